@@ -1,0 +1,35 @@
+import { setImmediate } from "node:timers/promises";
+
+/** Rows per statement: far below both databases' limits on parameters. */
+const BATCH = 500;
+
+/** Slices of `items`. Other work gets a turn between them, so that long jobs stall nobody. */
+export async function* batches<T>(items: readonly T[], size = BATCH): AsyncGenerator<T[]> {
+  for (let start = 0; start < items.length; start += size) {
+    if (start > 0) await setImmediate();
+    yield items.slice(start, start + size);
+  }
+}
+
+/** Runs `query` on each batch and joins the rows. */
+export async function inBatches<T, Row>(
+  items: readonly T[],
+  query: (batch: T[]) => Promise<Row[]>,
+  size = BATCH,
+): Promise<Row[]> {
+  const rows: Row[] = [];
+  for await (const batch of batches(items, size)) {
+    for (const row of await query(batch)) rows.push(row);
+  }
+  return rows;
+}
+
+export function groupBy<T, Key>(items: Iterable<T>, keyOf: (item: T) => Key): Map<Key, T[]> {
+  const groups = new Map<Key, T[]>();
+  for (const item of items) {
+    const group = groups.get(keyOf(item));
+    if (group) group.push(item);
+    else groups.set(keyOf(item), [item]);
+  }
+  return groups;
+}

@@ -1,0 +1,51 @@
+export type Millis = number;
+
+export const SECOND: Millis = 1000;
+export const MINUTE: Millis = 60 * SECOND;
+export const HOUR: Millis = 60 * MINUTE;
+export const DAY: Millis = 24 * HOUR;
+export const WEEK: Millis = 7 * DAY;
+
+export interface Clock {
+  now(): Millis;
+  /** Calls `action` once after `delay`. The returned function cancels that. */
+  after(delay: Millis, action: () => void): () => void;
+}
+
+export const systemClock: Clock = {
+  now: () => Date.now(),
+  after(delay, action) {
+    const timer = setTimeout(action, delay);
+    return () => clearTimeout(timer);
+  },
+};
+
+/** Resolves after `delay`, or as soon as `signal` aborts. */
+export function sleep(clock: Clock, delay: Millis, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    if (signal?.aborted) return resolve();
+    const finish = (): void => {
+      cancel();
+      signal?.removeEventListener("abort", finish);
+      resolve();
+    };
+    const cancel = clock.after(delay, finish);
+    signal?.addEventListener("abort", finish);
+  });
+}
+
+/** Waits for `work`, but no longer than `patience`. The work itself goes on. */
+export async function waitAtMost(
+  clock: Clock,
+  patience: Millis,
+  work: Promise<unknown>,
+): Promise<void> {
+  const over = new AbortController();
+  await Promise.race([Promise.allSettled([work]), sleep(clock, patience, over.signal)]);
+  over.abort();
+}
+
+/** `first`, doubled for each failure after the first one, up to `longest`. */
+export function backoff(failures: number, first: Millis, longest: Millis): Millis {
+  return Math.min(first * 2 ** Math.min(Math.max(failures - 1, 0), 30), longest);
+}

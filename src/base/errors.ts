@@ -1,0 +1,36 @@
+/** A problem that the operator can fix. Its message is the whole report: no stack is shown. */
+export class SetupError extends Error {}
+
+const SYSTEM_ERRORS: Record<string, string> = {
+  EACCES: "permission denied",
+  EADDRINUSE: "the port is in use",
+  EADDRNOTAVAIL: "this machine has no such address",
+  EAI_AGAIN: "the name could not be looked up",
+  ECONNREFUSED: "connection refused",
+  ECONNRESET: "connection reset",
+  EEXIST: "a file is in the way",
+  EHOSTUNREACH: "host unreachable",
+  EISDIR: "it is a folder",
+  ENETUNREACH: "network unreachable",
+  ENOENT: "no such file or folder",
+  ENOSPC: "the disk is full",
+  ENOTDIR: "a file is in the way",
+  ENOTFOUND: "no such host",
+  EPERM: "not permitted",
+  EROFS: "read-only file system",
+  ETIMEDOUT: "timed out",
+  UND_ERR_BODY_TIMEOUT: "the reply stalled",
+  UND_ERR_CONNECT_TIMEOUT: "timed out while connecting",
+  UND_ERR_HEADERS_TIMEOUT: "no reply in time",
+  UND_ERR_SOCKET: "the connection was closed",
+};
+
+export function codeOf(error: unknown): string | undefined {
+  return error instanceof Error && "code" in error ? String(error.code) : undefined;
+}
+
+/** The cause of a failure in a few plain words. */
+export function reasonOf(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  return SYSTEM_ERRORS[codeOf(error) ?? ""] ?? (error.message || error.name);
+}

@@ -1,0 +1,85 @@
+import { setImmediate } from "node:timers/promises";
+import { backoff, type Clock, MINUTE, type Millis, SECOND, sleep } from "./clock.ts";
+import { reasonOf } from "./errors.ts";
+import type { Log } from "./log.ts";
+
+/** What every long-running part needs. It stops when `signal` aborts. */
+export interface Runtime {
+  clock: Clock;
+  log: Log;
+  signal: AbortSignal;
+}
+
+export interface Chore {
+  /** Completes "Cannot …" in the log. */
+  purpose: string;
+  /** Time from the start of one step to the start of the next. */
+  period(): Millis;
+  /** Returns "again" when more work is waiting. */
+  step(): Promise<"again" | undefined>;
+  failed?(reason: string): void;
+}
+
+const LONGEST_RETRY = 5 * SECOND;
+
+/** Repeats a chore until told to stop. No failure ends it: it retries, and complains. */
+export class Loop {
+  readonly #runtime: Runtime;
+  readonly #chore: Chore;
+  #alarm = new AbortController();
+  #failures = 0;
+  #complainedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(runtime: Runtime, chore: Chore) {
+    this.#runtime = runtime;
+    this.#chore = chore;
+  }
+
+  /** Asks for a step now. During a step, it asks for another one straight after. */
+  readonly wake = (): void => this.#alarm.abort("woken");
+
+  async run(): Promise<void> {
+    const { clock, signal } = this.#runtime;
+    signal.addEventListener("abort", this.wake);
+    while (!signal.aborted) {
+      this.#alarm = new AbortController();
+      const delay = await this.#step();
+      if (delay > 0) await sleep(clock, delay, this.#alarm.signal);
+      if (delay <= 0 || this.#alarm.signal.aborted) await setImmediate();
+    }
+  }
+
+  async #step(): Promise<Millis> {
+    const { clock, signal } = this.#runtime;
+    const startedAt = clock.now();
+    try {
+      const outcome = await this.#chore.step();
+      this.#recovered();
+      if (outcome === "again") return 0;
+      // A wall clock that was set back must not stretch the pause.
+      return this.#chore.period() - Math.max(clock.now() - startedAt, 0);
+    } catch (error) {
+      if (signal.aborted) return 0;
+      this.#failed(reasonOf(error));
+      const longest = Math.max(this.#chore.period(), LONGEST_RETRY);
+      return backoff(this.#failures, SECOND / 2, longest);
+    }
+  }
+
+  #failed(reason: string): void {
+    const { clock, log } = this.#runtime;
+    this.#failures++;
+    this.#chore.failed?.(reason);
+    if (clock.now() - this.#complainedAt < MINUTE) return;
+    this.#complainedAt = clock.now();
+    log.warn(`Cannot ${this.#chore.purpose}: ${reason}. Still trying.`);
+  }
+
+  #recovered(): void {
+    if (this.#failures > 1) {
+      this.#runtime.log.info(`Able to ${this.#chore.purpose} again.`);
+      this.#complainedAt = Number.NEGATIVE_INFINITY;
+    }
+    this.#failures = 0;
+  }
+}

@@ -1,0 +1,164 @@
+import { type Millis, SECOND, waitAtMost } from "../base/clock.ts";
+import { reasonOf } from "../base/errors.ts";
+import { Loop } from "../base/loop.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { Block } from "./blocks.ts";
+import type { Arrival, Cursor } from "./cursor.ts";
+import type { Feed } from "./feed.ts";
+import { type Following, report } from "./following.ts";
+import { findStart, type Start } from "./fork.ts";
+import type { Tip } from "./source.ts";
+
+/** Further behind than this, new blocks are also scanned out of turn. */
+const LONG_CATCH_UP = 6;
+
+/** After so many failures a block is left as a gap, so that it cannot hold up those after it. */
+const TRIES_PER_BLOCK = 5;
+
+/** How long to leave a block to the source that began fetching it first. */
+const HEAD_START: Millis = SECOND;
+
+/** Reads one source's chain, in order, from the last block that it shares with ours. */
+export class BlockReader {
+  readonly loop: Loop;
+  readonly #following: Following;
+  readonly #feed: Feed;
+  readonly #cursor: Cursor;
+  readonly #onLook: () => void;
+  #reached: Block | undefined;
+  #peeked: Tip | undefined;
+  #trouble = { hash: "", tries: 0 };
+  #progressLoggedAt: Millis | undefined;
+
+  constructor(following: Following, feed: Feed, cursor: Cursor, onLook: () => void) {
+    this.#following = following;
+    this.#feed = feed;
+    this.#cursor = cursor;
+    this.#onLook = onLook;
+    this.loop = new Loop(following, {
+      purpose: `read ${following.network.name} blocks from ${feed.source.name}`,
+      period: () => feed.source.tipPeriod,
+      step: () => this.#look(),
+      failed(reason) {
+        feed.chainError = reason;
+        onLook();
+      },
+    });
+  }
+
+  async #look(): Promise<"again" | undefined> {
+    const { pool, clock } = this.#following;
+    const feed = this.#feed;
+    const tick = pool.tick();
+    const firstContact = !feed.claim;
+    const tip = await feed.refresh();
+    if (firstContact) this.#onLook();
+    const done = (await this.#isHistory(tip)) || (await this.#readTowards(tip));
+    feed.chainError = undefined;
+    feed.lastGoodLookAt = clock.now();
+    if (done) feed.caughtUpFrom = tick;
+    this.#onLook();
+    return done ? undefined : "again";
+  }
+
+  /** A syncing node has nothing for us until it reaches the blocks that we follow. */
+  async #isHistory(tip: Tip): Promise<boolean> {
+    if (tip.syncingTo === undefined) return false;
+    const { tree } = this.#following;
+    const floor = (await tree.floor())?.height ?? (await tree.resumeHeight());
+    return tip.height < (floor ?? tip.syncingTo - LONG_CATCH_UP);
+  }
+
+  /** Works for about one polling period. Returns whether it got to `tip`. */
+  async #readTowards(tip: Tip): Promise<boolean> {
+    const { clock } = this.#following;
+    const feed = this.#feed;
+    if (tip.hash === this.#reached?.hash && tip.hash === feed.stance?.tip.hash) return true;
+    const start = await findStart(this.#following, feed, tip, this.#reached);
+    if (tip.height - start.height >= LONG_CATCH_UP) await this.#peek(tip);
+
+    const deadline = clock.now() + feed.source.tipPeriod;
+    let next: Start = start;
+    while (next.height <= tip.height) {
+      const block = await this.#read(next, tip);
+      if (!block) return false;
+      this.#reached = block;
+      next = { height: block.height + 1, parent: block };
+      this.#logProgress(block, tip);
+      if (next.height <= tip.height && clock.now() >= deadline) return false;
+    }
+    this.#reached = next.parent;
+    if (next.parent) await this.#cursor.rest(feed, next.parent);
+    return true;
+  }
+
+  async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
+    const { pool, tree, clock } = this.#following;
+    const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, "block");
+    if (!hash) throw new Error(`it has no block at height ${height}, below its own tip`);
+    const elsewhere = pool.underway.get(hash);
+    if (elsewhere) await waitAtMost(clock, HEAD_START, elsewhere);
+    const known = await tree.find(hash);
+    if (known?.active && known.height === height) return known;
+
+    const work = this.#fetch(hash, height).then((fetched) => {
+      if (parent && fetched.header.previous !== parent.hash) {
+        throw new Error(`its block ${height} does not follow its block ${height - 1}`);
+      }
+      return this.#cursor.add(this.#feed, { ...fetched, height, first });
+    });
+    pool.underway.set(hash, work);
+    return work.finally(() => pool.underway.delete(hash));
+  }
+
+  async #fetch(hash: Hash, height: number): Promise<Pick<Arrival, "header" | "transactions">> {
+    const { pool, signal } = this.#following;
+    if (this.#trouble.hash !== hash) this.#trouble = { hash, tries: 0 };
+    try {
+      const block = await pool.block(hash, "block", this.#feed);
+      if (block) return block;
+    } catch (error) {
+      if (signal.aborted || ++this.#trouble.tries < TRIES_PER_BLOCK) throw error;
+    }
+    const header = await pool.header(hash, this.#feed);
+    if (!header) throw new Error(`it names a block at height ${height} that it cannot show`);
+    return { header, transactions: undefined };
+  }
+
+  /** Scans the newest blocks now: a theft in one of them must not wait for a long catch-up. */
+  async #peek(tip: Tip): Promise<void> {
+    const { pool, log } = this.#following;
+    if (tip.hash === this.#peeked?.hash) return;
+    const lowest = Math.max((this.#peeked?.height ?? tip.height) + 1, tip.height - LONG_CATCH_UP);
+    try {
+      let { hash, height } = tip;
+      do {
+        const block = await pool.block(hash, "block", this.#feed);
+        if (!block) break;
+        await report(this.#following, block.transactions, { block: { hash, height } });
+        hash = block.header.previous;
+      } while (--height >= lowest);
+    } catch (error) {
+      log.debug(`Block ${tip.height} has to wait for its turn: ${reasonOf(error)}.`);
+    }
+    this.#peeked = tip;
+  }
+
+  #logProgress(block: Block, tip: Tip): void {
+    const { clock, log, network } = this.#following;
+    const left = tip.height - block.height;
+    const loggedAt = this.#progressLoggedAt;
+    if (left === 0) {
+      const level = loggedAt === undefined ? "debug" : "info";
+      log[level](`Caught up with ${network.name} at block ${block.height}.`);
+      this.#progressLoggedAt = undefined;
+    } else if (
+      loggedAt === undefined ? left >= LONG_CATCH_UP : clock.now() - loggedAt > 5 * SECOND
+    ) {
+      log.info(
+        `Catching up with ${network.name}: block ${block.height} of ${tip.height}, ${left} to go.`,
+      );
+      this.#progressLoggedAt = clock.now();
+    }
+  }
+}

@@ -1,0 +1,171 @@
+import { SECOND } from "../base/clock.ts";
+import { Loop } from "../base/loop.ts";
+import type { Tx } from "../store/store.ts";
+import type { Feed } from "./feed.ts";
+import { type Following, report } from "./following.ts";
+import { LOOK_BACK_BLOCKS } from "./fork.ts";
+import {
+  finishLookBacks,
+  keysOf,
+  type LookBackRow,
+  nextLookBacks,
+  replayOf,
+  UNASSIGNED,
+} from "./lookback-queue.ts";
+import type { MempoolReader } from "./mempool-reader.ts";
+import type { PastSpend } from "./source.ts";
+
+const ROWS_PER_STEP = 100;
+
+/** Sends a row that failed to the back of the queue. */
+const FAILURE_COST = 1000;
+
+/**
+ * Finds spends from before a watch existed. Every source is asked, each at its own pace, because
+ * any one of them may be behind or lying.
+ */
+export function lookBackLoops(following: Following, mempools: MempoolReader[]): Loop[] {
+  const perSource = mempools.map((mempool) => new SourceLookBack(following, mempool));
+  const { store, network, signal } = following;
+  const names = mempools.map(({ feed }) => feed.source.name);
+  let adopted = false;
+
+  const intake = new Loop(following, {
+    purpose: `queue look-backs on ${network.name}`,
+    period: () => 5 * SECOND,
+    async step() {
+      if (!adopted) await store.write((tx) => adoptOrphans(tx, following, names));
+      adopted = true;
+      const rows = await nextLookBacks(store.db, network.name, UNASSIGNED, ROWS_PER_STEP);
+      if (rows.length === 0) return;
+      const txids = rows.flatMap((row) => keysOf(row).txids);
+      for (const mempool of mempools) {
+        const present = txids.filter((txid) => mempool.has(txid)).map((txid) => ({ txid }));
+        if (present.length > 0) await mempool.report(present, true);
+      }
+      await store.write(async (tx) => {
+        for (const source of names) {
+          const copies = rows.map(({ id: _, ...row }) => ({ ...row, source }));
+          await tx.db.insertInto("lookbacks").values(copies).execute();
+        }
+        await finishLookBacks(tx, rows);
+      });
+      for (const { ask } of perSource) ask.wake();
+      return rows.length === ROWS_PER_STEP ? "again" : undefined;
+    },
+  });
+  store.on("lookbacks", signal, intake.wake);
+  return [intake, ...perSource.flatMap(({ ask, replay }) => [ask, replay])];
+}
+
+/** Work that was left for a source which is no longer configured goes to those that are. */
+async function adoptOrphans(tx: Tx, { network }: Following, names: string[]): Promise<void> {
+  await tx.db
+    .updateTable("lookbacks")
+    .set({ source: UNASSIGNED })
+    .where("network", "=", network.name)
+    .where("source", "not in", [UNASSIGNED, ...names, ...names.map(replayOf)])
+    .execute();
+}
+
+class SourceLookBack {
+  readonly ask: Loop;
+  readonly replay: Loop;
+  readonly #following: Following;
+  readonly #mempool: MempoolReader;
+  readonly #feed: Feed;
+
+  constructor(following: Following, mempool: MempoolReader) {
+    this.#following = following;
+    this.#mempool = mempool;
+    this.#feed = mempool.feed;
+    const purpose = `look back on ${following.network.name} at ${this.#feed.source.name}`;
+    const period = (): number => SECOND;
+    this.ask = new Loop(following, { purpose, period, step: () => this.#askSome() });
+    this.replay = new Loop(following, { purpose, period, step: () => this.#replayBlocks() });
+  }
+
+  /** "Nothing found" only counts from a source that has every block below the cursor. */
+  async #due(source: string, limit: number): Promise<LookBackRow[]> {
+    const { store, network, tree } = this.#following;
+    const rows = await nextLookBacks(store.db, network.name, source, limit);
+    const { claim, stance, chainError } = this.#feed;
+    if (rows.length === 0 || !claim || !stance || chainError) return [];
+    const lags = (await tree.find(claim.hash))?.active && claim.hash !== (await tree.tip())?.hash;
+    if (claim.syncingTo !== undefined) return [];
+    // A lagging source is still asked: the one that is ahead has a row of its own.
+    return lags && this.#following.pool.feeds.length === 1 ? [] : rows;
+  }
+
+  async #askSome(): Promise<"again" | undefined> {
+    const { store, network, clock } = this.#following;
+    const { source } = this.#feed;
+    const done: LookBackRow[] = [];
+    let unindexed = false;
+    const deadline = clock.now() + SECOND;
+    for (const row of await this.#due(source.name, ROWS_PER_STEP)) {
+      try {
+        const keys = keysOf(row);
+        const isReplay = keys.txids.length + keys.outpoints.length === 0;
+        const found = isReplay ? "unindexed" : await source.lookBack(keys);
+        if (found === "unindexed") unindexed = true;
+        else for (const spend of found) await this.#report(spend);
+        done.push(row);
+      } catch (error) {
+        if (done.length > 0) break;
+        await store.write((tx) => demote(tx, row));
+        throw error;
+      }
+      if (clock.now() > deadline) break;
+    }
+    if (done.length === 0) return;
+    await store.write(async (tx) => {
+      await finishLookBacks(tx, done);
+      if (!unindexed) return;
+      const none = Buffer.alloc(0);
+      const replay = { network: network.name, source: replayOf(source.name), cost: 0 };
+      await tx.db
+        .insertInto("lookbacks")
+        .values({ ...replay, txids: none, outpoints: none })
+        .execute();
+    });
+    if (unindexed) this.replay.wake();
+    return "again";
+  }
+
+  async #report({ tx, block }: PastSpend): Promise<void> {
+    const scene = { block, tipHeight: this.#feed.claim?.height, past: true };
+    const undecided = await report(this.#following, [tx], scene);
+    if (undecided.length === 0) return;
+    const whole = await this.#following.pool.transaction(tx.txid, this.#feed);
+    if (!whole) throw new Error(`it cannot show transaction ${tx.txid}`);
+    await report(this.#following, [whole], scene);
+  }
+
+  /** One pass over the recent blocks, newest first, serves every watch that was waiting. */
+  async #replayBlocks(): Promise<undefined> {
+    const { store, pool, log, network } = this.#following;
+    const { source } = this.#feed;
+    const rows = await this.#due(replayOf(source.name), 10_000);
+    if (rows.length === 0) return;
+    this.#mempool.reread();
+    let { hash, height } = await source.tip();
+    for (const lowest = Math.max(height - LOOK_BACK_BLOCKS + 1, 1); height >= lowest; height--) {
+      const block = await pool.block(hash, "spare", this.#feed);
+      if (!block) {
+        log.warn(
+          `The look-back on ${network.name} stops at block ${height + 1}: no source has older blocks. A vault that was opened before then is not found.`,
+        );
+        break;
+      }
+      await report(this.#following, block.transactions, { block: { hash, height }, past: true });
+      hash = block.header.previous;
+    }
+    await store.write((tx) => finishLookBacks(tx, rows));
+  }
+}
+
+async function demote(tx: Tx, row: LookBackRow): Promise<void> {
+  const cost = row.cost + FAILURE_COST;
+  await tx.db.updateTable("lookbacks").set({ cost }).where("id", "=", row.id).execute();
+}

@@ -1,0 +1,67 @@
+import type { Millis } from "../base/clock.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { Outpoint, ScannedTx } from "../bitcoin/transaction.ts";
+import type { Urgency } from "../net/budget.ts";
+
+export interface BlockId {
+  hash: Hash;
+  height: number;
+}
+
+export interface Tip extends BlockId {
+  /** Set while the source knows of later blocks that it does not have yet. */
+  syncingTo?: number | undefined;
+}
+
+/** A transaction as a source showed it. A list of txids comes without `spends`. */
+export interface SeenTx {
+  txid: Hash;
+  spends?: Outpoint[] | undefined;
+}
+
+/** What a watch waits for: any of these transactions, or any spend of these outputs. */
+export interface Keys {
+  txids: Hash[];
+  outpoints: Outpoint[];
+}
+
+/** A spend from before the watch began. Without `block`, it is in the mempool. */
+export interface PastSpend {
+  tx: SeenTx;
+  block?: BlockId | undefined;
+}
+
+/** What a source can push. It is all a hint to look now; polling stays as the backstop. */
+export interface News {
+  block(): void;
+  entered(transactions: SeenTx[]): void;
+  left(txids: Hash[]): void;
+  /** Some news may have been lost. */
+  interrupted(): void;
+}
+
+/**
+ * One server's view of one chain. A source only fetches, and is not trusted.
+ * `undefined` always means that the server said "I don't have it". Every other trouble throws.
+ */
+export interface Source {
+  /** Safe to show to anyone: it holds no credentials and no path. */
+  readonly name: string;
+  readonly tipPeriod: Millis;
+  readonly mempoolPeriod: Millis;
+
+  tip(): Promise<Tip>;
+  hashAt(height: number, urgency: Urgency): Promise<Hash | undefined>;
+  header(hash: Hash): Promise<Buffer | undefined>;
+  block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
+  /** Every txid in the mempool. The items are not validated: there are too many. */
+  mempool(): Promise<unknown[]>;
+  transaction(txid: Hash): Promise<Buffer | undefined>;
+  /** Spends that have happened already, or "unindexed" when only reading blocks can tell. */
+  lookBack(keys: Keys): Promise<PastSpend[] | "unindexed">;
+
+  /** Present where whole mempool transactions are cheap. Those that have left are omitted. */
+  mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
+  /** Pushes news, reconnecting as needed, until the tower stops. */
+  listen?(news: News): Promise<void>;
+}

@@ -1,0 +1,35 @@
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { Tx } from "../store/store.ts";
+import type { BlockId, SeenTx } from "./source.ts";
+
+/** Where transactions were seen. */
+export interface Scene {
+  /** The block that holds them, which need not be on the best chain. Absent for the mempool. */
+  block?: BlockId | undefined;
+  /** The height that the source claimed for its tip, for a sighting in its mempool. */
+  tipHeight?: number | undefined;
+  /** Set when a look-back dug them up, so that live news can go first. */
+  past?: boolean;
+}
+
+export interface Verdict {
+  /** Stores what the transactions meant. For a block, this shares the cursor's transaction. */
+  record?: ((tx: Tx) => Promise<void>) | undefined;
+  /** Transactions that cannot be judged until they are shown again with their inputs. */
+  undecided: Hash[];
+}
+
+/** A change of the best chain. */
+export interface Move {
+  /** Set when blocks were disconnected: the old tip's height, and the last height kept. */
+  rewound?: { from: number; to: number } | undefined;
+  connected: BlockId[];
+}
+
+/** Decides what transactions mean. It may be shown the same one any number of times. */
+export interface Watcher {
+  inspect(transactions: SeenTx[], scene: Scene): Promise<Verdict>;
+  moved(tx: Tx, move: Move): Promise<void>;
+  /** A source has been read afresh. */
+  looked(): void;
+}

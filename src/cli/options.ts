@@ -1,0 +1,85 @@
+import { resolve } from "node:path";
+import { type Command, Option } from "commander";
+import type { Config } from "../app.ts";
+import { SetupError } from "../base/errors.ts";
+import {
+  DEFAULT_SOURCES,
+  parseHttpUrl,
+  parseSourceSpec,
+  type SourceSpec,
+} from "../chain/sources/spec.ts";
+import { DEFAULT_EXPO_URL } from "../notify/channels/expo.ts";
+import { parseSecretKey } from "../store/secret.ts";
+import { Settings, twinOf } from "./settings.ts";
+import { parseNonEmpty, parseToken, parseTrustProxy, wholeNumber } from "./values.ts";
+
+/** Ten a second. A phone makes a handful of requests when it opens. */
+const DEFAULT_RATE_LIMIT = 600;
+
+const DISABLEABLE = ["bitcoin", "testnet", "tape"] as const;
+
+const FLAGS: [flags: string, help: string][] = [
+  ["-p, --port <port>", "port to listen on (default: a free one)"],
+  ["--host <address>", "address to listen on (default: every interface)"],
+  ["--db-folder <path>", "where the data is kept (default: ./db)"],
+  ...DISABLEABLE.map((name): [string, string] => [`--disable-${name}`, `do not watch ${name}`]),
+  ["--enable-regtest <url>", "watch regtest through this Esplora server"],
+  ["--source <network=kind:url>", "read a network from here instead of its defaults; repeatable"],
+  ["--with-commitments", "accept only vaults that paid an authorised address"],
+  ["--expo-url <url>", `base URL of Expo's push service (default: ${DEFAULT_EXPO_URL})`],
+  ["--expo-access-token <token>", "token for an Expo project with push security"],
+  [
+    "--trust-proxy [proxies]",
+    "believe X-Forwarded-For from one proxy, so many, or these addresses",
+  ],
+  [
+    "--rate-limit <number>",
+    `requests a minute for each address; 0 is off (default: ${DEFAULT_RATE_LIMIT})`,
+  ],
+];
+
+export function addTowerOptions(command: Command): Command {
+  for (const [flags, help] of FLAGS) {
+    const option = new Option(flags, help);
+    option.description += ` [${twinOf(option.name())}]`;
+    if (option.name() === "source") {
+      option.argParser((value, earlier: string[] | undefined) => [...(earlier ?? []), value]);
+    }
+    command.addOption(option);
+  }
+  return command;
+}
+
+export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
+  const settings = new Settings(command, env);
+  const key = env.BELFRY_SECRET_KEY;
+  return {
+    port: settings.value("port", wholeNumber(65_535)) ?? 0,
+    host: settings.value("host", parseNonEmpty),
+    folder: resolve(settings.value("db-folder", parseNonEmpty) ?? "db"),
+    secretKey: key ? parseSecretKey(key, "BELFRY_SECRET_KEY") : undefined,
+    sources: readSources(settings),
+    withCommitments: settings.isOn("with-commitments"),
+    expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),
+    expoAccessToken: settings.value("expo-access-token", parseToken),
+    trustProxy: settings.value("trust-proxy", parseTrustProxy) ?? 0,
+    rateLimit: settings.value("rate-limit", wholeNumber(1e9)) ?? DEFAULT_RATE_LIMIT,
+  };
+}
+
+function readSources(settings: Settings): SourceSpec[] {
+  const regtest = settings.value("enable-regtest", (url) => {
+    parseHttpUrl(url);
+    return parseSourceSpec(`regtest=esplora:${url}`);
+  });
+  const named = [...settings.list("source", parseSourceSpec), ...(regtest ? [regtest] : [])];
+  const isNamed = (network: string): boolean => named.some((spec) => spec.network === network);
+  const off: string[] = DISABLEABLE.filter((network) => settings.isOn(`disable-${network}`));
+  const defaults = DEFAULT_SOURCES.map(parseSourceSpec).filter(
+    ({ network }) => !isNamed(network) && !off.includes(network),
+  );
+  if (named.length + defaults.length === 0) {
+    throw new SetupError("Every network is off. Drop a --disable flag, or add a --source.");
+  }
+  return [...defaults, ...named];
+}

@@ -1,0 +1,62 @@
+import { networkInterfaces } from "node:os";
+import { destination } from "pino";
+import { type Config, startTower, type Tower } from "../app.ts";
+import { SECOND, systemClock } from "../base/clock.ts";
+import { createLog, type Log } from "../base/log.ts";
+
+/** Every write is a transaction, so giving up on a slow shutdown loses nothing. */
+const LONGEST_STOP = 4 * SECOND;
+
+/** Readable on a terminal, and JSON everywhere else. */
+export async function openLog(level = process.env.LOG_LEVEL): Promise<Log> {
+  if (process.stdout.isTTY) {
+    const { default: pretty } = await import("pino-pretty");
+    return createLog(
+      level,
+      pretty({ sync: true, hideObject: true, translateTime: "SYS:HH:MM:ss" }),
+    );
+  }
+  // A log that cannot be written, as on a full disk, must not take the tower down with it.
+  const output = destination({ dest: 1, sync: true, maxLength: 1_000_000 });
+  return createLog(
+    level,
+    output.on("error", () => {}),
+  );
+}
+
+export async function serve(config: Config): Promise<void> {
+  const stopRequested = new Promise((resolve) => {
+    for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, resolve);
+  });
+  const log = await openLog();
+  const tower = await startTower(config, systemClock, log);
+  // Whatever the log level: without this, nobody would know a free port.
+  announce(tower, config, log.child({}, { level: "info" }));
+  await stopRequested;
+  setTimeout(() => process.exit(0), LONGEST_STOP).unref();
+  await tower.stop();
+  log.info("Stopped.");
+}
+
+function announce({ port, networks }: Tower, config: Config, log: Log): void {
+  const urls = hostsOf(config.host).map((host) => `http://${host}:${port}`);
+  log.info(
+    { port, urls },
+    `Belfry is listening on port ${port}. In the Rewind app, set Settings > Watchtower to ${urls[0]}`,
+  );
+  if (urls.length > 1) log.info(`It also answers at ${urls.slice(1).join(" and ")}`);
+  for (const network of networks) {
+    const sources = config.sources.filter((source) => source.network === network);
+    log.info(`Network ${network}, from ${sources.map(({ url }) => url.host).join(" and ")}.`);
+  }
+  log.info(`Data is in ${config.folder}`);
+}
+
+/** The addresses that a phone could use come first. */
+function hostsOf(host: string | undefined): string[] {
+  if (host && host !== "0.0.0.0" && host !== "::") return [host.includes(":") ? `[${host}]` : host];
+  const outward = Object.values(networkInterfaces())
+    .flat()
+    .flatMap((nic) => (nic?.family === "IPv4" && !nic.internal ? [nic.address] : []));
+  return [...outward, "127.0.0.1"];
+}

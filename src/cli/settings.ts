@@ -1,0 +1,49 @@
+import type { Command } from "commander";
+import { SetupError } from "../base/errors.ts";
+import { parseSwitch } from "./values.ts";
+
+/** The environment variable that stands in for a flag. */
+export function twinOf(flag: string): string {
+  return `BELFRY_${flag.toUpperCase().replaceAll("-", "_")}`;
+}
+
+/**
+ * Reads each setting from its flag, or else from its twin. Commander could do that too, but its
+ * errors repeat the value, which may be a password, and it takes `false` for on.
+ */
+export class Settings {
+  readonly #flags: Record<string, string | string[] | true | undefined>;
+  readonly #env: NodeJS.ProcessEnv;
+
+  constructor(command: Command, env: NodeJS.ProcessEnv) {
+    this.#flags = command.optsWithGlobals();
+    this.#env = env;
+  }
+
+  value<T>(flag: string, parse: (text: string) => T): T | undefined {
+    return this.#read(flag, parse, (text) => [text])[0];
+  }
+
+  /** In the environment, spaces or commas separate the items. */
+  list<T>(flag: string, parse: (text: string) => T): T[] {
+    return this.#read(flag, parse, (text) => text.split(/,?\s+|,(?=\w+=\w+:|[a-z]+:)/));
+  }
+
+  isOn(flag: string): boolean {
+    return this.value(flag, parseSwitch) ?? false;
+  }
+
+  #read<T>(flag: string, parse: (text: string) => T, split: (text: string) => string[]): T[] {
+    const given = this.#flags[flag.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase())];
+    const twin = this.#env[twinOf(flag)]?.trim();
+    const texts = given === undefined ? (twin ? split(twin) : []) : [given].flat().map(String);
+    try {
+      return texts.map((text) => parse(text));
+    } catch (error) {
+      if (!(error instanceof SetupError)) throw error;
+      throw new SetupError(
+        `Bad ${given === undefined ? twinOf(flag) : `--${flag}`}: ${error.message}.`,
+      );
+    }
+  }
+}

@@ -1,0 +1,39 @@
+import ipaddr from "ipaddr.js";
+import { SetupError } from "../base/errors.ts";
+
+const ON = /^(1|true|yes|on)$/i;
+const OFF = /^(0|false|no|off)$/i;
+
+export function parseSwitch(text: string): boolean {
+  if (ON.test(text) || OFF.test(text)) return ON.test(text);
+  throw new SetupError("it must be true or false");
+}
+
+export function parseNonEmpty(text: string): string {
+  if (text.trim() === "") throw new SetupError("it must not be empty");
+  // `--db-folder --port 80` would otherwise make a folder named "--port".
+  if (text.startsWith("--")) throw new SetupError("its value is missing");
+  return text;
+}
+
+export function parseToken(text: string): string {
+  if (/^[\x21-\x7e]+$/.test(text)) return parseNonEmpty(text);
+  throw new SetupError("it must be printable ASCII, without spaces");
+}
+
+export function wholeNumber(max: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) <= max) return Number(text);
+    throw new SetupError(`it must be a whole number from 0 to ${max}`);
+  };
+}
+
+/** On its own the flag trusts one hop: anything further left in the header is the client's to forge. */
+export function parseTrustProxy(text: string): number | string[] {
+  if (/^\d{1,2}$/.test(text)) return Number(text);
+  if (ON.test(text) || OFF.test(text)) return ON.test(text) ? 1 : 0;
+  const proxies = text.split(",").map((proxy) => proxy.trim());
+  const isRange = (proxy: string): boolean => ipaddr.isValidCIDR(proxy) && !proxy.endsWith("/0");
+  if (proxies.every((proxy) => ipaddr.isValid(proxy) || isRange(proxy))) return proxies;
+  throw new SetupError("it must be a number of proxies, or their addresses separated by commas");
+}

@@ -1,0 +1,151 @@
+import { type Hash, sha256d } from "../bitcoin/bytes.ts";
+import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
+import {
+  buildBlock,
+  buildTransaction,
+  type Output,
+  type PracticeBlock,
+  type PracticeTx,
+} from "./transactions.ts";
+
+const NO_HASH = "0".repeat(64);
+const FIRST_BLOCK_TIME = 1_700_000_000;
+
+/** A vault as the Rewind app makes it: output 0 of `commitment`, and triggers that compete for it. */
+export interface PracticeVault {
+  vaultId: string;
+  commitment: PracticeTx;
+  triggers: PracticeTx[];
+  /** The cheapest of `triggers`. */
+  trigger: PracticeTx;
+}
+
+export interface Located {
+  tx: PracticeTx;
+  /** Undefined in the mempool. */
+  height: number | undefined;
+}
+
+const conflict = (a: PracticeTx, b: PracticeTx): boolean =>
+  a.spends.some((mine) => b.spends.some((theirs) => mine.equals(theirs)));
+
+/** A chain that does as it is told. The same seed always gives the same transactions and blocks. */
+export class PracticeChain {
+  /** The best chain, by height. */
+  blocks: PracticeBlock[] = [];
+  readonly mempool = new Map<Hash, PracticeTx>();
+  readonly #everyBlock = new Map<Hash, PracticeBlock>();
+  readonly #seed: string;
+  #draws = 0;
+
+  constructor({ seed = "belfry", height = 10 } = {}) {
+    this.#seed = seed;
+    this.mineEmpty(height + 1);
+  }
+
+  get height(): number {
+    return this.blocks.length - 1;
+  }
+
+  get tip(): PracticeBlock {
+    return this.blocks[this.height] as PracticeBlock;
+  }
+
+  /** A second chain that shares this one's blocks so far, and then goes its own way. */
+  fork(seed: string): PracticeChain {
+    const twin = new PracticeChain({ seed, height: 0 });
+    twin.adopt(this.blocks);
+    return twin;
+  }
+
+  /** Makes `blocks` the best chain, whatever its length. */
+  adopt(blocks: PracticeBlock[]): void {
+    this.blocks = [...blocks];
+    for (const block of blocks) this.#everyBlock.set(block.hash, block);
+  }
+
+  /** Makes a vault, and broadcasts nothing. `payTo` is a script that its last output pays. */
+  newVault({ triggers = 3, payTo = this.#output(0n).script } = {}): PracticeVault {
+    const outputs = [
+      this.#output(100_000_000n),
+      this.#output(5000n),
+      { sats: 1000n, script: payTo },
+    ];
+    const commitment = buildTransaction([outpoint(this.#draw().toString("hex"), 0)], outputs);
+    const all = Array.from({ length: triggers }, () => this.spend(outpoint(commitment.txid, 0)));
+    const vaultId = `02${this.#draw().toString("hex")}`;
+    return { vaultId, commitment, triggers: all, trigger: all[0] as PracticeTx };
+  }
+
+  /** Makes a new transaction that spends an output, by default one that nobody watches. */
+  spend(from: Outpoint = outpoint(this.#draw().toString("hex"), 0)): PracticeTx {
+    return buildTransaction([from], [this.#output(4000n)]);
+  }
+
+  /** Adds a transaction to the mempool, where it replaces any that it conflicts with. */
+  broadcast(tx: PracticeTx): void {
+    this.#dropRivals(tx);
+    this.mempool.set(tx.txid, tx);
+  }
+
+  evict(tx: PracticeTx): void {
+    this.mempool.delete(tx.txid);
+  }
+
+  /** Mines one block, by default with the whole mempool. */
+  mine(transactions = [...this.mempool.values()]): PracticeBlock {
+    const coinbase = this.spend(outpoint(NO_HASH, 0xffffffff));
+    const previous = this.blocks.at(-1)?.hash ?? NO_HASH;
+    const time = FIRST_BLOCK_TIME + 600 * this.blocks.length;
+    const block = buildBlock(previous, time, [coinbase, ...transactions]);
+    for (const tx of transactions) this.#dropRivals(tx);
+    this.blocks.push(block);
+    this.#everyBlock.set(block.hash, block);
+    return block;
+  }
+
+  mineEmpty(count: number): void {
+    for (let n = 0; n < count; n++) this.mine([]);
+  }
+
+  /** Replaces the last `depth` blocks with `length` new ones. What they held simply vanishes. */
+  reorg(plan: { depth: number; length?: number; firstBlock?: PracticeTx[] }): void {
+    const { depth, length = depth + 1, firstBlock = [] } = plan;
+    this.blocks.length -= depth;
+    for (let n = 0; n < length; n++) this.mine(n === 0 ? firstBlock : []);
+  }
+
+  /** Any block ever mined, stale ones too. */
+  block(hash: Hash): PracticeBlock | undefined {
+    return this.#everyBlock.get(hash);
+  }
+
+  find(txid: Hash): Located | undefined {
+    return this.#search((tx) => tx.txid === txid);
+  }
+
+  spenderOf(output: Outpoint): Located | undefined {
+    return this.#search((tx) => tx.spends.some((spent) => spent.equals(output)));
+  }
+
+  #search(matches: (tx: PracticeTx) => boolean): Located | undefined {
+    for (const [height, block] of this.blocks.entries()) {
+      const tx = block.transactions.find(matches);
+      if (tx) return { tx, height };
+    }
+    for (const tx of this.mempool.values()) if (matches(tx)) return { tx, height: undefined };
+    return undefined;
+  }
+
+  #dropRivals(tx: PracticeTx): void {
+    for (const rival of this.mempool.values()) if (conflict(tx, rival)) this.evict(rival);
+  }
+
+  #output(sats: bigint): Output {
+    return { sats, script: Buffer.concat([Buffer.of(0x00, 0x20), this.#draw()]) };
+  }
+
+  #draw(): Buffer {
+    return sha256d(Buffer.from(`${this.#seed} ${this.#draws++}`));
+  }
+}

@@ -1,0 +1,48 @@
+import type { FastifyError, FastifyReply, FastifyRequest } from "fastify";
+import { hasZodFastifySchemaValidationErrors } from "fastify-type-provider-zod";
+import { type Millis, SECOND } from "../base/clock.ts";
+import { reasonOf } from "../base/errors.ts";
+
+/** A request that is turned down. The client sees the message. */
+export class Refusal extends Error {
+  readonly status: number;
+  readonly retryAfter: Millis | undefined;
+
+  constructor(status: number, message: string, retryAfter?: Millis) {
+    super(message);
+    this.status = status;
+    this.retryAfter = retryAfter;
+  }
+}
+
+const BODY_ERRORS: Record<string, string> = {
+  FST_ERR_CTP_BODY_TOO_LARGE: "body: larger than the limit of 2 MB",
+  FST_ERR_CTP_EMPTY_JSON_BODY: "body: must be a JSON object",
+  FST_ERR_CTP_INVALID_JSON_BODY: "body: not valid JSON",
+  FST_ERR_CTP_INVALID_MEDIA_TYPE: "Content-Type: must be application/json",
+};
+
+function refusalOf(error: FastifyError): Refusal | undefined {
+  if (error instanceof Refusal) return error;
+  if (hasZodFastifySchemaValidationErrors(error)) {
+    const [issue] = error.validation;
+    const field = issue?.instancePath
+      .slice(1)
+      .replace(/\/(\d+)/g, "[$1]")
+      .replaceAll("/", ".");
+    return new Refusal(400, `${field || "body"}: ${issue?.message}`);
+  }
+  const status = error.statusCode ?? 500;
+  return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;
+}
+
+/** Answers `{error}`. What is not the client's fault is logged, and may be tried again. */
+export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
+  let refusal = refusalOf(error);
+  if (!refusal) {
+    request.log.error(`Cannot answer ${request.routeOptions.url}: ${reasonOf(error)}.`);
+    refusal = new Refusal(503, "The tower cannot do this right now. Try again.", 5 * SECOND);
+  }
+  if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
+  reply.code(refusal.status).send({ error: refusal.message });
+}

@@ -1,0 +1,102 @@
+import { randomUUID } from "node:crypto";
+import type { Selectable, Updateable } from "kysely";
+import { batches } from "../base/batches.ts";
+import { type Millis, SECOND } from "../base/clock.ts";
+import type { Schema } from "../store/schema.ts";
+import type { Db, Tx } from "../store/store.ts";
+
+/** One message owed to one recipient. Its id stays the same through every retry. */
+export type Delivery = Selectable<Schema["outbox"]>;
+
+/** Lower goes first. */
+export const PRIORITY = { live: 0, past: 1, again: 2 } as const;
+
+/** How long a claim holds. The dispatcher renews it while the send lasts. */
+export const LEASE: Millis = 15 * SECOND;
+
+export type NewDelivery = Pick<
+  Delivery,
+  "channel" | "topic" | "subject_id" | "recipient_id" | "priority" | "due_at"
+>;
+
+export async function enqueue(tx: Tx, deliveries: NewDelivery[]): Promise<void> {
+  const fresh = { state: "waiting", failures: 0, compact: 0 } as const;
+  for await (const batch of batches(deliveries)) {
+    const rows = batch.map((delivery) => ({ ...delivery, ...fresh }));
+    await tx.db.insertInto("outbox").values(rows).execute();
+    tx.announce("outbox");
+  }
+}
+
+/** Drops what has not been sent yet about these subjects. */
+export async function withdraw(tx: Tx, topic: string, subjectIds: number[]): Promise<void> {
+  for await (const ids of batches(subjectIds)) {
+    await tx.db
+      .deleteFrom("outbox")
+      .where("subject_id", "in", ids)
+      .where("topic", "=", topic)
+      .where("lease", "is", null)
+      .where("state", "not in", ["sent", "done"])
+      .execute();
+  }
+}
+
+export interface Claim {
+  channel: string;
+  state: "waiting" | "sent";
+  now: Millis;
+  limit: number;
+}
+
+function due(db: Db, { channel, state, now, limit }: Claim) {
+  return (
+    db
+      .selectFrom("outbox")
+      .select("id")
+      .where("state", "=", state)
+      .where("channel", "=", channel)
+      // Naming every priority lets the index skip what is not due yet.
+      .where("priority", "in", Object.values(PRIORITY))
+      .where("due_at", "<=", now)
+      .orderBy("priority")
+      .orderBy("due_at")
+      .limit(limit)
+  );
+}
+
+export async function anyDue(db: Db, claim: Claim): Promise<boolean> {
+  return (await due(db, { ...claim, limit: 1 }).execute()).length > 0;
+}
+
+/** Takes the most urgent deliveries that are due. They come back if the lease runs out. */
+export function lease(tx: Tx, claim: Claim): Promise<Delivery[]> {
+  return tx.db
+    .updateTable("outbox")
+    .set({ lease: randomUUID(), due_at: claim.now + LEASE })
+    .where("id", "in", due(tx.db, claim))
+    .returningAll()
+    .execute();
+}
+
+/** Changes deliveries of one claim, and returns those that the claim still held. */
+export async function amend(
+  tx: Tx,
+  deliveries: Delivery[],
+  changes: Updateable<Schema["outbox"]>,
+): Promise<Delivery[]> {
+  const held = deliveries[0]?.lease;
+  if (!held) return [];
+  const ids = deliveries.map((delivery) => delivery.id);
+  const query = tx.db.updateTable("outbox").set(changes);
+  return query.where("id", "in", ids).where("lease", "=", held).returningAll().execute();
+}
+
+/** For a tower that has the database to itself: any lease belongs to a process that died. */
+export async function breakLeases(tx: Tx, now: Millis): Promise<void> {
+  await tx.db
+    .updateTable("outbox")
+    .set({ lease: null, due_at: now })
+    .where("state", "=", "waiting")
+    .where("lease", "is not", null)
+    .execute();
+}

@@ -1,0 +1,95 @@
+import { groupBy } from "../base/batches.ts";
+import { backoff, MINUTE, type Millis, SECOND } from "../base/clock.ts";
+import type { Tx } from "../store/store.ts";
+import type { Channel, Outcome, Topic } from "./channel.ts";
+import { amend, type Delivery, PRIORITY } from "./outbox.ts";
+
+/** Expo asks for this long before a receipt is requested. */
+export const RECEIPT_DELAY: Millis = 15 * MINUTE;
+
+export interface Result {
+  delivery: Delivery;
+  outcome: Outcome;
+}
+
+export interface Settlement {
+  channel: Channel;
+  topics: Record<string, Topic>;
+  now: Millis;
+}
+
+/** When to try again. An outage is retried eagerly; trouble with one recipient less so. */
+export function retryDelay(failures: number, recipientOnly: boolean): Millis {
+  return backoff(failures, SECOND, recipientOnly ? 15 * MINUTE : 30 * SECOND);
+}
+
+/** Stores what became of a batch that was sent at `sentAt`. */
+export async function settleSends(
+  tx: Tx,
+  settlement: Settlement,
+  results: Result[],
+  sentAt: Millis,
+): Promise<void> {
+  const { now, topics } = settlement;
+  const delivered: Delivery[] = [];
+  for (const { delivery, outcome } of results) {
+    if (outcome.kind !== "accepted") {
+      await requeue(tx, settlement, delivery, outcome, sentAt);
+      continue;
+    }
+    const { ticket = null } = outcome;
+    const state = ticket ? "sent" : "done";
+    const sent = { state, ticket, sent_at: sentAt, due_at: now + RECEIPT_DELAY } as const;
+    delivered.push(...(await amend(tx, [delivery], { ...sent, lease: null })));
+  }
+  for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
+    await topics[topic]?.delivered(tx, deliveries, now);
+  }
+}
+
+/** Stores receipts. A push that turns out to have failed is owed again. */
+export async function settleReceipts(
+  tx: Tx,
+  settlement: Settlement,
+  results: Result[],
+): Promise<void> {
+  const arrived = results.filter(({ outcome }) => outcome.kind === "accepted");
+  const done = { state: "done", ticket: null, lease: null } as const;
+  await amend(
+    tx,
+    arrived.map(({ delivery }) => delivery),
+    done,
+  );
+  for (const { delivery, outcome } of results) {
+    if (outcome.kind === "accepted") continue;
+    const held = await amend(tx, [delivery], { ticket: null });
+    if (held.length === 0) continue;
+    await settlement.topics[delivery.topic]?.undelivered(tx, held);
+    await requeue(tx, settlement, delivery, outcome, delivery.sent_at ?? settlement.now);
+  }
+}
+
+async function requeue(
+  tx: Tx,
+  { channel, now }: Settlement,
+  delivery: Delivery,
+  outcome: Exclude<Outcome, { kind: "accepted" }>,
+  sentAt: Millis,
+): Promise<void> {
+  if (outcome.kind === "unreachable") {
+    const suspended = await channel.suspend(tx, delivery.recipient_id, sentAt);
+    const state = suspended ? "parked" : "waiting";
+    await amend(tx, [delivery], { state, due_at: now, lease: null });
+    return;
+  }
+  const failures = delivery.failures + 1;
+  const { recipient = false, tooBig = false } = outcome;
+  await amend(tx, [delivery], {
+    state: "waiting",
+    lease: null,
+    failures,
+    due_at: now + retryDelay(failures, recipient),
+    priority: recipient ? PRIORITY.again : delivery.priority,
+    compact: tooBig ? 1 : delivery.compact,
+  });
+}

@@ -1,0 +1,112 @@
+import type { Generated } from "kysely";
+import type { Millis } from "../base/clock.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+
+/** SQLite has no booleans. */
+export type Flag = 0 | 1;
+
+/** The tables as the latest migration leaves them. */
+export interface Schema {
+  /** Facts about the database itself: which key sealed it, what was imported. */
+  settings: { name: string; value: string };
+
+  /** Every block that any source has shown. Those with `active` set form the best chain. */
+  blocks: {
+    network: NetworkName;
+    hash: Hash;
+    previous: Hash;
+    height: number;
+    bits: number;
+    /** Work up to this block, in decimal, counted from wherever we began. */
+    work: string;
+    active: Flag;
+    /** Unset while only its header is known: a gap. */
+    scanned: Flag;
+  };
+
+  devices: {
+    id: Generated<number>;
+    token_digest: Uint8Array;
+    token_sealed: Uint8Array;
+    called_at: Millis;
+    dead: Flag;
+  };
+
+  outbox: {
+    id: Generated<number>;
+    channel: string;
+    topic: string;
+    subject_id: number;
+    recipient_id: number;
+    priority: number;
+    state: "waiting" | "sent" | "parked" | "done";
+    /** When to send it, or to ask for its receipt. A lease pushes this ahead. */
+    due_at: Millis;
+    lease: string | null;
+    failures: number;
+    compact: Flag;
+    ticket: string | null;
+    sent_at: Millis | null;
+  };
+
+  watches: { id: Generated<number>; network: NetworkName; created_at: Millis };
+
+  /** The index: a 32-byte txid or a 36-byte outpoint, and the watch that it trips. */
+  watch_keys: {
+    key: Uint8Array;
+    watch_id: number;
+    /** The commitment that this trigger has to spend in order to count. */
+    parent: Uint8Array | null;
+  };
+
+  /** A watch as the Rewind app asked for it. */
+  registrations: {
+    watch_id: number;
+    device_id: number;
+    network: NetworkName;
+    vault_id: string;
+    vault_number: number;
+    wallet_uuid: string;
+    wallet_name: string;
+    watchtower_id: string;
+    locale: string;
+  };
+
+  commitments: { network: NetworkName; txid: Hash; vault_id: string };
+
+  /** Triggers that one address has added on one day. */
+  quotas: { day: number; address_digest: Uint8Array; used: number };
+
+  /** New keys whose past has yet to be checked at one source. */
+  lookbacks: {
+    id: Generated<number>;
+    network: NetworkName;
+    /** Empty until the row is handed to each source. */
+    source: string;
+    cost: number;
+    txids: Uint8Array;
+    outpoints: Uint8Array;
+  };
+
+  alerts: {
+    id: Generated<number>;
+    watch_id: number;
+    network: NetworkName;
+    txid: Hash;
+    first_detected_at: Millis;
+    /** Where the spend stands. `block_height` is set while it is confirmed. */
+    spend: "pending" | "missing" | "confirmed";
+    block_height: number | null;
+    /** The chain's height when the spend was last known to exist. */
+    present_height: number;
+    /** Pushes that got through. */
+    attempts: number;
+    last_sent_at: Millis | null;
+    acknowledged_at: Millis | null;
+    superseded_at: Millis | null;
+  };
+
+  /** Each place where an alert's spend was seen. `block_hash` is empty for the mempool. */
+  sightings: { alert_id: number; txid: Hash; block_hash: string };
+}

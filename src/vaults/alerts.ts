@@ -1,0 +1,158 @@
+import type { Insertable } from "kysely";
+import { batches, groupBy, inBatches } from "../base/batches.ts";
+import type { Millis } from "../base/clock.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import { BlockTree } from "../chain/blocks.ts";
+import type { Move, Scene } from "../chain/watcher.ts";
+import { PRIORITY, withdraw } from "../notify/outbox.ts";
+import type { Schema } from "../store/schema.ts";
+import type { Tx } from "../store/store.ts";
+import { PUSH_TOPIC, queuePushes } from "./phones.ts";
+import { type Alert, isNewAttempt, type Sighting } from "./rules.ts";
+
+/** A transaction that trips a watch. */
+export interface Hit {
+  watchId: number;
+  txid: Hash;
+}
+
+interface Occasion {
+  network: NetworkName;
+  scene: Scene;
+  now: Millis;
+}
+
+type Place = Omit<Sighting, "txid"> & { cursorHeight: number };
+
+/** Opens or continues an alert for each hit, and queues the first pushes. Returns the new alerts. */
+export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
+  const place = await locate(tx, occasion);
+  let opened = 0;
+  for await (const batch of batches([...groupBy(hits, (hit) => hit.watchId)])) {
+    opened += await recordBatch(tx, new Map(batch), place, occasion);
+  }
+  return opened;
+}
+
+async function locate(tx: Tx, { network, scene }: Occasion): Promise<Place> {
+  const tree = new BlockTree(tx.db, network);
+  const cursor = await tree.tip();
+  const { block } = scene;
+  const claimed = block ? block.height - 1 : (scene.tipHeight ?? 0);
+  const cursorHeight = cursor?.height ?? claimed;
+  return {
+    cursorHeight,
+    at: block && block.hash === cursor?.hash ? claimed : Math.max(cursorHeight, claimed),
+    confirmedAt: block && (await tree.isOnBestChain(block)) ? block.height : undefined,
+  };
+}
+
+function spendOf(txid: Hash, { confirmedAt, cursorHeight }: Place) {
+  const spend = confirmedAt === undefined ? "pending" : "confirmed";
+  return { txid, spend, block_height: confirmedAt ?? null, present_height: cursorHeight } as const;
+}
+
+async function recordBatch(
+  tx: Tx,
+  hitsByWatch: Map<number, Hit[]>,
+  place: Place,
+  { network, scene, now }: Occasion,
+): Promise<number> {
+  const known = await tx.db
+    .selectFrom("alerts")
+    .selectAll()
+    .where("watch_id", "in", [...hitsByWatch.keys()])
+    .execute();
+  const history = groupBy(known, (alert) => alert.watch_id);
+  const fresh: Insertable<Schema["alerts"]>[] = [];
+  const superseded: number[] = [];
+  const continued: Pick<Alert, "id" | "watch_id">[] = [];
+
+  for (const [watchId, hits] of hitsByWatch) {
+    const alerts = history.get(watchId) ?? [];
+    const current = alerts.find((alert) => alert.superseded_at === null);
+    const told = ({ txid }: Hit): boolean =>
+      alerts.some((old) => old !== current && old.spend === "confirmed" && old.txid === txid);
+    const news = hits.filter((hit) => !told(hit));
+    const txid = (news.find((hit) => hit.txid === current?.txid) ?? news[0])?.txid;
+    if (!txid) continue;
+    if (current && !isNewAttempt(current, { ...place, txid })) {
+      await continueAlert(tx, current, txid, place);
+      continued.push(current);
+      continue;
+    }
+    if (current) superseded.push(current.id);
+    const origin = { watch_id: watchId, network, first_detected_at: now, attempts: 0 };
+    fresh.push({ ...origin, ...spendOf(txid, place) });
+  }
+
+  if (superseded.length > 0) {
+    await tx.db
+      .updateTable("alerts")
+      .set({ superseded_at: now })
+      .where("id", "in", superseded)
+      .execute();
+    await withdraw(tx, PUSH_TOPIC, superseded);
+  }
+  const opened = await inBatches(fresh, (rows) =>
+    tx.db.insertInto("alerts").values(rows).returning(["id", "watch_id"]).execute(),
+  );
+  await queuePushes(
+    tx,
+    opened.map(({ id }) => id),
+    scene.past ? PRIORITY.past : PRIORITY.live,
+  );
+  const sightings = [...opened, ...continued].flatMap(({ id, watch_id }) =>
+    (hitsByWatch.get(watch_id) ?? []).map(({ txid }) => ({
+      alert_id: id,
+      txid,
+      block_hash: scene.block?.hash ?? "",
+    })),
+  );
+  await addSightings(tx, sightings);
+  return opened.length;
+}
+
+async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Promise<void> {
+  // A mempool or a side branch that still shows a rival takes nothing from a confirmed spend.
+  if (alert.spend === "confirmed" && (place.confirmedAt === undefined || txid !== alert.txid))
+    return;
+  await tx.db.updateTable("alerts").set(spendOf(txid, place)).where("id", "=", alert.id).execute();
+}
+
+export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Promise<void> {
+  for await (const rows of batches(sightings)) {
+    await tx.db
+      .insertInto("sightings")
+      .values(rows)
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+  }
+}
+
+/** Keeps confirmations true to the best chain. A reorg ends no alert. */
+export async function followMove(tx: Tx, network: NetworkName, move: Move): Promise<void> {
+  if (move.rewound) {
+    await tx.db
+      .updateTable("alerts")
+      .set({ spend: "pending", block_height: null, present_height: move.rewound.from })
+      .where("network", "=", network)
+      .where("spend", "=", "confirmed")
+      .where("block_height", ">", move.rewound.to)
+      .execute();
+  }
+  const heights = new Map(move.connected.map(({ hash, height }) => [hash, height]));
+  const sightings = await inBatches([...heights.keys()], (hashes) =>
+    tx.db.selectFrom("sightings").selectAll().where("block_hash", "in", hashes).execute(),
+  );
+  for (const { alert_id, txid, block_hash } of sightings) {
+    await tx.db
+      .updateTable("alerts")
+      .set({ spend: "confirmed", txid, block_height: heights.get(block_hash) })
+      .where("id", "=", alert_id)
+      .where("network", "=", network)
+      .where("spend", "=", "pending")
+      .execute();
+  }
+}

@@ -1,0 +1,37 @@
+import type { Runtime } from "../base/loop.ts";
+import type { Network } from "../bitcoin/networks.ts";
+import { Follower } from "../chain/follower.ts";
+import type { Source } from "../chain/source.ts";
+import type { Topic } from "../notify/channel.ts";
+import type { Store } from "../store/store.ts";
+import { PUSH_TOPIC, pushTopic } from "./phones.ts";
+import { presenceLoop } from "./presence.ts";
+import { VaultWatcher } from "./watcher.ts";
+
+export { addressFile } from "./commitments.ts";
+export { importRewindFiles } from "./rewind-import.ts";
+export { addRewindRoutes } from "./routes.ts";
+
+export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
+
+export interface GuardParts extends Runtime {
+  store: Store;
+  network: Network;
+  sources: Source[];
+  withCommitments: boolean;
+}
+
+export interface Guard {
+  follower: Follower;
+  /** Runs until the tower stops. */
+  run(): Promise<unknown>;
+}
+
+/** Sets up the watch over one network's vaults. */
+export async function guardVaults(parts: GuardParts): Promise<Guard> {
+  const network = parts.network.name;
+  const watcher = new VaultWatcher({ ...parts, network, looked: () => presence.wake() });
+  const follower = await Follower.open({ ...parts, watcher });
+  const presence = presenceLoop({ ...parts, network, follower });
+  return { follower, run: () => Promise.all([follower.run(), presence.run()]) };
+}

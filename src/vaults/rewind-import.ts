@@ -1,0 +1,182 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { groupBy } from "../base/batches.ts";
+import { type Millis, SECOND } from "../base/clock.ts";
+import { reasonOf, SetupError } from "../base/errors.ts";
+import type { Runtime } from "../base/loop.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
+import { outpoint } from "../bitcoin/transaction.ts";
+import { resumeAt } from "../chain/blocks.ts";
+import { admitDevice } from "../notify/devices.ts";
+import { PRIORITY } from "../notify/outbox.ts";
+import type { Secret } from "../store/secret.ts";
+import { readSetting, type Store, type Tx, writeSetting } from "../store/store.ts";
+import { addSightings } from "./alerts.ts";
+import { claimCommitment } from "./commitments.ts";
+import { queuePushes } from "./phones.ts";
+import { normalizeTxid, storable } from "./requests.ts";
+import {
+  type RewindData,
+  type RewindRegistration,
+  type RewindTrigger,
+  readRewindFile,
+} from "./rewind-file.ts";
+import { finalHeight } from "./rules.ts";
+import { addKeys, createWatches } from "./watches.ts";
+
+/** Rewind Watchtower itself starts this far below its last block, in case of a reorg. */
+const OVERLAP = 4;
+
+export interface ImportParts extends Runtime {
+  store: Store;
+  secret: Secret;
+  folder: string;
+}
+
+interface Import {
+  tx: Tx;
+  network: NetworkName;
+  data: RewindData;
+  now: Millis;
+}
+
+type Trigger = RewindTrigger & { txid: Hash };
+
+/** Takes over each of Rewind Watchtower's files in the folder: once, and wholly or not at all. */
+export async function importRewindFiles(parts: ImportParts): Promise<void> {
+  const { store, folder, clock, log, secret } = parts;
+  for (const network of NETWORK_NAMES) {
+    const path = join(folder, `watchtower.${network}.sqlite`);
+    const marker = `imported:${network}`;
+    if (!existsSync(path) || (await readSetting(store.db, marker))) continue;
+    let data: RewindData;
+    try {
+      data = readRewindFile(path);
+    } catch (error) {
+      throw new SetupError(
+        `Cannot import ${path} (${reasonOf(error)}). It was left untouched. Repair it, or move it away to start without its vaults.`,
+      );
+    }
+    const counts = await store.write(async (tx) => {
+      await writeSetting(tx, marker, new Date(clock.now()).toISOString());
+      return importData({ tx, network, data, now: clock.now() }, secret);
+    });
+    log.info(
+      counts,
+      `Imported ${path}: ${counts.registrations} registrations, ${counts.triggers} triggers, ${counts.commitments} commitments, ${counts.open} open and ${counts.acknowledged} acknowledged alerts. The original is untouched.`,
+    );
+    if (counts.unusable > 0) {
+      log.warn(
+        `${counts.unusable} of its triggers are not txids, and can never match. They were left out.`,
+      );
+    }
+  }
+}
+
+async function importData(job: Import, secret: Secret) {
+  const { tx, network, data, now } = job;
+  const triggers = [...data.triggersByVault.values()].flat();
+  const usable = triggers.filter(({ txid }) => normalizeTxid(txid)).length;
+  const counts = { registrations: 0, triggers: usable, commitments: 0, open: 0, acknowledged: 0 };
+  if (data.lastHeight > 0) await resumeAt(tx, network, data.lastHeight - OVERLAP);
+  for (const { txid: given, vaultId } of data.commitments) {
+    const txid = normalizeTxid(given);
+    if (txid && (await claimCommitment(tx, network, txid, storable(vaultId)))) counts.commitments++;
+  }
+  for (const row of data.registrations) {
+    const own = (data.triggersByVault.get(row.vaultId) ?? []).flatMap((trigger) => {
+      const txid = normalizeTxid(trigger.txid);
+      return txid ? [{ ...trigger, txid }] : [];
+    });
+    const deviceId = await admitDevice(tx, secret, row.pushToken, now);
+    const { watchId, isNew } = await importRegistration(job, row, deviceId);
+    await importTriggers(job, watchId, own);
+    const alert = isNew ? await importAlert(job, watchId, row, own) : undefined;
+    counts.registrations++;
+    if (alert) counts[alert]++;
+  }
+  return { ...counts, unusable: triggers.length - usable };
+}
+
+/** A registration that the device has made with Belfry since is newer, and stays. */
+async function importRegistration(
+  { tx, network, now }: Import,
+  row: RewindRegistration,
+  deviceId: number,
+): Promise<{ watchId: number; isNew: boolean }> {
+  const identity = { device_id: deviceId, network, vault_id: storable(row.vaultId) };
+  const known = await tx.db
+    .selectFrom("registrations")
+    .select("watch_id")
+    .where((eb) => eb.and(identity))
+    .executeTakeFirst();
+  if (known) return { watchId: known.watch_id, isNew: false };
+  const [watchId] = (await createWatches(tx, network, 1, now)) as [number];
+  await tx.db
+    .insertInto("registrations")
+    .values({
+      ...identity,
+      watch_id: watchId,
+      vault_number: row.vaultNumber,
+      wallet_uuid: storable(row.walletUUID),
+      wallet_name: storable(row.walletName),
+      watchtower_id: storable(row.watchtowerId),
+      locale: storable(row.locale),
+    })
+    .execute();
+  return { watchId, isNew: true };
+}
+
+async function importTriggers({ tx, network }: Import, watchId: number, triggers: Trigger[]) {
+  const byCommitment = groupBy(triggers, ({ commitmentTxid }) => normalizeTxid(commitmentTxid));
+  const additions = [...byCommitment].map(([parent, group]) => ({
+    watchId,
+    isNew: false,
+    parent,
+    txids: group.map(({ txid }) => txid),
+    outpoints: parent ? [outpoint(parent, 0)] : [],
+  }));
+  await addKeys(tx, network, additions);
+}
+
+async function importAlert(
+  { tx, network, data, now }: Import,
+  watchId: number,
+  row: RewindRegistration,
+  triggers: Trigger[],
+): Promise<"open" | "acknowledged" | undefined> {
+  const final = triggers.find(({ status }) => status === "irreversible");
+  const seen = triggers.filter(({ status }) => status === "reversible");
+  const told = row.attemptCount > 0;
+  // An alert whose spend has vanished no longer says which trigger it was about.
+  const trigger = final ?? seen[0] ?? (told ? triggers[0] : undefined);
+  if (!trigger) return undefined;
+  // Rewind Watchtower let an acknowledgement that came before any push silence the vault for good.
+  const acknowledged = told && row.acknowledged > 0;
+  const firstAt = row.firstAttemptAt * SECOND || now;
+  const vanished = !final && seen.length === 0;
+  const { id } = await tx.db
+    .insertInto("alerts")
+    .values({
+      watch_id: watchId,
+      network,
+      txid: trigger.txid,
+      first_detected_at: firstAt,
+      spend: final ? "confirmed" : vanished ? "missing" : "pending",
+      // The file does not say which block; the look-back corrects this.
+      block_height: final ? finalHeight(data.lastHeight) : null,
+      present_height: vanished ? 0 : data.lastHeight,
+      attempts: row.attemptCount,
+      last_sent_at: told ? row.lastAttemptAt * SECOND || firstAt : null,
+      acknowledged_at: acknowledged ? now : null,
+    })
+    .returning("id")
+    .executeTakeFirstOrThrow();
+  await addSightings(
+    tx,
+    seen.map(({ txid }) => ({ alert_id: id, txid, block_hash: "" })),
+  );
+  await queuePushes(tx, [id], PRIORITY.past);
+  return acknowledged ? "acknowledged" : "open";
+}

@@ -1,0 +1,90 @@
+import type { FastifyRequest } from "fastify";
+import { isNetworkName, type NetworkName } from "../bitcoin/networks.ts";
+import { Refusal } from "../http/errors.ts";
+import { clientOf, type Server } from "../http/server.ts";
+import { deviceCalled, findDevice } from "../notify/devices.ts";
+import { GroupCommit } from "../store/group-commit.ts";
+import type { Secret } from "../store/secret.ts";
+import { type AdmissionParts, admitVaults } from "./admission.ts";
+import { acknowledge, openAlerts } from "./phones.ts";
+import { register } from "./registration.ts";
+import { ackBody, notificationsBody, registerBody } from "./requests.ts";
+
+/** In keys, each of which may dirty a page of the index. */
+const GROUP_CAPACITY = 1000;
+const BASE_WEIGHT = 10;
+
+export interface RouteParts extends AdmissionParts {
+  secret: Secret;
+  networks: NetworkName[];
+  /** Whether each address has a daily budget of triggers. */
+  limited: boolean;
+}
+
+/** The routes that the Rewind app calls. The app fixes their shape. */
+export function addRewindRoutes(server: Server, parts: RouteParts): void {
+  const { store, secret, clock } = parts;
+  const writes = new GroupCommit(store, GROUP_CAPACITY);
+
+  function networkOf(request: FastifyRequest): NetworkName {
+    const { networkId = "bitcoin" } = request.params as { networkId?: string };
+    if (isNetworkName(networkId) && parts.networks.includes(networkId)) return networkId;
+    const problem = isNetworkName(networkId) ? `${networkId} is off` : "no such network";
+    throw new Refusal(
+      400,
+      `networkId: ${problem}. This tower watches ${parts.networks.join(", ")}`,
+    );
+  }
+
+  for (const prefix of ["", "/:networkId"]) {
+    server.get(`${prefix}/generate_204`, (_, reply) => reply.code(204).send());
+
+    server.post(
+      `${prefix}/watchtower/register`,
+      { schema: { body: registerBody } },
+      async (request) => {
+        const network = networkOf(request);
+        const vaults = await admitVaults(parts, network, request.body.vaults);
+        const client = parts.limited ? clientOf(request) : undefined;
+        const registration = { ...request.body, network, vaults, client };
+        const weight = vaults.reduce((sum, vault) => sum + vault.txids.length + 1, BASE_WEIGHT);
+        const outcome = await writes.write(weight, (tx) =>
+          register(tx, registration, secret, clock.now()),
+        );
+        if (outcome === "stored") return "OK";
+        throw new Refusal(409, "vaults: every one is registered already, and has been opened");
+      },
+    );
+
+    server.post(`${prefix}/watchtower/ack`, { schema: { body: ackBody } }, async (request) => {
+      const network = networkOf(request);
+      const { pushToken, vaultId } = request.body;
+      const deviceId = await findDevice(store.db, secret, pushToken);
+      const known =
+        deviceId !== undefined &&
+        // Not grouped: a wait behind registrations could make it close an alert that came later.
+        (await store.write(async (tx) => {
+          const found = await acknowledge(tx, { deviceId, network, vaultId }, clock.now());
+          await deviceCalled(tx, deviceId, clock.now());
+          return found;
+        }));
+      if (known) return "OK";
+      throw new Refusal(404, "vaultId: this pushToken has not registered such a vault");
+    });
+
+    server.post(
+      `${prefix}/watchtower/notifications`,
+      { schema: { body: notificationsBody } },
+      async (request) => {
+        const network = networkOf(request);
+        const deviceId = await findDevice(store.db, secret, request.body.pushToken);
+        if (deviceId === undefined) return { notifications: [] };
+        // Even with a full disk, a phone that asks is told.
+        await Promise.allSettled([
+          writes.write(BASE_WEIGHT, (tx) => deviceCalled(tx, deviceId, clock.now())),
+        ]);
+        return { notifications: await openAlerts(store.db, deviceId, network) };
+      },
+    );
+  }
+}

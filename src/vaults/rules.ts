@@ -1,0 +1,60 @@
+import type { Selectable } from "kysely";
+import { DAY, HOUR, type Millis, WEEK } from "../base/clock.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { Schema } from "../store/schema.ts";
+
+export type Alert = Selectable<Schema["alerts"]>;
+
+/** A spend that was absent for this many blocks is over. Another one is news. */
+const GONE_BLOCKS = 3;
+
+/** Rewind Watchtower takes a spend with this many confirmations to be final. */
+const FINAL_DEPTH = 4;
+
+/** A spend of a watched vault, placed on our own chain. */
+export interface Sighting {
+  txid: Hash;
+  /** The chain's height just before it was seen. */
+  at: number;
+  /** The height of its block, when that is on the best chain. */
+  confirmedAt: number | undefined;
+}
+
+export function isOpen(alert: Pick<Alert, "acknowledged_at" | "superseded_at">): boolean {
+  return alert.acknowledged_at === null && alert.superseded_at === null;
+}
+
+/** When to remind next, or undefined once a week has passed. */
+export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Millis | undefined {
+  // A vault's delay is usually three days, so the first day is the one to insist on.
+  const at = lastSentAt + (lastSentAt - firstDetectedAt < DAY ? 6 * HOUR : DAY);
+  return at <= firstDetectedAt + WEEK ? at : undefined;
+}
+
+/**
+ * Whether a sighting is a new attempt, which rings even though `current` was acknowledged.
+ * Doubt is settled for ringing: a duplicate is a nuisance, and a miss is a theft.
+ */
+export function isNewAttempt(
+  current: Pick<Alert, "txid" | "spend" | "block_height" | "present_height">,
+  sighting: Sighting,
+): boolean {
+  const differs = sighting.txid !== current.txid;
+  if (current.spend === "confirmed") {
+    // Two spends in one chain are not rivals, so the later cannot be a fee bump.
+    return differs && (sighting.confirmedAt ?? 0) > (current.block_height ?? 0);
+  }
+  // After downtime nobody saw the old spend leave, but a different txid shows that it did.
+  const left = current.spend === "missing" || differs;
+  return left && sighting.at - current.present_height >= GONE_BLOCKS;
+}
+
+export function isFinal(blockHeight: number | null, tipHeight: number | undefined): boolean {
+  if (blockHeight === null || tipHeight === undefined) return false;
+  return tipHeight - blockHeight + 1 >= FINAL_DEPTH;
+}
+
+/** The highest block in which a spend can be that is final at `tipHeight`. */
+export function finalHeight(tipHeight: number): number {
+  return Math.max(tipHeight - FINAL_DEPTH + 1, 0);
+}
