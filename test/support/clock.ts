@@ -1,0 +1,45 @@
+import { setTimeout } from "node:timers/promises";
+
+/** A clock that only moves when it is told to. */
+export class TestClock {
+  #now;
+  #timers = new Set();
+
+  constructor(now = Date.UTC(2030, 0, 1, 9)) {
+    this.#now = now;
+  }
+
+  now() {
+    return this.#now;
+  }
+
+  after(delay, action) {
+    const timer = { at: this.#now + delay, action };
+    this.#timers.add(timer);
+    return () => this.#timers.delete(timer);
+  }
+
+  advance(time) {
+    this.#now += time;
+    for (const timer of [...this.#timers].sort((a, b) => a.at - b.at)) {
+      if (timer.at <= this.#now && this.#timers.delete(timer)) timer.action();
+    }
+  }
+
+  /** Lets time pass in steps until `check` gives something, and returns that. */
+  until(check, step = 200) {
+    return eventually(check, () => this.advance(step));
+  }
+}
+
+/** Polls while real I/O goes on. */
+export async function eventually(check, between = () => {}, patience = 45_000) {
+  const deadline = performance.now() + patience;
+  for (;;) {
+    const result = await check();
+    if (result) return result;
+    if (performance.now() > deadline) throw new Error(`Never came true: ${check}`);
+    between();
+    await setTimeout(4);
+  }
+}

@@ -1,0 +1,99 @@
+import { onTestFinished } from "vitest";
+import { startTower as start } from "../../src/app.ts";
+import { createLog } from "../../src/base/log.ts";
+import { parseSourceSpec } from "../../src/chain/sources/spec.ts";
+import { TestClock } from "./clock.ts";
+import { setStage, TestPhone } from "./stage.ts";
+
+/** The real tower in this process, on a test clock. `sources` and `before` get the stage. */
+export async function startTower(options = {}) {
+  const { clock = new TestClock(), chain, sources, before, settled = true, ...config } = options;
+  const stage = await setStage({ clock, chain });
+  const logs = [];
+  const log = createLog("debug", { write: (line) => logs.push(JSON.parse(line).msg) });
+  const specs = (await sources?.(stage)) ?? [`regtest=esplora:${stage.esplora.url}`];
+  const phones = [];
+  let running;
+
+  const world = {
+    ...stage,
+    clock,
+    logs,
+    url: "",
+    until: (check, step) => clock.until(check, step),
+    status: async () => (await running.status())[0],
+    get tower() {
+      return running;
+    },
+
+    async start(changes = {}) {
+      const settings = {
+        port: 0,
+        host: "127.0.0.1",
+        folder: stage.folder,
+        withCommitments: false,
+        expoUrl: new URL(stage.expo.url),
+        trustProxy: 0,
+        rateLimit: 0,
+        ...config,
+        ...changes,
+        sources: (changes.sources ?? specs).map(parseSourceSpec),
+      };
+      running = await start(settings, clock, log);
+      const url = `http://127.0.0.1:${running.port}`;
+      for (const phone of phones) phone.base = phone.base.replace(world.url, url);
+      world.url = url;
+    },
+
+    async stop() {
+      const tower = running;
+      running = undefined;
+      await tower?.stop();
+    },
+
+    newPhone(name, prefix = "/regtest") {
+      phones.push(new TestPhone(world.url + prefix, name, stage.expo, world.until));
+      return phones.at(-1);
+    },
+
+    /** Waits until a server has been polled `count` more times, for tip and for mempool. */
+    async polls(count = 3, esplora = stage.esplora) {
+      const from = esplora.requests.length;
+      const seen = (path) =>
+        esplora.requests.slice(from).filter((one) => one.endsWith(path)).length;
+      await clock.until(() => seen("/tip/hash") >= count && seen("/mempool/txids") >= count);
+    },
+
+    /** Waits until the tower has done all that it is going to, so that silence means something. */
+    async settle() {
+      await clock.until(async () => (await world.status()).scannedHeight === stage.chain.height);
+      await world.polls();
+      await clock.until(async () => {
+        const { db } = running.store;
+        const lookBack = await db.selectFrom("lookbacks").select("id").executeTakeFirst();
+        const push = await db
+          .selectFrom("outbox")
+          .select("id")
+          .where("state", "in", ["waiting", "sent"])
+          .where((eb) => eb.or([eb("due_at", "<=", clock.now()), eb("lease", "is not", null)]))
+          .executeTakeFirst();
+        return !lookBack && !push;
+      });
+    },
+
+    /** Lets a long time pass. */
+    async pass(time) {
+      await world.settle();
+      clock.advance(time);
+      await world.settle();
+    },
+
+    logged: (pattern) => clock.until(() => logs.find((line) => pattern.test(line))),
+  };
+
+  onTestFinished(world.stop);
+  await before?.(stage);
+  await world.start();
+  if (settled) await world.settle();
+  return Object.assign(world, { phone: world.newPhone("owner") });
+}
