@@ -5,11 +5,11 @@ import { type Clock, type Millis, SECOND } from "./base/clock.ts";
 import type { Log } from "./base/log.ts";
 import type { Runtime } from "./base/loop.ts";
 import { NETWORKS, type NetworkName } from "./bitcoin/networks.ts";
-import { createSource, planSources } from "./chain/sources/index.ts";
+import { SourceMaker } from "./chain/sources/index.ts";
 import type { SourceSpec } from "./chain/sources/spec.ts";
 import type { ChainStatus } from "./chain/status.ts";
 import { createServer, listen, type ServerOptions } from "./http/server.ts";
-import { DEFAULT_PATIENCE, Outbound } from "./net/outbound.ts";
+import { type OutboundOptions, Routes } from "./net/outbound.ts";
 import { ExpoChannel } from "./notify/channels/expo.ts";
 import { Dispatcher } from "./notify/dispatcher.ts";
 import { breakLeases } from "./notify/outbox.ts";
@@ -29,7 +29,7 @@ import {
 /** How long requests and pushes that are under way get to finish when the tower stops. */
 const GRACE: Millis = 2 * SECOND;
 
-export interface Config extends ServerOptions {
+export interface Config extends ServerOptions, OutboundOptions {
   port: number;
   host?: string | undefined;
   folder: string;
@@ -38,8 +38,6 @@ export interface Config extends ServerOptions {
   withCommitments: boolean;
   expoUrl: URL;
   expoAccessToken?: string | undefined;
-  /** How long an outbound request may go without progress. */
-  patience?: Millis;
 }
 
 export interface Tower {
@@ -67,23 +65,23 @@ async function startOn(store: Store, config: Config, clock: Clock, log: Log): Pr
   const [stopping, cutOff] = [new AbortController(), new AbortController()];
   setMaxListeners(0, stopping.signal, cutOff.signal);
   const runtime: Runtime = { clock, log, signal: stopping.signal };
-  const networks = [...new Set(config.sources.map((source) => source.network))];
+
   const secret = await loadSecret(store, folder, config.secretKey);
   const parts = { ...runtime, store, secret, folder, withCommitments };
   await importRewindFiles(parts);
   await store.write((tx) => breakLeases(tx, clock.now()));
 
-  const outbound = new Outbound({ patience: config.patience ?? DEFAULT_PATIENCE });
-  const plans = planSources(config.sources, runtime);
+  const routes = new Routes(config);
+  const maker = new SourceMaker(config.sources, routes);
+  const { networks } = maker;
   const guards: Guard[] = [];
   for (const name of networks) {
-    const own = plans.filter((plan) => plan.network === name);
-    const sources = own.map((plan) => createSource(plan, outbound, runtime));
+    const sources = maker.make(name, runtime);
     guards.push(await guardVaults({ ...parts, network: NETWORKS[name], sources }));
   }
   const account = { url: config.expoUrl, accessToken: config.expoAccessToken };
   const channel = new ExpoChannel(
-    { ...account, outbound, signal: cutOff.signal },
+    { ...account, outbound: routes.usual, signal: cutOff.signal },
     { db: store.db, secret, clock },
   );
   const dispatcher = new Dispatcher({ ...parts, channel, topics: vaultTopics });
@@ -105,7 +103,7 @@ async function startOn(store: Store, config: Config, clock: Clock, log: Log): Pr
       await Promise.race([finished, setTimeout(GRACE, undefined, { ref: false })]);
       cutOff.abort();
       server.server.closeAllConnections();
-      await outbound.close();
+      await routes.close();
       await finished;
       await store.close();
     },

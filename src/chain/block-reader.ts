@@ -66,7 +66,7 @@ export class BlockReader {
     if (tip.syncingTo === undefined) return false;
     const { tree } = this.#following;
     const floor = (await tree.floor())?.height ?? (await tree.resumeHeight());
-    return tip.height < (floor ?? tip.syncingTo - LONG_CATCH_UP);
+    return floor === undefined || tip.height < floor;
   }
 
   /** Works for about one polling period. Returns whether it got to `tip`. */

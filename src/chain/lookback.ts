@@ -1,4 +1,4 @@
-import { SECOND } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Tx } from "../store/store.ts";
 import type { Feed } from "./feed.ts";
@@ -13,7 +13,7 @@ import {
   UNASSIGNED,
 } from "./lookback-queue.ts";
 import type { MempoolReader } from "./mempool-reader.ts";
-import type { PastSpend } from "./source.ts";
+import type { LookBack, PastSpend } from "./source.ts";
 
 const ROWS_PER_STEP = 100;
 
@@ -74,15 +74,20 @@ class SourceLookBack {
   readonly #following: Following;
   readonly #mempool: MempoolReader;
   readonly #feed: Feed;
+  #replayTook: Millis = 0;
 
   constructor(following: Following, mempool: MempoolReader) {
     this.#following = following;
     this.#mempool = mempool;
     this.#feed = mempool.feed;
     const purpose = `look back on ${following.network.name} at ${this.#feed.source.name}`;
-    const period = (): number => SECOND;
-    this.ask = new Loop(following, { purpose, period, step: () => this.#askSome() });
-    this.replay = new Loop(following, { purpose, period, step: () => this.#replayBlocks() });
+    this.ask = new Loop(following, { purpose, period: () => SECOND, step: () => this.#askSome() });
+    this.replay = new Loop(following, {
+      purpose,
+      // A stream of registrations must not keep the node reading blocks all the time.
+      period: () => Math.max(2 * this.#replayTook, SECOND),
+      step: () => this.#replayBlocks(),
+    });
   }
 
   /** "Nothing found" only counts from a source that has every block below the cursor. */
@@ -101,14 +106,17 @@ class SourceLookBack {
     const { store, network, clock } = this.#following;
     const { source } = this.#feed;
     const done: LookBackRow[] = [];
+    let replay = false;
     let unindexed = false;
     const deadline = clock.now() + SECOND;
     for (const row of await this.#due(source.name, ROWS_PER_STEP)) {
       try {
         const keys = keysOf(row);
-        const isReplay = keys.txids.length + keys.outpoints.length === 0;
-        const found = isReplay ? "unindexed" : await source.lookBack(keys);
-        if (found === "unindexed") unindexed = true;
+        // A row without keys is a replay that a former source left undone.
+        const skip: boolean = unindexed || keys.txids.length + keys.outpoints.length === 0;
+        const found: LookBack = skip ? "replay" : await source.lookBack(keys);
+        unindexed ||= found === "unindexed";
+        if (typeof found === "string") replay = true;
         else for (const spend of found) await this.#report(spend);
         done.push(row);
       } catch (error) {
@@ -121,15 +129,15 @@ class SourceLookBack {
     if (done.length === 0) return;
     await store.write(async (tx) => {
       await finishLookBacks(tx, done);
-      if (!unindexed) return;
+      if (!replay) return;
       const none = Buffer.alloc(0);
-      const replay = { network: network.name, source: replayOf(source.name), cost: 0 };
+      const request = { network: network.name, source: replayOf(source.name), cost: 0 };
       await tx.db
         .insertInto("lookbacks")
-        .values({ ...replay, txids: none, outpoints: none })
+        .values({ ...request, txids: none, outpoints: none })
         .execute();
     });
-    if (unindexed) this.replay.wake();
+
     return "again";
   }
 
@@ -144,8 +152,10 @@ class SourceLookBack {
 
   /** One pass over the recent blocks, newest first, serves every watch that was waiting. */
   async #replayBlocks(): Promise<undefined> {
-    const { store, pool, log, network } = this.#following;
+    const { store, pool, log, network, clock } = this.#following;
     const { source } = this.#feed;
+    const startedAt = clock.now();
+    this.#replayTook = 0;
     const rows = await this.#due(replayOf(source.name), 10_000);
     if (rows.length === 0) return;
     this.#mempool.reread();
@@ -162,6 +172,7 @@ class SourceLookBack {
       hash = block.header.previous;
     }
     await store.write((tx) => finishLookBacks(tx, rows));
+    this.#replayTook = Math.min(clock.now() - startedAt, MINUTE);
   }
 }
 

@@ -64,6 +64,7 @@ export class MempoolReader {
     if (!this.feed.claim) return;
     for (const transaction of transactions) this.#admit(transaction);
     this.#digest.wake();
+    this.#fetchBodies.wake();
   }
 
   left(txids: Hash[]): void {

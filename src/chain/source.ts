@@ -1,4 +1,5 @@
 import type { Millis } from "../base/clock.ts";
+import type { Finding } from "../base/finding.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Outpoint, ScannedTx } from "../bitcoin/transaction.ts";
 import type { Urgency } from "../net/budget.ts";
@@ -31,6 +32,12 @@ export interface PastSpend {
   block?: BlockId | undefined;
 }
 
+/**
+ * The spends that have happened already, unless only reading blocks can tell. Then it is "replay",
+ * or "unindexed" if the source would have nothing better to say of any other watch.
+ */
+export type LookBack = PastSpend[] | "replay" | "unindexed";
+
 /** What a source can push. It is all a hint to look now; polling stays as the backstop. */
 export interface News {
   block(): void;
@@ -57,11 +64,12 @@ export interface Source {
   /** Every txid in the mempool. The items are not validated: there are too many. */
   mempool(): Promise<unknown[]>;
   transaction(txid: Hash): Promise<Buffer | undefined>;
-  /** Spends that have happened already, or "unindexed" when only reading blocks can tell. */
-  lookBack(keys: Keys): Promise<PastSpend[] | "unindexed">;
+  lookBack(keys: Keys): Promise<LookBack>;
 
   /** Present where whole mempool transactions are cheap. Those that have left are omitted. */
   mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
   /** Pushes news, reconnecting as needed, until the tower stops. */
   listen?(news: News): Promise<void>;
+  /** What `belfry doctor` should say of this kind of source in particular. */
+  checkUp?(): Promise<Finding[]>;
 }

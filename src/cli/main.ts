@@ -36,6 +36,15 @@ program
   .allowExcessArguments(false)
   .action(async () => (await import("./demo.ts")).demo());
 
+program
+  .command("doctor")
+  .description("try each source and Expo, with the same flags as for serving, and say what to fix")
+  .allowExcessArguments(false)
+  .action(async () => {
+    const config = readConfig(program, process.env);
+    process.exitCode = (await (await import("./doctor.ts")).doctor(config)) ? 0 : 1;
+  });
+
 try {
   await program.parseAsync();
 } catch (error) {

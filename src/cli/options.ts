@@ -11,7 +11,7 @@ import {
 import { DEFAULT_EXPO_URL } from "../notify/channels/expo.ts";
 import { parseSecretKey } from "../store/secret.ts";
 import { Settings, twinOf } from "./settings.ts";
-import { parseNonEmpty, parseToken, parseTrustProxy, wholeNumber } from "./values.ts";
+import { parseNonEmpty, parseProxy, parseToken, parseTrustProxy, wholeNumber } from "./values.ts";
 
 /** Ten a second. A phone makes a handful of requests when it opens. */
 const DEFAULT_RATE_LIMIT = 600;
@@ -25,6 +25,7 @@ const FLAGS: [flags: string, help: string][] = [
   ...DISABLEABLE.map((name): [string, string] => [`--disable-${name}`, `do not watch ${name}`]),
   ["--enable-regtest <url>", "watch regtest through this Esplora server"],
   ["--source <network=kind:url>", "read a network from here instead of its defaults; repeatable"],
+  ["--proxy <socks5h://host:port>", "send outbound traffic, DNS included, through this proxy"],
   ["--with-commitments", "accept only vaults that paid an authorised address"],
   ["--expo-url <url>", `base URL of Expo's push service (default: ${DEFAULT_EXPO_URL})`],
   ["--expo-access-token <token>", "token for an Expo project with push security"],
@@ -59,6 +60,7 @@ export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
     folder: resolve(settings.value("db-folder", parseNonEmpty) ?? "db"),
     secretKey: key ? parseSecretKey(key, "BELFRY_SECRET_KEY") : undefined,
     sources: readSources(settings),
+    proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),
     expoAccessToken: settings.value("expo-access-token", parseToken),

@@ -36,6 +36,8 @@ export async function serve(config: Config): Promise<void> {
   setTimeout(() => process.exit(0), LONGEST_STOP).unref();
   await tower.stop();
   log.info("Stopped.");
+  // A name lookup or a connection attempt that is still pending would keep the process alive.
+  process.exit(0);
 }
 
 function announce({ port, networks }: Tower, config: Config, log: Log): void {

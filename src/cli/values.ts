@@ -37,3 +37,10 @@ export function parseTrustProxy(text: string): number | string[] {
   if (proxies.every((proxy) => ipaddr.isValid(proxy) || isRange(proxy))) return proxies;
   throw new SetupError("it must be a number of proxies, or their addresses separated by commas");
 }
+
+/** Names always go to the proxy, so `socks5://` is taken to mean `socks5h://` too. */
+export function parseProxy(text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (url?.hostname && /^socks5h?:$/.test(url.protocol)) return url;
+  throw new SetupError("it must be a SOCKS5 proxy, such as socks5h://127.0.0.1:9050 for Tor");
+}

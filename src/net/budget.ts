@@ -16,20 +16,17 @@ export class Budget {
   /** Undefined for a server of one's own. */
   readonly perHour: number | undefined;
   readonly #clock: Clock;
-  #sharers = 0;
+  readonly #sharers: number;
   #tokens = BURST;
   #refilledAt: Millis;
   #notBefore: Millis = 0;
   #refusals = 0;
 
-  constructor(clock: Clock, perHour: number | undefined) {
+  constructor(clock: Clock, perHour: number | undefined, sharers: number) {
     this.#clock = clock;
+    this.#sharers = sharers;
     this.perHour = perHour;
     this.#refilledAt = clock.now();
-  }
-
-  share(): void {
-    this.#sharers++;
   }
 
   /** How often each source may ask for the tip and the mempool: together, 60% of the budget. */

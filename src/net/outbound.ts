@@ -6,7 +6,7 @@ import { type Millis, SECOND } from "../base/clock.ts";
 import { codeOf, reasonOf } from "../base/errors.ts";
 import { bareHost, credentialsOf } from "./address.ts";
 
-export const DEFAULT_PATIENCE: Millis = 15 * SECOND;
+const DEFAULT_PATIENCE: Millis = 15 * SECOND;
 
 /** A reply that drips in more slowly than this, in bytes a second, counts as stalled. */
 const SLOWEST_RATE = 5000;
@@ -29,7 +29,7 @@ export interface Reply {
 
 export interface OutboundOptions {
   /** How long a call may go without progress. */
-  patience: Millis;
+  patience?: Millis | undefined;
   /** A SOCKS5 proxy, which then also resolves every name. */
   proxy?: URL | undefined;
 }
@@ -40,7 +40,7 @@ export class Outbound {
   readonly #proxy: URL | undefined;
   readonly #agent: Agent;
 
-  constructor({ patience, proxy }: OutboundOptions) {
+  constructor({ patience = DEFAULT_PATIENCE, proxy }: OutboundOptions) {
     this.patience = patience;
     this.#proxy = proxy;
     this.#agent = new Agent({
@@ -68,14 +68,25 @@ export class Outbound {
     };
   }
 
-  /** Opens a plain TCP connection. */
-  async dial(host: string, port: number): Promise<Socket> {
+  /** Opens a plain TCP connection. `signal` abandons the attempt. */
+  dial(host: string, port: number, signal: AbortSignal): Promise<Socket> {
+    return new Promise((resolve, reject) => {
+      const abandon = (): void => reject(new Error("stopped"));
+      signal.addEventListener("abort", abandon);
+      this.#open(host, port)
+        .then((socket) => (signal.aborted ? socket.destroy() : resolve(socket)), reject)
+        .finally(() => signal.removeEventListener("abort", abandon));
+      if (signal.aborted) abandon();
+    });
+  }
+
+  #open(host: string, port: number): Promise<Socket> {
     if (this.#proxy) return this.#dialThrough(this.#proxy, host, port);
     return new Promise((resolve, reject) => {
       const socket = connect({ host, port, timeout: this.patience, noDelay: true });
-      socket.once("connect", () => resolve(socket.setTimeout(0)));
-      socket.once("timeout", () => socket.destroy(new Error("timed out while connecting")));
-      socket.once("error", reject);
+      const giveUp = (): void => void socket.destroy(new Error("timed out while connecting"));
+      socket.once("connect", () => resolve(socket.off("timeout", giveUp).setTimeout(0)));
+      socket.once("timeout", giveUp).once("error", reject);
     });
   }
 
@@ -124,12 +135,27 @@ export class Outbound {
     const startTls = buildConnector({ timeout: this.patience });
     return (options, done) => {
       const secure = options.protocol === "https:";
-      this.dial(options.hostname, Number(options.port) || (secure ? 443 : 80)).then(
+      this.#open(options.hostname, Number(options.port) || (secure ? 443 : 80)).then(
         (socket) =>
           secure ? startTls({ ...options, httpSocket: socket }, done) : done(null, socket),
         (error: Error) => done(error, null),
       );
     };
+  }
+}
+
+/** The usual way out, through the proxy if there is one, and a way around it. */
+export class Routes {
+  readonly usual: Outbound;
+  readonly direct: Outbound;
+
+  constructor({ patience, proxy }: OutboundOptions) {
+    this.usual = new Outbound({ patience, proxy });
+    this.direct = proxy ? new Outbound({ patience }) : this.usual;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.usual.close(), this.direct.close()]);
   }
 }
 

@@ -1,32 +1,50 @@
 import type { Runtime } from "../../base/loop.ts";
+import { NETWORKS, type NetworkName } from "../../bitcoin/networks.ts";
 import { Budget } from "../../net/budget.ts";
-import type { Outbound } from "../../net/outbound.ts";
+import type { Routes } from "../../net/outbound.ts";
 import type { Source } from "../source.ts";
 import { EsploraSource } from "./esplora.ts";
+import { MempoolSource } from "./mempool.ts";
+import { NodeSource } from "./node.ts";
 import type { SourceSpec } from "./spec.ts";
 
-export interface SourcePlan extends SourceSpec {
-  name: string;
-  allowance: Budget;
-}
+/** Makes the sources of every network. Those on one server share its budget. */
+export class SourceMaker {
+  readonly #specs: SourceSpec[];
+  readonly #routes: Routes;
+  readonly #budgets = new Map<string, Budget>();
 
-/** Names the sources, and gives those on one server one budget, whatever their network. */
-export function planSources(specs: SourceSpec[], { clock }: Runtime): SourcePlan[] {
-  const budgets = new Map<string, Budget>();
-  const namesakes = new Map<string, number>();
-  return specs.map((spec) => {
-    const server = `${spec.url.host} ${spec.budget}`;
-    const allowance = budgets.get(server) ?? new Budget(clock, spec.budget);
-    budgets.set(server, allowance);
-    allowance.share();
-    const name = `${spec.kind}:${spec.url.host}`;
-    const count = (namesakes.get(`${spec.network} ${name}`) ?? 0) + 1;
-    namesakes.set(`${spec.network} ${name}`, count);
-    return { ...spec, allowance, name: count === 1 ? name : `${name}#${count}` };
-  });
-}
+  constructor(specs: SourceSpec[], routes: Routes) {
+    this.#specs = specs;
+    this.#routes = routes;
+  }
 
-export function createSource(plan: SourcePlan, outbound: Outbound, { signal }: Runtime): Source {
-  const { name, url, allowance: budget } = plan;
-  return new EsploraSource({ name, url, outbound, budget, signal });
+  get networks(): NetworkName[] {
+    return [...new Set(this.#specs.map((spec) => spec.network))];
+  }
+
+  /** A network's sources, which work until the runtime's signal aborts. */
+  make(network: NetworkName, runtime: Runtime): Source[] {
+    const specs = this.#specs.filter((spec) => spec.network === network);
+    const names = specs.map(({ kind, url }) => `${kind}:${url.host}`);
+    return specs.map((spec, index) => {
+      const namesakes = names.slice(0, index + 1).filter((name) => name === names[index]).length;
+      const name = `${names[index]}${namesakes > 1 ? `#${namesakes}` : ""}`;
+      const outbound = spec.direct ? this.#routes.direct : this.#routes.usual;
+      const parts = { ...runtime, name, outbound, url: spec.url };
+      if (spec.kind === "node")
+        return new NodeSource({ ...spec, ...parts, network: NETWORKS[network] });
+      const rest = { ...parts, budget: this.#budgetOf(spec, runtime) };
+      return spec.kind === "mempool" ? new MempoolSource(rest) : new EsploraSource(rest);
+    });
+  }
+
+  #budgetOf(spec: SourceSpec, { clock }: Runtime): Budget {
+    const serverOf = ({ url, budget }: SourceSpec): string => `${url.host} ${budget}`;
+    const server = serverOf(spec);
+    const sharers = this.#specs.filter((other) => serverOf(other) === server).length;
+    const budget = this.#budgets.get(server) ?? new Budget(clock, spec.budget, sharers);
+    this.#budgets.set(server, budget);
+    return budget;
+  }
 }

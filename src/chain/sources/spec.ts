@@ -2,7 +2,7 @@ import { SetupError } from "../../base/errors.ts";
 import { isNetworkName, NETWORK_NAMES, type NetworkName } from "../../bitcoin/networks.ts";
 import { bareHost, isLocalHost } from "../../net/address.ts";
 
-const KINDS = ["esplora"] as const;
+const KINDS = ["esplora", "mempool", "node"] as const;
 
 /** With a burst of 60, this stays under blockstream.info's 700 an hour and 500,000 a month. */
 const PUBLIC_BUDGET = 600;
@@ -14,11 +14,18 @@ export interface SourceSpec {
   url: URL;
   /** Requests an hour. Undefined for a server of one's own. */
   budget: number | undefined;
+  /** Whether it is reached without the proxy. */
+  direct: boolean;
+  /** A node's cookie file, and its P2P address. */
+  cookie: string | undefined;
+  p2p: { host: string; port: number } | undefined;
 }
 
 export const DEFAULT_SOURCES = [
+  "bitcoin=mempool:https://mempool.space",
   "bitcoin=esplora:https://blockstream.info/api",
-  "testnet=esplora:https://mempool.space/testnet/api",
+  "testnet=mempool:https://mempool.space/testnet",
+  "testnet=esplora:https://blockstream.info/testnet/api",
   "tape=esplora:https://tape.rewindbitcoin.com/api",
 ];
 
@@ -36,7 +43,13 @@ export function parseSourceSpec(text: string): SourceSpec {
   const known = KINDS.find((candidate) => candidate === kind);
   if (!known) throw new SetupError(`"${kind}" is not a kind of source. Use ${KINDS.join(", ")}`);
   const url = parseHttpUrl(address);
-  return { network, kind: known, url, budget: parseBudget(url) };
+  const direct = parseDirect(url, known);
+  const base = { network, kind: known, url, direct };
+  if (known === "node") return { ...base, budget: undefined, ...parseNodeParameters(url) };
+  if (url.searchParams.has("p2p") || url.searchParams.has("cookie")) {
+    throw new SetupError("p2p and cookie are for a source of the kind node");
+  }
+  return { ...base, budget: parseBudget(url), cookie: undefined, p2p: undefined };
 }
 
 export function parseHttpUrl(text: string): URL {
@@ -57,4 +70,25 @@ function parseBudget(url: URL): number | undefined {
   if (text === "off") return undefined;
   if (/^\d+$/.test(text) && Number(text) >= 60) return Number(text);
   throw new SetupError('budget must be "off" or a number of requests an hour, 60 or more');
+}
+
+/** Tor cannot reach a private address, so a node at one is left out of the proxy unless asked. */
+function parseDirect(url: URL, kind: SourceSpec["kind"]): boolean {
+  const text = takeParameter(url, "proxy");
+  if (text === undefined) return kind === "node" && isLocalHost(bareHost(url));
+  if (text === "on" || text === "off") return text === "off";
+  throw new SetupError('proxy must be "on" or "off"');
+}
+
+function parseNodeParameters(url: URL): Pick<SourceSpec, "cookie" | "p2p"> {
+  const [cookie, peer] = [takeParameter(url, "cookie"), takeParameter(url, "p2p")];
+  const [stray] = url.searchParams.keys();
+  if (stray) throw new SetupError(`a node takes p2p, cookie and proxy, but not "${stray}"`);
+  if (cookie === "") throw new SetupError("cookie must name a file");
+  if (peer === undefined) return { cookie, p2p: undefined };
+  const address = URL.canParse(`tcp://${peer}`) ? new URL(`tcp://${peer}`) : undefined;
+  if (!Number(address?.port) || !address || address.pathname || address.search) {
+    throw new SetupError("p2p must be <host>:<port>, and & goes between parameters");
+  }
+  return { cookie, p2p: { host: bareHost(address), port: Number(address.port) } };
 }

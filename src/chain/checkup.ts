@@ -1,0 +1,67 @@
+import { reasonOf } from "../base/errors.ts";
+import type { Checkup, Finding } from "../base/finding.ts";
+import type { Network } from "../bitcoin/networks.ts";
+import { checkNetwork, WrongNetworkError } from "./feed.ts";
+import { Pool } from "./pool.ts";
+import type { Source, Tip } from "./source.ts";
+
+interface Examined extends Checkup {
+  source: Source;
+  tip?: Tip;
+}
+
+/** Tries each source as the follower would use it, and then compares them. */
+export async function checkSources(network: Network, sources: Source[]): Promise<Checkup[]> {
+  const pool = new Pool(network, sources);
+  const all = await Promise.all(sources.map((source) => examine(network, pool, source)));
+  const [leader] = all.toSorted((a, b) => (b.tip?.height ?? -1) - (a.tip?.height ?? -1));
+  for (const one of all) {
+    if (leader && one !== leader) one.findings.push(...(await compare(one, leader)));
+  }
+  return all;
+}
+
+async function examine(network: Network, pool: Pool, source: Source): Promise<Examined> {
+  const findings: Finding[] = [];
+  const examined: Examined = { subject: `${network.name}: ${source.name}`, source, findings };
+  try {
+    await checkNetwork(source, network);
+    const tip = await source.tip();
+    examined.tip = tip;
+    if (tip.syncingTo !== undefined) {
+      const text = `It is still syncing, at block ${tip.height} of ${tip.syncingTo}. Add a second --source until it is done.`;
+      findings.push({ level: "problem", text });
+    }
+    if (!(await pool.blockFrom(source, tip.hash, "live")))
+      throw new Error("it withholds its last block");
+    const { length } = await source.mempool();
+    const text = `It gave a sound block ${tip.height}, and a mempool of ${length} transactions.`;
+    findings.push({ level: "ok", text }, ...((await source.checkUp?.()) ?? []));
+  } catch (error) {
+    findings.push({ level: "problem", text: explain(error) });
+  }
+  return examined;
+}
+
+function explain(error: unknown): string {
+  const reason = reasonOf(error);
+  if (error instanceof WrongNetworkError) return `It is ${reason}. Correct the network or the URL.`;
+  // A reason of two sentences has its own advice.
+  if (reason.includes(". ")) return `It fails: ${reason}${reason.endsWith("?") ? "" : "."}`;
+  return `It fails: ${reason}. Check the URL, and that the server is up and in reach of this machine.`;
+}
+
+async function compare({ tip }: Examined, leader: Examined): Promise<Finding[]> {
+  if (!tip || !leader.tip || tip.syncingTo !== undefined) return [];
+  const other = leader.source.name;
+  const [theirs] = await Promise.allSettled([leader.source.hashAt(tip.height, "live")]);
+  if (theirs.status === "fulfilled" && theirs.value !== tip.hash) {
+    const text = `Its block ${tip.height} differs from that of ${other}. If this lasts, one of them is on a fork.`;
+    return [{ level: "warning", text }];
+  }
+  const lag = leader.tip.height - tip.height;
+  if (lag < 2) return [];
+  return [
+    { level: "warning", text: `It is ${lag} blocks behind ${other}. Check that it has peers.` },
+  ];
+}
