@@ -23,6 +23,7 @@ import {
   type Guard,
   guardVaults,
   importRewindFiles,
+  neglectedNetworks,
   vaultTopics,
 } from "./vaults/index.ts";
 
@@ -74,6 +75,9 @@ async function startOn(store: Store, config: Config, clock: Clock, log: Log): Pr
   const routes = new Routes(config);
   const maker = new SourceMaker(config.sources, routes);
   const { networks } = maker;
+  for (const network of await neglectedNetworks(store.db, networks)) {
+    log.warn(`Vaults are registered on ${network}, but it is off, so they are not watched.`);
+  }
   const guards: Guard[] = [];
   for (const name of networks) {
     const sources = maker.make(name, runtime);

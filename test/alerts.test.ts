@@ -83,6 +83,95 @@ test.each([
   expect(await phone.notifications()).toHaveLength(alerts - 1);
 });
 
+test.each([0, 1])(
+  "a return of trigger %i that shows before its blocks do rings once they show",
+  async (n) => {
+    const { chain, phone, vault, esplora, settle, polls } = await alerted();
+    await phone.acknowledge(vault);
+    esplora.intercept = answering(/tip/, 503);
+    chain.evict(vault.trigger);
+    chain.mineEmpty(3);
+    await polls();
+    chain.broadcast(vault.triggers[n]);
+    await polls();
+    esplora.intercept = undefined;
+    await settle();
+    expect(phone.pushes.map(({ data }) => data.txid)).toEqual([
+      vault.trigger.txid,
+      vault.triggers[n].txid,
+    ]);
+  },
+);
+
+test("a spend that nobody could watch for hours rings again, as it may have left and returned", async () => {
+  const { chain, phone, vault, stop, start } = await alerted();
+  await phone.acknowledge(vault);
+  await stop();
+  chain.mineEmpty(40);
+  await start();
+  expect((await phone.nextPush()).data).toMatchObject({
+    txid: vault.trigger.txid,
+    attemptCount: 1,
+  });
+});
+
+test("absence is counted in blocks even when a reorg shortens the chain", async () => {
+  const { chain, phone, vault, settle } = await alerted();
+  chain.mine();
+  chain.mineEmpty(5);
+  await settle();
+  await phone.acknowledge(vault);
+  chain.reorg({ depth: 6, length: 1 });
+  await settle();
+  chain.mineEmpty(3);
+  await settle();
+  chain.broadcast(vault.triggers[1]);
+  expect((await phone.nextPush()).data.txid).toBe(vault.triggers[1].txid);
+});
+
+test("an acknowledged spend that was mined into a gap stays quiet when the gap is filled", async () => {
+  const { chain, phone, vault, esplora, settle, until, status } = await alerted();
+  await phone.acknowledge(vault);
+  esplora.intercept = answering(new RegExp(`${chain.mine().hash}/raw`), 404);
+  chain.mineEmpty(5);
+  await settle();
+  esplora.intercept = undefined;
+  await until(async () => (await status()).gaps.length === 0);
+  await settle();
+  expect(phone.pushes).toHaveLength(1);
+});
+
+test("a long look-back gets to its end through a server that fails now and then", async () => {
+  const { chain, phone, esplora, settle } = await startTower();
+  const vault = chain.newVault({ triggers: 60 });
+  chain.mine([vault.triggers[59]]);
+  await settle();
+  let asked = 0;
+  esplora.intercept = ({ url }, response) =>
+    url.endsWith("/status") && ++asked % 25 === 0 && response.writeHead(503).end();
+  await phone.watch(vault, {}, { commitment: undefined });
+  expect((await phone.nextPush()).data.txid).toBe(vault.triggers[59].txid);
+});
+
+test("a stranger's long list does not hold up the owner's look-back on a public server", async () => {
+  const { chain, phone, newPhone, esplora, settle, until } = await startTower({
+    sources: ({ esplora }) => [`regtest=esplora:${esplora.url}?budget=6000`],
+  });
+  const vault = chain.newVault({ triggers: 5 });
+  chain.mine([vault.trigger]);
+  await settle();
+  const statuses = () => esplora.requests.filter((path) => path.endsWith("/status")).length;
+  await newPhone("stranger").watch(
+    chain.newVault({ triggers: 1000 }),
+    {},
+    { commitment: undefined },
+  );
+  await until(() => statuses() > 0);
+  await phone.watch(vault);
+  await phone.nextPush();
+  expect(statuses()).toBeLessThan(40);
+});
+
 test("a confirmed spend that a reorg removes for 3 blocks rings anew when it returns", async () => {
   const { chain, phone, vault, settle } = await alerted();
   chain.mine();

@@ -92,6 +92,30 @@ test("starts without a source, says so, and finds what happened meanwhile", asyn
   await logged(/Watching regtest/);
 });
 
+test("says that it is blind when its only source falls behind", async () => {
+  const { chain, logged } = await watching();
+  chain.reorg({ depth: 4, length: 0 });
+  expect(await logged(/Cannot see the regtest chain/)).toContain(
+    "behind our own chain, at block 6",
+  );
+});
+
+test("warns of vaults on a network that has been turned off", async () => {
+  const { esplora, stop, start, logged } = await watching();
+  await stop();
+  await start({ sources: [`tape=esplora:${esplora.url}`] });
+  expect(await logged(/it is off/)).toContain("registered on regtest");
+});
+
+test("a wall clock that is set back holds up neither a public source nor a push", async () => {
+  const { chain, phone, vault, clock } = await watching({
+    sources: ({ esplora }) => [`regtest=esplora:${esplora.url}?budget=6000`],
+  });
+  clock.setBack(24 * HOUR);
+  chain.broadcast(vault.trigger);
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+});
+
 const endless = (request, response) => {
   if (!request.url.endsWith("/raw")) return false;
   const pour = () => {

@@ -213,9 +213,11 @@ test("blocks without proof of work are refused on a real network", async () => {
   expect((await status()).scannedHeight).toBeNull();
 });
 
-testWithData("a real block is accepted as bitcoin's", async () => {
+testWithData("a real block is accepted as bitcoin's, but not as its tip for ever", async () => {
   const raw = readFileSync(`${DATA}/blocks/mainnet-702861.bin`);
   const block = { hash: parseHeader(raw).hash, raw, transactions: [] };
-  const { logged } = await posingAsBitcoin(({ chain }) => chain.adopt([chain.tip, block]));
+  const { logged, clock } = await posingAsBitcoin(({ chain }) => chain.adopt([chain.tip, block]));
   expect(await logged(/Watching bitcoin/)).toContain("block 1");
+  clock.advance(3 * 3_600_000);
+  await logged(/Cannot see the bitcoin chain .*without a new block for hours/);
 });

@@ -49,3 +49,13 @@ export async function waitAtMost(
 export function backoff(failures: number, first: Millis, longest: Millis): Millis {
   return Math.min(first * 2 ** Math.min(Math.max(failures - 1, 0), 30), longest);
 }
+
+export interface Pause {
+  from: Millis;
+  length: Millis;
+}
+
+/** What is left of a pause. A wall clock that was set back ends it, rather than stretching it. */
+export function remaining({ from, length }: Pause, now: Millis): Millis {
+  return now < from ? 0 : Math.max(from + length - now, 0);
+}

@@ -51,7 +51,7 @@ export class BlockReader {
     const feed = this.#feed;
     const tick = pool.tick();
     const firstContact = !feed.claim;
-    const tip = await feed.refresh();
+    const tip = await feed.refresh(clock.now());
     if (firstContact) this.#onLook();
     const done = (await this.#isHistory(tip)) || (await this.#readTowards(tip));
     feed.chainError = undefined;
@@ -129,7 +129,10 @@ export class BlockReader {
   async #peek(tip: Tip): Promise<void> {
     const { pool, log } = this.#following;
     if (tip.hash === this.#peeked?.hash) return;
-    const lowest = Math.max((this.#peeked?.height ?? tip.height) + 1, tip.height - LONG_CATCH_UP);
+    const lowest = Math.max(
+      (this.#peeked?.height ?? tip.height - 3) + 1,
+      tip.height - LONG_CATCH_UP,
+    );
     try {
       let { hash, height } = tip;
       do {

@@ -1,4 +1,4 @@
-import type { Millis } from "../base/clock.ts";
+import { HOUR, type Millis } from "../base/clock.ts";
 import { type Network, wrongNetwork } from "../bitcoin/networks.ts";
 import type { Block } from "./blocks.ts";
 import type { Stance } from "./choice.ts";
@@ -6,11 +6,14 @@ import type { Source, Tip } from "./source.ts";
 
 export interface SourceStatus {
   name: string;
-  state: "starting" | "ok" | "syncing" | "behind" | "forked" | "failing";
+  state: "starting" | "ok" | "syncing" | "behind" | "stalled" | "forked" | "failing";
   height: number | null;
   lastGoodLookAt: Millis | null;
   error: string | null;
 }
+
+/** Bitcoin goes this long without a block about once in three years. */
+const STALL: Millis = 2 * HOUR;
 
 /** One source, and what we have learnt of it. */
 export class Feed {
@@ -28,6 +31,7 @@ export class Feed {
   mempoolError: string | undefined;
   readonly #network: Network;
   #identified = false;
+  #tipSince: Millis = 0;
 
   constructor(source: Source, network: Network) {
     this.source = source;
@@ -35,12 +39,14 @@ export class Feed {
   }
 
   /** Asks for the tip. On first contact, and after any silence, it checks the network first. */
-  async refresh(): Promise<Tip> {
+  async refresh(now: Millis): Promise<Tip> {
     try {
       if (!this.#identified) await checkNetwork(this.source, this.#network);
       this.#identified = true;
-      this.claim = await this.source.tip();
-      return this.claim;
+      const tip = await this.source.tip();
+      if (tip.hash !== this.claim?.hash) this.#tipSince = now;
+      this.claim = tip;
+      return tip;
     } catch (error) {
       if (error instanceof WrongNetworkError) this.claim = undefined;
       this.#identified = false;
@@ -48,20 +54,21 @@ export class Feed {
     }
   }
 
-  status(cursor: Block | undefined, onBestChain: boolean): SourceStatus {
+  status(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus {
     return {
       name: this.source.name,
-      state: this.#state(cursor, onBestChain),
+      state: this.#state(cursor, onBestChain, now),
       height: this.claim?.height ?? null,
       lastGoodLookAt: this.lastGoodLookAt ?? null,
       error: this.chainError ?? this.mempoolError ?? null,
     };
   }
 
-  #state(cursor: Block | undefined, onBestChain: boolean): SourceStatus["state"] {
+  #state(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus["state"] {
     if (this.chainError ?? this.mempoolError) return "failing";
     if (!this.claim) return "starting";
     if (this.claim.syncingTo !== undefined) return "syncing";
+    if (this.#network.consensus && now - this.#tipSince > STALL) return "stalled";
     if (!onBestChain) return "forked";
     return cursor && this.claim.height < cursor.height - 1 ? "behind" : "ok";
   }

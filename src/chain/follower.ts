@@ -92,6 +92,7 @@ export class Follower {
   inMempoolAt(txids: Hash[]): number | undefined {
     const heights = this.#mempools
       .filter((mempool) => this.#isCurrent(mempool.feed) && txids.some((txid) => mempool.has(txid)))
+      .filter((mempool) => mempool.listedAt !== undefined)
       .map((mempool) => mempool.listedAt ?? 0);
     return heights.length > 0 ? Math.max(...heights) : undefined;
   }
@@ -107,28 +108,31 @@ export class Follower {
     return rivals;
   }
 
-  /** Asks every source for its tip now. Returns a mark for `hasSeenAllSince`. */
+  /** Asks every source for its tip now. Returns a mark for `hasSeenBlocksSince`. */
   lookNow(): number {
     for (const reader of this.#blocks) reader.loop.wake();
     return this.#following.pool.tick();
   }
 
-  /** Whether every working source has listed its mempool, and shown all blocks since `mark`. */
-  hasSeenAllSince(mark: number): boolean {
-    const working = this.#mempools.filter(({ feed }) => !feed.chainError && !feed.mempoolError);
-    return (
-      working.length > 0 &&
-      working.every(({ feed, listedAt }) => listedAt !== undefined && feed.caughtUpFrom > mark)
-    );
+  /** Whether every working source has shown all the blocks that it had at `mark`. */
+  hasSeenBlocksSince(mark: number): boolean {
+    const working = this.#following.pool.feeds.filter((feed) => !feed.chainError);
+    return working.length > 0 && working.every((feed) => feed.caughtUpFrom > mark);
+  }
+
+  /** Whether a txid that is in no mirror is really in no working source's mempool. */
+  hasSeenMempools(): boolean {
+    const working = this.#mempools.filter(({ feed }) => feed.claim && !feed.mempoolError);
+    return working.length > 0 && working.every(({ listedAt }) => listedAt !== undefined);
   }
 
   async status(): Promise<ChainStatus> {
-    const { pool, tree, network } = this.#following;
+    const { pool, tree, network, clock } = this.#following;
     const cursor = this.#cursor.tip;
     const sources = [];
     for (const feed of pool.feeds) {
       const shown = feed.stance && (await tree.find(feed.stance.tip.hash));
-      sources.push(feed.status(cursor, shown?.active ?? true));
+      sources.push(feed.status(cursor, shown?.active ?? true, clock.now()));
     }
     const scannedHeight = cursor?.height ?? null;
     return { network: network.name, scannedHeight, gaps: await tree.gaps(), sources };

@@ -14,24 +14,38 @@ export const UNASSIGNED = "";
 /** The `source` of the rows that ask one source to read its recent blocks again. */
 export const replayOf = (source: string): string => `${source} (replay)`;
 
-/** Queues a check for spends that happened before these watches were stored. */
+/** Triggers that are looked up one by one go in rows of this many, each finished for good. */
+const TXIDS_PER_ROW = 10;
+
+/**
+ * Queues a check for spends that happened before these watches were stored. The cheapest rows go
+ * first, and each costs as much as all that its asker has had before, starting from `spent`. So a
+ * flood from one asker waits behind everyone else.
+ */
 export async function requestLookBacks(
   tx: Tx,
   network: NetworkName,
   watches: Keys[],
+  spent = 0,
 ): Promise<void> {
-  const rows = watches.map(({ txids, outpoints }) => ({
-    network,
-    source: UNASSIGNED,
-    // Cheap ones go first, so that a flood of long trigger lists holds up no real vault.
-    cost: outpoints.length || txids.length,
-    txids: Buffer.from(txids.join(""), "hex"),
-    outpoints: Buffer.concat(outpoints),
-  }));
+  let cost = spent;
+  const rows = watches.flatMap(divide).map(({ txids, outpoints }) => {
+    cost += outpoints.length || txids.length;
+    const keys = { txids: Buffer.from(txids.join(""), "hex"), outpoints: Buffer.concat(outpoints) };
+    return { network, source: UNASSIGNED, cost, ...keys };
+  });
   for await (const batch of batches(rows)) {
     await tx.db.insertInto("lookbacks").values(batch).execute();
     tx.announce("lookbacks");
   }
+}
+
+function divide(keys: Keys): Keys[] {
+  if (keys.outpoints.length > 0) return [keys];
+  return Array.from({ length: Math.ceil(keys.txids.length / TXIDS_PER_ROW) }, (_, n) => ({
+    txids: keys.txids.slice(n * TXIDS_PER_ROW, (n + 1) * TXIDS_PER_ROW),
+    outpoints: [],
+  }));
 }
 
 export function nextLookBacks(

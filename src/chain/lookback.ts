@@ -124,7 +124,8 @@ class SourceLookBack {
         await store.write((tx) => demote(tx, row));
         throw error;
       }
-      if (clock.now() > deadline) break;
+      // The queue is read afresh now and then, as something more urgent may have joined it.
+      if (!unindexed && clock.now() > deadline) break;
     }
     if (done.length === 0) return;
     await store.write(async (tx) => {
@@ -142,7 +143,7 @@ class SourceLookBack {
   }
 
   async #report({ tx, block }: PastSpend): Promise<void> {
-    const scene = { block, tipHeight: this.#feed.claim?.height, past: true };
+    const scene = { block, tipHeight: this.#following.pool.claimedHeight, past: true };
     const undecided = await report(this.#following, [tx], scene);
     if (undecided.length === 0) return;
     const whole = await this.#following.pool.transaction(tx.txid, this.#feed);

@@ -20,7 +20,7 @@ export class MempoolReader {
   readonly feed: Feed;
   readonly poll: Loop;
   readonly loops: Loop[];
-  /** The cursor's height when the last whole list was asked for. Undefined before the first. */
+  /** The chain's height when the last whole list was asked for. Undefined before the first. */
   listedAt: number | undefined;
   readonly #following: Following;
   readonly #cursor: Cursor;
@@ -47,7 +47,7 @@ export class MempoolReader {
       period: () => (feed.claim ? feed.source.mempoolPeriod : SECOND),
       step: () => this.#list(),
       failed(reason) {
-        feed.mempoolError = reason;
+        feed.mempoolError = `its mempool cannot be read: ${reason}`;
       },
     });
     this.#digest = loop(`check ${where}`, () => this.#reportSome());
@@ -84,7 +84,7 @@ export class MempoolReader {
 
   /** Reports txids of the mirror now. Those that need their inputs are kept until settled. */
   async report(transactions: SeenTx[], past = false): Promise<void> {
-    const scene = { tipHeight: this.feed.claim?.height, past };
+    const scene = { tipHeight: this.#following.pool.claimedHeight, past };
     const undecided = await report(this.#following, transactions, scene);
     for (const txid of undecided) this.#undecided.add(txid);
     if (undecided.length > 0) this.#settle.wake();
@@ -100,7 +100,7 @@ export class MempoolReader {
 
   async #list(): Promise<undefined> {
     if (!this.feed.claim) return;
-    const height = this.#cursor.tip?.height ?? this.feed.claim.height;
+    const height = Math.max(this.#cursor.tip?.height ?? 0, this.#following.pool.claimedHeight);
     // What is pushed from here on carries this number too, and so outlives a list that lacks it.
     const number = ++this.#listNumber;
     let nonsense = 0;

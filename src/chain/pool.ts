@@ -26,6 +26,14 @@ export class Pool {
     return ++this.#ticks;
   }
 
+  /** The height that every working source has reached, which during a catch-up is past the cursor. */
+  get claimedHeight(): number {
+    const heights = this.feeds.flatMap(({ claim, chainError }) =>
+      claim && !chainError ? [claim.height] : [],
+    );
+    return heights.length > 0 ? Math.min(...heights) : 0;
+  }
+
   /** The block from `first`, or else from any other source that is working. */
   block(hash: Hash, urgency: Urgency, first: Feed): Promise<ScannedBlock | undefined> {
     return this.#anyOf(first, (source) => this.blockFrom(source, hash, urgency));

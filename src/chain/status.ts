@@ -15,11 +15,21 @@ export function describeGaps(gaps: Gap[]): string {
   return gaps.map(({ from, to }) => (from === to ? `${from}` : `${from} to ${to}`)).join(", ");
 }
 
+const UNSEEING: Partial<Record<SourceStatus["state"], string>> = {
+  failing: "failing",
+  syncing: "still syncing",
+  behind: "behind our own chain",
+  stalled: "without a new block for hours",
+};
+
 /** Why no source shows the chain as it is now, or undefined when one does or may yet. */
 export function blindness({ sources }: ChainStatus): string | undefined {
-  if (sources.some(({ state }) => state !== "failing" && state !== "syncing")) return undefined;
+  if (sources.some(({ state }) => !UNSEEING[state])) return undefined;
   return sources
-    .map(({ name, error, height }) => `${name}: ${error ?? `still syncing, at block ${height}`}`)
+    .map(
+      ({ name, state, error, height }) =>
+        `${name}: ${error ?? `${UNSEEING[state]}, at block ${height}`}`,
+    )
     .join("; ");
 }
 

@@ -6,7 +6,7 @@ import type { BlockId, SeenTx } from "./source.ts";
 export interface Scene {
   /** The block that holds them, which need not be on the best chain. Absent for the mempool. */
   block?: BlockId | undefined;
-  /** The height that the source claimed for its tip, for a sighting in its mempool. */
+  /** For the mempool: a height that the chain has reached, even if the cursor has not. */
   tipHeight?: number | undefined;
   /** Set when a look-back dug them up, so that live news can go first. */
   past?: boolean;

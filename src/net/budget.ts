@@ -1,4 +1,13 @@
-import { backoff, type Clock, HOUR, MINUTE, type Millis, SECOND, sleep } from "../base/clock.ts";
+import {
+  backoff,
+  type Clock,
+  HOUR,
+  MINUTE,
+  type Millis,
+  remaining,
+  SECOND,
+  sleep,
+} from "../base/clock.ts";
 
 /** `live` looks for news, `block` fetches what is known to be due, `spare` can wait. */
 export type Urgency = "live" | "block" | "spare";
@@ -19,7 +28,7 @@ export class Budget {
   readonly #sharers: number;
   #tokens = BURST;
   #refilledAt: Millis;
-  #notBefore: Millis = 0;
+  #pause = { from: 0, length: 0 };
   #refusals = 0;
 
   constructor(clock: Clock, perHour: number | undefined, sharers: number) {
@@ -43,7 +52,7 @@ export class Budget {
     }
     if (this.perHour === undefined) return;
     this.#tokens--;
-    this.#notBefore = this.#clock.now() + SPACING;
+    this.#pause = { from: this.#clock.now(), length: SPACING };
   }
 
   /** The server said 429. Its `Retry-After` is capped, so that it cannot blind us for long. */
@@ -53,7 +62,7 @@ export class Budget {
       this.perHour === undefined
         ? backoff(this.#refusals, SECOND, 8 * SECOND)
         : backoff(this.#refusals, 5 * SECOND, 5 * MINUTE);
-    this.#notBefore = this.#clock.now() + Math.min(retryAfter ?? pause, 10 * MINUTE);
+    this.#pause = { from: this.#clock.now(), length: Math.min(retryAfter ?? pause, 10 * MINUTE) };
   }
 
   served(): void {
@@ -62,7 +71,7 @@ export class Budget {
 
   #wait(urgency: Urgency): Millis {
     const now = this.#clock.now();
-    const paused = this.#notBefore - now;
+    const paused = remaining(this.#pause, now);
     if (this.perHour === undefined) return paused;
     const interval = HOUR / this.perHour;
     this.#tokens = Math.min(BURST, this.#tokens + Math.max(now - this.#refilledAt, 0) / interval);

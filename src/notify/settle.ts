@@ -76,13 +76,15 @@ async function requeue(
   outcome: Exclude<Outcome, { kind: "accepted" }>,
   sentAt: Millis,
 ): Promise<void> {
+  const failures = delivery.failures + 1;
   if (outcome.kind === "unreachable") {
     const suspended = await channel.suspend(tx, delivery.recipient_id, sentAt);
     const state = suspended ? "parked" : "waiting";
-    await amend(tx, [delivery], { state, due_at: now, lease: null });
+    const due_at = now + retryDelay(failures, true);
+    await amend(tx, [delivery], { state, due_at, failures, lease: null });
     return;
   }
-  const failures = delivery.failures + 1;
+
   const { recipient = false, tooBig = false } = outcome;
   await amend(tx, [delivery], {
     state: "waiting",

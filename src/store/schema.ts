@@ -95,8 +95,11 @@ export interface Schema {
     network: NetworkName;
     txid: Hash;
     first_detected_at: Millis;
-    /** Where the spend stands. `block_height` is set while it is confirmed. */
-    spend: "pending" | "missing" | "confirmed";
+    /**
+     * Where the spend stands. `block_height` is set while it is confirmed. It is `returned` when it
+     * is back, or replaced, but we do not know yet how many blocks passed in between.
+     */
+    spend: "pending" | "missing" | "returned" | "confirmed";
     block_height: number | null;
     /** The chain's height when the spend was last known to exist. */
     present_height: number;

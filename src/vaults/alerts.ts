@@ -9,7 +9,7 @@ import { PRIORITY, withdraw } from "../notify/outbox.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
-import { type Alert, isNewAttempt, type Sighting } from "./rules.ts";
+import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
 
 /** A transaction that trips a watch. */
 export interface Hit {
@@ -21,9 +21,11 @@ interface Occasion {
   network: NetworkName;
   scene: Scene;
   now: Millis;
+  /** Set when the chain was read after the mempool, so that its height is not too low. */
+  dated?: boolean;
 }
 
-type Place = Omit<Sighting, "txid"> & { cursorHeight: number };
+type Place = Omit<Sighting, "txid"> & { tipHeight: number; dated: boolean };
 
 /** Opens or continues an alert for each hit, and queues the first pushes. Returns the new alerts. */
 export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
@@ -35,22 +37,19 @@ export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promi
   return opened;
 }
 
-async function locate(tx: Tx, { network, scene }: Occasion): Promise<Place> {
+async function locate(tx: Tx, { network, scene, dated = false }: Occasion): Promise<Place> {
   const tree = new BlockTree(tx.db, network);
-  const cursor = await tree.tip();
+  const tipHeight = Math.max((await tree.tip())?.height ?? 0, scene.tipHeight ?? 0);
   const { block } = scene;
-  const claimed = block ? block.height - 1 : (scene.tipHeight ?? 0);
-  const cursorHeight = cursor?.height ?? claimed;
-  return {
-    cursorHeight,
-    at: block && block.hash === cursor?.hash ? claimed : Math.max(cursorHeight, claimed),
-    confirmedAt: block && (await tree.isOnBestChain(block)) ? block.height : undefined,
-  };
+  if (!block) return { tipHeight, dated, at: tipHeight, confirmedAt: undefined };
+  const confirmedAt = (await tree.isOnBestChain(block)) ? block.height : undefined;
+  const at = Math.max(block.height - 1, confirmedAt === undefined ? tipHeight : 0);
+  return { tipHeight, dated: true, at, confirmedAt };
 }
 
-function spendOf(txid: Hash, { confirmedAt, cursorHeight }: Place) {
+function spendOf(txid: Hash, { confirmedAt, tipHeight }: Place) {
   const spend = confirmedAt === undefined ? "pending" : "confirmed";
-  return { txid, spend, block_height: confirmedAt ?? null, present_height: cursorHeight } as const;
+  return { txid, spend, block_height: confirmedAt ?? null, present_height: tipHeight } as const;
 }
 
 async function recordBatch(
@@ -118,7 +117,10 @@ async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Pr
   // A mempool or a side branch that still shows a rival takes nothing from a confirmed spend.
   if (alert.spend === "confirmed" && (place.confirmedAt === undefined || txid !== alert.txid))
     return;
-  await tx.db.updateTable("alerts").set(spendOf(txid, place)).where("id", "=", alert.id).execute();
+  // Blocks that we have yet to hear of may make this a new attempt. The presence loop settles that.
+  const inDoubt = !place.dated && hasLeft(alert, txid);
+  const changes = inDoubt ? ({ txid, spend: "returned" } as const) : spendOf(txid, place);
+  await tx.db.updateTable("alerts").set(changes).where("id", "=", alert.id).execute();
 }
 
 export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Promise<void> {
@@ -140,6 +142,14 @@ export async function followMove(tx: Tx, network: NetworkName, move: Move): Prom
       .where("network", "=", network)
       .where("spend", "=", "confirmed")
       .where("block_height", ">", move.rewound.to)
+      .execute();
+    // Absence is counted in blocks from `present_height`, so that moves down with a shorter chain.
+    const lost = Math.max(move.rewound.from - (move.rewound.to + move.connected.length), 0);
+    await tx.db
+      .updateTable("alerts")
+      .set((eb) => ({ present_height: eb("present_height", "-", lost) }))
+      .where("network", "=", network)
+      .where("spend", "in", ["pending", "missing", "returned"])
       .execute();
   }
   const heights = new Map(move.connected.map(({ hash, height }) => [hash, height]));

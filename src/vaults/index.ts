@@ -5,12 +5,13 @@ import type { Source } from "../chain/source.ts";
 import type { Topic } from "../notify/channel.ts";
 import type { Store } from "../store/store.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
-import { presenceLoop } from "./presence.ts";
+import { Presence } from "./presence.ts";
 import { VaultWatcher } from "./watcher.ts";
 
 export { addressFile } from "./commitments.ts";
 export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";
+export { neglectedNetworks } from "./watches.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
 
@@ -30,8 +31,8 @@ export interface Guard {
 /** Sets up the watch over one network's vaults. */
 export async function guardVaults(parts: GuardParts): Promise<Guard> {
   const network = parts.network.name;
-  const watcher = new VaultWatcher({ ...parts, network, looked: () => presence.wake() });
+  const watcher = new VaultWatcher({ ...parts, network, looked: () => presence.loop.wake() });
   const follower = await Follower.open({ ...parts, watcher });
-  const presence = presenceLoop({ ...parts, network, follower });
-  return { follower, run: () => Promise.all([follower.run(), presence.run()]) };
+  const presence = new Presence({ ...parts, network, follower });
+  return { follower, run: () => Promise.all([follower.run(), presence.loop.run()]) };
 }

@@ -3,8 +3,11 @@ import { SECOND } from "../base/clock.ts";
 import { Loop, type Runtime } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
+import { BlockTree } from "../chain/blocks.ts";
 import type { Follower } from "../chain/follower.ts";
-import type { Store } from "../store/store.ts";
+import type { Db, Store, Tx } from "../store/store.ts";
+import { recordHits } from "./alerts.ts";
+import type { Alert } from "./rules.ts";
 
 interface PresenceParts extends Runtime {
   store: Store;
@@ -12,75 +15,119 @@ interface PresenceParts extends Runtime {
   follower: Follower;
 }
 
+/** An alert whose spend is not confirmed, with every txid and block that it was seen as and in. */
+interface Unconfirmed extends Pick<Alert, "id" | "watch_id" | "txid" | "spend" | "present_height"> {
+  txids: Hash[];
+  blocks: string[];
+}
+
+type Change =
+  | { kind: "present"; alert: Unconfirmed; height: number }
+  | { kind: "missing" | "returned" | "dated"; alert: Unconfirmed };
+
 /**
  * Tracks whether each unconfirmed spend still exists somewhere. That decides whether the next
  * spend continues an alert or starts one. It never closes an alert.
  */
-export function presenceLoop(parts: PresenceParts): Loop {
-  const { store, network, follower } = parts;
-  /** Alerts found in no mempool, each with the follower's mark from that moment. */
-  let absent = new Map<number, number>();
+export class Presence {
+  readonly loop: Loop;
+  readonly #parts: PresenceParts;
+  /** Questions that only fresh blocks can answer, with the follower's mark from when each arose. */
+  #asked = new Map<string, number>();
 
-  async function step(): Promise<undefined> {
-    const { height } = follower;
-    const pending = await pendingSpends(parts);
-    const rivals = pending.size > 0 ? await follower.rivalBlocks() : new Set<Hash>();
-    const stillAbsent = new Map<number, number>();
-    const seen: { id: number; height: number }[] = [];
-    const missing = new Map<number, Hash[]>();
-    let mark: number | undefined;
-
-    for (const [id, sightings] of pending) {
-      const txids = sightings.map(({ txid }) => txid);
-      const onRival = sightings.some(({ block_hash }) => rivals.has(block_hash));
-      const presentAt = onRival ? height : follower.inMempoolAt(txids);
-      if (presentAt !== undefined) {
-        if (presentAt > (sightings[0]?.present_height ?? 0)) seen.push({ id, height: presentAt });
-        continue;
-      }
-      // It may have left the mempool for a block that we have yet to read.
-      const since = absent.get(id);
-      if (since === undefined) mark ??= follower.lookNow();
-      else if (follower.hasSeenAllSince(since)) missing.set(id, txids);
-      stillAbsent.set(id, since ?? mark ?? 0);
-    }
-    absent = stillAbsent;
-    if (seen.length + missing.size === 0) return;
-
-    await store.write(async ({ db }) => {
-      const update = db.updateTable("alerts").where("spend", "=", "pending");
-      for (const [present_height, group] of groupBy(seen, (one) => one.height)) {
-        for await (const ids of batches(group.map(({ id }) => id))) {
-          await update.set({ present_height }).where("id", "in", ids).execute();
-        }
-      }
-      for (const [id, txids] of missing) {
-        if (follower.inMempoolAt(txids) !== undefined) continue;
-        // A replacement that arrived meanwhile has changed the txid, and is left alone.
-        await update
-          .set({ spend: "missing" })
-          .where("id", "=", id)
-          .where("txid", "in", txids)
-          .execute();
-      }
+  constructor(parts: PresenceParts) {
+    this.#parts = parts;
+    this.loop = new Loop(parts, {
+      purpose: `track unconfirmed spends on ${parts.network}`,
+      period: () => 10 * SECOND,
+      step: () => this.#step(),
     });
   }
 
-  return new Loop(parts, {
-    purpose: `track unconfirmed spends on ${network}`,
-    period: () => 10 * SECOND,
-    step,
-  });
+  async #step(): Promise<"again" | undefined> {
+    const { store, network } = this.#parts;
+    const alerts = await unconfirmedAlerts(store.db, network);
+    const changes = alerts.length > 0 ? await this.#review(alerts) : [];
+    if (changes.length === 0) return;
+    await store.write((tx) => this.#apply(tx, changes));
+    return changes.some(({ kind }) => kind === "returned") ? "again" : undefined;
+  }
+
+  async #review(alerts: Unconfirmed[]): Promise<Change[]> {
+    const { store, network, follower } = this.#parts;
+    const rivals = await follower.rivalBlocks();
+    const [lastGap] = await new BlockTree(store.db, network).gaps();
+    const asked = new Map<string, number>();
+    let mark: number | undefined;
+    const ask = (question: string): number => {
+      let since = this.#asked.get(question);
+      if (since === undefined) since = mark ??= follower.lookNow();
+      asked.set(question, since);
+      return since;
+    };
+
+    const changes = alerts.flatMap((alert): Change[] => {
+      const question = `${alert.id} ${alert.spend} ${alert.txid}`;
+      if (alert.spend === "returned") {
+        return follower.hasSeenBlocksSince(ask(question)) ? [{ kind: "dated", alert }] : [];
+      }
+      const onRival = alert.blocks.some((hash) => rivals.has(hash));
+      const height = onRival ? follower.height : follower.inMempoolAt(alert.txids);
+      if (height !== undefined) {
+        if (this.#asked.has(question)) return [{ kind: "returned", alert }];
+        return height === alert.present_height ? [] : [{ kind: "present", alert, height }];
+      }
+      // It may have left the mempool for a block that we have yet to read.
+      const sure = follower.hasSeenMempools() && follower.hasSeenBlocksSince(ask(question));
+      const maybeInGap = lastGap !== undefined && lastGap.to > alert.present_height;
+      return sure && !maybeInGap ? [{ kind: "missing", alert }] : [];
+    });
+    this.#asked = asked;
+    return changes;
+  }
+
+  /** Each update names the state that it expects, since a sighting may have come in between. */
+  async #apply(tx: Tx, changes: Change[]): Promise<void> {
+    const { network, follower, clock } = this.#parts;
+    const pending = tx.db.updateTable("alerts").where("spend", "=", "pending");
+    const present = changes.filter((change) => change.kind === "present");
+    for (const [present_height, group] of groupBy(present, ({ height }) => height)) {
+      for await (const ids of batches(group.map(({ alert }) => alert.id))) {
+        await pending.set({ present_height }).where("id", "in", ids).execute();
+      }
+    }
+    for (const { kind, alert } of changes) {
+      const same = pending.where("id", "=", alert.id).where("txid", "=", alert.txid);
+      if (kind === "returned") await same.set({ spend: "returned" }).execute();
+      if (kind === "missing" && follower.inMempoolAt(alert.txids) === undefined) {
+        const present_height = Math.min(alert.present_height, follower.height ?? 0);
+        await same.set({ spend: "missing", present_height }).execute();
+      }
+    }
+    const dated = new Set(
+      changes.filter(({ kind }) => kind === "dated").map(({ alert }) => alert.id),
+    );
+    if (dated.size === 0) return;
+    const hits = (await unconfirmedAlerts(tx.db, network))
+      .filter(({ id, spend }) => dated.has(id) && spend === "returned")
+      .map(({ watch_id, txid }) => ({ watchId: watch_id, txid }));
+    await recordHits(tx, hits, { network, scene: {}, now: clock.now(), dated: true });
+  }
 }
 
-async function pendingSpends({ store, network }: PresenceParts) {
-  const rows = await store.db
+async function unconfirmedAlerts(db: Db, network: NetworkName): Promise<Unconfirmed[]> {
+  const rows = await db
     .selectFrom("alerts")
     .innerJoin("sightings", "sightings.alert_id", "alerts.id")
-    .select(["id", "present_height", "sightings.txid", "block_hash"])
+    .select(["id", "watch_id", "alerts.txid", "spend", "present_height"])
+    .select(["sightings.txid as seen", "block_hash"])
     .where("network", "=", network)
-    .where("spend", "=", "pending")
+    .where("spend", "in", ["pending", "returned"])
     .where("superseded_at", "is", null)
     .execute();
-  return groupBy(rows, (row) => row.id);
+  return [...groupBy(rows, (row) => row.id).values()].map((group) => ({
+    ...(group[0] as (typeof rows)[number]),
+    txids: group.map((row) => row.seen),
+    blocks: group.map((row) => row.block_hash),
+  }));
 }

@@ -1,8 +1,9 @@
 import { DAY, type Millis } from "../base/clock.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { BlockTree } from "../chain/blocks.ts";
+import { requestLookBacks } from "../chain/lookback-queue.ts";
 import { Refusal } from "../http/errors.ts";
-import { admitDevice } from "../notify/devices.ts";
+import { admitDevice, findDevice } from "../notify/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import type { Vault } from "./admission.ts";
@@ -12,6 +13,9 @@ import { isFinal } from "./rules.ts";
 import { addKeys, createWatches } from "./watches.ts";
 
 const TRIGGERS_A_DAY = 100_000;
+
+/** A vault with few triggers and long names is charged for its text instead. */
+const BYTES_PER_TRIGGER = 512;
 
 export interface Registration extends Omit<RegisterBody, "vaults"> {
   network: NetworkName;
@@ -30,6 +34,7 @@ export async function register(
   now: Millis,
 ): Promise<Registered> {
   const { network, vaults } = request;
+  if (vaults.length === 0 && !(await findDevice(tx.db, secret, request.pushToken))) return "stored";
   const deviceId = await admitDevice(tx, secret, request.pushToken, now);
   if (vaults.length === 0) return "stored";
   const numbers = new Map(vaults.map((vault) => [vault.vaultId, vault.vaultNumber]));
@@ -53,11 +58,18 @@ export async function register(
     const watchId = watchIds.get(vaultId) as number;
     return { watchId, isNew: blank.delete(watchId), txids, outpoints, parent: commitment };
   });
-  const added = await addKeys(tx, network, additions);
-  const cost = added.reduce((sum, keys) => sum + Math.max(keys.txids.length, 1), 0);
-  if (request.client !== undefined && cost > 0)
-    await charge(tx, secret.digest(request.client), cost, now);
+  const added = await addKeys(tx, additions);
+  const least = 1 + Math.floor(textSize(request) / BYTES_PER_TRIGGER);
+  const cost = added.reduce((sum, keys) => sum + Math.max(keys.txids.length, least), 0);
+  const { client } = request;
+  const spent =
+    client !== undefined && cost > 0 ? await charge(tx, secret.digest(client), cost, now) : 0;
+  await requestLookBacks(tx, network, added, spent);
   return "stored";
+}
+
+function textSize({ walletName, walletUUID, watchtowerId }: Registration): number {
+  return Buffer.byteLength(walletName + walletUUID + watchtowerId);
 }
 
 async function watchesOf(
@@ -119,7 +131,8 @@ async function saveRegistrations(
     .execute();
 }
 
-async function charge(tx: Tx, address: Buffer, cost: number, now: Millis): Promise<void> {
+/** Returns what the address had used before. */
+async function charge(tx: Tx, address: Buffer, cost: number, now: Millis): Promise<number> {
   const day = Math.floor(now / DAY);
   const { used } = await tx.db
     .insertInto("quotas")
@@ -136,4 +149,5 @@ async function charge(tx: Tx, address: Buffer, cost: number, now: Millis): Promi
     throw new Refusal(429, message, (day + 1) * DAY - now);
   }
   if (used === cost) await tx.db.deleteFrom("quotas").where("day", "<", day).execute();
+  return used - cost;
 }

@@ -6,8 +6,9 @@ import { reasonOf, SetupError } from "../base/errors.ts";
 import type { Runtime } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
-import { outpoint } from "../bitcoin/transaction.ts";
+import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
 import { resumeAt } from "../chain/blocks.ts";
+import { requestLookBacks } from "../chain/lookback-queue.ts";
 import { admitDevice } from "../notify/devices.ts";
 import { PRIORITY } from "../notify/outbox.ts";
 import type { Secret } from "../store/secret.ts";
@@ -84,6 +85,7 @@ async function importData(job: Import, secret: Secret) {
     const txid = normalizeTxid(given);
     if (txid && (await claimCommitment(tx, network, txid, storable(vaultId)))) counts.commitments++;
   }
+  const commitments = groupBy(data.commitments, ({ vaultId }) => vaultId);
   for (const row of data.registrations) {
     const own = (data.triggersByVault.get(row.vaultId) ?? []).flatMap((trigger) => {
       const txid = normalizeTxid(trigger.txid);
@@ -91,7 +93,11 @@ async function importData(job: Import, secret: Secret) {
     });
     const deviceId = await admitDevice(tx, secret, row.pushToken, now);
     const { watchId, isNew } = await importRegistration(job, row, deviceId);
-    await importTriggers(job, watchId, own);
+    const outputs = (commitments.get(row.vaultId) ?? []).flatMap(({ txid: given }) => {
+      const txid = normalizeTxid(given);
+      return txid ? [outpoint(txid, 0)] : [];
+    });
+    await importTriggers(job, watchId, own, outputs);
     const alert = isNew ? await importAlert(job, watchId, row, own) : undefined;
     counts.registrations++;
     if (alert) counts[alert]++;
@@ -128,7 +134,12 @@ async function importRegistration(
   return { watchId, isNew: true };
 }
 
-async function importTriggers({ tx, network }: Import, watchId: number, triggers: Trigger[]) {
+async function importTriggers(
+  { tx, network }: Import,
+  watchId: number,
+  triggers: Trigger[],
+  vaultOutputs: Outpoint[],
+) {
   const byCommitment = groupBy(triggers, ({ commitmentTxid }) => normalizeTxid(commitmentTxid));
   const additions = [...byCommitment].map(([parent, group]) => ({
     watchId,
@@ -137,7 +148,8 @@ async function importTriggers({ tx, network }: Import, watchId: number, triggers
     txids: group.map(({ txid }) => txid),
     outpoints: parent ? [outpoint(parent, 0)] : [],
   }));
-  await addKeys(tx, network, additions);
+  const paid = { watchId, isNew: false, parent: undefined, txids: [], outpoints: vaultOutputs };
+  await requestLookBacks(tx, network, await addKeys(tx, [...additions, paid]));
 }
 
 async function importAlert(

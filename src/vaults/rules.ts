@@ -8,6 +8,12 @@ export type Alert = Selectable<Schema["alerts"]>;
 /** A spend that was absent for this many blocks is over. Another one is news. */
 const GONE_BLOCKS = 3;
 
+/**
+ * A spend that is still there after downtime may have left and come back. Ringing after every
+ * restart would teach people to ignore us, so it takes about six hours without a look.
+ */
+const UNWATCHED_BLOCKS = 36;
+
 /** Rewind Watchtower takes a spend with this many confirmations to be final. */
 const FINAL_DEPTH = 4;
 
@@ -44,9 +50,13 @@ export function isNewAttempt(
     // Two spends in one chain are not rivals, so the later cannot be a fee bump.
     return differs && (sighting.confirmedAt ?? 0) > (current.block_height ?? 0);
   }
-  // After downtime nobody saw the old spend leave, but a different txid shows that it did.
-  const left = current.spend === "missing" || differs;
-  return left && sighting.at - current.present_height >= GONE_BLOCKS;
+  const unseenFor = sighting.at - current.present_height;
+  return unseenFor >= (hasLeft(current, sighting.txid) ? GONE_BLOCKS : UNWATCHED_BLOCKS);
+}
+
+/** Whether an unconfirmed spend is known to have left: it was missed, or `txid` took its place. */
+export function hasLeft(current: Pick<Alert, "txid" | "spend">, txid: Hash): boolean {
+  return current.spend !== "pending" || txid !== current.txid;
 }
 
 export function isFinal(blockHeight: number | null, tipHeight: number | undefined): boolean {

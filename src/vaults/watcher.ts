@@ -62,17 +62,18 @@ export class VaultWatcher implements Watcher {
     this.#parts.looked();
   }
 
-  #lookUp(keys: Buffer[]) {
+  async #lookUp(keys: Buffer[]) {
     const { store, network } = this.#parts;
-    return inBatches(keys, (batch) =>
+    // The network is checked here, or the database might set out from its index and not the keys'.
+    const rows = await inBatches(keys, (batch) =>
       store.db
         .selectFrom("watch_keys")
         .innerJoin("watches", "watches.id", "watch_keys.watch_id")
-        .select(["key", "watch_id", "parent"])
+        .select(["key", "watch_id", "parent", "network"])
         .where("key", "in", batch)
-        .where("network", "=", network)
         .execute(),
     );
+    return rows.filter((row) => row.network === network);
   }
 }
 

@@ -1,11 +1,11 @@
 import { batches, inBatches } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
-import { requestLookBacks } from "../chain/lookback-queue.ts";
+import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
+
 import type { Keys } from "../chain/source.ts";
 import type { Schema } from "../store/schema.ts";
-import { asBuffer, type Tx } from "../store/store.ts";
+import { asBuffer, type Db, type Tx } from "../store/store.ts";
 
 export interface Addition extends Keys {
   watchId: number;
@@ -29,12 +29,8 @@ export async function createWatches(
   return rows.map(({ id }) => id).sort((a, b) => a - b);
 }
 
-/** Adds keys to watches, and queues a look-back for the new ones. Returns what was new. */
-export async function addKeys(
-  tx: Tx,
-  network: NetworkName,
-  additions: Addition[],
-): Promise<Keys[]> {
+/** Adds keys to watches. Returns the new ones, which need a look-back. */
+export async function addKeys(tx: Tx, additions: Addition[]): Promise<Keys[]> {
   const insert = (rows: Schema["watch_keys"][]) =>
     tx.db
       .insertInto("watch_keys")
@@ -56,8 +52,7 @@ export async function addKeys(
       outpoints: addition.outpoints,
     });
   }
-  const searchable = added.filter(({ txids, outpoints }) => txids.length + outpoints.length > 0);
-  await requestLookBacks(tx, network, searchable);
+
   return added;
 }
 
@@ -67,4 +62,14 @@ function rowsOf({ watchId: watch_id, txids, outpoints, parent }: Addition): Sche
     ...txids.map((txid) => ({ key: Buffer.from(txid, "hex"), watch_id, parent: commitment })),
     ...outpoints.map((key) => ({ key, watch_id, parent: null })),
   ];
+}
+
+/** Networks that have watches but are not among `networks`. */
+export async function neglectedNetworks(db: Db, networks: NetworkName[]): Promise<NetworkName[]> {
+  const neglected: NetworkName[] = [];
+  for (const network of NETWORK_NAMES.filter((name) => !networks.includes(name))) {
+    const query = db.selectFrom("watches").select("id").where("network", "=", network).limit(1);
+    if (await query.executeTakeFirst()) neglected.push(network);
+  }
+  return neglected;
 }

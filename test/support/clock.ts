@@ -19,6 +19,12 @@ export class TestClock {
     return () => this.#timers.delete(timer);
   }
 
+  /** As when the system's time is corrected: timers still run for as long as they were set to. */
+  setBack(time) {
+    this.#now -= time;
+    for (const timer of this.#timers) timer.at -= time;
+  }
+
   advance(time) {
     this.#now += time;
     for (const timer of [...this.#timers].sort((a, b) => a.at - b.at)) {

@@ -1,4 +1,4 @@
-import { type Clock, type Millis, SECOND, sleep } from "../../base/clock.ts";
+import { type Clock, type Millis, type Pause, remaining, SECOND, sleep } from "../../base/clock.ts";
 
 /**
  * Keeps to a limit per second as the receiver would count it. We cannot know when a request
@@ -7,8 +7,8 @@ import { type Clock, type Millis, SECOND, sleep } from "../../base/clock.ts";
 export class Pace {
   readonly #clock: Clock;
   readonly #limit: number;
-  #shares: { size: number; freeAt: Millis }[] = [];
-  #pausedUntil: Millis = 0;
+  #shares: { size: number; pause: Pause }[] = [];
+  #pause: Pause = { from: 0, length: 0 };
 
   constructor(clock: Clock, limit: number) {
     this.#clock = clock;
@@ -26,24 +26,24 @@ export class Pace {
       await this.room(size, signal);
       signal.throwIfAborted();
     }
-    const share = { size, freeAt: Number.POSITIVE_INFINITY };
+    const share = { size, pause: { from: 0, length: Number.POSITIVE_INFINITY } };
     this.#shares.push(share);
     try {
       return await request();
     } finally {
-      share.freeAt = this.#clock.now() + SECOND;
+      share.pause = { from: this.#clock.now(), length: SECOND };
     }
   }
 
   pause(duration: Millis): void {
-    this.#pausedUntil = this.#clock.now() + duration;
+    this.#pause = { from: this.#clock.now(), length: duration };
   }
 
   #wait(size: number): Millis {
     const now = this.#clock.now();
-    this.#shares = this.#shares.filter((share) => share.freeAt > now);
+    this.#shares = this.#shares.filter((share) => remaining(share.pause, now) > 0);
     const used = this.#shares.reduce((sum, share) => sum + share.size, 0);
-    if (used + size <= this.#limit) return this.#pausedUntil - now;
-    return Math.min(SECOND, ...this.#shares.map((share) => share.freeAt - now));
+    if (used + size <= this.#limit) return remaining(this.#pause, now);
+    return Math.min(SECOND, ...this.#shares.map((share) => remaining(share.pause, now)));
   }
 }

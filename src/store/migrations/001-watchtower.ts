@@ -45,6 +45,7 @@ export const watchtower: Migration = ({ id, bytes, clustered }) => [
   "create index outbox_by_recipient on outbox (recipient_id, state)",
 
   `create table watches (id ${id}, network text not null, created_at bigint not null)`,
+  "create index watches_by_network on watches (network)",
 
   `create table watch_keys (
     key ${bytes} not null,
