@@ -49,6 +49,16 @@ test("an acknowledgement sent before the theft silences nothing", async () => {
   expect(await phone.notifications()).toHaveLength(1);
 });
 
+test("a txid that only begins like a watched one does not ring", async () => {
+  const { chain, phone, settle } = await startTower();
+  const bystander = chain.spend();
+  const triggerTxIds = [bystander.txid.slice(0, 32).padEnd(64, "0")];
+  await phone.watch(chain.newVault(), {}, { triggerTxIds });
+  chain.mine([bystander]);
+  await settle();
+  expect(phone.pushes).toEqual([]);
+});
+
 test("a fee bump, its confirmation and a reorg are all the same alert", async () => {
   const { chain, phone, vault, first, settle } = await alerted();
   chain.mineEmpty(5);

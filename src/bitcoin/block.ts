@@ -1,10 +1,13 @@
-import { type Hash, hashFromWire, MalformedError, Reader, sha256d } from "./bytes.ts";
+import { type Hash, hashFromWire, MalformedError, Reader, sha256d, sha256dInto } from "./bytes.ts";
 import { readTransaction, type ScannedTx } from "./transaction.ts";
 
 export const HEADER_SIZE = 80;
 
 /** The weight limit keeps a serialized block within this many bytes. */
 export const MAX_BLOCK_SIZE = 4_000_000;
+
+/** Version, one input, no output and a lock time. */
+const SMALLEST_TRANSACTION = 51;
 
 export interface Header {
   hash: Hash;
@@ -35,37 +38,39 @@ export function parseHeader(bytes: Buffer): Header {
 export function scanBlock(bytes: Buffer): ScannedBlock {
   const reader = new Reader(bytes);
   const header = reader.take(HEADER_SIZE);
-  const ids: Buffer[] = [];
-  const transactions: ScannedTx[] = [];
-  for (let left = reader.compactSize(); left > 0; left--) {
-    const { id, spends } = readTransaction(reader);
-    ids.push(id);
-    transactions.push({ txid: hashFromWire(id), spends });
-  }
+  const count = reader.compactSize();
+  if (count > bytes.length / SMALLEST_TRANSACTION) throw new MalformedError("it is cut short");
+  const ids = Buffer.alloc(32 * count);
+  const inputs = Array.from({ length: count }, (_, n) => {
+    const { stripped, spends } = readTransaction(reader);
+    sha256dInto(stripped, ids, 32 * n);
+    return spends;
+  });
   reader.end();
   if (!merkleRoot(ids).equals(header.subarray(36, 68))) {
     throw new MalformedError("its transactions do not match its merkle root");
   }
+  // Reversing the whole list turns every id the way that people write it, with the last one first.
+  ids.reverse();
+  const transactions = inputs.map((spends, n) => {
+    const end = ids.length - 32 * n;
+    return { txid: ids.toString("hex", end - 32, end), spends };
+  });
   return { header: parseHeader(header), transactions };
 }
 
-/** The root of txids in wire order. */
-export function merkleRoot(ids: Buffer[]): Buffer {
-  const pair = Buffer.alloc(64);
-  let level = ids;
-  while (level.length > 1) {
-    const parents: Buffer[] = [];
-    for (let index = 0; index < level.length; index += 2) {
-      const left = level[index] as Buffer;
-      const right = level[index + 1];
-      // Repeating the last transactions leaves the root as it was (CVE-2012-2459).
-      if (right?.equals(left)) throw new MalformedError("it repeats a transaction");
-      pair.set(left, 0);
-      pair.set(right ?? left, 32);
-      parents.push(sha256d(pair));
+/** The root of txids that lie end to end, in wire order. */
+export function merkleRoot(ids: Buffer): Buffer {
+  if (ids.length === 0) throw new MalformedError("it has no transactions");
+  // Each level overwrites the one below. The spare slot is for doubling an odd last hash.
+  const level = Buffer.concat([ids], ids.length + 32);
+  for (let size = ids.length; size > 32; size = 32 * Math.ceil(size / 64)) {
+    if (size % 64 !== 0) level.copyWithin(size, size - 32, size);
+    // Repeating the last transactions leaves the root as it was (CVE-2012-2459).
+    else if (level.compare(level, size - 64, size - 32, size - 32, size) === 0) {
+      throw new MalformedError("it repeats a transaction");
     }
-    level = parents;
+    for (let at = 0; at < size; at += 64) sha256dInto(level.subarray(at, at + 64), level, at / 2);
   }
-  if (!level[0]) throw new MalformedError("it has no transactions");
-  return level[0];
+  return level.subarray(0, 32);
 }

@@ -10,8 +10,18 @@ export function isHash(value: unknown): value is Hash {
   return typeof value === "string" && /^[0-9a-f]{64}$/.test(value);
 }
 
+const firstDigest = Buffer.alloc(32);
+
+/** Writes the double SHA-256 of `data` into `target`. Digests as strings cost a third of Buffers. */
+export function sha256dInto(data: Uint8Array, target: Buffer, offset: number): void {
+  firstDigest.write(hash("sha256", data, "binary"), "binary");
+  target.write(hash("sha256", firstDigest, "binary"), offset, "binary");
+}
+
 export function sha256d(data: Uint8Array): Buffer {
-  return hash("sha256", hash("sha256", data, "buffer"), "buffer");
+  const digest = Buffer.allocUnsafe(32);
+  sha256dInto(data, digest, 0);
+  return digest;
 }
 
 export function hashFromWire(bytes: Uint8Array): Hash {

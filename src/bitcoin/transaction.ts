@@ -32,13 +32,13 @@ export function splitOutpoint(point: Outpoint): { txid: Hash; vout: number } {
 }
 
 /**
- * Reads one transaction, and returns its txid in wire order with the outputs that it spends.
+ * Reads one transaction, and returns the bytes that its txid covers with the outputs that it spends.
  * Scripts are skipped, never judged: whatever a miner may include has to pass.
  */
 export function readTransaction(
   reader: Reader,
   outputScripts?: Buffer[],
-): { id: Buffer; spends: Outpoint[] } {
+): { stripped: Buffer; spends: Outpoint[] } {
   const { bytes } = reader;
   const start = reader.skip(4);
   const hasWitness = bytes[reader.offset] === 0;
@@ -60,21 +60,23 @@ export function readTransaction(
 
   if (!hasWitness) {
     reader.skip(4);
-    return { id: sha256d(bytes.subarray(start, reader.offset)), spends };
+    return { stripped: bytes.subarray(start, reader.offset), spends };
   }
   for (let inputs = spends.length; inputs > 0; inputs--) {
     for (let items = reader.compactSize(); items > 0; items--) reader.skip(reader.compactSize());
   }
-  const version = bytes.subarray(start, start + 4);
-  const stripped = Buffer.concat([version, bytes.subarray(bodyStart, bodyEnd), reader.take(4)]);
-  return { id: sha256d(stripped), spends };
+  const stripped = Buffer.allocUnsafe(bodyEnd - bodyStart + 8);
+  stripped.writeUInt32LE(bytes.readUInt32LE(start));
+  bytes.copy(stripped, 4, bodyStart, bodyEnd);
+  stripped.writeUInt32LE(bytes.readUInt32LE(reader.skip(4)), stripped.length - 4);
+  return { stripped, spends };
 }
 
 /** Parses bytes that hold exactly one transaction. Throws `MalformedError` otherwise. */
 export function parseTransaction(bytes: Buffer): Transaction {
   const reader = new Reader(bytes);
   const outputScripts: Buffer[] = [];
-  const { id, spends } = readTransaction(reader, outputScripts);
+  const { stripped, spends } = readTransaction(reader, outputScripts);
   reader.end();
-  return { txid: hashFromWire(id), spends, outputScripts };
+  return { txid: hashFromWire(sha256d(stripped)), spends, outputScripts };
 }

@@ -1,9 +1,9 @@
 import type { Selectable } from "kysely";
 import { batches } from "../base/batches.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
-import { OUTPOINT_SIZE } from "../bitcoin/transaction.ts";
 import type { Schema } from "../store/schema.ts";
-import { asBuffer, type Db, type Tx } from "../store/store.ts";
+import type { Db, Tx } from "../store/store.ts";
+import { packKeys } from "./keys.ts";
 import type { Keys } from "./source.ts";
 
 export type LookBackRow = Selectable<Schema["lookbacks"]>;
@@ -29,10 +29,9 @@ export async function requestLookBacks(
   spent = 0,
 ): Promise<void> {
   let cost = spent;
-  const rows = watches.flatMap(divide).map(({ txids, outpoints }) => {
-    cost += outpoints.length || txids.length;
-    const keys = { txids: Buffer.from(txids.join(""), "hex"), outpoints: Buffer.concat(outpoints) };
-    return { network, source: UNASSIGNED, cost, ...keys };
+  const rows = watches.flatMap(divide).map((keys) => {
+    cost += keys.outpoints.length || keys.txids.length;
+    return { network, source: UNASSIGNED, cost, ...packKeys(keys) };
   });
   for await (const batch of batches(rows)) {
     await tx.db.insertInto("lookbacks").values(batch).execute();
@@ -69,18 +68,4 @@ export async function finishLookBacks(tx: Tx, rows: LookBackRow[]): Promise<void
   for await (const ids of batches(rows.map((row) => row.id))) {
     await tx.db.deleteFrom("lookbacks").where("id", "in", ids).execute();
   }
-}
-
-export function keysOf(row: LookBackRow): Keys {
-  return {
-    txids: split(row.txids, 32).map((txid) => txid.toString("hex")),
-    outpoints: split(row.outpoints, OUTPOINT_SIZE),
-  };
-}
-
-function split(bytes: Uint8Array, size: number): Buffer[] {
-  const all = asBuffer(bytes);
-  return Array.from({ length: all.length / size }, (_, n) =>
-    all.subarray(n * size, (n + 1) * size),
-  );
 }

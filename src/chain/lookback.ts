@@ -1,12 +1,12 @@
-import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND, sleep } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Tx } from "../store/store.ts";
 import type { Feed } from "./feed.ts";
 import { type Following, report } from "./following.ts";
 import { LOOK_BACK_BLOCKS } from "./fork.ts";
+import { packKeys, unpackKeys } from "./keys.ts";
 import {
   finishLookBacks,
-  keysOf,
   type LookBackRow,
   nextLookBacks,
   replayOf,
@@ -15,7 +15,8 @@ import {
 import type { MempoolReader } from "./mempool-reader.ts";
 import type { LookBack, PastSpend } from "./source.ts";
 
-const ROWS_PER_STEP = 100;
+const ROWS_PER_STEP = 200;
+const GATHER: Millis = 200;
 
 /** Sends a row that failed to the back of the queue. */
 const FAILURE_COST = 1000;
@@ -38,20 +39,29 @@ export function lookBackLoops(following: Following, mempools: MempoolReader[]): 
       adopted = true;
       const rows = await nextLookBacks(store.db, network.name, UNASSIGNED, ROWS_PER_STEP);
       if (rows.length === 0) return;
-      const txids = rows.flatMap((row) => keysOf(row).txids);
+      const txids = rows.flatMap((row) => unpackKeys(row).txids);
       for (const mempool of mempools) {
         const present = txids.filter((txid) => mempool.has(txid)).map((txid) => ({ txid }));
         if (present.length > 0) await mempool.report(present, true);
       }
       await store.write(async (tx) => {
-        for (const source of names) {
+        const [first, ...others] = names;
+        const ids = rows.map(({ id }) => id);
+        await tx.db
+          .updateTable("lookbacks")
+          .set({ source: first })
+          .where("id", "in", ids)
+          .execute();
+        for (const source of others) {
           const copies = rows.map(({ id: _, ...row }) => ({ ...row, source }));
           await tx.db.insertInto("lookbacks").values(copies).execute();
         }
-        await finishLookBacks(tx, rows);
       });
       for (const { ask } of perSource) ask.wake();
-      return rows.length === ROWS_PER_STEP ? "again" : undefined;
+      if (rows.length === ROWS_PER_STEP) return "again";
+      // Under a flood this lets rows gather, and saves a sync to disk for each few.
+      await sleep(following.clock, GATHER, signal);
+      return undefined;
     },
   });
   store.on("lookbacks", signal, intake.wake);
@@ -111,7 +121,7 @@ class SourceLookBack {
     const deadline = clock.now() + SECOND;
     for (const row of await this.#due(source.name, ROWS_PER_STEP)) {
       try {
-        const keys = keysOf(row);
+        const keys = unpackKeys(row);
         // A row without keys is a replay that a former source left undone.
         const skip: boolean = unindexed || keys.txids.length + keys.outpoints.length === 0;
         const found: LookBack = skip ? "replay" : await source.lookBack(keys);
@@ -131,11 +141,11 @@ class SourceLookBack {
     await store.write(async (tx) => {
       await finishLookBacks(tx, done);
       if (!replay) return;
-      const none = Buffer.alloc(0);
+
       const request = { network: network.name, source: replayOf(source.name), cost: 0 };
       await tx.db
         .insertInto("lookbacks")
-        .values({ ...request, txids: none, outpoints: none })
+        .values({ ...request, ...packKeys({ txids: [], outpoints: [] }) })
         .execute();
     });
 

@@ -64,7 +64,6 @@ export class MempoolReader {
     if (!this.feed.claim) return;
     for (const transaction of transactions) this.#admit(transaction);
     this.#digest.wake();
-    this.#fetchBodies.wake();
   }
 
   left(txids: Hash[]): void {
@@ -112,7 +111,6 @@ export class MempoolReader {
       }
     }
     this.#digest.wake();
-    this.#fetchBodies.wake();
     if (nonsense > 0) throw new Error(`${nonsense} items in its list are not txids`);
     this.#mirror.forEach((listed, txid) => {
       if (listed < number) this.#mirror.delete(txid);
@@ -124,7 +122,11 @@ export class MempoolReader {
 
   async #reportSome(): Promise<"again" | undefined> {
     const transactions = this.#unreported.splice(-TXIDS_PER_TURN);
-    if (transactions.length === 0) return;
+    if (transactions.length === 0) {
+      // Txids go first: they need no request, and most thefts are listed.
+      if (this.#unread.length > 0) this.#fetchBodies.wake();
+      return;
+    }
     try {
       await this.report(transactions);
     } catch (error) {

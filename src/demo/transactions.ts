@@ -51,7 +51,7 @@ export function buildBlock(
   time: number,
   transactions: PracticeTx[],
 ): PracticeBlock {
-  const root = merkleRoot(transactions.map(({ txid }) => hashToWire(txid)));
+  const root = merkleRoot(Buffer.concat(transactions.map(({ txid }) => hashToWire(txid))));
   const fields = [
     uint32(0x20000000),
     hashToWire(previous),

@@ -1,5 +1,8 @@
-import { setImmediate } from "node:timers/promises";
+import { setImmediate, setTimeout } from "node:timers/promises";
 import type { Store, Tx } from "./store.ts";
+
+/** In milliseconds: about what it takes to get an alert from the outbox onto the wire. */
+const GIVE_WAY = 30;
 
 interface Job {
   weight: number;
@@ -17,12 +20,18 @@ export class GroupCommit {
   readonly #capacity: number;
   readonly #waiting: Job[] = [];
   #draining = false;
+  #yieldFor = 0;
 
   /** `capacity` bounds the total weight of a group, and so how long it holds the database. */
   constructor(store: Store, capacity: number) {
     this.#store = store;
     this.#capacity = capacity;
   }
+
+  /** Leaves the database and the event loop to more urgent work before the next group. */
+  readonly giveWay = (): void => {
+    this.#yieldFor = GIVE_WAY;
+  };
 
   /** As `Store.write`, except that `work` may be rolled back and run again. */
   write<T>(weight: number, work: (tx: Tx) => Promise<T>): Promise<T> {
@@ -40,6 +49,8 @@ export class GroupCommit {
     this.#draining = true;
     while (this.#waiting.length > 0) {
       await setImmediate();
+      if (this.#yieldFor > 0) await setTimeout(this.#yieldFor);
+      this.#yieldFor = 0;
       let load = 0;
       const full = this.#waiting.findIndex(({ weight }, index) => {
         load += weight;

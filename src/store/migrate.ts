@@ -1,7 +1,7 @@
 import { sql } from "kysely";
 import { SetupError } from "../base/errors.ts";
 import { watchtower } from "./migrations/001-watchtower.ts";
-import { COLUMN_TYPES, type Engine, type Migration } from "./migrations/migration.ts";
+import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { type Db, readSetting, type Tx, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
@@ -24,9 +24,9 @@ export async function refuseNewerSchema(db: Db): Promise<void> {
 }
 
 /** Brings the schema up to date, wholly or not at all. */
-export async function migrate(tx: Tx, engine: Engine): Promise<void> {
+export async function migrate(tx: Tx): Promise<void> {
   const pending = MIGRATIONS.slice(await schemaVersion(tx.db));
-  for (const statement of pending.flatMap((migration) => migration(COLUMN_TYPES[engine]))) {
+  for (const statement of pending.flatMap((migration) => migration(COLUMN_TYPES[tx.engine]))) {
     await sql.raw(statement).execute(tx.db);
   }
   if (pending.length > 0) await writeSetting(tx, "schema", String(SCHEMA_VERSION));

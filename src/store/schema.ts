@@ -52,13 +52,18 @@ export interface Schema {
 
   watches: { id: Generated<number>; network: NetworkName; created_at: Millis };
 
-  /** The index: a 32-byte txid or a 36-byte outpoint, and the watch that it trips. */
-  watch_keys: {
-    key: Uint8Array;
+  /** Txids and outpoints that trip a watch, packed end to end. */
+  key_sets: {
+    id: Generated<number>;
     watch_id: number;
-    /** The commitment that this trigger has to spend in order to count. */
-    parent: Uint8Array | null;
+    txids: Uint8Array;
+    outpoints: Uint8Array;
+    /** The commitment that these triggers have to spend in order to count. */
+    parent: Hash | null;
   };
+
+  /** Leads from 48 bits of a key to the sets that may hold it. */
+  key_index: { fingerprint: number; key_set_id: number };
 
   /** A watch as the Rewind app asked for it. */
   registrations: {

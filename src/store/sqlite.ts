@@ -11,6 +11,16 @@ import type { Db, Notice, Store, Tx } from "./store.ts";
 
 export const DATABASE_FILE = "belfry.sqlite";
 
+const WRITER = [
+  // A registration that got its 200 has to survive a power cut.
+  "pragma synchronous = full",
+  // Each new key rewrites a whole page of the index, so small pages mean less to write.
+  "pragma page_size = 2048",
+  "pragma wal_autocheckpoint = 3000",
+  "pragma cache_size = -16000",
+  "pragma temp_store = memory",
+].join(";");
+
 /** Opens the database in `folder`, which must exist, and keeps other towers out of it. */
 export async function openSqlite(folder: string): Promise<Store> {
   const path = join(folder, DATABASE_FILE);
@@ -27,13 +37,12 @@ export async function openSqlite(folder: string): Promise<Store> {
 
   try {
     closeSync(openSync(path, "a", 0o600));
-    // FULL: a registration that got its 200 has to survive a power cut.
-    const writer = connect("pragma synchronous = full; pragma cache_size = -32000");
+    const writer = connect(WRITER);
     await refuseNewerSchema(writer);
     await sql`pragma journal_mode = wal`.execute(writer);
     await sql`pragma journal_size_limit = 67108864`.execute(writer);
     const store = sqliteStore(writer, connect("pragma query_only = on"), closeAll);
-    await store.write((tx) => migrate(tx, "sqlite"));
+    await store.write((tx) => migrate(tx));
     return store;
   } catch (error) {
     closeAll();
@@ -45,6 +54,7 @@ export async function openSqlite(folder: string): Promise<Store> {
 function sqliteStore(writer: Db, reader: Db, closeAll: () => void): Store {
   const notices = new EventEmitter().setMaxListeners(0);
   return {
+    engine: "sqlite",
     db: reader,
     // Kysely lends its one SQLite connection to one caller at a time, in order of arrival.
     write: <T>(work: (tx: Tx) => Promise<T>) =>
@@ -52,7 +62,8 @@ function sqliteStore(writer: Db, reader: Db, closeAll: () => void): Store {
         const announced = new Set<Notice>();
         await sql`begin immediate`.execute(db);
         try {
-          const result = await work({ db, announce: (notice) => void announced.add(notice) });
+          const announce = (notice: Notice): void => void announced.add(notice);
+          const result = await work({ engine: "sqlite", db, announce });
           await sql`commit`.execute(db);
           for (const notice of announced) notices.emit(notice);
           return result;

@@ -1,4 +1,5 @@
-import type { Kysely } from "kysely";
+import { type Kysely, type RawBuilder, sql } from "kysely";
+import type { Engine } from "./migrations/migration.ts";
 import type { Schema } from "./schema.ts";
 
 /** A connection to query, inside a transaction or not. */
@@ -9,12 +10,14 @@ export type Notice = "outbox" | "lookbacks";
 
 /** A connection inside a write transaction. */
 export interface Tx {
+  engine: Engine;
   db: Db;
   /** Delivered if, and after, the transaction commits. */
   announce(notice: Notice): void;
 }
 
 export interface Store {
+  engine: Engine;
   /** For reading what is committed. It never waits for a writer. */
   db: Db;
   /** Runs `work` in one transaction, which is on disk when the promise resolves. */
@@ -40,4 +43,9 @@ export async function writeSetting(tx: Tx, name: string, value: string): Promise
 /** Views a stored blob as a Buffer. */
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** A table with one column, `value`. One parameter carries it, which is far quicker than many. */
+export function numberList(_engine: Engine, values: number[]): RawBuilder<unknown> {
+  return sql`json_each(${JSON.stringify(values)})`;
 }

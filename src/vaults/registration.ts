@@ -8,9 +8,10 @@ import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import type { Vault } from "./admission.ts";
 import { claimCommitment } from "./commitments.ts";
+import { addKeys } from "./key-index.ts";
 import type { RegisterBody } from "./requests.ts";
 import { isFinal } from "./rules.ts";
-import { addKeys, createWatches } from "./watches.ts";
+import { createWatches } from "./watches.ts";
 
 const TRIGGERS_A_DAY = 100_000;
 
@@ -53,12 +54,11 @@ export async function register(
   for (const [n, vaultId] of unknown.entries()) watchIds.set(vaultId, created[n] as number);
   await saveRegistrations(tx, request, deviceId, watchIds, numbers);
 
-  const blank = new Set(created);
   const additions = vaults.map(({ vaultId, txids, outpoints, commitment }) => {
     const watchId = watchIds.get(vaultId) as number;
-    return { watchId, isNew: blank.delete(watchId), txids, outpoints, parent: commitment };
+    return { watchId, txids, outpoints, parent: commitment };
   });
-  const added = await addKeys(tx, additions);
+  const added = await addKeys(tx, additions, new Set(created));
   const least = 1 + Math.floor(textSize(request) / BYTES_PER_TRIGGER);
   const cost = added.reduce((sum, keys) => sum + Math.max(keys.txids.length, least), 0);
   const { client } = request;

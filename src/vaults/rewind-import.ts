@@ -15,6 +15,7 @@ import type { Secret } from "../store/secret.ts";
 import { readSetting, type Store, type Tx, writeSetting } from "../store/store.ts";
 import { addSightings } from "./alerts.ts";
 import { claimCommitment } from "./commitments.ts";
+import { addKeys } from "./key-index.ts";
 import { queuePushes } from "./phones.ts";
 import { normalizeTxid, storable } from "./requests.ts";
 import {
@@ -24,7 +25,7 @@ import {
   readRewindFile,
 } from "./rewind-file.ts";
 import { finalHeight } from "./rules.ts";
-import { addKeys, createWatches } from "./watches.ts";
+import { createWatches } from "./watches.ts";
 
 /** Rewind Watchtower itself starts this far below its last block, in case of a reorg. */
 const OVERLAP = 4;
@@ -143,12 +144,11 @@ async function importTriggers(
   const byCommitment = groupBy(triggers, ({ commitmentTxid }) => normalizeTxid(commitmentTxid));
   const additions = [...byCommitment].map(([parent, group]) => ({
     watchId,
-    isNew: false,
     parent,
     txids: group.map(({ txid }) => txid),
     outpoints: parent ? [outpoint(parent, 0)] : [],
   }));
-  const paid = { watchId, isNew: false, parent: undefined, txids: [], outpoints: vaultOutputs };
+  const paid = { watchId, parent: undefined, txids: [], outpoints: vaultOutputs };
   await requestLookBacks(tx, network, await addKeys(tx, [...additions, paid]));
 }
 

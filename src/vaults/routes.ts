@@ -11,7 +11,7 @@ import { register } from "./registration.ts";
 import { ackBody, notificationsBody, registerBody } from "./requests.ts";
 
 /** In keys, each of which may dirty a page of the index. */
-const GROUP_CAPACITY = 1000;
+const GROUP_CAPACITY = 1200;
 const BASE_WEIGHT = 10;
 
 export interface RouteParts extends AdmissionParts {
@@ -25,6 +25,7 @@ export interface RouteParts extends AdmissionParts {
 export function addRewindRoutes(server: Server, parts: RouteParts): void {
   const { store, secret, clock } = parts;
   const writes = new GroupCommit(store, GROUP_CAPACITY);
+  store.on("outbox", parts.signal, writes.giveWay);
 
   function networkOf(request: FastifyRequest): NetworkName {
     const { networkId = "bitcoin" } = request.params as { networkId?: string };

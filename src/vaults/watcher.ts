@@ -1,11 +1,12 @@
-import { inBatches } from "../base/batches.ts";
 import type { Runtime } from "../base/loop.ts";
-import { type Hash, hashFromWire } from "../bitcoin/bytes.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
+import { splitOutpoint } from "../bitcoin/transaction.ts";
 import type { SeenTx } from "../chain/source.ts";
 import type { Move, Scene, Verdict, Watcher } from "../chain/watcher.ts";
-import { asBuffer, type Store, type Tx } from "../store/store.ts";
+import type { Store, Tx } from "../store/store.ts";
 import { followMove, type Hit, recordHits } from "./alerts.ts";
+import { findMatches } from "./key-index.ts";
 
 export interface WatcherParts extends Runtime {
   store: Store;
@@ -24,26 +25,18 @@ export class VaultWatcher implements Watcher {
   }
 
   async inspect(transactions: SeenTx[], scene: Scene): Promise<Verdict> {
-    const { network, clock, log, withCommitments } = this.#parts;
-    const matches = await this.#lookUp(transactions.flatMap(keysOf));
-    if (matches.length === 0) return { undecided: [] };
-
-    const byKey = new Map<string, SeenTx>();
-    for (const transaction of transactions) {
-      for (const key of keysOf(transaction)) byKey.set(key.toString("latin1"), transaction);
-    }
+    const { store, network, clock, log, withCommitments } = this.#parts;
     const hits: Hit[] = [];
     const undecided = new Set<Hash>();
-    for (const { key, watch_id: watchId, parent } of matches) {
-      const { txid, spends } = byKey.get(asBuffer(key).toString("latin1")) as SeenTx;
-      const commitment = withCommitments && parent ? asBuffer(parent).toString("hex") : undefined;
-      if (commitment && !spends) undecided.add(txid);
-      else if (
-        !commitment ||
-        spends?.some((spent) => hashFromWire(spent.subarray(0, 32)) === commitment)
-      ) {
-        hits.push({ watchId, txid });
-      }
+    for (const { watchId, transaction, parent } of await findMatches(
+      store,
+      network,
+      transactions,
+    )) {
+      const { txid, spends } = transaction;
+      const parents = spends?.map((spent) => splitOutpoint(spent).txid);
+      if (!withCommitments || !parent || parents?.includes(parent)) hits.push({ watchId, txid });
+      else if (!parents) undecided.add(txid);
     }
     const record = async (tx: Tx): Promise<void> => {
       const opened = await recordHits(tx, hits, { network, scene, now: clock.now() });
@@ -61,22 +54,4 @@ export class VaultWatcher implements Watcher {
   looked(): void {
     this.#parts.looked();
   }
-
-  async #lookUp(keys: Buffer[]) {
-    const { store, network } = this.#parts;
-    // The network is checked here, or the database might set out from its index and not the keys'.
-    const rows = await inBatches(keys, (batch) =>
-      store.db
-        .selectFrom("watch_keys")
-        .innerJoin("watches", "watches.id", "watch_keys.watch_id")
-        .select(["key", "watch_id", "parent", "network"])
-        .where("key", "in", batch)
-        .execute(),
-    );
-    return rows.filter((row) => row.network === network);
-  }
-}
-
-function keysOf({ txid, spends = [] }: SeenTx): Buffer[] {
-  return [Buffer.from(txid, "hex"), ...spends];
 }

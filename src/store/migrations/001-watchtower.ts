@@ -47,11 +47,19 @@ export const watchtower: Migration = ({ id, bytes, clustered }) => [
   `create table watches (id ${id}, network text not null, created_at bigint not null)`,
   "create index watches_by_network on watches (network)",
 
-  `create table watch_keys (
-    key ${bytes} not null,
-    watch_id bigint not null,
-    parent ${bytes},
-    primary key (key, watch_id)
+  `create table key_sets (
+    id ${id},
+    watch_id bigint not null references watches (id),
+    txids ${bytes} not null,
+    outpoints ${bytes} not null,
+    parent text
+  )`,
+  "create index key_sets_by_watch on key_sets (watch_id)",
+
+  `create table key_index (
+    fingerprint bigint not null,
+    key_set_id bigint not null,
+    primary key (fingerprint, key_set_id)
   ) ${clustered}`,
 
   `create table registrations (
