@@ -1,5 +1,24 @@
 import { defineConfig } from "vitest/config";
 
+/** These run on both databases. The rest need none, or choose their own. */
+const BEHAVIOUR =
+  "alerts,commitments,delivery,following,health,model,node,pool,protocol,pruning,rewind-import,source-contract,stream";
+
+const common = { testTimeout: 120_000, hookTimeout: 60_000, setupFiles: "test/support/setup.ts" };
+
 export default defineConfig({
-  test: { include: ["test/**/*.test.ts"], testTimeout: 60_000, hookTimeout: 60_000 },
+  test: {
+    globalSetup: "test/support/postgres-server.ts",
+    projects: [
+      { test: { ...common, name: "sqlite", include: ["test/*.test.ts"] } },
+      {
+        test: {
+          ...common,
+          name: "postgres",
+          include: [`test/{${BEHAVIOUR}}.test.ts`],
+          env: { TEST_DATABASE: "postgres" },
+        },
+      },
+    ],
+  },
 });

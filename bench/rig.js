@@ -81,6 +81,7 @@ export async function startTower({ source, expo, folder = tempFolder(), flags = 
     url,
     expo,
     folder,
+    child,
     stop,
     watching,
     startMs: performance.now() - startedAt,

@@ -40,7 +40,7 @@ test("retries back off, go on for weeks, and end with the acknowledgement", asyn
     const failed = () => query.where("failures", "=", failures).where("lease", "is", null);
     const { due_at } = await until(() => failed().executeTakeFirst(), failures === 1 ? 100 : 0);
     delays.push(Math.ceil((due_at - clock.now()) / SECOND));
-    clock.advance(due_at - clock.now() + SECOND / 2);
+    clock.advance(due_at - clock.now() + SECOND);
   }
   expect(delays).toEqual([1, 2, 4, 8, 16, 30, 30]);
   await pass(20 * DAY);

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { MINUTE } from "../src/base/clock.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
 import { PracticeChain } from "../src/demo/index.ts";
-import { dice } from "./support/random.ts";
+import { dice } from "./support/random.js";
 import { answering } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
 

@@ -38,6 +38,19 @@ test("says where it is, rings, and keeps secrets out of its log and its files", 
   }
 });
 
+test("after a clean stop the database is whole without its WAL", async () => {
+  const { chain, phone, folder, serve } = await programStage();
+  const tower = await serve();
+  const vaults = Array.from({ length: 100 }, () => chain.newVault({ triggers: 60 }));
+  await phone.register(vaults);
+  const last = await phone.watch(chain.newVault());
+  expect(await tower.kill("SIGTERM")).toBe(0);
+  rmSync(join(folder, "belfry.sqlite-wal"), { force: true });
+  chain.mine([vaults[99].triggers[59], last.trigger]);
+  await serve();
+  await eventually(() => phone.pushes.length === 2);
+});
+
 test("a registration survives SIGKILL straight after its 200", async () => {
   const { chain, phone, serve } = await programStage();
   const tower = await serve();
@@ -115,6 +128,7 @@ test.each([
   [["--source", "regtest=node:http://127.0.0.1?p2p=127.0.0.1"], /p2p must be <host>:<port>/],
   [["--source", "regtest=node:http://127.0.0.1?cokie=x"], /not "cokie"/],
   [["--proxy", "http://127.0.0.1:9050"], /Bad --proxy/],
+  [["--database", "mysql://me:hunter2@127.0.0.1"], /Bad --database/],
   [["--expo-token=hunter2"], /unknown option/],
   [["serv"], /"serv" is not a command/],
   [[], /Every network is off/],
@@ -171,6 +185,26 @@ test("--version matches the package, and the docs name every flag in --help", as
   const flags = stdout.match(/--[a-z-]+/g);
   expect([code, flags.length > 10]).toEqual([0, true]);
   expect(flags.filter((flag) => !docs.includes(flag))).toEqual([]);
+});
+
+test("status finds the tower on its folder, and says how it is", async () => {
+  const { esplora, folder, serve } = await programStage();
+  const status = () => runToEnd(["status", "--db-folder", folder]);
+  expectOneLine(await status(), /No tower has run on/);
+  const tower = await serve();
+  await tower.printed(/Watching regtest/);
+  expect(await status()).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/is ok.*regtest: ok.*block 10 of 10/s),
+  });
+  await esplora.stop();
+  await tower.printed(/Cannot see/);
+  expect(await runToEnd(["status", tower.url])).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/DEGRADED.*Cannot see the regtest chain/s),
+  });
+  await tower.kill();
+  expectOneLine(await runToEnd(["status", "--port", tower.port]), /Is it running/);
 });
 
 test("the demo tells its story", async () => {

@@ -41,6 +41,7 @@ export class BlockReader {
       step: () => this.#look(),
       failed(reason) {
         feed.chainError = reason;
+        feed.errors++;
         onLook();
       },
     });
@@ -53,7 +54,13 @@ export class BlockReader {
     const firstContact = !feed.claim;
     const tip = await feed.refresh(clock.now());
     if (firstContact) this.#onLook();
-    const done = (await this.#isHistory(tip)) || (await this.#readTowards(tip));
+    const history = await this.#isHistory(tip);
+    if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= clock.now();
+    const done = history || (await this.#readTowards(tip));
+    if (done && feed.unreadSince !== undefined) {
+      feed.latency = clock.now() - feed.unreadSince;
+      feed.unreadSince = undefined;
+    }
     feed.chainError = undefined;
     feed.lastGoodLookAt = clock.now();
     if (done) feed.caughtUpFrom = tick;

@@ -1,8 +1,10 @@
 import type { Selectable } from "kysely";
 import { batches } from "../base/batches.ts";
+import type { Millis } from "../base/clock.ts";
 import type { Header } from "../bitcoin/block.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
+import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import { type Db, readSetting, type Tx, writeSetting } from "../store/store.ts";
 import type { BlockId } from "./source.ts";
@@ -15,6 +17,7 @@ export interface Block extends Header {
 
 export interface StoredBlock extends Block {
   active: boolean;
+  addedAt: Millis;
 }
 
 /** Heights on the best chain whose transactions nobody could give us. Both ends count. */
@@ -25,7 +28,15 @@ export interface Gap {
 
 function fromRow(row: Selectable<Schema["blocks"]>): StoredBlock {
   const { hash, previous, height, bits } = row;
-  return { hash, previous, height, bits, work: BigInt(row.work), active: row.active === 1 };
+  return {
+    hash,
+    previous,
+    height,
+    bits,
+    work: BigInt(row.work),
+    active: row.active === 1,
+    addedAt: row.added_at,
+  };
 }
 
 /** One network's stored blocks: a tree, of which one branch is active. */
@@ -94,9 +105,14 @@ export class BlockTree {
     return (await query.orderBy("height", "desc").limit(limit).execute()).map(fromRow);
   }
 
-  async add(block: Block, scanned: boolean): Promise<void> {
+  async add(block: Block, scanned: boolean, now: Millis): Promise<void> {
     const { hash, previous, height, bits } = block;
-    const facts = { height, work: String(block.work), scanned: scanned ? 1 : 0 } as const;
+    const facts = {
+      height,
+      work: String(block.work),
+      scanned: scanned ? 1 : 0,
+      added_at: now,
+    } as const;
     await this.#db
       .insertInto("blocks")
       .values({ network: this.#network, hash, previous, bits, active: 0, ...facts })
@@ -151,4 +167,25 @@ export class BlockTree {
 
 export function resumeAt(tx: Tx, network: NetworkName, height: number): Promise<void> {
   return writeSetting(tx, `resume:${network}`, String(height));
+}
+
+/** About ten weeks. A deeper reorg is read as one that reaches below the first block. */
+const KEPT_BLOCKS = 10_000;
+
+/** Forgets old blocks, but none from a gap upwards: those are still to be scanned. */
+export function blockPruner(network: NetworkName): Pruner {
+  return async ({ db }) => {
+    const tree = new BlockTree(db, network);
+    const oldestGap = (await tree.gaps()).at(-1)?.from ?? Number.MAX_SAFE_INTEGER;
+    const below = Math.min(((await tree.tip())?.height ?? 0) - KEPT_BLOCKS, oldestGap);
+    const old = db
+      .selectFrom("blocks")
+      .select("hash")
+      .where("network", "=", network)
+      .where("height", "<", below)
+      .orderBy("height")
+      .limit(PRUNE_BATCH);
+    const query = db.deleteFrom("blocks").where("network", "=", network).where("hash", "in", old);
+    return Number((await query.executeTakeFirstOrThrow()).numDeletedRows);
+  };
 }

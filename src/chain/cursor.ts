@@ -34,7 +34,7 @@ export class Cursor {
 
   /** Stores a block that `feed` showed. Returns undefined when another feed began the tree. */
   async add(feed: Feed, arrival: Arrival): Promise<Block | undefined> {
-    const { watcher } = this.#following;
+    const { watcher, clock } = this.#following;
     const { header, height, transactions } = arrival;
     const scene = { block: { hash: header.hash, height } };
     const verdict = transactions && (await watcher.inspect(transactions, scene));
@@ -42,7 +42,7 @@ export class Cursor {
       const known = await tree.find(header.hash);
       if (!known?.active && arrival.first && (await tree.tip())) return undefined;
       const block = known?.active ? known : await this.#place(tree, header, height);
-      if (!known?.active) await tree.add(block, verdict !== undefined);
+      if (!known?.active) await tree.add(block, verdict !== undefined, clock.now());
       else if (verdict) await tree.markScanned(block.hash);
       // Halfway up a new branch a source still stands for its old one, which has more work.
       const rises = !feed.stance || block.work > feed.stance.tip.work;

@@ -10,6 +10,8 @@ export interface SourceStatus {
   height: number | null;
   lastGoodLookAt: Millis | null;
   error: string | null;
+  /** Failed looks since this instance began to follow. */
+  errors: number;
 }
 
 /** Bitcoin goes this long without a block about once in three years. */
@@ -27,6 +29,11 @@ export class Feed {
   behindSince: Millis | undefined;
   /** When, on the pool's counter, the last look began that ended with all its blocks scanned. */
   caughtUpFrom = 0;
+  /** Since when it has named a tip that we have not read up to. */
+  unreadSince: Millis | undefined;
+  /** How long it last took to read up to a new tip. */
+  latency: Millis = 0;
+  errors = 0;
   chainError: string | undefined;
   mempoolError: string | undefined;
   readonly #network: Network;
@@ -61,6 +68,7 @@ export class Feed {
       height: this.claim?.height ?? null,
       lastGoodLookAt: this.lastGoodLookAt ?? null,
       error: this.chainError ?? this.mempoolError ?? null,
+      errors: this.errors,
     };
   }
 

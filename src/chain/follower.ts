@@ -13,7 +13,7 @@ import { lookBackLoops } from "./lookback.ts";
 import { MempoolReader } from "./mempool-reader.ts";
 import { Pool } from "./pool.ts";
 import type { Source } from "./source.ts";
-import { type ChainStatus, StatusLog } from "./status.ts";
+import { type ChainStatus, StatusLog, statusOf } from "./status.ts";
 import type { Watcher } from "./watcher.ts";
 
 /** A source this far behind, for this long, no longer speaks for the present. */
@@ -126,16 +126,8 @@ export class Follower {
     return working.length > 0 && working.every(({ listedAt }) => listedAt !== undefined);
   }
 
-  async status(): Promise<ChainStatus> {
-    const { pool, tree, network, clock } = this.#following;
-    const cursor = this.#cursor.tip;
-    const sources = [];
-    for (const feed of pool.feeds) {
-      const shown = feed.stance && (await tree.find(feed.stance.tip.hash));
-      sources.push(feed.status(cursor, shown?.active ?? true, clock.now()));
-    }
-    const scannedHeight = cursor?.height ?? null;
-    return { network: network.name, scannedHeight, gaps: await tree.gaps(), sources };
+  status(): Promise<ChainStatus> {
+    return statusOf(this.#following);
   }
 
   #isCurrent(feed: Feed): boolean {

@@ -84,6 +84,7 @@ class SourceLookBack {
   readonly #following: Following;
   readonly #mempool: MempoolReader;
   readonly #feed: Feed;
+  /** 0 unless a pass is under way or has just ended. */
   #replayTook: Millis = 0;
 
   constructor(following: Following, mempool: MempoolReader) {
@@ -91,11 +92,15 @@ class SourceLookBack {
     this.#mempool = mempool;
     this.#feed = mempool.feed;
     const purpose = `look back on ${following.network.name} at ${this.#feed.source.name}`;
-    this.ask = new Loop(following, { purpose, period: () => SECOND, step: () => this.#askSome() });
+    this.ask = new Loop(following, {
+      purpose,
+      period: () => 2 * SECOND,
+      step: () => this.#askSome(),
+    });
     this.replay = new Loop(following, {
       purpose,
       // A stream of registrations must not keep the node reading blocks all the time.
-      period: () => Math.max(2 * this.#replayTook, SECOND),
+      period: () => Math.max(2 * this.#replayTook, 5 * SECOND),
       step: () => this.#replayBlocks(),
     });
   }
@@ -149,6 +154,7 @@ class SourceLookBack {
         .execute();
     });
 
+    if (replay && this.#replayTook === 0) this.replay.wake();
     return "again";
   }
 
@@ -166,8 +172,9 @@ class SourceLookBack {
     const { store, pool, log, network, clock } = this.#following;
     const { source } = this.#feed;
     const startedAt = clock.now();
-    this.#replayTook = 0;
+
     const rows = await this.#due(replayOf(source.name), 10_000);
+    this.#replayTook = rows.length > 0 ? SECOND : 0;
     if (rows.length === 0) return;
     this.#mempool.reread();
     let { hash, height } = await source.tip();
@@ -183,7 +190,7 @@ class SourceLookBack {
       hash = block.header.previous;
     }
     await store.write((tx) => finishLookBacks(tx, rows));
-    this.#replayTook = Math.min(clock.now() - startedAt, MINUTE);
+    this.#replayTook = Math.min(Math.max(clock.now() - startedAt, SECOND), MINUTE);
   }
 }
 

@@ -47,6 +47,7 @@ export class MempoolReader {
       period: () => (feed.claim ? feed.source.mempoolPeriod : SECOND),
       step: () => this.#list(),
       failed(reason) {
+        feed.errors++;
         feed.mempoolError = `its mempool cannot be read: ${reason}`;
       },
     });

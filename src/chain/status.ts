@@ -3,12 +3,54 @@ import type { Runtime } from "../base/loop.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
+import type { Following } from "./following.ts";
 
 export interface ChainStatus {
   network: NetworkName;
+  /** The greatest height that a source has named. */
+  tip: number | null;
   scannedHeight: number | null;
+  lastGoodLookAt: Millis | null;
+  /** When the block at `scannedHeight` was stored. */
+  lastBlockAt: Millis | null;
+  /** Since when we have known of a block that is not scanned. */
+  unscannedSince: Millis | null;
+  /** From hearing of the latest block to having scanned it. */
+  latency: Millis;
   gaps: Gap[];
   sources: SourceStatus[];
+}
+
+export async function statusOf({ pool, tree, network, clock }: Following): Promise<ChainStatus> {
+  const cursor = await tree.tip();
+  const sources: SourceStatus[] = [];
+  const waits: Millis[] = [];
+  for (const feed of pool.feeds) {
+    const { stance, claim, unreadSince } = feed;
+    const onBestChain =
+      !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
+    sources.push(feed.status(cursor, onBestChain ?? true, clock.now()));
+    if (unreadSince === undefined || !claim || (await tree.find(claim.hash))) continue;
+    // What a source named before it failed stops counting once the chain has passed that height.
+    if (!feed.chainError || claim.height > (cursor?.height ?? -1)) waits.push(unreadSince);
+  }
+  const greatest = (values: (number | null)[]): number | null =>
+    values.filter((value) => value !== null).sort((a, b) => b - a)[0] ?? null;
+  return {
+    network: network.name,
+    tip: greatest(sources.map(({ height }) => height)),
+    scannedHeight: cursor?.height ?? null,
+    lastGoodLookAt: greatest(sources.map(({ lastGoodLookAt }) => lastGoodLookAt)),
+    lastBlockAt: cursor?.addedAt ?? null,
+    unscannedSince: waits.length > 0 ? Math.min(...waits) : null,
+    latency: greatest(pool.feeds.map(({ latency }) => latency)) ?? 0,
+    gaps: await tree.gaps(),
+    sources,
+  };
+}
+
+export function canSee({ sources }: ChainStatus): boolean {
+  return sources.some(({ state }) => state === "ok" || state === "forked");
 }
 
 export function describeGaps(gaps: Gap[]): string {
@@ -61,7 +103,7 @@ export class StatusLog {
       this.#sight = "blind";
       this.#blindSaidAt = clock.now();
     } else if (this.#sight !== "seeing" && status.scannedHeight !== null) {
-      if (!status.sources.some(({ state }) => state === "ok")) return;
+      if (!canSee(status)) return;
       log.info(`Watching ${status.network} from block ${status.scannedHeight}.`);
       this.#sight = "seeing";
     }

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { SetupError } from "../base/errors.ts";
 import { withoutSecrets } from "../base/log.ts";
-import { addTowerOptions, readConfig } from "./options.ts";
+import { addTowerOptions, readConfig, readLocation, readTowerUrl } from "./options.ts";
 
 const manifest = readFileSync(new URL("../../package.json", import.meta.url), "utf8");
 const { version, description } = JSON.parse(manifest) as { version: string; description: string };
@@ -43,6 +43,31 @@ program
   .action(async () => {
     const config = readConfig(program, process.env);
     process.exitCode = (await (await import("./doctor.ts")).doctor(config)) ? 0 : 1;
+  });
+
+program
+  .command("status [url]")
+  .description("say how a running tower is; by default the one at --port or on --db-folder")
+  .allowExcessArguments(false)
+  .action(async (given?: string) => {
+    const url = readTowerUrl(program, process.env, given);
+    process.exitCode = (await (await import("./status.ts")).status(url)) ? 0 : 1;
+  });
+
+program
+  .command("backup <file>")
+  .description("save a consistent copy of the data, even while the tower runs")
+  .allowExcessArguments(false)
+  .action(async (file: string) => {
+    await (await import("./backup.ts")).backupCommand(readLocation(program, process.env), file);
+  });
+
+program
+  .command("restore <file>")
+  .description("load a backup into a new --db-folder or an empty --database")
+  .allowExcessArguments(false)
+  .action(async (file: string) => {
+    await (await import("./backup.ts")).restoreCommand(readLocation(program, process.env), file);
   });
 
 try {

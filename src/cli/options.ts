@@ -9,9 +9,18 @@ import {
   type SourceSpec,
 } from "../chain/sources/spec.ts";
 import { DEFAULT_EXPO_URL } from "../notify/channels/expo.ts";
+import type { Location } from "../store/open.ts";
 import { parseSecretKey } from "../store/secret.ts";
+import { findAddress, localUrl } from "./address-file.ts";
 import { Settings, twinOf } from "./settings.ts";
-import { parseNonEmpty, parseProxy, parseToken, parseTrustProxy, wholeNumber } from "./values.ts";
+import {
+  parseDatabase,
+  parseNonEmpty,
+  parseProxy,
+  parseToken,
+  parseTrustProxy,
+  wholeNumber,
+} from "./values.ts";
 
 /** Ten a second. A phone makes a handful of requests when it opens. */
 const DEFAULT_RATE_LIMIT = 600;
@@ -22,6 +31,7 @@ const FLAGS: [flags: string, help: string][] = [
   ["-p, --port <port>", "port to listen on (default: a free one)"],
   ["--host <address>", "address to listen on (default: every interface)"],
   ["--db-folder <path>", "where the data is kept (default: ./db)"],
+  ["--database <postgres://…>", "keep the data in PostgreSQL, which several instances can share"],
   ...DISABLEABLE.map((name): [string, string] => [`--disable-${name}`, `do not watch ${name}`]),
   ["--enable-regtest <url>", "watch regtest through this Esplora server"],
   ["--source <network=kind:url>", "read a network from here instead of its defaults; repeatable"],
@@ -29,6 +39,8 @@ const FLAGS: [flags: string, help: string][] = [
   ["--with-commitments", "accept only vaults that paid an authorised address"],
   ["--expo-url <url>", `base URL of Expo's push service (default: ${DEFAULT_EXPO_URL})`],
   ["--expo-access-token <token>", "token for an Expo project with push security"],
+  ["--heartbeat-url <url>", "ping this each minute while all is well"],
+  ["--metrics-token <token>", "serve /metrics to whoever bears this, instead of to loopback"],
   [
     "--trust-proxy [proxies]",
     "believe X-Forwarded-For from one proxy, so many, or these addresses",
@@ -51,19 +63,42 @@ export function addTowerOptions(command: Command): Command {
   return command;
 }
 
+export function readLocation(command: Command, env: NodeJS.ProcessEnv): Location {
+  const settings = new Settings(command, env);
+  return {
+    folder: resolve(settings.value("db-folder", parseNonEmpty) ?? "db"),
+    database: settings.value("database", parseDatabase),
+  };
+}
+
+/** The running tower to ask: the one given, the one at --port, or the one that uses the folder. */
+export function readTowerUrl(command: Command, env: NodeJS.ProcessEnv, given?: string): URL {
+  const settings = new Settings(command, env);
+  const port = settings.value("port", wholeNumber(65_535));
+  const { folder } = readLocation(command, env);
+  const url =
+    given ?? (port ? localUrl(settings.value("host", parseNonEmpty), port) : findAddress(folder));
+  if (!url)
+    throw new SetupError(`No tower has run on ${folder}. Give its URL, --port or --db-folder.`);
+  if (/^https?:/.test(url) && URL.canParse(url)) return new URL(url);
+  throw new SetupError("A tower's URL begins with http:// or https://.");
+}
+
 export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
   const settings = new Settings(command, env);
   const key = env.BELFRY_SECRET_KEY;
   return {
     port: settings.value("port", wholeNumber(65_535)) ?? 0,
     host: settings.value("host", parseNonEmpty),
-    folder: resolve(settings.value("db-folder", parseNonEmpty) ?? "db"),
+    ...readLocation(command, env),
     secretKey: key ? parseSecretKey(key, "BELFRY_SECRET_KEY") : undefined,
     sources: readSources(settings),
     proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),
     expoAccessToken: settings.value("expo-access-token", parseToken),
+    heartbeatUrl: settings.value("heartbeat-url", parseHttpUrl),
+    metricsToken: settings.value("metrics-token", parseToken),
     trustProxy: settings.value("trust-proxy", parseTrustProxy) ?? 0,
     rateLimit: settings.value("rate-limit", wholeNumber(1e9)) ?? DEFAULT_RATE_LIMIT,
   };

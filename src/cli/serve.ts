@@ -3,6 +3,8 @@ import { destination } from "pino";
 import { type Config, startTower, type Tower } from "../app.ts";
 import { SECOND, systemClock } from "../base/clock.ts";
 import { createLog, type Log } from "../base/log.ts";
+import { describeLocation } from "../store/open.ts";
+import { leaveAddress, localUrl } from "./address-file.ts";
 
 /** Every write is a transaction, so giving up on a slow shutdown loses nothing. */
 const LONGEST_STOP = 4 * SECOND;
@@ -30,6 +32,7 @@ export async function serve(config: Config): Promise<void> {
   });
   const log = await openLog();
   const tower = await startTower(config, systemClock, log);
+  leaveAddress(config.folder, localUrl(config.host, tower.port));
   // Whatever the log level: without this, nobody would know a free port.
   announce(tower, config, log.child({}, { level: "info" }));
   await stopRequested;
@@ -51,7 +54,7 @@ function announce({ port, networks }: Tower, config: Config, log: Log): void {
     const sources = config.sources.filter((source) => source.network === network);
     log.info(`Network ${network}, from ${sources.map(({ url }) => url.host).join(" and ")}.`);
   }
-  log.info(`Data is in ${config.folder}`);
+  log.info(`Data is in ${describeLocation(config)}`);
 }
 
 /** The addresses that a phone could use come first. */

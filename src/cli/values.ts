@@ -44,3 +44,8 @@ export function parseProxy(text: string): URL {
   if (url?.hostname && /^socks5h?:$/.test(url.protocol)) return url;
   throw new SetupError("it must be a SOCKS5 proxy, such as socks5h://127.0.0.1:9050 for Tor");
 }
+
+export function parseDatabase(text: string): string {
+  if (/^postgres(ql)?:\/\//.test(text) && URL.canParse(text)) return text;
+  throw new SetupError("it must be a URL such as postgres://user:password@host/database");
+}

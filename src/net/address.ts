@@ -36,3 +36,7 @@ export function basicAuth(credentials: string | undefined): Record<string, strin
 export function baseOf(url: URL): string {
   return url.origin + url.pathname.replace(/\/+$/, "");
 }
+
+export function isLoopback(address: string): boolean {
+  return ipaddr.isValid(address) && ipaddr.process(address).range() === "loopback";
+}

@@ -4,7 +4,7 @@ import { reasonOf } from "../base/errors.ts";
 import { Loop, type Runtime } from "../base/loop.ts";
 import type { Store } from "../store/store.ts";
 import type { Channel, Letter, Outcome, Topic } from "./channel.ts";
-import { amend, anyDue, type Claim, type Delivery, LEASE, lease } from "./outbox.ts";
+import { amend, anyDue, type Claim, type Delivery, LEASE, lease, PRIORITY } from "./outbox.ts";
 import { RECEIPT_DELAY, type Result, settleReceipts, settleSends } from "./settle.ts";
 
 const RECEIPTS_PER_CALL = 300;
@@ -16,6 +16,8 @@ export interface DispatcherParts extends Runtime {
   store: Store;
   channel: Channel;
   topics: Record<string, Topic>;
+  /** Told how long each alert took, from detection to its first message being accepted. */
+  alertDelivered(delay: Millis): void;
 }
 
 /** Drains one channel's share of the outbox, at least once. Nothing is sent inside a transaction. */
@@ -29,7 +31,7 @@ export class Dispatcher {
     this.#parts = parts;
     this.#sending = new Loop(parts, {
       purpose: `send to ${parts.channel.name}`,
-      period: () => SECOND / 2,
+      period: () => SECOND,
       step: () => this.#sendNext(),
     });
   }
@@ -108,6 +110,11 @@ export class Dispatcher {
       await amend(tx, unwanted, { state: "done", lease: null });
       await settleSends(tx, { channel, topics, now: clock.now() }, results, sentAt);
     });
+    for (const { delivery, outcome } of results) {
+      if (outcome.kind !== "accepted" || delivery.priority === PRIORITY.again) continue;
+      if (delivery.urgent_since !== null)
+        this.#parts.alertDelivered(clock.now() - delivery.urgent_since);
+    }
     const accepted = outcomes.filter((outcome) => outcome.kind === "accepted").length;
     if (accepted > 0) log.info(`Sent ${accepted} message(s) through ${channel.name}.`);
     this.#logTrouble(outcomes);

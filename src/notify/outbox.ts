@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
-import type { Selectable, Updateable } from "kysely";
+import type { Selectable, UpdateObject } from "kysely";
 import { batches } from "../base/batches.ts";
-import { type Millis, SECOND } from "../base/clock.ts";
+import { DAY, type Millis, SECOND } from "../base/clock.ts";
+import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Db, Tx } from "../store/store.ts";
 
@@ -14,9 +15,11 @@ export const PRIORITY = { live: 0, past: 1, again: 2 } as const;
 /** How long a claim holds. The dispatcher renews it while the send lasts. */
 export const LEASE: Millis = 15 * SECOND;
 
+const KEPT_FOR: Millis = 30 * DAY;
+
 export type NewDelivery = Pick<
   Delivery,
-  "channel" | "topic" | "subject_id" | "recipient_id" | "priority" | "due_at"
+  "channel" | "topic" | "subject_id" | "recipient_id" | "priority" | "due_at" | "urgent_since"
 >;
 
 export async function enqueue(tx: Tx, deliveries: NewDelivery[]): Promise<void> {
@@ -69,11 +72,19 @@ export async function anyDue(db: Db, claim: Claim): Promise<boolean> {
 }
 
 /** Takes the most urgent deliveries that are due. They come back if the lease runs out. */
-export function lease(tx: Tx, claim: Claim): Promise<Delivery[]> {
+export async function lease(tx: Tx, claim: Claim): Promise<Delivery[]> {
+  const free = await due(tx.db, claim)
+    .$if(tx.engine === "postgres", (query) => query.forUpdate().skipLocked())
+    .execute();
+  if (free.length === 0) return [];
   return tx.db
     .updateTable("outbox")
     .set({ lease: randomUUID(), due_at: claim.now + LEASE })
-    .where("id", "in", due(tx.db, claim))
+    .where(
+      "id",
+      "in",
+      free.map(({ id }) => id),
+    )
     .returningAll()
     .execute();
 }
@@ -82,7 +93,7 @@ export function lease(tx: Tx, claim: Claim): Promise<Delivery[]> {
 export async function amend(
   tx: Tx,
   deliveries: Delivery[],
-  changes: Updateable<Schema["outbox"]>,
+  changes: UpdateObject<Schema, "outbox">,
 ): Promise<Delivery[]> {
   const held = deliveries[0]?.lease;
   if (!held) return [];
@@ -100,3 +111,39 @@ export async function breakLeases(tx: Tx, now: Millis): Promise<void> {
     .where("lease", "is not", null)
     .execute();
 }
+
+/** Since when the longest-owed urgent message has been owed. For a reminder that may be ahead. */
+export async function oldestUrgent(db: Db): Promise<Millis | undefined> {
+  const row = await db
+    .selectFrom("outbox")
+    .select("urgent_since")
+    .where("state", "=", "waiting")
+    .where("urgent_since", "is not", null)
+    .orderBy("urgent_since")
+    .limit(1)
+    .executeTakeFirst();
+  return row?.urgent_since ?? undefined;
+}
+
+/** Messages that are due, being sent or awaiting a retry. */
+export async function outboxDepth(db: Db, now: Millis): Promise<number> {
+  const { count } = await db
+    .selectFrom("outbox")
+    .select((eb) => eb.fn.countAll<number>().as("count"))
+    .where("state", "=", "waiting")
+    .where((eb) => eb.or([eb("urgent_since", "<=", now), eb("failures", ">", 0)]))
+    .executeTakeFirstOrThrow();
+  return count;
+}
+
+/** Only what is over goes. A message that is still owed stays, however old. */
+export const pruneDeliveries: Pruner = async ({ db }, now) => {
+  const old = db
+    .selectFrom("outbox")
+    .select("id")
+    .where("state", "=", "done")
+    .where("due_at", "<", now - KEPT_FOR)
+    .limit(PRUNE_BATCH);
+  const result = await db.deleteFrom("outbox").where("id", "in", old).executeTakeFirstOrThrow();
+  return Number(result.numDeletedRows);
+};

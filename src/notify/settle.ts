@@ -1,3 +1,4 @@
+import { sql } from "kysely";
 import { groupBy } from "../base/batches.ts";
 import { backoff, MINUTE, type Millis, SECOND } from "../base/clock.ts";
 import type { Tx } from "../store/store.ts";
@@ -31,17 +32,26 @@ export async function settleSends(
   sentAt: Millis,
 ): Promise<void> {
   const { now, topics } = settlement;
-  const delivered: Delivery[] = [];
+  const tickets = new Map<Delivery, string | undefined>();
   for (const { delivery, outcome } of results) {
-    if (outcome.kind !== "accepted") {
-      await requeue(tx, settlement, delivery, outcome, sentAt);
-      continue;
-    }
-    const { ticket = null } = outcome;
-    const state = ticket ? "sent" : "done";
-    const sent = { state, ticket, sent_at: sentAt, due_at: now + RECEIPT_DELAY } as const;
-    delivered.push(...(await amend(tx, [delivery], { ...sent, lease: null })));
+    if (outcome.kind === "accepted") tickets.set(delivery, outcome.ticket);
+    else await requeue(tx, settlement, delivery, outcome, sentAt);
   }
+  const sent = { sent_at: sentAt, due_at: now + RECEIPT_DELAY, lease: null };
+  const ticketed = [...tickets].filter(([, ticket]) => ticket !== undefined);
+  const ticket = sql<string>`case id ${sql.join(
+    ticketed.map(([{ id }, ticket]) => sql`when ${id} then ${ticket}`),
+    sql` `,
+  )} end`;
+  const final = [...tickets.keys()].filter((delivery) => tickets.get(delivery) === undefined);
+  const delivered = [
+    ...(await amend(
+      tx,
+      ticketed.map(([delivery]) => delivery),
+      { ...sent, state: "sent", ticket },
+    )),
+    ...(await amend(tx, final, { ...sent, state: "done" })),
+  ];
   for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
     await topics[topic]?.delivered(tx, deliveries, now);
   }
@@ -81,7 +91,7 @@ async function requeue(
     const suspended = await channel.suspend(tx, delivery.recipient_id, sentAt);
     const state = suspended ? "parked" : "waiting";
     const due_at = now + retryDelay(failures, true);
-    await amend(tx, [delivery], { state, due_at, failures, lease: null });
+    await amend(tx, [delivery], { state, due_at, failures, lease: null, urgent_since: null });
     return;
   }
 
@@ -92,6 +102,7 @@ async function requeue(
     failures,
     due_at: now + retryDelay(failures, recipient),
     priority: recipient ? PRIORITY.again : delivery.priority,
+    urgent_since: recipient ? null : delivery.urgent_since,
     compact: tooBig ? 1 : delivery.compact,
   });
 }

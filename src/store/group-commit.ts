@@ -63,15 +63,20 @@ export class GroupCommit {
 
   async #commit(jobs: Job[]): Promise<void> {
     const finished: (() => void)[] = [];
+    let culprit: Job | undefined;
     try {
       await this.#store.write(async (tx) => {
-        for (const job of jobs) finished.push(await job.run(tx));
+        finished.length = 0;
+        for (const job of jobs) {
+          culprit = job;
+          finished.push(await job.run(tx));
+        }
+        culprit = undefined;
       });
       for (const tell of finished) tell();
     } catch (error) {
       // One job's failure is its own: the others go again without it.
-      const [culprit] = jobs.splice(finished.length, 1);
-      if (culprit) this.#waiting.unshift(...jobs);
+      if (culprit) this.#waiting.unshift(...jobs.filter((job) => job !== culprit));
       for (const job of culprit ? [culprit] : jobs) job.reject(error);
     }
   }

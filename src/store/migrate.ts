@@ -2,32 +2,53 @@ import { sql } from "kysely";
 import { SetupError } from "../base/errors.ts";
 import { watchtower } from "./migrations/001-watchtower.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
-import { type Db, readSetting, type Tx, writeSetting } from "./store.ts";
+import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
 const MIGRATIONS: Migration[] = [watchtower];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 
-async function schemaVersion(db: Db): Promise<number> {
-  const tables = await db.introspection.getTables();
-  if (!tables.some((table) => table.name === "settings")) return 0;
-  return Number(await readSetting(db, "schema"));
+type Reader = Pick<Tx, "engine" | "db">;
+
+/** 0 for a database that Belfry has never written to. */
+export async function schemaVersion({ engine, db }: Reader): Promise<number> {
+  const query =
+    engine === "sqlite"
+      ? sql`select 1 from sqlite_master where name = 'settings'`
+      : sql`select 1 from pg_tables where schemaname = current_schema() and tablename = 'settings'`;
+  if ((await query.execute(db)).rows.length === 0) return 0;
+  const version = Number(await readSetting(db, "schema"));
+  if (!(version > 0)) throw new Error("it holds another program's tables");
+  return version;
 }
 
-export async function refuseNewerSchema(db: Db): Promise<void> {
-  const version = await schemaVersion(db);
-  if (version <= SCHEMA_VERSION) return;
-  throw new SetupError(
+export function newerData(version: number): SetupError {
+  return new SetupError(
     `This data was written by a newer Belfry (schema ${version}; this one knows ${SCHEMA_VERSION}). It was left untouched. Upgrade Belfry.`,
   );
 }
 
-/** Brings the schema up to date, wholly or not at all. */
-export async function migrate(tx: Tx): Promise<void> {
-  const pending = MIGRATIONS.slice(await schemaVersion(tx.db));
+/** Returns the schema's version, unless it is one that we do not know. */
+export async function refuseNewerSchema(reader: Reader): Promise<number> {
+  const version = await schemaVersion(reader);
+  if (version > SCHEMA_VERSION) throw newerData(version);
+  return version;
+}
+
+/** Brings the schema up to `version`, wholly or not at all. Instances take turns, so one does it. */
+export async function migrate(tx: Tx, version = SCHEMA_VERSION): Promise<void> {
+  await takeTurn(tx, "setup");
+  const pending = MIGRATIONS.slice(await refuseNewerSchema(tx), version);
   for (const statement of pending.flatMap((migration) => migration(COLUMN_TYPES[tx.engine]))) {
     await sql.raw(statement).execute(tx.db);
   }
-  if (pending.length > 0) await writeSetting(tx, "schema", String(SCHEMA_VERSION));
+  if (pending.length > 0) await writeSetting(tx, "schema", String(version));
+}
+
+/** A version's tables, each after those that it refers to. */
+export function tablesOf(version: number): string[] {
+  return MIGRATIONS.slice(0, version)
+    .flatMap((migration) => migration(COLUMN_TYPES.sqlite))
+    .flatMap((statement) => /^create table (\w+)/.exec(statement)?.[1] ?? []);
 }

@@ -8,7 +8,7 @@ export type Flag = 0 | 1;
 
 /** The tables as the latest migration leaves them. */
 export interface Schema {
-  /** Facts about the database itself: which key sealed it, what was imported. */
+  /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 
   /** Every block that any source has shown. Those with `active` set form the best chain. */
@@ -23,6 +23,7 @@ export interface Schema {
     active: Flag;
     /** Unset while only its header is known: a gap. */
     scanned: Flag;
+    added_at: Millis;
   };
 
   devices: {
@@ -47,8 +48,12 @@ export interface Schema {
     failures: number;
     compact: Flag;
     ticket: string | null;
+    /** Since when it has been owed. Null once the delay is the recipient's doing, not ours. */
+    urgent_since: Millis | null;
     sent_at: Millis | null;
   };
+
+  events: { id: Generated<number>; type: string; at: Millis; network: NetworkName; data: string };
 
   watches: { id: Generated<number>; network: NetworkName; created_at: Millis };
 

@@ -3,8 +3,8 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { blake2b } from "@noble/hashes/blake2.js";
 import { reasonOf, SetupError } from "../base/errors.ts";
-import { writeDurably } from "./folder.ts";
-import { readSetting, type Store, writeSetting } from "./store.ts";
+import { prepareFolder, writeDurably } from "./folder.ts";
+import { readSetting, type Store, takeTurn, writeSetting } from "./store.ts";
 
 const CIPHER = "chacha20-poly1305";
 const NONCE_SIZE = 12;
@@ -55,6 +55,7 @@ export function parseSecretKey(text: string, origin: string): Buffer {
 export function loadSecret(store: Store, folder: string, given?: Buffer): Promise<Secret> {
   const path = join(folder, "secret.key");
   return store.write(async (tx) => {
+    await takeTurn(tx, "setup");
     const expected = await readSetting(tx.db, "key");
     if (!given && !existsSync(path)) {
       if (expected) {
@@ -62,6 +63,7 @@ export function loadSecret(store: Store, folder: string, given?: Buffer): Promis
           `The secret key ${path} is missing, and the data cannot be read without it. Put it back, or set BELFRY_SECRET_KEY.`,
         );
       }
+      prepareFolder(folder);
       writeDurably(path, `${randomBytes(32).toString("hex")}\n`);
     }
     const secret = new Secret(given ?? readKeyFile(path));

@@ -1,49 +1,55 @@
 import { EventEmitter } from "node:events";
-import { closeSync, openSync } from "node:fs";
+import { closeSync, existsSync, openSync } from "node:fs";
 import { join } from "node:path";
 import { DatabaseSync, type DatabaseSyncInstance } from "@photostructure/sqlite";
 import { Kysely, sql } from "kysely";
 import { reasonOf, SetupError } from "../base/errors.ts";
-import { migrate, refuseNewerSchema } from "./migrate.ts";
+import { prepareFolder } from "./folder.ts";
+import { refuseNewerSchema } from "./migrate.ts";
 import type { Schema } from "./schema.ts";
+import { Checkpoints } from "./sqlite-checkpoints.ts";
 import { sqliteDialect } from "./sqlite-dialect.ts";
-import type { Db, Notice, Store, Tx } from "./store.ts";
+import type { Database, Db, Notice, Snapshot, Tx } from "./store.ts";
 
-export const DATABASE_FILE = "belfry.sqlite";
+const DATABASE_FILE = "belfry.sqlite";
 
 const WRITER = [
   // A registration that got its 200 has to survive a power cut.
   "pragma synchronous = full",
   // Each new key rewrites a whole page of the index, so small pages mean less to write.
   "pragma page_size = 2048",
-  "pragma wal_autocheckpoint = 3000",
+  // A backstop: `Checkpoints` normally comes first.
+  "pragma wal_autocheckpoint = 30000",
   "pragma cache_size = -16000",
   "pragma temp_store = memory",
 ].join(";");
 
-/** Opens the database in `folder`, which must exist, and keeps other towers out of it. */
-export async function openSqlite(folder: string): Promise<Store> {
+const kyselyOver = (connection: DatabaseSyncInstance): Db =>
+  new Kysely<Schema>({ dialect: sqliteDialect(connection) });
+
+/** Opens the database in `folder`, as it is, and keeps other towers out of it. */
+export async function openSqlite(folder: string): Promise<Database> {
+  prepareFolder(folder);
   const path = join(folder, DATABASE_FILE);
   const connections = [lockFolder(folder)];
   const connect = (pragmas: string): Db => {
     const connection = new DatabaseSync(path, { timeout: 2000 });
     connections.unshift(connection);
     connection.exec(pragmas);
-    return new Kysely<Schema>({ dialect: sqliteDialect(connection) });
+    return kyselyOver(connection);
   };
   const closeAll = (): void => {
     for (const connection of connections) connection.close();
   };
 
   try {
-    closeSync(openSync(path, "a", 0o600));
+    // Only when new: closing any descriptor of a file drops all of this process's locks on it.
+    if (!existsSync(path)) closeSync(openSync(path, "a", 0o600));
     const writer = connect(WRITER);
-    await refuseNewerSchema(writer);
+    await refuseNewerSchema({ engine: "sqlite", db: writer });
     await sql`pragma journal_mode = wal`.execute(writer);
     await sql`pragma journal_size_limit = 67108864`.execute(writer);
-    const store = sqliteStore(writer, connect("pragma query_only = on"), closeAll);
-    await store.write((tx) => migrate(tx));
-    return store;
+    return sqliteDatabase(path, writer, connect("pragma query_only = on"), closeAll);
   } catch (error) {
     closeAll();
     if (error instanceof SetupError) throw error;
@@ -51,23 +57,31 @@ export async function openSqlite(folder: string): Promise<Store> {
   }
 }
 
-function sqliteStore(writer: Db, reader: Db, closeAll: () => void): Store {
+function sqliteDatabase(path: string, writer: Db, reader: Db, closeAll: () => void): Database {
   const notices = new EventEmitter().setMaxListeners(0);
-  return {
+  const checkpoints = new Checkpoints(path, (work) => writer.connection().execute(work));
+  let failure: string | undefined;
+  const database: Database = {
     engine: "sqlite",
     db: reader,
     // Kysely lends its one SQLite connection to one caller at a time, in order of arrival.
     write: <T>(work: (tx: Tx) => Promise<T>) =>
       writer.connection().execute(async (db) => {
         const announced = new Set<Notice>();
-        await sql`begin immediate`.execute(db);
+        const announce = (notice: Notice): void => void announced.add(notice);
         try {
-          const announce = (notice: Notice): void => void announced.add(notice);
+          await sql`begin immediate`.execute(db);
           const result = await work({ engine: "sqlite", db, announce });
+          const { rows } = await sql<{
+            changes: number;
+          }>`select total_changes() as changes`.execute(db);
           await sql`commit`.execute(db);
+          checkpoints.committed(rows[0]?.changes ?? 0);
+          failure = undefined;
           for (const notice of announced) notices.emit(notice);
           return result;
         } catch (error) {
+          if (/disk|locked|readonly/.test(reasonOf(error))) failure = reasonOf(error);
           // After a full disk SQLite has rolled back already, and objects to doing it twice.
           await Promise.allSettled([sql`rollback`.execute(db)]);
           throw error;
@@ -77,7 +91,39 @@ function sqliteStore(writer: Db, reader: Db, closeAll: () => void): Store {
       notices.on(notice, listener);
       signal.addEventListener("abort", () => notices.off(notice, listener));
     },
-    close: () => writer.connection().execute(async () => closeAll()),
+    // The lock on the folder has made this process the only candidate.
+    lead: async (_, runtime, job) => void (await job({ ...runtime, store: database })),
+    instances: () => 1,
+    writeFailure: () => failure,
+    async close() {
+      await checkpoints.close();
+      await writer.connection().execute(async (db) => {
+        // After a clean stop the one file holds everything, for whoever copies just that.
+        await Promise.allSettled([sql`pragma wal_checkpoint(truncate)`.execute(db)]);
+        closeAll();
+      });
+    },
+  };
+  return database;
+}
+
+/** Reads beside a running tower, without its lock. */
+export function snapshotSqlite(folder: string): Snapshot {
+  const path = join(folder, DATABASE_FILE);
+  if (!existsSync(path)) throw new SetupError(`There is no ${path}. Check --db-folder.`);
+  const connection = new DatabaseSync(path, { readOnly: true, timeout: 5000 });
+  connection.exec("begin");
+  return {
+    engine: "sqlite",
+    db: kyselyOver(connection),
+    async *rows(table) {
+      const batch: Record<string, unknown>[] = [];
+      for (const row of connection.prepare(`select * from "${table}"`).iterate()) {
+        if (batch.push(row) === 500) yield batch.splice(0);
+      }
+      if (batch.length > 0) yield batch;
+    },
+    close: async () => connection.close(),
   };
 }
 

@@ -1,11 +1,12 @@
 import type { Insertable } from "kysely";
 import { batches, groupBy, inBatches } from "../base/batches.ts";
-import type { Millis } from "../base/clock.ts";
+import { DAY, type Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { Move, Scene } from "../chain/watcher.ts";
 import { PRIORITY, withdraw } from "../notify/outbox.ts";
+import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
@@ -166,3 +167,24 @@ export async function followMove(tx: Tx, network: NetworkName, move: Move): Prom
       .execute();
   }
 }
+
+const SUPERSEDED_KEPT_FOR: Millis = 90 * DAY;
+
+/**
+ * Forgets attempts that vanished and were followed by another. A watch's latest alert and its
+ * confirmed ones stay for good: without them, the next look-back would ring again.
+ */
+export const pruneAlerts: Pruner = async ({ db }, now) => {
+  const old = await db
+    .selectFrom("alerts")
+    .select("id")
+    .where("superseded_at", "<", now - SUPERSEDED_KEPT_FOR)
+    .where("spend", "!=", "confirmed")
+    .limit(PRUNE_BATCH)
+    .execute();
+  const ids = old.map(({ id }) => id);
+  if (ids.length === 0) return 0;
+  await db.deleteFrom("sightings").where("alert_id", "in", ids).execute();
+  await db.deleteFrom("alerts").where("id", "in", ids).execute();
+  return ids.length;
+};

@@ -8,6 +8,7 @@ import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { Presence } from "./presence.ts";
 import { VaultWatcher } from "./watcher.ts";
 
+export { pruneAlerts } from "./alerts.ts";
 export { addressFile } from "./commitments.ts";
 export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";
@@ -31,8 +32,8 @@ export interface Guard {
 /** Sets up the watch over one network's vaults. */
 export async function guardVaults(parts: GuardParts): Promise<Guard> {
   const network = parts.network.name;
-  const watcher = new VaultWatcher({ ...parts, network, looked: () => presence.loop.wake() });
+  const watcher = new VaultWatcher({ ...parts, network, presence: () => presence });
   const follower = await Follower.open({ ...parts, watcher });
-  const presence = new Presence({ ...parts, network, follower });
+  const presence: Presence = new Presence({ ...parts, network, follower });
   return { follower, run: () => Promise.all([follower.run(), presence.loop.run()]) };
 }

@@ -5,9 +5,10 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Outpoint } from "../bitcoin/transaction.ts";
 import { packKeys, unpackKeys } from "../chain/keys.ts";
 import type { Keys, SeenTx } from "../chain/source.ts";
-import { numberList, type Store, type Tx } from "../store/store.ts";
+import { numberList, numberLists, type Store, type Tx } from "../store/store.ts";
 
 const FINGERPRINTS_PER_QUERY = 2000;
+const KEYS_PER_INSERT = 500;
 
 /** Keys that are added to one watch together. */
 export interface KeySet extends Keys {
@@ -35,28 +36,43 @@ export async function addKeys(tx: Tx, sets: KeySet[], blank = new Set<number>())
   const rows = await inBatches(older, (ids) =>
     tx.db.selectFrom("key_sets").selectAll().where("watch_id", "in", ids).execute(),
   );
-  const stored = groupBy(rows, (row) => row.watch_id);
+  const known = groupBy(
+    rows.map((row) => ({ watchId: row.watch_id, ...unpackKeys(row) })),
+    (set) => set.watchId,
+  );
+  const fresh: KeySet[] = [];
   const added: Keys[] = [];
-  for await (const batch of batches(sets, 50)) {
-    for (const { watchId: watch_id, parent = null, ...given } of batch) {
-      const earlier = stored.get(watch_id) ?? [];
-      const fresh = earlier.map(unpackKeys).reduce(without, given);
-      if (fresh.txids.length + fresh.outpoints.length === 0) continue;
-      const row = { watch_id, parent, ...packKeys(fresh) };
-      const insert = tx.db.insertInto("key_sets").values(row).returning("id");
-      const { id } = await insert.executeTakeFirstOrThrow();
-      const fingerprints = new Set([
-        ...fresh.txids.map(ofTxid),
-        ...fresh.outpoints.map(ofOutpoint),
-      ]);
-      await sql`insert into key_index (fingerprint, key_set_id)
-        select value, ${id} from ${numberList(tx.engine, [...fingerprints])}`.execute(tx.db);
-      stored.set(watch_id, [...earlier, { ...row, id }]);
-      // The vault's output goes along even when it is not new, as it makes the look-back cheap.
-      added.push({ txids: fresh.txids, outpoints: given.outpoints });
-    }
+  for (const given of sets) {
+    const earlier = known.get(given.watchId) ?? [];
+    const set = { ...given, ...earlier.reduce<Keys>(without, given) };
+    if (set.txids.length + set.outpoints.length === 0) continue;
+    known.set(set.watchId, [...earlier, set]);
+    fresh.push(set);
+    // The vault's output goes along even when it is not new, as it makes the look-back cheap.
+    added.push({ txids: set.txids, outpoints: given.outpoints });
   }
+  const largest = Math.max(...fresh.map(({ txids }) => txids.length), 1);
+  for await (const batch of batches(fresh, Math.ceil(KEYS_PER_INSERT / largest)))
+    await store(tx, batch);
   return added;
+}
+
+async function store({ db, engine }: Tx, sets: KeySet[]): Promise<void> {
+  const rows = sets.map((set) => ({
+    watch_id: set.watchId,
+    parent: set.parent ?? null,
+    ...packKeys(set),
+  }));
+  const inserted = await db.insertInto("key_sets").values(rows).returning("id").execute();
+  // Ids are given out in the order of the rows, though they need not come back in it.
+  const ids = inserted.map(({ id }) => id).sort((a, b) => a - b);
+  const lists = sets.map(({ txids, outpoints }, n) => [
+    ids[n],
+    [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])],
+  ]);
+  await sql`insert into key_index (fingerprint, key_set_id)
+    select cast(list.value as bigint), cast(lists.key as bigint)
+    from ${numberLists(engine, Object.fromEntries(lists))}`.execute(db);
 }
 
 function without(keys: Keys, known: Keys): Keys {
@@ -73,31 +89,28 @@ export async function findMatches(
   network: NetworkName,
   transactions: SeenTx[],
 ): Promise<Match[]> {
-  const fingerprintsOf = ({ txid, spends = [] }: SeenTx): number[] => [
-    ofTxid(txid),
-    ...spends.map(ofOutpoint),
-  ];
+  const byFingerprint = new Map<number, SeenTx[]>();
+  const note = (fingerprint: number, transaction: SeenTx): void => {
+    const others = byFingerprint.get(fingerprint);
+    if (others) others.push(transaction);
+    else byFingerprint.set(fingerprint, [transaction]);
+  };
+  for (const transaction of transactions) {
+    note(ofTxid(transaction.txid), transaction);
+    for (const spent of transaction.spends ?? []) note(ofOutpoint(spent), transaction);
+  }
   const query = async (batch: number[]) => {
     const { rows } = await sql<{ fingerprint: number; key_set_id: number }>`
-      select fingerprint, key_set_id from key_index
-      where fingerprint in (select value from ${numberList(engine, batch)})`.execute(db);
+      select fingerprint, key_set_id
+      from ${numberList(engine, batch)} cross join key_index where fingerprint = list.value`.execute(
+      db,
+    );
     return rows;
   };
-  const entries = await inBatches(
-    transactions.flatMap(fingerprintsOf),
-    query,
-    FINGERPRINTS_PER_QUERY,
-  );
-  if (entries.length === 0) return [];
-
-  const setsOf = groupBy(entries, (entry) => entry.fingerprint);
-  const suspects = transactions.flatMap((transaction) =>
-    fingerprintsOf(transaction)
-      .filter((fingerprint) => setsOf.has(fingerprint))
-      .flatMap((fingerprint) => setsOf.get(fingerprint) ?? [])
-      .map(({ key_set_id }) => ({ key_set_id, transaction })),
-  );
-  const bySet = groupBy(suspects, (suspect) => suspect.key_set_id);
+  // In order, each query stays within one stretch of the index.
+  const fingerprints = Array.from(Float64Array.from(byFingerprint.keys()).sort());
+  const entries = await inBatches(fingerprints, query, FINGERPRINTS_PER_QUERY);
+  const bySet = groupBy(entries, (entry) => entry.key_set_id);
   // A fingerprint only raises suspicion. The whole key decides.
   return inBatches([...bySet.keys()], async (ids) => {
     const sets = await db
@@ -111,7 +124,9 @@ export async function findMatches(
       .filter((set) => set.network === network)
       .flatMap((set) => {
         const keys = unpackKeys(set);
-        const candidates = new Set(bySet.get(set.id)?.map(({ transaction }) => transaction));
+        const candidates = new Set(
+          bySet.get(set.id)?.flatMap(({ fingerprint }) => byFingerprint.get(fingerprint) ?? []),
+        );
         return [...candidates].flatMap((transaction): Match[] => {
           const match = { watchId: set.watch_id, transaction, parent: undefined };
           if (spendsAny(transaction, keys.outpoints)) return [match];

@@ -87,7 +87,16 @@ export async function queuePushes(tx: Tx, alertIds: number[], priority: number):
     const dueAt = last === null ? 0 : nextReminderAt(first, last);
     if (dueAt === undefined) return [];
     const address = { channel: "expo", recipient_id: row.device_id };
-    return [{ ...address, topic: PUSH_TOPIC, subject_id: row.id, priority, due_at: dueAt }];
+    return [
+      {
+        ...address,
+        topic: PUSH_TOPIC,
+        subject_id: row.id,
+        priority,
+        due_at: dueAt,
+        urgent_since: dueAt || first,
+      },
+    ];
   });
   await enqueue(tx, pushes);
 }

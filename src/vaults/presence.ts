@@ -35,6 +35,8 @@ export class Presence {
   /** Questions that only fresh blocks can answer, with the follower's mark from when each arose. */
   #asked = new Map<string, number>();
 
+  #quietSteps = 0;
+
   constructor(parts: PresenceParts) {
     this.#parts = parts;
     this.loop = new Loop(parts, {
@@ -44,9 +46,20 @@ export class Presence {
     });
   }
 
+  /** A source has been read. With no unconfirmed spend lately, that changes nothing. */
+  looked(): void {
+    if (this.#quietSteps < 3) this.loop.wake();
+  }
+
+  /** A spend may be about to be stored, or to lose its confirmation. */
+  expect(): void {
+    this.#quietSteps = 0;
+  }
+
   async #step(): Promise<"again" | undefined> {
     const { store, network } = this.#parts;
     const alerts = await unconfirmedAlerts(store.db, network);
+    this.#quietSteps = alerts.length > 0 ? 0 : this.#quietSteps + 1;
     const changes = alerts.length > 0 ? await this.#review(alerts) : [];
     if (changes.length === 0) return;
     await store.write((tx) => this.#apply(tx, changes));

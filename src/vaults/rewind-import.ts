@@ -12,7 +12,7 @@ import { requestLookBacks } from "../chain/lookback-queue.ts";
 import { admitDevice } from "../notify/devices.ts";
 import { PRIORITY } from "../notify/outbox.ts";
 import type { Secret } from "../store/secret.ts";
-import { readSetting, type Store, type Tx, writeSetting } from "../store/store.ts";
+import { readSetting, type Store, type Tx, takeTurn, writeSetting } from "../store/store.ts";
 import { addSightings } from "./alerts.ts";
 import { claimCommitment } from "./commitments.ts";
 import { addKeys } from "./key-index.ts";
@@ -61,9 +61,12 @@ export async function importRewindFiles(parts: ImportParts): Promise<void> {
       );
     }
     const counts = await store.write(async (tx) => {
+      await takeTurn(tx, "setup");
+      if (await readSetting(tx.db, marker)) return undefined;
       await writeSetting(tx, marker, new Date(clock.now()).toISOString());
       return importData({ tx, network, data, now: clock.now() }, secret);
     });
+    if (!counts) continue; // Another instance was first.
     log.info(
       counts,
       `Imported ${path}: ${counts.registrations} registrations, ${counts.triggers} triggers, ${counts.commitments} commitments, ${counts.open} open and ${counts.acknowledged} acknowledged alerts. The original is untouched.`,

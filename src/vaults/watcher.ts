@@ -7,13 +7,14 @@ import type { Move, Scene, Verdict, Watcher } from "../chain/watcher.ts";
 import type { Store, Tx } from "../store/store.ts";
 import { followMove, type Hit, recordHits } from "./alerts.ts";
 import { findMatches } from "./key-index.ts";
+import type { Presence } from "./presence.ts";
 
 export interface WatcherParts extends Runtime {
   store: Store;
   network: NetworkName;
   /** Whether a trigger only counts when it spends its commitment. */
   withCommitments: boolean;
-  looked(): void;
+  presence(): Presence;
 }
 
 /** Looks transactions up in the index of watched txids and outpoints. */
@@ -40,6 +41,7 @@ export class VaultWatcher implements Watcher {
     }
     const record = async (tx: Tx): Promise<void> => {
       const opened = await recordHits(tx, hits, { network, scene, now: clock.now() });
+      this.#parts.presence().expect();
       const where = scene.block ? `block ${scene.block.height}` : "the mempool";
       if (opened > 0)
         log.warn(`A vault is being opened on ${network}, in ${where}: ${opened} alert(s).`);
@@ -48,10 +50,11 @@ export class VaultWatcher implements Watcher {
   }
 
   moved(tx: Tx, move: Move): Promise<void> {
+    if (move.rewound) this.#parts.presence().expect();
     return followMove(tx, this.#parts.network, move);
   }
 
   looked(): void {
-    this.#parts.looked();
+    this.#parts.presence().looked();
   }
 }

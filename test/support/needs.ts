@@ -5,15 +5,16 @@ import { test } from "vitest";
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const DATA = fileURLToPath(new URL("../../../shared/data", import.meta.url));
 
-/** `test`, if `present`. Otherwise its tests are skipped with a reason, or fail under CI. */
+/** Skips a test with a line that says why. Under CI nothing may be missing, so there it fails. */
+export function missing(what, context) {
+  if (process.env.CI === "true") throw new Error(`Missing: ${what}`);
+  console.warn(`Skipped "${context.task.name}". Missing: ${what}`);
+  context.skip();
+}
+
+/** `test`, for tests that need something which may not be `present`. */
 export function testWith(what, present) {
-  if (present) return test;
-  return (name, ..._) =>
-    test(name, (context) => {
-      if (process.env.CI === "true") throw new Error(`Missing: ${what}`);
-      console.warn(`Skipped "${name}". Missing: ${what}`);
-      context.skip();
-    });
+  return present ? test : (name) => test(name, (context) => missing(what, context));
 }
 
 export const testWithData = testWith("the folder ../shared/data", existsSync(DATA));

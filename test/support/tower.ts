@@ -3,12 +3,14 @@ import { startTower as start } from "../../src/app.ts";
 import { createLog } from "../../src/base/log.ts";
 import { parseSourceSpec } from "../../src/chain/sources/spec.ts";
 import { TestClock } from "./clock.ts";
+import { newDatabase, ON_POSTGRES } from "./database.ts";
 import { setStage, TestPhone } from "./stage.ts";
 
 /** The real tower in this process, on a test clock. `sources` and `before` get the stage. */
 export async function startTower(options = {}) {
   const { clock = new TestClock(), chain, sources, before, settled = true, ...config } = options;
   const stage = await setStage({ clock, chain });
+  config.database ??= ON_POSTGRES ? await newDatabase() : undefined;
   const logs = [];
   const log = createLog("debug", { write: (line) => logs.push(JSON.parse(line).msg) });
   const specs = (await sources?.(stage)) ?? [`regtest=esplora:${stage.esplora.url}`];
@@ -21,7 +23,7 @@ export async function startTower(options = {}) {
     logs,
     url: "",
     until: (check, step) => clock.until(check, step),
-    status: async () => (await running.status())[0],
+    status: async () => (await running.health()).networks[0],
     get tower() {
       return running;
     },
@@ -60,7 +62,7 @@ export async function startTower(options = {}) {
     async polls(count = 3, esplora = stage.esplora) {
       const from = esplora.requests.length;
       const seen = (path) =>
-        esplora.requests.slice(from).filter((one) => one.endsWith(path)).length;
+        esplora.requests.slice(from).filter((one) => one.includes(path)).length;
       await clock.until(() => seen("/tip/hash") >= count && seen("/mempool/txids") >= count);
     },
 

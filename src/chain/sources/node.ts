@@ -37,7 +37,7 @@ export interface NodeParts extends Runtime {
 /** Bitcoin Core 0.21 or later: RPC for data, and one P2P connection for news. */
 export class NodeSource implements Source {
   readonly name: string;
-  readonly tipPeriod: Millis = SECOND;
+
   readonly #parts: NodeParts;
   readonly #peer: PeerParts | undefined;
   readonly #rpc: NodeRpc;
@@ -51,9 +51,16 @@ export class NodeSource implements Source {
     this.#rpc = new NodeRpc(parts);
   }
 
-  /** With a peer connection the list is only a backstop, and a long one is read less often. */
+  /** With a peer connection, polling is only a backstop. */
+  get tipPeriod(): Millis {
+    return this.#linked ? 2 * SECOND : SECOND;
+  }
+
+  /** And then a long list is read less often. */
   get mempoolPeriod(): Millis {
-    return this.#linked ? Math.min(Math.max(this.#mempoolSize / 5, SECOND), 30 * SECOND) : SECOND;
+    return this.#linked
+      ? Math.min(Math.max(this.#mempoolSize / 5, 2 * SECOND), 30 * SECOND)
+      : SECOND;
   }
 
   async tip(): Promise<Tip> {

@@ -4,7 +4,10 @@ import type { Outcome } from "../channel.ts";
 
 const verdictSchema = z.object({
   status: z.enum(["ok", "error"]),
-  id: z.string().max(200).optional(),
+  id: z
+    .string()
+    .regex(/^[ -~]{1,200}$/)
+    .optional(),
   details: z.object({ error: z.string().optional() }).nullish(),
 });
 const ticketsSchema = z.object({ data: z.union([z.array(z.unknown()), verdictSchema]) });

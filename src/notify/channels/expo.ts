@@ -4,7 +4,7 @@ import { reasonOf } from "../../base/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { Outbound, Reply } from "../../net/outbound.ts";
 import type { Secret } from "../../store/secret.ts";
-import type { Db, Tx } from "../../store/store.ts";
+import type { Database, Tx } from "../../store/store.ts";
 import type { Channel, Letter, Message, Outcome } from "../channel.ts";
 import { buryDevice, liveTokens } from "../devices.ts";
 import { readReceipts, readRefusal, readTickets } from "./expo-replies.ts";
@@ -13,6 +13,7 @@ import { Pace } from "./pace.ts";
 export const DEFAULT_EXPO_URL = "https://exp.host";
 
 const PUSHES_PER_SECOND = 600;
+const PUSHES_PER_REQUEST = 100;
 const MAX_REPLY = 2_000_000;
 
 /** Expo allows 4,096 bytes, including what it wraps around ours. */
@@ -67,18 +68,27 @@ function envelope(to: string, message: Message): Push & Record<string, unknown> 
 /** Push notifications to phones, through Expo's service. */
 export class ExpoChannel implements Channel {
   readonly name = "expo";
-  readonly batchSize = 100;
+
   readonly concurrency = 6;
   readonly #account: ExpoAccount;
-  readonly #db: Db;
+  readonly #store: Database;
   readonly #secret: Secret;
   readonly #pace: Pace;
 
-  constructor(account: ExpoAccount, parts: { db: Db; secret: Secret; clock: Clock }) {
+  constructor(account: ExpoAccount, parts: { store: Database; secret: Secret; clock: Clock }) {
     this.#account = account;
-    this.#db = parts.db;
+    this.#store = parts.store;
     this.#secret = parts.secret;
-    this.#pace = new Pace(parts.clock, PUSHES_PER_SECOND);
+    this.#pace = new Pace(parts.clock, () => this.#rate);
+  }
+
+  /** The limit is the project's, so the instances divide it. */
+  get #rate(): number {
+    return Math.floor(PUSHES_PER_SECOND / this.#store.instances());
+  }
+
+  get batchSize(): number {
+    return Math.floor(this.#rate / Math.ceil(this.#rate / PUSHES_PER_REQUEST));
   }
 
   ready(): Promise<void> {
@@ -87,7 +97,7 @@ export class ExpoChannel implements Channel {
 
   async send(letters: Letter[]): Promise<Outcome[]> {
     const recipients = letters.map(({ delivery }) => delivery.recipient_id);
-    const tokens = await liveTokens(this.#db, this.#secret, recipients);
+    const tokens = await liveTokens(this.#store.db, this.#secret, recipients);
     const pushes = letters.map(({ delivery, wording }) => {
       const to = tokens.get(delivery.recipient_id);
       if (to === undefined) return undefined;

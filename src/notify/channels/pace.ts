@@ -6,11 +6,11 @@ import { type Clock, type Millis, type Pause, remaining, SECOND, sleep } from ".
  */
 export class Pace {
   readonly #clock: Clock;
-  readonly #limit: number;
+  readonly #limit: () => number;
   #shares: { size: number; pause: Pause }[] = [];
   #pause: Pause = { from: 0, length: 0 };
 
-  constructor(clock: Clock, limit: number) {
+  constructor(clock: Clock, limit: () => number) {
     this.#clock = clock;
     this.#limit = limit;
   }
@@ -43,7 +43,7 @@ export class Pace {
     const now = this.#clock.now();
     this.#shares = this.#shares.filter((share) => remaining(share.pause, now) > 0);
     const used = this.#shares.reduce((sum, share) => sum + share.size, 0);
-    if (used + size <= this.#limit) return remaining(this.#pause, now);
+    if (used === 0 || used + size <= this.#limit()) return remaining(this.#pause, now);
     return Math.min(SECOND, ...this.#shares.map((share) => remaining(share.pause, now)));
   }
 }

@@ -12,6 +12,7 @@ export const watchtower: Migration = ({ id, bytes, clustered }) => [
     work text not null,
     active smallint not null,
     scanned smallint not null,
+    added_at bigint not null,
     primary key (network, hash)
   ) ${clustered}`,
   "create index blocks_by_height on blocks (network, active, height)",
@@ -38,11 +39,23 @@ export const watchtower: Migration = ({ id, bytes, clustered }) => [
     failures bigint not null,
     compact smallint not null,
     ticket text,
+    urgent_since bigint,
     sent_at bigint
   )`,
   "create index outbox_by_due on outbox (state, channel, priority, due_at)",
+  "create index outbox_by_urgency on outbox (state, urgent_since)",
   "create index outbox_by_subject on outbox (subject_id)",
   "create index outbox_by_recipient on outbox (recipient_id, state)",
+
+  `create table events (
+    id ${id},
+    type text not null,
+    at bigint not null,
+    network text not null,
+    data text not null
+  )`,
+  "create index events_by_type on events (type, id)",
+  "create index events_by_time on events (at)",
 
   `create table watches (id ${id}, network text not null, created_at bigint not null)`,
   "create index watches_by_network on watches (network)",
@@ -113,6 +126,7 @@ export const watchtower: Migration = ({ id, bytes, clustered }) => [
     acknowledged_at bigint,
     superseded_at bigint
   )`,
+  "create index alerts_by_superseded on alerts (superseded_at)",
   "create index alerts_by_watch on alerts (watch_id)",
   "create index alerts_by_spend on alerts (network, spend, block_height)",
 

@@ -1,0 +1,126 @@
+// npm run chaos -- [--seed 1] [--kills 200] [--only sqlite|postgres]
+// The seed fixes what is done and in which order. How that falls against the tower is up to the machine.
+import { setTimeout } from "node:timers/promises";
+import { parseArgs } from "node:util";
+import { cleanUp, later, started, tempFolder } from "../bench/rig.js";
+import { ExpoStandIn, PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
+import { Postgres } from "../test/support/postgres.js";
+import { dice } from "../test/support/random.js";
+import { freePort } from "../test/support/regtest.js";
+import { faultsOf } from "./faults.js";
+import { Instance } from "./instance.js";
+import { World } from "./world.js";
+
+const KILLS_PER_FAULT = 10;
+const TIME_TO_RECOVER = 120_000;
+
+const { seed, kills, only } = parseArgs({
+  options: {
+    seed: { type: "string", default: "1" },
+    kills: { type: "string", default: "200" },
+    only: { type: "string" },
+  },
+}).values;
+const engines = ["sqlite", "postgres"].filter((engine) => engine === (only ?? engine));
+if (engines.length === 0 || !(kills > 0))
+  throw new Error("--only is sqlite or postgres, and --kills a number");
+
+async function within(time, check) {
+  const deadline = performance.now() + time;
+  while (!(await check()) && performance.now() < deadline) await setTimeout(50);
+}
+
+async function setUp(engine) {
+  const chain = new PracticeChain({ seed });
+  const [esplora, expo] = [
+    await started(new PracticeEsplora(chain)),
+    await started(new ExpoStandIn()),
+  ];
+  const postgres = engine === "postgres" ? new Postgres({ durable: true }) : undefined;
+  later(() => postgres?.destroy());
+  await postgres?.start();
+  const flags = [
+    ...[
+      "--disable-bitcoin",
+      "--disable-testnet",
+      "--disable-tape",
+      "--host",
+      "127.0.0.1",
+      "--rate-limit",
+      "0",
+    ],
+    ...["--enable-regtest", esplora.url, "--expo-url", expo.url, "--db-folder", tempFolder()],
+    ...(postgres ? ["--database", postgres.url] : []),
+  ];
+  const instances = [];
+  while (instances.length < (postgres ? 2 : 1))
+    instances.push(new Instance(await freePort(), flags));
+  later(() => Promise.all(instances.map((instance) => instance.stop())));
+  return { chain, esplora, expo, postgres, instances };
+}
+
+/** Kills at random moments, with every other kind of fault in between at least once. */
+async function torment(stage) {
+  const chance = dice(`${seed} faults`);
+  const faults = Object.entries(faultsOf({ ...stage, dice: chance }));
+  const faultCount = Math.max(Math.floor(kills / KILLS_PER_FAULT), faults.length);
+  const done = { SIGKILLs: 0 };
+  for (let begun = 0; done.SIGKILLs < kills || begun < faultCount; ) {
+    const victim = chance.pick(stage.instances);
+    // One kill in five may strike while it is still starting.
+    if (chance.below(5)) await within(30_000, () => victim.serving);
+    await setTimeout(chance.below(1500));
+    if (await victim.kill()) done.SIGKILLs++;
+    if (done.SIGKILLs / kills < (begun + 1) / faultCount || begun === faultCount) continue;
+    await within(30_000, () => stage.instances.every(({ serving }) => serving));
+    const [name, fault] = faults[begun++ % faults.length];
+    await fault();
+    done[name] = (done[name] ?? 0) + 1;
+  }
+  return done;
+}
+
+async function isSettled({ instances, chain }) {
+  const reply = await fetch(`${instances[0].url}/api/health`).catch(() => undefined);
+  const health = await reply?.json();
+  return health?.status === "ok" && health.networks[0].scannedHeight === chain.height;
+}
+
+async function run(engine) {
+  const stage = await setUp(engine);
+  const { chain, instances, expo } = stage;
+  const streams = new Map();
+  const diceFor = (name) =>
+    streams.get(name) ?? streams.set(name, dice(`${seed} ${name}`)).get(name);
+  const world = new World(chain, instances, diceFor);
+  later(() => world.stop());
+  const done = await torment(stage);
+  await within(30_000, () => instances.every(({ serving }) => serving));
+  await setTimeout(2000);
+  await world.stop();
+  await within(
+    TIME_TO_RECOVER,
+    async () => world.audit(expo.delivered).missed === 0 && isSettled(stage),
+  );
+
+  let lost = 0;
+  for (const { phone, vault } of world.promised)
+    if ((await phone.acknowledge(vault)).status !== 200) lost++;
+  const { owed, missed, unfounded, duplicates } = world.audit(expo.delivered);
+  const crashes = instances.flatMap((instance) => instance.crashes);
+  const faults = Object.entries(done).map(([name, count]) => `${name} ${count}`);
+  console.log(`${engine}, seed ${seed}, ${instances.length} instance(s)
+  faults: ${faults.join(", ")}
+  load: ${world.promised.length} registrations accepted and ${world.refused} not, ${world.thefts} thefts, ${world.reorgs} reorgs, ${owed} alerts owed
+  registrations lost: ${lost}
+  alerts missed: ${missed}
+  false alerts: ${unfounded}
+  crashes: ${crashes.length}
+  duplicates: ${duplicates}`);
+  for (const crash of crashes) console.error(crash);
+  return owed > 0 && lost + missed + unfounded + crashes.length === 0;
+}
+
+for (const engine of engines) {
+  if (!(await run(engine).finally(cleanUp))) process.exitCode = 1;
+}

@@ -1,0 +1,64 @@
+import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
+import { reasonOf, SetupError } from "../base/errors.ts";
+import { describeGaps } from "../chain/status.ts";
+import type { Health } from "../health/index.ts";
+import { baseOf, basicAuth, credentialsOf } from "../net/address.ts";
+import { jsonOf, Outbound } from "../net/outbound.ts";
+
+/** Prints a running tower's health. Returns whether all is well. */
+export async function status(url: URL): Promise<boolean> {
+  const health = await fetchHealth(url);
+  const ago = (at: Millis | null): string =>
+    at === null ? "never" : `${duration(health.timestamp - at)} ago`;
+  const well = health.status === "ok";
+  console.log(
+    `Belfry at ${url.host} is ${well ? "ok: every network is being watched." : "DEGRADED."}`,
+  );
+  for (const problem of health.problems) console.log(`  ! ${problem}`);
+  for (const chain of health.networks) {
+    console.log(
+      `\n${chain.network}: ${chain.status}. Scanned to block ${chain.scannedHeight ?? "(none)"} of ${chain.tip ?? "(unknown)"}; last good look ${ago(chain.lastGoodLookAt)}.`,
+    );
+    if (chain.gaps.length > 0) console.log(`  gaps: ${describeGaps(chain.gaps)}`);
+    for (const { name, state, height, error } of chain.sources) {
+      console.log(
+        `  ${name}: ${state}${error ? ` (${error})` : height === null ? "" : `, at block ${height}`}`,
+      );
+    }
+  }
+  if (health.events.length > 0) console.log("");
+  for (const { type, network, at } of health.events) {
+    console.log(
+      `${ago(at)}: ${network} ${type === "tower.degraded" ? "had been out of sight for 10 minutes" : "came back in sight"}.`,
+    );
+  }
+  return well;
+}
+
+async function fetchHealth(url: URL): Promise<Health> {
+  const outbound = new Outbound({});
+  try {
+    const reply = await outbound.call({
+      url: `${baseOf(url)}/api/health`,
+      headers: basicAuth(credentialsOf(url)),
+      maxBytes: 1_000_000,
+      signal: new AbortController().signal,
+    });
+    const health = jsonOf(reply) as Partial<Health> | null | undefined;
+    if (!Array.isArray(health?.problems))
+      throw new Error(`it answered HTTP ${reply.status}, and not as Belfry does`);
+    return health as Health;
+  } catch (error) {
+    throw new SetupError(
+      `Cannot ask the tower at ${url.host} (${reasonOf(error)}). Is it running?`,
+    );
+  } finally {
+    await outbound.close();
+  }
+}
+
+function duration(time: Millis): string {
+  if (time < 2 * MINUTE) return `${Math.max(Math.round(time / SECOND), 0)} s`;
+  const minutes = Math.round(time / MINUTE);
+  return minutes < 120 ? `${minutes} min` : `${Math.round(minutes / 60)} h`;
+}

@@ -1,0 +1,118 @@
+import { type Clock, type Millis, SECOND } from "../base/clock.ts";
+import { reasonOf } from "../base/errors.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import { blindness, type ChainStatus, canSee, describeGaps } from "../chain/status.ts";
+import { type Event, latestEvents } from "../notify/events.ts";
+import { oldestUrgent } from "../notify/outbox.ts";
+import type { Database } from "../store/store.ts";
+import type { Report, Reports } from "./reports.ts";
+
+const UNSCANNED_LIMIT: Millis = 20 * SECOND;
+const STUCK_LIMIT: Millis = 30 * SECOND;
+
+/** Longer than a takeover should take. */
+const REPORT_LIMIT: Millis = 15 * SECOND;
+
+type Verdict = "ok" | "degraded";
+
+export interface NetworkHealth extends ChainStatus {
+  status: Verdict;
+}
+
+export interface Health {
+  status: Verdict;
+  timestamp: Millis;
+  /** 0watch's summary of all chains. */
+  indexer: { status: Verdict; lastBlockAt: Millis | null; latency: Millis };
+  database: "ok" | "failing" | "unreachable";
+  /** One sentence for each reason to be degraded. */
+  problems: string[];
+  networks: NetworkHealth[];
+  /** When the tower last went blind, and recovered. */
+  events: Event[];
+}
+
+export interface HealthParts {
+  store: Database;
+  clock: Clock;
+  reports: Reports;
+  networks: NetworkName[];
+}
+
+const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" : "degraded");
+
+function problemsOf(network: NetworkName, report: Report | undefined, now: Millis): string[] {
+  if (!report || now - report.at > REPORT_LIMIT) return [`No instance is following ${network}.`];
+  const { status } = report;
+  const waited = now - (status.unscannedSince ?? now);
+  return [
+    !canSee(status) &&
+      `Cannot see the ${network} chain (${blindness(status) ?? "no source has answered yet"}).`,
+    waited >= UNSCANNED_LIMIT &&
+      `A ${network} block has gone unscanned for ${Math.round(waited / SECOND)} s.`,
+    status.gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(status.gaps)}.`,
+  ].filter((problem) => problem !== false);
+}
+
+function unknownChain(network: NetworkName): ChainStatus {
+  const times = { lastGoodLookAt: null, lastBlockAt: null, unscannedSince: null, latency: 0 };
+  return { network, tip: null, scannedHeight: null, ...times, gaps: [], sources: [] };
+}
+
+/** Never throws: a tower that cannot tell how it is, is degraded. */
+export async function assess(parts: HealthParts): Promise<Health> {
+  const timestamp = parts.clock.now();
+  try {
+    return await assessAt(parts, timestamp);
+  } catch (error) {
+    // The database's own words may name its user, and this page is public.
+    const cause = reasonOf(error) === "connection refused" ? " (connection refused)" : "";
+    return {
+      status: "degraded",
+      timestamp,
+      indexer: { status: "degraded", lastBlockAt: null, latency: 0 },
+      database: "unreachable",
+      problems: [`The database does not answer${cause}.`],
+      networks: [],
+      events: [],
+    };
+  }
+}
+
+async function assessAt(
+  { store, reports, networks: names }: HealthParts,
+  now: Millis,
+): Promise<Health> {
+  const networks: NetworkHealth[] = [];
+  const problems: string[] = [];
+  for (const name of names) {
+    const report = await reports.of(name, now);
+    const own = problemsOf(name, report, now);
+    networks.push({ ...(report?.status ?? unknownChain(name)), status: verdict(own) });
+    problems.push(...own);
+  }
+  const indexer = {
+    status: verdict(problems),
+    lastBlockAt: Math.max(...networks.map(({ lastBlockAt }) => lastBlockAt ?? 0)) || null,
+    latency: Math.max(
+      ...networks.map((one) => (one.unscannedSince ? now - one.unscannedSince : one.latency)),
+    ),
+  };
+
+  const stuckFor = now - ((await oldestUrgent(store.db)) ?? now);
+  if (stuckFor >= STUCK_LIMIT)
+    problems.push(`An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`);
+  const failure = store.writeFailure();
+  if (failure) problems.push(`The database cannot be written (${failure}).`);
+  const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
+  const database = failure ? "failing" : "ok";
+  return {
+    status: verdict(problems),
+    timestamp: now,
+    indexer,
+    database,
+    problems,
+    networks,
+    events,
+  };
+}

@@ -1,0 +1,59 @@
+import { reasonOf, SetupError } from "../base/errors.ts";
+import { migrate } from "./migrate.ts";
+import { openSqlite, snapshotSqlite } from "./sqlite.ts";
+import type { Database, Snapshot, Tx } from "./store.ts";
+
+/** Where the data is: in PostgreSQL if `database` is set, and otherwise in the folder. */
+export interface Location {
+  folder: string;
+  database?: string | undefined;
+}
+
+const postgres = () => import("./postgres.ts");
+
+/** Safe to show: it holds no credentials. */
+export function describeLocation({ folder, database }: Location): string {
+  if (!database) return folder;
+  const { host, pathname } = new URL(database);
+  return `PostgreSQL at ${host || "its socket"}${pathname}`;
+}
+
+/** Opens the database for serving, with its schema brought up to date. */
+export async function openDatabase(location: Location): Promise<Database> {
+  const { folder, database } = location;
+  if (database) {
+    await maintain(location, (tx) => migrate(tx));
+    return (await postgres()).servePostgres(database);
+  }
+  const store = await openSqlite(folder);
+  try {
+    await store.write((tx) => migrate(tx));
+    return store;
+  } catch (error) {
+    await store.close();
+    throw unusable(location, error);
+  }
+}
+
+/** Runs one long transaction on the database as it is. */
+export async function maintain<T>(location: Location, work: (tx: Tx) => Promise<T>): Promise<T> {
+  const { folder, database } = location;
+  try {
+    if (database) return await (await postgres()).maintainPostgres(database, work);
+    const store = await openSqlite(folder);
+    return await store.write(work).finally(() => store.close());
+  } catch (error) {
+    throw unusable(location, error);
+  }
+}
+
+export async function openSnapshot({ folder, database }: Location): Promise<Snapshot> {
+  return database ? (await postgres()).snapshotPostgres(database) : snapshotSqlite(folder);
+}
+
+export function unusable(location: Location, error: unknown): SetupError {
+  if (error instanceof SetupError) return error;
+  return new SetupError(
+    `Cannot use the data in ${describeLocation(location)} (${reasonOf(error)}).`,
+  );
+}

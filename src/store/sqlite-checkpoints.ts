@@ -1,0 +1,70 @@
+import { once } from "node:events";
+import { createRequire } from "node:module";
+import { Worker } from "node:worker_threads";
+
+/** Rows changed between checkpoints. With random keys that is about as many pages. */
+const CHANGES_PER_CHECKPOINT = 5000;
+
+const THREAD = `
+  const { parentPort, workerData: { library, path } } = require("node:worker_threads");
+  const db = new (require(library).DatabaseSync)(path);
+  db.exec("pragma synchronous = full");
+  parentPort.on("message", (checkpoint) => {
+    if (!checkpoint) return db.close(), parentPort.close();
+    db.exec("pragma wal_checkpoint(passive)");
+    parentPort.postMessage("done");
+  });
+`;
+
+/**
+ * Folds the WAL into the database on a thread of its own. In a large file that means syncing
+ * thousands of scattered pages, which would stall the event loop for a fifth of a second.
+ * Should this fail, SQLite's own checkpoints take over.
+ */
+export class Checkpoints {
+  readonly #path: string;
+  readonly #withoutWrites: (work: () => Promise<unknown>) => Promise<unknown>;
+  #thread: { worker: Worker; ended: Promise<unknown> } | undefined;
+  #underway: Promise<unknown> | undefined;
+  #doneAt = 0;
+
+  constructor(path: string, withoutWrites: (work: () => Promise<unknown>) => Promise<unknown>) {
+    this.#path = path;
+    this.#withoutWrites = withoutWrites;
+  }
+
+  /** `changes` counts every row changed since the database was opened. */
+  committed(changes: number): void {
+    if (this.#underway || changes - this.#doneAt < CHANGES_PER_CHECKPOINT) return;
+    this.#doneAt = changes;
+    // The WAL only starts over once all of it is folded in, so writers wait for the short second pass.
+    const both = this.#pass().then(() => this.#withoutWrites(() => this.#pass()));
+    this.#underway = Promise.allSettled([both]).then(() => {
+      this.#underway = undefined;
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.#underway;
+    this.#thread?.worker.postMessage(false);
+    await this.#thread?.ended;
+  }
+
+  async #pass(): Promise<void> {
+    this.#thread ??= this.#startThread();
+    const { worker } = this.#thread;
+    worker.postMessage(true);
+    // This rejects if the thread fails, as on a full disk. The next pass then starts another.
+    await once(worker, "message");
+  }
+
+  #startThread(): { worker: Worker; ended: Promise<unknown> } {
+    const library = createRequire(import.meta.url).resolve("@photostructure/sqlite");
+    const workerData = { library, path: this.#path };
+    const worker = new Worker(THREAD, { eval: true, execArgv: [], workerData });
+    const ended = Promise.allSettled([once(worker, "exit")]).then(() => {
+      this.#thread = undefined;
+    });
+    return { worker, ended };
+  }
+}

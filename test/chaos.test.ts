@@ -1,0 +1,23 @@
+import { join } from "node:path";
+import { expect } from "vitest";
+import { ROOT, testWith } from "./support/needs.ts";
+import { POSTGRES_PROGRAMS } from "./support/postgres.js";
+import { runToEnd } from "./support/program.ts";
+import { onPath } from "./support/regtest.js";
+
+const TOOLS = onPath("prlimit") && onPath("ps");
+
+for (const [engine, test] of [
+  ["sqlite", testWith("prlimit and ps", TOOLS)],
+  ["postgres", testWith("prlimit, ps and PostgreSQL", TOOLS && POSTGRES_PROGRAMS)],
+]) {
+  test(`a short chaos run on ${engine} loses and misses nothing`, {
+    timeout: 600_000,
+  }, async () => {
+    const command = [process.execPath, join(ROOT, "chaos/run.js")];
+    expect(await runToEnd(["--kills", "10", "--only", engine], { command })).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching(/full disks 1.*registrations lost: 0\s+alerts missed: 0/s),
+    });
+  });
+}

@@ -1,0 +1,86 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { gunzipSync } from "node:zlib";
+import { expect, test } from "vitest";
+import { HOUR } from "../src/base/clock.ts";
+import { outpoint } from "../src/bitcoin/transaction.ts";
+import { PracticeChain } from "../src/demo/index.ts";
+import { SCHEMA_VERSION } from "../src/store/migrate.ts";
+import { restore } from "../src/store/restore.ts";
+import { FIXTURE_KEY, fixtureStory } from "./fixtures/story.js";
+import { TestClock } from "./support/clock.ts";
+import { newDatabase, testWithPostgres } from "./support/database.ts";
+import { ROOT } from "./support/needs.ts";
+import { startTower } from "./support/tower.ts";
+
+const WAYS = [
+  [
+    "as a SQLite file",
+    test,
+    (fixture, { folder }) =>
+      writeFileSync(
+        join(folder, "belfry.sqlite"),
+        gunzipSync(readFileSync(join(fixture, "belfry.sqlite.gz"))),
+      ),
+  ],
+  [
+    "as a backup, on SQLite",
+    test,
+    (fixture, location) => restore(location, join(fixture, "backup.gz")),
+  ],
+  [
+    "as a backup, on PostgreSQL",
+    testWithPostgres,
+    (fixture, location) => restore(location, join(fixture, "backup.gz")),
+  ],
+];
+
+for (let version = 1; version <= SCHEMA_VERSION; version++) {
+  for (const [way, check, install] of WAYS) {
+    check(`schema ${version} opens whole ${way}`, async () => {
+      const fixture = join(ROOT, `test/fixtures/schema-${version}`);
+      const { counts, notifications } = JSON.parse(
+        readFileSync(join(fixture, "expected.json"), "utf8"),
+      );
+      const chain = new PracticeChain();
+      const { open, answered, waiting } = fixtureStory(chain);
+      const database = way.includes("PostgreSQL") ? await newDatabase() : undefined;
+      const { phone, tower, pass } = await startTower({
+        chain,
+        database,
+        clock: new TestClock(notifications[0].firstDetectedAt * 1000 + HOUR),
+        secretKey: Buffer.from(FIXTURE_KEY, "hex"),
+        before: ({ folder }) => install(fixture, { folder, database }),
+      });
+
+      for (const table of [
+        "devices",
+        "watches",
+        "registrations",
+        "key_index",
+        "alerts",
+        "blocks",
+      ]) {
+        expect(await tower.store.db.selectFrom(table).selectAll().execute()).toHaveLength(
+          counts[table],
+        );
+      }
+      expect(await phone.notifications()).toEqual(notifications);
+      expect((await phone.register([answered])).status).toBe(409);
+      await pass(6 * HOUR);
+      expect((await phone.nextPush()).data).toMatchObject({
+        txid: open.trigger.txid,
+        attemptCount: 2,
+      });
+      chain.broadcast(waiting.triggers[2]);
+      expect((await phone.nextPush()).data.txid).toBe(waiting.triggers[2].txid);
+      const unlisted = chain.spend(outpoint(waiting.commitment.txid, 0));
+      chain.mine([unlisted]);
+      await pass(0);
+      expect((await phone.notifications()).map(({ txid }) => txid)).toEqual([
+        open.trigger.txid,
+        unlisted.txid,
+      ]);
+    });
+  }
+}

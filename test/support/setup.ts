@@ -1,0 +1,4 @@
+import { beforeEach } from "vitest";
+import { requireDatabase } from "./database.ts";
+
+beforeEach(requireDatabase);
