@@ -71,6 +71,20 @@ test("registering again updates name and language, adds triggers and removes non
   expect((await phone.nextPush()).data.txid).toBe(second.triggers[1].txid);
 });
 
+test("requests that arrive together for one device and vault make one watch with all their triggers", async () => {
+  const { chain, phone, settle } = await startTower();
+  const vault = chain.newVault({ triggers: 12 });
+  const only = ({ txid }) => ({ commitment: undefined, triggerTxIds: [txid] });
+  await Promise.all(vault.triggers.map((trigger) => phone.watch(vault, {}, only(trigger))));
+  await phone.register([vault, vault], {}, only(vault.trigger));
+  for (const trigger of vault.triggers) {
+    chain.broadcast(trigger);
+    await settle();
+    expect(await phone.notifications()).toMatchObject([{ txid: trigger.txid }]);
+  }
+  expect(phone.pushes).toHaveLength(1);
+});
+
 test("a thief who knows the vault id can neither silence nor alarm its owner", async () => {
   const { chain, phone, newPhone, settle } = await startTower();
   const thief = newPhone("thief");

@@ -17,21 +17,25 @@ export const replayOf = (source: string): string => `${source} (replay)`;
 /** Triggers that are looked up one by one go in rows of this many, each finished for good. */
 const TXIDS_PER_ROW = 10;
 
+export interface LookBackRequest {
+  network: NetworkName;
+  watches: Keys[];
+  /** How many triggers its asker has added lately. */
+  spent?: number;
+}
+
 /**
  * Queues a check for spends that happened before these watches were stored. The cheapest rows go
- * first, and each costs as much as all that its asker has had before, starting from `spent`. So a
- * flood from one asker waits behind everyone else.
+ * first, and each costs as much as all that its asker has had before. So a flood from one asker
+ * waits behind everyone else.
  */
-export async function requestLookBacks(
-  tx: Tx,
-  network: NetworkName,
-  watches: Keys[],
-  spent = 0,
-): Promise<void> {
-  let cost = spent;
-  const rows = watches.flatMap(divide).map((keys) => {
-    cost += keys.outpoints.length || keys.txids.length;
-    return { network, source: UNASSIGNED, cost, ...packKeys(keys) };
+export async function requestLookBacks(tx: Tx, requests: LookBackRequest[]): Promise<void> {
+  const rows = requests.flatMap(({ network, watches, spent = 0 }) => {
+    let cost = spent;
+    return watches.flatMap(divide).map((keys) => {
+      cost += keys.outpoints.length || keys.txids.length;
+      return { network, source: UNASSIGNED, cost, ...packKeys(keys) };
+    });
   });
   for await (const batch of batches(rows)) {
     await tx.db.insertInto("lookbacks").values(batch).execute();

@@ -11,26 +11,43 @@ export async function findDevice(
   return (await query.where("token_digest", "=", secret.digest(token)).executeTakeFirst())?.id;
 }
 
-/** The id of the device with this push token, which is stored if it is new. */
-export async function admitDevice(
+export interface Device {
+  id: number;
+  isNew: boolean;
+}
+
+/** The device for each push token. New ones are stored, and the others count as having called. */
+export async function admitDevices(
   tx: Tx,
   secret: Secret,
-  token: string,
+  tokens: string[],
   now: Millis,
-): Promise<number> {
-  const { id, dead } = await tx.db
-    .insertInto("devices")
-    .values({
+): Promise<Map<string, Device>> {
+  // In one order everywhere, so that two instances cannot each wait for the other's rows.
+  const offers = [...new Set(tokens)].sort().map((token) => ({
+    token,
+    row: {
       token_digest: secret.digest(token),
       token_sealed: secret.seal(token),
       called_at: now,
       dead: 0,
-    })
+    } as const,
+  }));
+  const rows = await tx.db
+    .insertInto("devices")
+    .values(offers.map(({ row }) => row))
     .onConflict((conflict) => conflict.column("token_digest").doUpdateSet({ called_at: now }))
-    .returning(["id", "dead"])
-    .executeTakeFirstOrThrow();
-  if (dead) await deviceCalled(tx, id, now);
-  return id;
+    .returningAll()
+    .execute();
+  const devices = new Map<string, Device>();
+  for (const { token, row: offer } of offers) {
+    const row = rows.find(({ token_digest }) => offer.token_digest.equals(token_digest));
+    if (!row) throw new Error("a device was not stored");
+    if (row.dead) await deviceCalled(tx, row.id, now);
+    // No two seals are alike, so finding ours means that the row is new.
+    devices.set(token, { id: row.id, isNew: offer.token_sealed.equals(row.token_sealed) });
+  }
+  return devices;
 }
 
 /** A device that calls is alive, whatever Expo said of it: what was held for it goes out. */

@@ -4,43 +4,41 @@ import type { Store, Tx } from "./store.ts";
 /** In milliseconds: about what it takes to get an alert from the outbox onto the wire. */
 const GIVE_WAY = 30;
 
-interface Job {
+interface Job<Item, Result> {
+  item: Item;
   weight: number;
-  /** Does the work, and returns what tells the caller once it is committed. */
-  run(tx: Tx): Promise<() => void>;
+  resolve(result: Result): void;
   reject(error: unknown): void;
 }
 
 /**
- * Lets many small writes share one sync to disk. Only one of its transactions waits for the
- * database at a time, so an alert is never queued behind more than that one.
+ * Lets many small writes share their statements and one sync to disk. Only one of its transactions
+ * waits for the database at a time, so an alert is never queued behind more than that one.
  */
-export class GroupCommit {
+export class GroupCommit<Item, Result> {
   readonly #store: Store;
   readonly #capacity: number;
-  readonly #waiting: Job[] = [];
+  readonly #work: (tx: Tx, items: Item[]) => Promise<Result[]>;
+  readonly #waiting: Job<Item, Result>[] = [];
   #draining = false;
-  #yieldFor = 0;
+  #asked = false;
 
-  /** `capacity` bounds the total weight of a group, and so how long it holds the database. */
-  constructor(store: Store, capacity: number) {
+  /** `capacity` bounds a group's weight, and so how long it holds the database. */
+  constructor(store: Store, capacity: number, work: (tx: Tx, items: Item[]) => Promise<Result[]>) {
     this.#store = store;
     this.#capacity = capacity;
+    this.#work = work;
   }
 
   /** Leaves the database and the event loop to more urgent work before the next group. */
   readonly giveWay = (): void => {
-    this.#yieldFor = GIVE_WAY;
+    this.#asked = this.#draining;
   };
 
-  /** As `Store.write`, except that `work` may be rolled back and run again. */
-  write<T>(weight: number, work: (tx: Tx) => Promise<T>): Promise<T> {
+  /** Resolves once the item is on disk. */
+  write(item: Item, weight = 1): Promise<Result> {
     return new Promise((resolve, reject) => {
-      const run = async (tx: Tx): Promise<() => void> => {
-        const result = await work(tx);
-        return () => resolve(result);
-      };
-      this.#waiting.push({ weight, run, reject });
+      this.#waiting.push({ item, weight, resolve, reject });
       if (!this.#draining) void this.#drain();
     });
   }
@@ -48,9 +46,11 @@ export class GroupCommit {
   async #drain(): Promise<void> {
     this.#draining = true;
     while (this.#waiting.length > 0) {
+      // Two turns: one for the last group's replies, and one for the requests that follow them.
       await setImmediate();
-      if (this.#yieldFor > 0) await setTimeout(this.#yieldFor);
-      this.#yieldFor = 0;
+      await setImmediate();
+      if (this.#asked) await setTimeout(GIVE_WAY);
+      this.#asked = false;
       let load = 0;
       const full = this.#waiting.findIndex(({ weight }, index) => {
         load += weight;
@@ -61,23 +61,30 @@ export class GroupCommit {
     this.#draining = false;
   }
 
-  async #commit(jobs: Job[]): Promise<void> {
-    const finished: (() => void)[] = [];
-    let culprit: Job | undefined;
+  async #commit(jobs: Job<Item, Result>[]): Promise<void> {
+    let workFailed = false;
     try {
-      await this.#store.write(async (tx) => {
-        finished.length = 0;
-        for (const job of jobs) {
-          culprit = job;
-          finished.push(await job.run(tx));
-        }
-        culprit = undefined;
+      const results = await this.#store.write(async (tx) => {
+        workFailed = true;
+        const results = await this.#work(
+          tx,
+          jobs.map(({ item }) => item),
+        );
+        workFailed = false;
+        return results;
       });
-      for (const tell of finished) tell();
+      for (const [n, job] of jobs.entries()) job.resolve(results[n] as Result);
     } catch (error) {
-      // One job's failure is its own: the others go again without it.
-      if (culprit) this.#waiting.unshift(...jobs.filter((job) => job !== culprit));
-      for (const job of culprit ? [culprit] : jobs) job.reject(error);
+      if (!workFailed || jobs.length === 1) {
+        for (const job of jobs) job.reject(error);
+        return;
+      }
+      // One item's failure is its own: halve the group until that item is alone.
+      const half = Math.ceil(jobs.length / 2);
+      for (const part of [jobs.slice(0, half), jobs.slice(half)]) {
+        await setImmediate();
+        await this.#commit(part);
+      }
     }
   }
 }

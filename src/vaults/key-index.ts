@@ -8,7 +8,7 @@ import type { Keys, SeenTx } from "../chain/source.ts";
 import { numberList, numberLists, type Store, type Tx } from "../store/store.ts";
 
 const FINGERPRINTS_PER_QUERY = 2000;
-const KEYS_PER_INSERT = 500;
+const KEYS_PER_INSERT = 1000;
 
 /** Keys that are added to one watch together. */
 export interface KeySet extends Keys {
@@ -31,7 +31,11 @@ const ofTxid = (txid: Hash): number => Number.parseInt(txid.slice(0, 12), 16) - 
 const ofOutpoint = (point: Outpoint): number => point.readIntBE(0, 6) + point.readUInt32LE(32);
 
 /** Adds keys to watches. Returns what was new to each. `blank` watches have no keys yet. */
-export async function addKeys(tx: Tx, sets: KeySet[], blank = new Set<number>()): Promise<Keys[]> {
+export async function addKeys<Given extends KeySet>(
+  tx: Tx,
+  sets: Given[],
+  blank = new Set<number>(),
+): Promise<Given[]> {
   const older = [...new Set(sets.map(({ watchId }) => watchId))].filter((id) => !blank.has(id));
   const rows = await inBatches(older, (ids) =>
     tx.db.selectFrom("key_sets").selectAll().where("watch_id", "in", ids).execute(),
@@ -41,7 +45,7 @@ export async function addKeys(tx: Tx, sets: KeySet[], blank = new Set<number>())
     (set) => set.watchId,
   );
   const fresh: KeySet[] = [];
-  const added: Keys[] = [];
+  const added: Given[] = [];
   for (const given of sets) {
     const earlier = known.get(given.watchId) ?? [];
     const set = { ...given, ...earlier.reduce<Keys>(without, given) };
@@ -49,7 +53,7 @@ export async function addKeys(tx: Tx, sets: KeySet[], blank = new Set<number>())
     known.set(set.watchId, [...earlier, set]);
     fresh.push(set);
     // The vault's output goes along even when it is not new, as it makes the look-back cheap.
-    added.push({ txids: set.txids, outpoints: given.outpoints });
+    added.push({ ...given, txids: set.txids });
   }
   const largest = Math.max(...fresh.map(({ txids }) => txids.length), 1);
   for await (const batch of batches(fresh, Math.ceil(KEYS_PER_INSERT / largest)))

@@ -60,6 +60,7 @@ export class Presence {
     const { store, network } = this.#parts;
     const alerts = await unconfirmedAlerts(store.db, network);
     this.#quietSteps = alerts.length > 0 ? 0 : this.#quietSteps + 1;
+    if (alerts.length === 0) this.#asked.clear();
     const changes = alerts.length > 0 ? await this.#review(alerts) : [];
     if (changes.length === 0) return;
     await store.write((tx) => this.#apply(tx, changes));

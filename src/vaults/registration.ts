@@ -1,25 +1,23 @@
-import { DAY, type Millis } from "../base/clock.ts";
+import { batches, groupBy } from "../base/batches.ts";
+import type { Millis } from "../base/clock.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { BlockTree } from "../chain/blocks.ts";
-import { requestLookBacks } from "../chain/lookback-queue.ts";
+import { type LookBackRequest, requestLookBacks } from "../chain/lookback-queue.ts";
 import { Refusal } from "../http/errors.ts";
-import { admitDevice, findDevice } from "../notify/devices.ts";
+import { admitDevices, type Device } from "../notify/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import type { Vault } from "./admission.ts";
 import { claimCommitment } from "./commitments.ts";
 import { addKeys } from "./key-index.ts";
+import { charge, costOf } from "./quota.ts";
 import type { RegisterBody } from "./requests.ts";
 import { isFinal } from "./rules.ts";
 import { createWatches } from "./watches.ts";
 
-const TRIGGERS_A_DAY = 100_000;
-
-/** A vault with few triggers and long names is charged for its text instead. */
-const BYTES_PER_TRIGGER = 512;
-
 export interface Registration extends Omit<RegisterBody, "vaults"> {
   network: NetworkName;
+  /** At least one. */
   vaults: Vault[];
   /** The address whose daily budget pays for it. Undefined when limits are off. */
   client: string | undefined;
@@ -27,68 +25,101 @@ export interface Registration extends Omit<RegisterBody, "vaults"> {
 
 export type Registered = "stored" | "already opened";
 
-/** Stores a request. A `Refusal` leaves the transaction half done, so it must be rolled back. */
-export async function register(
+/** One vault of one request. Entries with the same `name` are the same registration. */
+interface Entry {
+  name: string;
+  request: Registration;
+  deviceId: number;
+  vault: Vault;
+}
+
+const nameOf = (deviceId: number, network: string, vaultId: string): string =>
+  `${deviceId} ${network} ${vaultId}`;
+
+/** Stores requests together. A `Refusal` leaves the transaction half done, to be rolled back. */
+export async function registerAll(
   tx: Tx,
-  request: Registration,
+  requests: Registration[],
   secret: Secret,
   now: Millis,
-): Promise<Registered> {
-  const { network, vaults } = request;
-  if (vaults.length === 0 && !(await findDevice(tx.db, secret, request.pushToken))) return "stored";
-  const deviceId = await admitDevice(tx, secret, request.pushToken, now);
-  if (vaults.length === 0) return "stored";
-  const numbers = new Map(vaults.map((vault) => [vault.vaultId, vault.vaultNumber]));
-  const watchIds = await watchesOf(tx, deviceId, network, [...numbers.keys()]);
-  if (watchIds.size === numbers.size && (await allFinal(tx, network, [...watchIds.values()]))) {
-    return "already opened";
+): Promise<Registered[]> {
+  const devices = await admitDevices(
+    tx,
+    secret,
+    requests.map(({ pushToken }) => pushToken),
+    now,
+  );
+  const watchIds = new Map<string, number>();
+  const entries: Entry[] = [];
+  const outcomes: Registered[] = [];
+  for (const request of requests) {
+    const { id: deviceId, isNew } = devices.get(request.pushToken) as Device;
+    const own = request.vaults.map((vault) => {
+      return { name: nameOf(deviceId, request.network, vault.vaultId), request, deviceId, vault };
+    });
+    if (!isNew) await findWatches(tx, request, deviceId, watchIds);
+    const opened = await allFinal(
+      tx,
+      request.network,
+      own.map(({ name }) => watchIds.get(name)),
+    );
+    outcomes.push(opened ? "already opened" : "stored");
+    if (opened) continue;
+    await claimCommitments(tx, request);
+    entries.push(...own);
   }
 
-  for (const { commitment, vaultId, field } of vaults) {
-    if (commitment && !(await claimCommitment(tx, network, commitment, vaultId))) {
-      throw new Refusal(403, `${field}.commitment: is already used for another vault`);
+  const latest = [...new Map(entries.map((entry) => [entry.name, entry])).values()];
+  const unknown = latest.filter(({ name }) => !watchIds.has(name));
+  const blank = new Set<number>();
+  for (const [network, group] of groupBy(unknown, ({ request }) => request.network)) {
+    for (const [n, id] of (await createWatches(tx, network, group.length, now)).entries()) {
+      watchIds.set((group[n] as Entry).name, id);
+      blank.add(id);
     }
   }
-  const unknown = [...numbers.keys()].filter((vaultId) => !watchIds.has(vaultId));
-  const created = await createWatches(tx, network, unknown.length, now);
-  for (const [n, vaultId] of unknown.entries()) watchIds.set(vaultId, created[n] as number);
-  await saveRegistrations(tx, request, deviceId, watchIds, numbers);
+  await saveRegistrations(tx, latest, watchIds);
 
-  const additions = vaults.map(({ vaultId, txids, outpoints, commitment }) => {
-    const watchId = watchIds.get(vaultId) as number;
-    return { watchId, txids, outpoints, parent: commitment };
+  const sets = entries.map(({ name, request, vault: { txids, outpoints, commitment } }) => {
+    return { request, watchId: watchIds.get(name) as number, txids, outpoints, parent: commitment };
   });
-  const added = await addKeys(tx, additions, new Set(created));
-  const least = 1 + Math.floor(textSize(request) / BYTES_PER_TRIGGER);
-  const cost = added.reduce((sum, keys) => sum + Math.max(keys.txids.length, least), 0);
-  const { client } = request;
-  const spent =
-    client !== undefined && cost > 0 ? await charge(tx, secret.digest(client), cost, now) : 0;
-  await requestLookBacks(tx, network, added, spent);
-  return "stored";
+  const lookBacks: LookBackRequest[] = [];
+  for (const [request, added] of groupBy(await addKeys(tx, sets, blank), (set) => set.request)) {
+    const { client, network, walletName, walletUUID, watchtowerId } = request;
+    const cost = costOf(added, walletName + walletUUID + watchtowerId);
+    const spent = client === undefined ? 0 : await charge(tx, secret.digest(client), cost, now);
+    lookBacks.push({ network, watches: added, spent });
+  }
+  await requestLookBacks(tx, lookBacks);
+  return outcomes;
 }
 
-function textSize({ walletName, walletUUID, watchtowerId }: Registration): number {
-  return Buffer.byteLength(walletName + walletUUID + watchtowerId);
-}
-
-async function watchesOf(
+async function findWatches(
   tx: Tx,
+  { network, vaults }: Registration,
   deviceId: number,
-  network: NetworkName,
-  vaultIds: string[],
-): Promise<Map<string, number>> {
+  watchIds: Map<string, number>,
+): Promise<void> {
   const rows = await tx.db
     .selectFrom("registrations")
     .select(["vault_id", "watch_id"])
     .where("device_id", "=", deviceId)
     .where("network", "=", network)
-    .where("vault_id", "in", vaultIds)
+    .where(
+      "vault_id",
+      "in",
+      vaults.map(({ vaultId }) => vaultId),
+    )
     .execute();
-  return new Map(rows.map((row) => [row.vault_id, row.watch_id]));
+  for (const row of rows) watchIds.set(nameOf(deviceId, network, row.vault_id), row.watch_id);
 }
 
-async function allFinal(tx: Tx, network: NetworkName, watchIds: number[]): Promise<boolean> {
+async function allFinal(
+  tx: Tx,
+  network: NetworkName,
+  watchIds: (number | undefined)[],
+): Promise<boolean> {
+  if (!watchIds.every((id) => id !== undefined)) return false;
   const tip = await new BlockTree(tx.db, network).tip();
   const alerts = await tx.db
     .selectFrom("alerts")
@@ -96,58 +127,46 @@ async function allFinal(tx: Tx, network: NetworkName, watchIds: number[]): Promi
     .where("watch_id", "in", watchIds)
     .execute();
   const final = alerts.filter((alert) => isFinal(alert.block_height, tip?.height));
-  return new Set(final.map((alert) => alert.watch_id)).size === watchIds.length;
+  return new Set(final.map((alert) => alert.watch_id)).size === new Set(watchIds).size;
+}
+
+async function claimCommitments(tx: Tx, { network, vaults }: Registration): Promise<void> {
+  for (const { commitment, vaultId, field } of vaults) {
+    if (commitment && !(await claimCommitment(tx, network, commitment, vaultId))) {
+      throw new Refusal(403, `${field}.commitment: is already used for another vault`);
+    }
+  }
 }
 
 async function saveRegistrations(
   tx: Tx,
-  request: Registration,
-  deviceId: number,
+  entries: Entry[],
   watchIds: Map<string, number>,
-  numbers: Map<string, number>,
 ): Promise<void> {
-  const wallet = {
+  const rows = entries.map(({ name, request, deviceId, vault }) => ({
+    watch_id: watchIds.get(name) as number,
+    device_id: deviceId,
+    network: request.network,
+    vault_id: vault.vaultId,
+    vault_number: vault.vaultNumber,
     wallet_uuid: request.walletUUID,
     wallet_name: request.walletName,
     watchtower_id: request.watchtowerId,
     locale: request.locale,
-  };
-  const rows = [...numbers].map(([vaultId, vaultNumber]) => ({
-    watch_id: watchIds.get(vaultId) as number,
-    device_id: deviceId,
-    network: request.network,
-    vault_id: vaultId,
-    vault_number: vaultNumber,
-    ...wallet,
   }));
-  await tx.db
-    .insertInto("registrations")
-    .values(rows)
-    .onConflict((conflict) =>
-      conflict
-        .column("watch_id")
-        .doUpdateSet((eb) => ({ ...wallet, vault_number: eb.ref("excluded.vault_number") })),
-    )
-    .execute();
-}
-
-/** Returns what the address had used before. */
-async function charge(tx: Tx, address: Buffer, cost: number, now: Millis): Promise<number> {
-  const day = Math.floor(now / DAY);
-  const { used } = await tx.db
-    .insertInto("quotas")
-    .values({ day, address_digest: address, used: cost })
-    .onConflict((conflict) =>
-      conflict
-        .columns(["day", "address_digest"])
-        .doUpdateSet((eb) => ({ used: eb("quotas.used", "+", cost) })),
-    )
-    .returning("used")
-    .executeTakeFirstOrThrow();
-  if (used > TRIGGERS_A_DAY) {
-    const message = `triggerTxIds: one address may add ${TRIGGERS_A_DAY} new triggers a day`;
-    throw new Refusal(429, message, (day + 1) * DAY - now);
+  for await (const batch of batches(rows)) {
+    await tx.db
+      .insertInto("registrations")
+      .values(batch)
+      .onConflict((conflict) =>
+        conflict.column("watch_id").doUpdateSet(({ ref }) => ({
+          vault_number: ref("excluded.vault_number"),
+          wallet_uuid: ref("excluded.wallet_uuid"),
+          wallet_name: ref("excluded.wallet_name"),
+          watchtower_id: ref("excluded.watchtower_id"),
+          locale: ref("excluded.locale"),
+        })),
+      )
+      .execute();
   }
-  if (used === cost) await tx.db.deleteFrom("quotas").where("day", "<", day).execute();
-  return used - cost;
 }

@@ -9,7 +9,7 @@ import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
 import { resumeAt } from "../chain/blocks.ts";
 import { requestLookBacks } from "../chain/lookback-queue.ts";
-import { admitDevice } from "../notify/devices.ts";
+import { admitDevices, type Device } from "../notify/devices.ts";
 import { PRIORITY } from "../notify/outbox.ts";
 import type { Secret } from "../store/secret.ts";
 import { readSetting, type Store, type Tx, takeTurn, writeSetting } from "../store/store.ts";
@@ -95,7 +95,8 @@ async function importData(job: Import, secret: Secret) {
       const txid = normalizeTxid(trigger.txid);
       return txid ? [{ ...trigger, txid }] : [];
     });
-    const deviceId = await admitDevice(tx, secret, row.pushToken, now);
+    const devices = await admitDevices(tx, secret, [row.pushToken], now);
+    const { id: deviceId } = devices.get(row.pushToken) as Device;
     const { watchId, isNew } = await importRegistration(job, row, deviceId);
     const outputs = (commitments.get(row.vaultId) ?? []).flatMap(({ txid: given }) => {
       const txid = normalizeTxid(given);
@@ -152,7 +153,7 @@ async function importTriggers(
     outpoints: parent ? [outpoint(parent, 0)] : [],
   }));
   const paid = { watchId, parent: undefined, txids: [], outpoints: vaultOutputs };
-  await requestLookBacks(tx, network, await addKeys(tx, [...additions, paid]));
+  await requestLookBacks(tx, [{ network, watches: await addKeys(tx, [...additions, paid]) }]);
 }
 
 async function importAlert(

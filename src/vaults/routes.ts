@@ -7,7 +7,7 @@ import { GroupCommit } from "../store/group-commit.ts";
 import type { Secret } from "../store/secret.ts";
 import { type AdmissionParts, admitVaults } from "./admission.ts";
 import { acknowledge, openAlerts } from "./phones.ts";
-import { register } from "./registration.ts";
+import { type Registration, registerAll } from "./registration.ts";
 import { ackBody, notificationsBody, registerBody } from "./requests.ts";
 
 /** In keys, each of which may dirty a page of the index. */
@@ -24,8 +24,22 @@ export interface RouteParts extends AdmissionParts {
 /** The routes that the Rewind app calls. The app fixes their shape. */
 export function addRewindRoutes(server: Server, parts: RouteParts): void {
   const { store, secret, clock } = parts;
-  const writes = new GroupCommit(store, GROUP_CAPACITY);
-  store.on("outbox", parts.signal, writes.giveWay);
+  const registrations = new GroupCommit(store, GROUP_CAPACITY, (tx, requests: Registration[]) =>
+    registerAll(tx, requests, secret, clock.now()),
+  );
+  const calls = new GroupCommit(store, GROUP_CAPACITY / BASE_WEIGHT, async (tx, ids: number[]) => {
+    for (const id of [...new Set(ids)].sort()) await deviceCalled(tx, id, clock.now());
+    return ids;
+  });
+  store.on("outbox", parts.signal, registrations.giveWay);
+
+  /** The caller's device, if we know it. Its call shows that it is alive. */
+  async function greet(pushToken: string): Promise<number | undefined> {
+    const deviceId = await findDevice(store.db, secret, pushToken);
+    // Even with a full disk, a phone that asks is answered.
+    if (deviceId !== undefined) await Promise.allSettled([calls.write(deviceId)]);
+    return deviceId;
+  }
 
   function networkOf(request: FastifyRequest): NetworkName {
     const { networkId = "bitcoin" } = request.params as { networkId?: string };
@@ -46,12 +60,11 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
       async (request) => {
         const network = networkOf(request);
         const vaults = await admitVaults(parts, network, request.body.vaults);
+        if (vaults.length === 0) return greet(request.body.pushToken).then(() => "OK");
         const client = parts.limited ? clientOf(request) : undefined;
         const registration = { ...request.body, network, vaults, client };
         const weight = vaults.reduce((sum, vault) => sum + vault.txids.length + 1, BASE_WEIGHT);
-        const outcome = await writes.write(weight, (tx) =>
-          register(tx, registration, secret, clock.now()),
-        );
+        const outcome = await registrations.write(registration, weight);
         if (outcome === "stored") return "OK";
         throw new Refusal(409, "vaults: every one is registered already, and has been opened");
       },
@@ -78,12 +91,8 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
       { schema: { body: notificationsBody } },
       async (request) => {
         const network = networkOf(request);
-        const deviceId = await findDevice(store.db, secret, request.body.pushToken);
+        const deviceId = await greet(request.body.pushToken);
         if (deviceId === undefined) return { notifications: [] };
-        // Even with a full disk, a phone that asks is told.
-        await Promise.allSettled([
-          writes.write(BASE_WEIGHT, (tx) => deviceCalled(tx, deviceId, clock.now())),
-        ]);
         return { notifications: await openAlerts(store.db, deviceId, network) };
       },
     );

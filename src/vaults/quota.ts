@@ -1,0 +1,36 @@
+import { DAY, type Millis } from "../base/clock.ts";
+import type { Keys } from "../chain/source.ts";
+import { Refusal } from "../http/errors.ts";
+import type { Tx } from "../store/store.ts";
+
+const TRIGGERS_A_DAY = 100_000;
+
+/** A vault with few triggers and long names is charged for its text instead. */
+const BYTES_PER_TRIGGER = 512;
+
+/** What new keys cost, in triggers, when `text` is stored with each vault. */
+export function costOf(added: Keys[], text: string): number {
+  const least = 1 + Math.floor(Buffer.byteLength(text) / BYTES_PER_TRIGGER);
+  return added.reduce((sum, keys) => sum + Math.max(keys.txids.length, least), 0);
+}
+
+/** Takes `cost` from an address's daily budget, or refuses. Returns what it had used before. */
+export async function charge(tx: Tx, address: Buffer, cost: number, now: Millis): Promise<number> {
+  const day = Math.floor(now / DAY);
+  const { used } = await tx.db
+    .insertInto("quotas")
+    .values({ day, address_digest: address, used: cost })
+    .onConflict((conflict) =>
+      conflict
+        .columns(["day", "address_digest"])
+        .doUpdateSet((eb) => ({ used: eb("quotas.used", "+", cost) })),
+    )
+    .returning("used")
+    .executeTakeFirstOrThrow();
+  if (used > TRIGGERS_A_DAY) {
+    const message = `triggerTxIds: one address may add ${TRIGGERS_A_DAY} new triggers a day`;
+    throw new Refusal(429, message, (day + 1) * DAY - now);
+  }
+  if (used === cost) await tx.db.deleteFrom("quotas").where("day", "<", day).execute();
+  return used - cost;
+}
