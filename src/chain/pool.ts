@@ -1,3 +1,4 @@
+import { setImmediate } from "node:timers/promises";
 import { reasonOf } from "../base/errors.ts";
 import { type Header, parseHeader, type ScannedBlock, scanBlock } from "../bitcoin/block.ts";
 import { type Hash, MalformedError } from "../bitcoin/bytes.ts";
@@ -42,10 +43,13 @@ export class Pool {
   async blockFrom(source: Source, hash: Hash, urgency: Urgency): Promise<ScannedBlock | undefined> {
     const bytes = await source.block(hash, urgency);
     if (!bytes) return undefined;
-    return checked(`block ${hash}`, () => {
+    const block = checked(`block ${hash}`, () => {
       this.#checkHeader(parseHeader(bytes), hash);
       return scanBlock(bytes);
     });
+    // Scanning a full block is one long step, and what follows is another. Others go in between.
+    await setImmediate();
+    return block;
   }
 
   header(hash: Hash, first: Feed): Promise<Header | undefined> {

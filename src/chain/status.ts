@@ -1,4 +1,4 @@
-import { MINUTE, type Millis } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
 import type { Runtime } from "../base/loop.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Gap } from "./blocks.ts";
@@ -117,7 +117,7 @@ export class StatusLog {
       return;
     }
     const blocks = describeGaps(gaps);
-    const pause = blocks === this.#gapsSaid ? 10 * MINUTE : 0;
+    const pause = blocks === this.#gapsSaid ? 10 * MINUTE : 10 * SECOND;
     if (this.#gapsSaidAt !== undefined && clock.now() - this.#gapsSaidAt < pause) return;
     log.error(
       `Gap in the ${network} chain: no source can give blocks ${blocks}, so a spend in them is not seen. Add a --source that has them.`,

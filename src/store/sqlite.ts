@@ -1,5 +1,6 @@
 import { EventEmitter } from "node:events";
 import { closeSync, existsSync, openSync } from "node:fs";
+import { type FileHandle, open } from "node:fs/promises";
 import { join } from "node:path";
 import { DatabaseSync, type DatabaseSyncInstance } from "@photostructure/sqlite";
 import { Kysely, sql } from "kysely";
@@ -14,8 +15,8 @@ import type { Database, Db, Notice, Snapshot, Tx } from "./store.ts";
 const DATABASE_FILE = "belfry.sqlite";
 
 const WRITER = [
-  // A registration that got its 200 has to survive a power cut.
-  "pragma synchronous = full",
+  // Not FULL, because `write` syncs the WAL itself, off the event loop.
+  "pragma synchronous = normal",
   // Each new key rewrites a whole page of the index, so small pages mean less to write.
   "pragma page_size = 2048",
   // A backstop: `Checkpoints` normally comes first.
@@ -49,7 +50,10 @@ export async function openSqlite(folder: string): Promise<Database> {
     await refuseNewerSchema({ engine: "sqlite", db: writer });
     await sql`pragma journal_mode = wal`.execute(writer);
     await sql`pragma journal_size_limit = 67108864`.execute(writer);
-    return sqliteDatabase(path, writer, connect("pragma query_only = on"), closeAll);
+    const reader = connect("pragma query_only = on");
+    // The first read creates the WAL, which then stays for as long as we are connected.
+    await sql`select count(*) from sqlite_master`.execute(writer);
+    return sqliteDatabase({ path, writer, reader, wal: await open(`${path}-wal`, "r+"), closeAll });
   } catch (error) {
     closeAll();
     if (error instanceof SetupError) throw error;
@@ -57,36 +61,56 @@ export async function openSqlite(folder: string): Promise<Database> {
   }
 }
 
-function sqliteDatabase(path: string, writer: Db, reader: Db, closeAll: () => void): Database {
+interface Connections {
+  path: string;
+  writer: Db;
+  reader: Db;
+  wal: FileHandle;
+  closeAll(): void;
+}
+
+function sqliteDatabase({ path, writer, reader, wal, closeAll }: Connections): Database {
   const notices = new EventEmitter().setMaxListeners(0);
   const checkpoints = new Checkpoints(path, (work) => writer.connection().execute(work));
   let failure: string | undefined;
+
+  // Kysely lends its one SQLite connection to one caller at a time, in order of arrival.
+  const commit = <T>(work: (tx: Tx) => Promise<T>): Promise<T> =>
+    writer.connection().execute(async (db) => {
+      const announced = new Set<Notice>();
+      const announce = (notice: Notice): void => void announced.add(notice);
+      try {
+        await sql`begin immediate`.execute(db);
+        const result = await work({ engine: "sqlite", db, announce });
+        const { rows } = await sql<{ changes: number }>`select total_changes() as changes`.execute(
+          db,
+        );
+        await sql`commit`.execute(db);
+        checkpoints.committed(rows[0]?.changes ?? 0);
+        for (const notice of announced) notices.emit(notice);
+        return result;
+      } catch (error) {
+        // After a full disk SQLite has rolled back already, and objects to doing it twice.
+        await Promise.allSettled([sql`rollback`.execute(db)]);
+        throw error;
+      }
+    });
+
   const database: Database = {
     engine: "sqlite",
     db: reader,
-    // Kysely lends its one SQLite connection to one caller at a time, in order of arrival.
-    write: <T>(work: (tx: Tx) => Promise<T>) =>
-      writer.connection().execute(async (db) => {
-        const announced = new Set<Notice>();
-        const announce = (notice: Notice): void => void announced.add(notice);
-        try {
-          await sql`begin immediate`.execute(db);
-          const result = await work({ engine: "sqlite", db, announce });
-          const { rows } = await sql<{
-            changes: number;
-          }>`select total_changes() as changes`.execute(db);
-          await sql`commit`.execute(db);
-          checkpoints.committed(rows[0]?.changes ?? 0);
-          failure = undefined;
-          for (const notice of announced) notices.emit(notice);
-          return result;
-        } catch (error) {
-          if (/disk|locked|readonly/.test(reasonOf(error))) failure = reasonOf(error);
-          // After a full disk SQLite has rolled back already, and objects to doing it twice.
-          await Promise.allSettled([sql`rollback`.execute(db)]);
-          throw error;
-        }
-      }),
+    async write(work) {
+      try {
+        const result = await commit(work);
+        // A registration that got its 200 has to survive a power cut.
+        await wal.datasync();
+        failure = undefined;
+        return result;
+      } catch (error) {
+        if (/disk|locked|readonly|EIO/.test(reasonOf(error))) failure = reasonOf(error);
+        throw error;
+      }
+    },
     on(notice, signal, listener) {
       notices.on(notice, listener);
       signal.addEventListener("abort", () => notices.off(notice, listener));
@@ -102,6 +126,7 @@ function sqliteDatabase(path: string, writer: Db, reader: Db, closeAll: () => vo
         await Promise.allSettled([sql`pragma wal_checkpoint(truncate)`.execute(db)]);
         closeAll();
       });
+      await wal.close();
     },
   };
   return database;

@@ -93,15 +93,12 @@ export async function findMatches(
   network: NetworkName,
   transactions: SeenTx[],
 ): Promise<Match[]> {
-  const byFingerprint = new Map<number, SeenTx[]>();
-  const note = (fingerprint: number, transaction: SeenTx): void => {
-    const others = byFingerprint.get(fingerprint);
-    if (others) others.push(transaction);
-    else byFingerprint.set(fingerprint, [transaction]);
-  };
+  const fingerprints: number[] = [];
+  const owners: SeenTx[] = [];
   for (const transaction of transactions) {
-    note(ofTxid(transaction.txid), transaction);
-    for (const spent of transaction.spends ?? []) note(ofOutpoint(spent), transaction);
+    fingerprints.push(ofTxid(transaction.txid));
+    for (const spent of transaction.spends ?? []) fingerprints.push(ofOutpoint(spent));
+    while (owners.length < fingerprints.length) owners.push(transaction);
   }
   const query = async (batch: number[]) => {
     const { rows } = await sql<{ fingerprint: number; key_set_id: number }>`
@@ -112,8 +109,11 @@ export async function findMatches(
     return rows;
   };
   // In order, each query stays within one stretch of the index.
-  const fingerprints = Array.from(Float64Array.from(byFingerprint.keys()).sort());
-  const entries = await inBatches(fingerprints, query, FINGERPRINTS_PER_QUERY);
+  const sorted = Array.from(Float64Array.from(fingerprints).sort());
+  const entries = await inBatches(sorted, query, FINGERPRINTS_PER_QUERY);
+  if (entries.length === 0) return [];
+  const suspects = new Map(entries.map(({ fingerprint }) => [fingerprint, [] as SeenTx[]]));
+  for (const [n, owner] of owners.entries()) suspects.get(fingerprints[n] as number)?.push(owner);
   const bySet = groupBy(entries, (entry) => entry.key_set_id);
   // A fingerprint only raises suspicion. The whole key decides.
   return inBatches([...bySet.keys()], async (ids) => {
@@ -129,7 +129,7 @@ export async function findMatches(
       .flatMap((set) => {
         const keys = unpackKeys(set);
         const candidates = new Set(
-          bySet.get(set.id)?.flatMap(({ fingerprint }) => byFingerprint.get(fingerprint) ?? []),
+          bySet.get(set.id)?.flatMap(({ fingerprint }) => suspects.get(fingerprint) ?? []),
         );
         return [...candidates].flatMap((transaction): Match[] => {
           const match = { watchId: set.watch_id, transaction, parent: undefined };
