@@ -1,16 +1,9 @@
 import { expect, test } from "vitest";
 import { DAY, HOUR, MINUTE, SECOND } from "../src/base/clock.ts";
 import { answering } from "./support/stage.ts";
-import { startTower } from "./support/tower.ts";
+import { startTower, watching } from "./support/tower.ts";
 
 const sends = (expo) => expo.requests.filter((path) => path.endsWith("/send")).length;
-
-async function watching(options = {}) {
-  const world = await startTower(options);
-  const vault = await world.phone.watch(world.chain.newVault());
-  await world.settle();
-  return Object.assign(world, { vault });
-}
 
 test.each([
   ["500", answering(/./, 500)],

@@ -4,15 +4,7 @@ import { HOUR, MINUTE } from "../src/base/clock.ts";
 import { parseSourceSpec } from "../src/chain/sources/spec.ts";
 import { PracticeChain } from "../src/demo/index.ts";
 import { answering } from "./support/stage.ts";
-import { startTower } from "./support/tower.ts";
-
-/** A tower with one vault whose look-back is over, so that only following can find its spend. */
-async function watching(options = {}) {
-  const world = await startTower(options);
-  const vault = await world.phone.watch(world.chain.newVault());
-  await world.settle();
-  return Object.assign(world, { vault });
-}
+import { startTower, watching } from "./support/tower.ts";
 
 test.each([
   { shape: "one block", depth: 1, length: 2 },

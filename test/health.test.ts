@@ -81,6 +81,33 @@ test("a known block that stays unscanned for 20 s degrades it", async () => {
   expect((await becomes("ok")).networks[0].scannedHeight).toBe(11);
 });
 
+test.each([
+  [
+    "throttles us for minutes",
+    answering(/^\/tx\//, 429, "", { "retry-after": "600" }),
+    "no look has got through",
+  ],
+  ["fails every look-back", answering(/^\/tx\//, 500), "cannot look back on regtest"],
+])("a source that %s degrades it", async (_, fault, problem) => {
+  const { chain, phone, esplora, becomes, clock } = await observed();
+  esplora.intercept = fault;
+  await phone.watch(chain.newVault());
+  expect((await becomes("degraded")).problems).toEqual([expect.stringContaining(problem)]);
+  esplora.intercept = undefined;
+  clock.advance(10 * MINUTE);
+  await becomes("ok");
+});
+
+test("bad push credentials degrade it until some other push gets through", async () => {
+  const { chain, phone, newPhone, expo, becomes } = await observed();
+  const vault = await phone.watch(chain.newVault());
+  expo.ticketErrors.set(phone.pushToken, "InvalidCredentials");
+  chain.broadcast(vault.trigger);
+  await becomes("degraded");
+  await newPhone("other").watch(vault);
+  await becomes("ok");
+});
+
 test("an open gap degrades it", async () => {
   const { chain, esplora, becomes } = await observed();
   esplora.intercept = answering(/raw$/, 404);

@@ -163,6 +163,23 @@ test("a database outage gives 503s, and the tower recovers by itself with nothin
   expect(await leader.kill("SIGTERM")).toBe(0);
 });
 
+test("a database that has turned read-only is reported, by the leader too", async () => {
+  const { database, leader } = await cluster(1);
+  const readOnly = (value) =>
+    query(
+      database,
+      `set default_transaction_read_only = off; commit;
+       alter database ${database.split("/").at(-1)} set default_transaction_read_only = ${value}; commit;
+       select pg_terminate_backend(pid) from pg_stat_activity
+       where datname = current_database() and pid <> pg_backend_pid()`,
+    );
+  await readOnly("on");
+  await eventually(async () => (await health(leader)).database === "failing");
+  expect((await fetch(`${leader.url}/readyz`)).status).toBe(503);
+  await readOnly("off");
+  await eventually(async () => (await health(leader)).status === "ok");
+});
+
 test("another key, newer data and a missing database each stop an instance with one line", async () => {
   const { flags, database, leader } = await cluster(1);
   await leader.kill();

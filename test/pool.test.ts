@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { parseHeader } from "../src/bitcoin/block.ts";
 import { NETWORKS, REGTEST_GENESIS } from "../src/bitcoin/networks.ts";
+import { outweighs } from "../src/chain/choice.ts";
 import { PracticeChain, PracticeEsplora } from "../src/demo/index.ts";
 import { DATA, testWithData } from "./support/needs.ts";
 import { answering, started } from "./support/stage.ts";
@@ -147,7 +148,7 @@ test("a spend that one source still holds has not gone, whatever a longer fork s
 });
 
 test("a frozen source's mempool stops counting, so a second attempt rings again", async () => {
-  const { chain, other, phone, vault, rest, clock } = await twoSources();
+  const { chain, other, phone, vault, rest, clock, stop, start } = await twoSources();
   for (const one of [chain, other]) one.broadcast(vault.trigger);
   await phone.nextPush();
   await phone.acknowledge(vault);
@@ -157,8 +158,96 @@ test("a frozen source's mempool stops counting, so a second attempt rings again"
     await rest();
     clock.advance(600_000);
   }
+  await stop();
+  await start();
+  await rest();
+  expect(phone.pushes).toHaveLength(1);
   chain.broadcast(vault.trigger);
   expect((await phone.nextPush()).data.attemptCount).toBe(1);
+});
+
+test.each(["the tip", "an ancient block"])(
+  "a false report of a spend in %s does not silence the real one",
+  async (where) => {
+    const { chain, phone, second, rest } = await twoSources();
+    const vault = chain.newVault();
+    const block = where === "the tip" ? [chain.tip.hash, 999_999_999] : ["cd".repeat(32), 2];
+    const status = { confirmed: true, block_hash: block[0], block_height: block[1] };
+    second.intercept = answering(
+      /outspend/,
+      200,
+      JSON.stringify({ spent: true, txid: vault.trigger.txid, status }),
+    );
+    await phone.watch(vault);
+    await phone.nextPush();
+    await phone.acknowledge(vault);
+    await rest();
+    chain.broadcast(vault.trigger);
+    await phone.nextPush();
+    expect(await phone.notifications()).toHaveLength(1);
+  },
+);
+
+test("a lagging source is asked again for the past once it has caught up", async () => {
+  const { chain, phone, second, esplora, settle, polls } = await twoSources();
+  const vault = chain.newVault();
+  chain.mine([vault.trigger]);
+  await settle();
+  await esplora.stop();
+  await phone.watch(vault);
+  await polls(6, second);
+  expect(phone.pushes).toEqual([]);
+  second.chain = chain;
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+});
+
+test("a mempool list that has been failing for blocks does not hide a second attempt", async () => {
+  const { chain, phone, vault, second, rest } = await twoSources();
+  second.chain = chain;
+  chain.broadcast(vault.trigger);
+  await phone.nextPush();
+  await rest();
+  await phone.acknowledge(vault);
+  second.intercept = answering(/mempool/, 500);
+  chain.evict(vault.trigger);
+  chain.mineEmpty(4);
+  await rest();
+  chain.broadcast(vault.trigger);
+  expect((await phone.nextPush()).data.attemptCount).toBe(1);
+});
+
+test("two sources that both show a theft during a catch-up ring once", async () => {
+  const { chain, phone, vault, second, stop, start, settle, rest } = await twoSources();
+  await rest();
+  await stop();
+  second.chain = chain;
+  chain.mineEmpty(50);
+  chain.mine([vault.trigger]);
+  await start();
+  await settle();
+  expect(phone.pushes).toHaveLength(1);
+});
+
+test("a new tower begins at the highest tip, not at the first that it hears of", async () => {
+  const { chain, esplora, until, status } = await twoSources({
+    before({ chain }) {
+      chain.mineEmpty(500);
+    },
+  });
+  await until(async () => (await status()).scannedHeight === chain.height, 20);
+  expect(esplora.requests.filter((path) => path.endsWith("/raw"))).toHaveLength(6);
+});
+
+test("chains that share no block we have are compared by difficulty before height", () => {
+  const tip = (origin, height, bits) => ({ origin, height, bits, work: BigInt(height) });
+  const [real, cheap] = [tip("a", 100, 0x17010000), tip("b", 9000, 0x1d00ffff)];
+  expect([
+    outweighs(NETWORKS.bitcoin, cheap, real),
+    outweighs(NETWORKS.bitcoin, real, cheap),
+  ]).toEqual([false, true]);
+  const lagging = { ...tip("c", 90, 0x17010000), work: 10n ** 30n };
+  for (const network of [NETWORKS.bitcoin, NETWORKS.testnet])
+    expect(outweighs(network, lagging, real)).toBe(false);
 });
 
 test("a block that nobody can give is a gap, and is scanned once it can be had", async () => {
@@ -216,8 +305,14 @@ test("blocks without proof of work are refused on a real network", async () => {
 testWithData("a real block is accepted as bitcoin's, but not as its tip for ever", async () => {
   const raw = readFileSync(`${DATA}/blocks/mainnet-702861.bin`);
   const block = { hash: parseHeader(raw).hash, raw, transactions: [] };
-  const { logged, clock } = await posingAsBitcoin(({ chain }) => chain.adopt([chain.tip, block]));
+  const { logged, clock, logs, stop, start } = await posingAsBitcoin(({ chain }) =>
+    chain.adopt([chain.tip, block]),
+  );
   expect(await logged(/Watching bitcoin/)).toContain("block 1");
   clock.advance(3 * 3_600_000);
+  await logged(/Cannot see the bitcoin chain .*without a new block for hours/);
+  await stop();
+  logs.length = 0;
+  await start();
   await logged(/Cannot see the bitcoin chain .*without a new block for hours/);
 });

@@ -45,7 +45,7 @@ test("blocks more than 10,000 deep go, but not from a gap upwards", async () => 
   const tree = new BlockTree(store.db, "signet");
   const block = (height) => ({
     ...{ network: "signet", hash: `${height}`, previous: `${height - 1}`, height },
-    ...{ bits: 0, work: "0", active: 1, scanned: Number(height !== 3), added_at: 0 },
+    ...{ bits: 0, origin: "1", work: "0", active: 1, scanned: Number(height !== 3), added_at: 0 },
   });
   await store.write(({ db }) =>
     db.insertInto("blocks").values([1, 2, 3, 4, 5, 6, 10_005].map(block)).execute(),

@@ -17,7 +17,7 @@ export interface Chore {
   period(): Millis;
   /** Returns "again" when more work is waiting. */
   step(): Promise<"again" | undefined>;
-  failed?(reason: string): void;
+  failed?(error: unknown): void;
 }
 
 const LONGEST_RETRY = 5 * SECOND;
@@ -28,6 +28,7 @@ export class Loop {
   readonly #chore: Chore;
   #alarm = new AbortController();
   #failures = 0;
+  #failingSince: Millis | undefined;
   #complainedAt = Number.NEGATIVE_INFINITY;
 
   constructor(runtime: Runtime, chore: Chore) {
@@ -37,6 +38,13 @@ export class Loop {
 
   /** Asks for a step now. During a step, it asks for another one straight after. */
   readonly wake = (): void => this.#alarm.abort("woken");
+
+  /** What it has been unable to do since `time` or earlier, if anything. */
+  stuckSince(time: Millis): string | undefined {
+    return this.#failingSince !== undefined && this.#failingSince <= time
+      ? this.#chore.purpose
+      : undefined;
+  }
 
   async run(): Promise<void> {
     const { clock, signal } = this.#runtime;
@@ -60,19 +68,20 @@ export class Loop {
       return this.#chore.period() - Math.max(clock.now() - startedAt, 0);
     } catch (error) {
       if (signal.aborted) return 0;
-      this.#failed(reasonOf(error));
+      this.#failed(error);
       const longest = Math.max(this.#chore.period(), LONGEST_RETRY);
       return backoff(this.#failures, SECOND / 2, longest);
     }
   }
 
-  #failed(reason: string): void {
+  #failed(error: unknown): void {
     const { clock, log } = this.#runtime;
     this.#failures++;
-    this.#chore.failed?.(reason);
+    this.#failingSince ??= clock.now();
+    this.#chore.failed?.(error);
     if (clock.now() - this.#complainedAt < MINUTE) return;
     this.#complainedAt = clock.now();
-    log.warn(`Cannot ${this.#chore.purpose}: ${reason}. Still trying.`);
+    log.warn(`Cannot ${this.#chore.purpose}: ${reasonOf(error)}. Still trying.`);
   }
 
   #recovered(): void {
@@ -81,5 +90,6 @@ export class Loop {
       this.#complainedAt = Number.NEGATIVE_INFINITY;
     }
     this.#failures = 0;
+    this.#failingSince = undefined;
   }
 }

@@ -1,7 +1,9 @@
-import { type Millis, SECOND, waitAtMost } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND, waitAtMost } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import { Loop } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
+import type { Urgency } from "../net/budget.ts";
+import { isDatabaseError } from "../store/store.ts";
 import type { Block } from "./blocks.ts";
 import type { Arrival, Cursor } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
@@ -27,6 +29,7 @@ export class BlockReader {
   readonly #onLook: () => void;
   #reached: Block | undefined;
   #peeked: Tip | undefined;
+  #firstAnswerAt: Millis | undefined;
   #trouble = { hash: "", tries: 0 };
   #progressLoggedAt: Millis | undefined;
 
@@ -39,8 +42,9 @@ export class BlockReader {
       purpose: `read ${following.network.name} blocks from ${feed.source.name}`,
       period: () => feed.source.tipPeriod,
       step: () => this.#look(),
-      failed(reason) {
-        feed.chainError = reason;
+      failed(error) {
+        // This reaches the public health page, and the database's own words may name its user.
+        feed.chainError = isDatabaseError(error) ? "its blocks cannot be stored" : reasonOf(error);
         feed.errors++;
         onLook();
       },
@@ -48,12 +52,15 @@ export class BlockReader {
   }
 
   async #look(): Promise<"again" | undefined> {
-    const { pool, clock } = this.#following;
+    const { pool, tree, clock } = this.#following;
     const feed = this.#feed;
     const tick = pool.tick();
-    const firstContact = !feed.claim;
-    const tip = await feed.refresh(clock.now());
-    if (firstContact) this.#onLook();
+    const before = feed.claim;
+    const tip = await feed.refresh();
+    if (tip.hash !== before?.hash)
+      feed.tipSince = (await tree.find(tip.hash))?.addedAt ?? clock.now();
+    if (!before) this.#onLook();
+    if (this.#shouldLetOthersBegin(tip)) return;
     const history = await this.#isHistory(tip);
     if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= clock.now();
     const done = history || (await this.#readTowards(tip));
@@ -66,6 +73,20 @@ export class BlockReader {
     if (done) feed.caughtUpFrom = tick;
     this.#onLook();
     return done ? undefined : "again";
+  }
+
+  /** A new tower begins at the highest tip. Beginning at a frozen one would mean weeks of blocks. */
+  #shouldLetOthersBegin(tip: Tip): boolean {
+    const { pool, clock } = this.#following;
+    if (this.#cursor.tip) return false;
+    this.#firstAnswerAt ??= clock.now();
+    const waited = clock.now() - this.#firstAnswerAt;
+    return pool.feeds.some(({ claim, chainError }) => {
+      if (chainError || claim?.syncingTo !== undefined) return false;
+      return claim
+        ? claim.height > tip.height + LONG_CATCH_UP && waited < MINUTE
+        : waited < 3 * SECOND;
+    });
   }
 
   /** A syncing node has nothing for us until it reaches the blocks that we follow. */
@@ -101,14 +122,16 @@ export class BlockReader {
 
   async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
     const { pool, tree, clock } = this.#following;
-    const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, "block");
+    // A long catch-up shares what is spare with look-backs, on every network of that server.
+    const urgency = tip.height - height < LONG_CATCH_UP ? "block" : "spare";
+    const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, urgency);
     if (!hash) throw new Error(`it has no block at height ${height}, below its own tip`);
     const elsewhere = pool.underway.get(hash);
     if (elsewhere) await waitAtMost(clock, HEAD_START, elsewhere);
     const known = await tree.find(hash);
     if (known?.active && known.height === height) return known;
 
-    const work = this.#fetch(hash, height).then((fetched) => {
+    const work = this.#fetch(hash, height, urgency).then((fetched) => {
       if (parent && fetched.header.previous !== parent.hash) {
         throw new Error(`its block ${height} does not follow its block ${height - 1}`);
       }
@@ -118,11 +141,15 @@ export class BlockReader {
     return work.finally(() => pool.underway.delete(hash));
   }
 
-  async #fetch(hash: Hash, height: number): Promise<Pick<Arrival, "header" | "transactions">> {
+  async #fetch(
+    hash: Hash,
+    height: number,
+    urgency: Urgency,
+  ): Promise<Pick<Arrival, "header" | "transactions">> {
     const { pool, signal } = this.#following;
     if (this.#trouble.hash !== hash) this.#trouble = { hash, tries: 0 };
     try {
-      const block = await pool.block(hash, "block", this.#feed);
+      const block = await pool.block(hash, urgency, this.#feed);
       if (block) return block;
     } catch (error) {
       if (signal.aborted || ++this.#trouble.tries < TRIES_PER_BLOCK) throw error;

@@ -12,6 +12,8 @@ import type { Move } from "./watcher.ts";
 
 export interface Block extends Header {
   height: number;
+  /** The first block that we have of its chain. `work` is counted from there. */
+  origin: Hash;
   work: bigint;
 }
 
@@ -27,12 +29,13 @@ export interface Gap {
 }
 
 function fromRow(row: Selectable<Schema["blocks"]>): StoredBlock {
-  const { hash, previous, height, bits } = row;
+  const { hash, previous, height, bits, origin } = row;
   return {
     hash,
     previous,
     height,
     bits,
+    origin,
     work: BigInt(row.work),
     active: row.active === 1,
     addedAt: row.added_at,
@@ -64,10 +67,11 @@ export class BlockTree {
     return this.#end("asc");
   }
 
-  /** Whether a block is on the best chain. Below the floor, the source's word is all there is. */
-  async isOnBestChain(block: BlockId): Promise<boolean> {
+  /** A block's height on the best chain, if it is on it. Below the floor we have only the claim. */
+  async heightOnBestChain(block: BlockId): Promise<number | undefined> {
     const stored = await this.find(block.hash);
-    return stored ? stored.active : block.height < ((await this.floor())?.height ?? 0);
+    if (stored) return stored.active ? stored.height : undefined;
+    return block.height < ((await this.floor())?.height ?? 0) ? block.height : undefined;
   }
 
   /** The inactive blocks that lead to `hash`, oldest first. */
@@ -109,6 +113,7 @@ export class BlockTree {
     const { hash, previous, height, bits } = block;
     const facts = {
       height,
+      origin: block.origin,
       work: String(block.work),
       scanned: scanned ? 1 : 0,
       added_at: now,

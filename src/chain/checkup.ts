@@ -1,3 +1,4 @@
+import { HOUR, type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import type { Checkup, Finding } from "../base/finding.ts";
 import type { Network } from "../bitcoin/networks.ts";
@@ -5,15 +6,22 @@ import { checkNetwork, WrongNetworkError } from "./feed.ts";
 import { Pool } from "./pool.ts";
 import type { Source, Tip } from "./source.ts";
 
+/** Miners' timestamps can be an hour or two off. */
+const STALE_HOURS = 4;
+
 interface Examined extends Checkup {
   source: Source;
   tip?: Tip;
 }
 
 /** Tries each source as the follower would use it, and then compares them. */
-export async function checkSources(network: Network, sources: Source[]): Promise<Checkup[]> {
+export async function checkSources(
+  network: Network,
+  sources: Source[],
+  now: Millis,
+): Promise<Checkup[]> {
   const pool = new Pool(network, sources);
-  const all = await Promise.all(sources.map((source) => examine(network, pool, source)));
+  const all = await Promise.all(sources.map((source) => examine(network, pool, source, now)));
   const [leader] = all.toSorted((a, b) => (b.tip?.height ?? -1) - (a.tip?.height ?? -1));
   for (const one of all) {
     if (leader && one !== leader) one.findings.push(...(await compare(one, leader)));
@@ -21,7 +29,12 @@ export async function checkSources(network: Network, sources: Source[]): Promise
   return all;
 }
 
-async function examine(network: Network, pool: Pool, source: Source): Promise<Examined> {
+async function examine(
+  network: Network,
+  pool: Pool,
+  source: Source,
+  now: Millis,
+): Promise<Examined> {
   const findings: Finding[] = [];
   const examined: Examined = { subject: `${network.name}: ${source.name}`, source, findings };
   try {
@@ -34,6 +47,13 @@ async function examine(network: Network, pool: Pool, source: Source): Promise<Ex
     }
     if (!(await pool.blockFrom(source, tip.hash, "live")))
       throw new Error("it withholds its last block");
+    const hours = Math.floor((now - minedAt(await source.header(tip.hash), now)) / HOUR);
+    if (network.consensus && tip.syncingTo === undefined && hours >= STALE_HOURS) {
+      findings.push({
+        level: "problem",
+        text: `Its last block is ${hours} hours old. Check that it has peers, and this machine's clock.`,
+      });
+    }
     const { length } = await source.mempool();
     const text = `It gave a sound block ${tip.height}, and a mempool of ${length} transactions.`;
     findings.push({ level: "ok", text }, ...((await source.checkUp?.()) ?? []));
@@ -41,6 +61,10 @@ async function examine(network: Network, pool: Pool, source: Source): Promise<Ex
     findings.push({ level: "problem", text: explain(error) });
   }
   return examined;
+}
+
+function minedAt(header: Buffer | undefined, otherwise: Millis): Millis {
+  return header ? header.readUInt32LE(68) * SECOND : otherwise;
 }
 
 function explain(error: unknown): string {

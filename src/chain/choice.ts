@@ -1,36 +1,60 @@
+import type { Network } from "../bitcoin/networks.ts";
+import { workOf } from "../bitcoin/work.ts";
 import type { Block, StoredBlock } from "./blocks.ts";
 
 /** The chain that one source stands for. */
 export interface Stance<B extends Block = StoredBlock> {
   tip: B;
-  /** The most work that this source has ever shown and then backed away from. */
-  abandonedWork?: bigint | undefined;
+  /** The best tip that this source has ever shown and then backed away from. */
+  abandoned?: Block | undefined;
 }
 
-/** The source's stance once it shows `block`. An honest node never trades work for less. */
-export function restate(before: Stance<Block> | undefined, block: Block): Stance<Block> {
-  const retreats = before && before.tip.hash !== block.hash && block.work <= before.tip.work;
-  if (!retreats || !isSteady(before)) return { tip: block, abandonedWork: before?.abandonedWork };
-  return { tip: block, abandonedWork: before.tip.work };
+/** Whether the chain that ends in `a` is better than the one that ends in `b`. */
+export function outweighs(network: Network, a: Block, b: Block): boolean {
+  if (a.origin === b.origin) return a.work > b.work;
+  // We have no block that the two share, so their work cannot be added up. A height is only a
+  // claim, and so counts only between chains that are about as hard to make.
+  if (network.consensus?.steadyDifficulty) {
+    const [ours, theirs] = [workOf(network, a.bits), workOf(network, b.bits)];
+    if (ours > 4n * theirs || theirs > 4n * ours) return ours > theirs;
+  }
+  return a.height > b.height;
 }
 
-function isSteady({ tip, abandonedWork }: Stance<Block>): boolean {
-  return abandonedWork === undefined || tip.work > abandonedWork;
+function isSteady(network: Network, { tip, abandoned }: Stance<Block>): boolean {
+  return !abandoned || outweighs(network, tip, abandoned);
+}
+
+/** The source's stance once it shows `tip`. An honest node never trades a chain for a lesser one. */
+export function restate(
+  network: Network,
+  before: Stance<Block> | undefined,
+  tip: Block,
+): Stance<Block> {
+  const retreats = before && before.tip.hash !== tip.hash && !outweighs(network, tip, before.tip);
+  return { tip, abandoned: retreats && isSteady(network, before) ? before.tip : before?.abandoned };
 }
 
 /**
  * Where the cursor should go, or undefined to stay. This only decides what counts as confirmed:
  * the blocks of every source are scanned, whichever wins.
  */
-export function chooseTip(cursor: Block | undefined, stances: Stance[]): StoredBlock | undefined {
+export function chooseTip(
+  network: Network,
+  cursor: Block | undefined,
+  stances: Stance[],
+): StoredBlock | undefined {
   const strongest = (among: Stance[]): StoredBlock | undefined =>
-    among.map(({ tip }) => tip).sort((a, b) => Number(b.work - a.work))[0];
+    among.reduce<StoredBlock | undefined>(
+      (best, { tip }) => (best && !outweighs(network, tip, best) ? best : tip),
+      undefined,
+    );
   if (!cursor) return strongest(stances);
 
   // A source that has wavered cannot pull us across again with work that it had before.
-  const able = stances.filter((one) => isSteady(one) || one.tip.previous === cursor.hash);
+  const able = stances.filter((one) => isSteady(network, one) || one.tip.previous === cursor.hash);
   const challenger = strongest(able);
-  if (challenger && !challenger.active && challenger.work > cursor.work) return challenger;
+  if (challenger && !challenger.active && outweighs(network, challenger, cursor)) return challenger;
   if (stances.some(({ tip }) => tip.hash === cursor.hash)) return undefined;
 
   // Nobody stands by the cursor any more. A source that merely lags is no reason to rewind.

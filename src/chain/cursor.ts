@@ -1,8 +1,8 @@
 import type { Header, ScannedBlock } from "../bitcoin/block.ts";
-import { checkDifficulty, targetOf, workOf } from "../bitcoin/work.ts";
+import { checkDifficulty, workOf } from "../bitcoin/work.ts";
 import type { Tx } from "../store/store.ts";
 import { type Block, BlockTree } from "./blocks.ts";
-import { chooseTip, restate, type Stance } from "./choice.ts";
+import { chooseTip, outweighs, restate, type Stance } from "./choice.ts";
 import type { Feed } from "./feed.ts";
 import type { Following } from "./following.ts";
 import type { Move } from "./watcher.ts";
@@ -34,7 +34,7 @@ export class Cursor {
 
   /** Stores a block that `feed` showed. Returns undefined when another feed began the tree. */
   async add(feed: Feed, arrival: Arrival): Promise<Block | undefined> {
-    const { watcher, clock } = this.#following;
+    const { watcher, clock, network } = this.#following;
     const { header, height, transactions } = arrival;
     const scene = { block: { hash: header.hash, height } };
     const verdict = transactions && (await watcher.inspect(transactions, scene));
@@ -45,7 +45,7 @@ export class Cursor {
       if (!known?.active) await tree.add(block, verdict !== undefined, clock.now());
       else if (verdict) await tree.markScanned(block.hash);
       // Halfway up a new branch a source still stands for its old one, which has more work.
-      const rises = !feed.stance || block.work > feed.stance.tip.work;
+      const rises = !feed.stance || outweighs(network, block, feed.stance.tip);
       const outcome = await this.#choose(tx, tree, feed, rises && block);
       await verdict?.record?.(tx);
       return { ...outcome, block };
@@ -84,8 +84,8 @@ export class Cursor {
   }
 
   async #choose(tx: Tx, tree: BlockTree, feed: Feed, shown: Block | false): Promise<Choice> {
-    const { pool, watcher } = this.#following;
-    const stance = shown ? restate(feed.stance, shown) : feed.stance;
+    const { pool, watcher, network } = this.#following;
+    const stance = shown ? restate(network, feed.stance, shown) : feed.stance;
     const stances: Stance[] = [];
     for (const other of pool.feeds) {
       const theirs = other === feed ? stance : other.stance;
@@ -93,7 +93,7 @@ export class Cursor {
       if (tip) stances.push({ ...theirs, tip });
     }
     const cursor = await tree.tip();
-    const next = chooseTip(cursor, stances);
+    const next = chooseTip(network, cursor, stances);
     if (!next) return { stance, tip: cursor };
     const move = await tree.activate(next.hash);
     await watcher.moved(tx, move);
@@ -105,17 +105,9 @@ export class Cursor {
     const { network } = this.#following;
     const work = workOf(network, header.bits);
     const parent = await tree.find(header.previous);
-    if (parent?.height === height - 1) {
-      checkDifficulty(network, header.bits, parent);
-      return { ...header, height, work: parent.work + work };
-    }
-    const cursor = await tree.tip();
-    if (!cursor) return { ...header, height, work };
-    // A branch that meets no block of ours. Guess its work from the easier of the two chains:
-    // then a false height neither buys a cheap chain the lead, nor buries a real one.
-    const easier = targetOf(header.bits) > targetOf(cursor.bits) ? header : cursor;
-    const perBlock = workOf(network, easier.bits);
-    return { ...header, height, work: cursor.work - BigInt(cursor.height - height) * perBlock };
+    if (parent?.height !== height - 1) return { ...header, height, origin: header.hash, work };
+    checkDifficulty(network, header.bits, parent);
+    return { ...header, height, origin: parent.origin, work: parent.work + work };
   }
 }
 

@@ -1,4 +1,5 @@
-import { HOUR, type Millis } from "../base/clock.ts";
+import { HOUR, type Millis, SECOND } from "../base/clock.ts";
+import type { Loop } from "../base/loop.ts";
 import { type Network, wrongNetwork } from "../bitcoin/networks.ts";
 import type { Block } from "./blocks.ts";
 import type { Stance } from "./choice.ts";
@@ -6,7 +7,7 @@ import type { Source, Tip } from "./source.ts";
 
 export interface SourceStatus {
   name: string;
-  state: "starting" | "ok" | "syncing" | "behind" | "stalled" | "forked" | "failing";
+  state: "starting" | "ok" | "syncing" | "behind" | "stalled" | "forked" | "impaired" | "failing";
   height: number | null;
   lastGoodLookAt: Millis | null;
   error: string | null;
@@ -16,6 +17,12 @@ export interface SourceStatus {
 
 /** Bitcoin goes this long without a block about once in three years. */
 const STALL: Millis = 2 * HOUR;
+
+/** How long past its usual pace a look may take, or a chore may fail, before it counts. */
+const GRACE: Millis = 30 * SECOND;
+
+/** More blocks than a race between servers explains. */
+export const STALE_BLOCKS = 3;
 
 /** One source, and what we have learnt of it. */
 export class Feed {
@@ -33,12 +40,15 @@ export class Feed {
   unreadSince: Millis | undefined;
   /** How long it last took to read up to a new tip. */
   latency: Millis = 0;
+  /** When we first had the block that it names as its tip. */
+  tipSince: Millis | undefined;
+  /** Work besides reading its tip and its mempool. */
+  readonly chores: Loop[] = [];
   errors = 0;
   chainError: string | undefined;
   mempoolError: string | undefined;
   readonly #network: Network;
   #identified = false;
-  #tipSince: Millis = 0;
 
   constructor(source: Source, network: Network) {
     this.source = source;
@@ -46,14 +56,12 @@ export class Feed {
   }
 
   /** Asks for the tip. On first contact, and after any silence, it checks the network first. */
-  async refresh(now: Millis): Promise<Tip> {
+  async refresh(): Promise<Tip> {
     try {
       if (!this.#identified) await checkNetwork(this.source, this.#network);
       this.#identified = true;
-      const tip = await this.source.tip();
-      if (tip.hash !== this.claim?.hash) this.#tipSince = now;
-      this.claim = tip;
-      return tip;
+      this.claim = await this.source.tip();
+      return this.claim;
     } catch (error) {
       if (error instanceof WrongNetworkError) this.claim = undefined;
       this.#identified = false;
@@ -61,24 +69,35 @@ export class Feed {
     }
   }
 
+  trails(height: number | undefined): boolean {
+    return (height ?? 0) - (this.claim?.height ?? 0) >= STALE_BLOCKS;
+  }
+
   status(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus {
+    // A source that has throttled us raises no error: we are just not allowed to ask.
+    const overdue = now - (this.lastGoodLookAt ?? now) > 3 * this.source.tipPeriod + GRACE;
+    const failure =
+      this.chainError ??
+      this.mempoolError ??
+      (overdue ? "no look has got through lately" : undefined);
+    const stuck = this.chores.map((chore) => chore.stuckSince(now - GRACE)).find(Boolean);
+    const state = failure ? "failing" : this.#state(cursor, onBestChain, now);
     return {
       name: this.source.name,
-      state: this.#state(cursor, onBestChain, now),
+      state: state === "ok" && stuck ? "impaired" : state,
       height: this.claim?.height ?? null,
       lastGoodLookAt: this.lastGoodLookAt ?? null,
-      error: this.chainError ?? this.mempoolError ?? null,
+      error: failure ?? (stuck ? `cannot ${stuck}` : null),
       errors: this.errors,
     };
   }
 
   #state(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus["state"] {
-    if (this.chainError ?? this.mempoolError) return "failing";
     if (!this.claim) return "starting";
     if (this.claim.syncingTo !== undefined) return "syncing";
-    if (this.#network.consensus && now - this.#tipSince > STALL) return "stalled";
-    if (!onBestChain) return "forked";
-    return cursor && this.claim.height < cursor.height - 1 ? "behind" : "ok";
+    if (this.#network.consensus && now - (this.tipSince ?? now) > STALL) return "stalled";
+    if (this.trails(cursor?.height)) return "behind";
+    return onBestChain ? "ok" : "forked";
   }
 }
 

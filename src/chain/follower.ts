@@ -6,7 +6,7 @@ import type { Store } from "../store/store.ts";
 import { BlockReader } from "./block-reader.ts";
 import { BlockTree } from "./blocks.ts";
 import { Cursor } from "./cursor.ts";
-import type { Feed } from "./feed.ts";
+import { type Feed, STALE_BLOCKS } from "./feed.ts";
 import type { Following } from "./following.ts";
 import { gapFiller } from "./gap-filler.ts";
 import { lookBackLoops } from "./lookback.ts";
@@ -16,8 +16,7 @@ import type { Source } from "./source.ts";
 import { type ChainStatus, StatusLog, statusOf } from "./status.ts";
 import type { Watcher } from "./watcher.ts";
 
-/** A source this far behind, for this long, no longer speaks for the present. */
-const STALE_BLOCKS = 3;
+/** A source that trails for this long no longer speaks for the present. */
 const STALE_AFTER: Millis = 10 * MINUTE;
 
 export interface FollowerParts extends Runtime {
@@ -92,7 +91,10 @@ export class Follower {
   inMempoolAt(txids: Hash[]): number | undefined {
     const heights = this.#mempools
       .filter((mempool) => this.#isCurrent(mempool.feed) && txids.some((txid) => mempool.has(txid)))
-      .filter((mempool) => mempool.listedAt !== undefined)
+      .filter(
+        ({ feed, listedAt }) =>
+          listedAt !== undefined && !(feed.mempoolError && this.#isOld(listedAt)),
+      )
       .map((mempool) => mempool.listedAt ?? 0);
     return heights.length > 0 ? Math.max(...heights) : undefined;
   }
@@ -116,7 +118,10 @@ export class Follower {
 
   /** Whether every working source has shown all the blocks that it had at `mark`. */
   hasSeenBlocksSince(mark: number): boolean {
-    const working = this.#following.pool.feeds.filter((feed) => !feed.chainError);
+    // One that is far down some old stretch of chain has nothing to add, and would keep us waiting.
+    const working = this.#following.pool.feeds.filter(
+      (feed) => !feed.chainError && !this.#isOld(feed.stance?.tip.height),
+    );
     return working.length > 0 && working.every((feed) => feed.caughtUpFrom > mark);
   }
 
@@ -128,6 +133,10 @@ export class Follower {
 
   status(): Promise<ChainStatus> {
     return statusOf(this.#following);
+  }
+
+  #isOld(height: number | undefined): boolean {
+    return (this.height ?? 0) - (height ?? 0) >= STALE_BLOCKS;
   }
 
   #isCurrent(feed: Feed): boolean {
@@ -152,8 +161,7 @@ export class Follower {
   #noteLaggards(): void {
     const { pool, clock } = this.#following;
     for (const feed of pool.feeds) {
-      const lag = (this.height ?? 0) - (feed.claim?.height ?? 0);
-      feed.behindSince = lag >= STALE_BLOCKS ? (feed.behindSince ?? clock.now()) : undefined;
+      feed.behindSince = feed.trails(this.height) ? (feed.behindSince ?? clock.now()) : undefined;
     }
   }
 }

@@ -14,6 +14,9 @@ export const UNASSIGNED = "";
 /** The `source` of the rows that ask one source to read its recent blocks again. */
 export const replayOf = (source: string): string => `${source} (replay)`;
 
+/** The `source` of the rows to ask of one source again, once it has caught up. */
+export const heldFor = (source: string): string => `${source} (held)`;
+
 /** Triggers that are looked up one by one go in rows of this many, each finished for good. */
 const TXIDS_PER_ROW = 10;
 
@@ -72,4 +75,9 @@ export async function finishLookBacks(tx: Tx, rows: LookBackRow[]): Promise<void
   for await (const ids of batches(rows.map((row) => row.id))) {
     await tx.db.deleteFrom("lookbacks").where("id", "in", ids).execute();
   }
+}
+
+export async function reassign(tx: Tx, rows: LookBackRow[], source: string): Promise<void> {
+  const ids = rows.map((row) => row.id);
+  await tx.db.updateTable("lookbacks").set({ source }).where("id", "in", ids).execute();
 }

@@ -7,8 +7,10 @@ import { LOOK_BACK_BLOCKS } from "./fork.ts";
 import { packKeys, unpackKeys } from "./keys.ts";
 import {
   finishLookBacks,
+  heldFor,
   type LookBackRow,
   nextLookBacks,
+  reassign,
   replayOf,
   UNASSIGNED,
 } from "./lookback-queue.ts";
@@ -46,12 +48,7 @@ export function lookBackLoops(following: Following, mempools: MempoolReader[]): 
       }
       await store.write(async (tx) => {
         const [first, ...others] = names;
-        const ids = rows.map(({ id }) => id);
-        await tx.db
-          .updateTable("lookbacks")
-          .set({ source: first })
-          .where("id", "in", ids)
-          .execute();
+        await reassign(tx, rows, first as string);
         for (const source of others) {
           const copies = rows.map(({ id: _, ...row }) => ({ ...row, source }));
           await tx.db.insertInto("lookbacks").values(copies).execute();
@@ -74,7 +71,12 @@ async function adoptOrphans(tx: Tx, { network }: Following, names: string[]): Pr
     .updateTable("lookbacks")
     .set({ source: UNASSIGNED })
     .where("network", "=", network.name)
-    .where("source", "not in", [UNASSIGNED, ...names, ...names.map(replayOf)])
+    .where("source", "not in", [
+      UNASSIGNED,
+      ...names,
+      ...names.map(replayOf),
+      ...names.map(heldFor),
+    ])
     .execute();
 }
 
@@ -103,23 +105,33 @@ class SourceLookBack {
       period: () => Math.max(2 * this.#replayTook, 5 * SECOND),
       step: () => this.#replayBlocks(),
     });
+    this.#feed.chores.push(this.ask, this.replay);
   }
 
-  /** "Nothing found" only counts from a source that has every block below the cursor. */
   async #due(source: string, limit: number): Promise<LookBackRow[]> {
-    const { store, network, tree } = this.#following;
-    const rows = await nextLookBacks(store.db, network.name, source, limit);
+    const { store, network } = this.#following;
     const { claim, stance, chainError } = this.#feed;
-    if (rows.length === 0 || !claim || !stance || chainError) return [];
-    const lags = (await tree.find(claim.hash))?.active && claim.hash !== (await tree.tip())?.hash;
-    if (claim.syncingTo !== undefined) return [];
-    // A lagging source is still asked: the one that is ahead has a row of its own.
-    return lags && this.#following.pool.feeds.length === 1 ? [] : rows;
+    if (!claim || !stance || chainError || claim.syncingTo !== undefined) return [];
+    return nextLookBacks(store.db, network.name, source, limit);
+  }
+
+  /**
+   * A source that lags is asked, but its "nothing" does not cover every block that we have scanned.
+   * Returns whether its rows have to be held, and frees them once it has caught up.
+   */
+  async #holdOrRelease(): Promise<boolean> {
+    const { store, tree } = this.#following;
+    const { source, claim } = this.#feed;
+    if (((await tree.tip())?.height ?? 0) > (claim?.height ?? 0)) return true;
+    const held = await this.#due(heldFor(source.name), ROWS_PER_STEP);
+    if (held.length > 0) await store.write((tx) => reassign(tx, held, source.name));
+    return false;
   }
 
   async #askSome(): Promise<"again" | undefined> {
     const { store, network, clock } = this.#following;
     const { source } = this.#feed;
+    const lags = await this.#holdOrRelease();
     const done: LookBackRow[] = [];
     let replay = false;
     let unindexed = false;
@@ -144,7 +156,7 @@ class SourceLookBack {
     }
     if (done.length === 0) return;
     await store.write(async (tx) => {
-      await finishLookBacks(tx, done);
+      await (lags ? reassign(tx, done, heldFor(source.name)) : finishLookBacks(tx, done));
       if (!replay) return;
 
       const request = { network: network.name, source: replayOf(source.name), cost: 0 };
@@ -159,7 +171,12 @@ class SourceLookBack {
   }
 
   async #report({ tx, block }: PastSpend): Promise<void> {
-    const scene = { block, tipHeight: this.#following.pool.claimedHeight, past: true };
+    const scene = {
+      block,
+      tipHeight: this.#following.pool.claimedHeight,
+      past: true,
+      hearsay: true,
+    };
     const undecided = await report(this.#following, [tx], scene);
     if (undecided.length === 0) return;
     const whole = await this.#following.pool.transaction(tx.txid, this.#feed);
@@ -179,10 +196,10 @@ class SourceLookBack {
     this.#mempool.reread();
     let { hash, height } = await source.tip();
     for (const lowest = Math.max(height - LOOK_BACK_BLOCKS + 1, 1); height >= lowest; height--) {
-      const block = await pool.block(hash, "spare", this.#feed);
+      const block = await pool.blockFrom(source, hash, "spare");
       if (!block) {
         log.warn(
-          `The look-back on ${network.name} stops at block ${height + 1}: no source has older blocks. A vault that was opened before then is not found.`,
+          `The look-back on ${network.name} stops at block ${height + 1}: ${source.name} has no older ones. It cannot find a vault that was opened before then.`,
         );
         break;
       }

@@ -1,5 +1,6 @@
 import { batches } from "../base/batches.ts";
 import { SECOND } from "../base/clock.ts";
+import { reasonOf } from "../base/errors.ts";
 import { Loop } from "../base/loop.ts";
 import { type Hash, isHash } from "../bitcoin/bytes.ts";
 import type { Cursor } from "./cursor.ts";
@@ -46,14 +47,15 @@ export class MempoolReader {
       purpose: `read ${where}`,
       period: () => (feed.claim ? feed.source.mempoolPeriod : SECOND),
       step: () => this.#list(),
-      failed(reason) {
+      failed(error) {
         feed.errors++;
-        feed.mempoolError = `its mempool cannot be read: ${reason}`;
+        feed.mempoolError = `its mempool cannot be read: ${reasonOf(error)}`;
       },
     });
     this.#digest = loop(`check ${where}`, () => this.#reportSome());
     this.#fetchBodies = loop(`read transactions from ${where}`, () => this.#readSome());
     this.#settle = loop(`check a trigger in ${where}`, () => this.#settleUndecided());
+    feed.chores.push(this.#digest, this.#fetchBodies, this.#settle);
     this.loops = [this.poll, this.#digest, this.#fetchBodies, this.#settle];
   }
 
@@ -84,7 +86,8 @@ export class MempoolReader {
 
   /** Reports txids of the mirror now. Those that need their inputs are kept until settled. */
   async report(transactions: SeenTx[], past = false): Promise<void> {
-    const scene = { tipHeight: this.#following.pool.claimedHeight, past };
+    const stale = this.feed.trails(this.#cursor.tip?.height);
+    const scene = { tipHeight: this.#following.pool.claimedHeight, past, stale };
     const undecided = await report(this.#following, transactions, scene);
     for (const txid of undecided) this.#undecided.add(txid);
     if (undecided.length > 0) this.#settle.wake();

@@ -31,14 +31,18 @@ export async function statusOf({ pool, tree, network, clock }: Following): Promi
       !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
     sources.push(feed.status(cursor, onBestChain ?? true, clock.now()));
     if (unreadSince === undefined || !claim || (await tree.find(claim.hash))) continue;
-    // What a source named before it failed stops counting once the chain has passed that height.
-    if (!feed.chainError || claim.height > (cursor?.height ?? -1)) waits.push(unreadSince);
+    // What a failing source named stops counting when the chain passes it, or when others work and never show it.
+    const doubted =
+      pool.feeds.some((other) => !other.chainError) && clock.now() - unreadSince > 10 * MINUTE;
+    if (!feed.chainError || (claim.height > (cursor?.height ?? -1) && !doubted))
+      waits.push(unreadSince);
   }
+  const believed = sources.filter(({ state }) => state !== "failing" || waits.length > 0);
   const greatest = (values: (number | null)[]): number | null =>
     values.filter((value) => value !== null).sort((a, b) => b - a)[0] ?? null;
   return {
     network: network.name,
-    tip: greatest(sources.map(({ height }) => height)),
+    tip: greatest((believed.length > 0 ? believed : sources).map(({ height }) => height)),
     scannedHeight: cursor?.height ?? null,
     lastGoodLookAt: greatest(sources.map(({ lastGoodLookAt }) => lastGoodLookAt)),
     lastBlockAt: cursor?.addedAt ?? null,
@@ -50,7 +54,7 @@ export async function statusOf({ pool, tree, network, clock }: Following): Promi
 }
 
 export function canSee({ sources }: ChainStatus): boolean {
-  return sources.some(({ state }) => state === "ok" || state === "forked");
+  return sources.some(({ state }) => state === "ok" || state === "forked" || state === "impaired");
 }
 
 export function describeGaps(gaps: Gap[]): string {

@@ -10,6 +10,10 @@ export interface Scene {
   tipHeight?: number | undefined;
   /** Set when a look-back dug them up, so that live news can go first. */
   past?: boolean;
+  /** Set when a source says that they are in `block`, and we have not scanned it to see. */
+  hearsay?: boolean;
+  /** Set for the mempool of a source that is well behind, and so may show what has long gone. */
+  stale?: boolean;
 }
 
 export interface Verdict {

@@ -18,7 +18,9 @@ export async function doctor(config: Config): Promise<boolean> {
   const sources = new SourceMaker(config.sources, routes);
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken, outbound: routes.usual };
   const checkups: Checkup[][] = await Promise.all([
-    ...sources.networks.map((name) => checkSources(NETWORKS[name], sources.make(name, runtime))),
+    ...sources.networks.map((name) =>
+      checkSources(NETWORKS[name], sources.make(name, runtime), systemClock.now()),
+    ),
     checkExpo({ ...expo, signal }).then((finding) => [
       { subject: `Expo: ${config.expoUrl.host}`, findings: [finding] },
     ]),

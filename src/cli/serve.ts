@@ -30,13 +30,15 @@ export async function serve(config: Config): Promise<void> {
   const stopRequested = new Promise((resolve) => {
     for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, resolve);
   });
+  // Armed at once, as a start can wait long for another instance's migration.
+  void stopRequested.then(() => setTimeout(() => process.exit(0), LONGEST_STOP));
   const log = await openLog();
   const tower = await startTower(config, systemClock, log);
   leaveAddress(config.folder, localUrl(config.host, tower.port));
   // Whatever the log level: without this, nobody would know a free port.
   announce(tower, config, log.child({}, { level: "info" }));
   await stopRequested;
-  setTimeout(() => process.exit(0), LONGEST_STOP).unref();
+
   await tower.stop();
   log.info("Stopped.");
   // A name lookup or a connection attempt that is still pending would keep the process alive.

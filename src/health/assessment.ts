@@ -44,14 +44,16 @@ const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" :
 function problemsOf(network: NetworkName, report: Report | undefined, now: Millis): string[] {
   if (!report || now - report.at > REPORT_LIMIT) return [`No instance is following ${network}.`];
   const { status } = report;
+  const impaired = status.sources.find(({ state }) => state === "impaired");
   const waited = now - (status.unscannedSince ?? now);
   return [
     !canSee(status) &&
       `Cannot see the ${network} chain (${blindness(status) ?? "no source has answered yet"}).`,
     waited >= UNSCANNED_LIMIT &&
       `A ${network} block has gone unscanned for ${Math.round(waited / SECOND)} s.`,
+    impaired && !status.sources.some(({ state }) => state === "ok") && `Belfry ${impaired.error}.`,
     status.gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(status.gaps)}.`,
-  ].filter((problem) => problem !== false);
+  ].filter((problem) => typeof problem === "string");
 }
 
 function unknownChain(network: NetworkName): ChainStatus {

@@ -49,6 +49,7 @@ export class Reports {
         await store.write((tx) => writeSetting(tx, `status:${network}`, JSON.stringify(report)));
       },
     });
+    if (term.signal.aborted) return;
     this.#local.set(network, follower);
     term.signal.addEventListener("abort", () => this.#local.delete(network));
     await loop.run();

@@ -28,8 +28,11 @@ export interface Letter {
 export type Outcome =
   /** With a ticket, a receipt will tell more. */
   | { kind: "accepted"; ticket?: string | undefined }
-  /** `recipient` is set when only this recipient has the trouble, and haste will not help. */
-  | { kind: "failed"; reason: string; recipient?: boolean; tooBig?: boolean }
+  /**
+   * `recipient` is set when the trouble seems to be this recipient's, and haste will not help.
+   * `perhapsAll` adds that everyone may have it, until another message gets through.
+   */
+  | { kind: "failed"; reason: string; recipient?: boolean; perhapsAll?: boolean; tooBig?: boolean }
   | { kind: "unreachable" };
 
 /** A way of reaching people. */

@@ -52,9 +52,23 @@ export async function settleSends(
     )),
     ...(await amend(tx, final, { ...sent, state: "done" })),
   ];
+  if (delivered.length > 0) await acquit(tx, settlement.channel.name, sentAt);
   for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
     await topics[topic]?.delivered(tx, deliveries, now);
   }
+}
+
+/** The channel works, so whatever is still failing at a recipient's pace is that recipient's trouble. */
+async function acquit(tx: Tx, channel: string, asOf: Millis): Promise<void> {
+  await tx.db
+    .updateTable("outbox")
+    .set({ urgent_since: null })
+    .where("state", "=", "waiting")
+    .where("urgent_since", "<=", asOf)
+    .where("channel", "=", channel)
+    .where("priority", "=", PRIORITY.again)
+    .where("failures", ">", 0)
+    .execute();
 }
 
 /** Stores receipts. A push that turns out to have failed is owed again. */
@@ -95,14 +109,14 @@ async function requeue(
     return;
   }
 
-  const { recipient = false, tooBig = false } = outcome;
+  const { recipient = false, perhapsAll = false, tooBig = false } = outcome;
   await amend(tx, [delivery], {
     state: "waiting",
     lease: null,
     failures,
     due_at: now + retryDelay(failures, recipient),
     priority: recipient ? PRIORITY.again : delivery.priority,
-    urgent_since: recipient ? null : delivery.urgent_since,
+    urgent_since: recipient && !perhapsAll ? null : delivery.urgent_since,
     compact: tooBig ? 1 : delivery.compact,
   });
 }

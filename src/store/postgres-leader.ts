@@ -3,14 +3,8 @@ import { sql } from "kysely";
 import { SECOND, sleep, systemClock } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import type { Runtime } from "../base/loop.ts";
-import {
-  openSession,
-  type Session,
-  SILENCE_LIMIT,
-  servingConfig,
-  transact,
-} from "./postgres-connection.ts";
-import { lockKey, type Notice, type Store, type Term, type Tx } from "./store.ts";
+import { openSession, type Session, SILENCE_LIMIT, servingConfig } from "./postgres-connection.ts";
+import { type Db, lockKey, type Store, type Term, type Tx } from "./store.ts";
 
 /** Real time, whatever the tower's clock: the server's timer is what this has to beat. */
 const BEAT = SECOND;
@@ -19,7 +13,7 @@ export interface Candidacy extends Runtime {
   url: string;
   post: string;
   store: Store;
-  heard(notice: Notice): void;
+  writeOn<T>(db: Db, work: (tx: Tx) => Promise<T>): Promise<T>;
   job(term: Term): Promise<unknown>;
 }
 
@@ -74,7 +68,7 @@ async function serve(session: Session, candidacy: Candidacy): Promise<void> {
     return result;
   };
   const write = <T>(work: (tx: Tx) => Promise<T>): Promise<T> =>
-    inTurn(() => transact(session.db, work, candidacy.heard));
+    inTurn(() => candidacy.writeOn(session.db, work));
   const beat = async (): Promise<void> => {
     while (!term.signal.aborted) {
       await inTurn(() => sql`select 1`.execute(session.db)).catch(end);

@@ -1,7 +1,7 @@
 import { EventEmitter } from "node:events";
 import { sql } from "kysely";
 import { SECOND, sleep, systemClock } from "../base/clock.ts";
-import { reasonOf, SetupError } from "../base/errors.ts";
+import { codeOf, reasonOf, SetupError } from "../base/errors.ts";
 import {
   NOTICE_CHANNEL,
   openPool,
@@ -12,7 +12,7 @@ import {
   servingConfig,
   transact,
 } from "./postgres-connection.ts";
-import { campaign } from "./postgres-leader.ts";
+import { type Candidacy, campaign } from "./postgres-leader.ts";
 import {
   type Database,
   lockKey,
@@ -26,6 +26,16 @@ import {
 /** The first with `idle_session_timeout`. */
 const OLDEST_VERSION = 14;
 const POOL_SIZE = 10;
+
+/** Why a server that answers may still refuse to write, by SQLSTATE. */
+const REFUSALS: Record<string, string> = {
+  "25006": "it is read-only",
+  "42501": "permission denied",
+  "53100": "the disk is full",
+  "53200": "it is out of memory",
+  "58030": "an I/O error",
+  XX000: "an internal error",
+};
 
 async function openPatiently(url: string): Promise<Session> {
   let session: Session;
@@ -87,10 +97,21 @@ export function servePostgres(url: string): Database {
   void attend(url, closing.signal, heard, (count) => {
     instances = count;
   });
+  let failure: string | undefined;
+  const writeOn: Candidacy["writeOn"] = async (db, work) => {
+    try {
+      const result = await transact(db, work, heard);
+      failure = undefined;
+      return result;
+    } catch (error) {
+      failure = REFUSALS[codeOf(error) ?? ""] ?? failure;
+      throw error;
+    }
+  };
   const store: Store = {
     engine: "postgres",
     db: pool.db,
-    write: (work) => transact(pool.db, work, heard),
+    write: (work) => writeOn(pool.db, work),
     on(notice, signal, listener) {
       notices.on(notice, listener);
       signal.addEventListener("abort", () => notices.off(notice, listener));
@@ -98,10 +119,9 @@ export function servePostgres(url: string): Database {
   };
   return {
     ...store,
-    lead: (post, runtime, job) => campaign({ ...runtime, url, post, store, heard, job }),
+    lead: (post, runtime, job) => campaign({ ...runtime, url, post, store, writeOn, job }),
     instances: () => instances,
-    // Here the leaders' status reports are the proof that writing works.
-    writeFailure: () => undefined,
+    writeFailure: () => failure,
     async close() {
       closing.abort();
       pool.close();

@@ -18,7 +18,8 @@ export interface Schema {
     previous: Hash;
     height: number;
     bits: number;
-    /** Work up to this block, in decimal, counted from wherever we began. */
+    /** The first block that we have of its chain, and the work since then, in decimal. */
+    origin: Hash;
     work: string;
     active: Flag;
     /** Unset while only its header is known: a gap. */
@@ -111,6 +112,8 @@ export interface Schema {
      */
     spend: "pending" | "missing" | "returned" | "confirmed";
     block_height: number | null;
+    /** Set while only a source's word, and no block that we scanned, says that it is confirmed. */
+    hearsay: Flag;
     /** The chain's height when the spend was last known to exist. */
     present_height: number;
     /** Pushes that got through. */

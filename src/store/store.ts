@@ -96,3 +96,8 @@ export async function takeTurn(tx: Tx, name: string): Promise<void> {
   if (tx.engine === "postgres")
     await sql`select pg_advisory_xact_lock(${lockKey(name)})`.execute(tx.db);
 }
+
+/** Whether the database itself reported this error. */
+export function isDatabaseError(error: unknown): boolean {
+  return error instanceof Error && ("severity" in error || "errcode" in error);
+}

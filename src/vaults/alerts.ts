@@ -42,15 +42,22 @@ async function locate(tx: Tx, { network, scene, dated = false }: Occasion): Prom
   const tree = new BlockTree(tx.db, network);
   const tipHeight = Math.max((await tree.tip())?.height ?? 0, scene.tipHeight ?? 0);
   const { block } = scene;
-  if (!block) return { tipHeight, dated, at: tipHeight, confirmedAt: undefined };
-  const confirmedAt = (await tree.isOnBestChain(block)) ? block.height : undefined;
-  const at = Math.max(block.height - 1, confirmedAt === undefined ? tipHeight : 0);
-  return { tipHeight, dated: true, at, confirmedAt };
+  const evidence =
+    scene.hearsay || (scene.past && !block) ? "hearsay" : block ? "block" : "mempool";
+  if (!block) return { evidence, tipHeight, dated, at: tipHeight, confirmedAt: undefined };
+  const confirmedAt = await tree.heightOnBestChain(block);
+  const at = confirmedAt === undefined ? Math.max(block.height - 1, tipHeight) : confirmedAt - 1;
+  return { evidence, tipHeight, dated: true, at, confirmedAt };
 }
 
-function spendOf(txid: Hash, { confirmedAt, tipHeight }: Place) {
-  const spend = confirmedAt === undefined ? "pending" : "confirmed";
-  return { txid, spend, block_height: confirmedAt ?? null, present_height: tipHeight } as const;
+function spendOf(txid: Hash, { confirmedAt, tipHeight, at, evidence }: Place) {
+  return {
+    txid,
+    spend: confirmedAt === undefined ? "pending" : "confirmed",
+    block_height: confirmedAt ?? null,
+    hearsay: confirmedAt !== undefined && evidence === "hearsay" ? 1 : 0,
+    present_height: Math.max(tipHeight, at),
+  } as const;
 }
 
 async function recordBatch(
@@ -73,10 +80,12 @@ async function recordBatch(
     const alerts = history.get(watchId) ?? [];
     const current = alerts.find((alert) => alert.superseded_at === null);
     const told = ({ txid }: Hit): boolean =>
-      alerts.some((old) => old !== current && old.spend === "confirmed" && old.txid === txid);
+      alerts.some(
+        (old) => old !== current && old.spend === "confirmed" && !old.hearsay && old.txid === txid,
+      );
     const news = hits.filter((hit) => !told(hit));
     const txid = (news.find((hit) => hit.txid === current?.txid) ?? news[0])?.txid;
-    if (!txid) continue;
+    if (!txid || (scene.stale && txid === current?.txid)) continue;
     if (current && !isNewAttempt(current, { ...place, txid })) {
       await continueAlert(tx, current, txid, place);
       continued.push(current);
@@ -107,7 +116,8 @@ async function recordBatch(
     (hitsByWatch.get(watch_id) ?? []).map(({ txid }) => ({
       alert_id: id,
       txid,
-      block_hash: scene.block?.hash ?? "",
+      // Only a block that we scanned may confirm it later.
+      block_hash: (place.evidence === "block" && scene.block?.hash) || "",
     })),
   );
   await addSightings(tx, sightings);
@@ -121,7 +131,13 @@ async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Pr
   // Blocks that we have yet to hear of may make this a new attempt. The presence loop settles that.
   const inDoubt = !place.dated && hasLeft(alert, txid);
   const changes = inDoubt ? ({ txid, spend: "returned" } as const) : spendOf(txid, place);
-  await tx.db.updateTable("alerts").set(changes).where("id", "=", alert.id).execute();
+  // Hearing of a spend that we have seen confirmed takes nothing from that.
+  const proven = alert.spend === "confirmed" && !alert.hearsay;
+  await tx.db
+    .updateTable("alerts")
+    .set({ ...changes, ...(proven && { hearsay: 0 }) })
+    .where("id", "=", alert.id)
+    .execute();
 }
 
 export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Promise<void> {
@@ -139,7 +155,7 @@ export async function followMove(tx: Tx, network: NetworkName, move: Move): Prom
   if (move.rewound) {
     await tx.db
       .updateTable("alerts")
-      .set({ spend: "pending", block_height: null, present_height: move.rewound.from })
+      .set({ spend: "pending", block_height: null, hearsay: 0, present_height: move.rewound.from })
       .where("network", "=", network)
       .where("spend", "=", "confirmed")
       .where("block_height", ">", move.rewound.to)

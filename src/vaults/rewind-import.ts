@@ -182,6 +182,7 @@ async function importAlert(
       spend: final ? "confirmed" : vanished ? "missing" : "pending",
       // The file does not say which block; the look-back corrects this.
       block_height: final ? finalHeight(data.lastHeight) : null,
+      hearsay: 0,
       present_height: vanished ? 0 : data.lastHeight,
       attempts: row.attemptCount,
       last_sent_at: told ? row.lastAttemptAt * SECOND || firstAt : null,

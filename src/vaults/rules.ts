@@ -24,6 +24,8 @@ export interface Sighting {
   at: number;
   /** The height of its block, when that is on the best chain. */
   confirmedAt: number | undefined;
+  /** How we know: by reading a block, from a live mempool, or on a look-back's word. */
+  evidence: "block" | "mempool" | "hearsay";
 }
 
 export function isOpen(alert: Pick<Alert, "acknowledged_at" | "superseded_at">): boolean {
@@ -42,13 +44,18 @@ export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Mil
  * Doubt is settled for ringing: a duplicate is a nuisance, and a miss is a theft.
  */
 export function isNewAttempt(
-  current: Pick<Alert, "txid" | "spend" | "block_height" | "present_height">,
+  current: Pick<Alert, "txid" | "spend" | "block_height" | "present_height" | "hearsay">,
   sighting: Sighting,
 ): boolean {
   const differs = sighting.txid !== current.txid;
   if (current.spend === "confirmed") {
+    const later = (sighting.confirmedAt ?? 0) > (current.block_height ?? 0);
+    // What we see ourselves outranks a source's word that the vault was spent already.
+    if (current.hearsay && sighting.evidence !== "hearsay") {
+      return differs || sighting.confirmedAt === undefined || later;
+    }
     // Two spends in one chain are not rivals, so the later cannot be a fee bump.
-    return differs && (sighting.confirmedAt ?? 0) > (current.block_height ?? 0);
+    return differs && later;
   }
   const unseenFor = sighting.at - current.present_height;
   return unseenFor >= (hasLeft(current, sighting.txid) ? GONE_BLOCKS : UNWATCHED_BLOCKS);

@@ -99,3 +99,11 @@ export async function startTower(options = {}) {
   if (settled) await world.settle();
   return Object.assign(world, { phone: world.newPhone("owner") });
 }
+
+/** A tower with one vault whose look-back is over, so that only following can find its spend. */
+export async function watching(options = {}) {
+  const world = await startTower(options);
+  const vault = await world.phone.watch(world.chain.newVault());
+  await world.settle();
+  return Object.assign(world, { vault });
+}

@@ -39,6 +39,7 @@ function outcomeOf(item: unknown): Outcome {
     kind: "failed",
     reason: explain(code),
     recipient: true,
+    perhapsAll: code in ADVICE,
     tooBig: code === "MessageTooBig",
   };
 }
