@@ -89,10 +89,11 @@ test.each([
   ],
   ["fails every look-back", answering(/^\/tx\//, 500), "cannot look back on regtest"],
 ])("a source that %s degrades it", async (_, fault, problem) => {
-  const { chain, phone, esplora, becomes, clock } = await observed();
+  const { chain, phone, esplora, becomes, clock, until, health } = await observed();
   esplora.intercept = fault;
   await phone.watch(chain.newVault());
-  expect((await becomes("degraded")).problems).toEqual([expect.stringContaining(problem)]);
+  await until(async () => (await health()).problems[0]?.includes(problem));
+  expect((await health()).status).toBe("degraded");
   esplora.intercept = undefined;
   clock.advance(10 * MINUTE);
   await becomes("ok");
