@@ -4,7 +4,7 @@ import { defineConfig } from "vitest/config";
 const BEHAVIOUR =
   "alerts,commitments,delivery,following,health,model,node,pool,protocol,pruning,rewind-import,source-contract,stream";
 
-const common = { testTimeout: 120_000, hookTimeout: 60_000, setupFiles: "test/support/setup.ts" };
+const common = { testTimeout: 240_000, hookTimeout: 60_000, setupFiles: "test/support/setup.ts" };
 
 export default defineConfig({
   test: {

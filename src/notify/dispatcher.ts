@@ -24,7 +24,7 @@ export interface DispatcherParts extends Runtime {
 export class Dispatcher {
   readonly #parts: DispatcherParts;
   readonly #sending: Loop;
-  readonly #underway = new Set<Promise<void>>();
+  readonly #underway = new Map<Promise<void>, Delivery[]>();
   #complainedAt = Number.NEGATIVE_INFINITY;
 
   constructor(parts: DispatcherParts) {
@@ -46,12 +46,13 @@ export class Dispatcher {
       step: () => this.#readReceipts(),
     });
     await Promise.all([this.#sending.run(), receipts.run()]);
-    await Promise.all(this.#underway);
+    await Promise.all(this.#underway.keys());
   }
 
   async #claim(state: Claim["state"], limit: number): Promise<Delivery[]> {
     const { store, channel, clock, signal } = this.#parts;
-    const claim = (): Claim => ({ channel: channel.name, state, limit, now: clock.now() });
+    const except = [...this.#underway.values()].flat().map(({ id }) => id);
+    const claim = (): Claim => ({ channel: channel.name, state, limit, except, now: clock.now() });
     if (signal.aborted || !(await anyDue(store.db, claim()))) return [];
     return store.write((tx) => lease(tx, claim()));
   }
@@ -68,7 +69,7 @@ export class Dispatcher {
         this.#underway.delete(work);
         this.#sending.wake();
       });
-    this.#underway.add(work);
+    this.#underway.set(work, deliveries);
     return "again";
   }
 

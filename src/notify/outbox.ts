@@ -49,9 +49,11 @@ export interface Claim {
   state: "waiting" | "sent";
   now: Millis;
   limit: number;
+  /** What the claimant is sending already. A slow database can let even its lease run out. */
+  except: number[];
 }
 
-function due(db: Db, { channel, state, now, limit }: Claim) {
+function due(db: Db, { channel, state, now, limit, except }: Claim) {
   return (
     db
       .selectFrom("outbox")
@@ -61,6 +63,7 @@ function due(db: Db, { channel, state, now, limit }: Claim) {
       // Naming every priority lets the index skip what is not due yet.
       .where("priority", "in", Object.values(PRIORITY))
       .where("due_at", "<=", now)
+      .$if(except.length > 0, (query) => query.where("id", "not in", except))
       .orderBy("priority")
       .orderBy("due_at")
       .limit(limit)

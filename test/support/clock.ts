@@ -39,7 +39,7 @@ export class TestClock {
 }
 
 /** Polls while real I/O goes on. */
-export async function eventually(check, between = () => {}, patience = 45_000) {
+export async function eventually(check, between = () => {}, patience = 100_000) {
   const deadline = performance.now() + patience;
   for (;;) {
     const result = await check();

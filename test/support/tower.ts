@@ -2,6 +2,7 @@ import { onTestFinished } from "vitest";
 import { startTower as start } from "../../src/app.ts";
 import { createLog } from "../../src/base/log.ts";
 import { parseSourceSpec } from "../../src/chain/sources/spec.ts";
+import { readSetting } from "../../src/store/store.ts";
 import { TestClock } from "./clock.ts";
 import { newDatabase, ON_POSTGRES } from "./database.ts";
 import { setStage, TestPhone } from "./stage.ts";
@@ -70,6 +71,7 @@ export async function startTower(options = {}) {
     async settle() {
       await clock.until(async () => (await world.status()).scannedHeight === stage.chain.height);
       await world.polls();
+      await followerHasWritten(running, clock);
       await clock.until(async () => {
         const { db } = running.store;
         const lookBack = await db.selectFrom("lookbacks").select("id").executeTakeFirst();
@@ -106,4 +108,14 @@ export async function watching(options = {}) {
   const vault = await world.phone.watch(world.chain.newVault());
   await world.settle();
   return Object.assign(world, { vault });
+}
+
+/** A follower's writes go in order, so a later one shows that those before it are done. */
+async function followerHasWritten({ store, networks }, clock) {
+  if (store.engine === "sqlite") return store.write(async () => {});
+  const mark = clock.now();
+  await clock.until(async () => {
+    const report = await readSetting(store.db, `status:${networks[0]}`);
+    return report && JSON.parse(report).at > mark;
+  });
 }
