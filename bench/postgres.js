@@ -16,12 +16,17 @@ export async function postgres(report) {
     while (towers.length < count) towers.push(await startTower({ ...options, flags, env }));
     return towers;
   };
+  // The targets for time and rate are SQLite's.
+  const forComparison = (work, value, unit, target) =>
+    report(work, value, unit, unit ? {} : target);
   try {
     for (const count of [1, 2]) {
       for (const benchmark of [registering, thousandAtOnce]) {
-        await benchmark(report, `; PostgreSQL, ${count} instance(s)`, instances(count)).finally(
-          cleanUp,
-        );
+        await benchmark(
+          forComparison,
+          `; PostgreSQL, ${count} instance(s)`,
+          instances(count),
+        ).finally(cleanUp);
       }
     }
     for (const signal of ["SIGKILL", "SIGSTOP"])
