@@ -125,6 +125,17 @@ test("a spend that nobody could watch for hours rings again, as it may have left
   });
 });
 
+test("so does one that was out of sight for hours while the tower ran", async () => {
+  const { chain, phone, vault, esplora, settle } = await alerted();
+  await phone.acknowledge(vault);
+  await esplora.stop();
+  chain.mineEmpty(40);
+  await esplora.start();
+  await settle();
+  await settle();
+  expect(phone.pushes.map(({ data }) => data.attemptCount)).toEqual([1, 1]);
+});
+
 test("absence is counted in blocks even when a reorg shortens the chain", async () => {
   const { chain, phone, vault, settle } = await alerted();
   chain.mine();

@@ -7,7 +7,7 @@ import { BlockTree } from "../chain/blocks.ts";
 import type { Follower } from "../chain/follower.ts";
 import type { Db, Store, Tx } from "../store/store.ts";
 import { recordHits } from "./alerts.ts";
-import type { Alert } from "./rules.ts";
+import { type Alert, wentUnwatched } from "./rules.ts";
 
 interface PresenceParts extends Runtime {
   store: Store;
@@ -89,6 +89,10 @@ export class Presence {
       const height = onRival ? follower.height : follower.inMempoolAt(alert.txids);
       if (height !== undefined) {
         if (this.#asked.has(question)) return [{ kind: "returned", alert }];
+        if (wentUnwatched(alert, height)) {
+          // Only blocks that we have read count, and until then the old height has to stand.
+          return wentUnwatched(alert, follower.height ?? 0) ? [{ kind: "returned", alert }] : [];
+        }
         return height === alert.present_height ? [] : [{ kind: "present", alert, height }];
       }
       // It may have left the mempool for a block that we have yet to read.

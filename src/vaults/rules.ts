@@ -57,8 +57,13 @@ export function isNewAttempt(
     // Two spends in one chain are not rivals, so the later cannot be a fee bump.
     return differs && later;
   }
-  const unseenFor = sighting.at - current.present_height;
-  return unseenFor >= (hasLeft(current, sighting.txid) ? GONE_BLOCKS : UNWATCHED_BLOCKS);
+  if (!hasLeft(current, sighting.txid)) return wentUnwatched(current, sighting.at);
+  return sighting.at - current.present_height >= GONE_BLOCKS;
+}
+
+/** Whether a spend that is there at `height` had the time to leave and return unseen. */
+export function wentUnwatched(alert: Pick<Alert, "present_height">, height: number): boolean {
+  return height - alert.present_height >= UNWATCHED_BLOCKS;
 }
 
 /** Whether an unconfirmed spend is known to have left: it was missed, or `txid` took its place. */
