@@ -1,6 +1,7 @@
 import { setMaxListeners } from "node:events";
 import { existsSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
+import { Audit, accountPruners, addAccounts, findOwner, setupToken } from "./accounts/index.ts";
 import { type Clock, type Millis, SECOND } from "./base/clock.ts";
 import type { Log } from "./base/log.ts";
 import type { Runtime } from "./base/loop.ts";
@@ -8,39 +9,75 @@ import { NETWORKS, type NetworkName } from "./bitcoin/networks.ts";
 import { blockPruner } from "./chain/blocks.ts";
 import { SourceMaker } from "./chain/sources/index.ts";
 import type { SourceSpec } from "./chain/sources/spec.ts";
+import { addDashboard, addOverviewRoute } from "./dashboard/index.ts";
 import {
   addHealthRoutes,
+  addLagRoute,
   assess,
   type Health,
   heartbeatLoop,
   Metrics,
+  pruneLag,
   Reports,
+  selfWatchLoop,
   writeProbeLoop,
 } from "./health/index.ts";
-import { createServer, listen, type ServerOptions } from "./http/server.ts";
+import { addApi } from "./http/api.ts";
+import { addOpenApi } from "./http/openapi.ts";
+import { createServer, listen, type ServerOptions, urlsOf } from "./http/server.ts";
+import { baseOf } from "./net/address.ts";
 import { type OutboundOptions, Routes } from "./net/outbound.ts";
-import { ExpoChannel } from "./notify/channels/expo.ts";
-import { Dispatcher } from "./notify/dispatcher.ts";
+import type { Services, Target } from "./notify/channels/channel.ts";
+import { Channels } from "./notify/channels/index.ts";
+import { Courier } from "./notify/courier.ts";
+import { adoptFlags } from "./notify/endpoints.ts";
 import { pruneEvents } from "./notify/events.ts";
+import { pruneMessages } from "./notify/messages.ts";
 import { breakLeases, pruneDeliveries } from "./notify/outbox.ts";
+import { Expo } from "./notify/push/expo.ts";
+import { Pusher } from "./notify/push/pusher.ts";
 import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
 import { loadSecret } from "./store/secret.ts";
 import type { Database, Term } from "./store/store.ts";
 import {
+  addAlertRoutes,
+  addAnswerPage,
   addRewindRoutes,
   addressFile,
+  addVaultRoutes,
   guardVaults,
   importRewindFiles,
   neglectedNetworks,
   pruneAlerts,
+  reminderLoop,
+  ringOpenAlerts,
   vaultTopics,
 } from "./vaults/index.ts";
+import { addWebhooks } from "./webhooks/index.ts";
 
 /** How long requests and pushes that are under way get to finish when the tower stops. */
 const GRACE: Millis = 2 * SECOND;
 
-export interface Config extends Location, ServerOptions, OutboundOptions {
+const API = [
+  addAccounts,
+  addVaultRoutes,
+  addAlertRoutes,
+  addWebhooks,
+  addOverviewRoute,
+  addLagRoute,
+];
+
+const PRUNERS = [
+  pruneDeliveries,
+  pruneMessages,
+  pruneEvents,
+  pruneAlerts,
+  pruneLag,
+  ...accountPruners,
+];
+
+export interface Config extends Location, ServerOptions, OutboundOptions, Services {
   port: number;
   host?: string | undefined;
   secretKey?: Buffer | undefined;
@@ -50,10 +87,19 @@ export interface Config extends Location, ServerOptions, OutboundOptions {
   expoAccessToken?: string | undefined;
   heartbeatUrl?: URL | undefined;
   metricsToken?: string | undefined;
+  publicUrl?: URL | undefined;
+  notify?: Target[] | undefined;
+  notifySecret?: string | undefined;
+  openSignup?: boolean | undefined;
+  allowPrivateTargets?: boolean | undefined;
 }
 
 export interface Tower {
   port: number;
+  /** As people reach it. */
+  url: string;
+  /** Makes the tower's owner. Undefined if it had one when it started. */
+  setupLink: string | undefined;
   networks: NetworkName[];
   store: Database;
   health(): Promise<Health>;
@@ -81,24 +127,50 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const { networks } = sources;
   const secret = await loadSecret(store, folder, config.secretKey);
   const reports = new Reports(store.db);
-  const parts = { ...runtime, store, secret, folder, withCommitments, networks, reports };
+  const audit = new Audit({ secret, clock });
+  const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
+  let url = "";
+  const publicUrl = (): string => url;
+  const parts = {
+    ...config,
+    ...runtime,
+    store,
+    secret,
+    networks,
+    reports,
+    audit,
+    channels,
+    publicUrl,
+  };
+  await store.write(async (tx) => {
+    const now = clock.now();
+    const flags = { targets: config.notify ?? [], signingSecret: config.notifySecret, now };
+    await ringOpenAlerts(tx, await adoptFlags(tx, secret, flags), now);
+    if (store.engine === "sqlite") await breakLeases(tx, now);
+  });
   await importRewindFiles(parts);
-  if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));
   await warnOfOmissions(store, config, networks, log);
 
   const metrics = new Metrics(parts);
-  const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
-  const channel = new ExpoChannel(
-    { ...expo, outbound: routes.usual, signal: cutOff.signal },
-    parts,
-  );
   const { alertDelivered } = metrics;
-  const dispatcher = new Dispatcher({ ...parts, channel, topics: vaultTopics, alertDelivered });
+  const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
+  const channel = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
+  const pusher = new Pusher({ ...parts, channel, topics: vaultTopics, alertDelivered });
+  const courier = new Courier({ ...parts, alertDelivered });
 
   const server = await createServer(config, log);
-  addRewindRoutes(server, { ...parts, limited: config.rateLimit > 0 });
-  addHealthRoutes(server, { ...parts, metrics, metricsToken: config.metricsToken });
+  const served = { ...parts, metrics, courier, limited: config.rateLimit > 0 };
+  await addOpenApi(server);
+  addRewindRoutes(server, served);
+  addHealthRoutes(server, served);
+  await addApi(server, (api) => {
+    for (const add of API) add(api, served);
+  });
+  await addAnswerPage(server, served);
+  await addDashboard(server);
+  const owned = await findOwner(store.db);
   const port = await listen(server, config.port, config.host);
+  url = config.publicUrl ? baseOf(config.publicUrl) : (urlsOf(config.host, port)[0] as string);
 
   async function follow(name: NetworkName, term: Term): Promise<void> {
     const network = NETWORKS[name];
@@ -113,14 +185,19 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   }
   const running = Promise.all([
     ...networks.map((name) => store.lead(`follow ${name}`, runtime, (term) => follow(name, term))),
-    dispatcher.run(),
-    pruningLoop(parts, [pruneDeliveries, pruneEvents, pruneAlerts]).run(),
+    pusher.run(),
+    courier.run(),
+    reminderLoop(parts).run(),
+    selfWatchLoop(parts).run(),
+    pruningLoop(parts, PRUNERS).run(),
     writeProbeLoop(runtime, store).run(),
     config.heartbeatUrl && heartbeatLoop(parts, config.heartbeatUrl, routes.usual).run(),
   ]);
 
   return {
     port,
+    url,
+    setupLink: owned ? undefined : `${url}/#setup=${setupToken(secret)}`,
     networks,
     store,
     health: () => assess(parts),

@@ -5,7 +5,7 @@ import type { Network } from "./networks.ts";
 const RETARGET_INTERVAL = 2016;
 
 /** Expands compact `bits`. A negative target comes out as zero, which no hash meets. */
-export function targetOf(bits: number): bigint {
+function targetOf(bits: number): bigint {
   if (bits & 0x00800000) return 0n;
   return BigInt(bits & 0x007fffff) << BigInt(8 * ((bits >>> 24) - 3));
 }

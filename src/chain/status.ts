@@ -79,6 +79,21 @@ export function blindness({ sources }: ChainStatus): string | undefined {
     .join("; ");
 }
 
+const UNSCANNED_LIMIT: Millis = 20 * SECOND;
+
+/** One sentence for each way in which a chain's transactions are going unchecked. */
+export function scanProblems(status: ChainStatus, now: Millis): string[] {
+  const { network, sources, gaps } = status;
+  const impaired = sources.find(({ state }) => state === "impaired");
+  const waited = now - (status.unscannedSince ?? now);
+  return [
+    waited >= UNSCANNED_LIMIT &&
+      `A ${network} block has gone unscanned for ${Math.round(waited / SECOND)} s.`,
+    impaired && !sources.some(({ state }) => state === "ok") && `Belfry ${impaired.error}.`,
+    gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(gaps)}.`,
+  ].filter((problem) => typeof problem === "string");
+}
+
 /** Says in the log when a chain cannot be seen or has gaps, and repeats it while that lasts. */
 export class StatusLog {
   readonly #runtime: Runtime;

@@ -2,21 +2,31 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { startTower } from "../app.ts";
-import { systemClock } from "../base/clock.ts";
+import { SECOND, systemClock } from "../base/clock.ts";
 import { parseSourceSpec } from "../chain/sources/spec.ts";
-import { ExpoStandIn, PracticeChain, PracticeEsplora, tellStory } from "../demo/index.ts";
+import {
+  ExpoStandIn,
+  PracticeChain,
+  PracticeEsplora,
+  PracticeOwner,
+  Receiver,
+  tellStory,
+} from "../demo/index.ts";
 import { openLog } from "./serve.ts";
 
+const BLOCK_TIME = 30 * SECOND;
+
 /** Runs the real tower against stand-ins on loopback, in a folder that is thrown away. */
-export async function demo(): Promise<void> {
+export async function demo({ exit, port }: { exit: boolean; port: number }): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), "belfry-demo-"));
   process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
   for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => process.exit(0));
   const chain = new PracticeChain();
   const esplora = await new PracticeEsplora(chain).start();
   const expo = await new ExpoStandIn().start();
+  const pager = await new Receiver().start();
   const config = {
-    port: 0,
+    port,
     host: "127.0.0.1",
     folder,
     sources: [parseSourceSpec(`regtest=esplora:${esplora.url}`)],
@@ -26,10 +36,16 @@ export async function demo(): Promise<void> {
     rateLimit: 0,
   };
   const tower = await startTower(config, systemClock, await openLog("error"));
-  try {
-    await tellStory({ chain, expo, towerUrl: `http://127.0.0.1:${tower.port}`, say: console.log });
-  } finally {
+  const owner = new PracticeOwner(tower.url);
+  await owner.claim(tower.setupLink ?? "");
+  await tellStory({ chain, expo, pager, owner, towerUrl: tower.url, say: console.log });
+  console.log("\nTo guard real vaults, run belfry with no command.");
+  if (exit) {
     await tower.stop();
-    await Promise.all([esplora.stop(), expo.stop()]);
+    await Promise.all([esplora.stop(), expo.stop(), pager.stop()]);
+    return;
   }
+  setInterval(() => chain.mine(), BLOCK_TIME);
+  console.log(`\nThe dashboard stays open until you press Ctrl-C:\n${owner.link}`);
+  console.log(`Its email is ${owner.email}, and its password ${owner.password}`);
 }

@@ -1,16 +1,21 @@
+import { randomBytes } from "node:crypto";
 import type { Config } from "../app.ts";
 import { systemClock } from "../base/clock.ts";
-import type { Checkup } from "../base/finding.ts";
+import type { Checkup, Finding } from "../base/finding.ts";
 import { withoutSecrets } from "../base/log.ts";
 import { NETWORKS } from "../bitcoin/networks.ts";
 import { checkSources } from "../chain/checkup.ts";
 import { SourceMaker } from "../chain/sources/index.ts";
 import { Routes } from "../net/outbound.ts";
-import { checkExpo } from "../notify/channels/expo-checkup.ts";
+import { noteOf } from "../notify/channels/channel.ts";
+import { Channels } from "../notify/channels/index.ts";
+import { checkExpo } from "../notify/push/expo-checkup.ts";
+import { simulated } from "../notify/simulation.ts";
+import { peekSecret, Secret } from "../store/secret.ts";
 import { openLog } from "./serve.ts";
 
 /** Tries everything outside that the tower depends on. Returns whether there was no problem. */
-export async function doctor(config: Config): Promise<boolean> {
+export async function doctor(config: Config, sendTest: boolean): Promise<boolean> {
   const done = new AbortController();
   const { signal } = done;
   const runtime = { clock: systemClock, log: await openLog("silent"), signal };
@@ -24,6 +29,7 @@ export async function doctor(config: Config): Promise<boolean> {
     checkExpo({ ...expo, signal }).then((finding) => [
       { subject: `Expo: ${config.expoUrl.host}`, findings: [finding] },
     ]),
+    checkChannels(config, { routes, signal }, sendTest),
   ]);
   done.abort();
   await routes.close();
@@ -37,4 +43,35 @@ export async function doctor(config: Config): Promise<boolean> {
   const count = (level: string): number => levels.filter((other) => other === level).length;
   console.log(`\n${count("problem")} problem(s), ${count("warning")} warning(s).`);
   return count("problem") === 0;
+}
+
+async function checkChannels(
+  config: Config,
+  way: { routes: Routes; signal: AbortSignal },
+  sendTest: boolean,
+): Promise<Checkup[]> {
+  const { notify = [], notifySecret } = config;
+  if (notify.length === 0) {
+    const text = "There is no --notify to test. The dashboard tests the channels of accounts.";
+    return sendTest ? [{ subject: "Channels", findings: [{ level: "problem", text }] }] : [];
+  }
+  // Before its first start a tower has no key, and so nobody can be expecting its signature.
+  const secret = peekSecret(config.folder, config.secretKey) ?? new Secret(randomBytes(32));
+  const channels = new Channels({ ...config, ...way, secret, clock: systemClock });
+  async function test(url: string): Promise<Finding> {
+    if (!sendTest) return { level: "ok", text: "Its URL is well formed. --send-test tries it." };
+    const note = noteOf(simulated("webhook.test", systemClock.now()), true);
+    const result = await channels.send(url, note, {
+      trusted: true,
+      secrets: notifySecret ? [notifySecret] : [],
+    });
+    if (result.kind === "delivered") return { level: "ok", text: "It took a test message." };
+    return { level: "problem", text: `It did not take a test message: ${result.reason}.` };
+  }
+  return Promise.all(
+    notify.map(async ({ url, label }) => ({
+      subject: `Channel: ${label}`,
+      findings: [await test(url)],
+    })),
+  );
 }

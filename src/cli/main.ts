@@ -1,12 +1,17 @@
 #!/usr/bin/env node
-import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { SetupError } from "../base/errors.ts";
 import { withoutSecrets } from "../base/log.ts";
-import { addTowerOptions, readConfig, readLocation, readTowerUrl } from "./options.ts";
-
-const manifest = readFileSync(new URL("../../package.json", import.meta.url), "utf8");
-const { version, description } = JSON.parse(manifest) as { version: string; description: string };
+import { DESCRIPTION, VERSION } from "../base/version.ts";
+import type { AccountOptions } from "./account.ts";
+import {
+  addTowerOptions,
+  readConfig,
+  readData,
+  readLocation,
+  readPort,
+  readTowerUrl,
+} from "./options.ts";
 
 function complain(message: string): void {
   // A mistyped `--flag=value` comes back in commander's message, value and all.
@@ -18,8 +23,8 @@ function complain(message: string): void {
 }
 
 const program = addTowerOptions(new Command("belfry"))
-  .description(`${description}\nWith no command, it serves.`)
-  .version(version)
+  .description(`${DESCRIPTION}\nWith no command, it serves.`)
+  .version(VERSION)
   .configureOutput({ outputError: complain })
   .addHelpText("after", "\nLOG_LEVEL is debug, info (the default), warn or error.")
   .allowExcessArguments()
@@ -33,16 +38,20 @@ const program = addTowerOptions(new Command("belfry"))
 program
   .command("demo")
   .description("watch a theft and its alert on a practice chain; needs no network")
+  .option("--exit", "end with the story, and do not leave the dashboard open")
   .allowExcessArguments(false)
-  .action(async () => (await import("./demo.ts")).demo());
+  .action(async ({ exit = false }) =>
+    (await import("./demo.ts")).demo({ exit, port: readPort(program, process.env) }),
+  );
 
 program
   .command("doctor")
   .description("try each source and Expo, with the same flags as for serving, and say what to fix")
+  .option("--send-test", "also send a test message to each --notify")
   .allowExcessArguments(false)
-  .action(async () => {
+  .action(async ({ sendTest = false }) => {
     const config = readConfig(program, process.env);
-    process.exitCode = (await (await import("./doctor.ts")).doctor(config)) ? 0 : 1;
+    process.exitCode = (await (await import("./doctor.ts")).doctor(config, sendTest)) ? 0 : 1;
   });
 
 program
@@ -68,6 +77,27 @@ program
   .allowExcessArguments(false)
   .action(async (file: string) => {
     await (await import("./backup.ts")).restoreCommand(readLocation(program, process.env), file);
+  });
+
+program
+  .command("account <email>")
+  .description("make an account, or reset its password and TOTP; the tower may be running")
+  .option("--password-stdin", "read the password from standard input, and do not make one up")
+  .option("--revoke-keys", "on a reset, also revoke the account's API keys")
+  .allowExcessArguments(false)
+  .action(async (email: string, options: AccountOptions) => {
+    await (await import("./account.ts")).account(readData(program, process.env), email, options);
+  });
+
+program
+  .command("audit")
+  .description("work with the audit log")
+  .command("verify")
+  .description("check that no entry of the audit log was changed or removed")
+  .allowExcessArguments(false)
+  .action(async () => {
+    const intact = await (await import("./audit.ts")).verify(readData(program, process.env));
+    process.exitCode = intact ? 0 : 1;
   });
 
 try {

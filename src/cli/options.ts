@@ -8,7 +8,12 @@ import {
   parseSourceSpec,
   type SourceSpec,
 } from "../chain/sources/spec.ts";
-import { DEFAULT_EXPO_URL } from "../notify/channels/expo.ts";
+import { parseTarget } from "../notify/channels/index.ts";
+import { parseMailAddress, parseSmtpUrl } from "../notify/channels/mail.ts";
+import { DEFAULT_NTFY_URL } from "../notify/channels/ntfy.ts";
+import { parseWebhookSecret } from "../notify/channels/signatures.ts";
+import { DEFAULT_TELEGRAM_URL } from "../notify/channels/telegram.ts";
+import { DEFAULT_EXPO_URL } from "../notify/push/expo.ts";
 import type { Location } from "../store/open.ts";
 import { parseSecretKey } from "../store/secret.ts";
 import { findAddress, localUrl } from "./address-file.ts";
@@ -39,6 +44,21 @@ const FLAGS: [flags: string, help: string][] = [
   ["--with-commitments", "accept only vaults that paid an authorised address"],
   ["--expo-url <url>", `base URL of Expo's push service (default: ${DEFAULT_EXPO_URL})`],
   ["--expo-access-token <token>", "token for an Expo project with push security"],
+  [
+    "--notify <url>",
+    "send every alert and fault to a webhook, ntfy://, telegram:// or mailto:; repeatable",
+  ],
+  ["--notify-secret <whsec_…>", "sign the webhooks of --notify with this as well"],
+  [
+    "--public-url <url>",
+    "the tower's URL, for links in messages (default: its address on this network)",
+  ],
+  ["--smtp-url <url>", "send mail through this smtp:// or smtps:// server"],
+  ["--smtp-from <address>", "the sender of mail (default: the SMTP user)"],
+  ["--ntfy-url <url>", `the server for ntfy://topic (default: ${DEFAULT_NTFY_URL})`],
+  ["--telegram-url <url>", `base URL of Telegram's bot API (default: ${DEFAULT_TELEGRAM_URL})`],
+  ["--open-signup", "let anyone make an account"],
+  ["--allow-private-targets", "let every account send webhooks to addresses that are not public"],
   ["--heartbeat-url <url>", "ping this each minute while all is well"],
   ["--metrics-token <token>", "serve /metrics to whoever bears this, instead of to loopback"],
   [
@@ -55,7 +75,7 @@ export function addTowerOptions(command: Command): Command {
   for (const [flags, help] of FLAGS) {
     const option = new Option(flags, help);
     option.description += ` [${twinOf(option.name())}]`;
-    if (option.name() === "source") {
+    if (["source", "notify"].includes(option.name())) {
       option.argParser((value, earlier: string[] | undefined) => [...(earlier ?? []), value]);
     }
     command.addOption(option);
@@ -71,10 +91,25 @@ export function readLocation(command: Command, env: NodeJS.ProcessEnv): Location
   };
 }
 
+/** The data, and what it takes to read it. */
+export interface Data extends Location {
+  secretKey?: Buffer | undefined;
+}
+
+export function readData(command: Command, env: NodeJS.ProcessEnv): Data {
+  const key = env.BELFRY_SECRET_KEY;
+  const secretKey = key ? parseSecretKey(key, "BELFRY_SECRET_KEY") : undefined;
+  return { ...readLocation(command, env), secretKey };
+}
+
+export function readPort(command: Command, env: NodeJS.ProcessEnv): number {
+  return new Settings(command, env).value("port", wholeNumber(65_535)) ?? 0;
+}
+
 /** The running tower to ask: the one given, the one at --port, or the one that uses the folder. */
 export function readTowerUrl(command: Command, env: NodeJS.ProcessEnv, given?: string): URL {
   const settings = new Settings(command, env);
-  const port = settings.value("port", wholeNumber(65_535));
+  const port = readPort(command, env);
   const { folder } = readLocation(command, env);
   const url =
     given ?? (port ? localUrl(settings.value("host", parseNonEmpty), port) : findAddress(folder));
@@ -86,12 +121,22 @@ export function readTowerUrl(command: Command, env: NodeJS.ProcessEnv, given?: s
 
 export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
   const settings = new Settings(command, env);
-  const key = env.BELFRY_SECRET_KEY;
+  const services = {
+    smtpUrl: settings.value("smtp-url", parseSmtpUrl),
+    smtpFrom: settings.value("smtp-from", parseMailAddress),
+    ntfyUrl: settings.value("ntfy-url", parseHttpUrl),
+    telegramUrl: settings.value("telegram-url", parseHttpUrl),
+  };
   return {
-    port: settings.value("port", wholeNumber(65_535)) ?? 0,
+    port: readPort(command, env),
     host: settings.value("host", parseNonEmpty),
-    ...readLocation(command, env),
-    secretKey: key ? parseSecretKey(key, "BELFRY_SECRET_KEY") : undefined,
+    publicUrl: settings.value("public-url", parseHttpUrl),
+    ...readData(command, env),
+    ...services,
+    notify: settings.list("notify", (url) => parseTarget(url, services)),
+    notifySecret: settings.value("notify-secret", parseWebhookSecret),
+    openSignup: settings.isOn("open-signup"),
+    allowPrivateTargets: settings.isOn("allow-private-targets"),
     sources: readSources(settings),
     proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),

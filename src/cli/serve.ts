@@ -1,8 +1,8 @@
-import { networkInterfaces } from "node:os";
 import { destination } from "pino";
 import { type Config, startTower, type Tower } from "../app.ts";
 import { SECOND, systemClock } from "../base/clock.ts";
 import { createLog, type Log } from "../base/log.ts";
+import { urlsOf } from "../http/server.ts";
 import { describeLocation } from "../store/open.ts";
 import { leaveAddress, localUrl } from "./address-file.ts";
 
@@ -45,8 +45,8 @@ export async function serve(config: Config): Promise<void> {
   process.exit(0);
 }
 
-function announce({ port, networks }: Tower, config: Config, log: Log): void {
-  const urls = hostsOf(config.host).map((host) => `http://${host}:${port}`);
+function announce({ port, networks, url, setupLink }: Tower, config: Config, log: Log): void {
+  const urls = [...new Set([url, ...urlsOf(config.host, port)])];
   log.info(
     { port, urls },
     `Belfry is listening on port ${port}. In the Rewind app, set Settings > Watchtower to ${urls[0]}`,
@@ -56,14 +56,11 @@ function announce({ port, networks }: Tower, config: Config, log: Log): void {
     const sources = config.sources.filter((source) => source.network === network);
     log.info(`Network ${network}, from ${sources.map(({ url }) => url.host).join(" and ")}.`);
   }
+  for (const { label } of config.notify ?? []) log.info(`Alerts and faults also go to ${label}.`);
   log.info(`Data is in ${describeLocation(config)}`);
-}
-
-/** The addresses that a phone could use come first. */
-function hostsOf(host: string | undefined): string[] {
-  if (host && host !== "0.0.0.0" && host !== "::") return [host.includes(":") ? `[${host}]` : host];
-  const outward = Object.values(networkInterfaces())
-    .flat()
-    .flatMap((nic) => (nic?.family === "IPv4" && !nic.internal ? [nic.address] : []));
-  return [...outward, "127.0.0.1"];
+  log.info(
+    setupLink
+      ? `To own this tower and use its dashboard, open ${setupLink}`
+      : `The dashboard is at ${url}/`,
+  );
 }

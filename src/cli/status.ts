@@ -27,11 +27,7 @@ export async function status(url: URL): Promise<boolean> {
     }
   }
   if (health.events.length > 0) console.log("");
-  for (const { type, network, at } of health.events) {
-    console.log(
-      `${ago(at)}: ${network} ${type === "tower.degraded" ? "had been out of sight for 10 minutes" : "came back in sight"}.`,
-    );
-  }
+  for (const { title, at } of health.events) console.log(`${ago(at)}: ${title}.`);
   return well;
 }
 

@@ -3,7 +3,7 @@ import type { IncomingMessage } from "node:http";
 import { json } from "node:stream/consumers";
 import { groupBy } from "../base/batches.ts";
 import { type Clock, type Millis, SECOND, systemClock } from "../base/clock.ts";
-import type { Message } from "../notify/channel.ts";
+import type { Message } from "../notify/push/topic.ts";
 import { type Answer, StandIn } from "./stand-in.ts";
 
 export interface Push extends Message {

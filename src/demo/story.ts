@@ -2,7 +2,9 @@ import { once } from "node:events";
 import { setTimeout } from "node:timers/promises";
 import type { PracticeChain } from "./chain.ts";
 import type { ExpoStandIn, Push } from "./expo.ts";
+import type { PracticeOwner } from "./owner.ts";
 import { type PhoneReply, PracticePhone } from "./phone.ts";
+import type { Receiver } from "./receiver.ts";
 
 /** Time to read a line. */
 const BEAT = 700;
@@ -10,12 +12,15 @@ const BEAT = 700;
 export interface Stage {
   chain: PracticeChain;
   expo: ExpoStandIn;
+  pager: Receiver;
+  owner: PracticeOwner;
   towerUrl: string;
   say(line: string): void;
 }
 
 /** A vault, a theft, an alert and its answer. Every figure is read from the running tower. */
-export async function tellStory({ chain, expo, towerUrl, say }: Stage): Promise<void> {
+export async function tellStory(stage: Stage): Promise<void> {
+  const { chain, expo, pager, owner, towerUrl, say } = stage;
   const phone = new PracticePhone(`${towerUrl}/regtest`, "practice");
   say(`Belfry is running at ${towerUrl}, on a practice chain. Nothing leaves this machine.`);
 
@@ -25,27 +30,37 @@ export async function tellStory({ chain, expo, towerUrl, say }: Stage): Promise<
   expectOk(await phone.register([vault]));
   say(`\n1. The vault. You lock 1 BTC away in block ${chain.height}.`);
   say(`   Your phone registers the ${vault.triggers.length} transactions that could open it.`);
+  const outpoints = [`${chain.newVault().commitment.txid}:0`];
+  await owner.post("vaults", { network: "regtest", name: "Inheritance", outpoints });
+  const events = ["vault.*", "tower.*"];
+  await owner.post("webhooks", { url: `${pager.url}/pager`, events, description: "Pager" });
+  say("   Through the API you add a second vault, and a webhook to your pager.");
 
   await setTimeout(2 * BEAT);
   say("\n2. The theft. Someone with your seed starts to open the vault:");
   say(`   ${vault.trigger.txid}`);
-  const ringing = once(expo.events, "push", { signal: AbortSignal.timeout(20_000) });
+  const signal = AbortSignal.timeout(20_000);
+  const ringing = once(expo.events, "push", { signal });
+  const paging = once(pager.events, "webhook", { signal });
   const stolenAt = performance.now();
   chain.broadcast(vault.trigger);
   const [push] = (await ringing) as [Push];
   const delay = Math.round(performance.now() - stolenAt);
   say(`\n3. The alert. Your phone rings ${delay} ms later, before the theft is even mined:`);
   say(`   | ${push.title}\n   | ${push.body}`);
+  await paging;
+  say("   So does your pager, by a signed webhook.");
+  chain.mine();
 
   await setTimeout(BEAT);
   const before = await phone.notifications();
   expectOk(await phone.acknowledge(vault));
   const after = await phone.notifications();
   say(
-    `\n4. The answer. You acknowledge it: open alerts go from ${before.length} to ${after.length}.`,
+    `\n4. The answer. You acknowledge it on the phone: its open alerts go from ${before.length} to ${after.length}.`,
   );
-  say("   Unanswered, it would ring every 6 hours today, and then daily for a week.");
-  say("\nTo guard real vaults, run belfry with no command.");
+  say("   A thief with your phone could do that too, so the pager still rings: every 6 hours");
+  say("   today and then daily for a week, until you answer by its link or in the dashboard.");
 }
 
 function expectOk({ status, text }: PhoneReply): void {

@@ -1,13 +1,13 @@
 import { type Clock, type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
-import { blindness, type ChainStatus, canSee, describeGaps } from "../chain/status.ts";
-import { type Event, latestEvents } from "../notify/events.ts";
+import { blindness, type ChainStatus, canSee, scanProblems } from "../chain/status.ts";
+import type { Event } from "../notify/event.ts";
+import { latestEvents } from "../notify/events.ts";
 import { oldestUrgent } from "../notify/outbox.ts";
-import type { Database } from "../store/store.ts";
+import type { Database, Db } from "../store/store.ts";
 import type { Report, Reports } from "./reports.ts";
 
-const UNSCANNED_LIMIT: Millis = 20 * SECOND;
 const STUCK_LIMIT: Millis = 30 * SECOND;
 
 /** Longer than a takeover should take. */
@@ -28,7 +28,7 @@ export interface Health {
   /** One sentence for each reason to be degraded. */
   problems: string[];
   networks: NetworkHealth[];
-  /** When the tower last went blind, and recovered. */
+  /** The latest lasting faults, and their ends. */
   events: Event[];
 }
 
@@ -44,16 +44,15 @@ const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" :
 function problemsOf(network: NetworkName, report: Report | undefined, now: Millis): string[] {
   if (!report || now - report.at > REPORT_LIMIT) return [`No instance is following ${network}.`];
   const { status } = report;
-  const impaired = status.sources.find(({ state }) => state === "impaired");
-  const waited = now - (status.unscannedSince ?? now);
-  return [
-    !canSee(status) &&
-      `Cannot see the ${network} chain (${blindness(status) ?? "no source has answered yet"}).`,
-    waited >= UNSCANNED_LIMIT &&
-      `A ${network} block has gone unscanned for ${Math.round(waited / SECOND)} s.`,
-    impaired && !status.sources.some(({ state }) => state === "ok") && `Belfry ${impaired.error}.`,
-    status.gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(status.gaps)}.`,
-  ].filter((problem) => typeof problem === "string");
+  const reason = blindness(status) ?? "no source has answered yet";
+  const blind = canSee(status) ? [] : [`Cannot see the ${network} chain (${reason}).`];
+  return [...blind, ...scanProblems(status, now)];
+}
+
+export async function deliveryProblem(db: Db, now: Millis): Promise<string | undefined> {
+  const stuckFor = now - ((await oldestUrgent(db)) ?? now);
+  if (stuckFor < STUCK_LIMIT) return undefined;
+  return `An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`;
 }
 
 function unknownChain(network: NetworkName): ChainStatus {
@@ -101,9 +100,8 @@ async function assessAt(
     ),
   };
 
-  const stuckFor = now - ((await oldestUrgent(store.db)) ?? now);
-  if (stuckFor >= STUCK_LIMIT)
-    problems.push(`An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`);
+  const stuck = await deliveryProblem(store.db, now);
+  if (stuck) problems.push(stuck);
   const failure = store.writeFailure();
   if (failure) problems.push(`The database cannot be written (${failure}).`);
   const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);

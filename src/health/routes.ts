@@ -1,8 +1,9 @@
-import { hash, timingSafeEqual } from "node:crypto";
 import type { FastifyRequest } from "fastify";
+import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import type { Server } from "../http/server.ts";
 import { isLoopback } from "../net/address.ts";
+import { isSameSecret } from "../store/secret.ts";
 import { readSetting } from "../store/store.ts";
 import { assess, type HealthParts } from "./assessment.ts";
 import type { Metrics } from "./metrics.ts";
@@ -11,24 +12,30 @@ const FORWARDING_HEADERS = ["forwarded", "x-forwarded-for", "x-real-ip"];
 
 export interface HealthRouteParts extends HealthParts {
   metrics: Metrics;
-  metricsToken: string | undefined;
+  metricsToken?: string | undefined;
 }
 
 export function addHealthRoutes(server: Server, parts: HealthRouteParts): void {
   const { store, metrics, metricsToken } = parts;
 
-  server.get("/api/health", async (_, reply) => {
+  const tags = ["Tower"];
+  const summary = "Whether every network is being watched, and if not, why";
+  server.get("/api/health", allow("public", { tags, summary }), async (_, reply) => {
     const health = await assess(parts);
     reply.code(health.database === "unreachable" ? 503 : 200).header("cache-control", "no-store");
     return health;
   });
 
   // A tower that is blind must still get its registrations, so only the database counts here.
-  server.get("/readyz", { config: { rateLimit: false } }, async () => {
-    await readSetting(store.db, "schema");
-    if (store.writeFailure()) throw new Refusal(503, "The database cannot be written.");
-    return "OK";
-  });
+  server.get(
+    "/readyz",
+    { ...allow("public", { tags, summary: "For a load balancer" }), config: { rateLimit: false } },
+    async () => {
+      await readSetting(store.db, "schema");
+      if (store.writeFailure()) throw new Refusal(503, "The database cannot be written.");
+      return "OK";
+    },
+  );
 
   server.get("/metrics", async (request, reply) => {
     if (metricsToken === undefined && !isFromThisMachine(request)) {
@@ -37,7 +44,8 @@ export function addHealthRoutes(server: Server, parts: HealthRouteParts): void {
         "Metrics are for loopback only, unless the tower has a --metrics-token.",
       );
     }
-    if (metricsToken !== undefined && !bears(request, metricsToken)) {
+    const given = request.headers.authorization ?? "";
+    if (metricsToken !== undefined && !isSameSecret(given, `Bearer ${metricsToken}`)) {
       throw new Refusal(401, "Authorization: must be Bearer and the metrics token");
     }
     return reply.type(metrics.contentType).send(await metrics.render());
@@ -49,9 +57,4 @@ function isFromThisMachine({ socket, headers }: FastifyRequest): boolean {
   return (
     isLoopback(socket.remoteAddress ?? "") && !FORWARDING_HEADERS.some((name) => name in headers)
   );
-}
-
-function bears({ headers }: FastifyRequest, token: string): boolean {
-  const digest = (text: string): Buffer => hash("sha256", text, "buffer");
-  return timingSafeEqual(digest(headers.authorization ?? ""), digest(`Bearer ${token}`));
 }

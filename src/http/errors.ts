@@ -1,16 +1,25 @@
+import { STATUS_CODES } from "node:http";
 import type { FastifyError, FastifyReply, FastifyRequest } from "fastify";
 import { hasZodFastifySchemaValidationErrors } from "fastify-type-provider-zod";
 import { type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 
+interface Particulars {
+  /** For programs. By default it is the status's name, such as `NOT_FOUND`. */
+  code?: string;
+  retryAfter?: Millis;
+}
+
 /** A request that is turned down. The client sees the message. */
 export class Refusal extends Error {
   readonly status: number;
+  readonly code: string;
   readonly retryAfter: Millis | undefined;
 
-  constructor(status: number, message: string, retryAfter?: Millis) {
+  constructor(status: number, message: string, { code, retryAfter }: Particulars = {}) {
     super(message);
     this.status = status;
+    this.code = code ?? (STATUS_CODES[status] ?? "Error").toUpperCase().replaceAll(" ", "_");
     this.retryAfter = retryAfter;
   }
 }
@@ -30,7 +39,7 @@ function refusalOf(error: FastifyError): Refusal | undefined {
       .slice(1)
       .replace(/\/(\d+)/g, "[$1]")
       .replaceAll("/", ".");
-    return new Refusal(400, `${field || "body"}: ${issue?.message}`);
+    return new Refusal(400, `${field || error.validationContext}: ${issue?.message}`);
   }
   const status = error.statusCode ?? 500;
   return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;
@@ -41,8 +50,11 @@ export function sendError(error: FastifyError, request: FastifyRequest, reply: F
   let refusal = refusalOf(error);
   if (!refusal) {
     request.log.error(`Cannot answer ${request.routeOptions.url}: ${reasonOf(error)}.`);
-    refusal = new Refusal(503, "The tower cannot do this right now. Try again.", 5 * SECOND);
+    refusal = new Refusal(503, "The tower cannot do this right now. Try again.", {
+      retryAfter: 5 * SECOND,
+    });
   }
   if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
-  reply.code(refusal.status).send({ error: refusal.message });
+  const more = /^\/+api\//i.test(request.url) && { code: refusal.code, requestId: request.id };
+  reply.code(refusal.status).send({ error: refusal.message, ...more });
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { IncomingMessage, Server as NodeServer, ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
+import { networkInterfaces } from "node:os";
 import rateLimit, { normalizeIP } from "@fastify/rate-limit";
 import {
   type FastifyBaseLogger,
@@ -8,7 +9,11 @@ import {
   type FastifyRequest,
   fastify,
 } from "fastify";
-import { validatorCompiler, type ZodTypeProvider } from "fastify-type-provider-zod";
+import {
+  serializerCompiler,
+  validatorCompiler,
+  type ZodTypeProvider,
+} from "fastify-type-provider-zod";
 import { MINUTE, SECOND } from "../base/clock.ts";
 import { codeOf, reasonOf, SetupError } from "../base/errors.ts";
 import type { Log } from "../base/log.ts";
@@ -56,6 +61,7 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
   }).withTypeProvider<ZodTypeProvider>();
 
   server.setValidatorCompiler(validatorCompiler);
+  server.setSerializerCompiler(serializerCompiler);
   server.setErrorHandler(sendError);
   server.setNotFoundHandler(() => {
     throw new Refusal(404, "There is no such route.");
@@ -73,7 +79,7 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
       timeWindow: MINUTE,
       keyGenerator: clientOf,
       errorResponseBuilder: (_, { max, ttl }) =>
-        new Refusal(429, `Too many requests: the limit is ${max} a minute.`, ttl),
+        new Refusal(429, `Too many requests: the limit is ${max} a minute.`, { retryAfter: ttl }),
     });
   }
   return server;
@@ -91,4 +97,13 @@ export async function listen(server: Server, port: number, host?: string): Promi
     throw new SetupError(`Cannot listen on ${where} (${reasonOf(error)}). Choose another ${flag}.`);
   }
   return (server.server.address() as AddressInfo).port;
+}
+
+/** Where a server on `host` can be reached. The addresses that a phone could use come first. */
+export function urlsOf(host: string | undefined, port: number): string[] {
+  const outward = Object.values(networkInterfaces())
+    .flat()
+    .flatMap((nic) => (nic?.family === "IPv4" && !nic.internal ? [nic.address] : []));
+  const hosts = host && host !== "0.0.0.0" && host !== "::" ? [host] : [...outward, "127.0.0.1"];
+  return hosts.map((one) => `http://${one.includes(":") ? `[${one}]` : one}:${port}`);
 }

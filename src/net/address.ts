@@ -1,3 +1,4 @@
+import { isIP } from "node:net";
 import ipaddr from "ipaddr.js";
 
 const LOCAL_RANGES = ["loopback", "private", "linkLocal", "uniqueLocal", "carrierGradeNat"];
@@ -39,4 +40,32 @@ export function baseOf(url: URL): string {
 
 export function isLoopback(address: string): boolean {
   return ipaddr.isValid(address) && ipaddr.process(address).range() === "loopback";
+}
+
+/** Whether an IP address is on the open internet. Ranges that embed another address are not. */
+export function isPublicAddress(address: string): boolean {
+  if (!ipaddr.isValid(address)) return false;
+  const parsed = ipaddr.process(address);
+  if (parsed.range() !== "unicast") return false;
+  return parsed.kind() === "ipv4" || parsed.match(ipaddr.parseCIDR("2000::/3"));
+}
+
+/** False when a host is plainly not public. A name may still resolve to something that is not. */
+export function mayBePublic(host: string): boolean {
+  return ipaddr.isValid(host) ? isPublicAddress(host) : !LOCAL_NAME.test(host.replace(/\.+$/, ""));
+}
+
+/** Whether `text` is an address, or a range in CIDR form. */
+export function isRange(text: string): boolean {
+  return isIP(text.replace(/\/\d+$/, "")) > 0 && (ipaddr.isValid(text) || ipaddr.isValidCIDR(text));
+}
+
+export function inRanges(address: string, ranges: string[]): boolean {
+  if (!ipaddr.isValid(address)) return false;
+  const client = ipaddr.process(address);
+  return ranges.some((range) => {
+    if (!range.includes("/")) return ipaddr.process(range).toString() === client.toString();
+    const cidr = ipaddr.parseCIDR(range);
+    return cidr[0].kind() === client.kind() && client.match(cidr);
+  });
 }

@@ -4,7 +4,8 @@ import { gunzip } from "node:zlib";
 import { Agent, buildConnector, type Dispatcher, request } from "undici";
 import { type Millis, SECOND } from "../base/clock.ts";
 import { codeOf, reasonOf } from "../base/errors.ts";
-import { bareHost, credentialsOf } from "./address.ts";
+import { bareHost, credentialsOf, isLocalHost, mayBePublic } from "./address.ts";
+import { askDns, NotPublicError, publicLookup, type Resolve } from "./public-only.ts";
 
 const DEFAULT_PATIENCE: Millis = 15 * SECOND;
 
@@ -32,6 +33,8 @@ export interface OutboundOptions {
   patience?: Millis | undefined;
   /** A SOCKS5 proxy, which then also resolves every name. */
   proxy?: URL | undefined;
+  /** Looks up the names that strangers give us. */
+  resolve?: Resolve | undefined;
 }
 
 /** The way out of the process: every call has a timeout and a size cap, and follows no redirect. */
@@ -39,33 +42,47 @@ export class Outbound {
   readonly patience: Millis;
   readonly #proxy: URL | undefined;
   readonly #agent: Agent;
+  readonly #publicOnly: boolean;
 
-  constructor({ patience = DEFAULT_PATIENCE, proxy }: OutboundOptions) {
+  constructor(options: OutboundOptions, publicOnly = false) {
+    const { patience = DEFAULT_PATIENCE, proxy, resolve = askDns } = options;
+    const guard = publicOnly ? { lookup: publicLookup(resolve) } : {};
+    this.#publicOnly = publicOnly;
     this.patience = patience;
     this.#proxy = proxy;
     this.#agent = new Agent({
       headersTimeout: patience,
       bodyTimeout: patience,
-      connect: proxy ? this.#proxiedConnector() : { timeout: patience },
+      connect: proxy ? this.#proxiedConnector() : { timeout: patience, ...guard },
     });
   }
 
-  async call({ url, headers, body, maxBytes, signal }: Call): Promise<Reply> {
-    const reply = await request(url, {
+  async call(call: Call): Promise<Reply> {
+    const reply = await this.#request(call, "gzip");
+    const bytes = await this.#read(reply, call.maxBytes);
+    const zipped = reply.headers["content-encoding"] === "gzip" && bytes.length > 0;
+    return { ...headOf(reply), body: zipped ? await unzip(bytes, call.maxBytes) : bytes };
+  }
+
+  /** A call whose status is what counts. A body that is too long, or breaks off, reads as empty. */
+  async tell(call: Call): Promise<Reply> {
+    const reply = await this.#request(call, "identity");
+    return {
+      ...headOf(reply),
+      body: await this.#read(reply, call.maxBytes).catch(() => Buffer.of()),
+    };
+  }
+
+  async #request(call: Call, encoding: string): Promise<Dispatcher.ResponseData> {
+    const { url, headers, body, signal } = call;
+    if (this.#publicOnly && !mayBePublic(bareHost(new URL(url)))) throw new NotPublicError();
+    return request(url, {
       dispatcher: this.#agent,
       method: body === undefined ? "GET" : "POST",
-      headers: { "user-agent": "belfry", "accept-encoding": "gzip", ...headers },
+      headers: { "user-agent": "belfry", "accept-encoding": encoding, ...headers },
       body: body ?? null,
       signal,
     });
-    const bytes = await this.#read(reply, maxBytes);
-    const zipped = reply.headers["content-encoding"] === "gzip" && bytes.length > 0;
-    const seconds = Number(reply.headers["retry-after"]);
-    return {
-      status: reply.statusCode,
-      body: zipped ? await unzip(bytes, maxBytes) : bytes,
-      retryAfter: seconds > 0 ? seconds * SECOND : undefined,
-    };
   }
 
   /** Opens a plain TCP connection. `signal` abandons the attempt. */
@@ -149,14 +166,31 @@ export class Routes {
   readonly usual: Outbound;
   readonly direct: Outbound;
 
-  constructor({ patience, proxy }: OutboundOptions) {
+  readonly #public: Outbound;
+
+  constructor(options: OutboundOptions) {
+    const { patience, proxy } = options;
+    this.#public = new Outbound(options, true);
     this.usual = new Outbound({ patience, proxy });
     this.direct = proxy ? new Outbound({ patience }) : this.usual;
   }
 
-  async close(): Promise<void> {
-    await Promise.all([this.usual.close(), this.direct.close()]);
+  /** The way to a host that the operator named, or that someone else did. */
+  to(host: string, trusted: boolean): Outbound {
+    if (!trusted) return this.#public;
+    return isLocalHost(host) ? this.direct : this.usual;
   }
+
+  async close(): Promise<void> {
+    await Promise.all([this.usual.close(), this.direct.close(), this.#public.close()]);
+  }
+}
+
+function headOf({ statusCode, headers }: Dispatcher.ResponseData): Omit<Reply, "body"> {
+  const given = String(headers["retry-after"]);
+  // A date is measured against the server's own clock.
+  const wait = Number(given) * SECOND || Date.parse(given) - Date.parse(String(headers.date));
+  return { status: statusCode, retryAfter: wait > 0 ? wait : undefined };
 }
 
 function tooLarge(maxBytes: number): Error {

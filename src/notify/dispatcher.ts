@@ -1,163 +1,104 @@
-import { groupBy } from "../base/batches.ts";
-import { DAY, MINUTE, type Millis, SECOND, sleep } from "../base/clock.ts";
+import { MINUTE, SECOND, sleep } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import { Loop, type Runtime } from "../base/loop.ts";
 import type { Store } from "../store/store.ts";
-import type { Channel, Letter, Outcome, Topic } from "./channel.ts";
-import { amend, anyDue, type Claim, type Delivery, LEASE, lease, PRIORITY } from "./outbox.ts";
-import { RECEIPT_DELAY, type Result, settleReceipts, settleSends } from "./settle.ts";
+import { amend, type Claim, type Delivery, LEASE, lease } from "./outbox.ts";
 
-const RECEIPTS_PER_CALL = 300;
-
-/** Expo forgets a receipt after this long. */
-const RECEIPT_LIFE: Millis = DAY;
+/** A share of the outbox that waits for no other. */
+export interface Lane {
+  /** The `channel` of its rows. */
+  readonly name: string;
+  /** Jobs that may be under way at once. */
+  readonly concurrency: number;
+  /**
+   * Resolves when something could go at once, so that the most urgent is picked at that moment.
+   * With `busy`, each delivery is a job of its own.
+   */
+  appetite(): Promise<Pick<Claim, "limit" | "busy">>;
+  /** Sends one job's deliveries, and stores what became of them. */
+  carry(deliveries: Delivery[]): Promise<void>;
+}
 
 export interface DispatcherParts extends Runtime {
   store: Store;
-  channel: Channel;
-  topics: Record<string, Topic>;
-  /** Told how long each alert took, from detection to its first message being accepted. */
-  alertDelivered(delay: Millis): void;
 }
 
-/** Drains one channel's share of the outbox, at least once. Nothing is sent inside a transaction. */
+/** Drains one lane, at least once. Nothing is sent inside a transaction. */
 export class Dispatcher {
+  readonly loop: Loop;
   readonly #parts: DispatcherParts;
-  readonly #sending: Loop;
+  readonly #lane: Lane;
   readonly #underway = new Map<Promise<void>, Delivery[]>();
   #complainedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(parts: DispatcherParts) {
+  constructor(parts: DispatcherParts, lane: Lane) {
     this.#parts = parts;
-    this.#sending = new Loop(parts, {
-      purpose: `send to ${parts.channel.name}`,
+    this.#lane = lane;
+    this.loop = new Loop(parts, {
+      purpose: `send to ${lane.name}`,
       period: () => SECOND,
       step: () => this.#sendNext(),
     });
   }
 
+  get underway(): Delivery[] {
+    return [...this.#underway.values()].flat();
+  }
+
   /** Runs until the tower stops, and then finishes the sends that are under way. */
   async run(): Promise<void> {
-    const { store, signal, channel } = this.#parts;
-    store.on("outbox", signal, this.#sending.wake);
-    const receipts = new Loop(this.#parts, {
-      purpose: `read receipts from ${channel.name}`,
-      period: () => 10 * SECOND,
-      step: () => this.#readReceipts(),
-    });
-    await Promise.all([this.#sending.run(), receipts.run()]);
+    const { store, signal } = this.#parts;
+    store.on("outbox", signal, this.loop.wake);
+    await this.loop.run();
     await Promise.all(this.#underway.keys());
   }
 
-  async #claim(state: Claim["state"], limit: number): Promise<Delivery[]> {
-    const { store, channel, clock, signal } = this.#parts;
-    const except = [...this.#underway.values()].flat().map(({ id }) => id);
-    const claim = (): Claim => ({ channel: channel.name, state, limit, except, now: clock.now() });
-    if (signal.aborted || !(await anyDue(store.db, claim()))) return [];
-    return store.write((tx) => lease(tx, claim()));
+  /** Warns once a minute at most. */
+  complain(count: number, reason: string): void {
+    const { log, clock } = this.#parts;
+    const loud = clock.now() - this.#complainedAt >= MINUTE;
+    if (loud) this.#complainedAt = clock.now();
+    log[loud ? "warn" : "debug"](
+      `Cannot deliver ${count} message(s) through ${this.#lane.name}: ${reason}. Still trying.`,
+    );
   }
 
   async #sendNext(): Promise<"again" | undefined> {
-    const { channel } = this.#parts;
-    if (this.#underway.size >= channel.concurrency) return;
-    await channel.ready();
-    const deliveries = await this.#claim("waiting", channel.batchSize);
+    const { store, clock, signal } = this.#parts;
+    if (this.#underway.size >= this.#lane.concurrency) return;
+    const appetite = await this.#lane.appetite();
+    if (signal.aborted) return;
+    const except = this.underway.map(({ id }) => id);
+    const claim = { ...appetite, except, channel: this.#lane.name, state: "waiting" } as const;
+    const deliveries = await lease(store, () => ({ ...claim, now: clock.now() }));
     if (deliveries.length === 0) return;
-    const work = this.#holding(deliveries, () => this.#send(deliveries))
-      .catch((error: unknown) => this.#complain(deliveries.length, reasonOf(error)))
-      .finally(() => {
-        this.#underway.delete(work);
-        this.#sending.wake();
-      });
-    this.#underway.set(work, deliveries);
+    for (const job of claim.busy ? deliveries.map((one) => [one]) : [deliveries]) this.#start(job);
     return "again";
   }
 
-  /** Renews the lease for as long as `work` lasts. If that fails, the worst is a duplicate. */
-  async #holding(deliveries: Delivery[], work: () => Promise<void>): Promise<void> {
+  #start(job: Delivery[]): void {
+    const work = this.#holding(job)
+      .catch((error: unknown) => this.complain(job.length, reasonOf(error)))
+      .finally(() => {
+        this.#underway.delete(work);
+        this.loop.wake();
+      });
+    this.#underway.set(work, job);
+  }
+
+  /** Renews the lease for as long as the job lasts. If that fails, the worst is a duplicate. */
+  async #holding(job: Delivery[]): Promise<void> {
     const { store, clock } = this.#parts;
     const over = new AbortController();
     const renewing = (async () => {
       for (;;) {
         await sleep(clock, LEASE / 3, over.signal);
         if (over.signal.aborted) return;
-        const renewal = store.write((tx) => amend(tx, deliveries, { due_at: clock.now() + LEASE }));
+        const renewal = store.write((tx) => amend(tx, job, { due_at: clock.now() + LEASE }));
         await Promise.allSettled([renewal]);
       }
     })();
-    await work().finally(() => over.abort());
+    await this.#lane.carry(job).finally(() => over.abort());
     await renewing;
-  }
-
-  async #send(deliveries: Delivery[]): Promise<void> {
-    const { store, channel, clock, topics, log } = this.#parts;
-    const letters: Letter[] = [];
-    const unwanted: Delivery[] = [];
-    for (const [topic, group] of groupBy(deliveries, (delivery) => delivery.topic)) {
-      const wordings = await topics[topic]?.word(store.db, group, clock.now());
-      for (const delivery of group) {
-        const wording = wordings?.get(delivery.id);
-        if (wording) letters.push({ delivery, wording });
-        else unwanted.push(delivery);
-      }
-    }
-    const sentAt = clock.now();
-    const outcomes = letters.length > 0 ? await channel.send(letters) : [];
-    const results = letters.map(({ delivery }, n) => ({
-      delivery,
-      outcome: outcomes[n] as Outcome,
-    }));
-    await store.write(async (tx) => {
-      await amend(tx, unwanted, { state: "done", lease: null });
-      await settleSends(tx, { channel, topics, now: clock.now() }, results, sentAt);
-    });
-    for (const { delivery, outcome } of results) {
-      if (outcome.kind !== "accepted" || delivery.priority === PRIORITY.again) continue;
-      if (delivery.urgent_since !== null)
-        this.#parts.alertDelivered(clock.now() - delivery.urgent_since);
-    }
-    const accepted = outcomes.filter((outcome) => outcome.kind === "accepted").length;
-    if (accepted > 0) log.info(`Sent ${accepted} message(s) through ${channel.name}.`);
-    this.#logTrouble(outcomes);
-  }
-
-  async #readReceipts(): Promise<"again" | undefined> {
-    const { store, channel, clock, topics } = this.#parts;
-    const deliveries = await this.#claim("sent", RECEIPTS_PER_CALL);
-    if (deliveries.length === 0) return;
-    const receipts = await channel.receipts(deliveries.map(({ ticket }) => ticket ?? ""));
-    const now = clock.now();
-    const results: Result[] = [];
-    const pending: Delivery[] = [];
-    for (const delivery of deliveries) {
-      const expired = now - (delivery.sent_at ?? 0) > RECEIPT_LIFE;
-      const outcome = receipts.get(delivery.ticket ?? "");
-      if (outcome || expired) results.push({ delivery, outcome: outcome ?? { kind: "accepted" } });
-      else pending.push(delivery);
-    }
-    await store.write(async (tx) => {
-      await amend(tx, pending, { due_at: now + RECEIPT_DELAY, lease: null });
-      await settleReceipts(tx, { channel, topics, now }, results);
-    });
-    this.#logTrouble([...receipts.values()]);
-    return "again";
-  }
-
-  #logTrouble(outcomes: Outcome[]): void {
-    const { log, channel } = this.#parts;
-    const gone = outcomes.filter((outcome) => outcome.kind === "unreachable").length;
-    if (gone > 0)
-      log.warn(`${gone} message(s) are held: ${channel.name} cannot reach the recipient.`);
-    const failures = outcomes.filter((outcome) => outcome.kind === "failed");
-    if (failures[0]) this.#complain(failures.length, failures[0].reason);
-  }
-
-  #complain(count: number, reason: string): void {
-    const { log, clock, channel } = this.#parts;
-    const loud = clock.now() - this.#complainedAt >= MINUTE;
-    if (loud) this.#complainedAt = clock.now();
-    log[loud ? "warn" : "debug"](
-      `Cannot deliver ${count} message(s) through ${channel.name}: ${reason}. Still trying.`,
-    );
   }
 }

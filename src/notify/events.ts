@@ -1,50 +1,98 @@
+import { batches } from "../base/batches.ts";
 import { DAY, type Millis } from "../base/clock.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
-import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { type Db, readSetting, type Tx, takeTurn, writeSetting } from "../store/store.ts";
+import { columnsOf, type Event, eventOf } from "./event.ts";
+import { type EventType, OPEN_TYPES } from "./event-types.ts";
+import { fanOut, type News } from "./fan-out.ts";
 
 const KEPT_FOR: Millis = 90 * DAY;
+const PRUNED_TO = "events pruned to";
 
-/** Something that happened, kept as a record. */
-export interface Event {
-  type: "tower.degraded" | "tower.recovered";
-  at: Millis;
-  network: NetworkName;
-  data: Record<string, unknown>;
+export interface StoredEvent extends Event {
+  id: number;
 }
 
-export async function recordEvent(tx: Tx, event: Event): Promise<void> {
+/** Whose events a reader may see. */
+export type Sight = number | "all";
+
+/** Stores events, and queues them for every endpoint that wants them. */
+export async function recordEvents(tx: Tx, events: News[]): Promise<void> {
+  if (events.length === 0) return;
   // One writer at a time makes ids appear in order, so that a reader who follows them skips none.
   await takeTurn(tx, "events");
-  await tx.db
-    .insertInto("events")
-    .values({ ...event, data: JSON.stringify(event.data) })
-    .execute();
+  for await (const batch of batches(events)) {
+    const insert = tx.db.insertInto("events").values(batch.map(columnsOf)).returning("id");
+    const ids = (await insert.execute()).map(({ id }) => id).sort((a, b) => a - b);
+    await fanOut(
+      tx,
+      batch.map((event, n) => ({ ...event, id: ids[n] })),
+    );
+  }
   tx.announce("events");
 }
 
-/** The newest first. */
-export async function latestEvents(
-  db: Db,
-  types: Event["type"][],
-  limit: number,
-): Promise<Event[]> {
-  const rows = await db
-    .selectFrom("events")
-    .select(["type", "at", "network", "data"])
-    .where("type", "in", types)
-    .orderBy("id", "desc")
-    .limit(limit)
-    .execute();
-  return rows.map((row) => ({ ...row, data: JSON.parse(row.data) }) as Event);
+function visible(db: Db, sight: Sight) {
+  const all = db.selectFrom("events").selectAll();
+  if (sight === "all") return all;
+  return all.where((eb) => eb.or([eb("workspace_id", "=", sight), eb("type", "in", OPEN_TYPES)]));
 }
 
-export const pruneEvents: Pruner = async ({ db }, now) => {
-  const old = db
+async function read(query: ReturnType<typeof visible>): Promise<StoredEvent[]> {
+  return (await query.execute()).map((row) => ({ id: row.id, ...eventOf(row) }));
+}
+
+/** The newest first. */
+export function latestEvents(db: Db, types: EventType[], limit: number): Promise<StoredEvent[]> {
+  return read(visible(db, "all").where("type", "in", types).orderBy("id", "desc").limit(limit));
+}
+
+export function timelineOf(db: Db, sight: Sight, alertIds: number[]): Promise<StoredEvent[]> {
+  return read(visible(db, sight).where("alert_id", "in", alertIds).orderBy("id"));
+}
+
+/** The cursors from which nothing would be skipped. */
+export async function cursorRange(db: Db): Promise<{ first: number; last: number }> {
+  const first = Number((await readSetting(db, PRUNED_TO)) ?? 0);
+  const query = db.selectFrom("events").select((eb) => eb.fn.max<number | null>("id").as("id"));
+  return { first, last: Math.max((await query.executeTakeFirstOrThrow()).id ?? 0, first) };
+}
+
+export interface EventQuery {
+  after: number;
+  limit: number;
+  types: EventType[] | undefined;
+}
+
+/** The next events in order. The cursor also moves past those that the reader does not get. */
+export async function eventsAfter(
+  db: Db,
+  sight: Sight,
+  { after, limit, types }: EventQuery,
+): Promise<{ events: StoredEvent[]; cursor: number; hasMore: boolean }> {
+  const { last } = await cursorRange(db);
+  const found = await read(
+    visible(db, sight)
+      .where("id", ">", after)
+      .where("id", "<=", last)
+      .$if(types !== undefined, (query) => query.where("type", "in", types ?? []))
+      .orderBy("id")
+      .limit(limit + 1),
+  );
+  const events = found.slice(0, limit);
+  const hasMore = found.length > limit;
+  return { events, cursor: hasMore ? (events.at(-1)?.id ?? after) : last, hasMore };
+}
+
+export const pruneEvents: Pruner = async (tx, now) => {
+  const old = tx.db
     .selectFrom("events")
     .select("id")
     .where("at", "<", now - KEPT_FOR)
     .limit(PRUNE_BATCH);
-  const result = await db.deleteFrom("events").where("id", "in", old).executeTakeFirstOrThrow();
-  return Number(result.numDeletedRows);
+  const gone = await tx.db.deleteFrom("events").where("id", "in", old).returning("id").execute();
+  if (gone.length === 0) return 0;
+  const { first } = await cursorRange(tx.db);
+  await writeSetting(tx, PRUNED_TO, String(Math.max(first, ...gone.map(({ id }) => id))));
+  return gone.length;
 };

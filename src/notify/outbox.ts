@@ -1,10 +1,10 @@
 import { randomUUID } from "node:crypto";
 import type { Selectable, UpdateObject } from "kysely";
-import { batches } from "../base/batches.ts";
+import { batches, groupBy } from "../base/batches.ts";
 import { DAY, type Millis, SECOND } from "../base/clock.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
-import type { Db, Tx } from "../store/store.ts";
+import type { Db, Store, Tx } from "../store/store.ts";
 
 /** One message owed to one recipient. Its id stays the same through every retry. */
 export type Delivery = Selectable<Schema["outbox"]>;
@@ -51,45 +51,47 @@ export interface Claim {
   limit: number;
   /** What the claimant is sending already. A slow database can let even its lease run out. */
   except: number[];
+  /** When set, the claim passes these recipients over, and takes one delivery for each other. */
+  busy?: number[] | undefined;
 }
 
-function due(db: Db, { channel, state, now, limit, except }: Claim) {
+function due(db: Db, { channel, state, now, limit, except, busy }: Claim) {
   return (
     db
       .selectFrom("outbox")
-      .select("id")
+      .select(["id", "recipient_id"])
       .where("state", "=", state)
       .where("channel", "=", channel)
       // Naming every priority lets the index skip what is not due yet.
       .where("priority", "in", Object.values(PRIORITY))
       .where("due_at", "<=", now)
       .$if(except.length > 0, (query) => query.where("id", "not in", except))
+      .$if(Boolean(busy?.length), (query) => query.where("recipient_id", "not in", busy ?? []))
       .orderBy("priority")
       .orderBy("due_at")
+      .$if(busy !== undefined, (query) => query.orderBy("id"))
       .limit(limit)
   );
 }
 
-export async function anyDue(db: Db, claim: Claim): Promise<boolean> {
-  return (await due(db, { ...claim, limit: 1 }).execute()).length > 0;
-}
-
 /** Takes the most urgent deliveries that are due. They come back if the lease runs out. */
-export async function lease(tx: Tx, claim: Claim): Promise<Delivery[]> {
-  const free = await due(tx.db, claim)
-    .$if(tx.engine === "postgres", (query) => query.forUpdate().skipLocked())
-    .execute();
-  if (free.length === 0) return [];
-  return tx.db
-    .updateTable("outbox")
-    .set({ lease: randomUUID(), due_at: claim.now + LEASE })
-    .where(
-      "id",
-      "in",
-      free.map(({ id }) => id),
-    )
-    .returningAll()
-    .execute();
+export async function lease(store: Store, claimNow: () => Claim): Promise<Delivery[]> {
+  if ((await due(store.db, { ...claimNow(), limit: 1 }).execute()).length === 0) return [];
+  return store.write(async (tx) => {
+    const claim = claimNow();
+    const free = await due(tx.db, claim)
+      .$if(tx.engine === "postgres", (query) => query.forUpdate().skipLocked())
+      .execute();
+    const groups = groupBy(free, (row) => (claim.busy ? row.recipient_id : row.id));
+    const ids = [...groups.values()].flatMap(([first]) => first?.id ?? []);
+    if (ids.length === 0) return [];
+    return tx.db
+      .updateTable("outbox")
+      .set({ lease: randomUUID(), due_at: claim.now + LEASE })
+      .where("id", "in", ids)
+      .returningAll()
+      .execute();
+  });
 }
 
 /** Changes deliveries of one claim, and returns those that the claim still held. */

@@ -1,18 +1,19 @@
 import { sql } from "kysely";
 import { SetupError } from "../base/errors.ts";
 import { watchtower } from "./migrations/001-watchtower.ts";
+import { accounts } from "./migrations/002-accounts.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Migration[] = [watchtower];
+const MIGRATIONS: Migration[] = [watchtower, accounts];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 
 type Reader = Pick<Tx, "engine" | "db">;
 
 /** 0 for a database that Belfry has never written to. */
-export async function schemaVersion({ engine, db }: Reader): Promise<number> {
+async function schemaVersion({ engine, db }: Reader): Promise<number> {
   const query =
     engine === "sqlite"
       ? sql`select 1 from sqlite_master where name = 'settings'`

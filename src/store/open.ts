@@ -1,7 +1,7 @@
 import { reasonOf, SetupError } from "../base/errors.ts";
-import { migrate } from "./migrate.ts";
-import { openSqlite, snapshotSqlite } from "./sqlite.ts";
-import type { Database, Snapshot, Tx } from "./store.ts";
+import { migrate, refuseNewerSchema, SCHEMA_VERSION } from "./migrate.ts";
+import { FolderInUse, openSqlite, snapshotSqlite, visitSqlite } from "./sqlite.ts";
+import type { Database, Snapshot, Store, Tx } from "./store.ts";
 
 /** Where the data is: in PostgreSQL if `database` is set, and otherwise in the folder. */
 export interface Location {
@@ -44,6 +44,29 @@ export async function maintain<T>(location: Location, work: (tx: Tx) => Promise<
     return await store.write(work).finally(() => store.close());
   } catch (error) {
     throw unusable(location, error);
+  }
+}
+
+/** Lends a command the means to write, whether or not a tower is running. */
+export async function visit<T>(
+  location: Location,
+  work: (store: Pick<Store, "write">) => Promise<T>,
+): Promise<T> {
+  const write: Store["write"] = (job) =>
+    visitSqlite(location.folder, async (tx) => {
+      if ((await refuseNewerSchema(tx)) === SCHEMA_VERSION) return job(tx);
+      throw new SetupError("An older Belfry is running on this data. Restart it as this version.");
+    });
+  const own = await openDatabase(location).catch((error: unknown) => {
+    if (!(error instanceof FolderInUse)) throw error;
+    return undefined;
+  });
+  try {
+    return await work(own ?? { write });
+  } catch (error) {
+    throw unusable(location, error);
+  } finally {
+    await own?.close();
   }
 }
 

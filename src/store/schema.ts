@@ -2,12 +2,12 @@ import type { Generated } from "kysely";
 import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
-
-/** SQLite has no booleans. */
-export type Flag = 0 | 1;
+import type { AccountTables } from "./tables/accounts.ts";
+import type { EventColumns, Flag } from "./tables/columns.ts";
+import type { EndpointTables } from "./tables/endpoints.ts";
 
 /** The tables as the latest migration leaves them. */
-export interface Schema {
+export interface Schema extends AccountTables, EndpointTables {
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 
@@ -54,9 +54,21 @@ export interface Schema {
     sent_at: Millis | null;
   };
 
-  events: { id: Generated<number>; type: string; at: Millis; network: NetworkName; data: string };
+  events: EventColumns & { id: Generated<number> };
 
-  watches: { id: Generated<number>; network: NetworkName; created_at: Millis };
+  /** How far behind a network was, at worst, since the sample before. Null while it was blind. */
+  lag_samples: { network: NetworkName; at: Millis; lag: Millis | null; sources: string };
+
+  watches: {
+    id: Generated<number>;
+    network: NetworkName;
+    created_at: Millis;
+    /** The first watch of the vault that it is part of. Null when a phone registered it. */
+    vault_id: number | null;
+  };
+
+  /** A vault that a workspace added. It has a watch for each coin that can be spent on its own. */
+  vaults: { watch_id: number; workspace_id: number; name: string };
 
   /** Txids and outpoints that trip a watch, packed end to end. */
   key_sets: {
@@ -119,7 +131,16 @@ export interface Schema {
     /** Pushes that got through. */
     attempts: number;
     last_sent_at: Millis | null;
+    first_sent_at: Millis | null;
+    /** The first spend that was seen. `txid` follows its replacements. */
+    opened_by: Hash | null;
+    /** When the vault's holder, a phone or a workspace, acknowledged it. */
     acknowledged_at: Millis | null;
+    /** When the tower's owner did. Neither answer quiets the other's channels. */
+    answered_at: Millis | null;
+    /** When endpoints are next reminded, and how often they have been. */
+    remind_at: Millis | null;
+    reminders: Generated<number>;
     superseded_at: Millis | null;
   };
 

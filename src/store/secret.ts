@@ -1,4 +1,4 @@
-import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
+import { createCipheriv, createDecipheriv, hash, randomBytes, timingSafeEqual } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { blake2b } from "@noble/hashes/blake2.js";
@@ -10,20 +10,41 @@ const CIPHER = "chacha20-poly1305";
 const NONCE_SIZE = 12;
 const TAG_SIZE = 16;
 
+/** At most nine letters, and never renamed: stored data depends on them. */
+type Purpose = "check" | "digest" | "seal" | "session" | "setup" | "answer" | "audit" | "webhook";
+
+/** Keyed BLAKE2b-512. */
+export function keyedHash(key: Uint8Array, message: Uint8Array): Buffer {
+  return Buffer.from(blake2b(message, { key }));
+}
+
+/** Compares in a time that tells nothing of where two texts differ. */
+export function isSameSecret(given: string, expected: string): boolean {
+  return timingSafeEqual(hash("sha256", given, "buffer"), hash("sha256", expected, "buffer"));
+}
+
 /** The tower's one secret. Each use gets a subkey of its own. */
 export class Secret {
   readonly fingerprint: string;
+  readonly #key: Uint8Array;
   readonly #digestKey: Uint8Array;
   readonly #sealKey: Uint8Array;
 
   constructor(key: Uint8Array) {
-    const subkey = (purpose: string): Uint8Array => {
-      const personalization = Buffer.from(`belfry/${purpose}`.padEnd(16, "\0"));
-      return blake2b(new Uint8Array(), { key, personalization, dkLen: 32 });
-    };
-    this.fingerprint = Buffer.from(subkey("check")).toString("hex");
-    this.#digestKey = subkey("digest");
-    this.#sealKey = subkey("seal");
+    this.#key = key;
+    this.fingerprint = Buffer.from(this.subkey("check")).toString("hex");
+    this.#digestKey = this.subkey("digest");
+    this.#sealKey = this.subkey("seal");
+  }
+
+  subkey(purpose: Purpose): Uint8Array {
+    const personalization = Buffer.from(`belfry/${purpose}`.padEnd(16, "\0"));
+    return blake2b(new Uint8Array(), { key: this.#key, personalization, dkLen: 32 });
+  }
+
+  /** Proof that this tower wrote `text`, as 32 hex digits. */
+  sign(purpose: Purpose, text: string): string {
+    return keyedHash(this.subkey(purpose), Buffer.from(text)).toString("hex", 0, 16);
   }
 
   /** Finds a value again without storing it. */
@@ -52,7 +73,11 @@ export function parseSecretKey(text: string, origin: string): Buffer {
 }
 
 /** The given key, or the folder's. A key is only ever made for a database that has none. */
-export function loadSecret(store: Store, folder: string, given?: Buffer): Promise<Secret> {
+export function loadSecret(
+  store: Pick<Store, "write">,
+  folder: string,
+  given?: Buffer,
+): Promise<Secret> {
   const path = join(folder, "secret.key");
   return store.write(async (tx) => {
     await takeTurn(tx, "setup");
@@ -75,6 +100,13 @@ export function loadSecret(store: Store, folder: string, given?: Buffer): Promis
     }
     return secret;
   });
+}
+
+/** The secret, if there is one, without a look at the database. */
+export function peekSecret(folder: string, given?: Buffer): Secret | undefined {
+  const path = join(folder, "secret.key");
+  const key = given ?? (existsSync(path) ? readKeyFile(path) : undefined);
+  return key && new Secret(key);
 }
 
 function readKeyFile(path: string): Buffer {

@@ -14,6 +14,8 @@ import type { Database, Db, Notice, Snapshot, Tx } from "./store.ts";
 
 const DATABASE_FILE = "belfry.sqlite";
 
+export class FolderInUse extends SetupError {}
+
 const WRITER = [
   // Not FULL, because `write` syncs the WAL itself, off the event loop.
   "pragma synchronous = normal",
@@ -152,6 +154,19 @@ export function snapshotSqlite(folder: string): Snapshot {
   };
 }
 
+/** One short transaction beside the tower that holds the folder. It hears no notice, but it polls. */
+export async function visitSqlite<T>(folder: string, work: (tx: Tx) => Promise<T>): Promise<T> {
+  const connection = new DatabaseSync(join(folder, DATABASE_FILE), { timeout: 10_000 });
+  try {
+    connection.exec("pragma synchronous = full; begin immediate");
+    const result = await work({ engine: "sqlite", db: kyselyOver(connection), announce() {} });
+    connection.exec("commit");
+    return result;
+  } finally {
+    connection.close();
+  }
+}
+
 /** The system drops this lock when the process dies, so none is ever left behind. */
 function lockFolder(folder: string): DatabaseSyncInstance {
   let lock: DatabaseSyncInstance | undefined;
@@ -161,10 +176,13 @@ function lockFolder(folder: string): DatabaseSyncInstance {
     return lock;
   } catch (error) {
     lock?.close();
+    if (reasonOf(error).includes("locked")) {
+      throw new FolderInUse(
+        `The folder ${folder} is in use by another Belfry. Stop that one, or choose another --db-folder.`,
+      );
+    }
     throw new SetupError(
-      reasonOf(error).includes("locked")
-        ? `The folder ${folder} is in use by another Belfry. Stop that one, or choose another --db-folder.`
-        : `Cannot write to the folder ${folder} (${reasonOf(error)}). Choose another --db-folder.`,
+      `Cannot write to the folder ${folder} (${reasonOf(error)}). Choose another --db-folder.`,
     );
   }
 }

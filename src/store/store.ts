@@ -61,6 +61,10 @@ export async function readSetting(db: Db, name: string): Promise<string | undefi
   return (await query.executeTakeFirst())?.value;
 }
 
+export async function readJson<T>(db: Db, name: string): Promise<T | undefined> {
+  return JSON.parse((await readSetting(db, name)) ?? "null") ?? undefined;
+}
+
 export async function writeSetting(tx: Tx, name: string, value: string): Promise<void> {
   await tx.db
     .insertInto("settings")

@@ -5,12 +5,14 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { Move, Scene } from "../chain/watcher.ts";
+import { hush } from "../notify/messages.ts";
 import { PRIORITY, withdraw } from "../notify/outbox.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
+import { announce, type Change } from "./announcements.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
-import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
+import { type Alert, hasLeft, isNewAttempt, nextReminderAt, type Sighting } from "./rules.ts";
 
 /** A transaction that trips a watch. */
 export interface Hit {
@@ -25,6 +27,8 @@ interface Occasion {
   /** Set when the chain was read after the mempool, so that its height is not too low. */
   dated?: boolean;
 }
+
+type NewAlert = Insertable<Schema["alerts"]>;
 
 type Place = Omit<Sighting, "txid"> & { tipHeight: number; dated: boolean };
 
@@ -72,7 +76,8 @@ async function recordBatch(
     .where("watch_id", "in", [...hitsByWatch.keys()])
     .execute();
   const history = groupBy(known, (alert) => alert.watch_id);
-  const fresh: Insertable<Schema["alerts"]>[] = [];
+  const fresh: NewAlert[] = [];
+  const changes: Change[] = [];
   const superseded: number[] = [];
   const continued: Pick<Alert, "id" | "watch_id">[] = [];
 
@@ -87,13 +92,14 @@ async function recordBatch(
     const txid = (news.find((hit) => hit.txid === current?.txid) ?? news[0])?.txid;
     if (!txid || (scene.stale && txid === current?.txid)) continue;
     if (current && !isNewAttempt(current, { ...place, txid })) {
-      await continueAlert(tx, current, txid, place);
+      changes.push(...(await continueAlert(tx, current, txid, place)));
       continued.push(current);
       continue;
     }
     if (current) superseded.push(current.id);
     const origin = { watch_id: watchId, network, first_detected_at: now, attempts: 0 };
-    fresh.push({ ...origin, ...spendOf(txid, place) });
+    const remind_at = nextReminderAt(now, now) ?? null;
+    fresh.push({ ...origin, ...spendOf(txid, place), opened_by: txid, remind_at });
   }
 
   if (superseded.length > 0) {
@@ -103,8 +109,9 @@ async function recordBatch(
       .where("id", "in", superseded)
       .execute();
     await withdraw(tx, PUSH_TOPIC, superseded);
+    await hush(tx, superseded);
   }
-  const opened = await inBatches(fresh, (rows) =>
+  const opened = await inBatches(await onePerVault(tx, fresh), (rows) =>
     tx.db.insertInto("alerts").values(rows).returning(["id", "watch_id"]).execute(),
   );
   await queuePushes(
@@ -121,13 +128,47 @@ async function recordBatch(
     })),
   );
   await addSightings(tx, sightings);
+  for (const { id: alertId } of opened) {
+    changes.push({ alertId, type: "vault.triggered" });
+    if (place.confirmedAt !== undefined) changes.push({ alertId, type: "vault.confirmed" });
+  }
+  await announce(tx, changes, now);
   return opened.length;
 }
 
-async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Promise<void> {
+/**
+ * A transaction that trips several watches of one vault rings once. The other watches stay
+ * without an alert, so whatever else spends their coins is news.
+ */
+async function onePerVault(tx: Tx, fresh: NewAlert[]): Promise<NewAlert[]> {
+  if (fresh.length === 0) return [];
+  const siblings = await tx.db
+    .selectFrom("watches")
+    .innerJoin("watches as sibling", "sibling.vault_id", "watches.vault_id")
+    .leftJoin("alerts", (join) =>
+      join.onRef("alerts.watch_id", "=", "sibling.id").on("superseded_at", "is", null),
+    )
+    .select(["watches.id", "watches.vault_id", "opened_by"])
+    .where(
+      "watches.id",
+      "in",
+      fresh.map((alert) => alert.watch_id),
+    )
+    .execute();
+  const vaultOf = new Map(siblings.map(({ id, vault_id }) => [id, vault_id]));
+  const told = new Set(siblings.map(({ vault_id, opened_by }) => `${vault_id} ${opened_by}`));
+  return fresh
+    .toSorted((a, b) => a.watch_id - b.watch_id)
+    .filter(({ watch_id, txid }) => {
+      const key = `${vaultOf.get(watch_id) ?? watch_id} ${txid}`;
+      return !told.has(key) && told.add(key);
+    });
+}
+
+async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Promise<Change[]> {
   // A mempool or a side branch that still shows a rival takes nothing from a confirmed spend.
   if (alert.spend === "confirmed" && (place.confirmedAt === undefined || txid !== alert.txid))
-    return;
+    return [];
   // Blocks that we have yet to hear of may make this a new attempt. The presence loop settles that.
   const inDoubt = !place.dated && hasLeft(alert, txid);
   const changes = inDoubt ? ({ txid, spend: "returned" } as const) : spendOf(txid, place);
@@ -138,6 +179,23 @@ async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Pr
     .set({ ...changes, ...(proven && { hearsay: 0 }) })
     .where("id", "=", alert.id)
     .execute();
+  const confirms = changes.spend === "confirmed" && changes.block_height !== alert.block_height;
+  return changesOf(alert, txid, confirms);
+}
+
+/** What there is to tell when an alert's spend is seen, as `txid`. */
+function changesOf(
+  alert: Pick<Alert, "id" | "txid" | "spend">,
+  txid: Hash,
+  confirms: boolean,
+): Change[] {
+  const alertId = alert.id;
+  const changes: Change[] = [];
+  if (txid !== alert.txid)
+    changes.push({ alertId, type: "vault.replaced", more: { replaces: alert.txid } });
+  else if (alert.spend === "missing") changes.push({ alertId, type: "vault.returned" });
+  if (confirms) changes.push({ alertId, type: "vault.confirmed" });
+  return changes;
 }
 
 export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Promise<void> {
@@ -151,15 +209,26 @@ export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Pr
 }
 
 /** Keeps confirmations true to the best chain. A reorg ends no alert. */
-export async function followMove(tx: Tx, network: NetworkName, move: Move): Promise<void> {
+export async function followMove(
+  tx: Tx,
+  network: NetworkName,
+  move: Move,
+  now: Millis,
+): Promise<void> {
   if (move.rewound) {
-    await tx.db
+    const undone = await tx.db
       .updateTable("alerts")
       .set({ spend: "pending", block_height: null, hearsay: 0, present_height: move.rewound.from })
       .where("network", "=", network)
       .where("spend", "=", "confirmed")
       .where("block_height", ">", move.rewound.to)
+      .returning("id")
       .execute();
+    await announce(
+      tx,
+      undone.map(({ id }) => ({ alertId: id, type: "vault.reorged" })),
+      now,
+    );
     // Absence is counted in blocks from `present_height`, so that moves down with a shorter chain.
     const lost = Math.max(move.rewound.from - (move.rewound.to + move.connected.length), 0);
     await tx.db
@@ -174,13 +243,18 @@ export async function followMove(tx: Tx, network: NetworkName, move: Move): Prom
     tx.db.selectFrom("sightings").selectAll().where("block_hash", "in", hashes).execute(),
   );
   for (const { alert_id, txid, block_hash } of sightings) {
+    const alert = await tx.db
+      .selectFrom("alerts")
+      .select(["id", "txid", "spend"])
+      .where((eb) => eb.and({ id: alert_id, network, spend: "pending" }))
+      .executeTakeFirst();
+    if (!alert) continue;
     await tx.db
       .updateTable("alerts")
       .set({ spend: "confirmed", txid, block_height: heights.get(block_hash) })
       .where("id", "=", alert_id)
-      .where("network", "=", network)
-      .where("spend", "=", "pending")
       .execute();
+    await announce(tx, changesOf(alert, txid, true), now);
   }
 }
 

@@ -2,16 +2,23 @@ import type { Runtime } from "../base/loop.ts";
 import type { Network } from "../bitcoin/networks.ts";
 import { Follower } from "../chain/follower.ts";
 import type { Source } from "../chain/source.ts";
-import type { Topic } from "../notify/channel.ts";
+import type { Topic } from "../notify/push/topic.ts";
 import type { Store } from "../store/store.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { Presence } from "./presence.ts";
 import { VaultWatcher } from "./watcher.ts";
 
+export type { AlertStory } from "./alert-routes.ts";
+export { addAlertRoutes } from "./alert-routes.ts";
 export { pruneAlerts } from "./alerts.ts";
+export { addAnswerPage } from "./answer-page.ts";
+export { censusOf, MOST_COUNTED } from "./census.ts";
 export { addressFile } from "./commitments.ts";
+export { reminderLoop, ringOpenAlerts } from "./reminders.ts";
 export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";
+export { addVaultRoutes } from "./vault-routes.ts";
+export type { VaultView } from "./views.ts";
 export { neglectedNetworks } from "./watches.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };

@@ -70,13 +70,29 @@ async function store({ db, engine }: Tx, sets: KeySet[]): Promise<void> {
   const inserted = await db.insertInto("key_sets").values(rows).returning("id").execute();
   // Ids are given out in the order of the rows, though they need not come back in it.
   const ids = inserted.map(({ id }) => id).sort((a, b) => a - b);
-  const lists = sets.map(({ txids, outpoints }, n) => [
-    ids[n],
-    [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])],
-  ]);
+  const lists = sets.map((set, n) => [ids[n], fingerprintsOf(set)]);
   await sql`insert into key_index (fingerprint, key_set_id)
     select cast(list.value as bigint), cast(lists.key as bigint)
     from ${numberLists(engine, Object.fromEntries(lists))}`.execute(db);
+}
+
+export async function removeKeys({ db }: Tx, watchIds: number[]): Promise<void> {
+  const sets = await db
+    .deleteFrom("key_sets")
+    .where("watch_id", "in", watchIds)
+    .returningAll()
+    .execute();
+  for (const set of sets) {
+    await db
+      .deleteFrom("key_index")
+      .where("fingerprint", "in", fingerprintsOf(unpackKeys(set)))
+      .where("key_set_id", "=", set.id)
+      .execute();
+  }
+}
+
+function fingerprintsOf({ txids, outpoints }: Keys): number[] {
+  return [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])];
 }
 
 function without(keys: Keys, known: Keys): Keys {

@@ -1,9 +1,10 @@
 import { inBatches } from "../base/batches.ts";
 import { type Millis, SECOND } from "../base/clock.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
-import type { Topic } from "../notify/channel.ts";
 import { type Delivery, enqueue, PRIORITY, withdraw } from "../notify/outbox.ts";
+import type { Topic } from "../notify/push/topic.ts";
 import type { Db, Tx } from "../store/store.ts";
+import { announce } from "./announcements.ts";
 import { isOpen, nextReminderAt } from "./rules.ts";
 import { type Notification, wordAlert } from "./texts.ts";
 
@@ -73,6 +74,12 @@ export async function acknowledge(
     PUSH_TOPIC,
     closed.map(({ id }) => id),
   );
+  const more = { by: "the phone" };
+  await announce(
+    tx,
+    closed.map(({ id }) => ({ alertId: id, type: "vault.acknowledged", more })),
+    now,
+  );
   return true;
 }
 
@@ -123,7 +130,11 @@ export const pushTopic: Topic = {
   async delivered(tx, deliveries, now) {
     await tx.db
       .updateTable("alerts")
-      .set((eb) => ({ attempts: eb("attempts", "+", 1), last_sent_at: now }))
+      .set((eb) => ({
+        attempts: eb("attempts", "+", 1),
+        last_sent_at: now,
+        first_sent_at: eb.fn.coalesce("first_sent_at", eb.val(now)),
+      }))
       .where("id", "in", alertsOf(deliveries))
       .execute();
     // An alert has one reminder pending at most, even when a late receipt made a push go twice.

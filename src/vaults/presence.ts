@@ -7,6 +7,7 @@ import { BlockTree } from "../chain/blocks.ts";
 import type { Follower } from "../chain/follower.ts";
 import type { Db, Store, Tx } from "../store/store.ts";
 import { recordHits } from "./alerts.ts";
+import { announce } from "./announcements.ts";
 import { type Alert, wentUnwatched } from "./rules.ts";
 
 interface PresenceParts extends Runtime {
@@ -119,7 +120,12 @@ export class Presence {
       if (kind === "returned") await same.set({ spend: "returned" }).execute();
       if (kind === "missing" && follower.inMempoolAt(alert.txids) === undefined) {
         const present_height = Math.min(alert.present_height, follower.height ?? 0);
-        await same.set({ spend: "missing", present_height }).execute();
+        const gone = await same.set({ spend: "missing", present_height }).returning("id").execute();
+        await announce(
+          tx,
+          gone.map(({ id }) => ({ alertId: id, type: "vault.dropped" })),
+          clock.now(),
+        );
       }
     }
     const dated = new Set(

@@ -29,7 +29,7 @@ export async function charge(tx: Tx, address: Buffer, cost: number, now: Millis)
     .executeTakeFirstOrThrow();
   if (used > TRIGGERS_A_DAY) {
     const message = `triggerTxIds: one address may add ${TRIGGERS_A_DAY} new triggers a day`;
-    throw new Refusal(429, message, (day + 1) * DAY - now);
+    throw new Refusal(429, message, { retryAfter: (day + 1) * DAY - now });
   }
   if (used === cost) await tx.db.deleteFrom("quotas").where("day", "<", day).execute();
   return used - cost;

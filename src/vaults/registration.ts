@@ -4,7 +4,7 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import { type LookBackRequest, requestLookBacks } from "../chain/lookback-queue.ts";
 import { Refusal } from "../http/errors.ts";
-import { admitDevices, type Device } from "../notify/devices.ts";
+import { admitDevices, type Device } from "../notify/push/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import type { Vault } from "./admission.ts";

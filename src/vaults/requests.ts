@@ -1,5 +1,7 @@
 import { z } from "zod";
+import { storable } from "../base/text.ts";
 import { type Hash, isHash } from "../bitcoin/bytes.ts";
+import { expecting } from "../http/fields.ts";
 
 const MAX_VAULTS = 500;
 const MAX_TRIGGERS = 1000;
@@ -7,16 +9,6 @@ const MAX_NAME = 1024;
 
 /** In bytes of JSON. Together they leave room in a push for its text and a name. */
 const MAX_ID = { pushToken: 512, vaultId: 256, walletUUID: 256, watchtowerId: 1024 };
-
-const expecting = (what: string) => ({
-  error: ({ input }: { input?: unknown }) =>
-    input === undefined ? "is missing" : `must be ${what}`,
-});
-
-/** Text as a database can hold it: no NUL, and no half of a surrogate pair. */
-export function storable(text: string): string {
-  return text.toWellFormed().replaceAll("\0", "\uFFFD");
-}
 
 export function normalizeTxid(text: unknown): Hash | undefined {
   const txid = typeof text === "string" ? text.trim().toLowerCase() : undefined;
@@ -37,11 +29,11 @@ function id(field: keyof typeof MAX_ID) {
 }
 
 /** The length is checked before the items, so that a huge list is refused quickly. */
-function list(max: number, items: string) {
+export function list(max: number, items: string) {
   return z.array(z.unknown(), expecting("an array")).max(max, `must hold at most ${max} ${items}`);
 }
 
-const triggers = list(MAX_TRIGGERS, "txids").transform((items, context) => {
+export const triggers = list(MAX_TRIGGERS, "txids").transform((items, context) => {
   const txids = items.map(normalizeTxid);
   const bad = txids.indexOf(undefined);
   if (bad === -1) return [...new Set(txids as Hash[])];
@@ -49,7 +41,7 @@ const triggers = list(MAX_TRIGGERS, "txids").transform((items, context) => {
   return z.NEVER;
 });
 
-const wholeNumber = z.int(expecting("a whole number")).nonnegative("must not be negative");
+export const wholeNumber = z.int(expecting("a whole number")).nonnegative("must not be negative");
 
 const vault = z.object(
   {

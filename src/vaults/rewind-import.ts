@@ -4,20 +4,21 @@ import { groupBy } from "../base/batches.ts";
 import { type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf, SetupError } from "../base/errors.ts";
 import type { Runtime } from "../base/loop.ts";
+import { storable } from "../base/text.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
 import { resumeAt } from "../chain/blocks.ts";
 import { requestLookBacks } from "../chain/lookback-queue.ts";
-import { admitDevices, type Device } from "../notify/devices.ts";
 import { PRIORITY } from "../notify/outbox.ts";
+import { admitDevices, type Device } from "../notify/push/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import { readSetting, type Store, type Tx, takeTurn, writeSetting } from "../store/store.ts";
 import { addSightings } from "./alerts.ts";
 import { claimCommitment } from "./commitments.ts";
 import { addKeys } from "./key-index.ts";
 import { queuePushes } from "./phones.ts";
-import { normalizeTxid, storable } from "./requests.ts";
+import { normalizeTxid } from "./requests.ts";
 import {
   type RewindData,
   type RewindRegistration,
@@ -187,6 +188,8 @@ async function importAlert(
       attempts: row.attemptCount,
       last_sent_at: told ? row.lastAttemptAt * SECOND || firstAt : null,
       acknowledged_at: acknowledged ? now : null,
+      answered_at: acknowledged ? now : null,
+      remind_at: acknowledged ? null : now,
     })
     .returning("id")
     .executeTakeFirstOrThrow();

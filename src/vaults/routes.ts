@@ -1,8 +1,10 @@
 import type { FastifyRequest } from "fastify";
+import { z } from "zod";
 import { isNetworkName, type NetworkName } from "../bitcoin/networks.ts";
+import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import { clientOf, type Server } from "../http/server.ts";
-import { deviceCalled, findDevice } from "../notify/devices.ts";
+import { deviceCalled, findDevice } from "../notify/push/devices.ts";
 import { GroupCommit } from "../store/group-commit.ts";
 import type { Secret } from "../store/secret.ts";
 import { type AdmissionParts, admitVaults } from "./admission.ts";
@@ -52,11 +54,17 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
   }
 
   for (const prefix of ["", "/:networkId"]) {
-    server.get(`${prefix}/generate_204`, (_, reply) => reply.code(204).send());
+    const tags = ["Rewind app"];
+    const params = z.object(prefix ? { networkId: z.string() } : {});
+    server.get(
+      `${prefix}/generate_204`,
+      allow("public", { tags, params, summary: "See that the tower answers" }),
+      (_, reply) => reply.code(204).send(),
+    );
 
     server.post(
       `${prefix}/watchtower/register`,
-      { schema: { body: registerBody } },
+      allow("public", { tags, params, summary: "Register a phone's vaults", body: registerBody }),
       async (request) => {
         const network = networkOf(request);
         const vaults = await admitVaults(parts, network, request.body.vaults);
@@ -70,25 +78,39 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
       },
     );
 
-    server.post(`${prefix}/watchtower/ack`, { schema: { body: ackBody } }, async (request) => {
-      const network = networkOf(request);
-      const { pushToken, vaultId } = request.body;
-      const deviceId = await findDevice(store.db, secret, pushToken);
-      const known =
-        deviceId !== undefined &&
-        // Not grouped: a wait behind registrations could make it close an alert that came later.
-        (await store.write(async (tx) => {
-          const found = await acknowledge(tx, { deviceId, network, vaultId }, clock.now());
-          await deviceCalled(tx, deviceId, clock.now());
-          return found;
-        }));
-      if (known) return "OK";
-      throw new Refusal(404, "vaultId: this pushToken has not registered such a vault");
-    });
+    server.post(
+      `${prefix}/watchtower/ack`,
+      allow("public", {
+        tags,
+        params,
+        summary: "Acknowledge an alert, for this phone alone",
+        body: ackBody,
+      }),
+      async (request) => {
+        const network = networkOf(request);
+        const { pushToken, vaultId } = request.body;
+        const deviceId = await findDevice(store.db, secret, pushToken);
+        const known =
+          deviceId !== undefined &&
+          // Not grouped: a wait behind registrations could make it close an alert that came later.
+          (await store.write(async (tx) => {
+            const found = await acknowledge(tx, { deviceId, network, vaultId }, clock.now());
+            await deviceCalled(tx, deviceId, clock.now());
+            return found;
+          }));
+        if (known) return "OK";
+        throw new Refusal(404, "vaultId: this pushToken has not registered such a vault");
+      },
+    );
 
     server.post(
       `${prefix}/watchtower/notifications`,
-      { schema: { body: notificationsBody } },
+      allow("public", {
+        tags,
+        params,
+        summary: "List a phone's open alerts",
+        body: notificationsBody,
+      }),
       async (request) => {
         const network = networkOf(request);
         const deviceId = await greet(request.body.pushToken);

@@ -1,5 +1,5 @@
 import { DAY, HOUR, MINUTE, type Millis } from "../base/clock.ts";
-import type { Message, Wording } from "../notify/channel.ts";
+import type { Message, Wording } from "../notify/push/topic.ts";
 
 /** An alert as the Rewind app reads it, in a push and in the `notifications` list. */
 export type Notification = {

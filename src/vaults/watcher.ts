@@ -4,6 +4,7 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import { splitOutpoint } from "../bitcoin/transaction.ts";
 import type { SeenTx } from "../chain/source.ts";
 import type { Move, Scene, Verdict, Watcher } from "../chain/watcher.ts";
+import { announceMove } from "../notify/block-events.ts";
 import type { Store, Tx } from "../store/store.ts";
 import { followMove, type Hit, recordHits } from "./alerts.ts";
 import { findMatches } from "./key-index.ts";
@@ -49,9 +50,11 @@ export class VaultWatcher implements Watcher {
     return { record: hits.length > 0 ? record : undefined, undecided: [...undecided] };
   }
 
-  moved(tx: Tx, move: Move): Promise<void> {
+  async moved(tx: Tx, move: Move): Promise<void> {
+    const { network, clock } = this.#parts;
     if (move.rewound) this.#parts.presence().expect();
-    return followMove(tx, this.#parts.network, move);
+    await announceMove(tx, network, move, clock.now());
+    await followMove(tx, network, move, clock.now());
   }
 
   looked(): void {

@@ -18,7 +18,7 @@ const answerSchema = z.object({
 export type RpcCall = [method: string, ...params: unknown[]];
 
 /** The node understood the call, and said no. */
-export class RpcError extends Error {
+class RpcError extends Error {
   readonly code: number;
 
   constructor(method: string, code: number, said: string) {

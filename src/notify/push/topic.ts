@@ -1,6 +1,6 @@
-import type { Millis } from "../base/clock.ts";
-import type { Db, Tx } from "../store/store.ts";
-import type { Delivery } from "./outbox.ts";
+import type { Millis } from "../../base/clock.ts";
+import type { Db, Tx } from "../../store/store.ts";
+import type { Delivery } from "../outbox.ts";
 
 export interface Message {
   title: string;
@@ -35,8 +35,8 @@ export type Outcome =
   | { kind: "failed"; reason: string; recipient?: boolean; perhapsAll?: boolean; tooBig?: boolean }
   | { kind: "unreachable" };
 
-/** A way of reaching people. */
-export interface Channel {
+/** A way of reaching phones. */
+export interface PushService {
   readonly name: string;
   readonly batchSize: number;
   /** Batches that may be under way at once. */

@@ -1,6 +1,6 @@
-import type { Millis } from "../base/clock.ts";
-import type { Secret } from "../store/secret.ts";
-import type { Db, Tx } from "../store/store.ts";
+import type { Millis } from "../../base/clock.ts";
+import type { Secret } from "../../store/secret.ts";
+import type { Db, Tx } from "../../store/store.ts";
 
 export async function findDevice(
   db: Db,

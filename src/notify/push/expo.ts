@@ -5,10 +5,10 @@ import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { Outbound, Reply } from "../../net/outbound.ts";
 import type { Secret } from "../../store/secret.ts";
 import type { Database, Tx } from "../../store/store.ts";
-import type { Channel, Letter, Message, Outcome } from "../channel.ts";
-import { buryDevice, liveTokens } from "../devices.ts";
+import { buryDevice, liveTokens } from "./devices.ts";
 import { readReceipts, readRefusal, readTickets } from "./expo-replies.ts";
 import { Pace } from "./pace.ts";
+import type { Letter, Message, Outcome, PushService } from "./topic.ts";
 
 export const DEFAULT_EXPO_URL = "https://exp.host";
 
@@ -66,7 +66,7 @@ function envelope(to: string, message: Message): Push & Record<string, unknown> 
 }
 
 /** Push notifications to phones, through Expo's service. */
-export class ExpoChannel implements Channel {
+export class Expo implements PushService {
   readonly name = "expo";
 
   readonly concurrency = 6;

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { jsonOf, type Reply } from "../../net/outbound.ts";
-import type { Outcome } from "../channel.ts";
+import type { Outcome } from "./topic.ts";
 
 const verdictSchema = z.object({
   status: z.enum(["ok", "error"]),

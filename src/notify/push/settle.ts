@@ -1,9 +1,9 @@
 import { sql } from "kysely";
-import { groupBy } from "../base/batches.ts";
-import { backoff, MINUTE, type Millis, SECOND } from "../base/clock.ts";
-import type { Tx } from "../store/store.ts";
-import type { Channel, Outcome, Topic } from "./channel.ts";
-import { amend, type Delivery, PRIORITY } from "./outbox.ts";
+import { groupBy } from "../../base/batches.ts";
+import { backoff, MINUTE, type Millis, SECOND } from "../../base/clock.ts";
+import type { Tx } from "../../store/store.ts";
+import { amend, type Delivery, PRIORITY } from "../outbox.ts";
+import type { Outcome, PushService, Topic } from "./topic.ts";
 
 /** Expo asks for this long before a receipt is requested. */
 export const RECEIPT_DELAY: Millis = 15 * MINUTE;
@@ -14,13 +14,13 @@ export interface Result {
 }
 
 export interface Settlement {
-  channel: Channel;
+  channel: PushService;
   topics: Record<string, Topic>;
   now: Millis;
 }
 
 /** When to try again. An outage is retried eagerly; trouble with one recipient less so. */
-export function retryDelay(failures: number, recipientOnly: boolean): Millis {
+function retryDelay(failures: number, recipientOnly: boolean): Millis {
   return backoff(failures, SECOND, recipientOnly ? 15 * MINUTE : 30 * SECOND);
 }
 

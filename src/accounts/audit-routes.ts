@@ -1,0 +1,49 @@
+import { z } from "zod";
+import { allow } from "../http/access.ts";
+import { pageFields, pageOf, pageQuery, time } from "../http/fields.ts";
+import type { Server } from "../http/server.ts";
+import type { AccountParts } from "./accounts.ts";
+import { callerOf } from "./guard.ts";
+
+const entryView = z.object({
+  id: z.int(),
+  at: time,
+  workspaceId: z.int().nullable(),
+  actor: z.string(),
+  action: z.string(),
+  details: z.record(z.string(), z.unknown()),
+  seal: z.string(),
+});
+
+export type AuditEntry = z.infer<typeof entryView>;
+
+export function addAuditRoutes(api: Server, { store }: AccountParts): void {
+  api.get(
+    "/api/audit-log",
+    allow(
+      { role: "viewer", scope: "audit:read" },
+      {
+        tags: ["Members"],
+        summary: "List the changes that were made, the newest first",
+        querystring: pageQuery(50, 500),
+        response: { 200: z.object({ entries: z.array(entryView), ...pageFields }) },
+      },
+    ),
+    async (request) => {
+      const { sight, workspaceId } = callerOf(request);
+      const found = await store.db
+        .selectFrom("audit_log")
+        .select(["id", "at", "workspace_id as workspaceId", "actor", "action", "details", "seal"])
+        .$if(sight !== "all", (query) => query.where("workspace_id", "=", workspaceId))
+        .where("id", "<", request.query.cursor)
+        .orderBy("id", "desc")
+        .limit(request.query.limit + 1)
+        .execute();
+      const [rows, page] = pageOf(found, request.query);
+      return {
+        entries: rows.map((row) => ({ ...row, details: JSON.parse(row.details) })),
+        ...page,
+      };
+    },
+  );
+}

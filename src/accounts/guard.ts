@@ -1,0 +1,104 @@
+import type { FastifyRequest } from "fastify";
+import { type Access, accessOf, ROLES } from "../http/access.ts";
+import { Refusal } from "../http/errors.ts";
+import type { Server } from "../http/server.ts";
+import { inRanges } from "../net/address.ts";
+import type { AccountParts } from "./accounts.ts";
+import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
+import { KEY_PREFIX, liveKeys } from "./keys.ts";
+import { findSession } from "./sessions.ts";
+
+const callers = new WeakMap<FastifyRequest, Caller>();
+
+/** For the handler of a route that is not public. */
+export function callerOf(request: FastifyRequest): Caller {
+  const caller = callers.get(request);
+  if (!caller) throw new Error("a public route asked for its caller");
+  return caller;
+}
+
+/** Checks each request against its route's access, before its body is read. */
+export function addGuard(api: Server, parts: AccountParts): void {
+  api.addHook("onRequest", (request) => admit(request, parts));
+}
+
+/** Throws a `Refusal`. A request that lasts is put through this again, to notice a revocation. */
+export async function admit(request: FastifyRequest, parts: AccountParts): Promise<void> {
+  const access = accessOf(request.routeOptions.schema);
+  if (access === "public") return;
+  if (!access) throw new Error("the route does not say who may call it");
+  const { accountId, credential } = await identify(request, parts);
+  const account = await parts.store.db
+    .selectFrom("accounts")
+    .selectAll()
+    .where("id", "=", accountId)
+    .executeTakeFirstOrThrow();
+  const key = "key" in credential ? credential.key : undefined;
+  const actor = key ? `${account.email} (key ${key.id})` : account.email;
+  const caller = { account, credential, actor, ...(await place(request, parts, account, key)) };
+  authorise(caller, access);
+  callers.set(request, caller);
+}
+
+async function identify(
+  { headers, ip }: FastifyRequest,
+  { store, secret, clock }: AccountParts,
+): Promise<{ accountId: number; credential: Caller["credential"] }> {
+  const bearer = /^Bearer +(\S+)$/i.exec(headers.authorization ?? "")?.[1];
+  const given = String(headers["x-api-key"] || bearer || "");
+  if (!given) throw new Refusal(401, "Send an X-API-Key header, or a bearer token.");
+  if (headers["x-api-key"] || given.startsWith(KEY_PREFIX)) {
+    const keys = liveKeys(store.db, clock.now());
+    const key = await keys.where("digest", "=", secret.digest(given)).executeTakeFirst();
+    if (!key) throw new Refusal(401, "The API key is not valid: unknown, revoked or expired.");
+    if (key.allowed_ips && !inRanges(ip, JSON.parse(key.allowed_ips))) {
+      const code = "ADDRESS_NOT_ALLOWED";
+      throw new Refusal(403, `This key may not be used from ${ip}.`, { code });
+    }
+    return { accountId: key.account_id, credential: { key } };
+  }
+  const session = await findSession(store.db, secret, given, clock.now());
+  if (!session) throw new Refusal(401, "The session is not valid. Sign in again.");
+  return { accountId: session.account_id, credential: { session: session.uid } };
+}
+
+/** A key is tied to its workspace. A session may choose any of which its account is a member. */
+async function place(
+  { headers }: FastifyRequest,
+  { store: { db } }: AccountParts,
+  account: Account,
+  key: Key | undefined,
+): Promise<Pick<Caller, "workspaceId" | "role" | "sight">> {
+  const usual = String((key ?? account).workspace_id);
+  const asked = String(headers["x-workspace-id"] || usual);
+  const workspaceId = /^\d{1,15}$/.test(asked) && (!key || asked === usual) ? Number(asked) : 0;
+  const member = await db
+    .selectFrom("members")
+    .select("role")
+    .where("workspace_id", "=", workspaceId)
+    .where("account_id", "=", account.id)
+    .executeTakeFirst();
+  if (!member)
+    throw new Refusal(404, "X-Workspace-Id: there is no such workspace", { code: "NO_WORKSPACE" });
+  const ownerAtHome = account.is_owner && workspaceId === account.workspace_id;
+  return { workspaceId, role: member.role, sight: ownerAtHome ? "all" : workspaceId };
+}
+
+function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): void {
+  if (role === "owner" && caller.sight !== "all") {
+    throw new Refusal(403, "Only the tower's owner may do this.", { code: "ROLE_TOO_LOW" });
+  }
+  if (role !== "owner" && ROLES.indexOf(caller.role) < ROLES.indexOf(role)) {
+    const message = `This takes the role ${role}, and yours is ${caller.role}.`;
+    throw new Refusal(403, message, { code: "ROLE_TOO_LOW" });
+  }
+  const key = keyOf(caller);
+  if (!key || scope === "any") return;
+  if (scope === "session") {
+    const message = "This takes a session's token, not an API key. Sign in with a password.";
+    throw new Refusal(403, message, { code: "SESSION_REQUIRED" });
+  }
+  if (key.scopes && !JSON.parse(key.scopes).includes(scope)) {
+    throw new Refusal(403, `This key lacks the scope ${scope}.`, { code: "SCOPE_MISSING" });
+  }
+}

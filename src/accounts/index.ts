@@ -1,0 +1,40 @@
+import type { Server } from "../http/server.ts";
+import { addAuditRoutes } from "./audit-routes.ts";
+import { addGuard } from "./guard.ts";
+import { addKeyRoutes } from "./key-routes.ts";
+import { addLoginRoutes } from "./login-routes.ts";
+import { addMemberRoutes } from "./member-routes.ts";
+import { pruneSessions } from "./sessions.ts";
+import { addSignupRoutes, type SignupParts } from "./signup-routes.ts";
+import { pruneThrottles } from "./throttle.ts";
+
+export {
+  type AccountParts,
+  createAccount,
+  emailAddress,
+  findAccount,
+  findOwner,
+  resetAccount,
+  setupToken,
+} from "./accounts.ts";
+export { Audit, verifyAudit } from "./audit.ts";
+export type { AuditEntry } from "./audit-routes.ts";
+export { type Actor, type Caller, held, seen } from "./caller.ts";
+export { admit, callerOf } from "./guard.ts";
+export { countKeys, type KeyView } from "./keys.ts";
+export type { Me } from "./login-routes.ts";
+export type { MemberView } from "./member-routes.ts";
+export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
+export type { AccountView } from "./signup-routes.ts";
+
+export const accountPruners = [pruneSessions, pruneThrottles];
+
+/** Adds the routes of accounts, and the guard over every route of `api`. */
+export function addAccounts(api: Server, parts: SignupParts): void {
+  addGuard(api, parts);
+  addSignupRoutes(api, parts);
+  addLoginRoutes(api, parts);
+  addKeyRoutes(api, parts);
+  addMemberRoutes(api, parts);
+  addAuditRoutes(api, parts);
+}

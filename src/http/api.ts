@@ -1,0 +1,26 @@
+import { accessOf } from "./access.ts";
+import type { Server } from "./server.ts";
+
+/** Adds routes under the conventions of `/api`. One that does not say who may call it is refused. */
+export async function addApi(server: Server, addRoutes: (api: Server) => void): Promise<void> {
+  await server.register(async (api: Server) => {
+    api.addHook("onRoute", ({ url, schema }) => {
+      if (!accessOf(schema)) throw new Error(`${url} does not say who may call it`);
+    });
+    // Many clients label every POST as JSON, whether or not it has a body.
+    const parseJson = api.getDefaultJsonParser("error", "error");
+    api.addContentTypeParser<string>(
+      "application/json",
+      { parseAs: "string" },
+      (request, body, done) =>
+        body === "" ? done(null, undefined) : parseJson(request, body, done),
+    );
+    api.addHook("onRequest", async (_, reply) => {
+      reply.headers({ "cache-control": "no-store", "x-content-type-options": "nosniff" });
+    });
+    api.addHook("preValidation", async (request) => {
+      if (request.body === undefined) request.body = {};
+    });
+    addRoutes(api);
+  });
+}

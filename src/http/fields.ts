@@ -1,0 +1,71 @@
+import { z } from "zod";
+import { storable } from "../base/text.ts";
+import { NETWORK_NAMES } from "../bitcoin/networks.ts";
+
+/** Makes a schema's complaint complete a sentence that begins with the field's name. */
+export const expecting = (what: string) => ({
+  error: ({ input }: { input?: unknown }) =>
+    input === undefined ? "is missing" : `must be ${what}`,
+});
+
+/** A JSON body. A field that we do not know is refused: it may be a misspelt restriction. */
+export function bodyOf<Shape extends z.ZodRawShape>(shape: Shape) {
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === "unrecognized_keys"
+        ? `has a field that is not known: ${issue.keys[0]?.slice(0, 50)}`
+        : "must be a JSON object",
+  });
+}
+
+export function text(longest: number) {
+  return z
+    .string(expecting("a string"))
+    .trim()
+    .min(1, "must not be empty")
+    .max(longest, `must be at most ${longest} characters`)
+    .overwrite(storable);
+}
+
+export function oneOf<const Values extends readonly string[]>(values: Values) {
+  return z.enum(values, expecting(`one of ${values.join(", ")}`));
+}
+
+/** A whole number in a path or a query. */
+export function numeral(least: number, most = Number.MAX_SAFE_INTEGER) {
+  const range = most === Number.MAX_SAFE_INTEGER ? `${least} or more` : `${least} to ${most}`;
+  const complaint = `must be a whole number, ${range}`;
+  return z.coerce.number(complaint).int(complaint).min(least, complaint).max(most, complaint);
+}
+
+export const time = z.number().describe("Milliseconds since 1970");
+export const networkName = oneOf(NETWORK_NAMES);
+export const idParams = z.object({ id: numeral(0) });
+export const deleted = z.object({ deleted: z.int() });
+
+export interface Page {
+  limit: number;
+  /** Lists run from the newest, so a page holds the ids below this. */
+  cursor: number;
+}
+
+export function pageQuery(usual: number, most: number) {
+  return z.object({
+    limit: numeral(1, most).default(usual),
+    cursor: numeral(0)
+      .default(Number.MAX_SAFE_INTEGER)
+      .describe("The `nextCursor` of the page before"),
+  });
+}
+
+export const pageFields = { count: z.int(), nextCursor: z.int().nullable() };
+
+/** Cuts rows that were read with `limit + 1` down to a page. */
+export function pageOf<Row extends { id: number }>(
+  rows: Row[],
+  { limit }: Page,
+): [Row[], { count: number; nextCursor: number | null }] {
+  const page = rows.slice(0, limit);
+  const nextCursor = rows.length > limit ? (page.at(-1)?.id ?? null) : null;
+  return [page, { count: page.length, nextCursor }];
+}

@@ -1,0 +1,45 @@
+import type { Millis } from "../base/clock.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import type { Move } from "../chain/watcher.ts";
+import type { Tx } from "../store/store.ts";
+import { type Event, OF_THE_TOWER } from "./event.ts";
+import { recordEvents } from "./events.ts";
+import { queue } from "./messages.ts";
+
+/** Tells of a move of the best chain, and lets go what was waiting for confirmations. */
+export async function announceMove(
+  tx: Tx,
+  network: NetworkName,
+  { rewound, connected }: Move,
+  now: Millis,
+): Promise<void> {
+  const common = { ...OF_THE_TOWER, at: now, network, body: "" };
+  const events = connected.map(({ hash, height }): Event => {
+    const title = `Block ${height} on ${network}`;
+    return { ...common, type: "block.connected", title, data: { network, hash, height } };
+  });
+  if (rewound) {
+    const data = { network, fromHeight: rewound.to + 1, toHeight: rewound.from };
+    const title = `Blocks ${data.fromHeight} to ${data.toHeight} on ${network} are gone`;
+    events.unshift({ ...common, type: "block.disconnected", title, data });
+    await tx.db
+      .deleteFrom("messages")
+      .where("state", "=", "held")
+      .where("network", "=", network)
+      .where("block_height", ">", rewound.to)
+      .execute();
+  }
+  await recordEvents(tx, events);
+  const ripe = await tx.db
+    .selectFrom("messages")
+    .select("id")
+    .where("state", "=", "held")
+    .where("network", "=", network)
+    .where("release_height", "<=", connected.at(-1)?.height ?? 0)
+    .execute();
+  await queue(
+    tx,
+    ripe.map(({ id }) => id),
+    now,
+  );
+}

@@ -1,0 +1,105 @@
+import { addAbortSignal } from "node:stream";
+import type { Clock } from "../../base/clock.ts";
+import { reasonOf, SetupError } from "../../base/errors.ts";
+import { oneLine } from "../../base/text.ts";
+import { bareHost } from "../../net/address.ts";
+import type { Routes } from "../../net/outbound.ts";
+import type { Secret } from "../../store/secret.ts";
+import type { Channel, Note, Result, Services, Target, Trip } from "./channel.ts";
+import { mail } from "./mail.ts";
+import { ntfy } from "./ntfy.ts";
+import { telegram } from "./telegram.ts";
+import { webhook } from "./webhook.ts";
+
+const MAX_REPLY = 64 * 1024;
+const MAX_URL = 2048;
+
+const BY_SCHEME = new Map<string, Channel>([
+  ["http", webhook],
+  ["https", webhook],
+  ["ntfy", ntfy],
+  ["telegram", telegram],
+  ["mailto", mail],
+]);
+
+export function parseTarget(url: string, services: Services): Target {
+  const channel = BY_SCHEME.get(url.split(":")[0]?.toLowerCase() ?? "");
+  if (!channel) {
+    throw new SetupError("it must begin with http://, https://, ntfy://, telegram:// or mailto:");
+  }
+  if (url.length <= MAX_URL && !/[\s\p{Cc}]/u.test(url)) return channel(url, services);
+  throw new SetupError(`it must be at most ${MAX_URL} characters, without spaces`);
+}
+
+export interface ChannelParts extends Services {
+  routes: Routes;
+  clock: Clock;
+  secret: Secret;
+  allowPrivateTargets?: boolean | undefined;
+  /** Cuts every send short. */
+  signal: AbortSignal;
+}
+
+/** Who a note is for: whether the operator named the target, and what signs for it. */
+export interface Addressee {
+  trusted: boolean;
+  secrets: string[];
+}
+
+/** Every channel, behind one door. */
+export class Channels {
+  readonly #parts: ChannelParts;
+
+  constructor(parts: ChannelParts) {
+    this.#parts = parts;
+  }
+
+  get canMail(): boolean {
+    return this.#parts.smtpUrl !== undefined;
+  }
+
+  parse(url: string): Target {
+    return parseTarget(url, this.#parts);
+  }
+
+  /** One try, which ends in time whatever the receiver does. Never throws. */
+  async send(url: string, note: Note, addressee: Addressee): Promise<Result> {
+    const { routes, signal } = this.#parts;
+    const over = new AbortController();
+    const end = (): void => over.abort();
+    const timer = setTimeout(end, routes.usual.patience);
+    signal.addEventListener("abort", end);
+    try {
+      const target = this.parse(url);
+      const result = await target.send(note, this.#trip(target, addressee, over.signal));
+      if (result.kind === "delivered" || result.status || !over.signal.aborted) return result;
+    } catch (error) {
+      if (!over.signal.aborted) return { kind: "failed", reason: oneLine(reasonOf(error), 200) };
+    } finally {
+      clearTimeout(timer);
+      signal.removeEventListener("abort", end);
+      end();
+    }
+    return { kind: "failed", reason: signal.aborted ? "the tower stopped" : "no reply in time" };
+  }
+
+  #trip(target: Target, addressee: Addressee, signal: AbortSignal): Trip {
+    const { routes, clock, secret, allowPrivateTargets = false } = this.#parts;
+    const trusted = addressee.trusted || allowPrivateTargets || target.host === undefined;
+    return {
+      now: clock.now(),
+      secrets: addressee.secrets,
+      signingSeed: secret.subkey("webhook"),
+      post: (url, body, more) => {
+        const headers = { "content-type": "application/json", ...more };
+        const outbound = routes.to(bareHost(new URL(url)), trusted);
+        return outbound.tell({ url, body, headers, maxBytes: MAX_REPLY, signal });
+      },
+      async dial(host, port) {
+        const socket = await routes.to(host, true).dial(host, port, signal);
+        // Its user may have let go of it by the time that the try is ended.
+        return addAbortSignal(signal, socket).on("error", () => {});
+      },
+    };
+  }
+}

@@ -1,0 +1,49 @@
+import { SetupError } from "../../base/errors.ts";
+import { bareHost, basicAuth, credentialsOf } from "../../net/address.ts";
+import { type Channel, failureOf, isSuccess, type Note } from "./channel.ts";
+import { signatureHeaders } from "./signatures.ts";
+
+/** Standard Webhooks takes these too as signs of a receiver under load. */
+const OVERLOADED = [502, 504];
+
+function bodyOf(note: Note): string {
+  const { id, type, at, eventId, network, data, title, body, reminder, simulation } = note;
+  return JSON.stringify({
+    id,
+    type,
+    // 0watch's name for the type.
+    event: type,
+    timestamp: new Date(at).toISOString(),
+    eventId,
+    network,
+    data,
+    summary: { title, body },
+    reminder,
+    simulation,
+    acknowledgeUrl: note.answerUrl ?? null,
+  });
+}
+
+/** `http(s)://…`: a signed POST of JSON. */
+export const webhook: Channel = (given) => {
+  if (!URL.canParse(given)) throw new SetupError("it is not a valid URL");
+  const url = new URL(given);
+  const credentials = credentialsOf(url);
+  const address = url.origin + url.pathname + url.search;
+  return {
+    kind: "webhook",
+    url: given,
+    shown: credentials ? address : given,
+    label: url.origin,
+    host: bareHost(url),
+    async send(note, trip) {
+      const body = bodyOf(note);
+      const headers = { ...basicAuth(credentials), ...signatureHeaders(note.id, body, trip) };
+      const reply = await trip.post(address, body, headers);
+      if (isSuccess(reply)) return { kind: "delivered", status: reply.status };
+      const failure = failureOf(reply);
+      if (reply.status === 410) return { ...failure, kind: "gone" };
+      return OVERLOADED.includes(reply.status) ? { ...failure, kind: "throttled" } : failure;
+    },
+  };
+};

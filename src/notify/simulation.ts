@@ -1,0 +1,32 @@
+import type { Millis } from "../base/clock.ts";
+import { type Event, OF_THE_TOWER } from "./event.ts";
+import type { EventType } from "./event-types.ts";
+
+const HASH = "00".repeat(32);
+
+/** Placeholders in the shape of each family's real data. */
+const SAMPLES: Record<string, Event["data"]> = {
+  vault: {
+    vaultId: 0,
+    name: "Test",
+    network: "regtest",
+    alertId: 0,
+    txid: HASH,
+    blockHeight: null,
+  },
+  block: { network: "regtest", hash: HASH, height: 0 },
+  tower: { fault: "blind", since: 0, reason: "This is a test." },
+};
+
+/** An event that did not happen, and says so. */
+export function simulated(type: EventType, now: Millis): Event {
+  return {
+    ...OF_THE_TOWER,
+    type,
+    at: now,
+    network: null,
+    title: "A test from Belfry",
+    body: "Nothing is wrong. This channel works, and alerts will reach you here.",
+    data: SAMPLES[type.split(".")[0] ?? ""] ?? {},
+  };
+}

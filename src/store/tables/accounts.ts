@@ -1,0 +1,60 @@
+import type { Generated } from "kysely";
+import type { Millis } from "../../base/clock.ts";
+import type { Flag } from "./columns.ts";
+
+export interface AccountTables {
+  workspaces: { id: Generated<number>; name: string; created_at: Millis };
+
+  accounts: {
+    id: Generated<number>;
+    public_id: string;
+    email: string;
+    password_hash: string;
+    is_owner: Flag;
+    /** The workspace that it started with, and cannot leave. */
+    workspace_id: number;
+    totp_sealed: Uint8Array | null;
+    /** The period of the last code that was accepted. TOTP is off until there is one. */
+    totp_step: number | null;
+    created_at: Millis;
+  };
+
+  members: {
+    workspace_id: number;
+    account_id: number;
+    role: "viewer" | "spender" | "admin";
+    added_at: Millis;
+  };
+
+  sessions: { uid: string; account_id: number; expires_at: Millis };
+
+  api_keys: {
+    id: Generated<number>;
+    account_id: number;
+    workspace_id: number;
+    digest: Uint8Array;
+    prefix: string;
+    name: string | null;
+    owner_email: string;
+    /** JSON lists. Null is no limit. */
+    scopes: string | null;
+    allowed_ips: string | null;
+    expires_at: Millis | null;
+    created_at: Millis;
+    revoked_at: Millis | null;
+  };
+
+  /** Recent guesses at a password, by a keyed digest of who guessed or at what. */
+  throttles: { digest: Uint8Array; tries: number; since: Millis };
+
+  audit_log: {
+    id: Generated<number>;
+    at: Millis;
+    workspace_id: number | null;
+    actor: string;
+    action: string;
+    details: string;
+    /** Covers this entry and the seal before it. */
+    seal: string;
+  };
+}

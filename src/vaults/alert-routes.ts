@@ -1,0 +1,71 @@
+import { z } from "zod";
+import { type AccountParts, type Caller, callerOf, seen } from "../accounts/index.ts";
+import { allow } from "../http/access.ts";
+import { idParams, oneOf, pageFields, pageOf, pageQuery } from "../http/fields.ts";
+import type { Server } from "../http/server.ts";
+import { eventView } from "../notify/event-view.ts";
+import { timelineOf } from "../notify/events.ts";
+import type { Db } from "../store/store.ts";
+import type { NamedAlert } from "./announcements.ts";
+import { answer } from "./answers.ts";
+import { ACT, READ, tags } from "./vault-routes.ts";
+import { type AlertView, alertView, openAlertsOf, viewAlerts, visibleAlerts } from "./views.ts";
+
+const storyView = alertView.extend({ timeline: z.array(eventView) });
+
+export type AlertStory = z.infer<typeof storyView>;
+
+async function findAlert(db: Db, caller: Caller, id: number): Promise<NamedAlert> {
+  const alert = await visibleAlerts(db, caller).where("alerts.id", "=", id).executeTakeFirst();
+  return seen(caller, "alert", alert);
+}
+
+async function storyOf(db: Db, caller: Caller, id: number): Promise<AlertStory> {
+  const [view] = await viewAlerts(db, caller, [await findAlert(db, caller, id)]);
+  return { ...(view as AlertView), timeline: await timelineOf(db, caller.sight, [id]) };
+}
+
+export function addAlertRoutes(api: Server, { store, clock, audit }: AccountParts): void {
+  api.get(
+    "/api/vault-alerts",
+    allow(READ, {
+      tags,
+      summary: "List alerts with their timelines, the newest first",
+      querystring: pageQuery(50, 200).extend({ status: oneOf(["open", "all"]).default("all") }),
+      response: { 200: z.object({ alerts: z.array(storyView), ...pageFields }) },
+    }),
+    async (request) => {
+      const caller = callerOf(request);
+      const { cursor, limit, status } = request.query;
+      const found = await (status === "open" ? openAlertsOf : visibleAlerts)(store.db, caller)
+        .where("alerts.id", "<", cursor)
+        .orderBy("alerts.id", "desc")
+        .limit(limit + 1)
+        .execute();
+      const [rows, page] = pageOf(found, request.query);
+      const events = await timelineOf(store.db, caller.sight, [0, ...rows.map(({ id }) => id)]);
+      const alerts = (await viewAlerts(store.db, caller, rows)).map((alert) => ({
+        ...alert,
+        timeline: events.filter(({ alertId }) => alertId === alert.id),
+      }));
+      return { alerts, ...page };
+    },
+  );
+
+  api.post(
+    "/api/vault-alerts/:id/acknowledge",
+    allow(ACT, {
+      tags,
+      summary: "Answer this alert, and no other",
+      params: idParams,
+      response: { 200: storyView },
+    }),
+    (request) =>
+      store.write(async (tx) => {
+        const caller = callerOf(request);
+        const alert = await findAlert(tx.db, caller, request.params.id);
+        await answer(tx, alert, caller, { audit, now: clock.now() });
+        return storyOf(tx.db, caller, alert.id);
+      }),
+  );
+}

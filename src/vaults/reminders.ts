@@ -1,0 +1,80 @@
+import { DAY, type Millis, SECOND, WEEK } from "../base/clock.ts";
+import { Loop } from "../base/loop.ts";
+import { fanOut, type Listener } from "../notify/fan-out.ts";
+import { hush } from "../notify/messages.ts";
+import { type Db, type Term, type Tx, takeTurn } from "../store/store.ts";
+import { type NamedAlert, namedAlerts, newsOf, reminderOf } from "./announcements.ts";
+import { awaits, partyOf } from "./answers.ts";
+import { nextReminderAt } from "./rules.ts";
+
+const BATCH = 100;
+
+/** The last reminder may be late, after downtime. Beyond this, the alert is history. */
+const STALE: Millis = WEEK + DAY;
+
+const unanswered = (alert: NamedAlert) => (endpoint: Listener) =>
+  awaits(alert, partyOf(alert, endpoint.workspace_id));
+
+function due(db: Db, now: Millis): Promise<NamedAlert[]> {
+  return namedAlerts(db).where("remind_at", "<=", now).orderBy("remind_at").limit(BATCH).execute();
+}
+
+/** Reminds endpoints by the clock, whether or not the last message reached them. */
+export function reminderLoop(term: Term): Loop {
+  const { store, clock } = term;
+  return new Loop(term, {
+    purpose: "queue reminders",
+    period: () => 10 * SECOND,
+    async step() {
+      if ((await due(store.db, clock.now())).length === 0) return;
+      await store.write((tx) => remind(tx, clock.now()));
+      return "again";
+    },
+  });
+}
+
+async function remind(tx: Tx, now: Millis): Promise<void> {
+  await takeTurn(tx, "reminders");
+  const alerts = await due(tx.db, now);
+  const ringing = alerts.filter(
+    (alert) =>
+      (awaits(alert, "holder") || awaits(alert, "tower")) && now - alert.first_detected_at < STALE,
+  );
+  for (const alert of alerts) {
+    const next = ringing.includes(alert) ? nextReminderAt(alert.first_detected_at, now) : undefined;
+    await tx.db
+      .updateTable("alerts")
+      .set({ remind_at: next ?? null, reminders: alert.reminders + 1 })
+      .where("id", "=", alert.id)
+      .execute();
+  }
+  // A channel that is down comes back to the latest reminder, and not to a heap of them.
+  await hush(
+    tx,
+    ringing.map(({ id }) => id),
+  );
+  await fanOut(
+    tx,
+    ringing.map((alert) => ({
+      ...reminderOf(alert, alert.reminders + 1, now),
+      only: unanswered(alert),
+    })),
+  );
+}
+
+/** Tells new `--notify` endpoints of what is ringing now: they may replace ones that did not work. */
+export async function ringOpenAlerts(tx: Tx, endpointIds: number[], now: Millis): Promise<void> {
+  if (endpointIds.length === 0) return;
+  const alerts = await namedAlerts(tx.db)
+    .where("answered_at", "is", null)
+    .where("superseded_at", "is", null)
+    .where("first_detected_at", ">", now - WEEK)
+    .orderBy("alerts.id", "desc")
+    .limit(BATCH)
+    .execute();
+  const only = ({ id }: Listener): boolean => endpointIds.includes(id);
+  await fanOut(
+    tx,
+    alerts.map((alert) => ({ ...newsOf(alert, { type: "vault.triggered" }, now), only })),
+  );
+}

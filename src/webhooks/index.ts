@@ -1,0 +1,16 @@
+import type { Runtime } from "../base/loop.ts";
+import type { Server } from "../http/server.ts";
+import { addDeliveryRoutes, type DeliveryParts } from "./delivery-routes.ts";
+import { addEventRoutes } from "./event-routes.ts";
+import { addSigningRoutes } from "./signing-routes.ts";
+import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
+
+export type { DeliveryView, WebhookView } from "./views.ts";
+
+/** The ways in which a program hears of events: webhooks, a list and a stream. */
+export function addWebhooks(api: Server, parts: WebhookParts & DeliveryParts & Runtime): void {
+  addWebhookRoutes(api, parts);
+  addSigningRoutes(api, parts);
+  addDeliveryRoutes(api, parts);
+  addEventRoutes(api, parts);
+}
