@@ -29,8 +29,12 @@ function packagesAreInstalled() {
 function buildIsFresh() {
   if (!existsSync(PROGRAM)) return false;
   const builtAt = statSync(PROGRAM).mtimeMs;
-  const sources = readdirSync("src", { recursive: true }).map((name) => join("src", name));
-  return [...sources, "tsconfig.json"].every((path) => statSync(path).mtimeMs <= builtAt);
+  const sources = ["src", "web"].flatMap((folder) =>
+    readdirSync(folder, { recursive: true }).map((name) => join(folder, name)),
+  );
+  return [...sources, "tsconfig.json", "vite.config.ts"].every(
+    (path) => statSync(path).mtimeMs <= builtAt,
+  );
 }
 
 if (!packagesAreInstalled()) {
@@ -38,6 +42,8 @@ if (!packagesAreInstalled()) {
 }
 if (process.argv.includes("--force") || !buildIsFresh()) {
   rmSync("dist", { recursive: true, force: true });
+  // The program comes last, so that a build that failed half way is never taken for a fresh one.
+  run(process.execPath, ["node_modules/vite/bin/vite.js", "build", "--config", "vite.config.ts"]);
   run(process.execPath, ["node_modules/typescript/bin/tsc"]);
   chmodSync(PROGRAM, 0o755);
 }

@@ -1,0 +1,110 @@
+import type { JSX } from "preact";
+import { call } from "../api.ts";
+import { useList } from "../data.ts";
+import { Badge, Card, ShownOnce, When } from "../parts/basics.tsx";
+import { Action, Choices, Field, Form, type Values } from "../parts/forms.tsx";
+import { Table } from "../parts/table.tsx";
+import type { DeliveryView, WebhookView } from "../types.ts";
+import type { PageProps } from "./page.ts";
+
+const STATES = {
+  active: <Badge tone="good">Active</Badge>,
+  inactive: <Badge tone="plain">Paused</Badge>,
+  suspended: <Badge tone="bad">Suspended</Badge>,
+};
+
+const EVENTS = {
+  "vault.triggered": "A vault being opened",
+  "tower.*": "Faults of the tower",
+  "vault.*": "All else about vaults",
+  "block.*": "Every block",
+};
+
+async function add({ url, description }: Values, all: FormData): Promise<JSX.Element | string> {
+  const body = { url, description, events: all.getAll("events") };
+  const { kind, secret } = await call<WebhookView & { secret: string }>("POST", "webhooks", body);
+  if (kind === "webhook") return <ShownOnce what="signing secret" text={secret} />;
+  return "It is added. Now send it a test.";
+}
+
+async function test(id: number): Promise<string> {
+  const { status, error } = await call<DeliveryView>("POST", `webhooks/${id}/simulate`);
+  if (status === "delivered") return "The test was delivered.";
+  throw new Error(`The test did not arrive: ${error}.`);
+}
+
+function actionsOf({ id, status, editable, workspaceId }: WebhookView): JSX.Element {
+  const active = status === "active";
+  const change = { status: active ? "inactive" : "active" };
+  return (
+    <>
+      {(editable || workspaceId === null) && <Action act={() => test(id)}>Send a test</Action>}
+      {editable && (
+        <>
+          <Action act={async () => void (await call("PATCH", `webhooks/${id}`, change))}>
+            {active ? "Pause" : "Resume"}
+          </Action>
+          <Action
+            ask="Delete this channel and its deliveries? It would get no more alerts."
+            act={async () => void (await call("DELETE", `webhooks/${id}`))}
+          >
+            Delete
+          </Action>
+        </>
+      )}
+    </>
+  );
+}
+
+export function Channels({ me, overview }: PageProps): JSX.Element {
+  const channels = useList<WebhookView>("webhooks?limit=50", "webhooks");
+  const admin = me.role === "admin";
+  const hint = (
+    <>
+      <code>ntfy://topic</code>, <code>telegram://bot-token/chat-id</code>, a webhook's{" "}
+      <code>https://</code> URL, or <code>mailto:address</code>
+      {overview?.mail ? "." : " once the tower has an --smtp-url."}
+    </>
+  );
+  return (
+    <>
+      <Card title="Where alerts go">
+        <Table
+          list={channels}
+          empty={`There is no channel yet. ${admin ? "Add one below" : "Ask an admin to add one"} that a thief with your phone could not read.`}
+          keyOf={({ id }) => id}
+          columns={{
+            Channel: ({ url, description, workspaceId }) => (
+              <>
+                <bdi>{workspaceId === null ? "From --notify" : description}</bdi>
+                <code class="line">{url}</code>
+              </>
+            ),
+            State: ({ status, statusReason }) => (
+              <>
+                {STATES[status]} {statusReason}
+              </>
+            ),
+            Events: ({ events }) => events.join(", "),
+            "Last delivery": ({ lastDeliveredAt }) => <When at={lastDeliveredAt} />,
+          }}
+          actions={admin ? actionsOf : undefined}
+        />
+      </Card>
+      {admin && (
+        <Card title="Add a channel">
+          <Form submit="Add it" send={add}>
+            <Field label="URL" name="url" hint={hint} required />
+            <Field label="Description" name="description" />
+            <Choices
+              label="Tell it of"
+              name="events"
+              options={EVENTS}
+              chosen={["vault.triggered", "tower.*"]}
+            />
+          </Form>
+        </Card>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,35 @@
+import type { JSX } from "preact";
+import { Account } from "./account.tsx";
+import { Alerts } from "./alerts.tsx";
+import { Audit } from "./audit.tsx";
+import { Channels } from "./channels.tsx";
+import { Deliveries } from "./deliveries.tsx";
+import { Home } from "./home.tsx";
+import { Keys } from "./keys.tsx";
+import { Members } from "./members.tsx";
+import { Networks } from "./networks.tsx";
+import type { PageProps } from "./page.ts";
+import { Vaults } from "./vaults.tsx";
+
+export interface Page {
+  /** What follows `#` in its URL. */
+  name: string;
+  title: string;
+  View(props: PageProps): JSX.Element;
+}
+
+export const HOME: Page = { name: "overview", title: "Overview", View: Home };
+
+/** In the order of the menu. */
+export const PAGES: Page[] = [
+  HOME,
+  { name: "alerts", title: "Alerts", View: Alerts },
+  { name: "vaults", title: "Vaults", View: Vaults },
+  { name: "networks", title: "Networks", View: Networks },
+  { name: "channels", title: "Channels", View: Channels },
+  { name: "deliveries", title: "Deliveries", View: Deliveries },
+  { name: "keys", title: "API keys", View: Keys },
+  { name: "members", title: "Members", View: Members },
+  { name: "audit", title: "Audit log", View: Audit },
+  { name: "account", title: "Account", View: Account },
+];

@@ -1,0 +1,95 @@
+import type { JSX } from "preact";
+import { call } from "../api.ts";
+import { useList } from "../data.ts";
+import { Card, When } from "../parts/basics.tsx";
+import { Action, Field, Form, NewPassword, type Values } from "../parts/forms.tsx";
+import { Table } from "../parts/table.tsx";
+import type { AccountView, MemberView } from "../types.ts";
+import type { PageProps } from "./page.ts";
+
+const ROLES = {
+  viewer: "Viewer: sees everything here",
+  spender: "Spender: also adds vaults and answers alerts",
+  admin: "Admin: also manages channels and members",
+};
+
+export function Members({ me }: PageProps): JSX.Element {
+  const members = useList<MemberView>("members", "members");
+  const admin = me.role === "admin";
+
+  async function grant({ email, role }: Values): Promise<string> {
+    const known = members.data?.find((one) => one.email === email?.toLowerCase());
+    if (known) await call("PUT", `members/${known.accountId}`, { role });
+    else await call("POST", "members", { email, role });
+    return `${email} now has the role ${role}.`;
+  }
+
+  function removalOf({ accountId, email, founder }: MemberView): JSX.Element | null {
+    const self = accountId === me.accountId;
+    if (founder || !(admin || self)) return null;
+    return (
+      <Action
+        ask={`Take ${email} out of this workspace, and revoke their keys to it?`}
+        act={async () => void (await call("DELETE", `members/${accountId}`))}
+      >
+        {self ? "Leave" : "Remove"}
+      </Action>
+    );
+  }
+
+  return (
+    <>
+      <Card title="This workspace">
+        <Table
+          list={members}
+          empty="It has no members."
+          keyOf={({ accountId }) => accountId}
+          columns={{
+            Email: ({ email }) => email,
+            Role: ({ role, founder }) => (founder ? `${role}, founder` : role),
+            Added: ({ addedAt }) => <When at={addedAt} />,
+          }}
+          actions={removalOf}
+        />
+      </Card>
+      {admin && (
+        <Card title="Add a member, or change a role">
+          <Form submit="Give the role" send={grant}>
+            <Field
+              label="Member's email"
+              name="email"
+              type="email"
+              hint="They need an account on this tower, which its owner can make."
+              required
+            />
+            <Field label="Role" name="role" options={ROLES} />
+          </Form>
+        </Card>
+      )}
+      {me.owner && me.workspaceId === me.workspaces[0]?.id && <Accounts />}
+    </>
+  );
+}
+
+function Accounts(): JSX.Element {
+  const make = (values: Values): Promise<string> =>
+    call("POST", "accounts", values).then(() => `${values.email} can sign in now.`);
+  return (
+    <Card title="Every account on this tower">
+      <Table
+        list={useList<AccountView>("accounts?limit=25", "accounts")}
+        empty="There are no more."
+        keyOf={({ accountId }) => accountId}
+        columns={{
+          Email: ({ email, owner }) => (owner ? `${email}, the owner` : email),
+          Workspace: ({ workspaceId }) => workspaceId,
+          Made: ({ createdAt }) => <When at={createdAt} />,
+        }}
+      />
+      <Form submit="Make an account" send={make}>
+        <Field label="New account's email" name="email" type="email" required />
+        <NewPassword label="Its first password" />
+      </Form>
+    </Card>
+  );
+}
