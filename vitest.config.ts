@@ -1,8 +1,8 @@
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
-const BEHAVIOUR =
-  "alerts,commitments,delivery,following,health,model,node,pool,protocol,pruning,rewind-import,source-contract,stream";
+const BEHAVIOUR = `access accounts alerts audit commitments delivery events following health model
+  node notify pool protocol pruning rewind-import source-contract stream vault-api webhooks`;
 
 const common = { testTimeout: 240_000, hookTimeout: 60_000, setupFiles: "test/support/setup.ts" };
 
@@ -15,7 +15,7 @@ export default defineConfig({
         test: {
           ...common,
           name: "postgres",
-          include: [`test/{${BEHAVIOUR}}.test.ts`],
+          include: BEHAVIOUR.split(/\s+/).map((name) => `test/${name}.test.ts`),
           env: { TEST_DATABASE: "postgres" },
         },
       },

@@ -1,11 +1,10 @@
 import { expect, test } from "vitest";
 import { DAY } from "../src/base/clock.ts";
 import { BlockTree, blockPruner } from "../src/chain/blocks.ts";
-import { recordEvent } from "../src/notify/events.ts";
 import { startTower } from "./support/tower.ts";
 
 test("old deliveries, events and superseded alerts go; watches and open alerts stay", async () => {
-  const { chain, phone, newPhone, expo, tower, clock, pass, settle, until } = await startTower();
+  const { chain, phone, newPhone, expo, tower, pass, settle, until } = await startTower();
   const count = async (table) =>
     (await tower.store.db.selectFrom(table).selectAll().execute()).length;
   const [opened, waiting] = [
@@ -21,15 +20,20 @@ test("old deliveries, events and superseded alerts go; watches and open alerts s
   chain.mineEmpty(3);
   await settle();
   chain.mine([opened.trigger]);
-  const event = { type: "tower.recovered", at: clock.now(), network: "regtest", data: {} };
-  await tower.store.write((tx) => recordEvent(tx, event));
+  await settle();
+  const events = await count("events");
+  expect(events).toBeGreaterThan(0);
 
   await pass(29 * DAY);
   await pass(DAY / 2);
-  expect([await count("outbox"), await count("events"), await count("alerts")]).toEqual([4, 1, 4]);
+  expect([await count("outbox"), await count("events"), await count("alerts")]).toEqual([
+    4,
+    events,
+    4,
+  ]);
   await pass(59 * DAY);
   await until(async () => (await count("outbox")) === 1);
-  expect([await count("events"), await count("alerts")]).toEqual([1, 4]);
+  expect([await count("events"), await count("alerts")]).toEqual([events, 4]);
   await pass(2 * DAY);
   await until(async () => (await count("events")) + (await count("alerts")) === 2);
 

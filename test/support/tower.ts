@@ -75,13 +75,15 @@ export async function startTower(options = {}) {
       await clock.until(async () => {
         const { db } = running.store;
         const lookBack = await db.selectFrom("lookbacks").select("id").executeTakeFirst();
+        const due = db.selectFrom("alerts").select("id").where("remind_at", "<=", clock.now());
+        const reminder = await due.executeTakeFirst();
         const push = await db
           .selectFrom("outbox")
           .select("id")
           .where("state", "in", ["waiting", "sent"])
           .where((eb) => eb.or([eb("due_at", "<=", clock.now()), eb("lease", "is not", null)]))
           .executeTakeFirst();
-        return !lookBack && !push;
+        return !lookBack && !reminder && !push;
       });
     },
 

@@ -1,0 +1,146 @@
+import { Validator } from "@seriousme/openapi-schema-validator";
+import { expect, test } from "vitest";
+import { SCOPES } from "../src/http/access.ts";
+import { Client, claim, invite, signUp, withKey } from "./support/api.ts";
+import { Hook } from "./support/services.ts";
+import { started } from "./support/stage.ts";
+import { startTower } from "./support/tower.ts";
+
+// Both lists are written out, so that a route cannot open itself up unnoticed.
+const PUBLIC = [
+  "GET /api/health",
+  "GET /api/openapi.json",
+  "GET /api/webhooks/signing-key",
+  "GET /readyz",
+  "POST /api/auth/login",
+  "POST /api/auth/setup",
+  "POST /api/auth/signup",
+];
+const REWINDS = /^\w+ (\/\{networkId\})?\/(generate_204|watchtower\/(register|ack|notifications))$/;
+const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|webhooks\/\{id\}\/verify)/;
+
+/** For routes that would refuse an empty body before they look at the id. */
+const BODIES = {
+  "POST /api/webhooks/{id}/verify": { signature: "", notificationPayload: "" },
+  "PUT /api/members/{accountId}": { role: "viewer" },
+};
+
+/** A workspace with one of everything, and the id of each by its collection. */
+async function furnish(world, admin) {
+  const hook = await started(new Hook());
+  const webhook = await admin.post("webhooks", { url: `${hook.url}/private`, events: ["*"] });
+  const vault = await admin.watch(world.chain.newVault(), "private");
+  world.chain.broadcast(vault.trigger);
+  await world.settle();
+  const member = await signUp(world, "private");
+  await invite(admin, member, "spender");
+  return {
+    vaults: vault.id,
+    "vault-alerts": (await admin.get("vault-alerts")).alerts[0].id,
+    webhooks: webhook.id,
+    deliveries: (await admin.get("deliveries")).deliveries[0].id,
+    keys: admin.key.id,
+    members: member.accountId,
+  };
+}
+
+async function operationsOf(world) {
+  const { paths } = await new Client(world).get("openapi.json?operator=true");
+  return Object.entries(paths).flatMap(([path, operations]) =>
+    Object.entries(operations).map(([verb, operation]) => {
+      const method = verb.toUpperCase();
+      return { method, path, name: `${method} ${path}`, access: operation["x-access"] };
+    }),
+  );
+}
+
+test("every route holds against a stranger, another workspace, a viewer and a narrow key", async () => {
+  const world = await startTower({ openSignup: true, allowPrivateTargets: true });
+  await claim(world);
+  const [alice, bob, carol] = await Promise.all(
+    ["alice", "bob", "carol"].map((name) => signUp(world, name)),
+  );
+  const ids = await furnish(world, alice);
+  const viewer = await invite(alice, carol, "viewer");
+  const narrow = {};
+  for (const scope of SCOPES) {
+    const scopes = SCOPES.filter((other) => other !== scope);
+    narrow[scope] = withKey(world, (await alice.post("keys", { scopes })).apiKey);
+  }
+  const changes = async () =>
+    (await alice.get("audit-log")).entries.filter(({ actor }) => actor !== carol.email);
+  const before = await changes();
+
+  const operations = await operationsOf(world);
+  const open = operations.filter(({ access }) => access === "public");
+  const names = open.map(({ name }) => name).filter((name) => !REWINDS.test(name));
+  expect(names.sort()).toEqual(PUBLIC);
+  const guarded = operations.filter((one) => !open.includes(one));
+  expect(guarded.length).toBeGreaterThan(35);
+  guarded.sort((a, b) => a.name.includes("logout") - b.name.includes("logout"));
+
+  for (const { method, path, name, access } of guarded) {
+    const route = path.replace("/api/", "").replace(/\{\w+\}/, () => ids[path.split("/")[2]]);
+    expect(route, `${name} needs something in furnish()`).not.toContain("undefined");
+    const attempt = async (client) => {
+      if (!path.endsWith("/stream")) return client.call(method, route, BODIES[name]);
+      const stream = await client.stream(route);
+      stream.close();
+      return stream;
+    };
+    const status = async (client) => (await attempt(client)).status;
+
+    expect(await status(new Client(world)), name).toBe(401);
+    expect(await status(withKey(world, `owk_${"0".repeat(48)}`)), name).toBe(401);
+    expect(await status(bob.with(viewer.headers).with(bob.headers)), name).toBe(404);
+    if (narrow[access.scope]) expect(await status(narrow[access.scope]), name).toBe(403);
+    if (access.scope === "session") expect(await status(narrow["keys:read"]), name).toBe(403);
+
+    const his = await attempt(bob);
+    if (access.role === "owner") expect(his.status, name).toBe(403);
+    else if (path.includes("{")) expect(his.status, name).toBe(404);
+    else expect(JSON.stringify(his.body ?? ""), name).not.toMatch(/private|alice/);
+
+    const hers = await attempt(viewer);
+    if (access.role === "owner") expect(hers.status, name).toBe(403);
+    else if (method === "GET") expect(hers.status, name).toBe(200);
+    else if (!VIEWERS_OWN.test(name)) expect(hers.status, name).toBe(403);
+    // Whoever can read a channel can answer its alerts.
+    expect(JSON.stringify(hers.body ?? ""), name).not.toMatch(/\/private|\/answer\/|whsec_/);
+  }
+  expect(await changes()).toEqual(before);
+});
+
+test("the owner sees every workspace and every phone, but changes only their own", async () => {
+  const world = await startTower({ openSignup: true, allowPrivateTargets: true });
+  const [owner, alice] = [await claim(world), await signUp(world, "alice")];
+  const ids = await furnish(world, alice);
+  await world.phone.watch(world.chain.newVault());
+  expect((await owner.get("vaults")).vaults.map(({ name }) => name)).toEqual([
+    "Savings #1",
+    "private",
+  ]);
+  for (const collection of ["vaults", "webhooks", "keys"]) {
+    expect((await owner.call("DELETE", `${collection}/${ids[collection]}`)).status).toBe(403);
+  }
+  const guest = await invite(owner, alice, "admin");
+  expect((await guest.get("vaults")).count).toBe(0);
+  expect((await guest.call("GET", "accounts")).status).toBe(403);
+});
+
+test("the document is valid OpenAPI 3.1, without the operator's routes unless asked", async () => {
+  const world = await startTower({ settled: false });
+  const stranger = new Client(world);
+  const [usual, whole] = [
+    await stranger.get("openapi.json"),
+    await stranger.get("openapi.json?operator=true"),
+  ];
+  for (const document of [usual, whole]) {
+    const validator = new Validator();
+    expect(await validator.validate(document)).toEqual({ valid: true });
+    expect(validator.version).toBe("3.1");
+  }
+  expect(Object.keys(whole.paths).filter((path) => !usual.paths[path])).toEqual(["/api/accounts"]);
+  const { schema } = usual.paths["/api/vaults"].post.requestBody.content["application/json"];
+  expect(schema.required).toEqual(["network", "name"]);
+});

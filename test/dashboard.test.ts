@@ -1,0 +1,180 @@
+import { TOTP } from "otpauth";
+import { expect, test } from "vitest";
+import { verdictOf } from "../web/src/verdict.ts";
+import { claim, PASSWORD } from "./support/api.ts";
+import { inspect, openPage, testWithChromium } from "./support/browser.ts";
+import { eventually } from "./support/clock.ts";
+import { launch, programStage } from "./support/program.ts";
+import { Hook } from "./support/services.ts";
+import { started } from "./support/stage.ts";
+
+const SETUP_LINK = /http\S+#setup=\w+/;
+const CREDENTIALS = { Email: "owner@example.com", Password: PASSWORD };
+
+testWithChromium("from the set-up link to an acknowledged alert", async () => {
+  const { chain, esplora, serve } = await programStage();
+  const [run, page, hook] = await Promise.all([serve(), openPage(), started(new Hook())]);
+  await page.goto((await run.printed(SETUP_LINK))[0]);
+  await inspect(page, "set-up");
+  await page.submit({ ...CREDENTIALS, Password: "short" }, "Make my account");
+  await page.shows("password: must be at least 10 characters");
+  await page.submit({ Password: PASSWORD }, "Make my account");
+  await page.shows("Nothing is being watched yet");
+  await page.shows(run.url);
+  await inspect(page, "empty");
+
+  const vault = chain.newVault();
+  const name = "<img src=x> Savings";
+  await page.getByRole("link", { name: "Add a vault" }).click();
+  const triggers = vault.triggers.map(({ txid }) => txid).join("\n");
+  await page.submit({ Name: name, "Trigger transactions": triggers }, "Watch it");
+  await page.shows("Nobody would be told of a theft");
+  await page.visit("Channels");
+  await page.submit({ URL: hook.target }, "Add it");
+  await page.shows(/^whsec_/);
+  await page.push("Send a test");
+  await page.shows("The test was delivered.");
+  await inspect(page, "channel-added");
+  await page.visit("Overview");
+  await page.shows("You are protected");
+
+  hook.intercept = (_, response) => response.writeHead(410).end();
+  chain.broadcast(vault.trigger);
+  await page.getByRole("heading", { name: "A vault is being opened" }).waitFor();
+  chain.mine();
+  await page.getByRole("listitem").getByText(`“${name}” is in block 11`).waitFor();
+  await page.visit("Deliveries");
+  await page.shows("HTTP 410");
+  await inspect(page, "delivery-failed");
+  hook.intercept = undefined;
+  await page.push("Replay");
+  const { link } = await eventually(() => hook.messages[1]);
+
+  await page.visit("Overview");
+  await page.getByRole("button", { name: "Acknowledge" }).waitFor();
+  for (let presses = 0; presses < 3; presses++) {
+    if ((await page.evaluate("document.activeElement.textContent")) === "Acknowledge") break;
+    await page.keyboard.press("Tab");
+  }
+  await page.keyboard.press("Enter");
+  await page.shows("You are protected");
+  expect(await (await fetch(link)).text()).toContain("<h1>Acknowledged");
+
+  await esplora.stop();
+  await page.shows("Cannot see the regtest chain");
+  await run.kill();
+  await page.shows("Cannot tell whether you are protected");
+  expect(page.faults).toEqual([]);
+});
+
+testWithChromium(
+  "keys, members and TOTP are managed; signed out, nothing private shows",
+  async () => {
+    const { chain, phone, serve } = await programStage();
+    const [run, page] = await Promise.all([serve(), openPage()]);
+    const owner = await claim(run, (await run.printed(SETUP_LINK))[0]);
+    await owner.watch(chain.newVault(), "Inheritance");
+    await phone.watch(chain.newVault());
+    const reply = await page.goto(`${run.url}/#vaults`);
+    expect(reply.headers()["content-security-policy"]).toMatch(/^default-src 'none'(?!.*unsafe)/);
+    await page.submit(CREDENTIALS, "Sign in");
+    await page.shows("Savings #1");
+
+    await page.visit("API keys");
+    await page.getByLabel("vaults:read").check();
+    await page.submit({ Name: "Monitor", "Allowed addresses": "192.0.2.0/24, ::1" }, "Make it");
+    await page.shows("Monitor");
+    await page.push("Revoke");
+    await page.shows("Revoked");
+    expect((await owner.get("keys")).keys[0]).toMatchObject({
+      ...{ scopes: ["vaults:read"], allowedIps: ["192.0.2.0/24", "::1"] },
+      revokedAt: expect.any(Number),
+    });
+
+    await page.visit("Members");
+    const bob = "bob@example.com";
+    const account = { "New account's email": bob, "Its first password": PASSWORD };
+    await page.submit(account, "Make an account");
+    await page.shows("can sign in now");
+    await page.submit({ "Member's email": bob }, "Give the role");
+    await page.shows("now has the role viewer");
+    await page.visit("Account");
+    await page.getByLabel("Password", { exact: true }).last().fill(PASSWORD);
+    await page.push("Set it up");
+    const totp = new TOTP({ secret: await page.locator(".copyable code").textContent() });
+    await page.submit({ "Authenticator code": totp.generate() }, "Turn it on");
+    await page.shows("It is on");
+
+    await page.push("Sign out");
+    await page.submit(CREDENTIALS, "Sign in");
+    await page.shows("Now add the code");
+    expect(await page.content()).not.toMatch(/Inheritance|Savings|bob@|regtest/);
+    await page.submit(
+      { "Authenticator code": totp.generate({ timestamp: Date.now() + 30_000 }) },
+      "Sign in",
+    );
+    await page.push("Sign out");
+
+    await page.submit({ ...CREDENTIALS, Email: bob }, "Sign in");
+    await page.visit("Vaults");
+    await page.shows("No vault is watched");
+    await page.getByLabel("Workspace").selectOption(String(owner.workspaceId));
+    await page.shows("Inheritance");
+    expect(await page.content()).not.toMatch(/Savings|Stop watching|Add a vault/);
+
+    await page.goto(`${run.url}/api/docs`);
+    await page.shows("/api/webhooks/{id}/rotate-secret");
+    expect(page.faults).toEqual([]);
+  },
+);
+
+testWithChromium("the demo stays open, and each page suits a desk and a phone", async () => {
+  const [run, page] = [launch(["demo"]), await openPage()];
+  await page.goto((await run.printed(/http\S+#session=\S+(?=\n)/))[0]);
+  await page.shows("is in block 12");
+  expect(page.url()).not.toContain("session");
+  const titles = await page.getByRole("navigation").getByRole("link").allTextContents();
+  expect(titles).toContain("Audit log");
+  for (const [colorScheme, width] of [
+    ["light", 1200],
+    ["dark", 360],
+  ]) {
+    await page.emulateMedia({ colorScheme });
+    await page.setViewportSize({ width, height: 800 });
+    for (const title of titles) {
+      await page.visit(title);
+      await inspect(page, `${colorScheme}-${title}`);
+    }
+  }
+  expect(page.faults).toEqual([]);
+  expect(await run.kill("SIGINT")).toBe(0);
+});
+
+testWithChromium("an alert's link is answered by its button, without JavaScript", async () => {
+  const { chain, phone, flags, serve } = await programStage();
+  const [page, hook] = await Promise.all([
+    openPage({ javaScriptEnabled: false }),
+    started(new Hook()),
+  ]);
+  await serve([...flags, "--notify", hook.target]);
+  chain.broadcast((await phone.watch(chain.newVault())).trigger);
+  await page.goto((await eventually(() => hook.messages[0])).link);
+  await page.push("Acknowledge");
+  await page.shows("The reminders have stopped");
+  expect(page.faults).toEqual([]);
+});
+
+test.each([
+  [{}, [], "good"],
+  [{ openAlerts: 1 }, [], "bad"],
+  [{}, ["Cannot see the bitcoin chain."], "bad"],
+  [{ unwatchedNetworks: ["tape"] }, [], "bad"],
+  [{ channels: { ringing: 0, failing: 0 } }, [], "bad"],
+  [{ channels: { ringing: 0, failing: 0 }, phoneVaults: 2 }, [], "warn"],
+  [{ channels: { ringing: 1, failing: 1 } }, [], "warn"],
+  [{ vaults: 0, phoneVaults: 0 }, [], "plain"],
+])("the verdict on %j and %j is %s", (changes, problems, tone) => {
+  const counts = { vaults: 2, phoneVaults: 1, openAlerts: 0, channels: { ringing: 1, failing: 0 } };
+  const overview = { ...counts, networks: ["bitcoin"], unwatchedNetworks: [], ...changes };
+  expect(verdictOf(overview, { problems }).tone).toBe(tone);
+});
