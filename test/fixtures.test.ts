@@ -2,12 +2,15 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
 import { expect, test } from "vitest";
+import { verifyAudit } from "../src/accounts/index.ts";
 import { HOUR } from "../src/base/clock.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
 import { PracticeChain } from "../src/demo/index.ts";
 import { SCHEMA_VERSION } from "../src/store/migrate.ts";
 import { restore } from "../src/store/restore.ts";
+import { Secret } from "../src/store/secret.ts";
 import { FIXTURE_KEY, fixtureStory } from "./fixtures/story.js";
+import { Client, withKey } from "./support/api.ts";
 import { TestClock } from "./support/clock.ts";
 import { newDatabase, testWithPostgres } from "./support/database.ts";
 import { ROOT } from "./support/needs.ts";
@@ -39,13 +42,13 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
   for (const [way, check, install] of WAYS) {
     check(`schema ${version} opens whole ${way}`, async () => {
       const fixture = join(ROOT, `test/fixtures/schema-${version}`);
-      const { counts, notifications } = JSON.parse(
+      const { counts, notifications, owner } = JSON.parse(
         readFileSync(join(fixture, "expected.json"), "utf8"),
       );
       const chain = new PracticeChain();
       const { open, answered, waiting } = fixtureStory(chain);
       const database = way.includes("PostgreSQL") ? await newDatabase() : undefined;
-      const { phone, tower, pass } = await startTower({
+      const world = await startTower({
         chain,
         database,
         clock: new TestClock(notifications[0].firstDetectedAt * 1000 + HOUR),
@@ -53,6 +56,15 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
         before: ({ folder }) => install(fixture, { folder, database }),
       });
 
+      const { phone, tower, pass } = world;
+      if (owner) {
+        for (const [path, read] of Object.entries(owner.reads)) {
+          expect(await withKey(world, owner.apiKey).get(path), path).toMatchObject(read);
+        }
+        await new Client(world).post("auth/login", owner.login);
+        const secret = new Secret(Buffer.from(FIXTURE_KEY, "hex"));
+        expect(await verifyAudit(tower.store.db, secret)).toMatchObject({ intact: true });
+      }
       for (const table of [
         "devices",
         "watches",

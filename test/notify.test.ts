@@ -144,3 +144,17 @@ test("a --notify that replaces a dead one hears at once of what is ringing", asy
   expect(mended.bodies).toMatchObject([{ data: { txid: vault.trigger.txid } }]);
   expect(hook.tries).toBe(tries);
 });
+
+test("--notify hears of a database that has failed for a minute, and of its return", async () => {
+  const { tower, hook, until, clock } = await personalTower();
+  const { db } = tower.store;
+  const failedAt = clock.now();
+  await db.schema.alterTable("outbox").renameTo("mislaid").execute();
+  expect(await until(() => hook.bodies[0])).toMatchObject({
+    type: "tower.degraded",
+    data: { fault: "database" },
+  });
+  expect(clock.now() - failedAt).toBeGreaterThanOrEqual(MINUTE);
+  await db.schema.alterTable("mislaid").renameTo("outbox").execute();
+  expect(await until(() => hook.bodies[1])).toMatchObject({ type: "tower.recovered" });
+});

@@ -12,7 +12,10 @@ export function duration(millis: number): string {
 }
 
 export function moment(at: number): string {
-  return new Date(at).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+  const date = new Date(at);
+  const year = date.getFullYear() === new Date().getFullYear() ? undefined : "numeric";
+  const time = { hour: "numeric", minute: "2-digit", second: "2-digit" } as const;
+  return date.toLocaleString(undefined, { year, month: "short", day: "numeric", ...time });
 }
 
 export function timeOfDay(at: number): string {

@@ -63,9 +63,14 @@ function AppUrl({ url, owner }: { url: string; owner: boolean }): JSX.Element {
           <p>In the app, set Settings › Watchtower to:</p>
           <Copyable text={url} />
           <p class="muted">
-            {owner
-              ? "If your phone cannot reach that, start the tower with --public-url."
-              : "The app's vaults ring its phone and the tower's owner. To hear of one here, add it under Vaults too."}
+            {owner ? (
+              <>
+                If your phone cannot reach that, start the tower with{" "}
+                <code class="whole">--public-url</code>.
+              </>
+            ) : (
+              "The app's vaults ring its phone and the tower's owner. To hear of one here, add it under Vaults too."
+            )}
           </p>
         </div>
         <Qr text={url} label="The tower's URL as a QR code" />
