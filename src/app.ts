@@ -7,9 +7,14 @@ import type { Log } from "./base/log.ts";
 import type { Runtime } from "./base/loop.ts";
 import { NETWORKS, type NetworkName } from "./bitcoin/networks.ts";
 import { blockPruner } from "./chain/blocks.ts";
+import { Carrier } from "./chain/carrier.ts";
+import { Follower } from "./chain/follower.ts";
+import { watcherOf } from "./chain/lookouts.ts";
 import { SourceMaker } from "./chain/sources/index.ts";
 import type { SourceSpec } from "./chain/sources/spec.ts";
+import { neglectedNetworks } from "./chain/watches.ts";
 import { addDashboard, addOverviewRoute } from "./dashboard/index.ts";
+import { addFeeWalletRoutes, FeeKey, feeLookout, withdrawalLoop } from "./fee-wallet/index.ts";
 import {
   addHealthRoutes,
   addLagRoute,
@@ -30,12 +35,12 @@ import { type OutboundOptions, Routes } from "./net/outbound.ts";
 import type { Services, Target } from "./notify/channels/channel.ts";
 import { Channels } from "./notify/channels/index.ts";
 import { Courier } from "./notify/courier.ts";
-import { adoptFlags } from "./notify/endpoints.ts";
 import { pruneEvents } from "./notify/events.ts";
 import { pruneMessages } from "./notify/messages.ts";
 import { breakLeases, pruneDeliveries } from "./notify/outbox.ts";
 import { Expo } from "./notify/push/expo.ts";
 import { Pusher } from "./notify/push/pusher.ts";
+import { addRescueRoutes, addVerdictRoutes, Rescuer, rescueResponder } from "./rescue/index.ts";
 import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
 import { loadSecret } from "./store/secret.ts";
@@ -48,10 +53,9 @@ import {
   addVaultRoutes,
   guardVaults,
   importRewindFiles,
-  neglectedNetworks,
+  keepFlagChannels,
   pruneAlerts,
   reminderLoop,
-  ringOpenAlerts,
   vaultTopics,
 } from "./vaults/index.ts";
 import { addWebhooks } from "./webhooks/index.ts";
@@ -63,6 +67,9 @@ const API = [
   addAccounts,
   addVaultRoutes,
   addAlertRoutes,
+  addRescueRoutes,
+  addVerdictRoutes,
+  addFeeWalletRoutes,
   addWebhooks,
   addOverviewRoute,
   addLagRoute,
@@ -129,6 +136,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
+  const responder = rescueResponder(clock);
   let url = "";
   const publicUrl = (): string => url;
   const parts = {
@@ -140,14 +148,11 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     reports,
     audit,
     channels,
+    responder,
     publicUrl,
   };
-  await store.write(async (tx) => {
-    const now = clock.now();
-    const flags = { targets: config.notify ?? [], signingSecret: config.notifySecret, now };
-    await ringOpenAlerts(tx, await adoptFlags(tx, secret, flags), now);
-    if (store.engine === "sqlite") await breakLeases(tx, now);
-  });
+  const flagChannels = await keepFlagChannels(parts);
+  if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));
   await importRewindFiles(parts);
   await warnOfOmissions(store, config, networks, log);
 
@@ -173,20 +178,36 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   url = config.publicUrl ? baseOf(config.publicUrl) : (urlsOf(config.host, port)[0] as string);
 
   async function follow(name: NetworkName, term: Term): Promise<void> {
-    const network = NETWORKS[name];
-    const guard = await guardVaults({
+    const own = sources.make(name, term);
+    const [carrier, key] = [new Carrier(own, clock), new FeeKey(secret, name)];
+    const common = { ...term, network: name, follower: (): Follower => follower };
+    const vaults = guardVaults({ ...common, withCommitments, responder });
+    const rescuer = new Rescuer({ ...common, secret, carrier, key });
+    const watcher = watcherOf(term.store, name, [
+      vaults.lookout,
+      feeLookout(term.store, key),
+      rescuer,
+    ]);
+    const follower = await Follower.open({
       ...term,
-      network,
-      withCommitments,
-      sources: sources.make(name, term),
+      network: NETWORKS[name],
+      sources: own,
+      watcher,
     });
-    const pruning = pruningLoop(term, [blockPruner(name)]);
-    await Promise.all([guard.run(), reports.publish(term, name, guard.follower), pruning.run()]);
+    const jobs = [
+      follower,
+      vaults,
+      rescuer,
+      withdrawalLoop(term, name, carrier),
+      pruningLoop(term, [blockPruner(name)]),
+    ];
+    await Promise.all([...jobs.map((job) => job.run()), reports.publish(term, name, follower)]);
   }
   const running = Promise.all([
     ...networks.map((name) => store.lead(`follow ${name}`, runtime, (term) => follow(name, term))),
     pusher.run(),
     courier.run(),
+    flagChannels.run(),
     reminderLoop(parts).run(),
     selfWatchLoop(parts).run(),
     pruningLoop(parts, PRUNERS).run(),

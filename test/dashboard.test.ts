@@ -57,7 +57,7 @@ testWithChromium("from the set-up link to an acknowledged alert", async () => {
     await page.keyboard.press("Tab");
   }
   await page.keyboard.press("Enter");
-  await page.shows("You are protected");
+  await page.shows("A vault was opened this week");
   expect(await (await fetch(link)).text()).toContain("<h1>Acknowledged");
 
   await esplora.stop();
@@ -164,6 +164,8 @@ testWithChromium("an alert's link is answered by its button, without JavaScript"
   expect(page.faults).toEqual([]);
 });
 
+const NO_RESCUES = { armed: 0, underfunded: 0, undecided: 0, rescued: 0, lost: 0, unanswered: 0 };
+
 test.each([
   [{}, [], "good"],
   [{ openAlerts: 1 }, [], "bad"],
@@ -172,9 +174,15 @@ test.each([
   [{ channels: { ringing: 0, failing: 0 } }, [], "bad"],
   [{ channels: { ringing: 0, failing: 0 }, phoneVaults: 2 }, [], "warn"],
   [{ channels: { ringing: 1, failing: 1 } }, [], "warn"],
+  [{ answeredAlerts: 1 }, [], "warn"],
+  [{ rescues: { ...NO_RESCUES, undecided: 1 } }, [], "bad"],
+  [{ rescues: { ...NO_RESCUES, lost: 1 } }, [], "bad"],
+  [{ rescues: { ...NO_RESCUES, underfunded: 1 } }, [], "warn"],
+  [{ openAlerts: 1, rescues: { ...NO_RESCUES, unanswered: 1 } }, [], "warn"],
+  [{ openAlerts: 2, rescues: { ...NO_RESCUES, unanswered: 1 } }, [], "bad"],
   [{ vaults: 0, phoneVaults: 0 }, [], "plain"],
 ])("the verdict on %j and %j is %s", (changes, problems, tone) => {
   const counts = { vaults: 2, phoneVaults: 1, openAlerts: 0, channels: { ringing: 1, failing: 0 } };
-  const overview = { ...counts, networks: ["bitcoin"], unwatchedNetworks: [], ...changes };
+  const overview = { ...counts, rescues: NO_RESCUES, answeredAlerts: 0, networks: ["bitcoin"], unwatchedNetworks: [], ...changes };
   expect(verdictOf(overview, { problems }).tone).toBe(tone);
 });

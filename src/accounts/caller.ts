@@ -20,7 +20,7 @@ export interface Caller extends Actor {
   role: Role;
   /** `all` is the tower's owner, at home. */
   sight: Sight;
-  credential: { key: Key } | { session: string };
+  credential: { key: Key } | { session: string } | { shell: true };
 }
 
 export function keyOf({ credential }: Caller): Key | undefined {

@@ -3,10 +3,10 @@ import { type Access, accessOf, ROLES } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
-import type { AccountParts } from "./accounts.ts";
+import { type AccountParts, findOwner } from "./accounts.ts";
 import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
 import { KEY_PREFIX, liveKeys } from "./keys.ts";
-import { findSession } from "./sessions.ts";
+import { findSession, isShellToken } from "./sessions.ts";
 
 const callers = new WeakMap<FastifyRequest, Caller>();
 
@@ -34,7 +34,8 @@ export async function admit(request: FastifyRequest, parts: AccountParts): Promi
     .where("id", "=", accountId)
     .executeTakeFirstOrThrow();
   const key = "key" in credential ? credential.key : undefined;
-  const actor = key ? `${account.email} (key ${key.id})` : account.email;
+  const means = key ? ` (key ${key.id})` : "shell" in credential ? " (the shell)" : "";
+  const actor = account.email + means;
   const caller = { account, credential, actor, ...(await place(request, parts, account, key)) };
   authorise(caller, access);
   callers.set(request, caller);
@@ -56,6 +57,11 @@ async function identify(
       throw new Refusal(403, `This key may not be used from ${ip}.`, { code });
     }
     return { accountId: key.account_id, credential: { key } };
+  }
+  if (isShellToken(secret, given, clock.now())) {
+    const owner = await findOwner(store.db);
+    if (owner) return { accountId: owner.id, credential: { shell: true } };
+    throw new Refusal(401, "The tower has no owner yet. Make one with: belfry account <email>");
   }
   const session = await findSession(store.db, secret, given, clock.now());
   if (!session) throw new Refusal(401, "The session is not valid. Sign in again.");

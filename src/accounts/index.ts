@@ -25,6 +25,7 @@ export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";
 export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
+export { shellToken } from "./sessions.ts";
 export type { AccountView } from "./signup-routes.ts";
 
 export const accountPruners = [pruneSessions, pruneThrottles];

@@ -41,7 +41,10 @@ const some = <Item extends z.ZodType>(item: Item) =>
 const termsBody = bodyOf({
   name: text(100).optional(),
   scopes: some(oneOf(SCOPES)).optional(),
-  expiresAt: z.int(expecting("a time in milliseconds")).optional(),
+  expiresAt: z
+    .int(expecting("a time in milliseconds"))
+    .max(Date.UTC(9999, 0), "must be a time in milliseconds")
+    .optional(),
   allowedIps: some(text(50).refine(isRange, "must be an IP address or a CIDR range")).optional(),
 });
 

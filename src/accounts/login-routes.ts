@@ -56,9 +56,10 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
     work: (tx: Tx, account: Account) => Promise<T>,
   ): Promise<T> {
     const wrong = new Refusal(status, "Invalid credentials", { code: "INVALID_CREDENTIALS" });
-    const guess = { address: clientOf(request), email: proof.email };
-    await store.write((tx) => countGuess(tx, secret, guess, clock.now()));
     const stored = (await findAccount(store.db, proof.email))?.password_hash;
+    // Guesses at an old password do not count against a new one.
+    const guess = { address: clientOf(request), email: `${proof.email} ${stored ?? ""}` };
+    await store.write((tx) => countGuess(tx, secret, guess, clock.now()));
     if (!(await isPassword(proof.password, stored))) throw wrong;
     return store.write(async (tx) => {
       const account = await findAccount(tx.db, proof.email);

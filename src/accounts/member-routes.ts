@@ -130,7 +130,16 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
         tags,
         summary: "Leave the workspace, or as an admin remove anyone. Their keys to it are revoked",
         params,
-        response: { 200: z.object({ deleted: z.string() }) },
+        response: {
+          200: z.object({
+            deleted: z.string(),
+            webhookIds: z
+              .array(z.int())
+              .describe(
+                "Channels whose URL they chose. These still get alerts, and can answer them",
+              ),
+          }),
+        },
       },
     ),
     (request) =>
@@ -147,7 +156,12 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .execute();
         await revokeKeys(tx, theirs, clock.now());
         await audit.record(tx, caller, "member.removed", { email: member.email });
-        return { deleted: member.accountId };
+        const channels = await tx.db
+          .selectFrom("endpoints")
+          .select("id")
+          .where((eb) => eb.and({ workspace_id: caller.workspaceId, contact: member.email }))
+          .execute();
+        return { deleted: member.accountId, webhookIds: channels.map(({ id }) => id) };
       }),
   );
 }

@@ -9,3 +9,15 @@ export function oneLine(text: string, longest = 80): string {
   const characters = [...plain.trim()];
   return characters.slice(0, longest).join("") + (characters.length > longest ? "…" : "");
 }
+
+/** Such as "1 block" and "12,000 sats". */
+export function counted(count: number | bigint, noun: string): string {
+  return `${count.toLocaleString("en")} ${noun}${Number(count) === 1 ? "" : "s"}`;
+}
+
+/** Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+export function decodeText(bytes: Buffer): string {
+  const mark = bytes.toString("hex", 0, 2);
+  const encoding = mark === "fffe" ? "utf-16le" : mark === "feff" ? "utf-16be" : "utf-8";
+  return new TextDecoder(encoding).decode(bytes);
+}

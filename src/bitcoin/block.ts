@@ -18,7 +18,7 @@ export interface Header {
 
 export interface ScannedBlock {
   header: Header;
-  transactions: ScannedTx[];
+  transactions: (ScannedTx & { stripped: Buffer })[];
 }
 
 /** Reads the header at the start of `bytes`. */
@@ -41,10 +41,10 @@ export function scanBlock(bytes: Buffer): ScannedBlock {
   const count = reader.compactSize();
   if (count > bytes.length / SMALLEST_TRANSACTION) throw new MalformedError("it is cut short");
   const ids = Buffer.alloc(32 * count);
-  const inputs = Array.from({ length: count }, (_, n) => {
-    const { stripped, spends } = readTransaction(reader);
-    sha256dInto(stripped, ids, 32 * n);
-    return spends;
+  const bodies = Array.from({ length: count }, (_, n) => {
+    const body = readTransaction(reader);
+    sha256dInto(body.stripped, ids, 32 * n);
+    return body;
   });
   reader.end();
   if (!merkleRoot(ids).equals(header.subarray(36, 68))) {
@@ -52,9 +52,9 @@ export function scanBlock(bytes: Buffer): ScannedBlock {
   }
   // Reversing the whole list turns every id the way that people write it, with the last one first.
   ids.reverse();
-  const transactions = inputs.map((spends, n) => {
+  const transactions = bodies.map(({ spends, stripped }, n) => {
     const end = ids.length - 32 * n;
-    return { txid: ids.toString("hex", end - 32, end), spends };
+    return { txid: ids.toString("hex", end - 32, end), spends, stripped };
   });
   return { header: parseHeader(header), transactions };
 }

@@ -23,6 +23,21 @@ export interface Transaction extends ScannedTx {
   outputScripts: Buffer[];
 }
 
+export interface Output {
+  sats: bigint;
+  script: Buffer;
+}
+
+/** A transaction with all that it takes to price it. */
+export interface WholeTx extends ScannedTx {
+  raw: Buffer;
+  version: number;
+  vsize: number;
+  outputs: Output[];
+  /** One for each input, or none at all. */
+  witnesses: Buffer[][];
+}
+
 export function outpoint(txid: Hash, index: number): Outpoint {
   return Buffer.concat([hashToWire(txid), uint32(index)]);
 }
@@ -31,13 +46,23 @@ export function splitOutpoint(point: Outpoint): { txid: Hash; vout: number } {
   return { txid: hashFromWire(point.subarray(0, 32)), vout: point.readUInt32LE(32) };
 }
 
+/** As people write it: `txid:vout`. */
+export function outpointName(point: Outpoint): string {
+  const { txid, vout } = splitOutpoint(point);
+  return `${txid}:${vout}`;
+}
+
+export function outpointNamed(name: string): Outpoint {
+  return outpoint(name.slice(0, 64), Number(name.slice(65)));
+}
+
 /**
  * Reads one transaction, and returns the bytes that its txid covers with the outputs that it spends.
  * Scripts are skipped, never judged: whatever a miner may include has to pass.
  */
 export function readTransaction(
   reader: Reader,
-  outputScripts?: Buffer[],
+  keep?: Pick<WholeTx, "outputs" | "witnesses">,
 ): { stripped: Buffer; spends: Outpoint[] } {
   const { bytes } = reader;
   const start = reader.skip(4);
@@ -52,9 +77,12 @@ export function readTransaction(
   }
   if (spends.length === 0) throw new MalformedError("a transaction has no inputs");
   for (let left = reader.compactSize(); left > 0; left--) {
-    reader.skip(8);
-    const scriptStart = reader.skip(reader.compactSize());
-    outputScripts?.push(bytes.subarray(scriptStart, reader.offset));
+    const amountAt = reader.skip(8);
+    const scriptAt = reader.skip(reader.compactSize());
+    keep?.outputs.push({
+      sats: bytes.readBigUInt64LE(amountAt),
+      script: bytes.subarray(scriptAt, reader.offset),
+    });
   }
   const bodyEnd = reader.offset;
 
@@ -63,7 +91,11 @@ export function readTransaction(
     return { stripped: bytes.subarray(start, reader.offset), spends };
   }
   for (let inputs = spends.length; inputs > 0; inputs--) {
-    for (let items = reader.compactSize(); items > 0; items--) reader.skip(reader.compactSize());
+    keep?.witnesses.push([]);
+    for (let items = reader.compactSize(); items > 0; items--) {
+      const itemAt = reader.skip(reader.compactSize());
+      keep?.witnesses.at(-1)?.push(bytes.subarray(itemAt, reader.offset));
+    }
   }
   const stripped = Buffer.allocUnsafe(bodyEnd - bodyStart + 8);
   stripped.writeUInt32LE(bytes.readUInt32LE(start));
@@ -73,10 +105,18 @@ export function readTransaction(
 }
 
 /** Parses bytes that hold exactly one transaction. Throws `MalformedError` otherwise. */
-export function parseTransaction(bytes: Buffer): Transaction {
-  const reader = new Reader(bytes);
-  const outputScripts: Buffer[] = [];
-  const { stripped, spends } = readTransaction(reader, outputScripts);
+export function parseWhole(raw: Buffer): WholeTx {
+  const reader = new Reader(raw);
+  const kept = { outputs: [], witnesses: [] };
+  const { stripped, spends } = readTransaction(reader, kept);
   reader.end();
-  return { txid: hashFromWire(sha256d(stripped)), spends, outputScripts };
+  const vsize = Math.ceil((3 * stripped.length + raw.length) / 4);
+  const txid = hashFromWire(sha256d(stripped));
+  return { txid, raw, version: raw.readUInt32LE(0), vsize, spends, ...kept };
+}
+
+/** Likewise, for those who keep many. */
+export function parseTransaction(bytes: Buffer): Transaction {
+  const { txid, spends, outputs } = parseWhole(bytes);
+  return { txid, spends, outputScripts: outputs.map(({ script }) => script) };
 }

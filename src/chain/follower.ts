@@ -87,6 +87,11 @@ export class Follower {
     return this.#cursor.tip?.height;
   }
 
+  /** Past the cursor during a catch-up: as far as every working source says that the chain has got. */
+  get knownHeight(): number {
+    return Math.max(this.height ?? 0, this.#following.pool.claimedHeight);
+  }
+
   /** The latest height at which some source had one of these in its mempool, if any has now. */
   inMempoolAt(txids: Hash[]): number | undefined {
     const heights = this.#mempools

@@ -3,6 +3,7 @@ import type { Finding } from "../base/finding.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Outpoint, ScannedTx } from "../bitcoin/transaction.ts";
 import type { Urgency } from "../net/budget.ts";
+import type { PackageReport } from "./reception.ts";
 
 export interface BlockId {
   hash: Hash;
@@ -18,6 +19,18 @@ export interface Tip extends BlockId {
 export interface SeenTx {
   txid: Hash;
   spends?: Outpoint[] | undefined;
+  /** From a block: the bytes that its txid covers. */
+  stripped?: Buffer | undefined;
+}
+
+/** Estimates are for confirming within this many blocks, the least that a node will give. */
+export const FEE_TARGET = 2;
+
+/** A transaction in a mempool. Its fee and size count its descendants, where the source can. */
+export interface PendingSpend {
+  txid: Hash;
+  fee: bigint;
+  vsize: number;
 }
 
 /** What a watch waits for: any of these transactions, or any spend of these outputs. */
@@ -48,7 +61,7 @@ export interface News {
 }
 
 /**
- * One server's view of one chain. A source only fetches, and is not trusted.
+ * One server's view of one chain. A source only fetches and relays, and is not trusted.
  * `undefined` always means that the server said "I don't have it". Every other trouble throws.
  */
 export interface Source {
@@ -65,6 +78,15 @@ export interface Source {
   mempool(): Promise<unknown[]>;
   transaction(txid: Hash): Promise<Buffer | undefined>;
   lookBack(keys: Keys): Promise<LookBack>;
+
+  /** In sat/vB. */
+  feeRate(): Promise<number | undefined>;
+  /** Returns the node's words if it refuses the transaction. */
+  send(raw: Buffer): Promise<string | undefined>;
+  /** Sends a parent and its child together. Undefined from a server that takes no packages. */
+  sendPackage(raws: Buffer[]): Promise<PackageReport | undefined>;
+  /** Undefined too from a server that cannot tell. */
+  pendingSpend(output: Outpoint): Promise<PendingSpend | undefined>;
 
   /** Present where whole mempool transactions are cheap. Those that have left are omitted. */
   mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;

@@ -38,7 +38,7 @@ export async function demo({ exit, port }: { exit: boolean; port: number }): Pro
   const tower = await startTower(config, systemClock, await openLog("error"));
   const owner = new PracticeOwner(tower.url);
   await owner.claim(tower.setupLink ?? "");
-  await tellStory({ chain, expo, pager, owner, towerUrl: tower.url, say: console.log });
+  await tellStory({ chain, esplora, expo, pager, owner, towerUrl: tower.url, say: console.log });
   console.log("\nTo guard real vaults, run belfry with no command.");
   if (exit) {
     await tower.stop();

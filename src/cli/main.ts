@@ -12,6 +12,7 @@ import {
   readPort,
   readTowerUrl,
 } from "./options.ts";
+import { addRescueCommands } from "./rescue-commands.ts";
 
 function complain(message: string): void {
   // A mistyped `--flag=value` comes back in commander's message, value and all.
@@ -37,7 +38,7 @@ const program = addTowerOptions(new Command("belfry"))
 
 program
   .command("demo")
-  .description("watch a theft and its alert on a practice chain; needs no network")
+  .description("watch a theft, its alert and the rescue on a practice chain; needs no network")
   .option("--exit", "end with the story, and do not leave the dashboard open")
   .allowExcessArguments(false)
   .action(async ({ exit = false }) =>
@@ -99,6 +100,8 @@ program
     const intact = await (await import("./audit.ts")).verify(readData(program, process.env));
     process.exitCode = intact ? 0 : 1;
   });
+
+addRescueCommands(program);
 
 try {
   await program.parseAsync();

@@ -8,6 +8,7 @@ import type { Server } from "../http/server.ts";
 import type { Channels } from "../notify/channels/index.ts";
 import { matches } from "../notify/event-types.ts";
 import type { Sight } from "../notify/events.ts";
+import { tallyOf, tallyView } from "../rescue/index.ts";
 import type { Db } from "../store/store.ts";
 import { censusOf, MOST_COUNTED } from "../vaults/index.ts";
 
@@ -21,7 +22,9 @@ const overviewView = z.object({
   vaults: counted,
   phoneVaults: counted,
   openAlerts: counted,
+  answeredAlerts: z.int().describe("Of the last week. Answering one protects no coins"),
   unwatchedNetworks: z.array(networkName).describe("They have vaults, but are off"),
+  rescues: tallyView,
   channels: z.object({
     ringing: z.int().describe("Active, and subscribed to `vault.triggered`"),
     failing: z.int().describe("Suspended, or the latest delivery failed"),
@@ -61,7 +64,7 @@ async function channelsOf(db: Db, sight: Sight): Promise<Overview["channels"]> {
 }
 
 export function addOverviewRoute(api: Server, parts: OverviewParts): void {
-  const { store, networks, channels, publicUrl } = parts;
+  const { store, clock, networks, channels, publicUrl } = parts;
   api.get(
     "/api/overview",
     allow(
@@ -79,7 +82,8 @@ export function addOverviewRoute(api: Server, parts: OverviewParts): void {
         appUrl: publicUrl(),
         networks,
         mail: channels.canMail,
-        ...(await censusOf(store.db, caller, networks)),
+        ...(await censusOf(store.db, caller, networks, clock.now())),
+        rescues: await tallyOf(store.db, caller),
         channels: await channelsOf(store.db, caller.sight),
       };
     },

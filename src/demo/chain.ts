@@ -1,9 +1,8 @@
-import { type Hash, sha256d } from "../bitcoin/bytes.ts";
-import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
+import { type Hash, hashToWire, sha256d } from "../bitcoin/bytes.ts";
+import { type Outpoint, type Output, outpoint } from "../bitcoin/transaction.ts";
 import {
   buildBlock,
   buildTransaction,
-  type Output,
   type PracticeBlock,
   type PracticeTx,
 } from "./transactions.ts";
@@ -89,7 +88,24 @@ export class PracticeChain {
   }
 
   evict(tx: PracticeTx): void {
-    this.mempool.delete(tx.txid);
+    for (const { txid } of this.familyOf(tx)) this.mempool.delete(txid);
+  }
+
+  /** A transaction, and its descendants in the mempool. */
+  familyOf(tx: PracticeTx): PracticeTx[] {
+    const id = hashToWire(tx.txid);
+    const isChild = ({ spends }: PracticeTx): boolean =>
+      spends.some((spent) => id.equals(spent.subarray(0, 32)));
+    return [
+      tx,
+      ...[...this.mempool.values()].filter(isChild).flatMap((child) => this.familyOf(child)),
+    ];
+  }
+
+  /** Makes a transaction that pays each of these amounts to a script. */
+  pay(script: Buffer, ...amounts: bigint[]): PracticeTx {
+    const outputs = amounts.map((sats) => ({ sats, script }));
+    return buildTransaction([outpoint(this.#draw().toString("hex"), 0)], outputs);
   }
 
   /** Mines one block, by default with the whole mempool. */
@@ -138,6 +154,7 @@ export class PracticeChain {
   }
 
   #dropRivals(tx: PracticeTx): void {
+    this.mempool.delete(tx.txid);
     for (const rival of this.mempool.values()) if (conflict(tx, rival)) this.evict(rival);
   }
 

@@ -23,11 +23,20 @@ export class PracticeOwner {
     this.#token = welcome.token;
   }
 
-  async post<Reply>(route: string, body: object): Promise<Reply> {
+  get<Reply>(route: string): Promise<Reply> {
+    return this.#call("GET", route);
+  }
+
+  post<Reply>(route: string, body: object): Promise<Reply> {
+    return this.#call("POST", route, Buffer.isBuffer(body) ? body : JSON.stringify(body));
+  }
+
+  async #call<Reply>(method: string, route: string, body?: string | Buffer): Promise<Reply> {
+    const type = Buffer.isBuffer(body) ? "application/gzip" : "application/json";
     const reply = await fetch(`${this.#url}/api/${route}`, {
-      method: "POST",
-      headers: { "content-type": "application/json", authorization: `Bearer ${this.#token}` },
-      body: JSON.stringify(body),
+      method,
+      headers: { "content-type": type, authorization: `Bearer ${this.#token}` },
+      body,
       signal: AbortSignal.timeout(20_000),
     });
     if (!reply.ok) throw new Error(`The tower answered ${reply.status}: ${await reply.text()}`);

@@ -1,38 +1,31 @@
 import { once } from "node:events";
 import { setTimeout } from "node:timers/promises";
-import type { PracticeChain } from "./chain.ts";
-import type { ExpoStandIn, Push } from "./expo.ts";
-import type { PracticeOwner } from "./owner.ts";
+import type { RescueView } from "../rescue/index.ts";
+import type { Push } from "./expo.ts";
 import { type PhoneReply, PracticePhone } from "./phone.ts";
-import type { Receiver } from "./receiver.ts";
+import { tellRescue } from "./rescue-story.ts";
+import { newRescuable } from "./rescues.ts";
+import { BEAT, type Stage } from "./stage.ts";
 
-/** Time to read a line. */
-const BEAT = 700;
-
-export interface Stage {
-  chain: PracticeChain;
-  expo: ExpoStandIn;
-  pager: Receiver;
-  owner: PracticeOwner;
-  towerUrl: string;
-  say(line: string): void;
-}
-
-/** A vault, a theft, an alert and its answer. Every figure is read from the running tower. */
+/** A vault, a theft, an alert and a rescue. Every figure is read from the running tower. */
 export async function tellStory(stage: Stage): Promise<void> {
   const { chain, expo, pager, owner, towerUrl, say } = stage;
   const phone = new PracticePhone(`${towerUrl}/regtest`, "practice");
   say(`Belfry is running at ${towerUrl}, on a practice chain. Nothing leaves this machine.`);
 
   await setTimeout(BEAT);
-  const vault = chain.newVault({ triggers: 60 });
+  const vault = newRescuable(chain, { triggers: 60 });
   chain.mine([vault.commitment]);
   expectOk(await phone.register([vault]));
   say(`\n1. The vault. You lock 1 BTC away in block ${chain.height}.`);
   say(`   Your phone registers the ${vault.triggers.length} transactions that could open it.`);
+  const rescue = await owner.post<RescueView>("rescues?name=Savings", vault.file);
+  say(
+    `   You give Belfry its rescue file: ${rescue.rescueCount} signed ways to your cold address.`,
+  );
   const outpoints = [`${chain.newVault().commitment.txid}:0`];
   await owner.post("vaults", { network: "regtest", name: "Inheritance", outpoints });
-  const events = ["vault.*", "tower.*"];
+  const events = ["vault.*", "rescue.*", "tower.*"];
   await owner.post("webhooks", { url: `${pager.url}/pager`, events, description: "Pager" });
   say("   Through the API you add a second vault, and a webhook to your pager.");
 
@@ -61,6 +54,7 @@ export async function tellStory(stage: Stage): Promise<void> {
   );
   say("   A thief with your phone could do that too, so the pager still rings: every 6 hours");
   say("   today and then daily for a week, until you answer by its link or in the dashboard.");
+  await tellRescue(stage, rescue.id);
 }
 
 function expectOk({ status, text }: PhoneReply): void {

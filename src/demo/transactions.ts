@@ -7,7 +7,7 @@ import {
   sha256d,
   uint32,
 } from "../bitcoin/bytes.ts";
-import { type Outpoint, parseTransaction } from "../bitcoin/transaction.ts";
+import { type Outpoint, type Output, parseTransaction } from "../bitcoin/transaction.ts";
 
 const REGTEST_BITS = 0x207fffff;
 
@@ -24,16 +24,18 @@ export interface PracticeBlock {
   transactions: PracticeTx[];
 }
 
-export interface Output {
-  sats: bigint;
-  script: Buffer;
-}
-
-export function buildTransaction(spends: Outpoint[], outputs: Output[]): PracticeTx {
+export function buildTransaction(
+  spends: Outpoint[],
+  outputs: Output[],
+  { version = 2, witness: items = [Buffer.alloc(64, 1)] as Buffer[] } = {},
+): PracticeTx {
   const amount = (sats: bigint): Buffer => Buffer.from(BigUint64Array.of(sats).buffer);
-  const witness = Buffer.concat([Buffer.of(1, 64), Buffer.alloc(64, 1)]);
+  const witness = Buffer.concat([
+    compactSize(items.length),
+    ...items.flatMap((item) => [compactSize(item.length), item]),
+  ]);
   const raw = Buffer.concat([
-    uint32(2),
+    uint32(version),
     Buffer.of(0, 1),
     compactSize(spends.length),
     ...spends.flatMap((spent) => [spent, compactSize(0), uint32(0xfffffffd)]),

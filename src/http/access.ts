@@ -7,6 +7,10 @@ export type Role = (typeof ROLES)[number];
 export const SCOPES = [
   "vaults:read",
   "vaults:write",
+  "rescues:read",
+  "rescues:write",
+  "fees:read",
+  "fees:write",
   "events:read",
   "webhooks:read",
   "webhooks:write",

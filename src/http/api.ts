@@ -1,4 +1,5 @@
 import { accessOf } from "./access.ts";
+import { Refusal } from "./errors.ts";
 import type { Server } from "./server.ts";
 
 /** Adds routes under the conventions of `/api`. One that does not say who may call it is refused. */
@@ -15,6 +16,9 @@ export async function addApi(server: Server, addRoutes: (api: Server) => void): 
       (request, body, done) =>
         body === "" ? done(null, undefined) : parseJson(request, body, done),
     );
+    api.addContentTypeParser("*", { parseAs: "buffer" }, async (_: unknown, body: Buffer) => {
+      if (body.length > 0) throw new Refusal(415, "Content-Type: must be application/json");
+    });
     api.addHook("onRequest", async (_, reply) => {
       reply.headers({ "cache-control": "no-store", "x-content-type-options": "nosniff" });
     });

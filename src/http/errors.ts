@@ -25,13 +25,12 @@ export class Refusal extends Error {
 }
 
 const BODY_ERRORS: Record<string, string> = {
-  FST_ERR_CTP_BODY_TOO_LARGE: "body: larger than the limit of 2 MB",
   FST_ERR_CTP_EMPTY_JSON_BODY: "body: must be a JSON object",
   FST_ERR_CTP_INVALID_JSON_BODY: "body: not valid JSON",
   FST_ERR_CTP_INVALID_MEDIA_TYPE: "Content-Type: must be application/json",
 };
 
-function refusalOf(error: FastifyError): Refusal | undefined {
+function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refusal | undefined {
   if (error instanceof Refusal) return error;
   if (hasZodFastifySchemaValidationErrors(error)) {
     const [issue] = error.validation;
@@ -41,13 +40,19 @@ function refusalOf(error: FastifyError): Refusal | undefined {
       .replaceAll("/", ".");
     return new Refusal(400, `${field || error.validationContext}: ${issue?.message}`);
   }
+  if (error.code === "FST_ERR_CTP_BODY_TOO_LARGE") {
+    return new Refusal(
+      413,
+      `body: larger than the limit of ${routeOptions.bodyLimit / 2 ** 20} MB`,
+    );
+  }
   const status = error.statusCode ?? 500;
   return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;
 }
 
 /** Answers `{error}`. What is not the client's fault is logged, and may be tried again. */
 export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
-  let refusal = refusalOf(error);
+  let refusal = refusalOf(error, request);
   if (!refusal) {
     request.log.error(`Cannot answer ${request.routeOptions.url}: ${reasonOf(error)}.`);
     refusal = new Refusal(503, "The tower cannot do this right now. Try again.", {

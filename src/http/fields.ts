@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { storable } from "../base/text.ts";
-import { NETWORK_NAMES } from "../bitcoin/networks.ts";
+import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
+import { Refusal } from "./errors.ts";
 
 /** Makes a schema's complaint complete a sentence that begins with the field's name. */
 export const expecting = (what: string) => ({
@@ -35,13 +36,40 @@ export function oneOf<const Values extends readonly string[]>(values: Values) {
 export function numeral(least: number, most = Number.MAX_SAFE_INTEGER) {
   const range = most === Number.MAX_SAFE_INTEGER ? `${least} or more` : `${least} to ${most}`;
   const complaint = `must be a whole number, ${range}`;
-  return z.coerce.number(complaint).int(complaint).min(least, complaint).max(most, complaint);
+  const number = z.coerce
+    .number(complaint)
+    .int(complaint)
+    .min(least, complaint)
+    .max(most, complaint);
+  // Coercion would take an empty text, null or false for 0.
+  const blank = (given: unknown): boolean => typeof given !== "number" && !/\d/.test(String(given));
+  return z.preprocess((given) => (blank(given) ? Number.NaN : given), number);
 }
 
 export const time = z.number().describe("Milliseconds since 1970");
 export const networkName = oneOf(NETWORK_NAMES);
 export const idParams = z.object({ id: numeral(0) });
 export const deleted = z.object({ deleted: z.int() });
+
+const MAX_SATS = 21_000_000n * 100_000_000n;
+
+/** An amount that is given. One that is shown is a string. */
+export const sats = z
+  .union([z.string(), z.number()], expecting("a whole number of satoshis"))
+  .refine(
+    (given) => /^\d{1,16}$/.test(String(given)) && BigInt(given) <= MAX_SATS,
+    "must be a whole number of satoshis",
+  )
+  .transform((given) => BigInt(given));
+
+export function requireNetwork(
+  watched: NetworkName[],
+  network: NetworkName,
+  field = "network",
+): void {
+  if (watched.includes(network)) return;
+  throw new Refusal(400, `${field}: ${network} is off. This tower watches ${watched.join(", ")}`);
+}
 
 export interface Page {
   limit: number;

@@ -15,7 +15,8 @@ const SLOWEST_RATE = 5000;
 export interface Call {
   url: string;
   headers?: Record<string, string>;
-  /** Makes it a POST. */
+  method?: string;
+  /** Makes it a POST, unless `method` says otherwise. */
   body?: string | Buffer;
   /** The largest reply to accept, unzipped. */
   maxBytes: number;
@@ -78,7 +79,7 @@ export class Outbound {
     if (this.#publicOnly && !mayBePublic(bareHost(new URL(url)))) throw new NotPublicError();
     return request(url, {
       dispatcher: this.#agent,
-      method: body === undefined ? "GET" : "POST",
+      method: call.method ?? (body === undefined ? "GET" : "POST"),
       headers: { "user-agent": "belfry", "accept-encoding": encoding, ...headers },
       body: body ?? null,
       signal,

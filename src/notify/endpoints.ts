@@ -12,7 +12,7 @@ export type Endpoint = Selectable<Schema["endpoints"]>;
 export const OLD_SECRET_LIFE: Millis = DAY;
 
 /** What `--notify` hears of. */
-const ALARMS = ["vault.triggered", "tower.*", "webhook.suspended"];
+const ALARMS = ["vault.triggered", "vault.deleted", "tower.*", "webhook.suspended"];
 
 export function findEndpoint(db: Db, id: number): Promise<Endpoint | undefined> {
   return db.selectFrom("endpoints").selectAll().where("id", "=", id).executeTakeFirst();
@@ -76,13 +76,17 @@ interface Standing {
   now: Millis;
 }
 
+function digestOf(secret: Secret, origin: Standing["origin"], { url }: Standing["target"]): Buffer {
+  return secret.digest(`${origin} ${url}`);
+}
+
 /** The endpoint for a URL that belongs to no workspace, made if need be. */
 export async function standingEndpoint(
   tx: Tx,
   secret: Secret,
   { origin, target, now }: Standing,
 ): Promise<{ id: number; isNew: boolean }> {
-  const origin_digest = secret.digest(`${origin} ${target.url}`);
+  const origin_digest = digestOf(secret, origin, target);
   const made = await tx.db
     .insertInto("endpoints")
     .values({
@@ -106,7 +110,7 @@ export async function standingEndpoint(
   return { ...(made ?? (await find.executeTakeFirstOrThrow())), isNew: made !== undefined };
 }
 
-/** Makes the stored `--notify` endpoints those of this start. Returns the ids of the new ones. */
+/** Stores the `--notify` endpoints of this start. Returns the ids of the new ones. */
 export async function adoptFlags(
   tx: Tx,
   secret: Secret,
@@ -119,14 +123,37 @@ export async function adoptFlags(
     wanted.push(await standingEndpoint(tx, secret, { origin: "flag", target, now }));
   }
   const secret_sealed = signingSecret === undefined ? null : secret.seal(signingSecret);
-  const stored = await tx.db
+  await tx.db
     .updateTable("endpoints")
     .set({ secret_sealed, events: JSON.stringify(ALARMS) })
-    .where("origin", "=", "flag")
-    .returning("id")
+    .where("id", "in", [0, ...wanted.map(({ id }) => id)])
     .execute();
-  for (const { id } of stored) {
-    if (!wanted.some((one) => one.id === id)) await removeEndpoint(tx, id);
-  }
   return wanted.filter(({ isNew }) => isNew).map(({ id }) => id);
+}
+
+/** The stored `--notify` endpoints, each with the one of `targets` that it is, if any. */
+async function storedFlags(
+  db: Db,
+  secret: Secret,
+  targets: Target[],
+): Promise<[number, string | undefined][]> {
+  const query = db.selectFrom("endpoints").select(["id", "origin_digest"]);
+  return (await query.where("origin", "=", "flag").execute()).map(({ id, origin_digest }) => {
+    const same = (target: Target) =>
+      digestOf(secret, "flag", target).equals(origin_digest ?? Buffer.of());
+    return [id, targets.find(same)?.url];
+  });
+}
+
+export async function hasFlags(db: Db, secret: Secret, targets: Target[]): Promise<boolean> {
+  if (targets.length === 0) return true;
+  const stored = await storedFlags(db, secret, targets);
+  return targets.every((target) => stored.some(([, url]) => url === target.url));
+}
+
+/** Returns how many that was. */
+export async function dropOtherFlags(tx: Tx, secret: Secret, targets: Target[]): Promise<number> {
+  const others = (await storedFlags(tx.db, secret, targets)).filter(([, url]) => !url);
+  for (const [id] of others) await removeEndpoint(tx, id);
+  return others.length;
 }

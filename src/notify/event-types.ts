@@ -4,7 +4,15 @@ interface EventKind {
   urgent?: true;
   /** Every workspace may see it. */
   open?: true;
+  /** Who gets it without having asked: every channel, or those that hear of alerts. */
+  reaches?: "all" | "alerted";
 }
+
+/** How a theft ends matters to whoever heard it begin. */
+const GRAVE = { urgent: true, reaches: "alerted" } as const;
+
+/** If it was a thief who lowered the guard, the owner has to hear. */
+const UNMISSABLE = { urgent: true, reaches: "all" } as const;
 
 const KINDS = {
   "vault.triggered": {
@@ -19,6 +27,24 @@ const KINDS = {
   "vault.acknowledged": { description: "Someone answered the alert." },
   "vault.created": { description: "A vault was added through the API." },
   "vault.deleted": { description: "A vault is no longer watched." },
+  "rescue.armed": { description: "A rescue file was added." },
+  "rescue.changed": { description: "Its policy, wait or budget was changed.", ...UNMISSABLE },
+  "rescue.disarmed": { description: "It was removed.", ...UNMISSABLE },
+  "rescue.stood_down": { description: "Someone said that an opening is theirs.", ...UNMISSABLE },
+  "rescue.resumed": { description: "A stand-down was taken back." },
+  "rescue.underfunded": { description: "The fee wallet could not cover it.", ...GRAVE },
+  "rescue.ordered": { description: "Someone asked for it to go now." },
+  "rescue.started": { description: "Its time has come. There is no standing down any more." },
+  "rescue.broadcast": { description: "It has reached a mempool.", ...GRAVE },
+  "rescue.bumped": { description: "It pays more now." },
+  "rescue.rejected": { description: "No source took an attempt. Another follows." },
+  "rescue.evicted": { description: "It has left the mempools, and is sent again." },
+  "rescue.endangered": { description: "It may fail without your help.", ...GRAVE },
+  "rescue.confirmed": { description: "It is in a block of the best chain.", ...GRAVE },
+  "rescue.reorged": { description: "The race is open again.", ...GRAVE },
+  "rescue.lost": { description: "Another transaction took the coins.", ...GRAVE },
+  "rescue.released": { description: "The coins were spent after a stand-down.", ...GRAVE },
+  "rescue.closed": { description: "Its outcome has stood for 288 blocks." },
   "block.connected": { description: "A block joined the best chain.", open: true },
   "block.disconnected": { description: "Blocks left the best chain.", open: true },
   "tower.degraded": {
@@ -43,6 +69,13 @@ export const OPEN_TYPES = EVENT_TYPES.filter((type) => EVENT_KINDS[type].open);
 export function matches(patterns: string[], type: string): boolean {
   const family = `${type.split(".")[0]}.*`;
   return patterns.some((pattern) => pattern === type || pattern === family || pattern === "*");
+}
+
+/** Whether a channel that asked for these patterns gets an event. */
+export function hears(patterns: string[], type: EventType): boolean {
+  const { reaches } = EVENT_KINDS[type];
+  if (reaches === "all" || matches(patterns, type)) return true;
+  return reaches === "alerted" && matches(patterns, "vault.triggered");
 }
 
 export function typesMatching(patterns: string[]): EventType[] {

@@ -5,7 +5,7 @@ import type { Tx } from "../store/store.ts";
 import { newMessageId } from "./channels/channel.ts";
 import type { Endpoint } from "./endpoints.ts";
 import { columnsOf, type Event } from "./event.ts";
-import { EVENT_KINDS, matches } from "./event-types.ts";
+import { EVENT_KINDS, hears } from "./event-types.ts";
 import { queue } from "./messages.ts";
 
 /** An event, with what decides who gets it and when. */
@@ -20,6 +20,9 @@ export interface News extends Event {
 }
 
 export type Listener = Pick<Endpoint, "id" | "workspace_id">;
+
+/** After these, something would no longer ring. A person hears of that without having asked. */
+const SILENCES = ["webhook.suspended", "vault.deleted"];
 
 /** Queues news for every endpoint that may see it and has asked for it. */
 export async function fanOut(tx: Tx, news: News[]): Promise<void> {
@@ -40,9 +43,8 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
     endpoints.flatMap((endpoint) => {
       const own = one.workspaceId !== null && endpoint.workspace_id === one.workspaceId;
       const allowed = own || endpoint.trusted || EVENT_KINDS[one.type].open;
-      // A person hears of a dead webhook without having asked.
-      const unasked = own && one.type === "webhook.suspended" && endpoint.kind !== "webhook";
-      const wanted = unasked || matches(endpoint.patterns, one.type);
+      const unasked = own && endpoint.kind !== "webhook" && SILENCES.includes(one.type);
+      const wanted = unasked || hears(endpoint.patterns, one.type);
       return allowed && wanted && one.only?.(endpoint) !== false ? [messageOf(one, endpoint)] : [];
     }),
   );

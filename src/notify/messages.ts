@@ -30,8 +30,22 @@ export async function queue(tx: Tx, messageIds: number[], now: Millis): Promise<
     const rows = await tx.db
       .selectFrom("messages")
       .innerJoin("endpoints", "endpoints.id", "messages.endpoint_id")
-      .select(["messages.id", "endpoint_id", "type", "alert_id", "reminder"])
-      .select(["endpoints.state", "trusted"])
+      .leftJoin("alerts", "alerts.id", "messages.alert_id")
+      .leftJoin("watches", "watches.id", "alerts.watch_id")
+      .select([
+        "messages.id",
+        "endpoint_id",
+        "type",
+        "alert_id",
+        "reminder",
+        "messages.workspace_id",
+      ])
+      .select([
+        "endpoints.state",
+        "trusted",
+        "endpoints.workspace_id as home",
+        "watches.created_at",
+      ])
       .where("messages.id", "in", ids)
       .orderBy("messages.id")
       .execute();
@@ -46,14 +60,16 @@ export async function queue(tx: Tx, messageIds: number[], now: Millis): Promise<
     const deliveries = rows
       .filter(({ state }) => state === "active")
       .map((row): NewDelivery => {
-        const first = isAlert(row) && row.reminder === 0;
+        const first = isUrgent(row) && row.reminder === 0;
+        const own = row.home !== null && row.home === row.workspace_id;
         return {
           channel: isUrgent(row) ? LANES.urgent : LANES.routine,
           topic: TOPIC,
           subject_id: row.id,
           recipient_id: row.endpoint_id,
           priority: first ? PRIORITY.live : PRIORITY.past,
-          due_at: 0,
+          // Anyone can register vaults and open them, but nobody can make theirs older than yours.
+          due_at: first && !own ? Math.min(row.created_at ?? 0, now) : 0,
           // Only the operator's own channels bear on the tower's health.
           urgent_since: isAlert(row) && row.trusted ? now : null,
         };

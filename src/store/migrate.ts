@@ -2,11 +2,12 @@ import { sql } from "kysely";
 import { SetupError } from "../base/errors.ts";
 import { watchtower } from "./migrations/001-watchtower.ts";
 import { accounts } from "./migrations/002-accounts.ts";
+import { rescues } from "./migrations/003-rescues.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Migration[] = [watchtower, accounts];
+const MIGRATIONS: Migration[] = [watchtower, accounts, rescues];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 

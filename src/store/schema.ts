@@ -5,9 +5,14 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import type { AccountTables } from "./tables/accounts.ts";
 import type { EventColumns, Flag } from "./tables/columns.ts";
 import type { EndpointTables } from "./tables/endpoints.ts";
+import type { FeeTables } from "./tables/fee-wallet.ts";
+import type { RescueTables } from "./tables/rescues.ts";
+
+/** Whose business it is when a watch is tripped. */
+export type Purpose = "vault" | "rescue";
 
 /** The tables as the latest migration leaves them. */
-export interface Schema extends AccountTables, EndpointTables {
+export interface Schema extends AccountTables, EndpointTables, FeeTables, RescueTables {
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 
@@ -65,6 +70,7 @@ export interface Schema extends AccountTables, EndpointTables {
     created_at: Millis;
     /** The first watch of the vault that it is part of. Null when a phone registered it. */
     vault_id: number | null;
+    purpose: Generated<Purpose>;
   };
 
   /** A vault that a workspace added. It has a watch for each coin that can be spent on its own. */

@@ -11,7 +11,17 @@ const NONCE_SIZE = 12;
 const TAG_SIZE = 16;
 
 /** At most nine letters, and never renamed: stored data depends on them. */
-type Purpose = "check" | "digest" | "seal" | "session" | "setup" | "answer" | "audit" | "webhook";
+type Purpose =
+  | "check"
+  | "digest"
+  | "seal"
+  | "session"
+  | "setup"
+  | "answer"
+  | "audit"
+  | "webhook"
+  | "fees"
+  | "shell";
 
 /** Keyed BLAKE2b-512. */
 export function keyedHash(key: Uint8Array, message: Uint8Array): Buffer {

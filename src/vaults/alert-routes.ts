@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { type AccountParts, type Caller, callerOf, seen } from "../accounts/index.ts";
+import { type Caller, callerOf, seen } from "../accounts/index.ts";
 import { allow } from "../http/access.ts";
 import { idParams, oneOf, pageFields, pageOf, pageQuery } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
@@ -8,10 +8,14 @@ import { timelineOf } from "../notify/events.ts";
 import type { Db } from "../store/store.ts";
 import type { NamedAlert } from "./announcements.ts";
 import { answer } from "./answers.ts";
-import { ACT, READ, tags } from "./vault-routes.ts";
-import { type AlertView, alertView, openAlertsOf, viewAlerts, visibleAlerts } from "./views.ts";
+import { remarkView } from "./responder.ts";
+import { ACT, READ, tags, type VaultParts } from "./vault-routes.ts";
+import { alertView, openAlertsOf, viewAlerts, visibleAlerts } from "./views.ts";
 
-const storyView = alertView.extend({ timeline: z.array(eventView) });
+const storyView = alertView.extend({
+  rescue: remarkView.nullable().describe("What an armed rescue is doing about it"),
+  timeline: z.array(eventView),
+});
 
 export type AlertStory = z.infer<typeof storyView>;
 
@@ -20,12 +24,18 @@ async function findAlert(db: Db, caller: Caller, id: number): Promise<NamedAlert
   return seen(caller, "alert", alert);
 }
 
-async function storyOf(db: Db, caller: Caller, id: number): Promise<AlertStory> {
-  const [view] = await viewAlerts(db, caller, [await findAlert(db, caller, id)]);
-  return { ...(view as AlertView), timeline: await timelineOf(db, caller.sight, [id]) };
-}
+export function addAlertRoutes(api: Server, { store, clock, audit, responder }: VaultParts): void {
+  async function storiesOf(db: Db, caller: Caller, alerts: NamedAlert[]): Promise<AlertStory[]> {
+    const ids = [0, ...alerts.map(({ id }) => id)];
+    const events = await timelineOf(db, caller.sight, ids);
+    const remarks = await responder.remarks(db, ids);
+    return (await viewAlerts(db, caller, alerts)).map((alert) => ({
+      ...alert,
+      rescue: remarks.get(alert.id) ?? null,
+      timeline: events.filter(({ alertId }) => alertId === alert.id),
+    }));
+  }
 
-export function addAlertRoutes(api: Server, { store, clock, audit }: AccountParts): void {
   api.get(
     "/api/vault-alerts",
     allow(READ, {
@@ -43,12 +53,7 @@ export function addAlertRoutes(api: Server, { store, clock, audit }: AccountPart
         .limit(limit + 1)
         .execute();
       const [rows, page] = pageOf(found, request.query);
-      const events = await timelineOf(store.db, caller.sight, [0, ...rows.map(({ id }) => id)]);
-      const alerts = (await viewAlerts(store.db, caller, rows)).map((alert) => ({
-        ...alert,
-        timeline: events.filter(({ alertId }) => alertId === alert.id),
-      }));
-      return { alerts, ...page };
+      return { alerts: await storiesOf(store.db, caller, rows), ...page };
     },
   );
 
@@ -65,7 +70,8 @@ export function addAlertRoutes(api: Server, { store, clock, audit }: AccountPart
         const caller = callerOf(request);
         const alert = await findAlert(tx.db, caller, request.params.id);
         await answer(tx, alert, caller, { audit, now: clock.now() });
-        return storyOf(tx.db, caller, alert.id);
+        const [story] = await storiesOf(tx.db, caller, [await findAlert(tx.db, caller, alert.id)]);
+        return story as AlertStory;
       }),
   );
 }

@@ -12,6 +12,7 @@ import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
 import { announce, type Change } from "./announcements.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
+import type { Responder } from "./responder.ts";
 import { type Alert, hasLeft, isNewAttempt, nextReminderAt, type Sighting } from "./rules.ts";
 
 /** A transaction that trips a watch. */
@@ -23,6 +24,7 @@ export interface Hit {
 interface Occasion {
   network: NetworkName;
   scene: Scene;
+  responder: Responder;
   now: Millis;
   /** Set when the chain was read after the mempool, so that its height is not too low. */
   dated?: boolean;
@@ -36,8 +38,14 @@ type Place = Omit<Sighting, "txid"> & { tipHeight: number; dated: boolean };
 export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
   const place = await locate(tx, occasion);
   let opened = 0;
-  for await (const batch of batches([...groupBy(hits, (hit) => hit.watchId)])) {
-    opened += await recordBatch(tx, new Map(batch), place, occasion);
+  for (let left = hits; left.length > 0; ) {
+    const judged = new Map<number, Hash>();
+    for await (const batch of batches([...groupBy(left, (hit) => hit.watchId)])) {
+      opened += await recordBatch(tx, new Map(batch), place, occasion, judged);
+    }
+    // Of rivals in a mempool one is enough, but each spend in a block has to be judged.
+    if (place.confirmedAt === undefined) break;
+    left = left.filter(({ watchId, txid }) => (judged.get(watchId) ?? txid) !== txid);
   }
   return opened;
 }
@@ -68,7 +76,8 @@ async function recordBatch(
   tx: Tx,
   hitsByWatch: Map<number, Hit[]>,
   place: Place,
-  { network, scene, now }: Occasion,
+  { network, scene, responder, now }: Occasion,
+  judged: Map<number, Hash>,
 ): Promise<number> {
   const known = await tx.db
     .selectFrom("alerts")
@@ -89,8 +98,13 @@ async function recordBatch(
         (old) => old !== current && old.spend === "confirmed" && !old.hearsay && old.txid === txid,
       );
     const news = hits.filter((hit) => !told(hit));
-    const txid = (news.find((hit) => hit.txid === current?.txid) ?? news[0])?.txid;
+    const named = (id: Hash | null | undefined) => news.find((hit) => hit.txid === id);
+    // In a block the spend that rang goes first, so that one which passed for its fee bump rings too.
+    const rang =
+      scene.block && current?.spend !== "confirmed" ? named(current?.opened_by) : undefined;
+    const txid = (rang ?? named(current?.txid) ?? news[0])?.txid;
     if (!txid || (scene.stale && txid === current?.txid)) continue;
+    judged.set(watchId, txid);
     if (current && !isNewAttempt(current, { ...place, txid })) {
       changes.push(...(await continueAlert(tx, current, txid, place)));
       continued.push(current);
@@ -128,8 +142,9 @@ async function recordBatch(
     })),
   );
   await addSightings(tx, sightings);
+  const remarks = await responder.opened(tx, opened, scene);
   for (const { id: alertId } of opened) {
-    changes.push({ alertId, type: "vault.triggered" });
+    changes.push({ alertId, type: "vault.triggered", remark: remarks.get(alertId) });
     if (place.confirmedAt !== undefined) changes.push({ alertId, type: "vault.confirmed" });
   }
   await announce(tx, changes, now);

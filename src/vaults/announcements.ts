@@ -6,6 +6,7 @@ import type { EventType } from "../notify/event-types.ts";
 import { recordEvents } from "../notify/events.ts";
 import type { News } from "../notify/fan-out.ts";
 import type { Db, Tx } from "../store/store.ts";
+import type { Remark } from "./responder.ts";
 
 /** Alerts, each with what names its vault and says whose it is. */
 export function namedAlerts(db: Db) {
@@ -59,15 +60,17 @@ export interface Change {
   alertId: number;
   type: keyof typeof WORDS;
   more?: Record<string, string | number | null> | undefined;
+  remark?: Remark | undefined;
   /** Set when it is no business of the vault's workspace. */
   towerOnly?: boolean;
 }
 
 export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: Millis): News {
   const { id: alertId, network, txid } = alert;
-  const { type, more, towerOnly } = change;
+  const { type, more, remark, towerOnly } = change;
   const name = nameOf(alert);
-  const [title, body] = WORDS[type](`“${oneLine(name)}”`, alert, more);
+  const [title, words] = WORDS[type](`“${oneLine(name)}”`, alert, more);
+  const body = remark ? words.replace("\n\n", `\n\n${remark.summary}\n\n`) : words;
   const data = {
     vaultId: alert.vault_id ?? alert.watch_id,
     name,
@@ -77,14 +80,16 @@ export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: 
     blockHeight: alert.block_height,
     detectedAt: alert.first_detected_at,
     ...more,
+    ...(remark && { rescue: remark }),
   };
   const workspaceId = towerOnly ? null : alert.workspace_id;
   return { type, at: now, network, workspaceId, alertId, title, body, data };
 }
 
 /** An alert's message once more. It is not an event: nothing new has happened. */
-export function reminderOf(alert: NamedAlert, reminder: number, now: Millis): News {
-  const news = newsOf(alert, { type: "vault.triggered" }, now);
+export function reminderOf(alert: NamedAlert, remark: Remark | undefined, now: Millis): News {
+  const reminder = alert.reminders + 1;
+  const news = newsOf(alert, { type: "vault.triggered", remark }, now);
   const hours = Math.round((now - alert.first_detected_at) / HOUR);
   const age = `Nobody has answered. First detected ${hours < 1 ? "within the hour" : `${hours} h ago`}.`;
   return { ...news, reminder, title: `Reminder: ${news.title}`, body: `${age} ${news.body}` };

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { DatabaseSync } from "@photostructure/sqlite";
 import { type Clock, sleep } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
+import { addressOf } from "../bitcoin/addresses.ts";
 import { fromHex, type Hash, MalformedError } from "../bitcoin/bytes.ts";
 import { NETWORKS, type NetworkName } from "../bitcoin/networks.ts";
 import { parseTransaction, type Transaction } from "../bitcoin/transaction.ts";
@@ -93,14 +94,11 @@ async function addressesOf(
   { outputScripts }: Transaction,
   network: NetworkName,
 ): Promise<string[]> {
-  const { Address, OutScript } = await import("@scure/btc-signer");
-  const format = NETWORKS[network].addresses;
-  return outputScripts.flatMap((script) => {
-    try {
-      const address = Address(format).encode(OutScript.decode(script) as never);
-      return address.startsWith(`${format.bech32}1`) ? [address, address.toUpperCase()] : [address];
-    } catch {
-      return []; // Such as OP_RETURN, which has no address.
-    }
-  });
+  const addresses = await Promise.all(outputScripts.map((script) => addressOf(script, network)));
+  const prefix = `${NETWORKS[network].addresses.bech32}1`;
+  return addresses
+    .filter((address) => address !== undefined)
+    .flatMap((address) =>
+      address.startsWith(prefix) ? [address, address.toUpperCase()] : address,
+    );
 }

@@ -1,12 +1,10 @@
-import type { Runtime } from "../base/loop.ts";
-import type { Network } from "../bitcoin/networks.ts";
-import { Follower } from "../chain/follower.ts";
-import type { Source } from "../chain/source.ts";
+import type { Follower } from "../chain/follower.ts";
+import type { Lookout } from "../chain/lookouts.ts";
 import type { Topic } from "../notify/push/topic.ts";
 import type { Store } from "../store/store.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { Presence } from "./presence.ts";
-import { VaultWatcher } from "./watcher.ts";
+import { VaultWatcher, type WatcherParts } from "./watcher.ts";
 
 export type { AlertStory } from "./alert-routes.ts";
 export { addAlertRoutes } from "./alert-routes.ts";
@@ -14,33 +12,27 @@ export { pruneAlerts } from "./alerts.ts";
 export { addAnswerPage } from "./answer-page.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
 export { addressFile } from "./commitments.ts";
+export { keepFlagChannels } from "./flag-channels.ts";
+export { chargeCaller } from "./quota.ts";
 export { reminderLoop, ringOpenAlerts } from "./reminders.ts";
+export { normalizeTxid } from "./requests.ts";
+export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";
 export { addVaultRoutes } from "./vault-routes.ts";
 export type { VaultView } from "./views.ts";
-export { neglectedNetworks } from "./watches.ts";
+export { createVault, deleteVault } from "./workspace-vaults.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
 
-export interface GuardParts extends Runtime {
+export interface GuardParts extends Omit<WatcherParts, "presence"> {
   store: Store;
-  network: Network;
-  sources: Source[];
-  withCommitments: boolean;
+  /** It is made from the lookouts, and so comes later. */
+  follower(): Follower;
 }
 
-export interface Guard {
-  follower: Follower;
-  /** Runs until the tower stops. */
-  run(): Promise<unknown>;
-}
-
-/** Sets up the watch over one network's vaults. */
-export async function guardVaults(parts: GuardParts): Promise<Guard> {
-  const network = parts.network.name;
-  const watcher = new VaultWatcher({ ...parts, network, presence: () => presence });
-  const follower = await Follower.open({ ...parts, watcher });
-  const presence: Presence = new Presence({ ...parts, network, follower });
-  return { follower, run: () => Promise.all([follower.run(), presence.loop.run()]) };
+/** Sets up the watch over one network's vaults. It runs until the tower stops. */
+export function guardVaults(parts: GuardParts): { lookout: Lookout; run(): Promise<void> } {
+  const presence = new Presence(parts);
+  return { lookout: new VaultWatcher({ ...parts, presence }), run: () => presence.loop.run() };
 }

@@ -8,12 +8,14 @@ import type { Follower } from "../chain/follower.ts";
 import type { Db, Store, Tx } from "../store/store.ts";
 import { recordHits } from "./alerts.ts";
 import { announce } from "./announcements.ts";
+import type { Responder } from "./responder.ts";
 import { type Alert, wentUnwatched } from "./rules.ts";
 
 interface PresenceParts extends Runtime {
   store: Store;
   network: NetworkName;
-  follower: Follower;
+  follower(): Follower;
+  responder: Responder;
 }
 
 /** An alert whose spend is not confirmed, with every txid and block that it was seen as and in. */
@@ -69,7 +71,8 @@ export class Presence {
   }
 
   async #review(alerts: Unconfirmed[]): Promise<Change[]> {
-    const { store, network, follower } = this.#parts;
+    const { store, network } = this.#parts;
+    const follower = this.#parts.follower();
     const rivals = await follower.rivalBlocks();
     const [lastGap] = await new BlockTree(store.db, network).gaps();
     const asked = new Map<string, number>();
@@ -107,7 +110,8 @@ export class Presence {
 
   /** Each update names the state that it expects, since a sighting may have come in between. */
   async #apply(tx: Tx, changes: Change[]): Promise<void> {
-    const { network, follower, clock } = this.#parts;
+    const { network, responder, clock } = this.#parts;
+    const follower = this.#parts.follower();
     const pending = tx.db.updateTable("alerts").where("spend", "=", "pending");
     const present = changes.filter((change) => change.kind === "present");
     for (const [present_height, group] of groupBy(present, ({ height }) => height)) {
@@ -135,7 +139,7 @@ export class Presence {
     const hits = (await unconfirmedAlerts(tx.db, network))
       .filter(({ id, spend }) => dated.has(id) && spend === "returned")
       .map(({ watch_id, txid }) => ({ watchId: watch_id, txid }));
-    await recordHits(tx, hits, { network, scene: {}, now: clock.now(), dated: true });
+    await recordHits(tx, hits, { network, scene: {}, responder, now: clock.now(), dated: true });
   }
 }
 

@@ -1,6 +1,9 @@
+import type { FastifyRequest } from "fastify";
+import { type AccountParts, callerOf } from "../accounts/index.ts";
 import { DAY, type Millis } from "../base/clock.ts";
 import type { Keys } from "../chain/source.ts";
 import { Refusal } from "../http/errors.ts";
+import { clientOf } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
 
 const TRIGGERS_A_DAY = 100_000;
@@ -33,4 +36,15 @@ export async function charge(tx: Tx, address: Buffer, cost: number, now: Millis)
   }
   if (used === cost) await tx.db.deleteFrom("quotas").where("day", "<", day).execute();
   return used - cost;
+}
+
+/** Likewise, for a request to the API. The tower's owner has no budget to keep. */
+export async function chargeCaller(
+  tx: Tx,
+  { limited, secret, clock }: AccountParts & { limited: boolean },
+  request: FastifyRequest,
+  cost: number,
+): Promise<number> {
+  if (!limited || callerOf(request).account.is_owner) return 0;
+  return charge(tx, secret.digest(clientOf(request)), cost, clock.now());
 }

@@ -2,18 +2,18 @@ import { batches, groupBy } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { BlockTree } from "../chain/blocks.ts";
+import { addKeys } from "../chain/key-index.ts";
 import { type LookBackRequest, requestLookBacks } from "../chain/lookback-queue.ts";
+import { createWatches } from "../chain/watches.ts";
 import { Refusal } from "../http/errors.ts";
 import { admitDevices, type Device } from "../notify/push/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import type { Vault } from "./admission.ts";
 import { claimCommitment } from "./commitments.ts";
-import { addKeys } from "./key-index.ts";
 import { charge, costOf } from "./quota.ts";
 import type { RegisterBody } from "./requests.ts";
 import { isFinal } from "./rules.ts";
-import { createWatches } from "./watches.ts";
 
 export interface Registration extends Omit<RegisterBody, "vaults"> {
   network: NetworkName;

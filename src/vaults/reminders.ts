@@ -1,11 +1,14 @@
 import { DAY, type Millis, SECOND, WEEK } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
-import { fanOut, type Listener } from "../notify/fan-out.ts";
+import type { Sight } from "../notify/events.ts";
+import { fanOut, type Listener, type News } from "../notify/fan-out.ts";
 import { hush } from "../notify/messages.ts";
 import { type Db, type Term, type Tx, takeTurn } from "../store/store.ts";
 import { type NamedAlert, namedAlerts, newsOf, reminderOf } from "./announcements.ts";
 import { awaits, partyOf } from "./answers.ts";
+import type { Responder } from "./responder.ts";
 import { nextReminderAt } from "./rules.ts";
+import { openAlertsOf } from "./views.ts";
 
 const BATCH = 100;
 
@@ -20,20 +23,20 @@ function due(db: Db, now: Millis): Promise<NamedAlert[]> {
 }
 
 /** Reminds endpoints by the clock, whether or not the last message reached them. */
-export function reminderLoop(term: Term): Loop {
-  const { store, clock } = term;
+export function reminderLoop(term: Term & { responder: Responder }): Loop {
+  const { store, clock, responder } = term;
   return new Loop(term, {
     purpose: "queue reminders",
     period: () => 10 * SECOND,
     async step() {
       if ((await due(store.db, clock.now())).length === 0) return;
-      await store.write((tx) => remind(tx, clock.now()));
+      await store.write((tx) => remind(tx, responder, clock.now()));
       return "again";
     },
   });
 }
 
-async function remind(tx: Tx, now: Millis): Promise<void> {
+async function remind(tx: Tx, responder: Responder, now: Millis): Promise<void> {
   await takeTurn(tx, "reminders");
   const alerts = await due(tx.db, now);
   const ringing = alerts.filter(
@@ -49,32 +52,41 @@ async function remind(tx: Tx, now: Millis): Promise<void> {
       .execute();
   }
   // A channel that is down comes back to the latest reminder, and not to a heap of them.
-  await hush(
-    tx,
-    ringing.map(({ id }) => id),
-  );
+  const ids = ringing.map(({ id }) => id);
+  await hush(tx, ids);
+  const remarks = await responder.remarks(tx.db, ids);
   await fanOut(
     tx,
     ringing.map((alert) => ({
-      ...reminderOf(alert, alert.reminders + 1, now),
+      ...reminderOf(alert, remarks.get(alert.id), now),
       only: unanswered(alert),
     })),
   );
 }
 
-/** Tells new `--notify` endpoints of what is ringing now: they may replace ones that did not work. */
-export async function ringOpenAlerts(tx: Tx, endpointIds: number[], now: Millis): Promise<void> {
+/** Tells new endpoints of what is ringing now: they may replace ones that did not work. */
+export async function ringOpenAlerts(
+  tx: Tx,
+  responder: Responder,
+  endpointIds: number[],
+  now: Millis,
+  sight: Sight = "all",
+): Promise<void> {
   if (endpointIds.length === 0) return;
-  const alerts = await namedAlerts(tx.db)
-    .where("answered_at", "is", null)
-    .where("superseded_at", "is", null)
+  const alerts = await openAlertsOf(tx.db, { sight })
     .where("first_detected_at", ">", now - WEEK)
     .orderBy("alerts.id", "desc")
     .limit(BATCH)
     .execute();
   const only = ({ id }: Listener): boolean => endpointIds.includes(id);
+  const remarks = await responder.remarks(
+    tx.db,
+    alerts.map(({ id }) => id),
+  );
+  const ringing = (alert: NamedAlert): News =>
+    newsOf(alert, { type: "vault.triggered", remark: remarks.get(alert.id) }, now);
   await fanOut(
     tx,
-    alerts.map((alert) => ({ ...newsOf(alert, { type: "vault.triggered" }, now), only })),
+    alerts.map((alert) => ({ ...ringing(alert), only })),
   );
 }

@@ -9,14 +9,15 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
 import { resumeAt } from "../chain/blocks.ts";
+import { addKeys } from "../chain/key-index.ts";
 import { requestLookBacks } from "../chain/lookback-queue.ts";
+import { createWatches } from "../chain/watches.ts";
 import { PRIORITY } from "../notify/outbox.ts";
 import { admitDevices, type Device } from "../notify/push/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import { readSetting, type Store, type Tx, takeTurn, writeSetting } from "../store/store.ts";
 import { addSightings } from "./alerts.ts";
 import { claimCommitment } from "./commitments.ts";
-import { addKeys } from "./key-index.ts";
 import { queuePushes } from "./phones.ts";
 import { normalizeTxid } from "./requests.ts";
 import {
@@ -26,7 +27,6 @@ import {
   readRewindFile,
 } from "./rewind-file.ts";
 import { finalHeight } from "./rules.ts";
-import { createWatches } from "./watches.ts";
 
 /** Rewind Watchtower itself starts this far below its last block, in case of a reorg. */
 const OVERLAP = 4;

@@ -54,8 +54,8 @@ export function isNewAttempt(
     if (current.hearsay && sighting.evidence !== "hearsay") {
       return differs || sighting.confirmedAt === undefined || later;
     }
-    // Two spends in one chain are not rivals, so the later cannot be a fee bump.
-    return differs && later;
+    // Two spends in one chain, or in one block, are not rivals, so neither is a fee bump.
+    return differs && (later || sighting.confirmedAt === current.block_height);
   }
   if (!hasLeft(current, sighting.txid)) return wentUnwatched(current, sighting.at);
   return sighting.at - current.present_height >= GONE_BLOCKS;

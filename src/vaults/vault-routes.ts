@@ -14,17 +14,19 @@ import {
   pageFields,
   pageOf,
   pageQuery,
+  requireNetwork,
   text,
 } from "../http/fields.ts";
-import { clientOf, type Server } from "../http/server.ts";
+import type { Server } from "../http/server.ts";
 import { recordEvents } from "../notify/events.ts";
 import type { Db, Tx } from "../store/store.ts";
 import type { AdmissionParts } from "./admission.ts";
 import { nameOf } from "./announcements.ts";
 import { answer } from "./answers.ts";
 import { isPaid, readCommitment } from "./commitments.ts";
-import { charge, costOf } from "./quota.ts";
+import { chargeCaller, costOf } from "./quota.ts";
 import { list, normalizeTxid, triggers, wholeNumber } from "./requests.ts";
+import type { Responder } from "./responder.ts";
 import {
   openAlertsOf,
   type VaultRow,
@@ -45,6 +47,7 @@ export interface VaultParts extends AccountParts, AdmissionParts {
   networks: NetworkName[];
   /** Whether each address has a daily budget of triggers. */
   limited: boolean;
+  responder: Responder;
 }
 
 const coin = z
@@ -81,12 +84,7 @@ async function admit(
   body: z.infer<typeof vaultBody>,
 ): Promise<NewVault> {
   const { network, name, triggerTxIds: txids = [], vaultOutput = 0 } = body;
-  if (!parts.networks.includes(network)) {
-    throw new Refusal(
-      400,
-      `network: ${network} is off. This tower watches ${parts.networks.join(", ")}`,
-    );
-  }
+  requireNetwork(parts.networks, network);
   const commitment = body.commitment === undefined ? undefined : readCommitment(body.commitment);
   if (typeof commitment === "string") {
     throw new Refusal(400, `commitment: is not a transaction (${commitment})`);
@@ -139,7 +137,7 @@ async function viewVault(db: Db, caller: Caller, id: number): Promise<z.infer<ty
 }
 
 export function addVaultRoutes(api: Server, parts: VaultParts): void {
-  const { store, secret, clock, audit } = parts;
+  const { store, clock, audit } = parts;
 
   async function report(
     tx: Tx,
@@ -173,10 +171,7 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
       const vault = await admit(parts, caller, request.body);
       const view = await store.write(async (tx) => {
         const cost = costOf([vault], vault.name) + vault.outpoints.length;
-        const pays = parts.limited && !caller.account.is_owner;
-        const spent = pays
-          ? await charge(tx, secret.digest(clientOf(request)), cost, clock.now())
-          : 0;
+        const spent = await chargeCaller(tx, parts, request, cost);
         const id = await createVault(tx, vault, spent, clock.now());
         await report(tx, caller, "vault.created", await findVault(tx.db, caller, id));
         return viewVault(tx.db, caller, id);
@@ -218,6 +213,10 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
       store.write(async (tx) => {
         const caller = callerOf(request);
         const vault = held(caller, "vault", await findVault(tx.db, caller, request.params.id));
+        const rescueId = await parts.responder.armedFor(tx.db, vault.id);
+        if (rescueId !== undefined) {
+          throw new Refusal(409, `Rescue ${rescueId} depends on this vault. Disarm that instead.`);
+        }
         await deleteVault(tx, vault.id);
         await report(tx, caller, "vault.deleted", vault);
         return { deleted: vault.id };

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import type { Caller } from "../accounts/index.ts";
 import { groupBy } from "../base/batches.ts";
-import { splitOutpoint } from "../bitcoin/transaction.ts";
+import { outpointName } from "../bitcoin/transaction.ts";
 import { unpackKeys } from "../chain/keys.ts";
 import { networkName, time } from "../http/fields.ts";
 import type { Db } from "../store/store.ts";
@@ -12,6 +12,7 @@ export const alertView = z.object({
   id: z.int(),
   vaultId: z.int(),
   vaultName: z.string(),
+  workspaceId: z.int().nullable(),
   network: networkName,
   txid: z.string(),
   spend: z.enum(["unconfirmed", "confirmed", "dropped"]),
@@ -45,12 +46,12 @@ const SPEND = {
   confirmed: "confirmed",
 } as const;
 
-export function visibleAlerts(db: Db, { sight }: Caller) {
+export function visibleAlerts(db: Db, { sight }: Pick<Caller, "sight">) {
   return sight === "all" ? namedAlerts(db) : namedAlerts(db).where("workspace_id", "=", sight);
 }
 
 /** An answer in the owner's own workspace counts for both parties, so one column serves the owner. */
-export function openAlertsOf(db: Db, caller: Caller) {
+export function openAlertsOf(db: Db, caller: Pick<Caller, "sight">) {
   return visibleAlerts(db, caller)
     .where(caller.sight === "all" ? "answered_at" : "acknowledged_at", "is", null)
     .where("superseded_at", "is", null);
@@ -61,12 +62,17 @@ export async function viewAlerts(
   caller: Caller,
   alerts: NamedAlert[],
 ): Promise<AlertView[]> {
+  const own = db
+    .selectFrom("endpoints")
+    .select("id")
+    .where("workspace_id", "=", caller.workspaceId);
   const firsts = await db
     .selectFrom("messages")
     .select(({ fn }) => ["alert_id", fn.min<number>("tried_at").as("at")])
     .where("alert_id", "in", [0, ...alerts.map(({ id }) => id)])
     .where("type", "=", "vault.triggered")
     .where("state", "=", "delivered")
+    .$if(caller.sight !== "all", (query) => query.where("endpoint_id", "in", own))
     .groupBy("alert_id")
     .execute();
   return alerts.map((alert) => {
@@ -78,6 +84,7 @@ export async function viewAlerts(
       id: alert.id,
       vaultId: alert.vault_id ?? alert.watch_id,
       vaultName: nameOf(alert),
+      workspaceId: alert.workspace_id,
       network: alert.network,
       txid: alert.txid,
       spend: SPEND[alert.spend],
@@ -100,7 +107,9 @@ export function visibleVaults(db: Db, { sight }: Pick<Caller, "sight">) {
     .select(["id", "watches.network", "created_at", "workspace_id", "name"])
     .select(["wallet_name", "vault_number"]);
   if (sight !== "all") return all.where("workspace_id", "=", sight);
-  return all.where((eb) => eb.or([eb("watches.vault_id", "is", null), eb("name", "is not", null)]));
+  return all
+    .where("purpose", "=", "vault")
+    .where((eb) => eb.or([eb("watches.vault_id", "is", null), eb("name", "is not", null)]));
 }
 
 export type VaultRow = Awaited<ReturnType<ReturnType<typeof visibleVaults>["execute"]>>[number];
@@ -146,8 +155,7 @@ export async function viewVaults(db: Db, caller: Caller, rows: VaultRow[]): Prom
       triggerCount: own.reduce((sum, { size }) => sum + size / 32, 0),
       outpoints: own
         .flatMap(({ outpoints }) => unpackKeys({ outpoints, txids: Buffer.of() }).outpoints)
-        .map(splitOutpoint)
-        .map(({ txid, vout }) => `${txid}:${vout}`),
+        .map(outpointName),
       createdAt: row.created_at,
       alert,
     };

@@ -1,13 +1,13 @@
 import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
+import { addKeys, removeKeys } from "../chain/key-index.ts";
 import { requestLookBacks } from "../chain/lookback-queue.ts";
 import type { Keys } from "../chain/source.ts";
+import { createWatches } from "../chain/watches.ts";
 import { hush } from "../notify/messages.ts";
 import type { Tx } from "../store/store.ts";
-import { addKeys, removeKeys } from "./key-index.ts";
 import { watchesOf } from "./views.ts";
-import { createWatches } from "./watches.ts";
 
 export interface NewVault extends Keys {
   workspaceId: number;

@@ -22,6 +22,7 @@ import { newWebhookSecret } from "../notify/channels/signatures.ts";
 import { removeEndpoint, setState } from "../notify/endpoints.ts";
 import { EVENT_KINDS, EVENT_TYPES, typesMatching } from "../notify/event-types.ts";
 import { takeTurn } from "../store/store.ts";
+import { type Responder, ringOpenAlerts } from "../vaults/index.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 
@@ -29,6 +30,7 @@ const MAX_WEBHOOKS = 50;
 
 export interface WebhookParts extends ViewParts, OutboundOptions {
   allowPrivateTargets?: boolean | undefined;
+  responder: Responder;
 }
 
 const pattern = text(100).refine(
@@ -47,7 +49,9 @@ const fields = {
     .min(0, "must not be negative")
     .max(1000, "must be at most 1000")
     .optional()
-    .describe("Holds `vault.confirmed` back until this deep. It never delays an alert"),
+    .describe(
+      "Holds `vault.confirmed` and `rescue.confirmed` back until this deep. It never delays an alert",
+    ),
   description: text(200).nullish(),
 };
 
@@ -67,7 +71,7 @@ async function acceptTarget(parts: WebhookParts, url: string, trusted: boolean):
 }
 
 export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
-  const { store, secret, clock, audit } = parts;
+  const { store, secret, clock, audit, responder } = parts;
 
   api.post(
     "/api/webhooks",
@@ -114,6 +118,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
           .executeTakeFirstOrThrow();
         const details = { webhookId: endpoint.id, target: target.label, events };
         await audit.record(tx, caller, "webhook.created", details);
+        await ringOpenAlerts(tx, responder, [endpoint.id], clock.now(), caller.sight);
         return endpoint;
       });
       return reply.code(201).send({ ...viewWebhook(parts, caller, endpoint), secret: signing });
@@ -179,7 +184,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       await tx.db
         .updateTable("endpoints")
         .set({
-          contact: caller.account.email,
+          contact: target ? caller.account.email : before.contact,
           ...(target && { kind: target.kind, url_sealed: secret.seal(target.url) }),
           ...(events && { events: JSON.stringify([...new Set(events)]) }),
           confirmations,
@@ -189,6 +194,15 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         .execute();
       const state = status ?? (target && before.state === "suspended" ? "active" : undefined);
       if (state) await setState(tx, id, { state, now: clock.now() });
+      if (target || (state === "active" && before.state !== "active")) {
+        await ringOpenAlerts(
+          tx,
+          responder,
+          [id],
+          clock.now(),
+          before.trusted ? "all" : caller.workspaceId,
+        );
+      }
       const details = {
         webhookId: id,
         target: target?.label,

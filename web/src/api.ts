@@ -26,10 +26,11 @@ export function credentials(): Record<string, string> {
 /** `path` follows `/api/`. URLs are relative, since a proxy may serve the tower under a prefix. */
 export async function call<Reply>(method: string, path: string, body?: object): Promise<Reply> {
   const asking = session.value;
+  const isFile = body instanceof Blob;
   const reply = await fetch(`api/${path}`, {
     method,
-    headers: { ...credentials(), ...(body && { "content-type": "application/json" }) },
-    body: body && JSON.stringify(body),
+    headers: { ...credentials(), ...(body && !isFile && { "content-type": "application/json" }) },
+    body: isFile ? body : body && JSON.stringify(body),
     signal: AbortSignal.timeout(method === "GET" ? PATIENCE.read : PATIENCE.change),
   }).catch(() => {
     throw new ApiError("The tower does not answer.", "UNREACHABLE");

@@ -51,7 +51,7 @@ export function Shell({ session, page }: { session: Session; page: Page }): JSX.
           Belfry
         </a>
         <nav aria-label="Pages">
-          {PAGES.map(({ name, title }) => (
+          {PAGES.filter(({ ownersOnly }) => !ownersOnly || me.owner).map(({ name, title }) => (
             <a key={name} href={`#${name}`} aria-current={name === page.name ? "page" : undefined}>
               {title}
             </a>

@@ -1,6 +1,8 @@
 // The API's own types. Nothing of the server's code reaches the page.
 export type { AccountView, AuditEntry, KeyView, Me, MemberView } from "../../src/accounts/index.ts";
 export type { Overview } from "../../src/dashboard/index.ts";
+export type { FeeWalletView, WithdrawalView } from "../../src/fee-wallet/index.ts";
 export type { Health, LagHistory } from "../../src/health/index.ts";
-export type { AlertStory, VaultView } from "../../src/vaults/index.ts";
+export type { RescueView } from "../../src/rescue/index.ts";
+export type { AlertStory, Remark, VaultView } from "../../src/vaults/index.ts";
 export type { DeliveryView, WebhookView } from "../../src/webhooks/index.ts";

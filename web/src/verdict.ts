@@ -11,6 +11,7 @@ export interface Verdict {
 }
 
 const ADD_CHANNEL = { label: "Add a channel", page: "channels" };
+const SEE_RESCUES = { label: "See the rescues", page: "rescues" };
 
 /** Not knowing is never shown as being safe. */
 export function unknown(reason: string): Verdict {
@@ -29,11 +30,30 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
     ...health.problems,
     ...unwatchedNetworks.map((network) => `There are vaults on ${network}, but it is off.`),
   ];
-  if (openAlerts > 0) {
-    const headline = openAlerts === 1 ? "A vault is being opened" : "Vaults are being opened";
+  const { rescues, answeredAlerts } = overview;
+  if (rescues.lost > 0) {
+    const reasons = ["A vault's coins were spent before its rescue confirmed.", ...faults];
+    return { tone: "bad", headline: "Coins were taken", reasons, next: SEE_RESCUES };
+  }
+  if (openAlerts > 0 || rescues.undecided > 0) {
+    const headline = openAlerts <= 1 ? "A vault is being opened" : "Vaults are being opened";
     const advice =
       "If it was not you, rescue the coins now. Acknowledging only stops the reminders.";
-    return { tone: "bad", headline, reasons: [advice, ...faults] };
+    if (openAlerts === 0) {
+      const reasons = ["Its alert was acknowledged, which does not stop its rescue.", ...faults];
+      return { tone: "bad", headline, reasons, next: SEE_RESCUES };
+    }
+    const saved = rescues.unanswered === openAlerts && rescues.undecided === 0;
+    if (!saved) return { tone: "bad", headline, reasons: [advice, ...faults] };
+    const reasons = [
+      "The coins are at your cold address. Whoever opened the vault still has its keys.",
+      ...faults,
+    ];
+    return {
+      tone: faults.length > 0 ? "bad" : "warn",
+      headline: "A vault was opened, and its coins rescued",
+      reasons,
+    };
   }
   if (faults.length > 0) {
     const next = { label: "See the networks", page: "networks" };
@@ -47,6 +67,19 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
   if (channels.ringing === 0 && vaults > phoneVaults) {
     const reasons = ["Your vaults are watched, but no working channel would carry an alert."];
     return { tone: "bad", headline: "Nobody would be told of a theft", reasons, next: ADD_CHANNEL };
+  }
+  if (answeredAlerts > 0) {
+    const reasons = ["Its alert was acknowledged. If that was not you, look at it now."];
+    return {
+      tone: "warn",
+      headline: "A vault was opened this week",
+      reasons,
+      next: { label: "See the alerts", page: "alerts" },
+    };
+  }
+  if (rescues.underfunded > 0) {
+    const reasons = [`The fee wallet could not cover ${counted(rescues.underfunded, "rescue")}.`];
+    return { tone: "warn", headline: "A rescue might not confirm", reasons, next: SEE_RESCUES };
   }
   if (channels.failing > 0) {
     const reasons = [`The last message to ${counted(channels.failing, "channel")} did not arrive.`];
@@ -62,6 +95,9 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
   const watched = `${counted(vaults, "vault")}${vaults >= 1000 ? " or more" : ""}`;
   const reasons = [
     `Belfry is watching ${watched}, sees ${networks.join(" and ")}, and would ring ${counted(channels.ringing, "channel")}.`,
+    rescues.armed > 0
+      ? `It holds ${counted(rescues.armed, "rescue")}.`
+      : "No rescue is armed, so you would have to act yourself.",
   ];
   return { tone: "good", headline: "You are protected", reasons };
 }

@@ -3,12 +3,19 @@ import type { Millis } from "../../base/clock.ts";
 import { HEADER_SIZE, MAX_BLOCK_SIZE } from "../../bitcoin/block.ts";
 import { fromHex, type Hash, isHash } from "../../bitcoin/bytes.ts";
 import { type Outpoint, splitOutpoint } from "../../bitcoin/transaction.ts";
-import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
-import type { Budget, Urgency } from "../../net/budget.ts";
-import { jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
-import type { BlockId, Keys, PastSpend, Source, Tip } from "../source.ts";
-
-const SMALL_REPLY = 16_384;
+import type { Urgency } from "../../net/budget.ts";
+import { jsonOf } from "../../net/outbound.ts";
+import { type PackageReport, packageSchema } from "../reception.ts";
+import {
+  type BlockId,
+  FEE_TARGET,
+  type Keys,
+  type PastSpend,
+  type PendingSpend,
+  type Source,
+  type Tip,
+} from "../source.ts";
+import { EsploraApi, type EsploraParts, nonsense, SMALL_REPLY, unexpected } from "./esplora-api.ts";
 
 /** About 950,000 txids, several times the fullest mempool so far. */
 export const MEMPOOL_REPLY = 64_000_000;
@@ -27,23 +34,20 @@ const outspendSchema = z.object({
   status: statusSchema.nullish(),
 });
 
-export interface EsploraParts {
-  name: string;
-  url: URL;
-  outbound: Outbound;
-  budget: Budget;
-  signal: AbortSignal;
-}
+const estimatesSchema = z.record(z.string(), z.number());
+const pricedSchema = z.object({ fee: z.int().nonnegative(), weight: z.int().positive() });
 
 /** An Esplora REST API, polled. */
 export class EsploraSource implements Source {
   readonly name: string;
   readonly #parts: EsploraParts;
+  readonly #api: EsploraApi;
   #tip: Tip | undefined;
 
   constructor(parts: EsploraParts) {
     this.name = parts.name;
     this.#parts = parts;
+    this.#api = new EsploraApi(parts);
   }
 
   get tipPeriod(): Millis {
@@ -58,7 +62,8 @@ export class EsploraSource implements Source {
     const named = await this.#hash("/blocks/tip/hash", "live");
     if (!named) throw new Error("it has no /blocks/tip/hash. Is this the URL of an Esplora API?");
     if (named === this.#tip?.hash) return this.#tip;
-    const height = (await this.#get("/blocks/tip/height", "live"))?.body.toString().trim() ?? "";
+    const height =
+      (await this.#api.get("/blocks/tip/height", "live"))?.body.toString().trim() ?? "";
     if (!/^\d{1,9}$/.test(height)) throw nonsense("/blocks/tip/height");
     // A block may arrive between two requests; this makes the hash and the height a pair.
     const paired = await this.hashAt(Number(height), "live");
@@ -76,11 +81,12 @@ export class EsploraSource implements Source {
   }
 
   async block(block: Hash, urgency: Urgency): Promise<Buffer | undefined> {
-    return (await this.#get(`/block/${block}/raw`, urgency, MAX_BLOCK_SIZE + SMALL_REPLY))?.body;
+    return (await this.#api.get(`/block/${block}/raw`, urgency, MAX_BLOCK_SIZE + SMALL_REPLY))
+      ?.body;
   }
 
   async mempool(): Promise<unknown[]> {
-    const reply = await this.#get("/mempool/txids", "live", MEMPOOL_REPLY);
+    const reply = await this.#api.get("/mempool/txids", "live", MEMPOOL_REPLY);
     const txids = reply && jsonOf(reply);
     if (!Array.isArray(txids)) throw nonsense("/mempool/txids");
     return txids;
@@ -102,75 +108,75 @@ export class EsploraSource implements Source {
     if (found.length > 0 || (answered && txids.length > FEW_TRIGGERS)) return found;
     for (const txid of txids) {
       // "Not confirmed" is also said of unknown txids; the mempool's list tells them apart.
-      const block = blockOf(await this.#json(`/tx/${txid}/status`, statusSchema));
+      const block = blockOf(await this.#api.json(`/tx/${txid}/status`, statusSchema));
       if (block) found.push({ tx: { txid }, block });
       if (block && txids.length > FEW_TRIGGERS) break;
     }
     return found;
   }
 
+  async feeRate(): Promise<number | undefined> {
+    const estimates = await this.#api.json("/fee-estimates", estimatesSchema, "live");
+    // A server leaves out the targets that its node has no estimate for.
+    const rate = estimates?.[FEE_TARGET] ?? Object.values(estimates ?? {})[0];
+    return rate && rate > 0 ? rate : undefined;
+  }
+
+  async send(raw: Buffer): Promise<string | undefined> {
+    const reply = await this.#api.post("/tx", "text/plain", raw.toString("hex"));
+    if (reply.status === 400) return reply.body.toString();
+    if (reply.status !== 200) throw unexpected(reply, "/tx");
+    if (!isHash(reply.body.toString().trim())) throw nonsense("/tx");
+    return undefined;
+  }
+
+  /** mempool.space has the route under `/v1`, and may be given as a plain Esplora. */
+  async sendPackage(raws: Buffer[]): Promise<PackageReport | undefined> {
+    const body = JSON.stringify(raws.map((raw) => raw.toString("hex")));
+    for (const path of ["/txs/package", "/v1/txs/package"]) {
+      const reply = await this.#api.post(path, "application/json", body);
+      const report = packageSchema.safeParse(jsonOf(reply)).data;
+      if (report) return report;
+    }
+    return undefined;
+  }
+
+  async pendingSpend(output: Outpoint): Promise<PendingSpend | undefined> {
+    const spender = await this.#spenderOf(output, "live");
+    if (typeof spender !== "object" || spender.block) return undefined;
+    const { txid } = spender.tx;
+    const priced = await this.#api.json(`/tx/${txid}`, pricedSchema, "live", MAX_BLOCK_SIZE);
+    return priced && { txid, fee: BigInt(priced.fee), vsize: Math.ceil(priced.weight / 4) };
+  }
+
   /** "unknown" from mempool's backend without electrs, which lacks the route or the spender. */
-  async #spenderOf(outpoint: Outpoint): Promise<PastSpend | "unknown" | undefined> {
+  async #spenderOf(
+    outpoint: Outpoint,
+    urgency: Urgency = "spare",
+  ): Promise<PastSpend | "unknown" | undefined> {
     const { txid, vout } = splitOutpoint(outpoint);
-    const outspend = await this.#json(`/tx/${txid}/outspend/${vout}`, outspendSchema);
+    const outspend = await this.#api.json(`/tx/${txid}/outspend/${vout}`, outspendSchema, urgency);
     if (outspend?.spent === false) return undefined;
     if (!outspend?.txid) return "unknown";
     return { tx: { txid: outspend.txid, spends: [outpoint] }, block: blockOf(outspend.status) };
   }
 
   async #hash(path: string, urgency: Urgency): Promise<Hash | undefined> {
-    const text = (await this.#get(path, urgency))?.body.toString().trim();
+    const text = (await this.#api.get(path, urgency))?.body.toString().trim();
     if (text === undefined || isHash(text)) return text;
     throw nonsense(path);
   }
 
   async #hex(path: string, urgency: Urgency, size: number): Promise<Buffer | undefined> {
-    const reply = await this.#get(path, urgency, 2 * size + SMALL_REPLY);
+    const reply = await this.#api.get(path, urgency, 2 * size + SMALL_REPLY);
     try {
       return reply && fromHex(reply.body.toString().trim());
     } catch {
       throw nonsense(path);
     }
   }
-
-  async #json<T>(path: string, schema: z.ZodType<T>): Promise<T | undefined> {
-    const reply = await this.#get(path, "spare");
-    if (!reply) return undefined;
-    const parsed = schema.safeParse(jsonOf(reply));
-    if (!parsed.success) throw nonsense(path);
-    return parsed.data;
-  }
-
-  /** Undefined on 404, and on nothing else. */
-  async #get(path: string, urgency: Urgency, maxBytes = SMALL_REPLY): Promise<Reply | undefined> {
-    const { url, outbound, budget, signal } = this.#parts;
-    await budget.spend(urgency, signal);
-    const reply = await outbound.call({
-      url: baseOf(url) + path + url.search,
-      headers: basicAuth(credentialsOf(url)),
-      maxBytes,
-      signal,
-    });
-    if (reply.status === 429) {
-      budget.refused(reply.retryAfter);
-      throw new Error("it is throttling us (HTTP 429)");
-    }
-    budget.served();
-    if (reply.status === 200) return reply;
-    if (reply.status === 404) return undefined;
-    throw new Error(`it answered HTTP ${reply.status} to ${route(path)}`);
-  }
 }
 
 function blockOf(status: z.infer<typeof statusSchema> | null | undefined): BlockId | undefined {
   return status?.confirmed ? { hash: status.block_hash, height: status.block_height } : undefined;
-}
-
-/** Errors reach the log and the health page, which must not say what is watched. */
-function route(path: string): string {
-  return path.replace(/[0-9a-f]{64}/, "…");
-}
-
-function nonsense(path: string): Error {
-  return new Error(`its reply to ${route(path)} makes no sense`);
 }

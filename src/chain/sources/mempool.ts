@@ -9,7 +9,8 @@ import { Loop, type Runtime } from "../../base/loop.ts";
 import { isHash } from "../../bitcoin/bytes.ts";
 import { bareHost, baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { News } from "../source.ts";
-import { type EsploraParts, EsploraSource, MEMPOOL_REPLY } from "./esplora.ts";
+import { EsploraSource, MEMPOOL_REPLY } from "./esplora.ts";
+import type { EsploraParts } from "./esplora-api.ts";
 import { keepLinked, type Link } from "./link.ts";
 
 /** While the feed flows, the whole list is fetched this many times less often. */

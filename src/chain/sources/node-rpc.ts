@@ -7,7 +7,15 @@ import { jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
 /** Room for the largest mempool list, or a batch of the largest standard transactions. */
 const MAX_REPLY = 96_000_000;
 
-export const RPC_CODE = { misc: -1, unknown: -5, outOfRange: -8, warmingUp: -28, noMethod: -32601 };
+export const RPC_CODE = {
+  misc: -1,
+  unknown: -5,
+  outOfRange: -8,
+  warmingUp: -28,
+  noMethod: -32601,
+  /** Undecodable, missing inputs, against policy, and in a block already. */
+  rejected: [-22, -25, -26, -27],
+};
 
 const answerSchema = z.object({
   id: z.unknown().optional(),
@@ -20,6 +28,7 @@ export type RpcCall = [method: string, ...params: unknown[]];
 /** The node understood the call, and said no. */
 class RpcError extends Error {
   readonly code: number;
+  readonly said: string;
 
   constructor(method: string, code: number, said: string) {
     super(
@@ -28,6 +37,7 @@ class RpcError extends Error {
         : `the node refused ${method} (${code}: ${said.slice(0, 100)})`,
     );
     this.code = code;
+    this.said = said;
   }
 }
 

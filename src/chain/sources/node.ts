@@ -4,13 +4,15 @@ import type { Finding } from "../../base/finding.ts";
 import type { Runtime } from "../../base/loop.ts";
 import { fromHex, type Hash, isHash } from "../../bitcoin/bytes.ts";
 import type { Network } from "../../bitcoin/networks.ts";
-import { parseTransaction, type ScannedTx } from "../../bitcoin/transaction.ts";
+import { type Outpoint, parseTransaction, type ScannedTx } from "../../bitcoin/transaction.ts";
 import type { Outbound } from "../../net/outbound.ts";
-import type { Keys, LookBack, News, Source, Tip } from "../source.ts";
+import type { PackageReport } from "../reception.ts";
+import type { Keys, LookBack, News, PendingSpend, Source, Tip } from "../source.ts";
 import { keepLinked } from "./link.ts";
 import { checkNode } from "./node-checkup.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer, type PeerParts } from "./node-peer.ts";
+import { feeRateOf, pendingSpendAt, sendPackageTo, sendTo } from "./node-relay.ts";
 import { expectResult, failedWith, NodeRpc, RPC_CODE, type RpcCall } from "./node-rpc.ts";
 
 /** A node normally has a header a moment before its block. More than this is a backlog. */
@@ -111,6 +113,22 @@ export class NodeSource implements Source {
 
   lookBack(keys: Keys): Promise<LookBack> {
     return lookBackOnNode(this.#rpc, keys);
+  }
+
+  feeRate(): Promise<number | undefined> {
+    return feeRateOf(this.#rpc);
+  }
+
+  send(raw: Buffer): Promise<string | undefined> {
+    return sendTo(this.#rpc, raw);
+  }
+
+  sendPackage(raws: Buffer[]): Promise<PackageReport | undefined> {
+    return sendPackageTo(this.#rpc, raws);
+  }
+
+  pendingSpend(output: Outpoint): Promise<PendingSpend | undefined> {
+    return pendingSpendAt(this.#rpc, output);
   }
 
   async listen(news: News): Promise<void> {

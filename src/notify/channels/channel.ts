@@ -51,6 +51,8 @@ export interface Target {
   label: string;
   /** The host that the URL chooses, unless it goes to a server that the operator chose. */
   host: string | undefined;
+  /** Set when its server has one daily quota for the whole tower. */
+  rationed?: boolean;
   /** May throw, which counts as a failure. */
   send(note: Note, trip: Trip): Promise<Result>;
 }
@@ -82,8 +84,10 @@ export function noteOf(event: Event, simulation = false): Note {
   };
 }
 
+const GOOD_NEWS = ["tower.recovered", "rescue.confirmed", "rescue.released"];
+
 export function isAlarm({ type }: Note): boolean {
-  return (EVENT_KINDS[type].urgent ?? false) && type !== "tower.recovered";
+  return (EVENT_KINDS[type].urgent ?? false) && !GOOD_NEWS.includes(type);
 }
 
 /** The body for a person, with the way to answer. */

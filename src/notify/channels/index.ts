@@ -5,9 +5,11 @@ import { oneLine } from "../../base/text.ts";
 import { bareHost } from "../../net/address.ts";
 import type { Routes } from "../../net/outbound.ts";
 import type { Secret } from "../../store/secret.ts";
+import { EVENT_KINDS } from "../event-types.ts";
 import type { Channel, Note, Result, Services, Target, Trip } from "./channel.ts";
 import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
+import { Ration } from "./ration.ts";
 import { telegram } from "./telegram.ts";
 import { webhook } from "./webhook.ts";
 
@@ -49,6 +51,7 @@ export interface Addressee {
 /** Every channel, behind one door. */
 export class Channels {
   readonly #parts: ChannelParts;
+  readonly #ration = new Ration();
 
   constructor(parts: ChannelParts) {
     this.#parts = parts;
@@ -71,7 +74,7 @@ export class Channels {
     signal.addEventListener("abort", end);
     try {
       const target = this.parse(url);
-      const result = await target.send(note, this.#trip(target, addressee, over.signal));
+      const result = await this.#sendTo(target, note, addressee, over.signal);
       if (result.kind === "delivered" || result.status || !over.signal.aborted) return result;
     } catch (error) {
       if (!over.signal.aborted) return { kind: "failed", reason: oneLine(reasonOf(error), 200) };
@@ -81,6 +84,25 @@ export class Channels {
       end();
     }
     return { kind: "failed", reason: signal.aborted ? "the tower stopped" : "no reply in time" };
+  }
+
+  async #sendTo(
+    target: Target,
+    note: Note,
+    addressee: Addressee,
+    signal: AbortSignal,
+  ): Promise<Result> {
+    const trip = this.#trip(target, addressee, signal);
+    if (!target.rationed) return target.send(note, trip);
+    const urgent = EVENT_KINDS[note.type].urgent && !note.simulation;
+    const owners = addressee.trusted && (urgent || note.simulation);
+    const refusal = this.#ration.refusal(
+      owners ? "owners" : urgent ? "urgent" : "routine",
+      trip.now,
+    );
+    const result = refusal ?? (await target.send(note, trip));
+    if (result.kind === "delivered") this.#ration.count(trip.now);
+    return result;
   }
 
   #trip(target: Target, addressee: Addressee, signal: AbortSignal): Trip {

@@ -54,6 +54,7 @@ export const ntfy: Channel = (given, { ntfyUrl = new URL(DEFAULT_NTFY_URL) }) =>
     shown: `ntfy://${url.host}${url.pathname}${url.search}`,
     label: `ntfy at ${server.host}`,
     host: named ? bareHost(server) : undefined,
+    rationed: !named || server.origin === DEFAULT_NTFY_URL,
     async send(note, trip) {
       const reply = await trip.post(`${baseOf(server)}/`, publication(topic, note), headers);
       if (isSuccess(reply)) return { kind: "delivered", status: reply.status };

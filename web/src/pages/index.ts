@@ -4,17 +4,20 @@ import { Alerts } from "./alerts.tsx";
 import { Audit } from "./audit.tsx";
 import { Channels } from "./channels.tsx";
 import { Deliveries } from "./deliveries.tsx";
+import { FeeWallet } from "./fee-wallet.tsx";
 import { Home } from "./home.tsx";
 import { Keys } from "./keys.tsx";
 import { Members } from "./members.tsx";
 import { Networks } from "./networks.tsx";
 import type { PageProps } from "./page.ts";
+import { Rescues } from "./rescues.tsx";
 import { Vaults } from "./vaults.tsx";
 
 export interface Page {
   /** What follows `#` in its URL. */
   name: string;
   title: string;
+  ownersOnly?: true;
   View(props: PageProps): JSX.Element;
 }
 
@@ -25,6 +28,8 @@ export const PAGES: Page[] = [
   HOME,
   { name: "alerts", title: "Alerts", View: Alerts },
   { name: "vaults", title: "Vaults", View: Vaults },
+  { name: "rescues", title: "Rescues", View: Rescues },
+  { name: "fee-wallet", title: "Fee wallet", View: FeeWallet, ownersOnly: true },
   { name: "networks", title: "Networks", View: Networks },
   { name: "channels", title: "Channels", View: Channels },
   { name: "deliveries", title: "Deliveries", View: Deliveries },

@@ -1,6 +1,7 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
+import { counted } from "../format.ts";
 import { Card, When } from "../parts/basics.tsx";
 import { Action, Field, Form, NewPassword, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
@@ -12,6 +13,16 @@ const ROLES = {
   spender: "Spender: also adds vaults and answers alerts",
   admin: "Admin: also manages channels and members",
 };
+
+/** The row goes with the member, so what there is to say cannot stand in it. */
+async function remove(accountId: string, self: boolean): Promise<undefined> {
+  const { webhookIds } = await call<{ webhookIds: number[] }>("DELETE", `members/${accountId}`);
+  if (self || webhookIds.length === 0) return;
+  const channels = counted(webhookIds.length, "channel");
+  alert(
+    `They set up ${channels}, through which they may still get alerts and answer them. Check Channels.`,
+  );
+}
 
 export function Members({ me }: PageProps): JSX.Element {
   const members = useList<MemberView>("members", "members");
@@ -30,7 +41,7 @@ export function Members({ me }: PageProps): JSX.Element {
     return (
       <Action
         ask={`Take ${email} out of this workspace, and revoke their keys to it?`}
-        act={async () => void (await call("DELETE", `members/${accountId}`))}
+        act={() => remove(accountId, self)}
       >
         {self ? "Leave" : "Remove"}
       </Action>

@@ -4,6 +4,8 @@ import { duration } from "../format.ts";
 import type { AlertStory, Me } from "../types.ts";
 import { Badge, When } from "./basics.tsx";
 import { Action } from "./forms.tsx";
+import { mayDecide, Race } from "./rescue.tsx";
+import { Timeline } from "./timeline.tsx";
 
 function standing({ open, supersededAt }: AlertStory): string {
   if (open) return "Unanswered";
@@ -25,6 +27,9 @@ export function AlertCard({ alert, me }: { alert: AlertStory; me: Me }): JSX.Ele
         </h2>
         <Badge tone={open ? "bad" : "plain"}>{standing(alert)}</Badge>
       </header>
+      {alert.rescue && (
+        <Race remark={alert.rescue} alertId={id} theirs={mayDecide(me, alert.workspaceId)} />
+      )}
       <dl>
         <dt>Spend</dt>
         <dd>
@@ -41,17 +46,10 @@ export function AlertCard({ alert, me }: { alert: AlertStory; me: Me }): JSX.Ele
         <dt>First message</dt>
         <dd>{deliveryDelay === null ? "None has gone out" : `${duration(deliveryDelay)} later`}</dd>
       </dl>
-      <ol class="timeline" aria-label="Timeline">
-        {timeline.map((event) => (
-          <li key={event.id}>
-            <When at={event.at} />
-            {event.title}
-          </li>
-        ))}
-      </ol>
+      <Timeline events={timeline} />
       {open && me.role !== "viewer" && (
         <Action
-          kind="danger"
+          kind={alert.rescue ? undefined : "danger"}
           act={async () => void (await call("POST", `vault-alerts/${id}/acknowledge`))}
         >
           Acknowledge

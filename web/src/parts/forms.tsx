@@ -74,7 +74,7 @@ interface ActionProps extends Parent {
   act(): Outcome;
   /** A question to be agreed to first. */
   ask?: string;
-  kind?: "danger";
+  kind?: "danger" | undefined;
 }
 
 /** It is never `disabled` while it works, as that would cost a keyboard its place. */

@@ -1,6 +1,7 @@
 import { inBatches } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
+import type { Purpose } from "../store/schema.ts";
 import type { Db, Tx } from "../store/store.ts";
 
 /** Makes `count` empty watches, and returns their ids. */
@@ -9,8 +10,9 @@ export async function createWatches(
   network: NetworkName,
   count: number,
   now: Millis,
+  purpose: Purpose = "vault",
 ): Promise<number[]> {
-  const blanks = Array.from({ length: count }, () => ({ network, created_at: now }));
+  const blanks = Array.from({ length: count }, () => ({ network, created_at: now, purpose }));
   const rows = await inBatches(blanks, (batch) =>
     tx.db.insertInto("watches").values(batch).returning("id").execute(),
   );

@@ -3,9 +3,10 @@ import { batches, groupBy, inBatches } from "../base/batches.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Outpoint } from "../bitcoin/transaction.ts";
-import { packKeys, unpackKeys } from "../chain/keys.ts";
-import type { Keys, SeenTx } from "../chain/source.ts";
+import type { Purpose } from "../store/schema.ts";
 import { numberList, numberLists, type Store, type Tx } from "../store/store.ts";
+import { packKeys, unpackKeys } from "./keys.ts";
+import type { Keys, SeenTx } from "./source.ts";
 
 const FINGERPRINTS_PER_QUERY = 2000;
 const KEYS_PER_INSERT = 1000;
@@ -20,7 +21,10 @@ export interface KeySet extends Keys {
 /** A transaction that has a watch's txid, or spends its output. */
 export interface Match {
   watchId: number;
+  purpose: Purpose;
   transaction: SeenTx;
+  /** The watch's outputs that it spends. */
+  spent: Outpoint[];
   parent: Hash | undefined;
 }
 
@@ -137,7 +141,7 @@ export async function findMatches(
       .selectFrom("key_sets")
       .innerJoin("watches", "watches.id", "key_sets.watch_id")
       .selectAll("key_sets")
-      .select("network")
+      .select(["network", "purpose"])
       .where("key_sets.id", "in", ids)
       .execute();
     return sets
@@ -148,8 +152,10 @@ export async function findMatches(
           bySet.get(set.id)?.flatMap(({ fingerprint }) => suspects.get(fingerprint) ?? []),
         );
         return [...candidates].flatMap((transaction): Match[] => {
-          const match = { watchId: set.watch_id, transaction, parent: undefined };
-          if (spendsAny(transaction, keys.outpoints)) return [match];
+          const { watch_id: watchId, purpose } = set;
+          const spent = spentAmong(transaction, keys.outpoints);
+          const match = { watchId, purpose, transaction, spent, parent: undefined };
+          if (spent.length > 0) return [match];
           const listed = keys.txids.includes(transaction.txid);
           return listed ? [{ ...match, parent: set.parent ?? undefined }] : [];
         });
@@ -157,6 +163,6 @@ export async function findMatches(
   });
 }
 
-function spendsAny({ spends = [] }: SeenTx, outpoints: Outpoint[]): boolean {
-  return spends.some((spent) => outpoints.some((point) => point.equals(spent)));
+function spentAmong({ spends = [] }: SeenTx, outpoints: Outpoint[]): Outpoint[] {
+  return spends.filter((spent) => outpoints.some((point) => point.equals(spent)));
 }

@@ -1,0 +1,44 @@
+import type { NetworkName } from "../bitcoin/networks.ts";
+import type { Store, Tx } from "../store/store.ts";
+import { findMatches, type Match } from "./key-index.ts";
+import type { SeenTx } from "./source.ts";
+import type { Move, Scene, Verdict, Watcher } from "./watcher.ts";
+
+/** Transactions, with those among them that trip a watch of any purpose. */
+export interface Sight {
+  transactions: SeenTx[];
+  matches: Match[];
+  scene: Scene;
+}
+
+/** One feature's share of watching a network. It may be shown the same thing any number of times. */
+export interface Lookout {
+  inspect(sight: Sight): Promise<Partial<Verdict>>;
+  moved(tx: Tx, move: Move): Promise<void>;
+  looked?(): void;
+}
+
+/** A watcher that looks each transaction up once, however many features have watches. */
+export function watcherOf(store: Store, network: NetworkName, lookouts: Lookout[]): Watcher {
+  return {
+    async inspect(transactions, scene) {
+      const matches = await findMatches(store, network, transactions);
+      const verdicts: Partial<Verdict>[] = [];
+      for (const lookout of lookouts) {
+        verdicts.push(await lookout.inspect({ transactions, matches, scene }));
+      }
+      const records = verdicts.flatMap(({ record }) => record ?? []);
+      const record = async (tx: Tx): Promise<void> => {
+        for (const one of records) await one(tx);
+      };
+      const undecided = verdicts.flatMap((verdict) => verdict.undecided ?? []);
+      return { record: records.length > 0 ? record : undefined, undecided };
+    },
+    async moved(tx, move) {
+      for (const lookout of lookouts) await lookout.moved(tx, move);
+    },
+    looked() {
+      for (const lookout of lookouts) lookout.looked?.();
+    },
+  };
+}

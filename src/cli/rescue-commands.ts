@@ -1,0 +1,71 @@
+import type { Command } from "commander";
+import { readData } from "./options.ts";
+
+const client = async (command: Command) =>
+  new (await import("./tower-client.ts")).TowerClient(command, process.env);
+const wallet = () => import("./fee-wallet.ts");
+
+function remote(command: Command): Command {
+  return command
+    .allowExcessArguments(false)
+    .option(
+      "--tower <url>",
+      "the tower to ask (default: the one at --port or on --db-folder) [BELFRY_TOWER]",
+    )
+    .option("--api-key <key>", "act by this key, and not as the tower's owner [BELFRY_API_KEY]");
+}
+
+/** These work through a running tower. */
+export function addRescueCommands(program: Command): void {
+  const rescue = remote(program.command("rescue")).description("arm and list rescue files");
+  rescue
+    .command("add <file>")
+    .description("arm the file that the Rewind app's Delegate exports")
+    .option("--policy <policy>", "deadline (the default), immediate or manual")
+    .option("--name <name>", "what alerts call the vault")
+    .option("--lock-blocks <blocks>", "the vault's delay, if its script does not show it")
+    .option("--wait-blocks <blocks>", "how long deadline waits (default: a third of the delay)")
+    .option("--budget <sats>", "the most that the fee wallet pays for it")
+    .action(async (file: string, options, command: Command) =>
+      (await import("./rescue.ts")).addRescue(await client(command), file, options),
+    );
+  rescue
+    .command("list")
+    .description("show what is armed, and how each stands")
+    .action(async (_, command: Command) =>
+      (await import("./rescue.ts")).listRescues(await client(command)),
+    );
+
+  const fees = remote(program.command("fee-wallet"))
+    .description("show the address and balance of the wallet that pays for rescues")
+    .option("--network <name>", "which network's wallet")
+    .action(async (options, command: Command) =>
+      (await wallet()).showWallets(await client(command), options),
+    );
+  fees
+    .command("withdraw <address>")
+    .description("send coins from it")
+    .option("--amount <sats>", "how much (default: all that no rescue is using)")
+    .option("--fee-rate <sat/vB>", "what to pay (default: the sources' estimate)")
+    .option("--replace", "take the place of a withdrawal that has yet to confirm")
+    .action(async (address: string, _, command: Command) => {
+      const sent = await (await wallet()).withdraw(
+        await client(command),
+        address,
+        command.optsWithGlobals(),
+      );
+      process.exitCode = sent ? 0 : 1;
+    });
+  fees
+    .command("allow <email> <sats>")
+    .description("set what another account's rescues may spend from it")
+    .action(async (email: string, sats: string, _, command: Command) =>
+      (await wallet()).allow(await client(command), email, sats, command.optsWithGlobals()),
+    );
+  fees
+    .command("key")
+    .description("print its private key as a descriptor, to recover the coins in another wallet")
+    .action(async (_, command: Command) =>
+      (await wallet()).showKey(readData(command, process.env), command.optsWithGlobals()),
+    );
+}

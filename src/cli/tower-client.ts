@@ -1,0 +1,69 @@
+import type { Command } from "commander";
+import { shellToken } from "../accounts/index.ts";
+import { systemClock } from "../base/clock.ts";
+import { reasonOf, SetupError } from "../base/errors.ts";
+import { baseOf } from "../net/address.ts";
+import { jsonOf, Outbound } from "../net/outbound.ts";
+import { peekSecret } from "../store/secret.ts";
+import { readData, readTowerUrl } from "./options.ts";
+import { Settings } from "./settings.ts";
+import { parseProxy, parseToken } from "./values.ts";
+
+/** Calls a running tower's API: any tower with a key, or this machine's with its secret. */
+export class TowerClient {
+  readonly #url: URL;
+  readonly #token: () => string;
+  readonly #proxy: URL | undefined;
+
+  constructor(command: Command, env: NodeJS.ProcessEnv) {
+    const settings = new Settings(command, env);
+    const named = settings.value("tower", String);
+    const apiKey = settings.value("api-key", parseToken);
+    // Whoever is at a URL that was typed in must not get a token that makes them the owner.
+    if (named && !apiKey) throw new SetupError("--tower needs an API key, in BELFRY_API_KEY.");
+    this.#url = readTowerUrl(command, env, named);
+    this.#proxy = named ? settings.value("proxy", parseProxy) : undefined;
+    const { folder, secretKey } = readData(command, env);
+    const secret = apiKey ? undefined : peekSecret(folder, secretKey);
+    if (!apiKey && !secret) {
+      throw new SetupError(
+        `There is no secret.key in ${folder}. Give the tower's --db-folder, or BELFRY_API_KEY.`,
+      );
+    }
+    this.#token = () => (secret ? shellToken(secret, systemClock.now()) : (apiKey as string));
+  }
+
+  /** `path` follows `/api/`. A refusal becomes a `SetupError`, with its fields named as flags. */
+  async call<Reply>(method: string, path: string, content?: Buffer | object): Promise<Reply> {
+    const outbound = new Outbound({ proxy: this.#proxy });
+    const isFile = Buffer.isBuffer(content);
+    const type = isFile ? "application/octet-stream" : "application/json";
+    const reply = await outbound
+      .call({
+        method,
+        url: `${baseOf(this.#url)}/api/${path}`,
+        headers: { authorization: `Bearer ${this.#token()}`, "content-type": type },
+        body: isFile ? content : content && JSON.stringify(content),
+        maxBytes: 32_000_000,
+        signal: new AbortController().signal,
+      })
+      .catch((error: unknown) => {
+        throw new SetupError(
+          `Cannot ask the tower at ${this.#url.host} (${reasonOf(error)}). Is it running?`,
+        );
+      })
+      .finally(() => outbound.close());
+    const answer = jsonOf(reply) as { error?: unknown } | null | undefined;
+    if (reply.status < 300 && answer) return answer as Reply;
+    const words =
+      typeof answer?.error === "string"
+        ? answer.error
+        : `${this.#url.host} answered HTTP ${reply.status}`;
+    const flag = (field: string): string => `--${field.replace(/[A-Z]/g, "-$&").toLowerCase()}`;
+    throw new SetupError(
+      words
+        .replace(/^(policy|lockBlocks|waitBlocks|budget|name|amount|feeRate|network)(?=:)/, flag)
+        .replace(/\.?$/, "."),
+    );
+  }
+}

@@ -1,0 +1,6 @@
+export { allowanceOf, claim, coinsOf, drawAllowance, release } from "./coins.ts";
+export { FeeKey } from "./key.ts";
+export { feeLookout } from "./lookout.ts";
+export { addFeeWalletRoutes, type FeeWalletView, type WithdrawalView } from "./routes.ts";
+export { type Coin, childSize, lineUp, spendable } from "./selection.ts";
+export { withdrawalLoop, withdrawalOn } from "./withdrawals.ts";

@@ -1,0 +1,24 @@
+import { DAY, MINUTE, type Millis } from "../../base/clock.ts";
+import type { Failure } from "./channel.ts";
+
+/**
+ * ntfy.sh takes 250 messages a day from a tower, whoever they are for. Each kind is held back
+ * once this many of any kind have gone, which keeps the rest for those that matter more.
+ */
+const SHARES = { routine: 50, urgent: 150, owners: Number.POSITIVE_INFINITY };
+
+/** Shares out the daily quota of a server that every account sends through. */
+export class Ration {
+  #sent: Millis[] = [];
+
+  refusal(share: keyof typeof SHARES, now: Millis): Failure | undefined {
+    this.#sent = this.#sent.filter((at) => now - at < DAY);
+    if (this.#sent.length < SHARES[share]) return undefined;
+    const reason = "the rest of today's ntfy quota is kept for alerts";
+    return { kind: "failed", reason, retryAfter: 15 * MINUTE };
+  }
+
+  count(now: Millis): void {
+    this.#sent.push(now);
+  }
+}

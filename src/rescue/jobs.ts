@@ -1,0 +1,70 @@
+import type { Selectable, Updateable } from "kysely";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import type { Schema } from "../store/schema.ts";
+import { type Db, type Tx, takeTurn } from "../store/store.ts";
+
+export type Rescue = Selectable<Schema["rescues"]>;
+export type State = Schema["rescue_jobs"]["state"];
+
+/** The coins have moved, unless a reorg says otherwise. */
+export const ENDED: State[] = ["rescued", "released", "lost"];
+
+/** Jobs, each with its rescue's terms and with where its alert's trigger stands. */
+export function jobsIn(db: Db) {
+  return db
+    .selectFrom("rescue_jobs")
+    .innerJoin("rescues", "rescues.id", "rescue_id")
+    .innerJoin("alerts", "alerts.id", "alert_id")
+    .selectAll("rescue_jobs")
+    .select(["rescues.network", "workspace_id", "payer_id", "name", "vault_id", "policy"])
+    .select(["lock_blocks", "wait_blocks", "budget"])
+    .select(["alerts.txid as trigger", "alerts.block_height as trigger_height"])
+    .select(["spend", "hearsay", "present_height", "superseded_at"]);
+}
+
+export type Job = Awaited<ReturnType<ReturnType<typeof jobsIn>["execute"]>>[number];
+
+export type JobChanges = Omit<Updateable<Schema["rescue_jobs"]>, "id">;
+
+/** An attempt, as `rescue_jobs.offer` keeps it. Amounts are in decimal. */
+export interface Offer {
+  trigger: Hash;
+  rung: Hash;
+  /** What the two pay together. */
+  fee: string;
+  rate: number;
+  child?: { txid: Hash; hex: string; fee: string; vsize: number; coins: string[]; height: number };
+}
+
+export function offerOf({ offer }: Pick<Job, "offer">): Offer | undefined {
+  return offer === null ? undefined : JSON.parse(offer);
+}
+
+/** The name under which a rescue claims fee coins. It outlasts a job that another takes over from. */
+export const holderOf = (rescueId: number): string => `rescue ${rescueId}`;
+
+/** Reads a job for a change. Nobody else changes any until the transaction ends. */
+export async function lockJob(tx: Tx, id: number): Promise<Job | undefined> {
+  await takeTurn(tx, "events");
+  return jobsIn(tx.db).where("rescue_jobs.id", "=", id).executeTakeFirst();
+}
+
+export async function amend(tx: Tx, job: Job, changes: JobChanges): Promise<Job> {
+  await tx.db.updateTable("rescue_jobs").set(changes).where("id", "=", job.id).execute();
+  return { ...job, ...changes };
+}
+
+/** A rescue's latest job, if that is still being worked on. */
+export function currentJob(db: Db, rescueId: number): Promise<Job | undefined> {
+  return jobsIn(db)
+    .where("rescue_id", "=", rescueId)
+    .where("closed_at", "is", null)
+    .orderBy("rescue_jobs.id", "desc")
+    .executeTakeFirst();
+}
+
+export function openJobs(db: Db, network: NetworkName): Promise<Job[]> {
+  const open = jobsIn(db).where("rescues.network", "=", network).where("closed_at", "is", null);
+  return open.orderBy("rescue_jobs.id").execute();
+}

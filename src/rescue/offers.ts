@@ -1,0 +1,126 @@
+import { larger, smaller, totalOf } from "../bitcoin/fees.ts";
+import type { Signed } from "../chain/carrier.ts";
+import {
+  allowanceOf,
+  type Coin,
+  claim,
+  coinsOf,
+  drawAllowance,
+  type FeeKey,
+  lineUp,
+} from "../fee-wallet/index.ts";
+import type { Tx } from "../store/store.ts";
+import { type Bid, type ChildBid, nextBid, type Position } from "./bid.ts";
+import { amend, holderOf, type Job, type Offer, offerOf } from "./jobs.ts";
+import type { Rung } from "./ladder.ts";
+
+const TRUC = 3;
+
+/** What a race knows that the database does not. */
+export interface Market
+  extends Pick<Position<Rung>, "ladder" | "rival" | "estimate" | "floor" | "progress"> {
+  /** The dearest rung that is in a mempool, whoever sent it. */
+  seen: Rung | undefined;
+  height: number;
+}
+
+export interface Attempt extends Bid<Rung> {
+  offer: Offer;
+  signedChild: Signed | undefined;
+}
+
+/** Under TRUC, a rescue can have no child while it is itself the child of an unconfirmed trigger. */
+export function mayHaveChild(job: Job, rung: Rung): boolean {
+  return rung.version !== TRUC || job.trigger_height !== null;
+}
+
+/**
+ * Decides the next attempt, signs its child and stores it. Claims and allowances change in the same
+ * transaction, and nothing is sent before that commits, so no crash or rival leader can overspend.
+ */
+export async function makeOffer(tx: Tx, key: FeeKey, job: Job, market: Market): Promise<Attempt> {
+  const { ladder, seen, height } = market;
+  const last = offerOf(job);
+  const sent = ladder.find(({ txid }) => txid === last?.rung);
+  const standing = ladder.findLast((rung) => rung === sent || rung === seen);
+  const { budget, coins } = await meansOf(tx, job, last, ladder.at(-1) as Rung);
+  const kept = standing && standing === sent && last?.child && keptChild(last.child, coins);
+  const child = kept && mayHaveChild(job, standing) ? kept : undefined;
+  const passedOver = job.trigger_height !== null && height > (last?.child?.height ?? height);
+  const bid = nextBid({ ...market, standing, child, passedOver, budget, coins });
+
+  const { rung, rate } = bid;
+  const offer: Offer = {
+    trigger: job.trigger,
+    rung: rung.txid,
+    fee: String(rung.fee + (bid.child?.fee ?? 0n)),
+    rate,
+  };
+  if (bid.child)
+    offer.child = bid.child === child ? last?.child : await signChild(key, rung, bid.child, height);
+  const committed = larger(BigInt(job.committed), bid.child?.fee ?? 0n);
+  if (JSON.stringify(offer) !== job.offer || bid.child) {
+    await claim(tx, job.network, holderOf(job.rescue_id), bid.child?.coins ?? []);
+    await drawAllowance(tx, job.payer_id, job.network, committed - BigInt(job.committed));
+    await amend(tx, job, { offer: JSON.stringify(offer), committed: Number(committed) });
+  }
+  const signedChild = offer.child && {
+    txid: offer.child.txid,
+    raw: Buffer.from(offer.child.hex, "hex"),
+  };
+  return { ...bid, offer, signedChild };
+}
+
+/** What a child may pay, and from which coins. */
+async function meansOf(
+  tx: Tx,
+  job: Job,
+  last: Offer | undefined,
+  top: Rung,
+): Promise<{ budget: bigint; coins: Coin[] }> {
+  if (!top.anchor || !mayHaveChild(job, top)) return { budget: 0n, coins: [] };
+  const allowance = await allowanceOf(tx.db, job.payer_id, job.network);
+  const whole = BigInt(job.budget);
+  const budget =
+    allowance === undefined ? whole : smaller(whole, allowance + BigInt(job.committed));
+  const open = (await coinsOf(tx.db, job.network)).filter(
+    ({ holder }) => holder === null || holder === holderOf(job.rescue_id),
+  );
+  const holds = (last?.child?.coins ?? []).flatMap(
+    (name) => open.find((coin) => coin.name === name) ?? [],
+  );
+  return {
+    budget,
+    coins: lineUp(
+      holds,
+      open.filter((coin) => !holds.includes(coin)),
+      budget,
+    ),
+  };
+}
+
+/** Our last child, unless it has lost a coin. */
+function keptChild(child: NonNullable<Offer["child"]>, coins: Coin[]): ChildBid | undefined {
+  if (!child.coins.every((name, n) => coins[n]?.name === name)) return undefined;
+  return { fee: BigInt(child.fee), vsize: child.vsize, coins: coins.slice(0, child.coins.length) };
+}
+
+async function signChild(
+  key: FeeKey,
+  parent: Rung,
+  { fee, vsize, coins }: ChildBid,
+  height: number,
+): Promise<Offer["child"]> {
+  const anchor = parent.anchor && { ...parent.anchor, txid: parent.txid };
+  const change = { sats: totalOf(coins) + (anchor?.sats ?? 0n) - fee, script: key.script };
+  const version = parent.version === TRUC ? TRUC : 2;
+  const { txid, raw } = await key.sign({ version, anchor, coins, outputs: [change] });
+  return {
+    txid,
+    hex: raw.toString("hex"),
+    fee: String(fee),
+    vsize,
+    coins: coins.map(({ name }) => name),
+    height,
+  };
+}

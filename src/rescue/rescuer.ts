@@ -1,0 +1,142 @@
+import { MINUTE, type Millis, remaining, SECOND } from "../base/clock.ts";
+import { Loop } from "../base/loop.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import type { Lookout, Sight } from "../chain/lookouts.ts";
+import type { Verdict } from "../chain/watcher.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Tx } from "../store/store.ts";
+import { fundingLoop } from "./funding.ts";
+import { inquiryLoop } from "./inquiry.ts";
+import { type Job, lockJob, openJobs } from "./jobs.ts";
+import { loadLadder } from "./ladder.ts";
+import { Race, type RaceParts } from "./race.ts";
+import { review } from "./review.ts";
+import { recordSpends, spendsOf } from "./spends.ts";
+
+const ESTIMATE_LASTS: Millis = MINUTE;
+
+export interface RescuerParts extends RaceParts {
+  network: NetworkName;
+  secret: Secret;
+}
+
+/** Works through one network's jobs, on the instance that follows it. */
+export class Rescuer implements Lookout {
+  readonly #parts: RescuerParts;
+  readonly #loop: Loop;
+  readonly #chores: Loop[];
+  readonly #races = new Map<number, Race>();
+  /** What each job looked like when it was last reviewed. */
+  #reviewed = new Map<number, string>();
+  /** Goes up with whatever may change a job without changing its row. */
+  #changes = 0;
+  #estimate: { rate: number | undefined; from: Millis; height: number } | undefined;
+
+  constructor(parts: RescuerParts) {
+    const { store, network, signal } = parts;
+    this.#parts = parts;
+    this.#loop = new Loop(parts, {
+      purpose: `rescue coins on ${network}`,
+      period: () => (this.#races.size > 0 ? SECOND / 2 : 5 * SECOND),
+      step: () => this.#step(),
+    });
+    this.#chores = [fundingLoop(parts, network), inquiryLoop(parts)];
+    store.on("rescues", signal, () => {
+      this.#changes++;
+      for (const loop of [this.#loop, ...this.#chores]) loop.wake();
+    });
+  }
+
+  async run(): Promise<void> {
+    await Promise.all([this.#loop, ...this.#chores].map((loop) => loop.run()));
+    await Promise.all([...this.#races.values()].map(({ sending }) => sending));
+  }
+
+  async inspect({ matches, scene }: Sight): Promise<Partial<Verdict>> {
+    const own = matches.filter(({ purpose }) => purpose === "rescue");
+    return own.length > 0
+      ? { record: (tx) => recordSpends(tx, this.#parts.secret, own, scene) }
+      : {};
+  }
+
+  async moved(tx: Tx): Promise<void> {
+    tx.announce("rescues");
+  }
+
+  async #step(): Promise<undefined> {
+    const { store, network } = this.#parts;
+    const changes = this.#changes;
+    const jobs = await openJobs(store.db, network);
+    const reviewed = new Map<number, string>();
+    const racing: Job[] = [];
+    // One job's trouble must not keep the others from their turn.
+    const failures: unknown[] = [];
+    for (const found of jobs) {
+      const look = `${this.#heights().join()} ${changes} ${JSON.stringify(found)}`;
+      try {
+        const job = this.#reviewed.get(found.id) === look ? found : await this.#review(found);
+        reviewed.set(found.id, look);
+        if (job?.state === "racing" && job.closed_at === null) racing.push(job);
+      } catch (error) {
+        failures.push(error);
+      }
+    }
+    this.#reviewed = reviewed;
+    for (const id of this.#races.keys())
+      if (!racing.some((job) => job.id === id)) this.#races.delete(id);
+    // Those that have had fee coins go first, to take them back after a reorg. Then the most urgent.
+    const deadline = (job: Job): number =>
+      (job.trigger_height ?? Number.MAX_SAFE_INTEGER / 2) + job.lock_blocks;
+    racing.sort(
+      (a, b) => Number(b.committed > 0) - Number(a.committed > 0) || deadline(a) - deadline(b),
+    );
+    for (const job of racing) await this.#race(job).catch((error) => failures.push(error));
+    if (failures.length > 0) throw failures[0];
+  }
+
+  #heights(): [number, number] {
+    const { height = 0, knownHeight } = this.#parts.follower();
+    return [height, knownHeight];
+  }
+
+  async #review(found: Job): Promise<Job | undefined> {
+    const { store, clock, follower } = this.#parts;
+    const inMempool = (txids: Hash[]): boolean => follower().inMempoolAt(txids) !== undefined;
+    return store.write(async (tx) => {
+      const [height, knownHeight] = this.#heights();
+      const job = await lockJob(tx, found.id);
+      if (!job) return undefined;
+      const spends = await spendsOf(tx.db, job);
+      return review(tx, job, { spends, height, knownHeight, inMempool, now: clock.now() });
+    });
+  }
+
+  async #race(job: Job): Promise<void> {
+    const { store, secret } = this.#parts;
+    let race = this.#races.get(job.id);
+    if (race?.trigger !== job.trigger) {
+      race = new Race(
+        this.#parts,
+        job.trigger,
+        await loadLadder(store.db, secret, job.rescue_id, job.trigger),
+      );
+      this.#races.set(job.id, race);
+    }
+    const occasion = `${this.#parts.follower().knownHeight} ${job.trigger_height} ${job.budget}`;
+    if (race.isDue(occasion)) await race.attempt(job.id, occasion, await this.#currentEstimate());
+  }
+
+  async #currentEstimate(): Promise<number | undefined> {
+    const { carrier, clock } = this.#parts;
+    const height = this.#parts.follower().knownHeight;
+    const known = this.#estimate;
+    if (
+      known?.height === height &&
+      remaining({ ...known, length: ESTIMATE_LASTS }, clock.now()) > 0
+    )
+      return known.rate;
+    this.#estimate = { rate: await carrier.estimate(), from: clock.now(), height };
+    return this.#estimate.rate;
+  }
+}

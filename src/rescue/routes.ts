@@ -1,0 +1,206 @@
+import { z } from "zod";
+import { type AccountParts, callerOf, held } from "../accounts/index.ts";
+import { counted } from "../base/text.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
+import { allow } from "../http/access.ts";
+import { Refusal } from "../http/errors.ts";
+import {
+  bodyOf,
+  deleted,
+  idParams,
+  numeral,
+  pageFields,
+  pageOf,
+  pageQuery,
+  requireNetwork,
+  sats,
+  text,
+} from "../http/fields.ts";
+import type { Server } from "../http/server.ts";
+import { takeTurn } from "../store/store.ts";
+import { chargeCaller } from "../vaults/index.ts";
+import { arm, checkWait, disarm, planFor } from "./arming.ts";
+import { ACT, change, report, tags } from "./changes.ts";
+import { LARGEST_FILE, readRescueFile } from "./file.ts";
+import { reviewFunding } from "./funding.ts";
+import type { Rescue } from "./jobs.ts";
+import { findRescue, policy, rescueView, viewRescue, visibleRescues } from "./views.ts";
+
+const READ = { role: "viewer", scope: "rescues:read" } as const;
+const ADMIN = { role: "admin", scope: "rescues:write" } as const;
+
+export interface RescueParts extends AccountParts {
+  networks: NetworkName[];
+  withCommitments: boolean;
+  limited: boolean;
+}
+
+const terms = {
+  waitBlocks: numeral(0, LONGEST_DELAY).optional().describe("By default, a third of the delay"),
+  budget: sats.optional().describe("By default 100,000 sats, or half of a smaller vault"),
+};
+
+const wishes = bodyOf({
+  policy: policy.default("deadline"),
+  name: text(200).optional(),
+  lockBlocks: numeral(1, LONGEST_DELAY)
+    .optional()
+    .describe("The vault's delay, if its script does not show it"),
+  ...terms,
+});
+
+function describeTerms({ policy, wait_blocks, anchored, budget }: Rescue): string {
+  const when = {
+    deadline: wait_blocks > 0 ? `${counted(wait_blocks, "block")} into an opening` : "at once",
+    immediate: "at once",
+    manual: "only when someone sends it",
+  }[policy];
+  return `It goes ${when}${anchored ? `, with a budget of ${counted(budget, "sat")}` : ""}.`;
+}
+
+const termsOf = ({ policy, wait_blocks, budget }: Rescue) => ({
+  policy,
+  waitBlocks: wait_blocks,
+  budget: String(budget),
+});
+
+/** Clients label a file in many ways, so its first bytes decide what it is. */
+function addUploadRoute(api: Server, parts: RescueParts): void {
+  const { store, secret, clock } = parts;
+  api.removeAllContentTypeParsers();
+  api.addContentTypeParser("*", { parseAs: "buffer" }, async (_: unknown, body: Buffer) => body);
+  const file = z.unknown().meta({ type: "string", format: "binary" });
+  const options = allow(ACT, {
+    tags,
+    summary: "Arm the file that the Rewind app exports, zipped or not, of up to 16 MB either way",
+    consumes: ["application/gzip", "application/json"],
+    querystring: wishes,
+    body: file,
+    response: { 201: rescueView },
+  });
+  api.post("/api/rescues", { ...options, bodyLimit: LARGEST_FILE }, async (request, reply) => {
+    const caller = callerOf(request);
+    if (parts.withCommitments && !caller.account.is_owner) {
+      throw new Refusal(
+        403,
+        "A rescue file holds no commitment, so on this tower only the owner may arm one.",
+      );
+    }
+    const bytes = Buffer.isBuffer(request.body) ? request.body : Buffer.of();
+    const read = await readRescueFile(bytes);
+    requireNetwork(parts.networks, read.network, "networkId");
+    const plan = await planFor(read, request.query);
+    const view = await store.write(async (tx) => {
+      const size = read.ladders
+        .flatMap(({ rungs }) => rungs)
+        .reduce((sum, { raw }) => sum + raw.length, 0);
+      const spent = await chargeCaller(
+        tx,
+        parts,
+        request,
+        read.ladders.length + Math.floor(size / 512),
+      );
+      const rescue = await arm(tx, { secret, caller, spent, now: clock.now() }, plan);
+      await report(tx, parts, caller, rescue, {
+        type: "rescue.armed",
+        words: describeTerms(rescue),
+        data: termsOf(rescue),
+      });
+      await reviewFunding(tx, rescue.network, clock.now());
+      return viewRescue(tx.db, parts, caller, await findRescue(tx.db, caller, rescue.id));
+    });
+    return reply.code(201).send(view);
+  });
+}
+
+export function addRescueRoutes(api: Server, parts: RescueParts): void {
+  const { store, clock } = parts;
+  void api.register(async (uploads: Server) => addUploadRoute(uploads, parts));
+
+  api.get(
+    "/api/rescues",
+    allow(READ, {
+      tags,
+      summary: "List rescues, the newest first",
+      querystring: pageQuery(50, 200),
+      response: { 200: z.object({ rescues: z.array(rescueView), ...pageFields }) },
+    }),
+    async (request) => {
+      const caller = callerOf(request);
+      const { cursor, limit } = request.query;
+      const query = visibleRescues(store.db, caller).where("id", "<", cursor).orderBy("id", "desc");
+      const [rows, page] = pageOf(await query.limit(limit + 1).execute(), request.query);
+      const rescues = [];
+      for (const row of rows) rescues.push(await viewRescue(store.db, parts, caller, row));
+      return { rescues, ...page };
+    },
+  );
+
+  api.get(
+    "/api/rescues/:id",
+    allow(READ, { tags, summary: "Get a rescue", params: idParams, response: { 200: rescueView } }),
+    async (request) => {
+      const caller = callerOf(request);
+      return viewRescue(
+        store.db,
+        parts,
+        caller,
+        await findRescue(store.db, caller, request.params.id),
+      );
+    },
+  );
+
+  api.patch(
+    "/api/rescues/:id",
+    allow(ADMIN, {
+      tags,
+      summary: "Change its terms. Whoever raises the budget pays from their own allowance",
+      params: idParams,
+      body: bodyOf({ policy: policy.optional(), ...terms }),
+      response: { 200: rescueView },
+    }),
+    (request) =>
+      change(parts, request, async (tx, before, caller) => {
+        const { policy = before.policy, waitBlocks = before.wait_blocks } = request.body;
+        const budget = before.anchored ? Number(request.body.budget ?? before.budget) : 0;
+        const payer_id = budget > before.budget ? caller.account.id : before.payer_id;
+        const changes = {
+          policy,
+          wait_blocks: checkWait(waitBlocks, before.lock_blocks),
+          budget,
+          payer_id,
+        };
+        const rescue = { ...before, ...changes };
+        if (JSON.stringify(rescue) === JSON.stringify(before)) return;
+        await tx.db.updateTable("rescues").set(changes).where("id", "=", rescue.id).execute();
+        const words = `${describeTerms(rescue)} Done by ${caller.actor}.`;
+        await report(tx, parts, caller, rescue, {
+          type: "rescue.changed",
+          words,
+          data: termsOf(rescue),
+        });
+        await reviewFunding(tx, rescue.network, clock.now());
+      }),
+  );
+
+  api.delete(
+    "/api/rescues/:id",
+    allow(ADMIN, {
+      tags,
+      summary: "Disarm a rescue, and stop watching its triggers. What has been sent stays sent",
+      params: idParams,
+      response: { 200: deleted },
+    }),
+    (request) =>
+      store.write(async (tx) => {
+        const caller = callerOf(request);
+        await takeTurn(tx, "events");
+        const rescue = held(caller, "rescue", await findRescue(tx.db, caller, request.params.id));
+        await disarm(tx, rescue);
+        const words = `Belfry would no longer rescue these coins. Done by ${caller.actor}.`;
+        await report(tx, parts, caller, rescue, { type: "rescue.disarmed", words });
+        return { deleted: rescue.id };
+      }),
+  );
+}

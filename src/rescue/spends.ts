@@ -1,0 +1,71 @@
+import type { Hash } from "../bitcoin/bytes.ts";
+import { splitOutpoint } from "../bitcoin/transaction.ts";
+import { BlockTree } from "../chain/blocks.ts";
+import type { Match } from "../chain/key-index.ts";
+import type { Scene } from "../chain/watcher.ts";
+import type { Secret } from "../store/secret.ts";
+import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import type { Job } from "./jobs.ts";
+import { loadLadder } from "./ladder.ts";
+import type { CoinFacts } from "./standing.ts";
+
+/** Stores where the coins of armed triggers were seen spent. What that means is worked out later. */
+export async function recordSpends(
+  tx: Tx,
+  secret: Secret,
+  matches: Match[],
+  scene: Scene,
+): Promise<void> {
+  await takeTurn(tx, "events");
+  for (const { watchId, transaction, spent } of matches) {
+    const query = tx.db.selectFrom("rescues").select("id").where("watch_id", "=", watchId);
+    const rescue = await query.executeTakeFirst();
+    if (!rescue) continue;
+    for (const { txid: trigger } of spent.map(splitOutpoint)) {
+      const ladder = await loadLadder(tx.db, secret, rescue.id, trigger);
+      await tx.db
+        .insertInto("rescue_spends")
+        .values({
+          rescue_id: rescue.id,
+          trigger_txid: trigger,
+          txid: transaction.txid,
+          block_hash: scene.block?.hash ?? "",
+          height: scene.block?.height ?? 0,
+          hearsay: scene.hearsay ? 1 : 0,
+          believed: scene.hearsay ? 0 : 1,
+          ours: ladder.some(({ txid }) => txid === transaction.txid) ? 1 : 0,
+        })
+        .onConflict((conflict) => conflict.doNothing())
+        .execute();
+    }
+  }
+  tx.announce("rescues");
+}
+
+export interface Spends extends CoinFacts {
+  /** Spends that are not in the file. */
+  strangers: Hash[];
+}
+
+/** A block that we scanned outranks a source's word. */
+export async function spendsOf(db: Db, job: Job): Promise<Spends> {
+  const rows = await db
+    .selectFrom("rescue_spends")
+    .selectAll()
+    .where((eb) => eb.and({ rescue_id: job.rescue_id, trigger_txid: job.trigger }))
+    .orderBy("hearsay")
+    .execute();
+  const strangers = rows.filter(({ ours }) => !ours).map(({ txid }) => txid);
+  const tree = new BlockTree(db, job.network);
+  for (const { txid, block_hash: hash, height: claimed, ours, believed } of rows) {
+    const height =
+      hash && believed ? await tree.heightOnBestChain({ hash, height: claimed }) : undefined;
+    if (height === undefined) continue;
+    return {
+      ending: { txid, height, ours: ours === 1 },
+      contested: true,
+      strangers,
+    };
+  }
+  return { ending: undefined, contested: rows.length > 0, strangers };
+}

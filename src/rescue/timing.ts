@@ -1,0 +1,26 @@
+// A trigger's `depth` is its confirmations. At a depth equal to the delay, the thief's spend is
+// valid for the next block. So the last block that only a rescue can be in follows `delay - 1`.
+
+/** Fewer blocks than this are too few to be sure of confirming in. */
+export const SHORTEST_RACE = 6;
+
+/** A job is kept until its outcome is this deep, in case a reorg undoes it. */
+export const KEPT_FOR = 288;
+
+/** A third of the delay, or none if that would leave too short a race. */
+export function defaultWait(lockBlocks: number): number {
+  const wait = Math.floor(lockBlocks / 3);
+  return lockBlocks - wait < SHORTEST_RACE ? 0 : wait;
+}
+
+export function depthAt(tip: number, height: number | null): number {
+  return height === null ? 0 : Math.max(tip - height + 1, 1);
+}
+
+/** From 0 when the race began, to 1 when the next block is the last safe one. */
+export function progressOf(lockBlocks: number, startedAtDepth: number, depth: number): number {
+  if (depth === 0) return 0;
+  const last = lockBlocks - 1;
+  if (depth >= last) return 1;
+  return depth <= startedAtDepth ? 0 : (depth - startedAtDepth) / (last - startedAtDepth);
+}

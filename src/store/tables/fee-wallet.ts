@@ -1,0 +1,41 @@
+import type { Generated } from "kysely";
+import type { Millis } from "../../base/clock.ts";
+import type { Hash } from "../../bitcoin/bytes.ts";
+import type { NetworkName } from "../../bitcoin/networks.ts";
+import type { Flag } from "./columns.ts";
+
+/** A block in which something happened to a coin, which is named `txid:vout`. */
+interface InBlock {
+  network: NetworkName;
+  coin: string;
+  block_hash: Hash;
+  height: number;
+  /** Whether that block is on the best chain. */
+  active: Flag;
+}
+
+export interface FeeTables {
+  /** `ripe_at` is the height from which it can be spent, which is later for a coinbase. */
+  fee_deposits: InBlock & { sats: number; ripe_at: number };
+  fee_spends: InBlock & { txid: Hash };
+
+  /** Who may spend a coin. The key lets no two have it. */
+  fee_claims: { network: NetworkName; coin: string; holder: string };
+
+  /** What an account other than the owner's may still spend. */
+  fee_allowances: { account_id: number; network: NetworkName; remaining: number };
+
+  fee_withdrawals: {
+    id: Generated<number>;
+    network: NetworkName;
+    txid: Hash;
+    raw: Uint8Array;
+    address: string;
+    sats: number;
+    fee: number;
+    /** When a source last took it, and why none did at the latest try. */
+    sent_at: Millis | null;
+    error: string | null;
+    created_at: Millis;
+  };
+}

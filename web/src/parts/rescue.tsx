@@ -1,0 +1,95 @@
+import type { JSX } from "preact";
+import { call } from "../api.ts";
+import { counted, duration } from "../format.ts";
+import type { Me, Remark } from "../types.ts";
+import type { Tone } from "../verdict.ts";
+import { Action } from "./forms.tsx";
+
+export const STATES: Record<Remark["state"] | "armed", [Tone, string]> = {
+  armed: ["good", "Armed"],
+  waiting: ["bad", "Being opened"],
+  "stood-down": ["warn", "Stood down"],
+  racing: ["warn", "Rescuing"],
+  dormant: ["warn", "Opening gone"],
+  rescued: ["good", "Rescued"],
+  released: ["plain", "Withdrawn"],
+  lost: ["bad", "Lost"],
+};
+
+function Count({
+  label,
+  blocks,
+  time,
+}: {
+  label: string;
+  blocks: number;
+  time: number;
+}): JSX.Element {
+  return (
+    <p>
+      {label}
+      <strong>{blocks === 0 ? "Now" : counted(blocks, "block")}</strong>
+      {blocks > 0 && `about ${duration(time)}`}
+    </p>
+  );
+}
+
+interface RaceProps {
+  remark: Remark;
+  alertId: number;
+  /** Whether the reader may decide. */
+  theirs: boolean;
+}
+
+export const mayDecide = (me: Me, workspaceId: number | null): boolean =>
+  me.role !== "viewer" && me.workspaceId === workspaceId;
+
+/** How an opening's rescue stands, and what a person can do about it. */
+export function Race({ remark, alertId, theirs }: RaceProps): JSX.Element {
+  const { rescueId, state, summary, danger, blocksUntilRescue, blocksUntilTheft } = remark;
+  const order = (method: string, route: string, body?: object) => async () =>
+    void (await call(method, `rescues/${rescueId}/${route}`, body));
+  return (
+    <div class="race">
+      <p class={`notice ${STATES[state][0]}`}>{summary}</p>
+      {danger && <p class="notice bad">{danger}</p>}
+      {blocksUntilTheft !== null && state !== "dormant" && (
+        <div class="countdown">
+          {state === "waiting" && blocksUntilRescue !== null && (
+            <Count
+              label="The rescue goes in"
+              blocks={blocksUntilRescue}
+              time={remark.timeUntilRescue ?? 0}
+            />
+          )}
+          <Count
+            label="A thief can spend in"
+            blocks={blocksUntilTheft}
+            time={remark.timeUntilTheft ?? 0}
+          />
+        </div>
+      )}
+      {theirs && (state === "waiting" || state === "stood-down") && (
+        <div class="actions">
+          <Action
+            kind="danger"
+            ask="Send the coins to your cold address now? This cannot be called back."
+            act={order("POST", "broadcast", { confirm: true, alertId })}
+          >
+            Rescue now
+          </Action>
+          {state === "waiting" ? (
+            <Action
+              ask="Did you open this vault yourself? Belfry will then let the coins go, and say so on every channel."
+              act={order("POST", "stand-down", { alertId })}
+            >
+              It was me: stand down
+            </Action>
+          ) : (
+            <Action act={order("DELETE", "stand-down")}>Take the stand-down back</Action>
+          )}
+        </div>
+      )}
+    </div>
+  );
+}
