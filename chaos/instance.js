@@ -5,6 +5,8 @@ import { fileURLToPath } from "node:url";
 
 const PROGRAM = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));
 
+export const SECRET_KEY = "c4".repeat(32);
+
 export class Instance {
   /** What it printed whenever it died of anything but our signals or a refusal to start. */
   crashes = [];
@@ -18,7 +20,7 @@ export class Instance {
 
   async #supervise(args) {
     while (this.#wanted) {
-      this.child = spawn(process.execPath, args, { env: { BELFRY_SECRET_KEY: "c4".repeat(32) } });
+      this.child = spawn(process.execPath, args, { env: { BELFRY_SECRET_KEY: SECRET_KEY } });
       let stderr = "";
       this.child.stderr.on("data", (text) => {
         stderr += text;

@@ -9,6 +9,7 @@ import { dice } from "../test/support/random.js";
 import { freePort } from "../test/support/regtest.js";
 import { faultsOf } from "./faults.js";
 import { Instance } from "./instance.js";
+import { Rescues } from "./rescues.js";
 import { World } from "./world.js";
 
 const KILLS_PER_FAULT = 10;
@@ -92,16 +93,27 @@ async function run(engine) {
   const streams = new Map();
   const diceFor = (name) =>
     streams.get(name) ?? streams.set(name, dice(`${seed} ${name}`)).get(name);
-  const world = new World(chain, instances, diceFor);
+  const rescues = new Rescues(stage);
+  await within(60_000, () => isSettled(stage));
+  await rescues.prepare();
+  const world = new World(chain, instances, rescues, diceFor);
   later(() => world.stop());
   const done = await torment(stage);
   await within(30_000, () => instances.every(({ serving }) => serving));
   await setTimeout(2000);
   await world.stop();
+  while (rescues.undecided > 0) {
+    await setTimeout(1500);
+    rescues.beforeBlock(diceFor("fees"));
+    chain.mine();
+  }
   await within(
     TIME_TO_RECOVER,
     async () => world.audit(expo.delivered).missed === 0 && isSettled(stage),
   );
+
+  await within(TIME_TO_RECOVER, async () => (await rescues.audit()).misreported === 0);
+  const raced = await rescues.audit();
 
   let lost = 0;
   for (const { phone, vault } of world.promised)
@@ -114,11 +126,13 @@ async function run(engine) {
   load: ${world.promised.length} registrations accepted and ${world.refused} not, ${world.thefts} thefts, ${world.reorgs} reorgs, ${owed} alerts owed
   registrations lost: ${lost}
   alerts missed: ${missed}
+  rescues lost: ${raced.lost} of ${rescues.opened.length}, and ${raced.misreported} misreported
   false alerts: ${unfounded}
   crashes: ${crashes.length}
   duplicates: ${duplicates}`);
   for (const crash of crashes) console.error(crash);
-  return owed > 0 && lost + missed + unfounded + crashes.length === 0;
+  const failures = lost + missed + unfounded + crashes.length + raced.lost + raced.misreported;
+  return owed > 0 && rescues.opened.length > 0 && failures === 0;
 }
 
 for (const engine of engines) {

@@ -12,12 +12,17 @@ export class World {
   #untouched = [];
   #running = true;
 
-  constructor(chain, instances, dice) {
+  constructor(chain, instances, rescues, dice) {
     Object.assign(this, { chain, instances });
     this.loops = [
+      this.#repeat(1000, () => rescues.arm(dice("armers"))),
+      this.#repeat(1300, () => rescues.open(dice("openers"))),
       this.#repeat(80, () => this.#register(dice("owners"))),
       this.#repeat(150, () => this.#steal(dice("thieves"))),
-      this.#repeat(1500, () => this.#mine(dice("miners"))),
+      this.#repeat(1500, () => {
+        rescues.beforeBlock(dice("fees"));
+        this.#mine(dice("miners"));
+      }),
     ];
   }
 
@@ -80,7 +85,9 @@ export class World {
     const undone = this.chain.blocks
       .slice(-depth)
       .flatMap(({ transactions }) => transactions.slice(1));
-    this.chain.reorg({ depth, firstBlock: [...this.chain.mempool.values()] });
+    const waiting = new Set(undone.flatMap((tx) => this.chain.familyOf(tx)));
+    const firstBlock = [...this.chain.mempool.values()].filter((tx) => !waiting.has(tx));
+    this.chain.reorg({ depth, firstBlock });
     for (const tx of undone) this.chain.broadcast(tx);
     this.reorgs++;
   }

@@ -1,5 +1,6 @@
 import { Validator } from "@seriousme/openapi-schema-validator";
 import { expect, test } from "vitest";
+import { newRescuable } from "../src/demo/index.ts";
 import { SCOPES } from "../src/http/access.ts";
 import { Client, claim, invite, signUp, withKey } from "./support/api.ts";
 import { Hook } from "./support/services.ts";
@@ -22,6 +23,7 @@ const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|webhooks\/\{id\}\/verify)/;
 /** For routes that would refuse an empty body before they look at the id. */
 const BODIES = {
   "POST /api/webhooks/{id}/verify": { signature: "", notificationPayload: "" },
+  "POST /api/rescues/{id}/broadcast": { confirm: true },
   "PUT /api/members/{accountId}": { role: "viewer" },
 };
 
@@ -31,11 +33,14 @@ async function furnish(world, admin) {
   const webhook = await admin.post("webhooks", { url: `${hook.url}/private`, events: ["*"] });
   const vault = await admin.watch(world.chain.newVault(), "private");
   world.chain.broadcast(vault.trigger);
+  const { file } = newRescuable(world.chain, { rates: [1] });
+  const rescue = await admin.post("rescues?name=private", file);
   await world.settle();
   const member = await signUp(world, "private");
   await invite(admin, member, "spender");
   return {
     vaults: vault.id,
+    rescues: rescue.id,
     "vault-alerts": (await admin.get("vault-alerts")).alerts[0].id,
     webhooks: webhook.id,
     deliveries: (await admin.get("deliveries")).deliveries[0].id,
@@ -119,8 +124,9 @@ test("the owner sees every workspace and every phone, but changes only their own
   expect((await owner.get("vaults")).vaults.map(({ name }) => name)).toEqual([
     "Savings #1",
     "private",
+    "private",
   ]);
-  for (const collection of ["vaults", "webhooks", "keys"]) {
+  for (const collection of ["vaults", "rescues", "webhooks", "keys"]) {
     expect((await owner.call("DELETE", `${collection}/${ids[collection]}`)).status).toBe(403);
   }
   const guest = await invite(owner, alice, "admin");
@@ -140,7 +146,12 @@ test("the document is valid OpenAPI 3.1, without the operator's routes unless as
     expect(await validator.validate(document)).toEqual({ valid: true });
     expect(validator.version).toBe("3.1");
   }
-  expect(Object.keys(whole.paths).filter((path) => !usual.paths[path])).toEqual(["/api/accounts"]);
+  expect(Object.keys(whole.paths).filter((path) => !usual.paths[path])).toEqual([
+    "/api/accounts",
+    "/api/fee-wallet",
+    "/api/fee-wallet/withdrawals",
+    "/api/fee-wallet/allowances",
+  ]);
   const { schema } = usual.paths["/api/vaults"].post.requestBody.content["application/json"];
   expect(schema.required).toEqual(["network", "name"]);
 });

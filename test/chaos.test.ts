@@ -17,7 +17,9 @@ for (const [engine, test] of [
     const command = [process.execPath, join(ROOT, "chaos/run.js")];
     expect(await runToEnd(["--kills", "10", "--only", engine], { command })).toMatchObject({
       code: 0,
-      stdout: expect.stringMatching(/full disks 1.*registrations lost: 0\s+alerts missed: 0/s),
+      stdout: expect.stringMatching(
+        /full disks 1.*registrations lost: 0\s+alerts missed: 0\s+rescues lost: 0 of [1-9]/s,
+      ),
     });
   });
 }

@@ -1,10 +1,12 @@
 import { TOTP } from "otpauth";
 import { expect, test } from "vitest";
+import { newRescuable } from "../src/demo/index.ts";
 import { verdictOf } from "../web/src/verdict.ts";
 import { claim, PASSWORD } from "./support/api.ts";
 import { inspect, openPage, testWithChromium } from "./support/browser.ts";
 import { eventually } from "./support/clock.ts";
 import { launch, programStage } from "./support/program.ts";
+import { feeScript } from "./support/rescue.ts";
 import { Hook } from "./support/services.ts";
 import { started } from "./support/stage.ts";
 
@@ -128,10 +130,61 @@ testWithChromium(
   },
 );
 
+testWithChromium(
+  "a dropped file is armed, counted down, stood down and sent by a click",
+  async () => {
+    const { chain, serve } = await programStage();
+    const [run, page] = await Promise.all([serve(), openPage()]);
+    const owner = await claim(run, (await run.printed(SETUP_LINK))[0]);
+    const vault = newRescuable(chain, { anchored: true, rates: [0] });
+    await page.goto(`${run.url}/#rescues`);
+    await page.submit(CREDENTIALS, "Sign in");
+    await page.shows("No rescue is armed");
+    await inspect(page, "rescues-empty");
+    const dataTransfer = await page.evaluateHandle(
+      (bytes) => {
+        const dragged = new DataTransfer();
+        dragged.items.add(new File([new Uint8Array(bytes)], "visit-RewindBitcoin_com.json.gz"));
+        return dragged;
+      },
+      [...vault.file],
+    );
+    await page.dispatchEvent("h1", "drop", { dataTransfer });
+    await page.submit({ Name: "Savings" }, "Arm it");
+    await page.shows(/Check that bcrt1\w+ is your own/);
+    await page.shows("The fee wallet has no confirmed coins");
+    await page.getByText("Change its terms").click();
+    await page.submit({ "New budget in sats": "40000" }, "Change them");
+    await page.shows("up to 40,000 sats");
+    await inspect(page, "rescue-armed");
+    chain.mine([chain.pay(await feeScript(owner), 60_000n)]);
+    await page.visit("Fee wallet");
+    await page.shows("60,000 sats");
+
+    await page.visit("Overview");
+    chain.mine([vault.trigger]);
+    await page.shows(/The rescue goes in\s*143 blocks\s*about 24 h/);
+    await page.shows(/A thief can spend in\s*431 blocks\s*about 3 d/);
+    await inspect(page, "rescue-waiting");
+    await page.push("It was me: stand down");
+    await page.shows("No rescue will go");
+    await page.push("Rescue now");
+    await page.shows("The rescue is out");
+    chain.mine();
+    await page.shows("A vault was opened, and its coins rescued");
+
+    await page.visit("Fee wallet");
+    await page.getByText("Withdraw", { exact: true }).click();
+    await page.submit({ Address: (await owner.get("rescues/1")).destinations[0].address }, "Send");
+    await page.shows("has yet to confirm");
+    expect(page.faults).toEqual([]);
+  },
+);
+
 testWithChromium("the demo stays open, and each page suits a desk and a phone", async () => {
   const [run, page] = [launch(["demo"]), await openPage()];
   await page.goto((await run.printed(/http\S+#session=\S+(?=\n)/))[0]);
-  await page.shows("is in block 12");
+  await page.shows("The coins were rescued in block");
   expect(page.url()).not.toContain("session");
   const titles = await page.getByRole("navigation").getByRole("link").allTextContents();
   expect(titles).toContain("Audit log");
@@ -183,6 +236,13 @@ test.each([
   [{ vaults: 0, phoneVaults: 0 }, [], "plain"],
 ])("the verdict on %j and %j is %s", (changes, problems, tone) => {
   const counts = { vaults: 2, phoneVaults: 1, openAlerts: 0, channels: { ringing: 1, failing: 0 } };
-  const overview = { ...counts, rescues: NO_RESCUES, answeredAlerts: 0, networks: ["bitcoin"], unwatchedNetworks: [], ...changes };
+  const overview = {
+    ...counts,
+    rescues: NO_RESCUES,
+    answeredAlerts: 0,
+    networks: ["bitcoin"],
+    unwatchedNetworks: [],
+    ...changes,
+  };
   expect(verdictOf(overview, { problems }).tone).toBe(tone);
 });

@@ -5,11 +5,11 @@ import { expect, test } from "vitest";
 import { verifyAudit } from "../src/accounts/index.ts";
 import { HOUR } from "../src/base/clock.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
-import { PracticeChain } from "../src/demo/index.ts";
+import { newRescuable, PracticeChain } from "../src/demo/index.ts";
 import { SCHEMA_VERSION } from "../src/store/migrate.ts";
 import { restore } from "../src/store/restore.ts";
 import { Secret } from "../src/store/secret.ts";
-import { FIXTURE_KEY, fixtureStory } from "./fixtures/story.js";
+import { FIXTURE_KEY, fixtureStory, RESCUE_SEED, RESCUE_SHAPE } from "./fixtures/story.js";
 import { Client, withKey } from "./support/api.ts";
 import { TestClock } from "./support/clock.ts";
 import { newDatabase, testWithPostgres } from "./support/database.ts";
@@ -93,6 +93,13 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
         open.trigger.txid,
         unlisted.txid,
       ]);
+      if (!owner?.reads.rescues) return;
+      const { trigger, ladders } = newRescuable(
+        new PracticeChain({ seed: RESCUE_SEED }),
+        RESCUE_SHAPE,
+      );
+      chain.mine([trigger]);
+      await world.until(() => chain.mempool.has(ladders[trigger.txid][0].txid));
     });
   }
 }

@@ -1,13 +1,17 @@
 import { expect, onTestFinished } from "vitest";
 import { systemClock } from "../src/base/clock.ts";
 import { createLog } from "../src/base/log.ts";
+import { newRescuable } from "../src/demo/index.ts";
 import { openDatabase } from "../src/store/open.ts";
 import { readSetting, writeSetting } from "../src/store/store.ts";
+import { claim } from "./support/api.ts";
 import { eventually } from "./support/clock.ts";
 import { newDatabase, testWithPostgres as test } from "./support/database.ts";
 import { Postgres, query } from "./support/postgres.js";
 import { programStage, runToEnd } from "./support/program.ts";
-import { TestPhone, tempFolder } from "./support/stage.ts";
+import { arm, feeScript } from "./support/rescue.ts";
+import { Hook } from "./support/services.ts";
+import { started, TestPhone, tempFolder } from "./support/stage.ts";
 
 const env = { BELFRY_SECRET_KEY: "5e".repeat(32) };
 const LEADS = /now the one to follow regtest/;
@@ -204,4 +208,37 @@ test("another key, newer data and a missing database each stop an instance with 
   expect(await query(database, "select value from settings where name = 'schema'")).toEqual([
     { value: "999" },
   ]);
+});
+
+test("a new leader carries a race on, and replaces the old leader's child", async () => {
+  const { chain, esplora, leader, followers } = await cluster(2);
+  const [other] = followers;
+  const owner = await claim(other, (await other.printed(/http\S+#setup=\w+/))[0]);
+  await eventually(async () => (await health(other)).networks[0].scannedHeight === chain.height);
+  const vault = await arm(
+    owner,
+    newRescuable(chain, { anchored: true, rates: [0] }),
+    { policy: "immediate" },
+    eventually,
+  );
+  chain.mine([chain.pay(await feeScript(owner), 200_000n), vault.trigger]);
+  const first = (await vault.step("rescue.broadcast")).data.childTxid;
+  await leader.kill();
+  esplora.relay.estimate = 30;
+  chain.mineEmpty(1);
+  const second = (await vault.step("rescue.bumped")).data.childTxid;
+  expect([chain.mempool.has(first), chain.mempool.has(second)]).toEqual([false, true]);
+  chain.mine();
+  await vault.reaches("rescued");
+});
+
+test("an instance that is started without --notify does not silence one that has it", async () => {
+  const { chain, phone, flags, serve } = await programStage();
+  const [database, hook] = [await newDatabase(), await started(new Hook())];
+  await serve([...flags, "--database", database, "--notify", hook.target], { env });
+  const forgetful = await serve([...flags, "--database", database], { env });
+  expect(forgetful.stdout).toContain("of an earlier --notify");
+  const vault = await phone.watch(chain.newVault());
+  chain.broadcast(vault.trigger);
+  expect((await eventually(() => hook.bodies[0])).data.txid).toBe(vault.trigger.txid);
 });

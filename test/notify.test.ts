@@ -1,8 +1,9 @@
 import { expect, test } from "vitest";
 import { DAY, HOUR, MINUTE } from "../src/base/clock.ts";
 import { parseTarget } from "../src/notify/channels/index.ts";
-import { claim, signUp } from "./support/api.ts";
-import { Hook } from "./support/services.ts";
+import { claim, invite, signUp } from "./support/api.ts";
+import { TestClock } from "./support/clock.ts";
+import { Hook, Ntfy } from "./support/services.ts";
 import { answering, started } from "./support/stage.ts";
 import { watching } from "./support/tower.ts";
 
@@ -147,14 +148,70 @@ test("a --notify that replaces a dead one hears at once of what is ringing", asy
 
 test("--notify hears of a database that has failed for a minute, and of its return", async () => {
   const { tower, hook, until, clock } = await personalTower();
-  const { db } = tower.store;
+  const rename = (from, to) =>
+    tower.store.write(({ db }) => db.schema.alterTable(from).renameTo(to).execute());
   const failedAt = clock.now();
-  await db.schema.alterTable("outbox").renameTo("mislaid").execute();
+  await rename("outbox", "mislaid");
   expect(await until(() => hook.bodies[0])).toMatchObject({
     type: "tower.degraded",
     data: { fault: "database" },
   });
   expect(clock.now() - failedAt).toBeGreaterThanOrEqual(MINUTE);
-  await db.schema.alterTable("mislaid").renameTo("outbox").execute();
+  await rename("mislaid", "outbox");
   expect(await until(() => hook.bodies[1])).toMatchObject({ type: "tower.recovered" });
+});
+
+test("a stranger's burst of new vaults waits behind an older one", async () => {
+  const { chain, vault, hook, newPhone, clock, settle } = await personalTower();
+  clock.advance(HOUR);
+  const bait = chain.newVault();
+  const copies = Array.from({ length: 20 }, (_, n) => ({ ...bait, vaultId: `copy-${n}` }));
+  await newPhone("stranger").register(copies);
+  await settle();
+  chain.mine([bait.trigger, vault.trigger]);
+  await settle();
+  expect([hook.bodies.length, hook.bodies[0].data.txid]).toEqual([21, vault.trigger.txid]);
+});
+
+test("routine events cannot use up the ntfy quota that the owner's alert needs", async () => {
+  const clock = new TestClock();
+  const ntfy = await started(new Ntfy(clock));
+  const config = { ntfyUrl: new URL(ntfy.url) };
+  const notify = [parseTarget("ntfy://owner", config)];
+  const world = await watching({ clock, ...config, notify, openSignup: true });
+  const alice = await signUp(world, "alice");
+  for (const n of [1, 2, 3])
+    await alice.post("webhooks", { url: `ntfy://blocks${n}`, events: ["*"] });
+  world.chain.mineEmpty(20);
+  await world.settle();
+  expect(ntfy.messages.length).toBeLessThanOrEqual(52);
+  expect((await alice.get("deliveries")).deliveries[0].error).toContain("kept for alerts");
+  world.chain.broadcast(world.vault.trigger);
+  expect(await world.until(() => ntfy.messages.find(({ link }) => link))).toBeDefined();
+});
+
+test("a channel that is added during an alert hears of it, and nobody else's delay is shown", async () => {
+  const world = await personalTower({ openSignup: true, allowPrivateTargets: true });
+  const [alice, late] = [await signUp(world, "alice"), await started(new Hook())];
+  const hers = await alice.watch(world.chain.newVault());
+  world.chain.mine([hers.trigger, world.vault.trigger]);
+  await world.settle();
+  expect((await alice.get("vault-alerts")).alerts).toMatchObject([{ deliveryDelay: null }]);
+  await alice.post("webhooks", { url: late.target, events: ["vault.triggered"] });
+  await world.settle();
+  expect(late.bodies).toMatchObject([{ data: { txid: hers.trigger.txid } }]);
+
+  await alice.ok("DELETE", `vaults/${hers.id}`);
+  await world.until(() => world.hook.types.includes("vault.deleted"));
+});
+
+test("removing a member names the channels that they set up", async () => {
+  const world = await watching({ openSignup: true, allowPrivateTargets: true });
+  const [alice, bob] = [await signUp(world, "alice"), await signUp(world, "bob")];
+  const { id } = await (await invite(alice, bob, "admin")).post("webhooks", {
+    url: "http://127.0.0.1:9/",
+    events: ["tower.*"],
+  });
+  await alice.ok("PATCH", `webhooks/${id}`, { description: "Bob's" });
+  expect(await alice.ok("DELETE", `members/${bob.accountId}`)).toMatchObject({ webhookIds: [id] });
 });

@@ -209,6 +209,8 @@ test("status finds the tower on its folder, and says how it is", async () => {
 
 test("the demo tells its story", async () => {
   const { code, stdout } = await runToEnd(["demo", "--exit"]);
-  expect(stdout).toMatch(/The vault.*The theft.*rings \d+ ms later.*from 1 to 0.*coins are rescued in block/s);
+  expect(stdout).toMatch(
+    /The vault.*The theft.*rings \d+ ms later.*from 1 to 0.*coins are rescued in block/s,
+  );
   expect(code).toBe(0);
 });

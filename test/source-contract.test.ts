@@ -3,13 +3,15 @@ import { systemClock } from "../src/base/clock.ts";
 import { createLog } from "../src/base/log.ts";
 import { parseHeader, scanBlock } from "../src/bitcoin/block.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
+import { Carrier } from "../src/chain/carrier.ts";
 import { SourceMaker } from "../src/chain/sources/index.ts";
 import { parseSourceSpec } from "../src/chain/sources/spec.ts";
-import { PracticeChain, PracticeEsplora } from "../src/demo/index.ts";
+import { newRescuable, PracticeChain, PracticeEsplora } from "../src/demo/index.ts";
 import { Routes } from "../src/net/outbound.ts";
 import { eventually } from "./support/clock.ts";
 import { MempoolServer } from "./support/mempool-server.ts";
 import { startNode, testWithNode } from "./support/node.ts";
+import { spend } from "./support/regtest.js";
 import { started } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
 
@@ -26,6 +28,11 @@ async function practice(kind, Server) {
   return {
     spec: `regtest=${kind}:${server.url}`,
     newVault: () => chain.newVault({ triggers: 5 }),
+    newPricedVault() {
+      const vault = newRescuable(chain, { rates: [1] });
+      chain.mine([vault.commitment]);
+      return vault;
+    },
     broadcast: published((tx) => chain.broadcast(tx)),
     mine: published((txs) => chain.mine(txs).hash),
     undo: () => chain.reorg({ depth: 1, length: 0 }),
@@ -40,6 +47,7 @@ async function real(options) {
   return {
     spec: node.source(options),
     newVault: () => node.newVault(),
+    newPricedVault: () => node.newVault(),
     broadcast: (tx) => node.broadcast(tx),
     mine: (txs) => node.mineOnly(txs),
     undo: async () => node.rpc("invalidateblock", await node.rpc("getbestblockhash")),
@@ -71,6 +79,18 @@ const KINDS = [
   { kind: "node without p2p", test: testWithNode, backend: () => real({ p2p: false }) },
 ];
 
+testWithNode("a node's estimate is read in sat/vB", async () => {
+  const node = await startNode();
+  const coin = spend(await node.coin(), { outputs: 200 });
+  await node.mineOnly([coin]);
+  for (let vout = 0; vout < 200; vout++) {
+    await node.broadcast(spend(coin, { vout, fee: 4800n }));
+    if (vout % 10 === 9) await node.mine();
+  }
+  // Each of them takes 96 vB.
+  expect(await open(node.source()).feeRate()).toBeCloseTo(50, 0);
+});
+
 describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
   test("shows its tip, blocks, headers, mempool and transactions", async () => {
     const chain = await backend();
@@ -89,6 +109,25 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
     );
     expect(scanBlock(await source.block(hash, "block")).transactions[1].txid).toBe(trigger.txid);
     expect(await source.mempool()).toEqual([]);
+  });
+
+  test("relays a transaction, and tells why it will not relay another", async () => {
+    const chain = await backend();
+    const carrier = new Carrier([open(chain.spec)], systemClock);
+    const {
+      triggers: [cheap, dear],
+    } = await chain.newPricedVault();
+    expect(await carrier.estimate()).toBeUndefined();
+    expect([await carrier.broadcast(dear), await carrier.broadcast(dear)]).toEqual([
+      "accepted",
+      "accepted",
+    ]);
+    expect(await carrier.broadcast(cheap)).toMatchObject({ kind: "cheap" });
+    await chain.mine([dear]);
+    expect(await carrier.broadcast(dear)).toMatchObject({ kind: "known" });
+    expect(await carrier.broadcast(cheap)).toMatchObject({ kind: "missing" });
+    await chain.stop();
+    expect(await carrier.broadcast(cheap)).toMatchObject({ kind: "unreachable" });
   });
 
   test("says undefined for what it lacks, and throws when it is down", async () => {

@@ -118,3 +118,26 @@ test("with commitments, an account's vault has to pay like a phone's", async () 
   await expect(alice.watch(world.chain.newVault())).rejects.toThrow(/403: commitment/);
   await world.owner.watch(world.chain.newVault());
 });
+
+test("a spend that passed for a fee bump rings once it shares a block with the first", async () => {
+  const world = await startTower();
+  const { chain, settle } = world;
+  const owner = await claim(world);
+  const [first, second] = [chain.spend(), chain.spend()];
+  const { id } = await owner.post("vaults", {
+    network: "regtest",
+    name: "Two",
+    triggerTxIds: [first.txid, second.txid],
+  });
+  chain.broadcast(first);
+  await settle();
+  await owner.post(`vaults/${id}/acknowledge`);
+  chain.broadcast(second);
+  await settle();
+  chain.mine([second, first]);
+  await settle();
+  const { events } = await owner.get("events?types=vault.triggered");
+  expect(events.map(({ data }) => data.txid)).toEqual([first.txid, second.txid]);
+  expect(await owner.get(`vaults/${id}`)).toMatchObject({ status: "triggered" });
+  expect((await owner.call("GET", "vaults?cursor=")).status).toBe(400);
+});

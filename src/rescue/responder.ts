@@ -33,7 +33,7 @@ export function rescueResponder(clock: Clock): Responder {
   return {
     remarks,
 
-    async opened(tx, alerts, { past }) {
+    async opened(tx, alerts, { past, block }) {
       if (alerts.length === 0) return new Map();
       await takeTurn(tx, "events");
       const alertOf = new Map(alerts.map(({ id, watch_id }) => [watch_id, id]));
@@ -43,8 +43,9 @@ export function rescueResponder(clock: Clock): Responder {
       const answered: number[] = [];
       for (const rescue of rescues) {
         const alert_id = alertOf.get(rescue.vault_id) as number;
-        // What a look-back finds happened before anything was announced.
-        const expected = !past && clock.now() < (rescue.expected_until ?? 0);
+        // A look-back or a catch-up may find what happened before anything was announced.
+        const since = block ? block.height > (rescue.expected_above ?? 0) : !past;
+        const expected = since && clock.now() < (rescue.expected_until ?? 0);
         const blank = {
           rescue_id: rescue.id,
           alert_id,

@@ -1,7 +1,8 @@
 import { z } from "zod";
 import type { AccountParts } from "../accounts/index.ts";
-import { HOUR } from "../base/clock.ts";
+import { HOUR, type Millis } from "../base/clock.ts";
 import { counted } from "../base/text.ts";
+import { BlockTree } from "../chain/blocks.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import { bodyOf, expecting, idParams, numeral } from "../http/fields.ts";
@@ -29,12 +30,15 @@ async function openingOf(tx: Tx, rescue: Rescue, meant?: number): Promise<Job | 
   throw new Refusal(409, "alertId: that is not the current opening");
 }
 
-function expect(tx: Tx, { id }: Rescue, until: number | null, by: string | null): Promise<unknown> {
-  return tx.db
-    .updateTable("rescues")
-    .set({ expected_until: until, expected_by: by })
-    .where("id", "=", id)
-    .execute();
+async function announceAhead(
+  tx: Tx,
+  { id, network }: Rescue,
+  until: Millis | null,
+  by: string | null,
+): Promise<void> {
+  const expected_above = (await new BlockTree(tx.db, network).tip())?.height ?? 0;
+  const changes = { expected_until: until, expected_above, expected_by: by };
+  await tx.db.updateTable("rescues").set(changes).where("id", "=", id).execute();
 }
 
 /** The ways in which a person overrules a rescue's policy. No phone and no link leads here. */
@@ -58,7 +62,7 @@ export function addVerdictRoutes(api: Server, parts: AccountParts): void {
         if (!job) {
           const { hours = USUAL_HOURS } = request.body;
           const until = parts.clock.now() + hours * HOUR;
-          await expect(tx, rescue, until, caller.actor);
+          await announceAhead(tx, rescue, until, caller.actor);
           const words = `${caller.actor} means to open the vault. The first opening within ${counted(hours, "hour")} will not be rescued. ${advice}`;
           return report(tx, parts, caller, rescue, {
             type: "rescue.stood_down",
@@ -96,7 +100,7 @@ export function addVerdictRoutes(api: Server, parts: AccountParts): void {
         const job = await currentJob(tx.db, rescue.id);
         const stood = job?.state === "stood-down" ? job : undefined;
         if (!stood && (rescue.expected_until ?? 0) <= parts.clock.now()) return;
-        await expect(tx, rescue, null, null);
+        await announceAhead(tx, rescue, null, null);
         const subject = stood
           ? await amend(tx, stood, { state: "waiting", verdict: null, verdict_by: null })
           : rescue;

@@ -12,10 +12,12 @@ export class Client {
   }
 
   async call(method, path, body = undefined) {
+    const isFile = Buffer.isBuffer(body);
+    const type = isFile ? "application/gzip" : "application/json";
     const reply = await fetch(`${this.tower.url}/api/${path}`, {
       method,
-      headers: { ...(body && { "content-type": "application/json" }), ...this.headers },
-      body: body && JSON.stringify(body),
+      headers: { ...(body && { "content-type": type }), ...this.headers },
+      body: isFile ? body : body && JSON.stringify(body),
     });
     return { status: reply.status, headers: reply.headers, body: await reply.json() };
   }

@@ -64,7 +64,12 @@ export class RegtestNode {
       ...["-connect=0", "-dnsseed=0", "-discover=0", "-listen=1", "-listenonion=0"],
       ...[`-rpcport=${this.rpcPort}`, `-bind=127.0.0.1:${this.p2pPort}`],
       ...(litecoin
-        ? ["-vbparams=mweb:0:0", "-mempoolreplacement=1", "-acceptnonstdtxn=0"]
+        ? [
+            "-vbparams=mweb:0:0",
+            "-mempoolreplacement=1",
+            "-acceptnonstdtxn=0",
+            "-dustrelayfee=0.00003",
+          ]
         : ["-natpmp=0"]),
       ...this.flags,
     ];

@@ -19,6 +19,7 @@ export const rescues: Migration = ({ id, bytes, clustered }) => [
     summary_sealed ${bytes} not null,
     expected_until bigint,
     expected_by text,
+    expected_above bigint,
     shortfall text,
     created_at bigint not null
   )`,

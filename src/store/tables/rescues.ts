@@ -23,8 +23,9 @@ export interface RescueTables {
     budget: number;
     anchored: Flag;
     summary_sealed: Uint8Array;
-    /** The first opening before this time is the owner's. */
+    /** The first opening before this time, and above this height, is the owner's. */
     expected_until: Millis | null;
+    expected_above: number | null;
     expected_by: string | null;
     /** Why the fee wallet could not cover it. */
     shortfall: string | null;
