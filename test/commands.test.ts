@@ -62,6 +62,8 @@ test("the first start prints a set-up link, and belfry account lets a locked-out
   const status = async (client) => (await client.call("GET", "me")).status;
   const logIn = (email, password) => new Client(run).post("auth/login", { email, password });
 
+  for (let n = 0; n < 10; n++) await expect(logIn(owner.email, "forgotten")).rejects.toThrow("401");
+  await expect(logIn(owner.email, PASSWORD)).rejects.toThrow("429");
   const reset = await runToEnd(["account", "Owner@example.com", "--db-folder", folder]);
   await logIn(owner.email, /Password: (\S+)/.exec(reset.stdout)[1]);
   expect([await status(owner), await status(withKey(run, owner.apiKey))]).toEqual([401, 200]);

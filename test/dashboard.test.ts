@@ -184,7 +184,7 @@ testWithChromium(
 testWithChromium("the demo stays open, and each page suits a desk and a phone", async () => {
   const [run, page] = [launch(["demo"]), await openPage()];
   await page.goto((await run.printed(/http\S+#session=\S+(?=\n)/))[0]);
-  await page.shows("The coins were rescued in block");
+  await page.shows("A vault was opened, and its coins rescued");
   expect(page.url()).not.toContain("session");
   const titles = await page.getByRole("navigation").getByRole("link").allTextContents();
   expect(titles).toContain("Audit log");

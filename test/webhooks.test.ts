@@ -152,7 +152,7 @@ test("410 suspends at once, and a new URL resumes", async () => {
   expect((await owner.get("events?types=webhook.suspended")).events).toHaveLength(1);
   expect((await owner.ok("PUT", path, { url: `${hook.url}/new` })).status).toBe("active");
   await pass(6 * HOUR);
-  expect(hook.bodies).toMatchObject([{ reminder: 1 }]);
+  expect(hook.bodies).toMatchObject([{ reminder: 0 }, { reminder: 1 }]);
 });
 
 test("confirmations hold back vault.confirmed, never the alert, and a reorg starts them again", async () => {

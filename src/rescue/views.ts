@@ -7,7 +7,7 @@ import { eventView } from "../notify/event-view.ts";
 import { timelineOf } from "../notify/events.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db } from "../store/store.ts";
-import { remarkView } from "../vaults/index.ts";
+import { MOST_COUNTED, openAlertsOf, remarkView } from "../vaults/index.ts";
 import { type Job, jobsIn, offerOf, type Rescue } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
 import { waitOf } from "./standing.ts";
@@ -135,17 +135,16 @@ export const tallyView = z.object({
 
 export async function tallyOf(db: Db, caller: Caller): Promise<z.infer<typeof tallyView>> {
   const rescues = visibleRescues(db, caller).clearSelect();
-  const armed = await rescues.select("shortfall").limit(1000).execute();
+  const armed = await rescues.select("shortfall").limit(MOST_COUNTED).execute();
   const jobs = await rescues
     .innerJoin("rescue_jobs", "rescue_id", "rescues.id")
     .innerJoin("alerts", "alerts.id", "alert_id")
-    .select([
-      "state",
-      "superseded_at",
-      caller.sight === "all" ? "answered_at as answer" : "acknowledged_at as answer",
-    ])
+    .select(["state", "txid"])
     .where("closed_at", "is", null)
     .execute();
+  const saved = new Set(jobs.filter(({ state }) => state === "rescued").map(({ txid }) => txid));
+  // A phone's alert for the same trigger is about the same coins.
+  const open = saved.size > 0 ? await openAlertsOf(db, caller).limit(MOST_COUNTED).execute() : [];
   const count = (...states: Job["state"][]): number =>
     jobs.filter(({ state }) => states.includes(state)).length;
   return {
@@ -154,7 +153,6 @@ export async function tallyOf(db: Db, caller: Caller): Promise<z.infer<typeof ta
     undecided: count("waiting", "racing"),
     rescued: count("rescued"),
     lost: count("lost"),
-    unanswered: jobs.filter((job) => job.state === "rescued" && !job.answer && !job.superseded_at)
-      .length,
+    unanswered: open.filter(({ txid }) => saved.has(txid)).length,
   };
 }

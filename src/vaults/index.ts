@@ -20,7 +20,7 @@ export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";
 export { addVaultRoutes } from "./vault-routes.ts";
-export type { VaultView } from "./views.ts";
+export { openAlertsOf, type VaultView } from "./views.ts";
 export { createVault, deleteVault } from "./workspace-vaults.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };

@@ -47,15 +47,16 @@ export const mayDecide = (me: Me, workspaceId: number | null): boolean =>
 /** How an opening's rescue stands, and what a person can do about it. */
 export function Race({ remark, alertId, theirs }: RaceProps): JSX.Element {
   const { rescueId, state, summary, danger, blocksUntilRescue, blocksUntilTheft } = remark;
+  const countsDown = state === "waiting" && blocksUntilRescue !== null;
   const order = (method: string, route: string, body?: object) => async () =>
     void (await call(method, `rescues/${rescueId}/${route}`, body));
   return (
     <div class="race">
-      <p class={`notice ${STATES[state][0]}`}>{summary}</p>
+      {!countsDown && <p class={`notice ${STATES[state][0]}`}>{summary}</p>}
       {danger && <p class="notice bad">{danger}</p>}
       {blocksUntilTheft !== null && state !== "dormant" && (
         <div class="countdown">
-          {state === "waiting" && blocksUntilRescue !== null && (
+          {countsDown && (
             <Count
               label="The rescue goes in"
               blocks={blocksUntilRescue}
