@@ -79,7 +79,7 @@ export interface Page {
 
 export function pageQuery(usual: number, most: number) {
   return z.object({
-    limit: numeral(1, most).default(usual),
+    limit: numeral(1, most).default(usual).describe(`By default ${usual}`),
     cursor: numeral(0)
       .default(Number.MAX_SAFE_INTEGER)
       .describe("The `nextCursor` of the page before"),

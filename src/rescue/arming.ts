@@ -56,7 +56,12 @@ export async function planFor(file: RescueFile, wishes: Wishes): Promise<Plan> {
   const anchored = file.ladders.some(({ rungs }) => rungs.at(-1)?.anchor);
   const budget = wishes.budget ?? smaller(USUAL_BUDGET, BigInt(summary.amount.max) / 2n);
   const terms = {
-    name: wishes.name ?? `Vault ${file.ladders[0]?.trigger.slice(0, 8)}`,
+    name:
+      wishes.name ??
+      `Vault ${file.ladders
+        .map(({ trigger }) => trigger)
+        .sort()[0]
+        ?.slice(0, 8)}`,
     policy: wishes.policy,
     lock_blocks: lockBlocks,
     wait_blocks: checkWait(wishes.waitBlocks ?? defaultWait(lockBlocks), lockBlocks),

@@ -3,7 +3,7 @@ import { promisify } from "node:util";
 import { gunzip } from "node:zlib";
 import { z } from "zod";
 import { codeOf, reasonOf } from "../base/errors.ts";
-import { decodeText } from "../base/text.ts";
+import { decodeText, oneLine } from "../base/text.ts";
 import { fromHex, type Hash } from "../bitcoin/bytes.ts";
 import { totalOf } from "../bitcoin/fees.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
@@ -78,11 +78,9 @@ async function unpack(bytes: Buffer): Promise<unknown> {
   if (plain.length === 0) throw new Refusal(400, "file: is empty. Send it as the request's body");
   try {
     return JSON.parse(decodeText(plain));
-  } catch {
-    throw new Refusal(
-      400,
-      "file: is not JSON, zipped or plain. Send it whole as the body, and not in a form",
-    );
+  } catch (error) {
+    const fault = oneLine(reasonOf(error));
+    throw new Refusal(400, `file: is not JSON (${fault}). Send it as exported, and not in a form`);
   }
 }
 
