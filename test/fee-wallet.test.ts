@@ -168,6 +168,38 @@ test("another account spends nothing until it is allowed to, and then no more th
   expect((await walletOf(owner)).allowances).toEqual([]);
 });
 
+test("the owner's rescue takes a coin from another account's, and its budget is not theirs to move", async () => {
+  const world = await rescueTower();
+  const { chain, owner } = world;
+  await world.fund(1_000_000n);
+  const alice = await signUp(world, "alice");
+  await owner.ok("PUT", "fee-wallet/allowances", {
+    email: alice.email,
+    network: "regtest",
+    remaining: 2000,
+  });
+  const [hers, his] = [await world.armed(TRUC, NOW, alice), await world.armed(TRUC, NOW)];
+  const admin = await invite(owner, alice, "admin");
+  expect((await admin.call("PATCH", `rescues/${his.id}`, { budget: 30_000 })).status).toBe(403);
+  chain.mine([hers.trigger]);
+  await hers.step("rescue.broadcast");
+  chain.mine([his.trigger]);
+  await his.step("rescue.broadcast");
+  await world.pass(600_000);
+  expect([Boolean(childOf(world, his)), childOf(world, hers)]).toEqual([true, undefined]);
+});
+
+test("a withdrawal of an amount takes only the coins that it needs", async () => {
+  const world = await rescueTower();
+  await world.fund(50_000n, 20_000n, 900n, 60_000n);
+  await world.owner.post("fee-wallet/withdrawals", {
+    network: "regtest",
+    address: ELSEWHERE,
+    amount: 1000,
+  });
+  expect(await walletOf(world.owner)).toMatchObject({ reserved: "20000" });
+});
+
 test("a withdrawal leaves a rescue's coin alone, can be replaced, and is sent until it confirms", async () => {
   const world = await rescueTower();
   const { chain, owner, relay, hook, until } = world;

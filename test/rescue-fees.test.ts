@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { childSize, lineUp } from "../src/fee-wallet/index.ts";
 import { nextBid } from "../src/rescue/bid.ts";
-import { childFee, climb, pickRung } from "../src/rescue/fees.ts";
+import { childFee, climb, credible, pickRung } from "../src/rescue/fees.ts";
 import { shortfalls } from "../src/rescue/funding.ts";
 import { defaultWait, progressOf } from "../src/rescue/timing.ts";
 
@@ -37,6 +37,14 @@ test("the rate climbs from the estimate to the ceiling, and never falls", () => 
     expect([climb(start, ceiling, 0), climb(start, ceiling, 1)]).toEqual([start, top]);
     const [early, late] = [Math.min(a, b), Math.max(a, b)].map((at) => climb(start, ceiling, at));
     expect(start <= early && early <= late && late <= top).toBe(true);
+  });
+});
+
+test("what sources ask is believed up to 500 sat/vB at first, and wholly from half way", () => {
+  holds(rate, rate, progress, (asked, ceiling, at) => {
+    const believed = credible(asked, ceiling, at);
+    expect(believed).toBeLessThanOrEqual(at === 0 ? Math.min(asked, 500) : asked);
+    expect(believed).toBeGreaterThanOrEqual(at >= 0.5 ? asked : Math.min(asked, 500));
   });
 });
 

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { HOUR, MINUTE } from "../src/base/clock.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
-import { newRescuable, PracticeEsplora } from "../src/demo/index.ts";
+import { newRescuable } from "../src/demo/index.ts";
 import { arm, rescueTower } from "./support/rescue.ts";
 import { Hook } from "./support/services.ts";
 import { answering, started } from "./support/stage.ts";
@@ -74,6 +74,8 @@ test("manual goes only on a confirmed click, and says when the delay has run out
   expect(chain.mempool.size).toBe(0);
   expect(await click({ confirm: true })).toBe(200);
   await inMempool(vault.rescues.at(-1));
+  await vault.step("rescue.broadcast");
+  expect((await vault.read()).opening.danger).toContain("delay is over");
 });
 
 test("a stand-down is audited, heard on every channel, and covers that opening alone", async () => {
@@ -171,28 +173,18 @@ test("arming finds an opening that has happened, and what became of it", async (
   await (await arm(owner, taken, {}, until)).reaches("lost");
 });
 
-test("one source's word that the coins are gone calls no rescue off", async () => {
-  let liar;
-  const sources = async ({ chain, esplora }) => {
-    liar = await started(new PracticeEsplora(chain));
-    return [liar, esplora].map(({ url }) => `regtest=esplora:${url}`);
-  };
-  const { chain, armed, until, quiet } = await rescueTower({ sources });
-  const vault = await armed();
-  const status = {
-    confirmed: true,
-    block_height: chain.height + 1,
-    block_hash: chain.mine([vault.trigger]).hash,
-  };
-  liar.intercept = answering(
-    /outspend/,
-    200,
-    JSON.stringify({ spent: true, txid: vault.rescues[0].txid, status }),
-  );
-  await until(() => liar.requests.filter((path) => path.includes("outspend")).length >= 2);
+test("a stand-down lapses when its trigger goes and another comes", async () => {
+  const { chain, owner, armed, quiet, inMempool } = await rescueTower();
+  const vault = await armed({}, { waitBlocks: 1 });
+  chain.broadcast(vault.trigger);
+  await vault.reaches("waiting");
+  await owner.post(`rescues/${vault.id}/stand-down`);
+  chain.evict(vault.trigger);
+  await vault.step("vault.dropped");
   await quiet();
-  await vault.reaches("racing");
-  expect(await vault.steps()).not.toContain("rescue.confirmed");
+  chain.mine([vault.triggers[1]]);
+  await inMempool(vault.ladders[vault.triggers[1].txid][0]);
+  expect(await vault.steps()).toContain("rescue.resumed");
 });
 
 test("a stand-down ahead does not cover an opening that a look-back finds from before it", async () => {

@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { outpoint } from "../src/bitcoin/transaction.ts";
 import { Carrier } from "../src/chain/carrier.ts";
+import { receptionOf } from "../src/chain/reception.ts";
 import { PracticeChain, PracticeEsplora } from "../src/demo/index.ts";
 import { TestClock } from "./support/clock.ts";
 import { rescueTower } from "./support/rescue.ts";
@@ -77,6 +78,18 @@ test("a rung that a node will never take gives way to its neighbour", async () =
   world.chain.mine([vault.trigger]);
   await world.inMempool(vault.rescues[3]);
   expect((await vault.step("rescue.rejected")).data.rejection).toBe("invalid");
+});
+
+test("a top rung that is refused with a bare code gives way too", async () => {
+  const world = await rescueTower();
+  const vault = await world.armed({ lockBlocks: 2, rates: [1, 8000, 10_000] });
+  const admit = world.relay.admit.bind(world.relay);
+  world.relay.admit = (tx) => (tx.txid === vault.rescues[2].txid ? "Missing inputs" : admit(tx));
+  world.chain.mine([vault.trigger]);
+  await world.inMempool(vault.rescues[1]);
+  expect(
+    ["-25", "-26", "-27"].map((code) => receptionOf(`RPC error: {"code":${code}}`).kind),
+  ).toEqual(["missing", "cheap", "known"]);
 });
 
 test("a replaced trigger gets its own rescue", async () => {

@@ -23,15 +23,15 @@ export class Carrier {
     this.#clock = clock;
   }
 
-  /** Accepted if any source took all of it, and otherwise the most telling rejection. */
-  async broadcast(parent: Signed, child?: Signed): Promise<Reception> {
+  /** Accepted if any source took all of it, and otherwise, or if `wary`, the most telling rejection. */
+  async broadcast(parent: Signed, child?: Signed, wary = false): Promise<Reception> {
     const { answers, failure } = await this.#canvass(async (source): Promise<Reception> => {
       const reception = await deliver(source, parent, child);
       if (reception === "accepted") return reception;
       return { ...reception, reason: `${source.name} says: ${reception.reason}` };
     });
     const rank = (one: Reception): number =>
-      one === "accepted" ? -1 : REJECTIONS.indexOf(one.kind);
+      one === "accepted" ? (wary ? REJECTIONS.length : -1) : REJECTIONS.indexOf(one.kind);
     return answers.sort((a, b) => rank(a) - rank(b))[0] ?? { kind: "unreachable", reason: failure };
   }
 
@@ -51,12 +51,12 @@ export class Carrier {
     return answers.filter((spend) => spend !== undefined).sort((a, b) => Number(b.fee - a.fee))[0];
   }
 
-  /** Whether any source knows of no spend of an output. */
+  /** Whether any source knows of no confirmed spend of an output. */
   async mayBeUnspent(output: Outpoint): Promise<boolean> {
     const keys = { txids: [], outpoints: [output] };
     const { answers, failure } = await this.#canvass((source) => source.lookBack(keys));
     if (answers.length === 0) throw new Error(failure);
-    return answers.some((found) => typeof found !== "string" && found.length === 0);
+    return answers.some((found) => typeof found !== "string" && found.every(({ block }) => !block));
   }
 
   async #canvass<T>(

@@ -4,7 +4,7 @@ import type { Store } from "../store/store.ts";
 import type { BlockTree } from "./blocks.ts";
 import type { Pool } from "./pool.ts";
 import type { SeenTx } from "./source.ts";
-import type { Scene, Watcher } from "./watcher.ts";
+import type { Scene, Verdict, Watcher } from "./watcher.ts";
 
 /** What the parts of one network's follower share. */
 export interface Following extends Runtime {
@@ -16,13 +16,13 @@ export interface Following extends Runtime {
   watcher: Watcher;
 }
 
-/** Shows transactions to the watcher and stores its verdict. Returns the undecided txids. */
+/** Shows transactions to the watcher and stores its verdict. */
 export async function report(
   { watcher, store }: Following,
   transactions: SeenTx[],
   scene: Scene,
-): Promise<string[]> {
-  const { record, undecided } = await watcher.inspect(transactions, scene);
+): Promise<Omit<Verdict, "record">> {
+  const { record, ...open } = await watcher.inspect(transactions, scene);
   if (record) await store.write(record);
-  return undecided;
+  return open;
 }

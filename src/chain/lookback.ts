@@ -177,7 +177,10 @@ class SourceLookBack {
       past: true,
       hearsay: true,
     };
-    const undecided = await report(this.#following, [tx], scene);
+    const { undecided, doubted } = await report(this.#following, [tx], scene);
+    const proof =
+      doubted && block && (await this.#following.pool.block(block.hash, "spare", this.#feed));
+    if (proof) await report(this.#following, proof.transactions, { block, past: true });
     if (undecided.length === 0) return;
     const whole = await this.#following.pool.transaction(tx.txid, this.#feed);
     if (!whole) throw new Error(`it cannot show transaction ${tx.txid}`);

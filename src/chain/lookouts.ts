@@ -32,7 +32,11 @@ export function watcherOf(store: Store, network: NetworkName, lookouts: Lookout[
         for (const one of records) await one(tx);
       };
       const undecided = verdicts.flatMap((verdict) => verdict.undecided ?? []);
-      return { record: records.length > 0 ? record : undefined, undecided };
+      return {
+        record: records.length > 0 ? record : undefined,
+        undecided,
+        doubted: verdicts.some(({ doubted }) => doubted),
+      };
     },
     async moved(tx, move) {
       for (const lookout of lookouts) await lookout.moved(tx, move);

@@ -88,7 +88,7 @@ export class MempoolReader {
   async report(transactions: SeenTx[], past = false): Promise<void> {
     const stale = this.feed.trails(this.#cursor.tip?.height);
     const scene = { tipHeight: this.#following.pool.claimedHeight, past, stale };
-    const undecided = await report(this.#following, transactions, scene);
+    const { undecided } = await report(this.#following, transactions, scene);
     for (const txid of undecided) this.#undecided.add(txid);
     if (undecided.length > 0) this.#settle.wake();
   }

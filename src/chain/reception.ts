@@ -32,13 +32,14 @@ export interface Rejection {
 
 export type Reception = "accepted" | Rejection;
 
-// Core's error codes are too coarse, and Esplora passes on only its words.
+// Core's error codes are too coarse, and Esplora passes on only its words. Where a server
+// gives just the code, its commonest cause is assumed.
 const WORDS: [Rejection["kind"], RegExp][] = [
   ["known", /already[- ](known|in block ?chain|in utxo set)|"code":-27\b/i],
   ["missing", /missingorspent|inputs[- ]missing|missing[- ]inputs|"code":-25}/i],
   [
     "cheap",
-    /insufficient (anti-DoS )?fee|fee not met|mempool full|replacement-failed|feerate diagram|fee-too-low|package feerate is less/i,
+    /insufficient (anti-DoS )?fee|fee not met|mempool full|replacement-failed|feerate diagram|fee-too-low|package feerate is less|"code":-26}/i,
   ],
   ["blocked", /bad-txns-(premature|spends-conflicting)|missing-ephemeral/i],
   [

@@ -21,6 +21,8 @@ export interface Verdict {
   record?: ((tx: Tx) => Promise<void>) | undefined;
   /** Transactions that cannot be judged until they are shown again with their inputs. */
   undecided: Hash[];
+  /** Asks for the block that hearsay names to be fetched and scanned. */
+  doubted?: boolean;
 }
 
 /** A change of the best chain. */

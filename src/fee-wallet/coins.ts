@@ -30,7 +30,7 @@ export async function coinsOf(db: Db, network: NetworkName): Promise<HeldCoin[]>
   return rows.map((row) => ({ ...row, sats: BigInt(row.sats) }));
 }
 
-/** Makes these a holder's only coins. It fails if another holder has one. */
+/** Makes these a holder's only coins. Any other holder loses them. */
 export async function claim(
   tx: Tx,
   network: NetworkName,
@@ -40,7 +40,11 @@ export async function claim(
   await release(tx, holder);
   if (coins.length === 0) return;
   const rows = coins.map(({ name }) => ({ network, coin: name, holder }));
-  await tx.db.insertInto("fee_claims").values(rows).execute();
+  await tx.db
+    .insertInto("fee_claims")
+    .values(rows)
+    .onConflict((conflict) => conflict.columns(["network", "coin"]).doUpdateSet({ holder }))
+    .execute();
 }
 
 export async function release(tx: Tx, holder: string): Promise<void> {

@@ -20,7 +20,7 @@ import {
 } from "../store/store.ts";
 import { claim, coinsOf, type HeldCoin, release } from "./coins.ts";
 import type { FeeKey } from "./key.ts";
-import { DUST, sizeOf } from "./selection.ts";
+import { type Coin, DUST, sizeOf } from "./selection.ts";
 
 /** The holder of a pending withdrawal's coins. A network has one at a time. */
 export const withdrawalOn = (network: NetworkName): string => `withdrawal on ${network}`;
@@ -58,6 +58,14 @@ export async function latestWithdrawal(db: Db, network: NetworkName, coins: Held
   return { ...row, vsize, pending };
 }
 
+/** As few coins as are `enough`, since rescues count on there being many. All of them, if none are. */
+function gather(held: Coin[], largestFirst: Coin[], enough: (coins: Coin[]) => boolean): Coin[] {
+  if (enough(held)) return held;
+  const one = largestFirst.findLast((coin) => enough([...held, coin]));
+  const line = [...held, ...(one ? [one] : largestFirst)].slice(0, MOST_INPUTS);
+  return line.slice(0, line.findIndex((_, n) => enough(line.slice(0, n + 1))) + 1 || line.length);
+}
+
 /** Signs and stores a withdrawal, for the network's leader to send. */
 export async function withdraw(
   tx: Tx,
@@ -76,20 +84,24 @@ export async function withdraw(
   if (before && !order.replace) {
     throw new Refusal(409, `Withdrawal ${before.txid} has yet to confirm. Wait, or replace it.`);
   }
-  // A replacement spends the same coins, so that only one of the two can confirm.
-  const coins = all
-    .filter((coin) => coin.holder === holder || (!before && !coin.holder))
-    .slice(0, MOST_INPUTS);
-  const vsize = sizeOf(
-    coins.length,
-    order.amount === undefined ? [script.length] : [script.length, key.script.length],
-  );
   const rate =
     order.feeRate ?? Number((await readSetting(tx.db, rateSetting(network))) ?? FALLBACK_RATE);
-  const least = before
-    ? replacementFee({ fee: BigInt(before.fee), vsize: before.vsize }, vsize)
-    : 0n;
-  const left = totalOf(coins) - larger(feeAt(rate, vsize), least);
+  const outputSizes =
+    order.amount === undefined ? [script.length] : [script.length, key.script.length];
+  const leftOf = (coins: Coin[]): bigint => {
+    const vsize = sizeOf(coins.length, outputSizes);
+    const least = before ? replacementFee({ ...before, fee: BigInt(before.fee) }, vsize) : 0n;
+    return totalOf(coins) - larger(feeAt(rate, vsize), least);
+  };
+  // A replacement spends the same coins, so that only one of the two can confirm.
+  const held = all.filter((coin) => before && coin.holder === holder);
+  const free = all.filter((coin) => !coin.holder || (!before && coin.holder === holder));
+  const coins = gather(
+    held,
+    free,
+    (some) => order.amount !== undefined && leftOf(some) >= order.amount,
+  );
+  const left = leftOf(coins);
   const sats = order.amount ?? left;
   if (sats > left || left < SMALLEST_PAYMENT) {
     const most = counted(larger(left, 0n), "sat");

@@ -31,7 +31,7 @@ const KINDS = {
   "rescue.changed": { description: "Its policy, wait or budget was changed.", ...UNMISSABLE },
   "rescue.disarmed": { description: "It was removed.", ...UNMISSABLE },
   "rescue.stood_down": { description: "Someone said that an opening is theirs.", ...UNMISSABLE },
-  "rescue.resumed": { description: "A stand-down was taken back." },
+  "rescue.resumed": { description: "A stand-down was taken back, or has lapsed.", ...GRAVE },
   "rescue.underfunded": { description: "The fee wallet could not cover it.", ...GRAVE },
   "rescue.ordered": { description: "Someone asked for it to go now." },
   "rescue.started": { description: "Its time has come. There is no standing down any more." },

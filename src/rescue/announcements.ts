@@ -14,7 +14,7 @@ const TITLES: Record<RescueEvent, string> = {
   "rescue.changed": "The terms of the rescue of $ were changed",
   "rescue.disarmed": "The rescue of $ was disarmed",
   "rescue.stood_down": "The rescue of $ was stood down",
-  "rescue.resumed": "The stand-down for $ was taken back",
+  "rescue.resumed": "The stand-down for $ is over",
   "rescue.underfunded": "The fee wallet could not cover the rescue of $",
   "rescue.ordered": "The rescue of $ was ordered",
   "rescue.started": "The rescue of $ has begun",
@@ -75,7 +75,19 @@ export interface Danger {
   words: string;
 }
 
-export const hasTold = (job: Job, { kind }: Danger): boolean => JSON.parse(job.told).includes(kind);
+export const THIEF: Danger = {
+  kind: "thief",
+  words: "A transaction that is not in the rescue file is spending the coins.",
+};
+export const DEADLINE: Danger = {
+  kind: "deadline",
+  words: "The vault's delay is over, and the rescue has not confirmed.",
+};
+
+/** The dangers that the chain shows. No attempt's success ends them. */
+export const CHAIN_DANGERS = [THIEF, DEADLINE];
+
+const hasTold = (job: Job, { kind }: Danger): boolean => JSON.parse(job.told).includes(kind);
 
 export async function warn(tx: Tx, job: Job, danger: Danger, now: Millis): Promise<Job> {
   const { kind, words } = danger;

@@ -10,7 +10,7 @@ import type { Secret } from "../store/secret.ts";
 import { type Tx, takeTurn } from "../store/store.ts";
 import { createVault, deleteVault } from "../vaults/index.ts";
 import type { RescueFile } from "./file.ts";
-import { holderOf, type Rescue } from "./jobs.ts";
+import { holderOf, jobsOf, type Rescue } from "./jobs.ts";
 import { sealLadder } from "./ladder.ts";
 import { delayIn, type Summary, summarise } from "./summary.ts";
 import { defaultWait } from "./timing.ts";
@@ -107,7 +107,7 @@ export async function arm(
   const vaultId = await createVault(tx, vault, spent, now);
   const [watchId = 0] = await createWatches(tx, network, 1, now, "rescue");
   await addKeys(tx, [
-    { watchId, txids: [], outpoints: ladders.map(({ coin }) => coin), parent: undefined },
+    { watchId, txids, outpoints: ladders.map(({ coin }) => coin), parent: undefined },
   ]);
   const rescue = await tx.db
     .insertInto("rescues")
@@ -138,11 +138,11 @@ export async function arm(
 
 /** Forgets a rescue and the vault that came with it. Its events stay. */
 export async function disarm(tx: Tx, { id, vault_id, watch_id }: Rescue): Promise<void> {
+  for (const job of await jobsOf(tx.db, id)) await release(tx, holderOf(job.id));
   for (const table of ["rescue_spends", "rescue_jobs", "ladders"] as const) {
     await tx.db.deleteFrom(table).where("rescue_id", "=", id).execute();
   }
   await tx.db.deleteFrom("rescues").where("id", "=", id).execute();
-  await release(tx, holderOf(id));
   await removeKeys(tx, [watch_id]);
   await tx.db.deleteFrom("watches").where("id", "=", watch_id).execute();
   await deleteVault(tx, vault_id);

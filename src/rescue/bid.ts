@@ -1,6 +1,6 @@
 import { type Priced, RELAY_RATE, rateOf, smaller } from "../bitcoin/fees.ts";
 import { type Coin, childSize, spendable } from "../fee-wallet/index.ts";
-import { childFee, climb, pickRung } from "./fees.ts";
+import { childFee, climb, credible, pickRung } from "./fees.ts";
 
 export interface Biddable extends Priced {
   anchor: object | undefined;
@@ -44,13 +44,15 @@ export function nextBid<Rung extends Biddable>(position: Position<Rung>): Bid<Ru
   const [bottom, top] = [ladder[0] as Rung, ladder.at(-1) as Rung];
   const limit = smaller(budget, spendable(coins));
   const utmost = top.anchor ? rateOf(top, { fee: limit, vsize: childSize(coins.length) }) : 0;
-  const start = estimate ?? Math.max(rateOf(bottom), RELAY_RATE);
-  const target = Math.max(climb(start, Math.max(rateOf(top), utmost), progress), floor);
+  const ceiling = Math.max(rateOf(top), utmost);
+  const start = credible(estimate ?? Math.max(rateOf(bottom), RELAY_RATE), ceiling, progress);
+  const needed = Math.max(start, credible(floor, ceiling, progress));
+  const target = Math.max(climb(start, ceiling, progress), needed);
   // A rung with a child is only ever the last one, since replacing it would cost the child's fee too.
   const rung = (position.child ? standing : pickRung(ladder, target, standing)) as Rung;
   const child = rung.anchor && childFor(position, rung, target);
   const rate = Math.max(rateOf(rung), child ? rateOf(rung, child) : 0);
-  return { rung, child, rate, needed: Math.max(start, floor) };
+  return { rung, child, rate, needed };
 }
 
 function childFor(

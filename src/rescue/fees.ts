@@ -18,6 +18,21 @@ export function climb(start: number, ceiling: number, progress: number): number 
   return progress >= 1 ? ceiling : Math.min(start * (ceiling / start) ** progress, ceiling);
 }
 
+/** Fees have seldom been higher, and then not for long. */
+const CREDIBLE_RATE = 500;
+
+/** The least that any node relays. */
+const LEAST_RATE = 0.1;
+
+/**
+ * A rate that sources ask for, within reason. One that lies could otherwise burn a ladder's top
+ * rung at the first try. From half way through the race, any rate is believed.
+ */
+export function credible(asked: number, ceiling: number, progress: number): number {
+  if (progress >= 0.5) return Math.max(asked, LEAST_RATE);
+  return Math.min(Math.max(asked, LEAST_RATE), climb(CREDIBLE_RATE, ceiling, 2 * progress));
+}
+
 /**
  * The cheapest rung that pays `rate`, or else the dearest. With one `standing` in a mempool, it is
  * that one unless another is both needed and able to replace it.

@@ -8,8 +8,8 @@ import { coinOf, loadLadder } from "./ladder.ts";
 import type { RaceParts } from "./race.ts";
 
 /**
- * Finds out whether a trigger's coin was spent before its file was armed. One source's word would
- * be enough to call a rescue off, so it is put to all of them, again at each block.
+ * Finds out whether a trigger's coin was spent before its file was armed. A block from before our
+ * first could be one source's forgery, so that is put to all of them, again at each block.
  */
 export function inquiryLoop(parts: RaceParts & { network: NetworkName; secret: Secret }): Loop {
   const { store, secret, network, carrier, follower } = parts;

@@ -41,8 +41,8 @@ export function offerOf({ offer }: Pick<Job, "offer">): Offer | undefined {
   return offer === null ? undefined : JSON.parse(offer);
 }
 
-/** The name under which a rescue claims fee coins. It outlasts a job that another takes over from. */
-export const holderOf = (rescueId: number): string => `rescue ${rescueId}`;
+/** The name under which a job claims fee coins. */
+export const holderOf = (jobId: number): string => `job ${jobId}`;
 
 /** Reads a job for a change. Nobody else changes any until the transaction ends. */
 export async function lockJob(tx: Tx, id: number): Promise<Job | undefined> {
@@ -55,13 +55,19 @@ export async function amend(tx: Tx, job: Job, changes: JobChanges): Promise<Job>
   return { ...job, ...changes };
 }
 
-/** A rescue's latest job, if that is still being worked on. */
-export function currentJob(db: Db, rescueId: number): Promise<Job | undefined> {
-  return jobsIn(db)
+/** A rescue's jobs, the latest first. One whose trigger we saw in a block goes before any other. */
+export async function jobsOf(db: Db, rescueId: number): Promise<Job[]> {
+  const jobs = await jobsIn(db)
     .where("rescue_id", "=", rescueId)
-    .where("closed_at", "is", null)
     .orderBy("rescue_jobs.id", "desc")
-    .executeTakeFirst();
+    .execute();
+  const isProven = (job: Job): number =>
+    Number(job.spend === "confirmed" && !job.hearsay && !job.closed_at);
+  return jobs.sort((a, b) => isProven(b) - isProven(a));
+}
+
+export async function currentJob(db: Db, rescueId: number): Promise<Job | undefined> {
+  return (await jobsOf(db, rescueId)).find(({ closed_at }) => closed_at === null);
 }
 
 export function openJobs(db: Db, network: NetworkName): Promise<Job[]> {

@@ -8,10 +8,11 @@ import {
   drawAllowance,
   type FeeKey,
   lineUp,
+  spendable,
 } from "../fee-wallet/index.ts";
 import type { Tx } from "../store/store.ts";
 import { type Bid, type ChildBid, nextBid, type Position } from "./bid.ts";
-import { amend, holderOf, type Job, type Offer, offerOf } from "./jobs.ts";
+import { amend, holderOf, type Job, type Offer, offerOf, openJobs } from "./jobs.ts";
 import type { Rung } from "./ladder.ts";
 
 const TRUC = 3;
@@ -41,7 +42,9 @@ export function mayHaveChild(job: Job, rung: Rung): boolean {
 export async function makeOffer(tx: Tx, key: FeeKey, job: Job, market: Market): Promise<Attempt> {
   const { ladder, seen, height } = market;
   const last = offerOf(job);
-  const sent = ladder.find(({ txid }) => txid === last?.rung);
+  // A rung that nobody took need not be outbid.
+  const out = last?.child || last?.rung === job.accepted_txid;
+  const sent = ladder.find(({ txid }) => out && txid === last?.rung);
   const standing = ladder.findLast((rung) => rung === sent || rung === seen);
   const { budget, coins } = await meansOf(tx, job, last, ladder.at(-1) as Rung);
   const kept = standing && standing === sent && last?.child && keptChild(last.child, coins);
@@ -60,7 +63,7 @@ export async function makeOffer(tx: Tx, key: FeeKey, job: Job, market: Market): 
     offer.child = bid.child === child ? last?.child : await signChild(key, rung, bid.child, height);
   const committed = larger(BigInt(job.committed), bid.child?.fee ?? 0n);
   if (JSON.stringify(offer) !== job.offer || bid.child) {
-    await claim(tx, job.network, holderOf(job.rescue_id), bid.child?.coins ?? []);
+    await claim(tx, job.network, holderOf(job.id), bid.child?.coins ?? []);
     await drawAllowance(tx, job.payer_id, job.network, committed - BigInt(job.committed));
     await amend(tx, job, { offer: JSON.stringify(offer), committed: Number(committed) });
   }
@@ -83,20 +86,20 @@ async function meansOf(
   const whole = BigInt(job.budget);
   const budget =
     allowance === undefined ? whole : smaller(whole, allowance + BigInt(job.committed));
-  const open = (await coinsOf(tx.db, job.network)).filter(
-    ({ holder }) => holder === null || holder === holderOf(job.rescue_id),
-  );
+  const all = await coinsOf(tx.db, job.network);
+  const open = all.filter(({ holder }) => holder === null || holder === holderOf(job.id));
   const holds = (last?.child?.coins ?? []).flatMap(
     (name) => open.find((coin) => coin.name === name) ?? [],
   );
-  return {
-    budget,
-    coins: lineUp(
-      holds,
-      open.filter((coin) => !holds.includes(coin)),
-      budget,
-    ),
-  };
+  const free = open.filter((coin) => !holds.includes(coin));
+  const coins = lineUp(holds, free, budget);
+  if (allowance !== undefined || spendable(coins) >= budget) return { budget, coins };
+  // The wallet is the owner's, so another account's rescue gives way to theirs.
+  const guests = (await openJobs(tx.db, job.network)).filter(
+    ({ payer_id }) => payer_id !== job.payer_id,
+  );
+  const lent = all.filter(({ holder }) => guests.some(({ id }) => holder === holderOf(id)));
+  return { budget, coins: lineUp(holds, [...free, ...lent], budget) };
 }
 
 /** Our last child, unless it has lost a coin. */

@@ -55,9 +55,10 @@ export class Rescuer implements Lookout {
 
   async inspect({ matches, scene }: Sight): Promise<Partial<Verdict>> {
     const own = matches.filter(({ purpose }) => purpose === "rescue");
-    return own.length > 0
-      ? { record: (tx) => recordSpends(tx, this.#parts.secret, own, scene) }
-      : {};
+    const spends = own.filter(({ spent }) => spent.length > 0);
+    const record = (tx: Tx): Promise<void> => recordSpends(tx, this.#parts, spends, scene);
+    // A source's word could send a race after the wrong trigger, or call it off.
+    return { doubted: own.length > 0 && scene.hearsay, ...(spends.length > 0 && { record }) };
   }
 
   async moved(tx: Tx): Promise<void> {
@@ -123,7 +124,8 @@ export class Rescuer implements Lookout {
       );
       this.#races.set(job.id, race);
     }
-    const occasion = `${this.#parts.follower().knownHeight} ${job.trigger_height} ${job.budget}`;
+    const [height, knownHeight] = this.#heights();
+    const occasion = `${knownHeight > height + 1 ? "behind" : height} ${job.trigger_height} ${job.budget}`;
     if (race.isDue(occasion)) await race.attempt(job.id, occasion, await this.#currentEstimate());
   }
 

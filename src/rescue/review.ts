@@ -2,8 +2,16 @@ import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { release } from "../fee-wallet/index.ts";
 import type { Tx } from "../store/store.ts";
-import { announce, type Danger, hasTold, type Step, warn } from "./announcements.ts";
-import { amend, currentJob, ENDED, holderOf, type Job, offerOf, type State } from "./jobs.ts";
+import {
+  announce,
+  CHAIN_DANGERS,
+  type Danger,
+  DEADLINE,
+  type Step,
+  THIEF,
+  warn,
+} from "./announcements.ts";
+import { amend, ENDED, holderOf, type Job, offerOf, type State } from "./jobs.ts";
 import type { Spends } from "./spends.ts";
 import { isOver, stateOf } from "./standing.ts";
 import { depthAt } from "./timing.ts";
@@ -34,13 +42,18 @@ export async function review(tx: Tx, before: Job, reading: Reading): Promise<Job
   // A newer alert's job has taken over.
   if (over && !spends.ending && before.superseded_at !== null) return close(tx, before, now);
   const depth = depthAt(knownHeight, before.trigger_height);
-  let job = await move(tx, before, stateOf(before, spends, depth), reading);
+  let job = await checkStandDown(tx, before, now);
+  job = await move(tx, job, stateOf(job, spends, depth), reading);
+  // A reorg, or a source that overstated its height, must not put the climb off.
+  if ((job.started_at_depth ?? 0) > depth) job = await amend(tx, job, { started_at_depth: depth });
   const danger = dangerOf(job, reading);
-  if (danger && !hasTold(job, danger)) job = await warn(tx, job, danger, now);
+  const shown = CHAIN_DANGERS.find(({ words }) => words === job.danger);
+  if (danger && danger !== shown) job = await warn(tx, job, danger, now);
+  if (shown && !danger) job = await amend(tx, job, { danger: null });
   const child = offerOf(job)?.child;
   const lingers =
     child && reading.inMempool([child.txid]) && depthAt(height, job.spend_height) <= CHILD_GRACE;
-  if (child && job.state !== "racing" && !lingers) await letGo(tx, job);
+  if (child && job.state !== "racing" && !lingers) await release(tx, holderOf(job.id));
   if (!over) return job;
   if (spends.ending) await announce(tx, job, { type: "rescue.closed" }, now);
   return close(tx, job, now);
@@ -89,27 +102,29 @@ async function move(
 
 function dangerOf(job: Job, { spends, height, inMempool }: Reading): Danger | undefined {
   if (job.state !== "waiting" && job.state !== "racing") return undefined;
-  if (inMempool(spends.strangers)) {
-    return {
-      kind: "thief",
-      words: "A transaction that is not in the rescue file is spending the coins.",
-    };
-  }
-  if (depthAt(height, job.trigger_height) < job.lock_blocks) return undefined;
-  return {
-    kind: "deadline",
-    words: "The vault's delay is over, and the rescue has not confirmed.",
-  };
+  if (inMempool(spends.strangers)) return THIEF;
+  return depthAt(height, job.trigger_height) >= job.lock_blocks ? DEADLINE : undefined;
 }
 
-/** Frees the rescue's fee coins, unless a later job has them now. */
-async function letGo(tx: Tx, job: Job): Promise<void> {
-  const current = await currentJob(tx.db, job.rescue_id);
-  if (current?.id === job.id || !current?.offer) await release(tx, holderOf(job.rescue_id));
+/** An alert outlasts a short absence of its trigger. A stand-down does only if the same one returns. */
+async function checkStandDown(tx: Tx, job: Job, now: Millis): Promise<Job> {
+  if (job.verdict !== "stand-down") return job;
+  const dropped_txid = job.spend === "missing" ? (job.dropped_txid ?? job.trigger) : null;
+  if (dropped_txid === job.dropped_txid) return job;
+  if (dropped_txid || job.dropped_txid === job.trigger) return amend(tx, job, { dropped_txid });
+  const resumed = await amend(tx, job, {
+    dropped_txid,
+    state: "waiting",
+    verdict: null,
+    verdict_by: null,
+  });
+  const words = "The opening that was stood down had gone, and this is another transaction.";
+  await announce(tx, resumed, { type: "rescue.resumed", words }, now);
+  return resumed;
 }
 
 async function close(tx: Tx, job: Job, now: Millis): Promise<Job> {
-  await letGo(tx, job);
+  await release(tx, holderOf(job.id));
   return amend(tx, job, {
     closed_at: now,
     ...(!ENDED.includes(job.state) && { state: "dormant" }),

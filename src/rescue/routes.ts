@@ -3,6 +3,7 @@ import { type AccountParts, callerOf, held } from "../accounts/index.ts";
 import { counted } from "../base/text.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
+import { allowanceOf } from "../fee-wallet/index.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import {
@@ -165,6 +166,13 @@ export function addRescueRoutes(api: Server, parts: RescueParts): void {
         const { policy = before.policy, waitBlocks = before.wait_blocks } = request.body;
         const budget = before.anchored ? Number(request.body.budget ?? before.budget) : 0;
         const payer_id = budget > before.budget ? caller.account.id : before.payer_id;
+        const allowance = await allowanceOf(tx.db, payer_id, before.network);
+        if (payer_id !== before.payer_id && (allowance ?? budget) < budget) {
+          throw new Refusal(
+            403,
+            "budget: raising it makes you the payer, and your allowance does not cover it",
+          );
+        }
         const changes = {
           policy,
           wait_blocks: checkWait(waitBlocks, before.lock_blocks),

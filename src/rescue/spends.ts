@@ -1,4 +1,5 @@
 import type { Hash } from "../bitcoin/bytes.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
 import { splitOutpoint } from "../bitcoin/transaction.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { Match } from "../chain/key-index.ts";
@@ -12,11 +13,17 @@ import type { CoinFacts } from "./standing.ts";
 /** Stores where the coins of armed triggers were seen spent. What that means is worked out later. */
 export async function recordSpends(
   tx: Tx,
-  secret: Secret,
+  { secret, network }: { secret: Secret; network: NetworkName },
   matches: Match[],
   scene: Scene,
 ): Promise<void> {
   await takeTurn(tx, "events");
+  const { block } = scene;
+  // Hearsay about a block comes again with the block itself, if it is true.
+  if (scene.hearsay && block) return;
+  // From before our first block, even that could be a forgery.
+  const hearsay =
+    scene.hearsay || (block && !(await new BlockTree(tx.db, network).find(block.hash)));
   for (const { watchId, transaction, spent } of matches) {
     const query = tx.db.selectFrom("rescues").select("id").where("watch_id", "=", watchId);
     const rescue = await query.executeTakeFirst();
@@ -29,10 +36,10 @@ export async function recordSpends(
           rescue_id: rescue.id,
           trigger_txid: trigger,
           txid: transaction.txid,
-          block_hash: scene.block?.hash ?? "",
-          height: scene.block?.height ?? 0,
-          hearsay: scene.hearsay ? 1 : 0,
-          believed: scene.hearsay ? 0 : 1,
+          block_hash: block?.hash ?? "",
+          height: block?.height ?? 0,
+          hearsay: hearsay ? 1 : 0,
+          believed: hearsay ? 0 : 1,
           ours: ladder.some(({ txid }) => txid === transaction.txid) ? 1 : 0,
         })
         .onConflict((conflict) => conflict.doNothing())
@@ -67,5 +74,5 @@ export async function spendsOf(db: Db, job: Job): Promise<Spends> {
       strangers,
     };
   }
-  return { ending: undefined, contested: rows.length > 0, strangers };
+  return { ending: undefined, contested: rows.some(({ hearsay }) => !hearsay), strangers };
 }

@@ -8,7 +8,7 @@ import { timelineOf } from "../notify/events.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db } from "../store/store.ts";
 import { MOST_COUNTED, openAlertsOf, remarkView } from "../vaults/index.ts";
-import { type Job, jobsIn, offerOf, type Rescue } from "./jobs.ts";
+import { type Job, jobsOf, offerOf, type Rescue } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
 import { waitOf } from "./standing.ts";
 import { rounded, type Summary, summaryView } from "./summary.ts";
@@ -102,10 +102,7 @@ export async function viewRescue(
 ): Promise<RescueView> {
   const { id, name, network, policy, expected_until } = rescue;
   const summary: Summary = JSON.parse(secret.unseal(rescue.summary_sealed));
-  const job = await jobsIn(db)
-    .where("rescue_id", "=", id)
-    .orderBy("rescue_jobs.id", "desc")
-    .executeTakeFirst();
+  const [job] = await jobsOf(db, id);
   const opening =
     job && !(job.closed_at && job.state === "dormant") ? await viewOpening(db, caller, job) : null;
   return {

@@ -40,6 +40,7 @@ export const rescues: Migration = ({ id, bytes, clustered }) => [
     state text not null,
     verdict text,
     verdict_by text,
+    dropped_txid text,
     started_at_depth bigint,
     offer text,
     accepted_txid text,

@@ -44,6 +44,8 @@ export interface RescueTables {
     /** What a person has decided, which goes before the policy. */
     verdict: "stand-down" | "go" | null;
     verdict_by: string | null;
+    /** The trigger that was stood down, while it is in no mempool. */
+    dropped_txid: Hash | null;
     /** The trigger's confirmations when the race began. Once set, there is no standing down. */
     started_at_depth: number | null;
     /** The latest attempt as JSON, stored before it is sent. */
@@ -70,7 +72,7 @@ export interface RescueTables {
     height: number;
     /** Whether the spend is one of the file's rescues. */
     ours: Flag;
-    /** Hearsay counts only while no source takes the coin to be unspent. */
+    /** Unset for a block that is not in our tree, until no source denies it. */
     believed: Flag;
   };
 }

@@ -1,0 +1,102 @@
+import type { Millis } from "../base/clock.ts";
+import { counted } from "../base/text.ts";
+import { rateOf } from "../bitcoin/fees.ts";
+import type { Rejection } from "../chain/reception.ts";
+import { release } from "../fee-wallet/index.ts";
+import type { Tx } from "../store/store.ts";
+import { announce, CHAIN_DANGERS, type Danger, warn } from "./announcements.ts";
+import { amend, holderOf, type Job } from "./jobs.ts";
+import { type Attempt, mayHaveChild } from "./offers.ts";
+import { rounded } from "./summary.ts";
+
+/** What came of an attempt. */
+export interface Outcome extends Attempt {
+  /** How much of it is in a mempool, or was taken for one. */
+  taken: "all" | "rung" | "nothing";
+  /** Unset too when someone else's child pays enough. */
+  refusal: Rejection | undefined;
+  /** Whether the refusal says anything new, and whether refusals have gone on for too long. */
+  isNews: boolean;
+  lasting: boolean;
+  /** Whether the attempt before it had left the mempools. */
+  evicted: boolean;
+  /** Whether the ladder has nothing dearer. */
+  atTop: boolean;
+}
+
+/** Stores and announces what came of an attempt. */
+export async function recordOutcome(
+  tx: Tx,
+  found: Job,
+  outcome: Outcome,
+  now: Millis,
+): Promise<void> {
+  const { rung, taken, refusal } = outcome;
+  if (outcome.evicted)
+    await announce(tx, found, { type: "rescue.evicted", words: "It was sent again." }, now);
+  const job = await recordTaken(tx, found, outcome, now);
+  if (refusal && outcome.isNews) {
+    const data = { txid: rung.txid, rejection: refusal.kind, reason: refusal.reason };
+    await announce(tx, job, { type: "rescue.rejected", words: refusal.reason, data }, now);
+  }
+  // A child that is nowhere needs no coins until its next try. One that was mined is not nowhere.
+  const nowhere =
+    taken === "nothing" && refusal?.kind !== "unreachable" && refusal?.kind !== "known";
+  if (nowhere && outcome.child) await release(tx, holderOf(job.id));
+  const danger = dangerOf(job, outcome);
+  if (danger) await warn(tx, job, danger, now);
+  else if (job.danger !== null && !CHAIN_DANGERS.some(({ words }) => words === job.danger)) {
+    await amend(tx, job, { danger: null });
+  }
+}
+
+async function recordTaken(tx: Tx, found: Job, outcome: Outcome, now: Millis): Promise<Job> {
+  const { rung, offer, taken } = outcome;
+  const child = taken === "all" ? offer.child : undefined;
+  const txid = child?.txid ?? rung.txid;
+  const known = taken === "rung" ? found.accepted_txid !== null : txid === found.accepted_txid;
+  if (taken === "nothing" || known) return found;
+  const [fee, rate] = child ? [BigInt(offer.fee), offer.rate] : [rung.fee, rateOf(rung)];
+  const data = {
+    txid: rung.txid,
+    childTxid: child?.txid ?? null,
+    fee: String(fee),
+    feeRate: rounded(rate),
+  };
+  const words = `It pays ${counted(fee, "sat")}, or ${data.feeRate} sat/vB.\n\nTransaction: ${rung.txid}`;
+  const job = await amend(tx, found, { accepted_txid: txid });
+  await announce(
+    tx,
+    job,
+    { type: found.accepted_txid ? "rescue.bumped" : "rescue.broadcast", words, data },
+    now,
+  );
+  return job;
+}
+
+function dangerOf(job: Job, outcome: Outcome): Danger | undefined {
+  const { rung, child, rate, needed, refusal, lasting, atTop } = outcome;
+  // Until the trigger confirms, no time is being lost and no child can be sent.
+  if (rung.anchor && !mayHaveChild(job, rung)) return undefined;
+  if (outcome.taken !== "all" && !refusal) return undefined;
+  if (atTop && refusal?.kind === "unpackaged") {
+    const words =
+      "It pays too little by itself, and no source takes it with a child. That needs Bitcoin Core 28 or later.";
+    return { kind: "fees", words };
+  }
+  if (atTop && (rate < needed || (refusal?.kind === "cheap" && lasting))) {
+    const gap = rate < needed ? `about ${rounded(needed)} is needed` : "no source takes that";
+    const remedy = rung.anchor
+      ? `Fund the fee wallet, or raise the ${child ? "" : "allowance or the "}budget.`
+      : "The file has no dearer rescue.";
+    return {
+      kind: "fees",
+      words: `Belfry cannot pay more than ${rounded(rate)} sat/vB, and ${gap}. ${remedy}`,
+    };
+  }
+  if (!refusal || !lasting) return undefined;
+  return {
+    kind: "refused",
+    words: `No source takes it, and Belfry keeps trying. ${refusal.reason}`,
+  };
+}
