@@ -6,6 +6,8 @@ import type { Coin } from "./selection.ts";
 export interface HeldCoin extends Coin {
   /** The rescue or withdrawal that has claimed it. */
   holder: string | null;
+  /** The account that a rescue which holds it is for. */
+  payer_id: number | null;
 }
 
 /** The coins that can be spent now, the largest first. */
@@ -19,7 +21,7 @@ export async function coinsOf(db: Db, network: NetworkName): Promise<HeldCoin[]>
         .on("fee_claims.network", "=", network)
         .onRef("fee_claims.coin", "=", "fee_deposits.coin"),
     )
-    .select(["fee_deposits.coin as name", "sats", "holder"])
+    .select(["fee_deposits.coin as name", "sats", "holder", "payer_id"])
     .where("fee_deposits.network", "=", network)
     .where("active", "=", 1)
     .where("fee_deposits.coin", "not in", spent.where("active", "=", 1))
@@ -36,14 +38,17 @@ export async function claim(
   network: NetworkName,
   holder: string,
   coins: Coin[],
+  payer_id: number | null = null,
 ): Promise<void> {
   await release(tx, holder);
   if (coins.length === 0) return;
-  const rows = coins.map(({ name }) => ({ network, coin: name, holder }));
+  const rows = coins.map(({ name }) => ({ network, coin: name, holder, payer_id }));
   await tx.db
     .insertInto("fee_claims")
     .values(rows)
-    .onConflict((conflict) => conflict.columns(["network", "coin"]).doUpdateSet({ holder }))
+    .onConflict((conflict) =>
+      conflict.columns(["network", "coin"]).doUpdateSet({ holder, payer_id }),
+    )
     .execute();
 }
 

@@ -3,6 +3,7 @@ import { oneLine } from "../base/text.ts";
 import type { EventType } from "../notify/event-types.ts";
 import { recordEvents } from "../notify/events.ts";
 import type { Tx } from "../store/store.ts";
+import type { Danger } from "./entry.ts";
 import { amend, type Job, type Rescue } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
 
@@ -67,12 +68,6 @@ export async function announce(
   await recordEvents(tx, [
     { type, at: now, network, workspaceId, alertId, title, body, data, block },
   ]);
-}
-
-/** What can stand in a rescue's way. Each is announced once, so that none drowns the others. */
-export interface Danger {
-  kind: "fees" | "refused" | "deadline" | "thief";
-  words: string;
 }
 
 export const THIEF: Danger = {

@@ -1,5 +1,4 @@
 import type { Selectable, Updateable } from "kysely";
-import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Schema } from "../store/schema.ts";
 import { type Db, type Tx, takeTurn } from "../store/store.ts";
@@ -26,20 +25,6 @@ export function jobsIn(db: Db) {
 export type Job = Awaited<ReturnType<ReturnType<typeof jobsIn>["execute"]>>[number];
 
 export type JobChanges = Omit<Updateable<Schema["rescue_jobs"]>, "id">;
-
-/** An attempt, as `rescue_jobs.offer` keeps it. Amounts are in decimal. */
-export interface Offer {
-  trigger: Hash;
-  rung: Hash;
-  /** What the two pay together. */
-  fee: string;
-  rate: number;
-  child?: { txid: Hash; hex: string; fee: string; vsize: number; coins: string[]; height: number };
-}
-
-export function offerOf({ offer }: Pick<Job, "offer">): Offer | undefined {
-  return offer === null ? undefined : JSON.parse(offer);
-}
 
 /** The name under which a job claims fee coins. */
 export const holderOf = (jobId: number): string => `job ${jobId}`;

@@ -12,7 +12,7 @@ import {
 } from "../fee-wallet/index.ts";
 import type { Tx } from "../store/store.ts";
 import { type Bid, type ChildBid, nextBid, type Position } from "./bid.ts";
-import { amend, holderOf, type Job, type Offer, offerOf, openJobs } from "./jobs.ts";
+import { type Entry, type Offer, offerOf, type Stake } from "./entry.ts";
 import type { Rung } from "./ladder.ts";
 
 const TRUC = 3;
@@ -31,41 +31,47 @@ export interface Attempt extends Bid<Rung> {
 }
 
 /** Under TRUC, a rescue can have no child while it is itself the child of an unconfirmed trigger. */
-export function mayHaveChild(job: Job, rung: Rung): boolean {
-  return rung.version !== TRUC || job.trigger_height !== null;
+export function mayHaveChild(stake: Stake, rung: Rung): boolean {
+  return rung.version !== TRUC || stake.trigger_height !== null;
 }
 
 /**
  * Decides the next attempt, signs its child and stores it. Claims and allowances change in the same
  * transaction, and nothing is sent before that commits, so no crash or rival leader can overspend.
  */
-export async function makeOffer(tx: Tx, key: FeeKey, job: Job, market: Market): Promise<Attempt> {
+export async function makeOffer(
+  tx: Tx,
+  key: FeeKey,
+  entry: Entry,
+  market: Market,
+): Promise<Attempt> {
+  const { stake, holder } = entry;
   const { ladder, seen, height } = market;
-  const last = offerOf(job);
+  const last = offerOf(stake);
   // A rung that nobody took need not be outbid.
-  const out = last?.child || last?.rung === job.accepted_txid;
+  const out = last?.child || last?.rung === stake.accepted_txid;
   const sent = ladder.find(({ txid }) => out && txid === last?.rung);
   const standing = ladder.findLast((rung) => rung === sent || rung === seen);
-  const { budget, coins } = await meansOf(tx, job, last, ladder.at(-1) as Rung);
+  const { budget, coins } = await meansOf(tx, entry, last, ladder.at(-1) as Rung);
   const kept = standing && standing === sent && last?.child && keptChild(last.child, coins);
-  const child = kept && mayHaveChild(job, standing) ? kept : undefined;
-  const passedOver = job.trigger_height !== null && height > (last?.child?.height ?? height);
+  const child = kept && mayHaveChild(stake, standing) ? kept : undefined;
+  const passedOver = stake.trigger_height !== null && height > (last?.child?.height ?? height);
   const bid = nextBid({ ...market, standing, child, passedOver, budget, coins });
 
   const { rung, rate } = bid;
   const offer: Offer = {
-    trigger: job.trigger,
+    trigger: stake.trigger,
     rung: rung.txid,
     fee: String(rung.fee + (bid.child?.fee ?? 0n)),
     rate,
   };
   if (bid.child)
     offer.child = bid.child === child ? last?.child : await signChild(key, rung, bid.child, height);
-  const committed = larger(BigInt(job.committed), bid.child?.fee ?? 0n);
-  if (JSON.stringify(offer) !== job.offer || bid.child) {
-    await claim(tx, job.network, holderOf(job.id), bid.child?.coins ?? []);
-    await drawAllowance(tx, job.payer_id, job.network, committed - BigInt(job.committed));
-    await amend(tx, job, { offer: JSON.stringify(offer), committed: Number(committed) });
+  const committed = larger(BigInt(stake.committed), bid.child?.fee ?? 0n);
+  if (JSON.stringify(offer) !== stake.offer || bid.child) {
+    await claim(tx, stake.network, holder, bid.child?.coins ?? [], stake.payer_id);
+    await drawAllowance(tx, stake.payer_id, stake.network, committed - BigInt(stake.committed));
+    await entry.amend({ offer: JSON.stringify(offer), committed: Number(committed) });
   }
   const signedChild = offer.child && {
     txid: offer.child.txid,
@@ -77,17 +83,17 @@ export async function makeOffer(tx: Tx, key: FeeKey, job: Job, market: Market): 
 /** What a child may pay, and from which coins. */
 async function meansOf(
   tx: Tx,
-  job: Job,
+  { stake, holder }: Entry,
   last: Offer | undefined,
   top: Rung,
 ): Promise<{ budget: bigint; coins: Coin[] }> {
-  if (!top.anchor || !mayHaveChild(job, top)) return { budget: 0n, coins: [] };
-  const allowance = await allowanceOf(tx.db, job.payer_id, job.network);
-  const whole = BigInt(job.budget);
+  if (!top.anchor || !mayHaveChild(stake, top)) return { budget: 0n, coins: [] };
+  const allowance = await allowanceOf(tx.db, stake.payer_id, stake.network);
+  const whole = BigInt(stake.budget);
   const budget =
-    allowance === undefined ? whole : smaller(whole, allowance + BigInt(job.committed));
-  const all = await coinsOf(tx.db, job.network);
-  const open = all.filter(({ holder }) => holder === null || holder === holderOf(job.id));
+    allowance === undefined ? whole : smaller(whole, allowance + BigInt(stake.committed));
+  const all = await coinsOf(tx.db, stake.network);
+  const open = all.filter((coin) => coin.holder === null || coin.holder === holder);
   const holds = (last?.child?.coins ?? []).flatMap(
     (name) => open.find((coin) => coin.name === name) ?? [],
   );
@@ -95,10 +101,7 @@ async function meansOf(
   const coins = lineUp(holds, free, budget);
   if (allowance !== undefined || spendable(coins) >= budget) return { budget, coins };
   // The wallet is the owner's, so another account's rescue gives way to theirs.
-  const guests = (await openJobs(tx.db, job.network)).filter(
-    ({ payer_id }) => payer_id !== job.payer_id,
-  );
-  const lent = all.filter(({ holder }) => guests.some(({ id }) => holder === holderOf(id)));
+  const lent = all.filter(({ payer_id }) => payer_id !== null && payer_id !== stake.payer_id);
   return { budget, coins: lineUp(holds, [...free, ...lent], budget) };
 }
 

@@ -1,11 +1,9 @@
-import type { Millis } from "../base/clock.ts";
 import { counted } from "../base/text.ts";
 import { rateOf } from "../bitcoin/fees.ts";
 import type { Rejection } from "../chain/reception.ts";
 import { release } from "../fee-wallet/index.ts";
 import type { Tx } from "../store/store.ts";
-import { announce, CHAIN_DANGERS, type Danger, warn } from "./announcements.ts";
-import { amend, holderOf, type Job } from "./jobs.ts";
+import type { Danger, Entry, Stake } from "./entry.ts";
 import { type Attempt, mayHaveChild } from "./offers.ts";
 import { rounded } from "./summary.ts";
 
@@ -25,37 +23,28 @@ export interface Outcome extends Attempt {
 }
 
 /** Stores and announces what came of an attempt. */
-export async function recordOutcome(
-  tx: Tx,
-  found: Job,
-  outcome: Outcome,
-  now: Millis,
-): Promise<void> {
+export async function recordOutcome(tx: Tx, entry: Entry, outcome: Outcome): Promise<void> {
   const { rung, taken, refusal } = outcome;
-  if (outcome.evicted)
-    await announce(tx, found, { type: "rescue.evicted", words: "It was sent again." }, now);
-  const job = await recordTaken(tx, found, outcome, now);
+  if (outcome.evicted) await entry.tell({ kind: "evicted", words: "It was sent again." });
+  await recordTaken(entry, outcome);
   if (refusal && outcome.isNews) {
     const data = { txid: rung.txid, rejection: refusal.kind, reason: refusal.reason };
-    await announce(tx, job, { type: "rescue.rejected", words: refusal.reason, data }, now);
+    await entry.tell({ kind: "rejected", words: refusal.reason, data });
   }
   // A child that is nowhere needs no coins until its next try. One that was mined is not nowhere.
   const nowhere =
     taken === "nothing" && refusal?.kind !== "unreachable" && refusal?.kind !== "known";
-  if (nowhere && outcome.child) await release(tx, holderOf(job.id));
-  const danger = dangerOf(job, outcome);
-  if (danger) await warn(tx, job, danger, now);
-  else if (job.danger !== null && !CHAIN_DANGERS.some(({ words }) => words === job.danger)) {
-    await amend(tx, job, { danger: null });
-  }
+  if (nowhere && outcome.child) await release(tx, entry.holder);
+  await entry.warn(dangerOf(entry.stake, outcome));
 }
 
-async function recordTaken(tx: Tx, found: Job, outcome: Outcome, now: Millis): Promise<Job> {
+async function recordTaken(entry: Entry, outcome: Outcome): Promise<void> {
+  const before = entry.stake.accepted_txid;
   const { rung, offer, taken } = outcome;
   const child = taken === "all" ? offer.child : undefined;
   const txid = child?.txid ?? rung.txid;
-  const known = taken === "rung" ? found.accepted_txid !== null : txid === found.accepted_txid;
-  if (taken === "nothing" || known) return found;
+  const known = taken === "rung" ? before !== null : txid === before;
+  if (taken === "nothing" || known) return;
   const [fee, rate] = child ? [BigInt(offer.fee), offer.rate] : [rung.fee, rateOf(rung)];
   const data = {
     txid: rung.txid,
@@ -64,20 +53,14 @@ async function recordTaken(tx: Tx, found: Job, outcome: Outcome, now: Millis): P
     feeRate: rounded(rate),
   };
   const words = `It pays ${counted(fee, "sat")}, or ${data.feeRate} sat/vB.\n\nTransaction: ${rung.txid}`;
-  const job = await amend(tx, found, { accepted_txid: txid });
-  await announce(
-    tx,
-    job,
-    { type: found.accepted_txid ? "rescue.bumped" : "rescue.broadcast", words, data },
-    now,
-  );
-  return job;
+  await entry.amend({ accepted_txid: txid });
+  await entry.tell({ kind: before ? "bumped" : "broadcast", words, data });
 }
 
-function dangerOf(job: Job, outcome: Outcome): Danger | undefined {
+function dangerOf(stake: Stake, outcome: Outcome): Danger | undefined {
   const { rung, child, rate, needed, refusal, lasting, atTop } = outcome;
   // Until the trigger confirms, no time is being lost and no child can be sent.
-  if (rung.anchor && !mayHaveChild(job, rung)) return undefined;
+  if (rung.anchor && !mayHaveChild(stake, rung)) return undefined;
   if (outcome.taken !== "all" && !refusal) return undefined;
   if (atTop && refusal?.kind === "unpackaged") {
     const words =

@@ -9,7 +9,7 @@ import type { Rejection } from "../chain/reception.ts";
 import type { PendingSpend } from "../chain/source.ts";
 import type { FeeKey } from "../fee-wallet/index.ts";
 import type { Term, Tx } from "../store/store.ts";
-import { lockJob, type Offer } from "./jobs.ts";
+import type { Enter, Offer, Stake } from "./entry.ts";
 import type { Rung } from "./ladder.ts";
 import { type Attempt, makeOffer } from "./offers.ts";
 import { type Outcome, recordOutcome } from "./outcomes.ts";
@@ -43,6 +43,7 @@ export class Race {
   sending: Promise<void> | undefined;
   readonly #parts: RaceParts;
   readonly #ladder: Rung[];
+  readonly #enter: Enter;
   readonly #invalid = new Set<Rung>();
   #last: { at: Millis; occasion: string; offer: Offer } | undefined;
   /** Whether the latest rung has been in a mempool, and whether it has left since. */
@@ -56,14 +57,25 @@ export class Race {
   #floor = 0;
   #rival: PendingSpend | undefined;
 
-  constructor(parts: RaceParts, trigger: Hash, ladder: Rung[]) {
+  constructor(parts: RaceParts, trigger: Hash, ladder: Rung[], enter: Enter) {
+    this.#enter = enter;
     this.#parts = parts;
     this.trigger = trigger;
     this.#ladder = ladder;
   }
 
+  /** Makes an attempt, if one is due. */
+  async run(
+    { trigger_height, budget }: Pick<Stake, "trigger_height" | "budget">,
+    estimate: () => Promise<number | undefined>,
+  ): Promise<void> {
+    const { height = 0, knownHeight } = this.#parts.follower();
+    const occasion = `${knownHeight > height + 1 ? "behind" : height} ${trigger_height} ${budget}`;
+    if (this.#isDue(occasion)) await this.#attempt(occasion, await estimate());
+  }
+
   /** `occasion` changes with anything that could change the outcome, such as a block. */
-  isDue(occasion: string): boolean {
+  #isDue(occasion: string): boolean {
     const last = this.#last;
     if (this.sending) return false;
     if (last?.occasion !== occasion) return true;
@@ -75,16 +87,16 @@ export class Race {
   }
 
   /** Stores the next attempt and starts to send it. */
-  async attempt(id: number, occasion: string, estimate: number | undefined): Promise<void> {
+  async #attempt(occasion: string, estimate: number | undefined): Promise<void> {
     const { store, clock, log, signal } = this.#parts;
     // What was asked before a block may be too much after it.
     if (this.#last?.occasion !== occasion) this.#floor /= RAISE ** 2;
-    const attempt = await store.write((tx) => this.#prepare(tx, id, estimate));
+    const attempt = await store.write((tx) => this.#prepare(tx, estimate));
     this.#tries = this.#last?.occasion === occasion ? this.#tries + 1 : 1;
     this.#last = attempt && { at: clock.now(), occasion, offer: attempt.offer };
     if (!attempt) return;
     this.#seen = this.#inMempool(attempt.rung.txid);
-    this.sending = this.#send(id, attempt)
+    this.sending = this.#send(attempt)
       .catch(
         (error) =>
           signal.aborted || log.warn(`Cannot record an attempt at a rescue: ${reasonOf(error)}.`),
@@ -98,19 +110,20 @@ export class Race {
     return this.#parts.follower().inMempoolAt([txid]) !== undefined;
   }
 
-  async #prepare(tx: Tx, id: number, estimate: number | undefined): Promise<Attempt | undefined> {
+  async #prepare(tx: Tx, estimate: number | undefined): Promise<Attempt | undefined> {
     const { key, follower } = this.#parts;
-    const job = await lockJob(tx, id);
-    if (job?.state !== "racing" || job.trigger !== this.trigger) return undefined;
+    const entry = await this.#enter(tx);
+    if (!entry) return undefined;
+    const { stake } = entry;
     const seen = this.#ladder.findLast(({ txid }) => this.#inMempool(txid));
     this.#vanished ||= this.#seen && !seen;
     if (this.#invalid.size === this.#ladder.length) this.#invalid.clear();
     const { height = 0 } = follower();
-    this.#wasOut ||= job.accepted_txid !== null;
-    const depth = depthAt(height, job.trigger_height);
-    return makeOffer(tx, key, job, {
+    this.#wasOut ||= stake.accepted_txid !== null;
+    const depth = depthAt(height, stake.trigger_height);
+    return makeOffer(tx, key, entry, {
       ladder: this.#ladder.filter((rung) => !this.#invalid.has(rung)),
-      progress: progressOf(job.lock_blocks, job.started_at_depth ?? 0, depth),
+      progress: progressOf(stake.lock_blocks, stake.started_at_depth ?? 0, depth),
       rival: this.#rival,
       floor: this.#floor,
       seen,
@@ -119,8 +132,8 @@ export class Race {
     });
   }
 
-  async #send(id: number, attempt: Attempt): Promise<void> {
-    const { store, carrier, clock } = this.#parts;
+  async #send(attempt: Attempt): Promise<void> {
+    const { store, carrier } = this.#parts;
     const { rung, signedChild } = attempt;
     const { txid } = signedChild ?? rung;
     // A source that keeps saying yes, to what never shows in a mempool, must not drown the others.
@@ -149,8 +162,8 @@ export class Race {
       atTop: this.#ladder.every((other) => other.fee <= rung.fee || this.#invalid.has(other)),
     };
     await store.write(async (tx) => {
-      const job = await lockJob(tx, id);
-      if (job?.state === "racing") await recordOutcome(tx, job, outcome, clock.now());
+      const entry = await this.#enter(tx);
+      if (entry) await recordOutcome(tx, entry, outcome);
     });
     this.#told = news;
     this.#wasOut ||= outcome.taken !== "nothing";

@@ -1,4 +1,4 @@
-import { MINUTE, type Millis, remaining, SECOND } from "../base/clock.ts";
+import { SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
@@ -6,15 +6,15 @@ import type { Lookout, Sight } from "../chain/lookouts.ts";
 import type { Verdict } from "../chain/watcher.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
+import { estimator } from "./estimate.ts";
 import { fundingLoop } from "./funding.ts";
 import { inquiryLoop } from "./inquiry.ts";
+import { enterJob } from "./job-entry.ts";
 import { type Job, lockJob, openJobs } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
 import { Race, type RaceParts } from "./race.ts";
 import { review } from "./review.ts";
 import { recordSpends, spendsOf } from "./spends.ts";
-
-const ESTIMATE_LASTS: Millis = MINUTE;
 
 export interface RescuerParts extends RaceParts {
   network: NetworkName;
@@ -31,11 +31,12 @@ export class Rescuer implements Lookout {
   #reviewed = new Map<number, string>();
   /** Goes up with whatever may change a job without changing its row. */
   #changes = 0;
-  #estimate: { rate: number | undefined; from: Millis; height: number } | undefined;
+  readonly #estimate: () => Promise<number | undefined>;
 
   constructor(parts: RescuerParts) {
     const { store, network, signal } = parts;
     this.#parts = parts;
+    this.#estimate = estimator(parts);
     this.#loop = new Loop(parts, {
       purpose: `rescue coins on ${network}`,
       period: () => (this.#races.size > 0 ? SECOND / 2 : 5 * SECOND),
@@ -114,31 +115,14 @@ export class Rescuer implements Lookout {
   }
 
   async #race(job: Job): Promise<void> {
-    const { store, secret } = this.#parts;
-    let race = this.#races.get(job.id);
-    if (race?.trigger !== job.trigger) {
-      race = new Race(
-        this.#parts,
-        job.trigger,
-        await loadLadder(store.db, secret, job.rescue_id, job.trigger),
-      );
-      this.#races.set(job.id, race);
+    const { store, secret, clock } = this.#parts;
+    const { id, trigger } = job;
+    let race = this.#races.get(id);
+    if (race?.trigger !== trigger) {
+      const ladder = await loadLadder(store.db, secret, job.rescue_id, trigger);
+      race = new Race(this.#parts, trigger, ladder, enterJob(id, trigger, clock));
+      this.#races.set(id, race);
     }
-    const [height, knownHeight] = this.#heights();
-    const occasion = `${knownHeight > height + 1 ? "behind" : height} ${job.trigger_height} ${job.budget}`;
-    if (race.isDue(occasion)) await race.attempt(job.id, occasion, await this.#currentEstimate());
-  }
-
-  async #currentEstimate(): Promise<number | undefined> {
-    const { carrier, clock } = this.#parts;
-    const height = this.#parts.follower().knownHeight;
-    const known = this.#estimate;
-    if (
-      known?.height === height &&
-      remaining({ ...known, length: ESTIMATE_LASTS }, clock.now()) > 0
-    )
-      return known.rate;
-    this.#estimate = { rate: await carrier.estimate(), from: clock.now(), height };
-    return this.#estimate.rate;
+    await race.run(job, this.#estimate);
   }
 }

@@ -2,22 +2,12 @@ import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { release } from "../fee-wallet/index.ts";
 import type { Tx } from "../store/store.ts";
-import {
-  announce,
-  CHAIN_DANGERS,
-  type Danger,
-  DEADLINE,
-  type Step,
-  THIEF,
-  warn,
-} from "./announcements.ts";
-import { amend, ENDED, holderOf, type Job, offerOf, type State } from "./jobs.ts";
+import { announce, CHAIN_DANGERS, DEADLINE, type Step, THIEF, warn } from "./announcements.ts";
+import { type Danger, offerOf } from "./entry.ts";
+import { amend, ENDED, holderOf, type Job, type State } from "./jobs.ts";
 import type { Spends } from "./spends.ts";
 import { isOver, stateOf } from "./standing.ts";
-import { depthAt } from "./timing.ts";
-
-/** A child that its parent confirmed without keeps its coins for this long, as it may well follow. */
-const CHILD_GRACE = 6;
+import { CHILD_GRACE, depthAt } from "./timing.ts";
 
 const OUTCOMES: Partial<Record<State, Step["type"]>> = {
   rescued: "rescue.confirmed",

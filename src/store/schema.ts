@@ -7,12 +7,13 @@ import type { EventColumns, Flag } from "./tables/columns.ts";
 import type { EndpointTables } from "./tables/endpoints.ts";
 import type { FeeTables } from "./tables/fee-wallet.ts";
 import type { RescueTables } from "./tables/rescues.ts";
+import type { TreeTables } from "./tables/trees.ts";
 
 /** Whose business it is when a watch is tripped. */
-export type Purpose = "vault" | "rescue";
+export type Purpose = "vault" | "rescue" | "tree";
 
 /** The tables as the latest migration leaves them. */
-export interface Schema extends AccountTables, EndpointTables, FeeTables, RescueTables {
+export interface Schema extends AccountTables, EndpointTables, FeeTables, RescueTables, TreeTables {
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 

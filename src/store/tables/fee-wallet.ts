@@ -20,7 +20,7 @@ export interface FeeTables {
   fee_spends: InBlock & { txid: Hash };
 
   /** Who may spend a coin. The key lets no two have it. */
-  fee_claims: { network: NetworkName; coin: string; holder: string };
+  fee_claims: { network: NetworkName; coin: string; holder: string; payer_id: number | null };
 
   /** What an account other than the owner's may still spend. */
   fee_allowances: { account_id: number; network: NetworkName; remaining: number };

@@ -4,6 +4,18 @@ import type { Hash } from "../../bitcoin/bytes.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
 import type { Flag } from "./columns.ts";
 
+/** What a race keeps, in the row of whatever runs it. */
+export interface RaceColumns {
+  /** The trigger's confirmations when the race began. Once set, there is no standing down. */
+  started_at_depth: number | null;
+  /** The latest attempt as JSON, stored before it is sent. */
+  offer: string | null;
+  /** The latest attempt that a source took, by its last transaction. */
+  accepted_txid: Hash | null;
+  /** The highest fee that it has signed a child for. Only one of them can confirm. */
+  committed: number;
+}
+
 export interface RescueTables {
   /** An armed rescue file. */
   rescues: {
@@ -36,7 +48,7 @@ export interface RescueTables {
   ladders: { rescue_id: number; trigger_txid: Hash; rungs_sealed: Uint8Array };
 
   /** The answer to one alert. */
-  rescue_jobs: {
+  rescue_jobs: RaceColumns & {
     id: Generated<number>;
     rescue_id: number;
     alert_id: number;
@@ -46,14 +58,6 @@ export interface RescueTables {
     verdict_by: string | null;
     /** The trigger that was stood down, while it is in no mempool. */
     dropped_txid: Hash | null;
-    /** The trigger's confirmations when the race began. Once set, there is no standing down. */
-    started_at_depth: number | null;
-    /** The latest attempt as JSON, stored before it is sent. */
-    offer: string | null;
-    /** The latest attempt that a source took, by its last transaction. */
-    accepted_txid: Hash | null;
-    /** The highest fee that it has signed a child for. Only one of them can confirm. */
-    committed: number;
     spend_txid: Hash | null;
     spend_height: number | null;
     /** What stands in its way now, and as JSON, the kinds of trouble that have been announced. */
