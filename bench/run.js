@@ -2,11 +2,12 @@
 import { cpus } from "node:os";
 import { esplora, ownNode, thousandAtOnce } from "./alerts.js";
 import { million } from "./million.js";
+import { planner } from "./planner.js";
 import { postgres } from "./postgres.js";
 import { cleanUp } from "./rig.js";
 import { registering, scanning } from "./throughput.js";
 
-const ALL = { ownNode, esplora, thousandAtOnce, registering, scanning, million, postgres };
+const ALL = { ownNode, esplora, thousandAtOnce, registering, scanning, million, postgres, planner };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(ALL);
 const unknown = names.find((name) => !ALL[name]);

@@ -15,6 +15,14 @@ const SHAPES = [
   { anchored: true, rates: [2] },
 ];
 
+/** What the tower says of a rescue that it did not win. */
+function storyOf(id, status, opening) {
+  const steps = (opening?.timeline ?? []).map(({ type, data }) =>
+    ["   ", type, data.blocksUntilTheft, data.feeRate, data.reason].join(" ").trimEnd(),
+  );
+  return [`  rescue ${id} is ${status}:`, ...steps].join("\n");
+}
+
 export class Rescues {
   /** Armed with a 201, and then opened. */
   opened = [];
@@ -86,13 +94,14 @@ export class Rescues {
 
   /** Rescues that the chain does not show as won, and those that the tower does not. */
   async audit() {
-    const counts = { lost: 0, misreported: 0 };
+    const counts = { lost: 0, misreported: 0, stories: [] };
     for (const { id, coin, trigger, ladders } of this.opened) {
       const { tx, height } = this.chain.spenderOf(coin) ?? {};
       if (height === undefined || !ladders[trigger.txid].some(({ txid }) => txid === tx.txid))
         counts.lost++;
       const { status, opening } = await this.#call(this.instances[0], `rescues/${id}`);
       if (status !== "rescued" || opening.blockHeight !== height) counts.misreported++;
+      if (status !== "rescued") counts.stories.push(storyOf(id, status, opening));
     }
     return counts;
   }

@@ -130,7 +130,7 @@ async function run(engine) {
   false alerts: ${unfounded}
   crashes: ${crashes.length}
   duplicates: ${duplicates}`);
-  for (const crash of crashes) console.error(crash);
+  for (const trouble of [...crashes, ...raced.stories]) console.error(trouble);
   const failures = lost + missed + unfounded + crashes.length + raced.lost + raced.misreported;
   return owed > 0 && rescues.opened.length > 0 && failures === 0;
 }

@@ -45,6 +45,7 @@ import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
 import { loadSecret } from "./store/secret.ts";
 import type { Database, Term } from "./store/store.ts";
+import { addOrderRoutes, addTreeRoutes, TreeGuard, treeOver } from "./trees/index.ts";
 import {
   addAlertRoutes,
   addAnswerPage,
@@ -55,6 +56,7 @@ import {
   importRewindFiles,
   keepFlagChannels,
   pruneAlerts,
+  type Responder,
   reminderLoop,
   vaultTopics,
 } from "./vaults/index.ts";
@@ -69,6 +71,8 @@ const API = [
   addAlertRoutes,
   addRescueRoutes,
   addVerdictRoutes,
+  addTreeRoutes,
+  addOrderRoutes,
   addFeeWalletRoutes,
   addWebhooks,
   addOverviewRoute,
@@ -136,7 +140,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
-  const responder = rescueResponder(clock);
+  const responder = responderOn(clock);
   let url = "";
   const publicUrl = (): string => url;
   const parts = {
@@ -183,10 +187,12 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     const common = { ...term, network: name, follower: (): Follower => follower };
     const vaults = guardVaults({ ...common, withCommitments, responder });
     const rescuer = new Rescuer({ ...common, secret, carrier, key });
+    const trees = new TreeGuard({ ...common, secret, carrier, key, ring: vaults.lookout.ring });
     const watcher = watcherOf(term.store, name, [
       vaults.lookout,
       feeLookout(term.store, key),
       rescuer,
+      trees,
     ]);
     const follower = await Follower.open({
       ...term,
@@ -198,6 +204,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
       follower,
       vaults,
       rescuer,
+      trees,
       withdrawalLoop(term, name, carrier),
       pruningLoop(term, [blockPruner(name)]),
     ];
@@ -232,6 +239,14 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
       await finished;
       await store.close();
     },
+  };
+}
+
+function responderOn(clock: Clock): Responder {
+  const rescues = rescueResponder(clock);
+  return {
+    ...rescues,
+    armedFor: async (db, id) => (await rescues.armedFor(db, id)) ?? treeOver(db, id),
   };
 }
 

@@ -4,6 +4,7 @@ import { newRescuable } from "../src/demo/index.ts";
 import { SCOPES } from "../src/http/access.ts";
 import { Client, claim, invite, signUp, withKey } from "./support/api.ts";
 import { Hook } from "./support/services.ts";
+import { practiceVault } from "./support/sharded.ts";
 import { started } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
 
@@ -24,6 +25,9 @@ const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|webhooks\/\{id\}\/verify)/;
 const BODIES = {
   "POST /api/webhooks/{id}/verify": { signature: "", notificationPayload: "" },
   "POST /api/rescues/{id}/broadcast": { confirm: true },
+  "POST /api/trees/{id}/announce": { txids: ["00".repeat(32)] },
+  "POST /api/trees/{id}/push": { confirm: true },
+  "PATCH /api/trees/{id}": { budget: 1 },
   "PUT /api/members/{accountId}": { role: "viewer" },
 };
 
@@ -35,12 +39,14 @@ async function furnish(world, admin) {
   world.chain.broadcast(vault.trigger);
   const { file } = newRescuable(world.chain, { rates: [1] });
   const rescue = await admin.post("rescues?name=private", file);
+  const tree = await admin.post("trees?name=private", (await practiceVault(world.chain)).file());
   await world.settle();
   const member = await signUp(world, "private");
   await invite(admin, member, "spender");
   return {
     vaults: vault.id,
     rescues: rescue.id,
+    trees: tree.id,
     "vault-alerts": (await admin.get("vault-alerts")).alerts[0].id,
     webhooks: webhook.id,
     deliveries: (await admin.get("deliveries")).deliveries[0].id,

@@ -8,6 +8,7 @@ import { eventually } from "./support/clock.ts";
 import { launch, programStage } from "./support/program.ts";
 import { feeScript } from "./support/rescue.ts";
 import { Hook } from "./support/services.ts";
+import { practiceVault } from "./support/sharded.ts";
 import { started } from "./support/stage.ts";
 
 const SETUP_LINK = /http\S+#setup=\w+/;
@@ -181,6 +182,31 @@ testWithChromium(
   },
 );
 
+testWithChromium("a sharded vault's tree is shown, and pushed to cold by a click", async () => {
+  const { chain, serve } = await programStage();
+  const [run, page] = await Promise.all([serve(), openPage()]);
+  const owner = await claim(run, (await run.printed(SETUP_LINK))[0]);
+  const { file, tx } = await practiceVault(chain, { shards: 12 });
+  await owner.post("trees?name=Savings", file([tx("vault-1/release").txid]));
+  await page.goto(`${run.url}/#trees`);
+  await page.submit(CREDENTIALS, "Sign in");
+  await page.shows("Announced, and so left alone: vault-1/release");
+  await page.shows("The coins are here: vault-1");
+  chain.mine([tx("vault-1/release")]);
+  await page.shows(/The coins are here: shard 1 [\d,]+ sats, hot in 11 blocks/);
+  await page.shows("vault-5 to vault-12");
+  await inspect(page, "tree");
+  await page.push("Push to cold now");
+  await page.shows("Pushing to cold");
+  await eventually(() => chain.mempool.size === 2);
+  chain.mine();
+  await page.shows("Nothing left to push");
+  await page.emulateMedia({ colorScheme: "dark" });
+  await page.setViewportSize({ width: 360, height: 800 });
+  await inspect(page, "tree-secured");
+  expect(page.faults).toEqual([]);
+});
+
 testWithChromium("the demo stays open, and each page suits a desk and a phone", async () => {
   const [run, page] = [launch(["demo"]), await openPage()];
   await page.goto((await run.printed(/http\S+#session=\S+(?=\n)/))[0]);
@@ -218,6 +244,7 @@ testWithChromium("an alert's link is answered by its button, without JavaScript"
 });
 
 const NO_RESCUES = { armed: 0, underfunded: 0, undecided: 0, rescued: 0, lost: 0, unanswered: 0 };
+const NO_TREES = { armed: 0, underfunded: 0, pushing: 0, unanswered: 0 };
 
 test.each([
   [{}, [], "good"],
@@ -233,12 +260,17 @@ test.each([
   [{ rescues: { ...NO_RESCUES, underfunded: 1 } }, [], "warn"],
   [{ openAlerts: 1, rescues: { ...NO_RESCUES, unanswered: 1 } }, [], "warn"],
   [{ openAlerts: 2, rescues: { ...NO_RESCUES, unanswered: 1 } }, [], "bad"],
+  [{ trees: { ...NO_TREES, pushing: 1 } }, [], "bad"],
+  [{ trees: { ...NO_TREES, underfunded: 1 } }, [], "warn"],
+  [{ openAlerts: 1, trees: { ...NO_TREES, unanswered: 1 } }, [], "warn"],
+  [{ openAlerts: 2, trees: { ...NO_TREES, unanswered: 1 } }, [], "bad"],
   [{ vaults: 0, phoneVaults: 0 }, [], "plain"],
 ])("the verdict on %j and %j is %s", (changes, problems, tone) => {
   const counts = { vaults: 2, phoneVaults: 1, openAlerts: 0, channels: { ringing: 1, failing: 0 } };
   const overview = {
     ...counts,
     rescues: NO_RESCUES,
+    trees: NO_TREES,
     answeredAlerts: 0,
     networks: ["bitcoin"],
     unwatchedNetworks: [],

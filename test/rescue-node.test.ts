@@ -5,7 +5,7 @@ import { address, networks } from "bitcoinjs-lib";
 import { expect } from "vitest";
 import { claim } from "./support/api.ts";
 import { eventually } from "./support/clock.ts";
-import { startNode, testWithNode as test } from "./support/node.ts";
+import { needPackages, startNode, testWithNode as test } from "./support/node.ts";
 import { programStage, runToEnd } from "./support/program.ts";
 import { arm, feeScript } from "./support/rescue.ts";
 import { payment, rivalChild, signedVault } from "./support/signed-vault.ts";
@@ -75,16 +75,6 @@ async function expectRescued(node, vault) {
   expect(await vault.coldSats()).toBe(rescue.tx.outs[0].value);
   await node.mine(30);
   await expect(node.broadcast(vault.theft)).rejects.toThrow(/missing/i);
-}
-
-async function needPackages(node, context) {
-  const { version, subversion } = await node.rpc("getnetworkinfo");
-  if (version >= 290_000 && subversion.includes("Satoshi")) return;
-  if (version >= 280_000 && !context.task.name.includes("TRUC")) return;
-  console.warn(
-    `Skipped "${context.task.name}": ${subversion} is too old. Set BITCOIND to a current Core.`,
-  );
-  context.skip();
 }
 
 for (const policy of ["deadline", "immediate", "manual"]) {

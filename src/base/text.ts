@@ -1,3 +1,5 @@
+import { DAY, HOUR, MINUTE, type Millis } from "./clock.ts";
+
 /** Text as a database can hold it: no NUL, and no half of a surrogate pair. */
 export function storable(text: string): string {
   return text.toWellFormed().replaceAll("\0", "\uFFFD");
@@ -13,6 +15,12 @@ export function oneLine(text: string, longest = 80): string {
 /** Such as "1 block" and "12,000 sats". */
 export function counted(count: number | bigint, noun: string): string {
   return `${count.toLocaleString("en")} ${noun}${Number(count) === 1 ? "" : "s"}`;
+}
+
+export function roughly(time: Millis): string {
+  if (time < 2 * HOUR) return counted(Math.round(time / MINUTE), "minute");
+  if (time < 3 * DAY) return counted(Math.round(time / HOUR), "hour");
+  return counted(Math.round(time / DAY), "day");
 }
 
 /** Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */

@@ -45,6 +45,12 @@ export interface PastSpend {
   block?: BlockId | undefined;
 }
 
+/** Without `block`, it is in the mempool. Without `txid`, the server cannot name it. */
+export interface Whereabouts {
+  txid: Hash | null;
+  block: BlockId | undefined;
+}
+
 /**
  * The spends that have happened already, unless only reading blocks can tell. Then it is "replay",
  * or "unindexed" if the source would have nothing better to say of any other watch.
@@ -90,6 +96,11 @@ export interface Source {
 
   /** Present where whole mempool transactions are cheap. Those that have left are omitted. */
   mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
+  /** From a node: each output's confirmations, or undefined if it is not among the unspent. */
+  unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
+  /** From a server with an index: where a transaction is, and what has spent each of its outputs. */
+  locate?(txid: Hash): Promise<Whereabouts | undefined>;
+  outspends?(txid: Hash): Promise<(Whereabouts | undefined)[]>;
   /** Pushes news, reconnecting as needed, until the tower stops. */
   listen?(news: News): Promise<void>;
   /** What `belfry doctor` should say of this kind of source in particular. */

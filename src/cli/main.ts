@@ -13,6 +13,7 @@ import {
   readTowerUrl,
 } from "./options.ts";
 import { addRescueCommands } from "./rescue-commands.ts";
+import { addVaultCommands } from "./vault/commands.ts";
 
 function complain(message: string): void {
   // A mistyped `--flag=value` comes back in commander's message, value and all.
@@ -102,6 +103,7 @@ program
   });
 
 addRescueCommands(program);
+addVaultCommands(program);
 
 try {
   await program.parseAsync();

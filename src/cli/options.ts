@@ -107,10 +107,14 @@ export function readPort(command: Command, env: NodeJS.ProcessEnv): number {
 }
 
 /** The running tower to ask: the one given, the one at --port, or the one that uses the folder. */
-export function readTowerUrl(command: Command, env: NodeJS.ProcessEnv, given?: string): URL {
+export function readTowerUrl(
+  command: Command,
+  env: NodeJS.ProcessEnv,
+  given?: string,
+  folder = readLocation(command, env).folder,
+): URL {
   const settings = new Settings(command, env);
   const port = readPort(command, env);
-  const { folder } = readLocation(command, env);
   const url =
     given ?? (port ? localUrl(settings.value("host", parseNonEmpty), port) : findAddress(folder));
   if (!url)
@@ -137,7 +141,7 @@ export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
     notifySecret: settings.value("notify-secret", parseWebhookSecret),
     openSignup: settings.isOn("open-signup"),
     allowPrivateTargets: settings.isOn("allow-private-targets"),
-    sources: readSources(settings),
+    sources: requireAny(readSources(settings)),
     proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),
@@ -149,7 +153,12 @@ export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
   };
 }
 
-function readSources(settings: Settings): SourceSpec[] {
+function requireAny(sources: SourceSpec[]): SourceSpec[] {
+  if (sources.length > 0) return sources;
+  throw new SetupError("Every network is off. Drop a --disable flag, or add a --source.");
+}
+
+export function readSources(settings: Settings): SourceSpec[] {
   const regtest = settings.value("enable-regtest", (url) => {
     parseHttpUrl(url);
     return parseSourceSpec(`regtest=esplora:${url}`);
@@ -160,8 +169,5 @@ function readSources(settings: Settings): SourceSpec[] {
   const defaults = DEFAULT_SOURCES.map(parseSourceSpec).filter(
     ({ network }) => !isNamed(network) && !off.includes(network),
   );
-  if (named.length + defaults.length === 0) {
-    throw new SetupError("Every network is off. Drop a --disable flag, or add a --source.");
-  }
   return [...defaults, ...named];
 }

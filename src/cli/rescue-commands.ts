@@ -5,7 +5,7 @@ const client = async (command: Command) =>
   new (await import("./tower-client.ts")).TowerClient(command, process.env);
 const wallet = () => import("./fee-wallet.ts");
 
-function remote(command: Command): Command {
+export function remote(command: Command): Command {
   return command
     .allowExcessArguments(false)
     .option(

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { shellToken } from "../accounts/index.ts";
-import { systemClock } from "../base/clock.ts";
+import { type Millis, systemClock } from "../base/clock.ts";
 import { reasonOf, SetupError } from "../base/errors.ts";
 import { baseOf } from "../net/address.ts";
 import { jsonOf, Outbound } from "../net/outbound.ts";
@@ -9,22 +9,44 @@ import { readData, readTowerUrl } from "./options.ts";
 import { Settings } from "./settings.ts";
 import { parseProxy, parseToken } from "./values.ts";
 
+/** A tower, by its URL or by its data on this machine. */
+export interface Place {
+  url?: string | undefined;
+  folder?: string | undefined;
+}
+
+interface ClientOptions {
+  /** The tower to ask, if the flags name none. */
+  otherwise?: Place | undefined;
+  patience?: Millis;
+}
+
 /** Calls a running tower's API: any tower with a key, or this machine's with its secret. */
 export class TowerClient {
+  readonly place: Place;
+  readonly #patience: Millis | undefined;
   readonly #url: URL;
   readonly #token: () => string;
   readonly #proxy: URL | undefined;
 
-  constructor(command: Command, env: NodeJS.ProcessEnv) {
+  constructor(
+    command: Command,
+    env: NodeJS.ProcessEnv,
+    { otherwise, patience }: ClientOptions = {},
+  ) {
     const settings = new Settings(command, env);
-    const named = settings.value("tower", String);
+    const usual = settings.value("db-folder", String) === undefined ? otherwise : undefined;
+    const named = settings.value("tower", String) ?? usual?.url;
     const apiKey = settings.value("api-key", parseToken);
     // Whoever is at a URL that was typed in must not get a token that makes them the owner.
     if (named && !apiKey) throw new SetupError("--tower needs an API key, in BELFRY_API_KEY.");
-    this.#url = readTowerUrl(command, env, named);
+    const data = readData(command, env);
+    const { folder = data.folder } = usual ?? {};
+    this.#url = readTowerUrl(command, env, named, folder);
+    this.place = named ? { url: baseOf(this.#url) } : { folder };
+    this.#patience = patience;
     this.#proxy = named ? settings.value("proxy", parseProxy) : undefined;
-    const { folder, secretKey } = readData(command, env);
-    const secret = apiKey ? undefined : peekSecret(folder, secretKey);
+    const secret = apiKey ? undefined : peekSecret(folder, data.secretKey);
     if (!apiKey && !secret) {
       throw new SetupError(
         `There is no secret.key in ${folder}. Give the tower's --db-folder, or BELFRY_API_KEY.`,
@@ -35,7 +57,7 @@ export class TowerClient {
 
   /** `path` follows `/api/`. A refusal becomes a `SetupError`, with its fields named as flags. */
   async call<Reply>(method: string, path: string, content?: Buffer | object): Promise<Reply> {
-    const outbound = new Outbound({ proxy: this.#proxy });
+    const outbound = new Outbound({ proxy: this.#proxy, patience: this.#patience });
     const isFile = Buffer.isBuffer(content);
     const type = isFile ? "application/octet-stream" : "application/json";
     const reply = await outbound
@@ -62,7 +84,10 @@ export class TowerClient {
     const flag = (field: string): string => `--${field.replace(/[A-Z]/g, "-$&").toLowerCase()}`;
     throw new SetupError(
       words
-        .replace(/^(policy|lockBlocks|waitBlocks|budget|name|amount|feeRate|network)(?=:)/, flag)
+        .replace(
+          /^(policy|lockBlocks|waitBlocks|budget|name|hours|amount|feeRate|network)(?=:)/,
+          flag,
+        )
         .replace(/\.?$/, "."),
     );
   }

@@ -10,6 +10,7 @@ import { matches } from "../notify/event-types.ts";
 import type { Sight } from "../notify/events.ts";
 import { tallyOf, tallyView } from "../rescue/index.ts";
 import type { Db } from "../store/store.ts";
+import { treeTallyOf, treeTallyView } from "../trees/index.ts";
 import { censusOf, MOST_COUNTED } from "../vaults/index.ts";
 
 const counted = z.int().describe(`Counted up to ${MOST_COUNTED}`);
@@ -25,6 +26,7 @@ const overviewView = z.object({
   answeredAlerts: z.int().describe("Of the last week. Answering one protects no coins"),
   unwatchedNetworks: z.array(networkName).describe("They have vaults, but are off"),
   rescues: tallyView,
+  trees: treeTallyView,
   channels: z.object({
     ringing: z.int().describe("Active, and subscribed to `vault.triggered`"),
     failing: z.int().describe("Suspended, or the latest delivery failed"),
@@ -84,6 +86,7 @@ export function addOverviewRoute(api: Server, parts: OverviewParts): void {
         mail: channels.canMail,
         ...(await censusOf(store.db, caller, networks, clock.now())),
         rescues: await tallyOf(store.db, caller),
+        trees: await treeTallyOf(store.db, caller),
         channels: await channelsOf(store.db, caller.sight),
       };
     },

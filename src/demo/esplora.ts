@@ -67,14 +67,21 @@ export class PracticeEsplora extends StandIn {
       // Neither of these two tells an unknown txid from a known one.
       case "tx status":
         return this.#status(chain.find(id));
-      case "tx outspend": {
-        const spender = chain.spenderOf(outpoint(id, Number(index)));
-        if (!spender) return { spent: false };
-        return { spent: true, txid: spender.tx.txid, vin: 0, status: this.#status(spender) };
+      case "tx outspend":
+        return this.#outspend(id, Number(index));
+      case "tx outspends": {
+        const found = chain.find(id);
+        return found && parseWhole(found.tx.raw).outputs.map((_, vout) => this.#outspend(id, vout));
       }
       default:
         return undefined;
     }
+  }
+
+  #outspend(txid: string, vout: number): object {
+    const spender = this.chain.spenderOf(outpoint(txid, vout));
+    if (!spender) return { spent: false };
+    return { spent: true, txid: spender.tx.txid, vin: 0, status: this.#status(spender) };
   }
 
   #status(located: Located | undefined): object {

@@ -15,6 +15,7 @@ const SAMPLES: Record<string, Event["data"]> = {
     blockHeight: null,
   },
   rescue: { rescueId: 0, vaultId: 0, name: "Test", network: "regtest", alertId: 0, txid: HASH },
+  tree: { treeId: 0, vaultId: 0, name: "Test", network: "regtest", alertId: 0, txid: HASH },
   block: { network: "regtest", hash: HASH, height: 0 },
   tower: { fault: "blind", since: 0, reason: "This is a test." },
 };

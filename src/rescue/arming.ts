@@ -16,7 +16,7 @@ import { delayIn, type Summary, summarise } from "./summary.ts";
 import { defaultWait } from "./timing.ts";
 
 /** Enough for about 300 sat/vB. */
-const USUAL_BUDGET = 100_000n;
+export const USUAL_BUDGET = 100_000n;
 
 export interface Wishes {
   policy: Rescue["policy"];

@@ -1,12 +1,31 @@
 import type { FastifyRequest } from "fastify";
 import { type AccountParts, type Caller, callerOf, held } from "../accounts/index.ts";
-import { type Tx, takeTurn } from "../store/store.ts";
+import { allowanceOf } from "../fee-wallet/index.ts";
+import { Refusal } from "../http/errors.ts";
+import { type Db, type Tx, takeTurn } from "../store/store.ts";
 import { announce, type Step } from "./announcements.ts";
 import type { Job, Rescue } from "./jobs.ts";
 import { findRescue, type RescueView, viewRescue } from "./views.ts";
 
 export const tags = ["Rescues"];
 export const ACT = { role: "spender", scope: "rescues:write" } as const;
+export const READ = { role: "viewer", scope: "rescues:read" } as const;
+export const ADMIN = { role: "admin", scope: "rescues:write" } as const;
+
+/** Whoever raises a budget pays from then on, and must be able to. */
+export async function payerAfter(
+  db: Db,
+  before: Pick<Rescue, "network" | "payer_id" | "budget">,
+  budget: number,
+  { account }: Caller,
+): Promise<number> {
+  if (budget <= before.budget || account.id === before.payer_id) return before.payer_id;
+  if (((await allowanceOf(db, account.id, before.network)) ?? budget) >= budget) return account.id;
+  throw new Refusal(
+    403,
+    "budget: raising it makes you the payer, and your allowance does not cover it",
+  );
+}
 
 /** Announces and audits what a caller did. */
 export async function report(

@@ -44,8 +44,8 @@ export function shortfalls(
   });
 }
 
-/** The rescues whose shortfall is not what is stored, each with the true one. */
-async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, string | null][]> {
+/** The rescues that may need the fee wallet, in the order in which it serves them. */
+async function claimantsOf(db: Db, network: NetworkName) {
   const rescues = await db
     .selectFrom("rescues")
     .innerJoin("accounts", "accounts.id", "payer_id")
@@ -63,19 +63,51 @@ async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, s
     .orderBy("is_owner", "desc")
     .orderBy("rescues.id")
     .execute();
-  if (rescues.length === 0) return [];
+  return rescues.map((rescue) => {
+    const { budget, payer_id, state } = rescue;
+    const need = {
+      budget: state && ENDED.includes(state) ? 0n : BigInt(budget),
+      payerId: payer_id,
+    };
+    return { ...rescue, need };
+  });
+}
+
+async function shortfallsOn(
+  db: Db,
+  network: NetworkName,
+  needs: Need[],
+): Promise<(string | null)[]> {
   const allowances = new Map<number, bigint>();
-  for (const payerId of new Set(rescues.map(({ payer_id }) => payer_id))) {
+  for (const payerId of new Set(needs.map((need) => need.payerId))) {
     const allowance = await allowanceOf(db, payerId, network);
     if (allowance !== undefined) allowances.set(payerId, allowance);
   }
-  const needs = rescues.map(({ budget, payer_id, state }) => {
-    return { budget: state && ENDED.includes(state) ? 0n : BigInt(budget), payerId: payer_id };
-  });
   const coins = (await coinsOf(db, network)).filter(
     ({ holder }) => holder !== withdrawalOn(network),
   );
-  const found = shortfalls(needs, coins, allowances);
+  return shortfalls(needs, coins, allowances);
+}
+
+/** The shortfalls of other needs, once every armed rescue has been served. */
+export async function shortfallsBehindRescues(
+  db: Db,
+  network: NetworkName,
+  needs: Need[],
+): Promise<(string | null)[]> {
+  const ahead = (await claimantsOf(db, network)).map(({ need }) => need);
+  return (await shortfallsOn(db, network, [...ahead, ...needs])).slice(ahead.length);
+}
+
+/** The rescues whose shortfall is not what is stored, each with the true one. */
+async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, string | null][]> {
+  const rescues = await claimantsOf(db, network);
+  if (rescues.length === 0) return [];
+  const found = await shortfallsOn(
+    db,
+    network,
+    rescues.map(({ need }) => need),
+  );
   // A race speaks for itself, and has drawn on its allowance already.
   return rescues.flatMap((rescue, n): [Rescue, string | null][] =>
     rescue.state === "racing" || rescue.shortfall === found[n] ? [] : [[rescue, found[n] ?? null]],

@@ -1,5 +1,5 @@
-import { DAY, HOUR, MINUTE, type Millis } from "../base/clock.ts";
-import { counted } from "../base/text.ts";
+import { MINUTE, type Millis } from "../base/clock.ts";
+import { counted, roughly } from "../base/text.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { Db } from "../store/store.ts";
 import type { Remark } from "../vaults/index.ts";
@@ -8,12 +8,6 @@ import { waitOf } from "./standing.ts";
 import { depthAt } from "./timing.ts";
 
 const BLOCK_TIME: Millis = 10 * MINUTE;
-
-export function roughly(time: Millis): string {
-  if (time < 2 * HOUR) return counted(Math.round(time / MINUTE), "minute");
-  if (time < 3 * DAY) return counted(Math.round(time / HOUR), "hour");
-  return counted(Math.round(time / DAY), "day");
-}
 
 function summaryOf(job: Job, untilRescue: number | null, untilTheft: number): string {
   const span = (blocks: number): string =>

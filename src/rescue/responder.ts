@@ -66,7 +66,8 @@ export function rescueResponder(clock: Clock): Responder {
 
     async armedFor(db, vaultId) {
       const query = db.selectFrom("rescues").select("id").where("vault_id", "=", vaultId);
-      return (await query.executeTakeFirst())?.id;
+      const rescue = await query.executeTakeFirst();
+      return rescue && `Rescue ${rescue.id}`;
     },
   };
 }

@@ -3,7 +3,6 @@ import { type AccountParts, callerOf, held } from "../accounts/index.ts";
 import { counted } from "../base/text.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
-import { allowanceOf } from "../fee-wallet/index.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import {
@@ -18,18 +17,16 @@ import {
   sats,
   text,
 } from "../http/fields.ts";
+import { addFileRoutes, fileBody } from "../http/files.ts";
 import type { Server } from "../http/server.ts";
 import { takeTurn } from "../store/store.ts";
 import { chargeCaller } from "../vaults/index.ts";
 import { arm, checkWait, disarm, planFor } from "./arming.ts";
-import { ACT, change, report, tags } from "./changes.ts";
+import { ACT, ADMIN, change, payerAfter, READ, report, tags } from "./changes.ts";
 import { LARGEST_FILE, readRescueFile } from "./file.ts";
 import { reviewFunding } from "./funding.ts";
 import type { Rescue } from "./jobs.ts";
 import { findRescue, policy, rescueView, viewRescue, visibleRescues } from "./views.ts";
-
-const READ = { role: "viewer", scope: "rescues:read" } as const;
-const ADMIN = { role: "admin", scope: "rescues:write" } as const;
 
 export interface RescueParts extends AccountParts {
   networks: NetworkName[];
@@ -66,18 +63,14 @@ const termsOf = ({ policy, wait_blocks, budget }: Rescue) => ({
   budget: String(budget),
 });
 
-/** Clients label a file in many ways, so its first bytes decide what it is. */
 function addUploadRoute(api: Server, parts: RescueParts): void {
   const { store, secret, clock } = parts;
-  api.removeAllContentTypeParsers();
-  api.addContentTypeParser("*", { parseAs: "buffer" }, async (_: unknown, body: Buffer) => body);
-  const file = z.unknown().meta({ type: "string", format: "binary" });
   const options = allow(ACT, {
     tags,
     summary: "Arm the file that the Rewind app exports, zipped or not, of up to 16 MB either way",
     consumes: ["application/gzip", "application/json"],
     querystring: wishes,
-    body: file,
+    body: fileBody,
     response: { 201: rescueView },
   });
   api.post("/api/rescues", { ...options, bodyLimit: LARGEST_FILE }, async (request, reply) => {
@@ -117,7 +110,7 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
 
 export function addRescueRoutes(api: Server, parts: RescueParts): void {
   const { store, clock } = parts;
-  void api.register(async (uploads: Server) => addUploadRoute(uploads, parts));
+  addFileRoutes(api, (uploads) => addUploadRoute(uploads, parts));
 
   api.get(
     "/api/rescues",
@@ -165,14 +158,7 @@ export function addRescueRoutes(api: Server, parts: RescueParts): void {
       change(parts, request, async (tx, before, caller) => {
         const { policy = before.policy, waitBlocks = before.wait_blocks } = request.body;
         const budget = before.anchored ? Number(request.body.budget ?? before.budget) : 0;
-        const payer_id = budget > before.budget ? caller.account.id : before.payer_id;
-        const allowance = await allowanceOf(tx.db, payer_id, before.network);
-        if (payer_id !== before.payer_id && (allowance ?? budget) < budget) {
-          throw new Refusal(
-            403,
-            "budget: raising it makes you the payer, and your allowance does not cover it",
-          );
-        }
+        const payer_id = await payerAfter(tx.db, before, budget, caller);
         const changes = {
           policy,
           wait_blocks: checkWait(waitBlocks, before.lock_blocks),

@@ -12,8 +12,8 @@ import { ACT, change, report, tags } from "./changes.ts";
 import { amend, currentJob, ENDED, type Job, type Rescue } from "./jobs.ts";
 import { rescueView } from "./views.ts";
 
-const USUAL_HOURS = 24;
-const MOST_HOURS = 7 * 24;
+export const USUAL_HOURS = 24;
+export const MOST_HOURS = 7 * 24;
 
 const common = { tags, params: idParams, response: { 200: rescueView } };
 

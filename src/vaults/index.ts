@@ -1,5 +1,4 @@
 import type { Follower } from "../chain/follower.ts";
-import type { Lookout } from "../chain/lookouts.ts";
 import type { Topic } from "../notify/push/topic.ts";
 import type { Store } from "../store/store.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
@@ -21,7 +20,8 @@ export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";
 export { addVaultRoutes } from "./vault-routes.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
-export { createVault, deleteVault } from "./workspace-vaults.ts";
+export type { Ring } from "./watcher.ts";
+export { addBell, createVault, deleteVault } from "./workspace-vaults.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
 
@@ -32,7 +32,7 @@ export interface GuardParts extends Omit<WatcherParts, "presence"> {
 }
 
 /** Sets up the watch over one network's vaults. It runs until the tower stops. */
-export function guardVaults(parts: GuardParts): { lookout: Lookout; run(): Promise<void> } {
+export function guardVaults(parts: GuardParts): { lookout: VaultWatcher; run(): Promise<void> } {
   const presence = new Presence(parts);
   return { lookout: new VaultWatcher({ ...parts, presence }), run: () => presence.loop.run() };
 }

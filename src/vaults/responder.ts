@@ -27,6 +27,6 @@ export interface Responder {
     scene: Scene,
   ): Promise<Map<number, Remark>>;
   remarks(db: Db, alertIds: number[]): Promise<Map<number, Remark>>;
-  /** The rescue that needs this vault, if any. */
-  armedFor(db: Db, vaultId: number): Promise<number | undefined>;
+  /** Names what needs this vault, if anything does. */
+  armedFor(db: Db, vaultId: number): Promise<string | undefined>;
 }

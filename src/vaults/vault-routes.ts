@@ -213,10 +213,8 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
       store.write(async (tx) => {
         const caller = callerOf(request);
         const vault = held(caller, "vault", await findVault(tx.db, caller, request.params.id));
-        const rescueId = await parts.responder.armedFor(tx.db, vault.id);
-        if (rescueId !== undefined) {
-          throw new Refusal(409, `Rescue ${rescueId} depends on this vault. Disarm that instead.`);
-        }
+        const armed = await parts.responder.armedFor(tx.db, vault.id);
+        if (armed) throw new Refusal(409, `${armed} depends on this vault. Disarm that instead.`);
         await deleteVault(tx, vault.id);
         await report(tx, caller, "vault.deleted", vault);
         return { deleted: vault.id };

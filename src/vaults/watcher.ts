@@ -3,7 +3,7 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { splitOutpoint } from "../bitcoin/transaction.ts";
 import type { Lookout, Sight } from "../chain/lookouts.ts";
-import type { Move, Verdict } from "../chain/watcher.ts";
+import type { Move, Scene, Verdict } from "../chain/watcher.ts";
 import { announceMove } from "../notify/block-events.ts";
 import type { Tx } from "../store/store.ts";
 import { followMove, type Hit, recordHits } from "./alerts.ts";
@@ -18,6 +18,9 @@ export interface WatcherParts extends Runtime {
   presence: Presence;
 }
 
+/** Opens or continues an alert for each hit. */
+export type Ring = (tx: Tx, hits: Hit[], scene: Scene) => Promise<void>;
+
 /** Turns what trips a vault's watch into alerts. */
 export class VaultWatcher implements Lookout {
   readonly #parts: WatcherParts;
@@ -27,7 +30,7 @@ export class VaultWatcher implements Lookout {
   }
 
   async inspect({ matches, scene }: Sight): Promise<Verdict> {
-    const { responder, network, clock, log, withCommitments } = this.#parts;
+    const { withCommitments } = this.#parts;
     const hits: Hit[] = [];
     const undecided = new Set<Hash>();
     for (const { watchId, purpose, transaction, parent } of matches) {
@@ -37,15 +40,18 @@ export class VaultWatcher implements Lookout {
       if (!withCommitments || !parent || parents?.includes(parent)) hits.push({ watchId, txid });
       else if (!parents) undecided.add(txid);
     }
-    const record = async (tx: Tx): Promise<void> => {
-      const opened = await recordHits(tx, hits, { network, scene, responder, now: clock.now() });
-      this.#parts.presence.expect();
-      const where = scene.block ? `block ${scene.block.height}` : "the mempool";
-      if (opened > 0)
-        log.warn(`A vault is being opened on ${network}, in ${where}: ${opened} alert(s).`);
-    };
+    const record = (tx: Tx): Promise<void> => this.ring(tx, hits, scene);
     return { record: hits.length > 0 ? record : undefined, undecided: [...undecided] };
   }
+
+  readonly ring: Ring = async (tx, hits, scene) => {
+    const { responder, network, clock, log, presence } = this.#parts;
+    const opened = await recordHits(tx, hits, { network, scene, responder, now: clock.now() });
+    presence.expect();
+    const where = scene.block ? `block ${scene.block.height}` : "the mempool";
+    if (opened > 0)
+      log.warn(`A vault is being opened on ${network}, in ${where}: ${opened} alert(s).`);
+  };
 
   async moved(tx: Tx, move: Move): Promise<void> {
     const { network, clock } = this.#parts;

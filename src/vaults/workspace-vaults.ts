@@ -55,6 +55,18 @@ export async function createVault(
   return id;
 }
 
+/** Gives a vault one more watch. It has no keys, and rings only when it is told to. */
+export async function addBell(
+  tx: Tx,
+  vaultId: number,
+  network: NetworkName,
+  now: Millis,
+): Promise<number> {
+  const [id = 0] = await createWatches(tx, network, 1, now);
+  await tx.db.updateTable("watches").set({ vault_id: vaultId }).where("id", "=", id).execute();
+  return id;
+}
+
 /** Its events stay, as the record of what happened. */
 export async function deleteVault(tx: Tx, id: number): Promise<void> {
   const { db } = tx;

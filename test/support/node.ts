@@ -9,3 +9,14 @@ export async function startNode(flags = undefined) {
   onTestFinished(() => node.destroy());
   return node.start();
 }
+
+/** Skips a test of P2A, packages or taproot on a node from before them. */
+export async function needPackages(node, context) {
+  const { version, subversion } = await node.rpc("getnetworkinfo");
+  if (version >= 290_000 && subversion.includes("Satoshi")) return;
+  if (version >= 280_000 && !context.task.name.includes("TRUC")) return;
+  console.warn(
+    `Skipped "${context.task.name}": ${subversion} is too old. Set BITCOIND to a current Core.`,
+  );
+  context.skip();
+}

@@ -4,5 +4,6 @@ export type { Overview } from "../../src/dashboard/index.ts";
 export type { FeeWalletView, WithdrawalView } from "../../src/fee-wallet/index.ts";
 export type { Health, LagHistory } from "../../src/health/index.ts";
 export type { RescueView } from "../../src/rescue/index.ts";
+export type { TreeView } from "../../src/trees/index.ts";
 export type { AlertStory, Remark, VaultView } from "../../src/vaults/index.ts";
 export type { DeliveryView, WebhookView } from "../../src/webhooks/index.ts";

@@ -12,6 +12,7 @@ export interface Verdict {
 
 const ADD_CHANNEL = { label: "Add a channel", page: "channels" };
 const SEE_RESCUES = { label: "See the rescues", page: "rescues" };
+const SEE_TREES = { label: "See the sharded vaults", page: "trees" };
 
 /** Not knowing is never shown as being safe. */
 export function unknown(reason: string): Verdict {
@@ -30,10 +31,24 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
     ...health.problems,
     ...unwatchedNetworks.map((network) => `There are vaults on ${network}, but it is off.`),
   ];
-  const { rescues, answeredAlerts } = overview;
+  const { rescues, trees, answeredAlerts } = overview;
   if (rescues.lost > 0) {
     const reasons = ["A vault's coins were spent before its rescue confirmed.", ...faults];
     return { tone: "bad", headline: "Coins were taken", reasons, next: SEE_RESCUES };
+  }
+  if (trees.pushing > 0) {
+    const reasons = ["Belfry is sending all that is left of it to your cold wallet.", ...faults];
+    return {
+      tone: "bad",
+      headline: "A sharded vault is being pushed to cold",
+      reasons,
+      next: SEE_TREES,
+    };
+  }
+  if (openAlerts > 0 && trees.unanswered === openAlerts && rescues.undecided === 0) {
+    const reasons = ["Whoever set the tower off may have its store and its hot key.", ...faults];
+    const tone = faults.length > 0 ? "bad" : "warn";
+    return { tone, headline: "What was left of a sharded vault is cold", reasons, next: SEE_TREES };
   }
   if (openAlerts > 0 || rescues.undecided > 0) {
     const headline = openAlerts <= 1 ? "A vault is being opened" : "Vaults are being opened";
@@ -77,9 +92,11 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
       next: { label: "See the alerts", page: "alerts" },
     };
   }
-  if (rescues.underfunded > 0) {
-    const reasons = [`The fee wallet could not cover ${counted(rescues.underfunded, "rescue")}.`];
-    return { tone: "warn", headline: "A rescue might not confirm", reasons, next: SEE_RESCUES };
+  const underfunded = rescues.underfunded + trees.underfunded;
+  if (underfunded > 0) {
+    const reasons = [`The fee wallet could not cover ${counted(underfunded, "rescue")}.`];
+    const next = rescues.underfunded > 0 ? SEE_RESCUES : SEE_TREES;
+    return { tone: "warn", headline: "A rescue might not confirm", reasons, next };
   }
   if (channels.failing > 0) {
     const reasons = [`The last message to ${counted(channels.failing, "channel")} did not arrive.`];
@@ -95,8 +112,8 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
   const watched = `${counted(vaults, "vault")}${vaults >= 1000 ? " or more" : ""}`;
   const reasons = [
     `Belfry is watching ${watched}, sees ${networks.join(" and ")}, and would ring ${counted(channels.ringing, "channel")}.`,
-    rescues.armed > 0
-      ? `It holds ${counted(rescues.armed, "rescue")}.`
+    rescues.armed + trees.armed > 0
+      ? `It holds ${counted(rescues.armed + trees.armed, "rescue")}.`
       : "No rescue is armed, so you would have to act yourself.",
   ];
   return { tone: "good", headline: "You are protected", reasons };

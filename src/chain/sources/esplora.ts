@@ -14,6 +14,7 @@ import {
   type PendingSpend,
   type Source,
   type Tip,
+  type Whereabouts,
 } from "../source.ts";
 import { EsploraApi, type EsploraParts, nonsense, SMALL_REPLY, unexpected } from "./esplora-api.ts";
 
@@ -113,6 +114,20 @@ export class EsploraSource implements Source {
       if (block && txids.length > FEW_TRIGGERS) break;
     }
     return found;
+  }
+
+  async locate(txid: Hash): Promise<Whereabouts | undefined> {
+    const block = blockOf(await this.#api.json(`/tx/${txid}/status`, statusSchema, "live"));
+    return block || (await this.transaction(txid)) ? { txid, block } : undefined;
+  }
+
+  async outspends(txid: Hash): Promise<(Whereabouts | undefined)[]> {
+    const path = `/tx/${txid}/outspends`;
+    const outspends = await this.#api.json(path, z.array(outspendSchema), "live", MAX_BLOCK_SIZE);
+    if (!outspends) throw nonsense(path);
+    return outspends.map(({ spent, txid = null, status }) =>
+      spent ? { txid, block: blockOf(status) } : undefined,
+    );
   }
 
   async feeRate(): Promise<number | undefined> {

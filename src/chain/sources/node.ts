@@ -4,7 +4,12 @@ import type { Finding } from "../../base/finding.ts";
 import type { Runtime } from "../../base/loop.ts";
 import { fromHex, type Hash, isHash } from "../../bitcoin/bytes.ts";
 import type { Network } from "../../bitcoin/networks.ts";
-import { type Outpoint, parseTransaction, type ScannedTx } from "../../bitcoin/transaction.ts";
+import {
+  type Outpoint,
+  parseTransaction,
+  type ScannedTx,
+  splitOutpoint,
+} from "../../bitcoin/transaction.ts";
 import type { Outbound } from "../../net/outbound.ts";
 import type { PackageReport } from "../reception.ts";
 import type { Keys, LookBack, News, PendingSpend, Source, Tip } from "../source.ts";
@@ -25,6 +30,7 @@ const chainSchema = z.object({
   headers: z.int(),
   initialblockdownload: z.boolean().optional(),
 });
+const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
 const listSchema = z.custom<unknown[]>(Array.isArray);
 
 export interface NodeParts extends Runtime {
@@ -113,6 +119,14 @@ export class NodeSource implements Source {
 
   lookBack(keys: Keys): Promise<LookBack> {
     return lookBackOnNode(this.#rpc, keys);
+  }
+
+  async unspent(outputs: Outpoint[]): Promise<(number | undefined)[]> {
+    const calls = outputs
+      .map(splitOutpoint)
+      .map(({ txid, vout }): RpcCall => ["gettxout", txid, vout]);
+    const results = await this.#rpc.attemptAll(calls);
+    return results.map((result) => expectResult(coinSchema, "gettxout", result)?.confirmations);
   }
 
   feeRate(): Promise<number | undefined> {

@@ -74,6 +74,7 @@ export const trees: Migration = ({ id, bytes, clustered }) => [
     accepted_txid text,
     committed bigint not null,
     danger text,
+    refused smallint not null,
     primary key (tree_id, txid)
   )`,
 ];

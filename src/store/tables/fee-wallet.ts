@@ -5,7 +5,7 @@ import type { NetworkName } from "../../bitcoin/networks.ts";
 import type { Flag } from "./columns.ts";
 
 /** A block in which something happened to a coin, which is named `txid:vout`. */
-interface InBlock {
+export interface InBlock {
   network: NetworkName;
   coin: string;
   block_hash: Hash;

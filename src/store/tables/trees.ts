@@ -60,5 +60,11 @@ export interface TreeTables {
   tree_bells: { tree_id: number; coin: string; watch_id: number };
 
   /** The race to get one transaction to cold confirmed. */
-  tree_pushes: RaceColumns & { tree_id: number; txid: Hash; danger: string | null };
+  tree_pushes: RaceColumns & {
+    tree_id: number;
+    txid: Hash;
+    /** What stands in its way, and whether that is that no source takes it. */
+    danger: string | null;
+    refused: Flag;
+  };
 }

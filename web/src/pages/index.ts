@@ -11,6 +11,7 @@ import { Members } from "./members.tsx";
 import { Networks } from "./networks.tsx";
 import type { PageProps } from "./page.ts";
 import { Rescues } from "./rescues.tsx";
+import { Trees } from "./trees.tsx";
 import { Vaults } from "./vaults.tsx";
 
 export interface Page {
@@ -29,6 +30,7 @@ export const PAGES: Page[] = [
   { name: "alerts", title: "Alerts", View: Alerts },
   { name: "vaults", title: "Vaults", View: Vaults },
   { name: "rescues", title: "Rescues", View: Rescues },
+  { name: "trees", title: "Sharded vaults", View: Trees },
   { name: "fee-wallet", title: "Fee wallet", View: FeeWallet, ownersOnly: true },
   { name: "networks", title: "Networks", View: Networks },
   { name: "channels", title: "Channels", View: Channels },

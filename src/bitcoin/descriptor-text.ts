@@ -1,0 +1,89 @@
+// No error here repeats what it was given: that may be a secret, pasted by mistake.
+import { checksum } from "@bitcoinerlab/descriptors-scure";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { createBase58check } from "@scure/base";
+import { MalformedError } from "./bytes.ts";
+import type { NetworkName } from "./networks.ts";
+
+const base58 = createBase58check(sha256);
+
+const PRIVATE = /\b([xyztuv]prv\w{100,}|[59KLc][1-9A-HJ-NP-Za-km-z]{50,51})\b/i;
+const EXTENDED = /\b[xyztuvYZUV]pub\w+/g;
+const DESCRIPTOR = /\b(sh|wsh|wpkh|pkh|pk|tr|rawtr|addr|raw|combo)\([^\s"]*\)(#\w*)?/g;
+const KEY = /^(\[[^\]]+\])?(0[23][0-9a-f]{64}|[xyztuv]pub\w+(\/[^(),]+)?)$/i;
+
+const VERSIONS = { main: "0488b21e", test: "043587cf" };
+
+/** A wallet's export may be JSON, have comments, or be wrapped by the mail that carried it. */
+function tidy(given: string): string {
+  const lines = given
+    .replaceAll("\\/", "/")
+    .replace(/[’′]/g, "'")
+    .split(/[\r\n]+/);
+  const text = lines.filter((line) => !/^\s*#(?!\w{8}\s*$)/.test(line)).join("\n");
+  const isWhole = (line: string): boolean => line.split("(").length === line.split(")").length;
+  const several = text.includes("(") && text.split("\n").every(isWhole);
+  const plain = several
+    ? text.replace(/(?<=[,(]) +| +(?=[,)])|\s+(?=#)/g, "")
+    : text.replace(/\s/g, "");
+  if (PRIVATE.test(given) || PRIVATE.test(plain)) {
+    throw new MalformedError("it holds a private key. Give the public one");
+  }
+  return plain.trim().replace(/^"(.*)"$/, "$1");
+}
+
+function withoutChecksum(written: string): string {
+  const [body = "", stated] = written.split("#");
+  // People respell the mark of a hardened step, and leave the checksum as it was.
+  const spellings = [body, ...["h", "'"].map((mark) => respell(body, mark))];
+  if (stated === undefined || spellings.some((one) => checksum(one) === stated)) return body;
+  throw new MalformedError("its checksum does not match, so something in it was mistyped");
+}
+
+const respell = (text: string, mark: string): string =>
+  text.replace(/(?<=\/(?:\d+|\*))['hH]/g, mark);
+
+/** SLIP 132's ypub and zpub are xpubs under another name. */
+function asXpub(key: string, network: NetworkName): string {
+  const kind = /^[xyz]/i.test(key) ? "main" : "test";
+  if ((kind === "main") !== (network === "bitcoin")) {
+    const home = kind === "main" ? "mainnet" : "a test network";
+    throw new MalformedError(`its ${key.slice(0, 4)} is for ${home}, and not for ${network}`);
+  }
+  try {
+    const body = base58.decode(key).subarray(4);
+    return base58.encode(Buffer.concat([Buffer.from(VERSIONS[kind], "hex"), body]));
+  } catch {
+    throw new MalformedError(`its ${key.slice(0, 4)} is mistyped or cut short`);
+  }
+}
+
+function normalise(text: string, network: NetworkName): string {
+  return respell(text, "h")
+    .replace(EXTENDED, (key) => asXpub(key, network))
+    .replace(/<(\d+)(;\d+)+>/g, "$1")
+    .replaceAll("/**", "/0/*");
+}
+
+/** A lone key, as it would stand in a descriptor. An extended one means its receiving chain. */
+export function keyIn(given: string, network: NetworkName): string | undefined {
+  const [key, , , path] = KEY.exec(tidy(given)) ?? [];
+  return key && normalise(key.match(EXTENDED) && !path ? `${key}/0/*` : key, network);
+}
+
+/** The receiving descriptor in what a wallet exported, in one spelling and without its checksum. */
+export function descriptorIn(given: string, network: NetworkName): string {
+  const key = keyIn(given, network);
+  if (key) return /\b[yu]pub/.test(given) ? `sh(wpkh(${key}))` : `wpkh(${key})`;
+  const written = tidy(given).match(DESCRIPTOR) ?? [];
+  const all = new Set(written.map((one) => normalise(withoutChecksum(one), network)));
+  const isChange = (one: string): boolean =>
+    one.includes("/1/*") && all.has(one.replaceAll("/1/*", "/0/*"));
+  const [first, ...others] = [...all].filter((one) => !isChange(one));
+  if (!first)
+    throw new MalformedError("it is neither a compressed public key, an xpub nor a descriptor");
+  if (others.length === 0) return first;
+  throw new MalformedError(`it holds ${others.length + 1} different descriptors. Give one`);
+}
+
+export const withChecksum = (descriptor: string): string => `${descriptor}#${checksum(descriptor)}`;

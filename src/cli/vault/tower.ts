@@ -1,0 +1,58 @@
+import type { Command } from "commander";
+import { SetupError } from "../../base/errors.ts";
+import type { Hash } from "../../bitcoin/bytes.ts";
+import { FILES, type Tree } from "../../planner/index.ts";
+import type { TreeView } from "../../trees/index.ts";
+import { Settings } from "../settings.ts";
+import { TowerClient } from "../tower-client.ts";
+import { readJournal } from "./journal.ts";
+import { warn } from "./terminal.ts";
+
+export async function findGuarded(
+  tower: TowerClient,
+  { root }: Tree,
+): Promise<TreeView | undefined> {
+  return (await tower.call<{ trees: TreeView[] }>("GET", `trees?coin=${root.outpoint}`)).trees[0];
+}
+
+/** Tells the vault's tower that these are the owner's. Returns false if it has no tower. */
+export async function tellTower(
+  command: Command,
+  tree: Tree,
+  txids: Hash[],
+  hours?: number,
+): Promise<boolean> {
+  const journal = readJournal();
+  const named = new Settings(command, process.env).value("tower", String);
+  if (!journal && !named)
+    throw new SetupError(
+      `${FILES.journal} is damaged. Give --tower, or delete it if there is none.`,
+    );
+  if (!journal?.tower && !named) return false;
+  const tower = new TowerClient(command, process.env, { otherwise: journal?.tower });
+  const guarded = await findGuarded(tower, tree);
+  if (!guarded)
+    throw new SetupError("The tower does not guard this vault, or not in this key's workspace.");
+  await tower.call("POST", `trees/${guarded.id}/announce`, { txids, hours });
+  console.error("The tower expects it.");
+  return true;
+}
+
+/** With `insist`, a tower that cannot be told stops the command, unless `--unannounced` is given. */
+export async function tryTellingTower(
+  command: Command,
+  tree: Tree,
+  txids: Hash[],
+  { insist }: { insist: boolean },
+): Promise<void> {
+  try {
+    await tellTower(command, tree, txids);
+  } catch (error) {
+    if (!(error instanceof SetupError)) throw error;
+    const failure = `The tower was not told. ${error.message}`;
+    if (!insist || command.opts().unannounced) return warn(failure);
+    throw new SetupError(
+      `${failure} Nothing was sent, since it would push the vault to cold. --unannounced goes on regardless.`,
+    );
+  }
+}

@@ -1,0 +1,87 @@
+import type { Command } from "commander";
+import { MINUTE } from "../../base/clock.ts";
+import { SetupError } from "../../base/errors.ts";
+import { counted, oneLine } from "../../base/text.ts";
+import { type Hash, isHash } from "../../bitcoin/bytes.ts";
+import { type Tree, writeGuardFile } from "../../planner/index.ts";
+import type { TreeView } from "../../trees/index.ts";
+import { TowerClient } from "../tower-client.ts";
+import { amountIn, numberIn, openVault } from "./inputs.ts";
+import { amendJournal, readJournal } from "./journal.ts";
+import { tidyName } from "./names.ts";
+import { table, warn } from "./terminal.ts";
+import { findGuarded, tellTower } from "./tower.ts";
+import { sats } from "./wording.ts";
+
+/** The tower checks every signature before it answers. */
+const PATIENCE = 5 * MINUTE;
+
+function txidOf(tree: Tree, given: string): Hash {
+  const txid = tree.step(tidyName(given))?.txid ?? tidyName(given);
+  if (isHash(txid)) return txid;
+  throw new SetupError(
+    `"${oneLine(given)}" is neither a txid nor a whole name, such as vault-1/release.`,
+  );
+}
+
+export async function watch(command: Command): Promise<void> {
+  const {
+    name,
+    mine = [],
+    ...flags
+  } = command.opts<{ name?: string; budget?: string; mine?: string[] }>();
+  const budget =
+    flags.budget === undefined ? undefined : String(amountIn("--budget", flags.budget));
+  const [vault, journal] = [await openVault(), readJournal()];
+  const expected = [...(journal?.sent ?? []), ...mine.map((one) => txidOf(vault.tree, one))];
+  const tower = new TowerClient(command, process.env, {
+    otherwise: journal?.tower,
+    patience: PATIENCE,
+  });
+  const query = new URLSearchParams({
+    ...(name !== undefined && { name }),
+    ...(budget && { budget }),
+  });
+  // Running it again is how a copy of the folder learns of its tower, and how the budget is changed.
+  const known = await findGuarded(tower, vault.tree);
+  let guarded =
+    known ??
+    (await tower.call<TreeView>(
+      "POST",
+      `trees?${query}`,
+      Buffer.from(writeGuardFile(vault, expected)),
+    ));
+  if (known && budget) guarded = await tower.call("PATCH", `trees/${known.id}`, { budget });
+  const former = journal?.tower;
+  amendJournal({ tower: tower.place });
+
+  const state = {
+    armed: "is guarded",
+    pushing: "is being pushed to cold",
+    secured: "has nothing left to push",
+  }[guarded.status];
+  console.log(`Tree ${guarded.id}, “${oneLine(guarded.name)}” on ${guarded.network}, ${state}${known ? " already" : ""}.
+${table([
+  ["Holds", `${sats(BigInt(guarded.amount))} in ${counted(guarded.shards, "shard")}`],
+  ["Pushes to", guarded.coldAddress ?? "a script without an address"],
+  ["Budget", `${sats(BigInt(guarded.budget))} for each shard, from the fee wallet`],
+])}
+Move its coins with \`belfry vault broadcast\` and \`spend\`, which tell the tower first. Any other opening or hot spend sends all that is left to cold.`);
+  warn(...guarded.warnings);
+  if (former && JSON.stringify(former) !== JSON.stringify(tower.place)) {
+    warn(
+      `${former.url ?? `The tower on ${former.folder}`} is no longer told of your moves. Disarm it, or tell it with \`belfry vault announce --tower\`.`,
+    );
+  }
+}
+
+export async function announce(command: Command, names: string[]): Promise<void> {
+  const hours = numberIn("--hours", command.opts().hours);
+  const { tree } = await openVault();
+  const txids = names.map((name) => txidOf(tree, name));
+  if (!(await tellTower(command, tree, txids, hours))) {
+    throw new SetupError(
+      "No tower is known to guard this vault. Give --tower, or run `belfry vault watch`.",
+    );
+  }
+}

@@ -1,0 +1,60 @@
+import { MINUTE } from "../../base/clock.ts";
+import { counted, roughly } from "../../base/text.ts";
+import { addressOf } from "../../bitcoin/addresses.ts";
+import { totalOf } from "../../bitcoin/fees.ts";
+import type { Coin, Step, Terms, Wallets } from "../../planner/index.ts";
+import { table } from "./terminal.ts";
+
+export const sats = (amount: bigint): string => counted(amount, "sat");
+
+export const blocks = (count: number): string =>
+  `${counted(count, "block")} (about ${roughly(count * 10 * MINUTE)})`;
+
+export async function coldAddressOf({ coldScript, network }: Terms): Promise<string> {
+  return (await addressOf(Buffer.from(coldScript, "hex"), network)) ?? coldScript;
+}
+
+function holderOf({ covenant, ephemeralKeys }: Terms): string {
+  if (covenant === "ctv") return "OP_CHECKTEMPLATEVERIFY";
+  return `Signatures by ${counted(ephemeralKeys.length, "ephemeral key")}`;
+}
+
+/** All that a person has to check of a vault. */
+export async function describeTerms({
+  terms,
+  wallets,
+}: {
+  terms: Terms;
+  wallets: Wallets;
+}): Promise<string> {
+  const { network, amount, shards, delay, step, feeRate, anchor } = terms;
+  const later = shards > 1 ? `, and ${counted(step, "block")} more for each after it` : "";
+  const facts = [
+    ["Delays", `${blocks(delay)} for the first shard${later}`],
+    ["Fees", `${feeRate} sat/vB, with ${anchor.toUpperCase()} anchors`],
+    ["Held by", holderOf(terms)],
+    ["Hot key", wallets.hot],
+    ["Cold wallet", wallets.cold],
+    ["Cold address", await coldAddressOf(terms)],
+  ];
+  return `A vault of ${sats(amount)} in ${counted(shards, "shard")}, on ${network}\n${table(facts)}`;
+}
+
+/** What a step does, as a phrase. */
+export function effectOf({ kind, coins }: Step): string {
+  const [first, last] = [coins[0], coins.at(-1)] as [Coin, Coin];
+  const amount = sats(totalOf(coins));
+  switch (kind) {
+    case "funding":
+      return `puts ${amount} into the vault`;
+    case "cold":
+    case "sweep":
+      return `sends ${amount} to cold`;
+    case "burn":
+      return `destroys ${amount}, for good`;
+    case "split":
+      return `splits ${amount} into ${counted(coins.length, "shard")}, ripe after ${first.delay} to ${counted(last.delay, "block")}`;
+    case "release":
+      return `releases ${sats(first.sats)}, ripe after ${counted(first.delay, "block")}${last === first ? "" : `, and re-vaults ${sats(last.sats)}`}`;
+  }
+}

@@ -1,0 +1,55 @@
+import type { OutlineNode } from "./outline.ts";
+
+const PATH = "#1f4f8f";
+
+const STYLES: Record<OutlineNode["state"], string> = {
+  taken: `color="${PATH}" penwidth=2 fillcolor="#e3ecf9"`,
+  live: `color="${PATH}" penwidth=2 fillcolor="${PATH}" fontcolor=white`,
+  open: 'color="#8a909c" fillcolor=white',
+  closed: 'color="#b5b9c2" fillcolor=white fontcolor="#6b7280" style="rounded,filled,dashed"',
+};
+
+const EDGES: Record<OutlineNode["state"], string> = {
+  taken: `color="${PATH}" penwidth=2`,
+  live: `color="${PATH}" penwidth=2`,
+  open: 'color="#8a909c"',
+  closed: 'color="#b5b9c2" style=dashed',
+};
+
+/** An outline for Graphviz. Vaults stand in a column, and all that follows from each to its right. */
+export function toDot(rows: OutlineNode[]): string {
+  const lines: string[] = [];
+  let count = 0;
+  function draw({ title, detail, state, children }: OutlineNode): string {
+    const id = `n${count++}`;
+    const label = JSON.stringify([title, detail].filter(Boolean).join("\n"));
+    lines.push(`${id} [label=${label} class=${state} ${STYLES[state]}]`);
+    for (const child of children) lines.push(`${id} -> ${draw(child)} [${EDGES[child.state]}]`);
+    return id;
+  }
+  const vaults = rows.map(draw);
+  const spine = rows
+    .slice(1)
+    .map(
+      ({ state }, n) =>
+        `${vaults[n]} -> ${vaults[n + 1]} [xlabel="the rest, after a release  " ${EDGES[state]}]`,
+    );
+  const marked = rows[0]?.state !== "open";
+  return `digraph vault {
+  ${[
+    "rankdir=LR; nodesep=0.15; ranksep=0.4; pad=0.3; fontname=Helvetica; fontsize=11; labelloc=t",
+    `label="${marked ? "Filled: where the coins are. Blue: how they got there. Dashed: ruled out." : "The plan. It does not show where the coins are."}"`,
+    'node [shape=box style="rounded,filled" fontname=Helvetica fontsize=11 margin="0.15,0.07"]',
+    "edge [arrowsize=0.7 fontname=Helvetica fontsize=10]",
+    ...lines,
+    `{ rank=same; ${vaults.join("; ")} }`,
+    ...spine,
+  ].join("\n  ")}
+}
+`;
+}
+
+export async function toSvg(rows: OutlineNode[]): Promise<string> {
+  const viz = await (await import("@viz-js/viz")).instance();
+  return viz.renderString(toDot(rows), { format: "svg" });
+}

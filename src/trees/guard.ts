@@ -1,0 +1,145 @@
+import { groupBy } from "../base/batches.ts";
+import { SECOND } from "../base/clock.ts";
+import { Loop } from "../base/loop.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { NetworkName } from "../bitcoin/networks.ts";
+import { outpointName, parseWhole } from "../bitcoin/transaction.ts";
+import type { Match } from "../chain/key-index.ts";
+import type { Lookout, Sight } from "../chain/lookouts.ts";
+import type { Verdict } from "../chain/watcher.ts";
+import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
+import type { Tx } from "../store/store.ts";
+import { absenceLoop } from "./absence.ts";
+import { fundingLoop } from "./funding.ts";
+import { budgetFor, enterPush } from "./push-entry.ts";
+import { review } from "./review.ts";
+import { recordSighting, type SightingParts } from "./sightings.ts";
+import type { Target } from "./targets.ts";
+import { type Guarded, lockTree } from "./trees.ts";
+
+/** Beyond so many of a tree's pushes, one in a mempool waits its turn: it would only cost requests. */
+const TENDED = 10;
+
+export interface GuardParts extends RaceParts, SightingParts {
+  network: NetworkName;
+}
+
+/** A tree that has been set off. */
+interface Rush {
+  /** What things looked like when it was last reviewed. */
+  look: string;
+  targets: Target[];
+  races: Map<Hash, Race>;
+}
+
+/** Guards one network's trees, on the instance that follows it. */
+export class TreeGuard implements Lookout {
+  readonly #parts: GuardParts;
+  readonly #loops: Loop[];
+  readonly #estimate: () => Promise<number | undefined>;
+  readonly #rushes = new Map<number, Rush>();
+  /** Goes up with whatever may change a tree's standing. */
+  #changes = 0;
+
+  constructor(parts: GuardParts) {
+    const { store, network, signal } = parts;
+    this.#parts = parts;
+    this.#estimate = estimator(parts);
+    const pushing = new Loop(parts, {
+      purpose: `push trees to cold on ${network}`,
+      period: () => (this.#races().length > 0 ? SECOND / 2 : 10 * SECOND),
+      step: () => this.#step(),
+    });
+    this.#loops = [pushing, absenceLoop(parts), fundingLoop(parts, network)];
+    store.on("rescues", signal, () => {
+      this.#changes++;
+      for (const loop of this.#loops) loop.wake();
+    });
+  }
+
+  async run(): Promise<void> {
+    await Promise.all(this.#loops.map((loop) => loop.run()));
+    await Promise.all(this.#races().map(({ sending }) => sending));
+  }
+
+  async inspect({ matches, scene }: Sight): Promise<Partial<Verdict>> {
+    const own = matches.filter(({ purpose }) => purpose === "tree");
+    if (own.length === 0) return {};
+    const groups = groupBy(own, ({ watchId, transaction }) => `${watchId} ${transaction.txid}`);
+    const sightings = [...groups.values()].map((group) => {
+      const { watchId, transaction } = group[0] as Match;
+      return {
+        watchId,
+        txid: transaction.txid,
+        coins: group.flatMap(({ spent }) => spent.map(outpointName)),
+      };
+    });
+    const record = async (tx: Tx): Promise<void> => {
+      for (const sighting of sightings) await recordSighting(tx, this.#parts, sighting, scene);
+    };
+    return { record, doubted: scene.hearsay };
+  }
+
+  async moved(tx: Tx): Promise<void> {
+    tx.announce("rescues");
+  }
+
+  #races(): Race[] {
+    return [...this.#rushes.values()].flatMap(({ races }) => [...races.values()]);
+  }
+
+  async #step(): Promise<undefined> {
+    const { store, network, follower } = this.#parts;
+    const look = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
+    const trees = await store.db
+      .selectFrom("trees")
+      .selectAll()
+      .where("network", "=", network)
+      .where("state", "in", ["pushing", "secured"])
+      .orderBy("id")
+      .execute();
+    for (const id of this.#rushes.keys())
+      if (!trees.some((tree) => tree.id === id)) this.#rushes.delete(id);
+    // One tree's trouble, or one push's, must not keep the others from their turn.
+    const failures: unknown[] = [];
+    const failed = (error: unknown): void => void failures.push(error);
+    for (const guarded of trees) {
+      const rush = this.#rushes.get(guarded.id) ?? { look: "", targets: [], races: new Map() };
+      this.#rushes.set(guarded.id, rush);
+      if (rush.look !== look) await this.#review(guarded, rush, look).catch(failed);
+      for (const [rank, target] of rush.targets.entries()) {
+        if (rank < TENDED || !target.inMempool)
+          await this.#race(guarded, rush, target).catch(failed);
+      }
+    }
+    if (failures.length > 0) throw failures[0];
+  }
+
+  async #review({ id }: Guarded, rush: Rush, look: string): Promise<void> {
+    const { store, secret, clock, follower } = this.#parts;
+    const inMempool = (txid: Hash): boolean => follower().inMempoolAt([txid]) !== undefined;
+    rush.targets = await store.write(async (tx) => {
+      const guarded = await lockTree(tx, "id", id);
+      const { knownHeight } = follower();
+      return guarded
+        ? review(tx, guarded, { secret, knownHeight, inMempool, now: clock.now() })
+        : [];
+    });
+    rush.look = look;
+    for (const txid of rush.races.keys()) {
+      if (!rush.targets.some(({ step }) => step.txid === txid)) rush.races.delete(txid);
+    }
+  }
+
+  async #race(guarded: Guarded, rush: Rush, target: Target): Promise<void> {
+    const { txid, raw, fee } = target.step;
+    let race = rush.races.get(txid);
+    if (!race) {
+      const current = (): Target | undefined => rush.targets.find(({ step }) => step.txid === txid);
+      const enter = enterPush(guarded.id, current, this.#parts.clock);
+      race = new Race(this.#parts, target.trigger, [rungOf(parseWhole(raw as Buffer), fee)], enter);
+      rush.races.set(txid, race);
+    }
+    await race.run({ ...target, budget: budgetFor(guarded, target) }, this.#estimate);
+  }
+}

@@ -1,0 +1,169 @@
+import type { Clock } from "../base/clock.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import { outpointNamed } from "../bitcoin/transaction.ts";
+import { requestLookBacks } from "../chain/lookback-queue.ts";
+import type { Scene } from "../chain/watcher.ts";
+import type { Step } from "../planner/index.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Tx } from "../store/store.ts";
+import { addBell, type Ring } from "../vaults/index.ts";
+import { announce } from "./announcements.ts";
+import { judge } from "./rules.ts";
+import { Steps } from "./steps.ts";
+import { amend, type Guarded, lockTree } from "./trees.ts";
+
+export interface SightingParts {
+  secret: Secret;
+  clock: Clock;
+  ring: Ring;
+}
+
+/** A transaction that trips a tree's watch, with the coins that it was seen to spend. */
+export interface Sighting {
+  watchId: number;
+  txid: Hash;
+  coins: string[];
+}
+
+/** Stores a sighting. One that nobody announced rings, and may set the tower off. */
+export async function recordSighting(
+  tx: Tx,
+  parts: SightingParts,
+  sighting: Sighting,
+  scene: Scene,
+): Promise<void> {
+  const found = await lockTree(tx, "watch_id", sighting.watchId);
+  if (!found) return;
+  const { txid } = sighting;
+  const now = parts.clock.now();
+  const key = { tree_id: found.id, txid };
+  const steps = new Steps(tx.db, parts.secret, found);
+  const step = await steps.find(txid);
+  const known = await tx.db
+    .selectFrom("tree_moves")
+    .selectAll()
+    .where((eb) => eb.and(key))
+    .executeTakeFirst();
+  const isNews = !known || known.standing === "announced";
+  const judgement = isNews
+    ? judge({ kind: step?.kind, announcement: known, aroused: await isAroused(tx, found), now })
+    : undefined;
+  const standing = judgement
+    ? judgement === "expected"
+      ? judgement
+      : "unexpected"
+    : (known?.standing ?? "unexpected");
+  const coins = step?.spends ?? [
+    ...new Set([...JSON.parse(known?.coins ?? "[]"), ...sighting.coins]),
+  ];
+  // A source's word for a block counts for no more than its mempool. The block itself follows.
+  const block = scene.hearsay ? undefined : scene.block;
+  const facts = {
+    standing,
+    coins: JSON.stringify(coins),
+    pending: block ? (known?.pending ?? 0) : 1,
+  } as const;
+  await tx.db
+    .insertInto("tree_moves")
+    .values({ ...key, ...facts })
+    .onConflict((conflict) => conflict.columns(["tree_id", "txid"]).doUpdateSet(facts))
+    .execute();
+  if (block) {
+    const row = { ...key, block_hash: block.hash, height: block.height };
+    await tx.db
+      .insertInto("tree_sightings")
+      .values(row)
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+  }
+  tx.announce("rescues");
+
+  const guarded =
+    standing === "unexpected"
+      ? await ringFor(tx, parts, found, { ...sighting, coins }, scene)
+      : found;
+  if (!isNews) return;
+  if (step && scene.past) await lookBackFrom(tx, guarded, steps, step);
+  const data = { txid, step: step?.name ?? null };
+  if (judgement === "alarm" && guarded.state === "armed") {
+    const cause = step
+      ? `Nobody announced ${step.name}`
+      : `Nobody announced the spend of ${await namesOf(steps, coins)}`;
+    const words = `${cause}, so all that is left goes to your cold wallet.\n\nTransaction: ${txid}`;
+    const alarmed = await amend(tx, guarded, { state: "pushing", alarm_txid: txid });
+    await announce(tx, alarmed, { type: "tree.alarmed", words, data }, now);
+  } else if (guarded.state === "armed") {
+    const words = `${step?.name ?? "A spend"} was seen${known ? ", as announced" : ""}.\n\nTransaction: ${txid}`;
+    await announce(tx, guarded, { type: "tree.moved", words, data }, now);
+  }
+}
+
+async function isAroused({ db }: Tx, { state, alert_id }: Guarded): Promise<boolean> {
+  if (state !== "armed") return true;
+  const alert = await db
+    .selectFrom("alerts")
+    .select("acknowledged_at")
+    .where("id", "=", alert_id ?? 0)
+    .executeTakeFirst();
+  return alert?.acknowledged_at === null;
+}
+
+async function namesOf(steps: Steps, outpoints: string[]): Promise<string> {
+  const made = (await steps.find(outpoints[0]?.slice(0, 64) ?? ""))?.coins ?? [];
+  const name = made.find(({ outpoint }) => outpoint === outpoints[0])?.name ?? "a coin";
+  return outpoints.length > 1 ? `${name} and ${outpoints.length - 1} more` : name;
+}
+
+/** Each coin rings by itself, so that an answer about one covers no other. */
+async function ringFor(
+  tx: Tx,
+  { ring, clock }: SightingParts,
+  guarded: Guarded,
+  { txid, coins }: Sighting,
+  scene: Scene,
+): Promise<Guarded> {
+  const key = { tree_id: guarded.id, coin: coins[0] as string };
+  const bell = await tx.db
+    .selectFrom("tree_bells")
+    .select("watch_id")
+    .where((eb) => eb.and(key))
+    .executeTakeFirst();
+  const watchId =
+    bell?.watch_id ?? (await addBell(tx, guarded.vault_id, guarded.network, clock.now()));
+  if (!bell)
+    await tx.db
+      .insertInto("tree_bells")
+      .values({ ...key, watch_id: watchId })
+      .execute();
+  await ring(tx, [{ watchId, txid }], scene);
+  const alert = await tx.db
+    .selectFrom("alerts")
+    .select("id")
+    .where("watch_id", "=", watchId)
+    .orderBy("id", "desc")
+    .executeTakeFirst();
+  return alert && alert.id > (guarded.alert_id ?? 0)
+    ? amend(tx, guarded, { alert_id: alert.id })
+    : guarded;
+}
+
+/** Asks what became of a step's coins. So a look-back follows the one path that was taken. */
+export async function lookBackFrom(
+  tx: Tx,
+  { network }: Guarded,
+  steps: Steps,
+  step: Step,
+  spent = 0,
+): Promise<void> {
+  const children = await steps.childrenOf([step.txid]);
+  const watches = step.coins
+    .filter(({ kind }) => kind !== "cold")
+    .map(({ kind, outpoint }) => ({
+      outpoints: [outpointNamed(outpoint)],
+      // A node without an index of spends can still find these by txid. For shards they would be too many.
+      txids: children
+        .filter(({ spends }) => kind === "vault" && spends.includes(outpoint))
+        .map(({ txid }) => txid),
+    }));
+  await requestLookBacks(tx, [{ network, watches, spent }]);
+}

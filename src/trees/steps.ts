@@ -1,0 +1,96 @@
+// A tree of 100 shards has over 5,000 steps, so only those near its coins are ever read.
+import { batches, inBatches } from "../base/batches.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { Step, Tree } from "../planner/index.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Db, Tx } from "../store/store.ts";
+import { type Guarded, planner } from "./trees.ts";
+
+const AMOUNTS = ["sats", "fee", "anchor"];
+
+/** The parent of a funding. */
+const NOBODY = "";
+
+function seal(
+  secret: Secret,
+  { name, kind, txid, spends, wait, fee, coins, anchor, raw }: Step,
+): Buffer {
+  const step = { name, kind, txid, spends, wait, fee, coins, anchor, raw: raw?.toString("base64") };
+  return secret.seal(
+    JSON.stringify(step, (_, value) => (typeof value === "bigint" ? String(value) : value)),
+  );
+}
+
+function unseal(secret: Secret, sealed: Uint8Array): Step {
+  const { raw, ...step } = JSON.parse(secret.unseal(sealed), (field, value) =>
+    AMOUNTS.includes(field) ? BigInt(value) : value,
+  );
+  return { ...step, raw: raw && Buffer.from(raw, "base64") };
+}
+
+export async function storeSteps(
+  tx: Tx,
+  secret: Secret,
+  treeId: number,
+  tree: Tree,
+): Promise<void> {
+  const { parentOf } = await planner();
+  for await (const batch of batches(tree.steps, 100)) {
+    const rows = batch.map((step) => ({
+      tree_id: treeId,
+      txid: step.txid,
+      parent: parentOf(step),
+      step_sealed: seal(secret, step),
+    }));
+    await tx.db.insertInto("tree_steps").values(rows).execute();
+  }
+}
+
+export class Steps {
+  readonly #db: Db;
+  readonly #secret: Secret;
+  readonly #guarded: Guarded;
+
+  constructor(db: Db, secret: Secret, guarded: Guarded) {
+    this.#db = db;
+    this.#secret = secret;
+    this.#guarded = guarded;
+  }
+
+  async find(txid: Hash): Promise<Step | undefined> {
+    return (await this.#read("txid", [txid]))[0];
+  }
+
+  childrenOf(txids: Hash[]): Promise<Step[]> {
+    return this.#read("parent", txids);
+  }
+
+  /** The part of the tree that leads to these transactions, with every step that can follow any of it. */
+  async around(txids: Hash[]): Promise<Tree> {
+    const { Tree, parentOf } = await planner();
+    const parents = new Set([NOBODY]);
+    for (let next = [this.#guarded.coin.slice(0, 64), ...txids]; next.length > 0; ) {
+      const found = await this.#read("txid", [...new Set(next)]);
+      for (const { txid } of found) parents.add(txid);
+      next = found.map(parentOf).filter((txid) => !parents.has(txid));
+    }
+    const steps = await this.childrenOf([...parents]);
+    const funding = steps.find(({ kind }) => kind === "funding") as Step;
+    return new Tree(
+      this.#guarded.network,
+      funding,
+      steps.filter((step) => step !== funding),
+    );
+  }
+
+  async #read(by: "txid" | "parent", txids: Hash[]): Promise<Step[]> {
+    const all = this.#db
+      .selectFrom("tree_steps")
+      .select("step_sealed")
+      .where("tree_id", "=", this.#guarded.id);
+    const rows = await inBatches(txids, (batch) => all.where(by, "in", batch).execute());
+    return rows
+      .map(({ step_sealed }) => unseal(this.#secret, step_sealed))
+      .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  }
+}

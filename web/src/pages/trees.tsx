@@ -1,0 +1,125 @@
+import type { JSX } from "preact";
+import { call } from "../api.ts";
+import { useList } from "../data.ts";
+import { counted } from "../format.ts";
+import { Badge, When } from "../parts/basics.tsx";
+import { Action } from "../parts/forms.tsx";
+import { Outline } from "../parts/outline.tsx";
+import { mayDecide } from "../parts/rescue.tsx";
+import { List } from "../parts/table.tsx";
+import type { Me, TreeView } from "../types.ts";
+import type { Tone } from "../verdict.ts";
+import type { PageProps } from "./page.ts";
+
+const STATES: Record<TreeView["status"], [Tone, string]> = {
+  armed: ["good", "Guarded"],
+  pushing: ["bad", "Pushing to cold"],
+  secured: ["plain", "Nothing left to push"],
+};
+
+const PLACES = { vault: "vaulted", shard: "in shards", cold: "sent to cold", spent: "spent" };
+
+const MOST_ANNOUNCED = 5;
+
+const sats = (amount: string): string => counted(Number(amount), "sat");
+
+function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
+  const { id, name, status, announced } = tree;
+  const request = (method: string, route: string, body?: object) => async () =>
+    void (await call(method, `trees/${id}${route}`, body));
+  return (
+    <div class="actions">
+      {status === "armed" && (
+        <Action
+          kind="danger"
+          ask="Send all that is left to your cold wallet now? This cannot be called back."
+          act={request("POST", "/push", { confirm: true })}
+        >
+          Push to cold now
+        </Action>
+      )}
+      {status === "armed" && announced.length > 0 && (
+        <Action act={request("DELETE", "/announce")}>Take the announcements back</Action>
+      )}
+      {me.role === "admin" && (
+        <Action
+          ask={`Disarm “${name}”? Belfry would no longer guard it.`}
+          act={request("DELETE", "")}
+        >
+          Disarm
+        </Action>
+      )}
+    </div>
+  );
+}
+
+function TreeCard({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
+  const { name, network, status, cause, balances, shards, delay, step } = tree;
+  const places = Object.entries(PLACES).flatMap(([place, words]) => {
+    const amount = balances[place as keyof typeof PLACES];
+    return amount === "0" ? [] : `${sats(amount)} ${words}`;
+  });
+  return (
+    <article class="card alert">
+      <header>
+        <h2>
+          <bdi>{name}</bdi>
+        </h2>
+        <Badge tone={STATES[status][0]}>{STATES[status][1]}</Badge>
+      </header>
+      {tree.warnings.map((warning) => (
+        <p key={warning} class="notice warn">
+          {warning}
+        </p>
+      ))}
+      {status === "armed" &&
+        tree.announced.slice(0, MOST_ANNOUNCED).map(({ txid, step, until }) => (
+          <p key={txid} class="notice warn">
+            Announced, and so left alone: <code>{step ?? txid}</code>
+            {until && (
+              <>
+                , until <When at={until} />
+              </>
+            )}
+          </p>
+        ))}
+      <dl>
+        <dt>Coins</dt>
+        <dd>
+          {places.join(", ")}, on {network}
+        </dd>
+        <dt>Shards</dt>
+        <dd>
+          {shards}, ripe after {counted(delay, "block")} and then one every {counted(step, "block")}
+        </dd>
+        <dt>Cold address</dt>
+        <dd>
+          <code>{tree.coldAddress}</code>
+        </dd>
+        <dt>Budget</dt>
+        <dd>{sats(tree.budget)} for each shard, from the fee wallet</dd>
+        {cause && (
+          <>
+            <dt>Set off by</dt>
+            <dd>
+              <code>{cause}</code>
+            </dd>
+          </>
+        )}
+      </dl>
+      <Outline nodes={tree.outline} />
+      {mayDecide(me, tree.workspaceId) && <Controls tree={tree} me={me} />}
+    </article>
+  );
+}
+
+export function Trees({ me }: PageProps): JSX.Element {
+  const trees = useList<TreeView>("trees?limit=5", "trees");
+  const empty =
+    "No sharded vault is guarded. Make one with “belfry vault init”, and add it with “belfry vault watch”.";
+  return (
+    <List list={trees} empty={empty}>
+      {(rows) => rows.map((tree) => <TreeCard key={tree.id} tree={tree} me={me} />)}
+    </List>
+  );
+}
