@@ -4,12 +4,19 @@ import { gunzipSync } from "node:zlib";
 import { expect, test } from "vitest";
 import { verifyAudit } from "../src/accounts/index.ts";
 import { HOUR } from "../src/base/clock.ts";
-import { outpoint } from "../src/bitcoin/transaction.ts";
+import { outpoint, parseWhole } from "../src/bitcoin/transaction.ts";
 import { newRescuable, PracticeChain } from "../src/demo/index.ts";
+import { readStore } from "../src/planner/index.ts";
 import { SCHEMA_VERSION } from "../src/store/migrate.ts";
 import { restore } from "../src/store/restore.ts";
 import { Secret } from "../src/store/secret.ts";
-import { FIXTURE_KEY, fixtureStory, RESCUE_SEED, RESCUE_SHAPE } from "./fixtures/story.js";
+import {
+  FIXTURE_KEY,
+  fixtureStory,
+  RESCUE_SEED,
+  RESCUE_SHAPE,
+  SHARDED_STORE,
+} from "./fixtures/story.js";
 import { Client, withKey } from "./support/api.ts";
 import { TestClock } from "./support/clock.ts";
 import { newDatabase, testWithPostgres } from "./support/database.ts";
@@ -100,6 +107,10 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       );
       chain.mine([trigger]);
       await world.until(() => chain.mempool.has(ladders[trigger.txid][0].txid));
+      if (!owner.reads.trees) return;
+      const { tree } = await readStore(readFileSync(SHARDED_STORE));
+      chain.mine([parseWhole(tree.step("vault-1/split").raw)]);
+      await world.until(() => chain.mempool.has(tree.step("split-1/sweep").txid));
     });
   }
 }

@@ -22,24 +22,22 @@ export function toDot(rows: OutlineNode[]): string {
   let count = 0;
   function draw({ title, detail, state, children }: OutlineNode): string {
     const id = `n${count++}`;
-    const label = JSON.stringify([title, detail].filter(Boolean).join("\n"));
+    const label = JSON.stringify([title, ...detail.split(", ")].filter(Boolean).join("\n"));
     lines.push(`${id} [label=${label} class=${state} ${STYLES[state]}]`);
     for (const child of children) lines.push(`${id} -> ${draw(child)} [${EDGES[child.state]}]`);
     return id;
   }
   const vaults = rows.map(draw);
-  const spine = rows
-    .slice(1)
-    .map(
-      ({ state }, n) =>
-        `${vaults[n]} -> ${vaults[n + 1]} [xlabel="the rest, after a release  " ${EDGES[state]}]`,
-    );
+  const spine = rows.slice(1).map(({ kind, state }, n) => {
+    const label = kind === "more" ? "" : 'xlabel="re-vault  "';
+    return `${vaults[n]} -> ${vaults[n + 1]} [${label} ${EDGES[state]}]`;
+  });
   const marked = rows[0]?.state !== "open";
   return `digraph vault {
   ${[
     "rankdir=LR; nodesep=0.15; ranksep=0.4; pad=0.3; fontname=Helvetica; fontsize=11; labelloc=t",
     `label="${marked ? "Filled: where the coins are. Blue: how they got there. Dashed: ruled out." : "The plan. It does not show where the coins are."}"`,
-    'node [shape=box style="rounded,filled" fontname=Helvetica fontsize=11 margin="0.15,0.07"]',
+    'node [shape=box style="rounded,filled" fontname=Helvetica fontsize=11 margin="0.25,0.07"]',
     "edge [arrowsize=0.7 fontname=Helvetica fontsize=10]",
     ...lines,
     `{ rank=same; ${vaults.join("; ")} }`,

@@ -16,7 +16,7 @@ export async function coldAddressOf({ coldScript, network }: Terms): Promise<str
 
 function holderOf({ covenant, ephemeralKeys }: Terms): string {
   if (covenant === "ctv") return "OP_CHECKTEMPLATEVERIFY";
-  return `Signatures by ${counted(ephemeralKeys.length, "ephemeral key")}`;
+  return `${counted(ephemeralKeys.length, "ephemeral key")}: ${ephemeralKeys.join(" and ")}`;
 }
 
 /** All that a person has to check of a vault. */
