@@ -102,8 +102,12 @@ async function run(engine) {
   await within(30_000, () => instances.every(({ serving }) => serving));
   await setTimeout(2000);
   await world.stop();
-  while (rescues.undecided > 0) {
+  while (rescues.undecided.length > 0) {
     await setTimeout(1500);
+    await within(TIME_TO_RECOVER, async () => {
+      await rescues.askHeight(diceFor("askers"));
+      return rescues.mayMine;
+    });
     rescues.beforeBlock(diceFor("fees"));
     chain.mine();
   }

@@ -13,13 +13,15 @@ export class World {
   #running = true;
 
   constructor(chain, instances, rescues, dice) {
-    Object.assign(this, { chain, instances });
+    Object.assign(this, { chain, instances, rescues });
     this.loops = [
       this.#repeat(1000, () => rescues.arm(dice("armers"))),
       this.#repeat(1300, () => rescues.open(dice("openers"))),
+      this.#repeat(200, () => rescues.askHeight(dice("askers"))),
       this.#repeat(80, () => this.#register(dice("owners"))),
       this.#repeat(150, () => this.#steal(dice("thieves"))),
       this.#repeat(1500, () => {
+        if (!rescues.mayMine) return;
         rescues.beforeBlock(dice("fees"));
         this.#mine(dice("miners"));
       }),
@@ -74,7 +76,7 @@ export class World {
     const [vault] = this.#untouched.splice(at, 1);
     if (!vault) return;
     this.#stolen.add(vault);
-    if (below(10)) this.chain.broadcast(pick(vault.triggers));
+    if (below(10) || !this.rescues.mayMine) this.chain.broadcast(pick(vault.triggers));
     else this.chain.mine([pick(vault.triggers)]);
   }
 
