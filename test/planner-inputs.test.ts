@@ -80,6 +80,7 @@ test.each(
       { hot: "abandon ability able about" },
       /^Cannot use the hot key: it is neither a compressed public key, an xpub nor a descriptor.$/,
     ],
+    [{ cold: "\n" }, /cold wallet: it is empty/],
     [{ cold: `${COLD.descriptor}#aaaaaaaa` }, /checksum does not match/],
     [{ cold: COLD.xpub.slice(0, -1) }, /tpub is mistyped or cut short/],
     [{ cold: wallet("cold", MAIN).xpub }, /xpub is for mainnet, and not for regtest/],

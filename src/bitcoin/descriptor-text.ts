@@ -16,6 +16,7 @@ const VERSIONS = { main: "0488b21e", test: "043587cf" };
 
 /** A wallet's export may be JSON, have comments, or be wrapped by the mail that carried it. */
 function tidy(given: string): string {
+  if (given.trim() === "") throw new MalformedError("it is empty");
   const lines = given
     .replaceAll("\\/", "/")
     .replace(/[’′]/g, "'")

@@ -33,7 +33,7 @@ export async function openPage(options = {}) {
     shows: (text) => page.getByText(text).first().waitFor(),
     push: (name) => page.getByRole("button", { name, exact: true }).first().click(),
     async visit(name) {
-      await page.getByRole("navigation").getByRole("link", { name }).click();
+      await page.getByRole("navigation").getByRole("link", { name, exact: true }).click();
       await page.getByRole("heading", { level: 1, name }).waitFor();
     },
     async submit(fields, button) {

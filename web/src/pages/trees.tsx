@@ -107,8 +107,8 @@ function TreeCard({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
           </>
         )}
       </dl>
-      <Outline nodes={tree.outline} />
       {mayDecide(me, tree.workspaceId) && <Controls tree={tree} me={me} />}
+      <Outline nodes={tree.outline} />
     </article>
   );
 }
