@@ -187,7 +187,14 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     const common = { ...term, network: name, follower: (): Follower => follower };
     const vaults = guardVaults({ ...common, withCommitments, responder });
     const rescuer = new Rescuer({ ...common, secret, carrier, key });
-    const trees = new TreeGuard({ ...common, secret, carrier, key, ring: vaults.lookout.ring });
+    const trees = new TreeGuard({
+      ...common,
+      secret,
+      carrier,
+      key,
+      sources: own,
+      ring: vaults.lookout.ring,
+    });
     const watcher = watcherOf(term.store, name, [
       vaults.lookout,
       feeLookout(term.store, key),

@@ -66,6 +66,20 @@ test("each shard has a hot key of its own, and the cold address can be chosen", 
   );
 });
 
+test("a lone key is paid as its path says", async () => {
+  const coldBy = async (purpose) =>
+    (await make({ cold: COLD.key.replace("84h", purpose) })).wallets.cold;
+  expect([await coldBy("86h"), await coldBy("49'")]).toEqual([
+    expect.stringMatching(/^tr\(/),
+    expect.stringMatching(/^sh\(wpkh/),
+  ]);
+  await expect(coldBy("48h")).rejects.toThrow(/one key of a multisig/);
+  await expect(coldBy("44h")).rejects.toThrow(/could not spend from/);
+  expect(cautionsOf(await make({ coldIndex: 20 }))).toEqual([
+    expect.stringContaining("may not look as far"),
+  ]);
+});
+
 const MAIN = { private: 0x0488ade4, public: 0x0488b21e };
 const WIF = "cVt4o7BGAig1UXywgGSmARhxMdzP5qvQsxKkSsc1XEkw3tDTQFpy";
 
@@ -227,6 +241,12 @@ test("a funding that a wallet has changed, or not signed, is not let out", async
   const vault = await make({});
   const bumped = Psbt.fromBase64(vault.funding.psbt).setInputSequence(0, 1).toBase64();
   expect(() => finaliseFunding(vault, [PAYER.sign(bumped)])).toThrow(/Do not broadcast it/);
+  for (const sighashType of [0x81, 0x02, 0x03]) {
+    const loose = Psbt.fromBase64(vault.funding.psbt).updateInput(0, { sighashType }).toBase64();
+    expect(() => finaliseFunding(vault, [PAYER.sign(loose, [sighashType])])).toThrow(
+      /not signed with SIGHASH_ALL/,
+    );
+  }
   expect(() => finaliseFunding(vault, [vault.funding.psbt])).toThrow(/not fully signed/);
   await expect(
     make({ funding: { coins: [{ ...coinOf().coins[0], address: legacy.address }] } }),

@@ -10,7 +10,7 @@ import { expect, test } from "vitest";
 import { templateHasher } from "../src/bitcoin/ctv.ts";
 import { createVault, Plan, VaultError } from "../src/planner/index.ts";
 import { DATA, testWithData } from "./support/needs.ts";
-import { COLD, HOT, optionsOf } from "./support/wallets.js";
+import { COLD, coinOf, HOT, optionsOf } from "./support/wallets.js";
 
 const hex = (bytes) => Buffer.from(bytes).toString("hex");
 const KEYS = Array.from({ length: 14 }, (_, n) => hex(HOT.account.deriveChild(n).publicKey));
@@ -153,6 +153,26 @@ test("the judge of those plans notices a changed delay", async () => {
   expect([...faultsOf({ ...vault.terms, step: 9 }, root, [])]).toContain(
     "vault-1/split has a wrong delay or key",
   );
+});
+
+test("a split of too many shards for one sweep has several, each within what TRUC allows", async () => {
+  const { vault } = await createVault(optionsOf({ funding: coinOf(undefined, 10n ** 9n) }));
+  const terms = {
+    ...vault.terms,
+    shards: 100,
+    hotKeys: Array(100).fill(KEYS[0]),
+    ephemeralKeys: KEYS.slice(12),
+  };
+  const sweeps = (await new Plan(terms).drafts(FUNDING)).filter(({ kind }) => kind === "sweep");
+  expect(Math.max(...sweeps.map(({ fee }) => Number(fee) / terms.feeRate))).toBeLessThanOrEqual(
+    10_000,
+  );
+  const first = sweeps.filter(({ name }) => name.startsWith("split-1/"));
+  expect(first.map(({ name, coins }) => [name, coins[0].shards])).toEqual([
+    ["split-1/sweep", [1, 50]],
+    ["split-1/sweep-2", [51, 100]],
+  ]);
+  expect(new Set(first.flatMap(({ spends }) => spends)).size).toBe(100);
 });
 
 test("noble accepts every signature, over bitcoinjs-lib's digest", async () => {

@@ -132,7 +132,10 @@ test("two parties exchange PSBTs, and each checks the other", async () => {
 
   const reply = await cosign(await readRequest(request, key), key);
   expect(() => key.sign(Buffer.alloc(32))).toThrow(/wiped/);
-  const [ours, theirs] = [asked, JSON.parse(reply)].map(({ psbts }) => Psbt.fromBase64(psbts[0]));
+  expect(asked.psbts.filter((psbt) => Psbt.fromBase64(psbt).data.inputs[0].partialSig)).toEqual([]);
+  const [ours, theirs] = [JSON.parse(pending), JSON.parse(reply)].map(({ psbts }) =>
+    Psbt.fromBase64(psbts[0]),
+  );
   const { partialSig } = ours.combine(theirs).data.inputs[0];
   expect(partialSig).toHaveLength(2);
 

@@ -142,6 +142,46 @@ test.each([
   await world.holds("split-1/sweep");
 });
 
+test("an opening that was mined in time stays the owner's, though the tower sees it days later", async () => {
+  const { chain, clock, tx, announce, stop, start, settle, read } = await guarding();
+  await announce(tx("vault-1/split"));
+  await stop();
+  chain.mine([tx("vault-1/split")]);
+  chain.mineEmpty(20);
+  clock.advance(2 * DAY);
+  await start();
+  await settle();
+  expect(await read()).toMatchObject({
+    status: "armed",
+    balances: { vault: "0" },
+    warnings: expect.arrayContaining([expect.stringContaining("2 shards are ripe")]),
+  });
+});
+
+test("the owner's own push of one shard is paid for, and the others stay", async () => {
+  const { chain, relay, tx, open, announce, fund, holds, quiet, names, read } = await guarding();
+  await fund(200_000n);
+  await open("vault-1/split");
+  relay.estimate = 40;
+  await announce(tx("split-1/shard-1/cold"));
+  chain.broadcast(tx("split-1/shard-1/cold"));
+  await holds("other");
+  await quiet();
+  expect(names()).toEqual(["other", "split-1/shard-1/cold"]);
+  expect(await read()).toMatchObject({
+    status: "armed",
+    warnings: [expect.stringContaining("yet to confirm")],
+  });
+});
+
+test("a vault that was never opened gets a child too", async () => {
+  const { owner, id, relay, fund, holds } = await guarding();
+  await fund(200_000n);
+  Object.assign(relay, { estimate: 40, leastRate: 30 });
+  await owner.post(`trees/${id}/push`, { confirm: true });
+  await holds("vault-1/cold", "other");
+});
+
 test("an announcement covers its own transaction only, and comes too late once the tower is set off", async () => {
   const { chain, owner, id, tx, announce, holds } = await guarding();
   await announce(tx("vault-1/release"));

@@ -18,6 +18,7 @@ import { claim } from "./support/api.ts";
 import { eventually } from "./support/clock.ts";
 import { needPackages, startNode, testWithNode as test } from "./support/node.ts";
 import { programStage } from "./support/program.ts";
+import { spend } from "./support/regtest.js";
 import { feeScript } from "./support/rescue.ts";
 import { hotSpend, initFlags, vaultFolder } from "./support/sharded.ts";
 import { payment } from "./support/signed-vault.ts";
@@ -186,7 +187,7 @@ test("a BIP 119 tree is valid in a block, and its hot key waits as in any other"
 });
 
 /** The built program makes a vault, funds it and has a tower guard it. */
-async function guardedVault(flags, changes) {
+async function guardedVault(flags, changes, beforeWatch = undefined) {
   const [node, stage] = [await readyNode(flags), await programStage()];
   const serve = () => stage.serve([...stage.base, "--source", node.source(), "--rate-limit", "0"]);
   const tower = await serve();
@@ -205,12 +206,14 @@ async function guardedVault(flags, changes) {
   const signed = PAYER.sign(vault.funding.psbt);
   await folder.ok("broadcast", "funding", "--signed", signed, "-y");
   await node.mineOnly([finaliseFunding(vault, [signed])]);
-  await folder.ok("watch", "--db-folder", stage.folder);
   const scanned = () =>
     eventually(
       async () =>
         (await owner.get("health")).networks[0].scannedHeight === (await node.rpc("getblockcount")),
     );
+  await beforeWatch?.(folder, node);
+  await scanned();
+  await folder.ok("watch", "--db-folder", stage.folder);
   return {
     ...{ node, owner, vault, scanned, ...folder },
     has: async (name) => (await node.rpc("getrawmempool")).includes(vault.tree.step(name).txid),
@@ -285,6 +288,42 @@ test("the owner takes a shard out and re-vaults the rest, and the tower lets tha
   expect([status, (await owner.get("vault-alerts")).alerts]).toEqual(["armed", []]);
   expect(JSON.parse(await ok("info", "--json")).balances).toMatchObject(balances);
   expect(await node.holds(PAYER.script)).toBeGreaterThan(3_300_000n);
+});
+
+test("a tower that is armed long after an opening finds the coins, and takes a push to cold over", async () => {
+  const { node, owner, ok, has } = await guardedVault(undefined, {}, async (folder, chain) => {
+    await folder.ok("broadcast", "release", "-y");
+    await chain.mine(1100);
+  });
+  await eventually(async () => (await owner.get("trees/1")).balances.shard !== "0");
+  expect((await owner.get("trees/1")).status).toBe("armed");
+  await ok("broadcast", "cold", "-y");
+  expect([await has("vault-2/cold"), (await owner.get("trees/1")).status]).toEqual([
+    true,
+    "pushing",
+  ]);
+  await node.mine();
+  await eventually(async () => (await owner.get("trees/1")).status === "secured");
+});
+
+test("with P2A, nobody can pin a push with a large child", async (context) => {
+  const node = await readyNode();
+  await needPackages(node, context);
+  const { vault } = await createVault(optionsOf({ funding: node.funding }));
+  const sweep = vault.tree.step("split-1/sweep");
+  await node.mineOnly([
+    finaliseFunding(vault, [PAYER.sign(vault.funding.psbt)]),
+    vault.tree.step("vault-1/split"),
+  ]);
+  await node.broadcast(sweep);
+  async function child(outputs) {
+    const { tx } = spend(await node.coin(), { outputs });
+    tx.version = 3;
+    tx.addInput(Transaction.fromBuffer(sweep.raw).getHash(), 0, 0xfffffffd);
+    return { raw: Buffer.from(tx.toBuffer()) };
+  }
+  await expect(node.broadcast(await child(30))).rejects.toThrow(/TRUC/);
+  await node.broadcast(await child(1));
 });
 
 for (const anchor of ["p2wsh", "p2a"]) {

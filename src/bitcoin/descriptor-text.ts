@@ -72,10 +72,20 @@ export function keyIn(given: string, network: NetworkName): string | undefined {
   return key && normalise(key.match(EXTENDED) && !path ? `${key}/0/*` : key, network);
 }
 
+/** The kind of address that a wallet makes from a lone key, by its path or its SLIP 132 name. */
+function descriptorFor(key: string, given: string): string {
+  const purpose = /^\[\w+\/(\d+)h/.exec(key)?.[1];
+  if (/\b[YZUV]pub/.test(given) || ["45", "48", "87"].includes(purpose ?? "")) {
+    throw new MalformedError("it is one key of a multisig. Give the whole descriptor");
+  }
+  if (purpose === "49" || /\b[yu]pub/.test(given)) return `sh(wpkh(${key}))`;
+  return `${{ 44: "pkh", 86: "tr" }[purpose ?? ""] ?? "wpkh"}(${key})`;
+}
+
 /** The receiving descriptor in what a wallet exported, in one spelling and without its checksum. */
 export function descriptorIn(given: string, network: NetworkName): string {
   const key = keyIn(given, network);
-  if (key) return /\b[yu]pub/.test(given) ? `sh(wpkh(${key}))` : `wpkh(${key})`;
+  if (key) return descriptorFor(key, given);
   const written = tidy(given).match(DESCRIPTOR) ?? [];
   const all = new Set(written.map((one) => normalise(withoutChecksum(one), network)));
   const isChange = (one: string): boolean =>

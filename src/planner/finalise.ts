@@ -7,6 +7,7 @@ import { totalOf } from "../bitcoin/fees.ts";
 import { isPsbt, LENIENT, readPsbt, unwrap } from "../bitcoin/psbt.ts";
 import { outpointName, parseWhole, type WholeTx } from "../bitcoin/transaction.ts";
 import { reading, VaultError } from "./errors.ts";
+import { foresee } from "./funding.ts";
 import { p2wsh } from "./scripts.ts";
 import { isSignedBy } from "./signatures.ts";
 import { shardLock } from "./spend.ts";
@@ -21,6 +22,9 @@ export interface Finalised extends WholeTx {
 
 /** What a signer hands back: a PSBT, finished or not, or the transaction itself. */
 type Signed = Uint8Array | string;
+
+/** A taproot output's script begins with this. */
+const OP_1 = 0x51;
 
 const WHAT = "the signed file";
 
@@ -163,9 +167,26 @@ function extract([first, ...others]: Transaction[]): Buffer {
   }
 }
 
+/** Whether a witness has a signature that lets others change the transaction, and so its txid. */
+function isLoose(witness: Buffer[], taproot: boolean): boolean {
+  const items = witness.length > 1 ? witness.slice(0, taproot ? -2 : -1) : witness;
+  const hasType = (item: Buffer): boolean =>
+    taproot ? item.length === 65 : item[0] === 0x30 && item[1] === item.length - 3;
+  return items.some((item) => hasType(item) && item.at(-1) !== SigHash.ALL);
+}
+
 /** The funding as a wallet signed it. Refused unless it has the txid that the tree was signed for. */
-export function finaliseFunding({ tree }: Vault, signed: Signed[]): WholeTx {
+export function finaliseFunding({ tree, funding: planned }: Vault, signed: Signed[]): WholeTx {
   const funding = reading(WHAT, () => parseWhole(extract(signed.map(open))));
+  const { prevouts } = foresee(readPsbt(planned.psbt));
+  const loose = funding.witnesses.findIndex((witness, n) =>
+    isLoose(witness, prevouts[n]?.script[0] === OP_1),
+  );
+  if (loose >= 0) {
+    throw new VaultError(
+      `Do not broadcast it: input ${loose} is not signed with SIGHASH_ALL, so anyone could change its txid and strand the coins. Sign it again.`,
+    );
+  }
   if (funding.txid === tree.funding.txid) return funding;
   throw new VaultError(
     `Do not broadcast it: its txid is ${funding.txid}, and the tree is signed for ${tree.funding.txid}. Whatever it pays to the vault could never be spent.`,

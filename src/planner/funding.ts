@@ -118,6 +118,7 @@ export function foresee(psbt: Transaction) {
     strippedSize: stripped.length,
     vsize: stripped.length + Math.ceil(forms.reduce((sum, form) => sum + form.witnessSize, 2) / 4),
     spends,
+    prevouts: inputs.map(prevoutOf),
     outputs,
   };
 }

@@ -14,6 +14,9 @@ export const DUST = 546n;
 /** Enough to pay for the hot spend of a shard at the tree's own rate. */
 const HOT_SPEND_VSIZE = 160;
 
+/** The inputs of a sweep may take up so many vB, since TRUC allows it 10,000 in all. */
+const SWEEP_ROOM = 9900;
+
 const LONGEST_SIGNATURE = Buffer.alloc(72);
 const WIDE_SCRIPT = 34;
 
@@ -33,6 +36,12 @@ export function anchorFor({ anchor }: Terms): Output {
     ? { sats: 240n, script: PAY_TO_ANCHOR }
     : { sats: 330n, script: PAY_TO_TRUE };
 }
+
+/**
+ * Nodes that relay P2A also keep the children of version 3 (TRUC) small. Otherwise a thief could
+ * pin a push with a huge, cheap child, which no budget can replace.
+ */
+export const versionFor = ({ anchor }: Terms): number => (anchor === "p2a" ? 3 : 2);
 
 /** How many ways on a coin has, a burn aside. Under BIP 119, each lengthens its script. */
 function choicesOf({ kind, name, shards: [first, last] }: Slot): number {
@@ -89,7 +98,21 @@ class Layout {
       const odd = n === count - 1 ? left % BigInt(count) : 0n;
       split.outputs.push(this.#shard(`split-${first}`, first + n, n, left / BigInt(count) + odd));
     }
-    this.#exit(`split-${first}/sweep`, "sweep", split.outputs, vault.shards);
+    this.#sweeps(first, split.outputs);
+  }
+
+  /** One sweep takes all of a split's shards, unless they are too many. Then several share them evenly. */
+  #sweeps(first: number, shards: Slot[]): void {
+    const each = 41 + Math.ceil(this.#witnessSize(shards.at(-1) as Slot) / 4);
+    const count = Math.ceil(shards.length / Math.floor(SWEEP_ROOM / each));
+    for (let n = 0; n < count; n++) {
+      const [from, to] = [n, n + 1].map((edge) => Math.floor((edge * shards.length) / count)) as [
+        number,
+        number,
+      ];
+      const name = `split-${first}/sweep${n > 0 ? `-${n + 1}` : ""}`;
+      this.#exit(name, "sweep", shards.slice(from, to), [first + from, first + to - 1]);
+    }
   }
 
   #release(vault: Slot): void {

@@ -76,7 +76,8 @@ class Outliner {
       return ["taken", coin.kind === "shard" ? "spent" : "spent outside the tree"];
     if (this.#tree.spendersOf(coin).some((step) => this.#taken.has(step.txid)))
       return ["taken", ""];
-    if (coin.kind !== "shard") return [holding ? "live" : "open", ""];
+    if (coin.kind !== "shard")
+      return [holding ? "live" : "open", holding?.depth === 0 ? "unconfirmed" : ""];
     if (holding?.depth === undefined) return [holding ? "live" : "open", "hot after"];
     return ["live", blocksLeft(coin.delay, holding.depth) > 0 ? "hot in" : "ripe"];
   }
@@ -136,7 +137,9 @@ class Outliner {
       return [{ ...node, title, detail: [node.detail, wait].filter(Boolean).join(", ") }];
     }
     const shards = step.coins.filter(({ kind }) => kind === "shard");
-    const sweeps = this.#tree.spendersOf(made).filter(({ kind }) => kind === "sweep");
+    const sweeps = [...new Set(shards.flatMap((coin) => this.#tree.spendersOf(coin)))].filter(
+      ({ kind }) => kind === "sweep",
+    );
     const children = [
       ...this.#runsOf(shards).map((one) => this.#coin(one[0] as Coin, one)),
       ...sweeps.flatMap((sweep) => this.#step(sweep, state)),

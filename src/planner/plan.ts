@@ -4,12 +4,10 @@ import { hashFromWire, sha256d } from "../bitcoin/bytes.ts";
 import { templateHasher } from "../bitcoin/ctv.ts";
 import type { Output } from "../bitcoin/transaction.ts";
 import { VaultError } from "./errors.ts";
-import { anchorFor, layOut, type Sketch, type Slot } from "./layout.ts";
+import { anchorFor, layOut, type Sketch, type Slot, versionFor } from "./layout.ts";
 import { lockOf, p2wsh, routeOf, UNSPENDABLE, type Unlocking } from "./scripts.ts";
 import { checkTerms, type Terms } from "./terms.ts";
 import { type Coin, makerOf, type Step } from "./tree.ts";
-
-const VERSION = 2;
 
 /** The sequence of an input that has no relative timelock. */
 export const REPLACEABLE = 0xfffffffd;
@@ -71,7 +69,7 @@ export class Plan {
   #draft(sketch: Sketch, spends: string[]): Draft {
     const { name, kind, wait, fee } = sketch;
     const encoded = RawTx.encode({
-      version: VERSION,
+      version: versionFor(this.terms),
       lockTime: 0,
       segwitFlag: false,
       witnesses: undefined,
@@ -125,7 +123,12 @@ export class Plan {
     const inputs = sketch.inputs.map(() => ({ sequence: sketch.wait || REPLACEABLE }));
     const hasher =
       this.#hashers.get(sketch) ??
-      templateHasher({ version: VERSION, lockTime: 0, inputs, outputs: this.#outputsOf(sketch) });
+      templateHasher({
+        version: versionFor(this.terms),
+        lockTime: 0,
+        inputs,
+        outputs: this.#outputsOf(sketch),
+      });
     this.#hashers.set(sketch, hasher);
     return hasher;
   }

@@ -1,5 +1,5 @@
 import type { Hash } from "../bitcoin/bytes.ts";
-import { type Coin, goesCold, makerOf, type Step, type Tree } from "./tree.ts";
+import { type Coin, goesCold, type Step, type Tree } from "./tree.ts";
 
 /** A transaction that is in a block or a mempool, and that makes or spends coins of a tree. */
 export interface Move {
@@ -85,10 +85,10 @@ export function stepsToCold(
     .map(({ step }) => step)
     .filter(goesCold);
   const sweeps = steps.filter((step) => step.kind === "sweep" && mayUse(step));
-  const swept = new Set(sweeps.map(({ spends }) => makerOf(spends[0] ?? "")));
+  const swept = new Set(sweeps.flatMap(({ spends }) => spends));
   return [
     ...sweeps,
-    ...steps.filter(({ kind, spends }) => kind === "cold" && !swept.has(makerOf(spends[0] ?? ""))),
+    ...steps.filter(({ kind, spends }) => kind === "cold" && !swept.has(spends[0] ?? "")),
   ];
 }
 

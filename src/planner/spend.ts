@@ -1,3 +1,5 @@
+import { ripemd160 } from "@noble/hashes/legacy.js";
+import { sha256 } from "@noble/hashes/sha2.js";
 import { Transaction } from "@scure/btc-signer";
 import { counted } from "../base/text.ts";
 import { scriptOf } from "../bitcoin/addresses.ts";
@@ -39,10 +41,14 @@ export interface Unsigned {
   fee: bigint;
 }
 
-const derivationsOf = (keys: DerivedKey[]) =>
-  keys.flatMap(({ pubkey, origin }) =>
-    origin ? [[pubkey, origin] as [Buffer, typeof origin]] : [],
-  );
+/** A signer looks only for keys that are listed, so one of unknown origin stands as its own master. */
+function derivationsOf(keys: DerivedKey[]): [Buffer, NonNullable<DerivedKey["origin"]>][] {
+  const printOf = (key: Buffer): number => Buffer.from(ripemd160(sha256(key))).readUInt32BE();
+  return keys.map(({ pubkey, origin }) => [
+    pubkey,
+    origin ?? { fingerprint: printOf(pubkey), path: [] },
+  ]);
+}
 
 /** The witness script of a shard. */
 export function shardLock({ tree }: Vault, coin: Coin): Buffer {

@@ -14,15 +14,19 @@ import { type Terms, termsAsJson } from "./terms.ts";
 import { outpointOf } from "./vault.ts";
 import type { Wallets } from "./wallets.ts";
 
-function psbtsOf(drafts: Draft[], key: string, signatures: Signatures): Promise<string[]> {
+function psbtsOf(
+  drafts: Draft[],
+  signer?: { key: string; signatures: Signatures },
+): Promise<string[]> {
   const psbtOf = ({ txid, unsigned, inputs }: Draft): string => {
     const psbt = Transaction.fromRaw(unsigned, LENIENT);
     for (const [n, { sats, lock }] of inputs.entries()) {
-      const witnessUtxo = { amount: sats, script: p2wsh(lock) };
-      const signature = signatures.get(txid)?.[n] as Buffer;
+      const signature = signer?.signatures.get(txid)?.[n];
+      const partialSig: [Buffer, Buffer][] | undefined = signer &&
+        signature && [[Buffer.from(signer.key, "hex"), signature]];
       psbt.updateInput(
         n,
-        { witnessUtxo, witnessScript: lock, partialSig: [[Buffer.from(key, "hex"), signature]] },
+        { witnessUtxo: { amount: sats, script: p2wsh(lock) }, witnessScript: lock, partialSig },
         true,
       );
     }
@@ -31,28 +35,45 @@ function psbtsOf(drafts: Draft[], key: string, signatures: Signatures): Promise<
   return inBatches(drafts, async (batch) => batch.map(psbtOf));
 }
 
-/** Takes one key's signatures from PSBTs, which have to be those of `drafts`, in order. */
-function signaturesIn(what: string, psbts: string[], drafts: Draft[], key = ""): Signatures {
+/** Reads PSBTs, which have to be those of `drafts`, in order. `take` gets each. */
+function readEach<T>(
+  what: string,
+  psbts: string[],
+  drafts: Draft[],
+  take: (psbt: Transaction, draft: Draft) => T,
+): T[] {
   const stray = new VaultError(`Cannot use ${what}: its PSBTs are not those of this vault.`);
   if (psbts.length !== drafts.length) throw stray;
-  const entries = drafts.map(({ txid, unsigned, inputs, name }, at): [string, Buffer[]] => {
+  return drafts.map((draft, at) => {
     const psbt = reading(what, () => readPsbt(psbts[at] as string));
-    if (!unsigned.equals(psbt.unsignedTx)) throw stray;
-    const signatures = inputs.map((_, n) => {
-      const found = psbt
-        .getInput(n)
-        .partialSig?.find(([signer]) => Buffer.from(key, "hex").equals(signer));
-      if (found) return Buffer.from(found[1]);
-      throw new VaultError(`Cannot use ${what}: it lacks a signature for ${name}.`);
-    });
-    return [txid, signatures];
+    if (!draft.unsigned.equals(psbt.unsignedTx)) throw stray;
+    return take(psbt, draft);
   });
+}
+
+function signaturesIn(what: string, psbts: string[], drafts: Draft[], key = ""): Signatures {
+  const entries = readEach(
+    what,
+    psbts,
+    drafts,
+    (psbt, { txid, inputs, name }): [string, Buffer[]] => {
+      const signatures = inputs.map((_, n) => {
+        const found = psbt
+          .getInput(n)
+          .partialSig?.find(([signer]) => Buffer.from(key, "hex").equals(signer));
+        if (found) return Buffer.from(found[1]);
+        throw new VaultError(`Cannot use ${what}: it lacks a signature for ${name}.`);
+      });
+      return [txid, signatures];
+    },
+  );
   return new Map(entries);
 }
 
 /**
  * The first machine plans and signs. `request` goes to the machine that holds the key `cosigner`,
- * and `pending` stays for `finishVault`. Neither holds a secret.
+ * and `pending` stays for `finishVault`. Only that has this machine's signatures, so the files
+ * that travel cannot be joined into a burn.
  */
 export async function beginVault(
   options: VaultOptions,
@@ -70,11 +91,14 @@ export async function beginVault(
     wallets,
     outpoint: outpointOf(plan, funding),
     burns: options.burns ?? false,
-    psbts: await psbtsOf(drafts, plan.terms.ephemeralKeys[0] as string, signers[0] as Signatures),
+  };
+  const signer = {
+    key: plan.terms.ephemeralKeys[0] as string,
+    signatures: signers[0] as Signatures,
   };
   return {
-    request: write("cosign-request", content),
-    pending: write("vault-pending", { ...content, funding }),
+    request: write("cosign-request", { ...content, psbts: await psbtsOf(drafts) }),
+    pending: write("vault-pending", { ...content, funding, psbts: await psbtsOf(drafts, signer) }),
   };
 }
 
@@ -102,7 +126,7 @@ export async function readRequest(
   }
   const drafts = await new Plan(terms, { burns }).drafts(outpoint);
   checkPayees({ terms, wallets });
-  signaturesIn(what, psbts, drafts, terms.ephemeralKeys[0]);
+  readEach(what, psbts, drafts, () => {});
   return { terms, wallets, burns, drafts };
 }
 
@@ -113,7 +137,10 @@ export async function cosign(
   progress?: Progress,
 ): Promise<string> {
   return write("cosign-reply", {
-    psbts: await psbtsOf(drafts, key.publicKey, await signAll(key, drafts, progress)),
+    psbts: await psbtsOf(drafts, {
+      key: key.publicKey,
+      signatures: await signAll(key, drafts, progress),
+    }),
   });
 }
 

@@ -1,10 +1,11 @@
 import type { Caller } from "../accounts/index.ts";
 import { batches, groupBy } from "../base/batches.ts";
-import type { Millis } from "../base/clock.ts";
+import { HOUR, type Millis } from "../base/clock.ts";
 import { addressOf } from "../bitcoin/addresses.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { smaller } from "../bitcoin/fees.ts";
 import { outpointNamed } from "../bitcoin/transaction.ts";
+import { BlockTree } from "../chain/blocks.ts";
 import { addKeys, removeKeys } from "../chain/key-index.ts";
 import { createWatches } from "../chain/watches.ts";
 import { release } from "../fee-wallet/index.ts";
@@ -18,6 +19,8 @@ import { lookBackFrom } from "./sightings.ts";
 import { Steps, storeSteps } from "./steps.ts";
 import { type Guarded, holderOf, planner } from "./trees.ts";
 import type { Summary } from "./views.ts";
+
+const BLOCKS_AN_HOUR = 6;
 
 export interface Arming {
   file: GuardFile;
@@ -86,7 +89,7 @@ export async function arm(
   const guarded = await tx.db
     .insertInto("trees")
     .values({
-      ...{ network, name, state: "armed", told: "[]" },
+      ...{ network, name, state: "armed", surveyed: 0, told: "[]" },
       workspace_id: workspaceId,
       payer_id: caller.account.id,
       coin: file.outpoint,
@@ -105,21 +108,25 @@ export async function arm(
 }
 
 /**
- * Notes that a transaction is the owner's. Only an opening has to come by `until`: anyone with the
+ * Notes that a transaction is the owner's. Only an opening has to come within `hours`: anyone with the
  * store can send that one, while a spend's txid already fixes where its coins go.
  */
 export async function expectMove(
   tx: Tx,
-  { id }: Guarded,
-  txid: Hash,
-  step: Step | undefined,
-  until: Millis,
+  { id, network }: Guarded,
+  { txid, step }: { txid: Hash; step: Step | undefined },
+  { hours, now }: { hours: number; now: Millis },
 ): Promise<void> {
-  const expected_until = step && (await planner()).isOpening(step) ? until : null;
+  const lapses = step && (await planner()).isOpening(step);
+  const tip = (await new BlockTree(tx.db, network).tip())?.height ?? 0;
+  const limits = {
+    expected_until: lapses ? now + hours * HOUR : null,
+    expected_height: lapses ? tip + hours * BLOCKS_AN_HOUR : null,
+  };
   await tx.db
     .insertInto("tree_moves")
-    .values({ tree_id: id, txid, standing: "announced", coins: "[]", pending: 0, expected_until })
-    .onConflict((conflict) => conflict.columns(["tree_id", "txid"]).doUpdateSet({ expected_until }))
+    .values({ tree_id: id, txid, standing: "announced", coins: "[]", pending: 0, ...limits })
+    .onConflict((conflict) => conflict.columns(["tree_id", "txid"]).doUpdateSet(limits))
     .execute();
 }
 

@@ -2,7 +2,6 @@ import { groupBy } from "../base/batches.ts";
 import { SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import { outpointName, parseWhole } from "../bitcoin/transaction.ts";
 import type { Match } from "../chain/key-index.ts";
 import type { Lookout, Sight } from "../chain/lookouts.ts";
@@ -10,21 +9,20 @@ import type { Verdict } from "../chain/watcher.ts";
 import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
 import type { Tx } from "../store/store.ts";
 import { absenceLoop } from "./absence.ts";
+import { type BearingParts, bearingsLoop } from "./bearings.ts";
 import { fundingLoop } from "./funding.ts";
 import { budgetFor, enterPush } from "./push-entry.ts";
 import { review } from "./review.ts";
-import { recordSighting, type SightingParts } from "./sightings.ts";
+import { recordSighting } from "./sightings.ts";
 import type { Target } from "./targets.ts";
-import { type Guarded, lockTree } from "./trees.ts";
+import { busyTrees, type Guarded, lockTree } from "./trees.ts";
 
 /** Beyond so many of a tree's pushes, one in a mempool waits its turn: it would only cost requests. */
 const TENDED = 10;
 
-export interface GuardParts extends RaceParts, SightingParts {
-  network: NetworkName;
-}
+export type GuardParts = RaceParts & BearingParts;
 
-/** A tree that has been set off. */
+/** The pushes of one tree. */
 interface Rush {
   /** What things looked like when it was last reviewed. */
   look: string;
@@ -50,7 +48,7 @@ export class TreeGuard implements Lookout {
       period: () => (this.#races().length > 0 ? SECOND / 2 : 10 * SECOND),
       step: () => this.#step(),
     });
-    this.#loops = [pushing, absenceLoop(parts), fundingLoop(parts, network)];
+    this.#loops = [pushing, absenceLoop(parts), bearingsLoop(parts), fundingLoop(parts, network)];
     store.on("rescues", signal, () => {
       this.#changes++;
       for (const loop of this.#loops) loop.wake();
@@ -91,13 +89,7 @@ export class TreeGuard implements Lookout {
   async #step(): Promise<undefined> {
     const { store, network, follower } = this.#parts;
     const look = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
-    const trees = await store.db
-      .selectFrom("trees")
-      .selectAll()
-      .where("network", "=", network)
-      .where("state", "in", ["pushing", "secured"])
-      .orderBy("id")
-      .execute();
+    const trees = await busyTrees(store.db, network);
     for (const id of this.#rushes.keys())
       if (!trees.some((tree) => tree.id === id)) this.#rushes.delete(id);
     // One tree's trouble, or one push's, must not keep the others from their turn.

@@ -1,6 +1,5 @@
 import { z } from "zod";
 import type { AccountParts } from "../accounts/index.ts";
-import { HOUR } from "../base/clock.ts";
 import { counted } from "../base/text.ts";
 import { type Hash, isHash } from "../bitcoin/bytes.ts";
 import { allow } from "../http/access.ts";
@@ -58,7 +57,7 @@ async function expectAll(
     }
     const { standing, expected_until } = known.find((move) => move.txid === txid) ?? {};
     if (standing && (standing !== "announced" || expected_until === null)) continue;
-    await expectMove(tx, guarded, txid, step, parts.clock.now() + hours * HOUR);
+    await expectMove(tx, guarded, { txid, step }, { hours, now: parts.clock.now() });
     const time = step && isOpening(step) ? ` within ${counted(hours, "hour")}` : "";
     news.push({ txid, words: (step?.name ?? `the spend ${txid}`) + time });
   }

@@ -13,7 +13,7 @@ export function enterPush(treeId: number, current: () => Target | undefined, clo
   return async (tx) => {
     const guarded = await lockTree(tx, "id", treeId);
     const target = current();
-    if (guarded?.state !== "pushing" || !target) return undefined;
+    if (!guarded || !target) return undefined;
     const { name, txid } = target.step;
     const key = { tree_id: treeId, txid };
     const push = await tx.db

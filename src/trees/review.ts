@@ -18,7 +18,7 @@ export interface Reading {
   now: Millis;
 }
 
-/** Brings a tree that has been set off into line with the chain. Returns what there is to send. */
+/** Brings a tree into line with the chain. Returns what there is to send. */
 export async function review(tx: Tx, guarded: Guarded, reading: Reading): Promise<Target[]> {
   const standing = await standingOf(tx.db, reading.secret, guarded);
   const pushes = await tx.db
@@ -27,7 +27,11 @@ export async function review(tx: Tx, guarded: Guarded, reading: Reading): Promis
     .where("tree_id", "=", guarded.id)
     .execute();
   const refused = new Set(pushes.filter((push) => push.refused).map(({ txid }) => txid));
-  const targets = await targetsOf(standing, { cause: guarded.alarm_txid, refused });
+  const targets = await targetsOf(standing, {
+    setOff: guarded.state !== "armed",
+    cause: guarded.alarm_txid,
+    refused,
+  });
 
   for (const { step, trigger_height } of targets) {
     const key = { tree_id: guarded.id, txid: step.txid };

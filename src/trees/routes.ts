@@ -1,6 +1,5 @@
 import { z } from "zod";
 import { callerOf } from "../accounts/index.ts";
-import { DAY } from "../base/clock.ts";
 import { SetupError } from "../base/errors.ts";
 import { counted } from "../base/text.ts";
 import { allow } from "../http/access.ts";
@@ -18,7 +17,7 @@ import {
 } from "../http/fields.ts";
 import { addFileRoutes, fileBody } from "../http/files.ts";
 import type { Server } from "../http/server.ts";
-import { ACT, ADMIN, payerAfter, READ, type RescueParts } from "../rescue/index.ts";
+import { ACT, ADMIN, payerAfter, READ, type RescueParts, USUAL_HOURS } from "../rescue/index.ts";
 import { chargeCaller } from "../vaults/index.ts";
 import { arm, disarm, expectMove, refuseTwin } from "./arming.ts";
 import { change, changeOf, tags } from "./changes.ts";
@@ -73,7 +72,7 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
       const now = clock.now();
       const guarded = await arm(tx, { secret, caller, now }, { file, tree, spent, name, budget });
       for (const txid of new Set(file.expected))
-        await expectMove(tx, guarded, txid, tree.step(txid), now + DAY);
+        await expectMove(tx, guarded, { txid, step: tree.step(txid) }, { hours: USUAL_HOURS, now });
       const words = `It has ${counted(shards, "shard")}, and ${counted(file.expected.length, "transaction")} announced.`;
       await changeOf(tx, parts, caller, guarded).report({ type: "tree.armed", words });
       await reviewFunding(tx, network, now);

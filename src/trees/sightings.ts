@@ -44,58 +44,60 @@ export async function recordSighting(
     .selectAll()
     .where((eb) => eb.and(key))
     .executeTakeFirst();
-  const isNews = !known || known.standing === "announced";
-  const judgement = isNews
-    ? judge({ kind: step?.kind, announcement: known, aroused: await isAroused(tx, found), now })
-    : undefined;
-  const standing = judgement
-    ? judgement === "expected"
-      ? judgement
-      : "unexpected"
-    : (known?.standing ?? "unexpected");
+  const judged = known?.standing === "announced" ? undefined : known?.standing;
+  const circumstances = { kind: step?.kind, announcement: known, height: scene.block?.height, now };
+  const judgement = judged
+    ? undefined
+    : judge({ ...circumstances, aroused: await isAroused(tx, found) });
+  const standing = judged ?? (judgement === "expected" ? judgement : "unexpected");
   const coins = step?.spends ?? [
     ...new Set([...JSON.parse(known?.coins ?? "[]"), ...sighting.coins]),
   ];
-  // A source's word for a block counts for no more than its mempool. The block itself follows.
-  const block = scene.hearsay ? undefined : scene.block;
-  const facts = {
-    standing,
-    coins: JSON.stringify(coins),
-    pending: block ? (known?.pending ?? 0) : 1,
-  } as const;
-  await tx.db
-    .insertInto("tree_moves")
-    .values({ ...key, ...facts })
-    .onConflict((conflict) => conflict.columns(["tree_id", "txid"]).doUpdateSet(facts))
-    .execute();
-  if (block) {
-    const row = { ...key, block_hash: block.hash, height: block.height };
-    await tx.db
-      .insertInto("tree_sightings")
-      .values(row)
-      .onConflict((conflict) => conflict.doNothing())
-      .execute();
-  }
-  tx.announce("rescues");
+  await storeMove(tx, key, { standing, coins: JSON.stringify(coins) }, scene);
 
   const guarded =
     standing === "unexpected"
       ? await ringFor(tx, parts, found, { ...sighting, coins }, scene)
       : found;
-  if (!isNews) return;
+  if (!judgement) return;
   if (step && scene.past) await lookBackFrom(tx, guarded, steps, step);
-  const data = { txid, step: step?.name ?? null };
-  if (judgement === "alarm" && guarded.state === "armed") {
-    const cause = step
-      ? `Nobody announced ${step.name}`
-      : `Nobody announced the spend of ${await namesOf(steps, coins)}`;
-    const words = `${cause}, so all that is left goes to your cold wallet.\n\nTransaction: ${txid}`;
-    const alarmed = await amend(tx, guarded, { state: "pushing", alarm_txid: txid });
-    await announce(tx, alarmed, { type: "tree.alarmed", words, data }, now);
-  } else if (guarded.state === "armed") {
-    const words = `${step?.name ?? "A spend"} was seen${known ? ", as announced" : ""}.\n\nTransaction: ${txid}`;
-    await announce(tx, guarded, { type: "tree.moved", words, data }, now);
+  if (guarded.state !== "armed") return;
+  const what = step?.name ?? `the spend of ${await namesOf(steps, coins)}`;
+  const [footer, data] = [`\n\nTransaction: ${txid}`, { txid, step: step?.name ?? null }];
+  if (judgement !== "alarm") {
+    const words = `Belfry has seen ${what}${known ? ", as announced" : ""}.${footer}`;
+    return announce(tx, guarded, { type: "tree.moved", words, data }, now);
   }
+  const cause = known ? `The announcement of ${what} had run out` : `Nobody announced ${what}`;
+  const words = `${cause}, so all that is left goes to your cold wallet.${footer}`;
+  const alarmed = await amend(tx, guarded, { state: "pushing", alarm_txid: txid });
+  await announce(tx, alarmed, { type: "tree.alarmed", words, data }, now);
+}
+
+async function storeMove(
+  tx: Tx,
+  key: { tree_id: number; txid: Hash },
+  facts: { standing: "expected" | "unexpected"; coins: string },
+  scene: Scene,
+): Promise<void> {
+  // A source's word for a block counts for no more than its mempool. The block itself follows.
+  const block = scene.hearsay ? undefined : scene.block;
+  await tx.db
+    .insertInto("tree_moves")
+    .values({ ...key, ...facts, pending: block ? 0 : 1 })
+    .onConflict((conflict) =>
+      conflict
+        .columns(["tree_id", "txid"])
+        .doUpdateSet({ ...facts, ...(!block && { pending: 1 }) }),
+    )
+    .execute();
+  tx.announce("rescues");
+  if (!block) return;
+  await tx.db
+    .insertInto("tree_sightings")
+    .values({ ...key, block_hash: block.hash, height: block.height })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
 }
 
 async function isAroused({ db }: Tx, { state, alert_id }: Guarded): Promise<boolean> {

@@ -48,7 +48,8 @@ export async function standingOf(db: Db, secret: Secret, guarded: Guarded): Prom
   // Sources' mempools may disagree. While one holds a push it is kept up, and a block settles the rest.
   const rank = ({ txid, depth }: Move): number => {
     const step = tree.step(txid ?? "");
-    return depth ? 0 : step && goesCold(step) ? 1 : 2;
+    // Of blocks that disagree, the later was scanned, and the earlier is only a source's word.
+    return depth || tip + (step && goesCold(step) ? 2 : 3);
   };
   return {
     tree,

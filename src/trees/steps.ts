@@ -1,4 +1,5 @@
 // A tree of 100 shards has over 5,000 steps, so only those near its coins are ever read.
+import { setImmediate } from "node:timers/promises";
 import { batches, inBatches } from "../base/batches.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Step, Tree } from "../planner/index.ts";
@@ -81,6 +82,19 @@ export class Steps {
       funding,
       steps.filter((step) => step !== funding),
     );
+  }
+
+  /** The funding, and every split and release. */
+  async openings(): Promise<Tree> {
+    const { Tree, isOpening } = await planner();
+    const steps = await this.childrenOf([NOBODY]);
+    // The list grows as it is walked, by what follows from each vault.
+    for (const { txid, coins } of steps) {
+      if (coins.some(({ kind }) => kind === "vault"))
+        steps.push(...(await this.childrenOf([txid])).filter(isOpening));
+      await setImmediate();
+    }
+    return new Tree(this.#guarded.network, steps[0] as Step, steps.slice(1));
   }
 
   async #read(by: "txid" | "parent", txids: Hash[]): Promise<Step[]> {

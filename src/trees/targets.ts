@@ -14,8 +14,10 @@ export interface Target {
   inMempool: boolean;
 }
 
-export interface Hindrances {
-  /** The transaction that set the tower off. */
+export interface Orders {
+  /** Unless the tower has been set off, it only keeps up the pushes that are out. */
+  setOff: boolean;
+  /** The transaction that set it off. */
   cause: Hash | null;
   /** Pushes that no source has taken for a long time. */
   refused: Set<Hash>;
@@ -24,7 +26,7 @@ export interface Hindrances {
 /** What there is to send, the most urgent first. */
 export async function targetsOf(
   { tree, position, tip }: Standing,
-  { cause, refused }: Hindrances,
+  { setOff, cause, refused }: Orders,
 ): Promise<Target[]> {
   const { goesCold, parentOf, stepsToCold } = await planner();
   const sent = position.path
@@ -42,19 +44,22 @@ export async function targetsOf(
     ...stepsToCold(tree, position),
     ...stepsToCold(tree, position, ({ txid }) => !refused.has(txid)),
   ];
-  const targets = [...new Set([...sent, ...contested, ...fresh])].map((step): Target => {
-    const first = tree.coin(step.spends[0] as string) as Coin;
-    const trigger = parentOf(step);
-    const depth = position.path.find((taken) => taken.step.txid === trigger)?.depth;
-    return {
-      step,
-      trigger,
-      trigger_height: depth ? tip - depth + 1 : null,
-      // A vault has no deadline of its own: opening it only makes shards, which are then pushed.
-      lock_blocks: first.kind === "shard" ? first.delay : LONGEST_DELAY,
-      inMempool: sent.includes(step),
-    };
-  });
+  const targets = [...new Set(setOff ? [...sent, ...contested, ...fresh] : sent)].map(
+    (step): Target => {
+      const first = tree.coin(step.spends[0] as string) as Coin;
+      const trigger = parentOf(step);
+      // The funding, and any step that only its children prove, are taken to have just confirmed.
+      const depth = position.path.find((taken) => taken.step.txid === trigger)?.depth ?? 1;
+      return {
+        step,
+        trigger,
+        trigger_height: depth ? tip - depth + 1 : null,
+        // A vault has no deadline of its own: opening it only makes shards, which are then pushed.
+        lock_blocks: first.kind === "shard" ? first.delay : LONGEST_DELAY,
+        inMempool: sent.includes(step),
+      };
+    },
+  );
   return targets.sort((a, b) => deadlineOf(a, tip) - deadlineOf(b, tip));
 }
 

@@ -1,4 +1,5 @@
 import type { Selectable, Updateable } from "kysely";
+import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Schema } from "../store/schema.ts";
 import { type Db, type Tx, takeTurn } from "../store/store.ts";
 
@@ -25,6 +26,22 @@ export async function amend(
 ): Promise<Guarded> {
   await tx.db.updateTable("trees").set(changes).where("id", "=", guarded.id).execute();
   return { ...guarded, ...changes };
+}
+
+/** The trees that may have something to send. */
+export function busyTrees(db: Db, network: NetworkName): Promise<Guarded[]> {
+  const moving = db.selectFrom("tree_moves").select("tree_id").where("pending", "=", 1);
+  const pushed = db.selectFrom("tree_pushes").select("tree_id");
+  return db
+    .selectFrom("trees")
+    .selectAll()
+    .where("network", "=", network)
+    .where("state", "!=", "closed")
+    .where((eb) =>
+      eb.or([eb("state", "!=", "armed"), eb("id", "in", moving), eb("id", "in", pushed)]),
+    )
+    .orderBy("id")
+    .execute();
 }
 
 /** The name under which a push claims fee coins. */

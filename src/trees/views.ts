@@ -2,6 +2,7 @@ import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { type AccountParts, type Caller, callerOf, seen } from "../accounts/index.ts";
 import type { Clock } from "../base/clock.ts";
+import { counted } from "../base/text.ts";
 import { networkName, time } from "../http/fields.ts";
 import type { OutlineNode, Tree } from "../planner/index.ts";
 import type { Secret } from "../store/secret.ts";
@@ -10,6 +11,8 @@ import { MOST_COUNTED, openAlertsOf } from "../vaults/index.ts";
 import { type Standing, standingOf } from "./standing.ts";
 import { Steps } from "./steps.ts";
 import { type Guarded, planner } from "./trees.ts";
+
+const MOST_DANGERS = 3;
 
 const summaryView = z.object({
   amount: z.string(),
@@ -43,7 +46,9 @@ export const treeView = summaryView.extend({
   budget: z.string().describe("The most that the fee wallet pays for each shard, in sats"),
   balances: z
     .object({ vault: z.string(), shard: z.string(), cold: z.string(), spent: z.string() })
-    .describe("By the moves that the tower has seen. It takes the funding for granted"),
+    .describe(
+      "By the moves that the tower has seen, confirmed or not. It takes the funding for granted",
+    ),
   announced: z.array(
     z.object({ txid: z.string(), step: z.string().nullable(), until: time.nullable() }),
   ),
@@ -93,17 +98,28 @@ async function troublesOf(
   { id, state, shortfall }: Guarded,
   { tree, position }: Standing,
 ): Promise<string[]> {
-  if (state !== "pushing") return state === "armed" && shortfall ? [shortfall] : [];
-  const { nextSteps } = await planner();
-  const open = [...nextSteps(tree, position), ...position.path.filter(({ depth }) => depth === 0)];
+  const { nextSteps, unspentIn } = await planner();
+  const sent = position.path.filter(({ depth }) => depth === 0);
+  const open = state === "armed" ? sent : [...nextSteps(tree, position), ...sent];
   const pushes = await db
     .selectFrom("tree_pushes")
     .select(["txid", "danger"])
     .where("tree_id", "=", id)
     .execute();
-  return open
-    .flatMap(({ step }) => pushes.find(({ txid }) => txid === step.txid)?.danger ?? [])
-    .slice(0, 3);
+  const dangers = open.flatMap(
+    ({ step }) => pushes.find(({ txid }) => txid === step.txid)?.danger ?? [],
+  );
+  const ripe = unspentIn(position).filter(
+    ({ coin, depth = 0 }) => coin.kind === "shard" && depth >= coin.delay,
+  );
+  return [
+    state === "armed" && shortfall,
+    ripe.length > 1 &&
+      `${ripe.length} shards are ripe, and a thief with the hot key could take them all at once.`,
+    sent.length > 0 &&
+      `${counted(sent.length, "transaction")} of its path ${sent.length > 1 ? "have" : "has"} yet to confirm.`,
+    ...dangers.slice(0, MOST_DANGERS),
+  ].filter((warning) => typeof warning === "string");
 }
 
 export async function viewTree(

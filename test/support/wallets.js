@@ -44,13 +44,14 @@ export function wallet(seed, versions = { private: 0x04358394, public: 0x043587c
     pubkey: hex(first.publicKey),
     script: Buffer.from(output),
     /** Returns the PSBT with this wallet's signatures, and not finalised. */
-    sign(base64) {
+    sign(base64, sighashTypes = undefined) {
       const psbt = Psbt.fromBase64(base64.trim(), { network });
       for (const [n, { bip32Derivation, tapBip32Derivation }] of psbt.data.inputs.entries()) {
         if (tapBip32Derivation)
           psbt.signInput(n, signerOf(master.derive(tapBip32Derivation[0].path), true));
-        else if (bip32Derivation) psbt.signInputHD(n, signerOf(master));
-        else psbt.signInput(n, signerOf(first));
+        else if (bip32Derivation?.some(({ path }) => path !== "m"))
+          psbt.signInputHD(n, signerOf(master));
+        else psbt.signInput(n, signerOf(first), sighashTypes);
       }
       return psbt.toBase64();
     },

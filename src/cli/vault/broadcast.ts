@@ -17,7 +17,7 @@ import { type Chain, NO_TRACE, type View, withChain } from "./chain.ts";
 import { fileOrValue, folder, openVault } from "./inputs.ts";
 import { amendJournal } from "./journal.ts";
 import { endingIn, tidyName, unknown } from "./names.ts";
-import { confirm, progressBar } from "./terminal.ts";
+import { confirm, progressBar, warn } from "./terminal.ts";
 import { tryTellingTower } from "./tower.ts";
 import { blocks, coldAddressOf, effectOf, sats } from "./wording.ts";
 
@@ -26,6 +26,8 @@ interface Flags {
   offline?: true;
   yes?: true;
 }
+
+const meansAll = (name: string): boolean => name === "cold" || name === "sweep";
 
 /** The step that a whole name or a txid stands for. */
 async function exactly(vault: Vault, name: string, { signed }: Flags): Promise<Step | undefined> {
@@ -61,7 +63,7 @@ function resolve(
   if (named && (taken || named.kind === "funding" || named.kind === "burn" || goesCold(named)))
     return [named];
   if (!position) throw new SetupError(`${source} ${NO_TRACE}.`);
-  if (name === "cold" || name === "sweep") {
+  if (meansAll(name)) {
     const pushes = stepsToCold(tree, position);
     if (pushes.length > 0) return pushes;
     throw new SetupError("Nothing is left to send to cold.");
@@ -84,20 +86,30 @@ async function describe({ terms }: Vault, steps: Step[]): Promise<string> {
     ? `${counted(steps.length, "transaction")} send ${sats(totalOf(steps.flatMap(({ coins }) => coins)))} to cold`
     : `${first.name} ${effectOf(first)}`;
   const where = goesCold(first) ? `\nThe cold address is ${await coldAddressOf(terms)}.` : "";
-  return `On ${terms.network}, ${what}, for a fee of ${fees}. It cannot be called back.${where}`;
+  const risk =
+    first.kind === "split"
+      ? "\nA thief with the hot key gets every shard that is ripe, so move each one on in time."
+      : "";
+  return `On ${terms.network}, ${what}, for a fee of ${fees}. It cannot be called back.${where}${risk}`;
 }
 
-async function send(command: Command, chain: Chain, vault: Vault, steps: Step[]): Promise<void> {
+async function send(
+  command: Command,
+  chain: Chain,
+  vault: Vault,
+  steps: Step[],
+  handOver: boolean,
+): Promise<void> {
   const [{ kind }] = steps as [Step];
+  const [txids, toCold] = [steps.map(({ txid }) => txid), steps.every(goesCold)];
   console.log(await describe(vault, steps));
   await confirm(command.opts<Flags>().yes, kind === "burn" ? "burn" : undefined);
   if (kind !== "funding" && kind !== "burn") {
-    await tryTellingTower(
-      command,
-      vault.tree,
-      steps.map(({ txid }) => txid),
-      { insist: !steps.every(goesCold) },
-    );
+    const told = await tryTellingTower(command, vault.tree, { txids, handOver, insist: !toCold });
+    if (toCold && !told)
+      warn(
+        `Nothing will raise its fee of ${vault.terms.feeRate} sat/vB. See that it confirms before a shard is ripe.`,
+      );
   }
   const [sent, refusals]: [string[], string[]] = [[], []];
   for (const { name, txid, raw } of steps) {
@@ -125,6 +137,7 @@ export async function broadcast(command: Command, given: string): Promise<void> 
     return console.log(named.raw?.toString("hex"));
   }
   await withChain(command, vault.terms.network, async (chain) => {
-    await send(command, chain, vault, resolve(vault, name, named, await chain.look(vault.tree)));
+    const steps = resolve(vault, name, named, await chain.look(vault.tree));
+    await send(command, chain, vault, steps, meansAll(name));
   });
 }

@@ -60,7 +60,12 @@ export class Chain {
   /** Through every source. Returns why not, if none takes it. */
   async send(transaction: Signed): Promise<string | undefined> {
     const reception = await this.#carrier.broadcast(transaction);
-    return reception === "accepted" ? undefined : reception.reason;
+    if (reception === "accepted") return undefined;
+    const waits = /TRUC|v3-/.test(reception.reason);
+    return (
+      reception.reason +
+      (waits ? ". Send it again once the transaction before it has confirmed" : "")
+    );
   }
 }
 

@@ -8,7 +8,7 @@ import { warn } from "./terminal.ts";
 const journalSchema = z.object({
   /** The tower that guards the vault: by its URL, or by its data on this machine. Never its key. */
   tower: z.object({ url: z.string().optional(), folder: z.string().optional() }).optional(),
-  /** What was sent from this folder, for a tower that is armed later. */
+  /** What was sent or drafted in this folder, for a tower that is armed later. */
   sent: z.array(z.string()),
 });
 

@@ -77,10 +77,11 @@ async function draft(command: Command, vault: Vault, names: string[]): Promise<v
 Sign it with the ${signer} wallet, and then run: belfry vault spend --signed <file> --broadcast`);
   output(flags.output, unsigned.psbt);
   // A wallet may well broadcast what it has signed, so the tower is told now.
+  if (hasShard(coins)) amendJournal({ sent: [unsigned.txid] });
   if (hasShard(coins))
     await (offline
       ? warn(OFFLINE_WARNING)
-      : tryTellingTower(command, tree, [unsigned.txid], { insist: false }));
+      : tryTellingTower(command, tree, { txids: [unsigned.txid], insist: false }));
 }
 
 async function finalise(command: Command, vault: Vault, signed: string[]): Promise<void> {
@@ -101,7 +102,7 @@ async function finalise(command: Command, vault: Vault, signed: string[]): Promi
   if (hasShard(coins))
     await (flags.offline
       ? warn(OFFLINE_WARNING)
-      : tryTellingTower(command, vault.tree, [txid], { insist: !!flags.broadcast }));
+      : tryTellingTower(command, vault.tree, { txids: [txid], insist: !!flags.broadcast }));
   const refusal =
     flags.broadcast && (await withChain(command, network, (chain) => chain.send({ txid, raw })));
   if (refusal) throw new SetupError(`It was not taken. ${refusal}.`);

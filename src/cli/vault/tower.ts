@@ -15,12 +15,18 @@ export async function findGuarded(
   return (await tower.call<{ trees: TreeView[] }>("GET", `trees?coin=${root.outpoint}`)).trees[0];
 }
 
+export interface Notice {
+  txids: Hash[];
+  hours?: number | undefined;
+  /** Also hands the tower the job of getting everything to cold. */
+  handOver?: boolean;
+}
+
 /** Tells the vault's tower that these are the owner's. Returns false if it has no tower. */
 export async function tellTower(
   command: Command,
   tree: Tree,
-  txids: Hash[],
-  hours?: number,
+  { txids, hours, handOver }: Notice,
 ): Promise<boolean> {
   const journal = readJournal();
   const named = new Settings(command, process.env).value("tower", String);
@@ -34,7 +40,10 @@ export async function tellTower(
   if (!guarded)
     throw new SetupError("The tower does not guard this vault, or not in this key's workspace.");
   await tower.call("POST", `trees/${guarded.id}/announce`, { txids, hours });
-  console.error("The tower expects it.");
+  if (handOver) await tower.call("POST", `trees/${guarded.id}/push`, { confirm: true });
+  console.error(
+    handOver ? "The tower takes over, and pays more if need be." : "The tower expects it.",
+  );
   return true;
 }
 
@@ -42,15 +51,17 @@ export async function tellTower(
 export async function tryTellingTower(
   command: Command,
   tree: Tree,
-  txids: Hash[],
-  { insist }: { insist: boolean },
-): Promise<void> {
+  { insist, ...notice }: Notice & { insist: boolean },
+): Promise<boolean> {
   try {
-    await tellTower(command, tree, txids);
+    return await tellTower(command, tree, notice);
   } catch (error) {
     if (!(error instanceof SetupError)) throw error;
     const failure = `The tower was not told. ${error.message}`;
-    if (!insist || command.opts().unannounced) return warn(failure);
+    if (!insist || command.opts().unannounced) {
+      warn(failure);
+      return false;
+    }
     throw new SetupError(
       `${failure} Nothing was sent, since it would push the vault to cold. --unannounced goes on regardless.`,
     );

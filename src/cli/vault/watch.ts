@@ -33,7 +33,8 @@ export async function watch(command: Command): Promise<void> {
   const budget =
     flags.budget === undefined ? undefined : String(amountIn("--budget", flags.budget));
   const [vault, journal] = [await openVault(), readJournal()];
-  const expected = [...(journal?.sent ?? []), ...mine.map((one) => txidOf(vault.tree, one))];
+  const own = mine.map((one) => txidOf(vault.tree, one));
+  const expected = [...(journal?.sent ?? []), ...own];
   const tower = new TowerClient(command, process.env, {
     otherwise: journal?.tower,
     patience: PATIENCE,
@@ -52,6 +53,8 @@ export async function watch(command: Command): Promise<void> {
       Buffer.from(writeGuardFile(vault, expected)),
     ));
   if (known && budget) guarded = await tower.call("PATCH", `trees/${known.id}`, { budget });
+  if (known && own.length > 0)
+    guarded = await tower.call("POST", `trees/${known.id}/announce`, { txids: own });
   const former = journal?.tower;
   amendJournal({ tower: tower.place });
 
@@ -79,7 +82,7 @@ export async function announce(command: Command, names: string[]): Promise<void>
   const hours = numberIn("--hours", command.opts().hours);
   const { tree } = await openVault();
   const txids = names.map((name) => txidOf(tree, name));
-  if (!(await tellTower(command, tree, txids, hours))) {
+  if (!(await tellTower(command, tree, { txids, hours }))) {
     throw new SetupError(
       "No tower is known to guard this vault. Give --tower, or run `belfry vault watch`.",
     );

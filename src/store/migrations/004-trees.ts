@@ -19,6 +19,7 @@ export const trees: Migration = ({ id, bytes, clustered }) => [
     budget bigint not null,
     summary_sealed ${bytes} not null,
     state text not null,
+    surveyed smallint not null,
     alarm_txid text,
     alarm_by text,
     alert_id bigint,
@@ -46,6 +47,7 @@ export const trees: Migration = ({ id, bytes, clustered }) => [
     coins text not null,
     pending smallint not null,
     expected_until bigint,
+    expected_height bigint,
     primary key (tree_id, txid)
   )`,
 

@@ -24,6 +24,8 @@ export interface TreeTables {
     summary_sealed: Uint8Array;
     /** `closed` is `secured` for so long that no reorg is expected. */
     state: "armed" | "pushing" | "secured" | "closed";
+    /** Whether a node has been asked for its unspent coins. */
+    surveyed: Flag;
     /** What set it off: a transaction, or a person. */
     alarm_txid: Hash | null;
     alarm_by: string | null;
@@ -50,7 +52,9 @@ export interface TreeTables {
     coins: string;
     /** Set from when it is seen outside a block until it is known to be in no mempool. */
     pending: Flag;
+    /** An announced opening has to be seen by this time, or be in a block up to this height. */
     expected_until: Millis | null;
+    expected_height: number | null;
   };
 
   /** Each block that a move was seen in. */
