@@ -10,15 +10,27 @@ import { estimator } from "./estimate.ts";
 import { fundingLoop } from "./funding.ts";
 import { inquiryLoop } from "./inquiry.ts";
 import { enterJob } from "./job-entry.ts";
-import { type Job, lockJob, openJobs } from "./jobs.ts";
+import { ENDED, type Job, lockJob, openJobs } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
 import { Race, type RaceParts } from "./race.ts";
 import { review } from "./review.ts";
 import { recordSpends, spendsOf } from "./spends.ts";
+import { depthAt } from "./timing.ts";
 
 export interface RescuerParts extends RaceParts {
   network: NetworkName;
   secret: Secret;
+}
+
+/** Jobs that ended so many blocks ago are reviewed a few at a time, or races would wait for hundreds. */
+const RESTING_DEPTH = 6;
+const RESTING_PER_STEP = 5;
+
+/** Those that have had fee coins go first, to take them back after a reorg. Then the nearest deadline. */
+function byUrgency(a: Job, b: Job): number {
+  const deadline = (job: Job): number =>
+    (job.trigger_height ?? Number.MAX_SAFE_INTEGER / 2) + job.lock_blocks;
+  return Number(b.committed > 0) - Number(a.committed > 0) || deadline(a) - deadline(b);
 }
 
 /** Works through one network's jobs, on the instance that follows it. */
@@ -27,8 +39,9 @@ export class Rescuer implements Lookout {
   readonly #loop: Loop;
   readonly #chores: Loop[];
   readonly #races = new Map<number, Race>();
-  /** What each job looked like when it was last reviewed. */
-  #reviewed = new Map<number, string>();
+  /** What each job looked like when it was last reviewed, and whose turn that was. */
+  readonly #reviewed = new Map<number, { look: string; turn: number }>();
+  #turns = 0;
   /** Goes up with whatever may change a job without changing its row. */
   #changes = 0;
   readonly #estimate: () => Promise<number | undefined>;
@@ -66,35 +79,41 @@ export class Rescuer implements Lookout {
     tx.announce("rescues");
   }
 
-  async #step(): Promise<undefined> {
+  async #step(): Promise<"again" | undefined> {
     const { store, network } = this.#parts;
     const changes = this.#changes;
     const jobs = await openJobs(store.db, network);
-    const reviewed = new Map<number, string>();
+    const heights = this.#heights();
+    const lookOf = (job: Job): string => `${heights.join()} ${changes} ${JSON.stringify(job)}`;
+    const open = new Set(jobs.map(({ id }) => id));
+    for (const id of this.#reviewed.keys()) if (!open.has(id)) this.#reviewed.delete(id);
+    const stale = jobs.filter((job) => this.#reviewed.get(job.id)?.look !== lookOf(job));
+    const turnOf = ({ id }: Job): number => this.#reviewed.get(id)?.turn ?? 0;
+    const resting = stale
+      .filter(
+        (job) => ENDED.includes(job.state) && depthAt(heights[0], job.spend_height) > RESTING_DEPTH,
+      )
+      .sort((a, b) => turnOf(a) - turnOf(b));
+    const waiting = new Set(resting.slice(RESTING_PER_STEP));
+    const due = new Set(stale.filter((job) => !waiting.has(job)));
+
     const racing: Job[] = [];
     // One job's trouble must not keep the others from their turn.
     const failures: unknown[] = [];
     for (const found of jobs) {
-      const look = `${this.#heights().join()} ${changes} ${JSON.stringify(found)}`;
       try {
-        const job = this.#reviewed.get(found.id) === look ? found : await this.#review(found);
-        reviewed.set(found.id, look);
+        const job = due.has(found) ? await this.#review(found, lookOf(found)) : found;
         if (job?.state === "racing" && job.closed_at === null) racing.push(job);
       } catch (error) {
         failures.push(error);
       }
     }
-    this.#reviewed = reviewed;
     for (const id of this.#races.keys())
       if (!racing.some((job) => job.id === id)) this.#races.delete(id);
-    // Those that have had fee coins go first, to take them back after a reorg. Then the most urgent.
-    const deadline = (job: Job): number =>
-      (job.trigger_height ?? Number.MAX_SAFE_INTEGER / 2) + job.lock_blocks;
-    racing.sort(
-      (a, b) => Number(b.committed > 0) - Number(a.committed > 0) || deadline(a) - deadline(b),
-    );
-    for (const job of racing) await this.#race(job).catch((error) => failures.push(error));
+    for (const job of racing.sort(byUrgency))
+      await this.#race(job).catch((error) => failures.push(error));
     if (failures.length > 0) throw failures[0];
+    return waiting.size > 0 ? "again" : undefined;
   }
 
   #heights(): [number, number] {
@@ -102,16 +121,20 @@ export class Rescuer implements Lookout {
     return [height, knownHeight];
   }
 
-  async #review(found: Job): Promise<Job | undefined> {
+  async #review(found: Job, look: string): Promise<Job | undefined> {
     const { store, clock, follower } = this.#parts;
     const inMempool = (txids: Hash[]): boolean => follower().inMempoolAt(txids) !== undefined;
-    return store.write(async (tx) => {
+    const record = { look: "", turn: ++this.#turns };
+    this.#reviewed.set(found.id, record);
+    const reviewed = await store.write(async (tx) => {
       const [height, knownHeight] = this.#heights();
       const job = await lockJob(tx, found.id);
       if (!job) return undefined;
       const spends = await spendsOf(tx.db, job);
       return review(tx, job, { spends, height, knownHeight, inMempool, now: clock.now() });
     });
+    record.look = look;
+    return reviewed;
   }
 
   async #race(job: Job): Promise<void> {
