@@ -112,6 +112,7 @@ export interface Tower {
   /** Makes the tower's owner. Undefined if it had one when it started. */
   setupLink: string | undefined;
   networks: NetworkName[];
+  evmChains: string[];
   store: Database;
   health(): Promise<Health>;
   stop(): Promise<void>;
@@ -135,7 +136,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const runtime: Runtime = { clock, log, signal: stopping.signal };
   const routes = new Routes(config);
   const sources = new SourceMaker(config.sources, routes);
-  const { networks } = sources;
+  const { networks, evmChains } = sources;
   const secret = await loadSecret(store, folder, config.secretKey);
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
@@ -149,6 +150,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     store,
     secret,
     networks,
+    chains: [...networks, ...evmChains],
     reports,
     audit,
     channels,
@@ -234,6 +236,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     url,
     setupLink: owned ? undefined : `${url}/#setup=${setupToken(secret)}`,
     networks,
+    evmChains,
     store,
     health: () => assess(parts),
     async stop() {

@@ -129,6 +129,8 @@ test("the owner sees every workspace and every phone, but changes only their own
   await world.phone.watch(world.chain.newVault());
   expect((await owner.get("vaults")).vaults.map(({ name }) => name)).toEqual([
     "Savings #1",
+    // The vault, and those that the rescue and the tree watch.
+    "private",
     "private",
     "private",
   ]);

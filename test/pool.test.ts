@@ -310,9 +310,9 @@ testWithData("a real block is accepted as bitcoin's, but not as its tip for ever
   );
   expect(await logged(/Watching bitcoin/)).toContain("block 1");
   clock.advance(3 * 3_600_000);
-  await logged(/Cannot see the bitcoin chain .*without a new block for hours/);
+  await logged(/Cannot see the bitcoin chain .*without a new block for far too long/);
   await stop();
   logs.length = 0;
   await start();
-  await logged(/Cannot see the bitcoin chain .*without a new block for hours/);
+  await logged(/Cannot see the bitcoin chain .*without a new block for far too long/);
 });

@@ -1,3 +1,4 @@
+import { type Millis, SECOND } from "../base/clock.ts";
 import { type Hash, hashFromWire, MalformedError, Reader, sha256d, sha256dInto } from "./bytes.ts";
 import { readTransaction, type ScannedTx } from "./transaction.ts";
 
@@ -29,6 +30,11 @@ export function parseHeader(bytes: Buffer): Header {
     previous: hashFromWire(header.subarray(4, 36)),
     bits: header.readUInt32LE(72),
   };
+}
+
+/** The timestamp of the header at the start of `bytes`. */
+export function minedAt(bytes: Buffer): Millis {
+  return bytes.readUInt32LE(68) * SECOND;
 }
 
 /**

@@ -115,7 +115,21 @@ export function parseWhole(raw: Buffer): WholeTx {
   return { txid, raw, version: raw.readUInt32LE(0), vsize, spends, ...kept };
 }
 
-/** Likewise, for those who keep many. */
+/** Likewise, in the form that a block gives its transactions. */
+export function scanTransaction(raw: Buffer): ScannedTx & { stripped: Buffer } {
+  const reader = new Reader(raw);
+  const body = readTransaction(reader);
+  reader.end();
+  return { txid: hashFromWire(sha256d(body.stripped)), ...body };
+}
+
+export function outputsOf(stripped: Buffer): Output[] {
+  const kept = { outputs: [], witnesses: [] };
+  readTransaction(new Reader(stripped), kept);
+  return kept.outputs;
+}
+
+/** Like `parseWhole`, for those who keep many. */
 export function parseTransaction(bytes: Buffer): Transaction {
   const { txid, spends, outputs } = parseWhole(bytes);
   return { txid, spends, outputScripts: outputs.map(({ script }) => script) };

@@ -11,7 +11,7 @@ function targetOf(bits: number): bigint {
 }
 
 /** The hashes that a block took to find. Where work is free, every block counts as one. */
-export function workOf(network: Network, bits: number): bigint {
+export function workOf(network: Pick<Network, "consensus">, bits: number): bigint {
   return network.consensus ? 2n ** 256n / (targetOf(bits) + 1n) : 1n;
 }
 
@@ -26,7 +26,7 @@ export function checkProofOfWork(network: Network, header: Header): void {
 
 /** Throws if a block is easier than its parent permits, which would make forging cheap. */
 export function checkDifficulty(
-  network: Network,
+  network: Pick<Network, "consensus">,
   bits: number,
   parent: { bits: number; height: number },
 ): void {

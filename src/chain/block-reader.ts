@@ -145,7 +145,7 @@ export class BlockReader {
     hash: Hash,
     height: number,
     urgency: Urgency,
-  ): Promise<Pick<Arrival, "header" | "transactions">> {
+  ): Promise<Omit<Arrival, "height" | "first">> {
     const { pool, signal } = this.#following;
     if (this.#trouble.hash !== hash) this.#trouble = { hash, tries: 0 };
     try {
@@ -172,7 +172,8 @@ export class BlockReader {
       do {
         const block = await pool.block(hash, "block", this.#feed);
         if (!block) break;
-        await report(this.#following, block.transactions, { block: { hash, height } });
+        const scene = { block: { hash, height }, minedAt: block.minedAt };
+        await report(this.#following, block.transactions, scene);
         hash = block.header.previous;
       } while (--height >= lowest);
     } catch (error) {

@@ -3,7 +3,6 @@ import { batches } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
 import type { Header } from "../bitcoin/block.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import { type Db, readSetting, type Tx, writeSetting } from "../store/store.ts";
@@ -45,9 +44,9 @@ function fromRow(row: Selectable<Schema["blocks"]>): StoredBlock {
 /** One network's stored blocks: a tree, of which one branch is active. */
 export class BlockTree {
   readonly #db: Db;
-  readonly #network: NetworkName;
+  readonly #network: string;
 
-  constructor(db: Db, network: NetworkName) {
+  constructor(db: Db, network: string) {
     this.#db = db;
     this.#network = network;
   }
@@ -170,15 +169,15 @@ export class BlockTree {
   }
 }
 
-export function resumeAt(tx: Tx, network: NetworkName, height: number): Promise<void> {
+export function resumeAt(tx: Tx, network: string, height: number): Promise<void> {
   return writeSetting(tx, `resume:${network}`, String(height));
 }
 
-/** About ten weeks. A deeper reorg is read as one that reaches below the first block. */
+/** Ten weeks of Bitcoin, or five hours of Base. A deeper reorg is read as one that reaches below the first block. */
 const KEPT_BLOCKS = 10_000;
 
 /** Forgets old blocks, but none from a gap upwards: those are still to be scanned. */
-export function blockPruner(network: NetworkName): Pruner {
+export function blockPruner(network: string): Pruner {
   return async ({ db }) => {
     const tree = new BlockTree(db, network);
     const oldestGap = (await tree.gaps()).at(-1)?.from ?? Number.MAX_SAFE_INTEGER;

@@ -1,27 +1,25 @@
-import { HOUR, type Millis, SECOND } from "../base/clock.ts";
+import { HOUR, type Millis } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import type { Checkup, Finding } from "../base/finding.ts";
-import type { Network } from "../bitcoin/networks.ts";
-import { checkNetwork, WrongNetworkError } from "./feed.ts";
-import { Pool } from "./pool.ts";
-import type { Source, Tip } from "./source.ts";
+import { type Chain, type Protocol, WrongNetworkError } from "./protocol.ts";
+import type { BlockSource, Source, Tip } from "./source.ts";
 
 /** Miners' timestamps can be an hour or two off. */
 const STALE_HOURS = 4;
 
 interface Examined extends Checkup {
-  source: Source;
+  source: BlockSource;
   tip?: Tip;
 }
 
 /** Tries each source as the follower would use it, and then compares them. */
-export async function checkSources(
-  network: Network,
-  sources: Source[],
+export async function checkSources<S extends BlockSource>(
+  network: Chain,
+  protocol: Protocol<S, unknown>,
+  sources: S[],
   now: Millis,
 ): Promise<Checkup[]> {
-  const pool = new Pool(network, sources);
-  const all = await Promise.all(sources.map((source) => examine(network, pool, source, now)));
+  const all = await Promise.all(sources.map((source) => examine(network, protocol, source, now)));
   const [leader] = all.toSorted((a, b) => (b.tip?.height ?? -1) - (a.tip?.height ?? -1));
   for (const one of all) {
     if (leader && one !== leader) one.findings.push(...(await compare(one, leader)));
@@ -29,42 +27,38 @@ export async function checkSources(
   return all;
 }
 
-async function examine(
-  network: Network,
-  pool: Pool,
-  source: Source,
+async function examine<S extends BlockSource & Partial<Pick<Source, "mempool">>>(
+  network: Chain,
+  protocol: Protocol<S, unknown>,
+  source: S,
   now: Millis,
 ): Promise<Examined> {
   const findings: Finding[] = [];
   const examined: Examined = { subject: `${network.name}: ${source.name}`, source, findings };
   try {
-    await checkNetwork(source, network);
+    await protocol.identify(source);
     const tip = await source.tip();
     examined.tip = tip;
     if (tip.syncingTo !== undefined) {
       const text = `It is still syncing, at block ${tip.height} of ${tip.syncingTo}. Add a second --source until it is done.`;
       findings.push({ level: "problem", text });
     }
-    if (!(await pool.blockFrom(source, tip.hash, "live")))
-      throw new Error("it withholds its last block");
-    const hours = Math.floor((now - minedAt(await source.header(tip.hash), now)) / HOUR);
-    if (network.consensus && tip.syncingTo === undefined && hours >= STALE_HOURS) {
+    const block = await protocol.block(source, tip.hash, "live");
+    if (!block) throw new Error("it withholds its last block");
+    const hours = Math.floor((now - block.minedAt) / HOUR);
+    if (protocol.stallAfter && tip.syncingTo === undefined && hours >= STALE_HOURS) {
       findings.push({
         level: "problem",
         text: `Its last block is ${hours} hours old. Check that it has peers, and this machine's clock.`,
       });
     }
-    const { length } = await source.mempool();
-    const text = `It gave a sound block ${tip.height}, and a mempool of ${length} transactions.`;
+    const mempool = await source.mempool?.();
+    const text = `It gave a sound block ${tip.height}${mempool ? `, and a mempool of ${mempool.length} transactions` : ""}.`;
     findings.push({ level: "ok", text }, ...((await source.checkUp?.()) ?? []));
   } catch (error) {
     findings.push({ level: "problem", text: explain(error) });
   }
   return examined;
-}
-
-function minedAt(header: Buffer | undefined, otherwise: Millis): Millis {
-  return header ? header.readUInt32LE(68) * SECOND : otherwise;
 }
 
 function explain(error: unknown): string {

@@ -1,6 +1,6 @@
-import type { Network } from "../bitcoin/networks.ts";
 import { workOf } from "../bitcoin/work.ts";
 import type { Block, StoredBlock } from "./blocks.ts";
+import type { Chain } from "./protocol.ts";
 
 /** The chain that one source stands for. */
 export interface Stance<B extends Block = StoredBlock> {
@@ -10,7 +10,7 @@ export interface Stance<B extends Block = StoredBlock> {
 }
 
 /** Whether the chain that ends in `a` is better than the one that ends in `b`. */
-export function outweighs(network: Network, a: Block, b: Block): boolean {
+export function outweighs(network: Chain, a: Block, b: Block): boolean {
   if (a.origin === b.origin) return a.work > b.work;
   // We have no block that the two share, so their work cannot be added up. A height is only a
   // claim, and so counts only between chains that are about as hard to make.
@@ -21,13 +21,13 @@ export function outweighs(network: Network, a: Block, b: Block): boolean {
   return a.height > b.height;
 }
 
-function isSteady(network: Network, { tip, abandoned }: Stance<Block>): boolean {
+function isSteady(network: Chain, { tip, abandoned }: Stance<Block>): boolean {
   return !abandoned || outweighs(network, tip, abandoned);
 }
 
 /** The source's stance once it shows `tip`. An honest node never trades a chain for a lesser one. */
 export function restate(
-  network: Network,
+  network: Chain,
   before: Stance<Block> | undefined,
   tip: Block,
 ): Stance<Block> {
@@ -40,7 +40,7 @@ export function restate(
  * the blocks of every source are scanned, whichever wins.
  */
 export function chooseTip(
-  network: Network,
+  network: Chain,
   cursor: Block | undefined,
   stances: Stance[],
 ): StoredBlock | undefined {

@@ -1,4 +1,5 @@
-import type { Header, ScannedBlock } from "../bitcoin/block.ts";
+import type { Millis } from "../base/clock.ts";
+import type { Header } from "../bitcoin/block.ts";
 import { checkDifficulty, workOf } from "../bitcoin/work.ts";
 import type { Tx } from "../store/store.ts";
 import { type Block, BlockTree } from "./blocks.ts";
@@ -11,7 +12,8 @@ import type { Move } from "./watcher.ts";
 export interface Arrival {
   header: Header;
   height: number;
-  transactions: ScannedBlock["transactions"] | undefined;
+  transactions: unknown[] | undefined;
+  minedAt?: Millis;
   /** Set when it is the first block ever, so that two sources cannot both lay a foundation. */
   first: boolean;
 }
@@ -35,8 +37,8 @@ export class Cursor {
   /** Stores a block that `feed` showed. Returns undefined when another feed began the tree. */
   async add(feed: Feed, arrival: Arrival): Promise<Block | undefined> {
     const { watcher, clock, network } = this.#following;
-    const { header, height, transactions } = arrival;
-    const scene = { block: { hash: header.hash, height } };
+    const { header, height, transactions, minedAt } = arrival;
+    const scene = { block: { hash: header.hash, height }, minedAt };
     const verdict = transactions && (await watcher.inspect(transactions, scene));
     return this.#change(feed, async (tx, tree) => {
       const known = await tree.find(header.hash);

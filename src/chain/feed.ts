@@ -1,9 +1,9 @@
-import { HOUR, type Millis, SECOND } from "../base/clock.ts";
+import { type Millis, SECOND } from "../base/clock.ts";
 import type { Loop } from "../base/loop.ts";
-import { type Network, wrongNetwork } from "../bitcoin/networks.ts";
 import type { Block } from "./blocks.ts";
 import type { Stance } from "./choice.ts";
-import type { Source, Tip } from "./source.ts";
+import { type Protocol, WrongNetworkError } from "./protocol.ts";
+import type { BlockSource, Tip } from "./source.ts";
 
 export interface SourceStatus {
   name: string;
@@ -15,18 +15,12 @@ export interface SourceStatus {
   errors: number;
 }
 
-/** Bitcoin goes this long without a block about once in three years. */
-const STALL: Millis = 2 * HOUR;
-
 /** How long past its usual pace a look may take, or a chore may fail, before it counts. */
 const GRACE: Millis = 30 * SECOND;
 
-/** More blocks than a race between servers explains. */
-export const STALE_BLOCKS = 3;
-
 /** One source, and what we have learnt of it. */
-export class Feed {
-  readonly source: Source;
+export class Feed<S extends BlockSource = BlockSource> {
+  readonly source: S;
   /** The tip that it last named. Nothing about that is checked. */
   claim: Tip | undefined;
   /** The chain that it has proved with blocks. */
@@ -47,18 +41,18 @@ export class Feed {
   errors = 0;
   chainError: string | undefined;
   mempoolError: string | undefined;
-  readonly #network: Network;
+  readonly #protocol: Protocol<S, unknown>;
   #identified = false;
 
-  constructor(source: Source, network: Network) {
+  constructor(source: S, protocol: Protocol<S, unknown>) {
     this.source = source;
-    this.#network = network;
+    this.#protocol = protocol;
   }
 
   /** Asks for the tip. On first contact, and after any silence, it checks the network first. */
   async refresh(): Promise<Tip> {
     try {
-      if (!this.#identified) await checkNetwork(this.source, this.#network);
+      if (!this.#identified) await this.#protocol.identify(this.source);
       this.#identified = true;
       this.claim = await this.source.tip();
       return this.claim;
@@ -70,7 +64,7 @@ export class Feed {
   }
 
   trails(height: number | undefined): boolean {
-    return (height ?? 0) - (this.claim?.height ?? 0) >= STALE_BLOCKS;
+    return (height ?? 0) - (this.claim?.height ?? 0) >= this.#protocol.staleBlocks;
   }
 
   status(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus {
@@ -95,21 +89,9 @@ export class Feed {
   #state(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus["state"] {
     if (!this.claim) return "starting";
     if (this.claim.syncingTo !== undefined) return "syncing";
-    if (this.#network.consensus && now - (this.tipSince ?? now) > STALL) return "stalled";
+    const { stallAfter } = this.#protocol;
+    if (stallAfter && now - (this.tipSince ?? now) > stallAfter) return "stalled";
     if (this.trails(cursor?.height)) return "behind";
     return onBestChain ? "ok" : "forked";
   }
-}
-
-export class WrongNetworkError extends Error {}
-
-export async function checkNetwork(source: Source, network: Network): Promise<void> {
-  if (network.name === "regtest") return;
-  const genesis = await source.hashAt(0, "live");
-  if (!genesis) {
-    if (network.consensus) throw new Error("it does not show its first block");
-    return;
-  }
-  const actual = wrongNetwork(network, genesis);
-  if (actual) throw new WrongNetworkError(`refused: it is on ${actual}, not ${network.name}`);
 }

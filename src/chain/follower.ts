@@ -1,19 +1,19 @@
-import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
-import { Loop, type Runtime } from "../base/loop.ts";
+import { MINUTE, type Millis } from "../base/clock.ts";
+import type { Runtime } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Network } from "../bitcoin/networks.ts";
 import type { Store } from "../store/store.ts";
-import { BlockReader } from "./block-reader.ts";
+import { bitcoinProtocol } from "./bitcoin-protocol.ts";
+import { BlockFollower } from "./block-follower.ts";
+import type { BlockReader } from "./block-reader.ts";
 import { BlockTree } from "./blocks.ts";
-import { Cursor } from "./cursor.ts";
-import { type Feed, STALE_BLOCKS } from "./feed.ts";
-import type { Following } from "./following.ts";
-import { gapFiller } from "./gap-filler.ts";
+import type { Cursor } from "./cursor.ts";
+import type { Feed } from "./feed.ts";
+import type { FollowingBitcoin } from "./following.ts";
 import { lookBackLoops } from "./lookback.ts";
 import { MempoolReader } from "./mempool-reader.ts";
 import { Pool } from "./pool.ts";
-import type { Source } from "./source.ts";
-import { type ChainStatus, StatusLog, statusOf } from "./status.ts";
+import type { SeenTx, Source } from "./source.ts";
 import type { Watcher } from "./watcher.ts";
 
 /** A source that trails for this long no longer speaks for the present. */
@@ -23,53 +23,36 @@ export interface FollowerParts extends Runtime {
   network: Network;
   store: Store;
   sources: Source[];
-  watcher: Watcher;
+  watcher: Watcher<SeenTx>;
 }
 
-/** Follows one network through all of its sources, and tells one watcher what they show. */
-export class Follower {
-  readonly #following: Following;
-  readonly #cursor: Cursor;
-  readonly #blocks: BlockReader[];
+/** Follows a Bitcoin network: its blocks, its mempools, and the past of new watches. */
+export class Follower extends BlockFollower {
+  readonly #following: FollowingBitcoin;
   readonly #mempools: MempoolReader[];
-  readonly #statusLoop: Loop;
 
   static async open(parts: FollowerParts): Promise<Follower> {
     const { store, network, sources } = parts;
     const tree = new BlockTree(store.db, network.name);
-    const following = { ...parts, tree, pool: new Pool(network, sources) };
+    const following = { ...parts, tree, pool: new Pool(bitcoinProtocol(network), sources) };
     return new Follower(following, await tree.tip());
   }
 
-  private constructor(following: Following, tip: Cursor["tip"]) {
-    const { feeds } = following.pool;
+  private constructor(following: FollowingBitcoin, tip: Cursor["tip"]) {
+    super(following, tip);
     this.#following = following;
-    this.#cursor = new Cursor(following, tip, () => this.#moved());
-    this.#mempools = feeds.map((feed) => new MempoolReader(following, feed, this.#cursor));
-    this.#blocks = this.#mempools.map(
-      (mempool) =>
-        new BlockReader(following, mempool.feed, this.#cursor, () => this.#looked(mempool)),
+    this.#mempools = following.pool.feeds.map(
+      (feed) => new MempoolReader(following, feed, this.cursor),
     );
-    const statusLog = new StatusLog(following);
-    this.#statusLoop = new Loop(following, {
-      purpose: `report on ${following.network.name}`,
-      period: () => SECOND,
-      step: async () => void statusLog.update(await this.status()),
-    });
   }
 
-  /** Runs until the tower stops. */
-  async run(): Promise<void> {
-    const following = this.#following;
+  override async run(): Promise<void> {
     const loops = [
-      ...this.#blocks.map((reader) => reader.loop),
       ...this.#mempools.flatMap((reader) => reader.loops),
-      ...following.pool.feeds.map((feed) => gapFiller(following, feed)),
-      ...lookBackLoops(following, this.#mempools),
-      this.#statusLoop,
+      ...lookBackLoops(this.#following, this.#mempools),
     ];
     const listeners = this.#mempools.map((mempool, index) => {
-      const blocks = (this.#blocks[index] as BlockReader).loop;
+      const blocks = (this.readers[index] as BlockReader).loop;
       return mempool.feed.source.listen?.({
         block: blocks.wake,
         entered: (transactions) => mempool.entered(transactions),
@@ -80,16 +63,22 @@ export class Follower {
         },
       });
     });
-    await Promise.all([...loops.map((loop) => loop.run()), ...listeners]);
+    await Promise.all([super.run(), ...loops.map((loop) => loop.run()), ...listeners]);
   }
 
-  get height(): number | undefined {
-    return this.#cursor.tip?.height;
+  /** The sources that work, and have every block that we have. */
+  get upToDate(): Source[] {
+    return this.#following.pool.feeds
+      .filter(({ claim, stance, chainError }) => {
+        if (!claim || !stance || chainError || claim.syncingTo !== undefined) return false;
+        return claim.height >= (this.height ?? 0);
+      })
+      .map(({ source }) => source);
   }
 
-  /** Past the cursor during a catch-up: as far as every working source says that the chain has got. */
-  get knownHeight(): number {
-    return Math.max(this.height ?? 0, this.#following.pool.claimedHeight);
+  /** Shows the watcher every whole mempool transaction again, where those can be had. */
+  rereadMempools(): void {
+    for (const mempool of this.#mempools) mempool.reread();
   }
 
   /** The latest height at which some source had one of these in its mempool, if any has now. */
@@ -117,7 +106,7 @@ export class Follower {
 
   /** Asks every source for its tip now. Returns a mark for `hasSeenBlocksSince`. */
   lookNow(): number {
-    for (const reader of this.#blocks) reader.loop.wake();
+    for (const reader of this.readers) reader.loop.wake();
     return this.#following.pool.tick();
   }
 
@@ -136,12 +125,8 @@ export class Follower {
     return working.length > 0 && working.every(({ listedAt }) => listedAt !== undefined);
   }
 
-  status(): Promise<ChainStatus> {
-    return statusOf(this.#following);
-  }
-
   #isOld(height: number | undefined): boolean {
-    return (this.height ?? 0) - (height ?? 0) >= STALE_BLOCKS;
+    return (this.height ?? 0) - (height ?? 0) >= this.#following.pool.protocol.staleBlocks;
   }
 
   #isCurrent(feed: Feed): boolean {
@@ -149,24 +134,17 @@ export class Follower {
     return behindSince === undefined || this.#following.clock.now() - behindSince < STALE_AFTER;
   }
 
-  #moved(): void {
-    this.#noteLaggards();
+  protected override moved(): void {
+    super.moved();
     // A fresh list says which pending spends outlasted this block. Not worth it halfway up.
     for (const mempool of this.#mempools) {
-      if (mempool.feed.claim?.hash === this.#cursor.tip?.hash) mempool.poll.wake();
+      if (mempool.feed.claim?.hash === this.cursor.tip?.hash) mempool.poll.wake();
     }
   }
 
-  #looked(mempool: MempoolReader): void {
-    this.#noteLaggards();
-    if (mempool.listedAt === undefined && !mempool.feed.mempoolError) mempool.poll.wake();
-    this.#following.watcher.looked();
-  }
-
-  #noteLaggards(): void {
-    const { pool, clock } = this.#following;
-    for (const feed of pool.feeds) {
-      feed.behindSince = feed.trails(this.height) ? (feed.behindSince ?? clock.now()) : undefined;
-    }
+  protected override looked(feed: Feed): void {
+    const mempool = this.#mempools.find((one) => one.feed === feed);
+    if (mempool?.listedAt === undefined && !feed.mempoolError) mempool?.poll.wake();
+    super.looked(feed);
   }
 }

@@ -3,23 +3,28 @@ import type { Network } from "../bitcoin/networks.ts";
 import type { Store } from "../store/store.ts";
 import type { BlockTree } from "./blocks.ts";
 import type { Pool } from "./pool.ts";
-import type { SeenTx } from "./source.ts";
+import type { Chain } from "./protocol.ts";
+import type { BlockSource, SeenTx, Source } from "./source.ts";
 import type { Scene, Verdict, Watcher } from "./watcher.ts";
 
 /** What the parts of one network's follower share. */
-export interface Following extends Runtime {
-  network: Network;
+export interface Following<S extends BlockSource = BlockSource, T = unknown> extends Runtime {
+  network: Chain;
   store: Store;
   /** For reading. A transaction makes its own. */
   tree: BlockTree;
-  pool: Pool;
-  watcher: Watcher;
+  pool: Pool<S, T>;
+  watcher: Watcher<T>;
+}
+
+export interface FollowingBitcoin extends Following<Source, SeenTx> {
+  network: Network;
 }
 
 /** Shows transactions to the watcher and stores its verdict. */
-export async function report(
-  { watcher, store }: Following,
-  transactions: SeenTx[],
+export async function report<T>(
+  { watcher, store }: Following<BlockSource, T>,
+  transactions: T[],
   scene: Scene,
 ): Promise<Omit<Verdict, "record">> {
   const { record, ...open } = await watcher.inspect(transactions, scene);

@@ -15,9 +15,10 @@ export function gapFiller(following: Following, feed: Feed): Loop {
   let from = Number.MAX_SAFE_INTEGER;
 
   async function fill({ hash, height }: StoredBlock): Promise<boolean> {
-    const block = await pool.blockFrom(feed.source, hash, "block");
+    const block = await pool.protocol.block(feed.source, hash, "block");
     if (!block) return false;
-    const { record } = await watcher.inspect(block.transactions, { block: { hash, height } });
+    const scene = { block: { hash, height }, minedAt: block.minedAt };
+    const { record } = await watcher.inspect(block.transactions, scene);
     await store.write(async (tx) => {
       await new BlockTree(tx.db, network.name).markScanned(hash);
       await record?.(tx);

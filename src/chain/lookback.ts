@@ -1,8 +1,9 @@
 import { MINUTE, type Millis, SECOND, sleep } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Tx } from "../store/store.ts";
+import { transactionFrom } from "./bitcoin-protocol.ts";
 import type { Feed } from "./feed.ts";
-import { type Following, report } from "./following.ts";
+import { type FollowingBitcoin, report } from "./following.ts";
 import { LOOK_BACK_BLOCKS } from "./fork.ts";
 import { packKeys, unpackKeys } from "./keys.ts";
 import {
@@ -15,7 +16,7 @@ import {
   UNASSIGNED,
 } from "./lookback-queue.ts";
 import type { MempoolReader } from "./mempool-reader.ts";
-import type { LookBack, PastSpend } from "./source.ts";
+import type { LookBack, PastSpend, Source } from "./source.ts";
 
 const ROWS_PER_STEP = 200;
 const GATHER: Millis = 200;
@@ -27,7 +28,7 @@ const FAILURE_COST = 1000;
  * Finds spends from before a watch existed. Every source is asked, each at its own pace, because
  * any one of them may be behind or lying.
  */
-export function lookBackLoops(following: Following, mempools: MempoolReader[]): Loop[] {
+export function lookBackLoops(following: FollowingBitcoin, mempools: MempoolReader[]): Loop[] {
   const perSource = mempools.map((mempool) => new SourceLookBack(following, mempool));
   const { store, network, signal } = following;
   const names = mempools.map(({ feed }) => feed.source.name);
@@ -66,7 +67,7 @@ export function lookBackLoops(following: Following, mempools: MempoolReader[]): 
 }
 
 /** Work that was left for a source which is no longer configured goes to those that are. */
-async function adoptOrphans(tx: Tx, { network }: Following, names: string[]): Promise<void> {
+async function adoptOrphans(tx: Tx, { network }: FollowingBitcoin, names: string[]): Promise<void> {
   await tx.db
     .updateTable("lookbacks")
     .set({ source: UNASSIGNED })
@@ -83,13 +84,13 @@ async function adoptOrphans(tx: Tx, { network }: Following, names: string[]): Pr
 class SourceLookBack {
   readonly ask: Loop;
   readonly replay: Loop;
-  readonly #following: Following;
+  readonly #following: FollowingBitcoin;
   readonly #mempool: MempoolReader;
-  readonly #feed: Feed;
+  readonly #feed: Feed<Source>;
   /** 0 unless a pass is under way or has just ended. */
   #replayTook: Millis = 0;
 
-  constructor(following: Following, mempool: MempoolReader) {
+  constructor(following: FollowingBitcoin, mempool: MempoolReader) {
     this.#following = following;
     this.#mempool = mempool;
     this.#feed = mempool.feed;
@@ -180,9 +181,16 @@ class SourceLookBack {
     const { undecided, doubted } = await report(this.#following, [tx], scene);
     const proof =
       doubted && block && (await this.#following.pool.block(block.hash, "spare", this.#feed));
-    if (proof) await report(this.#following, proof.transactions, { block, past: true });
+    if (proof)
+      await report(this.#following, proof.transactions, {
+        block,
+        minedAt: proof.minedAt,
+        past: true,
+      });
     if (undecided.length === 0) return;
-    const whole = await this.#following.pool.transaction(tx.txid, this.#feed);
+    const whole = await this.#following.pool.anyOf(this.#feed, (source) =>
+      transactionFrom(source, tx.txid),
+    );
     if (!whole) throw new Error(`it cannot show transaction ${tx.txid}`);
     await report(this.#following, [whole], scene);
   }
@@ -199,14 +207,15 @@ class SourceLookBack {
     this.#mempool.reread();
     let { hash, height } = await source.tip();
     for (const lowest = Math.max(height - LOOK_BACK_BLOCKS + 1, 1); height >= lowest; height--) {
-      const block = await pool.blockFrom(source, hash, "spare");
+      const block = await pool.protocol.block(source, hash, "spare");
       if (!block) {
         log.warn(
           `The look-back on ${network.name} stops at block ${height + 1}: ${source.name} has no older ones. It cannot find a vault that was opened before then.`,
         );
         break;
       }
-      await report(this.#following, block.transactions, { block: { hash, height }, past: true });
+      const scene = { block: { hash, height }, minedAt: block.minedAt, past: true };
+      await report(this.#following, block.transactions, scene);
       hash = block.header.previous;
     }
     await store.write((tx) => finishLookBacks(tx, rows));

@@ -16,10 +16,15 @@ export interface Lookout {
   inspect(sight: Sight): Promise<Partial<Verdict>>;
   moved(tx: Tx, move: Move): Promise<void>;
   looked?(): void;
+  needsBodies?(): boolean;
 }
 
 /** A watcher that looks each transaction up once, however many features have watches. */
-export function watcherOf(store: Store, network: NetworkName, lookouts: Lookout[]): Watcher {
+export function watcherOf(
+  store: Store,
+  network: NetworkName,
+  lookouts: Lookout[],
+): Watcher<SeenTx> {
   return {
     async inspect(transactions, scene) {
       const matches = await findMatches(store, network, transactions);
@@ -44,5 +49,6 @@ export function watcherOf(store: Store, network: NetworkName, lookouts: Lookout[
     looked() {
       for (const lookout of lookouts) lookout.looked?.();
     },
+    needsBodies: () => lookouts.some((lookout) => lookout.needsBodies?.()),
   };
 }

@@ -3,13 +3,15 @@ import { SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import { Loop } from "../base/loop.ts";
 import { type Hash, isHash } from "../bitcoin/bytes.ts";
+import { transactionFrom } from "./bitcoin-protocol.ts";
 import type { Cursor } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
-import { type Following, report } from "./following.ts";
-import type { SeenTx } from "./source.ts";
+import { type FollowingBitcoin, report } from "./following.ts";
+import type { SeenTx, Source } from "./source.ts";
 
 const TXIDS_PER_TURN = 10_000;
 const BODIES_PER_CALL = 100;
+const CALLS_AT_ONCE = 4;
 
 /**
  * Mirrors one source's mempool, and shows the watcher whatever is new in it.
@@ -18,12 +20,12 @@ const BODIES_PER_CALL = 100;
  * mirror after it is stored. However the two race, one of them finds the other.
  */
 export class MempoolReader {
-  readonly feed: Feed;
+  readonly feed: Feed<Source>;
   readonly poll: Loop;
   readonly loops: Loop[];
   /** The chain's height when the last whole list was asked for. Undefined before the first. */
   listedAt: number | undefined;
-  readonly #following: Following;
+  readonly #following: FollowingBitcoin;
   readonly #cursor: Cursor;
   readonly #digest: Loop;
   readonly #fetchBodies: Loop;
@@ -36,7 +38,7 @@ export class MempoolReader {
   #unread: Hash[] = [];
   readonly #undecided = new Set<Hash>();
 
-  constructor(following: Following, feed: Feed, cursor: Cursor) {
+  constructor(following: FollowingBitcoin, feed: Feed<Source>, cursor: Cursor) {
     this.#following = following;
     this.feed = feed;
     this.#cursor = cursor;
@@ -96,9 +98,20 @@ export class MempoolReader {
   #admit(transaction: SeenTx): void {
     this.#mirror.set(transaction.txid, this.#listNumber);
     this.#unreported.push(transaction);
-    if (!transaction.spends && this.feed.source.mempoolTransactions) {
-      this.#unread.push(transaction.txid);
-    }
+    if (!transaction.spends && this.#readsBodies()) this.#unread.push(transaction.txid);
+  }
+
+  #readsBodies(): boolean {
+    const { mempoolTransactions, unmetered = false } = this.feed.source;
+    if (mempoolTransactions) return true;
+    return unmetered && (this.#following.watcher.needsBodies?.() ?? false);
+  }
+
+  async #bodiesOf(txids: Hash[]): Promise<SeenTx[]> {
+    const { source } = this.feed;
+    if (source.mempoolTransactions) return source.mempoolTransactions(txids);
+    const bodies = await Promise.all(txids.map((txid) => transactionFrom(source, txid)));
+    return bodies.filter((body) => body !== undefined);
   }
 
   async #list(): Promise<undefined> {
@@ -142,9 +155,10 @@ export class MempoolReader {
 
   async #readSome(): Promise<"again" | undefined> {
     if (this.#unread.length === 0) return;
-    const txids = this.#unread.splice(-BODIES_PER_CALL).filter((txid) => this.has(txid));
+    const count = this.feed.source.mempoolTransactions ? BODIES_PER_CALL : CALLS_AT_ONCE;
+    const txids = this.#unread.splice(-count).filter((txid) => this.has(txid));
     try {
-      await this.report((await this.feed.source.mempoolTransactions?.(txids)) ?? []);
+      await this.report(await this.#bodiesOf(txids));
     } catch (error) {
       this.#unread.unshift(...txids);
       throw error;
@@ -157,7 +171,9 @@ export class MempoolReader {
     let failure: unknown;
     for (const txid of [...this.#undecided]) {
       try {
-        const transaction = await this.#following.pool.transaction(txid, this.feed);
+        const transaction = await this.#following.pool.anyOf(this.feed, (source) =>
+          transactionFrom(source, txid),
+        );
         if (transaction) await this.report([transaction]);
         if (transaction || !this.has(txid)) this.#undecided.delete(txid);
       } catch (error) {

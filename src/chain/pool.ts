@@ -1,25 +1,21 @@
-import { setImmediate } from "node:timers/promises";
-import { reasonOf } from "../base/errors.ts";
-import { type Header, parseHeader, type ScannedBlock, scanBlock } from "../bitcoin/block.ts";
-import { type Hash, MalformedError } from "../bitcoin/bytes.ts";
-import type { Network } from "../bitcoin/networks.ts";
-import { parseTransaction, type ScannedTx } from "../bitcoin/transaction.ts";
-import { checkProofOfWork } from "../bitcoin/work.ts";
+import type { Header } from "../bitcoin/block.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
 import type { Urgency } from "../net/budget.ts";
 import { Feed } from "./feed.ts";
-import type { Source } from "./source.ts";
+import type { Protocol, WholeBlock } from "./protocol.ts";
+import type { BlockSource } from "./source.ts";
 
-/** A network's sources. What it returns has been checked against the hash that was asked for. */
-export class Pool {
-  readonly feeds: Feed[];
+/** A network's sources, each standing in for the others. */
+export class Pool<S extends BlockSource, T> {
+  readonly feeds: Feed<S>[];
+  readonly protocol: Protocol<S, T>;
   /** Blocks that one feed is fetching, so that the others need not. */
   readonly underway = new Map<Hash, Promise<unknown>>();
-  readonly #network: Network;
   #ticks = 0;
 
-  constructor(network: Network, sources: Source[]) {
-    this.#network = network;
-    this.feeds = sources.map((source) => new Feed(source, network));
+  constructor(protocol: Protocol<S, T>, sources: S[]) {
+    this.protocol = protocol;
+    this.feeds = sources.map((source) => new Feed(source, protocol));
   }
 
   /** A counter that orders looks, where a clock could tie or step back. */
@@ -35,53 +31,22 @@ export class Pool {
     return heights.length > 0 ? Math.min(...heights) : 0;
   }
 
-  /** The block from `first`, or else from any other source that is working. */
-  block(hash: Hash, urgency: Urgency, first: Feed): Promise<ScannedBlock | undefined> {
-    return this.#anyOf(first, (source) => this.blockFrom(source, hash, urgency));
+  block(hash: Hash, urgency: Urgency, first: Feed<S>): Promise<WholeBlock<T> | undefined> {
+    return this.anyOf(first, (source) => this.protocol.block(source, hash, urgency));
   }
 
-  async blockFrom(source: Source, hash: Hash, urgency: Urgency): Promise<ScannedBlock | undefined> {
-    const bytes = await source.block(hash, urgency);
-    if (!bytes) return undefined;
-    const block = checked(`block ${hash}`, () => {
-      this.#checkHeader(parseHeader(bytes), hash);
-      return scanBlock(bytes);
-    });
-    // Scanning a full block is one long step, and what follows is another. Others go in between.
-    await setImmediate();
-    return block;
+  header(hash: Hash, first: Feed<S>): Promise<Header | undefined> {
+    return this.anyOf(first, (source) => this.protocol.header(source, hash));
   }
 
-  header(hash: Hash, first: Feed): Promise<Header | undefined> {
-    return this.#anyOf(first, async (source) => {
-      const bytes = await source.header(hash);
-      return bytes && checked(`header ${hash}`, () => this.#checkHeader(parseHeader(bytes), hash));
-    });
-  }
-
-  transaction(txid: Hash, first: Feed): Promise<ScannedTx | undefined> {
-    return this.#anyOf(first, async (source) => {
-      const bytes = await source.transaction(txid);
-      if (!bytes) return undefined;
-      return checked(`transaction ${txid}`, () => {
-        const transaction = parseTransaction(bytes);
-        if (transaction.txid !== txid) throw new MalformedError("it is a different transaction");
-        return transaction;
-      });
-    });
-  }
-
-  #checkHeader(header: Header, hash: Hash): Header {
-    if (header.hash !== hash) throw new MalformedError("it is a different block");
-    checkProofOfWork(this.#network, header);
-    return header;
-  }
-
-  /** The first answer. Without one, the failure of `first` is thrown, never read as "none". */
-  async #anyOf<T>(
-    first: Feed,
-    fetch: (source: Source) => Promise<T | undefined>,
-  ): Promise<T | undefined> {
+  /**
+   * The answer of `first`, or else of any other source that is working. Without one, the failure
+   * of `first` is thrown, never read as "none".
+   */
+  async anyOf<Answer>(
+    first: Feed<S>,
+    fetch: (source: S) => Promise<Answer | undefined>,
+  ): Promise<Answer | undefined> {
     const others = this.feeds.filter((feed) => feed !== first && feed.claim && !feed.chainError);
     let failure: unknown;
     for (const feed of [first, ...others]) {
@@ -94,13 +59,5 @@ export class Pool {
     }
     if (failure) throw failure;
     return undefined;
-  }
-}
-
-function checked<T>(what: string, check: () => T): T {
-  try {
-    return check();
-  } catch (error) {
-    throw new MalformedError(`it sent a bad ${what} (${reasonOf(error)})`);
   }
 }

@@ -3,6 +3,7 @@ import type { Finding } from "../base/finding.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Outpoint, ScannedTx } from "../bitcoin/transaction.ts";
 import type { Urgency } from "../net/budget.ts";
+import type { Archive } from "./archive.ts";
 import type { PackageReport } from "./reception.ts";
 
 export interface BlockId {
@@ -19,7 +20,7 @@ export interface Tip extends BlockId {
 export interface SeenTx {
   txid: Hash;
   spends?: Outpoint[] | undefined;
-  /** From a block: the bytes that its txid covers. */
+  /** From a block, or a whole transaction: the bytes that its txid covers. */
   stripped?: Buffer | undefined;
 }
 
@@ -70,14 +71,25 @@ export interface News {
  * One server's view of one chain. A source only fetches and relays, and is not trusted.
  * `undefined` always means that the server said "I don't have it". Every other trouble throws.
  */
-export interface Source {
+export interface BlockSource {
   /** Safe to show to anyone: it holds no credentials and no path. */
   readonly name: string;
   readonly tipPeriod: Millis;
-  readonly mempoolPeriod: Millis;
 
   tip(): Promise<Tip>;
   hashAt(height: number, urgency: Urgency): Promise<Hash | undefined>;
+  /** What `belfry doctor` should say of this kind of source in particular. */
+  checkUp?(): Promise<Finding[]>;
+}
+
+/** A source of a Bitcoin network. */
+export interface Source extends BlockSource {
+  readonly mempoolPeriod: Millis;
+  /** Set when it costs no budget to fetch the mempool's transactions one by one. */
+  readonly unmetered?: boolean;
+  /** The ways in which it may know the past of a script, the best first. */
+  readonly archives: Archive[];
+
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
   /** Every txid in the mempool. The items are not validated: there are too many. */
@@ -103,6 +115,4 @@ export interface Source {
   outspends?(txid: Hash): Promise<(Whereabouts | undefined)[]>;
   /** Pushes news, reconnecting as needed, until the tower stops. */
   listen?(news: News): Promise<void>;
-  /** What `belfry doctor` should say of this kind of source in particular. */
-  checkUp?(): Promise<Finding[]>;
 }

@@ -1,12 +1,11 @@
 import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
 import type { Runtime } from "../base/loop.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
 import type { Following } from "./following.ts";
 
 export interface ChainStatus {
-  network: NetworkName;
+  network: string;
   /** The greatest height that a source has named. */
   tip: number | null;
   scannedHeight: number | null;
@@ -65,7 +64,7 @@ const UNSEEING: Partial<Record<SourceStatus["state"], string>> = {
   failing: "failing",
   syncing: "still syncing",
   behind: "behind our own chain",
-  stalled: "without a new block for hours",
+  stalled: "without a new block for far too long",
 };
 
 /** Why no source shows the chain as it is now, or undefined when one does or may yet. */

@@ -1,11 +1,14 @@
+import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Tx } from "../store/store.ts";
-import type { BlockId, SeenTx } from "./source.ts";
+import type { BlockId } from "./source.ts";
 
 /** Where transactions were seen. */
 export interface Scene {
   /** The block that holds them, which need not be on the best chain. Absent for the mempool. */
   block?: BlockId | undefined;
+  /** That block's timestamp, where it was read. */
+  minedAt?: Millis | undefined;
   /** For the mempool: a height that the chain has reached, even if the cursor has not. */
   tipHeight?: number | undefined;
   /** Set when a look-back dug them up, so that live news can go first. */
@@ -33,9 +36,11 @@ export interface Move {
 }
 
 /** Decides what transactions mean. It may be shown the same one any number of times. */
-export interface Watcher {
-  inspect(transactions: SeenTx[], scene: Scene): Promise<Verdict>;
+export interface Watcher<T> {
+  inspect(transactions: T[], scene: Scene): Promise<Verdict>;
   moved(tx: Tx, move: Move): Promise<void>;
   /** A source has been read afresh. */
   looked(): void;
+  /** Whether it has to see the outputs of mempool transactions, and not just their txids. */
+  needsBodies?(): boolean;
 }

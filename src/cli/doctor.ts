@@ -4,7 +4,9 @@ import { systemClock } from "../base/clock.ts";
 import type { Checkup, Finding } from "../base/finding.ts";
 import { withoutSecrets } from "../base/log.ts";
 import { NETWORKS } from "../bitcoin/networks.ts";
+import { bitcoinProtocol } from "../chain/bitcoin-protocol.ts";
 import { checkSources } from "../chain/checkup.ts";
+import { EvmProtocol } from "../chain/evm-protocol.ts";
 import { SourceMaker } from "../chain/sources/index.ts";
 import { Routes } from "../net/outbound.ts";
 import { noteOf } from "../notify/channels/channel.ts";
@@ -22,9 +24,14 @@ export async function doctor(config: Config, sendTest: boolean): Promise<boolean
   const routes = new Routes(config);
   const sources = new SourceMaker(config.sources, routes);
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken, outbound: routes.usual };
+  const now = systemClock.now();
   const checkups: Checkup[][] = await Promise.all([
-    ...sources.networks.map((name) =>
-      checkSources(NETWORKS[name], sources.make(name, runtime), systemClock.now()),
+    ...sources.networks.map((name) => {
+      const network = NETWORKS[name];
+      return checkSources(network, bitcoinProtocol(network), sources.make(name, runtime), now);
+    }),
+    ...sources.evmChains.map((name) =>
+      checkSources({ name }, new EvmProtocol(name), sources.makeEvm(name, runtime), now),
     ),
     checkExpo({ ...expo, signal }).then((finding) => [
       { subject: `Expo: ${config.expoUrl.host}`, findings: [finding] },

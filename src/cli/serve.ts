@@ -45,14 +45,18 @@ export async function serve(config: Config): Promise<void> {
   process.exit(0);
 }
 
-function announce({ port, networks, url, setupLink }: Tower, config: Config, log: Log): void {
+function announce(
+  { port, networks, evmChains, url, setupLink }: Tower,
+  config: Config,
+  log: Log,
+): void {
   const urls = [...new Set([url, ...urlsOf(config.host, port)])];
   log.info(
     { port, urls },
     `Belfry is listening on port ${port}. In the Rewind app, set Settings > Watchtower to ${urls[0]}`,
   );
   if (urls.length > 1) log.info(`It also answers at ${urls.slice(1).join(" and ")}`);
-  for (const network of networks) {
+  for (const network of [...networks, ...evmChains]) {
     const sources = config.sources.filter((source) => source.network === network);
     log.info(`Network ${network}, from ${sources.map(({ url }) => url.host).join(" and ")}.`);
   }

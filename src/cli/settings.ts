@@ -26,7 +26,7 @@ export class Settings {
 
   /** In the environment, spaces or commas separate the items. */
   list<T>(flag: string, parse: (text: string) => T): T[] {
-    return this.#read(flag, parse, (text) => text.split(/,?\s+|,(?=\w+=\w+:|[a-z]+:)/));
+    return this.#read(flag, parse, (text) => text.split(/,?\s+|,(?=[\w-]+=\w+:|[a-z]+:)/));
   }
 
   isOn(flag: string): boolean {

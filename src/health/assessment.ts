@@ -1,6 +1,5 @@
 import { type Clock, type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import { blindness, type ChainStatus, canSee, scanProblems } from "../chain/status.ts";
 import type { Event } from "../notify/event.ts";
 import { latestEvents } from "../notify/events.ts";
@@ -36,12 +35,13 @@ export interface HealthParts {
   store: Database;
   clock: Clock;
   reports: Reports;
-  networks: NetworkName[];
+  /** The Bitcoin networks and the EVM chains. */
+  chains: string[];
 }
 
 const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" : "degraded");
 
-function problemsOf(network: NetworkName, report: Report | undefined, now: Millis): string[] {
+function problemsOf(network: string, report: Report | undefined, now: Millis): string[] {
   if (!report || now - report.at > REPORT_LIMIT) return [`No instance is following ${network}.`];
   const { status } = report;
   const reason = blindness(status) ?? "no source has answered yet";
@@ -55,7 +55,7 @@ export async function deliveryProblem(db: Db, now: Millis): Promise<string | und
   return `An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`;
 }
 
-function unknownChain(network: NetworkName): ChainStatus {
+function unknownChain(network: string): ChainStatus {
   const times = { lastGoodLookAt: null, lastBlockAt: null, unscannedSince: null, latency: 0 };
   return { network, tip: null, scannedHeight: null, ...times, gaps: [], sources: [] };
 }
@@ -81,7 +81,7 @@ export async function assess(parts: HealthParts): Promise<Health> {
 }
 
 async function assessAt(
-  { store, reports, networks: names }: HealthParts,
+  { store, reports, chains: names }: HealthParts,
   now: Millis,
 ): Promise<Health> {
   const networks: NetworkHealth[] = [];

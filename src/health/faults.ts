@@ -1,5 +1,4 @@
 import { MINUTE, type Millis } from "../base/clock.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import { type Event, OF_THE_TOWER } from "../notify/event.ts";
 import { recordEvents } from "../notify/events.ts";
 import { readJson, type Term, takeTurn, writeSetting } from "../store/store.ts";
@@ -20,7 +19,7 @@ const WORDS = {
 
 export interface Fault {
   fault: keyof typeof WORDS;
-  network: NetworkName | null;
+  network: string | null;
 }
 
 /** Kept in the database, so that neither a restart nor a new leader starts the count again. */

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { DAY, MINUTE, type Millis } from "../base/clock.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
+import { isNetworkName } from "../bitcoin/networks.ts";
 import { type ChainStatus, canSee } from "../chain/status.ts";
 import { allow } from "../http/access.ts";
-import { networkName, numeral, time } from "../http/fields.ts";
+import { numeral, time } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
 import type { Pruner } from "../store/prune.ts";
 import type { Store } from "../store/store.ts";
@@ -12,7 +12,7 @@ import type { HealthParts } from "./assessment.ts";
 const KEPT_FOR: Millis = DAY;
 
 const historyView = z.object({
-  network: networkName,
+  network: z.string(),
   samples: z.array(
     z.object({
       at: time,
@@ -29,7 +29,7 @@ const historyView = z.object({
 
 export type LagHistory = z.infer<typeof historyView>;
 
-/** Takes a sample each minute, and sooner for a new block or a change of sight. */
+/** Takes a sample each minute, and sooner for a new Bitcoin block or a change of sight. */
 export class LagRecorder {
   readonly #store: Store;
   #last: { at: Millis; height: number | null; seeing: boolean } | undefined;
@@ -43,8 +43,8 @@ export class LagRecorder {
     const seeing = canSee(status);
     const last = this.#last;
     if (status.sources.every(({ state }) => state === "starting")) return;
-    if (last?.height === height && last.seeing === seeing && Math.abs(at - last.at) < MINUTE)
-      return;
+    const same = last?.height === height || !isNetworkName(network);
+    if (same && last?.seeing === seeing && Math.abs(at - last.at) < MINUTE) return;
     const waited = unscannedSince
       ? at - unscannedSince
       : last?.height === height
@@ -78,8 +78,8 @@ export const pruneLag: Pruner = async ({ db }, now) => {
   return Number((await old.executeTakeFirstOrThrow()).numDeletedRows);
 };
 
-export function addLagRoute(api: Server, { store, clock, networks }: HealthParts): void {
-  async function historyOf(network: NetworkName, minutes: number): Promise<LagHistory> {
+export function addLagRoute(api: Server, { store, clock, chains }: HealthParts): void {
+  async function historyOf(network: string, minutes: number): Promise<LagHistory> {
     const rows = await store.db
       .selectFrom("lag_samples")
       .selectAll()
@@ -102,7 +102,7 @@ export function addLagRoute(api: Server, { store, clock, networks }: HealthParts
       },
     ),
     async ({ query }) => ({
-      networks: await Promise.all(networks.map((network) => historyOf(network, query.minutes))),
+      networks: await Promise.all(chains.map((network) => historyOf(network, query.minutes))),
     }),
   );
 }

@@ -1,7 +1,6 @@
 import { type Millis, SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
-import type { Follower } from "../chain/follower.ts";
+import type { BlockFollower } from "../chain/block-follower.ts";
 import { blindness, type ChainStatus, canSee, scanProblems } from "../chain/status.ts";
 import { type Db, readJson, type Term, writeSetting } from "../store/store.ts";
 import { trackFault } from "./faults.ts";
@@ -16,20 +15,20 @@ export interface Report {
 /** What each network's follower says of itself, whichever instance it runs on. */
 export class Reports {
   readonly #db: Db;
-  readonly #local = new Map<NetworkName, Follower>();
+  readonly #local = new Map<string, BlockFollower>();
 
   constructor(db: Db) {
     this.#db = db;
   }
 
-  async of(network: NetworkName, now: Millis): Promise<Report | undefined> {
+  async of(network: string, now: Millis): Promise<Report | undefined> {
     const local = this.#local.get(network);
     if (local) return { status: await local.status(), at: now };
     return readJson<Report>(this.#db, `status:${network}`);
   }
 
   /** Speaks for a follower on this instance, until its term ends. */
-  async publish(term: Term, network: NetworkName, follower: Follower): Promise<void> {
+  async publish(term: Term, network: string, follower: BlockFollower): Promise<void> {
     const { store, clock } = term;
     const lag = new LagRecorder(store);
     const loop = new Loop(term, {

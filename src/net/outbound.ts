@@ -20,6 +20,8 @@ export interface Call {
   body?: string | Buffer;
   /** The largest reply to accept, unzipped. */
   maxBytes: number;
+  /** How long the reply may take to begin, where that is longer than usual. */
+  patience?: Millis | undefined;
   signal: AbortSignal;
 }
 
@@ -82,6 +84,7 @@ export class Outbound {
       method: call.method ?? (body === undefined ? "GET" : "POST"),
       headers: { "user-agent": "belfry", "accept-encoding": encoding, ...headers },
       body: body ?? null,
+      headersTimeout: call.patience ?? this.patience,
       signal,
     });
   }
@@ -118,7 +121,7 @@ export class Outbound {
     let size = 0;
     for await (const chunk of reply.body as AsyncIterable<Buffer>) {
       size += chunk.length;
-      if (size > maxBytes) throw tooLarge(maxBytes);
+      if (size > maxBytes) throw new TooLargeError(maxBytes);
       const allowed = this.patience + (size / SLOWEST_RATE) * SECOND;
       if (performance.now() - startedAt > allowed) throw new Error("the reply stalled");
       chunks.push(chunk);
@@ -194,15 +197,17 @@ function headOf({ statusCode, headers }: Dispatcher.ResponseData): Omit<Reply, "
   return { status: statusCode, retryAfter: wait > 0 ? wait : undefined };
 }
 
-function tooLarge(maxBytes: number): Error {
-  return new Error(`the reply is larger than ${maxBytes} bytes`);
+export class TooLargeError extends Error {
+  constructor(maxBytes: number) {
+    super(`the reply is larger than ${maxBytes} bytes`);
+  }
 }
 
 async function unzip(bytes: Buffer, maxBytes: number): Promise<Buffer> {
   try {
     return await promisify(gunzip)(bytes, { maxOutputLength: maxBytes });
   } catch (error) {
-    throw codeOf(error) === "ERR_BUFFER_TOO_LARGE" ? tooLarge(maxBytes) : error;
+    throw codeOf(error) === "ERR_BUFFER_TOO_LARGE" ? new TooLargeError(maxBytes) : error;
   }
 }
 

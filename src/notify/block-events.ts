@@ -1,5 +1,5 @@
 import type { Millis } from "../base/clock.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
+import { isNetworkName } from "../bitcoin/networks.ts";
 import type { Move } from "../chain/watcher.ts";
 import type { Tx } from "../store/store.ts";
 import { type Event, OF_THE_TOWER } from "./event.ts";
@@ -9,12 +9,13 @@ import { queue } from "./messages.ts";
 /** Tells of a move of the best chain, and lets go what was waiting for confirmations. */
 export async function announceMove(
   tx: Tx,
-  network: NetworkName,
+  network: string,
   { rewound, connected }: Move,
   now: Millis,
 ): Promise<void> {
   const common = { ...OF_THE_TOWER, at: now, network, body: "" };
-  const events = connected.map(({ hash, height }): Event => {
+  // An EVM chain has tens of thousands of blocks a day, which would drown the other events.
+  const events = (isNetworkName(network) ? connected : []).map(({ hash, height }): Event => {
     const title = `Block ${height} on ${network}`;
     return { ...common, type: "block.connected", title, data: { network, hash, height } };
   });

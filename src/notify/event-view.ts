@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { networkName, time } from "../http/fields.ts";
+import { time } from "../http/fields.ts";
 import { EVENT_TYPES } from "./event-types.ts";
 
 /** An event as the API shows it. */
@@ -7,7 +7,7 @@ export const eventView = z.object({
   id: z.int(),
   type: z.enum(EVENT_TYPES),
   at: time,
-  network: networkName.nullable(),
+  network: z.string().nullable(),
   workspaceId: z.int().nullable(),
   alertId: z.int().nullable(),
   title: z.string(),

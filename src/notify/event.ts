@@ -1,5 +1,4 @@
 import type { Millis } from "../base/clock.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import type { EventColumns } from "../store/tables/columns.ts";
 import type { EventType } from "./event-types.ts";
 
@@ -7,7 +6,7 @@ import type { EventType } from "./event-types.ts";
 export interface Event {
   type: EventType;
   at: Millis;
-  network: NetworkName | null;
+  network: string | null;
   /** Whose business it is. With null, and unless its type is open, only the tower's owner's. */
   workspaceId: number | null;
   /** The alert on whose timeline it stands. */

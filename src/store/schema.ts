@@ -19,7 +19,7 @@ export interface Schema extends AccountTables, EndpointTables, FeeTables, Rescue
 
   /** Every block that any source has shown. Those with `active` set form the best chain. */
   blocks: {
-    network: NetworkName;
+    network: string;
     hash: Hash;
     previous: Hash;
     height: number;
@@ -63,7 +63,7 @@ export interface Schema extends AccountTables, EndpointTables, FeeTables, Rescue
   events: EventColumns & { id: Generated<number> };
 
   /** How far behind a network was, at worst, since the sample before. Null while it was blind. */
-  lag_samples: { network: NetworkName; at: Millis; lag: Millis | null; sources: string };
+  lag_samples: { network: string; at: Millis; lag: Millis | null; sources: string };
 
   watches: {
     id: Generated<number>;

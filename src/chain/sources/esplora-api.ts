@@ -1,23 +1,16 @@
 import type { z } from "zod";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
-import type { Budget, Urgency } from "../../net/budget.ts";
-import { jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
+import type { Urgency } from "../../net/budget.ts";
+import { jsonOf, type Reply } from "../../net/outbound.ts";
+import type { ServerParts } from "./spec.ts";
 
 export const SMALL_REPLY = 16_384;
 
-export interface EsploraParts {
-  name: string;
-  url: URL;
-  outbound: Outbound;
-  budget: Budget;
-  signal: AbortSignal;
-}
-
 /** Requests to an Esplora server, within its budget. */
 export class EsploraApi {
-  readonly #parts: EsploraParts;
+  readonly #parts: ServerParts;
 
-  constructor(parts: EsploraParts) {
+  constructor(parts: ServerParts) {
     this.#parts = parts;
   }
 

@@ -5,6 +5,7 @@ import { fromHex, type Hash, isHash } from "../../bitcoin/bytes.ts";
 import { type Outpoint, splitOutpoint } from "../../bitcoin/transaction.ts";
 import type { Urgency } from "../../net/budget.ts";
 import { jsonOf } from "../../net/outbound.ts";
+import type { Archive } from "../archive.ts";
 import { type PackageReport, packageSchema } from "../reception.ts";
 import {
   type BlockId,
@@ -16,7 +17,9 @@ import {
   type Tip,
   type Whereabouts,
 } from "../source.ts";
-import { EsploraApi, type EsploraParts, nonsense, SMALL_REPLY, unexpected } from "./esplora-api.ts";
+import { EsploraApi, nonsense, SMALL_REPLY, unexpected } from "./esplora-api.ts";
+import { esploraArchive } from "./esplora-archive.ts";
+import type { ServerParts } from "./spec.ts";
 
 /** About 950,000 txids, several times the fullest mempool so far. */
 export const MEMPOOL_REPLY = 64_000_000;
@@ -41,14 +44,18 @@ const pricedSchema = z.object({ fee: z.int().nonnegative(), weight: z.int().posi
 /** An Esplora REST API, polled. */
 export class EsploraSource implements Source {
   readonly name: string;
-  readonly #parts: EsploraParts;
+  readonly unmetered: boolean;
+  readonly archives: Archive[];
+  readonly #parts: ServerParts;
   readonly #api: EsploraApi;
   #tip: Tip | undefined;
 
-  constructor(parts: EsploraParts) {
+  constructor(parts: ServerParts) {
     this.name = parts.name;
     this.#parts = parts;
     this.#api = new EsploraApi(parts);
+    this.unmetered = parts.budget.perHour === undefined;
+    this.archives = [esploraArchive(this.#api)];
   }
 
   get tipPeriod(): Millis {

@@ -1,9 +1,10 @@
 import type { Runtime } from "../../base/loop.ts";
-import { NETWORKS, type NetworkName } from "../../bitcoin/networks.ts";
+import { isNetworkName, NETWORKS, type NetworkName } from "../../bitcoin/networks.ts";
 import { Budget } from "../../net/budget.ts";
 import type { Routes } from "../../net/outbound.ts";
 import type { Source } from "../source.ts";
 import { EsploraSource } from "./esplora.ts";
+import { EvmSource } from "./evm.ts";
 import { MempoolSource } from "./mempool.ts";
 import { NodeSource } from "./node.ts";
 import type { SourceSpec } from "./spec.ts";
@@ -19,23 +20,43 @@ export class SourceMaker {
     this.#routes = routes;
   }
 
+  /** The Bitcoin networks. */
   get networks(): NetworkName[] {
+    return this.#names.filter(isNetworkName);
+  }
+
+  get evmChains(): string[] {
+    return this.#names.filter((name) => !isNetworkName(name));
+  }
+
+  get #names(): string[] {
     return [...new Set(this.#specs.map((spec) => spec.network))];
   }
 
   /** A network's sources, which work until the runtime's signal aborts. */
   make(network: NetworkName, runtime: Runtime): Source[] {
+    return this.#partsOf(network, runtime).map(([spec, parts]) => {
+      if (spec.kind === "node")
+        return new NodeSource({ ...spec, ...parts, network: NETWORKS[network] });
+      const rest = { ...parts, budget: this.#budgetOf(spec, runtime) };
+      return spec.kind === "mempool" ? new MempoolSource(rest) : new EsploraSource(rest);
+    });
+  }
+
+  makeEvm(chain: string, runtime: Runtime): EvmSource[] {
+    return this.#partsOf(chain, runtime).map(
+      ([spec, parts]) => new EvmSource({ ...parts, budget: this.#budgetOf(spec, runtime) }),
+    );
+  }
+
+  #partsOf(network: string, runtime: Runtime) {
     const specs = this.#specs.filter((spec) => spec.network === network);
     const names = specs.map(({ kind, url }) => `${kind}:${url.host}`);
     return specs.map((spec, index) => {
       const namesakes = names.slice(0, index + 1).filter((name) => name === names[index]).length;
       const name = `${names[index]}${namesakes > 1 ? `#${namesakes}` : ""}`;
       const outbound = spec.direct ? this.#routes.direct : this.#routes.usual;
-      const parts = { ...runtime, name, outbound, url: spec.url };
-      if (spec.kind === "node")
-        return new NodeSource({ ...spec, ...parts, network: NETWORKS[network] });
-      const rest = { ...parts, budget: this.#budgetOf(spec, runtime) };
-      return spec.kind === "mempool" ? new MempoolSource(rest) : new EsploraSource(rest);
+      return [spec, { ...runtime, name, outbound, url: spec.url }] as const;
     });
   }
 

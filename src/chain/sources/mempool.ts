@@ -10,8 +10,8 @@ import { isHash } from "../../bitcoin/bytes.ts";
 import { bareHost, baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { News } from "../source.ts";
 import { EsploraSource, MEMPOOL_REPLY } from "./esplora.ts";
-import type { EsploraParts } from "./esplora-api.ts";
 import { keepLinked, type Link } from "./link.ts";
+import type { ServerParts } from "./spec.ts";
 
 /** While the feed flows, the whole list is fetched this many times less often. */
 const BACKSTOP_FACTOR = 15;
@@ -36,12 +36,12 @@ type Frame = z.output<typeof frameSchema>;
  * rather than to ours, so the feed tells the server nothing.
  */
 export class MempoolSource extends EsploraSource {
-  readonly #parts: EsploraParts & Runtime;
+  readonly #parts: ServerParts & Runtime;
   #sequence: number | undefined;
   #flowedAt: Millis | undefined;
   #inDoubt = false;
 
-  constructor(given: EsploraParts & Runtime) {
+  constructor(given: ServerParts & Runtime) {
     const url = new URL(given.url);
     url.pathname = `${url.pathname.replace(/(\/api)?\/*$/, "")}/api`;
     const parts = { ...given, url };

@@ -1,5 +1,6 @@
 import { readFile } from "node:fs/promises";
 import { z } from "zod";
+import { HOUR, type Millis } from "../../base/clock.ts";
 import { reasonOf } from "../../base/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
@@ -78,9 +79,14 @@ export class NodeRpc {
     return expectResult(schema, call[0], await this.attempt(...call));
   }
 
-  async #post(body: unknown): Promise<unknown> {
+  /** As `attempt`, for a call that may keep the node busy for minutes. */
+  async attemptSlow(...[method, ...params]: RpcCall): Promise<unknown> {
+    return resultOf(method, await this.#post({ id: 0, method, params }, HOUR));
+  }
+
+  async #post(body: unknown, patience?: Millis): Promise<unknown> {
     const { cookie } = this.#parts;
-    const send = (): Promise<Reply> => this.#send(JSON.stringify(body));
+    const send = (): Promise<Reply> => this.#send(JSON.stringify(body), patience);
     let reply = cookie && !this.#credentials ? undefined : await send();
     // The node writes a new cookie each time it starts.
     if (cookie && (!reply || reply.status === 401)) {
@@ -92,11 +98,12 @@ export class NodeRpc {
     throw new Error(explainStatus(reply?.status));
   }
 
-  async #send(body: string): Promise<Reply> {
+  async #send(body: string, patience: Millis | undefined): Promise<Reply> {
     const { url, outbound, signal } = this.#parts;
     const headers = { "content-type": "application/json", ...basicAuth(this.#credentials) };
     try {
-      return await outbound.call({ url: baseOf(url), headers, body, maxBytes: MAX_REPLY, signal });
+      const limits = { maxBytes: MAX_REPLY, patience, signal };
+      return await outbound.call({ url: baseOf(url), headers, body, ...limits });
     } catch (error) {
       throw new Error(
         `the node does not answer (${reasonOf(error)}). Is bitcoind running with server=1, and is this its RPC port?`,

@@ -6,14 +6,16 @@ import { fromHex, type Hash, isHash } from "../../bitcoin/bytes.ts";
 import type { Network } from "../../bitcoin/networks.ts";
 import {
   type Outpoint,
-  parseTransaction,
   type ScannedTx,
+  scanTransaction,
   splitOutpoint,
 } from "../../bitcoin/transaction.ts";
 import type { Outbound } from "../../net/outbound.ts";
+import type { Archive } from "../archive.ts";
 import type { PackageReport } from "../reception.ts";
 import type { Keys, LookBack, News, PendingSpend, Source, Tip } from "../source.ts";
 import { keepLinked } from "./link.ts";
+import { coinArchive, filterArchive } from "./node-archives.ts";
 import { checkNode } from "./node-checkup.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer, type PeerParts } from "./node-peer.ts";
@@ -45,7 +47,7 @@ export interface NodeParts extends Runtime {
 /** Bitcoin Core 0.21 or later: RPC for data, and one P2P connection for news. */
 export class NodeSource implements Source {
   readonly name: string;
-
+  readonly archives: Archive[];
   readonly #parts: NodeParts;
   readonly #peer: PeerParts | undefined;
   readonly #rpc: NodeRpc;
@@ -57,6 +59,7 @@ export class NodeSource implements Source {
     this.#parts = parts;
     this.#peer = parts.p2p && { ...parts, address: parts.p2p };
     this.#rpc = new NodeRpc(parts);
+    this.archives = [filterArchive(this.#rpc, this), coinArchive(this.#rpc)];
   }
 
   /** With a peer connection, polling is only a backstop. */
@@ -113,7 +116,7 @@ export class NodeSource implements Source {
     );
     return results.flatMap((result) => {
       const bytes = bytesOf("getrawtransaction", result);
-      return bytes ? [parseTransaction(bytes)] : [];
+      return bytes ? [scanTransaction(bytes)] : [];
     });
   }
 

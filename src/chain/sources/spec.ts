@@ -1,14 +1,17 @@
 import { SetupError } from "../../base/errors.ts";
-import { isNetworkName, NETWORK_NAMES, type NetworkName } from "../../bitcoin/networks.ts";
+import { isNetworkName, NETWORK_NAMES } from "../../bitcoin/networks.ts";
 import { bareHost, isLocalHost } from "../../net/address.ts";
+import type { Budget } from "../../net/budget.ts";
+import type { Outbound } from "../../net/outbound.ts";
 
-const KINDS = ["esplora", "mempool", "node"] as const;
+const KINDS = ["esplora", "mempool", "node", "evm"] as const;
 
 /** With a burst of 60, this stays under blockstream.info's 700 an hour and 500,000 a month. */
 const PUBLIC_BUDGET = 600;
 
 export interface SourceSpec {
-  network: NetworkName;
+  /** For `evm`, a name of the operator's choice. */
+  network: string;
   kind: (typeof KINDS)[number];
   /** Without the parameters that are meant for Belfry. */
   url: URL;
@@ -21,6 +24,15 @@ export interface SourceSpec {
   p2p: { host: string; port: number } | undefined;
 }
 
+/** What a source on a server with a budget is made from. */
+export interface ServerParts {
+  name: string;
+  url: URL;
+  outbound: Outbound;
+  budget: Budget;
+  signal: AbortSignal;
+}
+
 export const DEFAULT_SOURCES = [
   "bitcoin=mempool:https://mempool.space",
   "bitcoin=esplora:https://blockstream.info/api",
@@ -31,16 +43,20 @@ export const DEFAULT_SOURCES = [
 
 /** Parses `<network>=<kind>:<url>`. Its errors never repeat the URL, which may hold a password. */
 export function parseSourceSpec(text: string): SourceSpec {
-  const [, network = "", kind = "", address = ""] = /^(\w+)=(\w+):(.*)$/s.exec(text.trim()) ?? [];
+  const [, network = "", kind = "", address = ""] =
+    /^([\w-]+)=(\w+):(.*)$/s.exec(text.trim()) ?? [];
   if (!network || address.startsWith("//")) {
     throw new SetupError(
       "write it as <network>=<kind>:<url>, such as bitcoin=esplora:http://127.0.0.1:3002",
     );
   }
-  if (!isNetworkName(network)) {
-    throw new SetupError(`"${network}" is not a network. Use ${NETWORK_NAMES.join(", ")}`);
-  }
   const known = KINDS.find((candidate) => candidate === kind);
+  if (known === "evm") checkChainName(network);
+  else if (!isNetworkName(network)) {
+    throw new SetupError(
+      `"${network}" is not a network. Use ${NETWORK_NAMES.join(", ")}, or the kind evm`,
+    );
+  }
   if (!known) throw new SetupError(`"${kind}" is not a kind of source. Use ${KINDS.join(", ")}`);
   const url = parseHttpUrl(address);
   const direct = parseDirect(url, known);
@@ -49,7 +65,13 @@ export function parseSourceSpec(text: string): SourceSpec {
   if (url.searchParams.has("p2p") || url.searchParams.has("cookie")) {
     throw new SetupError("p2p and cookie are for a source of the kind node");
   }
-  return { ...base, budget: parseBudget(url), cookie: undefined, p2p: undefined };
+  return { ...base, budget: parseBudget(url, known), cookie: undefined, p2p: undefined };
+}
+
+function checkChainName(name: string): void {
+  if (isNetworkName(name)) throw new SetupError(`${name} is a Bitcoin network, not an EVM chain`);
+  if (/^[a-z][a-z0-9_-]{0,31}$/.test(name)) return;
+  throw new SetupError("an EVM chain's name is up to 32 small letters, digits and dashes");
 }
 
 export function parseHttpUrl(text: string): URL {
@@ -64,9 +86,12 @@ function takeParameter(url: URL, name: string): string | undefined {
   return value;
 }
 
-function parseBudget(url: URL): number | undefined {
+function parseBudget(url: URL, kind: SourceSpec["kind"]): number | undefined {
   const text = takeParameter(url, "budget");
-  if (text === undefined) return isLocalHost(bareHost(url)) ? undefined : PUBLIC_BUDGET;
+  // No EVM chain could be followed on so few requests, and its providers say when to slow down.
+  if (text === undefined) {
+    return kind === "evm" || isLocalHost(bareHost(url)) ? undefined : PUBLIC_BUDGET;
+  }
   if (text === "off") return undefined;
   if (/^\d+$/.test(text) && Number(text) >= 60) return Number(text);
   throw new SetupError('budget must be "off" or a number of requests an hour, 60 or more');
@@ -75,7 +100,7 @@ function parseBudget(url: URL): number | undefined {
 /** Tor cannot reach a private address, so a node at one is left out of the proxy unless asked. */
 function parseDirect(url: URL, kind: SourceSpec["kind"]): boolean {
   const text = takeParameter(url, "proxy");
-  if (text === undefined) return kind === "node" && isLocalHost(bareHost(url));
+  if (text === undefined) return (kind === "node" || kind === "evm") && isLocalHost(bareHost(url));
   if (text === "on" || text === "off") return text === "off";
   throw new SetupError('proxy must be "on" or "off"');
 }

@@ -1,5 +1,4 @@
 import type { Millis } from "../../base/clock.ts";
-import type { NetworkName } from "../../bitcoin/networks.ts";
 
 /** SQLite has no booleans. */
 export type Flag = 0 | 1;
@@ -9,7 +8,7 @@ export interface EventColumns {
   type: string;
   at: Millis;
   /** Empty when it concerns no network. */
-  network: NetworkName | "";
+  network: string;
   /** Null for what concerns the tower, or a phone's vault. */
   workspace_id: number | null;
   alert_id: number | null;

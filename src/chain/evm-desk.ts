@@ -1,0 +1,43 @@
+import { reasonOf } from "../base/errors.ts";
+import type { Store } from "../store/store.ts";
+import { EvmProtocol } from "./evm-protocol.ts";
+import type { EvmSource } from "./sources/evm.ts";
+
+/** No source of a chain could answer. The message is fit for whoever asked. */
+export class Unanswered extends Error {}
+
+/** Asks an EVM chain what a request needs to know, on any instance and apart from its follower. */
+export class EvmDesk {
+  readonly name: string;
+  readonly #sources: EvmSource[];
+  readonly #protocol: EvmProtocol;
+  readonly #identified = new Set<EvmSource>();
+
+  constructor(name: string, sources: EvmSource[], store: Store) {
+    this.name = name;
+    this.#sources = sources;
+    this.#protocol = new EvmProtocol(name, store);
+  }
+
+  chainId(): Promise<number> {
+    return this.ask(async () => this.#protocol.chainId as number);
+  }
+
+  /** The first answer. It is undefined only if every source says so. */
+  async ask<T>(question: (source: EvmSource) => Promise<T>): Promise<T> {
+    let failure: string | undefined;
+    for (const source of this.#sources) {
+      try {
+        if (!this.#identified.has(source)) await this.#protocol.identify(source);
+        this.#identified.add(source);
+        const answer = await question(source);
+        if (answer !== undefined) return answer;
+      } catch (error) {
+        this.#identified.delete(source);
+        failure = `${source.name}: ${reasonOf(error)}`;
+      }
+    }
+    if (failure) throw new Unanswered(`The ${this.name} chain cannot be asked (${failure}).`);
+    return undefined as T;
+  }
+}

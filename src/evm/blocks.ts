@@ -1,0 +1,87 @@
+import { z } from "zod";
+import type { Hex } from "./addresses.ts";
+
+const hex = (pattern: RegExp) =>
+  z
+    .string()
+    .regex(pattern)
+    .transform((text) => text.toLowerCase() as Hex);
+
+const address = hex(/^0x[0-9a-f]{40}$/i);
+const word = hex(/^0x[0-9a-f]{64}$/i);
+export const data = hex(/^0x[0-9a-f]*$/i);
+export const quantity = z
+  .string()
+  .regex(/^0x[0-9a-f]{1,64}$/i)
+  .transform(BigInt);
+export const count = quantity.transform(Number).pipe(z.int());
+
+export const headSchema = z.object({
+  hash: word,
+  parentHash: word,
+  number: count,
+  timestamp: count,
+});
+
+// Only what every chain has. An OP Stack deposit, for one, has no signature and no fee fields.
+export const blockSchema = headSchema.extend({
+  gasUsed: quantity,
+  transactions: z.array(
+    z.object({ hash: word, from: address, to: address.nullish(), value: quantity, input: data }),
+  ),
+});
+
+const logSchema = z.object({ address, topics: z.array(word), data });
+
+export const receiptSchema = z.object({
+  transactionHash: word,
+  blockHash: word,
+  status: quantity,
+  gasUsed: count,
+  effectiveGasPrice: quantity.nullish(),
+  l1Fee: quantity.nullish(),
+  contractAddress: address.nullish(),
+  logsBloom: z.string().nullish(),
+  logs: z.array(logSchema),
+});
+
+export type Head = z.infer<typeof headSchema>;
+export type RawBlock = z.infer<typeof blockSchema>;
+export type Receipt = z.infer<typeof receiptSchema>;
+export type Log = z.infer<typeof logSchema>;
+
+/** A mined transaction, with its receipt. */
+export interface EvmTx {
+  hash: Hex;
+  from: Hex;
+  /** Null when it makes a contract, which is then `created`. */
+  to: Hex | null;
+  created: Hex | null;
+  value: bigint;
+  input: Hex;
+  succeeded: boolean;
+  gasUsed: number;
+  fee: bigint;
+  logs: Log[];
+}
+
+export interface EvmBlock extends Head {
+  transactions: EvmTx[];
+}
+
+/** Throws unless the two are whole and belong together: a node that lags gives short lists. */
+export function joinReceipts(block: RawBlock, receipts: Receipt[]): EvmBlock {
+  const lacking = (what: string): Error => new Error(`its block ${block.number} lacks ${what}`);
+  if (block.transactions.length === 0 && block.gasUsed > 0n) throw lacking("its transactions");
+  const byHash = new Map(receipts.map((receipt) => [receipt.transactionHash, receipt]));
+  const transactions = block.transactions.map(({ to = null, ...sent }): EvmTx => {
+    const receipt = byHash.get(sent.hash);
+    if (receipt?.blockHash !== block.hash) throw lacking("receipts");
+    const { logs, gasUsed, effectiveGasPrice, l1Fee, logsBloom } = receipt;
+    if (logs.length === 0 && /[1-9a-f]/i.test(logsBloom ?? "")) throw lacking("logs");
+    const fee = BigInt(gasUsed) * (effectiveGasPrice ?? 0n) + (l1Fee ?? 0n);
+    const created = to === null ? (receipt.contractAddress ?? null) : null;
+    return { ...sent, to, created, succeeded: receipt.status === 1n, gasUsed, fee, logs };
+  });
+  return { ...block, transactions };
+}

@@ -1,0 +1,40 @@
+import type { Hex } from "./addresses.ts";
+import type { Log } from "./blocks.ts";
+
+const TRANSFER = "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523b3ef";
+const APPROVAL = "0x8c5be1e5ebec7d5bd14f71427d1e84f3dd0314c0f7b2291e5b200ac8c7c3b925";
+const APPROVAL_FOR_ALL = "0x17307eab39ab6107e8899845ad3d59bd9653f200f220920489ca2b5937696c31";
+
+/** Coins that moved, or for an approval, that `from` lets `to` move. Any contract can log one. */
+export interface TokenEvent {
+  token: Hex;
+  from: Hex;
+  to: Hex;
+  value: bigint;
+}
+
+/** ERC-721 has the same topics, but indexes the token's id: a fourth topic, and no data. */
+function eventsOf(logs: Log[], topic: Hex): TokenEvent[] {
+  return logs.flatMap(({ address, topics, data }) => {
+    const [kind, from = "", to = ""] = topics;
+    if (kind !== topic || topics.length !== 3 || data.length !== 66) return [];
+    const parties = { from: `0x${from.slice(26)}`, to: `0x${to.slice(26)}` } as const;
+    return { token: address, ...parties, value: BigInt(data) };
+  });
+}
+
+export const transfersIn = (logs: Log[]): TokenEvent[] => eventsOf(logs, TRANSFER);
+export const approvalsIn = (logs: Log[]): TokenEvent[] => eventsOf(logs, APPROVAL);
+
+/** Those who were given, and not denied, the run of a whole collection of NFTs. */
+export function operatorsIn(logs: Log[]): TokenEvent[] {
+  return eventsOf(logs, APPROVAL_FOR_ALL).filter(({ value }) => value > 0n);
+}
+
+/** Whether a contract logged a transfer or an approval in a form that is not ERC-20's. */
+export function actsAsNft(logs: Log[], contract: Hex): boolean {
+  return logs.some(
+    ({ address, topics }) =>
+      address === contract && topics.length !== 3 && [TRANSFER, APPROVAL].includes(topics[0] ?? ""),
+  );
+}
