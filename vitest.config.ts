@@ -1,9 +1,10 @@
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
-const BEHAVIOUR = `access accounts alerts audit commitments delivery events fee-wallet following
-  health model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
-  rescue-sources rewind-import source-contract stream trees vault-api webhooks`;
+const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitments delivery events
+  evm-sources evm-wallets fee-wallet following health model node notify pool protocol pruning
+  rescue-arming rescue-policies rescue-race rescue-sources rewind-import source-contract stream
+  trees vault-api wallet-node webhooks`;
 
 const common = { testTimeout: 240_000, hookTimeout: 60_000, setupFiles: "test/support/setup.ts" };
 

@@ -6,8 +6,20 @@ import { planner } from "./planner.js";
 import { postgres } from "./postgres.js";
 import { cleanUp } from "./rig.js";
 import { registering, scanning } from "./throughput.js";
+import { bitcoinWallets, evmWallets } from "./wallets.js";
 
-const ALL = { ownNode, esplora, thousandAtOnce, registering, scanning, million, postgres, planner };
+const ALL = {
+  ownNode,
+  esplora,
+  thousandAtOnce,
+  registering,
+  scanning,
+  million,
+  postgres,
+  planner,
+  evmWallets,
+  bitcoinWallets,
+};
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(ALL);
 const unknown = names.find((name) => !ALL[name]);

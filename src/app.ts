@@ -5,16 +5,15 @@ import { Audit, accountPruners, addAccounts, findOwner, setupToken } from "./acc
 import { type Clock, type Millis, SECOND } from "./base/clock.ts";
 import type { Log } from "./base/log.ts";
 import type { Runtime } from "./base/loop.ts";
-import { NETWORKS, type NetworkName } from "./bitcoin/networks.ts";
-import { blockPruner } from "./chain/blocks.ts";
-import { Carrier } from "./chain/carrier.ts";
-import { Follower } from "./chain/follower.ts";
-import { watcherOf } from "./chain/lookouts.ts";
+import { addBilling, type BillingTerms, pruneUsage } from "./billing/index.ts";
+import type { NetworkName } from "./bitcoin/networks.ts";
+import { EvmDesk } from "./chain/evm-desk.ts";
 import { SourceMaker } from "./chain/sources/index.ts";
 import type { SourceSpec } from "./chain/sources/spec.ts";
 import { neglectedNetworks } from "./chain/watches.ts";
 import { addDashboard, addOverviewRoute } from "./dashboard/index.ts";
-import { addFeeWalletRoutes, FeeKey, feeLookout, withdrawalLoop } from "./fee-wallet/index.ts";
+import { addFeeWalletRoutes } from "./fee-wallet/index.ts";
+import { followBitcoin, followEvm } from "./followers.ts";
 import {
   addHealthRoutes,
   addLagRoute,
@@ -32,34 +31,45 @@ import { addOpenApi } from "./http/openapi.ts";
 import { createServer, listen, type ServerOptions, urlsOf } from "./http/server.ts";
 import { baseOf } from "./net/address.ts";
 import { type OutboundOptions, Routes } from "./net/outbound.ts";
+import { addAnswerPage } from "./notify/answer-page.ts";
 import type { Services, Target } from "./notify/channels/channel.ts";
 import { Channels } from "./notify/channels/index.ts";
 import { Courier } from "./notify/courier.ts";
 import { pruneEvents } from "./notify/events.ts";
+import { keepFlagChannels } from "./notify/flag-channels.ts";
 import { pruneMessages } from "./notify/messages.ts";
 import { breakLeases, pruneDeliveries } from "./notify/outbox.ts";
 import { Expo } from "./notify/push/expo.ts";
 import { Pusher } from "./notify/push/pusher.ts";
-import { addRescueRoutes, addVerdictRoutes, Rescuer, rescueResponder } from "./rescue/index.ts";
+import type { Ringer } from "./notify/reminding.ts";
+import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./rescue/index.ts";
 import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
 import { loadSecret } from "./store/secret.ts";
-import type { Database, Term } from "./store/store.ts";
-import { addOrderRoutes, addTreeRoutes, TreeGuard, treeOver } from "./trees/index.ts";
+import type { Database } from "./store/store.ts";
+import { addOrderRoutes, addTreeRoutes, treeOver } from "./trees/index.ts";
 import {
   addAlertRoutes,
-  addAnswerPage,
   addRewindRoutes,
   addressFile,
   addVaultRoutes,
-  guardVaults,
   importRewindFiles,
-  keepFlagChannels,
   pruneAlerts,
   type Responder,
   reminderLoop,
+  ringOpenAlerts,
+  vaultAnswerer,
   vaultTopics,
 } from "./vaults/index.ts";
+import {
+  addWallets,
+  coldAnswerer,
+  coldReminderLoop,
+  firstWalletOn,
+  ringColdAlerts,
+  unfollowedNetworks,
+  type WalletParts,
+} from "./wallets/index.ts";
 import { addWebhooks } from "./webhooks/index.ts";
 
 /** How long requests and pushes that are under way get to finish when the tower stops. */
@@ -67,6 +77,7 @@ const GRACE: Millis = 2 * SECOND;
 
 const API = [
   addAccounts,
+  addBilling,
   addVaultRoutes,
   addAlertRoutes,
   addRescueRoutes,
@@ -74,6 +85,7 @@ const API = [
   addTreeRoutes,
   addOrderRoutes,
   addFeeWalletRoutes,
+  addWallets,
   addWebhooks,
   addOverviewRoute,
   addLagRoute,
@@ -85,6 +97,7 @@ const PRUNERS = [
   pruneEvents,
   pruneAlerts,
   pruneLag,
+  pruneUsage,
   ...accountPruners,
 ];
 
@@ -102,6 +115,7 @@ export interface Config extends Location, ServerOptions, OutboundOptions, Servic
   notify?: Target[] | undefined;
   notifySecret?: string | undefined;
   openSignup?: boolean | undefined;
+  billing?: BillingTerms | undefined;
   allowPrivateTargets?: boolean | undefined;
 }
 
@@ -130,18 +144,23 @@ export async function startTower(config: Config, clock: Clock, log: Log): Promis
 }
 
 async function startOn(store: Database, config: Config, clock: Clock, log: Log): Promise<Tower> {
-  const { folder, withCommitments } = config;
+  const { folder } = config;
   const [stopping, cutOff] = [new AbortController(), new AbortController()];
   setMaxListeners(0, stopping.signal, cutOff.signal);
   const runtime: Runtime = { clock, log, signal: stopping.signal };
   const routes = new Routes(config);
-  const sources = new SourceMaker(config.sources, routes);
-  const { networks, evmChains } = sources;
+  const maker = new SourceMaker(config.sources, routes);
+  const { networks, evmChains } = maker;
+  const desks = evmChains.map((name) => new EvmDesk(name, maker.makeEvm(name, runtime), store));
   const secret = await loadSecret(store, folder, config.secretKey);
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
   const responder = responderOn(clock);
+  const ringOpen: Ringer = async (tx, ...what) => {
+    await ringOpenAlerts(tx, responder, ...what);
+    await ringColdAlerts(tx, ...what);
+  };
   let url = "";
   const publicUrl = (): string => url;
   const parts = {
@@ -149,18 +168,21 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     ...runtime,
     store,
     secret,
+    maker,
     networks,
+    desks,
     chains: [...networks, ...evmChains],
     reports,
     audit,
     channels,
     responder,
+    ringOpen,
     publicUrl,
   };
   const flagChannels = await keepFlagChannels(parts);
   if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));
   await importRewindFiles(parts);
-  await warnOfOmissions(store, config, networks, log);
+  await warnOfOmissions(parts, config, log);
 
   const metrics = new Metrics(parts);
   const { alertDelivered } = metrics;
@@ -170,61 +192,37 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const courier = new Courier({ ...parts, alertDelivered });
 
   const server = await createServer(config, log);
-  const served = { ...parts, metrics, courier, limited: config.rateLimit > 0 };
+  const served = {
+    ...parts,
+    metrics,
+    courier,
+    firstWallet: firstWalletOn(parts),
+    limited: config.rateLimit > 0,
+  };
   await addOpenApi(server);
   addRewindRoutes(server, served);
   addHealthRoutes(server, served);
   await addApi(server, (api) => {
     for (const add of API) add(api, served);
   });
-  await addAnswerPage(server, served);
+  await addAnswerPage(server, served, [vaultAnswerer(parts), coldAnswerer(parts)]);
   await addDashboard(server);
   const owned = await findOwner(store.db);
   const port = await listen(server, config.port, config.host);
   url = config.publicUrl ? baseOf(config.publicUrl) : (urlsOf(config.host, port)[0] as string);
 
-  async function follow(name: NetworkName, term: Term): Promise<void> {
-    const own = sources.make(name, term);
-    const [carrier, key] = [new Carrier(own, clock), new FeeKey(secret, name)];
-    const common = { ...term, network: name, follower: (): Follower => follower };
-    const vaults = guardVaults({ ...common, withCommitments, responder });
-    const rescuer = new Rescuer({ ...common, secret, carrier, key });
-    const trees = new TreeGuard({
-      ...common,
-      secret,
-      carrier,
-      key,
-      sources: own,
-      ring: vaults.lookout.ring,
-    });
-    const watcher = watcherOf(term.store, name, [
-      vaults.lookout,
-      feeLookout(term.store, key),
-      rescuer,
-      trees,
-    ]);
-    const follower = await Follower.open({
-      ...term,
-      network: NETWORKS[name],
-      sources: own,
-      watcher,
-    });
-    const jobs = [
-      follower,
-      vaults,
-      rescuer,
-      trees,
-      withdrawalLoop(term, name, carrier),
-      pruningLoop(term, [blockPruner(name)]),
-    ];
-    await Promise.all([...jobs.map((job) => job.run()), reports.publish(term, name, follower)]);
-  }
   const running = Promise.all([
-    ...networks.map((name) => store.lead(`follow ${name}`, runtime, (term) => follow(name, term))),
+    ...networks.map((name) =>
+      store.lead(`follow ${name}`, runtime, (term) => followBitcoin(parts, name, term)),
+    ),
+    ...desks.map((desk) =>
+      store.lead(`follow ${desk.name}`, runtime, (term) => followEvm(parts, desk, term)),
+    ),
     pusher.run(),
     courier.run(),
     flagChannels.run(),
     reminderLoop(parts).run(),
+    coldReminderLoop(parts).run(),
     selfWatchLoop(parts).run(),
     pruningLoop(parts, PRUNERS).run(),
     writeProbeLoop(runtime, store).run(),
@@ -261,12 +259,11 @@ function responderOn(clock: Clock): Responder {
 }
 
 /** Set-ups that work, but probably not as their operator meant. */
-async function warnOfOmissions(
-  store: Database,
-  config: Config,
-  networks: NetworkName[],
-  log: Log,
-): Promise<void> {
+async function warnOfOmissions(parts: WalletParts, config: Config, log: Log): Promise<void> {
+  const { store, networks } = parts;
+  for (const network of await unfollowedNetworks(parts)) {
+    log.warn(`There are wallets on ${network}, but it is off, so they are not watched.`);
+  }
   for (const network of await neglectedNetworks(store.db, networks)) {
     log.warn(`Vaults are registered on ${network}, but it is off, so they are not watched.`);
   }

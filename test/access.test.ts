@@ -1,22 +1,27 @@
 import { Validator } from "@seriousme/openapi-schema-validator";
 import { expect, test } from "vitest";
+import { outpoint } from "../src/bitcoin/transaction.ts";
 import { newRescuable } from "../src/demo/index.ts";
 import { SCOPES } from "../src/http/access.ts";
+import { ALICE, startAnvil, testWithAnvil } from "./support/anvil.ts";
 import { Client, claim, invite, signUp, withKey } from "./support/api.ts";
 import { Hook } from "./support/services.ts";
 import { practiceVault } from "./support/sharded.ts";
 import { started } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
+import { COLD } from "./support/wallets.js";
 
 // Both lists are written out, so that a route cannot open itself up unnoticed.
 const PUBLIC = [
   "GET /api/health",
+  "GET /api/lookup/{address}",
   "GET /api/openapi.json",
   "GET /api/webhooks/signing-key",
   "GET /readyz",
   "POST /api/auth/login",
   "POST /api/auth/setup",
   "POST /api/auth/signup",
+  "POST /api/waitlist",
 ];
 const REWINDS = /^\w+ (\/\{networkId\})?\/(generate_204|watchtower\/(register|ack|notifications))$/;
 const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|webhooks\/\{id\}\/verify)/;
@@ -28,6 +33,7 @@ const BODIES = {
   "POST /api/trees/{id}/announce": { txids: ["00".repeat(32)] },
   "POST /api/trees/{id}/push": { confirm: true },
   "PATCH /api/trees/{id}": { budget: 1 },
+  "POST /api/billing/payment-request/{id}/confirm": { payment_tx_hash: `0x${"00".repeat(32)}` },
   "PUT /api/members/{accountId}": { role: "viewer" },
 };
 
@@ -40,6 +46,9 @@ async function furnish(world, admin) {
   const { file } = newRescuable(world.chain, { rates: [1] });
   const rescue = await admin.post("rescues?name=private", file);
   const tree = await admin.post("trees?name=private", (await practiceVault(world.chain)).file());
+  await admin.post("wallets", { address: COLD.address, label: "private", cold: true });
+  const gift = world.chain.pay(COLD.script, 5000n);
+  world.chain.mine([gift, world.chain.spend(outpoint(gift.txid, 0))]);
   await world.settle();
   const member = await signUp(world, "private");
   await invite(admin, member, "spender");
@@ -52,6 +61,10 @@ async function furnish(world, admin) {
     deliveries: (await admin.get("deliveries")).deliveries[0].id,
     keys: admin.key.id,
     members: member.accountId,
+    accounts: admin.accountId,
+    wallets: COLD.address,
+    alerts: (await admin.get("alerts/history")).alerts[0].id,
+    billing: world.anvil && (await admin.post("billing/checkout", { tier: "team" })).sessionId,
   };
 }
 
@@ -65,62 +78,72 @@ async function operationsOf(world) {
   );
 }
 
-test("every route holds against a stranger, another workspace, a viewer and a narrow key", async () => {
-  const world = await startTower({ openSignup: true, allowPrivateTargets: true });
-  await claim(world);
-  const [alice, bob, carol] = await Promise.all(
-    ["alice", "bob", "carol"].map((name) => signUp(world, name)),
-  );
-  const ids = await furnish(world, alice);
-  const viewer = await invite(alice, carol, "viewer");
-  const narrow = {};
-  for (const scope of SCOPES) {
-    const scopes = SCOPES.filter((other) => other !== scope);
-    narrow[scope] = withKey(world, (await alice.post("keys", { scopes })).apiKey);
-  }
-  const changes = async () =>
-    (await alice.get("audit-log")).entries.filter(({ actor }) => actor !== carol.email);
-  const before = await changes();
+testWithAnvil(
+  "every route holds against a stranger, another workspace, a viewer and a narrow key",
+  async () => {
+    const anvil = await startAnvil();
+    const world = await startTower({
+      openSignup: true,
+      allowPrivateTargets: true,
+      sources: ({ esplora }) => [`regtest=esplora:${esplora.url}`, anvil.source],
+      billing: { recipient: ALICE, prices: { developer: 1, team: 2 }, confirmations: 1 },
+    });
+    Object.assign(world, { anvil });
+    await claim(world);
+    const [alice, bob, carol] = await Promise.all(
+      ["alice", "bob", "carol"].map((name) => signUp(world, name)),
+    );
+    const ids = await furnish(world, alice);
+    const viewer = await invite(alice, carol, "viewer");
+    const narrow = {};
+    for (const scope of SCOPES) {
+      const scopes = SCOPES.filter((other) => other !== scope);
+      narrow[scope] = withKey(world, (await alice.post("keys", { scopes })).apiKey);
+    }
+    const changes = async () =>
+      (await alice.get("audit-log")).entries.filter(({ actor }) => actor !== carol.email);
+    const before = await changes();
 
-  const operations = await operationsOf(world);
-  const open = operations.filter(({ access }) => access === "public");
-  const names = open.map(({ name }) => name).filter((name) => !REWINDS.test(name));
-  expect(names.sort()).toEqual(PUBLIC);
-  const guarded = operations.filter((one) => !open.includes(one));
-  expect(guarded.length).toBeGreaterThan(35);
-  guarded.sort((a, b) => a.name.includes("logout") - b.name.includes("logout"));
+    const operations = await operationsOf(world);
+    const open = operations.filter(({ access }) => access === "public");
+    const names = open.map(({ name }) => name).filter((name) => !REWINDS.test(name));
+    expect(names.sort()).toEqual(PUBLIC);
+    const guarded = operations.filter((one) => !open.includes(one));
+    expect(guarded.length).toBeGreaterThan(35);
+    guarded.sort((a, b) => a.name.includes("logout") - b.name.includes("logout"));
 
-  for (const { method, path, name, access } of guarded) {
-    const route = path.replace("/api/", "").replace(/\{\w+\}/, () => ids[path.split("/")[2]]);
-    expect(route, `${name} needs something in furnish()`).not.toContain("undefined");
-    const attempt = async (client) => {
-      if (!path.endsWith("/stream")) return client.call(method, route, BODIES[name]);
-      const stream = await client.stream(route);
-      stream.close();
-      return stream;
-    };
-    const status = async (client) => (await attempt(client)).status;
+    for (const { method, path, name, access } of guarded) {
+      const route = path.replace("/api/", "").replace(/\{\w+\}/, () => ids[path.split("/")[2]]);
+      expect(route, `${name} needs something in furnish()`).not.toContain("undefined");
+      const attempt = async (client) => {
+        if (!path.endsWith("/stream")) return client.call(method, route, BODIES[name]);
+        const stream = await client.stream(route);
+        stream.close();
+        return stream;
+      };
+      const status = async (client) => (await attempt(client)).status;
 
-    expect(await status(new Client(world)), name).toBe(401);
-    expect(await status(withKey(world, `owk_${"0".repeat(48)}`)), name).toBe(401);
-    expect(await status(bob.with(viewer.headers).with(bob.headers)), name).toBe(404);
-    if (narrow[access.scope]) expect(await status(narrow[access.scope]), name).toBe(403);
-    if (access.scope === "session") expect(await status(narrow["keys:read"]), name).toBe(403);
+      expect(await status(new Client(world)), name).toBe(401);
+      expect(await status(withKey(world, `owk_${"0".repeat(48)}`)), name).toBe(401);
+      expect(await status(bob.with(viewer.headers).with(bob.headers)), name).toBe(404);
+      if (narrow[access.scope]) expect(await status(narrow[access.scope]), name).toBe(403);
+      if (access.scope === "session") expect(await status(narrow["keys:read"]), name).toBe(403);
 
-    const his = await attempt(bob);
-    if (access.role === "owner") expect(his.status, name).toBe(403);
-    else if (path.includes("{")) expect(his.status, name).toBe(404);
-    else expect(JSON.stringify(his.body ?? ""), name).not.toMatch(/private|alice/);
+      const his = await attempt(bob);
+      if (access.role === "owner") expect(his.status, name).toBe(403);
+      else if (path.includes("{")) expect(his.status, name).toBe(404);
+      else expect(JSON.stringify(his.body ?? ""), name).not.toMatch(/private|alice/);
 
-    const hers = await attempt(viewer);
-    if (access.role === "owner") expect(hers.status, name).toBe(403);
-    else if (method === "GET") expect(hers.status, name).toBe(200);
-    else if (!VIEWERS_OWN.test(name)) expect(hers.status, name).toBe(403);
-    // Whoever can read a channel can answer its alerts.
-    expect(JSON.stringify(hers.body ?? ""), name).not.toMatch(/\/private|\/answer\/|whsec_/);
-  }
-  expect(await changes()).toEqual(before);
-});
+      const hers = await attempt(viewer);
+      if (access.role === "owner") expect(hers.status, name).toBe(403);
+      else if (method === "GET") expect(hers.status, name).toBe(200);
+      else if (!VIEWERS_OWN.test(name)) expect(hers.status, name).toBe(403);
+      // Whoever can read a channel can answer its alerts.
+      expect(JSON.stringify(hers.body ?? ""), name).not.toMatch(/\/private|\/answer\/|whsec_/);
+    }
+    expect(await changes()).toEqual(before);
+  },
+);
 
 test("the owner sees every workspace and every phone, but changes only their own", async () => {
   const world = await startTower({ openSignup: true, allowPrivateTargets: true });
@@ -156,6 +179,7 @@ test("the document is valid OpenAPI 3.1, without the operator's routes unless as
   }
   expect(Object.keys(whole.paths).filter((path) => !usual.paths[path])).toEqual([
     "/api/accounts",
+    "/api/accounts/{accountId}/tier",
     "/api/fee-wallet",
     "/api/fee-wallet/withdrawals",
     "/api/fee-wallet/allowances",

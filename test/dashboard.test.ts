@@ -244,6 +244,7 @@ testWithChromium("an alert's link is answered by its button, without JavaScript"
 });
 
 const NO_RESCUES = { armed: 0, underfunded: 0, undecided: 0, rescued: 0, lost: 0, unanswered: 0 };
+const NO_WALLETS = { watched: 0, openAlerts: 0, halfBlind: 0, unfollowed: [] };
 const NO_TREES = { armed: 0, underfunded: 0, pushing: 0, unanswered: 0 };
 
 test.each([
@@ -265,13 +266,19 @@ test.each([
   [{ openAlerts: 1, trees: { ...NO_TREES, unanswered: 1 } }, [], "warn"],
   [{ openAlerts: 2, trees: { ...NO_TREES, unanswered: 1 } }, [], "bad"],
   [{ vaults: 0, phoneVaults: 0 }, [], "plain"],
+  [{ wallets: { ...NO_WALLETS, openAlerts: 1 } }, [], "bad"],
+  [{ wallets: { ...NO_WALLETS, unfollowed: ["EVM"] } }, [], "bad"],
+  [{ wallets: { ...NO_WALLETS, halfBlind: 1 } }, [], "warn"],
+  [{ wallets: { ...NO_WALLETS, watched: 1 }, channels: { ringing: 1, forWallets: 0 } }, [], "bad"],
 ])("the verdict on %j and %j is %s", (changes, problems, tone) => {
   const counts = { vaults: 2, phoneVaults: 1, openAlerts: 0, channels: { ringing: 1, failing: 0 } };
   const overview = {
     ...counts,
     rescues: NO_RESCUES,
     trees: NO_TREES,
+    wallets: NO_WALLETS,
     answeredAlerts: 0,
+    evmChains: [],
     networks: ["bitcoin"],
     unwatchedNetworks: [],
     ...changes,

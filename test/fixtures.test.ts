@@ -22,6 +22,7 @@ import { TestClock } from "./support/clock.ts";
 import { newDatabase, testWithPostgres } from "./support/database.ts";
 import { ROOT } from "./support/needs.ts";
 import { startTower } from "./support/tower.ts";
+import { COLD } from "./support/wallets.js";
 
 const WAYS = [
   [
@@ -111,6 +112,13 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       const { tree } = await readStore(readFileSync(SHARDED_STORE));
       chain.mine([parseWhole(tree.step("vault-1/split").raw)]);
       await world.until(() => chain.mempool.has(tree.step("split-1/sweep").txid));
+      if (!owner.reads.wallets) return;
+      const gift = chain.pay(COLD.script, 5000n);
+      chain.mine([gift, chain.spend(outpoint(gift.txid, 0))]);
+      await world.until(
+        async () =>
+          (await withKey(world, owner.apiKey).get("alerts/history?state=open")).count === 1,
+      );
     });
   }
 }

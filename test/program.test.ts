@@ -2,10 +2,12 @@ import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node
 import { join } from "node:path";
 import { DatabaseSync } from "@photostructure/sqlite";
 import { expect, test } from "vitest";
+import { claim } from "./support/api.ts";
 import { eventually } from "./support/clock.ts";
 import { ROOT } from "./support/needs.ts";
-import { programStage, runToEnd } from "./support/program.ts";
+import { PROGRAM, programStage, runToEnd } from "./support/program.ts";
 import { tempFolder } from "./support/stage.ts";
+import { COLD } from "./support/wallets.js";
 
 function expectOneLine({ code, stderr }, pattern) {
   expect([code, stderr.trim().split("\n")]).toEqual([1, [expect.stringMatching(pattern)]]);
@@ -127,6 +129,10 @@ test.each([
   [["--source", "bitcoin=electrum:http://127.0.0.1"], /"electrum" is not a kind/],
   [["--source", "regtest=node:http://127.0.0.1?p2p=127.0.0.1"], /p2p must be <host>:<port>/],
   [["--source", "regtest=node:http://127.0.0.1?cokie=x"], /not "cokie"/],
+  [["--source", "bitcoin=evm:http://127.0.0.1"], /a Bitcoin network, not an EVM chain/],
+  [["--billing-address", `0x${"1".repeat(40)}`], /add --source base=evm:/],
+  [["--billing-address", `0x${"aB".repeat(20)}`], /Bad --billing-address: .*wrong checksum/],
+  [["--billing-eth-price", "3,000"], /Bad --billing-eth-price/],
   [["--proxy", "http://127.0.0.1:9050"], /Bad --proxy/],
   [["--database", "mysql://me:hunter2@127.0.0.1"], /Bad --database/],
   [["--expo-token=hunter2"], /unknown option/],
@@ -213,4 +219,25 @@ test("the demo tells its story", async () => {
     /The vault.*The theft.*rings \d+ ms later.*from 1 to 0.*coins are rescued in block/s,
   );
   expect(code).toBe(0);
+});
+
+test("a tower without an EVM source does not load viem, and one with it does", async () => {
+  const { flags, serve, folder, esplora } = await programStage();
+  const hooks = `export function resolve(name, context, next) {
+    if (name === "viem") process._rawDebug("loading viem");
+    return next(name, context);
+  }`;
+  const spy = join(folder, "spy.mjs");
+  const url = `data:text/javascript,${encodeURIComponent(hooks)}`;
+  writeFileSync(spy, `import { register } from "node:module"; register(${JSON.stringify(url)});`);
+  const options = { command: [PROGRAM[0], "--import", spy, PROGRAM[1]] };
+  const plain = await serve(flags, options);
+  const owner = await claim(plain, (await plain.printed(/http\S+#setup=\w+/))[0]);
+  const { id } = await owner.post("wallets", { address: COLD.descriptor });
+  for (const part of ["transactions", "balances", "export"])
+    await owner.get(`wallets/${id}/${part}`);
+  await plain.kill("SIGTERM");
+  expect(plain.stderr).toBe("");
+  const mixed = await serve([...flags, "--source", `base=evm:${esplora.url}`], options);
+  await eventually(() => mixed.stderr.includes("loading viem"));
 });

@@ -44,6 +44,8 @@ export interface Applicant {
   email: string;
   passwordHash: string;
   owner: boolean;
+  /** Set when it signs up by itself, and so has a tier's limits. */
+  metered?: boolean;
   /** Who makes it, for the audit log. */
   actor: string;
 }
@@ -56,7 +58,7 @@ export interface Founded {
 
 /** Makes an account, with a workspace of its own and a first key. */
 export async function createAccount(tx: Tx, parts: Parts, applicant: Applicant): Promise<Founded> {
-  const { email, passwordHash, owner, actor } = applicant;
+  const { email, passwordHash, owner, metered, actor } = applicant;
   const now = parts.clock.now();
   await takeTurn(tx, "accounts");
   if (owner && (await findOwner(tx.db))) {
@@ -75,6 +77,7 @@ export async function createAccount(tx: Tx, parts: Parts, applicant: Applicant):
       email,
       password_hash: passwordHash,
       is_owner: owner ? 1 : 0,
+      tier: metered ? "free" : null,
       workspace_id: workspace.id,
       created_at: now,
     })

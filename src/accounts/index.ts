@@ -7,6 +7,7 @@ import { addMemberRoutes } from "./member-routes.ts";
 import { pruneSessions } from "./sessions.ts";
 import { addSignupRoutes, type SignupParts } from "./signup-routes.ts";
 import { pruneThrottles } from "./throttle.ts";
+import { addWaitlistRoutes } from "./waitlist-routes.ts";
 
 export {
   type AccountParts,
@@ -19,14 +20,15 @@ export {
 } from "./accounts.ts";
 export { Audit, verifyAudit } from "./audit.ts";
 export type { AuditEntry } from "./audit-routes.ts";
-export { type Actor, type Caller, held, seen } from "./caller.ts";
+export { type Account, type Actor, type Caller, held, seen } from "./caller.ts";
 export { admit, callerOf } from "./guard.ts";
 export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";
 export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
 export { shellToken } from "./sessions.ts";
-export type { AccountView } from "./signup-routes.ts";
+export type { AccountView, FirstWallet } from "./signup-routes.ts";
+export { holderOf, type Plan, planOf, TIER_NAMES, TIERS } from "./tiers.ts";
 
 export const accountPruners = [pruneSessions, pruneThrottles];
 
@@ -38,4 +40,5 @@ export function addAccounts(api: Server, parts: SignupParts): void {
   addKeyRoutes(api, parts);
   addMemberRoutes(api, parts);
   addAuditRoutes(api, parts);
+  addWaitlistRoutes(api, parts);
 }

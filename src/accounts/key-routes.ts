@@ -28,6 +28,7 @@ import {
   revokeKeys,
   viewKey,
 } from "./keys.ts";
+import { planOf } from "./tiers.ts";
 
 const MAX_KEYS = 100;
 
@@ -108,7 +109,7 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
   api.post(
     "/api/keys/rotate",
     allow(
-      { role: "viewer", scope: "any" },
+      { role: "viewer", scope: "any", vital: true },
       {
         tags,
         summary: "Replace the key that calls this, at once, by one with the same limits",
@@ -149,7 +150,7 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
   api.get(
     "/api/keys",
     allow(
-      { role: "viewer", scope: "keys:read" },
+      { role: "viewer", scope: "keys:read", vital: true },
       {
         tags,
         summary: "List your keys in this workspace, or as an admin, everyone's",
@@ -162,8 +163,10 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
       const found = await store.db
         .selectFrom("api_keys")
         .innerJoin("accounts", "accounts.id", "api_keys.account_id")
+        .innerJoin("accounts as holder", "holder.workspace_id", "api_keys.workspace_id")
         .selectAll("api_keys")
-        .select("public_id")
+        .select(["accounts.public_id", "holder.tier", "holder.paid_tier"])
+        .select(["holder.paid_from", "holder.paid_until"])
         .$if(sight !== "all", (query) => query.where("api_keys.workspace_id", "=", workspaceId))
         .$if(role !== "admin", (query) => query.where("account_id", "=", account.id))
         .where("api_keys.id", "<", request.query.cursor)
@@ -171,14 +174,17 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
         .limit(request.query.limit + 1)
         .execute();
       const [rows, page] = pageOf(found, request.query);
-      return { keys: rows.map((row) => viewKey(row, row.public_id)), ...page };
+      return {
+        keys: rows.map((row) => viewKey(row, row.public_id, planOf(row, clock.now()).tier)),
+        ...page,
+      };
     },
   );
 
   api.delete(
     "/api/keys/:id",
     allow(
-      { role: "viewer", scope: "keys:write" },
+      { role: "viewer", scope: "keys:write", vital: true },
       {
         tags,
         summary: "Revoke a key of yours, or as an admin, anyone's in the workspace",

@@ -5,7 +5,9 @@ import { SCOPES } from "../http/access.ts";
 import { time } from "../http/fields.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db, Tx } from "../store/store.ts";
+import type { Tier } from "../store/tables/accounts.ts";
 import type { Account, Key } from "./caller.ts";
+import { holderOf, planOf } from "./tiers.ts";
 
 /** 0watch's, since programs look for it. */
 export const KEY_PREFIX = "owk_";
@@ -30,12 +32,12 @@ export const listedKeyView = keyView.extend({
 
 export type KeyView = z.infer<typeof listedKeyView>;
 
-export function viewKey(key: Key, accountId: string): KeyView {
+export function viewKey(key: Key, accountId: string, tier: Tier): KeyView {
   return {
     id: key.id,
     accountId,
     ownerEmail: key.owner_email,
-    tier: "free",
+    tier,
     createdAt: key.created_at,
     workspaceId: key.workspace_id,
     name: key.name,
@@ -72,7 +74,8 @@ export async function issueKey(
     })
     .returningAll()
     .executeTakeFirstOrThrow();
-  return { apiKey, key: viewKey(key, account.public_id) };
+  const { tier } = planOf(await holderOf(tx.db, key.workspace_id), now);
+  return { apiKey, key: viewKey(key, account.public_id, tier) };
 }
 
 export function liveKeys(db: Db, now: Millis) {

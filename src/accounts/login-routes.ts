@@ -11,12 +11,12 @@ import { callerOf } from "./guard.ts";
 import { countKeys } from "./keys.ts";
 import { hashPassword, isPassword, strongPassword } from "./passwords.ts";
 import { endSessions, openSession } from "./sessions.ts";
-import { FREE, subscriptionView } from "./signup-routes.ts";
+import { subscriptionOf, subscriptionView } from "./signup-routes.ts";
 import { countGuess, forgiveGuess } from "./throttle.ts";
 import { hasTotp, newTotp, spendCode } from "./totp.ts";
 
 const tags = ["Accounts"];
-const IN_PERSON = { role: "viewer", scope: "session" } as const;
+const IN_PERSON = { role: "viewer", scope: "session", vital: true } as const;
 
 const password = z.string(expecting("a string")).min(1, "is missing").max(1024, "is too long");
 const code = z.string(expecting("a string")).max(20, "is too long");
@@ -120,7 +120,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
         return {
           accountId: account.public_id,
           token: await openSession(tx, secret, account, clock.now()),
-          subscription: FREE,
+          subscription: subscriptionOf(account, clock.now()),
           apiKeys: { active: await countKeys(tx.db, account.id, clock.now()) },
         };
       }),

@@ -1,9 +1,20 @@
 import { z } from "zod";
+import type { Millis } from "../base/clock.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
-import { bodyOf, expecting, pageFields, pageOf, pageQuery, text, time } from "../http/fields.ts";
+import {
+  bodyOf,
+  expecting,
+  labelField,
+  pageFields,
+  pageOf,
+  pageQuery,
+  text,
+  time,
+} from "../http/fields.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import { isSameSecret } from "../store/secret.ts";
+import type { Tx } from "../store/store.ts";
 import {
   type AccountParts,
   type Applicant,
@@ -11,19 +22,31 @@ import {
   emailAddress,
   setupToken,
 } from "./accounts.ts";
+import type { Account, Actor } from "./caller.ts";
 import { callerOf } from "./guard.ts";
 import { keyView } from "./keys.ts";
 import { hashPassword, strongPassword } from "./passwords.ts";
 import { openSession } from "./sessions.ts";
 import { countGuess } from "./throttle.ts";
+import { planOf } from "./tiers.ts";
+
+/** Checks a wallet, and returns what adds it. Undefined if the tower follows no chain for it. */
+export type FirstWallet = (
+  address: string,
+  label: string | null | undefined,
+) => Promise<((tx: Tx, who: Actor & { workspaceId: number }) => Promise<unknown>) | undefined>;
 
 export interface SignupParts extends AccountParts {
+  firstWallet: FirstWallet;
   openSignup?: boolean | undefined;
   publicUrl(): string;
 }
 
 export const subscriptionView = z.object({ tier: z.string(), status: z.string() });
-export const FREE = { tier: "free", status: "active" };
+
+export function subscriptionOf(account: Account, now: Millis): z.infer<typeof subscriptionView> {
+  return { tier: planOf(account, now).tier, status: "active" };
+}
 
 const tags = ["Accounts"];
 const credentials = { email: emailAddress, password: strongPassword };
@@ -43,6 +66,7 @@ const accountView = z.object({
   email: z.string(),
   owner: z.boolean(),
   workspaceId: z.int(),
+  tier: z.string().nullable().describe("Null for an account without limits"),
   createdAt: time,
 });
 
@@ -55,10 +79,13 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
   async function welcome(
     { email, password }: { email: string; password: string },
     owner: Applicant["owner"],
+    addWallet?: Awaited<ReturnType<FirstWallet>>,
   ): Promise<z.infer<typeof welcomeView>> {
-    const applicant = { email, passwordHash: await hashPassword(password), owner, actor: email };
+    const passwordHash = await hashPassword(password);
+    const applicant = { email, passwordHash, owner, metered: !owner, actor: email };
     return store.write(async (tx) => {
       const { account, apiKey, key } = await createAccount(tx, parts, applicant);
+      await addWallet?.(tx, { actor: email, workspaceId: account.workspace_id });
       const vault = '{"network":"bitcoin","name":"Savings","outpoints":["<txid>:0"]}';
       const curl = `curl -X POST ${parts.publicUrl()}/api/vaults -H 'X-API-Key: ${apiKey}' -H 'Content-Type: application/json' -d '${vault}'`;
       return {
@@ -66,8 +93,8 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
         token: await openSession(tx, secret, account, clock.now()),
         apiKey,
         key,
-        subscription: FREE,
-        firstWalletAdded: false,
+        subscription: subscriptionOf(account, clock.now()),
+        firstWalletAdded: addWallet !== undefined,
         quickstart: { curl },
       };
     });
@@ -84,10 +111,9 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
             ...credentials,
             first_wallet: z
               .string(expecting("a string"))
-              .regex(/^0x[0-9a-fA-F]{40}$/, "must be 0x and 40 hex digits")
               .nullish()
-              .describe("Checked, but not watched: `firstWalletAdded` is false"),
-            wallet_label: z.string(expecting("a string")).nullish(),
+              .describe("An EVM address is not added on a tower without an EVM chain"),
+            wallet_label: labelField,
           },
           expecting("a JSON object"),
         ),
@@ -103,7 +129,9 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
       await store.write((tx) =>
         countGuess(tx, secret, { address: clientOf(request) }, clock.now()),
       );
-      return reply.code(201).send(await welcome(request.body, false));
+      const { first_wallet, wallet_label } = request.body;
+      const add = first_wallet ? await parts.firstWallet(first_wallet, wallet_label) : undefined;
+      return reply.code(201).send(await welcome(request.body, false, add));
     },
   );
 
@@ -168,6 +196,7 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
         email: row.email,
         owner: row.is_owner === 1,
         workspaceId: row.workspace_id,
+        tier: row.tier && planOf(row, clock.now()).tier,
         createdAt: row.created_at,
       }));
       return { accounts, ...page };

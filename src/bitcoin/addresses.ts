@@ -26,3 +26,20 @@ export async function scriptOf(address: string, network: NetworkName): Promise<B
     return undefined;
   }
 }
+
+/** Also takes the witness programs that have no meaning yet. Those can be watched, but not paid. */
+export async function anyScriptOf(
+  address: string,
+  network: NetworkName,
+): Promise<Buffer | undefined> {
+  const known = await scriptOf(address, network);
+  if (known) return known;
+  const { bech32m } = await import("@scure/base");
+  const decoded = bech32m.decodeUnsafe(address);
+  if (!decoded || decoded.prefix !== NETWORKS[network].addresses.bech32) return undefined;
+  const [version = 0, ...words] = decoded.words;
+  const program = bech32m.fromWordsUnsafe(words);
+  if (!program || version < 1 || version > 16) return undefined;
+  if (program.length < 2 || program.length > 40) return undefined;
+  return Buffer.concat([Buffer.of(0x50 + version, program.length), program]);
+}

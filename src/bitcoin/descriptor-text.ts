@@ -12,6 +12,8 @@ const EXTENDED = /\b[xyztuvYZUV]pub\w+/g;
 const DESCRIPTOR = /\b(sh|wsh|wpkh|pkh|pk|tr|rawtr|addr|raw|combo)\([^\s"]*\)(#\w*)?/g;
 const KEY = /^(\[[^\]]+\])?(0[23][0-9a-f]{64}|[xyztuv]pub\w+(\/[^(),]+)?)$/i;
 
+const MULTIPATH = /<(\d+(?:;\d+)+)>/g;
+
 const VERSIONS = { main: "0488b21e", test: "043587cf" };
 
 /** A wallet's export may be JSON, have comments, or be wrapped by the mail that carried it. */
@@ -59,12 +61,21 @@ function asXpub(key: string, network: NetworkName): string {
   }
 }
 
-function normalise(text: string, network: NetworkName): string {
-  return respell(text, "h")
+/** One descriptor for each path of BIP 389's `<0;1>`, all in one spelling. */
+function pathsOf(text: string, network: NetworkName): string[] {
+  const plain = respell(text, "h")
     .replace(EXTENDED, (key) => asXpub(key, network))
-    .replace(/<(\d+)(;\d+)+>/g, "$1")
-    .replaceAll("/**", "/0/*");
+    .replaceAll("/**", "/<0;1>/*");
+  const counts = new Set(plain.match(MULTIPATH)?.map((steps) => steps.split(";").length));
+  if (counts.size > 1) throw new MalformedError("its keys have different numbers of paths");
+  const [length = 1] = counts;
+  return Array.from({ length }, (_, n) =>
+    plain.replace(MULTIPATH, (_, steps: string) => steps.split(";")[n] as string),
+  );
 }
+
+const normalise = (text: string, network: NetworkName): string =>
+  pathsOf(text, network)[0] as string;
 
 /** A lone key, as it would stand in a descriptor. An extended one means its receiving chain. */
 export function keyIn(given: string, network: NetworkName): string | undefined {
@@ -95,6 +106,28 @@ export function descriptorIn(given: string, network: NetworkName): string {
     throw new MalformedError("it is neither a compressed public key, an xpub nor a descriptor");
   if (others.length === 0) return first;
   throw new MalformedError(`it holds ${others.length + 1} different descriptors. Give one`);
+}
+
+/** A lone key that says nothing of its kind may have been paid in any of these ways. */
+function guessesFor(key: string, given: string): string[] {
+  const likeliest = descriptorFor(key, given);
+  if (/^\[\w+\/(44|49|84|86)h/.test(key) || /\b[yzuv]pub/.test(given)) return [likeliest];
+  return [`wpkh(${key})`, `tr(${key})`, `sh(wpkh(${key}))`, `pkh(${key})`];
+}
+
+/** Every descriptor in what a wallet exported, with the change that belongs to each. */
+export function branchesIn(given: string, network: NetworkName): string[] {
+  const text = tidy(given);
+  const [key, , , path] = KEY.exec(text) ?? [];
+  const keys = key && pathsOf(key.match(EXTENDED) && !path ? `${key}/0/*` : key, network);
+  const stated = keys
+    ? keys.flatMap((one) => guessesFor(one, given))
+    : (text.match(DESCRIPTOR) ?? []).flatMap((one) => pathsOf(withoutChecksum(one), network));
+  if (stated.length === 0) {
+    throw new MalformedError("it is neither an address, an xpub nor a descriptor");
+  }
+  const change = /<|\*\*/.test(text) ? [] : stated.map((one) => one.replaceAll("/0/*", "/1/*"));
+  return [...new Set([...stated, ...change])].sort();
 }
 
 export const withChecksum = (descriptor: string): string => `${descriptor}#${checksum(descriptor)}`;

@@ -32,7 +32,8 @@ export interface Match {
 // key makes the index a third of the size, and the whole keys are appended elsewhere.
 // These two functions are part of the stored format.
 const ofTxid = (txid: Hash): number => Number.parseInt(txid.slice(0, 12), 16) - 2 ** 47;
-const ofOutpoint = (point: Outpoint): number => point.readIntBE(0, 6) + point.readUInt32LE(32);
+export const ofOutpoint = (point: Outpoint): number =>
+  point.readIntBE(0, 6) + point.readUInt32LE(32);
 
 /** Adds keys to watches. Returns what was new to each. `blank` watches have no keys yet. */
 export async function addKeys<Given extends KeySet>(

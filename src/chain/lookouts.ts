@@ -1,4 +1,5 @@
 import type { NetworkName } from "../bitcoin/networks.ts";
+import type { EvmTx } from "../evm/blocks.ts";
 import type { Store, Tx } from "../store/store.ts";
 import { findMatches, type Match } from "./key-index.ts";
 import type { SeenTx } from "./source.ts";
@@ -11,9 +12,14 @@ export interface Sight {
   scene: Scene;
 }
 
+export interface EvmSight {
+  transactions: EvmTx[];
+  scene: Scene;
+}
+
 /** One feature's share of watching a network. It may be shown the same thing any number of times. */
-export interface Lookout {
-  inspect(sight: Sight): Promise<Partial<Verdict>>;
+export interface Lookout<S = Sight> {
+  inspect?(sight: S): Promise<Partial<Verdict>>;
   moved(tx: Tx, move: Move): Promise<void>;
   looked?(): void;
   needsBodies?(): boolean;
@@ -25,13 +31,24 @@ export function watcherOf(
   network: NetworkName,
   lookouts: Lookout[],
 ): Watcher<SeenTx> {
+  return joined(lookouts, async (transactions, scene) => {
+    return { transactions, scene, matches: await findMatches(store, network, transactions) };
+  });
+}
+
+export function evmWatcherOf(lookouts: Lookout<EvmSight>[]): Watcher<EvmTx> {
+  return joined(lookouts, async (transactions, scene) => ({ transactions, scene }));
+}
+
+function joined<T, S>(
+  lookouts: Lookout<S>[],
+  sightOf: (transactions: T[], scene: Scene) => Promise<S>,
+): Watcher<T> {
   return {
     async inspect(transactions, scene) {
-      const matches = await findMatches(store, network, transactions);
+      const sight = await sightOf(transactions, scene);
       const verdicts: Partial<Verdict>[] = [];
-      for (const lookout of lookouts) {
-        verdicts.push(await lookout.inspect({ transactions, matches, scene }));
-      }
+      for (const lookout of lookouts) verdicts.push((await lookout.inspect?.(sight)) ?? {});
       const records = verdicts.flatMap(({ record }) => record ?? []);
       const record = async (tx: Tx): Promise<void> => {
         for (const one of records) await one(tx);

@@ -17,6 +17,7 @@ import { DEFAULT_EXPO_URL } from "../notify/push/expo.ts";
 import type { Location } from "../store/open.ts";
 import { parseSecretKey } from "../store/secret.ts";
 import { findAddress, localUrl } from "./address-file.ts";
+import { readBilling } from "./billing-options.ts";
 import { Settings, twinOf } from "./settings.ts";
 import {
   parseDatabase,
@@ -58,6 +59,11 @@ const FLAGS: [flags: string, help: string][] = [
   ["--ntfy-url <url>", `the server for ntfy://topic (default: ${DEFAULT_NTFY_URL})`],
   ["--telegram-url <url>", `base URL of Telegram's bot API (default: ${DEFAULT_TELEGRAM_URL})`],
   ["--open-signup", "let anyone make an account"],
+  ["--billing-address <0x…>", "sell plans, paid to this address on the --source named base"],
+  ["--billing-prices <usd,usd>", "30 days of developer and of team (default: 49,199)"],
+  ["--billing-eth-price <usd>", "also take ETH, at this price"],
+  ["--billing-usdc <0x…>", "USDC's contract (default: Base's own)"],
+  ["--billing-confirmations <blocks>", "depth at which a payment counts (default: 10)"],
   ["--allow-private-targets", "let every account send webhooks to addresses that are not public"],
   ["--heartbeat-url <url>", "ping this each minute while all is well"],
   ["--metrics-token <token>", "serve /metrics to whoever bears this, instead of to loopback"],
@@ -131,6 +137,7 @@ export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
     ntfyUrl: settings.value("ntfy-url", parseHttpUrl),
     telegramUrl: settings.value("telegram-url", parseHttpUrl),
   };
+  const sources = requireAny(readSources(settings));
   return {
     port: readPort(command, env),
     host: settings.value("host", parseNonEmpty),
@@ -141,7 +148,8 @@ export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
     notifySecret: settings.value("notify-secret", parseWebhookSecret),
     openSignup: settings.isOn("open-signup"),
     allowPrivateTargets: settings.isOn("allow-private-targets"),
-    sources: requireAny(readSources(settings)),
+    sources,
+    billing: readBilling(settings, sources),
     proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),

@@ -1,17 +1,17 @@
 import { z } from "zod";
-import { type AccountParts, callerOf } from "../accounts/index.ts";
+import { callerOf } from "../accounts/index.ts";
 import { VERSION } from "../base/version.ts";
-import type { NetworkName } from "../bitcoin/networks.ts";
 import { allow } from "../http/access.ts";
 import { networkName } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
 import type { Channels } from "../notify/channels/index.ts";
-import { matches } from "../notify/event-types.ts";
+import { hears, matches } from "../notify/event-types.ts";
 import type { Sight } from "../notify/events.ts";
 import { tallyOf, tallyView } from "../rescue/index.ts";
 import type { Db } from "../store/store.ts";
 import { treeTallyOf, treeTallyView } from "../trees/index.ts";
 import { censusOf, MOST_COUNTED } from "../vaults/index.ts";
+import { type WalletParts, walletTallyOf, walletTallyView } from "../wallets/index.ts";
 
 const counted = z.int().describe(`Counted up to ${MOST_COUNTED}`);
 
@@ -19,6 +19,7 @@ const overviewView = z.object({
   version: z.string(),
   appUrl: z.string().describe("What to type into the Rewind app"),
   networks: z.array(networkName),
+  evmChains: z.array(z.string()),
   mail: z.boolean().describe("Whether the tower can send mail"),
   vaults: counted,
   phoneVaults: counted,
@@ -27,16 +28,17 @@ const overviewView = z.object({
   unwatchedNetworks: z.array(networkName).describe("They have vaults, but are off"),
   rescues: tallyView,
   trees: treeTallyView,
+  wallets: walletTallyView,
   channels: z.object({
     ringing: z.int().describe("Active, and subscribed to `vault.triggered`"),
+    forWallets: z.int().describe("Active, and would carry any wallet's alert"),
     failing: z.int().describe("Suspended, or the latest delivery failed"),
   }),
 });
 
 export type Overview = z.infer<typeof overviewView>;
 
-export interface OverviewParts extends AccountParts {
-  networks: NetworkName[];
+export interface OverviewParts extends WalletParts {
   channels: Channels;
   publicUrl(): string;
 }
@@ -44,7 +46,7 @@ export interface OverviewParts extends AccountParts {
 async function channelsOf(db: Db, sight: Sight): Promise<Overview["channels"]> {
   const rows = await db
     .selectFrom("endpoints")
-    .select(["state", "events"])
+    .select(["state", "events", "wallet"])
     .select((eb) =>
       eb
         .selectFrom("messages")
@@ -58,9 +60,10 @@ async function channelsOf(db: Db, sight: Sight): Promise<Overview["channels"]> {
     .where("state", "!=", "inactive")
     .where((eb) => (sight === "all" ? eb("trusted", "=", 1) : eb("workspace_id", "=", sight)))
     .execute();
-  const active = rows.filter(({ state }) => state === "active");
+  const active = rows.filter(({ state, wallet }) => state === "active" && !wallet);
   return {
     ringing: active.filter(({ events }) => matches(JSON.parse(events), "vault.triggered")).length,
+    forWallets: active.filter(({ events }) => hears(JSON.parse(events), "wallet.alert")).length,
     failing: rows.filter(({ state, error }) => state === "suspended" || error !== null).length,
   };
 }
@@ -83,10 +86,12 @@ export function addOverviewRoute(api: Server, parts: OverviewParts): void {
         version: VERSION,
         appUrl: publicUrl(),
         networks,
+        evmChains: parts.desks.map(({ name }) => name),
         mail: channels.canMail,
         ...(await censusOf(store.db, caller, networks, clock.now())),
         rescues: await tallyOf(store.db, caller),
         trees: await treeTallyOf(store.db, caller),
+        wallets: await walletTallyOf(parts, caller),
         channels: await channelsOf(store.db, caller.sight),
       };
     },

@@ -1,5 +1,11 @@
 import { type Hash, hashToWire, sha256d } from "../bitcoin/bytes.ts";
-import { type Outpoint, type Output, outpoint } from "../bitcoin/transaction.ts";
+import {
+  type Outpoint,
+  type Output,
+  outpoint,
+  outpointName,
+  parseWhole,
+} from "../bitcoin/transaction.ts";
 import {
   buildBlock,
   buildTransaction,
@@ -142,6 +148,22 @@ export class PracticeChain {
 
   spenderOf(output: Outpoint): Located | undefined {
     return this.#search((tx) => tx.spends.some((spent) => spent.equals(output)));
+  }
+
+  /** Whatever pays a script or spends from it, the oldest first. */
+  historyOf(isIt: (script: Buffer) => boolean): Located[] {
+    const mined = this.blocks.flatMap(({ transactions }, height) =>
+      transactions.map((tx) => ({ tx, height })),
+    );
+    const pending = [...this.mempool.values()].map((tx) => ({ tx, height: undefined }));
+    const coins = new Set<string>();
+    return [...mined, ...pending].filter(({ tx }) => {
+      const paid = parseWhole(tx.raw).outputs.flatMap(({ script }, vout) =>
+        isIt(script) ? `${tx.txid}:${vout}` : [],
+      );
+      for (const coin of paid) coins.add(coin);
+      return paid.length > 0 || tx.spends.some((spent) => coins.has(outpointName(spent)));
+    });
   }
 
   #search(matches: (tx: PracticeTx) => boolean): Located | undefined {

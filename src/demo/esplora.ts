@@ -1,14 +1,19 @@
+import { hash } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
-import { HEADER_SIZE } from "../bitcoin/block.ts";
-import { outpoint, parseWhole, type WholeTx } from "../bitcoin/transaction.ts";
+import { SECOND } from "../base/clock.ts";
+import { HEADER_SIZE, minedAt } from "../bitcoin/block.ts";
+import { outpoint, parseWhole, splitOutpoint, type WholeTx } from "../bitcoin/transaction.ts";
 import type { Located, PracticeChain } from "./chain.ts";
 import { PracticeRelay } from "./relay.ts";
 import { type Answer, StandIn } from "./stand-in.ts";
+import type { PracticeBlock } from "./transactions.ts";
 
 /** The part of Esplora's API that Belfry uses, answering as electrs does. */
 export class PracticeEsplora extends StandIn {
   chain: PracticeChain;
+  /** mempool's backend without electrs has no such index. */
+  indexesScripts = true;
   readonly relay = new PracticeRelay(() => this.chain);
 
   constructor(chain: PracticeChain) {
@@ -42,6 +47,8 @@ export class PracticeEsplora extends StandIn {
   #lookUp(path: string): unknown {
     const { chain } = this;
     const [, kind, id = "", detail, index] = path.split("/");
+    if (kind === "scripthash")
+      return this.indexesScripts ? this.#history(id, detail, path.split("/")[5]) : undefined;
     switch (`${kind} ${detail ?? ""}`) {
       case "blocks hash":
         return chain.tip.hash;
@@ -78,6 +85,25 @@ export class PracticeEsplora extends StandIn {
     }
   }
 
+  /** The newest first: the mempool's, and then a page of the chain's. */
+  #history(scriptHash: string, detail: string | undefined, after: string | undefined): object {
+    const all = this.chain.historyOf((script) => hash("sha256", script) === scriptHash).reverse();
+    const mined = all.filter(({ height }) => height !== undefined);
+    if (!detail) return { chain_stats: { tx_count: mined.length } };
+    const start = mined.findIndex(({ tx }) => tx.txid === after) + 1;
+    const pending = after ? [] : all.filter(({ height }) => height === undefined);
+    return [...pending, ...(after && !start ? [] : mined.slice(start, start + 25))].map(
+      (located) => {
+        const { txid, spends, outputs } = parseWhole(located.tx.raw);
+        const vout = outputs.map(({ sats, script }) => ({
+          value: Number(sats),
+          scriptpubkey: script.toString("hex"),
+        }));
+        return { txid, vin: spends.map(splitOutpoint), vout, status: this.#status(located) };
+      },
+    );
+  }
+
   #outspend(txid: string, vout: number): object {
     const spender = this.chain.spenderOf(outpoint(txid, vout));
     if (!spender) return { spent: false };
@@ -87,6 +113,7 @@ export class PracticeEsplora extends StandIn {
   #status(located: Located | undefined): object {
     const height = located?.height;
     if (height === undefined) return { confirmed: false };
-    return { confirmed: true, block_height: height, block_hash: this.chain.blocks[height]?.hash };
+    const { hash: block_hash, raw } = this.chain.blocks[height] as PracticeBlock;
+    return { confirmed: true, block_height: height, block_hash, block_time: minedAt(raw) / SECOND };
   }
 }

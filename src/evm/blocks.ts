@@ -24,11 +24,17 @@ export const headSchema = z.object({
 });
 
 // Only what every chain has. An OP Stack deposit, for one, has no signature and no fee fields.
+export const transactionSchema = z.object({
+  hash: word,
+  from: address,
+  to: address.nullish(),
+  value: quantity,
+  input: data,
+});
+
 export const blockSchema = headSchema.extend({
   gasUsed: quantity,
-  transactions: z.array(
-    z.object({ hash: word, from: address, to: address.nullish(), value: quantity, input: data }),
-  ),
+  transactions: z.array(transactionSchema),
 });
 
 const logSchema = z.object({ address, topics: z.array(word), data });

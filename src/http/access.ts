@@ -11,6 +11,10 @@ export const SCOPES = [
   "rescues:write",
   "fees:read",
   "fees:write",
+  "wallets:read",
+  "wallets:write",
+  "billing:read",
+  "billing:write",
   "events:read",
   "webhooks:read",
   "webhooks:write",
@@ -30,6 +34,8 @@ export type Access =
       role: Role | "owner";
       /** What a key needs. `any` is every key, and `session` none. */
       scope: Scope | "any" | "session";
+      /** A spent quota does not stop it: it protects coins or the account, or pays for more. */
+      vital?: boolean;
     };
 
 /** A route's options. The guard and the OpenAPI document both read its access from here. */

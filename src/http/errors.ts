@@ -8,6 +8,8 @@ interface Particulars {
   /** For programs. By default it is the status's name, such as `NOT_FOUND`. */
   code?: string;
   retryAfter?: Millis;
+  /** Further fields of the reply. */
+  fields?: object;
 }
 
 /** A request that is turned down. The client sees the message. */
@@ -15,12 +17,14 @@ export class Refusal extends Error {
   readonly status: number;
   readonly code: string;
   readonly retryAfter: Millis | undefined;
+  readonly fields: object | undefined;
 
-  constructor(status: number, message: string, { code, retryAfter }: Particulars = {}) {
+  constructor(status: number, message: string, { code, retryAfter, fields }: Particulars = {}) {
     super(message);
     this.status = status;
     this.code = code ?? (STATUS_CODES[status] ?? "Error").toUpperCase().replaceAll(" ", "_");
     this.retryAfter = retryAfter;
+    this.fields = fields;
   }
 }
 
@@ -61,5 +65,5 @@ export function sendError(error: FastifyError, request: FastifyRequest, reply: F
   }
   if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
   const more = /^\/+api\//i.test(request.url) && { code: refusal.code, requestId: request.id };
-  reply.code(refusal.status).send({ error: refusal.message, ...more });
+  reply.code(refusal.status).send({ error: refusal.message, ...refusal.fields, ...more });
 }

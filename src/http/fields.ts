@@ -28,6 +28,15 @@ export function text(longest: number) {
     .overwrite(storable);
 }
 
+/** A name that may be left out. An empty one is none. */
+export const labelField = z
+  .string(expecting("a string"))
+  .trim()
+  .max(200, "must be at most 200 characters")
+  .overwrite(storable)
+  .transform((given) => given || null)
+  .nullish();
+
 export function oneOf<const Values extends readonly string[]>(values: Values) {
   return z.enum(values, expecting(`one of ${values.join(", ")}`));
 }
@@ -91,7 +100,7 @@ export const pageFields = { count: z.int(), nextCursor: z.int().nullable() };
 /** Cuts rows that were read with `limit + 1` down to a page. */
 export function pageOf<Row extends { id: number }>(
   rows: Row[],
-  { limit }: Page,
+  { limit }: Pick<Page, "limit">,
 ): [Row[], { count: number; nextCursor: number | null }] {
   const page = rows.slice(0, limit);
   const nextCursor = rows.length > limit ? (page.at(-1)?.id ?? null) : null;

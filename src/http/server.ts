@@ -54,6 +54,8 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
       ignoreTrailingSlash: true,
       ignoreDuplicateSlashes: true,
       caseSensitive: false,
+      // A descriptor can name a wallet.
+      maxParamLength: 10_000,
     },
     trustProxy: typeof trustProxy === "number" ? (_, hop) => hop < trustProxy : trustProxy,
     genReqId: ({ headers }) => String(headers["x-request-id"] ?? randomUUID()).slice(0, 200),

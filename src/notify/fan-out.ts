@@ -5,7 +5,7 @@ import type { Tx } from "../store/store.ts";
 import { newMessageId } from "./channels/channel.ts";
 import type { Endpoint } from "./endpoints.ts";
 import { columnsOf, type Event } from "./event.ts";
-import { EVENT_KINDS, hears } from "./event-types.ts";
+import { EVENT_KINDS, hears, matches } from "./event-types.ts";
 import { queue } from "./messages.ts";
 
 /** An event, with what decides who gets it and when. */
@@ -13,6 +13,9 @@ export interface News extends Event {
   /** Absent for what is not in the log, such as a reminder. */
   id?: number | undefined;
   reminder?: number;
+  /** The handle of the wallet that it is about, and that wallet's alert that awaits an answer. */
+  wallet?: string | undefined;
+  walletAlertId?: number | undefined;
   /** Set when it is about a block, for endpoints that wait for confirmations. */
   block?: { height: number; confirmations: number } | undefined;
   /** Narrows the endpoints that would get it. */
@@ -31,7 +34,7 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
   const workspaces = [...new Set(news.map(({ workspaceId }) => workspaceId ?? 0))];
   const rows = await tx.db
     .selectFrom("endpoints")
-    .select(["id", "workspace_id", "trusted", "kind", "events", "confirmations"])
+    .select(["id", "workspace_id", "trusted", "kind", "events", "confirmations", "wallet"])
     .where("state", "!=", "inactive")
     .where("origin", "!=", "contact")
     .$if(!anyOpen, (query) =>
@@ -44,14 +47,17 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
       const own = one.workspaceId !== null && endpoint.workspace_id === one.workspaceId;
       const allowed = own || endpoint.trusted || EVENT_KINDS[one.type].open;
       const unasked = own && endpoint.kind !== "webhook" && SILENCES.includes(one.type);
-      const wanted = unasked || hears(endpoint.patterns, one.type);
+      // A program written for 0watch expects one kind of body, so it gets nothing unasked.
+      const wanted = endpoint.wallet
+        ? own && endpoint.wallet === one.wallet && matches(endpoint.patterns, one.type)
+        : unasked || hears(endpoint.patterns, one.type);
       return allowed && wanted && one.only?.(endpoint) !== false ? [messageOf(one, endpoint)] : [];
     }),
   );
   await post(tx, messages);
 }
 
-type NewMessage = Insertable<Schema["messages"]>;
+export type NewMessage = Insertable<Schema["messages"]>;
 
 export function messageOf(
   news: News,
@@ -62,6 +68,8 @@ export function messageOf(
     uid: newMessageId(),
     endpoint_id: id,
     event_id: news.id ?? null,
+    wallet: news.wallet ?? null,
+    wallet_alert_id: news.walletAlertId ?? null,
     reminder: news.reminder ?? 0,
     simulation: 0,
     state: "pending",

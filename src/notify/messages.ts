@@ -20,7 +20,8 @@ export function isUrgent({ type }: Pick<Message, "type">): boolean {
 }
 
 /** Whether it asks its reader for an answer. */
-export function isAlert(message: Pick<Message, "type" | "alert_id">): boolean {
+export function isAlert(message: Pick<Message, "type" | "alert_id" | "wallet_alert_id">): boolean {
+  if (message.wallet_alert_id !== null) return true;
   return message.type === "vault.triggered" && message.alert_id !== null;
 }
 
@@ -37,6 +38,7 @@ export async function queue(tx: Tx, messageIds: number[], now: Millis): Promise<
         "endpoint_id",
         "type",
         "alert_id",
+        "wallet_alert_id",
         "reminder",
         "messages.workspace_id",
       ])
@@ -124,13 +126,14 @@ export async function hush(
   tx: Tx,
   alertIds: number[],
   quiet: (endpoint: { id: number; workspace_id: number | null }) => boolean = () => true,
+  named: "alert_id" | "wallet_alert_id" = "alert_id",
 ): Promise<void> {
   for await (const ids of batches(alertIds)) {
     const rows = await tx.db
       .selectFrom("messages")
       .innerJoin("endpoints", "endpoints.id", "messages.endpoint_id")
       .select(["messages.id as message", "reminder", "endpoints.id", "endpoints.workspace_id"])
-      .where("alert_id", "in", ids)
+      .where(named, "in", ids)
       .where("messages.state", "=", "pending")
       .execute();
     const owed = rows.filter(quiet);

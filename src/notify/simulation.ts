@@ -3,6 +3,7 @@ import { type Event, OF_THE_TOWER } from "./event.ts";
 import type { EventType } from "./event-types.ts";
 
 const HASH = "00".repeat(32);
+const ADDRESS = `0x${"00".repeat(20)}`;
 
 /** Placeholders in the shape of each family's real data. */
 const SAMPLES: Record<string, Event["data"]> = {
@@ -16,6 +17,23 @@ const SAMPLES: Record<string, Event["data"]> = {
   },
   rescue: { rescueId: 0, vaultId: 0, name: "Test", network: "regtest", alertId: 0, txid: HASH },
   tree: { treeId: 0, vaultId: 0, name: "Test", network: "regtest", alertId: 0, txid: HASH },
+  wallet: { walletId: ADDRESS, walletAddress: ADDRESS, label: "Test", txHash: `0x${HASH}` },
+  high_value_transaction: {
+    walletAddress: ADDRESS,
+    thresholdEth: 0,
+    valueEth: 0,
+    transaction: {
+      hash: `0x${HASH}`,
+      blockNumber: 0,
+      timestamp: 0,
+      fromAddress: ADDRESS,
+      toAddress: ADDRESS,
+      valueWei: "0",
+      txType: "eth_transfer",
+      status: 1,
+      chainId: 0,
+    },
+  },
   block: { network: "regtest", hash: HASH, height: 0 },
   tower: { fault: "blind", since: 0, reason: "This is a test." },
 };

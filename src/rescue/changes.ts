@@ -8,9 +8,9 @@ import type { Job, Rescue } from "./jobs.ts";
 import { findRescue, type RescueView, viewRescue } from "./views.ts";
 
 export const tags = ["Rescues"];
-export const ACT = { role: "spender", scope: "rescues:write" } as const;
-export const READ = { role: "viewer", scope: "rescues:read" } as const;
-export const ADMIN = { role: "admin", scope: "rescues:write" } as const;
+export const ACT = { role: "spender", scope: "rescues:write", vital: true } as const;
+export const READ = { role: "viewer", scope: "rescues:read", vital: true } as const;
+export const ADMIN = { role: "admin", scope: "rescues:write", vital: true } as const;
 
 /** Whoever raises a budget pays from then on, and must be able to. */
 export async function payerAfter(

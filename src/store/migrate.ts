@@ -4,11 +4,12 @@ import { watchtower } from "./migrations/001-watchtower.ts";
 import { accounts } from "./migrations/002-accounts.ts";
 import { rescues } from "./migrations/003-rescues.ts";
 import { trees } from "./migrations/004-trees.ts";
+import { wallets } from "./migrations/005-wallets.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Migration[] = [watchtower, accounts, rescues, trees];
+const MIGRATIONS: Migration[] = [watchtower, accounts, rescues, trees, wallets];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 

@@ -3,17 +3,26 @@ import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { AccountTables } from "./tables/accounts.ts";
+import type { BillingTables } from "./tables/billing.ts";
 import type { EventColumns, Flag } from "./tables/columns.ts";
 import type { EndpointTables } from "./tables/endpoints.ts";
 import type { FeeTables } from "./tables/fee-wallet.ts";
 import type { RescueTables } from "./tables/rescues.ts";
 import type { TreeTables } from "./tables/trees.ts";
+import type { WalletTables } from "./tables/wallets.ts";
 
 /** Whose business it is when a watch is tripped. */
 export type Purpose = "vault" | "rescue" | "tree";
 
 /** The tables as the latest migration leaves them. */
-export interface Schema extends AccountTables, EndpointTables, FeeTables, RescueTables, TreeTables {
+export interface Schema
+  extends AccountTables,
+    BillingTables,
+    EndpointTables,
+    FeeTables,
+    RescueTables,
+    TreeTables,
+    WalletTables {
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 

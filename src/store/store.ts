@@ -8,7 +8,7 @@ export type Engine = "sqlite" | "postgres";
 export type Db = Kysely<Schema>;
 
 /** Tells another part, maybe in another process, that there is work for it. */
-export const NOTICES = ["outbox", "lookbacks", "events", "rescues"] as const;
+export const NOTICES = ["outbox", "lookbacks", "events", "rescues", "wallets"] as const;
 export type Notice = (typeof NOTICES)[number];
 
 /** A connection inside a write transaction. */

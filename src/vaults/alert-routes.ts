@@ -59,12 +59,15 @@ export function addAlertRoutes(api: Server, { store, clock, audit, responder }: 
 
   api.post(
     "/api/vault-alerts/:id/acknowledge",
-    allow(ACT, {
-      tags,
-      summary: "Answer this alert, and no other",
-      params: idParams,
-      response: { 200: storyView },
-    }),
+    allow(
+      { ...ACT, vital: true },
+      {
+        tags,
+        summary: "Answer this alert, and no other",
+        params: idParams,
+        response: { 200: storyView },
+      },
+    ),
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);

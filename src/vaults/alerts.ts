@@ -7,13 +7,14 @@ import { BlockTree } from "../chain/blocks.ts";
 import type { Move, Scene } from "../chain/watcher.ts";
 import { hush } from "../notify/messages.ts";
 import { PRIORITY, withdraw } from "../notify/outbox.ts";
+import { nextReminderAt } from "../notify/reminding.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
 import { announce, type Change } from "./announcements.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
 import type { Responder } from "./responder.ts";
-import { type Alert, hasLeft, isNewAttempt, nextReminderAt, type Sighting } from "./rules.ts";
+import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
 
 /** A transaction that trips a watch. */
 export interface Hit {

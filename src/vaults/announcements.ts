@@ -1,5 +1,5 @@
 import { inBatches } from "../base/batches.ts";
-import { HOUR, type Millis } from "../base/clock.ts";
+import type { Millis } from "../base/clock.ts";
 import { oneLine } from "../base/text.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { EventType } from "../notify/event-types.ts";
@@ -84,15 +84,6 @@ export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: 
   };
   const workspaceId = towerOnly ? null : alert.workspace_id;
   return { type, at: now, network, workspaceId, alertId, title, body, data };
-}
-
-/** An alert's message once more. It is not an event: nothing new has happened. */
-export function reminderOf(alert: NamedAlert, remark: Remark | undefined, now: Millis): News {
-  const reminder = alert.reminders + 1;
-  const news = newsOf(alert, { type: "vault.triggered", remark }, now);
-  const hours = Math.round((now - alert.first_detected_at) / HOUR);
-  const age = `Nobody has answered. First detected ${hours < 1 ? "within the hour" : `${hours} h ago`}.`;
-  return { ...news, reminder, title: `Reminder: ${news.title}`, body: `${age} ${news.body}` };
 }
 
 /** Records an event for each change, from the alerts as they stand now. */

@@ -3,9 +3,10 @@ import { type Millis, SECOND } from "../base/clock.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { type Delivery, enqueue, PRIORITY, withdraw } from "../notify/outbox.ts";
 import type { Topic } from "../notify/push/topic.ts";
+import { nextReminderAt } from "../notify/reminding.ts";
 import type { Db, Tx } from "../store/store.ts";
 import { announce } from "./announcements.ts";
-import { isOpen, nextReminderAt } from "./rules.ts";
+import { isOpen } from "./rules.ts";
 import { type Notification, wordAlert } from "./texts.ts";
 
 export const PUSH_TOPIC = "vault.push";

@@ -1,19 +1,16 @@
-import { DAY, type Millis, SECOND, WEEK } from "../base/clock.ts";
+import { type Millis, SECOND, WEEK } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Sight } from "../notify/events.ts";
 import { fanOut, type Listener, type News } from "../notify/fan-out.ts";
 import { hush } from "../notify/messages.ts";
+import { asReminder, isWorthReminding, nextReminderAt } from "../notify/reminding.ts";
 import { type Db, type Term, type Tx, takeTurn } from "../store/store.ts";
-import { type NamedAlert, namedAlerts, newsOf, reminderOf } from "./announcements.ts";
+import { type NamedAlert, namedAlerts, newsOf } from "./announcements.ts";
 import { awaits, partyOf } from "./answers.ts";
 import type { Responder } from "./responder.ts";
-import { nextReminderAt } from "./rules.ts";
 import { openAlertsOf } from "./views.ts";
 
 const BATCH = 100;
-
-/** The last reminder may be late, after downtime. Beyond this, the alert is history. */
-const STALE: Millis = WEEK + DAY;
 
 const unanswered = (alert: NamedAlert) => (endpoint: Listener) =>
   awaits(alert, partyOf(alert, endpoint.workspace_id));
@@ -41,7 +38,8 @@ async function remind(tx: Tx, responder: Responder, now: Millis): Promise<void> 
   const alerts = await due(tx.db, now);
   const ringing = alerts.filter(
     (alert) =>
-      (awaits(alert, "holder") || awaits(alert, "tower")) && now - alert.first_detected_at < STALE,
+      (awaits(alert, "holder") || awaits(alert, "tower")) &&
+      isWorthReminding(alert.first_detected_at, now),
   );
   for (const alert of alerts) {
     const next = ringing.includes(alert) ? nextReminderAt(alert.first_detected_at, now) : undefined;
@@ -55,22 +53,23 @@ async function remind(tx: Tx, responder: Responder, now: Millis): Promise<void> 
   const ids = ringing.map(({ id }) => id);
   await hush(tx, ids);
   const remarks = await responder.remarks(tx.db, ids);
+  const reminderOf = (alert: NamedAlert): News => {
+    const news = newsOf(alert, { type: "vault.triggered", remark: remarks.get(alert.id) }, now);
+    return asReminder(news, alert.reminders + 1, alert.first_detected_at);
+  };
   await fanOut(
     tx,
-    ringing.map((alert) => ({
-      ...reminderOf(alert, remarks.get(alert.id), now),
-      only: unanswered(alert),
-    })),
+    ringing.map((alert) => ({ ...reminderOf(alert), only: unanswered(alert) })),
   );
 }
 
-/** Tells new endpoints of what is ringing now: they may replace ones that did not work. */
+/** The vaults' share of a `Ringer`. */
 export async function ringOpenAlerts(
   tx: Tx,
   responder: Responder,
   endpointIds: number[],
   now: Millis,
-  sight: Sight = "all",
+  sight: Sight,
 ): Promise<void> {
   if (endpointIds.length === 0) return;
   const alerts = await openAlertsOf(tx.db, { sight })

@@ -1,5 +1,4 @@
 import type { Selectable } from "kysely";
-import { DAY, HOUR, type Millis, WEEK } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Schema } from "../store/schema.ts";
 
@@ -30,13 +29,6 @@ export interface Sighting {
 
 export function isOpen(alert: Pick<Alert, "acknowledged_at" | "superseded_at">): boolean {
   return alert.acknowledged_at === null && alert.superseded_at === null;
-}
-
-/** When to remind next, or undefined once a week has passed. */
-export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Millis | undefined {
-  // A vault's delay is usually three days, so the first day is the one to insist on.
-  const at = lastSentAt + (lastSentAt - firstDetectedAt < DAY ? 6 * HOUR : DAY);
-  return at <= firstDetectedAt + WEEK ? at : undefined;
 }
 
 /**

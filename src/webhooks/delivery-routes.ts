@@ -22,6 +22,7 @@ import { messageOf } from "../notify/fan-out.ts";
 import { type Message, queue } from "../notify/messages.ts";
 import { simulated } from "../notify/simulation.ts";
 import type { Db, Tx } from "../store/store.ts";
+import { filterOf } from "./binding.ts";
 import { READ, tags, usableWebhook, visibleWebhook, WRITE } from "./lookup.ts";
 import { deliveryView, type ViewParts, viewDelivery, viewWebhook } from "./views.ts";
 
@@ -80,7 +81,8 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit, wallet, webhookId, status } = request.query;
+      const { cursor, limit, webhookId, status } = request.query;
+      const wallet = await filterOf(parts, request.query.wallet);
       let query = visible(store.db, caller)
         .where("tried_at", status === "pending" ? "is" : "is not", null)
         .where("id", "<", cursor)
@@ -88,8 +90,8 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
         .limit(limit + 1);
       if (webhookId !== undefined) query = query.where("endpoint_id", "=", webhookId);
       if (status) query = query.where("state", status === "delivered" ? "=" : "!=", "delivered");
-      // No delivery is about a wallet.
-      const [rows, page] = pageOf(wallet ? [] : await query.execute(), request.query);
+      if (wallet) query = query.where("wallet", "=", wallet);
+      const [rows, page] = pageOf(await query.execute(), request.query);
       const ids = [0, ...rows.map((row) => row.endpoint_id)];
       const endpoints = await store.db
         .selectFrom("endpoints")

@@ -15,6 +15,7 @@ export const webhookView = z.object({
   url: z.string().describe("Without credentials. Who may not change it sees only where it leads"),
   walletAddress: z.string().nullable(),
   thresholdEth: z.number().nullable(),
+  thresholdBtc: z.number().nullable(),
   createdAt: time,
   kind: z.enum(["webhook", "ntfy", "telegram", "mail"]),
   workspaceId: z.int().nullable().describe("Null for one that `--notify` names"),
@@ -64,11 +65,14 @@ function urlOf({ secret, channels }: ViewParts, caller: Caller, endpoint: Endpoi
 }
 
 export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint): WebhookView {
+  const threshold = endpoint.threshold === null ? null : Number(endpoint.threshold);
+  const evm = endpoint.wallet?.startsWith("0x");
   return {
     id: endpoint.id,
     url: urlOf(parts, caller, endpoint),
-    walletAddress: null,
-    thresholdEth: null,
+    walletAddress: endpoint.wallet,
+    thresholdEth: evm ? threshold : null,
+    thresholdBtc: evm ? null : threshold,
     createdAt: endpoint.created_at,
     kind: endpoint.kind,
     workspaceId: endpoint.workspace_id,
@@ -84,12 +88,13 @@ export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint
 
 export function viewDelivery(message: Message, webhookUrl: string): DeliveryView {
   const failed = message.error !== null;
+  const { txid, txHash, transaction } = JSON.parse(message.data);
   return {
     id: message.id,
     webhookId: message.endpoint_id,
     webhookUrl,
-    walletAddress: null,
-    txHash: JSON.parse(message.data).txid ?? null,
+    walletAddress: message.wallet,
+    txHash: txid ?? txHash ?? transaction?.hash ?? null,
     event: message.type,
     status: message.state === "delivered" ? "delivered" : failed ? "failed" : "pending",
     error: message.error,

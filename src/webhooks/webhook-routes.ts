@@ -21,8 +21,9 @@ import type { Target } from "../notify/channels/channel.ts";
 import { newWebhookSecret } from "../notify/channels/signatures.ts";
 import { removeEndpoint, setState } from "../notify/endpoints.ts";
 import { EVENT_KINDS, EVENT_TYPES, typesMatching } from "../notify/event-types.ts";
+import type { Ringer } from "../notify/reminding.ts";
 import { takeTurn } from "../store/store.ts";
-import { type Responder, ringOpenAlerts } from "../vaults/index.ts";
+import { bindingFields, bindingOf, filterOf } from "./binding.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 
@@ -30,7 +31,7 @@ const MAX_WEBHOOKS = 50;
 
 export interface WebhookParts extends ViewParts, OutboundOptions {
   allowPrivateTargets?: boolean | undefined;
-  responder: Responder;
+  ringOpen: Ringer;
 }
 
 const pattern = text(100).refine(
@@ -43,16 +44,18 @@ const fields = {
   events: z
     .array(pattern, expecting("an array"))
     .min(1, "must not be empty")
-    .max(100, "is too long"),
+    .max(100, "is too long")
+    .optional(),
   confirmations: z
     .int(expecting("a whole number"))
     .min(0, "must not be negative")
     .max(1000, "must be at most 1000")
     .optional()
     .describe(
-      "Holds `vault.confirmed` and `rescue.confirmed` back until this deep. It never delays an alert",
+      "Holds the `.confirmed` events and `high_value_transaction` back until this deep. It never delays an alert",
     ),
   description: text(200).nullish(),
+  ...bindingFields,
 };
 
 const changesBody = bodyOf({ ...fields, status: oneOf(["active", "inactive"]) }).partial();
@@ -71,7 +74,7 @@ async function acceptTarget(parts: WebhookParts, url: string, trusted: boolean):
 }
 
 export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
-  const { store, secret, clock, audit, responder } = parts;
+  const { store, secret, clock, audit, ringOpen } = parts;
 
   api.post(
     "/api/webhooks",
@@ -85,9 +88,15 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request, reply) => {
       const caller = callerOf(request);
-      const { url, events, confirmations = 0, description = null } = request.body;
+      const {
+        url,
+        events = ["high_value_transaction"],
+        confirmations = 0,
+        description = null,
+      } = request.body;
       const trusted = caller.sight === "all";
       const target = await acceptTarget(parts, url, trusted);
+      const binding = await bindingOf(parts, caller, request.body);
       const signing = newWebhookSecret();
       const endpoint = await store.write(async (tx) => {
         await takeTurn(tx, "events");
@@ -110,15 +119,21 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
             contact: caller.account.email,
             events: JSON.stringify([...new Set(events)]),
             confirmations,
+            ...binding,
             state: "active",
             secret_sealed: secret.seal(signing),
             created_at: clock.now(),
           })
           .returningAll()
           .executeTakeFirstOrThrow();
-        const details = { webhookId: endpoint.id, target: target.label, events };
+        const details = {
+          webhookId: endpoint.id,
+          target: target.label,
+          events,
+          ...(binding.wallet && binding),
+        };
         await audit.record(tx, caller, "webhook.created", details);
-        await ringOpenAlerts(tx, responder, [endpoint.id], clock.now(), caller.sight);
+        await ringOpen(tx, [endpoint.id], clock.now(), caller.sight);
         return endpoint;
       });
       return reply.code(201).send({ ...viewWebhook(parts, caller, endpoint), secret: signing });
@@ -135,17 +150,18 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit, wallet } = request.query;
+      const { cursor, limit } = request.query;
+      const wallet = await filterOf(parts, request.query.wallet);
       const query = store.db
         .selectFrom("endpoints")
         .selectAll()
         .where("origin", "!=", "contact")
         .$if(caller.sight !== "all", (all) => all.where("workspace_id", "=", caller.workspaceId))
+        .$if(wallet !== undefined, (all) => all.where("wallet", "=", wallet ?? ""))
         .where("id", "<", cursor)
         .orderBy("id", "desc")
         .limit(limit + 1);
-      // No webhook is about a wallet.
-      const [rows, page] = pageOf(wallet ? [] : await query.execute(), request.query);
+      const [rows, page] = pageOf(await query.execute(), request.query);
       return { webhooks: rows.map((row) => viewWebhook(parts, caller, row)), ...page };
     },
   );
@@ -180,6 +196,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     // Whoever sends back the URL that they were shown does not mean to drop its credentials.
     const moves = url !== undefined && url !== viewWebhook(parts, caller, before).url;
     const target = moves ? await acceptTarget(parts, url, before.trusted === 1) : undefined;
+    const binding = await bindingOf(parts, caller, changes, before);
     return store.write(async (tx) => {
       await tx.db
         .updateTable("endpoints")
@@ -189,19 +206,14 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
           ...(events && { events: JSON.stringify([...new Set(events)]) }),
           confirmations,
           description,
+          ...binding,
         })
         .where("id", "=", id)
         .execute();
       const state = status ?? (target && before.state === "suspended" ? "active" : undefined);
       if (state) await setState(tx, id, { state, now: clock.now() });
       if (target || (state === "active" && before.state !== "active")) {
-        await ringOpenAlerts(
-          tx,
-          responder,
-          [id],
-          clock.now(),
-          before.trusted ? "all" : caller.workspaceId,
-        );
+        await ringOpen(tx, [id], clock.now(), before.trusted ? "all" : caller.workspaceId);
       }
       const details = {
         webhookId: id,
@@ -209,6 +221,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         events,
         confirmations,
         status: state,
+        ...(binding.wallet && binding),
       };
       await audit.record(tx, caller, "webhook.updated", details);
       return viewWebhook(parts, caller, await visibleWebhook(tx.db, caller, id));

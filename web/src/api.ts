@@ -18,6 +18,8 @@ export function messageOf(error: unknown): string {
 export function credentials(): Record<string, string> {
   const { token, workspaceId } = session.value ?? {};
   return {
+    // Its calls count against no plan.
+    "x-dashboard": "1",
     ...(token && { authorization: `Bearer ${token}` }),
     ...(workspaceId && { "x-workspace-id": String(workspaceId) }),
   };
@@ -43,4 +45,13 @@ export async function call<Reply>(method: string, path: string, body?: object): 
   }
   const message = content?.error ?? content?.problems?.[0] ?? `The tower answered ${reply.status}.`;
   throw new ApiError(message, content?.code ?? "UNREACHABLE");
+}
+
+/** A link cannot carry the token, so the file is fetched and then handed to the browser. */
+export async function download(path: string, name: string): Promise<undefined> {
+  const reply = await fetch(`api/${path}`, { headers: credentials() });
+  if (!reply.ok) throw new Error(`The tower answered ${reply.status}.`);
+  const href = URL.createObjectURL(await reply.blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), PATIENCE.change);
 }

@@ -30,3 +30,19 @@ export function counted(count: number, noun: string): string {
 export function wordsOf(text: string | undefined): string[] | undefined {
   return text?.split(/[\s,]+/).filter(Boolean);
 }
+
+/** Base units as a decimal, exactly. */
+export function decimal(units: string | bigint, decimals: number): string {
+  const [, sign, all = ""] = /^(-?)(\d+)$/.exec(String(units)) ?? [];
+  const digits = all.padStart(decimals + 1, "0");
+  const point = digits.length - decimals;
+  const fraction = digits.slice(point).replace(/0+$/, "");
+  return `${sign}${digits.slice(0, point)}${fraction && `.${fraction}`}`;
+}
+
+/** The reverse, for what a person typed. */
+export function unitsOf(typed: string, decimals: number): string {
+  const [, whole, fraction = ""] = /^(\d+)(?:\.(\d+))?$/.exec(typed.trim()) ?? [];
+  if (whole && fraction.length <= decimals) return whole + fraction.padEnd(decimals, "0");
+  throw new Error(`Write the amount as 1.5, with at most ${decimals} decimals.`);
+}

@@ -1,12 +1,10 @@
 import { type JSX, render } from "preact";
 import { SetUp, SignIn } from "./door.tsx";
-import { Observable, useObserved } from "./observable.ts";
+import { useObserved } from "./observable.ts";
 import { HOME, PAGES } from "./pages/index.ts";
+import { place } from "./place.ts";
 import { session, setSession } from "./session.ts";
 import { Shell } from "./shell.tsx";
-
-/** What follows `#`. Tokens travel there, where no server or proxy logs them. */
-const place = new Observable("");
 
 function arrive(): void {
   const [, token] = /^#session=(.+)/.exec(location.hash) ?? [];
@@ -20,7 +18,7 @@ function App(): JSX.Element {
   const [here, signedIn] = [useObserved(place), useObserved(session)];
   if (here.startsWith("setup=")) return <SetUp token={here.slice("setup=".length)} />;
   if (!signedIn) return <SignIn />;
-  const page = PAGES.find(({ name }) => name === here) ?? HOME;
+  const page = PAGES.find(({ name }) => name === here.split("/")[0]) ?? HOME;
   // With another key, nothing that was read for the last account or workspace stays.
   return <Shell key={JSON.stringify(signedIn)} session={signedIn} page={page} />;
 }

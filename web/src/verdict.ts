@@ -12,6 +12,7 @@ export interface Verdict {
 
 const ADD_CHANNEL = { label: "Add a channel", page: "channels" };
 const SEE_RESCUES = { label: "See the rescues", page: "rescues" };
+const SEE_WALLETS = { label: "See the wallets", page: "wallets" };
 const SEE_TREES = { label: "See the sharded vaults", page: "trees" };
 
 /** Not knowing is never shown as being safe. */
@@ -30,11 +31,21 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
   const faults = [
     ...health.problems,
     ...unwatchedNetworks.map((network) => `There are vaults on ${network}, but it is off.`),
+    ...overview.wallets.unfollowed.map(
+      (network) => `There are wallets on ${network}, but it is off.`,
+    ),
   ];
-  const { rescues, trees, answeredAlerts } = overview;
+  const { rescues, trees, wallets, answeredAlerts } = overview;
   if (rescues.lost > 0) {
     const reasons = ["A vault's coins were spent before its rescue confirmed.", ...faults];
     return { tone: "bad", headline: "Coins were taken", reasons, next: SEE_RESCUES };
+  }
+  if (wallets.openAlerts > 0) {
+    const reasons = [
+      "If it was not you, move what is left now. Acknowledging only stops the reminders.",
+      ...faults,
+    ];
+    return { tone: "bad", headline: "A cold wallet is being spent", reasons };
   }
   if (trees.pushing > 0) {
     const reasons = ["Belfry is sending all that is left of it to your cold wallet.", ...faults];
@@ -74,13 +85,17 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
     const next = { label: "See the networks", page: "networks" };
     return { tone: "bad", headline: "You are not fully protected", reasons: faults, next };
   }
-  if (vaults === 0) {
-    const reasons = ["The tower is working. Connect the Rewind app, or add a vault by hand."];
+  if (vaults + wallets.watched === 0) {
+    const reasons = ["The tower is working. Connect the Rewind app, or add a vault or a wallet."];
     const next = { label: "Add a vault", page: "vaults" };
     return { tone: "plain", headline: "Nothing is being watched yet", reasons, next };
   }
-  if (channels.ringing === 0 && vaults > phoneVaults) {
-    const reasons = ["Your vaults are watched, but no working channel would carry an alert."];
+  const unheard =
+    channels.ringing === 0 && vaults > phoneVaults
+      ? "vaults"
+      : channels.forWallets === 0 && wallets.watched > 0 && "wallets";
+  if (unheard) {
+    const reasons = [`Your ${unheard} are watched, but no working channel would carry an alert.`];
     return { tone: "bad", headline: "Nobody would be told of a theft", reasons, next: ADD_CHANNEL };
   }
   if (answeredAlerts > 0) {
@@ -98,20 +113,31 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
     const next = rescues.underfunded > 0 ? SEE_RESCUES : SEE_TREES;
     return { tone: "warn", headline: "A rescue might not confirm", reasons, next };
   }
+  if (wallets.halfBlind > 0) {
+    const reasons = [
+      `No source could name all the coins of ${counted(wallets.halfBlind, "cold wallet")}.`,
+    ];
+    return { tone: "warn", headline: "A spend might go unseen", reasons, next: SEE_WALLETS };
+  }
   if (channels.failing > 0) {
     const reasons = [`The last message to ${counted(channels.failing, "channel")} did not arrive.`];
     const next = { label: "See the deliveries", page: "deliveries" };
     return { tone: "warn", headline: "An alert might not reach you", reasons, next };
   }
-  if (channels.ringing === 0) {
+  if (channels.ringing === 0 && vaults > 0) {
     const reasons = [
       "A thief who has the phone can silence it. A second way to be told cannot be.",
     ];
     return { tone: "warn", headline: "Only your phone would be told", reasons, next: ADD_CHANNEL };
   }
-  const watched = `${counted(vaults, "vault")}${vaults >= 1000 ? " or more" : ""}`;
+  const some = (count: number, noun: string): string | false =>
+    count > 0 && `${counted(count, noun)}${count >= 1000 ? " or more" : ""}`;
+  const watched = [some(vaults, "vault"), some(wallets.watched, "wallet")]
+    .filter(Boolean)
+    .join(" and ");
+  const rung = counted(vaults > 0 ? channels.ringing : channels.forWallets, "channel");
   const reasons = [
-    `Belfry is watching ${watched}, sees ${networks.join(" and ")}, and would ring ${counted(channels.ringing, "channel")}.`,
+    `Belfry is watching ${watched}, sees ${[...networks, ...overview.evmChains].join(" and ")}, and would ring ${rung}.`,
     rescues.armed + trees.armed > 0
       ? `It holds ${counted(rescues.armed + trees.armed, "rescue")}.`
       : "No rescue is armed, so you would have to act yourself.",

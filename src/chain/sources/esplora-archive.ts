@@ -64,7 +64,8 @@ export function esploraArchive(api: EsploraApi): Archive {
 
   return {
     rank: 1,
-    appetite: 10,
+    // So that one busy script does not make its neighbours' pasts count as partial.
+    appetite: 1,
     async consult({ scripts, take }) {
       let coverage: Coverage = "full";
       for (const script of scripts) {

@@ -8,6 +8,9 @@ const OVERLOADED = [502, 504];
 
 function bodyOf(note: Note): string {
   const { id, type, at, eventId, network, data, title, body, reminder, simulation } = note;
+  if (type === "high_value_transaction") {
+    return JSON.stringify({ event: type, ...data, ...(simulation && { simulation }) });
+  }
   return JSON.stringify({
     id,
     type,

@@ -2,6 +2,8 @@ import type { Generated } from "kysely";
 import type { Millis } from "../../base/clock.ts";
 import type { Flag } from "./columns.ts";
 
+export type Tier = "free" | "developer" | "team" | "enterprise";
+
 export interface AccountTables {
   workspaces: { id: Generated<number>; name: string; created_at: Millis };
 
@@ -17,7 +19,15 @@ export interface AccountTables {
     /** The period of the last code that was accepted. TOTP is off until there is one. */
     totp_step: number | null;
     created_at: Millis;
+    /** What it has without paying. Null is no limits: it did not sign up, but was made. */
+    tier: Tier | null;
+    /** What its payments add up to. */
+    paid_tier: Tier | null;
+    paid_from: Millis | null;
+    paid_until: Millis | null;
   };
+
+  waitlist: { id: Generated<number>; email: string; created_at: Millis };
 
   members: {
     workspace_id: number;

@@ -28,6 +28,9 @@ export interface EndpointTables {
     rotated_at: Millis | null;
     delivered_at: Millis | null;
     created_at: Millis;
+    /** The handle of the one wallet that it hears of, and the value to exceed, in whole coins. */
+    wallet: string | null;
+    threshold: string | null;
   };
 
   /** One event for one endpoint. It has a row in the outbox while it is pending. */
@@ -36,6 +39,9 @@ export interface EndpointTables {
     uid: string;
     endpoint_id: number;
     event_id: number | null;
+    /** The handle of the wallet that it is about, and that wallet's alert that awaits an answer. */
+    wallet: string | null;
+    wallet_alert_id: number | null;
     /** 0 unless it repeats an alert. */
     reminder: number;
     simulation: Flag;

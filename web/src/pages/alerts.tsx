@@ -1,11 +1,13 @@
 import type { JSX } from "preact";
 import { useList } from "../data.ts";
 import { AlertCard } from "../parts/alert.tsx";
+import { Card } from "../parts/basics.tsx";
 import { List } from "../parts/table.tsx";
+import { WalletAlerts } from "../parts/wallet-alert.tsx";
 import type { AlertStory } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
-export function Alerts({ me }: PageProps): JSX.Element {
+export function Alerts({ me, overview }: PageProps): JSX.Element {
   const alerts = useList<AlertStory>("vault-alerts?limit=20", "alerts");
   const empty = (
     <>
@@ -14,8 +16,15 @@ export function Alerts({ me }: PageProps): JSX.Element {
     </>
   );
   return (
-    <List list={alerts} empty={empty}>
-      {(rows) => rows.map((alert) => <AlertCard key={alert.id} alert={alert} me={me} />)}
-    </List>
+    <>
+      <List list={alerts} empty={empty}>
+        {(rows) => rows.map((alert) => <AlertCard key={alert.id} alert={alert} me={me} />)}
+      </List>
+      {Boolean(overview?.wallets.watched) && (
+        <Card title="Wallets">
+          <WalletAlerts me={me} path="alerts/history" />
+        </Card>
+      )}
+    </>
   );
 }

@@ -14,9 +14,10 @@ const STATES = {
 };
 
 const EVENTS = {
-  "vault.triggered": "A vault being opened",
+  "vault.triggered": "A vault being opened, and wallets' alerts",
   "tower.*": "Faults of the tower",
   "vault.*": "All else about vaults",
+  "wallet.*": "All else about wallets",
   "block.*": "Every block",
 };
 
@@ -85,7 +86,12 @@ export function Channels({ me, overview }: PageProps): JSX.Element {
                 {STATES[status]} {statusReason}
               </>
             ),
-            Events: ({ events }) => events.join(", "),
+            Events: ({ events, walletAddress }) => (
+              <>
+                {events.join(", ")}
+                {walletAddress && <code class="line">{walletAddress}</code>}
+              </>
+            ),
             "Last delivery": ({ lastDeliveredAt }) => <When at={lastDeliveredAt} />,
           }}
           actions={admin ? actionsOf : undefined}

@@ -4,6 +4,7 @@ import { AlertCard } from "../parts/alert.tsx";
 import { Badge, Card, Copyable } from "../parts/basics.tsx";
 import { Qr } from "../parts/qr.tsx";
 import { Table } from "../parts/table.tsx";
+import { OpenWalletAlerts } from "../parts/wallet-alert.tsx";
 import type { AlertStory } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
@@ -24,6 +25,7 @@ export function Home({ me, verdict, overview, health }: PageProps): JSX.Element 
       {alerts.data?.map((alert) => (
         <AlertCard key={alert.id} alert={alert} me={me} />
       ))}
+      {Boolean(overview?.wallets.openAlerts) && <OpenWalletAlerts me={me} />}
       {alerts.older && (
         <p>
           These are the latest {SHOWN}. <a href="#alerts">See every alert</a>

@@ -10,9 +10,11 @@ import { Keys } from "./keys.tsx";
 import { Members } from "./members.tsx";
 import { Networks } from "./networks.tsx";
 import type { PageProps } from "./page.ts";
+import { Plan } from "./plan.tsx";
 import { Rescues } from "./rescues.tsx";
 import { Trees } from "./trees.tsx";
 import { Vaults } from "./vaults.tsx";
+import { Wallets } from "./wallets.tsx";
 
 export interface Page {
   /** What follows `#` in its URL. */
@@ -31,6 +33,7 @@ export const PAGES: Page[] = [
   { name: "vaults", title: "Vaults", View: Vaults },
   { name: "rescues", title: "Rescues", View: Rescues },
   { name: "trees", title: "Sharded vaults", View: Trees },
+  { name: "wallets", title: "Wallets", View: Wallets },
   { name: "fee-wallet", title: "Fee wallet", View: FeeWallet, ownersOnly: true },
   { name: "networks", title: "Networks", View: Networks },
   { name: "channels", title: "Channels", View: Channels },
@@ -38,5 +41,6 @@ export const PAGES: Page[] = [
   { name: "keys", title: "API keys", View: Keys },
   { name: "members", title: "Members", View: Members },
   { name: "audit", title: "Audit log", View: Audit },
+  { name: "plan", title: "Plan and usage", View: Plan },
   { name: "account", title: "Account", View: Account },
 ];

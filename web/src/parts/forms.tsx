@@ -73,7 +73,7 @@ export function Form({ submit, send, children }: FormProps): JSX.Element {
 interface ActionProps extends Parent {
   act(): Outcome;
   /** A question to be agreed to first. */
-  ask?: string;
+  ask?: string | undefined;
   kind?: "danger" | undefined;
 }
 

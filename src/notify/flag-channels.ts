@@ -1,21 +1,20 @@
 import { SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
-import type { Target } from "../notify/channels/channel.ts";
-import { adoptFlags, dropOtherFlags, hasFlags } from "../notify/endpoints.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Term } from "../store/store.ts";
-import { ringOpenAlerts } from "./reminders.ts";
-import type { Responder } from "./responder.ts";
+import type { Target } from "./channels/channel.ts";
+import { adoptFlags, dropOtherFlags, hasFlags } from "./endpoints.ts";
+import type { Ringer } from "./reminding.ts";
 
 export interface FlagParts extends Term {
   secret: Secret;
-  responder: Responder;
+  ringOpen: Ringer;
   notify?: Target[] | undefined;
   notifySecret?: string | undefined;
 }
 
 function adopt(parts: FlagParts, dropOthers: boolean): Promise<number> {
-  const { store, secret, clock, responder, notify = [], notifySecret } = parts;
+  const { store, secret, clock, ringOpen, notify = [], notifySecret } = parts;
   return store.write(async (tx) => {
     const now = clock.now();
     const added = await adoptFlags(tx, secret, {
@@ -23,7 +22,7 @@ function adopt(parts: FlagParts, dropOthers: boolean): Promise<number> {
       signingSecret: notifySecret,
       now,
     });
-    await ringOpenAlerts(tx, responder, added, now);
+    await ringOpen(tx, added, now, "all");
     return dropOthers ? dropOtherFlags(tx, secret, notify) : 0;
   });
 }

@@ -1,0 +1,75 @@
+import type { Audit } from "./accounts/index.ts";
+import { BILLING_CHAIN, type BillingTerms, paymentLookout } from "./billing/index.ts";
+import { NETWORKS, type NetworkName } from "./bitcoin/networks.ts";
+import { BlockFollower } from "./chain/block-follower.ts";
+import { BlockTree, blockPruner } from "./chain/blocks.ts";
+import { Carrier } from "./chain/carrier.ts";
+import type { EvmDesk } from "./chain/evm-desk.ts";
+import { EvmProtocol } from "./chain/evm-protocol.ts";
+import { Follower } from "./chain/follower.ts";
+import { evmWatcherOf, watcherOf } from "./chain/lookouts.ts";
+import { Pool } from "./chain/pool.ts";
+import type { SourceMaker } from "./chain/sources/index.ts";
+import { FeeKey, feeLookout, withdrawalLoop } from "./fee-wallet/index.ts";
+import type { Reports } from "./health/index.ts";
+import { announceMove } from "./notify/block-events.ts";
+import { Rescuer } from "./rescue/index.ts";
+import { pruningLoop } from "./store/prune.ts";
+import type { Secret } from "./store/secret.ts";
+import type { Term } from "./store/store.ts";
+import { TreeGuard } from "./trees/index.ts";
+import { guardVaults, type Responder } from "./vaults/index.ts";
+import { loadEvmLookout, WalletLookout } from "./wallets/index.ts";
+
+interface Parts {
+  maker: SourceMaker;
+  secret: Secret;
+  audit: Audit;
+  reports: Reports;
+  responder: Responder;
+  withCommitments: boolean;
+  billing?: BillingTerms | undefined;
+}
+
+/** All that the instance which leads a Bitcoin network does for it, until its term ends. */
+export async function followBitcoin(parts: Parts, network: NetworkName, term: Term): Promise<void> {
+  const { maker, secret, reports, responder, withCommitments } = parts;
+  const sources = maker.make(network, term);
+  const [carrier, key] = [new Carrier(sources, term.clock), new FeeKey(secret, network)];
+  const common = { ...term, network, secret, follower: (): Follower => follower };
+  const vaults = guardVaults({ ...common, withCommitments, responder });
+  const rescuer = new Rescuer({ ...common, carrier, key });
+  const trees = new TreeGuard({ ...common, carrier, key, sources, ring: vaults.lookout.ring });
+  const wallets = new WalletLookout(common);
+  const lookouts = [vaults.lookout, feeLookout(term.store, key), rescuer, trees, wallets];
+  const watcher = watcherOf(term.store, network, lookouts);
+  const follower = await Follower.open({ ...term, network: NETWORKS[network], sources, watcher });
+  const chores = [
+    withdrawalLoop(term, network, carrier),
+    pruningLoop(term, [blockPruner(network)]),
+  ];
+  const jobs = [follower, vaults, rescuer, trees, wallets, ...chores];
+  await Promise.all([...jobs.map((job) => job.run()), reports.publish(term, network, follower)]);
+}
+
+/** Likewise, for an EVM chain. */
+export async function followEvm(parts: Parts, desk: EvmDesk, term: Term): Promise<void> {
+  const { maker, audit, reports, billing } = parts;
+  const { name } = desk;
+  const protocol = new EvmProtocol(name, term.store);
+  const watcher = evmWatcherOf([
+    { moved: (tx, move) => announceMove(tx, name, move, term.clock.now()) },
+    (await loadEvmLookout())(term, protocol, desk),
+    ...(billing && name === BILLING_CHAIN ? [paymentLookout({ ...term, audit }, billing)] : []),
+  ]);
+  const [tree, pool] = [
+    new BlockTree(term.store.db, name),
+    new Pool(protocol, maker.makeEvm(name, term)),
+  ];
+  const follower = new BlockFollower(
+    { ...term, network: { name }, tree, pool, watcher },
+    await tree.tip(),
+  );
+  const pruning = pruningLoop(term, [blockPruner(name)]);
+  await Promise.all([follower.run(), pruning.run(), reports.publish(term, name, follower)]);
+}

@@ -1,0 +1,83 @@
+import { groupBy } from "../../base/batches.ts";
+import { outputsOf } from "../../bitcoin/transaction.ts";
+import { type Payment, paymentOf } from "../../chain/archive.ts";
+import { BlockTree } from "../../chain/blocks.ts";
+import type { Lookout, Sight } from "../../chain/lookouts.ts";
+import type { Move, Scene, Verdict } from "../../chain/watcher.ts";
+import type { Tx } from "../../store/store.ts";
+import { followMove } from "../moves.ts";
+import { anyWalletOn, walletsById } from "../wallet.ts";
+import { book } from "./bookkeeping.ts";
+import { type Following, Historian } from "./historian.ts";
+import { presenceLoop } from "./presence.ts";
+import { advance, findReceipts, type Receipt } from "./scripts.ts";
+import { lookBackOn, sift } from "./spends.ts";
+
+/** Addresses that are derived while a block waits. The historian derives the rest, and asks after them. */
+const DERIVED_AT_ONCE = 60;
+
+/** Keeps the books of one Bitcoin network's wallets. */
+export class WalletLookout implements Lookout {
+  readonly #parts: Following;
+  readonly #historian: Historian;
+
+  constructor(parts: Following) {
+    this.#parts = parts;
+    this.#historian = new Historian(parts);
+  }
+
+  /** Runs until the tower stops. */
+  async run(): Promise<void> {
+    await Promise.all([this.#historian.run(), presenceLoop(this.#parts).run()]);
+  }
+
+  needsBodies(): boolean {
+    return this.#historian.hasWallets;
+  }
+
+  async inspect({ transactions, scene }: Sight): Promise<Partial<Verdict>> {
+    const { store, network } = this.#parts;
+    const shown = transactions.filter(({ spends }) => spends);
+    if (shown.length === 0 || !(await anyWalletOn(store.db, network))) return {};
+    const payments = shown.map(({ txid, spends = [], stripped }) =>
+      paymentOf(txid, spends, stripped ? outputsOf(stripped) : []),
+    );
+    const touching = await sift(store, network, payments, await this.#receiptsIn(payments));
+    if (touching.length === 0) return {};
+    // A look-back names a spend without showing it. It rings at once, and the rest is asked for.
+    const unshown = touching.filter(({ outputs }) => outputs.length === 0).map(({ txid }) => txid);
+    return {
+      record: (tx) => this.#record(tx, touching, scene),
+      undecided: scene.block ? [] : unshown,
+      doubted: scene.block !== undefined && unshown.length > 0,
+    };
+  }
+
+  moved(tx: Tx, move: Move): Promise<void> {
+    return followMove(tx, this.#parts.network, move, this.#parts.clock.now());
+  }
+
+  /** One payment may move the gap far enough to show the next. */
+  async #receiptsIn(payments: Payment[]): Promise<Receipt[]> {
+    const { store, network } = this.#parts;
+    for (let left = DERIVED_AT_ONCE; ; ) {
+      const receipts = await findReceipts(store, network, payments);
+      const used = groupBy(receipts, ({ wallet_id }) => wallet_id);
+      const before = left;
+      for (const wallet of (await walletsById(store.db, [...used.keys()])).values()) {
+        if (left > 0) left -= await advance(this.#parts, wallet, used.get(wallet.id) ?? [], left);
+      }
+      if (left === before) return receipts;
+    }
+  }
+
+  async #record(tx: Tx, payments: Payment[], scene: Scene): Promise<void> {
+    const { network, clock } = this.#parts;
+    const { place, newCoins } = await book(tx, payments, { network, scene, now: clock.now() });
+    if (newCoins.length === 0) return;
+    // What follows the tip, or a block of another branch, has yet to be scanned.
+    const tip = await new BlockTree(tx.db, network).tip();
+    const inTurn = place.block && (!place.onBestChain || place.block.hash === tip?.hash);
+    if (!inTurn) await lookBackOn(tx, network, newCoins);
+  }
+}

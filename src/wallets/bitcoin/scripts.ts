@@ -1,0 +1,169 @@
+import { setImmediate } from "node:timers/promises";
+import { batches, groupBy } from "../../base/batches.ts";
+import type { NetworkName } from "../../bitcoin/networks.ts";
+import type { Payment } from "../../chain/archive.ts";
+import type { Secret } from "../../store/secret.ts";
+import { type Db, type Store, type Tx, takeTurn } from "../../store/store.ts";
+import { lookUp, type Reader } from "../fingerprints.ts";
+import type { Reading } from "../reading.ts";
+import { keysOf, type Wallet, walletsById } from "../wallet.ts";
+
+const MAX_SATS = 21_000_000n * 100_000_000n;
+
+/** Which of a wallet's addresses. */
+export interface Position {
+  branch: number;
+  position: number;
+}
+
+export interface Slot extends Position {
+  script: Buffer;
+}
+
+/** Every standard script has hash or key just before its last two bytes. Part of the stored format. */
+function fingerprintOf(script: Buffer): number {
+  return script.length < 8 ? script.length : script.readIntBE(script.length - 8, 6);
+}
+
+/** Each takes a few milliseconds, so other work goes in between. */
+export async function scriptAt(
+  descriptor: string,
+  network: string,
+  position: number,
+): Promise<Buffer> {
+  const { derive } = await import("../../bitcoin/descriptors.ts");
+  await setImmediate();
+  const raw = /^raw\(((?:[0-9a-f]{2})+)\)$/i.exec(descriptor)?.[1];
+  return raw
+    ? Buffer.from(raw, "hex")
+    : derive(descriptor, network as NetworkName, position).script;
+}
+
+const isRanged = (descriptor: string): boolean => descriptor.includes("*");
+
+/** The addresses with which a wallet's watch begins. An EVM address has none. */
+export async function firstScripts(
+  { script, keys, network }: Reading,
+  gap: number,
+): Promise<Slot[]> {
+  const slots: Slot[] = script ? [{ branch: 0, position: 0, script }] : [];
+  for (const [branch, descriptor] of keys?.descriptors.entries() ?? []) {
+    for (let position = 0; position < (isRanged(descriptor) ? gap : 1); position++) {
+      slots.push({ branch, position, script: await scriptAt(descriptor, network, position) });
+    }
+  }
+  return slots;
+}
+
+/** Their pasts are asked for in an order that lets no long wallet or list hold up a short one. */
+export async function addScripts(tx: Tx, additions: [Wallet, Slot[]][]): Promise<void> {
+  const rows = additions.flatMap(([{ id, network }, slots], n) =>
+    slots.map((slot) => ({
+      ...slot,
+      wallet_id: id,
+      network,
+      fingerprint: fingerprintOf(slot.script),
+      due: n + slot.position,
+    })),
+  );
+  for await (const batch of batches(rows)) {
+    await tx.db
+      .insertInto("wallet_scripts")
+      .values(batch)
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+    tx.announce("wallets");
+  }
+}
+
+/** Each ranged descriptor of a wallet, with the first position that is not watched yet. */
+export async function frontierOf(db: Db, secret: Secret, wallet: Wallet) {
+  const descriptors = keysOf(wallet, secret)?.descriptors ?? [];
+  if (!descriptors.some(isRanged)) return [];
+  const rows = await db
+    .selectFrom("wallet_scripts")
+    .select((eb) => ["branch", eb.fn.max("position").as("last")])
+    .where("wallet_id", "=", wallet.id)
+    .groupBy("branch")
+    .execute();
+  return rows
+    .map(({ branch, last }) => ({
+      branch,
+      descriptor: descriptors[branch] as string,
+      next: last + 1,
+    }))
+    .filter(({ descriptor }) => isRanged(descriptor));
+}
+
+/** Watches a gap's worth of addresses past those `used`, but adds no more than `most`. Returns how many. */
+export async function advance(
+  { store, secret }: { store: Store; secret: Secret },
+  wallet: Wallet,
+  used: Position[],
+  most = Number.POSITIVE_INFINITY,
+): Promise<number> {
+  const slots: Slot[] = [];
+  for (const { branch, descriptor, next } of await frontierOf(store.db, secret, wallet)) {
+    const last = used.reduce(
+      (top, one) => (one.branch === branch ? Math.max(top, one.position) : top),
+      -1,
+    );
+    for (
+      let position = next;
+      position <= last + (wallet.gap_limit ?? 0) && slots.length < most;
+      position++
+    ) {
+      slots.push({
+        branch,
+        position,
+        script: await scriptAt(descriptor, wallet.network, position),
+      });
+    }
+  }
+  if (slots.length === 0) return 0;
+  await store.write(async (tx) => {
+    await takeTurn(tx, "events");
+    if ((await walletsById(tx.db, [wallet.id])).size > 0) await addScripts(tx, [[wallet, slots]]);
+  });
+  return slots.length;
+}
+
+/** An output that pays a wallet. */
+export interface Receipt extends Slot {
+  wallet_id: number;
+  payment: Payment;
+  vout: number;
+  sats: bigint;
+}
+
+export async function findReceipts(
+  reader: Reader,
+  network: string,
+  payments: Payment[],
+): Promise<Receipt[]> {
+  const fingerprints = payments.flatMap(({ outputs }) =>
+    outputs.flatMap((output) => (output ? fingerprintOf(output.script) : [])),
+  );
+  const rows = (await lookUp(reader, "wallet_scripts", fingerprints)).filter(
+    (row) => row.network === network,
+  );
+  if (rows.length === 0) return [];
+  const suspects = groupBy(rows, ({ fingerprint }) => fingerprint);
+  return payments.flatMap((payment) =>
+    payment.outputs.flatMap((output, vout) => {
+      if (!output || output.sats > MAX_SATS) return [];
+      const owners =
+        suspects
+          .get(fingerprintOf(output.script))
+          ?.filter(({ script }) => output.script.equals(script)) ?? [];
+      return owners.map(({ wallet_id, branch, position }) => ({
+        wallet_id,
+        branch,
+        position,
+        payment,
+        vout,
+        ...output,
+      }));
+    }),
+  );
+}

@@ -1,0 +1,62 @@
+import { z } from "zod";
+import type { Caller } from "../accounts/index.ts";
+import { NETWORK_NAMES } from "../bitcoin/networks.ts";
+import { unanswered } from "./cold.ts";
+import type { WalletParts } from "./parts.ts";
+import { EVERY_EVM_CHAIN } from "./wallet.ts";
+import { isFollowed } from "./wallet-view.ts";
+
+/** The dashboard asks every few seconds, so nothing is counted beyond this. */
+const MOST = 1000;
+
+export const walletTallyView = z.object({
+  watched: z.int().describe(`Counted up to ${MOST}`),
+  openAlerts: z.int().describe("Spends of cold wallets that await an answer"),
+  halfBlind: z
+    .int()
+    .describe("Cold Bitcoin wallets that may have coins which no source could name"),
+  unfollowed: z.array(z.string()).describe("Networks that have wallets, but are off"),
+});
+
+/** The networks that have wallets but are off, in one workspace or in any. */
+export async function unfollowedNetworks(
+  parts: WalletParts,
+  workspaceId?: number,
+): Promise<string[]> {
+  const names: string[] = [];
+  for (const network of [...NETWORK_NAMES, EVERY_EVM_CHAIN]) {
+    if (isFollowed(parts, { network })) continue;
+    const any = await parts.store.db
+      .selectFrom("wallets")
+      .select("id")
+      .where("network", "=", network)
+      .$if(workspaceId !== undefined, (query) => query.where("workspace_id", "=", workspaceId ?? 0))
+      .limit(1)
+      .executeTakeFirst();
+    if (any) names.push(network || "EVM");
+  }
+  return names;
+}
+
+export async function walletTallyOf(
+  parts: WalletParts,
+  { workspaceId }: Caller,
+): Promise<z.infer<typeof walletTallyView>> {
+  const { db } = parts.store;
+  const wallets = await db
+    .selectFrom("wallets")
+    .select(["network", "cold", "history"])
+    .where("workspace_id", "=", workspaceId)
+    .limit(MOST)
+    .execute();
+  const open = await unanswered(db).where("workspace_id", "=", workspaceId).limit(MOST).execute();
+  const blind = wallets.filter(
+    ({ network, cold, history }) => network && cold && ["partial", "none"].includes(history),
+  );
+  return {
+    watched: wallets.length,
+    openAlerts: open.length,
+    halfBlind: blind.length,
+    unfollowed: await unfollowedNetworks(parts, workspaceId),
+  };
+}

@@ -1,0 +1,26 @@
+import { type Selectable, sql } from "kysely";
+import { inBatches } from "../base/batches.ts";
+import type { Schema } from "../store/schema.ts";
+import { numberList, type Tx } from "../store/store.ts";
+
+const PER_QUERY = 2000;
+
+export type Reader = Pick<Tx, "db" | "engine">;
+
+type Indexed = "wallet_scripts" | "wallet_coins" | "wallet_inputs" | "wallet_peers";
+
+/** The rows with any of these fingerprints. A fingerprint only raises suspicion. */
+export function lookUp<Table extends Indexed>(
+  { db, engine }: Reader,
+  table: Table,
+  fingerprints: number[],
+): Promise<Selectable<Schema[Table]>[]> {
+  const sorted = Array.from(Float64Array.from(new Set(fingerprints)).sort());
+  const query = async (batch: number[]) => {
+    const { rows } = await sql<Selectable<Schema[Table]>>`
+      select found.* from ${numberList(engine, batch)} cross join ${sql.table(table)} as found
+      where found.fingerprint = list.value`.execute(db);
+    return rows;
+  };
+  return inBatches(sorted, query, PER_QUERY);
+}

@@ -1,0 +1,32 @@
+import type { Server } from "../http/server.ts";
+import { addWalletAlertRoutes } from "./alert-routes.ts";
+import { addCsvRoutes } from "./csv/routes.ts";
+import { addHistoryRoutes } from "./history-routes.ts";
+import type { WalletParts } from "./parts.ts";
+import { addSummaryRoutes } from "./summary-routes.ts";
+import { addWalletRoutes } from "./wallet-routes.ts";
+
+export type { AlertView as WalletAlertView } from "./alert-view.ts";
+export type { BalanceView } from "./balances.ts";
+export { WalletLookout } from "./bitcoin/lookout.ts";
+export { unfollowedNetworks, walletTallyOf, walletTallyView } from "./census.ts";
+export { coldAnswerer, coldReminderLoop, ringColdAlerts } from "./cold.ts";
+export type { ImportReport } from "./csv/routes.ts";
+export type { CoinView } from "./history-routes.ts";
+export type { WalletParts } from "./parts.ts";
+export { handleOf } from "./reading.ts";
+export { countWallets, firstWalletOn } from "./registry.ts";
+export { findWallet } from "./scope.ts";
+export type { TransactionView } from "./transaction-view.ts";
+export type { WalletView } from "./wallet-view.ts";
+
+/** It brings viem with it, which a tower without an EVM chain never loads. */
+export const loadEvmLookout = async () => (await import("./evm/lookout.ts")).evmLookout;
+
+export function addWallets(api: Server, parts: WalletParts): void {
+  addWalletRoutes(api, parts);
+  addHistoryRoutes(api, parts);
+  addWalletAlertRoutes(api, parts);
+  addSummaryRoutes(api, parts);
+  addCsvRoutes(api, parts);
+}

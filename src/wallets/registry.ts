@@ -1,0 +1,183 @@
+import { type Actor, type FirstWallet, holderOf, type Plan, planOf } from "../accounts/index.ts";
+import { inBatches } from "../base/batches.ts";
+import { MalformedError } from "../bitcoin/bytes.ts";
+import { BlockTree } from "../chain/blocks.ts";
+import type { Role } from "../http/access.ts";
+import { Refusal } from "../http/errors.ts";
+import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { announceListing } from "./announcements.ts";
+import { addScripts, firstScripts, type Slot } from "./bitcoin/scripts.ts";
+import { changeWallet, checkGap } from "./changes.ts";
+import type { WalletParts } from "./parts.ts";
+import { type Reading, readWallet } from "./reading.ts";
+import { type Settings, USUAL_GAP } from "./settings.ts";
+import { isEvm, type Wallet } from "./wallet.ts";
+
+export interface Wish {
+  reading: Reading;
+  settings: Settings;
+}
+
+/** A wish with its first addresses. It has none if the wallet was found to be watched already. */
+type Draft = Wish & { slots?: Slot[] };
+
+export type Outcome = { wallet: Wallet; isNew: boolean } | Refusal;
+
+export type Asker = Actor & { workspaceId: number; role?: Role };
+
+export async function countWallets(db: Db, workspaceId: number): Promise<number> {
+  const { count } = await db
+    .selectFrom("wallets")
+    .select((eb) => eb.fn.countAll<number>().as("count"))
+    .where("workspace_id", "=", workspaceId)
+    .executeTakeFirstOrThrow();
+  return count;
+}
+
+/** A workspace's plan, how many more wallets that allows, and which of these it has. */
+async function survey(db: Db, { clock }: WalletParts, workspaceId: number, wishes: Wish[]) {
+  const plan = planOf(await holderOf(db, workspaceId), clock.now());
+  const room =
+    plan.wallets === null ? wishes.length : plan.wallets - (await countWallets(db, workspaceId));
+  const rows = await inBatches(wishes, (batch) =>
+    db
+      .selectFrom("wallets")
+      .selectAll()
+      .where(
+        "handle",
+        "in",
+        batch.map(({ reading }) => reading.handle),
+      )
+      .where("workspace_id", "=", workspaceId)
+      .execute(),
+  );
+  return { plan, room, watched: new Map(rows.map((row) => [row.handle, row])) };
+}
+
+function full({ tier, wallets }: Plan): Refusal {
+  const message = `Wallet limit reached for ${tier} tier: it allows ${wallets}. Remove one, or upgrade.`;
+  return new Refusal(402, message, {
+    code: "WALLET_LIMIT",
+    fields: { tier, walletLimit: wallets },
+  });
+}
+
+/** A refusal of one wallet is its outcome. Any other failure is everyone's. */
+export async function orRefusal<T>(work: () => Promise<T>): Promise<T | Refusal> {
+  try {
+    return await work();
+  } catch (error) {
+    if (error instanceof MalformedError) return new Refusal(400, `address: ${error.message}`);
+    if (error instanceof Refusal) return error;
+    throw error;
+  }
+}
+
+async function draftOf({ reading, settings }: Wish): Promise<Draft> {
+  return { reading, settings, slots: await firstScripts(reading, settings.gapLimit ?? USUAL_GAP) };
+}
+
+/** Watches different wallets, in one transaction. One that is watched already takes the settings. */
+export async function watchWallets(
+  parts: WalletParts,
+  asker: Asker,
+  wishes: Wish[],
+): Promise<Outcome[]> {
+  // Deriving is slow, so it comes before the transaction, and is not done for what would be refused.
+  let { plan, room, watched } = await survey(parts.store.db, parts, asker.workspaceId, wishes);
+  const drafts: (Draft | Refusal)[] = [];
+  for (const wish of wishes) {
+    const draft = await orRefusal(async () => {
+      checkGap(plan, wish.settings);
+      if (watched.has(wish.reading.handle)) return wish;
+      if (room <= 0) throw full(plan);
+      const fresh = await draftOf(wish);
+      room--;
+      return fresh;
+    });
+    drafts.push(draft);
+  }
+  const sound = drafts.filter((draft): draft is Draft => !(draft instanceof Refusal));
+  const outcomes = await parts.store.write((tx) => enlist(tx, parts, asker, sound));
+  return drafts.map((draft) =>
+    draft instanceof Refusal ? draft : (outcomes.get(draft.reading.handle) as Outcome),
+  );
+}
+
+async function enlist(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[]) {
+  await takeTurn(tx, "events");
+  const { plan, room, watched } = await survey(tx.db, parts, asker.workspaceId, drafts);
+  const outcomes = new Map<string, Outcome>();
+  const fresh: Draft[] = [];
+  for (const draft of drafts) {
+    const { handle, network } = draft.reading;
+    const known = watched.get(handle);
+    const outcome = await orRefusal(async (): Promise<Outcome | undefined> => {
+      if (known && known.network !== network) {
+        throw new Refusal(409, `address: it is watched on ${known.network} already`);
+      }
+      if (known)
+        return {
+          wallet: await changeWallet(tx, parts, asker, known, draft.settings),
+          isNew: false,
+        };
+      if (!draft.slots) throw new Refusal(409, "address: it has just been deleted. Try again");
+      if (fresh.length >= room) throw full(plan);
+      return void fresh.push(draft);
+    });
+    if (outcome) outcomes.set(handle, outcome);
+  }
+  for (const wallet of await insert(tx, parts, asker, fresh)) {
+    outcomes.set(wallet.handle, { wallet, isNew: true });
+  }
+  return outcomes;
+}
+
+async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[]) {
+  if (drafts.length === 0) return [];
+  const { secret, clock, audit } = parts;
+  const now = clock.now();
+  const tips = new Map<string, number | undefined>();
+  for (const network of new Set(drafts.map(({ reading }) => reading.network))) {
+    tips.set(network, (await new BlockTree(tx.db, network).tip())?.height);
+  }
+  const rows = drafts.map(
+    ({ reading, settings }): Omit<Wallet, "id"> => ({
+      workspace_id: asker.workspaceId,
+      handle: reading.handle,
+      network: reading.network,
+      label: settings.label ?? null,
+      cold: settings.cold ? 1 : 0,
+      thresholds: JSON.stringify(settings.thresholds ?? {}),
+      keys_sealed: reading.keys ? secret.seal(JSON.stringify(reading.keys)) : null,
+      gap_limit: reading.keys ? (settings.gapLimit ?? USUAL_GAP) : null,
+      outgrown: 0,
+      from_height: tips.get(reading.network) ?? null,
+      history: isEvm(reading) ? "none" : "full",
+      created_at: now,
+    }),
+  );
+  const wallets = await tx.db.insertInto("wallets").values(rows).returningAll().execute();
+  const slots = new Map(drafts.map(({ reading, slots = [] }) => [reading.handle, slots]));
+  await addScripts(
+    tx,
+    wallets.map((wallet) => [wallet, slots.get(wallet.handle) ?? []]),
+  );
+  await announceListing(tx, "wallet.created", wallets, asker.actor, now);
+  const details =
+    wallets.length === 1 ? { walletId: wallets[0]?.handle } : { count: wallets.length };
+  await audit.record(tx, asker, "wallet.created", details);
+  return wallets;
+}
+
+export function firstWalletOn(parts: WalletParts): FirstWallet {
+  return async (address, label) => {
+    const draft = await orRefusal(async () => {
+      const reading = await readWallet(parts, address, undefined, "first_wallet");
+      return draftOf({ reading, settings: { label } });
+    });
+    if (!(draft instanceof Refusal)) return (tx, who) => enlist(tx, parts, who, [draft]);
+    if (draft.code === "NETWORK_OFF") return undefined;
+    throw draft;
+  };
+}

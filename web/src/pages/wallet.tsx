@@ -1,0 +1,212 @@
+import type { JSX } from "preact";
+import { call, download } from "../api.ts";
+import { useData, useList } from "../data.ts";
+import { counted, decimal, duration, unitsOf } from "../format.ts";
+import { BalancePlot } from "../parts/balance.tsx";
+import { Badge, Card, Copyable, Problem, When } from "../parts/basics.tsx";
+import { Action, Field, Form, type Values } from "../parts/forms.tsx";
+import { Table } from "../parts/table.tsx";
+import { WalletAlerts } from "../parts/wallet-alert.tsx";
+import type { BalanceView, CoinView, Me, TransactionView, WalletView } from "../types.ts";
+
+const COINS = { evm: { symbol: "ETH", decimals: 18 }, bitcoin: { symbol: "BTC", decimals: 8 } };
+
+const TYPES: Record<TransactionView["txType"], string> = {
+  eth_transfer: "Transfer",
+  btc_transfer: "Transfer",
+  erc20_transfer: "Token transfer",
+  erc20_approval: "Token approval",
+  uniswap_swap: "Swap",
+  coinbase: "Mining reward",
+  unknown: "Contract call",
+};
+
+/** A symbol is the token's own word, so it never stands without the token's address. */
+function Token({
+  symbol,
+  address,
+}: {
+  symbol: string | null | undefined;
+  address: string;
+}): JSX.Element {
+  return (
+    <>
+      <bdi>{symbol ?? "units"}</bdi>
+      <code class="line">{address}</code>
+    </>
+  );
+}
+
+function amountsOf(wallet: string, one: TransactionView): JSX.Element {
+  if (!("valueWei" in one))
+    return <>{`${one.direction === "sent" ? "−" : "+"}${decimal(one.valueSats, 8)} BTC`}</>;
+  const { valueWei, fromAddress, toAddress, status, tokenTransfers } = one;
+  const moved = valueWei !== "0" && status === 1 && [fromAddress, toAddress].includes(wallet);
+  return (
+    <>
+      {moved && `${fromAddress === wallet ? "−" : "+"}${decimal(valueWei, 18)} ETH`}
+      {tokenTransfers
+        .slice(0, 5)
+        .map(({ tokenAddress, tokenSymbol, tokenDecimals = 0, from, to, value }) => (
+          <span key={tokenAddress + from + to + value} class="line">
+            {`${from === wallet ? "−" : "+"}${decimal(value, tokenDecimals)} `}
+            <Token symbol={tokenSymbol} address={tokenAddress} />
+          </span>
+        ))}
+    </>
+  );
+}
+
+function stateOf(one: TransactionView): JSX.Element {
+  if (one.state !== "confirmed")
+    return <Badge tone={one.state === "pending" ? "warn" : "plain"}>{one.state}</Badge>;
+  return "status" in one && one.status === 0 ? (
+    <Badge tone="bad">failed</Badge>
+  ) : (
+    <Badge tone="good">block {one.blockNumber}</Badge>
+  );
+}
+
+function Balances({ wallet: { id, kind } }: { wallet: WalletView }): JSX.Element {
+  const list = useList<BalanceView>(`wallets/${id}/balances`, "balances");
+  const amount = (which: "confirmed" | "pending" | "spendable") => (one: BalanceView) =>
+    decimal(one[which], one.decimals ?? 0);
+  return (
+    <Card title="Balance">
+      <Table
+        list={list}
+        empty="Its network is off."
+        keyOf={({ network, tokenAddress }) => `${network} ${tokenAddress}`}
+        columns={{
+          Asset: ({ symbol, tokenAddress }) =>
+            tokenAddress ? <Token symbol={symbol} address={tokenAddress} /> : symbol,
+          Network: ({ network }) => network,
+          Confirmed: amount("confirmed"),
+          ...(kind === "bitcoin" && { Pending: amount("pending"), Spendable: amount("spendable") }),
+        }}
+      />
+      {list.data?.map(
+        (one) => !one.tokenAddress && <BalancePlot key={one.network} balance={one} />,
+      )}
+    </Card>
+  );
+}
+
+function Coins({ id }: { id: string }): JSX.Element {
+  return (
+    <Card title="Coins">
+      <Table
+        list={useList<CoinView>(`wallets/${id}/coins?limit=20`, "coins")}
+        empty="It holds no coin that Belfry knows of."
+        keyOf={({ outpoint }) => outpoint}
+        columns={{
+          Coin: ({ outpoint }) => <code>{outpoint}</code>,
+          BTC: ({ valueSats }) => decimal(valueSats, 8),
+          State: ({ beingSpent, confirmations }) =>
+            beingSpent ? "Being spent" : counted(confirmations, "confirmation"),
+        }}
+      />
+    </Card>
+  );
+}
+
+function Settings({ wallet }: { wallet: WalletView }): JSX.Element {
+  const { id, kind, cold, thresholds, gapLimit } = wallet;
+  const { symbol, decimals } = COINS[kind];
+  const change = async (body: object): Promise<undefined> =>
+    void (await call("PATCH", `wallets/${id}`, body));
+  const save = ({ label, large, count, gap }: Values): Promise<undefined> =>
+    change({
+      label,
+      gapLimit: gap && Number(gap),
+      thresholds: {
+        largeTransfer: large && unitsOf(large, decimals),
+        velocityCount: count && Number(count),
+      },
+    });
+  async function remove(): Promise<undefined> {
+    await call("DELETE", `wallets/${id}`);
+    location.hash = "wallets";
+  }
+  const large =
+    thresholds.largeTransfer === null ? "off" : decimal(thresholds.largeTransfer, decimals);
+  return (
+    <Card title="Settings">
+      <Form submit="Save" send={save}>
+        <Field label="Label" name="label" hint="What you leave empty stays as it is." />
+        <Field label={`Alert above, in ${symbol}`} name="large" hint={`Now ${large}.`} />
+        <Field
+          label={`Alert above so many sends in ${duration(thresholds.velocityWindowMs)}`}
+          name="count"
+          type="number"
+          hint={`Now ${thresholds.velocityCount ?? "off"}.`}
+        />
+        {gapLimit !== null && (
+          <Field label="Gap limit" name="gap" type="number" hint={`Now ${gapLimit}.`} />
+        )}
+      </Form>
+      <div class="actions">
+        <Action
+          ask={cold ? "A spend from it would not ring you any more. Go on?" : undefined}
+          act={() => change({ cold: !cold })}
+        >
+          {cold ? "Stop guarding as cold" : "Guard as cold"}
+        </Action>
+        {kind === "bitcoin" && (
+          <Action act={async () => void (await call("POST", `wallets/${id}/rescan`))}>
+            Rescan
+          </Action>
+        )}
+        <Action ask="Stop watching it, and forget its history and alerts?" act={remove}>
+          Stop watching
+        </Action>
+      </div>
+    </Card>
+  );
+}
+
+export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
+  const { data: wallet, error } = useData<WalletView>(`wallets/${id}`);
+  const transactions = useList<TransactionView>(
+    `wallets/${id}/transactions?state=all&limit=20`,
+    "transactions",
+  );
+  if (!wallet) return error ? <Problem text={error} /> : <p class="muted">Loading…</p>;
+  return (
+    <>
+      <Card title={wallet.label ?? "Unnamed"}>
+        {!wallet.followed && <Problem text="Its network is off, so it is not watched." />}
+        <Copyable text={wallet.address} />
+        <p class="muted">
+          {wallet.cold && "It is guarded as cold. "}
+          {wallet.history.note}
+        </p>
+      </Card>
+      <Balances wallet={wallet} />
+      <Card title="Alerts">
+        <WalletAlerts me={me} path={`wallets/${id}/alerts`} />
+      </Card>
+      <Card title="Transactions">
+        <Table
+          list={transactions}
+          empty="There is none yet."
+          keyOf={({ network, hash }) => network + hash}
+          columns={{
+            Transaction: ({ txType, network, hash }) => (
+              <>
+                {TYPES[txType]} on {network}
+                <code class="line">{hash}</code>
+              </>
+            ),
+            Amount: (one) => amountsOf(id, one),
+            State: stateOf,
+            Time: ({ timestamp }) => <When at={timestamp * 1000} />,
+          }}
+        />
+        <Action act={() => download(`wallets/${id}/export`, `${id}.csv`)}>Export as CSV</Action>
+      </Card>
+      {wallet.kind === "bitcoin" && <Coins id={id} />}
+      {me.role === "admin" && <Settings wallet={wallet} />}
+    </>
+  );
+}
