@@ -16,7 +16,7 @@ const ROUNDS = 11;
 /** Of the block's own parties, so that there is something to record. */
 const IN_THE_BLOCK = 20;
 
-/** A tower with an owner, whose webhook notes when each wallet alert arrives. */
+/** A tower with an owner, whose webhook notes when each alert of one cold wallet arrives. */
 async function owned(source) {
   const [tower, hook] = [await startTower({ source }), await started(new Receiver())];
   const headers = {};
@@ -34,11 +34,14 @@ async function owned(source) {
   headers["x-api-key"] = (
     await call("auth/setup", { token: setupToken(peekSecret(tower.folder)), ...login })
   ).apiKey;
-  await call("webhooks", { url: hook.url, events: ["wallet.alert"] });
   const alerts = [];
   hook.intercept = () => void alerts.push(performance.now());
   return {
     call,
+    async guard(cold) {
+      await call("wallets", { address: cold, cold: true });
+      await call("webhooks", { url: hook.url, wallet_address: cold, events: ["wallet.alert"] });
+    },
     scanned: (height) =>
       waitFor(async () => (await call("health")).networks[0].scannedHeight === height),
     /** When the first alert arrives that `act` causes. */
@@ -79,13 +82,13 @@ export async function evmWallets(report) {
   const tower = await owned(`ethereum=evm:${chain.url}`);
   await tower.scanned(Number(recorded.block.number) - 1);
   const senders = [...new Set(recorded.block.transactions.map(({ from }) => from))];
-  await tower.call("wallets", { address: senders.pop(), cold: true });
+  await tower.guard(senders.pop());
   let askedAt;
   chain.refuse = ([{ method }]) => {
-    if (method === "eth_getBlockByHash") askedAt = performance.now();
+    if (/ByHash|Receipts/.test(method)) askedAt ??= performance.now();
   };
   async function round() {
-    chain.calls.length = 0;
+    [chain.calls, askedAt] = [[], undefined];
     let block;
     const rungAt = await tower.alertAfter(() => {
       block = chain.mine();
@@ -124,7 +127,7 @@ export async function bitcoinWallets(report) {
   async function read(last) {
     await waitFor(async () => (await tower.call(`wallets/${last}`)).history.coverage !== "reading");
   }
-  await tower.call("wallets", { address: spell(cold), cold: true });
+  await tower.guard(spell(cold));
   await read(spell(cold));
   let servedAt;
   server.intercept = ({ url }) => {
@@ -152,7 +155,7 @@ export async function bitcoinWallets(report) {
   const one = await measure(round);
   const paid = real
     .flatMap(({ outs }) => outs)
-    .filter(({ script, value }) => script.length === 22 && value < 10n ** 7n);
+    .filter(({ script, value }) => script[0] === 0 && value < 10n ** 7n);
   const payees = [...new Set(paid.map(({ script }) => spell(script)))].slice(0, IN_THE_BLOCK);
   const addresses = [...payees, ...madeUp((hash) => spell(wpkh(hash)))];
   await tower.watch(addresses);

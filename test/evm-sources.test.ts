@@ -4,6 +4,7 @@ import { claim } from "./support/api.ts";
 import { TestClock } from "./support/clock.ts";
 import { Provider, RecordedChain, recordedBlock } from "./support/evm-servers.js";
 import { DATA, testWithData } from "./support/needs.ts";
+import { programStage, runToEnd } from "./support/program.ts";
 import { started } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
 
@@ -155,6 +156,24 @@ testWithAnvil(
     ]);
   },
 );
+
+testWithAnvil("the doctor names an EVM source's chain, and what it lacks", async () => {
+  const [{ base }, anvil] = [await programStage(), await startAnvil()];
+  await anvil.pay(ALICE, BOB, 1n);
+  const provider = await started(new Provider(anvil.url));
+  provider.meddle = ({ method }) =>
+    method === "eth_getBlockReceipts" ? { error: { code: -32601, message: "no" } } : undefined;
+  const sound = await runToEnd(["doctor", ...base, "--source", `base=evm:${provider.url}`]);
+  expect([sound.code, sound.stdout]).toEqual([
+    0,
+    expect.stringMatching(/chain id is 8453.*lacks eth_getBlockReceipts/s),
+  ]);
+  const wrong = await runToEnd(["doctor", ...base, "--source", `ethereum=evm:${anvil.url}`]);
+  expect([wrong.code, wrong.stdout]).toEqual([
+    1,
+    expect.stringContaining("it is on base, not ethereum"),
+  ]);
+});
 
 const TRANSFER = "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523b3ef";
 const SWAPS = [

@@ -13,6 +13,8 @@ import {
   towerOnAnvil,
 } from "./support/anvil.ts";
 import { signUp } from "./support/api.ts";
+import { Hook } from "./support/services.ts";
+import { started } from "./support/stage.ts";
 
 async function watching(settings = {}, options = {}) {
   const world = await towerOnAnvil(options);
@@ -267,6 +269,29 @@ testWithAnvil(
     ]);
     expect(await alertsOf(ALICE)).toMatchObject([{ txHash: hash, withdrawnAt: null }]);
     expect(hook.types).toContain("wallet.alert");
+  },
+);
+
+testWithAnvil(
+  "a reorg to a branch of the same length is followed, and recalls a webhook that is owed",
+  async () => {
+    const world = await watching();
+    const { anvil, owner, transactionsOf } = world;
+    const down = Object.assign(await started(new Hook()), { fault: "refuse" });
+    await owner.post("webhooks", { url: down.target, wallet_address: ALICE, threshold_eth: 0.1 });
+    const undo = await anvil.forkPoint();
+    await anvil.pay(ALICE, BOB, ETH);
+    await world.until(() => down.tries > 0);
+    await undo();
+    const hash = await anvil.pay(ALICE, CAROL, ETH / 10n + 1n);
+    expect(await transactionsOf(ALICE)).toMatchObject([{ hash }]);
+    down.fault = undefined;
+    const owed = world.tower.store.db
+      .selectFrom("messages")
+      .select("id")
+      .where("state", "=", "pending");
+    await world.until(async () => !(await owed.executeTakeFirst()), MINUTE);
+    expect(down.bodies.map(({ transaction }) => transaction.hash)).toEqual([hash]);
   },
 );
 

@@ -1,6 +1,6 @@
-import { decodeFunctionData, erc20Abi } from "viem";
 import type { Hex } from "./addresses.ts";
 import type { EvmTx } from "./blocks.ts";
+import { callReader } from "./calls.ts";
 import { actsAsNft, approvalsIn, type TokenEvent, transfersIn } from "./logs.ts";
 import { swapIn } from "./swaps.ts";
 
@@ -11,6 +11,12 @@ export interface Classified {
 }
 
 const UNKNOWN: Classified = { txType: "unknown", decodedData: null };
+
+const readTokenCall = callReader([
+  "function transfer(address to, uint256 value)",
+  "function approve(address spender, uint256 value)",
+  "function transferFrom(address from, address to, uint256 value)",
+]);
 
 function asTransfer({ token, from, to, value }: TokenEvent): Classified {
   const decodedData = { from, to, value: String(value), tokenAddress: token };
@@ -23,22 +29,15 @@ function asApproval({ token, to, value }: TokenEvent): Classified {
 }
 
 function tokenCall({ from, input, logs }: EvmTx, token: Hex): Classified | undefined {
+  const call = readTokenCall(input);
   // ERC-721's `approve` and `transferFrom` have the same selectors. Only the logs tell them apart.
-  if (actsAsNft(logs, token)) return undefined;
-  try {
-    const { functionName, args } = decodeFunctionData({ abi: erc20Abi, data: input });
-    if (functionName === "transferFrom") {
-      const moved = transfersIn(logs).find((transfer) => transfer.token === token);
-      const [owner, to] = [args[0].toLowerCase() as Hex, args[1].toLowerCase() as Hex];
-      return moved && asTransfer({ token, from: owner, to, value: args[2] });
-    }
-    if (functionName !== "transfer" && functionName !== "approve") return undefined;
-    const event = { token, from, to: args[0].toLowerCase() as Hex, value: args[1] };
-    return functionName === "transfer" ? asTransfer(event) : asApproval(event);
-  } catch {
-    // It is some other call.
-    return undefined;
-  }
+  if (!call || actsAsNft(logs, token)) return undefined;
+  const address = (n: number): Hex => String(call.args.at(n)).toLowerCase() as Hex;
+  const event = { token, from, to: address(-2), value: call.args.at(-1) as bigint };
+  if (call.name === "approve") return asApproval(event);
+  if (call.name === "transfer") return asTransfer(event);
+  const moved = transfersIn(logs).some((transfer) => transfer.token === token);
+  return moved ? asTransfer({ ...event, from: address(0) }) : undefined;
 }
 
 /** What its sender asked for. */

@@ -1,6 +1,7 @@
-import { decodeAbiParameters, decodeFunctionData, parseAbi, parseAbiParameters } from "viem";
+import { decodeAbiParameters, parseAbiParameters } from "viem";
 import type { Hex } from "./addresses.ts";
 import type { EvmTx } from "./blocks.ts";
+import { callReader } from "./calls.ts";
 import { type TokenEvent, transfersIn } from "./logs.ts";
 
 const V2_ROUTE = "address[] path, address to, uint256 deadline";
@@ -8,7 +9,7 @@ const V3_POOL = "address tokenIn, address tokenOut, uint24 fee, address recipien
 const WITH_FEE = ["", "SupportingFeeOnTransferTokens"];
 
 /** The second router dropped the deadline, and took over two of V2's functions. */
-const ROUTERS = parseAbi([
+const readRouterCall = callReader([
   ...WITH_FEE.flatMap((fee) => [
     `function swapExactTokensForTokens${fee}(uint256, uint256, ${V2_ROUTE})`,
     `function swapExactTokensForETH${fee}(uint256, uint256, ${V2_ROUTE})`,
@@ -30,7 +31,7 @@ const ROUTERS = parseAbi([
   "function multicall(bytes32 previousBlock, bytes[] calls)",
   "function execute(bytes commands, bytes[] inputs)",
   "function execute(bytes commands, bytes[] inputs, uint256 deadline)",
-] as string[]);
+]);
 
 /** The Universal Router's commands. The top bits of each byte are flags. */
 const COMMAND = { mask: 0x3f, v3In: 0x00, v3Out: 0x01, v2In: 0x08, v2Out: 0x09, v4: 0x10 };
@@ -82,12 +83,16 @@ function commanded(commands: Hex, inputs: Hex[]): Swap[] {
 
 /** The swaps that a call asks for. A multicall is opened, but not one within it. */
 function ordered(data: Hex, value: bigint, outermost = true): Swap[] {
+  const call = readRouterCall(data);
+  if (!call) return [];
   try {
-    const { functionName: name, args = [] } = decodeFunctionData({ abi: ROUTERS, data });
+    const { name, args } = call;
     const [first, second] = args;
     if (name === "execute") return commanded(first as Hex, second as Hex[]);
     if (name === "multicall") {
-      return outermost ? (args.at(-1) as Hex[]).flatMap((call) => ordered(call, value, false)) : [];
+      return outermost
+        ? (args.at(-1) as Hex[]).flatMap((inner) => ordered(inner, value, false))
+        : [];
     }
     if (name.startsWith("exact")) {
       const { path, tokenIn, tokenOut, amountIn } = first as V3Order;
@@ -98,7 +103,7 @@ function ordered(data: Hex, value: bigint, outermost = true): Swap[] {
       along(args.find(Array.isArray) ?? [], name.startsWith("swapExact") ? exact : undefined),
     ];
   } catch {
-    // It is some other call.
+    // One of its commands is malformed.
     return [];
   }
 }

@@ -122,12 +122,13 @@ export function announceChanges(
   const told = changes.flatMap((change) => {
     const { wallet, after } = change;
     const { network, hash } = after;
+    const transaction = viewEntry(wallet, after, tip);
     return stepsOf(change).map(([type, title]): [Wallet, Told] => {
       const block = type === "wallet.confirmed" ? depthOf(change, tip) : undefined;
       const data = {
         network,
         txHash: hash,
-        transaction: viewEntry(wallet, after, tip),
+        transaction,
         ...(block && { confirmations: block.confirmations }),
       };
       return [

@@ -9,7 +9,7 @@ import { isEvm, keysOf, thresholdsOf, type Wallet } from "./wallet.ts";
 
 const NOTES = {
   reading:
-    "Its past is being read. Until that is done, its balance may be too low, and a spend of an older coin may be noticed late.",
+    "Its past is being read. Until that is done, its balance may be too low, and a spend of an older coin may be noticed late or not at all.",
   full: "Its whole history is known, as a source told it.",
   partial:
     "An address of it is too busy for its whole history to be read. Its oldest coins may be missing, and a spend of those would not be seen.",

@@ -78,8 +78,12 @@ export class EvmSource implements BlockSource {
   async block(hash: string, urgency: Urgency): Promise<EvmBlock | undefined> {
     if (this.#handed?.hash === hash) return this.#handed;
     const schema = blockSchema.nullable();
-    const raw = await this.rpc.call(schema, urgency, "eth_getBlockByHash", hash, true);
-    return raw ? (await this.#complete([raw], urgency))[0] : undefined;
+    // Both at once, which saves a round trip between a theft and its alert.
+    const [raw, receipts] = await Promise.all([
+      this.rpc.call(schema, urgency, "eth_getBlockByHash", hash, true),
+      this.#receiptsByBlock([{ hash }], urgency),
+    ]);
+    return raw ? joinReceipts(raw, receipts ?? (await this.#oneByOne([raw], urgency))) : undefined;
   }
 
   async checkUp(): Promise<Finding[]> {
@@ -119,7 +123,10 @@ export class EvmSource implements BlockSource {
   }
 
   /** Undefined where that does not work. Null is no empty list: the node has yet to get there. */
-  async #receiptsByBlock(blocks: RawBlock[], urgency: Urgency): Promise<Receipt[] | undefined> {
+  async #receiptsByBlock(
+    blocks: { hash: string }[],
+    urgency: Urgency,
+  ): Promise<Receipt[] | undefined> {
     if (!this.#hasBlockReceipts) return undefined;
     const method = "eth_getBlockReceipts";
     const calls = blocks.map(({ hash }): RpcCall => [method, hash]);

@@ -42,7 +42,7 @@ export class Historian {
     const loop = (purpose: string, step: () => Promise<"again" | undefined>): Loop =>
       new Loop(parts, {
         purpose: `${purpose} of wallets on ${parts.network}`,
-        period: () => 2 * SECOND,
+        period: () => (this.hasWallets ? 2 : 20) * SECOND,
         step,
       });
     // Apart, since a node can take minutes to answer.

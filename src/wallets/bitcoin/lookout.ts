@@ -28,7 +28,10 @@ export class WalletLookout implements Lookout {
 
   /** Runs until the tower stops. */
   async run(): Promise<void> {
-    await Promise.all([this.#historian.run(), presenceLoop(this.#parts).run()]);
+    await Promise.all([
+      this.#historian.run(),
+      presenceLoop(this.#parts, () => this.#historian.hasWallets).run(),
+    ]);
   }
 
   needsBodies(): boolean {

@@ -16,7 +16,7 @@ const MOST_AWAITED = 1000;
 type Unconfirmed = Pick<Entry, "wallet_id" | "hash" | "state">;
 
 /** Tracks whether each unconfirmed payment is still in some mempool, or is in one again. */
-export function presenceLoop(parts: Following): Loop {
+export function presenceLoop(parts: Following, hasWallets: () => boolean): Loop {
   const { store, network, clock } = parts;
   let listed = new Set<string>();
   let absent = new Map<string, { since: Millis; mark: number }>();
@@ -68,7 +68,7 @@ export function presenceLoop(parts: Following): Loop {
     purpose: `track unconfirmed payments on ${network}`,
     period: () => 2 * SECOND,
     async step() {
-      const entries = await unconfirmed();
+      const entries = hasWallets() ? await unconfirmed() : [];
       const turned = entries.length > 0 ? await review(entries) : [];
       if (turned.length === 0) return;
       await store.write(async (tx) => {

@@ -20,7 +20,8 @@ export function BalancePlot({ balance }: { balance: BalanceView }): JSX.Element 
     (most, { confirmed }) => (BigInt(confirmed) > most ? BigInt(confirmed) : most),
     0n,
   );
-  const x = (at: number): string => `${2 + (88 * (at - first.at)) / (last.at - first.at || 1)}%`;
+  const span = Math.max(Date.now(), last.at) - first.at || 1;
+  const x = (at: number): string => `${2 + (94 * (at - first.at)) / span}%`;
   const y = (units: string): string => `${94 - (88 * Number(units)) / (Number(top) || 1)}%`;
   return (
     <figure class="plot">
