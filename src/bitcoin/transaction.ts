@@ -129,6 +129,25 @@ export function outputsOf(stripped: Buffer): Output[] {
   return kept.outputs;
 }
 
+/** What `read` makes of each output's script, in bytes that have been scanned. It copies nothing. */
+export function mapScripts<T>(
+  stripped: Buffer,
+  read: (bytes: Buffer, start: number, end: number) => T,
+): T[] {
+  const reader = new Reader(stripped);
+  reader.skip(4);
+  for (let left = reader.compactSize(); left > 0; left--) {
+    reader.skip(OUTPOINT_SIZE);
+    reader.skip(reader.compactSize() + 4);
+  }
+  const results: T[] = [];
+  for (let left = reader.compactSize(); left > 0; left--) {
+    reader.skip(8);
+    results.push(read(stripped, reader.skip(reader.compactSize()), reader.offset));
+  }
+  return results;
+}
+
 /** Like `parseWhole`, for those who keep many. */
 export function parseTransaction(bytes: Buffer): Transaction {
   const { txid, spends, outputs } = parseWhole(bytes);

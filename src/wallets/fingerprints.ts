@@ -24,3 +24,22 @@ export function lookUp<Table extends Indexed>(
   };
   return inBatches(sorted, query, PER_QUERY);
 }
+
+/** Which of a whole block's fingerprints are in any of these tables. */
+export async function present(
+  { db, engine }: Reader,
+  tables: Indexed[],
+  fingerprints: number[],
+): Promise<Set<number>> {
+  const tests = tables.map(
+    (table) => sql`exists (select 1 from ${sql.table(table)} where fingerprint = list.value)`,
+  );
+  const query = async (batch: number[]) => {
+    const { rows } = await sql<{ value: number }>`
+      select list.value from ${numberList(engine, batch)} where ${sql.join(tests, sql` or `)}`.execute(
+      db,
+    );
+    return rows.map(({ value }) => value);
+  };
+  return new Set(await inBatches(fingerprints, query, PER_QUERY));
+}

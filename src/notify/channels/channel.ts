@@ -1,4 +1,4 @@
-import { randomBytes } from "node:crypto";
+import { type KeyObject, randomBytes } from "node:crypto";
 import type { Socket } from "node:net";
 import type { Millis } from "../../base/clock.ts";
 import { oneLine } from "../../base/text.ts";
@@ -35,7 +35,7 @@ export interface Trip {
   now: Millis;
   /** For signing: the target's own secrets, the newest first, and the tower's key. */
   secrets: string[];
-  signingSeed: Uint8Array;
+  signingKey: KeyObject;
   /** POSTs JSON, by a route that suits whoever named the target. */
   post(url: string, body: string, headers?: Record<string, string>): Promise<Reply>;
   dial(host: string, port: number): Promise<Socket>;

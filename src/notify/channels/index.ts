@@ -1,3 +1,4 @@
+import type { KeyObject } from "node:crypto";
 import { addAbortSignal } from "node:stream";
 import type { Clock } from "../../base/clock.ts";
 import { reasonOf, SetupError } from "../../base/errors.ts";
@@ -10,6 +11,7 @@ import type { Channel, Note, Result, Services, Target, Trip } from "./channel.ts
 import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
 import { Ration } from "./ration.ts";
+import { privateKeyOf } from "./signatures.ts";
 import { telegram } from "./telegram.ts";
 import { webhook } from "./webhook.ts";
 
@@ -52,6 +54,7 @@ export interface Addressee {
 export class Channels {
   readonly #parts: ChannelParts;
   readonly #ration = new Ration();
+  #signingKey: KeyObject | undefined;
 
   constructor(parts: ChannelParts) {
     this.#parts = parts;
@@ -108,10 +111,11 @@ export class Channels {
   #trip(target: Target, addressee: Addressee, signal: AbortSignal): Trip {
     const { routes, clock, secret, allowPrivateTargets = false } = this.#parts;
     const trusted = addressee.trusted || allowPrivateTargets || target.host === undefined;
+    this.#signingKey ??= privateKeyOf(secret.subkey("webhook"));
     return {
       now: clock.now(),
       secrets: addressee.secrets,
-      signingSeed: secret.subkey("webhook"),
+      signingKey: this.#signingKey,
       post: (url, body, more) => {
         const headers = { "content-type": "application/json", ...more };
         const outbound = routes.to(bareHost(new URL(url)), trusted);

@@ -28,7 +28,7 @@ export function parseWebhookSecret(text: string): string {
   throw new SetupError("it must be whsec_ followed by 24 to 64 random bytes in base64");
 }
 
-function privateKeyOf(seed: Uint8Array): KeyObject {
+export function privateKeyOf(seed: Uint8Array): KeyObject {
   return createPrivateKey({ key: Buffer.concat([PKCS8_HEAD, seed]), format: "der", type: "pkcs8" });
 }
 
@@ -45,7 +45,7 @@ export function bodySignature(secret: string, body: string): string {
 export function signatureHeaders(
   id: string,
   body: string,
-  { now, secrets, signingSeed }: Trip,
+  { now, secrets, signingKey }: Trip,
 ): Record<string, string> {
   const timestamp = String(Math.floor(now / SECOND));
   const signed = Buffer.from(`${id}.${timestamp}.${body}`);
@@ -53,7 +53,7 @@ export function signatureHeaders(
     ...secrets.map(
       (one) => `v1,${createHmac("sha256", keyOf(one)).update(signed).digest("base64")}`,
     ),
-    `v1a,${sign(null, signed, privateKeyOf(signingSeed)).toString("base64")}`,
+    `v1a,${sign(null, signed, signingKey).toString("base64")}`,
   ];
   const [newest, previous] = secrets;
   return {

@@ -10,8 +10,9 @@ import type { Secret } from "../../store/secret.ts";
 import { asBuffer, type Term, type Tx, takeTurn } from "../../store/store.ts";
 import { anyWalletOn, type Wallet, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
-import { advance, findReceipts, frontierOf, scriptAt } from "./scripts.ts";
-import { type Coin, lookBackOn, sift } from "./spends.ts";
+import { advance, frontierOf, scriptAt, scriptPrintsOf } from "./scripts.ts";
+import { mayPay, mayTouch } from "./sieve.ts";
+import { type Coin, lookBackOn } from "./spends.ts";
 
 /** From the best. */
 const COVERAGES = ["full", "partial", "coins", "none"] as const;
@@ -139,11 +140,10 @@ export class Historian {
       );
     }
     async function take({ payments, block, minedAt }: Chapter): Promise<void> {
-      const touching = await sift(
+      const touching = await mayTouch(
         store,
-        network,
         payments,
-        await findReceipts(store, network, payments),
+        await mayPay(store, payments, scriptPrintsOf),
       );
       if (touching.length === 0) return;
       const booking = { network, scene: { block, minedAt, past: true }, now: clock.now(), only };

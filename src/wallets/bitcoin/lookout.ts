@@ -1,8 +1,9 @@
 import { groupBy } from "../../base/batches.ts";
-import { outputsOf } from "../../bitcoin/transaction.ts";
+import { mapScripts, outputsOf } from "../../bitcoin/transaction.ts";
 import { type Payment, paymentOf } from "../../chain/archive.ts";
 import { BlockTree } from "../../chain/blocks.ts";
 import type { Lookout, Sight } from "../../chain/lookouts.ts";
+import type { SeenTx } from "../../chain/source.ts";
 import type { Move, Scene, Verdict } from "../../chain/watcher.ts";
 import type { Tx } from "../../store/store.ts";
 import { followMove } from "../moves.ts";
@@ -10,11 +11,16 @@ import { anyWalletOn, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
 import { type Following, Historian } from "./historian.ts";
 import { presenceLoop } from "./presence.ts";
-import { advance, findReceipts, type Receipt } from "./scripts.ts";
-import { lookBackOn, sift } from "./spends.ts";
+import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
+import { mayPay, mayTouch } from "./sieve.ts";
+import { lookBackOn } from "./spends.ts";
 
 /** Addresses that are derived while a block waits. The historian derives the rest, and asks after them. */
 const DERIVED_AT_ONCE = 60;
+
+function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
+  return paymentOf(txid, spends, stripped ? outputsOf(stripped) : []);
+}
 
 /** Keeps the books of one Bitcoin network's wallets. */
 export class WalletLookout implements Lookout {
@@ -42,10 +48,7 @@ export class WalletLookout implements Lookout {
     const { store, network } = this.#parts;
     const shown = transactions.filter(({ spends }) => spends);
     if (shown.length === 0 || !(await anyWalletOn(store.db, network))) return {};
-    const payments = shown.map(({ txid, spends = [], stripped }) =>
-      paymentOf(txid, spends, stripped ? outputsOf(stripped) : []),
-    );
-    const touching = await sift(store, network, payments, await this.#receiptsIn(payments));
+    const touching = (await mayTouch(store, shown, await this.#paying(shown))).map(parsed);
     if (touching.length === 0) return {};
     // A look-back names a spend without showing it. It rings at once, and the rest is asked for.
     const unshown = touching.filter(({ outputs }) => outputs.length === 0).map(({ txid }) => txid);
@@ -61,16 +64,21 @@ export class WalletLookout implements Lookout {
   }
 
   /** One payment may move the gap far enough to show the next. */
-  async #receiptsIn(payments: Payment[]): Promise<Receipt[]> {
+  async #paying(transactions: SeenTx[]): Promise<SeenTx[]> {
     const { store, network } = this.#parts;
     for (let left = DERIVED_AT_ONCE; ; ) {
-      const receipts = await findReceipts(store, network, payments);
-      const used = groupBy(receipts, ({ wallet_id }) => wallet_id);
+      const paying = await mayPay(store, transactions, ({ stripped }) =>
+        stripped ? mapScripts(stripped, fingerprintOf) : [],
+      );
+      const used = groupBy(
+        await findReceipts(store, network, paying.map(parsed)),
+        ({ wallet_id }) => wallet_id,
+      );
       const before = left;
       for (const wallet of (await walletsById(store.db, [...used.keys()])).values()) {
         if (left > 0) left -= await advance(this.#parts, wallet, used.get(wallet.id) ?? [], left);
       }
-      if (left === before) return receipts;
+      if (left === before) return paying;
     }
   }
 

@@ -21,8 +21,8 @@ export interface Slot extends Position {
 }
 
 /** Every standard script has hash or key just before its last two bytes. Part of the stored format. */
-function fingerprintOf(script: Buffer): number {
-  return script.length < 8 ? script.length : script.readIntBE(script.length - 8, 6);
+export function fingerprintOf(bytes: Buffer, start = 0, end = bytes.length): number {
+  return end - start < 8 ? end - start : bytes.readIntBE(end - 8, 6);
 }
 
 /** Each takes a few milliseconds, so other work goes in between. */
@@ -136,14 +136,16 @@ export interface Receipt extends Slot {
   sats: bigint;
 }
 
+export function scriptPrintsOf({ outputs }: Payment): number[] {
+  return outputs.flatMap((output) => (output ? fingerprintOf(output.script) : []));
+}
+
 export async function findReceipts(
   reader: Reader,
   network: string,
   payments: Payment[],
 ): Promise<Receipt[]> {
-  const fingerprints = payments.flatMap(({ outputs }) =>
-    outputs.flatMap((output) => (output ? fingerprintOf(output.script) : [])),
-  );
+  const fingerprints = payments.flatMap(scriptPrintsOf);
   const rows = (await lookUp(reader, "wallet_scripts", fingerprints)).filter(
     (row) => row.network === network,
   );

@@ -1,7 +1,7 @@
 import type { Selectable } from "kysely";
 import { groupBy } from "../../base/batches.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
-import { outpointName, outpointNamed, splitOutpoint } from "../../bitcoin/transaction.ts";
+import { outpointName, outpointNamed } from "../../bitcoin/transaction.ts";
 import type { Payment } from "../../chain/archive.ts";
 import { ofOutpoint } from "../../chain/key-index.ts";
 import { requestLookBacks } from "../../chain/lookback-queue.ts";
@@ -9,7 +9,6 @@ import type { Schema } from "../../store/schema.ts";
 import type { Tx } from "../../store/store.ts";
 import { lookUp, type Reader } from "../fingerprints.ts";
 import { walletsById } from "../wallet.ts";
-import type { Receipt } from "./scripts.ts";
 
 /** Anyone can send a wallet dust, so its look-backs wait behind those of vaults. */
 const LOOK_BACK_COST = 500;
@@ -49,28 +48,6 @@ export async function findSpends(
         .filter(({ coin }) => coin === outpointName(point))
         .map(({ wallet_id, txid }) => ({ wallet_id, txid, payment })),
     ),
-  );
-}
-
-/** The payments that may concern a wallet, given those that pay one. */
-export async function sift(
-  reader: Reader,
-  network: NetworkName,
-  payments: Payment[],
-  receipts: Receipt[],
-): Promise<Payment[]> {
-  const spends = await findSpends(reader, "wallet_coins", network, payments);
-  const rivals = await findSpends(reader, "wallet_inputs", network, payments);
-  const touching = new Set([...receipts, ...spends, ...rivals].map(({ payment }) => payment));
-  // A coin may be spent in the very block that makes it.
-  const parents = new Set(receipts.map(({ payment }) => payment.txid));
-  const hints = new Set([...parents].map((txid) => outpointNamed(`${txid}:0`).readInt32BE()));
-  return payments.filter(
-    (payment) =>
-      touching.has(payment) ||
-      payment.spends.some(
-        (point) => hints.has(point.readInt32BE()) && parents.has(splitOutpoint(point).txid),
-      ),
   );
 }
 
