@@ -11,7 +11,7 @@ import { BLOCKS, median, noise, started, startTower, waitFor } from "./rig.js";
 
 const WATCHED = 100_000;
 const PER_FILE = 20_000;
-const ROUNDS = 11;
+const ROUNDS = 31;
 
 /** Of the block's own parties, so that there is something to record. */
 const IN_THE_BLOCK = 20;

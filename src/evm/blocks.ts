@@ -1,11 +1,9 @@
 import { z } from "zod";
 import type { Hex } from "./addresses.ts";
 
+// A transform would give the type too, but a block has thousands of these.
 const hex = (pattern: RegExp) =>
-  z
-    .string()
-    .regex(pattern)
-    .transform((text) => text.toLowerCase() as Hex);
+  z.string().regex(pattern).toLowerCase() as z.ZodType as z.ZodType<Hex>;
 
 const address = hex(/^0x[0-9a-f]{40}$/i);
 const word = hex(/^0x[0-9a-f]{64}$/i);
