@@ -83,19 +83,19 @@ export async function evmWallets(report) {
   await tower.scanned(Number(recorded.block.number) - 1);
   const senders = [...new Set(recorded.block.transactions.map(({ from }) => from))];
   await tower.guard(senders.pop());
-  let askedAt;
-  chain.refuse = ([{ method }]) => {
-    if (/ByHash|Receipts/.test(method)) askedAt ??= performance.now();
+  let servedAt;
+  chain.answered = ([{ method }]) => {
+    if (/ByHash|Receipts/.test(method)) servedAt ??= performance.now();
   };
   async function round() {
-    [chain.calls, askedAt] = [[], undefined];
+    [chain.calls, servedAt] = [[], undefined];
     let block;
     const rungAt = await tower.alertAfter(() => {
       block = chain.mine();
     });
     await tower.scanned(Number(block.number));
     return {
-      ms: rungAt - askedAt,
+      ms: rungAt - servedAt,
       calls: chain.calls.filter(({ params }) => params[0] !== "latest").length,
     };
   }
