@@ -12,6 +12,18 @@ import { coinOf, nameOf } from "./wallet.ts";
 
 const TYPE = "high_value_transaction";
 
+const FIELDS = [
+  "hash",
+  "blockNumber",
+  "timestamp",
+  "fromAddress",
+  "toAddress",
+  "valueWei",
+  "txType",
+  "status",
+  "chainId",
+] as const;
+
 /** 0watch's body, field for field. Its two floats are for show: the amounts were compared exactly. */
 function dataOf(
   { wallet, after }: Change,
@@ -24,28 +36,7 @@ function dataOf(
   const walletAddress = wallet.handle;
   if (!("valueWei" in view))
     return { walletAddress, thresholdBtc: most, valueBtc: value, transaction: view };
-  const {
-    hash,
-    blockNumber,
-    timestamp,
-    fromAddress,
-    toAddress,
-    valueWei,
-    txType,
-    status,
-    chainId,
-  } = view;
-  const transaction = {
-    hash,
-    blockNumber,
-    timestamp,
-    fromAddress,
-    toAddress,
-    valueWei,
-    txType,
-    status,
-    chainId,
-  };
+  const transaction = Object.fromEntries(FIELDS.map((name) => [name, view[name]]));
   return { walletAddress, thresholdEth: most, valueEth: value, transaction };
 }
 

@@ -1,61 +1,91 @@
 import { groupBy, inBatches } from "../base/batches.ts";
+import type { Millis } from "../base/clock.ts";
 import type { Db } from "../store/store.ts";
 import { type Change, STANDING } from "./entry.ts";
 import type { Finding } from "./rules.ts";
 import { thresholdsOf } from "./wallet.ts";
+
+interface Send {
+  change: Change;
+  wallet_id: number;
+  at: Millis;
+  threshold: number;
+  windowMs: Millis;
+}
+
+const walletsOf = (sends: Send[]): number[] => [...new Set(sends.map((one) => one.wallet_id))];
+
+function earliest(sends: Send[]): Millis {
+  return sends.reduce(
+    (first, { at, windowMs }) => Math.min(first, at - windowMs),
+    Number.MAX_SAFE_INTEGER,
+  );
+}
+
+/** The transactions in these sends' windows that raised this alert. */
+function alertedBefore(db: Db, sends: Send[]): Promise<Pick<Send, "wallet_id" | "at">[]> {
+  return inBatches(walletsOf(sends), (ids) =>
+    db
+      .selectFrom("wallet_alerts as alert")
+      // In this order: a busy wallet has few such alerts, and many transactions.
+      .crossJoin("wallet_transactions as sent")
+      .select(["sent.wallet_id", "sent.at"])
+      .where("alert.wallet_id", "in", ids)
+      .where("alert.type", "=", "high_velocity")
+      .where("alert.withdrawn_at", "is", null)
+      .whereRef("sent.hash", "=", "alert.hash")
+      .whereRef("sent.wallet_id", "=", "alert.wallet_id")
+      .where("sent.at", ">", earliest(sends))
+      .execute(),
+  );
+}
+
+/** All that their wallets signed in these sends' windows, the oldest first. */
+function signedAround(db: Db, sends: Send[]) {
+  return inBatches(walletsOf(sends), (ids) =>
+    db
+      .selectFrom("wallet_transactions")
+      .select(["wallet_id", "hash", "at"])
+      .where("wallet_id", "in", ids)
+      .where("at", ">", earliest(sends))
+      .where("signed", "=", 1)
+      .where("state", "in", STANDING)
+      .orderBy("at")
+      .orderBy("id")
+      .execute(),
+  );
+}
 
 /**
  * Finds the stored changes with which a wallet has signed too many transactions in its window,
  * once a window. Only its own count: anyone can send it a hundred.
  */
 export async function findBursts(db: Db, changes: Change[]): Promise<Map<Change, Finding>> {
-  const own = changes.filter(
-    ({ wallet, after }) => after.signed && thresholdsOf(wallet).velocityCount,
-  );
-  const byWallet = groupBy(own, ({ wallet }) => wallet.id);
-  const since = own.reduce(
-    (earliest, { wallet, after }) =>
-      Math.min(earliest, after.at - thresholdsOf(wallet).velocityWindowMs),
-    Number.MAX_SAFE_INTEGER,
-  );
-  const rows = await inBatches([...byWallet.keys()], (ids) =>
-    db
-      .selectFrom("wallet_transactions as sent")
-      .leftJoin("wallet_alerts as alert", (join) =>
-        join
-          .onRef("alert.hash", "=", "sent.hash")
-          .onRef("alert.wallet_id", "=", "sent.wallet_id")
-          .onRef("alert.network", "=", "sent.network")
-          .on("alert.type", "=", "high_velocity")
-          .on("alert.withdrawn_at", "is", null),
-      )
-      .select(["sent.wallet_id", "sent.hash", "sent.at", "alert.id as alerted"])
-      .where("sent.wallet_id", "in", ids)
-      .where("sent.at", ">", since)
-      .where("sent.signed", "=", 1)
-      .where("sent.state", "in", STANDING)
-      .orderBy("sent.at")
-      .orderBy("sent.id")
-      .execute(),
-  );
+  const sends = changes.flatMap((change): Send[] => {
+    const { wallet_id, at, signed } = change.after;
+    const { velocityCount: threshold, velocityWindowMs: windowMs } = thresholdsOf(change.wallet);
+    return signed && threshold !== null ? [{ change, wallet_id, at, threshold, windowMs }] : [];
+  });
+  const alerted = groupBy(await alertedBefore(db, sends), (one) => one.wallet_id);
+  const isDue = ({ wallet_id, at, windowMs }: Send): boolean =>
+    !alerted.get(wallet_id)?.some((then) => Math.abs(at - then.at) < windowMs);
+  const due = sends.filter(isDue);
+  const signed = groupBy(await signedAround(db, due), (one) => one.wallet_id);
   const bursts = new Map<Change, Finding>();
-  for (const [id, sent] of groupBy(rows, (row) => row.wallet_id)) {
-    const fresh = new Map(byWallet.get(id)?.map((change) => [change.after.hash, change]));
-    const alertedAt = sent.filter(({ alerted }) => alerted).map(({ at }) => at);
-    for (const [n, { hash, at }] of sent.entries()) {
-      const change = fresh.get(hash);
-      if (!change) continue;
-      const { velocityCount: threshold, velocityWindowMs: windowMs } = thresholdsOf(change.wallet);
-      const count = n + 1 - sent.findIndex((other) => other.at > at - windowMs);
-      if (count <= (threshold ?? count) || alertedAt.some((then) => Math.abs(at - then) < windowMs))
-        continue;
-      alertedAt.push(at);
-      bursts.set(change, {
-        type: "high_velocity",
-        severity: "high",
-        details: { count, threshold, windowMs },
-      });
-    }
+  for (const send of due) {
+    const { change, wallet_id, at, threshold, windowMs } = send;
+    const all = signed.get(wallet_id) ?? [];
+    const count =
+      1 +
+      all.findIndex(({ hash }) => hash === change.after.hash) -
+      all.findIndex((other) => other.at > at - windowMs);
+    if (count <= threshold || !isDue(send)) continue;
+    alerted.set(wallet_id, [...(alerted.get(wallet_id) ?? []), send]);
+    bursts.set(change, {
+      type: "high_velocity",
+      severity: "high",
+      details: { count, threshold, windowMs },
+    });
   }
   return bursts;
 }

@@ -32,6 +32,11 @@ const reportView = z.object({
 
 export type ImportReport = z.infer<typeof reportView>;
 
+/** As a cell may show it: 20, 20,00 or 2.00E+01. But 1,000 could be either of two numbers. */
+function numberIn(cell: string): number {
+  return /^\d+([.,]\d{1,2})?(e\+?\d+)?$/i.test(cell) ? Number(cell.replace(",", ".")) : Number.NaN;
+}
+
 async function wishOf(
   parts: WalletParts,
   { address, network, label, cold, gapLimit, fault }: Row,
@@ -49,7 +54,7 @@ async function wishOf(
   const { data: settings, error } = settingsBody.safeParse({
     label,
     cold: truth,
-    gapLimit: gapLimit && Number(gapLimit.replace(/[.,]0{1,2}$/, "").replace(/\D/, "?")),
+    gapLimit: gapLimit && numberIn(gapLimit),
   });
   if (settings) return { reading, settings };
   throw new Refusal(400, `${String(error.issues[0]?.path[0])}: ${error.issues[0]?.message}`);

@@ -58,7 +58,7 @@ function recordsOf(text: string, delimiter: string, to = -1): string[][] {
   // Spreadsheets guard text with a quote or ="…", and people paste spaces that cannot be seen.
   const tidy = (cell: string): string =>
     cell
-      .replace(/[\u200b\ufeff]/g, "")
+      .replace(/[\0\u200b\ufeff]/g, "")
       .trim()
       .replace(/^="(.*)"$/s, "$1")
       .replace(/^'(?=0x|[=+@-])/i, "")
