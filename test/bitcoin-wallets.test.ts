@@ -1,4 +1,5 @@
 import { hash } from "node:crypto";
+import { payments } from "bitcoinjs-lib";
 import { expect, test } from "vitest";
 import { DAY, HOUR, MINUTE } from "../src/base/clock.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
@@ -320,6 +321,49 @@ test("a spend that only a losing branch shows still rings", async () => {
   expect(await wallet.alerts()).toMatchObject([
     { anomalyType: "cold_spend", open: true, withdrawnAt: null },
   ]);
+});
+
+test.each([1, 2])(
+  "a theft in a branch of %i that replaces the block at which the watch began rings",
+  async (length) => {
+    const world = await tower();
+    const { chain, watch } = world;
+    const gift = chain.pay(COLD.script, 50_000n);
+    chain.mine([gift]);
+    chain.mine();
+    await world.settle();
+    const wallet = await watch(COLD.address, { cold: true });
+    chain.reorg({ depth: 1, length, firstBlock: [spend(gift, [THIEF.script, 1n])] });
+    expect(await wallet.alerts()).toMatchObject([{ anomalyType: "cold_spend" }]);
+  },
+);
+
+test("a descriptor that fails at a later index holds up no block", async () => {
+  const { chain, watch } = await tower();
+  const descriptor = `wsh(sortedmulti(2,${COLD.xpub}/<0;1>/*,${COLD.xpub}/<0;1>/5))`;
+  const wallet = await watch(descriptor, { gapLimit: 4 });
+  const scriptOf = (n) => {
+    const pubkeys = [n, 5]
+      .map((index) => COLD.account.derive(`m/0/${index}`).publicKey)
+      .sort(Buffer.compare);
+    return Buffer.from(payments.p2wsh({ redeem: payments.p2ms({ m: 2, pubkeys }) }).output);
+  };
+  chain.mine([3, 7].map((n) => chain.pay(scriptOf(n), 1000n)));
+  expect(await wallet.balance()).toEqual([2000, 0, 2000]);
+});
+
+test("a stranger's rescans do not keep another wallet's past unread", async () => {
+  const world = await tower({ openSignup: true });
+  const { esplora, owner } = world;
+  const stranger = await signUp(world, "mallory");
+  const { id: theirs } = await stranger.post("wallets", { address: HOT.xpub, gapLimit: 2 });
+  esplora.intercept = async ({ url }) => {
+    if (url.includes("scripthash")) await stranger.post(`wallets/${theirs}/rescan`);
+  };
+  const { id } = await owner.post("wallets", { address: BOTH, gapLimit: 8 });
+  await world.until(async () => (await owner.get(`wallets/${id}`)).history.coverage === "full");
+  esplora.intercept = undefined;
+  expect(esplora.requests.filter((path) => path.includes("scripthash")).length).toBeLessThan(200);
 });
 
 test("a spend that came while its coin was still unknown is found", async () => {

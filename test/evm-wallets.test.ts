@@ -1,6 +1,7 @@
-import { maxUint256 } from "viem";
+import { encodeErrorResult, maxUint256, parseAbi } from "viem";
+import { privateKeyToAccount } from "viem/accounts";
 import { expect } from "vitest";
-import { HOUR, MINUTE } from "../src/base/clock.ts";
+import { HOUR, MINUTE, SECOND } from "../src/base/clock.ts";
 import {
   ALICE,
   account,
@@ -13,6 +14,7 @@ import {
   towerOnAnvil,
 } from "./support/anvil.ts";
 import { signUp } from "./support/api.ts";
+import { eventually } from "./support/clock.ts";
 import { Hook } from "./support/services.ts";
 import { started } from "./support/stage.ts";
 
@@ -191,7 +193,7 @@ testWithAnvil("an unlimited approval alerts, and drawing on one does not", async
 testWithAnvil(
   "dust and zero transfers from a look-alike of a counterparty are poisoning",
   async () => {
-    const { anvil, alertsOf } = await watching();
+    const { anvil, owner, clock, synced, alertsOf } = await watching();
     const [twin, stranger] = [`0xb2b2${"7".repeat(32)}b2b2`, account("e5")];
     for (const one of [twin, stranger]) await anvil.pay(DEPLOYER, one, 5n * ETH);
     const token = await anvil.token(twin);
@@ -200,7 +202,11 @@ testWithAnvil(
     await anvil.pay(stranger, ALICE, 1n);
     await anvil.pay(BOB, ALICE, 1n);
     await anvil.pay(twin, ALICE, ETH);
+    await synced();
     await token.call(twin, "transfer", ALICE, 50n * ETH);
+    // One poll, and then the clock stands still: the tower waits only a second for the decimals.
+    clock.advance(SECOND);
+    await eventually(async () => (await owner.get(`wallets/${ALICE}/summary`)).recentTxCount === 6);
     expect(await alertsOf(ALICE)).toEqual([]);
 
     const hashes = [
@@ -329,5 +335,54 @@ testWithAnvil(
     expect((await bob.call("GET", `wallets?workspace=${owner.workspaceId}`)).status).toBe(404);
     await bob.ok("DELETE", `wallets/${ALICE}`);
     expect(await world.transactionsOf(ALICE)).toHaveLength(1);
+  },
+);
+
+testWithAnvil(
+  "a cold key that signs its account over by EIP-7702 rings, whoever carries that",
+  async () => {
+    const { anvil, owner, alertsOf } = await towerOnAnvil();
+    const [cold, thief] = ["11", "22"].map((byte) => privateKeyToAccount(`0x${byte.repeat(32)}`));
+    await anvil.pay(DEPLOYER, thief.address, ETH);
+    await owner.post("wallets", { address: cold.address, cold: true });
+    const signed = await cold.signAuthorization({ address: BOB, chainId: 8453, nonce: 0 });
+    const elsewhere = await cold.signAuthorization({ address: CAROL, chainId: 1, nonce: 0 });
+    const authorizationList = [elsewhere, { ...signed, r: `0x${"f".repeat(64)}` }, signed];
+    const fees = { gas: 300_000n, maxFeePerGas: 10n ** 10n, maxPriorityFeePerGas: 1n };
+    const raw = await thief.signTransaction({
+      type: "eip7702",
+      chainId: 8453,
+      nonce: 0,
+      to: CAROL,
+      authorizationList,
+      ...fees,
+    });
+    await anvil.rpc("eth_sendRawTransaction", raw);
+    await anvil.mine();
+    expect(await anvil.rpc("eth_getCode", cold.address, "latest")).toContain(BOB.slice(2));
+    expect(await alertsOf(cold.address)).toMatchObject([
+      { anomalyType: "unlimited_approval", details: { spender: BOB, wholeAccount: true } },
+      { anomalyType: "cold_spend", details: { signedByWallet: true } },
+    ]);
+  },
+);
+
+testWithAnvil(
+  "a token that reverts with a provider's words is not taken for the provider",
+  async () => {
+    const { anvil, owner, synced } = await watching();
+    const token = await anvil.token(BOB);
+    await token.call(BOB, "transfer", ALICE, 7n);
+    const reason = encodeErrorResult({
+      abi: parseAbi(["error Error(string)"]),
+      args: ["rate limit"],
+    });
+    // Copies the 100 bytes that follow it, and reverts with them.
+    await anvil.rpc("anvil_setCode", token.address, `0x6064600c60003960646000fd${reason.slice(2)}`);
+    await anvil.mine();
+    await synced();
+    expect((await owner.get(`wallets/${ALICE}/balances`)).balances).toMatchObject([
+      { symbol: "ETH" },
+    ]);
   },
 );

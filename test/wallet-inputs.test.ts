@@ -108,7 +108,16 @@ test("a private key is refused wherever it is put, and is in no reply, log or re
     for (const { status, body } of attempts)
       expect([status, body.error]).toEqual([400, expect.stringContaining("private key")]);
     expect(imported.errors).toEqual([{ row: 2, error: expect.stringContaining("private key") }]);
-    replies.push(attempts, imported);
+    const labelled = await owner.post(
+      "wallets/import",
+      Buffer.from(`Public key,Secret\n${HOT.address},"${address.slice(0, 200)}"`),
+    );
+    const headless = await owner.post(
+      "wallets/import",
+      Buffer.from(`${HOT.address};${secrets[replies.length % 4]}`),
+    );
+    expect(headless.errors).toEqual([{ row: 1, error: "label: looks like a private key" }]);
+    replies.push([attempts, imported, labelled, headless]);
   }
   const everything = JSON.stringify([
     replies,
@@ -196,12 +205,31 @@ test.each([
   ["a sep= line", Buffer.from(`sep=|\n${sheet("|")}`), 2],
   ["other header names", Buffer.from(sheet(",", [" WALLET_ADDRESS ", "Name"])), 2],
   ["a title and empty rows", Buffer.from(`Addresses;\n;\n\n${sheet(";")};\n\n`), 5],
+  [
+    "a header of its own wording",
+    Buffer.from(`My addresses,\n${sheet(",", ["ETH Address", "Account name"])}`),
+    3,
+  ],
+  ["a title and no header", Buffer.from(sheet(",").replace(/.*/, "Addresses,")), 2],
   ["no header", Buffer.from(sheet(";").replace(/.*\r\n/, "")), 1],
 ])("reads a watch list with %s", (_, bytes, row) => {
   expect(readWatchList(bytes)).toEqual([
     { row, address: ALICE, label: LABEL },
     { row: row + 1, address: BOB },
   ]);
+});
+
+test("no row of a watch list, and no cold mark, is dropped unsaid", () => {
+  const read = (text) => readWatchList(Buffer.from(text));
+  expect(read(`Addresses,,\nName,Konto,Cold storage\nMine,${ALICE},yes`)).toEqual([
+    { row: 3, address: ALICE, label: "Mine", cold: "yes" },
+  ]);
+  expect(read(`0xa1a1,Short\n${BOB},Fine`).map(({ address }) => address)).toEqual(["0xa1a1", BOB]);
+  expect(read(`address,label\n${ALICE},"Open\n${BOB},"Closed"`)).toMatchObject([
+    { row: 2, fault: expect.stringContaining("runs on") },
+  ]);
+  const multisig = `wsh(multi(1,${COLD.xpub}/<0;1>/*,${HOT.xpub}/<0;1>/*))`;
+  expect(read(`${multisig}\n${BOB}`).map(({ address }) => address)).toEqual([multisig, BOB]);
 });
 
 testWithAnvil("an import adds the good rows, and names each bad one", async () => {

@@ -4,10 +4,10 @@ import { sha256 } from "@noble/hashes/sha2.js";
 import { createBase58check } from "@scure/base";
 import { MalformedError } from "./bytes.ts";
 import type { NetworkName } from "./networks.ts";
+import { holdsPrivateKey } from "./private-keys.ts";
 
 const base58 = createBase58check(sha256);
 
-const PRIVATE = /\b([xyztuv]prv\w{100,}|[59KLc][1-9A-HJ-NP-Za-km-z]{50,51})\b/i;
 const EXTENDED = /\b[xyztuvYZUV]pub\w+/g;
 const DESCRIPTOR = /\b(sh|wsh|wpkh|pkh|pk|tr|rawtr|addr|raw|combo)\([^\s"]*\)(#\w*)?/g;
 const KEY = /^(\[[^\]]+\])?(0[23][0-9a-f]{64}|[xyztuv]pub\w+(\/[^(),]+)?)$/i;
@@ -29,7 +29,7 @@ function tidy(given: string): string {
   const plain = several
     ? text.replace(/(?<=[,(]) +| +(?=[,)])|\s+(?=#)/g, "")
     : text.replace(/\s/g, "");
-  if (PRIVATE.test(given) || PRIVATE.test(plain)) {
+  if (holdsPrivateKey(given) || holdsPrivateKey(plain)) {
     throw new MalformedError("it holds a private key. Give the public one");
   }
   return plain.trim().replace(/^"(.*)"$/, "$1");

@@ -21,6 +21,15 @@ export const headSchema = z.object({
   timestamp: count,
 });
 
+const authorizationSchema = z.object({
+  chainId: quantity,
+  address,
+  nonce: quantity,
+  yParity: quantity,
+  r: quantity,
+  s: quantity,
+});
+
 // Only what every chain has. An OP Stack deposit, for one, has no signature and no fee fields.
 export const transactionSchema = z.object({
   hash: word,
@@ -28,6 +37,8 @@ export const transactionSchema = z.object({
   to: address.nullish(),
   value: quantity,
   input: data,
+  // One that a node spells in its own way must not cost us the block.
+  authorizationList: z.array(authorizationSchema.nullable().catch(null)).nullish(),
 });
 
 export const blockSchema = headSchema.extend({
@@ -49,6 +60,7 @@ export const receiptSchema = z.object({
   logs: z.array(logSchema),
 });
 
+export type Authorization = z.infer<typeof authorizationSchema>;
 export type Head = z.infer<typeof headSchema>;
 export type RawBlock = z.infer<typeof blockSchema>;
 export type Receipt = z.infer<typeof receiptSchema>;
@@ -67,6 +79,7 @@ export interface EvmTx {
   gasUsed: number;
   fee: bigint;
   logs: Log[];
+  authorizations: Authorization[];
 }
 
 export interface EvmBlock extends Head {
@@ -78,14 +91,30 @@ export function joinReceipts(block: RawBlock, receipts: Receipt[]): EvmBlock {
   const lacking = (what: string): Error => new Error(`its block ${block.number} lacks ${what}`);
   if (block.transactions.length === 0 && block.gasUsed > 0n) throw lacking("its transactions");
   const byHash = new Map(receipts.map((receipt) => [receipt.transactionHash, receipt]));
-  const transactions = block.transactions.map(({ to = null, ...sent }): EvmTx => {
-    const receipt = byHash.get(sent.hash);
-    if (receipt?.blockHash !== block.hash) throw lacking("receipts");
-    const { logs, gasUsed, effectiveGasPrice, l1Fee, logsBloom } = receipt;
-    if (logs.length === 0 && /[1-9a-f]/i.test(logsBloom ?? "")) throw lacking("logs");
-    const fee = BigInt(gasUsed) * (effectiveGasPrice ?? 0n) + (l1Fee ?? 0n);
-    const created = to === null ? (receipt.contractAddress ?? null) : null;
-    return { ...sent, to, created, succeeded: receipt.status === 1n, gasUsed, fee, logs };
-  });
+  const transactions = block.transactions.map(
+    ({ hash, from, to = null, value, input, authorizationList }): EvmTx => {
+      const receipt = byHash.get(hash);
+      if (receipt?.blockHash !== block.hash) throw lacking("receipts");
+      const { logs, gasUsed, effectiveGasPrice, l1Fee, logsBloom } = receipt;
+      if (logs.length === 0 && /[1-9a-f]/i.test(logsBloom ?? "")) throw lacking("logs");
+      const fee = BigInt(gasUsed) * (effectiveGasPrice ?? 0n) + (l1Fee ?? 0n);
+      const created = to === null ? (receipt.contractAddress ?? null) : null;
+      const authorizations = authorizationList?.filter((one) => one !== null) ?? [];
+      const succeeded = receipt.status === 1n;
+      return {
+        hash,
+        from,
+        to,
+        created,
+        value,
+        input,
+        succeeded,
+        gasUsed,
+        fee,
+        logs,
+        authorizations,
+      };
+    },
+  );
   return { ...block, transactions };
 }

@@ -1,7 +1,7 @@
 import type { Hex } from "./addresses.ts";
 import type { EvmTx } from "./blocks.ts";
 import { callReader } from "./calls.ts";
-import { actsAsNft, approvalsIn, type TokenEvent, transfersIn } from "./logs.ts";
+import { actsAsNft, type TokenEvent, transfersIn } from "./logs.ts";
 import { swapIn } from "./swaps.ts";
 
 /** 0watch's two fields. Amounts are strings of base units. */
@@ -53,12 +53,12 @@ export function classifyCall(transaction: EvmTx): Classified {
   return { txType: "uniswap_swap", decodedData: { router: to, ...fields } };
 }
 
-/** What someone else's transaction did to a wallet's tokens, if anything. */
-export function classifyEffect({ logs }: EvmTx, wallet: Hex): Classified | undefined {
-  const transfers = transfersIn(logs);
-  const transfer =
-    transfers.find(({ from }) => from === wallet) ?? transfers.find(({ to }) => to === wallet);
-  if (transfer) return asTransfer(transfer);
-  const approval = approvalsIn(logs).find(({ from }) => from === wallet);
-  return approval && asApproval(approval);
+/** What someone else's transaction did to a wallet's tokens, given the wallet's own events. */
+export function classifyEffect(
+  wallet: Hex,
+  transfers: TokenEvent[],
+  approvals: TokenEvent[],
+): Classified | undefined {
+  const transfer = transfers.find(({ from }) => from === wallet) ?? transfers[0];
+  return transfer ? asTransfer(transfer) : approvals[0] && asApproval(approvals[0]);
 }

@@ -9,7 +9,7 @@ const V3_POOL = "address tokenIn, address tokenOut, uint24 fee, address recipien
 const WITH_FEE = ["", "SupportingFeeOnTransferTokens"];
 
 /** The second router dropped the deadline, and took over two of V2's functions. */
-const readRouterCall = callReader([
+const readSwap = callReader([
   ...WITH_FEE.flatMap((fee) => [
     `function swapExactTokensForTokens${fee}(uint256, uint256, ${V2_ROUTE})`,
     `function swapExactTokensForETH${fee}(uint256, uint256, ${V2_ROUTE})`,
@@ -26,6 +26,9 @@ const readRouterCall = callReader([
     `function exactInput((bytes path, address recipient, ${deadline}uint256 amountIn, uint256 least))`,
     `function exactOutput((bytes path, address recipient, ${deadline}uint256 amountOut, uint256 most))`,
   ]),
+]);
+
+const readBundle = callReader([
   "function multicall(bytes[] calls)",
   "function multicall(uint256 deadline, bytes[] calls)",
   "function multicall(bytes32 previousBlock, bytes[] calls)",
@@ -34,12 +37,14 @@ const readRouterCall = callReader([
 ]);
 
 /** The Universal Router's commands. The top bits of each byte are flags. */
-const COMMAND = { mask: 0x3f, v3In: 0x00, v3Out: 0x01, v2In: 0x08, v2Out: 0x09, v4: 0x10 };
+const COMMAND_MASK = 0x3f;
+const COMMAND = { v3In: 0x00, v3Out: 0x01, v2In: 0x08, v2Out: 0x09, v4: 0x10 };
 const V3_INPUT = parseAbiParameters("address, uint256, uint256, bytes, bool");
 const V2_INPUT = parseAbiParameters("address, uint256, uint256, address[], bool");
 
 /** Offsets can point at the same bytes many times, so a stranger's long call can cost us seconds. */
-const LONGEST_CALL = 2 * 16_384;
+const LONGEST_CALL = 2 * 8192;
+const MOST_INNER_CALLS = 10;
 
 export interface Swap {
   inputToken?: Hex | undefined;
@@ -66,46 +71,49 @@ function alongPacked(path: Hex, amountIn: bigint | undefined): Swap {
   return path.length < 88 ? {} : along(amountIn === undefined ? ends.reverse() : ends, amountIn);
 }
 
-function commanded(commands: Hex, inputs: Hex[]): Swap[] {
-  return [...Buffer.from(commands.slice(2), "hex")].flatMap((byte, n) => {
-    const [command, input = "0x"] = [byte & COMMAND.mask, inputs[n]];
-    if (command === COMMAND.v3In || command === COMMAND.v3Out) {
-      const [, amount, , path] = decodeAbiParameters(V3_INPUT, input);
-      return alongPacked(path, command === COMMAND.v3In ? amount : undefined);
-    }
-    if (command === COMMAND.v2In || command === COMMAND.v2Out) {
-      const [, amount, , path] = decodeAbiParameters(V2_INPUT, input);
-      return along(path, command === COMMAND.v2In ? amount : undefined);
-    }
-    return command === COMMAND.v4 ? {} : [];
-  });
+function commanded(command: number, input: Hex): Swap {
+  if (command === COMMAND.v4) return {};
+  const exactIn = command === COMMAND.v3In || command === COMMAND.v2In;
+  if (command === COMMAND.v3In || command === COMMAND.v3Out) {
+    const [, amount, , path] = decodeAbiParameters(V3_INPUT, input);
+    return alongPacked(path, exactIn ? amount : undefined);
+  }
+  const [, amount, , path] = decodeAbiParameters(V2_INPUT, input);
+  return along(path, exactIn ? amount : undefined);
 }
 
-/** The swaps that a call asks for. A multicall is opened, but not one within it. */
-function ordered(data: Hex, value: bigint, outermost = true): Swap[] {
-  const call = readRouterCall(data);
-  if (!call) return [];
+/** The first and the last swap among the Universal Router's commands. */
+function executed(commands: Hex, inputs: Hex[]): Swap[] {
+  const swaps = [...Buffer.from(commands.slice(2), "hex")]
+    .map((byte, n) => [byte & COMMAND_MASK, inputs[n] ?? "0x"] as const)
+    .filter(([command]) => Object.values(COMMAND).includes(command));
   try {
-    const { name, args } = call;
-    const [first, second] = args;
-    if (name === "execute") return commanded(first as Hex, second as Hex[]);
-    if (name === "multicall") {
-      return outermost
-        ? (args.at(-1) as Hex[]).flatMap((inner) => ordered(inner, value, false))
-        : [];
-    }
-    if (name.startsWith("exact")) {
-      const { path, tokenIn, tokenOut, amountIn } = first as V3Order;
-      return [path ? alongPacked(path, amountIn) : along([tokenIn, tokenOut], amountIn)];
-    }
-    const exact = name.startsWith("swapExactETH") ? value : (first as bigint);
-    return [
-      along(args.find(Array.isArray) ?? [], name.startsWith("swapExact") ? exact : undefined),
-    ];
+    return [...swaps.slice(0, 1), ...swaps.slice(1).slice(-1)].map((swap) => commanded(...swap));
   } catch {
-    // One of its commands is malformed.
+    // One of them is malformed.
     return [];
   }
+}
+
+function single(data: Hex, value: bigint): Swap[] {
+  const call = readSwap(data);
+  if (!call) return [];
+  const { name, args } = call;
+  if (name.startsWith("exact")) {
+    const { path, tokenIn, tokenOut, amountIn } = args[0] as V3Order;
+    return [path ? alongPacked(path, amountIn) : along([tokenIn, tokenOut], amountIn)];
+  }
+  const exact = name.startsWith("swapExactETH") ? value : (args[0] as bigint);
+  return [along(args.find(Array.isArray) ?? [], name.startsWith("swapExact") ? exact : undefined)];
+}
+
+/** The swaps that a call asks for. A bundle is opened, but not one within it. */
+function ordered(data: Hex, value: bigint): Swap[] {
+  const bundle = readBundle(data);
+  if (!bundle) return single(data, value);
+  const { name, args } = bundle;
+  if (name === "execute") return executed(args[0] as Hex, args[1] as Hex[]);
+  return (args.at(-1) as Hex[]).slice(0, MOST_INNER_CALLS).flatMap((inner) => single(inner, value));
 }
 
 function total(transfers: TokenEvent[]): bigint | undefined {

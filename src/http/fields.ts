@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { storable } from "../base/text.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
+import { holdsPrivateKey } from "../bitcoin/private-keys.ts";
 import { Refusal } from "./errors.ts";
 
 /** Makes a schema's complaint complete a sentence that begins with the field's name. */
@@ -33,6 +34,11 @@ export const labelField = z
   .string(expecting("a string"))
   .trim()
   .max(200, "must be at most 200 characters")
+  // A label goes out in messages, and a list of wallets may have their keys in its second column.
+  .refine(
+    (given) => !holdsPrivateKey(given) && !/[0-9a-f]{64}/i.test(given),
+    "looks like a private key",
+  )
   .overwrite(storable)
   .transform((given) => given || null)
   .nullish();

@@ -30,9 +30,14 @@ const WORDS: Record<Alert["type"], Words> = {
     `Wallet ${name} is sending unusually often`,
     `It has sent ${count} transactions within ${counted(Math.round(Number(windowMs) / SECOND), "second")}.`,
   ],
-  unlimited_approval: (name, { spender, tokenAddress, wholeCollection, signedByWallet }) => [
+  unlimited_approval: (
+    name,
+    { spender, tokenAddress, wholeCollection, wholeAccount, signedByWallet },
+  ) => [
     `Wallet ${name} has given an unlimited approval`,
-    `${spender} may take all of its ${wholeCollection ? "NFTs" : "tokens"} at ${tokenAddress}. If you did not mean that, revoke it now.${signedByWallet ? "" : ` ${FORGEABLE}`}`,
+    wholeAccount
+      ? `It has let the contract ${spender} act as the account, by EIP-7702. If you did not mean that, move its coins now.`
+      : `${spender} may take all of its ${wholeCollection ? "NFTs" : "tokens"} at ${tokenAddress}. If you did not mean that, revoke it now.${signedByWallet ? "" : ` ${FORGEABLE}`}`,
   ],
   address_poisoning: (name, { lookAlike, resembles }) => [
     `Someone is planting a look-alike address in wallet ${name}`,

@@ -10,6 +10,9 @@ import { amountOf, isSketchy, spends } from "./facts.ts";
 import { viewEntry } from "./transaction-view.ts";
 import { coinOf, nameOf, plainAddress, type Wallet } from "./wallet.ts";
 
+/** In an event. A token can log thousands, and the history has them all. */
+const MOST_TRANSFERS = 100;
+
 /** What an event says, apart from which wallet it is about. */
 export type Told = Pick<
   News,
@@ -123,6 +126,7 @@ export function announceChanges(
     const { wallet, after } = change;
     const { network, hash } = after;
     const transaction = viewEntry(wallet, after, tip);
+    if ("tokenTransfers" in transaction) transaction.tokenTransfers.splice(MOST_TRANSFERS);
     return stepsOf(change).map(([type, title]): [Wallet, Told] => {
       const block = type === "wallet.confirmed" ? depthOf(change, tip) : undefined;
       const data = {

@@ -32,6 +32,8 @@ export interface EvmFacts extends Classified {
   /** Tokens to or from the wallet, and whom it has let move them. */
   transfers: Movement[];
   approvals: (Movement & { wholeCollection?: true })[];
+  /** The contract that the wallet signed its account over to, by EIP-7702. */
+  delegate?: Hex | undefined;
   poisoning?: Poisoning | undefined;
 }
 
@@ -64,10 +66,14 @@ export function tokenFlow(
   return sum(own.map(({ value }) => BigInt(value)));
 }
 
+export function isSignedBy({ from, delegate }: EvmFacts, wallet: string): boolean {
+  return from === wallet || delegate !== undefined;
+}
+
 /** Whether it spends from the wallet. On an EVM chain, someone else's transaction can. */
 export function spends(facts: Facts, wallet: string): boolean {
   if (facts.kind === "bitcoin") return facts.ownInputs > 0;
-  return facts.from === wallet || tokenFlow(facts, "from", wallet) > 0n;
+  return isSignedBy(facts, wallet) || tokenFlow(facts, "from", wallet) > 0n;
 }
 
 /** The fee, where the wallet alone paid it. */

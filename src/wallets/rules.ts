@@ -1,6 +1,14 @@
 import type { Selectable } from "kysely";
 import type { Schema } from "../store/schema.ts";
-import { amountOf, type EvmFacts, type Facts, isSketchy, spends, tokenFlow } from "./facts.ts";
+import {
+  amountOf,
+  type EvmFacts,
+  type Facts,
+  isSignedBy,
+  isSketchy,
+  spends,
+  tokenFlow,
+} from "./facts.ts";
 import { thresholdsOf, type Wallet } from "./wallet.ts";
 
 export type Alert = Selectable<Schema["wallet_alerts"]>;
@@ -23,7 +31,7 @@ function coldSpend({ cold, handle }: Wallet, facts: Facts): Finding | undefined 
   const details =
     facts.kind === "bitcoin"
       ? { spentSats: facts.spent, toAddress: facts.payee ?? null }
-      : { valueWei: String(amountOf(facts, handle)), signedByWallet: facts.from === handle };
+      : { valueWei: String(amountOf(facts, handle)), signedByWallet: isSignedBy(facts, handle) };
   return { type: "cold_spend", severity: "critical", details };
 }
 
@@ -58,10 +66,22 @@ function failedTx(wallet: Wallet, facts: EvmFacts): Finding | undefined {
 }
 
 function unlimitedApproval({ handle }: Wallet, facts: EvmFacts): Finding | undefined {
+  const alert = { type: "unlimited_approval", severity: "high" } as const;
+  if (BigInt(facts.delegate ?? 0) > 0n) {
+    return {
+      ...alert,
+      details: { spender: facts.delegate, wholeAccount: true, signedByWallet: true },
+    };
+  }
+  const drawnOn = new Set(
+    facts.transfers
+      .filter(({ from, value }) => from === handle && value !== "0")
+      .map(({ token }) => token),
+  );
   const approval = facts.approvals.find(({ token, value, wholeCollection }) => {
     if (wholeCollection || INFINITE.includes(BigInt(value))) return true;
     // Many tokens log what is left of an allowance each time that it is drawn on.
-    return BigInt(value) >= BOUNDLESS && tokenFlow(facts, "from", handle, token) === 0n;
+    return BigInt(value) >= BOUNDLESS && !drawnOn.has(token);
   });
   if (!approval) return undefined;
   const { token: tokenAddress, to: spender, value, wholeCollection = false } = approval;
@@ -70,9 +90,9 @@ function unlimitedApproval({ handle }: Wallet, facts: EvmFacts): Finding | undef
     spender,
     value,
     wholeCollection,
-    signedByWallet: facts.from === handle,
+    signedByWallet: isSignedBy(facts, handle),
   };
-  return { type: "unlimited_approval", severity: "high", details };
+  return { ...alert, details };
 }
 
 function poisoning({ poisoning }: EvmFacts): Finding | undefined {

@@ -19,6 +19,13 @@ const FEWEST_AT_ONCE = 6;
 const THROTTLED = /rate.?limit|too many requests|request (rate|limit|count)|throughput|per second/i;
 const TOO_MUCH = /batch|too (large|big)|size (limit|exceed)|limit exceeded|timed? ?out/i;
 
+/** Whether a provider says so. What follows a revert is a stranger's contract speaking. */
+function says(words: RegExp, error: { code: number; message: string } | null | undefined): boolean {
+  return Boolean(
+    error && error.code !== 3 && !/revert/i.test(error.message) && words.test(error.message),
+  );
+}
+
 const answerSchema = z.object({
   id: z.unknown().optional(),
   result: z.unknown().optional(),
@@ -78,7 +85,7 @@ export class EvmRpc {
     });
     if (alone && results[0] === undefined) throw new Error(explainStatus(status));
     const excessive = (result: unknown): boolean =>
-      result === undefined || (result instanceof Declined && TOO_MUCH.test(result.message));
+      result === undefined || (result instanceof Declined && says(TOO_MUCH, result));
     if (alone || !results.some(excessive)) {
       if (calls.length >= this.#size && ++this.#streak >= TRUST_AFTER) this.#resize(this.#size * 2);
       return results;
@@ -111,7 +118,7 @@ export class EvmRpc {
     if (!reply) return { status: 413, answers: [] };
     // An error may come under any status, 200 included.
     const answers = z.array(answerSchema).safeParse([jsonOf(reply)].flat()).data ?? [];
-    if (reply.status === 429 || answers.some(({ error }) => THROTTLED.test(error?.message ?? ""))) {
+    if (reply.status === 429 || answers.some(({ error }) => says(THROTTLED, error))) {
       budget.refused(reply.retryAfter);
       // Most providers count each call of a batch.
       if (calls.length > 1) this.#resize(calls.length / 2);

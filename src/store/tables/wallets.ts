@@ -20,7 +20,7 @@ export interface WalletTables {
     gap_limit: number | null;
     /** Counts the reasons to derive more addresses, until that has been done. */
     outgrown: number;
-    /** The chain's height when the watch began, if it was known. */
+    /** The last block from before the watch began, if that is known. */
     from_height: number | null;
     /** The worst that a source could tell of any of its scripts' past. */
     history: "full" | "partial" | "coins" | "none";

@@ -34,11 +34,14 @@ export interface Booked {
   newCoins: Coin[];
 }
 
-function isNews({ from_height, created_at }: Wallet, { block, minedAt }: Scene): boolean {
+function isNews(
+  { from_height, created_at }: Wallet,
+  { block, minedAt, onBestChain }: Place,
+): boolean {
   if (!block) return true;
-  return from_height === null
-    ? (minedAt ?? created_at) > created_at - DRIFT
-    : block.height > from_height;
+  if (from_height === null) return (minedAt ?? created_at) > created_at - DRIFT;
+  // Another branch may be replacing the very block at which the watch began.
+  return block.height > from_height || !onBestChain;
 }
 
 /** Enters payments in the books of every wallet that they touch. They may come in any order. */
@@ -53,7 +56,7 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
   );
   // A replay of recent blocks would show old coins, but not their spends in blocks that it has passed.
   const receipts = paid.filter(({ wallet_id }) =>
-    only ? only.has(wallet_id) : !scene.past || isNews(payees.get(wallet_id) as Wallet, scene),
+    only ? only.has(wallet_id) : !scene.past || isNews(payees.get(wallet_id) as Wallet, place),
   );
   const coins = receipts.map(coinOf);
   const newCoins = await addCoins(tx, coins);
@@ -96,7 +99,7 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
       const before = ledger.get(key);
       const shape = await shapeOf(payment, own.get(keyOf(key)) ?? [], network);
       const facts = { kind: "bitcoin", ...(before && factsOf(before)), ...shape, ...flowOf(key) };
-      const news = isNews(wallets.get(wallet_id) as Wallet, scene) ? 1 : 0;
+      const news = isNews(wallets.get(wallet_id) as Wallet, place) ? 1 : 0;
       ledger.see(
         { ...key, news, signed: facts.ownInputs > 0 ? 1 : 0, facts: JSON.stringify(facts) },
         place,

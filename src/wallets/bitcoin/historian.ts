@@ -10,7 +10,7 @@ import type { Secret } from "../../store/secret.ts";
 import { asBuffer, type Term, type Tx, takeTurn } from "../../store/store.ts";
 import { anyWalletOn, type Wallet, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
-import { advance, frontierOf, scriptAt, scriptPrintsOf } from "./scripts.ts";
+import { advance, frontierOf, nextTurn, scriptAt, scriptPrintsOf } from "./scripts.ts";
 import { mayPay, mayTouch } from "./sieve.ts";
 import { type Coin, lookBackOn } from "./spends.ts";
 
@@ -206,10 +206,11 @@ async function requeue({ db }: Tx, scripts: Due[], due: number | null): Promise<
 }
 
 /** Has the past of every address of a wallet asked for again, as after a better source was added. */
-export async function rescan(tx: Tx, { id }: Wallet): Promise<void> {
+export async function rescan(tx: Tx, { id, network }: Wallet): Promise<void> {
+  const first = await nextTurn(tx.db, network);
   await tx.db
     .updateTable("wallet_scripts")
-    .set((eb) => ({ due: eb.ref("position") }))
+    .set((eb) => ({ due: eb("position", "+", first) }))
     .where("wallet_id", "=", id)
     .execute();
   await tx.db.updateTable("wallets").set({ history: "full" }).where("id", "=", id).execute();

@@ -15,7 +15,7 @@ import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
 import { mayPay, mayTouch } from "./sieve.ts";
 import { lookBackOn } from "./spends.ts";
 
-/** Addresses that are derived while a block waits. The historian derives the rest, and asks after them. */
+/** Keys that are derived while a block waits. The historian derives the rest, and asks after them. */
 const DERIVED_AT_ONCE = 60;
 
 function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
@@ -48,7 +48,7 @@ export class WalletLookout implements Lookout {
     const { store, network } = this.#parts;
     const shown = transactions.filter(({ spends }) => spends);
     if (shown.length === 0 || !(await anyWalletOn(store.db, network))) return {};
-    const touching = (await mayTouch(store, shown, await this.#paying(shown))).map(parsed);
+    const touching = (await mayTouch(store, shown, await this.#paying(shown, scene))).map(parsed);
     if (touching.length === 0) return {};
     // A look-back names a spend without showing it. It rings at once, and the rest is asked for.
     const unshown = touching.filter(({ outputs }) => outputs.length === 0).map(({ txid }) => txid);
@@ -59,14 +59,20 @@ export class WalletLookout implements Lookout {
     };
   }
 
-  moved(tx: Tx, move: Move): Promise<void> {
-    return followMove(tx, this.#parts.network, move, this.#parts.clock.now());
+  async moved(tx: Tx, move: Move): Promise<void> {
+    const { network, clock } = this.#parts;
+    await followMove(tx, network, move, clock.now());
+    if (!move.rewound) return;
+    // What takes the place of blocks from before a watch is not from before it.
+    const { to } = move.rewound;
+    const wallets = tx.db.updateTable("wallets").where("network", "=", network);
+    await wallets.set({ from_height: to }).where("from_height", ">", to).execute();
   }
 
   /** One payment may move the gap far enough to show the next. */
-  async #paying(transactions: SeenTx[]): Promise<SeenTx[]> {
+  async #paying(transactions: SeenTx[], { block }: Scene): Promise<SeenTx[]> {
     const { store, network } = this.#parts;
-    for (let left = DERIVED_AT_ONCE; ; ) {
+    for (let left = block ? DERIVED_AT_ONCE : 0; ; ) {
       const paying = await mayPay(store, transactions, ({ stripped }) =>
         stripped ? mapScripts(stripped, fingerprintOf) : [],
       );

@@ -1,13 +1,17 @@
 import { setImmediate } from "node:timers/promises";
+import type { Insertable } from "kysely";
 import { batches, groupBy } from "../../base/batches.ts";
+import { MalformedError, sha256d } from "../../bitcoin/bytes.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
 import type { Payment } from "../../chain/archive.ts";
+import type { Schema } from "../../store/schema.ts";
 import type { Secret } from "../../store/secret.ts";
 import { type Db, type Store, type Tx, takeTurn } from "../../store/store.ts";
 import { lookUp, type Reader } from "../fingerprints.ts";
 import type { Reading } from "../reading.ts";
 import { keysOf, type Wallet, walletsById } from "../wallet.ts";
 
+const OP_RETURN = 0x6a;
 const MAX_SATS = 21_000_000n * 100_000_000n;
 
 /** Which of a wallet's addresses. */
@@ -26,17 +30,33 @@ export function fingerprintOf(bytes: Buffer, start = 0, end = bytes.length): num
 }
 
 /** Each takes a few milliseconds, so other work goes in between. */
-export async function scriptAt(
-  descriptor: string,
-  network: string,
-  position: number,
-): Promise<Buffer> {
+async function derived(descriptor: string, network: string, position: number): Promise<Buffer> {
   const { derive } = await import("../../bitcoin/descriptors.ts");
   await setImmediate();
   const raw = /^raw\(((?:[0-9a-f]{2})+)\)$/i.exec(descriptor)?.[1];
   return raw
     ? Buffer.from(raw, "hex")
     : derive(descriptor, network as NetworkName, position).script;
+}
+
+/**
+ * A descriptor can fail at one position, where two of its keys are the same. That must not stop a
+ * block, so the position gets a script that no wallet has.
+ */
+export async function scriptAt(
+  descriptor: string,
+  network: string,
+  position: number,
+): Promise<Buffer> {
+  try {
+    return await derived(descriptor, network, position);
+  } catch (error) {
+    if (!(error instanceof MalformedError)) throw error;
+    return Buffer.concat([
+      Buffer.of(OP_RETURN, 32),
+      sha256d(Buffer.from(`${descriptor} ${position}`)),
+    ]);
+  }
 }
 
 const isRanged = (descriptor: string): boolean => descriptor.includes("*");
@@ -49,23 +69,40 @@ export async function firstScripts(
   const slots: Slot[] = script ? [{ branch: 0, position: 0, script }] : [];
   for (const [branch, descriptor] of keys?.descriptors.entries() ?? []) {
     for (let position = 0; position < (isRanged(descriptor) ? gap : 1); position++) {
-      slots.push({ branch, position, script: await scriptAt(descriptor, network, position) });
+      slots.push({ branch, position, script: await derived(descriptor, network, position) });
     }
   }
   return slots;
 }
 
-/** Their pasts are asked for in an order that lets no long wallet or list hold up a short one. */
+/**
+ * The first place in the queue for a newcomer: just behind its head. Each wallet's scripts take
+ * places from there on, so wallets take turns, and asking again and again holds nobody up.
+ */
+export async function nextTurn(db: Db, network: string): Promise<number> {
+  const queue = db.selectFrom("wallet_scripts").select("due").where("network", "=", network);
+  const head = await queue.where("due", "is not", null).orderBy("due").limit(1).executeTakeFirst();
+  return (head?.due ?? 0) + 1;
+}
+
 export async function addScripts(tx: Tx, additions: [Wallet, Slot[]][]): Promise<void> {
-  const rows = additions.flatMap(([{ id, network }, slots], n) =>
-    slots.map((slot) => ({
-      ...slot,
-      wallet_id: id,
-      network,
-      fingerprint: fingerprintOf(slot.script),
-      due: n + slot.position,
-    })),
-  );
+  const turns = new Map<string, number>();
+  const rows: Insertable<Schema["wallet_scripts"]>[] = [];
+  for (const [{ id: wallet_id, network }, slots] of additions.filter(
+    ([, some]) => some.length > 0,
+  )) {
+    let due = turns.get(network) ?? (await nextTurn(tx.db, network));
+    for (const slot of slots.toSorted((a, b) => a.position - b.position)) {
+      rows.push({
+        ...slot,
+        wallet_id,
+        network,
+        fingerprint: fingerprintOf(slot.script),
+        due: due++,
+      });
+    }
+    turns.set(network, due);
+  }
   for await (const batch of batches(rows)) {
     await tx.db
       .insertInto("wallet_scripts")
@@ -95,7 +132,7 @@ export async function frontierOf(db: Db, secret: Secret, wallet: Wallet) {
     .filter(({ descriptor }) => isRanged(descriptor));
 }
 
-/** Watches a gap's worth of addresses past those `used`, but adds no more than `most`. Returns how many. */
+/** Watches a gap's worth of addresses past those `used`, or as many as take `most` keys. Returns how many keys. */
 export async function advance(
   { store, secret }: { store: Store; secret: Secret },
   wallet: Wallet,
@@ -103,21 +140,20 @@ export async function advance(
   most = Number.POSITIVE_INFINITY,
 ): Promise<number> {
   const slots: Slot[] = [];
+  let keys = 0;
   for (const { branch, descriptor, next } of await frontierOf(store.db, secret, wallet)) {
     const last = used.reduce(
       (top, one) => (one.branch === branch ? Math.max(top, one.position) : top),
       -1,
     );
-    for (
-      let position = next;
-      position <= last + (wallet.gap_limit ?? 0) && slots.length < most;
-      position++
-    ) {
+    const end = last + (wallet.gap_limit ?? 0);
+    for (let position = next; position <= end && keys < most; position++) {
       slots.push({
         branch,
         position,
         script: await scriptAt(descriptor, wallet.network, position),
       });
+      keys += descriptor.match(/pub/g)?.length ?? 1;
     }
   }
   if (slots.length === 0) return 0;
@@ -125,7 +161,7 @@ export async function advance(
     await takeTurn(tx, "events");
     if ((await walletsById(tx.db, [wallet.id])).size > 0) await addScripts(tx, [[wallet, slots]]);
   });
-  return slots.length;
+  return keys;
 }
 
 /** An output that pays a wallet. */

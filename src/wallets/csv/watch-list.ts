@@ -2,22 +2,12 @@ import { isUtf8 } from "node:buffer";
 import { CsvError, parse } from "csv-parse/sync";
 import { decodeText } from "../../base/text.ts";
 import { Refusal } from "../../http/errors.ts";
+import { type Column, type Layout, layoutOf } from "./layout.ts";
 
 const SEPARATORS = [",", ";", "\t", "|"];
 
 /** Rows in which the header is looked for. */
 const PREAMBLE = 50;
-
-/** Headers as `plain` leaves them, the likeliest first. */
-const NAMES = {
-  address: ["address", "walletaddress", "descriptor", "xpub", "addresses", "addr", "wallet"],
-  label: ["label", "walletlabel", "name", "walletname", "description", "wallet"],
-  network: ["network", "chain"],
-  cold: ["cold"],
-  gapLimit: ["gaplimit", "gap"],
-};
-
-type Column = keyof typeof NAMES;
 
 /** Empty cells are absent. */
 export type Row = Partial<Record<Column, string>> & {
@@ -27,9 +17,8 @@ export type Row = Partial<Record<Column, string>> & {
   fault?: string;
 };
 
-const plain = (header: string): string => header.toLowerCase().replace(/[^a-z]/g, "");
-
-const LIKE_A_WALLET = /^(0x[0-9a-f]{20}|[a-z0-9]{26}|\w{2,5}\(|\[\w{8}\/)/i;
+/** A line break and then a wallet: a row that an open quote has swallowed. */
+const SWALLOWED = /[\r\n].*[a-z0-9]{26}/i;
 
 /** UTF-8 or UTF-16, with or without its mark, or else what Excel saves on Western Windows. */
 function textOf(bytes: Buffer): string {
@@ -66,75 +55,40 @@ function recordsOf(text: string, delimiter: string, to = -1): string[][] {
   return parse(text, options).map((cells) => cells.map(tidy));
 }
 
-interface Layout {
-  delimiter: string;
-  /** The index of the first row that may hold a wallet. */
-  start: number;
-  columns: Partial<Record<Column, number>>;
-  /** Undefined without a header. */
-  width: number | undefined;
-  score: number;
-}
-
-function layoutOf(text: string, delimiter: string): Layout | undefined {
-  let records: string[][];
+function preambleOf(text: string, delimiter: string): string[][] {
   try {
-    records = recordsOf(text, delimiter, PREAMBLE);
+    return recordsOf(text, delimiter, PREAMBLE);
   } catch {
     // A quote that is never closed is reported by row, once the separator is known.
-    records = text
+    return text
       .split(/\r\n?|\n/, PREAMBLE)
       .map((line) => line.split(delimiter).map((cell) => cell.replaceAll('"', "").trim()));
   }
-  const firstWallet = records.findIndex((cells) => cells.some((cell) => LIKE_A_WALLET.test(cell)));
-  // The last one before the wallets, as a title may be "Addresses" too.
-  const header = records
-    .slice(0, firstWallet < 0 ? undefined : firstWallet)
-    .findLastIndex((cells) => cells.some((cell) => NAMES.address.includes(plain(cell))));
-  const names = records[header]?.map(plain);
-  if (names) {
-    const columns: Layout["columns"] = {};
-    for (const [column, aliases] of Object.entries(NAMES)) {
-      const index = aliases
-        .map((alias) => names.indexOf(alias))
-        .find((n) => n >= 0 && !Object.values(columns).includes(n));
-      if (index !== undefined) columns[column as Column] = index;
-    }
-    return {
-      delimiter,
-      start: header + 1,
-      columns,
-      width: names.length,
-      score: 1000 * Object.keys(columns).length + names.length,
-    };
-  }
-  const cells = records[firstWallet];
-  if (!cells) return undefined;
-  const address = cells.findIndex((cell) => LIKE_A_WALLET.test(cell));
-  // A lone descriptor has commas of its own.
-  const whole =
-    (cells[address] ?? "").split("(").length === (cells[address] ?? "").split(")").length;
-  const clean = !SEPARATORS.slice(1).some(
-    (other) => other !== delimiter && cells[address]?.includes(other),
-  );
-  const score = whole ? (clean ? 100 : 0) + cells.length : 0;
-  return {
-    delimiter,
-    start: firstWallet,
-    columns: { address, label: address === 1 ? 0 : address + 1 },
-    width: undefined,
-    score,
-  };
 }
 
-/** The rows of a watch list, however a spreadsheet saved it. Without a header, a label follows its address. */
+function faultOf(
+  cells: string[],
+  { width, columns }: Layout,
+  delimiter: string,
+): string | undefined {
+  if (cells.some((cell, n) => n !== columns.address && SWALLOWED.test(cell))) {
+    return "it opens a quote that runs on into the next rows, so those were left out too";
+  }
+  const spilt = cells.slice(width ?? cells.length).some((cell) => cell !== "");
+  return spilt
+    ? `it has more cells than the header. Put quotes around one that holds "${delimiter}"`
+    : undefined;
+}
+
+/** The rows of a watch list, however a spreadsheet saved it. */
 export function readWatchList(bytes: Buffer): Row[] {
   const whole = textOf(bytes);
   const [hint = "", named] = /^"?sep=(.)"?[^\r\n]*(?:\r\n?|\n)/i.exec(whole) ?? [];
   const text = whole.slice(hint.length);
-  const layouts = (named ? [named] : SEPARATORS).flatMap(
-    (delimiter) => layoutOf(text, delimiter) ?? [],
-  );
+  const layouts = (named ? [named] : SEPARATORS).flatMap((delimiter) => {
+    const found = layoutOf(preambleOf(text, delimiter));
+    return found ? { ...found, delimiter } : [];
+  });
   const [layout] = layouts.sort((a, b) => b.score - a.score);
   if (!layout) throw new Refusal(400, 'body: it has no column named "address", and no address');
   const { delimiter, start, columns, width } = layout;
@@ -146,11 +100,8 @@ export function readWatchList(bytes: Buffer): Row[] {
       const filled = Object.entries(columns).flatMap(([column, index]) =>
         cells[index] ? [[column, cells[index]]] : [],
       );
-      const spilt = cells.slice(width ?? cells.length).some((cell) => cell !== "");
-      const fault = spilt && {
-        fault: `it has more cells than the header. Put quotes around one that holds "${delimiter}"`,
-      };
-      return [{ row: n + 1, ...Object.fromEntries(filled), ...fault }];
+      const fault = faultOf(cells, layout, delimiter);
+      return [{ row: n + 1, ...Object.fromEntries(filled), ...(fault && { fault }) }];
     });
   } catch (error) {
     if (!(error instanceof CsvError)) throw error;

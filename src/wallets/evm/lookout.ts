@@ -1,80 +1,46 @@
-import { inBatches } from "../../base/batches.ts";
+import { groupBy, inBatches } from "../../base/batches.ts";
 import type { EvmDesk } from "../../chain/evm-desk.ts";
 import type { EvmProtocol } from "../../chain/evm-protocol.ts";
 import type { EvmSight, Lookout } from "../../chain/lookouts.ts";
-import type { Hex } from "../../evm/addresses.ts";
 import type { EvmTx } from "../../evm/blocks.ts";
-import { classifyCall, classifyEffect } from "../../evm/classify.ts";
-import { approvalsIn, operatorsIn, type TokenEvent, transfersIn } from "../../evm/logs.ts";
 import type { Term } from "../../store/store.ts";
-import type { EvmFacts, Movement } from "../facts.ts";
+import { isSignedBy } from "../facts.ts";
 import { Ledger } from "../ledger.ts";
 import { followMove } from "../moves.ts";
 import { markPoisonings, rememberPeers, type Touch } from "./peers.ts";
+import { type Divided, divide } from "./shares.ts";
 
-/** Those whose business a transaction is. Being allowed to spend something is nobody's. */
-function partiesOf({ from, to, created, logs }: EvmTx): Set<Hex> {
-  const owners = [...approvalsIn(logs), ...operatorsIn(logs)].map((one) => one.from);
-  const movers = transfersIn(logs).flatMap((one) => [one.from, one.to]);
-  return new Set([from, to ?? created ?? from, ...movers, ...owners]);
-}
-
-const stored = (event: TokenEvent): Movement => ({ ...event, value: String(event.value) });
-
-function factsFor(transaction: EvmTx, wallet: Hex, chainId: number): EvmFacts {
-  const { from, to, created, value, succeeded, gasUsed, fee, logs } = transaction;
-  const own = ({ from }: TokenEvent): boolean => from === wallet;
-  const effect = from === wallet ? undefined : classifyEffect(transaction, wallet);
-  return {
-    kind: "evm",
-    chainId,
-    from,
-    to: to ?? created ?? `0x${"0".repeat(40)}`,
-    value: String(value),
-    ...(effect ?? classifyCall(transaction)),
-    succeeded,
-    gasUsed,
-    fee: String(fee),
-    transfers: transfersIn(logs)
-      .filter((one) => own(one) || one.to === wallet)
-      .map(stored),
-    approvals: [
-      ...approvalsIn(logs).filter(own).map(stored),
-      ...operatorsIn(logs)
-        .filter(own)
-        .map((one) => ({ ...stored(one), wholeCollection: true as const })),
-    ],
-  };
-}
+/** Transactions that are classified before other work gets a turn. */
+const AT_ONCE = 25;
 
 /** Looks every party of a block up at once, so that no call to a node depends on the wallets. */
 export function evmLookout(term: Term, protocol: EvmProtocol, desk: EvmDesk): Lookout<EvmSight> {
   const { store, clock } = term;
 
   async function touchesIn(transactions: EvmTx[]): Promise<Touch[]> {
-    const parties = transactions.map(partiesOf);
-    const wallets = await inBatches([...new Set(parties.flatMap((some) => [...some]))], (handles) =>
-      store.db
-        .selectFrom("wallets")
-        .select(["id", "handle"])
-        .where("handle", "in", handles)
-        .execute(),
+    const divided: Divided[] = [];
+    for (const one of transactions) divided.push(await divide(one, protocol.chainId as number));
+    const wallets = await inBatches(
+      [...new Set(divided.flatMap(({ parties }) => parties))],
+      (handles) =>
+        store.db
+          .selectFrom("wallets")
+          .select(["id", "handle"])
+          .where("handle", "in", handles)
+          .execute(),
     );
-    const ids = new Map<string, number[]>();
-    for (const { id, handle } of wallets) ids.set(handle, [...(ids.get(handle) ?? []), id]);
-    return transactions.flatMap((transaction, n) =>
-      [...(parties[n] ?? [])].flatMap((address) => {
-        const watchers = ids.get(address);
-        if (!watchers) return [];
-        const facts = factsFor(transaction, address, protocol.chainId as number);
-        return watchers.map((id) => ({
+    const watchers = groupBy(wallets, ({ handle }) => handle);
+    const touchesOf = ({ hash, parties, factsFor }: Divided): Touch[] =>
+      parties.flatMap((address) =>
+        (watchers.get(address) ?? []).map(({ id }) => ({
           wallet_id: id,
           address,
-          hash: transaction.hash,
-          facts: { ...facts },
-        }));
-      }),
-    );
+          hash,
+          facts: factsFor(address),
+        })),
+      );
+    const watched = divided.filter(({ parties }) => parties.some((party) => watchers.has(party)));
+    return inBatches(watched, async (some) => some.flatMap(touchesOf), AT_ONCE);
   }
 
   return {
@@ -88,7 +54,7 @@ export function evmLookout(term: Term, protocol: EvmProtocol, desk: EvmDesk): Lo
           const place = await ledger.placeOf(scene);
           await ledger.load(touches);
           for (const { wallet_id, address, hash, facts } of touches) {
-            const signed = facts.from === address ? 1 : 0;
+            const signed = isSignedBy(facts, address) ? 1 : 0;
             ledger.see({ wallet_id, hash, news: 1, signed, facts: JSON.stringify(facts) }, place);
           }
           await ledger.commit();

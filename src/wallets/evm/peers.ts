@@ -12,6 +12,10 @@ import { knownToken, learnTokens } from "./tokens.ts";
 /** Below a thousandth of an ETH, or one whole token. */
 const DUST_WEI = 10n ** 15n;
 
+/** A token can log thousands of senders. Those whom the wallet paid get room that others cannot fill. */
+const MOST_ALIKE = { received: 16, paid: 64 };
+const MOST_NEW_AT_ONCE = 100;
+
 const TAILS = 16 ** TAIL;
 
 type Peer = Selectable<Schema["wallet_peers"]>;
@@ -76,6 +80,7 @@ export async function markPoisonings(
   );
   const known = groupBy(rows, ({ fingerprint }) => fingerprint);
   const fresh: Peer[] = [];
+  const added = new Map<Touch, number>();
   const suspects: [Dealing, Hex][] = [];
   for (const dealing of dealings) {
     const { touch, fingerprint, peer, token, value, way } = dealing;
@@ -86,6 +91,9 @@ export async function markPoisonings(
     );
     if (model && way !== "paid") suspects.push([dealing, model]);
     else if (way !== "taken" && value >= (way === "received" && !token ? DUST_WEI : 1n)) {
+      const count = added.get(touch) ?? 0;
+      if (peers.length >= MOST_ALIKE[way] || count >= MOST_NEW_AT_ONCE) continue;
+      added.set(touch, count + 1);
       known.set(fingerprint, [...peers, { fingerprint, address: peer }]);
       fresh.push({ fingerprint, address: peer });
     }
