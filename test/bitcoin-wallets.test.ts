@@ -223,6 +223,7 @@ test("says plainly when no source has a wallet's past, and takes no error for th
   await owner.post("wallets", { address: COLD.address, cold: true });
   await world.logged(/Cannot read the history of wallets/);
   expect((await owner.get(`wallets/${COLD.address}`)).history.coverage).toBe("reading");
+  expect((await owner.get("overview")).wallets.halfBlind).toBe(1);
 
   esplora.intercept = answering(/scripthash/, 404);
   const wallet = await watch(COLD.address);

@@ -3,8 +3,8 @@ import type { Caller } from "../accounts/index.ts";
 import { NETWORK_NAMES } from "../bitcoin/networks.ts";
 import { unanswered } from "./cold.ts";
 import type { WalletParts } from "./parts.ts";
-import { EVERY_EVM_CHAIN } from "./wallet.ts";
-import { isFollowed } from "./wallet-view.ts";
+import { EVERY_EVM_CHAIN, isEvm } from "./wallet.ts";
+import { historiesOf, isFollowed } from "./wallet-view.ts";
 
 /** The dashboard asks every few seconds, so nothing is counted beyond this. */
 const MOST = 1000;
@@ -12,9 +12,7 @@ const MOST = 1000;
 export const walletTallyView = z.object({
   watched: z.int().describe(`Counted up to ${MOST}`),
   openAlerts: z.int().describe("Spends of cold wallets that await an answer"),
-  halfBlind: z
-    .int()
-    .describe("Cold Bitcoin wallets that may have coins which no source could name"),
+  halfBlind: z.int().describe("Cold Bitcoin wallets that may have coins which no source has named"),
   unfollowed: z.array(z.string()).describe("Networks that have wallets, but are off"),
 });
 
@@ -45,14 +43,14 @@ export async function walletTallyOf(
   const { db } = parts.store;
   const wallets = await db
     .selectFrom("wallets")
-    .select(["network", "cold", "history"])
+    .select(["id", "network", "outgrown", "cold", "history"])
     .where("workspace_id", "=", workspaceId)
     .limit(MOST)
     .execute();
   const open = await unanswered(db).where("workspace_id", "=", workspaceId).limit(MOST).execute();
-  const blind = wallets.filter(
-    ({ network, cold, history }) => network && cold && ["partial", "none"].includes(history),
-  );
+  const cold = wallets.filter((wallet) => wallet.cold && !isEvm(wallet));
+  const historyOf = await historiesOf(db, cold);
+  const blind = cold.filter((wallet) => !["full", "coins"].includes(historyOf(wallet).coverage));
   return {
     watched: wallets.length,
     openAlerts: open.length,

@@ -58,11 +58,13 @@ export function isFollowed(
   return isEvm(wallet) ? desks.length > 0 : networks.some((name) => name === wallet.network);
 }
 
+type Read = Pick<Wallet, "id" | "network" | "outgrown" | "history">;
+
 /** Says plainly how much of each wallet's past is known. */
 export async function historiesOf(
   db: Db,
-  wallets: Wallet[],
-): Promise<(wallet: Wallet) => WalletView["history"]> {
+  wallets: Read[],
+): Promise<(wallet: Read) => WalletView["history"]> {
   const ids = wallets.filter((wallet) => !isEvm(wallet)).map(({ id }) => id);
   const due = await inBatches(ids, (batch) =>
     db

@@ -115,7 +115,7 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
   }
   if (wallets.halfBlind > 0) {
     const reasons = [
-      `No source could name all the coins of ${counted(wallets.halfBlind, "cold wallet")}.`,
+      `No source has yet named all the coins of ${counted(wallets.halfBlind, "cold wallet")}.`,
     ];
     return { tone: "warn", headline: "A spend might go unseen", reasons, next: SEE_WALLETS };
   }
