@@ -222,11 +222,10 @@ test("a tree of 100 shards is drawn small enough to read, wherever its coins are
   ]) {
     const moves = names.map((name) => ({ ...tree.step(name), depth: 1 }));
     const svg = await toSvg(outlineOf(tree, positionOf(tree, moves)));
-    expect(
-      [...svg.matchAll(/class="node live">.*?<text[^>]*>([^<]+)/gs)].map(([, title]) =>
-        title.replace("&#45;", "-"),
-      ),
-    ).toEqual(live);
+    // From top to bottom. The order in the file is Graphviz's own.
+    const drawn = [...svg.matchAll(/class="node live">.*?<text[^>]* y="([-\d.]+)"[^>]*>([^<]+)/gs)];
+    const titles = drawn.sort((a, b) => a[1] - b[1]).map(([, , title]) => title);
+    expect(titles.map((title) => title.replace("&#45;", "-"))).toEqual(live);
     expect(Math.max(.../width="(\d+)pt" height="(\d+)pt"/.exec(svg).slice(1))).toBeLessThan(1100);
   }
 });

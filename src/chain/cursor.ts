@@ -63,6 +63,11 @@ export class Cursor {
     }));
   }
 
+  /** Resolves once memory has caught up with every change that a reader can have seen so far. */
+  async settled(): Promise<void> {
+    await this.#queue;
+  }
+
   /** One change at a time, and memory follows only what was committed. */
   #change(
     feed: Feed,

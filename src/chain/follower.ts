@@ -97,6 +97,7 @@ export class Follower extends BlockFollower {
   async rivalBlocks(): Promise<Set<Hash>> {
     const { pool, tree } = this.#following;
     const rivals = new Set<Hash>();
+    await this.cursor.settled();
     for (const feed of pool.feeds) {
       if (!feed.stance || !this.#isCurrent(feed)) continue;
       for (const block of await tree.branchTo(feed.stance.tip.hash)) rivals.add(block.hash);
