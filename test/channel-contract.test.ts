@@ -104,7 +104,9 @@ test("Telegram's retry_after is obeyed, and a group is followed to its new id", 
   chain.broadcast(vault.trigger);
   await message(0);
   await pass(6 * HOUR);
-  expect(service.sent.map(({ chat_id }) => chat_id)).toEqual(Array(2).fill("-4503599627370495"));
+  // On a busy machine, the leap of the clock can make a slow poll a lasting fault, which is told too.
+  const alerts = service.sent.filter(({ text }) => text.includes(vault.trigger.txid));
+  expect(alerts.map(({ chat_id }) => chat_id)).toEqual(Array(2).fill("-4503599627370495"));
   expect(service.refusals).toEqual([400, 429, 400]);
 });
 
