@@ -28,7 +28,7 @@ const UNSUPPORTED =
 const receiptsSchema = z.array(receiptSchema);
 const numbered = (height: number): string => `0x${height.toString(16)}`;
 
-/** An EVM node or provider, polled over HTTP. It is asked for whole blocks, and never about a wallet. */
+/** An EVM node or provider, polled over HTTP. Its scan asks for whole blocks, and names no wallet. */
 export class EvmSource implements BlockSource {
   readonly name: string;
   readonly rpc: EvmRpc;
