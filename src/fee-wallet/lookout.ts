@@ -1,12 +1,11 @@
 import { batches } from "../base/batches.ts";
+import { COINBASE_MATURITY } from "../bitcoin/consensus.ts";
 import { type Outpoint, outpointName, outpointNamed, parseWhole } from "../bitcoin/transaction.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { Lookout } from "../chain/lookouts.ts";
 import type { BlockId, SeenTx } from "../chain/source.ts";
 import type { Store, Tx } from "../store/store.ts";
 import type { FeeKey } from "./key.ts";
-
-const COINBASE_MATURITY = 100;
 
 const TABLES = ["fee_deposits", "fee_spends"] as const;
 

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { storable } from "../base/text.ts";
+import { MAX_SATS } from "../bitcoin/consensus.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { holdsPrivateKey } from "../bitcoin/private-keys.ts";
 import { Refusal } from "./errors.ts";
@@ -65,8 +66,6 @@ export const time = z.number().describe("Milliseconds since 1970");
 export const networkName = oneOf(NETWORK_NAMES);
 export const idParams = z.object({ id: numeral(0) });
 export const deleted = z.object({ deleted: z.int() });
-
-const MAX_SATS = 21_000_000n * 100_000_000n;
 
 /** An amount that is given. One that is shown is a string. */
 export const sats = z

@@ -3,6 +3,7 @@ import { groupBy } from "../../base/batches.ts";
 import { SECOND } from "../../base/clock.ts";
 import { minedAt, scanBlock } from "../../bitcoin/block.ts";
 import { isHash } from "../../bitcoin/bytes.ts";
+import { COINBASE_MATURITY } from "../../bitcoin/consensus.ts";
 import { outputsOf } from "../../bitcoin/transaction.ts";
 import { type Archive, type Chapter, type Inquiry, type Payment, paymentOf } from "../archive.ts";
 import type { Source } from "../source.ts";
@@ -13,8 +14,6 @@ const APPETITE = 5000;
 
 /** An address whose coins were all spent looks unused, so the gap limit alone would stop too soon. */
 export const FAR_AHEAD = 1000;
-
-const COINBASE_MATURITY = 100;
 
 const hash = z.string().refine(isHash);
 const filteredSchema = z.object({

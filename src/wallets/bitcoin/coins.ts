@@ -1,11 +1,10 @@
 import { sum } from "../../base/amounts.ts";
+import { COINBASE_MATURITY } from "../../bitcoin/consensus.ts";
 import { BlockTree } from "../../chain/blocks.ts";
 import type { Db } from "../../store/store.ts";
 import { factsOf, STANDING } from "../entry.ts";
 import { feeOf } from "../facts.ts";
 import type { Wallet } from "../wallet.ts";
-
-const COINBASE_MATURITY = 100;
 
 export interface Holding {
   coin: string;

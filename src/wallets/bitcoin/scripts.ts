@@ -2,6 +2,7 @@ import { setImmediate } from "node:timers/promises";
 import type { Insertable } from "kysely";
 import { batches, groupBy } from "../../base/batches.ts";
 import { MalformedError, sha256d } from "../../bitcoin/bytes.ts";
+import { MAX_SATS } from "../../bitcoin/consensus.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
 import type { Payment } from "../../chain/archive.ts";
 import type { Schema } from "../../store/schema.ts";
@@ -12,7 +13,6 @@ import type { Reading } from "../reading.ts";
 import { keysOf, type Wallet, walletsById } from "../wallet.ts";
 
 const OP_RETURN = 0x6a;
-const MAX_SATS = 21_000_000n * 100_000_000n;
 
 /** Which of a wallet's addresses. */
 export interface Position {
