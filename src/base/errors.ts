@@ -1,6 +1,9 @@
 /** A problem that the operator can fix. Its message is the whole report: no stack is shown. */
 export class SetupError extends Error {}
 
+/** No source of a chain could answer. The message is fit for whoever asked. */
+export class Unanswered extends Error {}
+
 const SYSTEM_ERRORS: Record<string, string> = {
   EACCES: "permission denied",
   EADDRINUSE: "the port is in use",

@@ -2,7 +2,7 @@ import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { type Account, callerOf, holderOf, planOf, TIER_NAMES } from "../accounts/index.ts";
 import { BlockTree } from "../chain/blocks.ts";
-import { type EvmDesk, Unanswered } from "../chain/evm-desk.ts";
+import type { EvmDesk } from "../chain/evm-desk.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import { expecting, oneOf, pageFields, pageOf, pageQuery, text } from "../http/fields.ts";
@@ -83,11 +83,7 @@ async function consult<T>(
       code: "BILLING_OFF",
     });
   }
-  try {
-    return await question(desk, billing);
-  } catch (error) {
-    throw error instanceof Unanswered ? new Refusal(503, error.message) : error;
-  }
+  return question(desk, billing);
 }
 
 /** Refuses a transaction that does not pay this request, or does not yet. */

@@ -1,3 +1,5 @@
+import { larger } from "../base/amounts.ts";
+
 /** What a transaction, or a package of them, pays. */
 export interface Priced {
   fee: bigint;
@@ -6,9 +8,6 @@ export interface Priced {
 
 /** In sat/vB: the least that every node relays, and asks on top for a replacement. Newer ones ask less. */
 export const RELAY_RATE = 1;
-
-export const larger = (a: bigint, b: bigint): bigint => (a > b ? a : b);
-export const smaller = (a: bigint, b: bigint): bigint => (a < b ? a : b);
 
 export function totalOf(items: { sats: bigint }[]): bigint {
   return items.reduce((sum, { sats }) => sum + sats, 0n);

@@ -1,5 +1,5 @@
 import { type Clock, type Millis, SECOND, waitAtMost } from "../base/clock.ts";
-import { reasonOf } from "../base/errors.ts";
+import { reasonOf, Unanswered } from "../base/errors.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Outpoint } from "../bitcoin/transaction.ts";
 import { packageReception, REJECTIONS, type Reception, receptionOf } from "./reception.ts";
@@ -49,6 +49,21 @@ export class Carrier {
   async pendingSpend(output: Outpoint): Promise<PendingSpend | undefined> {
     const { answers } = await this.#canvass((source) => source.pendingSpend(output));
     return answers.filter((spend) => spend !== undefined).sort((a, b) => Number(b.fee - a.fee))[0];
+  }
+
+  /** The first answer of any source. Undefined only if every source has been heard. */
+  async fetch<T>(ask: (source: Source) => Promise<T | undefined>): Promise<T | undefined> {
+    let failure: string | undefined;
+    for (const source of this.#sources) {
+      try {
+        const answer = await ask(source);
+        if (answer !== undefined) return answer;
+      } catch (error) {
+        failure = `${source.name} cannot be asked: ${reasonOf(error)}.`;
+      }
+    }
+    if (failure) throw new Unanswered(failure);
+    return undefined;
   }
 
   /** Whether any source knows of no confirmed spend of an output. */

@@ -1,10 +1,9 @@
-import { reasonOf } from "../base/errors.ts";
+import type { z } from "zod";
+import { reasonOf, Unanswered } from "../base/errors.ts";
 import type { Store } from "../store/store.ts";
 import { EvmProtocol } from "./evm-protocol.ts";
 import type { EvmSource } from "./sources/evm.ts";
-
-/** No source of a chain could answer. The message is fit for whoever asked. */
-export class Unanswered extends Error {}
+import type { RpcCall } from "./sources/node-rpc.ts";
 
 /** Asks an EVM chain what a request needs to know, on any instance and apart from its follower. */
 export class EvmDesk {
@@ -13,7 +12,7 @@ export class EvmDesk {
   readonly #protocol: EvmProtocol;
   readonly #identified = new Set<EvmSource>();
 
-  constructor(name: string, sources: EvmSource[], store: Store) {
+  constructor(name: string, sources: EvmSource[], store?: Store) {
     this.name = name;
     this.#sources = sources;
     this.#protocol = new EvmProtocol(name, store);
@@ -21,6 +20,11 @@ export class EvmDesk {
 
   chainId(): Promise<number> {
     return this.ask(async () => this.#protocol.chainId as number);
+  }
+
+  /** One call, on the spare part of a source's budget. */
+  call<T>(schema: z.ZodType<T>, ...call: RpcCall): Promise<T> {
+    return this.ask(({ rpc }) => rpc.call(schema, "spare", ...call));
   }
 
   /** The first answer. It is undefined only if every source says so. */

@@ -25,6 +25,11 @@ export interface Lookout<S = Sight> {
   needsBodies?(): boolean;
 }
 
+/** The share of a feature that acts on a network while its instance leads it, and inspects nothing. */
+export interface Duty extends Pick<Lookout, "moved"> {
+  run(): Promise<unknown>;
+}
+
 /** A watcher that looks each transaction up once, however many features have watches. */
 export function watcherOf(
   store: Store,

@@ -1,9 +1,10 @@
 import type { Selectable } from "kysely";
+import { larger } from "../base/amounts.ts";
 import { MINUTE, type Millis } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import { counted } from "../base/text.ts";
 import { scriptOf } from "../bitcoin/addresses.ts";
-import { feeAt, larger, replacementFee, totalOf } from "../bitcoin/fees.ts";
+import { feeAt, replacementFee, totalOf } from "../bitcoin/fees.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { outpointName, parseWhole } from "../bitcoin/transaction.ts";
 import type { Carrier } from "../chain/carrier.ts";

@@ -2,7 +2,7 @@ import { STATUS_CODES } from "node:http";
 import type { FastifyError, FastifyReply, FastifyRequest } from "fastify";
 import { hasZodFastifySchemaValidationErrors } from "fastify-type-provider-zod";
 import { type Millis, SECOND } from "../base/clock.ts";
-import { reasonOf } from "../base/errors.ts";
+import { reasonOf, Unanswered } from "../base/errors.ts";
 
 interface Particulars {
   /** For programs. By default it is the status's name, such as `NOT_FOUND`. */
@@ -36,6 +36,7 @@ const BODY_ERRORS: Record<string, string> = {
 
 function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refusal | undefined {
   if (error instanceof Refusal) return error;
+  if (error instanceof Unanswered) return new Refusal(503, error.message);
   if (hasZodFastifySchemaValidationErrors(error)) {
     const [issue] = error.validation;
     const field = issue?.instancePath

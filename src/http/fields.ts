@@ -1,8 +1,10 @@
+import { type SelectQueryBuilder, sql } from "kysely";
 import { z } from "zod";
 import { storable } from "../base/text.ts";
 import { MAX_SATS } from "../bitcoin/consensus.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { holdsPrivateKey } from "../bitcoin/private-keys.ts";
+import { addressFault, type Hex } from "../evm/addresses.ts";
 import { Refusal } from "./errors.ts";
 
 /** Makes a schema's complaint complete a sentence that begins with the field's name. */
@@ -76,6 +78,30 @@ export const sats = z
   )
   .transform((given) => BigInt(given));
 
+export function whole(least: number, most: number) {
+  const range = `a whole number, ${least} to ${most}`;
+  return z.int(expecting(range)).min(least, `must be ${range}`).max(most, `must be ${range}`);
+}
+
+const UNITS = "a string of digits, in base units";
+
+/** An amount of any asset. It stays a string, without leading zeros. */
+export const units = z
+  .union([z.string(), z.int().nonnegative()], expecting(UNITS))
+  .refine((given) => /^\d{1,78}$/.test(String(given)), `must be ${UNITS}`)
+  .transform((given) => String(BigInt(given)));
+
+export const truth = z.boolean(expecting("true or false"));
+
+export const evmAddress = z
+  .string(expecting("a string"))
+  .trim()
+  .superRefine((given, context) => {
+    const fault = addressFault(given);
+    if (fault) context.addIssue(fault);
+  })
+  .transform((given) => given.toLowerCase() as Hex);
+
 export function requireNetwork(
   watched: NetworkName[],
   network: NetworkName,
@@ -110,4 +136,13 @@ export function pageOf<Row extends { id: number }>(
   const page = rows.slice(0, limit);
   const nextCursor = rows.length > limit ? (page.at(-1)?.id ?? null) : null;
   return [page, { count: page.length, nextCursor }];
+}
+
+/** One page of a query of one table, the newest first. */
+export async function readPage<Tables, Table extends keyof Tables, Row extends { id: number }>(
+  query: SelectQueryBuilder<Tables, Table, Row>,
+  page: Page,
+): Promise<ReturnType<typeof pageOf<Row>>> {
+  const older = query.where(sql.ref("id"), "<", page.cursor).orderBy(sql.ref("id"), "desc");
+  return pageOf((await older.limit(page.limit + 1).execute()) as Row[], page);
 }

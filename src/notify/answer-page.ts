@@ -65,7 +65,25 @@ function show(reply: FastifyReply, { status = 200, heading, content }: AnswerPag
 </html>`);
 }
 
-/** The link in an alert. Only a POST answers, since scanners and previews follow links. */
+/** A page behind a link in a message. Only a POST presses its button, since scanners and previews follow links. */
+export async function addLinkPage(
+  server: Server,
+  path: string,
+  pageFor: (token: string, pressed: boolean) => Promise<AnswerPage>,
+): Promise<void> {
+  await server.register(async (pages) => {
+    pages.removeAllContentTypeParsers();
+    pages.addContentTypeParser("*", { parseAs: "buffer", bodyLimit: 4096 }, async () => undefined);
+    pages.route<{ Params: { token: string } }>({
+      method: ["GET", "POST"],
+      url: `${path}/:token`,
+      handler: async ({ method, params }, reply) =>
+        show(reply, await pageFor(params.token, method === "POST")),
+    });
+  });
+}
+
+/** The link in an alert. */
 export async function addAnswerPage(
   server: Server,
   { store, secret }: { store: Store; secret: Secret },
@@ -84,14 +102,5 @@ export async function addAnswerPage(
     return BROKEN;
   }
 
-  await server.register(async (pages) => {
-    pages.removeAllContentTypeParsers();
-    pages.addContentTypeParser("*", { parseAs: "buffer", bodyLimit: 4096 }, async () => undefined);
-    pages.route<{ Params: { token: string } }>({
-      method: ["GET", "POST"],
-      url: `${ANSWER_PATH}/:token`,
-      handler: async ({ method, params }, reply) =>
-        show(reply, await pageFor(params.token, method === "POST")),
-    });
-  });
+  await addLinkPage(server, ANSWER_PATH, pageFor);
 }

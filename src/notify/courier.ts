@@ -6,6 +6,7 @@ import type { Channels } from "./channels/index.ts";
 import { Dispatcher, type DispatcherParts } from "./dispatcher.ts";
 import { type Endpoint, findEndpoint, secretsOf } from "./endpoints.ts";
 import { eventOf } from "./event.ts";
+import { FREEZE_PATH, freezeToken } from "./freeze-links.ts";
 import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
 import type { Delivery } from "./outbox.ts";
 import { recordTry } from "./tries.ts";
@@ -69,13 +70,16 @@ export class Courier {
   #noteOf(message: Message): Note {
     const { secret, publicUrl } = this.#parts;
     const link = `${publicUrl()}${ANSWER_PATH}/${answerToken(secret, message.uid)}`;
+    const event = eventOf(message);
+    const freeze = !message.simulation && freezeToken(secret, event, message.endpoint_id);
     return {
-      ...eventOf(message),
+      ...event,
       id: message.uid,
       eventId: message.event_id,
       reminder: message.reminder,
       simulation: message.simulation === 1,
       answerUrl: isAlert(message) ? link : undefined,
+      freezeUrl: freeze ? `${publicUrl()}${FREEZE_PATH}/${freeze}` : undefined,
     };
   }
 

@@ -6,6 +6,8 @@ interface EventKind {
   open?: true;
   /** Who gets it without having asked: every channel, or those that hear of alerts. */
   reaches?: "all" | "alerted";
+  /** Its messages carry a link that freezes the co-signer. */
+  freezable?: true;
 }
 
 /** How a theft ends matters to whoever heard it begin. */
@@ -13,6 +15,9 @@ const GRAVE = { urgent: true, reaches: "alerted" } as const;
 
 /** If it was a thief who lowered the guard, the owner has to hear. */
 const UNMISSABLE = { urgent: true, reaches: "all" } as const;
+
+/** Whoever did not ask for this has until it goes through to stop it. */
+const STOPPABLE = { ...UNMISSABLE, freezable: true } as const;
 
 const KINDS = {
   "vault.triggered": {
@@ -75,6 +80,46 @@ const KINDS = {
   "wallet.changed": { description: "Its settings were changed." },
   "wallet.deleted": { description: "It is no longer watched." },
   "wallet.unguarded": { description: "A cold wallet is cold no more, or deleted.", ...UNMISSABLE },
+  "guard.created": { description: "A guarded wallet was made." },
+  "guard.ready": { description: "Its Safe has been deployed and checked." },
+  "guard.renamed": { description: "Its name or group was changed." },
+  "guard.address_issued": { description: "A receiving address was handed out." },
+  "guard.key_made": { description: "Belfry made a key for a Safe that is to be adopted." },
+  "guard.book_changed": { description: "An address book was made or deleted." },
+  "guard.tightened": { description: "A rule, a list or a setting became stricter." },
+  "guard.loosening": { description: "Someone asks to loosen the guard.", ...STOPPABLE },
+  "guard.loosened": { description: "That has taken effect.", ...STOPPABLE },
+  "guard.exposed": {
+    description: "A workspace with guarded wallets gained a member or is losing a channel.",
+    ...STOPPABLE,
+  },
+  "guard.frozen": { description: "A wallet or a workspace signs nothing now.", ...UNMISSABLE },
+  "spend.built": { description: "A spend awaits the user's signature." },
+  "spend.waiting": { description: "It awaits approvals, or a delay.", ...GRAVE, freezable: true },
+  "spend.denied": {
+    description: "The user's key signed what is not allowed.",
+    ...GRAVE,
+    freezable: true,
+  },
+  "spend.signed": { description: "Belfry has co-signed it.", freezable: true },
+  "spend.broadcast": { description: "It has been sent to the network." },
+  "spend.stuck": { description: "The network turns it away. Belfry keeps trying.", ...GRAVE },
+  "spend.confirmed": { description: "It is in a block of the best chain." },
+  "spend.replaced": { description: "Another transaction confirmed in its place." },
+  "spend.reorged": { description: "A reorganisation has made it pending again." },
+  "spend.rejected": { description: "An approver or an admin turned it down." },
+  "spend.cancelled": { description: "It was withdrawn before Belfry signed." },
+  "spend.expired": { description: "It was not signed, or not approved, in time." },
+  "approval.granted": { description: "An approver agreed to a spend or a change." },
+  "approval.closed": { description: "A change was rejected, or can no longer be made." },
+  "deposit.held": { description: "Screening has frozen an incoming payment.", ...GRAVE },
+  "deposit.released": { description: "An admin has released it.", reaches: "alerted" },
+  "gas.changed": { description: "A gas station was made, or its settings or auto-fuel changed." },
+  "gas.withdrawing": { description: "An admin is taking coins out of it.", ...UNMISSABLE },
+  "gas.sent": { description: "It sent a transaction, or sent it again at a higher price." },
+  "gas.mined": { description: "That transaction is in a block of the best chain." },
+  "gas.low": { description: "Its balance is below its warning level.", ...GRAVE },
+  "gas.hindered": { description: "A price, its budget or its balance holds work up.", ...GRAVE },
   high_value_transaction: {
     description: "0watch's message, for a webhook that has a wallet and a threshold.",
     urgent: true,

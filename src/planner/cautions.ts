@@ -1,5 +1,5 @@
+import { smaller } from "../base/amounts.ts";
 import { counted } from "../base/text.ts";
-import { smaller } from "../bitcoin/fees.ts";
 import type { Vault } from "./vault.ts";
 import { shareASeed } from "./wallets.ts";
 

@@ -3,13 +3,13 @@ import { Script, SigHash, Transaction } from "@scure/btc-signer";
 import { z } from "zod";
 import { oneLine } from "../base/text.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
+import { isSignedBy } from "../bitcoin/ecdsa.ts";
 import { totalOf } from "../bitcoin/fees.ts";
 import { LENIENT } from "../bitcoin/psbt.ts";
 import { delayOf, LONGEST_DELAY } from "../bitcoin/timelocks.ts";
 import { outpointName, parseWhole, type WholeTx } from "../bitcoin/transaction.ts";
 import { reading, shaped, VaultError } from "./errors.ts";
 import { p2wsh } from "./scripts.ts";
-import { isSignedBy } from "./signatures.ts";
 import { hex, txid } from "./terms.ts";
 import { type Coin, makerOf, type Step, Tree } from "./tree.ts";
 

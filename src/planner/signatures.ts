@@ -1,8 +1,7 @@
 import { setImmediate } from "node:timers/promises";
-import { secp256k1 } from "@noble/curves/secp256k1.js";
 import { RawTx, SigHash, Transaction } from "@scure/btc-signer";
-import { verify } from "tiny-secp256k1";
 import type { Hash } from "../bitcoin/bytes.ts";
+import { inScriptForm, isSignedBy } from "../bitcoin/ecdsa.ts";
 import { LENIENT } from "../bitcoin/psbt.ts";
 import { parseWhole } from "../bitcoin/transaction.ts";
 import type { EphemeralKey } from "./ephemeral.ts";
@@ -11,24 +10,11 @@ import type { Draft } from "./plan.ts";
 import { type Unlocking, witnessOf } from "./scripts.ts";
 import type { Terms } from "./terms.ts";
 
-const { Signature } = secp256k1;
-
 /** Told how many inputs have been signed or checked. */
 export type Progress = (work: "Signing" | "Verifying", done: number, total: number) => void;
 
 /** One key's signatures: for each txid, one for each input. */
 export type Signatures = Map<Hash, Buffer[]>;
-
-/** Whether a signature covers the whole transaction, and is one that nodes relay. */
-export function isSignedBy(key: Uint8Array, digest: Uint8Array, signature: Uint8Array): boolean {
-  if (signature.at(-1) !== SigHash.ALL) return false;
-  try {
-    const compact = Signature.fromBytes(signature.subarray(0, -1), "der").toBytes("compact");
-    return verify(digest, key, compact, true);
-  } catch {
-    return false; // It is not DER, or that is no key.
-  }
-}
 
 /** A tower checks trees too, and must not stall on one. */
 const INPUTS_PER_TURN = 10;
@@ -59,15 +45,10 @@ export async function signAll(
   progress?: Progress,
 ): Promise<Signatures> {
   const signatures: Signatures = new Map(drafts.map(({ txid }) => [txid, []]));
-  const signed = (digest: Uint8Array): Buffer =>
-    Buffer.concat([
-      Signature.fromBytes(key.sign(digest), "compact").toBytes("der"),
-      Buffer.of(SigHash.ALL),
-    ]);
   try {
     await eachInput(
       drafts,
-      ({ txid }, _, digest) => signatures.get(txid)?.push(signed(digest())),
+      ({ txid }, _, digest) => signatures.get(txid)?.push(inScriptForm(key.sign(digest()))),
       (done, total) => progress?.("Signing", done, total),
     );
     return signatures;

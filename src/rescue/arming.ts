@@ -1,7 +1,7 @@
 import type { Caller } from "../accounts/index.ts";
+import { smaller } from "../base/amounts.ts";
 import { batches } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
-import { smaller } from "../bitcoin/fees.ts";
 import { addKeys, removeKeys } from "../chain/key-index.ts";
 import { createWatches } from "../chain/watches.ts";
 import { release } from "../fee-wallet/index.ts";

@@ -1,4 +1,5 @@
-import { type Priced, RELAY_RATE, rateOf, smaller } from "../bitcoin/fees.ts";
+import { smaller } from "../base/amounts.ts";
+import { type Priced, RELAY_RATE, rateOf } from "../bitcoin/fees.ts";
 import { type Coin, childSize, spendable } from "../fee-wallet/index.ts";
 import { childFee, climb, credible, pickRung } from "./fees.ts";
 

@@ -1,13 +1,7 @@
 // The rules of docs/rescue.md#fees. Rates are in sat/vB.
-import {
-  feeAt,
-  larger,
-  type Priced,
-  RELAY_RATE,
-  rateOf,
-  replacementFee,
-  smaller,
-} from "../bitcoin/fees.ts";
+
+import { larger, smaller } from "../base/amounts.ts";
+import { feeAt, type Priced, RELAY_RATE, rateOf, replacementFee } from "../bitcoin/fees.ts";
 
 /**
  * From `start` to `ceiling` by the same factor each block. A ladder spans four orders of

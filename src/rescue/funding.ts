@@ -1,7 +1,7 @@
+import { smaller } from "../base/amounts.ts";
 import { MINUTE, type Millis } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import { counted } from "../base/text.ts";
-import { smaller } from "../bitcoin/fees.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import {
   allowanceOf,

@@ -1,4 +1,5 @@
-import { larger, smaller, totalOf } from "../bitcoin/fees.ts";
+import { larger, smaller } from "../base/amounts.ts";
+import { totalOf } from "../bitcoin/fees.ts";
 import type { Signed } from "../chain/carrier.ts";
 import {
   allowanceOf,

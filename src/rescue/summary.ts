@@ -1,6 +1,7 @@
 import { z } from "zod";
+import { larger, smaller } from "../base/amounts.ts";
 import { addressOf } from "../bitcoin/addresses.ts";
-import { larger, rateOf, smaller, totalOf } from "../bitcoin/fees.ts";
+import { rateOf, totalOf } from "../bitcoin/fees.ts";
 import { delayOf, scriptIn } from "../bitcoin/timelocks.ts";
 import { Refusal } from "../http/errors.ts";
 import type { RescueFile } from "./file.ts";

@@ -5,8 +5,10 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import type { AccountTables } from "./tables/accounts.ts";
 import type { BillingTables } from "./tables/billing.ts";
 import type { EventColumns, Flag } from "./tables/columns.ts";
+import type { CosignerTables } from "./tables/cosigner.ts";
 import type { EndpointTables } from "./tables/endpoints.ts";
 import type { FeeTables } from "./tables/fee-wallet.ts";
+import type { GasTables } from "./tables/gas.ts";
 import type { RescueTables } from "./tables/rescues.ts";
 import type { TreeTables } from "./tables/trees.ts";
 import type { WalletTables } from "./tables/wallets.ts";
@@ -18,6 +20,8 @@ export type Purpose = "vault" | "rescue" | "tree";
 export interface Schema
   extends AccountTables,
     BillingTables,
+    CosignerTables,
+    GasTables,
     EndpointTables,
     FeeTables,
     RescueTables,
@@ -26,6 +30,8 @@ export interface Schema
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 
+  /** By a keyed digest of the workspace and the key: a digest of the request, and what it made. */
+  idempotency_keys: { digest: Uint8Array; request: string; subject_id: number };
   /** Every block that any source has shown. Those with `active` set form the best chain. */
   blocks: {
     network: string;

@@ -21,7 +21,9 @@ type Purpose =
   | "audit"
   | "webhook"
   | "fees"
-  | "shell";
+  | "shell"
+  | "device"
+  | "freeze";
 
 /** Keyed BLAKE2b-512. */
 export function keyedHash(key: Uint8Array, message: Uint8Array): Buffer {

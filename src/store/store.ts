@@ -8,7 +8,15 @@ export type Engine = "sqlite" | "postgres";
 export type Db = Kysely<Schema>;
 
 /** Tells another part, maybe in another process, that there is work for it. */
-export const NOTICES = ["outbox", "lookbacks", "events", "rescues", "wallets"] as const;
+export const NOTICES = [
+  "outbox",
+  "lookbacks",
+  "events",
+  "rescues",
+  "wallets",
+  "spends",
+  "gas",
+] as const;
 export type Notice = (typeof NOTICES)[number];
 
 /** A connection inside a write transaction. */
@@ -99,6 +107,14 @@ export function lockKey(name: string): RawBuilder<number> {
 export async function takeTurn(tx: Tx, name: string): Promise<void> {
   if (tx.engine === "postgres")
     await sql`select pg_advisory_xact_lock(${lockKey(name)})`.execute(tx.db);
+}
+
+/** A write that first takes the turn of the events, which the wallets' books and the audit log take too. */
+export function writeInTurn<T>(store: Store, work: (tx: Tx) => Promise<T>): Promise<T> {
+  return store.write(async (tx) => {
+    await takeTurn(tx, "events");
+    return work(tx);
+  });
 }
 
 /** Whether the database itself reported this error. */

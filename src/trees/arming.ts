@@ -1,9 +1,9 @@
 import type { Caller } from "../accounts/index.ts";
+import { smaller } from "../base/amounts.ts";
 import { batches, groupBy } from "../base/batches.ts";
 import { HOUR, type Millis } from "../base/clock.ts";
 import { addressOf } from "../bitcoin/addresses.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import { smaller } from "../bitcoin/fees.ts";
 import { outpointNamed } from "../bitcoin/transaction.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import { addKeys, removeKeys } from "../chain/key-index.ts";

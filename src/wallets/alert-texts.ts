@@ -9,13 +9,21 @@ type Words = (name: string, details: Details, wallet: Wallet) => [title: string,
 
 const FORGEABLE = "Check the token's address: anyone can make a token that logs this.";
 
-const WORDS: Record<Alert["type"], Words> = {
-  cold_spend: (name, { signedByWallet }) => [
-    `Cold wallet ${name} is being spent`,
+const spendWords: Words = (name, { signedByWallet, guarded, safeChanges }) => {
+  const stolen = `If it was not you, ${guarded ? "two of its keys" : "its keys"} are stolen. Move what is left now.`;
+  if (safeChanges) {
+    return [`Control of the Safe ${name} has changed`, `It logged ${safeChanges}. ${stolen}`];
+  }
+  return [
+    guarded ? `Wallet ${name} is being spent without Belfry` : `Cold wallet ${name} is being spent`,
     signedByWallet === false
       ? `Someone else's transaction took tokens from it. ${FORGEABLE} If they are real, revoke its approvals now.`
-      : "If it was not you, its keys are stolen. Move what is left now.",
-  ],
+      : stolen,
+  ];
+};
+
+const WORDS: Record<Alert["type"], Words> = {
+  cold_spend: spendWords,
   large_transfer: (name, { valueWei, valueSats, value, tokenAddress, threshold }, wallet) => [
     `A large transfer on wallet ${name}`,
     tokenAddress
@@ -67,7 +75,7 @@ export function toldOfAlert(wallet: Wallet, alert: Alert): Told {
     network,
     title,
     body: `${advice}\n\nTransaction on ${network}: ${hash}`,
-    data: dataOf(alert),
+    data: { ...dataOf(alert), ...(wallet.guarded === 1 && { guarded: true }) },
     walletAlertId: type === "cold_spend" ? id : undefined,
   };
 }

@@ -1,10 +1,9 @@
 import { z } from "zod";
 import type { Millis } from "../base/clock.ts";
 import { BlockTree } from "../chain/blocks.ts";
-import { type EvmDesk, Unanswered } from "../chain/evm-desk.ts";
+import type { EvmDesk } from "../chain/evm-desk.ts";
 import { expectAnswer } from "../chain/sources/evm-rpc.ts";
 import { quantity } from "../evm/blocks.ts";
-import { Refusal } from "../http/errors.ts";
 import { time } from "../http/fields.ts";
 import type { Db } from "../store/store.ts";
 import { type Balance, balanceOf, holdingsOf } from "./bitcoin/coins.ts";
@@ -140,9 +139,5 @@ export async function balancesOf(
     );
     return [{ network, tokenAddress: null, ...coinOf(wallet), ...viewAmounts(balance), history }];
   }
-  try {
-    return (await Promise.all(desks.map((desk) => evmBalances(db, desk, wallet, since)))).flat();
-  } catch (error) {
-    throw error instanceof Unanswered ? new Refusal(503, error.message) : error;
-  }
+  return (await Promise.all(desks.map((desk) => evmBalances(db, desk, wallet, since)))).flat();
 }

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import type { Caller } from "../accounts/index.ts";
+import { WEEK } from "../base/clock.ts";
 import { NETWORK_NAMES } from "../bitcoin/networks.ts";
 import { unanswered } from "./cold.ts";
 import type { WalletParts } from "./parts.ts";
@@ -12,6 +13,7 @@ const MOST = 1000;
 export const walletTallyView = z.object({
   watched: z.int().describe(`Counted up to ${MOST}`),
   openAlerts: z.int().describe("Spends of cold wallets that await an answer"),
+  answeredAlerts: z.int().describe("Of the last week. Answering one protects no coins"),
   halfBlind: z.int().describe("Cold Bitcoin wallets that may have coins which no source has named"),
   unfollowed: z.array(z.string()).describe("Networks that have wallets, but are off"),
 });
@@ -48,12 +50,21 @@ export async function walletTallyOf(
     .limit(MOST)
     .execute();
   const open = await unanswered(db).where("workspace_id", "=", workspaceId).limit(MOST).execute();
+  const answered = await db
+    .selectFrom("wallet_alerts")
+    .innerJoin("wallets", "wallets.id", "wallet_alerts.wallet_id")
+    .select("wallet_alerts.id")
+    .where((eb) => eb.and({ type: "cold_spend", workspace_id: workspaceId }))
+    .where("acknowledged_at", ">", parts.clock.now() - WEEK)
+    .limit(MOST)
+    .execute();
   const cold = wallets.filter((wallet) => wallet.cold && !isEvm(wallet));
   const historyOf = await historiesOf(db, cold);
   const blind = cold.filter((wallet) => !["full", "coins"].includes(historyOf(wallet).coverage));
   return {
     watched: wallets.length,
     openAlerts: open.length,
+    answeredAlerts: answered.length,
     halfBlind: blind.length,
     unfollowed: await unfollowedNetworks(parts, workspaceId),
   };

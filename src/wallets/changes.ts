@@ -19,6 +19,9 @@ const ITS_TABLES = [
   "wallet_scripts",
 ] as const;
 
+const isGuarded = (): Refusal =>
+  new Refusal(409, "The co-signer guards this wallet, so it stays watched and cold, with its gap.");
+
 export function checkGap({ metered }: Plan, { gapLimit = 0 }: Settings): void {
   if (!metered || gapLimit <= WIDEST_GAP.metered) return;
   throw new Refusal(400, `gapLimit: must be at most ${WIDEST_GAP.metered} on your plan`);
@@ -41,6 +44,7 @@ export async function changeWallet(
   const after = { ...before, ...changes };
   if (isDeepStrictEqual(after, { ...before })) return before;
   const unguarded = before.cold > after.cold;
+  if (before.guarded && (unguarded || after.gap_limit !== before.gap_limit)) throw isGuarded();
   const loosens =
     unguarded ||
     (after.gap_limit ?? 0) < (before.gap_limit ?? 0) ||
@@ -71,6 +75,7 @@ export async function deleteWallet(
   who: Actor,
   wallet: Wallet,
 ): Promise<void> {
+  if (wallet.guarded) throw isGuarded();
   const alerts = await tx.db
     .selectFrom("wallet_alerts")
     .select("id")

@@ -132,13 +132,13 @@ export function coldAnswerer(parts: AccountParts): Answerer {
     const alert = await store.db
       .selectFrom("wallet_alerts")
       .innerJoin("wallets", "wallets.id", "wallet_alerts.wallet_id")
-      .select(["label", "handle", "wallet_alerts.network", "hash", "acknowledged_at"])
+      .select(["label", "handle", "guarded", "wallet_alerts.network", "hash", "acknowledged_at"])
       .where("wallet_alerts.id", "=", id)
       .executeTakeFirst();
     if (!alert) return undefined;
     const facts = `<p><strong>${escapeHtml(nameOf(alert))}</strong> on ${alert.network}, by the transaction <code>${alert.hash}</code>.</p>`;
     return alertPage(
-      "A cold wallet is being spent",
+      alert.guarded ? "A wallet is being spent without Belfry" : "A cold wallet is being spent",
       facts,
       "move what is left now",
       alert.acknowledged_at === null,

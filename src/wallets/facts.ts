@@ -1,6 +1,7 @@
 import { sum } from "../base/amounts.ts";
 import type { Hex } from "../evm/addresses.ts";
 import type { Classified } from "../evm/classify.ts";
+import type { SafeActivity } from "../evm/safe-logs.ts";
 
 // These are stored as JSON. Amounts are strings of base units.
 
@@ -35,6 +36,7 @@ export interface EvmFacts extends Classified {
   /** The contract that the wallet signed its account over to, by EIP-7702. */
   delegate?: Hex | undefined;
   poisoning?: Poisoning | undefined;
+  safe?: SafeActivity | undefined;
 }
 
 export interface BitcoinFacts {
@@ -66,8 +68,10 @@ export function tokenFlow(
   return sum(own.map(({ value }) => BigInt(value)));
 }
 
-export function isSignedBy({ from, delegate }: EvmFacts, wallet: string): boolean {
-  return from === wallet || delegate !== undefined;
+export function isSignedBy({ from, delegate, safe }: EvmFacts, wallet: string): boolean {
+  return (
+    from === wallet || delegate !== undefined || Boolean(safe?.executed.length || safe?.byModule)
+  );
 }
 
 /** Whether it spends from the wallet. On an EVM chain, someone else's transaction can. */

@@ -5,6 +5,7 @@ import type { Tx } from "../store/store.ts";
 import { toldOfAlert, toldOfWithdrawal } from "./alert-texts.ts";
 import { type Told, tell } from "./announcements.ts";
 import { type Change, keyOf, stands } from "./entry.ts";
+import { vouchedAmong } from "./guarded.ts";
 import { type Alert, type Finding, findingsOf } from "./rules.ts";
 import { findBursts } from "./velocity.ts";
 import type { Wallet } from "./wallet.ts";
@@ -39,10 +40,9 @@ function alertOf({ after }: Change, { type, severity, details }: Finding, now: M
 
 function isNews(change: Change, earlier: Alert | undefined): boolean {
   if (!earlier || earlier.withdrawn_at !== null) return true;
-  // A thief could let an answered spend lapse, and then send it again.
-  return (
-    earlier.acknowledged_at !== null && change.before?.state === "dropped" && stands(change.after)
-  );
+  // A thief could let an answered spend lapse, or be replaced, and then send it again.
+  const lapsed = change.before?.state === "dropped" || change.before?.state === "replaced";
+  return earlier.acknowledged_at !== null && lapsed && stands(change.after);
 }
 
 /** A cold spend stays, whatever becomes of it: someone has the keys. */
@@ -65,6 +65,7 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
     tx.db,
     changes.filter(({ after }) => stands(after)),
   );
+  const vouched = await vouchedAmong(tx.db, changes);
   const [raised, undone]: [Unstored[], Alert[]] = [[], []];
   for (const change of changes) {
     const { wallet, after, facts } = change;
@@ -73,6 +74,7 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
     );
     const findings = [...findingsOf(wallet, facts), bursts.get(change)]
       .filter((finding) => finding !== undefined)
+      .filter(({ type }) => type !== "cold_spend" || !vouched.has(change))
       .filter(({ type }) => stands(after) || (type === "cold_spend" && !change.before));
     for (const finding of findings) {
       const same = earlier.find(({ type }) => type === finding.type);

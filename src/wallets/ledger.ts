@@ -14,6 +14,7 @@ import {
   type Place,
   sighted,
 } from "./entry.ts";
+import { queueDeposits } from "./guarded.ts";
 import { postHighValues } from "./high-value.ts";
 import { judge } from "./judge.ts";
 import { walletsById } from "./wallet.ts";
@@ -151,6 +152,7 @@ export class Ledger {
     const tip = (await new BlockTree(tx.db, this.#network).tip())?.height ?? 0;
     await announceChanges(tx, changes, tip, now);
     await judge(tx, changes, now);
+    await queueDeposits(tx, changes, now);
     await postHighValues(tx, changes, tip, now);
   }
 }

@@ -148,6 +148,7 @@ async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
       network: reading.network,
       label: settings.label ?? null,
       cold: settings.cold ? 1 : 0,
+      guarded: 0,
       thresholds: JSON.stringify(settings.thresholds ?? {}),
       keys_sealed: reading.keys ? secret.seal(JSON.stringify(reading.keys)) : null,
       gap_limit: reading.keys ? (settings.gapLimit ?? USUAL_GAP) : null,
@@ -168,6 +169,22 @@ async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
     wallets.length === 1 ? { walletId: wallets[0]?.handle } : { count: wallets.length };
   await audit.record(tx, asker, "wallet.created", details);
   return wallets;
+}
+
+/** Derives a guarded wallet's addresses. What it returns starts the watch, in its caller's transaction. */
+export async function prepareGuard(
+  parts: WalletParts,
+  reading: Reading,
+  label: string,
+): Promise<(tx: Tx, asker: Asker) => Promise<Wallet>> {
+  const draft = await draftOf({ reading, settings: { label, cold: true } });
+  return async (tx, asker) => {
+    const outcome = (await enlist(tx, parts, asker, [draft])).get(reading.handle) as Outcome;
+    if (outcome instanceof Refusal) throw outcome;
+    const { wallet } = outcome;
+    await tx.db.updateTable("wallets").set({ guarded: 1 }).where("id", "=", wallet.id).execute();
+    return wallet;
+  };
 }
 
 export function firstWalletOn(parts: WalletParts): FirstWallet {

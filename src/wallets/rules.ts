@@ -26,12 +26,18 @@ const BOUNDLESS = 2n ** 128n;
 /** The greatest values of the types in which tokens keep an allowance. They are never drawn down. */
 const INFINITE = [96n, 160n, 256n].map((bits) => 2n ** bits - 1n);
 
-function coldSpend({ cold, handle }: Wallet, facts: Facts): Finding | undefined {
-  if (!cold || !spends(facts, handle)) return undefined;
-  const details =
+function coldSpend({ cold, guarded, handle }: Wallet, facts: Facts): Finding | undefined {
+  const safeChanges = facts.kind === "evm" && facts.safe?.changes.join(", ");
+  if (!cold || !(safeChanges || spends(facts, handle))) return undefined;
+  const spent =
     facts.kind === "bitcoin"
       ? { spentSats: facts.spent, toAddress: facts.payee ?? null }
       : { valueWei: String(amountOf(facts, handle)), signedByWallet: isSignedBy(facts, handle) };
+  const details = {
+    ...spent,
+    ...(guarded === 1 && { guarded: true }),
+    ...(safeChanges && { safeChanges }),
+  };
   return { type: "cold_spend", severity: "critical", details };
 }
 

@@ -1,23 +1,12 @@
 import { z } from "zod";
 import { DAY, SECOND } from "../base/clock.ts";
 import { addressFault } from "../evm/addresses.ts";
-import { bodyOf, expecting, labelField } from "../http/fields.ts";
+import { bodyOf, expecting, labelField, truth, units, whole } from "../http/fields.ts";
 
 export const USUAL_GAP = 20;
 
 /** Each address costs a few milliseconds to derive, and a question to a source. */
 export const WIDEST_GAP = { metered: 200, unmetered: 1000 };
-
-const whole = (least: number, most: number) => {
-  const range = `a whole number, ${least} to ${most}`;
-  return z.int(expecting(range)).min(least, `must be ${range}`).max(most, `must be ${range}`);
-};
-
-const UNITS = "a string of digits, in base units";
-const units = z
-  .union([z.string(), z.int().nonnegative()], expecting(UNITS))
-  .refine((given) => /^\d{1,78}$/.test(String(given)), `must be ${UNITS}`)
-  .transform((given) => String(BigInt(given)));
 
 const tokens = z
   .record(z.string(), units, expecting("an object of amounts by token address"))
@@ -29,8 +18,6 @@ const tokens = z
   .transform((given) =>
     Object.fromEntries(Object.entries(given).map(([token, most]) => [token.toLowerCase(), most])),
   );
-
-const truth = z.boolean(expecting("true or false"));
 
 /** What is left out stays as it is. */
 export const settingFields = {

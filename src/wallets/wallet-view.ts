@@ -33,6 +33,7 @@ export const walletView = z.object({
   network: z.string().nullable().describe("Null for an EVM address, which is on every EVM chain"),
   followed: z.boolean().describe("False while the tower is run without its network"),
   cold: z.boolean(),
+  guarded: z.boolean().describe("It is the co-signer's: only spends that Belfry did not sign ring"),
   gapLimit: z.int().nullable(),
   thresholds: z.object({
     largeTransfer: z.string().nullable(),
@@ -97,6 +98,7 @@ export async function viewWallets(parts: WalletParts, wallets: Wallet[]): Promis
     network: wallet.network || null,
     followed: isFollowed(parts, wallet),
     cold: wallet.cold === 1,
+    guarded: wallet.guarded === 1,
     gapLimit: wallet.gap_limit,
     thresholds: thresholdsOf(wallet),
     history: historyOf(wallet),

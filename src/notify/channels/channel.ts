@@ -15,6 +15,8 @@ export interface Note extends Event {
   simulation: boolean;
   /** A GET shows a page with a button. A POST answers the alert. */
   answerUrl: string | undefined;
+  /** Likewise, a page that freezes the co-signer. */
+  freezeUrl?: string | undefined;
 }
 
 export interface Failure {
@@ -91,9 +93,10 @@ export function isAlarm({ type }: Note): boolean {
 }
 
 /** The body for a person, with the way to answer. */
-export function textOf({ body, title, answerUrl }: Note): string {
+export function textOf({ body, title, answerUrl, freezeUrl }: Note): string {
   const answer = answerUrl ? `\n\nTo stop the reminders, answer here:\n${answerUrl}` : "";
-  return (body || title) + answer;
+  const freeze = freezeUrl ? `\n\nTo stop Belfry from co-signing, freeze here:\n${freezeUrl}` : "";
+  return (body || title) + answer + freeze;
 }
 
 export function isSuccess({ status }: Reply): boolean {

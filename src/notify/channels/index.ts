@@ -4,16 +4,26 @@ import type { Clock } from "../../base/clock.ts";
 import { reasonOf, SetupError } from "../../base/errors.ts";
 import { oneLine } from "../../base/text.ts";
 import { bareHost } from "../../net/address.ts";
-import type { Routes } from "../../net/outbound.ts";
+import { jsonOf, type Routes } from "../../net/outbound.ts";
 import type { Secret } from "../../store/secret.ts";
 import { EVENT_KINDS } from "../event-types.ts";
-import type { Channel, Note, Result, Services, Target, Trip } from "./channel.ts";
+import {
+  type Channel,
+  failureOf,
+  isSuccess,
+  type Note,
+  newMessageId,
+  type Result,
+  type Services,
+  type Target,
+  type Trip,
+} from "./channel.ts";
 import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
 import { Ration } from "./ration.ts";
 import { privateKeyOf } from "./signatures.ts";
 import { telegram } from "./telegram.ts";
-import { webhook } from "./webhook.ts";
+import { postSigned, webhook } from "./webhook.ts";
 
 const MAX_REPLY = 64 * 1024;
 const MAX_URL = 2048;
@@ -70,23 +80,45 @@ export class Channels {
 
   /** One try, which ends in time whatever the receiver does. Never throws. */
   async send(url: string, note: Note, addressee: Addressee): Promise<Result> {
+    try {
+      return await this.#inTime(async (signal) => {
+        const result = await this.#sendTo(this.parse(url), note, addressee, signal);
+        if (result.kind !== "delivered" && !result.status) signal.throwIfAborted();
+        return result;
+      });
+    } catch (error) {
+      return { kind: "failed", reason: oneLine(reasonOf(error), 200) };
+    }
+  }
+
+  /** Puts a question to a webhook, signed with the tower's key. Throws unless it gets JSON back. */
+  ask(url: string, question: object, trusted: boolean): Promise<unknown> {
+    return this.#inTime(async (signal) => {
+      const trip = this.#trip(this.parse(url), { trusted, secrets: [] }, signal);
+      const reply = await postSigned(new URL(url), newMessageId(), JSON.stringify(question), trip);
+      if (!isSuccess(reply)) throw new Error(failureOf(reply).reason);
+      const answer = jsonOf(reply);
+      if (answer === undefined) throw new Error("its reply is not JSON");
+      return answer;
+    });
+  }
+
+  async #inTime<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
     const { routes, signal } = this.#parts;
     const over = new AbortController();
     const end = (): void => over.abort();
     const timer = setTimeout(end, routes.usual.patience);
     signal.addEventListener("abort", end);
     try {
-      const target = this.parse(url);
-      const result = await this.#sendTo(target, note, addressee, over.signal);
-      if (result.kind === "delivered" || result.status || !over.signal.aborted) return result;
+      return await work(over.signal);
     } catch (error) {
-      if (!over.signal.aborted) return { kind: "failed", reason: oneLine(reasonOf(error), 200) };
+      if (!over.signal.aborted) throw error;
+      throw new Error(signal.aborted ? "the tower stopped" : "no reply in time");
     } finally {
       clearTimeout(timer);
       signal.removeEventListener("abort", end);
       end();
     }
-    return { kind: "failed", reason: signal.aborted ? "the tower stopped" : "no reply in time" };
   }
 
   async #sendTo(

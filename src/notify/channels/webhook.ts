@@ -1,6 +1,7 @@
 import { SetupError } from "../../base/errors.ts";
 import { bareHost, basicAuth, credentialsOf } from "../../net/address.ts";
-import { type Channel, failureOf, isSuccess, type Note } from "./channel.ts";
+import type { Reply } from "../../net/outbound.ts";
+import { type Channel, failureOf, isSuccess, type Note, type Trip } from "./channel.ts";
 import { signatureHeaders } from "./signatures.ts";
 
 /** Standard Webhooks takes these too as signs of a receiver under load. */
@@ -24,25 +25,29 @@ function bodyOf(note: Note): string {
     reminder,
     simulation,
     acknowledgeUrl: note.answerUrl ?? null,
+    freezeUrl: note.freezeUrl,
   });
+}
+
+const addressOf = (url: URL): string => url.origin + url.pathname + url.search;
+
+export function postSigned(url: URL, id: string, body: string, trip: Trip): Promise<Reply> {
+  const headers = { ...basicAuth(credentialsOf(url)), ...signatureHeaders(id, body, trip) };
+  return trip.post(addressOf(url), body, headers);
 }
 
 /** `http(s)://…`: a signed POST of JSON. */
 export const webhook: Channel = (given) => {
   if (!URL.canParse(given)) throw new SetupError("it is not a valid URL");
   const url = new URL(given);
-  const credentials = credentialsOf(url);
-  const address = url.origin + url.pathname + url.search;
   return {
     kind: "webhook",
     url: given,
-    shown: credentials ? address : given,
+    shown: credentialsOf(url) ? addressOf(url) : given,
     label: url.origin,
     host: bareHost(url),
     async send(note, trip) {
-      const body = bodyOf(note);
-      const headers = { ...basicAuth(credentials), ...signatureHeaders(note.id, body, trip) };
-      const reply = await trip.post(address, body, headers);
+      const reply = await postSigned(url, note.id, bodyOf(note), trip);
       if (isSuccess(reply)) return { kind: "delivered", status: reply.status };
       const failure = failureOf(reply);
       if (reply.status === 410) return { ...failure, kind: "gone" };

@@ -2,6 +2,8 @@ import type { Generated } from "kysely";
 import type { Millis } from "../../base/clock.ts";
 import type { Flag } from "./columns.ts";
 
+type Role = "viewer" | "spender" | "admin";
+
 export type Tier = "free" | "developer" | "team" | "enterprise";
 
 export interface AccountTables {
@@ -32,8 +34,12 @@ export interface AccountTables {
   members: {
     workspace_id: number;
     account_id: number;
-    role: "viewer" | "spender" | "admin";
+    role: Role;
     added_at: Millis;
+    /** Set for those whose word counts with the co-signer. */
+    approver: Generated<Flag>;
+    /** Who brought them into a workspace that had guarded wallets. For a while, the two count as one. */
+    sponsor_id: number | null;
   };
 
   sessions: { uid: string; account_id: number; expires_at: Millis };
@@ -52,7 +58,17 @@ export interface AccountTables {
     expires_at: Millis | null;
     created_at: Millis;
     revoked_at: Millis | null;
+    /** The most that it may act as, whatever its account's role. */
+    role: Role | null;
+    /** The key's text, if its requests have to be signed with it. */
+    signing_sealed: Uint8Array | null;
   };
+  /** Codes that a device has yet to redeem. `terms` are those of its key, as JSON. */
+  pairings: { digest: Uint8Array; account_id: number; terms: string; expires_at: Millis };
+  /** A device is a key that has no text. It proves itself with Ed25519. */
+  paired_devices: { key_id: number; uid: string; public_key: string };
+  /** Signed messages that were accepted, for as long as their timestamps would pass. */
+  nonces: { digest: Uint8Array; expires_at: Millis };
 
   /** Recent guesses at a password, by a keyed digest of who guessed or at what. */
   throttles: { digest: Uint8Array; tries: number; since: Millis };

@@ -13,6 +13,8 @@ export interface WalletTables {
     network: string;
     label: string | null;
     cold: Flag;
+    /** Set for a wallet of the co-signer. It is cold, but for the spends that have a voucher. */
+    guarded: Flag;
     /** A JSON object of those that are not the defaults. */
     thresholds: string;
     /** What was given, and its descriptors, as JSON. Null for a plain address. */
@@ -109,6 +111,23 @@ export interface WalletTables {
   /** Every input of a wallet's transactions. Others' coins show when a payment is replaced. */
   wallet_inputs: { wallet_id: number; txid: Hash; coin: string; fingerprint: number };
 
+  /**
+   * What Belfry has co-signed, by txid or by the Safe's hash. `tokens` is a JSON object of the
+   * amounts that it moves, and null for a call that could not be read.
+   */
+  wallet_vouchers: { wallet_id: number; digest: string; tokens: string | null };
+  /** Each transaction of a guarded wallet, as screening sees it. */
+  deposits: {
+    id: Generated<number>;
+    wallet_id: number;
+    network: string;
+    hash: string;
+    state: "unscreened" | "clear" | "held" | "released";
+    reason: string | null;
+    /** A Bitcoin transaction without witnesses. Signers need it, and a node may prune it. */
+    body: Uint8Array | null;
+    created_at: Millis;
+  };
   /** Those whom an EVM wallet has dealt with, by its id and their last digits. */
   wallet_peers: { fingerprint: number; address: string };
 }

@@ -2,6 +2,7 @@ import { sum } from "../../base/amounts.ts";
 import { batches, groupBy, inBatches } from "../../base/batches.ts";
 import { HOUR, type Millis } from "../../base/clock.ts";
 import { addressOf } from "../../bitcoin/addresses.ts";
+import { totalOf } from "../../bitcoin/fees.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
 import { type Output, outpoint, outpointName } from "../../bitcoin/transaction.ts";
 import type { Payment } from "../../chain/archive.ts";
@@ -241,6 +242,6 @@ async function shapeOf(
   const ours = new Set(own.map(({ vout }) => outputs[vout]));
   const known = { coinbase, ...(own.length > 0 && { own: await largest(own) }) };
   if (spends.length === 0 || shown.length === 0) return known;
-  const whole = { inputs: spends.length, paid: String(sum(shown.map(({ sats }) => sats))) };
+  const whole = { inputs: spends.length, paid: String(totalOf(shown)) };
   return { ...known, whole, payee: await largest(shown.filter((output) => !ours.has(output))) };
 }

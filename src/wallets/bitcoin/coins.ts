@@ -1,5 +1,5 @@
-import { sum } from "../../base/amounts.ts";
 import { COINBASE_MATURITY } from "../../bitcoin/consensus.ts";
+import { totalOf } from "../../bitcoin/fees.ts";
 import { BlockTree } from "../../chain/blocks.ts";
 import type { Db } from "../../store/store.ts";
 import { factsOf, STANDING } from "../entry.ts";
@@ -17,12 +17,18 @@ export interface Holding {
   /** Set while a transaction in the mempool spends it. */
   leaving: boolean;
   spendable: boolean;
+  /** Set for a mined reward that no transaction may spend yet. */
+  immature: boolean;
 }
 
 export type Balance = Record<"confirmed" | "pending" | "spendable" | "total", bigint>;
 
-/** The coins that exist, and that no block has spent. */
-export async function holdingsOf(db: Db, wallet: Wallet): Promise<Holding[]> {
+/** The coins that exist, and that no block has spent: all of them, or those that `txids` made. */
+export async function holdingsOf(
+  db: Db,
+  wallet: Pick<Wallet, "id" | "network" | "handle">,
+  txids?: string[],
+): Promise<Holding[]> {
   const coins = db
     .selectFrom("wallet_coins as own")
     .innerJoin("wallet_transactions as maker", (join) =>
@@ -60,6 +66,7 @@ export async function holdingsOf(db: Db, wallet: Wallet): Promise<Holding[]> {
         .as("spent"),
     )
     .where("own.wallet_id", "=", wallet.id)
+    .$if(txids !== undefined, (query) => query.where("own.txid", "in", txids ?? []))
     .where("maker.state", "in", STANDING);
   const rows = await db
     .selectFrom(coins.as("coins"))
@@ -89,14 +96,14 @@ export async function holdingsOf(db: Db, wallet: Wallet): Promise<Holding[]> {
       confirmations,
       leaving,
       spendable: !leaving && confirmations >= needed,
+      immature: needed === COINBASE_MATURITY && confirmations < needed,
     };
   });
 }
 
 /** `pending` is what the mempool would change, and so is negative while a spend waits. */
 export function balanceOf(holdings: Holding[]): Balance {
-  const of = (which: (holding: Holding) => boolean): bigint =>
-    sum(holdings.filter(which).map(({ sats }) => sats));
+  const of = (which: (holding: Holding) => boolean): bigint => totalOf(holdings.filter(which));
   const [confirmed, total] = [
     of(({ confirmations }) => confirmations > 0),
     of(({ leaving }) => !leaving),

@@ -31,8 +31,11 @@ export function fingerprintOf(bytes: Buffer, start = 0, end = bytes.length): num
 
 /** Each takes a few milliseconds, so other work goes in between. */
 async function derived(descriptor: string, network: string, position: number): Promise<Buffer> {
-  const { derive } = await import("../../bitcoin/descriptors.ts");
   await setImmediate();
+  if (descriptor.startsWith("bitgo(")) {
+    return (await import("../../bitcoin/two-of-three.ts")).scriptOfBranch(descriptor, position);
+  }
+  const { derive } = await import("../../bitcoin/descriptors.ts");
   const raw = /^raw\(((?:[0-9a-f]{2})+)\)$/i.exec(descriptor)?.[1];
   return raw
     ? Buffer.from(raw, "hex")

@@ -3,6 +3,7 @@ import type { EvmTx } from "../../evm/blocks.ts";
 import { type Classified, classifyCall, classifyEffect } from "../../evm/classify.ts";
 import { delegationsIn } from "../../evm/delegations.ts";
 import { approvalsIn, operatorsIn, type TokenEvent, transfersIn } from "../../evm/logs.ts";
+import { type SafeActivity, safeActivityIn } from "../../evm/safe-logs.ts";
 import type { EvmFacts, Movement } from "../facts.ts";
 
 /** One party's share of a transaction's events. */
@@ -11,6 +12,7 @@ interface Share {
   approvals: TokenEvent[];
   operators: TokenEvent[];
   delegate?: Hex;
+  safe?: SafeActivity;
 }
 
 /** A transaction, read once however many wallets it concerns. */
@@ -43,6 +45,7 @@ export async function divide(transaction: EvmTx, chainId: number): Promise<Divid
   }
   for (const event of approvalsIn(logs)) shareOf(event.from).approvals.push(event);
   for (const event of operatorsIn(logs)) shareOf(event.from).operators.push(event);
+  for (const [address, safe] of safeActivityIn(logs)) shareOf(address).safe = safe;
   for (const { owner, contract } of await delegationsIn(authorizations, chainId)) {
     // A thief could follow their own delegation with one that ends it, and is not valid.
     if (BigInt(shareOf(owner).delegate ?? 0) === 0n) shareOf(owner).delegate = contract;
@@ -50,7 +53,7 @@ export async function divide(transaction: EvmTx, chainId: number): Promise<Divid
 
   let call: Classified | undefined;
   function factsFor(party: Hex): EvmFacts {
-    const { transfers, approvals, operators, delegate } = shareOf(party);
+    const { transfers, approvals, operators, delegate, safe } = shareOf(party);
     const effect = party === from ? undefined : classifyEffect(party, transfers, approvals);
     if (!effect) call ??= classifyCall(transaction);
     const { txType, decodedData } = (effect ?? call) as Classified;
@@ -71,6 +74,7 @@ export async function divide(transaction: EvmTx, chainId: number): Promise<Divid
         ...operators.map((one) => ({ ...stored(one), wholeCollection: true as const })),
       ],
       delegate,
+      safe,
     };
   }
   return { hash, parties: [...shares.keys()], factsFor };

@@ -23,13 +23,13 @@ export function knownToken(desk: EvmDesk, token: string): TokenInfo | undefined 
   return caches.get(desk)?.get(token);
 }
 
-const callOf = (to: string, data: string, block = "latest"): RpcCall => [
+const callOf = (to: string, data: string, block: unknown = "latest"): RpcCall => [
   "eth_call",
   { to, data, gas: GAS },
   block,
 ];
 
-export function balanceCall(token: string, wallet: string, block: string): RpcCall {
+export function balanceCall(token: string, wallet: string, block: unknown): RpcCall {
   return callOf(token, SELECTORS.balanceOf + wallet.slice(2).padStart(64, "0"), block);
 }
 

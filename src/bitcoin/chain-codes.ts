@@ -1,0 +1,51 @@
+// BitGo's chain codes: the tens give an address's type, and an odd code is change.
+import { compactSize } from "./bytes.ts";
+
+export const ADDRESS_TYPES = ["p2sh", "p2shP2wsh", "p2wsh", "p2tr"] as const;
+export type AddressType = (typeof ADDRESS_TYPES)[number];
+
+/** In the order of a guarded wallet's branches, and so part of the stored format. */
+export const CHAIN_CODES = [0, 1, 10, 11, 20, 21, 30, 31];
+
+export function chainOf(type: AddressType, purpose: "receive" | "change"): number {
+  return 10 * ADDRESS_TYPES.indexOf(type) + (purpose === "change" ? 1 : 0);
+}
+
+export const typeOf = (chain: number): AddressType =>
+  ADDRESS_TYPES[Math.floor(chain / 10)] as AddressType;
+
+/** The most that a signed input takes up, in vB. Taproot's is by the leaf of the user and Belfry. */
+export const INPUT_SIZES: Record<AddressType, number> = {
+  p2sh: 298,
+  p2shP2wsh: 140,
+  p2wsh: 105,
+  p2tr: 108,
+};
+
+/** What taproot's other two leaves add, being one level deeper. */
+export const DEEPER_LEAF = 8;
+
+export const SCRIPT_LENGTHS: Record<AddressType, number> = {
+  p2sh: 23,
+  p2shP2wsh: 23,
+  p2wsh: 34,
+  p2tr: 34,
+};
+
+export function vsizeOf(inputs: AddressType[], scriptLengths: number[]): number {
+  const legacy = inputs.filter((type) => type === "p2sh").length;
+  // Beside witnesses, each legacy input has an empty one. Its size has room for that already.
+  const frame = legacy === inputs.length ? 8 : 9;
+  const counts = compactSize(inputs.length).length + compactSize(scriptLengths.length).length;
+  const outputs = scriptLengths.map((length) => 8 + compactSize(length).length + length);
+  const parts = [...inputs.map((type) => INPUT_SIZES[type]), ...outputs];
+  return parts.reduce((total, size) => total + size, frame + counts);
+}
+
+/** The smallest output to a script that nodes relay. */
+export function dustFor(script: Uint8Array): bigint {
+  const [version = 0, length] = script;
+  const isWitness =
+    (version === 0 || (version > 0x50 && version <= 0x60)) && length === script.length - 2;
+  return BigInt(3 * (9 + script.length + (isWitness ? 67 : 148)));
+}

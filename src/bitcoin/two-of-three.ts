@@ -1,0 +1,124 @@
+// The scripts of a guarded wallet, which are BitGo's to the byte. They are part of the stored format.
+import { schnorr } from "@noble/curves/secp256k1.js";
+import { HDKey } from "@scure/bip32";
+import { p2ms, p2sh, p2tr, p2wsh, Script } from "@scure/btc-signer";
+import { pointAdd, pointMultiply } from "tiny-secp256k1";
+import { type AddressType, typeOf } from "./chain-codes.ts";
+
+export const HOLDERS = ["user", "backup", "belfry"] as const;
+export type Holder = (typeof HOLDERS)[number];
+
+/** Extended public keys, each after its `[origin]` if it has one. */
+export type Keys = Record<Holder, string>;
+
+/** Any two can spend. They are in the order of their keys in every script. */
+export const PAIRS = [
+  ["user", "belfry"],
+  ["user", "backup"],
+  ["backup", "belfry"],
+] as const;
+export type Pair = (typeof PAIRS)[number];
+
+export const VERSIONS = {
+  main: { public: 0x0488b21e, private: 0x0488ade4 },
+  test: { public: 0x043587cf, private: 0x04358394 },
+};
+
+export interface Place {
+  chain: number;
+  position: number;
+}
+
+export interface Leaf {
+  script: Uint8Array;
+  control: Uint8Array;
+}
+
+/** One address, with what it takes to spend from it. */
+export interface Lock extends Place {
+  type: AddressType;
+  script: Buffer;
+  pubkeys: Record<Holder, Buffer>;
+  redeemScript?: Uint8Array | undefined;
+  witnessScript?: Uint8Array | undefined;
+  /** Taproot's, one for each of `PAIRS`. */
+  leaves?: Leaf[];
+}
+
+export const stepsTo = ({ chain, position }: Place): number[] => [0, 0, chain, position];
+
+/** Takes a public or a private key. */
+export function nodeOf(key: string): HDKey {
+  const bare = key.replace(/^\[.*\]/, "");
+  return HDKey.fromExtendedKey(bare, VERSIONS[bare.startsWith("x") ? "main" : "test"]);
+}
+
+const MOST_KEPT = 2000;
+const chains = new Map<string, HDKey>();
+
+function pubkeyAt(key: string, { chain, position }: Place): Buffer {
+  const name = `${key}/${chain}`;
+  const node = chains.get(name) ?? nodeOf(key).derive(`m/0/0/${chain}`);
+  if (chains.size >= MOST_KEPT) chains.clear();
+  chains.set(name, node);
+  return Buffer.from(node.deriveChild(position).publicKey as Uint8Array);
+}
+
+/**
+ * The internal key of chains 30 and 31: a draft of MuSig2's aggregate, from before BIP 327, of
+ * the user's key and Belfry's. Only public keys go in, and nothing ever signs for it.
+ */
+function internalKey(pubkeys: Buffer[]): Uint8Array {
+  const { taggedHash } = schnorr.utils;
+  const [low, high] = pubkeys.map((key) => key.subarray(1)).sort(Buffer.compare) as [
+    Buffer,
+    Buffer,
+  ];
+  const weight = taggedHash("KeyAgg coefficient", taggedHash("KeyAgg list", low, high), low);
+  const even = (x: Buffer): Buffer => Buffer.concat([Buffer.of(2), x]);
+  const sum = pointAdd(pointMultiply(even(low), weight) as Uint8Array, even(high));
+  return (sum as Uint8Array).subarray(1);
+}
+
+function taproot(pubkeys: Lock["pubkeys"]): Pick<Lock, "script" | "leaves"> {
+  const [usual, ...others] = PAIRS.map(([first, second]) => {
+    const [a, b] = [pubkeys[first].subarray(1), pubkeys[second].subarray(1)];
+    return { script: Script.encode([a, "CHECKSIGVERIFY", b, "CHECKSIG"]) };
+  });
+  const output = p2tr(internalKey([pubkeys.user, pubkeys.belfry]), [usual, others] as never);
+  const { leaves } = output as { leaves?: { script: Uint8Array; controlBlock: Uint8Array }[] };
+  return {
+    script: Buffer.from(output.script),
+    leaves: leaves?.map(({ script, controlBlock }) => ({ script, control: controlBlock })) ?? [],
+  };
+}
+
+export function lockAt(keys: Keys, { chain, position }: Place): Lock {
+  const place = { chain, position };
+  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], place));
+  const pubkeys = { user, backup, belfry } as Lock["pubkeys"];
+  const type = typeOf(chain);
+  if (type === "p2tr") return { ...place, type, pubkeys, ...taproot(pubkeys) };
+  const multisig = p2ms(2, Object.values(pubkeys));
+  const payment: Pick<Lock, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
+    type === "p2wsh" ? p2wsh(multisig) : p2sh(type === "p2sh" ? multisig : p2wsh(multisig));
+  const { script, redeemScript, witnessScript } = payment;
+  return { ...place, type, pubkeys, script: Buffer.from(script), redeemScript, witnessScript };
+}
+
+/** Undefined for taproot, whose internal key no descriptor can name. */
+export function descriptorOf(keys: Keys, chain: number): string | undefined {
+  const multi = `multi(2,${HOLDERS.map((holder) => `${keys[holder]}/0/0/${chain}/*`)})`;
+  const forms = { p2sh: `sh(${multi})`, p2shP2wsh: `sh(wsh(${multi}))`, p2wsh: `wsh(${multi})` };
+  return { ...forms, p2tr: undefined }[typeOf(chain)];
+}
+
+/** What stands in a watched wallet in place of a descriptor. */
+export function branchOf({ user, backup, belfry }: Keys, chain: number): string {
+  return `bitgo(${chain},${user},${backup},${belfry})/*`;
+}
+
+export function scriptOfBranch(branch: string, position: number): Buffer {
+  const [chain, user = "", backup = "", belfry = ""] = branch.slice(6, -3).split(",");
+  return lockAt({ user, backup, belfry }, { chain: Number(chain), position }).script;
+}

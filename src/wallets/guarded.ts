@@ -1,0 +1,71 @@
+// What the books do for a wallet of the co-signer, whether or not the co-signer is on.
+import { sum } from "../base/amounts.ts";
+import { batches, inBatches } from "../base/batches.ts";
+import type { Millis } from "../base/clock.ts";
+import type { Db, Tx } from "../store/store.ts";
+import type { Change } from "./entry.ts";
+import { tokenFlow } from "./facts.ts";
+
+/** Amounts by token. Null for a call that may move anything. */
+type Cover = Record<string, string> | null;
+
+/** Says that Belfry co-signed a transaction. It has to be stored before that can be sent. */
+export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cover): Promise<void> {
+  await tx.db
+    .insertInto("wallet_vouchers")
+    .values({ wallet_id: walletId, digest, tokens: cover && JSON.stringify(cover) })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
+function digestsOf({ after, facts }: Change): string[] {
+  return facts.kind === "bitcoin" ? [after.hash] : (facts.safe?.executed ?? []);
+}
+
+function isCovered({ wallet, facts }: Change, covers: Cover[]): boolean {
+  if (facts.kind === "bitcoin") return true;
+  if (facts.safe?.byModule || facts.safe?.changes.length) return false;
+  // Anyone can wrap a co-signed call in a transaction that also draws on an allowance.
+  return (
+    covers.includes(null) ||
+    [...new Set(facts.transfers.map(({ token }) => token))].every((token) => {
+      const allowed = sum(covers.map((cover) => BigInt(cover?.[token] ?? 0)));
+      return tokenFlow(facts, "from", wallet.handle, token) <= allowed;
+    })
+  );
+}
+
+/** Those that do to their wallet only what Belfry co-signed. */
+export async function vouchedAmong(db: Db, all: Change[]): Promise<Set<Change>> {
+  const vouched = new Set<Change>();
+  for (const change of all.filter(({ wallet }) => wallet.guarded)) {
+    const digests = [...new Set(digestsOf(change))];
+    const vouchers = await inBatches(digests, (batch) =>
+      db
+        .selectFrom("wallet_vouchers")
+        .select("tokens")
+        .where("wallet_id", "=", change.wallet.id)
+        .where("digest", "in", batch)
+        .execute(),
+    );
+    if (digests.length === 0 || vouchers.length < digests.length) continue;
+    const covers = vouchers.map(({ tokens }): Cover => JSON.parse(tokens ?? "null"));
+    if (isCovered(change, covers)) vouched.add(change);
+  }
+  return vouched;
+}
+
+/** In the transaction that books them, so that no coin is ever in the books and not in the queue. */
+export async function queueDeposits(tx: Tx, changes: Change[], now: Millis): Promise<void> {
+  for await (const batch of batches(changes.filter(({ wallet }) => wallet.guarded))) {
+    const rows = batch.map(({ after: { wallet_id, network, hash } }) => {
+      return { wallet_id, network, hash, state: "unscreened", created_at: now } as const;
+    });
+    await tx.db
+      .insertInto("deposits")
+      .values(rows)
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+    tx.announce("spends");
+  }
+}
