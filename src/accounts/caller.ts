@@ -3,6 +3,7 @@ import type { Role } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import type { Sight } from "../notify/events.ts";
 import type { Schema } from "../store/schema.ts";
+import type { DeviceToken } from "./device-tokens.ts";
 
 export type Account = Selectable<Schema["accounts"]>;
 export type Key = Selectable<Schema["api_keys"]>;
@@ -20,7 +21,10 @@ export interface Caller extends Actor {
   role: Role;
   /** `all` is the tower's owner, at home. */
   sight: Sight;
-  credential: { key: Key } | { session: string } | { shell: true };
+  credential:
+    | { key: Key; device?: DeviceToken | undefined }
+    | { session: string }
+    | { shell: true };
 }
 
 export function keyOf({ credential }: Caller): Key | undefined {

@@ -1,3 +1,4 @@
+import { hash } from "node:crypto";
 import type { FastifyRequest } from "fastify";
 import { type Access, accessOf, ROLES } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
@@ -5,7 +6,9 @@ import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
 import { type AccountParts, findOwner } from "./accounts.ts";
 import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
+import { DEVICE_PREFIX, type DeviceToken, readDeviceToken } from "./device-tokens.ts";
 import { KEY_PREFIX, liveKeys } from "./keys.ts";
+import { addRequestSigning, expectSignature } from "./request-signing.ts";
 import { findSession, isShellToken } from "./sessions.ts";
 
 const callers = new WeakMap<FastifyRequest, Caller>();
@@ -20,6 +23,7 @@ export function callerOf(request: FastifyRequest): Caller {
 /** Checks each request against its route's access, before its body is read. */
 export function addGuard(api: Server, parts: AccountParts): void {
   api.addHook("onRequest", (request) => admit(request, parts));
+  addRequestSigning(api, parts);
 }
 
 /** Throws a `Refusal`. A request that lasts is put through this again, to notice a revocation. */
@@ -41,22 +45,50 @@ export async function admit(request: FastifyRequest, parts: AccountParts): Promi
   callers.set(request, caller);
 }
 
-async function identify(
-  { headers, ip }: FastifyRequest,
+/** The key that a request names: by its text, by its hash if it signs, or by a device's token. */
+async function findKey(
+  request: FastifyRequest,
   { store, secret, clock }: AccountParts,
+  given: string,
+): Promise<{ key: Key; device?: DeviceToken | undefined }> {
+  const keys = liveKeys(store.db, clock.now());
+  if (given.startsWith(DEVICE_PREFIX)) {
+    const device = readDeviceToken(secret, given, clock.now());
+    const key = device && (await keys.where("id", "=", device.keyId).executeTakeFirst());
+    if (key) return { key, device };
+    throw new Refusal(401, "The device's token is not valid: expired or revoked.");
+  }
+  const withDigestOf = (text: string): Promise<Key | undefined> =>
+    keys.where("digest", "=", secret.digest(text)).executeTakeFirst();
+  const key = await withDigestOf(given);
+  if (!key && (await withDigestOf(hash("sha256", given)))) {
+    const message =
+      "This key only signs requests. Having been sent as it is, it should be rotated.";
+    throw new Refusal(401, message, { code: "SIGNATURE_REQUIRED" });
+  }
+  if (!key) throw new Refusal(401, "The API key is not valid: unknown, revoked or expired.");
+  if (key.signing_sealed) expectSignature(request, secret.unseal(key.signing_sealed));
+  return { key };
+}
+
+async function identify(
+  request: FastifyRequest,
+  parts: AccountParts,
 ): Promise<{ accountId: number; credential: Caller["credential"] }> {
+  const [{ headers, ip }, { store, secret, clock }] = [request, parts];
   const bearer = /^Bearer +(\S+)$/i.exec(headers.authorization ?? "")?.[1];
   const given = String(headers["x-api-key"] || bearer || "");
   if (!given) throw new Refusal(401, "Send an X-API-Key header, or a bearer token.");
-  if (headers["x-api-key"] || given.startsWith(KEY_PREFIX)) {
-    const keys = liveKeys(store.db, clock.now());
-    const key = await keys.where("digest", "=", secret.digest(given)).executeTakeFirst();
-    if (!key) throw new Refusal(401, "The API key is not valid: unknown, revoked or expired.");
-    if (key.allowed_ips && !inRanges(ip, JSON.parse(key.allowed_ips))) {
+
+  const prefixed = [KEY_PREFIX, DEVICE_PREFIX].some((prefix) => given.startsWith(prefix));
+  if (headers["x-api-key"] || prefixed || /^[0-9a-f]{64}$/.test(given)) {
+    const credential = await findKey(request, parts, given);
+    const { allowed_ips, account_id } = credential.key;
+    if (allowed_ips && !inRanges(ip, JSON.parse(allowed_ips))) {
       const code = "ADDRESS_NOT_ALLOWED";
       throw new Refusal(403, `This key may not be used from ${ip}.`, { code });
     }
-    return { accountId: key.account_id, credential: { key } };
+    return { accountId: account_id, credential };
   }
   if (isShellToken(secret, given, clock.now())) {
     const owner = await findOwner(store.db);
@@ -86,8 +118,9 @@ async function place(
     .executeTakeFirst();
   if (!member)
     throw new Refusal(404, "X-Workspace-Id: there is no such workspace", { code: "NO_WORKSPACE" });
-  const ownerAtHome = account.is_owner && workspaceId === account.workspace_id;
-  return { workspaceId, role: member.role, sight: ownerAtHome ? "all" : workspaceId };
+  const role = ROLES.find((one) => one === member.role || one === key?.role) ?? member.role;
+  const ownerAtHome = account.is_owner && workspaceId === account.workspace_id && role === "admin";
+  return { workspaceId, role, sight: ownerAtHome ? "all" : workspaceId };
 }
 
 function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): void {

@@ -13,24 +13,24 @@ import {
   pageQuery,
   text,
   time,
+  truth,
 } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
 import { isRange } from "../net/address.ts";
+import type { Tx } from "../store/store.ts";
 import { type AccountParts, emailAddress } from "./accounts.ts";
-import { held, type Key, keyOf } from "./caller.ts";
+import { type Caller, held, type Key, keyOf } from "./caller.ts";
 import { callerOf } from "./guard.ts";
 import {
-  countKeys,
   issueKey,
   type KeyTerms,
   keyView,
   listedKeyView,
+  requireRoomForKey,
   revokeKeys,
   viewKey,
 } from "./keys.ts";
 import { planOf } from "./tiers.ts";
-
-const MAX_KEYS = 100;
 
 const tags = ["Keys"];
 const headers = z.looseObject({ "x-owner-email": emailAddress.optional() });
@@ -39,7 +39,7 @@ const issuedView = z.object({ apiKey: z.string().describe("Shown only this once"
 const some = <Item extends z.ZodType>(item: Item) =>
   z.array(item, expecting("an array")).min(1, "must not be empty").max(50, "must hold at most 50");
 
-const termsBody = bodyOf({
+export const termsBody = bodyOf({
   name: text(100).optional(),
   scopes: some(oneOf(SCOPES)).optional(),
   expiresAt: z
@@ -47,10 +47,15 @@ const termsBody = bodyOf({
     .max(Date.UTC(9999, 0), "must be a time in milliseconds")
     .optional(),
   allowedIps: some(text(50).refine(isRange, "must be an IP address or a CIDR range")).optional(),
+  signed: truth.optional().describe("Accept only requests that are signed by BitGo's Auth V3"),
 });
 
 /** A key that a key makes has its maker's limits, or narrower ones. */
-function termsOf(asked: z.infer<typeof termsBody>, maker: Key | undefined, now: Millis): KeyTerms {
+export function termsOf(
+  asked: z.infer<typeof termsBody>,
+  maker: Key | undefined,
+  now: Millis,
+): KeyTerms {
   if ((asked.expiresAt ?? Number.POSITIVE_INFINITY) <= now) {
     throw new Refusal(400, "expiresAt: must be in the future, in milliseconds");
   }
@@ -62,12 +67,35 @@ function termsOf(asked: z.infer<typeof termsBody>, maker: Key | undefined, now: 
     return asked[field] ? JSON.stringify([...new Set(asked[field])]) : limit;
   };
   if (maker?.expires_at && (asked.expiresAt ?? 0) > maker.expires_at) throw exceeding("expiresAt");
+  if (maker?.signing_sealed && asked.signed === false) throw exceeding("signed");
   return {
     name: asked.name ?? null,
     scopes: narrowed("scopes", maker?.scopes),
     allowed_ips: narrowed("allowedIps", maker?.allowed_ips),
     expires_at: asked.expiresAt ?? maker?.expires_at ?? null,
+    signed: asked.signed ?? Boolean(maker?.signing_sealed),
   };
+}
+
+function makerOf(caller: Caller): Key | undefined {
+  if (!("device" in caller.credential)) return keyOf(caller);
+  throw new Refusal(403, "A device cannot make keys: they would outlive its revocation.");
+}
+
+/** One's own, or as an admin, anyone's in the workspace. */
+export async function revokeKey(
+  tx: Tx,
+  { clock, audit }: AccountParts,
+  caller: Caller,
+  id: number,
+): Promise<void> {
+  const query = tx.db.selectFrom("api_keys").selectAll().where("id", "=", id);
+  const key = held(caller, "key", await query.executeTakeFirst());
+  if (caller.role !== "admin" && key.account_id !== caller.account.id) {
+    throw new Refusal(403, "Only an admin may revoke someone else's key.");
+  }
+  if ((await revokeKeys(tx, { id }, clock.now())) === 0) return;
+  await audit.record(tx, caller, "key.revoked", { keyId: id });
 }
 
 export function addKeyRoutes(api: Server, parts: AccountParts): void {
@@ -90,14 +118,12 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
       const { account } = caller;
       const now = clock.now();
       const terms = {
-        ...termsOf(request.body, keyOf(caller), now),
+        ...termsOf(request.body, makerOf(caller), now),
         workspace_id: caller.workspaceId,
         owner_email: request.headers["x-owner-email"] ?? account.email,
       };
       const issued = await store.write(async (tx) => {
-        if ((await countKeys(tx.db, account.id, now)) >= MAX_KEYS) {
-          throw new Refusal(409, `An account may have ${MAX_KEYS} keys. Revoke one first.`);
-        }
+        await requireRoomForKey(tx.db, account.id, now);
         const issued = await issueKey(tx, { secret, now }, account, terms);
         await audit.record(tx, caller, "key.created", { keyId: issued.key.id, ...request.body });
         return issued;
@@ -128,11 +154,12 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
     ),
     async (request, reply) => {
       const caller = callerOf(request);
-      const old = keyOf(caller);
+      const old = makerOf(caller);
       if (!old) throw new Refusal(400, "X-API-Key: send the key that is to be rotated");
       const { workspace_id, name, scopes, allowed_ips, expires_at } = old;
       const owner_email = request.headers["x-owner-email"] ?? old.owner_email;
-      const terms = { workspace_id, name, scopes, allowed_ips, expires_at, owner_email };
+      const signed = old.signing_sealed !== null;
+      const terms = { workspace_id, name, scopes, allowed_ips, expires_at, owner_email, signed };
       const rotated = await store.write(async (tx) => {
         const now = clock.now();
         if ((await revokeKeys(tx, { id: old.id }, now)) === 0) {
@@ -193,17 +220,8 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
       },
     ),
     async (request) => {
-      const caller = callerOf(request);
       const { id } = request.params;
-      await store.write(async (tx) => {
-        const query = tx.db.selectFrom("api_keys").selectAll().where("id", "=", id);
-        const key = held(caller, "key", await query.executeTakeFirst());
-        if (caller.role !== "admin" && key.account_id !== caller.account.id) {
-          throw new Refusal(403, "Only an admin may revoke someone else's key.");
-        }
-        if ((await revokeKeys(tx, { id }, clock.now())) === 0) return;
-        await audit.record(tx, caller, "key.revoked", { keyId: id });
-      });
+      await store.write((tx) => revokeKey(tx, parts, callerOf(request), id));
       return { deleted: id };
     },
   );

@@ -1,7 +1,8 @@
-import { randomBytes } from "node:crypto";
+import { hash, randomBytes } from "node:crypto";
 import { z } from "zod";
 import type { Millis } from "../base/clock.ts";
 import { SCOPES } from "../http/access.ts";
+import { Refusal } from "../http/errors.ts";
 import { time } from "../http/fields.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db, Tx } from "../store/store.ts";
@@ -28,6 +29,7 @@ export const listedKeyView = keyView.extend({
   allowedIps: z.array(z.string()).nullable(),
   expiresAt: time.nullable(),
   revokedAt: time.nullable(),
+  signed: z.boolean().describe("Its requests have to be signed, by BitGo's Auth V3"),
 });
 
 export type KeyView = z.infer<typeof listedKeyView>;
@@ -46,19 +48,23 @@ export function viewKey(key: Key, accountId: string, tier: Tier): KeyView {
     allowedIps: JSON.parse(key.allowed_ips ?? "null"),
     expiresAt: key.expires_at,
     revokedAt: key.revoked_at,
+    signed: key.signing_sealed !== null,
   };
 }
 
 export type KeyTerms = Partial<
-  Pick<Key, "workspace_id" | "name" | "owner_email" | "scopes" | "allowed_ips" | "expires_at">
->;
+  Pick<
+    Key,
+    "workspace_id" | "name" | "owner_email" | "scopes" | "allowed_ips" | "expires_at" | "role"
+  >
+> & { signed?: boolean };
 
-/** The key's text is returned once, and only its digest is kept. */
+/** The key's text is returned once, and only its digest is kept, unless we need it to check HMACs. */
 export async function issueKey(
   tx: Tx,
   { secret, now }: { secret: Secret; now: Millis },
   account: Account,
-  terms: KeyTerms = {},
+  { signed, ...terms }: KeyTerms = {},
 ): Promise<{ apiKey: string; key: KeyView }> {
   const apiKey = KEY_PREFIX + randomBytes(24).toString("hex");
   const key = await tx.db
@@ -68,7 +74,8 @@ export async function issueKey(
       owner_email: account.email,
       ...terms,
       account_id: account.id,
-      digest: secret.digest(apiKey),
+      digest: secret.digest(signed ? hash("sha256", apiKey) : apiKey),
+      signing_sealed: signed ? secret.seal(apiKey) : null,
       prefix: apiKey.slice(0, 10),
       created_at: now,
     })
@@ -76,6 +83,13 @@ export async function issueKey(
     .executeTakeFirstOrThrow();
   const { tier } = planOf(await holderOf(tx.db, key.workspace_id), now);
   return { apiKey, key: viewKey(key, account.public_id, tier) };
+}
+
+const MAX_KEYS = 100;
+
+export async function requireRoomForKey(db: Db, accountId: number, now: Millis): Promise<void> {
+  if ((await countKeys(db, accountId, now)) < MAX_KEYS) return;
+  throw new Refusal(409, `An account may have ${MAX_KEYS} keys. Revoke one first.`);
 }
 
 export function liveKeys(db: Db, now: Millis) {

@@ -3,9 +3,11 @@ import { allow, ROLES } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import { bodyOf, oneOf, text, time } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
+import { recordEvents } from "../notify/events.ts";
 import type { Db } from "../store/store.ts";
 import { type AccountParts, emailAddress, findAccount } from "./accounts.ts";
 import type { Caller } from "./caller.ts";
+import { exposure } from "./exposure.ts";
 import { callerOf } from "./guard.ts";
 import { revokeKeys } from "./keys.ts";
 
@@ -21,6 +23,7 @@ const memberView = z.object({
   role: z.enum(ROLES),
   founder: z.boolean().describe("A workspace's first account stays its admin for good"),
   addedAt: time,
+  approver: z.boolean().describe("Their word counts with the co-signer. See /api/approvers"),
 });
 
 export type MemberView = z.infer<typeof memberView>;
@@ -32,17 +35,25 @@ async function membersOf(db: Db, { workspaceId }: Caller): Promise<Member[]> {
     .selectFrom("members")
     .innerJoin("accounts", "accounts.id", "members.account_id")
     .select(["id", "public_id as accountId", "email", "role", "added_at as addedAt"])
-    .select("accounts.workspace_id as home")
+    .select(["accounts.workspace_id as home", "approver"])
     .where("members.workspace_id", "=", workspaceId)
     .orderBy("added_at")
     .orderBy("id")
     .execute();
-  return rows.map(({ home, ...member }) => ({ ...member, founder: home === workspaceId }));
+  return rows.map(({ home, approver, ...member }) => ({
+    ...member,
+    founder: home === workspaceId,
+    approver: approver === 1,
+  }));
 }
 
 async function changeable(db: Db, caller: Caller, accountId: string): Promise<Member> {
   const member = (await membersOf(db, caller)).find((one) => one.accountId === accountId);
   if (!member) throw new Refusal(404, "There is no such member.");
+  // Or a thief would first remove all who could reject what comes next.
+  if (member.approver && member.id !== caller.account.id) {
+    throw new Refusal(409, "This member is an approver. End that first, at /api/approvers.");
+  }
   if (!member.founder) return member;
   throw new Refusal(403, "A workspace's founder stays its admin, so that it always has one.");
 }
@@ -79,6 +90,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           throw new Refusal(409, `A workspace may have ${MAX_MEMBERS} members.`);
         }
         const addedAt = clock.now();
+        const news = await exposure(tx.db, caller, `${email} was added, as ${role}`, addedAt);
         const added = await tx.db
           .insertInto("members")
           .values({
@@ -86,13 +98,22 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
             account_id: account.id,
             role,
             added_at: addedAt,
+            sponsor_id: news ? caller.account.id : null,
           })
           .onConflict((conflict) => conflict.doNothing())
           .returning("role")
           .executeTakeFirst();
         if (!added) throw new Refusal(409, "email: is a member already");
         await audit.record(tx, caller, "member.added", { email, role });
-        return { accountId: account.public_id, email, role, founder: false, addedAt };
+        if (news) await recordEvents(tx, [news]);
+        return {
+          accountId: account.public_id,
+          email,
+          role,
+          founder: false,
+          approver: false,
+          addedAt,
+        };
       });
       return reply.code(201).send(member);
     },

@@ -1,6 +1,5 @@
 import { z } from "zod";
 import { type Caller, callerOf } from "../accounts/index.ts";
-import { SetupError } from "../base/errors.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import {
@@ -15,22 +14,21 @@ import {
   text,
 } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
-import type { OutboundOptions } from "../net/outbound.ts";
-import { isPrivateHost } from "../net/public-only.ts";
-import type { Target } from "../notify/channels/channel.ts";
 import { newWebhookSecret } from "../notify/channels/signatures.ts";
 import { removeEndpoint, setState } from "../notify/endpoints.ts";
 import { EVENT_KINDS, EVENT_TYPES, typesMatching } from "../notify/event-types.ts";
 import type { Ringer } from "../notify/reminding.ts";
 import { takeTurn } from "../store/store.ts";
 import { bindingFields, bindingOf, filterOf } from "./binding.ts";
+import { bidFarewell } from "./farewell.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
+import { acceptTarget, type TargetParts } from "./targets.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 
 const MAX_WEBHOOKS = 50;
 
-export interface WebhookParts extends ViewParts, OutboundOptions {
-  allowPrivateTargets?: boolean | undefined;
+export interface WebhookParts extends ViewParts, TargetParts {
+  publicUrl(): string;
   ringOpen: Ringer;
 }
 
@@ -59,19 +57,6 @@ const fields = {
 };
 
 const changesBody = bodyOf({ ...fields, status: oneOf(["active", "inactive"]) }).partial();
-
-async function acceptTarget(parts: WebhookParts, url: string, trusted: boolean): Promise<Target> {
-  let target: Target;
-  try {
-    target = parts.channels.parse(url);
-  } catch (error) {
-    throw error instanceof SetupError ? new Refusal(400, `url: ${error.message}`) : error;
-  }
-  const { host } = target;
-  if (trusted || parts.allowPrivateTargets || host === undefined) return target;
-  if (!(await isPrivateHost(host, parts))) return target;
-  throw new Refusal(400, `url: ${host} is not a public address`, { code: "PRIVATE_TARGET" });
-}
 
 export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
   const { store, secret, clock, audit, ringOpen } = parts;
@@ -197,6 +182,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     const moves = url !== undefined && url !== viewWebhook(parts, caller, before).url;
     const target = moves ? await acceptTarget(parts, url, before.trusted === 1) : undefined;
     const binding = await bindingOf(parts, caller, changes, before);
+    if (target || status === "inactive" || binding.wallet) await bidFarewell(parts, caller, before);
     return store.write(async (tx) => {
       await tx.db
         .updateTable("endpoints")
@@ -249,13 +235,15 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       params: idParams,
       response: { 200: deleted },
     }),
-    (request) =>
-      store.write(async (tx) => {
-        const caller = callerOf(request);
+    async (request) => {
+      const caller = callerOf(request);
+      await bidFarewell(parts, caller, await editableWebhook(store.db, caller, request.params.id));
+      return store.write(async (tx) => {
         const { id } = await editableWebhook(tx.db, caller, request.params.id);
         await removeEndpoint(tx, id);
         await audit.record(tx, caller, "webhook.deleted", { webhookId: id });
         return { deleted: id };
-      }),
+      });
+    },
   );
 }
