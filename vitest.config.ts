@@ -1,7 +1,8 @@
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
-const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitments delivery events
+const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitments cosigner-rules
+  cosigner-spends delivery events gas machines safe
   evm-sources evm-wallets fee-wallet following health model node notify pool protocol pruning
   rescue-arming rescue-policies rescue-race rescue-sources rewind-import source-contract stream
   trees vault-api wallet-node webhooks`;

@@ -1,19 +1,29 @@
 import { setMaxListeners } from "node:events";
 import { existsSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
-import { Audit, accountPruners, addAccounts, findOwner, setupToken } from "./accounts/index.ts";
+import {
+  Audit,
+  accountPruners,
+  addAccounts,
+  addDevices,
+  findOwner,
+  setupToken,
+} from "./accounts/index.ts";
 import { type Clock, type Millis, SECOND } from "./base/clock.ts";
 import type { Log } from "./base/log.ts";
 import type { Runtime } from "./base/loop.ts";
 import { addBilling, type BillingTerms, pruneUsage } from "./billing/index.ts";
 import type { NetworkName } from "./bitcoin/networks.ts";
 import { EvmDesk } from "./chain/evm-desk.ts";
+import type { Duty } from "./chain/lookouts.ts";
 import { SourceMaker } from "./chain/sources/index.ts";
 import type { SourceSpec } from "./chain/sources/spec.ts";
 import { neglectedNetworks } from "./chain/watches.ts";
+import { type CosignerOptions, loadCosigner } from "./cosigner/index.ts";
 import { addDashboard, addOverviewRoute } from "./dashboard/index.ts";
 import { addFeeWalletRoutes } from "./fee-wallet/index.ts";
 import { followBitcoin, followEvm } from "./followers.ts";
+import { loadGas } from "./gas/index.ts";
 import {
   addHealthRoutes,
   addLagRoute,
@@ -46,7 +56,7 @@ import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./rescue/ind
 import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
 import { loadSecret } from "./store/secret.ts";
-import type { Database } from "./store/store.ts";
+import type { Database, Term } from "./store/store.ts";
 import { addOrderRoutes, addTreeRoutes, treeOver } from "./trees/index.ts";
 import {
   addAlertRoutes,
@@ -117,6 +127,7 @@ export interface Config extends Location, ServerOptions, OutboundOptions, Servic
   openSignup?: boolean | undefined;
   billing?: BillingTerms | undefined;
   allowPrivateTargets?: boolean | undefined;
+  cosigner?: CosignerOptions | undefined;
 }
 
 export interface Tower {
@@ -184,6 +195,12 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   await importRewindFiles(parts);
   await warnOfOmissions(parts, config, log);
 
+  const cosigner =
+    config.cosigner && (await (await loadCosigner())({ ...parts, cosigner: config.cosigner }));
+  const gas = cosigner && desks.length > 0 ? (await loadGas())(parts) : undefined;
+  const dutiesOn = (network: string, term: Term): Duty[] =>
+    [cosigner, gas].flatMap((feature) => feature?.dutyOn(network, term) ?? []);
+
   const metrics = new Metrics(parts);
   const { alertDelivered } = metrics;
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
@@ -204,8 +221,12 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   addHealthRoutes(server, served);
   await addApi(server, (api) => {
     for (const add of API) add(api, served);
+    if (cosigner) addDevices(api, served);
+    cosigner?.addRoutes(api);
+    gas?.addRoutes(api);
   });
   await addAnswerPage(server, served, [vaultAnswerer(parts), coldAnswerer(parts)]);
+  await cosigner?.addPages(server);
   await addDashboard(server);
   const owned = await findOwner(store.db);
   const port = await listen(server, config.port, config.host);
@@ -213,11 +234,16 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
 
   const running = Promise.all([
     ...networks.map((name) =>
-      store.lead(`follow ${name}`, runtime, (term) => followBitcoin(parts, name, term)),
+      store.lead(`follow ${name}`, runtime, (term) =>
+        followBitcoin(parts, name, term, dutiesOn(name, term)),
+      ),
     ),
     ...desks.map((desk) =>
-      store.lead(`follow ${desk.name}`, runtime, (term) => followEvm(parts, desk, term)),
+      store.lead(`follow ${desk.name}`, runtime, (term) =>
+        followEvm(parts, desk, term, dutiesOn(desk.name, term)),
+      ),
     ),
+    cosigner && store.lead("keep the co-signer's time", runtime, cosigner.keepTime),
     pusher.run(),
     courier.run(),
     flagChannels.run(),
@@ -271,6 +297,12 @@ async function warnOfOmissions(parts: WalletParts, config: Config, log: Log): Pr
     const path = addressFile(config.folder, network);
     if (!existsSync(path))
       log.warn(`New ${network} vaults are refused until ${path} lists addresses.`);
+  }
+  const guarded = store.db.selectFrom("guarded_wallets").select("id").limit(1);
+  if (!config.cosigner && (await guarded.executeTakeFirst())) {
+    log.warn(
+      "There are guarded wallets, but --cosigner is off. They are watched, and nothing is co-signed.",
+    );
   }
   if (config.database && !config.secretKey) {
     log.warn(

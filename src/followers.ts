@@ -7,7 +7,7 @@ import { Carrier } from "./chain/carrier.ts";
 import type { EvmDesk } from "./chain/evm-desk.ts";
 import { EvmProtocol } from "./chain/evm-protocol.ts";
 import { Follower } from "./chain/follower.ts";
-import { evmWatcherOf, watcherOf } from "./chain/lookouts.ts";
+import { type Duty, evmWatcherOf, watcherOf } from "./chain/lookouts.ts";
 import { Pool } from "./chain/pool.ts";
 import type { SourceMaker } from "./chain/sources/index.ts";
 import { FeeKey, feeLookout, withdrawalLoop } from "./fee-wallet/index.ts";
@@ -32,7 +32,12 @@ interface Parts {
 }
 
 /** All that the instance which leads a Bitcoin network does for it, until its term ends. */
-export async function followBitcoin(parts: Parts, network: NetworkName, term: Term): Promise<void> {
+export async function followBitcoin(
+  parts: Parts,
+  network: NetworkName,
+  term: Term,
+  duties: Duty[],
+): Promise<void> {
   const { maker, secret, reports, responder, withCommitments } = parts;
   const sources = maker.make(network, term);
   const [carrier, key] = [new Carrier(sources, term.clock), new FeeKey(secret, network)];
@@ -41,19 +46,31 @@ export async function followBitcoin(parts: Parts, network: NetworkName, term: Te
   const rescuer = new Rescuer({ ...common, carrier, key });
   const trees = new TreeGuard({ ...common, carrier, key, sources, ring: vaults.lookout.ring });
   const wallets = new WalletLookout(common);
-  const lookouts = [vaults.lookout, feeLookout(term.store, key), rescuer, trees, wallets];
+  const lookouts = [
+    vaults.lookout,
+    feeLookout(term.store, key),
+    rescuer,
+    trees,
+    wallets,
+    ...duties,
+  ];
   const watcher = watcherOf(term.store, network, lookouts);
   const follower = await Follower.open({ ...term, network: NETWORKS[network], sources, watcher });
   const chores = [
     withdrawalLoop(term, network, carrier),
     pruningLoop(term, [blockPruner(network)]),
   ];
-  const jobs = [follower, vaults, rescuer, trees, wallets, ...chores];
+  const jobs = [follower, vaults, rescuer, trees, wallets, ...duties, ...chores];
   await Promise.all([...jobs.map((job) => job.run()), reports.publish(term, network, follower)]);
 }
 
 /** Likewise, for an EVM chain. */
-export async function followEvm(parts: Parts, desk: EvmDesk, term: Term): Promise<void> {
+export async function followEvm(
+  parts: Parts,
+  desk: EvmDesk,
+  term: Term,
+  duties: Duty[],
+): Promise<void> {
   const { maker, audit, reports, billing } = parts;
   const { name } = desk;
   const protocol = new EvmProtocol(name, term.store);
@@ -61,6 +78,7 @@ export async function followEvm(parts: Parts, desk: EvmDesk, term: Term): Promis
     { moved: (tx, move) => announceMove(tx, name, move, term.clock.now()) },
     (await loadEvmLookout())(term, protocol, desk),
     ...(billing && name === BILLING_CHAIN ? [paymentLookout({ ...term, audit }, billing)] : []),
+    ...duties,
   ]);
   const [tree, pool] = [
     new BlockTree(term.store.db, name),
@@ -71,5 +89,6 @@ export async function followEvm(parts: Parts, desk: EvmDesk, term: Term): Promis
     await tree.tip(),
   );
   const pruning = pruningLoop(term, [blockPruner(name)]);
-  await Promise.all([follower.run(), pruning.run(), reports.publish(term, name, follower)]);
+  const jobs = [follower, pruning, ...duties];
+  await Promise.all([...jobs.map((job) => job.run()), reports.publish(term, name, follower)]);
 }

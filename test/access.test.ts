@@ -5,6 +5,7 @@ import { newRescuable } from "../src/demo/index.ts";
 import { SCOPES } from "../src/http/access.ts";
 import { ALICE, startAnvil, testWithAnvil } from "./support/anvil.ts";
 import { Client, claim, invite, signUp, withKey } from "./support/api.ts";
+import { guardBitcoin, scriptOf, to } from "./support/guarded.ts";
 import { Hook } from "./support/services.ts";
 import { practiceVault } from "./support/sharded.ts";
 import { started } from "./support/stage.ts";
@@ -13,18 +14,21 @@ import { COLD } from "./support/wallets.js";
 
 // Both lists are written out, so that a route cannot open itself up unnoticed.
 const PUBLIC = [
+  "GET /api/auth/time",
   "GET /api/health",
   "GET /api/lookup/{address}",
   "GET /api/openapi.json",
   "GET /api/webhooks/signing-key",
   "GET /readyz",
+  "POST /api/auth/access-token",
   "POST /api/auth/login",
   "POST /api/auth/setup",
   "POST /api/auth/signup",
+  "POST /api/devices/pair",
   "POST /api/waitlist",
 ];
 const REWINDS = /^\w+ (\/\{networkId\})?\/(generate_204|watchtower\/(register|ack|notifications))$/;
-const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|webhooks\/\{id\}\/verify)/;
+const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|devices\/pairings|webhooks\/\{id\}\/verify)/;
 
 /** For routes that would refuse an empty body before they look at the id. */
 const BODIES = {
@@ -35,6 +39,15 @@ const BODIES = {
   "PATCH /api/trees/{id}": { budget: 1 },
   "POST /api/billing/payment-request/{id}/confirm": { payment_tx_hash: `0x${"00".repeat(32)}` },
   "PUT /api/members/{accountId}": { role: "viewer" },
+  "POST /api/guarded-wallets/{id}/fee-quote": to(1000),
+  "POST /api/guarded-wallets/{id}/dry-run": to(1000),
+  "POST /api/guarded-wallets/{id}/spends": to(1000),
+  "POST /api/guarded-wallets/{id}/cpfp": { txid: "00".repeat(32) },
+  "POST /api/spends/{id}/sign": { psbt: "00" },
+  "PUT /api/rules/{id}": { type: "every", action: "deny" },
+  "POST /api/address-books/{id}/entries": { address: COLD.address },
+  "PUT /api/gas-stations/{id}/auto-fuel": { address: ALICE, enabled: false },
+  "POST /api/gas-stations/{id}/withdrawals": { address: ALICE },
 };
 
 /** A workspace with one of everything, and the id of each by its collection. */
@@ -68,6 +81,30 @@ async function furnish(world, admin) {
   };
 }
 
+/** Likewise, for the co-signer. */
+async function furnishGuard(world, admin) {
+  await admin.post("approvers", { email: admin.email });
+  const wallet = await guardBitcoin({ owner: admin, sam: admin }, "private");
+  world.chain.mine([world.chain.pay(scriptOf(await wallet.address()), 100_000n)]);
+  await world.until(async () => (await wallet.balance()).available !== "0");
+  const rule = await admin.post("rules", { type: "every", action: "approve", approvals: 1 });
+  const spend = await wallet.pay(to(1000));
+  const { code } = await admin.post("devices/pairings");
+  return {
+    "guarded-wallets": wallet.id,
+    spends: spend.id,
+    approvals: spend.approvalId,
+    approvers: admin.accountId,
+    rules: rule.id,
+    "address-books": (await admin.post("address-books", { name: "private" })).id,
+    deposits: (await admin.get("deposits")).deposits[0].id,
+    devices: (
+      await admin.post("devices/pair", { code, publicKey: "11".repeat(32), name: "private" })
+    ).id,
+    "gas-stations": (await admin.post("gas-stations", { network: "base" })).id,
+  };
+}
+
 async function operationsOf(world) {
   const { paths } = await new Client(world).get("openapi.json?operator=true");
   return Object.entries(paths).flatMap(([path, operations]) =>
@@ -86,6 +123,7 @@ testWithAnvil(
       openSignup: true,
       allowPrivateTargets: true,
       sources: ({ esplora }) => [`regtest=esplora:${esplora.url}`, anvil.source],
+      cosigner: { mainnet: false },
       billing: { recipient: ALICE, prices: { developer: 1, team: 2 }, confirmations: 1 },
     });
     Object.assign(world, { anvil });
@@ -93,7 +131,7 @@ testWithAnvil(
     const [alice, bob, carol] = await Promise.all(
       ["alice", "bob", "carol"].map((name) => signUp(world, name)),
     );
-    const ids = await furnish(world, alice);
+    const ids = { ...(await furnish(world, alice)), ...(await furnishGuard(world, alice)) };
     const viewer = await invite(alice, carol, "viewer");
     const narrow = {};
     for (const scope of SCOPES) {
@@ -113,7 +151,7 @@ testWithAnvil(
     guarded.sort((a, b) => a.name.includes("logout") - b.name.includes("logout"));
 
     for (const { method, path, name, access } of guarded) {
-      const route = path.replace("/api/", "").replace(/\{\w+\}/, () => ids[path.split("/")[2]]);
+      const route = path.replace("/api/", "").replace(/\{\w+\}/g, () => ids[path.split("/")[2]]);
       expect(route, `${name} needs something in furnish()`).not.toContain("undefined");
       const attempt = async (client) => {
         if (!path.endsWith("/stream")) return client.call(method, route, BODIES[name]);
@@ -166,7 +204,11 @@ test("the owner sees every workspace and every phone, but changes only their own
 });
 
 test("the document is valid OpenAPI 3.1, without the operator's routes unless asked", async () => {
-  const world = await startTower({ settled: false });
+  const world = await startTower({
+    settled: false,
+    cosigner: { mainnet: false },
+    sources: ({ esplora }) => [`regtest=esplora:${esplora.url}`, `local=evm:${esplora.url}`],
+  });
   const stranger = new Client(world);
   const [usual, whole] = [
     await stranger.get("openapi.json"),

@@ -13,6 +13,7 @@ import { Secret } from "../src/store/secret.ts";
 import {
   FIXTURE_KEY,
   fixtureStory,
+  GIFT_SEED,
   RESCUE_SEED,
   RESCUE_SHAPE,
   SHARDED_STORE,
@@ -21,6 +22,7 @@ import { Client, withKey } from "./support/api.ts";
 import { TestClock } from "./support/clock.ts";
 import { newDatabase, testWithPostgres } from "./support/database.ts";
 import { ROOT } from "./support/needs.ts";
+import { scriptOf } from "./support/signer.js";
 import { startTower } from "./support/tower.ts";
 import { COLD } from "./support/wallets.js";
 
@@ -55,10 +57,15 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       );
       const chain = new PracticeChain();
       const { open, answered, waiting } = fixtureStory(chain);
+      const [issued] = owner?.reads["guarded-wallets/1/addresses"]?.addresses ?? [];
+      const payment =
+        issued && new PracticeChain({ seed: GIFT_SEED }).pay(scriptOf(issued.address), 100_000n);
+      if (payment) chain.broadcast(payment);
       const database = way.includes("PostgreSQL") ? await newDatabase() : undefined;
       const world = await startTower({
         chain,
         database,
+        cosigner: payment && { mainnet: false },
         clock: new TestClock(notifications[0].firstDetectedAt * 1000 + HOUR),
         secretKey: Buffer.from(FIXTURE_KEY, "hex"),
         before: ({ folder }) => install(fixture, { folder, database }),
@@ -92,6 +99,7 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
         txid: open.trigger.txid,
         attemptCount: 2,
       });
+      if (payment) await world.until(() => chain.spenderOf(outpoint(payment.txid, 0)));
       chain.broadcast(waiting.triggers[2]);
       expect((await phone.nextPush()).data.txid).toBe(waiting.triggers[2].txid);
       const unlisted = chain.spend(outpoint(waiting.commitment.txid, 0));

@@ -14,6 +14,7 @@ import {
 } from "./options.ts";
 import { addRescueCommands } from "./rescue-commands.ts";
 import { addVaultCommands } from "./vault/commands.ts";
+import { addWalletCommands } from "./wallet/commands.ts";
 
 function complain(message: string): void {
   // A mistyped `--flag=value` comes back in commander's message, value and all.
@@ -24,7 +25,12 @@ function complain(message: string): void {
   console.error(`belfry: ${withoutSecrets(line).replace(/\s*\n\s*/g, " ")}`);
 }
 
-const program = addTowerOptions(new Command("belfry"))
+// `vault init` has a --cosigner of its own, which the tower's would swallow.
+const shadowed = ["vault", "init"].every((word) => process.argv.includes(word))
+  ? "cosigner"
+  : undefined;
+
+const program = addTowerOptions(new Command("belfry"), shadowed)
   .description(`${DESCRIPTION}\nWith no command, it serves.`)
   .version(VERSION)
   .configureOutput({ outputError: complain })
@@ -33,7 +39,7 @@ const program = addTowerOptions(new Command("belfry"))
   .action(async () => {
     const [stray] = program.args;
     if (stray) throw new SetupError(`"${stray}" is not a command. See belfry --help.`);
-    const config = readConfig(program, process.env);
+    const config = await readConfig(program, process.env);
     await (await import("./serve.ts")).serve(config);
   });
 
@@ -52,7 +58,7 @@ program
   .option("--send-test", "also send a test message to each --notify")
   .allowExcessArguments(false)
   .action(async ({ sendTest = false }) => {
-    const config = readConfig(program, process.env);
+    const config = await readConfig(program, process.env);
     process.exitCode = (await (await import("./doctor.ts")).doctor(config, sendTest)) ? 0 : 1;
   });
 
@@ -104,6 +110,7 @@ program
 
 addRescueCommands(program);
 addVaultCommands(program);
+addWalletCommands(program);
 
 try {
   await program.parseAsync();

@@ -18,6 +18,7 @@ import type { Location } from "../store/open.ts";
 import { parseSecretKey } from "../store/secret.ts";
 import { findAddress, localUrl } from "./address-file.ts";
 import { readBilling } from "./billing-options.ts";
+import { readCosigner } from "./cosigner-options.ts";
 import { Settings, twinOf } from "./settings.ts";
 import {
   parseDatabase,
@@ -64,6 +65,10 @@ const FLAGS: [flags: string, help: string][] = [
   ["--billing-eth-price <usd>", "also take ETH, at this price"],
   ["--billing-usdc <0x…>", "USDC's contract (default: Base's own)"],
   ["--billing-confirmations <blocks>", "depth at which a payment counts (default: 10)"],
+  ["--cosigner", "guard 2-of-3 wallets with rules and approvals, on test networks"],
+  ["--cosigner-mainnet", "let the co-signer, which is unaudited, also sign where coins have value"],
+  ["--screening-list <file>", "hold payments to guarded wallets from the addresses in this file"],
+  ["--screening-url <url>", "hold those that this webhook objects to"],
   ["--allow-private-targets", "let every account send webhooks to addresses that are not public"],
   ["--heartbeat-url <url>", "ping this each minute while all is well"],
   ["--metrics-token <token>", "serve /metrics to whoever bears this, instead of to loopback"],
@@ -77,14 +82,14 @@ const FLAGS: [flags: string, help: string][] = [
   ],
 ];
 
-export function addTowerOptions(command: Command): Command {
+export function addTowerOptions(command: Command, except?: string): Command {
   for (const [flags, help] of FLAGS) {
     const option = new Option(flags, help);
     option.description += ` [${twinOf(option.name())}]`;
     if (["source", "notify"].includes(option.name())) {
       option.argParser((value, earlier: string[] | undefined) => [...(earlier ?? []), value]);
     }
-    command.addOption(option);
+    if (option.name() !== except) command.addOption(option);
   }
   return command;
 }
@@ -129,7 +134,7 @@ export function readTowerUrl(
   throw new SetupError("A tower's URL begins with http:// or https://.");
 }
 
-export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
+export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Promise<Config> {
   const settings = new Settings(command, env);
   const services = {
     smtpUrl: settings.value("smtp-url", parseSmtpUrl),
@@ -150,6 +155,7 @@ export function readConfig(command: Command, env: NodeJS.ProcessEnv): Config {
     allowPrivateTargets: settings.isOn("allow-private-targets"),
     sources,
     billing: readBilling(settings, sources),
+    cosigner: await readCosigner(settings),
     proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),

@@ -56,7 +56,12 @@ export class TowerClient {
   }
 
   /** `path` follows `/api/`. A refusal becomes a `SetupError`, with its fields named as flags. */
-  async call<Reply>(method: string, path: string, content?: Buffer | object): Promise<Reply> {
+  async call<Reply>(
+    method: string,
+    path: string,
+    content?: Buffer | object,
+    headers: Record<string, string> = {},
+  ): Promise<Reply> {
     const outbound = new Outbound({ proxy: this.#proxy, patience: this.#patience });
     const isFile = Buffer.isBuffer(content);
     const type = isFile ? "application/octet-stream" : "application/json";
@@ -64,7 +69,7 @@ export class TowerClient {
       .call({
         method,
         url: `${baseOf(this.#url)}/api/${path}`,
-        headers: { authorization: `Bearer ${this.#token()}`, "content-type": type },
+        headers: { authorization: `Bearer ${this.#token()}`, "content-type": type, ...headers },
         body: isFile ? content : content && JSON.stringify(content),
         maxBytes: 32_000_000,
         signal: new AbortController().signal,
@@ -85,7 +90,7 @@ export class TowerClient {
     throw new SetupError(
       words
         .replace(
-          /^(policy|lockBlocks|waitBlocks|budget|name|hours|amount|feeRate|network)(?=:)/,
+          /^(policy|lockBlocks|waitBlocks|budget|name|hours|amount|feeRate|network|userKey|backupKey|safeAddress|group|type)(?=:)/,
           flag,
         )
         .replace(/\.?$/, "."),

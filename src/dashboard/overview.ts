@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { callerOf } from "../accounts/index.ts";
 import { VERSION } from "../base/version.ts";
+import { type CosignerOptions, guardTallyOf, guardTallyView } from "../cosigner/index.ts";
 import { allow } from "../http/access.ts";
 import { networkName } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
@@ -29,6 +30,7 @@ const overviewView = z.object({
   rescues: tallyView,
   trees: treeTallyView,
   wallets: walletTallyView,
+  cosigner: guardTallyView.nullable().describe("Null while it is off"),
   channels: z.object({
     ringing: z.int().describe("Active, and subscribed to `vault.triggered`"),
     forWallets: z.int().describe("Active, and would carry any wallet's alert"),
@@ -40,6 +42,7 @@ export type Overview = z.infer<typeof overviewView>;
 
 export interface OverviewParts extends WalletParts {
   channels: Channels;
+  cosigner?: CosignerOptions | undefined;
   publicUrl(): string;
 }
 
@@ -92,6 +95,7 @@ export function addOverviewRoute(api: Server, parts: OverviewParts): void {
         rescues: await tallyOf(store.db, caller),
         trees: await treeTallyOf(store.db, caller),
         wallets: await walletTallyOf(parts, caller),
+        cosigner: parts.cosigner ? await guardTallyOf(store.db, caller.workspaceId) : null,
         channels: await channelsOf(store.db, caller.sight),
       };
     },

@@ -86,5 +86,6 @@ export async function signUp(world, name) {
 /** Adds an account to an admin's workspace, and returns a client that acts there. */
 export async function invite(admin, guest, role) {
   await admin.post("members", { email: guest.email, role });
-  return guest.with({ "x-workspace-id": String(admin.workspaceId) });
+  const { workspaceId } = admin;
+  return Object.assign(guest.with({ "x-workspace-id": String(workspaceId) }), { workspaceId });
 }

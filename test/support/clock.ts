@@ -38,8 +38,10 @@ export class TestClock {
   }
 }
 
+const PATIENCE = Number(process.env.TEST_PATIENCE ?? 100_000);
+
 /** Polls while real I/O goes on. */
-export async function eventually(check, between = () => {}, patience = 100_000) {
+export async function eventually(check, between = () => {}, patience = PATIENCE) {
   const deadline = performance.now() + patience;
   for (;;) {
     const result = await check();

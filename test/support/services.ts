@@ -44,6 +44,20 @@ export class Hook extends faulty(Receiver) {
   }
 }
 
+/** A webhook that is asked for verdicts, and gives the one that it was last told to. */
+export class Oracle extends Hook {
+  reply = [200, { verdict: "allow" }];
+
+  says(body, status = 200) {
+    this.reply = [status, body];
+  }
+
+  async answer(request) {
+    await super.answer(request);
+    return { status: this.reply[0], body: this.reply[1] };
+  }
+}
+
 export class Ntfy extends faulty(StandIn) {
   target = "ntfy://my-vaults";
   published = [];

@@ -2,6 +2,7 @@ import type { Command } from "commander";
 import { systemClock } from "../../base/clock.ts";
 import { reasonOf, SetupError } from "../../base/errors.ts";
 import { createLog } from "../../base/log.ts";
+import type { Runtime } from "../../base/loop.ts";
 import { NETWORKS, type NetworkName } from "../../bitcoin/networks.ts";
 import { checkNetwork } from "../../chain/bitcoin-protocol.ts";
 import { Carrier, type Signed } from "../../chain/carrier.ts";
@@ -28,19 +29,19 @@ export const NO_TRACE =
 /** One network's sources, for the length of one command. */
 export class Chain {
   readonly #network: NetworkName;
-  readonly #sources: Source[];
+  readonly sources: Source[];
   readonly #carrier: Carrier;
 
   constructor(network: NetworkName, sources: Source[]) {
     this.#network = network;
-    this.#sources = sources;
+    this.sources = sources;
     this.#carrier = new Carrier(sources, systemClock);
   }
 
   /** By the first source that can answer. */
   async look(tree: Tree): Promise<View> {
     const failures: string[] = [];
-    for (const source of this.#sources) {
+    for (const source of this.sources) {
       try {
         await checkNetwork(source, NETWORKS[this.#network]);
         return { source: source.name, ...(await survey(tree, source)) };
@@ -69,20 +70,22 @@ export class Chain {
   }
 }
 
-function specsFor(command: Command, network: NetworkName): SourceSpec[] {
+function specsFor(command: Command, network: string): SourceSpec[] {
   return readSources(new Settings(command, process.env)).filter((spec) => spec.network === network);
 }
 
 const noSource = (network: NetworkName): string =>
   `There is no source for ${network}. Give --source ${network}=node:<url> or ${network}=esplora:<url>`;
 
-export async function withChain<T>(
+/** Lends a network's sources for the length of `work`. `complaint` is for when it has none. */
+export async function withSources<T>(
   command: Command,
-  network: NetworkName,
-  work: (chain: Chain) => Promise<T>,
+  network: string,
+  complaint: string,
+  work: (maker: SourceMaker, runtime: Runtime) => Promise<T>,
 ): Promise<T> {
   const specs = specsFor(command, network);
-  if (specs.length === 0) throw new SetupError(`${noSource(network)}, or --offline.`);
+  if (specs.length === 0) throw new SetupError(complaint);
   const done = new AbortController();
   const routes = new Routes({
     proxy: new Settings(command, process.env).value("proxy", parseProxy),
@@ -93,11 +96,22 @@ export async function withChain<T>(
     signal: done.signal,
   };
   try {
-    return await work(new Chain(network, new SourceMaker(specs, routes).make(network, runtime)));
+    return await work(new SourceMaker(specs, routes), runtime);
   } finally {
     done.abort();
     await routes.close();
   }
+}
+
+export function withChain<T>(
+  command: Command,
+  network: NetworkName,
+  work: (chain: Chain) => Promise<T>,
+  otherwise = ", or --offline",
+): Promise<T> {
+  return withSources(command, network, `${noSource(network)}${otherwise}.`, (maker, runtime) =>
+    work(new Chain(network, maker.make(network, runtime))),
+  );
 }
 
 /** For commands that are of use without the chain. A source that is there has to answer, though. */

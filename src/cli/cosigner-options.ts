@@ -1,0 +1,32 @@
+import { readFileSync } from "node:fs";
+import { reasonOf, SetupError } from "../base/errors.ts";
+import { decodeText } from "../base/text.ts";
+import { parseHttpUrl } from "../chain/sources/spec.ts";
+import type { CosignerOptions } from "../cosigner/index.ts";
+import type { Settings } from "./settings.ts";
+import { parseNonEmpty } from "./values.ts";
+
+async function readList(path: string): Promise<Set<string>> {
+  const { readScreeningList } = await import("../cosigner/payees.ts");
+  try {
+    return await readScreeningList(decodeText(readFileSync(path)));
+  } catch (error) {
+    throw new SetupError(`Cannot read the screening list ${path} (${reasonOf(error)}).`);
+  }
+}
+
+/** Undefined while the co-signer is off. */
+export async function readCosigner(settings: Settings): Promise<CosignerOptions | undefined> {
+  const mainnet = settings.isOn("cosigner-mainnet");
+  const path = settings.value("screening-list", parseNonEmpty);
+  const screeningUrl = settings.value("screening-url", parseHttpUrl);
+  if (settings.isOn("cosigner"))
+    return { mainnet, screeningUrl, screeningList: path ? await readList(path) : undefined };
+  const stray = mainnet
+    ? "cosigner-mainnet"
+    : path
+      ? "screening-list"
+      : screeningUrl && "screening-url";
+  if (stray) throw new SetupError(`--${stray} does nothing without --cosigner.`);
+  return undefined;
+}

@@ -1,0 +1,82 @@
+import type { Command } from "commander";
+import { remote } from "../rescue-commands.ts";
+
+const keeping = () => import("./keeping.ts");
+const signing = () => import("./signing.ts");
+const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+const withSheet = (command: Command): Command =>
+  command
+    .allowExcessArguments(false)
+    .requiredOption("--sheet <file>", "the wallet's recovery sheet");
+
+function signer(command: Command): Command {
+  return remote(withSheet(command))
+    .requiredOption("--key <file>", "your private key")
+    .option(
+      "--to <address=amount>",
+      "a payment that it has to make, and no other; repeatable",
+      collect,
+    )
+    .option("--token <0x…>", "for a Safe: the amount is in base units of this token")
+    .option("--max-fee <sats>", "sign no higher fee (default: 100000)")
+    .option("--yes", "do not ask. It then signs only what --to names");
+}
+
+export function addWalletCommands(program: Command): void {
+  const wallet = program
+    .command("wallet")
+    .description("make, spend from and recover the co-signer's 2-of-3 wallets");
+  wallet
+    .command("key <file>")
+    .description("write a new private key to a file, and print its xpub or address")
+    .requiredOption("--network <name>", "a Bitcoin network, or the name of an EVM chain")
+    .allowExcessArguments(false)
+    .action(async (file: string, options) => (await keeping()).makeKey(file, options));
+  remote(wallet.command("create <name>"))
+    .description("make a guarded wallet, and save its recovery sheet")
+    .requiredOption("--network <name>", "the network, as the tower names it")
+    .requiredOption("--user-key <xpub|address|file>", "the public key that signs day to day")
+    .requiredOption("--backup-key <xpub|address|file>", "the public key that is kept away")
+    .requiredOption("--sheet <file>", "where to save the recovery sheet")
+    .option("--safe-address <0x…>", "adopt this Safe, instead of deploying one")
+    .option("--group <name>", "a group to list it under")
+    .action(async (name: string, options, command: Command) =>
+      (await keeping()).create(command, name, options),
+    );
+  remote(wallet.command("list"))
+    .description("show the guarded wallets and their balances")
+    .action(async (_, command: Command) => (await keeping()).list(command));
+  remote(withSheet(wallet.command("address")))
+    .description("get a receiving address, checked against the sheet")
+    .option("--type <type>", "p2wsh (the default), p2tr, p2shP2wsh or p2sh")
+    .action(async (options, command: Command) => (await keeping()).address(command, options));
+  signer(wallet.command("send"))
+    .description("have the tower build a payment, then check it, sign it and hand it back")
+    .option("--fee-rate <sat/vB>", "by default, the tower's estimate")
+    .option("--idempotency-key <text>", "with the same key, running this again pays nothing more")
+    .action(async (options, command: Command) => (await signing()).send(command, options));
+  signer(wallet.command("sign [file]"))
+    .description("check and sign a spend: offline from a PSBT or typedData file, or with --spend")
+    .option("--spend <id>", "fetch this spend from the tower, and hand the signature back")
+    .option("--out <file>", "where to write what was signed (default: standard output)")
+    .action(async (file: string | undefined, options, command: Command) =>
+      (await signing()).sign(command, file, options),
+    );
+  withSheet(wallet.command("recover"))
+    .description(
+      "move everything with the user and backup keys, through --source and without the tower",
+    )
+    .requiredOption("--user-key <file>", "the user's private key")
+    .requiredOption("--backup-key <file>", "the backup's private key")
+    .requiredOption("--to <address>", "where it all goes")
+    .option("--fee-rate <sat/vB>", "Bitcoin: by default, the sources' estimate")
+    .option("--gap <addresses>", "Bitcoin: how far to look past the last used address")
+    .option("--no-send", "Bitcoin: only print the signed transactions")
+    .option("--token <0x…>", "Safe: also move this token; repeatable", collect)
+    .option("--gas-key <file>", "Safe: the private key that pays for gas (default: the user's)")
+    .option("--yes", "do not ask")
+    .action(async (options, command: Command) =>
+      (await import("./recover.ts")).recover(command, options),
+    );
+}

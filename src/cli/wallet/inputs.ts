@@ -1,0 +1,35 @@
+import { SetupError } from "../../base/errors.ts";
+import { MalformedError } from "../../bitcoin/bytes.ts";
+import { readSheet, type Sheet } from "../../cosigner/sheet.ts";
+import { addressFault, type Hex } from "../../evm/addresses.ts";
+import { readFile } from "../vault/inputs.ts";
+
+/** Names `what` in any complaint about it. */
+export async function using<T>(what: string, read: () => T | Promise<T>): Promise<T> {
+  try {
+    return await read();
+  } catch (error) {
+    if (!(error instanceof SetupError || error instanceof MalformedError)) throw error;
+    throw new SetupError(`Cannot use ${what}: ${error.message}.`);
+  }
+}
+
+export async function fromFile<T>(
+  path: string,
+  read: (bytes: Buffer) => T | Promise<T>,
+): Promise<T> {
+  // A key that was pasted in place of its file must not come back in an error.
+  if (/^([xt]prv\w{100,}|(0x)?[0-9a-f]{64})$/i.test(path))
+    throw new SetupError("Give the path of a key's file, not the key.");
+  const bytes = readFile(path);
+  return using(path, () => read(bytes));
+}
+
+export const openSheet = (path: string): Promise<Sheet> => fromFile(path, readSheet);
+
+export function evmAddressIn(flag: string, given: string): Hex {
+  const fault =
+    addressFault(given) ?? (BigInt(given) === 0n ? "must not be the zero address" : undefined);
+  if (fault) throw new SetupError(`Bad ${flag}: it ${fault}.`);
+  return given.toLowerCase() as Hex;
+}

@@ -1,0 +1,132 @@
+import { existsSync, writeFileSync } from "node:fs";
+import type { Command } from "commander";
+import { codeOf, reasonOf, SetupError } from "../../base/errors.ts";
+import { oneLine } from "../../base/text.ts";
+import { addressOf } from "../../bitcoin/addresses.ts";
+import { isNetworkName, NETWORK_NAMES } from "../../bitcoin/networks.ts";
+import { holdsPrivateKey } from "../../bitcoin/private-keys.ts";
+import { lockAt } from "../../bitcoin/two-of-three.ts";
+import { newKey, readXpub } from "../../cosigner/bitcoin/keys.ts";
+import { inWords } from "../../cosigner/effects.ts";
+import type { AddressView, GuardedView } from "../../cosigner/index.ts";
+import type { Sheet } from "../../cosigner/sheet.ts";
+import type { StationView } from "../../gas/index.ts";
+import { TowerClient } from "../tower-client.ts";
+import { output, textOf } from "../vault/inputs.ts";
+import { table } from "../vault/terminal.ts";
+import { openSheet, using } from "./inputs.ts";
+
+async function newPair(network: string): Promise<[secret: string, shown: string]> {
+  if (isNetworkName(network)) {
+    const key = newKey(network);
+    return [key.privateExtendedKey, key.publicExtendedKey];
+  }
+  if (/^(main|btc|bitcoin|test|reg|sig)/i.test(network))
+    throw new SetupError(`Bad --network: Bitcoin's are ${NETWORK_NAMES.join(", ")}.`);
+  const { secret, address } = (await import("../../evm/accounts.ts")).newAccount();
+  return [secret, address];
+}
+
+export async function makeKey(file: string, { network }: { network: string }): Promise<void> {
+  const [secret, shown] = await newPair(network);
+  try {
+    writeFileSync(file, `${secret}\n`, { flag: "wx", mode: 0o600, flush: true });
+  } catch (error) {
+    throw new SetupError(
+      `Cannot write ${file} (${codeOf(error) === "EEXIST" ? "it exists, and is not overwritten" : reasonOf(error)}).`,
+    );
+  }
+  console.error(`Wrote ${file}. It is not encrypted, and there is no other copy.`);
+  console.log(shown);
+}
+
+interface CreateOptions {
+  network: string;
+  userKey: string;
+  backupKey: string;
+  sheet: string;
+  safeAddress?: string;
+  group?: string;
+}
+
+/** Checked here, so that a private key given by mistake never reaches the tower. */
+async function publicKeyIn(flag: string, given: string, network: string): Promise<string> {
+  const text = textOf(given).trim();
+  if (holdsPrivateKey(text) || /[0-9a-f]{64}/i.test(text))
+    throw new SetupError(`Bad ${flag}: it is a private key. Give the public one.`);
+  return isNetworkName(network) ? using(flag, () => readXpub(text, network)) : text;
+}
+
+export async function create(
+  command: Command,
+  name: string,
+  options: CreateOptions,
+): Promise<void> {
+  const { network, sheet: path, safeAddress, group } = options;
+  if (existsSync(path))
+    throw new SetupError(`Cannot write ${path} (it exists, and is not overwritten).`);
+  const userKey = await publicKeyIn("--user-key", options.userKey, network);
+  const backupKey = await publicKeyIn("--backup-key", options.backupKey, network);
+  const tower = new TowerClient(command, process.env);
+  const wallet = await tower.call<GuardedView>("POST", "guarded-wallets", {
+    name,
+    network,
+    userKey,
+    backupKey,
+    safeAddress,
+    group,
+  });
+  console.log(`Made guarded wallet ${wallet.id} on ${network}.`);
+  const sheet = await tower.call<Sheet>("GET", `guarded-wallets/${wallet.id}/recovery-sheet`);
+  const spelt = (key: string): string => (sheet.kind === "safe" ? key.toLowerCase() : key);
+  if (
+    sheet.keys.user !== spelt(userKey) ||
+    sheet.keys.backup !== spelt(backupKey) ||
+    sheet.network !== network
+  ) {
+    throw new SetupError(
+      "The tower's sheet does not have the keys that you gave. Do not pay this wallet.",
+    );
+  }
+  output(path, JSON.stringify(sheet, null, 2));
+  console.log("Keep a copy of the sheet with each key.");
+  if (wallet.state !== "deploying") return;
+  const { stations } = await tower.call<{ stations: StationView[] }>("GET", "gas-stations");
+  const station = stations.find((one) => one.network === network);
+  console.log(`Its Safe is deployed once the gas station has ETH for that: ${station?.address}`);
+}
+
+export async function list(command: Command): Promise<void> {
+  const { wallets } = await new TowerClient(command, process.env).call<{ wallets: GuardedView[] }>(
+    "GET",
+    "guarded-wallets",
+  );
+  if (wallets.length === 0) console.log("There is no guarded wallet.");
+  for (const { id, name, network, state, balances, problem } of wallets.toReversed()) {
+    const rows = (balances ?? []).map(({ asset, ...parts }) =>
+      (["total", "available", "pending", "frozen"] as const)
+        .filter((part) => part === "total" || parts[part] !== "0")
+        .map((part) => `${part} ${inWords({ asset, amount: parts[part] })}`),
+    );
+    console.log(
+      `${id}  ${oneLine(name)}, on ${network}: ${state}\n${table(problem ? [[problem]] : rows)}`,
+    );
+  }
+}
+
+export async function address(
+  command: Command,
+  { sheet: path, type }: { sheet: string; type?: string },
+): Promise<void> {
+  const { id, keys, network, address: safe } = await openSheet(path);
+  const given = await new TowerClient(command, process.env).call<AddressView>(
+    "POST",
+    `guarded-wallets/${id}/addresses`,
+    { type },
+  );
+  const place = { chain: given.chain ?? 0, position: given.index ?? 0 };
+  const own = isNetworkName(network) ? await addressOf(lockAt(keys, place).script, network) : safe;
+  if (own !== given.address)
+    throw new SetupError("The tower gave an address that is not this sheet's. Do not pay it.");
+  console.log(own);
+}

@@ -1,0 +1,184 @@
+import { randomUUID } from "node:crypto";
+import type { Command } from "commander";
+import { toUnits } from "../../base/amounts.ts";
+import { SECOND, sleep, systemClock } from "../../base/clock.ts";
+import { SetupError } from "../../base/errors.ts";
+import { decodeText } from "../../base/text.ts";
+import { bitcoinKeyIn, evmKeyIn } from "../../cosigner/client/key-files.ts";
+import {
+  type Review,
+  requireFeeWithin,
+  requireMatch,
+  type Wish,
+} from "../../cosigner/client/review.ts";
+import { describe } from "../../cosigner/effects.ts";
+import type { SpendView } from "../../cosigner/index.ts";
+import { payeeOf } from "../../cosigner/payees.ts";
+import type { Sheet } from "../../cosigner/sheet.ts";
+import { TowerClient } from "../tower-client.ts";
+import { amountIn, numberIn, output, readFile } from "../vault/inputs.ts";
+import { confirm } from "../vault/terminal.ts";
+import { evmAddressIn, fromFile, openSheet, using } from "./inputs.ts";
+
+const USUAL_MAX_FEE = 100_000n;
+/** A payment waits for its rules' webhooks. */
+const PATIENCE = 60 * SECOND;
+const LOOKS = 20;
+
+interface Options {
+  sheet: string;
+  key: string;
+  to?: string[];
+  token?: string;
+  maxFee?: string;
+  yes?: boolean;
+}
+
+function weiIn(text: string, isToken: boolean): string {
+  const [, ether] = (!isToken && /^(\d+(?:\.\d{1,18})?)\s*eth$/i.exec(text)) || [];
+  if (ether || /^\d{1,78}$/.test(text)) return String(ether ? toUnits(ether, 18) : BigInt(text));
+  throw new SetupError(
+    `Bad --to: give the amount ${isToken ? "in the token's base units" : "in wei, or such as 0.5eth"}.`,
+  );
+}
+
+async function wishesIn(
+  { to = [], token: given }: Options,
+  { network, kind }: Sheet,
+): Promise<Wish[]> {
+  if (given && kind !== "safe") throw new SetupError("--token is only for a Safe.");
+  const token = given && evmAddressIn("--token", given);
+  const wishes = to.map(async (text): Promise<Wish> => {
+    const [address = "", sum, ...more] = text.split("=").map((part) => part.trim());
+    if (!sum || more.length > 0)
+      throw new SetupError("Bad --to: it must be address=amount, or address=all.");
+    const payee = await payeeOf(address, network);
+    if (!payee) throw new SetupError(`Bad --to: that is not an address on ${network}.`);
+    const amount =
+      sum === "all"
+        ? sum
+        : kind === "safe"
+          ? weiIn(sum, Boolean(token))
+          : String(amountIn("--to", sum));
+    return { address, payee, amount, token: token || undefined };
+  });
+  return Promise.all(wishes);
+}
+
+function parsed(bytes: Buffer): unknown {
+  try {
+    return JSON.parse(decodeText(bytes));
+  } catch {
+    throw new SetupError("it is not JSON, or is cut short");
+  }
+}
+
+/** Reads the key, and returns what reviews a file, or a spend from the tower, with it. */
+async function reviewerOf(
+  sheet: Sheet,
+  path: string,
+): Promise<(given: Buffer | SpendView) => Promise<Review>> {
+  if (sheet.kind === "safe") {
+    const { secret } = await fromFile(path, evmKeyIn);
+    const { reviewSafeTx } = await import("../../cosigner/client/safe-review.ts");
+    return async (given) =>
+      reviewSafeTx(sheet, Buffer.isBuffer(given) ? parsed(given) : given, secret);
+  }
+  const key = await fromFile(path, (bytes) => bitcoinKeyIn(bytes, sheet.keys));
+  const { reviewPsbt } = await import("../../cosigner/client/psbt-review.ts");
+  return (given) => reviewPsbt(sheet, Buffer.isBuffer(given) ? given : (given.psbt ?? ""), key);
+}
+
+/** Everything that can be wrong with the flags and the files shows here, before any coin is set aside. */
+async function prepare(options: Options) {
+  const sheet = await openSheet(options.sheet);
+  const [wishes, review] = [await wishesIn(options, sheet), await reviewerOf(sheet, options.key)];
+  const maxFee =
+    options.maxFee === undefined ? USUAL_MAX_FEE : amountIn("--max-fee", options.maxFee);
+  async function sign(what: string, given: Buffer | SpendView): ReturnType<Review["sign"]> {
+    const { effects, sign } = await using(what, () => review(given));
+    console.error(describe(effects).join("\n"));
+    requireFeeWithin(effects, maxFee);
+    if (options.yes || wishes.length > 0) requireMatch(effects, wishes);
+    await confirm(options.yes);
+    return sign();
+  }
+  return { sheet, wishes, sign };
+}
+
+async function report(tower: TowerClient, first: SpendView): Promise<void> {
+  let spend = first;
+  for (let looks = 0; looks < LOOKS && spend.state === "signed" && !spend.error; looks++) {
+    await sleep(systemClock, SECOND / 4);
+    spend = await tower.call<SpendView>("GET", `spends/${spend.id}`);
+  }
+  const { id, state, txHash, approvalId, reasons, error } = spend;
+  if (spend.signedAt === null && state !== "waiting")
+    throw new SetupError(`Spend ${id} is ${state}. ${error}`);
+  if (state === "waiting")
+    console.log(
+      `Spend ${id} is waiting, as request ${approvalId}.\n${reasons.map(({ rule }) => `  ${rule}`).join("\n")}`,
+    );
+  else if (state === "signed")
+    console.log(
+      `Spend ${id} is co-signed but not sent yet, and the tower keeps trying. ${error ?? ""}`.trim(),
+    );
+  else console.log(`Spend ${id} is ${state}.\nTransaction: ${txHash}`);
+}
+
+const towerOf = (command: Command): TowerClient =>
+  new TowerClient(command, process.env, { patience: PATIENCE });
+
+export async function send(
+  command: Command,
+  options: Options & { feeRate?: string; idempotencyKey?: string },
+): Promise<void> {
+  const { sheet, wishes, sign } = await prepare(options);
+  if (wishes.length === 0) throw new SetupError("Say whom to pay: --to <address>=<amount>.");
+  const recipients = wishes.map(({ address, amount, token }) => ({
+    address,
+    amount,
+    asset: token && `${sheet.network}:${token}`,
+  }));
+  const order = { recipients, feeRate: numberIn("--fee-rate", options.feeRate, { whole: false }) };
+  const [tower, headers] = [
+    towerOf(command),
+    { "x-idempotency-key": options.idempotencyKey ?? randomUUID() },
+  ];
+  const spend = await tower.call<SpendView>(
+    "POST",
+    `guarded-wallets/${sheet.id}/spends`,
+    order,
+    headers,
+  );
+  if (spend.state !== "unsigned") return report(tower, spend);
+  const signed = await sign("the tower's transaction", spend).catch(async (error: unknown) => {
+    await Promise.allSettled([tower.call("POST", `spends/${spend.id}/cancel`, {})]);
+    throw error;
+  });
+  await report(tower, await tower.call<SpendView>("POST", `spends/${spend.id}/sign`, signed));
+}
+
+export async function sign(
+  command: Command,
+  file: string | undefined,
+  options: Options & { spend?: string; out?: string },
+): Promise<void> {
+  const id = numberIn("--spend", options.spend);
+  if ((file === undefined) === (id === undefined))
+    throw new SetupError("Give either a file or --spend.");
+  const { sign } = await prepare(options);
+  if (file !== undefined)
+    return output(options.out, Object.values(await sign(file, readFile(file))).join(""));
+  const tower = towerOf(command);
+  const spend = await tower.call<SpendView>("GET", `spends/${id}`);
+  if (spend.state !== "unsigned") return report(tower, spend);
+  await report(
+    tower,
+    await tower.call<SpendView>(
+      "POST",
+      `spends/${id}/sign`,
+      await sign("the tower's transaction", spend),
+    ),
+  );
+}

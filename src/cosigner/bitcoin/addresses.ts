@@ -1,0 +1,65 @@
+import { announce, type Caller } from "../../accounts/index.ts";
+import { addressOf } from "../../bitcoin/addresses.ts";
+import { type AddressType, chainOf } from "../../bitcoin/chain-codes.ts";
+import type { NetworkName } from "../../bitcoin/networks.ts";
+import { Refusal } from "../../http/errors.ts";
+import { type Guarded, nameOf } from "../guarded.ts";
+import { type CosignerParts, inTurn } from "../parts.ts";
+import { Purse } from "./purse.ts";
+
+/** The longest run of addresses that are handed out and never paid. Recovery looks this far. */
+export const LONGEST_GAP = 100;
+
+/** Hands out the next address, once it is being watched. */
+export async function issueAddress(
+  parts: CosignerParts,
+  caller: Caller,
+  wallet: Guarded,
+  type: AddressType,
+  label: string | null,
+) {
+  const [purse, chain] = [new Purse(parts, wallet), chainOf(type, "receive")];
+  for (;;) {
+    const { last } = await parts.store.db
+      .selectFrom("guarded_addresses")
+      .select((eb) => eb.fn.max<number | null>("position").as("last"))
+      .where((eb) => eb.and({ guarded_id: wallet.id, chain }))
+      .executeTakeFirstOrThrow();
+    const unused = await purse.firstUnused(chain);
+    const position = Math.max((last ?? -1) + 1, unused);
+    if (position - unused >= LONGEST_GAP) {
+      throw new Refusal(
+        409,
+        `The last ${LONGEST_GAP} ${type} addresses have never been paid, and a recovery would look no further. Use one of those.`,
+      );
+    }
+    const { script } = await purse.watched({ chain, position });
+    const address = (await addressOf(script, wallet.network as NetworkName)) as string;
+    const issued = await inTurn(parts, async (tx) => {
+      const row = await tx.db
+        .insertInto("guarded_addresses")
+        .values({
+          guarded_id: wallet.id,
+          chain,
+          position,
+          address,
+          label,
+          created_at: parts.clock.now(),
+        })
+        .onConflict((conflict) => conflict.doNothing())
+        .returningAll()
+        .executeTakeFirst();
+      const title = `Wallet ${nameOf(wallet)} has a new address, ${address}`;
+      const data = { guardedWalletId: wallet.id, address, chain, index: position };
+      if (row)
+        await announce(tx, parts, caller, {
+          type: "guard.address_issued",
+          network: wallet.network,
+          title,
+          data,
+        });
+      return row;
+    });
+    if (issued) return issued;
+  }
+}

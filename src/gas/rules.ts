@@ -1,0 +1,69 @@
+// What a station pays, and when it does not. All of this is pure.
+import { fromUnits, larger, smaller } from "../base/amounts.ts";
+import type { Price } from "../chain/evm-sending.ts";
+import type { Job } from "./jobs.ts";
+import { inEth, type Limits } from "./stations.ts";
+
+export interface Market {
+  baseFee: bigint;
+  tip: bigint;
+}
+
+/** `kind` is announced once for as long as it lasts. */
+export interface Hindrance {
+  kind: "price" | "budget" | "balance";
+  words: string;
+}
+
+const inGwei = (wei: bigint): string => `${fromUnits(wei, 9)} gwei`;
+
+/** Nodes take a replacement for a tenth more on both figures. */
+const raised = (wei: bigint): bigint => wei + wei / 8n + 1n;
+
+/** The price to offer, with room for the base fee to double. With `last`, one that replaces that. */
+export function priceFor(
+  { baseFee, tip }: Market,
+  { maxGasPrice }: Limits,
+  last?: Price,
+): Price | Hindrance {
+  const maxPriorityFeePerGas = last ? larger(tip, raised(last.maxPriorityFeePerGas)) : tip;
+  const least = larger(baseFee + maxPriorityFeePerGas, last ? raised(last.maxFeePerGas) : 0n);
+  if (least > maxGasPrice) {
+    return {
+      kind: "price",
+      words: `Gas would cost ${inGwei(least)}, and the most allowed is ${inGwei(maxGasPrice)}.`,
+    };
+  }
+  const maxFeePerGas = smaller(larger(2n * baseFee + maxPriorityFeePerGas, least), maxGasPrice);
+  return { maxFeePerGas, maxPriorityFeePerGas };
+}
+
+export interface Means {
+  /** What it holds, less what its other transactions that are out may cost. */
+  free: bigint;
+  /** What its other transactions have cost in 24 hours, or may. */
+  spent: bigint;
+}
+
+/** `cost` is the most that the job can come to, with its value. */
+export function hindranceOf(
+  purpose: Job["purpose"],
+  cost: bigint,
+  { free, spent }: Means,
+  { dailyBudget }: Limits,
+): Hindrance | undefined {
+  // Whoever drains a fuelled wallet again and again must not keep a Safe from executing.
+  const budget = purpose === "top_up" ? dailyBudget - dailyBudget / 5n : dailyBudget;
+  if (purpose !== "withdrawal" && spent + cost > budget) {
+    const share = purpose === "top_up" ? "top-ups may use four fifths of the" : "the";
+    return {
+      kind: "budget",
+      words: `It may cost ${inEth(cost)}. ${inEth(spent)} has gone in 24 hours, and ${share} daily budget${purpose === "top_up" ? " of" : " is"} ${inEth(dailyBudget)}.`,
+    };
+  }
+  if (cost <= free) return undefined;
+  return {
+    kind: "balance",
+    words: `It may cost ${inEth(cost)}, and the station has ${inEth(larger(free, 0n))} to spare.`,
+  };
+}
