@@ -26,12 +26,21 @@ export function credentials(): Record<string, string> {
 }
 
 /** `path` follows `/api/`. URLs are relative, since a proxy may serve the tower under a prefix. */
-export async function call<Reply>(method: string, path: string, body?: object): Promise<Reply> {
+export async function call<Reply>(
+  method: string,
+  path: string,
+  body?: object,
+  headers: Record<string, string> = {},
+): Promise<Reply> {
   const asking = session.value;
   const isFile = body instanceof Blob;
   const reply = await fetch(`api/${path}`, {
     method,
-    headers: { ...credentials(), ...(body && !isFile && { "content-type": "application/json" }) },
+    headers: {
+      ...credentials(),
+      ...headers,
+      ...(body && !isFile && { "content-type": "application/json" }),
+    },
     body: isFile ? body : body && JSON.stringify(body),
     signal: AbortSignal.timeout(method === "GET" ? PATIENCE.read : PATIENCE.change),
   }).catch(() => {

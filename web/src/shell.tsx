@@ -35,6 +35,9 @@ export function Shell({ session, page }: { session: Session; page: Page }): JSX.
     scrollTo(0, 0);
   }, [page]);
 
+  const isOn = (one: Page): boolean =>
+    !one.isOn || (overview.data !== undefined && one.isOn(overview.data));
+
   if (!me) {
     return (
       <main class="door">
@@ -51,11 +54,17 @@ export function Shell({ session, page }: { session: Session; page: Page }): JSX.
           Belfry
         </a>
         <nav aria-label="Pages">
-          {PAGES.filter(({ ownersOnly }) => !ownersOnly || me.owner).map(({ name, title }) => (
-            <a key={name} href={`#${name}`} aria-current={name === page.name ? "page" : undefined}>
-              {title}
-            </a>
-          ))}
+          {PAGES.filter((one) => (!one.ownersOnly || me.owner) && isOn(one)).map(
+            ({ name, title }) => (
+              <a
+                key={name}
+                href={`#${name}`}
+                aria-current={name === page.name ? "page" : undefined}
+              >
+                {title}
+              </a>
+            ),
+          )}
         </nav>
         <Identity me={me} session={session} />
       </header>
@@ -68,7 +77,13 @@ export function Shell({ session, page }: { session: Session; page: Page }): JSX.
         <h1 ref={heading} tabIndex={-1}>
           {page.title}
         </h1>
-        <page.View me={me} verdict={verdict} overview={overview.data} health={health.data} />
+        {isOn(page) ? (
+          <page.View me={me} verdict={verdict} overview={overview.data} health={health.data} />
+        ) : (
+          <p class="empty">
+            {overview.data ? "This is off on this tower. See docs/cosigner.md." : "Loading…"}
+          </p>
+        )}
       </main>
     </div>
   );

@@ -12,6 +12,7 @@ export interface Verdict {
 
 const ADD_CHANNEL = { label: "Add a channel", page: "channels" };
 const SEE_RESCUES = { label: "See the rescues", page: "rescues" };
+const SEE_APPROVALS = { label: "See the approvals", page: "approvals" };
 const SEE_WALLETS = { label: "See the wallets", page: "wallets" };
 const SEE_TREES = { label: "See the sharded vaults", page: "trees" };
 
@@ -45,7 +46,13 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
       "If it was not you, move what is left now. Acknowledging only stops the reminders.",
       ...faults,
     ];
-    return { tone: "bad", headline: "A cold wallet is being spent", reasons };
+    return {
+      tone: "bad",
+      headline: overview.cosigner?.wallets
+        ? "A wallet is being spent"
+        : "A cold wallet is being spent",
+      reasons,
+    };
   }
   if (trees.pushing > 0) {
     const reasons = ["Belfry is sending all that is left of it to your cold wallet.", ...faults];
@@ -81,6 +88,11 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
       reasons,
     };
   }
+  if (overview.cosigner?.waitingChanges) {
+    const reasons = ["It goes through by itself unless someone rejects it.", ...faults];
+    const tone = faults.length > 0 ? "bad" : "warn";
+    return { tone, headline: "Someone asks to loosen the co-signer", reasons, next: SEE_APPROVALS };
+  }
   if (faults.length > 0) {
     const next = { label: "See the networks", page: "networks" };
     return { tone: "bad", headline: "You are not fully protected", reasons: faults, next };
@@ -106,6 +118,16 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
       reasons,
       next: { label: "See the alerts", page: "alerts" },
     };
+  }
+  if (wallets.answeredAlerts > 0) {
+    const reasons = ["Its alert was acknowledged. If that was not you, move what is left now."];
+    return { tone: "warn", headline: "A wallet was spent this week", reasons, next: SEE_WALLETS };
+  }
+  if (overview.cosigner?.waitingSpends) {
+    const reasons = [
+      `Belfry is holding back ${counted(overview.cosigner.waitingSpends, "spend")}.`,
+    ];
+    return { tone: "warn", headline: "A spend is waiting", reasons, next: SEE_APPROVALS };
   }
   const underfunded = rescues.underfunded + trees.underfunded;
   if (underfunded > 0) {

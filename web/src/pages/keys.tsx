@@ -5,21 +5,26 @@ import { useList } from "../data.ts";
 import { wordsOf } from "../format.ts";
 import { Badge, Card, ShownOnce, When } from "../parts/basics.tsx";
 import { Action, Choices, Field, Form, named, type Values } from "../parts/forms.tsx";
+import { Pairing } from "../parts/pairing.tsx";
 import { Table } from "../parts/table.tsx";
 import type { KeyView } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
-async function make({ name, expires, addresses }: Values, all: FormData): Promise<JSX.Element> {
+async function make(
+  { name, expires, addresses, signed }: Values,
+  all: FormData,
+): Promise<JSX.Element> {
   const { apiKey } = await call<{ apiKey: string }>("POST", "keys", {
     name,
     scopes: all.has("scopes") ? all.getAll("scopes") : undefined,
     expiresAt: expires && new Date(`${expires}T23:59:59`).getTime(),
     allowedIps: wordsOf(addresses),
+    signed: signed && true,
   });
   return <ShownOnce what="key" text={apiKey} />;
 }
 
-export function Keys({ me, health }: PageProps): JSX.Element {
+export function Keys({ me, health, overview }: PageProps): JSX.Element {
   const keys = useList<KeyView>("keys?limit=50", "keys");
   const stateOf = ({ revokedAt, expiresAt }: KeyView): JSX.Element => {
     const expired = expiresAt !== null && expiresAt <= (health?.timestamp ?? 0);
@@ -77,8 +82,14 @@ export function Keys({ me, health }: PageProps): JSX.Element {
             name="addresses"
             hint="IP addresses or CIDR ranges, separated by commas. Without any, it works from anywhere."
           />
+          <Choices
+            label="Signing"
+            name="signed"
+            options={{ yes: "Accept only requests signed by BitGo's Auth V3" }}
+          />
         </Form>
       </Card>
+      {overview?.cosigner && <Pairing />}
     </>
   );
 }

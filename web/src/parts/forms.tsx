@@ -47,10 +47,13 @@ export type Values = Partial<Record<string, string>>;
 interface FormProps extends Parent {
   submit: string;
   send(values: Values, all: FormData): Outcome;
+  /** For a form whose fields depend on each other. */
+  onChange?(event: Event): void;
+  onReset?(): void;
 }
 
 /** What was typed stays when it is refused. */
-export function Form({ submit, send, children }: FormProps): JSX.Element {
+export function Form({ submit, send, children, ...listeners }: FormProps): JSX.Element {
   const { busy, outcome, run } = useWork();
   async function onSubmit(event: SubmitEvent): Promise<void> {
     event.preventDefault();
@@ -60,7 +63,7 @@ export function Form({ submit, send, children }: FormProps): JSX.Element {
     if (await run(() => send(values, all))) form.reset();
   }
   return (
-    <form method="post" onSubmit={onSubmit}>
+    <form method="post" onSubmit={onSubmit} {...listeners}>
       {children}
       <button type="submit" class="primary" aria-disabled={busy}>
         {submit}
@@ -98,6 +101,8 @@ interface FieldProps {
   required?: boolean;
   /** A list to choose from, as values and their labels. */
   options?: Record<string, string>;
+  /** The label of a first choice that leaves the field out. */
+  none?: string;
   lines?: number;
   type?: "text" | "email" | "password" | "date" | "number";
   autoComplete?: InputHTMLAttributes["autoComplete"];
@@ -122,6 +127,7 @@ export function Field(props: FieldProps): JSX.Element {
       <label for={id}>{label}</label>
       {options && (
         <select {...common}>
+          {props.none && <option value="">{props.none}</option>}
           {Object.entries(options).map(([value, text]) => (
             <option key={value} value={value}>
               {text}

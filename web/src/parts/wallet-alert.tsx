@@ -5,6 +5,7 @@ import type { Me, WalletAlertView } from "../types.ts";
 import type { Tone } from "../verdict.ts";
 import { Badge, When } from "./basics.tsx";
 import { Action } from "./forms.tsx";
+import { FreezeAll } from "./guard.tsx";
 import { Table } from "./table.tsx";
 
 const TONES: Record<WalletAlertView["severity"], Tone> = {
@@ -49,7 +50,10 @@ export function OpenWalletAlerts({ me }: { me: Me }): JSX.Element {
               <When at={alert.detectedAt} />
             </dd>
           </dl>
-          {acknowledgement(alert, me)}
+          <div class="actions">
+            {acknowledgement(alert, me)}
+            {alert.details.guarded === true && me.role !== "viewer" && <FreezeAll />}
+          </div>
         </article>
       ))}
     </>
