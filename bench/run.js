@@ -1,6 +1,7 @@
 // `npm run bench` runs every benchmark; `npm run bench -- scanning esplora` runs those named.
 import { cpus } from "node:os";
 import { esplora, ownNode, thousandAtOnce } from "./alerts.js";
+import { cosigner } from "./cosigner.js";
 import { million } from "./million.js";
 import { planner } from "./planner.js";
 import { postgres } from "./postgres.js";
@@ -19,6 +20,7 @@ const ALL = {
   planner,
   evmWallets,
   bitcoinWallets,
+  cosigner,
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(ALL);

@@ -1,0 +1,93 @@
+import { setupToken } from "../dist/accounts/index.js";
+import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
+import { Secret } from "../dist/store/secret.js";
+import { BACKUP, PAYEE, scriptOf, signPsbt, USER } from "../test/support/signer.js";
+import { median, noise, started, startTower, waitFor } from "./rig.js";
+
+const KEY = "b3".repeat(32);
+const [COINS, PER_TRANSACTION, PAYMENTS] = [10_000, 20, 15];
+
+/** The tower's two calls for a payment. The user's own signing between them is not timed. */
+export async function cosigner(report) {
+  const chain = new PracticeChain();
+  const esplora = await started(new PracticeEsplora(chain));
+  const tower = await startTower({
+    source: `regtest=esplora:${esplora.url}`,
+    flags: ["--cosigner"],
+    env: { BELFRY_SECRET_KEY: KEY },
+  });
+  const headers = { "content-type": "application/json" };
+  async function call(path, body) {
+    const reply = await fetch(`${tower.url}/api/${path}`, {
+      method: body ? "POST" : "GET",
+      headers,
+      body: JSON.stringify(body),
+    });
+    if (!reply.ok) throw new Error(`${path}: ${await reply.text()}`);
+    return reply.json();
+  }
+  const token = setupToken(new Secret(Buffer.from(KEY, "hex")));
+  headers["x-api-key"] = (
+    await call("auth/setup", { token, email: "owner@example.com", password: "Correct horse 9" })
+  ).apiKey;
+  await call("guarded-wallets", {
+    name: "Busy",
+    network: "regtest",
+    userKey: USER.origin + USER.xpub,
+    backupKey: BACKUP.xpub,
+  });
+  await call("rules", { type: "amount", limit: "100000000", action: "deny" });
+  await call("rules", {
+    type: "velocity",
+    limit: "1000000000",
+    windowMs: 86_400_000,
+    action: "deny",
+  });
+  const scripts = [];
+  for (let n = 0; n < 50; n++)
+    scripts.push(scriptOf((await call("guarded-wallets/1/addresses", {})).address));
+  await waitFor(async () => (await call("wallets")).wallets[0].history.coverage === "full");
+
+  const amountOf = (n) => 10_000n + BigInt(noise(`coin ${n}`, 4).readUInt32BE() % 990_000);
+  const amounts = Array.from({ length: COINS }, (_, n) => amountOf(n));
+  const gifts = Array.from({ length: COINS / PER_TRANSACTION }, (_, n) =>
+    chain.pay(
+      scripts[n % scripts.length],
+      ...amounts.slice(n * PER_TRANSACTION, (n + 1) * PER_TRANSACTION),
+    ),
+  );
+  chain.mine(gifts);
+  const total = String(amounts.reduce((sum, sats) => sum + sats));
+  await waitFor(async () => (await call("deposits?state=clear&limit=500")).count === gifts.length);
+  await waitFor(async () => (await call("wallets")).wallets[0].history.coverage === "full");
+  await waitFor(async () => (await call("guarded-wallets/1")).balances[0].available === total);
+
+  async function pay(amount) {
+    const builtFrom = performance.now();
+    const { id, psbt } = await call("guarded-wallets/1/spends", {
+      recipients: [{ address: PAYEE.address, amount }],
+      feeRate: 5,
+    });
+    const building = performance.now() - builtFrom;
+    const signed = signPsbt(psbt);
+    const signedFrom = performance.now();
+    const { signedAt } = await call(`spends/${id}/sign`, { psbt: signed });
+    const time = building + performance.now() - signedFrom;
+    if (!signedAt) throw new Error("It was not co-signed");
+    await waitFor(async () => (await call(`spends/${id}`)).state === "broadcast");
+    chain.mine();
+    await waitFor(async () => (await call(`spends/${id}`)).state === "confirmed");
+    return time;
+  }
+  for (const [inputs, amount] of [
+    ["1 input", "600000"],
+    ["5 inputs", "4500000"],
+  ]) {
+    const times = [];
+    for (let n = 0; n < PAYMENTS; n++) times.push(await pay(amount));
+    report(`Build and co-sign from 10,000 coins, ${inputs}, median`, median(times), "ms", {
+      max: 500,
+    });
+    report("The same, at worst", Math.max(...times), "ms");
+  }
+}
