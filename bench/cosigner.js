@@ -5,7 +5,7 @@ import { BACKUP, PAYEE, scriptOf, signPsbt, USER } from "../test/support/signer.
 import { median, noise, started, startTower, waitFor } from "./rig.js";
 
 const KEY = "b3".repeat(32);
-const [COINS, PER_TRANSACTION, PAYMENTS] = [10_000, 20, 15];
+const [COINS, PAYMENTS] = [10_000, 15];
 
 /** The tower's two calls for a payment. The user's own signing between them is not timed. */
 export async function cosigner(report) {
@@ -50,17 +50,12 @@ export async function cosigner(report) {
 
   const amountOf = (n) => 10_000n + BigInt(noise(`coin ${n}`, 4).readUInt32BE() % 990_000);
   const amounts = Array.from({ length: COINS }, (_, n) => amountOf(n));
-  const gifts = Array.from({ length: COINS / PER_TRANSACTION }, (_, n) =>
-    chain.pay(
-      scripts[n % scripts.length],
-      ...amounts.slice(n * PER_TRANSACTION, (n + 1) * PER_TRANSACTION),
-    ),
-  );
-  chain.mine(gifts);
+  const gifts = amounts.map((sats, n) => chain.pay(scripts[n % scripts.length], sats));
+  for (let from = 0; from < COINS; from += 2000) chain.mine(gifts.slice(from, from + 2000));
   const total = String(amounts.reduce((sum, sats) => sum + sats));
-  await waitFor(async () => (await call("deposits?state=clear&limit=500")).count === gifts.length);
-  await waitFor(async () => (await call("wallets")).wallets[0].history.coverage === "full");
   await waitFor(async () => (await call("guarded-wallets/1")).balances[0].available === total);
+  await waitFor(async () => (await call("deposits?state=unscreened&limit=1")).count === 0);
+  await waitFor(async () => (await call("wallets")).wallets[0].history.coverage === "full");
 
   async function pay(amount) {
     const builtFrom = performance.now();

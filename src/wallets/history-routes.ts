@@ -5,7 +5,7 @@ import { allow } from "../http/access.ts";
 import { numeral, oneOf, pageFields, pageOf, pageQuery } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
 import { balancesOf, balanceView } from "./balances.ts";
-import { holdingsOf } from "./bitcoin/coins.ts";
+import { holdingsOf, scriptOf } from "./bitcoin/coins.ts";
 import { entriesOf, viewEntries } from "./history.ts";
 import { READ, tags, type WalletParts } from "./parts.ts";
 import { addressParams, walletOf, workspaceField } from "./scope.ts";
@@ -106,7 +106,7 @@ export function addHistoryRoutes(api: Server, parts: WalletParts): void {
     async (request) => {
       const { wallet } = await walletOf(parts, request);
       const { limit, cursor } = request.query;
-      const all = await holdingsOf(store.db, wallet);
+      const all = (await holdingsOf(store.db, wallet)).sort((a, b) => (a.coin < b.coin ? -1 : 1));
       const coins = await Promise.all(
         all.slice(cursor, cursor + limit).map(
           async (holding): Promise<CoinView> => ({
@@ -114,7 +114,10 @@ export function addHistoryRoutes(api: Server, parts: WalletParts): void {
             valueSats: String(holding.sats),
             address:
               plainAddress(wallet.handle) ??
-              (await addressOf(holding.script, wallet.network as NetworkName)) ??
+              (await addressOf(
+                await scriptOf(store.db, wallet, holding),
+                wallet.network as NetworkName,
+              )) ??
               null,
             descriptor: holding.branch,
             index: holding.position,

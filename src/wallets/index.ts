@@ -14,7 +14,7 @@ export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { unfollowedNetworks, walletTallyOf, walletTallyView } from "./census.ts";
 export { coldAnswerer, coldReminderLoop, ringColdAlerts } from "./cold.ts";
 export type { ImportReport } from "./csv/routes.ts";
-export { factsOf, STANDING } from "./entry.ts";
+export { factsOf } from "./entry.ts";
 export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
 export type { EvmFacts } from "./facts.ts";
 export { lookUp } from "./fingerprints.ts";

@@ -9,7 +9,6 @@ import type { Wallet } from "../wallet.ts";
 export interface Holding {
   coin: string;
   sats: bigint;
-  script: Uint8Array;
   branch: number;
   position: number;
   /** 0 in the mempool. */
@@ -29,34 +28,30 @@ export async function holdingsOf(
   wallet: Pick<Wallet, "id" | "network" | "handle">,
   txids?: string[],
 ): Promise<Holding[]> {
+  const tip = (await new BlockTree(db, wallet.network).tip())?.height ?? 0;
   const coins = db
     .selectFrom("wallet_coins as own")
-    .innerJoin("wallet_transactions as maker", (join) =>
-      join.onRef("maker.hash", "=", "own.txid").onRef("maker.wallet_id", "=", "own.wallet_id"),
+    // A cross join fixes SQLite's order. Left to itself, it pairs each coin with every transaction.
+    .crossJoin("wallet_transactions as maker")
+    .whereRef("maker.hash", "=", "own.txid")
+    .whereRef("maker.wallet_id", "=", "own.wallet_id")
+    .select(["own.coin", "own.sats", "own.branch", "own.position", "maker.height"])
+    // Only a young coin's fate depends on what made it.
+    .select((eb) =>
+      eb
+        .case()
+        .when("maker.height", "<=", tip - COINBASE_MATURITY)
+        .then(null)
+        .else(eb.ref("maker.facts"))
+        .end()
+        .as("facts"),
     )
-    .innerJoin("wallet_scripts as slot", (join) =>
-      join
-        .onRef("slot.wallet_id", "=", "own.wallet_id")
-        .onRef("slot.branch", "=", "own.branch")
-        .onRef("slot.position", "=", "own.position"),
-    )
-    .select([
-      "own.coin",
-      "own.sats",
-      "own.branch",
-      "own.position",
-      "slot.script",
-      "maker.height",
-      "maker.facts",
-    ])
     .select((eb) =>
       eb
         .selectFrom("wallet_inputs as input")
-        .innerJoin("wallet_transactions as spender", (join) =>
-          join
-            .onRef("spender.hash", "=", "input.txid")
-            .onRef("spender.wallet_id", "=", "input.wallet_id"),
-        )
+        .crossJoin("wallet_transactions as spender")
+        .whereRef("spender.hash", "=", "input.txid")
+        .whereRef("spender.wallet_id", "=", "input.wallet_id")
         // "confirmed" sorts first.
         .select(({ fn }) => fn.min("spender.state").as("state"))
         .whereRef("input.fingerprint", "=", "own.fingerprint")
@@ -72,33 +67,41 @@ export async function holdingsOf(
     .selectFrom(coins.as("coins"))
     .selectAll()
     .where((eb) => eb(eb.fn.coalesce("spent", eb.val("pending")), "=", "pending"))
-    .orderBy("coin")
     .execute();
-  const tip = (await new BlockTree(db, wallet.network).tip())?.height ?? 0;
   return rows.map((row) => {
-    const { coin, script, branch, position, height, spent } = row;
-    const facts = factsOf(row);
+    const { coin, branch, position, height, spent } = row;
+    const facts = row.facts === null ? undefined : factsOf({ facts: row.facts });
     const confirmations = height === null ? 0 : Math.max(tip - height + 1, 1);
+    const immature =
+      facts?.kind === "bitcoin" && facts.coinbase && confirmations < COINBASE_MATURITY;
     // As Bitcoin Core has it: the wallet's own change is safe to spend, and others' payments once mined.
-    const needed =
-      facts.kind === "bitcoin" && facts.coinbase
-        ? COINBASE_MATURITY
-        : feeOf(facts, wallet.handle) === undefined
-          ? 1
-          : 0;
+    const safe =
+      confirmations > 0 || (facts !== undefined && feeOf(facts, wallet.handle) !== undefined);
     const leaving = spent !== null;
     return {
       coin,
       sats: BigInt(row.sats),
-      script,
       branch,
       position,
       confirmations,
       leaving,
-      spendable: !leaving && confirmations >= needed,
-      immature: needed === COINBASE_MATURITY && confirmations < needed,
+      spendable: safe && !immature && !leaving,
+      immature,
     };
   });
+}
+
+export async function scriptOf(
+  db: Db,
+  wallet: Wallet,
+  { branch, position }: Holding,
+): Promise<Uint8Array> {
+  const query = db.selectFrom("wallet_scripts").select("script");
+  return (
+    await query
+      .where((eb) => eb.and({ wallet_id: wallet.id, branch, position }))
+      .executeTakeFirstOrThrow()
+  ).script;
 }
 
 /** `pending` is what the mempool would change, and so is negative while a spend waits. */

@@ -82,12 +82,14 @@ function Signing({ id }: { id: number }): JSX.Element {
       <summary>Sign it</summary>
       <Copyable text={`belfry wallet sign --spend ${id} --sheet <sheet> --key <key>`} />
       <p>Or give this to any signer:</p>
-      <textarea
-        readOnly
-        rows={3}
-        aria-label={`What to sign for spend ${id}`}
-        value={spend?.psbt ?? JSON.stringify(spend?.typedData ?? "")}
-      />
+      <div class="field">
+        <textarea
+          readOnly
+          rows={3}
+          aria-label={`What to sign for spend ${id}`}
+          value={spend?.psbt ?? JSON.stringify(spend?.typedData ?? "")}
+        />
+      </div>
       <Form submit="Hand it in" send={send}>
         <Field label={spend?.psbt ? "Signed PSBT" : "Signature"} name="signed" lines={3} required />
       </Form>
