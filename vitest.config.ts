@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
@@ -7,13 +8,25 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitme
   rescue-arming rescue-policies rescue-race rescue-sources rewind-import source-contract stream
   trees vault-api wallet-node webhooks`;
 
-const common = { testTimeout: 240_000, hookTimeout: 60_000, setupFiles: "test/support/setup.ts" };
+/** It replaces a module, which the files after it must not see. */
+const MOCKING = "test/planner-store.test.ts";
+
+// Loading the tower afresh for each file would take a tenth of the run.
+const common = {
+  isolate: false,
+  testTimeout: 240_000,
+  hookTimeout: 60_000,
+  setupFiles: "test/support/setup.ts",
+};
 
 export default defineConfig({
   test: {
     globalSetup: "test/support/postgres-server.ts",
+    // Much of a test is waiting for another process.
+    maxWorkers: Math.min(2 * availableParallelism(), 12),
     projects: [
-      { test: { ...common, name: "sqlite", include: ["test/*.test.ts"] } },
+      { test: { ...common, name: "sqlite", include: ["test/*.test.ts"], exclude: [MOCKING] } },
+      { test: { ...common, name: "mocking", include: [MOCKING], isolate: true } },
       {
         test: {
           ...common,

@@ -55,7 +55,7 @@ import type { Ringer } from "./notify/reminding.ts";
 import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./rescue/index.ts";
 import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
-import { loadSecret } from "./store/secret.ts";
+import { loadSecret } from "./store/secret-check.ts";
 import type { Database, Term } from "./store/store.ts";
 import { addOrderRoutes, addTreeRoutes, treeOver } from "./trees/index.ts";
 import {

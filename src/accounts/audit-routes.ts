@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { allow } from "../http/access.ts";
-import { pageFields, pageOf, pageQuery, time } from "../http/fields.ts";
+import { time } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import type { AccountParts } from "./accounts.ts";
 import { callerOf } from "./guard.ts";

@@ -3,17 +3,8 @@ import { z } from "zod";
 import { MINUTE, type Millis } from "../base/clock.ts";
 import { allow, ROLES, SCOPES } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
-import {
-  bodyOf,
-  deleted,
-  idParams,
-  oneOf,
-  pageFields,
-  pageOf,
-  pageQuery,
-  text,
-  time,
-} from "../http/fields.ts";
+import { bodyOf, deleted, idParams, oneOf, text, time } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import type { Db } from "../store/store.ts";
 import type { AccountParts } from "./accounts.ts";

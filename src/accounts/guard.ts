@@ -9,7 +9,8 @@ import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
 import { DEVICE_PREFIX, type DeviceToken, readDeviceToken } from "./device-tokens.ts";
 import { KEY_PREFIX, liveKeys } from "./keys.ts";
 import { addRequestSigning, expectSignature } from "./request-signing.ts";
-import { findSession, isShellToken } from "./sessions.ts";
+import { findSession } from "./sessions.ts";
+import { isShellToken } from "./shell-tokens.ts";
 
 const callers = new WeakMap<FastifyRequest, Caller>();
 

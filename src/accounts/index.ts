@@ -33,7 +33,7 @@ export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";
 export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
-export { shellToken } from "./sessions.ts";
+export { shellToken } from "./shell-tokens.ts";
 export type { AccountView, FirstWallet } from "./signup-routes.ts";
 export { holderOf, type Plan, planOf, TIER_NAMES, TIERS } from "./tiers.ts";
 

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { MINUTE, type Millis, SECOND, WEEK } from "../base/clock.ts";
+import { type Millis, SECOND, WEEK } from "../base/clock.ts";
 import type { Pruner } from "../store/prune.ts";
-import { isSameSecret, type Secret } from "../store/secret.ts";
+import type { Secret } from "../store/secret.ts";
 import type { Db, Tx } from "../store/store.ts";
 import type { Account } from "./caller.ts";
 
@@ -36,16 +36,6 @@ export async function findSession(
   if (!verified?.payload.jti) return undefined;
   const query = db.selectFrom("sessions").select(["uid", "account_id"]);
   return query.where("uid", "=", verified.payload.jti).executeTakeFirst();
-}
-
-/** Lets a command that has the tower's secret act as its owner, for a minute. */
-export function shellToken(secret: Secret, now: Millis): string {
-  return `shell.${now}.${secret.sign("shell", String(now))}`;
-}
-
-export function isShellToken(secret: Secret, token: string, now: Millis): boolean {
-  const madeAt = Number(/^shell\.(\d+)\./.exec(token)?.[1]);
-  return Math.abs(now - madeAt) < MINUTE && isSameSecret(token, shellToken(secret, madeAt));
 }
 
 export async function endSessions(tx: Tx, accountId: number, except = ""): Promise<void> {

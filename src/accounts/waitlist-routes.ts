@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { allow } from "../http/access.ts";
-import { expecting, pageFields, pageOf, pageQuery, time } from "../http/fields.ts";
+import { expecting, time } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import { type AccountParts, emailAddress } from "./accounts.ts";
 import { countGuess } from "./throttle.ts";

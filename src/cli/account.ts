@@ -15,8 +15,8 @@ import {
 import { systemClock as clock } from "../base/clock.ts";
 import { SetupError } from "../base/errors.ts";
 import { describeLocation, visit } from "../store/open.ts";
-import { loadSecret } from "../store/secret.ts";
-import type { Data } from "./options.ts";
+import { loadSecret } from "../store/secret-check.ts";
+import type { Data } from "./places.ts";
 
 const actor = "the shell";
 

@@ -4,7 +4,7 @@ import { refuseNewerSchema, SCHEMA_VERSION } from "../store/migrate.ts";
 import { describeLocation, openSnapshot, unusable } from "../store/open.ts";
 import { peekSecret } from "../store/secret.ts";
 import { readSetting } from "../store/store.ts";
-import type { Data } from "./options.ts";
+import type { Data } from "./places.ts";
 
 /** Checks the audit log, even while the tower runs. Returns whether it is intact. */
 export async function verify(data: Data): Promise<boolean> {

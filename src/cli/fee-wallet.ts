@@ -4,7 +4,7 @@ import { counted } from "../base/text.ts";
 import { isNetworkName } from "../bitcoin/networks.ts";
 import { FeeKey, type FeeWalletView, type WithdrawalView } from "../fee-wallet/index.ts";
 import { peekSecret } from "../store/secret.ts";
-import type { Data } from "./options.ts";
+import type { Data } from "./places.ts";
 import type { TowerClient } from "./tower-client.ts";
 
 export interface WalletOptions {

@@ -4,14 +4,8 @@ import { SetupError } from "../base/errors.ts";
 import { withoutSecrets } from "../base/log.ts";
 import { DESCRIPTION, VERSION } from "../base/version.ts";
 import type { AccountOptions } from "./account.ts";
-import {
-  addTowerOptions,
-  readConfig,
-  readData,
-  readLocation,
-  readPort,
-  readTowerUrl,
-} from "./options.ts";
+import { addTowerOptions } from "./flags.ts";
+import { readData, readLocation, readPort, readTowerUrl } from "./places.ts";
 import { addRescueCommands } from "./rescue-commands.ts";
 import { addVaultCommands } from "./vault/commands.ts";
 import { addWalletCommands } from "./wallet/commands.ts";
@@ -39,7 +33,7 @@ const program = addTowerOptions(new Command("belfry"), shadowed)
   .action(async () => {
     const [stray] = program.args;
     if (stray) throw new SetupError(`"${stray}" is not a command. See belfry --help.`);
-    const config = await readConfig(program, process.env);
+    const config = await (await import("./options.ts")).readConfig(program, process.env);
     await (await import("./serve.ts")).serve(config);
   });
 
@@ -58,7 +52,7 @@ program
   .option("--send-test", "also send a test message to each --notify")
   .allowExcessArguments(false)
   .action(async ({ sendTest = false }) => {
-    const config = await readConfig(program, process.env);
+    const config = await (await import("./options.ts")).readConfig(program, process.env);
     process.exitCode = (await (await import("./doctor.ts")).doctor(config, sendTest)) ? 0 : 1;
   });
 

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { readData } from "./options.ts";
+import { readData } from "./places.ts";
 
 const client = async (command: Command) =>
   new (await import("./tower-client.ts")).TowerClient(command, process.env);

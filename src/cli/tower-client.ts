@@ -1,11 +1,11 @@
 import type { Command } from "commander";
-import { shellToken } from "../accounts/index.ts";
+import { shellToken } from "../accounts/shell-tokens.ts";
 import { type Millis, systemClock } from "../base/clock.ts";
 import { reasonOf, SetupError } from "../base/errors.ts";
 import { baseOf } from "../net/address.ts";
 import { jsonOf, Outbound } from "../net/outbound.ts";
 import { peekSecret } from "../store/secret.ts";
-import { readData, readTowerUrl } from "./options.ts";
+import { readData, readTowerUrl } from "./places.ts";
 import { Settings } from "./settings.ts";
 import { parseProxy, parseToken } from "./values.ts";
 

@@ -3,18 +3,9 @@ import { z } from "zod";
 import { announce, type Caller, callerOf } from "../accounts/index.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
-import {
-  bodyOf,
-  evmAddress,
-  idParams,
-  pageFields,
-  pageQuery,
-  readPage,
-  text,
-  truth,
-  units,
-} from "../http/fields.ts";
+import { bodyOf, evmAddress, idParams, text, truth, units } from "../http/fields.ts";
 import { idempotencyHeaders, Once } from "../http/idempotency.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import { type Db, type Tx, writeInTurn } from "../store/store.ts";
 import { findWallet } from "../wallets/index.ts";

@@ -5,19 +5,9 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
-import {
-  bodyOf,
-  deleted,
-  idParams,
-  numeral,
-  pageFields,
-  pageOf,
-  pageQuery,
-  requireNetwork,
-  sats,
-  text,
-} from "../http/fields.ts";
+import { bodyOf, deleted, idParams, numeral, requireNetwork, sats, text } from "../http/fields.ts";
 import { addFileRoutes, fileBody } from "../http/files.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import { takeTurn } from "../store/store.ts";
 import { chargeCaller } from "../vaults/index.ts";

@@ -3,8 +3,6 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { blake2b } from "@noble/hashes/blake2.js";
 import { reasonOf, SetupError } from "../base/errors.ts";
-import { prepareFolder, writeDurably } from "./folder.ts";
-import { readSetting, type Store, takeTurn, writeSetting } from "./store.ts";
 
 const CIPHER = "chacha20-poly1305";
 const NONCE_SIZE = 12;
@@ -84,36 +82,6 @@ export function parseSecretKey(text: string, origin: string): Buffer {
   throw new SetupError(`${origin} must hold exactly 64 hex digits.`);
 }
 
-/** The given key, or the folder's. A key is only ever made for a database that has none. */
-export function loadSecret(
-  store: Pick<Store, "write">,
-  folder: string,
-  given?: Buffer,
-): Promise<Secret> {
-  const path = join(folder, "secret.key");
-  return store.write(async (tx) => {
-    await takeTurn(tx, "setup");
-    const expected = await readSetting(tx.db, "key");
-    if (!given && !existsSync(path)) {
-      if (expected) {
-        throw new SetupError(
-          `The secret key ${path} is missing, and the data cannot be read without it. Put it back, or set BELFRY_SECRET_KEY.`,
-        );
-      }
-      prepareFolder(folder);
-      writeDurably(path, `${randomBytes(32).toString("hex")}\n`);
-    }
-    const secret = new Secret(given ?? readKeyFile(path));
-    if (!expected) await writeSetting(tx, "key", secret.fingerprint);
-    else if (expected !== secret.fingerprint) {
-      throw new SetupError(
-        `${given ? "BELFRY_SECRET_KEY" : path} is not the secret key that this data was written with. Use the original key.`,
-      );
-    }
-    return secret;
-  });
-}
-
 /** The secret, if there is one, without a look at the database. */
 export function peekSecret(folder: string, given?: Buffer): Secret | undefined {
   const path = join(folder, "secret.key");
@@ -121,7 +89,7 @@ export function peekSecret(folder: string, given?: Buffer): Secret | undefined {
   return key && new Secret(key);
 }
 
-function readKeyFile(path: string): Buffer {
+export function readKeyFile(path: string): Buffer {
   let text: string;
   try {
     text = readFileSync(path, "utf8");

@@ -4,18 +4,9 @@ import { SetupError } from "../base/errors.ts";
 import { counted } from "../base/text.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
-import {
-  bodyOf,
-  deleted,
-  idParams,
-  pageFields,
-  pageOf,
-  pageQuery,
-  requireNetwork,
-  sats,
-  text,
-} from "../http/fields.ts";
+import { bodyOf, deleted, idParams, requireNetwork, sats, text } from "../http/fields.ts";
 import { addFileRoutes, fileBody } from "../http/files.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import { ACT, ADMIN, payerAfter, READ, type RescueParts, USUAL_HOURS } from "../rescue/index.ts";
 import { chargeCaller } from "../vaults/index.ts";

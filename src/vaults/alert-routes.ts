@@ -1,7 +1,8 @@
 import { z } from "zod";
 import { type Caller, callerOf, seen } from "../accounts/index.ts";
 import { allow } from "../http/access.ts";
-import { idParams, oneOf, pageFields, pageOf, pageQuery } from "../http/fields.ts";
+import { idParams, oneOf } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import { eventView } from "../notify/event-view.ts";
 import { timelineOf } from "../notify/events.ts";

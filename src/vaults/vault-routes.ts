@@ -11,12 +11,10 @@ import {
   expecting,
   idParams,
   networkName,
-  pageFields,
-  pageOf,
-  pageQuery,
   requireNetwork,
   text,
 } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import { recordEvents } from "../notify/events.ts";
 import type { Db, Tx } from "../store/store.ts";

@@ -3,17 +3,8 @@ import { type Caller, callerOf } from "../accounts/index.ts";
 import { MINUTE } from "../base/clock.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
-import {
-  bodyOf,
-  expecting,
-  idParams,
-  numeral,
-  oneOf,
-  pageFields,
-  pageOf,
-  pageQuery,
-  time,
-} from "../http/fields.ts";
+import { bodyOf, expecting, idParams, numeral, oneOf, time } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import type { Courier } from "../notify/courier.ts";
 import { type Endpoint, messagesOf, setState } from "../notify/endpoints.ts";

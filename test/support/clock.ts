@@ -40,14 +40,16 @@ export class TestClock {
 
 const PATIENCE = Number(process.env.TEST_PATIENCE ?? 100_000);
 
-/** Polls while real I/O goes on. */
-export async function eventually(check, between = () => {}, patience = PATIENCE) {
+/** Polls while real I/O goes on. In real time it asks less and less often, to leave the cores to the work. */
+export async function eventually(check, between = undefined, patience = PATIENCE) {
+  let pause = 4;
   const deadline = performance.now() + patience;
   for (;;) {
     const result = await check();
     if (result) return result;
     if (performance.now() > deadline) throw new Error(`Never came true: ${check}`);
-    between();
-    await setTimeout(4);
+    if (between) between();
+    else pause = Math.min(pause * 1.5, 150);
+    await setTimeout(pause);
   }
 }

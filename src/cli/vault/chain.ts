@@ -11,8 +11,8 @@ import { SourceMaker } from "../../chain/sources/index.ts";
 import type { SourceSpec } from "../../chain/sources/spec.ts";
 import { Routes } from "../../net/outbound.ts";
 import { type Position, survey, type Tree } from "../../planner/index.ts";
-import { readSources } from "../options.ts";
 import { Settings } from "../settings.ts";
+import { readSources } from "../source-options.ts";
 import { parseProxy } from "../values.ts";
 import { warn } from "./terminal.ts";
 

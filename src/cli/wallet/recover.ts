@@ -4,7 +4,7 @@ import { counted } from "../../base/text.ts";
 import { scriptOf } from "../../bitcoin/addresses.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
 import { EvmDesk } from "../../chain/evm-desk.ts";
-import { rateFor } from "../../cosigner/bitcoin/building.ts";
+import { rateFor } from "../../cosigner/bitcoin/fee-rate.ts";
 import { findCoins, planSweeps, signSweep } from "../../cosigner/client/bitcoin-recovery.ts";
 import { bitcoinKeyIn, evmKeyIn } from "../../cosigner/client/key-files.ts";
 import { inWords } from "../../cosigner/effects.ts";

@@ -1,7 +1,6 @@
 // Turns an order into an unsigned transaction. What comes out is examined like anyone else's.
 
 import { larger } from "../../base/amounts.ts";
-import { Unanswered } from "../../base/errors.ts";
 import { counted } from "../../base/text.ts";
 import { scriptOf } from "../../bitcoin/addresses.ts";
 import { type AddressType, INPUT_SIZES, typeOf } from "../../bitcoin/chain-codes.ts";
@@ -12,24 +11,12 @@ import type { Carrier } from "../../chain/carrier.ts";
 import { Refusal } from "../../http/errors.ts";
 import { MOST_INPUTS, type Order } from "../orders.ts";
 import { effectsOf, type Spend } from "../spends.ts";
+import { rateFor } from "./fee-rate.ts";
 import { bodyOf, type OwnCoin, type Purse, txidOf } from "./purse.ts";
 import { fund, type Need, SMALLEST_CHANGE, sizeOf } from "./selection.ts";
 import { type Coin, unsignedOf } from "./transaction.ts";
 
-/** In sat/vB, for a test network that has no estimate. */
-const PRACTICE_RATE = 2;
 const USUAL_TYPE: AddressType = "p2wsh";
-
-export async function rateFor(
-  carrier: Pick<Carrier, "estimate">,
-  network: string,
-  given?: number,
-): Promise<number> {
-  const rate =
-    given ?? (await carrier.estimate()) ?? (network === "bitcoin" ? undefined : PRACTICE_RATE);
-  if (rate === undefined) throw new Unanswered("No source can estimate a fee. Give a fee rate.");
-  return Math.max(rate, 1);
-}
 
 export interface Workshop {
   purse: Purse;

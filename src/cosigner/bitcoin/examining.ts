@@ -1,48 +1,18 @@
 // What a transaction does is read from its bytes and from Belfry's own books, whoever built it.
 import { RawTx } from "@scure/btc-signer";
 import { counted } from "../../base/text.ts";
-import { addressOf } from "../../bitcoin/addresses.ts";
 import { dustFor } from "../../bitcoin/chain-codes.ts";
-import { totalOf } from "../../bitcoin/fees.ts";
-import type { NetworkName } from "../../bitcoin/networks.ts";
-import { type Output, outpointName, parseWhole } from "../../bitcoin/transaction.ts";
+import { outpointName, parseWhole } from "../../bitcoin/transaction.ts";
 import { Refusal } from "../../http/errors.ts";
-import type { Asset, Effects } from "../effects.ts";
+import type { Effects } from "../effects.ts";
 import { MOST_INPUTS } from "../orders.ts";
 import type { Draft } from "../rail.ts";
+import { effectsOn } from "./effects.ts";
 import { type Body, type OwnCoin, type Purse, txidOf } from "./purse.ts";
-import { sizeOf } from "./selection.ts";
-import type { Coin } from "./transaction.ts";
 
 const NO_RELATIVE_LOCK = 2 ** 31;
 const LARGEST_STANDARD = 100_000;
 const OP_RETURN = 0x6a;
-
-export const bitcoinOn = (network: string): Asset => ({ id: network, symbol: "BTC", decimals: 8 });
-
-/** `isOwn` says of each output whether it returns to the wallet. */
-export async function effectsOn(
-  network: string,
-  coins: Coin[],
-  outputs: Output[],
-  isOwn: boolean[],
-): Promise<Effects> {
-  const asset = bitcoinOn(network);
-  const payments = outputs
-    .filter((_, n) => !isOwn[n])
-    .map(async ({ script, sats }) => {
-      const payee = script.toString("hex");
-      const to =
-        (await addressOf(script, network as NetworkName)) ?? `the script ${payee.slice(0, 200)}`;
-      return { asset, amount: String(sats), to, payee };
-    });
-  const vsize = sizeOf(
-    coins,
-    outputs.map(({ script }) => script.length),
-  );
-  const fee = { asset, amount: String(totalOf(coins) - totalOf(outputs)), vsize };
-  return { payments: await Promise.all(payments), fee, oddities: [] };
-}
 
 /** The wallet's coins of these names. `line` may use what is set aside for it. */
 export async function usableCoins(

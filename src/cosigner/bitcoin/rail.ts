@@ -29,7 +29,8 @@ import type {
 } from "../rail.ts";
 import { lineOf, type Spend } from "../spends.ts";
 import { build } from "./building.ts";
-import { bitcoinOn, examine, usableCoins } from "./examining.ts";
+import { bitcoinOn } from "./effects.ts";
+import { examine, usableCoins } from "./examining.ts";
 import { fateOf } from "./fate.ts";
 import { identityOf, newKey, readXpub } from "./keys.ts";
 import { Parents } from "./parents.ts";

@@ -5,7 +5,7 @@ import { CHAIN_CODES } from "../../bitcoin/chain-codes.ts";
 import { readPsbt, writePsbt } from "../../bitcoin/psbt.ts";
 import { type Output, outpointName, parseWhole, splitOutpoint } from "../../bitcoin/transaction.ts";
 import { type Holder, type Keys, type Lock, lockAt } from "../../bitcoin/two-of-three.ts";
-import { effectsOn } from "../bitcoin/examining.ts";
+import { effectsOn } from "../bitcoin/effects.ts";
 import { addSignature } from "../bitcoin/psbt.ts";
 import { type Input, pairOf, Unsigned } from "../bitcoin/transaction.ts";
 import type { Sheet } from "../sheet.ts";

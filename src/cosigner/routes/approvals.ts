@@ -3,15 +3,8 @@ import { announce, type Caller, callerOf } from "../../accounts/index.ts";
 import { oneLine } from "../../base/text.ts";
 import { allow } from "../../http/access.ts";
 import { Refusal } from "../../http/errors.ts";
-import {
-  bodyOf,
-  idParams,
-  oneOf,
-  pageFields,
-  pageQuery,
-  readPage,
-  text,
-} from "../../http/fields.ts";
+import { bodyOf, idParams, oneOf, text } from "../../http/fields.ts";
+import { pageFields, pageQuery, readPage } from "../../http/paging.ts";
 import type { Server } from "../../http/server.ts";
 import type { Db, Tx } from "../../store/store.ts";
 import { APPROVAL_STATES } from "../../store/tables/cosigner.ts";

@@ -3,18 +3,9 @@ import { z } from "zod";
 import { callerOf } from "../../accounts/index.ts";
 import { allow } from "../../http/access.ts";
 import { Refusal } from "../../http/errors.ts";
-import {
-  bodyOf,
-  expecting,
-  idParams,
-  numeral,
-  oneOf,
-  pageFields,
-  pageQuery,
-  readPage,
-  text,
-} from "../../http/fields.ts";
+import { bodyOf, expecting, idParams, numeral, oneOf, text } from "../../http/fields.ts";
 import { idempotencyHeaders as headers, Once } from "../../http/idempotency.ts";
+import { pageFields, pageQuery, readPage } from "../../http/paging.ts";
 import type { Server } from "../../http/server.ts";
 import { SPEND_STATES } from "../../store/tables/cosigner.ts";
 import { draftOf, openSpend } from "../drafting.ts";

@@ -4,19 +4,9 @@ import { announce, callerOf } from "../../accounts/index.ts";
 import { ADDRESS_TYPES, typeOf } from "../../bitcoin/chain-codes.ts";
 import { allow } from "../../http/access.ts";
 import { Refusal } from "../../http/errors.ts";
-import {
-  bodyOf,
-  idParams,
-  labelField,
-  oneOf,
-  pageFields,
-  pageOf,
-  pageQuery,
-  readPage,
-  text,
-  time,
-} from "../../http/fields.ts";
+import { bodyOf, idParams, labelField, oneOf, text, time } from "../../http/fields.ts";
 import { idempotencyHeaders, Once } from "../../http/idempotency.ts";
+import { pageFields, pageOf, pageQuery, readPage } from "../../http/paging.ts";
 import type { Server } from "../../http/server.ts";
 import { issueAddress } from "../bitcoin/addresses.ts";
 import { tokenOf } from "../effects.ts";

@@ -3,9 +3,8 @@ import { MINUTE, SECOND } from "../../base/clock.ts";
 import { SetupError } from "../../base/errors.ts";
 import { bareHost, baseOf, basicAuth, credentialsOf, isLocalHost } from "../../net/address.ts";
 import { jsonOf } from "../../net/outbound.ts";
+import { DEFAULT_NTFY_URL } from "../defaults.ts";
 import { type Channel, failureOf, isAlarm, isSuccess, type Note, textOf } from "./channel.ts";
-
-export const DEFAULT_NTFY_URL = "https://ntfy.sh";
 
 const TOPIC = /^[-_A-Za-z0-9]{1,64}$/;
 const DAILY_QUOTA = 42908;

@@ -3,9 +3,8 @@ import { SECOND } from "../../base/clock.ts";
 import { SetupError } from "../../base/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { jsonOf } from "../../net/outbound.ts";
+import { DEFAULT_TELEGRAM_URL } from "../defaults.ts";
 import { type Channel, failureOf, type Note, type Result, type Trip, textOf } from "./channel.ts";
-
-export const DEFAULT_TELEGRAM_URL = "https://api.telegram.org";
 
 /** A bot's token holds a colon, so this is no URL that a parser would take. */
 const FORM = /^telegram:\/\/(?:bot)?(\d+:[\w-]+)[/@](-?\d+|@\w+)\/?$/i;

@@ -10,8 +10,6 @@ import { readReceipts, readRefusal, readTickets } from "./expo-replies.ts";
 import { Pace } from "./pace.ts";
 import type { Letter, Message, Outcome, PushService } from "./topic.ts";
 
-export const DEFAULT_EXPO_URL = "https://exp.host";
-
 const PUSHES_PER_SECOND = 600;
 const PUSHES_PER_REQUEST = 100;
 const MAX_REPLY = 2_000_000;

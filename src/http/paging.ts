@@ -1,0 +1,39 @@
+import { type SelectQueryBuilder, sql } from "kysely";
+import { z } from "zod";
+import { numeral } from "./fields.ts";
+
+export interface Page {
+  limit: number;
+  /** Lists run from the newest, so a page holds the ids below this. */
+  cursor: number;
+}
+
+export function pageQuery(usual: number, most: number) {
+  return z.object({
+    limit: numeral(1, most).default(usual).describe(`By default ${usual}`),
+    cursor: numeral(0)
+      .default(Number.MAX_SAFE_INTEGER)
+      .describe("The `nextCursor` of the page before"),
+  });
+}
+
+export const pageFields = { count: z.int(), nextCursor: z.int().nullable() };
+
+/** Cuts rows that were read with `limit + 1` down to a page. */
+export function pageOf<Row extends { id: number }>(
+  rows: Row[],
+  { limit }: Pick<Page, "limit">,
+): [Row[], { count: number; nextCursor: number | null }] {
+  const page = rows.slice(0, limit);
+  const nextCursor = rows.length > limit ? (page.at(-1)?.id ?? null) : null;
+  return [page, { count: page.length, nextCursor }];
+}
+
+/** One page of a query of one table, the newest first. */
+export async function readPage<Tables, Table extends keyof Tables, Row extends { id: number }>(
+  query: SelectQueryBuilder<Tables, Table, Row>,
+  page: Page,
+): Promise<ReturnType<typeof pageOf<Row>>> {
+  const older = query.where(sql.ref("id"), "<", page.cursor).orderBy(sql.ref("id"), "desc");
+  return pageOf((await older.limit(page.limit + 1).execute()) as Row[], page);
+}
