@@ -232,6 +232,28 @@ test("one stolen admin login loosens nothing unheard, by any road", async () => 
   });
 });
 
+test("after a freeze, a thief's puppet gains nothing by waiting, and cannot keep the thief an approver", async () => {
+  const world = await guardedTower([]);
+  const { owner, ann: thief, ben, heard, channel } = world;
+  await owner.post("rules", { type: "every", action: "approve", approvals: 2 });
+  const puppet = await invite(thief, await signUp(world, "puppet"), "admin");
+  await fetch((await world.until(() => heard("guard.exposed")[0])).freezeUrl, { method: "POST" });
+  await ben.post("cosigner/unfreeze");
+  world.clock.advance(3 * DAY);
+  await world.until(async () => (await owner.get("cosigner")).frozenAt === null);
+  const { approval } = await puppet.ok("DELETE", "rules/1");
+  expect(await approve(thief, approval.id)).toMatchObject(refusal(403, /through you/));
+
+  const removal = (await owner.ok("DELETE", `approvers/${thief.accountId}`)).approval;
+  expect((await puppet.call("POST", `approvals/${removal.id}/reject`)).status).toBe(403);
+  expect((await approve(ben, removal.id)).body.state).toBe("approved");
+
+  await owner.post(`webhooks/${channel.id}/rotate-secret`);
+  await owner.ok("PATCH", `webhooks/${channel.id}`, { events: ["webhook.test"] });
+  await owner.ok("DELETE", `members/${thief.accountId}`);
+  await world.until(() => heard("guard.exposed").length === 4);
+});
+
 test("a loosening goes through by approval or by time, and a tightening at once", async () => {
   const world = await guardedTower([]);
   const { owner, ann, ben, sam } = world;
@@ -313,19 +335,13 @@ test("an edit counts as strict only if it catches as much and acts as hard", () 
     action: "approve",
     approvals: 2,
   };
-  const strict = [
-    {},
-    { limit: "99" },
-    { windowMs: DAY },
-    { walletId: null },
-    { approvals: 3 },
-    { action: "deny" },
-  ];
+  const strict = [{}, { limit: "99" }, { windowMs: DAY }, { walletId: null }, { approvals: 3 }];
   const loose = [
     { limit: "101" },
     { windowMs: 1 },
     { walletId: 2 },
     { approvals: 1 },
+    { action: "deny" },
     { action: "delay", delayMs: DAY },
     { asset: { id: "base" } },
     { type: "amount" },
@@ -334,6 +350,7 @@ test("an edit counts as strict only if it catches as much and acts as hard", () 
     expect(isAsStrict({ ...before, ...change }, before), JSON.stringify(change)).toBe(true);
   for (const change of loose)
     expect(isAsStrict({ ...before, ...change }, before), JSON.stringify(change)).toBe(false);
+  expect(isAsStrict({ ...before, action: "deny" }, { ...before, approvals: 1 })).toBe(true);
   const listed = { type: "allow_list", bookId: 1, walletId: null, action: "deny" };
   expect(isAsStrict({ ...listed, bookId: 2 }, listed)).toBe(false);
   expect(isAsStrict({ ...listed, walletId: 1 }, listed)).toBe(false);

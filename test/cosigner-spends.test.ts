@@ -252,6 +252,34 @@ test("a spend is sped up, cancelled, bumped by a child, consolidated, and lapses
   expect((await owner.get("alerts/history")).count).toBe(0);
 });
 
+test("a payer who takes a payment back ties no coin up, and moves no address out of a recovery's reach", async () => {
+  const world = await guardedTower();
+  const { sam, wallet, chain, heard } = world;
+  const addresses = [];
+  for (let n = 0; n < 100; n++) addresses.push(await wallet.address());
+  const next = () => sam.call("POST", `${wallet.path}/addresses`, {});
+  const bait = chain.pay(scriptOf(addresses.at(-1)), 1000n);
+  chain.broadcast(bait);
+  await world.until(async () => (await wallet.balance()).pending === "1000");
+  expect(await next()).toMatchObject(refusal(409, /a recovery would look no further/));
+  const child = await sam.post(`${wallet.path}/cpfp`, { txid: bait.txid, feeRate: 20 });
+  await wallet.submit(child);
+  await wallet.reaches(child, "broadcast");
+  chain.mine([chain.spend(bait.spends[0])]);
+  expect((await world.until(() => heard("spend.stuck")[0], 10_000)).summary.body).toContain(
+    "is gone",
+  );
+
+  const cancellation = await sam.post(`spends/${child.id}/cancel`, {});
+  await wallet.submit(cancellation);
+  await wallet.reaches(cancellation, "broadcast");
+  chain.mine();
+  await wallet.reaches(child, "replaced");
+  expect((await wallet.balance()).available).toBe(
+    String(1_000_000 - Number(cancellation.fee.amount)),
+  );
+});
+
 test("concurrent spends take different coins, cannot pass a limit together, and a retry pays once", async () => {
   const world = await guardedTower(Array(12).fill(100_000n));
   const { owner, sam, wallet, chain } = world;

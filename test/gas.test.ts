@@ -1,5 +1,6 @@
 import { expect } from "vitest";
 import { DAY, MINUTE } from "../src/base/clock.ts";
+import { hindranceOf } from "../src/gas/rules.ts";
 import { ALICE, account, BOB, ETH, testWithAnvil as test } from "./support/anvil.ts";
 import { towerWithSafe } from "./support/safe.ts";
 
@@ -110,6 +111,39 @@ test("an admin withdraws once for each key, and the station warns when it is low
   expect(await anvil.balanceOf(IDLE)).toBeGreaterThan(499n * MILLI);
   await world.until(() => heard("gas.low").length === 1 && heard("gas.withdrawing").length === 2);
   expect(await owner.get(path)).toMatchObject({ low: true, spentToday: "0" });
+});
+
+test("a withdrawal that cannot go is given up, and a deleted wallet is fuelled no more", async () => {
+  const world = await withStation({ maxGasPrice: "1" });
+  const { owner, path, jobs, fuel } = world;
+  await owner.post(`${path}/withdrawals`, { address: IDLE });
+  await world.until(async () => (await jobs())[0].state === "dropped", 20_000);
+  await owner.post(`${path}/withdrawals`, { address: IDLE, amount: "1" });
+  expect((await fuel(BOT)).body.autoFuel).toEqual([BOT]);
+  await owner.ok("DELETE", `wallets/${BOT}`);
+  expect((await owner.get(path)).autoFuel).toEqual([]);
+});
+
+test("a top-up that is out may use the whole budget, and a new one leaves some budget and balance", () => {
+  const limits = { dailyBudget: 100n, lowBalance: 10n };
+  const kindOf = (purpose, means) =>
+    hindranceOf(purpose, 20n, { free: 50n, spent: 0n, isOut: false, ...means }, limits)?.kind;
+  expect(kindOf("top_up", { spent: 61n })).toBe("budget");
+  expect(kindOf("top_up", { free: 29n })).toBe("balance");
+  expect(kindOf("top_up", { spent: 80n, free: 20n, isOut: true })).toBeUndefined();
+  expect(kindOf("execution", { spent: 80n, free: 20n })).toBeUndefined();
+  expect(kindOf("execution", { spent: 81n })).toBe("budget");
+});
+
+test("a call that no block could hold never gets a nonce", async () => {
+  const { anvil, owner, path, jobs } = await withStation();
+  // It reverts unless it is left 17 million gas.
+  await anvil.rpc("anvil_setCode", BOT, "0x63010366405a11600e57600080fd5b00");
+  const { body } = await owner.call("POST", `${path}/withdrawals`, { address: BOT, amount: "1" });
+  expect([body.error, await jobs()]).toEqual([
+    expect.stringContaining("and the most is 16777216"),
+    [],
+  ]);
 });
 
 test("a nonce that someone else used up is never paid again under another", async () => {

@@ -149,6 +149,34 @@ test("what Belfry cannot decode is denied unless explicitly approved, and a chan
   ).toEqual(["Wallet", "Control", "Wallet", "Control"]);
 });
 
+test("a delegate call rings though it was co-signed, and a gap in the nonces is told and filled", async () => {
+  const world = await guardedSafe();
+  const { anvil, ann, wallet, address, heard } = world;
+  const token = await anvil.token(address);
+  await wallet.settles(
+    await wallet.pay({ call: { to: token.address, data: token.data("transfer", address, 1n) } }),
+  );
+  const delegated = await wallet.pay({ call: { to: PAYEE, operation: 1 }, explicitApproval: true });
+  await ann.post(`approvals/${delegated.approvalId}/approve`);
+  await wallet.settles(delegated);
+  expect((await world.until(() => heard("wallet.alert")[0])).summary.title).toContain(
+    "another contract's code",
+  );
+
+  const undo = await anvil.forkPoint();
+  await anvil.execute(address, { to: BOB });
+  const stranded = await wallet.build(paying(PAYEE, 1));
+  await undo();
+  await anvil.mine(3);
+  await wallet.submit(stranded);
+  expect((await world.until(() => heard("spend.stuck")[0])).summary.body).toContain(
+    "nonce 2, which comes first",
+  );
+  await wallet.pay(paying(PAYEE, 2));
+  await wallet.settles(stranded);
+  expect(await anvil.balanceOf(PAYEE)).toBe(3n);
+});
+
 test("a Safe is adopted only once its code, owners, threshold, modules and handler have been checked", async () => {
   const world = await towerWithSafe();
   const { anvil, owner } = world;

@@ -16,7 +16,7 @@ export async function acceptOnce(
     const message = `The timestamp is more than five minutes from the tower's time, ${clock.now()}.`;
     throw new Refusal(401, message, { code: "STALE_TIMESTAMP" });
   }
-  const row = { digest: secret.digest(`nonce ${nonce}`), expires_at: signedAt + WINDOW };
+  const row = { digest: secret.digest(`nonce ${nonce}`), expires_at: Math.ceil(signedAt) + WINDOW };
   const added = await store.write(({ db }) =>
     db
       .insertInto("nonces")

@@ -1,5 +1,6 @@
 // What it takes to send a transaction of our own, for the gas station and for recovery.
 import { z } from "zod";
+import { smaller } from "../base/amounts.ts";
 import type { Hex } from "../evm/addresses.ts";
 import { count, quantity, receiptSchema } from "../evm/blocks.ts";
 import type { EvmDesk } from "./evm-desk.ts";
@@ -17,6 +18,10 @@ export interface Price {
 }
 
 const TRANSFER_GAS = 21_000n;
+/** EIP-7825. */
+const MOST_GAS = 2n ** 24n;
+/** Any other error is the node's own trouble, and the next source is asked. */
+const OF_THE_CALL = /revert|out of gas|gas required|funds|balance|opcode|evm error/i;
 const minedSchema = receiptSchema.extend({ blockNumber: count }).nullable();
 export type Mined = NonNullable<z.infer<typeof minedSchema>>;
 
@@ -30,7 +35,7 @@ export async function marketOf(desk: EvmDesk): Promise<{ baseFee: bigint; tip: b
   return { baseFee, tip: await desk.call(quantity, "eth_maxPriorityFeePerGas") };
 }
 
-/** With a margin. A string says why the call would fail. */
+/** With a margin, as far as a block allows. A string says why the call would fail. */
 export function gasFor(
   desk: EvmDesk,
   from: Hex,
@@ -38,10 +43,25 @@ export function gasFor(
 ): Promise<bigint | string> {
   return desk.ask(async ({ rpc }) => {
     const call = { from, to, data, value: `0x${value.toString(16)}` };
-    const [result] = await rpc.attemptAll([["eth_estimateGas", call, "latest"]], "spare");
-    if (result instanceof Declined) return result.message;
+    const [result, head] = await rpc.attemptAll(
+      [
+        ["eth_estimateGas", call, "latest"],
+        ["eth_getBlockByNumber", "latest", false],
+      ],
+      "spare",
+    );
+    if (result instanceof Declined && (result.code === 3 || OF_THE_CALL.test(result.message)))
+      return result.message;
     const gas = expectAnswer(quantity, "eth_estimateGas", result);
-    return gas === TRANSFER_GAS ? gas : gas + gas / 4n;
+    const { gasLimit } = expectAnswer(
+      z.object({ gasLimit: quantity }),
+      "eth_getBlockByNumber",
+      head,
+    );
+    // One that no node takes would hold its nonce, and all after it, for good.
+    const most = smaller(gasLimit / 2n, MOST_GAS);
+    if (gas > most) return `it needs ${gas} gas, and the most is ${most}`;
+    return gas === TRANSFER_GAS ? gas : smaller(gas + gas / 4n, most);
   });
 }
 
@@ -65,6 +85,10 @@ export async function sendRaw(desk: EvmDesk, raw: Hex): Promise<string | undefin
   return taken ? undefined : (refusals[0] ?? failure);
 }
 
-export async function receiptOf(desk: EvmDesk, hash: Hex): Promise<Mined | undefined> {
-  return (await desk.call(minedSchema, "eth_getTransactionReceipt", hash)) ?? undefined;
+/** Undefined only if no source has it. */
+export function receiptOf(desk: EvmDesk, hash: Hex): Promise<Mined | undefined> {
+  return desk.ask(
+    async ({ rpc }) =>
+      (await rpc.call(minedSchema, "spare", "eth_getTransactionReceipt", hash)) ?? undefined,
+  );
 }

@@ -37,6 +37,10 @@ export interface Proposal {
   waits: boolean;
 }
 
+/** The approver whom a change removes, who has no say in it. 0 is nobody. */
+export const oustedBy = (change: Change | undefined): number =>
+  change?.kind === "approver" && !change.approver ? change.accountId : 0;
+
 export function changeOf({ change_sealed }: Approval, secret: Secret): Change | undefined {
   return change_sealed ? JSON.parse(secret.unseal(change_sealed)) : undefined;
 }
@@ -156,6 +160,7 @@ export async function propose(
     await rulesOf(tx.db, secret, workspaceId),
     workspaceId,
     account.id,
+    oustedBy(change),
   );
   const approval = await tx.db
     .insertInto("approvals")
@@ -212,7 +217,16 @@ export async function reviewChange(
 ): Promise<void> {
   const { id, workspace_id: workspaceId, requested_by } = approval;
   const rules = await rulesOf(tx.db, parts.secret, workspaceId);
-  const needed = Math.max(await quorumOf(tx.db, rules, workspaceId, requested_by), approval.needed);
+  const needed = Math.max(
+    await quorumOf(
+      tx.db,
+      rules,
+      workspaceId,
+      requested_by,
+      oustedBy(changeOf(approval, parts.secret)),
+    ),
+    approval.needed,
+  );
   await tx.db.updateTable("approvals").set({ needed }).where("id", "=", id).execute();
   const votes = await votesFor(tx.db, approval);
   if (votes.length < needed && parts.clock.now() < (approval.ready_at as number)) return;

@@ -19,8 +19,8 @@ export interface Payment extends Amount {
   to: string;
   /** `to` in the spelling of the address books. */
   payee: string;
-  /** Set when nothing moves now, but `to` may take this much. */
-  allowance?: true;
+  /** Set when nothing moves now, but `to` may take this much: in all, or beyond what it may already. */
+  allowance?: "set" | "raise";
 }
 
 /** What a transaction does to its wallet, read from the transaction alone. */
@@ -55,9 +55,12 @@ export function inWords({ asset, amount }: Amount): string {
 function sentenceOf(payment: Payment): string {
   const { to, amount, allowance, asset } = payment;
   if (!allowance) return `Pay ${inWords(payment)} to ${to}.`;
-  if (amount === "0") return `Stop ${to} from taking the token ${tokenOf(asset)}.`;
+  if (amount === "0" && allowance === "set")
+    return `Stop ${to} from taking the token ${tokenOf(asset)}.`;
   const endless = BigInt(amount) >= 2n ** 128n;
-  const what = endless ? `any amount of the token ${tokenOf(asset)}` : `up to ${inWords(payment)}`;
+  const what = endless
+    ? `any amount of the token ${tokenOf(asset)}`
+    : `${allowance === "set" ? "up to" : "a further"} ${inWords(payment)}`;
   return `Let ${to} take ${what}, at any time and without Belfry.`;
 }
 

@@ -1,6 +1,6 @@
 import { announce, type Doer } from "../accounts/index.ts";
 import type { Tx } from "../store/store.ts";
-import { type Change, closeChange, pendingChanges } from "./changes.ts";
+import { type Change, closeChange, oustedBy, pendingChanges } from "./changes.ts";
 import { type Guarded, nameOf } from "./guarded.ts";
 import type { CosignerParts } from "./parts.ts";
 import { settingsOf, storeSettings } from "./settings.ts";
@@ -9,7 +9,7 @@ import { abandon } from "./spends.ts";
 /** A thief must not have an unfreeze on its way before the freeze, nor block their own removal by one. */
 function isUndoneBy(change: Change, wallet: Guarded | undefined): boolean {
   if (wallet) return change.kind === "unfreeze" && change.walletId === wallet.id;
-  return change.kind !== "approver" || change.approver;
+  return !oustedBy(change);
 }
 
 /** Freezes a wallet, or without one the workspace, and ends what was waiting to go through. */
@@ -30,6 +30,18 @@ export async function freeze(
       .execute();
   else await storeSettings(tx, workspaceId, { frozenAt });
 
+  // A newcomer may be the very reason for the freeze, and must not become independent by waiting.
+  await tx.db
+    .updateTable("members")
+    .set({ doubted: 1 })
+    .where("workspace_id", "=", workspaceId)
+    .where("sponsor_id", "is not", null)
+    .where(
+      "added_at",
+      ">",
+      parts.clock.now() - (await settingsOf(tx.db, workspaceId)).changeDelayMs,
+    )
+    .execute();
   const reason = `The ${wallet ? "wallet" : "workspace"} was frozen by ${actor}.`;
   const waiting = await tx.db
     .selectFrom("spends")

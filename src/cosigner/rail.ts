@@ -1,6 +1,6 @@
 import type { Millis } from "../base/clock.ts";
 import type { Store, Tx } from "../store/store.ts";
-import type { Reading } from "../wallets/index.ts";
+import type { Cover, Reading } from "../wallets/index.ts";
 import type { Amount, Asset, Effects } from "./effects.ts";
 import type { Guarded, Terms } from "./guarded.ts";
 import type { Founding, Order } from "./orders.ts";
@@ -37,7 +37,7 @@ export interface Cosigned {
   /** Null until someone has sent it, where its name depends on the sender. */
   hash: string | null;
   /** How the wallet's books will know it. */
-  voucher: { digest: string; tokens: Record<string, string> | null };
+  voucher: { digest: string; cover: Cover };
 }
 
 /** With neither field, it is waiting for its turn. */

@@ -39,9 +39,9 @@ export async function quorumOf(
   db: Db,
   rules: Rule[],
   workspaceId: number,
-  requesterId: number,
+  ...excluded: number[]
 ): Promise<number> {
   const strictest = Math.max(1, ...rules.map((rule) => ("approvals" in rule ? rule.approvals : 0)));
-  const others = (await approversOf(db, workspaceId)).filter(({ id }) => id !== requesterId);
+  const others = (await approversOf(db, workspaceId)).filter(({ id }) => !excluded.includes(id));
   return Math.max(Math.min(strictest, others.length), 1);
 }

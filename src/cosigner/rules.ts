@@ -168,7 +168,8 @@ export function verdictOf(checks: Check[]): Verdict {
 
 function actsAsHard(after: Action, before: Action): boolean {
   if (after.action === "delay") return before.action === "delay" && after.delayMs >= before.delayMs;
-  if (after.action === "deny") return true;
+  // The most approvals that any rule asks are also what a loosening needs, so they cannot be denied away.
+  if (after.action === "deny") return before.action !== "approve" || before.approvals === 1;
   return before.action === "approve" && after.approvals >= before.approvals;
 }
 

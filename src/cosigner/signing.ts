@@ -141,7 +141,7 @@ async function seal(
 ): Promise<void> {
   const changes = { signed, hash, signed_at: parts.clock.now(), due_at: null, signature: null };
   const sealed = await updateSpend(tx, spend.id, { state: "signed", ...changes });
-  await vouch(tx, wallet.wallet_id, voucher.digest, voucher.tokens);
+  await vouch(tx, wallet.wallet_id, voucher.digest, voucher.cover);
   await tx.db
     .updateTable("approvals")
     .set({ state: "approved" })

@@ -1,5 +1,4 @@
 import type { Selectable } from "kysely";
-import type { Millis } from "../base/clock.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Db } from "../store/store.ts";
 import { approversOf, membershipOf } from "./rulebook.ts";
@@ -29,17 +28,20 @@ export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<
  * otherwise add a second account, ask from that, and approve. A trail that breaks off or runs in a
  * circle may have been made to, so then it is anybody's.
  */
-async function isProtege(
+export async function isProtege(
   db: Db,
-  workspaceId: number,
-  [accountId, voterId]: [number, number],
-  since: Millis,
+  { workspace_id, created_at }: Approval,
+  accountId: number,
+  voterId: number,
 ): Promise<boolean> {
+  const { changeDelayMs, frozenAt } = await settingsOf(db, workspace_id);
+  const since = Math.min(created_at, frozenAt ?? created_at) - changeDelayMs;
   for (let id = accountId, trail = new Set<number>(); !trail.has(id); ) {
     trail.add(id);
-    const member = await membershipOf(db, workspaceId, id);
+    const member = await membershipOf(db, workspace_id, id);
     if (!member || id === voterId) return true;
-    if (member.sponsor_id === null || member.added_at <= since || member.approver) return false;
+    if (member.sponsor_id === null || member.approver) return false;
+    if (member.added_at <= since && !member.doubted) return false;
     id = member.sponsor_id;
   }
   return true;
@@ -51,15 +53,14 @@ export async function barOn(
   approval: Approval,
   voterId: number,
 ): Promise<string | undefined> {
-  const { workspace_id, requested_by, spend_id, created_at } = approval;
+  const { workspace_id, requested_by, spend_id } = approval;
   const builder = spend_id === null ? undefined : (await findSpend(db, spend_id))?.built_by;
   const requesters = [...new Set([requested_by, builder ?? requested_by])];
   if (requesters.includes(voterId)) return "Nobody approves their own request.";
   if (!(await membershipOf(db, workspace_id, voterId))?.approver) return "You are not an approver.";
-  const since = created_at - (await settingsOf(db, workspace_id)).changeDelayMs;
   for (const requester of requesters) {
-    if (!(await isProtege(db, workspace_id, [requester, voterId], since))) continue;
-    return "Its requester has left, or joined only lately and through you, so this counts as your own request.";
+    if (!(await isProtege(db, approval, requester, voterId))) continue;
+    return "Its requester has left, or joined through you, lately or just before a freeze, so this counts as your own request.";
   }
   return undefined;
 }

@@ -18,7 +18,7 @@ import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
 const STUCK = { time: MINUTE / 2, blocks: 2 };
 /** How often a station without work looks at its balance and its wallets'. */
 const IDLE: Millis = 15 * SECOND;
-/** How long a node gets to find the receipt for a nonce that is used up. */
+/** How long a node gets to find the receipt for a nonce that is used up, and a withdrawal to go out. */
 const PATIENCE: Millis = 10 * MINUTE;
 
 type Parts = GasParts & Term;
@@ -54,11 +54,27 @@ class Attendant {
       .filter(({ state }) => state === "sent")
       .sort((a, b) => (a.nonce ?? 0) - (b.nonce ?? 0));
     await eachApart([...out, ...jobs.filter(({ state }) => state === "queued")], (job) =>
-      job.state === "sent" ? this.#follow(job, reading, pump) : pump.launch(job),
+      job.state === "sent" ? this.#follow(job, reading, pump) : this.#start(job, station, pump),
     );
     await this.#refuel(reading, pump);
     await this.#warn(reading, pump.hindrance);
     this.#visited.set(station.id, { at: clock.now(), mark });
+  }
+
+  /** A withdrawal that lingered would keep others from being made, and then take the next refill. */
+  async #start(job: Job, station: Station, pump: Pump): Promise<void> {
+    const stale = job.error !== null && this.#parts.clock.now() - job.created_at >= PATIENCE;
+    if (job.purpose !== "withdrawal" || !stale) return pump.launch(job);
+    await writeInTurn(this.#parts.store, async (tx) => {
+      await updateJob(tx, job.id, { state: "dropped" });
+      await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+        type: "gas.hindered",
+        network: station.network,
+        title: `${describeJob(job)} was given up`,
+        body: `${job.error} Nothing was sent.`,
+        data: { stationId: station.id, jobId: job.id, state: "dropped" },
+      });
+    });
   }
 
   async #follow(job: Job, reading: Reading, pump: Pump): Promise<void> {

@@ -2,6 +2,7 @@
 import { keccak256, parseTransaction } from "viem";
 import { signTransaction } from "viem/accounts";
 import { announce, byBelfry } from "../accounts/index.ts";
+import { larger } from "../base/amounts.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { EvmDesk } from "../chain/evm-desk.ts";
 import { type Call, gasFor, marketOf, type Price, sendRaw } from "../chain/evm-sending.ts";
@@ -29,7 +30,7 @@ interface Quote extends Price, Call {
   cost: bigint;
 }
 
-type Work = Order & Partial<Pick<Job, "id">>;
+type Work = Order & Partial<Pick<Job, "id" | "nonce" | "cost">>;
 
 const NAMES: Record<Job["purpose"], string> = {
   deployment: "A Safe's deployment",
@@ -64,29 +65,33 @@ export class Pump {
   }
 
   /** A string says why it cannot go now. */
-  async #quote(work: Work, last?: Price & { gas: bigint; data: Hex }): Promise<Quote | string> {
+  async #quote(work: Work, last?: Price & { gas: bigint }): Promise<Quote | string> {
     const { store, clock } = this.#parts;
     const { station, balance } = this.#reading;
     const limits = limitsOf(station);
     const price = priceFor(await marketOf(this.#desk), limits, last);
     if ("kind" in price) return this.#hindered(work, price);
-    const others = (jobs: Job[]): bigint => costOf(jobs.filter(({ id }) => id !== work.id));
+    // Later nonces cannot be mined before this one, so what they hold back must not hold it up.
+    const isAhead = ({ id, nonce }: Job): boolean =>
+      id !== work.id && (nonce ?? 0) < (work.nonce ?? Number.POSITIVE_INFINITY);
+    const others = (jobs: Job[]): bigint => costOf(jobs.filter(isAhead));
     const means = {
       free: balance - others(await openJobs(store.db, station)),
       spent: others(await charged(store.db, station, clock.now())),
+      isOut: last !== undefined,
     };
     const call = { to: work.recipient, value: BigInt(work.value ?? 0), data: work.data };
     const unaffordable = hindranceOf(work.purpose, call.value, means, limits);
     if (unaffordable) return this.#hindered(work, unaffordable);
 
-    const estimate =
-      last?.data === call.data ? last.gas : await gasFor(this.#desk, station.address, call);
-    if (typeof estimate === "string") return `It would fail: ${estimate}`;
-    if (work.purpose === "top_up" && estimate > MOST_TOP_UP_GAS)
+    const estimate = await gasFor(this.#desk, station.address, call);
+    // One that is out has to use its nonce up, even if it has come to fail.
+    const gas = typeof estimate === "bigint" ? estimate : last?.gas;
+    if (gas === undefined) return `It would fail: ${estimate}`;
+    if (work.purpose === "top_up" && !last && gas > MOST_TOP_UP_GAS)
       return "Its recipient burns too much gas.";
     // An earlier attempt may still be the one that is mined, so the most that it can cost never falls.
-    const gas = last && last.gas > estimate ? last.gas : estimate;
-    const cost = call.value + gas * price.maxFeePerGas;
+    const cost = larger(call.value + gas * price.maxFeePerGas, BigInt(work.cost ?? 0));
     const hindrance = hindranceOf(work.purpose, cost, means, limits);
     return hindrance ? this.#hindered(work, hindrance) : { ...call, ...price, gas, cost };
   }
@@ -186,13 +191,8 @@ export class Pump {
 
   /** Replaces the last attempt, or where the limits forbid that, sends it again as it is. */
   async reprice(job: Job, last: Attempt): Promise<void> {
-    const {
-      maxFeePerGas = 0n,
-      maxPriorityFeePerGas = 0n,
-      gas = 0n,
-      data = "0x",
-    } = parseTransaction(last.raw);
-    const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas, data });
+    const { maxFeePerGas = 0n, maxPriorityFeePerGas = 0n, gas = 0n } = parseTransaction(last.raw);
+    const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas });
     if (typeof quote !== "string") return this.#issue(quote, this.#unchanged(job));
     await sendRaw(this.#desk, last.raw);
     await this.#note(job, quote);

@@ -43,27 +43,33 @@ export interface Means {
   free: bigint;
   /** What its other transactions have cost in 24 hours, or may. */
   spent: bigint;
+  /** Set when it has a nonce already, and so is in the way of all that follows. */
+  isOut: boolean;
 }
 
 /** `cost` is the most that the job can come to, with its value. */
 export function hindranceOf(
   purpose: Job["purpose"],
   cost: bigint,
-  { free, spent }: Means,
-  { dailyBudget }: Limits,
+  { free, spent, isOut }: Means,
+  { dailyBudget, lowBalance }: Limits,
 ): Hindrance | undefined {
   // Whoever drains a fuelled wallet again and again must not keep a Safe from executing.
-  const budget = purpose === "top_up" ? dailyBudget - dailyBudget / 5n : dailyBudget;
+  const yields = purpose === "top_up" && !isOut;
+  const [budget, spare] = yields
+    ? [dailyBudget - dailyBudget / 5n, free - lowBalance]
+    : [dailyBudget, free];
+  const price = `It may cost ${inEth(cost)}`;
   if (purpose !== "withdrawal" && spent + cost > budget) {
-    const share = purpose === "top_up" ? "top-ups may use four fifths of the" : "the";
+    const limit = `${yields ? "top-ups stop at" : "the budget is"} ${inEth(budget)}`;
     return {
       kind: "budget",
-      words: `It may cost ${inEth(cost)}. ${inEth(spent)} has gone in 24 hours, and ${share} daily budget${purpose === "top_up" ? " of" : " is"} ${inEth(dailyBudget)}.`,
+      words: `${price}. ${inEth(spent)} has gone in 24 hours, and ${limit}.`,
     };
   }
-  if (cost <= free) return undefined;
+  if (cost <= spare) return undefined;
   return {
     kind: "balance",
-    words: `It may cost ${inEth(cost)}, and the station has ${inEth(larger(free, 0n))} to spare.`,
+    words: `${price}, and the station has ${inEth(larger(spare, 0n))} to spare for it.`,
   };
 }

@@ -90,12 +90,13 @@ const KINDS = {
   "guard.loosening": { description: "Someone asks to loosen the guard.", ...STOPPABLE },
   "guard.loosened": { description: "That has taken effect.", ...STOPPABLE },
   "guard.exposed": {
-    description: "A workspace with guarded wallets gained a member or is losing a channel.",
+    description:
+      "A workspace with guarded wallets had its members changed, or is losing a channel.",
     ...STOPPABLE,
   },
   "guard.frozen": { description: "A wallet or a workspace signs nothing now.", ...UNMISSABLE },
   "spend.built": { description: "A spend awaits the user's signature." },
-  "spend.waiting": { description: "It awaits approvals, or a delay.", ...GRAVE, freezable: true },
+  "spend.waiting": { description: "It awaits approvals, or a delay.", ...STOPPABLE },
   "spend.denied": {
     description: "The user's key signed what is not allowed.",
     ...GRAVE,

@@ -9,10 +9,15 @@ type Words = (name: string, details: Details, wallet: Wallet) => [title: string,
 
 const FORGEABLE = "Check the token's address: anyone can make a token that logs this.";
 
-const spendWords: Words = (name, { signedByWallet, guarded, safeChanges }) => {
+const spendWords: Words = (name, { signedByWallet, guarded, safeChanges, delegated }) => {
   const stolen = `If it was not you, ${guarded ? "two of its keys" : "its keys"} are stolen. Move what is left now.`;
   if (safeChanges) {
     return [`Control of the Safe ${name} has changed`, `It logged ${safeChanges}. ${stolen}`];
+  }
+  if (delegated) {
+    const advice =
+      "Belfry co-signed that. It can change owners and modules and log nothing, so check them.";
+    return [`The Safe ${name} has run another contract's code as its own`, advice];
   }
   return [
     guarded ? `Wallet ${name} is being spent without Belfry` : `Cold wallet ${name} is being spent`,

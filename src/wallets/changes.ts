@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Actor, Plan } from "../accounts/index.ts";
+import type { Hex } from "../evm/addresses.ts";
 import type { Role } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
 import { hush } from "../notify/messages.ts";
@@ -92,6 +93,16 @@ export async function deleteWallet(
     await tx.db.deleteFrom(table).where("wallet_id", "=", wallet.id).execute();
   }
   await forgetPeers(tx, wallet.id);
+  // Whoever deletes a wallet that was stolen does not mean to go on fuelling it.
+  const stations = tx.db
+    .selectFrom("gas_stations")
+    .select("id")
+    .where("workspace_id", "=", wallet.workspace_id);
+  await tx.db
+    .deleteFrom("gas_targets")
+    .where("station_id", "in", stations)
+    .where("address", "=", wallet.handle as Hex)
+    .execute();
   await tx.db.deleteFrom("wallets").where("id", "=", wallet.id).execute();
   const now = clock.now();
   await announceListing(tx, "wallet.deleted", [wallet], who.actor, now);

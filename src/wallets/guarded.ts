@@ -6,8 +6,11 @@ import type { Db, Tx } from "../store/store.ts";
 import type { Change } from "./entry.ts";
 import { tokenFlow } from "./facts.ts";
 
-/** Amounts by token. Null for a call that may move anything. */
-type Cover = Record<string, string> | null;
+/**
+ * Amounts by token, or null for a call that may move anything. A delegate call rings all the same:
+ * it can rewrite the Safe's owners and log nothing.
+ */
+export type Cover = Record<string, string> | null | "delegated";
 
 /** Says that Belfry co-signed a transaction. It has to be stored before that can be sent. */
 export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cover): Promise<void> {
@@ -22,7 +25,7 @@ function digestsOf({ after, facts }: Change): string[] {
   return facts.kind === "bitcoin" ? [after.hash] : (facts.safe?.executed ?? []);
 }
 
-function isCovered({ wallet, facts }: Change, covers: Cover[]): boolean {
+function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated">[]): boolean {
   if (facts.kind === "bitcoin") return true;
   if (facts.safe?.byModule || facts.safe?.changes.length) return false;
   // Anyone can wrap a co-signed call in a transaction that also draws on an allowance.
@@ -30,14 +33,21 @@ function isCovered({ wallet, facts }: Change, covers: Cover[]): boolean {
     covers.includes(null) ||
     [...new Set(facts.transfers.map(({ token }) => token))].every((token) => {
       const allowed = sum(covers.map((cover) => BigInt(cover?.[token] ?? 0)));
-      return tokenFlow(facts, "from", wallet.handle, token) <= allowed;
+      const away = {
+        ...facts,
+        transfers: facts.transfers.filter(({ to }) => to !== wallet.handle),
+      };
+      return tokenFlow(away, "from", wallet.handle, token) <= allowed;
     })
   );
 }
 
-/** Those that do to their wallet only what Belfry co-signed. */
-export async function vouchedAmong(db: Db, all: Change[]): Promise<Set<Change>> {
-  const vouched = new Set<Change>();
+/** Those that do to their wallet only what Belfry co-signed, and those among the rest that it signed as delegate calls. */
+export async function vouchedAmong(
+  db: Db,
+  all: Change[],
+): Promise<Map<Change, "covered" | "delegated">> {
+  const vouched = new Map<Change, "covered" | "delegated">();
   for (const change of all.filter(({ wallet }) => wallet.guarded)) {
     const digests = [...new Set(digestsOf(change))];
     const vouchers = await inBatches(digests, (batch) =>
@@ -50,7 +60,9 @@ export async function vouchedAmong(db: Db, all: Change[]): Promise<Set<Change>> 
     );
     if (digests.length === 0 || vouchers.length < digests.length) continue;
     const covers = vouchers.map(({ tokens }): Cover => JSON.parse(tokens ?? "null"));
-    if (isCovered(change, covers)) vouched.add(change);
+    const plain = covers.filter((cover) => cover !== "delegated");
+    if (plain.length < covers.length) vouched.set(change, "delegated");
+    else if (isCovered(change, plain)) vouched.set(change, "covered");
   }
   return vouched;
 }

@@ -18,7 +18,7 @@ export { factsOf } from "./entry.ts";
 export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
 export type { EvmFacts } from "./facts.ts";
 export { lookUp } from "./fingerprints.ts";
-export { vouch } from "./guarded.ts";
+export { type Cover, vouch } from "./guarded.ts";
 export type { CoinView } from "./history-routes.ts";
 export type { WalletParts } from "./parts.ts";
 export { handleOf, type Reading } from "./reading.ts";

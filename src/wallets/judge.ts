@@ -74,11 +74,13 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
     );
     const findings = [...findingsOf(wallet, facts), bursts.get(change)]
       .filter((finding) => finding !== undefined)
-      .filter(({ type }) => type !== "cold_spend" || !vouched.has(change))
+      .filter(({ type }) => type !== "cold_spend" || vouched.get(change) !== "covered")
       .filter(({ type }) => stands(after) || (type === "cold_spend" && !change.before));
     for (const finding of findings) {
       const same = earlier.find(({ type }) => type === finding.type);
-      if (isNews(change, same)) raised.push(alertOf(change, finding, now));
+      const delegated = finding.type === "cold_spend" && vouched.get(change) === "delegated";
+      const details = { ...finding.details, ...(delegated && { delegated }) };
+      if (isNews(change, same)) raised.push(alertOf(change, { ...finding, details }, now));
     }
     undone.push(...earlier.filter((alert) => isUndone(change, alert, findings)));
   }

@@ -16,7 +16,7 @@ export async function bidFarewell(
   endpoint: Endpoint,
 ): Promise<void> {
   if (endpoint.state === "inactive" || endpoint.wallet) return;
-  const title = `Channel ${endpoint.id} (${endpoint.kind}) is being removed, moved or turned off`;
+  const title = `Channel ${endpoint.id} (${endpoint.kind}) is being removed or changed, and may hear nothing more`;
   const news = await exposure(store.db, caller, title, clock.now());
   if (!news) return;
   const freezeUrl = `${publicUrl()}${FREEZE_PATH}/${freezeToken(secret, news, endpoint.id)}`;

@@ -5,10 +5,10 @@ import { addEventRoutes } from "./event-routes.ts";
 import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 
-/** The ways in which a program hears of events: webhooks, a list and a stream. */
 export { acceptTarget, type TargetParts } from "./targets.ts";
 export type { DeliveryView, WebhookView } from "./views.ts";
 
+/** The ways in which a program hears of events: webhooks, a list and a stream. */
 export function addWebhooks(api: Server, parts: WebhookParts & DeliveryParts & Runtime): void {
   addWebhookRoutes(api, parts);
   addSigningRoutes(api, parts);

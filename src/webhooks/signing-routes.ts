@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { type AccountParts, callerOf } from "../accounts/index.ts";
+import { type AccountParts, callerOf, exposure } from "../accounts/index.ts";
 import { MINUTE, type Millis } from "../base/clock.ts";
 import { allow } from "../http/access.ts";
 import { Refusal } from "../http/errors.ts";
@@ -7,6 +7,7 @@ import { bodyOf, expecting, idParams, time } from "../http/fields.ts";
 import type { Server } from "../http/server.ts";
 import { bodySignature, newWebhookSecret, publicKeyOf } from "../notify/channels/signatures.ts";
 import { OLD_SECRET_LIFE, secretsOf } from "../notify/endpoints.ts";
+import { recordEvents } from "../notify/events.ts";
 import { isSameSecret } from "../store/secret.ts";
 import { takeTurn } from "../store/store.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
@@ -76,6 +77,9 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
         if (retryAfter > 0) {
           throw new Refusal(429, "A secret can be rotated once in 5 minutes.", { retryAfter });
         }
+        // After a second rotation, its receiver would take nothing that we send for genuine.
+        const news = await exposure(tx.db, caller, `Channel ${id} has a new secret`, now);
+        if (news) await recordEvents(tx, [news]);
         const fresh = newWebhookSecret();
         await tx.db
           .updateTable("endpoints")

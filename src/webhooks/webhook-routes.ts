@@ -7,7 +7,7 @@ import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
 import { newWebhookSecret } from "../notify/channels/signatures.ts";
 import { removeEndpoint, setState } from "../notify/endpoints.ts";
-import { EVENT_KINDS, EVENT_TYPES, typesMatching } from "../notify/event-types.ts";
+import { EVENT_KINDS, EVENT_TYPES, hears, typesMatching } from "../notify/event-types.ts";
 import type { Ringer } from "../notify/reminding.ts";
 import { takeTurn } from "../store/store.ts";
 import { bindingFields, bindingOf, filterOf } from "./binding.ts";
@@ -17,6 +17,8 @@ import { acceptTarget, type TargetParts } from "./targets.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 
 const MAX_WEBHOOKS = 50;
+/** By these a theft from a guarded wallet shows. */
+const GUARDING = ["wallet.alert", "spend.denied", "spend.signed"] as const;
 
 export interface WebhookParts extends ViewParts, TargetParts {
   publicUrl(): string;
@@ -173,7 +175,11 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     const moves = url !== undefined && url !== viewWebhook(parts, caller, before).url;
     const target = moves ? await acceptTarget(parts, url, before.trusted === 1) : undefined;
     const binding = await bindingOf(parts, caller, changes, before);
-    if (target || status === "inactive" || binding.wallet) await bidFarewell(parts, caller, before);
+    const deafens =
+      events &&
+      GUARDING.some((type) => hears(JSON.parse(before.events), type) && !hears(events, type));
+    if (target || status === "inactive" || binding.wallet || deafens)
+      await bidFarewell(parts, caller, before);
     return store.write(async (tx) => {
       await tx.db
         .updateTable("endpoints")

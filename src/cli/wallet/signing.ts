@@ -96,8 +96,8 @@ async function prepare(options: Options) {
   const maxFee =
     options.maxFee === undefined ? USUAL_MAX_FEE : amountIn("--max-fee", options.maxFee);
   async function sign(what: string, given: Buffer | SpendView): ReturnType<Review["sign"]> {
-    const { effects, sign } = await using(what, () => review(given));
-    console.error(describe(effects).join("\n"));
+    const { effects, notes = [], sign } = await using(what, () => review(given));
+    console.error([...describe(effects), ...notes].join("\n"));
     requireFeeWithin(effects, maxFee);
     if (options.yes || wishes.length > 0) requireMatch(effects, wishes);
     await confirm(options.yes);
@@ -141,10 +141,8 @@ export async function send(
     asset: token && `${sheet.network}:${token}`,
   }));
   const order = { recipients, feeRate: numberIn("--fee-rate", options.feeRate, { whole: false }) };
-  const [tower, headers] = [
-    towerOf(command),
-    { "x-idempotency-key": options.idempotencyKey ?? randomUUID() },
-  ];
+  const [tower, key] = [towerOf(command), options.idempotencyKey ?? randomUUID()];
+  const headers = { "x-idempotency-key": key };
   const spend = await tower.call<SpendView>(
     "POST",
     `guarded-wallets/${sheet.id}/spends`,
@@ -156,6 +154,9 @@ export async function send(
     await Promise.allSettled([tower.call("POST", `spends/${spend.id}/cancel`, {})]);
     throw error;
   });
+  console.error(
+    `This is spend ${spend.id}. If no answer comes, it may still be sent: retry only with --idempotency-key ${key}`,
+  );
   await report(tower, await tower.call<SpendView>("POST", `spends/${spend.id}/sign`, signed));
 }
 

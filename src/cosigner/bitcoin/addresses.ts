@@ -5,10 +5,7 @@ import type { NetworkName } from "../../bitcoin/networks.ts";
 import { Refusal } from "../../http/errors.ts";
 import { type Guarded, nameOf } from "../guarded.ts";
 import { type CosignerParts, inTurn } from "../parts.ts";
-import { Purse } from "./purse.ts";
-
-/** The longest run of addresses that are handed out and never paid. Recovery looks this far. */
-export const LONGEST_GAP = 100;
+import { LONGEST_GAP, Purse } from "./purse.ts";
 
 /** Hands out the next address, once it is being watched. */
 export async function issueAddress(
@@ -25,12 +22,12 @@ export async function issueAddress(
       .select((eb) => eb.fn.max<number | null>("position").as("last"))
       .where((eb) => eb.and({ guarded_id: wallet.id, chain }))
       .executeTakeFirstOrThrow();
-    const unused = await purse.firstUnused(chain);
-    const position = Math.max((last ?? -1) + 1, unused);
-    if (position - unused >= LONGEST_GAP) {
+    const { seen, mined } = await purse.frontier(chain);
+    const position = Math.max((last ?? -1) + 1, seen);
+    if (position - mined >= LONGEST_GAP) {
       throw new Refusal(
         409,
-        `The last ${LONGEST_GAP} ${type} addresses have never been paid, and a recovery would look no further. Use one of those.`,
+        `The last ${LONGEST_GAP} ${type} addresses have no confirmed payment, and a recovery would look no further. Use one of those.`,
       );
     }
     const { script } = await purse.watched({ chain, position });

@@ -10,7 +10,7 @@ import { type Output, outpointNamed, outputsOf, parseWhole } from "../../bitcoin
 import type { Carrier } from "../../chain/carrier.ts";
 import { Refusal } from "../../http/errors.ts";
 import { MOST_INPUTS, type Order } from "../orders.ts";
-import { effectsOf, type Spend } from "../spends.ts";
+import { effectsOf, lineOf, type Spend } from "../spends.ts";
 import { rateFor } from "./fee-rate.ts";
 import { bodyOf, type OwnCoin, type Purse, txidOf } from "./purse.ts";
 import { fund, type Need, SMALLEST_CHANGE, sizeOf } from "./selection.ts";
@@ -110,6 +110,17 @@ function priceOf(spend: Spend): Priced {
   return { fee: BigInt(effectsOf(spend).fee?.amount ?? 0), vsize };
 }
 
+/**
+ * A payer can take back a coin that had not confirmed, which would tie up the others for good. What
+ * is left has to include a coin of the line's first spend, or that one could confirm as well.
+ */
+async function stillThere({ coins, purse }: Job, spend: Spend, inputs: Coin[]): Promise<Coin[]> {
+  const known = new Set(coins.map(({ name }) => name));
+  const first = (await purse.openSpends()).find(({ id }) => id === lineOf(spend)) ?? spend;
+  const conflicts = bodyOf(first).coins.some(({ name }) => known.has(name));
+  return conflicts ? inputs.filter(({ name }) => known.has(name)) : inputs;
+}
+
 /** It keeps every input, so that it conflicts with each version before it. */
 async function replacement(
   job: Job,
@@ -121,7 +132,8 @@ async function replacement(
       409,
       `Spend ${child.line} uses this one's change, and would be undone with it. Speed that one up, or cancel it first.`,
     );
-  const { unsigned, coins: held } = bodyOf(replaces);
+  const { unsigned, coins: all } = bodyOf(replaces);
+  const held = kind === "cancellation" ? await stillThere(job, replaces, all) : all;
   const [{ payments }, own] = [effectsOf(replaces), priceOf(replaces)];
   // The recipient may have attached a child, whose fee has to be outbid as well.
   const shown = await job.carrier.pendingSpend(outpointNamed((held[0] as Coin).name));

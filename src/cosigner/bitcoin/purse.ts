@@ -8,6 +8,9 @@ import type { CosignerParts } from "../parts.ts";
 import { lineOf, openSpendsOf, type Spend } from "../spends.ts";
 import type { Coin } from "./transaction.ts";
 
+/** The longest run of addresses that are in use and that no block has paid. Recovery looks this far. */
+export const LONGEST_GAP = 100;
+
 export interface OwnCoin extends Coin {
   confirmed: boolean;
   /** Set while a transaction in the mempool spends it. */
@@ -104,16 +107,29 @@ export class Purse {
     });
   }
 
-  /** The position after the last that was ever paid. */
-  async firstUnused(chain: number): Promise<number> {
-    const { last } = await this.#parts.store.db
-      .selectFrom("wallet_coins")
-      .select((eb) => eb.fn.max<number | null>("position").as("last"))
-      .where((eb) =>
-        eb.and({ wallet_id: this.wallet.wallet_id, branch: CHAIN_CODES.indexOf(chain) }),
-      )
-      .executeTakeFirstOrThrow();
-    return (last ?? -1) + 1;
+  /** The position after the last that was ever paid, and after the last that a block shows as paid. */
+  async frontier(chain: number): Promise<{ seen: number; mined: number }> {
+    const { wallet_id } = this.wallet;
+    const coins = this.#parts.store.db
+      .selectFrom("wallet_coins as own")
+      .select("position")
+      .where((eb) => eb.and({ wallet_id, branch: CHAIN_CODES.indexOf(chain) }))
+      .orderBy("position", "desc")
+      .limit(1);
+    const mined = coins.where((eb) =>
+      eb(
+        eb
+          .selectFrom("wallet_transactions as maker")
+          .select("state")
+          .whereRef("maker.hash", "=", "own.txid")
+          .whereRef("maker.wallet_id", "=", "own.wallet_id"),
+        "=",
+        "confirmed",
+      ),
+    );
+    const after = async (query: typeof coins): Promise<number> =>
+      ((await query.executeTakeFirst())?.position ?? -1) + 1;
+    return { seen: await after(coins), mined: await after(mined) };
   }
 
   /** An address, once Belfry is watching it. */
@@ -139,8 +155,9 @@ export class Purse {
     const taken = new Set(
       places.flatMap((place) => (place?.chain === chain ? place.position : [])),
     );
-    let position = await this.firstUnused(chain);
-    while (taken.has(position)) position++;
+    const { mined } = await this.frontier(chain);
+    let position = mined;
+    while (taken.has(position) && position < mined + LONGEST_GAP - 1) position++;
     return this.watched({ chain, position });
   }
 }

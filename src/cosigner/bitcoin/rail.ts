@@ -183,20 +183,24 @@ export class BitcoinRail implements Rail {
         belfry: unsigned.sign(n, pairOf(holder, "belfry"), root),
       })),
     );
-    return { signed: raw.toString("hex"), hash: txid, voucher: { digest: txid, tokens: {} } };
+    return { signed: raw.toString("hex"), hash: txid, voucher: { digest: txid, cover: {} } };
   }
 
-  async send(_: Store, __: Guarded, spend: Spend): Promise<Dispatch> {
+  async send(_: Store, wallet: Guarded, spend: Spend): Promise<Dispatch> {
     const hash = spend.hash as string;
     const reception = await this.#carrier.broadcast({
       txid: hash,
       raw: Buffer.from(spend.signed as string, "hex"),
     });
     if (reception === "accepted" || reception.kind === "known") return { hash };
+    if (reception.kind !== "missing") return { error: reception.reason };
+    const { coins } = bodyOf(spend);
+    const known = await new Purse(this.#parts, wallet).coins(coins.map(txidOf));
+    const gone = coins.find(({ name }) => !known.some((coin) => coin.name === name));
+    if (gone && !(await this.fateOf(wallet, spend)))
+      return { error: `The coin ${gone.name} is gone. Cancel this spend to free its others.` };
     // Its own block, which we have yet to read, makes its inputs missing too.
-    return reception.kind === "missing" && spend.state === "broadcast"
-      ? { hash }
-      : { error: reception.reason };
+    return spend.state === "broadcast" ? { hash } : { error: reception.reason };
   }
 
   fateOf(wallet: Guarded, spend: Spend): Promise<Fate> {

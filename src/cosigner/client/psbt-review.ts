@@ -14,6 +14,8 @@ import type { Review } from "./review.ts";
 /** Change beyond this is as good as lost: nobody would think to look for it. It counts as a payment. */
 const FARTHEST_CHANGE = 100_000;
 
+const USUAL_REACH = 100;
+
 type Claims = Pick<ReturnType<Transaction["getInput"]>, "bip32Derivation" | "tapBip32Derivation">;
 
 /** A PSBT's path is only a hint of where to look. The script has to come out of the sheet's own keys. */
@@ -70,6 +72,14 @@ function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
   );
 }
 
+function noteOn({ chain, position }: Lock, inputs: Input[]): string {
+  const far = inputs.every((input) => position > input.position + USUAL_REACH);
+  const caution = far
+    ? ` That is far from its inputs: a recovery may need --gap ${position + 1}.`
+    : "";
+  return `Change returns to index ${position} of chain ${chain}.${caution}`;
+}
+
 export async function reviewPsbt(
   { keys, network }: Sheet,
   given: Buffer | string,
@@ -78,16 +88,14 @@ export async function reviewPsbt(
   const psbt = readPsbt(given);
   const { raw, spends, outputs } = parseWhole(Buffer.from(psbt.unsignedTx));
   const inputs = inputsOf(psbt, keys, spends);
-  const isOwn = outputs.map(
-    ({ script }, n) =>
-      (lockFor(keys, psbt.getOutput(n), script)?.position ?? Number.POSITIVE_INFINITY) <=
-      FARTHEST_CHANGE,
-  );
+  const change = outputs.map(({ script }, n) => lockFor(keys, psbt.getOutput(n), script));
+  const isOwn = change.map((lock) => lock !== undefined && lock.position <= FARTHEST_CHANGE);
   const effects = await effectsOn(network, inputs, outputs, isOwn);
   if (BigInt(effects.fee?.amount ?? 0) < 0n)
     throw new MalformedError("it pays more than its coins hold");
   return {
     effects,
+    notes: change.flatMap((lock, n) => (lock && isOwn[n] ? noteOn(lock, inputs) : [])),
     async sign() {
       const unsigned = new Unsigned(raw, inputs);
       for (const [n, { lock }] of inputs.entries())

@@ -6,6 +6,8 @@ import { type Effects, type Payment, tokenOf } from "../effects.ts";
 /** A transaction that has been read, and can be signed. */
 export interface Review {
   effects: Effects;
+  /** What else its signer should know, in sentences. */
+  notes?: string[];
   /** Returns what to hand to the tower. */
   sign(): Promise<{ psbt: string } | { signature: string }>;
 }

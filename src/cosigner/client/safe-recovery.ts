@@ -4,9 +4,10 @@ import { MINUTE, type Millis, SECOND, sleep, systemClock } from "../../base/cloc
 import { SetupError } from "../../base/errors.ts";
 import type { EvmDesk } from "../../chain/evm-desk.ts";
 import { gasFor, marketOf, receiptOf, sendRaw } from "../../chain/evm-sending.ts";
+import type { RpcCall } from "../../chain/sources/node-rpc.ts";
 import type { Hex } from "../../evm/addresses.ts";
 import { count, quantity } from "../../evm/blocks.ts";
-import { balanceCall } from "../../wallets/index.ts";
+import { balanceCall, wordOf } from "../../wallets/index.ts";
 import { type Amount, tokenOf } from "../effects.ts";
 import { tokensOn } from "../safe/holdings.ts";
 import { codeHashAt, controlOf, nonceOf } from "../safe/inspection.ts";
@@ -49,15 +50,14 @@ export async function surveySafe(
   const amounts: Amount[] = [];
   for (const asset of [...(await tokensOn(desk, tokens)), etherOn(desk.name)]) {
     const token = tokenOf(asset);
-    if (asset.decimals === null)
-      throw new SetupError(`Bad --token: ${token} does not answer as an ERC-20 does.`);
-    const call = token
+    const call: RpcCall = token
       ? balanceCall(token, address, "latest")
-      : (["eth_getBalance", address, "latest"] as const);
-    amounts.push({
-      asset,
-      amount: String(await desk.call(quantity, ...(call as [string, ...unknown[]]))),
-    });
+      : ["eth_getBalance", address, "latest"];
+    const [result] = await desk.ask(({ rpc }) => rpc.attemptAll([call], "spare"));
+    const amount = token ? wordOf(result) : quantity.safeParse(result).data;
+    if (amount === undefined)
+      throw new SetupError(`The source does not say how much of ${asset.id} the Safe holds.`);
+    amounts.push({ asset, amount: String(amount) });
   }
   return amounts.filter(({ amount }) => amount !== "0");
 }
@@ -112,9 +112,13 @@ export async function moveOut(
     systemClock.now() < until;
     await sleep(systemClock, SECOND)
   ) {
-    const receipt = await receiptOf(desk, hash);
-    if (receipt?.status === 1n) return;
-    if (receipt) throw new SetupError(`The transaction ${hash} reverted.`);
+    // A receipt can come before the state that it leads to, and one look may fail.
+    const [receipt, next] = await Promise.all([
+      receiptOf(desk, hash),
+      nonceOf(desk, safe.address),
+    ]).catch(() => []);
+    if (receipt?.status === 0n) throw new SetupError(`The transaction ${hash} reverted.`);
+    if (receipt && (next ?? 0) > message.nonce) return;
   }
   throw new SetupError(`The transaction ${hash} has not been mined. Run this again once it has.`);
 }

@@ -8,13 +8,13 @@ import { pageFields, pageQuery, readPage } from "../../http/paging.ts";
 import type { Server } from "../../http/server.ts";
 import type { Db, Tx } from "../../store/store.ts";
 import { APPROVAL_STATES } from "../../store/tables/cosigner.ts";
-import { changeOf, closeChange, reviewChange } from "../changes.ts";
+import { changeOf, closeChange, oustedBy, reviewChange } from "../changes.ts";
 import { own } from "../guarded.ts";
 import { type CosignerParts, inTurn, READ } from "../parts.ts";
 import { membershipOf } from "../rulebook.ts";
 import { advance } from "../signing.ts";
 import { abandon, spendById, updateSpend } from "../spends.ts";
-import { type Approval, barOn, findApproval } from "../votes.ts";
+import { type Approval, barOn, findApproval, isProtege } from "../votes.ts";
 import { type ApprovalView, approvalView, viewApproval } from "./views.ts";
 
 const tags = ["Approvals"];
@@ -73,15 +73,10 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     remark: string | undefined,
   ): Promise<void> {
     const { account, workspaceId, role, actor } = caller;
-    const change = changeOf(approval, secret);
+    const ousted = oustedBy(changeOf(approval, secret));
     const isOwn = approval.requested_by === account.id;
-    if (
-      !isOwn &&
-      change?.kind === "approver" &&
-      change.accountId === account.id &&
-      !change.approver
-    ) {
-      throw new Refusal(403, "Nobody rejects their own removal.");
+    if (!isOwn && ousted && (await isProtege(tx.db, approval, account.id, ousted))) {
+      throw new Refusal(403, "Nobody rejects their own removal, or that of who brought them in.");
     }
     if (
       !isOwn &&

@@ -18,7 +18,9 @@ export const amountView = z.object({ asset: assetView, amount: z.string() });
 
 export const effectsView = z.object({
   summary: z.array(z.string()).describe("What would be signed, in plain words"),
-  payments: z.array(amountView.extend({ to: z.string(), allowance: z.boolean().optional() })),
+  payments: z.array(
+    amountView.extend({ to: z.string(), allowance: z.enum(["set", "raise"]).optional() }),
+  ),
   fee: amountView.extend({ vsize: z.int() }).nullable().describe("Null where a gas station pays"),
 });
 

@@ -81,13 +81,12 @@ export async function requireFeasible(
   }
 }
 
-/** After the last that Belfry has signed. One that is undecided has this nonce too, and so is in the way. */
-async function nextNonce({ parts, desk, wallet }: Site): Promise<number> {
+/** The first that nothing of ours is out for. One that is undecided has it too, and so is in the way. */
+export async function nextNonce({ parts, desk, wallet }: Site): Promise<number> {
   const signed = (await openSpendsOf(parts.store.db, wallet.id)).filter(isInFlight);
-  return Math.max(
-    await nonceOf(desk, wallet.handle as Hex),
-    ...signed.map((spend) => messageOf(spend).nonce + 1),
-  );
+  let nonce = await nonceOf(desk, wallet.handle as Hex);
+  while (signed.some((spend) => messageOf(spend).nonce === nonce)) nonce++;
+  return nonce;
 }
 
 export async function requireTurn({ parts, wallet }: Site): Promise<void> {

@@ -24,7 +24,14 @@ import type {
   SigningRequest,
 } from "../rail.ts";
 import { effectsOf, type Spend } from "../spends.ts";
-import { claimOf, draftSafe, requireFeasible, requireTurn, type Site } from "./drafting.ts";
+import {
+  claimOf,
+  draftSafe,
+  nextNonce,
+  requireFeasible,
+  requireTurn,
+  type Site,
+} from "./drafting.ts";
 import { foundSafe } from "./founding.ts";
 import { assetsOf, balancesOf, messageOf, receiptsIn, tokensOn } from "./holdings.ts";
 import { codeHashAt, controlOf, faultOf, nonceOf } from "./inspection.ts";
@@ -154,13 +161,23 @@ export class SafeRail implements Rail {
       oddities.length > 0
         ? null
         : Object.fromEntries(sent.map(({ asset, amount }) => [tokenOf(asset), amount]));
-    return { signed, hash: null, voucher: { digest, tokens } };
+    return {
+      signed,
+      hash: null,
+      voucher: { digest, cover: messageOf(spend).operation === 1 ? "delegated" : tokens },
+    };
   }
 
   async send(store: Store, wallet: Guarded, spend: Spend): Promise<Dispatch> {
     const recipient = termsOf(wallet).address;
+    const [due, { nonce }] = [await nonceOf(this.#desk, recipient), messageOf(spend)];
+    const gap = due < nonce ? await nextNonce(this.#site(wallet)) : nonce;
+    if (gap < nonce)
+      return {
+        error: `Nothing has the Safe's nonce ${gap}, which comes first. The next spend that you make takes it.`,
+      };
     // Before its turn it would revert. After it, the next scanned block tells what happened.
-    if ((await nonceOf(this.#desk, recipient)) !== messageOf(spend).nonce) return {};
+    if (due !== nonce) return {};
     const station = await stationOn(store.db, wallet.workspace_id, this.network);
     const wanted = {
       purpose: "execution",

@@ -6,7 +6,7 @@ import type { Hex } from "../../evm/addresses.ts";
 import { data } from "../../evm/blocks.ts";
 import { callReader } from "../../evm/calls.ts";
 import { evmAddress, units } from "../../http/fields.ts";
-import type { Asset, Effects } from "../effects.ts";
+import type { Asset, Effects, Payment } from "../effects.ts";
 import { SAFE_ABI, ZERO } from "./contracts.ts";
 
 const word = units.refine((given) => BigInt(given) < 2n ** 256n, "does not fit in 256 bits");
@@ -122,19 +122,24 @@ const readTokenCall = callReader([
   "function increaseAllowance(address spender, uint256 value)",
 ]);
 
+const ALLOWANCES: Record<string, Payment["allowance"]> = {
+  approve: "set",
+  increaseAllowance: "raise",
+};
+
 /** Only in its one exact encoding: a contract might read stray bytes that we do not. */
 export function tokenCallOf({
   data,
   operation,
   value,
-}: SafeTx): { to: Hex; amount: string; allowance: boolean } | undefined {
+}: SafeTx): { to: Hex; amount: string; allowance: Payment["allowance"] } | undefined {
   const exact = operation === 0 && value === "0" && /^0x[0-9a-f]{8}0{24}[0-9a-f]{104}$/.test(data);
   const call = exact ? readTokenCall(data) : undefined;
   return (
     call && {
       to: `0x${data.slice(34, 74)}`,
       amount: String(call.args[1]),
-      allowance: call.name !== "transfer",
+      allowance: ALLOWANCES[call.name],
     }
   );
 }
@@ -153,7 +158,7 @@ export function effectsIn(
   const effects: Effects = { payments: [], fee: null, oddities: [] };
   const call = token && to !== safe ? tokenCallOf(message) : undefined;
   if (token && call) {
-    const allowance = call.allowance && { allowance: true as const };
+    const allowance = call.allowance && { allowance: call.allowance };
     if (call.to !== safe)
       effects.payments.push({
         asset: token,

@@ -3,6 +3,7 @@ import type { Migration } from "./migration.ts";
 export const cosigner: Migration = ({ id, bytes, clustered }) => [
   "alter table members add column approver smallint not null default 0",
   "alter table members add column sponsor_id bigint",
+  "alter table members add column doubted smallint not null default 0",
   "alter table api_keys add column role text",
   `alter table api_keys add column signing_sealed ${bytes}`,
   `create table pairings (

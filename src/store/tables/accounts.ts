@@ -40,6 +40,8 @@ export interface AccountTables {
     approver: Generated<Flag>;
     /** Who brought them into a workspace that had guarded wallets. For a while, the two count as one. */
     sponsor_id: number | null;
+    /** Set when the workspace was frozen in that while, which then never ends. */
+    doubted: Generated<Flag>;
   };
 
   sessions: { uid: string; account_id: number; expires_at: Millis };

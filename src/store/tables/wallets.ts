@@ -112,8 +112,7 @@ export interface WalletTables {
   wallet_inputs: { wallet_id: number; txid: Hash; coin: string; fingerprint: number };
 
   /**
-   * What Belfry has co-signed, by txid or by the Safe's hash. `tokens` is a JSON object of the
-   * amounts that it moves, and null for a call that could not be read.
+   * What Belfry has co-signed, by txid or by the Safe's hash. `tokens` is its `Cover`, as JSON.
    */
   wallet_vouchers: { wallet_id: number; digest: string; tokens: string | null };
   /** Each transaction of a guarded wallet, as screening sees it. */

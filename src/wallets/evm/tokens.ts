@@ -66,10 +66,13 @@ export async function learnTokens(desk: EvmDesk, tokens: string[]): Promise<void
     // A contract that reverts will do so again. A node that declines may not.
     if (
       [symbol, decimals].some(
-        (one) => one instanceof Declined && !/revert|gas|invalid|evm/i.test(one.message),
+        (one) =>
+          one instanceof Declined && !/revert|gas|invalid (opcode|jump)|evm/i.test(one.message),
       )
     )
       continue;
+    // There is no contract yet, or the node is behind.
+    if (symbol === "0x" && decimals === "0x") continue;
     const places = wordOf(decimals);
     if (cache.size >= MOST_KEPT) cache.delete(cache.keys().next().value as string);
     cache.set(token, {
