@@ -209,19 +209,20 @@ test("the signing command believes only the sheet and the transaction", async ()
   const original = Psbt.fromBase64((await wallet.build(to(100_000))).psbt, {
     network: networks.regtest,
   });
+  const merged = (...parts) =>
+    Object.fromEntries(
+      Object.entries(Object.assign({}, ...parts)).filter(([, value]) => value !== undefined),
+    );
   async function check({ input = {}, change = {} }) {
-    const given = Object.entries({
-      ...original.txInputs[0],
-      ...original.data.inputs[0],
-      ...input,
-    }).filter(([, value]) => value !== undefined);
-    const { address: _, ...kept } = {
-      ...original.txOutputs[1],
-      ...original.data.outputs[1],
-      ...change,
-    };
+    const given = merged(original.txInputs[0], original.data.inputs[0], input);
+    const kept = merged(
+      original.txOutputs[1],
+      original.data.outputs[1],
+      { address: undefined },
+      change,
+    );
     const psbt = new Psbt()
-      .addInput(Object.fromEntries(given))
+      .addInput(given)
       .addOutputs([{ script: PAYEE.script, value: 100_000n }, kept]);
     const { effects } = await reviewPsbt(sheet, psbt.toBase64(), key);
     requireMatch(effects, wishes);

@@ -62,7 +62,7 @@ testWithChromium("from an xpub to a cold wallet's answered alert", async () => {
   await page.getByRole("button", { name: "Acknowledge" }).waitFor();
   await inspect(page, "cold-alert");
   await page.push("Acknowledge");
-  await page.shows("Belfry is watching 2 wallets");
+  await page.shows("A wallet was spent this week");
   expect(page.faults).toEqual([]);
 });
 
