@@ -48,6 +48,16 @@ const WAYS = [
   ],
 ];
 
+/** A message that was still owed has been tried again since `start`, and is owed still. */
+function resumed(read, start) {
+  if (!read.deliveries) return read;
+  const later = expect.toSatisfy((time) => time >= start);
+  const deliveries = read.deliveries.map((one) =>
+    one.nextAttemptAt ? { ...one, deliveredAt: later, nextAttemptAt: later } : one,
+  );
+  return { ...read, deliveries };
+}
+
 for (let version = 1; version <= SCHEMA_VERSION; version++) {
   for (const [way, check, install] of WAYS) {
     check(`schema ${version} opens whole ${way}`, async () => {
@@ -62,11 +72,12 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
         issued && new PracticeChain({ seed: GIFT_SEED }).pay(scriptOf(issued.address), 100_000n);
       if (payment) chain.broadcast(payment);
       const database = way.includes("PostgreSQL") ? await newDatabase() : undefined;
+      const start = notifications[0].firstDetectedAt * 1000 + HOUR;
       const world = await startTower({
         chain,
         database,
         cosigner: payment && { mainnet: false },
-        clock: new TestClock(notifications[0].firstDetectedAt * 1000 + HOUR),
+        clock: new TestClock(start),
         secretKey: Buffer.from(FIXTURE_KEY, "hex"),
         before: ({ folder }) => install(fixture, { folder, database }),
       });
@@ -74,7 +85,9 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       const { phone, tower, pass } = world;
       if (owner) {
         for (const [path, read] of Object.entries(owner.reads)) {
-          expect(await withKey(world, owner.apiKey).get(path), path).toMatchObject(read);
+          expect(await withKey(world, owner.apiKey).get(path), path).toMatchObject(
+            resumed(read, start),
+          );
         }
         await new Client(world).post("auth/login", owner.login);
         const secret = new Secret(Buffer.from(FIXTURE_KEY, "hex"));
