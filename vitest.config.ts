@@ -2,14 +2,16 @@ import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
-const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitments cosigner-rules
-  cosigner-spends delivery events gas machines safe
-  evm-sources evm-wallets fee-wallet following health model node notify pool protocol pruning
-  rescue-arming rescue-policies rescue-race rescue-sources rewind-import source-contract stream
-  trees vault-api wallet-node webhooks`;
+const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitments cosigner-crash
+  cosigner-rules cosigner-spends delivery events evm-sources evm-wallets fee-wallet following gas
+  health machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
+  rescue-sources rewind-import safe safe-program source-contract stream trees vault-api wallet-node
+  webhooks`;
 
 /** It replaces a module, which the files after it must not see. */
 const MOCKING = "test/planner-store.test.ts";
+
+const CHAOS = "test/chaos.test.ts";
 
 // Loading the tower afresh for each file would take a tenth of the run.
 const common = {
@@ -25,8 +27,11 @@ export default defineConfig({
     // Much of a test is waiting for another process.
     maxWorkers: Math.min(2 * availableParallelism(), 12),
     projects: [
-      { test: { ...common, name: "sqlite", include: ["test/*.test.ts"], exclude: [MOCKING] } },
+      {
+        test: { ...common, name: "sqlite", include: ["test/*.test.ts"], exclude: [MOCKING, CHAOS] },
+      },
       { test: { ...common, name: "mocking", include: [MOCKING], isolate: true } },
+      { test: { ...common, name: "chaos", include: [CHAOS] } },
       {
         test: {
           ...common,

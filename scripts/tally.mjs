@@ -1,6 +1,11 @@
 // Prints the last line of a CI run. A run that broke outside the tests counts as one failure.
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
 
-const [report, exitCode] = process.argv.slice(2);
-const { numPassedTests = 0, numFailedTests = 0 } = JSON.parse(readFileSync(report, "utf8") || "{}");
-console.log(`${numPassedTests} passed, ${numFailedTests || (exitCode === "0" ? 0 : 1)} failed`);
+const [folder, exitCode] = process.argv.slice(2);
+const reports = readdirSync(folder).map((name) =>
+  JSON.parse(readFileSync(join(folder, name), "utf8")),
+);
+const total = (field) => reports.reduce((sum, report) => sum + report[field], 0);
+const failed = total("numFailedTests") || (exitCode === "0" ? 0 : 1);
+console.log(`${total("numPassedTests")} passed, ${failed} failed`);

@@ -3,13 +3,13 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { keyedHash } from "../src/store/secret.ts";
 import { claim, invite, signUp } from "./support/api.ts";
-import { newDatabase, ON_POSTGRES } from "./support/database.ts";
+import { databaseOfThisRun } from "./support/database.ts";
 import { DATA, testWithData } from "./support/needs.ts";
 import { runToEnd } from "./support/program.ts";
 import { startTower } from "./support/tower.ts";
 
 async function audited() {
-  const database = ON_POSTGRES ? await newDatabase() : undefined;
+  const database = await databaseOfThisRun();
   const world = await startTower({ openSignup: true, database });
   const flags = ["--db-folder", world.folder, ...(database ? ["--database", database] : [])];
   const verify = (env = {}) => runToEnd(["audit", "verify", ...flags], { env });

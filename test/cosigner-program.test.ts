@@ -7,12 +7,8 @@ import { bitcoinKeyIn } from "../src/cosigner/client/key-files.ts";
 import { reviewPsbt } from "../src/cosigner/client/psbt-review.ts";
 import { requireFeeWithin, requireMatch } from "../src/cosigner/client/review.ts";
 import { readSheet } from "../src/cosigner/sheet.ts";
-import { PracticeChain, PracticeEsplora } from "../src/demo/index.ts";
-import { Client } from "./support/api.ts";
-import { newDatabase, testWithPostgres } from "./support/database.ts";
 import {
   BACKUP,
-  guardBitcoin,
   guardedTower,
   handleOn,
   OTHER,
@@ -25,7 +21,6 @@ import {
 import { needPackages, startNode, testWithNode } from "./support/node.ts";
 import { runToEnd } from "./support/program.ts";
 import { spend } from "./support/regtest.js";
-import { started } from "./support/stage.ts";
 import { cosigningProgram } from "./support/wallet-commands.ts";
 
 /** Has the node pay each address a million sats. */
@@ -257,54 +252,3 @@ test("the co-signer's flags need --cosigner, and a list that can be read", async
     "Cannot read the screening list missing.txt",
   );
 });
-
-async function raceAndCrash(database) {
-  const chain = new PracticeChain();
-  const esplora = await started(new PracticeEsplora(chain));
-  const env = { BELFRY_SECRET_KEY: "5e".repeat(32) };
-  const world = await cosigningProgram(
-    `regtest=esplora:${esplora.url}`,
-    database ? ["--database", database] : [],
-    env,
-  );
-  const { owner, sam } = world;
-  const second = database ? await world.another() : world;
-  const wallet = await guardBitcoin(world);
-  chain.mine([chain.pay(scriptOf(await wallet.address()), ...Array(10).fill(100_000n))]);
-  await world.until(async () => (await wallet.balance()).available === "1000000");
-  await owner.post("rules", { type: "velocity", limit: "255000", windowMs: HOUR, action: "deny" });
-
-  // Eight invoices, each sent to both instances at once. Five fit under the limit.
-  const payAll = () =>
-    Array.from({ length: 16 }, (_, n) => {
-      const client = new Client(n % 2 ? second : world, {
-        ...sam.headers,
-        "x-idempotency-key": `invoice ${n >> 1}`,
-      });
-      return wallet
-        .build(to(50_000), client)
-        .then((one) => one.psbt && wallet.submit(one, new Client(client.tower, sam.headers)));
-    });
-  const attempts = payAll();
-  const settled = Promise.allSettled(attempts);
-  await Promise.any(attempts);
-  await world.run.kill();
-  await settled;
-  await world.serve();
-  await Promise.all(payAll());
-
-  const spends = await world.until(async () => {
-    const { spends } = await owner.get("spends");
-    return spends.every(({ state }) => ["broadcast", "denied"].includes(state)) && spends;
-  });
-  expect(spends).toHaveLength(8);
-  const sent = spends.filter(({ state }) => state === "broadcast").map(({ txHash }) => txHash);
-  expect(sent).toHaveLength(5);
-  expect([...chain.mempool.keys()].sort()).toEqual(sent.sort());
-}
-
-test("retries across a SIGKILL pay once and keep under a limit, on SQLite", () => raceAndCrash());
-
-testWithPostgres("and across two instances, on PostgreSQL", async () =>
-  raceAndCrash(await newDatabase()),
-);

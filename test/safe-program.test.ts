@@ -2,7 +2,7 @@ import { text } from "node:stream/consumers";
 import { expect } from "vitest";
 import { StandIn } from "../src/demo/stand-in.ts";
 import { ALICE, account, ETH, testWithAnvil } from "./support/anvil.ts";
-import { newDatabase, testWithPostgres } from "./support/database.ts";
+import { databaseOfThisRun } from "./support/database.ts";
 import { anvilWithSafe, paying, USER, withSafes } from "./support/safe.ts";
 import { started } from "./support/stage.ts";
 import { cosigningProgram } from "./support/wallet-commands.ts";
@@ -31,7 +31,9 @@ class Tripwire extends StandIn {
   }
 }
 
-async function lifeOnAnvil(database) {
+// On PostgreSQL, a second instance takes over.
+testWithAnvil("a Safe is deployed, ruled, fuelled, killed mid-send and recovered", async () => {
+  const database = await databaseOfThisRun();
   const anvil = await anvilWithSafe();
   const wire = await started(new Tripwire(anvil));
   const env = { BELFRY_SECRET_KEY: "5e".repeat(32) };
@@ -167,12 +169,4 @@ async function lifeOnAnvil(database) {
     4n * ETH,
     500n,
   ]);
-}
-
-testWithAnvil("a Safe's life: deployed, ruled, fuelled, killed mid-send and recovered", () =>
-  lifeOnAnvil(),
-);
-
-testWithPostgres("the same on PostgreSQL, where another instance takes over", async () =>
-  lifeOnAnvil(await newDatabase()),
-);
+});

@@ -7,7 +7,7 @@ const NEEDED = "PostgreSQL 14 or later (Debian's postgresql)";
 export const testWithPostgres = testWith(NEEDED, POSTGRES_PROGRAMS);
 
 /** Whether this is the run of the behaviour tests that uses PostgreSQL. */
-export const ON_POSTGRES = process.env.TEST_DATABASE === "postgres";
+const ON_POSTGRES = process.env.TEST_DATABASE === "postgres";
 
 export function requireDatabase(context) {
   if (ON_POSTGRES && !POSTGRES_PROGRAMS) missing(NEEDED, context);
@@ -20,3 +20,6 @@ export async function newDatabase() {
   );
   return url;
 }
+
+/** A new one in the run on PostgreSQL. Otherwise none, which means SQLite. */
+export const databaseOfThisRun = () => (ON_POSTGRES ? newDatabase() : undefined);

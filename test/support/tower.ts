@@ -4,14 +4,14 @@ import { createLog } from "../../src/base/log.ts";
 import { parseSourceSpec } from "../../src/chain/sources/spec.ts";
 import { readSetting } from "../../src/store/store.ts";
 import { TestClock } from "./clock.ts";
-import { newDatabase, ON_POSTGRES } from "./database.ts";
+import { databaseOfThisRun } from "./database.ts";
 import { setStage, TestPhone } from "./stage.ts";
 
 /** The real tower in this process, on a test clock. `sources` and `before` get the stage. */
 export async function startTower(options = {}) {
   const { clock = new TestClock(), chain, sources, before, settled = true, ...config } = options;
   const stage = await setStage({ clock, chain });
-  config.database ??= ON_POSTGRES ? await newDatabase() : undefined;
+  config.database ??= await databaseOfThisRun();
   const logs = [];
   const log = createLog("debug", { write: (line) => logs.push(JSON.parse(line).msg) });
   const specs = (await sources?.(stage)) ?? [`regtest=esplora:${stage.esplora.url}`];
