@@ -108,6 +108,14 @@ test("burns are in neither the store nor what a tower gets, which has no opening
   expect(guard).not.toContain("tpub");
 });
 
+test("a vault can be saved to a folder that does not exist yet", async () => {
+  const folder = new VaultFolder(join(tempFolder(), "vaults", "savings"));
+  const created = await createVault(optionsOf());
+  folder.claim();
+  folder.save(created);
+  expect(folder.store().toString()).toBe(writeStore(created.vault));
+});
+
 test("nothing to fund is written unless the store is", async () => {
   const path = tempFolder();
   mkdirSync(join(path, "vault-store.json.new"));

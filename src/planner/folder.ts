@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { reasonOf } from "../base/errors.ts";
-import { writeDurably } from "../store/folder.ts";
+import { createFolder, writeDurably } from "../store/folder.ts";
 import type { Created } from "./create.ts";
 import { jsonIn, VaultError } from "./errors.ts";
 import { read, write } from "./formats.ts";
@@ -49,8 +49,9 @@ export class VaultFolder {
     );
   }
 
-  /** Of two that begin a vault here at once, only one gets past this. */
+  /** Makes the folder if need be. Of two that begin a vault here at once, only one gets past this. */
   claim(): void {
+    this.#try("make", "the folder", () => createFolder(this.#path));
     this.checkEmpty();
     const marker = write("vaultfile", {});
     this.#try("write", FILES.marker, (path) =>

@@ -16,7 +16,7 @@ import { reasonOf, SetupError } from "../base/errors.ts";
 /** Creates the data folder if need be, and makes sure that it can be written. */
 export function prepareFolder(folder: string): void {
   try {
-    create(folder);
+    createFolder(folder);
     if (!statSync(folder).isDirectory()) throw new Error("it is a file");
     accessSync(folder, constants.W_OK);
   } catch (error) {
@@ -27,9 +27,9 @@ export function prepareFolder(folder: string): void {
 }
 
 // Node's own recursive mkdir never returns on file systems that answer ENOENT, such as /proc.
-function create(folder: string): void {
+export function createFolder(folder: string): void {
   if (existsSync(folder)) return;
-  create(dirname(folder));
+  createFolder(dirname(folder));
   mkdirSync(folder, { mode: 0o700 });
 }
 
