@@ -161,10 +161,12 @@ test("an xpub is read in any spelling, and a bad one is refused without being re
 test("a screening list takes columns, headings and comments, and names a line that it cannot read", async () => {
   const [{ address, script }, evm] = [wallet("x"), `0x${"ab".repeat(20)}`];
   const list = await readScreeningList(
-    `# Ours\r\nname,address\r\n"Mallory",${address.toUpperCase()}\r\n\r\n${evm} # a mixer`,
+    `# Ours\r\nSenders to hold\r\nname,address\r\n"Mallory",${address.toUpperCase()}\r\n\r\n${evm} # a mixer`,
   );
   expect([...list]).toEqual([script.toString("hex"), evm]);
   await expect(readScreeningList(`${evm}\n${address.slice(0, -1)}`)).rejects.toThrow(
     "its line 2 has no",
   );
+  await expect(readScreeningList(`${address.slice(0, -1)}\n${evm}`)).rejects.toThrow("its line 1");
+  await expect(readScreeningList("name,address\n")).rejects.toThrow("it holds no address");
 });

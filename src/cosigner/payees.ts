@@ -9,24 +9,33 @@ export async function payeeOf(address: string, network: string): Promise<string 
   return addressFault(address) ? undefined : address.toLowerCase();
 }
 
-/** One address on each line, alone or among other columns. A line without one is an error. */
+async function payeesAmong(cells: string[]): Promise<string[]> {
+  const found = await Promise.all(
+    cells.flatMap((cell) => [...NETWORK_NAMES, "evm"].map((network) => payeeOf(cell, network))),
+  );
+  return found.filter((payee) => payee !== undefined);
+}
+
+/**
+ * One address on each line, alone or among other columns. Below the heading, a line without one is
+ * an error. So is an empty list, which a failed export leaves and which would let everything in.
+ */
 export async function readScreeningList(text: string): Promise<Set<string>> {
   const payees = new Set<string>();
+  let unread: number | undefined;
   for (const [n, line] of text.split(/\r\n?|\n/).entries()) {
     const cells = line
       .replace(/#.*/, "")
       .split(/[\s,;"']+/)
       .filter(Boolean);
-    const found = await Promise.all(
-      cells.flatMap((cell) => [...NETWORK_NAMES, "evm"].map((network) => payeeOf(cell, network))),
-    );
-    const known = found.filter((payee) => payee !== undefined);
+    const found = await payeesAmong(cells);
+    for (const payee of found) payees.add(payee);
     const isHeading =
       payees.size === 0 && cells.some((cell) => /^(address(es)?|sep=)$/i.test(cell));
-    if (known.length === 0 && cells.length > 0 && !isHeading) {
-      throw new SetupError(`its line ${n + 1} has no Bitcoin or EVM address`);
-    }
-    for (const payee of known) payees.add(payee);
+    if (isHeading) unread = undefined;
+    else if (cells.length > 0 && found.length === 0) unread ??= n + 1;
   }
+  if (unread) throw new SetupError(`its line ${unread} has no Bitcoin or EVM address`);
+  if (payees.size === 0) throw new SetupError("it holds no address");
   return payees;
 }
