@@ -83,6 +83,6 @@ export async function cosigner(report) {
     report(`Build and co-sign from 10,000 coins, ${inputs}, median`, median(times), "ms", {
       max: 500,
     });
-    report("The same, at worst", Math.max(...times), "ms");
+    report("… at worst", Math.max(...times), "ms");
   }
 }
