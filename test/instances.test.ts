@@ -223,11 +223,14 @@ test("a new leader carries a race on, and replaces the old leader's child", asyn
   );
   chain.mine([chain.pay(await feeScript(owner), 200_000n), vault.trigger]);
   const first = (await vault.step("rescue.broadcast")).data.childTxid;
-  await leader.kill();
+  const standing = (...children) => children.map((txid) => chain.mempool.has(txid));
   esplora.relay.estimate = 30;
-  chain.mineEmpty(1);
+  await leader.kill();
   const second = (await vault.step("rescue.bumped")).data.childTxid;
-  expect([chain.mempool.has(first), chain.mempool.has(second)]).toEqual([false, true]);
+  expect(standing(first, second)).toEqual([false, true]);
+  chain.mineEmpty(1);
+  const third = (await vault.step("rescue.bumped", 1)).data.childTxid;
+  expect(standing(second, third)).toEqual([false, true]);
   chain.mine();
   await vault.reaches("rescued");
 });
