@@ -75,6 +75,8 @@ testWithAnvil(
   },
 );
 
+const THROTTLED = { status: 200, error: { code: -32016, message: "over rate limit" } };
+
 const LIMITS = {
   "batches of 3 at most": () => (calls) =>
     calls.length > 3 && { status: 413, error: { code: -32600, message: "batch too large" } },
@@ -82,8 +84,7 @@ const LIMITS = {
     calls.length > 1 && { status: 200, error: { code: -32600, message: "not supported" } },
   "throttling under HTTP 200": () => {
     let requests = 0;
-    return () =>
-      ++requests % 25 === 0 && { status: 200, error: { code: -32016, message: "over rate limit" } };
+    return () => ++requests % 25 === 0 && THROTTLED;
   },
 };
 
@@ -100,12 +101,53 @@ for (const [what, limit] of Object.entries(LIMITS)) {
     provider.refuse = limit();
     await world.start();
     await world.until(async () => (await world.owner.get("health")).status === "ok");
-    expect((await world.transactionsOf(ALICE)).map(({ hash, state }) => [hash, state])).toEqual(
+    const history = await world.clock.during(world.transactionsOf(ALICE));
+    expect(history.map(({ hash, state }) => [hash, state])).toEqual(
       hashes.map((hash) => [hash, "confirmed"]),
     );
     expect((await world.status()).gaps).toEqual([]);
   });
 }
+
+const ASKS_FOR_TEN_MINUTES = { ...THROTTLED, status: 429, headers: { "retry-after": "600" } };
+
+async function throttle({ provider, until, status }, refusal) {
+  provider.refuse = () => refusal;
+  await until(async () => (await status()).sources[0].error?.includes("throttling"));
+}
+
+testWithAnvil("history is read while its provider throttles, only without symbols", async () => {
+  const world = await behindProvider();
+  const hash = await world.token.call(BOB, "transfer", ALICE, 5n);
+  await world.synced();
+  await throttle(world, THROTTLED);
+  const [entry] = await world.clock.during(world.transactionsOf(ALICE));
+  expect(entry).toMatchObject({ hash, decodedData: { value: "5" } });
+  expect(entry.decodedData.tokenSymbol).toBeUndefined();
+});
+
+testWithAnvil("a request does not sit out a provider's long pause, and says why", async () => {
+  const world = await behindProvider();
+  await throttle(world, ASKS_FOR_TEN_MINUTES);
+  expect(await world.owner.call("GET", `wallets/${ALICE}/balances`)).toMatchObject({
+    status: 503,
+    body: { error: expect.stringContaining("it is throttling us") },
+  });
+});
+
+testWithAnvil("a request goes to the next source while the first has us pause", async () => {
+  let provider;
+  const world = await towerOnAnvil({
+    async sources(anvil) {
+      provider = await started(new Provider(anvil.url));
+      return [`base=evm:${provider.url}`, anvil.source];
+    },
+  });
+  await world.owner.post("wallets", { address: ALICE });
+  await throttle({ ...world, provider }, ASKS_FOR_TEN_MINUTES);
+  const { balances } = await world.owner.get(`wallets/${ALICE}/balances`);
+  expect(balances).toMatchObject([{ total: String(1000n * ETH) }]);
+});
 
 testWithAnvil(
   "a frozen source hides nothing, and one on another chain is refused by name",

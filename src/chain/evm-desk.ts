@@ -1,9 +1,13 @@
 import type { z } from "zod";
+import { type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf, Unanswered } from "../base/errors.ts";
 import type { Store } from "../store/store.ts";
 import { EvmProtocol } from "./evm-protocol.ts";
 import type { EvmSource } from "./sources/evm.ts";
 import type { RpcCall } from "./sources/node-rpc.ts";
+
+/** A provider can have us pause for minutes. Whoever asks here is waiting, and another may answer. */
+const LONGEST_PAUSE: Millis = 10 * SECOND;
 
 /** Asks an EVM chain what a request needs to know, on any instance and apart from its follower. */
 export class EvmDesk {
@@ -32,6 +36,7 @@ export class EvmDesk {
     let failure: string | undefined;
     for (const source of this.#sources) {
       try {
+        if (source.pausedFor > LONGEST_PAUSE) throw new Error("it is throttling us");
         if (!this.#identified.has(source)) await this.#protocol.identify(source);
         this.#identified.add(source);
         const answer = await question(source);

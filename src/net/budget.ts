@@ -44,6 +44,11 @@ export class Budget {
     return Math.max((2 * this.#sharers * HOUR) / (0.6 * this.perHour), SECOND);
   }
 
+  /** How long until any request may be sent, however urgent. */
+  get pausedFor(): Millis {
+    return remaining(this.#pause, this.#clock.now());
+  }
+
   /** Waits until one request may be sent. */
   async spend(urgency: Urgency, signal: AbortSignal): Promise<void> {
     for (let wait = this.#wait(urgency); wait > 0; wait = this.#wait(urgency)) {
@@ -71,7 +76,7 @@ export class Budget {
 
   #wait(urgency: Urgency): Millis {
     const now = this.#clock.now();
-    const paused = remaining(this.#pause, now);
+    const paused = this.pausedFor;
     if (this.perHour === undefined) return paused;
     const interval = HOUR / this.perHour;
     this.#tokens = Math.min(BURST, this.#tokens + Math.max(now - this.#refilledAt, 0) / interval);

@@ -36,6 +36,16 @@ export class TestClock {
   until(check, step = 200) {
     return eventually(check, () => this.advance(step));
   }
+
+  /** Lets time pass until `work` is done. Awaited bare, work that waits on this clock never ends. */
+  async during(work) {
+    let done = false;
+    void Promise.allSettled([work]).then(() => {
+      done = true;
+    });
+    await this.until(() => done);
+    return work;
+  }
 }
 
 const PATIENCE = Number(process.env.TEST_PATIENCE ?? 100_000);

@@ -31,7 +31,7 @@ class RpcServer {
     const refusal = this.refuse?.(calls);
     if (refusal)
       return response
-        .writeHead(refusal.status)
+        .writeHead(refusal.status, refusal.headers)
         .end(JSON.stringify({ id: null, error: refusal.error }));
     this.calls.push(...calls);
     const answers = [];

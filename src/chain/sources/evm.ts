@@ -50,6 +50,10 @@ export class EvmSource implements BlockSource {
     return this.#parts.budget.pollPeriod;
   }
 
+  get pausedFor(): Millis {
+    return this.#parts.budget.pausedFor;
+  }
+
   chainId(): Promise<number> {
     return this.rpc.call(count, "live", "eth_chainId");
   }
