@@ -201,7 +201,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const dutiesOn = (network: string, term: Term): Duty[] =>
     [cosigner, gas].flatMap((feature) => feature?.dutyOn(network, term) ?? []);
 
-  const metrics = new Metrics(parts);
+  const assessed = { ...parts, standingProblems: cosigner?.problems ?? [] };
+  const metrics = new Metrics(assessed);
   const { alertDelivered } = metrics;
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
   const channel = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
@@ -210,7 +211,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
 
   const server = await createServer(config, log);
   const served = {
-    ...parts,
+    ...assessed,
     metrics,
     courier,
     firstWallet: firstWalletOn(parts),
@@ -252,7 +253,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     selfWatchLoop(parts).run(),
     pruningLoop(parts, PRUNERS).run(),
     writeProbeLoop(runtime, store).run(),
-    config.heartbeatUrl && heartbeatLoop(parts, config.heartbeatUrl, routes.usual).run(),
+    config.heartbeatUrl && heartbeatLoop(assessed, config.heartbeatUrl, routes.usual).run(),
   ]);
 
   return {
@@ -262,7 +263,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     networks,
     evmChains,
     store,
-    health: () => assess(parts),
+    health: () => assess(assessed),
     async stop() {
       stopping.abort();
       const finished = Promise.all([server.close(), running]);

@@ -1,4 +1,4 @@
-import { readFileSync, statSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { networks, Psbt } from "bitcoinjs-lib";
 import { expect, test } from "vitest";
@@ -19,7 +19,7 @@ import {
   USER,
 } from "./support/guarded.ts";
 import { needPackages, startNode, testWithNode } from "./support/node.ts";
-import { runToEnd } from "./support/program.ts";
+import { programStage, runToEnd } from "./support/program.ts";
 import { spend } from "./support/regtest.js";
 import { cosigningProgram } from "./support/wallet-commands.ts";
 
@@ -243,12 +243,32 @@ test("the signing command believes only the sheet and the transaction", async ()
   ).toThrow("checksum");
 });
 
-test("the co-signer's flags need --cosigner, and a list that can be read", async () => {
-  const serve = (...flags) => runToEnd(["--enable-regtest", "http://127.0.0.1:9", ...flags]);
-  expect((await serve("--cosigner-mainnet")).stderr).toBe(
+test("the co-signer's flags need --cosigner", async () => {
+  const { flags } = await programStage();
+  expect((await runToEnd([...flags, "--cosigner-mainnet"])).stderr).toBe(
     "belfry: --cosigner-mainnet does nothing without --cosigner.\n",
   );
-  expect((await serve("--cosigner", "--screening-list", "missing.txt")).stderr).toContain(
-    "Cannot read the screening list missing.txt",
-  );
+});
+
+test("a screening list that cannot be read is told in log, health and doctor, and vaults still ring", async () => {
+  const { flags, serve, chain, phone, folder } = await programStage();
+  const list = join(folder, "senders.txt");
+  const screening = [...flags, "--cosigner", "--screening-list", list];
+  const cause = `Cannot read the screening list ${list}`;
+  const tower = await serve(screening);
+  expect(tower.stdout).toContain(cause);
+  const vault = await phone.watch(chain.newVault());
+  chain.mine([vault.trigger]);
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+  const health = await (await fetch(`${tower.url}/api/health`)).json();
+  expect(health.status).toBe("degraded");
+  expect(health.problems.join()).toContain("The screening list could not be read");
+  expect(JSON.stringify(health)).not.toContain(list);
+
+  expect(await runToEnd(["doctor", ...screening])).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining(`problem  ${cause}`),
+  });
+  writeFileSync(list, OTHER.address);
+  expect((await runToEnd(["doctor", ...screening])).stdout).toMatch(/ok +It holds 1 address/);
 });

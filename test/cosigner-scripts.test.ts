@@ -168,5 +168,7 @@ test("a screening list takes columns, headings and comments, and names a line th
     "its line 2 has no",
   );
   await expect(readScreeningList(`${address.slice(0, -1)}\n${evm}`)).rejects.toThrow("its line 1");
+  for (const mistyped of [`${evm}0,a mixer's address`, `${evm}0\nOther addresses`])
+    await expect(readScreeningList(`${mistyped}\n${evm}`)).rejects.toThrow("its line 1");
   await expect(readScreeningList("name,address\n")).rejects.toThrow("it holds no address");
 });

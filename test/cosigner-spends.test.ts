@@ -385,3 +385,14 @@ test("screening holds a listed sender's coins, and whatever it cannot check, unt
   await wallet.reaches(await wallet.pay(to(100_000)), "broadcast");
   await world.until(async () => (await wallet.balance()).available === "409620");
 });
+
+test("every payment is held while the screening list cannot be read", async () => {
+  const world = await guardedTower([], { cosigner: { screeningList: new Error("No such file.") } });
+  const { wallet, chain, heard } = world;
+  chain.mine([chain.pay(scriptOf(await wallet.address()), 10_000n)]);
+  await world.until(() => heard("deposit.held").length === 1);
+  expect((await world.owner.get("deposits")).deposits).toMatchObject([
+    { state: "held", reason: "The operator's list could not be read." },
+  ]);
+  expect(await wallet.balance()).toMatchObject({ available: "0", frozen: "10000" });
+});

@@ -6,12 +6,12 @@ import type { CosignerOptions } from "../cosigner/index.ts";
 import type { Settings } from "./settings.ts";
 import { parseNonEmpty } from "./values.ts";
 
-async function readList(path: string): Promise<Set<string>> {
+async function readList(path: string): Promise<Set<string> | Error> {
   const { readScreeningList } = await import("../cosigner/payees.ts");
   try {
     return await readScreeningList(decodeText(readFileSync(path)));
   } catch (error) {
-    throw new SetupError(`Cannot read the screening list ${path} (${reasonOf(error)}).`);
+    return new Error(`Cannot read the screening list ${path} (${reasonOf(error)}).`);
   }
 }
 

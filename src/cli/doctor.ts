@@ -37,6 +37,7 @@ export async function doctor(config: Config, sendTest: boolean): Promise<boolean
       { subject: `Expo: ${config.expoUrl.host}`, findings: [finding] },
     ]),
     checkChannels(config, { routes, signal }, sendTest),
+    checkScreeningList(config),
   ]);
   done.abort();
   await routes.close();
@@ -50,6 +51,16 @@ export async function doctor(config: Config, sendTest: boolean): Promise<boolean
   const count = (level: string): number => levels.filter((other) => other === level).length;
   console.log(`\n${count("problem")} problem(s), ${count("warning")} warning(s).`);
   return count("problem") === 0;
+}
+
+function checkScreeningList({ cosigner }: Config): Checkup[] {
+  const list = cosigner?.screeningList;
+  if (!list) return [];
+  const finding: Finding =
+    list instanceof Error
+      ? { level: "problem", text: list.message }
+      : { level: "ok", text: `It holds ${list.size} address(es).` };
+  return [{ subject: "Screening list", findings: [finding] }];
 }
 
 async function checkChannels(

@@ -28,7 +28,12 @@ const ROUTES = [
   addDepositRoutes,
 ];
 
+const LIST_UNREAD =
+  "The screening list could not be read at start, so every payment to a guarded wallet is held.";
+
 export interface Cosigner {
+  /** For the public health page. They last until the next start. */
+  problems: string[];
   addRoutes(api: Server): void;
   addPages(server: Server): Promise<void>;
   /** For the one instance that acts on what has waited long enough. */
@@ -49,7 +54,15 @@ export async function openCosigner(
   if (safes)
     for (const desk of given.desks) parts.rails.set(desk.name, new safes.SafeRail(parts, desk));
 
+  const { screeningList } = given.cosigner;
+  if (screeningList instanceof Error) {
+    given.log.error(
+      `${screeningList.message} Every payment to a guarded wallet is held. Mend it, and restart.`,
+    );
+  }
+
   return {
+    problems: screeningList instanceof Error ? [LIST_UNREAD] : [],
     addRoutes(api) {
       for (const add of ROUTES) add(api, parts);
       safes?.addKeyRoute(api, parts);

@@ -8,8 +8,11 @@ import type { Rail } from "./rail.ts";
 export interface CosignerOptions {
   /** Whether it may sign where coins have value. */
   mainnet: boolean;
-  /** Senders whose payments are held, as `payeeOf` spells them. */
-  screeningList?: Set<string> | undefined;
+  /**
+   * Senders whose payments are held, as `payeeOf` spells them, or why the list cannot be read. That
+   * holds every payment, and does not stop the start: a tower that is down rings nobody.
+   */
+  screeningList?: Set<string> | Error | undefined;
   screeningUrl?: URL | undefined;
 }
 

@@ -16,12 +16,16 @@ async function payeesAmong(cells: string[]): Promise<string[]> {
   return found.filter((payee) => payee !== undefined);
 }
 
+/** An address or a mistyped one, since no word of a heading is this long and has a digit. */
+const ADDRESS_LIKE = /^(?=.*\d).*[0-9a-z]{20}/i;
+
 /**
- * One address on each line, alone or among other columns. Below the heading, a line without one is
- * an error. So is an empty list, which a failed export leaves and which would let everything in.
+ * One address on each line, alone or among other columns. Except for a heading and a title above it,
+ * a line without one is an error. So is an empty list, which a failed export leaves.
  */
 export async function readScreeningList(text: string): Promise<Set<string>> {
   const payees = new Set<string>();
+  let begun = false;
   let unread: number | undefined;
   for (const [n, line] of text.split(/\r\n?|\n/).entries()) {
     const cells = line
@@ -30,8 +34,8 @@ export async function readScreeningList(text: string): Promise<Set<string>> {
       .filter(Boolean);
     const found = await payeesAmong(cells);
     for (const payee of found) payees.add(payee);
-    const isHeading =
-      payees.size === 0 && cells.some((cell) => /^(address(es)?|sep=)$/i.test(cell));
+    begun ||= cells.some((cell) => ADDRESS_LIKE.test(cell));
+    const isHeading = !begun && cells.some((cell) => /^(address(es)?|sep=)$/i.test(cell));
     if (isHeading) unread = undefined;
     else if (cells.length > 0 && found.length === 0) unread ??= n + 1;
   }

@@ -24,6 +24,7 @@ async function objectionTo(
   const { screeningList, screeningUrl } = parts.cosigner;
   const { amounts, senders, doubt } = arrival;
   if (amounts.length === 0) return undefined;
+  if (screeningList instanceof Error) return "The operator's list could not be read.";
   const listed = senders.find(({ payee }) => screeningList?.has(payee));
   if (listed) return `Its sender ${listed.address} is on the operator's list.`;
   if (screeningList && doubt)

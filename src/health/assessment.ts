@@ -37,6 +37,8 @@ export interface HealthParts {
   reports: Reports;
   /** The Bitcoin networks and the EVM chains. */
   chains: string[];
+  /** What was wrong at start, and stays so until the next. */
+  standingProblems: string[];
 }
 
 const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" : "degraded");
@@ -81,7 +83,7 @@ export async function assess(parts: HealthParts): Promise<Health> {
 }
 
 async function assessAt(
-  { store, reports, chains: names }: HealthParts,
+  { store, reports, chains: names, standingProblems }: HealthParts,
   now: Millis,
 ): Promise<Health> {
   const networks: NetworkHealth[] = [];
@@ -104,6 +106,7 @@ async function assessAt(
   if (stuck) problems.push(stuck);
   const failure = store.writeFailure();
   if (failure) problems.push(`The database cannot be written (${failure}).`);
+  problems.push(...standingProblems);
   const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
   const database = failure ? "failing" : "ok";
   return {
