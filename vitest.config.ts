@@ -11,7 +11,8 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitme
 /** It replaces a module, which the files after it must not see. */
 const MOCKING = "test/planner-store.test.ts";
 
-const CHAOS = "test/chaos.test.ts";
+/** Random runs and failovers, which take long by their nature. */
+const ENDURANCE = ["chaos", "instances", "model"].map((name) => `test/${name}.test.ts`);
 
 // Loading the tower afresh for each file would take a tenth of the run.
 const common = {
@@ -28,10 +29,15 @@ export default defineConfig({
     maxWorkers: Math.min(2 * availableParallelism(), 12),
     projects: [
       {
-        test: { ...common, name: "sqlite", include: ["test/*.test.ts"], exclude: [MOCKING, CHAOS] },
+        test: {
+          ...common,
+          name: "sqlite",
+          include: ["test/*.test.ts"],
+          exclude: [MOCKING, ...ENDURANCE],
+        },
       },
       { test: { ...common, name: "mocking", include: [MOCKING], isolate: true } },
-      { test: { ...common, name: "chaos", include: [CHAOS] } },
+      { test: { ...common, name: "endurance", include: ENDURANCE } },
       {
         test: {
           ...common,
