@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { MINUTE, SECOND } from "../src/base/clock.ts";
+import { statusOf } from "../src/chain/status.ts";
 import { StandIn } from "../src/demo/stand-in.ts";
 import { answering, started } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
@@ -80,6 +81,26 @@ test("a known block that stays unscanned for 20 s degrades it", async () => {
   held[0]();
   expect((await becomes("ok")).networks[0].scannedHeight).toBe(11);
 });
+
+test.each([0, 1, 2])(
+  "a block that is stored after read %i of a status is shown as scanned or as waiting",
+  async (before) => {
+    const [old, next] = [10, 11].map((height) => ({ hash: `${height}`, height, active: true }));
+    let reads = 0;
+    const stored = () => (reads++ < before ? [old] : [old, next]);
+    const tree = {
+      tip: async () => stored().at(-1),
+      find: async (hash) => stored().find((block) => block.hash === hash),
+      gaps: async () => [],
+    };
+    const feed = { claim: next, unreadSince: 1, status: () => ({ state: "ok", height: 11 }) };
+    const { scannedHeight, unscannedSince } = await statusOf({
+      ...{ tree, pool: { feeds: [feed] } },
+      ...{ network: { name: "regtest" }, clock: { now: () => MINUTE } },
+    });
+    expect([scannedHeight, unscannedSince]).not.toEqual([10, null]);
+  },
+);
 
 test.each([
   [

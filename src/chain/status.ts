@@ -20,21 +20,34 @@ export interface ChainStatus {
   sources: SourceStatus[];
 }
 
-export async function statusOf({ pool, tree, network, clock }: Following): Promise<ChainStatus> {
+/** The tips that sources have named and that are not stored yet. */
+async function unreadTips({ pool, tree, clock }: Following) {
+  const unread: { since: Millis; height: number; failing: boolean }[] = [];
+  for (const { claim, unreadSince: since, chainError } of pool.feeds) {
+    if (since === undefined || !claim || (await tree.find(claim.hash))) continue;
+    // What a failing source named stops counting when others work and never show it.
+    const doubted =
+      pool.feeds.some((other) => !other.chainError) && clock.now() - since > 10 * MINUTE;
+    if (!chainError || !doubted)
+      unread.push({ since, height: claim.height, failing: !!chainError });
+  }
+  return unread;
+}
+
+export async function statusOf(following: Following): Promise<ChainStatus> {
+  const { pool, tree, network, clock } = following;
+  // In this order, a block that is stored in between never shows as neither waiting nor scanned.
+  const unread = await unreadTips(following);
   const cursor = await tree.tip();
+  const waits = unread
+    .filter(({ failing, height }) => !failing || height > (cursor?.height ?? -1))
+    .map(({ since }) => since);
   const sources: SourceStatus[] = [];
-  const waits: Millis[] = [];
   for (const feed of pool.feeds) {
-    const { stance, claim, unreadSince } = feed;
+    const { stance } = feed;
     const onBestChain =
       !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
     sources.push(feed.status(cursor, onBestChain ?? true, clock.now()));
-    if (unreadSince === undefined || !claim || (await tree.find(claim.hash))) continue;
-    // What a failing source named stops counting when the chain passes it, or when others work and never show it.
-    const doubted =
-      pool.feeds.some((other) => !other.chainError) && clock.now() - unreadSince > 10 * MINUTE;
-    if (!feed.chainError || (claim.height > (cursor?.height ?? -1) && !doubted))
-      waits.push(unreadSince);
   }
   const believed = sources.filter(({ state }) => state !== "failing" || waits.length > 0);
   const greatest = (values: (number | null)[]): number | null =>
