@@ -39,6 +39,7 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
   // In this order, a block that is stored in between never shows as neither waiting nor scanned.
   const unread = await unreadTips(following);
   const cursor = await tree.tip();
+  // What a failing source named also stops counting when the chain passes it.
   const waits = unread
     .filter(({ failing, height }) => !failing || height > (cursor?.height ?? -1))
     .map(({ since }) => since);
