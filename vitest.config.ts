@@ -2,9 +2,9 @@ import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
-const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets commitments cosigner-crash
+const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mempool commitments cosigner-crash
   cosigner-rules cosigner-spends delivery events evm-sources evm-wallets fee-wallet following gas
-  health machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
+  health idle-networks limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
   rescue-sources rewind-import safe safe-program source-contract stream trees vault-api wallet-node
   webhooks`;
 

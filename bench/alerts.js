@@ -5,18 +5,9 @@ import { NETWORKS } from "../dist/bitcoin/networks.js";
 import { connectPeer } from "../dist/chain/sources/node-peer.js";
 import { ExpoStandIn, PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
 import { Outbound } from "../dist/net/outbound.js";
+import { crowd } from "../test/support/crowd.js";
 import { RegtestNode } from "../test/support/regtest.js";
-import {
-  asSent,
-  flood,
-  later,
-  median,
-  noise,
-  pushOf,
-  started,
-  startTower,
-  waitFor,
-} from "./rig.js";
+import { asSent, flood, later, median, pushOf, started, startTower, waitFor } from "./rig.js";
 
 const SAMPLES = 15;
 
@@ -38,7 +29,7 @@ async function eavesdrop(node) {
   later(() => over.abort());
   const address = { host: "127.0.0.1", port: node.p2pPort };
   const parts = { network: NETWORKS.regtest, outbound: new Outbound({}), clock: systemClock };
-  const entered = (txs) => txs.map(({ txid }) => heardAt.set(txid, performance.now()));
+  const entered = (txids) => txids.map((txid) => heardAt.set(txid, performance.now()));
   await connectPeer({ ...parts, address, signal: over.signal }, { block() {}, entered });
   return heardAt;
 }
@@ -77,16 +68,7 @@ export async function ownNode(report) {
 export async function esplora(report) {
   const chain = new PracticeChain();
   const server = await started(new PracticeEsplora(chain));
-  const crowd = JSON.stringify(
-    noise("mempool", 32 * 100_000)
-      .toString("hex")
-      .match(/.{64}/g),
-  );
-  server.intercept = ({ url }, response) => {
-    if (url !== "/mempool/txids") return false;
-    const thefts = [...chain.mempool.keys()].map((txid) => `,"${txid}"`).join("");
-    return response.end(`${crowd.slice(0, -1)}${thefts}]`);
-  };
+  crowd(server, 100_000);
   const tower = await startTower({ source: `regtest=esplora:${server.url}` });
   const vaults = Array.from({ length: 200 }, () => chain.newVault({ triggers: 60 }));
   await tower.register("owner", vaults.map(asSent));

@@ -22,7 +22,7 @@ import { neglectedNetworks } from "./chain/watches.ts";
 import { type CosignerOptions, loadCosigner } from "./cosigner/index.ts";
 import { addDashboard, addOverviewRoute } from "./dashboard/index.ts";
 import { addFeeWalletRoutes } from "./fee-wallet/index.ts";
-import { followBitcoin, followEvm } from "./followers.ts";
+import { followEvm, leadBitcoin } from "./followers.ts";
 import { loadGas } from "./gas/index.ts";
 import {
   addHealthRoutes,
@@ -236,7 +236,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const running = Promise.all([
     ...networks.map((name) =>
       store.lead(`follow ${name}`, runtime, (term) =>
-        followBitcoin(parts, name, term, dutiesOn(name, term)),
+        leadBitcoin(parts, name, term, (following) => dutiesOn(name, following)),
       ),
     ),
     ...desks.map((desk) =>

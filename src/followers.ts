@@ -7,19 +7,29 @@ import { Carrier } from "./chain/carrier.ts";
 import type { EvmDesk } from "./chain/evm-desk.ts";
 import { EvmProtocol } from "./chain/evm-protocol.ts";
 import { Follower } from "./chain/follower.ts";
+import { followOnDemand } from "./chain/idle.ts";
 import { type Duty, evmWatcherOf, watcherOf } from "./chain/lookouts.ts";
 import { Pool } from "./chain/pool.ts";
 import type { SourceMaker } from "./chain/sources/index.ts";
-import { FeeKey, feeLookout, withdrawalLoop } from "./fee-wallet/index.ts";
+import { idleStatus } from "./chain/status.ts";
+import { anyWatchOn } from "./chain/watches.ts";
+import {
+  awaitDeposit,
+  FeeKey,
+  feeLookout,
+  isFeeWalletInUse,
+  recoverDeposits,
+  withdrawalLoop,
+} from "./fee-wallet/index.ts";
 import type { Reports } from "./health/index.ts";
-import { announceMove } from "./notify/block-events.ts";
+import { announceMove, anyoneAwaitsBlocks } from "./notify/block-events.ts";
 import { Rescuer } from "./rescue/index.ts";
 import { pruningLoop } from "./store/prune.ts";
 import type { Secret } from "./store/secret.ts";
 import type { Term } from "./store/store.ts";
 import { TreeGuard } from "./trees/index.ts";
 import { guardVaults, type Responder } from "./vaults/index.ts";
-import { loadEvmLookout, WalletLookout } from "./wallets/index.ts";
+import { anyWalletOn, loadEvmLookout, WalletLookout } from "./wallets/index.ts";
 
 interface Parts {
   maker: SourceMaker;
@@ -32,7 +42,39 @@ interface Parts {
 }
 
 /** All that the instance which leads a Bitcoin network does for it, until its term ends. */
-export async function followBitcoin(
+export function leadBitcoin(
+  parts: Parts,
+  network: NetworkName,
+  term: Term,
+  dutiesFor: (term: Term) => Duty[],
+): Promise<void> {
+  const { maker, secret, reports } = parts;
+  const follow = (term: Term): Promise<void> =>
+    followBitcoin(parts, network, term, dutiesFor(term));
+  if (!maker.isDefault(network)) return follow(term);
+  return followOnDemand(term, {
+    network,
+    follow,
+    isInUse: async ({ db }) =>
+      (await anyWatchOn(db, network)) ||
+      (await anyWalletOn(db, network)) ||
+      (await isFeeWalletInUse(db, network)) ||
+      anyoneAwaitsBlocks(db),
+    idle(term) {
+      const sources = maker.make(network, term);
+      const status = idleStatus(
+        network,
+        sources.map(({ name }) => name),
+      );
+      return Promise.all([
+        reports.publish(term, network, { status: async () => status }),
+        awaitDeposit(term, new FeeKey(secret, network), sources).run(),
+      ]);
+    },
+  });
+}
+
+async function followBitcoin(
   parts: Parts,
   network: NetworkName,
   term: Term,
@@ -58,6 +100,7 @@ export async function followBitcoin(
   const follower = await Follower.open({ ...term, network: NETWORKS[network], sources, watcher });
   const chores = [
     withdrawalLoop(term, network, carrier),
+    recoverDeposits(term, key, follower),
     pruningLoop(term, [blockPruner(network)]),
   ];
   const jobs = [follower, vaults, rescuer, trees, wallets, ...duties, ...chores];

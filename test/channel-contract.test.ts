@@ -125,6 +125,19 @@ test.each([
   expect([status, statusReason]).toEqual(["suspended", expect.stringMatching(why)]);
 });
 
+test("a mail server that refuses the sender suspends nothing, and the alert goes once it is mended", async () => {
+  const box = await started(new Mailbox(new TestClock()));
+  const world = await notifying(Hook, box.config);
+  const owner = await claim(world);
+  const { id } = await owner.post("webhooks", { url: box.target, events: ["vault.triggered"] });
+  box.fault = "sender";
+  world.chain.broadcast(world.vault.trigger);
+  await world.until(() => box.tries >= 2);
+  expect((await owner.get(`webhooks/${id}`)).status).toBe("active");
+  box.fault = undefined;
+  await world.until(() => box.mails.some(({ text }) => text.includes(world.vault.trigger.txid)));
+});
+
 test("mail goes from the SMTP user to its one recipient, whatever a name holds", async () => {
   const { chain, phone, service, message } = await notifying(Mailbox);
   const walletName = "x\r\nBcc: thief@example.com\r\n.\r\n";

@@ -283,5 +283,5 @@ test.each([
     unwatchedNetworks: [],
     ...changes,
   };
-  expect(verdictOf(overview, { problems }).tone).toBe(tone);
+  expect(verdictOf(overview, { problems, networks: [] }).tone).toBe(tone);
 });

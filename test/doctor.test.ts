@@ -54,8 +54,9 @@ test("names each thing that is wrong, and fails", async () => {
 
 testWithNode("tells a node that delays its announcements from one that does not", async () => {
   const { base } = await programStage();
-  const [prompt, slow] = [await startNode(), await startNode([])];
-  expect(await doctor(base, [prompt.source()])).toMatchObject({
+  const ours = `127.0.0.1:${await freePort()}`;
+  const slow = await startNode([`-whitebind=noban@${ours}`]);
+  expect(await doctor(base, [`${slow.source({ p2p: false })}&p2p=${ours}`])).toMatchObject({
     code: 0,
     stdout: expect.stringMatching(/without delay.*0 warning/s),
   });
@@ -67,7 +68,7 @@ testWithNode("tells a node that delays its announcements from one that does not"
     `${slow.source({ p2p: false })}&p2p=127.0.0.1:${await freePort()}`,
   ]);
   for (const line of [
-    "Add whitelist=noban@127.0.0.1",
+    "Add whitebind=noban@127.0.0.1:",
     "Add ?p2p=",
     "refused our credentials",
     "cookie file cannot be read",

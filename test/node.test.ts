@@ -1,37 +1,12 @@
 import { createHmac } from "node:crypto";
-import { json } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { MalformedError } from "../src/bitcoin/bytes.ts";
 import { frame, unframe } from "../src/bitcoin/p2p.ts";
-import { StandIn } from "../src/demo/stand-in.ts";
 import { eventually } from "./support/clock.ts";
 import { startNode, testWithNode } from "./support/node.ts";
+import { relayed } from "./support/node-relay.ts";
 import { programStage } from "./support/program.ts";
-import { started } from "./support/stage.ts";
 import { startTower } from "./support/tower.ts";
-
-/** Passes RPC on to a real node. `bend` may change any answer, to play what regtest cannot. */
-class Relay extends StandIn {
-  calls = [];
-  bend = () => undefined;
-
-  constructor(node) {
-    super();
-    this.node = node;
-  }
-
-  async answer(request) {
-    const one = async ({ id, method, params }) => {
-      this.calls.push(method);
-      const answer = await this.node.attempt(method, ...params);
-      return { id, ...answer, ...this.bend(method, params, answer.result) };
-    };
-    const body = await json(request);
-    if (Array.isArray(body)) return { status: 200, body: await Promise.all(body.map(one)) };
-    const answer = await one(body);
-    return { status: answer.error ? 500 : 200, body: answer };
-  }
-}
 
 async function towerOn(node, spec = node.source()) {
   const world = await startTower({ sources: () => [spec], settled: false });
@@ -45,11 +20,6 @@ async function towerOn(node, spec = node.source()) {
         !(await world.tower.store.db.selectFrom("lookbacks").select("id").executeTakeFirst()),
     );
   return Object.assign(world, { caughtUp, lookedBack });
-}
-
-async function relayed(node) {
-  const relay = await started(new Relay(node));
-  return { relay, spec: `regtest=node:${relay.url}` };
 }
 
 testWithNode("the built program hears an unlisted spend in the mempool, by password", async () => {

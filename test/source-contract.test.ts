@@ -4,6 +4,7 @@ import { createLog } from "../src/base/log.ts";
 import { parseHeader, scanBlock } from "../src/bitcoin/block.ts";
 import { outpoint } from "../src/bitcoin/transaction.ts";
 import { Carrier } from "../src/chain/carrier.ts";
+import { unpackTxids } from "../src/chain/mempool-mirror.ts";
 import { SourceMaker } from "../src/chain/sources/index.ts";
 import { parseSourceSpec } from "../src/chain/sources/spec.ts";
 import { newRescuable, PracticeChain, PracticeEsplora } from "../src/demo/index.ts";
@@ -72,6 +73,12 @@ function open(spec) {
   return new SourceMaker([parseSourceSpec(spec)], routes).make("regtest", runtime)[0];
 }
 
+async function mempoolOf(source) {
+  const txids = [];
+  await source.listMempool((packed) => txids.push(...unpackTxids(packed)));
+  return txids;
+}
+
 const KINDS = [
   { kind: "esplora", test, backend: () => practice("esplora", PracticeEsplora) },
   { kind: "mempool", test, backend: () => practice("mempool", MempoolServer), pushes: true },
@@ -97,7 +104,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
     const source = open(chain.spec);
     const { trigger } = await chain.newVault();
     await chain.broadcast(trigger);
-    expect(await source.mempool()).toEqual([trigger.txid]);
+    expect(await mempoolOf(source)).toEqual([trigger.txid]);
     expect(await source.transaction(trigger.txid)).toEqual(trigger.raw);
 
     const hash = await chain.mine([trigger]);
@@ -108,7 +115,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
       await source.hashAt(height - 1, "live"),
     );
     expect(scanBlock(await source.block(hash, "block")).transactions[1].txid).toBe(trigger.txid);
-    expect(await source.mempool()).toEqual([]);
+    expect(await mempoolOf(source)).toEqual([]);
   });
 
   test("relays a transaction, and tells why it will not relay another", async () => {
@@ -146,7 +153,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
     expect(await lookBack()).toEqual([]);
 
     await chain.stop();
-    for (const ask of [...questions, lookBack, () => source.tip(), () => source.mempool()]) {
+    for (const ask of [...questions, lookBack, () => source.tip(), () => mempoolOf(source)]) {
       await expect(ask()).rejects.toThrow();
     }
   });
@@ -157,7 +164,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
       const heard = [];
       open(chain.spec).listen({
         block: () => heard.push("block"),
-        entered: (txs) => heard.push(...txs.map(({ txid }) => txid)),
+        entered: (txids) => heard.push(...txids),
         left() {},
         interrupted: () => heard.push("linked"),
       });

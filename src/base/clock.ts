@@ -20,6 +20,27 @@ export const systemClock: Clock = {
   },
 };
 
+const readings = new WeakMap<Clock, { last: Millis; setBack: Millis }>();
+
+/**
+ * The clock's time, as it would be had nobody set it back. Use it for every duration that is kept in
+ * memory, and `clock.now()` for a time that is stored or shown.
+ */
+export function steadyNow(clock: Clock): Millis {
+  const now = clock.now();
+  const reading = readings.get(clock) ?? { last: now, setBack: 0 };
+  reading.setBack += Math.max(reading.last - now, 0);
+  reading.last = now;
+  readings.set(clock, reading);
+  return now + reading.setBack;
+}
+
+/** How far the clock has been set back in all, since this process first read it. */
+export function totalSetBack(clock: Clock): Millis {
+  steadyNow(clock);
+  return readings.get(clock)?.setBack ?? 0;
+}
+
 /** Resolves after `delay`, or as soon as `signal` aborts. */
 export function sleep(clock: Clock, delay: Millis, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {

@@ -1,5 +1,5 @@
 import { setImmediate } from "node:timers/promises";
-import { backoff, type Clock, MINUTE, type Millis, SECOND, sleep } from "./clock.ts";
+import { backoff, type Clock, MINUTE, type Millis, SECOND, sleep, steadyNow } from "./clock.ts";
 import { reasonOf } from "./errors.ts";
 import type { Log } from "./log.ts";
 
@@ -39,7 +39,7 @@ export class Loop {
   /** Asks for a step now. During a step, it asks for another one straight after. */
   readonly wake = (): void => this.#alarm.abort("woken");
 
-  /** What it has been unable to do since `time` or earlier, if anything. */
+  /** What it has been unable to do since `time`, by `steadyNow`, or earlier, if anything. */
   stuckSince(time: Millis): string | undefined {
     return this.#failingSince !== undefined && this.#failingSince <= time
       ? this.#chore.purpose
@@ -59,13 +59,12 @@ export class Loop {
 
   async #step(): Promise<Millis> {
     const { clock, signal } = this.#runtime;
-    const startedAt = clock.now();
+    const startedAt = steadyNow(clock);
     try {
       const outcome = await this.#chore.step();
       this.#recovered();
       if (outcome === "again") return 0;
-      // A wall clock that was set back must not stretch the pause.
-      return this.#chore.period() - Math.max(clock.now() - startedAt, 0);
+      return this.#chore.period() - (steadyNow(clock) - startedAt);
     } catch (error) {
       if (signal.aborted) return 0;
       this.#failed(error);
@@ -77,10 +76,10 @@ export class Loop {
   #failed(error: unknown): void {
     const { clock, log } = this.#runtime;
     this.#failures++;
-    this.#failingSince ??= clock.now();
+    this.#failingSince ??= steadyNow(clock);
     this.#chore.failed?.(error);
-    if (clock.now() - this.#complainedAt < MINUTE) return;
-    this.#complainedAt = clock.now();
+    if (steadyNow(clock) - this.#complainedAt < MINUTE) return;
+    this.#complainedAt = steadyNow(clock);
     log.warn(`Cannot ${this.#chore.purpose}: ${reasonOf(error)}. Still trying.`);
   }
 

@@ -79,6 +79,11 @@ export function isNetworkName(text: string): text is NetworkName {
   return Object.hasOwn(NETWORKS, text);
 }
 
+/** Whether it is a Bitcoin network whose coins have no value. */
+export function isTestNetwork(name: string): boolean {
+  return isNetworkName(name) && name !== "bitcoin";
+}
+
 /** The name of the network that a chain with this first block is, when that is not `expected`. */
 export function wrongNetwork(expected: Network, genesis: string): string | undefined {
   if (expected.consensus?.genesis === genesis) return undefined;

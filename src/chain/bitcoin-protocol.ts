@@ -6,6 +6,7 @@ import { type Hash, MalformedError } from "../bitcoin/bytes.ts";
 import { type Network, wrongNetwork } from "../bitcoin/networks.ts";
 import { type ScannedTx, scanTransaction } from "../bitcoin/transaction.ts";
 import { checkProofOfWork } from "../bitcoin/work.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import { type Protocol, WrongNetworkError } from "./protocol.ts";
 import type { SeenTx, Source } from "./source.ts";
 
@@ -43,8 +44,12 @@ export function bitcoinProtocol(network: Network): Protocol<Source, SeenTx> {
   };
 }
 
-export async function transactionFrom(source: Source, txid: Hash): Promise<ScannedTx | undefined> {
-  const bytes = await source.transaction(txid);
+export async function transactionFrom(
+  source: Source,
+  txid: Hash,
+  urgency?: Urgency,
+): Promise<ScannedTx | undefined> {
+  const bytes = await source.transaction(txid, urgency);
   if (!bytes) return undefined;
   return checked(`transaction ${txid}`, () => {
     const transaction = scanTransaction(bytes);
@@ -55,7 +60,7 @@ export async function transactionFrom(source: Source, txid: Hash): Promise<Scann
 
 export async function checkNetwork(source: Source, network: Network): Promise<void> {
   if (network.name === "regtest") return;
-  const genesis = await source.hashAt(0, "live");
+  const genesis = await source.hashAt(0, "block");
   if (!genesis) {
     if (network.consensus) throw new Error("it does not show its first block");
     return;

@@ -1,4 +1,4 @@
-import { SECOND } from "../base/clock.ts";
+import { SECOND, steadyNow } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import { BlockReader } from "./block-reader.ts";
 import { Cursor } from "./cursor.ts";
@@ -6,6 +6,7 @@ import type { Feed } from "./feed.ts";
 import type { Following } from "./following.ts";
 import { gapFiller } from "./gap-filler.ts";
 import { type ChainStatus, StatusLog, statusOf } from "./status.ts";
+import type { Move } from "./watcher.ts";
 
 /** Follows one chain's blocks through all of its sources, and tells one watcher what they hold. */
 export class BlockFollower {
@@ -16,7 +17,7 @@ export class BlockFollower {
 
   constructor(following: Following, tip: Cursor["tip"]) {
     this.#following = following;
-    this.cursor = new Cursor(following, tip, () => this.moved());
+    this.cursor = new Cursor(following, tip, (move) => this.moved(move));
     this.readers = following.pool.feeds.map(
       (feed) => new BlockReader(following, feed, this.cursor, () => this.looked(feed)),
     );
@@ -51,7 +52,7 @@ export class BlockFollower {
     return statusOf(this.#following);
   }
 
-  protected moved(): void {
+  protected moved(_move: Move): void {
     this.#noteLaggards();
   }
 
@@ -63,7 +64,9 @@ export class BlockFollower {
   #noteLaggards(): void {
     const { pool, clock } = this.#following;
     for (const feed of pool.feeds) {
-      feed.behindSince = feed.trails(this.height) ? (feed.behindSince ?? clock.now()) : undefined;
+      feed.behindSince = feed.trails(this.height)
+        ? (feed.behindSince ?? steadyNow(clock))
+        : undefined;
     }
   }
 }

@@ -1,23 +1,30 @@
-import { MINUTE, type Millis, SECOND, waitAtMost } from "../base/clock.ts";
+import {
+  backoff,
+  MINUTE,
+  type Millis,
+  SECOND,
+  sleep,
+  steadyNow,
+  waitAtMost,
+} from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import { Loop } from "../base/loop.ts";
-import type { Hash } from "../bitcoin/bytes.ts";
-import type { Urgency } from "../net/budget.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import { isDatabaseError } from "../store/store.ts";
 import type { Block } from "./blocks.ts";
 import type { Arrival, Cursor } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
 import { type Following, report } from "./following.ts";
 import { findStart, type Start } from "./fork.ts";
-import type { Tip } from "./source.ts";
+import type { BlockId, Tip } from "./source.ts";
 
 /** Further behind than this, new blocks are also scanned out of turn. */
-const LONG_CATCH_UP = 6;
+export const LONG_CATCH_UP = 6;
 
 /** After so many failures a block is left as a gap, so that it cannot hold up those after it. */
 const TRIES_PER_BLOCK = 5;
 
-/** How long to leave a block to the source that began fetching it first. */
+/** How long to leave a block to the source that began fetching it first, at the least. */
 const HEAD_START: Millis = SECOND;
 
 /** Reads one source's chain, in order, from the last block that it shares with ours. */
@@ -31,6 +38,8 @@ export class BlockReader {
   #peeked: Tip | undefined;
   #firstAnswerAt: Millis | undefined;
   #trouble = { hash: "", tries: 0 };
+  /** The height of the last block that every source said it does not have. */
+  #lacked: number | undefined;
   #progressLoggedAt: Millis | undefined;
 
   constructor(following: Following, feed: Feed, cursor: Cursor, onLook: () => void) {
@@ -57,19 +66,21 @@ export class BlockReader {
     const tick = pool.tick();
     const before = feed.claim;
     const tip = await feed.refresh();
-    if (tip.hash !== before?.hash)
-      feed.tipSince = (await tree.find(tip.hash))?.addedAt ?? clock.now();
-    if (!before) this.#onLook();
+    if (tip.hash !== before?.hash) {
+      const age = clock.now() - ((await tree.find(tip.hash))?.addedAt ?? clock.now());
+      feed.tipSince = steadyNow(clock) - Math.max(age, 0);
+    }
+    if (!before || tip.height - before.height >= LONG_CATCH_UP) this.#onLook();
     if (this.#shouldLetOthersBegin(tip)) return;
     const history = await this.#isHistory(tip);
-    if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= clock.now();
+    if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= steadyNow(clock);
     const done = history || (await this.#readTowards(tip));
     if (done && feed.unreadSince !== undefined) {
-      feed.latency = clock.now() - feed.unreadSince;
+      feed.latency = steadyNow(clock) - feed.unreadSince;
       feed.unreadSince = undefined;
     }
     feed.chainError = undefined;
-    feed.lastGoodLookAt = clock.now();
+    feed.lastGoodLookAt = steadyNow(clock);
     if (done) feed.caughtUpFrom = tick;
     this.#onLook();
     return done ? undefined : "again";
@@ -79,8 +90,8 @@ export class BlockReader {
   #shouldLetOthersBegin(tip: Tip): boolean {
     const { pool, clock } = this.#following;
     if (this.#cursor.tip) return false;
-    this.#firstAnswerAt ??= clock.now();
-    const waited = clock.now() - this.#firstAnswerAt;
+    this.#firstAnswerAt ??= steadyNow(clock);
+    const waited = steadyNow(clock) - this.#firstAnswerAt;
     return pool.feeds.some(({ claim, chainError }) => {
       if (chainError || claim?.syncingTo !== undefined) return false;
       return claim
@@ -105,7 +116,7 @@ export class BlockReader {
     const start = await findStart(this.#following, feed, tip, this.#reached);
     if (tip.height - start.height >= LONG_CATCH_UP) await this.#peek(tip);
 
-    const deadline = clock.now() + feed.source.tipPeriod;
+    const deadline = steadyNow(clock) + feed.source.tipPeriod;
     let next: Start = start;
     while (next.height <= tip.height) {
       const block = await this.#read(next, tip);
@@ -113,7 +124,7 @@ export class BlockReader {
       this.#reached = block;
       next = { height: block.height + 1, parent: block };
       this.#logProgress(block, tip);
-      if (next.height <= tip.height && clock.now() >= deadline) return false;
+      if (next.height <= tip.height && steadyNow(clock) >= deadline) return false;
     }
     this.#reached = next.parent;
     if (next.parent) await this.#cursor.rest(feed, next.parent);
@@ -126,12 +137,15 @@ export class BlockReader {
     const urgency = tip.height - height < LONG_CATCH_UP ? "block" : "spare";
     const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, urgency);
     if (!hash) throw new Error(`it has no block at height ${height}, below its own tip`);
+    let known = await tree.find(hash);
     const elsewhere = pool.underway.get(hash);
-    if (elsewhere) await waitAtMost(clock, HEAD_START, elsewhere);
-    const known = await tree.find(hash);
+    if (elsewhere && !known?.active) {
+      await waitAtMost(clock, Math.max(this.#feed.source.tipPeriod / 2, HEAD_START), elsewhere);
+      known = await tree.find(hash);
+    }
     if (known?.active && known.height === height) return known;
 
-    const work = this.#fetch(hash, height, urgency).then((fetched) => {
+    const work = this.#fetch({ hash, height }, urgency).then((fetched) => {
       if (parent && fetched.header.previous !== parent.hash) {
         throw new Error(`its block ${height} does not follow its block ${height - 1}`);
       }
@@ -142,17 +156,27 @@ export class BlockReader {
   }
 
   async #fetch(
-    hash: Hash,
-    height: number,
+    { hash, height }: BlockId,
     urgency: Urgency,
   ): Promise<Omit<Arrival, "height" | "first">> {
-    const { pool, signal } = this.#following;
+    const { pool, clock, signal } = this.#following;
     if (this.#trouble.hash !== hash) this.#trouble = { hash, tries: 0 };
-    try {
-      const block = await pool.block(hash, urgency, this.#feed);
-      if (block) return block;
-    } catch (error) {
-      if (signal.aborted || ++this.#trouble.tries < TRIES_PER_BLOCK) throw error;
+    // A pruned node lacks thousands of old blocks in a row, and trying each again would take hours.
+    const pruned = urgency === "spare" && this.#lacked === height - 1;
+    for (;;) {
+      try {
+        const block = await pool.block(hash, urgency, this.#feed);
+        if (block) return block;
+      } catch (error) {
+        if (signal.aborted || ++this.#trouble.tries < TRIES_PER_BLOCK) throw error;
+        break;
+      }
+      // A server that has just named a block may be a moment short of having it.
+      if (pruned || ++this.#trouble.tries >= TRIES_PER_BLOCK) {
+        this.#lacked = height;
+        break;
+      }
+      await sleep(clock, backoff(this.#trouble.tries, SECOND / 2, 5 * SECOND), signal);
     }
     const header = await pool.header(hash, this.#feed);
     if (!header) throw new Error(`it names a block at height ${height} that it cannot show`);
@@ -163,16 +187,14 @@ export class BlockReader {
   async #peek(tip: Tip): Promise<void> {
     const { pool, log } = this.#following;
     if (tip.hash === this.#peeked?.hash) return;
-    const lowest = Math.max(
-      (this.#peeked?.height ?? tip.height - 3) + 1,
-      tip.height - LONG_CATCH_UP,
-    );
+    const lowest = Math.max(this.#peeked?.height ?? 0, tip.height - LONG_CATCH_UP) + 1;
     try {
+      const tipHeight = pool.claimedHeight;
       let { hash, height } = tip;
       do {
         const block = await pool.block(hash, "block", this.#feed);
         if (!block) break;
-        const scene = { block: { hash, height }, minedAt: block.minedAt };
+        const scene = { block: { hash, height }, minedAt: block.minedAt, tipHeight };
         await report(this.#following, block.transactions, scene);
         hash = block.header.previous;
       } while (--height >= lowest);
@@ -191,12 +213,12 @@ export class BlockReader {
       log[level](`Caught up with ${network.name} at block ${block.height}.`);
       this.#progressLoggedAt = undefined;
     } else if (
-      loggedAt === undefined ? left >= LONG_CATCH_UP : clock.now() - loggedAt > 5 * SECOND
+      loggedAt === undefined ? left >= LONG_CATCH_UP : steadyNow(clock) - loggedAt > 5 * SECOND
     ) {
       log.info(
         `Catching up with ${network.name}: block ${block.height} of ${tip.height}, ${left} to go.`,
       );
-      this.#progressLoggedAt = clock.now();
+      this.#progressLoggedAt = steadyNow(clock);
     }
   }
 }

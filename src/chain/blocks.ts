@@ -128,6 +128,12 @@ export class BlockTree {
     await this.#update().set({ scanned: 1 }).where("hash", "=", hash).execute();
   }
 
+  /** Forgets every block, and where an earlier tower left off. */
+  async clear(): Promise<void> {
+    await this.#db.deleteFrom("blocks").where("network", "=", this.#network).execute();
+    await this.#db.deleteFrom("settings").where("name", "=", `resume:${this.#network}`).execute();
+  }
+
   /** Makes `hash` the tip of the best chain. */
   async activate(hash: Hash): Promise<Move> {
     const connected = await this.branchTo(hash);

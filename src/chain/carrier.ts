@@ -2,6 +2,7 @@ import { type Clock, type Millis, SECOND, waitAtMost } from "../base/clock.ts";
 import { reasonOf, Unanswered } from "../base/errors.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Outpoint } from "../bitcoin/transaction.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import { packageReception, REJECTIONS, type Reception, receptionOf } from "./reception.ts";
 import type { PendingSpend, Source } from "./source.ts";
 
@@ -24,9 +25,13 @@ export class Carrier {
   }
 
   /** Accepted if any source took all of it, and otherwise, or if `wary`, the most telling rejection. */
-  async broadcast(parent: Signed, child?: Signed, wary = false): Promise<Reception> {
+  async broadcast(
+    parent: Signed,
+    child?: Signed,
+    { wary = false, urgency }: { wary?: boolean; urgency?: Urgency } = {},
+  ): Promise<Reception> {
     const { answers, failure } = await this.#canvass(async (source): Promise<Reception> => {
-      const reception = await deliver(source, parent, child);
+      const reception = await deliver(source, parent, child, urgency);
       if (reception === "accepted") return reception;
       return { ...reception, reason: `${source.name} says: ${reception.reason}` };
     });
@@ -39,15 +44,15 @@ export class Carrier {
    * The lower median of the sources' estimates, in sat/vB. One that is too low is made up for by
    * bumping, while a fee that was too high is gone.
    */
-  async estimate(): Promise<number | undefined> {
-    const { answers } = await this.#canvass((source) => source.feeRate());
+  async estimate(urgency?: Urgency): Promise<number | undefined> {
+    const { answers } = await this.#canvass((source) => source.feeRate(urgency));
     const rates = answers.filter((rate) => rate !== undefined).sort((a, b) => a - b);
     return rates[Math.floor((rates.length - 1) / 2)];
   }
 
   /** The dearest spend of an output that any source can show in its mempool. */
-  async pendingSpend(output: Outpoint): Promise<PendingSpend | undefined> {
-    const { answers } = await this.#canvass((source) => source.pendingSpend(output));
+  async pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined> {
+    const { answers } = await this.#canvass((source) => source.pendingSpend(output, urgency));
     return answers.filter((spend) => spend !== undefined).sort((a, b) => Number(b.fee - a.fee))[0];
   }
 
@@ -93,13 +98,18 @@ export class Carrier {
   }
 }
 
-async function deliver(source: Source, parent: Signed, child?: Signed): Promise<Reception> {
-  if (!child) return receptionOf(await source.send(parent.raw));
-  const report = await source.sendPackage([parent.raw, child.raw]);
+async function deliver(
+  source: Source,
+  parent: Signed,
+  child: Signed | undefined,
+  urgency: Urgency | undefined,
+): Promise<Reception> {
+  if (!child) return receptionOf(await source.send(parent.raw, urgency));
+  const report = await source.sendPackage([parent.raw, child.raw], urgency);
   if (report) return packageReception(report, parent.txid, child.txid);
-  const first = receptionOf(await source.send(parent.raw));
+  const first = receptionOf(await source.send(parent.raw, urgency));
   if (first !== "accepted")
     return first.kind === "cheap" ? { ...first, kind: "unpackaged" } : first;
-  const second = receptionOf(await source.send(child.raw));
+  const second = receptionOf(await source.send(child.raw, urgency));
   return second === "accepted" ? second : { ...second, ofChild: true };
 }

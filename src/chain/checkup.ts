@@ -1,6 +1,7 @@
 import { HOUR, type Millis } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import type { Checkup, Finding } from "../base/finding.ts";
+import { TXID_SIZE } from "./mempool-mirror.ts";
 import { type Chain, type Protocol, WrongNetworkError } from "./protocol.ts";
 import type { BlockSource, Source, Tip } from "./source.ts";
 
@@ -27,7 +28,7 @@ export async function checkSources<S extends BlockSource>(
   return all;
 }
 
-async function examine<S extends BlockSource & Partial<Pick<Source, "mempool">>>(
+async function examine<S extends BlockSource & Partial<Pick<Source, "listMempool">>>(
   network: Chain,
   protocol: Protocol<S, unknown>,
   source: S,
@@ -52,8 +53,11 @@ async function examine<S extends BlockSource & Partial<Pick<Source, "mempool">>>
         text: `Its last block is ${hours} hours old. Check that it has peers, and this machine's clock.`,
       });
     }
-    const mempool = await source.mempool?.();
-    const text = `It gave a sound block ${tip.height}${mempool ? `, and a mempool of ${mempool.length} transactions` : ""}.`;
+    let count = 0;
+    await source.listMempool?.((txids) => {
+      count += txids.length / TXID_SIZE;
+    });
+    const text = `It gave a sound block ${tip.height}${source.listMempool ? `, and a mempool of ${count} transactions` : ""}.`;
     findings.push({ level: "ok", text }, ...((await source.checkUp?.()) ?? []));
   } catch (error) {
     findings.push({ level: "problem", text: explain(error) });

@@ -23,10 +23,10 @@ export class Cursor {
   /** The tip as last committed. */
   tip: Block | undefined;
   readonly #following: Following;
-  readonly #onMove: () => void;
+  readonly #onMove: (move: Move) => void;
   #queue: Promise<unknown> = Promise.resolve();
 
-  constructor(following: Following, tip: Block | undefined, onMove: () => void) {
+  constructor(following: Following, tip: Block | undefined, onMove: (move: Move) => void) {
     this.#following = following;
     this.tip = tip;
     this.#onMove = onMove;
@@ -83,7 +83,7 @@ export class Cursor {
         const { from, to } = done.move.rewound;
         log.warn(`The ${network.name} chain reorganised: blocks ${to + 1} to ${from} are gone.`);
       }
-      if (done.move) this.#onMove();
+      if (done.move) this.#onMove(done.move);
       return done.block;
     });
     this.#queue = Promise.allSettled([change]);

@@ -1,7 +1,7 @@
 import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
 import type { Header } from "../bitcoin/block.ts";
 import type { EvmTx, Head } from "../evm/blocks.ts";
-import type { Urgency } from "../net/budget.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import { readJson, type Store, takeTurn, writeSetting } from "../store/store.ts";
 import { type Protocol, type WholeBlock, WrongNetworkError } from "./protocol.ts";
 import type { EvmSource } from "./sources/evm.ts";

@@ -1,4 +1,4 @@
-import { type Millis, SECOND } from "../base/clock.ts";
+import { type Clock, type Millis, SECOND, steadyNow, totalSetBack } from "../base/clock.ts";
 import type { Loop } from "../base/loop.ts";
 import type { Block } from "./blocks.ts";
 import type { Stance } from "./choice.ts";
@@ -7,7 +7,16 @@ import type { BlockSource, Tip } from "./source.ts";
 
 export interface SourceStatus {
   name: string;
-  state: "starting" | "ok" | "syncing" | "behind" | "stalled" | "forked" | "impaired" | "failing";
+  state:
+    | "idle"
+    | "starting"
+    | "ok"
+    | "syncing"
+    | "behind"
+    | "stalled"
+    | "forked"
+    | "impaired"
+    | "failing";
   height: number | null;
   lastGoodLookAt: Millis | null;
   error: string | null;
@@ -18,7 +27,7 @@ export interface SourceStatus {
 /** How long past its usual pace a look may take, or a chore may fail, before it counts. */
 const GRACE: Millis = 30 * SECOND;
 
-/** One source, and what we have learnt of it. */
+/** One source, and what we have learnt of it. Its times are by `steadyNow`. */
 export class Feed<S extends BlockSource = BlockSource> {
   readonly source: S;
   /** The tip that it last named. Nothing about that is checked. */
@@ -67,7 +76,8 @@ export class Feed<S extends BlockSource = BlockSource> {
     return (height ?? 0) - (this.claim?.height ?? 0) >= this.#protocol.staleBlocks;
   }
 
-  status(cursor: Block | undefined, onBestChain: boolean, now: Millis): SourceStatus {
+  status(cursor: Block | undefined, onBestChain: boolean, clock: Clock): SourceStatus {
+    const now = steadyNow(clock);
     // A source that has throttled us raises no error: we are just not allowed to ask.
     const overdue = now - (this.lastGoodLookAt ?? now) > 3 * this.source.tipPeriod + GRACE;
     const failure =
@@ -80,7 +90,8 @@ export class Feed<S extends BlockSource = BlockSource> {
       name: this.source.name,
       state: state === "ok" && stuck ? "impaired" : state,
       height: this.claim?.height ?? null,
-      lastGoodLookAt: this.lastGoodLookAt ?? null,
+      lastGoodLookAt:
+        this.lastGoodLookAt === undefined ? null : this.lastGoodLookAt - totalSetBack(clock),
       error: failure ?? (stuck ? `cannot ${stuck}` : null),
       errors: this.errors,
     };

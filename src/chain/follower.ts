@@ -1,5 +1,5 @@
-import { MINUTE, type Millis } from "../base/clock.ts";
-import type { Runtime } from "../base/loop.ts";
+import { MINUTE, type Millis, steadyNow } from "../base/clock.ts";
+import type { Loop, Runtime } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Network } from "../bitcoin/networks.ts";
 import type { Store } from "../store/store.ts";
@@ -8,13 +8,14 @@ import { BlockFollower } from "./block-follower.ts";
 import type { BlockReader } from "./block-reader.ts";
 import { BlockTree } from "./blocks.ts";
 import type { Cursor } from "./cursor.ts";
+import { downtimeCheck } from "./downtime-check.ts";
 import type { Feed } from "./feed.ts";
-import type { FollowingBitcoin } from "./following.ts";
+import { type FollowingBitcoin, report } from "./following.ts";
 import { lookBackLoops } from "./lookback.ts";
 import { MempoolReader } from "./mempool-reader.ts";
 import { Pool } from "./pool.ts";
-import type { SeenTx, Source } from "./source.ts";
-import type { Watcher } from "./watcher.ts";
+import type { BlockId, SeenTx, Source } from "./source.ts";
+import type { Move, Watcher } from "./watcher.ts";
 
 /** A source that trails for this long no longer speaks for the present. */
 const STALE_AFTER: Millis = 10 * MINUTE;
@@ -30,6 +31,8 @@ export interface FollowerParts extends Runtime {
 export class Follower extends BlockFollower {
   readonly #following: FollowingBitcoin;
   readonly #mempools: MempoolReader[];
+  /** One for each feed of the pool, in its order. */
+  readonly #checks: Loop[];
 
   static async open(parts: FollowerParts): Promise<Follower> {
     const { store, network, sources } = parts;
@@ -42,24 +45,29 @@ export class Follower extends BlockFollower {
     super(following, tip);
     this.#following = following;
     this.#mempools = following.pool.feeds.map(
-      (feed) => new MempoolReader(following, feed, this.cursor),
+      (feed) =>
+        new MempoolReader(following, feed, this.cursor, () =>
+          this.#mempools.some((other) => other.feed !== feed && other.announces),
+        ),
     );
+    this.#checks = following.pool.feeds.map((feed) => downtimeCheck(following, feed, this.cursor));
   }
 
   override async run(): Promise<void> {
     const loops = [
       ...this.#mempools.flatMap((reader) => reader.loops),
       ...lookBackLoops(this.#following, this.#mempools),
+      ...this.#checks,
     ];
     const listeners = this.#mempools.map((mempool, index) => {
       const blocks = (this.readers[index] as BlockReader).loop;
       return mempool.feed.source.listen?.({
         block: blocks.wake,
-        entered: (transactions) => mempool.entered(transactions),
+        entered: (txids) => mempool.entered(txids),
         left: (txids) => mempool.left(txids),
         interrupted() {
           blocks.wake();
-          mempool.poll.wake();
+          mempool.doubt();
         },
       });
     });
@@ -76,6 +84,18 @@ export class Follower extends BlockFollower {
       .map(({ source }) => source);
   }
 
+  /** Shows the watcher a block from before the first that we have. */
+  async scanOldBlock(block: BlockId): Promise<void> {
+    const { pool } = this.#following;
+    const whole = await pool.block(block.hash, "spare", pool.feeds[0] as Feed<Source>);
+    if (!whole) throw new Error(`no source has block ${block.height}`);
+    await report(this.#following, whole.transactions, {
+      block,
+      minedAt: whole.minedAt,
+      past: true,
+    });
+  }
+
   /** Shows the watcher every whole mempool transaction again, where those can be had. */
   rereadMempools(): void {
     for (const mempool of this.#mempools) mempool.reread();
@@ -84,12 +104,12 @@ export class Follower extends BlockFollower {
   /** The latest height at which some source had one of these in its mempool, if any has now. */
   inMempoolAt(txids: Hash[]): number | undefined {
     const heights = this.#mempools
-      .filter((mempool) => this.#isCurrent(mempool.feed) && txids.some((txid) => mempool.has(txid)))
-      .filter(
-        ({ feed, listedAt }) =>
-          listedAt !== undefined && !(feed.mempoolError && this.#isOld(listedAt)),
-      )
-      .map((mempool) => mempool.listedAt ?? 0);
+      .filter(({ feed, listedFrom }) => listedFrom !== undefined && this.#isCurrent(feed))
+      .flatMap((mempool) =>
+        txids
+          .flatMap((txid) => mempool.heightOf(txid) ?? [])
+          .filter((height) => !(mempool.feed.mempoolError && this.#isOld(height))),
+      );
     return heights.length > 0 ? Math.max(...heights) : undefined;
   }
 
@@ -105,7 +125,7 @@ export class Follower extends BlockFollower {
     return rivals;
   }
 
-  /** Asks every source for its tip now. Returns a mark for `hasSeenBlocksSince`. */
+  /** Asks every source for its tip now. Returns a mark for the two questions below. */
   lookNow(): number {
     for (const reader of this.readers) reader.loop.wake();
     return this.#following.pool.tick();
@@ -120,10 +140,25 @@ export class Follower extends BlockFollower {
     return working.length > 0 && working.every((feed) => feed.caughtUpFrom > mark);
   }
 
-  /** Whether a txid that is in no mirror is really in no working source's mempool. */
-  hasSeenMempools(): boolean {
-    const working = this.#mempools.filter(({ feed }) => feed.claim && !feed.mempoolError);
-    return working.length > 0 && working.every(({ listedAt }) => listedAt !== undefined);
+  /**
+   * Whether a txid that has been in no mirror since `mark` is really gone: every working source has
+   * shown its blocks since, and its whole mempool. Lists that are still needed are asked for.
+   */
+  hasSeenAllSince(mark: number): boolean {
+    if (!this.seesMempools || !this.hasSeenBlocksSince(mark)) return false;
+    const owing = this.#workingMempools.filter(({ listedFrom = 0 }) => listedFrom < mark);
+    for (const mempool of owing) mempool.wantList(mark);
+    return owing.length === 0;
+  }
+
+  /** Whether there is a mempool that can be read, and every such one has been. */
+  get seesMempools(): boolean {
+    const working = this.#workingMempools;
+    return working.length > 0 && working.every(({ listedFrom }) => listedFrom !== undefined);
+  }
+
+  get #workingMempools(): MempoolReader[] {
+    return this.#mempools.filter(({ feed }) => feed.claim && !feed.mempoolError);
   }
 
   #isOld(height: number | undefined): boolean {
@@ -132,20 +167,27 @@ export class Follower extends BlockFollower {
 
   #isCurrent(feed: Feed): boolean {
     const { behindSince } = feed;
-    return behindSince === undefined || this.#following.clock.now() - behindSince < STALE_AFTER;
+    return (
+      behindSince === undefined || steadyNow(this.#following.clock) - behindSince < STALE_AFTER
+    );
   }
 
-  protected override moved(): void {
-    super.moved();
-    // A fresh list says which pending spends outlasted this block. Not worth it halfway up.
+  protected override moved(move: Move): void {
+    super.moved(move);
     for (const mempool of this.#mempools) {
+      // A node does not announce what a reorg puts back into its mempool.
+      if (move.rewound) mempool.doubt();
+      // A fresh list says which pending spends outlasted this block. Not worth it halfway up.
       if (mempool.feed.claim?.hash === this.cursor.tip?.hash) mempool.poll.wake();
     }
   }
 
   protected override looked(feed: Feed): void {
-    const mempool = this.#mempools.find((one) => one.feed === feed);
-    if (mempool?.listedAt === undefined && !feed.mempoolError) mempool?.poll.wake();
+    const index = this.#mempools.findIndex((one) => one.feed === feed);
+    const mempool = this.#mempools[index];
+    if (mempool?.listedFrom === undefined && !feed.mempoolError) mempool?.poll.wake();
+    if (this.height !== undefined && (feed.claim?.height ?? 0) > this.height)
+      this.#checks[index]?.wake();
     super.looked(feed);
   }
 }

@@ -4,9 +4,9 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Outpoint } from "../bitcoin/transaction.ts";
 import type { Purpose } from "../store/schema.ts";
-import { numberList, numberLists, type Store, type Tx } from "../store/store.ts";
+import { type Db, numberList, numberLists, type Store, type Tx } from "../store/store.ts";
 import { packKeys, unpackKeys } from "./keys.ts";
-import type { Keys, SeenTx } from "./source.ts";
+import type { Keys, SeenTx, WatchedItem } from "./source.ts";
 
 const FINGERPRINTS_PER_QUERY = 2000;
 const KEYS_PER_INSERT = 1000;
@@ -96,7 +96,39 @@ export async function removeKeys({ db }: Tx, watchIds: number[]): Promise<void> 
   }
 }
 
-function fingerprintsOf({ txids, outpoints }: Keys): number[] {
+/** What to ask a server about these watches: their coins, or the triggers of those that have none. */
+export async function itemsOfWatches(
+  db: Db,
+  watchIds: number[],
+  most: number,
+): Promise<WatchedItem[]> {
+  const sets = db.selectFrom("key_sets").select(["watch_id", "outpoints"]).orderBy("watch_id");
+  // A watch's triggers can be many, so they are read only where they are needed.
+  const coins = await inBatches(watchIds, (ids) =>
+    sets.where("watch_id", "in", ids).where(sql`length(outpoints)`, ">", 0).execute(),
+  );
+  const items: WatchedItem[] = coins
+    .flatMap(({ outpoints }) => unpackKeys({ outpoints, txids: Buffer.of() }).outpoints)
+    .map((outpoint) => ({ outpoint }));
+  const withCoins = new Set(coins.map(({ watch_id }) => watch_id));
+  const triggers: Hash[][] = [];
+  let count = items.length;
+  for await (const ids of batches(
+    watchIds.filter((id) => !withCoins.has(id)),
+    100,
+  )) {
+    if (count >= most) break;
+    for (const row of await sets.select("txids").where("watch_id", "in", ids).execute()) {
+      const { txids } = unpackKeys(row);
+      triggers.push(txids);
+      count += txids.length;
+    }
+  }
+  const fewestFirst = triggers.sort((a, b) => a.length - b.length).flat();
+  return [...items, ...fewestFirst.map((txid) => ({ txid }))].slice(0, most);
+}
+
+export function fingerprintsOf({ txids, outpoints }: Keys): number[] {
   return [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])];
 }
 

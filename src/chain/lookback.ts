@@ -1,5 +1,7 @@
-import { MINUTE, type Millis, SECOND, sleep } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND, sleep, steadyNow } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import type { Tx } from "../store/store.ts";
 import { transactionFrom } from "./bitcoin-protocol.ts";
 import type { Feed } from "./feed.ts";
@@ -16,7 +18,7 @@ import {
   UNASSIGNED,
 } from "./lookback-queue.ts";
 import type { MempoolReader } from "./mempool-reader.ts";
-import type { LookBack, PastSpend, Source } from "./source.ts";
+import type { BlockId, LookBack, PastSpend, Source } from "./source.ts";
 
 const ROWS_PER_STEP = 200;
 const GATHER: Millis = 200;
@@ -45,7 +47,7 @@ export function lookBackLoops(following: FollowingBitcoin, mempools: MempoolRead
       const txids = rows.flatMap((row) => unpackKeys(row).txids);
       for (const mempool of mempools) {
         const present = txids.filter((txid) => mempool.has(txid)).map((txid) => ({ txid }));
-        if (present.length > 0) await mempool.report(present, true);
+        if (present.length > 0) await mempool.reporter.show(present, true);
       }
       await store.write(async (tx) => {
         const [first, ...others] = names;
@@ -136,7 +138,8 @@ class SourceLookBack {
     const done: LookBackRow[] = [];
     let replay = false;
     let unindexed = false;
-    const deadline = clock.now() + SECOND;
+    const spends = new PastSpendReporter(this.#following, this.#feed);
+    const deadline = steadyNow(clock) + SECOND;
     for (const row of await this.#due(source.name, ROWS_PER_STEP)) {
       try {
         const keys = unpackKeys(row);
@@ -145,7 +148,7 @@ class SourceLookBack {
         const found: LookBack = skip ? "replay" : await source.lookBack(keys);
         unindexed ||= found === "unindexed";
         if (typeof found === "string") replay = true;
-        else for (const spend of found) await this.#report(spend);
+        else for (const spend of found) await spends.report(spend, "spare");
         done.push(row);
       } catch (error) {
         if (done.length > 0) break;
@@ -153,7 +156,7 @@ class SourceLookBack {
         throw error;
       }
       // The queue is read afresh now and then, as something more urgent may have joined it.
-      if (!unindexed && clock.now() > deadline) break;
+      if (!unindexed && steadyNow(clock) > deadline) break;
     }
     if (done.length === 0) return;
     await store.write(async (tx) => {
@@ -171,40 +174,16 @@ class SourceLookBack {
     return "again";
   }
 
-  async #report({ tx, block }: PastSpend): Promise<void> {
-    const scene = {
-      block,
-      tipHeight: this.#following.pool.claimedHeight,
-      past: true,
-      hearsay: true,
-    };
-    const { undecided, doubted } = await report(this.#following, [tx], scene);
-    const proof =
-      doubted && block && (await this.#following.pool.block(block.hash, "spare", this.#feed));
-    if (proof)
-      await report(this.#following, proof.transactions, {
-        block,
-        minedAt: proof.minedAt,
-        past: true,
-      });
-    if (undecided.length === 0) return;
-    const whole = await this.#following.pool.anyOf(this.#feed, (source) =>
-      transactionFrom(source, tx.txid),
-    );
-    if (!whole) throw new Error(`it cannot show transaction ${tx.txid}`);
-    await report(this.#following, [whole], scene);
-  }
-
   /** One pass over the recent blocks, newest first, serves every watch that was waiting. */
   async #replayBlocks(): Promise<undefined> {
     const { store, pool, log, network, clock } = this.#following;
     const { source } = this.#feed;
-    const startedAt = clock.now();
+    const startedAt = steadyNow(clock);
 
     const rows = await this.#due(replayOf(source.name), 10_000);
     this.#replayTook = rows.length > 0 ? SECOND : 0;
     if (rows.length === 0) return;
-    this.#mempool.reread();
+    this.#mempool.findSpends();
     let { hash, height } = await source.tip();
     for (const lowest = Math.max(height - LOOK_BACK_BLOCKS + 1, 1); height >= lowest; height--) {
       const block = await pool.protocol.block(source, hash, "spare");
@@ -219,7 +198,44 @@ class SourceLookBack {
       hash = block.header.previous;
     }
     await store.write((tx) => finishLookBacks(tx, rows));
-    this.#replayTook = Math.min(Math.max(clock.now() - startedAt, SECOND), MINUTE);
+    this.#replayTook = Math.min(Math.max(steadyNow(clock) - startedAt, SECOND), MINUTE);
+  }
+}
+
+/** Reports what a source says was spent, and fetches the proof where a feature asks for it. */
+export class PastSpendReporter {
+  readonly #following: FollowingBitcoin;
+  readonly #feed: Feed<Source>;
+  /** One scan of a block serves every watch that was stored before this reporter was made. */
+  readonly #scans = new Map<Hash, Promise<void>>();
+
+  constructor(following: FollowingBitcoin, feed: Feed<Source>) {
+    this.#following = following;
+    this.#feed = feed;
+  }
+
+  async report({ tx, block }: PastSpend, urgency: Urgency): Promise<void> {
+    const following = this.#following;
+    const scene = { block, tipHeight: following.pool.claimedHeight, past: true, hearsay: true };
+    const { undecided, doubted } = await report(following, [tx], scene);
+    if (doubted && block) {
+      if (!this.#scans.has(block.hash)) this.#scans.set(block.hash, this.#scan(block, urgency));
+      await this.#scans.get(block.hash);
+    }
+    if (undecided.length === 0) return;
+    const whole = await following.pool.anyOf(this.#feed, (source) =>
+      transactionFrom(source, tx.txid, urgency),
+    );
+    if (!whole) throw new Error(`it cannot show transaction ${tx.txid}`);
+    await report(following, [whole], scene);
+  }
+
+  async #scan(block: BlockId, urgency: Urgency): Promise<void> {
+    const { pool } = this.#following;
+    const proof = await pool.block(block.hash, urgency, this.#feed);
+    if (!proof) return;
+    const scene = { block, minedAt: proof.minedAt, tipHeight: pool.claimedHeight, past: true };
+    await report(this.#following, proof.transactions, scene);
   }
 }
 

@@ -2,7 +2,7 @@ import type { NetworkName } from "../bitcoin/networks.ts";
 import type { EvmTx } from "../evm/blocks.ts";
 import type { Store, Tx } from "../store/store.ts";
 import { findMatches, type Match } from "./key-index.ts";
-import type { SeenTx } from "./source.ts";
+import type { SeenTx, WatchedItem } from "./source.ts";
 import type { Move, Scene, Verdict, Watcher } from "./watcher.ts";
 
 /** Transactions, with those among them that trip a watch of any purpose. */
@@ -23,6 +23,7 @@ export interface Lookout<S = Sight> {
   moved(tx: Tx, move: Move): Promise<void>;
   looked?(): void;
   needsBodies?(): boolean;
+  watched?(most: number): Promise<WatchedItem[]>;
 }
 
 /** The share of a feature that acts on a network while its instance leads it, and inspects nothing. */
@@ -72,5 +73,22 @@ function joined<T, S>(
       for (const lookout of lookouts) lookout.looked?.();
     },
     needsBodies: () => lookouts.some((lookout) => lookout.needsBodies?.()),
+    async watched(most) {
+      const items: WatchedItem[] = [];
+      for (const lookout of lookouts) items.push(...((await lookout.watched?.(most)) ?? []));
+      // Two phones may watch one vault.
+      const distinct = [...new Map(items.map((item) => [nameOf(item), item])).values()];
+      return distinct.sort((a, b) => rankOf(a) - rankOf(b));
+    },
   };
 }
+
+function nameOf(item: WatchedItem): string {
+  if ("txid" in item) return item.txid;
+  return "outpoint" in item
+    ? item.outpoint.toString("hex")
+    : `script ${item.script.toString("hex")}`;
+}
+
+/** One question about a coin answers for all its triggers, and a script can only show a payment. */
+const rankOf = (item: WatchedItem): number => ("outpoint" in item ? 0 : "txid" in item ? 1 : 2);

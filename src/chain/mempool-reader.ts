@@ -1,185 +1,257 @@
-import { batches } from "../base/batches.ts";
-import { SECOND } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import { Loop } from "../base/loop.ts";
-import { type Hash, isHash } from "../bitcoin/bytes.ts";
-import { transactionFrom } from "./bitcoin-protocol.ts";
+import type { Hash } from "../bitcoin/bytes.ts";
 import type { Cursor } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
-import { type FollowingBitcoin, report } from "./following.ts";
-import type { SeenTx, Source } from "./source.ts";
+import type { FollowingBitcoin } from "./following.ts";
+import { ListPace } from "./list-pace.ts";
+import { MempoolMirror, packTxids, TXID_SIZE } from "./mempool-mirror.ts";
+import { MempoolProbe } from "./mempool-probe.ts";
+import { MempoolReporter } from "./mempool-reporter.ts";
+import type { Source } from "./source.ts";
 
-const TXIDS_PER_TURN = 10_000;
-const BODIES_PER_CALL = 100;
-const CALLS_AT_ONCE = 4;
+/** Esplora shows this many recent transactions. When all are new, there may have been more. */
+const RECENT_SIZE = 10;
+
+/** At five transactions a second, ten arrive within this time about twice an hour. */
+const RECENT_PERIOD: Millis = SECOND / 2;
+
+/** More than so many new transactions in one list are a backlog, too long to read one by one. */
+const BACKLOG = 2000;
+
+/** A list may be ahead of the announcements, but not by this many transactions. */
+const UNANNOUNCED = 200;
 
 /**
- * Mirrors one source's mempool, and shows the watcher whatever is new in it.
+ * Mirrors one source's mempool, and has whatever is new in it reported.
+ *
+ * What enters is heard from announcements, or from the server's latest transactions. The whole list
+ * shows what those missed and what has left, but it is large, so it is fetched only as `ListPace` allows.
  *
  * A txid joins the mirror before the watcher looks it up, and a new watch is checked against the
  * mirror after it is stored. However the two race, one of them finds the other.
  */
 export class MempoolReader {
   readonly feed: Feed<Source>;
+  readonly reporter: MempoolReporter;
   readonly poll: Loop;
   readonly loops: Loop[];
-  /** The chain's height when the last whole list was asked for. Undefined before the first. */
-  listedAt: number | undefined;
+  /** When, on the pool's counter, the last list that arrived whole was asked for. */
+  listedFrom: number | undefined;
   readonly #following: FollowingBitcoin;
   readonly #cursor: Cursor;
-  readonly #digest: Loop;
-  readonly #fetchBodies: Loop;
-  readonly #settle: Loop;
-  /** Each txid with the number of the last list that vouches for it. */
-  readonly #mirror = new Map<Hash, number>();
-  #listNumber = 0;
-  /** Both are stacks: the newest goes first, ahead of any backlog from start-up. */
-  readonly #unreported: SeenTx[] = [];
-  #unread: Hash[] = [];
-  readonly #undecided = new Set<Hash>();
+  readonly #othersAnnounce: () => boolean;
+  readonly #mirror = new MempoolMirror();
+  readonly #pace: ListPace;
+  readonly #probe: MempoolProbe;
+  #listNumber = 1;
+  /** The list that is on its way. */
+  #listing: { tick: number; height: number } | undefined;
+  /** Whether the mirror may lack something, and whether the watched coins were asked after since. */
+  #holes: "none" | "new" | "probed" = "none";
+  #listIsWanted = false;
+  #announcementsFail = false;
+  /** The server's last answer about its latest transactions. */
+  #recent: Set<Hash> | "unsupported" = new Set();
 
-  constructor(following: FollowingBitcoin, feed: Feed<Source>, cursor: Cursor) {
+  /** `othersAnnounce` says whether another source tells of every transaction as it comes. */
+  constructor(
+    following: FollowingBitcoin,
+    feed: Feed<Source>,
+    cursor: Cursor,
+    othersAnnounce: () => boolean,
+  ) {
+    const { source } = feed;
     this.#following = following;
     this.feed = feed;
     this.#cursor = cursor;
-    const where = `the ${following.network.name} mempool at ${feed.source.name}`;
-    const loop = (purpose: string, step: () => Promise<"again" | undefined>): Loop =>
-      new Loop(following, { purpose, step, period: () => feed.source.mempoolPeriod });
+    this.#othersAnnounce = othersAnnounce;
+    this.#pace = new ListPace(following.clock, source.unmetered ? "own" : "public");
+    this.reporter = new MempoolReporter(following, feed, cursor, (txid) => this.has(txid));
+    this.#probe = new MempoolProbe(following, feed, {
+      found: (txids) => this.#found(txids),
+      readAll: () => this.reread(),
+      list: () => this.wantList(),
+    });
+    const where = `the ${following.network.name} mempool at ${source.name}`;
     this.poll = new Loop(following, {
       purpose: `read ${where}`,
-      period: () => (feed.claim ? feed.source.mempoolPeriod : SECOND),
-      step: () => this.#list(),
+      period: () => {
+        if (!feed.claim) return SECOND;
+        return this.#needsList ? source.tipPeriod : source.mempoolPeriod;
+      },
+      step: () => this.#listIfDue(),
       failed(error) {
         feed.errors++;
         feed.mempoolError = `its mempool cannot be read: ${reasonOf(error)}`;
       },
     });
-    this.#digest = loop(`check ${where}`, () => this.#reportSome());
-    this.#fetchBodies = loop(`read transactions from ${where}`, () => this.#readSome());
-    this.#settle = loop(`check a trigger in ${where}`, () => this.#settleUndecided());
-    feed.chores.push(this.#digest, this.#fetchBodies, this.#settle);
-    this.loops = [this.poll, this.#digest, this.#fetchBodies, this.#settle];
+    const recent = new Loop(following, {
+      purpose: `read the latest in ${where}`,
+      period: () => {
+        if (this.#recent === "unsupported") return 10 * MINUTE;
+        return source.isLimited || this.#isListCheap ? source.mempoolPeriod : RECENT_PERIOD;
+      },
+      step: () => this.#readRecent(),
+      failed: () => this.doubt(),
+    });
+    const chores = [...this.reporter.loops, this.#probe.loop];
+    if (source.recentTxids) chores.push(recent);
+    feed.chores.push(...chores);
+    this.loops = [this.poll, ...chores];
+  }
+
+  /** Whether the source tells of every transaction as it comes, as far as its lists can show. */
+  get announces(): boolean {
+    const { source, mempoolError, chainError } = this.feed;
+    return source.isPushing && !this.#announcementsFail && !mempoolError && !chainError;
   }
 
   has(txid: Hash): boolean {
-    return this.#mirror.has(txid);
+    return this.#mirror.heightOf(txid) !== undefined;
   }
 
-  entered(transactions: SeenTx[]): void {
-    if (!this.feed.claim) return;
-    for (const transaction of transactions) this.#admit(transaction);
-    this.#digest.wake();
+  /** The height at which a txid was last known to be there. If that is past, a list is fetched. */
+  heightOf(txid: Hash): number | undefined {
+    const height = this.#mirror.heightOf(txid);
+    const isPast = (then = -1): boolean => then < this.#height;
+    if (height !== undefined && isPast(height) && isPast(this.#listing?.height)) this.wantList();
+    return height;
+  }
+
+  entered(txids: Hash[]): void {
+    if (!this.feed.claim || txids.length === 0) return;
+    const packed = packTxids(txids);
+    this.#mirror.add(packed, { list: this.#listNumber, height: this.#height });
+    this.reporter.report(packed);
+    this.reporter.read(packed);
   }
 
   left(txids: Hash[]): void {
-    for (const txid of txids) this.#mirror.delete(txid);
+    for (const txid of txids) this.#mirror.remove(txid);
+  }
+
+  /** Something may have entered unheard. */
+  doubt(): void {
+    this.#holes = "new";
+    this.poll.wake();
+  }
+
+  /** Somebody waits to learn what is no longer there. A list that began after `mark` will do. */
+  wantList(mark = Number.POSITIVE_INFINITY): void {
+    if (this.#listing && this.#listing.tick > mark) return;
+    if (!this.#listIsWanted) this.poll.wake();
+    this.#listIsWanted = true;
   }
 
   /** Reads every whole transaction again, for watches that were added since. */
   reread(): void {
-    if (!this.feed.source.mempoolTransactions) return;
-    // A pass that is under way goes on where it was, and then covers the rest.
-    const queued = new Set(this.#unread);
-    this.#unread = [...this.#mirror.keys()]
-      .filter((txid) => !queued.has(txid))
-      .concat(this.#unread);
-    this.#fetchBodies.wake();
+    if (this.feed.source.mempoolTransactions) this.reporter.readAgain(this.#mirror.all());
   }
 
-  /** Reports txids of the mirror now. Those that need their inputs are kept until settled. */
-  async report(transactions: SeenTx[], past = false): Promise<void> {
-    const stale = this.feed.trails(this.#cursor.tip?.height);
-    const scene = { tipHeight: this.#following.pool.claimedHeight, past, stale };
-    const { undecided } = await report(this.#following, transactions, scene);
-    for (const txid of undecided) this.#undecided.add(txid);
-    if (undecided.length > 0) this.#settle.wake();
+  /** Finds the spends of coins that were added since: by reading, or if that is much, by asking. */
+  findSpends(): void {
+    if (this.#mirror.size <= BACKLOG) this.reread();
+    else this.#probe.start({ inPlaceOfReading: true });
   }
 
-  #admit(transaction: SeenTx): void {
-    this.#mirror.set(transaction.txid, this.#listNumber);
-    this.#unreported.push(transaction);
-    if (!transaction.spends && this.#readsBodies()) this.#unread.push(transaction.txid);
+  get #height(): number {
+    return Math.max(this.#cursor.tip?.height ?? 0, this.#following.pool.claimedHeight);
   }
 
-  #readsBodies(): boolean {
-    const { mempoolTransactions, unmetered = false } = this.feed.source;
-    if (mempoolTransactions) return true;
-    return unmetered && (this.#following.watcher.needsBodies?.() ?? false);
+  get #isListCheap(): boolean {
+    return this.#pace.routinePeriod <= this.feed.source.mempoolPeriod;
   }
 
-  async #bodiesOf(txids: Hash[]): Promise<SeenTx[]> {
-    const { source } = this.feed;
-    if (source.mempoolTransactions) return source.mempoolTransactions(txids);
-    const bodies = await Promise.all(txids.map((txid) => transactionFrom(source, txid)));
-    return bodies.filter((body) => body !== undefined);
+  /** A public server is spared its list while another source announces the same transactions. */
+  get #isSpared(): boolean {
+    return !this.feed.source.unmetered && !this.feed.source.isPushing && this.#othersAnnounce();
+  }
+
+  get #needsList(): boolean {
+    return this.#listIsWanted || (this.#holes !== "none" && !this.#isSpared);
+  }
+
+  async #listIfDue(): Promise<undefined> {
+    const { source, claim, mempoolError } = this.feed;
+    if (!claim) return;
+    const hearsNothing = !source.isPushing && !source.recentTxids;
+    if (hearsNothing || this.#announcementsFail) this.#holes = "new";
+    const due =
+      mempoolError !== undefined ||
+      this.#isListCheap ||
+      this.#pace.isRoutineDue ||
+      (this.#recent === "unsupported" && !source.isPushing && !this.#isSpared) ||
+      (this.#needsList && this.#pace.canAffordNeeded);
+    if (due) return this.#list();
+    if (this.#holes !== "new") return;
+    this.#holes = "probed";
+    this.#probe.start();
   }
 
   async #list(): Promise<undefined> {
-    if (!this.feed.claim) return;
-    const height = Math.max(this.#cursor.tip?.height ?? 0, this.#following.pool.claimedHeight);
-    // What is pushed from here on carries this number too, and so outlives a list that lacks it.
-    const number = ++this.#listNumber;
-    let nonsense = 0;
-    for await (const txids of batches(await this.feed.source.mempool(), TXIDS_PER_TURN)) {
-      for (const txid of txids as Hash[]) {
-        if (this.#mirror.has(txid)) this.#mirror.set(txid, number);
-        else if (isHash(txid)) this.#admit({ txid });
-        else nonsense++;
-      }
+    const { pool, watcher } = this.#following;
+    const { source } = this.feed;
+    const [tick, wasAnnounced] = [pool.tick(), source.isPushing && this.#holes === "none"];
+    // What is announced from here on carries this number too, and so outlives a list that lacks it.
+    const witness = { list: ++this.#listNumber, height: this.#height };
+    this.#listing = { tick, height: witness.height };
+    this.#holes = "none";
+    this.#listIsWanted = false;
+    const news: Buffer[] = [];
+    let count = 0;
+    try {
+      const bytes = await source.listMempool((txids) => {
+        const fresh = this.#mirror.add(txids, witness);
+        if (fresh.length === 0) return;
+        this.reporter.report(fresh);
+        news.push(fresh);
+        count += fresh.length / TXID_SIZE;
+      });
+      this.#pace.listed(bytes);
+    } finally {
+      this.#listing = undefined;
+      this.#readOrProbe(news, count);
     }
-    this.#digest.wake();
-    if (nonsense > 0) throw new Error(`${nonsense} items in its list are not txids`);
-    this.#mirror.forEach((listed, txid) => {
-      if (listed < number) this.#mirror.delete(txid);
-    });
-    this.listedAt = height;
+    this.#mirror.keepFrom(witness.list);
+    this.reporter.forgetGone();
+    if (wasAnnounced || this.#announcementsFail)
+      this.#announcementsFail = source.isPushing && count > UNANNOUNCED;
+    this.listedFrom = tick;
     this.feed.mempoolError = undefined;
-    this.#following.watcher.looked();
+    watcher.looked();
   }
 
-  async #reportSome(): Promise<"again" | undefined> {
-    const transactions = this.#unreported.splice(-TXIDS_PER_TURN);
-    if (transactions.length === 0) {
-      // Txids go first: they need no request, and most thefts are listed.
-      if (this.#unread.length > 0) this.#fetchBodies.wake();
+  /** A node gives transactions in batches, so only the backlog at start is too much for it. */
+  #readOrProbe(news: Buffer[], count: number): void {
+    const inBatches = this.feed.source.mempoolTransactions && this.listedFrom !== undefined;
+    if (count <= BACKLOG || inBatches) for (const txids of news) this.reporter.read(txids);
+    else if (this.reporter.readsBodies) this.#probe.start({ inPlaceOfReading: true });
+  }
+
+  async #readRecent(): Promise<undefined> {
+    const { source } = this.feed;
+    if (this.listedFrom === undefined || source.isPushing || this.#isListCheap) return;
+    if (this.#isSpared) {
+      this.#holes = "new";
       return;
     }
-    try {
-      await this.report(transactions);
-    } catch (error) {
-      this.#unreported.push(...transactions);
-      throw error;
-    }
-    return "again";
+    const before = this.#recent === "unsupported" ? new Set<Hash>() : this.#recent;
+    const txids = await source.recentTxids?.();
+    this.#recent = txids ? new Set(txids) : "unsupported";
+    // electrs goes on showing what has left, so the mirror cannot tell which are news.
+    const fresh = txids?.filter((txid) => !before.has(txid)) ?? [];
+    if (fresh.filter((txid) => !this.has(txid)).length >= RECENT_SIZE) this.doubt();
+    this.entered(fresh);
   }
 
-  async #readSome(): Promise<"again" | undefined> {
-    if (this.#unread.length === 0) return;
-    const count = this.feed.source.mempoolTransactions ? BODIES_PER_CALL : CALLS_AT_ONCE;
-    const txids = this.#unread.splice(-count).filter((txid) => this.has(txid));
-    try {
-      await this.report(await this.#bodiesOf(txids));
-    } catch (error) {
-      this.#unread.unshift(...txids);
-      throw error;
-    }
-    return "again";
-  }
-
-  /** Gives up on a txid only when the source says that it has no such transaction any more. */
-  async #settleUndecided(): Promise<undefined> {
-    let failure: unknown;
-    for (const txid of [...this.#undecided]) {
-      try {
-        const transaction = await this.#following.pool.anyOf(this.feed, (source) =>
-          transactionFrom(source, txid),
-        );
-        if (transaction) await this.report([transaction]);
-        if (transaction || !this.has(txid)) this.#undecided.delete(txid);
-      } catch (error) {
-        failure = error;
-      }
-    }
-    if (failure) throw failure;
+  #found(txids: Hash[]): void {
+    if (txids.length === 0) return;
+    const packed = packTxids(txids);
+    this.reporter.report(
+      this.#mirror.add(packed, { list: this.#listNumber, height: this.#height }),
+    );
+    this.reporter.showWhole(txids);
   }
 }

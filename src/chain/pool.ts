@@ -1,6 +1,6 @@
 import type { Header } from "../bitcoin/block.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import type { Urgency } from "../net/budget.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import { Feed } from "./feed.ts";
 import type { Protocol, WholeBlock } from "./protocol.ts";
 import type { BlockSource } from "./source.ts";

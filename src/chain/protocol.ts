@@ -2,7 +2,7 @@ import type { Millis } from "../base/clock.ts";
 import type { Header } from "../bitcoin/block.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Network } from "../bitcoin/networks.ts";
-import type { Urgency } from "../net/budget.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import type { BlockSource } from "./source.ts";
 
 /** A Bitcoin network, or an EVM chain. Without `consensus`, every block counts as the same work. */

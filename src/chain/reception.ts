@@ -52,7 +52,9 @@ const WORDS: [Rejection["kind"], RegExp][] = [
 export function receptionOf(said: string | undefined): Reception {
   if (said === undefined || /txn-already-in-mempool|txn-same-nonwitness/.test(said))
     return "accepted";
-  const kind = WORDS.find(([, words]) => words.test(said))?.[0] ?? "blocked";
+  // The node's JSON may come quoted inside a server's own.
+  const unquoted = said.replaceAll('\\"', '"');
+  const kind = WORDS.find(([, words]) => words.test(unquoted))?.[0] ?? "blocked";
   return { kind, reason: oneLine(said, 200) };
 }
 

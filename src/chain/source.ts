@@ -2,7 +2,7 @@ import type { Millis } from "../base/clock.ts";
 import type { Finding } from "../base/finding.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Outpoint, ScannedTx } from "../bitcoin/transaction.ts";
-import type { Urgency } from "../net/budget.ts";
+import type { Urgency } from "../net/scheduler.ts";
 import type { Archive } from "./archive.ts";
 import type { PackageReport } from "./reception.ts";
 
@@ -40,6 +40,17 @@ export interface Keys {
   outpoints: Outpoint[];
 }
 
+/** One thing to ask a server about: a coin's spender, a trigger, or a payment to a script. */
+export type WatchedItem = { outpoint: Outpoint } | { txid: Hash } | { script: Buffer };
+
+/** What a mempool holds of the first `asked` items of a list. */
+export interface Probed {
+  asked: number;
+  txids: Hash[];
+  /** Coins that it holds a spend of, which the server cannot name. */
+  spentByUnknown: Outpoint[];
+}
+
 /** A spend from before the watch began. Without `block`, it is in the mempool. */
 export interface PastSpend {
   tx: SeenTx;
@@ -61,7 +72,7 @@ export type LookBack = PastSpend[] | "replay" | "unindexed";
 /** What a source can push. It is all a hint to look now; polling stays as the backstop. */
 export interface News {
   block(): void;
-  entered(transactions: SeenTx[]): void;
+  entered(txids: Hash[]): void;
   left(txids: Hash[]): void;
   /** Some news may have been lost. */
   interrupted(): void;
@@ -85,27 +96,35 @@ export interface BlockSource {
 /** A source of a Bitcoin network. */
 export interface Source extends BlockSource {
   readonly mempoolPeriod: Millis;
-  /** Set when it costs no budget to fetch the mempool's transactions one by one. */
-  readonly unmetered?: boolean;
+  /** Whether it is a server of one's own, with no request budget. */
+  readonly unmetered: boolean;
+  /** Whether requests have to wait for each other, by a budget or because the server throttles. */
+  readonly isLimited: boolean;
+  /** Whether it is announcing transactions now. */
+  readonly isPushing: boolean;
   /** The ways in which it may know the past of a script, the best first. */
   readonly archives: Archive[];
 
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
-  /** Every txid in the mempool. The items are not validated: there are too many. */
-  mempool(): Promise<unknown[]>;
-  transaction(txid: Hash): Promise<Buffer | undefined>;
-  lookBack(keys: Keys): Promise<LookBack>;
+  /** Gives `take` every txid in the mempool, end to end. Returns how many bytes the list took. */
+  listMempool(take: (txids: Buffer) => void): Promise<number>;
+  transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
+  lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
 
   /** In sat/vB. */
-  feeRate(): Promise<number | undefined>;
+  feeRate(urgency?: Urgency): Promise<number | undefined>;
   /** Returns the node's words if it refuses the transaction. */
-  send(raw: Buffer): Promise<string | undefined>;
+  send(raw: Buffer, urgency?: Urgency): Promise<string | undefined>;
   /** Sends a parent and its child together. Undefined from a server that takes no packages. */
-  sendPackage(raws: Buffer[]): Promise<PackageReport | undefined>;
+  sendPackage(raws: Buffer[], urgency?: Urgency): Promise<PackageReport | undefined>;
   /** Undefined too from a server that cannot tell. */
-  pendingSpend(output: Outpoint): Promise<PendingSpend | undefined>;
+  pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined>;
 
+  /** The last few txids to have entered the mempool. Undefined from a server without that route. */
+  recentTxids?(): Promise<Hash[] | undefined>;
+  /** Asks after as many of these as is cheap to do each second. Undefined from a public server. */
+  probe?(items: WatchedItem[]): Promise<Probed | undefined>;
   /** Present where whole mempool transactions are cheap. Those that have left are omitted. */
   mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
   /** From a node: each output's confirmations, or undefined if it is not among the unspent. */

@@ -1,4 +1,4 @@
-import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../base/clock.ts";
 import type { Runtime } from "../base/loop.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
@@ -6,6 +6,8 @@ import type { Following } from "./following.ts";
 
 export interface ChainStatus {
   network: string;
+  /** Set for a default network that is not followed, because nothing is watched on it. */
+  idle?: true;
   /** The greatest height that a source has named. */
   tip: number | null;
   scannedHeight: number | null;
@@ -27,7 +29,7 @@ async function unreadTips({ pool, tree, clock }: Following) {
     if (since === undefined || !claim || (await tree.find(claim.hash))) continue;
     // What a failing source named stops counting when others work and never show it.
     const doubted =
-      pool.feeds.some((other) => !other.chainError) && clock.now() - since > 10 * MINUTE;
+      pool.feeds.some((other) => !other.chainError) && steadyNow(clock) - since > 10 * MINUTE;
     if (!chainError || !doubted)
       unread.push({ since, height: claim.height, failing: !!chainError });
   }
@@ -42,13 +44,13 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
   // What a failing source named also stops counting when the chain passes it.
   const waits = unread
     .filter(({ failing, height }) => !failing || height > (cursor?.height ?? -1))
-    .map(({ since }) => since);
+    .map(({ since }) => since - totalSetBack(clock));
   const sources: SourceStatus[] = [];
   for (const feed of pool.feeds) {
     const { stance } = feed;
     const onBestChain =
       !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
-    sources.push(feed.status(cursor, onBestChain ?? true, clock.now()));
+    sources.push(feed.status(cursor, onBestChain ?? true, clock));
   }
   const believed = sources.filter(({ state }) => state !== "failing" || waits.length > 0);
   const greatest = (values: (number | null)[]): number | null =>
@@ -64,6 +66,18 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
     gaps: await tree.gaps(),
     sources,
   };
+}
+
+/** The status of a chain of which nothing has been read. */
+export function blankStatus(network: string): ChainStatus {
+  const times = { lastGoodLookAt: null, lastBlockAt: null, unscannedSince: null, latency: 0 };
+  return { network, tip: null, scannedHeight: null, ...times, gaps: [], sources: [] };
+}
+
+export function idleStatus(network: string, sourceNames: string[]): ChainStatus {
+  const unasked = { height: null, lastGoodLookAt: null, error: null, errors: 0 };
+  const sources = sourceNames.map((name) => ({ name, state: "idle" as const, ...unasked }));
+  return { ...blankStatus(network), idle: true, sources };
 }
 
 export function canSee({ sources }: ChainStatus): boolean {
@@ -128,12 +142,12 @@ export class StatusLog {
     const { log, clock } = this.#runtime;
     const why = blindness(status);
     if (why) {
-      if (this.#sight === "blind" && clock.now() - this.#blindSaidAt < MINUTE) return;
+      if (this.#sight === "blind" && steadyNow(clock) - this.#blindSaidAt < MINUTE) return;
       log.error(
         `Cannot see the ${status.network} chain (${why}). Registrations are kept, and what is missed is scanned once a source answers.`,
       );
       this.#sight = "blind";
-      this.#blindSaidAt = clock.now();
+      this.#blindSaidAt = steadyNow(clock);
     } else if (this.#sight !== "seeing" && status.scannedHeight !== null) {
       if (!canSee(status)) return;
       log.info(`Watching ${status.network} from block ${status.scannedHeight}.`);
@@ -150,11 +164,11 @@ export class StatusLog {
     }
     const blocks = describeGaps(gaps);
     const pause = blocks === this.#gapsSaid ? 10 * MINUTE : 10 * SECOND;
-    if (this.#gapsSaidAt !== undefined && clock.now() - this.#gapsSaidAt < pause) return;
+    if (this.#gapsSaidAt !== undefined && steadyNow(clock) - this.#gapsSaidAt < pause) return;
     log.error(
       `Gap in the ${network} chain: no source can give blocks ${blocks}, so a spend in them is not seen. Add a --source that has them.`,
     );
-    this.#gapsSaidAt = clock.now();
+    this.#gapsSaidAt = steadyNow(clock);
     this.#gapsSaid = blocks;
   }
 }

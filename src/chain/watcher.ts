@@ -1,7 +1,7 @@
 import type { Millis } from "../base/clock.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Tx } from "../store/store.ts";
-import type { BlockId } from "./source.ts";
+import type { BlockId, WatchedItem } from "./source.ts";
 
 /** Where transactions were seen. */
 export interface Scene {
@@ -43,4 +43,6 @@ export interface Watcher<T> {
   looked(): void;
   /** Whether it has to see the outputs of mempool transactions, and not just their txids. */
   needsBodies?(): boolean;
+  /** What a thief would touch first, the cheapest to ask after first. At most `most` of each feature's. */
+  watched?(most: number): Promise<WatchedItem[]>;
 }

@@ -23,8 +23,12 @@ export async function createWatches(
 export async function neglectedNetworks(db: Db, networks: NetworkName[]): Promise<NetworkName[]> {
   const neglected: NetworkName[] = [];
   for (const network of NETWORK_NAMES.filter((name) => !networks.includes(name))) {
-    const query = db.selectFrom("watches").select("id").where("network", "=", network).limit(1);
-    if (await query.executeTakeFirst()) neglected.push(network);
+    if (await anyWatchOn(db, network)) neglected.push(network);
   }
   return neglected;
+}
+
+export async function anyWatchOn(db: Db, network: NetworkName): Promise<boolean> {
+  const query = db.selectFrom("watches").select("id").where("network", "=", network).limit(1);
+  return (await query.executeTakeFirst()) !== undefined;
 }

@@ -18,5 +18,5 @@ export function readSources(settings: Settings): SourceSpec[] {
   const defaults = DEFAULT_SOURCES.map(parseSourceSpec).filter(
     ({ network }) => !isNamed(network) && !off.includes(network),
   );
-  return [...defaults, ...named];
+  return [...defaults.map((spec) => ({ ...spec, isDefault: true })), ...named];
 }

@@ -11,11 +11,14 @@ export async function status(url: URL): Promise<boolean> {
   const ago = (at: Millis | null): string =>
     at === null ? "never" : `${duration(health.timestamp - at)} ago`;
   const well = health.status === "ok";
-  console.log(
-    `Belfry at ${url.host} is ${well ? "ok: every network is being watched." : "DEGRADED."}`,
-  );
+  const every = health.networks.some(({ idle }) => idle) ? "every network in use" : "every network";
+  console.log(`Belfry at ${url.host} is ${well ? `ok: ${every} is being watched.` : "DEGRADED."}`);
   for (const problem of health.problems) console.log(`  ! ${problem}`);
   for (const chain of health.networks) {
+    if (chain.idle) {
+      console.log(`\n${chain.network}: idle. It is followed once something is watched on it.`);
+      continue;
+    }
     console.log(
       `\n${chain.network}: ${chain.status}. Scanned to block ${chain.scannedHeight ?? "(none)"} of ${chain.tip ?? "(unknown)"}; last good look ${ago(chain.lastGoodLookAt)}.`,
     );

@@ -48,7 +48,7 @@ export class PracticeEsplora extends StandIn {
     const { chain } = this;
     const [, kind, id = "", detail, index] = path.split("/");
     if (kind === "scripthash")
-      return this.indexesScripts ? this.#history(id, detail, path.split("/")[5]) : undefined;
+      return this.indexesScripts ? this.#history(id, path.split("/").slice(3)) : undefined;
     switch (`${kind} ${detail ?? ""}`) {
       case "blocks hash":
         return chain.tip.hash;
@@ -61,7 +61,8 @@ export class PracticeEsplora extends StandIn {
       case "block header":
         return chain.block(id)?.raw.toString("hex", 0, HEADER_SIZE);
       case "mempool ":
-        return id === "txids" ? [...chain.mempool.keys()] : undefined;
+        if (id === "txids") return [...chain.mempool.keys()];
+        return id === "recent" ? this.#recent() : undefined;
       case "fee-estimates ":
         return this.relay.estimate ? { 2: this.relay.estimate } : {};
       case "tx ": {
@@ -85,23 +86,40 @@ export class PracticeEsplora extends StandIn {
     }
   }
 
+  #recent(): object {
+    return [...this.chain.mempool.keys()]
+      .slice(-10)
+      .reverse()
+      .map((txid) => ({ txid }));
+  }
+
   /** The newest first: the mempool's, and then a page of the chain's. */
-  #history(scriptHash: string, detail: string | undefined, after: string | undefined): object {
-    const all = this.chain.historyOf((script) => hash("sha256", script) === scriptHash).reverse();
-    const mined = all.filter(({ height }) => height !== undefined);
-    if (!detail) return { chain_stats: { tx_count: mined.length } };
-    const start = mined.findIndex(({ tx }) => tx.txid === after) + 1;
-    const pending = after ? [] : all.filter(({ height }) => height === undefined);
-    return [...pending, ...(after && !start ? [] : mined.slice(start, start + 25))].map(
-      (located) => {
-        const { txid, spends, outputs } = parseWhole(located.tx.raw);
-        const vout = outputs.map(({ sats, script }) => ({
-          value: Number(sats),
-          scriptpubkey: script.toString("hex"),
-        }));
-        return { txid, vin: spends.map(splitOutpoint), vout, status: this.#status(located) };
-      },
-    );
+  #history(scriptHash: string, [detail, part, after]: string[]): object {
+    const all = this.historyOf(scriptHash);
+    const mined = all.filter(({ status }) => status.confirmed);
+    const pending = all.filter(({ status }) => !status.confirmed);
+    if (!detail)
+      return {
+        chain_stats: { tx_count: mined.length },
+        mempool_stats: { tx_count: pending.length },
+      };
+    if (part === "mempool") return pending.slice(0, 50);
+    const start = mined.findIndex(({ txid }) => txid === after) + 1;
+    const page = after && !start ? [] : mined.slice(start, start + 25);
+    return part === "chain" ? page : [...pending.slice(0, 50), ...page];
+  }
+
+  /** All that touches a script, the newest first. */
+  protected historyOf(scriptHash: string) {
+    const all = this.chain.historyOf((script) => hash("sha256", script) === scriptHash);
+    return all.reverse().map((located) => {
+      const { txid, spends, outputs } = parseWhole(located.tx.raw);
+      const vout = outputs.map(({ sats, script }) => ({
+        value: Number(sats),
+        scriptpubkey: script.toString("hex"),
+      }));
+      return { txid, vin: spends.map(splitOutpoint), vout, status: this.#status(located) };
+    });
   }
 
   #outspend(txid: string, vout: number): object {
@@ -110,7 +128,7 @@ export class PracticeEsplora extends StandIn {
     return { spent: true, txid: spender.tx.txid, vin: 0, status: this.#status(spender) };
   }
 
-  #status(located: Located | undefined): object {
+  #status(located: Located | undefined): { confirmed: boolean; [field: string]: unknown } {
     const height = located?.height;
     if (height === undefined) return { confirmed: false };
     const { hash: block_hash, raw } = this.chain.blocks[height] as PracticeBlock;

@@ -1,4 +1,5 @@
 export { allowanceOf, claim, coinsOf, drawAllowance, release } from "./coins.ts";
+export { awaitDeposit, isFeeWalletInUse, recoverDeposits } from "./idle-deposits.ts";
 export { FeeKey } from "./key.ts";
 export { feeLookout } from "./lookout.ts";
 export { addFeeWalletRoutes, type FeeWalletView, type WithdrawalView } from "./routes.ts";

@@ -1,6 +1,7 @@
 import { type Clock, type Millis, SECOND } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
-import { blindness, type ChainStatus, canSee, scanProblems } from "../chain/status.ts";
+import { isTestNetwork } from "../bitcoin/networks.ts";
+import { blankStatus, blindness, type ChainStatus, canSee, scanProblems } from "../chain/status.ts";
 import type { Event } from "../notify/event.ts";
 import { latestEvents } from "../notify/events.ts";
 import { oldestUrgent } from "../notify/outbox.ts";
@@ -16,6 +17,7 @@ type Verdict = "ok" | "degraded";
 
 export interface NetworkHealth extends ChainStatus {
   status: Verdict;
+  problems: string[];
 }
 
 export interface Health {
@@ -46,6 +48,7 @@ const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" :
 function problemsOf(network: string, report: Report | undefined, now: Millis): string[] {
   if (!report || now - report.at > REPORT_LIMIT) return [`No instance is following ${network}.`];
   const { status } = report;
+  if (status.idle) return [];
   const reason = blindness(status) ?? "no source has answered yet";
   const blind = canSee(status) ? [] : [`Cannot see the ${network} chain (${reason}).`];
   return [...blind, ...scanProblems(status, now)];
@@ -57,9 +60,14 @@ export async function deliveryProblem(db: Db, now: Millis): Promise<string | und
   return `An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`;
 }
 
-function unknownChain(network: string): ChainStatus {
-  const times = { lastGoodLookAt: null, lastBlockAt: null, unscannedSince: null, latency: 0 };
-  return { network, tip: null, scannedHeight: null, ...times, gaps: [], sources: [] };
+/**
+ * Whether the heartbeat should go. A monitor rings once when it stops, so a test network's trouble
+ * must not use that alarm up while there are real coins to guard.
+ */
+export function isFitForHeartbeat({ problems, networks }: Health): boolean {
+  const guardsMainnet = networks.some(({ network, idle }) => network === "bitcoin" && !idle);
+  const excused = networks.filter(({ network }) => guardsMainnet && isTestNetwork(network));
+  return problems.every((problem) => excused.some((chain) => chain.problems.includes(problem)));
 }
 
 /** Never throws: a tower that cannot tell how it is, is degraded. */
@@ -91,7 +99,11 @@ async function assessAt(
   for (const name of names) {
     const report = await reports.of(name, now);
     const own = problemsOf(name, report, now);
-    networks.push({ ...(report?.status ?? unknownChain(name)), status: verdict(own) });
+    networks.push({
+      ...(report?.status ?? blankStatus(name)),
+      status: verdict(own),
+      problems: own,
+    });
     problems.push(...own);
   }
   const indexer = {

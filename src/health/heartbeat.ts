@@ -3,7 +3,7 @@ import { Loop, type Runtime } from "../base/loop.ts";
 import { basicAuth, credentialsOf } from "../net/address.ts";
 import type { Outbound } from "../net/outbound.ts";
 import { type Database, writeSetting } from "../store/store.ts";
-import { assess, type HealthParts } from "./assessment.ts";
+import { assess, type HealthParts, isFitForHeartbeat } from "./assessment.ts";
 
 /** Pings `url` each minute while all is well. Whoever expects the pings raises the alarm. */
 export function heartbeatLoop(parts: HealthParts & Runtime, url: URL, outbound: Outbound): Loop {
@@ -13,7 +13,7 @@ export function heartbeatLoop(parts: HealthParts & Runtime, url: URL, outbound: 
     period: () => (well ? MINUTE : 2 * SECOND),
     async step() {
       well = false;
-      if ((await assess(parts)).status !== "ok") return;
+      if (!isFitForHeartbeat(await assess(parts))) return;
       const { status } = await outbound.call({
         url: url.origin + url.pathname + url.search,
         headers: basicAuth(credentialsOf(url)),

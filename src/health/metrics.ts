@@ -46,6 +46,7 @@ export class Metrics {
       registers,
     });
     for (const { network, ...chain } of health.networks) {
+      if (chain.idle) continue;
       height.set({ network }, chain.scannedHeight ?? 0);
       lag.set({ network }, Math.max((chain.tip ?? 0) - (chain.scannedHeight ?? chain.tip ?? 0), 0));
       lagTime.set({ network }, (now - (chain.unscannedSince ?? now)) / SECOND);

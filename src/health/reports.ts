@@ -1,6 +1,5 @@
 import { type Millis, SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
-import type { BlockFollower } from "../chain/block-follower.ts";
 import { blindness, type ChainStatus, canSee, scanProblems } from "../chain/status.ts";
 import { type Db, readJson, type Term, writeSetting } from "../store/store.ts";
 import { trackFault } from "./faults.ts";
@@ -12,10 +11,14 @@ export interface Report {
   at: Millis;
 }
 
+interface Reporter {
+  status(): Promise<ChainStatus>;
+}
+
 /** What each network's follower says of itself, whichever instance it runs on. */
 export class Reports {
   readonly #db: Db;
-  readonly #local = new Map<string, BlockFollower>();
+  readonly #local = new Map<string, Reporter>();
 
   constructor(db: Db) {
     this.#db = db;
@@ -28,7 +31,7 @@ export class Reports {
   }
 
   /** Speaks for a follower on this instance, until its term ends. */
-  async publish(term: Term, network: string, follower: BlockFollower): Promise<void> {
+  async publish(term: Term, network: string, follower: Reporter): Promise<void> {
     const { store, clock } = term;
     const lag = new LagRecorder(store);
     const loop = new Loop(term, {
@@ -37,7 +40,7 @@ export class Reports {
       async step() {
         const report = { status: await follower.status(), at: clock.now() };
         await trackFaults(term, report);
-        await lag.observe(report.status, report.at);
+        if (!report.status.idle) await lag.observe(report.status, report.at);
         // With SQLite there is no other instance to tell.
         if (store.engine === "sqlite") return;
         await store.write((tx) => writeSetting(tx, `status:${network}`, JSON.stringify(report)));
@@ -54,7 +57,7 @@ export class Reports {
 async function trackFaults(term: Term, { status, at }: Report): Promise<void> {
   const { network } = status;
   const reason = blindness(status);
-  if (reason || canSee(status)) await trackFault(term, { fault: "blind", network }, reason);
-  if (canSee(status))
-    await trackFault(term, { fault: "scan", network }, scanProblems(status, at)[0]);
+  const known = canSee(status) || status.idle;
+  if (reason || known) await trackFault(term, { fault: "blind", network }, reason);
+  if (known) await trackFault(term, { fault: "scan", network }, scanProblems(status, at)[0]);
 }

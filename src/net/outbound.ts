@@ -1,6 +1,6 @@
 import { connect, type Socket } from "node:net";
-import { promisify } from "node:util";
-import { gunzip } from "node:zlib";
+import { pipeline } from "node:stream/promises";
+import { createGunzip } from "node:zlib";
 import { Agent, buildConnector, type Dispatcher, request } from "undici";
 import { type Millis, SECOND } from "../base/clock.ts";
 import { codeOf, reasonOf } from "../base/errors.ts";
@@ -22,12 +22,16 @@ export interface Call {
   maxBytes: number;
   /** How long the reply may take to begin, where that is longer than usual. */
   patience?: Millis | undefined;
+  /** Gets the body of a 200 piece by piece, for one that is too large to hold. `body` is then empty. */
+  take?: ((chunk: Buffer) => void) | undefined;
   signal: AbortSignal;
 }
 
 export interface Reply {
   status: number;
   body: Buffer;
+  /** The size of the body as it travelled. */
+  wireBytes: number;
   retryAfter: Millis | undefined;
 }
 
@@ -61,19 +65,17 @@ export class Outbound {
   }
 
   async call(call: Call): Promise<Reply> {
-    const reply = await this.#request(call, "gzip");
-    const bytes = await this.#read(reply, call.maxBytes);
-    const zipped = reply.headers["content-encoding"] === "gzip" && bytes.length > 0;
-    return { ...headOf(reply), body: zipped ? await unzip(bytes, call.maxBytes) : bytes };
+    return this.#read(await this.#request(call, "gzip"), call);
   }
 
   /** A call whose status is what counts. A body that is too long, or breaks off, reads as empty. */
   async tell(call: Call): Promise<Reply> {
     const reply = await this.#request(call, "identity");
-    return {
+    return this.#read(reply, call).catch(() => ({
       ...headOf(reply),
-      body: await this.#read(reply, call.maxBytes).catch(() => Buffer.of()),
-    };
+      body: Buffer.of(),
+      wireBytes: 0,
+    }));
   }
 
   async #request(call: Call, encoding: string): Promise<Dispatcher.ResponseData> {
@@ -115,18 +117,36 @@ export class Outbound {
     return this.#agent.destroy();
   }
 
-  async #read(reply: Dispatcher.ResponseData, maxBytes: number): Promise<Buffer> {
+  async #read(reply: Dispatcher.ResponseData, { maxBytes, take }: Call): Promise<Reply> {
+    const { patience } = this;
     const startedAt = performance.now();
     const chunks: Buffer[] = [];
-    let size = 0;
-    for await (const chunk of reply.body as AsyncIterable<Buffer>) {
-      size += chunk.length;
-      if (size > maxBytes) throw new TooLargeError(maxBytes);
-      const allowed = this.patience + (size / SLOWEST_RATE) * SECOND;
-      if (performance.now() - startedAt > allowed) throw new Error("the reply stalled");
-      chunks.push(chunk);
+    let [wireBytes, size] = [0, 0];
+    async function* arriving(): AsyncGenerator<Buffer> {
+      for await (const chunk of reply.body as AsyncIterable<Buffer>) {
+        wireBytes += chunk.length;
+        if (wireBytes > maxBytes) throw new TooLargeError(maxBytes);
+        const allowed = patience + (wireBytes / SLOWEST_RATE) * SECOND;
+        if (performance.now() - startedAt > allowed) throw new Error("the reply stalled");
+        yield chunk;
+      }
     }
-    return Buffer.concat(chunks, size);
+    async function gather(body: AsyncIterable<Buffer>): Promise<void> {
+      for await (const chunk of body) {
+        size += chunk.length;
+        if (size > maxBytes) throw new TooLargeError(maxBytes);
+        if (take && reply.statusCode === 200) take(chunk);
+        else chunks.push(chunk);
+      }
+    }
+    if (reply.headers["content-encoding"] !== "gzip") await gather(arriving());
+    else {
+      await pipeline(arriving, createGunzip({ chunkSize: 65_536 }), gather).catch((error) => {
+        // Some servers call an empty body gzipped.
+        if (wireBytes > 0 || codeOf(error) !== "Z_BUF_ERROR") throw error;
+      });
+    }
+    return { ...headOf(reply), body: Buffer.concat(chunks), wireBytes };
   }
 
   async #dialThrough(proxy: URL, host: string, port: number): Promise<Socket> {
@@ -190,7 +210,10 @@ export class Routes {
   }
 }
 
-function headOf({ statusCode, headers }: Dispatcher.ResponseData): Omit<Reply, "body"> {
+function headOf({
+  statusCode,
+  headers,
+}: Dispatcher.ResponseData): Pick<Reply, "status" | "retryAfter"> {
   const given = String(headers["retry-after"]);
   // A date is measured against the server's own clock.
   const wait = Number(given) * SECOND || Date.parse(given) - Date.parse(String(headers.date));
@@ -200,14 +223,6 @@ function headOf({ statusCode, headers }: Dispatcher.ResponseData): Omit<Reply, "
 export class TooLargeError extends Error {
   constructor(maxBytes: number) {
     super(`the reply is larger than ${maxBytes} bytes`);
-  }
-}
-
-async function unzip(bytes: Buffer, maxBytes: number): Promise<Buffer> {
-  try {
-    return await promisify(gunzip)(bytes, { maxOutputLength: maxBytes });
-  } catch (error) {
-    throw codeOf(error) === "ERR_BUFFER_TOO_LARGE" ? new TooLargeError(maxBytes) : error;
   }
 }
 

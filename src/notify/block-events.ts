@@ -1,7 +1,7 @@
 import type { Millis } from "../base/clock.ts";
 import { isNetworkName } from "../bitcoin/networks.ts";
 import type { Move } from "../chain/watcher.ts";
-import type { Tx } from "../store/store.ts";
+import type { Db, Tx } from "../store/store.ts";
 import { type Event, OF_THE_TOWER } from "./event.ts";
 import { recordEvents } from "./events.ts";
 import { queue } from "./messages.ts";
@@ -43,4 +43,14 @@ export async function announceMove(
     ripe.map(({ id }) => id),
     now,
   );
+}
+
+/** Whether a webhook has asked for block events by name, and not merely for everything. */
+export async function anyoneAwaitsBlocks(db: Db): Promise<boolean> {
+  const query = db
+    .selectFrom("endpoints")
+    .select("id")
+    .where("state", "!=", "inactive")
+    .where("events", "like", '%"block.%');
+  return (await query.limit(1).executeTakeFirst()) !== undefined;
 }

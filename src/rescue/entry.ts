@@ -19,7 +19,7 @@ export function offerOf({ offer }: Pick<RaceColumns, "offer">): Offer | undefine
 
 /** What can stand in a race's way. Each is announced once, so that none drowns the others. */
 export interface Danger {
-  kind: "fees" | "refused" | "deadline" | "thief";
+  kind: "fees" | "refused" | "delayed" | "deadline" | "thief";
   words: string;
 }
 

@@ -13,7 +13,7 @@ export function estimator({
   return async () => {
     const height = follower().knownHeight;
     if (known?.height !== height || !remaining({ ...known, length: ESTIMATE_LASTS }, clock.now())) {
-      known = { rate: await carrier.estimate(), from: clock.now(), height };
+      known = { rate: await carrier.estimate("rescue"), from: clock.now(), height };
     }
     return known.rate;
   };

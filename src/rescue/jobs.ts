@@ -18,7 +18,8 @@ export function jobsIn(db: Db) {
     .selectAll("rescue_jobs")
     .select(["rescues.network", "workspace_id", "payer_id", "name", "vault_id", "policy"])
     .select(["lock_blocks", "wait_blocks", "budget"])
-    .select(["alerts.txid as trigger", "alerts.block_height as trigger_height"])
+    .select("alerts.txid as trigger")
+    .select(({ fn }) => fn.coalesce("alerts.block_height", "ahead_height").as("trigger_height"))
     .select(["spend", "hearsay", "present_height", "superseded_at"]);
 }
 

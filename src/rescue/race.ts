@@ -1,4 +1,4 @@
-import { backoff, MINUTE, type Millis, remaining, SECOND } from "../base/clock.ts";
+import { backoff, MINUTE, type Millis, remaining, SECOND, steadyNow } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { rateOf } from "../bitcoin/fees.ts";
@@ -8,8 +8,9 @@ import type { Follower } from "../chain/follower.ts";
 import type { Rejection } from "../chain/reception.ts";
 import type { PendingSpend } from "../chain/source.ts";
 import type { FeeKey } from "../fee-wallet/index.ts";
+import type { TimedUrgency } from "../net/scheduler.ts";
 import type { Term, Tx } from "../store/store.ts";
-import type { Enter, Offer, Stake } from "./entry.ts";
+import type { Danger, Enter, Offer, Stake } from "./entry.ts";
 import type { Rung } from "./ladder.ts";
 import { type Attempt, makeOffer } from "./offers.ts";
 import { type Outcome, recordOutcome } from "./outcomes.ts";
@@ -29,6 +30,15 @@ const TRUST = 3;
 
 /** Nodes refuse about 10,000 sat/vB and more, under the same code as missing inputs. */
 const FEE_GUARD = 9000;
+
+/** An attempt that no source has answered for this long is in danger, and its owner is told. */
+const LONGEST_WAIT: Millis = 2 * MINUTE;
+
+const QUEUED: Danger = {
+  kind: "delayed",
+  words:
+    "It is waiting for its turn, because every source limits how often Belfry may ask. Add your own node as a --source.",
+};
 
 export interface RaceParts extends Term {
   key: FeeKey;
@@ -56,6 +66,12 @@ export class Race {
   #wasOut = false;
   #floor = 0;
   #rival: PendingSpend | undefined;
+  /** The transaction that a source last answered about, and when. */
+  #answered: Hash | undefined;
+  #answeredAt: Millis = 0;
+  /** Since when something new has been waiting to go, and whether that has been told. */
+  #queued: { since: Millis; told: boolean } | undefined;
+  #withdrawal = new AbortController();
 
   constructor(parts: RaceParts, trigger: Hash, ladder: Rung[], enter: Enter) {
     this.#enter = enter;
@@ -69,9 +85,24 @@ export class Race {
     { trigger_height, budget }: Pick<Stake, "trigger_height" | "budget">,
     estimate: () => Promise<number | undefined>,
   ): Promise<void> {
-    const { height = 0, knownHeight } = this.#parts.follower();
-    const occasion = `${knownHeight > height + 1 ? "behind" : height} ${trigger_height} ${budget}`;
+    const occasion = `${this.#parts.follower().knownHeight} ${trigger_height} ${budget}`;
+    // An attempt that still waits for its turn at a server is out of date by now.
+    if (this.#last?.occasion !== occasion) this.withdraw();
+    await this.#warnOfDelay();
     if (this.#isDue(occasion)) await this.#attempt(occasion, await estimate());
+  }
+
+  /** Takes the last attempt out of the servers' queues, wherever it has not gone yet. */
+  withdraw(): void {
+    this.#withdrawal.abort("withdrawn");
+  }
+
+  async #warnOfDelay(): Promise<void> {
+    const { store, clock } = this.#parts;
+    const queued = this.#queued;
+    if (!queued || queued.told || steadyNow(clock) - queued.since < LONGEST_WAIT) return;
+    await store.write(async (tx) => (await this.#enter(tx))?.warn(QUEUED));
+    queued.told = true;
   }
 
   /** `occasion` changes with anything that could change the outcome, such as a block. */
@@ -91,12 +122,13 @@ export class Race {
     const { store, clock, log, signal } = this.#parts;
     // What was asked before a block may be too much after it.
     if (this.#last?.occasion !== occasion) this.#floor /= RAISE ** 2;
-    const attempt = await store.write((tx) => this.#prepare(tx, estimate));
+    const prepared = await store.write((tx) => this.#prepare(tx, estimate));
+    const attempt = prepared?.attempt;
     this.#tries = this.#last?.occasion === occasion ? this.#tries + 1 : 1;
     this.#last = attempt && { at: clock.now(), occasion, offer: attempt.offer };
-    if (!attempt) return;
+    if (!prepared || !attempt) return;
     this.#seen = this.#inMempool(attempt.rung.txid);
-    this.sending = this.#send(attempt)
+    this.sending = this.#send(attempt, this.#enqueue(attempt, prepared.deadline))
       .catch(
         (error) =>
           signal.aborted || log.warn(`Cannot record an attempt at a rescue: ${reasonOf(error)}.`),
@@ -106,11 +138,32 @@ export class Race {
       });
   }
 
+  /** What is new goes first, by its deadline. What is only repeated, or keeps being refused, takes turns. */
+  #enqueue({ rung, signedChild }: Attempt, deadline: number): TimedUrgency {
+    this.withdraw();
+    this.#withdrawal = new AbortController();
+    const withdrawn = this.#withdrawal.signal;
+    const { txid } = signedChild ?? rung;
+    // After a block, what was refused or evicted gets one urgent try.
+    const lost = this.#refusals > 0 || this.#vanished;
+    const repeats = txid === this.#answered && (this.#tries > 1 || !lost);
+    if (repeats || this.#refusals >= PATIENCE) {
+      this.#queued = undefined;
+      return { queue: "resend", deadline: this.#answeredAt, withdrawn };
+    }
+    this.#queued ??= { since: steadyNow(this.#parts.clock), told: false };
+    return { queue: "rescue", deadline, withdrawn };
+  }
+
   #inMempool(txid: Hash): boolean {
     return this.#parts.follower().inMempoolAt([txid]) !== undefined;
   }
 
-  async #prepare(tx: Tx, estimate: number | undefined): Promise<Attempt | undefined> {
+  /** `deadline` is the height from which a thief can spend. */
+  async #prepare(
+    tx: Tx,
+    estimate: number | undefined,
+  ): Promise<{ attempt: Attempt; deadline: number } | undefined> {
     const { key, follower } = this.#parts;
     const entry = await this.#enter(tx);
     if (!entry) return undefined;
@@ -118,10 +171,11 @@ export class Race {
     const seen = this.#ladder.findLast(({ txid }) => this.#inMempool(txid));
     this.#vanished ||= this.#seen && !seen;
     if (this.#invalid.size === this.#ladder.length) this.#invalid.clear();
-    const { height = 0 } = follower();
+    // A thief does not wait for our catch-up.
+    const height = follower().knownHeight;
     this.#wasOut ||= stake.accepted_txid !== null;
     const depth = depthAt(height, stake.trigger_height);
-    return makeOffer(tx, key, entry, {
+    const attempt = await makeOffer(tx, key, entry, {
       ladder: this.#ladder.filter((rung) => !this.#invalid.has(rung)),
       progress: progressOf(stake.lock_blocks, stake.started_at_depth ?? 0, depth),
       rival: this.#rival,
@@ -130,18 +184,24 @@ export class Race {
       estimate,
       height,
     });
+    return { attempt, deadline: (stake.trigger_height ?? height) + stake.lock_blocks };
   }
 
-  async #send(attempt: Attempt): Promise<void> {
-    const { store, carrier } = this.#parts;
+  async #send(attempt: Attempt, urgency: TimedUrgency): Promise<void> {
+    const { store, carrier, clock } = this.#parts;
     const { rung, signedChild } = attempt;
     const { txid } = signedChild ?? rung;
     // A source that keeps saying yes, to what never shows in a mempool, must not drown the others.
-    let reception = await carrier.broadcast(rung, signedChild, this.#tries > TRUST);
+    const wary = this.#tries > TRUST;
+    let reception = await carrier.broadcast(rung, signedChild, { wary, urgency });
+    const unanswered = reception !== "accepted" && reception.kind === "unreachable";
+    if (unanswered && urgency.withdrawn.aborted) return;
+    this.#queued = undefined;
+    if (!unanswered) [this.#answered, this.#answeredAt] = [txid, steadyNow(clock)];
     // A source that was too slow to answer may have taken it all the same.
     if (this.#inMempool(txid)) reception = "accepted";
     const rejection = reception === "accepted" ? undefined : reception;
-    this.#rival = rejection && (await this.#findRival(attempt, rejection));
+    this.#rival = rejection && (await this.#findRival(attempt, rejection, urgency));
     const covered =
       this.#rival && rateOf(rung, this.#rival) >= Math.max(attempt.rate, attempt.needed);
     const refusal = covered ? undefined : rejection;
@@ -173,9 +233,11 @@ export class Race {
   async #findRival(
     { rung, signedChild }: Attempt,
     { ofChild }: Rejection,
+    urgency: TimedUrgency,
   ): Promise<PendingSpend | undefined> {
     if (!ofChild || !rung.anchor) return undefined;
-    const rival = await this.#parts.carrier.pendingSpend(outpoint(rung.txid, rung.anchor.vout));
+    const anchor = outpoint(rung.txid, rung.anchor.vout);
+    const rival = await this.#parts.carrier.pendingSpend(anchor, urgency);
     return rival?.txid === signedChild?.txid ? undefined : rival;
   }
 

@@ -41,7 +41,8 @@ function summaryOf(job: Job, untilRescue: number | null, untilTheft: number): st
 
 /** What a job is doing, and how long there is. */
 export function remarkOn(job: Job, tip: number): Remark {
-  const depth = depthAt(tip, job.trigger_height);
+  // During a catch-up the chain is past `tip`, and the time that is left is shorter.
+  const depth = depthAt(Math.max(tip, job.present_height), job.trigger_height);
   const wait = job.verdict === "go" || job.started_at_depth !== null ? 0 : waitOf(job);
   const goes = wait !== undefined && (job.state === "waiting" || job.state === "racing");
   const untilRescue = goes ? Math.max(wait - depth, 0) : null;

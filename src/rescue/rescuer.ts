@@ -108,8 +108,12 @@ export class Rescuer implements Lookout {
         failures.push(error);
       }
     }
-    for (const id of this.#races.keys())
-      if (!racing.some((job) => job.id === id)) this.#races.delete(id);
+    const racingIds = new Set(racing.map(({ id }) => id));
+    for (const [id, race] of this.#races) {
+      if (racingIds.has(id)) continue;
+      race.withdraw();
+      this.#races.delete(id);
+    }
     for (const job of racing.sort(byUrgency))
       await this.#race(job).catch((error) => failures.push(error));
     if (failures.length > 0) throw failures[0];
@@ -142,6 +146,7 @@ export class Rescuer implements Lookout {
     const { id, trigger } = job;
     let race = this.#races.get(id);
     if (race?.trigger !== trigger) {
+      race?.withdraw();
       const ladder = await loadLadder(store.db, secret, job.rescue_id, trigger);
       race = new Race(this.#parts, trigger, ladder, enterJob(id, trigger, clock));
       this.#races.set(id, race);

@@ -5,12 +5,20 @@ import type { Remark, Responder } from "../vaults/index.ts";
 import { currentJob, ENDED, type JobChanges, jobsIn, type Rescue } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
 
-async function remarks(db: Db, alertIds: number[]): Promise<Map<number, Remark>> {
+/** `minedAt` is the height at which a source says that the triggers are, before we have read that far. */
+async function remarks(
+  db: Db,
+  alertIds: number[],
+  minedAt: number | null = null,
+): Promise<Map<number, Remark>> {
   const jobs = await inBatches(alertIds, (ids) =>
     jobsIn(db).where("alert_id", "in", ids).execute(),
   );
   const found = new Map<number, Remark>();
-  for (const job of jobs) found.set(job.alert_id, await remarkNow(db, job));
+  for (const job of jobs) {
+    const trigger_height = job.trigger_height ?? minedAt;
+    found.set(job.alert_id, await remarkNow(db, { ...job, trigger_height }));
+  }
   return found;
 }
 
@@ -33,7 +41,7 @@ export function rescueResponder(clock: Clock): Responder {
   return {
     remarks,
 
-    async opened(tx, alerts, { past, block }) {
+    async opened(tx, alerts, { past, block, hearsay }) {
       if (alerts.length === 0) return new Map();
       await takeTurn(tx, "events");
       const alertOf = new Map(alerts.map(({ id, watch_id }) => [watch_id, id]));
@@ -61,7 +69,7 @@ export function rescueResponder(clock: Clock): Responder {
         answered.push(alert_id);
         tx.announce("rescues");
       }
-      return remarks(tx.db, answered);
+      return remarks(tx.db, answered, hearsay ? block?.height : null);
     },
 
     async armedFor(db, vaultId) {

@@ -6,11 +6,12 @@ import { rescues } from "./migrations/003-rescues.ts";
 import { trees } from "./migrations/004-trees.ts";
 import { wallets } from "./migrations/005-wallets.ts";
 import { cosigner } from "./migrations/006-cosigner.ts";
+import { mainnet } from "./migrations/007-mainnet.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Migration[] = [watchtower, accounts, rescues, trees, wallets, cosigner];
+const MIGRATIONS: Migration[] = [watchtower, accounts, rescues, trees, wallets, cosigner, mainnet];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 

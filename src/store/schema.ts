@@ -146,6 +146,8 @@ export interface Schema
      */
     spend: "pending" | "missing" | "returned" | "confirmed";
     block_height: number | null;
+    /** During a catch-up: the height of a block that holds it, which the cursor has yet to reach. */
+    ahead_height: number | null;
     /** Set while only a source's word, and no block that we scanned, says that it is confirmed. */
     hearsay: Flag;
     /** The chain's height when the spend was last known to exist. */

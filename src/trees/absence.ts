@@ -41,11 +41,11 @@ export function absenceLoop(parts: Term & { network: NetworkName; follower(): Fo
         .where((eb) => eb.and({ network, pending: 1 }))
         .execute();
       period = pending.length > 0 ? SECOND : 10 * SECOND;
-      const absent = follower().hasSeenMempools() ? pending.filter(isAbsent) : [];
+      const absent = follower().seesMempools ? pending.filter(isAbsent) : [];
       const mark = absent.some(({ txid }) => !missed.has(txid)) ? follower().lookNow() : 0;
       missed = new Map(absent.map(({ txid }) => [txid, missed.get(txid) ?? mark]));
       const gone = absent.filter(({ txid }) =>
-        follower().hasSeenBlocksSince(missed.get(txid) ?? mark),
+        follower().hasSeenAllSince(missed.get(txid) ?? mark),
       );
       if (gone.length === 0) return;
       await store.write(async (tx) => {

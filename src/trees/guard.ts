@@ -1,10 +1,12 @@
+import { setImmediate } from "node:timers/promises";
 import { groupBy } from "../base/batches.ts";
 import { SECOND } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import { outpointName, parseWhole } from "../bitcoin/transaction.ts";
+import { outpointName, outpointNamed, parseWhole } from "../bitcoin/transaction.ts";
 import type { Match } from "../chain/key-index.ts";
 import type { Lookout, Sight } from "../chain/lookouts.ts";
+import type { WatchedItem } from "../chain/source.ts";
 import type { Verdict } from "../chain/watcher.ts";
 import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
 import type { Tx } from "../store/store.ts";
@@ -14,6 +16,7 @@ import { fundingLoop } from "./funding.ts";
 import { budgetFor, enterPush } from "./push-entry.ts";
 import { review } from "./review.ts";
 import { recordSighting } from "./sightings.ts";
+import { standingOf } from "./standing.ts";
 import type { Target } from "./targets.ts";
 import { busyTrees, type Guarded, lockTree } from "./trees.ts";
 
@@ -78,6 +81,22 @@ export class TreeGuard implements Lookout {
     return { record, doubted: scene.hearsay };
   }
 
+  async watched(most: number): Promise<WatchedItem[]> {
+    const { store, secret, network } = this.#parts;
+    const trees = store.db.selectFrom("trees").selectAll().where("network", "=", network);
+    const items: WatchedItem[] = [];
+    for (const guarded of await trees.where("state", "!=", "closed").orderBy("id").execute()) {
+      if (items.length >= most) break;
+      const { position } = await standingOf(store.db, secret, guarded);
+      for (const { coin, spentBy } of position.holdings) {
+        if (coin.kind !== "cold" && !spentBy?.depth)
+          items.push({ outpoint: outpointNamed(coin.outpoint) });
+      }
+      await setImmediate();
+    }
+    return items.slice(0, most);
+  }
+
   async moved(tx: Tx): Promise<void> {
     tx.announce("rescues");
   }
@@ -90,8 +109,11 @@ export class TreeGuard implements Lookout {
     const { store, network, follower } = this.#parts;
     const look = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
     const trees = await busyTrees(store.db, network);
-    for (const id of this.#rushes.keys())
-      if (!trees.some((tree) => tree.id === id)) this.#rushes.delete(id);
+    for (const [id, { races }] of this.#rushes) {
+      if (trees.some((tree) => tree.id === id)) continue;
+      for (const race of races.values()) race.withdraw();
+      this.#rushes.delete(id);
+    }
     // One tree's trouble, or one push's, must not keep the others from their turn.
     const failures: unknown[] = [];
     const failed = (error: unknown): void => void failures.push(error);
@@ -118,8 +140,10 @@ export class TreeGuard implements Lookout {
         : [];
     });
     rush.look = look;
-    for (const txid of rush.races.keys()) {
-      if (!rush.targets.some(({ step }) => step.txid === txid)) rush.races.delete(txid);
+    for (const [txid, race] of rush.races) {
+      if (rush.targets.some(({ step }) => step.txid === txid)) continue;
+      race.withdraw();
+      rush.races.delete(txid);
     }
   }
 

@@ -33,7 +33,11 @@ interface Occasion {
 
 type NewAlert = Insertable<Schema["alerts"]>;
 
-type Place = Omit<Sighting, "txid"> & { tipHeight: number; dated: boolean };
+type Place = Omit<Sighting, "txid"> & {
+  tipHeight: number;
+  dated: boolean;
+  aheadAt?: number | undefined;
+};
 
 /** Opens or continues an alert for each hit, and queues the first pushes. Returns the new alerts. */
 export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
@@ -53,21 +57,25 @@ export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promi
 
 async function locate(tx: Tx, { network, scene, dated = false }: Occasion): Promise<Place> {
   const tree = new BlockTree(tx.db, network);
-  const tipHeight = Math.max((await tree.tip())?.height ?? 0, scene.tipHeight ?? 0);
+  const cursorHeight = (await tree.tip())?.height ?? 0;
+  const tipHeight = Math.max(cursorHeight, scene.tipHeight ?? 0);
   const { block } = scene;
   const evidence =
     scene.hearsay || (scene.past && !block) ? "hearsay" : block ? "block" : "mempool";
   if (!block) return { evidence, tipHeight, dated, at: tipHeight, confirmedAt: undefined };
   const confirmedAt = await tree.heightOnBestChain(block);
   const at = confirmedAt === undefined ? Math.max(block.height - 1, tipHeight) : confirmedAt - 1;
-  return { evidence, tipHeight, dated: true, at, confirmedAt };
+  const aheadAt = evidence === "block" && block.height > cursorHeight ? block.height : undefined;
+  return { evidence, tipHeight, dated: true, at, confirmedAt, aheadAt };
 }
 
-function spendOf(txid: Hash, { confirmedAt, tipHeight, at, evidence }: Place) {
+function spendOf(txid: Hash, { confirmedAt, aheadAt, tipHeight, at, evidence }: Place) {
   return {
     txid,
     spend: confirmedAt === undefined ? "pending" : "confirmed",
     block_height: confirmedAt ?? null,
+    // A mempool that lags may go on showing what has been mined.
+    ...((aheadAt ?? confirmedAt) !== undefined && { ahead_height: aheadAt ?? null }),
     hearsay: confirmedAt !== undefined && evidence === "hearsay" ? 1 : 0,
     present_height: Math.max(tipHeight, at),
   } as const;
@@ -254,6 +262,13 @@ export async function followMove(
       .where("spend", "in", ["pending", "missing", "returned"])
       .execute();
   }
+  // By now a spend that was seen ahead is confirmed, or its block is not on the best chain.
+  await tx.db
+    .updateTable("alerts")
+    .set({ ahead_height: null })
+    .where("network", "=", network)
+    .where("ahead_height", "<=", move.connected.at(-1)?.height ?? 0)
+    .execute();
   const heights = new Map(move.connected.map(({ hash, height }) => [hash, height]));
   const sightings = await inBatches([...heights.keys()], (hashes) =>
     tx.db.selectFrom("sightings").selectAll().where("block_hash", "in", hashes).execute(),

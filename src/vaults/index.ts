@@ -1,6 +1,5 @@
 import type { Follower } from "../chain/follower.ts";
 import type { Topic } from "../notify/push/topic.ts";
-import type { Store } from "../store/store.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { Presence } from "./presence.ts";
 import { VaultWatcher, type WatcherParts } from "./watcher.ts";
@@ -25,7 +24,6 @@ export { addBell, createVault, deleteVault } from "./workspace-vaults.ts";
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
 
 export interface GuardParts extends Omit<WatcherParts, "presence"> {
-  store: Store;
   /** It is made from the lookouts, and so comes later. */
   follower(): Follower;
 }

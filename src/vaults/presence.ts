@@ -100,7 +100,7 @@ export class Presence {
         return height === alert.present_height ? [] : [{ kind: "present", alert, height }];
       }
       // It may have left the mempool for a block that we have yet to read.
-      const sure = follower.hasSeenMempools() && follower.hasSeenBlocksSince(ask(question));
+      const sure = follower.seesMempools && follower.hasSeenAllSince(ask(question));
       const maybeInGap = lastGap !== undefined && lastGap.to > alert.present_height;
       return sure && !maybeInGap ? [{ kind: "missing", alert }] : [];
     });

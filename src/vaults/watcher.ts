@@ -2,15 +2,18 @@ import type { Runtime } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { splitOutpoint } from "../bitcoin/transaction.ts";
+import { itemsOfWatches } from "../chain/key-index.ts";
 import type { Lookout, Sight } from "../chain/lookouts.ts";
+import type { WatchedItem } from "../chain/source.ts";
 import type { Move, Scene, Verdict } from "../chain/watcher.ts";
 import { announceMove } from "../notify/block-events.ts";
-import type { Tx } from "../store/store.ts";
+import type { Store, Tx } from "../store/store.ts";
 import { followMove, type Hit, recordHits } from "./alerts.ts";
 import type { Presence } from "./presence.ts";
 import type { Responder } from "./responder.ts";
 
 export interface WatcherParts extends Runtime {
+  store: Store;
   responder: Responder;
   network: NetworkName;
   /** Whether a trigger only counts when it spends its commitment. */
@@ -58,6 +61,28 @@ export class VaultWatcher implements Lookout {
     if (move.rewound) this.#parts.presence.expect();
     await announceMove(tx, network, move, clock.now());
     await followMove(tx, network, move, clock.now());
+  }
+
+  /** The oldest vaults first, so that newcomers cannot crowd them out. */
+  async watched(most: number): Promise<WatchedItem[]> {
+    const { store, network } = this.#parts;
+    const unspent = store.db
+      .selectFrom("watches")
+      .select("id")
+      .where("network", "=", network)
+      .where("purpose", "=", "vault")
+      .where(({ not, exists, selectFrom }) =>
+        not(
+          exists(
+            selectFrom("alerts")
+              .select("alerts.id")
+              .whereRef("watch_id", "=", "watches.id")
+              .where((eb) => eb.and({ spend: "confirmed", hearsay: 0 })),
+          ),
+        ),
+      );
+    const ids = (await unspent.orderBy("id").limit(most).execute()).map(({ id }) => id);
+    return itemsOfWatches(store.db, ids, most);
   }
 
   looked(): void {

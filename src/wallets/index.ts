@@ -25,7 +25,7 @@ export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
 export { findWallet } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
-export { EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
+export { anyWalletOn, EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
 export type { WalletView } from "./wallet-view.ts";
 
 /** It brings viem with it, which a tower without an EVM chain never loads. */

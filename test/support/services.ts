@@ -179,6 +179,9 @@ export class Mailbox {
       this.tries++;
       const refuse = (responseCode, text) => done(Object.assign(new Error(text), { responseCode }));
       if (this.unknown.has(address)) refuse(550, "5.1.1 No such mailbox");
+      // Postfix checks the sender only now.
+      else if (this.fault === "sender")
+        refuse(550, "5.1.0 <belfry@localhost>: Sender address rejected: User unknown");
       else if (this.fault === "refuse") refuse(451, "4.3.0 Broken");
       else if (!this.fault) done();
     },

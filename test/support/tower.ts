@@ -7,9 +7,21 @@ import { TestClock } from "./clock.ts";
 import { databaseOfThisRun } from "./database.ts";
 import { setStage, TestPhone } from "./stage.ts";
 
-/** The real tower in this process, on a test clock. `sources` and `before` get the stage. */
+/**
+ * The real tower in this process, on a test clock. `sources` and `before` get the stage. `polled` is
+ * the server to wait on, if not the stage's, and `isDefault` passes the sources off as defaults.
+ */
 export async function startTower(options = {}) {
-  const { clock = new TestClock(), chain, sources, before, settled = true, ...config } = options;
+  const {
+    clock = new TestClock(),
+    chain,
+    sources,
+    before,
+    settled = true,
+    isDefault,
+    polled,
+    ...config
+  } = options;
   const stage = await setStage({ clock, chain });
   config.database ??= await databaseOfThisRun();
   const logs = [];
@@ -40,7 +52,10 @@ export async function startTower(options = {}) {
         rateLimit: 0,
         ...config,
         ...changes,
-        sources: (changes.sources ?? specs).map(parseSourceSpec),
+        sources: (changes.sources ?? specs).map((spec) => ({
+          ...parseSourceSpec(spec),
+          isDefault,
+        })),
       };
       running = await start(settings, clock, log);
       const url = `http://127.0.0.1:${running.port}`;
@@ -60,7 +75,7 @@ export async function startTower(options = {}) {
     },
 
     /** Waits until a server has been polled `count` more times, for tip and for mempool. */
-    async polls(count = 3, esplora = stage.esplora) {
+    async polls(count = 3, esplora = polled ?? stage.esplora) {
       const from = esplora.requests.length;
       const seen = (path) =>
         esplora.requests.slice(from).filter((one) => one.includes(path)).length;
@@ -98,7 +113,7 @@ export async function startTower(options = {}) {
   };
 
   onTestFinished(world.stop);
-  await before?.(stage);
+  await before?.(stage, clock);
   await world.start();
   if (settled) await world.settle();
   return Object.assign(world, { phone: world.newPhone("owner") });

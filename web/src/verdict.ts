@@ -27,8 +27,11 @@ export function unknown(reason: string): Verdict {
 }
 
 /** Am I protected right now? The gravest answer comes first. */
-export function verdictOf(overview: Overview, health: Pick<Health, "problems">): Verdict {
-  const { vaults, phoneVaults, openAlerts, channels, networks, unwatchedNetworks } = overview;
+export function verdictOf(
+  overview: Overview,
+  health: Pick<Health, "problems" | "networks">,
+): Verdict {
+  const { vaults, phoneVaults, openAlerts, channels, unwatchedNetworks } = overview;
   const faults = [
     ...health.problems,
     ...unwatchedNetworks.map((network) => `There are vaults on ${network}, but it is off.`),
@@ -158,8 +161,9 @@ export function verdictOf(overview: Overview, health: Pick<Health, "problems">):
     .filter(Boolean)
     .join(" and ");
   const rung = counted(vaults > 0 ? channels.ringing : channels.forWallets, "channel");
+  const seen = health.networks.filter(({ idle }) => !idle).map(({ network }) => network);
   const reasons = [
-    `Belfry is watching ${watched}, sees ${[...networks, ...overview.evmChains].join(" and ")}, and would ring ${rung}.`,
+    `Belfry is watching ${watched}, sees ${seen.join(" and ")}, and would ring ${rung}.`,
     rescues.armed + trees.armed > 0
       ? `It holds ${counted(rescues.armed + trees.armed, "rescue")}.`
       : "No rescue is armed, so you would have to act yourself.",

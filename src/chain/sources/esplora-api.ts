@@ -1,12 +1,17 @@
 import type { z } from "zod";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
-import type { Urgency } from "../../net/budget.ts";
-import { jsonOf, type Reply } from "../../net/outbound.ts";
+import { type Call, jsonOf, type Reply } from "../../net/outbound.ts";
+import type { Urgency } from "../../net/scheduler.ts";
 import type { ServerParts } from "./spec.ts";
 
 export const SMALL_REPLY = 16_384;
 
-/** Requests to an Esplora server, within its budget. */
+/** A request that is throttled waits and goes again, so that the work it is part of is not lost. */
+const TRIES_WHEN_THROTTLED = 4;
+
+type Extras = Pick<Call, "body" | "headers" | "take">;
+
+/** Requests to an Esplora server, each in its turn. */
 export class EsploraApi {
   readonly #parts: ServerParts;
 
@@ -14,13 +19,20 @@ export class EsploraApi {
     this.#parts = parts;
   }
 
-  /** Undefined on 404, and on nothing else. */
-  async get(path: string, urgency: Urgency, maxBytes = SMALL_REPLY): Promise<Reply | undefined> {
-    const reply = await this.#call(path, urgency, maxBytes);
+  /** Undefined when the server has no such thing, and on nothing else. */
+  async get(
+    path: string,
+    urgency: Urgency,
+    maxBytes = SMALL_REPLY,
+    take?: Call["take"],
+  ): Promise<Reply | undefined> {
+    const reply = await this.#call(path, urgency, maxBytes, { take });
     // mempool.space marks a deprecated route with 203.
     if (reply.status === 200 || reply.status === 203) return reply;
-    if (reply.status === 404) return undefined;
-    throw unexpected(reply, path);
+    // mempool's backend answers 405 for an index that it lacks.
+    if (reply.status === 404 || (reply.status === 405 && path.startsWith("/scripthash/")))
+      return undefined;
+    throw new UnexpectedStatus(reply, path);
   }
 
   async json<T>(
@@ -36,44 +48,45 @@ export class EsploraApi {
     return parsed.data;
   }
 
-  post(path: string, type: string, body: string): Promise<Reply> {
-    return this.#call(path, "live", SMALL_REPLY, { type, body });
+  post(path: string, type: string, body: string, urgency: Urgency): Promise<Reply> {
+    return this.#call(path, urgency, SMALL_REPLY, { body, headers: { "content-type": type } });
   }
 
-  async #call(
-    path: string,
-    urgency: Urgency,
-    maxBytes: number,
-    content?: { type: string; body: string },
-  ): Promise<Reply> {
-    const { url, outbound, budget, signal } = this.#parts;
-    await budget.spend(urgency, signal);
-    const reply = await outbound.call({
-      url: baseOf(url) + path + url.search,
-      headers: {
-        ...basicAuth(credentialsOf(url)),
-        ...(content && { "content-type": content.type }),
-      },
-      body: content?.body,
+  async #call(path: string, urgency: Urgency, maxBytes: number, extras: Extras): Promise<Reply> {
+    const { url, outbound, gate, signal } = this.#parts;
+    const query = path.includes("?") ? url.search.replace("?", "&") : url.search;
+    const call = {
+      ...extras,
+      url: baseOf(url) + path + query,
+      headers: { ...basicAuth(credentialsOf(url)), ...extras.headers },
       maxBytes,
       signal,
-    });
-    if (reply.status === 429) {
-      budget.refused(reply.retryAfter);
-      throw new Error("it is throttling us (HTTP 429)");
+    };
+    for (let tries = 0; tries < TRIES_WHEN_THROTTLED; tries++) {
+      const permit = await gate.enter(urgency, signal);
+      const reply = await outbound.call(call);
+      if (reply.status !== 429) {
+        permit.served();
+        return reply;
+      }
+      permit.throttled(reply.retryAfter);
     }
-    budget.served();
-    return reply;
+    throw new Error("it is throttling us (HTTP 429)");
   }
 }
 
 /** Errors reach the log and the health page, which must not say what is watched. */
 function route(path: string): string {
-  return path.replace(/[0-9a-f]{64}/, "…");
+  return path.replace(/[0-9a-f]{64}/g, "…");
 }
 
-export function unexpected({ status }: Reply, path: string): Error {
-  return new Error(`it answered HTTP ${status} to ${route(path)}`);
+export class UnexpectedStatus extends Error {
+  readonly status: number;
+
+  constructor({ status }: Reply, path: string) {
+    super(`it answered HTTP ${status} to ${route(path)}`);
+    this.status = status;
+  }
 }
 
 export function nonsense(path: string): Error {

@@ -3,29 +3,36 @@ import type { Millis } from "../../base/clock.ts";
 import { HEADER_SIZE, MAX_BLOCK_SIZE } from "../../bitcoin/block.ts";
 import { fromHex, type Hash, isHash } from "../../bitcoin/bytes.ts";
 import { type Outpoint, splitOutpoint } from "../../bitcoin/transaction.ts";
-import type { Urgency } from "../../net/budget.ts";
 import { jsonOf } from "../../net/outbound.ts";
+import type { Urgency } from "../../net/scheduler.ts";
 import type { Archive } from "../archive.ts";
 import { type PackageReport, packageSchema } from "../reception.ts";
 import {
   type BlockId,
   FEE_TARGET,
   type Keys,
+  type LookBack,
   type PastSpend,
   type PendingSpend,
+  type Probed,
   type Source,
   type Tip,
+  type WatchedItem,
   type Whereabouts,
 } from "../source.ts";
-import { EsploraApi, nonsense, SMALL_REPLY, unexpected } from "./esplora-api.ts";
-import { esploraArchive } from "./esplora-archive.ts";
+import { EsploraApi, nonsense, SMALL_REPLY, UnexpectedStatus } from "./esplora-api.ts";
+import { esploraArchive, pendingPayments } from "./esplora-archive.ts";
 import type { ServerParts } from "./spec.ts";
+import { notTxids, TxidListScanner } from "./txid-list.ts";
 
 /** About 950,000 txids, several times the fullest mempool so far. */
 export const MEMPOOL_REPLY = 64_000_000;
 
 /** So few triggers are checked one by one, even when their vault's output is known. */
 const FEW_TRIGGERS = 3;
+
+/** Each is a request of its own. */
+const PROBES_AT_ONCE = 20;
 
 const hash = z.string().refine(isHash);
 const statusSchema = z.discriminatedUnion("confirmed", [
@@ -39,6 +46,9 @@ const outspendSchema = z.object({
 });
 
 const estimatesSchema = z.record(z.string(), z.number());
+const recommendedSchema = z.object({ fastestFee: z.number() });
+const wrappedSchema = z.object({ error: z.string() });
+const txidsSchema = z.array(z.object({ txid: hash }));
 const pricedSchema = z.object({ fee: z.int().nonnegative(), weight: z.int().positive() });
 
 /** An Esplora REST API, polled. */
@@ -54,27 +64,35 @@ export class EsploraSource implements Source {
     this.name = parts.name;
     this.#parts = parts;
     this.#api = new EsploraApi(parts);
-    this.unmetered = parts.budget.perHour === undefined;
+    this.unmetered = parts.gate.budget === undefined;
     this.archives = [esploraArchive(this.#api)];
   }
 
   get tipPeriod(): Millis {
-    return this.#parts.budget.pollPeriod;
+    return this.#parts.gate.pollPeriod;
   }
 
   get mempoolPeriod(): Millis {
-    return this.#parts.budget.pollPeriod;
+    return this.#parts.gate.pollPeriod;
+  }
+
+  get isLimited(): boolean {
+    return this.#parts.gate.isLimited;
+  }
+
+  get isPushing(): boolean {
+    return false;
   }
 
   async tip(): Promise<Tip> {
-    const named = await this.#hash("/blocks/tip/hash", "live");
+    const named = await this.#hash("/blocks/tip/hash", "block");
     if (!named) throw new Error("it has no /blocks/tip/hash. Is this the URL of an Esplora API?");
     if (named === this.#tip?.hash) return this.#tip;
     const height =
-      (await this.#api.get("/blocks/tip/height", "live"))?.body.toString().trim() ?? "";
+      (await this.#api.get("/blocks/tip/height", "block"))?.body.toString().trim() ?? "";
     if (!/^\d{1,9}$/.test(height)) throw nonsense("/blocks/tip/height");
     // A block may arrive between two requests; this makes the hash and the height a pair.
-    const paired = await this.hashAt(Number(height), "live");
+    const paired = await this.hashAt(Number(height), "block");
     if (!paired) throw new Error(`it has no block at its own tip height, ${height}`);
     this.#tip = { hash: paired, height: Number(height) };
     return this.#tip;
@@ -93,33 +111,50 @@ export class EsploraSource implements Source {
       ?.body;
   }
 
-  async mempool(): Promise<unknown[]> {
-    const reply = await this.#api.get("/mempool/txids", "live", MEMPOOL_REPLY);
-    const txids = reply && jsonOf(reply);
-    if (!Array.isArray(txids)) throw nonsense("/mempool/txids");
-    return txids;
+  async listMempool(take: (txids: Buffer) => void): Promise<number> {
+    const scanner = new TxidListScanner(take);
+    const reply = await this.#api.get("/mempool/txids", "live", MEMPOOL_REPLY, scanner.push);
+    const rest = reply && jsonOf({ ...reply, body: scanner.end() });
+    if (!reply || !Array.isArray(rest)) throw nonsense("/mempool/txids");
+    if (rest.length > 0) throw notTxids();
+    return reply.wireBytes;
   }
 
-  transaction(txid: Hash): Promise<Buffer | undefined> {
-    return this.#hex(`/tx/${txid}/hex`, "block", MAX_BLOCK_SIZE);
+  async recentTxids(): Promise<Hash[] | undefined> {
+    return (await this.#api.json("/mempool/recent", txidsSchema, "live"))?.map(({ txid }) => txid);
+  }
+
+  async probe(items: WatchedItem[]): Promise<Probed | undefined> {
+    if (!this.unmetered) return undefined;
+    const some = items.slice(0, this.isLimited ? 1 : PROBES_AT_ONCE);
+    const txids: Hash[] = [];
+    for (const item of some) txids.push(...(await this.#inMempool(item)));
+    return { asked: some.length, txids, spentByUnknown: [] };
+  }
+
+  transaction(txid: Hash, urgency: Urgency = "live"): Promise<Buffer | undefined> {
+    return this.#hex(`/tx/${txid}/hex`, urgency, MAX_BLOCK_SIZE);
   }
 
   /** One request answers for a vault's output, and so for all the triggers that compete for it. */
-  async lookBack({ txids, outpoints }: Keys): Promise<PastSpend[]> {
+  async lookBack({ txids, outpoints }: Keys, urgency: Urgency = "spare"): Promise<LookBack> {
     const found: PastSpend[] = [];
-    let answered = outpoints.length > 0;
+    const unanswered: Outpoint[] = [];
     for (const outpoint of outpoints) {
-      const spender = await this.#spenderOf(outpoint);
-      if (spender === "unknown") answered = false;
+      const spender = await this.#spenderOf(outpoint, urgency);
+      if (spender === "unknown") unanswered.push(outpoint);
       else if (spender) found.push(spender);
     }
+    const answered = outpoints.length > 0 && unanswered.length === 0;
     if (found.length > 0 || (answered && txids.length > FEW_TRIGGERS)) return found;
     for (const txid of txids) {
       // "Not confirmed" is also said of unknown txids; the mempool's list tells them apart.
-      const block = blockOf(await this.#api.json(`/tx/${txid}/status`, statusSchema));
+      const block = blockOf(await this.#api.json(`/tx/${txid}/status`, statusSchema, urgency));
       if (block) found.push({ tx: { txid }, block });
       if (block && txids.length > FEW_TRIGGERS) break;
     }
+    if (found.length > 0 || !this.unmetered) return found;
+    for (const outpoint of unanswered) if (await this.#isSpent(outpoint, urgency)) return "replay";
     return found;
   }
 
@@ -137,44 +172,72 @@ export class EsploraSource implements Source {
     );
   }
 
-  async feeRate(): Promise<number | undefined> {
-    const estimates = await this.#api.json("/fee-estimates", estimatesSchema, "live");
-    // A server leaves out the targets that its node has no estimate for.
-    const rate = estimates?.[FEE_TARGET] ?? Object.values(estimates ?? {})[0];
+  async feeRate(urgency: Urgency = "live"): Promise<number | undefined> {
+    const estimates = await this.#api.json("/fee-estimates", estimatesSchema, urgency);
+    // A server leaves out the targets that its node has no estimate for. mempool's own backend
+    // lacked the route up to v3.3.1, and its fastest fee is the nearest to our target.
+    const rate = estimates
+      ? (estimates[FEE_TARGET] ?? Object.values(estimates)[0])
+      : (await this.#api.json("/v1/fees/recommended", recommendedSchema, urgency))?.fastestFee;
     return rate && rate > 0 ? rate : undefined;
   }
 
-  async send(raw: Buffer): Promise<string | undefined> {
-    const reply = await this.#api.post("/tx", "text/plain", raw.toString("hex"));
-    if (reply.status === 400) return reply.body.toString();
-    if (reply.status !== 200) throw unexpected(reply, "/tx");
+  async send(raw: Buffer, urgency: Urgency = "live"): Promise<string | undefined> {
+    const reply = await this.#api.post("/tx", "text/plain", raw.toString("hex"), urgency);
+    // mempool's backend wraps the node's error in JSON of its own.
+    if (reply.status === 400)
+      return wrappedSchema.safeParse(jsonOf(reply)).data?.error ?? reply.body.toString();
+    if (reply.status !== 200) throw new UnexpectedStatus(reply, "/tx");
     if (!isHash(reply.body.toString().trim())) throw nonsense("/tx");
     return undefined;
   }
 
   /** mempool.space has the route under `/v1`, and may be given as a plain Esplora. */
-  async sendPackage(raws: Buffer[]): Promise<PackageReport | undefined> {
+  async sendPackage(raws: Buffer[], urgency: Urgency = "live"): Promise<PackageReport | undefined> {
     const body = JSON.stringify(raws.map((raw) => raw.toString("hex")));
     for (const path of ["/txs/package", "/v1/txs/package"]) {
-      const reply = await this.#api.post(path, "application/json", body);
+      const reply = await this.#api.post(path, "application/json", body, urgency);
       const report = packageSchema.safeParse(jsonOf(reply)).data;
       if (report) return report;
     }
     return undefined;
   }
 
-  async pendingSpend(output: Outpoint): Promise<PendingSpend | undefined> {
-    const spender = await this.#spenderOf(output, "live");
+  async pendingSpend(
+    output: Outpoint,
+    urgency: Urgency = "live",
+  ): Promise<PendingSpend | undefined> {
+    const spender = await this.#spenderOf(output, urgency);
     if (typeof spender !== "object" || spender.block) return undefined;
     const { txid } = spender.tx;
-    const priced = await this.#api.json(`/tx/${txid}`, pricedSchema, "live", MAX_BLOCK_SIZE);
+    const priced = await this.#api.json(`/tx/${txid}`, pricedSchema, urgency, MAX_BLOCK_SIZE);
     return priced && { txid, fee: BigInt(priced.fee), vsize: Math.ceil(priced.weight / 4) };
+  }
+
+  async #inMempool(item: WatchedItem): Promise<Hash[]> {
+    if ("outpoint" in item) {
+      const spender = await this.#spenderOf(item.outpoint, "spare");
+      return typeof spender === "object" && !spender.block ? [spender.tx.txid] : [];
+    }
+    if ("script" in item) return pendingPayments(this.#api, item.script);
+    if (!(await this.transaction(item.txid, "spare"))) return [];
+    const status = await this.#api.json(`/tx/${item.txid}/status`, statusSchema);
+    return blockOf(status) ? [] : [item.txid];
+  }
+
+  /** All that mempool's backend without electrs can say of a coin. It fails on an unknown txid. */
+  async #isSpent(outpoint: Outpoint, urgency: Urgency): Promise<boolean> {
+    const { txid, vout } = splitOutpoint(outpoint);
+    if (!(await this.#api.json(`/tx/${txid}/status`, statusSchema, urgency))) return false;
+    const path = `/tx/${txid}/outspends`;
+    const outspends = await this.#api.json(path, z.array(outspendSchema), urgency, MAX_BLOCK_SIZE);
+    return outspends?.[vout]?.spent ?? false;
   }
 
   /** "unknown" from mempool's backend without electrs, which lacks the route or the spender. */
   async #spenderOf(
     outpoint: Outpoint,
-    urgency: Urgency = "spare",
+    urgency: Urgency,
   ): Promise<PastSpend | "unknown" | undefined> {
     const { txid, vout } = splitOutpoint(outpoint);
     const outspend = await this.#api.json(`/tx/${txid}/outspend/${vout}`, outspendSchema, urgency);

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { oneLine } from "../../base/text.ts";
 import { basicAuth, credentialsOf } from "../../net/address.ts";
-import type { Urgency } from "../../net/budget.ts";
 import { jsonOf, TooLargeError } from "../../net/outbound.ts";
+import type { Urgency } from "../../net/scheduler.ts";
 import type { RpcCall } from "./node-rpc.ts";
 import type { ServerParts } from "./spec.ts";
 
@@ -95,14 +95,14 @@ export class EvmRpc {
   }
 
   async #post(calls: RpcCall[], urgency: Urgency) {
-    const { url, outbound, budget, signal } = this.#parts;
+    const { url, outbound, gate, signal } = this.#parts;
     const requests = calls.map(([method, ...params], id) => ({
       jsonrpc: "2.0",
       id,
       method,
       params,
     }));
-    await budget.spend(urgency, signal);
+    const permit = await gate.enter(urgency, signal);
     const reply = await outbound
       .call({
         url: url.origin + url.pathname + url.search,
@@ -119,12 +119,12 @@ export class EvmRpc {
     // An error may come under any status, 200 included.
     const answers = z.array(answerSchema).safeParse([jsonOf(reply)].flat()).data ?? [];
     if (reply.status === 429 || answers.some(({ error }) => says(THROTTLED, error))) {
-      budget.refused(reply.retryAfter);
+      permit.throttled(reply.retryAfter);
       // Most providers count each call of a batch.
       if (calls.length > 1) this.#resize(calls.length / 2);
       throw new Error("it is throttling us");
     }
-    budget.served();
+    permit.served();
     return { status: reply.status, answers };
   }
 

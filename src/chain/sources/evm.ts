@@ -12,7 +12,7 @@ import {
   type Receipt,
   receiptSchema,
 } from "../../evm/blocks.ts";
-import type { Urgency } from "../../net/budget.ts";
+import type { Urgency } from "../../net/scheduler.ts";
 import type { BlockSource, Tip } from "../source.ts";
 import { Declined, EvmRpc, expectAnswer } from "./evm-rpc.ts";
 import type { RpcCall } from "./node-rpc.ts";
@@ -47,19 +47,19 @@ export class EvmSource implements BlockSource {
   }
 
   get tipPeriod(): Millis {
-    return this.#parts.budget.pollPeriod;
+    return this.#parts.gate.pollPeriod;
   }
 
   get pausedFor(): Millis {
-    return this.#parts.budget.pausedFor;
+    return this.#parts.gate.pausedFor;
   }
 
   chainId(): Promise<number> {
-    return this.rpc.call(count, "live", "eth_chainId");
+    return this.rpc.call(count, "block", "eth_chainId");
   }
 
   async tip(): Promise<Tip> {
-    const head = await this.#head("live", "eth_getBlockByNumber", "latest");
+    const head = await this.#head("block", "eth_getBlockByNumber", "latest");
     if (!head) throw new Error("it has no latest block");
     this.#tipHeight = head.number;
     return { hash: head.hash, height: head.number };

@@ -1,7 +1,12 @@
 import type { Runtime } from "../../base/loop.ts";
-import { isNetworkName, NETWORKS, type NetworkName } from "../../bitcoin/networks.ts";
-import { Budget } from "../../net/budget.ts";
+import {
+  isNetworkName,
+  isTestNetwork,
+  NETWORKS,
+  type NetworkName,
+} from "../../bitcoin/networks.ts";
 import type { Routes } from "../../net/outbound.ts";
+import { type RequestGate, RequestScheduler } from "../../net/scheduler.ts";
 import type { Source } from "../source.ts";
 import { EsploraSource } from "./esplora.ts";
 import { EvmSource } from "./evm.ts";
@@ -9,11 +14,11 @@ import { MempoolSource } from "./mempool.ts";
 import { NodeSource } from "./node.ts";
 import type { SourceSpec } from "./spec.ts";
 
-/** Makes the sources of every network. Those on one server share its budget. */
+/** Makes the sources of every network. Those on one server share its scheduler. */
 export class SourceMaker {
   readonly #specs: SourceSpec[];
   readonly #routes: Routes;
-  readonly #budgets = new Map<string, Budget>();
+  readonly #schedulers = new Map<string, RequestScheduler>();
 
   constructor(specs: SourceSpec[], routes: Routes) {
     this.#specs = specs;
@@ -33,19 +38,24 @@ export class SourceMaker {
     return [...new Set(this.#specs.map((spec) => spec.network))];
   }
 
+  /** Whether a network is on only because it is by default. */
+  isDefault(network: string): boolean {
+    return this.#specs.every((spec) => spec.network !== network || spec.isDefault);
+  }
+
   /** A network's sources, which work until the runtime's signal aborts. */
   make(network: NetworkName, runtime: Runtime): Source[] {
     return this.#partsOf(network, runtime).map(([spec, parts]) => {
       if (spec.kind === "node")
         return new NodeSource({ ...spec, ...parts, network: NETWORKS[network] });
-      const rest = { ...parts, budget: this.#budgetOf(spec, runtime) };
+      const rest = { ...parts, gate: this.#gateOf(spec, runtime) };
       return spec.kind === "mempool" ? new MempoolSource(rest) : new EsploraSource(rest);
     });
   }
 
   makeEvm(chain: string, runtime: Runtime): EvmSource[] {
     return this.#partsOf(chain, runtime).map(
-      ([spec, parts]) => new EvmSource({ ...parts, budget: this.#budgetOf(spec, runtime) }),
+      ([spec, parts]) => new EvmSource({ ...parts, gate: this.#gateOf(spec, runtime) }),
     );
   }
 
@@ -60,12 +70,20 @@ export class SourceMaker {
     });
   }
 
-  #budgetOf(spec: SourceSpec, { clock }: Runtime): Budget {
+  #gateOf(spec: SourceSpec, { clock }: Runtime): RequestGate {
     const serverOf = ({ url, budget }: SourceSpec): string => `${url.host} ${budget}`;
     const server = serverOf(spec);
-    const sharers = this.#specs.filter((other) => serverOf(other) === server).length;
-    const budget = this.#budgets.get(server) ?? new Budget(clock, spec.budget, sharers);
-    this.#budgets.set(server, budget);
-    return budget;
+    const sharers = this.#specs.filter((other) => serverOf(other) === server);
+    const hasMainnet = sharers.some(({ network }) => network === "bitcoin");
+    const yields = ({ network }: SourceSpec): boolean => hasMainnet && isTestNetwork(network);
+    const testNetwork = sharers.filter(yields).length;
+    const scheduler =
+      this.#schedulers.get(server) ??
+      new RequestScheduler(clock, spec.budget, {
+        usual: sharers.length - testNetwork,
+        testNetwork,
+      });
+    this.#schedulers.set(server, scheduler);
+    return scheduler.gateFor(yields(spec) ? "testNetwork" : "usual");
   }
 }

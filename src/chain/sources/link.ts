@@ -1,4 +1,4 @@
-import { backoff, MINUTE, type Millis, SECOND, sleep } from "../../base/clock.ts";
+import { backoff, MINUTE, type Millis, SECOND, sleep, steadyNow } from "../../base/clock.ts";
 import { reasonOf } from "../../base/errors.ts";
 import type { Runtime } from "../../base/loop.ts";
 
@@ -33,7 +33,7 @@ export async function keepLinked(runtime: Runtime, plan: LinkPlan): Promise<void
   let failures = 0;
   let complainedAt: Millis | undefined;
   while (!signal.aborted) {
-    const startedAt = clock.now();
+    const startedAt = steadyNow(clock);
     try {
       const link = await plan.connect();
       if (complainedAt !== undefined && failures > 1)
@@ -42,10 +42,10 @@ export async function keepLinked(runtime: Runtime, plan: LinkPlan): Promise<void
       await hold(runtime, link).finally(() => plan.changed(false));
     } catch (error) {
       if (signal.aborted) return;
-      failures = clock.now() - startedAt > MINUTE ? 1 : failures + 1;
-      if (complainedAt === undefined || clock.now() - complainedAt >= MINUTE) {
+      failures = steadyNow(clock) - startedAt > MINUTE ? 1 : failures + 1;
+      if (complainedAt === undefined || steadyNow(clock) - complainedAt >= MINUTE) {
         log.warn(`No live news from ${plan.name}: ${reasonOf(error)}. Polling meanwhile.`);
-        complainedAt = clock.now();
+        complainedAt = steadyNow(clock);
       }
     }
     await sleep(clock, backoff(failures, SECOND / 2, plan.longestPause), signal);

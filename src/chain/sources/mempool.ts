@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { isIP } from "node:net";
 import { connect as startTls } from "node:tls";
 import { z } from "zod";
-import { MINUTE, type Millis, SECOND } from "../../base/clock.ts";
+import { MINUTE, type Millis, SECOND, steadyNow } from "../../base/clock.ts";
 import { reasonOf } from "../../base/errors.ts";
 import type { Finding } from "../../base/finding.ts";
 import { Loop, type Runtime } from "../../base/loop.ts";
@@ -13,7 +13,7 @@ import { EsploraSource, MEMPOOL_REPLY } from "./esplora.ts";
 import { keepLinked, type Link } from "./link.ts";
 import type { ServerParts } from "./spec.ts";
 
-/** While the feed flows, the whole list is fetched this many times less often. */
+/** While the feed flows, even a short list is fetched this many times less often. */
 const BACKSTOP_FACTOR = 15;
 
 /** A feed that has said nothing for this long may have stalled, even if pings are answered. */
@@ -49,28 +49,33 @@ export class MempoolSource extends EsploraSource {
     this.#parts = parts;
   }
 
+  override get isPushing(): boolean {
+    return this.#flowedAt !== undefined;
+  }
+
   override get mempoolPeriod(): Millis {
-    return super.mempoolPeriod * (this.#flowedAt === undefined ? 1 : BACKSTOP_FACTOR);
+    return super.mempoolPeriod * (this.isPushing ? BACKSTOP_FACTOR : 1);
   }
 
   async listen(news: News): Promise<void> {
-    const { clock, budget } = this.#parts;
+    const { clock, gate } = this.#parts;
     let resyncedAt = Number.NEGATIVE_INFINITY;
     // Resynchronising is paced, so that a feed full of gaps cannot use up the budget.
     const resync = new Loop(this.#parts, {
       purpose: `resynchronise with ${this.name}`,
       period: () => SECOND,
       step: async () => {
-        if (this.#flowedAt !== undefined && clock.now() - this.#flowedAt > QUIET) this.#doubt();
-        if (!this.#inDoubt || clock.now() - resyncedAt < budget.pollPeriod) return;
+        if (this.#flowedAt !== undefined && steadyNow(clock) - this.#flowedAt > QUIET)
+          this.#doubt();
+        if (!this.#inDoubt || steadyNow(clock) - resyncedAt < gate.pollPeriod) return;
         this.#inDoubt = false;
-        resyncedAt = clock.now();
+        resyncedAt = steadyNow(clock);
         news.interrupted();
       },
     });
     const linked = keepLinked(this.#parts, {
       name: this.name,
-      longestPause: budget.perHour === undefined ? 5 * SECOND : MINUTE,
+      longestPause: this.unmetered ? 5 * SECOND : MINUTE,
       connect: () =>
         this.#connect((frame) => {
           this.#hear(frame, news);
@@ -115,10 +120,10 @@ export class MempoolSource extends EsploraSource {
     if (!delta) return;
     const replaced = delta.replaced.map((pair) => pair.replaced).filter(isHash);
     const replacements = delta.replaced.map((pair) => pair.by).filter(isHash);
-    news.entered([...delta.added, ...replacements].map((txid) => ({ txid })));
+    news.entered([...delta.added, ...replacements]);
     news.left([...delta.removed, ...delta.mined, ...replaced]);
     // The first frame has nothing to follow on from, so what came before it is in doubt as well.
-    if (delta.sequence - 1 === this.#sequence) this.#flowedAt = this.#parts.clock.now();
+    if (delta.sequence - 1 === this.#sequence) this.#flowedAt = steadyNow(this.#parts.clock);
     else this.#doubt();
     this.#sequence = delta.sequence;
   }

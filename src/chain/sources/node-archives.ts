@@ -20,6 +20,10 @@ const filteredSchema = z.object({
   relevant_blocks: z.array(hash),
   completed: z.literal(true).optional(),
 });
+const indexesSchema = z.record(
+  z.string(),
+  z.object({ synced: z.boolean(), best_block_height: z.int() }),
+);
 const headerSchema = z.object({ height: z.int().nonnegative(), time: z.uint32() });
 const txidsSchema = z.object({ tx: z.array(hash) });
 const unspentSchema = z.object({
@@ -41,12 +45,22 @@ type Unspent = z.infer<typeof unspentSchema>;
 
 const rawOf = (script: Buffer): string => `raw(${script.toString("hex")})`;
 
+/** `scanblocks` skips the blocks that its index has yet to reach, and calls that complete. */
+async function hasEveryFilter(rpc: NodeRpc): Promise<boolean> {
+  const tip = await rpc.call(z.int(), "getblockcount");
+  const result = await rpc.attempt("getindexinfo");
+  if (failedWith(result, RPC_CODE.noMethod)) return false;
+  const index = expectResult(indexesSchema, "getindexinfo", result)["basic block filter index"];
+  return index?.synced === true && index.best_block_height >= tip;
+}
+
 /** The blocks that a node's BIP 158 filters point to. Since Core 25, with `blockfilterindex`. */
 export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): Archive {
   return {
     rank: 0,
     appetite: APPETITE,
     async consult({ scripts, take }) {
+      if (!(await hasEveryFilter(rpc))) return undefined;
       const result = await rpc.attemptSlow("scanblocks", "start", scripts.map(rawOf));
       if (failedWith(result, RPC_CODE.noMethod) || failedWith(result, RPC_CODE.misc)) return;
       for (const hash of expectResult(filteredSchema, "scanblocks", result).relevant_blocks) {

@@ -9,7 +9,7 @@ import type { NodeRpc } from "./node-rpc.ts";
 const networkSchema = z.object({ subversion: z.string(), localrelay: z.boolean() });
 const pruningSchema = z.object({ pruneheight: z.number().optional() });
 const peersSchema = z.array(
-  z.object({ addr: z.string(), subver: z.string(), permissions: z.array(z.string()).default([]) }),
+  z.object({ subver: z.string(), permissions: z.array(z.string()).default([]) }),
 );
 
 /** What in a node's set-up would make alerts late or leave them out. */
@@ -53,7 +53,10 @@ async function checkPeer(rpc: NodeRpc, peer: PeerParts | undefined): Promise<Fin
   if (us.permissions.includes("noban")) {
     return { level: "ok", text: "It announces transactions to us without delay." };
   }
-  const ourAddress = us.addr.replace(/:\d+$/, "").replace(/^\[|\]$/g, "");
-  const text = `It delays its announcements by 5 s on average, because we are not whitelisted. Add whitelist=noban@${ourAddress} to its bitcoin.conf.`;
+  // Before Core 28.3 and 29.2, whitelisting loopback also trusts every peer that comes through Tor.
+  const text =
+    "It delays its announcements by 5 s on average, because we lack its noban permission. " +
+    "Add whitebind=noban@127.0.0.1:8336 to its bitcoin.conf, or another address that only Belfry can reach, and point ?p2p= there. " +
+    "It then takes other peers only where a bind= line says so.";
   return { level: "warning", text };
 }

@@ -35,7 +35,7 @@ export async function connectPeer(
       else if (command === "headers" || command === "cmpctblock") news.block();
       else if (command === "inv") {
         const { txids, hasBlock } = parseInventory(payload);
-        if (txids.length > 0) news.entered(txids.map((txid) => ({ txid })));
+        if (txids.length > 0) news.entered(txids);
         if (hasBlock) news.block();
       }
     }

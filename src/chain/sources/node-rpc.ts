@@ -1,9 +1,10 @@
 import { readFile } from "node:fs/promises";
 import { z } from "zod";
-import { HOUR, type Millis } from "../../base/clock.ts";
+import { HOUR } from "../../base/clock.ts";
 import { reasonOf } from "../../base/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
-import { jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
+import { type Call, jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
+import { notTxids, TxidListScanner } from "./txid-list.ts";
 
 /** Room for the largest mempool list, or a batch of the largest standard transactions. */
 const MAX_REPLY = 96_000_000;
@@ -42,6 +43,8 @@ class RpcError extends Error {
   }
 }
 
+type CallOptions = Pick<Call, "patience" | "take">;
+
 export interface RpcParts {
   url: URL;
   cookie: string | undefined;
@@ -61,15 +64,14 @@ export class NodeRpc {
 
   /** The result, or the `RpcError` in its place. Trouble with the connection throws. */
   async attempt(...[method, ...params]: RpcCall): Promise<unknown> {
-    return resultOf(method, await this.#post({ id: 0, method, params }));
+    return resultOf(method, answerOf(await this.#post({ id: 0, method, params })));
   }
 
   /** As `attempt`, for many calls in one request. */
   async attemptAll(calls: RpcCall[]): Promise<unknown[]> {
     if (calls.length === 0) return [];
-    const answers = await this.#post(
-      calls.map(([method, ...params], id) => ({ id, method, params })),
-    );
+    const batch = calls.map(([method, ...params], id) => ({ id, method, params }));
+    const answers = answerOf(await this.#post(batch));
     if (!Array.isArray(answers)) throw new Error("the node's reply to a batch makes no sense");
     const byId = new Map(answers.map((answer) => [answer?.id, answer]));
     return calls.map(([method], id) => resultOf(method, byId.get(id)));
@@ -81,28 +83,35 @@ export class NodeRpc {
 
   /** As `attempt`, for a call that may keep the node busy for minutes. */
   async attemptSlow(...[method, ...params]: RpcCall): Promise<unknown> {
-    return resultOf(method, await this.#post({ id: 0, method, params }, HOUR));
+    const reply = await this.#post({ id: 0, method, params }, { patience: HOUR });
+    return resultOf(method, answerOf(reply));
   }
 
-  async #post(body: unknown, patience?: Millis): Promise<unknown> {
+  /** For a call whose result is a long list of txids. Returns how many bytes it took. */
+  async listTxids(method: string, take: (txids: Buffer) => void): Promise<number> {
+    const scanner = new TxidListScanner(take);
+    const reply = await this.#post({ id: 0, method, params: [] }, { take: scanner.push });
+    const answer = answerOf(reply.status === 200 ? { ...reply, body: scanner.end() } : reply);
+    if (expectResult(z.array(z.unknown()), method, resultOf(method, answer)).length > 0)
+      throw notTxids();
+    return reply.wireBytes;
+  }
+
+  async #post(body: unknown, options: CallOptions = {}): Promise<Reply> {
     const { cookie } = this.#parts;
-    const send = (): Promise<Reply> => this.#send(JSON.stringify(body), patience);
-    let reply = cookie && !this.#credentials ? undefined : await send();
+    const send = (): Promise<Reply> => this.#send(JSON.stringify(body), options);
+    const reply = cookie && !this.#credentials ? undefined : await send();
+    if (reply && (!cookie || reply.status !== 401)) return reply;
     // The node writes a new cookie each time it starts.
-    if (cookie && (!reply || reply.status === 401)) {
-      this.#credentials = await readCookie(cookie);
-      reply = await send();
-    }
-    const answer = reply && jsonOf(reply);
-    if (typeof answer === "object" && reply?.status !== 401) return answer;
-    throw new Error(explainStatus(reply?.status));
+    this.#credentials = await readCookie(cookie as string);
+    return send();
   }
 
-  async #send(body: string, patience: Millis | undefined): Promise<Reply> {
+  async #send(body: string, options: CallOptions): Promise<Reply> {
     const { url, outbound, signal } = this.#parts;
     const headers = { "content-type": "application/json", ...basicAuth(this.#credentials) };
     try {
-      const limits = { maxBytes: MAX_REPLY, patience, signal };
+      const limits = { maxBytes: MAX_REPLY, ...options, signal };
       return await outbound.call({ url: baseOf(url), headers, body, ...limits });
     } catch (error) {
       throw new Error(
@@ -124,6 +133,12 @@ export function failedWith(result: unknown, code: number): result is RpcError {
   return result instanceof RpcError && result.code === code;
 }
 
+function answerOf(reply: Reply): unknown {
+  const answer = jsonOf(reply);
+  if (typeof answer === "object" && reply.status !== 401) return answer;
+  throw new Error(explainStatus(reply.status));
+}
+
 function resultOf(method: string, answer: unknown): unknown {
   const { result, error } = expectResult(answerSchema, method, answer);
   return error ? new RpcError(method, error.code, error.message) : result;
@@ -139,7 +154,7 @@ async function readCookie(path: string): Promise<string> {
   }
 }
 
-function explainStatus(status: number | undefined): string {
+function explainStatus(status: number): string {
   if (status === 401) {
     return "the node refused our credentials (HTTP 401). Give its user:password@ in the URL, or ?cookie=<file>";
   }

@@ -13,12 +13,22 @@ import {
 import type { Outbound } from "../../net/outbound.ts";
 import type { Archive } from "../archive.ts";
 import type { PackageReport } from "../reception.ts";
-import type { Keys, LookBack, News, PendingSpend, Source, Tip } from "../source.ts";
+import type {
+  Keys,
+  LookBack,
+  News,
+  PendingSpend,
+  Probed,
+  Source,
+  Tip,
+  WatchedItem,
+} from "../source.ts";
 import { keepLinked } from "./link.ts";
 import { coinArchive, filterArchive } from "./node-archives.ts";
 import { checkNode } from "./node-checkup.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer, type PeerParts } from "./node-peer.ts";
+import { NodeProbe } from "./node-probe.ts";
 import { feeRateOf, pendingSpendAt, sendPackageTo, sendTo } from "./node-relay.ts";
 import { expectResult, failedWith, NodeRpc, RPC_CODE, type RpcCall } from "./node-rpc.ts";
 
@@ -33,7 +43,6 @@ const chainSchema = z.object({
   initialblockdownload: z.boolean().optional(),
 });
 const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
-const listSchema = z.custom<unknown[]>(Array.isArray);
 
 export interface NodeParts extends Runtime {
   name: string;
@@ -48,17 +57,20 @@ export interface NodeParts extends Runtime {
 export class NodeSource implements Source {
   readonly name: string;
   readonly archives: Archive[];
+  readonly unmetered = true;
+  readonly isLimited = false;
   readonly #parts: NodeParts;
   readonly #peer: PeerParts | undefined;
   readonly #rpc: NodeRpc;
+  readonly #probe: NodeProbe;
   #linked = false;
-  #mempoolSize = 0;
 
   constructor(parts: NodeParts) {
     this.name = parts.name;
     this.#parts = parts;
     this.#peer = parts.p2p && { ...parts, address: parts.p2p };
     this.#rpc = new NodeRpc(parts);
+    this.#probe = new NodeProbe(this.#rpc);
     this.archives = [filterArchive(this.#rpc, this), coinArchive(this.#rpc)];
   }
 
@@ -67,11 +79,12 @@ export class NodeSource implements Source {
     return this.#linked ? 2 * SECOND : SECOND;
   }
 
-  /** And then a long list is read less often. */
   get mempoolPeriod(): Millis {
-    return this.#linked
-      ? Math.min(Math.max(this.#mempoolSize / 5, 2 * SECOND), 30 * SECOND)
-      : SECOND;
+    return this.tipPeriod;
+  }
+
+  get isPushing(): boolean {
+    return this.#linked;
   }
 
   async tip(): Promise<Tip> {
@@ -100,10 +113,12 @@ export class NodeSource implements Source {
     return pruned ? undefined : bytesOf("getblock", result);
   }
 
-  async mempool(): Promise<unknown[]> {
-    const txids = await this.#rpc.call(listSchema, "getrawmempool");
-    this.#mempoolSize = txids.length;
-    return txids;
+  listMempool(take: (txids: Buffer) => void): Promise<number> {
+    return this.#rpc.listTxids("getrawmempool", take);
+  }
+
+  probe(items: WatchedItem[]): Promise<Probed> {
+    return this.#probe.ask(items);
   }
 
   async transaction(txid: Hash): Promise<Buffer | undefined> {

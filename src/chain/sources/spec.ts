@@ -1,8 +1,8 @@
 import { SetupError } from "../../base/errors.ts";
 import { isNetworkName, NETWORK_NAMES } from "../../bitcoin/networks.ts";
 import { bareHost, isLocalHost } from "../../net/address.ts";
-import type { Budget } from "../../net/budget.ts";
 import type { Outbound } from "../../net/outbound.ts";
+import type { RequestGate } from "../../net/scheduler.ts";
 
 const KINDS = ["esplora", "mempool", "node", "evm"] as const;
 
@@ -22,14 +22,16 @@ export interface SourceSpec {
   /** A node's cookie file, and its P2P address. */
   cookie: string | undefined;
   p2p: { host: string; port: number } | undefined;
+  /** Set when nobody named it. Its network is then followed only while something is watched there. */
+  isDefault?: boolean;
 }
 
-/** What a source on a server with a budget is made from. */
+/** What a source on an HTTP server is made from. */
 export interface ServerParts {
   name: string;
   url: URL;
   outbound: Outbound;
-  budget: Budget;
+  gate: RequestGate;
   signal: AbortSignal;
 }
 

@@ -36,8 +36,12 @@ function failureOf(error: unknown): Failure {
   const refusal = refusalSchema.safeParse(error).data;
   if (!refusal) return { kind: "failed", reason: oneLine(reasonOf(error), 200) };
   const { responseCode: status, command, response } = refusal;
-  // Only "no such mailbox" is the recipient's fault. "Relaying denied" is the operator's to mend.
-  const gone = command === "RCPT TO" && /^5\d\d[ -]5\.1\.[0-3]\b/.test(response);
+  // Only "no such mailbox" is the recipient's fault. "Relaying denied" is the operator's to mend, and
+  // so is a refused sender, which Postfix also reports at RCPT TO, as 5.1.0.
+  const gone =
+    command === "RCPT TO" &&
+    /^5\d\d[ -]5\.1\.[1-3]\b/.test(response) &&
+    !/sender (address )?(rejected|verif)/i.test(response);
   return { kind: gone ? "gone" : "failed", status, reason: `SMTP ${oneLine(response, 200)}` };
 }
 

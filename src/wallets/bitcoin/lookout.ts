@@ -3,7 +3,7 @@ import { mapScripts, outputsOf } from "../../bitcoin/transaction.ts";
 import { type Payment, paymentOf } from "../../chain/archive.ts";
 import { BlockTree } from "../../chain/blocks.ts";
 import type { Lookout, Sight } from "../../chain/lookouts.ts";
-import type { SeenTx } from "../../chain/source.ts";
+import type { SeenTx, WatchedItem } from "../../chain/source.ts";
 import type { Move, Scene, Verdict } from "../../chain/watcher.ts";
 import type { Tx } from "../../store/store.ts";
 import { followMove } from "../moves.ts";
@@ -14,6 +14,7 @@ import { presenceLoop } from "./presence.ts";
 import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
 import { mayPay, mayTouch } from "./sieve.ts";
 import { lookBackOn } from "./spends.ts";
+import { watchedItems } from "./watched.ts";
 
 /** Keys that are derived while a block waits. The historian derives the rest, and asks after them. */
 const DERIVED_AT_ONCE = 60;
@@ -42,6 +43,10 @@ export class WalletLookout implements Lookout {
 
   needsBodies(): boolean {
     return this.#historian.hasWallets;
+  }
+
+  watched(most: number): Promise<WatchedItem[]> {
+    return watchedItems(this.#parts.store.db, this.#parts.network, most);
   }
 
   async inspect({ transactions, scene }: Sight): Promise<Partial<Verdict>> {

@@ -1,4 +1,4 @@
-import { MINUTE, type Millis, SECOND } from "../../base/clock.ts";
+import { MINUTE, type Millis, SECOND, steadyNow } from "../../base/clock.ts";
 import { Loop } from "../../base/loop.ts";
 import type { Entry } from "../entry.ts";
 import { Ledger } from "../ledger.ts";
@@ -49,7 +49,7 @@ export function presenceLoop(parts: Following, hasWallets: () => boolean): Loop 
   async function review(entries: Unconfirmed[]): Promise<Unconfirmed[]> {
     const follower = parts.follower();
     const mined = await onRivalBranches();
-    const [wasListed, wasAbsent, now] = [listed, absent, clock.now()];
+    const [wasListed, wasAbsent, now] = [listed, absent, steadyNow(clock)];
     [listed, absent] = [new Set(), new Map()];
     return entries.filter(({ hash, state }) => {
       const present = follower.inMempoolAt([hash]) !== undefined;
@@ -60,7 +60,7 @@ export function presenceLoop(parts: Following, hasWallets: () => boolean): Loop 
       const absence = wasAbsent.get(hash) ?? { since: now, mark: follower.lookNow() };
       absent.set(hash, absence);
       const waited = now - absence.since >= GRACE[listed.has(hash) ? "listed" : "unlisted"];
-      return waited && follower.hasSeenMempools() && follower.hasSeenBlocksSince(absence.mark);
+      return waited && follower.hasSeenAllSince(absence.mark);
     });
   }
 

@@ -51,6 +51,16 @@ interface NetworkProps {
 
 function Network({ status, samples }: NetworkProps): JSX.Element {
   const { network, scannedHeight, tip, sources } = status;
+  if (status.idle) {
+    return (
+      <Card title={network}>
+        <p class="muted">
+          Nothing is watched on this network, so Belfry does not follow it. It starts with the first
+          vault, wallet or deposit to the fee wallet.
+        </p>
+      </Card>
+    );
+  }
   return (
     <Card title={network}>
       <p class="muted">
