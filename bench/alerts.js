@@ -14,8 +14,8 @@ const SAMPLES = 15;
 /** Spreads thefts evenly over the tower's polling period. */
 const pause = (n) => setTimeout(300 + ((n * 618) % 1000));
 
-export async function startNode() {
-  const node = new RegtestNode();
+export async function startNode(flags = undefined) {
+  const node = new RegtestNode(flags);
   later(() => node.destroy());
   await node.start();
   await node.mine(100);

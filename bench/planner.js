@@ -3,7 +3,8 @@ import { spawnSync } from "node:child_process";
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { COLD, HOT, PAYER } from "../test/support/wallets.js";
+import { createVault, writeGuardFile } from "../dist/planner/index.js";
+import { COLD, coinOf, HOT, optionsOf, PAYER } from "../test/support/wallets.js";
 import { tempFolder } from "./rig.js";
 
 const PROGRAM = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));
@@ -36,4 +37,11 @@ export function planner(report) {
     );
     report("… peak memory", Number(/(\d+)\n$/.exec(run.stdout)[1]) / 1024, "MB", targets[1]);
   }
+}
+
+/** What `belfry vault watch` sends for a vault of so many shards. */
+export async function guardFile(shards) {
+  const funding = coinOf(undefined, 10n ** 9n);
+  const { vault } = await createVault(optionsOf({ shards, funding }));
+  return writeGuardFile(vault);
 }

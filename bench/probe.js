@@ -8,6 +8,7 @@ process.on("message", (watchStalls) => {
   process.send({
     cpuMs: (user + system) / 1000,
     peakMb: process.resourceUsage().maxRSS / 1024,
+    memoryMb: process.memoryUsage.rss() / 2 ** 20,
     stallMs: delay.max / 1e6,
   });
   delay.reset();

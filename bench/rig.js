@@ -135,7 +135,7 @@ export function pushOf(expo, txid) {
       expo.events.off("push", listener);
       resolve(performance.now());
     };
-    expo.events.on("push", listener);
+    expo.events.setMaxListeners(0).on("push", listener);
   });
 }
 

@@ -2,7 +2,9 @@
 import { cpus } from "node:os";
 import { esplora, ownNode, thousandAtOnce } from "./alerts.js";
 import { cosigner } from "./cosigner.js";
+import { mainnetDay } from "./mainnet-day.js";
 import { million } from "./million.js";
+import { heavyRequests, longHistory, refusals } from "./neighbours.js";
 import { planner } from "./planner.js";
 import { postgres } from "./postgres.js";
 import { cleanUp } from "./rig.js";
@@ -21,6 +23,10 @@ const ALL = {
   evmWallets,
   bitcoinWallets,
   cosigner,
+  refusals,
+  heavyRequests,
+  longHistory,
+  mainnetDay,
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(ALL);

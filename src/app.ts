@@ -30,6 +30,7 @@ import {
   assess,
   type Health,
   heartbeatLoop,
+  IntegrityCheck,
   Metrics,
   pruneLag,
   Reports,
@@ -53,11 +54,13 @@ import { Expo } from "./notify/push/expo.ts";
 import { Pusher } from "./notify/push/pusher.ts";
 import type { Ringer } from "./notify/reminding.ts";
 import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./rescue/index.ts";
+import { clockStepLoop } from "./store/clock-steps.ts";
 import { type Location, openDatabase, unusable } from "./store/open.ts";
 import { pruningLoop } from "./store/prune.ts";
 import { loadSecret } from "./store/secret-check.ts";
+import { isCorruption } from "./store/sqlite-damage.ts";
 import type { Database, Term } from "./store/store.ts";
-import { addOrderRoutes, addTreeRoutes, treeOver } from "./trees/index.ts";
+import { addOrderRoutes, addTreeRoutes, pruneTrees, treeOver } from "./trees/index.ts";
 import {
   addAlertRoutes,
   addRewindRoutes,
@@ -106,6 +109,7 @@ const PRUNERS = [
   pruneMessages,
   pruneEvents,
   pruneAlerts,
+  pruneTrees,
   pruneLag,
   pruneUsage,
   ...accountPruners,
@@ -147,7 +151,16 @@ export interface Tower {
 export async function startTower(config: Config, clock: Clock, log: Log): Promise<Tower> {
   const store = await openDatabase(config);
   try {
-    return await startOn(store, config, clock, log);
+    return await startOn(store, config, clock, log).catch(async (error: unknown) => {
+      if (!isCorruption(error)) throw error;
+      await new IntegrityCheck({
+        store,
+        clock,
+        log,
+        signal: new AbortController().signal,
+      }).repairFile();
+      return startOn(store, config, clock, log);
+    });
   } catch (error) {
     await store.close();
     throw unusable(config, error);
@@ -184,6 +197,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     desks,
     chains: [...networks, ...evmChains],
     reports,
+    integrity: new IntegrityCheck({ ...runtime, store }),
     audit,
     channels,
     responder,
@@ -251,6 +265,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     reminderLoop(parts).run(),
     coldReminderLoop(parts).run(),
     selfWatchLoop(parts).run(),
+    parts.integrity.loop.run(),
+    clockStepLoop(parts).run(),
     pruningLoop(parts, PRUNERS).run(),
     writeProbeLoop(runtime, store).run(),
     config.heartbeatUrl && heartbeatLoop(assessed, config.heartbeatUrl, routes.usual).run(),

@@ -202,6 +202,31 @@ test("nothing that a PSBT claims is believed", async () => {
   ).toMatchObject({ reasons: [], signedAt: expect.any(Number) });
 });
 
+test("a large PSBT is signed like a small one, and one that no transaction needs is refused", async () => {
+  const { chain, sam, wallet, fund, until } = await guardedTower([]);
+  await fund(Array(30).fill(20_000n), wallet, "p2tr");
+  const batch = [{ script: scriptOf(await wallet.address()), sats: 500_000n }];
+  while (batch.length < 1500) batch.push({ script: scriptOf(OTHER.address), sats: 1000n });
+  const parent = buildTransaction([Buffer.alloc(36, 7)], batch);
+  chain.mine([parent]);
+  await until(async () => (await wallet.balance()).available === "1100000");
+
+  const spend = await wallet.build(to(1_000_000));
+  const { inputs } = Psbt.fromBase64(spend.psbt).data;
+  const parents = inputs.map(({ nonWitnessUtxo }) =>
+    Transaction.fromBuffer(nonWitnessUtxo).getId(),
+  );
+  expect(parents).toContain(parent.txid);
+  const sign = (bytes) =>
+    sam.call("POST", `spends/${spend.id}/sign`, { psbt: bytes.toString("base64") });
+  const fields = Buffer.alloc(2 ** 23, Buffer.of(2, 0xf0, 7, 0));
+  const whole = Buffer.from(spend.psbt, "base64");
+  expect(await sign(Buffer.concat([whole, fields]))).toMatchObject(refusal(400, /too large/));
+  expect(await sign(whole.subarray(0, 20_000))).toMatchObject(refusal(400, /damaged PSBT/));
+  expect((await wallet.submit(spend)).status).toBe(200);
+  await wallet.reaches(spend, "broadcast");
+});
+
 test("a spend is sped up, cancelled, bumped by a child, consolidated, and lapses unsigned", async () => {
   const world = await guardedTower([500_000n, 20_000n, 30_000n, 40_000n]);
   const { owner, sam, wallet, chain } = world;

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { z } from "zod";
 import type { Clock } from "../base/clock.ts";
-import { Refusal } from "../http/errors.ts";
 import { expecting } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Secret } from "../store/secret.ts";
 import { type Db, type Store, type Tx, takeTurn } from "../store/store.ts";
 import type { Audit } from "./audit.ts";

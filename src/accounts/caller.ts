@@ -1,6 +1,6 @@
 import type { Selectable } from "kysely";
 import type { Role } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Sight } from "../notify/events.ts";
 import type { Schema } from "../store/schema.ts";
 import type { DeviceToken } from "./device-tokens.ts";

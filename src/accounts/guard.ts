@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import type { FastifyRequest } from "fastify";
 import { type Access, accessOf, ROLES } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
 import { type AccountParts, findOwner } from "./accounts.ts";

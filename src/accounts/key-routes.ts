@@ -1,9 +1,9 @@
 import { z } from "zod";
 import type { Millis } from "../base/clock.ts";
 import { allow, SCOPES } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text, time, truth } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { isRange } from "../net/address.ts";
 import type { Tx } from "../store/store.ts";

@@ -1,8 +1,8 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { allow, ROLES } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, expecting, text } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
 import { type AccountParts, findAccount } from "./accounts.ts";

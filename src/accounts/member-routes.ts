@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { allow, ROLES } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, oneOf, text, time } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { recordEvents } from "../notify/events.ts";
 import type { Db, Tx } from "../store/store.ts";

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { z } from "zod";
 import { SECOND } from "../base/clock.ts";
-import { Refusal } from "../http/errors.ts";
 import { expecting } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 
 const LONGEST_QUEUE = 100;
 

@@ -2,7 +2,7 @@
 import { createHmac } from "node:crypto";
 import { Readable } from "node:stream";
 import type { FastifyRequest } from "fastify";
-import { Refusal } from "../http/errors.ts";
+import { Refusal, tooLarge } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { isSameSecret } from "../store/secret.ts";
 import type { AccountParts } from "./accounts.ts";
@@ -15,23 +15,21 @@ export function expectSignature(request: FastifyRequest, apiKey: string): void {
   signers.set(request, apiKey);
 }
 
-function hmacOf(apiKey: string, fields: (string | number)[], body: Buffer | string): string {
-  return createHmac("sha256", apiKey)
-    .update(`${fields.join("|")}|`)
-    .update(body)
-    .digest("hex");
+function hmacOf(apiKey: string, fields: (string | number)[], body: (Buffer | string)[]): string {
+  const hmac = createHmac("sha256", apiKey).update(`${fields.join("|")}|`);
+  for (const chunk of body) hmac.update(chunk);
+  return hmac.digest("hex");
 }
 
-async function drain(payload: Readable, limit: number): Promise<Buffer> {
+async function drain(payload: Readable, limit: number): Promise<Buffer[]> {
   const chunks: Buffer[] = [];
   let length = 0;
   for await (const chunk of payload.iterator({ destroyOnReturn: false })) {
     length += chunk.length;
-    if (length > limit)
-      throw new Refusal(413, `body: larger than the limit of ${limit / 2 ** 20} MB`);
+    if (length > limit) throw tooLarge(limit);
     chunks.push(chunk);
   }
-  return Buffer.concat(chunks);
+  return chunks;
 }
 
 export function addRequestSigning(api: Server, parts: AccountParts): void {
@@ -56,7 +54,7 @@ export function addRequestSigning(api: Server, parts: AccountParts): void {
     if (apiKey && (typeof payload === "string" || Buffer.isBuffer(payload))) {
       const timestamp = parts.clock.now();
       const fields = [request.method, timestamp, request.url, reply.statusCode];
-      reply.headers({ timestamp, hmac: hmacOf(apiKey, fields, payload) });
+      reply.headers({ timestamp, hmac: hmacOf(apiKey, fields, [payload]) });
     }
     return payload;
   });

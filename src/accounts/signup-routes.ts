@@ -1,9 +1,9 @@
 import { z } from "zod";
 import type { Millis } from "../base/clock.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, expecting, labelField, text, time } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import { isSameSecret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";

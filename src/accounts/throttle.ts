@@ -1,5 +1,5 @@
 import { MINUTE, type Millis } from "../base/clock.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Pruner } from "../store/prune.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";

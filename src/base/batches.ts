@@ -3,6 +3,22 @@ import { setImmediate } from "node:timers/promises";
 /** Rows per statement: far below both databases' limits on parameters. */
 const BATCH = 500;
 
+/** In milliseconds. An alert takes about ten turns of the event loop. */
+const LONGEST_TURN = 5;
+
+let turnBegan: number | undefined;
+
+/** Lets other work have a turn, if this has had the event loop for long. */
+export async function breathe(): Promise<void> {
+  while (turnBegan !== undefined && performance.now() - turnBegan > LONGEST_TURN)
+    await setImmediate();
+  if (turnBegan !== undefined) return;
+  turnBegan = performance.now();
+  void setImmediate().then(() => {
+    turnBegan = undefined;
+  });
+}
+
 /** Slices of `items`. Other work gets a turn between them, so that long jobs stall nobody. */
 export async function* batches<T>(items: readonly T[], size = BATCH): AsyncGenerator<T[]> {
   for (let start = 0; start < items.length; start += size) {
@@ -39,4 +55,19 @@ export async function eachApart<T>(items: T[], work: (item: T) => Promise<unknow
   const failures: unknown[] = [];
   for (const item of items) await work(item).catch((error: unknown) => failures.push(error));
   if (failures.length > 0) throw failures.at(-1);
+}
+
+/** Runs of `items` that each weigh at most `most`, unless one item alone weighs more. */
+export function byWeight<T>(items: T[], weightOf: (item: T) => number, most: number): T[][] {
+  const runs: T[][] = [];
+  let load = Number.POSITIVE_INFINITY;
+  for (const item of items) {
+    if (load + weightOf(item) > most) {
+      runs.push([]);
+      load = 0;
+    }
+    runs.at(-1)?.push(item);
+    load += weightOf(item);
+  }
+  return runs;
 }

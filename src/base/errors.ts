@@ -22,10 +22,6 @@ const SYSTEM_ERRORS: Record<string, string> = {
   EPERM: "not permitted",
   EROFS: "read-only file system",
   ETIMEDOUT: "timed out",
-  UND_ERR_BODY_TIMEOUT: "the reply stalled",
-  UND_ERR_CONNECT_TIMEOUT: "timed out while connecting",
-  UND_ERR_HEADERS_TIMEOUT: "no reply in time",
-  UND_ERR_SOCKET: "the connection was closed",
 };
 
 export function codeOf(error: unknown): string | undefined {

@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from "fastify";
 import { type AccountParts, callerOf, holderOf, planOf } from "../accounts/index.ts";
 import { DAY, type Millis, SECOND } from "../base/clock.ts";
 import { accessOf } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { GroupCommit } from "../store/group-commit.ts";
 import type { Pruner } from "../store/prune.ts";

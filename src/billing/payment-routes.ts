@@ -4,9 +4,9 @@ import { type Account, callerOf, holderOf, planOf, TIER_NAMES } from "../account
 import { BlockTree } from "../chain/blocks.ts";
 import type { EvmDesk } from "../chain/evm-desk.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { expecting, oneOf, text } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { proofOf } from "./proof.ts";
 import { quote } from "./quotes.ts";

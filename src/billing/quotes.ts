@@ -1,7 +1,7 @@
 import { randomBytes, randomInt } from "node:crypto";
 import type { Account } from "../accounts/index.ts";
 import { DAY, HOUR, type Millis } from "../base/clock.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { type Tx, takeTurn } from "../store/store.ts";
 import { type PaymentRequest, QUOTE_LIFE } from "./rules.ts";
 import { BASE, type BillingTerms, type PaidTier } from "./terms.ts";

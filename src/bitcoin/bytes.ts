@@ -10,6 +10,12 @@ export function isHash(value: unknown): value is Hash {
   return typeof value === "string" && /^[0-9a-f]{64}$/.test(value);
 }
 
+/** A txid as people may write it, in capitals or among spaces. */
+export function normalizeTxid(text: unknown): Hash | undefined {
+  const txid = typeof text === "string" ? text.trim().toLowerCase() : undefined;
+  return isHash(txid) ? txid : undefined;
+}
+
 const firstDigest = Buffer.alloc(32);
 
 /** Writes the double SHA-256 of `data` into `target`. Digests as strings cost a third of Buffers. */

@@ -1,10 +1,17 @@
-import { sql } from "kysely";
+import { type RawBuilder, sql } from "kysely";
 import { batches, groupBy, inBatches } from "../base/batches.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import type { Outpoint } from "../bitcoin/transaction.ts";
 import type { Purpose } from "../store/schema.ts";
-import { type Db, numberList, numberLists, type Store, type Tx } from "../store/store.ts";
+import {
+  type Db,
+  type Engine,
+  numberList,
+  numberLists,
+  type Store,
+  type Tx,
+} from "../store/store.ts";
 import { packKeys, unpackKeys } from "./keys.ts";
 import type { Keys, SeenTx, WatchedItem } from "./source.ts";
 
@@ -62,11 +69,12 @@ export async function addKeys<Given extends KeySet>(
   }
   const largest = Math.max(...fresh.map(({ txids }) => txids.length), 1);
   for await (const batch of batches(fresh, Math.ceil(KEYS_PER_INSERT / largest)))
-    await store(tx, batch);
+    await storeKeySets(tx, batch);
   return added;
 }
 
-async function store({ db, engine }: Tx, sets: KeySet[]): Promise<void> {
+/** Stores sets as they are, whatever their watches hold already. */
+export async function storeKeySets({ db, engine }: Tx, sets: KeySet[]): Promise<void> {
   const rows = sets.map((set) => ({
     watch_id: set.watchId,
     parent: set.parent ?? null,
@@ -75,18 +83,30 @@ async function store({ db, engine }: Tx, sets: KeySet[]): Promise<void> {
   const inserted = await db.insertInto("key_sets").values(rows).returning("id").execute();
   // Ids are given out in the order of the rows, though they need not come back in it.
   const ids = inserted.map(({ id }) => id).sort((a, b) => a - b);
-  const lists = sets.map((set, n) => [ids[n], fingerprintsOf(set)]);
-  await sql`insert into key_index (fingerprint, key_set_id)
-    select cast(list.value as bigint), cast(lists.key as bigint)
-    from ${numberLists(engine, Object.fromEntries(lists))}`.execute(db);
+  const entries = entriesOf(
+    engine,
+    sets.map((set, n) => ({ ...set, id: ids[n] as number })),
+  );
+  await sql`insert into key_index (fingerprint, key_set_id) ${entries}`.execute(db);
 }
 
-export async function removeKeys({ db }: Tx, watchIds: number[]): Promise<void> {
-  const sets = await db
-    .deleteFrom("key_sets")
-    .where("watch_id", "in", watchIds)
-    .returningAll()
-    .execute();
+/** A query for the rows that these sets should have in `key_index`. */
+export function entriesOf(engine: Engine, sets: (Keys & { id: number })[]): RawBuilder<unknown> {
+  const lists = sets.map((set) => [set.id, fingerprintsOf(set)]);
+  return sql`select cast(list.value as bigint) as fingerprint, cast(lists.key as bigint) as key_set_id
+    from ${numberLists(engine, Object.fromEntries(lists))}`;
+}
+
+export function removeKeys(tx: Tx, watchIds: number[]): Promise<void> {
+  return removeKeySets(tx, "watch_id", watchIds);
+}
+
+export async function removeKeySets(
+  { db }: Tx,
+  by: "id" | "watch_id",
+  ids: number[],
+): Promise<void> {
+  const sets = await db.deleteFrom("key_sets").where(by, "in", ids).returningAll().execute();
   for (const set of sets) {
     await db
       .deleteFrom("key_index")
@@ -128,7 +148,7 @@ export async function itemsOfWatches(
   return [...items, ...fewestFirst.map((txid) => ({ txid }))].slice(0, most);
 }
 
-export function fingerprintsOf({ txids, outpoints }: Keys): number[] {
+function fingerprintsOf({ txids, outpoints }: Keys): number[] {
   return [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])];
 }
 

@@ -13,6 +13,9 @@ const GONE = 0;
 
 const FIRST_CAPACITY = 1024;
 
+/** Memory that is never written costs nothing, so the second table has room for mainnet's usual. */
+const SECOND_CAPACITY = 2 ** 18;
+
 /** Who says that a txid is in the mempool. Lists are numbered from 1. */
 export interface Witness {
   list: number;
@@ -52,9 +55,8 @@ export class MempoolMirror {
     return row === undefined ? undefined : this.#rows[row + HEIGHT];
   }
 
-  /** Adds txids that lie end to end. Returns those that are new. */
+  /** Adds txids that lie end to end. Returns those that are new, and leaves `txids` spoilt. */
   add(txids: Buffer, { list, height }: Witness): Buffer {
-    let fresh: Buffer | undefined;
     let size = 0;
     for (let at = 0; at < txids.length; at += TXID_SIZE) {
       if ((this.#count + 1) * ROW > this.#rows.length) this.#grow();
@@ -67,14 +69,13 @@ export class MempoolMirror {
       }
       const row = ((this.#slots[slot] as number) - 1) * ROW;
       if (this.#rows[row + LIST] === GONE) {
-        fresh ??= Buffer.allocUnsafe(txids.length - at);
-        size += txids.copy(fresh, size, at, at + TXID_SIZE);
+        if (size < at) txids.copyWithin(size, at, at + TXID_SIZE);
+        size += TXID_SIZE;
       }
       this.#rows[row + LIST] = list;
       this.#rows[row + HEIGHT] = height;
     }
-    // A copy, so that a few new txids do not keep a whole chunk's memory.
-    return size === fresh?.length ? fresh : Buffer.from(fresh?.subarray(0, size) ?? []);
+    return Buffer.from(txids.subarray(0, size));
   }
 
   remove(txid: Hash): void {
@@ -136,10 +137,11 @@ export class MempoolMirror {
   }
 
   #grow(): void {
-    const rows = new Int32Array(2 * this.#rows.length);
+    const capacity = Math.max(2 * this.#count, SECOND_CAPACITY);
+    const rows = new Int32Array(capacity * ROW);
     rows.set(this.#rows);
     this.#rows = rows;
-    this.#slots = new Int32Array(2 * this.#slots.length);
+    this.#slots = new Int32Array(2 * capacity);
     this.#reindex();
   }
 

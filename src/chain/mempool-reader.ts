@@ -122,8 +122,8 @@ export class MempoolReader {
 
   entered(txids: Hash[]): void {
     if (!this.feed.claim || txids.length === 0) return;
+    this.#admit(txids);
     const packed = packTxids(txids);
-    this.#mirror.add(packed, { list: this.#listNumber, height: this.#height });
     this.reporter.report(packed);
     this.reporter.read(packed);
   }
@@ -248,10 +248,12 @@ export class MempoolReader {
 
   #found(txids: Hash[]): void {
     if (txids.length === 0) return;
-    const packed = packTxids(txids);
-    this.reporter.report(
-      this.#mirror.add(packed, { list: this.#listNumber, height: this.#height }),
-    );
+    this.reporter.report(this.#admit(txids));
     this.reporter.showWhole(txids);
+  }
+
+  /** Returns those that are new. */
+  #admit(txids: Hash[]): Buffer {
+    return this.#mirror.add(packTxids(txids), { list: this.#listNumber, height: this.#height });
   }
 }

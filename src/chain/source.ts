@@ -107,7 +107,7 @@ export interface Source extends BlockSource {
 
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
-  /** Gives `take` every txid in the mempool, end to end. Returns how many bytes the list took. */
+  /** Lends `take` every txid in the mempool, end to end. Returns how many bytes the list took. */
   listMempool(take: (txids: Buffer) => void): Promise<number>;
   transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;

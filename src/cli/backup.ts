@@ -1,6 +1,7 @@
 import { join } from "node:path";
+import { SetupError } from "../base/errors.ts";
 import { backUp, type Counts } from "../store/backup.ts";
-import { describeLocation, type Location } from "../store/open.ts";
+import { describeLocation, type Location, startAfresh } from "../store/open.ts";
 import { restore } from "../store/restore.ts";
 
 const summary = ({ watches = 0, alerts = 0 }: Counts): string =>
@@ -22,5 +23,15 @@ export async function restoreCommand(location: Location, file: string): Promise<
   );
   console.log(
     `Start Belfry with the secret key that they were saved under, as ${keyOf(location)}.`,
+  );
+}
+
+export async function startAfreshCommand(location: Location): Promise<void> {
+  const where = describeLocation(location);
+  if (!(await startAfresh(location)))
+    throw new SetupError(`There is Belfry data in ${where}. It was left as it is.`);
+  console.log(`Made an empty database in ${where}. The secret key stays as it was.`);
+  console.log(
+    "Nothing is watched now. The Rewind app does not register a vault twice with one URL, so give the tower a new address in the app, and add everything else again.",
   );
 }

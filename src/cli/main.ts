@@ -5,6 +5,7 @@ import { withoutSecrets } from "../base/log.ts";
 import { DESCRIPTION, VERSION } from "../base/version.ts";
 import type { AccountOptions } from "./account.ts";
 import { addTowerOptions } from "./flags.ts";
+import { favour } from "./memory.ts";
 import { readData, readLocation, readPort, readTowerUrl } from "./places.ts";
 import { addRescueCommands } from "./rescue-commands.ts";
 import { addVaultCommands } from "./vault/commands.ts";
@@ -33,6 +34,7 @@ const program = addTowerOptions(new Command("belfry"), shadowed)
   .action(async () => {
     const [stray] = program.args;
     if (stray) throw new SetupError(`"${stray}" is not a command. See belfry --help.`);
+    favour("memory");
     const config = await (await import("./options.ts")).readConfig(program, process.env);
     await (await import("./serve.ts")).serve(config);
   });
@@ -79,6 +81,14 @@ program
   .allowExcessArguments(false)
   .action(async (file: string) => {
     await (await import("./backup.ts")).restoreCommand(readLocation(program, process.env), file);
+  });
+
+program
+  .command("start-afresh")
+  .description("begin again with an empty database, after the data was lost and there is no backup")
+  .allowExcessArguments(false)
+  .action(async () => {
+    await (await import("./backup.ts")).startAfreshCommand(readLocation(program, process.env));
   });
 
 program

@@ -1,10 +1,11 @@
 import { destination } from "pino";
 import { type Config, startTower, type Tower } from "../app.ts";
-import { SECOND, systemClock } from "../base/clock.ts";
+import { SECOND, sleep, systemClock } from "../base/clock.ts";
 import { createLog, type Log } from "../base/log.ts";
 import { urlsOf } from "../http/server.ts";
 import { describeLocation } from "../store/open.ts";
 import { leaveAddress, localUrl } from "./address-file.ts";
+import { favour, SMALL_TOWER } from "./memory.ts";
 
 /** Every write is a transaction, so giving up on a slow shutdown loses nothing. */
 const LONGEST_STOP = 4 * SECOND;
@@ -37,12 +38,24 @@ export async function serve(config: Config): Promise<void> {
   leaveAddress(config.folder, localUrl(config.host, tower.port));
   // Whatever the log level: without this, nobody would know a free port.
   announce(tower, config, log.child({}, { level: "info" }));
+  void favourSpeedOnceLarge(tower);
   await stopRequested;
 
   await tower.stop();
   log.info("Stopped.");
   // A name lookup or a connection attempt that is still pending would keep the process alive.
   process.exit(0);
+}
+
+async function favourSpeedOnceLarge({ store }: Tower): Promise<void> {
+  // The highest id is as good as a count here, and costs nothing.
+  async function lastId(table: "watches" | "wallets"): Promise<number> {
+    const query = store.db.selectFrom(table).select("id").orderBy("id", "desc").limit(1);
+    return (await query.executeTakeFirst().catch(() => undefined))?.id ?? 0;
+  }
+  while ((await lastId("watches")) + (await lastId("wallets")) <= SMALL_TOWER)
+    await sleep(systemClock, 2 * SECOND);
+  favour("speed");
 }
 
 function announce(

@@ -3,7 +3,7 @@
 import { hash } from "node:crypto";
 import { announce, byBelfry, type Caller, type Doer } from "../accounts/index.ts";
 import { counted, roughly } from "../base/text.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db, Tx } from "../store/store.ts";
 import type { CosignerParts } from "./parts.ts";

@@ -1,7 +1,7 @@
 import type { Caller } from "../accounts/index.ts";
 import { HOUR, type Millis } from "../base/clock.ts";
-import { Refusal } from "../http/errors.ts";
 import type { Once } from "../http/idempotency.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Db, Tx } from "../store/store.ts";
 import type { Guarded } from "./guarded.ts";
 import type { Order } from "./orders.ts";

@@ -1,6 +1,6 @@
 import { announce, type Caller } from "../accounts/index.ts";
-import { Refusal } from "../http/errors.ts";
 import type { Once } from "../http/idempotency.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Db, Tx } from "../store/store.ts";
 import { prepareGuard } from "../wallets/index.ts";
 import { nameOf } from "./guarded.ts";

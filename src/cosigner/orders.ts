@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { ADDRESS_TYPES } from "../bitcoin/chain-codes.ts";
 import { holdsPrivateKey } from "../bitcoin/private-keys.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, evmAddress, expecting, oneOf, text, truth, units, whole } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Spend } from "./spends.ts";
 
 /** More would make a transaction slow to check, for us and for a hardware wallet. */

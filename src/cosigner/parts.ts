@@ -1,5 +1,5 @@
 import type { Runtime } from "../base/loop.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { type Store, type Tx, writeInTurn } from "../store/store.ts";
 import type { WalletParts } from "../wallets/index.ts";
 import type { TargetParts } from "../webhooks/index.ts";

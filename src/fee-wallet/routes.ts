@@ -3,7 +3,6 @@ import { type AccountParts, callerOf, emailAddress, findAccount } from "../accou
 import { totalOf } from "../bitcoin/fees.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import {
   bodyOf,
   expecting,
@@ -13,6 +12,7 @@ import {
   text,
   time,
 } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { takeTurn } from "../store/store.ts";
 import { coinsOf } from "./coins.ts";

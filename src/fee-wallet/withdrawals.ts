@@ -1,6 +1,6 @@
 import type { Selectable } from "kysely";
 import { larger } from "../base/amounts.ts";
-import { MINUTE, type Millis } from "../base/clock.ts";
+import { MINUTE, type Millis, steadyNow } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import { counted } from "../base/text.ts";
 import { scriptOf } from "../bitcoin/addresses.ts";
@@ -8,7 +8,7 @@ import { feeAt, replacementFee, totalOf } from "../bitcoin/fees.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { outpointName, parseWhole } from "../bitcoin/transaction.ts";
 import type { Carrier } from "../chain/carrier.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Schema } from "../store/schema.ts";
 import {
   asBuffer,
@@ -156,7 +156,7 @@ export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrie
       const coins = await coinsOf(store.db, network);
       const latest = await latestWithdrawal(store.db, network, coins);
       const pause = latest?.error === null ? 10 * MINUTE : MINUTE / 2;
-      if (latest?.pending && (tried.id !== latest.id || clock.now() - tried.at >= pause)) {
+      if (latest?.pending && (tried.id !== latest.id || steadyNow(clock) - tried.at >= pause)) {
         const reception = await carrier.broadcast({ txid: latest.txid, raw: asBuffer(latest.raw) });
         const outcome =
           reception === "accepted"
@@ -165,13 +165,13 @@ export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrie
         await store.write(({ db }) =>
           db.updateTable("fee_withdrawals").set(outcome).where("id", "=", latest.id).execute(),
         );
-        tried = { id: latest.id, at: clock.now() };
+        tried = { id: latest.id, at: steadyNow(clock) };
       }
       // Its spent coins keep their claims, so that it is pending again after a reorg.
       if (!latest?.pending && coins.some(({ holder }) => holder === withdrawalOn(network)))
         await store.write(settle);
-      if (coins.length === 0 || clock.now() - estimatedAt < 10 * MINUTE) return;
-      estimatedAt = clock.now();
+      if (coins.length === 0 || steadyNow(clock) - estimatedAt < 10 * MINUTE) return;
+      estimatedAt = steadyNow(clock);
       const rate = await carrier.estimate();
       if (rate)
         await store.write((tx) =>

@@ -37,6 +37,7 @@ export interface HealthParts {
   store: Database;
   clock: Clock;
   reports: Reports;
+  integrity: { problem: string | undefined };
   /** The Bitcoin networks and the EVM chains. */
   chains: string[];
   /** What was wrong at start, and stays so until the next. */
@@ -46,7 +47,8 @@ export interface HealthParts {
 const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" : "degraded");
 
 function problemsOf(network: string, report: Report | undefined, now: Millis): string[] {
-  if (!report || now - report.at > REPORT_LIMIT) return [`No instance is following ${network}.`];
+  if (!report || Math.abs(now - report.at) > REPORT_LIMIT)
+    return [`No instance is following ${network}.`];
   const { status } = report;
   if (status.idle) return [];
   const reason = blindness(status) ?? "no source has answered yet";
@@ -83,7 +85,7 @@ export async function assess(parts: HealthParts): Promise<Health> {
       timestamp,
       indexer: { status: "degraded", lastBlockAt: null, latency: 0 },
       database: "unreachable",
-      problems: [`The database does not answer${cause}.`],
+      problems: [parts.integrity.problem ?? `The database does not answer${cause}.`],
       networks: [],
       events: [],
     };
@@ -91,7 +93,7 @@ export async function assess(parts: HealthParts): Promise<Health> {
 }
 
 async function assessAt(
-  { store, reports, chains: names, standingProblems }: HealthParts,
+  { store, reports, integrity, chains: names, standingProblems }: HealthParts,
   now: Millis,
 ): Promise<Health> {
   const networks: NetworkHealth[] = [];
@@ -118,9 +120,10 @@ async function assessAt(
   if (stuck) problems.push(stuck);
   const failure = store.writeFailure();
   if (failure) problems.push(`The database cannot be written (${failure}).`);
+  if (integrity.problem) problems.push(integrity.problem);
   problems.push(...standingProblems);
   const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
-  const database = failure ? "failing" : "ok";
+  const database = failure || integrity.problem ? "failing" : "ok";
   return {
     status: verdict(problems),
     timestamp: now,

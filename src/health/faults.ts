@@ -15,6 +15,7 @@ const WORDS = {
   ],
   delivery: ["Belfry cannot deliver an alert", "Belfry is delivering alerts again"],
   database: ["Belfry cannot use its database", "Belfry can use its database again"],
+  damage: ["Belfry's database is damaged", "Belfry has repaired its database. Check the disk"],
 } as const;
 
 export interface Fault {
@@ -40,20 +41,24 @@ export function faultEvent(
     at,
     network,
     title: WORDS[fault][reason ? 0 : 1].replace("$", network ?? ""),
-    body: reason
-      ? `This has lasted ${minutes} minute(s), and a theft could go unnoticed. ${reason.replace(/\.?$/, ".")}`
-      : `The fault lasted ${minutes} minute(s).`,
+    body: !reason
+      ? `The fault lasted ${minutes} minute(s).`
+      : `${minutes > 0 ? `This has lasted ${minutes} minute(s), and a` : "A"} theft could go unnoticed. ${reason.replace(/\.?$/, ".")}`,
     data: { fault, since, reason },
   };
 }
 
 function nextSpell(
+  { fault }: Fault,
   known: Spell | undefined,
   reason: string | undefined,
   at: Millis,
 ): Spell | undefined {
   if (!reason) return undefined;
-  if (!known) return { since: at, announced: false };
+  // Damage does not pass by itself, so there is nothing to wait for.
+  if (!known) return { since: at, announced: fault === "damage" };
+  // The clock has been set back. Another instance's may be a little ahead.
+  if (known.since > at + MINUTE) return { ...known, since: at };
   return !known.announced && at - known.since >= ANNOUNCE_AFTER
     ? { ...known, announced: true }
     : known;
@@ -69,14 +74,14 @@ export async function trackFault(
   const name = `${which.fault}:${which.network ?? "tower"}`;
   const at = clock.now();
   const seen = await readJson<Spell>(store.db, name);
-  if (nextSpell(seen, reason, at) === seen) return;
+  if (nextSpell(which, seen, reason, at) === seen) return;
   const event = await store.write(async (tx) => {
     await takeTurn(tx, "events");
     const known = await readJson<Spell>(tx.db, name);
-    const next = nextSpell(known, reason, at);
+    const next = nextSpell(which, known, reason, at);
     await writeSetting(tx, name, JSON.stringify(next ?? null));
-    if (!known || known.announced === (next?.announced ?? false)) return undefined;
-    const event = faultEvent(which, { since: known.since, at, reason });
+    if ((known?.announced ?? false) === (next?.announced ?? false)) return undefined;
+    const event = faultEvent(which, { since: known?.since ?? at, at, reason });
     await recordEvents(tx, [event]);
     return event;
   });

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from "fastify";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { isLoopback } from "../net/address.ts";
 import { isSameSecret } from "../store/secret.ts";

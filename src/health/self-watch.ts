@@ -11,6 +11,7 @@ const DATABASE_PATIENCE: Millis = MINUTE;
 export interface SelfWatchParts extends Runtime {
   store: Database;
   channels: Channels;
+  integrity: { problem: string | undefined };
   notify?: Target[] | undefined;
   notifySecret?: string | undefined;
 }
@@ -27,6 +28,7 @@ export function selfWatchLoop(parts: SelfWatchParts): Loop {
   async function tell(reason: string | undefined): Promise<void> {
     const at = clock.now();
     if (reason && !failing) since = at;
+    since = Math.min(since, at);
     failing = reason !== undefined;
     if (failing && at - since < DATABASE_PATIENCE) return;
     const note = noteOf(faultEvent({ fault: "database", network: null }, { since, at, reason }));
@@ -50,7 +52,7 @@ export function selfWatchLoop(parts: SelfWatchParts): Loop {
         return void (await tell("It does not answer"));
       }
       const failure = store.writeFailure();
-      await tell(failure && `It cannot be written (${failure})`);
+      await tell(failure ? `It cannot be written (${failure})` : parts.integrity.problem);
       await trackFault(parts, { fault: "delivery", network: null }, problem);
     },
   });

@@ -1,5 +1,6 @@
 import { accessOf } from "./access.ts";
-import { Refusal } from "./errors.ts";
+import { addJsonParser } from "./json.ts";
+import { Refusal } from "./refusal.ts";
 import type { Server } from "./server.ts";
 
 /** Adds routes under the conventions of `/api`. One that does not say who may call it is refused. */
@@ -9,13 +10,7 @@ export async function addApi(server: Server, addRoutes: (api: Server) => void): 
       if (!accessOf(schema)) throw new Error(`${url} does not say who may call it`);
     });
     // Many clients label every POST as JSON, whether or not it has a body.
-    const parseJson = api.getDefaultJsonParser("error", "error");
-    api.addContentTypeParser<string>(
-      "application/json",
-      { parseAs: "string" },
-      (request, body, done) =>
-        body === "" ? done(null, undefined) : parseJson(request, body, done),
-    );
+    addJsonParser(api, { mayBeEmpty: true });
     api.addContentTypeParser("*", { parseAs: "buffer" }, async (_: unknown, body: Buffer) => {
       if (body.length > 0) throw new Refusal(415, "Content-Type: must be application/json");
     });

@@ -1,32 +1,9 @@
-import { STATUS_CODES } from "node:http";
 import type { FastifyError, FastifyReply, FastifyRequest } from "fastify";
 import { hasZodFastifySchemaValidationErrors } from "fastify-type-provider-zod";
-import { type Millis, SECOND } from "../base/clock.ts";
+import { SECOND } from "../base/clock.ts";
 import { reasonOf, Unanswered } from "../base/errors.ts";
-
-interface Particulars {
-  /** For programs. By default it is the status's name, such as `NOT_FOUND`. */
-  code?: string;
-  retryAfter?: Millis;
-  /** Further fields of the reply. */
-  fields?: object;
-}
-
-/** A request that is turned down. The client sees the message. */
-export class Refusal extends Error {
-  readonly status: number;
-  readonly code: string;
-  readonly retryAfter: Millis | undefined;
-  readonly fields: object | undefined;
-
-  constructor(status: number, message: string, { code, retryAfter, fields }: Particulars = {}) {
-    super(message);
-    this.status = status;
-    this.code = code ?? (STATUS_CODES[status] ?? "Error").toUpperCase().replaceAll(" ", "_");
-    this.retryAfter = retryAfter;
-    this.fields = fields;
-  }
-}
+import { TooMuchWaiting } from "../base/fair-queue.ts";
+import { Refusal, tooLarge } from "./refusal.ts";
 
 const BODY_ERRORS: Record<string, string> = {
   FST_ERR_CTP_EMPTY_JSON_BODY: "body: must be a JSON object",
@@ -37,6 +14,8 @@ const BODY_ERRORS: Record<string, string> = {
 function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refusal | undefined {
   if (error instanceof Refusal) return error;
   if (error instanceof Unanswered) return new Refusal(503, error.message);
+  if (error instanceof TooMuchWaiting)
+    return new Refusal(429, error.message, { retryAfter: 5 * SECOND });
   if (hasZodFastifySchemaValidationErrors(error)) {
     const [issue] = error.validation;
     const field = issue?.instancePath
@@ -46,10 +25,7 @@ function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refus
     return new Refusal(400, `${field || error.validationContext}: ${issue?.message}`);
   }
   if (error.code === "FST_ERR_CTP_BODY_TOO_LARGE") {
-    return new Refusal(
-      413,
-      `body: larger than the limit of ${routeOptions.bodyLimit / 2 ** 20} MB`,
-    );
+    return tooLarge(routeOptions.bodyLimit);
   }
   const status = error.statusCode ?? 500;
   return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;

@@ -4,7 +4,7 @@ import { MAX_SATS } from "../bitcoin/consensus.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { holdsPrivateKey } from "../bitcoin/private-keys.ts";
 import { addressFault, type Hex } from "../evm/addresses.ts";
-import { Refusal } from "./errors.ts";
+import { Refusal } from "./refusal.ts";
 
 /** Makes a schema's complaint complete a sentence that begins with the field's name. */
 export const expecting = (what: string) => ({

@@ -3,8 +3,8 @@ import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import type { Secret } from "../store/secret.ts";
 import { type Db, type Tx, takeTurn } from "../store/store.ts";
-import { Refusal } from "./errors.ts";
 import { text } from "./fields.ts";
+import { Refusal } from "./refusal.ts";
 
 export const idempotencyHeaders = z.looseObject({
   "x-idempotency-key": text(255)
@@ -30,7 +30,7 @@ export class Once {
     const { headers, routeOptions, params, body } = request;
     const key = headers["x-idempotency-key"];
     this.#digest = key ? secret.digest(`idempotency ${workspaceId} ${key}`) : undefined;
-    this.#request = hash("sha256", canonical([routeOptions.url, params, body]));
+    this.#request = key ? hash("sha256", canonical([routeOptions.url, params, body])) : "";
   }
 
   /** The id of what an earlier request with this key made. */

@@ -17,7 +17,10 @@ import {
 import { MINUTE, SECOND } from "../base/clock.ts";
 import { codeOf, reasonOf, SetupError } from "../base/errors.ts";
 import type { Log } from "../base/log.ts";
-import { Refusal, sendError } from "./errors.ts";
+import { sendError } from "./errors.ts";
+import { addJsonParser } from "./json.ts";
+import { SteadyRateStore } from "./rate-store.ts";
+import { Refusal } from "./refusal.ts";
 
 export type Server = FastifyInstance<
   NodeServer,
@@ -64,6 +67,7 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
 
   server.setValidatorCompiler(validatorCompiler);
   server.setSerializerCompiler(serializerCompiler);
+  addJsonParser(server);
   server.setErrorHandler(sendError);
   server.setNotFoundHandler(() => {
     throw new Refusal(404, "There is no such route.");
@@ -79,6 +83,7 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
     await server.register(rateLimit, {
       max: options.rateLimit,
       timeWindow: MINUTE,
+      store: SteadyRateStore,
       keyGenerator: clientOf,
       errorResponseBuilder: (_, { max, ttl }) =>
         new Refusal(429, `Too many requests: the limit is ${max} a minute.`, { retryAfter: ttl }),

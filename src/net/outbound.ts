@@ -1,7 +1,10 @@
+import http, { type IncomingMessage } from "node:http";
+import https from "node:https";
 import { connect, type Socket } from "node:net";
+import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
+import { connect as startTls } from "node:tls";
 import { createGunzip } from "node:zlib";
-import { Agent, buildConnector, type Dispatcher, request } from "undici";
 import { type Millis, SECOND } from "../base/clock.ts";
 import { codeOf, reasonOf } from "../base/errors.ts";
 import { bareHost, credentialsOf, isLocalHost, mayBePublic } from "./address.ts";
@@ -11,6 +14,9 @@ const DEFAULT_PATIENCE: Millis = 15 * SECOND;
 
 /** A reply that drips in more slowly than this, in bytes a second, counts as stalled. */
 const SLOWEST_RATE = 5000;
+
+/** Shorter than servers commonly keep an idle connection, so that none closes under a request. */
+const KEEP_ALIVE: Millis = 4 * SECOND;
 
 export interface Call {
   url: string;
@@ -44,24 +50,28 @@ export interface OutboundOptions {
   resolve?: Resolve | undefined;
 }
 
-/** The way out of the process: every call has a timeout and a size cap, and follows no redirect. */
+/**
+ * The way out of the process: every call has a timeout and a size cap, and follows no redirect. It
+ * uses `node:http`, because compiling the parser behind `fetch` takes 30 MB.
+ */
 export class Outbound {
   readonly patience: Millis;
   readonly #proxy: URL | undefined;
-  readonly #agent: Agent;
+  readonly #agents: { plain: http.Agent; secure: https.Agent };
   readonly #publicOnly: boolean;
+  #closed = false;
 
   constructor(options: OutboundOptions, publicOnly = false) {
     const { patience = DEFAULT_PATIENCE, proxy, resolve = askDns } = options;
     const guard = publicOnly ? { lookup: publicLookup(resolve) } : {};
+    const settings = { keepAlive: true, timeout: KEEP_ALIVE, noDelay: true, ...guard };
     this.#publicOnly = publicOnly;
     this.patience = patience;
     this.#proxy = proxy;
-    this.#agent = new Agent({
-      headersTimeout: patience,
-      bodyTimeout: patience,
-      connect: proxy ? this.#proxiedConnector() : { timeout: patience, ...guard },
-    });
+    this.#agents = { plain: new http.Agent(settings), secure: new https.Agent(settings) };
+    if (!proxy) return;
+    this.#agents.plain.createConnection = this.#proxiedConnector(false);
+    this.#agents.secure.createConnection = this.#proxiedConnector(true);
   }
 
   async call(call: Call): Promise<Reply> {
@@ -78,16 +88,39 @@ export class Outbound {
     }));
   }
 
-  async #request(call: Call, encoding: string): Promise<Dispatcher.ResponseData> {
-    const { url, headers, body, signal } = call;
-    if (this.#publicOnly && !mayBePublic(bareHost(new URL(url)))) throw new NotPublicError();
-    return request(url, {
-      dispatcher: this.#agent,
+  async #request(call: Call, encoding: string): Promise<IncomingMessage> {
+    const { body, signal } = call;
+    const url = new URL(call.url);
+    if (this.#closed) throw new Error("stopped");
+    if (this.#publicOnly && !mayBePublic(bareHost(url))) throw new NotPublicError();
+    const secure = url.protocol === "https:";
+    const request = (secure ? https : http).request(url, {
+      agent: secure ? this.#agents.secure : this.#agents.plain,
       method: call.method ?? (body === undefined ? "GET" : "POST"),
-      headers: { "user-agent": "belfry", "accept-encoding": encoding, ...headers },
-      body: body ?? null,
-      headersTimeout: call.patience ?? this.patience,
+      headers: { "user-agent": "belfry", "accept-encoding": encoding, ...call.headers },
       signal,
+    });
+    return new Promise((resolve, reject) => {
+      let timer: NodeJS.Timeout | undefined;
+      const allow = (time: Millis, complaint: string): void => {
+        clearTimeout(timer);
+        timer = setTimeout(() => {
+          reject(new Error(complaint));
+          request.destroy();
+        }, time);
+      };
+      const sent = (): void => allow(call.patience ?? this.patience, "no reply in time");
+      allow(this.patience + timeFor(body?.length ?? 0), "timed out while connecting");
+      request.on("finish", sent).on("error", (error) => {
+        clearTimeout(timer);
+        reject(error);
+      });
+      request.on("response", (reply) => {
+        clearTimeout(timer);
+        request.off("finish", sent);
+        resolve(reply);
+      });
+      request.end(body);
     });
   }
 
@@ -113,22 +146,29 @@ export class Outbound {
     });
   }
 
-  close(): Promise<void> {
-    return this.#agent.destroy();
+  async close(): Promise<void> {
+    this.#closed = true;
+    for (const agent of Object.values(this.#agents)) agent.destroy();
   }
 
-  async #read(reply: Dispatcher.ResponseData, { maxBytes, take }: Call): Promise<Reply> {
+  async #read(reply: IncomingMessage, { maxBytes, take }: Call): Promise<Reply> {
     const { patience } = this;
     const startedAt = performance.now();
     const chunks: Buffer[] = [];
     let [wireBytes, size] = [0, 0];
     async function* arriving(): AsyncGenerator<Buffer> {
-      for await (const chunk of reply.body as AsyncIterable<Buffer>) {
-        wireBytes += chunk.length;
-        if (wireBytes > maxBytes) throw new TooLargeError(maxBytes);
-        const allowed = patience + (wireBytes / SLOWEST_RATE) * SECOND;
-        if (performance.now() - startedAt > allowed) throw new Error("the reply stalled");
-        yield chunk;
+      const silence = setTimeout(() => reply.destroy(new Error("the reply stalled")), patience);
+      try {
+        for await (const chunk of reply as AsyncIterable<Buffer>) {
+          wireBytes += chunk.length;
+          if (wireBytes > maxBytes) throw new TooLargeError(maxBytes);
+          if (performance.now() - startedAt > patience + timeFor(wireBytes))
+            throw new Error("the reply stalled");
+          silence.refresh();
+          yield chunk;
+        }
+      } finally {
+        clearTimeout(silence);
       }
     }
     async function gather(body: AsyncIterable<Buffer>): Promise<void> {
@@ -172,18 +212,19 @@ export class Outbound {
     }
   }
 
-  #proxiedConnector(): buildConnector.connector {
-    const startTls = buildConnector({ timeout: this.patience });
+  #proxiedConnector(secure: boolean): http.Agent["createConnection"] {
     return (options, done) => {
-      const secure = options.protocol === "https:";
-      this.#open(options.hostname, Number(options.port) || (secure ? 443 : 80)).then(
-        (socket) =>
-          secure ? startTls({ ...options, httpSocket: socket }, done) : done(null, socket),
-        (error: Error) => done(error, null),
+      const { host, port, servername } = options as https.RequestOptions & { host: string };
+      this.#open(host, Number(port)).then(
+        (socket) => done?.(null, secure ? startTls({ socket, host, servername }) : socket),
+        (error: Error) => done?.(error, undefined as unknown as Duplex),
       );
+      return undefined;
     };
   }
 }
+
+const timeFor = (bytes: number): Millis => (bytes / SLOWEST_RATE) * SECOND;
 
 /** The usual way out, through the proxy if there is one, and a way around it. */
 export class Routes {
@@ -211,9 +252,9 @@ export class Routes {
 }
 
 function headOf({
-  statusCode,
+  statusCode = 0,
   headers,
-}: Dispatcher.ResponseData): Pick<Reply, "status" | "retryAfter"> {
+}: IncomingMessage): Pick<Reply, "status" | "retryAfter"> {
   const given = String(headers["retry-after"]);
   // A date is measured against the server's own clock.
   const wait = Number(given) * SECOND || Date.parse(given) - Date.parse(String(headers.date));

@@ -1,4 +1,4 @@
-import { MINUTE, SECOND, sleep } from "../base/clock.ts";
+import { MINUTE, SECOND, sleep, steadyNow } from "../base/clock.ts";
 import { reasonOf } from "../base/errors.ts";
 import { Loop, type Runtime } from "../base/loop.ts";
 import type { Store } from "../store/store.ts";
@@ -56,8 +56,8 @@ export class Dispatcher {
   /** Warns once a minute at most. */
   complain(count: number, reason: string): void {
     const { log, clock } = this.#parts;
-    const loud = clock.now() - this.#complainedAt >= MINUTE;
-    if (loud) this.#complainedAt = clock.now();
+    const loud = steadyNow(clock) - this.#complainedAt >= MINUTE;
+    if (loud) this.#complainedAt = steadyNow(clock);
     log[loud ? "warn" : "debug"](
       `Cannot deliver ${count} message(s) through ${this.#lane.name}: ${reason}. Still trying.`,
     );

@@ -1,3 +1,4 @@
+import { sql } from "kysely";
 import { batches } from "../base/batches.ts";
 import { DAY, type Millis } from "../base/clock.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
@@ -71,14 +72,27 @@ export async function eventsAfter(
   { after, limit, types }: EventQuery,
 ): Promise<{ events: StoredEvent[]; cursor: number; hasMore: boolean }> {
   const { last } = await cursorRange(db);
-  const found = await read(
-    visible(db, sight)
-      .where("id", ">", after)
-      .where("id", "<=", last)
-      .$if(types !== undefined, (query) => query.where("type", "in", types ?? []))
-      .orderBy("id")
-      .limit(limit + 1),
-  );
+  const next = visible(db, "all")
+    .where("id", ">", after)
+    .where("id", "<=", last)
+    .orderBy("id")
+    .limit(limit + 1);
+  // Each of these follows an index of its own, so none walks through other workspaces' events.
+  const ofTypes = (among: EventType[]) => among.map((type) => next.where("type", "=", type));
+  // The concatenation keeps the index by type out of the workspace's query.
+  const wanted = types ? next.where(sql`type || ''`, "in", types) : next;
+  const queries =
+    sight === "all"
+      ? types
+        ? ofTypes(types)
+        : [next]
+      : [
+          wanted.where("workspace_id", "=", sight),
+          ...ofTypes(OPEN_TYPES.filter((type) => types?.includes(type) ?? true)),
+        ];
+  const byId = new Map<number, StoredEvent>();
+  for (const query of queries) for (const event of await read(query)) byId.set(event.id, event);
+  const found = [...byId.values()].sort((a, b) => a.id - b.id);
   const events = found.slice(0, limit);
   const hasMore = found.length > limit;
   return { events, cursor: hasMore ? (events.at(-1)?.id ?? after) : last, hasMore };

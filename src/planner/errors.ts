@@ -24,10 +24,16 @@ export function jsonIn(what: string, given: Uint8Array | string): unknown {
   }
 }
 
-export function shaped<T>(what: string, schema: z.ZodType<T>, given: unknown): T {
+export function shaped<T>(
+  what: string,
+  schema: z.ZodType<T>,
+  given: unknown,
+  within: PropertyKey[] = [],
+): T {
   const { data, error } = schema.safeParse(given);
   if (!error) return data;
   const { path = [], message = "" } = error.issues[0] ?? {};
-  const place = path.length > 0 ? ` at ${oneLine(path.join("."))}` : "";
+  const steps = [...within, ...path];
+  const place = steps.length > 0 ? ` at ${oneLine(steps.join("."))}` : "";
   throw new VaultError(`Cannot use ${what}${place}: ${oneLine(message, 200)}.`);
 }

@@ -7,7 +7,8 @@ import type { Step } from "./tree.ts";
 export const FORMAT_VERSION = 1;
 
 const outpoint = z.string().regex(/^[0-9a-f]{64}:\d{1,6}$/, "it must be txid:vout");
-const transactions = z.array(z.object({ name: z.string(), txid, hex }));
+const transaction = z.object({ name: z.string(), txid, hex });
+const transactions = z.array(transaction);
 const wallets = z.object({ hot: z.string(), cold: z.string() });
 const funding = z.object({ psbt: z.string(), vout: z.int().nonnegative() });
 const request = {
@@ -50,6 +51,15 @@ export function read<F extends Format>(format: F, what: string, json: unknown): 
     );
   }
   return shaped<unknown>(what, FORMATS[format], json) as Content<F>;
+}
+
+/** Checks one of a file's transactions, for a reader that takes them as they arrive. */
+export function readListed(
+  what: string,
+  json: unknown,
+  index: number,
+): z.output<typeof transaction> {
+  return shaped(what, transaction, json, ["transactions", index]);
 }
 
 export function listOf(steps: Step[]): z.input<typeof transactions> {

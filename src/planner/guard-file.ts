@@ -3,7 +3,7 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import { jsonIn } from "./errors.ts";
 import { type Content, listOf, read, write } from "./formats.ts";
 import { Plan } from "./plan.ts";
-import { adopt, verifyAll } from "./signatures.ts";
+import { adopterOf, checkCount, verifyAll } from "./signatures.ts";
 import { termsAsJson } from "./terms.ts";
 import { type Coin, goesCold, makerOf, type Step, Tree } from "./tree.ts";
 import type { Vault } from "./vault.ts";
@@ -22,7 +22,12 @@ export function writeGuardFile({ terms, tree, drafts }: Vault, expected: Hash[] 
 }
 
 export function readGuardFile(file: Uint8Array | string): GuardFile {
-  return read("vault-guard", "the file", jsonIn("the file", file));
+  return guardFileOf(jsonIn("the file", file));
+}
+
+/** The same, for a file that has been parsed. */
+export function guardFileOf(json: unknown): GuardFile {
+  return read("vault-guard", "the file", json);
 }
 
 /** A tower knows no more of the funding than the coin that it makes. */
@@ -42,10 +47,14 @@ function fundingOf(root: Coin): Step {
 /** Plans the tree from the file's terms, and checks every signature in it. */
 export async function guardedTree({ terms, outpoint, transactions }: GuardFile): Promise<Tree> {
   const plan = new Plan(terms);
-  const drafts = await plan.drafts(outpoint);
-  const pushes = adopt(drafts.filter(goesCold), transactions);
-  await verifyAll(terms, pushes);
-  const signed = new Map(pushes.map((push) => [push.txid, push]));
-  const steps = drafts.map((draft) => signed.get(draft.txid) ?? draft);
+  const adopt = adopterOf(transactions);
+  // Each is checked as it is planned, so that a bad file does not cost the planning of a whole tree.
+  const steps = await plan.drafts(outpoint, async (draft) => {
+    if (!goesCold(draft)) return draft;
+    const push = adopt(draft);
+    await verifyAll(terms, [push]);
+    return push;
+  });
+  checkCount(steps.filter(goesCold), transactions);
   return new Tree(terms.network, fundingOf(plan.rootAt(outpoint)), steps);
 }

@@ -6,8 +6,15 @@ export { EphemeralKey } from "./ephemeral.ts";
 export { VaultError } from "./errors.ts";
 export { type Finalised, finaliseFunding, finaliseSpend } from "./finalise.ts";
 export { FILES, VaultFolder } from "./folder.ts";
+export { readListed } from "./formats.ts";
 export type { CoinFunding, Funding, PsbtFunding } from "./funding.ts";
-export { type GuardFile, guardedTree, readGuardFile, writeGuardFile } from "./guard-file.ts";
+export {
+  type GuardFile,
+  guardedTree,
+  guardFileOf,
+  readGuardFile,
+  writeGuardFile,
+} from "./guard-file.ts";
 export { LOOKAHEAD, type OutlineNode, outlineOf } from "./outline.ts";
 export { type Draft, Plan } from "./plan.ts";
 export {

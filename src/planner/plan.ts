@@ -48,8 +48,8 @@ export class Plan {
     return coinOf(this.#root, outpoint);
   }
 
-  /** Every step, for a funding that pays at `outpoint`. */
-  async drafts(outpoint: string): Promise<Draft[]> {
+  /** Every step, for a funding that pays at `outpoint`. Each passes through `finish` as it is made. */
+  async drafts(outpoint: string, finish?: (draft: Draft) => Promise<Draft>): Promise<Draft[]> {
     const outpoints = new Map([[this.#root, outpoint]]);
     const drafts: Draft[] = [];
     for await (const batch of batches(this.#sketches, 100)) {
@@ -60,7 +60,7 @@ export class Plan {
         );
         for (const [n, slot] of sketch.outputs.entries())
           outpoints.set(slot, `${draft.txid}:${n + 1}`);
-        drafts.push(draft);
+        drafts.push(finish ? await finish(draft) : draft);
       }
     }
     return drafts;

@@ -16,7 +16,7 @@ export type Progress = (work: "Signing" | "Verifying", done: number, total: numb
 /** One key's signatures: for each txid, one for each input. */
 export type Signatures = Map<Hash, Buffer[]>;
 
-/** A tower checks trees too, and must not stall on one. */
+/** So that a program which uses this does not stall on a large tree. */
 const INPUTS_PER_TURN = 10;
 
 /** Visits every input, with a way to its digest. */
@@ -100,20 +100,29 @@ export function verifyAll(
   return eachInput(drafts, verifyInput, (done, total) => progress?.("Verifying", done, total));
 }
 
+type Listed = { name: string; txid: Hash; hex: string };
+
 /** Gives each draft its signed form from a list. Refuses a list that has more, or less. */
-export function adopt(
-  drafts: Draft[],
-  signed: { name: string; txid: Hash; hex: string }[],
-): Draft[] {
+export function adopt(drafts: Draft[], signed: Listed[]): Draft[] {
+  const adopted = drafts.map(adopterOf(signed));
+  checkCount(drafts, signed);
+  return adopted;
+}
+
+/** The same for one draft at a time. */
+export function adopterOf(signed: Listed[]): (draft: Draft) => Draft {
   const byName = new Map(signed.map((one) => [one.name, one]));
-  const adopted = drafts.map((draft) => {
+  return (draft) => {
     const found = byName.get(draft.name);
     if (!found) throw new VaultError(`The transaction ${draft.name} is missing.`);
     const raw = Buffer.from(found.hex, "hex");
     const { txid } = reading(draft.name, () => parseWhole(raw));
     if (txid === draft.txid && txid === found.txid) return { ...draft, raw };
     throw new VaultError(`${draft.name} is not the transaction that the vault's terms call for.`);
-  });
-  if (signed.length === drafts.length) return adopted;
+  };
+}
+
+export function checkCount(drafts: Draft[], signed: Listed[]): void {
+  if (signed.length === drafts.length) return;
   throw new VaultError(`There are ${signed.length} transactions, where ${drafts.length} belong.`);
 }

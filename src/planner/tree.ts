@@ -37,7 +37,8 @@ export interface Step {
 export const makerOf = (outpoint: string): Hash => outpoint.slice(0, 64);
 export const parentOf = ({ spends }: Step): Hash => makerOf(spends[0] ?? "");
 export const goesCold = ({ kind }: Step): boolean => kind === "cold" || kind === "sweep";
-export const isOpening = ({ kind }: Step): boolean => kind === "split" || kind === "release";
+export const isOpening = ({ kind }: Pick<Step, "kind">): boolean =>
+  kind === "split" || kind === "release";
 
 /** A vault's transactions, or any part of them that hangs together. */
 export class Tree {

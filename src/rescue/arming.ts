@@ -2,17 +2,16 @@ import type { Caller } from "../accounts/index.ts";
 import { smaller } from "../base/amounts.ts";
 import { batches } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
+import { outpointNamed } from "../bitcoin/transaction.ts";
 import { addKeys, removeKeys } from "../chain/key-index.ts";
 import { createWatches } from "../chain/watches.ts";
 import { release } from "../fee-wallet/index.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Secret } from "../store/secret.ts";
 import { type Tx, takeTurn } from "../store/store.ts";
 import { createVault, deleteVault } from "../vaults/index.ts";
-import type { RescueFile } from "./file.ts";
+import type { CheckedFile } from "./check.ts";
 import { holderOf, jobsOf, type Rescue } from "./jobs.ts";
-import { sealLadder } from "./ladder.ts";
-import { delayIn, type Summary, summarise } from "./summary.ts";
 import { defaultWait } from "./timing.ts";
 
 /** Enough for about 300 sat/vB. */
@@ -27,8 +26,7 @@ export interface Wishes {
 }
 
 export interface Plan {
-  file: RescueFile;
-  summary: Summary;
+  file: CheckedFile;
   terms: Pick<Rescue, "name" | "policy" | "lock_blocks" | "wait_blocks" | "budget" | "anchored">;
 }
 
@@ -38,9 +36,8 @@ export function checkWait(waitBlocks: number, lockBlocks: number): number {
 }
 
 /** Settles what a file would be armed with. */
-export async function planFor(file: RescueFile, wishes: Wishes): Promise<Plan> {
-  const summary = await summarise(file);
-  const scripted = await delayIn(file);
+export function planFor(file: CheckedFile, wishes: Wishes): Plan {
+  const { summary, delay: scripted, anchored } = file;
   const lockBlocks = wishes.lockBlocks ?? scripted;
   if (lockBlocks === undefined) {
     const message =
@@ -53,7 +50,6 @@ export async function planFor(file: RescueFile, wishes: Wishes): Promise<Plan> {
       `lockBlocks: the vault's script says ${scripted}, so a thief need not wait that long`,
     );
   }
-  const anchored = file.ladders.some(({ rungs }) => rungs.at(-1)?.anchor);
   const budget = wishes.budget ?? smaller(USUAL_BUDGET, BigInt(summary.amount.max) / 2n);
   const terms = {
     name:
@@ -68,14 +64,14 @@ export async function planFor(file: RescueFile, wishes: Wishes): Promise<Plan> {
     budget: anchored ? Number(budget) : 0,
     anchored: anchored ? 1 : 0,
   } as const;
-  return { file, summary, terms };
+  return { file, terms };
 }
 
 /** Stores a plan, and watches its triggers and their coins. `spent` is for the look-back's queue. */
 export async function arm(
   tx: Tx,
   { secret, caller, spent, now }: { secret: Secret; caller: Caller; spent: number; now: Millis },
-  { file: { network, ladders }, summary, terms }: Plan,
+  { file: { network, ladders, summary }, terms }: Plan,
 ): Promise<Rescue> {
   const { workspaceId } = caller;
   const txids = ladders.map(({ trigger }) => trigger);
@@ -107,7 +103,12 @@ export async function arm(
   const vaultId = await createVault(tx, vault, spent, now);
   const [watchId = 0] = await createWatches(tx, network, 1, now, "rescue");
   await addKeys(tx, [
-    { watchId, txids, outpoints: ladders.map(({ coin }) => coin), parent: undefined },
+    {
+      watchId,
+      txids,
+      outpoints: ladders.map(({ coin }) => outpointNamed(coin)),
+      parent: undefined,
+    },
   ]);
   const rescue = await tx.db
     .insertInto("rescues")
@@ -124,11 +125,11 @@ export async function arm(
     .returningAll()
     .executeTakeFirstOrThrow();
   for await (const batch of batches(ladders, 20)) {
-    const rows = batch.map(({ trigger, rungs }) => {
+    const rows = batch.map(({ trigger, text }) => {
       return {
         rescue_id: rescue.id,
         trigger_txid: trigger,
-        rungs_sealed: sealLadder(secret, rungs),
+        rungs_sealed: secret.seal(text),
       };
     });
     await tx.db.insertInto("ladders").values(rows).execute();

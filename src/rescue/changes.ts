@@ -1,7 +1,7 @@
 import type { FastifyRequest } from "fastify";
 import { type AccountParts, type Caller, callerOf, held } from "../accounts/index.ts";
 import { allowanceOf } from "../fee-wallet/index.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { type Db, type Tx, takeTurn } from "../store/store.ts";
 import { announce, type Step } from "./announcements.ts";
 import type { Job, Rescue } from "./jobs.ts";

@@ -1,20 +1,13 @@
-import { setImmediate } from "node:timers/promises";
-import { promisify } from "node:util";
-import { gunzip } from "node:zlib";
 import { z } from "zod";
-import { codeOf, reasonOf } from "../base/errors.ts";
-import { decodeText, oneLine } from "../base/text.ts";
-import { fromHex, type Hash } from "../bitcoin/bytes.ts";
+import { reasonOf } from "../base/errors.ts";
+import { fromHex, type Hash, normalizeTxid } from "../bitcoin/bytes.ts";
 import { totalOf } from "../bitcoin/fees.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { type Outpoint, parseWhole, splitOutpoint, type WholeTx } from "../bitcoin/transaction.ts";
-import { Refusal } from "../http/errors.ts";
 import { expecting, sats } from "../http/fields.ts";
-import { normalizeTxid } from "../vaults/index.ts";
+import { Refusal } from "../http/refusal.ts";
 import { type Rung, rungOf } from "./ladder.ts";
 
-/** The app's largest file has 3,600 rescues, and about 2 MB. */
-export const LARGEST_FILE = 16 * 1024 * 1024;
 const MOST_TRIGGERS = 1000;
 const MOST_RUNGS = 1000;
 const MOST_RESCUES = 20_000;
@@ -64,26 +57,6 @@ function checked<T>(schema: z.ZodType<T>, given: unknown, field: string): T {
   throw new Refusal(400, `${(field + steps.join("")).replace(/^\./, "") || "file"}: ${message}`);
 }
 
-async function unpack(bytes: Buffer): Promise<unknown> {
-  let plain = bytes;
-  try {
-    if (bytes.toString("hex", 0, 2) === "1f8b") {
-      plain = await promisify(gunzip)(bytes, { maxOutputLength: LARGEST_FILE });
-    }
-  } catch (error) {
-    if (codeOf(error) === "ERR_BUFFER_TOO_LARGE")
-      throw new Refusal(413, "file: is over 16 MB when unzipped");
-    throw new Refusal(400, `file: is a damaged gzip (${reasonOf(error)})`);
-  }
-  if (plain.length === 0) throw new Refusal(400, "file: is empty. Send it as the request's body");
-  try {
-    return JSON.parse(decodeText(plain));
-  } catch (error) {
-    const fault = oneLine(reasonOf(error));
-    throw new Refusal(400, `file: is not JSON (${fault}). Send it as exported, and not in a form`);
-  }
-}
-
 function readRescue(hex: string, field: string): WholeTx {
   let rescue: WholeTx;
   try {
@@ -131,9 +104,9 @@ function readLadder(trigger: Hash, given: unknown): Ladder {
   };
 }
 
-/** Reads what the Rewind app exports, zipped or not. Throws a `Refusal` that names the fault. */
-export async function readRescueFile(bytes: Buffer): Promise<RescueFile> {
-  const { networkId, rescueTxMap } = checked(fileSchema, await unpack(bytes), "");
+/** Reads what the Rewind app exports. Throws a `Refusal` that names the fault. */
+export function readRescueFile(json: unknown): RescueFile {
+  const { networkId, rescueTxMap } = checked(fileSchema, json, "");
   const entries = Object.entries(rescueTxMap);
   if (entries.length === 0 || entries.length > MOST_TRIGGERS) {
     throw new Refusal(400, `rescueTxMap: must hold 1 to ${MOST_TRIGGERS} triggers`);
@@ -149,7 +122,6 @@ export async function readRescueFile(bytes: Buffer): Promise<RescueFile> {
     rescues += ladder.rungs.length;
     if (rescues > MOST_RESCUES)
       throw new Refusal(400, `rescueTxMap: must hold at most ${MOST_RESCUES} rescues`);
-    await setImmediate();
   }
   return { network: networkId, ladders: [...ladders.values()] };
 }

@@ -14,10 +14,9 @@ export function rungOf(transaction: WholeTx, fee: bigint): Rung {
   return { ...transaction, fee, anchor: anchorOf(transaction.outputs) };
 }
 
-export function sealLadder(secret: Secret, rungs: Rung[]): Buffer {
-  return secret.seal(
-    JSON.stringify(rungs.map(({ raw, fee }) => [raw.toString("base64"), String(fee)])),
-  );
+/** What is sealed and stored of a ladder. */
+export function ladderText(rungs: Rung[]): string {
+  return JSON.stringify(rungs.map(({ raw, fee }) => [raw.toString("base64"), String(fee)]));
 }
 
 export async function loadLadder(

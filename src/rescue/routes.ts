@@ -4,16 +4,18 @@ import { counted } from "../base/text.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, deleted, idParams, numeral, requireNetwork, sats, text } from "../http/fields.ts";
-import { addFileRoutes, fileBody } from "../http/files.ts";
+import { addFileRoutes, decoded, fileBody, receiveFile, unzipped } from "../http/files.ts";
+import { NotJson, parseJsonFile } from "../http/json.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { takeTurn } from "../store/store.ts";
+import { offload, turnOf } from "../threads/pool.ts";
 import { chargeCaller } from "../vaults/index.ts";
 import { arm, checkWait, disarm, planFor } from "./arming.ts";
 import { ACT, ADMIN, change, payerAfter, READ, report, tags } from "./changes.ts";
-import { LARGEST_FILE, readRescueFile } from "./file.ts";
+import { CHECK_RESCUE_FILE, type CheckedFile } from "./check.ts";
 import { reviewFunding } from "./funding.ts";
 import type { Rescue } from "./jobs.ts";
 import { findRescue, policy, rescueView, viewRescue, visibleRescues } from "./views.ts";
@@ -23,6 +25,9 @@ export interface RescueParts extends AccountParts {
   withCommitments: boolean;
   limited: boolean;
 }
+
+/** The app's largest file has 3,600 rescues, and about 2 MB. */
+const LARGEST_FILE = 16 * 1024 * 1024;
 
 const terms = {
   waitBlocks: numeral(0, LONGEST_DELAY).optional().describe("By default, a third of the delay"),
@@ -53,6 +58,17 @@ const termsOf = ({ policy, wait_blocks, budget }: Rescue) => ({
   budget: String(budget),
 });
 
+async function check(file: AsyncIterable<Buffer>, owner: string): Promise<CheckedFile> {
+  try {
+    const json = await parseJsonFile(decoded(unzipped(file, LARGEST_FILE)));
+    return await offload(CHECK_RESCUE_FILE, json, owner);
+  } catch (error) {
+    if (!(error instanceof NotJson)) throw error;
+    const advice = "Send it as exported, and not in a form";
+    throw new Refusal(400, `file: is not JSON (${error.message}). ${advice}`);
+  }
+}
+
 function addUploadRoute(api: Server, parts: RescueParts): void {
   const { store, secret, clock } = parts;
   const options = allow(ACT, {
@@ -71,19 +87,16 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
         "A rescue file holds no commitment, so on this tower only the owner may arm one.",
       );
     }
-    const bytes = Buffer.isBuffer(request.body) ? request.body : Buffer.of();
-    const read = await readRescueFile(bytes);
+    const owner = turnOf(caller);
+    const read = await receiveFile(request, owner, (file) => check(file, owner));
     requireNetwork(parts.networks, read.network, "networkId");
-    const plan = await planFor(read, request.query);
+    const plan = planFor(read, request.query);
     const view = await store.write(async (tx) => {
-      const size = read.ladders
-        .flatMap(({ rungs }) => rungs)
-        .reduce((sum, { raw }) => sum + raw.length, 0);
       const spent = await chargeCaller(
         tx,
         parts,
         request,
-        read.ladders.length + Math.floor(size / 512),
+        read.ladders.length + Math.floor(read.size / 512),
       );
       const rescue = await arm(tx, { secret, caller, spent, now: clock.now() }, plan);
       await report(tx, parts, caller, rescue, {

@@ -3,7 +3,7 @@ import { larger, smaller } from "../base/amounts.ts";
 import { addressOf } from "../bitcoin/addresses.ts";
 import { rateOf, totalOf } from "../bitcoin/fees.ts";
 import { delayOf, scriptIn } from "../bitcoin/timelocks.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { RescueFile } from "./file.ts";
 import type { Rung } from "./ladder.ts";
 

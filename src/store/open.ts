@@ -1,7 +1,9 @@
 import { reasonOf, SetupError } from "../base/errors.ts";
+import { refuseIfUsedBefore } from "./lost-data.ts";
 import { migrate, refuseNewerSchema, SCHEMA_VERSION } from "./migrate.ts";
-import { FolderInUse, openSqlite, snapshotSqlite, visitSqlite } from "./sqlite.ts";
-import type { Database, Snapshot, Store, Tx } from "./store.ts";
+import { FolderInUse, openSqlite, snapshotSqlite, sqlitePath, visitSqlite } from "./sqlite.ts";
+import { isCorruption, RESTORE_ADVICE } from "./sqlite-damage.ts";
+import { type Database, type Snapshot, type Store, type Tx, takeTurn } from "./store.ts";
 
 /** Where the data is: in PostgreSQL if `database` is set, and otherwise in the folder. */
 export interface Location {
@@ -21,13 +23,21 @@ export function describeLocation({ folder, database }: Location): string {
 /** Opens the database for serving, with its schema brought up to date. */
 export async function openDatabase(location: Location): Promise<Database> {
   const { folder, database } = location;
+  const refuseLoss = (): void =>
+    refuseIfUsedBefore(folder, database ? describeLocation(location) : sqlitePath(folder));
+  async function upgrade(tx: Tx): Promise<void> {
+    await takeTurn(tx, "setup");
+    if ((await refuseNewerSchema(tx)) === 0) refuseLoss();
+    await migrate(tx);
+  }
   if (database) {
-    await maintain(location, (tx) => migrate(tx));
+    await maintain(location, upgrade);
     return (await postgres()).servePostgres(database);
   }
-  const store = await openSqlite(folder);
+  // SQLite would delete a log that it finds beside an empty file, and that may be all that is left.
+  const store = await openSqlite(folder, refuseLoss);
   try {
-    await store.write((tx) => migrate(tx));
+    await store.write(upgrade);
     return store;
   } catch (error) {
     await store.close();
@@ -45,6 +55,16 @@ export async function maintain<T>(location: Location, work: (tx: Tx) => Promise<
   } catch (error) {
     throw unusable(location, error);
   }
+}
+
+/** Sets up an empty database, on purpose. Returns false if there is data. */
+export function startAfresh(location: Location): Promise<boolean> {
+  return maintain(location, async (tx) => {
+    await takeTurn(tx, "setup");
+    if ((await refuseNewerSchema(tx)) > 0) return false;
+    await migrate(tx);
+    return true;
+  });
 }
 
 /** Lends a command the means to write, whether or not a tower is running. */
@@ -76,7 +96,8 @@ export async function openSnapshot({ folder, database }: Location): Promise<Snap
 
 export function unusable(location: Location, error: unknown): SetupError {
   if (error instanceof SetupError) return error;
+  const advice = isCorruption(error) ? ` ${RESTORE_ADVICE}` : "";
   return new SetupError(
-    `Cannot use the data in ${describeLocation(location)} (${reasonOf(error)}).`,
+    `Cannot use the data in ${describeLocation(location)} (${reasonOf(error)}).${advice}`,
   );
 }

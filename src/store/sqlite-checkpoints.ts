@@ -5,6 +5,9 @@ import { Worker } from "node:worker_threads";
 /** Rows changed between checkpoints. With random keys that is about as many pages. */
 const CHANGES_PER_CHECKPOINT = 5000;
 
+/** A thread takes 10 MB, so it ends when writes have calmed down. In milliseconds. */
+const THREAD_KEPT_FOR = 1000;
+
 const THREAD = `
   const { parentPort, workerData: { library, path } } = require("node:worker_threads");
   const db = new (require(library).DatabaseSync)(path);
@@ -27,6 +30,8 @@ export class Checkpoints {
   #thread: { worker: Worker; ended: Promise<unknown> } | undefined;
   #underway: Promise<unknown> | undefined;
   #doneAt = 0;
+  #idleTimer: NodeJS.Timeout | undefined;
+  #ending: Promise<unknown> | undefined;
 
   constructor(path: string, withoutWrites: (work: () => Promise<unknown>) => Promise<unknown>) {
     this.#path = path;
@@ -37,17 +42,26 @@ export class Checkpoints {
   committed(changes: number): void {
     if (this.#underway || changes - this.#doneAt < CHANGES_PER_CHECKPOINT) return;
     this.#doneAt = changes;
+    clearTimeout(this.#idleTimer);
     // The WAL only starts over once all of it is folded in, so writers wait for the short second pass.
     const both = this.#pass().then(() => this.#withoutWrites(() => this.#pass()));
     this.#underway = Promise.allSettled([both]).then(() => {
       this.#underway = undefined;
+      this.#idleTimer = setTimeout(() => this.#endThread(), THREAD_KEPT_FOR).unref();
     });
   }
 
   async close(): Promise<void> {
     await this.#underway;
+    clearTimeout(this.#idleTimer);
+    this.#endThread();
+    await this.#ending;
+  }
+
+  #endThread(): void {
     this.#thread?.worker.postMessage(false);
-    await this.#thread?.ended;
+    this.#ending = Promise.all([this.#ending, this.#thread?.ended]).then(() => {});
+    this.#thread = undefined;
   }
 
   async #pass(): Promise<void> {
@@ -63,7 +77,7 @@ export class Checkpoints {
     const workerData = { library, path: this.#path };
     const worker = new Worker(THREAD, { eval: true, execArgv: [], workerData });
     const ended = Promise.allSettled([once(worker, "exit")]).then(() => {
-      this.#thread = undefined;
+      if (this.#thread?.worker === worker) this.#thread = undefined;
     });
     return { worker, ended };
   }

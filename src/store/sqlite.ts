@@ -1,18 +1,20 @@
 import { EventEmitter } from "node:events";
-import { closeSync, existsSync, openSync } from "node:fs";
+import { closeSync, existsSync, openSync, statSync } from "node:fs";
 import { type FileHandle, open } from "node:fs/promises";
 import { join } from "node:path";
 import { DatabaseSync, type DatabaseSyncInstance } from "@photostructure/sqlite";
-import { Kysely, sql } from "kysely";
+import { Kysely, type KyselyPlugin, sql } from "kysely";
+import { breathe } from "../base/batches.ts";
 import { reasonOf, SetupError } from "../base/errors.ts";
 import { prepareFolder } from "./folder.ts";
 import { refuseNewerSchema } from "./migrate.ts";
 import type { Schema } from "./schema.ts";
 import { Checkpoints } from "./sqlite-checkpoints.ts";
+import { isCorruption, RESTORE_ADVICE } from "./sqlite-damage.ts";
 import { sqliteDialect } from "./sqlite-dialect.ts";
 import type { Database, Db, Notice, Snapshot, Tx } from "./store.ts";
 
-const DATABASE_FILE = "belfry.sqlite";
+export const sqlitePath = (folder: string): string => join(folder, "belfry.sqlite");
 
 export class FolderInUse extends SetupError {}
 
@@ -27,39 +29,57 @@ const WRITER = [
   "pragma temp_store = memory",
 ].join(";");
 
-const kyselyOver = (connection: DatabaseSyncInstance): Db =>
-  new Kysely<Schema>({ dialect: sqliteDialect(connection) });
+/** SQLite answers at once, so a loop of queries would otherwise never let an alert through. */
+const BREATHING: KyselyPlugin = {
+  transformQuery: ({ node }) => node,
+  async transformResult({ result }) {
+    await breathe();
+    return result;
+  },
+};
 
-/** Opens the database in `folder`, as it is, and keeps other towers out of it. */
-export async function openSqlite(folder: string): Promise<Database> {
+const kyselyOver = (connection: DatabaseSyncInstance, failed?: (error: unknown) => void): Db =>
+  new Kysely<Schema>({
+    dialect: sqliteDialect(connection),
+    log: failed && ((event) => (event.level === "error" ? failed(event.error) : undefined)),
+  });
+
+/** Opens the database in `folder`, as it is, and keeps other towers out of it. `ifEmpty` may throw. */
+export async function openSqlite(folder: string, ifEmpty = (): void => {}): Promise<Database> {
   prepareFolder(folder);
-  const path = join(folder, DATABASE_FILE);
+  const path = sqlitePath(folder);
   const connections = [lockFolder(folder)];
+  const faults = new EventEmitter();
   const connect = (pragmas: string): Db => {
     const connection = new DatabaseSync(path, { timeout: 2000 });
     connections.unshift(connection);
     connection.exec(pragmas);
-    return kyselyOver(connection);
+    return kyselyOver(connection, (error) => isCorruption(error) && faults.emit("corruption"));
   };
   const closeAll = (): void => {
     for (const connection of connections) connection.close();
   };
 
   try {
+    if (!statSync(path, { throwIfNoEntry: false })?.size) ifEmpty();
     // Only when new: closing any descriptor of a file drops all of this process's locks on it.
     if (!existsSync(path)) closeSync(openSync(path, "a", 0o600));
     const writer = connect(WRITER);
+    const [writing] = connections;
     await refuseNewerSchema({ engine: "sqlite", db: writer });
     await sql`pragma journal_mode = wal`.execute(writer);
     await sql`pragma journal_size_limit = 67108864`.execute(writer);
-    const reader = connect("pragma query_only = on");
+    const reader = connect("pragma query_only = on").withPlugin(BREATHING);
     // The first read creates the WAL, which then stays for as long as we are connected.
     await sql`select count(*) from sqlite_master`.execute(writer);
-    return sqliteDatabase({ path, writer, reader, wal: await open(`${path}-wal`, "r+"), closeAll });
+    const wal = await open(`${path}-wal`, "r+");
+    const defend = (active: boolean): void => writing?.enableDefensive(active);
+    return sqliteDatabase({ path, writer, reader, wal, faults, defend, closeAll });
   } catch (error) {
     closeAll();
     if (error instanceof SetupError) throw error;
-    throw new SetupError(`Cannot open ${path} (${reasonOf(error)}).`);
+    const advice = isCorruption(error) ? ` ${RESTORE_ADVICE}` : "";
+    throw new SetupError(`Cannot open ${path} (${reasonOf(error)}).${advice}`);
   }
 }
 
@@ -68,10 +88,14 @@ interface Connections {
   writer: Db;
   reader: Db;
   wal: FileHandle;
+  faults: EventEmitter;
+  /** Sets the writer's defensive flag, under which no statement can edit the schema table. */
+  defend(active: boolean): void;
   closeAll(): void;
 }
 
-function sqliteDatabase({ path, writer, reader, wal, closeAll }: Connections): Database {
+function sqliteDatabase(connections: Connections): Database {
+  const { path, writer, reader, wal, faults, defend, closeAll } = connections;
   const notices = new EventEmitter().setMaxListeners(0);
   const checkpoints = new Checkpoints(path, (work) => writer.connection().execute(work));
   let failure: string | undefined;
@@ -121,6 +145,17 @@ function sqliteDatabase({ path, writer, reader, wal, closeAll }: Connections): D
     lead: async (_, runtime, job) => void (await job({ ...runtime, store: database })),
     instances: () => 1,
     writeFailure: () => failure,
+    file: {
+      path,
+      inode: statSync(path).ino,
+      onCorruption: (listener) => void faults.on("corruption", listener),
+      repair: (work) =>
+        database.write((tx) => {
+          defend(false);
+          return work(tx).finally(() => defend(true));
+        }),
+      vacuum: async () => void (await sql`vacuum`.execute(writer)),
+    },
     async close() {
       await checkpoints.close();
       await writer.connection().execute(async (db) => {
@@ -136,7 +171,7 @@ function sqliteDatabase({ path, writer, reader, wal, closeAll }: Connections): D
 
 /** Reads beside a running tower, without its lock. */
 export function snapshotSqlite(folder: string): Snapshot {
-  const path = join(folder, DATABASE_FILE);
+  const path = sqlitePath(folder);
   if (!existsSync(path)) throw new SetupError(`There is no ${path}. Check --db-folder.`);
   const connection = new DatabaseSync(path, { readOnly: true, timeout: 5000 });
   connection.exec("begin");
@@ -156,7 +191,7 @@ export function snapshotSqlite(folder: string): Snapshot {
 
 /** One short transaction beside the tower that holds the folder. It hears no notice, but it polls. */
 export async function visitSqlite<T>(folder: string, work: (tx: Tx) => Promise<T>): Promise<T> {
-  const connection = new DatabaseSync(join(folder, DATABASE_FILE), { timeout: 10_000 });
+  const connection = new DatabaseSync(sqlitePath(folder), { timeout: 10_000 });
   try {
     connection.exec("pragma synchronous = full; begin immediate");
     const result = await work({ engine: "sqlite", db: kyselyOver(connection), announce() {} });

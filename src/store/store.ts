@@ -45,6 +45,17 @@ export interface Term extends Runtime {
   store: Store;
 }
 
+export interface DatabaseFile {
+  path: string;
+  /** Of the file that is open, which need no longer be the one at `path`. */
+  inode: number;
+  /** Calls `listener` whenever a query runs into a damaged page. */
+  onCorruption(listener: () => void): void;
+  /** A transaction that may edit the schema table. */
+  repair(work: (tx: Tx) => Promise<void>): Promise<void>;
+  vacuum(): Promise<void>;
+}
+
 /** The store as its owner sees it. */
 export interface Database extends Store {
   /** Does `job` whenever this instance holds the post, until the runtime's signal aborts. */
@@ -53,6 +64,8 @@ export interface Database extends Store {
   instances(): number;
   /** Why the last write failed, if the database was at fault and none has succeeded since. */
   writeFailure(): string | undefined;
+  /** Present on SQLite, whose file is ours to look after. */
+  file?: DatabaseFile;
   close(): Promise<void>;
 }
 

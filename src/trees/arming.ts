@@ -1,40 +1,60 @@
 import type { Caller } from "../accounts/index.ts";
 import { smaller } from "../base/amounts.ts";
-import { batches, groupBy } from "../base/batches.ts";
+import { batches, byWeight } from "../base/batches.ts";
 import { HOUR, type Millis } from "../base/clock.ts";
 import { addressOf } from "../bitcoin/addresses.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { outpointNamed } from "../bitcoin/transaction.ts";
 import { BlockTree } from "../chain/blocks.ts";
-import { addKeys, removeKeys } from "../chain/key-index.ts";
+import { removeKeySets, storeKeySets } from "../chain/key-index.ts";
 import { createWatches } from "../chain/watches.ts";
 import { release } from "../fee-wallet/index.ts";
-import { Refusal } from "../http/errors.ts";
-import type { GuardFile, Step, Tree } from "../planner/index.ts";
-import { USUAL_BUDGET } from "../rescue/index.ts";
+import { Refusal } from "../http/refusal.ts";
+import type { GuardFile, Step } from "../planner/index.ts";
+import { USUAL_BUDGET, USUAL_HOURS } from "../rescue/index.ts";
+import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Secret } from "../store/secret.ts";
-import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { type Db, type Store, type Tx, takeTurn } from "../store/store.ts";
 import { createVault, deleteVault } from "../vaults/index.ts";
+import type { CheckedTree } from "./check.ts";
 import { lookBackFrom } from "./sightings.ts";
-import { Steps, storeSteps } from "./steps.ts";
-import { type Guarded, holderOf, planner } from "./trees.ts";
+import { Steps } from "./steps.ts";
+import { amend, type Guarded, holderOf, planner } from "./trees.ts";
 import type { Summary } from "./views.ts";
 
 const BLOCKS_AN_HOUR = 6;
 
+/** Steps, and keys, that are stored in one transaction. An alert may have to wait for it. */
+const AT_ONCE = { steps: 200, keys: 1000 };
+
+/** A detached tree as old as this was left behind by a crash. */
+const ABANDONED_AFTER: Millis = HOUR;
+
+type Head = Pick<GuardFile, "terms" | "outpoint">;
+
 export interface Arming {
-  file: GuardFile;
-  tree: Tree;
+  file: Head;
+  tree: CheckedTree;
   name: string | undefined;
   budget: bigint | undefined;
   /** What the caller has had lately, for the look-back's queue. */
   spent: number;
 }
 
+interface Context {
+  secret: Secret;
+  caller: Caller;
+  now: Millis;
+}
+
+/** What makes a row count for nothing, and leaves its coin and its vault's id free for another. */
+const detached = (watchId: number) =>
+  ({ state: "detached", coin: `detached ${watchId}`, vault_id: -watchId }) as const;
+
 export async function refuseTwin(
   db: Db,
   { workspaceId }: Caller,
-  { terms, outpoint }: GuardFile,
+  { terms, outpoint }: Head,
 ): Promise<void> {
   const key = { workspace_id: workspaceId, network: terms.network, coin: outpoint };
   const twin = await db
@@ -48,61 +68,75 @@ export async function refuseTwin(
     });
 }
 
-async function summaryOf({ terms }: GuardFile): Promise<Summary> {
+async function summaryOf({ terms }: Head): Promise<Summary> {
   const { network, amount, shards, delay, step, coldScript } = terms;
   const coldAddress = (await addressOf(Buffer.from(coldScript, "hex"), network)) ?? null;
   return { amount: String(amount), shards, delay, step, coldAddress };
 }
 
-/** Every coin and txid is watched from the start, since one block may hold a whole path. */
-async function watchAll(tx: Tx, watchId: number, tree: Tree): Promise<void> {
-  const { parentOf } = await planner();
-  for await (const groups of batches([...groupBy(tree.steps.slice(1), parentOf).values()], 1)) {
-    const steps = groups.flat();
-    const outpoints = [...new Set(steps.flatMap(({ spends }) => spends))].map(outpointNamed);
-    const set = { watchId, txids: steps.map(({ txid }) => txid), outpoints, parent: undefined };
-    await addKeys(tx, [set], new Set([watchId]));
-  }
-}
-
-export async function arm(
-  tx: Tx,
-  { secret, caller, now }: { secret: Secret; caller: Caller; now: Millis },
-  { file, tree, spent, ...wishes }: Arming,
+/**
+ * Stores a tree without arming it. That takes many transactions, as one would hold up every alert for
+ * seconds. Every coin and txid is watched from the start, since one block may hold a whole path.
+ */
+export async function storeDetached(
+  store: Store,
+  { secret, caller, now }: Context,
+  { file, tree, ...wishes }: Arming,
 ): Promise<Guarded> {
   const { network, amount, shards } = file.terms;
-  const { workspaceId } = caller;
-  const name = wishes.name ?? `Vault ${file.outpoint.slice(0, 8)}`;
+  const summary_sealed = secret.seal(JSON.stringify(await summaryOf(file)));
+  const guarded = await store.write(async (tx) => {
+    const [watchId = 0] = await createWatches(tx, network, 1, now, "tree");
+    return tx.db
+      .insertInto("trees")
+      .values({
+        ...{ network, surveyed: 0, told: "[]", summary_sealed, ...detached(watchId) },
+        name: wishes.name ?? `Vault ${file.outpoint.slice(0, 8)}`,
+        workspace_id: caller.workspaceId,
+        payer_id: caller.account.id,
+        watch_id: watchId,
+        budget: Number(wishes.budget ?? smaller(USUAL_BUDGET, amount / BigInt(2 * shards))),
+        created_at: now,
+      })
+      .returningAll()
+      .executeTakeFirstOrThrow();
+  });
+  const { id: tree_id, watch_id: watchId } = guarded;
+  for await (const batch of batches(tree.steps, AT_ONCE.steps)) {
+    const rows = batch.map(({ txid, parent, text }) => {
+      return { tree_id, txid, parent, step_sealed: secret.seal(text) };
+    });
+    await store.write(({ db }) => db.insertInto("tree_steps").values(rows).execute());
+  }
+  const sizeOf = ({ txids, coins }: CheckedTree["keys"][number]): number =>
+    txids.length + coins.length;
+  for (const batch of byWeight(tree.keys, sizeOf, AT_ONCE.keys)) {
+    const sets = batch.map(({ txids, coins }) => {
+      return { watchId, txids, outpoints: coins.map(outpointNamed), parent: undefined };
+    });
+    await store.write((tx) => storeKeySets(tx, sets));
+  }
+  for await (const batch of batches(tree.expected, AT_ONCE.steps)) {
+    await store.write(async (tx) => {
+      for (const move of batch) await expectMove(tx, guarded, move, { hours: USUAL_HOURS, now });
+    });
+  }
+  return guarded;
+}
+
+/** Arms a stored tree. What was spent of it until now is found by the look-back. */
+export async function arm(
+  tx: Tx,
+  { secret, caller, now }: Context,
+  stored: Guarded,
+  { file, tree, spent }: Arming,
+): Promise<Guarded> {
   await takeTurn(tx, "events");
   await refuseTwin(tx.db, caller, file);
-  const vault = {
-    workspaceId,
-    network,
-    name,
-    txids: [],
-    outpoints: [],
-    parent: undefined,
-    committed: false,
-  };
-  const vaultId = await createVault(tx, vault, spent, now);
-  const [watchId = 0] = await createWatches(tx, network, 1, now, "tree");
-  const guarded = await tx.db
-    .insertInto("trees")
-    .values({
-      ...{ network, name, state: "armed", surveyed: 0, told: "[]" },
-      workspace_id: workspaceId,
-      payer_id: caller.account.id,
-      coin: file.outpoint,
-      vault_id: vaultId,
-      watch_id: watchId,
-      budget: Number(wishes.budget ?? smaller(USUAL_BUDGET, amount / BigInt(2 * shards))),
-      summary_sealed: secret.seal(JSON.stringify(await summaryOf(file))),
-      created_at: now,
-    })
-    .returningAll()
-    .executeTakeFirstOrThrow();
-  await storeSteps(tx, secret, guarded.id, tree);
-  await watchAll(tx, watchId, tree);
+  const { workspace_id: workspaceId, network, name } = stored;
+  const keys = { txids: [], outpoints: [], parent: undefined, committed: false };
+  const vault_id = await createVault(tx, { workspaceId, network, name, ...keys }, spent, now);
+  const guarded = await amend(tx, stored, { state: "armed", coin: file.outpoint, vault_id });
   await lookBackFrom(tx, guarded, new Steps(tx.db, secret, guarded), tree.funding, spent);
   return guarded;
 }
@@ -114,10 +148,10 @@ export async function arm(
 export async function expectMove(
   tx: Tx,
   { id, network }: Guarded,
-  { txid, step }: { txid: Hash; step: Step | undefined },
+  { txid, kind }: { txid: Hash; kind: Step["kind"] | undefined },
   { hours, now }: { hours: number; now: Millis },
 ): Promise<void> {
-  const lapses = step && (await planner()).isOpening(step);
+  const lapses = kind && (await planner()).isOpening({ kind });
   const tip = (await new BlockTree(tx.db, network).tip())?.height ?? 0;
   const limits = {
     expected_until: lapses ? now + hours * HOUR : null,
@@ -130,19 +164,54 @@ export async function expectMove(
     .execute();
 }
 
-/** Forgets a tree and the vault that came with it. Its events stay. */
-export async function disarm(tx: Tx, { id, vault_id, watch_id }: Guarded): Promise<void> {
+/** Detaches a tree, and forgets the vault that came with it. Its events stay. `erase` does the rest. */
+export async function disarm(tx: Tx, guarded: Guarded): Promise<void> {
+  const { id, vault_id, watch_id } = guarded;
   const pushes = await tx.db
     .deleteFrom("tree_pushes")
     .where("tree_id", "=", id)
     .returning("txid")
     .execute();
   for (const { txid } of pushes) await release(tx, holderOf(id, txid));
-  for (const table of ["tree_bells", "tree_sightings", "tree_moves", "tree_steps"] as const) {
-    await tx.db.deleteFrom(table).where("tree_id", "=", id).execute();
-  }
-  await tx.db.deleteFrom("trees").where("id", "=", id).execute();
-  await removeKeys(tx, [watch_id]);
-  await tx.db.deleteFrom("watches").where("id", "=", watch_id).execute();
+  await tx.db.deleteFrom("tree_bells").where("tree_id", "=", id).execute();
+  await amend(tx, guarded, { ...detached(watch_id), created_at: 0 });
   await deleteVault(tx, vault_id);
+}
+
+/** Deletes a detached tree, a batch at a time. */
+export async function erase(store: Store, tree: Pick<Guarded, "id" | "watch_id">): Promise<void> {
+  while (await store.write((tx) => eraseSome(tx, tree)));
+}
+
+export const pruneTrees: Pruner = async (tx, now) => {
+  const tree = await tx.db
+    .selectFrom("trees")
+    .select(["id", "watch_id"])
+    .where("state", "=", "detached")
+    .where("created_at", "<", now - ABANDONED_AFTER)
+    .executeTakeFirst();
+  if (tree) await eraseSome(tx, tree);
+  return tree ? 1 : 0;
+};
+
+/** Returns whether more is left. */
+async function eraseSome(
+  tx: Tx,
+  { id, watch_id }: Pick<Guarded, "id" | "watch_id">,
+): Promise<boolean> {
+  const { db } = tx;
+  const sets = db.selectFrom("key_sets").select("id").where("watch_id", "=", watch_id).limit(4);
+  const setIds = (await sets.execute()).map((set) => set.id);
+  if (setIds.length > 0) {
+    await removeKeySets(tx, "id", setIds);
+    return true;
+  }
+  for (const table of ["tree_sightings", "tree_moves", "tree_steps"] as const) {
+    const some = db.selectFrom(table).select("txid").where("tree_id", "=", id).limit(PRUNE_BATCH);
+    const query = db.deleteFrom(table).where("tree_id", "=", id).where("txid", "in", some);
+    if ((await query.executeTakeFirstOrThrow()).numDeletedRows > 0) return true;
+  }
+  await db.deleteFrom("trees").where("id", "=", id).execute();
+  await db.deleteFrom("watches").where("id", "=", watch_id).execute();
+  return false;
 }

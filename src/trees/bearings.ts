@@ -5,7 +5,7 @@ import type { Source } from "../chain/source.ts";
 import type { Term } from "../store/store.ts";
 import { recordSighting, type SightingParts } from "./sightings.ts";
 import { Steps } from "./steps.ts";
-import { type Guarded, planner } from "./trees.ts";
+import { attachedTrees, type Guarded, planner } from "./trees.ts";
 
 export interface BearingParts extends Term, SightingParts {
   network: NetworkName;
@@ -38,10 +38,7 @@ export function bearingsLoop(parts: BearingParts): Loop {
     period: () => MINUTE,
     async step() {
       if (nodes.length === 0) return;
-      const fresh = store.db
-        .selectFrom("trees")
-        .selectAll()
-        .where((eb) => eb.and({ network, surveyed: 0 }));
+      const fresh = attachedTrees(store.db).where((eb) => eb.and({ network, surveyed: 0 }));
       for (const guarded of await fresh.execute()) {
         await Promise.any(nodes.map((node) => takeBearings(parts, guarded, node))).catch(
           (all: AggregateError) => Promise.reject(all.errors[0]),

@@ -18,7 +18,7 @@ import { review } from "./review.ts";
 import { recordSighting } from "./sightings.ts";
 import { standingOf } from "./standing.ts";
 import type { Target } from "./targets.ts";
-import { busyTrees, type Guarded, lockTree } from "./trees.ts";
+import { attachedTrees, busyTrees, type Guarded, lockTree } from "./trees.ts";
 
 /** Beyond so many of a tree's pushes, one in a mempool waits its turn: it would only cost requests. */
 const TENDED = 10;
@@ -83,7 +83,7 @@ export class TreeGuard implements Lookout {
 
   async watched(most: number): Promise<WatchedItem[]> {
     const { store, secret, network } = this.#parts;
-    const trees = store.db.selectFrom("trees").selectAll().where("network", "=", network);
+    const trees = attachedTrees(store.db).where("network", "=", network);
     const items: WatchedItem[] = [];
     for (const guarded of await trees.where("state", "!=", "closed").orderBy("id").execute()) {
       if (items.length >= most) break;

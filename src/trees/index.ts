@@ -1,3 +1,4 @@
+export { pruneTrees } from "./arming.ts";
 export { TreeGuard } from "./guard.ts";
 export { addOrderRoutes } from "./order-routes.ts";
 export { addTreeRoutes } from "./routes.ts";

@@ -3,8 +3,8 @@ import type { AccountParts } from "../accounts/index.ts";
 import { counted } from "../base/text.ts";
 import { type Hash, isHash } from "../bitcoin/bytes.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, expecting, idParams, numeral } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { ACT, MOST_HOURS, USUAL_HOURS } from "../rescue/index.ts";
 import { MOST_COUNTED } from "../vaults/index.ts";
@@ -57,7 +57,7 @@ async function expectAll(
     }
     const { standing, expected_until } = known.find((move) => move.txid === txid) ?? {};
     if (standing && (standing !== "announced" || expected_until === null)) continue;
-    await expectMove(tx, guarded, { txid, step }, { hours, now: parts.clock.now() });
+    await expectMove(tx, guarded, { txid, kind: step?.kind }, { hours, now: parts.clock.now() });
     const time = step && isOpening(step) ? ` within ${counted(hours, "hour")}` : "";
     news.push({ txid, words: (step?.name ?? `the spend ${txid}`) + time });
   }

@@ -3,15 +3,19 @@ import { callerOf } from "../accounts/index.ts";
 import { SetupError } from "../base/errors.ts";
 import { counted } from "../base/text.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, deleted, idParams, requireNetwork, sats, text } from "../http/fields.ts";
-import { addFileRoutes, fileBody } from "../http/files.ts";
+import { addFileRoutes, decoded, fileBody, receiveFile } from "../http/files.ts";
+import { NotJson, parseJsonFile } from "../http/json.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
-import { ACT, ADMIN, payerAfter, READ, type RescueParts, USUAL_HOURS } from "../rescue/index.ts";
+import type { GuardFile } from "../planner/index.ts";
+import { ACT, ADMIN, payerAfter, READ, type RescueParts } from "../rescue/index.ts";
+import { offload, turnOf } from "../threads/pool.ts";
 import { chargeCaller } from "../vaults/index.ts";
-import { arm, disarm, expectMove, refuseTwin } from "./arming.ts";
+import { arm, disarm, erase, refuseTwin, storeDetached } from "./arming.ts";
 import { change, changeOf, tags } from "./changes.ts";
+import { CHECK_TREE } from "./check.ts";
 import { reviewFunding } from "./funding.ts";
 import { amend, planner } from "./trees.ts";
 import { findTree, shownTree, treeView, viewTree, visibleTrees } from "./views.ts";
@@ -25,8 +29,24 @@ async function refusing<T>(work: () => T | Promise<T>): Promise<T> {
   try {
     return await work();
   } catch (error) {
+    if (error instanceof NotJson)
+      throw new Refusal(400, `Cannot use the file: it is not JSON (${error.message}).`);
     throw error instanceof SetupError ? new Refusal(400, error.message) : error;
   }
+}
+
+async function parseTreeFile(upload: AsyncIterable<Buffer>): Promise<unknown> {
+  const { readListed } = await planner();
+  return parseJsonFile(decoded(upload), {
+    field: "transactions",
+    check: (item, index) => readListed("the file", item, index),
+  });
+}
+
+/** A file without its transactions, which take long to check. It is enough to refuse most. */
+async function headOf(json: unknown): Promise<GuardFile> {
+  const { guardFileOf } = await planner();
+  return guardFileOf(typeof json === "object" ? { ...json, transactions: [] } : json);
 }
 
 function addUploadRoute(api: Server, parts: RescueParts): void {
@@ -47,27 +67,34 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
         "A tree holds no commitment, so on this tower only the owner may add one.",
       );
     }
-    const { readGuardFile, guardedTree } = await planner();
-    const file = await refusing(() =>
-      readGuardFile(Buffer.isBuffer(request.body) ? request.body : ""),
-    );
-    const { network, shards } = file.terms;
-    requireNetwork(parts.networks, network);
-    await refuseTwin(store.db, caller, file);
-    // Checking a tree is dear, so even one that is then refused is charged.
-    const cost = Math.ceil(Math.min(shards ** 2, 1e6)) + file.expected.length;
-    const spent = await store.write((tx) => chargeCaller(tx, parts, request, cost));
-    const tree = await refusing(() => guardedTree(file));
-    const { name, budget } = request.query;
-    const id = await store.write(async (tx) => {
-      const now = clock.now();
-      const guarded = await arm(tx, { secret, caller, now }, { file, tree, spent, name, budget });
-      for (const txid of new Set(file.expected))
-        await expectMove(tx, guarded, { txid, step: tree.step(txid) }, { hours: USUAL_HOURS, now });
-      const words = `It has ${counted(shards, "shard")}, and ${counted(file.expected.length, "transaction")} announced.`;
-      await changeOf(tx, parts, caller, guarded).report({ type: "tree.armed", words });
-      await reviewFunding(tx, network, now);
-      return guarded.id;
+    const owner = turnOf(caller);
+    const id = await receiveFile(request, owner, async (upload) => {
+      const json = await refusing(() => parseTreeFile(upload));
+      const file = await refusing(() => headOf(json));
+      const { network, shards } = file.terms;
+      requireNetwork(parts.networks, network);
+      await refuseTwin(store.db, caller, file);
+      // Checking a tree is dear, so even one that is then refused is charged.
+      const cost = Math.ceil(Math.min(shards ** 2, 1e6)) + file.expected.length;
+      const spent = await store.write((tx) => chargeCaller(tx, parts, request, cost));
+      const tree = await refusing(() => offload(CHECK_TREE, json, owner));
+      const { name, budget } = request.query;
+      const arming = { file, tree, spent, name, budget };
+      const stored = await storeDetached(store, { secret, caller, now: clock.now() }, arming);
+      await store
+        .write(async (tx) => {
+          const now = clock.now();
+          const guarded = await arm(tx, { secret, caller, now }, stored, arming);
+          const words = `It has ${counted(shards, "shard")}, and ${counted(file.expected.length, "transaction")} announced.`;
+          await changeOf(tx, parts, caller, guarded).report({ type: "tree.armed", words });
+          await reviewFunding(tx, network, now);
+        })
+        .catch(async (error: unknown) => {
+          // After any other failure it may have been armed all the same. If not, it is pruned.
+          if (error instanceof Refusal) await erase(store, stored);
+          throw error;
+        });
+      return stored.id;
     });
     return reply
       .code(201)
@@ -140,6 +167,7 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
       response: { 200: deleted },
     }),
     async (request) => {
+      const tree = await findTree(store.db, callerOf(request), request.params.id);
       await change(parts, request, async ({ tx, guarded, report }) => {
         await disarm(tx, guarded);
         await report({
@@ -147,6 +175,7 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
           words: "Belfry would neither ring for it nor push it to cold.",
         });
       });
+      await erase(store, tree);
       return { deleted: request.params.id };
     },
   );

@@ -1,51 +1,15 @@
 // A tree of 100 shards has over 5,000 steps, so only those near its coins are ever read.
 import { setImmediate } from "node:timers/promises";
-import { batches, inBatches } from "../base/batches.ts";
+import { inBatches } from "../base/batches.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import type { Step, Tree } from "../planner/index.ts";
 import type { Secret } from "../store/secret.ts";
-import type { Db, Tx } from "../store/store.ts";
+import type { Db } from "../store/store.ts";
+import { stepFrom } from "./step-text.ts";
 import { type Guarded, planner } from "./trees.ts";
-
-const AMOUNTS = ["sats", "fee", "anchor"];
 
 /** The parent of a funding. */
 const NOBODY = "";
-
-function seal(
-  secret: Secret,
-  { name, kind, txid, spends, wait, fee, coins, anchor, raw }: Step,
-): Buffer {
-  const step = { name, kind, txid, spends, wait, fee, coins, anchor, raw: raw?.toString("base64") };
-  return secret.seal(
-    JSON.stringify(step, (_, value) => (typeof value === "bigint" ? String(value) : value)),
-  );
-}
-
-function unseal(secret: Secret, sealed: Uint8Array): Step {
-  const { raw, ...step } = JSON.parse(secret.unseal(sealed), (field, value) =>
-    AMOUNTS.includes(field) ? BigInt(value) : value,
-  );
-  return { ...step, raw: raw && Buffer.from(raw, "base64") };
-}
-
-export async function storeSteps(
-  tx: Tx,
-  secret: Secret,
-  treeId: number,
-  tree: Tree,
-): Promise<void> {
-  const { parentOf } = await planner();
-  for await (const batch of batches(tree.steps, 100)) {
-    const rows = batch.map((step) => ({
-      tree_id: treeId,
-      txid: step.txid,
-      parent: parentOf(step),
-      step_sealed: seal(secret, step),
-    }));
-    await tx.db.insertInto("tree_steps").values(rows).execute();
-  }
-}
 
 export class Steps {
   readonly #db: Db;
@@ -104,7 +68,7 @@ export class Steps {
       .where("tree_id", "=", this.#guarded.id);
     const rows = await inBatches(txids, (batch) => all.where(by, "in", batch).execute());
     return rows
-      .map(({ step_sealed }) => unseal(this.#secret, step_sealed))
+      .map(({ step_sealed }) => stepFrom(this.#secret.unseal(step_sealed)))
       .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
   }
 }

@@ -9,6 +9,11 @@ export type Guarded = Selectable<Schema["trees"]>;
 /** It brings a curve library along, which a tower without a tree never loads. */
 export const planner = () => import("../planner/index.ts");
 
+/** All but those that are half stored or half deleted. */
+export function attachedTrees(db: Db) {
+  return db.selectFrom("trees").selectAll().where("state", "!=", "detached");
+}
+
 /** Reads a tree for a change. Nobody else changes any until the transaction ends. */
 export async function lockTree(
   tx: Tx,
@@ -16,7 +21,7 @@ export async function lockTree(
   id: number,
 ): Promise<Guarded | undefined> {
   await takeTurn(tx, "events");
-  return tx.db.selectFrom("trees").selectAll().where(by, "=", id).executeTakeFirst();
+  return attachedTrees(tx.db).where(by, "=", id).executeTakeFirst();
 }
 
 export async function amend(
@@ -32,9 +37,7 @@ export async function amend(
 export function busyTrees(db: Db, network: NetworkName): Promise<Guarded[]> {
   const moving = db.selectFrom("tree_moves").select("tree_id").where("pending", "=", 1);
   const pushed = db.selectFrom("tree_pushes").select("tree_id");
-  return db
-    .selectFrom("trees")
-    .selectAll()
+  return attachedTrees(db)
     .where("network", "=", network)
     .where("state", "!=", "closed")
     .where((eb) =>

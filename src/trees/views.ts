@@ -10,7 +10,7 @@ import type { Db } from "../store/store.ts";
 import { MOST_COUNTED, openAlertsOf } from "../vaults/index.ts";
 import { type Standing, standingOf } from "./standing.ts";
 import { Steps } from "./steps.ts";
-import { type Guarded, planner } from "./trees.ts";
+import { attachedTrees, type Guarded, planner } from "./trees.ts";
 
 const MOST_DANGERS = 3;
 
@@ -60,7 +60,7 @@ export const treeView = summaryView.extend({
 export type TreeView = z.infer<typeof treeView>;
 
 export function visibleTrees(db: Db, { sight }: Pick<Caller, "sight">) {
-  const all = db.selectFrom("trees").selectAll();
+  const all = attachedTrees(db);
   return sight === "all" ? all : all.where("workspace_id", "=", sight);
 }
 
@@ -146,7 +146,7 @@ export async function viewTree(
     ...(JSON.parse(secret.unseal(guarded.summary_sealed)) as Summary),
     workspaceId: guarded.workspace_id,
     vaultId: guarded.vault_id,
-    status: state === "closed" ? "secured" : state,
+    status: state === "armed" || state === "pushing" ? state : "secured",
     cause: guarded.alarm_txid ?? guarded.alarm_by,
     budget: String(guarded.budget),
     balances: {

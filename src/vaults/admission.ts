@@ -3,7 +3,7 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { outpoint, type Transaction } from "../bitcoin/transaction.ts";
 import type { Keys } from "../chain/source.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Store } from "../store/store.ts";
 import { isPaid, ownerOf, readCommitment } from "./commitments.ts";
 import type { RegisterBody } from "./requests.ts";

@@ -12,7 +12,6 @@ export { censusOf, MOST_COUNTED } from "./census.ts";
 export { addressFile } from "./commitments.ts";
 export { chargeCaller } from "./quota.ts";
 export { reminderLoop, ringOpenAlerts } from "./reminders.ts";
-export { normalizeTxid } from "./requests.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { importRewindFiles } from "./rewind-import.ts";
 export { addRewindRoutes } from "./routes.ts";

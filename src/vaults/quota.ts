@@ -2,7 +2,7 @@ import type { FastifyRequest } from "fastify";
 import { type AccountParts, callerOf } from "../accounts/index.ts";
 import { DAY, type Millis } from "../base/clock.ts";
 import type { Keys } from "../chain/source.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { clientOf } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
 

@@ -5,7 +5,7 @@ import { BlockTree } from "../chain/blocks.ts";
 import { addKeys } from "../chain/key-index.ts";
 import { type LookBackRequest, requestLookBacks } from "../chain/lookback-queue.ts";
 import { createWatches } from "../chain/watches.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { admitDevices, type Device } from "../notify/push/devices.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";

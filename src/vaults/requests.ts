@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { storable } from "../base/text.ts";
-import { type Hash, isHash } from "../bitcoin/bytes.ts";
+import { type Hash, normalizeTxid } from "../bitcoin/bytes.ts";
 import { expecting } from "../http/fields.ts";
 
 const MAX_VAULTS = 500;
@@ -9,11 +9,6 @@ const MAX_NAME = 1024;
 
 /** In bytes of JSON. Together they leave room in a push for its text and a name. */
 const MAX_ID = { pushToken: 512, vaultId: 256, walletUUID: 256, watchtowerId: 1024 };
-
-export function normalizeTxid(text: unknown): Hash | undefined {
-  const txid = typeof text === "string" ? text.trim().toLowerCase() : undefined;
-  return isHash(txid) ? txid : undefined;
-}
 
 /** An id comes back to the app exactly as it was given, so it is never altered. */
 function id(field: keyof typeof MAX_ID) {

@@ -6,6 +6,7 @@ import { reasonOf, SetupError } from "../base/errors.ts";
 import type { Runtime } from "../base/loop.ts";
 import { storable } from "../base/text.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
+import { normalizeTxid } from "../bitcoin/bytes.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { type Outpoint, outpoint } from "../bitcoin/transaction.ts";
 import { resumeAt } from "../chain/blocks.ts";
@@ -19,7 +20,6 @@ import { readSetting, type Store, type Tx, takeTurn, writeSetting } from "../sto
 import { addSightings } from "./alerts.ts";
 import { claimCommitment } from "./commitments.ts";
 import { queuePushes } from "./phones.ts";
-import { normalizeTxid } from "./requests.ts";
 import {
   type RewindData,
   type RewindRegistration,

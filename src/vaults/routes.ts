@@ -1,15 +1,16 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
+import { byWeight } from "../base/batches.ts";
 import { isNetworkName, type NetworkName } from "../bitcoin/networks.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import { deviceCalled, findDevice } from "../notify/push/devices.ts";
 import { GroupCommit } from "../store/group-commit.ts";
 import type { Secret } from "../store/secret.ts";
-import { type AdmissionParts, admitVaults } from "./admission.ts";
+import { type AdmissionParts, admitVaults, type Vault } from "./admission.ts";
 import { acknowledge, openAlerts } from "./phones.ts";
-import { type Registration, registerAll } from "./registration.ts";
+import { type Registered, type Registration, registerAll } from "./registration.ts";
 import { ackBody, notificationsBody, registerBody } from "./requests.ts";
 
 /** In keys, each of which may dirty a page of the index. */
@@ -22,6 +23,11 @@ export interface RouteParts extends AdmissionParts {
   /** Whether each address has a daily budget of triggers. */
   limited: boolean;
 }
+
+/** About 65 of the app's older vaults. */
+const LARGEST_PART = 4000;
+
+const weightOf = ({ txids }: Vault): number => txids.length + 1;
 
 /** The routes that the Rewind app calls. The app fixes their shape. */
 export function addRewindRoutes(server: Server, parts: RouteParts): void {
@@ -70,10 +76,15 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
         const vaults = await admitVaults(parts, network, request.body.vaults);
         if (vaults.length === 0) return greet(request.body.pushToken).then(() => "OK");
         const client = parts.limited ? clientOf(request) : undefined;
-        const registration = { ...request.body, network, vaults, client };
-        const weight = vaults.reduce((sum, vault) => sum + vault.txids.length + 1, BASE_WEIGHT);
-        const outcome = await registrations.write(registration, weight);
-        if (outcome === "stored") return "OK";
+        const outcomes: Registered[] = [];
+        // One transaction for the largest request would hold up alerts. If a later part is refused,
+        // the earlier ones stay watched, and the app sends them all again.
+        for (const some of byWeight(vaults, weightOf, LARGEST_PART)) {
+          const weight = some.reduce((sum, vault) => sum + weightOf(vault), BASE_WEIGHT);
+          const registration = { ...request.body, network, vaults: some, client };
+          outcomes.push(await registrations.write(registration, weight));
+        }
+        if (outcomes.includes("stored")) return "OK";
         throw new Refusal(409, "vaults: every one is registered already, and has been opened");
       },
     );

@@ -1,10 +1,10 @@
 import { z } from "zod";
 import { type AccountParts, type Caller, callerOf, held, seen } from "../accounts/index.ts";
 import { oneLine } from "../base/text.ts";
+import { normalizeTxid } from "../bitcoin/bytes.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { outpoint, splitOutpoint } from "../bitcoin/transaction.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import {
   bodyOf,
   deleted,
@@ -15,6 +15,7 @@ import {
   text,
 } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { recordEvents } from "../notify/events.ts";
 import type { Db, Tx } from "../store/store.ts";
@@ -23,7 +24,7 @@ import { nameOf } from "./announcements.ts";
 import { answer } from "./answers.ts";
 import { isPaid, readCommitment } from "./commitments.ts";
 import { chargeCaller, costOf } from "./quota.ts";
-import { list, normalizeTxid, triggers, wholeNumber } from "./requests.ts";
+import { list, triggers, wholeNumber } from "./requests.ts";
 import type { Responder } from "./responder.ts";
 import {
   openAlertsOf,

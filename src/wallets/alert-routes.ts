@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { callerOf } from "../accounts/index.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { idParams, oneOf } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { type AlertView, alertsIn, alertView, viewAlerts } from "./alert-view.ts";
 import { answer } from "./cold.ts";

@@ -2,9 +2,10 @@ import { isDeepStrictEqual } from "node:util";
 import type { Actor, Plan } from "../accounts/index.ts";
 import type { Hex } from "../evm/addresses.ts";
 import type { Role } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { hush } from "../notify/messages.ts";
-import type { Tx } from "../store/store.ts";
+import { PRUNE_BATCH } from "../store/prune.ts";
+import { type Store, type Tx, writeInTurn } from "../store/store.ts";
 import { announceListing } from "./announcements.ts";
 import { forgetPeers } from "./evm/peers.ts";
 import type { WalletParts } from "./parts.ts";
@@ -67,6 +68,37 @@ export async function changeWallet(
   const details = { walletId: before.handle, cold, gapLimit, thresholds };
   await audit.record(tx, who, "wallet.changed", details);
   return after;
+}
+
+/**
+ * Deletes most of a long history ahead of `deleteWallet`, whose one transaction would hold up alerts
+ * for it. Should the tower stop in between, the wallet says that its history is missing.
+ */
+export async function shedHistory(store: Store, wallet: Wallet): Promise<void> {
+  if (wallet.guarded) throw isGuarded();
+  for (const [table, key] of [
+    ["wallet_transactions", "hash"],
+    ["wallet_inputs", "txid"],
+    ["wallet_coins", "txid"],
+  ] as const) {
+    const some = store.db.selectFrom(table).select(key).where("wallet_id", "=", wallet.id);
+    for (;;) {
+      const keys = (await some.limit(PRUNE_BATCH).execute()).map((row) => row[key]);
+      if (keys.length < PRUNE_BATCH) break;
+      await writeInTurn(store, async ({ db }) => {
+        await db
+          .updateTable("wallets")
+          .set({ history: "none" })
+          .where("id", "=", wallet.id)
+          .execute();
+        await db
+          .deleteFrom(table)
+          .where(key, "in", keys)
+          .where("wallet_id", "=", wallet.id)
+          .execute();
+      });
+    }
+  }
 }
 
 /** Its events stay, and so do its webhooks, which fire again if it is ever added again. */

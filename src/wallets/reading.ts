@@ -3,8 +3,10 @@ import { anyScriptOf } from "../bitcoin/addresses.ts";
 import { MalformedError } from "../bitcoin/bytes.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { addressFault } from "../evm/addresses.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Secret } from "../store/secret.ts";
+import { offload } from "../threads/pool.ts";
+import { READ_DESCRIPTORS, readDescriptors } from "./bitcoin/deriving.ts";
 import type { WalletParts } from "./parts.ts";
 import { EVERY_EVM_CHAIN, type Keys } from "./wallet.ts";
 
@@ -31,11 +33,14 @@ async function readAddress(given: string): Promise<Candidate | undefined> {
   return { handle, script, networks: NETWORK_NAMES.filter((_, n) => scripts[n]) };
 }
 
-async function readKeys(given: string, secret: Secret): Promise<Candidate> {
-  const { branchesIn } = await import("../bitcoin/descriptor-text.ts");
+/** With an `owner` it is read on a thread, in their turn. */
+async function readKeys(given: string, secret: Secret, owner?: string): Promise<Candidate> {
   const [onMain, onTest] = [/\b[xyzYZ]pub/.test(given), /\b[tuvUV]pub/.test(given)];
   const networks = NETWORK_NAMES.filter((name) => (name === "bitcoin" ? !onTest : !onMain));
-  const descriptors = branchesIn(given, networks[0] ?? "bitcoin");
+  const text = { given, network: networks[0] ?? "bitcoin" };
+  const descriptors = await (owner
+    ? offload(READ_DESCRIPTORS, text, owner)
+    : readDescriptors(text));
   if (descriptors.length > MOST_DESCRIPTORS) {
     throw new MalformedError(`it holds more than ${MOST_DESCRIPTORS} descriptors`);
   }
@@ -44,7 +49,12 @@ async function readKeys(given: string, secret: Secret): Promise<Candidate> {
 }
 
 /** An EVM address has no `networks`. */
-async function recognise(text: string, secret: Secret, field: string): Promise<Candidate> {
+async function recognise(
+  text: string,
+  secret: Secret,
+  field: string,
+  owner?: string,
+): Promise<Candidate> {
   const given = text.trim();
   if (/^(0x)?[0-9a-f]{64}$/i.test(given)) {
     throw new Refusal(400, `${field}: it looks like a private key or a hash. Give the address`);
@@ -55,7 +65,7 @@ async function recognise(text: string, secret: Secret, field: string): Promise<C
     return { handle: given.toLowerCase(), networks: [] };
   }
   try {
-    return (await readAddress(given)) ?? (await readKeys(given, secret));
+    return (await readAddress(given)) ?? (await readKeys(given, secret, owner));
   } catch (error) {
     throw error instanceof MalformedError ? new Refusal(400, `${field}: ${error.message}`) : error;
   }
@@ -71,9 +81,9 @@ export async function readWallet(
   { secret, networks: followed, desks }: WalletParts,
   given: string,
   asked?: string,
-  field = "address",
+  { field = "address", owner }: { field?: string; owner?: string } = {},
 ): Promise<Reading> {
-  const { networks, ...reading } = await recognise(given, secret, field);
+  const { networks, ...reading } = await recognise(given, secret, field, owner);
   const off = (what: string): Refusal =>
     new Refusal(400, `${field}: it is for ${what}, which this tower does not follow`, {
       code: "NETWORK_OFF",

@@ -1,10 +1,12 @@
 import { type Actor, type FirstWallet, holderOf, type Plan, planOf } from "../accounts/index.ts";
-import { inBatches } from "../base/batches.ts";
+import { byWeight, inBatches } from "../base/batches.ts";
+import { FairQueue } from "../base/fair-queue.ts";
 import { MalformedError } from "../bitcoin/bytes.ts";
 import { BlockTree } from "../chain/blocks.ts";
 import type { Role } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { turnOf } from "../threads/pool.ts";
 import { announceListing } from "./announcements.ts";
 import { addScripts, firstScripts, type Slot } from "./bitcoin/scripts.ts";
 import { changeWallet, checkGap } from "./changes.ts";
@@ -12,6 +14,12 @@ import type { WalletParts } from "./parts.ts";
 import { type Reading, readWallet } from "./reading.ts";
 import { type Settings, USUAL_GAP } from "./settings.ts";
 import { isEvm, type Wallet } from "./wallet.ts";
+
+/** Scripts in one transaction, which holds up alerts while it lasts. */
+const SCRIPTS_AT_ONCE = 1000;
+
+/** A workspace's wallets are added one request at a time, so that each sees what room is left. */
+const additions = new FairQueue();
 
 export interface Wish {
   reading: Reading;
@@ -73,15 +81,22 @@ export async function orRefusal<T>(work: () => Promise<T>): Promise<T | Refusal>
   }
 }
 
-async function draftOf({ reading, settings }: Wish): Promise<Draft> {
-  return { reading, settings, slots: await firstScripts(reading, settings.gapLimit ?? USUAL_GAP) };
+async function draftOf({ reading, settings }: Wish, owner: string): Promise<Draft> {
+  const slots = await firstScripts(reading, settings.gapLimit ?? USUAL_GAP, owner);
+  return { reading, settings, slots };
 }
 
-/** Watches different wallets, in one transaction. One that is watched already takes the settings. */
-export async function watchWallets(
+/** Watches different wallets. One that is watched already takes the settings. */
+export function watchWallets(parts: WalletParts, asker: Asker, wishes: Wish[]): Promise<Outcome[]> {
+  const owner = turnOf(asker);
+  return additions.run(owner, () => watchInTurn(parts, asker, wishes, owner));
+}
+
+async function watchInTurn(
   parts: WalletParts,
   asker: Asker,
   wishes: Wish[],
+  owner: string,
 ): Promise<Outcome[]> {
   // Deriving is slow, so it comes before the transaction, and is not done for what would be refused.
   let { plan, room, watched } = await survey(parts.store.db, parts, asker.workspaceId, wishes);
@@ -91,14 +106,18 @@ export async function watchWallets(
       checkGap(plan, wish.settings);
       if (watched.has(wish.reading.handle)) return wish;
       if (room <= 0) throw full(plan);
-      const fresh = await draftOf(wish);
+      const fresh = await draftOf(wish, owner);
       room--;
       return fresh;
     });
     drafts.push(draft);
   }
   const sound = drafts.filter((draft): draft is Draft => !(draft instanceof Refusal));
-  const outcomes = await parts.store.write((tx) => enlist(tx, parts, asker, sound));
+  const outcomes = new Map<string, Outcome>();
+  for (const some of byWeight(sound, ({ slots }) => slots?.length ?? 0, SCRIPTS_AT_ONCE)) {
+    const enlisted = await parts.store.write((tx) => enlist(tx, parts, asker, some));
+    for (const [handle, outcome] of enlisted) outcomes.set(handle, outcome);
+  }
   return drafts.map((draft) =>
     draft instanceof Refusal ? draft : (outcomes.get(draft.reading.handle) as Outcome),
   );
@@ -177,7 +196,7 @@ export async function prepareGuard(
   reading: Reading,
   label: string,
 ): Promise<(tx: Tx, asker: Asker) => Promise<Wallet>> {
-  const draft = await draftOf({ reading, settings: { label, cold: true } });
+  const draft = await draftOf({ reading, settings: { label, cold: true } }, "the co-signer");
   return async (tx, asker) => {
     const outcome = (await enlist(tx, parts, asker, [draft])).get(reading.handle) as Outcome;
     if (outcome instanceof Refusal) throw outcome;
@@ -190,8 +209,9 @@ export async function prepareGuard(
 export function firstWalletOn(parts: WalletParts): FirstWallet {
   return async (address, label) => {
     const draft = await orRefusal(async () => {
-      const reading = await readWallet(parts, address, undefined, "first_wallet");
-      return draftOf({ reading, settings: { label } });
+      const owner = "those who sign up";
+      const reading = await readWallet(parts, address, undefined, { field: "first_wallet", owner });
+      return draftOf({ reading, settings: { label } }, owner);
     });
     if (!(draft instanceof Refusal)) return (tx, who) => enlist(tx, parts, who, [draft]);
     if (draft.code === "NETWORK_OFF") return undefined;

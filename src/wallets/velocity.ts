@@ -1,3 +1,4 @@
+import { sql } from "kysely";
 import { groupBy, inBatches } from "../base/batches.ts";
 import type { Millis } from "../base/clock.ts";
 import type { Db } from "../store/store.ts";
@@ -35,7 +36,8 @@ function alertedBefore(db: Db, sends: Send[]): Promise<Pick<Send, "wallet_id" | 
       .where("alert.withdrawn_at", "is", null)
       .whereRef("sent.hash", "=", "alert.hash")
       .whereRef("sent.wallet_id", "=", "alert.wallet_id")
-      .where("sent.at", ">", earliest(sends))
+      // The sum keeps SQLite from searching by time, which would walk the whole window for each alert.
+      .where(sql<Millis>`sent.at + 0`, ">", earliest(sends))
       .execute(),
   );
 }

@@ -2,13 +2,14 @@ import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { callerOf, holderOf, planOf } from "../accounts/index.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, text } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { type Tx, takeTurn } from "../store/store.ts";
+import { turnOf } from "../threads/pool.ts";
 import { rescan } from "./bitcoin/historian.ts";
-import { changeWallet, checkGap, deleteWallet } from "./changes.ts";
+import { changeWallet, checkGap, deleteWallet, shedHistory } from "./changes.ts";
 import { ACT, ADMIN, READ, tags, type WalletParts } from "./parts.ts";
 import { handleOf, readWallet } from "./reading.ts";
 import { type Outcome, watchWallets } from "./registry.ts";
@@ -51,7 +52,9 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
     }),
     async (request, reply) => {
       const { address, network, ...settings } = request.body;
-      const reading = await readWallet(parts, address, network);
+      const reading = await readWallet(parts, address, network, {
+        owner: turnOf(callerOf(request)),
+      });
       const [outcome] = (await watchWallets(parts, callerOf(request), [{ reading, settings }])) as [
         Outcome,
       ];
@@ -145,10 +148,13 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
       params: addressParams,
       response: { 200: z.object({ deleted: z.string() }) },
     }),
-    (request) =>
-      edit(request, async (tx, wallet) => {
+    async (request) => {
+      const handle = await handleOf(secret, request.params.address);
+      await shedHistory(store, await findWallet(store.db, callerOf(request), handle));
+      return edit(request, async (tx, wallet) => {
         await deleteWallet(tx, parts, callerOf(request), wallet);
         return { deleted: shownAddress(wallet, secret) };
-      }),
+      });
+    },
   );
 }

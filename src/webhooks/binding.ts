@@ -1,7 +1,7 @@
 import { z } from "zod";
 import type { AccountParts, Caller } from "../accounts/index.ts";
-import { Refusal } from "../http/errors.ts";
 import { expecting, text } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Endpoint } from "../notify/endpoints.ts";
 import { findWallet, handleOf } from "../wallets/index.ts";
 

@@ -1,5 +1,5 @@
 import { type Caller, seen } from "../accounts/index.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import { type Endpoint, findEndpoint } from "../notify/endpoints.ts";
 import type { Db } from "../store/store.ts";
 import { mayEdit } from "./views.ts";

@@ -1,5 +1,5 @@
 import { SetupError } from "../base/errors.ts";
-import { Refusal } from "../http/errors.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { OutboundOptions } from "../net/outbound.ts";
 import { isPrivateHost } from "../net/public-only.ts";
 import type { Target } from "../notify/channels/channel.ts";

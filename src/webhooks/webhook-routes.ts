@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { type Caller, callerOf } from "../accounts/index.ts";
 import { allow } from "../http/access.ts";
-import { Refusal } from "../http/errors.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text } from "../http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { newWebhookSecret } from "../notify/channels/signatures.ts";
 import { removeEndpoint, setState } from "../notify/endpoints.ts";

@@ -18,22 +18,30 @@ for (const [value, digit] of Buffer.from("0123456789abcdef").entries()) DIGITS[d
 export class TxidListScanner {
   readonly #take: (txids: Buffer) => void;
   readonly #rest: number[] = [];
-  /** The start of what may be a txid, cut off by the end of a chunk. */
-  #pending: Buffer = Buffer.of();
+  /** How many bytes of what may be a txid were cut off by the end of the last chunk. */
+  #pending = 0;
   #afterTxid = false;
+  /** Both are used again for each chunk, so that a list leaves little to collect. */
+  #bytes = Buffer.of();
+  #txids = Buffer.of();
 
-  /** `take` gets the txids end to end. */
+  /** `take` gets the txids end to end, in a buffer that is overwritten once it returns. */
   constructor(take: (txids: Buffer) => void) {
     this.#take = take;
   }
 
   readonly push = (chunk: Buffer): void => {
-    const bytes = this.#pending.length > 0 ? Buffer.concat([this.#pending, chunk]) : chunk;
-    const txids = Buffer.allocUnsafe(Math.floor(bytes.length / ITEM_SIZE + 1) * TXID_SIZE);
+    const end = this.#pending + chunk.length;
+    if (end > this.#bytes.length) {
+      this.#bytes = Buffer.concat([this.#bytes], end + ITEM_SIZE);
+      this.#txids = Buffer.allocUnsafe(this.#bytes.length);
+    }
+    const [bytes, txids] = [this.#bytes, this.#txids];
+    chunk.copy(bytes, this.#pending);
     let [at, size] = [0, 0];
-    while (at < bytes.length) {
+    while (at < end) {
       const byte = bytes[at] as number;
-      if (byte === QUOTE && at + ITEM_SIZE > bytes.length) break;
+      if (byte === QUOTE && at + ITEM_SIZE > end) break;
       if (byte === QUOTE && decodeItem(bytes, at, txids, size)) {
         this.#afterTxid = true;
         at += ITEM_SIZE;
@@ -43,13 +51,13 @@ export class TxidListScanner {
         at++;
       }
     }
-    this.#pending = Buffer.from(bytes.subarray(at));
+    this.#pending = bytes.copy(bytes, 0, at, end);
     if (size > 0) this.#take(txids.subarray(0, size));
   };
 
   /** The reply without its txids, so that a sound list reads as `[]`. The caller has to check that. */
   end(): Buffer {
-    for (const byte of this.#pending) this.#keep(byte);
+    for (const byte of this.#bytes.subarray(0, this.#pending)) this.#keep(byte);
     return Buffer.from(this.#rest);
   }
 

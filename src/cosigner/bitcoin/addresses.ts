@@ -2,7 +2,7 @@ import { announce, type Caller } from "../../accounts/index.ts";
 import { addressOf } from "../../bitcoin/addresses.ts";
 import { type AddressType, chainOf } from "../../bitcoin/chain-codes.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import { type Guarded, nameOf } from "../guarded.ts";
 import { type CosignerParts, inTurn } from "../parts.ts";
 import { LONGEST_GAP, Purse } from "./purse.ts";

@@ -8,7 +8,7 @@ import { feeAt, type Priced, replacementFee, totalOf } from "../../bitcoin/fees.
 import type { NetworkName } from "../../bitcoin/networks.ts";
 import { type Output, outpointNamed, outputsOf, parseWhole } from "../../bitcoin/transaction.ts";
 import type { Carrier } from "../../chain/carrier.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import { MOST_INPUTS, type Order } from "../orders.ts";
 import { effectsOf, lineOf, type Spend } from "../spends.ts";
 import { rateFor } from "./fee-rate.ts";

@@ -3,7 +3,7 @@ import { RawTx } from "@scure/btc-signer";
 import { counted } from "../../base/text.ts";
 import { dustFor } from "../../bitcoin/chain-codes.ts";
 import { outpointName, parseWhole } from "../../bitcoin/transaction.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Effects } from "../effects.ts";
 import { MOST_INPUTS } from "../orders.ts";
 import type { Draft } from "../rail.ts";

@@ -75,12 +75,13 @@ export function psbtOf({ keys, unsigned, inputs, parents, change }: Contents): s
   return writePsbt(psbt);
 }
 
+type PsbtInput = ReturnType<Transaction["getInput"]>;
+export type SignedInput = {
+  [Field in "partialSig" | "tapScriptSig"]?: PsbtInput[Field] | undefined;
+};
+
 /** What a PSBT offers as this holder's signature of an input, to go with Belfry's. */
-export function signatureIn(
-  input: ReturnType<Transaction["getInput"]>,
-  lock: Lock,
-  holder: Holder,
-): Buffer | undefined {
+export function signatureIn(input: SignedInput, lock: Lock, holder: Holder): Buffer | undefined {
   const key = lock.pubkeys[holder];
   const found =
     lock.type === "p2tr"

@@ -141,9 +141,8 @@ export class Purse {
       .selectAll()
       .where("id", "=", this.wallet.wallet_id);
     const books: Wallet = await query.executeTakeFirstOrThrow();
-    await advance(this.#parts, books, [
-      { branch: CHAIN_CODES.indexOf(place.chain), position: place.position },
-    ]);
+    const used = { branch: CHAIN_CODES.indexOf(place.chain), position: place.position };
+    await advance(this.#parts, books, [used], { now: true });
     return lock;
   }
 

@@ -4,14 +4,14 @@ import { MalformedError } from "../../bitcoin/bytes.ts";
 import { CHAIN_CODES } from "../../bitcoin/chain-codes.ts";
 import { totalOf } from "../../bitcoin/fees.ts";
 import type { NetworkName } from "../../bitcoin/networks.ts";
-import { readPsbt } from "../../bitcoin/psbt.ts";
 import { outpointNamed, outputsOf, parseWhole, splitOutpoint } from "../../bitcoin/transaction.ts";
-import { branchOf, type Holder, lockAt, nodeOf } from "../../bitcoin/two-of-three.ts";
+import { branchOf, type Holder, nodeOf } from "../../bitcoin/two-of-three.ts";
 import { paymentOf } from "../../chain/archive.ts";
 import { BlockTree } from "../../chain/blocks.ts";
 import type { Carrier } from "../../chain/carrier.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Store } from "../../store/store.ts";
+import { turnOf } from "../../threads/pool.ts";
 import type { Asset } from "../effects.ts";
 import type { Guarded } from "../guarded.ts";
 import { type Founding, MOST_INPUTS, type Order, refuseFields } from "../orders.ts";
@@ -34,20 +34,23 @@ import { examine, usableCoins } from "./examining.ts";
 import { fateOf } from "./fate.ts";
 import { identityOf, newKey, readXpub } from "./keys.ts";
 import { Parents } from "./parents.ts";
-import { psbtOf, signatureIn } from "./psbt.ts";
+import { signatureIn } from "./psbt.ts";
+import { readOffer, writeRequest } from "./psbt-jobs.ts";
 import { bodyOf, Purse, txidOf } from "./purse.ts";
 import { inTurns, pairOf, Unsigned, withLocks } from "./transaction.ts";
 
 /** Either may sign with Belfry, so that a lost user key does not cost the rules. */
 const SIGNERS = ["user", "backup"] as const;
 
-function reading<T>(field: string, read: () => T): T {
+async function reading<T>(field: string, read: () => T | Promise<T>): Promise<T> {
   try {
-    return read();
+    return await read();
   } catch (error) {
     throw error instanceof MalformedError ? new Refusal(400, `${field}: ${error.message}`) : error;
   }
 }
+
+const ownerOf = ({ workspace_id }: Guarded): string => turnOf({ workspaceId: workspace_id });
 
 export class BitcoinRail implements Rail {
   readonly network: NetworkName;
@@ -74,8 +77,8 @@ export class BitcoinRail implements Rail {
   async found(_: number, founding: Founding): Promise<Foundation> {
     const { network } = this;
     refuseFields(founding, ["safeAddress"], `${network} has no Safes`);
-    const user = reading("userKey", () => readXpub(founding.userKey, network));
-    const backup = reading("backupKey", () => readXpub(founding.backupKey, network));
+    const user = await reading("userKey", () => readXpub(founding.userKey, network));
+    const backup = await reading("backupKey", () => readXpub(founding.backupKey, network));
     if (identityOf(nodeOf(user)) === identityOf(nodeOf(backup))) {
       throw new Refusal(400, "backupKey: must differ from userKey, or one key could spend alone");
     }
@@ -105,7 +108,10 @@ export class BitcoinRail implements Rail {
     const psbt = order.kind === "payment" ? order.psbt : undefined;
     if (psbt) refuseFields(order, ["feeRate", "changeType"], "a PSBT has settled that");
     const unsigned = psbt
-      ? reading("psbt", () => parseWhole(Buffer.from(readPsbt(psbt).unsignedTx)).raw)
+      ? await reading("psbt", async () => {
+          const offer = await readOffer(psbt, ownerOf(wallet));
+          return parseWhole(Buffer.from(offer.unsigned)).raw;
+        })
       : await build({ purse, carrier: this.#carrier, parentOf }, order);
     const height = (await new BlockTree(this.#parts.store.db, this.network).tip())?.height ?? 0;
     const draft = await examine(
@@ -138,24 +144,22 @@ export class BitcoinRail implements Rail {
   async request(wallet: Guarded, spend: Spend): Promise<SigningRequest> {
     const [{ unsigned, coins }, { keys }] = [bodyOf(spend), wallet.terms];
     const places = await new Purse(this.#parts, wallet).placesOf(outputsOf(unsigned));
-    const change = await inTurns(
-      places.filter((place) => place !== undefined),
-      (place) => lockAt(keys, place),
-    );
-    const [inputs, parents] = [await withLocks(keys, coins), await this.#parentsOf(wallet, spend)];
-    return { psbt: psbtOf({ keys, unsigned, inputs, parents, change }) };
+    const change = places.filter((place) => place !== undefined);
+    const parents = await this.#parentsOf(wallet, spend);
+    const request = { keys, unsigned, coins, parents, change };
+    return { psbt: await writeRequest(request, ownerOf(wallet)) };
   }
 
   async accept(wallet: Guarded, spend: Spend, given: string): Promise<string> {
-    const psbt = reading("psbt", () => readPsbt(given));
-    if (!bodyOf(spend).unsigned.equals(psbt.unsignedTx)) {
+    const offer = await reading("psbt", () => readOffer(given, ownerOf(wallet)));
+    if (!bodyOf(spend).unsigned.equals(offer.unsigned)) {
       throw new Refusal(400, `psbt: it is not the transaction of spend ${spend.id}`, {
         code: "WRONG_TRANSACTION",
       });
     }
     const unsigned = await this.#unsignedOf(wallet, spend);
     const signatures = await inTurns(unsigned.inputs, ({ lock }, n) => {
-      const input = psbt.getInput(n);
+      const input = offer.inputs[n] ?? {};
       const offered = SIGNERS.map((holder) => [holder, signatureIn(input, lock, holder)] as const);
       const [holder, signature] =
         offered.find(

@@ -2,7 +2,6 @@ import type { Selectable } from "kysely";
 import { z } from "zod";
 import { announce, type Caller, callerOf, hasGuardedWallets } from "../../accounts/index.ts";
 import { allow } from "../../http/access.ts";
-import { Refusal } from "../../http/errors.ts";
 import {
   bodyOf,
   deleted,
@@ -13,6 +12,7 @@ import {
   text,
   time,
 } from "../../http/fields.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Server } from "../../http/server.ts";
 import type { Schema } from "../../store/schema.ts";
 import type { Db } from "../../store/store.ts";

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { announce, type Caller, callerOf } from "../../accounts/index.ts";
 import { allow } from "../../http/access.ts";
-import { Refusal } from "../../http/errors.ts";
 import { idParams, oneOf, time } from "../../http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../http/paging.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Server } from "../../http/server.ts";
 import type { Db } from "../../store/store.ts";
 import { ADMIN, type CosignerParts, inTurn, READ } from "../parts.ts";

@@ -8,8 +8,8 @@ import {
   hasGuardedWallets,
 } from "../../accounts/index.ts";
 import { allow } from "../../http/access.ts";
-import { Refusal } from "../../http/errors.ts";
 import { bodyOf, idParams, text, time } from "../../http/fields.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Server } from "../../http/server.ts";
 import { screens } from "../deposits.ts";
 import { freeze } from "../freezing.ts";

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { type Caller, callerOf, hasGuardedWallets } from "../../accounts/index.ts";
 import { allow } from "../../http/access.ts";
-import { Refusal } from "../../http/errors.ts";
 import { idParams } from "../../http/fields.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Server } from "../../http/server.ts";
 import type { Db } from "../../store/store.ts";
 import { announceTightening, type Proposal } from "../changes.ts";

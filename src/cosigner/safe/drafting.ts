@@ -1,6 +1,6 @@
 import type { EvmDesk } from "../../chain/evm-desk.ts";
 import { addressFault, type Hex } from "../../evm/addresses.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import { type Asset, type Effects, inWords, tokenOf } from "../effects.ts";
 import type { Guarded, SafeTerms } from "../guarded.ts";
 import { type Order, refuseFields } from "../orders.ts";

@@ -5,7 +5,7 @@ import { newAccount } from "../../evm/accounts.ts";
 import { addressFault, type Hex } from "../../evm/addresses.ts";
 import { openStation } from "../../gas/index.ts";
 import { allow } from "../../http/access.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Server } from "../../http/server.ts";
 import type { Db, Tx } from "../../store/store.ts";
 import { EVERY_EVM_CHAIN } from "../../wallets/index.ts";

@@ -5,7 +5,7 @@ import { BlockTree } from "../../chain/blocks.ts";
 import type { EvmDesk } from "../../chain/evm-desk.ts";
 import type { Hex } from "../../evm/addresses.ts";
 import { dropOrder, order, stationOn } from "../../gas/index.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Store, Tx } from "../../store/store.ts";
 import { type EvmFacts, factsOf } from "../../wallets/index.ts";
 import { type Asset, tokenOf } from "../effects.ts";

@@ -12,7 +12,8 @@ export class Ration {
   #sent: Millis[] = [];
 
   refusal(share: keyof typeof SHARES, now: Millis): Failure | undefined {
-    this.#sent = this.#sent.filter((at) => now - at < DAY);
+    // Should the clock be set back, what seems to lie ahead counts from now.
+    this.#sent = this.#sent.map((at) => Math.min(at, now)).filter((at) => now - at < DAY);
     if (this.#sent.length < SHARES[share]) return undefined;
     const reason = "the rest of today's ntfy quota is kept for alerts";
     return { kind: "failed", reason, retryAfter: 15 * MINUTE };

@@ -4,4 +4,9 @@ export const mainnet: Migration = () => [
   "alter table alerts add column ahead_height bigint",
   "create index alerts_ahead on alerts (network, ahead_height) where ahead_height is not null",
   "create index events_by_workspace on events (workspace_id, id)",
+  // SQLite takes a wallet's id to narrow a search well, and would walk a long history for each coin.
+  "drop index wallet_coins_by_wallet",
+  "create index wallet_coins_by_wallet on wallet_coins (wallet_id, coin)",
+  "drop index wallet_inputs_by_wallet",
+  "create index wallet_inputs_by_wallet on wallet_inputs (wallet_id, coin)",
 ];

@@ -22,8 +22,11 @@ export interface TreeTables {
     /** The most that a child may pay, for each shard that its parent saves. */
     budget: number;
     summary_sealed: Uint8Array;
-    /** `closed` is `secured` for so long that no reorg is expected. */
-    state: "armed" | "pushing" | "secured" | "closed";
+    /**
+     * `closed` is `secured` for so long that no reorg is expected. A `detached` tree is being stored
+     * or deleted, a batch at a time, and counts for nothing.
+     */
+    state: "detached" | "armed" | "pushing" | "secured" | "closed";
     /** Whether a node has been asked for its unspent coins. */
     surveyed: Flag;
     /** What set it off: a transaction, or a person. */

@@ -22,6 +22,23 @@ export interface Holding {
 
 export type Balance = Record<"confirmed" | "pending" | "spendable" | "total", bigint>;
 
+/** A long history is read in pages, so that no one query stalls the tower. */
+const COINS_PER_PAGE = 500;
+
+/** The last coin of the page that follows `after`. Undefined if that page is the last. */
+async function endOfPage(db: Db, walletId: number, after: string): Promise<string | undefined> {
+  const row = await db
+    .selectFrom("wallet_coins")
+    .select("coin")
+    .where("wallet_id", "=", walletId)
+    .where("coin", ">", after)
+    .orderBy("coin")
+    .limit(1)
+    .offset(COINS_PER_PAGE)
+    .executeTakeFirst();
+  return row?.coin;
+}
+
 /** The coins that exist, and that no block has spent: all of them, or those that `txids` made. */
 export async function holdingsOf(
   db: Db,
@@ -63,11 +80,20 @@ export async function holdingsOf(
     .where("own.wallet_id", "=", wallet.id)
     .$if(txids !== undefined, (query) => query.where("own.txid", "in", txids ?? []))
     .where("maker.state", "in", STANDING);
-  const rows = await db
-    .selectFrom(coins.as("coins"))
-    .selectAll()
-    .where((eb) => eb(eb.fn.coalesce("spent", eb.val("pending")), "=", "pending"))
-    .execute();
+  const unspent = (some: typeof coins) =>
+    db
+      .selectFrom(some.as("coins"))
+      .selectAll()
+      .where((eb) => eb(eb.fn.coalesce("spent", eb.val("pending")), "=", "pending"))
+      .execute();
+  const rows: Awaited<ReturnType<typeof unspent>> = [];
+  for (let after: string | undefined = ""; after !== undefined; ) {
+    const last: string | undefined = txids ? undefined : await endOfPage(db, wallet.id, after);
+    const later = after ? coins.where("own.coin", ">", after) : coins;
+    for (const row of await unspent(last ? later.where("own.coin", "<=", last) : later))
+      rows.push(row);
+    after = last;
+  }
   return rows.map((row) => {
     const { coin, branch, position, height, spent } = row;
     const facts = row.facts === null ? undefined : factsOf({ facts: row.facts });

@@ -10,7 +10,7 @@ import type { Secret } from "../../store/secret.ts";
 import { asBuffer, type Term, type Tx, takeTurn } from "../../store/store.ts";
 import { anyWalletOn, type Wallet, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
-import { advance, frontierOf, nextTurn, scriptAt, scriptPrintsOf } from "./scripts.ts";
+import { advance, frontierOf, nextTurn, scriptPrintsOf, slotsAt } from "./scripts.ts";
 import { mayPay, mayTouch } from "./sieve.ts";
 import { type Coin, lookBackOn } from "./spends.ts";
 
@@ -22,6 +22,9 @@ const PAGE = 2000;
 
 /** Sends a script that no source would answer for to the back of the queue. */
 const FAILURE_COST = 1000;
+
+/** Keys that are derived for one wallet before the others get their turn. */
+const KEYS_PER_TURN = 240;
 
 type Due = Selectable<Schema["wallet_scripts"]>;
 
@@ -72,7 +75,8 @@ export class Historian {
         .where("wallet_id", "=", wallet.id)
         .groupBy("branch")
         .execute();
-      await advance(this.#parts, wallet, used);
+      const most = KEYS_PER_TURN;
+      if ((await advance(this.#parts, wallet, used, { most })) >= most) continue;
       await store.write((tx) =>
         tx.db
           .updateTable("wallets")
@@ -158,7 +162,9 @@ export class Historian {
   async #reach(ranges: Range[], script: Buffer, positions: number[]): Promise<void> {
     for (const { wallet, descriptor, branch } of ranges) {
       for (const position of positions.filter((one) => one < 2 ** 31)) {
-        if (!script.equals(await scriptAt(descriptor, wallet.network, position))) continue;
+        const where = { network: wallet.network, lenient: true, owner: undefined };
+        const [slot] = await slotsAt([{ descriptor, branch, position }], where);
+        if (!slot?.script.equals(script)) continue;
         await advance(this.#parts, wallet, [{ branch, position }]);
       }
     }

@@ -87,7 +87,11 @@ export class WalletLookout implements Lookout {
       );
       const before = left;
       for (const wallet of (await walletsById(store.db, [...used.keys()])).values()) {
-        if (left > 0) left -= await advance(this.#parts, wallet, used.get(wallet.id) ?? [], left);
+        if (left > 0)
+          left -= await advance(this.#parts, wallet, used.get(wallet.id) ?? [], {
+            most: left,
+            now: true,
+          });
       }
       if (left === before) return paying;
     }

@@ -1,18 +1,19 @@
-import { setImmediate } from "node:timers/promises";
 import type { Insertable } from "kysely";
-import { batches, groupBy } from "../../base/batches.ts";
-import { MalformedError, sha256d } from "../../bitcoin/bytes.ts";
+import { batches, byWeight, groupBy } from "../../base/batches.ts";
 import { MAX_SATS } from "../../bitcoin/consensus.ts";
-import type { NetworkName } from "../../bitcoin/networks.ts";
 import type { Payment } from "../../chain/archive.ts";
 import type { Schema } from "../../store/schema.ts";
 import type { Secret } from "../../store/secret.ts";
 import { type Db, type Store, type Tx, takeTurn } from "../../store/store.ts";
+import { offload } from "../../threads/pool.ts";
 import { lookUp, type Reader } from "../fingerprints.ts";
 import type { Reading } from "../reading.ts";
 import { keysOf, type Wallet, walletsById } from "../wallet.ts";
 
-const OP_RETURN = 0x6a;
+import { DERIVE_SCRIPTS, deriveScripts, rawScriptOf } from "./deriving.ts";
+
+/** Keys in one job for a thread, so that owners take turns every half second or so. */
+const KEYS_PER_JOB = 120;
 
 /** Which of a wallet's addresses. */
 export interface Position {
@@ -29,53 +30,46 @@ export function fingerprintOf(bytes: Buffer, start = 0, end = bytes.length): num
   return end - start < 8 ? end - start : bytes.readIntBE(end - 8, 6);
 }
 
-/** Each takes a few milliseconds, so other work goes in between. */
-async function derived(descriptor: string, network: string, position: number): Promise<Buffer> {
-  await setImmediate();
-  if (descriptor.startsWith("bitgo(")) {
-    return (await import("../../bitcoin/two-of-three.ts")).scriptOfBranch(descriptor, position);
-  }
-  const { derive } = await import("../../bitcoin/descriptors.ts");
-  const raw = /^raw\(((?:[0-9a-f]{2})+)\)$/i.exec(descriptor)?.[1];
-  return raw
-    ? Buffer.from(raw, "hex")
-    : derive(descriptor, network as NetworkName, position).script;
-}
-
-/**
- * A descriptor can fail at one position, where two of its keys are the same. That must not stop a
- * block, so the position gets a script that no wallet has.
- */
-export async function scriptAt(
-  descriptor: string,
-  network: string,
-  position: number,
-): Promise<Buffer> {
-  try {
-    return await derived(descriptor, network, position);
-  } catch (error) {
-    if (!(error instanceof MalformedError)) throw error;
-    return Buffer.concat([
-      Buffer.of(OP_RETURN, 32),
-      sha256d(Buffer.from(`${descriptor} ${position}`)),
-    ]);
-  }
-}
+type Address = Position & { descriptor: string };
 
 const isRanged = (descriptor: string): boolean => descriptor.includes("*");
+const keysIn = ({ descriptor }: Pick<Address, "descriptor">): number =>
+  descriptor.match(/pub/g)?.length ?? 1;
+
+/** Derives on a thread, in `owner`'s turn. Without an owner it does so here, for those that cannot wait. */
+export async function slotsAt(
+  addresses: Address[],
+  { network, lenient, owner }: { network: string; lenient: boolean; owner: string | undefined },
+): Promise<Slot[]> {
+  const slots: Slot[] = [];
+  for (const some of byWeight(addresses, keysIn, KEYS_PER_JOB)) {
+    const derivation = { network, lenient, addresses: some };
+    const here = owner === undefined || some.every(({ descriptor }) => rawScriptOf(descriptor));
+    const scripts = await (here
+      ? deriveScripts(derivation)
+      : offload(DERIVE_SCRIPTS, derivation, owner));
+    for (const [n, { branch, position }] of some.entries())
+      slots.push({ branch, position, script: Buffer.from(scripts[n] as string, "hex") });
+  }
+  return slots;
+}
 
 /** The addresses with which a wallet's watch begins. An EVM address has none. */
 export async function firstScripts(
   { script, keys, network }: Reading,
   gap: number,
+  owner?: string,
 ): Promise<Slot[]> {
-  const slots: Slot[] = script ? [{ branch: 0, position: 0, script }] : [];
-  for (const [branch, descriptor] of keys?.descriptors.entries() ?? []) {
-    for (let position = 0; position < (isRanged(descriptor) ? gap : 1); position++) {
-      slots.push({ branch, position, script: await derived(descriptor, network, position) });
-    }
-  }
-  return slots;
+  const addresses = (keys?.descriptors ?? []).flatMap((descriptor, branch) =>
+    Array.from({ length: isRanged(descriptor) ? gap : 1 }, (_, position) => {
+      return { descriptor, branch, position };
+    }),
+  );
+  // Each descriptor's first address goes first, so that a bad one is refused before the work.
+  addresses.sort((a, b) => a.position - b.position);
+  const slots = await slotsAt(addresses, { network, lenient: false, owner });
+  slots.sort((a, b) => a.branch - b.branch);
+  return script ? [{ branch: 0, position: 0, script }, ...slots] : slots;
 }
 
 /**
@@ -135,14 +129,17 @@ export async function frontierOf(db: Db, secret: Secret, wallet: Wallet) {
     .filter(({ descriptor }) => isRanged(descriptor));
 }
 
-/** Watches a gap's worth of addresses past those `used`, or as many as take `most` keys. Returns how many keys. */
+/**
+ * Watches a gap's worth of addresses past those `used`, or as many as take `most` keys. Returns how
+ * many keys. With `now`, it does not wait for a thread.
+ */
 export async function advance(
   { store, secret }: { store: Store; secret: Secret },
   wallet: Wallet,
   used: Position[],
-  most = Number.POSITIVE_INFINITY,
+  { most = Number.POSITIVE_INFINITY, now = false } = {},
 ): Promise<number> {
-  const slots: Slot[] = [];
+  const addresses: Address[] = [];
   let keys = 0;
   for (const { branch, descriptor, next } of await frontierOf(store.db, secret, wallet)) {
     const last = used.reduce(
@@ -151,14 +148,13 @@ export async function advance(
     );
     const end = last + (wallet.gap_limit ?? 0);
     for (let position = next; position <= end && keys < most; position++) {
-      slots.push({
-        branch,
-        position,
-        script: await scriptAt(descriptor, wallet.network, position),
-      });
-      keys += descriptor.match(/pub/g)?.length ?? 1;
+      addresses.push({ descriptor, branch, position });
+      keys += keysIn({ descriptor });
     }
   }
+  // The tower's own name: no workspace's queue of requests may keep its wallets, or others', waiting.
+  const owner = now ? undefined : `wallets on ${wallet.network}`;
+  const slots = await slotsAt(addresses, { network: wallet.network, lenient: true, owner });
   if (slots.length === 0) return 0;
   await store.write(async (tx) => {
     await takeTurn(tx, "events");

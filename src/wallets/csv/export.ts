@@ -5,7 +5,7 @@ import type { WalletParts } from "../parts.ts";
 import type { TransactionView } from "../transaction-view.ts";
 import { coinOf, type Wallet } from "../wallet.ts";
 
-const PAGE = 500;
+const PAGE = 200;
 
 const COLUMNS = [
   "time",

@@ -47,7 +47,7 @@ export function layoutOf(records: string[][]): Layout | undefined {
   const first = records.findIndex((cells) => cells.some((cell) => LIKE_A_WALLET.test(cell)));
   const sample = records[first] ?? [];
   const found = sample.findIndex((cell) => LIKE_A_WALLET.test(cell));
-  const wallet = sample[found] ?? "";
+  const wallet = sample[found]?.slice(0, 10_000) ?? "";
   // A descriptor has commas of its own, and the wrong separator leaves a row in one piece.
   const whole =
     wallet.split("(").length === wallet.split(")").length &&

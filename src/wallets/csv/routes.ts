@@ -1,12 +1,14 @@
 import { Readable } from "node:stream";
+import { buffer } from "node:stream/consumers";
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { type Caller, callerOf } from "../../accounts/index.ts";
-import { batches } from "../../base/batches.ts";
+import { batches, breathe } from "../../base/batches.ts";
 import { allow } from "../../http/access.ts";
-import { Refusal } from "../../http/errors.ts";
-import { addFileRoutes, fileBody } from "../../http/files.ts";
+import { addFileRoutes, fileBody, receiveFile } from "../../http/files.ts";
+import { Refusal } from "../../http/refusal.ts";
 import type { Server } from "../../http/server.ts";
+import { offload, turnOf } from "../../threads/pool.ts";
 import { ACT, READ, tags, type WalletParts } from "../parts.ts";
 import { readWallet } from "../reading.ts";
 import { orRefusal, type Wish, watchWallets } from "../registry.ts";
@@ -14,8 +16,6 @@ import { addressParams, walletOf, workspaceField } from "../scope.ts";
 import { settingsBody } from "../settings.ts";
 import { historyCsv } from "./export.ts";
 import type { Row } from "./watch-list.ts";
-
-const MOST_ROWS = 20_000;
 
 /** Rows in one transaction, which holds up alerts while it lasts. */
 const BATCH = 200;
@@ -40,6 +40,7 @@ function numberIn(cell: string): number {
 async function wishOf(
   parts: WalletParts,
   { address, network, label, cold, gapLimit, fault }: Row,
+  owner: string,
 ): Promise<Wish> {
   if (fault) throw new Refusal(400, fault);
   if (!address) throw new Refusal(400, "address: is missing");
@@ -49,7 +50,9 @@ async function wishOf(
       "address: a spreadsheet has turned it into a number. Format its column as text",
     );
   }
-  const reading = await readWallet(parts, address.slice(0, 10_000), network?.toLowerCase());
+  const reading = await readWallet(parts, address.slice(0, 10_000), network?.toLowerCase(), {
+    owner,
+  });
   const truth = cold && (YES.test(cold) || (NO.test(cold) ? false : cold));
   const { data: settings, error } = settingsBody.safeParse({
     label,
@@ -67,7 +70,8 @@ async function importRows(parts: WalletParts, caller: Caller, rows: Row[]): Prom
   for await (const batch of batches(rows, BATCH)) {
     const wishes: (Wish & { row: number })[] = [];
     for (const { row, ...cells } of batch) {
-      const wish = await orRefusal(() => wishOf(parts, { row, ...cells }));
+      await breathe();
+      const wish = await orRefusal(() => wishOf(parts, { row, ...cells }, turnOf(caller)));
       if (wish instanceof Refusal) {
         report.errors.push({ row, error: wish.message });
         continue;
@@ -107,19 +111,22 @@ export function addCsvRoutes(api: Server, parts: WalletParts): void {
         response: { 200: reportView },
       }),
       async (request) => {
-        const { body } = request;
-        if (!Buffer.isBuffer(body) || body.length === 0)
-          throw new Refusal(400, "body: is empty. Send the CSV file itself");
         if (request.headers["content-type"]?.startsWith("multipart/")) {
           throw new Refusal(
             415,
             "body: send the CSV file itself, and not a form. With curl, use --data-binary",
           );
         }
-        const rows = (await import("./watch-list.ts")).readWatchList(body);
-        if (rows.length > MOST_ROWS)
-          throw new Refusal(413, `body: it has more than ${MOST_ROWS} rows. Split it`);
-        return importRows(parts, callerOf(request), rows);
+        const caller = callerOf(request);
+        const owner = turnOf(caller);
+        const { READ_WATCH_LIST } = await import("./watch-list.ts");
+        const rows = await receiveFile(request, owner, async (file) => {
+          const bytes = await buffer(file);
+          if (bytes.length === 0)
+            throw new Refusal(400, "body: is empty. Send the CSV file itself");
+          return offload(READ_WATCH_LIST, bytes, owner);
+        });
+        return importRows(parts, caller, rows);
       },
     ),
   );

@@ -1,13 +1,24 @@
 import { isUtf8 } from "node:buffer";
 import { CsvError, parse } from "csv-parse/sync";
 import { decodeText } from "../../base/text.ts";
-import { Refusal } from "../../http/errors.ts";
+import { Refusal } from "../../http/refusal.ts";
 import { type Column, type Layout, layoutOf } from "./layout.ts";
 
 const SEPARATORS = [",", ";", "\t", "|"];
 
 /** Rows in which the header is looked for. */
 const PREAMBLE = 50;
+
+const MOST_ROWS = 20_000;
+
+/** Checked before parsing, with room for a title, empty rows and labels of several lines. */
+const MOST_LINES = { filled: 1.25 * MOST_ROWS, all: 3 * MOST_ROWS };
+
+/** The longest wallet has 10,000 characters. */
+const LONGEST_LINE = 32_000;
+
+const tooManyRows = (): Refusal =>
+  new Refusal(413, `body: it has more than ${MOST_ROWS} rows. Split it`);
 
 /** Empty cells are absent. */
 export type Row = Partial<Record<Column, string>> & {
@@ -36,6 +47,20 @@ function textOf(bytes: Buffer): string {
   return new TextDecoder("windows-1252").decode(bytes, { stream: true });
 }
 
+/** Leaves out the empty rows at the end, of which a spreadsheet may save a million. */
+function withinLimits(text: string): string {
+  let [all, filled, end] = [0, 0, 0];
+  for (const { 0: line, index } of text.matchAll(/[^\r\n]*(?:\r\n?|\n|$)/g)) {
+    all++;
+    if (line.length > LONGEST_LINE)
+      throw new Refusal(413, `body: line ${all} has more than ${LONGEST_LINE} characters`);
+    if (!/[^\s,;|]/.test(line)) continue;
+    if (++filled > MOST_LINES.filled || all > MOST_LINES.all) throw tooManyRows();
+    end = index + line.length;
+  }
+  return text.slice(0, end);
+}
+
 function recordsOf(text: string, delimiter: string, to = -1): string[][] {
   const options = {
     delimiter,
@@ -46,16 +71,19 @@ function recordsOf(text: string, delimiter: string, to = -1): string[][] {
   };
   // Spreadsheets guard text with a quote or ="…", and people paste spaces that cannot be seen.
   const tidy = (cell: string): string =>
-    cell
-      .replace(/[\0\u200b\ufeff]/g, "")
-      .trim()
-      .replace(/^="(.*)"$/s, "$1")
-      .replace(/^'(?=0x|[=+@-])/i, "")
-      .replace(/^"([^"]*)"$/, "$1");
+    /^\w*$/.test(cell)
+      ? cell
+      : cell
+          .replace(/[\0\u200b\ufeff]/g, "")
+          .trim()
+          .replace(/^="(.*)"$/s, "$1")
+          .replace(/^'(?=0x|[=+@-])/i, "")
+          .replace(/^"([^"]*)"$/, "$1");
   return parse(text, options).map((cells) => cells.map(tidy));
 }
 
-function preambleOf(text: string, delimiter: string): string[][] {
+function preambleOf(whole: string, delimiter: string): string[][] {
+  const text = whole.slice(0, 4 * LONGEST_LINE);
   try {
     return recordsOf(text, delimiter, PREAMBLE);
   } catch {
@@ -81,8 +109,15 @@ function faultOf(
 }
 
 /** The rows of a watch list, however a spreadsheet saved it. */
-export function readWatchList(bytes: Buffer): Row[] {
-  const whole = textOf(bytes);
+export function readWatchList(bytes: Uint8Array): Row[] {
+  const rows = rowsIn(withinLimits(textOf(Buffer.from(bytes))));
+  if (rows.length > MOST_ROWS) throw tooManyRows();
+  return rows;
+}
+
+export const READ_WATCH_LIST = { url: import.meta.url, work: readWatchList };
+
+function rowsIn(whole: string): Row[] {
   const [hint = "", named] = /^"?sep=(.)"?[^\r\n]*(?:\r\n?|\n)/i.exec(whole) ?? [];
   const text = whole.slice(hint.length);
   const layouts = (named ? [named] : SEPARATORS).flatMap((delimiter) => {

@@ -1,0 +1,26 @@
+// What each thread of the pool runs.
+import { constants, setPriority } from "node:os";
+import { parentPort } from "node:worker_threads";
+import { type Outcome, sendable, type Task } from "./messages.ts";
+
+// On Linux this lowers the one thread. Elsewhere it would lower the whole tower.
+if (process.platform === "linux") {
+  try {
+    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
+  } catch {
+    // The process is lower than that already, or may not change its priority.
+  }
+}
+
+// Only an error's message leaves this thread, and the CSV parser makes one for each uneven row.
+Error.stackTraceLimit = 0;
+
+async function perform({ url, name, input }: Task): Promise<Outcome> {
+  try {
+    return { output: await (await import(url))[name](input) };
+  } catch (error) {
+    return { error: sendable(error) };
+  }
+}
+
+parentPort?.on("message", async (task: Task) => parentPort?.postMessage(await perform(task)));
