@@ -5,9 +5,10 @@ import { setTimeout } from "node:timers/promises";
 const refusing = (status) => (_, response) => response.writeHead(status).end();
 
 async function outage(standIn, { pick }, time) {
+  const usual = standIn.intercept;
   standIn.intercept = pick([refusing(500), refusing(429), (request) => request.socket.destroy()]);
   await setTimeout(time);
-  standIn.intercept = undefined;
+  standIn.intercept = usual;
 }
 
 /** Makes every write to a file fail, as on a full disk, without needing a disk to fill. */

@@ -6,12 +6,6 @@ import { newRescuable } from "../dist/demo/index.js";
 import { Secret } from "../dist/store/secret.js";
 import { SECRET_KEY } from "./instance.js";
 
-/** Blocks come about every second, so this is about a minute. */
-const LOCK_BLOCKS = 60;
-
-/** How far the chain may run ahead of the tower, once a race is half over. */
-const LEAD = 3;
-
 const SHAPES = [
   { rates: [1, 3, 9, 27, 81, 243] },
   { anchored: true, rates: [0] },
@@ -32,10 +26,9 @@ export class Rescues {
   #armed = [];
   #racing = [];
   #headers = {};
-  #scanned = 0;
 
-  constructor({ chain, esplora, instances }) {
-    Object.assign(this, { chain, instances, relay: esplora.relay });
+  constructor({ chain, esplora, instances, lockBlocks }) {
+    Object.assign(this, { chain, instances, lockBlocks, relay: esplora.relay });
   }
 
   /** Makes the tower's owner and fills the fee wallet, before any fault. */
@@ -57,7 +50,7 @@ export class Rescues {
   }
 
   async arm({ pick }) {
-    const vault = newRescuable(this.chain, { ...pick(SHAPES), lockBlocks: LOCK_BLOCKS });
+    const vault = newRescuable(this.chain, { ...pick(SHAPES), lockBlocks: this.lockBlocks });
     const terms = pick(["policy=immediate", "waitBlocks=3"]);
     const armed = await this.#call(pick(this.instances), `rescues?${terms}`, vault.file).catch(
       () => {},
@@ -84,29 +77,13 @@ export class Rescues {
       const spend = chain.spenderOf(coin);
       if (spend?.height !== undefined) return chain.height - spend.height < 10;
       if (spend && relay.leastRate > 1 && !below(2)) chain.evict(spend.tx);
-      if (this.#depthOf(trigger) >= LOCK_BLOCKS) chain.broadcast(chain.spend(coin));
+      if (this.#depthOf(trigger) >= this.lockBlocks) chain.broadcast(chain.spend(coin));
       return true;
     });
   }
 
   get undecided() {
     return this.#racing.filter(({ coin }) => this.chain.spenderOf(coin)?.height === undefined);
-  }
-
-  async askHeight({ pick }) {
-    const signal = AbortSignal.timeout(1000);
-    const reply = fetch(`${pick(this.instances).url}/api/health`, { signal });
-    const health = await reply.then((answer) => answer.json()).catch(() => undefined);
-    this.#scanned = health?.networks?.[0]?.scannedHeight ?? this.#scanned;
-  }
-
-  /**
-   * A restart takes a second or two, which here is blocks and in life is none. A tower that is
-   * killed as often as this falls a whole delay behind, and no tower wins a race that it never sees.
-   */
-  get mayMine() {
-    const pressed = this.undecided.some(({ trigger }) => this.#depthOf(trigger) >= LOCK_BLOCKS / 2);
-    return !pressed || this.chain.height - this.#scanned < LEAD;
   }
 
   #depthOf({ txid }) {

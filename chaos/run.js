@@ -1,4 +1,4 @@
-// npm run chaos -- [--seed 1] [--kills 200] [--only sqlite|postgres]
+// npm run chaos -- [--seed 1] [--kills 200] [--only sqlite|postgres|throttled]
 // The seed fixes what is done and in which order. How that falls against the tower is up to the machine.
 import { setTimeout } from "node:timers/promises";
 import { parseArgs } from "node:util";
@@ -7,6 +7,7 @@ import { ExpoStandIn, PracticeChain, PracticeEsplora } from "../dist/demo/index.
 import { Postgres } from "../test/support/postgres.js";
 import { dice } from "../test/support/random.js";
 import { freePort } from "../test/support/regtest.js";
+import { throttling } from "../test/support/throttling.js";
 import { faultsOf } from "./faults.js";
 import { Instance } from "./instance.js";
 import { Rescues } from "./rescues.js";
@@ -15,6 +16,14 @@ import { World } from "./world.js";
 const KILLS_PER_FAULT = 10;
 const TIME_TO_RECOVER = 120_000;
 
+/** At full speed, blocks come about every second, so a rescue has about a minute. */
+const RUNS = {
+  sqlite: { slowdown: 1, lockBlocks: 60 },
+  postgres: { slowdown: 1, lockBlocks: 60, onPostgres: true },
+  // Its only source serves four requests a second, so everything else is slower too.
+  throttled: { slowdown: 10, lockBlocks: 20, limits: { gap: 250, budget: 10_800 } },
+};
+
 const { seed, kills, only } = parseArgs({
   options: {
     seed: { type: "string", default: "1" },
@@ -22,22 +31,24 @@ const { seed, kills, only } = parseArgs({
     only: { type: "string" },
   },
 }).values;
-const engines = ["sqlite", "postgres"].filter((engine) => engine === (only ?? engine));
-if (engines.length === 0 || !(kills > 0))
-  throw new Error("--only is sqlite or postgres, and --kills a number");
+const names = Object.keys(RUNS).filter((name) => name === (only ?? name));
+if (names.length === 0 || !(kills > 0))
+  throw new Error("--only is sqlite, postgres or throttled, and --kills a number");
 
 async function within(time, check) {
   const deadline = performance.now() + time;
   while (!(await check()) && performance.now() < deadline) await setTimeout(50);
 }
 
-async function setUp(engine) {
+async function setUp({ onPostgres, limits, ...pace }) {
   const chain = new PracticeChain({ seed });
   const [esplora, expo] = [
     await started(new PracticeEsplora(chain)),
     await started(new ExpoStandIn()),
   ];
-  const postgres = engine === "postgres" ? new Postgres({ durable: true }) : undefined;
+  esplora.intercept = limits && throttling(limits.gap);
+  const source = limits ? `${esplora.url}?budget=${limits.budget}` : esplora.url;
+  const postgres = onPostgres ? new Postgres({ durable: true }) : undefined;
   later(() => postgres?.destroy());
   await postgres?.start();
   const flags = [
@@ -50,14 +61,14 @@ async function setUp(engine) {
       "--rate-limit",
       "0",
     ],
-    ...["--enable-regtest", esplora.url, "--expo-url", expo.url, "--db-folder", tempFolder()],
+    ...["--enable-regtest", source, "--expo-url", expo.url, "--db-folder", tempFolder()],
     ...(postgres ? ["--database", postgres.url] : []),
   ];
   const instances = [];
   while (instances.length < (postgres ? 2 : 1))
     instances.push(new Instance(await freePort(), flags));
   later(() => Promise.all(instances.map((instance) => instance.stop())));
-  return { chain, esplora, expo, postgres, instances };
+  return { chain, esplora, expo, postgres, instances, ...pace };
 }
 
 /** Kills at random moments, with every other kind of fault in between at least once. */
@@ -70,7 +81,7 @@ async function torment(stage) {
     const victim = chance.pick(stage.instances);
     // One kill in five may strike while it is still starting.
     if (chance.below(5)) await within(30_000, () => victim.serving);
-    await setTimeout(chance.below(1500));
+    await setTimeout(chance.below(1500) * Math.sqrt(stage.slowdown));
     if (await victim.kill()) done.SIGKILLs++;
     if (done.SIGKILLs / kills < (begun + 1) / faultCount || begun === faultCount) continue;
     await within(30_000, () => stage.instances.every(({ serving }) => serving));
@@ -87,27 +98,22 @@ async function isSettled({ instances, chain }) {
   return health?.status === "ok" && health.networks[0].scannedHeight === chain.height;
 }
 
-async function run(engine) {
-  const stage = await setUp(engine);
-  const { chain, instances, expo } = stage;
+async function run(name) {
+  const stage = await setUp(RUNS[name]);
+  const { chain, instances, esplora, expo } = stage;
   const streams = new Map();
-  const diceFor = (name) =>
-    streams.get(name) ?? streams.set(name, dice(`${seed} ${name}`)).get(name);
+  const diceFor = (use) => streams.get(use) ?? streams.set(use, dice(`${seed} ${use}`)).get(use);
   const rescues = new Rescues(stage);
   await within(60_000, () => isSettled(stage));
   await rescues.prepare();
-  const world = new World(chain, instances, rescues, diceFor);
+  const world = new World(stage, rescues, diceFor);
   later(() => world.stop());
   const done = await torment(stage);
   await within(30_000, () => instances.every(({ serving }) => serving));
   await setTimeout(2000);
   await world.stop();
   while (rescues.undecided.length > 0) {
-    await setTimeout(1500);
-    await within(TIME_TO_RECOVER, async () => {
-      await rescues.askHeight(diceFor("askers"));
-      return rescues.mayMine;
-    });
+    await setTimeout(1500 * Math.sqrt(stage.slowdown));
     rescues.beforeBlock(diceFor("fees"));
     chain.mine();
   }
@@ -124,8 +130,9 @@ async function run(engine) {
     if ((await phone.acknowledge(vault)).status !== 200) lost++;
   const { owed, missed, unfounded, duplicates } = world.audit(expo.delivered);
   const crashes = instances.flatMap((instance) => instance.crashes);
-  const faults = Object.entries(done).map(([name, count]) => `${name} ${count}`);
-  console.log(`${engine}, seed ${seed}, ${instances.length} instance(s)
+  if (esplora.intercept) done["throttled requests"] = esplora.intercept.refused;
+  const faults = Object.entries(done).map(([fault, count]) => `${fault} ${count}`);
+  console.log(`${name}, seed ${seed}, ${instances.length} instance(s)
   faults: ${faults.join(", ")}
   load: ${world.promised.length} registrations accepted and ${world.refused} not, ${world.thefts} thefts, ${world.reorgs} reorgs, ${owed} alerts owed
   registrations lost: ${lost}
@@ -139,6 +146,6 @@ async function run(engine) {
   return owed > 0 && rescues.opened.length > 0 && failures === 0;
 }
 
-for (const engine of engines) {
-  if (!(await run(engine).finally(cleanUp))) process.exitCode = 1;
+for (const name of names) {
+  if (!(await run(name).finally(cleanUp))) process.exitCode = 1;
 }

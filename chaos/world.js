@@ -12,16 +12,14 @@ export class World {
   #untouched = [];
   #running = true;
 
-  constructor(chain, instances, rescues, dice) {
-    Object.assign(this, { chain, instances, rescues });
+  constructor({ chain, instances, slowdown }, rescues, dice) {
+    Object.assign(this, { chain, instances, slowdown });
     this.loops = [
       this.#repeat(1000, () => rescues.arm(dice("armers"))),
       this.#repeat(1300, () => rescues.open(dice("openers"))),
-      this.#repeat(200, () => rescues.askHeight(dice("askers"))),
       this.#repeat(80, () => this.#register(dice("owners"))),
       this.#repeat(150, () => this.#steal(dice("thieves"))),
       this.#repeat(1500, () => {
-        if (!rescues.mayMine) return;
         rescues.beforeBlock(dice("fees"));
         this.#mine(dice("miners"));
       }),
@@ -56,7 +54,7 @@ export class World {
   }
 
   async #repeat(pause, action) {
-    while (this.#running) await Promise.all([action(), setTimeout(pause)]);
+    while (this.#running) await Promise.all([action(), setTimeout(pause * this.slowdown)]);
   }
 
   async #register({ pick, below }) {
@@ -76,7 +74,7 @@ export class World {
     const [vault] = this.#untouched.splice(at, 1);
     if (!vault) return;
     this.#stolen.add(vault);
-    if (below(10) || !this.rescues.mayMine) this.chain.broadcast(pick(vault.triggers));
+    if (below(10)) this.chain.broadcast(pick(vault.triggers));
     else this.chain.mine([pick(vault.triggers)]);
   }
 

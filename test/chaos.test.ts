@@ -7,15 +7,16 @@ import { onPath } from "./support/regtest.js";
 
 const TOOLS = onPath("prlimit") && onPath("ps");
 
-for (const [engine, test] of [
+for (const [run, test] of [
   ["sqlite", testWith("prlimit and ps", TOOLS)],
+  ["throttled", testWith("prlimit and ps", TOOLS)],
   ["postgres", testWith("prlimit, ps and PostgreSQL", TOOLS && POSTGRES_PROGRAMS)],
 ]) {
-  test(`a short chaos run on ${engine} loses and misses nothing`, {
+  test(`a short chaos run (${run}) loses and misses nothing`, {
     timeout: 600_000,
   }, async () => {
     const command = [process.execPath, join(ROOT, "chaos/run.js")];
-    expect(await runToEnd(["--kills", "10", "--only", engine], { command })).toMatchObject({
+    expect(await runToEnd(["--kills", "10", "--only", run], { command })).toMatchObject({
       code: 0,
       stdout: expect.stringMatching(
         /full disks 1.*registrations lost: 0\s+alerts missed: 0\s+rescues lost: 0 of [1-9]/s,

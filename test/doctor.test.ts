@@ -1,9 +1,16 @@
-import { expect, test } from "vitest";
+import { execFileSync } from "node:child_process";
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { createServer } from "node:https";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
 import { PracticeEsplora } from "../src/demo/index.ts";
 import { MempoolServer } from "./support/mempool-server.ts";
+import { testWith } from "./support/needs.ts";
 import { startNode, testWithNode } from "./support/node.ts";
 import { programStage, runToEnd } from "./support/program.ts";
-import { freePort } from "./support/regtest.js";
+import { freePort, onPath } from "./support/regtest.js";
+import { startSocksProxy } from "./support/socks.ts";
 import { started } from "./support/stage.ts";
 
 const doctor = (base, sources) =>
@@ -75,5 +82,34 @@ testWithNode("tells a node that delays its announcements from one that does not"
     "No P2P connection",
   ]) {
     expect(stdout).toContain(line);
+  }
+});
+
+const testWithOpenssl = testWith("openssl", onPath("openssl"));
+
+testWithOpenssl("a source's certificate is checked, directly and through a proxy", async () => {
+  const { esplora, folder, base } = await programStage();
+  const [key, cert] = [join(folder, "key.pem"), join(folder, "cert.pem")];
+  const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=source";
+  const names = ["-addext", "subjectAltName=DNS:localhost,DNS:source.example"];
+  execFileSync("openssl", [...request.split(" "), ...names, "-keyout", key, "-out", cert], {
+    stdio: "ignore",
+  });
+  const server = createServer({ key: readFileSync(key), cert: readFileSync(cert) }, (...call) =>
+    esplora.server.emit("request", ...call),
+  );
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void server.close());
+  const proxy = ["--proxy", (await startSocksProxy()).url];
+  const trusting = { NODE_EXTRA_CA_CERTS: cert };
+  for (const [host, flags, env, outcome] of [
+    ["localhost", [], trusting, "sound block"],
+    ["localhost", [], {}, "self-signed certificate"],
+    ["source.example", proxy, trusting, "sound block"],
+    ["other.example", proxy, trusting, "does not match certificate"],
+  ]) {
+    const source = `regtest=esplora:https://${host}:${server.address().port}?budget=off`;
+    const { stdout } = await runToEnd(["doctor", ...base, ...flags, "--source", source], { env });
+    expect(stdout, host).toContain(outcome);
   }
 });
