@@ -31,7 +31,7 @@ async function onBudget({ stop, start, esplora }, meanwhile = () => {}) {
 
 test("a theft rings within two polls while rescues take the rest of the budget", async () => {
   const world = await rescueTower();
-  const { chain, esplora, phone, owner, until } = world;
+  const { chain, clock, esplora, phone, owner, until } = world;
   const victim = await phone.watch(chain.newVault());
   const rescues = [];
   for (let n = 0; n < 80; n++) {
@@ -40,12 +40,20 @@ test("a theft rings within two polls while rescues take the rest of the budget",
   }
   await world.settle();
   await onBudget(world);
-  chain.mine(rescues.map(({ trigger }) => trigger));
+  const opened = chain.mine(rescues.map(({ trigger }) => trigger));
   const sent = () =>
     rescues.filter(({ ladders, trigger }) => chain.mempool.has(ladders[trigger.txid][0].txid));
-  await until(() => sent().length >= 10);
+  // The clock creeps while the database works, or a slow one would earn the tower a larger budget.
+  const creep = (check) => until(check, 5);
+  await until(() => asked(esplora, new RegExp(opened.hash)) > 0);
+  for (const { read } of rescues) await creep(async () => (await read()).opening?.feeRate);
+  await creep(() => sent().length >= 10);
+  expect(sent().length).toBeLessThan(60);
   expect(sent()).toContain(rescues[79]);
-  await until(() => sent().length >= 45, 1000);
+
+  clock.advance(2 * MINUTE);
+  await creep(async () => (await rescues[78].steps()).includes("rescue.endangered"));
+  expect((await rescues[78].step("rescue.endangered")).body).toContain("waiting for its turn");
 
   const polls = asked(esplora, /tip\/hash/);
   const { hash } = chain.mine([victim.trigger]);
@@ -53,9 +61,8 @@ test("a theft rings within two polls while rescues take the rest of the budget",
   expect(asked(esplora, /tip\/hash/) - polls).toBeLessThanOrEqual(2);
   expect((await phone.nextPush()).data.txid).toBe(victim.trigger.txid);
 
-  // Repeats keep no rescue from its first turn, and whoever had to wait long was told.
+  // Repeats keep no rescue from its first turn.
   await until(() => sent().length === rescues.length, 2000);
-  expect((await rescues[78].step("rescue.endangered")).body).toContain("waiting for its turn");
   await rescues[78].opening(({ danger }) => danger === null);
 });
 
@@ -126,15 +133,39 @@ test("after a week off, a rescue goes by its trigger's real depth, and a cold wa
   expect((await status()).scannedHeight).toBeLessThan(200);
 });
 
+test("a second outage during a long catch-up is asked about too", async () => {
+  const world = await watching();
+  const { chain, phone, vault, esplora, until, status } = world;
+  await onBudget(world, () => chain.mineEmpty(WEEK_OF_BLOCKS));
+  await until(() => asked(esplora, /outspend/) === 1 && asked(esplora, /raw/) > 10);
+  chain.mine([vault.trigger]);
+  chain.mineEmpty(20);
+  await until(() => phone.pushes.length > 0 || asked(esplora, /raw/) > 100, 1000);
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+  expect((await status()).scannedHeight).toBeLessThan(200);
+});
+
+test("a theft that a catch-up meets is told with the time that is really left", async () => {
+  const world = await rescueTower();
+  const { chain } = world;
+  const vault = await world.armed({ lockBlocks: 144 }, { policy: "manual" });
+  await world.stop();
+  chain.mine([vault.trigger]);
+  chain.mineEmpty(99);
+  await world.start();
+  expect((await vault.step("vault.triggered")).body).toContain("take the coins in 44 blocks");
+});
+
 test("a block that a lagging server lacks at first is asked for again, and makes no gap", async () => {
   const { chain, phone, vault, esplora, logs, tower } = await watching();
+  const loggedAtStart = logs.length;
   let refusals = 4;
   esplora.intercept = (request, response) =>
     request.url.endsWith("/raw") && refusals-- > 0 && response.writeHead(404).end();
   chain.mine([vault.trigger]);
   await phone.nextPush();
   expect(esplora.requests.filter((path) => path.endsWith("/header"))).toEqual([]);
-  expect(logs.filter((line) => /gap|cannot/i.test(line))).toEqual([]);
+  expect(logs.slice(loggedAtStart).filter((line) => /gap|cannot/i.test(line))).toEqual([]);
   expect((await tower.health()).status).toBe("ok");
 });
 

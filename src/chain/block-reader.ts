@@ -187,10 +187,11 @@ export class BlockReader {
   async #peek(tip: Tip): Promise<void> {
     const { pool, log } = this.#following;
     if (tip.hash === this.#peeked?.hash) return;
-    const lowest = Math.max(this.#peeked?.height ?? 0, tip.height - LONG_CATCH_UP) + 1;
+    const firstNew = (this.#peeked?.height ?? 0) + 1;
+    const lowest = Math.max(firstNew, tip.height - LONG_CATCH_UP + 1);
+    let { hash, height } = tip;
     try {
       const tipHeight = pool.claimedHeight;
-      let { hash, height } = tip;
       do {
         const block = await pool.block(hash, "block", this.#feed);
         if (!block) break;
@@ -199,8 +200,9 @@ export class BlockReader {
         hash = block.header.previous;
       } while (--height >= lowest);
     } catch (error) {
-      log.debug(`Block ${tip.height} has to wait for its turn: ${reasonOf(error)}.`);
+      log.debug(`Block ${height} has to wait for its turn: ${reasonOf(error)}.`);
     }
+    if (height >= firstNew) this.#feed.skippedTo = height;
     this.#peeked = tip;
   }
 

@@ -36,9 +36,9 @@ export class Cursor {
 
   /** Stores a block that `feed` showed. Returns undefined when another feed began the tree. */
   async add(feed: Feed, arrival: Arrival): Promise<Block | undefined> {
-    const { watcher, clock, network } = this.#following;
+    const { watcher, clock, network, pool } = this.#following;
     const { header, height, transactions, minedAt } = arrival;
-    const scene = { block: { hash: header.hash, height }, minedAt };
+    const scene = { block: { hash: header.hash, height }, minedAt, tipHeight: pool.claimedHeight };
     const verdict = transactions && (await watcher.inspect(transactions, scene));
     return this.#change(feed, async (tx, tree) => {
       const known = await tree.find(header.hash);

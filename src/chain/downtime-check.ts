@@ -33,8 +33,8 @@ export function downtimeCheck(
   async function plan(): Promise<void> {
     const { claim, chainError } = feed;
     if (!claim || chainError || !cursor.tip || !source.isLimited) return;
-    // Each new block is scanned as it comes, so a catch-up needs one check however long it takes.
-    if (cursor.tip.height < checkedTo) return;
+    // New blocks are scanned as they come, so only a further outage calls for a second check.
+    if (cursor.tip.height < checkedTo && feed.skippedTo <= checkedTo) return;
     const behind = claim.height - cursor.tip.height;
     if (behind <= LONG_CATCH_UP) return;
     const most = Math.max(behind * REQUESTS_PER_BLOCK, URGENT_QUESTIONS);
@@ -58,7 +58,8 @@ export function downtimeCheck(
     period: () => (left.length > 0 ? source.tipPeriod : MINUTE),
     async step() {
       if ((cursor.tip?.height ?? 0) >= checkedTo) left = [];
-      if (left.length === 0) await plan();
+      // A check in its urgent part is finished first, or repeated outages would starve its tail.
+      if (left.length === 0 || answered >= URGENT_QUESTIONS) await plan();
       if (left.length === 0) return;
       // Urgent ones are queued together, or old blocks would take the budget between two answers.
       const urgent = URGENT_QUESTIONS - answered;

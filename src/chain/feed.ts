@@ -45,6 +45,8 @@ export class Feed<S extends BlockSource = BlockSource> {
   latency: Millis = 0;
   /** When we first had the block that it names as its tip. */
   tipSince: Millis | undefined;
+  /** The height of the newest block that a catch-up could not scan out of turn. */
+  skippedTo = 0;
   /** Work besides reading its tip and its mempool. */
   readonly chores: Loop[] = [];
   errors = 0;

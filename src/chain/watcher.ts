@@ -9,7 +9,7 @@ export interface Scene {
   block?: BlockId | undefined;
   /** That block's timestamp, where it was read. */
   minedAt?: Millis | undefined;
-  /** For the mempool: a height that the chain has reached, even if the cursor has not. */
+  /** A height that the chain has reached, even if the cursor has not. */
   tipHeight?: number | undefined;
   /** Set when a look-back dug them up, so that live news can go first. */
   past?: boolean;

@@ -206,11 +206,11 @@ export class RequestScheduler {
       const spacing = Math.max(this.#spacing * LEARNT.growth, LEARNT.least);
       this.#learnt = { spacing: Math.min(spacing, LEARNT.most), at: now };
     }
-    // Public servers ban those who keep knocking.
+    // Public servers ban those who keep knocking, so a second refusal there earns a long pause.
     const pause =
-      this.#budget === undefined
+      this.#budget === undefined || this.#refusalsInARow === 1
         ? backoff(this.#refusalsInARow, SECOND / 2, 8 * SECOND)
-        : backoff(this.#refusalsInARow, 5 * SECOND, 5 * MINUTE);
+        : backoff(this.#refusalsInARow - 1, 5 * SECOND, 5 * MINUTE);
     this.#pausedUntil = now + pause;
   }
 
