@@ -236,7 +236,6 @@ async function addAndDelete(call, path, file) {
 
 export async function heavyRequests(report) {
   for (const [what, prepare] of Object.entries(ACCEPTED)) {
-    if (!what.includes(process.env.BENCH_ONLY ?? "")) continue;
     const world = await stage();
     const work = await prepare(world);
     const { added } = await world.measure(work(), 100);

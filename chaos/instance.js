@@ -11,6 +11,8 @@ export class Instance {
   /** What it printed whenever it died of anything but our signals or a refusal to start. */
   crashes = [];
   serving = false;
+  /** How long each start took, up to serving, in milliseconds. */
+  startTimes = [];
   #wanted = true;
 
   constructor(port, flags) {
@@ -21,12 +23,15 @@ export class Instance {
   async #supervise(args) {
     while (this.#wanted) {
       this.child = spawn(process.execPath, args, { env: { BELFRY_SECRET_KEY: SECRET_KEY } });
+      const spawnedAt = performance.now();
       let stderr = "";
       this.child.stderr.on("data", (text) => {
         stderr += text;
       });
       this.child.stdout.on("data", (text) => {
-        this.serving ||= text.includes("listening on port");
+        if (this.serving || !text.includes("listening on port")) return;
+        this.serving = true;
+        this.startTimes.push(performance.now() - spawnedAt);
       });
       this.ended = once(this.child, "close");
       const [, signal] = await this.ended;

@@ -10,6 +10,7 @@ import { freePort } from "../test/support/regtest.js";
 import { throttling } from "../test/support/throttling.js";
 import { faultsOf } from "./faults.js";
 import { Instance } from "./instance.js";
+import { pacing } from "./pace.js";
 import { Rescues } from "./rescues.js";
 import { World } from "./world.js";
 
@@ -21,7 +22,7 @@ const RUNS = {
   sqlite: { slowdown: 1, lockBlocks: 60 },
   postgres: { slowdown: 1, lockBlocks: 60, onPostgres: true },
   // Its only source serves four requests a second, so everything else is slower too.
-  throttled: { slowdown: 10, lockBlocks: 20, limits: { gap: 250, budget: 10_800 } },
+  throttled: { slowdown: 5, lockBlocks: 30, limits: { gap: 250, budget: 10_800 } },
 };
 
 const { seed, kills, only } = parseArgs({
@@ -40,7 +41,7 @@ async function within(time, check) {
   while (!(await check()) && performance.now() < deadline) await setTimeout(50);
 }
 
-async function setUp({ onPostgres, limits, ...pace }) {
+async function setUp({ onPostgres, limits, slowdown, lockBlocks }) {
   const chain = new PracticeChain({ seed });
   const [esplora, expo] = [
     await started(new PracticeEsplora(chain)),
@@ -68,7 +69,8 @@ async function setUp({ onPostgres, limits, ...pace }) {
   while (instances.length < (postgres ? 2 : 1))
     instances.push(new Instance(await freePort(), flags));
   later(() => Promise.all(instances.map((instance) => instance.stop())));
-  return { chain, esplora, expo, postgres, instances, ...pace };
+  const paced = pacing(instances, slowdown);
+  return { chain, esplora, expo, postgres, instances, lockBlocks, paced };
 }
 
 /** Kills at random moments, with every other kind of fault in between at least once. */
@@ -81,7 +83,7 @@ async function torment(stage) {
     const victim = chance.pick(stage.instances);
     // One kill in five may strike while it is still starting.
     if (chance.below(5)) await within(30_000, () => victim.serving);
-    await setTimeout(chance.below(1500) * Math.sqrt(stage.slowdown));
+    await setTimeout(stage.paced(chance.below(1500)));
     if (await victim.kill()) done.SIGKILLs++;
     if (done.SIGKILLs / kills < (begun + 1) / faultCount || begun === faultCount) continue;
     await within(30_000, () => stage.instances.every(({ serving }) => serving));
@@ -113,7 +115,7 @@ async function run(name) {
   await setTimeout(2000);
   await world.stop();
   while (rescues.undecided.length > 0) {
-    await setTimeout(1500 * Math.sqrt(stage.slowdown));
+    await setTimeout(stage.paced(1000));
     rescues.beforeBlock(diceFor("fees"));
     chain.mine();
   }

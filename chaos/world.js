@@ -12,8 +12,8 @@ export class World {
   #untouched = [];
   #running = true;
 
-  constructor({ chain, instances, slowdown }, rescues, dice) {
-    Object.assign(this, { chain, instances, slowdown });
+  constructor({ chain, instances, paced }, rescues, dice) {
+    Object.assign(this, { chain, instances, paced });
     this.loops = [
       this.#repeat(1000, () => rescues.arm(dice("armers"))),
       this.#repeat(1300, () => rescues.open(dice("openers"))),
@@ -54,7 +54,7 @@ export class World {
   }
 
   async #repeat(pause, action) {
-    while (this.#running) await Promise.all([action(), setTimeout(pause * this.slowdown)]);
+    while (this.#running) await Promise.all([action(), setTimeout(this.paced(pause))]);
   }
 
   async #register({ pick, below }) {
