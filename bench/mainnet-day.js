@@ -1,15 +1,15 @@
 // What a day of mainnet costs: 150,000 in the mempool, five new a second, and a full block every ten
 // minutes. The towers run side by side, in real time. BENCH_MINUTES shortens the hour that is measured.
+import { createHash } from "node:crypto";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { setTimeout } from "node:timers/promises";
 import { WebSocketServer } from "ws";
-import { outpoint, parseWhole } from "../dist/bitcoin/transaction.js";
+import { outpoint } from "../dist/bitcoin/transaction.js";
 import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
 import { buildTransaction } from "../dist/demo/transactions.js";
 import { crowdOf } from "../test/support/crowd.js";
-import { spend } from "../test/support/regtest.js";
 import { startNode } from "./alerts.js";
 import { asSent, later, madeUpVault, noise, pushOf, started, startTower } from "./rig.js";
 
@@ -23,6 +23,13 @@ const BURST = 500;
 
 /** With so many outputs, 3,000 transactions make a block of 1.6 MB. */
 const OUTPUTS = 11;
+
+/** A real node limits a block's weight, so there fewer outputs and a longer witness make 1.5 MB. */
+const HEAVY = {
+  outputs: 5,
+  // OP_2DROP OP_DROP OP_TRUE
+  witness: [...Array(3).fill(Buffer.alloc(72, 1)), Buffer.of(0x6d, 0x75, 0x51)],
+};
 
 /** electrs takes in its node's new transactions this often, and mempool's backend more often. */
 const UPDATE_PERIOD = { electrs: 5000, mempool: 2000 };
@@ -117,17 +124,23 @@ async function crowdedNode() {
   const node = await startNode(["-whitelist=noban@127.0.0.1", "-checkmempool=0"]);
   const vaults = [await node.newVault(), await node.newVault()];
   const needed = CROWD + (MINUTES + 10) * 300 + FIRST_BLOCKS * PER_BLOCK + 2 * BURST;
+  const program = createHash("sha256").update(HEAVY.witness.at(-1)).digest();
+  const script = Buffer.concat([Buffer.of(0, 32), program]);
   const coins = [];
   while (coins.length < needed) {
-    const parent = spend(await node.coin(), { outputs: 5000 });
+    const { tx } = await node.coin();
+    const sats = tx.outs[0].value / 5001n;
+    const parent = buildTransaction([outpoint(tx.getId(), 0)], Array(5000).fill({ script, sats }), {
+      witness: [Buffer.of(0x51)],
+    });
     await node.mineOnly([parent]);
-    for (const [vout, output] of parseWhole(parent.raw).outputs.entries())
-      coins.push({ point: outpoint(parent.txid, vout), ...output });
+    for (let vout = 0; vout < 5000; vout++)
+      coins.push({ point: outpoint(parent.txid, vout), sats });
   }
   function payment(outputs) {
-    const { point, sats, script } = coins.pop();
+    const { point, sats } = coins.pop();
     const each = { script, sats: (sats - 5000n) / BigInt(outputs) };
-    return buildTransaction([point], Array(outputs).fill(each), { witness: [Buffer.of(0x51)] });
+    return buildTransaction([point], Array(outputs).fill(each), { witness: HEAVY.witness });
   }
   async function send(transactions) {
     const calls = transactions.map(({ raw }, id) => {
@@ -146,7 +159,7 @@ async function crowdedNode() {
     await send(transactions);
     arrived.push(...transactions.map(({ txid }) => txid));
   }
-  const strangers = (length) => Array.from({ length }, () => payment(OUTPUTS));
+  const strangers = (length) => Array.from({ length }, () => payment(HEAVY.outputs));
   return {
     node,
     vaults,

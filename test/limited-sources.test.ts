@@ -61,8 +61,11 @@ test("a theft rings within two polls while rescues take the rest of the budget",
   expect(asked(esplora, /tip\/hash/) - polls).toBeLessThanOrEqual(2);
   expect((await phone.nextPush()).data.txid).toBe(victim.trigger.txid);
 
-  // Repeats keep no rescue from its first turn.
+  // Neither repeats nor fee estimates keep a rescue from its first turn.
+  const [estimates, since] = [asked(esplora, /fee-estimates/), clock.now()];
   await until(() => sent().length === rescues.length, 2000);
+  const allowed = 2 + (clock.now() - since) / (10 * MINUTE);
+  expect(asked(esplora, /fee-estimates/) - estimates).toBeLessThanOrEqual(allowed);
   await rescues[78].opening(({ danger }) => danger === null);
 });
 

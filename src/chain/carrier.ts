@@ -24,6 +24,11 @@ export class Carrier {
     this.#clock = clock;
   }
 
+  /** Whether requests have to wait for each other at every source. */
+  get isLimited(): boolean {
+    return this.#sources.every(({ isLimited }) => isLimited);
+  }
+
   /** Accepted if any source took all of it, and otherwise, or if `wary`, the most telling rejection. */
   async broadcast(
     parent: Signed,

@@ -1,9 +1,10 @@
 import { MINUTE, type Millis, remaining } from "../base/clock.ts";
 import type { RaceParts } from "./race.ts";
 
-const ESTIMATE_LASTS: Millis = MINUTE;
+/** On a request budget, an estimate each minute would take the turn of one rescue in four. */
+const ESTIMATE_LASTS: Record<"usual" | "limited", Millis> = { usual: MINUTE, limited: 10 * MINUTE };
 
-/** Returns a way to the sources' estimate, which asks them afresh each minute and each block. */
+/** Returns a way to the sources' estimate, which asks them afresh at each block and when it is old. */
 export function estimator({
   carrier,
   clock,
@@ -12,7 +13,8 @@ export function estimator({
   let known: { rate: number | undefined; from: Millis; height: number } | undefined;
   return async () => {
     const height = follower().knownHeight;
-    if (known?.height !== height || !remaining({ ...known, length: ESTIMATE_LASTS }, clock.now())) {
+    const length = ESTIMATE_LASTS[carrier.isLimited ? "limited" : "usual"];
+    if (known?.height !== height || !remaining({ ...known, length }, clock.now())) {
       known = { rate: await carrier.estimate("rescue"), from: clock.now(), height };
     }
     return known.rate;
