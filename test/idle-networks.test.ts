@@ -3,7 +3,8 @@ import { expect, test } from "vitest";
 import { HOUR } from "../src/base/clock.ts";
 import { Settings } from "../src/cli/settings.ts";
 import { readSources } from "../src/cli/source-options.ts";
-import { claim } from "./support/api.ts";
+import { claim, PASSWORD } from "./support/api.ts";
+import { inspect, openPage, testWithChromium } from "./support/browser.ts";
 import { feeScript } from "./support/rescue.ts";
 import { Hook } from "./support/services.ts";
 import { started } from "./support/stage.ts";
@@ -86,4 +87,16 @@ test.each([
   await wake(world);
   await until(async () => (await owner.get("fee-wallet")).wallets[0].balance === "70000", 5000);
   expect(await world.isIdle()).toBe(false);
+});
+
+testWithChromium("the Networks page says why one is not followed", async () => {
+  const world = await idleTower();
+  const [owner, page] = [await claim(world), await openPage()];
+  await page.goto(`${world.url}/#networks`);
+  await page.submit({ Email: owner.email, Password: PASSWORD }, "Sign in");
+  await page.shows("Nothing is watched on this network");
+  await inspect(page, "networks-idle");
+  await page.setViewportSize({ width: 390, height: 800 });
+  await inspect(page, "networks-idle-phone");
+  expect(page.faults).toEqual([]);
 });
