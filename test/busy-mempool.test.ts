@@ -8,6 +8,7 @@ import { TxidListScanner } from "../src/chain/sources/txid-list.ts";
 import { PracticeChain } from "../src/demo/index.ts";
 import { buildTransaction } from "../src/demo/transactions.ts";
 import { claim } from "./support/api.ts";
+import { eventually } from "./support/clock.ts";
 import { crowd, crowdOf } from "./support/crowd.js";
 import { MempoolServer } from "./support/mempool-server.ts";
 import { startNode, testWithNode } from "./support/node.ts";
@@ -187,6 +188,41 @@ testWithNode("a node without p2p is asked after the watched coins between its li
   await node.broadcast(unlisted.unlisted);
   await until(() => phone.pushes.length === 2);
   expect(calls("getrawmempool") - before).toBeLessThanOrEqual(1 + (clock.now() - since) / MINUTE);
+});
+
+testWithNode("a busy node's new transactions are fetched together, within a second", async () => {
+  const node = await startNode();
+  const [first, own] = [await node.newVault(), await node.newVault()];
+  const listed = [await node.newVault(), await node.newVault(), await node.newVault()];
+  const { relay, spec } = await relayed(node);
+  const others = crowdOf(3000);
+  relay.bend = (method, _, txids) =>
+    method === "getrawmempool" && { result: [...txids, ...others] };
+  const fetched = () => relay.calls.filter((method) => method === "getrawtransaction").length;
+  const sources = () => [`${spec}?p2p=127.0.0.1:${node.p2pPort}`];
+  const { phone, clock, until, tower } = await startTower({ sources, settled: false });
+  const rung = () => phone.pushes.map(({ data }) => data.txid);
+  await phone.register([own, ...listed]);
+  await until(async () =>
+    (await node.rpc("getpeerinfo")).some(({ bytesrecv_per_msg: got }) => got.verack),
+  );
+  await until(async () => (await tower.health()).status === "ok");
+  await until(
+    async () => !(await tower.store.db.selectFrom("lookbacks").select("id").executeTakeFirst()),
+  );
+
+  // The clock all but stands still from here.
+  const before = fetched();
+  await node.broadcast(first.trigger);
+  await until(() => fetched() > before, 1);
+  await node.broadcast(own.unlisted);
+  for (const { trigger } of listed) {
+    await node.broadcast(trigger);
+    await eventually(() => rung().includes(trigger.txid));
+  }
+  expect(rung()).not.toContain(own.unlisted.txid);
+  clock.advance(SECOND);
+  await eventually(() => rung().includes(own.unlisted.txid));
 });
 
 test("a list is read however it is cut, and nothing else passes for one", () => {

@@ -68,7 +68,7 @@ export class MempoolReader {
     this.#cursor = cursor;
     this.#othersAnnounce = othersAnnounce;
     this.#pace = new ListPace(following.clock, source.unmetered ? "own" : "public");
-    this.reporter = new MempoolReporter(following, feed, cursor, (txid) => this.has(txid));
+    this.reporter = new MempoolReporter(following, feed, cursor, this);
     this.#probe = new MempoolProbe(following, feed, {
       found: (txids) => this.#found(txids),
       readAll: () => this.reread(),
@@ -106,6 +106,11 @@ export class MempoolReader {
   get announces(): boolean {
     const { source, mempoolError, chainError } = this.feed;
     return source.isPushing && !this.#announcementsFail && !mempoolError && !chainError;
+  }
+
+  /** Whether the mempool is too large to read one by one. */
+  get isBusy(): boolean {
+    return this.#mirror.size > BACKLOG;
   }
 
   has(txid: Hash): boolean {
@@ -152,8 +157,8 @@ export class MempoolReader {
 
   /** Finds the spends of coins that were added since: by reading, or if that is much, by asking. */
   findSpends(): void {
-    if (this.#mirror.size <= BACKLOG) this.reread();
-    else this.#probe.start({ inPlaceOfReading: true });
+    if (this.isBusy) this.#probe.start({ inPlaceOfReading: true });
+    else this.reread();
   }
 
   get #height(): number {

@@ -1,4 +1,4 @@
-import { MINUTE } from "../base/clock.ts";
+import { MINUTE, type Millis, SECOND, sleep, steadyNow } from "../base/clock.ts";
 import { Loop } from "../base/loop.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
 import { transactionFrom } from "./bitcoin-protocol.ts";
@@ -11,6 +11,14 @@ import type { SeenTx, Source } from "./source.ts";
 const TXIDS_PER_TURN = 2000;
 const BODIES_PER_CALL = 100;
 const CALLS_AT_ONCE = 4;
+
+/** A busy node is asked for new transactions this often. A call for each would take a third more CPU. */
+const GATHERING: Millis = SECOND;
+
+interface Mirror {
+  has(txid: Hash): boolean;
+  readonly isBusy: boolean;
+}
 
 /** Txids in the packed form in which they came. The newest go first, ahead of any backlog. */
 class TxidStack {
@@ -46,7 +54,7 @@ export class MempoolReporter {
   readonly #following: FollowingBitcoin;
   readonly #feed: Feed<Source>;
   readonly #cursor: Cursor;
-  readonly #isThere: (txid: Hash) => boolean;
+  readonly #mirror: Mirror;
   readonly #reportTxids: Loop;
   readonly #readBodies: Loop;
   readonly #settle: Loop;
@@ -54,17 +62,13 @@ export class MempoolReporter {
   readonly #unread = new TxidStack();
   /** Those that cannot be judged until they have been fetched. */
   readonly #undecided = new Set<Hash>();
+  #readAt = Number.NEGATIVE_INFINITY;
 
-  constructor(
-    following: FollowingBitcoin,
-    feed: Feed<Source>,
-    cursor: Cursor,
-    isThere: (txid: Hash) => boolean,
-  ) {
+  constructor(following: FollowingBitcoin, feed: Feed<Source>, cursor: Cursor, mirror: Mirror) {
     this.#following = following;
     this.#feed = feed;
     this.#cursor = cursor;
-    this.#isThere = isThere;
+    this.#mirror = mirror;
     const where = `the ${following.network.name} mempool at ${feed.source.name}`;
     const loop = (
       purpose: string,
@@ -125,7 +129,7 @@ export class MempoolReporter {
   /** A server that throttles may give transactions more slowly than they come. */
   forgetGone(): void {
     if (!this.#feed.source.isLimited) return;
-    this.#unread.push(packTxids(this.#unread.pop(Number.POSITIVE_INFINITY).filter(this.#isThere)));
+    this.#unread.push(packTxids(this.#popUnread(Number.POSITIVE_INFINITY)));
   }
 
   /** Shows transactions of the mirror now. */
@@ -150,8 +154,9 @@ export class MempoolReporter {
   }
 
   async #readSome(): Promise<"again" | undefined> {
-    const count = this.#feed.source.mempoolTransactions ? BODIES_PER_CALL : CALLS_AT_ONCE;
-    const txids = this.#unread.pop(count).filter(this.#isThere);
+    const inBatches = this.#feed.source.mempoolTransactions !== undefined;
+    if (inBatches && this.#unread.size > 0) await this.#gather();
+    const txids = this.#popUnread(inBatches ? BODIES_PER_CALL : CALLS_AT_ONCE);
     try {
       if (txids.length > 0) await this.show(await this.#bodiesOf(txids));
     } catch (error) {
@@ -159,6 +164,18 @@ export class MempoolReporter {
       throw error;
     }
     return this.#unread.size > 0 ? "again" : undefined;
+  }
+
+  async #gather(): Promise<void> {
+    const { clock, signal } = this.#following;
+    const wait = this.#readAt + GATHERING - steadyNow(clock);
+    if (wait > 0 && this.#mirror.isBusy && this.#unread.size < BODIES_PER_CALL)
+      await sleep(clock, wait, signal);
+    this.#readAt = steadyNow(clock);
+  }
+
+  #popUnread(most: number): Hash[] {
+    return this.#unread.pop(most).filter((txid) => this.#mirror.has(txid));
   }
 
   async #bodiesOf(txids: Hash[]): Promise<SeenTx[]> {
@@ -177,7 +194,7 @@ export class MempoolReporter {
           transactionFrom(source, txid, "live"),
         );
         if (transaction) await this.show([transaction]);
-        if (transaction || !this.#isThere(txid)) this.#undecided.delete(txid);
+        if (transaction || !this.#mirror.has(txid)) this.#undecided.delete(txid);
       } catch (error) {
         failure = error;
       }
