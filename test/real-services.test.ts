@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import { outpoint } from "../src/bitcoin/transaction.ts";
 import { PracticeChain } from "../src/demo/index.ts";
 import { buildTransaction } from "../src/demo/transactions.ts";
+import { historiesOf } from "../src/wallets/wallet-view.ts";
 import { claim } from "./support/api.ts";
 import { ElectrumBackedMempool } from "./support/electrum-backed.ts";
 import { startNode, testWithNode } from "./support/node.ts";
@@ -113,4 +114,12 @@ testWithNode("a node's unfinished filter index is not taken for a full history",
     balance: { confirmed: "50000" },
     history: { coverage: "coins" },
   });
+
+  // A request may have read the wallet's row just before the scan ended.
+  const { db } = world.tower.store;
+  const early = {
+    ...(await db.selectFrom("wallets").selectAll().executeTakeFirst()),
+    history: "full",
+  };
+  expect((await historiesOf(db, [early]))(early).coverage).toBe("coins");
 });

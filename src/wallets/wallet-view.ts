@@ -67,18 +67,33 @@ export async function historiesOf(
   wallets: Read[],
 ): Promise<(wallet: Read) => WalletView["history"]> {
   const ids = wallets.filter((wallet) => !isEvm(wallet)).map(({ id }) => id);
-  const due = await inBatches(ids, (batch) =>
+  // In one statement: an older row and an emptied queue would pass a poor history for a full one.
+  const rows = await inBatches(ids, (batch) =>
     db
-      .selectFrom("wallet_scripts")
-      .select("wallet_id")
-      .distinct()
-      .where("wallet_id", "in", batch)
-      .where("due", "is not", null)
+      .selectFrom("wallets")
+      .select(["id", "history", "outgrown"])
+      .select((eb) =>
+        eb
+          .exists(
+            eb
+              .selectFrom("wallet_scripts")
+              .select("wallet_id")
+              .whereRef("wallet_id", "=", "wallets.id")
+              .where("due", "is not", null),
+          )
+          .as("unread"),
+      )
+      .where("id", "in", batch)
       .execute(),
   );
-  const unread = new Set(due.map(({ wallet_id }) => wallet_id));
+  const present = new Map(
+    rows.map(({ id, history, outgrown, unread }) => [
+      id,
+      unread || outgrown > 0 ? ("reading" as const) : history,
+    ]),
+  );
   return (wallet) => {
-    const coverage = unread.has(wallet.id) || wallet.outgrown > 0 ? "reading" : wallet.history;
+    const coverage = present.get(wallet.id) ?? wallet.history;
     return { coverage, note: NOTES[isEvm(wallet) ? "evm" : coverage] };
   };
 }
