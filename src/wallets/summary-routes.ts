@@ -81,13 +81,15 @@ export function addSummaryRoutes(api: Server, parts: WalletParts): void {
     async (request) => {
       const { wallet, workspaceId } = await walletOf(parts, request);
       const now = clock.now();
+      // First, so that a history that is called complete is all in the figures.
+      const history = (await historiesOf(db, [wallet]))(wallet);
       return {
         address: shownAddress(wallet, secret),
         label: wallet.label,
         ...(await activityOf(standing(db).where("wallet_id", "=", wallet.id), now)),
         recentAlertCount: await countAlerts(db, { workspaceId, since: now - RECENT }, wallet.id),
         balance: isEvm(wallet) ? null : viewAmounts(balanceOf(await holdingsOf(db, wallet))),
-        history: (await historiesOf(db, [wallet]))(wallet),
+        history,
       };
     },
   );
