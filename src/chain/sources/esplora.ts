@@ -31,8 +31,8 @@ export const MEMPOOL_REPLY = 64_000_000;
 /** So few triggers are checked one by one, even when their vault's output is known. */
 const FEW_TRIGGERS = 3;
 
-/** Each is a request of its own. */
-const PROBES_AT_ONCE = 20;
+/** Each is a request of its own, and ten a second take about 1% of a core. */
+const PROBES_AT_ONCE = 10;
 
 const hash = z.string().refine(isHash);
 const statusSchema = z.discriminatedUnion("confirmed", [
