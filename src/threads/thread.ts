@@ -1,12 +1,15 @@
 // What each thread of the pool runs.
-import { constants, setPriority } from "node:os";
+import { setPriority } from "node:os";
 import { parentPort } from "node:worker_threads";
 import { type Outcome, sendable, type Task } from "./messages.ts";
+
+/** This leaves a thread half of a usual share. With much less, a busy host would starve it. */
+const NICENESS = 3;
 
 // On Linux this lowers the one thread. Elsewhere it would lower the whole tower.
 if (process.platform === "linux") {
   try {
-    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
+    setPriority(NICENESS);
   } catch {
     // The process is lower than that already, or may not change its priority.
   }
