@@ -5,8 +5,8 @@ import { defineConfig } from "vitest/config";
 const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mempool commitments cosigner-crash
   cosigner-rules cosigner-spends delivery events evm-sources evm-wallets fee-wallet following gas
   health heavy-requests idle-networks limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
-  rescue-sources rewind-import safe safe-program source-contract stream trees vault-api wallet-node
-  webhooks`;
+  rescue-sources rewind-import safe safe-program source-contract stream throttling trees vault-api
+  wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */
 const MOCKING = "test/planner-store.test.ts";

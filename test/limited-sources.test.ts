@@ -1,4 +1,4 @@
-// Servers with a request budget, and servers that throttle. The test clock runs fast, so how soon a
+// Servers with a request budget. The test clock runs fast, so how soon a
 // theft rings is counted in requests. scheduler.test.ts has the times.
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
@@ -13,7 +13,6 @@ import { DATA, testWithData } from "./support/needs.ts";
 import { arm, rescueTower } from "./support/rescue.ts";
 import { Hook } from "./support/services.ts";
 import { answering, started } from "./support/stage.ts";
-import { throttling } from "./support/throttling.js";
 import { startTower, watching } from "./support/tower.ts";
 import { COLD, THIEF } from "./support/wallets.js";
 
@@ -67,24 +66,6 @@ test("a theft rings within two polls while rescues take the rest of the budget",
   const allowed = 2 + (clock.now() - since) / (10 * MINUTE);
   expect(asked(esplora, /fee-estimates/) - estimates).toBeLessThanOrEqual(allowed);
   await rescues[78].opening(({ danger }) => danger === null);
-});
-
-test("reads blocks, and finds the past, on a server that refuses requests close together", async () => {
-  const { chain, phone, esplora, clock, logs, until, status } = await startTower({
-    before({ esplora }, clock) {
-      esplora.intercept = throttling(250, () => clock.now());
-    },
-    settled: false,
-  });
-  const [vault, old] = [await phone.watch(chain.newVault()), chain.newVault()];
-  chain.mine([old.trigger]);
-  chain.mineEmpty(20);
-  await until(async () => (await status()).scannedHeight === chain.height, 20);
-  await phone.watch(old);
-  chain.mine([vault.trigger]);
-  await clock.until(() => phone.pushes.length === 2, 20);
-  expect(esplora.intercept.refused).toBeLessThan(esplora.requests.length / 4);
-  expect(logs.filter((line) => line.includes("Cannot"))).toEqual([]);
 });
 
 test("after a week off, each of 50 vaults is asked after before the old blocks are read", async () => {

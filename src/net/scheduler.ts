@@ -63,6 +63,15 @@ const PUBLIC_SPACING: Millis = 220;
 /** The spacing that a 429 teaches. It shrinks again with time, as the limit may have been lifted. */
 const LEARNT = { least: 125, most: 10 * SECOND, growth: 1.5, halfLife: 10 * MINUTE };
 
+/**
+ * When more than one request in `oneIn` is served only after a 503, and more than `run` show it, the
+ * server is taken to throttle. It may just be unreliable, so the spacing stays short.
+ */
+const LEARNT_FROM_503 = { oneIn: 6, run: 2, most: SECOND };
+
+/** A server that has served a request within this time is not down. */
+const JUST_NOW: Millis = 5 * SECOND;
+
 interface Waiter {
   queue: Queue;
   yields: boolean;
@@ -72,7 +81,7 @@ interface Waiter {
 
 /** Leave to send one request. Its holder says how the server took it. */
 export interface Permit {
-  served(): void;
+  served(how?: { after503: boolean }): void;
   /** The server said 429. */
   throttled(retryAfter: Millis | undefined): void;
 }
@@ -87,6 +96,7 @@ export interface RequestGate {
   readonly pollPeriod: Millis;
   /** How long the server has told us to stay away. */
   readonly pausedFor: Millis;
+  readonly hasJustServed: boolean;
   /** Waits until one request may be sent. */
   enter(urgency: Urgency, signal: AbortSignal): Promise<Permit>;
 }
@@ -106,6 +116,9 @@ export class RequestScheduler {
   #learnt = { spacing: 0, at: 0 };
   #refusalsInARow = 0;
   #pauses = 0;
+  #answeredAt = Number.NEGATIVE_INFINITY;
+  /** Rises with each request that was served only after a 503, and falls with every other. */
+  #recent503s = 0;
   #cancelTimer = (): void => {};
 
   /** `sources` counts those that will use it. A `testNetwork` is one that shares it with mainnet. */
@@ -133,6 +146,9 @@ export class RequestScheduler {
       },
       get pausedFor() {
         return Math.max(scheduler.#pausedUntil - steadyNow(scheduler.#clock), 0);
+      },
+      get hasJustServed() {
+        return steadyNow(scheduler.#clock) - scheduler.#answeredAt < JUST_NOW;
       },
       enter: (urgency, signal) => this.#enter(urgency, kind === "testNetwork", signal),
     };
@@ -185,8 +201,10 @@ export class RequestScheduler {
     // What was under way when a pause began says nothing new about the server.
     const pauses = this.#pauses;
     return {
-      served: () => {
+      served: (how) => {
         if (pauses === this.#pauses) this.#refusalsInARow = 0;
+        this.#answeredAt = steadyNow(this.#clock);
+        this.#count503(how?.after503 ?? false);
       },
       throttled: (retryAfter) => {
         if (pauses === this.#pauses) this.#slowDown();
@@ -202,16 +220,26 @@ export class RequestScheduler {
   #slowDown(): void {
     const now = steadyNow(this.#clock);
     this.#pauses++;
-    if (this.#refusalsInARow++ === 0) {
-      const spacing = Math.max(this.#spacing * LEARNT.growth, LEARNT.least);
-      this.#learnt = { spacing: Math.min(spacing, LEARNT.most), at: now };
-    }
+    if (this.#refusalsInARow++ === 0) this.#widenSpacing(LEARNT.most);
     // Public servers ban those who keep knocking, so a second refusal there earns a long pause.
     const pause =
       this.#budget === undefined || this.#refusalsInARow === 1
         ? backoff(this.#refusalsInARow, SECOND / 2, 8 * SECOND)
         : backoff(this.#refusalsInARow - 1, 5 * SECOND, 5 * MINUTE);
     this.#pausedUntil = now + pause;
+  }
+
+  #count503(happened: boolean): void {
+    const { oneIn, run, most } = LEARNT_FROM_503;
+    this.#recent503s = Math.max(this.#recent503s + (happened ? 1 : -1 / (oneIn - 1)), 0);
+    if (this.#recent503s <= run) return;
+    this.#recent503s = 0;
+    if (this.#spacing < most) this.#widenSpacing(most);
+  }
+
+  #widenSpacing(most: Millis): void {
+    const spacing = Math.max(this.#spacing * LEARNT.growth, LEARNT.least);
+    this.#learnt = { spacing: Math.min(spacing, most), at: steadyNow(this.#clock) };
   }
 
   /** Lets go whatever may go now, and sets a timer for the rest. */

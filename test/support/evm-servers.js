@@ -5,11 +5,12 @@ import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 
-/** Answers JSON-RPC by `resolve`. `meddle` may answer a call itself, and `refuse` a whole request. */
+/** Answers JSON-RPC by `resolve`. `meddle` may answer a call itself, and `refuse` or `intercept` a whole request. */
 class RpcServer {
   calls = [];
   meddle = undefined;
   refuse = undefined;
+  intercept = undefined;
   #server = createServer((request, response) =>
     this.#serve(request, response).catch(() => response.destroy()),
   );
@@ -26,6 +27,7 @@ class RpcServer {
   }
 
   async #serve(request, response) {
+    if (this.intercept?.(request, response)) return;
     const body = await json(request);
     const calls = [body].flat();
     const refusal = this.refuse?.(calls);

@@ -1,7 +1,7 @@
 // The chaos run uses this too, so it is plain JavaScript.
 
-/** An interceptor that answers a bare 429 to a request within `gap` of the last that it served. */
-export function throttling(gap, now = () => performance.now()) {
+/** An interceptor that answers a bare `status` to a request within `gap` of the last that it served. */
+export function throttling(gap, now = () => performance.now(), status = 429) {
   let servedAt = Number.NEGATIVE_INFINITY;
   function intercept(_, response) {
     if (now() - servedAt >= gap) {
@@ -9,7 +9,7 @@ export function throttling(gap, now = () => performance.now()) {
       return false;
     }
     intercept.refused++;
-    return response.writeHead(429).end();
+    return response.writeHead(status).end();
   }
   return Object.assign(intercept, { refused: 0 });
 }

@@ -1,13 +1,11 @@
 import type { z } from "zod";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { type Call, jsonOf, type Reply } from "../../net/outbound.ts";
+import { pacedCall } from "../../net/paced-call.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import type { ServerParts } from "./spec.ts";
 
 export const SMALL_REPLY = 16_384;
-
-/** A request that is throttled waits and goes again, so that the work it is part of is not lost. */
-const TRIES_WHEN_THROTTLED = 4;
 
 type Extras = Pick<Call, "body" | "headers" | "take">;
 
@@ -52,26 +50,16 @@ export class EsploraApi {
     return this.#call(path, urgency, SMALL_REPLY, { body, headers: { "content-type": type } });
   }
 
-  async #call(path: string, urgency: Urgency, maxBytes: number, extras: Extras): Promise<Reply> {
-    const { url, outbound, gate, signal } = this.#parts;
+  #call(path: string, urgency: Urgency, maxBytes: number, extras: Extras): Promise<Reply> {
+    const { url, signal } = this.#parts;
     const query = path.includes("?") ? url.search.replace("?", "&") : url.search;
-    const call = {
+    return pacedCall(this.#parts, urgency, {
       ...extras,
       url: baseOf(url) + path + query,
       headers: { ...basicAuth(credentialsOf(url)), ...extras.headers },
       maxBytes,
       signal,
-    };
-    for (let tries = 0; tries < TRIES_WHEN_THROTTLED; tries++) {
-      const permit = await gate.enter(urgency, signal);
-      const reply = await outbound.call(call);
-      if (reply.status !== 429) {
-        permit.served();
-        return reply;
-      }
-      permit.throttled(reply.retryAfter);
-    }
-    throw new Error("it is throttling us (HTTP 429)");
+    });
   }
 }
 

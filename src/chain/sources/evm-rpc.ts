@@ -1,7 +1,8 @@
 import { z } from "zod";
 import { oneLine } from "../../base/text.ts";
 import { basicAuth, credentialsOf } from "../../net/address.ts";
-import { jsonOf, TooLargeError } from "../../net/outbound.ts";
+import { jsonOf, type Reply, TooLargeError } from "../../net/outbound.ts";
+import { pacedCall, Throttled } from "../../net/paced-call.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import type { RpcCall } from "./node-rpc.ts";
 import type { ServerParts } from "./spec.ts";
@@ -95,37 +96,38 @@ export class EvmRpc {
   }
 
   async #post(calls: RpcCall[], urgency: Urgency) {
-    const { url, outbound, gate, signal } = this.#parts;
+    const { url, signal } = this.#parts;
     const requests = calls.map(([method, ...params], id) => ({
       jsonrpc: "2.0",
       id,
       method,
       params,
     }));
-    const permit = await gate.enter(urgency, signal);
-    const reply = await outbound
-      .call({
-        url: url.origin + url.pathname + url.search,
-        headers: { "content-type": "application/json", ...basicAuth(credentialsOf(url)) },
-        body: JSON.stringify(calls.length === 1 ? requests[0] : requests),
-        maxBytes: MAX_REPLY,
-        signal,
-      })
-      .catch((error: unknown) => {
-        if (calls.length > 1 && error instanceof TooLargeError) return undefined;
-        throw error;
-      });
-    if (!reply) return { status: 413, answers: [] };
+    const call = {
+      url: url.origin + url.pathname + url.search,
+      headers: { "content-type": "application/json", ...basicAuth(credentialsOf(url)) },
+      body: JSON.stringify(calls.length === 1 ? requests[0] : requests),
+      maxBytes: MAX_REPLY,
+      signal,
+    };
+    let answers: z.infer<typeof answerSchema>[] = [];
     // An error may come under any status, 200 included.
-    const answers = z.array(answerSchema).safeParse([jsonOf(reply)].flat()).data ?? [];
-    if (reply.status === 429 || answers.some(({ error }) => says(THROTTLED, error))) {
-      permit.throttled(reply.retryAfter);
-      // Most providers count each call of a batch.
-      if (calls.length > 1) this.#resize(calls.length / 2);
-      throw new Error("it is throttling us");
+    function saysTooFast(reply: Reply): boolean {
+      answers = z.array(answerSchema).safeParse([jsonOf(reply)].flat()).data ?? [];
+      return answers.some(({ error }) => says(THROTTLED, error));
     }
-    permit.served();
-    return { status: reply.status, answers };
+    try {
+      // The same batch would only be throttled again.
+      const options = { saysTooFast, triesWhenThrottled: 1 };
+      const { status } = await pacedCall(this.#parts, urgency, call, options);
+      return { status, answers };
+    } catch (error) {
+      if (calls.length === 1) throw error;
+      if (error instanceof TooLargeError) return { status: 413, answers: [] };
+      // Most providers count each call of a batch.
+      if (error instanceof Throttled) this.#resize(calls.length / 2);
+      throw error;
+    }
   }
 
   #resize(size: number): void {

@@ -48,15 +48,12 @@ export class SourceMaker {
     return this.#partsOf(network, runtime).map(([spec, parts]) => {
       if (spec.kind === "node")
         return new NodeSource({ ...spec, ...parts, network: NETWORKS[network] });
-      const rest = { ...parts, gate: this.#gateOf(spec, runtime) };
-      return spec.kind === "mempool" ? new MempoolSource(rest) : new EsploraSource(rest);
+      return spec.kind === "mempool" ? new MempoolSource(parts) : new EsploraSource(parts);
     });
   }
 
   makeEvm(chain: string, runtime: Runtime): EvmSource[] {
-    return this.#partsOf(chain, runtime).map(
-      ([spec, parts]) => new EvmSource({ ...parts, gate: this.#gateOf(spec, runtime) }),
-    );
+    return this.#partsOf(chain, runtime).map(([, parts]) => new EvmSource(parts));
   }
 
   #partsOf(network: string, runtime: Runtime) {
@@ -66,7 +63,8 @@ export class SourceMaker {
       const namesakes = names.slice(0, index + 1).filter((name) => name === names[index]).length;
       const name = `${names[index]}${namesakes > 1 ? `#${namesakes}` : ""}`;
       const outbound = spec.direct ? this.#routes.direct : this.#routes.usual;
-      return [spec, { ...runtime, name, outbound, url: spec.url }] as const;
+      const gate = this.#gateOf(spec, runtime);
+      return [spec, { ...runtime, name, outbound, gate, url: spec.url }] as const;
     });
   }
 

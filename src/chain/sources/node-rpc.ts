@@ -3,7 +3,10 @@ import { z } from "zod";
 import { HOUR } from "../../base/clock.ts";
 import { reasonOf } from "../../base/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
-import { type Call, jsonOf, type Outbound, type Reply } from "../../net/outbound.ts";
+import { type Call, jsonOf, type Reply } from "../../net/outbound.ts";
+import { pacedCall, Throttled } from "../../net/paced-call.ts";
+import type { Urgency } from "../../net/scheduler.ts";
+import type { ServerParts } from "./spec.ts";
 import { notTxids, TxidListScanner } from "./txid-list.ts";
 
 /** Room for the largest mempool list, or a batch of the largest standard transactions. */
@@ -45,21 +48,29 @@ class RpcError extends Error {
 
 type CallOptions = Pick<Call, "patience" | "take">;
 
-export interface RpcParts {
-  url: URL;
+export interface RpcParts extends ServerParts {
   cookie: string | undefined;
-  outbound: Outbound;
-  signal: AbortSignal;
 }
 
 /** Bitcoin Core's JSON-RPC, in the legacy form that every version speaks. */
 export class NodeRpc {
   readonly #parts: RpcParts;
-  #credentials: string | undefined;
+  readonly #urgency: Urgency;
+  readonly #login: { credentials: string | undefined };
 
-  constructor(parts: RpcParts) {
+  constructor(
+    parts: RpcParts,
+    urgency: Urgency = "live",
+    login = { credentials: credentialsOf(parts.url) },
+  ) {
     this.#parts = parts;
-    this.#credentials = credentialsOf(parts.url);
+    this.#urgency = urgency;
+    this.#login = login;
+  }
+
+  /** The same node, for calls that wait in another queue when it throttles. */
+  at(urgency: Urgency = "live"): NodeRpc {
+    return new NodeRpc(this.#parts, urgency, this.#login);
   }
 
   /** The result, or the `RpcError` in its place. Trouble with the connection throws. */
@@ -100,20 +111,21 @@ export class NodeRpc {
   async #post(body: unknown, options: CallOptions = {}): Promise<Reply> {
     const { cookie } = this.#parts;
     const send = (): Promise<Reply> => this.#send(JSON.stringify(body), options);
-    const reply = cookie && !this.#credentials ? undefined : await send();
+    const reply = cookie && !this.#login.credentials ? undefined : await send();
     if (reply && (!cookie || reply.status !== 401)) return reply;
     // The node writes a new cookie each time it starts.
-    this.#credentials = await readCookie(cookie as string);
+    this.#login.credentials = await readCookie(cookie as string);
     return send();
   }
 
   async #send(body: string, options: CallOptions): Promise<Reply> {
-    const { url, outbound, signal } = this.#parts;
-    const headers = { "content-type": "application/json", ...basicAuth(this.#credentials) };
+    const { url, signal } = this.#parts;
+    const headers = { "content-type": "application/json", ...basicAuth(this.#login.credentials) };
     try {
-      const limits = { maxBytes: MAX_REPLY, ...options, signal };
-      return await outbound.call({ url: baseOf(url), headers, body, ...limits });
+      const call = { url: baseOf(url), headers, body, maxBytes: MAX_REPLY, ...options, signal };
+      return await pacedCall(this.#parts, this.#urgency, call);
     } catch (error) {
+      if (error instanceof Throttled) throw error;
       throw new Error(
         `the node does not answer (${reasonOf(error)}). Is bitcoind running with server=1, and is this its RPC port?`,
       );

@@ -10,7 +10,7 @@ import {
   scanTransaction,
   splitOutpoint,
 } from "../../bitcoin/transaction.ts";
-import type { Outbound } from "../../net/outbound.ts";
+import type { Urgency } from "../../net/scheduler.ts";
 import type { Archive } from "../archive.ts";
 import type { PackageReport } from "../reception.ts";
 import type {
@@ -30,7 +30,14 @@ import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer, type PeerParts } from "./node-peer.ts";
 import { NodeProbe } from "./node-probe.ts";
 import { feeRateOf, pendingSpendAt, sendPackageTo, sendTo } from "./node-relay.ts";
-import { expectResult, failedWith, NodeRpc, RPC_CODE, type RpcCall } from "./node-rpc.ts";
+import {
+  expectResult,
+  failedWith,
+  NodeRpc,
+  RPC_CODE,
+  type RpcCall,
+  type RpcParts,
+} from "./node-rpc.ts";
 
 /** A node normally has a header a moment before its block. More than this is a backlog. */
 const HEADER_LEAD = 6;
@@ -44,13 +51,9 @@ const chainSchema = z.object({
 });
 const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
 
-export interface NodeParts extends Runtime {
-  name: string;
+export interface NodeParts extends Runtime, RpcParts {
   network: Network;
-  url: URL;
-  cookie: string | undefined;
   p2p: PeerParts["address"] | undefined;
-  outbound: Outbound;
 }
 
 /** Bitcoin Core 0.21 or later: RPC for data, and one P2P connection for news. */
@@ -58,7 +61,6 @@ export class NodeSource implements Source {
   readonly name: string;
   readonly archives: Archive[];
   readonly unmetered = true;
-  readonly isLimited = false;
   readonly #parts: NodeParts;
   readonly #peer: PeerParts | undefined;
   readonly #rpc: NodeRpc;
@@ -70,17 +72,22 @@ export class NodeSource implements Source {
     this.#parts = parts;
     this.#peer = parts.p2p && { ...parts, address: parts.p2p };
     this.#rpc = new NodeRpc(parts);
-    this.#probe = new NodeProbe(this.#rpc);
-    this.archives = [filterArchive(this.#rpc, this), coinArchive(this.#rpc)];
+    const spare = this.#rpc.at("spare");
+    this.#probe = new NodeProbe(spare);
+    this.archives = [filterArchive(spare, this), coinArchive(spare)];
   }
 
   /** With a peer connection, polling is only a backstop. */
   get tipPeriod(): Millis {
-    return this.#linked ? 2 * SECOND : SECOND;
+    return Math.max(this.#linked ? 2 * SECOND : 0, this.#parts.gate.pollPeriod);
   }
 
   get mempoolPeriod(): Millis {
     return this.tipPeriod;
+  }
+
+  get isLimited(): boolean {
+    return this.#parts.gate.isLimited;
   }
 
   get isPushing(): boolean {
@@ -88,7 +95,7 @@ export class NodeSource implements Source {
   }
 
   async tip(): Promise<Tip> {
-    const chain = await this.#rpc.call(chainSchema, "getblockchaininfo");
+    const chain = await this.#rpc.at("block").call(chainSchema, "getblockchaininfo");
     // A practice chain that has been idle for a day also claims to be in its first download.
     const starting = chain.initialblockdownload && this.#parts.network.consensus;
     const syncing = starting || chain.headers > chain.blocks + HEADER_LEAD;
@@ -96,18 +103,21 @@ export class NodeSource implements Source {
     return { hash: chain.bestblockhash, height: chain.blocks, syncingTo };
   }
 
-  async hashAt(height: number): Promise<Hash | undefined> {
-    const result = await this.#rpc.attempt("getblockhash", height);
+  async hashAt(height: number, urgency: Urgency): Promise<Hash | undefined> {
+    const result = await this.#rpc.at(urgency).attempt("getblockhash", height);
     if (failedWith(result, RPC_CODE.outOfRange)) return undefined;
     return expectResult(hash, "getblockhash", result);
   }
 
   async header(block: Hash): Promise<Buffer | undefined> {
-    return bytesOf("getblockheader", await this.#rpc.attempt("getblockheader", block, false));
+    return bytesOf(
+      "getblockheader",
+      await this.#rpc.at("block").attempt("getblockheader", block, false),
+    );
   }
 
-  async block(block: Hash): Promise<Buffer | undefined> {
-    const result = await this.#rpc.attempt("getblock", block, 0);
+  async block(block: Hash, urgency: Urgency): Promise<Buffer | undefined> {
+    const result = await this.#rpc.at(urgency).attempt("getblock", block, 0);
     const pruned =
       failedWith(result, RPC_CODE.misc) && /not (available|found)/i.test(result.message);
     return pruned ? undefined : bytesOf("getblock", result);
@@ -121,8 +131,11 @@ export class NodeSource implements Source {
     return this.#probe.ask(items);
   }
 
-  async transaction(txid: Hash): Promise<Buffer | undefined> {
-    return bytesOf("getrawtransaction", await this.#rpc.attempt("getrawtransaction", txid));
+  async transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined> {
+    return bytesOf(
+      "getrawtransaction",
+      await this.#rpc.at(urgency).attempt("getrawtransaction", txid),
+    );
   }
 
   async mempoolTransactions(txids: Hash[]): Promise<ScannedTx[]> {
@@ -135,8 +148,8 @@ export class NodeSource implements Source {
     });
   }
 
-  lookBack(keys: Keys): Promise<LookBack> {
-    return lookBackOnNode(this.#rpc, keys);
+  lookBack(keys: Keys, urgency: Urgency = "spare"): Promise<LookBack> {
+    return lookBackOnNode(this.#rpc.at(urgency), keys);
   }
 
   async unspent(outputs: Outpoint[]): Promise<(number | undefined)[]> {
@@ -147,20 +160,20 @@ export class NodeSource implements Source {
     return results.map((result) => expectResult(coinSchema, "gettxout", result)?.confirmations);
   }
 
-  feeRate(): Promise<number | undefined> {
-    return feeRateOf(this.#rpc);
+  feeRate(urgency?: Urgency): Promise<number | undefined> {
+    return feeRateOf(this.#rpc.at(urgency));
   }
 
-  send(raw: Buffer): Promise<string | undefined> {
-    return sendTo(this.#rpc, raw);
+  send(raw: Buffer, urgency?: Urgency): Promise<string | undefined> {
+    return sendTo(this.#rpc.at(urgency), raw);
   }
 
-  sendPackage(raws: Buffer[]): Promise<PackageReport | undefined> {
-    return sendPackageTo(this.#rpc, raws);
+  sendPackage(raws: Buffer[], urgency?: Urgency): Promise<PackageReport | undefined> {
+    return sendPackageTo(this.#rpc.at(urgency), raws);
   }
 
-  pendingSpend(output: Outpoint): Promise<PendingSpend | undefined> {
-    return pendingSpendAt(this.#rpc, output);
+  pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined> {
+    return pendingSpendAt(this.#rpc.at(urgency), output);
   }
 
   async listen(news: News): Promise<void> {

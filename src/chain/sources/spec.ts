@@ -1,8 +1,7 @@
 import { SetupError } from "../../base/errors.ts";
 import { isNetworkName, NETWORK_NAMES } from "../../bitcoin/networks.ts";
 import { bareHost, isLocalHost } from "../../net/address.ts";
-import type { Outbound } from "../../net/outbound.ts";
-import type { RequestGate } from "../../net/scheduler.ts";
+import type { PacedServer } from "../../net/paced-call.ts";
 
 const KINDS = ["esplora", "mempool", "node", "evm"] as const;
 
@@ -27,11 +26,9 @@ export interface SourceSpec {
 }
 
 /** What a source on an HTTP server is made from. */
-export interface ServerParts {
+export interface ServerParts extends PacedServer {
   name: string;
   url: URL;
-  outbound: Outbound;
-  gate: RequestGate;
   signal: AbortSignal;
 }
 
