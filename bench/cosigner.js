@@ -1,10 +1,7 @@
-import { setupToken } from "../dist/accounts/index.js";
 import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
-import { Secret } from "../dist/store/secret.js";
 import { BACKUP, PAYEE, scriptOf, signPsbt, USER } from "../test/support/signer.js";
-import { median, noise, started, startTower, waitFor } from "./rig.js";
+import { median, noise, ownerOf, started, startTower, waitFor } from "./rig.js";
 
-const KEY = "b3".repeat(32);
 const [COINS, PAYMENTS] = [10_000, 15];
 
 /** The tower's two calls for a payment. The user's own signing between them is not timed. */
@@ -14,22 +11,8 @@ export async function cosigner(report) {
   const tower = await startTower({
     source: `regtest=esplora:${esplora.url}`,
     flags: ["--cosigner"],
-    env: { BELFRY_SECRET_KEY: KEY },
   });
-  const headers = { "content-type": "application/json" };
-  async function call(path, body) {
-    const reply = await fetch(`${tower.url}/api/${path}`, {
-      method: body ? "POST" : "GET",
-      headers,
-      body: JSON.stringify(body),
-    });
-    if (!reply.ok) throw new Error(`${path}: ${await reply.text()}`);
-    return reply.json();
-  }
-  const token = setupToken(new Secret(Buffer.from(KEY, "hex")));
-  headers["x-api-key"] = (
-    await call("auth/setup", { token, email: "owner@example.com", password: "Correct horse 9" })
-  ).apiKey;
+  const call = await ownerOf(tower);
   await call("guarded-wallets", {
     name: "Busy",
     network: "regtest",

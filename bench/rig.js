@@ -9,8 +9,10 @@ import { createInterface } from "node:readline";
 import { setTimeout } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { request } from "undici";
+import { setupToken } from "../dist/accounts/index.js";
 import { ExpoStandIn } from "../dist/demo/index.js";
 import { buildTransaction } from "../dist/demo/transactions.js";
+import { peekSecret } from "../dist/store/secret.js";
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 export const BLOCKS = here("../../shared/data/blocks");
@@ -101,6 +103,25 @@ export async function startTower({ source, expo, folder = tempFolder(), flags = 
       if (statusCode !== 200) throw new Error(`Registration got ${statusCode}: ${text}`);
     },
   };
+}
+
+/** Makes the tower's owner. Returns a way to call `/api` as them: a GET, or with a body a POST. */
+export async function ownerOf({ url, folder }) {
+  const headers = {};
+  async function call(path, body = undefined) {
+    const isFile = typeof body === "string" || Buffer.isBuffer(body);
+    const reply = await fetch(`${url}/api/${path}`, {
+      method: body ? "POST" : "GET",
+      headers: { ...headers, "content-type": isFile ? "text/plain" : "application/json" },
+      body: isFile ? body : JSON.stringify(body),
+    });
+    if (!reply.ok) throw new Error(`${path}: ${await reply.text()}`);
+    return reply.json();
+  }
+  const login = { email: "owner@example.com", password: "Correct horse 9" };
+  const token = setupToken(peekSecret(folder));
+  headers["x-api-key"] = (await call("auth/setup", { token, ...login })).apiKey;
+  return call;
 }
 
 /** A vault of the practice chain or of the node, as the app sends it. */

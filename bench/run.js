@@ -1,6 +1,7 @@
 // `npm run bench` runs every benchmark; `npm run bench -- scanning esplora` runs those named.
 import { cpus } from "node:os";
 import { esplora, ownNode, thousandAtOnce } from "./alerts.js";
+import { racingOnBudget, throttled, weekOff } from "./budgets.js";
 import { cosigner } from "./cosigner.js";
 import { mainnetDay } from "./mainnet-day.js";
 import { million } from "./million.js";
@@ -26,6 +27,9 @@ const ALL = {
   refusals,
   heavyRequests,
   longHistory,
+  racingOnBudget,
+  weekOff,
+  throttled,
   mainnetDay,
 };
 

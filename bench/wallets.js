@@ -2,12 +2,10 @@
 import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { address, Block, networks } from "bitcoinjs-lib";
-import { setupToken } from "../dist/accounts/index.js";
 import { outpoint } from "../dist/bitcoin/transaction.js";
 import { PracticeChain, PracticeEsplora, Receiver } from "../dist/demo/index.js";
-import { peekSecret } from "../dist/store/secret.js";
 import { RecordedChain, recordedBlock } from "../test/support/evm-servers.js";
-import { BLOCKS, median, noise, started, startTower, waitFor } from "./rig.js";
+import { BLOCKS, median, noise, ownerOf, started, startTower, waitFor } from "./rig.js";
 
 const WATCHED = 100_000;
 const PER_FILE = 20_000;
@@ -19,21 +17,7 @@ const IN_THE_BLOCK = 20;
 /** A tower with an owner, whose webhook notes when each alert of one cold wallet arrives. */
 async function owned(source) {
   const [tower, hook] = [await startTower({ source }), await started(new Receiver())];
-  const headers = {};
-  async function call(path, body) {
-    const file = typeof body === "string";
-    const reply = await fetch(`${tower.url}/api/${path}`, {
-      method: body ? "POST" : "GET",
-      headers: { ...headers, "content-type": file ? "text/csv" : "application/json" },
-      body: file ? body : JSON.stringify(body),
-    });
-    if (!reply.ok) throw new Error(`${path}: ${await reply.text()}`);
-    return reply.json();
-  }
-  const login = { email: "owner@example.com", password: "Correct horse 9" };
-  headers["x-api-key"] = (
-    await call("auth/setup", { token: setupToken(peekSecret(tower.folder)), ...login })
-  ).apiKey;
+  const call = await ownerOf(tower);
   const alerts = [];
   hook.intercept = () => void alerts.push(performance.now());
   return {
