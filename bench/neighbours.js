@@ -141,6 +141,10 @@ const REFUSED = {
   "a tree of 40 MB of strings": ["/api/trees", () => repeated(`"${"a".repeat(999)}"`, 39 * MB)],
   "a registration of 2 MB of `[{},{},…]`": [REGISTER, () => `{"vaults":${repeated("{}", 2 * MB)}}`],
   "a webhook of 2 MB of unknown fields": ["/api/webhooks", () => manyKeys(170_000)],
+  "a descriptor of 3,800 paths as a wallet's name": [
+    `/api/wallets/wpkh(${wallet("paths").xpub}%2F<${Array.from({ length: 3800 }, (_, n) => n % 20).join(";")}>%2F*)/rescan`,
+    () => "{}",
+  ],
   "a PSBT of 16 MB": [`${GUARDED}/spends`, () => psbtOfFields(11.5 * MB)],
 };
 
@@ -182,6 +186,11 @@ const ACCEPTED = {
       ))
         expectStatus(reply, [201, 402], "A descriptor");
     };
+  },
+  "The API's document, 30 times at once"({ stranger }) {
+    const paths = Array(10).fill(["/api/openapi.json", "/api/docs/json", "/api/docs/yaml"]).flat();
+    return () =>
+      Promise.all(paths.map(async (path) => expectStatus(await stranger("GET", path), 200, path)));
   },
   "Registering 2 MB of vaults at once"({ tower }) {
     const vaults = Array.from({ length: 500 }, (_, n) => madeUpVault(`many ${n}`, 55));

@@ -1,5 +1,6 @@
 import { Validator } from "@seriousme/openapi-schema-validator";
 import { expect, test } from "vitest";
+import { parse as parseYaml } from "yaml";
 import { outpoint } from "../src/bitcoin/transaction.ts";
 import { newRescuable } from "../src/demo/index.ts";
 import { SCOPES } from "../src/http/access.ts";
@@ -228,4 +229,7 @@ test("the document is valid OpenAPI 3.1, without the operator's routes unless as
   ]);
   const { schema } = usual.paths["/api/vaults"].post.requestBody.content["application/json"];
   expect(schema.required).toEqual(["network", "name"]);
+  expect(await stranger.get("docs/json")).toEqual(usual);
+  const yaml = await (await fetch(`${world.url}/api/docs/yaml`)).text();
+  expect(parseYaml(yaml, { maxAliasCount: -1 })).toEqual(usual);
 });

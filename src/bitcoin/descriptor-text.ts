@@ -27,7 +27,7 @@ function tidy(given: string): string {
   const isWhole = (line: string): boolean => line.split("(").length === line.split(")").length;
   const several = text.includes("(") && text.split("\n").every(isWhole);
   const plain = several
-    ? text.replace(/(?<=[,(]) +| +(?=[,)])|\s+(?=#)/g, "")
+    ? text.replace(/(?<=[,(]) +|(?<! ) +(?=[,)])|(?<!\s)\s+(?=#)/g, "")
     : text.replace(/\s/g, "");
   if (holdsPrivateKey(given) || holdsPrivateKey(plain)) {
     throw new MalformedError("it holds a private key. Give the public one");
@@ -69,9 +69,9 @@ function pathsOf(text: string, network: NetworkName): string[] {
   const counts = new Set(plain.match(MULTIPATH)?.map((steps) => steps.split(";").length));
   if (counts.size > 1) throw new MalformedError("its keys have different numbers of paths");
   const [length = 1] = counts;
-  return Array.from({ length }, (_, n) =>
-    plain.replace(MULTIPATH, (_, steps: string) => steps.split(";")[n] as string),
-  );
+  // Splitting leaves each list of steps at an odd index.
+  const pieces = plain.split(MULTIPATH).map((piece, at) => (at % 2 ? piece.split(";") : [piece]));
+  return Array.from({ length }, (_, n) => pieces.map((piece) => piece[n] ?? piece[0]).join(""));
 }
 
 const normalise = (text: string, network: NetworkName): string =>

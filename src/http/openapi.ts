@@ -1,101 +1,60 @@
 import swagger from "@fastify/swagger";
 import swaggerUi from "@fastify/swagger-ui";
+import type { FastifyReply, FastifyRequest, RouteOptions } from "fastify";
 import { jsonSchemaTransform } from "fastify-type-provider-zod";
 import { z } from "zod";
+import { breathe } from "../base/batches.ts";
 import { VERSION } from "../base/version.ts";
-import { type Access, allow } from "./access.ts";
+import { offload } from "../threads/pool.ts";
+import { allow } from "./access.ts";
 import { oneOf } from "./fields.ts";
+import { type DescribedRoute, type DocumentTexts, WRITE_DOCUMENT } from "./openapi-document.ts";
 import type { Server } from "./server.ts";
 
-interface Operation {
-  "x-access"?: Access;
-  description?: string;
-  parameters?: object[];
-  requestBody?: { content: Record<string, { schema: { required?: string[] } }> };
-  responses: object;
-}
+const OPENAPI = "3.1.0";
+const JSON_TYPE = "application/json; charset=utf-8";
 
-interface Document {
-  paths: Record<string, Record<string, Operation>>;
-}
-
-const ERROR = {
-  description: "A refusal. `code` is for programs, and stays the same.",
-  content: {
-    "application/json": {
-      schema: {
-        type: "object",
-        required: ["error"],
-        properties: Object.fromEntries(
-          ["error", "code", "requestId"].map((name) => [name, { type: "string" }]),
-        ),
-      },
-    },
-  },
-};
-
-const WORKSPACE_HEADER = {
-  name: "X-Workspace-Id",
-  in: "header",
-  description: "The workspace to act in. By default it is the account's own, or the key's.",
-  schema: { type: "integer" },
-};
-
-function complete(operation: Operation): object {
-  const { "x-access": access = "public", description = "", requestBody } = operation;
-  const required = requestBody?.content["application/json"]?.schema.required !== undefined;
-  const common = {
-    ...operation,
-    ...(requestBody && { requestBody: { ...requestBody, required } }),
-    responses: { ...operation.responses, default: { $ref: "#/components/responses/Error" } },
-  };
-  if (access === "public") return { ...common, security: [] };
-  const { role, scope } = access;
-  const means = { any: "", session: ", signed in with a password" }[scope as string];
-  return {
-    ...common,
-    description:
-      `${description}\n\nRole: ${role}${means ?? `. A key's scope: \`${scope}\``}.`.trim(),
-    parameters: [...(operation.parameters ?? []), WORKSPACE_HEADER],
-    security: [{ bearer: [] }, ...(scope === "session" ? [] : [{ apiKey: [] }])],
-  };
-}
-
-function publish(document: Document, withOperator: boolean): object {
-  const paths = Object.entries(document.paths).flatMap(([path, operations]) => {
-    const shown = Object.entries(operations)
-      .filter(([, { "x-access": access }]) => {
-        return withOperator || typeof access !== "object" || access.role !== "owner";
-      })
-      .map(([method, operation]) => [method, complete(operation)]);
-    return shown.length > 0 ? [[path, Object.fromEntries(shown)]] : [];
-  });
-  return { ...document, paths: Object.fromEntries(paths) };
+async function describe(routes: RouteOptions[]): Promise<DocumentTexts> {
+  const described: DescribedRoute[] = [];
+  for (const route of routes) {
+    const { method, url, schema } = route;
+    if (method === "HEAD" || !schema) continue;
+    const openapiObject = { openapi: OPENAPI };
+    const plain = jsonSchemaTransform({ schema, url, route, openapiObject });
+    described.push({ method, url, schema: plain.schema });
+    await breathe();
+  }
+  const input = { openapi: OPENAPI, version: VERSION, routes: described };
+  return offload(WRITE_DOCUMENT, input, "the API's document");
 }
 
 /** Documents the routes that are added after this, if they say who may call them. */
 export async function addOpenApi(server: Server): Promise<void> {
-  await server.register(swagger, {
-    hideUntagged: true,
-    transform: jsonSchemaTransform,
-    openapi: {
-      openapi: "3.1.0",
-      info: { title: "Belfry", version: VERSION, description: "A watchtower for Bitcoin vaults." },
-      components: {
-        responses: { Error: ERROR as never },
-        securitySchemes: {
-          apiKey: { type: "apiKey", in: "header", name: "X-API-Key" },
-          bearer: { type: "http", scheme: "bearer", description: "A session's token, or a key." },
-        },
-      },
-    },
-  });
-  const document = (withOperator: boolean): object =>
-    publish(server.swagger() as unknown as Document, withOperator);
+  const routes: RouteOptions[] = [];
+  server.addHook("onRoute", (route) => void routes.push(route));
+  let written: Promise<DocumentTexts> | undefined;
+  function document(): Promise<DocumentTexts> {
+    written ??= describe(routes).catch((error: unknown) => {
+      written = undefined;
+      throw error;
+    });
+    return written;
+  }
+
+  /** The page's own two routes would write the document out again for every request. */
+  async function sendWritten({ routeOptions }: FastifyRequest, reply: FastifyReply) {
+    if (routeOptions.url === "/api/docs/json")
+      return reply.type(JSON_TYPE).send((await document()).json);
+    if (routeOptions.url === "/api/docs/yaml")
+      return reply.type("application/x-yaml").send((await document()).yaml);
+    return undefined;
+  }
+
+  // The page needs this plugin, though it gets its document from `sendWritten`.
+  await server.register(swagger, { mode: "static", specification: { document: {} as never } });
   await server.register(swaggerUi, {
     routePrefix: "/api/docs",
-    transformSpecification: () => document(false),
-    transformSpecificationClone: false,
+    uiHooks: { preHandler: sendWritten },
     staticCSP:
       "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; connect-src 'self'; frame-ancestors 'none'",
     validatorUrl: false,
@@ -113,6 +72,11 @@ export async function addOpenApi(server: Server): Promise<void> {
           .describe("Whether to include the routes that only the tower's owner may call"),
       }),
     }),
-    async ({ query }) => document(["true", "1"].includes(query.operator)),
+    async ({ query }, reply) => {
+      const { json, operatorJson } = await document();
+      return reply
+        .type(JSON_TYPE)
+        .send(["true", "1"].includes(query.operator) ? operatorJson : json);
+    },
   );
 }

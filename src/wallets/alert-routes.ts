@@ -72,7 +72,9 @@ export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
     }),
     async (request) => {
       const { wallet } = request.query;
-      const handle = wallet ? await handleOf(secret, wallet, "wallet") : undefined;
+      const handle = wallet
+        ? await handleOf(secret, callerOf(request), wallet, "wallet")
+        : undefined;
       return {
         address: handle ?? null,
         ...(await list(await scopeOf(parts, request), handle, request.query)),

@@ -5,7 +5,7 @@ import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { addressFault } from "../evm/addresses.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Secret } from "../store/secret.ts";
-import { offload } from "../threads/pool.ts";
+import { offload, turnOf } from "../threads/pool.ts";
 import { READ_DESCRIPTORS, readDescriptors } from "./bitcoin/deriving.ts";
 import type { WalletParts } from "./parts.ts";
 import { EVERY_EVM_CHAIN, type Keys } from "./wallet.ts";
@@ -72,8 +72,14 @@ async function recognise(
 }
 
 /** The handle that a path or a filter names, whether or not that wallet is watched. */
-export async function handleOf(secret: Secret, given: string, field = "address"): Promise<string> {
-  return /^wal_[0-9a-f]{24}$/.test(given) ? given : (await recognise(given, secret, field)).handle;
+export async function handleOf(
+  secret: Secret,
+  asker: { workspaceId: number },
+  given: string,
+  field = "address",
+): Promise<string> {
+  if (/^wal_[0-9a-f]{24}$/.test(given)) return given;
+  return (await recognise(given, secret, field, turnOf(asker))).handle;
 }
 
 /** Also settles the network, which has to be named only where several would fit. */

@@ -54,7 +54,7 @@ export async function walletOf(
   parts: WalletParts,
   request: Reading & { params: { address: string } },
 ): Promise<Scope & { wallet: Wallet }> {
-  const handle = await handleOf(parts.secret, request.params.address);
+  const handle = await handleOf(parts.secret, callerOf(request), request.params.address);
   const scope = await scopeOf(parts, request);
   return { ...scope, wallet: await findWallet(parts.store.db, scope, handle) };
 }

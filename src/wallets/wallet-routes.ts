@@ -29,7 +29,7 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
     request: FastifyRequest & { params: { address: string } },
     work: (tx: Tx, wallet: Wallet) => Promise<T>,
   ): Promise<T> {
-    const handle = await handleOf(secret, request.params.address);
+    const handle = await handleOf(secret, callerOf(request), request.params.address);
     return store.write(async (tx) => {
       await takeTurn(tx, "events");
       return work(tx, await findWallet(tx.db, callerOf(request), handle));
@@ -149,7 +149,7 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
       response: { 200: z.object({ deleted: z.string() }) },
     }),
     async (request) => {
-      const handle = await handleOf(secret, request.params.address);
+      const handle = await handleOf(secret, callerOf(request), request.params.address);
       await shedHistory(store, await findWallet(store.db, callerOf(request), handle));
       return edit(request, async (tx, wallet) => {
         await deleteWallet(tx, parts, callerOf(request), wallet);

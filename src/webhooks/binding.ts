@@ -41,7 +41,7 @@ export async function bindingOf(
       throw new Refusal(400, "events: is missing. Give them, or wallet_address and threshold_eth");
     return { wallet: before?.wallet ?? null, threshold };
   }
-  const handle = await handleOf(secret, wallet_address, "wallet_address");
+  const handle = await handleOf(secret, caller, wallet_address, "wallet_address");
   if (threshold === null && !events && !before) throw new Refusal(400, "threshold_eth: is missing");
   return { wallet: (await findWallet(store.db, caller, handle)).handle, threshold };
 }
@@ -49,7 +49,8 @@ export async function bindingOf(
 /** The handle that a list's `wallet` filter names. */
 export async function filterOf(
   { secret }: AccountParts,
+  caller: Caller,
   wallet: string | undefined,
 ): Promise<string | undefined> {
-  return wallet ? handleOf(secret, wallet, "wallet") : undefined;
+  return wallet ? handleOf(secret, caller, wallet, "wallet") : undefined;
 }

@@ -73,7 +73,7 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
     async (request) => {
       const caller = callerOf(request);
       const { cursor, limit, webhookId, status } = request.query;
-      const wallet = await filterOf(parts, request.query.wallet);
+      const wallet = await filterOf(parts, caller, request.query.wallet);
       let query = visible(store.db, caller)
         .where("tried_at", status === "pending" ? "is" : "is not", null)
         .where("id", "<", cursor)

@@ -129,7 +129,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     async (request) => {
       const caller = callerOf(request);
       const { cursor, limit } = request.query;
-      const wallet = await filterOf(parts, request.query.wallet);
+      const wallet = await filterOf(parts, caller, request.query.wallet);
       const query = store.db
         .selectFrom("endpoints")
         .selectAll()
