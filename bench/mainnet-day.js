@@ -221,9 +221,13 @@ export async function mainnetDay(report) {
   }
 
   let arrivals = 0;
+  const startedAt = performance.now();
   every(ARRIVAL_PERIOD, () => {
-    const due = ++arrivals % PER_BLOCK === 0;
-    for (const network of [practice, real]) due ? network.mine() : network.stranger();
+    // A timer that is late must not lower the rate.
+    while (arrivals < (performance.now() - startedAt) / ARRIVAL_PERIOD - 0.5) {
+      const due = ++arrivals % PER_BLOCK === 0;
+      for (const network of [practice, real]) due ? network.mine() : network.stranger();
+    }
   });
   const read = () =>
     Promise.all(
