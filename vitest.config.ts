@@ -9,22 +9,22 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mem
   wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */
-const MOCKING = "test/planner-store.test.ts";
+const MOCKING = "test/lib/planner-store.test.ts";
 
 /** Random runs and failovers, which take long by their nature. */
-const ENDURANCE = ["chaos", "instances", "model"].map((name) => `test/${name}.test.ts`);
+const ENDURANCE = ["test/endurance/*.test.ts"];
 
 // Loading the tower afresh for each file would take a tenth of the run.
 const common = {
   isolate: false,
   testTimeout: 240_000,
   hookTimeout: 60_000,
-  setupFiles: "test/support/setup.ts",
+  setupFiles: "testkit/setup.ts",
 };
 
 export default defineConfig({
   test: {
-    globalSetup: "test/support/postgres-server.ts",
+    globalSetup: "testkit/postgres-server.ts",
     // Much of a test is waiting for another process.
     maxWorkers: Math.min(2 * availableParallelism(), 12),
     projects: [
@@ -32,7 +32,7 @@ export default defineConfig({
         test: {
           ...common,
           name: "sqlite",
-          include: ["test/*.test.ts"],
+          include: ["test/**/*.test.ts"],
           exclude: [MOCKING, ...ENDURANCE],
         },
       },
@@ -42,7 +42,7 @@ export default defineConfig({
         test: {
           ...common,
           name: "postgres",
-          include: BEHAVIOUR.split(/\s+/).map((name) => `test/${name}.test.ts`),
+          include: BEHAVIOUR.split(/\s+/).map((name) => `test/**/${name}.test.ts`),
           env: { TEST_DATABASE: "postgres" },
         },
       },

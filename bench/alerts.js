@@ -1,12 +1,12 @@
 // How soon the phone rings.
 import { setTimeout } from "node:timers/promises";
-import { systemClock } from "../dist/base/clock.js";
-import { NETWORKS } from "../dist/bitcoin/networks.js";
-import { connectPeer } from "../dist/chain/sources/node-peer.js";
+import { connectPeer } from "../dist/core/chain/sources/node-peer.js";
+import { Outbound } from "../dist/core/net/outbound.js";
 import { ExpoStandIn, PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
-import { Outbound } from "../dist/net/outbound.js";
-import { crowd } from "../test/support/crowd.js";
-import { RegtestNode } from "../test/support/regtest.js";
+import { NETWORKS } from "../dist/lib/bitcoin/networks.js";
+import { systemClock } from "../dist/lib/clock.js";
+import { crowd } from "../testkit/crowd.js";
+import { RegtestNode } from "../testkit/regtest.js";
 import { asSent, flood, later, median, pushOf, started, startTower, waitFor } from "./rig.js";
 
 const SAMPLES = 15;

@@ -1,7 +1,7 @@
 // Alerts from a server that allows few requests. These run in real time, and mostly wait.
 import { setTimeout } from "node:timers/promises";
 import { newRescuable, PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
-import { throttling } from "../test/support/throttling.js";
+import { throttling } from "../testkit/throttling.js";
 import { asSent, median, ownerOf, pushOf, started, startTower, waitFor } from "./rig.js";
 
 const WEEK_OF_BLOCKS = 1008;

@@ -1,5 +1,5 @@
 import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
-import { BACKUP, PAYEE, scriptOf, signPsbt, USER } from "../test/support/signer.js";
+import { BACKUP, PAYEE, scriptOf, signPsbt, USER } from "../testkit/signer.js";
 import { median, noise, ownerOf, started, startTower, waitFor } from "./rig.js";
 
 const [COINS, PAYMENTS] = [10_000, 15];

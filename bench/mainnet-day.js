@@ -6,10 +6,10 @@ import { readFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { setTimeout } from "node:timers/promises";
 import { WebSocketServer } from "ws";
-import { outpoint } from "../dist/bitcoin/transaction.js";
 import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
 import { buildTransaction } from "../dist/demo/transactions.js";
-import { crowdOf } from "../test/support/crowd.js";
+import { outpoint } from "../dist/lib/bitcoin/transaction.js";
+import { crowdOf } from "../testkit/crowd.js";
 import { startNode } from "./alerts.js";
 import { asSent, later, madeUpVault, noise, pushOf, started, startTower } from "./rig.js";
 

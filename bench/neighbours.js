@@ -2,13 +2,13 @@
 import { setTimeout } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
 import { WebSocketServer } from "ws";
-import { setupToken } from "../dist/accounts/index.js";
-import { outpoint } from "../dist/bitcoin/transaction.js";
+import { setupToken } from "../dist/core/accounts/index.js";
+import { Secret } from "../dist/core/store/secret.js";
 import { newRescuable, PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
 import { buildTransaction } from "../dist/demo/transactions.js";
-import { Secret } from "../dist/store/secret.js";
-import { KEYS, PAYEE, scriptOf, signPsbt } from "../test/support/signer.js";
-import { COLD, wallet } from "../test/support/wallets.js";
+import { outpoint } from "../dist/lib/bitcoin/transaction.js";
+import { KEYS, PAYEE, scriptOf, signPsbt } from "../testkit/signer.js";
+import { COLD, wallet } from "../testkit/wallets.js";
 import { guardFile } from "./planner.js";
 import {
   cleanUp,

@@ -3,8 +3,8 @@ import { spawnSync } from "node:child_process";
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { createVault, writeGuardFile } from "../dist/planner/index.js";
-import { COLD, coinOf, HOT, optionsOf, PAYER } from "../test/support/wallets.js";
+import { createVault, writeGuardFile } from "../dist/lib/planner/index.js";
+import { COLD, coinOf, HOT, optionsOf, PAYER } from "../testkit/wallets.js";
 import { tempFolder } from "./rig.js";
 
 const PROGRAM = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));

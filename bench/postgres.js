@@ -1,7 +1,7 @@
 // The rows that depend on the database, again on PostgreSQL.
 
 import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
-import { createDatabase, Postgres } from "../test/support/postgres.js";
+import { createDatabase, Postgres } from "../testkit/postgres.js";
 import { thousandAtOnce } from "./alerts.js";
 import { cleanUp, started, startTower } from "./rig.js";
 import { registering } from "./throughput.js";

@@ -9,10 +9,10 @@ import { createInterface } from "node:readline";
 import { setTimeout } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { request } from "undici";
-import { setupToken } from "../dist/accounts/index.js";
+import { setupToken } from "../dist/core/accounts/index.js";
+import { peekSecret } from "../dist/core/store/secret.js";
 import { ExpoStandIn } from "../dist/demo/index.js";
 import { buildTransaction } from "../dist/demo/transactions.js";
-import { peekSecret } from "../dist/store/secret.js";
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 export const BLOCKS = here("../../shared/data/blocks");

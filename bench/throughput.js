@@ -3,8 +3,8 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
 import { Block } from "bitcoinjs-lib";
-import { scanBlock } from "../dist/bitcoin/block.js";
 import { PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
+import { scanBlock } from "../dist/lib/bitcoin/block.js";
 import { BLOCKS, flood, median, started, startTower } from "./rig.js";
 
 export async function registering(

@@ -2,9 +2,9 @@
 import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { address, Block, networks } from "bitcoinjs-lib";
-import { outpoint } from "../dist/bitcoin/transaction.js";
 import { PracticeChain, PracticeEsplora, Receiver } from "../dist/demo/index.js";
-import { RecordedChain, recordedBlock } from "../test/support/evm-servers.js";
+import { outpoint } from "../dist/lib/bitcoin/transaction.js";
+import { RecordedChain, recordedBlock } from "../testkit/evm-servers.js";
 import { BLOCKS, median, noise, ownerOf, started, startTower, waitFor } from "./rig.js";
 
 const WATCHED = 100_000;

@@ -1,9 +1,9 @@
 // Vaults with armed rescues, and a thief who takes each coin as soon as its delay allows.
-import { setupToken } from "../dist/accounts/index.js";
-import { scriptOf } from "../dist/bitcoin/addresses.js";
-import { outpoint } from "../dist/bitcoin/transaction.js";
+import { setupToken } from "../dist/core/accounts/index.js";
+import { Secret } from "../dist/core/store/secret.js";
 import { newRescuable } from "../dist/demo/index.js";
-import { Secret } from "../dist/store/secret.js";
+import { scriptOf } from "../dist/lib/bitcoin/addresses.js";
+import { outpoint } from "../dist/lib/bitcoin/transaction.js";
 import { SECRET_KEY } from "./instance.js";
 
 const SHAPES = [

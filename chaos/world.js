@@ -1,7 +1,7 @@
 // Owners who register and a chain on which thieves strike, with a record of what each is owed.
 import { setTimeout } from "node:timers/promises";
-import { groupBy } from "../dist/base/batches.js";
 import { PracticePhone } from "../dist/demo/index.js";
+import { groupBy } from "../dist/lib/batches.js";
 
 export class World {
   /** Registrations that were answered 200. */

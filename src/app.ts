@@ -8,22 +8,41 @@ import {
   addDevices,
   findOwner,
   setupToken,
-} from "./accounts/index.ts";
-import { type Clock, type Millis, SECOND } from "./base/clock.ts";
-import type { Log } from "./base/log.ts";
-import type { Runtime } from "./base/loop.ts";
-import { addBilling, type BillingTerms, pruneUsage } from "./billing/index.ts";
-import type { NetworkName } from "./bitcoin/networks.ts";
-import { EvmDesk } from "./chain/evm-desk.ts";
-import type { Duty } from "./chain/lookouts.ts";
-import { SourceMaker } from "./chain/sources/index.ts";
-import type { SourceSpec } from "./chain/sources/spec.ts";
-import { neglectedNetworks } from "./chain/watches.ts";
-import { type CosignerOptions, loadCosigner } from "./cosigner/index.ts";
-import { addDashboard, addOverviewRoute } from "./dashboard/index.ts";
-import { addFeeWalletRoutes } from "./fee-wallet/index.ts";
-import { followEvm, leadBitcoin } from "./followers.ts";
-import { loadGas } from "./gas/index.ts";
+} from "./core/accounts/index.ts";
+import { addAnswerPage } from "./core/alerts/answer-page.ts";
+import type { Ringer } from "./core/alerts/reminding.ts";
+import { EvmDesk } from "./core/chain/evm-client.ts";
+import { neglectedNetworks } from "./core/chain/index/watches.ts";
+import type { Duty } from "./core/chain/lookouts.ts";
+import { SourceMaker } from "./core/chain/sources/index.ts";
+import type { SourceSpec } from "./core/chain/sources/spec.ts";
+import type { Services, Target } from "./core/delivery/channels/channel.ts";
+import { Channels } from "./core/delivery/channels/index.ts";
+import { Courier } from "./core/delivery/endpoint-sender.ts";
+import { pruneEvents } from "./core/delivery/events.ts";
+import { keepFlagChannels } from "./core/delivery/flag-channels.ts";
+import { pruneMessages } from "./core/delivery/messages.ts";
+import { breakLeases, pruneDeliveries } from "./core/delivery/outbox.ts";
+import { Expo } from "./core/delivery/push/expo.ts";
+import { Pusher } from "./core/delivery/push/pusher.ts";
+import { addApi } from "./core/http/api.ts";
+import { addOpenApi } from "./core/http/openapi.ts";
+import { createServer, listen, type ServerOptions, urlsOf } from "./core/http/server.ts";
+import type { Log } from "./core/log.ts";
+import { baseOf } from "./core/net/address.ts";
+import { type OutboundOptions, Routes } from "./core/net/outbound.ts";
+import type { Runtime } from "./core/scheduler/loop.ts";
+import { clockStepLoop } from "./core/store/clock-steps.ts";
+import { type Location, openDatabase, unusable } from "./core/store/open.ts";
+import { pruningLoop } from "./core/store/prune.ts";
+import { loadSecret } from "./core/store/secret-check.ts";
+import { isCorruption } from "./core/store/sqlite-damage.ts";
+import type { Database, Term } from "./core/store/store.ts";
+import { addBilling, type BillingTerms, pruneUsage } from "./features/billing/index.ts";
+import { type CosignerOptions, loadCosigner } from "./features/cosigner/index.ts";
+import { addDashboard, addOverviewRoute } from "./features/dashboard/index.ts";
+import { addFeeWalletRoutes } from "./features/fee-wallet/index.ts";
+import { loadGas } from "./features/gas/index.ts";
 import {
   addHealthRoutes,
   addLagRoute,
@@ -36,31 +55,9 @@ import {
   Reports,
   selfWatchLoop,
   writeProbeLoop,
-} from "./health/index.ts";
-import { addApi } from "./http/api.ts";
-import { addOpenApi } from "./http/openapi.ts";
-import { createServer, listen, type ServerOptions, urlsOf } from "./http/server.ts";
-import { baseOf } from "./net/address.ts";
-import { type OutboundOptions, Routes } from "./net/outbound.ts";
-import { addAnswerPage } from "./notify/answer-page.ts";
-import type { Services, Target } from "./notify/channels/channel.ts";
-import { Channels } from "./notify/channels/index.ts";
-import { Courier } from "./notify/courier.ts";
-import { pruneEvents } from "./notify/events.ts";
-import { keepFlagChannels } from "./notify/flag-channels.ts";
-import { pruneMessages } from "./notify/messages.ts";
-import { breakLeases, pruneDeliveries } from "./notify/outbox.ts";
-import { Expo } from "./notify/push/expo.ts";
-import { Pusher } from "./notify/push/pusher.ts";
-import type { Ringer } from "./notify/reminding.ts";
-import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./rescue/index.ts";
-import { clockStepLoop } from "./store/clock-steps.ts";
-import { type Location, openDatabase, unusable } from "./store/open.ts";
-import { pruningLoop } from "./store/prune.ts";
-import { loadSecret } from "./store/secret-check.ts";
-import { isCorruption } from "./store/sqlite-damage.ts";
-import type { Database, Term } from "./store/store.ts";
-import { addOrderRoutes, addTreeRoutes, pruneTrees, treeOver } from "./trees/index.ts";
+} from "./features/health/index.ts";
+import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./features/rescue/index.ts";
+import { addOrderRoutes, addTreeRoutes, pruneTrees, treeOver } from "./features/trees/index.ts";
 import {
   addAlertRoutes,
   addRewindRoutes,
@@ -73,7 +70,7 @@ import {
   ringOpenAlerts,
   vaultAnswerer,
   vaultTopics,
-} from "./vaults/index.ts";
+} from "./features/vaults/index.ts";
 import {
   addWallets,
   coldAnswerer,
@@ -82,8 +79,11 @@ import {
   ringColdAlerts,
   unfollowedNetworks,
   type WalletParts,
-} from "./wallets/index.ts";
-import { addWebhooks } from "./webhooks/index.ts";
+} from "./features/wallets/index.ts";
+import { addWebhooks } from "./features/webhooks/index.ts";
+import { followEvm, leadBitcoin } from "./followers.ts";
+import type { NetworkName } from "./lib/bitcoin/networks.ts";
+import { type Clock, type Millis, SECOND } from "./lib/clock.ts";
 
 /** How long requests and pushes that are under way get to finish when the tower stops. */
 const GRACE: Millis = 2 * SECOND;

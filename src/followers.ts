@@ -1,18 +1,21 @@
-import type { Audit } from "./accounts/index.ts";
-import { BILLING_CHAIN, type BillingTerms, paymentLookout } from "./billing/index.ts";
-import { NETWORKS, type NetworkName } from "./bitcoin/networks.ts";
-import { BlockFollower } from "./chain/block-follower.ts";
-import { BlockTree, blockPruner } from "./chain/blocks.ts";
-import { Carrier } from "./chain/carrier.ts";
-import type { EvmDesk } from "./chain/evm-desk.ts";
-import { EvmProtocol } from "./chain/evm-protocol.ts";
-import { Follower } from "./chain/follower.ts";
-import { followOnDemand } from "./chain/idle.ts";
-import { type Duty, evmWatcherOf, watcherOf } from "./chain/lookouts.ts";
-import { Pool } from "./chain/pool.ts";
-import type { SourceMaker } from "./chain/sources/index.ts";
-import { idleStatus } from "./chain/status.ts";
-import { anyWatchOn } from "./chain/watches.ts";
+import type { Audit } from "./core/accounts/index.ts";
+import { Carrier } from "./core/chain/broadcaster.ts";
+import type { EvmDesk } from "./core/chain/evm-client.ts";
+import { BlockFollower } from "./core/chain/follow/block-follower.ts";
+import { BlockTree, blockPruner } from "./core/chain/follow/blocks.ts";
+import { EvmProtocol } from "./core/chain/follow/evm-protocol.ts";
+import { Follower } from "./core/chain/follow/follower.ts";
+import { followOnDemand } from "./core/chain/follow/idle.ts";
+import { Pool } from "./core/chain/follow/pool.ts";
+import { idleStatus } from "./core/chain/follow/status.ts";
+import { anyWatchOn } from "./core/chain/index/watches.ts";
+import { type Duty, evmWatcherOf, watcherOf } from "./core/chain/lookouts.ts";
+import type { SourceMaker } from "./core/chain/sources/index.ts";
+import { announceMove, anyoneAwaitsBlocks } from "./core/delivery/block-events.ts";
+import { pruningLoop } from "./core/store/prune.ts";
+import type { Secret } from "./core/store/secret.ts";
+import type { Term } from "./core/store/store.ts";
+import { BILLING_CHAIN, type BillingTerms, paymentLookout } from "./features/billing/index.ts";
 import {
   awaitDeposit,
   FeeKey,
@@ -20,16 +23,13 @@ import {
   isFeeWalletInUse,
   recoverDeposits,
   withdrawalLoop,
-} from "./fee-wallet/index.ts";
-import type { Reports } from "./health/index.ts";
-import { announceMove, anyoneAwaitsBlocks } from "./notify/block-events.ts";
-import { Rescuer } from "./rescue/index.ts";
-import { pruningLoop } from "./store/prune.ts";
-import type { Secret } from "./store/secret.ts";
-import type { Term } from "./store/store.ts";
-import { TreeGuard } from "./trees/index.ts";
-import { guardVaults, type Responder } from "./vaults/index.ts";
-import { anyWalletOn, loadEvmLookout, WalletLookout } from "./wallets/index.ts";
+} from "./features/fee-wallet/index.ts";
+import type { Reports } from "./features/health/index.ts";
+import { Rescuer } from "./features/rescue/index.ts";
+import { TreeGuard } from "./features/trees/index.ts";
+import { guardVaults, type Responder } from "./features/vaults/index.ts";
+import { anyWalletOn, loadEvmLookout, WalletLookout } from "./features/wallets/index.ts";
+import { NETWORKS, type NetworkName } from "./lib/bitcoin/networks.ts";
 
 interface Parts {
   maker: SourceMaker;

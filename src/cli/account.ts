@@ -11,11 +11,11 @@ import {
   newPassword,
   resetAccount,
   strongPassword,
-} from "../accounts/index.ts";
-import { systemClock as clock } from "../base/clock.ts";
-import { SetupError } from "../base/errors.ts";
-import { describeLocation, visit } from "../store/open.ts";
-import { loadSecret } from "../store/secret-check.ts";
+} from "../core/accounts/index.ts";
+import { describeLocation, visit } from "../core/store/open.ts";
+import { loadSecret } from "../core/store/secret-check.ts";
+import { systemClock as clock } from "../lib/clock.ts";
+import { SetupError } from "../lib/errors.ts";
 import type { Data } from "./places.ts";
 
 const actor = "the shell";

@@ -1,9 +1,9 @@
-import { verifyAudit } from "../accounts/index.ts";
-import { SetupError } from "../base/errors.ts";
-import { refuseNewerSchema, SCHEMA_VERSION } from "../store/migrate.ts";
-import { describeLocation, openSnapshot, unusable } from "../store/open.ts";
-import { peekSecret } from "../store/secret.ts";
-import { readSetting } from "../store/store.ts";
+import { verifyAudit } from "../core/accounts/index.ts";
+import { refuseNewerSchema, SCHEMA_VERSION } from "../core/store/migrate.ts";
+import { describeLocation, openSnapshot, unusable } from "../core/store/open.ts";
+import { peekSecret } from "../core/store/secret.ts";
+import { readSetting } from "../core/store/store.ts";
+import { SetupError } from "../lib/errors.ts";
 import type { Data } from "./places.ts";
 
 /** Checks the audit log, even while the tower runs. Returns whether it is intact. */

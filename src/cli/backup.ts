@@ -1,8 +1,8 @@
 import { join } from "node:path";
-import { SetupError } from "../base/errors.ts";
-import { backUp, type Counts } from "../store/backup.ts";
-import { describeLocation, type Location, startAfresh } from "../store/open.ts";
-import { restore } from "../store/restore.ts";
+import { backUp, type Counts } from "../core/store/backup.ts";
+import { describeLocation, type Location, startAfresh } from "../core/store/open.ts";
+import { restore } from "../core/store/restore.ts";
+import { SetupError } from "../lib/errors.ts";
 
 const summary = ({ watches = 0, alerts = 0 }: Counts): string =>
   `${watches} watch(es) and ${alerts} alert(s)`;

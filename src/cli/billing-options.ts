@@ -1,8 +1,8 @@
-import { toUnits } from "../base/amounts.ts";
-import { SetupError } from "../base/errors.ts";
-import { BILLING_CHAIN, type BillingTerms } from "../billing/index.ts";
-import type { SourceSpec } from "../chain/sources/spec.ts";
-import { addressFault, type Hex } from "../evm/addresses.ts";
+import type { SourceSpec } from "../core/chain/sources/spec.ts";
+import { BILLING_CHAIN, type BillingTerms } from "../features/billing/index.ts";
+import { toUnits } from "../lib/amounts.ts";
+import { SetupError } from "../lib/errors.ts";
+import { addressFault, type Hex } from "../lib/evm/addresses.ts";
 import type { Settings } from "./settings.ts";
 import { wholeNumber } from "./values.ts";
 

@@ -1,13 +1,13 @@
 import { readFileSync } from "node:fs";
-import { reasonOf, SetupError } from "../base/errors.ts";
-import { decodeText } from "../base/text.ts";
-import { parseHttpUrl } from "../chain/sources/spec.ts";
-import type { CosignerOptions } from "../cosigner/index.ts";
+import { parseHttpUrl } from "../core/chain/sources/spec.ts";
+import type { CosignerOptions } from "../features/cosigner/index.ts";
+import { reasonOf, SetupError } from "../lib/errors.ts";
+import { decodeText } from "../lib/text.ts";
 import type { Settings } from "./settings.ts";
 import { parseNonEmpty } from "./values.ts";
 
 async function readList(path: string): Promise<Set<string> | Error> {
-  const { readScreeningList } = await import("../cosigner/payees.ts");
+  const { readScreeningList } = await import("../features/cosigner/payees.ts");
   try {
     return await readScreeningList(decodeText(readFileSync(path)));
   } catch (error) {

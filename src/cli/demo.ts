@@ -2,8 +2,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { startTower } from "../app.ts";
-import { SECOND, systemClock } from "../base/clock.ts";
-import { parseSourceSpec } from "../chain/sources/spec.ts";
+import { parseSourceSpec } from "../core/chain/sources/spec.ts";
 import {
   ExpoStandIn,
   PracticeChain,
@@ -12,6 +11,7 @@ import {
   Receiver,
   tellStory,
 } from "../demo/index.ts";
+import { SECOND, systemClock } from "../lib/clock.ts";
 import { openLog } from "./serve.ts";
 
 const BLOCK_TIME = 30 * SECOND;

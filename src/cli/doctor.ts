@@ -1,19 +1,19 @@
 import { randomBytes } from "node:crypto";
 import type { Config } from "../app.ts";
-import { systemClock } from "../base/clock.ts";
-import type { Checkup, Finding } from "../base/finding.ts";
-import { withoutSecrets } from "../base/log.ts";
-import { NETWORKS } from "../bitcoin/networks.ts";
-import { bitcoinProtocol } from "../chain/bitcoin-protocol.ts";
-import { checkSources } from "../chain/checkup.ts";
-import { EvmProtocol } from "../chain/evm-protocol.ts";
-import { SourceMaker } from "../chain/sources/index.ts";
-import { Routes } from "../net/outbound.ts";
-import { noteOf } from "../notify/channels/channel.ts";
-import { Channels } from "../notify/channels/index.ts";
-import { checkExpo } from "../notify/push/expo-checkup.ts";
-import { simulated } from "../notify/simulation.ts";
-import { peekSecret, Secret } from "../store/secret.ts";
+import { bitcoinProtocol } from "../core/chain/follow/bitcoin-protocol.ts";
+import { EvmProtocol } from "../core/chain/follow/evm-protocol.ts";
+import { checkSources } from "../core/chain/sources/checkup.ts";
+import { SourceMaker } from "../core/chain/sources/index.ts";
+import { noteOf } from "../core/delivery/channels/channel.ts";
+import { Channels } from "../core/delivery/channels/index.ts";
+import { checkExpo } from "../core/delivery/push/expo-checkup.ts";
+import { simulated } from "../core/delivery/simulation.ts";
+import { withoutSecrets } from "../core/log.ts";
+import { Routes } from "../core/net/outbound.ts";
+import { peekSecret, Secret } from "../core/store/secret.ts";
+import { NETWORKS } from "../lib/bitcoin/networks.ts";
+import { systemClock } from "../lib/clock.ts";
+import type { Checkup, Finding } from "../lib/finding.ts";
 import { openLog } from "./serve.ts";
 
 /** Tries everything outside that the tower depends on. Returns whether there was no problem. */

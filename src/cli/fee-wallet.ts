@@ -1,9 +1,9 @@
-import { SECOND, sleep, systemClock } from "../base/clock.ts";
-import { SetupError } from "../base/errors.ts";
-import { counted } from "../base/text.ts";
-import { isNetworkName } from "../bitcoin/networks.ts";
-import { FeeKey, type FeeWalletView, type WithdrawalView } from "../fee-wallet/index.ts";
-import { peekSecret } from "../store/secret.ts";
+import { peekSecret } from "../core/store/secret.ts";
+import { FeeKey, type FeeWalletView, type WithdrawalView } from "../features/fee-wallet/index.ts";
+import { isNetworkName } from "../lib/bitcoin/networks.ts";
+import { SECOND, sleep, systemClock } from "../lib/clock.ts";
+import { SetupError } from "../lib/errors.ts";
+import { counted } from "../lib/text.ts";
 import type { Data } from "./places.ts";
 import type { TowerClient } from "./tower-client.ts";
 

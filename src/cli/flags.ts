@@ -1,5 +1,9 @@
 import { type Command, Option } from "commander";
-import { DEFAULT_EXPO_URL, DEFAULT_NTFY_URL, DEFAULT_TELEGRAM_URL } from "../notify/defaults.ts";
+import {
+  DEFAULT_EXPO_URL,
+  DEFAULT_NTFY_URL,
+  DEFAULT_TELEGRAM_URL,
+} from "../core/delivery/defaults.ts";
 import { twinOf } from "./settings.ts";
 
 /** Ten a second. A phone makes a handful of requests when it opens. */

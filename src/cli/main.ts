@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { Command } from "commander";
-import { SetupError } from "../base/errors.ts";
-import { withoutSecrets } from "../base/log.ts";
-import { DESCRIPTION, VERSION } from "../base/version.ts";
+import { withoutSecrets } from "../core/log.ts";
+import { DESCRIPTION, VERSION } from "../core/version.ts";
+import { SetupError } from "../lib/errors.ts";
 import type { AccountOptions } from "./account.ts";
 import { addTowerOptions } from "./flags.ts";
 import { favour } from "./memory.ts";

@@ -1,11 +1,11 @@
 import type { Command } from "commander";
 import type { Config } from "../app.ts";
-import { SetupError } from "../base/errors.ts";
-import { parseHttpUrl, type SourceSpec } from "../chain/sources/spec.ts";
-import { parseTarget } from "../notify/channels/index.ts";
-import { parseMailAddress, parseSmtpUrl } from "../notify/channels/mail.ts";
-import { parseWebhookSecret } from "../notify/channels/signatures.ts";
-import { DEFAULT_EXPO_URL } from "../notify/defaults.ts";
+import { parseHttpUrl, type SourceSpec } from "../core/chain/sources/spec.ts";
+import { parseTarget } from "../core/delivery/channels/index.ts";
+import { parseMailAddress, parseSmtpUrl } from "../core/delivery/channels/mail.ts";
+import { parseWebhookSecret } from "../core/delivery/channels/signatures.ts";
+import { DEFAULT_EXPO_URL } from "../core/delivery/defaults.ts";
+import { SetupError } from "../lib/errors.ts";
 import { readBilling } from "./billing-options.ts";
 import { readCosigner } from "./cosigner-options.ts";
 import { DEFAULT_RATE_LIMIT } from "./flags.ts";

@@ -1,9 +1,9 @@
 // Where the data and the tower are. Every command reads these, so they bring little with them.
 import { resolve } from "node:path";
 import type { Command } from "commander";
-import { SetupError } from "../base/errors.ts";
-import type { Location } from "../store/open.ts";
-import { parseSecretKey } from "../store/secret.ts";
+import type { Location } from "../core/store/open.ts";
+import { parseSecretKey } from "../core/store/secret.ts";
+import { SetupError } from "../lib/errors.ts";
 import { findAddress, localUrl } from "./address-file.ts";
 import { Settings } from "./settings.ts";
 import { parseDatabase, parseNonEmpty, wholeNumber } from "./values.ts";

@@ -1,7 +1,7 @@
 import { readFile } from "node:fs/promises";
-import { reasonOf, SetupError } from "../base/errors.ts";
-import { counted, oneLine } from "../base/text.ts";
-import type { RescueView } from "../rescue/index.ts";
+import type { RescueView } from "../features/rescue/index.ts";
+import { reasonOf, SetupError } from "../lib/errors.ts";
+import { counted, oneLine } from "../lib/text.ts";
 import type { TowerClient } from "./tower-client.ts";
 
 export type RescueOptions = Partial<

@@ -1,9 +1,9 @@
 import { destination } from "pino";
 import { type Config, startTower, type Tower } from "../app.ts";
-import { SECOND, sleep, systemClock } from "../base/clock.ts";
-import { createLog, type Log } from "../base/log.ts";
-import { urlsOf } from "../http/server.ts";
-import { describeLocation } from "../store/open.ts";
+import { urlsOf } from "../core/http/server.ts";
+import { createLog, type Log } from "../core/log.ts";
+import { describeLocation } from "../core/store/open.ts";
+import { SECOND, sleep, systemClock } from "../lib/clock.ts";
 import { leaveAddress, localUrl } from "./address-file.ts";
 import { favour, SMALL_TOWER } from "./memory.ts";
 

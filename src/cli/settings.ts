@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { SetupError } from "../base/errors.ts";
+import { SetupError } from "../lib/errors.ts";
 import { parseSwitch } from "./values.ts";
 
 /** The environment variable that stands in for a flag. */

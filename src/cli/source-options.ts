@@ -3,7 +3,7 @@ import {
   parseHttpUrl,
   parseSourceSpec,
   type SourceSpec,
-} from "../chain/sources/spec.ts";
+} from "../core/chain/sources/spec.ts";
 import { DISABLEABLE } from "./flags.ts";
 import type { Settings } from "./settings.ts";
 

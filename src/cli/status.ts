@@ -1,9 +1,9 @@
-import { MINUTE, type Millis, SECOND } from "../base/clock.ts";
-import { reasonOf, SetupError } from "../base/errors.ts";
-import { describeGaps } from "../chain/status.ts";
-import type { Health } from "../health/index.ts";
-import { baseOf, basicAuth, credentialsOf } from "../net/address.ts";
-import { jsonOf, Outbound } from "../net/outbound.ts";
+import { describeGaps } from "../core/chain/follow/status.ts";
+import { baseOf, basicAuth, credentialsOf } from "../core/net/address.ts";
+import { jsonOf, Outbound } from "../core/net/outbound.ts";
+import type { Health } from "../features/health/index.ts";
+import { MINUTE, type Millis, SECOND } from "../lib/clock.ts";
+import { reasonOf, SetupError } from "../lib/errors.ts";
 
 /** Prints a running tower's health. Returns whether all is well. */
 export async function status(url: URL): Promise<boolean> {

@@ -1,10 +1,10 @@
 import type { Command } from "commander";
-import { shellToken } from "../accounts/shell-tokens.ts";
-import { type Millis, systemClock } from "../base/clock.ts";
-import { reasonOf, SetupError } from "../base/errors.ts";
-import { baseOf } from "../net/address.ts";
-import { jsonOf, Outbound } from "../net/outbound.ts";
-import { peekSecret } from "../store/secret.ts";
+import { shellToken } from "../core/accounts/shell-tokens.ts";
+import { baseOf } from "../core/net/address.ts";
+import { jsonOf, Outbound } from "../core/net/outbound.ts";
+import { peekSecret } from "../core/store/secret.ts";
+import { type Millis, systemClock } from "../lib/clock.ts";
+import { reasonOf, SetupError } from "../lib/errors.ts";
 import { readData, readTowerUrl } from "./places.ts";
 import { Settings } from "./settings.ts";
 import { parseProxy, parseToken } from "./values.ts";

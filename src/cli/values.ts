@@ -1,5 +1,5 @@
 import ipaddr from "ipaddr.js";
-import { SetupError } from "../base/errors.ts";
+import { SetupError } from "../lib/errors.ts";
 
 const ON = /^(1|true|yes|on)$/i;
 const OFF = /^(0|false|no|off)$/i;

@@ -1,11 +1,11 @@
-import { type Hash, hashToWire, sha256d } from "../bitcoin/bytes.ts";
+import { type Hash, hashToWire, sha256d } from "../lib/bitcoin/bytes.ts";
 import {
   type Outpoint,
   type Output,
   outpoint,
   outpointName,
   parseWhole,
-} from "../bitcoin/transaction.ts";
+} from "../lib/bitcoin/transaction.ts";
 import {
   buildBlock,
   buildTransaction,

@@ -1,9 +1,9 @@
 import { hash } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
-import { SECOND } from "../base/clock.ts";
-import { HEADER_SIZE, minedAt } from "../bitcoin/block.ts";
-import { outpoint, parseWhole, splitOutpoint, type WholeTx } from "../bitcoin/transaction.ts";
+import { HEADER_SIZE, minedAt } from "../lib/bitcoin/block.ts";
+import { outpoint, parseWhole, splitOutpoint, type WholeTx } from "../lib/bitcoin/transaction.ts";
+import { SECOND } from "../lib/clock.ts";
 import type { Located, PracticeChain } from "./chain.ts";
 import { PracticeRelay } from "./relay.ts";
 import { type Answer, StandIn } from "./stand-in.ts";

@@ -1,9 +1,9 @@
 import { EventEmitter } from "node:events";
 import type { IncomingMessage } from "node:http";
 import { json } from "node:stream/consumers";
-import { groupBy } from "../base/batches.ts";
-import { type Clock, type Millis, SECOND, systemClock } from "../base/clock.ts";
-import type { Message } from "../notify/push/topic.ts";
+import type { Message } from "../core/delivery/push/topic.ts";
+import { groupBy } from "../lib/batches.ts";
+import { type Clock, type Millis, SECOND, systemClock } from "../lib/clock.ts";
 import { type Answer, StandIn } from "./stand-in.ts";
 
 export interface Push extends Message {

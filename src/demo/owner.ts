@@ -1,4 +1,4 @@
-import { newPassword } from "../accounts/index.ts";
+import { newPassword } from "../core/accounts/index.ts";
 
 /** Calls a tower's API as its owner. */
 export class PracticeOwner {

@@ -1,6 +1,6 @@
-import { type Priced, rateOf, replacementFee, totalOf } from "../bitcoin/fees.ts";
-import { parseWhole, splitOutpoint, type WholeTx } from "../bitcoin/transaction.ts";
-import type { PackageReport } from "../chain/reception.ts";
+import type { PackageReport } from "../core/chain/reception.ts";
+import { type Priced, rateOf, replacementFee, totalOf } from "../lib/bitcoin/fees.ts";
+import { parseWhole, splitOutpoint, type WholeTx } from "../lib/bitcoin/transaction.ts";
 import type { PracticeChain } from "./chain.ts";
 import type { PracticeTx } from "./transactions.ts";
 

@@ -1,6 +1,6 @@
 import { setTimeout } from "node:timers/promises";
-import { counted } from "../base/text.ts";
-import type { RescueView } from "../rescue/index.ts";
+import type { RescueView } from "../features/rescue/index.ts";
+import { counted } from "../lib/text.ts";
 import { BEAT, type Stage } from "./stage.ts";
 
 type Opening = NonNullable<RescueView["opening"]>;

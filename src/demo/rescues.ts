@@ -1,7 +1,7 @@
 import { gzipSync } from "node:zlib";
-import { PAY_TO_ANCHOR } from "../bitcoin/anchors.ts";
-import { feeAt } from "../bitcoin/fees.ts";
-import { type Output, outpoint, parseWhole } from "../bitcoin/transaction.ts";
+import { PAY_TO_ANCHOR } from "../lib/bitcoin/anchors.ts";
+import { feeAt } from "../lib/bitcoin/fees.ts";
+import { type Output, outpoint, parseWhole } from "../lib/bitcoin/transaction.ts";
 import type { PracticeChain, PracticeVault } from "./chain.ts";
 import { buildTransaction, type PracticeTx } from "./transactions.ts";
 

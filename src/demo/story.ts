@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { setTimeout } from "node:timers/promises";
-import type { RescueView } from "../rescue/index.ts";
+import type { RescueView } from "../features/rescue/index.ts";
 import type { Push } from "./expo.ts";
 import { type PhoneReply, PracticePhone } from "./phone.ts";
 import { tellRescue } from "./rescue-story.ts";

@@ -1,4 +1,4 @@
-import { merkleRoot } from "../bitcoin/block.ts";
+import { merkleRoot } from "../lib/bitcoin/block.ts";
 import {
   compactSize,
   type Hash,
@@ -6,8 +6,8 @@ import {
   hashToWire,
   sha256d,
   uint32,
-} from "../bitcoin/bytes.ts";
-import { type Outpoint, type Output, parseTransaction } from "../bitcoin/transaction.ts";
+} from "../lib/bitcoin/bytes.ts";
+import { type Outpoint, type Output, parseTransaction } from "../lib/bitcoin/transaction.ts";
 
 const REGTEST_BITS = 0x207fffff;
 

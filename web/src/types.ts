@@ -6,8 +6,8 @@ export type {
   KeyView,
   Me,
   MemberView,
-} from "../../src/accounts/index.ts";
-export type { BillingStatus, PaymentRequestView, Usage } from "../../src/billing/index.ts";
+} from "../../src/core/accounts/index.ts";
+export type { BillingStatus, PaymentRequestView, Usage } from "../../src/features/billing/index.ts";
 export type {
   AddressView,
   ApprovalView,
@@ -22,14 +22,14 @@ export type {
   GuardView,
   RuleView,
   SpendView,
-} from "../../src/cosigner/index.ts";
-export type { Overview } from "../../src/dashboard/index.ts";
-export type { FeeWalletView, WithdrawalView } from "../../src/fee-wallet/index.ts";
-export type { JobView, StationView } from "../../src/gas/index.ts";
-export type { Health, LagHistory } from "../../src/health/index.ts";
-export type { RescueView } from "../../src/rescue/index.ts";
-export type { TreeView } from "../../src/trees/index.ts";
-export type { AlertStory, Remark, VaultView } from "../../src/vaults/index.ts";
+} from "../../src/features/cosigner/index.ts";
+export type { Overview } from "../../src/features/dashboard/index.ts";
+export type { FeeWalletView, WithdrawalView } from "../../src/features/fee-wallet/index.ts";
+export type { JobView, StationView } from "../../src/features/gas/index.ts";
+export type { Health, LagHistory } from "../../src/features/health/index.ts";
+export type { RescueView } from "../../src/features/rescue/index.ts";
+export type { TreeView } from "../../src/features/trees/index.ts";
+export type { AlertStory, Remark, VaultView } from "../../src/features/vaults/index.ts";
 export type {
   BalanceView,
   CoinView,
@@ -37,5 +37,5 @@ export type {
   TransactionView,
   WalletAlertView,
   WalletView,
-} from "../../src/wallets/index.ts";
-export type { DeliveryView, WebhookView } from "../../src/webhooks/index.ts";
+} from "../../src/features/wallets/index.ts";
+export type { DeliveryView, WebhookView } from "../../src/features/webhooks/index.ts";

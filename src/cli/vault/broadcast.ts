@@ -1,7 +1,6 @@
 import type { Command } from "commander";
-import { SetupError } from "../../base/errors.ts";
-import { counted } from "../../base/text.ts";
-import { totalOf } from "../../bitcoin/fees.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
+import { SetupError } from "../../lib/errors.ts";
 import {
   FILES,
   finaliseFunding,
@@ -12,7 +11,8 @@ import {
   stepsToCold,
   type Vault,
   verifyStore,
-} from "../../planner/index.ts";
+} from "../../lib/planner/index.ts";
+import { counted } from "../../lib/text.ts";
 import { type Chain, NO_TRACE, type View, withChain } from "./chain.ts";
 import { fileOrValue, folder, openVault } from "./inputs.ts";
 import { amendJournal } from "./journal.ts";

@@ -1,4 +1,4 @@
-import { SetupError } from "../../base/errors.ts";
+import { SetupError } from "../../lib/errors.ts";
 import {
   type CosignRequest,
   cautionsOf,
@@ -7,7 +7,7 @@ import {
   EphemeralKey,
   FILES,
   readRequest,
-} from "../../planner/index.ts";
+} from "../../lib/planner/index.ts";
 import { DICE_QUESTION } from "./init.ts";
 import { folder, readFile } from "./inputs.ts";
 import { conversing, isYes, progressBar, warn } from "./terminal.ts";

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { SetupError } from "../../base/errors.ts";
-import { outlineOf, toDot, toSvg } from "../../planner/index.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { outlineOf, toDot, toSvg } from "../../lib/planner/index.ts";
 import { lookUnlessOffline, NO_TRACE } from "./chain.ts";
 import { openStore, output } from "./inputs.ts";
 import { warn } from "./terminal.ts";

@@ -1,5 +1,4 @@
 import type { Command } from "commander";
-import { counted } from "../../base/text.ts";
 import {
   balancesOf,
   blocksLeft,
@@ -13,7 +12,8 @@ import {
   type Tree,
   unspentIn,
   type Vault,
-} from "../../planner/index.ts";
+} from "../../lib/planner/index.ts";
+import { counted } from "../../lib/text.ts";
 import { lookUnlessOffline, NO_TRACE, type View } from "./chain.ts";
 import { openStore } from "./inputs.ts";
 import { table } from "./terminal.ts";

@@ -1,5 +1,4 @@
-import { SetupError } from "../../base/errors.ts";
-import { counted } from "../../base/text.ts";
+import { SetupError } from "../../lib/errors.ts";
 import {
   BURN_WARNING,
   beginVault,
@@ -9,7 +8,8 @@ import {
   FILES,
   finishVault,
   type VaultOptions,
-} from "../../planner/index.ts";
+} from "../../lib/planner/index.ts";
+import { counted } from "../../lib/text.ts";
 import { amountIn, fileOrValue, folder, numberIn, readFile, textOf } from "./inputs.ts";
 import { conversing, progressBar, table, warn } from "./terminal.ts";
 import { describeTerms, sats } from "./wording.ts";

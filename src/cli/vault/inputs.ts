@@ -1,13 +1,13 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
-import { codeOf, reasonOf, SetupError } from "../../base/errors.ts";
-import { decodeText } from "../../base/text.ts";
+import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
 import {
   PROTOTYPE_WARNING,
   type Prototype,
   readStore,
   type Vault,
   VaultFolder,
-} from "../../planner/index.ts";
+} from "../../lib/planner/index.ts";
+import { decodeText } from "../../lib/text.ts";
 import { warn } from "./terminal.ts";
 
 export const folder = new VaultFolder(".");

@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { reasonOf } from "../../base/errors.ts";
-import type { Hash } from "../../bitcoin/bytes.ts";
-import { FILES } from "../../planner/index.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { reasonOf } from "../../lib/errors.ts";
+import { FILES } from "../../lib/planner/index.ts";
 import { folder } from "./inputs.ts";
 import { warn } from "./terminal.ts";
 

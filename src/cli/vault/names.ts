@@ -1,6 +1,6 @@
-import { SetupError } from "../../base/errors.ts";
-import { oneLine } from "../../base/text.ts";
-import { isHash } from "../../bitcoin/bytes.ts";
+import { isHash } from "../../lib/bitcoin/bytes.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { oneLine } from "../../lib/text.ts";
 
 /** Things go by their whole names, or by as much of the end as tells those at hand apart. */
 export function endingIn<Thing extends { name: string }>(things: Thing[], ending: string): Thing[] {

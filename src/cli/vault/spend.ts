@@ -1,7 +1,7 @@
 import type { Command } from "commander";
-import { SetupError } from "../../base/errors.ts";
-import { addressOf } from "../../bitcoin/addresses.ts";
-import { RELAY_RATE } from "../../bitcoin/fees.ts";
+import { addressOf } from "../../lib/bitcoin/addresses.ts";
+import { RELAY_RATE } from "../../lib/bitcoin/fees.ts";
+import { SetupError } from "../../lib/errors.ts";
 import {
   blocksLeft,
   type Coin,
@@ -9,7 +9,7 @@ import {
   spendPsbt,
   unspentIn,
   type Vault,
-} from "../../planner/index.ts";
+} from "../../lib/planner/index.ts";
 import { NO_TRACE, type View, withChain } from "./chain.ts";
 import { fileOrValue, numberIn, openVault, output } from "./inputs.ts";
 import { amendJournal } from "./journal.ts";

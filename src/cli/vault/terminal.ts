@@ -1,7 +1,7 @@
 // Only results go to standard output, so that they can be piped. Talk goes to standard error.
 import { createInterface, type Interface } from "node:readline";
-import { SetupError } from "../../base/errors.ts";
-import type { Progress } from "../../planner/index.ts";
+import { SetupError } from "../../lib/errors.ts";
+import type { Progress } from "../../lib/planner/index.ts";
 
 const BAR = 30;
 

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { SetupError } from "../../base/errors.ts";
-import type { Hash } from "../../bitcoin/bytes.ts";
-import { FILES, type Tree } from "../../planner/index.ts";
-import type { TreeView } from "../../trees/index.ts";
+import type { TreeView } from "../../features/trees/index.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { FILES, type Tree } from "../../lib/planner/index.ts";
 import { Settings } from "../settings.ts";
 import { TowerClient } from "../tower-client.ts";
 import { readJournal } from "./journal.ts";

@@ -1,5 +1,5 @@
-import { counted } from "../../base/text.ts";
-import { cautionsOf, verifyStore } from "../../planner/index.ts";
+import { cautionsOf, verifyStore } from "../../lib/planner/index.ts";
+import { counted } from "../../lib/text.ts";
 import { openStore } from "./inputs.ts";
 import { progressBar, warn } from "./terminal.ts";
 import { describeTerms } from "./wording.ts";

@@ -1,10 +1,10 @@
 import type { Command } from "commander";
-import { MINUTE } from "../../base/clock.ts";
-import { SetupError } from "../../base/errors.ts";
-import { counted, oneLine } from "../../base/text.ts";
-import { type Hash, isHash } from "../../bitcoin/bytes.ts";
-import { type Tree, writeGuardFile } from "../../planner/index.ts";
-import type { TreeView } from "../../trees/index.ts";
+import type { TreeView } from "../../features/trees/index.ts";
+import { type Hash, isHash } from "../../lib/bitcoin/bytes.ts";
+import { MINUTE } from "../../lib/clock.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { type Tree, writeGuardFile } from "../../lib/planner/index.ts";
+import { counted, oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
 import { amountIn, numberIn, openVault } from "./inputs.ts";
 import { amendJournal, readJournal } from "./journal.ts";

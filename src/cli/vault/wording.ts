@@ -1,8 +1,8 @@
-import { MINUTE } from "../../base/clock.ts";
-import { counted, roughly } from "../../base/text.ts";
-import { addressOf } from "../../bitcoin/addresses.ts";
-import { totalOf } from "../../bitcoin/fees.ts";
-import type { Coin, Step, Terms, Wallets } from "../../planner/index.ts";
+import { addressOf } from "../../lib/bitcoin/addresses.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
+import { MINUTE } from "../../lib/clock.ts";
+import type { Coin, Step, Terms, Wallets } from "../../lib/planner/index.ts";
+import { counted, roughly } from "../../lib/text.ts";
 import { table } from "./terminal.ts";
 
 export const sats = (amount: bigint): string => counted(amount, "sat");

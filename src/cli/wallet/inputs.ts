@@ -1,7 +1,7 @@
-import { SetupError } from "../../base/errors.ts";
-import { MalformedError } from "../../bitcoin/bytes.ts";
-import { readSheet, type Sheet } from "../../cosigner/sheet.ts";
-import { addressFault, type Hex } from "../../evm/addresses.ts";
+import { readSheet, type Sheet } from "../../features/cosigner/sheet.ts";
+import { MalformedError } from "../../lib/bitcoin/bytes.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
 import { readFile } from "../vault/inputs.ts";
 
 /** Names `what` in any complaint about it. */

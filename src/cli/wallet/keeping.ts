@@ -1,16 +1,16 @@
 import { existsSync, writeFileSync } from "node:fs";
 import type { Command } from "commander";
-import { codeOf, reasonOf, SetupError } from "../../base/errors.ts";
-import { oneLine } from "../../base/text.ts";
-import { addressOf } from "../../bitcoin/addresses.ts";
-import { isNetworkName, NETWORK_NAMES } from "../../bitcoin/networks.ts";
-import { holdsPrivateKey } from "../../bitcoin/private-keys.ts";
-import { lockAt } from "../../bitcoin/two-of-three.ts";
-import { newKey, readXpub } from "../../cosigner/bitcoin/keys.ts";
-import { inWords } from "../../cosigner/effects.ts";
-import type { AddressView, GuardedView } from "../../cosigner/index.ts";
-import type { Sheet } from "../../cosigner/sheet.ts";
-import type { StationView } from "../../gas/index.ts";
+import { newKey, readXpub } from "../../features/cosigner/bitcoin/keys.ts";
+import { inWords } from "../../features/cosigner/effects.ts";
+import type { AddressView, GuardedView } from "../../features/cosigner/index.ts";
+import type { Sheet } from "../../features/cosigner/sheet.ts";
+import type { StationView } from "../../features/gas/index.ts";
+import { addressOf } from "../../lib/bitcoin/addresses.ts";
+import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
+import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
+import { lockAt } from "../../lib/bitcoin/two-of-three.ts";
+import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
+import { oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
 import { output, textOf } from "../vault/inputs.ts";
 import { table } from "../vault/terminal.ts";
@@ -23,7 +23,7 @@ async function newPair(network: string): Promise<[secret: string, shown: string]
   }
   if (/^(main|btc|bitcoin|test|reg|sig)/i.test(network))
     throw new SetupError(`Bad --network: Bitcoin's are ${NETWORK_NAMES.join(", ")}.`);
-  const { secret, address } = (await import("../../evm/accounts.ts")).newAccount();
+  const { secret, address } = (await import("../../lib/evm/accounts.ts")).newAccount();
   return [secret, address];
 }
 

@@ -1,14 +1,18 @@
 import type { Command } from "commander";
-import { SetupError, Unanswered } from "../../base/errors.ts";
-import { counted } from "../../base/text.ts";
-import { scriptOf } from "../../bitcoin/addresses.ts";
-import type { NetworkName } from "../../bitcoin/networks.ts";
-import { EvmDesk } from "../../chain/evm-desk.ts";
-import { rateFor } from "../../cosigner/bitcoin/fee-rate.ts";
-import { findCoins, planSweeps, signSweep } from "../../cosigner/client/bitcoin-recovery.ts";
-import { bitcoinKeyIn, evmKeyIn } from "../../cosigner/client/key-files.ts";
-import { inWords } from "../../cosigner/effects.ts";
-import type { Sheet } from "../../cosigner/sheet.ts";
+import { EvmDesk } from "../../core/chain/evm-client.ts";
+import { rateFor } from "../../features/cosigner/bitcoin/fee-rate.ts";
+import {
+  findCoins,
+  planSweeps,
+  signSweep,
+} from "../../features/cosigner/client/bitcoin-recovery.ts";
+import { bitcoinKeyIn, evmKeyIn } from "../../features/cosigner/client/key-files.ts";
+import { inWords } from "../../features/cosigner/effects.ts";
+import type { Sheet } from "../../features/cosigner/sheet.ts";
+import { scriptOf } from "../../lib/bitcoin/addresses.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { SetupError, Unanswered } from "../../lib/errors.ts";
+import { counted } from "../../lib/text.ts";
 import { type Chain, withChain, withSources } from "../vault/chain.ts";
 import { numberIn } from "../vault/inputs.ts";
 import { confirm, warn } from "../vault/terminal.ts";
@@ -98,8 +102,8 @@ async function recoverBitcoin(
 async function recoverSafe(command: Command, sheet: Sheet, options: Options): Promise<void> {
   if (options.feeRate || options.gap || !options.send)
     throw new SetupError("--fee-rate, --gap and --no-send are only for Bitcoin.");
-  const { moveOut, surveySafe } = await import("../../cosigner/client/safe-recovery.ts");
-  const safe = (await import("../../cosigner/client/safe-review.ts")).safeOf(sheet);
+  const { moveOut, surveySafe } = await import("../../features/cosigner/client/safe-recovery.ts");
+  const safe = (await import("../../features/cosigner/client/safe-review.ts")).safeOf(sheet);
   const [to, tokens] = [
     evmAddressIn("--to", options.to),
     (options.token ?? []).map((token) => evmAddressIn("--token", token)),

@@ -1,20 +1,20 @@
 import { randomUUID } from "node:crypto";
 import type { Command } from "commander";
-import { toUnits } from "../../base/amounts.ts";
-import { SECOND, sleep, systemClock } from "../../base/clock.ts";
-import { SetupError } from "../../base/errors.ts";
-import { decodeText } from "../../base/text.ts";
-import { bitcoinKeyIn, evmKeyIn } from "../../cosigner/client/key-files.ts";
+import { bitcoinKeyIn, evmKeyIn } from "../../features/cosigner/client/key-files.ts";
 import {
   type Review,
   requireFeeWithin,
   requireMatch,
   type Wish,
-} from "../../cosigner/client/review.ts";
-import { describe } from "../../cosigner/effects.ts";
-import type { SpendView } from "../../cosigner/index.ts";
-import { payeeOf } from "../../cosigner/payees.ts";
-import type { Sheet } from "../../cosigner/sheet.ts";
+} from "../../features/cosigner/client/review.ts";
+import { describe } from "../../features/cosigner/effects.ts";
+import type { SpendView } from "../../features/cosigner/index.ts";
+import { payeeOf } from "../../features/cosigner/payees.ts";
+import type { Sheet } from "../../features/cosigner/sheet.ts";
+import { toUnits } from "../../lib/amounts.ts";
+import { SECOND, sleep, systemClock } from "../../lib/clock.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { decodeText } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
 import { amountIn, numberIn, output, readFile } from "../vault/inputs.ts";
 import { confirm } from "../vault/terminal.ts";
@@ -80,12 +80,12 @@ async function reviewerOf(
 ): Promise<(given: Buffer | SpendView) => Promise<Review>> {
   if (sheet.kind === "safe") {
     const { secret } = await fromFile(path, evmKeyIn);
-    const { reviewSafeTx } = await import("../../cosigner/client/safe-review.ts");
+    const { reviewSafeTx } = await import("../../features/cosigner/client/safe-review.ts");
     return async (given) =>
       reviewSafeTx(sheet, Buffer.isBuffer(given) ? parsed(given) : given, secret);
   }
   const key = await fromFile(path, (bytes) => bitcoinKeyIn(bytes, sheet.keys));
-  const { reviewPsbt } = await import("../../cosigner/client/psbt-review.ts");
+  const { reviewPsbt } = await import("../../features/cosigner/client/psbt-review.ts");
   return (given) => reviewPsbt(sheet, Buffer.isBuffer(given) ? given : (given.psbt ?? ""), key);
 }
 

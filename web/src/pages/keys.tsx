@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import { SCOPES } from "../../../src/http/access.ts";
+import { SCOPES } from "../../../src/core/http/access.ts";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { wordsOf } from "../format.ts";

@@ -1,0 +1,114 @@
+import { randomBytes } from "node:crypto";
+import { z } from "zod";
+import type { Clock } from "../../lib/clock.ts";
+import { expecting } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
+import type { Secret } from "../store/secret.ts";
+import { type Db, type Store, type Tx, takeTurn } from "../store/store.ts";
+import type { Audit } from "./audit.ts";
+import type { Account } from "./caller.ts";
+import { issueKey, type KeyView, revokeKeys } from "./keys.ts";
+import { endSessions } from "./sessions.ts";
+
+export interface AccountParts {
+  store: Store;
+  secret: Secret;
+  clock: Clock;
+  audit: Audit;
+}
+
+type Parts = Omit<AccountParts, "store">;
+
+export const emailAddress = z
+  .string(expecting("a string"))
+  .trim()
+  .toLowerCase()
+  .max(254, "must be at most 254 characters")
+  .regex(z.regexes.html5Email, "must be an email address")
+  .regex(/@.+\./, "must be an email address");
+
+export function findAccount(db: Db, email: string): Promise<Account | undefined> {
+  return db.selectFrom("accounts").selectAll().where("email", "=", email).executeTakeFirst();
+}
+
+export function findOwner(db: Db): Promise<Account | undefined> {
+  return db.selectFrom("accounts").selectAll().where("is_owner", "=", 1).executeTakeFirst();
+}
+
+/** The same at every start and on every instance, and worthless once there is an owner. */
+export function setupToken(secret: Secret): string {
+  return secret.sign("setup", "owner");
+}
+
+export interface Applicant {
+  email: string;
+  passwordHash: string;
+  owner: boolean;
+  /** Set when it signs up by itself, and so has a tier's limits. */
+  metered?: boolean;
+  /** Who makes it, for the audit log. */
+  actor: string;
+}
+
+export interface Founded {
+  account: Account;
+  apiKey: string;
+  key: KeyView;
+}
+
+/** Makes an account, with a workspace of its own and a first key. */
+export async function createAccount(tx: Tx, parts: Parts, applicant: Applicant): Promise<Founded> {
+  const { email, passwordHash, owner, metered, actor } = applicant;
+  const now = parts.clock.now();
+  await takeTurn(tx, "accounts");
+  if (owner && (await findOwner(tx.db))) {
+    throw new Refusal(403, "This link has been used: the tower has an owner. Sign in instead.");
+  }
+  if (await findAccount(tx.db, email)) throw new Refusal(409, "email: is already registered");
+  const workspace = await tx.db
+    .insertInto("workspaces")
+    .values({ name: email, created_at: now })
+    .returning("id")
+    .executeTakeFirstOrThrow();
+  const account = await tx.db
+    .insertInto("accounts")
+    .values({
+      public_id: `acct_${randomBytes(6).toString("hex")}`,
+      email,
+      password_hash: passwordHash,
+      is_owner: owner ? 1 : 0,
+      tier: metered ? "free" : null,
+      workspace_id: workspace.id,
+      created_at: now,
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  await tx.db
+    .insertInto("members")
+    .values({ workspace_id: workspace.id, account_id: account.id, role: "admin", added_at: now })
+    .execute();
+  const issued = await issueKey(tx, { secret: parts.secret, now }, account);
+  const details = { email, owner, keyId: issued.key.id };
+  await parts.audit.record(tx, { actor, workspaceId: workspace.id }, "account.created", details);
+  return { account, ...issued };
+}
+
+/** For someone who is locked out: a new password, no TOTP and no sessions. */
+export async function resetAccount(
+  tx: Tx,
+  { audit, clock }: Parts,
+  account: Account,
+  reset: { passwordHash: string; revokeKeys: boolean; actor: string },
+): Promise<void> {
+  await tx.db
+    .updateTable("accounts")
+    .set({ password_hash: reset.passwordHash, totp_sealed: null, totp_step: null })
+    .where("id", "=", account.id)
+    .execute();
+  await endSessions(tx, account.id);
+  const keysRevoked = reset.revokeKeys
+    ? await revokeKeys(tx, { account_id: account.id }, clock.now())
+    : 0;
+  const who = { actor: reset.actor, workspaceId: account.workspace_id };
+  await audit.record(tx, who, "account.reset", { email: account.email, keysRevoked });
+}

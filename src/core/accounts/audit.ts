@@ -1,0 +1,83 @@
+import type { Selectable } from "kysely";
+import type { Clock } from "../../lib/clock.ts";
+import type { Schema } from "../store/schema.ts";
+import { keyedHash, type Secret } from "../store/secret.ts";
+import { type Db, readSetting, type Tx, takeTurn, writeSetting } from "../store/store.ts";
+import type { Actor } from "./caller.ts";
+
+const HEAD = "audit head";
+
+type Entry = Omit<Selectable<Schema["audit_log"]>, "id" | "seal">;
+
+function mac(secret: Secret, ...fields: unknown[]): string {
+  return keyedHash(secret.subkey("audit"), Buffer.from(JSON.stringify(fields))).toString("hex");
+}
+
+function sealOf(secret: Secret, link: string, entry: Entry): string {
+  const { at, workspace_id, actor, action, details } = entry;
+  return mac(secret, "entry", link, at, workspace_id, actor, action, details);
+}
+
+// Only the newest link is stored. Whoever cuts entries off the end cannot make the link that
+// belongs to the new end, and so can neither pass the check nor have us carry on from there.
+const linkAfter = (secret: Secret, seal: string): string => mac(secret, "link", seal);
+
+/** The record of changes. Each entry is written in the transaction that makes its change. */
+export class Audit {
+  readonly #secret: Secret;
+  readonly #clock: Clock;
+
+  constructor({ secret, clock }: { secret: Secret; clock: Clock }) {
+    this.#secret = secret;
+    this.#clock = clock;
+  }
+
+  async record(tx: Tx, who: Actor, action: string, details: object = {}): Promise<void> {
+    // The events' turn serves here too: with two locks, changes could take them in either order.
+    await takeTurn(tx, "events");
+    const entry = {
+      at: this.#clock.now(),
+      workspace_id: who.workspaceId,
+      actor: who.actor,
+      action,
+      details: JSON.stringify(details),
+    };
+    const seal = sealOf(this.#secret, (await readSetting(tx.db, HEAD)) ?? "", entry);
+    await tx.db
+      .insertInto("audit_log")
+      .values({ ...entry, seal })
+      .execute();
+    await writeSetting(tx, HEAD, linkAfter(this.#secret, seal));
+  }
+}
+
+export type Verification =
+  { intact: true; entries: number; seal: string | undefined } | { intact: false; problem: string };
+
+/** Checks the whole chain. `db` has to be a snapshot. */
+export async function verifyAudit(db: Db, secret: Secret): Promise<Verification> {
+  let link = "";
+  let entries = 0;
+  let last: { id: number; seal: string } | undefined;
+  for (let more = true; more; ) {
+    const query = db.selectFrom("audit_log").selectAll().orderBy("id").limit(1000);
+    const rows = await (last ? query.where("id", ">", last.id) : query).execute();
+    for (const row of rows) {
+      if (row.seal !== sealOf(secret, link, row)) {
+        const problem = `entry ${row.id} was changed or forged, or entries before it are missing`;
+        return { intact: false, problem };
+      }
+      link = linkAfter(secret, row.seal);
+      entries++;
+      last = row;
+    }
+    more = rows.length > 0;
+  }
+  // No account is made without an entry.
+  const wiped = !last && (await db.selectFrom("accounts").select("id").limit(1).executeTakeFirst());
+  if (wiped || link !== ((await readSetting(db, HEAD)) ?? "")) {
+    const problem = last ? `entries after ${last.id} are missing` : "all its entries are missing";
+    return { intact: false, problem };
+  }
+  return { intact: true, entries, seal: last?.seal };
+}

@@ -1,0 +1,58 @@
+import type { Selectable } from "kysely";
+import type { Sight } from "../delivery/events.ts";
+import type { Role } from "../http/access.ts";
+import { Refusal } from "../http/refusal.ts";
+import type { Schema } from "../store/schema.ts";
+import type { DeviceToken } from "./device-tokens.ts";
+
+export type Account = Selectable<Schema["accounts"]>;
+export type Key = Selectable<Schema["api_keys"]>;
+
+/** Who makes a change, and in which workspace's audit log it belongs. */
+export interface Actor {
+  actor: string;
+  workspaceId: number | null;
+}
+
+/** Who is behind a request, and the workspace that they act in. */
+export interface Caller extends Actor {
+  account: Account;
+  workspaceId: number;
+  role: Role;
+  /** `all` is the tower's owner, at home. */
+  sight: Sight;
+  credential:
+    | { key: Key; device?: DeviceToken | undefined }
+    | { session: string }
+    | { shell: true };
+}
+
+export function keyOf({ credential }: Caller): Key | undefined {
+  return "key" in credential ? credential.key : undefined;
+}
+
+/** A change to an account itself belongs to the log of its own workspace. */
+export function atHome({ email, workspace_id }: Account): Actor {
+  return { actor: email, workspaceId: workspace_id };
+}
+
+/** What was looked up, if the caller may see it. Another workspace's is as good as absent. */
+export function seen<Row extends { workspace_id: number | null }>(
+  { sight }: Caller,
+  what: string,
+  row: Row | undefined,
+): Row {
+  if (row && (sight === "all" || row.workspace_id === sight)) return row;
+  throw new Refusal(404, `There is no such ${what}.`);
+}
+
+/** Likewise, for a change. The owner sees everything, but silences nobody. */
+export function held<Row extends { workspace_id: number | null }>(
+  caller: Caller,
+  what: string,
+  found: Row | undefined,
+): Row {
+  const row = seen(caller, what, found);
+  if (row.workspace_id === caller.workspaceId) return row;
+  throw new Refusal(403, `This ${what} is not your workspace's to change.`);
+}

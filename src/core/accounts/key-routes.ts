@@ -1,0 +1,217 @@
+import { z } from "zod";
+import type { Millis } from "../../lib/clock.ts";
+import { allow, SCOPES } from "../http/access.ts";
+import { bodyOf, deleted, expecting, idParams, oneOf, text, time, truth } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
+import type { Server } from "../http/server.ts";
+import { isRange } from "../net/address.ts";
+import type { Tx } from "../store/store.ts";
+import { type AccountParts, emailAddress } from "./accounts.ts";
+import { type Caller, held, type Key, keyOf } from "./caller.ts";
+import { callerOf } from "./guard.ts";
+import {
+  issueKey,
+  type KeyTerms,
+  keyView,
+  listedKeyView,
+  requireRoomForKey,
+  revokeKeys,
+  viewKey,
+} from "./keys.ts";
+import { planOf } from "./tiers.ts";
+
+const tags = ["Keys"];
+const headers = z.looseObject({ "x-owner-email": emailAddress.optional() });
+const issuedView = z.object({ apiKey: z.string().describe("Shown only this once"), key: keyView });
+
+const some = <Item extends z.ZodType>(item: Item) =>
+  z.array(item, expecting("an array")).min(1, "must not be empty").max(50, "must hold at most 50");
+
+export const termsBody = bodyOf({
+  name: text(100).optional(),
+  scopes: some(oneOf(SCOPES)).optional(),
+  expiresAt: z
+    .int(expecting("a time in milliseconds"))
+    .max(Date.UTC(9999, 0), "must be a time in milliseconds")
+    .optional(),
+  allowedIps: some(text(50).refine(isRange, "must be an IP address or a CIDR range")).optional(),
+  signed: truth.optional().describe("Accept only requests that are signed by BitGo's Auth V3"),
+});
+
+/** A key that a key makes has its maker's limits, or narrower ones. */
+export function termsOf(
+  asked: z.infer<typeof termsBody>,
+  maker: Key | undefined,
+  now: Millis,
+): KeyTerms {
+  if ((asked.expiresAt ?? Number.POSITIVE_INFINITY) <= now) {
+    throw new Refusal(400, "expiresAt: must be in the future, in milliseconds");
+  }
+  const exceeding = (field: string): Refusal =>
+    new Refusal(403, `${field}: a key cannot make one that may do more than itself`);
+  const narrowed = (field: "scopes" | "allowedIps", limit: string | null = null): string | null => {
+    const allowed: string[] | null = JSON.parse(limit ?? "null");
+    if (allowed && asked[field]?.some((item) => !allowed.includes(item))) throw exceeding(field);
+    return asked[field] ? JSON.stringify([...new Set(asked[field])]) : limit;
+  };
+  if (maker?.expires_at && (asked.expiresAt ?? 0) > maker.expires_at) throw exceeding("expiresAt");
+  if (maker?.signing_sealed && asked.signed === false) throw exceeding("signed");
+  return {
+    name: asked.name ?? null,
+    scopes: narrowed("scopes", maker?.scopes),
+    allowed_ips: narrowed("allowedIps", maker?.allowed_ips),
+    expires_at: asked.expiresAt ?? maker?.expires_at ?? null,
+    signed: asked.signed ?? Boolean(maker?.signing_sealed),
+  };
+}
+
+function makerOf(caller: Caller): Key | undefined {
+  if (!("device" in caller.credential)) return keyOf(caller);
+  throw new Refusal(403, "A device cannot make keys: they would outlive its revocation.");
+}
+
+/** One's own, or as an admin, anyone's in the workspace. */
+export async function revokeKey(
+  tx: Tx,
+  { clock, audit }: AccountParts,
+  caller: Caller,
+  id: number,
+): Promise<void> {
+  const query = tx.db.selectFrom("api_keys").selectAll().where("id", "=", id);
+  const key = held(caller, "key", await query.executeTakeFirst());
+  if (caller.role !== "admin" && key.account_id !== caller.account.id) {
+    throw new Refusal(403, "Only an admin may revoke someone else's key.");
+  }
+  if ((await revokeKeys(tx, { id }, clock.now())) === 0) return;
+  await audit.record(tx, caller, "key.revoked", { keyId: id });
+}
+
+export function addKeyRoutes(api: Server, parts: AccountParts): void {
+  const { store, secret, clock, audit } = parts;
+
+  api.post(
+    "/api/keys",
+    allow(
+      { role: "viewer", scope: "keys:write" },
+      {
+        tags,
+        summary: "Make a key for this workspace. It can do no more than its account's role",
+        headers,
+        body: termsBody,
+        response: { 201: issuedView },
+      },
+    ),
+    async (request, reply) => {
+      const caller = callerOf(request);
+      const { account } = caller;
+      const now = clock.now();
+      const terms = {
+        ...termsOf(request.body, makerOf(caller), now),
+        workspace_id: caller.workspaceId,
+        owner_email: request.headers["x-owner-email"] ?? account.email,
+      };
+      const issued = await store.write(async (tx) => {
+        await requireRoomForKey(tx.db, account.id, now);
+        const issued = await issueKey(tx, { secret, now }, account, terms);
+        await audit.record(tx, caller, "key.created", { keyId: issued.key.id, ...request.body });
+        return issued;
+      });
+      return reply.code(201).send(issued);
+    },
+  );
+
+  api.post(
+    "/api/keys/rotate",
+    allow(
+      { role: "viewer", scope: "any", vital: true },
+      {
+        tags,
+        summary: "Replace the key that calls this, at once, by one with the same limits",
+        headers,
+        response: {
+          201: issuedView.extend({
+            rotation: z.object({
+              rotatedFromKeyId: z.int(),
+              replacedByKeyId: z.int(),
+              gracePeriodEndsAt: time.nullable(),
+              gracePeriodMs: z.int(),
+            }),
+          }),
+        },
+      },
+    ),
+    async (request, reply) => {
+      const caller = callerOf(request);
+      const old = makerOf(caller);
+      if (!old) throw new Refusal(400, "X-API-Key: send the key that is to be rotated");
+      const { workspace_id, name, scopes, allowed_ips, expires_at } = old;
+      const owner_email = request.headers["x-owner-email"] ?? old.owner_email;
+      const signed = old.signing_sealed !== null;
+      const terms = { workspace_id, name, scopes, allowed_ips, expires_at, owner_email, signed };
+      const rotated = await store.write(async (tx) => {
+        const now = clock.now();
+        if ((await revokeKeys(tx, { id: old.id }, now)) === 0) {
+          throw new Refusal(401, "The API key has just been revoked.");
+        }
+        const issued = await issueKey(tx, { secret, now }, caller.account, terms);
+        const ids = { rotatedFromKeyId: old.id, replacedByKeyId: issued.key.id };
+        await audit.record(tx, caller, "key.rotated", ids);
+        return { ...issued, rotation: { ...ids, gracePeriodEndsAt: null, gracePeriodMs: 0 } };
+      });
+      return reply.code(201).send(rotated);
+    },
+  );
+
+  api.get(
+    "/api/keys",
+    allow(
+      { role: "viewer", scope: "keys:read", vital: true },
+      {
+        tags,
+        summary: "List your keys in this workspace, or as an admin, everyone's",
+        querystring: pageQuery(100, 500),
+        response: { 200: z.object({ keys: z.array(listedKeyView), ...pageFields }) },
+      },
+    ),
+    async (request) => {
+      const { sight, workspaceId, role, account } = callerOf(request);
+      const found = await store.db
+        .selectFrom("api_keys")
+        .innerJoin("accounts", "accounts.id", "api_keys.account_id")
+        .innerJoin("accounts as holder", "holder.workspace_id", "api_keys.workspace_id")
+        .selectAll("api_keys")
+        .select(["accounts.public_id", "holder.tier", "holder.paid_tier"])
+        .select(["holder.paid_from", "holder.paid_until"])
+        .$if(sight !== "all", (query) => query.where("api_keys.workspace_id", "=", workspaceId))
+        .$if(role !== "admin", (query) => query.where("account_id", "=", account.id))
+        .where("api_keys.id", "<", request.query.cursor)
+        .orderBy("api_keys.id", "desc")
+        .limit(request.query.limit + 1)
+        .execute();
+      const [rows, page] = pageOf(found, request.query);
+      return {
+        keys: rows.map((row) => viewKey(row, row.public_id, planOf(row, clock.now()).tier)),
+        ...page,
+      };
+    },
+  );
+
+  api.delete(
+    "/api/keys/:id",
+    allow(
+      { role: "viewer", scope: "keys:write", vital: true },
+      {
+        tags,
+        summary: "Revoke a key of yours, or as an admin, anyone's in the workspace",
+        params: idParams,
+        response: { 200: deleted },
+      },
+    ),
+    async (request) => {
+      const { id } = request.params;
+      await store.write((tx) => revokeKey(tx, parts, callerOf(request), id));
+      return { deleted: id };
+    },
+  );
+}

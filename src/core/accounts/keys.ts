@@ -1,0 +1,120 @@
+import { hash, randomBytes } from "node:crypto";
+import { z } from "zod";
+import type { Millis } from "../../lib/clock.ts";
+import { SCOPES } from "../http/access.ts";
+import { time } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Db, Tx } from "../store/store.ts";
+import type { Account, Key } from "./caller.ts";
+import type { Tier } from "./tables.ts";
+import { holderOf, planOf } from "./tiers.ts";
+
+/** 0watch's, since programs look for it. */
+export const KEY_PREFIX = "owk_";
+
+export const keyView = z.object({
+  id: z.int(),
+  accountId: z.string(),
+  ownerEmail: z.string(),
+  tier: z.string(),
+  createdAt: time,
+});
+
+export const listedKeyView = keyView.extend({
+  workspaceId: z.int(),
+  name: z.string().nullable(),
+  prefix: z.string().describe("How the key begins"),
+  scopes: z.array(z.enum(SCOPES)).nullable(),
+  allowedIps: z.array(z.string()).nullable(),
+  expiresAt: time.nullable(),
+  revokedAt: time.nullable(),
+  signed: z.boolean().describe("Its requests have to be signed, by BitGo's Auth V3"),
+});
+
+export type KeyView = z.infer<typeof listedKeyView>;
+
+export function viewKey(key: Key, accountId: string, tier: Tier): KeyView {
+  return {
+    id: key.id,
+    accountId,
+    ownerEmail: key.owner_email,
+    tier,
+    createdAt: key.created_at,
+    workspaceId: key.workspace_id,
+    name: key.name,
+    prefix: key.prefix,
+    scopes: JSON.parse(key.scopes ?? "null"),
+    allowedIps: JSON.parse(key.allowed_ips ?? "null"),
+    expiresAt: key.expires_at,
+    revokedAt: key.revoked_at,
+    signed: key.signing_sealed !== null,
+  };
+}
+
+export type KeyTerms = Partial<
+  Pick<
+    Key,
+    "workspace_id" | "name" | "owner_email" | "scopes" | "allowed_ips" | "expires_at" | "role"
+  >
+> & { signed?: boolean };
+
+/** The key's text is returned once, and only its digest is kept, unless we need it to check HMACs. */
+export async function issueKey(
+  tx: Tx,
+  { secret, now }: { secret: Secret; now: Millis },
+  account: Account,
+  { signed, ...terms }: KeyTerms = {},
+): Promise<{ apiKey: string; key: KeyView }> {
+  const apiKey = KEY_PREFIX + randomBytes(24).toString("hex");
+  const key = await tx.db
+    .insertInto("api_keys")
+    .values({
+      workspace_id: account.workspace_id,
+      owner_email: account.email,
+      ...terms,
+      account_id: account.id,
+      digest: secret.digest(signed ? hash("sha256", apiKey) : apiKey),
+      signing_sealed: signed ? secret.seal(apiKey) : null,
+      prefix: apiKey.slice(0, 10),
+      created_at: now,
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  const { tier } = planOf(await holderOf(tx.db, key.workspace_id), now);
+  return { apiKey, key: viewKey(key, account.public_id, tier) };
+}
+
+const MAX_KEYS = 100;
+
+export async function requireRoomForKey(db: Db, accountId: number, now: Millis): Promise<void> {
+  if ((await countKeys(db, accountId, now)) < MAX_KEYS) return;
+  throw new Refusal(409, `An account may have ${MAX_KEYS} keys. Revoke one first.`);
+}
+
+export function liveKeys(db: Db, now: Millis) {
+  return db
+    .selectFrom("api_keys")
+    .selectAll()
+    .where("revoked_at", "is", null)
+    .where((eb) => eb.or([eb("expires_at", "is", null), eb("expires_at", ">", now)]));
+}
+
+export async function countKeys(db: Db, accountId: number, now: Millis): Promise<number> {
+  return (await liveKeys(db, now).where("account_id", "=", accountId).execute()).length;
+}
+
+/** Returns how many keys that was. */
+export async function revokeKeys(
+  tx: Tx,
+  which: Partial<Pick<Key, "id" | "account_id" | "workspace_id">>,
+  now: Millis,
+): Promise<number> {
+  const { numUpdatedRows } = await tx.db
+    .updateTable("api_keys")
+    .set({ revoked_at: now })
+    .where("revoked_at", "is", null)
+    .where((eb) => eb.and(which))
+    .executeTakeFirstOrThrow();
+  return Number(numUpdatedRows);
+}

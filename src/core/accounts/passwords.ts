@@ -1,0 +1,53 @@
+import { randomBytes } from "node:crypto";
+import { z } from "zod";
+import { SECOND } from "../../lib/clock.ts";
+import { expecting } from "../http/fields.ts";
+import { Refusal } from "../http/refusal.ts";
+
+const LONGEST_QUEUE = 100;
+
+/** 0watch's rule. */
+export const strongPassword = z
+  .string(expecting("a string"))
+  .min(10, "must be at least 10 characters")
+  .max(256, "must be at most 256 characters")
+  .refine(
+    (given) => [/\p{Lu}/u, /\p{Ll}/u, /\d/].every((kind) => kind.test(given)),
+    "must hold an upper-case letter, a lower-case letter and a digit",
+  );
+
+export function newPassword(): string {
+  for (;;) {
+    const password = randomBytes(15).toString("base64url");
+    if (strongPassword.safeParse(password).success) return password;
+  }
+}
+
+let queue: Promise<unknown> = Promise.resolve();
+let waiting = 0;
+
+/** One at a time: hashing shares its few threads with the syncs to disk that alerts wait for. */
+async function inTurn<T>(
+  work: (argon2: typeof import("@node-rs/argon2")) => Promise<T>,
+): Promise<T> {
+  if (waiting >= LONGEST_QUEUE) {
+    throw new Refusal(429, "Too many people are signing in. Try again.", {
+      retryAfter: 5 * SECOND,
+    });
+  }
+  waiting++;
+  const result = queue.then(async () => work(await import("@node-rs/argon2")));
+  queue = Promise.allSettled([result]).then(() => waiting--);
+  return result;
+}
+
+/** Argon2id with 19 MiB and two passes, which are the library's defaults and OWASP's. */
+export function hashPassword(password: string): Promise<string> {
+  return inTurn(({ hash }) => hash(password.normalize("NFC")));
+}
+
+/** Takes as long without a hash as with one, so that its time does not tell who has an account. */
+export async function isPassword(password: string, stored: string | undefined): Promise<boolean> {
+  if (stored === undefined) return hashPassword(password).then(() => false);
+  return inTurn(({ verify }) => verify(stored, password.normalize("NFC")));
+}

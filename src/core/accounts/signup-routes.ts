@@ -1,0 +1,197 @@
+import { z } from "zod";
+import type { Millis } from "../../lib/clock.ts";
+import { allow } from "../http/access.ts";
+import { bodyOf, expecting, labelField, text, time } from "../http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { Refusal } from "../http/refusal.ts";
+import { clientOf, type Server } from "../http/server.ts";
+import { isSameSecret } from "../store/secret.ts";
+import type { Tx } from "../store/store.ts";
+import {
+  type AccountParts,
+  type Applicant,
+  createAccount,
+  emailAddress,
+  setupToken,
+} from "./accounts.ts";
+import type { Account, Actor } from "./caller.ts";
+import { callerOf } from "./guard.ts";
+import { keyView } from "./keys.ts";
+import { hashPassword, strongPassword } from "./passwords.ts";
+import { openSession } from "./sessions.ts";
+import { countGuess } from "./throttle.ts";
+import { planOf } from "./tiers.ts";
+
+/** Checks a wallet, and returns what adds it. Undefined if the tower follows no chain for it. */
+export type FirstWallet = (
+  address: string,
+  label: string | null | undefined,
+) => Promise<((tx: Tx, who: Actor & { workspaceId: number }) => Promise<unknown>) | undefined>;
+
+export interface SignupParts extends AccountParts {
+  firstWallet: FirstWallet;
+  openSignup?: boolean | undefined;
+  publicUrl(): string;
+}
+
+export const subscriptionView = z.object({ tier: z.string(), status: z.string() });
+
+export function subscriptionOf(account: Account, now: Millis): z.infer<typeof subscriptionView> {
+  return { tier: planOf(account, now).tier, status: "active" };
+}
+
+const tags = ["Accounts"];
+const credentials = { email: emailAddress, password: strongPassword };
+
+const welcomeView = z.object({
+  accountId: z.string(),
+  token: z.string(),
+  apiKey: z.string(),
+  key: keyView,
+  subscription: subscriptionView,
+  firstWalletAdded: z.boolean(),
+  quickstart: z.object({ curl: z.string() }),
+});
+
+const accountView = z.object({
+  accountId: z.string(),
+  email: z.string(),
+  owner: z.boolean(),
+  workspaceId: z.int(),
+  tier: z.string().nullable().describe("Null for an account without limits"),
+  createdAt: time,
+});
+
+export type AccountView = z.infer<typeof accountView>;
+
+/** The three ways in which an account comes to be, besides `belfry account`. */
+export function addSignupRoutes(api: Server, parts: SignupParts): void {
+  const { store, secret, clock } = parts;
+
+  async function welcome(
+    { email, password }: { email: string; password: string },
+    owner: Applicant["owner"],
+    addWallet?: Awaited<ReturnType<FirstWallet>>,
+  ): Promise<z.infer<typeof welcomeView>> {
+    const passwordHash = await hashPassword(password);
+    const applicant = { email, passwordHash, owner, metered: !owner, actor: email };
+    return store.write(async (tx) => {
+      const { account, apiKey, key } = await createAccount(tx, parts, applicant);
+      await addWallet?.(tx, { actor: email, workspaceId: account.workspace_id });
+      const vault = '{"network":"bitcoin","name":"Savings","outpoints":["<txid>:0"]}';
+      const curl = `curl -X POST ${parts.publicUrl()}/api/vaults -H 'X-API-Key: ${apiKey}' -H 'Content-Type: application/json' -d '${vault}'`;
+      return {
+        accountId: account.public_id,
+        token: await openSession(tx, secret, account, clock.now()),
+        apiKey,
+        key,
+        subscription: subscriptionOf(account, clock.now()),
+        firstWalletAdded: addWallet !== undefined,
+        quickstart: { curl },
+      };
+    });
+  }
+
+  api.post(
+    "/api/auth/signup",
+    {
+      ...allow("public", {
+        tags,
+        summary: "Make an account, on a tower with --open-signup",
+        body: z.object(
+          {
+            ...credentials,
+            first_wallet: z
+              .string(expecting("a string"))
+              .nullish()
+              .describe("An EVM address is not added on a tower without an EVM chain"),
+            wallet_label: labelField,
+          },
+          expecting("a JSON object"),
+        ),
+        response: { 201: welcomeView },
+      }),
+      async onRequest() {
+        if (parts.openSignup) return;
+        const message = "This tower is not open for signup. Ask its owner for an account.";
+        throw new Refusal(403, message, { code: "SIGNUP_CLOSED" });
+      },
+    },
+    async (request, reply) => {
+      await store.write((tx) =>
+        countGuess(tx, secret, { address: clientOf(request) }, clock.now()),
+      );
+      const { first_wallet, wallet_label } = request.body;
+      const add = first_wallet ? await parts.firstWallet(first_wallet, wallet_label) : undefined;
+      return reply.code(201).send(await welcome(request.body, false, add));
+    },
+  );
+
+  api.post(
+    "/api/auth/setup",
+    allow("public", {
+      tags,
+      summary: "Make the tower's owner, with the token of the link that the tower printed",
+      body: bodyOf({ token: text(200), ...credentials }),
+      response: { 201: welcomeView },
+    }),
+    async ({ body }, reply) => {
+      if (!isSameSecret(body.token, setupToken(secret))) {
+        throw new Refusal(403, "This is not the tower's set-up link. Copy it whole from the log.");
+      }
+      return reply.code(201).send(await welcome(body, true));
+    },
+  );
+
+  api.post(
+    "/api/accounts",
+    allow(
+      { role: "owner", scope: "members:write" },
+      {
+        tags,
+        summary: "Make an account for someone else",
+        body: bodyOf(credentials),
+        response: { 201: accountView.pick({ accountId: true, email: true }) },
+      },
+    ),
+    async (request, reply) => {
+      const { email, password } = request.body;
+      const { actor } = callerOf(request);
+      const applicant = { email, passwordHash: await hashPassword(password), owner: false, actor };
+      const { account } = await store.write((tx) => createAccount(tx, parts, applicant));
+      return reply.code(201).send({ accountId: account.public_id, email });
+    },
+  );
+
+  api.get(
+    "/api/accounts",
+    allow(
+      { role: "owner", scope: "members:read" },
+      {
+        tags,
+        summary: "List every account on the tower",
+        querystring: pageQuery(100, 500),
+        response: { 200: z.object({ accounts: z.array(accountView), ...pageFields }) },
+      },
+    ),
+    async ({ query }) => {
+      const all = store.db.selectFrom("accounts").selectAll().where("id", "<", query.cursor);
+      const [rows, page] = pageOf(
+        await all
+          .orderBy("id", "desc")
+          .limit(query.limit + 1)
+          .execute(),
+        query,
+      );
+      const accounts = rows.map((row) => ({
+        accountId: row.public_id,
+        email: row.email,
+        owner: row.is_owner === 1,
+        workspaceId: row.workspace_id,
+        tier: row.tier && planOf(row, clock.now()).tier,
+        createdAt: row.created_at,
+      }));
+      return { accounts, ...page };
+    },
+  );
+}

@@ -1,0 +1,56 @@
+import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { Refusal } from "../http/refusal.ts";
+import type { Pruner } from "../store/prune.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Tx } from "../store/store.ts";
+
+const WINDOW: Millis = 15 * MINUTE;
+
+export interface Guess {
+  address: string;
+  /** Absent for a signup, which only counts against its address. */
+  email?: string;
+}
+
+/** The tight limit is for one address at one account, so that one stranger cannot lock anyone out. */
+function counters(secret: Secret, { address, email }: Guess): { digest: Buffer; limit: number }[] {
+  const limits: [string, number][] = [[`address ${address}`, 100]];
+  if (email !== undefined) limits.push([`pair ${address} ${email}`, 10], [`email ${email}`, 100]);
+  return limits.map(([name, limit]) => ({ digest: secret.digest(`throttle ${name}`), limit }));
+}
+
+/** Counts a guess before it is checked, so that many at once gain nothing. Refuses one too many. */
+export async function countGuess(tx: Tx, secret: Secret, guess: Guess, now: Millis): Promise<void> {
+  for (const { digest, limit } of counters(secret, guess)) {
+    const over = tx.db.deleteFrom("throttles").where("since", "<=", now - WINDOW);
+    await over.where("digest", "=", digest).execute();
+    const { tries, since } = await tx.db
+      .insertInto("throttles")
+      .values({ digest, tries: 1, since: now })
+      .onConflict((conflict) =>
+        conflict.column("digest").doUpdateSet((eb) => ({ tries: eb("throttles.tries", "+", 1) })),
+      )
+      .returning(["tries", "since"])
+      .executeTakeFirstOrThrow();
+    if (tries <= limit) continue;
+    const retryAfter = since + WINDOW - now;
+    const minutes = Math.ceil(retryAfter / MINUTE);
+    throw new Refusal(429, `Too many attempts. Try again in ${minutes} minute(s).`, { retryAfter });
+  }
+}
+
+/** A right guess is taken off the count. */
+export async function forgiveGuess(tx: Tx, secret: Secret, guess: Guess): Promise<void> {
+  for (const { digest } of counters(secret, guess)) {
+    await tx.db
+      .updateTable("throttles")
+      .set((eb) => ({ tries: eb("tries", "-", 1) }))
+      .where("digest", "=", digest)
+      .execute();
+  }
+}
+
+export const pruneThrottles: Pruner = async ({ db }, now) => {
+  const old = db.deleteFrom("throttles").where("since", "<=", now - WINDOW);
+  return Number((await old.executeTakeFirstOrThrow()).numDeletedRows);
+};

@@ -1,0 +1,23 @@
+import { isAlert, type Message } from "../delivery/messages.ts";
+import { isSameSecret, type Secret } from "../store/secret.ts";
+import type { Db } from "../store/store.ts";
+
+export const ANSWER_PATH = "/answer";
+
+/** Names one message, and so one alert as one endpoint heard of it. */
+export function answerToken(secret: Secret, uid: string): string {
+  return `${uid.replace("msg_", "")}-${secret.sign("answer", uid)}`;
+}
+
+/** The alert message that a token was made for, if it is genuine and the message is still kept. */
+export async function findAnswerable(
+  db: Db,
+  secret: Secret,
+  token: string,
+): Promise<Message | undefined> {
+  const uid = `msg_${token.split("-")[0]}`;
+  if (!isSameSecret(token, answerToken(secret, uid))) return undefined;
+  const query = db.selectFrom("messages").selectAll().where("uid", "=", uid);
+  const message = await query.executeTakeFirst();
+  return message && isAlert(message) ? message : undefined;
+}

@@ -1,0 +1,72 @@
+import { SECOND, steadyNow } from "../../../lib/clock.ts";
+import { Loop } from "../../scheduler/loop.ts";
+import type { Move } from "../watcher.ts";
+import { BlockReader } from "./block-reader.ts";
+import { Cursor } from "./cursor.ts";
+import type { Feed } from "./feed.ts";
+import type { Following } from "./following.ts";
+import { gapFiller } from "./gap-filler.ts";
+import { type ChainStatus, StatusLog, statusOf } from "./status.ts";
+
+/** Follows one chain's blocks through all of its sources, and tells one watcher what they hold. */
+export class BlockFollower {
+  protected readonly cursor: Cursor;
+  /** One for each feed of the pool, in its order. */
+  protected readonly readers: BlockReader[];
+  readonly #following: Following;
+
+  constructor(following: Following, tip: Cursor["tip"]) {
+    this.#following = following;
+    this.cursor = new Cursor(following, tip, (move) => this.moved(move));
+    this.readers = following.pool.feeds.map(
+      (feed) => new BlockReader(following, feed, this.cursor, () => this.looked(feed)),
+    );
+  }
+
+  /** Runs until the tower stops. */
+  async run(): Promise<void> {
+    const following = this.#following;
+    const statusLog = new StatusLog(following);
+    const loops = [
+      ...this.readers.map((reader) => reader.loop),
+      ...following.pool.feeds.map((feed) => gapFiller(following, feed)),
+      new Loop(following, {
+        purpose: `report on ${following.network.name}`,
+        period: () => SECOND,
+        step: async () => void statusLog.update(await this.status()),
+      }),
+    ];
+    await Promise.all(loops.map((loop) => loop.run()));
+  }
+
+  get height(): number | undefined {
+    return this.cursor.tip?.height;
+  }
+
+  /** Past the cursor during a catch-up: as far as every working source says that the chain has got. */
+  get knownHeight(): number {
+    return Math.max(this.height ?? 0, this.#following.pool.claimedHeight);
+  }
+
+  status(): Promise<ChainStatus> {
+    return statusOf(this.#following);
+  }
+
+  protected moved(_move: Move): void {
+    this.#noteLaggards();
+  }
+
+  protected looked(_feed: Feed): void {
+    this.#noteLaggards();
+    this.#following.watcher.looked();
+  }
+
+  #noteLaggards(): void {
+    const { pool, clock } = this.#following;
+    for (const feed of pool.feeds) {
+      feed.behindSince = feed.trails(this.height)
+        ? (feed.behindSince ?? steadyNow(clock))
+        : undefined;
+    }
+  }
+}

@@ -1,0 +1,226 @@
+import {
+  backoff,
+  MINUTE,
+  type Millis,
+  SECOND,
+  sleep,
+  steadyNow,
+  waitAtMost,
+} from "../../../lib/clock.ts";
+import { reasonOf } from "../../../lib/errors.ts";
+import type { Urgency } from "../../net/scheduler.ts";
+import { Loop } from "../../scheduler/loop.ts";
+import { isDatabaseError } from "../../store/store.ts";
+import type { BlockId, Tip } from "../sources/source.ts";
+import type { Block } from "./blocks.ts";
+import type { Arrival, Cursor } from "./cursor.ts";
+import type { Feed } from "./feed.ts";
+import { type Following, report } from "./following.ts";
+import { findStart, type Start } from "./fork.ts";
+
+/** Further behind than this, new blocks are also scanned out of turn. */
+export const LONG_CATCH_UP = 6;
+
+/** After so many failures a block is left as a gap, so that it cannot hold up those after it. */
+const TRIES_PER_BLOCK = 5;
+
+/** How long to leave a block to the source that began fetching it first, at the least. */
+const HEAD_START: Millis = SECOND;
+
+/** Reads one source's chain, in order, from the last block that it shares with ours. */
+export class BlockReader {
+  readonly loop: Loop;
+  readonly #following: Following;
+  readonly #feed: Feed;
+  readonly #cursor: Cursor;
+  readonly #onLook: () => void;
+  #reached: Block | undefined;
+  #peeked: Tip | undefined;
+  #firstAnswerAt: Millis | undefined;
+  #trouble = { hash: "", tries: 0 };
+  /** The height of the last block that every source said it does not have. */
+  #lacked: number | undefined;
+  #progressLoggedAt: Millis | undefined;
+
+  constructor(following: Following, feed: Feed, cursor: Cursor, onLook: () => void) {
+    this.#following = following;
+    this.#feed = feed;
+    this.#cursor = cursor;
+    this.#onLook = onLook;
+    this.loop = new Loop(following, {
+      purpose: `read ${following.network.name} blocks from ${feed.source.name}`,
+      period: () => feed.source.tipPeriod,
+      step: () => this.#look(),
+      failed(error) {
+        // This reaches the public health page, and the database's own words may name its user.
+        feed.chainError = isDatabaseError(error) ? "its blocks cannot be stored" : reasonOf(error);
+        feed.errors++;
+        onLook();
+      },
+    });
+  }
+
+  async #look(): Promise<"again" | undefined> {
+    const { pool, tree, clock } = this.#following;
+    const feed = this.#feed;
+    const tick = pool.tick();
+    const before = feed.claim;
+    const tip = await feed.refresh();
+    if (tip.hash !== before?.hash) {
+      const age = clock.now() - ((await tree.find(tip.hash))?.addedAt ?? clock.now());
+      feed.tipSince = steadyNow(clock) - Math.max(age, 0);
+    }
+    if (!before || tip.height - before.height >= LONG_CATCH_UP) this.#onLook();
+    if (this.#shouldLetOthersBegin(tip)) return;
+    const history = await this.#isHistory(tip);
+    if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= steadyNow(clock);
+    const done = history || (await this.#readTowards(tip));
+    if (done && feed.unreadSince !== undefined) {
+      feed.latency = steadyNow(clock) - feed.unreadSince;
+      feed.unreadSince = undefined;
+    }
+    feed.chainError = undefined;
+    feed.lastGoodLookAt = steadyNow(clock);
+    if (done) feed.caughtUpFrom = tick;
+    this.#onLook();
+    return done ? undefined : "again";
+  }
+
+  /** A new tower begins at the highest tip. Beginning at a frozen one would mean weeks of blocks. */
+  #shouldLetOthersBegin(tip: Tip): boolean {
+    const { pool, clock } = this.#following;
+    if (this.#cursor.tip) return false;
+    this.#firstAnswerAt ??= steadyNow(clock);
+    const waited = steadyNow(clock) - this.#firstAnswerAt;
+    return pool.feeds.some(({ claim, chainError }) => {
+      if (chainError || claim?.syncingTo !== undefined) return false;
+      return claim
+        ? claim.height > tip.height + LONG_CATCH_UP && waited < MINUTE
+        : waited < 3 * SECOND;
+    });
+  }
+
+  /** A syncing node has nothing for us until it reaches the blocks that we follow. */
+  async #isHistory(tip: Tip): Promise<boolean> {
+    if (tip.syncingTo === undefined) return false;
+    const { tree } = this.#following;
+    const floor = (await tree.floor())?.height ?? (await tree.resumeHeight());
+    return floor === undefined || tip.height < floor;
+  }
+
+  /** Works for about one polling period. Returns whether it got to `tip`. */
+  async #readTowards(tip: Tip): Promise<boolean> {
+    const { clock } = this.#following;
+    const feed = this.#feed;
+    if (tip.hash === this.#reached?.hash && tip.hash === feed.stance?.tip.hash) return true;
+    const start = await findStart(this.#following, feed, tip, this.#reached);
+    if (tip.height - start.height >= LONG_CATCH_UP) await this.#peek(tip);
+
+    const deadline = steadyNow(clock) + feed.source.tipPeriod;
+    let next: Start = start;
+    while (next.height <= tip.height) {
+      const block = await this.#read(next, tip);
+      if (!block) return false;
+      this.#reached = block;
+      next = { height: block.height + 1, parent: block };
+      this.#logProgress(block, tip);
+      if (next.height <= tip.height && steadyNow(clock) >= deadline) return false;
+    }
+    this.#reached = next.parent;
+    if (next.parent) await this.#cursor.rest(feed, next.parent);
+    return true;
+  }
+
+  async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
+    const { pool, tree, clock } = this.#following;
+    // A long catch-up shares what is spare with look-backs, on every network of that server.
+    const urgency = tip.height - height < LONG_CATCH_UP ? "block" : "spare";
+    const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, urgency);
+    if (!hash) throw new Error(`it has no block at height ${height}, below its own tip`);
+    let known = await tree.find(hash);
+    const elsewhere = pool.underway.get(hash);
+    if (elsewhere && !known?.active) {
+      await waitAtMost(clock, Math.max(this.#feed.source.tipPeriod / 2, HEAD_START), elsewhere);
+      known = await tree.find(hash);
+    }
+    if (known?.active && known.height === height) return known;
+
+    const work = this.#fetch({ hash, height }, urgency).then((fetched) => {
+      if (parent && fetched.header.previous !== parent.hash) {
+        throw new Error(`its block ${height} does not follow its block ${height - 1}`);
+      }
+      return this.#cursor.add(this.#feed, { ...fetched, height, first });
+    });
+    pool.underway.set(hash, work);
+    return work.finally(() => pool.underway.delete(hash));
+  }
+
+  async #fetch(
+    { hash, height }: BlockId,
+    urgency: Urgency,
+  ): Promise<Omit<Arrival, "height" | "first">> {
+    const { pool, clock, signal } = this.#following;
+    if (this.#trouble.hash !== hash) this.#trouble = { hash, tries: 0 };
+    // A pruned node lacks thousands of old blocks in a row, and trying each again would take hours.
+    const pruned = urgency === "spare" && this.#lacked === height - 1;
+    for (;;) {
+      try {
+        const block = await pool.block(hash, urgency, this.#feed);
+        if (block) return block;
+      } catch (error) {
+        if (signal.aborted || ++this.#trouble.tries < TRIES_PER_BLOCK) throw error;
+        break;
+      }
+      // A server that has just named a block may be a moment short of having it.
+      if (pruned || ++this.#trouble.tries >= TRIES_PER_BLOCK) {
+        this.#lacked = height;
+        break;
+      }
+      await sleep(clock, backoff(this.#trouble.tries, SECOND / 2, 5 * SECOND), signal);
+    }
+    const header = await pool.header(hash, this.#feed);
+    if (!header) throw new Error(`it names a block at height ${height} that it cannot show`);
+    return { header, transactions: undefined };
+  }
+
+  /** Scans the newest blocks now: a theft in one of them must not wait for a long catch-up. */
+  async #peek(tip: Tip): Promise<void> {
+    const { pool, log } = this.#following;
+    if (tip.hash === this.#peeked?.hash) return;
+    const firstNew = (this.#peeked?.height ?? 0) + 1;
+    const lowest = Math.max(firstNew, tip.height - LONG_CATCH_UP + 1);
+    let { hash, height } = tip;
+    try {
+      const tipHeight = pool.claimedHeight;
+      do {
+        const block = await pool.block(hash, "block", this.#feed);
+        if (!block) break;
+        const scene = { block: { hash, height }, minedAt: block.minedAt, tipHeight };
+        await report(this.#following, block.transactions, scene);
+        hash = block.header.previous;
+      } while (--height >= lowest);
+    } catch (error) {
+      log.debug(`Block ${height} has to wait for its turn: ${reasonOf(error)}.`);
+    }
+    if (height >= firstNew) this.#feed.skippedTo = height;
+    this.#peeked = tip;
+  }
+
+  #logProgress(block: Block, tip: Tip): void {
+    const { clock, log, network } = this.#following;
+    const left = tip.height - block.height;
+    const loggedAt = this.#progressLoggedAt;
+    if (left === 0) {
+      const level = loggedAt === undefined ? "debug" : "info";
+      log[level](`Caught up with ${network.name} at block ${block.height}.`);
+      this.#progressLoggedAt = undefined;
+    } else if (
+      loggedAt === undefined ? left >= LONG_CATCH_UP : steadyNow(clock) - loggedAt > 5 * SECOND
+    ) {
+      log.info(
+        `Catching up with ${network.name}: block ${block.height} of ${tip.height}, ${left} to go.`,
+      );
+      this.#progressLoggedAt = steadyNow(clock);
+    }
+  }
+}

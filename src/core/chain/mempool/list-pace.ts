@@ -1,0 +1,54 @@
+import { type Clock, DAY, HOUR, type Millis, steadyNow } from "../../../lib/clock.ts";
+
+/** Bytes a day for lists that only make sure that no news was lost. */
+const ROUTINE_BYTES = { own: 1e9, public: 0.2e9 };
+
+/** Bytes a day for all lists, when news is known to be missing or somebody waits for one. */
+const NEEDED_BYTES = 12e9;
+
+/** Needed lists that may follow each other at once. */
+const BURST = 5;
+
+const LONGEST_PERIOD: Millis = HOUR;
+
+/**
+ * Says when a mempool's whole list may be fetched again, by what it costs. A short one is fetched at
+ * every poll. One of 10 MB is fetched four times an hour, or about every minute while that is needed.
+ */
+export class ListPace {
+  readonly #clock: Clock;
+  readonly #routineBytes: number;
+  #bytes = 0;
+  #listedAt = Number.NEGATIVE_INFINITY;
+  /** When the lists so far will have been paid for. */
+  #paidAt = Number.NEGATIVE_INFINITY;
+
+  constructor(clock: Clock, server: keyof typeof ROUTINE_BYTES) {
+    this.#clock = clock;
+    this.#routineBytes = ROUTINE_BYTES[server];
+  }
+
+  get routinePeriod(): Millis {
+    return Math.min((this.#bytes / this.#routineBytes) * DAY, LONGEST_PERIOD);
+  }
+
+  get isRoutineDue(): boolean {
+    return steadyNow(this.#clock) - this.#listedAt >= this.routinePeriod;
+  }
+
+  get canAffordNeeded(): boolean {
+    return this.#paidAt - steadyNow(this.#clock) <= (BURST - 1) * this.#price;
+  }
+
+  listed(bytes: number): void {
+    this.#bytes = bytes;
+    this.#listedAt = steadyNow(this.#clock);
+    this.#paidAt = Math.max(this.#paidAt, this.#listedAt) + this.#price;
+    // A list that was owed in any case must not put the next needed one off for long.
+    this.#paidAt = Math.min(this.#paidAt, this.#listedAt + BURST * this.#price);
+  }
+
+  get #price(): Millis {
+    return (this.#bytes / NEEDED_BYTES) * DAY;
+  }
+}

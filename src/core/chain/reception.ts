@@ -1,0 +1,82 @@
+import { z } from "zod";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { oneLine } from "../../lib/text.ts";
+
+/**
+ * Why a node did not take a transaction. The most telling kind comes first.
+ *
+ * - `cheap`: a higher fee would do.
+ * - `invalid`: this very transaction will never do, though another might.
+ * - `blocked`: something else is in the way for now.
+ * - `unpackaged`: it pays too little alone, and the node takes no packages.
+ * - `known`: it says that it has it in a block. That proves nothing.
+ * - `missing`: an input is spent, or not there yet.
+ * - `unreachable`: there was no answer, so it may have been taken after all.
+ */
+export const REJECTIONS = [
+  "cheap",
+  "invalid",
+  "blocked",
+  "unpackaged",
+  "known",
+  "missing",
+  "unreachable",
+] as const;
+
+export interface Rejection {
+  kind: (typeof REJECTIONS)[number];
+  reason: string;
+  /** Set when a parent is not at fault, and its child is. */
+  ofChild?: boolean;
+}
+
+export type Reception = "accepted" | Rejection;
+
+// Core's error codes are too coarse, and Esplora passes on only its words. Where a server
+// gives just the code, its commonest cause is assumed.
+const WORDS: [Rejection["kind"], RegExp][] = [
+  ["known", /already[- ](known|in block ?chain|in utxo set)|"code":-27\b/i],
+  ["missing", /missingorspent|inputs[- ]missing|missing[- ]inputs|"code":-25}/i],
+  [
+    "cheap",
+    /insufficient (anti-DoS )?fee|fee not met|mempool full|replacement-failed|feerate diagram|fee-too-low|package feerate is less|"code":-26}/i,
+  ],
+  ["blocked", /bad-txns-(premature|spends-conflicting)|missing-ephemeral/i],
+  [
+    "invalid",
+    /script|dust|exceed(s maximum|ed)|max-fee|absurdly|bad-txns|bad-witness|decode|\bversion$/i,
+  ],
+];
+
+/** Reads what a node said of one transaction. Undefined is no objection. */
+export function receptionOf(said: string | undefined): Reception {
+  if (said === undefined || /txn-already-in-mempool|txn-same-nonwitness/.test(said))
+    return "accepted";
+  // The node's JSON may come quoted inside a server's own.
+  const unquoted = said.replaceAll('\\"', '"');
+  const kind = WORDS.find(([, words]) => words.test(unquoted))?.[0] ?? "blocked";
+  return { kind, reason: oneLine(said, 200) };
+}
+
+export const packageSchema = z.object({
+  package_msg: z.string(),
+  "tx-results": z.record(z.string(), z.object({ txid: z.string(), error: z.string().nullish() })),
+});
+
+export type PackageReport = z.infer<typeof packageSchema>;
+
+/** Reads `submitpackage`'s report on a parent and its child. */
+export function packageReception(report: PackageReport, parent: Hash, child: Hash): Reception {
+  if (report.package_msg === "success") return "accepted";
+  const results = Object.values(report["tx-results"]);
+  const of = (id: Hash): Reception =>
+    receptionOf(results.find(({ txid }) => txid === id)?.error ?? undefined);
+  const [first, second] = [of(parent), of(child)];
+  // A parent that pays too little alone is what packages are for. Any other fault of its decides.
+  if (first !== "accepted" && first.kind !== "cheap" && !/not-validated/.test(first.reason)) {
+    return first;
+  }
+  const whole = report.package_msg !== "transaction failed" || second === "accepted";
+  const fault = whole ? receptionOf(report.package_msg) : second;
+  return fault === "accepted" ? fault : { ...fault, ofChild: true };
+}

@@ -1,0 +1,55 @@
+import type { Hash } from "../../../lib/bitcoin/bytes.ts";
+import type { Outpoint, Output } from "../../../lib/bitcoin/transaction.ts";
+import type { Millis } from "../../../lib/clock.ts";
+import type { BlockId } from "./source.ts";
+
+/** A transaction, or as much of it as a source can give. */
+export interface Payment {
+  txid: Hash;
+  coinbase: boolean;
+  spends: Outpoint[];
+  /** By index. Those that the source does not give are holes. */
+  outputs: (Output | undefined)[];
+}
+
+/** What one block holds, or without `block`, the mempool. */
+export interface Chapter {
+  payments: Payment[];
+  block?: BlockId | undefined;
+  minedAt?: Millis | undefined;
+}
+
+export interface Inquiry {
+  scripts: Buffer[];
+  /** Descriptors whose addresses from `next` on are not among the scripts. */
+  ranges: { descriptor: string; next: number }[];
+  /** Gets each script's past, the oldest first. */
+  take(chapter: Chapter): Promise<void>;
+  /** Told first of any script beyond those asked for that holds a coin, with its likely indexes. */
+  beyond(script: Buffer, indexes: number[]): Promise<void>;
+}
+
+/** `partial` lacks the oldest transactions of a busy script. `coins` has only what is unspent. */
+export type Coverage = "full" | "partial" | "coins";
+
+/** One way to learn the past of scripts. What it says is a source's word. */
+export interface Archive {
+  /** Lower is better: complete before coins only, and one's own node before a server. */
+  readonly rank: number;
+  /** How many scripts to ask about at once. */
+  readonly appetite: number;
+  /** Undefined when this server cannot do it. Other trouble throws. */
+  consult(inquiry: Inquiry): Promise<Coverage | undefined>;
+}
+
+const NO_TXID = Buffer.alloc(32);
+
+function isCoinbase(spends: Outpoint[]): boolean {
+  return spends.length === 1 && NO_TXID.compare(spends[0] as Outpoint, 0, 32) === 0;
+}
+
+/** A whole transaction. A coinbase spends nothing, though all of them name the same input. */
+export function paymentOf(txid: Hash, spends: Outpoint[], outputs: Output[]): Payment {
+  const coinbase = isCoinbase(spends);
+  return { txid, coinbase, spends: coinbase ? [] : spends, outputs };
+}

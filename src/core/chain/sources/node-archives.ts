@@ -1,0 +1,136 @@
+import { z } from "zod";
+import { groupBy } from "../../../lib/batches.ts";
+import { minedAt, scanBlock } from "../../../lib/bitcoin/block.ts";
+import { isHash } from "../../../lib/bitcoin/bytes.ts";
+import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
+import { outputsOf } from "../../../lib/bitcoin/transaction.ts";
+import { SECOND } from "../../../lib/clock.ts";
+import { type Archive, type Chapter, type Inquiry, type Payment, paymentOf } from "./archive.ts";
+import { expectResult, failedWith, type NodeRpc, RPC_CODE, type RpcCall } from "./node-rpc.ts";
+import type { Source } from "./source.ts";
+
+/** Either scan takes minutes on mainnet, however few the scripts. */
+const APPETITE = 5000;
+
+/** An address whose coins were all spent looks unused, so the gap limit alone would stop too soon. */
+export const FAR_AHEAD = 1000;
+
+const hash = z.string().refine(isHash);
+const filteredSchema = z.object({
+  relevant_blocks: z.array(hash),
+  completed: z.literal(true).optional(),
+});
+const indexesSchema = z.record(
+  z.string(),
+  z.object({ synced: z.boolean(), best_block_height: z.int() }),
+);
+const headerSchema = z.object({ height: z.int().nonnegative(), time: z.uint32() });
+const txidsSchema = z.object({ tx: z.array(hash) });
+const unspentSchema = z.object({
+  txid: hash,
+  vout: z.int().min(0).max(1_000_000),
+  scriptPubKey: z.hex(),
+  desc: z.string(),
+  amount: z.number().nonnegative(),
+  height: z.int().nonnegative(),
+  coinbase: z.boolean().optional(),
+});
+const scanSchema = z.object({
+  success: z.literal(true),
+  height: z.int(),
+  unspents: z.array(unspentSchema),
+});
+
+type Unspent = z.infer<typeof unspentSchema>;
+
+const rawOf = (script: Buffer): string => `raw(${script.toString("hex")})`;
+
+/** `scanblocks` skips the blocks that its index has yet to reach, and calls that complete. */
+async function hasEveryFilter(rpc: NodeRpc): Promise<boolean> {
+  const tip = await rpc.call(z.int(), "getblockcount");
+  const result = await rpc.attempt("getindexinfo");
+  if (failedWith(result, RPC_CODE.noMethod)) return false;
+  const index = expectResult(indexesSchema, "getindexinfo", result)["basic block filter index"];
+  return index?.synced === true && index.best_block_height >= tip;
+}
+
+/** The blocks that a node's BIP 158 filters point to. Since Core 25, with `blockfilterindex`. */
+export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): Archive {
+  return {
+    rank: 0,
+    appetite: APPETITE,
+    async consult({ scripts, take }) {
+      if (!(await hasEveryFilter(rpc))) return undefined;
+      const result = await rpc.attemptSlow("scanblocks", "start", scripts.map(rawOf));
+      if (failedWith(result, RPC_CODE.noMethod) || failedWith(result, RPC_CODE.misc)) return;
+      for (const hash of expectResult(filteredSchema, "scanblocks", result).relevant_blocks) {
+        const bytes = await node.block(hash, "spare");
+        // It has been pruned.
+        if (!bytes) return undefined;
+        const { height } = await rpc.call(headerSchema, "getblockheader", hash);
+        const payments = scanBlock(bytes).transactions.map(({ txid, spends, stripped }) =>
+          paymentOf(txid, spends, outputsOf(stripped)),
+        );
+        await take({ payments, block: { hash, height }, minedAt: minedAt(bytes) });
+      }
+      return "full";
+    },
+  };
+}
+
+/** Any node's set of unspent coins. */
+export function coinArchive(rpc: NodeRpc): Archive {
+  return {
+    rank: 2,
+    appetite: APPETITE,
+    async consult({ scripts, ranges, take, beyond }) {
+      const objects = [...scripts.map(rawOf), ...(await readableRanges(rpc, ranges))];
+      const result = await rpc.attemptSlow("scantxoutset", "start", objects);
+      const { unspents, height: tip } = expectResult(scanSchema, "scantxoutset", result);
+      const asked = new Set(scripts.map((script) => script.toString("hex")));
+      for (const { scriptPubKey, desc } of unspents) {
+        if (asked.has(scriptPubKey)) continue;
+        asked.add(scriptPubKey);
+        // The node names each key by its path, which ends in the index.
+        const indexes = [...desc.matchAll(/\/(\d+)\]/g)].map(([, index]) => Number(index));
+        await beyond(Buffer.from(scriptPubKey, "hex"), [...new Set(indexes)]);
+      }
+      const oldestFirst = unspents.toSorted((a, b) => a.height - b.height);
+      for (const [height, coins] of groupBy(oldestFirst, (coin) => coin.height)) {
+        await take(await chapterOf(rpc, coins, height, tip - height < COINBASE_MATURITY));
+      }
+      return "coins";
+    },
+  };
+}
+
+/** One descriptor that the node cannot read would fail the whole scan. */
+async function readableRanges(rpc: NodeRpc, ranges: Inquiry["ranges"]): Promise<object[]> {
+  const calls = ranges.map(({ descriptor }): RpcCall => ["getdescriptorinfo", descriptor]);
+  const results = await rpc.attemptAll(calls);
+  return ranges
+    .filter((_, n) => !(results[n] instanceof Error))
+    .map(({ descriptor, next }) => ({ desc: descriptor, range: [next, next + FAR_AHEAD] }));
+}
+
+async function chapterOf(
+  rpc: NodeRpc,
+  coins: Unspent[],
+  height: number,
+  young: boolean,
+): Promise<Chapter> {
+  const block = { hash: await rpc.call(hash, "getblockhash", height), height };
+  const { time } = await rpc.call(headerSchema, "getblockheader", block.hash);
+  // Before Core 25 the scan does not say which coins were mined. That matters until they mature.
+  const unsaid = young && coins.some(({ coinbase }) => coinbase === undefined);
+  const [first] = unsaid ? (await rpc.call(txidsSchema, "getblock", block.hash, 1)).tx : [];
+  const payments = [...groupBy(coins, (coin) => coin.txid)].map(([txid, own]): Payment => {
+    const outputs: Payment["outputs"] = [];
+    for (const { vout, amount, scriptPubKey } of own) {
+      const sats = BigInt(Math.round(amount * 1e8));
+      outputs[vout] = { sats, script: Buffer.from(scriptPubKey, "hex") };
+    }
+    return { txid, coinbase: own[0]?.coinbase ?? txid === first, spends: [], outputs };
+  });
+  return { payments, block, minedAt: time * SECOND };
+}

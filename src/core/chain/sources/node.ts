@@ -1,0 +1,201 @@
+import { z } from "zod";
+import { fromHex, type Hash, isHash } from "../../../lib/bitcoin/bytes.ts";
+import type { Network } from "../../../lib/bitcoin/networks.ts";
+import {
+  type Outpoint,
+  type ScannedTx,
+  scanTransaction,
+  splitOutpoint,
+} from "../../../lib/bitcoin/transaction.ts";
+import { type Millis, SECOND } from "../../../lib/clock.ts";
+import type { Finding } from "../../../lib/finding.ts";
+import type { Urgency } from "../../net/scheduler.ts";
+import type { Runtime } from "../../scheduler/loop.ts";
+import type { PackageReport } from "../reception.ts";
+import type { Archive } from "./archive.ts";
+import { keepLinked } from "./link.ts";
+import { coinArchive, filterArchive } from "./node-archives.ts";
+import { checkNode } from "./node-checkup.ts";
+import { lookBackOnNode } from "./node-lookback.ts";
+import { connectPeer, type PeerParts } from "./node-peer.ts";
+import { NodeProbe } from "./node-probe.ts";
+import { feeRateOf, pendingSpendAt, sendPackageTo, sendTo } from "./node-relay.ts";
+import {
+  expectResult,
+  failedWith,
+  NodeRpc,
+  RPC_CODE,
+  type RpcCall,
+  type RpcParts,
+} from "./node-rpc.ts";
+import type {
+  Keys,
+  LookBack,
+  News,
+  PendingSpend,
+  Probed,
+  Source,
+  Tip,
+  WatchedItem,
+} from "./source.ts";
+
+/** A node normally has a header a moment before its block. More than this is a backlog. */
+const HEADER_LEAD = 6;
+
+const hash = z.string().refine(isHash);
+const chainSchema = z.object({
+  bestblockhash: hash,
+  blocks: z.int().nonnegative(),
+  headers: z.int(),
+  initialblockdownload: z.boolean().optional(),
+});
+const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
+
+export interface NodeParts extends Runtime, RpcParts {
+  network: Network;
+  p2p: PeerParts["address"] | undefined;
+}
+
+/** Bitcoin Core 0.21 or later: RPC for data, and one P2P connection for news. */
+export class NodeSource implements Source {
+  readonly name: string;
+  readonly archives: Archive[];
+  readonly unmetered = true;
+  readonly #parts: NodeParts;
+  readonly #peer: PeerParts | undefined;
+  readonly #rpc: NodeRpc;
+  readonly #probe: NodeProbe;
+  #linked = false;
+
+  constructor(parts: NodeParts) {
+    this.name = parts.name;
+    this.#parts = parts;
+    this.#peer = parts.p2p && { ...parts, address: parts.p2p };
+    this.#rpc = new NodeRpc(parts);
+    const spare = this.#rpc.at("spare");
+    this.#probe = new NodeProbe(spare);
+    this.archives = [filterArchive(spare, this), coinArchive(spare)];
+  }
+
+  /** With a peer connection, polling is only a backstop. */
+  get tipPeriod(): Millis {
+    return Math.max(this.#linked ? 2 * SECOND : 0, this.#parts.gate.pollPeriod);
+  }
+
+  get mempoolPeriod(): Millis {
+    return this.tipPeriod;
+  }
+
+  get isLimited(): boolean {
+    return this.#parts.gate.isLimited;
+  }
+
+  get isPushing(): boolean {
+    return this.#linked;
+  }
+
+  async tip(): Promise<Tip> {
+    const chain = await this.#rpc.at("block").call(chainSchema, "getblockchaininfo");
+    // A practice chain that has been idle for a day also claims to be in its first download.
+    const starting = chain.initialblockdownload && this.#parts.network.consensus;
+    const syncing = starting || chain.headers > chain.blocks + HEADER_LEAD;
+    const syncingTo = syncing ? chain.headers : undefined;
+    return { hash: chain.bestblockhash, height: chain.blocks, syncingTo };
+  }
+
+  async hashAt(height: number, urgency: Urgency): Promise<Hash | undefined> {
+    const result = await this.#rpc.at(urgency).attempt("getblockhash", height);
+    if (failedWith(result, RPC_CODE.outOfRange)) return undefined;
+    return expectResult(hash, "getblockhash", result);
+  }
+
+  async header(block: Hash): Promise<Buffer | undefined> {
+    return bytesOf(
+      "getblockheader",
+      await this.#rpc.at("block").attempt("getblockheader", block, false),
+    );
+  }
+
+  async block(block: Hash, urgency: Urgency): Promise<Buffer | undefined> {
+    const result = await this.#rpc.at(urgency).attempt("getblock", block, 0);
+    const pruned =
+      failedWith(result, RPC_CODE.misc) && /not (available|found)/i.test(result.message);
+    return pruned ? undefined : bytesOf("getblock", result);
+  }
+
+  listMempool(take: (txids: Buffer) => void): Promise<number> {
+    return this.#rpc.listTxids("getrawmempool", take);
+  }
+
+  probe(items: WatchedItem[]): Promise<Probed> {
+    return this.#probe.ask(items);
+  }
+
+  async transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined> {
+    return bytesOf(
+      "getrawtransaction",
+      await this.#rpc.at(urgency).attempt("getrawtransaction", txid),
+    );
+  }
+
+  async mempoolTransactions(txids: Hash[]): Promise<ScannedTx[]> {
+    const results = await this.#rpc.attemptAll(
+      txids.map((id): RpcCall => ["getrawtransaction", id]),
+    );
+    return results.flatMap((result) => {
+      const bytes = bytesOf("getrawtransaction", result);
+      return bytes ? [scanTransaction(bytes)] : [];
+    });
+  }
+
+  lookBack(keys: Keys, urgency: Urgency = "spare"): Promise<LookBack> {
+    return lookBackOnNode(this.#rpc.at(urgency), keys);
+  }
+
+  async unspent(outputs: Outpoint[]): Promise<(number | undefined)[]> {
+    const calls = outputs
+      .map(splitOutpoint)
+      .map(({ txid, vout }): RpcCall => ["gettxout", txid, vout]);
+    const results = await this.#rpc.attemptAll(calls);
+    return results.map((result) => expectResult(coinSchema, "gettxout", result)?.confirmations);
+  }
+
+  feeRate(urgency?: Urgency): Promise<number | undefined> {
+    return feeRateOf(this.#rpc.at(urgency));
+  }
+
+  send(raw: Buffer, urgency?: Urgency): Promise<string | undefined> {
+    return sendTo(this.#rpc.at(urgency), raw);
+  }
+
+  sendPackage(raws: Buffer[], urgency?: Urgency): Promise<PackageReport | undefined> {
+    return sendPackageTo(this.#rpc.at(urgency), raws);
+  }
+
+  pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined> {
+    return pendingSpendAt(this.#rpc.at(urgency), output);
+  }
+
+  async listen(news: News): Promise<void> {
+    const peer = this.#peer;
+    if (!peer) return;
+    await keepLinked(this.#parts, {
+      name: `the ${peer.network.name} peer at ${peer.address.host}:${peer.address.port}`,
+      longestPause: 5 * SECOND,
+      connect: () => connectPeer(peer, news),
+      changed: (up) => {
+        this.#linked = up;
+        news.interrupted();
+      },
+    });
+  }
+
+  checkUp(): Promise<Finding[]> {
+    return checkNode(this.#rpc, this.#peer);
+  }
+}
+
+function bytesOf(method: string, result: unknown): Buffer | undefined {
+  if (failedWith(result, RPC_CODE.unknown)) return undefined;
+  return fromHex(expectResult(z.string(), method, result));
+}

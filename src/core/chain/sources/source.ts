@@ -1,0 +1,137 @@
+import type { Hash } from "../../../lib/bitcoin/bytes.ts";
+import type { Outpoint, ScannedTx } from "../../../lib/bitcoin/transaction.ts";
+import type { Millis } from "../../../lib/clock.ts";
+import type { Finding } from "../../../lib/finding.ts";
+import type { Urgency } from "../../net/scheduler.ts";
+import type { PackageReport } from "../reception.ts";
+import type { Archive } from "./archive.ts";
+
+export interface BlockId {
+  hash: Hash;
+  height: number;
+}
+
+export interface Tip extends BlockId {
+  /** Set while the source knows of later blocks that it does not have yet. */
+  syncingTo?: number | undefined;
+}
+
+/** A transaction as a source showed it. A list of txids comes without `spends`. */
+export interface SeenTx {
+  txid: Hash;
+  spends?: Outpoint[] | undefined;
+  /** From a block, or a whole transaction: the bytes that its txid covers. */
+  stripped?: Buffer | undefined;
+}
+
+/** Estimates are for confirming within this many blocks, the least that a node will give. */
+export const FEE_TARGET = 2;
+
+/** A transaction in a mempool. Its fee and size count its descendants, where the source can. */
+export interface PendingSpend {
+  txid: Hash;
+  fee: bigint;
+  vsize: number;
+}
+
+/** What a watch waits for: any of these transactions, or any spend of these outputs. */
+export interface Keys {
+  txids: Hash[];
+  outpoints: Outpoint[];
+}
+
+/** One thing to ask a server about: a coin's spender, a trigger, or a payment to a script. */
+export type WatchedItem = { outpoint: Outpoint } | { txid: Hash } | { script: Buffer };
+
+/** What a mempool holds of the first `asked` items of a list. */
+export interface Probed {
+  asked: number;
+  txids: Hash[];
+  /** Coins that it holds a spend of, which the server cannot name. */
+  spentByUnknown: Outpoint[];
+}
+
+/** A spend from before the watch began. Without `block`, it is in the mempool. */
+export interface PastSpend {
+  tx: SeenTx;
+  block?: BlockId | undefined;
+}
+
+/** Without `block`, it is in the mempool. Without `txid`, the server cannot name it. */
+export interface Whereabouts {
+  txid: Hash | null;
+  block: BlockId | undefined;
+}
+
+/**
+ * The spends that have happened already, unless only reading blocks can tell. Then it is "replay",
+ * or "unindexed" if the source would have nothing better to say of any other watch.
+ */
+export type LookBack = PastSpend[] | "replay" | "unindexed";
+
+/** What a source can push. It is all a hint to look now; polling stays as the backstop. */
+export interface News {
+  block(): void;
+  entered(txids: Hash[]): void;
+  left(txids: Hash[]): void;
+  /** Some news may have been lost. */
+  interrupted(): void;
+}
+
+/**
+ * One server's view of one chain. A source only fetches and relays, and is not trusted.
+ * `undefined` always means that the server said "I don't have it". Every other trouble throws.
+ */
+export interface BlockSource {
+  /** Safe to show to anyone: it holds no credentials and no path. */
+  readonly name: string;
+  readonly tipPeriod: Millis;
+
+  tip(): Promise<Tip>;
+  hashAt(height: number, urgency: Urgency): Promise<Hash | undefined>;
+  /** What `belfry doctor` should say of this kind of source in particular. */
+  checkUp?(): Promise<Finding[]>;
+}
+
+/** A source of a Bitcoin network. */
+export interface Source extends BlockSource {
+  readonly mempoolPeriod: Millis;
+  /** Whether it is a server of one's own, with no request budget. */
+  readonly unmetered: boolean;
+  /** Whether requests have to wait for each other, by a budget or because the server throttles. */
+  readonly isLimited: boolean;
+  /** Whether it is announcing transactions now. */
+  readonly isPushing: boolean;
+  /** The ways in which it may know the past of a script, the best first. */
+  readonly archives: Archive[];
+
+  header(hash: Hash): Promise<Buffer | undefined>;
+  block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
+  /** Lends `take` every txid in the mempool, end to end. Returns how many bytes the list took. */
+  listMempool(take: (txids: Buffer) => void): Promise<number>;
+  transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
+  lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
+
+  /** In sat/vB. */
+  feeRate(urgency?: Urgency): Promise<number | undefined>;
+  /** Returns the node's words if it refuses the transaction. */
+  send(raw: Buffer, urgency?: Urgency): Promise<string | undefined>;
+  /** Sends a parent and its child together. Undefined from a server that takes no packages. */
+  sendPackage(raws: Buffer[], urgency?: Urgency): Promise<PackageReport | undefined>;
+  /** Undefined too from a server that cannot tell. */
+  pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined>;
+
+  /** The last few txids to have entered the mempool. Undefined from a server without that route. */
+  recentTxids?(): Promise<Hash[] | undefined>;
+  /** Asks after as many of these as is cheap to do each second. Undefined from a public server. */
+  probe?(items: WatchedItem[]): Promise<Probed | undefined>;
+  /** Present where whole mempool transactions are cheap. Those that have left are omitted. */
+  mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
+  /** From a node: each output's confirmations, or undefined if it is not among the unspent. */
+  unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
+  /** From a server with an index: where a transaction is, and what has spent each of its outputs. */
+  locate?(txid: Hash): Promise<Whereabouts | undefined>;
+  outspends?(txid: Hash): Promise<(Whereabouts | undefined)[]>;
+  /** Pushes news, reconnecting as needed, until the tower stops. */
+  listen?(news: News): Promise<void>;
+}

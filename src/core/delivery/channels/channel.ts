@@ -1,0 +1,110 @@
+import { type KeyObject, randomBytes } from "node:crypto";
+import type { Socket } from "node:net";
+import type { Millis } from "../../../lib/clock.ts";
+import { oneLine } from "../../../lib/text.ts";
+import type { Reply } from "../../net/outbound.ts";
+import type { Event } from "../event.ts";
+import { EVENT_KINDS } from "../event-types.ts";
+
+/** An event on its way to one target. Its text is plain, and no channel may read markup in it. */
+export interface Note extends Event {
+  /** The same through every retry. */
+  id: string;
+  eventId: number | null;
+  reminder: number;
+  simulation: boolean;
+  /** A GET shows a page with a button. A POST answers the alert. */
+  answerUrl: string | undefined;
+  /** Likewise, a page that freezes the co-signer. */
+  freezeUrl?: string | undefined;
+}
+
+export interface Failure {
+  /** `throttled` asks for a pause, and `gone` for no more messages at all. */
+  kind: "failed" | "throttled" | "gone";
+  status?: number | undefined;
+  reason: string;
+  retryAfter?: Millis | undefined;
+}
+
+export type Result =
+  | Failure
+  /** `rest` keeps to the service's rate. `movedTo` is the target's URL from now on. */
+  | { kind: "delivered"; status: number; rest?: Millis; movedTo?: string };
+
+/** What a channel has for one try. */
+export interface Trip {
+  now: Millis;
+  /** For signing: the target's own secrets, the newest first, and the tower's key. */
+  secrets: string[];
+  signingKey: KeyObject;
+  /** POSTs JSON, by a route that suits whoever named the target. */
+  post(url: string, body: string, headers?: Record<string, string>): Promise<Reply>;
+  dial(host: string, port: number): Promise<Socket>;
+}
+
+/** A URL that a channel has understood. */
+export interface Target {
+  kind: "webhook" | "ntfy" | "telegram" | "mail";
+  url: string;
+  /** The URL without its credentials. */
+  shown: string;
+  /** Enough to tell it from others, and too little to use it. */
+  label: string;
+  /** The host that the URL chooses, unless it goes to a server that the operator chose. */
+  host: string | undefined;
+  /** Set when its server has one daily quota for the whole tower. */
+  rationed?: boolean;
+  /** May throw, which counts as a failure. */
+  send(note: Note, trip: Trip): Promise<Result>;
+}
+
+/** The servers that the operator chose. */
+export interface Services {
+  ntfyUrl?: URL | undefined;
+  telegramUrl?: URL | undefined;
+  smtpUrl?: URL | undefined;
+  smtpFrom?: string | undefined;
+}
+
+/** Reads a URL of its scheme, or throws a `SetupError` that does not repeat the URL. */
+export type Channel = (url: string, services: Services) => Target;
+
+export function newMessageId(): string {
+  return `msg_${randomBytes(12).toString("hex")}`;
+}
+
+/** For an event that goes straight to a target, and is stored nowhere. */
+export function noteOf(event: Event, simulation = false): Note {
+  return {
+    ...event,
+    id: newMessageId(),
+    eventId: null,
+    reminder: 0,
+    simulation,
+    answerUrl: undefined,
+  };
+}
+
+const GOOD_NEWS = ["tower.recovered", "rescue.confirmed", "rescue.released"];
+
+export function isAlarm({ type }: Note): boolean {
+  return (EVENT_KINDS[type].urgent ?? false) && !GOOD_NEWS.includes(type);
+}
+
+/** The body for a person, with the way to answer. */
+export function textOf({ body, title, answerUrl, freezeUrl }: Note): string {
+  const answer = answerUrl ? `\n\nTo stop the reminders, answer here:\n${answerUrl}` : "";
+  const freeze = freezeUrl ? `\n\nTo stop Belfry from co-signing, freeze here:\n${freezeUrl}` : "";
+  return (body || title) + answer + freeze;
+}
+
+export function isSuccess({ status }: Reply): boolean {
+  return status >= 200 && status < 300;
+}
+
+export function failureOf({ status, retryAfter }: Reply, explanation?: string): Failure {
+  const remark = status >= 300 && status < 400 ? "redirects are not followed" : explanation;
+  const reason = `HTTP ${status}${remark ? ` (${oneLine(remark, 200)})` : ""}`;
+  return { kind: status === 429 ? "throttled" : "failed", status, reason, retryAfter };
+}

@@ -1,0 +1,163 @@
+import type { KeyObject } from "node:crypto";
+import { addAbortSignal } from "node:stream";
+import type { Clock } from "../../../lib/clock.ts";
+import { reasonOf, SetupError } from "../../../lib/errors.ts";
+import { oneLine } from "../../../lib/text.ts";
+import { bareHost } from "../../net/address.ts";
+import { jsonOf, type Routes } from "../../net/outbound.ts";
+import type { Secret } from "../../store/secret.ts";
+import { EVENT_KINDS } from "../event-types.ts";
+import {
+  type Channel,
+  failureOf,
+  isSuccess,
+  type Note,
+  newMessageId,
+  type Result,
+  type Services,
+  type Target,
+  type Trip,
+} from "./channel.ts";
+import { mail } from "./mail.ts";
+import { ntfy } from "./ntfy.ts";
+import { Ration } from "./ration.ts";
+import { privateKeyOf } from "./signatures.ts";
+import { telegram } from "./telegram.ts";
+import { postSigned, webhook } from "./webhook.ts";
+
+const MAX_REPLY = 64 * 1024;
+const MAX_URL = 2048;
+
+const BY_SCHEME = new Map<string, Channel>([
+  ["http", webhook],
+  ["https", webhook],
+  ["ntfy", ntfy],
+  ["telegram", telegram],
+  ["mailto", mail],
+]);
+
+export function parseTarget(url: string, services: Services): Target {
+  const channel = BY_SCHEME.get(url.split(":")[0]?.toLowerCase() ?? "");
+  if (!channel) {
+    throw new SetupError("it must begin with http://, https://, ntfy://, telegram:// or mailto:");
+  }
+  if (url.length <= MAX_URL && !/[\s\p{Cc}]/u.test(url)) return channel(url, services);
+  throw new SetupError(`it must be at most ${MAX_URL} characters, without spaces`);
+}
+
+export interface ChannelParts extends Services {
+  routes: Routes;
+  clock: Clock;
+  secret: Secret;
+  allowPrivateTargets?: boolean | undefined;
+  /** Cuts every send short. */
+  signal: AbortSignal;
+}
+
+/** Who a note is for: whether the operator named the target, and what signs for it. */
+export interface Addressee {
+  trusted: boolean;
+  secrets: string[];
+}
+
+/** Every channel, behind one door. */
+export class Channels {
+  readonly #parts: ChannelParts;
+  readonly #ration = new Ration();
+  #signingKey: KeyObject | undefined;
+
+  constructor(parts: ChannelParts) {
+    this.#parts = parts;
+  }
+
+  get canMail(): boolean {
+    return this.#parts.smtpUrl !== undefined;
+  }
+
+  parse(url: string): Target {
+    return parseTarget(url, this.#parts);
+  }
+
+  /** One try, which ends in time whatever the receiver does. Never throws. */
+  async send(url: string, note: Note, addressee: Addressee): Promise<Result> {
+    try {
+      return await this.#inTime(async (signal) => {
+        const result = await this.#sendTo(this.parse(url), note, addressee, signal);
+        if (result.kind !== "delivered" && !result.status) signal.throwIfAborted();
+        return result;
+      });
+    } catch (error) {
+      return { kind: "failed", reason: oneLine(reasonOf(error), 200) };
+    }
+  }
+
+  /** Puts a question to a webhook, signed with the tower's key. Throws unless it gets JSON back. */
+  ask(url: string, question: object, trusted: boolean): Promise<unknown> {
+    return this.#inTime(async (signal) => {
+      const trip = this.#trip(this.parse(url), { trusted, secrets: [] }, signal);
+      const reply = await postSigned(new URL(url), newMessageId(), JSON.stringify(question), trip);
+      if (!isSuccess(reply)) throw new Error(failureOf(reply).reason);
+      const answer = jsonOf(reply);
+      if (answer === undefined) throw new Error("its reply is not JSON");
+      return answer;
+    });
+  }
+
+  async #inTime<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const { routes, signal } = this.#parts;
+    const over = new AbortController();
+    const end = (): void => over.abort();
+    const timer = setTimeout(end, routes.usual.patience);
+    signal.addEventListener("abort", end);
+    try {
+      return await work(over.signal);
+    } catch (error) {
+      if (!over.signal.aborted) throw error;
+      throw new Error(signal.aborted ? "the tower stopped" : "no reply in time");
+    } finally {
+      clearTimeout(timer);
+      signal.removeEventListener("abort", end);
+      end();
+    }
+  }
+
+  async #sendTo(
+    target: Target,
+    note: Note,
+    addressee: Addressee,
+    signal: AbortSignal,
+  ): Promise<Result> {
+    const trip = this.#trip(target, addressee, signal);
+    if (!target.rationed) return target.send(note, trip);
+    const urgent = EVENT_KINDS[note.type].urgent && !note.simulation;
+    const owners = addressee.trusted && (urgent || note.simulation);
+    const refusal = this.#ration.refusal(
+      owners ? "owners" : urgent ? "urgent" : "routine",
+      trip.now,
+    );
+    const result = refusal ?? (await target.send(note, trip));
+    if (result.kind === "delivered") this.#ration.count(trip.now);
+    return result;
+  }
+
+  #trip(target: Target, addressee: Addressee, signal: AbortSignal): Trip {
+    const { routes, clock, secret, allowPrivateTargets = false } = this.#parts;
+    const trusted = addressee.trusted || allowPrivateTargets || target.host === undefined;
+    this.#signingKey ??= privateKeyOf(secret.subkey("webhook"));
+    return {
+      now: clock.now(),
+      secrets: addressee.secrets,
+      signingKey: this.#signingKey,
+      post: (url, body, more) => {
+        const headers = { "content-type": "application/json", ...more };
+        const outbound = routes.to(bareHost(new URL(url)), trusted);
+        return outbound.tell({ url, body, headers, maxBytes: MAX_REPLY, signal });
+      },
+      async dial(host, port) {
+        const socket = await routes.to(host, true).dial(host, port, signal);
+        // Its user may have let go of it by the time that the try is ended.
+        return addAbortSignal(signal, socket).on("error", () => {});
+      },
+    };
+  }
+}

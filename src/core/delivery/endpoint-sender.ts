@@ -1,0 +1,119 @@
+import { MINUTE, type Millis, type Pause, remaining, SECOND, sleep } from "../../lib/clock.ts";
+import { ANSWER_PATH, answerToken } from "../alerts/answer-links.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Note, Result } from "./channels/channel.ts";
+import type { Channels } from "./channels/index.ts";
+import { Dispatcher, type DispatcherParts } from "./dispatcher.ts";
+import { type Endpoint, findEndpoint, secretsOf } from "./endpoints.ts";
+import { eventOf } from "./event.ts";
+import { FREEZE_PATH, freezeToken } from "./freeze-links.ts";
+import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
+import type { Delivery } from "./outbox.ts";
+import { recordTry } from "./tries.ts";
+
+/** A receiver that hangs holds one place in each lane. A socket is all that a place costs. */
+const CONCURRENCY = { urgent: 1000, routine: 250 };
+const CLAIM = 100;
+
+/** However long a receiver asks to be left alone, a new alarm is tried after this. */
+const LONGEST_REST = { urgent: MINUTE, routine: 15 * MINUTE };
+
+/** When a rest ends, what is urgent gets this start. */
+const HEAD_START: Millis = SECOND / 4;
+
+type LaneName = keyof typeof LANES;
+
+export interface CourierParts extends DispatcherParts {
+  secret: Secret;
+  channels: Channels;
+  /** The tower's URL as people reach it. */
+  publicUrl(): string;
+  alertDelivered(delay: Millis): void;
+}
+
+/** Takes messages to endpoints: to each one at a time, and to all of them at once. */
+export class Courier {
+  readonly #parts: CourierParts;
+  readonly #lanes: Record<LaneName, Dispatcher>;
+  readonly #rests = { urgent: new Map<number, Pause>(), routine: new Map<number, Pause>() };
+
+  constructor(parts: CourierParts) {
+    this.#parts = parts;
+    const open = (lane: LaneName): Dispatcher =>
+      new Dispatcher(parts, {
+        name: LANES[lane],
+        concurrency: CONCURRENCY[lane],
+        appetite: async () => ({ limit: CLAIM, busy: this.#busy(lane) }),
+        carry: ([delivery]) => this.#carry(lane, delivery as Delivery),
+      });
+    this.#lanes = { urgent: open("urgent"), routine: open("routine") };
+  }
+
+  async run(): Promise<void> {
+    await Promise.all([this.#lanes.urgent.run(), this.#lanes.routine.run()]);
+  }
+
+  /** Tries a stored message once, now, and records that. `delivery` is its place in the outbox. */
+  async send(message: Message, endpoint: Endpoint, delivery?: Delivery): Promise<Result> {
+    const { store, secret, clock, channels } = this.#parts;
+    const at = clock.now();
+    const result = await channels.send(secret.unseal(endpoint.url_sealed), this.#noteOf(message), {
+      trusted: endpoint.trusted === 1,
+      secrets: secretsOf(endpoint, secret, at),
+    });
+    if (result.kind === "throttled") this.#rest(endpoint.id, result.retryAfter ?? 5 * SECOND);
+    if (result.kind === "delivered" && result.rest) this.#rest(endpoint.id, result.rest);
+    await store.write((tx) => recordTry(tx, this.#parts, { message, delivery, result, at }));
+    return result;
+  }
+
+  #noteOf(message: Message): Note {
+    const { secret, publicUrl } = this.#parts;
+    const link = `${publicUrl()}${ANSWER_PATH}/${answerToken(secret, message.uid)}`;
+    const event = eventOf(message);
+    const freeze = !message.simulation && freezeToken(secret, event, message.endpoint_id);
+    return {
+      ...event,
+      id: message.uid,
+      eventId: message.event_id,
+      reminder: message.reminder,
+      simulation: message.simulation === 1,
+      answerUrl: isAlert(message) ? link : undefined,
+      freezeUrl: freeze ? `${publicUrl()}${FREEZE_PATH}/${freeze}` : undefined,
+    };
+  }
+
+  async #carry(lane: LaneName, delivery: Delivery): Promise<void> {
+    const { store, clock } = this.#parts;
+    const query = store.db.selectFrom("messages").selectAll().where("id", "=", delivery.subject_id);
+    const message = await query.executeTakeFirst();
+    const endpoint = await findEndpoint(store.db, delivery.recipient_id);
+    if (!message || !endpoint) return store.write((tx) => unqueue(tx, [delivery.subject_id]));
+    const result = await this.send(message, endpoint, delivery);
+    if (lane === "urgent") this.#lanes.routine.loop.wake();
+    if (result.kind !== "delivered") {
+      this.#lanes[lane].complain(1, `${endpoint.kind} ${endpoint.id}: ${result.reason}`);
+    } else if (isAlert(message) && message.reminder === 0) {
+      this.#parts.alertDelivered(clock.now() - message.queued_at);
+    }
+  }
+
+  #busy(lane: LaneName): number[] {
+    const rests = this.#rests[lane];
+    for (const [id, rest] of rests) {
+      if (remaining(rest, this.#parts.clock.now()) === 0) rests.delete(id);
+    }
+    const { urgent, routine } = this.#lanes;
+    const underway = [...urgent.underway, ...(lane === "routine" ? routine.underway : [])];
+    return [...rests.keys(), ...underway.map(({ recipient_id }) => recipient_id)];
+  }
+
+  #rest(endpointId: number, asked: Millis): void {
+    const { clock, signal } = this.#parts;
+    for (const lane of ["urgent", "routine"] as const) {
+      const length = Math.min(asked, LONGEST_REST[lane]) + (lane === "routine" ? HEAD_START : 0);
+      this.#rests[lane].set(endpointId, { from: clock.now(), length });
+      void sleep(clock, length, signal).then(this.#lanes[lane].loop.wake);
+    }
+  }
+}

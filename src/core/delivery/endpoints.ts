@@ -1,0 +1,159 @@
+import type { Selectable } from "kysely";
+import { DAY, type Millis } from "../../lib/clock.ts";
+import type { Schema } from "../store/schema.ts";
+import type { Secret } from "../store/secret.ts";
+import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import type { Target } from "./channels/channel.ts";
+import { abandon, forget, type Message } from "./messages.ts";
+
+export type Endpoint = Selectable<Schema["endpoints"]>;
+
+/** How long a secret still signs after it was rotated out. */
+export const OLD_SECRET_LIFE: Millis = DAY;
+
+/** What `--notify` hears of. */
+const ALARMS = ["vault.triggered", "vault.deleted", "tower.*", "webhook.suspended"];
+
+export function findEndpoint(db: Db, id: number): Promise<Endpoint | undefined> {
+  return db.selectFrom("endpoints").selectAll().where("id", "=", id).executeTakeFirst();
+}
+
+/** The secrets that sign an endpoint's requests now, the newest first. */
+export function secretsOf(endpoint: Endpoint, secret: Secret, now: Millis): string[] {
+  const { secret_sealed, old_secret_sealed, rotated_at } = endpoint;
+  const old = now < (rotated_at ?? 0) + OLD_SECRET_LIFE ? old_secret_sealed : null;
+  return [secret_sealed, old].flatMap((sealed) => (sealed ? [secret.unseal(sealed)] : []));
+}
+
+export async function messagesOf(
+  db: Db,
+  endpointId: number,
+  states: Message["state"][],
+  since: Millis = 0,
+): Promise<number[]> {
+  const rows = await db
+    .selectFrom("messages")
+    .select("id")
+    .where("endpoint_id", "=", endpointId)
+    .where("state", "in", states)
+    .where("at", ">=", since)
+    .where("simulation", "=", 0)
+    .orderBy("id")
+    .execute();
+  return rows.map(({ id }) => id);
+}
+
+/** Turns an endpoint on or off. What it was owed when it went off can be replayed later. */
+export async function setState(
+  tx: Tx,
+  id: number,
+  { state, reason = null, now }: { state: Endpoint["state"]; reason?: string | null; now: Millis },
+): Promise<void> {
+  const update = tx.db.updateTable("endpoints").where("id", "=", id);
+  await update.set({ state, state_reason: reason }).execute();
+  if (state === "active") return;
+  await abandon(tx, await messagesOf(tx.db, id, ["pending"]), "the webhook was off", now);
+}
+
+export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
+  // No event is half way to it.
+  await takeTurn(tx, "events");
+  const rows = await tx.db
+    .selectFrom("messages")
+    .select("id")
+    .where("endpoint_id", "=", id)
+    .execute();
+  await forget(
+    tx,
+    rows.map((row) => row.id),
+  );
+  await tx.db.deleteFrom("endpoints").where("id", "=", id).execute();
+}
+
+interface Standing {
+  origin: "flag" | "contact";
+  target: Pick<Target, "url" | "kind">;
+  now: Millis;
+}
+
+function digestOf(secret: Secret, origin: Standing["origin"], { url }: Standing["target"]): Buffer {
+  return secret.digest(`${origin} ${url}`);
+}
+
+/** The endpoint for a URL that belongs to no workspace, made if need be. */
+export async function standingEndpoint(
+  tx: Tx,
+  secret: Secret,
+  { origin, target, now }: Standing,
+): Promise<{ id: number; isNew: boolean }> {
+  const origin_digest = digestOf(secret, origin, target);
+  const made = await tx.db
+    .insertInto("endpoints")
+    .values({
+      origin,
+      origin_digest,
+      trusted: origin === "flag" ? 1 : 0,
+      kind: target.kind,
+      url_sealed: secret.seal(target.url),
+      events: "[]",
+      confirmations: 0,
+      state: "active",
+      created_at: now,
+    })
+    .onConflict((conflict) => conflict.column("origin_digest").doNothing())
+    .returning("id")
+    .executeTakeFirst();
+  const find = tx.db
+    .selectFrom("endpoints")
+    .select("id")
+    .where("origin_digest", "=", origin_digest);
+  return { ...(made ?? (await find.executeTakeFirstOrThrow())), isNew: made !== undefined };
+}
+
+/** Stores the `--notify` endpoints of this start. Returns the ids of the new ones. */
+export async function adoptFlags(
+  tx: Tx,
+  secret: Secret,
+  flags: { targets: Target[]; signingSecret: string | undefined; now: Millis },
+): Promise<number[]> {
+  const { targets, signingSecret, now } = flags;
+  await takeTurn(tx, "events");
+  const wanted: { id: number; isNew: boolean }[] = [];
+  for (const target of targets) {
+    wanted.push(await standingEndpoint(tx, secret, { origin: "flag", target, now }));
+  }
+  const secret_sealed = signingSecret === undefined ? null : secret.seal(signingSecret);
+  await tx.db
+    .updateTable("endpoints")
+    .set({ secret_sealed, events: JSON.stringify(ALARMS) })
+    .where("id", "in", [0, ...wanted.map(({ id }) => id)])
+    .execute();
+  return wanted.filter(({ isNew }) => isNew).map(({ id }) => id);
+}
+
+/** The stored `--notify` endpoints, each with the one of `targets` that it is, if any. */
+async function storedFlags(
+  db: Db,
+  secret: Secret,
+  targets: Target[],
+): Promise<[number, string | undefined][]> {
+  const query = db.selectFrom("endpoints").select(["id", "origin_digest"]);
+  return (await query.where("origin", "=", "flag").execute()).map(({ id, origin_digest }) => {
+    const same = (target: Target) =>
+      digestOf(secret, "flag", target).equals(origin_digest ?? Buffer.of());
+    return [id, targets.find(same)?.url];
+  });
+}
+
+export async function hasFlags(db: Db, secret: Secret, targets: Target[]): Promise<boolean> {
+  if (targets.length === 0) return true;
+  const stored = await storedFlags(db, secret, targets);
+  return targets.every((target) => stored.some(([, url]) => url === target.url));
+}
+
+/** Returns how many that was. */
+export async function dropOtherFlags(tx: Tx, secret: Secret, targets: Target[]): Promise<number> {
+  const others = (await storedFlags(tx.db, secret, targets)).filter(([, url]) => !url);
+  for (const [id] of others) await removeEndpoint(tx, id);
+  return others.length;
+}

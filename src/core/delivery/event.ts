@@ -1,0 +1,39 @@
+import type { Millis } from "../../lib/clock.ts";
+import type { EventColumns } from "../store/columns.ts";
+import type { EventType } from "./event-types.ts";
+
+/** Something that happened: in `data` for programs, and in plain words for people. */
+export interface Event {
+  type: EventType;
+  at: Millis;
+  network: string | null;
+  /** Whose business it is. With null, and unless its type is open, only the tower's owner's. */
+  workspaceId: number | null;
+  /** The alert on whose timeline it stands. */
+  alertId: number | null;
+  title: string;
+  body: string;
+  data: Record<string, unknown>;
+}
+
+/** For an event that concerns no workspace and no alert. */
+export const OF_THE_TOWER = { workspaceId: null, alertId: null } as const;
+
+export function columnsOf(event: Event): EventColumns {
+  const { type, at, network, workspaceId, alertId, title, body, data } = event;
+  const about = { network: network ?? "", workspace_id: workspaceId, alert_id: alertId } as const;
+  return { type, at, ...about, title, body, data: JSON.stringify(data) };
+}
+
+export function eventOf(row: EventColumns): Event {
+  return {
+    type: row.type as EventType,
+    at: row.at,
+    network: row.network || null,
+    workspaceId: row.workspace_id,
+    alertId: row.alert_id,
+    title: row.title || row.type,
+    body: row.body,
+    data: JSON.parse(row.data),
+  };
+}

@@ -1,0 +1,154 @@
+import { randomUUID } from "node:crypto";
+import type { Selectable, UpdateObject } from "kysely";
+import { batches, groupBy } from "../../lib/batches.ts";
+import { DAY, type Millis, SECOND } from "../../lib/clock.ts";
+import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
+import type { Schema } from "../store/schema.ts";
+import type { Db, Store, Tx } from "../store/store.ts";
+
+/** One message owed to one recipient. Its id stays the same through every retry. */
+export type Delivery = Selectable<Schema["outbox"]>;
+
+/** Lower goes first. */
+export const PRIORITY = { live: 0, past: 1, again: 2 } as const;
+
+/** How long a claim holds. The dispatcher renews it while the send lasts. */
+export const LEASE: Millis = 15 * SECOND;
+
+const KEPT_FOR: Millis = 30 * DAY;
+
+export type NewDelivery = Pick<
+  Delivery,
+  "channel" | "topic" | "subject_id" | "recipient_id" | "priority" | "due_at" | "urgent_since"
+>;
+
+export async function enqueue(tx: Tx, deliveries: NewDelivery[]): Promise<void> {
+  const fresh = { state: "waiting", failures: 0, compact: 0 } as const;
+  for await (const batch of batches(deliveries)) {
+    const rows = batch.map((delivery) => ({ ...delivery, ...fresh }));
+    await tx.db.insertInto("outbox").values(rows).execute();
+    tx.announce("outbox");
+  }
+}
+
+/** Drops what has not been sent yet about these subjects. */
+export async function withdraw(tx: Tx, topic: string, subjectIds: number[]): Promise<void> {
+  for await (const ids of batches(subjectIds)) {
+    await tx.db
+      .deleteFrom("outbox")
+      .where("subject_id", "in", ids)
+      .where("topic", "=", topic)
+      .where("lease", "is", null)
+      .where("state", "not in", ["sent", "done"])
+      .execute();
+  }
+}
+
+export interface Claim {
+  channel: string;
+  state: "waiting" | "sent";
+  now: Millis;
+  limit: number;
+  /** What the claimant is sending already. A slow database can let even its lease run out. */
+  except: number[];
+  /** When set, the claim passes these recipients over, and takes one delivery for each other. */
+  busy?: number[] | undefined;
+}
+
+function due(db: Db, { channel, state, now, limit, except, busy }: Claim) {
+  return (
+    db
+      .selectFrom("outbox")
+      .select(["id", "recipient_id"])
+      .where("state", "=", state)
+      .where("channel", "=", channel)
+      // Naming every priority lets the index skip what is not due yet.
+      .where("priority", "in", Object.values(PRIORITY))
+      .where("due_at", "<=", now)
+      .$if(except.length > 0, (query) => query.where("id", "not in", except))
+      .$if(Boolean(busy?.length), (query) => query.where("recipient_id", "not in", busy ?? []))
+      .orderBy("priority")
+      .orderBy("due_at")
+      .$if(busy !== undefined, (query) => query.orderBy("id"))
+      .limit(limit)
+  );
+}
+
+/** Takes the most urgent deliveries that are due. They come back if the lease runs out. */
+export async function lease(store: Store, claimNow: () => Claim): Promise<Delivery[]> {
+  if ((await due(store.db, { ...claimNow(), limit: 1 }).execute()).length === 0) return [];
+  return store.write(async (tx) => {
+    const claim = claimNow();
+    const free = await due(tx.db, claim)
+      .$if(tx.engine === "postgres", (query) => query.forUpdate().skipLocked())
+      .execute();
+    const groups = groupBy(free, (row) => (claim.busy ? row.recipient_id : row.id));
+    const ids = [...groups.values()].flatMap(([first]) => first?.id ?? []);
+    if (ids.length === 0) return [];
+    return tx.db
+      .updateTable("outbox")
+      .set({ lease: randomUUID(), due_at: claim.now + LEASE })
+      .where("id", "in", ids)
+      .returningAll()
+      .execute();
+  });
+}
+
+/** Changes deliveries of one claim, and returns those that the claim still held. */
+export async function amend(
+  tx: Tx,
+  deliveries: Delivery[],
+  changes: UpdateObject<Schema, "outbox">,
+): Promise<Delivery[]> {
+  const held = deliveries[0]?.lease;
+  if (!held) return [];
+  const ids = deliveries.map((delivery) => delivery.id);
+  const query = tx.db.updateTable("outbox").set(changes);
+  return query.where("id", "in", ids).where("lease", "=", held).returningAll().execute();
+}
+
+/** For a tower that has the database to itself: any lease belongs to a process that died. */
+export async function breakLeases(tx: Tx, now: Millis): Promise<void> {
+  await tx.db
+    .updateTable("outbox")
+    .set({ lease: null, due_at: now })
+    .where("state", "=", "waiting")
+    .where("lease", "is not", null)
+    .execute();
+}
+
+/** Since when the longest-owed urgent message has been owed. For a reminder that may be ahead. */
+export async function oldestUrgent(db: Db): Promise<Millis | undefined> {
+  const row = await db
+    .selectFrom("outbox")
+    .select("urgent_since")
+    .where("state", "=", "waiting")
+    .where("urgent_since", "is not", null)
+    .orderBy("urgent_since")
+    .limit(1)
+    .executeTakeFirst();
+  return row?.urgent_since ?? undefined;
+}
+
+/** Messages that are due, being sent or awaiting a retry. */
+export async function outboxDepth(db: Db, now: Millis): Promise<number> {
+  const { count } = await db
+    .selectFrom("outbox")
+    .select((eb) => eb.fn.countAll<number>().as("count"))
+    .where("state", "=", "waiting")
+    .where((eb) => eb.or([eb("urgent_since", "<=", now), eb("failures", ">", 0)]))
+    .executeTakeFirstOrThrow();
+  return count;
+}
+
+/** Only what is over goes. A message that is still owed stays, however old. */
+export const pruneDeliveries: Pruner = async ({ db }, now) => {
+  const old = db
+    .selectFrom("outbox")
+    .select("id")
+    .where("state", "=", "done")
+    .where("due_at", "<", now - KEPT_FOR)
+    .limit(PRUNE_BATCH);
+  const result = await db.deleteFrom("outbox").where("id", "in", old).executeTakeFirstOrThrow();
+  return Number(result.numDeletedRows);
+};

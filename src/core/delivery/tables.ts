@@ -1,0 +1,67 @@
+import type { Generated } from "kysely";
+import type { Millis } from "../../lib/clock.ts";
+import type { EventColumns, Flag } from "../store/columns.ts";
+
+export interface EndpointTables {
+  /** A place to send events to. The API calls each a webhook, whatever its channel. */
+  endpoints: {
+    id: Generated<number>;
+    /** From `--notify`, from the API, or an account's address, made to tell it of a suspension. */
+    origin: "flag" | "api" | "contact";
+    /** Finds again one that did not come from the API. */
+    origin_digest: Uint8Array | null;
+    workspace_id: number | null;
+    /** Set for the operator's: it hears of everything, and may be at a private address. */
+    trusted: Flag;
+    kind: "webhook" | "ntfy" | "telegram" | "mail";
+    url_sealed: Uint8Array;
+    description: string | null;
+    /** The email address of whoever made it. */
+    contact: string | null;
+    /** A JSON list of event types and patterns. */
+    events: string;
+    confirmations: number;
+    state: "active" | "inactive" | "suspended";
+    state_reason: string | null;
+    secret_sealed: Uint8Array | null;
+    old_secret_sealed: Uint8Array | null;
+    rotated_at: Millis | null;
+    delivered_at: Millis | null;
+    created_at: Millis;
+    /** The handle of the one wallet that it hears of, and the value to exceed, in whole coins. */
+    wallet: string | null;
+    threshold: string | null;
+  };
+
+  /** One event for one endpoint. It has a row in the outbox while it is pending. */
+  messages: EventColumns & {
+    id: Generated<number>;
+    uid: string;
+    endpoint_id: number;
+    event_id: number | null;
+    /** The handle of the wallet that it is about, and that wallet's alert that awaits an answer. */
+    wallet: string | null;
+    wallet_alert_id: number | null;
+    /** 0 unless it repeats an alert. */
+    reminder: number;
+    simulation: Flag;
+    state: "held" | "pending" | "delivered" | "failed";
+    /** While it is held: the block that it is about, and the height that it waits for. */
+    block_height: number | null;
+    release_height: number | null;
+    /** A replay starts both afresh. */
+    queued_at: Millis;
+    tries: number;
+    tried_at: Millis | null;
+    retry_at: Millis | null;
+    error: string | null;
+  };
+
+  attempts: {
+    id: Generated<number>;
+    message_id: number;
+    at: Millis;
+    status_code: number | null;
+    error: string | null;
+  };
+}

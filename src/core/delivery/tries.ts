@@ -1,0 +1,88 @@
+import type { Clock, Millis } from "../../lib/clock.ts";
+import type { Secret } from "../store/secret.ts";
+import type { Tx } from "../store/store.ts";
+import type { Failure, Result } from "./channels/channel.ts";
+import type { Channels } from "./channels/index.ts";
+import { type Endpoint, findEndpoint, setState, standingEndpoint } from "./endpoints.ts";
+import { recordEvents } from "./events.ts";
+import { messageOf, type News, post } from "./fan-out.ts";
+import { type Message, unqueue } from "./messages.ts";
+import { amend, type Delivery } from "./outbox.ts";
+import { retryGap } from "./retries.ts";
+
+interface Parts {
+  clock: Clock;
+  secret: Secret;
+  channels: Channels;
+}
+
+interface Try {
+  message: Message;
+  /** Absent for a test, which is tried once and condemns nobody. */
+  delivery: Delivery | undefined;
+  result: Result;
+  at: Millis;
+}
+
+/** Stores a try, and what follows from it: a retry, the end of the message, or a suspension. */
+export async function recordTry(tx: Tx, parts: Parts, attempt: Try): Promise<void> {
+  const { delivery, result, at } = attempt;
+  const error = result.kind === "delivered" ? null : result.reason;
+  const update = tx.db.updateTable("messages").where("id", "=", attempt.message.id);
+  const message = await update
+    .set((eb) => ({ tries: eb("tries", "+", 1), tried_at: at, error }))
+    .returningAll()
+    .executeTakeFirst();
+  const endpoint = await findEndpoint(tx.db, attempt.message.endpoint_id);
+  if (!message || !endpoint) return;
+  const record = { message_id: message.id, at, status_code: result.status ?? null, error };
+  await tx.db.insertInto("attempts").values(record).execute();
+
+  if (result.kind === "delivered") {
+    await unqueue(tx, [message.id]);
+    await update.set({ state: "delivered", retry_at: null }).execute();
+    const moved = result.movedTo ? { url_sealed: parts.secret.seal(result.movedTo) } : {};
+    const reached = tx.db.updateTable("endpoints").where("id", "=", endpoint.id);
+    await reached.set({ delivered_at: at, ...moved }).execute();
+    return;
+  }
+  const now = parts.clock.now();
+  const gap = delivery && retryGap(message, endpoint, result, now);
+  if (delivery && gap !== undefined) {
+    const retry = { due_at: now + gap, lease: null, failures: delivery.failures + 1 };
+    const held = await amend(tx, [delivery], retry);
+    if (held.length > 0) await update.set({ retry_at: retry.due_at }).execute();
+    return;
+  }
+  await unqueue(tx, [message.id]);
+  await update.set({ state: "failed", retry_at: null }).execute();
+  const dead = result.kind === "gone" || (endpoint.delivered_at ?? 0) < message.queued_at;
+  // `--notify` may be all that its operator has, so each new message is tried there regardless.
+  if (delivery && dead && endpoint.origin === "api" && endpoint.state === "active") {
+    await suspend(tx, parts, endpoint, result);
+  }
+}
+
+async function suspend(tx: Tx, parts: Parts, endpoint: Endpoint, failure: Failure): Promise<void> {
+  const { clock, secret, channels } = parts;
+  const { id, kind, contact } = endpoint;
+  const { reason } = failure;
+  const now = clock.now();
+  await setState(tx, id, { state: "suspended", reason, now });
+  const news: News = {
+    type: "webhook.suspended",
+    at: now,
+    network: null,
+    workspaceId: endpoint.workspace_id,
+    alertId: null,
+    title: "A channel is suspended, and gets no alerts",
+    body: `Belfry has stopped sending to ${kind} ${id}: ${reason}. Mend it, and then resume it under Channels in the dashboard. What it misses can be replayed for 30 days.`,
+    data: { webhookId: id, kind, reason },
+    only: (other) => other.id !== id,
+  };
+  await recordEvents(tx, [news]);
+  if (!contact || !channels.canMail) return;
+  const target = { kind: "mail", url: `mailto:${encodeURIComponent(contact)}` } as const;
+  const mailbox = await standingEndpoint(tx, secret, { origin: "contact", target, now });
+  await post(tx, [messageOf(news, { id: mailbox.id, confirmations: 0 })]);
+}

@@ -1,0 +1,101 @@
+import { Readable } from "node:stream";
+import { finished, pipeline } from "node:stream/promises";
+import { createGunzip } from "node:zlib";
+import type { FastifyRequest } from "fastify";
+import { z } from "zod";
+import { breathe } from "../../lib/batches.ts";
+import { codeOf, reasonOf } from "../../lib/errors.ts";
+import { FairQueue } from "../../lib/fair-queue.ts";
+import { encodingOf } from "../../lib/text.ts";
+import { Refusal, tooLarge } from "./refusal.ts";
+import type { Server } from "./server.ts";
+
+export const fileBody = z.unknown().meta({ type: "string", format: "binary" });
+
+/** Each may hold a hundred megabytes. The others wait, unread. */
+const uploads = new FairQueue(4);
+
+type Bytes = AsyncIterable<Buffer>;
+
+/** Clients label a file in many ways, so these routes get it unread, whatever its type. */
+export function addFileRoutes(api: Server, add: (uploads: Server) => void): void {
+  void api.register(async (routes: Server) => {
+    routes.removeAllContentTypeParsers();
+    routes.addContentTypeParser("*", async (_: unknown, body: Readable) => body);
+    add(routes);
+  });
+}
+
+/** Lets `work` read a request's file, in its owner's turn. */
+export async function receiveFile<T>(
+  request: FastifyRequest,
+  owner: string,
+  work: (file: Bytes) => Promise<T>,
+): Promise<T> {
+  const limit = request.routeOptions.bodyLimit;
+  if (Number(request.headers["content-length"]) > limit) throw tooLarge(limit);
+  const body = request.body instanceof Readable ? request.body : Readable.from([]);
+  const file = limited(body.iterator({ destroyOnReturn: false }), limit, tooLarge(limit));
+  try {
+    return await uploads.run(owner, () => work(file));
+  } finally {
+    await file.return(undefined);
+    // A client that is cut off while it sends would not hear why it was refused.
+    await finished(body.resume()).catch(() => {});
+  }
+}
+
+async function* limited(bytes: Bytes, limit: number, refusal: Refusal): AsyncGenerator<Buffer> {
+  let size = 0;
+  for await (const chunk of bytes) {
+    size += chunk.length;
+    if (size > limit) throw refusal;
+    yield chunk;
+    await breathe();
+  }
+}
+
+/** The first two bytes, and the whole again. */
+async function peek(bytes: Bytes): Promise<[Buffer, Bytes]> {
+  const chunks = bytes[Symbol.asyncIterator]();
+  let start: Buffer = Buffer.of();
+  while (start.length < 2) {
+    const next = await chunks.next();
+    if (next.done) break;
+    start = Buffer.concat([start, next.value]);
+  }
+  async function* whole(): AsyncGenerator<Buffer> {
+    yield start;
+    yield* { [Symbol.asyncIterator]: () => chunks };
+  }
+  return [start.subarray(0, 2), whole()];
+}
+
+/** A file that may be gzipped, as it is without that. */
+export async function* unzipped(bytes: Bytes, limit: number): AsyncGenerator<Buffer> {
+  const [start, whole] = await peek(bytes);
+  if (start.toString("hex") !== "1f8b") return yield* whole;
+  const gunzip = createGunzip({ chunkSize: 65_536 });
+  // A failure on the way in destroys `gunzip`, and is thrown from there.
+  pipeline(whole, gunzip).catch(() => {});
+  try {
+    yield* limited(
+      gunzip,
+      limit,
+      new Refusal(413, `file: is over ${limit / 2 ** 20} MB when unzipped`),
+    );
+  } catch (error) {
+    if (!codeOf(error)?.startsWith("Z_")) throw error;
+    throw new Refusal(400, `file: is a damaged gzip (${reasonOf(error)})`);
+  }
+}
+
+/** Text as editors save it, as strings or as UTF-8. */
+export async function* decoded(bytes: Bytes): AsyncGenerator<string | Buffer> {
+  const [start, whole] = await peek(bytes);
+  if (start.length === 0) throw new Refusal(400, "file: is empty. Send it as the request's body");
+  if (encodingOf(start) === "utf-8") return yield* whole;
+  const decoder = new TextDecoder(encodingOf(start));
+  for await (const chunk of whole) yield decoder.decode(chunk, { stream: true });
+  yield decoder.decode();
+}

@@ -1,0 +1,82 @@
+import swagger from "@fastify/swagger";
+import swaggerUi from "@fastify/swagger-ui";
+import type { FastifyReply, FastifyRequest, RouteOptions } from "fastify";
+import { jsonSchemaTransform } from "fastify-type-provider-zod";
+import { z } from "zod";
+import { breathe } from "../../lib/batches.ts";
+import { offload } from "../threads/pool.ts";
+import { VERSION } from "../version.ts";
+import { allow } from "./access.ts";
+import { oneOf } from "./fields.ts";
+import { type DescribedRoute, type DocumentTexts, WRITE_DOCUMENT } from "./openapi-document.ts";
+import type { Server } from "./server.ts";
+
+const OPENAPI = "3.1.0";
+const JSON_TYPE = "application/json; charset=utf-8";
+
+async function describe(routes: RouteOptions[]): Promise<DocumentTexts> {
+  const described: DescribedRoute[] = [];
+  for (const route of routes) {
+    const { method, url, schema } = route;
+    if (method === "HEAD" || !schema) continue;
+    const openapiObject = { openapi: OPENAPI };
+    const plain = jsonSchemaTransform({ schema, url, route, openapiObject });
+    described.push({ method, url, schema: plain.schema });
+    await breathe();
+  }
+  const input = { openapi: OPENAPI, version: VERSION, routes: described };
+  return offload(WRITE_DOCUMENT, input, "the API's document");
+}
+
+/** Documents the routes that are added after this, if they say who may call them. */
+export async function addOpenApi(server: Server): Promise<void> {
+  const routes: RouteOptions[] = [];
+  server.addHook("onRoute", (route) => void routes.push(route));
+  let written: Promise<DocumentTexts> | undefined;
+  function document(): Promise<DocumentTexts> {
+    written ??= describe(routes).catch((error: unknown) => {
+      written = undefined;
+      throw error;
+    });
+    return written;
+  }
+
+  /** The page's own two routes would write the document out again for every request. */
+  async function sendWritten({ routeOptions }: FastifyRequest, reply: FastifyReply) {
+    if (routeOptions.url === "/api/docs/json")
+      return reply.type(JSON_TYPE).send((await document()).json);
+    if (routeOptions.url === "/api/docs/yaml")
+      return reply.type("application/x-yaml").send((await document()).yaml);
+    return undefined;
+  }
+
+  // The page needs this plugin, though it gets its document from `sendWritten`.
+  await server.register(swagger, { mode: "static", specification: { document: {} as never } });
+  await server.register(swaggerUi, {
+    routePrefix: "/api/docs",
+    uiHooks: { preHandler: sendWritten },
+    staticCSP:
+      "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; connect-src 'self'; frame-ancestors 'none'",
+    validatorUrl: false,
+    uiConfig: { layout: "BaseLayout", docExpansion: "list" },
+    theme: { title: "Belfry API" },
+  });
+  server.get(
+    "/api/openapi.json",
+    allow("public", {
+      tags: ["Tower"],
+      summary: "This document",
+      querystring: z.object({
+        operator: oneOf(["true", "false", "1", "0"])
+          .default("false")
+          .describe("Whether to include the routes that only the tower's owner may call"),
+      }),
+    }),
+    async ({ query }, reply) => {
+      const { json, operatorJson } = await document();
+      return reply
+        .type(JSON_TYPE)
+        .send(["true", "1"].includes(query.operator) ? operatorJson : json);
+    },
+  );
+}

@@ -1,0 +1,102 @@
+import { setImmediate } from "node:timers/promises";
+import {
+  backoff,
+  type Clock,
+  MINUTE,
+  type Millis,
+  SECOND,
+  sleep,
+  steadyNow,
+} from "../../lib/clock.ts";
+import { reasonOf } from "../../lib/errors.ts";
+import type { Log } from "../log.ts";
+
+/** What every long-running part needs. It stops when `signal` aborts. */
+export interface Runtime {
+  clock: Clock;
+  log: Log;
+  signal: AbortSignal;
+}
+
+export interface Chore {
+  /** Completes "Cannot …" in the log. */
+  purpose: string;
+  /** Time from the start of one step to the start of the next. */
+  period(): Millis;
+  /** Returns "again" when more work is waiting. */
+  step(): Promise<"again" | undefined>;
+  failed?(error: unknown): void;
+}
+
+const LONGEST_RETRY = 5 * SECOND;
+
+/** Repeats a chore until told to stop. No failure ends it: it retries, and complains. */
+export class Loop {
+  readonly #runtime: Runtime;
+  readonly #chore: Chore;
+  #alarm = new AbortController();
+  #failures = 0;
+  #failingSince: Millis | undefined;
+  #complainedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(runtime: Runtime, chore: Chore) {
+    this.#runtime = runtime;
+    this.#chore = chore;
+  }
+
+  /** Asks for a step now. During a step, it asks for another one straight after. */
+  readonly wake = (): void => this.#alarm.abort("woken");
+
+  /** What it has been unable to do since `time`, by `steadyNow`, or earlier, if anything. */
+  stuckSince(time: Millis): string | undefined {
+    return this.#failingSince !== undefined && this.#failingSince <= time
+      ? this.#chore.purpose
+      : undefined;
+  }
+
+  async run(): Promise<void> {
+    const { clock, signal } = this.#runtime;
+    signal.addEventListener("abort", this.wake);
+    while (!signal.aborted) {
+      this.#alarm = new AbortController();
+      const delay = await this.#step();
+      if (delay > 0) await sleep(clock, delay, this.#alarm.signal);
+      if (delay <= 0 || this.#alarm.signal.aborted) await setImmediate();
+    }
+  }
+
+  async #step(): Promise<Millis> {
+    const { clock, signal } = this.#runtime;
+    const startedAt = steadyNow(clock);
+    try {
+      const outcome = await this.#chore.step();
+      this.#recovered();
+      if (outcome === "again") return 0;
+      return this.#chore.period() - (steadyNow(clock) - startedAt);
+    } catch (error) {
+      if (signal.aborted) return 0;
+      this.#failed(error);
+      const longest = Math.max(this.#chore.period(), LONGEST_RETRY);
+      return backoff(this.#failures, SECOND / 2, longest);
+    }
+  }
+
+  #failed(error: unknown): void {
+    const { clock, log } = this.#runtime;
+    this.#failures++;
+    this.#failingSince ??= steadyNow(clock);
+    this.#chore.failed?.(error);
+    if (steadyNow(clock) - this.#complainedAt < MINUTE) return;
+    this.#complainedAt = steadyNow(clock);
+    log.warn(`Cannot ${this.#chore.purpose}: ${reasonOf(error)}. Still trying.`);
+  }
+
+  #recovered(): void {
+    if (this.#failures > 1) {
+      this.#runtime.log.info(`Able to ${this.#chore.purpose} again.`);
+      this.#complainedAt = Number.NEGATIVE_INFINITY;
+    }
+    this.#failures = 0;
+    this.#failingSince = undefined;
+  }
+}

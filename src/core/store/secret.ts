@@ -1,0 +1,100 @@
+import { createCipheriv, createDecipheriv, hash, randomBytes, timingSafeEqual } from "node:crypto";
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { blake2b } from "@noble/hashes/blake2.js";
+import { reasonOf, SetupError } from "../../lib/errors.ts";
+
+const CIPHER = "chacha20-poly1305";
+const NONCE_SIZE = 12;
+const TAG_SIZE = 16;
+
+/** At most nine letters, and never renamed: stored data depends on them. */
+type Purpose =
+  | "check"
+  | "digest"
+  | "seal"
+  | "session"
+  | "setup"
+  | "answer"
+  | "audit"
+  | "webhook"
+  | "fees"
+  | "shell"
+  | "device"
+  | "freeze";
+
+/** Keyed BLAKE2b-512. */
+export function keyedHash(key: Uint8Array, message: Uint8Array): Buffer {
+  return Buffer.from(blake2b(message, { key }));
+}
+
+/** Compares in a time that tells nothing of where two texts differ. */
+export function isSameSecret(given: string, expected: string): boolean {
+  return timingSafeEqual(hash("sha256", given, "buffer"), hash("sha256", expected, "buffer"));
+}
+
+/** The tower's one secret. Each use gets a subkey of its own. */
+export class Secret {
+  readonly fingerprint: string;
+  readonly #key: Uint8Array;
+  readonly #digestKey: Uint8Array;
+  readonly #sealKey: Uint8Array;
+
+  constructor(key: Uint8Array) {
+    this.#key = key;
+    this.fingerprint = Buffer.from(this.subkey("check")).toString("hex");
+    this.#digestKey = this.subkey("digest");
+    this.#sealKey = this.subkey("seal");
+  }
+
+  subkey(purpose: Purpose): Uint8Array {
+    const personalization = Buffer.from(`belfry/${purpose}`.padEnd(16, "\0"));
+    return blake2b(new Uint8Array(), { key: this.#key, personalization, dkLen: 32 });
+  }
+
+  /** Proof that this tower wrote `text`, as 32 hex digits. */
+  sign(purpose: Purpose, text: string): string {
+    return keyedHash(this.subkey(purpose), Buffer.from(text)).toString("hex", 0, 16);
+  }
+
+  /** Finds a value again without storing it. */
+  digest(text: string): Buffer {
+    return Buffer.from(blake2b(Buffer.from(text), { key: this.#digestKey, dkLen: 32 }));
+  }
+
+  seal(text: string): Buffer {
+    const nonce = randomBytes(NONCE_SIZE);
+    const cipher = createCipheriv(CIPHER, this.#sealKey, nonce, { authTagLength: TAG_SIZE });
+    return Buffer.concat([nonce, cipher.update(text, "utf8"), cipher.final(), cipher.getAuthTag()]);
+  }
+
+  unseal(sealed: Uint8Array): string {
+    const nonce = sealed.subarray(0, NONCE_SIZE);
+    const cipher = createDecipheriv(CIPHER, this.#sealKey, nonce, { authTagLength: TAG_SIZE });
+    cipher.setAuthTag(sealed.subarray(-TAG_SIZE));
+    const text = cipher.update(sealed.subarray(NONCE_SIZE, -TAG_SIZE));
+    return Buffer.concat([text, cipher.final()]).toString();
+  }
+}
+
+export function parseSecretKey(text: string, origin: string): Buffer {
+  if (/^[0-9a-f]{64}$/i.test(text.trim())) return Buffer.from(text.trim(), "hex");
+  throw new SetupError(`${origin} must hold exactly 64 hex digits.`);
+}
+
+/** The secret, if there is one, without a look at the database. */
+export function peekSecret(folder: string, given?: Buffer): Secret | undefined {
+  const path = join(folder, "secret.key");
+  const key = given ?? (existsSync(path) ? readKeyFile(path) : undefined);
+  return key && new Secret(key);
+}
+
+export function readKeyFile(path: string): Buffer {
+  let text: string;
+  try {
+    text = readFileSync(path, "utf8");
+  } catch (error) {
+    throw new SetupError(`Cannot read the secret key ${path} (${reasonOf(error)}).`);
+  }
+  return parseSecretKey(text, `The secret key ${path}`);
+}

@@ -1,0 +1,136 @@
+import { type Kysely, type RawBuilder, sql } from "kysely";
+import type { Runtime } from "../scheduler/loop.ts";
+import type { Schema } from "./schema.ts";
+
+export type Engine = "sqlite" | "postgres";
+
+/** A connection to query, inside a transaction or not. */
+export type Db = Kysely<Schema>;
+
+/** Tells another part, maybe in another process, that there is work for it. */
+export const NOTICES = [
+  "outbox",
+  "lookbacks",
+  "events",
+  "rescues",
+  "wallets",
+  "spends",
+  "gas",
+] as const;
+export type Notice = (typeof NOTICES)[number];
+
+/** A connection inside a write transaction. */
+export interface Tx {
+  engine: Engine;
+  db: Db;
+  /** Delivered if, and after, the transaction commits. */
+  announce(notice: Notice): void;
+}
+
+export interface Store {
+  engine: Engine;
+  /** For reading what is committed. It never waits for a writer. */
+  db: Db;
+  /**
+   * Runs `work` in one transaction, which is on disk when the promise resolves. After a deadlock
+   * `work` is run again.
+   */
+  write<T>(work: (tx: Tx) => Promise<T>): Promise<T>;
+  /** Calls `listener` at each notice until `signal` aborts. A notice can be lost: poll as well. */
+  on(notice: Notice, signal: AbortSignal, listener: () => void): void;
+}
+
+/** A spell as the one instance that does a job. Its store writes only while the spell lasts. */
+export interface Term extends Runtime {
+  store: Store;
+}
+
+export interface DatabaseFile {
+  path: string;
+  /** Of the file that is open, which need no longer be the one at `path`. */
+  inode: number;
+  /** Calls `listener` whenever a query runs into a damaged page. */
+  onCorruption(listener: () => void): void;
+  /** A transaction that may edit the schema table. */
+  repair(work: (tx: Tx) => Promise<void>): Promise<void>;
+  vacuum(): Promise<void>;
+}
+
+/** The store as its owner sees it. */
+export interface Database extends Store {
+  /** Does `job` whenever this instance holds the post, until the runtime's signal aborts. */
+  lead(post: string, runtime: Runtime, job: (term: Term) => Promise<unknown>): Promise<void>;
+  /** How many instances use the database now, this one included. */
+  instances(): number;
+  /** Why the last write failed, if the database was at fault and none has succeeded since. */
+  writeFailure(): string | undefined;
+  /** Present on SQLite, whose file is ours to look after. */
+  file?: DatabaseFile;
+  close(): Promise<void>;
+}
+
+/** A consistent view of a database that may be in use. */
+export interface Snapshot {
+  engine: Engine;
+  db: Db;
+  rows(table: string): AsyncIterable<Record<string, unknown>[]>;
+  close(): Promise<void>;
+}
+
+export async function readSetting(db: Db, name: string): Promise<string | undefined> {
+  const query = db.selectFrom("settings").select("value").where("name", "=", name);
+  return (await query.executeTakeFirst())?.value;
+}
+
+export async function readJson<T>(db: Db, name: string): Promise<T | undefined> {
+  return JSON.parse((await readSetting(db, name)) ?? "null") ?? undefined;
+}
+
+export async function writeSetting(tx: Tx, name: string, value: string): Promise<void> {
+  await tx.db
+    .insertInto("settings")
+    .values({ name, value })
+    .onConflict((conflict) => conflict.column("name").doUpdateSet({ value }))
+    .execute();
+}
+
+/** Views a stored blob as a Buffer. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** A table `list` with one column, `value`. One parameter carries it, which is far quicker than many. */
+export function numberList(engine: Engine, values: number[]): RawBuilder<unknown> {
+  if (engine === "sqlite") return sql`json_each(${JSON.stringify(values)}) as list`;
+  return sql`unnest(${`{${values}}`}::bigint[]) as list (value)`;
+}
+
+/** Likewise, a row for each number of each list, with the columns `lists.key` and `list.value`. */
+export function numberLists(engine: Engine, lists: Record<number, number[]>): RawBuilder<unknown> {
+  const each = sql.raw(engine === "sqlite" ? "json_each" : "json_array_elements_text");
+  return sql`json_each(${JSON.stringify(lists)}) as lists, ${each}(lists.value) as list`;
+}
+
+/** The key of a PostgreSQL advisory lock. Towers in other schemas of one database get other keys. */
+export function lockKey(name: string): RawBuilder<number> {
+  return sql`hashtext(coalesce(current_schema(), '') || ${`/belfry/${name}`})`;
+}
+
+/** Waits until no other transaction holds `name`, and holds it to the end. SQLite has one writer anyway. */
+export async function takeTurn(tx: Tx, name: string): Promise<void> {
+  if (tx.engine === "postgres")
+    await sql`select pg_advisory_xact_lock(${lockKey(name)})`.execute(tx.db);
+}
+
+/** A write that first takes the turn of the events, which the wallets' books and the audit log take too. */
+export function writeInTurn<T>(store: Store, work: (tx: Tx) => Promise<T>): Promise<T> {
+  return store.write(async (tx) => {
+    await takeTurn(tx, "events");
+    return work(tx);
+  });
+}
+
+/** Whether the database itself reported this error. */
+export function isDatabaseError(error: unknown): boolean {
+  return error instanceof Error && ("severity" in error || "errcode" in error);
+}

@@ -1,0 +1,83 @@
+import type { FastifyReply, FastifyRequest } from "fastify";
+import { type AccountParts, callerOf, holderOf, planOf } from "../../core/accounts/index.ts";
+import { accessOf } from "../../core/http/access.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Server } from "../../core/http/server.ts";
+import { GroupCommit } from "../../core/store/group-commit.ts";
+import type { Pruner } from "../../core/store/prune.ts";
+import type { Db } from "../../core/store/store.ts";
+import { DAY, type Millis, SECOND } from "../../lib/clock.ts";
+
+const KEPT_DAYS = 30;
+
+export const dayOf = (now: Millis): number => Math.floor(now / DAY);
+
+export async function usageOf(db: Db, accountId: number, day: number): Promise<number> {
+  const query = db.selectFrom("api_usage").select("requests").where("account_id", "=", accountId);
+  return (await query.where("day", "=", day).executeTakeFirst())?.requests ?? 0;
+}
+
+/** Counts each call against its workspace's plan. Nothing that watches or alerts comes through here. */
+export function addMeter(api: Server, { store, clock }: AccountParts): void {
+  const counter = new GroupCommit<{ account_id: number; day: number }, number>(
+    store,
+    200,
+    async ({ db }, calls) => {
+      const counts: number[] = [];
+      for (const call of calls) {
+        const { requests } = await db
+          .insertInto("api_usage")
+          .values({ ...call, requests: 1 })
+          .onConflict((conflict) =>
+            conflict
+              .columns(["account_id", "day"])
+              .doUpdateSet((eb) => ({ requests: eb("api_usage.requests", "+", 1) })),
+          )
+          .returning("requests")
+          .executeTakeFirstOrThrow();
+        counts.push(requests);
+      }
+      return counts;
+    },
+  );
+
+  async function meter(request: FastifyRequest, reply: FastifyReply): Promise<void> {
+    const access = accessOf(request.routeOptions.schema);
+    if (typeof access !== "object") return;
+    const { account, workspaceId, credential } = callerOf(request);
+    const holder =
+      account.workspace_id === workspaceId ? account : await holderOf(store.db, workspaceId);
+    const now = clock.now();
+    const [{ tier, calls: limit }, day] = [planOf(holder, now), dayOf(now)];
+    // An open dashboard reads every few seconds, and would spend a free plan's day in minutes.
+    const free = "session" in credential && "x-dashboard" in request.headers;
+    const before = await usageOf(store.db, holder.id, day);
+    const refusable = limit !== null && !free && !access.vital;
+    let used = before;
+    if (!free && !(refusable && before >= limit)) {
+      // A database that cannot be written must not keep anyone from reading it.
+      used = await counter.write({ account_id: holder.id, day }).catch(() => before);
+    }
+    if (limit === null) return;
+    const resetAt = (day + 1) * DAY;
+    reply.headers({
+      "x-ratelimit-limit": limit,
+      "x-ratelimit-remaining": Math.max(limit - used, 0),
+      "x-ratelimit-reset": resetAt / SECOND,
+    });
+    if (!refusable || (before < limit && used <= limit)) return;
+    throw new Refusal(429, `Rate limit exceeded for ${tier} tier`, {
+      code: "QUOTA_SPENT",
+      retryAfter: resetAt - now,
+      fields: { tier, resetAt },
+    });
+  }
+
+  // After the limit for each address, whose headers have the same names.
+  api.addHook("preParsing", meter);
+}
+
+export const pruneUsage: Pruner = async ({ db }, now) => {
+  const old = db.deleteFrom("api_usage").where("day", "<", dayOf(now) - KEPT_DAYS);
+  return Number((await old.executeTakeFirstOrThrow()).numDeletedRows);
+};

@@ -1,0 +1,267 @@
+import type { FastifyRequest } from "fastify";
+import { z } from "zod";
+import { type Account, callerOf, holderOf, planOf, TIER_NAMES } from "../../core/accounts/index.ts";
+import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { allow } from "../../core/http/access.ts";
+import { expecting, oneOf, text } from "../../core/http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Server } from "../../core/http/server.ts";
+import { proofOf } from "./proof.ts";
+import { quote } from "./quotes.ts";
+import { mismatch, type PaymentRequest, untimely } from "./rules.ts";
+import { remember, type Sighting, settle } from "./settlement.ts";
+import {
+  BILLING_CHAIN,
+  type BillingParts,
+  type BillingTerms,
+  PAID_TIERS,
+  PAY,
+  READ,
+  tags,
+} from "./terms.ts";
+import {
+  offerView,
+  type RequestView,
+  requestView,
+  subscriptionView,
+  viewOffer,
+  viewRequests,
+  viewSubscription,
+} from "./views.ts";
+
+const params = z.object({ id: text(100) });
+const stateView = z.object({
+  accountId: z.string(),
+  paymentRequest: requestView,
+  subscription: subscriptionView,
+});
+
+const checkoutBody = z.object(
+  {
+    tier: oneOf(PAID_TIERS),
+    asset: oneOf(["usdc", "eth"]).default("usdc"),
+    success_url: text(2000)
+      .refine(
+        (given) => /^https?:\/\//i.test(given) && URL.canParse(given),
+        "must be an http(s) URL",
+      )
+      .nullish(),
+  },
+  expecting("a JSON object"),
+);
+
+const checkoutView = z.object({
+  accountId: z.string(),
+  mode: z.literal("crypto"),
+  sessionId: z.string(),
+  url: z.string(),
+  tier: z.string(),
+  asset: z.string(),
+  chainId: z.int(),
+  paymentRequest: requestView,
+  plan: offerView,
+});
+
+const confirmBody = z.object(
+  {
+    payment_tx_hash: text(100)
+      .regex(/^0x[0-9a-f]{64}$/i, "must be 0x and 64 hex digits")
+      .toLowerCase(),
+  },
+  expecting("a JSON object"),
+);
+
+/** Asks the chain that payments are made on. */
+async function consult<T>(
+  { billing, desks }: BillingParts,
+  question: (desk: EvmDesk, terms: BillingTerms) => Promise<T>,
+): Promise<T> {
+  const desk = desks.find(({ name }) => name === BILLING_CHAIN);
+  if (!billing || !desk) {
+    throw new Refusal(403, "This tower takes no payments. Ask its owner for a plan.", {
+      code: "BILLING_OFF",
+    });
+  }
+  return question(desk, billing);
+}
+
+/** Refuses a transaction that does not pay this request, or does not yet. */
+function verify(parts: BillingParts, request: PaymentRequest, hash: string): Promise<Sighting> {
+  const refusal = (status: number, problem: string, code: string): Refusal =>
+    new Refusal(status, `payment_tx_hash: it ${problem}`, { code });
+  return consult(parts, async (desk, { confirmations }) => {
+    const proof = await desk.ask((source) => proofOf(source, hash));
+    if (!proof)
+      throw refusal(
+        400,
+        `is in no block of ${BILLING_CHAIN}. If it was just sent, try again`,
+        "PAYMENT_NOT_FOUND",
+      );
+    const { succeeded, payments, block, minedAt } = proof;
+    const problem = succeeded
+      ? (mismatch(request, payments) ?? untimely(request, block.height, minedAt))
+      : "reverted";
+    if (problem) throw refusal(400, problem, "PAYMENT_WRONG");
+    const ours = await new BlockTree(parts.store.db, BILLING_CHAIN).find(block.hash);
+    const depth = ours?.active === false ? 0 : proof.confirmations;
+    if (depth < confirmations)
+      throw refusal(
+        409,
+        `has ${depth} of ${confirmations} confirmations. It settles by itself`,
+        "PAYMENT_TOO_SHALLOW",
+      );
+    return { request_id: request.id, block_hash: block.hash, tx_hash: hash, height: block.height };
+  });
+}
+
+export function addPaymentRoutes(api: Server, parts: BillingParts): void {
+  const { store, clock, audit } = parts;
+  const payerOf = (request: FastifyRequest): Promise<Account> =>
+    holderOf(store.db, callerOf(request).workspaceId);
+  const requestsOf = ({ id }: Account) =>
+    store.db.selectFrom("payment_requests").selectAll().where("account_id", "=", id);
+  const view = async (request: PaymentRequest): Promise<RequestView> =>
+    (await viewRequests(store.db, [request], clock.now()))[0] as RequestView;
+
+  async function find(
+    request: FastifyRequest & { params: { id: string } },
+  ): Promise<PaymentRequest> {
+    const found = await requestsOf(await payerOf(request))
+      .where("uid", "=", request.params.id)
+      .executeTakeFirst();
+    if (found) return found;
+    throw new Refusal(404, "Payment request not found");
+  }
+
+  async function stateOf(request: Parameters<typeof find>[0]): Promise<z.infer<typeof stateView>> {
+    const paymentRequest = await view(await find(request));
+    const account = await payerOf(request);
+    return {
+      accountId: account.public_id,
+      paymentRequest,
+      subscription: viewSubscription(planOf(account, clock.now())),
+    };
+  }
+
+  api.post(
+    "/api/billing/checkout",
+    allow(PAY, {
+      tags,
+      summary: "Get a quote for 30 days of a plan, to be paid within 30 minutes",
+      body: checkoutBody,
+      response: { 201: checkoutView },
+    }),
+    async (request, reply) => {
+      const { tier, asset, success_url } = request.body;
+      const account = await payerOf(request);
+      const made = await consult(parts, async (desk, terms) => {
+        if (account.tier && TIER_NAMES.indexOf(account.tier) >= TIER_NAMES.indexOf(tier)) {
+          throw new Refusal(409, `tier: this account has ${account.tier} without paying`);
+        }
+        const [chainId, { height }] = [
+          await desk.chainId(),
+          await desk.ask((source) => source.tip()),
+        ];
+        return store.write(async (tx) => {
+          const quoted = await quote(
+            tx,
+            terms,
+            { account, tier, asset, chainId, height },
+            clock.now(),
+          );
+          await audit.record(tx, callerOf(request), "payment.requested", {
+            paymentRequestId: quoted.uid,
+            tier,
+            asset,
+          });
+          return quoted;
+        });
+      });
+      const url = new URL(success_url ?? `${parts.publicUrl()}/#plan`);
+      for (const [name, value] of Object.entries({ payment_request: made.uid, tier, asset }))
+        url.searchParams.set(name, value);
+      return reply.code(201).send({
+        accountId: account.public_id,
+        mode: "crypto",
+        sessionId: made.uid,
+        url: url.href,
+        tier,
+        asset,
+        chainId: made.chain_id,
+        paymentRequest: await view(made),
+        plan: viewOffer(tier, made.price_cents),
+      });
+    },
+  );
+
+  api.get(
+    "/api/billing/payment-request/:id",
+    allow(READ, { tags, summary: "Get a payment request", params, response: { 200: stateView } }),
+    stateOf,
+  );
+
+  api.post(
+    "/api/billing/payment-request/:id/confirm",
+    allow(PAY, {
+      tags,
+      summary: "Name the transaction that paid a request",
+      params,
+      body: confirmBody,
+      response: { 201: stateView },
+    }),
+    async (request, reply) => {
+      const hash = request.body.payment_tx_hash;
+      const asked = await find(request);
+      if (asked.tx_hash === null) {
+        const sighting = await verify(parts, asked, hash);
+        await store.write(async (tx) => {
+          await remember(tx, [sighting]);
+          await settle(tx, parts, sighting, callerOf(request).actor);
+        });
+      }
+      const state = await stateOf(request);
+      const { txHash } = state.paymentRequest;
+      if (txHash === hash) return reply.code(201).send(state);
+      const problem = txHash
+        ? "another transaction has paid this request"
+        : "it has paid another request";
+      throw new Refusal(409, `payment_tx_hash: ${problem}`, { code: "PAYMENT_USED" });
+    },
+  );
+
+  api.get(
+    "/api/billing/payments",
+    allow(READ, {
+      tags,
+      summary: "List payment requests, the newest first",
+      querystring: pageQuery(20, 200),
+      response: {
+        200: z.object({
+          accountId: z.string(),
+          payments: z.array(requestView),
+          subscription: subscriptionView,
+          ...pageFields,
+        }),
+      },
+    }),
+    async (request) => {
+      const { cursor, limit } = request.query;
+      const [account, now] = [await payerOf(request), clock.now()];
+      const found = await requestsOf(account)
+        .where("id", "<", cursor)
+        .orderBy("id", "desc")
+        .limit(limit + 1)
+        .execute();
+      const [rows, page] = pageOf(found, request.query);
+      const subscription = viewSubscription(planOf(account, now));
+      return {
+        accountId: account.public_id,
+        payments: await viewRequests(store.db, rows, now),
+        subscription,
+        ...page,
+      };
+    },
+  );
+}

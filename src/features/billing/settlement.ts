@@ -1,0 +1,163 @@
+import type { Audit } from "../../core/accounts/index.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { EvmSight, Lookout } from "../../core/chain/lookouts.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import { type Store, type Tx, takeTurn } from "../../core/store/store.ts";
+import { inBatches } from "../../lib/batches.ts";
+import type { Clock } from "../../lib/clock.ts";
+import { mismatch, type PaymentRequest, paymentsIn, planFrom, untimely } from "./rules.ts";
+import { BILLING_CHAIN, type BillingTerms } from "./terms.ts";
+
+export type Sighting = Schema["payment_sightings"];
+
+interface Parts {
+  store: Store;
+  clock: Clock;
+  audit: Audit;
+}
+
+export async function remember({ db }: Tx, sightings: Sighting[]): Promise<void> {
+  await db
+    .insertInto("payment_sightings")
+    .values(sightings)
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
+async function replan(
+  tx: Tx,
+  { audit }: Parts,
+  request: PaymentRequest,
+  action: string,
+  actor: string,
+): Promise<void> {
+  const payments = await tx.db
+    .selectFrom("payment_requests")
+    .selectAll()
+    .where("account_id", "=", request.account_id)
+    .where("confirmed_at", "is not", null)
+    .orderBy("confirmed_at")
+    .orderBy("id")
+    .execute();
+  const { workspace_id } = await tx.db
+    .updateTable("accounts")
+    .set(planFrom(payments))
+    .where("id", "=", request.account_id)
+    .returning("workspace_id")
+    .executeTakeFirstOrThrow();
+  await audit.record(tx, { actor, workspaceId: workspace_id }, action, {
+    paymentRequestId: request.uid,
+    tier: request.tier,
+  });
+}
+
+/** Does nothing if the request is paid already, or the transaction has paid another. */
+export async function settle(
+  tx: Tx,
+  parts: Parts,
+  { request_id, tx_hash, height }: Sighting,
+  actor: string,
+): Promise<void> {
+  await takeTurn(tx, "events");
+  const used = tx.db.selectFrom("payment_requests").select("id").where("tx_hash", "=", tx_hash);
+  if (await used.executeTakeFirst()) return;
+  const request = await tx.db
+    .updateTable("payment_requests")
+    .set({ tx_hash, height, confirmed_at: parts.clock.now() })
+    .where("id", "=", request_id)
+    .where("tx_hash", "is", null)
+    .returningAll()
+    .executeTakeFirst();
+  if (request) await replan(tx, parts, request, "payment.confirmed", actor);
+}
+
+/** Payments in the best chain to requests that are not settled, by transactions that paid no other. */
+export function awaitingDepth(db: Tx["db"]) {
+  return db
+    .selectFrom("payment_requests as request")
+    .innerJoin("payment_sightings as sighting", "sighting.request_id", "request.id")
+    .innerJoin("blocks", (join) =>
+      join
+        .onRef("blocks.hash", "=", "sighting.block_hash")
+        .on("blocks.network", "=", BILLING_CHAIN),
+    )
+    .selectAll("sighting")
+    .where("request.tx_hash", "is", null)
+    .where("blocks.active", "=", 1)
+    .where((eb) =>
+      eb.not(
+        eb.exists(
+          eb
+            .selectFrom("payment_requests as other")
+            .select("other.id")
+            .whereRef("other.tx_hash", "=", "sighting.tx_hash"),
+        ),
+      ),
+    );
+}
+
+/** Settles requests from the blocks that are scanned anyway, and unsettles what a reorg undoes. */
+export function paymentLookout(parts: Parts, terms: BillingTerms): Lookout<EvmSight> {
+  const { store } = parts;
+  const actor = `the ${BILLING_CHAIN} chain`;
+
+  async function settleDeep(tx: Tx): Promise<void> {
+    const tip = (await new BlockTree(tx.db, BILLING_CHAIN).tip())?.height ?? 0;
+    const deep = awaitingDepth(tx.db).where("sighting.height", "<=", tip - terms.confirmations + 1);
+    for (const sighting of await deep.orderBy("sighting.height").orderBy("request.id").execute()) {
+      await settle(tx, parts, sighting, actor);
+    }
+  }
+
+  return {
+    async inspect({ transactions, scene: { block, minedAt } }) {
+      const paying = transactions
+        .map((transaction) => ({
+          hash: transaction.hash,
+          payments: paymentsIn(transaction).filter(
+            ({ recipient }) => recipient === terms.recipient,
+          ),
+        }))
+        .filter(({ payments }) => payments.length > 0);
+      if (!block || paying.length === 0) return {};
+      const amounts = paying.flatMap(({ payments }) => payments.map(({ amount }) => amount));
+      const requests = await inBatches([...new Set(amounts)], (batch) =>
+        store.db.selectFrom("payment_requests").selectAll().where("amount", "in", batch).execute(),
+      );
+      const sightings = requests
+        .filter((request) => !untimely(request, block.height, minedAt ?? 0))
+        .flatMap((request) => {
+          const payer = paying.find(({ payments }) => !mismatch(request, payments));
+          return payer
+            ? {
+                request_id: request.id,
+                block_hash: block.hash,
+                tx_hash: payer.hash,
+                height: block.height,
+              }
+            : [];
+        });
+      if (sightings.length === 0) return {};
+      return {
+        async record(tx) {
+          await remember(tx, sightings);
+          await settleDeep(tx);
+        },
+      };
+    },
+
+    async moved(tx, { rewound }) {
+      if (rewound) {
+        await takeTurn(tx, "events");
+        const undone = await tx.db
+          .updateTable("payment_requests")
+          .set({ tx_hash: null, height: null, confirmed_at: null })
+          .where("height", ">", rewound.to)
+          .returningAll()
+          .execute();
+        for (const request of undone) await replan(tx, parts, request, "payment.reorged", actor);
+      }
+      await settleDeep(tx);
+    },
+  };
+}

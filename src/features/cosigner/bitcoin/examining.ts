@@ -1,0 +1,96 @@
+// What a transaction does is read from its bytes and from Belfry's own books, whoever built it.
+import { RawTx } from "@scure/btc-signer";
+import { Refusal } from "../../../core/http/refusal.ts";
+import { dustFor } from "../../../lib/bitcoin/chain-codes.ts";
+import { outpointName, parseWhole } from "../../../lib/bitcoin/transaction.ts";
+import { counted } from "../../../lib/text.ts";
+import type { Effects } from "../effects.ts";
+import { MOST_INPUTS } from "../orders.ts";
+import type { Draft } from "../rail.ts";
+import { effectsOn } from "./effects.ts";
+import { type Body, type OwnCoin, type Purse, txidOf } from "./purse.ts";
+
+const NO_RELATIVE_LOCK = 2 ** 31;
+const LARGEST_STANDARD = 100_000;
+const OP_RETURN = 0x6a;
+
+/** The wallet's coins of these names. `line` may use what is set aside for it. */
+export async function usableCoins(
+  purse: Purse,
+  names: string[],
+  line: number | undefined,
+): Promise<OwnCoin[]> {
+  const known = new Map(
+    (await purse.coins(names.map((name) => txidOf({ name })))).map((coin) => [coin.name, coin]),
+  );
+  return names.map((name) => {
+    const coin = known.get(name);
+    const refusal = (why: string, code = "COIN_UNUSABLE"): Refusal =>
+      new Refusal(409, `The coin ${name} ${why}.`, { code });
+    if (!coin) throw refusal("is not an unspent coin of this wallet");
+    if (coin.frozen) throw refusal("is frozen by screening");
+    if (coin.immature) throw refusal("is a mined reward that has not matured");
+    if (coin.line !== undefined && coin.line !== line)
+      throw refusal(`is set aside for spend ${coin.line}`, "RESERVED");
+    if (coin.leaving && coin.line === undefined) throw refusal("is being spent already");
+    return coin;
+  });
+}
+
+/** A signature for later would outlast any freeze, and count against no limit when it is used. */
+function requireValidNow(unsigned: Buffer, height: number): void {
+  const { version, lockTime, inputs } = RawTx.decode(unsigned);
+  if (version !== 1 && version !== 2)
+    throw new Refusal(400, "The transaction's version must be 1 or 2.");
+  const waits = inputs.some(
+    ({ sequence }) => sequence < NO_RELATIVE_LOCK && (sequence & 0xffff) > 0,
+  );
+  if (waits || lockTime > height + 1)
+    throw new Refusal(
+      400,
+      "The transaction has a timelock. Belfry signs only what can be sent now.",
+    );
+}
+
+export async function examine(
+  purse: Purse,
+  unsigned: Buffer,
+  height: number,
+  line?: number,
+): Promise<Draft> {
+  const { txid, spends, outputs } = parseWhole(unsigned);
+  const names = spends.map(outpointName);
+  if (names.length > MOST_INPUTS)
+    throw new Refusal(400, `A spend may have at most ${MOST_INPUTS} inputs.`);
+  if (new Set(names).size < names.length)
+    throw new Refusal(400, "The transaction spends one coin twice.");
+  if (outputs.length === 0) throw new Refusal(400, "The transaction has no outputs.");
+  requireValidNow(unsigned, height);
+  const dust = outputs.find(
+    ({ sats, script }) => script[0] !== OP_RETURN && sats < dustFor(script),
+  );
+  if (dust)
+    throw new Refusal(
+      400,
+      `An output of ${counted(dust.sats, "sat")} is too small to relay. The least is ${dustFor(dust.script)}.`,
+    );
+
+  const coins = await usableCoins(purse, names, line);
+  const isOwn = (await purse.placesOf(outputs)).map(Boolean);
+  const effects = await effectsOn(purse.wallet.network, coins, outputs, isOwn);
+  const { amount, vsize } = effects.fee as NonNullable<Effects["fee"]>;
+  if (vsize > LARGEST_STANDARD) throw new Refusal(400, "The transaction is too large to relay.");
+  if (BigInt(amount) <= 0n)
+    throw new Refusal(400, "The transaction pays no fee, or more than its coins hold.");
+  const body: Body = {
+    unsigned: unsigned.toString("hex"),
+    coins: coins.map(({ name, sats, chain, position }) => ({
+      name,
+      sats: String(sats),
+      chain,
+      position,
+    })),
+  };
+  const claims = coins.filter((coin) => coin.line === undefined).map(({ name }) => name);
+  return { digest: txid, body: JSON.stringify(body), effects, claims };
+}

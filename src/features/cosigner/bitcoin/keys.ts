@@ -1,0 +1,73 @@
+// No error here repeats what it was given: that may be a secret, pasted by mistake.
+import { randomBytes } from "node:crypto";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { createBase58check } from "@scure/base";
+import { HDKey } from "@scure/bip32";
+import { bip32Path } from "@scure/btc-signer";
+import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import { holdsPrivateKey } from "../../../lib/bitcoin/private-keys.ts";
+import {
+  HOLDERS,
+  type Holder,
+  type Keys,
+  nodeOf,
+  type Place,
+  stepsTo,
+  VERSIONS,
+} from "../../../lib/bitcoin/two-of-three.ts";
+
+const base58 = createBase58check(sha256);
+const PUBLIC = /^(\[[0-9a-fA-F]{8}(?:\/\d{1,10}['hH]?)*\])?([xyztuvYZUV]pub\w+)$/;
+
+const versionsOn = (network: string) => VERSIONS[network === "bitcoin" ? "main" : "test"];
+
+export function newKey(network: string): HDKey {
+  return HDKey.fromMasterSeed(randomBytes(32), versionsOn(network));
+}
+
+/** In the spelling of the network's descriptors. As at BitGo, an xpub also does on a test network. */
+export function readXpub(given: string, network: string): string {
+  if (holdsPrivateKey(given)) throw new MalformedError("it is a private key. Give the public one");
+  const [, origin = "", key] = PUBLIC.exec(given.replace(/\s/g, "").replace(/[’′]/g, "'")) ?? [];
+  if (!key) throw new MalformedError("it must be an xpub, with no path after it");
+  if (network === "bitcoin" && /^[tuv]/i.test(key))
+    throw new MalformedError("it is for a test network");
+  try {
+    const bytes = Buffer.from(base58.decode(key));
+    bytes.writeUInt32BE(versionsOn(network).public);
+    const xpub = origin.toLowerCase().replaceAll("'", "h") + base58.encode(bytes);
+    originOf(xpub, { chain: 0, position: 0 });
+    return xpub;
+  } catch {
+    throw new MalformedError("it is mistyped or cut short");
+  }
+}
+
+/** Where a signer finds the private key. As in Bitcoin Core, an xpub without an origin is its own master. */
+export function originOf(key: string, place: Place): { fingerprint: number; path: number[] } {
+  const [, print, path = ""] = /^\[(\w{8})(.*)\]/.exec(key) ?? [];
+  const own = nodeOf(key).fingerprint;
+  const steps = bip32Path(`m${path.replaceAll("h", "'")}`);
+  return {
+    fingerprint: print ? Number.parseInt(print, 16) : own,
+    path: [...steps, ...stepsTo(place)],
+  };
+}
+
+/** The same whichever parity it is written with, as taproot sees no difference. */
+export const identityOf = (node: HDKey): string =>
+  Buffer.from(node.publicKey ?? []).toString("hex", 1);
+
+/** Whose key this is, and the node of that xpub. It may be the master of the xpub's origin. */
+export function placeKey(keys: Keys, xprv: string): { holder: Holder; root: HDKey } | undefined {
+  const given = nodeOf(xprv);
+  for (const holder of HOLDERS) {
+    const steps = originOf(keys[holder], { chain: 0, position: 0 }).path.slice(0, -4);
+    const below = steps.reduce((node, step) => node.deriveChild(step), given);
+    const root = [given, below].find(
+      (node) => identityOf(node) === identityOf(nodeOf(keys[holder])),
+    );
+    if (root) return { holder, root };
+  }
+  return undefined;
+}

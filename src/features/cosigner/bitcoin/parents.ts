@@ -1,0 +1,71 @@
+import type { Carrier } from "../../../core/chain/broadcaster.ts";
+import { asBuffer, type Store } from "../../../core/store/store.ts";
+import { scanBlock } from "../../../lib/bitcoin/block.ts";
+import { scanTransaction } from "../../../lib/bitcoin/transaction.ts";
+import { Unanswered } from "../../../lib/errors.ts";
+import type { Guarded } from "../guarded.ts";
+
+/** The transactions that made a wallet's coins, without witnesses. Each is checked by its txid. */
+export class Parents {
+  readonly #store: Store;
+  readonly #carrier: Carrier;
+  /** A block's payments are asked for one after another. */
+  #lastBlock = new Map<string, Buffer>();
+
+  constructor(store: Store, carrier: Carrier) {
+    this.#store = store;
+    this.#carrier = carrier;
+  }
+
+  /** Anyone's transaction, if a source has it in its mempool or its index. */
+  any(txid: string): Promise<Buffer | undefined> {
+    return this.#carrier.fetch(async (source) => {
+      const raw = await source.transaction(txid);
+      const found = raw && scanTransaction(raw);
+      return found?.txid === txid ? found.stripped : undefined;
+    });
+  }
+
+  /** One of the wallet's own. It is kept from then on. */
+  async of({ wallet_id, network }: Guarded, hash: string): Promise<Buffer> {
+    const which = { wallet_id, network, hash };
+    const query = this.#store.db
+      .selectFrom("deposits")
+      .select("body")
+      .where((eb) => eb.and(which));
+    const kept = (await query.executeTakeFirst())?.body;
+    if (kept) return asBuffer(kept);
+    const body =
+      this.#lastBlock.get(hash) ?? (await this.any(hash)) ?? (await this.#fromItsBlock(which));
+    if (!body)
+      throw new Unanswered(
+        `No source has the transaction ${hash}, which a signer needs to check its coins.`,
+      );
+    await this.#store.write(({ db }) =>
+      db
+        .updateTable("deposits")
+        .set({ body })
+        .where((eb) => eb.and(which))
+        .execute(),
+    );
+    return body;
+  }
+
+  async #fromItsBlock(which: {
+    wallet_id: number;
+    network: string;
+    hash: string;
+  }): Promise<Buffer | undefined> {
+    const query = this.#store.db.selectFrom("wallet_transactions").select("block_hash");
+    const block = (await query.where((eb) => eb.and(which)).executeTakeFirst())?.block_hash;
+    if (!block) return undefined;
+    return this.#carrier.fetch(async (source) => {
+      const bytes = await source.block(block, "spare");
+      if (bytes)
+        this.#lastBlock = new Map(
+          scanBlock(bytes).transactions.map(({ txid, stripped }) => [txid, stripped]),
+        );
+      return this.#lastBlock.get(which.hash);
+    });
+  }
+}

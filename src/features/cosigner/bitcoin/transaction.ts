@@ -1,0 +1,171 @@
+// Signing for a 2-of-3. The tower, the signing command and recovery all use this.
+import { setImmediate } from "node:timers/promises";
+import type { HDKey } from "@scure/bip32";
+import { RawTx, Script, SigHash, Transaction } from "@scure/btc-signer";
+import { sign, signSchnorr, verifySchnorr } from "tiny-secp256k1";
+import { inScriptForm, isSignedBy } from "../../../lib/bitcoin/ecdsa.ts";
+import { LENIENT } from "../../../lib/bitcoin/psbt.ts";
+import {
+  type Output,
+  outpointNamed,
+  parseWhole,
+  splitOutpoint,
+  type WholeTx,
+} from "../../../lib/bitcoin/transaction.ts";
+import {
+  type Holder,
+  type Keys,
+  type Leaf,
+  type Lock,
+  lockAt,
+  PAIRS,
+  type Pair,
+  type Place,
+  stepsTo,
+} from "../../../lib/bitcoin/two-of-three.ts";
+
+const REPLACEABLE = 0xfffffffd;
+const TAPSCRIPT = 0xc0;
+
+export interface Coin extends Place {
+  /** `txid:vout` */
+  name: string;
+  sats: bigint;
+}
+
+export type Input = Coin & { lock: Lock };
+
+/** One input's signatures, by whose they are. */
+export type Signatures = Partial<Record<Holder, Buffer>>;
+
+/** Each item takes a few milliseconds, so other work goes in between. */
+export async function inTurns<T, Result>(
+  items: T[],
+  work: (item: T, n: number) => Result,
+): Promise<Result[]> {
+  const results: Result[] = [];
+  for (const [n, item] of items.entries()) {
+    if (n > 0) await setImmediate();
+    results.push(work(item, n));
+  }
+  return results;
+}
+
+export function withLocks(keys: Keys, coins: Coin[]): Promise<Input[]> {
+  return inTurns(coins, (coin) => ({ ...coin, lock: lockAt(keys, coin) }));
+}
+
+/** The outputs are sorted by amount, so that their order does not tell which is change. */
+export function unsignedOf(coins: Coin[], outputs: Output[]): Buffer {
+  const inputs = coins.map(({ name }) => {
+    const { txid, vout: index } = splitOutpoint(outpointNamed(name));
+    return {
+      txid: Buffer.from(txid, "hex"),
+      index,
+      finalScriptSig: new Uint8Array(),
+      sequence: REPLACEABLE,
+    };
+  });
+  const sorted = outputs.toSorted((a, b) => Number(a.sats - b.sats));
+  const outs = sorted.map(({ sats: amount, script }) => ({ amount, script }));
+  return Buffer.from(
+    RawTx.encode({ version: 2, lockTime: 0, segwitFlag: false, inputs, outputs: outs } as never),
+  );
+}
+
+export function pairOf(a: Holder, b: Holder): Pair {
+  return PAIRS.find(
+    (pair) => pair.some((one) => one === a) && pair.some((one) => one === b),
+  ) as Pair;
+}
+
+export const leafOf = ({ leaves = [] }: Lock, pair: Pair): Leaf =>
+  leaves[PAIRS.indexOf(pair)] as Leaf;
+
+/** An unsigned transaction, with what its signer knows for itself of the coins. */
+export class Unsigned {
+  readonly inputs: Input[];
+  readonly #bytes: Buffer;
+  readonly #transaction: Transaction;
+
+  constructor(bytes: Buffer, inputs: Input[]) {
+    this.inputs = inputs;
+    this.#bytes = bytes;
+    this.#transaction = Transaction.fromRaw(bytes, LENIENT);
+  }
+
+  #digest(n: number, pair: Pair, type: number): Uint8Array {
+    const { lock, sats } = this.inputs[n] as Input;
+    const transaction = this.#transaction;
+    if (lock.witnessScript) return transaction.preimageWitnessV0(n, lock.witnessScript, type, sats);
+    // biome-ignore lint/complexity/useLiteralKeys: the library has no public way to a legacy digest.
+    if (lock.redeemScript) return transaction["preimageLegacy"](n, lock.redeemScript, type);
+    const [scripts, amounts] = [
+      this.inputs.map((one) => one.lock.script),
+      this.inputs.map((one) => one.sats),
+    ];
+    return transaction.preimageWitnessV1(
+      n,
+      scripts,
+      type,
+      amounts,
+      undefined,
+      leafOf(lock, pair).script,
+      TAPSCRIPT,
+    );
+  }
+
+  /** `root` is the private key of one of the pair. */
+  sign(n: number, pair: Pair, root: HDKey): Buffer {
+    const { lock } = this.inputs[n] as Input;
+    const key = root.derive(`m/${stepsTo(lock).join("/")}`).privateKey as Uint8Array;
+    if (lock.type !== "p2tr") return inScriptForm(sign(this.#digest(n, pair, SigHash.ALL), key));
+    return Buffer.from(signSchnorr(this.#digest(n, pair, SigHash.DEFAULT), key));
+  }
+
+  /** False too for any sighash but ALL and DEFAULT. */
+  isSigned(n: number, pair: Pair, holder: Holder, signature: Uint8Array): boolean {
+    const { lock } = this.inputs[n] as Input;
+    const key = lock.pubkeys[holder];
+    if (lock.type !== "p2tr") return isSignedBy(key, this.#digest(n, pair, SigHash.ALL), signature);
+    const explicit = signature.length === 65 && signature[64] === SigHash.ALL;
+    if (!explicit && signature.length !== 64) return false;
+    const digest = this.#digest(n, pair, explicit ? SigHash.ALL : SigHash.DEFAULT);
+    try {
+      return verifySchnorr(digest, key.subarray(1), signature.subarray(0, 64));
+    } catch {
+      return false; // It is out of range.
+    }
+  }
+
+  /** Takes two signatures for each input. */
+  complete(all: Signatures[]): WholeTx {
+    const raw = RawTx.decode(this.#bytes);
+    const unlockings = this.inputs.map(({ lock }, n) => unlock(lock, all[n] ?? {}));
+    const inputs = raw.inputs.map((input, n) => ({
+      ...input,
+      finalScriptSig: Script.encode(unlockings[n]?.script ?? []),
+    }));
+    const witnesses = unlockings.map(({ witness }) => witness);
+    const segwitFlag = witnesses.some((witness) => witness.length > 0);
+    const whole = { ...raw, inputs, segwitFlag, witnesses: segwitFlag ? witnesses : undefined };
+    return parseWhole(Buffer.from(RawTx.encode(whole as never)));
+  }
+}
+
+function unlock(
+  lock: Lock,
+  signatures: Signatures,
+): { script: (Uint8Array | 0)[]; witness: Uint8Array[] } {
+  const pair = PAIRS.find((holders) => holders.every((holder) => signatures[holder])) as Pair;
+  const both = pair.map((holder) => signatures[holder] as Buffer);
+  const { redeemScript, witnessScript } = lock;
+  if (witnessScript)
+    return {
+      script: redeemScript ? [redeemScript] : [],
+      witness: [Buffer.of(), ...both, witnessScript],
+    };
+  if (redeemScript) return { script: [0, ...both, redeemScript], witness: [] };
+  const { script, control } = leafOf(lock, pair);
+  return { script: [], witness: [...both.reverse(), script, control] };
+}

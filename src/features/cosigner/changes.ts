@@ -1,0 +1,256 @@
+// Every change to the guard comes through here. What tightens it is done at once, and what loosens
+// it waits for approvers or for time, so that one stolen login changes nothing unheard.
+import { hash } from "node:crypto";
+import { announce, byBelfry, type Caller, type Doer } from "../../core/accounts/index.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Secret } from "../../core/store/secret.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+import { counted, roughly } from "../../lib/text.ts";
+import type { CosignerParts } from "./parts.ts";
+import { membershipOf, quorumOf, rulesOf } from "./rulebook.ts";
+import type { RuleTerms } from "./rules.ts";
+import { type Settings, settingsOf, storeSettings } from "./settings.ts";
+import { stirSpends } from "./spends.ts";
+import { type Approval, votesFor } from "./votes.ts";
+
+const MOST_PENDING = 500;
+
+export interface Entry {
+  network: string;
+  address: string;
+  payee: string;
+  label: string | null;
+}
+
+/** This is stored as JSON. */
+export type Change =
+  /** Without terms, the rule is deleted. */
+  | { kind: "rule"; id: number; terms: RuleTerms | null }
+  | { kind: "entry"; bookId: number; entry: Entry; listed: boolean }
+  | { kind: "approver"; accountId: number; approver: boolean }
+  | { kind: "settings"; settings: Partial<Settings> }
+  | { kind: "unfreeze"; walletId: number | null };
+
+export interface Proposal {
+  change: Change;
+  summary: string[];
+  waits: boolean;
+}
+
+/** The approver whom a change removes, who has no say in it. 0 is nobody. */
+export const oustedBy = (change: Change | undefined): number =>
+  change?.kind === "approver" && !change.approver ? change.accountId : 0;
+
+export function changeOf({ change_sealed }: Approval, secret: Secret): Change | undefined {
+  return change_sealed ? JSON.parse(secret.unseal(change_sealed)) : undefined;
+}
+
+export async function pendingChanges(
+  db: Db,
+  secret: Secret,
+  workspaceId: number,
+): Promise<[Approval, Change][]> {
+  const approvals = await db
+    .selectFrom("approvals")
+    .selectAll()
+    .where((eb) => eb.and({ workspace_id: workspaceId, state: "pending" }))
+    .where("spend_id", "is", null)
+    .orderBy("id")
+    .execute();
+  return approvals.map((approval) => [approval, changeOf(approval, secret) as Change]);
+}
+
+/** Returns why not, if what it was to change has gone. */
+async function apply(
+  tx: Tx,
+  { secret, clock }: CosignerParts,
+  workspace_id: number,
+  change: Change,
+): Promise<string | undefined> {
+  const { db } = tx;
+  await stirSpends(tx, workspace_id, clock.now());
+  switch (change.kind) {
+    case "rule": {
+      const { id, terms } = change;
+      if (!(await rulesOf(db, secret, workspace_id)).some((rule) => rule.id === id))
+        return "The rule is gone.";
+      const terms_sealed = secret.seal(JSON.stringify(terms));
+      if (terms)
+        await db.updateTable("spending_rules").set({ terms_sealed }).where("id", "=", id).execute();
+      else await db.deleteFrom("spending_rules").where("id", "=", id).execute();
+      return undefined;
+    }
+    case "entry": {
+      const { bookId: book_id, entry, listed } = change;
+      const book = await db
+        .selectFrom("address_books")
+        .select("id")
+        .where("id", "=", book_id)
+        .executeTakeFirst();
+      if (!book) return "The book is gone.";
+      const which = { book_id, payee: entry.payee, network: entry.network };
+      await db
+        .deleteFrom("address_entries")
+        .where((eb) => eb.and(which))
+        .execute();
+      const row = { book_id, ...entry, created_at: clock.now() };
+      if (listed) await db.insertInto("address_entries").values(row).execute();
+      return undefined;
+    }
+    case "approver": {
+      const member = await membershipOf(db, workspace_id, change.accountId);
+      if (!member || (change.approver && member.role === "viewer"))
+        return "They are no longer a spender or an admin.";
+      await db
+        .updateTable("members")
+        .set({ approver: change.approver ? 1 : 0 })
+        .where((eb) => eb.and({ workspace_id, account_id: change.accountId }))
+        .execute();
+      return undefined;
+    }
+    case "settings":
+      return void (await storeSettings(tx, workspace_id, change.settings));
+    case "unfreeze":
+      if (change.walletId === null) await storeSettings(tx, workspace_id, { frozenAt: null });
+      else
+        await db
+          .updateTable("guarded_wallets")
+          .set({ frozen_at: null })
+          .where("id", "=", change.walletId)
+          .execute();
+      return undefined;
+  }
+}
+
+export function announceTightening(
+  tx: Tx,
+  parts: CosignerParts,
+  who: Doer,
+  summary: string[],
+): Promise<void> {
+  const title = `The co-signer's guard was changed: ${summary[0]}`;
+  const body = `${summary.join("\n")}\n\nThis was done by ${who.actor}.`;
+  return announce(tx, parts, who, { type: "guard.tightened", title, body, data: { summary } });
+}
+
+/** Makes a change, or returns the approval that it waits for. The same change waits only once. */
+export async function propose(
+  tx: Tx,
+  parts: CosignerParts,
+  caller: Caller,
+  { change, summary, waits }: Proposal,
+): Promise<Approval | undefined> {
+  const { secret, clock } = parts;
+  const { workspaceId, account, actor } = caller;
+  if (!waits) {
+    await apply(tx, parts, workspaceId, change);
+    return void (await announceTightening(tx, parts, caller, summary));
+  }
+  const text = JSON.stringify(change);
+  const digest = hash("sha256", secret.digest(`change ${text}`));
+  const pending = (await pendingChanges(tx.db, secret, workspaceId)).map(([approval]) => approval);
+  const same = pending.find((approval) => approval.digest === digest);
+  if (same) return same;
+  if (pending.length >= MOST_PENDING)
+    throw new Refusal(409, `${MOST_PENDING} changes are waiting already.`);
+
+  const { changeDelayMs } = await settingsOf(tx.db, workspaceId);
+  const needed = await quorumOf(
+    tx.db,
+    await rulesOf(tx.db, secret, workspaceId),
+    workspaceId,
+    account.id,
+    oustedBy(change),
+  );
+  const approval = await tx.db
+    .insertInto("approvals")
+    .values({
+      workspace_id: workspaceId,
+      change_sealed: secret.seal(text),
+      summary: JSON.stringify(summary),
+      digest,
+      state: "pending",
+      needed,
+      requested_by: account.id,
+      requester: actor,
+      created_at: clock.now(),
+      ready_at: clock.now() + changeDelayMs,
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  await announce(tx, parts, caller, {
+    type: "guard.loosening",
+    title: `${actor} asks to loosen the co-signer's guard`,
+    body: `${summary.join("\n")}\n\nIt takes effect in ${roughly(changeDelayMs)}, or after ${counted(needed, "approval")}. If you did not expect it, reject it or freeze.`,
+    data: { approvalId: approval.id, summary, readyAt: approval.ready_at },
+  });
+  return approval;
+}
+
+export async function closeChange(
+  tx: Tx,
+  parts: CosignerParts,
+  who: Doer,
+  approval: Approval,
+  state: "rejected" | "cancelled",
+  reason: string,
+): Promise<void> {
+  await tx.db
+    .updateTable("approvals")
+    .set({ state, reason })
+    .where("id", "=", approval.id)
+    .execute();
+  const summary: string[] = JSON.parse(approval.summary);
+  await announce(tx, parts, who, {
+    type: "approval.closed",
+    title: `A change to the co-signer's guard was ${state}`,
+    body: `${summary.join("\n")}\n\n${reason}`,
+    data: { approvalId: approval.id, state, reason },
+  });
+}
+
+/** Makes a pending change if its time has come, or enough approvers have agreed. */
+export async function reviewChange(
+  tx: Tx,
+  parts: CosignerParts,
+  approval: Approval,
+): Promise<void> {
+  const { id, workspace_id: workspaceId, requested_by } = approval;
+  const rules = await rulesOf(tx.db, parts.secret, workspaceId);
+  const needed = Math.max(
+    await quorumOf(
+      tx.db,
+      rules,
+      workspaceId,
+      requested_by,
+      oustedBy(changeOf(approval, parts.secret)),
+    ),
+    approval.needed,
+  );
+  await tx.db.updateTable("approvals").set({ needed }).where("id", "=", id).execute();
+  const votes = await votesFor(tx.db, approval);
+  if (votes.length < needed && parts.clock.now() < (approval.ready_at as number)) return;
+
+  const belfry = byBelfry(workspaceId);
+  const obstacle =
+    (await membershipOf(tx.db, workspaceId, requested_by))?.role === "admin"
+      ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as Change)
+      : "Its requester is no longer an admin.";
+  if (obstacle) return closeChange(tx, parts, belfry, approval, "cancelled", obstacle);
+  const reason =
+    votes.length < needed
+      ? "Nobody objected in time."
+      : `It was approved by ${votes.join(" and ")}.`;
+  await tx.db
+    .updateTable("approvals")
+    .set({ state: "approved", reason })
+    .where("id", "=", id)
+    .execute();
+  const summary: string[] = JSON.parse(approval.summary);
+  await announce(tx, parts, belfry, {
+    type: "guard.loosened",
+    title: "The co-signer's guard has been loosened",
+    body: `${summary.join("\n")}\n\nIt was asked for by ${approval.requester}. ${reason}`,
+    data: { approvalId: id, summary, reason },
+  });
+}

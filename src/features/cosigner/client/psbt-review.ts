@@ -1,0 +1,111 @@
+import type { HDKey } from "@scure/bip32";
+import { RawTx, SigHash, type Transaction } from "@scure/btc-signer";
+import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import { CHAIN_CODES } from "../../../lib/bitcoin/chain-codes.ts";
+import { readPsbt, writePsbt } from "../../../lib/bitcoin/psbt.ts";
+import {
+  type Output,
+  outpointName,
+  parseWhole,
+  splitOutpoint,
+} from "../../../lib/bitcoin/transaction.ts";
+import { type Holder, type Keys, type Lock, lockAt } from "../../../lib/bitcoin/two-of-three.ts";
+import { effectsOn } from "../bitcoin/effects.ts";
+import { addSignature } from "../bitcoin/psbt.ts";
+import { type Input, pairOf, Unsigned } from "../bitcoin/transaction.ts";
+import type { Sheet } from "../sheet.ts";
+import type { Review } from "./review.ts";
+
+/** Change beyond this is as good as lost: nobody would think to look for it. It counts as a payment. */
+const FARTHEST_CHANGE = 100_000;
+
+const USUAL_REACH = 100;
+
+type Claims = Pick<ReturnType<Transaction["getInput"]>, "bip32Derivation" | "tapBip32Derivation">;
+
+/** A PSBT's path is only a hint of where to look. The script has to come out of the sheet's own keys. */
+function lockFor(
+  keys: Keys,
+  { bip32Derivation, tapBip32Derivation }: Claims,
+  script: Uint8Array,
+): Lock | undefined {
+  const path = bip32Derivation?.[0]?.[1].path ?? tapBip32Derivation?.[0]?.[1].der.path ?? [];
+  const [chain = -1, position = 0] = path.slice(-2);
+  const lock =
+    CHAIN_CODES.includes(chain) && position < 2 ** 31
+      ? lockAt(keys, { chain, position })
+      : undefined;
+  return lock?.script.equals(script) ? lock : undefined;
+}
+
+function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
+  const read = spends.map((point, n) => {
+    const [input, { txid, vout }] = [psbt.getInput(n), splitOutpoint(point)];
+    const parent =
+      input.nonWitnessUtxo && parseWhole(Buffer.from(RawTx.encode(input.nonWitnessUtxo)));
+    const claimed = input.witnessUtxo && {
+      sats: input.witnessUtxo.amount,
+      script: Buffer.from(input.witnessUtxo.script),
+    };
+    const coin: Output | undefined = parent
+      ? parent.txid === txid
+        ? parent.outputs[vout]
+        : undefined
+      : claimed;
+    const lock = coin && lockFor(keys, input, coin.script);
+    if (!coin || !lock)
+      throw new MalformedError(`its input ${n} is not a coin of this sheet's wallet`);
+    if ((input.sighashType ?? SigHash.DEFAULT) > SigHash.ALL) {
+      throw new MalformedError(
+        `its input ${n} asks for a signature that does not cover the whole transaction`,
+      );
+    }
+    return {
+      name: outpointName(point),
+      sats: coin.sats,
+      chain: lock.chain,
+      position: lock.position,
+      lock,
+      proven: Boolean(parent),
+    };
+  });
+  // Only taproot's signatures cover the amounts of the other inputs.
+  if (read.every(({ proven }) => proven) || read.every(({ lock }) => lock.type === "p2tr"))
+    return read;
+  throw new MalformedError(
+    "it lacks the transactions that made its coins, so its fee cannot be checked",
+  );
+}
+
+function noteOn({ chain, position }: Lock, inputs: Input[]): string {
+  const far = inputs.every((input) => position > input.position + USUAL_REACH);
+  const caution = far
+    ? ` That is far from its inputs: a recovery may need --gap ${position + 1}.`
+    : "";
+  return `Change returns to index ${position} of chain ${chain}.${caution}`;
+}
+
+export async function reviewPsbt(
+  { keys, network }: Sheet,
+  given: Buffer | string,
+  { holder, root }: { holder: Holder; root: HDKey },
+): Promise<Review> {
+  const psbt = readPsbt(given);
+  const { raw, spends, outputs } = parseWhole(Buffer.from(psbt.unsignedTx));
+  const inputs = inputsOf(psbt, keys, spends);
+  const change = outputs.map(({ script }, n) => lockFor(keys, psbt.getOutput(n), script));
+  const isOwn = change.map((lock) => lock !== undefined && lock.position <= FARTHEST_CHANGE);
+  const effects = await effectsOn(network, inputs, outputs, isOwn);
+  if (BigInt(effects.fee?.amount ?? 0) < 0n)
+    throw new MalformedError("it pays more than its coins hold");
+  return {
+    effects,
+    notes: change.flatMap((lock, n) => (lock && isOwn[n] ? noteOn(lock, inputs) : [])),
+    async sign() {
+      const unsigned = new Unsigned(raw, inputs);
+      for (const [n, { lock }] of inputs.entries())
+        addSignature(psbt, n, lock, holder, unsigned.sign(n, pairOf(holder, "belfry"), root));
+      return { psbt: writePsbt(psbt) };
+    },
+  };
+}

@@ -1,0 +1,48 @@
+// The user's side. Nothing here trusts the tower: what counts is the recovery sheet and the transaction.
+import { SetupError } from "../../../lib/errors.ts";
+import { counted } from "../../../lib/text.ts";
+import { type Effects, type Payment, tokenOf } from "../effects.ts";
+
+/** A transaction that has been read, and can be signed. */
+export interface Review {
+  effects: Effects;
+  /** What else its signer should know, in sentences. */
+  notes?: string[];
+  /** Returns what to hand to the tower. */
+  sign(): Promise<{ psbt: string } | { signature: string }>;
+}
+
+export interface Wish {
+  address: string;
+  payee: string;
+  amount: string | "all";
+  token: string | undefined;
+}
+
+/** Throws unless the transaction makes just these payments. */
+export function requireMatch({ payments, oddities }: Effects, wishes: Wish[]): void {
+  const refusal = (why: string): SetupError => new SetupError(`Nothing was signed: ${why}.`);
+  if (oddities.length > 0) throw refusal("it does more than pay, which --to cannot vouch for");
+  const left = [...payments];
+  for (const { address, payee, amount, token } of wishes) {
+    const fits = (one: Payment): boolean =>
+      one.payee === payee &&
+      !one.allowance &&
+      tokenOf(one.asset) === token &&
+      (amount === "all" || amount === one.amount);
+    const at = left.findIndex(fits);
+    if (at < 0) throw refusal(`it does not pay ${address} what --to says`);
+    left.splice(at, 1);
+  }
+  if (left[0])
+    throw refusal(
+      `it ${left[0].allowance ? "gives an allowance to" : "pays"} ${left[0].to}, which --to does not name`,
+    );
+}
+
+export function requireFeeWithin({ fee }: Effects, most: bigint): void {
+  if (!fee || BigInt(fee.amount) <= most) return;
+  throw new SetupError(
+    `Nothing was signed: the fee is ${counted(BigInt(fee.amount), "sat")}, and --max-fee is ${most}.`,
+  );
+}

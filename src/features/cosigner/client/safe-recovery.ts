@@ -1,0 +1,124 @@
+import { keccak256 } from "viem";
+import { signTransaction } from "viem/accounts";
+import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import { gasFor, marketOf, receiptOf, sendRaw } from "../../../core/chain/evm-sending.ts";
+import type { RpcCall } from "../../../core/chain/sources/node-rpc.ts";
+import { MINUTE, type Millis, SECOND, sleep, systemClock } from "../../../lib/clock.ts";
+import { SetupError } from "../../../lib/errors.ts";
+import type { Hex } from "../../../lib/evm/addresses.ts";
+import { count, quantity } from "../../../lib/evm/blocks.ts";
+import { balanceCall, wordOf } from "../../wallets/index.ts";
+import { type Amount, tokenOf } from "../effects.ts";
+import { tokensOn } from "../safe/holdings.ts";
+import { codeHashAt, controlOf, nonceOf } from "../safe/inspection.ts";
+import {
+  etherOn,
+  executionOf,
+  hashOf,
+  type Safe,
+  signHash,
+  transferOf,
+} from "../safe/transaction.ts";
+
+const PATIENCE: Millis = 10 * MINUTE;
+
+interface Account {
+  secret: Hex;
+  address: Hex;
+}
+
+/** Checks that these two can spend, and returns what there is of the tokens and then of ETH. */
+export async function surveySafe(
+  desk: EvmDesk,
+  { address, chainId }: Safe,
+  signers: Account[],
+  tokens: Hex[],
+): Promise<Amount[]> {
+  if ((await desk.chainId()) !== chainId)
+    throw new SetupError(
+      `The source is on chain ${await desk.chainId()}, and the Safe on ${chainId}.`,
+    );
+  if (!(await codeHashAt(desk, address)))
+    throw new SetupError(
+      `There is no Safe at ${address}. It was never deployed, or the source is behind.`,
+    );
+  const { owners, threshold } = await controlOf(desk, address);
+  const stranger = signers.find((signer) => !owners.includes(signer.address));
+  if (stranger) throw new SetupError(`The key of ${stranger.address} is not an owner of the Safe.`);
+  if (new Set(signers.map((signer) => signer.address)).size < threshold)
+    throw new SetupError(`The Safe needs ${threshold} different owners' keys.`);
+  const amounts: Amount[] = [];
+  for (const asset of [...(await tokensOn(desk, tokens)), etherOn(desk.name)]) {
+    const token = tokenOf(asset);
+    const call: RpcCall = token
+      ? balanceCall(token, address, "latest")
+      : ["eth_getBalance", address, "latest"];
+    const [result] = await desk.ask(({ rpc }) => rpc.attemptAll([call], "spare"));
+    const amount = token ? wordOf(result) : quantity.safeParse(result).data;
+    if (amount === undefined)
+      throw new SetupError(`The source does not say how much of ${asset.id} the Safe holds.`);
+    amounts.push({ asset, amount: String(amount) });
+  }
+  return amounts.filter(({ amount }) => amount !== "0");
+}
+
+interface Move {
+  safe: Safe;
+  signers: Account[];
+  /** Pays the gas. */
+  payer: Account;
+  to: Hex;
+  /** Told the transaction's hash before the wait for it. */
+  sent(hash: Hex): void;
+}
+
+/** Sends one asset, and waits until that is mined: the next needs the nonce after it. */
+export async function moveOut(
+  desk: EvmDesk,
+  { asset, amount }: Amount,
+  { safe, signers, payer, to, sent }: Move,
+): Promise<void> {
+  const message = {
+    ...transferOf(to, BigInt(amount), tokenOf(asset) as Hex | undefined),
+    nonce: await nonceOf(desk, safe.address),
+  };
+  const signed = signers.map(async ({ address, secret }) => ({
+    signer: address,
+    signature: await signHash(hashOf(safe, message), secret),
+  }));
+  const call = {
+    to: safe.address,
+    value: 0n,
+    data: executionOf(message, await Promise.all(signed)),
+  };
+  const gas = await gasFor(desk, payer.address, call);
+  if (typeof gas === "string") throw new SetupError(`Moving ${asset.id} would fail: ${gas}.`);
+  const { baseFee, tip } = await marketOf(desk);
+  const nonce = await desk.call(count, "eth_getTransactionCount", payer.address, "pending");
+  const price = { maxFeePerGas: 2n * baseFee + tip, maxPriorityFeePerGas: tip };
+  const raw = await signTransaction({
+    privateKey: payer.secret,
+    transaction: { type: "eip1559", chainId: safe.chainId, nonce, gas, ...call, ...price },
+  });
+  const refusal = await sendRaw(desk, raw);
+  if (refusal)
+    throw new SetupError(
+      `It was not sent: ${refusal}. The gas is paid by ${payer.address}: give that some ETH, or use --gas-key.`,
+    );
+  const hash = keccak256(raw);
+  sent(hash);
+  for (
+    const until = systemClock.now() + PATIENCE;
+    systemClock.now() < until;
+    await sleep(systemClock, SECOND)
+  ) {
+    // A receipt can come before the state that it leads to, and one look may fail.
+    const [receipt, next] = await Promise.all([
+      receiptOf(desk, hash),
+      nonceOf(desk, safe.address),
+    ]).catch(() => []);
+    if (receipt?.status === 0n) throw new SetupError(`The transaction ${hash} reverted.`);
+    if (receipt && (next ?? 0) > message.nonce) return;
+  }
+  throw new SetupError(`The transaction ${hash} has not been mined. Run this again once it has.`);
+}

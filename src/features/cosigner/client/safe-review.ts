@@ -1,0 +1,34 @@
+import { z } from "zod";
+import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import type { Hex } from "../../../lib/evm/addresses.ts";
+import { effectsIn, hashOf, type Safe, safeTxSchema, signHash } from "../safe/transaction.ts";
+import type { Sheet } from "../sheet.ts";
+import type { Review } from "./review.ts";
+
+const typedSchema = z.object({
+  domain: z.object({ chainId: z.int(), verifyingContract: z.string() }),
+  message: safeTxSchema,
+});
+
+export const safeOf = ({ chainId = 0, address = "" }: Sheet): Safe => ({
+  chainId,
+  address: address as Hex,
+});
+
+/** Takes a spend as the API shows it, or its `typedData`. Only the message is used: the hash is made here. */
+export function reviewSafeTx(sheet: Sheet, given: unknown, secret: Hex): Review {
+  const { data } = typedSchema.safeParse(
+    (given as { typedData?: unknown } | null)?.typedData ?? given,
+  );
+  if (!data) throw new MalformedError("it is not the typedData of a Safe's transaction");
+  const [{ domain, message }, safe] = [data, safeOf(sheet)];
+  if (domain.chainId !== safe.chainId || domain.verifyingContract.toLowerCase() !== safe.address) {
+    throw new MalformedError("it is for another Safe, or another chain, than this sheet's");
+  }
+  // A symbol and decimals would be the tower's word, so a token's amount stays in base units.
+  const token = { id: `${sheet.network}:${message.to}`, symbol: null, decimals: null };
+  return {
+    effects: effectsIn(sheet.network, safe.address, message, token),
+    sign: async () => ({ signature: await signHash(hashOf(safe, message), secret) }),
+  };
+}

@@ -1,0 +1,81 @@
+import { Carrier } from "../../core/chain/broadcaster.ts";
+import type { Duty } from "../../core/chain/lookouts.ts";
+import type { SourceMaker } from "../../core/chain/sources/index.ts";
+import type { Server } from "../../core/http/server.ts";
+import type { Runtime } from "../../core/scheduler/loop.ts";
+import type { Term } from "../../core/store/store.ts";
+import { BitcoinRail } from "./bitcoin/rail.ts";
+import { followingLoop, rewindSpends } from "./following.ts";
+import { addFreezePage } from "./freeze-page.ts";
+import { type CosignerParts, railOf } from "./parts.ts";
+import { addApprovalRoutes } from "./routes/approvals.ts";
+import { addBookRoutes } from "./routes/books.ts";
+import { addDepositRoutes } from "./routes/deposits.ts";
+import { addGuardRoutes } from "./routes/guard.ts";
+import { addRuleRoutes } from "./routes/rules.ts";
+import { addSpendRoutes } from "./routes/spends.ts";
+import { addWalletRoutes } from "./routes/wallets.ts";
+import { screeningLoop } from "./screening.ts";
+import { establishingLoop, waitingLoop } from "./waiting.ts";
+
+const ROUTES = [
+  addWalletRoutes,
+  addSpendRoutes,
+  addApprovalRoutes,
+  addRuleRoutes,
+  addBookRoutes,
+  addGuardRoutes,
+  addDepositRoutes,
+];
+
+const LIST_UNREAD =
+  "The screening list could not be read at start, so every payment to a guarded wallet is held.";
+
+export interface Cosigner {
+  /** For the public health page. They last until the next start. */
+  problems: string[];
+  addRoutes(api: Server): void;
+  addPages(server: Server): Promise<void>;
+  /** For the one instance that acts on what has waited long enough. */
+  keepTime(term: Term): Promise<void>;
+  dutyOn(network: string, term: Term): Duty;
+}
+
+export async function openCosigner(
+  given: Omit<CosignerParts, "rails"> & Runtime & { maker: SourceMaker },
+): Promise<Cosigner> {
+  const parts: CosignerParts = { ...given, rails: new Map() };
+  for (const network of given.networks) {
+    const carrier = new Carrier(given.maker.make(network, given), given.clock);
+    parts.rails.set(network, new BitcoinRail(parts, network, carrier));
+  }
+  // It brings viem with it.
+  const safes = given.desks.length > 0 ? await import("./safe/rail.ts") : undefined;
+  if (safes)
+    for (const desk of given.desks) parts.rails.set(desk.name, new safes.SafeRail(parts, desk));
+
+  const { screeningList } = given.cosigner;
+  if (screeningList instanceof Error) {
+    given.log.error(
+      `${screeningList.message} Every payment to a guarded wallet is held. Mend it, and restart.`,
+    );
+  }
+
+  return {
+    problems: screeningList instanceof Error ? [LIST_UNREAD] : [],
+    addRoutes(api) {
+      for (const add of ROUTES) add(api, parts);
+      safes?.addKeyRoute(api, parts);
+    },
+    addPages: (server) => addFreezePage(server, parts),
+    keepTime: (term) => waitingLoop({ ...parts, ...term }).run(),
+    dutyOn(network, term) {
+      const [led, rail] = [{ ...parts, ...term }, railOf(parts, network)];
+      const loops = [followingLoop, screeningLoop, ...(rail.establish ? [establishingLoop] : [])];
+      return {
+        moved: (tx, move) => rewindSpends(tx, led, network, move),
+        run: () => Promise.all(loops.map((loop) => loop(led, rail).run())),
+      };
+    },
+  };
+}

@@ -1,0 +1,110 @@
+import { z } from "zod";
+import {
+  bodyOf,
+  evmAddress,
+  expecting,
+  oneOf,
+  text,
+  truth,
+  units,
+  whole,
+} from "../../core/http/fields.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import { ADDRESS_TYPES } from "../../lib/bitcoin/chain-codes.ts";
+import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
+import type { Spend } from "./spends.ts";
+
+/** More would make a transaction slow to check, for us and for a hardware wallet. */
+export const MOST_INPUTS = 200;
+
+export const nameField = text(100).refine(
+  (given) => !holdsPrivateKey(given) && !/[0-9a-f]{64}/i.test(given),
+  "looks like a private key",
+);
+
+export const foundingBody = bodyOf({
+  name: nameField,
+  group: nameField.optional(),
+  network: text(50),
+  userKey: text(500).describe("An xpub, with its `[origin]` if it has one. For a Safe, an address"),
+  backupKey: text(500),
+  safeAddress: evmAddress.optional().describe("A Safe to adopt, instead of deploying one"),
+});
+export type Founding = z.infer<typeof foundingBody>;
+
+export const feeRate = z
+  .number(expecting("a number"))
+  .min(1, "must be at least 1 sat/vB")
+  .max(100_000, "must be at most 100000 sat/vB")
+  .optional()
+  .describe("Bitcoin only, in sat/vB. By default, the sources' estimate");
+
+export const changeType = oneOf(ADDRESS_TYPES).optional().describe("By default p2wsh");
+
+const recipient = bodyOf({
+  address: text(200),
+  amount: z.union(
+    [z.literal("all"), units],
+    expecting('a string of digits in base units, or "all"'),
+  ),
+  asset: text(100).optional().describe("From `/api/assets`. By default, the network's own coin"),
+});
+
+const safeCall = bodyOf({
+  to: evmAddress,
+  value: units.optional(),
+  data: z
+    .string(expecting("a string"))
+    .regex(/^0x([0-9a-f]{2})*$/i, "must be 0x and whole bytes in hex")
+    .max(100_000, "is too long")
+    .toLowerCase()
+    .optional(),
+  operation: whole(0, 1).optional().describe("1 is a delegate call"),
+  safeTxGas: units.optional(),
+  baseGas: units.optional(),
+  gasPrice: units.optional(),
+  gasToken: evmAddress.optional(),
+  refundReceiver: evmAddress.optional(),
+});
+
+export const paymentBody = bodyOf({
+  recipients: z
+    .array(recipient, expecting("an array"))
+    .min(1, "must not be empty")
+    .max(200, "must hold at most 200")
+    .optional(),
+  feeRate,
+  changeType,
+  psbt: z
+    .string(expecting("a string"))
+    .optional()
+    .describe("Bitcoin only: a transaction that was built elsewhere. Only the transaction is read"),
+  call: safeCall.optional().describe("Safe only: any Safe transaction"),
+  explicitApproval: truth
+    .optional()
+    .describe("Safe only: put what Belfry cannot decode to the approvers, instead of denying it"),
+}).refine(
+  ({ recipients, psbt, call }) => [recipients, psbt, call].filter(Boolean).length === 1,
+  "must have exactly one of recipients, psbt and call",
+);
+
+export const consolidationBody = bodyOf({
+  feeRate,
+  changeType,
+  below: units.optional().describe("Take only coins that are smaller than this"),
+  limit: whole(2, MOST_INPUTS).optional().describe("The most coins to take, the smallest first"),
+});
+
+export type Order =
+  | ({ kind: "payment" } & z.infer<typeof paymentBody>)
+  | ({ kind: "consolidation" } & z.infer<typeof consolidationBody>)
+  | { kind: "speed_up" | "cancellation"; replaces: Spend; feeRate?: number | undefined }
+  | { kind: "child"; txid: string; feeRate?: number | undefined };
+
+/** A field that means nothing on this kind of chain is refused, not ignored. */
+export function refuseFields(given: object, fields: string[], why: string): void {
+  const [field] =
+    Object.entries(given).find(([name, value]) => fields.includes(name) && value !== undefined) ??
+    [];
+  if (field) throw new Refusal(400, `${field}: ${why}`);
+}

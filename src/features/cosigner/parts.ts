@@ -1,0 +1,49 @@
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Runtime } from "../../core/scheduler/loop.ts";
+import { type Store, type Tx, writeInTurn } from "../../core/store/store.ts";
+import type { WalletParts } from "../wallets/index.ts";
+import type { TargetParts } from "../webhooks/index.ts";
+import type { Rail } from "./rail.ts";
+
+export interface CosignerOptions {
+  /** Whether it may sign where coins have value. */
+  mainnet: boolean;
+  /**
+   * Senders whose payments are held, as `payeeOf` spells them, or why the list cannot be read. That
+   * holds every payment, and does not stop the start: a tower that is down rings nobody.
+   */
+  screeningList?: Set<string> | Error | undefined;
+  screeningUrl?: URL | undefined;
+}
+
+export interface CosignerParts extends WalletParts, TargetParts, Runtime {
+  cosigner: CosignerOptions;
+  /** By network. */
+  rails: Map<string, Rail>;
+}
+
+export const READ = { role: "viewer", scope: "cosigner:read" } as const;
+export const KEEP = { role: "spender", scope: "cosigner:write" } as const;
+export const ADMIN = { role: "admin", scope: "cosigner:write" } as const;
+export const SPEND = { role: "spender", scope: "spends:write" } as const;
+
+export function railOf({ rails }: Pick<CosignerParts, "rails">, network: string): Rail {
+  const rail = rails.get(network);
+  if (rail) return rail;
+  const message = `network: ${network.slice(0, 50)} is off. This tower follows ${[...rails.keys()].join(", ")}`;
+  throw new Refusal(400, message, { code: "NETWORK_OFF" });
+}
+
+export async function requireAllowed({ cosigner }: CosignerParts, rail: Rail): Promise<void> {
+  if (cosigner.mainnet || (await rail.isForPractice())) return;
+  const message = `Coins on ${rail.network} have value, and the co-signer is unaudited. It signs there only with --cosigner-mainnet.`;
+  throw new Refusal(403, message, { code: "MAINNET_OFF" });
+}
+
+/**
+ * Every write of the co-signer takes the turn that the wallets' books take, on whichever instance.
+ * So what a verdict read is still true when its signature is stored.
+ */
+export function inTurn<T>({ store }: { store: Store }, work: (tx: Tx) => Promise<T>): Promise<T> {
+  return writeInTurn(store, work);
+}

@@ -1,0 +1,174 @@
+import { z } from "zod";
+import { announce, type Caller, callerOf } from "../../../core/accounts/index.ts";
+import { allow } from "../../../core/http/access.ts";
+import { bodyOf, idParams, oneOf, text } from "../../../core/http/fields.ts";
+import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
+import type { Server } from "../../../core/http/server.ts";
+import type { Db, Tx } from "../../../core/store/store.ts";
+import { oneLine } from "../../../lib/text.ts";
+import { changeOf, closeChange, oustedBy, reviewChange } from "../changes.ts";
+import { own } from "../guarded.ts";
+import { type CosignerParts, inTurn, READ } from "../parts.ts";
+import { membershipOf } from "../rulebook.ts";
+import { advance } from "../signing.ts";
+import { abandon, spendById, updateSpend } from "../spends.ts";
+import { APPROVAL_STATES } from "../tables.ts";
+import { type Approval, barOn, findApproval, isProtege } from "../votes.ts";
+import { type ApprovalView, approvalView, viewApproval } from "./views.ts";
+
+const tags = ["Approvals"];
+const DECIDE = { role: "spender", scope: "approvals:write", vital: true } as const;
+
+async function ownApproval(db: Db, caller: Caller, id: number): Promise<Approval> {
+  return own(caller, "approval", await findApproval(db, { id }));
+}
+
+export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
+  const { store, secret, clock } = parts;
+  const show = async (caller: Caller, id: number): Promise<ApprovalView> =>
+    viewApproval(store.db, caller, await ownApproval(store.db, caller, id));
+
+  async function pending(tx: Tx, caller: Caller, id: number): Promise<Approval> {
+    const approval = await ownApproval(tx.db, caller, id);
+    const state =
+      approval.state === "pending" &&
+      clock.now() >= (approval.expires_at ?? Number.POSITIVE_INFINITY)
+        ? "expired"
+        : approval.state;
+    if (state === "pending") return approval;
+    throw new Refusal(
+      409,
+      `This request is ${state}.${approval.reason ? ` ${approval.reason}` : ""}`,
+      { code: "APPROVAL_CLOSED" },
+    );
+  }
+
+  async function approve(tx: Tx, caller: Caller, approval: Approval): Promise<void> {
+    const { id, spend_id, digest } = approval;
+    const bar = await barOn(tx.db, approval, caller.account.id);
+    if (bar) throw new Refusal(403, bar, { code: "CANNOT_APPROVE" });
+    const added = await tx.db
+      .insertInto("approval_votes")
+      .values({ approval_id: id, account_id: caller.account.id, at: clock.now() })
+      .onConflict((conflict) => conflict.doNothing())
+      .returning("at")
+      .executeTakeFirst();
+    if (!added) return;
+    await announce(tx, parts, caller, {
+      type: "approval.granted",
+      title: `${caller.actor} approved ${spend_id === null ? "a change to the guard" : `spend ${spend_id}`}`,
+      body: JSON.parse(approval.summary).slice(0, 12).join("\n"),
+      data: { approvalId: id, spendId: spend_id, digest },
+    });
+    if (spend_id === null) return reviewChange(tx, parts, approval);
+    // Should this request die here, the leader judges it.
+    await updateSpend(tx, spend_id, { due_at: clock.now() });
+  }
+
+  async function reject(
+    tx: Tx,
+    caller: Caller,
+    approval: Approval,
+    remark: string | undefined,
+  ): Promise<void> {
+    const { account, workspaceId, role, actor } = caller;
+    const ousted = oustedBy(changeOf(approval, secret));
+    const isOwn = approval.requested_by === account.id;
+    if (!isOwn && ousted && (await isProtege(tx.db, approval, account.id, ousted))) {
+      throw new Refusal(403, "Nobody rejects their own removal, or that of who brought them in.");
+    }
+    if (
+      !isOwn &&
+      role !== "admin" &&
+      !(await membershipOf(tx.db, workspaceId, account.id))?.approver
+    ) {
+      throw new Refusal(403, "Only an approver, an admin or its requester may reject this.");
+    }
+    const reason = `It was rejected by ${actor}${remark ? `: “${oneLine(remark, 200)}”` : "."}`;
+    if (approval.spend_id === null)
+      return closeChange(tx, parts, caller, approval, "rejected", reason);
+    await abandon(tx, parts, caller, await spendById(tx.db, approval.spend_id), "rejected", reason);
+  }
+
+  api.get(
+    "/api/approvals",
+    allow(
+      { ...READ, vital: true },
+      {
+        tags,
+        summary: "List the spends and changes that wait or waited, the newest first",
+        querystring: pageQuery(50, 500).extend({ state: oneOf(APPROVAL_STATES).optional() }),
+        response: { 200: z.object({ approvals: z.array(approvalView), ...pageFields }) },
+      },
+    ),
+    async (request) => {
+      const caller = callerOf(request);
+      const which = { workspace_id: caller.workspaceId, state: request.query.state };
+      const [rows, page] = await readPage(
+        store.db
+          .selectFrom("approvals")
+          .selectAll()
+          .where((eb) => eb.and(which)),
+        request.query,
+      );
+      return {
+        approvals: await Promise.all(rows.map((row) => viewApproval(store.db, caller, row))),
+        ...page,
+      };
+    },
+  );
+
+  api.get(
+    "/api/approvals/:id",
+    allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: approvalView } }),
+    (request) => show(callerOf(request), request.params.id),
+  );
+
+  api.post(
+    "/api/approvals/:id/approve",
+    allow(DECIDE, {
+      tags,
+      summary:
+        "Agree, as an approver. With the last that is needed, the rules are checked again and it goes through",
+      params: idParams,
+      body: bodyOf({
+        digest: text(100).optional().describe("Of what you checked. Another gets 409"),
+      }),
+      response: { 200: approvalView },
+    }),
+    async (request) => {
+      const [caller, { id }, { digest }] = [callerOf(request), request.params, request.body];
+      const { spend_id } = await inTurn(parts, async (tx) => {
+        const approval = await pending(tx, caller, id);
+        if (digest !== undefined && digest.toLowerCase() !== approval.digest) {
+          throw new Refusal(409, "digest: this request is for something else", {
+            code: "WRONG_TRANSACTION",
+          });
+        }
+        await approve(tx, caller, approval);
+        return approval;
+      });
+      if (spend_id !== null) await advance(parts, spend_id);
+      return show(caller, id);
+    },
+  );
+
+  api.post(
+    "/api/approvals/:id/reject",
+    allow(DECIDE, {
+      tags,
+      summary: "Turn it down, as an approver, an admin or its requester. One rejection ends it",
+      params: idParams,
+      body: bodyOf({ reason: text(200).optional() }),
+      response: { 200: approvalView },
+    }),
+    async (request) => {
+      const [caller, { id }] = [callerOf(request), request.params];
+      await inTurn(parts, async (tx) =>
+        reject(tx, caller, await pending(tx, caller, id), request.body.reason),
+      );
+      return show(caller, id);
+    },
+  );
+}

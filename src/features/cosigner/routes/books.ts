@@ -1,0 +1,275 @@
+import type { Selectable } from "kysely";
+import { z } from "zod";
+import {
+  announce,
+  type Caller,
+  callerOf,
+  hasGuardedWallets,
+} from "../../../core/accounts/index.ts";
+import { allow } from "../../../core/http/access.ts";
+import {
+  bodyOf,
+  deleted,
+  idParams,
+  labelField,
+  numeral,
+  oneOf,
+  text,
+  time,
+} from "../../../core/http/fields.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
+import type { Server } from "../../../core/http/server.ts";
+import type { Schema } from "../../../core/store/schema.ts";
+import type { Db } from "../../../core/store/store.ts";
+import { type Entry, type Proposal, pendingChanges } from "../changes.ts";
+import { nameOf, own } from "../guarded.ts";
+import { nameField } from "../orders.ts";
+import { ADMIN, type CosignerParts, inTurn, READ, railOf } from "../parts.ts";
+import { payeeOf } from "../payees.ts";
+import { rulesOf } from "../rulebook.ts";
+import { OUTCOMES, proposing } from "./proposing.ts";
+
+const tags = ["Address books"];
+const MOST_BOOKS = 50;
+const MOST_ENTRIES = 2000;
+
+type Book = Selectable<Schema["address_books"]>;
+
+const bookView = z.object({
+  id: z.int(),
+  name: z.string(),
+  kind: z.enum(["allow", "block"]),
+  entries: z.array(
+    z.object({
+      id: z.int().nullable().describe("Null while it waits"),
+      network: z.string(),
+      address: z.string(),
+      label: z.string().nullable(),
+      approvalId: z.int().nullable().describe("What it waits for"),
+      usableAt: time,
+    }),
+  ),
+  createdAt: time,
+});
+export type BookView = z.infer<typeof bookView>;
+
+export async function findBook(db: Db, caller: Caller, id: number): Promise<Book> {
+  const query = db.selectFrom("address_books").selectAll().where("id", "=", id);
+  return own(caller, "address book", await query.executeTakeFirst());
+}
+
+const booksOf = (db: Db, { workspaceId }: Caller): Promise<Book[]> =>
+  db
+    .selectFrom("address_books")
+    .selectAll()
+    .where("workspace_id", "=", workspaceId)
+    .orderBy("id")
+    .execute();
+
+const entriesOf = (db: Db, { id }: Book) =>
+  db.selectFrom("address_entries").selectAll().where("book_id", "=", id).orderBy("id").execute();
+
+function proposalOf(
+  book: Book,
+  { network, address, payee, label }: Entry,
+  listed: boolean,
+  waits: boolean,
+): Proposal {
+  const who = `${address} on ${network}${label ? `, labelled ${nameOf({ name: label })},` : ""}`;
+  const summary = [
+    `${listed ? "Add" : "Remove"} ${who} ${listed ? "to" : "from"} the ${book.kind}-list ${nameOf(book)}.`,
+  ];
+  return {
+    change: { kind: "entry", bookId: book.id, entry: { network, address, payee, label }, listed },
+    summary,
+    waits,
+  };
+}
+
+async function entryOf(
+  parts: CosignerParts,
+  address: string,
+  asked: string | undefined,
+): Promise<Omit<Entry, "label">> {
+  const networks = asked === undefined ? [...parts.rails.keys()] : [railOf(parts, asked).network];
+  const readings = await Promise.all(
+    networks.map(async (network) => ({ network, address, payee: await payeeOf(address, network) })),
+  );
+  const [first, ...others] = readings.filter(({ payee }) => payee !== undefined);
+  if (!first?.payee)
+    throw new Refusal(400, `address: is not an address on ${networks.join(" or ")}`);
+  if (others.length === 0) return { ...first, payee: first.payee };
+  throw new Refusal(
+    400,
+    `network: is missing. It may be ${[first, ...others].map(({ network }) => network).join(" or ")}`,
+  );
+}
+
+export function addBookRoutes(api: Server, parts: CosignerParts): void {
+  const { store, secret, clock } = parts;
+
+  async function viewBook(book: Book): Promise<BookView> {
+    const usable = (await entriesOf(store.db, book)).map((row) => ({
+      ...row,
+      approvalId: null,
+      usableAt: row.created_at,
+    }));
+    const waiting = (await pendingChanges(store.db, secret, book.workspace_id)).flatMap(
+      ([approval, change]) =>
+        change.kind === "entry" && change.bookId === book.id && change.listed
+          ? {
+              ...change.entry,
+              id: null,
+              approvalId: approval.id,
+              usableAt: approval.ready_at as number,
+            }
+          : [],
+    );
+    return { ...book, entries: [...usable, ...waiting], createdAt: book.created_at };
+  }
+
+  api.post(
+    "/api/address-books",
+    allow(ADMIN, {
+      tags,
+      summary: "Make an allow-list or a block-list. It binds once a rule names it",
+      body: bodyOf({ name: nameField, kind: oneOf(["allow", "block"]).default("allow") }),
+      response: { 201: bookView },
+    }),
+    async (request, reply) => {
+      const [caller, { name, kind }] = [callerOf(request), request.body];
+      const book = await inTurn(parts, async (tx) => {
+        const others = await booksOf(tx.db, caller);
+        if (others.some((other) => other.name === name))
+          throw new Refusal(409, "name: another address book has it");
+        if (others.length >= MOST_BOOKS)
+          throw new Refusal(409, `A workspace may have ${MOST_BOOKS} address books.`);
+        const row = { workspace_id: caller.workspaceId, name, kind, created_at: clock.now() };
+        const made = await tx.db
+          .insertInto("address_books")
+          .values(row)
+          .returningAll()
+          .executeTakeFirstOrThrow();
+        const title = `The ${kind}-list ${nameOf(made)} was made`;
+        await announce(tx, parts, caller, {
+          type: "guard.book_changed",
+          title,
+          data: { bookId: made.id, name },
+        });
+        return made;
+      });
+      return reply.code(201).send(await viewBook(book));
+    },
+  );
+
+  api.get(
+    "/api/address-books",
+    allow(READ, {
+      tags,
+      summary: "List the address books, with their entries",
+      response: { 200: z.object({ books: z.array(bookView) }) },
+    }),
+    async (request) => ({
+      books: await Promise.all((await booksOf(store.db, callerOf(request))).map(viewBook)),
+    }),
+  );
+
+  api.get(
+    "/api/address-books/:id",
+    allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: bookView } }),
+    async (request) => viewBook(await findBook(store.db, callerOf(request), request.params.id)),
+  );
+
+  api.delete(
+    "/api/address-books/:id",
+    allow(ADMIN, {
+      tags,
+      summary: "Delete a book that no rule names",
+      params: idParams,
+      response: { 200: deleted },
+    }),
+    (request) =>
+      inTurn(parts, async (tx) => {
+        const caller = callerOf(request);
+        const book = await findBook(tx.db, caller, request.params.id);
+        const rule = (await rulesOf(tx.db, secret, caller.workspaceId)).find(
+          (one) => "bookId" in one && one.bookId === book.id,
+        );
+        if (rule) throw new Refusal(409, `Rule ${rule.id} names this book. Delete that first.`);
+        const coming = (await pendingChanges(tx.db, secret, caller.workspaceId)).find(
+          ([, change]) =>
+            change.kind === "rule" &&
+            change.terms &&
+            "bookId" in change.terms &&
+            change.terms.bookId === book.id,
+        );
+        if (coming)
+          throw new Refusal(409, `Request ${coming[0].id} names this book. Reject that first.`);
+        await tx.db.deleteFrom("address_entries").where("book_id", "=", book.id).execute();
+        await tx.db.deleteFrom("address_books").where("id", "=", book.id).execute();
+        const title = `The ${book.kind}-list ${nameOf(book)} was deleted`;
+        await announce(tx, parts, caller, {
+          type: "guard.book_changed",
+          title,
+          data: { bookId: book.id, deleted: true },
+        });
+        return { deleted: book.id };
+      }),
+  );
+
+  api.post(
+    "/api/address-books/:id/entries",
+    allow(ADMIN, {
+      tags,
+      summary:
+        "Add an address: to a block-list at once, and to an allow-list after approval or the delay",
+      params: idParams,
+      body: bodyOf({
+        address: text(200),
+        network: text(50).optional().describe("Needed only where several networks would fit"),
+        label: labelField,
+      }),
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, caller) => {
+        const { address, network, label = null } = request.body;
+        const book = await findBook(db, caller, request.params.id);
+        const [entry, entries] = [
+          { ...(await entryOf(parts, address, network)), label },
+          await entriesOf(db, book),
+        ];
+        if (
+          entries.some(({ payee, network }) => payee === entry.payee && network === entry.network)
+        ) {
+          throw new Refusal(409, "address: it is in the book already");
+        }
+        if (entries.length >= MOST_ENTRIES)
+          throw new Refusal(409, `A book may have ${MOST_ENTRIES} entries.`);
+        return proposalOf(book, entry, true, book.kind === "allow");
+      }),
+  );
+
+  api.delete(
+    "/api/address-books/:id/entries/:entryId",
+    allow(ADMIN, {
+      tags,
+      summary:
+        "Remove an address: from an allow-list at once, and from a block-list after approval or the delay",
+      params: idParams.extend({ entryId: numeral(0) }),
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, caller) => {
+        const book = await findBook(db, caller, request.params.id);
+        const entry = (await entriesOf(db, book)).find(({ id }) => id === request.params.entryId);
+        if (!entry) throw new Refusal(404, "There is no such entry.");
+        return proposalOf(
+          book,
+          entry,
+          false,
+          book.kind === "block" && (await hasGuardedWallets(db, caller.workspaceId)),
+        );
+      }),
+  );
+}

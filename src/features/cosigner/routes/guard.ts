@@ -1,0 +1,203 @@
+// The workspace's guard as a whole: its settings, its approvers and its freezes.
+import { z } from "zod";
+import {
+  type Caller,
+  callerOf,
+  emailAddress,
+  findAccount,
+  hasGuardedWallets,
+} from "../../../core/accounts/index.ts";
+import { allow } from "../../../core/http/access.ts";
+import { bodyOf, idParams, text, time } from "../../../core/http/fields.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
+import type { Server } from "../../../core/http/server.ts";
+import { screens } from "../deposits.ts";
+import { freeze } from "../freezing.ts";
+import { nameOf, ownWallet } from "../guarded.ts";
+import { ADMIN, type CosignerParts, inTurn, KEEP, READ } from "../parts.ts";
+import { approversOf, membershipOf } from "../rulebook.ts";
+import { describeSettings, loosens, settingsOf, settingsSchema } from "../settings.ts";
+import { OUTCOMES, proposing } from "./proposing.ts";
+
+const tags = ["Co-signer"];
+const FREEZE = { ...KEEP, vital: true };
+
+const guardView = settingsSchema.extend({
+  frozenAt: time.nullable(),
+  networks: z.array(z.string()),
+  mainnet: z.boolean().describe("Whether it may sign where coins have value"),
+  screening: z.boolean(),
+});
+export type GuardView = z.infer<typeof guardView>;
+
+const approverView = z.object({ accountId: z.string(), email: z.string() });
+export type ApproverView = z.infer<typeof approverView>;
+
+const frozenView = z.object({ frozen: z.literal(true) });
+
+export function addGuardRoutes(api: Server, parts: CosignerParts): void {
+  const { store, secret, rails, cosigner } = parts;
+
+  async function frozen(caller: Caller, id?: number): Promise<z.infer<typeof frozenView>> {
+    await inTurn(parts, async (tx) => {
+      const wallet =
+        id === undefined ? undefined : await ownWallet({ db: tx.db, secret }, caller, id);
+      await freeze(tx, parts, caller, wallet);
+    });
+    return { frozen: true };
+  }
+
+  api.get(
+    "/api/cosigner",
+    allow(READ, {
+      tags,
+      summary: "The workspace's settings, and whether it is frozen",
+      response: { 200: guardView },
+    }),
+    async (request) => ({
+      ...(await settingsOf(store.db, callerOf(request).workspaceId)),
+      networks: [...rails.keys()],
+      mainnet: cosigner.mainnet,
+      screening: screens(cosigner),
+    }),
+  );
+
+  api.patch(
+    "/api/cosigner",
+    allow(ADMIN, {
+      tags,
+      summary:
+        "Change the settings given: at once if all are stricter, and otherwise after approval or the delay",
+      body: settingsSchema.partial(),
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+        const [settings, summary] = [request.body, describeSettings(request.body)];
+        if (summary.length === 0) throw new Refusal(400, "body: names no setting");
+        const waits =
+          loosens(await settingsOf(db, workspaceId), settings) &&
+          (await hasGuardedWallets(db, workspaceId));
+        return { change: { kind: "settings", settings }, summary, waits };
+      }),
+  );
+
+  api.post(
+    "/api/cosigner/freeze",
+    allow(FREEZE, {
+      tags,
+      summary: "Freeze every wallet at once, and cancel the spends and changes that wait",
+      response: { 200: frozenView },
+    }),
+    (request) => frozen(callerOf(request)),
+  );
+
+  api.post(
+    "/api/guarded-wallets/:id/freeze",
+    allow(FREEZE, {
+      tags,
+      summary: "Freeze one wallet at once, and cancel its spends that wait",
+      params: idParams,
+      response: { 200: frozenView },
+    }),
+    (request) => frozen(callerOf(request), request.params.id),
+  );
+
+  api.post(
+    "/api/cosigner/unfreeze",
+    allow(ADMIN, {
+      tags,
+      summary: "End the workspace's freeze, after approval or the delay",
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+        if ((await settingsOf(db, workspaceId)).frozenAt === null)
+          throw new Refusal(409, "The workspace is not frozen.");
+        return {
+          change: { kind: "unfreeze", walletId: null },
+          summary: ["Unfreeze the workspace."],
+          waits: true,
+        };
+      }),
+  );
+
+  api.post(
+    "/api/guarded-wallets/:id/unfreeze",
+    allow(ADMIN, {
+      tags,
+      summary: "End a wallet's freeze, after approval or the delay",
+      params: idParams,
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, caller) => {
+        const wallet = await ownWallet({ db, secret }, caller, request.params.id);
+        if (wallet.frozen_at === null)
+          throw new Refusal(409, "This wallet has no freeze of its own.");
+        return {
+          change: { kind: "unfreeze", walletId: wallet.id },
+          summary: [`Unfreeze the wallet ${nameOf(wallet)}.`],
+          waits: true,
+        };
+      }),
+  );
+
+  api.get(
+    "/api/approvers",
+    allow(READ, {
+      tags,
+      summary: "List the members whose approval counts",
+      response: { 200: z.object({ approvers: z.array(approverView) }) },
+    }),
+    async (request) => ({ approvers: await approversOf(store.db, callerOf(request).workspaceId) }),
+  );
+
+  api.post(
+    "/api/approvers",
+    allow(ADMIN, {
+      tags,
+      summary: "Make a member an approver, after approval or the delay",
+      body: bodyOf({ email: emailAddress }),
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+        const { email } = request.body;
+        const member = await membershipOf(db, workspaceId, (await findAccount(db, email))?.id ?? 0);
+        if (!member) throw new Refusal(404, "email: is not a member of this workspace");
+        if (member.role === "viewer")
+          throw new Refusal(409, "email: is a viewer. An approver has to be a spender or an admin");
+        if (member.approver) throw new Refusal(409, "email: is an approver already");
+        const change = { kind: "approver", accountId: member.account_id, approver: true } as const;
+        return {
+          change,
+          summary: [`Make ${email} an approver.`],
+          waits: await hasGuardedWallets(db, workspaceId),
+        };
+      }),
+  );
+
+  api.delete(
+    "/api/approvers/:accountId",
+    allow(ADMIN, {
+      tags,
+      summary: "End that, after approval or the delay: an approver is also someone who can say no",
+      params: z.object({ accountId: text(100) }),
+      response: OUTCOMES,
+    }),
+    (request, reply) =>
+      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+        const approver = (await approversOf(db, workspaceId)).find(
+          ({ accountId }) => accountId === request.params.accountId,
+        );
+        if (!approver) throw new Refusal(404, "There is no such approver.");
+        const change = { kind: "approver", accountId: approver.id, approver: false } as const;
+        return {
+          change,
+          summary: [`Take ${approver.email} off the approvers.`],
+          waits: await hasGuardedWallets(db, workspaceId),
+        };
+      }),
+  );
+}

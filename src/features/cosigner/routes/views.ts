@@ -1,0 +1,122 @@
+import { z } from "zod";
+import type { Caller } from "../../../core/accounts/index.ts";
+import { time } from "../../../core/http/fields.ts";
+import type { Db } from "../../../core/store/store.ts";
+import { describe, type Effects } from "../effects.ts";
+import { checkView } from "../rules.ts";
+import { effectsOf, findSpend, type Spend } from "../spends.ts";
+import { APPROVAL_STATES, SPEND_KINDS, SPEND_STATES } from "../tables.ts";
+import { type Approval, barOn, findApproval, votesFor } from "../votes.ts";
+
+export const assetView = z.object({
+  id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
+  symbol: z.string().nullable().describe("A token's is its own word"),
+  decimals: z.int().nullable(),
+});
+
+export const amountView = z.object({ asset: assetView, amount: z.string() });
+
+export const effectsView = z.object({
+  summary: z.array(z.string()).describe("What would be signed, in plain words"),
+  payments: z.array(
+    amountView.extend({ to: z.string(), allowance: z.enum(["set", "raise"]).optional() }),
+  ),
+  fee: amountView.extend({ vsize: z.int() }).nullable().describe("Null where a gas station pays"),
+});
+
+export function viewEffects(effects: Effects): z.infer<typeof effectsView> {
+  return { summary: describe(effects), payments: effects.payments, fee: effects.fee };
+}
+
+export const spendView = effectsView.extend({
+  id: z.int(),
+  guardedWalletId: z.int(),
+  network: z.string(),
+  kind: z.enum(SPEND_KINDS),
+  state: z.enum(SPEND_STATES),
+  digest: z.string().describe("Names the exact transaction"),
+  txHash: z.string().nullable(),
+  height: z.int().nullable(),
+  replacesId: z.int().nullable(),
+  approvalId: z.int().nullable(),
+  reasons: z.array(checkView).describe("The rules that had something against it"),
+  error: z.string().nullable(),
+  requester: z.string(),
+  createdAt: time,
+  signedAt: time.nullable(),
+  expiresAt: time.nullable(),
+  psbt: z.string().optional().describe("While it is unsigned, and not in lists"),
+  typedData: z.record(z.string(), z.unknown()).optional().describe("Likewise, for a Safe: EIP-712"),
+});
+export type SpendView = z.infer<typeof spendView>;
+
+export async function viewSpend(db: Db, spend: Spend): Promise<SpendView> {
+  const approval = await findApproval(db, { spend_id: spend.id });
+  const { id, network, kind, state, digest, height, error, requester } = spend;
+  return {
+    ...{ id, network, kind, state, digest, height, error, requester },
+    ...viewEffects(effectsOf(spend)),
+    guardedWalletId: spend.guarded_id,
+    txHash: spend.hash,
+    replacesId: spend.replaces_id,
+    approvalId: approval?.id ?? null,
+    reasons: JSON.parse(spend.reasons),
+    createdAt: spend.created_at,
+    signedAt: spend.signed_at,
+    expiresAt: state === "waiting" ? (approval?.expires_at ?? null) : spend.due_at,
+  };
+}
+
+export const approvalView = z.object({
+  id: z.int(),
+  kind: z.enum(["spend", "change"]),
+  state: z.enum(APPROVAL_STATES),
+  summary: z.array(z.string()).describe("What would be signed or changed, in plain words"),
+  digest: z.string(),
+  spend: z
+    .object({ id: z.int(), wallet: z.string(), network: z.string(), reasons: z.array(checkView) })
+    .nullable(),
+  requester: z.string(),
+  needed: z.int(),
+  approvedBy: z.array(z.string()),
+  barred: z.string().nullable().describe("Why the caller cannot approve it, if they cannot"),
+  reason: z.string().nullable().describe("How it ended"),
+  createdAt: time,
+  readyAt: time
+    .nullable()
+    .describe("A spend goes no sooner than this. A change goes then at the latest"),
+  expiresAt: time.nullable(),
+});
+export type ApprovalView = z.infer<typeof approvalView>;
+
+export async function viewApproval(
+  db: Db,
+  caller: Caller,
+  approval: Approval,
+): Promise<ApprovalView> {
+  const { id, state, digest, requester, needed, reason, spend_id } = approval;
+  const spend = spend_id === null ? undefined : await findSpend(db, spend_id);
+  const names = db.selectFrom("guarded_wallets").select("name");
+  const wallet = spend && (await names.where("id", "=", spend.guarded_id).executeTakeFirst());
+  return {
+    ...{ id, state, digest, requester, needed, reason },
+    kind: spend ? "spend" : "change",
+    summary: JSON.parse(approval.summary),
+    spend: spend
+      ? {
+          id: spend.id,
+          wallet: wallet?.name ?? "",
+          network: spend.network,
+          reasons: JSON.parse(spend.reasons),
+        }
+      : null,
+    approvedBy: await votesFor(db, approval),
+    barred:
+      state === "pending"
+        ? ((await barOn(db, approval, caller.account.id)) ?? null)
+        : `It is ${state}.`,
+    createdAt: approval.created_at,
+    readyAt: approval.ready_at,
+    expiresAt: approval.expires_at,
+  };
+}

@@ -1,0 +1,194 @@
+// What each kind of rule means. All of this is pure.
+import { isDeepStrictEqual } from "node:util";
+import { z } from "zod";
+import { larger, sum } from "../../lib/amounts.ts";
+import { groupBy } from "../../lib/batches.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { counted, roughly } from "../../lib/text.ts";
+import { type Asset, costOf, type Effects, inWords } from "./effects.ts";
+
+export type Action =
+  | { action: "deny" }
+  | { action: "delay"; delayMs: Millis }
+  | { action: "approve"; approvals: number };
+
+export type Condition =
+  | { type: "allow_list" | "block_list"; bookId: number; bookName: string }
+  | { type: "amount"; asset: Asset; limit: string }
+  | { type: "velocity"; asset: Asset; limit: string; windowMs: Millis }
+  | { type: "every" }
+  /** `trusted` lets it reach addresses that are not public. */
+  | { type: "webhook"; url: string; trusted: boolean };
+
+/** Without a wallet it binds all of the workspace's, and a velocity is of all together. */
+export type RuleTerms = Condition & Action & { walletId: number | null };
+export type Rule = RuleTerms & { id: number };
+
+/** A spend that Belfry has co-signed. */
+export interface Past {
+  walletId: number;
+  /** Of the spends that share this, at most one can confirm. */
+  line: number;
+  confirmed: boolean;
+  signedAt: Millis;
+  effects: Effects;
+}
+
+export type Reply = { allowed: boolean; reason?: string | undefined } | { failure: string };
+
+export interface Evidence {
+  walletId: number;
+  line: number | undefined;
+  effects: Effects;
+  now: Millis;
+  /** Those of its payees that each book holds. */
+  listed: Map<number, Set<string>>;
+  past: Past[];
+  /** By the webhook's URL. */
+  replies: Map<string, Reply>;
+}
+
+export const checkView = z.object({
+  ruleId: z.int().nullable().describe("Null for what Belfry always checks"),
+  rule: z.string(),
+  result: z.enum(["pass", "deny", "delay", "approve"]),
+  why: z.string(),
+  delayMs: z.int().optional(),
+  approvals: z.int().optional(),
+});
+export type Check = z.infer<typeof checkView>;
+
+export function describeRule(rule: RuleTerms): string {
+  const then =
+    rule.action === "deny"
+      ? "Deny"
+      : rule.action === "delay"
+        ? `Delay by ${roughly(rule.delayMs)}`
+        : `Ask ${counted(rule.approvals, "approver")} about`;
+  switch (rule.type) {
+    case "allow_list":
+      return `${then} a payment to anyone outside the book ${rule.bookName}.`;
+    case "block_list":
+      return `${then} a payment to anyone in the book ${rule.bookName}.`;
+    case "amount":
+      return `${then} a spend of more than ${inWords({ ...rule, amount: rule.limit })}.`;
+    case "velocity":
+      return `${then} spending beyond ${inWords({ ...rule, amount: rule.limit })} in ${roughly(rule.windowMs)}.`;
+    case "every":
+      return `${then} every spend.`;
+    case "webhook":
+      return `${then} a spend that ${new URL(rule.url).origin} objects to.`;
+  }
+}
+
+/**
+ * A line counts as its dearest member until one of them confirms. One that a stranger's
+ * transaction replaced still counts: that may be the same payment under another txid.
+ */
+function costOfLine(line: Past[], assetId: string): bigint {
+  const winner = line.find(({ confirmed }) => confirmed);
+  const costs = (winner ? [winner] : line).map(({ effects }) => costOf(effects, assetId));
+  return costs.reduce(larger, 0n);
+}
+
+function velocity(rule: RuleTerms & { type: "velocity" }, evidence: Evidence): [boolean, string] {
+  const { asset, limit, windowMs, walletId } = rule;
+  const recent = evidence.past.filter(
+    (one) => one.signedAt > evidence.now - windowMs && (walletId ?? one.walletId) === one.walletId,
+  );
+  const lines = groupBy(recent, ({ line }) => line);
+  const before = sum([...lines.values()].map((line) => costOfLine(line, asset.id)));
+  const replaced = costOfLine(lines.get(evidence.line ?? 0) ?? [], asset.id);
+  const cost = costOf(evidence.effects, asset.id);
+  const added = larger(cost - replaced, 0n);
+  const words = (amount: bigint): string => inWords({ asset, amount: String(amount) });
+  const why = `${words(before)} has been signed in that time, and this adds ${words(added)}.`;
+  return [added > 0n && before + added > BigInt(limit), why];
+}
+
+/** Whether the rule applies, and why. Undefined in place of that means that there is no telling. */
+function test(rule: RuleTerms, evidence: Evidence): [boolean | undefined, string] {
+  const { effects, listed, replies } = evidence;
+  switch (rule.type) {
+    case "allow_list":
+    case "block_list": {
+      const blocks = rule.type === "block_list";
+      const culprit = effects.payments
+        // Taking an allowance back gives nobody anything.
+        .filter(({ allowance, amount }) => !allowance || amount !== "0")
+        .find(({ payee }) => (listed.get(rule.bookId)?.has(payee) ?? false) === blocks);
+      if (culprit) return [true, `${culprit.to} is ${blocks ? "" : "not "}in the book.`];
+      return [false, `${blocks ? "No" : "Every"} recipient is in the book.`];
+    }
+    case "amount": {
+      const cost = costOf(effects, rule.asset.id);
+      return [
+        cost > BigInt(rule.limit),
+        `It spends ${inWords({ ...rule, amount: String(cost) })}.`,
+      ];
+    }
+    case "velocity":
+      return velocity(rule, evidence);
+    case "every":
+      return [true, "It is a spend."];
+    case "webhook": {
+      const reply = replies.get(rule.url) ?? { failure: "it was not asked" };
+      if ("failure" in reply) return [undefined, `The webhook gave no verdict (${reply.failure}).`];
+      const said = reply.reason ? `: “${reply.reason}”` : ".";
+      return [!reply.allowed, `The webhook ${reply.allowed ? "allows it" : "objects"}${said}`];
+    }
+  }
+}
+
+export function checkRule(rule: Rule, evidence: Evidence): Check {
+  const [applies, why] = test(rule, evidence);
+  const check = { ruleId: rule.id, rule: describeRule(rule), why };
+  if (!applies) return { ...check, result: applies === undefined ? "deny" : "pass" };
+  if (rule.action === "delay") return { ...check, result: "delay", delayMs: rule.delayMs };
+  if (rule.action === "approve") return { ...check, result: "approve", approvals: rule.approvals };
+  return { ...check, result: "deny" };
+}
+
+export const verdictView = z.object({
+  outcome: z.enum(["sign", "wait", "deny"]),
+  approvals: z.int().describe("How many approvers have to agree"),
+  delayMs: z.int().describe("How long it waits besides"),
+  checks: z.array(checkView),
+});
+export type Verdict = z.infer<typeof verdictView>;
+
+/** Every rule has its say, so a further rule can never loosen anything. */
+export function verdictOf(checks: Check[]): Verdict {
+  const approvals = Math.max(0, ...checks.map((check) => check.approvals ?? 0));
+  const delayMs = Math.max(0, ...checks.map((check) => check.delayMs ?? 0));
+  const denied = checks.some(({ result }) => result === "deny");
+  const outcome = denied ? "deny" : approvals + delayMs > 0 ? "wait" : "sign";
+  return { outcome, approvals, delayMs, checks };
+}
+
+function actsAsHard(after: Action, before: Action): boolean {
+  if (after.action === "delay") return before.action === "delay" && after.delayMs >= before.delayMs;
+  // The most approvals that any rule asks are also what a loosening needs, so they cannot be denied away.
+  if (after.action === "deny") return before.action !== "approve" || before.approvals === 1;
+  return before.action === "approve" && after.approvals >= before.approvals;
+}
+
+function catchesAsMuch(after: Condition, before: Condition): boolean {
+  if (after.type !== before.type) return false;
+  if ("limit" in after && "limit" in before) {
+    const spanOf = (rule: Condition): Millis => ("windowMs" in rule ? rule.windowMs : 0);
+    const lower = BigInt(after.limit) <= BigInt(before.limit);
+    return after.asset.id === before.asset.id && lower && spanOf(after) >= spanOf(before);
+  }
+  const subjectOf = (rule: Condition): unknown[] => [
+    "bookId" in rule && rule.bookId,
+    "url" in rule && rule.url,
+  ];
+  return isDeepStrictEqual(subjectOf(after), subjectOf(before));
+}
+
+/** True only where that is plain to see. Any other edit is treated as a loosening. */
+export function isAsStrict(after: RuleTerms, before: RuleTerms): boolean {
+  const asWide = after.walletId === null || after.walletId === before.walletId;
+  return asWide && catchesAsMuch(after, before) && actsAsHard(after, before);
+}

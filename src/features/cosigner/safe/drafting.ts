@@ -1,0 +1,171 @@
+import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
+import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
+import { type Asset, type Effects, inWords, tokenOf } from "../effects.ts";
+import type { Guarded, SafeTerms } from "../guarded.ts";
+import { type Order, refuseFields } from "../orders.ts";
+import type { CosignerParts } from "../parts.ts";
+import type { Balance, Draft } from "../rail.ts";
+import { isInFlight, isUndecided, openSpendsOf } from "../spends.ts";
+import { balancesOf, messageOf, tokensOn } from "./holdings.ts";
+import { controlOf, lower, nonceOf } from "./inspection.ts";
+import {
+  effectsIn,
+  etherOn,
+  hashOf,
+  PLAIN,
+  type SafeTx,
+  safeTxSchema,
+  tokenCallOf,
+  transferOf,
+} from "./transaction.ts";
+
+export interface Site {
+  parts: CosignerParts;
+  desk: EvmDesk;
+  wallet: Guarded;
+}
+
+export const claimOf = ({ nonce }: SafeTx): string => `nonce ${nonce}`;
+
+/** Undefined unless it answers as an ERC-20 does. An NFT's `approve` has the same selector. */
+async function tokenAt(desk: EvmDesk, address: Hex): Promise<Asset | undefined> {
+  return (await tokensOn(desk, [address])).find(({ decimals }) => decimals !== null);
+}
+
+async function balanceOf(
+  { parts, desk, wallet }: Site,
+  asset: Asset,
+  nonce: number,
+): Promise<Balance & { available: bigint }> {
+  const assets = [etherOn(desk.name), ...(tokenOf(asset) ? [asset] : [])];
+  const balance = (await balancesOf(parts, desk, wallet, assets, nonce)).find(
+    (one) => one.asset.id === asset.id,
+  );
+  if (!balance)
+    throw new Refusal(409, `The token ${tokenOf(asset)} does not say what the Safe holds.`);
+  const left = balance.total - balance.pending - balance.frozen;
+  return { ...balance, available: left > 0n ? left : 0n };
+}
+
+/** Throws unless the Safe, as it is now, could execute this. */
+export async function requireFeasible(
+  site: Site,
+  { nonce }: SafeTx,
+  { payments }: Effects,
+): Promise<void> {
+  const { address, keys } = site.wallet.terms as SafeTerms;
+  const { owners, threshold } = await controlOf(site.desk, address);
+  if (!owners.includes(keys.belfry) || threshold !== 2) {
+    throw new Refusal(
+      409,
+      "The Safe has been changed: Belfry and one other owner can no longer sign for it.",
+      { code: "SAFE_UNFIT" },
+    );
+  }
+  if ((await nonceOf(site.desk, address)) > nonce)
+    throw new Refusal(409, `The Safe has used its nonce ${nonce} for another transaction.`);
+  for (const { asset, amount, allowance } of payments.filter((payment) => payment.amount !== "0")) {
+    const { available, frozen } = await balanceOf(site, asset, nonce);
+    // An allowance may exceed the balance, unless that would let frozen tokens go.
+    if (BigInt(amount) <= available || (allowance && frozen === 0n)) continue;
+    const held =
+      frozen > 0n
+        ? ` Another ${inWords({ asset, amount: String(frozen) })} is frozen by screening.`
+        : "";
+    throw new Refusal(
+      409,
+      `The Safe has ${inWords({ asset, amount: String(available) })} available, which does not cover this.${held}`,
+      { code: "INSUFFICIENT_FUNDS" },
+    );
+  }
+}
+
+/** The first that nothing of ours is out for. One that is undecided has it too, and so is in the way. */
+export async function nextNonce({ parts, desk, wallet }: Site): Promise<number> {
+  const signed = (await openSpendsOf(parts.store.db, wallet.id)).filter(isInFlight);
+  let nonce = await nonceOf(desk, wallet.handle as Hex);
+  while (signed.some((spend) => messageOf(spend).nonce === nonce)) nonce++;
+  return nonce;
+}
+
+export async function requireTurn({ parts, wallet }: Site): Promise<void> {
+  const open = (await openSpendsOf(parts.store.db, wallet.id)).find(
+    (spend) => isUndecided(spend) && spend.replaces_id === null,
+  );
+  if (!open) return;
+  const message = `A Safe's transactions go in order, and spend ${open.id} is still ${open.state}. Finish or cancel that first.`;
+  throw new Refusal(409, message, { code: "RESERVED" });
+}
+
+async function paymentOf(
+  site: Site,
+  order: Order & { kind: "payment" },
+  nonce: number,
+): Promise<object> {
+  const { name } = site.desk;
+  if (order.call) return { ...PLAIN, ...order.call };
+  const [recipient, ...others] = order.recipients ?? [];
+  if (!recipient || others.length > 0)
+    throw new Refusal(400, "recipients: a Safe pays one at a time");
+  const { address, amount, asset: id = name } = recipient;
+  const fault =
+    addressFault(address) ?? (BigInt(address) === 0n ? "must not be the zero address" : undefined);
+  if (fault) throw new Refusal(400, `recipients[0].address: ${fault}`);
+  const token =
+    id.startsWith(`${name}:`) && !addressFault(id.slice(name.length + 1))
+      ? lower(id.slice(name.length + 1))
+      : undefined;
+  const asset = id === name ? etherOn(name) : token && (await tokenAt(site.desk, token));
+  if (!asset)
+    throw new Refusal(
+      400,
+      `recipients[0].asset: must be ${name}, or ${name}:0x… for an ERC-20 token there`,
+    );
+  if (lower(address) === token)
+    throw new Refusal(400, "recipients[0].address: is the token's own, where it would be lost");
+  const value = amount === "all" ? (await balanceOf(site, asset, nonce)).available : BigInt(amount);
+  if (value === 0n || value >= 2n ** 256n)
+    throw new Refusal(400, "recipients[0].amount: comes to nothing, or does not fit in 256 bits");
+  return transferOf(lower(address), value, token);
+}
+
+async function messageFor(site: Site, order: Order): Promise<SafeTx> {
+  const to = site.wallet.handle as Hex;
+  if (order.kind === "cancellation")
+    return { ...PLAIN, to, nonce: messageOf(order.replaces).nonce };
+  if (order.kind !== "payment") {
+    throw new Refusal(
+      409,
+      `A Safe has no coins to merge or fees to raise: its gas station re-prices what is stuck.`,
+    );
+  }
+  const nonce = await nextNonce(site);
+  const { data, error } = safeTxSchema.safeParse({
+    ...(await paymentOf(site, order, nonce)),
+    nonce,
+  });
+  if (data) return data;
+  throw new Refusal(400, `call.${error.issues[0]?.path.join(".")}: ${error.issues[0]?.message}`);
+}
+
+export async function draftSafe(site: Site, order: Order): Promise<Draft> {
+  const { desk, wallet } = site;
+  if (order.kind === "payment" || order.kind === "cancellation")
+    refuseFields(order, ["psbt", "feeRate", "changeType"], "is only for Bitcoin");
+  const message = await messageFor(site, order);
+  const safe = wallet.terms as SafeTerms;
+  const token = tokenCallOf(message) && (await tokenAt(desk, message.to));
+  const explicit = order.kind === "payment" && order.explicitApproval;
+  const effects = { ...effectsIn(desk.name, safe.address, message, token), explicit };
+  const digest = hashOf(safe, message);
+  if ("replaces" in order && digest === order.replaces.digest)
+    throw new Refusal(409, "That spend is a cancellation already.");
+  await requireFeasible(site, message, effects);
+  return {
+    digest,
+    body: JSON.stringify(message),
+    effects,
+    claims: "replaces" in order ? [] : [claimOf(message)],
+  };
+}

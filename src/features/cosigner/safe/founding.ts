@@ -1,0 +1,123 @@
+import { z } from "zod";
+import { announce, byBelfry, callerOf } from "../../../core/accounts/index.ts";
+import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import { allow } from "../../../core/http/access.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
+import type { Server } from "../../../core/http/server.ts";
+import type { Db, Tx } from "../../../core/store/store.ts";
+import { newAccount } from "../../../lib/evm/accounts.ts";
+import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
+import { openStation } from "../../gas/index.ts";
+import { EVERY_EVM_CHAIN } from "../../wallets/index.ts";
+import { storeKey } from "../founding.ts";
+import type { Founding } from "../orders.ts";
+import { ADMIN, type CosignerParts, inTurn } from "../parts.ts";
+import type { Foundation } from "../rail.ts";
+import { controlOf, deploymentOf, faultOf, lower } from "./inspection.ts";
+
+const MOST_SPARE_KEYS = 50;
+
+function keysIn(db: Db, workspaceId: number) {
+  return db
+    .selectFrom("guard_keys")
+    .select(["id", "address"])
+    .where("workspace_id", "=", workspaceId);
+}
+
+async function ownerIn(db: Db, field: "userKey" | "backupKey", founding: Founding): Promise<Hex> {
+  const given = founding[field];
+  const fault = /^(0x)?[0-9a-f]{64}$/i.test(given)
+    ? "looks like a private key. Give its address"
+    : addressFault(given);
+  if (fault || BigInt(given) <= 1n)
+    throw new Refusal(400, `${field}: ${fault ?? "cannot own a Safe"}`);
+  const address = lower(given);
+  for (const table of ["guard_keys", "gas_stations"] as const) {
+    const ours = await db
+      .selectFrom(table)
+      .select("id")
+      .where("address", "=", address)
+      .executeTakeFirst();
+    if (ours) throw new Refusal(400, `${field}: Belfry holds that key, and would then hold two`);
+  }
+  return address;
+}
+
+export async function foundSafe(
+  parts: CosignerParts,
+  desk: EvmDesk,
+  workspaceId: number,
+  founding: Founding,
+): Promise<Foundation> {
+  const { db } = parts.store;
+  const [user, backup] = [
+    await ownerIn(db, "userKey", founding),
+    await ownerIn(db, "backupKey", founding),
+  ];
+  if (user === backup) throw new Refusal(400, "backupKey: must differ from userKey");
+  const chainId = await desk.chainId();
+  const foundation = (address: Hex, belfry: Hex, deployment?: { to: Hex; data: Hex }) => ({
+    terms: { kind: "safe", keys: { user, backup, belfry }, chainId, address, deployment } as const,
+    reading: { handle: address, network: EVERY_EVM_CHAIN },
+    ready: !deployment,
+    furnish: (tx: Tx) => openStation(tx, parts, byBelfry(workspaceId), desk.name),
+  });
+
+  const { safeAddress } = founding;
+  if (!safeAddress) {
+    const key = newAccount();
+    const found = await deploymentOf(desk, [user, backup, key.address]);
+    if (!found)
+      throw new Refusal(
+        409,
+        `network: ${desk.name} has no factory of Safe 1.5.0 or 1.4.1 at its usual address`,
+      );
+    const { address, ...deployment } = found;
+    return { ...foundation(address, key.address, deployment), key };
+  }
+  const refusal = (why: string): Refusal =>
+    new Refusal(409, `safeAddress: ${why}`, { code: "SAFE_UNFIT" });
+  const fault = await faultOf(desk, safeAddress);
+  if (fault) throw refusal(fault);
+  const { owners } = await controlOf(desk, safeAddress);
+  const stranger = [user, backup].find((owner) => !owners.includes(owner));
+  if (stranger) throw refusal(`${stranger} is not among its owners`);
+  const third = owners.find((owner) => owner !== user && owner !== backup) as Hex;
+  const key = await keysIn(db, workspaceId).where("address", "=", third).executeTakeFirst();
+  if (!key)
+    throw refusal(
+      `its third owner, ${third}, is not Belfry. Get an address from POST /api/cosigner/keys, and swap that in`,
+    );
+  return { ...foundation(safeAddress, third), key: { id: key.id } };
+}
+
+export function addKeyRoute(api: Server, parts: CosignerParts): void {
+  api.post(
+    "/api/cosigner/keys",
+    allow(ADMIN, {
+      tags: ["Co-signer"],
+      summary:
+        "Have Belfry make a key, to become the third owner of a Safe that it is then to adopt",
+      response: { 201: z.object({ address: z.string() }) },
+    }),
+    async (request, reply) => {
+      const [caller, key] = [callerOf(request), newAccount()];
+      await inTurn(parts, async (tx) => {
+        const used = tx.db.selectFrom("guarded_wallets").select("key_id");
+        const spare = await keysIn(tx.db, caller.workspaceId).where("id", "not in", used).execute();
+        if (spare.length >= MOST_SPARE_KEYS)
+          throw new Refusal(
+            409,
+            `${MOST_SPARE_KEYS} keys await a Safe already, such as ${spare[0]?.address}.`,
+          );
+        await storeKey(tx, parts, caller.workspaceId, key);
+        await announce(tx, parts, caller, {
+          type: "guard.key_made",
+          title: `Belfry has a new key, ${key.address}`,
+          data: { address: key.address },
+        });
+      });
+      return reply.code(201).send({ address: key.address });
+    },
+  );
+}

@@ -1,0 +1,168 @@
+// What a Safe holds, by the last block that we have scanned.
+
+import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import { at } from "../../../core/chain/evm-sending.ts";
+import { BlockTree } from "../../../core/chain/follow/blocks.ts";
+import { expectAnswer } from "../../../core/chain/sources/evm-rpc.ts";
+import type { Db } from "../../../core/store/store.ts";
+import { larger, sum } from "../../../lib/amounts.ts";
+import { groupBy, inBatches } from "../../../lib/batches.ts";
+import type { Hex } from "../../../lib/evm/addresses.ts";
+import { quantity } from "../../../lib/evm/blocks.ts";
+import {
+  balanceCall,
+  type EvmFacts,
+  factsOf,
+  knownToken,
+  learnTokens,
+  wordOf,
+} from "../../wallets/index.ts";
+import { frozenDeposits } from "../deposits.ts";
+import { type Asset, tokenOf } from "../effects.ts";
+import type { Guarded } from "../guarded.ts";
+import type { CosignerParts } from "../parts.ts";
+import type { Balance } from "../rail.ts";
+import { rulesOf } from "../rulebook.ts";
+import { effectsOf, openSpendsOf, type Spend } from "../spends.ts";
+import { codeHashAt, nonceOf } from "./inspection.ts";
+import { etherOn, type SafeTx } from "./transaction.ts";
+
+/** By chain id. */
+const WELL_KNOWN: Record<number, string[]> = {
+  8453: ["0x833589fcd6edb6e08f4c7c32d4f71b54bda02913"],
+};
+/** Anyone can send a wallet new kinds of token, so only so many are taken from its history. */
+const MOST_SEEN = 25;
+const LATEST = 500;
+
+export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx => JSON.parse(body);
+
+export async function tokensOn(desk: EvmDesk, tokens: string[]): Promise<Asset[]> {
+  const unique = [...new Set(tokens)];
+  for (let from = 0; from < unique.length; from += MOST_SEEN)
+    await learnTokens(desk, unique.slice(from, from + MOST_SEEN));
+  return unique.map((token) => {
+    const { symbol = null, decimals = null } = knownToken(desk, token) ?? {};
+    return { id: `${desk.name}:${token}`, symbol, decimals };
+  });
+}
+
+/** The coin, the tokens that rules name or `more` does, and the latest that came or went. */
+export async function assetsOf(
+  { store: { db }, secret }: CosignerParts,
+  desk: EvmDesk,
+  workspaceId: number,
+  more: string[],
+): Promise<Asset[]> {
+  const network = desk.name;
+  const ruled = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
+    "asset" in rule && rule.asset.id.startsWith(`${network}:`) ? (tokenOf(rule.asset) ?? []) : [],
+  );
+  const wallets = db
+    .selectFrom("guarded_wallets")
+    .select("wallet_id")
+    .where((eb) => eb.and({ workspace_id: workspaceId, network }));
+  const entries = await db
+    .selectFrom("wallet_transactions")
+    .select(["facts", "network"])
+    .where("wallet_id", "in", wallets)
+    .orderBy("at", "desc")
+    .limit(LATEST)
+    .execute();
+  const seen = entries
+    .filter((entry) => entry.network === network)
+    .flatMap((entry) => (factsOf(entry) as EvmFacts).transfers.map(({ token }) => token));
+  const named = [...(WELL_KNOWN[await desk.chainId()] ?? []), ...ruled, ...more];
+  const tokens = await tokensOn(desk, [...named, ...[...new Set(seen)].slice(0, MOST_SEEN)]);
+  return [etherOn(network), ...tokens.filter(({ decimals }) => decimals !== null)];
+}
+
+export interface Receipt {
+  assetId: string;
+  from: Hex;
+  value: bigint;
+}
+
+/** What these transactions paid the Safe. With `mined`, only those that stand in a block. */
+export async function receiptsIn(
+  db: Db,
+  { wallet_id, network, handle }: Guarded,
+  hashes: string[],
+  mined: boolean,
+): Promise<Receipt[]> {
+  const entries = await inBatches(hashes, (batch) =>
+    db
+      .selectFrom("wallet_transactions")
+      .select(["facts", "network", "state"])
+      .where("hash", "in", batch)
+      .where("wallet_id", "=", wallet_id)
+      .execute(),
+  );
+  return entries
+    .filter((entry) => entry.network === network && (!mined || entry.state === "confirmed"))
+    .flatMap((entry) => {
+      const { from, to, value, succeeded, transfers, safe } = factsOf(entry) as EvmFacts;
+      // A Safe logs what it is paid, but not before it is deployed.
+      const direct = succeeded && to === handle ? [{ from, value }] : [];
+      const ether = (safe?.received.length ? safe.received : direct).map((one) => ({
+        ...one,
+        assetId: network,
+      }));
+      const tokens = transfers
+        .filter((one) => one.to === handle)
+        .map((one) => ({ ...one, assetId: `${network}:${one.token}` }));
+      return [...ether, ...tokens];
+    })
+    .filter(({ from, value }) => value !== "0" && from !== handle)
+    .map(({ assetId, from, value }) => ({ assetId, from, value: BigInt(value) }));
+}
+
+/** `pending` is what the open spends before the nonce `until` would send. */
+export async function balancesOf(
+  parts: CosignerParts,
+  desk: EvmDesk,
+  wallet: Guarded,
+  assets: Asset[],
+  until = Number.POSITIVE_INFINITY,
+): Promise<Balance[]> {
+  const { db } = parts.store;
+  const safe = wallet.handle as Hex;
+  // In this order: what confirms meanwhile is then counted twice or frozen, and never left out.
+  const open = await openSpendsOf(db, wallet.id);
+  const tip = await new BlockTree(db, desk.name).tip();
+  const next = (await codeHashAt(desk, safe, tip)) ? await nonceOf(desk, safe, tip) : 0;
+  const totals = await desk.ask(async ({ rpc }) => {
+    const calls = assets
+      .slice(1)
+      .map((asset) => balanceCall(tokenOf(asset) as string, safe, at(tip)));
+    const [ether, ...tokens] = await rpc.attemptAll(
+      [["eth_getBalance", safe, at(tip)], ...calls],
+      "spare",
+    );
+    return [expectAnswer(quantity, "eth_getBalance", ether), ...tokens.map(wordOf)];
+  });
+  const held = await receiptsIn(
+    db,
+    wallet,
+    [...(await frozenDeposits(db, parts.cosigner, wallet))],
+    true,
+  );
+  const due = [...groupBy(open, (spend) => messageOf(spend).nonce)].filter(
+    ([nonce]) => nonce >= next && nonce < until,
+  );
+
+  return assets.flatMap((asset, n) => {
+    const sentBy = (spend: Spend): bigint =>
+      sum(
+        effectsOf(spend)
+          .payments.filter((one) => one.asset.id === asset.id && !one.allowance)
+          .map(({ amount }) => BigInt(amount)),
+      );
+    const pending = sum(due.map(([, rivals]) => rivals.map(sentBy).reduce(larger)));
+    const frozen = sum(
+      held.filter(({ assetId }) => assetId === asset.id).map(({ value }) => value),
+    );
+    const total = totals[n];
+    return total === undefined ? [] : { asset, total, pending, frozen };
+  });
+}

@@ -1,0 +1,68 @@
+import type { z } from "zod";
+import { bodyOf, whole } from "../../core/http/fields.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
+import { counted, roughly } from "../../lib/text.ts";
+
+export const LONGEST_WAIT: Millis = 30 * DAY;
+
+export const settingsSchema = bodyOf({
+  changeDelayMs: whole(MINUTE, LONGEST_WAIT).describe(
+    "How long a loosening waits, unless approved",
+  ),
+  approvalLifeMs: whole(MINUTE, LONGEST_WAIT).describe("How long a spend awaits its approvals"),
+  maxFeeSats: whole(1, 100_000_000),
+  maxFeeRate: whole(1, 100_000).describe("In sat/vB"),
+});
+export type Settings = z.infer<typeof settingsSchema>;
+
+const USUAL: Settings = {
+  changeDelayMs: 2 * DAY,
+  approvalLifeMs: DAY,
+  maxFeeSats: 500_000,
+  maxFeeRate: 500,
+};
+
+export async function settingsOf(
+  db: Db,
+  workspaceId: number,
+): Promise<Settings & { frozenAt: Millis | null }> {
+  const query = db.selectFrom("guard_settings").selectAll().where("workspace_id", "=", workspaceId);
+  const row = await query.executeTakeFirst();
+  return { ...USUAL, ...JSON.parse(row?.settings ?? "{}"), frozenAt: row?.frozen_at ?? null };
+}
+
+export async function storeSettings(
+  { db }: Tx,
+  workspaceId: number,
+  changes: Partial<Settings> & { frozenAt?: Millis | null },
+): Promise<void> {
+  const { frozenAt, ...settings } = { ...(await settingsOf(db, workspaceId)), ...changes };
+  const row = { settings: JSON.stringify(settings), frozen_at: frozenAt };
+  await db
+    .insertInto("guard_settings")
+    .values({ workspace_id: workspaceId, ...row })
+    .onConflict((conflict) => conflict.column("workspace_id").doUpdateSet(row))
+    .execute();
+}
+
+export function loosens(before: Settings, changes: Partial<Settings>): boolean {
+  const after = { ...before, ...changes };
+  return (
+    after.changeDelayMs < before.changeDelayMs ||
+    after.approvalLifeMs > before.approvalLifeMs ||
+    after.maxFeeSats > before.maxFeeSats ||
+    after.maxFeeRate > before.maxFeeRate
+  );
+}
+
+const WORDS: Record<keyof Settings, (value: number) => string> = {
+  changeDelayMs: (time) => `Make a loosening wait ${roughly(time)}.`,
+  approvalLifeMs: (time) => `Let a spend await its approvals for ${roughly(time)}.`,
+  maxFeeSats: (most) => `Cap a fee at ${counted(most, "sat")}.`,
+  maxFeeRate: (most) => `Cap the fee rate at ${most} sat/vB.`,
+};
+
+export function describeSettings(changes: Partial<Settings>): string[] {
+  return Object.entries(changes).map(([name, value]) => WORDS[name as keyof Settings](value));
+}

@@ -1,0 +1,79 @@
+// The recovery sheet. Its format is kept for good: it is read when nothing else of the tower is left.
+import { hash } from "node:crypto";
+import { z } from "zod";
+import { CHAIN_CODES } from "../../lib/bitcoin/chain-codes.ts";
+import { withChecksum } from "../../lib/bitcoin/descriptor-text.ts";
+import { descriptorOf } from "../../lib/bitcoin/two-of-three.ts";
+import { SetupError } from "../../lib/errors.ts";
+import { decodeText } from "../../lib/text.ts";
+import type { Guarded } from "./guarded.ts";
+
+const FORMAT = "belfry-recovery-1";
+
+export const sheetSchema = z.object({
+  format: z.literal(FORMAT),
+  name: z.string(),
+  id: z.int().describe("The wallet's id on its tower"),
+  network: z.string(),
+  kind: z.enum(["bitcoin", "safe"]),
+  keys: z.object({ user: z.string(), backup: z.string(), belfry: z.string() }),
+  descriptors: z.array(z.string()).optional().describe("For other wallets. Taproot has none"),
+  chainId: z.int().optional(),
+  address: z.string().optional(),
+  instructions: z.array(z.string()).optional(),
+  /** Over all that decides where coins are, so that a slip in copying it shows. */
+  checksum: z.string(),
+});
+export type Sheet = z.infer<typeof sheetSchema>;
+
+function checksumOf({ network, kind, keys, chainId, address }: Omit<Sheet, "checksum">): string {
+  const facts = [network, kind, keys.user, keys.backup, keys.belfry, chainId, address];
+  return hash("sha256", JSON.stringify(facts)).slice(0, 8);
+}
+
+const HOW = {
+  bitcoin: [
+    "Without it, your two keys cannot spend: every address needs Belfry's public key too.",
+    "Addresses are 2-of-3 of user, backup and belfry, in that order, each at 0/0/<chain>/<index>. The chains are BitGo's: 0 and 1 p2sh, 10 and 11 p2shP2wsh, 20 and 21 p2wsh, 30 and 31 p2tr.",
+  ],
+  safe: [
+    "The wallet is an ordinary Safe, so any tool for Safes can also spend with your two keys.",
+  ],
+};
+
+export function sheetOf({ id, name, network, terms }: Guarded): Sheet {
+  const { kind, keys } = terms;
+  const place =
+    terms.kind === "safe"
+      ? { chainId: terms.chainId, address: terms.address }
+      : {
+          descriptors: CHAIN_CODES.flatMap((chain) => descriptorOf(keys, chain) ?? []).map(
+            withChecksum,
+          ),
+        };
+  const instructions = [
+    "Keep this sheet with each of your keys, away from the tower. It holds no secret, but shows all the wallet's coins.",
+    ...HOW[kind],
+    "To move everything without the tower: belfry wallet recover --sheet <this file> --user-key <file> --backup-key <file> --to <address> --source <your node>",
+  ];
+  const sheet = { format: FORMAT, name, id, network, kind, keys, ...place, instructions } as const;
+  return { ...sheet, checksum: checksumOf(sheet) };
+}
+
+export function readSheet(bytes: Buffer): Sheet {
+  let content: unknown;
+  try {
+    content = JSON.parse(decodeText(bytes));
+  } catch {
+    throw new SetupError("it is not JSON, or is cut short");
+  }
+  const { data: sheet, error } = sheetSchema.safeParse(content);
+  if (!sheet)
+    throw new SetupError(
+      `it is no recovery sheet of this Belfry: see its "${error.issues[0]?.path.join(".") || "format"}"`,
+    );
+  if (sheet.checksum === checksumOf(sheet)) return sheet;
+  throw new SetupError(
+    "its checksum does not match, so a key, an address or its network was changed",
+  );
+}

@@ -1,0 +1,245 @@
+// The only way to Belfry's signature.
+import { byBelfry, type Caller } from "../../core/accounts/index.ts";
+import type { Once } from "../../core/http/idempotency.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { reasonOf, Unanswered } from "../../lib/errors.ts";
+import { counted, roughly } from "../../lib/text.ts";
+import { vouch } from "../wallets/index.ts";
+import { describe } from "./effects.ts";
+import { type Guarded, guardedById } from "./guarded.ts";
+import { type CosignerParts, inTurn, railOf, requireAllowed } from "./parts.ts";
+import type { Cosigned } from "./rail.ts";
+import { type Check, type Verdict, verdictOf } from "./rules.ts";
+import { settingsOf } from "./settings.ts";
+import {
+  abandon,
+  announceSpend,
+  effectsOf,
+  lineOf,
+  type Spend,
+  spendById,
+  updateSpend,
+} from "./spends.ts";
+import { type Case, consult, denial, judge, type Replies } from "./trial.ts";
+import { type Approval, findApproval, votesFor } from "./votes.ts";
+
+/** If the request that should judge a spend dies, the leader does it after this long. */
+const BACKSTOP: Millis = MINUTE / 2;
+/** Rules can change between asking their webhooks and storing the verdict. */
+const TRIES = 3;
+
+interface Ruling {
+  step: "sign" | "wait" | "deny" | "expire";
+  verdict: Verdict;
+  approval: Approval | undefined;
+}
+
+/** What was learnt from outside, before the transaction. */
+interface Hearing {
+  replies: Replies;
+  objections: Check[];
+}
+
+function caseOf(wallet: Guarded, spend: Spend): Case {
+  const { id: spendId, digest, submitted_by } = spend;
+  const requesterId = submitted_by as number;
+  return { wallet, spendId, line: lineOf(spend), digest, effects: effectsOf(spend), requesterId };
+}
+
+async function hear(parts: CosignerParts, wallet: Guarded, spend: Spend): Promise<Hearing> {
+  const replies = await consult(parts, caseOf(wallet, spend));
+  try {
+    const rail = railOf(parts, wallet.network);
+    await requireAllowed(parts, rail);
+    await rail.recheck(wallet, spend);
+    return { replies, objections: [] };
+  } catch (error) {
+    if (!(error instanceof Refusal || error instanceof Unanswered)) throw error;
+    return {
+      replies,
+      objections: [denial("Sign only what the chain bears out.", reasonOf(error))],
+    };
+  }
+}
+
+async function rulingOn(
+  db: Db,
+  parts: CosignerParts,
+  spend: Spend,
+  { replies, objections }: Hearing,
+): Promise<Ruling | undefined> {
+  const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
+  const judged = await judge(db, parts, caseOf(wallet, spend), replies);
+  if (!judged) return undefined;
+  const verdict = verdictOf([...objections, ...judged.checks]);
+  const [approval, now] = [await findApproval(db, { spend_id: spend.id }), parts.clock.now()];
+  if (now >= (approval?.expires_at ?? Number.POSITIVE_INFINITY))
+    return { step: "expire", verdict, approval };
+  if (verdict.outcome !== "wait") return { step: verdict.outcome, verdict, approval };
+  const votes = approval ? (await votesFor(db, approval)).length : 0;
+  const satisfied =
+    votes >= verdict.approvals && now >= (spend.submitted_at as number) + verdict.delayMs;
+  return { step: satisfied ? "sign" : "wait", verdict, approval };
+}
+
+async function wait(
+  tx: Tx,
+  parts: CosignerParts,
+  spend: Spend,
+  { verdict, approval }: Ruling,
+): Promise<void> {
+  const { workspace_id, digest, requester } = spend;
+  const now = parts.clock.now();
+  const readyAt = (spend.submitted_at as number) + verdict.delayMs;
+  const terms = {
+    needed: verdict.approvals,
+    ready_at: verdict.delayMs > 0 ? readyAt : null,
+    expires_at: readyAt + (await settingsOf(tx.db, workspace_id)).approvalLifeMs,
+  };
+  await updateSpend(tx, spend.id, { due_at: now < readyAt ? readyAt : terms.expires_at });
+  if (approval) {
+    await tx.db.updateTable("approvals").set(terms).where("id", "=", approval.id).execute();
+    return;
+  }
+  const summary = JSON.stringify(describe(effectsOf(spend)));
+  const asker = { requested_by: spend.submitted_by as number, requester, created_at: now };
+  await tx.db
+    .insertInto("approvals")
+    .values({
+      workspace_id,
+      spend_id: spend.id,
+      summary,
+      digest,
+      state: "pending",
+      ...asker,
+      ...terms,
+    })
+    .execute();
+  const needs = [
+    verdict.approvals > 0 && counted(verdict.approvals, "approval"),
+    verdict.delayMs > 0 && `a wait of ${roughly(verdict.delayMs)}`,
+  ];
+  const remark = `It needs ${needs.filter(Boolean).join(" and ")}. Until then it can be rejected.`;
+  await announceSpend(
+    tx,
+    parts,
+    { actor: requester, workspaceId: workspace_id },
+    "spend.waiting",
+    spend,
+    remark,
+  );
+}
+
+async function seal(
+  tx: Tx,
+  parts: CosignerParts,
+  wallet: Guarded,
+  spend: Spend,
+  { signed, hash, voucher }: Cosigned,
+): Promise<void> {
+  const changes = { signed, hash, signed_at: parts.clock.now(), due_at: null, signature: null };
+  const sealed = await updateSpend(tx, spend.id, { state: "signed", ...changes });
+  await vouch(tx, wallet.wallet_id, voucher.digest, voucher.cover);
+  await tx.db
+    .updateTable("approvals")
+    .set({ state: "approved" })
+    .where("spend_id", "=", spend.id)
+    .execute();
+  await announceSpend(tx, parts, byBelfry(spend.workspace_id), "spend.signed", sealed);
+  tx.announce("spends");
+}
+
+async function cosign(parts: CosignerParts, wallet: Guarded, spend: Spend): Promise<Cosigned> {
+  const query = parts.store.db
+    .selectFrom("guard_keys")
+    .select("sealed")
+    .where("id", "=", wallet.key_id);
+  const privateKey = parts.secret.unseal((await query.executeTakeFirstOrThrow()).sealed);
+  return railOf(parts, wallet.network).cosign(wallet, spend, privateKey);
+}
+
+/** Judges a waiting spend afresh, and signs it, denies it or leaves it waiting. Anyone may call this at any time. */
+export async function advance(parts: CosignerParts, id: number): Promise<void> {
+  const { db } = parts.store;
+  for (let tries = 0; tries < TRIES; tries++) {
+    const spend = await spendById(db, id);
+    if (spend.state !== "waiting") return;
+    const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
+    const hearing = await hear(parts, wallet, spend);
+    // Signing is slow, so it is done ahead. The result leaves memory only if the second ruling agrees.
+    const likely = await rulingOn(db, parts, spend, hearing);
+    const cosigned = likely?.step === "sign" ? await cosign(parts, wallet, spend) : undefined;
+
+    const done = await inTurn(parts, async (tx) => {
+      if ((await spendById(tx.db, id)).state !== "waiting") return true;
+      const ruling = await rulingOn(tx.db, parts, spend, hearing);
+      if (!ruling || (ruling.step === "sign" && !cosigned)) return false;
+      const reasons = ruling.verdict.checks.filter(({ result }) => result !== "pass");
+      await updateSpend(tx, id, { reasons: JSON.stringify(reasons) });
+      const belfry = byBelfry(spend.workspace_id);
+      if (ruling.step === "sign") await seal(tx, parts, wallet, spend, cosigned as Cosigned);
+      else if (ruling.step === "wait") await wait(tx, parts, spend, ruling);
+      else if (ruling.step === "expire")
+        await abandon(tx, parts, belfry, spend, "expired", "It was not approved in time.");
+      else {
+        const denials = reasons.filter(({ result }) => result === "deny");
+        const error = denials.map(({ rule, why }) => `${why} The rule: ${rule}`).join(" ");
+        await abandon(tx, parts, belfry, spend, "denied", error);
+      }
+      return true;
+    });
+    if (done) return;
+  }
+}
+
+/** Takes the user's signatures. Sending them again changes nothing. */
+export async function submit(
+  parts: CosignerParts,
+  caller: Caller,
+  spend: Spend,
+  given: string,
+  once: Once,
+): Promise<void> {
+  const wallet = await guardedById({ ...parts, db: parts.store.db }, spend.guarded_id);
+  const rail = railOf(parts, wallet.network);
+  await once.earlier(parts.store.db);
+  const signature =
+    spend.state === "unsigned" ? await rail.accept(wallet, spend, given) : undefined;
+  await parts.store.write((tx) =>
+    once.make(tx, async () => {
+      const [{ state, due_at }, now] = [await spendById(tx.db, spend.id), parts.clock.now()];
+      if (!signature || state !== "unsigned") return spend.id;
+      if (now >= (due_at as number)) await lapse(tx, parts, spend);
+      else {
+        const { actor, account } = caller;
+        const requester = account.id === spend.built_by ? actor : `${spend.requester} and ${actor}`;
+        const asker = { requester, submitted_by: account.id, submitted_at: now };
+        await updateSpend(tx, spend.id, {
+          state: "waiting",
+          signature,
+          due_at: now + BACKSTOP,
+          ...asker,
+        });
+        await parts.audit.record(tx, caller, "spend.submitted", {
+          spendId: spend.id,
+          digest: spend.digest,
+        });
+      }
+      return spend.id;
+    }),
+  );
+  await advance(parts, spend.id);
+}
+
+export function lapse(tx: Tx, parts: CosignerParts, spend: Spend): Promise<void> {
+  return abandon(
+    tx,
+    parts,
+    byBelfry(spend.workspace_id),
+    spend,
+    "expired",
+    "It was not signed in time.",
+  );
+}

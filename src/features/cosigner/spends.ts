@@ -1,0 +1,122 @@
+import type { Selectable, Updateable } from "kysely";
+import { announce, type Doer } from "../../core/accounts/index.ts";
+import type { EventType } from "../../core/delivery/event-types.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+import { describe, type Effects } from "./effects.ts";
+import { guardedById, nameOf } from "./guarded.ts";
+import type { CosignerParts } from "./parts.ts";
+
+export type Spend = Selectable<Schema["spends"]>;
+
+/** Belfry has not signed these, so they can simply be dropped. */
+export const UNDECIDED = ["unsigned", "waiting"] as const;
+/** Belfry has signed these, and they may yet confirm. */
+export const IN_FLIGHT = ["signed", "broadcast"] as const;
+
+export const isUndecided = ({ state }: Spend): boolean =>
+  state === "unsigned" || state === "waiting";
+export const isInFlight = ({ state }: Spend): boolean =>
+  state === "signed" || state === "broadcast";
+
+export const effectsOf = ({ effects }: Pick<Spend, "effects">): Effects => JSON.parse(effects);
+
+/** Names a spend together with its replacements. */
+export const lineOf = ({ id, root_id }: Pick<Spend, "id" | "root_id">): number => root_id ?? id;
+
+export function findSpend(db: Db, id: number): Promise<Spend | undefined> {
+  return db.selectFrom("spends").selectAll().where("id", "=", id).executeTakeFirst();
+}
+
+/** For an id that a stored row refers to. Spends are never deleted. */
+export const spendById = async (db: Db, id: number): Promise<Spend> =>
+  (await findSpend(db, id)) as Spend;
+
+/** The oldest first. */
+export function membersOf(db: Db, line: number): Promise<Spend[]> {
+  const query = db.selectFrom("spends").selectAll().orderBy("id");
+  return query.where((eb) => eb("id", "=", line).or("root_id", "=", line)).execute();
+}
+
+export function openSpendsOf(db: Db, guardedId: number): Promise<Spend[]> {
+  const query = db.selectFrom("spends").selectAll().where("guarded_id", "=", guardedId);
+  return query.where("state", "in", [...UNDECIDED, ...IN_FLIGHT]).execute();
+}
+
+export function updateSpend(
+  { db }: Tx,
+  id: number,
+  changes: Updateable<Schema["spends"]>,
+): Promise<Spend> {
+  const update = db.updateTable("spends").set(changes).where("id", "=", id);
+  return update.returningAll().executeTakeFirstOrThrow();
+}
+
+export async function releaseClaims({ db }: Tx, spend: Spend): Promise<void> {
+  await db.deleteFrom("spend_claims").where("spend_id", "=", spend.id).execute();
+}
+
+const HEADLINES = {
+  "spend.built": "awaits the user's signature",
+  "spend.waiting": "is waiting",
+  "spend.denied": "was denied",
+  "spend.signed": "was co-signed",
+  "spend.broadcast": "was sent",
+  "spend.stuck": "cannot be sent",
+  "spend.confirmed": "has confirmed",
+  "spend.replaced": "was replaced",
+  "spend.reorged": "is pending again",
+  "spend.rejected": "was rejected",
+  "spend.cancelled": "was cancelled",
+  "spend.expired": "has expired",
+} satisfies Partial<Record<EventType, string>>;
+
+export async function announceSpend(
+  tx: Tx,
+  parts: CosignerParts,
+  who: Doer,
+  type: keyof typeof HEADLINES,
+  spend: Spend,
+  remark = spend.error,
+): Promise<void> {
+  const wallet = await guardedById({ ...parts, db: tx.db }, spend.guarded_id);
+  const { id, network, digest, hash, requester } = spend;
+  const summary = describe(effectsOf(spend));
+  const lines =
+    summary.length > 12 ? [...summary.slice(0, 10), "…", ...summary.slice(-1)] : summary;
+  await announce(tx, parts, who, {
+    type,
+    network,
+    title: `Spend ${id} from ${nameOf(wallet)} ${HEADLINES[type]}`,
+    body: [lines.join("\n"), remark, `It was asked for by ${requester}.`]
+      .filter(Boolean)
+      .join("\n\n"),
+    data: { spendId: id, guardedWalletId: wallet.id, digest, txHash: hash, summary, remark },
+  });
+}
+
+/** Ends a spend that Belfry has not signed, with its approval, and frees its coins. */
+export async function abandon(
+  tx: Tx,
+  parts: CosignerParts,
+  who: Doer,
+  spend: Spend,
+  state: "denied" | "rejected" | "cancelled" | "expired",
+  error: string,
+): Promise<void> {
+  const ended = await updateSpend(tx, spend.id, { state, error, due_at: null, signature: null });
+  await releaseClaims(tx, spend);
+  await tx.db
+    .updateTable("approvals")
+    .set({ state: state === "denied" ? "cancelled" : state, reason: error })
+    .where("spend_id", "=", spend.id)
+    .execute();
+  await announceSpend(tx, parts, who, `spend.${state}`, ended);
+}
+
+/** Has the waiting spends of a workspace judged again, now that its guard has changed. */
+export async function stirSpends(tx: Tx, workspaceId: number, now: number): Promise<void> {
+  const waiting = tx.db.updateTable("spends").where("state", "=", "waiting");
+  await waiting.set({ due_at: now }).where("workspace_id", "=", workspaceId).execute();
+  tx.announce("spends");
+}

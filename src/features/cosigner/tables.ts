@@ -1,0 +1,148 @@
+import type { Generated } from "kysely";
+import type { Flag } from "../../core/store/columns.ts";
+import type { Millis } from "../../lib/clock.ts";
+
+export const SPEND_KINDS = [
+  "payment",
+  "consolidation",
+  "speed_up",
+  "cancellation",
+  "child",
+] as const;
+
+export const SPEND_STATES = [
+  "unsigned",
+  "waiting",
+  "signed",
+  "broadcast",
+  "confirmed",
+  "replaced",
+  "denied",
+  "rejected",
+  "cancelled",
+  "expired",
+] as const;
+
+export const APPROVAL_STATES = ["pending", "approved", "rejected", "cancelled", "expired"] as const;
+
+declare module "../../core/store/schema.ts" {
+  interface Schema extends CosignerTables {}
+}
+
+export interface CosignerTables {
+  /** `settings` is a JSON object of those that are not the defaults. */
+  guard_settings: { workspace_id: number; settings: string; frozen_at: Millis | null };
+  /** Belfry's own keys. One for a Safe has an address, and may be made before its wallet. */
+  guard_keys: {
+    id: Generated<number>;
+    workspace_id: number;
+    address: string | null;
+    sealed: Uint8Array;
+    created_at: Millis;
+  };
+  guarded_wallets: {
+    id: Generated<number>;
+    workspace_id: number;
+    /** The watched wallet that keeps its books. */
+    wallet_id: number;
+    key_id: number;
+    network: string;
+    name: string;
+    group_name: string | null;
+    /** Its public keys or owners, as JSON. */
+    terms_sealed: Uint8Array;
+    /** Unset while a Safe is being deployed. */
+    ready: Flag;
+    frozen_at: Millis | null;
+    created_at: Millis;
+  };
+  /** The receiving addresses that were handed out. */
+  guarded_addresses: {
+    id: Generated<number>;
+    guarded_id: number;
+    chain: number;
+    position: number;
+    address: string;
+    label: string | null;
+    created_at: Millis;
+  };
+  spends: {
+    id: Generated<number>;
+    workspace_id: number;
+    guarded_id: number;
+    network: string;
+    kind: (typeof SPEND_KINDS)[number];
+    state: (typeof SPEND_STATES)[number];
+    /** The spend that it would take the place of, and the first of that line. Only one can confirm. */
+    replaces_id: number | null;
+    root_id: number | null;
+    /** Names the exact transaction: the txid without signatures, or the Safe's hash. */
+    digest: string;
+    /** The unsigned transaction, and what it does. Neither ever changes. */
+    body: string;
+    effects: string;
+    /** The user's signatures, and the transaction with Belfry's as well. */
+    signature: string | null;
+    signed: string | null;
+    /** Its name on the chain, and the height at which it or its rival confirmed. */
+    hash: string | null;
+    height: number | null;
+    /** What the rules last said, as a JSON list. */
+    reasons: string;
+    error: string | null;
+    built_by: number;
+    submitted_by: number | null;
+    requester: string;
+    created_at: Millis;
+    submitted_at: Millis | null;
+    signed_at: Millis | null;
+    sent_at: Millis | null;
+    /** When one that is unsigned or waiting is next looked at. */
+    due_at: Millis | null;
+  };
+  /** Coins, or a Safe's nonce, that are set aside. The key keeps two spends off one. */
+  spend_claims: { guarded_id: number; claim: string; spend_id: number };
+  /** A spend, or a change that loosens the guard, while it waits for people or for time. */
+  approvals: {
+    id: Generated<number>;
+    workspace_id: number;
+    spend_id: number | null;
+    change_sealed: Uint8Array | null;
+    /** A JSON list of sentences. */
+    summary: string;
+    digest: string;
+    state: (typeof APPROVAL_STATES)[number];
+    needed: number;
+    requested_by: number;
+    requester: string;
+    reason: string | null;
+    created_at: Millis;
+    /** A spend goes no sooner than this. A change goes then at the latest. */
+    ready_at: Millis | null;
+    expires_at: Millis | null;
+  };
+  approval_votes: { approval_id: number; account_id: number; at: Millis };
+  spending_rules: {
+    id: Generated<number>;
+    workspace_id: number;
+    terms_sealed: Uint8Array;
+    created_at: Millis;
+  };
+  address_books: {
+    id: Generated<number>;
+    workspace_id: number;
+    name: string;
+    kind: "allow" | "block";
+    created_at: Millis;
+  };
+  /** `payee` is the address in its one spelling: a script in hex, or an EVM address in lower case. */
+  address_entries: {
+    id: Generated<number>;
+    book_id: number;
+    network: string;
+    address: string;
+    payee: string;
+    label: string | null;
+    created_at: Millis;
+  };
+}

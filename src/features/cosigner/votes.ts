@@ -1,0 +1,66 @@
+import type { Selectable } from "kysely";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Db } from "../../core/store/store.ts";
+import { approversOf, membershipOf } from "./rulebook.ts";
+import { settingsOf } from "./settings.ts";
+import { findSpend } from "./spends.ts";
+
+export type Approval = Selectable<Schema["approvals"]>;
+
+export function findApproval(
+  db: Db,
+  which: Pick<Approval, "id"> | Pick<Approval, "spend_id">,
+): Promise<Approval | undefined> {
+  const query = db.selectFrom("approvals").selectAll();
+  return query.where((eb) => eb.and(which)).executeTakeFirst();
+}
+
+/** The emails of those who agreed, and are approvers still. */
+export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<string[]> {
+  const query = db.selectFrom("approval_votes").select("account_id").where("approval_id", "=", id);
+  const voters = (await query.execute()).map(({ account_id }) => account_id);
+  const approvers = await approversOf(db, workspace_id);
+  return approvers.filter((one) => voters.includes(one.id)).map(({ email }) => email);
+}
+
+/**
+ * Whether `accountId` may be a puppet of `voterId`. A thief with an approver's login could
+ * otherwise add a second account, ask from that, and approve. A trail that breaks off or runs in a
+ * circle may have been made to, so then it is anybody's.
+ */
+export async function isProtege(
+  db: Db,
+  { workspace_id, created_at }: Approval,
+  accountId: number,
+  voterId: number,
+): Promise<boolean> {
+  const { changeDelayMs, frozenAt } = await settingsOf(db, workspace_id);
+  const since = Math.min(created_at, frozenAt ?? created_at) - changeDelayMs;
+  for (let id = accountId, trail = new Set<number>(); !trail.has(id); ) {
+    trail.add(id);
+    const member = await membershipOf(db, workspace_id, id);
+    if (!member || id === voterId) return true;
+    if (member.sponsor_id === null || member.approver) return false;
+    if (member.added_at <= since && !member.doubted) return false;
+    id = member.sponsor_id;
+  }
+  return true;
+}
+
+/** Why this account's approval would not count, if it would not. */
+export async function barOn(
+  db: Db,
+  approval: Approval,
+  voterId: number,
+): Promise<string | undefined> {
+  const { workspace_id, requested_by, spend_id } = approval;
+  const builder = spend_id === null ? undefined : (await findSpend(db, spend_id))?.built_by;
+  const requesters = [...new Set([requested_by, builder ?? requested_by])];
+  if (requesters.includes(voterId)) return "Nobody approves their own request.";
+  if (!(await membershipOf(db, workspace_id, voterId))?.approver) return "You are not an approver.";
+  for (const requester of requesters) {
+    if (!(await isProtege(db, approval, requester, voterId))) continue;
+    return "Its requester has left, or joined through you, lately or just before a freeze, so this counts as your own request.";
+  }
+  return undefined;
+}

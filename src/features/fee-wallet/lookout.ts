@@ -1,0 +1,95 @@
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Lookout } from "../../core/chain/lookouts.ts";
+import type { BlockId, SeenTx } from "../../core/chain/sources/source.ts";
+import type { Store, Tx } from "../../core/store/store.ts";
+import { batches } from "../../lib/batches.ts";
+import { COINBASE_MATURITY } from "../../lib/bitcoin/consensus.ts";
+import {
+  type Outpoint,
+  outpointName,
+  outpointNamed,
+  parseWhole,
+} from "../../lib/bitcoin/transaction.ts";
+import type { FeeKey } from "./key.ts";
+
+const TABLES = ["fee_deposits", "fee_spends"] as const;
+
+/** Enough of an outpoint to pass over nearly all others without making a string of each. */
+const hint = (point: Outpoint): number => point.readIntBE(0, 6);
+
+function depositsIn(transactions: SeenTx[], script: Buffer, { height }: BlockId) {
+  return transactions.flatMap(({ stripped }, position) => {
+    if (!stripped?.includes(script)) return [];
+    const { txid, outputs } = parseWhole(stripped);
+    const ripe_at = position === 0 ? height + COINBASE_MATURITY - 1 : height;
+    return outputs.flatMap(({ sats, script: paid }, vout) =>
+      paid.equals(script) ? { coin: `${txid}:${vout}`, sats: Number(sats), ripe_at } : [],
+    );
+  });
+}
+
+function spendsIn(transactions: SeenTx[], coins: Set<string>) {
+  if (coins.size === 0) return [];
+  const hints = new Set([...coins].map((name) => hint(outpointNamed(name))));
+  return transactions.flatMap(({ txid, spends = [] }) =>
+    spends
+      .filter((point) => hints.has(hint(point)) && coins.has(outpointName(point)))
+      .map((point) => ({ coin: outpointName(point), txid })),
+  );
+}
+
+/**
+ * Keeps the wallet's books from the blocks that are scanned anyway. So no source learns its
+ * address or can misstate its coins, and a node needs no wallet and no index.
+ */
+export function feeLookout(store: Store, { network, script }: FeeKey): Lookout {
+  return {
+    async inspect({ transactions, scene: { block, hearsay } }) {
+      if (!block || hearsay) return {};
+      const deposits = depositsIn(transactions, script, block);
+      const known = await store.db
+        .selectFrom("fee_deposits")
+        .select("coin")
+        .where("network", "=", network)
+        .execute();
+      const spends = spendsIn(
+        transactions,
+        new Set([...known, ...deposits].map(({ coin }) => coin)),
+      );
+      if (deposits.length + spends.length === 0) return {};
+      return {
+        async record(tx: Tx) {
+          const height = await new BlockTree(tx.db, network).heightOnBestChain(block);
+          const place = {
+            network,
+            block_hash: block.hash,
+            height: block.height,
+            active: height === undefined ? 0 : 1,
+          } as const;
+          for (const [table, rows] of [
+            ["fee_deposits", deposits],
+            ["fee_spends", spends],
+          ] as const) {
+            for await (const batch of batches<(typeof rows)[number]>(rows)) {
+              const insert = tx.db
+                .insertInto(table)
+                .values(batch.map((row) => ({ ...place, ...row })));
+              await insert.onConflict((conflict) => conflict.doNothing()).execute();
+            }
+          }
+          tx.announce("rescues");
+        },
+      };
+    },
+
+    async moved(tx, { rewound, connected }) {
+      for (const table of TABLES) {
+        const update = tx.db.updateTable(table).where("network", "=", network);
+        if (rewound) await update.set({ active: 0 }).where("height", ">", rewound.to).execute();
+        for await (const hashes of batches(connected.map(({ hash }) => hash))) {
+          await update.set({ active: 1 }).where("block_hash", "in", hashes).execute();
+        }
+      }
+    },
+  };
+}

@@ -1,0 +1,170 @@
+import { z } from "zod";
+import {
+  type AccountParts,
+  callerOf,
+  emailAddress,
+  findAccount,
+} from "../../core/accounts/index.ts";
+import { allow } from "../../core/http/access.ts";
+import {
+  bodyOf,
+  expecting,
+  networkName,
+  requireNetwork,
+  sats,
+  text,
+  time,
+} from "../../core/http/fields.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Server } from "../../core/http/server.ts";
+import { takeTurn } from "../../core/store/store.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { coinsOf } from "./coins.ts";
+import { FeeKey } from "./key.ts";
+import { latestWithdrawal, type Withdrawal, withdraw } from "./withdrawals.ts";
+
+const tags = ["Fee wallet"];
+const WRITE = { role: "owner", scope: "fees:write" } as const;
+
+const withdrawalView = z.object({
+  txid: z.string(),
+  address: z.string(),
+  amount: z.string(),
+  fee: z.string(),
+  sentAt: time.nullable().describe("When a source last took it"),
+  error: z.string().nullable().describe("Why none did at the latest try"),
+});
+
+const allowanceView = z.object({ email: z.string(), network: networkName, remaining: z.string() });
+
+const walletView = z.object({
+  network: networkName,
+  address: z.string(),
+  balance: z.string().describe("In sats. A deposit counts once it is confirmed"),
+  reserved: z.string().describe("Held by a rescue or a withdrawal that is under way"),
+  coins: z.int().describe("Each rescue that is under way needs one of its own"),
+  withdrawal: withdrawalView.nullable().describe("The one that has yet to confirm"),
+  allowances: z.array(allowanceView),
+});
+
+export type FeeWalletView = z.infer<typeof walletView>;
+export type WithdrawalView = z.infer<typeof withdrawalView>;
+
+function viewWithdrawal({ txid, address, sats, fee, sent_at, error }: Withdrawal): WithdrawalView {
+  return { txid, address, amount: String(sats), fee: String(fee), sentAt: sent_at, error };
+}
+
+export function addFeeWalletRoutes(
+  api: Server,
+  parts: AccountParts & { networks: NetworkName[] },
+): void {
+  const { store, secret, clock, audit, networks } = parts;
+
+  async function viewWallet(network: NetworkName): Promise<FeeWalletView> {
+    const coins = await coinsOf(store.db, network);
+    const latest = await latestWithdrawal(store.db, network, coins);
+    const allowances = await store.db
+      .selectFrom("fee_allowances")
+      .innerJoin("accounts", "accounts.id", "account_id")
+      .select(["email", "network", "remaining"])
+      .where("network", "=", network)
+      .where("remaining", ">", 0)
+      .orderBy("email")
+      .execute();
+    return {
+      network,
+      address: await new FeeKey(secret, network).address(),
+      balance: String(totalOf(coins)),
+      reserved: String(totalOf(coins.filter(({ holder }) => holder))),
+      coins: coins.length,
+      withdrawal: latest?.pending ? viewWithdrawal(latest) : null,
+      allowances: allowances.map((row) => ({ ...row, remaining: String(row.remaining) })),
+    };
+  }
+
+  api.get(
+    "/api/fee-wallet",
+    allow(
+      { role: "owner", scope: "fees:read" },
+      {
+        tags,
+        summary: "Each network's address and balance",
+        response: { 200: z.object({ wallets: z.array(walletView) }) },
+      },
+    ),
+    async () => ({ wallets: await Promise.all(networks.map(viewWallet)) }),
+  );
+
+  api.post(
+    "/api/fee-wallet/withdrawals",
+    allow(WRITE, {
+      tags,
+      summary: "Withdraw. It is sent, and sent again, until it confirms",
+      body: bodyOf({
+        network: networkName,
+        address: text(200),
+        amount: sats.optional().describe("By default, all that no rescue holds"),
+        feeRate: z
+          .number(expecting("a number of sat/vB"))
+          .min(0.1, "must be at least 0.1")
+          .max(1000, "must be at most 1000")
+          .optional(),
+        replace: z
+          .boolean(expecting("true or false"))
+          .optional()
+          .describe("Takes a pending one's place"),
+      }),
+      response: { 201: withdrawalView },
+    }),
+    async (request, reply) => {
+      const { network, ...order } = request.body;
+      requireNetwork(networks, network);
+      const view = await store.write(async (tx) => {
+        const made = viewWithdrawal(
+          await withdraw(tx, new FeeKey(secret, network), order, clock.now()),
+        );
+        const { txid, address, amount } = made;
+        await audit.record(tx, callerOf(request), "fee_wallet.withdrawn", {
+          network,
+          txid,
+          address,
+          amount,
+        });
+        return made;
+      });
+      return reply.code(201).send(view);
+    },
+  );
+
+  api.put(
+    "/api/fee-wallet/allowances",
+    allow(WRITE, {
+      tags,
+      summary: "Set what another account's rescues may spend from now on",
+      body: bodyOf({ email: emailAddress, network: networkName, remaining: sats }),
+      response: { 200: allowanceView },
+    }),
+    (request) =>
+      store.write(async (tx) => {
+        const { email, network } = request.body;
+        requireNetwork(networks, network);
+        await takeTurn(tx, "events");
+        const account = await findAccount(tx.db, email);
+        if (!account) throw new Refusal(404, "email: there is no such account");
+        if (account.is_owner) throw new Refusal(400, "email: the owner needs no allowance");
+        const remaining = Number(request.body.remaining);
+        await tx.db
+          .insertInto("fee_allowances")
+          .values({ account_id: account.id, network, remaining })
+          .onConflict((conflict) =>
+            conflict.columns(["account_id", "network"]).doUpdateSet({ remaining }),
+          )
+          .execute();
+        const view = { email, network, remaining: String(remaining) };
+        await audit.record(tx, callerOf(request), "fee_wallet.allowed", view);
+        tx.announce("rescues");
+        return view;
+      }),
+  );
+}

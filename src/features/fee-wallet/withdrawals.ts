@@ -1,0 +1,184 @@
+import type { Selectable } from "kysely";
+import type { Carrier } from "../../core/chain/broadcaster.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import { Loop } from "../../core/scheduler/loop.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import {
+  asBuffer,
+  type Db,
+  readSetting,
+  type Term,
+  type Tx,
+  takeTurn,
+  writeSetting,
+} from "../../core/store/store.ts";
+import { larger } from "../../lib/amounts.ts";
+import { scriptOf } from "../../lib/bitcoin/addresses.ts";
+import { feeAt, replacementFee, totalOf } from "../../lib/bitcoin/fees.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { outpointName, parseWhole } from "../../lib/bitcoin/transaction.ts";
+import { MINUTE, type Millis, steadyNow } from "../../lib/clock.ts";
+import { counted } from "../../lib/text.ts";
+import { claim, coinsOf, type HeldCoin, release } from "./coins.ts";
+import type { FeeKey } from "./key.ts";
+import { type Coin, DUST, sizeOf } from "./selection.ts";
+
+/** The holder of a pending withdrawal's coins. A network has one at a time. */
+export const withdrawalOn = (network: NetworkName): string => `withdrawal on ${network}`;
+
+const rateSetting = (network: NetworkName): string => `fee rate:${network}`;
+
+/** In sat/vB, for want of an estimate. */
+const FALLBACK_RATE = 2;
+
+/** Relayed whatever the kind of address. */
+const SMALLEST_PAYMENT = 546n;
+
+const MOST_INPUTS = 500;
+
+export type Withdrawal = Selectable<Schema["fee_withdrawals"]>;
+
+export interface Order {
+  address: string;
+  /** By default, all that no rescue holds. */
+  amount?: bigint | undefined;
+  feeRate?: number | undefined;
+  replace?: boolean | undefined;
+}
+
+/** A network's latest withdrawal. It is pending for as long as all its coins are unspent. */
+export async function latestWithdrawal(db: Db, network: NetworkName, coins: HeldCoin[]) {
+  const query = db.selectFrom("fee_withdrawals").selectAll().where("network", "=", network);
+  const row = await query.orderBy("id", "desc").executeTakeFirst();
+  if (!row) return undefined;
+  const { spends, vsize } = parseWhole(asBuffer(row.raw));
+  const held = new Set(
+    coins.filter(({ holder }) => holder === withdrawalOn(network)).map(({ name }) => name),
+  );
+  const pending = spends.every((point) => held.has(outpointName(point)));
+  return { ...row, vsize, pending };
+}
+
+/** As few coins as are `enough`, since rescues count on there being many. All of them, if none are. */
+function gather(held: Coin[], largestFirst: Coin[], enough: (coins: Coin[]) => boolean): Coin[] {
+  if (enough(held)) return held;
+  const one = largestFirst.findLast((coin) => enough([...held, coin]));
+  const line = [...held, ...(one ? [one] : largestFirst)].slice(0, MOST_INPUTS);
+  return line.slice(0, line.findIndex((_, n) => enough(line.slice(0, n + 1))) + 1 || line.length);
+}
+
+/** Signs and stores a withdrawal, for the network's leader to send. */
+export async function withdraw(
+  tx: Tx,
+  key: FeeKey,
+  order: Order,
+  now: Millis,
+): Promise<Withdrawal> {
+  const { network } = key;
+  const holder = withdrawalOn(network);
+  const script = await scriptOf(order.address, network);
+  if (!script) throw new Refusal(400, `address: is not an address on ${network}`);
+  await takeTurn(tx, "events");
+  const all = await coinsOf(tx.db, network);
+  const latest = await latestWithdrawal(tx.db, network, all);
+  const before = latest?.pending ? latest : undefined;
+  if (before && !order.replace) {
+    throw new Refusal(409, `Withdrawal ${before.txid} has yet to confirm. Wait, or replace it.`);
+  }
+  const rate =
+    order.feeRate ?? Number((await readSetting(tx.db, rateSetting(network))) ?? FALLBACK_RATE);
+  const outputSizes =
+    order.amount === undefined ? [script.length] : [script.length, key.script.length];
+  const leftOf = (coins: Coin[]): bigint => {
+    const vsize = sizeOf(coins.length, outputSizes);
+    const least = before ? replacementFee({ ...before, fee: BigInt(before.fee) }, vsize) : 0n;
+    return totalOf(coins) - larger(feeAt(rate, vsize), least);
+  };
+  // A replacement spends the same coins, so that only one of the two can confirm.
+  const held = all.filter((coin) => before && coin.holder === holder);
+  const free = all.filter((coin) => !coin.holder || (!before && coin.holder === holder));
+  const coins = gather(
+    held,
+    free,
+    (some) => order.amount !== undefined && leftOf(some) >= order.amount,
+  );
+  const left = leftOf(coins);
+  const sats = order.amount ?? left;
+  if (sats > left || left < SMALLEST_PAYMENT) {
+    const most = counted(larger(left, 0n), "sat");
+    throw new Refusal(
+      409,
+      `The fee wallet has ${most} to spare after the fee, which is not enough.`,
+    );
+  }
+  if (sats < SMALLEST_PAYMENT)
+    throw new Refusal(400, `amount: must be at least ${SMALLEST_PAYMENT} sats`);
+  const change = left - sats >= DUST ? [{ sats: left - sats, script: key.script }] : [];
+  const { txid, raw, outputs } = await key.sign({
+    version: 2,
+    coins,
+    outputs: [{ sats, script }, ...change],
+  });
+  await claim(tx, network, holder, coins);
+  tx.announce("rescues");
+  const fee = Number(totalOf(coins) - totalOf(outputs));
+  return tx.db
+    .insertInto("fee_withdrawals")
+    .values({
+      network,
+      txid,
+      raw,
+      address: order.address,
+      sats: Number(sats),
+      fee,
+      created_at: now,
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+}
+
+/** Sends the pending withdrawal until it confirms, and keeps a fee rate at hand for the next. */
+export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrier): Loop {
+  const { store, clock, signal } = term;
+  let tried = { id: 0, at: 0 };
+  let estimatedAt = Number.NEGATIVE_INFINITY;
+
+  async function settle(tx: Tx): Promise<void> {
+    await takeTurn(tx, "events");
+    const latest = await latestWithdrawal(tx.db, network, await coinsOf(tx.db, network));
+    if (!latest?.pending) await release(tx, withdrawalOn(network));
+  }
+
+  const loop = new Loop(term, {
+    purpose: `withdraw from the fee wallet on ${network}`,
+    period: () => MINUTE,
+    async step() {
+      const coins = await coinsOf(store.db, network);
+      const latest = await latestWithdrawal(store.db, network, coins);
+      const pause = latest?.error === null ? 10 * MINUTE : MINUTE / 2;
+      if (latest?.pending && (tried.id !== latest.id || steadyNow(clock) - tried.at >= pause)) {
+        const reception = await carrier.broadcast({ txid: latest.txid, raw: asBuffer(latest.raw) });
+        const outcome =
+          reception === "accepted"
+            ? { sent_at: clock.now(), error: null }
+            : { error: reception.reason };
+        await store.write(({ db }) =>
+          db.updateTable("fee_withdrawals").set(outcome).where("id", "=", latest.id).execute(),
+        );
+        tried = { id: latest.id, at: steadyNow(clock) };
+      }
+      // Its spent coins keep their claims, so that it is pending again after a reorg.
+      if (!latest?.pending && coins.some(({ holder }) => holder === withdrawalOn(network)))
+        await store.write(settle);
+      if (coins.length === 0 || steadyNow(clock) - estimatedAt < 10 * MINUTE) return;
+      estimatedAt = steadyNow(clock);
+      const rate = await carrier.estimate();
+      if (rate)
+        await store.write((tx) =>
+          writeSetting(tx, rateSetting(network), String(Math.max(rate, 1))),
+        );
+    },
+  });
+  store.on("rescues", signal, loop.wake);
+  return loop;
+}

@@ -1,0 +1,218 @@
+// What the leader of a chain does for its gas stations.
+import { announce, byBelfry } from "../../core/accounts/index.ts";
+import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import { at, type Mined, receiptOf } from "../../core/chain/evm-sending.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { BlockId } from "../../core/chain/sources/source.ts";
+import { Loop } from "../../core/scheduler/loop.ts";
+import { type Term, writeInTurn } from "../../core/store/store.ts";
+import { eachApart } from "../../lib/batches.ts";
+import { MINUTE, type Millis, remaining, SECOND } from "../../lib/clock.ts";
+import { count, quantity } from "../../lib/evm/blocks.ts";
+import { type Attempt, attemptsOf, type Job, openJobs, updateJob } from "./jobs.ts";
+import { describeJob, Pump, type Reading } from "./pump.ts";
+import type { Hindrance } from "./rules.ts";
+import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
+
+/** A transaction is stuck once it has been passed over for this long, and by so many blocks. */
+const STUCK = { time: MINUTE / 2, blocks: 2 };
+/** How often a station without work looks at its balance and its wallets'. */
+const IDLE: Millis = 15 * SECOND;
+/** How long a node gets to find the receipt for a nonce that is used up, and a withdrawal to go out. */
+const PATIENCE: Millis = 10 * MINUTE;
+
+type Parts = GasParts & Term;
+
+class Attendant {
+  readonly #parts: Parts;
+  readonly #desk: EvmDesk;
+  readonly #visited = new Map<number, { at: Millis; mark: string }>();
+  /** Since when each job's nonce has been used up without a receipt. */
+  readonly #unexplained = new Map<number, Millis>();
+
+  constructor(parts: Parts, desk: EvmDesk) {
+    this.#parts = parts;
+    this.#desk = desk;
+  }
+
+  async visit(station: Station, tip: BlockId): Promise<void> {
+    const { store, clock } = this.#parts;
+    const jobs = await openJobs(store.db, station);
+    const mark = JSON.stringify([
+      station.settings,
+      jobs.length > 0 && tip.hash,
+      jobs.map(({ id, hash }) => [id, hash]),
+    ]);
+    const last = this.#visited.get(station.id);
+    if (last?.mark === mark && remaining({ from: last.at, length: IDLE }, clock.now()) > 0) return;
+
+    const balance = await this.#desk.call(quantity, "eth_getBalance", station.address, at(tip));
+    const nonce = await this.#desk.call(count, "eth_getTransactionCount", station.address, at(tip));
+    const reading = { station, tip, balance, nonce };
+    const pump = new Pump(this.#parts, this.#desk, reading);
+    const out = jobs
+      .filter(({ state }) => state === "sent")
+      .sort((a, b) => (a.nonce ?? 0) - (b.nonce ?? 0));
+    await eachApart([...out, ...jobs.filter(({ state }) => state === "queued")], (job) =>
+      job.state === "sent" ? this.#follow(job, reading, pump) : this.#start(job, station, pump),
+    );
+    await this.#refuel(reading, pump);
+    await this.#warn(reading, pump.hindrance);
+    this.#visited.set(station.id, { at: clock.now(), mark });
+  }
+
+  /** A withdrawal that lingered would keep others from being made, and then take the next refill. */
+  async #start(job: Job, station: Station, pump: Pump): Promise<void> {
+    const stale = job.error !== null && this.#parts.clock.now() - job.created_at >= PATIENCE;
+    if (job.purpose !== "withdrawal" || !stale) return pump.launch(job);
+    await writeInTurn(this.#parts.store, async (tx) => {
+      await updateJob(tx, job.id, { state: "dropped" });
+      await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+        type: "gas.hindered",
+        network: station.network,
+        title: `${describeJob(job)} was given up`,
+        body: `${job.error} Nothing was sent.`,
+        data: { stationId: station.id, jobId: job.id, state: "dropped" },
+      });
+    });
+  }
+
+  async #follow(job: Job, reading: Reading, pump: Pump): Promise<void> {
+    const attempts = await attemptsOf(this.#parts.store.db, job);
+    if ((job.nonce as number) < reading.nonce) return this.#settle(job, reading, attempts);
+    const last = attempts.at(-1) as Attempt;
+    const waited =
+      this.#parts.clock.now() - last.at >= STUCK.time &&
+      reading.tip.height - last.height >= STUCK.blocks;
+    // Without a hash, it has been given another call. Those behind the first are not stuck for their price.
+    const stuck = job.hash === null || (waited && job.nonce === reading.nonce);
+    return stuck ? pump.reprice(job, last) : pump.resend(job, last);
+  }
+
+  /** Its nonce is used up. Whatever happened, it is never sent under another. */
+  async #settle(job: Job, { station, tip }: Reading, attempts: Attempt[]): Promise<void> {
+    const now = this.#parts.clock.now();
+    let receipt: Mined | undefined;
+    for (const { hash } of attempts.toReversed()) receipt ??= await receiptOf(this.#desk, hash);
+    if (!receipt) {
+      this.#unexplained.set(job.id, this.#unexplained.get(job.id) ?? now);
+      if (now - (this.#unexplained.get(job.id) ?? now) < PATIENCE) return;
+    }
+    this.#unexplained.delete(job.id);
+    await writeInTurn(this.#parts.store, async (tx) => {
+      const block = receipt ? { hash: receipt.blockHash, height: receipt.blockNumber } : tip;
+      const height = await new BlockTree(tx.db, station.network).heightOnBestChain(block);
+      if (height === undefined) return;
+      const done = await updateJob(tx, job.id, {
+        ...outcomeOf(job, receipt),
+        height,
+        charged_at: now,
+      });
+      await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+        type: done.state === "lost" ? "gas.hindered" : "gas.mined",
+        network: station.network,
+        title: `${describeJob(job)} ${done.state === "reverted" ? "reverted" : `was ${done.state}`}`,
+        body: done.error ?? `Transaction: ${done.hash}`,
+        data: {
+          stationId: station.id,
+          jobId: job.id,
+          state: done.state,
+          txHash: done.hash,
+          cost: done.cost,
+        },
+      });
+      tx.announce("spends");
+    });
+  }
+
+  async #refuel({ station, tip }: Reading, pump: Pump): Promise<void> {
+    const { db } = this.#parts.store;
+    const { threshold, cap } = limitsOf(station);
+    const targets = await db
+      .selectFrom("gas_targets")
+      .select("address")
+      .where("station_id", "=", station.id)
+      .execute();
+    // One that is out, or was mined above the block that we read, is not in that block's balance.
+    const coming = await db
+      .selectFrom("gas_jobs")
+      .select("recipient")
+      .where((eb) => eb.and({ station_id: station.id, purpose: "top_up" }))
+      .where((eb) =>
+        eb("state", "=", "sent").or(eb("state", "=", "mined").and("height", ">", tip.height)),
+      )
+      .execute();
+    const due = targets.filter(
+      ({ address }) => !coming.some(({ recipient }) => recipient === address),
+    );
+    await eachApart(due, async ({ address }) => {
+      const balance = await this.#desk.call(quantity, "eth_getBalance", address, at(tip));
+      if (balance < threshold) await pump.topUp(address, cap - balance);
+    });
+  }
+
+  async #warn({ station, balance }: Reading, hindrance: Hindrance | undefined): Promise<void> {
+    const { id, network, address, workspace_id } = station;
+    const state = {
+      low: balance < limitsOf(station).lowBalance ? 1 : 0,
+      hindrance: hindrance?.kind ?? null,
+    } as const;
+    if (state.low === station.low && state.hindrance === station.hindrance) return;
+    await writeInTurn(this.#parts.store, async (tx) => {
+      await tx.db.updateTable("gas_stations").set(state).where("id", "=", id).execute();
+      const advice = `The station has ${inEth(balance)}, at ${address} on ${network}.`;
+      const tell = (type: "gas.low" | "gas.hindered", title: string, body: string): Promise<void> =>
+        announce(tx, this.#parts, byBelfry(workspace_id), {
+          type,
+          network,
+          title,
+          body,
+          data: { stationId: id, address, balance: String(balance), hindrance: state.hindrance },
+        });
+      if (state.low > station.low)
+        await tell("gas.low", `The gas station on ${network} is low`, `${advice} Refill it.`);
+      if (hindrance && hindrance.kind !== station.hindrance) {
+        await tell(
+          "gas.hindered",
+          `The gas station on ${network} cannot send`,
+          `${hindrance.words}\n\n${advice}`,
+        );
+      }
+    });
+  }
+}
+
+function outcomeOf(job: Job, receipt: Mined | undefined): Partial<Job> {
+  if (!receipt) {
+    const error = `Nonce ${job.nonce} was used by a transaction that no source will show as ours. It is not sent again. Check the station's address on the chain.`;
+    return { state: "lost", error };
+  }
+  const { status, gasUsed, effectiveGasPrice, l1Fee, transactionHash: hash } = receipt;
+  const cost =
+    BigInt(gasUsed) * (effectiveGasPrice ?? 0n) +
+    (l1Fee ?? 0n) +
+    (status === 1n ? BigInt(job.value) : 0n);
+  const error = status === 1n ? null : `Its transaction ${hash} reverted.`;
+  return { state: error ? "reverted" : "mined", hash, cost: String(cost), error };
+}
+
+export function attendantLoop(parts: Parts, desk: EvmDesk): Loop {
+  const { store, signal } = parts;
+  const attendant = new Attendant(parts, desk);
+  const loop = new Loop(parts, {
+    purpose: `run the gas stations on ${desk.name}`,
+    period: () => 2 * SECOND,
+    async step() {
+      const stations = await store.db
+        .selectFrom("gas_stations")
+        .selectAll()
+        .where("network", "=", desk.name)
+        .execute();
+      const tip = stations.length > 0 && (await new BlockTree(store.db, desk.name).tip());
+      if (tip) await eachApart(stations, (station) => attendant.visit(station, tip));
+      return undefined;
+    },
+  });
+  store.on("gas", signal, loop.wake);
+  return loop;
+}

@@ -1,0 +1,206 @@
+// Prices, signs, stores and sends one station's transactions, in that order.
+import { keccak256, parseTransaction } from "viem";
+import { signTransaction } from "viem/accounts";
+import { announce, byBelfry } from "../../core/accounts/index.ts";
+import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import { type Call, gasFor, marketOf, type Price, sendRaw } from "../../core/chain/evm-sending.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { BlockId } from "../../core/chain/sources/source.ts";
+import { type Tx, writeInTurn } from "../../core/store/store.ts";
+import { larger } from "../../lib/amounts.ts";
+import type { Hex } from "../../lib/evm/addresses.ts";
+import { type Attempt, charged, costOf, type Job, jobsOf, openJobs, updateJob } from "./jobs.ts";
+import { type Order, queue } from "./orders.ts";
+import { type Hindrance, hindranceOf, priceFor } from "./rules.ts";
+import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
+
+/** A contract that is topped up gets no more than this to burn. */
+const MOST_TOP_UP_GAS = 100_000n;
+
+/** A station as the last scanned block shows it. */
+export interface Reading {
+  station: Station;
+  tip: BlockId;
+  balance: bigint;
+  nonce: number;
+}
+
+interface Quote extends Price, Call {
+  gas: bigint;
+  cost: bigint;
+}
+
+type Work = Order & Partial<Pick<Job, "id" | "nonce" | "cost">>;
+
+const NAMES: Record<Job["purpose"], string> = {
+  deployment: "A Safe's deployment",
+  execution: "A Safe's transaction",
+  top_up: "A top-up",
+  withdrawal: "A withdrawal",
+};
+
+export function describeJob({ purpose, recipient, value = "0" }: Work): string {
+  return `${NAMES[purpose]}${value === "0" ? "" : ` of ${inEth(value)} to ${recipient}`}`;
+}
+
+export class Pump {
+  /** The first thing that held work up. */
+  hindrance: Hindrance | undefined;
+  readonly #parts: GasParts;
+  readonly #desk: EvmDesk;
+  readonly #reading: Reading;
+
+  constructor(parts: GasParts, desk: EvmDesk, reading: Reading) {
+    this.#parts = parts;
+    this.#desk = desk;
+    this.#reading = reading;
+  }
+
+  #hindered(work: Work, hindrance: Hindrance): string {
+    this.hindrance ??= {
+      ...hindrance,
+      words: `${describeJob(work)} has to wait. ${hindrance.words}`,
+    };
+    return hindrance.words;
+  }
+
+  /** A string says why it cannot go now. */
+  async #quote(work: Work, last?: Price & { gas: bigint }): Promise<Quote | string> {
+    const { store, clock } = this.#parts;
+    const { station, balance } = this.#reading;
+    const limits = limitsOf(station);
+    const price = priceFor(await marketOf(this.#desk), limits, last);
+    if ("kind" in price) return this.#hindered(work, price);
+    // Later nonces cannot be mined before this one, so what they hold back must not hold it up.
+    const isAhead = ({ id, nonce }: Job): boolean =>
+      id !== work.id && (nonce ?? 0) < (work.nonce ?? Number.POSITIVE_INFINITY);
+    const others = (jobs: Job[]): bigint => costOf(jobs.filter(isAhead));
+    const means = {
+      free: balance - others(await openJobs(store.db, station)),
+      spent: others(await charged(store.db, station, clock.now())),
+      isOut: last !== undefined,
+    };
+    const call = { to: work.recipient, value: BigInt(work.value ?? 0), data: work.data };
+    const unaffordable = hindranceOf(work.purpose, call.value, means, limits);
+    if (unaffordable) return this.#hindered(work, unaffordable);
+
+    const estimate = await gasFor(this.#desk, station.address, call);
+    // One that is out has to use its nonce up, even if it has come to fail.
+    const gas = typeof estimate === "bigint" ? estimate : last?.gas;
+    if (gas === undefined) return `It would fail: ${estimate}`;
+    if (work.purpose === "top_up" && !last && gas > MOST_TOP_UP_GAS)
+      return "Its recipient burns too much gas.";
+    // An earlier attempt may still be the one that is mined, so the most that it can cost never falls.
+    const cost = larger(call.value + gas * price.maxFeePerGas, BigInt(work.cost ?? 0));
+    const hindrance = hindranceOf(work.purpose, cost, means, limits);
+    return hindrance ? this.#hindered(work, hindrance) : { ...call, ...price, gas, cost };
+  }
+
+  async #sign(
+    tx: Tx,
+    job: Job,
+    nonce: number,
+    { cost, ...quote }: Quote,
+    chainId: number,
+  ): Promise<Hex> {
+    const { secret, clock } = this.#parts;
+    const { station, tip } = this.#reading;
+    const privateKey = secret.unseal(station.key_sealed) as Hex;
+    const raw = await signTransaction({
+      privateKey,
+      transaction: { type: "eip1559", chainId, nonce, ...quote },
+    });
+    const [hash, now] = [keccak256(raw), clock.now()];
+    await tx.db
+      .insertInto("gas_attempts")
+      .values({ job_id: job.id, hash, raw, height: tip.height, at: now })
+      .execute();
+    await updateJob(tx, job.id, {
+      state: "sent",
+      nonce,
+      hash,
+      cost: String(cost),
+      charged_at: now,
+      error: null,
+    });
+    await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+      type: "gas.sent",
+      network: station.network,
+      title: `${describeJob(job)} was sent${job.nonce === null ? "" : " again, at a higher price"}`,
+      body: `Transaction: ${hash}`,
+      data: { stationId: station.id, jobId: job.id, purpose: job.purpose, nonce, txHash: hash },
+    });
+    return raw;
+  }
+
+  async #note(job: Job, error: string | null): Promise<void> {
+    if (error !== job.error)
+      await this.#parts.store.write((tx) => updateJob(tx, job.id, { error }));
+  }
+
+  /** Signs under the lock, once `claim` has confirmed that nothing moved meanwhile, and then sends. */
+  async #issue(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
+    const { station, tip, nonce: next } = this.#reading;
+    const chainId = await this.#desk.chainId();
+    const issued = await writeInTurn(this.#parts.store, async (tx) => {
+      // Blocks may have been added, but the balances that we read have to be on the best chain still.
+      if ((await new BlockTree(tx.db, station.network).heightOnBestChain(tip)) === undefined)
+        return undefined;
+      const job = await claim(tx);
+      if (!job) return undefined;
+      const used = jobsOf(tx.db, station)
+        .where("nonce", "is not", null)
+        .orderBy("nonce", "desc")
+        .limit(1);
+      const nonce = job.nonce ?? Math.max(next, ((await used.executeTakeFirst())?.nonce ?? -1) + 1);
+      return { job, raw: await this.#sign(tx, job, nonce, quote, chainId) };
+    });
+    if (issued) await this.resend({ ...issued.job, error: null }, issued);
+  }
+
+  #unchanged(job: Job): (tx: Tx) => Promise<Job | undefined> {
+    const { id, state, data } = job;
+    return ({ db }) =>
+      jobsOf(db, this.#reading.station)
+        .where((eb) => eb.and({ id, state, data }))
+        .executeTakeFirst();
+  }
+
+  async launch(job: Job): Promise<void> {
+    const quote = await this.#quote(job);
+    return typeof quote === "string"
+      ? this.#note(job, quote)
+      : this.#issue(quote, this.#unchanged(job));
+  }
+
+  /** A top-up is never queued: by the time that it could go, it might not be needed. */
+  async topUp(recipient: Hex, value: bigint): Promise<void> {
+    const work = {
+      purpose: "top_up",
+      subject: `top-up ${recipient}`,
+      recipient,
+      value: String(value),
+      data: "0x",
+    } as const;
+    const quote = await this.#quote(work);
+    if (typeof quote === "string") return;
+    await this.#issue(quote, (tx) =>
+      queue(tx, this.#reading.station, work, this.#parts.clock.now()),
+    );
+  }
+
+  /** Replaces the last attempt, or where the limits forbid that, sends it again as it is. */
+  async reprice(job: Job, last: Attempt): Promise<void> {
+    const { maxFeePerGas = 0n, maxPriorityFeePerGas = 0n, gas = 0n } = parseTransaction(last.raw);
+    const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas });
+    if (typeof quote !== "string") return this.#issue(quote, this.#unchanged(job));
+    await sendRaw(this.#desk, last.raw);
+    await this.#note(job, quote);
+  }
+
+  async resend(job: Job, { raw }: Pick<Attempt, "raw">): Promise<void> {
+    const refusal = await sendRaw(this.#desk, raw);
+    // It is in a block that we have yet to read.
+    await this.#note(job, refusal && !/nonce too low/i.test(refusal) ? refusal : null);
+  }
+}

@@ -1,0 +1,80 @@
+import type { Selectable } from "kysely";
+import { type AccountParts, announce, type Doer } from "../../core/accounts/index.ts";
+import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+import { fromUnits } from "../../lib/amounts.ts";
+
+export interface GasParts extends AccountParts {
+  desks: EvmDesk[];
+}
+
+export type Station = Selectable<Schema["gas_stations"]>;
+
+const MILLI = 10n ** 15n;
+
+/** In wei. */
+const USUAL = {
+  maxGasPrice: 50n * 10n ** 9n,
+  dailyBudget: 50n * MILLI,
+  threshold: 2n * MILLI,
+  cap: 10n * MILLI,
+  lowBalance: 5n * MILLI,
+};
+export type Limits = typeof USUAL;
+
+export function limitsOf({ settings }: Pick<Station, "settings">): Limits {
+  const own = Object.entries<string>(JSON.parse(settings)).map(([name, wei]) => [
+    name,
+    BigInt(wei),
+  ]);
+  return { ...USUAL, ...Object.fromEntries(own) };
+}
+
+export const inEth = (wei: bigint | string): string => `${fromUnits(BigInt(wei), 18)} ETH`;
+
+export function findStation(
+  db: Db,
+  which: Pick<Station, "id"> | Pick<Station, "workspace_id" | "network">,
+): Promise<Station | undefined> {
+  return db
+    .selectFrom("gas_stations")
+    .selectAll()
+    .where((eb) => eb.and(which))
+    .executeTakeFirst();
+}
+
+/** A workspace's station on a chain, made if need be. The caller has the events' turn. */
+export async function openStation(
+  tx: Tx,
+  parts: AccountParts,
+  who: Doer,
+  network: string,
+): Promise<Station> {
+  const which = { workspace_id: who.workspaceId, network };
+  const existing = await findStation(tx.db, which);
+  if (existing) return existing;
+  const { newAccount } = await import("../../lib/evm/accounts.ts");
+  const { address, secret } = newAccount();
+  // An empty station is no news until it is needed, and then it says that it is hindered.
+  const row = {
+    address,
+    key_sealed: parts.secret.seal(secret),
+    settings: "{}",
+    low: 1,
+    created_at: parts.clock.now(),
+  } as const;
+  const station = await tx.db
+    .insertInto("gas_stations")
+    .values({ ...which, ...row })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  const title = `There is a gas station on ${network}, at ${address}`;
+  await announce(tx, parts, who, {
+    type: "gas.changed",
+    network,
+    title,
+    data: { stationId: station.id, address },
+  });
+  return station;
+}

@@ -1,0 +1,142 @@
+import {
+  blankStatus,
+  blindness,
+  type ChainStatus,
+  canSee,
+  scanProblems,
+} from "../../core/chain/follow/status.ts";
+import type { Event } from "../../core/delivery/event.ts";
+import { latestEvents } from "../../core/delivery/events.ts";
+import { oldestUrgent } from "../../core/delivery/outbox.ts";
+import type { Database, Db } from "../../core/store/store.ts";
+import { isTestNetwork } from "../../lib/bitcoin/networks.ts";
+import { type Clock, type Millis, SECOND } from "../../lib/clock.ts";
+import { reasonOf } from "../../lib/errors.ts";
+import type { Report, Reports } from "./reports.ts";
+
+const STUCK_LIMIT: Millis = 30 * SECOND;
+
+/** Longer than a takeover should take. */
+const REPORT_LIMIT: Millis = 15 * SECOND;
+
+type Verdict = "ok" | "degraded";
+
+export interface NetworkHealth extends ChainStatus {
+  status: Verdict;
+  problems: string[];
+}
+
+export interface Health {
+  status: Verdict;
+  timestamp: Millis;
+  /** 0watch's summary of all chains. */
+  indexer: { status: Verdict; lastBlockAt: Millis | null; latency: Millis };
+  database: "ok" | "failing" | "unreachable";
+  /** One sentence for each reason to be degraded. */
+  problems: string[];
+  networks: NetworkHealth[];
+  /** The latest lasting faults, and their ends. */
+  events: Event[];
+}
+
+export interface HealthParts {
+  store: Database;
+  clock: Clock;
+  reports: Reports;
+  integrity: { problem: string | undefined };
+  /** The Bitcoin networks and the EVM chains. */
+  chains: string[];
+  /** What was wrong at start, and stays so until the next. */
+  standingProblems: string[];
+}
+
+const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" : "degraded");
+
+function problemsOf(network: string, report: Report | undefined, now: Millis): string[] {
+  if (!report || Math.abs(now - report.at) > REPORT_LIMIT)
+    return [`No instance is following ${network}.`];
+  const { status } = report;
+  if (status.idle) return [];
+  const reason = blindness(status) ?? "no source has answered yet";
+  const blind = canSee(status) ? [] : [`Cannot see the ${network} chain (${reason}).`];
+  return [...blind, ...scanProblems(status, now)];
+}
+
+export async function deliveryProblem(db: Db, now: Millis): Promise<string | undefined> {
+  const stuckFor = now - ((await oldestUrgent(db)) ?? now);
+  if (stuckFor < STUCK_LIMIT) return undefined;
+  return `An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`;
+}
+
+/**
+ * Whether the heartbeat should go. A monitor rings once when it stops, so a test network's trouble
+ * must not use that alarm up while there are real coins to guard.
+ */
+export function isFitForHeartbeat({ problems, networks }: Health): boolean {
+  const guardsMainnet = networks.some(({ network, idle }) => network === "bitcoin" && !idle);
+  const excused = networks.filter(({ network }) => guardsMainnet && isTestNetwork(network));
+  return problems.every((problem) => excused.some((chain) => chain.problems.includes(problem)));
+}
+
+/** Never throws: a tower that cannot tell how it is, is degraded. */
+export async function assess(parts: HealthParts): Promise<Health> {
+  const timestamp = parts.clock.now();
+  try {
+    return await assessAt(parts, timestamp);
+  } catch (error) {
+    // The database's own words may name its user, and this page is public.
+    const cause = reasonOf(error) === "connection refused" ? " (connection refused)" : "";
+    return {
+      status: "degraded",
+      timestamp,
+      indexer: { status: "degraded", lastBlockAt: null, latency: 0 },
+      database: "unreachable",
+      problems: [parts.integrity.problem ?? `The database does not answer${cause}.`],
+      networks: [],
+      events: [],
+    };
+  }
+}
+
+async function assessAt(
+  { store, reports, integrity, chains: names, standingProblems }: HealthParts,
+  now: Millis,
+): Promise<Health> {
+  const networks: NetworkHealth[] = [];
+  const problems: string[] = [];
+  for (const name of names) {
+    const report = await reports.of(name, now);
+    const own = problemsOf(name, report, now);
+    networks.push({
+      ...(report?.status ?? blankStatus(name)),
+      status: verdict(own),
+      problems: own,
+    });
+    problems.push(...own);
+  }
+  const indexer = {
+    status: verdict(problems),
+    lastBlockAt: Math.max(...networks.map(({ lastBlockAt }) => lastBlockAt ?? 0)) || null,
+    latency: Math.max(
+      ...networks.map((one) => (one.unscannedSince ? now - one.unscannedSince : one.latency)),
+    ),
+  };
+
+  const stuck = await deliveryProblem(store.db, now);
+  if (stuck) problems.push(stuck);
+  const failure = store.writeFailure();
+  if (failure) problems.push(`The database cannot be written (${failure}).`);
+  if (integrity.problem) problems.push(integrity.problem);
+  problems.push(...standingProblems);
+  const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
+  const database = failure || integrity.problem ? "failing" : "ok";
+  return {
+    status: verdict(problems),
+    timestamp: now,
+    indexer,
+    database,
+    problems,
+    networks,
+    events,
+  };
+}

@@ -1,0 +1,89 @@
+import { type Event, OF_THE_TOWER } from "../../core/delivery/event.ts";
+import { recordEvents } from "../../core/delivery/events.ts";
+import { readJson, type Term, takeTurn, writeSetting } from "../../core/store/store.ts";
+import { MINUTE, type Millis } from "../../lib/clock.ts";
+
+/** A shorter fault is in the log and on the health page, and rings nobody. */
+const ANNOUNCE_AFTER: Millis = 10 * MINUTE;
+
+/** What is said of each kind of fault while it lasts, and when it is over. */
+const WORDS = {
+  blind: ["Belfry cannot see the $ chain", "Belfry can see the $ chain again"],
+  scan: [
+    "Belfry is not checking all of the $ chain",
+    "Belfry is checking all of the $ chain again",
+  ],
+  delivery: ["Belfry cannot deliver an alert", "Belfry is delivering alerts again"],
+  database: ["Belfry cannot use its database", "Belfry can use its database again"],
+  damage: ["Belfry's database is damaged", "Belfry has repaired its database. Check the disk"],
+} as const;
+
+export interface Fault {
+  fault: keyof typeof WORDS;
+  network: string | null;
+}
+
+/** Kept in the database, so that neither a restart nor a new leader starts the count again. */
+interface Spell {
+  since: Millis;
+  announced: boolean;
+}
+
+/** With a reason it is `tower.degraded`, and without, `tower.recovered`. */
+export function faultEvent(
+  { fault, network }: Fault,
+  { since, at, reason }: { since: Millis; at: Millis; reason: string | undefined },
+): Event {
+  const minutes = Math.round((at - since) / MINUTE);
+  return {
+    ...OF_THE_TOWER,
+    type: reason ? "tower.degraded" : "tower.recovered",
+    at,
+    network,
+    title: WORDS[fault][reason ? 0 : 1].replace("$", network ?? ""),
+    body: !reason
+      ? `The fault lasted ${minutes} minute(s).`
+      : `${minutes > 0 ? `This has lasted ${minutes} minute(s), and a` : "A"} theft could go unnoticed. ${reason.replace(/\.?$/, ".")}`,
+    data: { fault, since, reason },
+  };
+}
+
+function nextSpell(
+  { fault }: Fault,
+  known: Spell | undefined,
+  reason: string | undefined,
+  at: Millis,
+): Spell | undefined {
+  if (!reason) return undefined;
+  // Damage does not pass by itself, so there is nothing to wait for.
+  if (!known) return { since: at, announced: fault === "damage" };
+  // The clock has been set back. Another instance's may be a little ahead.
+  if (known.since > at + MINUTE) return { ...known, since: at };
+  return !known.announced && at - known.since >= ANNOUNCE_AFTER
+    ? { ...known, announced: true }
+    : known;
+}
+
+/** Notes that there is a fault, for a `reason`, or that there is none. Any instance may do so. */
+export async function trackFault(
+  term: Term,
+  which: Fault,
+  reason: string | undefined,
+): Promise<void> {
+  const { store, clock, log } = term;
+  const name = `${which.fault}:${which.network ?? "tower"}`;
+  const at = clock.now();
+  const seen = await readJson<Spell>(store.db, name);
+  if (nextSpell(which, seen, reason, at) === seen) return;
+  const event = await store.write(async (tx) => {
+    await takeTurn(tx, "events");
+    const known = await readJson<Spell>(tx.db, name);
+    const next = nextSpell(which, known, reason, at);
+    await writeSetting(tx, name, JSON.stringify(next ?? null));
+    if ((known?.announced ?? false) === (next?.announced ?? false)) return undefined;
+    const event = faultEvent(which, { since: known?.since ?? at, at, reason });
+    await recordEvents(tx, [event]);
+    return event;
+  });
+  if (event) log[reason ? "error" : "info"]({ event: event.type }, `${event.title}. ${event.body}`);
+}

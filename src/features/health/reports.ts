@@ -1,0 +1,68 @@
+import {
+  blindness,
+  type ChainStatus,
+  canSee,
+  scanProblems,
+} from "../../core/chain/follow/status.ts";
+import { Loop } from "../../core/scheduler/loop.ts";
+import { type Db, readJson, type Term, writeSetting } from "../../core/store/store.ts";
+import { type Millis, SECOND } from "../../lib/clock.ts";
+import { trackFault } from "./faults.ts";
+import { LagRecorder } from "./lag.ts";
+
+/** A follower's status, and when it was given. */
+export interface Report {
+  status: ChainStatus;
+  at: Millis;
+}
+
+interface Reporter {
+  status(): Promise<ChainStatus>;
+}
+
+/** What each network's follower says of itself, whichever instance it runs on. */
+export class Reports {
+  readonly #db: Db;
+  readonly #local = new Map<string, Reporter>();
+
+  constructor(db: Db) {
+    this.#db = db;
+  }
+
+  async of(network: string, now: Millis): Promise<Report | undefined> {
+    const local = this.#local.get(network);
+    if (local) return { status: await local.status(), at: now };
+    return readJson<Report>(this.#db, `status:${network}`);
+  }
+
+  /** Speaks for a follower on this instance, until its term ends. */
+  async publish(term: Term, network: string, follower: Reporter): Promise<void> {
+    const { store, clock } = term;
+    const lag = new LagRecorder(store);
+    const loop = new Loop(term, {
+      purpose: `record the state of ${network}`,
+      period: () => 2 * SECOND,
+      async step() {
+        const report = { status: await follower.status(), at: clock.now() };
+        await trackFaults(term, report);
+        if (!report.status.idle) await lag.observe(report.status, report.at);
+        // With SQLite there is no other instance to tell.
+        if (store.engine === "sqlite") return;
+        await store.write((tx) => writeSetting(tx, `status:${network}`, JSON.stringify(report)));
+      },
+    });
+    if (term.signal.aborted) return;
+    this.#local.set(network, follower);
+    term.signal.addEventListener("abort", () => this.#local.delete(network));
+    await loop.run();
+  }
+}
+
+/** While sources are still starting, nothing is known either way. */
+async function trackFaults(term: Term, { status, at }: Report): Promise<void> {
+  const { network } = status;
+  const reason = blindness(status);
+  const known = canSee(status) || status.idle;
+  if (reason || known) await trackFault(term, { fault: "blind", network }, reason);
+  if (known) await trackFault(term, { fault: "scan", network }, scanProblems(status, at)[0]);
+}

@@ -1,0 +1,96 @@
+import type { EventType } from "../../core/delivery/event-types.ts";
+import { recordEvents } from "../../core/delivery/events.ts";
+import type { Tx } from "../../core/store/store.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { oneLine } from "../../lib/text.ts";
+import type { Danger } from "./entry.ts";
+import { amend, type Job, type Rescue } from "./jobs.ts";
+import { remarkNow } from "./remarks.ts";
+
+type RescueEvent = Extract<EventType, `rescue.${string}`>;
+
+/** `$` is the vault's name. */
+const TITLES: Record<RescueEvent, string> = {
+  "rescue.armed": "The rescue of $ is armed",
+  "rescue.changed": "The terms of the rescue of $ were changed",
+  "rescue.disarmed": "The rescue of $ was disarmed",
+  "rescue.stood_down": "The rescue of $ was stood down",
+  "rescue.resumed": "The stand-down for $ is over",
+  "rescue.underfunded": "The fee wallet could not cover the rescue of $",
+  "rescue.ordered": "The rescue of $ was ordered",
+  "rescue.started": "The rescue of $ has begun",
+  "rescue.broadcast": "The rescue of $ is in the mempool",
+  "rescue.bumped": "The rescue of $ pays more",
+  "rescue.rejected": "An attempt to rescue $ was turned away",
+  "rescue.evicted": "The rescue of $ has left the mempool",
+  "rescue.endangered": "The rescue of $ is in danger",
+  "rescue.confirmed": "The coins of $ are rescued",
+  "rescue.reorged": "The coins of $ are in play again",
+  "rescue.lost": "The coins of $ were taken",
+  "rescue.released": "The coins of $ were withdrawn",
+  "rescue.closed": "The outcome for $ is final",
+};
+
+export interface Step {
+  type: RescueEvent;
+  /** A job's step is followed by its countdown. */
+  words?: string;
+  data?: Record<string, unknown>;
+  /** The block that it is about, for endpoints that wait for confirmations. */
+  block?: { height: number; confirmations: number };
+}
+
+/** Records a step of a rescue. One of a job stands on its alert's timeline. */
+export async function announce(
+  tx: Tx,
+  subject: Rescue | Job,
+  step: Step,
+  now: Millis,
+): Promise<void> {
+  const { name, network, workspace_id: workspaceId, vault_id: vaultId } = subject;
+  const { type, words, block } = step;
+  const job = "alert_id" in subject ? subject : undefined;
+  const { summary, ...countdown } = job
+    ? await remarkNow(tx.db, job)
+    : { summary: "", rescueId: subject.id };
+  const alertId = job?.alert_id ?? null;
+  const title = TITLES[type].replace("$", () => `“${oneLine(name)}”`);
+  const body = [words, summary].filter(Boolean).join("\n\n");
+  const data = {
+    ...countdown,
+    vaultId,
+    name,
+    network,
+    alertId,
+    triggerTxid: job?.trigger,
+    ...step.data,
+  };
+  await recordEvents(tx, [
+    { type, at: now, network, workspaceId, alertId, title, body, data, block },
+  ]);
+}
+
+export const THIEF: Danger = {
+  kind: "thief",
+  words: "A transaction that is not in the rescue file is spending the coins.",
+};
+export const DEADLINE: Danger = {
+  kind: "deadline",
+  words: "The vault's delay is over, and the rescue has not confirmed.",
+};
+
+/** The dangers that the chain shows. No attempt's success ends them. */
+export const CHAIN_DANGERS = [THIEF, DEADLINE];
+
+const hasTold = (job: Job, { kind }: Danger): boolean => JSON.parse(job.told).includes(kind);
+
+export async function warn(tx: Tx, job: Job, danger: Danger, now: Millis): Promise<Job> {
+  const { kind, words } = danger;
+  if (hasTold(job, danger)) return amend(tx, job, { danger: words });
+  const warned = await amend(tx, job, {
+    danger: words,
+    told: JSON.stringify([...JSON.parse(job.told), kind]),
+  });
+  await announce(tx, warned, { type: "rescue.endangered", words, data: { kind } }, now);
+  return warned;
+}

@@ -1,0 +1,151 @@
+import type { Caller } from "../../core/accounts/index.ts";
+import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
+import { createWatches } from "../../core/chain/index/watches.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Secret } from "../../core/store/secret.ts";
+import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { smaller } from "../../lib/amounts.ts";
+import { batches } from "../../lib/batches.ts";
+import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { release } from "../fee-wallet/index.ts";
+import { createVault, deleteVault } from "../vaults/index.ts";
+import type { CheckedFile } from "./check.ts";
+import { holderOf, jobsOf, type Rescue } from "./jobs.ts";
+import { defaultWait } from "./timing.ts";
+
+/** Enough for about 300 sat/vB. */
+export const USUAL_BUDGET = 100_000n;
+
+export interface Wishes {
+  policy: Rescue["policy"];
+  name?: string | undefined;
+  lockBlocks?: number | undefined;
+  waitBlocks?: number | undefined;
+  budget?: bigint | undefined;
+}
+
+export interface Plan {
+  file: CheckedFile;
+  terms: Pick<Rescue, "name" | "policy" | "lock_blocks" | "wait_blocks" | "budget" | "anchored">;
+}
+
+export function checkWait(waitBlocks: number, lockBlocks: number): number {
+  if (waitBlocks < lockBlocks) return waitBlocks;
+  throw new Refusal(400, `waitBlocks: must be less than the vault's delay, which is ${lockBlocks}`);
+}
+
+/** Settles what a file would be armed with. */
+export function planFor(file: CheckedFile, wishes: Wishes): Plan {
+  const { summary, delay: scripted, anchored } = file;
+  const lockBlocks = wishes.lockBlocks ?? scripted;
+  if (lockBlocks === undefined) {
+    const message =
+      "lockBlocks: is needed, as the rescues do not show one delay in blocks. Give the vault's";
+    throw new Refusal(400, message, { code: "LOCK_BLOCKS_NEEDED" });
+  }
+  if (lockBlocks > (scripted ?? lockBlocks)) {
+    throw new Refusal(
+      400,
+      `lockBlocks: the vault's script says ${scripted}, so a thief need not wait that long`,
+    );
+  }
+  const budget = wishes.budget ?? smaller(USUAL_BUDGET, BigInt(summary.amount.max) / 2n);
+  const terms = {
+    name:
+      wishes.name ??
+      `Vault ${file.ladders
+        .map(({ trigger }) => trigger)
+        .sort()[0]
+        ?.slice(0, 8)}`,
+    policy: wishes.policy,
+    lock_blocks: lockBlocks,
+    wait_blocks: checkWait(wishes.waitBlocks ?? defaultWait(lockBlocks), lockBlocks),
+    budget: anchored ? Number(budget) : 0,
+    anchored: anchored ? 1 : 0,
+  } as const;
+  return { file, terms };
+}
+
+/** Stores a plan, and watches its triggers and their coins. `spent` is for the look-back's queue. */
+export async function arm(
+  tx: Tx,
+  { secret, caller, spent, now }: { secret: Secret; caller: Caller; spent: number; now: Millis },
+  { file: { network, ladders, summary }, terms }: Plan,
+): Promise<Rescue> {
+  const { workspaceId } = caller;
+  const txids = ladders.map(({ trigger }) => trigger);
+  await takeTurn(tx, "events");
+  // With two, standing one down would not stop the other.
+  const twin = await tx.db
+    .selectFrom("ladders")
+    .innerJoin("rescues", "rescues.id", "rescue_id")
+    .select("id")
+    .where("trigger_txid", "in", txids)
+    .where((eb) => eb.and({ workspace_id: workspaceId, network }))
+    .executeTakeFirst();
+  if (twin) {
+    throw new Refusal(
+      409,
+      `This vault is armed already, as rescue ${twin.id}. Change or disarm that.`,
+      { code: "ALREADY_ARMED" },
+    );
+  }
+  const vault = {
+    workspaceId,
+    network,
+    name: terms.name,
+    txids,
+    outpoints: [],
+    parent: undefined,
+    committed: false,
+  };
+  const vaultId = await createVault(tx, vault, spent, now);
+  const [watchId = 0] = await createWatches(tx, network, 1, now, "rescue");
+  await addKeys(tx, [
+    {
+      watchId,
+      txids,
+      outpoints: ladders.map(({ coin }) => outpointNamed(coin)),
+      parent: undefined,
+    },
+  ]);
+  const rescue = await tx.db
+    .insertInto("rescues")
+    .values({
+      ...terms,
+      workspace_id: workspaceId,
+      payer_id: caller.account.id,
+      network,
+      vault_id: vaultId,
+      watch_id: watchId,
+      summary_sealed: secret.seal(JSON.stringify(summary)),
+      created_at: now,
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  for await (const batch of batches(ladders, 20)) {
+    const rows = batch.map(({ trigger, text }) => {
+      return {
+        rescue_id: rescue.id,
+        trigger_txid: trigger,
+        rungs_sealed: secret.seal(text),
+      };
+    });
+    await tx.db.insertInto("ladders").values(rows).execute();
+  }
+  return rescue;
+}
+
+/** Forgets a rescue and the vault that came with it. Its events stay. */
+export async function disarm(tx: Tx, { id, vault_id, watch_id }: Rescue): Promise<void> {
+  for (const job of await jobsOf(tx.db, id)) await release(tx, holderOf(job.id));
+  for (const table of ["rescue_spends", "rescue_jobs", "ladders"] as const) {
+    await tx.db.deleteFrom(table).where("rescue_id", "=", id).execute();
+  }
+  await tx.db.deleteFrom("rescues").where("id", "=", id).execute();
+  await removeKeys(tx, [watch_id]);
+  await tx.db.deleteFrom("watches").where("id", "=", watch_id).execute();
+  await deleteVault(tx, vault_id);
+  tx.announce("rescues");
+}

@@ -1,0 +1,81 @@
+import { smaller } from "../../lib/amounts.ts";
+import { type Priced, RELAY_RATE, rateOf } from "../../lib/bitcoin/fees.ts";
+import { type Coin, childSize, spendable } from "../fee-wallet/index.ts";
+import { childFee, climb, credible, pickRung } from "./fees.ts";
+
+export interface Biddable extends Priced {
+  anchor: object | undefined;
+}
+
+export interface ChildBid extends Priced {
+  coins: Coin[];
+}
+
+/** All that decides the next attempt. */
+export interface Position<Rung extends Biddable> {
+  /** The cheapest first. */
+  ladder: Rung[];
+  /** The dearest rung that has been sent, and our child on it, if that can still confirm. */
+  standing: Rung | undefined;
+  child: ChildBid | undefined;
+  /** Someone else's child on its anchor. */
+  rival: Priced | undefined;
+  estimate: number | undefined;
+  /** A rate that the sources have shown to be needed, by refusing less. */
+  floor: number;
+  progress: number;
+  /** Whether a block has passed our child over. */
+  passedOver: boolean;
+  budget: bigint;
+  /** The coins that a child may take up, in order. */
+  coins: Coin[];
+}
+
+export interface Bid<Rung> {
+  rung: Rung;
+  child: ChildBid | undefined;
+  /** What the two pay together, and what it takes to confirm soon. */
+  rate: number;
+  needed: number;
+}
+
+/** The next attempt: a rung if one is enough, and otherwise the dearest with a child. */
+export function nextBid<Rung extends Biddable>(position: Position<Rung>): Bid<Rung> {
+  const { ladder, standing, estimate, floor, progress, budget, coins } = position;
+  const [bottom, top] = [ladder[0] as Rung, ladder.at(-1) as Rung];
+  const limit = smaller(budget, spendable(coins));
+  const utmost = top.anchor ? rateOf(top, { fee: limit, vsize: childSize(coins.length) }) : 0;
+  const ceiling = Math.max(rateOf(top), utmost);
+  const start = credible(estimate ?? Math.max(rateOf(bottom), RELAY_RATE), ceiling, progress);
+  const needed = Math.max(start, credible(floor, ceiling, progress));
+  const target = Math.max(climb(start, ceiling, progress), needed);
+  // A rung with a child is only ever the last one, since replacing it would cost the child's fee too.
+  const rung = (position.child ? standing : pickRung(ladder, target, standing)) as Rung;
+  const child = rung.anchor && childFor(position, rung, target);
+  const rate = Math.max(rateOf(rung), child ? rateOf(rung, child) : 0);
+  return { rung, child, rate, needed };
+}
+
+function childFor(
+  position: Position<Biddable>,
+  parent: Biddable,
+  rate: number,
+): ChildBid | undefined {
+  const { child, passedOver, budget, coins } = position;
+  const rival = parent === position.standing ? position.rival : undefined;
+  // A rival that pays enough is doing our work. Ours is still sent, in case the rival is a lie.
+  const inTheWay = rival && rateOf(parent, rival) < rate ? rival : undefined;
+  if (child && !inTheWay && !passedOver && rateOf(parent, child) >= rate) return child;
+  const displaced = [child, inTheWay].filter((one) => one !== undefined);
+  let best: ChildBid | undefined;
+  for (let count = Math.max(child?.coins.length ?? 0, 1); count <= coins.length; count++) {
+    const bid = { coins: coins.slice(0, count), vsize: childSize(count) };
+    const limit = smaller(budget, spendable(bid.coins));
+    const fee = childFee({ parent, vsize: bid.vsize, rate, limit, displaced });
+    if (fee === undefined) continue;
+    const paid = rateOf(parent, { ...bid, fee });
+    if (paid > (best ? rateOf(parent, best) : rateOf(parent))) best = { ...bid, fee };
+    if (paid >= rate) break;
+  }
+  return best ?? child;
+}

@@ -1,0 +1,56 @@
+import type { Tx } from "../../core/store/store.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import type { RaceColumns } from "./tables.ts";
+
+/** An attempt, as the column `offer` keeps it. Amounts are in decimal. */
+export interface Offer {
+  trigger: Hash;
+  rung: Hash;
+  /** What the two pay together. */
+  fee: string;
+  rate: number;
+  child?: { txid: Hash; hex: string; fee: string; vsize: number; coins: string[]; height: number };
+}
+
+export function offerOf({ offer }: Pick<RaceColumns, "offer">): Offer | undefined {
+  return offer === null ? undefined : JSON.parse(offer);
+}
+
+/** What can stand in a race's way. Each is announced once, so that none drowns the others. */
+export interface Danger {
+  kind: "fees" | "refused" | "delayed" | "deadline" | "thief";
+  words: string;
+}
+
+/** The terms of a race, and how far it has got. */
+export interface Stake extends RaceColumns {
+  network: NetworkName;
+  payer_id: number;
+  budget: number;
+  /** The transaction whose coins are at stake, and the blocks after which a thief can have them. */
+  trigger: Hash;
+  trigger_height: number | null;
+  lock_blocks: number;
+}
+
+export interface Bulletin {
+  kind: "broadcast" | "bumped" | "rejected" | "evicted";
+  words: string;
+  data?: Record<string, unknown>;
+}
+
+/** A race's place in the books of whoever runs it, for the length of one transaction. */
+export interface Entry {
+  /** As it stood when the transaction began. */
+  stake: Stake;
+  /** The name under which it claims fee coins. */
+  holder: string;
+  amend(changes: Partial<RaceColumns>): Promise<void>;
+  tell(bulletin: Bulletin): Promise<void>;
+  /** Says what stands in its way after an attempt, if anything does. */
+  warn(danger: Danger | undefined): Promise<void>;
+}
+
+/** Reads an entry for a change. Undefined once its race is off. */
+export type Enter = (tx: Tx) => Promise<Entry | undefined>;

@@ -1,0 +1,138 @@
+import { Loop } from "../../core/scheduler/loop.ts";
+import { type Db, type Term, type Tx, takeTurn } from "../../core/store/store.ts";
+import { smaller } from "../../lib/amounts.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { counted } from "../../lib/text.ts";
+import {
+  allowanceOf,
+  type Coin,
+  coinsOf,
+  lineUp,
+  spendable,
+  withdrawalOn,
+} from "../fee-wallet/index.ts";
+import { announce } from "./announcements.ts";
+import { ENDED, type Rescue } from "./jobs.ts";
+
+export interface Need {
+  budget: bigint;
+  payerId: number;
+}
+
+/**
+ * Why each rescue could not have its whole budget if all were needed at once, or null. Those
+ * that come first are served first. A payer without an entry in `allowances` has no limit.
+ */
+export function shortfalls(
+  needs: Need[],
+  coins: Coin[],
+  allowances: Map<number, bigint>,
+): (string | null)[] {
+  const left = new Map(allowances);
+  let free = coins;
+  return needs.map(({ budget, payerId }) => {
+    const allowed = smaller(budget, left.get(payerId) ?? budget);
+    if (left.has(payerId)) left.set(payerId, (left.get(payerId) ?? 0n) - allowed);
+    const taken = allowed > 0n ? lineUp([], free, allowed) : [];
+    free = free.filter((coin) => !taken.includes(coin));
+    const whole = `its budget of ${counted(budget, "sat")}`;
+    if (allowed < budget)
+      return `Its account's allowance does not cover ${whole}. The tower's owner can raise it.`;
+    if (spendable(taken) >= budget) return null;
+    return `The fee wallet has no confirmed coins to spare for ${whole}. Each rescue needs coins of its own.`;
+  });
+}
+
+/** The rescues that may need the fee wallet, in the order in which it serves them. */
+async function claimantsOf(db: Db, network: NetworkName) {
+  const rescues = await db
+    .selectFrom("rescues")
+    .innerJoin("accounts", "accounts.id", "payer_id")
+    .selectAll("rescues")
+    .select((eb) =>
+      eb
+        .selectFrom("rescue_jobs")
+        .select("state")
+        .whereRef("rescue_id", "=", "rescues.id")
+        .orderBy("rescue_jobs.id", "desc")
+        .limit(1)
+        .as("state"),
+    )
+    .where((eb) => eb.and({ network, anchored: 1 }))
+    .orderBy("is_owner", "desc")
+    .orderBy("rescues.id")
+    .execute();
+  return rescues.map((rescue) => {
+    const { budget, payer_id, state } = rescue;
+    const need = {
+      budget: state && ENDED.includes(state) ? 0n : BigInt(budget),
+      payerId: payer_id,
+    };
+    return { ...rescue, need };
+  });
+}
+
+async function shortfallsOn(
+  db: Db,
+  network: NetworkName,
+  needs: Need[],
+): Promise<(string | null)[]> {
+  const allowances = new Map<number, bigint>();
+  for (const payerId of new Set(needs.map((need) => need.payerId))) {
+    const allowance = await allowanceOf(db, payerId, network);
+    if (allowance !== undefined) allowances.set(payerId, allowance);
+  }
+  const coins = (await coinsOf(db, network)).filter(
+    ({ holder }) => holder !== withdrawalOn(network),
+  );
+  return shortfalls(needs, coins, allowances);
+}
+
+/** The shortfalls of other needs, once every armed rescue has been served. */
+export async function shortfallsBehindRescues(
+  db: Db,
+  network: NetworkName,
+  needs: Need[],
+): Promise<(string | null)[]> {
+  const ahead = (await claimantsOf(db, network)).map(({ need }) => need);
+  return (await shortfallsOn(db, network, [...ahead, ...needs])).slice(ahead.length);
+}
+
+/** The rescues whose shortfall is not what is stored, each with the true one. */
+async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, string | null][]> {
+  const rescues = await claimantsOf(db, network);
+  if (rescues.length === 0) return [];
+  const found = await shortfallsOn(
+    db,
+    network,
+    rescues.map(({ need }) => need),
+  );
+  // A race speaks for itself, and has drawn on its allowance already.
+  return rescues.flatMap((rescue, n): [Rescue, string | null][] =>
+    rescue.state === "racing" || rescue.shortfall === found[n] ? [] : [[rescue, found[n] ?? null]],
+  );
+}
+
+/** Warns of each rescue that the fee wallet has ceased to cover. */
+export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): Promise<void> {
+  await takeTurn(tx, "events");
+  for (const [rescue, shortfall] of await staleShortfalls(tx.db, network)) {
+    await tx.db.updateTable("rescues").set({ shortfall }).where("id", "=", rescue.id).execute();
+    if (shortfall === null || rescue.shortfall !== null) continue;
+    const data = { budget: String(rescue.budget) };
+    await announce(tx, rescue, { type: "rescue.underfunded", words: shortfall, data }, now);
+  }
+}
+
+export function fundingLoop(term: Term, network: NetworkName): Loop {
+  const { store, clock } = term;
+  return new Loop(term, {
+    purpose: `check the fee wallet on ${network}`,
+    period: () => MINUTE,
+    async step() {
+      if ((await staleShortfalls(store.db, network)).length === 0) return;
+      await store.write((tx) => reviewFunding(tx, network, clock.now()));
+    },
+  });
+}

@@ -1,0 +1,14 @@
+export { USUAL_BUDGET } from "./arming.ts";
+export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
+export { type Enter, offerOf } from "./entry.ts";
+export { estimator } from "./estimate.ts";
+export { shortfallsBehindRescues } from "./funding.ts";
+export { rungOf } from "./ladder.ts";
+export { Race, type RaceParts } from "./race.ts";
+export { Rescuer } from "./rescuer.ts";
+export { rescueResponder } from "./responder.ts";
+export { addRescueRoutes, type RescueParts } from "./routes.ts";
+export type { RaceColumns } from "./tables.ts";
+export { depthAt, KEPT_FOR } from "./timing.ts";
+export { addVerdictRoutes, MOST_HOURS, USUAL_HOURS } from "./verdict-routes.ts";
+export { type RescueView, tallyOf, tallyView } from "./views.ts";

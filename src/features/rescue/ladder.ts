@@ -1,0 +1,45 @@
+import type { Secret } from "../../core/store/secret.ts";
+import type { Db } from "../../core/store/store.ts";
+import { type Anchor, anchorOf } from "../../lib/bitcoin/anchors.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import {
+  type Outpoint,
+  parseWhole,
+  splitOutpoint,
+  type WholeTx,
+} from "../../lib/bitcoin/transaction.ts";
+
+/** One signed rescue. A trigger's rungs compete for its coin, and are kept with the cheapest first. */
+export interface Rung extends WholeTx {
+  fee: bigint;
+  anchor: Anchor | undefined;
+}
+
+export function rungOf(transaction: WholeTx, fee: bigint): Rung {
+  return { ...transaction, fee, anchor: anchorOf(transaction.outputs) };
+}
+
+/** What is sealed and stored of a ladder. */
+export function ladderText(rungs: Rung[]): string {
+  return JSON.stringify(rungs.map(({ raw, fee }) => [raw.toString("base64"), String(fee)]));
+}
+
+export async function loadLadder(
+  db: Db,
+  secret: Secret,
+  rescueId: number,
+  trigger: Hash,
+): Promise<Rung[]> {
+  const row = await db
+    .selectFrom("ladders")
+    .select("rungs_sealed")
+    .where((eb) => eb.and({ rescue_id: rescueId, trigger_txid: trigger }))
+    .executeTakeFirst();
+  const stored: [string, string][] = row ? JSON.parse(secret.unseal(row.rungs_sealed)) : [];
+  return stored.map(([raw, fee]) => rungOf(parseWhole(Buffer.from(raw, "base64")), BigInt(fee)));
+}
+
+/** The trigger's output that a ladder is for. */
+export function coinOf([first]: Rung[], trigger: Hash): Outpoint | undefined {
+  return first?.spends.find((point) => splitOutpoint(point).txid === trigger);
+}

@@ -1,0 +1,85 @@
+import type { Rejection } from "../../core/chain/reception.ts";
+import type { Tx } from "../../core/store/store.ts";
+import { rateOf } from "../../lib/bitcoin/fees.ts";
+import { counted } from "../../lib/text.ts";
+import { release } from "../fee-wallet/index.ts";
+import type { Danger, Entry, Stake } from "./entry.ts";
+import { type Attempt, mayHaveChild } from "./offers.ts";
+import { rounded } from "./summary.ts";
+
+/** What came of an attempt. */
+export interface Outcome extends Attempt {
+  /** How much of it is in a mempool, or was taken for one. */
+  taken: "all" | "rung" | "nothing";
+  /** Unset too when someone else's child pays enough. */
+  refusal: Rejection | undefined;
+  /** Whether the refusal says anything new, and whether refusals have gone on for too long. */
+  isNews: boolean;
+  lasting: boolean;
+  /** Whether the attempt before it had left the mempools. */
+  evicted: boolean;
+  /** Whether the ladder has nothing dearer. */
+  atTop: boolean;
+}
+
+/** Stores and announces what came of an attempt. */
+export async function recordOutcome(tx: Tx, entry: Entry, outcome: Outcome): Promise<void> {
+  const { rung, taken, refusal } = outcome;
+  if (outcome.evicted) await entry.tell({ kind: "evicted", words: "It was sent again." });
+  await recordTaken(entry, outcome);
+  if (refusal && outcome.isNews) {
+    const data = { txid: rung.txid, rejection: refusal.kind, reason: refusal.reason };
+    await entry.tell({ kind: "rejected", words: refusal.reason, data });
+  }
+  // A child that is nowhere needs no coins until its next try. One that was mined is not nowhere.
+  const nowhere =
+    taken === "nothing" && refusal?.kind !== "unreachable" && refusal?.kind !== "known";
+  if (nowhere && outcome.child) await release(tx, entry.holder);
+  await entry.warn(dangerOf(entry.stake, outcome));
+}
+
+async function recordTaken(entry: Entry, outcome: Outcome): Promise<void> {
+  const before = entry.stake.accepted_txid;
+  const { rung, offer, taken } = outcome;
+  const child = taken === "all" ? offer.child : undefined;
+  const txid = child?.txid ?? rung.txid;
+  const known = taken === "rung" ? before !== null : txid === before;
+  if (taken === "nothing" || known) return;
+  const [fee, rate] = child ? [BigInt(offer.fee), offer.rate] : [rung.fee, rateOf(rung)];
+  const data = {
+    txid: rung.txid,
+    childTxid: child?.txid ?? null,
+    fee: String(fee),
+    feeRate: rounded(rate),
+  };
+  const words = `It pays ${counted(fee, "sat")}, or ${data.feeRate} sat/vB.\n\nTransaction: ${rung.txid}`;
+  await entry.amend({ accepted_txid: txid });
+  await entry.tell({ kind: before ? "bumped" : "broadcast", words, data });
+}
+
+function dangerOf(stake: Stake, outcome: Outcome): Danger | undefined {
+  const { rung, child, rate, needed, refusal, lasting, atTop } = outcome;
+  // Until the trigger confirms, no time is being lost and no child can be sent.
+  if (rung.anchor && !mayHaveChild(stake, rung)) return undefined;
+  if (outcome.taken !== "all" && !refusal) return undefined;
+  if (atTop && refusal?.kind === "unpackaged") {
+    const words =
+      "It pays too little by itself, and no source takes it with a child. That needs Bitcoin Core 28 or later.";
+    return { kind: "fees", words };
+  }
+  if (atTop && (rate < needed || (refusal?.kind === "cheap" && lasting))) {
+    const gap = rate < needed ? `about ${rounded(needed)} is needed` : "no source takes that";
+    const remedy = rung.anchor
+      ? `Fund the fee wallet, or raise the ${child ? "" : "allowance or the "}budget.`
+      : "The file has no dearer rescue.";
+    return {
+      kind: "fees",
+      words: `Belfry cannot pay more than ${rounded(rate)} sat/vB, and ${gap}. ${remedy}`,
+    };
+  }
+  if (!refusal || !lasting) return undefined;
+  return {
+    kind: "refused",
+    words: `No source takes it, and Belfry keeps trying. ${refusal.reason}`,
+  };
+}

@@ -1,0 +1,252 @@
+import type { Carrier } from "../../core/chain/broadcaster.ts";
+import type { Follower } from "../../core/chain/follow/follower.ts";
+import type { Rejection } from "../../core/chain/reception.ts";
+import type { PendingSpend } from "../../core/chain/sources/source.ts";
+import type { TimedUrgency } from "../../core/net/scheduler.ts";
+import type { Term, Tx } from "../../core/store/store.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { rateOf } from "../../lib/bitcoin/fees.ts";
+import { outpoint } from "../../lib/bitcoin/transaction.ts";
+import { backoff, MINUTE, type Millis, remaining, SECOND, steadyNow } from "../../lib/clock.ts";
+import { reasonOf } from "../../lib/errors.ts";
+import type { FeeKey } from "../fee-wallet/index.ts";
+import type { Danger, Enter, Offer, Stake } from "./entry.ts";
+import type { Rung } from "./ladder.ts";
+import { type Attempt, makeOffer } from "./offers.ts";
+import { type Outcome, recordOutcome } from "./outcomes.ts";
+import { depthAt, progressOf } from "./timing.ts";
+
+/** What was taken is sent again this often: a source may have been away, and fees move. */
+const REPEAT: Millis = 2 * MINUTE;
+
+/** How much more the next attempt pays, when one was too cheap and nobody says by how much. */
+const RAISE = 1.5;
+
+/** A refusal may only mean that a block is on its way to us. This many in a row are trouble. */
+const PATIENCE = 6;
+
+/** After this many tries, a source's word that it took an attempt no longer outweighs a refusal. */
+const TRUST = 3;
+
+/** Nodes refuse about 10,000 sat/vB and more, under the same code as missing inputs. */
+const FEE_GUARD = 9000;
+
+/** An attempt that no source has answered for this long is in danger, and its owner is told. */
+const LONGEST_WAIT: Millis = 2 * MINUTE;
+
+const QUEUED: Danger = {
+  kind: "delayed",
+  words:
+    "It is waiting for its turn, because every source limits how often Belfry may ask. Add your own node as a --source.",
+};
+
+export interface RaceParts extends Term {
+  key: FeeKey;
+  carrier: Carrier;
+  follower(): Follower;
+}
+
+/** The attempts to get one trigger's rescue confirmed. All that it forgets in a restart, it learns again. */
+export class Race {
+  readonly trigger: Hash;
+  /** Set from an attempt being sent until its outcome is stored. */
+  sending: Promise<void> | undefined;
+  readonly #parts: RaceParts;
+  readonly #ladder: Rung[];
+  readonly #enter: Enter;
+  readonly #invalid = new Set<Rung>();
+  #last: { at: Millis; occasion: string; offer: Offer } | undefined;
+  /** Whether the latest rung has been in a mempool, and whether it has left since. */
+  #seen = false;
+  #vanished = false;
+  /** Attempts for this occasion, and refusals in a row. */
+  #tries = 0;
+  #refusals = 0;
+  #told = "";
+  #wasOut = false;
+  #floor = 0;
+  #rival: PendingSpend | undefined;
+  /** The transaction that a source last answered about, and when. */
+  #answered: Hash | undefined;
+  #answeredAt: Millis = 0;
+  /** Since when something new has been waiting to go, and whether that has been told. */
+  #queued: { since: Millis; told: boolean } | undefined;
+  #withdrawal = new AbortController();
+
+  constructor(parts: RaceParts, trigger: Hash, ladder: Rung[], enter: Enter) {
+    this.#enter = enter;
+    this.#parts = parts;
+    this.trigger = trigger;
+    this.#ladder = ladder;
+  }
+
+  /** Makes an attempt, if one is due. */
+  async run(
+    { trigger_height, budget }: Pick<Stake, "trigger_height" | "budget">,
+    estimate: () => Promise<number | undefined>,
+  ): Promise<void> {
+    const occasion = `${this.#parts.follower().knownHeight} ${trigger_height} ${budget}`;
+    // An attempt that still waits for its turn at a server is out of date by now.
+    if (this.#last?.occasion !== occasion) this.withdraw();
+    await this.#warnOfDelay();
+    if (this.#isDue(occasion)) await this.#attempt(occasion, await estimate());
+  }
+
+  /** Takes the last attempt out of the servers' queues, wherever it has not gone yet. */
+  withdraw(): void {
+    this.#withdrawal.abort("withdrawn");
+  }
+
+  async #warnOfDelay(): Promise<void> {
+    const { store, clock } = this.#parts;
+    const queued = this.#queued;
+    if (!queued || queued.told || steadyNow(clock) - queued.since < LONGEST_WAIT) return;
+    await store.write(async (tx) => (await this.#enter(tx))?.warn(QUEUED));
+    queued.told = true;
+  }
+
+  /** `occasion` changes with anything that could change the outcome, such as a block. */
+  #isDue(occasion: string): boolean {
+    const last = this.#last;
+    if (this.sending) return false;
+    if (last?.occasion !== occasion) return true;
+    const held = this.#inMempool(last.offer.child?.txid ?? last.offer.rung);
+    this.#seen ||= this.#inMempool(last.offer.rung);
+    const first = this.#refusals > 0 ? SECOND / 2 : 5 * SECOND;
+    const length = held ? REPEAT : backoff(this.#tries, first, MINUTE);
+    return remaining({ from: last.at, length }, this.#parts.clock.now()) === 0;
+  }
+
+  /** Stores the next attempt and starts to send it. */
+  async #attempt(occasion: string, estimate: number | undefined): Promise<void> {
+    const { store, clock, log, signal } = this.#parts;
+    // What was asked before a block may be too much after it.
+    if (this.#last?.occasion !== occasion) this.#floor /= RAISE ** 2;
+    const prepared = await store.write((tx) => this.#prepare(tx, estimate));
+    const attempt = prepared?.attempt;
+    this.#tries = this.#last?.occasion === occasion ? this.#tries + 1 : 1;
+    this.#last = attempt && { at: clock.now(), occasion, offer: attempt.offer };
+    if (!prepared || !attempt) return;
+    this.#seen = this.#inMempool(attempt.rung.txid);
+    this.sending = this.#send(attempt, this.#enqueue(attempt, prepared.deadline))
+      .catch(
+        (error) =>
+          signal.aborted || log.warn(`Cannot record an attempt at a rescue: ${reasonOf(error)}.`),
+      )
+      .then(() => {
+        this.sending = undefined;
+      });
+  }
+
+  /** What is new goes first, by its deadline. What is only repeated, or keeps being refused, takes turns. */
+  #enqueue({ rung, signedChild }: Attempt, deadline: number): TimedUrgency {
+    this.withdraw();
+    this.#withdrawal = new AbortController();
+    const withdrawn = this.#withdrawal.signal;
+    const { txid } = signedChild ?? rung;
+    // After a block, what was refused or evicted gets one urgent try.
+    const lost = this.#refusals > 0 || this.#vanished;
+    const repeats = txid === this.#answered && (this.#tries > 1 || !lost);
+    if (repeats || this.#refusals >= PATIENCE) {
+      this.#queued = undefined;
+      return { queue: "resend", deadline: this.#answeredAt, withdrawn };
+    }
+    this.#queued ??= { since: steadyNow(this.#parts.clock), told: false };
+    return { queue: "rescue", deadline, withdrawn };
+  }
+
+  #inMempool(txid: Hash): boolean {
+    return this.#parts.follower().inMempoolAt([txid]) !== undefined;
+  }
+
+  /** `deadline` is the height from which a thief can spend. */
+  async #prepare(
+    tx: Tx,
+    estimate: number | undefined,
+  ): Promise<{ attempt: Attempt; deadline: number } | undefined> {
+    const { key, follower } = this.#parts;
+    const entry = await this.#enter(tx);
+    if (!entry) return undefined;
+    const { stake } = entry;
+    const seen = this.#ladder.findLast(({ txid }) => this.#inMempool(txid));
+    this.#vanished ||= this.#seen && !seen;
+    if (this.#invalid.size === this.#ladder.length) this.#invalid.clear();
+    // A thief does not wait for our catch-up.
+    const height = follower().knownHeight;
+    this.#wasOut ||= stake.accepted_txid !== null;
+    const depth = depthAt(height, stake.trigger_height);
+    const attempt = await makeOffer(tx, key, entry, {
+      ladder: this.#ladder.filter((rung) => !this.#invalid.has(rung)),
+      progress: progressOf(stake.lock_blocks, stake.started_at_depth ?? 0, depth),
+      rival: this.#rival,
+      floor: this.#floor,
+      seen,
+      estimate,
+      height,
+    });
+    return { attempt, deadline: (stake.trigger_height ?? height) + stake.lock_blocks };
+  }
+
+  async #send(attempt: Attempt, urgency: TimedUrgency): Promise<void> {
+    const { store, carrier, clock } = this.#parts;
+    const { rung, signedChild } = attempt;
+    const { txid } = signedChild ?? rung;
+    // A source that keeps saying yes, to what never shows in a mempool, must not drown the others.
+    const wary = this.#tries > TRUST;
+    let reception = await carrier.broadcast(rung, signedChild, { wary, urgency });
+    const unanswered = reception !== "accepted" && reception.kind === "unreachable";
+    if (unanswered && urgency.withdrawn.aborted) return;
+    this.#queued = undefined;
+    if (!unanswered) [this.#answered, this.#answeredAt] = [txid, steadyNow(clock)];
+    // A source that was too slow to answer may have taken it all the same.
+    if (this.#inMempool(txid)) reception = "accepted";
+    const rejection = reception === "accepted" ? undefined : reception;
+    this.#rival = rejection && (await this.#findRival(attempt, rejection, urgency));
+    const covered =
+      this.#rival && rateOf(rung, this.#rival) >= Math.max(attempt.rate, attempt.needed);
+    const refusal = covered ? undefined : rejection;
+    if (refusal) this.#learn(attempt, refusal);
+    else [this.#floor, this.#refusals] = [0, 0];
+
+    // What has just been mined is refused as known or as spent, a moment before we see its block.
+    const maybeMined = this.#wasOut && (refusal?.kind === "known" || refusal?.kind === "missing");
+    const lasting = this.#refusals >= PATIENCE;
+    const news = refusal && (lasting || !maybeMined) ? `${txid} ${refusal.kind}` : this.#told;
+    const outcome: Outcome = {
+      ...attempt,
+      taken: !rejection ? "all" : this.#inMempool(rung.txid) ? "rung" : "nothing",
+      refusal,
+      lasting,
+      isNews: news !== this.#told,
+      evicted: this.#vanished && (!rejection || rejection.kind === "cheap"),
+      atTop: this.#ladder.every((other) => other.fee <= rung.fee || this.#invalid.has(other)),
+    };
+    await store.write(async (tx) => {
+      const entry = await this.#enter(tx);
+      if (entry) await recordOutcome(tx, entry, outcome);
+    });
+    this.#told = news;
+    this.#wasOut ||= outcome.taken !== "nothing";
+    this.#vanished &&= !outcome.evicted;
+  }
+
+  async #findRival(
+    { rung, signedChild }: Attempt,
+    { ofChild }: Rejection,
+    urgency: TimedUrgency,
+  ): Promise<PendingSpend | undefined> {
+    if (!ofChild || !rung.anchor) return undefined;
+    const anchor = outpoint(rung.txid, rung.anchor.vout);
+    const rival = await this.#parts.carrier.pendingSpend(anchor, urgency);
+    return rival?.txid === signedChild?.txid ? undefined : rival;
+  }
+
+  #learn({ rung, rate }: Attempt, { kind, ofChild }: Rejection): void {
+    this.#refusals++;
+    const tooDear = kind === "missing" && rateOf(rung) >= FEE_GUARD;
+    if ((kind === "invalid" || tooDear) && !ofChild) this.#invalid.add(rung);
+    // A rival's price is known, and is tried once before any guess.
+    const guess = !this.#rival || this.#refusals > 1;
+    if (guess && kind === "cheap") this.#floor = Math.max(this.#floor, rate * RAISE);
+  }
+}

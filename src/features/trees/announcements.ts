@@ -1,0 +1,64 @@
+import type { EventType } from "../../core/delivery/event-types.ts";
+import { recordEvents } from "../../core/delivery/events.ts";
+import type { Tx } from "../../core/store/store.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { oneLine } from "../../lib/text.ts";
+import { amend, type Guarded } from "./trees.ts";
+
+type TreeEvent = Extract<EventType, `tree.${string}`>;
+
+/** `$` is the vault's name. */
+const TITLES: Record<TreeEvent, string> = {
+  "tree.armed": "The sharded vault $ is guarded",
+  "tree.changed": "The budget for $ was changed",
+  "tree.disarmed": "The sharded vault $ is no longer guarded",
+  "tree.announced": "A move of $ was announced",
+  "tree.retracted": "The announcements for $ were taken back",
+  "tree.underfunded": "The fee wallet could not cover a push of $",
+  "tree.moved": "Coins of $ have moved",
+  "tree.alarmed": "Belfry is pushing $ to cold",
+  "tree.pushed": "A push of $ is in the mempool",
+  "tree.retried": "A push of $ is being sent again",
+  "tree.endangered": "A push of $ is in danger",
+  "tree.secured": "Nothing of $ is left to push",
+  "tree.reorged": "The coins of $ are in play again",
+};
+
+export interface Report {
+  type: TreeEvent;
+  words: string;
+  data?: Record<string, unknown> | undefined;
+}
+
+export async function announce(
+  tx: Tx,
+  guarded: Guarded,
+  report: Report,
+  now: Millis,
+): Promise<void> {
+  const {
+    id: treeId,
+    name,
+    network,
+    workspace_id: workspaceId,
+    vault_id: vaultId,
+    alert_id: alertId,
+  } = guarded;
+  const { type, words: body } = report;
+  const title = TITLES[type].replace("$", () => `“${oneLine(name)}”`);
+  const data = { treeId, vaultId, name, network, alertId, ...report.data };
+  await recordEvents(tx, [{ type, at: now, network, workspaceId, alertId, title, body, data }]);
+}
+
+/** Tells of each kind of trouble once, however many pushes have it. */
+export async function warn(
+  tx: Tx,
+  guarded: Guarded,
+  { kind, words }: { kind: string; words: string },
+  now: Millis,
+): Promise<void> {
+  const told: string[] = JSON.parse(guarded.told);
+  if (told.includes(kind)) return;
+  await amend(tx, guarded, { told: JSON.stringify([...told, kind]) });
+  await announce(tx, guarded, { type: "tree.endangered", words, data: { kind } }, now);
+}

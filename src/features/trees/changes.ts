@@ -1,0 +1,56 @@
+import type { FastifyRequest } from "fastify";
+import { type AccountParts, type Caller, callerOf, held } from "../../core/accounts/index.ts";
+import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { announce, type Report } from "./announcements.ts";
+import type { Guarded } from "./trees.ts";
+import { findTree } from "./views.ts";
+
+export const tags = ["Sharded vaults"];
+
+/** A change of a caller's, which is announced and audited. */
+export interface Change {
+  tx: Tx;
+  guarded: Guarded;
+  caller: Caller;
+  report(report: Report): Promise<void>;
+}
+
+export function changeOf(
+  tx: Tx,
+  { audit, clock }: AccountParts,
+  caller: Caller,
+  guarded: Guarded,
+): Change {
+  async function report({ type, words, data }: Report): Promise<void> {
+    const by = caller.actor;
+    await announce(
+      tx,
+      guarded,
+      { type, words: `${words} Done by ${by}.`, data: { ...data, by } },
+      clock.now(),
+    );
+    await audit.record(tx, caller, type, { treeId: guarded.id, ...data });
+    tx.announce("rescues");
+  }
+  return { tx, guarded, caller, report };
+}
+
+/** Lets a caller change their tree while nothing else does. */
+export function change(
+  parts: AccountParts,
+  request: FastifyRequest & { params: { id: number } },
+  work: (change: Change) => Promise<void>,
+): Promise<void> {
+  const caller = callerOf(request);
+  return parts.store.write(async (tx) => {
+    await takeTurn(tx, "events");
+    await work(
+      changeOf(
+        tx,
+        parts,
+        caller,
+        held(caller, "tree", await findTree(tx.db, caller, request.params.id)),
+      ),
+    );
+  });
+}

@@ -1,0 +1,49 @@
+import { Loop } from "../../core/scheduler/loop.ts";
+import { type Db, type Term, type Tx, takeTurn } from "../../core/store/store.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { shortfallsBehindRescues } from "../rescue/index.ts";
+import { announce } from "./announcements.ts";
+import { amend, type Guarded } from "./trees.ts";
+
+/** Shards ripen one at a time, so a tree needs coins for one push. The next uses the change. */
+async function staleShortfalls(db: Db, network: NetworkName): Promise<[Guarded, string | null][]> {
+  const trees = await db
+    .selectFrom("trees")
+    .selectAll()
+    .where((eb) => eb.and({ network, state: "armed" }))
+    .orderBy("id")
+    .execute();
+  if (trees.length === 0) return [];
+  const needs = trees.map(({ budget, payer_id }) => ({
+    budget: BigInt(budget),
+    payerId: payer_id,
+  }));
+  const found = await shortfallsBehindRescues(db, network, needs);
+  return trees.flatMap((tree, n): [Guarded, string | null][] =>
+    tree.shortfall === found[n] ? [] : [[tree, found[n] ?? null]],
+  );
+}
+
+/** Warns of each tree that the fee wallet has ceased to cover. */
+export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): Promise<void> {
+  await takeTurn(tx, "events");
+  for (const [guarded, shortfall] of await staleShortfalls(tx.db, network)) {
+    await amend(tx, guarded, { shortfall });
+    if (shortfall === null || guarded.shortfall !== null) continue;
+    const data = { budget: String(guarded.budget) };
+    await announce(tx, guarded, { type: "tree.underfunded", words: shortfall, data }, now);
+  }
+}
+
+export function fundingLoop(term: Term, network: NetworkName): Loop {
+  const { store, clock } = term;
+  return new Loop(term, {
+    purpose: `check the fee wallet for trees on ${network}`,
+    period: () => MINUTE,
+    async step() {
+      if ((await staleShortfalls(store.db, network)).length === 0) return;
+      await store.write((tx) => reviewFunding(tx, network, clock.now()));
+    },
+  });
+}

@@ -1,0 +1,161 @@
+import { setImmediate } from "node:timers/promises";
+import type { Match } from "../../core/chain/index/key-index.ts";
+import type { Lookout, Sight } from "../../core/chain/lookouts.ts";
+import type { WatchedItem } from "../../core/chain/sources/source.ts";
+import type { Verdict } from "../../core/chain/watcher.ts";
+import { Loop } from "../../core/scheduler/loop.ts";
+import type { Tx } from "../../core/store/store.ts";
+import { groupBy } from "../../lib/batches.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { outpointName, outpointNamed, parseWhole } from "../../lib/bitcoin/transaction.ts";
+import { SECOND } from "../../lib/clock.ts";
+import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
+import { absenceLoop } from "./absence.ts";
+import { type BearingParts, bearingsLoop } from "./bearings.ts";
+import { fundingLoop } from "./funding.ts";
+import { budgetFor, enterPush } from "./push-entry.ts";
+import { review } from "./review.ts";
+import { recordSighting } from "./sightings.ts";
+import { standingOf } from "./standing.ts";
+import type { Target } from "./targets.ts";
+import { attachedTrees, busyTrees, type Guarded, lockTree } from "./trees.ts";
+
+/** Beyond so many of a tree's pushes, one in a mempool waits its turn: it would only cost requests. */
+const TENDED = 10;
+
+export type GuardParts = RaceParts & BearingParts;
+
+/** The pushes of one tree. */
+interface Rush {
+  /** What things looked like when it was last reviewed. */
+  look: string;
+  targets: Target[];
+  races: Map<Hash, Race>;
+}
+
+/** Guards one network's trees, on the instance that follows it. */
+export class TreeGuard implements Lookout {
+  readonly #parts: GuardParts;
+  readonly #loops: Loop[];
+  readonly #estimate: () => Promise<number | undefined>;
+  readonly #rushes = new Map<number, Rush>();
+  /** Goes up with whatever may change a tree's standing. */
+  #changes = 0;
+
+  constructor(parts: GuardParts) {
+    const { store, network, signal } = parts;
+    this.#parts = parts;
+    this.#estimate = estimator(parts);
+    const pushing = new Loop(parts, {
+      purpose: `push trees to cold on ${network}`,
+      period: () => (this.#races().length > 0 ? SECOND / 2 : 10 * SECOND),
+      step: () => this.#step(),
+    });
+    this.#loops = [pushing, absenceLoop(parts), bearingsLoop(parts), fundingLoop(parts, network)];
+    store.on("rescues", signal, () => {
+      this.#changes++;
+      for (const loop of this.#loops) loop.wake();
+    });
+  }
+
+  async run(): Promise<void> {
+    await Promise.all(this.#loops.map((loop) => loop.run()));
+    await Promise.all(this.#races().map(({ sending }) => sending));
+  }
+
+  async inspect({ matches, scene }: Sight): Promise<Partial<Verdict>> {
+    const own = matches.filter(({ purpose }) => purpose === "tree");
+    if (own.length === 0) return {};
+    const groups = groupBy(own, ({ watchId, transaction }) => `${watchId} ${transaction.txid}`);
+    const sightings = [...groups.values()].map((group) => {
+      const { watchId, transaction } = group[0] as Match;
+      return {
+        watchId,
+        txid: transaction.txid,
+        coins: group.flatMap(({ spent }) => spent.map(outpointName)),
+      };
+    });
+    const record = async (tx: Tx): Promise<void> => {
+      for (const sighting of sightings) await recordSighting(tx, this.#parts, sighting, scene);
+    };
+    return { record, doubted: scene.hearsay };
+  }
+
+  async watched(most: number): Promise<WatchedItem[]> {
+    const { store, secret, network } = this.#parts;
+    const trees = attachedTrees(store.db).where("network", "=", network);
+    const items: WatchedItem[] = [];
+    for (const guarded of await trees.where("state", "!=", "closed").orderBy("id").execute()) {
+      if (items.length >= most) break;
+      const { position } = await standingOf(store.db, secret, guarded);
+      for (const { coin, spentBy } of position.holdings) {
+        if (coin.kind !== "cold" && !spentBy?.depth)
+          items.push({ outpoint: outpointNamed(coin.outpoint) });
+      }
+      await setImmediate();
+    }
+    return items.slice(0, most);
+  }
+
+  async moved(tx: Tx): Promise<void> {
+    tx.announce("rescues");
+  }
+
+  #races(): Race[] {
+    return [...this.#rushes.values()].flatMap(({ races }) => [...races.values()]);
+  }
+
+  async #step(): Promise<undefined> {
+    const { store, network, follower } = this.#parts;
+    const look = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
+    const trees = await busyTrees(store.db, network);
+    for (const [id, { races }] of this.#rushes) {
+      if (trees.some((tree) => tree.id === id)) continue;
+      for (const race of races.values()) race.withdraw();
+      this.#rushes.delete(id);
+    }
+    // One tree's trouble, or one push's, must not keep the others from their turn.
+    const failures: unknown[] = [];
+    const failed = (error: unknown): void => void failures.push(error);
+    for (const guarded of trees) {
+      const rush = this.#rushes.get(guarded.id) ?? { look: "", targets: [], races: new Map() };
+      this.#rushes.set(guarded.id, rush);
+      if (rush.look !== look) await this.#review(guarded, rush, look).catch(failed);
+      for (const [rank, target] of rush.targets.entries()) {
+        if (rank < TENDED || !target.inMempool)
+          await this.#race(guarded, rush, target).catch(failed);
+      }
+    }
+    if (failures.length > 0) throw failures[0];
+  }
+
+  async #review({ id }: Guarded, rush: Rush, look: string): Promise<void> {
+    const { store, secret, clock, follower } = this.#parts;
+    const inMempool = (txid: Hash): boolean => follower().inMempoolAt([txid]) !== undefined;
+    rush.targets = await store.write(async (tx) => {
+      const guarded = await lockTree(tx, "id", id);
+      const { knownHeight } = follower();
+      return guarded
+        ? review(tx, guarded, { secret, knownHeight, inMempool, now: clock.now() })
+        : [];
+    });
+    rush.look = look;
+    for (const [txid, race] of rush.races) {
+      if (rush.targets.some(({ step }) => step.txid === txid)) continue;
+      race.withdraw();
+      rush.races.delete(txid);
+    }
+  }
+
+  async #race(guarded: Guarded, rush: Rush, target: Target): Promise<void> {
+    const { txid, raw, fee } = target.step;
+    let race = rush.races.get(txid);
+    if (!race) {
+      const current = (): Target | undefined => rush.targets.find(({ step }) => step.txid === txid);
+      const enter = enterPush(guarded.id, current, this.#parts.clock);
+      race = new Race(this.#parts, target.trigger, [rungOf(parseWhole(raw as Buffer), fee)], enter);
+      rush.races.set(txid, race);
+    }
+    await race.run({ ...target, budget: budgetFor(guarded, target) }, this.#estimate);
+  }
+}

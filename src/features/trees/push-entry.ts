@@ -1,0 +1,49 @@
+import type { Clock } from "../../lib/clock.ts";
+import type { Enter } from "../rescue/index.ts";
+import { announce, warn } from "./announcements.ts";
+import type { Target } from "./targets.ts";
+import { type Guarded, holderOf, lockTree } from "./trees.ts";
+
+/** A sweep has as much to spend as the pushes that it stands for. */
+export const budgetFor = ({ budget }: Guarded, { step }: Target): number =>
+  budget * step.spends.length;
+
+/** Lets a race keep its books in a push's row, for as long as `current` gives its target. */
+export function enterPush(treeId: number, current: () => Target | undefined, clock: Clock): Enter {
+  return async (tx) => {
+    const guarded = await lockTree(tx, "id", treeId);
+    const target = current();
+    if (!guarded || !target) return undefined;
+    const { name, txid } = target.step;
+    const key = { tree_id: treeId, txid };
+    const push = await tx.db
+      .selectFrom("tree_pushes")
+      .selectAll()
+      .where((eb) => eb.and(key))
+      .executeTakeFirstOrThrow();
+    const update = tx.db.updateTable("tree_pushes").where((eb) => eb.and(key));
+    return {
+      stake: { ...guarded, ...target, ...push, budget: budgetFor(guarded, target) },
+      holder: holderOf(treeId, txid),
+      async amend(changes) {
+        await update.set(changes).execute();
+      },
+      tell({ kind, words, data }) {
+        const type = kind === "broadcast" || kind === "bumped" ? "tree.pushed" : "tree.retried";
+        return announce(
+          tx,
+          guarded,
+          { type, words: `${name}: ${words}`, data: { ...data, step: name } },
+          clock.now(),
+        );
+      },
+      async warn(danger) {
+        const words = danger ? `${name}: ${danger.words}` : null;
+        if (words === push.danger) return;
+        await update.set({ danger: words, refused: danger?.kind === "refused" ? 1 : 0 }).execute();
+        if (danger && words) await warn(tx, guarded, { ...danger, words }, clock.now());
+        tx.announce("rescues");
+      },
+    };
+  };
+}

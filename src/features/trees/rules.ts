@@ -1,0 +1,29 @@
+import type { Schema } from "../../core/store/schema.ts";
+import type { Millis } from "../../lib/clock.ts";
+import type { Step } from "../../lib/planner/index.ts";
+
+export type Judgement = "expected" | "ring" | "alarm";
+
+export interface Circumstances {
+  /** Undefined for a transaction that is not in the plan, such as a hot spend. */
+  kind: Step["kind"] | undefined;
+  announcement: Pick<Schema["tree_moves"], "expected_until" | "expected_height"> | undefined;
+  /** Of its block, if it was seen in one. */
+  height: number | undefined;
+  /** Whether the tower is sending the tree to cold, or ringing for it, already. */
+  aroused: boolean;
+  now: Millis;
+}
+
+/** What a spend of a tree's coin calls for, when it is first seen. */
+export function judge({ kind, announcement, height, aroused, now }: Circumstances): Judgement {
+  if (announcement) {
+    const { expected_until: until, expected_height: last } = announcement;
+    // A tower that was down sees late what happened in time.
+    if (until === null || now < until || (height !== undefined && height <= (last ?? 0)))
+      return "expected";
+  }
+  if (kind !== "cold" && kind !== "sweep") return "alarm";
+  // Coins on their way to cold are in no danger, but whoever sent them has the store.
+  return aroused ? "expected" : "ring";
+}

@@ -1,0 +1,171 @@
+import { requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
+import type { Scene } from "../../core/chain/watcher.ts";
+import type { Secret } from "../../core/store/secret.ts";
+import type { Tx } from "../../core/store/store.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
+import type { Clock } from "../../lib/clock.ts";
+import type { Step } from "../../lib/planner/index.ts";
+import { addBell, type Ring } from "../vaults/index.ts";
+import { announce } from "./announcements.ts";
+import { judge } from "./rules.ts";
+import { Steps } from "./steps.ts";
+import { amend, type Guarded, lockTree } from "./trees.ts";
+
+export interface SightingParts {
+  secret: Secret;
+  clock: Clock;
+  ring: Ring;
+}
+
+/** A transaction that trips a tree's watch, with the coins that it was seen to spend. */
+export interface Sighting {
+  watchId: number;
+  txid: Hash;
+  coins: string[];
+}
+
+/** Stores a sighting. One that nobody announced rings, and may set the tower off. */
+export async function recordSighting(
+  tx: Tx,
+  parts: SightingParts,
+  sighting: Sighting,
+  scene: Scene,
+): Promise<void> {
+  const found = await lockTree(tx, "watch_id", sighting.watchId);
+  if (!found) return;
+  const { txid } = sighting;
+  const now = parts.clock.now();
+  const key = { tree_id: found.id, txid };
+  const steps = new Steps(tx.db, parts.secret, found);
+  const step = await steps.find(txid);
+  const known = await tx.db
+    .selectFrom("tree_moves")
+    .selectAll()
+    .where((eb) => eb.and(key))
+    .executeTakeFirst();
+  const judged = known?.standing === "announced" ? undefined : known?.standing;
+  const circumstances = { kind: step?.kind, announcement: known, height: scene.block?.height, now };
+  const judgement = judged
+    ? undefined
+    : judge({ ...circumstances, aroused: await isAroused(tx, found) });
+  const standing = judged ?? (judgement === "expected" ? judgement : "unexpected");
+  const coins = step?.spends ?? [
+    ...new Set([...JSON.parse(known?.coins ?? "[]"), ...sighting.coins]),
+  ];
+  await storeMove(tx, key, { standing, coins: JSON.stringify(coins) }, scene);
+
+  const guarded =
+    standing === "unexpected"
+      ? await ringFor(tx, parts, found, { ...sighting, coins }, scene)
+      : found;
+  if (!judgement) return;
+  if (step && scene.past) await lookBackFrom(tx, guarded, steps, step);
+  if (guarded.state !== "armed") return;
+  const what = step?.name ?? `the spend of ${await namesOf(steps, coins)}`;
+  const [footer, data] = [`\n\nTransaction: ${txid}`, { txid, step: step?.name ?? null }];
+  if (judgement !== "alarm") {
+    const words = `Belfry has seen ${what}${known ? ", as announced" : ""}.${footer}`;
+    return announce(tx, guarded, { type: "tree.moved", words, data }, now);
+  }
+  const cause = known ? `The announcement of ${what} had run out` : `Nobody announced ${what}`;
+  const words = `${cause}, so all that is left goes to your cold wallet.${footer}`;
+  const alarmed = await amend(tx, guarded, { state: "pushing", alarm_txid: txid });
+  await announce(tx, alarmed, { type: "tree.alarmed", words, data }, now);
+}
+
+async function storeMove(
+  tx: Tx,
+  key: { tree_id: number; txid: Hash },
+  facts: { standing: "expected" | "unexpected"; coins: string },
+  scene: Scene,
+): Promise<void> {
+  // A source's word for a block counts for no more than its mempool. The block itself follows.
+  const block = scene.hearsay ? undefined : scene.block;
+  await tx.db
+    .insertInto("tree_moves")
+    .values({ ...key, ...facts, pending: block ? 0 : 1 })
+    .onConflict((conflict) =>
+      conflict
+        .columns(["tree_id", "txid"])
+        .doUpdateSet({ ...facts, ...(!block && { pending: 1 }) }),
+    )
+    .execute();
+  tx.announce("rescues");
+  if (!block) return;
+  await tx.db
+    .insertInto("tree_sightings")
+    .values({ ...key, block_hash: block.hash, height: block.height })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
+async function isAroused({ db }: Tx, { state, alert_id }: Guarded): Promise<boolean> {
+  if (state !== "armed") return true;
+  const alert = await db
+    .selectFrom("alerts")
+    .select("acknowledged_at")
+    .where("id", "=", alert_id ?? 0)
+    .executeTakeFirst();
+  return alert?.acknowledged_at === null;
+}
+
+async function namesOf(steps: Steps, outpoints: string[]): Promise<string> {
+  const made = (await steps.find(outpoints[0]?.slice(0, 64) ?? ""))?.coins ?? [];
+  const name = made.find(({ outpoint }) => outpoint === outpoints[0])?.name ?? "a coin";
+  return outpoints.length > 1 ? `${name} and ${outpoints.length - 1} more` : name;
+}
+
+/** Each coin rings by itself, so that an answer about one covers no other. */
+async function ringFor(
+  tx: Tx,
+  { ring, clock }: SightingParts,
+  guarded: Guarded,
+  { txid, coins }: Sighting,
+  scene: Scene,
+): Promise<Guarded> {
+  const key = { tree_id: guarded.id, coin: coins[0] as string };
+  const bell = await tx.db
+    .selectFrom("tree_bells")
+    .select("watch_id")
+    .where((eb) => eb.and(key))
+    .executeTakeFirst();
+  const watchId =
+    bell?.watch_id ?? (await addBell(tx, guarded.vault_id, guarded.network, clock.now()));
+  if (!bell)
+    await tx.db
+      .insertInto("tree_bells")
+      .values({ ...key, watch_id: watchId })
+      .execute();
+  await ring(tx, [{ watchId, txid }], scene);
+  const alert = await tx.db
+    .selectFrom("alerts")
+    .select("id")
+    .where("watch_id", "=", watchId)
+    .orderBy("id", "desc")
+    .executeTakeFirst();
+  return alert && alert.id > (guarded.alert_id ?? 0)
+    ? amend(tx, guarded, { alert_id: alert.id })
+    : guarded;
+}
+
+/** Asks what became of a step's coins. So a look-back follows the one path that was taken. */
+export async function lookBackFrom(
+  tx: Tx,
+  { network }: Guarded,
+  steps: Steps,
+  step: Step,
+  spent = 0,
+): Promise<void> {
+  const children = await steps.childrenOf([step.txid]);
+  const watches = step.coins
+    .filter(({ kind }) => kind !== "cold")
+    .map(({ kind, outpoint }) => ({
+      outpoints: [outpointNamed(outpoint)],
+      // A node without an index of spends can still find these by txid. For shards they would be too many.
+      txids: children
+        .filter(({ spends }) => kind === "vault" && spends.includes(outpoint))
+        .map(({ txid }) => txid),
+    }));
+  await requestLookBacks(tx, [{ network, watches, spent }]);
+}

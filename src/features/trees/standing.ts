@@ -1,0 +1,62 @@
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Secret } from "../../core/store/secret.ts";
+import type { Db } from "../../core/store/store.ts";
+import type { Move, Position, Tree } from "../../lib/planner/index.ts";
+import { depthAt } from "../rescue/index.ts";
+import { Steps } from "./steps.ts";
+import { type Guarded, planner } from "./trees.ts";
+
+/** Where a tree's coins are, by what the tower has seen. Depths are counted from `tip`. */
+export interface Standing {
+  tree: Tree;
+  position: Position;
+  tip: number;
+}
+
+/** The moves that are on the best chain or in a mempool. */
+async function movesOf(db: Db, { id, network }: Guarded): Promise<{ moves: Move[]; tip: number }> {
+  const blocks = new BlockTree(db, network);
+  const tip = (await blocks.tip())?.height ?? 0;
+  const depths = new Map<string, number>();
+  for (const seen of await db
+    .selectFrom("tree_sightings")
+    .selectAll()
+    .where("tree_id", "=", id)
+    .execute()) {
+    const height = await blocks.heightOnBestChain({ hash: seen.block_hash, height: seen.height });
+    if (height !== undefined) depths.set(seen.txid, depthAt(tip, height));
+  }
+  const rows = await db
+    .selectFrom("tree_moves")
+    .selectAll()
+    .where("tree_id", "=", id)
+    .orderBy("txid")
+    .execute();
+  const moves = rows
+    .filter(({ txid, pending }) => pending || depths.has(txid))
+    .map(({ txid, coins }) => ({ txid, spends: JSON.parse(coins), depth: depths.get(txid) ?? 0 }));
+  return { moves, tip };
+}
+
+/** It follows from the stored facts alone, so no restart or reorg can leave it wrong. */
+export async function standingOf(db: Db, secret: Secret, guarded: Guarded): Promise<Standing> {
+  const { goesCold, makerOf, positionOf } = await planner();
+  const { moves, tip } = await movesOf(db, guarded);
+  const tree = await new Steps(db, secret, guarded).around(
+    moves.flatMap(({ txid, spends }) => [txid ?? "", ...spends.map(makerOf)]),
+  );
+  // Sources' mempools may disagree. While one holds a push it is kept up, and a block settles the rest.
+  const rank = ({ txid, depth }: Move): number => {
+    const step = tree.step(txid ?? "");
+    // Of blocks that disagree, the later was scanned, and the earlier is only a source's word.
+    return depth || tip + (step && goesCold(step) ? 2 : 3);
+  };
+  return {
+    tree,
+    position: positionOf(
+      tree,
+      moves.toSorted((a, b) => rank(a) - rank(b)),
+    ),
+    tip,
+  };
+}

@@ -1,0 +1,67 @@
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import { LONGEST_DELAY } from "../../lib/bitcoin/timelocks.ts";
+import type { Coin, Step } from "../../lib/planner/index.ts";
+import type { Standing } from "./standing.ts";
+import { planner } from "./trees.ts";
+
+/** A transaction to cold that has yet to confirm. */
+export interface Target {
+  step: Step;
+  /** The transaction whose coins it saves, and the blocks after that until the first is ripe. */
+  trigger: Hash;
+  trigger_height: number | null;
+  lock_blocks: number;
+  inMempool: boolean;
+}
+
+export interface Orders {
+  /** Unless the tower has been set off, it only keeps up the pushes that are out. */
+  setOff: boolean;
+  /** The transaction that set it off. */
+  cause: Hash | null;
+  /** Pushes that no source has taken for a long time. */
+  refused: Set<Hash>;
+}
+
+/** What there is to send, the most urgent first. */
+export async function targetsOf(
+  { tree, position, tip }: Standing,
+  { setOff, cause, refused }: Orders,
+): Promise<Target[]> {
+  const { goesCold, parentOf, stepsToCold } = await planner();
+  const sent = position.path
+    .filter(({ step, depth }) => goesCold(step) && depth === 0)
+    .map(({ step }) => step);
+  // The hot spend that set us off is left alone, as it may be the owner's payment. Any other is fought.
+  const contested = position.holdings
+    .filter(
+      ({ coin, spentBy }) =>
+        spentBy?.depth === 0 && (spentBy.txid !== cause || coin.kind !== "shard"),
+    )
+    .flatMap(({ coin }) => tree.spendersOf(coin).filter(({ kind }) => kind === "cold"));
+  // A sweep fails as a whole if one shard has gone unseen. Then each goes by itself as well.
+  const fresh = [
+    ...stepsToCold(tree, position),
+    ...stepsToCold(tree, position, ({ txid }) => !refused.has(txid)),
+  ];
+  const targets = [...new Set(setOff ? [...sent, ...contested, ...fresh] : sent)].map(
+    (step): Target => {
+      const first = tree.coin(step.spends[0] as string) as Coin;
+      const trigger = parentOf(step);
+      // The funding, and any step that only its children prove, are taken to have just confirmed.
+      const depth = position.path.find((taken) => taken.step.txid === trigger)?.depth ?? 1;
+      return {
+        step,
+        trigger,
+        trigger_height: depth ? tip - depth + 1 : null,
+        // A vault has no deadline of its own: opening it only makes shards, which are then pushed.
+        lock_blocks: first.kind === "shard" ? first.delay : LONGEST_DELAY,
+        inMempool: sent.includes(step),
+      };
+    },
+  );
+  return targets.sort((a, b) => deadlineOf(a, tip) - deadlineOf(b, tip));
+}
+
+const deadlineOf = ({ trigger_height, lock_blocks }: Target, tip: number): number =>
+  (trigger_height ?? tip) + lock_blocks;

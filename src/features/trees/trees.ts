@@ -1,0 +1,61 @@
+import type { Selectable, Updateable } from "kysely";
+import type { Schema } from "../../core/store/schema.ts";
+import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+
+/** A guarded tree's row. */
+export type Guarded = Selectable<Schema["trees"]>;
+
+/** It brings a curve library along, which a tower without a tree never loads. */
+export const planner = () => import("../../lib/planner/index.ts");
+
+/** All but those that are half stored or half deleted. */
+export function attachedTrees(db: Db) {
+  return db.selectFrom("trees").selectAll().where("state", "!=", "detached");
+}
+
+/** Reads a tree for a change. Nobody else changes any until the transaction ends. */
+export async function lockTree(
+  tx: Tx,
+  by: "id" | "watch_id",
+  id: number,
+): Promise<Guarded | undefined> {
+  await takeTurn(tx, "events");
+  return attachedTrees(tx.db).where(by, "=", id).executeTakeFirst();
+}
+
+export async function amend(
+  tx: Tx,
+  guarded: Guarded,
+  changes: Updateable<Schema["trees"]>,
+): Promise<Guarded> {
+  await tx.db.updateTable("trees").set(changes).where("id", "=", guarded.id).execute();
+  return { ...guarded, ...changes };
+}
+
+/** The trees that may have something to send. */
+export function busyTrees(db: Db, network: NetworkName): Promise<Guarded[]> {
+  const moving = db.selectFrom("tree_moves").select("tree_id").where("pending", "=", 1);
+  const pushed = db.selectFrom("tree_pushes").select("tree_id");
+  return attachedTrees(db)
+    .where("network", "=", network)
+    .where("state", "!=", "closed")
+    .where((eb) =>
+      eb.or([eb("state", "!=", "armed"), eb("id", "in", moving), eb("id", "in", pushed)]),
+    )
+    .orderBy("id")
+    .execute();
+}
+
+/** The name under which a push claims fee coins. */
+export const holderOf = (treeId: number, txid: string): string => `tree ${treeId} ${txid}`;
+
+/** Names the tree that needs this vault, if any does. */
+export async function treeOver(db: Db, vaultId: number): Promise<string | undefined> {
+  const row = await db
+    .selectFrom("trees")
+    .select("id")
+    .where("vault_id", "=", vaultId)
+    .executeTakeFirst();
+  return row && `Tree ${row.id}`;
+}

@@ -1,0 +1,81 @@
+import { z } from "zod";
+import { type Caller, callerOf, seen } from "../../core/accounts/index.ts";
+import { eventView } from "../../core/delivery/event-view.ts";
+import { timelineOf } from "../../core/delivery/events.ts";
+import { allow } from "../../core/http/access.ts";
+import { idParams, oneOf } from "../../core/http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import type { Server } from "../../core/http/server.ts";
+import type { Db } from "../../core/store/store.ts";
+import type { NamedAlert } from "./announcements.ts";
+import { answer } from "./answers.ts";
+import { remarkView } from "./responder.ts";
+import { ACT, READ, tags, type VaultParts } from "./vault-routes.ts";
+import { alertView, openAlertsOf, viewAlerts, visibleAlerts } from "./views.ts";
+
+const storyView = alertView.extend({
+  rescue: remarkView.nullable().describe("What an armed rescue is doing about it"),
+  timeline: z.array(eventView),
+});
+
+export type AlertStory = z.infer<typeof storyView>;
+
+async function findAlert(db: Db, caller: Caller, id: number): Promise<NamedAlert> {
+  const alert = await visibleAlerts(db, caller).where("alerts.id", "=", id).executeTakeFirst();
+  return seen(caller, "alert", alert);
+}
+
+export function addAlertRoutes(api: Server, { store, clock, audit, responder }: VaultParts): void {
+  async function storiesOf(db: Db, caller: Caller, alerts: NamedAlert[]): Promise<AlertStory[]> {
+    const ids = [0, ...alerts.map(({ id }) => id)];
+    const events = await timelineOf(db, caller.sight, ids);
+    const remarks = await responder.remarks(db, ids);
+    return (await viewAlerts(db, caller, alerts)).map((alert) => ({
+      ...alert,
+      rescue: remarks.get(alert.id) ?? null,
+      timeline: events.filter(({ alertId }) => alertId === alert.id),
+    }));
+  }
+
+  api.get(
+    "/api/vault-alerts",
+    allow(READ, {
+      tags,
+      summary: "List alerts with their timelines, the newest first",
+      querystring: pageQuery(50, 200).extend({ status: oneOf(["open", "all"]).default("all") }),
+      response: { 200: z.object({ alerts: z.array(storyView), ...pageFields }) },
+    }),
+    async (request) => {
+      const caller = callerOf(request);
+      const { cursor, limit, status } = request.query;
+      const found = await (status === "open" ? openAlertsOf : visibleAlerts)(store.db, caller)
+        .where("alerts.id", "<", cursor)
+        .orderBy("alerts.id", "desc")
+        .limit(limit + 1)
+        .execute();
+      const [rows, page] = pageOf(found, request.query);
+      return { alerts: await storiesOf(store.db, caller, rows), ...page };
+    },
+  );
+
+  api.post(
+    "/api/vault-alerts/:id/acknowledge",
+    allow(
+      { ...ACT, vital: true },
+      {
+        tags,
+        summary: "Answer this alert, and no other",
+        params: idParams,
+        response: { 200: storyView },
+      },
+    ),
+    (request) =>
+      store.write(async (tx) => {
+        const caller = callerOf(request);
+        const alert = await findAlert(tx.db, caller, request.params.id);
+        await answer(tx, alert, caller, { audit, now: clock.now() });
+        const [story] = await storiesOf(tx.db, caller, [await findAlert(tx.db, caller, alert.id)]);
+        return story as AlertStory;
+      }),
+  );
+}

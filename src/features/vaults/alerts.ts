@@ -1,0 +1,311 @@
+import type { Insertable } from "kysely";
+import { nextReminderAt } from "../../core/alerts/reminding.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Move, Scene } from "../../core/chain/watcher.ts";
+import { hush } from "../../core/delivery/messages.ts";
+import { PRIORITY, withdraw } from "../../core/delivery/outbox.ts";
+import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Tx } from "../../core/store/store.ts";
+import { batches, groupBy, inBatches } from "../../lib/batches.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { DAY, type Millis } from "../../lib/clock.ts";
+import { announce, type Change } from "./announcements.ts";
+import { PUSH_TOPIC, queuePushes } from "./phones.ts";
+import type { Responder } from "./responder.ts";
+import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
+
+/** A transaction that trips a watch. */
+export interface Hit {
+  watchId: number;
+  txid: Hash;
+}
+
+interface Occasion {
+  network: NetworkName;
+  scene: Scene;
+  responder: Responder;
+  now: Millis;
+  /** Set when the chain was read after the mempool, so that its height is not too low. */
+  dated?: boolean;
+}
+
+type NewAlert = Insertable<Schema["alerts"]>;
+
+type Place = Omit<Sighting, "txid"> & {
+  tipHeight: number;
+  dated: boolean;
+  aheadAt?: number | undefined;
+};
+
+/** Opens or continues an alert for each hit, and queues the first pushes. Returns the new alerts. */
+export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
+  const place = await locate(tx, occasion);
+  let opened = 0;
+  for (let left = hits; left.length > 0; ) {
+    const judged = new Map<number, Hash>();
+    for await (const batch of batches([...groupBy(left, (hit) => hit.watchId)])) {
+      opened += await recordBatch(tx, new Map(batch), place, occasion, judged);
+    }
+    // Of rivals in a mempool one is enough, but each spend in a block has to be judged.
+    if (place.confirmedAt === undefined) break;
+    left = left.filter(({ watchId, txid }) => (judged.get(watchId) ?? txid) !== txid);
+  }
+  return opened;
+}
+
+async function locate(tx: Tx, { network, scene, dated = false }: Occasion): Promise<Place> {
+  const tree = new BlockTree(tx.db, network);
+  const cursorHeight = (await tree.tip())?.height ?? 0;
+  const tipHeight = Math.max(cursorHeight, scene.tipHeight ?? 0);
+  const { block } = scene;
+  const evidence =
+    scene.hearsay || (scene.past && !block) ? "hearsay" : block ? "block" : "mempool";
+  if (!block) return { evidence, tipHeight, dated, at: tipHeight, confirmedAt: undefined };
+  const confirmedAt = await tree.heightOnBestChain(block);
+  const at = confirmedAt === undefined ? Math.max(block.height - 1, tipHeight) : confirmedAt - 1;
+  const aheadAt = evidence === "block" && block.height > cursorHeight ? block.height : undefined;
+  return { evidence, tipHeight, dated: true, at, confirmedAt, aheadAt };
+}
+
+function spendOf(txid: Hash, { confirmedAt, aheadAt, tipHeight, at, evidence }: Place) {
+  return {
+    txid,
+    spend: confirmedAt === undefined ? "pending" : "confirmed",
+    block_height: confirmedAt ?? null,
+    // A mempool that lags may go on showing what has been mined.
+    ...((aheadAt ?? confirmedAt) !== undefined && { ahead_height: aheadAt ?? null }),
+    hearsay: confirmedAt !== undefined && evidence === "hearsay" ? 1 : 0,
+    present_height: Math.max(tipHeight, at),
+  } as const;
+}
+
+async function recordBatch(
+  tx: Tx,
+  hitsByWatch: Map<number, Hit[]>,
+  place: Place,
+  { network, scene, responder, now }: Occasion,
+  judged: Map<number, Hash>,
+): Promise<number> {
+  const known = await tx.db
+    .selectFrom("alerts")
+    .selectAll()
+    .where("watch_id", "in", [...hitsByWatch.keys()])
+    .execute();
+  const history = groupBy(known, (alert) => alert.watch_id);
+  const fresh: NewAlert[] = [];
+  const changes: Change[] = [];
+  const superseded: number[] = [];
+  const continued: Pick<Alert, "id" | "watch_id">[] = [];
+
+  for (const [watchId, hits] of hitsByWatch) {
+    const alerts = history.get(watchId) ?? [];
+    const current = alerts.find((alert) => alert.superseded_at === null);
+    const told = ({ txid }: Hit): boolean =>
+      alerts.some(
+        (old) => old !== current && old.spend === "confirmed" && !old.hearsay && old.txid === txid,
+      );
+    const news = hits.filter((hit) => !told(hit));
+    const named = (id: Hash | null | undefined) => news.find((hit) => hit.txid === id);
+    // In a block the spend that rang goes first, so that one which passed for its fee bump rings too.
+    const rang =
+      scene.block && current?.spend !== "confirmed" ? named(current?.opened_by) : undefined;
+    const txid = (rang ?? named(current?.txid) ?? news[0])?.txid;
+    if (!txid || (scene.stale && txid === current?.txid)) continue;
+    judged.set(watchId, txid);
+    if (current && !isNewAttempt(current, { ...place, txid })) {
+      changes.push(...(await continueAlert(tx, current, txid, place)));
+      continued.push(current);
+      continue;
+    }
+    if (current) superseded.push(current.id);
+    const origin = { watch_id: watchId, network, first_detected_at: now, attempts: 0 };
+    const remind_at = nextReminderAt(now, now) ?? null;
+    fresh.push({ ...origin, ...spendOf(txid, place), opened_by: txid, remind_at });
+  }
+
+  if (superseded.length > 0) {
+    await tx.db
+      .updateTable("alerts")
+      .set({ superseded_at: now })
+      .where("id", "in", superseded)
+      .execute();
+    await withdraw(tx, PUSH_TOPIC, superseded);
+    await hush(tx, superseded);
+  }
+  const opened = await inBatches(await onePerVault(tx, fresh), (rows) =>
+    tx.db.insertInto("alerts").values(rows).returning(["id", "watch_id"]).execute(),
+  );
+  await queuePushes(
+    tx,
+    opened.map(({ id }) => id),
+    scene.past ? PRIORITY.past : PRIORITY.live,
+  );
+  const sightings = [...opened, ...continued].flatMap(({ id, watch_id }) =>
+    (hitsByWatch.get(watch_id) ?? []).map(({ txid }) => ({
+      alert_id: id,
+      txid,
+      // Only a block that we scanned may confirm it later.
+      block_hash: (place.evidence === "block" && scene.block?.hash) || "",
+    })),
+  );
+  await addSightings(tx, sightings);
+  const remarks = await responder.opened(tx, opened, scene);
+  for (const { id: alertId } of opened) {
+    changes.push({ alertId, type: "vault.triggered", remark: remarks.get(alertId) });
+    if (place.confirmedAt !== undefined) changes.push({ alertId, type: "vault.confirmed" });
+  }
+  await announce(tx, changes, now);
+  return opened.length;
+}
+
+/**
+ * A transaction that trips several watches of one vault rings once. The other watches stay
+ * without an alert, so whatever else spends their coins is news.
+ */
+async function onePerVault(tx: Tx, fresh: NewAlert[]): Promise<NewAlert[]> {
+  if (fresh.length === 0) return [];
+  const siblings = await tx.db
+    .selectFrom("watches")
+    .innerJoin("watches as sibling", "sibling.vault_id", "watches.vault_id")
+    .leftJoin("alerts", (join) =>
+      join.onRef("alerts.watch_id", "=", "sibling.id").on("superseded_at", "is", null),
+    )
+    .select(["watches.id", "watches.vault_id", "opened_by"])
+    .where(
+      "watches.id",
+      "in",
+      fresh.map((alert) => alert.watch_id),
+    )
+    .execute();
+  const vaultOf = new Map(siblings.map(({ id, vault_id }) => [id, vault_id]));
+  const told = new Set(siblings.map(({ vault_id, opened_by }) => `${vault_id} ${opened_by}`));
+  return fresh
+    .toSorted((a, b) => a.watch_id - b.watch_id)
+    .filter(({ watch_id, txid }) => {
+      const key = `${vaultOf.get(watch_id) ?? watch_id} ${txid}`;
+      return !told.has(key) && told.add(key);
+    });
+}
+
+async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Promise<Change[]> {
+  // A mempool or a side branch that still shows a rival takes nothing from a confirmed spend.
+  if (alert.spend === "confirmed" && (place.confirmedAt === undefined || txid !== alert.txid))
+    return [];
+  // Blocks that we have yet to hear of may make this a new attempt. The presence loop settles that.
+  const inDoubt = !place.dated && hasLeft(alert, txid);
+  const changes = inDoubt ? ({ txid, spend: "returned" } as const) : spendOf(txid, place);
+  // Hearing of a spend that we have seen confirmed takes nothing from that.
+  const proven = alert.spend === "confirmed" && !alert.hearsay;
+  await tx.db
+    .updateTable("alerts")
+    .set({ ...changes, ...(proven && { hearsay: 0 }) })
+    .where("id", "=", alert.id)
+    .execute();
+  const confirms = changes.spend === "confirmed" && changes.block_height !== alert.block_height;
+  return changesOf(alert, txid, confirms);
+}
+
+/** What there is to tell when an alert's spend is seen, as `txid`. */
+function changesOf(
+  alert: Pick<Alert, "id" | "txid" | "spend">,
+  txid: Hash,
+  confirms: boolean,
+): Change[] {
+  const alertId = alert.id;
+  const changes: Change[] = [];
+  if (txid !== alert.txid)
+    changes.push({ alertId, type: "vault.replaced", more: { replaces: alert.txid } });
+  else if (alert.spend === "missing") changes.push({ alertId, type: "vault.returned" });
+  if (confirms) changes.push({ alertId, type: "vault.confirmed" });
+  return changes;
+}
+
+export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Promise<void> {
+  for await (const rows of batches(sightings)) {
+    await tx.db
+      .insertInto("sightings")
+      .values(rows)
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+  }
+}
+
+/** Keeps confirmations true to the best chain. A reorg ends no alert. */
+export async function followMove(
+  tx: Tx,
+  network: NetworkName,
+  move: Move,
+  now: Millis,
+): Promise<void> {
+  if (move.rewound) {
+    const undone = await tx.db
+      .updateTable("alerts")
+      .set({ spend: "pending", block_height: null, hearsay: 0, present_height: move.rewound.from })
+      .where("network", "=", network)
+      .where("spend", "=", "confirmed")
+      .where("block_height", ">", move.rewound.to)
+      .returning("id")
+      .execute();
+    await announce(
+      tx,
+      undone.map(({ id }) => ({ alertId: id, type: "vault.reorged" })),
+      now,
+    );
+    // Absence is counted in blocks from `present_height`, so that moves down with a shorter chain.
+    const lost = Math.max(move.rewound.from - (move.rewound.to + move.connected.length), 0);
+    await tx.db
+      .updateTable("alerts")
+      .set((eb) => ({ present_height: eb("present_height", "-", lost) }))
+      .where("network", "=", network)
+      .where("spend", "in", ["pending", "missing", "returned"])
+      .execute();
+  }
+  // By now a spend that was seen ahead is confirmed, or its block is not on the best chain.
+  await tx.db
+    .updateTable("alerts")
+    .set({ ahead_height: null })
+    .where("network", "=", network)
+    .where("ahead_height", "<=", move.connected.at(-1)?.height ?? 0)
+    .execute();
+  const heights = new Map(move.connected.map(({ hash, height }) => [hash, height]));
+  const sightings = await inBatches([...heights.keys()], (hashes) =>
+    tx.db.selectFrom("sightings").selectAll().where("block_hash", "in", hashes).execute(),
+  );
+  for (const { alert_id, txid, block_hash } of sightings) {
+    const alert = await tx.db
+      .selectFrom("alerts")
+      .select(["id", "txid", "spend"])
+      .where((eb) => eb.and({ id: alert_id, network, spend: "pending" }))
+      .executeTakeFirst();
+    if (!alert) continue;
+    await tx.db
+      .updateTable("alerts")
+      .set({ spend: "confirmed", txid, block_height: heights.get(block_hash) })
+      .where("id", "=", alert_id)
+      .execute();
+    await announce(tx, changesOf(alert, txid, true), now);
+  }
+}
+
+const SUPERSEDED_KEPT_FOR: Millis = 90 * DAY;
+
+/**
+ * Forgets attempts that vanished and were followed by another. A watch's latest alert and its
+ * confirmed ones stay for good: without them, the next look-back would ring again.
+ */
+export const pruneAlerts: Pruner = async ({ db }, now) => {
+  const old = await db
+    .selectFrom("alerts")
+    .select("id")
+    .where("superseded_at", "<", now - SUPERSEDED_KEPT_FOR)
+    .where("spend", "!=", "confirmed")
+    .limit(PRUNE_BATCH)
+    .execute();
+  const ids = old.map(({ id }) => id);
+  if (ids.length === 0) return 0;
+  await db.deleteFrom("sightings").where("alert_id", "in", ids).execute();
+  await db.deleteFrom("alerts").where("id", "in", ids).execute();
+  return ids.length;
+};

@@ -1,0 +1,50 @@
+import type { Caller } from "../../core/accounts/index.ts";
+import { neglectedNetworks } from "../../core/chain/index/watches.ts";
+import type { Db } from "../../core/store/store.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { type Millis, WEEK } from "../../lib/clock.ts";
+import { openAlertsOf, visibleAlerts, visibleVaults } from "./views.ts";
+
+/** Counting a million vaults for every open dashboard would hold up alerts. */
+export const MOST_COUNTED = 1000;
+
+export interface Census {
+  vaults: number;
+  phoneVaults: number;
+  openAlerts: number;
+  answeredAlerts: number;
+  unwatchedNetworks: NetworkName[];
+}
+
+export async function censusOf(
+  db: Db,
+  caller: Caller,
+  networks: NetworkName[],
+  now: Millis,
+): Promise<Census> {
+  const vaults = visibleVaults(db, caller).clearSelect();
+  const owners = await vaults.select("workspace_id").limit(MOST_COUNTED).execute();
+  const alerts = openAlertsOf(db, caller).clearSelect().select("alerts.id").limit(MOST_COUNTED);
+  const answered = await visibleAlerts(db, caller)
+    .clearSelect()
+    .select(["first_detected_at", "superseded_at"])
+    .select(caller.sight === "all" ? "answered_at as at" : "acknowledged_at as at")
+    .orderBy("alerts.id", "desc")
+    .limit(MOST_COUNTED)
+    .execute();
+  const unwatchedNetworks: NetworkName[] = [];
+  for (const network of await neglectedNetworks(db, networks)) {
+    const own = vaults.select("id").where("watches.network", "=", network).limit(1);
+    if (await own.executeTakeFirst()) unwatchedNetworks.push(network);
+  }
+  return {
+    vaults: owners.length,
+    phoneVaults: owners.filter(({ workspace_id }) => workspace_id === null).length,
+    openAlerts: (await alerts.execute()).length,
+    answeredAlerts: answered.filter(
+      ({ at, superseded_at, first_detected_at }) =>
+        at && !superseded_at && now - first_detected_at < WEEK,
+    ).length,
+    unwatchedNetworks,
+  };
+}

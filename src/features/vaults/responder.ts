@@ -1,0 +1,32 @@
+import { z } from "zod";
+import type { Scene } from "../../core/chain/watcher.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+
+const blocks = z.int().nullable();
+const roughly = z.int().nullable().describe("Milliseconds, at ten minutes a block");
+
+export const remarkView = z.object({
+  rescueId: z.int(),
+  state: z.enum(["waiting", "stood-down", "racing", "dormant", "rescued", "released", "lost"]),
+  summary: z.string().describe("The same in a sentence or two"),
+  danger: z.string().nullable().describe("What stands in its way"),
+  blocksUntilRescue: blocks.describe("Null unless it will go by itself"),
+  timeUntilRescue: roughly,
+  blocksUntilTheft: blocks.describe("Until the delay is over. Null once the coins have moved"),
+  timeUntilTheft: roughly,
+});
+
+export type Remark = z.infer<typeof remarkView>;
+
+/** Whatever acts on alerts. Its remarks, by alert, go out with them. */
+export interface Responder {
+  /** Called in the transaction that opens the alerts. */
+  opened(
+    tx: Tx,
+    alerts: { id: number; watch_id: number }[],
+    scene: Scene,
+  ): Promise<Map<number, Remark>>;
+  remarks(db: Db, alertIds: number[]): Promise<Map<number, Remark>>;
+  /** Names what needs this vault, if anything does. */
+  armedFor(db: Db, vaultId: number): Promise<string | undefined>;
+}

@@ -1,0 +1,29 @@
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+
+declare module "../../core/store/schema.ts" {
+  interface Schema extends VaultTables {}
+}
+
+export interface VaultTables {
+  /** A vault that a workspace added. It has a watch for each coin that can be spent on its own. */
+  vaults: { watch_id: number; workspace_id: number; name: string };
+
+  /** A watch as the Rewind app asked for it. */
+  registrations: {
+    watch_id: number;
+    device_id: number;
+    network: NetworkName;
+    vault_id: string;
+    vault_number: number;
+    wallet_uuid: string;
+    wallet_name: string;
+    watchtower_id: string;
+    locale: string;
+  };
+
+  commitments: { network: NetworkName; txid: Hash; vault_id: string };
+
+  /** Triggers that one address has added on one day. */
+  quotas: { day: number; address_digest: Uint8Array; used: number };
+}

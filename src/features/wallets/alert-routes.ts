@@ -1,0 +1,112 @@
+import { z } from "zod";
+import { callerOf } from "../../core/accounts/index.ts";
+import { allow } from "../../core/http/access.ts";
+import { idParams, oneOf } from "../../core/http/fields.ts";
+import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Server } from "../../core/http/server.ts";
+import { type AlertView, alertsIn, alertView, viewAlerts } from "./alert-view.ts";
+import { answer } from "./cold.ts";
+import { ACT, READ, tags, type WalletParts } from "./parts.ts";
+import { handleOf } from "./reading.ts";
+import { addressParams, type Scope, scopeOf, walletOf, workspaceField } from "./scope.ts";
+import { shownAddress } from "./wallet-view.ts";
+
+const listQuery = pageQuery(50, 500).extend({
+  ...workspaceField,
+  state: oneOf(["standing", "open", "all"])
+    .default("standing")
+    .describe("`open` awaits an answer, and `all` adds what was withdrawn"),
+});
+
+const listFields = { ...pageFields, alerts: z.array(alertView) };
+
+export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
+  const { store, secret } = parts;
+
+  async function list(scope: Scope, handle: string | undefined, query: z.infer<typeof listQuery>) {
+    const found = await alertsIn(store.db, scope)
+      .$if(handle !== undefined, (all) => all.where("handle", "=", handle ?? ""))
+      .$if(query.state !== "all", (all) => all.where("withdrawn_at", "is", null))
+      .$if(query.state === "open", (all) =>
+        all.where("type", "=", "cold_spend").where("acknowledged_at", "is", null),
+      )
+      .where("wallet_alerts.id", "<", query.cursor)
+      .orderBy("wallet_alerts.id", "desc")
+      .limit(query.limit + 1)
+      .execute();
+    const [rows, page] = pageOf(found, query);
+    return { ...page, alerts: await viewAlerts(parts, rows) };
+  }
+
+  api.get(
+    "/api/wallets/:address/alerts",
+    allow(READ, {
+      tags,
+      summary: "List a wallet's alerts, the newest first",
+      params: addressParams,
+      querystring: listQuery,
+      response: { 200: z.object({ address: z.string(), ...listFields }) },
+    }),
+    async (request) => {
+      const { wallet, ...scope } = await walletOf(parts, request);
+      return {
+        address: shownAddress(wallet, secret),
+        ...(await list(scope, wallet.handle, request.query)),
+      };
+    },
+  );
+
+  api.get(
+    "/api/alerts/history",
+    allow(READ, {
+      tags,
+      summary: "List the alerts of all wallets, the newest first",
+      querystring: listQuery.extend({ wallet: z.string().optional() }),
+      response: {
+        200: z.object({
+          address: z.string().nullable().describe("The `wallet` filter's"),
+          ...listFields,
+        }),
+      },
+    }),
+    async (request) => {
+      const { wallet } = request.query;
+      const handle = wallet
+        ? await handleOf(secret, callerOf(request), wallet, "wallet")
+        : undefined;
+      return {
+        address: handle ?? null,
+        ...(await list(await scopeOf(parts, request), handle, request.query)),
+      };
+    },
+  );
+
+  api.post(
+    "/api/alerts/:id/acknowledge",
+    allow(
+      { ...ACT, vital: true },
+      {
+        tags,
+        summary: "Answer a cold wallet's alert, which stops its reminders",
+        params: idParams,
+        response: { 200: alertView },
+      },
+    ),
+    async (request) => {
+      const caller = callerOf(request);
+      const { id } = request.params;
+      const own = alertsIn(store.db, { workspaceId: caller.workspaceId, since: 0 }).where(
+        "wallet_alerts.id",
+        "=",
+        id,
+      );
+      const alert = await own.executeTakeFirst();
+      if (!alert) throw new Refusal(404, "There is no such alert.");
+      if (alert.type !== "cold_spend")
+        throw new Refusal(409, "Only a cold wallet's spend awaits an answer.");
+      await store.write((tx) => answer(tx, parts, caller, id));
+      return (await viewAlerts(parts, await own.execute()))[0] as AlertView;
+    },
+  );
+}

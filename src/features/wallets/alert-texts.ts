@@ -1,0 +1,107 @@
+// A token is named by its address. Its symbol is a stranger's text, and has no place in an alarm.
+import { SECOND } from "../../lib/clock.ts";
+import { counted } from "../../lib/text.ts";
+import { inCoins, type Told } from "./announcements.ts";
+import type { Alert, Details } from "./rules.ts";
+import { nameOf, type Wallet } from "./wallet.ts";
+
+type Words = (name: string, details: Details, wallet: Wallet) => [title: string, advice: string];
+
+const FORGEABLE = "Check the token's address: anyone can make a token that logs this.";
+
+const spendWords: Words = (name, { signedByWallet, guarded, safeChanges, delegated }) => {
+  const stolen = `If it was not you, ${guarded ? "two of its keys" : "its keys"} are stolen. Move what is left now.`;
+  if (safeChanges) {
+    return [`Control of the Safe ${name} has changed`, `It logged ${safeChanges}. ${stolen}`];
+  }
+  if (delegated) {
+    const advice =
+      "Belfry co-signed that. It can change owners and modules and log nothing, so check them.";
+    return [`The Safe ${name} has run another contract's code as its own`, advice];
+  }
+  return [
+    guarded ? `Wallet ${name} is being spent without Belfry` : `Cold wallet ${name} is being spent`,
+    signedByWallet === false
+      ? `Someone else's transaction took tokens from it. ${FORGEABLE} If they are real, revoke its approvals now.`
+      : stolen,
+  ];
+};
+
+const WORDS: Record<Alert["type"], Words> = {
+  cold_spend: spendWords,
+  large_transfer: (name, { valueWei, valueSats, value, tokenAddress, threshold }, wallet) => [
+    `A large transfer on wallet ${name}`,
+    tokenAddress
+      ? `It moved ${value} base units of the token ${tokenAddress}, which is more than ${threshold}.`
+      : `It moved ${inCoins(wallet, String(valueWei ?? valueSats))}, which is more than ${inCoins(wallet, String(threshold))}.`,
+  ],
+  failed_tx: (name, { fromAddress, toAddress }) => [
+    `A transaction of wallet ${name} failed`,
+    `It went from ${fromAddress} to ${toAddress}, and reverted.`,
+  ],
+  high_velocity: (name, { count, windowMs }) => [
+    `Wallet ${name} is sending unusually often`,
+    `It has sent ${count} transactions within ${counted(Math.round(Number(windowMs) / SECOND), "second")}.`,
+  ],
+  unlimited_approval: (
+    name,
+    { spender, tokenAddress, wholeCollection, wholeAccount, signedByWallet },
+  ) => [
+    `Wallet ${name} has given an unlimited approval`,
+    wholeAccount
+      ? `It has let the contract ${spender} act as the account, by EIP-7702. If you did not mean that, move its coins now.`
+      : `${spender} may take all of its ${wholeCollection ? "NFTs" : "tokens"} at ${tokenAddress}. If you did not mean that, revoke it now.${signedByWallet ? "" : ` ${FORGEABLE}`}`,
+  ],
+  address_poisoning: (name, { lookAlike, resembles }) => [
+    `Someone is planting a look-alike address in wallet ${name}`,
+    `${lookAlike} is not ${resembles}. Never copy an address from the wallet's history.`,
+  ],
+};
+
+export function wordsOf(wallet: Wallet, alert: Alert): ReturnType<Words> {
+  return WORDS[alert.type](nameOf(wallet), JSON.parse(alert.details), wallet);
+}
+
+function dataOf({ id, network, hash, type, severity, details, detected_at }: Alert): Told["data"] {
+  const facts = {
+    anomalyType: type,
+    severity,
+    details: JSON.parse(details),
+    detectedAt: detected_at,
+  };
+  return { walletAlertId: id, network, txHash: hash, ...facts };
+}
+
+export function toldOfAlert(wallet: Wallet, alert: Alert): Told {
+  const { id, network, hash, type, severity } = alert;
+  const [title, advice] = wordsOf(wallet, alert);
+  return {
+    type: severity === "high" || severity === "critical" ? "wallet.alert" : "wallet.anomaly",
+    network,
+    title,
+    body: `${advice}\n\nTransaction on ${network}: ${hash}`,
+    data: { ...dataOf(alert), ...(wallet.guarded === 1 && { guarded: true }) },
+    walletAlertId: type === "cold_spend" ? id : undefined,
+  };
+}
+
+export function toldOfWithdrawal(wallet: Wallet, alert: Alert): Told {
+  const { network, hash } = alert;
+  return {
+    type: "wallet.alert_withdrawn",
+    network,
+    title: `Withdrawn: ${wordsOf(wallet, alert)[0]}`,
+    body: `Its transaction was undone. If that comes back, so does the alert.\n\nTransaction on ${network}: ${hash}`,
+    data: dataOf(alert),
+  };
+}
+
+export function toldOfAnswer(wallet: Wallet, alert: Alert, by: string): Told {
+  return {
+    type: "wallet.acknowledged",
+    network: alert.network,
+    title: `The alert for ${nameOf(wallet)} was acknowledged by ${by}`,
+    body: "That stops reminders. It does not protect the coins.",
+    data: { ...dataOf(alert), by },
+  };
+}

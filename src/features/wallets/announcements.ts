@@ -1,0 +1,145 @@
+import { findOwner } from "../../core/accounts/index.ts";
+import type { EventType } from "../../core/delivery/event-types.ts";
+import { recordEvents } from "../../core/delivery/events.ts";
+import type { News } from "../../core/delivery/fan-out.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
+import { fromUnits } from "../../lib/amounts.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { type Change, factsOf, stands } from "./entry.ts";
+import { amountOf, isSketchy, spends } from "./facts.ts";
+import { viewEntry } from "./transaction-view.ts";
+import { coinOf, nameOf, plainAddress, type Wallet } from "./wallet.ts";
+
+/** In an event. A token can log thousands, and the history has them all. */
+const MOST_TRANSFERS = 100;
+
+/** What an event says, apart from which wallet it is about. */
+export type Told = Pick<
+  News,
+  "type" | "network" | "title" | "body" | "data" | "block" | "walletAlertId"
+>;
+
+/** Makes news of wallets. The operator's channels hear only of the owner's: others' would drown them. */
+export async function newsMaker(
+  db: Db,
+  now: Millis,
+): Promise<(wallet: Wallet, told: Told) => News> {
+  const owners = (await findOwner(db))?.workspace_id;
+  return ({ handle, label, workspace_id }, told) => ({
+    ...told,
+    at: now,
+    workspaceId: workspace_id,
+    alertId: null,
+    wallet: handle,
+    data: { walletId: handle, walletAddress: plainAddress(handle), label, ...told.data },
+    only: (endpoint) => (endpoint.workspace_id ?? owners) === workspace_id,
+  });
+}
+
+export async function tell(tx: Tx, told: [Wallet, Told][], now: Millis): Promise<void> {
+  if (told.length === 0) return;
+  const newsOf = await newsMaker(tx.db, now);
+  await recordEvents(
+    tx,
+    told.map(([wallet, one]) => newsOf(wallet, one)),
+  );
+}
+
+export function inCoins(wallet: Wallet, units: bigint | string): string {
+  const { symbol, decimals } = coinOf(wallet);
+  return `${fromUnits(BigInt(units), decimals)} ${symbol}`;
+}
+
+const LISTING = {
+  "wallet.created": "is being watched",
+  "wallet.changed": "has new settings",
+  "wallet.deleted": "is no longer watched",
+  "wallet.unguarded": "is no longer guarded as cold",
+} satisfies Partial<Record<EventType, string>>;
+
+export function announceListing(
+  tx: Tx,
+  type: keyof typeof LISTING,
+  wallets: Wallet[],
+  by: string,
+  now: Millis,
+): Promise<void> {
+  const warning =
+    type === "wallet.unguarded" ? " A spend from it would not ring you any more." : "";
+  const told = wallets.map((wallet): [Wallet, Told] => {
+    const title = `Wallet ${nameOf(wallet)} ${LISTING[type]}`;
+    const body = `This was done by ${by}.${warning}`;
+    return [wallet, { type, network: wallet.network || null, title, body, data: { by } }];
+  });
+  return tell(tx, told, now);
+}
+
+/** Whether this is when people first hear of a transaction, or hear of it again after it was undone. */
+export function arrives({ wallet, before, after, facts }: Change): boolean {
+  if (!after.news || !stands(after)) return false;
+  if (!before?.news || !stands(before)) return true;
+  return spends(factsOf(before), wallet.handle) !== spends(facts, wallet.handle);
+}
+
+export function confirms({ before, after }: Change): boolean {
+  const moved = before?.state !== "confirmed" || before.block_hash !== after.block_hash;
+  return after.news === 1 && after.state === "confirmed" && moved;
+}
+
+function stepsOf(change: Change): [EventType, string][] {
+  const { wallet, before, after, facts } = change;
+  const subject = `A transaction of ${nameOf(wallet)}`;
+  const steps: [EventType, string][] = [];
+  const unblocked = before?.state === "confirmed" && before.block_hash !== after.block_hash;
+  if (unblocked || (stands(before) && after.state === "reorged")) {
+    steps.push(["wallet.reorged", `${subject} has lost its block`]);
+  }
+  if (before && before.state !== after.state) {
+    if (after.state === "replaced") steps.push(["wallet.replaced", `${subject} was replaced`]);
+    if (after.state === "dropped")
+      steps.push(["wallet.dropped", `${subject} has left the mempool`]);
+  }
+  if (arrives(change)) {
+    const amount = amountOf(facts, wallet.handle);
+    const moved = amount > 0n && !isSketchy(facts) && (facts.kind === "bitcoin" || facts.succeeded);
+    const verb = spends(facts, wallet.handle) ? "sent" : "received";
+    const what = moved ? inCoins(wallet, amount) : "a transaction";
+    steps.push([`wallet.${verb}`, `Wallet ${nameOf(wallet)} ${verb} ${what}`]);
+  }
+  if (confirms(change)) steps.push(["wallet.confirmed", `${subject} is in block ${after.height}`]);
+  return steps;
+}
+
+/** For an endpoint that waits for confirmations. */
+export function depthOf({ after }: Change, tip: number): NonNullable<News["block"]> {
+  const height = after.height ?? tip;
+  return { height, confirmations: Math.max(tip - height + 1, 1) };
+}
+
+export function announceChanges(
+  tx: Tx,
+  changes: Change[],
+  tip: number,
+  now: Millis,
+): Promise<void> {
+  const told = changes.flatMap((change) => {
+    const { wallet, after } = change;
+    const { network, hash } = after;
+    const transaction = viewEntry(wallet, after, tip);
+    if ("tokenTransfers" in transaction) transaction.tokenTransfers.splice(MOST_TRANSFERS);
+    return stepsOf(change).map(([type, title]): [Wallet, Told] => {
+      const block = type === "wallet.confirmed" ? depthOf(change, tip) : undefined;
+      const data = {
+        network,
+        txHash: hash,
+        transaction,
+        ...(block && { confirmations: block.confirmations }),
+      };
+      return [
+        wallet,
+        { type, network, title, body: `On ${network}.\n\nTransaction: ${hash}`, data, block },
+      ];
+    });
+  });
+  return tell(tx, told, now);
+}

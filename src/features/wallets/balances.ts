@@ -1,0 +1,143 @@
+import { z } from "zod";
+import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { expectAnswer } from "../../core/chain/sources/evm-rpc.ts";
+import { time } from "../../core/http/fields.ts";
+import type { Db } from "../../core/store/store.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { quantity } from "../../lib/evm/blocks.ts";
+import { type Balance, balanceOf, holdingsOf } from "./bitcoin/coins.ts";
+import { type Entry, factsOf } from "./entry.ts";
+import { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
+import { changeOf } from "./facts.ts";
+import type { WalletParts } from "./parts.ts";
+import { coinOf, isEvm, thresholdsOf, type Wallet } from "./wallet.ts";
+
+const MOST_POINTS = 500;
+const MOST_TOKENS = 25;
+
+export const amountsView = z.object({
+  confirmed: z.string(),
+  pending: z.string().describe("What the mempool would change. It can be negative"),
+  spendable: z
+    .string()
+    .describe("Mined and mature, or the wallet's own change, and not being spent"),
+  total: z.string(),
+});
+
+export const balanceView = amountsView.extend({
+  network: z.string(),
+  tokenAddress: z.string().nullable().describe("Null for the chain's own coin"),
+  symbol: z.string().nullable(),
+  decimals: z.int().nullable(),
+  history: z
+    .array(z.object({ at: time, confirmed: z.string() }))
+    .describe("For the chain's own coin: the balance after each of the latest transactions"),
+});
+
+export type BalanceView = z.infer<typeof balanceView>;
+
+export function viewAmounts({
+  confirmed,
+  pending,
+  spendable,
+  total,
+}: Balance): z.infer<typeof amountsView> {
+  return {
+    confirmed: String(confirmed),
+    pending: String(pending),
+    spendable: String(spendable),
+    total: String(total),
+  };
+}
+
+const settled = (units: bigint) =>
+  viewAmounts({ confirmed: units, pending: 0n, spendable: units, total: units });
+
+type Mined = Pick<Entry, "at" | "facts">;
+
+function latestMined(db: Db, wallet: Wallet, network: string, since: Millis): Promise<Mined[]> {
+  return db
+    .selectFrom("wallet_transactions")
+    .select(["at", "facts", "network", "state", "height"])
+    .where("wallet_id", "=", wallet.id)
+    .where("at", ">=", since)
+    .orderBy("at", "desc")
+    .orderBy("id", "desc")
+    .limit(MOST_POINTS)
+    .execute()
+    .then((rows) =>
+      rows
+        .filter((row) => row.network === network && row.state === "confirmed")
+        .sort((a, b) => (b.height ?? 0) - (a.height ?? 0)),
+    );
+}
+
+/** Worked backwards from the present, which is known even where the beginning is not. */
+function historyOf(wallet: Wallet, newestFirst: Mined[], present: bigint): BalanceView["history"] {
+  const points = new Map<Millis, string>();
+  let balance = present;
+  for (const entry of newestFirst) {
+    if (!points.has(entry.at)) points.set(entry.at, String(balance < 0n ? 0n : balance));
+    balance -= changeOf(factsOf(entry), wallet.handle);
+  }
+  return [...points].sort(([a], [b]) => a - b).map(([at, confirmed]) => ({ at, confirmed }));
+}
+
+/** The node is asked about the last block that we have scanned, so that history and balance agree. */
+async function evmBalances(
+  db: Db,
+  desk: EvmDesk,
+  wallet: Wallet,
+  since: Millis,
+): Promise<BalanceView[]> {
+  const { name: network } = desk;
+  const tip = await new BlockTree(db, network).tip();
+  const block = tip ? `0x${tip.height.toString(16)}` : "latest";
+  const mined = await latestMined(db, wallet, network, since);
+  const moved = mined
+    .map(factsOf)
+    .flatMap((facts) => (facts.kind === "evm" ? facts.transfers : []));
+  const tokens = [
+    ...new Set([...Object.keys(thresholdsOf(wallet).tokens), ...moved.map(({ token }) => token)]),
+  ].slice(0, MOST_TOKENS);
+  const calls = tokens.map((token) => balanceCall(token, wallet.handle, block));
+  const [native, held] = await desk.ask(async ({ rpc }) => {
+    const [first, ...others] = await rpc.attemptAll(
+      [["eth_getBalance", wallet.handle, block], ...calls],
+      "spare",
+    );
+    return [expectAnswer(quantity, "eth_getBalance", first), others.map(wordOf)] as const;
+  });
+  await learnTokens(desk, tokens);
+  const others = tokens.flatMap((tokenAddress, n): BalanceView[] => {
+    const { symbol = null, decimals = null } = knownToken(desk, tokenAddress) ?? {};
+    const units = held[n];
+    return units === undefined
+      ? []
+      : [{ network, tokenAddress, symbol, decimals, ...settled(units), history: [] }];
+  });
+  const history = historyOf(wallet, mined, native);
+  return [
+    { network, tokenAddress: null, ...coinOf(wallet), ...settled(native), history },
+    ...others,
+  ];
+}
+
+export async function balancesOf(
+  { store: { db }, desks }: WalletParts,
+  wallet: Wallet,
+  since: Millis,
+): Promise<BalanceView[]> {
+  if (!isEvm(wallet)) {
+    const { network } = wallet;
+    const balance = balanceOf(await holdingsOf(db, wallet));
+    const history = historyOf(
+      wallet,
+      await latestMined(db, wallet, network, since),
+      balance.confirmed,
+    );
+    return [{ network, tokenAddress: null, ...coinOf(wallet), ...viewAmounts(balance), history }];
+  }
+  return (await Promise.all(desks.map((desk) => evmBalances(db, desk, wallet, since)))).flat();
+}

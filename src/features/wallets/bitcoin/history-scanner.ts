@@ -1,0 +1,224 @@
+import { type Selectable, sql } from "kysely";
+import type { Follower } from "../../../core/chain/follow/follower.ts";
+import type { Archive, Chapter, Coverage } from "../../../core/chain/sources/archive.ts";
+import { Loop } from "../../../core/scheduler/loop.ts";
+import type { Schema } from "../../../core/store/schema.ts";
+import type { Secret } from "../../../core/store/secret.ts";
+import { asBuffer, type Term, type Tx, takeTurn } from "../../../core/store/store.ts";
+import { batches, groupBy } from "../../../lib/batches.ts";
+import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
+import { SECOND } from "../../../lib/clock.ts";
+import { anyWalletOn, type Wallet, walletsById } from "../wallet.ts";
+import { book } from "./bookkeeping.ts";
+import { advance, frontierOf, nextTurn, scriptPrintsOf, slotsAt } from "./scripts.ts";
+import { mayPay, mayTouch } from "./sieve.ts";
+import { type Coin, lookBackOn } from "./spends.ts";
+
+/** From the best. */
+const COVERAGES = ["full", "partial", "coins", "none"] as const;
+
+/** Scripts that are given up on in one step, when no source has an archive. */
+const PAGE = 2000;
+
+/** Sends a script that no source would answer for to the back of the queue. */
+const FAILURE_COST = 1000;
+
+/** Keys that are derived for one wallet before the others get their turn. */
+const KEYS_PER_TURN = 240;
+
+type Due = Selectable<Schema["wallet_scripts"]>;
+
+export interface Following extends Term {
+  network: NetworkName;
+  secret: Secret;
+  /** It is made from the lookouts, and so comes later. */
+  follower(): Follower;
+}
+
+/** Keeps each wallet's addresses a gap ahead of its coins, and asks what happened to new ones before. */
+export class Historian {
+  hasWallets = false;
+  readonly #parts: Following;
+  readonly #loops: Loop[];
+
+  constructor(parts: Following) {
+    this.#parts = parts;
+    const loop = (purpose: string, step: () => Promise<"again" | undefined>): Loop =>
+      new Loop(parts, {
+        purpose: `${purpose} of wallets on ${parts.network}`,
+        period: () => (this.hasWallets ? 2 : 20) * SECOND,
+        step,
+      });
+    // Apart, since a node can take minutes to answer.
+    this.#loops = [
+      loop("derive addresses", () => this.#derive()),
+      loop("read the history", () => this.#read()),
+    ];
+  }
+
+  async run(): Promise<void> {
+    const { store, signal } = this.#parts;
+    for (const loop of this.#loops) store.on("wallets", signal, loop.wake);
+    await Promise.all(this.#loops.map((loop) => loop.run()));
+  }
+
+  async #derive(): Promise<"again" | undefined> {
+    const { store, network } = this.#parts;
+    this.hasWallets = await anyWalletOn(store.db, network);
+    if (!this.hasWallets) return;
+    const all = store.db.selectFrom("wallets").selectAll().where("network", "=", network);
+    const wallets = await all.where("outgrown", ">", sql.lit(0)).limit(100).execute();
+    for (const wallet of wallets) {
+      const used = await store.db
+        .selectFrom("wallet_coins")
+        .select((eb) => ["branch", eb.fn.max("position").as("position")])
+        .where("wallet_id", "=", wallet.id)
+        .groupBy("branch")
+        .execute();
+      const most = KEYS_PER_TURN;
+      if ((await advance(this.#parts, wallet, used, { most })) >= most) continue;
+      await store.write((tx) =>
+        tx.db
+          .updateTable("wallets")
+          .set({ outgrown: 0 })
+          .where("id", "=", wallet.id)
+          .where("outgrown", "=", wallet.outgrown)
+          .execute(),
+      );
+    }
+    return wallets.length > 0 ? "again" : undefined;
+  }
+
+  #due(limit: number): Promise<Due[]> {
+    return this.#parts.store.db
+      .selectFrom("wallet_scripts")
+      .selectAll()
+      .where("network", "=", this.#parts.network)
+      .where("due", "is not", null)
+      .orderBy("due")
+      .limit(limit)
+      .execute();
+  }
+
+  async #read(): Promise<"again" | undefined> {
+    const { store, follower } = this.#parts;
+    const archives = follower()
+      .upToDate.flatMap((source) => source.archives)
+      .sort((a, b) => a.rank - b.rank);
+    const first = archives.length > 0 ? await this.#due(1) : [];
+    if (first.length === 0) return;
+    // From here on the mempools' new transactions are read whole, so nothing falls in between.
+    this.hasWallets = true;
+    let failure: unknown;
+    for (const [n, archive] of archives.entries()) {
+      const scripts = await this.#due(archive.appetite);
+      const coins: Coin[] = [];
+      try {
+        const coverage = await this.#consult(archive, scripts, coins);
+        if (!coverage) continue;
+        // A busy address's oldest coins may still be among a node's unspent ones.
+        const node =
+          coverage === "partial" && archives.slice(n).find(({ rank }) => rank > archive.rank);
+        if (node) await this.#consult(node, scripts, coins);
+        return await this.#finish(scripts, coverage, coins);
+      } catch (error) {
+        failure = error;
+      }
+    }
+    if (!failure) return this.#finish(await this.#due(PAGE), "none", []);
+    await store.write((tx) => requeue(tx, first, (first[0]?.due ?? 0) + FAILURE_COST));
+    throw failure;
+  }
+
+  async #consult(archive: Archive, due: Due[], coins: Coin[]): Promise<Coverage | undefined> {
+    const { store, secret, network, clock } = this.#parts;
+    const wallets = await walletsById(
+      store.db,
+      due.map(({ wallet_id }) => wallet_id),
+    );
+    const only = new Set(wallets.keys());
+    const ranges: Range[] = [];
+    for (const wallet of archive.appetite > 1 ? wallets.values() : []) {
+      ranges.push(
+        ...(await frontierOf(store.db, secret, wallet)).map((range) => ({ ...range, wallet })),
+      );
+    }
+    async function take({ payments, block, minedAt }: Chapter): Promise<void> {
+      const touching = await mayTouch(
+        store,
+        payments,
+        await mayPay(store, payments, scriptPrintsOf),
+      );
+      if (touching.length === 0) return;
+      const booking = { network, scene: { block, minedAt, past: true }, now: clock.now(), only };
+      coins.push(...(await store.write((tx) => book(tx, touching, booking))).coins);
+    }
+    const scripts = due.map(({ script }) => asBuffer(script));
+    const beyond = (script: Buffer, positions: number[]) => this.#reach(ranges, script, positions);
+    return archive.consult({ scripts, ranges, take, beyond });
+  }
+
+  /** Extends the wallet that a script far past its gap belongs to. */
+  async #reach(ranges: Range[], script: Buffer, positions: number[]): Promise<void> {
+    for (const { wallet, descriptor, branch } of ranges) {
+      for (const position of positions.filter((one) => one < 2 ** 31)) {
+        const where = { network: wallet.network, lenient: true, owner: undefined };
+        const [slot] = await slotsAt([{ descriptor, branch, position }], where);
+        if (!slot?.script.equals(script)) continue;
+        await advance(this.#parts, wallet, [{ branch, position }]);
+      }
+    }
+  }
+
+  async #finish(scripts: Due[], coverage: Wallet["history"], coins: Coin[]): Promise<"again"> {
+    const { store, network, follower } = this.#parts;
+    const better = COVERAGES.slice(0, COVERAGES.indexOf(coverage));
+    await store.write(async (tx) => {
+      await takeTurn(tx, "events");
+      await requeue(tx, scripts, null);
+      await lookBackOn(tx, network, coins);
+      for await (const ids of batches(
+        better.length > 0 ? scripts.map(({ wallet_id }) => wallet_id) : [],
+      )) {
+        await tx.db
+          .updateTable("wallets")
+          .set({ history: coverage })
+          .where("id", "in", ids)
+          .where("history", "in", better)
+          .execute();
+      }
+    });
+    // No archive of a node knows its mempool.
+    if (scripts.length > 1 || (await this.#due(1)).length === 0) follower().rereadMempools();
+    return "again";
+  }
+}
+
+type Range = Awaited<ReturnType<typeof frontierOf>>[number] & { wallet: Wallet };
+
+async function requeue({ db }: Tx, scripts: Due[], due: number | null): Promise<void> {
+  for (const same of groupBy(scripts, ({ branch, position }) => `${branch} ${position}`).values()) {
+    const { branch, position } = same[0] as Due;
+    for await (const ids of batches(same.map(({ wallet_id }) => wallet_id))) {
+      await db
+        .updateTable("wallet_scripts")
+        .set({ due })
+        .where("wallet_id", "in", ids)
+        .where("branch", "=", branch)
+        .where("position", "=", position)
+        .execute();
+    }
+  }
+}
+
+/** Has the past of every address of a wallet asked for again, as after a better source was added. */
+export async function rescan(tx: Tx, { id, network }: Wallet): Promise<void> {
+  const first = await nextTurn(tx.db, network);
+  await tx.db
+    .updateTable("wallet_scripts")
+    .set((eb) => ({ due: eb("position", "+", first) }))
+    .where("wallet_id", "=", id)
+    .execute();
+  await tx.db.updateTable("wallets").set({ history: "full" }).where("id", "=", id).execute();
+  tx.announce("wallets");
+}

@@ -1,0 +1,109 @@
+import { BlockTree } from "../../../core/chain/follow/blocks.ts";
+import type { Lookout, Sight } from "../../../core/chain/lookouts.ts";
+import { type Payment, paymentOf } from "../../../core/chain/sources/archive.ts";
+import type { SeenTx, WatchedItem } from "../../../core/chain/sources/source.ts";
+import type { Move, Scene, Verdict } from "../../../core/chain/watcher.ts";
+import type { Tx } from "../../../core/store/store.ts";
+import { groupBy } from "../../../lib/batches.ts";
+import { mapScripts, outputsOf } from "../../../lib/bitcoin/transaction.ts";
+import { followMove } from "../moves.ts";
+import { anyWalletOn, walletsById } from "../wallet.ts";
+import { book } from "./bookkeeping.ts";
+import { type Following, Historian } from "./history-scanner.ts";
+import { presenceLoop } from "./presence.ts";
+import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
+import { mayPay, mayTouch } from "./sieve.ts";
+import { lookBackOn } from "./spends.ts";
+import { watchedItems } from "./watched.ts";
+
+/** Keys that are derived while a block waits. The historian derives the rest, and asks after them. */
+const DERIVED_AT_ONCE = 60;
+
+function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
+  return paymentOf(txid, spends, stripped ? outputsOf(stripped) : []);
+}
+
+/** Keeps the books of one Bitcoin network's wallets. */
+export class WalletLookout implements Lookout {
+  readonly #parts: Following;
+  readonly #historian: Historian;
+
+  constructor(parts: Following) {
+    this.#parts = parts;
+    this.#historian = new Historian(parts);
+  }
+
+  /** Runs until the tower stops. */
+  async run(): Promise<void> {
+    await Promise.all([
+      this.#historian.run(),
+      presenceLoop(this.#parts, () => this.#historian.hasWallets).run(),
+    ]);
+  }
+
+  needsBodies(): boolean {
+    return this.#historian.hasWallets;
+  }
+
+  watched(most: number): Promise<WatchedItem[]> {
+    return watchedItems(this.#parts.store.db, this.#parts.network, most);
+  }
+
+  async inspect({ transactions, scene }: Sight): Promise<Partial<Verdict>> {
+    const { store, network } = this.#parts;
+    const shown = transactions.filter(({ spends }) => spends);
+    if (shown.length === 0 || !(await anyWalletOn(store.db, network))) return {};
+    const touching = (await mayTouch(store, shown, await this.#paying(shown, scene))).map(parsed);
+    if (touching.length === 0) return {};
+    // A look-back names a spend without showing it. It rings at once, and the rest is asked for.
+    const unshown = touching.filter(({ outputs }) => outputs.length === 0).map(({ txid }) => txid);
+    return {
+      record: (tx) => this.#record(tx, touching, scene),
+      undecided: scene.block ? [] : unshown,
+      doubted: scene.block !== undefined && unshown.length > 0,
+    };
+  }
+
+  async moved(tx: Tx, move: Move): Promise<void> {
+    const { network, clock } = this.#parts;
+    await followMove(tx, network, move, clock.now());
+    if (!move.rewound) return;
+    // What takes the place of blocks from before a watch is not from before it.
+    const { to } = move.rewound;
+    const wallets = tx.db.updateTable("wallets").where("network", "=", network);
+    await wallets.set({ from_height: to }).where("from_height", ">", to).execute();
+  }
+
+  /** One payment may move the gap far enough to show the next. */
+  async #paying(transactions: SeenTx[], { block }: Scene): Promise<SeenTx[]> {
+    const { store, network } = this.#parts;
+    for (let left = block ? DERIVED_AT_ONCE : 0; ; ) {
+      const paying = await mayPay(store, transactions, ({ stripped }) =>
+        stripped ? mapScripts(stripped, fingerprintOf) : [],
+      );
+      const used = groupBy(
+        await findReceipts(store, network, paying.map(parsed)),
+        ({ wallet_id }) => wallet_id,
+      );
+      const before = left;
+      for (const wallet of (await walletsById(store.db, [...used.keys()])).values()) {
+        if (left > 0)
+          left -= await advance(this.#parts, wallet, used.get(wallet.id) ?? [], {
+            most: left,
+            now: true,
+          });
+      }
+      if (left === before) return paying;
+    }
+  }
+
+  async #record(tx: Tx, payments: Payment[], scene: Scene): Promise<void> {
+    const { network, clock } = this.#parts;
+    const { place, newCoins } = await book(tx, payments, { network, scene, now: clock.now() });
+    if (newCoins.length === 0) return;
+    // What follows the tip, or a block of another branch, has yet to be scanned.
+    const tip = await new BlockTree(tx.db, network).tip();
+    const inTurn = place.block && (!place.onBestChain || place.block.hash === tip?.hash);
+    if (!inTurn) await lookBackOn(tx, network, newCoins);
+  }
+}

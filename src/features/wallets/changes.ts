@@ -1,0 +1,143 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Actor, Plan } from "../../core/accounts/index.ts";
+import { hush } from "../../core/delivery/messages.ts";
+import type { Role } from "../../core/http/access.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import { PRUNE_BATCH } from "../../core/store/prune.ts";
+import { type Store, type Tx, writeInTurn } from "../../core/store/store.ts";
+import type { Hex } from "../../lib/evm/addresses.ts";
+import { announceListing } from "./announcements.ts";
+import { forgetPeers } from "./evm/peers.ts";
+import type { WalletParts } from "./parts.ts";
+import { type Settings, WIDEST_GAP } from "./settings.ts";
+import { thresholdsOf, type Wallet } from "./wallet.ts";
+
+const ITS_TABLES = [
+  "wallet_alerts",
+  "wallet_sightings",
+  "wallet_transactions",
+  "wallet_inputs",
+  "wallet_coins",
+  "wallet_scripts",
+] as const;
+
+const isGuarded = (): Refusal =>
+  new Refusal(409, "The co-signer guards this wallet, so it stays watched and cold, with its gap.");
+
+export function checkGap({ metered }: Plan, { gapLimit = 0 }: Settings): void {
+  if (!metered || gapLimit <= WIDEST_GAP.metered) return;
+  throw new Refusal(400, `gapLimit: must be at most ${WIDEST_GAP.metered} on your plan`);
+}
+
+/** It throws before it writes. Only an admin may do what could make a wallet ring less. */
+export async function changeWallet(
+  tx: Tx,
+  { clock, audit }: WalletParts,
+  who: Actor & { role?: Role },
+  before: Wallet,
+  { label = before.label, cold = before.cold === 1, gapLimit, thresholds }: Settings,
+): Promise<Wallet> {
+  const changes = {
+    label,
+    cold: cold ? 1 : 0,
+    gap_limit: before.gap_limit && (gapLimit ?? before.gap_limit),
+    thresholds: JSON.stringify({ ...JSON.parse(before.thresholds), ...thresholds }),
+  } as const;
+  const after = { ...before, ...changes };
+  if (isDeepStrictEqual(after, { ...before })) return before;
+  const unguarded = before.cold > after.cold;
+  if (before.guarded && (unguarded || after.gap_limit !== before.gap_limit)) throw isGuarded();
+  const loosens =
+    unguarded ||
+    (after.gap_limit ?? 0) < (before.gap_limit ?? 0) ||
+    !isDeepStrictEqual(thresholdsOf(before), thresholdsOf(after));
+  if (loosens && who.role !== "admin") {
+    const message = "Only an admin may change thresholds, narrow the gap, or end cold.";
+    throw new Refusal(403, message, { code: "ROLE_TOO_LOW" });
+  }
+  const outgrown = before.outgrown + (after.gap_limit === before.gap_limit ? 0 : 1);
+  await tx.db
+    .updateTable("wallets")
+    .set({ ...changes, outgrown })
+    .where("id", "=", before.id)
+    .execute();
+  tx.announce("wallets");
+  const now = clock.now();
+  await announceListing(tx, "wallet.changed", [after], who.actor, now);
+  if (unguarded) await announceListing(tx, "wallet.unguarded", [after], who.actor, now);
+  const details = { walletId: before.handle, cold, gapLimit, thresholds };
+  await audit.record(tx, who, "wallet.changed", details);
+  return after;
+}
+
+/**
+ * Deletes most of a long history ahead of `deleteWallet`, whose one transaction would hold up alerts
+ * for it. Should the tower stop in between, the wallet says that its history is missing.
+ */
+export async function shedHistory(store: Store, wallet: Wallet): Promise<void> {
+  if (wallet.guarded) throw isGuarded();
+  for (const [table, key] of [
+    ["wallet_transactions", "hash"],
+    ["wallet_inputs", "txid"],
+    ["wallet_coins", "txid"],
+  ] as const) {
+    const some = store.db.selectFrom(table).select(key).where("wallet_id", "=", wallet.id);
+    for (;;) {
+      const keys = (await some.limit(PRUNE_BATCH).execute()).map((row) => row[key]);
+      if (keys.length < PRUNE_BATCH) break;
+      await writeInTurn(store, async ({ db }) => {
+        await db
+          .updateTable("wallets")
+          .set({ history: "none" })
+          .where("id", "=", wallet.id)
+          .execute();
+        await db
+          .deleteFrom(table)
+          .where(key, "in", keys)
+          .where("wallet_id", "=", wallet.id)
+          .execute();
+      });
+    }
+  }
+}
+
+/** Its events stay, and so do its webhooks, which fire again if it is ever added again. */
+export async function deleteWallet(
+  tx: Tx,
+  { clock, audit }: WalletParts,
+  who: Actor,
+  wallet: Wallet,
+): Promise<void> {
+  if (wallet.guarded) throw isGuarded();
+  const alerts = await tx.db
+    .selectFrom("wallet_alerts")
+    .select("id")
+    .where("wallet_id", "=", wallet.id)
+    .where("type", "=", "cold_spend")
+    .execute();
+  await hush(
+    tx,
+    alerts.map(({ id }) => id),
+    undefined,
+    "wallet_alert_id",
+  );
+  for (const table of ITS_TABLES) {
+    await tx.db.deleteFrom(table).where("wallet_id", "=", wallet.id).execute();
+  }
+  await forgetPeers(tx, wallet.id);
+  // Whoever deletes a wallet that was stolen does not mean to go on fuelling it.
+  const stations = tx.db
+    .selectFrom("gas_stations")
+    .select("id")
+    .where("workspace_id", "=", wallet.workspace_id);
+  await tx.db
+    .deleteFrom("gas_targets")
+    .where("station_id", "in", stations)
+    .where("address", "=", wallet.handle as Hex)
+    .execute();
+  await tx.db.deleteFrom("wallets").where("id", "=", wallet.id).execute();
+  const now = clock.now();
+  await announceListing(tx, "wallet.deleted", [wallet], who.actor, now);
+  if (wallet.cold) await announceListing(tx, "wallet.unguarded", [wallet], who.actor, now);
+  await audit.record(tx, who, "wallet.deleted", { walletId: wallet.handle });
+}

@@ -1,0 +1,108 @@
+import { fromUnits } from "../../../lib/amounts.ts";
+import { type Millis, SECOND } from "../../../lib/clock.ts";
+import { entriesOf, viewEntries } from "../history.ts";
+import type { WalletParts } from "../parts.ts";
+import type { TransactionView } from "../transaction-view.ts";
+import { coinOf, type Wallet } from "../wallet.ts";
+
+const PAGE = 200;
+
+const COLUMNS = [
+  "time",
+  "network",
+  "hash",
+  "block",
+  "state",
+  "type",
+  "direction",
+  "asset",
+  "token_address",
+  "amount",
+  "base_units",
+  "from",
+  "to",
+  "fee",
+  "wallet",
+  "label",
+] as const;
+
+type Line = Partial<Record<(typeof COLUMNS)[number], string | number | null | undefined>>;
+
+/**
+ * No formula can begin in it: not at its start, and not where a spreadsheet that expects another
+ * separator would split it. Amounts have no sign, so none is spoilt.
+ */
+export function cellOf(value: Line["label"]): string {
+  const text = String(value ?? "")
+    .replace(/\p{Cc}+/gu, " ")
+    .replace(/(^|[,;|])([\s"]*[=+\-@＝＋－＠])/g, "$1'$2");
+  return /[",;|]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+}
+
+const rowOf = (cells: Line["label"][]): string => `${cells.map(cellOf).join(",")}\r\n`;
+
+/** A line for the chain's own coin, which bears the fee, and one for each token that moved. */
+function linesOf(wallet: Wallet, view: TransactionView): Line[] {
+  const { handle, label } = wallet;
+  const { symbol: asset, decimals } = coinOf(wallet);
+  const { network, hash, blockNumber: block, txType: type, direction } = view;
+  const time = new Date(view.timestamp * SECOND).toISOString();
+  const state =
+    "status" in view && view.status === 0 && view.state === "confirmed" ? "failed" : view.state;
+  const common = { time, network, hash, block, state, type, wallet: handle, label };
+  const own = (base_units: string, fee: string | null): Line => ({
+    ...common,
+    direction,
+    asset,
+    amount: fromUnits(BigInt(base_units), decimals),
+    base_units,
+    to: view.toAddress,
+    fee: fee && fromUnits(BigInt(fee), decimals),
+  });
+  if (!("valueWei" in view)) return [own(view.valueSats, view.feeSats)];
+  const tokens = view.tokenTransfers.map(
+    ({ tokenAddress, tokenSymbol, tokenDecimals, from, to, value }): Line => ({
+      ...common,
+      direction: from === handle ? "sent" : "received",
+      asset: tokenSymbol,
+      token_address: tokenAddress,
+      amount: tokenDecimals === undefined ? null : fromUnits(BigInt(value), tokenDecimals),
+      base_units: value,
+      from,
+      to,
+    }),
+  );
+  const party = [view.fromAddress, view.toAddress].includes(handle);
+  if (!party && tokens.length > 0) return tokens;
+  return [
+    {
+      ...own(party ? view.valueWei : "0", view.feeWei),
+      from: view.fromAddress,
+      direction: view.fromAddress === handle ? "sent" : "received",
+    },
+    ...tokens,
+  ];
+}
+
+/** A wallet's standing transactions, the newest first. The mark makes Excel read UTF-8. */
+export async function* historyCsv(
+  parts: WalletParts,
+  wallet: Wallet,
+  since: Millis,
+): AsyncGenerator<string> {
+  yield `\ufeff${rowOf([...COLUMNS])}`;
+  for (let cursor: number | undefined; ; ) {
+    const entries = await entriesOf(parts.store.db, wallet, {
+      since,
+      undone: false,
+      cursor,
+      limit: PAGE,
+    });
+    if (entries.length === 0) return;
+    const lines = (await viewEntries(parts, wallet, entries)).flatMap((view) =>
+      linesOf(wallet, view),
+    );
+    yield lines.map((line) => rowOf(COLUMNS.map((column) => line[column]))).join("");
+    cursor = entries.at(-1)?.id;
+  }
+}

@@ -1,0 +1,61 @@
+import type { Selectable } from "kysely";
+import type { BlockId } from "../../core/chain/sources/source.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Millis } from "../../lib/clock.ts";
+import type { Facts } from "./facts.ts";
+import type { Wallet } from "./wallet.ts";
+
+/** One transaction in one wallet's history. */
+export type Entry = Omit<Selectable<Schema["wallet_transactions"]>, "id">;
+
+export type EntryKey = Pick<Entry, "wallet_id" | "hash">;
+
+export const keyOf = ({ wallet_id, hash }: EntryKey): string => `${wallet_id} ${hash}`;
+
+export const factsOf = ({ facts }: Pick<Entry, "facts">): Facts => JSON.parse(facts);
+
+/** The states of a transaction that has not been undone. */
+export const STANDING = ["pending", "confirmed"] as const;
+
+export function stands(entry: Pick<Entry, "state"> | undefined): boolean {
+  return entry?.state === "pending" || entry?.state === "confirmed";
+}
+
+export interface Change {
+  wallet: Wallet;
+  before: Entry | undefined;
+  after: Entry;
+  /** Those of `after`. */
+  facts: Facts;
+}
+
+/** Where a transaction was seen. */
+export interface Place {
+  block: BlockId | undefined;
+  minedAt: Millis | undefined;
+  onBestChain: boolean;
+  /** Set for the mempool of a source that is well behind. */
+  stale: boolean;
+}
+
+type Seen = Pick<Entry, "wallet_id" | "network" | "hash" | "news" | "signed" | "facts">;
+
+/** An entry once its transaction has been seen in `place`. Only the best chain overrules a block. */
+export function sighted(before: Entry | undefined, seen: Seen, place: Place, now: Millis): Entry {
+  const { block, minedAt, onBestChain, stale } = place;
+  const evm = factsOf(seen).kind === "evm";
+  const overruled = before?.state === "confirmed" ? !onBestChain : stale && !stands(before);
+  // On an EVM chain, what a transaction does depends on its block.
+  if (before && overruled)
+    return evm ? before : { ...before, signed: seen.signed, facts: seen.facts };
+  const shown = onBestChain || evm ? block : undefined;
+  return {
+    ...seen,
+    news: before?.news || seen.news,
+    state: onBestChain ? "confirmed" : "pending",
+    block_hash: shown?.hash ?? null,
+    height: shown?.height ?? null,
+    at: (shown && minedAt) ?? before?.at ?? now,
+    replaced_by: null,
+  };
+}

@@ -1,0 +1,84 @@
+// What the books do for a wallet of the co-signer, whether or not the co-signer is on.
+
+import type { Db, Tx } from "../../core/store/store.ts";
+import { sum } from "../../lib/amounts.ts";
+import { batches, inBatches } from "../../lib/batches.ts";
+import type { Millis } from "../../lib/clock.ts";
+import type { Change } from "./entry.ts";
+import { tokenFlow } from "./facts.ts";
+
+/**
+ * Amounts by token, or null for a call that may move anything. A delegate call rings all the same:
+ * it can rewrite the Safe's owners and log nothing.
+ */
+export type Cover = Record<string, string> | null | "delegated";
+
+/** Says that Belfry co-signed a transaction. It has to be stored before that can be sent. */
+export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cover): Promise<void> {
+  await tx.db
+    .insertInto("wallet_vouchers")
+    .values({ wallet_id: walletId, digest, tokens: cover && JSON.stringify(cover) })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
+function digestsOf({ after, facts }: Change): string[] {
+  return facts.kind === "bitcoin" ? [after.hash] : (facts.safe?.executed ?? []);
+}
+
+function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated">[]): boolean {
+  if (facts.kind === "bitcoin") return true;
+  if (facts.safe?.byModule || facts.safe?.changes.length) return false;
+  // Anyone can wrap a co-signed call in a transaction that also draws on an allowance.
+  return (
+    covers.includes(null) ||
+    [...new Set(facts.transfers.map(({ token }) => token))].every((token) => {
+      const allowed = sum(covers.map((cover) => BigInt(cover?.[token] ?? 0)));
+      const away = {
+        ...facts,
+        transfers: facts.transfers.filter(({ to }) => to !== wallet.handle),
+      };
+      return tokenFlow(away, "from", wallet.handle, token) <= allowed;
+    })
+  );
+}
+
+/** Those that do to their wallet only what Belfry co-signed, and those among the rest that it signed as delegate calls. */
+export async function vouchedAmong(
+  db: Db,
+  all: Change[],
+): Promise<Map<Change, "covered" | "delegated">> {
+  const vouched = new Map<Change, "covered" | "delegated">();
+  for (const change of all.filter(({ wallet }) => wallet.guarded)) {
+    const digests = [...new Set(digestsOf(change))];
+    const vouchers = await inBatches(digests, (batch) =>
+      db
+        .selectFrom("wallet_vouchers")
+        .select("tokens")
+        .where("wallet_id", "=", change.wallet.id)
+        .where("digest", "in", batch)
+        .execute(),
+    );
+    if (digests.length === 0 || vouchers.length < digests.length) continue;
+    const covers = vouchers.map(({ tokens }): Cover => JSON.parse(tokens ?? "null"));
+    const plain = covers.filter((cover) => cover !== "delegated");
+    if (plain.length < covers.length) vouched.set(change, "delegated");
+    else if (isCovered(change, plain)) vouched.set(change, "covered");
+  }
+  return vouched;
+}
+
+/** In the transaction that books them, so that no coin is ever in the books and not in the queue. */
+export async function queueDeposits(tx: Tx, changes: Change[], now: Millis): Promise<void> {
+  for await (const batch of batches(changes.filter(({ wallet }) => wallet.guarded))) {
+    const rows = batch.map(({ after: { wallet_id, network, hash } }) => {
+      return { wallet_id, network, hash, state: "unscreened", created_at: now } as const;
+    });
+    await tx.db
+      .insertInto("deposits")
+      .values(rows)
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+    tx.announce("spends");
+  }
+}

@@ -1,0 +1,81 @@
+import { sql } from "kysely";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Db } from "../../core/store/store.ts";
+import { groupBy } from "../../lib/batches.ts";
+import { type Millis, SECOND, waitAtMost } from "../../lib/clock.ts";
+import { type Entry, STANDING } from "./entry.ts";
+import { knownToken, learnTokens } from "./evm/tokens.ts";
+import type { WalletParts } from "./parts.ts";
+import { type TransactionView, viewEntry } from "./transaction-view.ts";
+import type { Wallet } from "./wallet.ts";
+
+/** History is read while its chain cannot be asked, only without the tokens' symbols. */
+const SYMBOL_PATIENCE: Millis = 2 * SECOND;
+
+export interface Stretch {
+  since: Millis;
+  /** Whether to include what was replaced, dropped or reorged. */
+  undone: boolean;
+  /** The id of the last entry of the page before. */
+  cursor?: number | undefined;
+  limit: number;
+}
+
+/** A wallet's entries, the newest first. History is learnt in any order, so ids only break ties. */
+export function entriesOf(
+  db: Db,
+  wallet: Wallet,
+  { since, undone, cursor, limit }: Stretch,
+): Promise<(Entry & { id: number })[]> {
+  const order = sql`at, coalesce(height, 0), id`;
+  return db
+    .selectFrom("wallet_transactions")
+    .selectAll()
+    .where("wallet_id", "=", wallet.id)
+    .where("at", ">=", since)
+    .$if(!undone, (query) => query.where("state", "in", STANDING))
+    .$if(cursor !== undefined, (query) =>
+      query.where(
+        sql<boolean>`(${order}) < (select ${order} from wallet_transactions where id = ${cursor} and wallet_id = ${wallet.id})`,
+      ),
+    )
+    .orderBy("at", "desc")
+    .orderBy(sql`coalesce(height, 0)`, "desc")
+    .orderBy("id", "desc")
+    .limit(limit)
+    .execute();
+}
+
+/** Entries as the API shows them, with what their tokens call themselves. */
+export async function viewEntries(
+  parts: WalletParts,
+  wallet: Wallet,
+  entries: Entry[],
+): Promise<TransactionView[]> {
+  const tips = new Map<string, number>();
+  for (const network of new Set(entries.map((entry) => entry.network))) {
+    tips.set(network, (await new BlockTree(parts.store.db, network).tip())?.height ?? 0);
+  }
+  const views = entries.map((entry) => viewEntry(wallet, entry, tips.get(entry.network) ?? 0));
+  const byChain = groupBy(
+    views.filter((view) => "valueWei" in view),
+    ({ network }) => network,
+  );
+  for (const desk of parts.desks) {
+    const own = byChain.get(desk.name) ?? [];
+    const tokens = own.flatMap(({ decodedData, tokenTransfers }) =>
+      [decodedData ?? {}, ...tokenTransfers].flatMap(({ tokenAddress }) => tokenAddress ?? []),
+    );
+    await waitAtMost(parts.clock, SYMBOL_PATIENCE, learnTokens(desk, tokens));
+    for (const { txType, decodedData, tokenTransfers } of own) {
+      if (decodedData && txType === "erc20_transfer") {
+        decodedData.tokenSymbol = knownToken(desk, decodedData.tokenAddress ?? "")?.symbol;
+      }
+      for (const transfer of tokenTransfers) {
+        const info = knownToken(desk, transfer.tokenAddress);
+        Object.assign(transfer, { tokenSymbol: info?.symbol, tokenDecimals: info?.decimals });
+      }
+    }
+  }
+  return views;
+}

@@ -1,0 +1,125 @@
+import { nextReminderAt } from "../../core/alerts/reminding.ts";
+import type { Tx } from "../../core/store/store.ts";
+import { groupBy, inBatches } from "../../lib/batches.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { toldOfAlert, toldOfWithdrawal } from "./alert-texts.ts";
+import { type Told, tell } from "./announcements.ts";
+import { type Change, keyOf, stands } from "./entry.ts";
+import { vouchedAmong } from "./guarded.ts";
+import { type Alert, type Finding, findingsOf } from "./rules.ts";
+import { findBursts } from "./velocity.ts";
+import type { Wallet } from "./wallet.ts";
+
+type Unstored = Omit<Alert, "id">;
+
+const RAISED = [
+  "severity",
+  "details",
+  "detected_at",
+  "withdrawn_at",
+  "acknowledged_at",
+  "remind_at",
+  "reminders",
+] as const;
+
+function alertOf({ after }: Change, { type, severity, details }: Finding, now: Millis): Unstored {
+  const { wallet_id, network, hash } = after;
+  const remind_at = type === "cold_spend" ? (nextReminderAt(now, now) ?? null) : null;
+  const fresh = { detected_at: now, withdrawn_at: null, acknowledged_at: null, reminders: 0 };
+  return {
+    wallet_id,
+    network,
+    hash,
+    type,
+    severity,
+    details: JSON.stringify(details),
+    remind_at,
+    ...fresh,
+  };
+}
+
+function isNews(change: Change, earlier: Alert | undefined): boolean {
+  if (!earlier || earlier.withdrawn_at !== null) return true;
+  // A thief could let an answered spend lapse, or be replaced, and then send it again.
+  const lapsed = change.before?.state === "dropped" || change.before?.state === "replaced";
+  return earlier.acknowledged_at !== null && lapsed && stands(change.after);
+}
+
+/** A cold spend stays, whatever becomes of it: someone has the keys. */
+function isUndone({ after }: Change, alert: Alert, findings: Finding[]): boolean {
+  if (alert.withdrawn_at !== null || alert.type === "cold_spend") return false;
+  if (!stands(after)) return true;
+  // In another block, it may not have failed after all.
+  return alert.type === "failed_tx" && !findings.some(({ type }) => type === alert.type);
+}
+
+/** Raises the alerts that stored changes deserve, and withdraws those that they undo. */
+export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
+  const changes = all.filter(({ after }) => after.news);
+  const known = changes.filter(({ before }) => before).map(({ after }) => after.hash);
+  const rows = await inBatches([...new Set(known)], (hashes) =>
+    tx.db.selectFrom("wallet_alerts").selectAll().where("hash", "in", hashes).execute(),
+  );
+  const stored = groupBy(rows, keyOf);
+  const bursts = await findBursts(
+    tx.db,
+    changes.filter(({ after }) => stands(after)),
+  );
+  const vouched = await vouchedAmong(tx.db, changes);
+  const [raised, undone]: [Unstored[], Alert[]] = [[], []];
+  for (const change of changes) {
+    const { wallet, after, facts } = change;
+    const earlier = (stored.get(keyOf(after)) ?? []).filter(
+      ({ network }) => network === after.network,
+    );
+    const findings = [...findingsOf(wallet, facts), bursts.get(change)]
+      .filter((finding) => finding !== undefined)
+      .filter(({ type }) => type !== "cold_spend" || vouched.get(change) !== "covered")
+      .filter(({ type }) => stands(after) || (type === "cold_spend" && !change.before));
+    for (const finding of findings) {
+      const same = earlier.find(({ type }) => type === finding.type);
+      const delegated = finding.type === "cold_spend" && vouched.get(change) === "delegated";
+      const details = { ...finding.details, ...(delegated && { delegated }) };
+      if (isNews(change, same)) raised.push(alertOf(change, { ...finding, details }, now));
+    }
+    undone.push(...earlier.filter((alert) => isUndone(change, alert, findings)));
+  }
+  const wallets = new Map(changes.map(({ wallet }) => [wallet.id, wallet]));
+  const told = (alerts: Alert[], words: (wallet: Wallet, alert: Alert) => Told) =>
+    alerts.map((alert): [Wallet, Told] => {
+      const wallet = wallets.get(alert.wallet_id) as Wallet;
+      return [wallet, words(wallet, alert)];
+    });
+  const withdrawn = told(await withdraw(tx, undone, now), toldOfWithdrawal);
+  await tell(tx, [...withdrawn, ...told(await raise(tx, raised), toldOfAlert)], now);
+}
+
+function raise({ db }: Tx, alerts: Unstored[]): Promise<Alert[]> {
+  return inBatches(alerts, (batch) =>
+    db
+      .insertInto("wallet_alerts")
+      .values(batch)
+      .onConflict((conflict) =>
+        conflict
+          .columns(["hash", "wallet_id", "network", "type"])
+          .doUpdateSet((eb) =>
+            Object.fromEntries(RAISED.map((name) => [name, eb.ref(`excluded.${name}`)])),
+          ),
+      )
+      .returningAll()
+      .execute(),
+  );
+}
+
+function withdraw({ db }: Tx, alerts: Alert[], now: Millis): Promise<Alert[]> {
+  return inBatches(
+    alerts.map(({ id }) => id),
+    (ids) =>
+      db
+        .updateTable("wallet_alerts")
+        .set({ withdrawn_at: now })
+        .where("id", "in", ids)
+        .returningAll()
+        .execute(),
+  );
+}

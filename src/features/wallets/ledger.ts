@@ -1,0 +1,158 @@
+import { isDeepStrictEqual } from "node:util";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Scene } from "../../core/chain/watcher.ts";
+import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { batches, inBatches } from "../../lib/batches.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { announceChanges } from "./announcements.ts";
+import {
+  type Change,
+  type Entry,
+  type EntryKey,
+  factsOf,
+  keyOf,
+  type Place,
+  sighted,
+} from "./entry.ts";
+import { queueDeposits } from "./guarded.ts";
+import { postHighValues } from "./high-value.ts";
+import { judge } from "./judge.ts";
+import { walletsById } from "./wallet.ts";
+
+const CHANGING = [
+  "state",
+  "block_hash",
+  "height",
+  "at",
+  "news",
+  "signed",
+  "facts",
+  "replaced_by",
+] as const;
+
+/** One write's changes to one network's entries. Only their net effect is stored and announced. */
+export class Ledger {
+  readonly #tx: Tx;
+  readonly #network: string;
+  readonly #now: Millis;
+  readonly #stored = new Map<string, Entry>();
+  readonly #changed = new Map<string, Entry>();
+  readonly #elsewhere: (Entry & { block_hash: string; height: number })[] = [];
+
+  /** From here to the end of the transaction, nobody else changes or deletes a wallet. */
+  static async open(tx: Tx, network: string, now: Millis): Promise<Ledger> {
+    await takeTurn(tx, "events");
+    return new Ledger(tx, network, now);
+  }
+
+  private constructor(tx: Tx, network: string, now: Millis) {
+    this.#tx = tx;
+    this.#network = network;
+    this.#now = now;
+  }
+
+  /** This network's entries, to be narrowed and given to `hold`. */
+  get entries() {
+    return this.#tx.db
+      .selectFrom("wallet_transactions")
+      .selectAll()
+      .where("network", "=", this.#network);
+  }
+
+  hold(rows: (Entry & { id: number })[]): Entry[] {
+    return rows.map(({ id: _, ...entry }) => {
+      this.#stored.set(keyOf(entry), entry);
+      return entry;
+    });
+  }
+
+  async load(keys: Pick<EntryKey, "hash">[]): Promise<void> {
+    const hashes = [...new Set(keys.map(({ hash }) => hash))];
+    const all = this.#tx.db.selectFrom("wallet_transactions").selectAll();
+    // With the network in the query, SQLite would take the index by state.
+    const rows = await inBatches(hashes, (batch) => all.where("hash", "in", batch).execute());
+    this.hold(rows.filter(({ network }) => network === this.#network));
+  }
+
+  get(key: EntryKey): Entry | undefined {
+    return this.#changed.get(keyOf(key)) ?? this.#stored.get(keyOf(key));
+  }
+
+  set(entry: Entry): void {
+    this.#changed.set(keyOf(entry), entry);
+  }
+
+  async placeOf({ block, minedAt, stale = false }: Scene): Promise<Place> {
+    const height =
+      block && (await new BlockTree(this.#tx.db, this.#network).heightOnBestChain(block));
+    if (!block || height === undefined) return { block, minedAt, stale, onBestChain: false };
+    return { block: { hash: block.hash, height }, minedAt, stale, onBestChain: true };
+  }
+
+  see(seen: EntryKey & Pick<Entry, "news" | "signed" | "facts">, place: Place): void {
+    const entry = sighted(this.get(seen), { ...seen, network: this.#network }, place, this.#now);
+    this.set(entry);
+    const { block, minedAt = entry.at, onBestChain } = place;
+    if (!block || onBestChain) return;
+    this.remember({
+      ...entry,
+      facts: seen.facts,
+      block_hash: block.hash,
+      height: block.height,
+      at: minedAt,
+    });
+  }
+
+  /** Keeps an entry's place in a block off the best chain, which may yet join it. */
+  remember(entry: Entry): void {
+    const { block_hash, height } = entry;
+    if (block_hash !== null && height !== null)
+      this.#elsewhere.push({ ...entry, block_hash, height });
+  }
+
+  async commit(): Promise<void> {
+    const [tx, now] = [this.#tx, this.#now];
+    const changed = [...this.#changed.values()];
+    const wallets = await walletsById(
+      tx.db,
+      changed.map(({ wallet_id }) => wallet_id),
+    );
+    const changes = changed.flatMap((after): Change[] => {
+      const [wallet, before] = [wallets.get(after.wallet_id), this.#stored.get(keyOf(after))];
+      if (!wallet || isDeepStrictEqual(before, after)) return [];
+      return [{ wallet, before, after, facts: factsOf(after) }];
+    });
+    for await (const batch of batches(changes)) {
+      await tx.db
+        .insertInto("wallet_transactions")
+        .values(batch.map(({ after }) => after))
+        .onConflict((conflict) =>
+          conflict
+            .columns(["hash", "wallet_id", "network"])
+            .doUpdateSet((eb) =>
+              Object.fromEntries(CHANGING.map((name) => [name, eb.ref(`excluded.${name}`)])),
+            ),
+        )
+        .execute();
+    }
+    for await (const batch of batches(
+      this.#elsewhere.filter((one) => wallets.has(one.wallet_id)),
+    )) {
+      const rows = batch.map(({ network, block_hash, wallet_id, hash, height, at, facts }) => {
+        const own = factsOf({ facts }).kind === "evm" ? facts : null;
+        return { network, block_hash, wallet_id, hash, height, at, facts: own };
+      });
+      await tx.db
+        .insertInto("wallet_sightings")
+        .values(rows)
+        .onConflict((conflict) => conflict.doNothing())
+        .execute();
+    }
+    if (changes.length === 0) return;
+    const tip = (await new BlockTree(tx.db, this.#network).tip())?.height ?? 0;
+    await announceChanges(tx, changes, tip, now);
+    await judge(tx, changes, now);
+    await queueDeposits(tx, changes, now);
+    await postHighValues(tx, changes, tip, now);
+  }
+}

@@ -1,0 +1,226 @@
+import {
+  type Actor,
+  type FirstWallet,
+  holderOf,
+  type Plan,
+  planOf,
+} from "../../core/accounts/index.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Role } from "../../core/http/access.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { turnOf } from "../../core/threads/pool.ts";
+import { byWeight, inBatches } from "../../lib/batches.ts";
+import { MalformedError } from "../../lib/bitcoin/bytes.ts";
+import { FairQueue } from "../../lib/fair-queue.ts";
+import { announceListing } from "./announcements.ts";
+import { addScripts, firstScripts, type Slot } from "./bitcoin/scripts.ts";
+import { changeWallet, checkGap } from "./changes.ts";
+import type { WalletParts } from "./parts.ts";
+import { type Reading, readWallet } from "./reading.ts";
+import { type Settings, USUAL_GAP } from "./settings.ts";
+import { isEvm, type Wallet } from "./wallet.ts";
+
+/** Scripts in one transaction, which holds up alerts while it lasts. */
+const SCRIPTS_AT_ONCE = 1000;
+
+/** A workspace's wallets are added one request at a time, so that each sees what room is left. */
+const additions = new FairQueue();
+
+export interface Wish {
+  reading: Reading;
+  settings: Settings;
+}
+
+/** A wish with its first addresses. It has none if the wallet was found to be watched already. */
+type Draft = Wish & { slots?: Slot[] };
+
+export type Outcome = { wallet: Wallet; isNew: boolean } | Refusal;
+
+export type Asker = Actor & { workspaceId: number; role?: Role };
+
+export async function countWallets(db: Db, workspaceId: number): Promise<number> {
+  const { count } = await db
+    .selectFrom("wallets")
+    .select((eb) => eb.fn.countAll<number>().as("count"))
+    .where("workspace_id", "=", workspaceId)
+    .executeTakeFirstOrThrow();
+  return count;
+}
+
+/** A workspace's plan, how many more wallets that allows, and which of these it has. */
+async function survey(db: Db, { clock }: WalletParts, workspaceId: number, wishes: Wish[]) {
+  const plan = planOf(await holderOf(db, workspaceId), clock.now());
+  const room =
+    plan.wallets === null ? wishes.length : plan.wallets - (await countWallets(db, workspaceId));
+  const rows = await inBatches(wishes, (batch) =>
+    db
+      .selectFrom("wallets")
+      .selectAll()
+      .where(
+        "handle",
+        "in",
+        batch.map(({ reading }) => reading.handle),
+      )
+      .where("workspace_id", "=", workspaceId)
+      .execute(),
+  );
+  return { plan, room, watched: new Map(rows.map((row) => [row.handle, row])) };
+}
+
+function full({ tier, wallets }: Plan): Refusal {
+  const message = `Wallet limit reached for ${tier} tier: it allows ${wallets}. Remove one, or upgrade.`;
+  return new Refusal(402, message, {
+    code: "WALLET_LIMIT",
+    fields: { tier, walletLimit: wallets },
+  });
+}
+
+/** A refusal of one wallet is its outcome. Any other failure is everyone's. */
+export async function orRefusal<T>(work: () => Promise<T>): Promise<T | Refusal> {
+  try {
+    return await work();
+  } catch (error) {
+    if (error instanceof MalformedError) return new Refusal(400, `address: ${error.message}`);
+    if (error instanceof Refusal) return error;
+    throw error;
+  }
+}
+
+async function draftOf({ reading, settings }: Wish, owner: string): Promise<Draft> {
+  const slots = await firstScripts(reading, settings.gapLimit ?? USUAL_GAP, owner);
+  return { reading, settings, slots };
+}
+
+/** Watches different wallets. One that is watched already takes the settings. */
+export function watchWallets(parts: WalletParts, asker: Asker, wishes: Wish[]): Promise<Outcome[]> {
+  const owner = turnOf(asker);
+  return additions.run(owner, () => watchInTurn(parts, asker, wishes, owner));
+}
+
+async function watchInTurn(
+  parts: WalletParts,
+  asker: Asker,
+  wishes: Wish[],
+  owner: string,
+): Promise<Outcome[]> {
+  // Deriving is slow, so it comes before the transaction, and is not done for what would be refused.
+  let { plan, room, watched } = await survey(parts.store.db, parts, asker.workspaceId, wishes);
+  const drafts: (Draft | Refusal)[] = [];
+  for (const wish of wishes) {
+    const draft = await orRefusal(async () => {
+      checkGap(plan, wish.settings);
+      if (watched.has(wish.reading.handle)) return wish;
+      if (room <= 0) throw full(plan);
+      const fresh = await draftOf(wish, owner);
+      room--;
+      return fresh;
+    });
+    drafts.push(draft);
+  }
+  const sound = drafts.filter((draft): draft is Draft => !(draft instanceof Refusal));
+  const outcomes = new Map<string, Outcome>();
+  for (const some of byWeight(sound, ({ slots }) => slots?.length ?? 0, SCRIPTS_AT_ONCE)) {
+    const enlisted = await parts.store.write((tx) => enlist(tx, parts, asker, some));
+    for (const [handle, outcome] of enlisted) outcomes.set(handle, outcome);
+  }
+  return drafts.map((draft) =>
+    draft instanceof Refusal ? draft : (outcomes.get(draft.reading.handle) as Outcome),
+  );
+}
+
+async function enlist(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[]) {
+  await takeTurn(tx, "events");
+  const { plan, room, watched } = await survey(tx.db, parts, asker.workspaceId, drafts);
+  const outcomes = new Map<string, Outcome>();
+  const fresh: Draft[] = [];
+  for (const draft of drafts) {
+    const { handle, network } = draft.reading;
+    const known = watched.get(handle);
+    const outcome = await orRefusal(async (): Promise<Outcome | undefined> => {
+      if (known && known.network !== network) {
+        throw new Refusal(409, `address: it is watched on ${known.network} already`);
+      }
+      if (known)
+        return {
+          wallet: await changeWallet(tx, parts, asker, known, draft.settings),
+          isNew: false,
+        };
+      if (!draft.slots) throw new Refusal(409, "address: it has just been deleted. Try again");
+      if (fresh.length >= room) throw full(plan);
+      return void fresh.push(draft);
+    });
+    if (outcome) outcomes.set(handle, outcome);
+  }
+  for (const wallet of await insert(tx, parts, asker, fresh)) {
+    outcomes.set(wallet.handle, { wallet, isNew: true });
+  }
+  return outcomes;
+}
+
+async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[]) {
+  if (drafts.length === 0) return [];
+  const { secret, clock, audit } = parts;
+  const now = clock.now();
+  const tips = new Map<string, number | undefined>();
+  for (const network of new Set(drafts.map(({ reading }) => reading.network))) {
+    tips.set(network, (await new BlockTree(tx.db, network).tip())?.height);
+  }
+  const rows = drafts.map(
+    ({ reading, settings }): Omit<Wallet, "id"> => ({
+      workspace_id: asker.workspaceId,
+      handle: reading.handle,
+      network: reading.network,
+      label: settings.label ?? null,
+      cold: settings.cold ? 1 : 0,
+      guarded: 0,
+      thresholds: JSON.stringify(settings.thresholds ?? {}),
+      keys_sealed: reading.keys ? secret.seal(JSON.stringify(reading.keys)) : null,
+      gap_limit: reading.keys ? (settings.gapLimit ?? USUAL_GAP) : null,
+      outgrown: 0,
+      from_height: tips.get(reading.network) ?? null,
+      history: isEvm(reading) ? "none" : "full",
+      created_at: now,
+    }),
+  );
+  const wallets = await tx.db.insertInto("wallets").values(rows).returningAll().execute();
+  const slots = new Map(drafts.map(({ reading, slots = [] }) => [reading.handle, slots]));
+  await addScripts(
+    tx,
+    wallets.map((wallet) => [wallet, slots.get(wallet.handle) ?? []]),
+  );
+  await announceListing(tx, "wallet.created", wallets, asker.actor, now);
+  const details =
+    wallets.length === 1 ? { walletId: wallets[0]?.handle } : { count: wallets.length };
+  await audit.record(tx, asker, "wallet.created", details);
+  return wallets;
+}
+
+/** Derives a guarded wallet's addresses. What it returns starts the watch, in its caller's transaction. */
+export async function prepareGuard(
+  parts: WalletParts,
+  reading: Reading,
+  label: string,
+): Promise<(tx: Tx, asker: Asker) => Promise<Wallet>> {
+  const draft = await draftOf({ reading, settings: { label, cold: true } }, "the co-signer");
+  return async (tx, asker) => {
+    const outcome = (await enlist(tx, parts, asker, [draft])).get(reading.handle) as Outcome;
+    if (outcome instanceof Refusal) throw outcome;
+    const { wallet } = outcome;
+    await tx.db.updateTable("wallets").set({ guarded: 1 }).where("id", "=", wallet.id).execute();
+    return wallet;
+  };
+}
+
+export function firstWalletOn(parts: WalletParts): FirstWallet {
+  return async (address, label) => {
+    const draft = await orRefusal(async () => {
+      const owner = "those who sign up";
+      const reading = await readWallet(parts, address, undefined, { field: "first_wallet", owner });
+      return draftOf({ reading, settings: { label } }, owner);
+    });
+    if (!(draft instanceof Refusal)) return (tx, who) => enlist(tx, parts, who, [draft]);
+    if (draft.code === "NETWORK_OFF") return undefined;
+    throw draft;
+  };
+}

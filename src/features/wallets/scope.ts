@@ -1,0 +1,60 @@
+import type { FastifyRequest } from "fastify";
+import { z } from "zod";
+import { type Caller, callerOf, holderOf, planOf } from "../../core/accounts/index.ts";
+import { numeral } from "../../core/http/fields.ts";
+import { Refusal } from "../../core/http/refusal.ts";
+import type { Db } from "../../core/store/store.ts";
+import type { Millis } from "../../lib/clock.ts";
+import type { WalletParts } from "./parts.ts";
+import { handleOf } from "./reading.ts";
+import type { Wallet } from "./wallet.ts";
+
+export const addressParams = z.object({
+  address: z.string().describe("What was given when it was added, or its `id`"),
+});
+
+export const workspaceField = {
+  workspace: numeral(0).optional().describe("For the tower's owner: another workspace to read"),
+};
+
+/** Whose wallets a request reads, and how far back their plan lets it. */
+export interface Scope {
+  workspaceId: number;
+  since: Millis;
+}
+
+type Reading = FastifyRequest & { query: { workspace?: number | undefined } };
+
+export async function scopeOf(
+  { store: { db }, clock }: WalletParts,
+  request: Reading,
+): Promise<Scope> {
+  const caller = callerOf(request);
+  const { workspace: workspaceId = caller.workspaceId } = request.query;
+  if (caller.sight === "all") return { workspaceId, since: 0 };
+  if (workspaceId !== caller.workspaceId)
+    throw new Refusal(404, "workspace: there is no such workspace");
+  const { history } = planOf(await holderOf(db, workspaceId), clock.now());
+  return { workspaceId, since: history === null ? 0 : clock.now() - history };
+}
+
+export async function findWallet(
+  db: Db,
+  { workspaceId }: Pick<Caller, "workspaceId">,
+  handle: string,
+): Promise<Wallet> {
+  const query = db.selectFrom("wallets").selectAll().where("handle", "=", handle);
+  const wallet = await query.where("workspace_id", "=", workspaceId).executeTakeFirst();
+  if (wallet) return wallet;
+  throw new Refusal(404, "Wallet not in watch list");
+}
+
+/** The wallet that a path names. */
+export async function walletOf(
+  parts: WalletParts,
+  request: Reading & { params: { address: string } },
+): Promise<Scope & { wallet: Wallet }> {
+  const handle = await handleOf(parts.secret, callerOf(request), request.params.address);
+  const scope = await scopeOf(parts, request);
+  return { ...scope, wallet: await findWallet(parts.store.db, scope, handle) };
+}

@@ -1,0 +1,96 @@
+import { z } from "zod";
+import { SECOND } from "../../lib/clock.ts";
+import { type Entry, factsOf } from "./entry.ts";
+import { amountOf, feeOf, spends } from "./facts.ts";
+import type { Wallet } from "./wallet.ts";
+
+const common = {
+  hash: z.string(),
+  blockNumber: z.int().nullable(),
+  timestamp: z.int().describe("Seconds since 1970: its block's, or when it was first seen"),
+  network: z.string(),
+  state: z.enum(["pending", "confirmed", "replaced", "dropped", "reorged"]),
+  confirmations: z.int(),
+  direction: z.enum(["sent", "received"]),
+};
+
+const evmView = z.object({
+  ...common,
+  fromAddress: z.string(),
+  toAddress: z.string(),
+  valueWei: z.string(),
+  txType: z.enum(["eth_transfer", "erc20_transfer", "erc20_approval", "uniswap_swap", "unknown"]),
+  decodedData: z.record(z.string(), z.string().optional()).nullable(),
+  gasUsed: z.int(),
+  status: z.int().describe("1 is success, and 0 reverted"),
+  chainId: z.int(),
+  feeWei: z.string().nullable().describe("Null unless the wallet paid it"),
+  tokenTransfers: z.array(
+    z.object({
+      tokenAddress: z.string(),
+      tokenSymbol: z.string().optional().describe("The token's own word. Anyone can make a USDC"),
+      tokenDecimals: z.int().optional(),
+      from: z.string(),
+      to: z.string(),
+      value: z.string(),
+    }),
+  ),
+});
+
+const bitcoinView = z.object({
+  ...common,
+  txType: z.enum(["btc_transfer", "coinbase"]),
+  toAddress: z.string().nullable().describe("Of its largest output in that direction"),
+  valueSats: z.string().describe("Without change, and without the fee if that is known"),
+  receivedSats: z.string(),
+  spentSats: z.string(),
+  feeSats: z.string().nullable().describe("Null unless every input was the wallet's"),
+  replacedBy: z.string().nullable(),
+});
+
+export const transactionView = z.union([evmView, bitcoinView]);
+
+export type TransactionView = z.infer<typeof transactionView>;
+
+/** `tip` is the height of the entry's chain. */
+export function viewEntry({ handle }: Wallet, entry: Entry, tip: number): TransactionView {
+  const { hash, network, state, height } = entry;
+  const facts = factsOf(entry);
+  const sent = spends(facts, handle);
+  const fee = feeOf(facts, handle)?.toString() ?? null;
+  const shared = {
+    hash,
+    blockNumber: height,
+    timestamp: Math.floor(entry.at / SECOND),
+    network,
+    state,
+    confirmations: state === "confirmed" ? Math.max(tip - (height ?? tip) + 1, 1) : 0,
+    direction: sent ? "sent" : "received",
+  } as const;
+  if (facts.kind === "bitcoin") {
+    return {
+      ...shared,
+      txType: facts.coinbase ? "coinbase" : "btc_transfer",
+      toAddress: (sent ? facts.payee : undefined) ?? facts.own ?? null,
+      valueSats: String(amountOf(facts, handle)),
+      receivedSats: facts.received,
+      spentSats: facts.spent,
+      feeSats: fee,
+      replacedBy: entry.replaced_by,
+    };
+  }
+  const { from, to, value, txType, decodedData, gasUsed, succeeded, chainId, transfers } = facts;
+  return {
+    ...shared,
+    fromAddress: from,
+    toAddress: to,
+    valueWei: value,
+    txType,
+    decodedData,
+    gasUsed,
+    status: succeeded ? 1 : 0,
+    chainId,
+    feeWei: fee,
+    tokenTransfers: transfers.map(({ token, ...moved }) => ({ tokenAddress: token, ...moved })),
+  };
+}

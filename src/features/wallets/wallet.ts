@@ -1,0 +1,71 @@
+import type { Selectable } from "kysely";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Secret } from "../../core/store/secret.ts";
+import type { Db } from "../../core/store/store.ts";
+import { inBatches } from "../../lib/batches.ts";
+import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { oneLine } from "../../lib/text.ts";
+
+export type Wallet = Selectable<Schema["wallets"]>;
+
+/** The `network` of an EVM address, which is the same on every chain. */
+export const EVERY_EVM_CHAIN = "";
+
+export const isEvm = ({ network }: Pick<Wallet, "network">): boolean => network === EVERY_EVM_CHAIN;
+
+/** What an xpub or a descriptor stands for. */
+export interface Keys {
+  given: string;
+  descriptors: string[];
+}
+
+export function keysOf({ keys_sealed }: Wallet, secret: Secret): Keys | undefined {
+  return keys_sealed ? JSON.parse(secret.unseal(keys_sealed)) : undefined;
+}
+
+/** Null for a wallet of many addresses. Its xpub is in no event, message or log. */
+export function plainAddress(handle: string): string | null {
+  return handle.startsWith("wal_") ? null : handle;
+}
+
+export function coinOf(wallet: Pick<Wallet, "network">): { symbol: string; decimals: number } {
+  return isEvm(wallet) ? { symbol: "ETH", decimals: 18 } : { symbol: "BTC", decimals: 8 };
+}
+
+export function nameOf({ label, handle }: Pick<Wallet, "label" | "handle">): string {
+  return label ? `“${oneLine(label)}”` : handle;
+}
+
+/** Amounts are in base units. Null turns an alert off. */
+export interface Thresholds {
+  largeTransfer: string | null;
+  /** By the token's address. */
+  tokens: Record<string, string>;
+  velocityCount: number | null;
+  velocityWindowMs: Millis;
+  failedTx: boolean;
+}
+
+export function thresholdsOf(wallet: Pick<Wallet, "network" | "thresholds">): Thresholds {
+  return {
+    largeTransfer: String(isEvm(wallet) ? 10n ** 19n : 10n ** 8n),
+    tokens: {},
+    velocityCount: 10,
+    velocityWindowMs: 10 * MINUTE,
+    failedTx: true,
+    ...JSON.parse(wallet.thresholds),
+  };
+}
+
+/** Those that have been deleted are left out. */
+export async function walletsById(db: Db, ids: number[]): Promise<Map<number, Wallet>> {
+  const rows = await inBatches([...new Set(ids)], (batch) =>
+    db.selectFrom("wallets").selectAll().where("id", "in", batch).execute(),
+  );
+  return new Map(rows.map((row) => [row.id, row]));
+}
+
+export async function anyWalletOn(db: Db, network: string): Promise<boolean> {
+  const query = db.selectFrom("wallets").select("id").where("network", "=", network).limit(1);
+  return (await query.executeTakeFirst()) !== undefined;
+}

@@ -1,0 +1,60 @@
+import { expand, type KeyInfo, networks } from "@bitcoinerlab/descriptors-scure";
+import { bip32Path } from "@scure/btc-signer";
+import { reasonOf } from "../errors.ts";
+import { oneLine } from "../text.ts";
+import { MalformedError } from "./bytes.ts";
+import { NETWORKS, type NetworkName } from "./networks.ts";
+
+export interface DerivedKey {
+  /** 32 bytes in taproot, and 33 elsewhere. */
+  pubkey: Buffer;
+  /** Where a signer finds the private key. */
+  origin: { fingerprint: number; path: number[] } | undefined;
+}
+
+/** One address of a descriptor, with what it takes to spend from it. */
+export interface Derived {
+  /** The descriptor with `@0`, `@1` and so on for its keys. */
+  shape: string;
+  script: Buffer;
+  redeemScript: Uint8Array | undefined;
+  witnessScript: Uint8Array | undefined;
+  keys: DerivedKey[];
+}
+
+function keyOf({ pubkey, masterFingerprint, bip32, path }: KeyInfo): DerivedKey {
+  // As in Bitcoin Core, an xpub without an origin counts as its own master.
+  const print = masterFingerprint ?? bip32?.fingerprint;
+  const steps = bip32Path((path ?? "m").replace(/[hH]/g, "'"));
+  return {
+    pubkey: Buffer.from(pubkey ?? []),
+    origin: print && { fingerprint: Buffer.from(print).readUInt32BE(), path: steps },
+  };
+}
+
+/** `index` takes the place of any `*`. */
+export function derive(descriptor: string, network: NetworkName, index = 0): Derived {
+  if (/pub\w+(\/\d+)*\/(\d+|\*)h/.test(descriptor)) {
+    throw new MalformedError("it has a hardened step after an xpub, which takes the private key");
+  }
+  try {
+    const { payment, expandedExpression, expansionMap, redeemScript, witnessScript } = expand({
+      descriptor,
+      network: {
+        ...networks[network === "bitcoin" ? "bitcoin" : "testnet"],
+        ...NETWORKS[network].addresses,
+      },
+      ...(descriptor.includes("*") && { index }),
+    });
+    return {
+      shape: expandedExpression ?? "",
+      script: Buffer.from(payment?.output ?? []),
+      keys: Object.values(expansionMap ?? {}).map(keyOf),
+      redeemScript,
+      witnessScript,
+    };
+  } catch (error) {
+    const reason = oneLine(reasonOf(error).replace(/^Error: /, ""), 60);
+    throw new MalformedError(`it is not a valid descriptor (${reason})`);
+  }
+}

@@ -1,0 +1,119 @@
+import { isPointCompressed } from "tiny-secp256k1";
+import { z } from "zod";
+import { RELAY_RATE } from "../bitcoin/fees.ts";
+import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
+import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
+import { counted } from "../text.ts";
+import { VaultError } from "./errors.ts";
+
+/** The tree grows with the square of this. */
+export const MOST_SHARDS = 200;
+
+const MOST_SATS = 21_000_000n * 100_000_000n;
+const HIGHEST_RATE = 1000;
+
+/** What an owner chooses. Delays are in blocks. */
+export interface Choices {
+  network: NetworkName;
+  shards: number;
+  /** How long the first shard of an opening waits for the hot key. */
+  delay: number;
+  /** How much longer each further shard waits. */
+  step: number;
+  /** What every transaction pays by itself, in sat/vB. */
+  feeRate: number;
+  anchor: "p2a" | "p2wsh";
+  /** What holds the coins to the tree: signatures by deleted keys, or BIP 119. */
+  covenant: "keys" | "ctv";
+}
+
+/** With the funding's coin, these decide every transaction of a tree. Keys and scripts are in hex. */
+export interface Terms extends Choices {
+  amount: bigint;
+  /** One for each shard. */
+  hotKeys: string[];
+  coldScript: string;
+  ephemeralKeys: string[];
+}
+
+export const hex = z
+  .string()
+  .regex(/^([0-9a-f]{2})+$/i, "it must be hex")
+  .toLowerCase();
+export const txid = hex.length(64);
+
+export const termsSchema = z.object({
+  network: z.enum(NETWORK_NAMES),
+  amount: z
+    .string()
+    .regex(/^\d{1,16}$/, "it must be a number of sats")
+    .transform(BigInt),
+  shards: z.number(),
+  delay: z.number(),
+  step: z.number(),
+  feeRate: z.number(),
+  anchor: z.enum(["p2a", "p2wsh"]),
+  covenant: z.enum(["keys", "ctv"]),
+  hotKeys: z.array(hex).max(MOST_SHARDS),
+  coldScript: hex.max(68),
+  ephemeralKeys: z.array(hex).max(2),
+});
+
+export function termsAsJson(terms: Terms): z.input<typeof termsSchema> {
+  return { ...terms, amount: String(terms.amount) };
+}
+
+function demand(holds: boolean, otherwise: string): void {
+  if (!holds) throw new VaultError(otherwise);
+}
+
+export function checkChoices(choices: Choices): void {
+  const { network, shards, delay, step, feeRate, anchor, covenant } = choices;
+  const within = (value: number, most: number): boolean =>
+    Number.isInteger(value) && value >= 1 && value <= most;
+  demand(
+    NETWORK_NAMES.includes(network),
+    `The network must be one of ${NETWORK_NAMES.join(", ")}.`,
+  );
+  demand(anchor === "p2a" || anchor === "p2wsh", "The anchor must be p2a or p2wsh.");
+  demand(covenant === "keys" || covenant === "ctv", "The covenant must be keys or ctv.");
+  demand(within(shards, MOST_SHARDS), `A vault has 1 to ${MOST_SHARDS} shards.`);
+  const range = `1 to ${counted(LONGEST_DELAY, "block")}, which is all that BIP 68 can count`;
+  demand(within(delay, LONGEST_DELAY), `The delay must be ${range}.`);
+  demand(within(step, LONGEST_DELAY), `The step must be ${range}.`);
+  const last = delay + (shards - 1) * step;
+  demand(
+    last <= LONGEST_DELAY,
+    `The last shard would wait ${counted(last, "block")}. A delay must be ${range}.`,
+  );
+  demand(
+    feeRate >= RELAY_RATE && feeRate <= HIGHEST_RATE,
+    `The fee rate must be ${RELAY_RATE} to ${HIGHEST_RATE} sat/vB.`,
+  );
+  demand(
+    covenant !== "ctv" || network === "regtest",
+    `OP_CHECKTEMPLATEVERIFY is not known to be enforced on ${network}, so anyone could take the coins. It is for regtest only.`,
+  );
+}
+
+export function checkTerms(terms: Terms): void {
+  const { amount, shards, covenant, hotKeys, ephemeralKeys } = terms;
+  checkChoices(terms);
+  demand(
+    amount > 0n && amount <= MOST_SATS,
+    "The amount must be from 1 sat to 21 million bitcoins.",
+  );
+  demand(hotKeys.length === shards, "Each shard needs one hot key.");
+  demand(
+    [...hotKeys, ...ephemeralKeys].every((key) => isPointCompressed(Buffer.from(key, "hex"))),
+    "Every key must be a compressed public key: 66 hex digits, of a point on the curve.",
+  );
+  demand(
+    (covenant === "ctv") === (ephemeralKeys.length === 0),
+    "A vault has ephemeral keys or OP_CHECKTEMPLATEVERIFY, and never both.",
+  );
+  demand(
+    new Set(ephemeralKeys.filter((key) => !hotKeys.includes(key))).size === ephemeralKeys.length,
+    "An ephemeral key must differ from every other key.",
+  );
+}

@@ -1,0 +1,110 @@
+import { readFileSync } from "node:fs";
+import { expect } from "vitest";
+import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
+import { ALICE, account, BOB, ETH, startAnvil } from "../../../testkit/anvil.ts";
+import { claim, PASSWORD, signUp } from "../../../testkit/api.ts";
+import { inspect, openPage, testWithChromium } from "../../../testkit/browser.ts";
+import { paymentAt } from "../../../testkit/keys.ts";
+import { programStage } from "../../../testkit/program.ts";
+import { Hook } from "../../../testkit/services.ts";
+import { started } from "../../../testkit/stage.ts";
+import { COLD } from "../../../testkit/wallets.js";
+
+testWithChromium("from an xpub to a cold wallet's answered alert", async () => {
+  const { chain, serve } = await programStage();
+  const gifts = [0, 1, 2].map((n) => chain.pay(paymentAt(COLD, `0/${n}`).script, 12_000_000n));
+  for (const gift of gifts) chain.mine([gift]);
+  const [run, page, hook] = await Promise.all([serve(), openPage(), started(new Hook())]);
+  const owner = await claim(run, (await run.printed(/http\S+#setup=\w+/))[0]);
+  await run.printed(/Watching regtest/);
+  await page.goto(`${run.url}/#wallets`);
+  await page.submit({ Email: owner.email, Password: PASSWORD }, "Sign in");
+  await page.submit({ "Address, xpub or descriptor": COLD.account.privateExtendedKey }, "Watch it");
+  await page.shows("it holds a private key");
+  await page.getByLabel(/It is cold/).check();
+  await page.submit(
+    { "Address, xpub or descriptor": COLD.origin + COLD.xpub, Label: "<i>Savings" },
+    "Watch it",
+  );
+  await page.shows("Guarded as cold");
+  await page.shows("Nobody would be told of a theft");
+  await owner.post("webhooks", { url: hook.target, events: ["vault.triggered"] });
+
+  const buffer = Buffer.from(
+    `Address;Name\n${paymentAt(COLD, "5/5").address};Tips\nnonsense;Oops\n`,
+  );
+  await page
+    .getByLabel("CSV file")
+    .setInputFiles({ name: "list.csv", mimeType: "text/csv", buffer });
+  await page.push("Import");
+  await page.shows("Row 3: address: it is neither");
+  await page.getByRole("link", { name: "Tips" }).waitFor();
+  await inspect(page, "wallets");
+
+  chain.broadcast(chain.spend(outpoint(gifts[0].txid, 0)));
+  await page.getByRole("link", { name: "<i>Savings" }).click();
+  await page.getByRole("img", { name: /at most 0.36 BTC/ }).waitFor();
+  await page.shows("Being spent");
+  await page.submit({ "Alert above, in BTC": "0.25" }, "Save");
+  await page.shows("Now 0.25.");
+  await inspect(page, "wallet");
+  const [download] = await Promise.all([page.waitForEvent("download"), page.push("Export as CSV")]);
+  expect(
+    readFileSync(await download.path(), "utf8")
+      .trim()
+      .split("\n"),
+  ).toHaveLength(5);
+  await page.setViewportSize({ width: 375, height: 700 });
+  await inspect(page, "wallet-phone");
+
+  await page.visit("Overview");
+  await page.getByRole("heading", { name: "A cold wallet is being spent" }).waitFor();
+  await page.getByRole("button", { name: "Acknowledge" }).waitFor();
+  await inspect(page, "cold-alert");
+  await page.push("Acknowledge");
+  await page.shows("A wallet was spent this week");
+  expect(page.faults).toEqual([]);
+});
+
+testWithChromium(
+  "someone who signed up sees their tokens and their usage, and pays for a plan",
+  async () => {
+    const [{ base, serve }, anvil, page] = await Promise.all([
+      programStage(),
+      startAnvil(),
+      openPage(),
+    ]);
+    const usdc = await anvil.token(BOB, "<b>USDC");
+    const billing = [
+      "--billing-address",
+      account("11"),
+      "--billing-usdc",
+      usdc.address,
+      "--billing-confirmations",
+      "1",
+    ];
+    const run = await serve([...base, "--source", anvil.source, "--open-signup", ...billing]);
+    const alice = await signUp(run, "alice");
+    await alice.post("wallets", { address: ALICE, label: "Agent" });
+    await anvil.pay(BOB, ALICE, 12n * ETH);
+    await anvil.pay(ALICE, BOB, 300n * ETH);
+    await usdc.call(BOB, "transfer", ALICE, ETH / 4n);
+    await page.goto(`${run.url}/#wallets/${ALICE}`);
+    await page.submit({ Email: alice.email, Password: PASSWORD }, "Sign in");
+    await page.shows("+0.25 <b>USDC");
+    await page.shows("It moved 12 ETH, which is more than 10 ETH.");
+    await page.getByRole("img", { name: /at most 1012 ETH/ }).waitFor();
+    await inspect(page, "wallet-evm");
+
+    await page.visit("Plan and usage");
+    await page.shows("You are on the free plan");
+    await page.shows("1 of 3");
+    await page.shows("0 of 100");
+    await page.push("Get a quote");
+    const amount = await page.locator(".copyable code").first().textContent();
+    await inspect(page, "plan");
+    await usdc.call(BOB, "transfer", account("11"), BigInt(amount.replace(".", "")));
+    await page.shows("You are on the developer plan");
+    expect(page.faults).toEqual([]);
+  },
+);
