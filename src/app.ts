@@ -11,14 +11,14 @@ import {
 } from "./core/accounts/index.ts";
 import { addAnswerPage } from "./core/alerts/answer-page.ts";
 import type { Ringer } from "./core/alerts/reminding.ts";
-import { EvmDesk } from "./core/chain/evm-client.ts";
+import { EvmClient } from "./core/chain/evm-client.ts";
 import { neglectedNetworks } from "./core/chain/index/watches.ts";
-import type { Duty } from "./core/chain/lookouts.ts";
+import type { Duty } from "./core/chain/listeners.ts";
 import { SourceMaker } from "./core/chain/sources/index.ts";
 import type { SourceSpec } from "./core/chain/sources/spec.ts";
 import type { Services, Target } from "./core/delivery/channels/channel.ts";
 import { Channels } from "./core/delivery/channels/index.ts";
-import { Courier } from "./core/delivery/endpoint-sender.ts";
+import { EndpointSender } from "./core/delivery/endpoint-sender.ts";
 import { pruneEvents } from "./core/delivery/events.ts";
 import { keepFlagChannels } from "./core/delivery/flag-channels.ts";
 import { pruneMessages } from "./core/delivery/messages.ts";
@@ -37,7 +37,7 @@ import { type Location, openDatabase, unusable } from "./core/store/open.ts";
 import { pruningLoop } from "./core/store/prune.ts";
 import { loadSecret } from "./core/store/secret-check.ts";
 import { isCorruption } from "./core/store/sqlite-damage.ts";
-import type { Database, Term } from "./core/store/store.ts";
+import type { Context, Database } from "./core/store/store.ts";
 import { addBilling, type BillingTerms, pruneUsage } from "./features/billing/index.ts";
 import { type CosignerOptions, loadCosigner } from "./features/cosigner/index.ts";
 import { addDashboard, addOverviewRoute } from "./features/dashboard/index.ts";
@@ -175,7 +175,9 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const routes = new Routes(config);
   const maker = new SourceMaker(config.sources, routes);
   const { networks, evmChains } = maker;
-  const desks = evmChains.map((name) => new EvmDesk(name, maker.makeEvm(name, runtime), store));
+  const evmClients = evmChains.map(
+    (name) => new EvmClient(name, maker.makeEvm(name, runtime), store),
+  );
   const secret = await loadSecret(store, folder, config.secretKey);
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
@@ -194,7 +196,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     secret,
     maker,
     networks,
-    desks,
+    evmClients,
     chains: [...networks, ...evmChains],
     reports,
     integrity: new IntegrityCheck({ ...runtime, store }),
@@ -211,9 +213,9 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
 
   const cosigner =
     config.cosigner && (await (await loadCosigner())({ ...parts, cosigner: config.cosigner }));
-  const gas = cosigner && desks.length > 0 ? (await loadGas())(parts) : undefined;
-  const dutiesOn = (network: string, term: Term): Duty[] =>
-    [cosigner, gas].flatMap((feature) => feature?.dutyOn(network, term) ?? []);
+  const gas = cosigner && evmClients.length > 0 ? (await loadGas())(parts) : undefined;
+  const dutiesOn = (network: string, context: Context): Duty[] =>
+    [cosigner, gas].flatMap((feature) => feature?.dutyOn(network, context) ?? []);
 
   const assessed = { ...parts, standingProblems: cosigner?.problems ?? [] };
   const metrics = new Metrics(assessed);
@@ -221,13 +223,13 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
   const channel = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
   const pusher = new Pusher({ ...parts, channel, topics: vaultTopics, alertDelivered });
-  const courier = new Courier({ ...parts, alertDelivered });
+  const endpointSender = new EndpointSender({ ...parts, alertDelivered });
 
   const server = await createServer(config, log);
   const served = {
     ...assessed,
     metrics,
-    courier,
+    endpointSender,
     firstWallet: firstWalletOn(parts),
     limited: config.rateLimit > 0,
   };
@@ -249,18 +251,18 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
 
   const running = Promise.all([
     ...networks.map((name) =>
-      store.lead(`follow ${name}`, runtime, (term) =>
-        leadBitcoin(parts, name, term, (following) => dutiesOn(name, following)),
+      store.lead(`follow ${name}`, runtime, (context) =>
+        leadBitcoin(parts, name, context, (following) => dutiesOn(name, following)),
       ),
     ),
-    ...desks.map((desk) =>
-      store.lead(`follow ${desk.name}`, runtime, (term) =>
-        followEvm(parts, desk, term, dutiesOn(desk.name, term)),
+    ...evmClients.map((evmClient) =>
+      store.lead(`follow ${evmClient.name}`, runtime, (context) =>
+        followEvm(parts, evmClient, context, dutiesOn(evmClient.name, context)),
       ),
     ),
     cosigner && store.lead("keep the co-signer's time", runtime, cosigner.keepTime),
     pusher.run(),
-    courier.run(),
+    endpointSender.run(),
     flagChannels.run(),
     reminderLoop(parts).run(),
     coldReminderLoop(parts).run(),

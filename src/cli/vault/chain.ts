@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Carrier, type Signed } from "../../core/chain/broadcaster.ts";
+import { Broadcaster, type Signed } from "../../core/chain/broadcaster.ts";
 import { checkNetwork } from "../../core/chain/follow/bitcoin-protocol.ts";
 import { SourceMaker } from "../../core/chain/sources/index.ts";
 import type { Source } from "../../core/chain/sources/source.ts";
@@ -30,12 +30,12 @@ export const NO_TRACE =
 export class Chain {
   readonly #network: NetworkName;
   readonly sources: Source[];
-  readonly #carrier: Carrier;
+  readonly #broadcaster: Broadcaster;
 
   constructor(network: NetworkName, sources: Source[]) {
     this.#network = network;
     this.sources = sources;
-    this.#carrier = new Carrier(sources, systemClock);
+    this.#broadcaster = new Broadcaster(sources, systemClock);
   }
 
   /** By the first source that can answer. */
@@ -55,12 +55,12 @@ export class Chain {
   }
 
   estimate(): Promise<number | undefined> {
-    return this.#carrier.estimate();
+    return this.#broadcaster.estimate();
   }
 
   /** Through every source. Returns why not, if none takes it. */
   async send(transaction: Signed): Promise<string | undefined> {
-    const reception = await this.#carrier.broadcast(transaction);
+    const reception = await this.#broadcaster.broadcast(transaction);
     if (reception === "accepted") return undefined;
     const waits = /TRUC|v3-/.test(reception.reason);
     return (

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { EvmDesk } from "../../core/chain/evm-client.ts";
+import { EvmClient } from "../../core/chain/evm-client.ts";
 import { rateFor } from "../../features/cosigner/bitcoin/fee-rate.ts";
 import {
   findCoins,
@@ -119,14 +119,15 @@ async function recoverSafe(command: Command, sheet: Sheet, options: Options): Pr
     network,
     `There is no source for ${network}. Give --source ${network}=evm:<url>.`,
     async (maker, runtime) => {
-      const desk = new EvmDesk(network, maker.makeEvm(network, runtime));
-      const amounts = await surveySafe(desk, safe, signers, tokens);
+      const evmClient = new EvmClient(network, maker.makeEvm(network, runtime));
+      const amounts = await surveySafe(evmClient, safe, signers, tokens);
       warn("Only ETH and each --token are moved. A node cannot list a Safe's tokens.");
       if (amounts.length === 0) throw new SetupError("The Safe holds none of those.");
       for (const amount of amounts) console.error(`Send ${inWords(amount)} to ${to}.`);
       await confirm(options.yes);
       const sent = (hash: string): void => console.log(`Transaction: ${hash}`);
-      for (const amount of amounts) await moveOut(desk, amount, { safe, signers, payer, to, sent });
+      for (const amount of amounts)
+        await moveOut(evmClient, amount, { safe, signers, payer, to, sent });
     },
   );
 }

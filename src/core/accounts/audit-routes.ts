@@ -31,11 +31,11 @@ export function addAuditRoutes(api: Server, { store }: AccountParts): void {
       },
     ),
     async (request) => {
-      const { sight, workspaceId } = callerOf(request);
+      const { visibility, workspaceId } = callerOf(request);
       const found = await store.db
         .selectFrom("audit_log")
         .select(["id", "at", "workspace_id as workspaceId", "actor", "action", "details", "seal"])
-        .$if(sight !== "all", (query) => query.where("workspace_id", "=", workspaceId))
+        .$if(visibility !== "all", (query) => query.where("workspace_id", "=", workspaceId))
         .where("id", "<", request.query.cursor)
         .orderBy("id", "desc")
         .limit(request.query.limit + 1)

@@ -1,5 +1,5 @@
 import type { Selectable } from "kysely";
-import type { Sight } from "../delivery/events.ts";
+import type { Visibility } from "../delivery/events.ts";
 import type { Role } from "../http/access.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Schema } from "../store/schema.ts";
@@ -20,7 +20,7 @@ export interface Caller extends Actor {
   workspaceId: number;
   role: Role;
   /** `all` is the tower's owner, at home. */
-  sight: Sight;
+  visibility: Visibility;
   credential:
     | { key: Key; device?: DeviceToken | undefined }
     | { session: string }
@@ -38,11 +38,11 @@ export function atHome({ email, workspace_id }: Account): Actor {
 
 /** What was looked up, if the caller may see it. Another workspace's is as good as absent. */
 export function seen<Row extends { workspace_id: number | null }>(
-  { sight }: Caller,
+  { visibility }: Caller,
   what: string,
   row: Row | undefined,
 ): Row {
-  if (row && (sight === "all" || row.workspace_id === sight)) return row;
+  if (row && (visibility === "all" || row.workspace_id === visibility)) return row;
   throw new Refusal(404, `There is no such ${what}.`);
 }
 

@@ -107,7 +107,7 @@ async function place(
   { store: { db } }: AccountParts,
   account: Account,
   key: Key | undefined,
-): Promise<Pick<Caller, "workspaceId" | "role" | "sight">> {
+): Promise<Pick<Caller, "workspaceId" | "role" | "visibility">> {
   const usual = String((key ?? account).workspace_id);
   const asked = String(headers["x-workspace-id"] || usual);
   const workspaceId = /^\d{1,15}$/.test(asked) && (!key || asked === usual) ? Number(asked) : 0;
@@ -121,11 +121,11 @@ async function place(
     throw new Refusal(404, "X-Workspace-Id: there is no such workspace", { code: "NO_WORKSPACE" });
   const role = ROLES.find((one) => one === member.role || one === key?.role) ?? member.role;
   const ownerAtHome = account.is_owner && workspaceId === account.workspace_id && role === "admin";
-  return { workspaceId, role, sight: ownerAtHome ? "all" : workspaceId };
+  return { workspaceId, role, visibility: ownerAtHome ? "all" : workspaceId };
 }
 
 function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): void {
-  if (role === "owner" && caller.sight !== "all") {
+  if (role === "owner" && caller.visibility !== "all") {
     throw new Refusal(403, "Only the tower's owner may do this.", { code: "ROLE_TOO_LOW" });
   }
   if (role !== "owner" && ROLES.indexOf(caller.role) < ROLES.indexOf(role)) {

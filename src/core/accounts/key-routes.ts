@@ -175,7 +175,7 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
       },
     ),
     async (request) => {
-      const { sight, workspaceId, role, account } = callerOf(request);
+      const { visibility, workspaceId, role, account } = callerOf(request);
       const found = await store.db
         .selectFrom("api_keys")
         .innerJoin("accounts", "accounts.id", "api_keys.account_id")
@@ -183,7 +183,9 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
         .selectAll("api_keys")
         .select(["accounts.public_id", "holder.tier", "holder.paid_tier"])
         .select(["holder.paid_from", "holder.paid_until"])
-        .$if(sight !== "all", (query) => query.where("api_keys.workspace_id", "=", workspaceId))
+        .$if(visibility !== "all", (query) =>
+          query.where("api_keys.workspace_id", "=", workspaceId),
+        )
         .$if(role !== "admin", (query) => query.where("account_id", "=", account.id))
         .where("api_keys.id", "<", request.query.cursor)
         .orderBy("api_keys.id", "desc")

@@ -36,12 +36,12 @@ export function planOf(account: Standing, now: Millis): Plan {
   const { paid_tier, paid_from, paid_until, created_at } = account;
   const given = account.tier ?? "free";
   const better = paid_tier && TIER_NAMES.indexOf(paid_tier) > TIER_NAMES.indexOf(given);
-  const term =
+  const context =
     better && now < (paid_until ?? 0)
       ? { tier: paid_tier, startedAt: paid_from ?? created_at, expiresAt: paid_until }
       : { tier: given, startedAt: created_at, expiresAt: null };
-  if (account.tier) return { ...term, ...TIERS[term.tier], metered: true };
-  return { ...term, calls: null, wallets: null, history: null, metered: false };
+  if (account.tier) return { ...context, ...TIERS[context.tier], metered: true };
+  return { ...context, calls: null, wallets: null, history: null, metered: false };
 }
 
 /** The account whose plan covers a workspace, and whatever its members do there. */

@@ -1,10 +1,15 @@
 import { DAY, HOUR, type Millis, WEEK } from "../../lib/clock.ts";
-import type { Sight } from "../delivery/events.ts";
+import type { Visibility } from "../delivery/events.ts";
 import type { News } from "../delivery/fan-out.ts";
 import type { Tx } from "../store/store.ts";
 
 /** Tells new endpoints of what is ringing now: they may replace ones that did not work. */
-export type Ringer = (tx: Tx, endpointIds: number[], now: Millis, sight: Sight) => Promise<void>;
+export type Ringer = (
+  tx: Tx,
+  endpointIds: number[],
+  now: Millis,
+  visibility: Visibility,
+) => Promise<void>;
 
 /** When to remind next, or undefined once a week has passed. */
 export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Millis | undefined {

@@ -15,7 +15,7 @@ export interface Signed {
 }
 
 /** Takes transactions to every source of a network, and asks them what to pay. */
-export class Carrier {
+export class Broadcaster {
   readonly #sources: Source[];
   readonly #clock: Clock;
 

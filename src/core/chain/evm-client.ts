@@ -10,7 +10,7 @@ import type { RpcCall } from "./sources/node-rpc.ts";
 const LONGEST_PAUSE: Millis = 10 * SECOND;
 
 /** Asks an EVM chain what a request needs to know, on any instance and apart from its follower. */
-export class EvmDesk {
+export class EvmClient {
   readonly name: string;
   readonly #sources: EvmSource[];
   readonly #protocol: EvmProtocol;

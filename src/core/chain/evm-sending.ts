@@ -3,7 +3,7 @@ import { z } from "zod";
 import { smaller } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { count, quantity, receiptSchema } from "../../lib/evm/blocks.ts";
-import type { EvmDesk } from "./evm-client.ts";
+import type { EvmClient } from "./evm-client.ts";
 import { Declined, expectAnswer } from "./sources/evm-rpc.ts";
 
 export interface Call {
@@ -29,19 +29,24 @@ export type Mined = NonNullable<z.infer<typeof minedSchema>>;
 export const at = (block: { hash: string } | undefined): unknown =>
   block ? { blockHash: block.hash, requireCanonical: true } : "latest";
 
-export async function marketOf(desk: EvmDesk): Promise<{ baseFee: bigint; tip: bigint }> {
+export async function marketOf(evmClient: EvmClient): Promise<{ baseFee: bigint; tip: bigint }> {
   const head = z.object({ baseFeePerGas: quantity });
-  const { baseFeePerGas: baseFee } = await desk.call(head, "eth_getBlockByNumber", "latest", false);
-  return { baseFee, tip: await desk.call(quantity, "eth_maxPriorityFeePerGas") };
+  const { baseFeePerGas: baseFee } = await evmClient.call(
+    head,
+    "eth_getBlockByNumber",
+    "latest",
+    false,
+  );
+  return { baseFee, tip: await evmClient.call(quantity, "eth_maxPriorityFeePerGas") };
 }
 
 /** With a margin, as far as a block allows. A string says why the call would fail. */
 export function gasFor(
-  desk: EvmDesk,
+  evmClient: EvmClient,
   from: Hex,
   { to, value, data }: Call,
 ): Promise<bigint | string> {
-  return desk.ask(async ({ rpc }) => {
+  return evmClient.ask(async ({ rpc }) => {
     const call = { from, to, data, value: `0x${value.toString(16)}` };
     const [result, head] = await rpc.attemptAll(
       [
@@ -66,11 +71,11 @@ export function gasFor(
 }
 
 /** Through every source. Returns why not, if none has it afterwards. */
-export async function sendRaw(desk: EvmDesk, raw: Hex): Promise<string | undefined> {
+export async function sendRaw(evmClient: EvmClient, raw: Hex): Promise<string | undefined> {
   const refusals: string[] = [];
   let taken = false;
   // An answer of undefined has the desk go on to the next source.
-  const failure = await desk
+  const failure = await evmClient
     .ask(async ({ rpc }) => {
       const [result] = await rpc.attemptAll([["eth_sendRawTransaction", raw]], "spare");
       if (
@@ -86,8 +91,8 @@ export async function sendRaw(desk: EvmDesk, raw: Hex): Promise<string | undefin
 }
 
 /** Undefined only if no source has it. */
-export function receiptOf(desk: EvmDesk, hash: Hex): Promise<Mined | undefined> {
-  return desk.ask(
+export function receiptOf(evmClient: EvmClient, hash: Hex): Promise<Mined | undefined> {
+  return evmClient.ask(
     async ({ rpc }) =>
       (await rpc.call(minedSchema, "spare", "eth_getTransactionReceipt", hash)) ?? undefined,
   );

@@ -4,7 +4,7 @@ import type { Tx } from "../store/store.ts";
 import type { BlockId, WatchedItem } from "./sources/source.ts";
 
 /** Where transactions were seen. */
-export interface Scene {
+export interface SeenIn {
   /** The block that holds them, which need not be on the best chain. Absent for the mempool. */
   block?: BlockId | undefined;
   /** That block's timestamp, where it was read. */
@@ -19,7 +19,7 @@ export interface Scene {
   stale?: boolean;
 }
 
-export interface Verdict {
+export interface Inspection {
   /** Stores what the transactions meant. For a block, this shares the cursor's transaction. */
   record?: ((tx: Tx) => Promise<void>) | undefined;
   /** Transactions that cannot be judged until they are shown again with their inputs. */
@@ -37,7 +37,7 @@ export interface Move {
 
 /** Decides what transactions mean. It may be shown the same one any number of times. */
 export interface Watcher<T> {
-  inspect(transactions: T[], scene: Scene): Promise<Verdict>;
+  inspect(transactions: T[], seenIn: SeenIn): Promise<Inspection>;
   moved(tx: Tx, move: Move): Promise<void>;
   /** A source has been read afresh. */
   looked(): void;

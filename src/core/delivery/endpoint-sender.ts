@@ -23,7 +23,7 @@ const HEAD_START: Millis = SECOND / 4;
 
 type LaneName = keyof typeof LANES;
 
-export interface CourierParts extends DispatcherParts {
+export interface EndpointSenderParts extends DispatcherParts {
   secret: Secret;
   channels: Channels;
   /** The tower's URL as people reach it. */
@@ -32,12 +32,12 @@ export interface CourierParts extends DispatcherParts {
 }
 
 /** Takes messages to endpoints: to each one at a time, and to all of them at once. */
-export class Courier {
-  readonly #parts: CourierParts;
+export class EndpointSender {
+  readonly #parts: EndpointSenderParts;
   readonly #lanes: Record<LaneName, Dispatcher>;
   readonly #rests = { urgent: new Map<number, Pause>(), routine: new Map<number, Pause>() };
 
-  constructor(parts: CourierParts) {
+  constructor(parts: EndpointSenderParts) {
     this.#parts = parts;
     const open = (lane: LaneName): Dispatcher =>
       new Dispatcher(parts, {

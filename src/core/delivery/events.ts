@@ -15,7 +15,7 @@ export interface StoredEvent extends Event {
 }
 
 /** Whose events a reader may see. */
-export type Sight = number | "all";
+export type Visibility = number | "all";
 
 /** Stores events, and queues them for every endpoint that wants them. */
 export async function recordEvents(tx: Tx, events: News[]): Promise<void> {
@@ -33,10 +33,12 @@ export async function recordEvents(tx: Tx, events: News[]): Promise<void> {
   tx.announce("events");
 }
 
-function visible(db: Db, sight: Sight) {
+function visible(db: Db, visibility: Visibility) {
   const all = db.selectFrom("events").selectAll();
-  if (sight === "all") return all;
-  return all.where((eb) => eb.or([eb("workspace_id", "=", sight), eb("type", "in", OPEN_TYPES)]));
+  if (visibility === "all") return all;
+  return all.where((eb) =>
+    eb.or([eb("workspace_id", "=", visibility), eb("type", "in", OPEN_TYPES)]),
+  );
 }
 
 async function read(query: ReturnType<typeof visible>): Promise<StoredEvent[]> {
@@ -48,8 +50,12 @@ export function latestEvents(db: Db, types: EventType[], limit: number): Promise
   return read(visible(db, "all").where("type", "in", types).orderBy("id", "desc").limit(limit));
 }
 
-export function timelineOf(db: Db, sight: Sight, alertIds: number[]): Promise<StoredEvent[]> {
-  return read(visible(db, sight).where("alert_id", "in", alertIds).orderBy("id"));
+export function timelineOf(
+  db: Db,
+  visibility: Visibility,
+  alertIds: number[],
+): Promise<StoredEvent[]> {
+  return read(visible(db, visibility).where("alert_id", "in", alertIds).orderBy("id"));
 }
 
 /** The cursors from which nothing would be skipped. */
@@ -68,7 +74,7 @@ export interface EventQuery {
 /** The next events in order. The cursor also moves past those that the reader does not get. */
 export async function eventsAfter(
   db: Db,
-  sight: Sight,
+  visibility: Visibility,
   { after, limit, types }: EventQuery,
 ): Promise<{ events: StoredEvent[]; cursor: number; hasMore: boolean }> {
   const { last } = await cursorRange(db);
@@ -82,12 +88,12 @@ export async function eventsAfter(
   // The concatenation keeps the index by type out of the workspace's query.
   const wanted = types ? next.where(sql`type || ''`, "in", types) : next;
   const queries =
-    sight === "all"
+    visibility === "all"
       ? types
         ? ofTypes(types)
         : [next]
       : [
-          wanted.where("workspace_id", "=", sight),
+          wanted.where("workspace_id", "=", visibility),
           ...ofTypes(OPEN_TYPES.filter((type) => types?.includes(type) ?? true)),
         ];
   const byId = new Map<number, StoredEvent>();

@@ -2,11 +2,11 @@ import { SECOND } from "../../lib/clock.ts";
 import type { Ringer } from "../alerts/reminding.ts";
 import { Loop } from "../scheduler/loop.ts";
 import type { Secret } from "../store/secret.ts";
-import type { Term } from "../store/store.ts";
+import type { Context } from "../store/store.ts";
 import type { Target } from "./channels/channel.ts";
 import { adoptFlags, dropOtherFlags, hasFlags } from "./endpoints.ts";
 
-export interface FlagParts extends Term {
+export interface FlagParts extends Context {
   secret: Secret;
   ringOpen: Ringer;
   notify?: Target[] | undefined;

@@ -122,7 +122,7 @@ export async function forget(tx: Tx, messageIds: number[]): Promise<void> {
  * Drops these alerts' reminders that have yet to arrive at `quiet` endpoints. An alert's first
  * message still goes, since a program may depend on it, but nobody is waiting for it any more.
  */
-export async function hush(
+export async function cancelReminders(
   tx: Tx,
   alertIds: number[],
   quiet: (endpoint: { id: number; workspace_id: number | null }) => boolean = () => true,

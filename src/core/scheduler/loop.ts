@@ -18,7 +18,7 @@ export interface Runtime {
   signal: AbortSignal;
 }
 
-export interface Chore {
+export interface Task {
   /** Completes "Cannot …" in the log. */
   purpose: string;
   /** Time from the start of one step to the start of the next. */
@@ -33,15 +33,15 @@ const LONGEST_RETRY = 5 * SECOND;
 /** Repeats a chore until told to stop. No failure ends it: it retries, and complains. */
 export class Loop {
   readonly #runtime: Runtime;
-  readonly #chore: Chore;
+  readonly #task: Task;
   #alarm = new AbortController();
   #failures = 0;
   #failingSince: Millis | undefined;
   #complainedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(runtime: Runtime, chore: Chore) {
+  constructor(runtime: Runtime, task: Task) {
     this.#runtime = runtime;
-    this.#chore = chore;
+    this.#task = task;
   }
 
   /** Asks for a step now. During a step, it asks for another one straight after. */
@@ -50,7 +50,7 @@ export class Loop {
   /** What it has been unable to do since `time`, by `steadyNow`, or earlier, if anything. */
   stuckSince(time: Millis): string | undefined {
     return this.#failingSince !== undefined && this.#failingSince <= time
-      ? this.#chore.purpose
+      ? this.#task.purpose
       : undefined;
   }
 
@@ -69,14 +69,14 @@ export class Loop {
     const { clock, signal } = this.#runtime;
     const startedAt = steadyNow(clock);
     try {
-      const outcome = await this.#chore.step();
+      const outcome = await this.#task.step();
       this.#recovered();
       if (outcome === "again") return 0;
-      return this.#chore.period() - (steadyNow(clock) - startedAt);
+      return this.#task.period() - (steadyNow(clock) - startedAt);
     } catch (error) {
       if (signal.aborted) return 0;
       this.#failed(error);
-      const longest = Math.max(this.#chore.period(), LONGEST_RETRY);
+      const longest = Math.max(this.#task.period(), LONGEST_RETRY);
       return backoff(this.#failures, SECOND / 2, longest);
     }
   }
@@ -85,15 +85,15 @@ export class Loop {
     const { clock, log } = this.#runtime;
     this.#failures++;
     this.#failingSince ??= steadyNow(clock);
-    this.#chore.failed?.(error);
+    this.#task.failed?.(error);
     if (steadyNow(clock) - this.#complainedAt < MINUTE) return;
     this.#complainedAt = steadyNow(clock);
-    log.warn(`Cannot ${this.#chore.purpose}: ${reasonOf(error)}. Still trying.`);
+    log.warn(`Cannot ${this.#task.purpose}: ${reasonOf(error)}. Still trying.`);
   }
 
   #recovered(): void {
     if (this.#failures > 1) {
-      this.#runtime.log.info(`Able to ${this.#chore.purpose} again.`);
+      this.#runtime.log.info(`Able to ${this.#task.purpose} again.`);
       this.#complainedAt = Number.NEGATIVE_INFINITY;
     }
     this.#failures = 0;

@@ -5,7 +5,7 @@ import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../../lib/
 import { roughly } from "../../lib/text.ts";
 import { Loop } from "../scheduler/loop.ts";
 import type { Schema } from "./schema.ts";
-import { readSetting, type Term, takeTurn, writeSetting } from "./store.ts";
+import { type Context, readSetting, takeTurn, writeSetting } from "./store.ts";
 
 /** Only those that are safe to bring forward. The co-signer's delays are not, and just last longer. */
 const TIMERS: { [Table in keyof Schema]?: (keyof Schema[Table] & string)[] } = {
@@ -24,7 +24,10 @@ const LAST_SEEN = "clock";
 const TOLERANCE: Millis = 10 * SECOND;
 
 /** Notes the time. If the stored one is later, moves every timer back by `measured`, or by the difference. */
-async function noteTime({ store, clock, log }: Term, measured: Millis | undefined): Promise<void> {
+async function noteTime(
+  { store, clock, log }: Context,
+  measured: Millis | undefined,
+): Promise<void> {
   const step = await store.write(async (tx) => {
     await takeTurn(tx, "events");
     const now = clock.now();
@@ -46,11 +49,11 @@ async function noteTime({ store, clock, log }: Term, measured: Millis | undefine
     log.warn(`The clock was set back by ${roughly(step)}. Retries and reminders keep their pace.`);
 }
 
-export function clockStepLoop(term: Term): Loop {
-  const { clock } = term;
+export function clockStepLoop(context: Context): Loop {
+  const { clock } = context;
   /** Undefined at first, as the clock may have been set back while the tower was off. */
   let known: { setBack: Millis; at: Millis } | undefined;
-  return new Loop(term, {
+  return new Loop(context, {
     purpose: "keep track of the clock",
     period: () => SECOND,
     async step() {
@@ -58,7 +61,7 @@ export function clockStepLoop(term: Term): Loop {
       const measured = now.setBack - (known ?? now).setBack;
       const stepped = !known || measured > TOLERANCE;
       if (known && !stepped && now.at - known.at < MINUTE) return;
-      await noteTime(term, stepped ? measured : undefined);
+      await noteTime(context, stepped ? measured : undefined);
       known = now;
     },
   });

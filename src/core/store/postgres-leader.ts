@@ -4,7 +4,7 @@ import { SECOND, sleep, systemClock } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { Runtime } from "../scheduler/loop.ts";
 import { openSession, type Session, SILENCE_LIMIT, servingConfig } from "./postgres-connection.ts";
-import { type Db, lockKey, type Store, type Term, type Tx } from "./store.ts";
+import { type Context, type Db, lockKey, type Store, type Tx } from "./store.ts";
 
 /** Real time, whatever the tower's clock: the server's timer is what this has to beat. */
 const BEAT = SECOND;
@@ -14,7 +14,7 @@ export interface Candidacy extends Runtime {
   post: string;
   store: Store;
   writeOn<T>(db: Db, work: (tx: Tx) => Promise<T>): Promise<T>;
-  job(term: Term): Promise<unknown>;
+  job(context: Context): Promise<unknown>;
 }
 
 /**
@@ -53,11 +53,11 @@ async function win({ db }: Session, { post, signal }: Candidacy): Promise<boolea
 
 async function serve(session: Session, candidacy: Candidacy): Promise<void> {
   const { log, clock, post } = candidacy;
-  const term = new AbortController();
-  setMaxListeners(0, term.signal);
-  const end = (): void => term.abort();
+  const context = new AbortController();
+  setMaxListeners(0, context.signal);
+  const end = (): void => context.abort();
   for (const cause of [candidacy.signal, session.lost]) {
-    cause.addEventListener("abort", end, { signal: term.signal });
+    cause.addEventListener("abort", end, { signal: context.signal });
     if (cause.aborted) end();
   }
 
@@ -70,15 +70,15 @@ async function serve(session: Session, candidacy: Candidacy): Promise<void> {
   const write = <T>(work: (tx: Tx) => Promise<T>): Promise<T> =>
     inTurn(() => candidacy.writeOn(session.db, work));
   const beat = async (): Promise<void> => {
-    while (!term.signal.aborted) {
+    while (!context.signal.aborted) {
       await inTurn(() => sql`select 1`.execute(session.db)).catch(end);
-      await sleep(systemClock, BEAT, term.signal);
+      await sleep(systemClock, BEAT, context.signal);
     }
   };
 
   log.info(`This instance is now the one to ${post}.`);
   const store = { ...candidacy.store, write };
-  const job = candidacy.job({ clock, log, store, signal: term.signal });
+  const job = candidacy.job({ clock, log, store, signal: context.signal });
   await Promise.all([job.finally(end), beat()]);
   if (!candidacy.signal.aborted)
     log.warn(`This instance has lost its lock, and ceases to ${post}.`);

@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import { HOUR, type Millis } from "../../lib/clock.ts";
 import { Loop } from "../scheduler/loop.ts";
-import type { Term, Tx } from "./store.ts";
+import type { Context, Tx } from "./store.ts";
 
 /** Rows deleted in one transaction, so that pruning holds nothing up. */
 export const PRUNE_BATCH = 500;
@@ -9,9 +9,9 @@ export const PRUNE_BATCH = 500;
 /** Deletes one batch of what is too old, and returns how many rows that was. */
 export type Pruner = (tx: Tx, now: Millis) => Promise<number>;
 
-export function pruningLoop(term: Term, pruners: Pruner[]): Loop {
-  const { store, clock, signal } = term;
-  return new Loop(term, {
+export function pruningLoop(context: Context, pruners: Pruner[]): Loop {
+  const { store, clock, signal } = context;
+  return new Loop(context, {
     purpose: "prune old records",
     period: () => HOUR,
     async step() {

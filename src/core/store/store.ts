@@ -41,7 +41,7 @@ export interface Store {
 }
 
 /** A spell as the one instance that does a job. Its store writes only while the spell lasts. */
-export interface Term extends Runtime {
+export interface Context extends Runtime {
   store: Store;
 }
 
@@ -59,7 +59,7 @@ export interface DatabaseFile {
 /** The store as its owner sees it. */
 export interface Database extends Store {
   /** Does `job` whenever this instance holds the post, until the runtime's signal aborts. */
-  lead(post: string, runtime: Runtime, job: (term: Term) => Promise<unknown>): Promise<void>;
+  lead(post: string, runtime: Runtime, job: (context: Context) => Promise<unknown>): Promise<void>;
   /** How many instances use the database now, this one included. */
   instances(): number;
   /** Why the last write failed, if the database was at fault and none has succeeded since. */

@@ -2,7 +2,7 @@ import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
 import { Refusal } from "../http/refusal.ts";
 
-export interface Task {
+export interface ThreadTask {
   url: string;
   name: string;
   input: unknown;

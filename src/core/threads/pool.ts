@@ -6,7 +6,7 @@ import { Worker } from "node:worker_threads";
 import { codeOf } from "../../lib/errors.ts";
 import { FairQueue } from "../../lib/fair-queue.ts";
 import { Refusal } from "../http/refusal.ts";
-import { errorFrom, type Outcome, type Task } from "./messages.ts";
+import { errorFrom, type Outcome, type ThreadTask } from "./messages.ts";
 
 /** Two at least, so that one long job does not keep everyone else waiting. */
 const THREADS = Math.min(Math.max(availableParallelism() - 1, 2), 4);
@@ -71,7 +71,7 @@ function keep(worker: Worker): void {
   idle.set(worker, setTimeout(end, KEPT_FOR).unref());
 }
 
-async function ask(worker: Worker, task: Task): Promise<Outcome> {
+async function ask(worker: Worker, task: ThreadTask): Promise<Outcome> {
   worker.postMessage(task);
   try {
     return (await once(worker, "message"))[0];

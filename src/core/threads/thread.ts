@@ -1,7 +1,7 @@
 // What each thread of the pool runs.
 import { setPriority } from "node:os";
 import { parentPort } from "node:worker_threads";
-import { type Outcome, sendable, type Task } from "./messages.ts";
+import { type Outcome, sendable, type ThreadTask } from "./messages.ts";
 
 /** This leaves a thread half of a usual share. With much less, a busy host would starve it. */
 const NICENESS = 3;
@@ -18,7 +18,7 @@ if (process.platform === "linux") {
 // Only an error's message leaves this thread, and the CSV parser makes one for each uneven row.
 Error.stackTraceLimit = 0;
 
-async function perform({ url, name, input }: Task): Promise<Outcome> {
+async function perform({ url, name, input }: ThreadTask): Promise<Outcome> {
   try {
     return { output: await (await import(url))[name](input) };
   } catch (error) {
@@ -26,4 +26,4 @@ async function perform({ url, name, input }: Task): Promise<Outcome> {
   }
 }
 
-parentPort?.on("message", async (task: Task) => parentPort?.postMessage(await perform(task)));
+parentPort?.on("message", async (task: ThreadTask) => parentPort?.postMessage(await perform(task)));

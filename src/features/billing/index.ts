@@ -6,7 +6,7 @@ import type { BillingParts } from "./terms.ts";
 
 export { pruneUsage } from "./meter.ts";
 export type { BillingStatus, Usage } from "./plan-routes.ts";
-export { paymentLookout } from "./settlement.ts";
+export { paymentListener } from "./settlement.ts";
 export { BILLING_CHAIN, type BillingTerms } from "./terms.ts";
 export type { RequestView as PaymentRequestView } from "./views.ts";
 

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { type Account, callerOf, holderOf, planOf, TIER_NAMES } from "../../core/accounts/index.ts";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { allow } from "../../core/http/access.ts";
 import { expecting, oneOf, text } from "../../core/http/fields.ts";
@@ -75,24 +75,24 @@ const confirmBody = z.object(
 
 /** Asks the chain that payments are made on. */
 async function consult<T>(
-  { billing, desks }: BillingParts,
-  question: (desk: EvmDesk, terms: BillingTerms) => Promise<T>,
+  { billing, evmClients }: BillingParts,
+  question: (evmClient: EvmClient, terms: BillingTerms) => Promise<T>,
 ): Promise<T> {
-  const desk = desks.find(({ name }) => name === BILLING_CHAIN);
-  if (!billing || !desk) {
+  const evmClient = evmClients.find(({ name }) => name === BILLING_CHAIN);
+  if (!billing || !evmClient) {
     throw new Refusal(403, "This tower takes no payments. Ask its owner for a plan.", {
       code: "BILLING_OFF",
     });
   }
-  return question(desk, billing);
+  return question(evmClient, billing);
 }
 
 /** Refuses a transaction that does not pay this request, or does not yet. */
 function verify(parts: BillingParts, request: PaymentRequest, hash: string): Promise<Sighting> {
   const refusal = (status: number, problem: string, code: string): Refusal =>
     new Refusal(status, `payment_tx_hash: it ${problem}`, { code });
-  return consult(parts, async (desk, { confirmations }) => {
-    const proof = await desk.ask((source) => proofOf(source, hash));
+  return consult(parts, async (evmClient, { confirmations }) => {
+    const proof = await evmClient.ask((source) => proofOf(source, hash));
     if (!proof)
       throw refusal(
         400,
@@ -156,13 +156,13 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
     async (request, reply) => {
       const { tier, asset, success_url } = request.body;
       const account = await payerOf(request);
-      const made = await consult(parts, async (desk, terms) => {
+      const made = await consult(parts, async (evmClient, terms) => {
         if (account.tier && TIER_NAMES.indexOf(account.tier) >= TIER_NAMES.indexOf(tier)) {
           throw new Refusal(409, `tier: this account has ${account.tier} without paying`);
         }
         const [chainId, { height }] = [
-          await desk.chainId(),
-          await desk.ask((source) => source.tip()),
+          await evmClient.chainId(),
+          await evmClient.ask((source) => source.tip()),
         ];
         return store.write(async (tx) => {
           const quoted = await quote(

@@ -1,6 +1,6 @@
 import type { Audit } from "../../core/accounts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
-import type { EvmSight, Lookout } from "../../core/chain/lookouts.ts";
+import type { ChainListener, EvmBatch } from "../../core/chain/listeners.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import { type Store, type Tx, takeTurn } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
@@ -97,7 +97,7 @@ export function awaitingDepth(db: Tx["db"]) {
 }
 
 /** Settles requests from the blocks that are scanned anyway, and unsettles what a reorg undoes. */
-export function paymentLookout(parts: Parts, terms: BillingTerms): Lookout<EvmSight> {
+export function paymentListener(parts: Parts, terms: BillingTerms): ChainListener<EvmBatch> {
   const { store } = parts;
   const actor = `the ${BILLING_CHAIN} chain`;
 
@@ -110,7 +110,7 @@ export function paymentLookout(parts: Parts, terms: BillingTerms): Lookout<EvmSi
   }
 
   return {
-    async inspect({ transactions, scene: { block, minedAt } }) {
+    async inspect({ transactions, seenIn: { block, minedAt } }) {
       const paying = transactions
         .map((transaction) => ({
           hash: transaction.hash,

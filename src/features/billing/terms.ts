@@ -1,5 +1,5 @@
 import type { AccountParts } from "../../core/accounts/index.ts";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 
 /** The `--source` that payments are made on. */
@@ -24,7 +24,7 @@ export interface BillingTerms {
 
 export interface BillingParts extends AccountParts {
   billing?: BillingTerms | undefined;
-  desks: EvmDesk[];
+  evmClients: EvmClient[];
   publicUrl(): string;
 }
 

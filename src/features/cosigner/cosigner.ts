@@ -1,9 +1,9 @@
-import { Carrier } from "../../core/chain/broadcaster.ts";
-import type { Duty } from "../../core/chain/lookouts.ts";
+import { Broadcaster } from "../../core/chain/broadcaster.ts";
+import type { Duty } from "../../core/chain/listeners.ts";
 import type { SourceMaker } from "../../core/chain/sources/index.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
-import type { Term } from "../../core/store/store.ts";
+import type { Context } from "../../core/store/store.ts";
 import { BitcoinRail } from "./bitcoin/rail.ts";
 import { followingLoop, rewindSpends } from "./following.ts";
 import { addFreezePage } from "./freeze-page.ts";
@@ -37,8 +37,8 @@ export interface Cosigner {
   addRoutes(api: Server): void;
   addPages(server: Server): Promise<void>;
   /** For the one instance that acts on what has waited long enough. */
-  keepTime(term: Term): Promise<void>;
-  dutyOn(network: string, term: Term): Duty;
+  keepTime(context: Context): Promise<void>;
+  dutyOn(network: string, context: Context): Duty;
 }
 
 export async function openCosigner(
@@ -46,13 +46,14 @@ export async function openCosigner(
 ): Promise<Cosigner> {
   const parts: CosignerParts = { ...given, rails: new Map() };
   for (const network of given.networks) {
-    const carrier = new Carrier(given.maker.make(network, given), given.clock);
-    parts.rails.set(network, new BitcoinRail(parts, network, carrier));
+    const broadcaster = new Broadcaster(given.maker.make(network, given), given.clock);
+    parts.rails.set(network, new BitcoinRail(parts, network, broadcaster));
   }
   // It brings viem with it.
-  const safes = given.desks.length > 0 ? await import("./safe/rail.ts") : undefined;
+  const safes = given.evmClients.length > 0 ? await import("./safe/rail.ts") : undefined;
   if (safes)
-    for (const desk of given.desks) parts.rails.set(desk.name, new safes.SafeRail(parts, desk));
+    for (const evmClient of given.evmClients)
+      parts.rails.set(evmClient.name, new safes.SafeRail(parts, evmClient));
 
   const { screeningList } = given.cosigner;
   if (screeningList instanceof Error) {
@@ -68,9 +69,9 @@ export async function openCosigner(
       safes?.addKeyRoute(api, parts);
     },
     addPages: (server) => addFreezePage(server, parts),
-    keepTime: (term) => waitingLoop({ ...parts, ...term }).run(),
-    dutyOn(network, term) {
-      const [led, rail] = [{ ...parts, ...term }, railOf(parts, network)];
+    keepTime: (context) => waitingLoop({ ...parts, ...context }).run(),
+    dutyOn(network, context) {
+      const [led, rail] = [{ ...parts, ...context }, railOf(parts, network)];
       const loops = [followingLoop, screeningLoop, ...(rail.establish ? [establishingLoop] : [])];
       return {
         moved: (tx, move) => rewindSpends(tx, led, network, move),

@@ -65,7 +65,7 @@ export function own<Row extends { workspace_id: number }>(
   what: string,
   row: Row | undefined,
 ): Row {
-  return held({ ...caller, sight: caller.workspaceId }, what, row);
+  return held({ ...caller, visibility: caller.workspaceId }, what, row);
 }
 
 export async function ownWallet(reader: Reader, caller: Caller, id: number): Promise<Guarded> {

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { callerOf } from "../../core/accounts/index.ts";
 import type { Channels } from "../../core/delivery/channels/index.ts";
 import { hears, matches } from "../../core/delivery/event-types.ts";
-import type { Sight } from "../../core/delivery/events.ts";
+import type { Visibility } from "../../core/delivery/events.ts";
 import { allow } from "../../core/http/access.ts";
 import { networkName } from "../../core/http/fields.ts";
 import type { Server } from "../../core/http/server.ts";
@@ -46,7 +46,7 @@ export interface OverviewParts extends WalletParts {
   publicUrl(): string;
 }
 
-async function channelsOf(db: Db, sight: Sight): Promise<Overview["channels"]> {
+async function channelsOf(db: Db, visibility: Visibility): Promise<Overview["channels"]> {
   const rows = await db
     .selectFrom("endpoints")
     .select(["state", "events", "wallet"])
@@ -61,7 +61,9 @@ async function channelsOf(db: Db, sight: Sight): Promise<Overview["channels"]> {
         .as("error"),
     )
     .where("state", "!=", "inactive")
-    .where((eb) => (sight === "all" ? eb("trusted", "=", 1) : eb("workspace_id", "=", sight)))
+    .where((eb) =>
+      visibility === "all" ? eb("trusted", "=", 1) : eb("workspace_id", "=", visibility),
+    )
     .execute();
   const active = rows.filter(({ state, wallet }) => state === "active" && !wallet);
   return {
@@ -89,14 +91,14 @@ export function addOverviewRoute(api: Server, parts: OverviewParts): void {
         version: VERSION,
         appUrl: publicUrl(),
         networks,
-        evmChains: parts.desks.map(({ name }) => name),
+        evmChains: parts.evmClients.map(({ name }) => name),
         mail: channels.canMail,
         ...(await censusOf(store.db, caller, networks, clock.now())),
         rescues: await tallyOf(store.db, caller),
         trees: await treeTallyOf(store.db, caller),
         wallets: await walletTallyOf(parts, caller),
         cosigner: parts.cosigner ? await guardTallyOf(store.db, caller.workspaceId) : null,
-        channels: await channelsOf(store.db, caller.sight),
+        channels: await channelsOf(store.db, caller.visibility),
       };
     },
   );

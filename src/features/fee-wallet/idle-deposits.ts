@@ -6,7 +6,7 @@ import type { Follower } from "../../core/chain/follow/follower.ts";
 import { forgetSkipped, hasSkippedBlocks } from "../../core/chain/follow/idle.ts";
 import type { BlockId, Source } from "../../core/chain/sources/source.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Db, readJson, type Term, writeSetting } from "../../core/store/store.ts";
+import { type Context, type Db, readJson, writeSetting } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { DAY, MINUTE, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
@@ -21,11 +21,15 @@ export async function isFeeWalletInUse(db: Db, network: NetworkName): Promise<bo
 }
 
 /** The blocks that touch the wallet, the oldest first, by the first source that can say. */
-async function blocksOf({ db }: Term["store"], key: FeeKey, sources: Source[]): Promise<BlockId[]> {
+async function blocksOf(
+  { db }: Context["store"],
+  key: FeeKey,
+  sources: Source[],
+): Promise<BlockId[]> {
   // Only the owner is shown the address, so without one the source need not learn it.
   if (!(await findOwner(db))) return [];
   let failure: unknown = new Error("no source looks addresses up");
-  for (const archive of sources.flatMap(({ archives }) => archives)) {
+  for (const archive of sources.flatMap(({ historySources }) => historySources)) {
     const blocks: BlockId[] = [];
     try {
       const coverage = await archive.consult({
@@ -43,9 +47,9 @@ async function blocksOf({ db }: Term["store"], key: FeeKey, sources: Source[]): 
 }
 
 /** While a network is idle: notes a deposit, which puts the network in use. */
-export function awaitDeposit(term: Term, key: FeeKey, sources: Source[]): Loop {
-  const { store, log, signal } = term;
-  return new Loop(term, {
+export function awaitDeposit(context: Context, key: FeeKey, sources: Source[]): Loop {
+  const { store, log, signal } = context;
+  return new Loop(context, {
     purpose: `ask after deposits to the ${key.network} fee wallet`,
     period: () => 10 * MINUTE,
     async step() {
@@ -61,11 +65,11 @@ export function awaitDeposit(term: Term, key: FeeKey, sources: Source[]): Loop {
 }
 
 /** Once the network is followed again: scans the skipped blocks that touch the wallet. */
-export function recoverDeposits(term: Term, key: FeeKey, follower: Follower): Loop {
-  const { store } = term;
+export function recoverDeposits(context: Context, key: FeeKey, follower: Follower): Loop {
+  const { store } = context;
   const { network } = key;
   let done = false;
-  return new Loop(term, {
+  return new Loop(context, {
     purpose: `find what the ${network} fee wallet was paid while the network was idle`,
     period: () => (done ? DAY : 5 * SECOND),
     async step() {

@@ -1,13 +1,13 @@
 import type { Selectable } from "kysely";
-import type { Carrier } from "../../core/chain/broadcaster.ts";
+import type { Broadcaster } from "../../core/chain/broadcaster.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import {
   asBuffer,
+  type Context,
   type Db,
   readSetting,
-  type Term,
   type Tx,
   takeTurn,
   writeSetting,
@@ -138,8 +138,12 @@ export async function withdraw(
 }
 
 /** Sends the pending withdrawal until it confirms, and keeps a fee rate at hand for the next. */
-export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrier): Loop {
-  const { store, clock, signal } = term;
+export function withdrawalLoop(
+  context: Context,
+  network: NetworkName,
+  broadcaster: Broadcaster,
+): Loop {
+  const { store, clock, signal } = context;
   let tried = { id: 0, at: 0 };
   let estimatedAt = Number.NEGATIVE_INFINITY;
 
@@ -149,7 +153,7 @@ export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrie
     if (!latest?.pending) await release(tx, withdrawalOn(network));
   }
 
-  const loop = new Loop(term, {
+  const loop = new Loop(context, {
     purpose: `withdraw from the fee wallet on ${network}`,
     period: () => MINUTE,
     async step() {
@@ -157,7 +161,10 @@ export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrie
       const latest = await latestWithdrawal(store.db, network, coins);
       const pause = latest?.error === null ? 10 * MINUTE : MINUTE / 2;
       if (latest?.pending && (tried.id !== latest.id || steadyNow(clock) - tried.at >= pause)) {
-        const reception = await carrier.broadcast({ txid: latest.txid, raw: asBuffer(latest.raw) });
+        const reception = await broadcaster.broadcast({
+          txid: latest.txid,
+          raw: asBuffer(latest.raw),
+        });
         const outcome =
           reception === "accepted"
             ? { sent_at: clock.now(), error: null }
@@ -172,7 +179,7 @@ export function withdrawalLoop(term: Term, network: NetworkName, carrier: Carrie
         await store.write(settle);
       if (coins.length === 0 || steadyNow(clock) - estimatedAt < 10 * MINUTE) return;
       estimatedAt = steadyNow(clock);
-      const rate = await carrier.estimate();
+      const rate = await broadcaster.estimate();
       if (rate)
         await store.write((tx) =>
           writeSetting(tx, rateSetting(network), String(Math.max(rate, 1))),

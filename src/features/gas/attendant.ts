@@ -1,11 +1,11 @@
 // What the leader of a chain does for its gas stations.
 import { announce, byBelfry } from "../../core/accounts/index.ts";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { at, type Mined, receiptOf } from "../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Term, writeInTurn } from "../../core/store/store.ts";
+import { type Context, writeInTurn } from "../../core/store/store.ts";
 import { eachApart } from "../../lib/batches.ts";
 import { MINUTE, type Millis, remaining, SECOND } from "../../lib/clock.ts";
 import { count, quantity } from "../../lib/evm/blocks.ts";
@@ -21,18 +21,18 @@ const IDLE: Millis = 15 * SECOND;
 /** How long a node gets to find the receipt for a nonce that is used up, and a withdrawal to go out. */
 const PATIENCE: Millis = 10 * MINUTE;
 
-type Parts = GasParts & Term;
+type Parts = GasParts & Context;
 
 class Attendant {
   readonly #parts: Parts;
-  readonly #desk: EvmDesk;
+  readonly #evmClient: EvmClient;
   readonly #visited = new Map<number, { at: Millis; mark: string }>();
   /** Since when each job's nonce has been used up without a receipt. */
   readonly #unexplained = new Map<number, Millis>();
 
-  constructor(parts: Parts, desk: EvmDesk) {
+  constructor(parts: Parts, evmClient: EvmClient) {
     this.#parts = parts;
-    this.#desk = desk;
+    this.#evmClient = evmClient;
   }
 
   async visit(station: Station, tip: BlockId): Promise<void> {
@@ -46,10 +46,20 @@ class Attendant {
     const last = this.#visited.get(station.id);
     if (last?.mark === mark && remaining({ from: last.at, length: IDLE }, clock.now()) > 0) return;
 
-    const balance = await this.#desk.call(quantity, "eth_getBalance", station.address, at(tip));
-    const nonce = await this.#desk.call(count, "eth_getTransactionCount", station.address, at(tip));
+    const balance = await this.#evmClient.call(
+      quantity,
+      "eth_getBalance",
+      station.address,
+      at(tip),
+    );
+    const nonce = await this.#evmClient.call(
+      count,
+      "eth_getTransactionCount",
+      station.address,
+      at(tip),
+    );
     const reading = { station, tip, balance, nonce };
-    const pump = new Pump(this.#parts, this.#desk, reading);
+    const pump = new Pump(this.#parts, this.#evmClient, reading);
     const out = jobs
       .filter(({ state }) => state === "sent")
       .sort((a, b) => (a.nonce ?? 0) - (b.nonce ?? 0));
@@ -93,7 +103,8 @@ class Attendant {
   async #settle(job: Job, { station, tip }: Reading, attempts: Attempt[]): Promise<void> {
     const now = this.#parts.clock.now();
     let receipt: Mined | undefined;
-    for (const { hash } of attempts.toReversed()) receipt ??= await receiptOf(this.#desk, hash);
+    for (const { hash } of attempts.toReversed())
+      receipt ??= await receiptOf(this.#evmClient, hash);
     if (!receipt) {
       this.#unexplained.set(job.id, this.#unexplained.get(job.id) ?? now);
       if (now - (this.#unexplained.get(job.id) ?? now) < PATIENCE) return;
@@ -146,7 +157,7 @@ class Attendant {
       ({ address }) => !coming.some(({ recipient }) => recipient === address),
     );
     await eachApart(due, async ({ address }) => {
-      const balance = await this.#desk.call(quantity, "eth_getBalance", address, at(tip));
+      const balance = await this.#evmClient.call(quantity, "eth_getBalance", address, at(tip));
       if (balance < threshold) await pump.topUp(address, cap - balance);
     });
   }
@@ -196,19 +207,19 @@ function outcomeOf(job: Job, receipt: Mined | undefined): Partial<Job> {
   return { state: error ? "reverted" : "mined", hash, cost: String(cost), error };
 }
 
-export function attendantLoop(parts: Parts, desk: EvmDesk): Loop {
+export function attendantLoop(parts: Parts, evmClient: EvmClient): Loop {
   const { store, signal } = parts;
-  const attendant = new Attendant(parts, desk);
+  const attendant = new Attendant(parts, evmClient);
   const loop = new Loop(parts, {
-    purpose: `run the gas stations on ${desk.name}`,
+    purpose: `run the gas stations on ${evmClient.name}`,
     period: () => 2 * SECOND,
     async step() {
       const stations = await store.db
         .selectFrom("gas_stations")
         .selectAll()
-        .where("network", "=", desk.name)
+        .where("network", "=", evmClient.name)
         .execute();
-      const tip = stations.length > 0 && (await new BlockTree(store.db, desk.name).tip());
+      const tip = stations.length > 0 && (await new BlockTree(store.db, evmClient.name).tip());
       if (tip) await eachApart(stations, (station) => attendant.visit(station, tip));
       return undefined;
     },

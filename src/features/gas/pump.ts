@@ -2,7 +2,7 @@
 import { keccak256, parseTransaction } from "viem";
 import { signTransaction } from "viem/accounts";
 import { announce, byBelfry } from "../../core/accounts/index.ts";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { type Call, gasFor, marketOf, type Price, sendRaw } from "../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
@@ -47,12 +47,12 @@ export class Pump {
   /** The first thing that held work up. */
   hindrance: Hindrance | undefined;
   readonly #parts: GasParts;
-  readonly #desk: EvmDesk;
+  readonly #evmClient: EvmClient;
   readonly #reading: Reading;
 
-  constructor(parts: GasParts, desk: EvmDesk, reading: Reading) {
+  constructor(parts: GasParts, evmClient: EvmClient, reading: Reading) {
     this.#parts = parts;
-    this.#desk = desk;
+    this.#evmClient = evmClient;
     this.#reading = reading;
   }
 
@@ -69,7 +69,7 @@ export class Pump {
     const { store, clock } = this.#parts;
     const { station, balance } = this.#reading;
     const limits = limitsOf(station);
-    const price = priceFor(await marketOf(this.#desk), limits, last);
+    const price = priceFor(await marketOf(this.#evmClient), limits, last);
     if ("kind" in price) return this.#hindered(work, price);
     // Later nonces cannot be mined before this one, so what they hold back must not hold it up.
     const isAhead = ({ id, nonce }: Job): boolean =>
@@ -84,7 +84,7 @@ export class Pump {
     const unaffordable = hindranceOf(work.purpose, call.value, means, limits);
     if (unaffordable) return this.#hindered(work, unaffordable);
 
-    const estimate = await gasFor(this.#desk, station.address, call);
+    const estimate = await gasFor(this.#evmClient, station.address, call);
     // One that is out has to use its nonce up, even if it has come to fail.
     const gas = typeof estimate === "bigint" ? estimate : last?.gas;
     if (gas === undefined) return `It would fail: ${estimate}`;
@@ -141,7 +141,7 @@ export class Pump {
   /** Signs under the lock, once `claim` has confirmed that nothing moved meanwhile, and then sends. */
   async #issue(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
     const { station, tip, nonce: next } = this.#reading;
-    const chainId = await this.#desk.chainId();
+    const chainId = await this.#evmClient.chainId();
     const issued = await writeInTurn(this.#parts.store, async (tx) => {
       // Blocks may have been added, but the balances that we read have to be on the best chain still.
       if ((await new BlockTree(tx.db, station.network).heightOnBestChain(tip)) === undefined)
@@ -194,12 +194,12 @@ export class Pump {
     const { maxFeePerGas = 0n, maxPriorityFeePerGas = 0n, gas = 0n } = parseTransaction(last.raw);
     const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas });
     if (typeof quote !== "string") return this.#issue(quote, this.#unchanged(job));
-    await sendRaw(this.#desk, last.raw);
+    await sendRaw(this.#evmClient, last.raw);
     await this.#note(job, quote);
   }
 
   async resend(job: Job, { raw }: Pick<Attempt, "raw">): Promise<void> {
-    const refusal = await sendRaw(this.#desk, raw);
+    const refusal = await sendRaw(this.#evmClient, raw);
     // It is in a block that we have yet to read.
     await this.#note(job, refusal && !/nonce too low/i.test(refusal) ? refusal : null);
   }

@@ -34,7 +34,7 @@ async function ownStation(db: Db, { workspaceId }: Caller, id: number): Promise<
 }
 
 export function addStationRoutes(api: Server, parts: GasParts): void {
-  const { store, secret, desks } = parts;
+  const { store, secret, evmClients } = parts;
   const stationOf = (
     request: FastifyRequest & { params: { id: number } },
     db = store.db,
@@ -88,7 +88,7 @@ export function addStationRoutes(api: Server, parts: GasParts): void {
     }),
     async (request, reply) => {
       const [caller, { network, ...limits }] = [callerOf(request), request.body];
-      const chains = desks.map(({ name }) => name);
+      const chains = evmClients.map(({ name }) => name);
       if (!chains.includes(network))
         throw new Refusal(400, `network: must be one of ${chains.join(", ")}`);
       const station = await writeInTurn(store, async (tx) =>

@@ -1,12 +1,12 @@
 import type { Selectable } from "kysely";
 import { type AccountParts, announce, type Doer } from "../../core/accounts/index.ts";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
 
 export interface GasParts extends AccountParts {
-  desks: EvmDesk[];
+  evmClients: EvmClient[];
 }
 
 export type Station = Selectable<Schema["gas_stations"]>;

@@ -28,12 +28,12 @@ export const stationView = z.object({
 export type StationView = z.infer<typeof stationView>;
 
 export async function viewStation(
-  { store: { db }, clock, desks }: GasParts,
+  { store: { db }, clock, evmClients }: GasParts,
   station: Station,
 ): Promise<StationView> {
   const { id, network, address, hindrance } = station;
   const limits = limitsOf(station);
-  const balance = await desks
+  const balance = await evmClients
     .find(({ name }) => name === network)
     ?.call(quantity, "eth_getBalance", address, "latest")
     .catch((error: unknown) => (error instanceof Unanswered ? undefined : Promise.reject(error)));

@@ -20,22 +20,22 @@ export async function withdraw(
   { address, amount }: { address: Hex; amount?: string | undefined },
   once: Once,
 ): Promise<number> {
-  const { store, clock, desks } = parts;
+  const { store, clock, evmClients } = parts;
   const { id: stationId, network } = station;
   const earlier = await once.earlier(store.db);
   if (earlier !== undefined) return earlier;
-  const desk = desks.find(({ name }) => name === network);
-  if (!desk) throw new Refusal(409, `The chain ${network} is off.`);
+  const evmClient = evmClients.find(({ name }) => name === network);
+  if (!evmClient) throw new Refusal(409, `The chain ${network} is off.`);
   if (BigInt(address) === 0n || amount === "0")
     throw new Refusal(400, `${amount === "0" ? "amount" : "address"}: must not be zero`);
-  const balance = await desk.call(quantity, "eth_getBalance", station.address, "latest");
-  const gas = await gasFor(desk, station.address, {
+  const balance = await evmClient.call(quantity, "eth_getBalance", station.address, "latest");
+  const gas = await gasFor(evmClient, station.address, {
     to: address,
     value: balance > 0n ? 1n : 0n,
     data: "0x",
   });
   if (typeof gas === "string") throw new Refusal(409, `address: it does not take ETH (${gas})`);
-  const { baseFee, tip } = await marketOf(desk);
+  const { baseFee, tip } = await marketOf(evmClient);
 
   return store.write((tx) =>
     once.make(tx, async () => {

@@ -1,6 +1,6 @@
 import { type Event, OF_THE_TOWER } from "../../core/delivery/event.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
-import { readJson, type Term, takeTurn, writeSetting } from "../../core/store/store.ts";
+import { type Context, readJson, takeTurn, writeSetting } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 
 /** A shorter fault is in the log and on the health page, and rings nobody. */
@@ -66,11 +66,11 @@ function nextSpell(
 
 /** Notes that there is a fault, for a `reason`, or that there is none. Any instance may do so. */
 export async function trackFault(
-  term: Term,
+  context: Context,
   which: Fault,
   reason: string | undefined,
 ): Promise<void> {
-  const { store, clock, log } = term;
+  const { store, clock, log } = context;
   const name = `${which.fault}:${which.network ?? "tower"}`;
   const at = clock.now();
   const seen = await readJson<Spell>(store.db, name);

@@ -5,7 +5,7 @@ import {
   scanProblems,
 } from "../../core/chain/follow/status.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Db, readJson, type Term, writeSetting } from "../../core/store/store.ts";
+import { type Context, type Db, readJson, writeSetting } from "../../core/store/store.ts";
 import { type Millis, SECOND } from "../../lib/clock.ts";
 import { trackFault } from "./faults.ts";
 import { LagRecorder } from "./lag.ts";
@@ -36,33 +36,33 @@ export class Reports {
   }
 
   /** Speaks for a follower on this instance, until its term ends. */
-  async publish(term: Term, network: string, follower: Reporter): Promise<void> {
-    const { store, clock } = term;
+  async publish(context: Context, network: string, follower: Reporter): Promise<void> {
+    const { store, clock } = context;
     const lag = new LagRecorder(store);
-    const loop = new Loop(term, {
+    const loop = new Loop(context, {
       purpose: `record the state of ${network}`,
       period: () => 2 * SECOND,
       async step() {
         const report = { status: await follower.status(), at: clock.now() };
-        await trackFaults(term, report);
+        await trackFaults(context, report);
         if (!report.status.idle) await lag.observe(report.status, report.at);
         // With SQLite there is no other instance to tell.
         if (store.engine === "sqlite") return;
         await store.write((tx) => writeSetting(tx, `status:${network}`, JSON.stringify(report)));
       },
     });
-    if (term.signal.aborted) return;
+    if (context.signal.aborted) return;
     this.#local.set(network, follower);
-    term.signal.addEventListener("abort", () => this.#local.delete(network));
+    context.signal.addEventListener("abort", () => this.#local.delete(network));
     await loop.run();
   }
 }
 
 /** While sources are still starting, nothing is known either way. */
-async function trackFaults(term: Term, { status, at }: Report): Promise<void> {
+async function trackFaults(context: Context, { status, at }: Report): Promise<void> {
   const { network } = status;
   const reason = blindness(status);
   const known = canSee(status) || status.idle;
-  if (reason || known) await trackFault(term, { fault: "blind", network }, reason);
-  if (known) await trackFault(term, { fault: "scan", network }, scanProblems(status, at)[0]);
+  if (reason || known) await trackFault(context, { fault: "blind", network }, reason);
+  if (known) await trackFault(context, { fault: "scan", network }, scanProblems(status, at)[0]);
 }

@@ -6,16 +6,16 @@ const ESTIMATE_LASTS: Record<"usual" | "limited", Millis> = { usual: MINUTE, lim
 
 /** Returns a way to the sources' estimate, which asks them afresh at each block and when it is old. */
 export function estimator({
-  carrier,
+  broadcaster,
   clock,
   follower,
 }: RaceParts): () => Promise<number | undefined> {
   let known: { rate: number | undefined; from: Millis; height: number } | undefined;
   return async () => {
     const height = follower().knownHeight;
-    const length = ESTIMATE_LASTS[carrier.isLimited ? "limited" : "usual"];
+    const length = ESTIMATE_LASTS[broadcaster.isLimited ? "limited" : "usual"];
     if (known?.height !== height || !remaining({ ...known, length }, clock.now())) {
-      known = { rate: await carrier.estimate("rescue"), from: clock.now(), height };
+      known = { rate: await broadcaster.estimate("rescue"), from: clock.now(), height };
     }
     return known.rate;
   };

@@ -1,5 +1,5 @@
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Db, type Term, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Context, type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import { smaller } from "../../lib/amounts.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
@@ -125,9 +125,9 @@ export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): 
   }
 }
 
-export function fundingLoop(term: Term, network: NetworkName): Loop {
-  const { store, clock } = term;
-  return new Loop(term, {
+export function fundingLoop(context: Context, network: NetworkName): Loop {
+  const { store, clock } = context;
+  return new Loop(context, {
     purpose: `check the fee wallet on ${network}`,
     period: () => MINUTE,
     async step() {

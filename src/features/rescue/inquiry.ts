@@ -12,7 +12,7 @@ import type { RaceParts } from "./race.ts";
  * first could be one source's forgery, so that is put to all of them, again at each block.
  */
 export function inquiryLoop(parts: RaceParts & { network: NetworkName; secret: Secret }): Loop {
-  const { store, secret, network, carrier, follower } = parts;
+  const { store, secret, network, broadcaster, follower } = parts;
   /** For each job's trigger, the height at which hearsay was last tested. */
   let tested = new Map<string, number | undefined>();
   const keyOf = (job: Job): string => `${job.id} ${job.trigger}`;
@@ -36,7 +36,7 @@ export function inquiryLoop(parts: RaceParts & { network: NetworkName; secret: S
       tested.set(keyOf(job), undefined);
       return;
     }
-    const believed = (await carrier.mayBeUnspent(coin)) ? 0 : 1;
+    const believed = (await broadcaster.mayBeUnspent(coin)) ? 0 : 1;
     if (rows.some((row) => row.believed !== believed)) {
       await store.write(async (tx) => {
         await tx.db

@@ -1,9 +1,9 @@
-import type { Carrier } from "../../core/chain/broadcaster.ts";
+import type { Broadcaster } from "../../core/chain/broadcaster.ts";
 import type { Follower } from "../../core/chain/follow/follower.ts";
 import type { Rejection } from "../../core/chain/reception.ts";
 import type { PendingSpend } from "../../core/chain/sources/source.ts";
 import type { TimedUrgency } from "../../core/net/scheduler.ts";
-import type { Term, Tx } from "../../core/store/store.ts";
+import type { Context, Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { rateOf } from "../../lib/bitcoin/fees.ts";
 import { outpoint } from "../../lib/bitcoin/transaction.ts";
@@ -40,9 +40,9 @@ const QUEUED: Danger = {
     "It is waiting for its turn, because every source limits how often Belfry may ask. Add your own node as a --source.",
 };
 
-export interface RaceParts extends Term {
+export interface RaceParts extends Context {
   key: FeeKey;
-  carrier: Carrier;
+  broadcaster: Broadcaster;
   follower(): Follower;
 }
 
@@ -188,12 +188,12 @@ export class Race {
   }
 
   async #send(attempt: Attempt, urgency: TimedUrgency): Promise<void> {
-    const { store, carrier, clock } = this.#parts;
+    const { store, broadcaster, clock } = this.#parts;
     const { rung, signedChild } = attempt;
     const { txid } = signedChild ?? rung;
     // A source that keeps saying yes, to what never shows in a mempool, must not drown the others.
     const wary = this.#tries > TRUST;
-    let reception = await carrier.broadcast(rung, signedChild, { wary, urgency });
+    let reception = await broadcaster.broadcast(rung, signedChild, { wary, urgency });
     const unanswered = reception !== "accepted" && reception.kind === "unreachable";
     if (unanswered && urgency.withdrawn.aborted) return;
     this.#queued = undefined;
@@ -237,7 +237,7 @@ export class Race {
   ): Promise<PendingSpend | undefined> {
     if (!ofChild || !rung.anchor) return undefined;
     const anchor = outpoint(rung.txid, rung.anchor.vout);
-    const rival = await this.#parts.carrier.pendingSpend(anchor, urgency);
+    const rival = await this.#parts.broadcaster.pendingSpend(anchor, urgency);
     return rival?.txid === signedChild?.txid ? undefined : rival;
   }
 

@@ -1,5 +1,5 @@
-import type { Lookout, Sight } from "../../core/chain/lookouts.ts";
-import type { Verdict } from "../../core/chain/watcher.ts";
+import type { ChainListener, SeenBatch } from "../../core/chain/listeners.ts";
+import type { Inspection } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Tx } from "../../core/store/store.ts";
@@ -34,10 +34,10 @@ function byUrgency(a: Job, b: Job): number {
 }
 
 /** Works through one network's jobs, on the instance that follows it. */
-export class Rescuer implements Lookout {
+export class Rescuer implements ChainListener {
   readonly #parts: RescuerParts;
   readonly #loop: Loop;
-  readonly #chores: Loop[];
+  readonly #tasks: Loop[];
   readonly #races = new Map<number, Race>();
   /** What each job looked like when it was last reviewed, and whose turn that was. */
   readonly #reviewed = new Map<number, { look: string; turn: number }>();
@@ -55,24 +55,24 @@ export class Rescuer implements Lookout {
       period: () => (this.#races.size > 0 ? SECOND / 2 : 5 * SECOND),
       step: () => this.#step(),
     });
-    this.#chores = [fundingLoop(parts, network), inquiryLoop(parts)];
+    this.#tasks = [fundingLoop(parts, network), inquiryLoop(parts)];
     store.on("rescues", signal, () => {
       this.#changes++;
-      for (const loop of [this.#loop, ...this.#chores]) loop.wake();
+      for (const loop of [this.#loop, ...this.#tasks]) loop.wake();
     });
   }
 
   async run(): Promise<void> {
-    await Promise.all([this.#loop, ...this.#chores].map((loop) => loop.run()));
+    await Promise.all([this.#loop, ...this.#tasks].map((loop) => loop.run()));
     await Promise.all([...this.#races.values()].map(({ sending }) => sending));
   }
 
-  async inspect({ matches, scene }: Sight): Promise<Partial<Verdict>> {
+  async inspect({ matches, seenIn }: SeenBatch): Promise<Partial<Inspection>> {
     const own = matches.filter(({ purpose }) => purpose === "rescue");
     const spends = own.filter(({ spent }) => spent.length > 0);
-    const record = (tx: Tx): Promise<void> => recordSpends(tx, this.#parts, spends, scene);
+    const record = (tx: Tx): Promise<void> => recordSpends(tx, this.#parts, spends, seenIn);
     // A source's word could send a race after the wrong trigger, or call it off.
-    return { doubted: own.length > 0 && scene.hearsay, ...(spends.length > 0 && { record }) };
+    return { doubted: own.length > 0 && seenIn.hearsay, ...(spends.length > 0 && { record }) };
   }
 
   async moved(tx: Tx): Promise<void> {

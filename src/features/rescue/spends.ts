@@ -1,6 +1,6 @@
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Match } from "../../core/chain/index/key-index.ts";
-import type { Scene } from "../../core/chain/watcher.ts";
+import type { SeenIn } from "../../core/chain/watcher.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
@@ -15,15 +15,15 @@ export async function recordSpends(
   tx: Tx,
   { secret, network }: { secret: Secret; network: NetworkName },
   matches: Match[],
-  scene: Scene,
+  seenIn: SeenIn,
 ): Promise<void> {
   await takeTurn(tx, "events");
-  const { block } = scene;
+  const { block } = seenIn;
   // Hearsay about a block comes again with the block itself, if it is true.
-  if (scene.hearsay && block) return;
+  if (seenIn.hearsay && block) return;
   // From before our first block, even that could be a forgery.
   const hearsay =
-    scene.hearsay || (block && !(await new BlockTree(tx.db, network).find(block.hash)));
+    seenIn.hearsay || (block && !(await new BlockTree(tx.db, network).find(block.hash)));
   for (const { watchId, transaction, spent } of matches) {
     const query = tx.db.selectFrom("rescues").select("id").where("watch_id", "=", watchId);
     const rescue = await query.executeTakeFirst();

@@ -48,9 +48,9 @@ export const rescueView = summaryView.extend({
 
 export type RescueView = z.infer<typeof rescueView>;
 
-export function visibleRescues(db: Db, { sight }: Pick<Caller, "sight">) {
+export function visibleRescues(db: Db, { visibility }: Pick<Caller, "visibility">) {
   const all = db.selectFrom("rescues").selectAll();
-  return sight === "all" ? all : all.where("workspace_id", "=", sight);
+  return visibility === "all" ? all : all.where("workspace_id", "=", visibility);
 }
 
 export async function findRescue(db: Db, caller: Caller, id: number): Promise<Rescue> {
@@ -91,7 +91,7 @@ async function viewOpening(db: Db, caller: Caller, job: Job): Promise<RescueView
     fee: offer?.fee ?? null,
     feeRate: offer ? rounded(offer.rate) : null,
     blockHeight: job.spend_height,
-    timeline: await timelineOf(db, caller.sight, [job.alert_id]),
+    timeline: await timelineOf(db, caller.visibility, [job.alert_id]),
   };
 }
 

@@ -1,6 +1,6 @@
 import type { Follower } from "../../core/chain/follow/follower.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Term, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Context, type Tx, takeTurn } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../lib/clock.ts";
 
@@ -24,7 +24,7 @@ async function forget(tx: Tx, key: MoveKey): Promise<void> {
 }
 
 /** Notes which moves have left the mempools, once the blocks that they may have left for are read. */
-export function absenceLoop(parts: Term & { network: NetworkName; follower(): Follower }): Loop {
+export function absenceLoop(parts: Context & { network: NetworkName; follower(): Follower }): Loop {
   const { store, network, follower } = parts;
   /** For each move that is missed, the follower's mark from when it first was. */
   let missed = new Map<string, number>();

@@ -1,19 +1,19 @@
 import type { Source } from "../../core/chain/sources/source.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import type { Term } from "../../core/store/store.ts";
+import type { Context } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE } from "../../lib/clock.ts";
 import { recordSighting, type SightingParts } from "./sightings.ts";
 import { Steps } from "./steps.ts";
 import { attachedTrees, type Guarded, planner } from "./trees.ts";
 
-export interface BearingParts extends Term, SightingParts {
+export interface BearingParts extends Context, SightingParts {
   network: NetworkName;
   sources: Source[];
 }
 
 /** Records the openings that a node's unspent coins prove. It takes no word that a coin is gone. */
-async function takeBearings(parts: BearingParts, guarded: Guarded, node: Source): Promise<void> {
+async function syncFromUtxos(parts: BearingParts, guarded: Guarded, node: Source): Promise<void> {
   const { store, secret } = parts;
   const openings = await new Steps(store.db, secret, guarded).openings();
   const { height: tip, position } = await (await planner()).survey(openings, node);
@@ -40,7 +40,7 @@ export function bearingsLoop(parts: BearingParts): Loop {
       if (nodes.length === 0) return;
       const fresh = attachedTrees(store.db).where((eb) => eb.and({ network, surveyed: 0 }));
       for (const guarded of await fresh.execute()) {
-        await Promise.any(nodes.map((node) => takeBearings(parts, guarded, node))).catch(
+        await Promise.any(nodes.map((node) => syncFromUtxos(parts, guarded, node))).catch(
           (all: AggregateError) => Promise.reject(all.errors[0]),
         );
         await store.write((tx) =>

@@ -1,8 +1,8 @@
 import { setImmediate } from "node:timers/promises";
 import type { Match } from "../../core/chain/index/key-index.ts";
-import type { Lookout, Sight } from "../../core/chain/lookouts.ts";
+import type { ChainListener, SeenBatch } from "../../core/chain/listeners.ts";
 import type { WatchedItem } from "../../core/chain/sources/source.ts";
-import type { Verdict } from "../../core/chain/watcher.ts";
+import type { Inspection } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
@@ -34,7 +34,7 @@ interface Rush {
 }
 
 /** Guards one network's trees, on the instance that follows it. */
-export class TreeGuard implements Lookout {
+export class TreeGuard implements ChainListener {
   readonly #parts: GuardParts;
   readonly #loops: Loop[];
   readonly #estimate: () => Promise<number | undefined>;
@@ -63,7 +63,7 @@ export class TreeGuard implements Lookout {
     await Promise.all(this.#races().map(({ sending }) => sending));
   }
 
-  async inspect({ matches, scene }: Sight): Promise<Partial<Verdict>> {
+  async inspect({ matches, seenIn }: SeenBatch): Promise<Partial<Inspection>> {
     const own = matches.filter(({ purpose }) => purpose === "tree");
     if (own.length === 0) return {};
     const groups = groupBy(own, ({ watchId, transaction }) => `${watchId} ${transaction.txid}`);
@@ -76,9 +76,9 @@ export class TreeGuard implements Lookout {
       };
     });
     const record = async (tx: Tx): Promise<void> => {
-      for (const sighting of sightings) await recordSighting(tx, this.#parts, sighting, scene);
+      for (const sighting of sightings) await recordSighting(tx, this.#parts, sighting, seenIn);
     };
-    return { record, doubted: scene.hearsay };
+    return { record, doubted: seenIn.hearsay };
   }
 
   async watched(most: number): Promise<WatchedItem[]> {

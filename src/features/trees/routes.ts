@@ -119,7 +119,7 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
     async (request) => {
       const caller = callerOf(request);
       const { cursor, limit, coin } = request.query;
-      const all = visibleTrees(store.db, coin ? { sight: caller.workspaceId } : caller);
+      const all = visibleTrees(store.db, coin ? { visibility: caller.workspaceId } : caller);
       const query = (coin ? all.where("coin", "=", coin) : all)
         .where("id", "<", cursor)
         .orderBy("id", "desc");

@@ -1,5 +1,5 @@
 import { requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
-import type { Scene } from "../../core/chain/watcher.ts";
+import type { SeenIn } from "../../core/chain/watcher.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
@@ -30,7 +30,7 @@ export async function recordSighting(
   tx: Tx,
   parts: SightingParts,
   sighting: Sighting,
-  scene: Scene,
+  seenIn: SeenIn,
 ): Promise<void> {
   const found = await lockTree(tx, "watch_id", sighting.watchId);
   if (!found) return;
@@ -45,22 +45,27 @@ export async function recordSighting(
     .where((eb) => eb.and(key))
     .executeTakeFirst();
   const judged = known?.standing === "announced" ? undefined : known?.standing;
-  const circumstances = { kind: step?.kind, announcement: known, height: scene.block?.height, now };
+  const circumstances = {
+    kind: step?.kind,
+    announcement: known,
+    height: seenIn.block?.height,
+    now,
+  };
   const judgement = judged
     ? undefined
-    : judge({ ...circumstances, aroused: await isAroused(tx, found) });
+    : judge({ ...circumstances, aroused: await hasOpenAlert(tx, found) });
   const standing = judged ?? (judgement === "expected" ? judgement : "unexpected");
   const coins = step?.spends ?? [
     ...new Set([...JSON.parse(known?.coins ?? "[]"), ...sighting.coins]),
   ];
-  await storeMove(tx, key, { standing, coins: JSON.stringify(coins) }, scene);
+  await storeMove(tx, key, { standing, coins: JSON.stringify(coins) }, seenIn);
 
   const guarded =
     standing === "unexpected"
-      ? await ringFor(tx, parts, found, { ...sighting, coins }, scene)
+      ? await ringFor(tx, parts, found, { ...sighting, coins }, seenIn)
       : found;
   if (!judgement) return;
-  if (step && scene.past) await lookBackFrom(tx, guarded, steps, step);
+  if (step && seenIn.past) await lookBackFrom(tx, guarded, steps, step);
   if (guarded.state !== "armed") return;
   const what = step?.name ?? `the spend of ${await namesOf(steps, coins)}`;
   const [footer, data] = [`\n\nTransaction: ${txid}`, { txid, step: step?.name ?? null }];
@@ -78,10 +83,10 @@ async function storeMove(
   tx: Tx,
   key: { tree_id: number; txid: Hash },
   facts: { standing: "expected" | "unexpected"; coins: string },
-  scene: Scene,
+  seenIn: SeenIn,
 ): Promise<void> {
   // A source's word for a block counts for no more than its mempool. The block itself follows.
-  const block = scene.hearsay ? undefined : scene.block;
+  const block = seenIn.hearsay ? undefined : seenIn.block;
   await tx.db
     .insertInto("tree_moves")
     .values({ ...key, ...facts, pending: block ? 0 : 1 })
@@ -100,7 +105,7 @@ async function storeMove(
     .execute();
 }
 
-async function isAroused({ db }: Tx, { state, alert_id }: Guarded): Promise<boolean> {
+async function hasOpenAlert({ db }: Tx, { state, alert_id }: Guarded): Promise<boolean> {
   if (state !== "armed") return true;
   const alert = await db
     .selectFrom("alerts")
@@ -122,7 +127,7 @@ async function ringFor(
   { ring, clock }: SightingParts,
   guarded: Guarded,
   { txid, coins }: Sighting,
-  scene: Scene,
+  seenIn: SeenIn,
 ): Promise<Guarded> {
   const key = { tree_id: guarded.id, coin: coins[0] as string };
   const bell = await tx.db
@@ -137,7 +142,7 @@ async function ringFor(
       .insertInto("tree_bells")
       .values({ ...key, watch_id: watchId })
       .execute();
-  await ring(tx, [{ watchId, txid }], scene);
+  await ring(tx, [{ watchId, txid }], seenIn);
   const alert = await tx.db
     .selectFrom("alerts")
     .select("id")

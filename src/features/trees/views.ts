@@ -59,9 +59,9 @@ export const treeView = summaryView.extend({
 
 export type TreeView = z.infer<typeof treeView>;
 
-export function visibleTrees(db: Db, { sight }: Pick<Caller, "sight">) {
+export function visibleTrees(db: Db, { visibility }: Pick<Caller, "visibility">) {
   const all = attachedTrees(db);
-  return sight === "all" ? all : all.where("workspace_id", "=", sight);
+  return visibility === "all" ? all : all.where("workspace_id", "=", visibility);
 }
 
 export async function findTree(db: Db, caller: Caller, id: number): Promise<Guarded> {

@@ -28,7 +28,7 @@ async function findAlert(db: Db, caller: Caller, id: number): Promise<NamedAlert
 export function addAlertRoutes(api: Server, { store, clock, audit, responder }: VaultParts): void {
   async function storiesOf(db: Db, caller: Caller, alerts: NamedAlert[]): Promise<AlertStory[]> {
     const ids = [0, ...alerts.map(({ id }) => id)];
-    const events = await timelineOf(db, caller.sight, ids);
+    const events = await timelineOf(db, caller.visibility, ids);
     const remarks = await responder.remarks(db, ids);
     return (await viewAlerts(db, caller, alerts)).map((alert) => ({
       ...alert,

@@ -1,8 +1,8 @@
 import type { Insertable } from "kysely";
 import { nextReminderAt } from "../../core/alerts/reminding.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
-import type { Move, Scene } from "../../core/chain/watcher.ts";
-import { hush } from "../../core/delivery/messages.ts";
+import type { Move, SeenIn } from "../../core/chain/watcher.ts";
+import { cancelReminders } from "../../core/delivery/messages.ts";
 import { PRIORITY, withdraw } from "../../core/delivery/outbox.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import type { Schema } from "../../core/store/schema.ts";
@@ -24,7 +24,7 @@ export interface Hit {
 
 interface Occasion {
   network: NetworkName;
-  scene: Scene;
+  seenIn: SeenIn;
   responder: Responder;
   now: Millis;
   /** Set when the chain was read after the mempool, so that its height is not too low. */
@@ -55,13 +55,13 @@ export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promi
   return opened;
 }
 
-async function locate(tx: Tx, { network, scene, dated = false }: Occasion): Promise<Place> {
+async function locate(tx: Tx, { network, seenIn, dated = false }: Occasion): Promise<Place> {
   const tree = new BlockTree(tx.db, network);
   const cursorHeight = (await tree.tip())?.height ?? 0;
-  const tipHeight = Math.max(cursorHeight, scene.tipHeight ?? 0);
-  const { block } = scene;
+  const tipHeight = Math.max(cursorHeight, seenIn.tipHeight ?? 0);
+  const { block } = seenIn;
   const evidence =
-    scene.hearsay || (scene.past && !block) ? "hearsay" : block ? "block" : "mempool";
+    seenIn.hearsay || (seenIn.past && !block) ? "hearsay" : block ? "block" : "mempool";
   if (!block) return { evidence, tipHeight, dated, at: tipHeight, confirmedAt: undefined };
   const confirmedAt = await tree.heightOnBestChain(block);
   const at = confirmedAt === undefined ? Math.max(block.height - 1, tipHeight) : confirmedAt - 1;
@@ -85,7 +85,7 @@ async function recordBatch(
   tx: Tx,
   hitsByWatch: Map<number, Hit[]>,
   place: Place,
-  { network, scene, responder, now }: Occasion,
+  { network, seenIn, responder, now }: Occasion,
   judged: Map<number, Hash>,
 ): Promise<number> {
   const known = await tx.db
@@ -110,9 +110,9 @@ async function recordBatch(
     const named = (id: Hash | null | undefined) => news.find((hit) => hit.txid === id);
     // In a block the spend that rang goes first, so that one which passed for its fee bump rings too.
     const rang =
-      scene.block && current?.spend !== "confirmed" ? named(current?.opened_by) : undefined;
+      seenIn.block && current?.spend !== "confirmed" ? named(current?.opened_by) : undefined;
     const txid = (rang ?? named(current?.txid) ?? news[0])?.txid;
-    if (!txid || (scene.stale && txid === current?.txid)) continue;
+    if (!txid || (seenIn.stale && txid === current?.txid)) continue;
     judged.set(watchId, txid);
     if (current && !isNewAttempt(current, { ...place, txid })) {
       changes.push(...(await continueAlert(tx, current, txid, place)));
@@ -132,7 +132,7 @@ async function recordBatch(
       .where("id", "in", superseded)
       .execute();
     await withdraw(tx, PUSH_TOPIC, superseded);
-    await hush(tx, superseded);
+    await cancelReminders(tx, superseded);
   }
   const opened = await inBatches(await onePerVault(tx, fresh), (rows) =>
     tx.db.insertInto("alerts").values(rows).returning(["id", "watch_id"]).execute(),
@@ -140,18 +140,18 @@ async function recordBatch(
   await queuePushes(
     tx,
     opened.map(({ id }) => id),
-    scene.past ? PRIORITY.past : PRIORITY.live,
+    seenIn.past ? PRIORITY.past : PRIORITY.live,
   );
   const sightings = [...opened, ...continued].flatMap(({ id, watch_id }) =>
     (hitsByWatch.get(watch_id) ?? []).map(({ txid }) => ({
       alert_id: id,
       txid,
       // Only a block that we scanned may confirm it later.
-      block_hash: (place.evidence === "block" && scene.block?.hash) || "",
+      block_hash: (place.evidence === "block" && seenIn.block?.hash) || "",
     })),
   );
   await addSightings(tx, sightings);
-  const remarks = await responder.opened(tx, opened, scene);
+  const remarks = await responder.opened(tx, opened, seenIn);
   for (const { id: alertId } of opened) {
     changes.push({ alertId, type: "vault.triggered", remark: remarks.get(alertId) });
     if (place.confirmedAt !== undefined) changes.push({ alertId, type: "vault.confirmed" });

@@ -1,5 +1,5 @@
 import type { Actor, Audit } from "../../core/accounts/index.ts";
-import { hush } from "../../core/delivery/messages.ts";
+import { cancelReminders } from "../../core/delivery/messages.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { announce, type NamedAlert } from "./announcements.ts";
@@ -51,7 +51,9 @@ export async function answer(
     .where("superseded_at", "is", null)
     .executeTakeFirstOrThrow();
   if (numUpdatedRows === 0n) return false;
-  await hush(tx, [alert.id], (endpoint) => parties.includes(partyOf(alert, endpoint.workspace_id)));
+  await cancelReminders(tx, [alert.id], (endpoint) =>
+    parties.includes(partyOf(alert, endpoint.workspace_id)),
+  );
   const towerOnly = !parties.includes("holder");
   const change = { alertId: alert.id, more: { by: who.actor }, towerOnly };
   await announce(tx, [{ ...change, type: "vault.acknowledged" }], now);

@@ -28,7 +28,7 @@ export async function censusOf(
   const answered = await visibleAlerts(db, caller)
     .clearSelect()
     .select(["first_detected_at", "superseded_at"])
-    .select(caller.sight === "all" ? "answered_at as at" : "acknowledged_at as at")
+    .select(caller.visibility === "all" ? "answered_at as at" : "acknowledged_at as at")
     .orderBy("alerts.id", "desc")
     .limit(MOST_COUNTED)
     .execute();

@@ -28,7 +28,7 @@ export interface GuardParts extends Omit<WatcherParts, "presence"> {
 }
 
 /** Sets up the watch over one network's vaults. It runs until the tower stops. */
-export function guardVaults(parts: GuardParts): { lookout: VaultWatcher; run(): Promise<void> } {
+export function guardVaults(parts: GuardParts): { listener: VaultWatcher; run(): Promise<void> } {
   const presence = new Presence(parts);
-  return { lookout: new VaultWatcher({ ...parts, presence }), run: () => presence.loop.run() };
+  return { listener: new VaultWatcher({ ...parts, presence }), run: () => presence.loop.run() };
 }

@@ -139,7 +139,7 @@ export class Presence {
     const hits = (await unconfirmedAlerts(tx.db, network))
       .filter(({ id, spend }) => dated.has(id) && spend === "returned")
       .map(({ watch_id, txid }) => ({ watchId: watch_id, txid }));
-    await recordHits(tx, hits, { network, scene: {}, responder, now: clock.now(), dated: true });
+    await recordHits(tx, hits, { network, seenIn: {}, responder, now: clock.now(), dated: true });
   }
 }
 

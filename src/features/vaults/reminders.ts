@@ -1,9 +1,9 @@
 import { asReminder, isWorthReminding, nextReminderAt } from "../../core/alerts/reminding.ts";
-import type { Sight } from "../../core/delivery/events.ts";
+import type { Visibility } from "../../core/delivery/events.ts";
 import { fanOut, type Listener, type News } from "../../core/delivery/fan-out.ts";
-import { hush } from "../../core/delivery/messages.ts";
+import { cancelReminders } from "../../core/delivery/messages.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Db, type Term, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Context, type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import { type Millis, SECOND, WEEK } from "../../lib/clock.ts";
 import { type NamedAlert, namedAlerts, newsOf } from "./announcements.ts";
 import { awaits, partyOf } from "./answers.ts";
@@ -20,9 +20,9 @@ function due(db: Db, now: Millis): Promise<NamedAlert[]> {
 }
 
 /** Reminds endpoints by the clock, whether or not the last message reached them. */
-export function reminderLoop(term: Term & { responder: Responder }): Loop {
-  const { store, clock, responder } = term;
-  return new Loop(term, {
+export function reminderLoop(context: Context & { responder: Responder }): Loop {
+  const { store, clock, responder } = context;
+  return new Loop(context, {
     purpose: "queue reminders",
     period: () => 10 * SECOND,
     async step() {
@@ -51,7 +51,7 @@ async function remind(tx: Tx, responder: Responder, now: Millis): Promise<void> 
   }
   // A channel that is down comes back to the latest reminder, and not to a heap of them.
   const ids = ringing.map(({ id }) => id);
-  await hush(tx, ids);
+  await cancelReminders(tx, ids);
   const remarks = await responder.remarks(tx.db, ids);
   const reminderOf = (alert: NamedAlert): News => {
     const news = newsOf(alert, { type: "vault.triggered", remark: remarks.get(alert.id) }, now);
@@ -69,10 +69,10 @@ export async function ringOpenAlerts(
   responder: Responder,
   endpointIds: number[],
   now: Millis,
-  sight: Sight,
+  visibility: Visibility,
 ): Promise<void> {
   if (endpointIds.length === 0) return;
-  const alerts = await openAlertsOf(tx.db, { sight })
+  const alerts = await openAlertsOf(tx.db, { visibility })
     .where("first_detected_at", ">", now - WEEK)
     .orderBy("alerts.id", "desc")
     .limit(BATCH)

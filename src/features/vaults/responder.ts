@@ -1,5 +1,5 @@
 import { z } from "zod";
-import type { Scene } from "../../core/chain/watcher.ts";
+import type { SeenIn } from "../../core/chain/watcher.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 
 const blocks = z.int().nullable();
@@ -24,7 +24,7 @@ export interface Responder {
   opened(
     tx: Tx,
     alerts: { id: number; watch_id: number }[],
-    scene: Scene,
+    seenIn: SeenIn,
   ): Promise<Map<number, Remark>>;
   remarks(db: Db, alertIds: number[]): Promise<Map<number, Remark>>;
   /** Names what needs this vault, if anything does. */

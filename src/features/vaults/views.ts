@@ -46,14 +46,16 @@ const SPEND = {
   confirmed: "confirmed",
 } as const;
 
-export function visibleAlerts(db: Db, { sight }: Pick<Caller, "sight">) {
-  return sight === "all" ? namedAlerts(db) : namedAlerts(db).where("workspace_id", "=", sight);
+export function visibleAlerts(db: Db, { visibility }: Pick<Caller, "visibility">) {
+  return visibility === "all"
+    ? namedAlerts(db)
+    : namedAlerts(db).where("workspace_id", "=", visibility);
 }
 
 /** An answer in the owner's own workspace counts for both parties, so one column serves the owner. */
-export function openAlertsOf(db: Db, caller: Pick<Caller, "sight">) {
+export function openAlertsOf(db: Db, caller: Pick<Caller, "visibility">) {
   return visibleAlerts(db, caller)
-    .where(caller.sight === "all" ? "answered_at" : "acknowledged_at", "is", null)
+    .where(caller.visibility === "all" ? "answered_at" : "acknowledged_at", "is", null)
     .where("superseded_at", "is", null);
 }
 
@@ -72,7 +74,7 @@ export async function viewAlerts(
     .where("alert_id", "in", [0, ...alerts.map(({ id }) => id)])
     .where("type", "=", "vault.triggered")
     .where("state", "=", "delivered")
-    .$if(caller.sight !== "all", (query) => query.where("endpoint_id", "in", own))
+    .$if(caller.visibility !== "all", (query) => query.where("endpoint_id", "in", own))
     .groupBy("alert_id")
     .execute();
   return alerts.map((alert) => {
@@ -99,14 +101,14 @@ export async function viewAlerts(
 }
 
 /** A vault goes by the id of its first watch. A phone's has only that one. */
-export function visibleVaults(db: Db, { sight }: Pick<Caller, "sight">) {
+export function visibleVaults(db: Db, { visibility }: Pick<Caller, "visibility">) {
   const all = db
     .selectFrom("watches")
     .leftJoin("vaults", "vaults.watch_id", "watches.id")
     .leftJoin("registrations", "registrations.watch_id", "watches.id")
     .select(["id", "watches.network", "created_at", "workspace_id", "name"])
     .select(["wallet_name", "vault_number"]);
-  if (sight !== "all") return all.where("workspace_id", "=", sight);
+  if (visibility !== "all") return all.where("workspace_id", "=", visibility);
   return all
     .where("purpose", "=", "vault")
     .where((eb) => eb.or([eb("watches.vault_id", "is", null), eb("name", "is not", null)]));

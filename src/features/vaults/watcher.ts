@@ -1,7 +1,7 @@
 import { itemsOfWatches } from "../../core/chain/index/key-index.ts";
-import type { Lookout, Sight } from "../../core/chain/lookouts.ts";
+import type { ChainListener, SeenBatch } from "../../core/chain/listeners.ts";
 import type { WatchedItem } from "../../core/chain/sources/source.ts";
-import type { Move, Scene, Verdict } from "../../core/chain/watcher.ts";
+import type { Inspection, Move, SeenIn } from "../../core/chain/watcher.ts";
 import { announceMove } from "../../core/delivery/block-events.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import type { Store, Tx } from "../../core/store/store.ts";
@@ -22,17 +22,17 @@ export interface WatcherParts extends Runtime {
 }
 
 /** Opens or continues an alert for each hit. */
-export type Ring = (tx: Tx, hits: Hit[], scene: Scene) => Promise<void>;
+export type Ring = (tx: Tx, hits: Hit[], seenIn: SeenIn) => Promise<void>;
 
 /** Turns what trips a vault's watch into alerts. */
-export class VaultWatcher implements Lookout {
+export class VaultWatcher implements ChainListener {
   readonly #parts: WatcherParts;
 
   constructor(parts: WatcherParts) {
     this.#parts = parts;
   }
 
-  async inspect({ matches, scene }: Sight): Promise<Verdict> {
+  async inspect({ matches, seenIn }: SeenBatch): Promise<Inspection> {
     const { withCommitments } = this.#parts;
     const hits: Hit[] = [];
     const undecided = new Set<Hash>();
@@ -43,15 +43,15 @@ export class VaultWatcher implements Lookout {
       if (!withCommitments || !parent || parents?.includes(parent)) hits.push({ watchId, txid });
       else if (!parents) undecided.add(txid);
     }
-    const record = (tx: Tx): Promise<void> => this.ring(tx, hits, scene);
+    const record = (tx: Tx): Promise<void> => this.ring(tx, hits, seenIn);
     return { record: hits.length > 0 ? record : undefined, undecided: [...undecided] };
   }
 
-  readonly ring: Ring = async (tx, hits, scene) => {
+  readonly ring: Ring = async (tx, hits, seenIn) => {
     const { responder, network, clock, log, presence } = this.#parts;
-    const opened = await recordHits(tx, hits, { network, scene, responder, now: clock.now() });
+    const opened = await recordHits(tx, hits, { network, seenIn, responder, now: clock.now() });
     presence.expect();
-    const where = scene.block ? `block ${scene.block.height}` : "the mempool";
+    const where = seenIn.block ? `block ${seenIn.block.height}` : "the mempool";
     if (opened > 0)
       log.warn(`A vault is being opened on ${network}, in ${where}: ${opened} alert(s).`);
   };

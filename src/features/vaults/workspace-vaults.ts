@@ -2,7 +2,7 @@ import { requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
 import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
 import type { Keys } from "../../core/chain/sources/source.ts";
-import { hush } from "../../core/delivery/messages.ts";
+import { cancelReminders } from "../../core/delivery/messages.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
@@ -72,7 +72,7 @@ export async function deleteVault(tx: Tx, id: number): Promise<void> {
   const { db } = tx;
   const watchIds = [...(await watchesOf(db, [id])).keys()];
   const alerts = db.selectFrom("alerts").select("id").where("watch_id", "in", watchIds);
-  await hush(
+  await cancelReminders(
     tx,
     (await alerts.execute()).map((alert) => alert.id),
   );

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { expectAnswer } from "../../core/chain/sources/evm-rpc.ts";
 import { time } from "../../core/http/fields.ts";
@@ -87,11 +87,11 @@ function historyOf(wallet: Wallet, newestFirst: Mined[], present: bigint): Balan
 /** The node is asked about the last block that we have scanned, so that history and balance agree. */
 async function evmBalances(
   db: Db,
-  desk: EvmDesk,
+  evmClient: EvmClient,
   wallet: Wallet,
   since: Millis,
 ): Promise<BalanceView[]> {
-  const { name: network } = desk;
+  const { name: network } = evmClient;
   const tip = await new BlockTree(db, network).tip();
   const block = tip ? `0x${tip.height.toString(16)}` : "latest";
   const mined = await latestMined(db, wallet, network, since);
@@ -102,16 +102,16 @@ async function evmBalances(
     ...new Set([...Object.keys(thresholdsOf(wallet).tokens), ...moved.map(({ token }) => token)]),
   ].slice(0, MOST_TOKENS);
   const calls = tokens.map((token) => balanceCall(token, wallet.handle, block));
-  const [native, held] = await desk.ask(async ({ rpc }) => {
+  const [native, held] = await evmClient.ask(async ({ rpc }) => {
     const [first, ...others] = await rpc.attemptAll(
       [["eth_getBalance", wallet.handle, block], ...calls],
       "spare",
     );
     return [expectAnswer(quantity, "eth_getBalance", first), others.map(wordOf)] as const;
   });
-  await learnTokens(desk, tokens);
+  await learnTokens(evmClient, tokens);
   const others = tokens.flatMap((tokenAddress, n): BalanceView[] => {
-    const { symbol = null, decimals = null } = knownToken(desk, tokenAddress) ?? {};
+    const { symbol = null, decimals = null } = knownToken(evmClient, tokenAddress) ?? {};
     const units = held[n];
     return units === undefined
       ? []
@@ -125,7 +125,7 @@ async function evmBalances(
 }
 
 export async function balancesOf(
-  { store: { db }, desks }: WalletParts,
+  { store: { db }, evmClients }: WalletParts,
   wallet: Wallet,
   since: Millis,
 ): Promise<BalanceView[]> {
@@ -139,5 +139,7 @@ export async function balancesOf(
     );
     return [{ network, tokenAddress: null, ...coinOf(wallet), ...viewAmounts(balance), history }];
   }
-  return (await Promise.all(desks.map((desk) => evmBalances(db, desk, wallet, since)))).flat();
+  return (
+    await Promise.all(evmClients.map((evmClient) => evmBalances(db, evmClient, wallet, since)))
+  ).flat();
 }

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Actor, Plan } from "../../core/accounts/index.ts";
-import { hush } from "../../core/delivery/messages.ts";
+import { cancelReminders } from "../../core/delivery/messages.ts";
 import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { PRUNE_BATCH } from "../../core/store/prune.ts";
@@ -115,7 +115,7 @@ export async function deleteWallet(
     .where("wallet_id", "=", wallet.id)
     .where("type", "=", "cold_spend")
     .execute();
-  await hush(
+  await cancelReminders(
     tx,
     alerts.map(({ id }) => id),
     undefined,

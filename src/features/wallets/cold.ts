@@ -7,10 +7,10 @@ import {
   type Ringer,
 } from "../../core/alerts/reminding.ts";
 import { fanOut, type News } from "../../core/delivery/fan-out.ts";
-import { hush } from "../../core/delivery/messages.ts";
+import { cancelReminders } from "../../core/delivery/messages.ts";
 import { escapeHtml } from "../../core/http/pages.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Db, type Term, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Context, type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import { type Millis, SECOND, WEEK } from "../../lib/clock.ts";
 import { toldOfAlert, toldOfAnswer } from "./alert-texts.ts";
 import { newsMaker, tell } from "./announcements.ts";
@@ -42,8 +42,8 @@ async function ringing(db: Db, alerts: Alert[], now: Millis): Promise<[Alert, Ne
 }
 
 /** Reminds on the same schedule as for a vault. */
-export function coldReminderLoop(term: Term): Loop {
-  const { store, clock } = term;
+export function coldReminderLoop(context: Context): Loop {
+  const { store, clock } = context;
   const due = (db: Db): Promise<Alert[]> =>
     db
       .selectFrom("wallet_alerts")
@@ -63,7 +63,7 @@ export function coldReminderLoop(term: Term): Loop {
       await tx.db.updateTable("wallet_alerts").set(next).where("id", "=", id).execute();
     }
     const recent = alerts.filter(({ detected_at }) => isWorthReminding(detected_at, now));
-    await hush(
+    await cancelReminders(
       tx,
       recent.map(({ id }) => id),
       undefined,
@@ -76,7 +76,7 @@ export function coldReminderLoop(term: Term): Loop {
     );
   }
 
-  return new Loop(term, {
+  return new Loop(context, {
     purpose: "queue reminders of cold wallets",
     period: () => 10 * SECOND,
     async step() {
@@ -87,11 +87,11 @@ export function coldReminderLoop(term: Term): Loop {
   });
 }
 
-export const ringColdAlerts: Ringer = async (tx, endpointIds, now, sight) => {
+export const ringColdAlerts: Ringer = async (tx, endpointIds, now, visibility) => {
   if (endpointIds.length === 0) return;
   const owners = tx.db.selectFrom("accounts").select("workspace_id").where("is_owner", "=", 1);
   const alerts = await unanswered(tx.db)
-    .where("workspace_id", "=", sight === "all" ? owners : sight)
+    .where("workspace_id", "=", visibility === "all" ? owners : visibility)
     .where("detected_at", ">", now - WEEK)
     .orderBy("wallet_alerts.id", "desc")
     .limit(BATCH)
@@ -122,7 +122,7 @@ export async function answer(
     .set({ acknowledged_at: now, remind_at: null })
     .where("id", "=", id)
     .execute();
-  await hush(tx, [id], undefined, "wallet_alert_id");
+  await cancelReminders(tx, [id], undefined, "wallet_alert_id");
   const wallet = (await walletsById(tx.db, [open.wallet_id])).get(open.wallet_id) as Wallet;
   await tell(tx, [[wallet, toldOfAnswer(wallet, open, who.actor)]], now);
   const actor = { actor: who.actor, workspaceId: wallet.workspace_id };

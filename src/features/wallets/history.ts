@@ -61,18 +61,18 @@ export async function viewEntries(
     views.filter((view) => "valueWei" in view),
     ({ network }) => network,
   );
-  for (const desk of parts.desks) {
-    const own = byChain.get(desk.name) ?? [];
+  for (const evmClient of parts.evmClients) {
+    const own = byChain.get(evmClient.name) ?? [];
     const tokens = own.flatMap(({ decodedData, tokenTransfers }) =>
       [decodedData ?? {}, ...tokenTransfers].flatMap(({ tokenAddress }) => tokenAddress ?? []),
     );
-    await waitAtMost(parts.clock, SYMBOL_PATIENCE, learnTokens(desk, tokens));
+    await waitAtMost(parts.clock, SYMBOL_PATIENCE, learnTokens(evmClient, tokens));
     for (const { txType, decodedData, tokenTransfers } of own) {
       if (decodedData && txType === "erc20_transfer") {
-        decodedData.tokenSymbol = knownToken(desk, decodedData.tokenAddress ?? "")?.symbol;
+        decodedData.tokenSymbol = knownToken(evmClient, decodedData.tokenAddress ?? "")?.symbol;
       }
       for (const transfer of tokenTransfers) {
-        const info = knownToken(desk, transfer.tokenAddress);
+        const info = knownToken(evmClient, transfer.tokenAddress);
         Object.assign(transfer, { tokenSymbol: info?.symbol, tokenDecimals: info?.decimals });
       }
     }

@@ -9,7 +9,7 @@ import { addWalletRoutes } from "./wallet-routes.ts";
 export type { AlertView as WalletAlertView } from "./alert-view.ts";
 export type { BalanceView } from "./balances.ts";
 export { type Holding, holdingsOf } from "./bitcoin/coins.ts";
-export { WalletLookout } from "./bitcoin/lookout.ts";
+export { WalletListener } from "./bitcoin/listener.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { unfollowedNetworks, walletTallyOf, walletTallyView } from "./census.ts";
 export { coldAnswerer, coldReminderLoop, ringColdAlerts } from "./cold.ts";
@@ -29,7 +29,7 @@ export { anyWalletOn, EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
 export type { WalletView } from "./wallet-view.ts";
 
 /** It brings viem with it, which a tower without an EVM chain never loads. */
-export const loadEvmLookout = async () => (await import("./evm/lookout.ts")).evmLookout;
+export const loadEvmListener = async () => (await import("./evm/listener.ts")).evmWalletListener;
 
 export function addWallets(api: Server, parts: WalletParts): void {
   addWalletRoutes(api, parts);

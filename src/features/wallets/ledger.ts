@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
-import type { Scene } from "../../core/chain/watcher.ts";
+import type { SeenIn } from "../../core/chain/watcher.ts";
 import { type Tx, takeTurn } from "../../core/store/store.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -82,7 +82,7 @@ export class Ledger {
     this.#changed.set(keyOf(entry), entry);
   }
 
-  async placeOf({ block, minedAt, stale = false }: Scene): Promise<Place> {
+  async placeOf({ block, minedAt, stale = false }: SeenIn): Promise<Place> {
     const height =
       block && (await new BlockTree(this.#tx.db, this.#network).heightOnBestChain(block));
     if (!block || height === undefined) return { block, minedAt, stale, onBestChain: false };

@@ -1,11 +1,11 @@
 import type { AccountParts } from "../../core/accounts/index.ts";
-import type { EvmDesk } from "../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../core/chain/evm-client.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 
 export interface WalletParts extends AccountParts {
   networks: NetworkName[];
   /** One for each EVM chain. */
-  desks: EvmDesk[];
+  evmClients: EvmClient[];
   openSignup?: boolean | undefined;
 }
 

@@ -85,7 +85,7 @@ export async function handleOf(
 
 /** Also settles the network, which has to be named only where several would fit. */
 export async function readWallet(
-  { secret, networks: followed, desks }: WalletParts,
+  { secret, networks: followed, evmClients }: WalletParts,
   given: string,
   asked?: string,
   { field = "address", owner }: { field?: string; owner?: string } = {},
@@ -96,7 +96,7 @@ export async function readWallet(
       code: "NETWORK_OFF",
     });
   if (networks.length === 0) {
-    const chains = desks.map(({ name }) => name);
+    const chains = evmClients.map(({ name }) => name);
     if (chains.length === 0) throw off("an EVM chain (--source base=evm:<url>)");
     if (!asked || chains.includes(asked)) return { ...reading, network: EVERY_EVM_CHAIN };
     throw new Refusal(400, `network: an EVM address is watched on ${chains.join(", ")}`);

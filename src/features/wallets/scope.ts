@@ -31,7 +31,7 @@ export async function scopeOf(
 ): Promise<Scope> {
   const caller = callerOf(request);
   const { workspace: workspaceId = caller.workspaceId } = request.query;
-  if (caller.sight === "all") return { workspaceId, since: 0 };
+  if (caller.visibility === "all") return { workspaceId, since: 0 };
   if (workspaceId !== caller.workspaceId)
     throw new Refusal(404, "workspace: there is no such workspace");
   const { history } = planOf(await holderOf(db, workspaceId), clock.now());

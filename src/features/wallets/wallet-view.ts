@@ -53,10 +53,10 @@ export function shownAddress(wallet: Wallet, secret: Secret): string {
 }
 
 export function isFollowed(
-  { networks, desks }: WalletParts,
+  { networks, evmClients }: WalletParts,
   wallet: Pick<Wallet, "network">,
 ): boolean {
-  return isEvm(wallet) ? desks.length > 0 : networks.some((name) => name === wallet.network);
+  return isEvm(wallet) ? evmClients.length > 0 : networks.some((name) => name === wallet.network);
 }
 
 type Read = Pick<Wallet, "id" | "network" | "outgrown" | "history">;

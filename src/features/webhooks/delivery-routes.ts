@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { type Caller, callerOf } from "../../core/accounts/index.ts";
-import type { Courier } from "../../core/delivery/endpoint-sender.ts";
+import type { EndpointSender } from "../../core/delivery/endpoint-sender.ts";
 import { type Endpoint, messagesOf, setState } from "../../core/delivery/endpoints.ts";
 import { EVENT_TYPES, OPEN_TYPES } from "../../core/delivery/event-types.ts";
 import { messageOf } from "../../core/delivery/fan-out.ts";
@@ -20,19 +20,19 @@ import { deliveryView, type ViewParts, viewDelivery, viewWebhook } from "./views
 const SIMULATIONS_A_MINUTE = 10;
 
 export interface DeliveryParts extends ViewParts {
-  courier: Courier;
+  endpointSender: EndpointSender;
 }
 
 const replayed = { 200: z.object({ replayed: z.int() }) };
 
 /** The owner's endpoints also carry what is none of their workspace's business. */
-function visible(db: Db, { sight }: Caller) {
+function visible(db: Db, { visibility }: Caller) {
   const all = db.selectFrom("messages").selectAll();
-  if (sight === "all") return all;
-  const own = db.selectFrom("endpoints").select("id").where("workspace_id", "=", sight);
+  if (visibility === "all") return all;
+  const own = db.selectFrom("endpoints").select("id").where("workspace_id", "=", visibility);
   return all
     .where("endpoint_id", "in", own)
-    .where((eb) => eb.or([eb("workspace_id", "=", sight), eb("type", "in", OPEN_TYPES)]));
+    .where((eb) => eb.or([eb("workspace_id", "=", visibility), eb("type", "in", OPEN_TYPES)]));
 }
 
 async function visibleMessage(db: Db, caller: Caller, id: number): Promise<Message> {
@@ -42,7 +42,7 @@ async function visibleMessage(db: Db, caller: Caller, id: number): Promise<Messa
 }
 
 export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
-  const { store, clock, audit, courier } = parts;
+  const { store, clock, audit, endpointSender } = parts;
 
   async function replay(tx: Tx, caller: Caller, endpoint: Endpoint, ids: number[]) {
     if (endpoint.state === "inactive")
@@ -193,7 +193,7 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
           .where("action", "=", "webhook.simulated")
           .where("at", ">", clock.now() - MINUTE)
           .execute();
-        if (caller.sight !== "all" && recent.length > SIMULATIONS_A_MINUTE) {
+        if (caller.visibility !== "all" && recent.length > SIMULATIONS_A_MINUTE) {
           const message = `A workspace may send ${SIMULATIONS_A_MINUTE} tests a minute.`;
           throw new Refusal(429, message, { retryAfter: MINUTE });
         }
@@ -201,7 +201,7 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
         const row = { ...messageOf(event, endpoint), simulation: 1, state: "failed" } as const;
         return tx.db.insertInto("messages").values(row).returningAll().executeTakeFirstOrThrow();
       });
-      await courier.send(message, endpoint);
+      await endpointSender.send(message, endpoint);
       const { url } = viewWebhook(
         parts,
         caller,

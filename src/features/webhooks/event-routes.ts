@@ -102,7 +102,7 @@ export function addEventRoutes(api: Server, parts: AccountParts & Runtime): void
     raw.write(`retry: 2000\nid: ${query.after}\n\n`);
     for (let { after } = query; !signal.aborted; ) {
       alarm = new AbortController();
-      const page = await eventsAfter(store.db, callerOf(request).sight, { ...query, after });
+      const page = await eventsAfter(store.db, callerOf(request).visibility, { ...query, after });
       await admit(request, parts);
       const frames = page.events.map(
         (event) => `id: ${event.id}\nevent: ${event.type}\ndata: ${JSON.stringify(event)}\n\n`,
@@ -132,7 +132,7 @@ export function addEventRoutes(api: Server, parts: AccountParts & Runtime): void
         await stream(request, reply);
         return reply;
       }
-      return eventsAfter(store.db, callerOf(request).sight, await queryOf(request, "first"));
+      return eventsAfter(store.db, callerOf(request).visibility, await queryOf(request, "first"));
     },
   );
 

@@ -10,7 +10,7 @@ import type { ViewParts } from "./views.ts";
  * would otherwise delete the channels first, and loosen the rules unheard. It gets one try, as
  * its queue is about to go.
  */
-export async function bidFarewell(
+export async function notifyBeforeRemoval(
   { store, secret, clock, channels, publicUrl }: ViewParts & { publicUrl(): string },
   caller: Caller,
   endpoint: Endpoint,

@@ -50,7 +50,7 @@ export type DeliveryView = z.infer<typeof deliveryView>;
 /** The owner's endpoints hear of every workspace, so no other admin may point them elsewhere. */
 export function mayEdit(caller: Caller, endpoint: Endpoint): boolean {
   const own = caller.role === "admin" && endpoint.workspace_id === caller.workspaceId;
-  return own && (!endpoint.trusted || caller.sight === "all");
+  return own && (!endpoint.trusted || caller.visibility === "all");
 }
 
 /** A URL is often all that it takes to read a channel, and so to answer its alerts. */

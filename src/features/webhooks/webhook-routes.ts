@@ -11,7 +11,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { takeTurn } from "../../core/store/store.ts";
 import { bindingFields, bindingOf, filterOf } from "./binding.ts";
-import { bidFarewell } from "./farewell.ts";
+import { notifyBeforeRemoval } from "./farewell.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
 import { acceptTarget, type TargetParts } from "./targets.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
@@ -72,7 +72,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         confirmations = 0,
         description = null,
       } = request.body;
-      const trusted = caller.sight === "all";
+      const trusted = caller.visibility === "all";
       const target = await acceptTarget(parts, url, trusted);
       const binding = await bindingOf(parts, caller, request.body);
       const signing = newWebhookSecret();
@@ -111,7 +111,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
           ...(binding.wallet && binding),
         };
         await audit.record(tx, caller, "webhook.created", details);
-        await ringOpen(tx, [endpoint.id], clock.now(), caller.sight);
+        await ringOpen(tx, [endpoint.id], clock.now(), caller.visibility);
         return endpoint;
       });
       return reply.code(201).send({ ...viewWebhook(parts, caller, endpoint), secret: signing });
@@ -134,7 +134,9 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         .selectFrom("endpoints")
         .selectAll()
         .where("origin", "!=", "contact")
-        .$if(caller.sight !== "all", (all) => all.where("workspace_id", "=", caller.workspaceId))
+        .$if(caller.visibility !== "all", (all) =>
+          all.where("workspace_id", "=", caller.workspaceId),
+        )
         .$if(wallet !== undefined, (all) => all.where("wallet", "=", wallet ?? ""))
         .where("id", "<", cursor)
         .orderBy("id", "desc")
@@ -179,7 +181,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       events &&
       GUARDING.some((type) => hears(JSON.parse(before.events), type) && !hears(events, type));
     if (target || status === "inactive" || binding.wallet || deafens)
-      await bidFarewell(parts, caller, before);
+      await notifyBeforeRemoval(parts, caller, before);
     return store.write(async (tx) => {
       await tx.db
         .updateTable("endpoints")
@@ -234,7 +236,11 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      await bidFarewell(parts, caller, await editableWebhook(store.db, caller, request.params.id));
+      await notifyBeforeRemoval(
+        parts,
+        caller,
+        await editableWebhook(store.db, caller, request.params.id),
+      );
       return store.write(async (tx) => {
         const { id } = await editableWebhook(tx.db, caller, request.params.id);
         await removeEndpoint(tx, id);

@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test } from "vitest";
-import { Carrier } from "../../../src/core/chain/broadcaster.ts";
+import { Broadcaster } from "../../../src/core/chain/broadcaster.ts";
 import { unpackTxids } from "../../../src/core/chain/mempool/mirror.ts";
 import { SourceMaker } from "../../../src/core/chain/sources/index.ts";
 import { parseSourceSpec } from "../../../src/core/chain/sources/spec.ts";
@@ -120,21 +120,21 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
 
   test("relays a transaction, and tells why it will not relay another", async () => {
     const chain = await backend();
-    const carrier = new Carrier([open(chain.spec)], systemClock);
+    const broadcaster = new Broadcaster([open(chain.spec)], systemClock);
     const {
       triggers: [cheap, dear],
     } = await chain.newPricedVault();
-    expect(await carrier.estimate()).toBeUndefined();
-    expect([await carrier.broadcast(dear), await carrier.broadcast(dear)]).toEqual([
+    expect(await broadcaster.estimate()).toBeUndefined();
+    expect([await broadcaster.broadcast(dear), await broadcaster.broadcast(dear)]).toEqual([
       "accepted",
       "accepted",
     ]);
-    expect(await carrier.broadcast(cheap)).toMatchObject({ kind: "cheap" });
+    expect(await broadcaster.broadcast(cheap)).toMatchObject({ kind: "cheap" });
     await chain.mine([dear]);
-    expect(await carrier.broadcast(dear)).toMatchObject({ kind: "known" });
-    expect(await carrier.broadcast(cheap)).toMatchObject({ kind: "missing" });
+    expect(await broadcaster.broadcast(dear)).toMatchObject({ kind: "known" });
+    expect(await broadcaster.broadcast(cheap)).toMatchObject({ kind: "missing" });
     await chain.stop();
-    expect(await carrier.broadcast(cheap)).toMatchObject({ kind: "unreachable" });
+    expect(await broadcaster.broadcast(cheap)).toMatchObject({ kind: "unreachable" });
   });
 
   test("says undefined for what it lacks, and throws when it is down", async () => {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { Carrier } from "../../../src/core/chain/broadcaster.ts";
+import { Broadcaster } from "../../../src/core/chain/broadcaster.ts";
 import { receptionOf } from "../../../src/core/chain/reception.ts";
 import { PracticeChain, PracticeEsplora } from "../../../src/demo/index.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
@@ -194,5 +194,5 @@ test.each([
   [[undefined], undefined],
 ])("the estimate from %j is %s", async (rates, expected) => {
   const sources = rates.map((rate) => ({ feeRate: async () => rate }));
-  expect(await new Carrier(sources, new TestClock()).estimate()).toBe(expected);
+  expect(await new Broadcaster(sources, new TestClock()).estimate()).toBe(expected);
 });

@@ -21,7 +21,11 @@ import { startTower } from "../../../testkit/tower.ts";
 import { COLD, HOT } from "../../../testkit/wallets.js";
 
 const SEED = { seed: 8, numRuns: 300 };
-const PARTS = { secret: new Secret(Buffer.alloc(32)), networks: [...NETWORK_NAMES], desks: [] };
+const PARTS = {
+  secret: new Secret(Buffer.alloc(32)),
+  networks: [...NETWORK_NAMES],
+  evmClients: [],
+};
 const vectors = (name) => JSON.parse(readFileSync(`${DATA}/vectors/${name}.json`, "utf8"));
 const base58 = createBase58check(sha256);
 const renamed = (key, version) =>

@@ -195,8 +195,8 @@ export class BlockReader {
       do {
         const block = await pool.block(hash, "block", this.#feed);
         if (!block) break;
-        const scene = { block: { hash, height }, minedAt: block.minedAt, tipHeight };
-        await report(this.#following, block.transactions, scene);
+        const seenIn = { block: { hash, height }, minedAt: block.minedAt, tipHeight };
+        await report(this.#following, block.transactions, seenIn);
         hash = block.header.previous;
       } while (--height >= lowest);
     } catch (error) {

@@ -38,18 +38,18 @@ export class Cursor {
   async add(feed: Feed, arrival: Arrival): Promise<Block | undefined> {
     const { watcher, clock, network, pool } = this.#following;
     const { header, height, transactions, minedAt } = arrival;
-    const scene = { block: { hash: header.hash, height }, minedAt, tipHeight: pool.claimedHeight };
-    const verdict = transactions && (await watcher.inspect(transactions, scene));
+    const seenIn = { block: { hash: header.hash, height }, minedAt, tipHeight: pool.claimedHeight };
+    const inspection = transactions && (await watcher.inspect(transactions, seenIn));
     return this.#change(feed, async (tx, tree) => {
       const known = await tree.find(header.hash);
       if (!known?.active && arrival.first && (await tree.tip())) return undefined;
       const block = known?.active ? known : await this.#place(tree, header, height);
-      if (!known?.active) await tree.add(block, verdict !== undefined, clock.now());
-      else if (verdict) await tree.markScanned(block.hash);
+      if (!known?.active) await tree.add(block, inspection !== undefined, clock.now());
+      else if (inspection) await tree.markScanned(block.hash);
       // Halfway up a new branch a source still stands for its old one, which has more work.
       const rises = !feed.stance || outweighs(network, block, feed.stance.tip);
       const outcome = await this.#choose(tx, tree, feed, rises && block);
-      await verdict?.record?.(tx);
+      await inspection?.record?.(tx);
       return { ...outcome, block };
     });
   }

@@ -72,6 +72,6 @@ export function downtimeCheck(
       return "again";
     },
   });
-  feed.chores.push(loop);
+  feed.tasks.push(loop);
   return loop;
 }

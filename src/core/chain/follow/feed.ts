@@ -48,7 +48,7 @@ export class Feed<S extends BlockSource = BlockSource> {
   /** The height of the newest block that a catch-up could not scan out of turn. */
   skippedTo = 0;
   /** Work besides reading its tip and its mempool. */
-  readonly chores: Loop[] = [];
+  readonly tasks: Loop[] = [];
   errors = 0;
   chainError: string | undefined;
   mempoolError: string | undefined;
@@ -86,7 +86,7 @@ export class Feed<S extends BlockSource = BlockSource> {
       this.chainError ??
       this.mempoolError ??
       (overdue ? "no look has got through lately" : undefined);
-    const stuck = this.chores.map((chore) => chore.stuckSince(now - GRACE)).find(Boolean);
+    const stuck = this.tasks.map((task) => task.stuckSince(now - GRACE)).find(Boolean);
     const state = failure ? "failing" : this.#state(cursor, onBestChain, now);
     return {
       name: this.source.name,

@@ -15,7 +15,7 @@ import { downtimeCheck } from "./downtime-check.ts";
 import type { Feed } from "./feed.ts";
 import { type FollowingBitcoin, report } from "./following.ts";
 import { lookBackLoops } from "./lookback.ts";
-import { Pool } from "./pool.ts";
+import { SourcePool } from "./pool.ts";
 
 /** A source that trails for this long no longer speaks for the present. */
 const STALE_AFTER: Millis = 10 * MINUTE;
@@ -37,7 +37,7 @@ export class Follower extends BlockFollower {
   static async open(parts: FollowerParts): Promise<Follower> {
     const { store, network, sources } = parts;
     const tree = new BlockTree(store.db, network.name);
-    const following = { ...parts, tree, pool: new Pool(bitcoinProtocol(network), sources) };
+    const following = { ...parts, tree, pool: new SourcePool(bitcoinProtocol(network), sources) };
     return new Follower(following, await tree.tip());
   }
 

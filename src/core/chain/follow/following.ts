@@ -2,9 +2,9 @@ import type { Network } from "../../../lib/bitcoin/networks.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
 import type { Store } from "../../store/store.ts";
 import type { BlockSource, SeenTx, Source } from "../sources/source.ts";
-import type { Scene, Verdict, Watcher } from "../watcher.ts";
+import type { Inspection, SeenIn, Watcher } from "../watcher.ts";
 import type { BlockTree } from "./blocks.ts";
-import type { Pool } from "./pool.ts";
+import type { SourcePool } from "./pool.ts";
 import type { Chain } from "./protocol.ts";
 
 /** What the parts of one network's follower share. */
@@ -13,7 +13,7 @@ export interface Following<S extends BlockSource = BlockSource, T = unknown> ext
   store: Store;
   /** For reading. A transaction makes its own. */
   tree: BlockTree;
-  pool: Pool<S, T>;
+  pool: SourcePool<S, T>;
   watcher: Watcher<T>;
 }
 
@@ -25,9 +25,9 @@ export interface FollowingBitcoin extends Following<Source, SeenTx> {
 export async function report<T>(
   { watcher, store }: Following<BlockSource, T>,
   transactions: T[],
-  scene: Scene,
-): Promise<Omit<Verdict, "record">> {
-  const { record, ...open } = await watcher.inspect(transactions, scene);
+  seenIn: SeenIn,
+): Promise<Omit<Inspection, "record">> {
+  const { record, ...open } = await watcher.inspect(transactions, seenIn);
   if (record) await store.write(record);
   return open;
 }

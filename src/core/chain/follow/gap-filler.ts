@@ -17,8 +17,8 @@ export function gapFiller(following: Following, feed: Feed): Loop {
   async function fill({ hash, height }: StoredBlock): Promise<boolean> {
     const block = await pool.protocol.block(feed.source, hash, "block");
     if (!block) return false;
-    const scene = { block: { hash, height }, minedAt: block.minedAt };
-    const { record } = await watcher.inspect(block.transactions, scene);
+    const seenIn = { block: { hash, height }, minedAt: block.minedAt };
+    const { record } = await watcher.inspect(block.transactions, seenIn);
     await store.write(async (tx) => {
       await new BlockTree(tx.db, network.name).markScanned(hash);
       await record?.(tx);

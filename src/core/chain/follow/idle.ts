@@ -2,7 +2,7 @@ import { setMaxListeners } from "node:events";
 import { type Millis, SECOND } from "../../../lib/clock.ts";
 import { reasonOf } from "../../../lib/errors.ts";
 import { Loop } from "../../scheduler/loop.ts";
-import { readJson, type Term, type Tx, writeSetting } from "../../store/store.ts";
+import { type Context, readJson, type Tx, writeSetting } from "../../store/store.ts";
 import { BlockTree } from "./blocks.ts";
 
 /** A new watch also wakes the network at once, by its notice. */
@@ -12,8 +12,8 @@ export interface OnDemand {
   network: string;
   isInUse(store: Pick<Tx, "db">): Promise<boolean>;
   /** Each runs until its term ends. */
-  follow(term: Term): Promise<unknown>;
-  idle(term: Term): Promise<unknown>;
+  follow(context: Context): Promise<unknown>;
+  idle(context: Context): Promise<unknown>;
 }
 
 const skippedSetting = (network: string): string => `skipped blocks:${network}`;
@@ -31,15 +31,15 @@ export function forgetSkipped(tx: Tx, network: string): Promise<void> {
  * Follows a network only while it is in use. An idle one forgets its blocks, so that it starts again
  * at the tip, as a new tower does. The first watch loses nothing by that: it is looked back for.
  */
-export async function followOnDemand(term: Term, plan: OnDemand): Promise<void> {
-  const { store, signal, log } = term;
+export async function followOnDemand(context: Context, plan: OnDemand): Promise<void> {
+  const { store, signal, log } = context;
   const { network } = plan;
   let current: { state: "idle" | "following"; end(): Promise<unknown> } | undefined;
 
   function begin(state: "idle" | "following", job: OnDemand["follow"]): void {
     const over = new AbortController();
     setMaxListeners(0, over.signal);
-    const running = job({ ...term, signal: over.signal });
+    const running = job({ ...context, signal: over.signal });
     const end = (): Promise<unknown> => {
       over.abort();
       return running;
@@ -63,7 +63,7 @@ export async function followOnDemand(term: Term, plan: OnDemand): Promise<void> 
       return true;
     });
 
-  const loop = new Loop(term, {
+  const loop = new Loop(context, {
     purpose: `see whether ${network} is in use`,
     period: () => CHECK_PERIOD,
     async step() {

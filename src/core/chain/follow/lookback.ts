@@ -108,7 +108,7 @@ class SourceLookBack {
       period: () => Math.max(2 * this.#replayTook, 5 * SECOND),
       step: () => this.#replayBlocks(),
     });
-    this.#feed.chores.push(this.ask, this.replay);
+    this.#feed.tasks.push(this.ask, this.replay);
   }
 
   async #due(source: string, limit: number): Promise<LookBackRow[]> {
@@ -193,8 +193,8 @@ class SourceLookBack {
         );
         break;
       }
-      const scene = { block: { hash, height }, minedAt: block.minedAt, past: true };
-      await report(this.#following, block.transactions, scene);
+      const seenIn = { block: { hash, height }, minedAt: block.minedAt, past: true };
+      await report(this.#following, block.transactions, seenIn);
       hash = block.header.previous;
     }
     await store.write((tx) => finishLookBacks(tx, rows));
@@ -216,8 +216,8 @@ export class PastSpendReporter {
 
   async report({ tx, block }: PastSpend, urgency: Urgency): Promise<void> {
     const following = this.#following;
-    const scene = { block, tipHeight: following.pool.claimedHeight, past: true, hearsay: true };
-    const { undecided, doubted } = await report(following, [tx], scene);
+    const seenIn = { block, tipHeight: following.pool.claimedHeight, past: true, hearsay: true };
+    const { undecided, doubted } = await report(following, [tx], seenIn);
     if (doubted && block) {
       if (!this.#scans.has(block.hash)) this.#scans.set(block.hash, this.#scan(block, urgency));
       await this.#scans.get(block.hash);
@@ -227,15 +227,15 @@ export class PastSpendReporter {
       transactionFrom(source, tx.txid, urgency),
     );
     if (!whole) throw new Error(`it cannot show transaction ${tx.txid}`);
-    await report(following, [whole], scene);
+    await report(following, [whole], seenIn);
   }
 
   async #scan(block: BlockId, urgency: Urgency): Promise<void> {
     const { pool } = this.#following;
     const proof = await pool.block(block.hash, urgency, this.#feed);
     if (!proof) return;
-    const scene = { block, minedAt: proof.minedAt, tipHeight: pool.claimedHeight, past: true };
-    await report(this.#following, proof.transactions, scene);
+    const seenIn = { block, minedAt: proof.minedAt, tipHeight: pool.claimedHeight, past: true };
+    await report(this.#following, proof.transactions, seenIn);
   }
 }
 

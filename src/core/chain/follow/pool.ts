@@ -6,7 +6,7 @@ import { Feed } from "./feed.ts";
 import type { Protocol, WholeBlock } from "./protocol.ts";
 
 /** A network's sources, each standing in for the others. */
-export class Pool<S extends BlockSource, T> {
+export class SourcePool<S extends BlockSource, T> {
   readonly feeds: Feed<S>[];
   readonly protocol: Protocol<S, T>;
   /** Blocks that one feed is fetching, so that the others need not. */

@@ -96,10 +96,10 @@ export class MempoolReader {
       step: () => this.#readRecent(),
       failed: () => this.doubt(),
     });
-    const chores = [...this.reporter.loops, this.#probe.loop];
-    if (source.recentTxids) chores.push(recent);
-    feed.chores.push(...chores);
-    this.loops = [this.poll, ...chores];
+    const tasks = [...this.reporter.loops, this.#probe.loop];
+    if (source.recentTxids) tasks.push(recent);
+    feed.tasks.push(...tasks);
+    this.loops = [this.poll, ...tasks];
   }
 
   /** Whether the source tells of every transaction as it comes, as far as its lists can show. */

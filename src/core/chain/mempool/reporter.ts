@@ -135,8 +135,8 @@ export class MempoolReporter {
   /** Shows transactions of the mirror now. */
   async show(transactions: SeenTx[], past = false): Promise<void> {
     const stale = this.#feed.trails(this.#cursor.tip?.height);
-    const scene = { tipHeight: this.#following.pool.claimedHeight, past, stale };
-    this.showWhole((await report(this.#following, transactions, scene)).undecided);
+    const seenIn = { tipHeight: this.#following.pool.claimedHeight, past, stale };
+    this.showWhole((await report(this.#following, transactions, seenIn)).undecided);
   }
 
   async #reportSome(): Promise<"again" | undefined> {

@@ -6,9 +6,9 @@ import type { Millis } from "../../../lib/clock.ts";
 import { jsonOf } from "../../net/outbound.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import { type PackageReport, packageSchema } from "../reception.ts";
-import type { Archive } from "./archive.ts";
 import { EsploraApi, nonsense, SMALL_REPLY, UnexpectedStatus } from "./esplora-api.ts";
-import { esploraArchive, pendingPayments } from "./esplora-archive.ts";
+import { esploraArchive, pendingPayments } from "./esplora-history.ts";
+import type { HistorySource } from "./history.ts";
 import {
   type BlockId,
   FEE_TARGET,
@@ -55,7 +55,7 @@ const pricedSchema = z.object({ fee: z.int().nonnegative(), weight: z.int().posi
 export class EsploraSource implements Source {
   readonly name: string;
   readonly unmetered: boolean;
-  readonly archives: Archive[];
+  readonly historySources: HistorySource[];
   readonly #parts: ServerParts;
   readonly #api: EsploraApi;
   #tip: Tip | undefined;
@@ -65,7 +65,7 @@ export class EsploraSource implements Source {
     this.#parts = parts;
     this.#api = new EsploraApi(parts);
     this.unmetered = parts.gate.budget === undefined;
-    this.archives = [esploraArchive(this.#api)];
+    this.historySources = [esploraArchive(this.#api)];
   }
 
   get tipPeriod(): Millis {

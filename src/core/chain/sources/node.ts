@@ -12,10 +12,10 @@ import type { Finding } from "../../../lib/finding.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
 import type { PackageReport } from "../reception.ts";
-import type { Archive } from "./archive.ts";
+import type { HistorySource } from "./history.ts";
 import { keepLinked } from "./link.ts";
-import { coinArchive, filterArchive } from "./node-archives.ts";
 import { checkNode } from "./node-checkup.ts";
+import { coinArchive, filterArchive } from "./node-history.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer, type PeerParts } from "./node-peer.ts";
 import { NodeProbe } from "./node-probe.ts";
@@ -59,7 +59,7 @@ export interface NodeParts extends Runtime, RpcParts {
 /** Bitcoin Core 0.21 or later: RPC for data, and one P2P connection for news. */
 export class NodeSource implements Source {
   readonly name: string;
-  readonly archives: Archive[];
+  readonly historySources: HistorySource[];
   readonly unmetered = true;
   readonly #parts: NodeParts;
   readonly #peer: PeerParts | undefined;
@@ -74,7 +74,7 @@ export class NodeSource implements Source {
     this.#rpc = new NodeRpc(parts);
     const spare = this.#rpc.at("spare");
     this.#probe = new NodeProbe(spare);
-    this.archives = [filterArchive(spare, this), coinArchive(spare)];
+    this.historySources = [filterArchive(spare, this), coinArchive(spare)];
   }
 
   /** With a peer connection, polling is only a backstop. */

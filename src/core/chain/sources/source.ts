@@ -4,7 +4,7 @@ import type { Millis } from "../../../lib/clock.ts";
 import type { Finding } from "../../../lib/finding.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import type { PackageReport } from "../reception.ts";
-import type { Archive } from "./archive.ts";
+import type { HistorySource } from "./history.ts";
 
 export interface BlockId {
   hash: Hash;
@@ -103,7 +103,7 @@ export interface Source extends BlockSource {
   /** Whether it is announcing transactions now. */
   readonly isPushing: boolean;
   /** The ways in which it may know the past of a script, the best first. */
-  readonly archives: Archive[];
+  readonly historySources: HistorySource[];
 
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;

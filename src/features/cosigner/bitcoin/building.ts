@@ -1,6 +1,6 @@
 // Turns an order into an unsigned transaction. What comes out is examined like anyone else's.
 
-import type { Carrier } from "../../../core/chain/broadcaster.ts";
+import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { larger } from "../../../lib/amounts.ts";
 import { scriptOf } from "../../../lib/bitcoin/addresses.ts";
@@ -25,7 +25,7 @@ const USUAL_TYPE: AddressType = "p2wsh";
 
 export interface Workshop {
   purse: Purse;
-  carrier: Carrier;
+  broadcaster: Broadcaster;
   /** One of the wallet's transactions. */
   parentOf(txid: string): Promise<Buffer>;
 }
@@ -141,7 +141,7 @@ async function replacement(
   const held = kind === "cancellation" ? await stillThere(job, replaces, all) : all;
   const [{ payments }, own] = [effectsOf(replaces), priceOf(replaces)];
   // The recipient may have attached a child, whose fee has to be outbid as well.
-  const shown = await job.carrier.pendingSpend(outpointNamed((held[0] as Coin).name));
+  const shown = await job.broadcaster.pendingSpend(outpointNamed((held[0] as Coin).name));
   const old =
     shown?.txid === replaces.hash && shown.fee > own.fee ? { ...own, fee: shown.fee } : own;
   const paid = outputsOf(unsigned).filter(({ script }) =>
@@ -163,7 +163,7 @@ async function child(job: Job, { txid }: Order & { kind: "child" }): Promise<Buf
     throw new Refusal(409, "txid: the wallet has no unspent coin from that transaction");
   if (made[0]?.confirmed) throw new Refusal(409, "txid: it has confirmed already");
   const parent = parseWhole(await job.parentOf(txid));
-  const shown = await job.carrier.pendingSpend(parent.spends[0] as Buffer);
+  const shown = await job.broadcaster.pendingSpend(parent.spends[0] as Buffer);
   const ours = (await job.purse.openSpends()).find(({ hash }) => hash === txid);
   // Where no source can say what a payer's transaction pays, the child pays for all of it.
   const price =
@@ -180,8 +180,8 @@ async function child(job: Job, { txid }: Order & { kind: "child" }): Promise<Buf
 }
 
 export async function build(workshop: Workshop, order: Order): Promise<Buffer> {
-  const { purse, carrier } = workshop;
-  const rate = await rateFor(carrier, purse.wallet.network, order.feeRate);
+  const { purse, broadcaster } = workshop;
+  const rate = await rateFor(broadcaster, purse.wallet.network, order.feeRate);
   const coins = await purse.coins();
   const job = { ...workshop, rate, coins, free: coins.filter(({ free }) => free) };
   switch (order.kind) {

@@ -1,16 +1,16 @@
-import type { Carrier } from "../../../core/chain/broadcaster.ts";
+import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { Unanswered } from "../../../lib/errors.ts";
 
 /** In sat/vB, for a test network that has no estimate. */
 const PRACTICE_RATE = 2;
 
 export async function rateFor(
-  carrier: Pick<Carrier, "estimate">,
+  broadcaster: Pick<Broadcaster, "estimate">,
   network: string,
   given?: number,
 ): Promise<number> {
   const rate =
-    given ?? (await carrier.estimate()) ?? (network === "bitcoin" ? undefined : PRACTICE_RATE);
+    given ?? (await broadcaster.estimate()) ?? (network === "bitcoin" ? undefined : PRACTICE_RATE);
   if (rate === undefined) throw new Unanswered("No source can estimate a fee. Give a fee rate.");
   return Math.max(rate, 1);
 }

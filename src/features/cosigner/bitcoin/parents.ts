@@ -1,4 +1,4 @@
-import type { Carrier } from "../../../core/chain/broadcaster.ts";
+import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { asBuffer, type Store } from "../../../core/store/store.ts";
 import { scanBlock } from "../../../lib/bitcoin/block.ts";
 import { scanTransaction } from "../../../lib/bitcoin/transaction.ts";
@@ -8,18 +8,18 @@ import type { Guarded } from "../guarded.ts";
 /** The transactions that made a wallet's coins, without witnesses. Each is checked by its txid. */
 export class Parents {
   readonly #store: Store;
-  readonly #carrier: Carrier;
+  readonly #broadcaster: Broadcaster;
   /** A block's payments are asked for one after another. */
   #lastBlock = new Map<string, Buffer>();
 
-  constructor(store: Store, carrier: Carrier) {
+  constructor(store: Store, broadcaster: Broadcaster) {
     this.#store = store;
-    this.#carrier = carrier;
+    this.#broadcaster = broadcaster;
   }
 
   /** Anyone's transaction, if a source has it in its mempool or its index. */
   any(txid: string): Promise<Buffer | undefined> {
-    return this.#carrier.fetch(async (source) => {
+    return this.#broadcaster.fetch(async (source) => {
       const raw = await source.transaction(txid);
       const found = raw && scanTransaction(raw);
       return found?.txid === txid ? found.stripped : undefined;
@@ -59,7 +59,7 @@ export class Parents {
     const query = this.#store.db.selectFrom("wallet_transactions").select("block_hash");
     const block = (await query.where((eb) => eb.and(which)).executeTakeFirst())?.block_hash;
     if (!block) return undefined;
-    return this.#carrier.fetch(async (source) => {
+    return this.#broadcaster.fetch(async (source) => {
       const bytes = await source.block(block, "spare");
       if (bytes)
         this.#lastBlock = new Map(

@@ -1,6 +1,6 @@
-import type { Carrier } from "../../../core/chain/broadcaster.ts";
+import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
-import { paymentOf } from "../../../core/chain/sources/archive.ts";
+import { paymentOf } from "../../../core/chain/sources/history.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Store } from "../../../core/store/store.ts";
 import { turnOf } from "../../../core/threads/pool.ts";
@@ -61,14 +61,14 @@ export class BitcoinRail implements Rail {
   readonly network: NetworkName;
   readonly pauses = { unsent: MINUTE / 2, sent: 10 * MINUTE };
   readonly #parts: CosignerParts;
-  readonly #carrier: Carrier;
+  readonly #broadcaster: Broadcaster;
   readonly #parents: Parents;
 
-  constructor(parts: CosignerParts, network: NetworkName, carrier: Carrier) {
+  constructor(parts: CosignerParts, network: NetworkName, broadcaster: Broadcaster) {
     this.network = network;
     this.#parts = parts;
-    this.#carrier = carrier;
-    this.#parents = new Parents(parts.store, carrier);
+    this.#broadcaster = broadcaster;
+    this.#parents = new Parents(parts.store, broadcaster);
   }
 
   async isForPractice(): Promise<boolean> {
@@ -117,7 +117,7 @@ export class BitcoinRail implements Rail {
           const offer = await readOffer(psbt, ownerOf(wallet));
           return parseWhole(Buffer.from(offer.unsigned)).raw;
         })
-      : await build({ purse, carrier: this.#carrier, parentOf }, order);
+      : await build({ purse, broadcaster: this.#broadcaster, parentOf }, order);
     const height = (await new BlockTree(this.#parts.store.db, this.network).tip())?.height ?? 0;
     const draft = await examine(
       purse,
@@ -197,7 +197,7 @@ export class BitcoinRail implements Rail {
 
   async send(_: Store, wallet: Guarded, spend: Spend): Promise<Dispatch> {
     const hash = spend.hash as string;
-    const reception = await this.#carrier.broadcast({
+    const reception = await this.#broadcaster.broadcast({
       txid: hash,
       raw: Buffer.from(spend.signed as string, "hex"),
     });

@@ -1,5 +1,5 @@
 import type { HDKey } from "@scure/bip32";
-import type { Archive, Chapter, Coverage } from "../../../core/chain/sources/archive.ts";
+import type { Coverage, HistoryPage, HistorySource } from "../../../core/chain/sources/history.ts";
 import type { Source } from "../../../core/chain/sources/source.ts";
 import {
   CHAIN_CODES,
@@ -32,7 +32,7 @@ export interface Findings {
 
 /** Undefined if this archive turns out not to be there. */
 async function search(
-  archive: Archive,
+  archive: HistorySource,
   keys: Keys,
   height: number,
   wanted?: number,
@@ -40,7 +40,7 @@ async function search(
   const places = new Map<string, Place>();
   const [found, spent] = [new Map<string, Coin & { ripe: boolean }>(), new Set<string>()];
   const [asked, used] = [new Map<number, number>(), new Map<number, number>()];
-  async function take({ payments, block }: Chapter): Promise<void> {
+  async function take({ payments, block }: HistoryPage): Promise<void> {
     for (const { txid, coinbase, spends, outputs } of payments) {
       for (const point of spends) spent.add(outpointName(point));
       outputs.forEach((output, vout) => {
@@ -84,10 +84,12 @@ async function search(
 /** By the best archive that answers. */
 export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<Findings> {
   const failures: string[] = [];
-  const archives = sources.flatMap((source) =>
-    source.archives.map((archive) => ({ source, archive })),
+  const historySources = sources.flatMap((source) =>
+    source.historySources.map((archive) => ({ source, archive })),
   );
-  for (const { source, archive } of archives.sort((a, b) => a.archive.rank - b.archive.rank)) {
+  for (const { source, archive } of historySources.sort(
+    (a, b) => a.archive.rank - b.archive.rank,
+  )) {
     try {
       const findings = await search(archive, keys, (await source.tip()).height, gap);
       if (findings) return findings;

@@ -1,6 +1,6 @@
 import { keccak256 } from "viem";
 import { signTransaction } from "viem/accounts";
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { gasFor, marketOf, receiptOf, sendRaw } from "../../../core/chain/evm-sending.ts";
 import type { RpcCall } from "../../../core/chain/sources/node-rpc.ts";
 import { MINUTE, type Millis, SECOND, sleep, systemClock } from "../../../lib/clock.ts";
@@ -29,31 +29,31 @@ interface Account {
 
 /** Checks that these two can spend, and returns what there is of the tokens and then of ETH. */
 export async function surveySafe(
-  desk: EvmDesk,
+  evmClient: EvmClient,
   { address, chainId }: Safe,
   signers: Account[],
   tokens: Hex[],
 ): Promise<Amount[]> {
-  if ((await desk.chainId()) !== chainId)
+  if ((await evmClient.chainId()) !== chainId)
     throw new SetupError(
-      `The source is on chain ${await desk.chainId()}, and the Safe on ${chainId}.`,
+      `The source is on chain ${await evmClient.chainId()}, and the Safe on ${chainId}.`,
     );
-  if (!(await codeHashAt(desk, address)))
+  if (!(await codeHashAt(evmClient, address)))
     throw new SetupError(
       `There is no Safe at ${address}. It was never deployed, or the source is behind.`,
     );
-  const { owners, threshold } = await controlOf(desk, address);
+  const { owners, threshold } = await controlOf(evmClient, address);
   const stranger = signers.find((signer) => !owners.includes(signer.address));
   if (stranger) throw new SetupError(`The key of ${stranger.address} is not an owner of the Safe.`);
   if (new Set(signers.map((signer) => signer.address)).size < threshold)
     throw new SetupError(`The Safe needs ${threshold} different owners' keys.`);
   const amounts: Amount[] = [];
-  for (const asset of [...(await tokensOn(desk, tokens)), etherOn(desk.name)]) {
+  for (const asset of [...(await tokensOn(evmClient, tokens)), etherOn(evmClient.name)]) {
     const token = tokenOf(asset);
     const call: RpcCall = token
       ? balanceCall(token, address, "latest")
       : ["eth_getBalance", address, "latest"];
-    const [result] = await desk.ask(({ rpc }) => rpc.attemptAll([call], "spare"));
+    const [result] = await evmClient.ask(({ rpc }) => rpc.attemptAll([call], "spare"));
     const amount = token ? wordOf(result) : quantity.safeParse(result).data;
     if (amount === undefined)
       throw new SetupError(`The source does not say how much of ${asset.id} the Safe holds.`);
@@ -74,13 +74,13 @@ interface Move {
 
 /** Sends one asset, and waits until that is mined: the next needs the nonce after it. */
 export async function moveOut(
-  desk: EvmDesk,
+  evmClient: EvmClient,
   { asset, amount }: Amount,
   { safe, signers, payer, to, sent }: Move,
 ): Promise<void> {
   const message = {
     ...transferOf(to, BigInt(amount), tokenOf(asset) as Hex | undefined),
-    nonce: await nonceOf(desk, safe.address),
+    nonce: await nonceOf(evmClient, safe.address),
   };
   const signed = signers.map(async ({ address, secret }) => ({
     signer: address,
@@ -91,16 +91,16 @@ export async function moveOut(
     value: 0n,
     data: executionOf(message, await Promise.all(signed)),
   };
-  const gas = await gasFor(desk, payer.address, call);
+  const gas = await gasFor(evmClient, payer.address, call);
   if (typeof gas === "string") throw new SetupError(`Moving ${asset.id} would fail: ${gas}.`);
-  const { baseFee, tip } = await marketOf(desk);
-  const nonce = await desk.call(count, "eth_getTransactionCount", payer.address, "pending");
+  const { baseFee, tip } = await marketOf(evmClient);
+  const nonce = await evmClient.call(count, "eth_getTransactionCount", payer.address, "pending");
   const price = { maxFeePerGas: 2n * baseFee + tip, maxPriorityFeePerGas: tip };
   const raw = await signTransaction({
     privateKey: payer.secret,
     transaction: { type: "eip1559", chainId: safe.chainId, nonce, gas, ...call, ...price },
   });
-  const refusal = await sendRaw(desk, raw);
+  const refusal = await sendRaw(evmClient, raw);
   if (refusal)
     throw new SetupError(
       `It was not sent: ${refusal}. The gas is paid by ${payer.address}: give that some ETH, or use --gas-key.`,
@@ -114,8 +114,8 @@ export async function moveOut(
   ) {
     // A receipt can come before the state that it leads to, and one look may fail.
     const [receipt, next] = await Promise.all([
-      receiptOf(desk, hash),
-      nonceOf(desk, safe.address),
+      receiptOf(evmClient, hash),
+      nonceOf(evmClient, safe.address),
     ]).catch(() => []);
     if (receipt?.status === 0n) throw new SetupError(`The transaction ${hash} reverted.`);
     if (receipt && (next ?? 0) > message.nonce) return;

@@ -100,7 +100,7 @@ async function conditionOf(
       return { type, url: before.url, trusted: before.trusted };
     if (!/^https?:\/\//i.test(url))
       throw new Refusal(400, "url: must begin with http:// or https://");
-    const trusted = caller.sight === "all";
+    const trusted = caller.visibility === "all";
     return { type, url: (await acceptTarget(parts, url, trusted)).url, trusted };
   }
   const book = await findBook(parts.store.db, caller, bookId);

@@ -1,4 +1,4 @@
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
 import { type Asset, type Effects, inWords, tokenOf } from "../effects.ts";
@@ -22,24 +22,24 @@ import {
 
 export interface Site {
   parts: CosignerParts;
-  desk: EvmDesk;
+  evmClient: EvmClient;
   wallet: Guarded;
 }
 
 export const claimOf = ({ nonce }: SafeTx): string => `nonce ${nonce}`;
 
 /** Undefined unless it answers as an ERC-20 does. An NFT's `approve` has the same selector. */
-async function tokenAt(desk: EvmDesk, address: Hex): Promise<Asset | undefined> {
-  return (await tokensOn(desk, [address])).find(({ decimals }) => decimals !== null);
+async function tokenAt(evmClient: EvmClient, address: Hex): Promise<Asset | undefined> {
+  return (await tokensOn(evmClient, [address])).find(({ decimals }) => decimals !== null);
 }
 
 async function balanceOf(
-  { parts, desk, wallet }: Site,
+  { parts, evmClient, wallet }: Site,
   asset: Asset,
   nonce: number,
 ): Promise<Balance & { available: bigint }> {
-  const assets = [etherOn(desk.name), ...(tokenOf(asset) ? [asset] : [])];
-  const balance = (await balancesOf(parts, desk, wallet, assets, nonce)).find(
+  const assets = [etherOn(evmClient.name), ...(tokenOf(asset) ? [asset] : [])];
+  const balance = (await balancesOf(parts, evmClient, wallet, assets, nonce)).find(
     (one) => one.asset.id === asset.id,
   );
   if (!balance)
@@ -55,7 +55,7 @@ export async function requireFeasible(
   { payments }: Effects,
 ): Promise<void> {
   const { address, keys } = site.wallet.terms as SafeTerms;
-  const { owners, threshold } = await controlOf(site.desk, address);
+  const { owners, threshold } = await controlOf(site.evmClient, address);
   if (!owners.includes(keys.belfry) || threshold !== 2) {
     throw new Refusal(
       409,
@@ -63,7 +63,7 @@ export async function requireFeasible(
       { code: "SAFE_UNFIT" },
     );
   }
-  if ((await nonceOf(site.desk, address)) > nonce)
+  if ((await nonceOf(site.evmClient, address)) > nonce)
     throw new Refusal(409, `The Safe has used its nonce ${nonce} for another transaction.`);
   for (const { asset, amount, allowance } of payments.filter((payment) => payment.amount !== "0")) {
     const { available, frozen } = await balanceOf(site, asset, nonce);
@@ -82,9 +82,9 @@ export async function requireFeasible(
 }
 
 /** The first that nothing of ours is out for. One that is undecided has it too, and so is in the way. */
-export async function nextNonce({ parts, desk, wallet }: Site): Promise<number> {
+export async function nextNonce({ parts, evmClient, wallet }: Site): Promise<number> {
   const signed = (await openSpendsOf(parts.store.db, wallet.id)).filter(isInFlight);
-  let nonce = await nonceOf(desk, wallet.handle as Hex);
+  let nonce = await nonceOf(evmClient, wallet.handle as Hex);
   while (signed.some((spend) => messageOf(spend).nonce === nonce)) nonce++;
   return nonce;
 }
@@ -103,7 +103,7 @@ async function paymentOf(
   order: Order & { kind: "payment" },
   nonce: number,
 ): Promise<object> {
-  const { name } = site.desk;
+  const { name } = site.evmClient;
   if (order.call) return { ...PLAIN, ...order.call };
   const [recipient, ...others] = order.recipients ?? [];
   if (!recipient || others.length > 0)
@@ -116,7 +116,7 @@ async function paymentOf(
     id.startsWith(`${name}:`) && !addressFault(id.slice(name.length + 1))
       ? lower(id.slice(name.length + 1))
       : undefined;
-  const asset = id === name ? etherOn(name) : token && (await tokenAt(site.desk, token));
+  const asset = id === name ? etherOn(name) : token && (await tokenAt(site.evmClient, token));
   if (!asset)
     throw new Refusal(
       400,
@@ -150,14 +150,14 @@ async function messageFor(site: Site, order: Order): Promise<SafeTx> {
 }
 
 export async function draftSafe(site: Site, order: Order): Promise<Draft> {
-  const { desk, wallet } = site;
+  const { evmClient, wallet } = site;
   if (order.kind === "payment" || order.kind === "cancellation")
     refuseFields(order, ["psbt", "feeRate", "changeType"], "is only for Bitcoin");
   const message = await messageFor(site, order);
   const safe = wallet.terms as SafeTerms;
-  const token = tokenCallOf(message) && (await tokenAt(desk, message.to));
+  const token = tokenCallOf(message) && (await tokenAt(evmClient, message.to));
   const explicit = order.kind === "payment" && order.explicitApproval;
-  const effects = { ...effectsIn(desk.name, safe.address, message, token), explicit };
+  const effects = { ...effectsIn(evmClient.name, safe.address, message, token), explicit };
   const digest = hashOf(safe, message);
   if ("replaces" in order && digest === order.replaces.digest)
     throw new Refusal(409, "That spend is a cancellation already.");

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { announce, byBelfry, callerOf } from "../../../core/accounts/index.ts";
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { allow } from "../../../core/http/access.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
@@ -45,7 +45,7 @@ async function ownerIn(db: Db, field: "userKey" | "backupKey", founding: Foundin
 
 export async function foundSafe(
   parts: CosignerParts,
-  desk: EvmDesk,
+  evmClient: EvmClient,
   workspaceId: number,
   founding: Founding,
 ): Promise<Foundation> {
@@ -55,31 +55,31 @@ export async function foundSafe(
     await ownerIn(db, "backupKey", founding),
   ];
   if (user === backup) throw new Refusal(400, "backupKey: must differ from userKey");
-  const chainId = await desk.chainId();
+  const chainId = await evmClient.chainId();
   const foundation = (address: Hex, belfry: Hex, deployment?: { to: Hex; data: Hex }) => ({
     terms: { kind: "safe", keys: { user, backup, belfry }, chainId, address, deployment } as const,
     reading: { handle: address, network: EVERY_EVM_CHAIN },
     ready: !deployment,
-    furnish: (tx: Tx) => openStation(tx, parts, byBelfry(workspaceId), desk.name),
+    furnish: (tx: Tx) => openStation(tx, parts, byBelfry(workspaceId), evmClient.name),
   });
 
   const { safeAddress } = founding;
   if (!safeAddress) {
     const key = newAccount();
-    const found = await deploymentOf(desk, [user, backup, key.address]);
+    const found = await deploymentOf(evmClient, [user, backup, key.address]);
     if (!found)
       throw new Refusal(
         409,
-        `network: ${desk.name} has no factory of Safe 1.5.0 or 1.4.1 at its usual address`,
+        `network: ${evmClient.name} has no factory of Safe 1.5.0 or 1.4.1 at its usual address`,
       );
     const { address, ...deployment } = found;
     return { ...foundation(address, key.address, deployment), key };
   }
   const refusal = (why: string): Refusal =>
     new Refusal(409, `safeAddress: ${why}`, { code: "SAFE_UNFIT" });
-  const fault = await faultOf(desk, safeAddress);
+  const fault = await faultOf(evmClient, safeAddress);
   if (fault) throw refusal(fault);
-  const { owners } = await controlOf(desk, safeAddress);
+  const { owners } = await controlOf(evmClient, safeAddress);
   const stranger = [user, backup].find((owner) => !owners.includes(owner));
   if (stranger) throw refusal(`${stranger} is not among its owners`);
   const third = owners.find((owner) => owner !== user && owner !== backup) as Hex;

@@ -1,6 +1,6 @@
 // What a Safe holds, by the last block that we have scanned.
 
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { expectAnswer } from "../../../core/chain/sources/evm-rpc.ts";
@@ -37,24 +37,24 @@ const LATEST = 500;
 
 export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx => JSON.parse(body);
 
-export async function tokensOn(desk: EvmDesk, tokens: string[]): Promise<Asset[]> {
+export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<Asset[]> {
   const unique = [...new Set(tokens)];
   for (let from = 0; from < unique.length; from += MOST_SEEN)
-    await learnTokens(desk, unique.slice(from, from + MOST_SEEN));
+    await learnTokens(evmClient, unique.slice(from, from + MOST_SEEN));
   return unique.map((token) => {
-    const { symbol = null, decimals = null } = knownToken(desk, token) ?? {};
-    return { id: `${desk.name}:${token}`, symbol, decimals };
+    const { symbol = null, decimals = null } = knownToken(evmClient, token) ?? {};
+    return { id: `${evmClient.name}:${token}`, symbol, decimals };
   });
 }
 
 /** The coin, the tokens that rules name or `more` does, and the latest that came or went. */
 export async function assetsOf(
   { store: { db }, secret }: CosignerParts,
-  desk: EvmDesk,
+  evmClient: EvmClient,
   workspaceId: number,
   more: string[],
 ): Promise<Asset[]> {
-  const network = desk.name;
+  const network = evmClient.name;
   const ruled = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
     "asset" in rule && rule.asset.id.startsWith(`${network}:`) ? (tokenOf(rule.asset) ?? []) : [],
   );
@@ -72,8 +72,8 @@ export async function assetsOf(
   const seen = entries
     .filter((entry) => entry.network === network)
     .flatMap((entry) => (factsOf(entry) as EvmFacts).transfers.map(({ token }) => token));
-  const named = [...(WELL_KNOWN[await desk.chainId()] ?? []), ...ruled, ...more];
-  const tokens = await tokensOn(desk, [...named, ...[...new Set(seen)].slice(0, MOST_SEEN)]);
+  const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...ruled, ...more];
+  const tokens = await tokensOn(evmClient, [...named, ...[...new Set(seen)].slice(0, MOST_SEEN)]);
   return [etherOn(network), ...tokens.filter(({ decimals }) => decimals !== null)];
 }
 
@@ -120,7 +120,7 @@ export async function receiptsIn(
 /** `pending` is what the open spends before the nonce `until` would send. */
 export async function balancesOf(
   parts: CosignerParts,
-  desk: EvmDesk,
+  evmClient: EvmClient,
   wallet: Guarded,
   assets: Asset[],
   until = Number.POSITIVE_INFINITY,
@@ -129,9 +129,9 @@ export async function balancesOf(
   const safe = wallet.handle as Hex;
   // In this order: what confirms meanwhile is then counted twice or frozen, and never left out.
   const open = await openSpendsOf(db, wallet.id);
-  const tip = await new BlockTree(db, desk.name).tip();
-  const next = (await codeHashAt(desk, safe, tip)) ? await nonceOf(desk, safe, tip) : 0;
-  const totals = await desk.ask(async ({ rpc }) => {
+  const tip = await new BlockTree(db, evmClient.name).tip();
+  const next = (await codeHashAt(evmClient, safe, tip)) ? await nonceOf(evmClient, safe, tip) : 0;
+  const totals = await evmClient.ask(async ({ rpc }) => {
     const calls = assets
       .slice(1)
       .map((asset) => balanceCall(tokenOf(asset) as string, safe, at(tip)));

@@ -7,7 +7,7 @@ import {
   keccak256,
   zeroHash,
 } from "viem";
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
 import type { BlockId } from "../../../core/chain/sources/source.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
@@ -20,25 +20,30 @@ export const lower = (address: string): Hex => address.toLowerCase() as Hex;
 
 /** Undefined where there is no contract. */
 export async function codeHashAt(
-  desk: EvmDesk,
+  evmClient: EvmClient,
   address: Hex,
   block?: BlockId,
 ): Promise<Hex | undefined> {
-  const code = await desk.call(data, "eth_getCode", address, at(block));
+  const code = await evmClient.call(data, "eth_getCode", address, at(block));
   return code === "0x" ? undefined : keccak256(code);
 }
 
-export async function nonceOf(desk: EvmDesk, to: Hex, block?: BlockId): Promise<number> {
+export async function nonceOf(evmClient: EvmClient, to: Hex, block?: BlockId): Promise<number> {
   const call = { to, data: encodeFunctionData({ abi, functionName: "nonce" }) };
-  return Number(await desk.call(quantity, "eth_call", call, at(block)));
+  return Number(await evmClient.call(quantity, "eth_call", call, at(block)));
 }
 
 export async function controlOf(
-  desk: EvmDesk,
+  evmClient: EvmClient,
   to: Hex,
 ): Promise<{ owners: Hex[]; threshold: number }> {
   const ask = (functionName: "getOwners" | "getThreshold"): Promise<Hex> =>
-    desk.call(data, "eth_call", { to, data: encodeFunctionData({ abi, functionName }) }, "latest");
+    evmClient.call(
+      data,
+      "eth_call",
+      { to, data: encodeFunctionData({ abi, functionName }) },
+      "latest",
+    );
   const owners = decodeFunctionResult({
     abi,
     functionName: "getOwners",
@@ -48,18 +53,18 @@ export async function controlOf(
 }
 
 /** Why this is not a Safe that two of its three owners, and nobody else, can spend from. */
-export async function faultOf(desk: EvmDesk, safe: Hex): Promise<string | undefined> {
+export async function faultOf(evmClient: EvmClient, safe: Hex): Promise<string | undefined> {
   const stored = async (slot: string): Promise<Hex> =>
-    `0x${(await desk.call(quantity, "eth_getStorageAt", safe, slot, "latest")).toString(16).padStart(40, "0").slice(-40)}`;
+    `0x${(await evmClient.call(quantity, "eth_getStorageAt", safe, slot, "latest")).toString(16).padStart(40, "0").slice(-40)}`;
   const isKnown = async (part: keyof typeof CODE_HASHES, address: Hex): Promise<boolean> =>
-    CODE_HASHES[part].includes((await codeHashAt(desk, address)) ?? "");
+    CODE_HASHES[part].includes((await codeHashAt(evmClient, address)) ?? "");
   if (
     !(await isKnown("proxy", safe)) ||
     !(await isKnown("singleton", await stored(SLOTS.singleton)))
   ) {
-    return `it is not a Safe of version 1.3.0, 1.4.1 or 1.5.0 on ${desk.name}`;
+    return `it is not a Safe of version 1.3.0, 1.4.1 or 1.5.0 on ${evmClient.name}`;
   }
-  const { owners, threshold } = await controlOf(desk, safe);
+  const { owners, threshold } = await controlOf(evmClient, safe);
   if (threshold !== 2 || owners.length !== 3)
     return `it is ${threshold}-of-${owners.length}, and has to be 2-of-3`;
 
@@ -71,7 +76,7 @@ export async function faultOf(desk: EvmDesk, safe: Hex): Promise<string | undefi
   const [[module]] = decodeFunctionResult({
     abi,
     functionName,
-    data: await desk.call(data, "eth_call", call, "latest"),
+    data: await evmClient.call(data, "eth_call", call, "latest"),
   });
   if (module) return `it has the module ${lower(module)}, which can spend without its owners`;
   const [guard, handler] = [await stored(SLOTS.guard), await stored(SLOTS.handler)];
@@ -82,13 +87,13 @@ export async function faultOf(desk: EvmDesk, safe: Hex): Promise<string | undefi
 
 /** The call that deploys a Safe of these owners, and its address. Undefined on a chain without a factory. */
 export async function deploymentOf(
-  desk: EvmDesk,
+  evmClient: EvmClient,
   owners: Hex[],
 ): Promise<{ address: Hex; to: Hex; data: Hex } | undefined> {
   for (const { factory, factoryHash, singleton, handler, initHash } of RELEASES) {
-    if ((await codeHashAt(desk, factory)) !== factoryHash) continue;
-    if (!CODE_HASHES.singleton.includes((await codeHashAt(desk, singleton)) ?? "")) continue;
-    if (!CODE_HASHES.handler.includes((await codeHashAt(desk, handler)) ?? "")) continue;
+    if ((await codeHashAt(evmClient, factory)) !== factoryHash) continue;
+    if (!CODE_HASHES.singleton.includes((await codeHashAt(evmClient, singleton)) ?? "")) continue;
+    if (!CODE_HASHES.handler.includes((await codeHashAt(evmClient, handler)) ?? "")) continue;
     const setup = encodeFunctionData({
       abi,
       functionName: "setup",

@@ -1,4 +1,4 @@
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Store, Tx } from "../../../core/store/store.ts";
@@ -51,35 +51,35 @@ export class SafeRail implements Rail {
   /** Asking again only reads how the gas station is getting on. */
   readonly pauses = { unsent: SECOND, sent: 4 * SECOND };
   readonly #parts: CosignerParts;
-  readonly #desk: EvmDesk;
+  readonly #evmClient: EvmClient;
 
-  constructor(parts: CosignerParts, desk: EvmDesk) {
-    this.network = desk.name;
+  constructor(parts: CosignerParts, evmClient: EvmClient) {
+    this.network = evmClient.name;
     this.#parts = parts;
-    this.#desk = desk;
+    this.#evmClient = evmClient;
   }
 
   #site(wallet: Guarded): Site {
-    return { parts: this.#parts, desk: this.#desk, wallet };
+    return { parts: this.#parts, evmClient: this.#evmClient, wallet };
   }
 
   async isForPractice(): Promise<boolean> {
-    return PRACTICE_CHAINS.includes(await this.#desk.chainId());
+    return PRACTICE_CHAINS.includes(await this.#evmClient.chainId());
   }
 
   assets(workspaceId: number, tokens: string[] = []): Promise<Asset[]> {
-    return assetsOf(this.#parts, this.#desk, workspaceId, tokens);
+    return assetsOf(this.#parts, this.#evmClient, workspaceId, tokens);
   }
 
   found(workspaceId: number, founding: Founding): Promise<Foundation> {
-    return foundSafe(this.#parts, this.#desk, workspaceId, founding);
+    return foundSafe(this.#parts, this.#evmClient, workspaceId, founding);
   }
 
   async establish(store: Store, wallet: Guarded): Promise<boolean> {
     const [{ address, deployment }, subject] = [termsOf(wallet), `wallet ${wallet.id} deployment`];
     const tip = await new BlockTree(store.db, this.network).tip();
-    if (tip && (await codeHashAt(this.#desk, address, tip))) {
-      const fault = await faultOf(this.#desk, address);
+    if (tip && (await codeHashAt(this.#evmClient, address, tip))) {
+      const fault = await faultOf(this.#evmClient, address);
       if (fault) throw new Error(`the Safe at ${address} is not as it was ordered: ${fault}`);
       // Anyone may have deployed it for us.
       await store.write((tx) => dropOrder(tx, subject));
@@ -99,7 +99,7 @@ export class SafeRail implements Rail {
   async balances(wallet: Guarded): Promise<Balance[]> {
     const all = await balancesOf(
       this.#parts,
-      this.#desk,
+      this.#evmClient,
       wallet,
       await this.assets(wallet.workspace_id),
     );
@@ -128,7 +128,7 @@ export class SafeRail implements Rail {
     if (
       signer &&
       signer !== keys.belfry &&
-      (await controlOf(this.#desk, address)).owners.includes(signer)
+      (await controlOf(this.#evmClient, address)).owners.includes(signer)
     )
       return;
     const fault = signer
@@ -170,7 +170,7 @@ export class SafeRail implements Rail {
 
   async send(store: Store, wallet: Guarded, spend: Spend): Promise<Dispatch> {
     const recipient = termsOf(wallet).address;
-    const [due, { nonce }] = [await nonceOf(this.#desk, recipient), messageOf(spend)];
+    const [due, { nonce }] = [await nonceOf(this.#evmClient, recipient), messageOf(spend)];
     const gap = due < nonce ? await nextNonce(this.#site(wallet)) : nonce;
     if (gap < nonce)
       return {
@@ -193,8 +193,8 @@ export class SafeRail implements Rail {
     const { db } = this.#parts.store;
     const tree = new BlockTree(db, this.network);
     const [tip, { address }, digest] = [await tree.tip(), termsOf(wallet), spend.digest as Hex];
-    if (!tip || !(await codeHashAt(this.#desk, address, tip))) return undefined;
-    if ((await nonceOf(this.#desk, address, tip)) <= messageOf(spend).nonce) return undefined;
+    if (!tip || !(await codeHashAt(this.#evmClient, address, tip))) return undefined;
+    if ((await nonceOf(this.#evmClient, address, tip)) <= messageOf(spend).nonce) return undefined;
     // Before the entries: a block that is filled in meanwhile could be the one that has it.
     const whole = (await tree.gaps()).length === 0;
     const entries = await db
@@ -227,7 +227,7 @@ export class SafeRail implements Rail {
     const receipts = wanted ? await receiptsIn(this.#parts.store.db, wallet, [hash], false) : [];
     const byAsset = groupBy(receipts, ({ assetId }) => assetId);
     const tokens = await tokensOn(
-      this.#desk,
+      this.#evmClient,
       [...byAsset.keys()].flatMap((id) => tokenOf({ id }) ?? []).slice(0, 100),
     );
     const amounts = [etherOn(this.network), ...tokens]

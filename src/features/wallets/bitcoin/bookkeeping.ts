@@ -1,6 +1,6 @@
 import { ofOutpoint } from "../../../core/chain/index/key-index.ts";
-import type { Payment } from "../../../core/chain/sources/archive.ts";
-import type { Scene } from "../../../core/chain/watcher.ts";
+import type { Payment } from "../../../core/chain/sources/history.ts";
+import type { SeenIn } from "../../../core/chain/watcher.ts";
 import type { Tx } from "../../../core/store/store.ts";
 import { sum } from "../../../lib/amounts.ts";
 import { batches, groupBy, inBatches } from "../../../lib/batches.ts";
@@ -22,7 +22,7 @@ const DRIFT: Millis = 2 * HOUR;
 
 export interface Booking {
   network: NetworkName;
-  scene: Scene;
+  seenIn: SeenIn;
   now: Millis;
   /** Set for history, which is booked only for the wallets whose past was asked for. */
   only?: Set<number>;
@@ -47,9 +47,9 @@ function isNews(
 
 /** Enters payments in the books of every wallet that they touch. They may come in any order. */
 export async function book(tx: Tx, payments: Payment[], booking: Booking): Promise<Booked> {
-  const { network, scene, now, only } = booking;
+  const { network, seenIn, now, only } = booking;
   const ledger = await Ledger.open(tx, network, now);
-  const place = await ledger.placeOf(scene);
+  const place = await ledger.placeOf(seenIn);
   const paid = await findReceipts(tx, network, payments);
   const payees = await walletsById(
     tx.db,
@@ -57,7 +57,7 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
   );
   // A replay of recent blocks would show old coins, but not their spends in blocks that it has passed.
   const receipts = paid.filter(({ wallet_id }) =>
-    only ? only.has(wallet_id) : !scene.past || isNews(payees.get(wallet_id) as Wallet, place),
+    only ? only.has(wallet_id) : !seenIn.past || isNews(payees.get(wallet_id) as Wallet, place),
   );
   const coins = receipts.map(coinOf);
   const newCoins = await addCoins(tx, coins);

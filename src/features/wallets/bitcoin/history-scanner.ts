@@ -1,10 +1,10 @@
 import { type Selectable, sql } from "kysely";
 import type { Follower } from "../../../core/chain/follow/follower.ts";
-import type { Archive, Chapter, Coverage } from "../../../core/chain/sources/archive.ts";
+import type { Coverage, HistoryPage, HistorySource } from "../../../core/chain/sources/history.ts";
 import { Loop } from "../../../core/scheduler/loop.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Secret } from "../../../core/store/secret.ts";
-import { asBuffer, type Term, type Tx, takeTurn } from "../../../core/store/store.ts";
+import { asBuffer, type Context, type Tx, takeTurn } from "../../../core/store/store.ts";
 import { batches, groupBy } from "../../../lib/batches.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../../lib/clock.ts";
@@ -28,7 +28,7 @@ const KEYS_PER_TURN = 240;
 
 type Due = Selectable<Schema["wallet_scripts"]>;
 
-export interface Following extends Term {
+export interface Following extends Context {
   network: NetworkName;
   secret: Secret;
   /** It is made from the lookouts, and so comes later. */
@@ -36,7 +36,7 @@ export interface Following extends Term {
 }
 
 /** Keeps each wallet's addresses a gap ahead of its coins, and asks what happened to new ones before. */
-export class Historian {
+export class HistoryScanner {
   hasWallets = false;
   readonly #parts: Following;
   readonly #loops: Loop[];
@@ -102,15 +102,15 @@ export class Historian {
 
   async #read(): Promise<"again" | undefined> {
     const { store, follower } = this.#parts;
-    const archives = follower()
-      .upToDate.flatMap((source) => source.archives)
+    const historySources = follower()
+      .upToDate.flatMap((source) => source.historySources)
       .sort((a, b) => a.rank - b.rank);
-    const first = archives.length > 0 ? await this.#due(1) : [];
+    const first = historySources.length > 0 ? await this.#due(1) : [];
     if (first.length === 0) return;
     // From here on the mempools' new transactions are read whole, so nothing falls in between.
     this.hasWallets = true;
     let failure: unknown;
-    for (const [n, archive] of archives.entries()) {
+    for (const [n, archive] of historySources.entries()) {
       const scripts = await this.#due(archive.appetite);
       const coins: Coin[] = [];
       try {
@@ -118,7 +118,7 @@ export class Historian {
         if (!coverage) continue;
         // A busy address's oldest coins may still be among a node's unspent ones.
         const node =
-          coverage === "partial" && archives.slice(n).find(({ rank }) => rank > archive.rank);
+          coverage === "partial" && historySources.slice(n).find(({ rank }) => rank > archive.rank);
         if (node) await this.#consult(node, scripts, coins);
         return await this.#finish(scripts, coverage, coins);
       } catch (error) {
@@ -130,7 +130,7 @@ export class Historian {
     throw failure;
   }
 
-  async #consult(archive: Archive, due: Due[], coins: Coin[]): Promise<Coverage | undefined> {
+  async #consult(archive: HistorySource, due: Due[], coins: Coin[]): Promise<Coverage | undefined> {
     const { store, secret, network, clock } = this.#parts;
     const wallets = await walletsById(
       store.db,
@@ -143,14 +143,14 @@ export class Historian {
         ...(await frontierOf(store.db, secret, wallet)).map((range) => ({ ...range, wallet })),
       );
     }
-    async function take({ payments, block, minedAt }: Chapter): Promise<void> {
+    async function take({ payments, block, minedAt }: HistoryPage): Promise<void> {
       const touching = await mayTouch(
         store,
         payments,
         await mayPay(store, payments, scriptPrintsOf),
       );
       if (touching.length === 0) return;
-      const booking = { network, scene: { block, minedAt, past: true }, now: clock.now(), only };
+      const booking = { network, seenIn: { block, minedAt, past: true }, now: clock.now(), only };
       coins.push(...(await store.write((tx) => book(tx, touching, booking))).coins);
     }
     const scripts = due.map(({ script }) => asBuffer(script));

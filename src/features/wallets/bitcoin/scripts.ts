@@ -1,5 +1,5 @@
 import type { Insertable } from "kysely";
-import type { Payment } from "../../../core/chain/sources/archive.ts";
+import type { Payment } from "../../../core/chain/sources/history.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Secret } from "../../../core/store/secret.ts";
 import { type Db, type Store, type Tx, takeTurn } from "../../../core/store/store.ts";

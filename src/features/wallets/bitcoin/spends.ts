@@ -1,7 +1,7 @@
 import type { Selectable } from "kysely";
 import { requestLookBacks } from "../../../core/chain/follow/lookback-queue.ts";
 import { ofOutpoint } from "../../../core/chain/index/key-index.ts";
-import type { Payment } from "../../../core/chain/sources/archive.ts";
+import type { Payment } from "../../../core/chain/sources/history.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Tx } from "../../../core/store/store.ts";
 import { groupBy } from "../../../lib/batches.ts";

@@ -1,7 +1,7 @@
 import type { Selectable } from "kysely";
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import type { Schema } from "../../../core/store/schema.ts";
-import type { Term, Tx } from "../../../core/store/store.ts";
+import type { Context, Tx } from "../../../core/store/store.ts";
 import { batches, groupBy } from "../../../lib/batches.ts";
 import { SECOND, waitAtMost } from "../../../lib/clock.ts";
 import { type Hex, looksLike, TAIL } from "../../../lib/evm/addresses.ts";
@@ -56,10 +56,10 @@ function dealingsOf(touch: Touch): Dealing[] {
 }
 
 /** A forged token can log any amount as taken. One that hides its decimals gets no benefit of doubt. */
-function isBait({ token, value, way }: Dealing, desk: EvmDesk): boolean {
+function isBait({ token, value, way }: Dealing, evmClient: EvmClient): boolean {
   if (way !== "received") return way === "taken";
   if (token === null) return value < DUST_WEI;
-  const decimals = knownToken(desk, token)?.decimals;
+  const decimals = knownToken(evmClient, token)?.decimals;
   return decimals === undefined || value < 10n ** BigInt(decimals);
 }
 
@@ -68,8 +68,8 @@ function isBait({ token, value, way }: Dealing, desk: EvmDesk): boolean {
  * itself. Returns the new counterparties. A look-alike becomes one only when the wallet pays it.
  */
 export async function markPoisonings(
-  { store, clock }: Term,
-  desk: EvmDesk,
+  { store, clock }: Context,
+  evmClient: EvmClient,
   touches: Touch[],
 ): Promise<Peer[]> {
   const dealings = touches.flatMap(dealingsOf);
@@ -101,10 +101,10 @@ export async function markPoisonings(
   const tokens = suspects.flatMap(([{ token, way, value }]) =>
     token && way === "received" && value > 0n ? token : [],
   );
-  if (tokens.length > 0) await waitAtMost(clock, SECOND, learnTokens(desk, tokens));
+  if (tokens.length > 0) await waitAtMost(clock, SECOND, learnTokens(evmClient, tokens));
   for (const [dealing, resembles] of suspects) {
     const { touch, peer: lookAlike, token: tokenAddress, value } = dealing;
-    if (!isBait(dealing, desk)) continue;
+    if (!isBait(dealing, evmClient)) continue;
     touch.facts.poisoning ??= { lookAlike, resembles, tokenAddress, value: String(value) };
   }
   return fresh;

@@ -1,4 +1,4 @@
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { Declined } from "../../../core/chain/sources/evm-rpc.ts";
 import type { RpcCall } from "../../../core/chain/sources/node-rpc.ts";
 import { oneLine } from "../../../lib/text.ts";
@@ -17,10 +17,10 @@ export interface TokenInfo {
   decimals: number | undefined;
 }
 
-const caches = new WeakMap<EvmDesk, Map<string, TokenInfo>>();
+const caches = new WeakMap<EvmClient, Map<string, TokenInfo>>();
 
-export function knownToken(desk: EvmDesk, token: string): TokenInfo | undefined {
-  return caches.get(desk)?.get(token);
+export function knownToken(evmClient: EvmClient, token: string): TokenInfo | undefined {
+  return caches.get(evmClient)?.get(token);
 }
 
 const callOf = (to: string, data: string, block: unknown = "latest"): RpcCall => [
@@ -49,18 +49,18 @@ function symbolOf(result: unknown): string | undefined {
 }
 
 /** Asks after a few of the tokens that are not known yet. */
-export async function learnTokens(desk: EvmDesk, tokens: string[]): Promise<void> {
+export async function learnTokens(evmClient: EvmClient, tokens: string[]): Promise<void> {
   const unknown = [...new Set(tokens)]
-    .filter((token) => !knownToken(desk, token))
+    .filter((token) => !knownToken(evmClient, token))
     .slice(0, MOST_AT_ONCE);
   if (unknown.length === 0) return;
   const calls = unknown.flatMap((token) => [
     callOf(token, SELECTORS.symbol),
     callOf(token, SELECTORS.decimals),
   ]);
-  const results = await desk.ask((source) => source.rpc.attemptAll(calls, "spare"));
-  const cache = caches.get(desk) ?? new Map<string, TokenInfo>();
-  caches.set(desk, cache);
+  const results = await evmClient.ask((source) => source.rpc.attemptAll(calls, "spare"));
+  const cache = caches.get(evmClient) ?? new Map<string, TokenInfo>();
+  caches.set(evmClient, cache);
   for (const [n, token] of unknown.entries()) {
     const [symbol, decimals] = [results[2 * n], results[2 * n + 1]];
     // A contract that reverts will do so again. A node that declines may not.

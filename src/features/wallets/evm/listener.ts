@@ -1,7 +1,7 @@
-import type { EvmDesk } from "../../../core/chain/evm-client.ts";
+import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import type { EvmProtocol } from "../../../core/chain/follow/evm-protocol.ts";
-import type { EvmSight, Lookout } from "../../../core/chain/lookouts.ts";
-import type { Term } from "../../../core/store/store.ts";
+import type { ChainListener, EvmBatch } from "../../../core/chain/listeners.ts";
+import type { Context } from "../../../core/store/store.ts";
 import { groupBy, inBatches } from "../../../lib/batches.ts";
 import type { EvmTx } from "../../../lib/evm/blocks.ts";
 import { isSignedBy } from "../facts.ts";
@@ -14,8 +14,12 @@ import { type Divided, divide } from "./shares.ts";
 const AT_ONCE = 25;
 
 /** Looks every party of a block up at once, so that no call to a node depends on the wallets. */
-export function evmLookout(term: Term, protocol: EvmProtocol, desk: EvmDesk): Lookout<EvmSight> {
-  const { store, clock } = term;
+export function evmWalletListener(
+  context: Context,
+  protocol: EvmProtocol,
+  evmClient: EvmClient,
+): ChainListener<EvmBatch> {
+  const { store, clock } = context;
 
   async function touchesIn(transactions: EvmTx[]): Promise<Touch[]> {
     const divided: Divided[] = [];
@@ -44,14 +48,14 @@ export function evmLookout(term: Term, protocol: EvmProtocol, desk: EvmDesk): Lo
   }
 
   return {
-    async inspect({ transactions, scene }) {
+    async inspect({ transactions, seenIn }) {
       const touches = await touchesIn(transactions);
       if (touches.length === 0) return {};
-      const peers = await markPoisonings(term, desk, touches);
+      const peers = await markPoisonings(context, evmClient, touches);
       return {
         async record(tx) {
-          const ledger = await Ledger.open(tx, desk.name, clock.now());
-          const place = await ledger.placeOf(scene);
+          const ledger = await Ledger.open(tx, evmClient.name, clock.now());
+          const place = await ledger.placeOf(seenIn);
           await ledger.load(touches);
           for (const { wallet_id, address, hash, facts } of touches) {
             const signed = isSignedBy(facts, address) ? 1 : 0;
@@ -63,6 +67,6 @@ export function evmLookout(term: Term, protocol: EvmProtocol, desk: EvmDesk): Lo
         },
       };
     },
-    moved: (tx, move) => followMove(tx, desk.name, move, clock.now(), protocol.staleBlocks),
+    moved: (tx, move) => followMove(tx, evmClient.name, move, clock.now(), protocol.staleBlocks),
   };
 }

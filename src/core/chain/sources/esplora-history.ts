@@ -4,8 +4,8 @@ import { groupBy } from "../../../lib/batches.ts";
 import { type Hash, isHash } from "../../../lib/bitcoin/bytes.ts";
 import { outpoint } from "../../../lib/bitcoin/transaction.ts";
 import { SECOND } from "../../../lib/clock.ts";
-import { type Archive, type Chapter, type Coverage, paymentOf } from "./archive.ts";
 import { type EsploraApi, nonsense, UnexpectedStatus } from "./esplora-api.ts";
+import { type Coverage, type HistoryPage, type HistorySource, paymentOf } from "./history.ts";
 
 /** That of mempool's backend on an Electrum server. electrs gives 25 or more. */
 const SHORTEST_PAGE = 10;
@@ -50,7 +50,7 @@ export async function pendingPayments(api: EsploraApi, script: Buffer): Promise<
 }
 
 /** An Esplora server's index of scripts. */
-export function esploraArchive(api: EsploraApi): Archive {
+export function esploraArchive(api: EsploraApi): HistorySource {
   const pageAt = (path: string): Promise<Listed[] | undefined> =>
     api.json(path, pageSchema, "spare", MAX_PAGE);
 
@@ -107,7 +107,7 @@ export function esploraArchive(api: EsploraApi): Archive {
   };
 }
 
-function chaptersOf(newestFirst: Listed[]): Chapter[] {
+function chaptersOf(newestFirst: Listed[]): HistoryPage[] {
   const blockOf = ({ status }: Listed): string => (status.confirmed ? status.block_hash : "");
   return [...groupBy(newestFirst.toReversed(), blockOf).values()].map((group) => {
     const { status } = group[0] as Listed;

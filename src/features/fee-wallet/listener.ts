@@ -1,5 +1,5 @@
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
-import type { Lookout } from "../../core/chain/lookouts.ts";
+import type { ChainListener } from "../../core/chain/listeners.ts";
 import type { BlockId, SeenTx } from "../../core/chain/sources/source.ts";
 import type { Store, Tx } from "../../core/store/store.ts";
 import { batches } from "../../lib/batches.ts";
@@ -42,9 +42,9 @@ function spendsIn(transactions: SeenTx[], coins: Set<string>) {
  * Keeps the wallet's books from the blocks that are scanned anyway. So no source learns its
  * address or can misstate its coins, and a node needs no wallet and no index.
  */
-export function feeLookout(store: Store, { network, script }: FeeKey): Lookout {
+export function feeWalletListener(store: Store, { network, script }: FeeKey): ChainListener {
   return {
-    async inspect({ transactions, scene: { block, hearsay } }) {
+    async inspect({ transactions, seenIn: { block, hearsay } }) {
       if (!block || hearsay) return {};
       const deposits = depositsIn(transactions, script, block);
       const known = await store.db

@@ -5,7 +5,13 @@ import { isHash } from "../../../lib/bitcoin/bytes.ts";
 import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
 import { outputsOf } from "../../../lib/bitcoin/transaction.ts";
 import { SECOND } from "../../../lib/clock.ts";
-import { type Archive, type Chapter, type Inquiry, type Payment, paymentOf } from "./archive.ts";
+import {
+  type HistoryPage,
+  type HistorySource,
+  type Inquiry,
+  type Payment,
+  paymentOf,
+} from "./history.ts";
 import { expectResult, failedWith, type NodeRpc, RPC_CODE, type RpcCall } from "./node-rpc.ts";
 import type { Source } from "./source.ts";
 
@@ -55,7 +61,7 @@ async function hasEveryFilter(rpc: NodeRpc): Promise<boolean> {
 }
 
 /** The blocks that a node's BIP 158 filters point to. Since Core 25, with `blockfilterindex`. */
-export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): Archive {
+export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): HistorySource {
   return {
     rank: 0,
     appetite: APPETITE,
@@ -79,7 +85,7 @@ export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): Archiv
 }
 
 /** Any node's set of unspent coins. */
-export function coinArchive(rpc: NodeRpc): Archive {
+export function coinArchive(rpc: NodeRpc): HistorySource {
   return {
     rank: 2,
     appetite: APPETITE,
@@ -118,7 +124,7 @@ async function chapterOf(
   coins: Unspent[],
   height: number,
   young: boolean,
-): Promise<Chapter> {
+): Promise<HistoryPage> {
   const block = { hash: await rpc.call(hash, "getblockhash", height), height };
   const { time } = await rpc.call(headerSchema, "getblockheader", block.hash);
   // Before Core 25 the scan does not say which coins were mined. That matters until they mature.

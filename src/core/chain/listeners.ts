@@ -3,23 +3,23 @@ import type { EvmTx } from "../../lib/evm/blocks.ts";
 import type { Store, Tx } from "../store/store.ts";
 import { findMatches, type Match } from "./index/key-index.ts";
 import type { SeenTx, WatchedItem } from "./sources/source.ts";
-import type { Move, Scene, Verdict, Watcher } from "./watcher.ts";
+import type { Inspection, Move, SeenIn, Watcher } from "./watcher.ts";
 
 /** Transactions, with those among them that trip a watch of any purpose. */
-export interface Sight {
+export interface SeenBatch {
   transactions: SeenTx[];
   matches: Match[];
-  scene: Scene;
+  seenIn: SeenIn;
 }
 
-export interface EvmSight {
+export interface EvmBatch {
   transactions: EvmTx[];
-  scene: Scene;
+  seenIn: SeenIn;
 }
 
 /** One feature's share of watching a network. It may be shown the same thing any number of times. */
-export interface Lookout<S = Sight> {
-  inspect?(sight: S): Promise<Partial<Verdict>>;
+export interface ChainListener<S = SeenBatch> {
+  inspect?(batch: S): Promise<Partial<Inspection>>;
   moved(tx: Tx, move: Move): Promise<void>;
   looked?(): void;
   needsBodies?(): boolean;
@@ -27,7 +27,7 @@ export interface Lookout<S = Sight> {
 }
 
 /** The share of a feature that acts on a network while its instance leads it, and inspects nothing. */
-export interface Duty extends Pick<Lookout, "moved"> {
+export interface Duty extends Pick<ChainListener, "moved"> {
   run(): Promise<unknown>;
 }
 
@@ -35,47 +35,47 @@ export interface Duty extends Pick<Lookout, "moved"> {
 export function watcherOf(
   store: Store,
   network: NetworkName,
-  lookouts: Lookout[],
+  listeners: ChainListener[],
 ): Watcher<SeenTx> {
-  return joined(lookouts, async (transactions, scene) => {
-    return { transactions, scene, matches: await findMatches(store, network, transactions) };
+  return joined(listeners, async (transactions, seenIn) => {
+    return { transactions, seenIn, matches: await findMatches(store, network, transactions) };
   });
 }
 
-export function evmWatcherOf(lookouts: Lookout<EvmSight>[]): Watcher<EvmTx> {
-  return joined(lookouts, async (transactions, scene) => ({ transactions, scene }));
+export function evmWatcherOf(listeners: ChainListener<EvmBatch>[]): Watcher<EvmTx> {
+  return joined(listeners, async (transactions, seenIn) => ({ transactions, seenIn }));
 }
 
 function joined<T, S>(
-  lookouts: Lookout<S>[],
-  sightOf: (transactions: T[], scene: Scene) => Promise<S>,
+  listeners: ChainListener<S>[],
+  sightOf: (transactions: T[], seenIn: SeenIn) => Promise<S>,
 ): Watcher<T> {
   return {
-    async inspect(transactions, scene) {
-      const sight = await sightOf(transactions, scene);
-      const verdicts: Partial<Verdict>[] = [];
-      for (const lookout of lookouts) verdicts.push((await lookout.inspect?.(sight)) ?? {});
-      const records = verdicts.flatMap(({ record }) => record ?? []);
+    async inspect(transactions, seenIn) {
+      const batch = await sightOf(transactions, seenIn);
+      const inspections: Partial<Inspection>[] = [];
+      for (const listener of listeners) inspections.push((await listener.inspect?.(batch)) ?? {});
+      const records = inspections.flatMap(({ record }) => record ?? []);
       const record = async (tx: Tx): Promise<void> => {
         for (const one of records) await one(tx);
       };
-      const undecided = verdicts.flatMap((verdict) => verdict.undecided ?? []);
+      const undecided = inspections.flatMap((inspection) => inspection.undecided ?? []);
       return {
         record: records.length > 0 ? record : undefined,
         undecided,
-        doubted: verdicts.some(({ doubted }) => doubted),
+        doubted: inspections.some(({ doubted }) => doubted),
       };
     },
     async moved(tx, move) {
-      for (const lookout of lookouts) await lookout.moved(tx, move);
+      for (const listener of listeners) await listener.moved(tx, move);
     },
     looked() {
-      for (const lookout of lookouts) lookout.looked?.();
+      for (const listener of listeners) listener.looked?.();
     },
-    needsBodies: () => lookouts.some((lookout) => lookout.needsBodies?.()),
+    needsBodies: () => listeners.some((listener) => listener.needsBodies?.()),
     async watched(most) {
       const items: WatchedItem[] = [];
-      for (const lookout of lookouts) items.push(...((await lookout.watched?.(most)) ?? []));
+      for (const listener of listeners) items.push(...((await listener.watched?.(most)) ?? []));
       // Two phones may watch one vault.
       const distinct = [...new Map(items.map((item) => [nameOf(item), item])).values()];
       return distinct.sort((a, b) => rankOf(a) - rankOf(b));

@@ -1,15 +1,15 @@
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
-import type { Lookout, Sight } from "../../../core/chain/lookouts.ts";
-import { type Payment, paymentOf } from "../../../core/chain/sources/archive.ts";
+import type { ChainListener, SeenBatch } from "../../../core/chain/listeners.ts";
+import { type Payment, paymentOf } from "../../../core/chain/sources/history.ts";
 import type { SeenTx, WatchedItem } from "../../../core/chain/sources/source.ts";
-import type { Move, Scene, Verdict } from "../../../core/chain/watcher.ts";
+import type { Inspection, Move, SeenIn } from "../../../core/chain/watcher.ts";
 import type { Tx } from "../../../core/store/store.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { mapScripts, outputsOf } from "../../../lib/bitcoin/transaction.ts";
 import { followMove } from "../moves.ts";
 import { anyWalletOn, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
-import { type Following, Historian } from "./history-scanner.ts";
+import { type Following, HistoryScanner } from "./history-scanner.ts";
 import { presenceLoop } from "./presence.ts";
 import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
 import { mayPay, mayTouch } from "./sieve.ts";
@@ -24,43 +24,43 @@ function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
 }
 
 /** Keeps the books of one Bitcoin network's wallets. */
-export class WalletLookout implements Lookout {
+export class WalletListener implements ChainListener {
   readonly #parts: Following;
-  readonly #historian: Historian;
+  readonly #historyScanner: HistoryScanner;
 
   constructor(parts: Following) {
     this.#parts = parts;
-    this.#historian = new Historian(parts);
+    this.#historyScanner = new HistoryScanner(parts);
   }
 
   /** Runs until the tower stops. */
   async run(): Promise<void> {
     await Promise.all([
-      this.#historian.run(),
-      presenceLoop(this.#parts, () => this.#historian.hasWallets).run(),
+      this.#historyScanner.run(),
+      presenceLoop(this.#parts, () => this.#historyScanner.hasWallets).run(),
     ]);
   }
 
   needsBodies(): boolean {
-    return this.#historian.hasWallets;
+    return this.#historyScanner.hasWallets;
   }
 
   watched(most: number): Promise<WatchedItem[]> {
     return watchedItems(this.#parts.store.db, this.#parts.network, most);
   }
 
-  async inspect({ transactions, scene }: Sight): Promise<Partial<Verdict>> {
+  async inspect({ transactions, seenIn }: SeenBatch): Promise<Partial<Inspection>> {
     const { store, network } = this.#parts;
     const shown = transactions.filter(({ spends }) => spends);
     if (shown.length === 0 || !(await anyWalletOn(store.db, network))) return {};
-    const touching = (await mayTouch(store, shown, await this.#paying(shown, scene))).map(parsed);
+    const touching = (await mayTouch(store, shown, await this.#paying(shown, seenIn))).map(parsed);
     if (touching.length === 0) return {};
     // A look-back names a spend without showing it. It rings at once, and the rest is asked for.
     const unshown = touching.filter(({ outputs }) => outputs.length === 0).map(({ txid }) => txid);
     return {
-      record: (tx) => this.#record(tx, touching, scene),
-      undecided: scene.block ? [] : unshown,
-      doubted: scene.block !== undefined && unshown.length > 0,
+      record: (tx) => this.#record(tx, touching, seenIn),
+      undecided: seenIn.block ? [] : unshown,
+      doubted: seenIn.block !== undefined && unshown.length > 0,
     };
   }
 
@@ -75,7 +75,7 @@ export class WalletLookout implements Lookout {
   }
 
   /** One payment may move the gap far enough to show the next. */
-  async #paying(transactions: SeenTx[], { block }: Scene): Promise<SeenTx[]> {
+  async #paying(transactions: SeenTx[], { block }: SeenIn): Promise<SeenTx[]> {
     const { store, network } = this.#parts;
     for (let left = block ? DERIVED_AT_ONCE : 0; ; ) {
       const paying = await mayPay(store, transactions, ({ stripped }) =>
@@ -97,9 +97,9 @@ export class WalletLookout implements Lookout {
     }
   }
 
-  async #record(tx: Tx, payments: Payment[], scene: Scene): Promise<void> {
+  async #record(tx: Tx, payments: Payment[], seenIn: SeenIn): Promise<void> {
     const { network, clock } = this.#parts;
-    const { place, newCoins } = await book(tx, payments, { network, scene, now: clock.now() });
+    const { place, newCoins } = await book(tx, payments, { network, seenIn, now: clock.now() });
     if (newCoins.length === 0) return;
     // What follows the tip, or a block of another branch, has yet to be scanned.
     const tip = await new BlockTree(tx.db, network).tip();

@@ -13,7 +13,7 @@ export interface Payment {
 }
 
 /** What one block holds, or without `block`, the mempool. */
-export interface Chapter {
+export interface HistoryPage {
   payments: Payment[];
   block?: BlockId | undefined;
   minedAt?: Millis | undefined;
@@ -24,7 +24,7 @@ export interface Inquiry {
   /** Descriptors whose addresses from `next` on are not among the scripts. */
   ranges: { descriptor: string; next: number }[];
   /** Gets each script's past, the oldest first. */
-  take(chapter: Chapter): Promise<void>;
+  take(chapter: HistoryPage): Promise<void>;
   /** Told first of any script beyond those asked for that holds a coin, with its likely indexes. */
   beyond(script: Buffer, indexes: number[]): Promise<void>;
 }
@@ -33,7 +33,7 @@ export interface Inquiry {
 export type Coverage = "full" | "partial" | "coins";
 
 /** One way to learn the past of scripts. What it says is a source's word. */
-export interface Archive {
+export interface HistorySource {
   /** Lower is better: complete before coins only, and one's own node before a server. */
   readonly rank: number;
   /** How many scripts to ask about at once. */
