@@ -32,6 +32,18 @@ export interface Schema extends AccountTables, EndpointTables {
     added_at: Millis;
   };
 
+  /** What a feature failed to process, kept until it succeeds. */
+  feature_backlog: {
+    id: Generated<number>;
+    network: string;
+    feature: string;
+    kind: "block" | "past" | "mempool" | "move";
+    /** JSON: what to show the feature again. */
+    work: string;
+    reason: string;
+    failed_at: Millis;
+  };
+
   devices: {
     id: Generated<number>;
     token_digest: Uint8Array;
