@@ -1,3 +1,4 @@
+import type { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
 
 /** SQLite has no booleans. */
@@ -17,3 +18,17 @@ export interface EventColumns {
   /** A JSON object. */
   data: string;
 }
+
+/**
+ * The value of a JSON column. The error names the column and never its content, because it may reach
+ * the health page. A schema has to accept whatever any release has stored there.
+ */
+export function parseColumn<T>(schema: z.ZodType<T>, text: string, column: string): T {
+  try {
+    return schema.parse(JSON.parse(text));
+  } catch {
+    throw new DamagedColumn(`a stored value in ${column} is damaged`);
+  }
+}
+
+export class DamagedColumn extends Error {}
