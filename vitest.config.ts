@@ -3,9 +3,9 @@ import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
 const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mempool commitments cosigner-crash
-  cosigner-rules cosigner-spends delivery events evm-sources evm-wallets fee-wallet following gas
+  cosigner-rules cosigner-spends delivery events evm-sources evm-wallets failing-features fee-wallet following gas
   health heavy-requests idle-networks limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
-  rescue-sources rewind-import safe safe-program source-contract stream throttling trees vault-api
+  rescue-sources rewind-import safe safe-program source-contract stream throttling tracker trees vault-api
   wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */

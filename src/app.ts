@@ -1,19 +1,10 @@
 import { setMaxListeners } from "node:events";
-import { existsSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
-import {
-  Audit,
-  accountPruners,
-  addAccounts,
-  addDevices,
-  findOwner,
-  setupToken,
-} from "./core/accounts/index.ts";
+import { Audit, accounts, findOwner, setupToken } from "./core/accounts/index.ts";
 import { addAnswerPage } from "./core/alerts/answer-page.ts";
 import type { Ringer } from "./core/alerts/reminding.ts";
 import { EvmClient } from "./core/chain/evm-client.ts";
-import { neglectedNetworks } from "./core/chain/index/watches.ts";
-import type { Duty } from "./core/chain/listeners.ts";
+import { leadBitcoin, leadEvm } from "./core/chain/lead.ts";
 import { SourceMaker } from "./core/chain/sources/index.ts";
 import type { SourceSpec } from "./core/chain/sources/spec.ts";
 import type { Services, Target } from "./core/delivery/channels/channel.ts";
@@ -25,6 +16,7 @@ import { pruneMessages } from "./core/delivery/messages.ts";
 import { breakLeases, pruneDeliveries } from "./core/delivery/outbox.ts";
 import { Expo } from "./core/delivery/push/expo.ts";
 import { Pusher } from "./core/delivery/push/pusher.ts";
+import type { Feature } from "./core/feature.ts";
 import { addApi } from "./core/http/api.ts";
 import { addOpenApi } from "./core/http/openapi.ts";
 import { createServer, listen, type ServerOptions, urlsOf } from "./core/http/server.ts";
@@ -37,82 +29,51 @@ import { type Location, openDatabase, unusable } from "./core/store/open.ts";
 import { pruningLoop } from "./core/store/prune.ts";
 import { loadSecret } from "./core/store/secret-check.ts";
 import { isCorruption } from "./core/store/sqlite-damage.ts";
-import type { Context, Database } from "./core/store/store.ts";
-import { addBilling, type BillingTerms, pruneUsage } from "./features/billing/index.ts";
-import { type CosignerOptions, loadCosigner } from "./features/cosigner/index.ts";
-import { addDashboard, addOverviewRoute } from "./features/dashboard/index.ts";
-import { addFeeWalletRoutes } from "./features/fee-wallet/index.ts";
-import { loadGas } from "./features/gas/index.ts";
+import type { Database } from "./core/store/store.ts";
+import { type BillingTerms, billing } from "./features/billing/index.ts";
+import { type CosignerOptions, cosigner } from "./features/cosigner/index.ts";
+import { dashboard } from "./features/dashboard/index.ts";
+import { feeWallet } from "./features/fee-wallet/index.ts";
+import { gasStations } from "./features/gas/index.ts";
 import {
-  addHealthRoutes,
-  addLagRoute,
   assess,
   type Health,
-  heartbeatLoop,
+  health,
   IntegrityCheck,
   Metrics,
-  pruneLag,
   Reports,
-  selfWatchLoop,
-  writeProbeLoop,
 } from "./features/health/index.ts";
-import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./features/rescue/index.ts";
-import { addOrderRoutes, addTreeRoutes, pruneTrees, treeOver } from "./features/trees/index.ts";
+import { rescueResponder, rescues } from "./features/rescue/index.ts";
+import { treeOver, trees } from "./features/trees/index.ts";
 import {
-  addAlertRoutes,
-  addRewindRoutes,
-  addressFile,
-  addVaultRoutes,
-  importRewindFiles,
-  pruneAlerts,
   type Responder,
-  reminderLoop,
   ringOpenAlerts,
   vaultAnswerer,
+  vaults,
   vaultTopics,
 } from "./features/vaults/index.ts";
-import {
-  addWallets,
-  coldAnswerer,
-  coldReminderLoop,
-  firstWalletOn,
-  ringColdAlerts,
-  unfollowedNetworks,
-  type WalletParts,
-} from "./features/wallets/index.ts";
-import { addWebhooks } from "./features/webhooks/index.ts";
-import { followEvm, leadBitcoin } from "./followers.ts";
+import { coldAnswerer, firstWalletOn, ringColdAlerts, wallets } from "./features/wallets/index.ts";
+import { webhooks } from "./features/webhooks/index.ts";
 import type { NetworkName } from "./lib/bitcoin/networks.ts";
 import { type Clock, type Millis, SECOND } from "./lib/clock.ts";
 
 /** How long requests and pushes that are under way get to finish when the tower stops. */
 const GRACE: Millis = 2 * SECOND;
 
-const API = [
-  addAccounts,
-  addBilling,
-  addVaultRoutes,
-  addAlertRoutes,
-  addRescueRoutes,
-  addVerdictRoutes,
-  addTreeRoutes,
-  addOrderRoutes,
-  addFeeWalletRoutes,
-  addWallets,
-  addWebhooks,
-  addOverviewRoute,
-  addLagRoute,
-];
-
-const PRUNERS = [
-  pruneDeliveries,
-  pruneMessages,
-  pruneEvents,
-  pruneAlerts,
-  pruneTrees,
-  pruneLag,
-  pruneUsage,
-  ...accountPruners,
+/** Routes are added, and a block is shown to each feature, in this order. One that is off gives nothing. */
+const FEATURES = [
+  accounts,
+  billing,
+  webhooks,
+  vaults,
+  feeWallet,
+  rescues,
+  trees,
+  wallets,
+  cosigner,
+  gasStations,
+  health,
+  dashboard,
 ];
 
 export interface Config extends Location, ServerOptions, OutboundOptions, Services {
@@ -208,16 +169,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   };
   const flagChannels = await keepFlagChannels(parts);
   if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));
-  await importRewindFiles(parts);
-  await warnOfOmissions(parts, config, log);
-
-  const cosigner =
-    config.cosigner && (await (await loadCosigner())({ ...parts, cosigner: config.cosigner }));
-  const gas = cosigner && evmClients.length > 0 ? (await loadGas())(parts) : undefined;
-  const dutiesOn = (network: string, context: Context): Duty[] =>
-    [cosigner, gas].flatMap((feature) => feature?.dutyOn(network, context) ?? []);
-
-  const assessed = { ...parts, standingProblems: cosigner?.problems ?? [] };
+  const assessed = { ...parts, standingProblems: [] as string[] };
   const metrics = new Metrics(assessed);
   const { alertDelivered } = metrics;
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
@@ -225,53 +177,57 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const pusher = new Pusher({ ...parts, channel, topics: vaultTopics, alertDelivered });
   const endpointSender = new EndpointSender({ ...parts, alertDelivered });
 
+  const features: Feature[] = [];
+  const [firstWallet, limited] = [firstWalletOn(parts), config.rateLimit > 0];
+  for (const open of FEATURES) {
+    const feature = await open({
+      ...assessed,
+      routes,
+      metrics,
+      endpointSender,
+      firstWallet,
+      limited,
+    });
+    await feature?.prepare?.();
+    assessed.standingProblems.push(...(feature?.problems ?? []));
+    if (feature) features.push(feature);
+  }
+  if (config.database && !config.secretKey) {
+    log.warn(
+      `The data in PostgreSQL cannot be read without secret.key in ${folder}. Keep it, and give it to every instance as BELFRY_SECRET_KEY.`,
+    );
+  }
+
   const server = await createServer(config, log);
-  const served = {
-    ...assessed,
-    metrics,
-    endpointSender,
-    firstWallet: firstWalletOn(parts),
-    limited: config.rateLimit > 0,
-  };
   await addOpenApi(server);
-  addRewindRoutes(server, served);
-  addHealthRoutes(server, served);
+  for (const feature of features) await feature.pages?.(server);
   await addApi(server, (api) => {
-    for (const add of API) add(api, served);
-    if (cosigner) addDevices(api, served);
-    cosigner?.addRoutes(api);
-    gas?.addRoutes(api);
+    for (const feature of features) feature.routes?.(api);
   });
-  await addAnswerPage(server, served, [vaultAnswerer(parts), coldAnswerer(parts)]);
-  await cosigner?.addPages(server);
-  await addDashboard(server);
+  await addAnswerPage(server, parts, [vaultAnswerer(parts), coldAnswerer(parts)]);
   const owned = await findOwner(store.db);
   const port = await listen(server, config.port, config.host);
   url = config.publicUrl ? baseOf(config.publicUrl) : (urlsOf(config.host, port)[0] as string);
 
+  const leading = { features, maker, reports };
+  const pruners = features.flatMap((feature) => feature.pruners ?? []);
+  const workers = [
+    pusher,
+    endpointSender,
+    flagChannels,
+    clockStepLoop(parts),
+    pruningLoop(parts, [pruneDeliveries, pruneMessages, pruneEvents, ...pruners]),
+    ...features.flatMap((feature) => feature.workers?.() ?? []),
+  ];
   const running = Promise.all([
     ...networks.map((name) =>
-      store.lead(`follow ${name}`, runtime, (context) =>
-        leadBitcoin(parts, name, context, (following) => dutiesOn(name, following)),
-      ),
+      store.lead(`follow ${name}`, runtime, (context) => leadBitcoin(leading, name, context)),
     ),
-    ...evmClients.map((evmClient) =>
-      store.lead(`follow ${evmClient.name}`, runtime, (context) =>
-        followEvm(parts, evmClient, context, dutiesOn(evmClient.name, context)),
-      ),
+    ...evmClients.map((client) =>
+      store.lead(`follow ${client.name}`, runtime, (context) => leadEvm(leading, client, context)),
     ),
-    cosigner && store.lead("keep the co-signer's time", runtime, cosigner.keepTime),
-    pusher.run(),
-    endpointSender.run(),
-    flagChannels.run(),
-    reminderLoop(parts).run(),
-    coldReminderLoop(parts).run(),
-    selfWatchLoop(parts).run(),
-    parts.integrity.loop.run(),
-    clockStepLoop(parts).run(),
-    pruningLoop(parts, PRUNERS).run(),
-    writeProbeLoop(runtime, store).run(),
-    config.heartbeatUrl && heartbeatLoop(assessed, config.heartbeatUrl, routes.usual).run(),
+    ...features.map(({ leaderWorker: one }) => one && store.lead(one.post, runtime, one.run)),
+    ...workers.map((worker) => worker.run()),
   ]);
 
   return {
@@ -301,31 +257,4 @@ function responderOn(clock: Clock): Responder {
     ...rescues,
     armedFor: async (db, id) => (await rescues.armedFor(db, id)) ?? treeOver(db, id),
   };
-}
-
-/** Set-ups that work, but probably not as their operator meant. */
-async function warnOfOmissions(parts: WalletParts, config: Config, log: Log): Promise<void> {
-  const { store, networks } = parts;
-  for (const network of await unfollowedNetworks(parts)) {
-    log.warn(`There are wallets on ${network}, but it is off, so they are not watched.`);
-  }
-  for (const network of await neglectedNetworks(store.db, networks)) {
-    log.warn(`Vaults are registered on ${network}, but it is off, so they are not watched.`);
-  }
-  for (const network of config.withCommitments ? networks : []) {
-    const path = addressFile(config.folder, network);
-    if (!existsSync(path))
-      log.warn(`New ${network} vaults are refused until ${path} lists addresses.`);
-  }
-  const guarded = store.db.selectFrom("guarded_wallets").select("id").limit(1);
-  if (!config.cosigner && (await guarded.executeTakeFirst())) {
-    log.warn(
-      "There are guarded wallets, but --cosigner is off. They are watched, and nothing is co-signed.",
-    );
-  }
-  if (config.database && !config.secretKey) {
-    log.warn(
-      `The data in PostgreSQL cannot be read without secret.key in ${config.folder}. Keep it, and give it to every instance as BELFRY_SECRET_KEY.`,
-    );
-  }
 }

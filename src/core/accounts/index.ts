@@ -1,5 +1,4 @@
-import type { Server } from "../http/server.ts";
-import type { AccountParts } from "./accounts.ts";
+import type { Feature } from "../feature.ts";
 import { addAuditRoutes } from "./audit-routes.ts";
 import { addDeviceRoutes } from "./device-routes.ts";
 import { addGuard } from "./guard.ts";
@@ -37,21 +36,24 @@ export { shellToken } from "./shell-tokens.ts";
 export type { AccountView, FirstWallet } from "./signup-routes.ts";
 export { holderOf, type Plan, planOf, TIER_NAMES, TIERS } from "./tiers.ts";
 
-export const accountPruners = [pruneSessions, pruneThrottles, pruneNonces];
-
-/** Adds the routes of accounts, and the guard over every route of `api`. */
-export function addAccounts(api: Server, parts: SignupParts): void {
-  addGuard(api, parts);
-  addSignupRoutes(api, parts);
-  addLoginRoutes(api, parts);
-  addKeyRoutes(api, parts);
-  addMemberRoutes(api, parts);
-  addAuditRoutes(api, parts);
-  addWaitlistRoutes(api, parts);
-}
-
-/** Lets machines pair, and sign in. */
-export function addDevices(api: Server, parts: AccountParts & { publicUrl(): string }): void {
-  addDeviceRoutes(api, parts);
-  addTokenRoutes(api, parts);
+/** Accounts, and the guard over every route of `/api`. With a co-signer, machines can pair too. */
+export function accounts(
+  parts: SignupParts & { publicUrl(): string; cosigner?: object | undefined },
+): Feature {
+  return {
+    name: "accounts",
+    routes(api) {
+      addGuard(api, parts);
+      addSignupRoutes(api, parts);
+      addLoginRoutes(api, parts);
+      addKeyRoutes(api, parts);
+      addMemberRoutes(api, parts);
+      addAuditRoutes(api, parts);
+      addWaitlistRoutes(api, parts);
+      if (!parts.cosigner) return;
+      addDeviceRoutes(api, parts);
+      addTokenRoutes(api, parts);
+    },
+    pruners: [pruneSessions, pruneThrottles, pruneNonces],
+  };
 }

@@ -1,11 +1,26 @@
-import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { MINUTE, type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
+import { reasonOf } from "../../lib/errors.ts";
 import type { EvmTx } from "../../lib/evm/blocks.ts";
-import type { Store, Tx } from "../store/store.ts";
-import { findMatches, type Match } from "./index/key-index.ts";
-import type { SeenTx, WatchedItem } from "./sources/source.ts";
+import { Loop } from "../scheduler/loop.ts";
+import { type Context, type Tx, withSavepoint } from "../store/store.ts";
+import {
+  type BacklogRow,
+  deferBatch,
+  deferMove,
+  type Failure,
+  owedMove,
+  owedMoves,
+  removeRow,
+  rowAfter,
+  settleMoves,
+  storedBatch,
+} from "./backlog.ts";
+import type { WholeBlock } from "./follow/protocol.ts";
+import type { Match } from "./index/key-index.ts";
+import type { BlockId, SeenTx, WatchedItem } from "./sources/source.ts";
 import type { Inspection, Move, SeenIn, Watcher } from "./watcher.ts";
 
-/** Transactions, with those among them that trip a watch of any purpose. */
+/** Bitcoin transactions, with those among them that trip a watch of any feature. */
 export interface SeenBatch {
   transactions: SeenTx[];
   matches: Match[];
@@ -17,70 +32,188 @@ export interface EvmBatch {
   seenIn: SeenIn;
 }
 
-/** One feature's share of watching a network. It may be shown the same thing any number of times. */
-export interface ChainListener<S = SeenBatch> {
-  inspect?(batch: S): Promise<Partial<Inspection>>;
-  moved(tx: Tx, move: Move): Promise<void>;
+/** One feature's share of following a chain. It may be shown the same thing any number of times. */
+export interface ChainListener<Batch = SeenBatch> {
+  inspect?(batch: Batch): Promise<Partial<Inspection> | undefined>;
+  moved?(tx: Tx, move: Move): Promise<void>;
   looked?(): void;
   needsBodies?(): boolean;
   watched?(most: number): Promise<WatchedItem[]>;
+  /** Its background work, for as long as this instance follows the chain. */
+  run?(): Promise<unknown>;
 }
 
-/** The share of a feature that acts on a network while its instance leads it, and inspects nothing. */
-export interface Duty extends Pick<ChainListener, "moved"> {
-  run(): Promise<unknown>;
+export interface ListenerParts<T, Batch> extends Context {
+  network: string;
+  /** By the name of their feature. */
+  listeners: Map<string, ChainListener<Batch>>;
+  batchOf(transactions: T[], seenIn: SeenIn): Promise<Batch>;
+  fetchBlock(block: BlockId): Promise<WholeBlock<T>>;
 }
 
-/** A watcher that looks each transaction up once, however many features have watches. */
-export function watcherOf(
-  store: Store,
-  network: NetworkName,
-  listeners: ChainListener[],
-): Watcher<SeenTx> {
-  return joined(listeners, async (transactions, seenIn) => {
-    return { transactions, seenIn, matches: await findMatches(store, network, transactions) };
-  });
-}
+/** Tries that one retry may spend on finding which transactions of a batch fail. */
+const MOST_SPLITS = 48;
 
-export function evmWatcherOf(listeners: ChainListener<EvmBatch>[]): Watcher<EvmTx> {
-  return joined(listeners, async (transactions, seenIn) => ({ transactions, seenIn }));
-}
+/** A row that has failed again waits this long, as a block has to be fetched for it. */
+const RETRY_PERIOD: Millis = 10 * SECOND;
 
-function joined<T, S>(
-  listeners: ChainListener<S>[],
-  sightOf: (transactions: T[], seenIn: SeenIn) => Promise<S>,
-): Watcher<T> {
-  return {
-    async inspect(transactions, seenIn) {
-      const batch = await sightOf(transactions, seenIn);
-      const inspections: Partial<Inspection>[] = [];
-      for (const listener of listeners) inspections.push((await listener.inspect?.(batch)) ?? {});
-      const records = inspections.flatMap(({ record }) => record ?? []);
-      const record = async (tx: Tx): Promise<void> => {
-        for (const one of records) await one(tx);
-      };
-      const undecided = inspections.flatMap((inspection) => inspection.undecided ?? []);
-      return {
-        record: records.length > 0 ? record : undefined,
-        undecided,
-        doubted: inspections.some(({ doubted }) => doubted),
-      };
-    },
-    async moved(tx, move) {
-      for (const listener of listeners) await listener.moved(tx, move);
-    },
-    looked() {
-      for (const listener of listeners) listener.looked?.();
-    },
-    needsBodies: () => listeners.some((listener) => listener.needsBodies?.()),
-    async watched(most) {
-      const items: WatchedItem[] = [];
-      for (const listener of listeners) items.push(...((await listener.watched?.(most)) ?? []));
-      // Two phones may watch one vault.
-      const distinct = [...new Map(items.map((item) => [nameOf(item), item])).values()];
-      return distinct.sort((a, b) => rankOf(a) - rankOf(b));
-    },
-  };
+/**
+ * Shows a chain to every feature, each under its own savepoint. When one fails, the others' work and
+ * the cursor are stored all the same, together with a row from which the failed one is tried again.
+ */
+export class Listeners<T, Batch> implements Watcher<T> {
+  readonly #parts: ListenerParts<T, Batch>;
+  readonly #retries: Loop;
+  readonly #loggedAt = new Map<string, Millis>();
+  /** The rows that have been tried before, and the one that was tried last. */
+  #tried = { upToId: 0, lastId: 0 };
+
+  constructor(parts: ListenerParts<T, Batch>) {
+    this.#parts = parts;
+    this.#retries = new Loop(parts, {
+      purpose: `retry what a feature failed to process on ${parts.network}`,
+      period: () => RETRY_PERIOD,
+      step: () => this.#retryNext(),
+    });
+    parts.store.on("backlog", parts.signal, this.#retries.wake);
+  }
+
+  run(): Promise<unknown> {
+    return Promise.all([this.#retries.run(), ...this.#all.map((listener) => listener.run?.())]);
+  }
+
+  async inspect(transactions: T[], seenIn: SeenIn): Promise<Inspection> {
+    const batch = await this.#parts.batchOf(transactions, seenIn);
+    const inspections = new Map<string, Partial<Inspection>>();
+    for (const [feature, listener] of this.#parts.listeners) {
+      try {
+        inspections.set(feature, (await listener.inspect?.(batch)) ?? {});
+      } catch (error) {
+        inspections.set(feature, { record: () => Promise.reject(error), doubted: seenIn.hearsay });
+      }
+    }
+    const all = [...inspections.values()];
+    const recordAll = async (tx: Tx): Promise<void> => {
+      for (const [feature, { record }] of inspections) {
+        const failed = record && (await withSavepoint(tx, () => record(tx)));
+        if (failed) await deferBatch(tx, this.#failure(tx, feature, failed), transactions, seenIn);
+      }
+    };
+    return {
+      record: all.some(({ record }) => record) ? recordAll : undefined,
+      undecided: all.flatMap(({ undecided }) => undecided ?? []),
+      doubted: all.some(({ doubted }) => doubted),
+    };
+  }
+
+  async moved(tx: Tx, move: Move): Promise<void> {
+    const owed = await owedMoves(tx.db, this.#parts.network);
+    for (const feature of this.#parts.listeners.keys()) {
+      const earlier = owed.find((row) => row.feature === feature);
+      await this.#move(tx, feature, earlier ? await owedMove(tx.db, earlier, move) : move, earlier);
+    }
+  }
+
+  looked(): void {
+    for (const listener of this.#all) listener.looked?.();
+  }
+
+  needsBodies(): boolean {
+    return this.#all.some((listener) => listener.needsBodies?.());
+  }
+
+  async watched(most: number): Promise<WatchedItem[]> {
+    const items: WatchedItem[] = [];
+    for (const [feature, listener] of this.#parts.listeners) {
+      // What it leaves out is still found, in the list of the mempool and in the blocks.
+      const own = listener.watched?.(most).catch((error) => this.#complain(feature, error));
+      items.push(...((await own) ?? []));
+    }
+    // Two phones may watch one vault.
+    const distinct = [...new Map(items.map((item) => [nameOf(item), item])).values()];
+    return distinct.sort((a, b) => rankOf(a) - rankOf(b));
+  }
+
+  get #all(): ChainListener<Batch>[] {
+    return [...this.#parts.listeners.values()];
+  }
+
+  /** Returns whether the feature took the move. */
+  async #move(tx: Tx, feature: string, move: Move, owed: BacklogRow | undefined): Promise<boolean> {
+    const listener = this.#parts.listeners.get(feature);
+    const failed =
+      listener?.moved && (await withSavepoint(tx, async () => listener.moved?.(tx, move)));
+    if (failed) await deferMove(tx, this.#failure(tx, feature, failed, !owed), move, owed);
+    else if (owed) await settleMoves(tx, owed, move);
+    return !failed;
+  }
+
+  async #retryNext(): Promise<"again" | undefined> {
+    const { store, network, listeners } = this.#parts;
+    const { upToId, lastId } = this.#tried;
+    // A new row goes first, since most of its transactions may be somebody else's, and sound.
+    let row: BacklogRow | undefined;
+    for (const id of new Set([upToId, lastId, 0])) row ??= await rowAfter(store.db, network, id);
+    if (!row) return undefined;
+    this.#tried = { upToId: Math.max(upToId, row.id), lastId: row.id };
+    // The feature has been turned off, and is owed this if it is ever turned on again.
+    if (!listeners.has(row.feature)) return undefined;
+    const done = await (row.kind === "move" ? this.#retryMove(row) : this.#retryBatch(row));
+    // A move that fails again is stored anew.
+    return done || (row.id > upToId && row.kind !== "move") ? "again" : undefined;
+  }
+
+  #retryMove({ feature, network }: BacklogRow): Promise<boolean> {
+    return this.#parts.store.write(async (tx) => {
+      // A block may have come since the row was read.
+      const owed = (await owedMoves(tx.db, network)).find((row) => row.feature === feature);
+      return !owed || this.#move(tx, feature, await owedMove(tx.db, owed), owed);
+    });
+  }
+
+  /** Halves a batch that fails, so that one bad transaction or row holds up no other. */
+  async #retryBatch(row: BacklogRow): Promise<boolean> {
+    const { store, clock, listeners, fetchBlock } = this.#parts;
+    const { seenIn, transactions } = storedBatch(row);
+    const block = transactions ? undefined : await fetchBlock(seenIn.block as BlockId);
+    if (block) seenIn.minedAt = block.minedAt;
+    else seenIn.stale ||= !seenIn.block && clock.now() - row.failed_at > MINUTE;
+    const pieces = [block?.transactions ?? (transactions as T[])];
+    let isWhole = true;
+    for (let tries = 0; tries < MOST_SPLITS && pieces.length > 0; tries++) {
+      const piece = pieces.shift() as T[];
+      try {
+        const batch = await this.#parts.batchOf(piece, seenIn);
+        const { record } = (await listeners.get(row.feature)?.inspect?.(batch)) ?? {};
+        if (record) await store.write(record);
+      } catch (error) {
+        this.#complain(row.feature, error);
+        const half = Math.ceil(piece.length / 2);
+        if (piece.length > 1) pieces.unshift(piece.slice(0, half), piece.slice(half));
+        else isWhole = false;
+      }
+    }
+    if (!isWhole || pieces.length > 0) return false;
+    await store.write((tx) => removeRow(tx, row));
+    return true;
+  }
+
+  #failure(tx: Tx, feature: string, { error }: { error: unknown }, isNew = true): Failure {
+    const { network, clock } = this.#parts;
+    this.#complain(feature, error);
+    if (isNew) tx.announce("backlog");
+    return { network, feature, error, now: clock.now() };
+  }
+
+  #complain(feature: string, error: unknown): undefined {
+    const { network, clock, log, signal } = this.#parts;
+    const now = steadyNow(clock);
+    if (signal.aborted || now - (this.#loggedAt.get(feature) ?? -Infinity) < MINUTE) return;
+    this.#loggedAt.set(feature, now);
+    log.error(
+      `The ${feature} feature fails on ${network}: ${reasonOf(error)}. The others go on, and it is tried again.`,
+    );
+  }
 }
 
 function nameOf(item: WatchedItem): string {

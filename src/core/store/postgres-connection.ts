@@ -3,7 +3,7 @@ import pg from "pg";
 import { SECOND } from "../../lib/clock.ts";
 import { codeOf } from "../../lib/errors.ts";
 import type { Schema } from "./schema.ts";
-import type { Db, Notice, Tx } from "./store.ts";
+import { type Db, DEADLOCK, type Notice, type Tx } from "./store.ts";
 
 export const NOTICE_CHANNEL = "belfry";
 
@@ -13,7 +13,6 @@ export const NOTICE_CHANNEL = "belfry";
  */
 export const SILENCE_LIMIT = 7 * SECOND;
 
-const DEADLOCK = "40P01";
 const DEADLOCK_TRIES = 4;
 
 const types = new pg.TypeOverrides();

@@ -53,11 +53,11 @@ async function win({ db }: Session, { post, signal }: Candidacy): Promise<boolea
 
 async function serve(session: Session, candidacy: Candidacy): Promise<void> {
   const { log, clock, post } = candidacy;
-  const context = new AbortController();
-  setMaxListeners(0, context.signal);
-  const end = (): void => context.abort();
+  const term = new AbortController();
+  setMaxListeners(0, term.signal);
+  const end = (): void => term.abort();
   for (const cause of [candidacy.signal, session.lost]) {
-    cause.addEventListener("abort", end, { signal: context.signal });
+    cause.addEventListener("abort", end, { signal: term.signal });
     if (cause.aborted) end();
   }
 
@@ -70,15 +70,15 @@ async function serve(session: Session, candidacy: Candidacy): Promise<void> {
   const write = <T>(work: (tx: Tx) => Promise<T>): Promise<T> =>
     inTurn(() => candidacy.writeOn(session.db, work));
   const beat = async (): Promise<void> => {
-    while (!context.signal.aborted) {
+    while (!term.signal.aborted) {
       await inTurn(() => sql`select 1`.execute(session.db)).catch(end);
-      await sleep(systemClock, BEAT, context.signal);
+      await sleep(systemClock, BEAT, term.signal);
     }
   };
 
   log.info(`This instance is now the one to ${post}.`);
   const store = { ...candidacy.store, write };
-  const job = candidacy.job({ clock, log, store, signal: context.signal });
+  const job = candidacy.job({ clock, log, store, signal: term.signal });
   await Promise.all([job.finally(end), beat()]);
   if (!candidacy.signal.aborted)
     log.warn(`This instance has lost its lock, and ceases to ${post}.`);

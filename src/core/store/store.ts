@@ -1,4 +1,5 @@
 import { type Kysely, type RawBuilder, sql } from "kysely";
+import { codeOf } from "../../lib/errors.ts";
 import type { Runtime } from "../scheduler/loop.ts";
 import type { Schema } from "./schema.ts";
 
@@ -16,6 +17,7 @@ export const NOTICES = [
   "wallets",
   "spends",
   "gas",
+  "backlog",
 ] as const;
 export type Notice = (typeof NOTICES)[number];
 
@@ -40,7 +42,7 @@ export interface Store {
   on(notice: Notice, signal: AbortSignal, listener: () => void): void;
 }
 
-/** A spell as the one instance that does a job. Its store writes only while the spell lasts. */
+/** What background work runs with. In a job that `lead` runs, writes fail once leadership is lost. */
 export interface Context extends Runtime {
   store: Store;
 }
@@ -128,6 +130,28 @@ export function writeInTurn<T>(store: Store, work: (tx: Tx) => Promise<T>): Prom
     await takeTurn(tx, "events");
     return work(tx);
   });
+}
+
+/** PostgreSQL's code for it. The whole transaction is then run again. */
+export const DEADLOCK = "40P01";
+
+/** If `work` fails, only its own writes are undone, and its error is returned. */
+export async function withSavepoint(
+  { db }: Tx,
+  work: () => Promise<void>,
+): Promise<{ error: unknown } | undefined> {
+  await sql`savepoint feature`.execute(db);
+  let failure: { error: unknown } | undefined;
+  try {
+    await work();
+  } catch (error) {
+    if (codeOf(error) === DEADLOCK) throw error;
+    // This fails when the transaction itself is lost, as on a full disk.
+    await sql`rollback to savepoint feature`.execute(db).catch(() => Promise.reject(error));
+    failure = { error };
+  }
+  await sql`release savepoint feature`.execute(db);
+  return failure;
 }
 
 /** Whether the database itself reported this error. */

@@ -1,18 +1,29 @@
-import type { Server } from "../../core/http/server.ts";
-import { addMeter } from "./meter.ts";
+import type { Feature } from "../../core/feature.ts";
+import { addMeter, pruneUsage } from "./meter.ts";
 import { addPaymentRoutes } from "./payment-routes.ts";
 import { addPlanRoutes } from "./plan-routes.ts";
+import { paymentListener } from "./settlement.ts";
 import type { BillingParts } from "./terms.ts";
+import { BILLING_CHAIN } from "./terms.ts";
 
-export { pruneUsage } from "./meter.ts";
 export type { BillingStatus, Usage } from "./plan-routes.ts";
-export { paymentListener } from "./settlement.ts";
 export { BILLING_CHAIN, type BillingTerms } from "./terms.ts";
 export type { RequestView as PaymentRequestView } from "./views.ts";
 
-/** Adds the routes of plans and payments, and the meter over every route of `api`. */
-export function addBilling(api: Server, parts: BillingParts): void {
-  addMeter(api, parts);
-  addPlanRoutes(api, parts);
-  addPaymentRoutes(api, parts);
+/** Plans, the meter over every route of `/api`, and payments for them. */
+export function billing(parts: BillingParts): Feature {
+  const { audit, billing: terms } = parts;
+  return {
+    name: "billing",
+    routes(api) {
+      addMeter(api, parts);
+      addPlanRoutes(api, parts);
+      addPaymentRoutes(api, parts);
+    },
+    pruners: [pruneUsage],
+    onEvm: (chain) =>
+      terms && chain.network === BILLING_CHAIN
+        ? paymentListener({ ...chain, audit }, terms)
+        : undefined,
+  };
 }

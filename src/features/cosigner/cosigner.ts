@@ -1,7 +1,7 @@
 import { Broadcaster } from "../../core/chain/broadcaster.ts";
-import type { Duty } from "../../core/chain/listeners.ts";
+import type { ChainListener } from "../../core/chain/listeners.ts";
 import type { SourceMaker } from "../../core/chain/sources/index.ts";
-import type { Server } from "../../core/http/server.ts";
+import type { Feature } from "../../core/feature.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import type { Context } from "../../core/store/store.ts";
 import { BitcoinRail } from "./bitcoin/rail.ts";
@@ -31,19 +31,9 @@ const ROUTES = [
 const LIST_UNREAD =
   "The screening list could not be read at start, so every payment to a guarded wallet is held.";
 
-export interface Cosigner {
-  /** For the public health page. They last until the next start. */
-  problems: string[];
-  addRoutes(api: Server): void;
-  addPages(server: Server): Promise<void>;
-  /** For the one instance that acts on what has waited long enough. */
-  keepTime(context: Context): Promise<void>;
-  dutyOn(network: string, context: Context): Duty;
-}
-
 export async function openCosigner(
   given: Omit<CosignerParts, "rails"> & Runtime & { maker: SourceMaker },
-): Promise<Cosigner> {
+): Promise<Feature> {
   const parts: CosignerParts = { ...given, rails: new Map() };
   for (const network of given.networks) {
     const broadcaster = new Broadcaster(given.maker.make(network, given), given.clock);
@@ -62,21 +52,29 @@ export async function openCosigner(
     );
   }
 
+  function onChain(chain: Context & { network: string }): ChainListener<unknown> {
+    const { store, signal, network } = chain;
+    const [led, rail] = [{ ...parts, store, signal }, railOf(parts, network)];
+    const loops = [followingLoop, screeningLoop, ...(rail.establish ? [establishingLoop] : [])];
+    return {
+      moved: (tx, move) => rewindSpends(tx, led, network, move),
+      run: () => Promise.all(loops.map((loop) => loop(led, rail).run())),
+    };
+  }
+
   return {
+    name: "co-signer",
     problems: screeningList instanceof Error ? [LIST_UNREAD] : [],
-    addRoutes(api) {
+    routes(api) {
       for (const add of ROUTES) add(api, parts);
       safes?.addKeyRoute(api, parts);
     },
-    addPages: (server) => addFreezePage(server, parts),
-    keepTime: (context) => waitingLoop({ ...parts, ...context }).run(),
-    dutyOn(network, context) {
-      const [led, rail] = [{ ...parts, ...context }, railOf(parts, network)];
-      const loops = [followingLoop, screeningLoop, ...(rail.establish ? [establishingLoop] : [])];
-      return {
-        moved: (tx, move) => rewindSpends(tx, led, network, move),
-        run: () => Promise.all(loops.map((loop) => loop(led, rail).run())),
-      };
+    pages: (server) => addFreezePage(server, parts),
+    leaderWorker: {
+      post: "keep the co-signer's time",
+      run: (context) => waitingLoop({ ...parts, ...context }).run(),
     },
+    onBitcoin: onChain,
+    onEvm: onChain,
   };
 }

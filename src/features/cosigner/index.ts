@@ -1,6 +1,9 @@
 // Only types and the tally are imported outright: a tower without --cosigner loads none of the rest.
+import type { Feature } from "../../core/feature.ts";
+import type { openCosigner } from "./cosigner.ts";
+import type { CosignerOptions } from "./parts.ts";
+
 export { guardTallyOf, guardTallyView } from "./census.ts";
-export type { Cosigner } from "./cosigner.ts";
 export type { Asset } from "./effects.ts";
 export type { CosignerOptions } from "./parts.ts";
 export type { BookView } from "./routes/books.ts";
@@ -13,4 +16,18 @@ export type { ApprovalView, SpendView } from "./routes/views.ts";
 export type { GuardedBalance, GuardedView } from "./routes/wallet-view.ts";
 export type { AddressView } from "./routes/wallets.ts";
 
-export const loadCosigner = async () => (await import("./cosigner.ts")).openCosigner;
+type Parts = Omit<Parameters<typeof openCosigner>[0], "cosigner"> & {
+  cosigner?: CosignerOptions | undefined;
+};
+
+/** Holds one key of 2-of-3 wallets and Safes, and signs with it what the rules allow. */
+export async function cosigner(parts: Parts): Promise<Feature | undefined> {
+  const { cosigner, store, log } = parts;
+  if (cosigner) return (await import("./cosigner.ts")).openCosigner({ ...parts, cosigner });
+  if (await store.db.selectFrom("guarded_wallets").select("id").limit(1).executeTakeFirst()) {
+    log.warn(
+      "There are guarded wallets, but --cosigner is off. They are watched, and nothing is co-signed.",
+    );
+  }
+  return undefined;
+}

@@ -1,7 +1,37 @@
+import type { AccountParts } from "../../core/accounts/index.ts";
+import type { Feature } from "../../core/feature.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { awaitDeposit, isFeeWalletInUse, recoverDeposits } from "./idle-deposits.ts";
+import { FeeKey } from "./key.ts";
+import { feeWalletListener } from "./listener.ts";
+import { addFeeWalletRoutes } from "./routes.ts";
+import { withdrawalLoop } from "./withdrawals.ts";
+
 export { allowanceOf, claim, coinsOf, drawAllowance, release } from "./coins.ts";
-export { awaitDeposit, isFeeWalletInUse, recoverDeposits } from "./idle-deposits.ts";
 export { FeeKey } from "./key.ts";
-export { feeWalletListener } from "./listener.ts";
-export { addFeeWalletRoutes, type FeeWalletView, type WithdrawalView } from "./routes.ts";
+export type { FeeWalletView, WithdrawalView } from "./routes.ts";
 export { type Coin, childSize, lineUp, spendable } from "./selection.ts";
-export { withdrawalLoop, withdrawalOn } from "./withdrawals.ts";
+export { withdrawalOn } from "./withdrawals.ts";
+
+/** The tower's own coins, which pay for the children that bump rescues. */
+export function feeWallet(parts: AccountParts & { networks: NetworkName[] }): Feature {
+  return {
+    name: "fee wallet",
+    routes: (api) => addFeeWalletRoutes(api, parts),
+    onBitcoin(chain) {
+      const { store, network, broadcaster, follower } = chain;
+      const key = new FeeKey(parts.secret, network);
+      return {
+        ...feeWalletListener(store, key),
+        run: () =>
+          Promise.all([
+            withdrawalLoop(chain, network, broadcaster).run(),
+            recoverDeposits(chain, key, follower()).run(),
+          ]),
+      };
+    },
+    uses: isFeeWalletInUse,
+    whileIdle: (chain) =>
+      awaitDeposit(chain, new FeeKey(parts.secret, chain.network), chain.sources),
+  };
+}

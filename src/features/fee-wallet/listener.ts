@@ -18,10 +18,11 @@ const TABLES = ["fee_deposits", "fee_spends"] as const;
 const hint = (point: Outpoint): number => point.readIntBE(0, 6);
 
 function depositsIn(transactions: SeenTx[], script: Buffer, { height }: BlockId) {
-  return transactions.flatMap(({ stripped }, position) => {
+  return transactions.flatMap(({ stripped }) => {
     if (!stripped?.includes(script)) return [];
-    const { txid, outputs } = parseWhole(stripped);
-    const ripe_at = position === 0 ? height + COINBASE_MATURITY - 1 : height;
+    const { txid, spends, outputs } = parseWhole(stripped);
+    const isCoinbase = spends[0]?.subarray(0, 32).every((byte) => byte === 0) ?? true;
+    const ripe_at = isCoinbase ? height + COINBASE_MATURITY - 1 : height;
     return outputs.flatMap(({ sats, script: paid }, vout) =>
       paid.equals(script) ? { coin: `${txid}:${vout}`, sats: Number(sats), ripe_at } : [],
     );

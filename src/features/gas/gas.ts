@@ -1,27 +1,17 @@
-import type { Duty } from "../../core/chain/listeners.ts";
-import type { Server } from "../../core/http/server.ts";
+import type { Feature } from "../../core/feature.ts";
 import type { Context } from "../../core/store/store.ts";
 import { attendantLoop } from "./attendant.ts";
 import { rewindJobs } from "./jobs.ts";
 import { addStationRoutes } from "./routes.ts";
 import type { GasParts } from "./stations.ts";
 
-export interface Gas {
-  addRoutes(api: Server): void;
-  /** Undefined for a network that is no EVM chain. */
-  dutyOn(network: string, context: Context): Duty | undefined;
-}
-
-export function openGas(parts: GasParts): Gas {
+export function openGas(parts: GasParts & Context): Feature {
   return {
-    addRoutes: (api) => addStationRoutes(api, parts),
-    dutyOn(network, context) {
-      const evmClient = parts.evmClients.find(({ name }) => name === network);
-      if (!evmClient) return undefined;
-      return {
-        moved: (tx, move) => rewindJobs(tx, network, move),
-        run: () => attendantLoop({ ...parts, ...context }, evmClient).run(),
-      };
-    },
+    name: "gas stations",
+    routes: (api) => addStationRoutes(api, parts),
+    onEvm: ({ store, signal, network, client }) => ({
+      moved: (tx, move) => rewindJobs(tx, network, move),
+      run: () => attendantLoop({ ...parts, store, signal }, client).run(),
+    }),
   };
 }

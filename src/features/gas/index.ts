@@ -1,6 +1,15 @@
+import type { Feature } from "../../core/feature.ts";
+import type { Context } from "../../core/store/store.ts";
+import type { GasParts } from "./stations.ts";
+
 export { dropOrder, order, stationOn } from "./orders.ts";
 export { openStation } from "./stations.ts";
 export type { JobView, StationView } from "./views.ts";
 
-/** It brings viem with it, which a tower without an EVM chain never loads. */
-export const loadGas = async () => (await import("./gas.ts")).openGas;
+/** Pays the gas of Safes and of other EVM accounts. It brings viem with it, so it is loaded only then. */
+export async function gasStations(
+  parts: GasParts & Context & { cosigner?: object | undefined },
+): Promise<Feature | undefined> {
+  if (!parts.cosigner || parts.evmClients.length === 0) return undefined;
+  return (await import("./gas.ts")).openGas(parts);
+}

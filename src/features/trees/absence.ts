@@ -1,8 +1,6 @@
-import type { Follower } from "../../core/chain/follow/follower.ts";
-import { Loop } from "../../core/scheduler/loop.ts";
-import { type Context, type Tx, takeTurn } from "../../core/store/store.ts";
-import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import { SECOND } from "../../lib/clock.ts";
+import type { Subscription, Unconfirmed } from "../../core/chain/tracker.ts";
+import type { BitcoinChain } from "../../core/feature.ts";
+import { type Tx, writeInTurn } from "../../core/store/store.ts";
 
 type MoveKey = { tree_id: number; txid: string };
 
@@ -23,35 +21,35 @@ async function forget(tx: Tx, key: MoveKey): Promise<void> {
   tx.announce("rescues");
 }
 
-/** Notes which moves have left the mempools, once the blocks that they may have left for are read. */
-export function absenceLoop(parts: Context & { network: NetworkName; follower(): Follower }): Loop {
-  const { store, network, follower } = parts;
-  /** For each move that is missed, the follower's mark from when it first was. */
-  let missed = new Map<string, number>();
-  let period = 0;
-  const isAbsent = ({ txid }: MoveKey): boolean => follower().inMempoolAt([txid]) === undefined;
-  return new Loop(parts, {
-    purpose: `track the unconfirmed moves of trees on ${network}`,
-    period: () => period,
-    async step() {
+/** Notes which of the trees' unconfirmed transactions have been dropped. */
+export function movePresence({
+  store,
+  network,
+  follower,
+}: Pick<BitcoinChain, "store" | "network" | "follower">): Subscription<MoveKey & Unconfirmed> {
+  return {
+    subject: "the unconfirmed transactions of trees",
+    async unconfirmed() {
       const pending = await store.db
         .selectFrom("tree_moves")
         .innerJoin("trees", "trees.id", "tree_id")
         .select(["tree_id", "txid"])
         .where((eb) => eb.and({ network, pending: 1 }))
         .execute();
-      period = pending.length > 0 ? SECOND : 10 * SECOND;
-      const absent = follower().seesMempools ? pending.filter(isAbsent) : [];
-      const mark = absent.some(({ txid }) => !missed.has(txid)) ? follower().lookNow() : 0;
-      missed = new Map(absent.map(({ txid }) => [txid, missed.get(txid) ?? mark]));
-      const gone = absent.filter(({ txid }) =>
-        follower().hasSeenAllSince(missed.get(txid) ?? mark),
-      );
-      if (gone.length === 0) return;
-      await store.write(async (tx) => {
-        await takeTurn(tx, "events");
-        for (const key of gone.filter(isAbsent)) await forget(tx, key);
-      });
+      return pending.map((move) => ({
+        ...move,
+        key: `${move.tree_id} ${move.txid}`,
+        txids: [move.txid],
+      }));
     },
-  });
+    async update(statuses) {
+      const dropped = statuses.filter(([, { state }]) => state === "dropped");
+      if (dropped.length === 0) return undefined;
+      await writeInTurn(store, async (tx) => {
+        for (const [{ tree_id, txid }] of dropped)
+          if (follower().inMempoolAt([txid]) === undefined) await forget(tx, { tree_id, txid });
+      });
+      return undefined;
+    },
+  };
 }

@@ -10,7 +10,6 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { outpointName, outpointNamed, parseWhole } from "../../lib/bitcoin/transaction.ts";
 import { SECOND } from "../../lib/clock.ts";
 import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
-import { absenceLoop } from "./absence.ts";
 import { type BearingParts, bearingsLoop } from "./bearings.ts";
 import { fundingLoop } from "./funding.ts";
 import { budgetFor, enterPush } from "./push-entry.ts";
@@ -51,7 +50,7 @@ export class TreeGuard implements ChainListener {
       period: () => (this.#races().length > 0 ? SECOND / 2 : 10 * SECOND),
       step: () => this.#step(),
     });
-    this.#loops = [pushing, absenceLoop(parts), bearingsLoop(parts), fundingLoop(parts, network)];
+    this.#loops = [pushing, bearingsLoop(parts), fundingLoop(parts, network)];
     store.on("rescues", signal, () => {
       this.#changes++;
       for (const loop of this.#loops) loop.wake();

@@ -1,6 +1,30 @@
-export { pruneTrees } from "./arming.ts";
-export { TreeGuard } from "./guard.ts";
-export { addOrderRoutes } from "./order-routes.ts";
-export { addTreeRoutes } from "./routes.ts";
+import type { Feature } from "../../core/feature.ts";
+import { FeeKey } from "../fee-wallet/index.ts";
+import type { RescueParts } from "../rescue/index.ts";
+import { type Responder, ringer } from "../vaults/index.ts";
+import { movePresence } from "./absence.ts";
+import { pruneTrees } from "./arming.ts";
+import { TreeGuard } from "./guard.ts";
+import { addOrderRoutes } from "./order-routes.ts";
+import { addTreeRoutes } from "./routes.ts";
+
 export { treeOver } from "./trees.ts";
 export { type TreeView, treeTallyOf, treeTallyView } from "./views.ts";
+
+/** Guards sharded vaults, and pushes what is left to cold after a spend that nobody announced. */
+export function trees(parts: RescueParts & { responder: Responder }): Feature {
+  const { secret, responder } = parts;
+  return {
+    name: "sharded vaults",
+    routes(api) {
+      addTreeRoutes(api, parts);
+      addOrderRoutes(api, parts);
+    },
+    pruners: [pruneTrees],
+    onBitcoin(chain) {
+      chain.track(movePresence(chain));
+      const [key, ring] = [new FeeKey(secret, chain.network), ringer({ ...chain, responder })];
+      return new TreeGuard({ ...chain, secret, key, ring });
+    },
+  };
+}

@@ -1,34 +1,59 @@
-import type { Follower } from "../../core/chain/follow/follower.ts";
+import { existsSync } from "node:fs";
+import { neglectedNetworks } from "../../core/chain/index/watches.ts";
 import type { Topic } from "../../core/delivery/push/topic.ts";
+import type { Feature } from "../../core/feature.ts";
+import type { Context } from "../../core/store/store.ts";
+import { addAlertRoutes } from "./alert-routes.ts";
+import { pruneAlerts } from "./alerts.ts";
+import { addressFile } from "./commitments.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
-import { Presence } from "./presence.ts";
-import { VaultWatcher, type WatcherParts } from "./watcher.ts";
+import { spendPresence } from "./presence.ts";
+import { reminderLoop } from "./reminders.ts";
+import type { ImportParts } from "./rewind-import.ts";
+import { importRewindFiles } from "./rewind-import.ts";
+import type { RouteParts } from "./routes.ts";
+import { addRewindRoutes } from "./routes.ts";
+import type { VaultParts } from "./vault-routes.ts";
+import { addVaultRoutes } from "./vault-routes.ts";
+import { VaultListener } from "./watcher.ts";
 
 export type { AlertStory } from "./alert-routes.ts";
-export { addAlertRoutes } from "./alert-routes.ts";
-export { pruneAlerts } from "./alerts.ts";
 export { vaultAnswerer } from "./answer-page.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
-export { addressFile } from "./commitments.ts";
 export { chargeCaller } from "./quota.ts";
-export { reminderLoop, ringOpenAlerts } from "./reminders.ts";
+export { ringOpenAlerts } from "./reminders.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
-export { importRewindFiles } from "./rewind-import.ts";
-export { addRewindRoutes } from "./routes.ts";
-export { addVaultRoutes } from "./vault-routes.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
-export type { Ring } from "./watcher.ts";
+export { type Ring, ringer } from "./watcher.ts";
 export { addBell, createVault, deleteVault } from "./workspace-vaults.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
 
-export interface GuardParts extends Omit<WatcherParts, "presence"> {
-  /** It is made from the lookouts, and so comes later. */
-  follower(): Follower;
-}
-
-/** Sets up the watch over one network's vaults. It runs until the tower stops. */
-export function guardVaults(parts: GuardParts): { listener: VaultWatcher; run(): Promise<void> } {
-  const presence = new Presence(parts);
-  return { listener: new VaultWatcher({ ...parts, presence }), run: () => presence.loop.run() };
+/** Watches vaults for the Rewind app and for workspaces, and alerts when one is opened. */
+export function vaults(parts: Context & VaultParts & RouteParts & ImportParts): Feature {
+  const { store, log, networks, folder, responder, withCommitments } = parts;
+  return {
+    name: "vaults",
+    async prepare() {
+      await importRewindFiles(parts);
+      for (const network of await neglectedNetworks(store.db, networks))
+        log.warn(`Vaults are registered on ${network}, but it is off, so they are not watched.`);
+      for (const network of withCommitments ? networks : []) {
+        const path = addressFile(folder, network);
+        if (!existsSync(path))
+          log.warn(`New ${network} vaults are refused until ${path} lists addresses.`);
+      }
+    },
+    routes(api) {
+      addVaultRoutes(api, parts);
+      addAlertRoutes(api, parts);
+    },
+    pages: (server) => addRewindRoutes(server, parts),
+    workers: () => [reminderLoop(parts)],
+    pruners: [pruneAlerts],
+    onBitcoin(chain) {
+      chain.track(spendPresence({ ...chain, responder }));
+      return new VaultListener({ ...chain, responder, withCommitments });
+    },
+  };
 }

@@ -1,18 +1,22 @@
-import type { Server } from "../../core/http/server.ts";
+import type { Feature } from "../../core/feature.ts";
+import type { Context } from "../../core/store/store.ts";
 import { addWalletAlertRoutes } from "./alert-routes.ts";
+import { WalletListener } from "./bitcoin/listener.ts";
+import { unfollowedNetworks } from "./census.ts";
+import { coldReminderLoop } from "./cold.ts";
 import { addCsvRoutes } from "./csv/routes.ts";
 import { addHistoryRoutes } from "./history-routes.ts";
 import type { WalletParts } from "./parts.ts";
 import { addSummaryRoutes } from "./summary-routes.ts";
+import { anyWalletOn } from "./wallet.ts";
 import { addWalletRoutes } from "./wallet-routes.ts";
 
 export type { AlertView as WalletAlertView } from "./alert-view.ts";
 export type { BalanceView } from "./balances.ts";
 export { type Holding, holdingsOf } from "./bitcoin/coins.ts";
-export { WalletListener } from "./bitcoin/listener.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
-export { unfollowedNetworks, walletTallyOf, walletTallyView } from "./census.ts";
-export { coldAnswerer, coldReminderLoop, ringColdAlerts } from "./cold.ts";
+export { walletTallyOf, walletTallyView } from "./census.ts";
+export { coldAnswerer, ringColdAlerts } from "./cold.ts";
 export type { ImportReport } from "./csv/routes.ts";
 export { factsOf } from "./entry.ts";
 export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
@@ -25,16 +29,31 @@ export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
 export { findWallet } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
-export { anyWalletOn, EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
+export { EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
 export type { WalletView } from "./wallet-view.ts";
 
-/** It brings viem with it, which a tower without an EVM chain never loads. */
-export const loadEvmListener = async () => (await import("./evm/listener.ts")).evmWalletListener;
-
-export function addWallets(api: Server, parts: WalletParts): void {
-  addWalletRoutes(api, parts);
-  addHistoryRoutes(api, parts);
-  addWalletAlertRoutes(api, parts);
-  addSummaryRoutes(api, parts);
-  addCsvRoutes(api, parts);
+/** Keeps the history of Bitcoin and EVM wallets, and alerts on what their thresholds name. */
+export function wallets(parts: WalletParts & Context): Feature {
+  return {
+    name: "wallets",
+    async prepare() {
+      for (const network of await unfollowedNetworks(parts))
+        parts.log.warn(`There are wallets on ${network}, but it is off, so they are not watched.`);
+    },
+    routes(api) {
+      addWalletRoutes(api, parts);
+      addHistoryRoutes(api, parts);
+      addWalletAlertRoutes(api, parts);
+      addSummaryRoutes(api, parts);
+      addCsvRoutes(api, parts);
+    },
+    workers: () => [coldReminderLoop(parts)],
+    onBitcoin: (chain) => new WalletListener({ ...chain, secret: parts.secret }),
+    async onEvm(chain) {
+      // It brings viem with it, which a tower without an EVM chain never loads.
+      const { evmWalletListener } = await import("./evm/listener.ts");
+      return evmWalletListener(chain, chain.protocol, chain.client);
+    },
+    uses: anyWalletOn,
+  };
 }

@@ -1,4 +1,6 @@
-import type { Server } from "../../core/http/server.ts";
+import type { ChainListener } from "../../core/chain/listeners.ts";
+import { announceMove, anyoneAwaitsBlocks } from "../../core/delivery/block-events.ts";
+import type { Feature } from "../../core/feature.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import { addDeliveryRoutes, type DeliveryParts } from "./delivery-routes.ts";
 import { addEventRoutes } from "./event-routes.ts";
@@ -9,9 +11,20 @@ export { acceptTarget, type TargetParts } from "./targets.ts";
 export type { DeliveryView, WebhookView } from "./views.ts";
 
 /** The ways in which a program hears of events: webhooks, a list and a stream. */
-export function addWebhooks(api: Server, parts: WebhookParts & DeliveryParts & Runtime): void {
-  addWebhookRoutes(api, parts);
-  addSigningRoutes(api, parts);
-  addDeliveryRoutes(api, parts);
-  addEventRoutes(api, parts);
+export function webhooks(parts: WebhookParts & DeliveryParts & Runtime): Feature {
+  const announceBlocks = ({ network }: { network: string }): ChainListener<unknown> => ({
+    moved: (tx, move) => announceMove(tx, network, move, parts.clock.now()),
+  });
+  return {
+    name: "webhooks",
+    routes(api) {
+      addWebhookRoutes(api, parts);
+      addSigningRoutes(api, parts);
+      addDeliveryRoutes(api, parts);
+      addEventRoutes(api, parts);
+    },
+    onBitcoin: announceBlocks,
+    onEvm: announceBlocks,
+    uses: anyoneAwaitsBlocks,
+  };
 }

@@ -1,21 +1,23 @@
 import { SECOND, steadyNow } from "../../../lib/clock.ts";
 import { Loop } from "../../scheduler/loop.ts";
+import type { BlockId, BlockSource } from "../sources/source.ts";
 import type { Move } from "../watcher.ts";
 import { BlockReader } from "./block-reader.ts";
 import { Cursor } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
 import type { Following } from "./following.ts";
 import { gapFiller } from "./gap-filler.ts";
+import type { WholeBlock } from "./protocol.ts";
 import { type ChainStatus, StatusLog, statusOf } from "./status.ts";
 
 /** Follows one chain's blocks through all of its sources, and tells one watcher what they hold. */
-export class BlockFollower {
+export class BlockFollower<T> {
   protected readonly cursor: Cursor;
   /** One for each feed of the pool, in its order. */
   protected readonly readers: BlockReader[];
-  readonly #following: Following;
+  readonly #following: Following<BlockSource, T>;
 
-  constructor(following: Following, tip: Cursor["tip"]) {
+  constructor(following: Following<BlockSource, T>, tip: Cursor["tip"]) {
     this.#following = following;
     this.cursor = new Cursor(following, tip, (move) => this.moved(move));
     this.readers = following.pool.feeds.map(
@@ -46,6 +48,15 @@ export class BlockFollower {
   /** Past the cursor during a catch-up: as far as every working source says that the chain has got. */
   get knownHeight(): number {
     return Math.max(this.height ?? 0, this.#following.pool.claimedHeight);
+  }
+
+  /** Fetches a block again, on the spare part of a budget. */
+  async fetchBlock({ hash, height }: BlockId): Promise<WholeBlock<T>> {
+    const { pool } = this.#following;
+    const working = pool.feeds.find(({ claim, chainError }) => claim && !chainError);
+    const block = working && (await pool.block(hash, "spare", working));
+    if (!block) throw new Error(`no source has block ${height}`);
+    return block;
   }
 
   status(): Promise<ChainStatus> {

@@ -102,6 +102,16 @@ export class BlockTree {
     return gaps;
   }
 
+  async newestGap(): Promise<StoredBlock | undefined> {
+    const [gap] = await this.gaps();
+    return gap && (await this.unscanned(gap.to, 100)).find(({ active }) => active);
+  }
+
+  async bestChainFrom(height: number): Promise<StoredBlock[]> {
+    const query = this.#blocks().where("active", "=", 1).where("height", ">=", height);
+    return (await query.orderBy("height").execute()).map(fromRow);
+  }
+
   /** Unscanned blocks of any branch, from `height` down. */
   async unscanned(height: number, limit: number): Promise<StoredBlock[]> {
     const query = this.#blocks().where("scanned", "=", 0).where("height", "<=", height);

@@ -28,7 +28,7 @@ export interface FollowerParts extends Runtime {
 }
 
 /** Follows a Bitcoin network: its blocks, its mempools, and the past of new watches. */
-export class Follower extends BlockFollower {
+export class Follower extends BlockFollower<SeenTx> {
   readonly #following: FollowingBitcoin;
   readonly #mempools: MempoolReader[];
   /** One for each feed of the pool, in its order. */
@@ -86,9 +86,7 @@ export class Follower extends BlockFollower {
 
   /** Shows the watcher a block from before the first that we have. */
   async scanOldBlock(block: BlockId): Promise<void> {
-    const { pool } = this.#following;
-    const whole = await pool.block(block.hash, "spare", pool.feeds[0] as Feed<Source>);
-    if (!whole) throw new Error(`no source has block ${block.height}`);
+    const whole = await this.fetchBlock(block);
     await report(this.#following, whole.transactions, {
       block,
       minedAt: whole.minedAt,
@@ -125,10 +123,15 @@ export class Follower extends BlockFollower {
     return rivals;
   }
 
-  /** Asks every source for its tip now. Returns a mark for the two questions below. */
+  /** This moment, for `hasSeenBlocksSince` and `hasSeenAllSince`. */
+  mark(): number {
+    return this.#following.pool.tick();
+  }
+
+  /** Asks every source for its tip now, and returns a mark. */
   lookNow(): number {
     for (const reader of this.readers) reader.loop.wake();
-    return this.#following.pool.tick();
+    return this.mark();
   }
 
   /** Whether every working source has shown all the blocks that it had at `mark`. */

@@ -1,5 +1,6 @@
 import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../../../lib/clock.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
+import { type FeatureFailure, failingFeatures } from "../backlog.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
 import type { Following } from "./following.ts";
@@ -20,6 +21,8 @@ export interface ChainStatus {
   latency: Millis;
   gaps: Gap[];
   sources: SourceStatus[];
+  /** Features that failed to process something, and are being tried again. Absent if none. */
+  failingFeatures?: FeatureFailure[];
 }
 
 /** The tips that sources have named and that are not stored yet. */
@@ -37,7 +40,7 @@ async function unreadTips({ pool, tree, clock }: Following) {
 }
 
 export async function statusOf(following: Following): Promise<ChainStatus> {
-  const { pool, tree, network, clock } = following;
+  const { pool, tree, store, network, clock } = following;
   // In this order, a block that is stored in between never shows as neither waiting nor scanned.
   const unread = await unreadTips(following);
   const cursor = await tree.tip();
@@ -52,6 +55,7 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
       !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
     sources.push(feed.status(cursor, onBestChain ?? true, clock));
   }
+  const failing = await failingFeatures(store.db, network.name);
   const believed = sources.filter(({ state }) => state !== "failing" || waits.length > 0);
   const greatest = (values: (number | null)[]): number | null =>
     values.filter((value) => value !== null).sort((a, b) => b - a)[0] ?? null;
@@ -65,6 +69,7 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
     latency: greatest(pool.feeds.map(({ latency }) => latency)) ?? 0,
     gaps: await tree.gaps(),
     sources,
+    ...(failing.length > 0 && { failingFeatures: failing }),
   };
 }
 
@@ -110,7 +115,7 @@ const UNSCANNED_LIMIT: Millis = 20 * SECOND;
 
 /** One sentence for each way in which a chain's transactions are going unchecked. */
 export function scanProblems(status: ChainStatus, now: Millis): string[] {
-  const { network, sources, gaps } = status;
+  const { network, sources, gaps, failingFeatures = [] } = status;
   const impaired = sources.find(({ state }) => state === "impaired");
   const waited = now - (status.unscannedSince ?? now);
   return [
@@ -118,6 +123,10 @@ export function scanProblems(status: ChainStatus, now: Millis): string[] {
       `A ${network} block has gone unscanned for ${Math.round(waited / SECOND)} s.`,
     impaired && !sources.some(({ state }) => state === "ok") && `Belfry ${impaired.error}.`,
     gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(gaps)}.`,
+    ...failingFeatures.map(
+      ({ feature, reason }) =>
+        `The ${feature} feature cannot process some of the ${network} chain (${reason}). Belfry keeps trying, and the other features are not held up.`,
+    ),
   ].filter((problem) => typeof problem === "string");
 }
 

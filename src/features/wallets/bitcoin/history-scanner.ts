@@ -31,7 +31,6 @@ type Due = Selectable<Schema["wallet_scripts"]>;
 export interface Following extends Context {
   network: NetworkName;
   secret: Secret;
-  /** It is made from the lookouts, and so comes later. */
   follower(): Follower;
 }
 

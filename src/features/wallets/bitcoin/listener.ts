@@ -3,6 +3,7 @@ import type { ChainListener, SeenBatch } from "../../../core/chain/listeners.ts"
 import { type Payment, paymentOf } from "../../../core/chain/sources/history.ts";
 import type { SeenTx, WatchedItem } from "../../../core/chain/sources/source.ts";
 import type { Inspection, Move, SeenIn } from "../../../core/chain/watcher.ts";
+import type { BitcoinChain } from "../../../core/feature.ts";
 import type { Tx } from "../../../core/store/store.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { mapScripts, outputsOf } from "../../../lib/bitcoin/transaction.ts";
@@ -10,13 +11,13 @@ import { followMove } from "../moves.ts";
 import { anyWalletOn, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
 import { type Following, HistoryScanner } from "./history-scanner.ts";
-import { presenceLoop } from "./presence.ts";
+import { paymentPresence } from "./presence.ts";
 import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
 import { mayPay, mayTouch } from "./sieve.ts";
 import { lookBackOn } from "./spends.ts";
 import { watchedItems } from "./watched.ts";
 
-/** Keys that are derived while a block waits. The historian derives the rest, and asks after them. */
+/** Keys that are derived while a block waits. The history scanner derives the rest, and asks after them. */
 const DERIVED_AT_ONCE = 60;
 
 function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
@@ -28,17 +29,14 @@ export class WalletListener implements ChainListener {
   readonly #parts: Following;
   readonly #historyScanner: HistoryScanner;
 
-  constructor(parts: Following) {
+  constructor(parts: Following & Pick<BitcoinChain, "track">) {
     this.#parts = parts;
     this.#historyScanner = new HistoryScanner(parts);
+    parts.track(paymentPresence(parts, () => this.#historyScanner.hasWallets));
   }
 
-  /** Runs until the tower stops. */
-  async run(): Promise<void> {
-    await Promise.all([
-      this.#historyScanner.run(),
-      presenceLoop(this.#parts, () => this.#historyScanner.hasWallets).run(),
-    ]);
+  run(): Promise<void> {
+    return this.#historyScanner.run();
   }
 
   needsBodies(): boolean {

@@ -1,87 +1,76 @@
-import { Loop } from "../../../core/scheduler/loop.ts";
-import { MINUTE, type Millis, SECOND, steadyNow } from "../../../lib/clock.ts";
-import type { Entry } from "../entry.ts";
+import type { Subscription, Unconfirmed } from "../../../core/chain/tracker.ts";
+import { groupBy } from "../../../lib/batches.ts";
+import { type Millis, SECOND } from "../../../lib/clock.ts";
+import { type Entry, keyOf } from "../entry.ts";
 import { Ledger } from "../ledger.ts";
 import type { Following } from "./history-scanner.ts";
 
-/**
- * How long a payment has to be absent: time for its replacement to be read, or if we have only
- * heard of it, for a slow source's list to show it.
- */
-const GRACE = { listed: 5 * SECOND, unlisted: 2 * MINUTE };
+/** Time for the replacement of a payment to be read, so that it is not called dropped first. */
+const GRACE: Millis = 5 * SECOND;
 
 /** Older ones come back when a source shows them whole, or in a block. */
 const MOST_AWAITED = 1000;
 
-type Unconfirmed = Pick<Entry, "wallet_id" | "hash" | "state">;
+type Payment = Unconfirmed & Pick<Entry, "wallet_id" | "hash" | "state">;
 
-/** Tracks whether each unconfirmed payment is still in some mempool, or is in one again. */
-export function presenceLoop(parts: Following, hasWallets: () => boolean): Loop {
+/** Marks a pending payment as dropped, and a dropped one as pending when it is in a mempool again. */
+export function paymentPresence(
+  parts: Following,
+  hasWallets: () => boolean,
+): Subscription<Payment> {
   const { store, network, clock } = parts;
-  let listed = new Set<string>();
-  let absent = new Map<string, { since: Millis; mark: number }>();
 
-  async function unconfirmed(): Promise<Unconfirmed[]> {
-    const all = store.db
-      .selectFrom("wallet_transactions")
-      .select(["wallet_id", "hash", "state"])
-      .where("network", "=", network);
-    const gone = all
-      .where("state", "in", ["dropped", "reorged"])
-      .orderBy("id", "desc")
-      .limit(MOST_AWAITED);
-    return [...(await all.where("state", "=", "pending").execute()), ...(await gone.execute())];
-  }
-
-  /** Those that a source holds to be mined, on a branch that is not ours. */
-  async function onRivalBranches(): Promise<Set<string>> {
+  /** By txid, the blocks that hold it on a branch which some source still follows. */
+  async function rivalSightings(): Promise<Map<string, { block_hash: string }[]>> {
     const blocks = [...(await parts.follower().rivalBlocks())].slice(-500);
-    if (blocks.length === 0) return new Set();
+    if (blocks.length === 0) return new Map();
     const sightings = store.db
       .selectFrom("wallet_sightings")
-      .select("hash")
-      .where("network", "=", network);
-    return new Set(
-      (await sightings.where("block_hash", "in", blocks).execute()).map(({ hash }) => hash),
-    );
+      .select(["hash", "block_hash"])
+      .where("network", "=", network)
+      .where("block_hash", "in", blocks);
+    return groupBy(await sightings.execute(), ({ hash }) => hash);
   }
 
-  async function review(entries: Unconfirmed[]): Promise<Unconfirmed[]> {
-    const follower = parts.follower();
-    const mined = await onRivalBranches();
-    const [wasListed, wasAbsent, now] = [listed, absent, steadyNow(clock)];
-    [listed, absent] = [new Set(), new Map()];
-    return entries.filter(({ hash, state }) => {
-      const present = follower.inMempoolAt([hash]) !== undefined;
-      if (present || wasListed.has(hash)) listed.add(hash);
-      if (state !== "pending") return present;
-      if (present || mined.has(hash)) return false;
-      // It may have left the mempool for a block that we have yet to read.
-      const absence = wasAbsent.get(hash) ?? { since: now, mark: follower.lookNow() };
-      absent.set(hash, absence);
-      const waited = now - absence.since >= GRACE[listed.has(hash) ? "listed" : "unlisted"];
-      return waited && follower.hasSeenAllSince(absence.mark);
-    });
-  }
+  return {
+    subject: "unconfirmed payments",
+    grace: GRACE,
+    isActive: hasWallets,
 
-  return new Loop(parts, {
-    purpose: `track unconfirmed payments on ${network}`,
-    period: () => 2 * SECOND,
-    async step() {
-      const entries = hasWallets() ? await unconfirmed() : [];
-      const turned = entries.length > 0 ? await review(entries) : [];
-      if (turned.length === 0) return;
+    async unconfirmed() {
+      if (!hasWallets()) return [];
+      const all = store.db
+        .selectFrom("wallet_transactions")
+        .select(["wallet_id", "hash", "state", "at as firstSeenAt"])
+        .where("network", "=", network);
+      const pending = await all.where("state", "=", "pending").execute();
+      const undone = all.where("state", "in", ["dropped", "reorged"]).orderBy("id", "desc");
+      const gone = await undone.limit(MOST_AWAITED).execute();
+      const rivals = pending.length > 0 ? await rivalSightings() : undefined;
+      return [...pending, ...gone].map((row) => {
+        const isDropped = row.state !== "pending";
+        const blocks = isDropped ? [] : rivals?.get(row.hash)?.map((one) => one.block_hash);
+        return { ...row, key: `${keyOf(row)} ${row.state}`, txids: [row.hash], blocks, isDropped };
+      });
+    },
+
+    async update(statuses) {
+      const turned = statuses
+        .filter(([{ isDropped }, { state }]) => state === (isDropped ? "mempool" : "dropped"))
+        .map(([payment]) => payment);
+      if (turned.length === 0) return undefined;
       await store.write(async (tx) => {
         const ledger = await Ledger.open(tx, network, clock.now());
         await ledger.load(turned);
-        for (const key of turned) {
-          const entry = ledger.get(key);
+        for (const payment of turned) {
+          const entry = ledger.get(payment);
           // A sighting may have come in between.
-          if (entry?.state === key.state)
-            ledger.set({ ...entry, state: key.state === "pending" ? "dropped" : "pending" });
+          if (entry?.state === payment.state)
+            ledger.set({ ...entry, state: payment.isDropped ? "pending" : "dropped" });
         }
         await ledger.commit();
       });
+      return undefined;
     },
-  });
+  };
 }

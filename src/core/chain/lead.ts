@@ -1,0 +1,126 @@
+// What the instance that leads a chain runs for it: the follower, and every feature's listener.
+import { NETWORKS, type NetworkName } from "../../lib/bitcoin/networks.ts";
+import type { EvmTx } from "../../lib/evm/blocks.ts";
+import type { Feature } from "../feature.ts";
+import { pruningLoop } from "../store/prune.ts";
+import type { Context } from "../store/store.ts";
+import { Broadcaster } from "./broadcaster.ts";
+import type { EvmClient } from "./evm-client.ts";
+import { BlockFollower } from "./follow/block-follower.ts";
+import { BlockTree, blockPruner } from "./follow/blocks.ts";
+import { EvmProtocol } from "./follow/evm-protocol.ts";
+import { Follower } from "./follow/follower.ts";
+import { followOnDemand } from "./follow/idle.ts";
+import { SourcePool } from "./follow/pool.ts";
+import { type ChainStatus, idleStatus } from "./follow/status.ts";
+import { findMatches } from "./index/key-index.ts";
+import { anyWatchOn } from "./index/watches.ts";
+import { type ChainListener, type EvmBatch, Listeners, type SeenBatch } from "./listeners.ts";
+import type { SourceMaker } from "./sources/index.ts";
+import type { SeenTx } from "./sources/source.ts";
+import { Tracker } from "./tracker.ts";
+
+interface Parts {
+  features: Feature[];
+  maker: SourceMaker;
+  reports: {
+    publish(
+      context: Context,
+      network: string,
+      of: { status(): Promise<ChainStatus> },
+    ): Promise<void>;
+  };
+}
+
+/** Runs until the context's signal aborts. A default network is followed only while it is in use. */
+export function leadBitcoin(parts: Parts, network: NetworkName, context: Context): Promise<void> {
+  const { features, maker, reports } = parts;
+  const follow = (context: Context): Promise<void> => followBitcoin(parts, network, context);
+  if (!maker.isDefault(network)) return follow(context);
+  return followOnDemand(context, {
+    network,
+    follow,
+    async isInUse({ db }) {
+      if (await anyWatchOn(db, network)) return true;
+      for (const feature of features) if (await feature.uses?.(db, network)) return true;
+      return false;
+    },
+    idle(context) {
+      const sources = maker.make(network, context);
+      const names = sources.map(({ name }) => name);
+      return Promise.all([
+        reports.publish(context, network, { status: async () => idleStatus(network, names) }),
+        ...features.map((feature) => feature.whileIdle?.({ ...context, network, sources }).run()),
+      ]);
+    },
+  });
+}
+
+async function followBitcoin(parts: Parts, network: NetworkName, context: Context): Promise<void> {
+  const sources = parts.maker.make(network, context);
+  const broadcaster = new Broadcaster(sources, context.clock);
+  const chain = { ...context, network, sources, broadcaster, follower: (): Follower => follower };
+  const tracker = new Tracker(context, network, chain.follower);
+  const listeners = new Map<string, ChainListener>([["tracker", tracker]]);
+  for (const { name, onBitcoin } of parts.features) {
+    const listener = onBitcoin?.({ ...chain, track: (what) => tracker.track(name, what) });
+    if (listener) listeners.set(name, listener);
+  }
+  const watcher = new Listeners<SeenTx, SeenBatch>({
+    ...chain,
+    listeners,
+    // Each transaction is looked up once, however many features have watches.
+    batchOf: async (transactions, seenIn) => {
+      return {
+        transactions,
+        seenIn,
+        matches: await findMatches(context.store, network, transactions),
+      };
+    },
+    fetchBlock: (block) => follower.fetchBlock(block),
+  });
+  const follower = await Follower.open({
+    ...context,
+    network: NETWORKS[network],
+    sources,
+    watcher,
+  });
+  await run(parts, network, context, follower, watcher);
+}
+
+export async function leadEvm(parts: Parts, client: EvmClient, context: Context): Promise<void> {
+  const network = client.name;
+  const protocol = new EvmProtocol(network, context.store);
+  const listeners = new Map<string, ChainListener<EvmBatch>>();
+  for (const { name, onEvm } of parts.features) {
+    const listener = await onEvm?.({ ...context, network, client, protocol });
+    if (listener) listeners.set(name, listener);
+  }
+  const watcher = new Listeners<EvmTx, EvmBatch>({
+    ...context,
+    network,
+    listeners,
+    batchOf: async (transactions, seenIn) => ({ transactions, seenIn }),
+    fetchBlock: (block) => follower.fetchBlock(block),
+  });
+  const tree = new BlockTree(context.store.db, network);
+  const pool = new SourcePool(protocol, parts.maker.makeEvm(network, context));
+  const following = { ...context, network: { name: network }, tree, pool, watcher };
+  const follower: BlockFollower<EvmTx> = new BlockFollower(following, await tree.tip());
+  await run(parts, network, context, follower, watcher);
+}
+
+function run<T, Batch>(
+  { reports }: Parts,
+  network: string,
+  context: Context,
+  follower: BlockFollower<T>,
+  listeners: Listeners<T, Batch>,
+): Promise<unknown> {
+  return Promise.all([
+    follower.run(),
+    listeners.run(),
+    pruningLoop(context, [blockPruner(network)]).run(),
+    reports.publish(context, network, follower),
+  ]);
+}

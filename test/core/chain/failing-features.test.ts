@@ -1,0 +1,105 @@
+// A feature that fails holds up neither the cursor nor any other, and loses nothing.
+import { sql } from "kysely";
+import { expect, test } from "vitest";
+import { buildTransaction } from "../../../src/demo/transactions.ts";
+import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
+import { claim } from "../../../testkit/api.ts";
+import { Hook } from "../../../testkit/services.ts";
+import { started } from "../../../testkit/stage.ts";
+import { watching } from "../../../testkit/tower.ts";
+import { COLD, HOT, THIEF } from "../../../testkit/wallets.js";
+
+async function withWallets() {
+  const world = await watching();
+  const { chain, until } = world;
+  const [owner, hook] = [await claim(world), await started(new Hook())];
+  await owner.post("webhooks", { url: hook.target, events: ["wallet.alert"] });
+  await owner.post("wallets", { address: HOT.address });
+  await owner.post("wallets", { address: COLD.address, cold: true });
+  const balance = async ({ address }) => (await owner.get(`wallets/${address}/summary`)).balance;
+  const savings = chain.pay(COLD.script, 50_000n);
+  chain.mine([savings]);
+  await until(async () => (await balance(COLD)).confirmed === "50000");
+  await world.settle();
+  const write = (work) => world.tower.store.write(work);
+  return Object.assign(world, {
+    hook,
+    balance,
+    theft: buildTransaction([outpoint(savings.txid, 0)], [{ script: THIEF.script, sats: 49_000n }]),
+    setThresholds: (thresholds) =>
+      write(({ db }) =>
+        db.updateTable("wallets").set({ thresholds }).where("handle", "=", HOT.address).execute(),
+      ),
+    renameTable: (from, to) =>
+      write(({ db }) => sql`alter table ${sql.table(from)} rename to ${sql.table(to)}`.execute(db)),
+    problem: () =>
+      until(async () => (await world.tower.health()).problems.find((one) => /feature/.test(one))),
+    recovers: () => until(async () => (await world.tower.health()).status === "ok", 1000),
+  });
+}
+
+test("a damaged wallet silences no vault and no other wallet, and is named until it is mended", async () => {
+  const world = await withWallets();
+  const { chain, phone, vault, hook, theft, until, status, balance } = world;
+  await world.setThresholds("{oops");
+  const others = Array.from({ length: 40 }, () => chain.spend());
+  chain.mine([chain.pay(HOT.script, 7000n), ...others, vault.trigger, theft]);
+  chain.mineEmpty(2);
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+  await until(() => hook.bodies.some(({ data }) => data.txHash === theft.txid));
+  await until(async () => (await status()).scannedHeight === chain.height);
+  expect(await world.problem()).toContain("The wallets feature cannot process");
+  expect((await status()).sources).toMatchObject([{ state: "ok", error: null }]);
+
+  await world.stop();
+  await world.start();
+  expect(await world.problem()).toContain("wallets.thresholds is damaged");
+  await world.setThresholds("{}");
+  await world.recovers();
+  expect((await balance(HOT)).confirmed).toBe("7000");
+});
+
+test("nor does it in the mempool, and what it missed there is booked afterwards", async () => {
+  const world = await withWallets();
+  const { chain, phone, vault, hook, theft, until, balance } = world;
+  await world.setThresholds("{oops");
+  for (const one of [chain.pay(HOT.script, 7000n), vault.trigger, theft]) chain.broadcast(one);
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+  await until(() => hook.bodies.some(({ data }) => data.txHash === theft.txid));
+  await world.problem();
+  await world.setThresholds("{}");
+  await world.recovers();
+  expect((await balance(HOT)).pending).toBe("7000");
+});
+
+test("a feature that could not follow a reorg ends up on the best chain", async () => {
+  const world = await withWallets();
+  const { chain, phone, vault, until, status, balance } = world;
+  const [undone, kept] = [chain.pay(HOT.script, 1000n), chain.pay(HOT.script, 20_000n)];
+  chain.mine([undone]);
+  await until(async () => (await balance(HOT)).confirmed === "1000");
+
+  await world.renameTable("wallet_sightings", "set_aside");
+  chain.reorg({ depth: 1, firstBlock: [kept, vault.trigger] });
+  chain.mineEmpty(2);
+  await phone.nextPush();
+  await until(async () => (await status()).scannedHeight === chain.height);
+  expect(await world.problem()).toContain("the database refused");
+
+  await world.renameTable("set_aside", "wallet_sightings");
+  await world.recovers();
+  expect((await balance(HOT)).confirmed).toBe("20000");
+});
+
+test("a theft that the vaults' own failure held back rings once they work again", async () => {
+  const world = await withWallets();
+  const { chain, phone, vault, until, status } = world;
+  await world.renameTable("sightings", "set_aside");
+  chain.mine([vault.trigger]);
+  await until(async () => (await status()).scannedHeight === chain.height);
+  expect(await world.problem()).toContain("The vaults feature");
+  expect(phone.pushes).toEqual([]);
+  await world.renameTable("set_aside", "sightings");
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+  await world.recovers();
+});

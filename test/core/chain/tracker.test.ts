@@ -1,0 +1,104 @@
+// Only a whole mempool and every block since can show that a transaction was dropped.
+import { expect, test } from "vitest";
+import { MINUTE } from "../../../src/lib/clock.ts";
+import { rescueTower } from "../../../testkit/rescue.ts";
+import { practiceVault } from "../../../testkit/sharded.ts";
+import { answering } from "../../../testkit/stage.ts";
+import { COLD } from "../../../testkit/wallets.js";
+
+/** Each sets a transaction up that the tower cares about, and says what the tower makes of it. */
+const FEATURES = {
+  async "a vault's trigger"({ chain, owner, phone }) {
+    const { trigger } = await phone.watch(chain.newVault());
+    const spend = async () => (await owner.get("vault-alerts")).alerts[0]?.spend;
+    return { tx: trigger, state: async () => ((await spend()) === "missing" ? "dropped" : spend()) };
+  },
+
+  async "a wallet's payment"({ chain, owner }) {
+    await owner.post("wallets", { address: COLD.address });
+    const path = `wallets/${COLD.address}/transactions`;
+    return {
+      tx: chain.pay(COLD.script, 9000n),
+      state: async () => (await owner.get(path)).transactions[0]?.state,
+    };
+  },
+
+  async "a sharded vault's announced split"({ chain, owner, settle, tower }) {
+    const made = await practiceVault(chain);
+    const tx = made.tx("vault-1/split");
+    await settle();
+    const { id } = await owner.post("trees", made.file());
+    await owner.post(`trees/${id}/announce`, { txids: [tx.txid] });
+    const rowOf = (table) =>
+      tower.store.db.selectFrom(table).selectAll().where("txid", "=", tx.txid).executeTakeFirst();
+    async function state() {
+      if (await rowOf("tree_sightings")) return "confirmed";
+      return (await rowOf("tree_moves")).pending ? "pending" : "dropped";
+    }
+    return { tx, state };
+  },
+};
+
+async function pending(feature) {
+  const world = await rescueTower();
+  const { tx, state } = await FEATURES[feature](world);
+  const reaches = (wanted) => world.until(async () => (await state()) === wanted, 1000);
+  await world.settle();
+  world.chain.broadcast(tx);
+  await reaches("pending");
+  await world.settle();
+  return Object.assign(world, { tx, state, reaches });
+}
+
+/** Lets time pass in a few steps, with the sources polled in between. */
+async function minutes({ clock, polls }, count) {
+  for (let n = 0; n < count; n++) {
+    clock.advance(MINUTE);
+    await polls(4);
+  }
+}
+
+test.each(Object.keys(FEATURES))("%s in a block that no source gives is not dropped", async (feature) => {
+  const world = await pending(feature);
+  const { chain, esplora, until, status } = world;
+  const { hash } = chain.mine();
+  esplora.intercept = answering(RegExp(`${hash}/raw`), 404);
+  await until(async () => (await status()).gaps.length > 0);
+  await minutes(world, 4);
+  expect(await world.state()).toBe("pending");
+  esplora.intercept = undefined;
+  await world.reaches("confirmed");
+});
+
+test.each(Object.keys(FEATURES))("%s that is evicted after a gap is dropped", async (feature) => {
+  const world = await pending(feature);
+  const { chain, esplora, until, status, tx } = world;
+  chain.mineEmpty(1);
+  esplora.intercept = answering(RegExp(`${chain.tip.hash}/raw`), 404);
+  await until(async () => (await status()).gaps.length > 0);
+  await minutes(world, 2);
+  chain.evict(tx);
+  await world.reaches("dropped");
+});
+
+test("a trigger that a server names before its list shows it is not called dropped", async () => {
+  const world = await rescueTower();
+  const { chain, esplora, phone, owner, clock, until } = world;
+  const vault = chain.newVault();
+  const listed = JSON.stringify([...chain.mempool.keys()]);
+  // The list lags for half a minute from the moment that the spend is first named.
+  let namedAt = Number.POSITIVE_INFINITY;
+  esplora.intercept = ({ url }, response) => {
+    if (url.includes("outspend")) namedAt = Math.min(namedAt, clock.now());
+    return url.endsWith("/txids") && clock.now() < namedAt + MINUTE / 2 && response.end(listed);
+  };
+  chain.broadcast(vault.trigger);
+  await phone.watch(vault);
+  await phone.nextPush();
+  await until(() => clock.now() > namedAt + MINUTE / 2);
+  await world.polls();
+  await minutes(world, 3);
+  const { events } = await owner.get("events?types=vault.*");
+  expect(events.map(({ type }) => type)).not.toContain("vault.dropped");
+  expect(phone.pushes).toHaveLength(1);
+});
