@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { shellToken } from "../accounts/shell-tokens.ts";
-import { type Millis, systemClock } from "../base/clock.ts";
+import { MINUTE, type Millis, systemClock } from "../base/clock.ts";
 import { reasonOf, SetupError } from "../base/errors.ts";
 import { baseOf } from "../net/address.ts";
 import { jsonOf, Outbound } from "../net/outbound.ts";
@@ -8,6 +8,9 @@ import { peekSecret } from "../store/secret.ts";
 import { readData, readTowerUrl } from "./places.ts";
 import { Settings } from "./settings.ts";
 import { parseProxy, parseToken } from "./values.ts";
+
+/** What is sent may wait for its turn at the tower's threads, and a small host derives keys slowly. */
+const WORK_PATIENCE: Millis = 5 * MINUTE;
 
 /** A tower, by its URL or by its data on this machine. */
 export interface Place {
@@ -63,6 +66,7 @@ export class TowerClient {
     headers: Record<string, string> = {},
   ): Promise<Reply> {
     const outbound = new Outbound({ proxy: this.#proxy, patience: this.#patience });
+    const patience = this.#patience ?? (content ? WORK_PATIENCE : undefined);
     const isFile = Buffer.isBuffer(content);
     const type = isFile ? "application/octet-stream" : "application/json";
     const reply = await outbound
@@ -72,6 +76,7 @@ export class TowerClient {
         headers: { authorization: `Bearer ${this.#token()}`, "content-type": type, ...headers },
         body: isFile ? content : content && JSON.stringify(content),
         maxBytes: 32_000_000,
+        patience,
         signal: new AbortController().signal,
       })
       .catch((error: unknown) => {
