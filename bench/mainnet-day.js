@@ -155,10 +155,17 @@ async function crowdedNode() {
   for (let sent = 0; sent < CROWD; sent += 1000)
     await send(Array.from({ length: 1000 }, () => payment(1)));
   const arrived = [];
-  async function arrive(transactions) {
-    await send(transactions);
-    arrived.push(...transactions.map(({ txid }) => txid));
+  // One at a time, or those that wait while the node mines would overflow its work queue.
+  let previous = Promise.resolve();
+  function inTurn(work) {
+    previous = previous.then(work);
+    return previous;
   }
+  const arrive = (transactions) =>
+    inTurn(async () => {
+      await send(transactions);
+      arrived.push(...transactions.map(({ txid }) => txid));
+    });
   const strangers = (length) => Array.from({ length }, () => payment(HEAVY.outputs));
   return {
     node,
@@ -166,7 +173,7 @@ async function crowdedNode() {
     stranger: () => arrive(strangers(1)),
     strangers: (count) => arrive(strangers(count)),
     burstAround: (trigger) => arrive([...strangers(100), trigger, ...strangers(BURST - 100)]),
-    mine: () => node.rpc("generateblock", "raw(6a)", arrived.splice(0)),
+    mine: () => inTurn(() => node.rpc("generateblock", "raw(6a)", arrived.splice(0))),
   };
 }
 
