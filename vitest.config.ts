@@ -6,7 +6,7 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mem
   cosigner-rules cosigner-spends delivery events evm-sources evm-wallets failing-features fee-wallet following gas
   health heavy-requests idle-networks limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
   rescue-sources rewind-import safe safe-program source-contract stream throttling tracker trees vault-api
-  wallet-node webhooks`;
+  wallet-model wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */
 const MOCKING = "test/lib/planner-store.test.ts";
@@ -17,7 +17,7 @@ const ENDURANCE = ["test/endurance/*.test.ts"];
 // Loading the tower afresh for each file would take a tenth of the run.
 const common = {
   isolate: false,
-  testTimeout: 240_000,
+  testTimeout: 400_000,
   hookTimeout: 60_000,
   setupFiles: "testkit/setup.ts",
 };

@@ -48,7 +48,8 @@ export class TestClock {
   }
 }
 
-const PATIENCE = Number(process.env.TEST_PATIENCE ?? 100_000);
+/** It only ends a test that hangs, so it is long enough for a machine that is busy with much else. */
+const PATIENCE = Number(process.env.TEST_PATIENCE ?? 200_000);
 
 /** Polls while real I/O goes on. In real time it asks less and less often, to leave the cores to the work. */
 export async function eventually(check, between = undefined, patience = PATIENCE) {

@@ -1,40 +1,26 @@
 import { expect, test } from "vitest";
 import { PracticeChain } from "../../src/demo/index.ts";
 import { outpoint } from "../../src/lib/bitcoin/transaction.ts";
-import { MINUTE } from "../../src/lib/clock.ts";
 import { dice } from "../../testkit/random.js";
-import { answering } from "../../testkit/stage.ts";
+import { calmDown, mishaps, randomRun } from "../../testkit/random-run.ts";
 import { startTower } from "../../testkit/tower.ts";
 
 const SEEDS = process.env.MODEL_SEEDS?.split(",") ?? ["1", "2", "3", "4", "5", "6"];
 const STEPS = 250;
 
-const FAULTS = [
-  undefined,
-  undefined,
-  undefined,
-  answering(/./, 500),
-  answering(/./, 429),
-  answering(/./, 200, "nonsense"),
-  answering(/raw$/, 404),
-  answering(/raw$/, 200, "cut short"),
-  answering(/mempool|^\/tx/, 503),
-  (request) => request.socket.destroy(),
-];
-
 test.each(SEEDS)(
   "every lasting spend alerts every device, and nothing else does (seed %s)",
   async (seed) => {
-    const { below, pick } = dice(seed);
+    const chance = dice(seed);
+    const { below, pick } = chance;
     const world = await startTower({ chain: new PracticeChain({ seed, height: 20 }) });
-    const { chain, esplora, expo } = world;
+    const { chain, expo } = world;
     const phones = ["a", "b", "c", "d"].map((name) => world.newPhone(name));
     const vaults = Array.from({ length: 30 }, () => chain.newVault());
     const outputOf = (vault) => outpoint(vault.commitment.txid, 0);
     /** What was promised with a 200, and each txid that ever spent a vault. */
     const watches = new Map();
     const spends = new Map();
-    const branches = [];
 
     /** A spend of a vault that has none on the chain: mostly a listed one. */
     function theft() {
@@ -55,40 +41,12 @@ test.each(SEEDS)(
       () => chain.broadcast(theft()),
       () => chain.broadcast(theft()),
       () => chain.broadcast(chain.spend(outpoint(pick(vaults).commitment.txid, 1))),
-      () => chain.mine([theft()]),
-      () => chain.mine(),
-      () => chain.mineEmpty(below(5)),
-      () => chain.mempool.size && chain.evict(pick([...chain.mempool.values()])),
-      () => {
-        branches.push([...chain.blocks]);
-        const depth = 1 + below(Math.min(12, chain.height - 1));
-        chain.reorg({ depth, length: 0 });
-        chain.mine([theft()]);
-        chain.mineEmpty(Math.max(depth - 2 + below(4), 0));
-      },
-      () => {
-        if (branches.length === 0 || below(2)) return;
-        chain.adopt(pick(branches));
-        chain.mempool.clear();
-        chain.mineEmpty(1);
-      },
-      () => Object.assign(esplora, { intercept: pick(FAULTS) }),
-      () => Object.assign(expo, { intercept: pick(FAULTS) }),
-      async () => {
-        await world.stop();
-        chain.mine([theft()]);
-        await world.start();
-      },
+      ...mishaps(world, chance, theft),
     ];
 
-    /** Ends every fault, lets the tower finish, and returns how many alerts were due. */
+    /** Returns how many alerts were due. */
     async function check() {
-      esplora.intercept = undefined;
-      expo.intercept = undefined;
-      chain.mineEmpty(1);
-      await world.settle();
-      await world.until(async () => (await world.status()).gaps.length === 0);
-      await world.pass(MINUTE);
+      await calmDown(world);
       for (const { to, data } of expo.delivered) {
         expect(watches.has(`${to} ${data.vaultId}`)).toBe(true);
         expect(spends.get(data.txid)).toBe(data.vaultId);
@@ -107,13 +65,6 @@ test.each(SEEDS)(
       return due.length;
     }
 
-    let checked = 0;
-    for (let step = 1; step <= STEPS; step++) {
-      await pick(actions)();
-      let ticks = below(8);
-      await world.until(() => ticks-- <= 0, 500);
-      if (step % 50 === 0) checked += await check();
-    }
-    expect(checked).toBeGreaterThan(10);
+    expect(await randomRun(world, chance, { steps: STEPS, actions, check })).toBeGreaterThan(10);
   },
 );
