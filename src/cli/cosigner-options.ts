@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { parseHttpUrl } from "../core/chain/sources/spec.ts";
+import { parseHttpUrl } from "../core/chain/sources/kind.ts";
 import type { CosignerOptions } from "../features/cosigner/index.ts";
 import { reasonOf, SetupError } from "../lib/errors.ts";
 import { decodeText } from "../lib/text.ts";

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import type { Config } from "../app.ts";
-import { parseHttpUrl, type SourceSpec } from "../core/chain/sources/spec.ts";
+import { parseHttpUrl } from "../core/chain/sources/kind.ts";
+import type { SourceSpec } from "../core/chain/sources/spec.ts";
 import { parseTarget } from "../core/delivery/channels/index.ts";
 import { parseMailAddress, parseSmtpUrl } from "../core/delivery/channels/mail.ts";
 import { parseWebhookSecret } from "../core/delivery/channels/signatures.ts";

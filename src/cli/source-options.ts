@@ -1,9 +1,5 @@
-import {
-  DEFAULT_SOURCES,
-  parseHttpUrl,
-  parseSourceSpec,
-  type SourceSpec,
-} from "../core/chain/sources/spec.ts";
+import { parseHttpUrl } from "../core/chain/sources/kind.ts";
+import { DEFAULT_SOURCES, parseSourceSpec, type SourceSpec } from "../core/chain/sources/spec.ts";
 import { DISABLEABLE } from "./flags.ts";
 import type { Settings } from "./settings.ts";
 

@@ -13,7 +13,7 @@ export interface EndpointTables {
     workspace_id: number | null;
     /** Set for the operator's: it hears of everything, and may be at a private address. */
     trusted: Flag;
-    kind: "webhook" | "ntfy" | "telegram" | "mail";
+    kind: string;
     url_sealed: Uint8Array;
     description: string | null;
     /** The email address of whoever made it. */

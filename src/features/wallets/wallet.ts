@@ -1,4 +1,6 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
@@ -46,6 +48,16 @@ export interface Thresholds {
   failedTx: boolean;
 }
 
+const storedThresholds = z
+  .object({
+    largeTransfer: z.string().nullable(),
+    tokens: z.record(z.string(), z.string()),
+    velocityCount: z.number().nullable(),
+    velocityWindowMs: z.number(),
+    failedTx: z.boolean(),
+  })
+  .partial();
+
 export function thresholdsOf(wallet: Pick<Wallet, "network" | "thresholds">): Thresholds {
   return {
     largeTransfer: String(isEvm(wallet) ? 10n ** 19n : 10n ** 8n),
@@ -53,7 +65,7 @@ export function thresholdsOf(wallet: Pick<Wallet, "network" | "thresholds">): Th
     velocityCount: 10,
     velocityWindowMs: 10 * MINUTE,
     failedTx: true,
-    ...JSON.parse(wallet.thresholds),
+    ...parseColumn(storedThresholds, wallet.thresholds, "wallets.thresholds"),
   };
 }
 

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import type { AccountParts, Caller } from "../../core/accounts/index.ts";
 import type { Channels } from "../../core/delivery/channels/index.ts";
+import { CHANNEL_KINDS } from "../../core/delivery/channels/index.ts";
 import type { Endpoint } from "../../core/delivery/endpoints.ts";
 import type { Message } from "../../core/delivery/messages.ts";
 import { time } from "../../core/http/fields.ts";
@@ -17,7 +18,7 @@ export const webhookView = z.object({
   thresholdEth: z.number().nullable(),
   thresholdBtc: z.number().nullable(),
   createdAt: time,
-  kind: z.enum(["webhook", "ntfy", "telegram", "mail"]),
+  kind: z.enum(CHANNEL_KINDS),
   workspaceId: z.int().nullable().describe("Null for one that `--notify` names"),
   editable: z.boolean(),
   description: z.string().nullable(),

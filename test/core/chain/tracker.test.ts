@@ -11,7 +11,10 @@ const FEATURES = {
   async "a vault's trigger"({ chain, owner, phone }) {
     const { trigger } = await phone.watch(chain.newVault());
     const spend = async () => (await owner.get("vault-alerts")).alerts[0]?.spend;
-    return { tx: trigger, state: async () => ((await spend()) === "missing" ? "dropped" : spend()) };
+    return {
+      tx: trigger,
+      state: async () => ((await spend()) === "missing" ? "dropped" : spend()),
+    };
   },
 
   async "a wallet's payment"({ chain, owner }) {
@@ -58,17 +61,20 @@ async function minutes({ clock, polls }, count) {
   }
 }
 
-test.each(Object.keys(FEATURES))("%s in a block that no source gives is not dropped", async (feature) => {
-  const world = await pending(feature);
-  const { chain, esplora, until, status } = world;
-  const { hash } = chain.mine();
-  esplora.intercept = answering(RegExp(`${hash}/raw`), 404);
-  await until(async () => (await status()).gaps.length > 0);
-  await minutes(world, 4);
-  expect(await world.state()).toBe("pending");
-  esplora.intercept = undefined;
-  await world.reaches("confirmed");
-});
+test.each(Object.keys(FEATURES))(
+  "%s in a block that no source gives is not dropped",
+  async (feature) => {
+    const world = await pending(feature);
+    const { chain, esplora, until, status } = world;
+    const { hash } = chain.mine();
+    esplora.intercept = answering(RegExp(`${hash}/raw`), 404);
+    await until(async () => (await status()).gaps.length > 0);
+    await minutes(world, 4);
+    expect(await world.state()).toBe("pending");
+    esplora.intercept = undefined;
+    await world.reaches("confirmed");
+  },
+);
 
 test.each(Object.keys(FEATURES))("%s that is evicted after a gap is dropped", async (feature) => {
   const world = await pending(feature);

@@ -1,5 +1,6 @@
 import { SECOND, steadyNow } from "../../../lib/clock.ts";
 import { Loop } from "../../scheduler/loop.ts";
+import { failingFeatures } from "../backlog.ts";
 import type { BlockId, BlockSource } from "../sources/source.ts";
 import type { Move } from "../watcher.ts";
 import { BlockReader } from "./block-reader.ts";
@@ -59,8 +60,12 @@ export class BlockFollower<T> {
     return block;
   }
 
-  status(): Promise<ChainStatus> {
-    return statusOf(this.#following);
+  async status(): Promise<ChainStatus> {
+    const { store, network } = this.#following;
+    const status = await statusOf(this.#following);
+    // Read second, as a block's failures are stored together with the block.
+    const failing = await failingFeatures(store.db, network.name);
+    return failing.length > 0 ? { ...status, failingFeatures: failing } : status;
   }
 
   protected moved(_move: Move): void {

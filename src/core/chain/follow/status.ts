@@ -1,6 +1,6 @@
 import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../../../lib/clock.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
-import { type FeatureFailure, failingFeatures } from "../backlog.ts";
+import type { FeatureFailure } from "../backlog.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
 import type { Following } from "./following.ts";
@@ -40,7 +40,7 @@ async function unreadTips({ pool, tree, clock }: Following) {
 }
 
 export async function statusOf(following: Following): Promise<ChainStatus> {
-  const { pool, tree, store, network, clock } = following;
+  const { pool, tree, network, clock } = following;
   // In this order, a block that is stored in between never shows as neither waiting nor scanned.
   const unread = await unreadTips(following);
   const cursor = await tree.tip();
@@ -55,7 +55,6 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
       !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
     sources.push(feed.status(cursor, onBestChain ?? true, clock));
   }
-  const failing = await failingFeatures(store.db, network.name);
   const believed = sources.filter(({ state }) => state !== "failing" || waits.length > 0);
   const greatest = (values: (number | null)[]): number | null =>
     values.filter((value) => value !== null).sort((a, b) => b - a)[0] ?? null;
@@ -69,7 +68,6 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
     latency: greatest(pool.feeds.map(({ latency }) => latency)) ?? 0,
     gaps: await tree.gaps(),
     sources,
-    ...(failing.length > 0 && { failingFeatures: failing }),
   };
 }
 

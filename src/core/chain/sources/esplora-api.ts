@@ -3,7 +3,7 @@ import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { type Call, jsonOf, type Reply } from "../../net/outbound.ts";
 import { pacedCall } from "../../net/paced-call.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import type { ServerParts } from "./spec.ts";
+import type { ServerParts } from "./kind.ts";
 
 export const SMALL_REPLY = 16_384;
 

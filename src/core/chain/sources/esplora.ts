@@ -9,6 +9,7 @@ import { type PackageReport, packageSchema } from "../reception.ts";
 import { EsploraApi, nonsense, SMALL_REPLY, UnexpectedStatus } from "./esplora-api.ts";
 import { esploraArchive, pendingPayments } from "./esplora-history.ts";
 import type { HistorySource } from "./history.ts";
+import { parseApiAddress, type ServerParts, type SourceKind } from "./kind.ts";
 import {
   type BlockId,
   FEE_TARGET,
@@ -22,7 +23,6 @@ import {
   type WatchedItem,
   type Whereabouts,
 } from "./source.ts";
-import type { ServerParts } from "./spec.ts";
 import { notTxids, TxidListScanner } from "./txid-list.ts";
 
 /** About 950,000 txids, several times the fullest mempool so far. */
@@ -50,6 +50,11 @@ const recommendedSchema = z.object({ fastestFee: z.number() });
 const wrappedSchema = z.object({ error: z.string() });
 const txidsSchema = z.array(z.object({ txid: hash }));
 const pricedSchema = z.object({ fee: z.int().nonnegative(), weight: z.int().positive() });
+
+export const esplora: SourceKind = (address) => ({
+  ...parseApiAddress(address),
+  open: (parts) => new EsploraSource(parts),
+});
 
 /** An Esplora REST API, polled. */
 export class EsploraSource implements Source {

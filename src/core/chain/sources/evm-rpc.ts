@@ -4,8 +4,8 @@ import { basicAuth, credentialsOf } from "../../net/address.ts";
 import { jsonOf, type Reply, TooLargeError } from "../../net/outbound.ts";
 import { pacedCall, Throttled } from "../../net/paced-call.ts";
 import type { Urgency } from "../../net/scheduler.ts";
+import type { ServerParts } from "./kind.ts";
 import type { RpcCall } from "./node-rpc.ts";
-import type { ServerParts } from "./spec.ts";
 
 const MAX_REPLY = 64_000_000;
 const LARGEST_BATCH = 100;

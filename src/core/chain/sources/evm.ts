@@ -14,9 +14,9 @@ import {
 import type { Finding } from "../../../lib/finding.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import { Declined, EvmRpc, expectAnswer } from "./evm-rpc.ts";
+import type { ServerParts } from "./kind.ts";
 import type { RpcCall } from "./node-rpc.ts";
 import type { BlockSource, Tip } from "./source.ts";
-import type { ServerParts } from "./spec.ts";
 
 /** Blocks that a catch-up asks for at once, at most. */
 const READ_AHEAD = 16;

@@ -7,10 +7,7 @@ import {
 import type { Routes } from "../../net/outbound.ts";
 import { type RequestGate, RequestScheduler } from "../../net/scheduler.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
-import { EsploraSource } from "./esplora.ts";
 import { EvmSource } from "./evm.ts";
-import { MempoolSource } from "./mempool.ts";
-import { NodeSource } from "./node.ts";
 import type { Source } from "./source.ts";
 import type { SourceSpec } from "./spec.ts";
 
@@ -45,11 +42,9 @@ export class SourceMaker {
 
   /** A network's sources, which work until the runtime's signal aborts. */
   make(network: NetworkName, runtime: Runtime): Source[] {
-    return this.#partsOf(network, runtime).map(([spec, parts]) => {
-      if (spec.kind === "node")
-        return new NodeSource({ ...spec, ...parts, network: NETWORKS[network] });
-      return spec.kind === "mempool" ? new MempoolSource(parts) : new EsploraSource(parts);
-    });
+    return this.#partsOf(network, runtime).flatMap(
+      ([spec, parts]) => spec.open?.(parts, NETWORKS[network]) ?? [],
+    );
   }
 
   makeEvm(chain: string, runtime: Runtime): EvmSource[] {

@@ -7,11 +7,11 @@ import { MINUTE, type Millis, SECOND, steadyNow } from "../../../lib/clock.ts";
 import { reasonOf } from "../../../lib/errors.ts";
 import type { Finding } from "../../../lib/finding.ts";
 import { bareHost, baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
-import { Loop, type Runtime } from "../../scheduler/loop.ts";
+import { Loop } from "../../scheduler/loop.ts";
 import { EsploraSource, MEMPOOL_REPLY } from "./esplora.ts";
+import { parseApiAddress, type ServerParts, type SourceKind } from "./kind.ts";
 import { keepLinked, type Link } from "./link.ts";
 import type { News } from "./source.ts";
-import type { ServerParts } from "./spec.ts";
 
 /** While the feed flows, even a short list is fetched this many times less often. */
 const BACKSTOP_FACTOR = 15;
@@ -31,17 +31,22 @@ const frameSchema = z.object({
 
 type Frame = z.output<typeof frameSchema>;
 
+export const mempool: SourceKind = (address) => ({
+  ...parseApiAddress(address),
+  open: (parts) => new MempoolSource(parts),
+});
+
 /**
  * A mempool.space server: its REST API, and its websocket for news. We subscribe to every txid
  * rather than to ours, so the feed tells the server nothing.
  */
 export class MempoolSource extends EsploraSource {
-  readonly #parts: ServerParts & Runtime;
+  readonly #parts: ServerParts;
   #sequence: number | undefined;
   #flowedAt: Millis | undefined;
   #inDoubt = false;
 
-  constructor(given: ServerParts & Runtime) {
+  constructor(given: ServerParts) {
     const url = new URL(given.url);
     url.pathname = `${url.pathname.replace(/(\/api)?\/*$/, "")}/api`;
     const parts = { ...given, url };

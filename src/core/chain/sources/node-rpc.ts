@@ -6,7 +6,7 @@ import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { type Call, jsonOf, type Reply } from "../../net/outbound.ts";
 import { pacedCall, Throttled } from "../../net/paced-call.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import type { ServerParts } from "./spec.ts";
+import type { ServerParts } from "./kind.ts";
 import { notTxids, TxidListScanner } from "./txid-list.ts";
 
 /** Room for the largest mempool list, or a batch of the largest standard transactions. */

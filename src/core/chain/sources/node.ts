@@ -8,11 +8,13 @@ import {
   splitOutpoint,
 } from "../../../lib/bitcoin/transaction.ts";
 import { type Millis, SECOND } from "../../../lib/clock.ts";
+import { SetupError } from "../../../lib/errors.ts";
 import type { Finding } from "../../../lib/finding.ts";
+import { bareHost } from "../../net/address.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import type { Runtime } from "../../scheduler/loop.ts";
 import type { PackageReport } from "../reception.ts";
 import type { HistorySource } from "./history.ts";
+import { parseHttpUrl, type SourceKind, takeDirect, takeParameter } from "./kind.ts";
 import { keepLinked } from "./link.ts";
 import { checkNode } from "./node-checkup.ts";
 import { coinArchive, filterArchive } from "./node-history.ts";
@@ -51,13 +53,36 @@ const chainSchema = z.object({
 });
 const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
 
-export interface NodeParts extends Runtime, RpcParts {
+interface NodeParts extends RpcParts {
   network: Network;
   p2p: PeerParts["address"] | undefined;
 }
 
+export const node: SourceKind = (address) => {
+  const url = parseHttpUrl(address);
+  const direct = takeDirect(url, { isNode: true });
+  const [cookie, peer] = [takeParameter(url, "cookie"), takeParameter(url, "p2p")];
+  const [stray] = url.searchParams.keys();
+  if (stray) throw new SetupError(`a node takes p2p, cookie and proxy, but not "${stray}"`);
+  if (cookie === "") throw new SetupError("cookie must name a file");
+  const p2p = peer === undefined ? undefined : parsePeer(peer);
+  return {
+    url,
+    direct,
+    budget: undefined,
+    open: (parts, network) => new NodeSource({ ...parts, network, cookie, p2p }),
+  };
+};
+
+function parsePeer(peer: string): PeerParts["address"] {
+  const address = URL.canParse(`tcp://${peer}`) ? new URL(`tcp://${peer}`) : undefined;
+  if (!Number(address?.port) || !address || address.pathname || address.search)
+    throw new SetupError("p2p must be <host>:<port>, and & goes between parameters");
+  return { host: bareHost(address), port: Number(address.port) };
+}
+
 /** Bitcoin Core 0.21 or later: RPC for data, and one P2P connection for news. */
-export class NodeSource implements Source {
+class NodeSource implements Source {
   readonly name: string;
   readonly historySources: HistorySource[];
   readonly unmetered = true;

@@ -45,7 +45,7 @@ export interface Trip {
 
 /** A URL that a channel has understood. */
 export interface Target {
-  kind: "webhook" | "ntfy" | "telegram" | "mail";
+  kind: string;
   url: string;
   /** The URL without its credentials. */
   shown: string;
@@ -68,7 +68,7 @@ export interface Services {
 }
 
 /** Reads a URL of its scheme, or throws a `SetupError` that does not repeat the URL. */
-export type Channel = (url: string, services: Services) => Target;
+export type Channel = (url: string, services: Services) => Omit<Target, "kind">;
 
 export function newMessageId(): string {
   return `msg_${randomBytes(12).toString("hex")}`;

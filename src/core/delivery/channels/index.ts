@@ -28,20 +28,28 @@ import { postSigned, webhook } from "./webhook.ts";
 const MAX_REPLY = 64 * 1024;
 const MAX_URL = 2048;
 
-const BY_SCHEME = new Map<string, Channel>([
-  ["http", webhook],
-  ["https", webhook],
-  ["ntfy", ntfy],
-  ["telegram", telegram],
-  ["mailto", mail],
-]);
+/** The channels, by how their URLs begin. */
+const CHANNELS: { start: string; kind: string; channel: Channel }[] = [
+  { start: "http://", kind: "webhook", channel: webhook },
+  { start: "https://", kind: "webhook", channel: webhook },
+  { start: "ntfy://", kind: "ntfy", channel: ntfy },
+  { start: "telegram://", kind: "telegram", channel: telegram },
+  { start: "mailto:", kind: "mail", channel: mail },
+];
+
+export const CHANNEL_KINDS = [...new Set(CHANNELS.map(({ kind }) => kind))];
+
+const schemeOf = (url: string): string => url.split(":")[0]?.toLowerCase() ?? "";
 
 export function parseTarget(url: string, services: Services): Target {
-  const channel = BY_SCHEME.get(url.split(":")[0]?.toLowerCase() ?? "");
-  if (!channel) {
-    throw new SetupError("it must begin with http://, https://, ntfy://, telegram:// or mailto:");
+  const { kind, channel } = CHANNELS.find(({ start }) => schemeOf(start) === schemeOf(url)) ?? {};
+  if (!kind || !channel) {
+    const starts = CHANNELS.map(({ start }) => start);
+    throw new SetupError(
+      `it must begin with ${starts.slice(0, -1).join(", ")} or ${starts.at(-1)}`,
+    );
   }
-  if (url.length <= MAX_URL && !/[\s\p{Cc}]/u.test(url)) return channel(url, services);
+  if (url.length <= MAX_URL && !/[\s\p{Cc}]/u.test(url)) return { ...channel(url, services), kind };
   throw new SetupError(`it must be at most ${MAX_URL} characters, without spaces`);
 }
 

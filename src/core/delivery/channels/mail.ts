@@ -55,7 +55,6 @@ export const mail: Channel = (given, { smtpUrl, smtpFrom }) => {
   const [user, ...password] = credentialsOf(smtpUrl)?.split(":") ?? [];
   const from = smtpFrom ?? (user?.includes("@") ? user : "belfry@localhost");
   return {
-    kind: "mail",
     url: given,
     shown: `mailto:${to}`,
     label: `mail to ${to}`,

@@ -48,7 +48,6 @@ export const ntfy: Channel = (given, { ntfyUrl = new URL(DEFAULT_NTFY_URL) }) =>
     ? { authorization: `Bearer ${token}` }
     : basicAuth(credentialsOf(url) ?? credentialsOf(server));
   return {
-    kind: "ntfy",
     url: given,
     shown: `ntfy://${url.host}${url.pathname}${url.search}`,
     label: `ntfy at ${server.host}`,

@@ -50,7 +50,6 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
   }
 
   return {
-    kind: "telegram",
     url: given,
     shown: `telegram://${token.split(":")[0]}:…/${chat}`,
     label: `Telegram chat ${chat}`,

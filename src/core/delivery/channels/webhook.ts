@@ -41,7 +41,6 @@ export const webhook: Channel = (given) => {
   if (!URL.canParse(given)) throw new SetupError("it is not a valid URL");
   const url = new URL(given);
   return {
-    kind: "webhook",
     url: given,
     shown: credentialsOf(url) ? addressOf(url) : given,
     label: url.origin,
