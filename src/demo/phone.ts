@@ -5,6 +5,11 @@ export interface PhoneReply {
   text: string;
 }
 
+export function expectOk({ status, text }: PhoneReply): string {
+  if (status === 200) return text;
+  throw new Error(`The tower answered ${status}: ${text}`);
+}
+
 /** Calls a tower as the Rewind app does. */
 export class PracticePhone {
   readonly pushToken: string;
@@ -39,8 +44,7 @@ export class PracticePhone {
   }
 
   async notifications(): Promise<Record<string, unknown>[]> {
-    const { status, text } = await this.call("notifications", {});
-    if (status !== 200) throw new Error(`The tower answered ${status}: ${text}`);
+    const text = expectOk(await this.call("notifications", {}));
     return (JSON.parse(text) as { notifications: Record<string, unknown>[] }).notifications;
   }
 

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { setTimeout } from "node:timers/promises";
 import type { RescueView } from "../features/rescue/index.ts";
 import type { Push } from "./expo.ts";
-import { type PhoneReply, PracticePhone } from "./phone.ts";
+import { expectOk, PracticePhone } from "./phone.ts";
 import { tellRescue } from "./rescue-story.ts";
 import { newRescuable } from "./rescues.ts";
 import { BEAT, type Stage } from "./stage.ts";
@@ -55,8 +55,4 @@ export async function tellStory(stage: Stage): Promise<void> {
   say("   A thief with your phone could do that too, so the pager still rings: every 6 hours");
   say("   today and then daily for a week, until you answer by its link or in the dashboard.");
   await tellRescue(stage, rescue.id);
-}
-
-function expectOk({ status, text }: PhoneReply): void {
-  if (status !== 200) throw new Error(`The tower answered ${status}: ${text}`);
 }

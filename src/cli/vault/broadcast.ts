@@ -114,8 +114,10 @@ async function send(
   const [sent, refusals]: [string[], string[]] = [[], []];
   for (const { name, txid, raw } of steps) {
     const refusal = await chain.send({ txid, raw: raw as Buffer });
-    if (refusal) refusals.push(`${name} was not taken. ${refusal}`);
-    if (refusal) continue;
+    if (refusal) {
+      refusals.push(`${name} was not taken. ${refusal}`);
+      continue;
+    }
     sent.push(txid);
     console.log(`Sent ${name}: ${txid}`);
   }

@@ -76,12 +76,11 @@ async function draft(command: Command, vault: Vault, names: string[]): Promise<v
   console.error(`This sends ${sats(unsigned.sats)} to ${to}, for a fee of ${sats(unsigned.fee)}, as ${unsigned.txid}.
 Sign it with the ${signer} wallet, and then run: belfry vault spend --signed <file> --broadcast`);
   output(flags.output, unsigned.psbt);
+  if (!hasShard(coins)) return;
   // A wallet may well broadcast what it has signed, so the tower is told now.
-  if (hasShard(coins)) amendJournal({ sent: [unsigned.txid] });
-  if (hasShard(coins))
-    await (offline
-      ? warn(OFFLINE_WARNING)
-      : tryTellingTower(command, tree, { txids: [unsigned.txid], insist: false }));
+  amendJournal({ sent: [unsigned.txid] });
+  if (offline) warn(OFFLINE_WARNING);
+  else await tryTellingTower(command, tree, { txids: [unsigned.txid], insist: false });
 }
 
 async function finalise(command: Command, vault: Vault, signed: string[]): Promise<void> {

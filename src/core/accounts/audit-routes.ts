@@ -1,8 +1,9 @@
 import { z } from "zod";
 import { allow } from "../http/access.ts";
 import { time } from "../http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import type { Server } from "../http/server.ts";
+import { parseColumn } from "../store/columns.ts";
 import type { AccountParts } from "./accounts.ts";
 import { callerOf } from "./guard.ts";
 
@@ -32,17 +33,16 @@ export function addAuditRoutes(api: Server, { store }: AccountParts): void {
     ),
     async (request) => {
       const { visibility, workspaceId } = callerOf(request);
-      const found = await store.db
+      const entries = store.db
         .selectFrom("audit_log")
         .select(["id", "at", "workspace_id as workspaceId", "actor", "action", "details", "seal"])
-        .$if(visibility !== "all", (query) => query.where("workspace_id", "=", workspaceId))
-        .where("id", "<", request.query.cursor)
-        .orderBy("id", "desc")
-        .limit(request.query.limit + 1)
-        .execute();
-      const [rows, page] = pageOf(found, request.query);
+        .$if(visibility !== "all", (query) => query.where("workspace_id", "=", workspaceId));
+      const [rows, page] = await readPage(entries, request.query);
       return {
-        entries: rows.map((row) => ({ ...row, details: JSON.parse(row.details) })),
+        entries: rows.map((row) => ({
+          ...row,
+          details: parseColumn(entryView.shape.details, row.details, "audit_log.details"),
+        })),
         ...page,
       };
     },

@@ -3,15 +3,16 @@ import { z } from "zod";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { allow, ROLES, SCOPES } from "../http/access.ts";
 import { bodyOf, deleted, idParams, oneOf, text, time } from "../http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
+import { parseColumn } from "../store/columns.ts";
 import type { Db } from "../store/store.ts";
 import type { AccountParts } from "./accounts.ts";
 import { seen } from "./caller.ts";
 import { callerOf } from "./guard.ts";
 import { revokeKey, termsBody, termsOf } from "./key-routes.ts";
-import { type KeyTerms, requireRoomForKey } from "./keys.ts";
+import { type KeyTerms, keySettingsSchema, requireRoomForKey, scopesOf } from "./keys.ts";
 
 const CODE_LIFE: Millis = 5 * MINUTE;
 const tags = ["Devices"];
@@ -51,7 +52,7 @@ function viewDevice(device: Device): DeviceView {
     name: device.name,
     email: device.owner_email,
     role: device.role,
-    scopes: JSON.parse(device.scopes ?? "null"),
+    scopes: scopesOf(device),
     publicKey: device.public_key,
     createdAt: device.created_at,
     revokedAt: device.revoked_at,
@@ -127,7 +128,7 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
         if (!pairing) throw new Refusal(401, "code: it is unknown, used or expired");
         const { account_id } = pairing;
         await requireRoomForKey(tx.db, account_id, now);
-        const terms: Required<Omit<KeyTerms, "signed">> = JSON.parse(pairing.terms);
+        const terms = parseColumn(keySettingsSchema, pairing.terms, "pairings.terms");
         // No text has this digest, so the key is of no use without the device.
         const textless = { digest: randomBytes(32), prefix: "device" };
         const name = terms.name ?? body.name ?? null;
@@ -162,14 +163,10 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
     ),
     async (request) => {
       const { workspaceId, role, account } = callerOf(request);
-      const found = await devicesIn(store.db)
+      const devices = devicesIn(store.db)
         .where("workspace_id", "=", workspaceId)
-        .$if(role !== "admin", (query) => query.where("account_id", "=", account.id))
-        .where("id", "<", request.query.cursor)
-        .orderBy("id", "desc")
-        .limit(request.query.limit + 1)
-        .execute();
-      const [rows, page] = pageOf(found, request.query);
+        .$if(role !== "admin", (query) => query.where("account_id", "=", account.id));
+      const [rows, page] = await readPage(devices, request.query);
       return { devices: rows.map(viewDevice), ...page };
     },
   );

@@ -1,6 +1,7 @@
 import type { Millis } from "../../lib/clock.ts";
+import { recordEvents } from "../delivery/events.ts";
 import type { News } from "../delivery/fan-out.ts";
-import type { Db } from "../store/store.ts";
+import type { Db, Tx } from "../store/store.ts";
 import { channelsOf } from "./announcing.ts";
 import type { Caller } from "./caller.ts";
 
@@ -28,4 +29,14 @@ export async function exposure(
     data: { by: actor },
     only: await channelsOf(db, workspaceId),
   };
+}
+
+export async function announceExposure(
+  tx: Tx,
+  caller: Caller,
+  title: string,
+  now: Millis,
+): Promise<void> {
+  const news = await exposure(tx.db, caller, title, now);
+  if (news) await recordEvents(tx, [news]);
 }

@@ -7,7 +7,7 @@ import { inRanges } from "../net/address.ts";
 import { type AccountParts, findOwner } from "./accounts.ts";
 import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
 import { DEVICE_PREFIX, type DeviceToken, readDeviceToken } from "./device-tokens.ts";
-import { KEY_PREFIX, liveKeys } from "./keys.ts";
+import { allowedIpsOf, KEY_PREFIX, liveKeys, scopesOf } from "./keys.ts";
 import { addRequestSigning, expectSignature } from "./request-signing.ts";
 import { findSession } from "./sessions.ts";
 import { isShellToken } from "./shell-tokens.ts";
@@ -76,7 +76,8 @@ async function identify(
   request: FastifyRequest,
   parts: AccountParts,
 ): Promise<{ accountId: number; credential: Caller["credential"] }> {
-  const [{ headers, ip }, { store, secret, clock }] = [request, parts];
+  const { headers, ip } = request;
+  const { store, secret, clock } = parts;
   const bearer = /^Bearer +(\S+)$/i.exec(headers.authorization ?? "")?.[1];
   const given = String(headers["x-api-key"] || bearer || "");
   if (!given) throw new Refusal(401, "Send an X-API-Key header, or a bearer token.");
@@ -84,12 +85,12 @@ async function identify(
   const prefixed = [KEY_PREFIX, DEVICE_PREFIX].some((prefix) => given.startsWith(prefix));
   if (headers["x-api-key"] || prefixed || /^[0-9a-f]{64}$/.test(given)) {
     const credential = await findKey(request, parts, given);
-    const { allowed_ips, account_id } = credential.key;
-    if (allowed_ips && !inRanges(ip, JSON.parse(allowed_ips))) {
+    const allowedIps = allowedIpsOf(credential.key);
+    if (allowedIps && !inRanges(ip, allowedIps)) {
       const code = "ADDRESS_NOT_ALLOWED";
       throw new Refusal(403, `This key may not be used from ${ip}.`, { code });
     }
-    return { accountId: account_id, credential };
+    return { accountId: credential.key.account_id, credential };
   }
   if (isShellToken(secret, given, clock.now())) {
     const owner = await findOwner(store.db);
@@ -119,6 +120,7 @@ async function place(
     .executeTakeFirst();
   if (!member)
     throw new Refusal(404, "X-Workspace-Id: there is no such workspace", { code: "NO_WORKSPACE" });
+  // ROLES ascends, so this is the lower of the two.
   const role = ROLES.find((one) => one === member.role || one === key?.role) ?? member.role;
   const ownerAtHome = account.is_owner && workspaceId === account.workspace_id && role === "admin";
   return { workspaceId, role, visibility: ownerAtHome ? "all" : workspaceId };
@@ -138,7 +140,8 @@ function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): 
     const message = "This takes a session's token, not an API key. Sign in with a password.";
     throw new Refusal(403, message, { code: "SESSION_REQUIRED" });
   }
-  if (key.scopes && !JSON.parse(key.scopes).includes(scope)) {
+  const scopes = scopesOf(key);
+  if (scopes && !scopes.includes(scope)) {
     throw new Refusal(403, `This key lacks the scope ${scope}.`, { code: "SCOPE_MISSING" });
   }
 }

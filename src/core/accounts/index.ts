@@ -27,7 +27,7 @@ export { Audit, verifyAudit } from "./audit.ts";
 export type { AuditEntry } from "./audit-routes.ts";
 export { type Account, type Actor, type Caller, held, seen } from "./caller.ts";
 export type { DeviceView } from "./device-routes.ts";
-export { exposure, hasGuardedWallets } from "./exposure.ts";
+export { announceExposure, exposure, hasGuardedWallets } from "./exposure.ts";
 export { admit, callerOf } from "./guard.ts";
 export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";

@@ -2,7 +2,7 @@ import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
 import { allow, SCOPES } from "../http/access.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text, time, truth } from "../http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { isRange } from "../net/address.ts";
@@ -11,12 +11,14 @@ import { type AccountParts, emailAddress } from "./accounts.ts";
 import { type Caller, held, type Key, keyOf } from "./caller.ts";
 import { callerOf } from "./guard.ts";
 import {
+  allowedIpsOf,
   issueKey,
   type KeyTerms,
   keyView,
   listedKeyView,
   requireRoomForKey,
   revokeKeys,
+  scopesOf,
   viewKey,
 } from "./keys.ts";
 import { planOf } from "./tiers.ts";
@@ -50,17 +52,17 @@ export function termsOf(
   }
   const exceeding = (field: string): Refusal =>
     new Refusal(403, `${field}: a key cannot make one that may do more than itself`);
-  const narrowed = (field: "scopes" | "allowedIps", limit: string | null = null): string | null => {
-    const allowed: string[] | null = JSON.parse(limit ?? "null");
+  const narrowed = (field: "scopes" | "allowedIps", allowed?: string[] | null): string | null => {
     if (allowed && asked[field]?.some((item) => !allowed.includes(item))) throw exceeding(field);
-    return asked[field] ? JSON.stringify([...new Set(asked[field])]) : limit;
+    const list = asked[field] ?? allowed;
+    return list ? JSON.stringify([...new Set(list)]) : null;
   };
   if (maker?.expires_at && (asked.expiresAt ?? 0) > maker.expires_at) throw exceeding("expiresAt");
   if (maker?.signing_sealed && asked.signed === false) throw exceeding("signed");
   return {
     name: asked.name ?? null,
-    scopes: narrowed("scopes", maker?.scopes),
-    allowed_ips: narrowed("allowedIps", maker?.allowed_ips),
+    scopes: narrowed("scopes", maker && scopesOf(maker)),
+    allowed_ips: narrowed("allowedIps", maker && allowedIpsOf(maker)),
     expires_at: asked.expiresAt ?? maker?.expires_at ?? null,
     signed: asked.signed ?? Boolean(maker?.signing_sealed),
   };
@@ -176,7 +178,7 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
     ),
     async (request) => {
       const { visibility, workspaceId, role, account } = callerOf(request);
-      const found = await store.db
+      const keys = store.db
         .selectFrom("api_keys")
         .innerJoin("accounts", "accounts.id", "api_keys.account_id")
         .innerJoin("accounts as holder", "holder.workspace_id", "api_keys.workspace_id")
@@ -186,12 +188,8 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
         .$if(visibility !== "all", (query) =>
           query.where("api_keys.workspace_id", "=", workspaceId),
         )
-        .$if(role !== "admin", (query) => query.where("account_id", "=", account.id))
-        .where("api_keys.id", "<", request.query.cursor)
-        .orderBy("api_keys.id", "desc")
-        .limit(request.query.limit + 1)
-        .execute();
-      const [rows, page] = pageOf(found, request.query);
+        .$if(role !== "admin", (query) => query.where("account_id", "=", account.id));
+      const [rows, page] = await readPage(keys, request.query, "api_keys.id");
       return {
         keys: rows.map((row) => viewKey(row, row.public_id, planOf(row, clock.now()).tier)),
         ...page,

@@ -1,9 +1,10 @@
 import { hash, randomBytes } from "node:crypto";
 import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
-import { SCOPES } from "../http/access.ts";
+import { ROLES, SCOPES, type Scope } from "../http/access.ts";
 import { time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
+import { parseColumn } from "../store/columns.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db, Tx } from "../store/store.ts";
 import type { Account, Key } from "./caller.ts";
@@ -12,6 +13,19 @@ import { holderOf, planOf } from "./tiers.ts";
 
 /** 0watch's, since programs look for it. */
 export const KEY_PREFIX = "owk_";
+
+const scopeList = z.array(z.enum(SCOPES));
+const ipList = z.array(z.string());
+
+/** Null if the key has every scope. */
+export function scopesOf({ scopes }: Key): Scope[] | null {
+  return scopes === null ? null : parseColumn(scopeList, scopes, "api_keys.scopes");
+}
+
+/** Null if the key may be used from anywhere. */
+export function allowedIpsOf({ allowed_ips }: Key): string[] | null {
+  return allowed_ips === null ? null : parseColumn(ipList, allowed_ips, "api_keys.allowed_ips");
+}
 
 export const keyView = z.object({
   id: z.int(),
@@ -25,8 +39,8 @@ export const listedKeyView = keyView.extend({
   workspaceId: z.int(),
   name: z.string().nullable(),
   prefix: z.string().describe("How the key begins"),
-  scopes: z.array(z.enum(SCOPES)).nullable(),
-  allowedIps: z.array(z.string()).nullable(),
+  scopes: scopeList.nullable(),
+  allowedIps: ipList.nullable(),
   expiresAt: time.nullable(),
   revokedAt: time.nullable(),
   signed: z.boolean().describe("Its requests have to be signed, by BitGo's Auth V3"),
@@ -44,20 +58,26 @@ export function viewKey(key: Key, accountId: string, tier: Tier): KeyView {
     workspaceId: key.workspace_id,
     name: key.name,
     prefix: key.prefix,
-    scopes: JSON.parse(key.scopes ?? "null"),
-    allowedIps: JSON.parse(key.allowed_ips ?? "null"),
+    scopes: scopesOf(key),
+    allowedIps: allowedIpsOf(key),
     expiresAt: key.expires_at,
     revokedAt: key.revoked_at,
     signed: key.signing_sealed !== null,
   };
 }
 
-export type KeyTerms = Partial<
-  Pick<
-    Key,
-    "workspace_id" | "name" | "owner_email" | "scopes" | "allowed_ips" | "expires_at" | "role"
-  >
-> & { signed?: boolean };
+/** The columns of `api_keys` that whoever asks for a key decides. */
+export const keySettingsSchema = z.object({
+  workspace_id: z.number(),
+  name: z.string().nullable(),
+  owner_email: z.string(),
+  scopes: z.string().nullable(),
+  allowed_ips: z.string().nullable(),
+  expires_at: z.number().nullable(),
+  role: z.enum(ROLES).nullable(),
+});
+
+export type KeyTerms = Partial<z.infer<typeof keySettingsSchema>> & { signed?: boolean };
 
 /** The key's text is returned once, and only its digest is kept, unless we need it to check HMACs. */
 export async function issueKey(

@@ -4,10 +4,10 @@ import { allow, ROLES } from "../http/access.ts";
 import { bodyOf, oneOf, text, time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
-import type { Db, Tx } from "../store/store.ts";
+import type { Db } from "../store/store.ts";
 import { type AccountParts, emailAddress, findAccount } from "./accounts.ts";
 import type { Caller } from "./caller.ts";
-import { exposure } from "./exposure.ts";
+import { announceExposure, exposure } from "./exposure.ts";
 import { callerOf } from "./guard.ts";
 import { revokeKeys } from "./keys.ts";
 
@@ -59,11 +59,6 @@ async function changeable(db: Db, caller: Caller, accountId: string): Promise<Me
 }
 
 export function addMemberRoutes(api: Server, { store, clock, audit }: AccountParts): void {
-  async function expose(tx: Tx, caller: Caller, title: string): Promise<void> {
-    const news = await exposure(tx.db, caller, title, clock.now());
-    if (news) await recordEvents(tx, [news]);
-  }
-
   api.get(
     "/api/members",
     allow(
@@ -144,7 +139,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .where((eb) => eb.and({ workspace_id: caller.workspaceId, account_id: member.id }))
           .execute();
         await audit.record(tx, caller, "member.changed", { email: member.email, role });
-        await expose(tx, caller, `${member.email} is now ${role}`);
+        await announceExposure(tx, caller, `${member.email} is now ${role}`, clock.now());
         return { ...member, role };
       }),
   );
@@ -183,7 +178,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .execute();
         await revokeKeys(tx, theirs, clock.now());
         await audit.record(tx, caller, "member.removed", { email: member.email });
-        await expose(tx, caller, `${member.email} is no longer a member`);
+        await announceExposure(tx, caller, `${member.email} is no longer a member`, clock.now());
         const channels = await tx.db
           .selectFrom("endpoints")
           .select("id")

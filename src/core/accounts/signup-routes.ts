@@ -2,7 +2,7 @@ import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
 import { allow } from "../http/access.ts";
 import { bodyOf, expecting, labelField, text, time } from "../http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import { isSameSecret } from "../store/secret.ts";
@@ -175,14 +175,8 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
       },
     ),
     async ({ query }) => {
-      const all = store.db.selectFrom("accounts").selectAll().where("id", "<", query.cursor);
-      const [rows, page] = pageOf(
-        await all
-          .orderBy("id", "desc")
-          .limit(query.limit + 1)
-          .execute(),
-        query,
-      );
+      const all = store.db.selectFrom("accounts").selectAll();
+      const [rows, page] = await readPage(all, query);
       const accounts = rows.map((row) => ({
         accountId: row.public_id,
         email: row.email,

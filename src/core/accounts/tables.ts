@@ -1,8 +1,7 @@
 import type { Generated } from "kysely";
 import type { Millis } from "../../lib/clock.ts";
+import type { Role } from "../http/access.ts";
 import type { Flag } from "../store/columns.ts";
-
-type Role = "viewer" | "spender" | "admin";
 
 export type Tier = "free" | "developer" | "team" | "enterprise";
 

@@ -10,7 +10,7 @@ import { keyOf } from "./caller.ts";
 import { devicesIn } from "./device-routes.ts";
 import { deviceToken, TOKEN_LIFE } from "./device-tokens.ts";
 import { callerOf } from "./guard.ts";
-import { liveKeys } from "./keys.ts";
+import { liveKeys, scopesOf } from "./keys.ts";
 import { acceptOnce } from "./nonces.ts";
 
 const tags = ["Devices"];
@@ -128,7 +128,7 @@ export function addTokenRoutes(api: Server, parts: AccountParts): void {
         email: account.email,
         workspaceId,
         role,
-        scopes: JSON.parse(key?.scopes ?? "null"),
+        scopes: key ? scopesOf(key) : null,
         issuedAt: device?.issuedAt ?? key?.created_at ?? null,
         expiresAt: device ? device.issuedAt + TOKEN_LIFE : (key?.expires_at ?? null),
       } as const;

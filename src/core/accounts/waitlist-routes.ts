@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { allow } from "../http/access.ts";
 import { expecting, time } from "../http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import { type AccountParts, emailAddress } from "./accounts.ts";
 import { countGuess } from "./throttle.ts";
@@ -43,14 +43,10 @@ export function addWaitlistRoutes(api: Server, { store, secret, clock }: Account
       },
     ),
     async ({ query }) => {
-      const found = await store.db
+      const all = store.db
         .selectFrom("waitlist")
-        .select(["id", "email", "created_at as createdAt"])
-        .where("id", "<", query.cursor)
-        .orderBy("id", "desc")
-        .limit(query.limit + 1)
-        .execute();
-      const [waitlist, page] = pageOf(found, query);
+        .select(["id", "email", "created_at as createdAt"]);
+      const [waitlist, page] = await readPage(all, query);
       return { waitlist, ...page };
     },
   );

@@ -29,11 +29,13 @@ export function pageOf<Row extends { id: number }>(
   return [page, { count: page.length, nextCursor }];
 }
 
-/** One page of a query of one table, the newest first. */
+/** One page of a query, the newest first. A join has to say which table's `id` is meant. */
 export async function readPage<Tables, Table extends keyof Tables, Row extends { id: number }>(
   query: SelectQueryBuilder<Tables, Table, Row>,
   page: Page,
+  idColumn = "id",
 ): Promise<ReturnType<typeof pageOf<Row>>> {
-  const older = query.where(sql.ref("id"), "<", page.cursor).orderBy(sql.ref("id"), "desc");
+  const id = sql.ref(idColumn);
+  const older = query.where(id, "<", page.cursor).orderBy(id, "desc");
   return pageOf((await older.limit(page.limit + 1).execute()) as Row[], page);
 }

@@ -5,7 +5,7 @@ import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { allow } from "../../core/http/access.ts";
 import { expecting, oneOf, text } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { proofOf } from "./proof.ts";
@@ -160,10 +160,8 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
         if (account.tier && TIER_NAMES.indexOf(account.tier) >= TIER_NAMES.indexOf(tier)) {
           throw new Refusal(409, `tier: this account has ${account.tier} without paying`);
         }
-        const [chainId, { height }] = [
-          await evmClient.chainId(),
-          await evmClient.ask((source) => source.tip()),
-        ];
+        const chainId = await evmClient.chainId();
+        const { height } = await evmClient.ask((source) => source.tip());
         return store.write(async (tx) => {
           const quoted = await quote(
             tx,
@@ -247,14 +245,8 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
       },
     }),
     async (request) => {
-      const { cursor, limit } = request.query;
       const [account, now] = [await payerOf(request), clock.now()];
-      const found = await requestsOf(account)
-        .where("id", "<", cursor)
-        .orderBy("id", "desc")
-        .limit(limit + 1)
-        .execute();
-      const [rows, page] = pageOf(found, request.query);
+      const [rows, page] = await readPage(requestsOf(account), request.query);
       const subscription = viewSubscription(planOf(account, now));
       return {
         accountId: account.public_id,

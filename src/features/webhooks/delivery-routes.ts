@@ -8,7 +8,7 @@ import { type Message, queue } from "../../core/delivery/messages.ts";
 import { simulated } from "../../core/delivery/simulation.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, expecting, idParams, numeral, oneOf, time } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -72,17 +72,17 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit, webhookId, status } = request.query;
+      const { webhookId, status } = request.query;
       const wallet = await filterOf(parts, caller, request.query.wallet);
-      let query = visible(store.db, caller)
-        .where("tried_at", status === "pending" ? "is" : "is not", null)
-        .where("id", "<", cursor)
-        .orderBy("id", "desc")
-        .limit(limit + 1);
+      let query = visible(store.db, caller).where(
+        "tried_at",
+        status === "pending" ? "is" : "is not",
+        null,
+      );
       if (webhookId !== undefined) query = query.where("endpoint_id", "=", webhookId);
       if (status) query = query.where("state", status === "delivered" ? "=" : "!=", "delivered");
       if (wallet) query = query.where("wallet", "=", wallet);
-      const [rows, page] = pageOf(await query.execute(), request.query);
+      const [rows, page] = await readPage(query, request.query);
       const ids = [0, ...rows.map((row) => row.endpoint_id)];
       const endpoints = await store.db
         .selectFrom("endpoints")

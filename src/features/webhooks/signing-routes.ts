@@ -1,12 +1,11 @@
 import { z } from "zod";
-import { type AccountParts, callerOf, exposure } from "../../core/accounts/index.ts";
+import { type AccountParts, announceExposure, callerOf } from "../../core/accounts/index.ts";
 import {
   bodySignature,
   newWebhookSecret,
   publicKeyOf,
 } from "../../core/delivery/channels/signatures.ts";
 import { OLD_SECRET_LIFE, secretsOf } from "../../core/delivery/endpoints.ts";
-import { recordEvents } from "../../core/delivery/events.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, expecting, idParams, time } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
@@ -82,8 +81,7 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
           throw new Refusal(429, "A secret can be rotated once in 5 minutes.", { retryAfter });
         }
         // After a second rotation, its receiver would take nothing that we send for genuine.
-        const news = await exposure(tx.db, caller, `Channel ${id} has a new secret`, now);
-        if (news) await recordEvents(tx, [news]);
+        await announceExposure(tx, caller, `Channel ${id} has a new secret`, now);
         const fresh = newWebhookSecret();
         await tx.db
           .updateTable("endpoints")

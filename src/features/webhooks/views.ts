@@ -4,6 +4,7 @@ import type { Channels } from "../../core/delivery/channels/index.ts";
 import type { Endpoint } from "../../core/delivery/endpoints.ts";
 import type { Message } from "../../core/delivery/messages.ts";
 import { time } from "../../core/http/fields.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import { SetupError } from "../../lib/errors.ts";
 
 export interface ViewParts extends AccountParts {
@@ -47,6 +48,17 @@ export const deliveryView = z.object({
 export type WebhookView = z.infer<typeof webhookView>;
 export type DeliveryView = z.infer<typeof deliveryView>;
 
+/** The three places in which an event's data may name its transaction. */
+const txidFields = z.object({
+  txid: z.string().nullish(),
+  txHash: z.string().nullish(),
+  transaction: z.object({ hash: z.string() }).nullish().catch(null),
+});
+
+export function eventPatternsOf({ events }: Endpoint): string[] {
+  return parseColumn(webhookView.shape.events, events, "endpoints.events");
+}
+
 /** The owner's endpoints hear of every workspace, so no other admin may point them elsewhere. */
 export function mayEdit(caller: Caller, endpoint: Endpoint): boolean {
   const own = caller.role === "admin" && endpoint.workspace_id === caller.workspaceId;
@@ -78,7 +90,7 @@ export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint
     workspaceId: endpoint.workspace_id,
     editable: mayEdit(caller, endpoint),
     description: endpoint.description,
-    events: JSON.parse(endpoint.events),
+    events: eventPatternsOf(endpoint),
     confirmations: endpoint.confirmations,
     status: endpoint.state,
     statusReason: endpoint.state_reason,
@@ -88,7 +100,7 @@ export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint
 
 export function viewDelivery(message: Message, webhookUrl: string): DeliveryView {
   const failed = message.error !== null;
-  const { txid, txHash, transaction } = JSON.parse(message.data);
+  const { txid, txHash, transaction } = parseColumn(txidFields, message.data, "messages.data");
   return {
     id: message.id,
     webhookId: message.endpoint_id,

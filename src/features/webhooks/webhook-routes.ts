@@ -6,7 +6,7 @@ import { removeEndpoint, setState } from "../../core/delivery/endpoints.ts";
 import { EVENT_KINDS, EVENT_TYPES, hears, typesMatching } from "../../core/delivery/event-types.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { takeTurn } from "../../core/store/store.ts";
@@ -14,7 +14,7 @@ import { bindingFields, bindingOf, filterOf } from "./binding.ts";
 import { notifyBeforeRemoval } from "./farewell.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
 import { acceptTarget, type TargetParts } from "./targets.ts";
-import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
+import { eventPatternsOf, type ViewParts, viewWebhook, webhookView } from "./views.ts";
 
 const MAX_WEBHOOKS = 50;
 /** By these a theft from a guarded wallet shows. */
@@ -128,7 +128,6 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit } = request.query;
       const wallet = await filterOf(parts, caller, request.query.wallet);
       const query = store.db
         .selectFrom("endpoints")
@@ -137,11 +136,8 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         .$if(caller.visibility !== "all", (all) =>
           all.where("workspace_id", "=", caller.workspaceId),
         )
-        .$if(wallet !== undefined, (all) => all.where("wallet", "=", wallet ?? ""))
-        .where("id", "<", cursor)
-        .orderBy("id", "desc")
-        .limit(limit + 1);
-      const [rows, page] = pageOf(await query.execute(), request.query);
+        .$if(wallet !== undefined, (all) => all.where("wallet", "=", wallet ?? ""));
+      const [rows, page] = await readPage(query, request.query);
       return { webhooks: rows.map((row) => viewWebhook(parts, caller, row)), ...page };
     },
   );
@@ -179,7 +175,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     const binding = await bindingOf(parts, caller, changes, before);
     const deafens =
       events &&
-      GUARDING.some((type) => hears(JSON.parse(before.events), type) && !hears(events, type));
+      GUARDING.some((type) => hears(eventPatternsOf(before), type) && !hears(events, type));
     if (target || status === "inactive" || binding.wallet || deafens)
       await notifyBeforeRemoval(parts, caller, before);
     return store.write(async (tx) => {

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { reasonOf } from "../errors.ts";
 import { createFolder, writeDurably } from "../files.ts";
 import type { Created } from "./create.ts";
-import { jsonIn, VaultError } from "./errors.ts";
-import { read, write } from "./formats.ts";
+import { VaultError } from "./errors.ts";
+import { parseFile, write } from "./formats.ts";
 import { writeBurns, writeStore } from "./store.ts";
 
 export const FILES = {
@@ -78,8 +78,7 @@ export class VaultFolder {
   /** The bytes of the store: ours, or else python-vaults'. */
   store(): Buffer {
     if (!this.has(FILES.store) && this.has(FILES.prototype)) return this.read(FILES.prototype);
-    if (this.has(FILES.marker))
-      read("vaultfile", "the vaultfile", jsonIn("the vaultfile", this.read(FILES.marker)));
+    if (this.has(FILES.marker)) parseFile("vaultfile", "the vaultfile", this.read(FILES.marker));
     if (this.has(FILES.store)) return this.read(FILES.store);
     if (this.has(FILES.pending))
       throw new VaultError(

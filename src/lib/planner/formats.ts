@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { shaped, VaultError } from "./errors.ts";
+import { jsonIn, shaped, VaultError } from "./errors.ts";
 import { hex, termsSchema, txid } from "./terms.ts";
 import type { Step } from "./tree.ts";
 
@@ -51,6 +51,14 @@ export function read<F extends Format>(format: F, what: string, json: unknown): 
     );
   }
   return shaped<unknown>(what, FORMATS[format], json) as Content<F>;
+}
+
+export function parseFile<F extends Format>(
+  format: F,
+  what: string,
+  file: Uint8Array | string,
+): Content<F> {
+  return read(format, what, jsonIn(what, file));
 }
 
 /** Checks one of a file's transactions, for a reader that takes them as they arrive. */

@@ -7,7 +7,7 @@ import { VaultError } from "./errors.ts";
 import { anchorFor, layOut, type Sketch, type Slot, versionFor } from "./layout.ts";
 import { lockOf, p2wsh, routeOf, UNSPENDABLE, type Unlocking } from "./scripts.ts";
 import { checkTerms, type Terms } from "./terms.ts";
-import { type Coin, makerOf, type Step } from "./tree.ts";
+import { type Coin, makerOf, type Step, voutOf } from "./tree.ts";
 
 /** The sequence of an input that has no relative timelock. */
 export const REPLACEABLE = 0xfffffffd;
@@ -75,7 +75,7 @@ export class Plan {
       witnesses: undefined,
       inputs: spends.map((point) => ({
         txid: Buffer.from(makerOf(point), "hex"),
-        index: Number(point.slice(65)),
+        index: voutOf(point),
         sequence: wait || REPLACEABLE,
         finalScriptSig: Buffer.of(),
       })),

@@ -11,7 +11,7 @@ import { oneLine } from "../text.ts";
 import { reading, shaped, VaultError } from "./errors.ts";
 import { p2wsh } from "./scripts.ts";
 import { hex, txid } from "./terms.ts";
-import { type Coin, makerOf, type Step, Tree } from "./tree.ts";
+import { type Coin, makerOf, type Step, Tree, voutOf } from "./tree.ts";
 
 export interface Prototype {
   tree: Tree;
@@ -171,7 +171,7 @@ export function verifyPrototype({ tree }: Prototype): void {
       raw,
       witnesses: [witness = []],
     } = wholes.get(txid) as WholeTx;
-    const spent = wholes.get(makerOf(outpoint))?.outputs[Number(outpoint.slice(65))];
+    const spent = wholes.get(makerOf(outpoint))?.outputs[voutOf(outpoint)];
     const lock = witness.at(-1) ?? Buffer.of();
     if (!spent?.script.equals(p2wsh(lock)))
       throw new VaultError(`${name} does not show the script of the coin that it spends.`);

@@ -13,7 +13,7 @@ import { DUST } from "./layout.ts";
 import { type Draft, REPLACEABLE } from "./plan.ts";
 import { p2wsh } from "./scripts.ts";
 import { checkPayees } from "./store.ts";
-import { type Coin, makerOf } from "./tree.ts";
+import { type Coin, makerOf, voutOf } from "./tree.ts";
 import type { Vault } from "./vault.ts";
 import { coldWalletOf, hotKeyOf } from "./wallets.ts";
 
@@ -105,7 +105,7 @@ export async function spendPsbt(vault: Vault, options: SpendOptions): Promise<Un
     const txid = makerOf(coin.outpoint);
     // Hardware wallets want the whole parent, to be sure of the amount.
     const nonWitnessUtxo = (tree.step(txid) as Draft).unsigned;
-    psbt.addInput({ ...input, txid, index: Number(coin.outpoint.slice(65)), nonWitnessUtxo });
+    psbt.addInput({ ...input, txid, index: voutOf(coin.outpoint), nonWitnessUtxo });
     witnesses += size;
   }
   psbt.addOutput({ script, amount: 0n });

@@ -1,7 +1,7 @@
 import { totalOf } from "../bitcoin/fees.ts";
 import { counted } from "../text.ts";
 import { jsonIn, VaultError } from "./errors.ts";
-import { listOf, read, write } from "./formats.ts";
+import { listOf, parseFile, read, write } from "./formats.ts";
 import { type Draft, Plan } from "./plan.ts";
 import { type Prototype, readPrototype, verifyPrototype } from "./prototype.ts";
 import { adopt, type Progress, verifyAll } from "./signatures.ts";
@@ -43,7 +43,7 @@ export async function readBurns(
   { terms, tree }: Vault,
   file: Uint8Array | string,
 ): Promise<Draft[]> {
-  const { transactions } = read("vault-burns", "the burns", jsonIn("the burns", file));
+  const { transactions } = parseFile("vault-burns", "the burns", file);
   const drafts = await new Plan(terms, { burns: true }).drafts(tree.root.outpoint);
   return adopt(
     drafts.filter(({ kind }) => kind === "burn"),

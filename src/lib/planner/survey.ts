@@ -1,7 +1,7 @@
 import { inBatches } from "../batches.ts";
 import { type Outpoint, outpointNamed } from "../bitcoin/transaction.ts";
 import { type Move, type Position, positionOf } from "./position.ts";
-import type { Step, Tree } from "./tree.ts";
+import { type Step, type Tree, voutOf } from "./tree.ts";
 
 interface Located {
   txid: string | null;
@@ -27,7 +27,7 @@ async function bySpenders(tree: Tree, source: Source, tip: number): Promise<Move
   for (const { txid, coins } of taken) {
     const outspends = (await source.outspends?.(txid)) ?? [];
     for (const coin of coins) {
-      const spend = outspends[Number(coin.outpoint.slice(65))];
+      const spend = outspends[voutOf(coin.outpoint)];
       if (!spend) continue;
       moves.push({ txid: spend.txid, spends: [coin.outpoint], depth: depthOf(spend.block) });
       const next = tree.spendersOf(coin).find((step) => step.txid === spend.txid);

@@ -1,5 +1,6 @@
 import { isPointCompressed } from "tiny-secp256k1";
 import { z } from "zod";
+import { MAX_SATS } from "../bitcoin/consensus.ts";
 import { RELAY_RATE } from "../bitcoin/fees.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
 import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
@@ -9,7 +10,6 @@ import { VaultError } from "./errors.ts";
 /** The tree grows with the square of this. */
 export const MOST_SHARDS = 200;
 
-const MOST_SATS = 21_000_000n * 100_000_000n;
 const HIGHEST_RATE = 1000;
 
 /** What an owner chooses. Delays are in blocks. */
@@ -100,7 +100,7 @@ export function checkTerms(terms: Terms): void {
   const { amount, shards, covenant, hotKeys, ephemeralKeys } = terms;
   checkChoices(terms);
   demand(
-    amount > 0n && amount <= MOST_SATS,
+    amount > 0n && amount <= MAX_SATS,
     "The amount must be from 1 sat to 21 million bitcoins.",
   );
   demand(hotKeys.length === shards, "Each shard needs one hot key.");

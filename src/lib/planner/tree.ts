@@ -35,6 +35,7 @@ export interface Step {
 }
 
 export const makerOf = (outpoint: string): Hash => outpoint.slice(0, 64);
+export const voutOf = (outpoint: string): number => Number(outpoint.slice(65));
 export const parentOf = ({ spends }: Step): Hash => makerOf(spends[0] ?? "");
 export const goesCold = ({ kind }: Step): boolean => kind === "cold" || kind === "sweep";
 export const isOpening = ({ kind }: Pick<Step, "kind">): boolean =>

@@ -4,8 +4,8 @@ import { inBatches } from "../batches.ts";
 import { LENIENT, readPsbt, writePsbt } from "../bitcoin/psbt.ts";
 import { type Created, complete, planAndSign, type VaultOptions } from "./create.ts";
 import type { EphemeralKey } from "./ephemeral.ts";
-import { jsonIn, reading, VaultError } from "./errors.ts";
-import { read, write } from "./formats.ts";
+import { reading, VaultError } from "./errors.ts";
+import { parseFile, write } from "./formats.ts";
 import { type Draft, Plan } from "./plan.ts";
 import { p2wsh } from "./scripts.ts";
 import { type Progress, type Signatures, signAll } from "./signatures.ts";
@@ -116,11 +116,7 @@ export async function readRequest(
   { publicKey }: EphemeralKey,
 ): Promise<CosignRequest> {
   const what = "the request";
-  const { terms, wallets, outpoint, burns, psbts } = read(
-    "cosign-request",
-    what,
-    jsonIn(what, file),
-  );
+  const { terms, wallets, outpoint, burns, psbts } = parseFile("cosign-request", what, file);
   if (terms.ephemeralKeys[1] !== publicKey) {
     throw new VaultError(`The request is for another cosigner's key. This one is ${publicKey}.`);
   }
@@ -150,12 +146,8 @@ export async function finishVault(
   progress?: Progress,
 ): Promise<Created> {
   const [ours, theirs] = ["the pending vault", "the reply"];
-  const { terms, wallets, funding, burns, psbts } = read(
-    "vault-pending",
-    ours,
-    jsonIn(ours, pending),
-  );
-  const answer = read("cosign-reply", theirs, jsonIn(theirs, reply));
+  const { terms, wallets, funding, burns, psbts } = parseFile("vault-pending", ours, pending);
+  const answer = parseFile("cosign-reply", theirs, reply);
   const plan = new Plan(terms, { burns });
   const drafts = await plan.drafts(outpointOf(plan, funding));
   const signers = [
