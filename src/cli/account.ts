@@ -31,7 +31,10 @@ function checked(schema: ZodType<string>, what: string, given: string): string {
   return data;
 }
 
-/** Makes an account or resets it. On a tower without an owner, a new one becomes that. */
+/**
+ * Creates an account, or resets an existing one. If the tower has no owner, a new account becomes
+ * it.
+ */
 export async function account(data: Data, given: string, options: AccountOptions): Promise<void> {
   const { passwordStdin = false, revokeKeys = false } = options;
   const email = checked(emailAddress, "account's name", given);
@@ -47,10 +50,13 @@ export async function account(data: Data, given: string, options: AccountOptions
       if (!known) {
         const owner = !(await findOwner(tx.db));
         const { apiKey } = await createAccount(tx, parts, { email, passwordHash, owner, actor });
-        const standing = owner
+        const description = owner
           ? "the tower's owner, who sees everything"
           : "with a workspace of its own";
-        return [`Made ${email}, ${standing}, in ${describeLocation(data)}.`, `API key: ${apiKey}`];
+        return [
+          `Made ${email}, ${description}, in ${describeLocation(data)}.`,
+          `API key: ${apiKey}`,
+        ];
       }
       await resetAccount(tx, parts, known, { passwordHash, revokeKeys, actor });
       const keys = await countKeys(tx.db, known.id, clock.now());

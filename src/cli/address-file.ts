@@ -9,7 +9,7 @@ export function localUrl(host: string | undefined, port: number): string {
   return `http://${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
 
-/** Leaves word for `belfry status`, since the port may have been chosen at random. */
+/** Saves the URL for `belfry status`, since the port may have been chosen at random. */
 export function leaveAddress(folder: string, url: string): void {
   try {
     writeFileSync(pathIn(folder), `${url}\n`);

@@ -22,11 +22,11 @@ export async function readCosigner(settings: Settings): Promise<CosignerOptions 
   const screeningUrl = settings.value("screening-url", parseHttpUrl);
   if (settings.isOn("cosigner"))
     return { mainnet, screeningUrl, screeningList: path ? await readList(path) : undefined };
-  const stray = mainnet
+  const unusedFlag = mainnet
     ? "cosigner-mainnet"
     : path
       ? "screening-list"
       : screeningUrl && "screening-url";
-  if (stray) throw new SetupError(`--${stray} does nothing without --cosigner.`);
+  if (unusedFlag) throw new SetupError(`--${unusedFlag} does nothing without --cosigner.`);
   return undefined;
 }

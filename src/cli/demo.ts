@@ -16,7 +16,7 @@ import { openLog } from "./serve.ts";
 
 const BLOCK_TIME = 30 * SECOND;
 
-/** Runs the real tower against stand-ins on loopback, in a folder that is thrown away. */
+/** Runs the real tower against fake services on loopback, in a temporary folder. */
 export async function demo({ exit, port }: { exit: boolean; port: number }): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), "belfry-demo-"));
   process.on("exit", () => rmSync(folder, { recursive: true, force: true }));

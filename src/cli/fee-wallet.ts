@@ -47,7 +47,7 @@ export async function showWallets(tower: TowerClient, { network }: WalletOptions
   }
 }
 
-/** Returns whether a source took it. */
+/** Returns whether the withdrawal was broadcast. */
 export async function withdraw(
   tower: TowerClient,
   address: string,
@@ -61,7 +61,7 @@ export async function withdraw(
     `Withdrawing ${sats(made.amount)} to ${address}, for a fee of ${sats(made.fee)}.\nTransaction: ${made.txid}`,
   );
   let pending: WithdrawalView | null | undefined = made;
-  for (let looks = 0; looks < 40 && pending && !pending.sentAt && !pending.error; looks++) {
+  for (let polls = 0; polls < 40 && pending && !pending.sentAt && !pending.error; polls++) {
     await sleep(systemClock, SECOND / 2);
     pending = (await walletsOf(tower, network))[0]?.withdrawal;
   }
@@ -85,7 +85,9 @@ export async function allow(
   console.log(`The rescues of ${email} may spend ${sats(remaining)} on ${network}.`);
 }
 
-/** Needs no tower and no database, since it is for when those are gone. */
+/**
+ * Works without a tower or a database, because it is for recovering the coins when those are lost.
+ */
 export async function showKey(
   { folder, secretKey }: Data,
   { network = "" }: WalletOptions,

@@ -4,7 +4,7 @@ import {
   DEFAULT_NTFY_URL,
   DEFAULT_TELEGRAM_URL,
 } from "../core/delivery/defaults.ts";
-import { twinOf } from "./settings.ts";
+import { envNameOf } from "./settings.ts";
 
 /** Ten a second. A phone makes a handful of requests when it opens. */
 export const DEFAULT_RATE_LIMIT = 600;
@@ -62,7 +62,7 @@ const FLAGS: [flags: string, help: string][] = [
 export function addTowerOptions(command: Command, except?: string): Command {
   for (const [flags, help] of FLAGS) {
     const option = new Option(flags, help);
-    option.description += ` [${twinOf(option.name())}]`;
+    option.description += ` [${envNameOf(option.name())}]`;
     if (["source", "notify"].includes(option.name())) {
       option.argParser((value, earlier: string[] | undefined) => [...(earlier ?? []), value]);
     }

@@ -1,4 +1,4 @@
-// Where the data and the tower are. Every command reads these, so they bring little with them.
+// Finds the data folder and the running tower. Every command loads this, so keep its imports light.
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import type { Location } from "../core/store/open.ts";
@@ -16,7 +16,7 @@ export function readLocation(command: Command, env: NodeJS.ProcessEnv): Location
   };
 }
 
-/** The data, and what it takes to read it. */
+/** Where the database is, and the key that decrypts its secrets. */
 export interface Data extends Location {
   secretKey?: Buffer | undefined;
 }

@@ -15,7 +15,7 @@ export function remote(command: Command): Command {
     .option("--api-key <key>", "act by this key, and not as the tower's owner [BELFRY_API_KEY]");
 }
 
-/** These work through a running tower. */
+/** Adds `rescue` and `fee-wallet`, which call the API of a running tower. */
 export function addRescueCommands(program: Command): void {
   const rescue = remote(program.command("rescue")).description("arm and list rescue files");
   rescue

@@ -8,7 +8,7 @@ export type RescueOptions = Partial<
   Record<"policy" | "name" | "lockBlocks" | "waitBlocks" | "budget", string>
 >;
 
-function span({ min, max }: { min: string | number; max: string | number }): string {
+function formatRange({ min, max }: { min: string | number; max: string | number }): string {
   return [...new Set([min, max])].map((end) => Number(end).toLocaleString("en")).join(" to ");
 }
 
@@ -23,8 +23,8 @@ function describe(rescue: RescueView): string {
       "Pays",
       address ?? `the script ${script}`,
     ]),
-    ["Amount", `${span(rescue.amount)} sats`],
-    ["Fee", `${span(rescue.fee)} sats (${span(rescue.feeRate)} sat/vB)`],
+    ["Amount", `${formatRange(rescue.amount)} sats`],
+    ["Fee", `${formatRange(rescue.fee)} sats (${formatRange(rescue.feeRate)} sat/vB)`],
     rescue.anchored && ["Budget", `${counted(BigInt(rescue.budget), "sat")} from the fee wallet`],
     [
       "File",

@@ -2,14 +2,14 @@ import type { Command } from "commander";
 import { SetupError } from "../lib/errors.ts";
 import { parseSwitch } from "./values.ts";
 
-/** The environment variable that stands in for a flag. */
-export function twinOf(flag: string): string {
+/** The environment variable that can be set instead of a flag. */
+export function envNameOf(flag: string): string {
   return `BELFRY_${flag.toUpperCase().replaceAll("-", "_")}`;
 }
 
 /**
- * Reads each setting from its flag, or else from its twin. Commander could do that too, but its
- * errors repeat the value, which may be a password, and it takes `false` for on.
+ * Reads each setting from its flag, or else from its environment variable. Commander can do that
+ * too, but its errors print the value, which may be a password, and it reads `false` as on.
  */
 export class Settings {
   readonly #flags: Record<string, string | string[] | true | undefined>;
@@ -35,14 +35,15 @@ export class Settings {
 
   #read<T>(flag: string, parse: (text: string) => T, split: (text: string) => string[]): T[] {
     const given = this.#flags[flag.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase())];
-    const twin = this.#env[twinOf(flag)]?.trim();
-    const texts = given === undefined ? (twin ? split(twin) : []) : [given].flat().map(String);
+    const fromEnv = this.#env[envNameOf(flag)]?.trim();
+    const texts =
+      given === undefined ? (fromEnv ? split(fromEnv) : []) : [given].flat().map(String);
     try {
       return texts.map((text) => parse(text));
     } catch (error) {
       if (!(error instanceof SetupError)) throw error;
       throw new SetupError(
-        `Bad ${given === undefined ? twinOf(flag) : `--${flag}`}: ${error.message}.`,
+        `Bad ${given === undefined ? envNameOf(flag) : `--${flag}`}: ${error.message}.`,
       );
     }
   }

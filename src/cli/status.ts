@@ -10,9 +10,11 @@ export async function status(url: URL): Promise<boolean> {
   const health = await fetchHealth(url);
   const ago = (at: Millis | null): string =>
     at === null ? "never" : `${duration(health.timestamp - at)} ago`;
-  const well = health.status === "ok";
+  const healthy = health.status === "ok";
   const every = health.networks.some(({ idle }) => idle) ? "every network in use" : "every network";
-  console.log(`Belfry at ${url.host} is ${well ? `ok: ${every} is being watched.` : "DEGRADED."}`);
+  console.log(
+    `Belfry at ${url.host} is ${healthy ? `ok: ${every} is being watched.` : "DEGRADED."}`,
+  );
   for (const problem of health.problems) console.log(`  ! ${problem}`);
   for (const chain of health.networks) {
     if (chain.idle) {
@@ -31,7 +33,7 @@ export async function status(url: URL): Promise<boolean> {
   }
   if (health.events.length > 0) console.log("");
   for (const { title, at } of health.events) console.log(`${ago(at)}: ${title}.`);
-  return well;
+  return healthy;
 }
 
 async function fetchHealth(url: URL): Promise<Health> {

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { shellToken } from "../core/accounts/shell-tokens.ts";
+import { shellToken } from "../core/accounts/tokens.ts";
 import { baseOf } from "../core/net/address.ts";
 import { jsonOf, Outbound } from "../core/net/outbound.ts";
 import { peekSecret } from "../core/store/secret.ts";
@@ -10,20 +10,20 @@ import { Settings } from "./settings.ts";
 import { parseProxy, parseToken } from "./values.ts";
 
 /** A tower, by its URL or by its data on this machine. */
-export interface Place {
+export interface TowerLocation {
   url?: string | undefined;
   folder?: string | undefined;
 }
 
 interface ClientOptions {
   /** The tower to ask, if the flags name none. */
-  otherwise?: Place | undefined;
+  fallback?: TowerLocation | undefined;
   patience?: Millis;
 }
 
 /** Calls a running tower's API: any tower with a key, or this machine's with its secret. */
 export class TowerClient {
-  readonly place: Place;
+  readonly place: TowerLocation;
   readonly #patience: Millis | undefined;
   readonly #url: URL;
   readonly #token: () => string;
@@ -32,16 +32,16 @@ export class TowerClient {
   constructor(
     command: Command,
     env: NodeJS.ProcessEnv,
-    { otherwise, patience }: ClientOptions = {},
+    { fallback, patience }: ClientOptions = {},
   ) {
     const settings = new Settings(command, env);
-    const usual = settings.value("db-folder", String) === undefined ? otherwise : undefined;
-    const named = settings.value("tower", String) ?? usual?.url;
+    const remembered = settings.value("db-folder", String) === undefined ? fallback : undefined;
+    const named = settings.value("tower", String) ?? remembered?.url;
     const apiKey = settings.value("api-key", parseToken);
-    // Whoever is at a URL that was typed in must not get a token that makes them the owner.
+    // A token made from the secret grants the owner's rights, so it never goes to a typed URL.
     if (named && !apiKey) throw new SetupError("--tower needs an API key, in BELFRY_API_KEY.");
     const data = readData(command, env);
-    const { folder = data.folder } = usual ?? {};
+    const { folder = data.folder } = remembered ?? {};
     this.#url = readTowerUrl(command, env, named, folder);
     this.place = named ? { url: baseOf(this.#url) } : { folder };
     this.#patience = patience;
@@ -55,7 +55,10 @@ export class TowerClient {
     this.#token = () => (secret ? shellToken(secret, systemClock.now()) : (apiKey as string));
   }
 
-  /** `path` follows `/api/`. A refusal becomes a `SetupError`, with its fields named as flags. */
+  /**
+   * `path` follows `/api/`. An error reply becomes a `SetupError`, with field names turned into
+   * flags.
+   */
   async call<Reply>(
     method: string,
     path: string,
@@ -82,13 +85,13 @@ export class TowerClient {
       .finally(() => outbound.close());
     const answer = jsonOf(reply) as { error?: unknown } | null | undefined;
     if (reply.status < 300 && answer) return answer as Reply;
-    const words =
+    const message =
       typeof answer?.error === "string"
         ? answer.error
         : `${this.#url.host} answered HTTP ${reply.status}`;
     const flag = (field: string): string => `--${field.replace(/[A-Z]/g, "-$&").toLowerCase()}`;
     throw new SetupError(
-      words
+      message
         .replace(
           /^(policy|lockBlocks|waitBlocks|budget|name|hours|amount|feeRate|network|userKey|backupKey|safeAddress|group|type)(?=:)/,
           flag,

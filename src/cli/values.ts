@@ -28,7 +28,9 @@ export function wholeNumber(max: number): (text: string) => number {
   };
 }
 
-/** On its own the flag trusts one hop: anything further left in the header is the client's to forge. */
+/**
+ * Without a value the flag trusts one proxy, since a client can forge the rest of X-Forwarded-For.
+ */
 export function parseTrustProxy(text: string): number | string[] {
   if (/^\d{1,2}$/.test(text)) return Number(text);
   if (ON.test(text) || OFF.test(text)) return ON.test(text) ? 1 : 0;
@@ -38,7 +40,7 @@ export function parseTrustProxy(text: string): number | string[] {
   throw new SetupError("it must be a number of proxies, or their addresses separated by commas");
 }
 
-/** Names always go to the proxy, so `socks5://` is taken to mean `socks5h://` too. */
+/** The proxy always resolves host names, so `socks5://` means the same as `socks5h://`. */
 export function parseProxy(text: string): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (url?.hostname && /^socks5h?:$/.test(url.protocol)) return url;

@@ -34,14 +34,16 @@ export interface Located {
 const conflict = (a: PracticeTx, b: PracticeTx): boolean =>
   a.spends.some((mine) => b.spends.some((theirs) => mine.equals(theirs)));
 
-/** A chain that does as it is told. The same seed always gives the same transactions and blocks. */
+/**
+ * A simulated chain, mined on demand. The same seed always gives the same transactions and blocks.
+ */
 export class PracticeChain {
   /** The best chain, by height. */
   blocks: PracticeBlock[] = [];
   readonly mempool = new Map<Hash, PracticeTx>();
   readonly #everyBlock = new Map<Hash, PracticeBlock>();
   readonly #seed: string;
-  #draws = 0;
+  #randomCount = 0;
 
   constructor({ seed = "belfry", height = 10 } = {}) {
     this.#seed = seed;
@@ -56,11 +58,11 @@ export class PracticeChain {
     return this.blocks[this.height] as PracticeBlock;
   }
 
-  /** A second chain that shares this one's blocks so far, and then goes its own way. */
+  /** A second chain that shares this one's blocks so far, and then diverges. */
   fork(seed: string): PracticeChain {
-    const twin = new PracticeChain({ seed, height: 0 });
-    twin.adopt(this.blocks);
-    return twin;
+    const fork = new PracticeChain({ seed, height: 0 });
+    fork.adopt(this.blocks);
+    return fork;
   }
 
   /** Makes `blocks` the best chain, whatever its length. */
@@ -76,20 +78,20 @@ export class PracticeChain {
       this.#output(5000n),
       { sats: 1000n, script: payTo },
     ];
-    const commitment = buildTransaction([outpoint(this.#draw().toString("hex"), 0)], outputs);
+    const commitment = buildTransaction([outpoint(this.#random().toString("hex"), 0)], outputs);
     const all = Array.from({ length: triggers }, () => this.spend(outpoint(commitment.txid, 0)));
-    const vaultId = `02${this.#draw().toString("hex")}`;
+    const vaultId = `02${this.#random().toString("hex")}`;
     return { vaultId, commitment, triggers: all, trigger: all[0] as PracticeTx };
   }
 
   /** Makes a new transaction that spends an output, by default one that nobody watches. */
-  spend(from: Outpoint = outpoint(this.#draw().toString("hex"), 0)): PracticeTx {
+  spend(from: Outpoint = outpoint(this.#random().toString("hex"), 0)): PracticeTx {
     return buildTransaction([from], [this.#output(4000n)]);
   }
 
   /** Adds a transaction to the mempool, where it replaces any that it conflicts with. */
   broadcast(tx: PracticeTx): void {
-    this.#dropRivals(tx);
+    this.#dropConflicts(tx);
     this.mempool.set(tx.txid, tx);
   }
 
@@ -111,7 +113,7 @@ export class PracticeChain {
   /** Makes a transaction that pays each of these amounts to a script. */
   pay(script: Buffer, ...amounts: bigint[]): PracticeTx {
     const outputs = amounts.map((sats) => ({ sats, script }));
-    return buildTransaction([outpoint(this.#draw().toString("hex"), 0)], outputs);
+    return buildTransaction([outpoint(this.#random().toString("hex"), 0)], outputs);
   }
 
   /** Mines one block, by default with the whole mempool. */
@@ -120,7 +122,7 @@ export class PracticeChain {
     const previous = this.blocks.at(-1)?.hash ?? NO_HASH;
     const time = FIRST_BLOCK_TIME + 600 * this.blocks.length;
     const block = buildBlock(previous, time, [coinbase, ...transactions]);
-    for (const tx of transactions) this.#dropRivals(tx);
+    for (const tx of transactions) this.#dropConflicts(tx);
     this.blocks.push(block);
     this.#everyBlock.set(block.hash, block);
     return block;
@@ -130,7 +132,10 @@ export class PracticeChain {
     for (let n = 0; n < count; n++) this.mine([]);
   }
 
-  /** Replaces the last `depth` blocks with `length` new ones. What they held simply vanishes. */
+  /**
+   * Replaces the last `depth` blocks with `length` new ones. Their transactions do not return to
+   * the mempool.
+   */
   reorg(plan: { depth: number; length?: number; firstBlock?: PracticeTx[] }): void {
     const { depth, length = depth + 1, firstBlock = [] } = plan;
     this.blocks.length -= depth;
@@ -150,8 +155,8 @@ export class PracticeChain {
     return this.#search((tx) => tx.spends.some((spent) => spent.equals(output)));
   }
 
-  /** Whatever pays a script or spends from it, the oldest first. */
-  historyOf(isIt: (script: Buffer) => boolean): Located[] {
+  /** The transactions that pay a matching script or spend from one, the oldest first. */
+  historyOf(isScript: (script: Buffer) => boolean): Located[] {
     const mined = this.blocks.flatMap(({ transactions }, height) =>
       transactions.map((tx) => ({ tx, height })),
     );
@@ -159,7 +164,7 @@ export class PracticeChain {
     const coins = new Set<string>();
     return [...mined, ...pending].filter(({ tx }) => {
       const paid = parseWhole(tx.raw).outputs.flatMap(({ script }, vout) =>
-        isIt(script) ? `${tx.txid}:${vout}` : [],
+        isScript(script) ? `${tx.txid}:${vout}` : [],
       );
       for (const coin of paid) coins.add(coin);
       return paid.length > 0 || tx.spends.some((spent) => coins.has(outpointName(spent)));
@@ -175,16 +180,16 @@ export class PracticeChain {
     return undefined;
   }
 
-  #dropRivals(tx: PracticeTx): void {
+  #dropConflicts(tx: PracticeTx): void {
     this.mempool.delete(tx.txid);
-    for (const rival of this.mempool.values()) if (conflict(tx, rival)) this.evict(rival);
+    for (const other of this.mempool.values()) if (conflict(tx, other)) this.evict(other);
   }
 
   #output(sats: bigint): Output {
-    return { sats, script: Buffer.concat([Buffer.of(0x00, 0x20), this.#draw()]) };
+    return { sats, script: Buffer.concat([Buffer.of(0x00, 0x20), this.#random()]) };
   }
 
-  #draw(): Buffer {
-    return sha256d(Buffer.from(`${this.#seed} ${this.#draws++}`));
+  #random(): Buffer {
+    return sha256d(Buffer.from(`${this.#seed} ${this.#randomCount++}`));
   }
 }

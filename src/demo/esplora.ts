@@ -12,7 +12,7 @@ import type { PracticeBlock } from "./transactions.ts";
 /** The part of Esplora's API that Belfry uses, answering as electrs does. */
 export class PracticeEsplora extends StandIn {
   chain: PracticeChain;
-  /** mempool's backend without electrs has no such index. */
+  /** Set to false to act as a mempool.space backend without electrs, which has no script index. */
   indexesScripts = true;
   readonly relay = new PracticeRelay(() => this.chain);
 
@@ -23,12 +23,12 @@ export class PracticeEsplora extends StandIn {
 
   protected answer(request: IncomingMessage): Answer | Promise<Answer> {
     const path = (request.url ?? "").replace(/^\/api|\?.*/g, "");
-    if (request.method === "POST") return text(request).then((body) => this.#take(path, body));
+    if (request.method === "POST") return text(request).then((body) => this.#submit(path, body));
     const body = this.#lookUp(path);
     return body === undefined ? { status: 404, body: "Not found" } : { status: 200, body };
   }
 
-  #take(path: string, body: string): Answer {
+  #submit(path: string, body: string): Answer {
     const parse = (hex: string): WholeTx => parseWhole(Buffer.from(hex, "hex"));
     if (path === "/txs/package" && this.relay.takesPackages) {
       const [parent, child] = JSON.parse(body).map(parse);
@@ -72,7 +72,7 @@ export class PracticeEsplora extends StandIn {
       }
       case "tx hex":
         return chain.find(id)?.tx.raw.toString("hex");
-      // Neither of these two tells an unknown txid from a known one.
+      // As in electrs, these two answer for an unknown txid as for an unconfirmed or unspent one.
       case "tx status":
         return this.#status(chain.find(id));
       case "tx outspend":
@@ -109,7 +109,7 @@ export class PracticeEsplora extends StandIn {
     return part === "chain" ? page : [...pending.slice(0, 50), ...page];
   }
 
-  /** All that touches a script, the newest first. */
+  /** A script's transactions in Esplora's format, the newest first. */
   protected historyOf(scriptHash: string) {
     const all = this.chain.historyOf((script) => hash("sha256", script) === scriptHash);
     return all.reverse().map((located) => {

@@ -6,7 +6,10 @@ import type { PracticeTx } from "./transactions.ts";
 
 const MISSING = "bad-txns-inputs-missingorspent";
 
-/** A node's rules on inputs, fees and replacement, in its words. It checks no script. */
+/**
+ * Bitcoin Core's mempool policy on inputs, fees and replacement, with its error messages. It checks
+ * no scripts.
+ */
 export class PracticeRelay {
   /** In sat/vB. */
   estimate: number | undefined;
@@ -18,7 +21,7 @@ export class PracticeRelay {
     this.#chain = chain;
   }
 
-  /** Undefined if an input is unknown. `parents` are those that come with it. */
+  /** The fee and size, or undefined if an input is unknown. `parents` are in the same package. */
   price({ raw, spends }: PracticeTx, parents: PracticeTx[] = []): Priced | undefined {
     const inputs = spends.map(splitOutpoint).map(({ txid, vout }) => {
       const parent = parents.find((tx) => tx.txid === txid) ?? this.#chain().find(txid)?.tx;
@@ -29,7 +32,7 @@ export class PracticeRelay {
     return { fee: totalOf(inputs) - totalOf(outputs), vsize };
   }
 
-  /** Takes these into the mempool together, or says why not. */
+  /** Adds these to the mempool together, or returns the reason for rejecting them. */
   admit(...transactions: WholeTx[]): string | undefined {
     const chain = this.#chain();
     const fresh = transactions.filter(({ txid }) => !chain.mempool.has(txid));
@@ -37,13 +40,13 @@ export class PracticeRelay {
     if (fresh.some(({ txid }) => chain.find(txid)))
       return "Transaction outputs already in utxo set";
     const prices = fresh.map((tx) => this.price(tx, fresh));
-    const rivals = fresh.flatMap(({ spends }) =>
+    const conflicts = fresh.flatMap(({ spends }) =>
       spends.flatMap((coin) => chain.spenderOf(coin) ?? []),
     );
     if (!prices.every((price) => price !== undefined)) return MISSING;
-    if (rivals.some(({ height }) => height !== undefined)) return MISSING;
+    if (conflicts.some(({ height }) => height !== undefined)) return MISSING;
     if (rateOf(...prices) < this.leastRate) return "mempool min fee not met";
-    const replaced = [...new Set(rivals.flatMap(({ tx }) => chain.familyOf(tx)))];
+    const replaced = [...new Set(conflicts.flatMap(({ tx }) => chain.familyOf(tx)))];
     const [ours, theirs] = [sumOf(prices), sumOf(replaced.flatMap((tx) => this.price(tx) ?? []))];
     if (theirs.vsize > 0 && ours.fee < replacementFee(theirs, ours.vsize))
       return "insufficient fee";

@@ -19,7 +19,7 @@ export interface RescuableVault extends PracticeVault {
   file: Buffer;
 }
 
-interface Shape {
+interface RescuableOptions {
   triggers?: number;
   /** In sat/vB. */
   rates?: number[];
@@ -29,7 +29,7 @@ interface Shape {
 }
 
 /** The app's older vaults: 60 rates from 1 to 10,000 sat/vB. */
-const LADDER = Array.from({ length: 60 }, (_, n) => 10_000 ** (n / 59));
+const DEFAULT_FEE_RATES = Array.from({ length: 60 }, (_, n) => 10_000 ** (n / 59));
 
 /** A hot key after the delay, or the rescue's key at once. */
 function delayedScript(lockBlocks: number): Buffer {
@@ -44,8 +44,13 @@ function delayedScript(lockBlocks: number): Buffer {
 }
 
 /** A vault with its rescues, as the Rewind app makes it. Nothing is broadcast. */
-export function newRescuable(chain: PracticeChain, shape: Shape = {}): RescuableVault {
-  const { triggers: count = 2, rates = LADDER, lockBlocks = 432, anchored = false } = shape;
+export function newRescuable(chain: PracticeChain, options: RescuableOptions = {}): RescuableVault {
+  const {
+    triggers: count = 2,
+    rates = DEFAULT_FEE_RATES,
+    lockBlocks = 432,
+    anchored = false,
+  } = options;
   const { vaultId, commitment } = chain.newVault({ triggers: 0 });
   const [{ sats, script }] = parseWhole(commitment.raw).outputs as [Output];
   const triggers = Array.from({ length: count }, (_, n) =>

@@ -1,6 +1,13 @@
-import { once } from "node:events";
-import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import { EventEmitter, once } from "node:events";
+import {
+  createServer,
+  type IncomingHttpHeaders,
+  type IncomingMessage,
+  type Server,
+  type ServerResponse,
+} from "node:http";
 import type { AddressInfo } from "node:net";
+import { text } from "node:stream/consumers";
 
 export interface Answer {
   status: number;
@@ -8,12 +15,12 @@ export interface Answer {
   body: unknown;
 }
 
-/** A small HTTP server on loopback that plays an outside service. */
+/** A small HTTP server on loopback that fakes an outside service. */
 export abstract class StandIn {
   url = "";
   /** The path of every request so far. */
   readonly requests: string[] = [];
-  /** Sees each request first. It returns true when it has dealt with it, to play a fault. */
+  /** For simulating faults. It sees each request first, and returns true if it has handled it. */
   intercept:
     | ((request: IncomingMessage, response: ServerResponse) => unknown | Promise<unknown>)
     | undefined;
@@ -44,5 +51,23 @@ export abstract class StandIn {
     const plain = typeof body === "string" || Buffer.isBuffer(body);
     response.writeHead(status, { "content-type": plain ? "text/plain" : "application/json" });
     response.end(plain ? body : JSON.stringify(body));
+  }
+}
+
+export interface Received {
+  headers: IncomingHttpHeaders;
+  body: string;
+}
+
+/** A webhook receiver. Emits "webhook" for each request. */
+export class Receiver extends StandIn {
+  readonly events = new EventEmitter();
+  readonly received: Received[] = [];
+
+  protected async answer(request: IncomingMessage): Promise<Answer> {
+    const one = { headers: request.headers, body: await text(request) };
+    this.received.push(one);
+    this.events.emit("webhook", one);
+    return { status: 200, body: "OK" };
   }
 }

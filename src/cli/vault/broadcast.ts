@@ -13,13 +13,18 @@ import {
   verifyStore,
 } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
-import { type Chain, NO_TRACE, type View, withChain } from "./chain.ts";
-import { fileOrValue, folder, openVault } from "./inputs.ts";
-import { amendJournal } from "./journal.ts";
-import { endingIn, tidyName, unknown } from "./names.ts";
+import { type Chain, type ChainView, NO_COINS_FOUND, withChain } from "./chain.ts";
+import { blocks, coldAddressOf, effectOf, sats } from "./describe.ts";
+import {
+  fileOrValue,
+  folder,
+  matchingName,
+  normaliseName,
+  openVault,
+  unknownName,
+} from "./inputs.ts";
 import { confirm, progressBar, warn } from "./terminal.ts";
-import { tryTellingTower } from "./tower.ts";
-import { blocks, coldAddressOf, effectOf, sats } from "./wording.ts";
+import { tryTellingTower, updateJournal } from "./tower.ts";
 
 interface Flags {
   signed?: string[];
@@ -27,10 +32,10 @@ interface Flags {
   yes?: true;
 }
 
-const meansAll = (name: string): boolean => name === "cold" || name === "sweep";
+const meansAllToCold = (name: string): boolean => name === "cold" || name === "sweep";
 
-/** The step that a whole name or a txid stands for. */
-async function exactly(vault: Vault, name: string, { signed }: Flags): Promise<Step | undefined> {
+/** Finds a step by its full name or its txid, without looking at the chain. */
+async function findStep(vault: Vault, name: string, { signed }: Flags): Promise<Step | undefined> {
   const step = vault.tree.step(name);
   if (step?.kind === "funding") {
     if (!signed)
@@ -38,7 +43,7 @@ async function exactly(vault: Vault, name: string, { signed }: Flags): Promise<S
         `Sign ${FILES.funding} with the wallet that holds the coins, and give the result as --signed.`,
       );
     const { raw } = finaliseFunding(vault, signed.map(fileOrValue));
-    // This is the last moment at which a damaged store costs nothing.
+    // Once the funding is sent, a damaged store would lose the coins.
     await verifyStore(vault, progressBar());
     return { ...step, raw };
   }
@@ -50,30 +55,30 @@ async function exactly(vault: Vault, name: string, { signed }: Flags): Promise<S
   );
 }
 
-/** What a name stands for, given where the coins are. */
+/** The steps to send for a name, given where the coins are. */
 function resolve(
   { tree }: Vault,
   name: string,
   named: Step | undefined,
-  { source, position }: View,
+  { source, position }: ChainView,
 ): Step[] {
   const taken = position?.path.find(({ step }) => step.txid === named?.txid);
   if (taken && taken.depth !== 0) throw new SetupError(`${taken.step.name} has been sent already.`);
-  // A source that is wrong about the vault must not stand in the way of these. A node will judge them.
+  // Send these whatever the source reports: it may be wrong, and a node rejects invalid ones.
   if (named && (taken || named.kind === "funding" || named.kind === "burn" || goesCold(named)))
     return [named];
-  if (!position) throw new SetupError(`${source} ${NO_TRACE}.`);
-  if (meansAll(name)) {
+  if (!position) throw new SetupError(`${source} ${NO_COINS_FOUND}.`);
+  if (meansAllToCold(name)) {
     const pushes = stepsToCold(tree, position);
     if (pushes.length > 0) return pushes;
     throw new SetupError("Nothing is left to send to cold.");
   }
   const possible = nextSteps(tree, position).map(({ step, inBlocks }) => ({ ...step, inBlocks }));
-  const [step] = endingIn(possible, named?.name ?? name);
+  const [step] = matchingName(possible, named?.name ?? name);
   if (!step)
     throw named
       ? new SetupError(`The coin that ${named.name} spends is not there.`)
-      : unknown(name);
+      : unknownName(name);
   if (step.inBlocks > 0)
     throw new SetupError(`No node takes ${step.name} for another ${blocks(step.inBlocks)}.`);
   return [step];
@@ -98,14 +103,18 @@ async function send(
   chain: Chain,
   vault: Vault,
   steps: Step[],
-  handOver: boolean,
+  pushToCold: boolean,
 ): Promise<void> {
   const [{ kind }] = steps as [Step];
   const [txids, toCold] = [steps.map(({ txid }) => txid), steps.every(goesCold)];
   console.log(await describe(vault, steps));
   await confirm(command.opts<Flags>().yes, kind === "burn" ? "burn" : undefined);
   if (kind !== "funding" && kind !== "burn") {
-    const told = await tryTellingTower(command, vault.tree, { txids, handOver, insist: !toCold });
+    const told = await tryTellingTower(command, vault.tree, {
+      txids,
+      pushToCold,
+      required: !toCold,
+    });
     if (toCold && !told)
       warn(
         `Nothing will raise its fee of ${vault.terms.feeRate} sat/vB. See that it confirms before a shard is ripe.`,
@@ -121,7 +130,7 @@ async function send(
     sent.push(txid);
     console.log(`Sent ${name}: ${txid}`);
   }
-  if (kind !== "funding") amendJournal({ sent });
+  if (kind !== "funding") updateJournal({ sent });
   if (refusals.length > 0)
     throw new SetupError(
       `${refusals[0]}${refusals.length > 1 ? `. Nor were ${refusals.length - 1} more` : ""}.`,
@@ -130,8 +139,8 @@ async function send(
 
 export async function broadcast(command: Command, given: string): Promise<void> {
   const flags = command.opts<Flags>();
-  const [vault, name] = [await openVault(), tidyName(given)];
-  const named = await exactly(vault, name, flags);
+  const [vault, name] = [await openVault(), normaliseName(given)];
+  const named = await findStep(vault, name, flags);
   if (flags.offline) {
     if (!named)
       throw new SetupError("With --offline, give a txid or a whole name, such as vault-1/cold.");
@@ -139,7 +148,7 @@ export async function broadcast(command: Command, given: string): Promise<void> 
     return console.log(named.raw?.toString("hex"));
   }
   await withChain(command, vault.terms.network, async (chain) => {
-    const steps = resolve(vault, name, named, await chain.look(vault.tree));
-    await send(command, chain, vault, steps, meansAll(name));
+    const steps = resolve(vault, name, named, await chain.locateCoins(vault.tree));
+    await send(command, chain, vault, steps, meansAllToCold(name));
   });
 }

@@ -16,14 +16,14 @@ import { readSources } from "../source-options.ts";
 import { parseProxy } from "../values.ts";
 import { warn } from "./terminal.ts";
 
-export interface View {
+export interface ChainView {
   source: string;
   height: number;
   /** Undefined if the source shows no trace of the vault. */
   position: Position | undefined;
 }
 
-export const NO_TRACE =
+export const NO_COINS_FOUND =
   "shows no coin of this vault: it has not been funded, or all of it is spent";
 
 /** One network's sources, for the length of one command. */
@@ -38,8 +38,8 @@ export class Chain {
     this.#broadcaster = new Broadcaster(sources, systemClock);
   }
 
-  /** By the first source that can answer. */
-  async look(tree: Tree): Promise<View> {
+  /** Where a tree's coins are, according to the first source that answers. */
+  async locateCoins(tree: Tree): Promise<ChainView> {
     const failures: string[] = [];
     for (const source of this.sources) {
       try {
@@ -58,7 +58,7 @@ export class Chain {
     return this.#broadcaster.estimate();
   }
 
-  /** Through every source. Returns why not, if none takes it. */
+  /** Broadcasts through every source. Returns the reason if none accepts it. */
   async send(transaction: Signed): Promise<string | undefined> {
     const reception = await this.#broadcaster.broadcast(transaction);
     if (reception === "accepted") return undefined;
@@ -77,15 +77,15 @@ function specsFor(command: Command, network: string): SourceSpec[] {
 const noSource = (network: NetworkName): string =>
   `There is no source for ${network}. Give --source ${network}=node:<url> or ${network}=esplora:<url>`;
 
-/** Lends a network's sources for the length of `work`. `complaint` is for when it has none. */
+/** Opens a network's sources while `work` runs. Throws `missingMessage` if it has none. */
 export async function withSources<T>(
   command: Command,
   network: string,
-  complaint: string,
+  missingMessage: string,
   work: (maker: SourceMaker, runtime: Runtime) => Promise<T>,
 ): Promise<T> {
   const specs = specsFor(command, network);
-  if (specs.length === 0) throw new SetupError(complaint);
+  if (specs.length === 0) throw new SetupError(missingMessage);
   const done = new AbortController();
   const routes = new Routes({
     proxy: new Settings(command, process.env).value("proxy", parseProxy),
@@ -107,18 +107,21 @@ export function withChain<T>(
   command: Command,
   network: NetworkName,
   work: (chain: Chain) => Promise<T>,
-  otherwise = ", or --offline",
+  alternative = ", or --offline",
 ): Promise<T> {
-  return withSources(command, network, `${noSource(network)}${otherwise}.`, (maker, runtime) =>
+  return withSources(command, network, `${noSource(network)}${alternative}.`, (maker, runtime) =>
     work(new Chain(network, maker.make(network, runtime))),
   );
 }
 
-/** For commands that are of use without the chain. A source that is there has to answer, though. */
-export async function lookUnlessOffline(command: Command, tree: Tree): Promise<View | undefined> {
+/** For commands that also work offline. If a source is configured, it has to answer. */
+export async function locateUnlessOffline(
+  command: Command,
+  tree: Tree,
+): Promise<ChainView | undefined> {
   if (command.opts().offline) return undefined;
   if (specsFor(command, tree.network).length > 0)
-    return withChain(command, tree.network, (chain) => chain.look(tree));
+    return withChain(command, tree.network, (chain) => chain.locateCoins(tree));
   warn(`${noSource(tree.network)} to see where the coins are.`);
   return undefined;
 }

@@ -8,15 +8,15 @@ import {
   FILES,
   readRequest,
 } from "../../lib/planner/index.ts";
+import { describeTerms } from "./describe.ts";
 import { DICE_QUESTION } from "./init.ts";
 import { folder, readFile } from "./inputs.ts";
-import { conversing, isYes, progressBar, warn } from "./terminal.ts";
-import { describeTerms } from "./wording.ts";
+import { isYes, progressBar, warn, withPrompts } from "./terminal.ts";
 
 type Flags = Partial<Record<"dice" | "allowMainnet" | "yes", true>>;
 type Ask = (question: string) => Promise<string>;
 
-/** The key dies with this process, so a wrong path or file only means another try. */
+/** Asks again after a wrong path or file, because exiting would lose the ephemeral key. */
 async function awaitRequest(ask: Ask, key: EphemeralKey): Promise<CosignRequest> {
   for (;;) {
     const path = await ask(`Where is the request? [${FILES.request}]`);
@@ -49,7 +49,7 @@ async function sign(ask: Ask, key: EphemeralKey, { allowMainnet, yes }: Flags): 
 export async function cosignCommand(flags: Flags): Promise<void> {
   if (folder.has(FILES.reply))
     throw new SetupError(`This folder has a ${FILES.reply} already. Make a new folder.`);
-  await conversing(async (ask) => {
+  await withPrompts(async (ask) => {
     const key = new EphemeralKey(flags.dice && (await ask(DICE_QUESTION)));
     await sign(ask, key, flags).finally(() => key.wipe());
   });

@@ -14,19 +14,19 @@ import {
   type Vault,
 } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
-import { lookUnlessOffline, NO_TRACE, type View } from "./chain.ts";
+import { type ChainView, locateUnlessOffline, NO_COINS_FOUND } from "./chain.ts";
+import { blocks, describeTerms, effectOf, sats } from "./describe.ts";
 import { openStore } from "./inputs.ts";
 import { table } from "./terminal.ts";
-import { blocks, describeTerms, effectOf, sats } from "./wording.ts";
 
-const MOST_ROWS = 12;
+const MAX_ROWS = 12;
 
 const when = (count: number): string => (count > 0 ? `in ${blocks(count)}` : "now");
 
-function cut(rows: string[][]): string {
+function shortTable(rows: string[][]): string {
   const more =
-    rows.length > MOST_ROWS ? `\n  and ${rows.length - MOST_ROWS} more, which --json lists` : "";
-  return table(rows.slice(0, MOST_ROWS)) + more;
+    rows.length > MAX_ROWS ? `\n  and ${rows.length - MAX_ROWS} more, which --json lists` : "";
+  return table(rows.slice(0, MAX_ROWS)) + more;
 }
 
 function rowOf({ coin, depth = 0, spentBy }: Holding): string[] {
@@ -41,8 +41,8 @@ function rowOf({ coin, depth = 0, spentBy }: Holding): string[] {
   return [coin.name, sats(coin.sats), spentBy ? spent : `${place}; ${age}`];
 }
 
-/** Each as the command that does it. */
-function optionsOf(tree: Tree, position: Position): string[][] {
+/** What can be done next, as rows of command, time and effect. */
+function nextCommands(tree: Tree, position: Position): string[][] {
   const [unspent, next] = [unspentIn(position), nextSteps(tree, position)];
   const pushes = stepsToCold(tree, position);
   const toCold = next
@@ -70,24 +70,24 @@ function optionsOf(tree: Tree, position: Position): string[][] {
   return [...toCold, ...openings, ...fromCold, ...shards];
 }
 
-function standingOf(tree: Tree, view: View | undefined): string {
+function describePosition(tree: Tree, view: ChainView | undefined): string {
   if (!view?.position) {
     const lead = view
-      ? `${view.source} ${NO_TRACE}.`
+      ? `${view.source} ${NO_COINS_FOUND}.`
       : "The chain was not asked where the coins are.";
-    return `${lead} A vault that is funded and unopened allows:\n${cut(optionsOf(tree, positionOf(tree, [])))}`;
+    return `${lead} A vault that is funded and unopened allows:\n${shortTable(nextCommands(tree, positionOf(tree, [])))}`;
   }
   const { position, source, height } = view;
   const holdings = position.holdings.toSorted((a, b) => Number(!!a.spentBy) - Number(!!b.spentBy));
-  const options = optionsOf(tree, position);
+  const options = nextCommands(tree, position);
   const next =
     options.length > 0
-      ? `Next, after \`belfry vault\`:\n${cut(options)}`
+      ? `Next, after \`belfry vault\`:\n${shortTable(options)}`
       : "Nothing is left in it.";
-  return `At block ${height}, by ${source}:\n${cut(holdings.map(rowOf))}\n\n${next}`;
+  return `At block ${height}, by ${source}:\n${shortTable(holdings.map(rowOf))}\n\n${next}`;
 }
 
-function asJson(store: Vault | Prototype, view: View | undefined): string {
+function asJson(store: Vault | Prototype, view: ChainView | undefined): string {
   const { tree } = store;
   const position = view?.position;
   const report = {
@@ -132,13 +132,13 @@ function asJson(store: Vault | Prototype, view: View | undefined): string {
 export async function info(command: Command, path: string | undefined): Promise<void> {
   const store = await openStore(path);
   const { tree } = store;
-  const view = await lookUnlessOffline(command, tree);
+  const view = await locateUnlessOffline(command, tree);
   if (command.opts().json) return console.log(asJson(store, view));
   const head =
     "terms" in store
       ? await describeTerms(store)
       : `A python-vaults tree of ${sats(tree.root.sats)} in ${counted(tree.root.shards[1], "shard")}`;
   console.log(
-    `${head}\n\nIt has ${counted(tree.steps.length, "transaction")}, from the funding ${tree.root.outpoint}.\n\n${standingOf(tree, view)}`,
+    `${head}\n\nIt has ${counted(tree.steps.length, "transaction")}, from the funding ${tree.root.outpoint}.\n\n${describePosition(tree, view)}`,
   );
 }

@@ -10,9 +10,9 @@ import {
   type VaultOptions,
 } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
+import { describeTerms, sats } from "./describe.ts";
 import { amountIn, fileOrValue, folder, numberIn, readFile, textOf } from "./inputs.ts";
-import { conversing, progressBar, table, warn } from "./terminal.ts";
-import { describeTerms, sats } from "./wording.ts";
+import { progressBar, table, warn, withPrompts } from "./terminal.ts";
 
 export const DICE_QUESTION = "Roll dice, and type what they show:";
 
@@ -82,7 +82,7 @@ function optionsOf(flags: InitFlags): VaultOptions {
   };
 }
 
-async function handOut(created: Created): Promise<void> {
+async function saveAndExplain(created: Created): Promise<void> {
   const { vault, burns } = created;
   const { funding } = vault.tree;
   folder.save(created);
@@ -108,11 +108,11 @@ ${table([
 export async function init(flags: InitFlags): Promise<void> {
   folder.checkEmpty();
   const options = optionsOf(flags);
-  if (flags.dice) options.dice = await conversing((ask) => ask(DICE_QUESTION));
+  if (flags.dice) options.dice = await withPrompts((ask) => ask(DICE_QUESTION));
   if (flags.cosigner === undefined) {
     const created = await createVault(options);
     folder.claim();
-    return handOut(created);
+    return saveAndExplain(created);
   }
   const { request, pending } = await beginVault(options, textOf(flags.cosigner));
   folder.claim();
@@ -125,5 +125,7 @@ export async function init(flags: InitFlags): Promise<void> {
 export async function finish(reply: string): Promise<void> {
   if (!folder.has(FILES.pending))
     throw new SetupError("No vault in this folder awaits a cosigner.");
-  await handOut(await finishVault(folder.read(FILES.pending), readFile(reply), progressBar()));
+  await saveAndExplain(
+    await finishVault(folder.read(FILES.pending), readFile(reply), progressBar()),
+  );
 }

@@ -1,4 +1,5 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { isHash } from "../../lib/bitcoin/bytes.ts";
 import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
 import {
   PROTOTYPE_WARNING,
@@ -7,7 +8,7 @@ import {
   type Vault,
   VaultFolder,
 } from "../../lib/planner/index.ts";
-import { decodeText } from "../../lib/text.ts";
+import { decodeText, oneLine } from "../../lib/text.ts";
 import { warn } from "./terminal.ts";
 
 export const folder = new VaultFolder(".");
@@ -20,7 +21,9 @@ export function readFile(path: string): Buffer {
   }
 }
 
-/** A flag's value is a file if there is one of that name, or if it could be nothing else. */
+/**
+ * Reads a flag's value as a file if that exists or it looks like a file name, and else as given.
+ */
 export function fileOrValue(given: string): Buffer {
   const isPath = existsSync(given) || /^[\w./~ -]*\.[a-z]{1,5}$/i.test(given);
   return isPath ? readFile(given) : Buffer.from(given);
@@ -28,7 +31,7 @@ export function fileOrValue(given: string): Buffer {
 
 export const textOf = (given: string): string => decodeText(fileOrValue(given));
 
-/** Prints a result, or writes it. It replaces only a file that `isReplaceable`. */
+/** Prints a result, or writes it to `path`. It overwrites a file only if that `isReplaceable`. */
 export function output(
   path: string | undefined,
   content: string,
@@ -82,3 +85,20 @@ export function amountIn(flag: string, text: string): bigint {
     `Bad ${flag}: give whole sats, such as 2500000, or bitcoins, such as 0.025btc.`,
   );
 }
+
+/** Matches a full name or its last parts, so that `shard-1` finds `split-1/shard-1`. */
+export function matchingName<Thing extends { name: string }>(
+  things: Thing[],
+  ending: string,
+): Thing[] {
+  return things.filter(({ name }) => `/${name}`.endsWith(`/${ending}`));
+}
+
+export function unknownName(name: string): SetupError {
+  const what = isHash(name) ? `with the txid ${name}` : `named "${oneLine(name)}"`;
+  return new SetupError(
+    `This vault has nothing ${what} at hand. \`belfry vault info\` says what can be done, and --json lists every name.`,
+  );
+}
+
+export const normaliseName = (name: string): string => name.trim().toLowerCase();

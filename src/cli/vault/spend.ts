@@ -10,13 +10,19 @@ import {
   unspentIn,
   type Vault,
 } from "../../lib/planner/index.ts";
-import { NO_TRACE, type View, withChain } from "./chain.ts";
-import { fileOrValue, numberIn, openVault, output } from "./inputs.ts";
-import { amendJournal } from "./journal.ts";
-import { endingIn, tidyName, unknown } from "./names.ts";
+import { type ChainView, NO_COINS_FOUND, withChain } from "./chain.ts";
+import { blocks, sats } from "./describe.ts";
+import {
+  fileOrValue,
+  matchingName,
+  normaliseName,
+  numberIn,
+  openVault,
+  output,
+  unknownName,
+} from "./inputs.ts";
 import { confirm, warn } from "./terminal.ts";
-import { tryTellingTower } from "./tower.ts";
-import { blocks, sats } from "./wording.ts";
+import { tryTellingTower, updateJournal } from "./tower.ts";
 
 interface Flags extends Partial<Record<"to" | "feeRate" | "output", string>> {
   signed?: string[];
@@ -31,16 +37,17 @@ const OFFLINE_WARNING =
 const hasShard = (coins: Coin[]): boolean => coins.some(({ kind }) => kind === "shard");
 
 /** The coins that a name stands for, if they can be spent now. */
-function resolve(name: string, { source, position }: View): Coin[] {
-  if (!position) throw new SetupError(`${source} ${NO_TRACE}.`);
+function resolve(name: string, { source, position }: ChainView): Coin[] {
+  if (!position) throw new SetupError(`${source} ${NO_COINS_FOUND}.`);
   const held = unspentIn(position).map(({ coin, depth }) => ({
     ...coin,
     left: blocksLeft(coin.delay, depth),
   }));
-  const coins = [...endingIn(held, name), ...held.filter(({ outpoint }) => outpoint === name)];
-  if (coins.length === 0 && name !== "cold") throw unknown(name);
-  const green = coins.find(({ left }) => left > 0);
-  if (green) throw new SetupError(`${green.name} is not ripe for another ${blocks(green.left)}.`);
+  const coins = [...matchingName(held, name), ...held.filter(({ outpoint }) => outpoint === name)];
+  if (coins.length === 0 && name !== "cold") throw unknownName(name);
+  const locked = coins.find(({ left }) => left > 0);
+  if (locked)
+    throw new SetupError(`${locked.name} is not ripe for another ${blocks(locked.left)}.`);
   const found = name === "cold" ? held.filter(({ kind }) => kind === "cold") : coins;
   if (found.length > 0) return found;
   throw new SetupError("No coin of this vault is in cold storage.");
@@ -58,7 +65,7 @@ async function draft(command: Command, vault: Vault, names: string[]): Promise<v
   const coins = offline
     ? names.map((name) => tree.coin(name))
     : await withChain(command, terms.network, async (chain) => {
-        const view = await chain.look(tree);
+        const view = await chain.locateCoins(tree);
         feeRate ??= Math.max((await chain.estimate()) ?? terms.feeRate, RELAY_RATE);
         return names.flatMap((name) => resolve(name, view));
       });
@@ -78,9 +85,9 @@ Sign it with the ${signer} wallet, and then run: belfry vault spend --signed <fi
   output(flags.output, unsigned.psbt);
   if (!hasShard(coins)) return;
   // A wallet may well broadcast what it has signed, so the tower is told now.
-  amendJournal({ sent: [unsigned.txid] });
+  updateJournal({ sent: [unsigned.txid] });
   if (offline) warn(OFFLINE_WARNING);
-  else await tryTellingTower(command, tree, { txids: [unsigned.txid], insist: false });
+  else await tryTellingTower(command, tree, { txids: [unsigned.txid], required: false });
 }
 
 async function finalise(command: Command, vault: Vault, signed: string[]): Promise<void> {
@@ -101,18 +108,18 @@ async function finalise(command: Command, vault: Vault, signed: string[]): Promi
   if (hasShard(coins))
     await (flags.offline
       ? warn(OFFLINE_WARNING)
-      : tryTellingTower(command, vault.tree, { txids: [txid], insist: !!flags.broadcast }));
+      : tryTellingTower(command, vault.tree, { txids: [txid], required: !!flags.broadcast }));
   const refusal =
     flags.broadcast && (await withChain(command, network, (chain) => chain.send({ txid, raw })));
   if (refusal) throw new SetupError(`It was not taken. ${refusal}.`);
-  if (hasShard(coins)) amendJournal({ sent: [txid] });
+  if (hasShard(coins)) updateJournal({ sent: [txid] });
   if (flags.broadcast) console.log(`Sent: ${txid}`);
 }
 
 export async function spend(command: Command, names: string[]): Promise<void> {
   const { signed, to, feeRate, offline, broadcast } = command.opts<Flags>();
   if (offline && broadcast) throw new SetupError("Give --offline or --broadcast, and not both.");
-  if (!signed) return draft(command, await openVault(), names.map(tidyName));
+  if (!signed) return draft(command, await openVault(), names.map(normaliseName));
   if (names.length > 0 || (to ?? feeRate) !== undefined) {
     throw new SetupError(
       "A signed PSBT has its coins, address and fee already. Give --signed without them.",

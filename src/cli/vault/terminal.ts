@@ -1,4 +1,5 @@
-// Only results go to standard output, so that they can be piped. Talk goes to standard error.
+// Only results go to standard output, so that they can be piped. Prompts and warnings go to
+// standard error.
 import { createInterface, type Interface } from "node:readline";
 import { SetupError } from "../../lib/errors.ts";
 import type { Progress } from "../../lib/planner/index.ts";
@@ -9,7 +10,7 @@ export function warn(...warnings: string[]): void {
   for (const warning of warnings) console.error(`Warning: ${warning}`);
 }
 
-/** Labelled facts, in two columns. */
+/** Aligns rows in columns. */
 export function table(rows: string[][]): string {
   const widthOf = (column: number): number =>
     Math.max(...rows.map((row) => row[column]?.length ?? 0));
@@ -33,13 +34,13 @@ export function progressBar(): Progress {
 }
 
 /** Asks any number of questions. One reader serves them all, as a pipe may hold every answer at once. */
-export async function conversing<T>(
-  talk: (ask: (question: string) => Promise<string>) => Promise<T>,
+export async function withPrompts<T>(
+  work: (ask: (question: string) => Promise<string>) => Promise<T>,
 ): Promise<T> {
   let reader: Interface | undefined;
   let lines: AsyncIterator<string> | undefined;
   try {
-    return await talk(async (question) => {
+    return await work(async (question) => {
       reader ??= createInterface({ input: process.stdin });
       lines ??= reader[Symbol.asyncIterator]();
       process.stderr.write(`${question} `);
@@ -58,6 +59,8 @@ export const isYes = (answer: string): boolean => /^y(es)?$/i.test(answer);
 /** Throws unless the person agrees. With a `word`, they have to type that. */
 export async function confirm(yes: boolean | undefined, word?: string): Promise<void> {
   if (yes) return;
-  const answer = await conversing((ask) => ask(word ? `Type "${word}" to go on:` : "Go on? [y/N]"));
+  const answer = await withPrompts((ask) =>
+    ask(word ? `Type "${word}" to go on:` : "Go on? [y/N]"),
+  );
   if (word ? answer !== word : !isYes(answer)) throw new SetupError("Nothing was sent.");
 }

@@ -1,8 +1,8 @@
 import { cautionsOf, verifyStore } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
+import { describeTerms } from "./describe.ts";
 import { openStore } from "./inputs.ts";
 import { progressBar, warn } from "./terminal.ts";
-import { describeTerms } from "./wording.ts";
 
 export async function verify(path: string | undefined): Promise<void> {
   const store = await openStore(path);

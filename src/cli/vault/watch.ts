@@ -6,18 +6,16 @@ import { SetupError } from "../../lib/errors.ts";
 import { type Tree, writeGuardFile } from "../../lib/planner/index.ts";
 import { counted, oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
-import { amountIn, numberIn, openVault } from "./inputs.ts";
-import { amendJournal, readJournal } from "./journal.ts";
-import { tidyName } from "./names.ts";
+import { sats } from "./describe.ts";
+import { amountIn, normaliseName, numberIn, openVault } from "./inputs.ts";
 import { table, warn } from "./terminal.ts";
-import { findGuarded, tellTower } from "./tower.ts";
-import { sats } from "./wording.ts";
+import { findGuarded, readJournal, tellTower, updateJournal } from "./tower.ts";
 
 /** The tower checks every signature before it answers. */
-const PATIENCE = 5 * MINUTE;
+const TIMEOUT = 5 * MINUTE;
 
 function txidOf(tree: Tree, given: string): Hash {
-  const txid = tree.step(tidyName(given))?.txid ?? tidyName(given);
+  const txid = tree.step(normaliseName(given))?.txid ?? normaliseName(given);
   if (isHash(txid)) return txid;
   throw new SetupError(
     `"${oneLine(given)}" is neither a txid nor a whole name, such as vault-1/release.`,
@@ -36,14 +34,14 @@ export async function watch(command: Command): Promise<void> {
   const own = mine.map((one) => txidOf(vault.tree, one));
   const expected = [...(journal?.sent ?? []), ...own];
   const tower = new TowerClient(command, process.env, {
-    otherwise: journal?.tower,
-    patience: PATIENCE,
+    fallback: journal?.tower,
+    patience: TIMEOUT,
   });
   const query = new URLSearchParams({
     ...(name !== undefined && { name }),
     ...(budget && { budget }),
   });
-  // Running it again is how a copy of the folder learns of its tower, and how the budget is changed.
+  // A second run records the tower in a copy of the folder, or changes the budget.
   const known = await findGuarded(tower, vault.tree);
   let guarded =
     known ??
@@ -56,7 +54,7 @@ export async function watch(command: Command): Promise<void> {
   if (known && own.length > 0)
     guarded = await tower.call("POST", `trees/${known.id}/announce`, { txids: own });
   const former = journal?.tower;
-  amendJournal({ tower: tower.place });
+  updateJournal({ tower: tower.place });
 
   const state = {
     armed: "is guarded",

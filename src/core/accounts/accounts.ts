@@ -8,7 +8,7 @@ import { type Db, type Store, type Tx, takeTurn } from "../store/store.ts";
 import type { Audit } from "./audit.ts";
 import type { Account } from "./caller.ts";
 import { issueKey, type KeyView, revokeKeys } from "./keys.ts";
-import { endSessions } from "./sessions.ts";
+import { endSessions } from "./tokens.ts";
 
 export interface AccountParts {
   store: Store;
@@ -35,30 +35,37 @@ export function findOwner(db: Db): Promise<Account | undefined> {
   return db.selectFrom("accounts").selectAll().where("is_owner", "=", 1).executeTakeFirst();
 }
 
-/** The same at every start and on every instance, and worthless once there is an owner. */
+/**
+ * The token in the set-up link. It is derived, so every instance accepts it until there is an
+ * owner.
+ */
 export function setupToken(secret: Secret): string {
   return secret.sign("setup", "owner");
 }
 
-export interface Applicant {
+export interface NewAccount {
   email: string;
   passwordHash: string;
   owner: boolean;
-  /** Set when it signs up by itself, and so has a tier's limits. */
+  /** True for an account that signs itself up, which gets the free tier's limits. */
   metered?: boolean;
   /** Who makes it, for the audit log. */
   actor: string;
 }
 
-export interface Founded {
+export interface CreatedAccount {
   account: Account;
   apiKey: string;
   key: KeyView;
 }
 
 /** Makes an account, with a workspace of its own and a first key. */
-export async function createAccount(tx: Tx, parts: Parts, applicant: Applicant): Promise<Founded> {
-  const { email, passwordHash, owner, metered, actor } = applicant;
+export async function createAccount(
+  tx: Tx,
+  parts: Parts,
+  newAccount: NewAccount,
+): Promise<CreatedAccount> {
+  const { email, passwordHash, owner, metered, actor } = newAccount;
   const now = parts.clock.now();
   await takeTurn(tx, "accounts");
   if (owner && (await findOwner(tx.db))) {
@@ -93,7 +100,9 @@ export async function createAccount(tx: Tx, parts: Parts, applicant: Applicant):
   return { account, ...issued };
 }
 
-/** For someone who is locked out: a new password, no TOTP and no sessions. */
+/**
+ * Recovers an account that is locked out: sets a new password, and removes TOTP and all sessions.
+ */
 export async function resetAccount(
   tx: Tx,
   { audit, clock }: Parts,

@@ -1,34 +1,82 @@
+import type { Millis } from "../../lib/clock.ts";
 import type { Event } from "../delivery/event.ts";
 import { recordEvents } from "../delivery/events.ts";
 import type { News } from "../delivery/fan-out.ts";
 import type { Db, Tx } from "../store/store.ts";
 import { type AccountParts, findOwner } from "./accounts.ts";
+import type { Caller } from "./caller.ts";
 
 export interface Doer {
   actor: string;
   workspaceId: number;
 }
 
-/** For what the tower does by itself. */
+/** The actor for what the tower does by itself. */
 export const byBelfry = (workspaceId: number): Doer => ({ actor: "Belfry", workspaceId });
 
-/** A workspace's own channels. The operator's hear only of the owner's: others' would drown them. */
-export async function channelsOf(db: Db, workspaceId: number): Promise<NonNullable<News["only"]>> {
-  const owners = (await findOwner(db))?.workspace_id;
-  return (endpoint) => (endpoint.workspace_id ?? owners) === workspaceId;
+/**
+ * Selects the channels of one workspace. Those of `--notify` count as the owner's workspace,
+ * because other accounts' changes would flood them.
+ */
+export async function channelFilter(
+  db: Db,
+  workspaceId: number,
+): Promise<NonNullable<News["only"]>> {
+  const ownerWorkspace = (await findOwner(db))?.workspace_id;
+  return (endpoint) => (endpoint.workspace_id ?? ownerWorkspace) === workspaceId;
 }
 
-type Told = Pick<Event, "type" | "title"> & Partial<Pick<Event, "network" | "body" | "data">>;
+type Announcement = Pick<Event, "type" | "title"> &
+  Partial<Pick<Event, "network" | "body" | "data">>;
 
-/** Makes one deed both an event and an entry of the audit log, under the same name. */
+/** Records one action as both an event and an audit log entry, under the same name. */
 export async function announce(
   tx: Tx,
   { clock, audit }: Pick<AccountParts, "clock" | "audit">,
   { actor, workspaceId }: Doer,
-  { type, title, network = null, body = `This was done by ${actor}.`, data = {} }: Told,
+  { type, title, network = null, body = `This was done by ${actor}.`, data = {} }: Announcement,
 ): Promise<void> {
   await audit.record(tx, { actor, workspaceId }, type, data);
   const about = { at: clock.now(), network, workspaceId, alertId: null };
-  const only = await channelsOf(tx.db, workspaceId);
+  const only = await channelFilter(tx.db, workspaceId);
   await recordEvents(tx, [{ type, title, body, data: { ...data, by: actor }, ...about, only }]);
+}
+
+export async function hasGuardedWallets(db: Db, workspaceId: number): Promise<boolean> {
+  const query = db.selectFrom("guarded_wallets").select("id").limit(1);
+  return (await query.where("workspace_id", "=", workspaceId).executeTakeFirst()) !== undefined;
+}
+
+/**
+ * The event for a change that a thief would make before loosening the co-signer's rules, such as
+ * adding a member. Undefined if the workspace has no guarded wallets.
+ */
+export async function exposureEvent(
+  db: Db,
+  { workspaceId, actor }: Caller,
+  title: string,
+  now: Millis,
+): Promise<News | undefined> {
+  if (!(await hasGuardedWallets(db, workspaceId))) return undefined;
+  return {
+    type: "guard.exposed",
+    at: now,
+    network: null,
+    workspaceId,
+    alertId: null,
+    title,
+    body: `This was done by ${actor}, in a workspace with guarded wallets. If you did not expect it, that login may be stolen.`,
+    data: { by: actor },
+    only: await channelFilter(db, workspaceId),
+  };
+}
+
+export async function announceExposure(
+  tx: Tx,
+  caller: Caller,
+  title: string,
+  now: Millis,
+): Promise<void> {
+  const news = await exposureEvent(tx.db, caller, title, now);
+  if (news) await recordEvents(tx, [news]);
 }

@@ -1,28 +1,36 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
 import type { Clock } from "../../lib/clock.ts";
+import { allow } from "../http/access.ts";
+import { time } from "../http/fields.ts";
+import { pageFields, pageQuery, readPage } from "../http/paging.ts";
+import type { Server } from "../http/server.ts";
+import { parseColumn } from "../store/columns.ts";
 import type { Schema } from "../store/schema.ts";
 import { keyedHash, type Secret } from "../store/secret.ts";
 import { type Db, readSetting, type Tx, takeTurn, writeSetting } from "../store/store.ts";
+import type { AccountParts } from "./accounts.ts";
+import { callerOf } from "./auth.ts";
 import type { Actor } from "./caller.ts";
 
-const HEAD = "audit head";
+const HEAD_SETTING = "audit head";
 
-type Entry = Omit<Selectable<Schema["audit_log"]>, "id" | "seal">;
+type AuditRow = Omit<Selectable<Schema["audit_log"]>, "id" | "seal">;
 
 function mac(secret: Secret, ...fields: unknown[]): string {
   return keyedHash(secret.subkey("audit"), Buffer.from(JSON.stringify(fields))).toString("hex");
 }
 
-function sealOf(secret: Secret, link: string, entry: Entry): string {
+function sealOf(secret: Secret, link: string, entry: AuditRow): string {
   const { at, workspace_id, actor, action, details } = entry;
   return mac(secret, "entry", link, at, workspace_id, actor, action, details);
 }
 
-// Only the newest link is stored. Whoever cuts entries off the end cannot make the link that
-// belongs to the new end, and so can neither pass the check nor have us carry on from there.
+// Only the newest link is stored, and making one takes the secret. So someone who deletes the
+// latest entries cannot forge the link for the new end, and verification fails from then on.
 const linkAfter = (secret: Secret, seal: string): string => mac(secret, "link", seal);
 
-/** The record of changes. Each entry is written in the transaction that makes its change. */
+/** The audit log: a chain of MACs. Each entry is written in the same transaction as its change. */
 export class Audit {
   readonly #secret: Secret;
   readonly #clock: Clock;
@@ -33,7 +41,7 @@ export class Audit {
   }
 
   async record(tx: Tx, who: Actor, action: string, details: object = {}): Promise<void> {
-    // The events' turn serves here too: with two locks, changes could take them in either order.
+    // This shares the events lock. With a lock of its own, two transactions could deadlock.
     await takeTurn(tx, "events");
     const entry = {
       at: this.#clock.now(),
@@ -42,20 +50,20 @@ export class Audit {
       action,
       details: JSON.stringify(details),
     };
-    const seal = sealOf(this.#secret, (await readSetting(tx.db, HEAD)) ?? "", entry);
+    const seal = sealOf(this.#secret, (await readSetting(tx.db, HEAD_SETTING)) ?? "", entry);
     await tx.db
       .insertInto("audit_log")
       .values({ ...entry, seal })
       .execute();
-    await writeSetting(tx, HEAD, linkAfter(this.#secret, seal));
+    await writeSetting(tx, HEAD_SETTING, linkAfter(this.#secret, seal));
   }
 }
 
-export type Verification =
+export type AuditCheck =
   { intact: true; entries: number; seal: string | undefined } | { intact: false; problem: string };
 
-/** Checks the whole chain. `db` has to be a snapshot. */
-export async function verifyAudit(db: Db, secret: Secret): Promise<Verification> {
+/** Checks the whole chain. `db` must be a snapshot, or a new entry would look like tampering. */
+export async function verifyAudit(db: Db, secret: Secret): Promise<AuditCheck> {
   let link = "";
   let entries = 0;
   let last: { id: number; seal: string } | undefined;
@@ -73,11 +81,53 @@ export async function verifyAudit(db: Db, secret: Secret): Promise<Verification>
     }
     more = rows.length > 0;
   }
-  // No account is made without an entry.
+  // Creating an account always writes an entry, so accounts with an empty log mean a wipe.
   const wiped = !last && (await db.selectFrom("accounts").select("id").limit(1).executeTakeFirst());
-  if (wiped || link !== ((await readSetting(db, HEAD)) ?? "")) {
+  if (wiped || link !== ((await readSetting(db, HEAD_SETTING)) ?? "")) {
     const problem = last ? `entries after ${last.id} are missing` : "all its entries are missing";
     return { intact: false, problem };
   }
   return { intact: true, entries, seal: last?.seal };
+}
+
+const auditEntryView = z.object({
+  id: z.int(),
+  at: time,
+  workspaceId: z.int().nullable(),
+  actor: z.string(),
+  action: z.string(),
+  details: z.record(z.string(), z.unknown()),
+  seal: z.string(),
+});
+
+export type AuditEntry = z.infer<typeof auditEntryView>;
+
+export function addAuditRoutes(api: Server, { store }: AccountParts): void {
+  api.get(
+    "/api/audit-log",
+    allow(
+      { role: "viewer", scope: "audit:read" },
+      {
+        tags: ["Members"],
+        summary: "List the changes that were made, the newest first",
+        querystring: pageQuery(50, 500),
+        response: { 200: z.object({ entries: z.array(auditEntryView), ...pageFields }) },
+      },
+    ),
+    async (request) => {
+      const { visibility, workspaceId } = callerOf(request);
+      const entries = store.db
+        .selectFrom("audit_log")
+        .select(["id", "at", "workspace_id as workspaceId", "actor", "action", "details", "seal"])
+        .$if(visibility !== "all", (query) => query.where("workspace_id", "=", workspaceId));
+      const [rows, page] = await readPage(entries, request.query);
+      return {
+        entries: rows.map((row) => ({
+          ...row,
+          details: parseColumn(auditEntryView.shape.details, row.details, "audit_log.details"),
+        })),
+        ...page,
+      };
+    },
+  );
 }

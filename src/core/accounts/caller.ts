@@ -3,7 +3,7 @@ import type { Visibility } from "../delivery/events.ts";
 import type { Role } from "../http/access.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Schema } from "../store/schema.ts";
-import type { DeviceToken } from "./device-tokens.ts";
+import type { DeviceToken } from "./tokens.ts";
 
 export type Account = Selectable<Schema["accounts"]>;
 export type Key = Selectable<Schema["api_keys"]>;
@@ -19,7 +19,7 @@ export interface Caller extends Actor {
   account: Account;
   workspaceId: number;
   role: Role;
-  /** `all` is the tower's owner, at home. */
+  /** `all` only for the tower's owner, acting as admin of their own workspace. */
   visibility: Visibility;
   credential:
     | { key: Key; device?: DeviceToken | undefined }
@@ -31,12 +31,15 @@ export function keyOf({ credential }: Caller): Key | undefined {
   return "key" in credential ? credential.key : undefined;
 }
 
-/** A change to an account itself belongs to the log of its own workspace. */
-export function atHome({ email, workspace_id }: Account): Actor {
+/** A change to an account is logged in its own workspace, whichever one it is acting in. */
+export function selfActor({ email, workspace_id }: Account): Actor {
   return { actor: email, workspaceId: workspace_id };
 }
 
-/** What was looked up, if the caller may see it. Another workspace's is as good as absent. */
+/**
+ * Returns the row if the caller may see it. Another workspace's row gives 404, as a missing one
+ * does.
+ */
 export function seen<Row extends { workspace_id: number | null }>(
   { visibility }: Caller,
   what: string,
@@ -46,7 +49,10 @@ export function seen<Row extends { workspace_id: number | null }>(
   throw new Refusal(404, `There is no such ${what}.`);
 }
 
-/** Likewise, for a change. The owner sees everything, but silences nobody. */
+/**
+ * Returns the row if the caller may change it. The tower's owner can see every workspace, but must
+ * not be able to silence another's alerts.
+ */
 export function held<Row extends { workspace_id: number | null }>(
   caller: Caller,
   what: string,

@@ -1,20 +1,28 @@
-import { randomBytes, randomUUID } from "node:crypto";
+import { createPublicKey, randomBytes, randomUUID, verify } from "node:crypto";
 import { z } from "zod";
-import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { allow, ROLES, SCOPES } from "../http/access.ts";
-import { bodyOf, deleted, idParams, oneOf, text, time } from "../http/fields.ts";
+import { bodyOf, deleted, expecting, idParams, oneOf, text, time } from "../http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { parseColumn } from "../store/columns.ts";
 import type { Db } from "../store/store.ts";
 import type { AccountParts } from "./accounts.ts";
-import { seen } from "./caller.ts";
-import { callerOf } from "./guard.ts";
-import { revokeKey, termsBody, termsOf } from "./key-routes.ts";
-import { type KeyTerms, keySettingsSchema, requireRoomForKey, scopesOf } from "./keys.ts";
+import { callerOf } from "./auth.ts";
+import { keyOf, seen } from "./caller.ts";
+import { keySettingsBody, keySettingsFrom, revokeKey } from "./key-routes.ts";
+import {
+  type KeySettings,
+  keySettingsSchema,
+  requireRoomForKey,
+  scopesOf,
+  selectValidKeys,
+} from "./keys.ts";
+import { refuseReplay } from "./request-signing.ts";
+import { DEVICE_TOKEN_LIFETIME, deviceToken } from "./tokens.ts";
 
-const CODE_LIFE: Millis = 5 * MINUTE;
+const PAIRING_LIFETIME: Millis = 5 * MINUTE;
 const tags = ["Devices"];
 
 const deviceView = z.object({
@@ -35,7 +43,7 @@ const publicKey = text(100)
   .refine((bytes) => bytes.length === 32, "must be an Ed25519 key of 32 bytes, in base64 or hex")
   .transform((bytes) => bytes.toString("base64"));
 
-export function devicesIn(db: Db) {
+export function selectDevices(db: Db) {
   return db
     .selectFrom("paired_devices")
     .innerJoin("api_keys", "api_keys.id", "paired_devices.key_id")
@@ -43,7 +51,7 @@ export function devicesIn(db: Db) {
     .select(["uid", "public_key"]);
 }
 
-type Device = Awaited<ReturnType<ReturnType<typeof devicesIn>["executeTakeFirstOrThrow"]>>;
+type Device = Awaited<ReturnType<ReturnType<typeof selectDevices>["executeTakeFirstOrThrow"]>>;
 
 function viewDevice(device: Device): DeviceView {
   return {
@@ -71,7 +79,7 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
       {
         tags,
         summary: "Get a code that lets one device, within five minutes, become a key of yours",
-        body: termsBody.omit({ signed: true }).extend({
+        body: keySettingsBody.omit({ signed: true }).extend({
           role: oneOf(ROLES)
             .optional()
             .describe("The most that it may act as. By default, your role"),
@@ -81,8 +89,8 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
     ),
     async (request, reply) => {
       const [caller, now] = [callerOf(request), clock.now()];
-      const { signed: _, ...limits } = termsOf(request.body, undefined, now);
-      const terms: KeyTerms = {
+      const { signed: _, ...limits } = keySettingsFrom(request.body, undefined, now);
+      const terms: KeySettings = {
         ...limits,
         role: request.body.role ?? null,
         workspace_id: caller.workspaceId,
@@ -94,7 +102,7 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
       const row = {
         digest: digestOf(code),
         account_id: caller.account.id,
-        expires_at: now + CODE_LIFE,
+        expires_at: now + PAIRING_LIFETIME,
       };
       await store.write(async (tx) => {
         await tx.db
@@ -129,12 +137,12 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
         const { account_id } = pairing;
         await requireRoomForKey(tx.db, account_id, now);
         const terms = parseColumn(keySettingsSchema, pairing.terms, "pairings.terms");
-        // No text has this digest, so the key is of no use without the device.
-        const textless = { digest: randomBytes(32), prefix: "device" };
+        // A random digest matches no API key, so only the device's signature can use this row.
+        const unusableKey = { digest: randomBytes(32), prefix: "device" };
         const name = terms.name ?? body.name ?? null;
         const key = await tx.db
           .insertInto("api_keys")
-          .values({ ...terms, ...textless, name, account_id, created_at: now })
+          .values({ ...terms, ...unusableKey, name, account_id, created_at: now })
           .returningAll()
           .executeTakeFirstOrThrow();
         const identity = { uid: randomUUID(), public_key: body.publicKey };
@@ -163,7 +171,7 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
     ),
     async (request) => {
       const { workspaceId, role, account } = callerOf(request);
-      const devices = devicesIn(store.db)
+      const devices = selectDevices(store.db)
         .where("workspace_id", "=", workspaceId)
         .$if(role !== "admin", (query) => query.where("account_id", "=", account.id));
       const [rows, page] = await readPage(devices, request.query);
@@ -185,9 +193,130 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
     (request) =>
       store.write(async (tx) => {
         const [caller, { id }] = [callerOf(request), request.params];
-        seen(caller, "device", await devicesIn(tx.db).where("id", "=", id).executeTakeFirst());
+        seen(caller, "device", await selectDevices(tx.db).where("id", "=", id).executeTakeFirst());
         await revokeKey(tx, parts, caller, id);
         return { deleted: id };
       }),
+  );
+}
+
+/** Any Unix time in milliseconds since 1973 is above this, and any in seconds below. */
+const MILLIS_FROM = 1e11;
+
+/** What a device signs to get a token, with Pert's field names. */
+const claimSchema = z.object({
+  client_id: z.uuid(expecting("the device's clientId")),
+  timestamp: z.coerce.number(expecting("a Unix time")),
+  nonce: z.string(expecting("a string")).min(8, "must be at least 8 characters"),
+});
+
+function parseClaim(data: string): z.infer<typeof claimSchema> {
+  let parsed: unknown;
+  try {
+    parsed = JSON.parse(data);
+  } catch {
+    throw new Refusal(400, "data: must be the JSON text that was signed");
+  }
+  const { data: claim, error } = claimSchema.safeParse(parsed);
+  if (claim) return claim;
+  throw new Refusal(
+    400,
+    `${["data", ...(error.issues[0]?.path ?? [])].join(".")}: ${error.issues[0]?.message}`,
+  );
+}
+
+function isSignedBy(publicKey: string, data: string, signature: string): boolean {
+  const x = Buffer.from(publicKey, "base64").toString("base64url");
+  const key = createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" });
+  return verify(null, Buffer.from(data), key, Buffer.from(signature, "base64"));
+}
+
+export function addTokenRoutes(api: Server, parts: AccountParts): void {
+  const { store, secret, clock } = parts;
+
+  api.get(
+    "/api/auth/time",
+    allow("public", {
+      tags,
+      summary: "The tower's time, to sign by",
+      response: { 200: z.object({ time }) },
+    }),
+    async () => ({ time: clock.now() }),
+  );
+
+  api.post(
+    "/api/auth/access-token",
+    allow("public", {
+      tags,
+      summary: "Get a bearer token for 30 minutes, as a paired device",
+      body: bodyOf({
+        data: z
+          .string(expecting("a string"))
+          .max(1000, "must be at most 1000 characters")
+          .describe("JSON text with `client_id`, `timestamp` and `nonce`"),
+        signature: text(200).describe("Ed25519, of `data`, in base64"),
+      }),
+      response: { 200: z.object({ accessToken: z.string(), expiresAt: time }) },
+    }),
+    async ({ body: { data, signature } }) => {
+      const { client_id, timestamp, nonce } = parseClaim(data);
+      const device = await selectDevices(store.db).where("uid", "=", client_id).executeTakeFirst();
+      const live = selectValidKeys(store.db, clock.now()).where("id", "=", device?.id ?? 0);
+      if (
+        !device ||
+        !isSignedBy(device.public_key, data, signature) ||
+        !(await live.executeTakeFirst())
+      ) {
+        throw new Refusal(
+          401,
+          "The device is unknown or revoked, or the signature is not its own.",
+        );
+      }
+      const signedAt = Math.round(timestamp < MILLIS_FROM ? timestamp * SECOND : timestamp);
+      await refuseReplay(parts, `${client_id} ${nonce}`, signedAt);
+      const issuedAt = clock.now();
+      const accessToken = deviceToken(secret, { keyId: device.id, issuedAt });
+      return { accessToken, expiresAt: issuedAt + DEVICE_TOKEN_LIFETIME };
+    },
+  );
+
+  api.post(
+    "/api/auth/introspect",
+    allow(
+      { role: "viewer", scope: "any", vital: true },
+      {
+        tags,
+        summary: "What the token or key that calls this is, and may do. A dead one gets 401",
+        response: {
+          200: z.object({
+            active: z.literal(true),
+            subjectType: z.enum(["device", "key", "session"]),
+            keyId: z.int().nullable(),
+            email: z.string(),
+            workspaceId: z.int(),
+            role: z.enum(ROLES),
+            scopes: z.array(z.enum(SCOPES)).nullable(),
+            issuedAt: time.nullable(),
+            expiresAt: time.nullable().describe("Null for a session, and for a key that lasts"),
+          }),
+        },
+      },
+    ),
+    async (request) => {
+      const caller = callerOf(request);
+      const { credential, account, workspaceId, role } = caller;
+      const [key, device] = [keyOf(caller), "device" in credential ? credential.device : undefined];
+      return {
+        active: true,
+        subjectType: device ? "device" : key ? "key" : "session",
+        keyId: key?.id ?? null,
+        email: account.email,
+        workspaceId,
+        role,
+        scopes: key ? scopesOf(key) : null,
+        issuedAt: device?.issuedAt ?? key?.created_at ?? null,
+        expiresAt: device ? device.issuedAt + DEVICE_TOKEN_LIFETIME : (key?.expires_at ?? null),
+      } as const;
+    },
   );
 }

@@ -8,12 +8,12 @@ import type { Server } from "../http/server.ts";
 import { isRange } from "../net/address.ts";
 import type { Tx } from "../store/store.ts";
 import { type AccountParts, emailAddress } from "./accounts.ts";
+import { callerOf } from "./auth.ts";
 import { type Caller, held, type Key, keyOf } from "./caller.ts";
-import { callerOf } from "./guard.ts";
 import {
   allowedIpsOf,
   issueKey,
-  type KeyTerms,
+  type KeySettings,
   keyView,
   listedKeyView,
   requireRoomForKey,
@@ -27,53 +27,62 @@ const tags = ["Keys"];
 const headers = z.looseObject({ "x-owner-email": emailAddress.optional() });
 const issuedView = z.object({ apiKey: z.string().describe("Shown only this once"), key: keyView });
 
-const some = <Item extends z.ZodType>(item: Item) =>
+const shortList = <Item extends z.ZodType>(item: Item) =>
   z.array(item, expecting("an array")).min(1, "must not be empty").max(50, "must hold at most 50");
 
-export const termsBody = bodyOf({
+export const keySettingsBody = bodyOf({
   name: text(100).optional(),
-  scopes: some(oneOf(SCOPES)).optional(),
+  scopes: shortList(oneOf(SCOPES)).optional(),
   expiresAt: z
     .int(expecting("a time in milliseconds"))
     .max(Date.UTC(9999, 0), "must be a time in milliseconds")
     .optional(),
-  allowedIps: some(text(50).refine(isRange, "must be an IP address or a CIDR range")).optional(),
+  allowedIps: shortList(
+    text(50).refine(isRange, "must be an IP address or a CIDR range"),
+  ).optional(),
   signed: truth.optional().describe("Accept only requests that are signed by BitGo's Auth V3"),
 });
 
-/** A key that a key makes has its maker's limits, or narrower ones. */
-export function termsOf(
-  asked: z.infer<typeof termsBody>,
-  maker: Key | undefined,
+/**
+ * The settings of a new key. If another key creates it, it gets that key's limits or narrower ones.
+ */
+export function keySettingsFrom(
+  asked: z.infer<typeof keySettingsBody>,
+  creator: Key | undefined,
   now: Millis,
-): KeyTerms {
+): KeySettings {
   if ((asked.expiresAt ?? Number.POSITIVE_INFINITY) <= now) {
     throw new Refusal(400, "expiresAt: must be in the future, in milliseconds");
   }
-  const exceeding = (field: string): Refusal =>
+  const tooBroad = (field: string): Refusal =>
     new Refusal(403, `${field}: a key cannot make one that may do more than itself`);
-  const narrowed = (field: "scopes" | "allowedIps", allowed?: string[] | null): string | null => {
-    if (allowed && asked[field]?.some((item) => !allowed.includes(item))) throw exceeding(field);
+  const restrictedList = (
+    field: "scopes" | "allowedIps",
+    allowed?: string[] | null,
+  ): string | null => {
+    if (allowed && asked[field]?.some((item) => !allowed.includes(item)))
+      throw tooBroad(field);
     const list = asked[field] ?? allowed;
     return list ? JSON.stringify([...new Set(list)]) : null;
   };
-  if (maker?.expires_at && (asked.expiresAt ?? 0) > maker.expires_at) throw exceeding("expiresAt");
-  if (maker?.signing_sealed && asked.signed === false) throw exceeding("signed");
+  if (creator?.expires_at && (asked.expiresAt ?? 0) > creator.expires_at)
+    throw tooBroad("expiresAt");
+  if (creator?.signing_sealed && asked.signed === false) throw tooBroad("signed");
   return {
     name: asked.name ?? null,
-    scopes: narrowed("scopes", maker && scopesOf(maker)),
-    allowed_ips: narrowed("allowedIps", maker && allowedIpsOf(maker)),
-    expires_at: asked.expiresAt ?? maker?.expires_at ?? null,
-    signed: asked.signed ?? Boolean(maker?.signing_sealed),
+    scopes: restrictedList("scopes", creator && scopesOf(creator)),
+    allowed_ips: restrictedList("allowedIps", creator && allowedIpsOf(creator)),
+    expires_at: asked.expiresAt ?? creator?.expires_at ?? null,
+    signed: asked.signed ?? Boolean(creator?.signing_sealed),
   };
 }
 
-function makerOf(caller: Caller): Key | undefined {
+function creatingKeyOf(caller: Caller): Key | undefined {
   if (!("device" in caller.credential)) return keyOf(caller);
   throw new Refusal(403, "A device cannot make keys: they would outlive its revocation.");
 }
 
-/** One's own, or as an admin, anyone's in the workspace. */
+/** A member may revoke their own keys, and an admin any key in the workspace. */
 export async function revokeKey(
   tx: Tx,
   { clock, audit }: AccountParts,
@@ -100,7 +109,7 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
         tags,
         summary: "Make a key for this workspace. It can do no more than its account's role",
         headers,
-        body: termsBody,
+        body: keySettingsBody,
         response: { 201: issuedView },
       },
     ),
@@ -108,14 +117,14 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
       const caller = callerOf(request);
       const { account } = caller;
       const now = clock.now();
-      const terms = {
-        ...termsOf(request.body, makerOf(caller), now),
+      const settings = {
+        ...keySettingsFrom(request.body, creatingKeyOf(caller), now),
         workspace_id: caller.workspaceId,
         owner_email: request.headers["x-owner-email"] ?? account.email,
       };
       const issued = await store.write(async (tx) => {
         await requireRoomForKey(tx.db, account.id, now);
-        const issued = await issueKey(tx, { secret, now }, account, terms);
+        const issued = await issueKey(tx, { secret, now }, account, settings);
         await audit.record(tx, caller, "key.created", { keyId: issued.key.id, ...request.body });
         return issued;
       });
@@ -145,18 +154,18 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
     ),
     async (request, reply) => {
       const caller = callerOf(request);
-      const old = makerOf(caller);
+      const old = creatingKeyOf(caller);
       if (!old) throw new Refusal(400, "X-API-Key: send the key that is to be rotated");
       const { workspace_id, name, scopes, allowed_ips, expires_at } = old;
       const owner_email = request.headers["x-owner-email"] ?? old.owner_email;
       const signed = old.signing_sealed !== null;
-      const terms = { workspace_id, name, scopes, allowed_ips, expires_at, owner_email, signed };
+      const settings = { workspace_id, name, scopes, allowed_ips, expires_at, owner_email, signed };
       const rotated = await store.write(async (tx) => {
         const now = clock.now();
         if ((await revokeKeys(tx, { id: old.id }, now)) === 0) {
           throw new Refusal(401, "The API key has just been revoked.");
         }
-        const issued = await issueKey(tx, { secret, now }, caller.account, terms);
+        const issued = await issueKey(tx, { secret, now }, caller.account, settings);
         const ids = { rotatedFromKeyId: old.id, replacedByKeyId: issued.key.id };
         await audit.record(tx, caller, "key.rotated", ids);
         return { ...issued, rotation: { ...ids, gracePeriodEndsAt: null, gracePeriodMs: 0 } };

@@ -11,7 +11,7 @@ import type { Account, Key } from "./caller.ts";
 import type { Tier } from "./tables.ts";
 import { holderOf, planOf } from "./tiers.ts";
 
-/** 0watch's, since programs look for it. */
+/** The same as 0watch's, because its clients check for it. */
 export const KEY_PREFIX = "owk_";
 
 const scopeList = z.array(z.enum(SCOPES));
@@ -77,14 +77,17 @@ export const keySettingsSchema = z.object({
   role: z.enum(ROLES).nullable(),
 });
 
-export type KeyTerms = Partial<z.infer<typeof keySettingsSchema>> & { signed?: boolean };
+export type KeySettings = Partial<z.infer<typeof keySettingsSchema>> & { signed?: boolean };
 
-/** The key's text is returned once, and only its digest is kept, unless we need it to check HMACs. */
+/**
+ * Returns the key once and stores only its digest. A key that signs requests is also stored
+ * encrypted, because checking an HMAC needs it.
+ */
 export async function issueKey(
   tx: Tx,
   { secret, now }: { secret: Secret; now: Millis },
   account: Account,
-  { signed, ...terms }: KeyTerms = {},
+  { signed, ...settings }: KeySettings = {},
 ): Promise<{ apiKey: string; key: KeyView }> {
   const apiKey = KEY_PREFIX + randomBytes(24).toString("hex");
   const key = await tx.db
@@ -92,7 +95,7 @@ export async function issueKey(
     .values({
       workspace_id: account.workspace_id,
       owner_email: account.email,
-      ...terms,
+      ...settings,
       account_id: account.id,
       digest: secret.digest(signed ? hash("sha256", apiKey) : apiKey),
       signing_sealed: signed ? secret.seal(apiKey) : null,
@@ -112,7 +115,7 @@ export async function requireRoomForKey(db: Db, accountId: number, now: Millis):
   throw new Refusal(409, `An account may have ${MAX_KEYS} keys. Revoke one first.`);
 }
 
-export function liveKeys(db: Db, now: Millis) {
+export function selectValidKeys(db: Db, now: Millis) {
   return db
     .selectFrom("api_keys")
     .selectAll()
@@ -121,10 +124,10 @@ export function liveKeys(db: Db, now: Millis) {
 }
 
 export async function countKeys(db: Db, accountId: number, now: Millis): Promise<number> {
-  return (await liveKeys(db, now).where("account_id", "=", accountId).execute()).length;
+  return (await selectValidKeys(db, now).where("account_id", "=", accountId).execute()).length;
 }
 
-/** Returns how many keys that was. */
+/** Returns how many keys were revoked. */
 export async function revokeKeys(
   tx: Tx,
   which: Partial<Pick<Key, "id" | "account_id" | "workspace_id">>,

@@ -6,17 +6,17 @@ import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
 import { type AccountParts, findAccount } from "./accounts.ts";
-import { type Account, atHome, type Caller } from "./caller.ts";
-import { callerOf } from "./guard.ts";
+import { callerOf } from "./auth.ts";
+import { type Account, type Caller, selfActor } from "./caller.ts";
 import { countKeys } from "./keys.ts";
-import { hashPassword, isPassword, strongPassword } from "./passwords.ts";
-import { endSessions, openSession } from "./sessions.ts";
+import { hashPassword, strongPassword, verifyPassword } from "./passwords.ts";
 import { subscriptionOf, subscriptionView } from "./signup-routes.ts";
-import { countGuess, forgiveGuess } from "./throttle.ts";
-import { hasTotp, newTotp, spendCode } from "./totp.ts";
+import { countAttempt, uncountAttempt } from "./throttle.ts";
+import { endSessions, openSession } from "./tokens.ts";
+import { hasTotp, newTotp, useTotpCode } from "./totp.ts";
 
 const tags = ["Accounts"];
-const IN_PERSON = { role: "viewer", scope: "session", vital: true } as const;
+const SESSION_ONLY = { role: "viewer", scope: "session", vital: true } as const;
 
 const password = z.string(expecting("a string")).min(1, "is missing").max(1024, "is too long");
 const code = z.string(expecting("a string")).max(20, "is too long");
@@ -36,7 +36,7 @@ const meView = z.object({
 
 export type Me = z.infer<typeof meView>;
 
-interface Proof {
+interface Credentials {
   email: string;
   password: string;
   totp?: string | undefined;
@@ -48,50 +48,50 @@ const sessionOf = ({ credential }: Caller): string =>
 export function addLoginRoutes(api: Server, parts: AccountParts): void {
   const { store, secret, clock, audit } = parts;
 
-  /** Does `work` for someone who has proved who they are. Every such proof is throttled. */
-  async function proved<T>(
+  /** Checks the password and any TOTP code, and then runs `work`. Failed attempts are throttled. */
+  async function withCredentials<T>(
     request: FastifyRequest,
-    proof: Proof,
+    credentials: Credentials,
     status: 401 | 403,
     work: (tx: Tx, account: Account) => Promise<T>,
   ): Promise<T> {
     const wrong = new Refusal(status, "Invalid credentials", { code: "INVALID_CREDENTIALS" });
-    const stored = (await findAccount(store.db, proof.email))?.password_hash;
+    const stored = (await findAccount(store.db, credentials.email))?.password_hash;
     // Guesses at an old password do not count against a new one.
-    const guess = { address: clientOf(request), email: `${proof.email} ${stored ?? ""}` };
-    await store.write((tx) => countGuess(tx, secret, guess, clock.now()));
-    if (!(await isPassword(proof.password, stored))) throw wrong;
+    const attempt = { address: clientOf(request), email: `${credentials.email} ${stored ?? ""}` };
+    await store.write((tx) => countAttempt(tx, secret, attempt, clock.now()));
+    if (!(await verifyPassword(credentials.password, stored))) throw wrong;
     return store.write(async (tx) => {
-      const account = await findAccount(tx.db, proof.email);
-      // A reset may have come in between.
+      const account = await findAccount(tx.db, credentials.email);
+      // The password may have been reset while it was being checked.
       if (!account || account.password_hash !== stored) throw wrong;
       if (hasTotp(account)) {
-        const given = { code: proof.totp ?? "", secret, now: clock.now() };
-        if (!(await spendCode(tx, account, given))) {
-          const problem = proof.totp ? "is wrong, or has been used" : "is missing";
+        const given = { code: credentials.totp ?? "", secret, now: clock.now() };
+        if (!(await useTotpCode(tx, account, given))) {
+          const problem = credentials.totp ? "is wrong, or has been used" : "is missing";
           throw new Refusal(status, `totp: the authenticator's code ${problem}`, {
             code: "TOTP_REQUIRED",
           });
         }
       }
-      await forgiveGuess(tx, secret, guess);
+      await uncountAttempt(tx, secret, attempt);
       return work(tx, account);
     });
   }
 
-  /** For a change that a stolen session alone must not be able to make. */
-  function confirmed<T>(
-    request: FastifyRequest & { body: Omit<Proof, "email"> },
+  /** Asks for the password again, so that a stolen session alone cannot make this change. */
+  function changeAccount<T>(
+    request: FastifyRequest & { body: Omit<Credentials, "email"> },
     action: string,
     changes: Partial<Account>,
     result: T,
   ): Promise<T> {
     const caller = callerOf(request);
-    const proof = { ...request.body, email: caller.account.email };
-    return proved(request, proof, 403, async (tx, account) => {
+    const credentials = { ...request.body, email: caller.account.email };
+    return withCredentials(request, credentials, 403, async (tx, account) => {
       await tx.db.updateTable("accounts").set(changes).where("id", "=", account.id).execute();
       if (changes.password_hash) await endSessions(tx, account.id, sessionOf(caller));
-      await audit.record(tx, atHome(account), action);
+      await audit.record(tx, selfActor(account), action);
       return result;
     });
   }
@@ -115,8 +115,8 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       },
     }),
     (request) =>
-      proved(request, request.body, 401, async (tx, account) => {
-        await audit.record(tx, atHome(account), "session.opened", { address: request.ip });
+      withCredentials(request, request.body, 401, async (tx, account) => {
+        await audit.record(tx, selfActor(account), "session.opened", { address: request.ip });
         return {
           accountId: account.public_id,
           token: await openSession(tx, secret, account, clock.now()),
@@ -128,12 +128,12 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/auth/logout",
-    allow(IN_PERSON, { tags, summary: "End this session", response: done }),
+    allow(SESSION_ONLY, { tags, summary: "End this session", response: done }),
     async (request) => {
       const caller = callerOf(request);
       await store.write(async (tx) => {
         await tx.db.deleteFrom("sessions").where("uid", "=", sessionOf(caller)).execute();
-        await audit.record(tx, atHome(caller.account), "session.closed");
+        await audit.record(tx, selfActor(caller.account), "session.closed");
       });
       return OK;
     },
@@ -162,7 +162,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/auth/password",
-    allow(IN_PERSON, {
+    allow(SESSION_ONLY, {
       tags,
       summary: "Change the password, which ends every other session",
       body: bodyOf({ password, totp, newPassword: strongPassword }),
@@ -170,13 +170,13 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
     }),
     async (request) => {
       const password_hash = await hashPassword(request.body.newPassword);
-      return confirmed(request, "password.changed", { password_hash }, OK);
+      return changeAccount(request, "password.changed", { password_hash }, OK);
     },
   );
 
   api.post(
     "/api/auth/totp",
-    allow(IN_PERSON, {
+    allow(SESSION_ONLY, {
       tags,
       summary: "Get a secret for an authenticator. TOTP is on once a code has confirmed it",
       body: bodyOf({ password }),
@@ -186,13 +186,18 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       const { account } = callerOf(request);
       if (hasTotp(account)) throw new Refusal(409, "TOTP is on already. Turn it off first.");
       const fresh = await newTotp(account.email);
-      return confirmed(request, "totp.begun", { totp_sealed: secret.seal(fresh.secret) }, fresh);
+      return changeAccount(
+        request,
+        "totp.begun",
+        { totp_sealed: secret.seal(fresh.secret) },
+        fresh,
+      );
     },
   );
 
   api.post(
     "/api/auth/totp/confirm",
-    allow(IN_PERSON, {
+    allow(SESSION_ONLY, {
       tags,
       summary: "Turn TOTP on",
       body: bodyOf({ totp: code }),
@@ -206,10 +211,10 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       }
       await store.write(async (tx) => {
         const given = { code: request.body.totp, secret, now: clock.now() };
-        if (!(await spendCode(tx, account, given)))
+        if (!(await useTotpCode(tx, account, given)))
           throw new Refusal(400, "totp: is not the current code");
         await endSessions(tx, account.id, sessionOf(caller));
-        await audit.record(tx, atHome(account), "totp.enabled");
+        await audit.record(tx, selfActor(account), "totp.enabled");
       });
       return OK;
     },
@@ -217,12 +222,13 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/auth/totp/disable",
-    allow(IN_PERSON, {
+    allow(SESSION_ONLY, {
       tags,
       summary: "Turn TOTP off",
       body: bodyOf({ password, totp }),
       response: done,
     }),
-    (request) => confirmed(request, "totp.disabled", { totp_sealed: null, totp_step: null }, OK),
+    (request) =>
+      changeAccount(request, "totp.disabled", { totp_sealed: null, totp_step: null }, OK),
   );
 }

@@ -6,9 +6,9 @@ import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import type { Db } from "../store/store.ts";
 import { type AccountParts, emailAddress, findAccount } from "./accounts.ts";
+import { announceExposure, exposureEvent } from "./announcing.ts";
+import { callerOf } from "./auth.ts";
 import type { Caller } from "./caller.ts";
-import { announceExposure, exposure } from "./exposure.ts";
-import { callerOf } from "./guard.ts";
 import { revokeKeys } from "./keys.ts";
 
 const MAX_MEMBERS = 100;
@@ -47,10 +47,10 @@ async function membersOf(db: Db, { workspaceId }: Caller): Promise<Member[]> {
   }));
 }
 
-async function changeable(db: Db, caller: Caller, accountId: string): Promise<Member> {
+async function changeableMember(db: Db, caller: Caller, accountId: string): Promise<Member> {
   const member = (await membersOf(db, caller)).find((one) => one.accountId === accountId);
   if (!member) throw new Refusal(404, "There is no such member.");
-  // Or a thief would first remove all who could reject what comes next.
+  // Otherwise a thief would first remove everyone who could reject a spend.
   if (member.approver && member.id !== caller.account.id) {
     throw new Refusal(409, "This member is an approver. End that first, at /api/approvers.");
   }
@@ -90,7 +90,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           throw new Refusal(409, `A workspace may have ${MAX_MEMBERS} members.`);
         }
         const addedAt = clock.now();
-        const news = await exposure(tx.db, caller, `${email} was added, as ${role}`, addedAt);
+        const news = await exposureEvent(tx.db, caller, `${email} was added, as ${role}`, addedAt);
         const added = await tx.db
           .insertInto("members")
           .values({
@@ -131,7 +131,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
-        const member = await changeable(tx.db, caller, request.params.accountId);
+        const member = await changeableMember(tx.db, caller, request.params.accountId);
         const { role } = request.body;
         await tx.db
           .updateTable("members")
@@ -167,7 +167,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
-        const member = await changeable(tx.db, caller, request.params.accountId);
+        const member = await changeableMember(tx.db, caller, request.params.accountId);
         if (caller.role !== "admin" && member.id !== caller.account.id) {
           throw new Refusal(403, "Only an admin may remove someone else.");
         }

@@ -4,9 +4,9 @@ import { SECOND } from "../../lib/clock.ts";
 import { expecting } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 
-const LONGEST_QUEUE = 100;
+const MAX_QUEUED_HASHES = 100;
 
-/** 0watch's rule. */
+/** The same rule as 0watch's. */
 export const strongPassword = z
   .string(expecting("a string"))
   .min(10, "must be at least 10 characters")
@@ -26,11 +26,14 @@ export function newPassword(): string {
 let queue: Promise<unknown> = Promise.resolve();
 let waiting = 0;
 
-/** One at a time: hashing shares its few threads with the syncs to disk that alerts wait for. */
-async function inTurn<T>(
+/**
+ * Hashes one password at a time. Argon2 runs on libuv's small thread pool, which the disk writes
+ * that alerts wait for also need.
+ */
+async function withArgon2<T>(
   work: (argon2: typeof import("@node-rs/argon2")) => Promise<T>,
 ): Promise<T> {
-  if (waiting >= LONGEST_QUEUE) {
+  if (waiting >= MAX_QUEUED_HASHES) {
     throw new Refusal(429, "Too many people are signing in. Try again.", {
       retryAfter: 5 * SECOND,
     });
@@ -43,11 +46,16 @@ async function inTurn<T>(
 
 /** Argon2id with 19 MiB and two passes, which are the library's defaults and OWASP's. */
 export function hashPassword(password: string): Promise<string> {
-  return inTurn(({ hash }) => hash(password.normalize("NFC")));
+  return withArgon2(({ hash }) => hash(password.normalize("NFC")));
 }
 
-/** Takes as long without a hash as with one, so that its time does not tell who has an account. */
-export async function isPassword(password: string, stored: string | undefined): Promise<boolean> {
+/**
+ * Takes as long for an unknown account as for a known one, so timing does not reveal who has one.
+ */
+export async function verifyPassword(
+  password: string,
+  stored: string | undefined,
+): Promise<boolean> {
   if (stored === undefined) return hashPassword(password).then(() => false);
-  return inTurn(({ verify }) => verify(stored, password.normalize("NFC")));
+  return withArgon2(({ verify }) => verify(stored, password.normalize("NFC")));
 }

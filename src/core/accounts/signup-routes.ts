@@ -9,20 +9,23 @@ import { isSameSecret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import {
   type AccountParts,
-  type Applicant,
   createAccount,
   emailAddress,
+  type NewAccount,
   setupToken,
 } from "./accounts.ts";
+import { callerOf } from "./auth.ts";
 import type { Account, Actor } from "./caller.ts";
-import { callerOf } from "./guard.ts";
 import { keyView } from "./keys.ts";
 import { hashPassword, strongPassword } from "./passwords.ts";
-import { openSession } from "./sessions.ts";
-import { countGuess } from "./throttle.ts";
+import { countAttempt } from "./throttle.ts";
 import { planOf } from "./tiers.ts";
+import { openSession } from "./tokens.ts";
 
-/** Checks a wallet, and returns what adds it. Undefined if the tower follows no chain for it. */
+/**
+ * Validates the wallet given at signup, and returns a function that adds it to the new workspace.
+ * Undefined if the tower does not follow its chain.
+ */
 export type FirstWallet = (
   address: string,
   label: string | null | undefined,
@@ -43,7 +46,7 @@ export function subscriptionOf(account: Account, now: Millis): z.infer<typeof su
 const tags = ["Accounts"];
 const credentials = { email: emailAddress, password: strongPassword };
 
-const welcomeView = z.object({
+const signupView = z.object({
   accountId: z.string(),
   token: z.string(),
   apiKey: z.string(),
@@ -64,19 +67,19 @@ const accountView = z.object({
 
 export type AccountView = z.infer<typeof accountView>;
 
-/** The three ways in which an account comes to be, besides `belfry account`. */
+/** Open signup, the owner's set-up link, and accounts that the owner creates. */
 export function addSignupRoutes(api: Server, parts: SignupParts): void {
   const { store, secret, clock } = parts;
 
-  async function welcome(
+  async function signUp(
     { email, password }: { email: string; password: string },
-    owner: Applicant["owner"],
+    owner: NewAccount["owner"],
     addWallet?: Awaited<ReturnType<FirstWallet>>,
-  ): Promise<z.infer<typeof welcomeView>> {
+  ): Promise<z.infer<typeof signupView>> {
     const passwordHash = await hashPassword(password);
-    const applicant = { email, passwordHash, owner, metered: !owner, actor: email };
+    const newAccount = { email, passwordHash, owner, metered: !owner, actor: email };
     return store.write(async (tx) => {
-      const { account, apiKey, key } = await createAccount(tx, parts, applicant);
+      const { account, apiKey, key } = await createAccount(tx, parts, newAccount);
       await addWallet?.(tx, { actor: email, workspaceId: account.workspace_id });
       const vault = '{"network":"bitcoin","name":"Savings","outpoints":["<txid>:0"]}';
       const curl = `curl -X POST ${parts.publicUrl()}/api/vaults -H 'X-API-Key: ${apiKey}' -H 'Content-Type: application/json' -d '${vault}'`;
@@ -109,7 +112,7 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
           },
           expecting("a JSON object"),
         ),
-        response: { 201: welcomeView },
+        response: { 201: signupView },
       }),
       async onRequest() {
         if (parts.openSignup) return;
@@ -119,11 +122,11 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
     },
     async (request, reply) => {
       await store.write((tx) =>
-        countGuess(tx, secret, { address: clientOf(request) }, clock.now()),
+        countAttempt(tx, secret, { address: clientOf(request) }, clock.now()),
       );
       const { first_wallet, wallet_label } = request.body;
       const add = first_wallet ? await parts.firstWallet(first_wallet, wallet_label) : undefined;
-      return reply.code(201).send(await welcome(request.body, false, add));
+      return reply.code(201).send(await signUp(request.body, false, add));
     },
   );
 
@@ -133,13 +136,13 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
       tags,
       summary: "Make the tower's owner, with the token of the link that the tower printed",
       body: bodyOf({ token: text(200), ...credentials }),
-      response: { 201: welcomeView },
+      response: { 201: signupView },
     }),
     async ({ body }, reply) => {
       if (!isSameSecret(body.token, setupToken(secret))) {
         throw new Refusal(403, "This is not the tower's set-up link. Copy it whole from the log.");
       }
-      return reply.code(201).send(await welcome(body, true));
+      return reply.code(201).send(await signUp(body, true));
     },
   );
 
@@ -157,8 +160,8 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
     async (request, reply) => {
       const { email, password } = request.body;
       const { actor } = callerOf(request);
-      const applicant = { email, passwordHash: await hashPassword(password), owner: false, actor };
-      const { account } = await store.write((tx) => createAccount(tx, parts, applicant));
+      const newAccount = { email, passwordHash: await hashPassword(password), owner: false, actor };
+      const { account } = await store.write((tx) => createAccount(tx, parts, newAccount));
       return reply.code(201).send({ accountId: account.public_id, email });
     },
   );
@@ -186,6 +189,51 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
         createdAt: row.created_at,
       }));
       return { accounts, ...page };
+    },
+  );
+}
+
+const waitlistEntryView = z.object({ email: z.string(), createdAt: time });
+
+export function addWaitlistRoutes(api: Server, { store, secret, clock }: AccountParts): void {
+  api.post(
+    "/api/waitlist",
+    allow("public", {
+      tags,
+      summary: "Leave an email address for the tower's owner",
+      body: z.object({ email: emailAddress }, expecting("a JSON object")),
+      response: { 200: z.object({ ok: z.literal(true) }) },
+    }),
+    (request) =>
+      store.write(async (tx) => {
+        const now = clock.now();
+        await countAttempt(tx, secret, { address: `waitlist ${clientOf(request)}` }, now);
+        await tx.db
+          .insertInto("waitlist")
+          .values({ email: request.body.email, created_at: now })
+          .onConflict((conflict) => conflict.column("email").doNothing())
+          .execute();
+        return { ok: true } as const;
+      }),
+  );
+
+  api.get(
+    "/api/waitlist",
+    allow(
+      { role: "owner", scope: "members:read" },
+      {
+        tags,
+        summary: "List the addresses that were left, the newest first",
+        querystring: pageQuery(100, 1000),
+        response: { 200: z.object({ waitlist: z.array(waitlistEntryView), ...pageFields }) },
+      },
+    ),
+    async ({ query }) => {
+      const all = store.db
+        .selectFrom("waitlist")
+        .select(["id", "email", "created_at as createdAt"]);
+      const [waitlist, page] = await readPage(all, query);
+      return { waitlist, ...page };
     },
   );
 }

@@ -17,12 +17,12 @@ export interface AccountTables {
     /** The workspace that it started with, and cannot leave. */
     workspace_id: number;
     totp_sealed: Uint8Array | null;
-    /** The period of the last code that was accepted. TOTP is off until there is one. */
+    /** The time step of the last accepted code. TOTP is off while this is null. */
     totp_step: number | null;
     created_at: Millis;
-    /** What it has without paying. Null is no limits: it did not sign up, but was made. */
+    /** The tier that it has without paying. Null means no limits: the owner created it. */
     tier: Tier | null;
-    /** What its payments add up to. */
+    /** The plan that its confirmed payments have bought. */
     paid_tier: Tier | null;
     paid_from: Millis | null;
     paid_until: Millis | null;
@@ -35,11 +35,14 @@ export interface AccountTables {
     account_id: number;
     role: Role;
     added_at: Millis;
-    /** Set for those whose word counts with the co-signer. */
+    /** Set for members who may approve or reject the co-signer's spends. */
     approver: Generated<Flag>;
-    /** Who brought them into a workspace that had guarded wallets. For a while, the two count as one. */
+    /**
+     * Who added them, if the workspace had guarded wallets. During a trial period the two count as
+     * one approver.
+     */
     sponsor_id: number | null;
-    /** Set when the workspace was frozen in that while, which then never ends. */
+    /** Set if the workspace was frozen during that trial period, which then never ends. */
     doubted: Generated<Flag>;
   };
 
@@ -59,19 +62,19 @@ export interface AccountTables {
     expires_at: Millis | null;
     created_at: Millis;
     revoked_at: Millis | null;
-    /** The most that it may act as, whatever its account's role. */
+    /** The highest role that it may use, whatever its account's role. */
     role: Role | null;
-    /** The key's text, if its requests have to be signed with it. */
+    /** The key itself, encrypted. Set only if its requests must be signed. */
     signing_sealed: Uint8Array | null;
   };
-  /** Codes that a device has yet to redeem. `terms` are those of its key, as JSON. */
+  /** Pairing codes that are not yet redeemed. `terms` holds the future key's settings, as JSON. */
   pairings: { digest: Uint8Array; account_id: number; terms: string; expires_at: Millis };
-  /** A device is a key that has no text. It proves itself with Ed25519. */
+  /** A device has a row in `api_keys`, but signs in with its Ed25519 key. */
   paired_devices: { key_id: number; uid: string; public_key: string };
-  /** Signed messages that were accepted, for as long as their timestamps would pass. */
+  /** Accepted signed messages, kept until their timestamps are stale, to refuse replays. */
   nonces: { digest: Uint8Array; expires_at: Millis };
 
-  /** Recent guesses at a password, by a keyed digest of who guessed or at what. */
+  /** Counts of recent sign-in attempts, by a keyed digest of the IP address, the email or both. */
   throttles: { digest: Uint8Array; tries: number; since: Millis };
 
   audit_log: {
@@ -81,7 +84,7 @@ export interface AccountTables {
     actor: string;
     action: string;
     details: string;
-    /** Covers this entry and the seal before it. */
+    /** A MAC of this entry and the one before it. */
     seal: string;
   };
 }

@@ -6,22 +6,36 @@ import type { Tx } from "../store/store.ts";
 
 const WINDOW: Millis = 15 * MINUTE;
 
-export interface Guess {
+export interface SignInAttempt {
   address: string;
   /** Absent for a signup, which only counts against its address. */
   email?: string;
 }
 
-/** The tight limit is for one address at one account, so that one stranger cannot lock anyone out. */
-function counters(secret: Secret, { address, email }: Guess): { digest: Buffer; limit: number }[] {
+/**
+ * The lowest limit is for one IP address at one account, so that one attacker cannot lock a user
+ * out.
+ */
+function counters(
+  secret: Secret,
+  { address, email }: SignInAttempt,
+): { digest: Buffer; limit: number }[] {
   const limits: [string, number][] = [[`address ${address}`, 100]];
   if (email !== undefined) limits.push([`pair ${address} ${email}`, 10], [`email ${email}`, 100]);
   return limits.map(([name, limit]) => ({ digest: secret.digest(`throttle ${name}`), limit }));
 }
 
-/** Counts a guess before it is checked, so that many at once gain nothing. Refuses one too many. */
-export async function countGuess(tx: Tx, secret: Secret, guess: Guess, now: Millis): Promise<void> {
-  for (const { digest, limit } of counters(secret, guess)) {
+/**
+ * Counts an attempt, and refuses it past the limit. Call it before checking the password, so that
+ * parallel attempts all count.
+ */
+export async function countAttempt(
+  tx: Tx,
+  secret: Secret,
+  attempt: SignInAttempt,
+  now: Millis,
+): Promise<void> {
+  for (const { digest, limit } of counters(secret, attempt)) {
     const over = tx.db.deleteFrom("throttles").where("since", "<=", now - WINDOW);
     await over.where("digest", "=", digest).execute();
     const { tries, since } = await tx.db
@@ -39,9 +53,13 @@ export async function countGuess(tx: Tx, secret: Secret, guess: Guess, now: Mill
   }
 }
 
-/** A right guess is taken off the count. */
-export async function forgiveGuess(tx: Tx, secret: Secret, guess: Guess): Promise<void> {
-  for (const { digest } of counters(secret, guess)) {
+/** Takes a successful attempt off the counts. */
+export async function uncountAttempt(
+  tx: Tx,
+  secret: Secret,
+  attempt: SignInAttempt,
+): Promise<void> {
+  for (const { digest } of counters(secret, attempt)) {
     await tx.db
       .updateTable("throttles")
       .set((eb) => ({ tries: eb("tries", "-", 1) }))

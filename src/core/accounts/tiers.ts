@@ -10,7 +10,7 @@ interface Limits {
   history: Millis | null;
 }
 
-/** 0watch's, from the least. */
+/** 0watch's tiers, the lowest first. */
 export const TIERS: Record<Tier, Limits> = {
   free: { calls: 100, wallets: 3, history: 7 * DAY },
   developer: { calls: 10_000, wallets: 10, history: 90 * DAY },
@@ -22,29 +22,29 @@ export const TIER_NAMES = Object.keys(TIERS) as Tier[];
 
 export interface Plan extends Limits {
   tier: Tier;
-  /** Unset for an account that has no limits at all. */
+  /** False for an account that has no limits at all. */
   metered: boolean;
   startedAt: Millis;
   /** Null unless it was paid for. */
   expiresAt: Millis | null;
 }
 
-type Standing = Pick<Account, "tier" | "paid_tier" | "paid_from" | "paid_until" | "created_at">;
+type PlanColumns = Pick<Account, "tier" | "paid_tier" | "paid_from" | "paid_until" | "created_at">;
 
 /** The better of what an account was given and what it has paid for. */
-export function planOf(account: Standing, now: Millis): Plan {
+export function planOf(account: PlanColumns, now: Millis): Plan {
   const { paid_tier, paid_from, paid_until, created_at } = account;
-  const given = account.tier ?? "free";
-  const better = paid_tier && TIER_NAMES.indexOf(paid_tier) > TIER_NAMES.indexOf(given);
-  const context =
+  const granted = account.tier ?? "free";
+  const better = paid_tier && TIER_NAMES.indexOf(paid_tier) > TIER_NAMES.indexOf(granted);
+  const period =
     better && now < (paid_until ?? 0)
       ? { tier: paid_tier, startedAt: paid_from ?? created_at, expiresAt: paid_until }
-      : { tier: given, startedAt: created_at, expiresAt: null };
-  if (account.tier) return { ...context, ...TIERS[context.tier], metered: true };
-  return { ...context, calls: null, wallets: null, history: null, metered: false };
+      : { tier: granted, startedAt: created_at, expiresAt: null };
+  if (account.tier) return { ...period, ...TIERS[period.tier], metered: true };
+  return { ...period, calls: null, wallets: null, history: null, metered: false };
 }
 
-/** The account whose plan covers a workspace, and whatever its members do there. */
+/** The account that founded a workspace. Its plan covers whatever any member does there. */
 export function holderOf(db: Db, workspaceId: number): Promise<Account> {
   const query = db.selectFrom("accounts").selectAll().where("workspace_id", "=", workspaceId);
   return query.executeTakeFirstOrThrow();

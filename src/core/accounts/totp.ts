@@ -15,8 +15,10 @@ export async function newTotp(email: string): Promise<{ secret: string; uri: str
   return { secret: totp.secret.base32, uri: totp.toString() };
 }
 
-/** Accepts the code of this period or its neighbours, once. The first one turns TOTP on. */
-export async function spendCode(
+/**
+ * Accepts a code of this time step or an adjacent one, at most once. The first one turns TOTP on.
+ */
+export async function useTotpCode(
   tx: Tx,
   account: Account,
   { code, secret, now }: { code: string; secret: Secret; now: Millis },

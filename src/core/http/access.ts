@@ -1,6 +1,6 @@
 import type { FastifySchema } from "fastify";
 
-/** Each may do what those before it may. */
+/** From the lowest. Each role may do all that those before it may. */
 export const ROLES = ["viewer", "spender", "admin"] as const;
 export type Role = (typeof ROLES)[number];
 
@@ -36,15 +36,18 @@ export type Scope = (typeof SCOPES)[number];
 export type Access =
   | "public"
   | {
-      /** `owner` is the tower's. */
+      /** The lowest role that may call it. `owner` means the tower's owner alone. */
       role: Role | "owner";
-      /** What a key needs. `any` is every key, and `session` none. */
+      /** The scope that an API key needs. `any` admits every key, and `session` admits none. */
       scope: Scope | "any" | "session";
-      /** A spent quota does not stop it: it protects coins or the account, or pays for more. */
+      /**
+       * Works even when the day's quota is used up, because it protects coins or the account, or
+       * buys a larger plan.
+       */
       vital?: boolean;
     };
 
-/** A route's options. The guard and the OpenAPI document both read its access from here. */
+/** Builds a route's options. The access check and the OpenAPI document both read `access` here. */
 export function allow<const Schema extends FastifySchema>(
   access: Access,
   schema: Schema,

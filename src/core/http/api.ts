@@ -3,7 +3,7 @@ import { addJsonParser } from "./json.ts";
 import { Refusal } from "./refusal.ts";
 import type { Server } from "./server.ts";
 
-/** Adds routes under the conventions of `/api`. One that does not say who may call it is refused. */
+/** Adds routes with the conventions of `/api`. A route that does not use `allow` fails at start. */
 export async function addApi(server: Server, addRoutes: (api: Server) => void): Promise<void> {
   await server.register(async (api: Server) => {
     api.addHook("onRoute", ({ url, schema }) => {

@@ -31,7 +31,7 @@ function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refus
   return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;
 }
 
-/** Answers `{error}`. What is not the client's fault is logged, and may be tried again. */
+/** Replies with `{error}`. An error that is not the client's fault is logged, and becomes a 503. */
 export function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
   let refusal = refusalOf(error, request);
   if (!refusal) {

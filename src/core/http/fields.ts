@@ -6,13 +6,13 @@ import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
 import { storable } from "../../lib/text.ts";
 import { Refusal } from "./refusal.ts";
 
-/** Makes a schema's complaint complete a sentence that begins with the field's name. */
+/** Words a schema's error so that it follows the field's name: "amount: must be a number". */
 export const expecting = (what: string) => ({
   error: ({ input }: { input?: unknown }) =>
     input === undefined ? "is missing" : `must be ${what}`,
 });
 
-/** A JSON body. A field that we do not know is refused: it may be a misspelt restriction. */
+/** A JSON body. An unknown field is refused, because it may be a misspelt restriction. */
 export function bodyOf<Shape extends z.ZodRawShape>(shape: Shape) {
   return z.strictObject(shape, {
     error: (issue) =>
@@ -22,21 +22,22 @@ export function bodyOf<Shape extends z.ZodRawShape>(shape: Shape) {
   });
 }
 
-export function text(longest: number) {
+export function text(maxLength: number) {
   return z
     .string(expecting("a string"))
     .trim()
     .min(1, "must not be empty")
-    .max(longest, `must be at most ${longest} characters`)
+    .max(maxLength, `must be at most ${maxLength} characters`)
     .overwrite(storable);
 }
 
-/** A name that may be left out. An empty one is none. */
+/** An optional label. An empty one becomes null. */
 export const labelField = z
   .string(expecting("a string"))
   .trim()
   .max(200, "must be at most 200 characters")
-  // A label goes out in messages, and a list of wallets may have their keys in its second column.
+  // Labels are sent in messages, and an imported list of wallets may have private keys where the
+  // labels should be.
   .refine(
     (given) => !holdsPrivateKey(given) && !/[0-9a-f]{64}/i.test(given),
     "looks like a private key",
@@ -50,14 +51,10 @@ export function oneOf<const Values extends readonly string[]>(values: Values) {
 }
 
 /** A whole number in a path or a query. */
-export function numeral(least: number, most = Number.MAX_SAFE_INTEGER) {
-  const range = most === Number.MAX_SAFE_INTEGER ? `${least} or more` : `${least} to ${most}`;
-  const complaint = `must be a whole number, ${range}`;
-  const number = z.coerce
-    .number(complaint)
-    .int(complaint)
-    .min(least, complaint)
-    .max(most, complaint);
+export function numeral(min: number, max = Number.MAX_SAFE_INTEGER) {
+  const range = max === Number.MAX_SAFE_INTEGER ? `${min} or more` : `${min} to ${max}`;
+  const message = `must be a whole number, ${range}`;
+  const number = z.coerce.number(message).int(message).min(min, message).max(max, message);
   // Coercion would take an empty text, null or false for 0.
   const blank = (given: unknown): boolean => typeof given !== "number" && !/\d/.test(String(given));
   return z.preprocess((given) => (blank(given) ? Number.NaN : given), number);
@@ -68,7 +65,7 @@ export const networkName = oneOf(NETWORK_NAMES);
 export const idParams = z.object({ id: numeral(0) });
 export const deleted = z.object({ deleted: z.int() });
 
-/** An amount that is given. One that is shown is a string. */
+/** An amount in a request, as a number or a string. Replies always give amounts as strings. */
 export const sats = z
   .union([z.string(), z.number()], expecting("a whole number of satoshis"))
   .refine(
@@ -77,9 +74,9 @@ export const sats = z
   )
   .transform((given) => BigInt(given));
 
-export function whole(least: number, most: number) {
-  const range = `a whole number, ${least} to ${most}`;
-  return z.int(expecting(range)).min(least, `must be ${range}`).max(most, `must be ${range}`);
+export function whole(min: number, max: number) {
+  const range = `a whole number, ${min} to ${max}`;
+  return z.int(expecting(range)).min(min, `must be ${range}`).max(max, `must be ${range}`);
 }
 
 const UNITS = "a string of digits, in base units";

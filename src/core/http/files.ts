@@ -12,12 +12,14 @@ import type { Server } from "./server.ts";
 
 export const fileBody = z.unknown().meta({ type: "string", format: "binary" });
 
-/** Each may hold a hundred megabytes. The others wait, unread. */
+/** An upload can take 100 MB of memory, so only a few are read at a time. */
 const uploads = new FairQueue(4);
 
 type Bytes = AsyncIterable<Buffer>;
 
-/** Clients label a file in many ways, so these routes get it unread, whatever its type. */
+/**
+ * Adds routes that get their body as a stream, whatever its Content-Type: clients disagree on that.
+ */
 export function addFileRoutes(api: Server, add: (uploads: Server) => void): void {
   void api.register(async (routes: Server) => {
     routes.removeAllContentTypeParsers();
@@ -26,7 +28,7 @@ export function addFileRoutes(api: Server, add: (uploads: Server) => void): void
   });
 }
 
-/** Lets `work` read a request's file, in its owner's turn. */
+/** Gives `work` the uploaded file. Uploads queue by `owner`, so that nobody can take every slot. */
 export async function receiveFile<T>(
   request: FastifyRequest,
   owner: string,
@@ -40,7 +42,7 @@ export async function receiveFile<T>(
     return await uploads.run(owner, () => work(file));
   } finally {
     await file.return(undefined);
-    // A client that is cut off while it sends would not hear why it was refused.
+    // Read the rest: a client whose upload is cut off would never see the error reply.
     await finished(body.resume()).catch(() => {});
   }
 }
@@ -55,7 +57,7 @@ async function* limited(bytes: Bytes, limit: number, refusal: Refusal): AsyncGen
   }
 }
 
-/** The first two bytes, and the whole again. */
+/** Returns the first two bytes, and a stream that still begins with them. */
 async function peek(bytes: Bytes): Promise<[Buffer, Bytes]> {
   const chunks = bytes[Symbol.asyncIterator]();
   let start: Buffer = Buffer.of();
@@ -71,12 +73,12 @@ async function peek(bytes: Bytes): Promise<[Buffer, Bytes]> {
   return [start.subarray(0, 2), whole()];
 }
 
-/** A file that may be gzipped, as it is without that. */
+/** Decompresses a file if it is gzipped, and otherwise passes it through. */
 export async function* unzipped(bytes: Bytes, limit: number): AsyncGenerator<Buffer> {
   const [start, whole] = await peek(bytes);
   if (start.toString("hex") !== "1f8b") return yield* whole;
   const gunzip = createGunzip({ chunkSize: 65_536 });
-  // A failure on the way in destroys `gunzip`, and is thrown from there.
+  // An error in the upload destroys `gunzip`, so the loop below throws it.
   pipeline(whole, gunzip).catch(() => {});
   try {
     yield* limited(
@@ -90,7 +92,7 @@ export async function* unzipped(bytes: Bytes, limit: number): AsyncGenerator<Buf
   }
 }
 
-/** Text as editors save it, as strings or as UTF-8. */
+/** Yields a UTF-8 file's bytes as they are, and decodes any other encoding to strings. */
 export async function* decoded(bytes: Bytes): AsyncGenerator<string | Buffer> {
   const [start, whole] = await peek(bytes);
   if (start.length === 0) throw new Refusal(400, "file: is empty. Send it as the request's body");

@@ -12,8 +12,8 @@ export const idempotencyHeaders = z.looseObject({
     .describe("A retry with the same key and body makes nothing new. Another body gets 409"),
 });
 
-/** The same text for the same value, in whatever order its fields were sent. */
-function canonical(value: unknown): string {
+/** JSON with sorted keys, so that the order of a request's fields does not matter. */
+function canonicalJson(value: unknown): string {
   return JSON.stringify(value, (_, part: unknown) => {
     if (typeof part === "bigint") return String(part);
     if (!part || typeof part !== "object" || Array.isArray(part)) return part;
@@ -21,7 +21,9 @@ function canonical(value: unknown): string {
   });
 }
 
-/** Lets a request make its one thing once, however often and wherever it is sent. Keys never lapse. */
+/**
+ * A request's `X-Idempotency-Key`. Retries create nothing new, on any instance. Keys never expire.
+ */
 export class Once {
   readonly #digest: Buffer | undefined;
   readonly #request: string;
@@ -30,7 +32,7 @@ export class Once {
     const { headers, routeOptions, params, body } = request;
     const key = headers["x-idempotency-key"];
     this.#digest = key ? secret.digest(`idempotency ${workspaceId} ${key}`) : undefined;
-    this.#request = key ? hash("sha256", canonical([routeOptions.url, params, body])) : "";
+    this.#request = key ? hash("sha256", canonicalJson([routeOptions.url, params, body])) : "";
   }
 
   /** The id of what an earlier request with this key made. */
@@ -43,7 +45,10 @@ export class Once {
     throw new Refusal(409, message, { code: "IDEMPOTENCY_CONFLICT" });
   }
 
-  /** The key is stored in the transaction that makes the thing, so a crash leaves both or neither. */
+  /**
+   * Runs `work` unless an earlier request has. The key is stored in the same transaction, so a
+   * crash leaves both or neither.
+   */
   async make(tx: Tx, work: () => Promise<number>): Promise<number> {
     await takeTurn(tx, "events");
     const earlier = await this.earlier(tx.db);

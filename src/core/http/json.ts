@@ -1,21 +1,21 @@
-// Parsed JSON can take forty times the memory of its text, so its size is checked as a number of
-// values too, and before they are made.
+// Parsed JSON can take forty times the memory of its text. So the number of values is limited as
+// well as the bytes, and is checked before the values are built.
 import type { FastifyInstance } from "fastify";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
 import { oneLine } from "../../lib/text.ts";
 import { Refusal } from "./refusal.ts";
 
 /** The largest registration has 500 vaults with 30,000 txids. */
-const MOST_IN_A_REQUEST = { values: 50_000, containers: 5000 };
+const REQUEST_LIMITS = { values: 50_000, containers: 5000 };
 
 /** The largest files have 21,000 transactions of three fields each, none of them near a megabyte. */
-const MOST_IN_A_FILE = { values: 150_000, depth: 16, valueLength: 2 ** 20, besideList: 2 ** 22 };
+const FILE_LIMITS = { values: 150_000, depth: 16, valueLength: 2 ** 20, bytesOutsideList: 2 ** 22 };
 
-/** Counts no further than one past `most`. */
-function occurrences(text: string, characters: string, most: number): number {
+/** Stops counting once it is past `max`. */
+function occurrences(text: string, characters: string, max: number): number {
   let count = 0;
   for (const character of characters) {
-    for (let at = text.indexOf(character); at >= 0 && count <= most; count++)
+    for (let at = text.indexOf(character); at >= 0 && count <= max; count++)
       at = text.indexOf(character, at + 1);
   }
   return count;
@@ -29,7 +29,7 @@ export function addJsonParser(
   { mayBeEmpty = false } = {},
 ): void {
   const parse = server.getDefaultJsonParser("error", "error");
-  const { values, containers } = MOST_IN_A_REQUEST;
+  const { values, containers } = REQUEST_LIMITS;
   server.removeContentTypeParser("application/json");
   server.addContentTypeParser<string>(
     "application/json",
@@ -49,13 +49,13 @@ export function addJsonParser(
 /** Thrown for text that is not JSON, with the reason. */
 export class NotJson extends Error {}
 
-/** The one long list of a file. `check` throws for a bad item, and returns what to keep of a good one. */
+/** The one large array in a file. `check` throws for a bad item, or returns the part to keep. */
 export interface LongList {
   field: string;
   check(item: unknown, index: number): unknown;
 }
 
-/** Parses a file's text as it arrives, and stops at the first sign that it is too much. */
+/** Parses a file as it arrives, and stops as soon as it exceeds a limit. */
 export async function parseJsonFile(
   text: AsyncIterable<string | Buffer>,
   list?: LongList,
@@ -63,23 +63,23 @@ export async function parseJsonFile(
   const { JSONParser, TokenType } = await import("@streamparser/json");
   const paths = list ? ["$", `$.${list.field}.*`] : ["$"];
   const parser = new JSONParser({ paths, stringBufferSize: 65_536 });
-  const tooMuch = (what: string): Refusal => new Refusal(413, `file: ${what} than any such file`);
+  const overLimit = (what: string): Refusal => new Refusal(413, `file: ${what} than any such file`);
   const found: unknown[] = [];
-  let [values, depth, unbroken, sinceItem] = [0, 0, 0, 0];
+  let [values, depth, bytesSinceToken, bytesSinceItem] = [0, 0, 0, 0];
   parser.onValue = ({ value, key, parent, stack }) => {
     if (stack.length === 0) found.push(value);
     else if (list && Array.isArray(parent) && typeof key === "number") {
       (parent as unknown[])[key] = list.check(value, key);
-      sinceItem = 0;
+      bytesSinceItem = 0;
     }
   };
   parser.onToken = ({ token }) => {
     const opens = token === TokenType.LEFT_BRACE || token === TokenType.LEFT_BRACKET;
     if (token === TokenType.RIGHT_BRACE || token === TokenType.RIGHT_BRACKET) depth--;
-    if (opens && ++depth > MOST_IN_A_FILE.depth) throw tooMuch("is nested more deeply");
-    if ((opens || token === TokenType.COMMA) && ++values > MOST_IN_A_FILE.values)
-      throw tooMuch("holds more values");
-    unbroken = 0;
+    if (opens && ++depth > FILE_LIMITS.depth) throw overLimit("is nested more deeply");
+    if ((opens || token === TokenType.COMMA) && ++values > FILE_LIMITS.values)
+      throw overLimit("holds more values");
+    bytesSinceToken = 0;
   };
   const parsing = (step: () => void): void => {
     try {
@@ -91,14 +91,15 @@ export async function parseJsonFile(
     }
   };
   for await (const piece of text) {
-    unbroken += piece.length;
-    sinceItem += piece.length;
-    if (list && sinceItem > MOST_IN_A_FILE.besideList)
-      throw tooMuch(`holds more beside its ${list.field}`);
-    // The rest is only measured then, since the file's size may be the plainer fault.
-    if (unbroken <= MOST_IN_A_FILE.valueLength) parsing(() => parser.write(piece));
+    bytesSinceToken += piece.length;
+    bytesSinceItem += piece.length;
+    if (list && bytesSinceItem > FILE_LIMITS.bytesOutsideList)
+      throw overLimit(`holds more beside its ${list.field}`);
+    // After an oversized value, keep reading without parsing: if the whole file is too large, that
+    // is the clearer error.
+    if (bytesSinceToken <= FILE_LIMITS.valueLength) parsing(() => parser.write(piece));
   }
-  if (unbroken > MOST_IN_A_FILE.valueLength) throw tooMuch("holds a longer value");
+  if (bytesSinceToken > FILE_LIMITS.valueLength) throw overLimit("holds a longer value");
   if (!parser.isEnded) parsing(() => parser.end());
   if (found.length === 0) throw new NotJson("it holds no value");
   return found[0];

@@ -1,4 +1,4 @@
-/** For whatever a browser shows: nothing runs or loads that the tower did not serve itself. */
+/** Headers for every HTML page, so that a browser loads and runs only what the tower serves. */
 export const PAGE_HEADERS = {
   "content-security-policy":
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",

@@ -8,9 +8,9 @@ export interface Page {
   cursor: number;
 }
 
-export function pageQuery(usual: number, most: number) {
+export function pageQuery(defaultLimit: number, maxLimit: number) {
   return z.object({
-    limit: numeral(1, most).default(usual).describe(`By default ${usual}`),
+    limit: numeral(1, maxLimit).default(defaultLimit).describe(`By default ${defaultLimit}`),
     cursor: numeral(0)
       .default(Number.MAX_SAFE_INTEGER)
       .describe("The `nextCursor` of the page before"),

@@ -1,23 +1,26 @@
 import type { FastifyRateLimitStore } from "@fastify/rate-limit";
 import { type Millis, steadyNow, systemClock } from "../../lib/clock.ts";
 
-/** Addresses that are counted at once. Beyond that, the oldest count is forgotten. */
-const MOST_ADDRESSES = 10_000;
+/** How many IP addresses are tracked. Beyond that, the oldest count is forgotten. */
+const MAX_ADDRESSES = 10_000;
 
-type Counted = (error: Error | null, result: { current: number; ttl: Millis }) => void;
+type Callback = (error: Error | null, result: { current: number; ttl: Millis }) => void;
 
-/** Counts requests for the rate limit. The plugin's own store locks everyone out when the clock is set back. */
+/**
+ * Counts requests for the rate limit on a monotonic clock. The plugin's own store locks everyone
+ * out when the system clock is set back.
+ */
 export class SteadyRateStore implements FastifyRateLimitStore {
   readonly #windows = new Map<string, { current: number; endsAt: Millis }>();
 
-  incr(address: string, done: Counted, length: Millis): void {
+  incr(address: string, done: Callback, windowLength: Millis): void {
     const now = steadyNow(systemClock);
     let window = this.#windows.get(address);
     if (!window || window.endsAt <= now) {
-      window = { current: 0, endsAt: now + length };
+      window = { current: 0, endsAt: now + windowLength };
       this.#windows.delete(address);
       this.#windows.set(address, window);
-      if (this.#windows.size > MOST_ADDRESSES)
+      if (this.#windows.size > MAX_ADDRESSES)
         this.#windows.delete(this.#windows.keys().next().value as string);
     }
     done(null, { current: ++window.current, ttl: window.endsAt - now });

@@ -1,7 +1,7 @@
 import { STATUS_CODES } from "node:http";
 import type { Millis } from "../../lib/clock.ts";
 
-interface Particulars {
+interface RefusalOptions {
   /** For programs. By default it is the status's name, such as `NOT_FOUND`. */
   code?: string;
   retryAfter?: Millis;
@@ -9,14 +9,14 @@ interface Particulars {
   fields?: object;
 }
 
-/** A request that is turned down. The client sees the message. */
+/** An HTTP error reply. The client sees the message. */
 export class Refusal extends Error {
   readonly status: number;
   readonly code: string;
   readonly retryAfter: Millis | undefined;
   readonly fields: object | undefined;
 
-  constructor(status: number, message: string, { code, retryAfter, fields }: Particulars = {}) {
+  constructor(status: number, message: string, { code, retryAfter, fields }: RefusalOptions = {}) {
     super(message);
     this.status = status;
     this.code = code ?? (STATUS_CODES[status] ?? "Error").toUpperCase().replaceAll(" ", "_");

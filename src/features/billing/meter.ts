@@ -17,7 +17,7 @@ export async function usageOf(db: Db, accountId: number, day: number): Promise<n
   return (await query.where("day", "=", day).executeTakeFirst())?.requests ?? 0;
 }
 
-/** Counts each call against its workspace's plan. Nothing that watches or alerts comes through here. */
+/** Counts each API call against its workspace's daily quota. Watching and alerting never count. */
 export function addMeter(api: Server, { store, clock }: AccountParts): void {
   const counter = new GroupCommit<{ account_id: number; day: number }, number>(
     store,
@@ -49,13 +49,13 @@ export function addMeter(api: Server, { store, clock }: AccountParts): void {
       account.workspace_id === workspaceId ? account : await holderOf(store.db, workspaceId);
     const now = clock.now();
     const [{ tier, calls: limit }, day] = [planOf(holder, now), dayOf(now)];
-    // An open dashboard reads every few seconds, and would spend a free plan's day in minutes.
-    const free = "session" in credential && "x-dashboard" in request.headers;
+    // An open dashboard polls every few seconds, and would use up a free plan's quota in minutes.
+    const exempt = "session" in credential && "x-dashboard" in request.headers;
     const before = await usageOf(store.db, holder.id, day);
-    const refusable = limit !== null && !free && !access.vital;
+    const enforced = limit !== null && !exempt && !access.vital;
     let used = before;
-    if (!free && !(refusable && before >= limit)) {
-      // A database that cannot be written must not keep anyone from reading it.
+    if (!exempt && !(enforced && before >= limit)) {
+      // If the count cannot be written, serve the request anyway.
       used = await counter.write({ account_id: holder.id, day }).catch(() => before);
     }
     if (limit === null) return;
@@ -65,7 +65,7 @@ export function addMeter(api: Server, { store, clock }: AccountParts): void {
       "x-ratelimit-remaining": Math.max(limit - used, 0),
       "x-ratelimit-reset": resetAt / SECOND,
     });
-    if (!refusable || (before < limit && used <= limit)) return;
+    if (!enforced || (before < limit && used <= limit)) return;
     throw new Refusal(429, `Rate limit exceeded for ${tier} tier`, {
       code: "QUOTA_SPENT",
       retryAfter: resetAt - now,
@@ -73,7 +73,7 @@ export function addMeter(api: Server, { store, clock }: AccountParts): void {
     });
   }
 
-  // After the limit for each address, whose headers have the same names.
+  // This hook runs after the rate limit by IP address, and overwrites its headers.
   api.addHook("preParsing", meter);
 }
 

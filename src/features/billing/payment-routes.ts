@@ -3,15 +3,23 @@ import { z } from "zod";
 import { type Account, callerOf, holderOf, planOf, TIER_NAMES } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { EvmSource } from "../../core/chain/sources/evm.ts";
 import { allow } from "../../core/http/access.ts";
 import { expecting, oneOf, text } from "../../core/http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { proofOf } from "./proof.ts";
-import { quote } from "./quotes.ts";
-import { mismatch, type PaymentRequest, untimely } from "./rules.ts";
-import { remember, type Sighting, settle } from "./settlement.ts";
+import { SECOND } from "../../lib/clock.ts";
+import { receiptSchema, transactionSchema } from "../../lib/evm/blocks.ts";
+import { createPaymentRequest } from "./quotes.ts";
+import {
+  type Payment,
+  type PaymentRequest,
+  paymentMismatch,
+  paymentsIn,
+  timingProblem,
+} from "./rules.ts";
+import { type Sighting, settle, storeSightings } from "./settlement.ts";
 import {
   BILLING_CHAIN,
   type BillingParts,
@@ -31,8 +39,35 @@ import {
   viewSubscription,
 } from "./views.ts";
 
+export interface MinedTx {
+  succeeded: boolean;
+  payments: Payment[];
+  block: { hash: string; height: number };
+  minedAt: number;
+  confirmations: number;
+}
+
+/** Undefined unless the transaction is in this node's best chain. */
+export async function fetchMinedTx(source: EvmSource, hash: string): Promise<MinedTx | undefined> {
+  const ask = <T>(schema: z.ZodType<T>, method: string) =>
+    source.rpc.call(schema.nullable(), "block", method, hash);
+  const receipt = await ask(receiptSchema, "eth_getTransactionReceipt");
+  const sent = receipt && (await ask(transactionSchema, "eth_getTransactionByHash"));
+  const head = receipt && (await source.head(receipt.blockHash));
+  if (!receipt || !sent || !head || (await source.hashAt(head.number, "block")) !== head.hash)
+    return undefined;
+  const succeeded = receipt.status === 1n;
+  return {
+    succeeded,
+    payments: paymentsIn({ to: sent.to ?? null, value: sent.value, succeeded, logs: receipt.logs }),
+    block: { hash: head.hash, height: head.number },
+    minedAt: head.timestamp * SECOND,
+    confirmations: (await source.tip()).height - head.number + 1,
+  };
+}
+
 const params = z.object({ id: text(100) });
-const stateView = z.object({
+const paymentStateView = z.object({
   accountId: z.string(),
   paymentRequest: requestView,
   subscription: subscriptionView,
@@ -73,8 +108,10 @@ const confirmBody = z.object(
   expecting("a JSON object"),
 );
 
-/** Asks the chain that payments are made on. */
-async function consult<T>(
+/**
+ * Gives `question` the client of the chain that payments are made on. Refuses if billing is off.
+ */
+async function withBillingChain<T>(
   { billing, evmClients }: BillingParts,
   question: (evmClient: EvmClient, terms: BillingTerms) => Promise<T>,
 ): Promise<T> {
@@ -87,25 +124,29 @@ async function consult<T>(
   return question(evmClient, billing);
 }
 
-/** Refuses a transaction that does not pay this request, or does not yet. */
-function verify(parts: BillingParts, request: PaymentRequest, hash: string): Promise<Sighting> {
+/** Refuses a transaction that does not pay this request, or has too few confirmations. */
+function verifyPayment(
+  parts: BillingParts,
+  request: PaymentRequest,
+  hash: string,
+): Promise<Sighting> {
   const refusal = (status: number, problem: string, code: string): Refusal =>
     new Refusal(status, `payment_tx_hash: it ${problem}`, { code });
-  return consult(parts, async (evmClient, { confirmations }) => {
-    const proof = await evmClient.ask((source) => proofOf(source, hash));
-    if (!proof)
+  return withBillingChain(parts, async (evmClient, { confirmations }) => {
+    const mined = await evmClient.ask((source) => fetchMinedTx(source, hash));
+    if (!mined)
       throw refusal(
         400,
         `is in no block of ${BILLING_CHAIN}. If it was just sent, try again`,
         "PAYMENT_NOT_FOUND",
       );
-    const { succeeded, payments, block, minedAt } = proof;
+    const { succeeded, payments, block, minedAt } = mined;
     const problem = succeeded
-      ? (mismatch(request, payments) ?? untimely(request, block.height, minedAt))
+      ? (paymentMismatch(request, payments) ?? timingProblem(request, block.height, minedAt))
       : "reverted";
     if (problem) throw refusal(400, problem, "PAYMENT_WRONG");
     const ours = await new BlockTree(parts.store.db, BILLING_CHAIN).find(block.hash);
-    const depth = ours?.active === false ? 0 : proof.confirmations;
+    const depth = ours?.active === false ? 0 : mined.confirmations;
     if (depth < confirmations)
       throw refusal(
         409,
@@ -135,7 +176,9 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
     throw new Refusal(404, "Payment request not found");
   }
 
-  async function stateOf(request: Parameters<typeof find>[0]): Promise<z.infer<typeof stateView>> {
+  async function stateOf(
+    request: Parameters<typeof find>[0],
+  ): Promise<z.infer<typeof paymentStateView>> {
     const paymentRequest = await view(await find(request));
     const account = await payerOf(request);
     return {
@@ -156,14 +199,14 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
     async (request, reply) => {
       const { tier, asset, success_url } = request.body;
       const account = await payerOf(request);
-      const made = await consult(parts, async (evmClient, terms) => {
+      const made = await withBillingChain(parts, async (evmClient, terms) => {
         if (account.tier && TIER_NAMES.indexOf(account.tier) >= TIER_NAMES.indexOf(tier)) {
           throw new Refusal(409, `tier: this account has ${account.tier} without paying`);
         }
         const chainId = await evmClient.chainId();
         const { height } = await evmClient.ask((source) => source.tip());
         return store.write(async (tx) => {
-          const quoted = await quote(
+          const quoted = await createPaymentRequest(
             tx,
             terms,
             { account, tier, asset, chainId, height },
@@ -196,7 +239,12 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
 
   api.get(
     "/api/billing/payment-request/:id",
-    allow(READ, { tags, summary: "Get a payment request", params, response: { 200: stateView } }),
+    allow(READ, {
+      tags,
+      summary: "Get a payment request",
+      params,
+      response: { 200: paymentStateView },
+    }),
     stateOf,
   );
 
@@ -207,15 +255,15 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
       summary: "Name the transaction that paid a request",
       params,
       body: confirmBody,
-      response: { 201: stateView },
+      response: { 201: paymentStateView },
     }),
     async (request, reply) => {
       const hash = request.body.payment_tx_hash;
       const asked = await find(request);
       if (asked.tx_hash === null) {
-        const sighting = await verify(parts, asked, hash);
+        const sighting = await verifyPayment(parts, asked, hash);
         await store.write(async (tx) => {
-          await remember(tx, [sighting]);
+          await storeSightings(tx, [sighting]);
           await settle(tx, parts, sighting, callerOf(request).actor);
         });
       }

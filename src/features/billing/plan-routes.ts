@@ -11,7 +11,7 @@ import { dayOf, usageOf } from "./meter.ts";
 import { type BillingParts, PAID_TIERS, READ, tags } from "./terms.ts";
 import { offerView, subscriptionView, viewOffer, viewSubscription } from "./views.ts";
 
-const ownView = subscriptionView.extend({ accountId: z.string() });
+const accountSubscriptionView = subscriptionView.extend({ accountId: z.string() });
 
 const statusView = z.object({
   accountId: z.string(),
@@ -36,7 +36,7 @@ export type BillingStatus = z.infer<typeof statusView>;
 export type Usage = z.infer<typeof usageView>;
 
 export function addPlanRoutes(api: Server, { store, clock, audit, billing }: BillingParts): void {
-  async function standingOf(request: FastifyRequest) {
+  async function workspacePlan(request: FastifyRequest) {
     const holder = await holderOf(store.db, callerOf(request).workspaceId);
     return { holder, accountId: holder.public_id, plan: planOf(holder, clock.now()) };
   }
@@ -46,10 +46,10 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
     allow(READ, {
       tags,
       summary: "The plan that covers this workspace",
-      response: { 200: ownView },
+      response: { 200: accountSubscriptionView },
     }),
     async (request) => {
-      const { accountId, plan } = await standingOf(request);
+      const { accountId, plan } = await workspacePlan(request);
       return { accountId, ...viewSubscription(plan) };
     },
   );
@@ -62,7 +62,7 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
       response: { 200: statusView },
     }),
     async (request) => {
-      const { holder, accountId, plan } = await standingOf(request);
+      const { holder, accountId, plan } = await workspacePlan(request);
       return {
         accountId,
         subscription: viewSubscription(plan),
@@ -80,7 +80,7 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
     "/api/usage",
     allow(READ, { tags, summary: "Today's calls", response: { 200: usageView } }),
     async (request) => {
-      const { holder, accountId, plan } = await standingOf(request);
+      const { holder, accountId, plan } = await workspacePlan(request);
       const { tier, calls: limit, startedAt, expiresAt } = plan;
       const day = dayOf(clock.now());
       const requests = await usageOf(store.db, holder.id, day);
@@ -107,7 +107,7 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
         summary: "Give an account a tier without payment, or with null, lift its limits",
         params: z.object({ accountId: text(100) }),
         body: bodyOf({ tier: oneOf(TIER_NAMES).nullable() }),
-        response: { 200: ownView },
+        response: { 200: accountSubscriptionView },
       },
     ),
     (request) =>

@@ -7,22 +7,22 @@ import { transfersIn } from "../../lib/evm/logs.ts";
 
 export type PaymentRequest = Selectable<Schema["payment_requests"]>;
 
-export const QUOTE_LIFE: Millis = 30 * MINUTE;
-export const TERM: Millis = 30 * DAY;
+export const QUOTE_LIFETIME: Millis = 30 * MINUTE;
+export const PLAN_DURATION: Millis = 30 * DAY;
 
 /** How far the chain's clock may be behind ours. */
-const SKEW: Millis = 5 * MINUTE;
+const MAX_CLOCK_SKEW: Millis = 5 * MINUTE;
 
 /** `token` is empty for ETH. */
-export type Paid = Pick<PaymentRequest, "recipient" | "token" | "amount">;
+export type Payment = Pick<PaymentRequest, "recipient" | "token" | "amount">;
 
-/** All that a transaction pays to anyone. ETH that a contract passes on leaves no log, and is not seen. */
+/** Every payment in a transaction. ETH that a contract forwards leaves no log, so it is missed. */
 export function paymentsIn({
   to,
   value,
   succeeded,
   logs,
-}: Pick<EvmTx, "to" | "value" | "succeeded" | "logs">): Paid[] {
+}: Pick<EvmTx, "to" | "value" | "succeeded" | "logs">): Payment[] {
   if (!succeeded) return [];
   const tokens = transfersIn(logs).map((one) => ({
     recipient: one.to,
@@ -34,8 +34,11 @@ export function paymentsIn({
     : tokens;
 }
 
-/** Why payments are not what a request asks for. More will not do: it may be someone else's amount. */
-export function mismatch(request: PaymentRequest, payments: Paid[]): string | undefined {
+/**
+ * Why these payments do not pay the request, if they do not. Overpaying does not count, because the
+ * larger amount may identify another request.
+ */
+export function paymentMismatch(request: PaymentRequest, payments: Payment[]): string | undefined {
   const ours = payments.filter(({ recipient }) => recipient === request.recipient);
   const right = ours.filter(({ token }) => token === request.token);
   if (ours.length === 0) return `pays nothing to ${request.recipient}`;
@@ -46,23 +49,26 @@ export function mismatch(request: PaymentRequest, payments: Paid[]): string | un
     : `does not pay exactly ${request.amount} base units`;
 }
 
-export function untimely(
+export function timingProblem(
   request: PaymentRequest,
   height: number,
   minedAt: Millis,
 ): string | undefined {
-  if (height <= request.from_height || minedAt < request.created_at - SKEW)
+  if (height <= request.from_height || minedAt < request.created_at - MAX_CLOCK_SKEW)
     return "was mined before the checkout";
   return minedAt > request.expires_at ? "was mined after the request had expired" : undefined;
 }
 
-type Paying = Pick<Account, "paid_tier" | "paid_from" | "paid_until">;
+type PaidPlan = Pick<Account, "paid_tier" | "paid_from" | "paid_until">;
 
-/** What confirmed payments, the oldest first, add up to. Time left on another tier counts by its price. */
+/**
+ * The plan that confirmed payments buy, given the oldest first. On a change of tier, the unused
+ * time is converted at the ratio of the two prices.
+ */
 export function planFrom(
   payments: Pick<PaymentRequest, "tier" | "price_cents" | "confirmed_at">[],
-): Paying {
-  let plan: Paying = { paid_tier: null, paid_from: null, paid_until: null };
+): PaidPlan {
+  let plan: PaidPlan = { paid_tier: null, paid_from: null, paid_until: null };
   let price = 0;
   for (const { tier, price_cents, confirmed_at } of payments) {
     const at = confirmed_at ?? 0;
@@ -72,7 +78,7 @@ export function planFrom(
     plan = {
       paid_tier: tier,
       paid_from: renews ? plan.paid_from : at,
-      paid_until: at + carried + TERM,
+      paid_until: at + carried + PLAN_DURATION,
     };
     price = price_cents;
   }

@@ -5,7 +5,13 @@ import type { Schema } from "../../core/store/schema.ts";
 import { type Store, type Tx, takeTurn } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Clock } from "../../lib/clock.ts";
-import { mismatch, type PaymentRequest, paymentsIn, planFrom, untimely } from "./rules.ts";
+import {
+  type PaymentRequest,
+  paymentMismatch,
+  paymentsIn,
+  planFrom,
+  timingProblem,
+} from "./rules.ts";
 import { BILLING_CHAIN, type BillingTerms } from "./terms.ts";
 
 export type Sighting = Schema["payment_sightings"];
@@ -16,7 +22,7 @@ interface Parts {
   audit: Audit;
 }
 
-export async function remember({ db }: Tx, sightings: Sighting[]): Promise<void> {
+export async function storeSightings({ db }: Tx, sightings: Sighting[]): Promise<void> {
   await db
     .insertInto("payment_sightings")
     .values(sightings)
@@ -24,7 +30,7 @@ export async function remember({ db }: Tx, sightings: Sighting[]): Promise<void>
     .execute();
 }
 
-async function replan(
+async function recomputePlan(
   tx: Tx,
   { audit }: Parts,
   request: PaymentRequest,
@@ -68,11 +74,11 @@ export async function settle(
     .where("tx_hash", "is", null)
     .returningAll()
     .executeTakeFirst();
-  if (request) await replan(tx, parts, request, "payment.confirmed", actor);
+  if (request) await recomputePlan(tx, parts, request, "payment.confirmed", actor);
 }
 
-/** Payments in the best chain to requests that are not settled, by transactions that paid no other. */
-export function awaitingDepth(db: Tx["db"]) {
+/** Payments in the best chain that would settle an unpaid request once they are deep enough. */
+export function selectUnsettledPayments(db: Tx["db"]) {
   return db
     .selectFrom("payment_requests as request")
     .innerJoin("payment_sightings as sighting", "sighting.request_id", "request.id")
@@ -103,7 +109,11 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
 
   async function settleDeep(tx: Tx): Promise<void> {
     const tip = (await new BlockTree(tx.db, BILLING_CHAIN).tip())?.height ?? 0;
-    const deep = awaitingDepth(tx.db).where("sighting.height", "<=", tip - terms.confirmations + 1);
+    const deep = selectUnsettledPayments(tx.db).where(
+      "sighting.height",
+      "<=",
+      tip - terms.confirmations + 1,
+    );
     for (const sighting of await deep.orderBy("sighting.height").orderBy("request.id").execute()) {
       await settle(tx, parts, sighting, actor);
     }
@@ -125,9 +135,9 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
         store.db.selectFrom("payment_requests").selectAll().where("amount", "in", batch).execute(),
       );
       const sightings = requests
-        .filter((request) => !untimely(request, block.height, minedAt ?? 0))
+        .filter((request) => !timingProblem(request, block.height, minedAt ?? 0))
         .flatMap((request) => {
-          const payer = paying.find(({ payments }) => !mismatch(request, payments));
+          const payer = paying.find(({ payments }) => !paymentMismatch(request, payments));
           return payer
             ? {
                 request_id: request.id,
@@ -140,7 +150,7 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
       if (sightings.length === 0) return {};
       return {
         async record(tx) {
-          await remember(tx, sightings);
+          await storeSightings(tx, sightings);
           await settleDeep(tx);
         },
       };
@@ -155,7 +165,8 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
           .where("height", ">", rewound.to)
           .returningAll()
           .execute();
-        for (const request of undone) await replan(tx, parts, request, "payment.reorged", actor);
+        for (const request of undone)
+          await recomputePlan(tx, parts, request, "payment.reorged", actor);
       }
       await settleDeep(tx);
     },

@@ -6,7 +6,7 @@ declare module "../../core/store/schema.ts" {
 }
 
 export interface BillingTables {
-  /** Calls on one day, counted from 1970 in UTC. */
+  /** API calls for each account and day. `day` counts from 1970, in UTC. */
   api_usage: { account_id: number; day: number; requests: number };
 
   payment_requests: {
@@ -19,9 +19,9 @@ export interface BillingTables {
     recipient: string;
     /** USDC's contract, or empty for ETH. */
     token: string;
-    /** In base units. No other request ever has the same, so the amount names the request. */
+    /** In base units. It is unique for its token, and so identifies the request. */
     amount: string;
-    /** It is paid by a block above this, with a timestamp up to `expires_at`. */
+    /** A payment counts only in a block above this height, with a timestamp up to `expires_at`. */
     from_height: number;
     created_at: Millis;
     expires_at: Millis;

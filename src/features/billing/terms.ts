@@ -10,14 +10,14 @@ export type PaidTier = (typeof PAID_TIERS)[number];
 
 export const BASE = { chainId: 8453, usdc: "0x833589fcd6edb6e08f4c7c32d4f71b54bda02913" } as const;
 
-/** What the operator asks for a plan. Without these, billing is off. */
+/** The operator's billing flags. Without them, billing is off. */
 export interface BillingTerms {
   recipient: Hex;
   /** In cents, for 30 days. */
   prices: Record<PaidTier, number>;
   /** Cents for one ETH. Without it, only USDC is taken. */
   ethPrice: number | undefined;
-  /** Needed on any chain but Base itself. */
+  /** USDC's contract. Needed on any chain but Base itself. */
   usdc: Hex | undefined;
   confirmations: number;
 }

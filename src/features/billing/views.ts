@@ -6,7 +6,7 @@ import { fromUnits } from "../../lib/amounts.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { DECIMALS } from "./quotes.ts";
 import type { PaymentRequest } from "./rules.ts";
-import { awaitingDepth } from "./settlement.ts";
+import { selectUnsettledPayments } from "./settlement.ts";
 import type { PaidTier } from "./terms.ts";
 
 export const subscriptionView = z.object({
@@ -82,7 +82,7 @@ export async function viewRequests(
   requests: PaymentRequest[],
   now: Millis,
 ): Promise<RequestView[]> {
-  const waiting = await awaitingDepth(db)
+  const waiting = await selectUnsettledPayments(db)
     .where("request.id", "in", [0, ...requests.map(({ id }) => id)])
     .execute();
   return requests.map((request) => {

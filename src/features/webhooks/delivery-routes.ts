@@ -13,9 +13,8 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { MINUTE } from "../../lib/clock.ts";
-import { filterOf } from "./binding.ts";
-import { READ, tags, usableWebhook, visibleWebhook, WRITE } from "./lookup.ts";
 import { deliveryView, type ViewParts, viewDelivery, viewWebhook } from "./views.ts";
+import { READ, tags, usableWebhook, visibleWebhook, WRITE, walletFilterOf } from "./webhooks.ts";
 
 const SIMULATIONS_A_MINUTE = 10;
 
@@ -25,8 +24,11 @@ export interface DeliveryParts extends ViewParts {
 
 const replayed = { 200: z.object({ replayed: z.int() }) };
 
-/** The owner's endpoints also carry what is none of their workspace's business. */
-function visible(db: Db, { visibility }: Caller) {
+/**
+ * The messages that the caller may see. The owner's endpoints also get other workspaces' events,
+ * which the other members of the owner's workspace must not read.
+ */
+function selectVisibleMessages(db: Db, { visibility }: Caller) {
   const all = db.selectFrom("messages").selectAll();
   if (visibility === "all") return all;
   const own = db.selectFrom("endpoints").select("id").where("workspace_id", "=", visibility);
@@ -36,7 +38,7 @@ function visible(db: Db, { visibility }: Caller) {
 }
 
 async function visibleMessage(db: Db, caller: Caller, id: number): Promise<Message> {
-  const message = await visible(db, caller).where("id", "=", id).executeTakeFirst();
+  const message = await selectVisibleMessages(db, caller).where("id", "=", id).executeTakeFirst();
   if (message) return message;
   throw new Refusal(404, "There is no such delivery.");
 }
@@ -73,8 +75,8 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
     async (request) => {
       const caller = callerOf(request);
       const { webhookId, status } = request.query;
-      const wallet = await filterOf(parts, caller, request.query.wallet);
-      let query = visible(store.db, caller).where(
+      const wallet = await walletFilterOf(parts, caller, request.query.wallet);
+      let query = selectVisibleMessages(store.db, caller).where(
         "tried_at",
         status === "pending" ? "is" : "is not",
         null,
@@ -158,13 +160,13 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
       store.write(async (tx) => {
         const caller = callerOf(request);
         const endpoint = await usableWebhook(tx.db, caller, request.params.id);
-        const owed = await messagesOf(
+        const undelivered = await messagesOf(
           tx.db,
           endpoint.id,
           ["failed", "pending"],
           request.body.since,
         );
-        return replay(tx, caller, endpoint, owed);
+        return replay(tx, caller, endpoint, undelivered);
       }),
   );
 
@@ -197,7 +199,7 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
           const message = `A workspace may send ${SIMULATIONS_A_MINUTE} tests a minute.`;
           throw new Refusal(429, message, { retryAfter: MINUTE });
         }
-        // It has no place in the outbox, so a crash must leave it finished.
+        // A test is never retried. Storing it as failed keeps it out of the outbox after a crash.
         const row = { ...messageOf(event, endpoint), simulation: 1, state: "failed" } as const;
         return tx.db.insertInto("messages").values(row).returningAll().executeTakeFirstOrThrow();
       });

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import type { OutgoingHttpHeaders } from "node:http";
 import type { FastifyReply, FastifyRequest } from "fastify";
 import { z } from "zod";
-import { type AccountParts, admit, callerOf } from "../../core/accounts/index.ts";
+import { type AccountParts, callerOf, checkAccess } from "../../core/accounts/index.ts";
 import { typesMatching } from "../../core/delivery/event-types.ts";
 import { eventView } from "../../core/delivery/event-view.ts";
 import { cursorRange, type EventQuery, eventsAfter } from "../../core/delivery/events.ts";
@@ -16,7 +16,10 @@ import { reasonOf } from "../../lib/errors.ts";
 
 const STREAMS_PER_ACCOUNT = 20;
 
-/** A notice can be lost, and a proxy ends a connection that says nothing. */
+/**
+ * How often a stream polls and sends a keep-alive. A database notification can be lost, and proxies
+ * close idle connections.
+ */
 const HEARTBEAT: Millis = 5 * SECOND;
 
 const READ = { role: "viewer", scope: "events:read" } as const;
@@ -39,7 +42,7 @@ export function addEventRoutes(api: Server, parts: AccountParts & Runtime): void
   const { store, clock, log } = parts;
   const streams = new Map<number, number>();
 
-  /** Refuses a cursor from which events would be skipped without a word. */
+  /** Refuses a cursor from which events would be silently skipped. */
   async function queryOf(
     { query, headers }: Request,
     start: "first" | "last",
@@ -66,9 +69,9 @@ export function addEventRoutes(api: Server, parts: AccountParts & Runtime): void
       throw new Refusal(429, `An account may have ${STREAMS_PER_ACCOUNT} streams open.`);
     }
     count(1);
-    const over = new AbortController();
-    const end = (): void => over.abort();
-    parts.signal.addEventListener("abort", end, { signal: over.signal });
+    const closed = new AbortController();
+    const end = (): void => closed.abort();
+    parts.signal.addEventListener("abort", end, { signal: closed.signal });
     if (parts.signal.aborted || request.socket.destroyed) end();
     reply
       .hijack()
@@ -80,9 +83,9 @@ export function addEventRoutes(api: Server, parts: AccountParts & Runtime): void
         connection: "close",
       });
     try {
-      await pour(request, reply, query, over.signal);
+      await sendEvents(request, reply, query, closed.signal);
     } catch (error) {
-      // The client comes back with its last id, and is then told what is wrong.
+      // The client reconnects with its last id, and gets the error in that reply.
       log.debug(`An event stream ended: ${reasonOf(error)}.`);
     }
     count(-1);
@@ -90,26 +93,26 @@ export function addEventRoutes(api: Server, parts: AccountParts & Runtime): void
     reply.raw.end();
   }
 
-  async function pour(
+  async function sendEvents(
     request: Request,
     { raw }: FastifyReply,
     query: EventQuery,
     signal: AbortSignal,
   ): Promise<void> {
-    let alarm = new AbortController();
-    store.on("events", signal, () => alarm.abort());
-    signal.addEventListener("abort", () => alarm.abort());
+    let wakeUp = new AbortController();
+    store.on("events", signal, () => wakeUp.abort());
+    signal.addEventListener("abort", () => wakeUp.abort());
     raw.write(`retry: 2000\nid: ${query.after}\n\n`);
     for (let { after } = query; !signal.aborted; ) {
-      alarm = new AbortController();
+      wakeUp = new AbortController();
       const page = await eventsAfter(store.db, callerOf(request).visibility, { ...query, after });
-      await admit(request, parts);
+      await checkAccess(request, parts);
       const frames = page.events.map(
         (event) => `id: ${event.id}\nevent: ${event.type}\ndata: ${JSON.stringify(event)}\n\n`,
       );
       after = page.cursor;
       if (!raw.write(frames.join("") || ":\n\n")) await once(raw, "drain", { signal });
-      if (!page.hasMore) await sleep(clock, HEARTBEAT, alarm.signal);
+      if (!page.hasMore) await sleep(clock, HEARTBEAT, wakeUp.signal);
     }
   }
 

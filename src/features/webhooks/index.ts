@@ -5,8 +5,8 @@ import { addEventRoutes } from "./event-routes.ts";
 import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 
-export { acceptTarget, type TargetParts } from "./targets.ts";
 export type { DeliveryView, WebhookView } from "./views.ts";
+export { acceptTarget, type TargetParts } from "./webhooks.ts";
 
 /** The ways in which a program hears of events: webhooks, a list and a stream. */
 export function addWebhooks(api: Server, parts: WebhookParts & DeliveryParts & Runtime): void {

@@ -13,7 +13,7 @@ import type { Server } from "../../core/http/server.ts";
 import { isSameSecret } from "../../core/store/secret.ts";
 import { takeTurn } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
-import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
+import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./webhooks.ts";
 
 const ROTATION_GAP: Millis = 5 * MINUTE;
 
@@ -80,7 +80,7 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
         if (retryAfter > 0) {
           throw new Refusal(429, "A secret can be rotated once in 5 minutes.", { retryAfter });
         }
-        // After a second rotation, its receiver would take nothing that we send for genuine.
+        // Rotating twice would make the receiver reject all that we sign, which silences it.
         await announceExposure(tx, caller, `Channel ${id} has a new secret`, now);
         const fresh = newWebhookSecret();
         await tx.db

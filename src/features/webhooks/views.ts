@@ -59,13 +59,16 @@ export function eventPatternsOf({ events }: Endpoint): string[] {
   return parseColumn(webhookView.shape.events, events, "endpoints.events");
 }
 
-/** The owner's endpoints hear of every workspace, so no other admin may point them elsewhere. */
+/** The owner's endpoints get every workspace's events, so no other admin may redirect them. */
 export function mayEdit(caller: Caller, endpoint: Endpoint): boolean {
   const own = caller.role === "admin" && endpoint.workspace_id === caller.workspaceId;
   return own && (!endpoint.trusted || caller.visibility === "all");
 }
 
-/** A URL is often all that it takes to read a channel, and so to answer its alerts. */
+/**
+ * Only those who may edit a channel see its URL, which is often enough to read and answer its
+ * alerts.
+ */
 function urlOf({ secret, channels }: ViewParts, caller: Caller, endpoint: Endpoint): string {
   try {
     const { shown, label } = channels.parse(secret.unseal(endpoint.url_sealed));

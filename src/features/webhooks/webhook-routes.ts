@@ -1,24 +1,64 @@
 import { z } from "zod";
-import { type Caller, callerOf } from "../../core/accounts/index.ts";
+import { type Caller, callerOf, exposureEvent } from "../../core/accounts/index.ts";
 import type { Ringer } from "../../core/alerts/reminding.ts";
+import { noteOf } from "../../core/delivery/channels/channel.ts";
 import { newWebhookSecret } from "../../core/delivery/channels/signatures.ts";
-import { removeEndpoint, setState } from "../../core/delivery/endpoints.ts";
+import {
+  type Endpoint,
+  removeEndpoint,
+  secretsOf,
+  setState,
+} from "../../core/delivery/endpoints.ts";
 import { EVENT_KINDS, EVENT_TYPES, hears, typesMatching } from "../../core/delivery/event-types.ts";
+import { recordEvents } from "../../core/delivery/events.ts";
+import { FREEZE_PATH, freezeToken } from "../../core/delivery/freeze-links.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text } from "../../core/http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { takeTurn } from "../../core/store/store.ts";
-import { bindingFields, bindingOf, filterOf } from "./binding.ts";
-import { notifyBeforeRemoval } from "./farewell.ts";
-import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./lookup.ts";
-import { acceptTarget, type TargetParts } from "./targets.ts";
 import { eventPatternsOf, type ViewParts, viewWebhook, webhookView } from "./views.ts";
+import {
+  acceptTarget,
+  editableWebhook,
+  READ,
+  type TargetParts,
+  tags,
+  visibleWebhook,
+  WRITE,
+  walletFields,
+  walletFilterOf,
+  walletScopeOf,
+} from "./webhooks.ts";
+
+/**
+ * Warns a channel before it is removed or changed, if its workspace has guarded wallets. Otherwise
+ * a thief could delete the channels first and then loosen the rules unnoticed. The warning is sent
+ * directly and only once, because the channel's queue is about to be dropped.
+ */
+export async function notifyBeforeRemoval(
+  { store, secret, clock, channels, publicUrl }: ViewParts & { publicUrl(): string },
+  caller: Caller,
+  endpoint: Endpoint,
+): Promise<void> {
+  if (endpoint.state === "inactive" || endpoint.wallet) return;
+  const title = `Channel ${endpoint.id} (${endpoint.kind}) is being removed or changed, and may hear nothing more`;
+  const news = await exposureEvent(store.db, caller, title, clock.now());
+  if (!news) return;
+  const freezeUrl = `${publicUrl()}${FREEZE_PATH}/${freezeToken(secret, news, endpoint.id)}`;
+  const secrets = secretsOf(endpoint, secret, news.at);
+  const note = { ...noteOf(news), freezeUrl };
+  const addressee = { trusted: endpoint.trusted === 1, secrets };
+  await channels.send(secret.unseal(endpoint.url_sealed), note, addressee);
+  const only: typeof news.only = (other) =>
+    other.id !== endpoint.id && news.only?.(other) !== false;
+  await store.write((tx) => recordEvents(tx, [{ ...news, only }]));
+}
 
 const MAX_WEBHOOKS = 50;
-/** By these a theft from a guarded wallet shows. */
-const GUARDING = ["wallet.alert", "spend.denied", "spend.signed"] as const;
+/** The events that reveal a theft from a guarded wallet. */
+const THEFT_EVENTS = ["wallet.alert", "spend.denied", "spend.signed"] as const;
 
 export interface WebhookParts extends ViewParts, TargetParts {
   publicUrl(): string;
@@ -46,7 +86,7 @@ const fields = {
       "Holds the `.confirmed` events and `high_value_transaction` back until this deep. It never delays an alert",
     ),
   description: text(200).nullish(),
-  ...bindingFields,
+  ...walletFields,
 };
 
 const changesBody = bodyOf({ ...fields, status: oneOf(["active", "inactive"]) }).partial();
@@ -74,8 +114,8 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       } = request.body;
       const trusted = caller.visibility === "all";
       const target = await acceptTarget(parts, url, trusted);
-      const binding = await bindingOf(parts, caller, request.body);
-      const signing = newWebhookSecret();
+      const walletScope = await walletScopeOf(parts, caller, request.body);
+      const signingSecret = newWebhookSecret();
       const endpoint = await store.write(async (tx) => {
         await takeTurn(tx, "events");
         const own = tx.db.selectFrom("endpoints").where("workspace_id", "=", caller.workspaceId);
@@ -97,9 +137,9 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
             contact: caller.account.email,
             events: JSON.stringify([...new Set(events)]),
             confirmations,
-            ...binding,
+            ...walletScope,
             state: "active",
-            secret_sealed: secret.seal(signing),
+            secret_sealed: secret.seal(signingSecret),
             created_at: clock.now(),
           })
           .returningAll()
@@ -108,13 +148,15 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
           webhookId: endpoint.id,
           target: target.label,
           events,
-          ...(binding.wallet && binding),
+          ...(walletScope.wallet && walletScope),
         };
         await audit.record(tx, caller, "webhook.created", details);
         await ringOpen(tx, [endpoint.id], clock.now(), caller.visibility);
         return endpoint;
       });
-      return reply.code(201).send({ ...viewWebhook(parts, caller, endpoint), secret: signing });
+      return reply
+        .code(201)
+        .send({ ...viewWebhook(parts, caller, endpoint), secret: signingSecret });
     },
   );
 
@@ -128,7 +170,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const wallet = await filterOf(parts, caller, request.query.wallet);
+      const wallet = await walletFilterOf(parts, caller, request.query.wallet);
       const query = store.db
         .selectFrom("endpoints")
         .selectAll()
@@ -169,14 +211,14 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
   async function update(caller: Caller, id: number, changes: z.infer<typeof changesBody>) {
     const { url, events, confirmations, description, status } = changes;
     const before = await editableWebhook(store.db, caller, id);
-    // Whoever sends back the URL that they were shown does not mean to drop its credentials.
-    const moves = url !== undefined && url !== viewWebhook(parts, caller, before).url;
-    const target = moves ? await acceptTarget(parts, url, before.trusted === 1) : undefined;
-    const binding = await bindingOf(parts, caller, changes, before);
-    const deafens =
+    // Replies show the URL without its credentials. Sending that back must not erase them.
+    const changesUrl = url !== undefined && url !== viewWebhook(parts, caller, before).url;
+    const target = changesUrl ? await acceptTarget(parts, url, before.trusted === 1) : undefined;
+    const walletScope = await walletScopeOf(parts, caller, changes, before);
+    const dropsTheftEvents =
       events &&
-      GUARDING.some((type) => hears(eventPatternsOf(before), type) && !hears(events, type));
-    if (target || status === "inactive" || binding.wallet || deafens)
+      THEFT_EVENTS.some((type) => hears(eventPatternsOf(before), type) && !hears(events, type));
+    if (target || status === "inactive" || walletScope.wallet || dropsTheftEvents)
       await notifyBeforeRemoval(parts, caller, before);
     return store.write(async (tx) => {
       await tx.db
@@ -187,7 +229,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
           ...(events && { events: JSON.stringify([...new Set(events)]) }),
           confirmations,
           description,
-          ...binding,
+          ...walletScope,
         })
         .where("id", "=", id)
         .execute();
@@ -202,7 +244,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         events,
         confirmations,
         status: state,
-        ...(binding.wallet && binding),
+        ...(walletScope.wallet && walletScope),
       };
       await audit.record(tx, caller, "webhook.updated", details);
       return viewWebhook(parts, caller, await visibleWebhook(tx.db, caller, id));

@@ -1,6 +1,12 @@
 import { EphemeralKey } from "./ephemeral.ts";
 import { VaultError } from "./errors.ts";
-import { blankOf, type CoinFunding, type Funding, type PsbtFunding, pointAt } from "./funding.ts";
+import {
+  type CoinFunding,
+  type Funding,
+  fundingTemplate,
+  type PsbtFunding,
+  payToVault,
+} from "./funding.ts";
 import { type Draft, Plan } from "./plan.ts";
 import { assemble, type Progress, type Signatures, signAll, verifyAll } from "./signatures.ts";
 import { verifyStore } from "./store.ts";
@@ -8,7 +14,7 @@ import { type Choices, checkChoices } from "./terms.ts";
 import { outpointOf, type Vault, vaultOf } from "./vault.ts";
 import { payeesOf, readWallets, type WalletChoices, type Wallets } from "./wallets.ts";
 
-export const USUAL = {
+export const DEFAULTS = {
   shards: 10,
   delay: 144,
   step: 144,
@@ -39,7 +45,7 @@ export interface Created {
 }
 
 /** A planned tree, with the signatures of those who have signed it. */
-export interface Signing {
+export interface SignedPlan {
   plan: Plan;
   wallets: Wallets;
   funding: Funding;
@@ -55,30 +61,30 @@ export function checkMainnet(network: Choices["network"], allowed = false): void
 }
 
 /** Plans a tree, and signs it with a new key that is wiped before this returns. */
-export async function planAndSign(options: VaultOptions, cosigner?: string): Promise<Signing> {
+export async function planAndSign(options: VaultOptions, cosigner?: string): Promise<SignedPlan> {
   const { network, burns = false, progress } = options;
   const choices: Choices = {
     network,
-    shards: options.shards ?? USUAL.shards,
-    delay: options.delay ?? USUAL.delay,
-    step: options.step ?? USUAL.step,
-    feeRate: options.feeRate ?? USUAL.feeRate,
-    anchor: options.anchor ?? USUAL.anchor,
-    covenant: options.covenant ?? USUAL.covenant,
+    shards: options.shards ?? DEFAULTS.shards,
+    delay: options.delay ?? DEFAULTS.delay,
+    step: options.step ?? DEFAULTS.step,
+    feeRate: options.feeRate ?? DEFAULTS.feeRate,
+    anchor: options.anchor ?? DEFAULTS.anchor,
+    covenant: options.covenant ?? DEFAULTS.covenant,
   };
   checkChoices(choices);
   checkMainnet(network, options.allowMainnet);
   const wallets = readWallets(options, network);
   const payees = payeesOf(wallets, network, choices.shards);
-  const blank = await blankOf(options.funding, { ...choices, amount: options.amount });
+  const template = await fundingTemplate(options.funding, { ...choices, amount: options.amount });
   const key = choices.covenant === "keys" ? new EphemeralKey(options.dice) : undefined;
   try {
     const ephemeralKeys = [key?.publicKey, cosigner].filter((one) => one !== undefined);
     const plan = new Plan(
-      { ...choices, amount: blank.amount, ...payees, ephemeralKeys },
+      { ...choices, amount: template.amount, ...payees, ephemeralKeys },
       { burns },
     );
-    const funding = pointAt(blank, plan.script);
+    const funding = payToVault(template, plan.script);
     const drafts = await plan.drafts(outpointOf(plan, funding));
     return {
       plan,
@@ -92,9 +98,9 @@ export async function planAndSign(options: VaultOptions, cosigner?: string): Pro
   }
 }
 
-/** Puts the signatures in, and verifies the result. */
-export async function complete(
-  { plan, wallets, funding, drafts, signers }: Signing,
+/** Adds the signatures to the transactions, and verifies the result. */
+export async function assembleAndVerify(
+  { plan, wallets, funding, drafts, signers }: SignedPlan,
   progress?: Progress,
 ): Promise<Created> {
   const signed = drafts.map((draft) => ({ ...draft, raw: assemble(draft, signers) }));
@@ -118,5 +124,5 @@ export async function complete(
  * const { vault } = await createVault({ network: "signet", shards: 10, hot, cold, funding: { psbt } });
  */
 export async function createVault(options: VaultOptions): Promise<Created> {
-  return complete(await planAndSign(options), options.progress);
+  return assembleAndVerify(await planAndSign(options), options.progress);
 }

@@ -1,22 +1,22 @@
 import type { OutlineNode } from "./outline.ts";
 
-const PATH = "#1f4f8f";
+const PATH_COLOUR = "#1f4f8f";
 
 const STYLES: Record<OutlineNode["state"], string> = {
-  taken: `color="${PATH}" penwidth=2 fillcolor="#e3ecf9"`,
-  live: `color="${PATH}" penwidth=2 fillcolor="${PATH}" fontcolor=white`,
+  taken: `color="${PATH_COLOUR}" penwidth=2 fillcolor="#e3ecf9"`,
+  live: `color="${PATH_COLOUR}" penwidth=2 fillcolor="${PATH_COLOUR}" fontcolor=white`,
   open: 'color="#8a909c" fillcolor=white',
   closed: 'color="#b5b9c2" fillcolor=white fontcolor="#6b7280" style="rounded,filled,dashed"',
 };
 
 const EDGES: Record<OutlineNode["state"], string> = {
-  taken: `color="${PATH}" penwidth=2`,
-  live: `color="${PATH}" penwidth=2`,
+  taken: `color="${PATH_COLOUR}" penwidth=2`,
+  live: `color="${PATH_COLOUR}" penwidth=2`,
   open: 'color="#8a909c"',
   closed: 'color="#b5b9c2" style=dashed',
 };
 
-/** An outline for Graphviz. Vaults stand in a column, and all that follows from each to its right. */
+/** An outline in Graphviz's language. The vaults form a column, with their spends to the right. */
 export function toDot(rows: OutlineNode[]): string {
   const lines: string[] = [];
   let count = 0;
@@ -28,7 +28,7 @@ export function toDot(rows: OutlineNode[]): string {
     return id;
   }
   const vaults = rows.map(draw);
-  const spine = rows.slice(1).map(({ kind, state }, n) => {
+  const revaults = rows.slice(1).map(({ kind, state }, n) => {
     const label = kind === "more" ? "" : 'xlabel="re-vault  "';
     return `${vaults[n]} -> ${vaults[n + 1]} [${label} ${EDGES[state]}]`;
   });
@@ -41,7 +41,7 @@ export function toDot(rows: OutlineNode[]): string {
     "edge [arrowsize=0.7 fontname=Helvetica fontsize=10]",
     ...lines,
     `{ rank=same; ${vaults.join("; ")} }`,
-    ...spine,
+    ...revaults,
   ].join("\n  ")}
 }
 `;

@@ -4,9 +4,9 @@ import { pointFromScalar, sign } from "tiny-secp256k1";
 import { VaultError } from "./errors.ts";
 
 /**
- * A key that signs one tree and is then wiped. It lives in one typed array, which the garbage
+ * A key that signs one tree and is then wiped. It is kept in one typed array, which the garbage
  * collector does not move, and never becomes a string or a bigint, which could not be overwritten.
- * docs/vaults.md says what that cannot promise.
+ * docs/vaults.md lists the ways in which a copy could still survive.
  */
 export class EphemeralKey {
   /** In hex. */

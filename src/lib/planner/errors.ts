@@ -3,10 +3,10 @@ import { MalformedError } from "../bitcoin/bytes.ts";
 import { reasonOf, SetupError } from "../errors.ts";
 import { decodeText, oneLine } from "../text.ts";
 
-/** A plan or a file that is refused. Its message names the cause. */
+/** Thrown for an invalid plan or file. Its message names the cause. */
 export class VaultError extends SetupError {}
 
-/** Says which input it was that `read` found malformed. */
+/** Runs `read`, and names the input in the error if it is malformed. */
 export function reading<T>(what: string, read: () => T): T {
   try {
     return read();
@@ -16,7 +16,7 @@ export function reading<T>(what: string, read: () => T): T {
   }
 }
 
-export function jsonIn(what: string, given: Uint8Array | string): unknown {
+export function parseJson(what: string, given: Uint8Array | string): unknown {
   try {
     return JSON.parse(decodeText(Buffer.from(given)));
   } catch (error) {
@@ -24,7 +24,7 @@ export function jsonIn(what: string, given: Uint8Array | string): unknown {
   }
 }
 
-export function shaped<T>(
+export function parseShape<T>(
   what: string,
   schema: z.ZodType<T>,
   given: unknown,

@@ -8,9 +8,9 @@ import { outpointName, parseWhole, type WholeTx } from "../bitcoin/transaction.t
 import { reasonOf } from "../errors.ts";
 import { oneLine } from "../text.ts";
 import { reading, VaultError } from "./errors.ts";
-import { foresee } from "./funding.ts";
+import { predictSigned } from "./funding.ts";
 import { p2wsh } from "./scripts.ts";
-import { shardLock } from "./spend.ts";
+import { shardScript } from "./spend.ts";
 import type { Coin } from "./tree.ts";
 import type { Vault } from "./vault.ts";
 import { coldWalletOf } from "./wallets.ts";
@@ -20,21 +20,23 @@ export interface Finalised extends WholeTx {
   fee: bigint;
 }
 
-/** What a signer hands back: a PSBT, finished or not, or the transaction itself. */
+/** What a signer returns: a PSBT, finalised or not, or a raw transaction. */
 type Signed = Uint8Array | string;
 
 /** A taproot output's script begins with this. */
 const OP_1 = 0x51;
 
-const WHAT = "the signed file";
+const SIGNED_FILE = "the signed file";
 
-function open(given: Signed): Transaction {
+function parseSigned(given: Signed): Transaction {
   const bytes = unwrap(given);
   if (isPsbt(bytes)) return readPsbt(bytes);
   return Transaction.fromRaw(parseWhole(bytes).raw, LENIENT);
 }
 
-/** All in the copies of one input that may be a signature. Which key made it is found by trying. */
+/**
+ * Everything in input `n` of any copy that may be a signature. The caller tries each key on them.
+ */
 function candidatesFor(copies: Transaction[], n: number): Uint8Array[] {
   return copies.flatMap((copy) => {
     const { partialSig = [], tapKeySig, finalScriptWitness = [] } = copy.getInput(n);
@@ -47,7 +49,7 @@ function candidatesFor(copies: Transaction[], n: number): Uint8Array[] {
 }
 
 /** One input of a spend. Scripts and amounts come from the store, and never from the PSBT. */
-interface Unfinished {
+interface UnsignedInput {
   vault: Vault;
   transaction: Transaction;
   coins: Coin[];
@@ -56,7 +58,7 @@ interface Unfinished {
 }
 
 function signaturesBy(
-  { transaction, coins, n, candidates }: Unfinished,
+  { transaction, coins, n, candidates }: UnsignedInput,
   keys: Uint8Array[],
   script: Uint8Array,
   needed: number,
@@ -70,7 +72,7 @@ function signaturesBy(
   );
 }
 
-function shardWitness(input: Unfinished): Uint8Array[] {
+function shardWitness(input: UnsignedInput): Uint8Array[] {
   const { vault, transaction, coins, n } = input;
   const coin = coins[n] as Coin;
   const { sequence = 0 } = transaction.getInput(n);
@@ -79,19 +81,19 @@ function shardWitness(input: Unfinished): Uint8Array[] {
       `The spend of ${coin.name} has lost its timelock, so no node would take it.`,
     );
   }
-  const lock = shardLock(vault, coin);
+  const lock = shardScript(vault, coin);
   const key = Buffer.from(vault.terms.hotKeys[coin.shards[0] - 1] ?? "", "hex");
   return [...signaturesBy(input, [key], lock, 1), lock];
 }
 
 function taprootWitness(
-  { vault, transaction, coins, n, candidates }: Unfinished,
+  { vault, transaction, coins, n, candidates }: UnsignedInput,
   script: Buffer,
 ): Uint8Array[] {
   const scripts = coins.map((coin) =>
-    coin.kind === "shard" ? p2wsh(shardLock(vault, coin)) : script,
+    coin.kind === "shard" ? p2wsh(shardScript(vault, coin)) : script,
   );
-  const holds = (signature: Uint8Array): boolean => {
+  const isValid = (signature: Uint8Array): boolean => {
     const type = signature[64] ?? SigHash.DEFAULT;
     if (signature.length !== (type === SigHash.ALL ? 65 : 64)) return false;
     const digest = transaction.preimageWitnessV1(
@@ -102,12 +104,12 @@ function taprootWitness(
     );
     return verifySchnorr(digest, script.subarray(2), signature.subarray(0, 64));
   };
-  const signature = candidates.find(holds);
+  const signature = candidates.find(isValid);
   if (signature) return [signature];
   throw new VaultError(`${coins[n]?.name} has 0 valid signature(s) of the 1 that it needs.`);
 }
 
-function coldWitness(input: Unfinished): Uint8Array[] {
+function coldWitness(input: UnsignedInput): Uint8Array[] {
   const { wallets, terms } = input.vault;
   const { shape, script, keys, redeemScript, witnessScript } = coldWalletOf(wallets, terms.network);
   if (shape.startsWith("tr(")) return taprootWitness(input, script);
@@ -124,16 +126,16 @@ function coldWitness(input: Unfinished): Uint8Array[] {
   return [...signaturesBy(input, [key], code, 1), key];
 }
 
-/** Joins what signers made of a `spendPsbt`, checks each signature, and returns the transaction. */
+/** Combines signed copies of a `spendPsbt`, checks each signature, and returns the transaction. */
 export function finaliseSpend(vault: Vault, signed: Signed[]): Finalised {
-  const copies = signed.map((one) => reading(WHAT, () => open(one)));
+  const copies = signed.map((one) => reading(SIGNED_FILE, () => parseSigned(one)));
   const [transaction] = copies;
   if (!transaction) throw new VaultError("There is nothing to finalise.");
   const unsigned = Buffer.from(transaction.unsignedTx);
   if (!copies.every((copy) => unsigned.equals(copy.unsignedTx))) {
     throw new VaultError("The signed files are not all for the same transaction.");
   }
-  const { spends, outputs } = reading(WHAT, () => parseWhole(unsigned));
+  const { spends, outputs } = reading(SIGNED_FILE, () => parseWhole(unsigned));
   const coins = spends.map(outpointName).map((outpoint) => {
     const coin = vault.tree.coin(outpoint);
     if (coin?.kind === "shard" || coin?.kind === "cold") return coin;
@@ -168,23 +170,23 @@ function extract([first, ...others]: Transaction[]): Buffer {
 }
 
 /** Whether a witness has a signature that lets others change the transaction, and so its txid. */
-function isLoose(witness: Buffer[], taproot: boolean): boolean {
+function isMalleable(witness: Buffer[], taproot: boolean): boolean {
   const items = witness.length > 1 ? witness.slice(0, taproot ? -2 : -1) : witness;
   const hasType = (item: Buffer): boolean =>
     taproot ? item.length === 65 : item[0] === 0x30 && item[1] === item.length - 3;
   return items.some((item) => hasType(item) && item.at(-1) !== SigHash.ALL);
 }
 
-/** The funding as a wallet signed it. Refused unless it has the txid that the tree was signed for. */
+/** Finalises the signed funding. Refuses it unless it has the txid that the tree was signed for. */
 export function finaliseFunding({ tree, funding: planned }: Vault, signed: Signed[]): WholeTx {
-  const funding = reading(WHAT, () => parseWhole(extract(signed.map(open))));
-  const { prevouts } = foresee(readPsbt(planned.psbt));
-  const loose = funding.witnesses.findIndex((witness, n) =>
-    isLoose(witness, prevouts[n]?.script[0] === OP_1),
+  const funding = reading(SIGNED_FILE, () => parseWhole(extract(signed.map(parseSigned))));
+  const { prevouts } = predictSigned(readPsbt(planned.psbt));
+  const malleable = funding.witnesses.findIndex((witness, n) =>
+    isMalleable(witness, prevouts[n]?.script[0] === OP_1),
   );
-  if (loose >= 0) {
+  if (malleable >= 0) {
     throw new VaultError(
-      `Do not broadcast it: input ${loose} is not signed with SIGHASH_ALL, so anyone could change its txid and strand the coins. Sign it again.`,
+      `Do not broadcast it: input ${malleable} is not signed with SIGHASH_ALL, so anyone could change its txid and strand the coins. Sign it again.`,
     );
   }
   if (funding.txid === tree.funding.txid) return funding;

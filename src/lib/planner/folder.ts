@@ -19,7 +19,7 @@ export const FILES = {
   journal: "vault-journal.json",
 } as const;
 
-/** A vault's folder. Every file in it is written whole or not at all, for its owner's eyes only. */
+/** A vault's folder. Every file is written atomically, and only its owner can read it. */
 export class VaultFolder {
   readonly #path: string;
 
@@ -49,7 +49,7 @@ export class VaultFolder {
     );
   }
 
-  /** Makes the folder if need be. Of two that begin a vault here at once, only one gets past this. */
+  /** Creates the folder and its marker file. If two processes race to do so, only one succeeds. */
   claim(): void {
     this.#try("make", "the folder", () => createFolder(this.#path));
     this.checkEmpty();
@@ -59,7 +59,7 @@ export class VaultFolder {
     );
   }
 
-  /** The funding comes last, once the store is on the disk and has been read back. */
+  /** Writes the funding PSBT last, so that nobody can fund a vault whose store is not on disk. */
   save({ vault, burns }: Created): void {
     if (this.has(FILES.store)) throw new VaultError(`This folder has a ${FILES.store} already.`);
     if (burns.length > 0) this.write(FILES.burns, writeBurns(burns));

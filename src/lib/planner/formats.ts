@@ -1,9 +1,9 @@
 import { z } from "zod";
-import { jsonIn, shaped, VaultError } from "./errors.ts";
+import { parseJson, parseShape, VaultError } from "./errors.ts";
 import { hex, termsSchema, txid } from "./terms.ts";
 import type { Step } from "./tree.ts";
 
-/** Of the vaultfile and of every file beside it. */
+/** One version covers the vaultfile and every file beside it. */
 export const FORMAT_VERSION = 1;
 
 const outpoint = z.string().regex(/^[0-9a-f]{64}:\d{1,6}$/, "it must be txid:vout");
@@ -50,7 +50,7 @@ export function read<F extends Format>(format: F, what: string, json: unknown): 
       `Cannot use ${what}: a newer Belfry wrote it (format ${version}; this one knows ${FORMAT_VERSION}). Upgrade Belfry.`,
     );
   }
-  return shaped<unknown>(what, FORMATS[format], json) as Content<F>;
+  return parseShape<unknown>(what, FORMATS[format], json) as Content<F>;
 }
 
 export function parseFile<F extends Format>(
@@ -58,18 +58,18 @@ export function parseFile<F extends Format>(
   what: string,
   file: Uint8Array | string,
 ): Content<F> {
-  return read(format, what, jsonIn(what, file));
+  return read(format, what, parseJson(what, file));
 }
 
-/** Checks one of a file's transactions, for a reader that takes them as they arrive. */
+/** Validates one entry of a file's `transactions`, for a streaming parser. */
 export function readListed(
   what: string,
   json: unknown,
   index: number,
 ): z.output<typeof transaction> {
-  return shaped(what, transaction, json, ["transactions", index]);
+  return parseShape(what, transaction, json, ["transactions", index]);
 }
 
-export function listOf(steps: Step[]): z.input<typeof transactions> {
+export function transactionsAsJson(steps: Step[]): z.input<typeof transactions> {
   return steps.map(({ name, txid, raw }) => ({ name, txid, hex: raw?.toString("hex") ?? "" }));
 }

@@ -16,10 +16,12 @@ import { UNSPENDABLE } from "./scripts.ts";
 /** A fee bump would change the txid, so wallets must not be invited to offer one. */
 const NOT_REPLACEABLE = 0xfffffffe;
 
-/** The witness of a key in taproot, of one in segwit 0, and of a 2-of-3 multisig, in bytes. */
+/** Witness sizes in bytes: a taproot key, a P2WPKH key, and a 2-of-3 multisig. */
 const WITNESS_SIZES = { taproot: 66, key: 108, script: 254 };
 
-/** An unsigned PSBT that pays the amount to any address. That output is pointed at the vault. */
+/**
+ * An unsigned PSBT that pays the amount to any address. The vault's script replaces that address.
+ */
 export interface PsbtFunding {
   psbt: Uint8Array | string;
   /** Which output, if the amount does not tell. */
@@ -29,7 +31,7 @@ export interface PsbtFunding {
 /** Segwit coins, to make the PSBT from. */
 export interface CoinFunding {
   coins: { txid: Hash; vout: number; sats: bigint; address: string }[];
-  /** Where the rest goes. Without an amount, everything is vaulted. */
+  /** The change address. Without an amount, all of the coins go into the vault. */
   change?: string | undefined;
 }
 
@@ -39,8 +41,8 @@ export interface Funding {
   vout: number;
 }
 
-/** A funding whose output at `vout` has yet to be pointed at the vault. */
-export interface Blank {
+/** A funding transaction whose output at `vout` does not have the vault's script yet. */
+export interface FundingTemplate {
   psbt: Transaction;
   vout: number;
   amount: bigint;
@@ -67,7 +69,7 @@ function witnessSizeOf(program: Uint8Array): number | undefined {
       : undefined;
 }
 
-/** What an input will have once it is signed. Refuses one that leaves the txid open. */
+/** An input's scriptSig and witness size once signed. Refuses an input whose txid is malleable. */
 function signedForm(input: Input, n: number): { scriptSig: Uint8Array; witnessSize: number } {
   const { script } = prevoutOf(input, n);
   const { redeemScript = Buffer.of(), sighashType = SigHash.ALL } = input;
@@ -91,8 +93,8 @@ function signedForm(input: Input, n: number): { scriptSig: Uint8Array; witnessSi
 const inputsOf = (psbt: Transaction): Input[] =>
   Array.from({ length: psbt.inputsLength }, (_, n) => psbt.getInput(n));
 
-/** What a funding will be once it is signed. Its size is an estimate. */
-export function foresee(psbt: Transaction) {
+/** The txid, fee and size that a PSBT will have once it is signed. `vsize` is an estimate. */
+export function predictSigned(psbt: Transaction) {
   const inputs = inputsOf(psbt);
   if (inputs.length === 0) throw new MalformedError("it spends nothing");
   const forms = inputs.map(signedForm);
@@ -123,7 +125,7 @@ export function foresee(psbt: Transaction) {
   };
 }
 
-function blankOfPsbt(given: PsbtFunding, amount: bigint | undefined): Blank {
+function templateFromPsbt(given: PsbtFunding, amount: bigint | undefined): FundingTemplate {
   const psbt = readPsbt(given.psbt);
   const isSigned = (input: Input): boolean =>
     [
@@ -138,10 +140,10 @@ function blankOfPsbt(given: PsbtFunding, amount: bigint | undefined): Blank {
       "it is signed already. Give an unsigned one, and sign what Belfry hands back",
     );
   }
-  const [chosen, rival] = [...foresee(psbt).outputs.entries()].filter(
+  const [chosen, another] = [...predictSigned(psbt).outputs.entries()].filter(
     ([vout, { sats }]) => vout === (given.output ?? vout) && sats === (amount ?? sats),
   );
-  if (rival)
+  if (another)
     throw new MalformedError(
       "several outputs could be meant for the vault. Say which, by its amount or its number",
     );
@@ -156,10 +158,10 @@ async function scriptAt(address: string, network: NetworkName): Promise<Buffer> 
   throw new VaultError(`An address of the funding is not one of ${network}.`);
 }
 
-async function blankOfCoins(
+async function templateFromCoins(
   { coins, change }: CoinFunding,
-  { network, feeRate, amount }: Wish,
-): Promise<Blank> {
+  { network, feeRate, amount }: FundingRequest,
+): Promise<FundingTemplate> {
   const psbt = new Transaction(LENIENT);
   for (const { txid, vout, sats, address } of coins) {
     if (!isHash(txid)) throw new VaultError("A coin's txid must be 64 hex digits.");
@@ -171,7 +173,8 @@ async function blankOfCoins(
     throw new VaultError("A change address needs an amount to vault.");
   for (const script of [UNSPENDABLE, ...(changeScript ? [changeScript] : [])])
     psbt.addOutput({ script, amount: 0n });
-  const free = totalOf(coins) - feeAt(feeRate, reading("the coins", () => foresee(psbt)).vsize);
+  const free =
+    totalOf(coins) - feeAt(feeRate, reading("the coins", () => predictSigned(psbt)).vsize);
   const vaulted = amount ?? free;
   const rest = free - vaulted;
   if (vaulted <= 0n || rest < (changeScript ? DUST : 0n)) {
@@ -189,25 +192,28 @@ async function blankOfCoins(
   return { psbt, vout: 0, amount: vaulted };
 }
 
-interface Wish {
+interface FundingRequest {
   network: NetworkName;
   feeRate: number;
   amount?: bigint | undefined;
 }
 
-export async function blankOf(given: PsbtFunding | CoinFunding, wish: Wish): Promise<Blank> {
-  if ("coins" in given) return blankOfCoins(given, wish);
-  return reading("the funding PSBT", () => blankOfPsbt(given, wish.amount));
+export async function fundingTemplate(
+  given: PsbtFunding | CoinFunding,
+  request: FundingRequest,
+): Promise<FundingTemplate> {
+  if ("coins" in given) return templateFromCoins(given, request);
+  return reading("the funding PSBT", () => templateFromPsbt(given, request.amount));
 }
 
-export function pointAt({ psbt, vout, amount }: Blank, script: Buffer): Funding {
-  // What the wallet noted of the old address would make a signer take the vault for its change.
+export function payToVault({ psbt, vout, amount }: FundingTemplate, script: Buffer): Funding {
+  // Clear the old address's derivation paths, or a signer would take the vault for its own change.
   const notes = Object.keys(psbt.getOutput(vout)).map((field) => [field, undefined]);
   psbt.updateOutput(vout, { ...Object.fromEntries(notes), script, amount });
   for (const [n, { sequence = 0 }] of inputsOf(psbt).entries()) {
     if (sequence === REPLACEABLE) psbt.updateInput(n, { sequence: NOT_REPLACEABLE });
   }
-  const { fee, vsize } = foresee(psbt);
+  const { fee, vsize } = predictSigned(psbt);
   if (fee >= feeAt(RELAY_RATE, vsize)) return { psbt: writePsbt(psbt), vout };
   throw new VaultError(
     `The funding would pay ${counted(fee, "sat")} for about ${vsize} vB. Nodes may not relay that, and it can never be replaced. Make it with a higher fee.`,

@@ -1,18 +1,19 @@
-// What a tower is given: the terms, and the signed ways to cold. It can neither open nor burn.
+// The file that a tower is given: the vault's terms and the signed transactions that pay the cold
+// wallet. With these a tower can neither open the vault nor burn its coins.
 import type { Hash } from "../bitcoin/bytes.ts";
-import { jsonIn } from "./errors.ts";
-import { type Content, listOf, read, write } from "./formats.ts";
+import { parseJson } from "./errors.ts";
+import { type Content, read, transactionsAsJson, write } from "./formats.ts";
 import { Plan } from "./plan.ts";
-import { adopterOf, checkCount, verifyAll } from "./signatures.ts";
+import { checkCount, signedAttacher, verifyAll } from "./signatures.ts";
 import { termsAsJson } from "./terms.ts";
 import { type Coin, goesCold, makerOf, type Step, Tree } from "./tree.ts";
 import type { Vault } from "./vault.ts";
 
 export type GuardFile = Content<"vault-guard">;
 
-/** `expected` are the owner's own transactions so far, which would otherwise set the tower off. */
+/** `expected` lists the owner's own transactions so far, which the tower would take for a theft. */
 export function writeGuardFile({ terms, tree, drafts }: Vault, expected: Hash[] = []): string {
-  const transactions = listOf(drafts.filter(goesCold));
+  const transactions = transactionsAsJson(drafts.filter(goesCold));
   return write("vault-guard", {
     terms: termsAsJson(terms),
     outpoint: tree.root.outpoint,
@@ -22,15 +23,15 @@ export function writeGuardFile({ terms, tree, drafts }: Vault, expected: Hash[] 
 }
 
 export function readGuardFile(file: Uint8Array | string): GuardFile {
-  return guardFileOf(jsonIn("the file", file));
+  return guardFileOf(parseJson("the file", file));
 }
 
-/** The same, for a file that has been parsed. */
+/** Like `readGuardFile`, for JSON that is parsed already. */
 export function guardFileOf(json: unknown): GuardFile {
   return read("vault-guard", "the file", json);
 }
 
-/** A tower knows no more of the funding than the coin that it makes. */
+/** A placeholder for the funding, of which a tower knows only the vault's outpoint. */
 function fundingOf(root: Coin): Step {
   return {
     name: "funding",
@@ -47,11 +48,11 @@ function fundingOf(root: Coin): Step {
 /** Plans the tree from the file's terms, and checks every signature in it. */
 export async function guardedTree({ terms, outpoint, transactions }: GuardFile): Promise<Tree> {
   const plan = new Plan(terms);
-  const adopt = adopterOf(transactions);
-  // Each is checked as it is planned, so that a bad file does not cost the planning of a whole tree.
+  const attach = signedAttacher(transactions);
+  // Check each one as it is planned, so that a bad file fails before the whole tree is built.
   const steps = await plan.drafts(outpoint, async (draft) => {
     if (!goesCold(draft)) return draft;
-    const push = adopt(draft);
+    const push = attach(draft);
     await verifyAll(terms, [push]);
     return push;
   });

@@ -1,5 +1,5 @@
 // The package's `belfry-watchtower/vault`. docs/vaults.md has an example.
-export { cautionsOf } from "./cautions.ts";
+
 export { type Created, checkMainnet, createVault, type VaultOptions } from "./create.ts";
 export { toDot, toSvg } from "./drawing.ts";
 export { EphemeralKey } from "./ephemeral.ts";
@@ -28,7 +28,7 @@ export {
   stepsToCold,
   unspentIn,
 } from "./position.ts";
-export { PROTOTYPE_WARNING, type Prototype } from "./prototype.ts";
+export { PROTOTYPE_WARNING, type Prototype } from "./python-vaults.ts";
 export type { Progress } from "./signatures.ts";
 export { type SpendOptions, spendPsbt, type Unsigned } from "./spend.ts";
 export {
@@ -44,4 +44,5 @@ export type { Choices, Terms } from "./terms.ts";
 export { type Coin, goesCold, isOpening, makerOf, parentOf, type Step, Tree } from "./tree.ts";
 export { beginVault, type CosignRequest, cosign, finishVault, readRequest } from "./two-party.ts";
 export type { Vault } from "./vault.ts";
+export { cautionsOf } from "./vault.ts";
 export type { WalletChoices, Wallets } from "./wallets.ts";

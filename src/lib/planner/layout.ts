@@ -1,37 +1,38 @@
-// The shape of a tree and its amounts. Like scripts.ts, it is part of the stored format.
+// The shape of a tree and its amounts. Like scripts.ts, this is part of the stored format: a change
+// here makes existing vaults fail to open.
 
 import { PAY_TO_ANCHOR, PAY_TO_TRUE } from "../bitcoin/anchors.ts";
 import { feeAt, totalOf } from "../bitcoin/fees.ts";
 import type { Output } from "../bitcoin/transaction.ts";
 import { counted } from "../text.ts";
 import { VaultError } from "./errors.ts";
-import { lockOf, routeOf, witnessOf } from "./scripts.ts";
+import { branchSelectors, witnessOf, witnessScriptOf } from "./scripts.ts";
 import type { Terms } from "./terms.ts";
 import type { Coin, Step } from "./tree.ts";
 
 /** No kind of output is dust at this amount. */
 export const DUST = 546n;
 
-/** Enough to pay for the hot spend of a shard at the tree's own rate. */
+/** A shard must be able to pay for a spend of this size by the hot key, at the tree's fee rate. */
 const HOT_SPEND_VSIZE = 160;
 
-/** The inputs of a sweep may take up so many vB, since TRUC allows it 10,000 in all. */
-const SWEEP_ROOM = 9900;
+/** The room for a sweep's inputs, in vB. TRUC limits a transaction to 10,000. */
+const MAX_SWEEP_INPUTS_VSIZE = 9900;
 
 const LONGEST_SIGNATURE = Buffer.alloc(72);
-const WIDE_SCRIPT = 34;
+const P2WSH_SIZE = 34;
 
-/** A coin and a step, before they have scripts and txids. */
-export interface Slot extends Omit<Coin, "outpoint"> {
-  spenders: Sketch[];
+/** A `Coin` and a `Step` before they have scripts and txids. */
+export interface PlannedCoin extends Omit<Coin, "outpoint"> {
+  spenders: PlannedTx[];
 }
 
-export interface Sketch extends Pick<Step, "name" | "kind" | "wait" | "fee"> {
-  inputs: Slot[];
-  outputs: Slot[];
+export interface PlannedTx extends Pick<Step, "name" | "kind" | "wait" | "fee"> {
+  inputs: PlannedCoin[];
+  outputs: PlannedCoin[];
 }
 
-/** Each has the least that is not dust. */
+/** The anchor output, with the smallest amount that is not dust. */
 export function anchorFor({ anchor }: Terms): Output {
   return anchor === "p2a"
     ? { sats: 240n, script: PAY_TO_ANCHOR }
@@ -39,22 +40,24 @@ export function anchorFor({ anchor }: Terms): Output {
 }
 
 /**
- * Nodes that relay P2A also keep the children of version 3 (TRUC) small. Otherwise a thief could
- * pin a push with a huge, cheap child, which no budget can replace.
+ * Nodes that relay P2A also limit the size of a version 3 (TRUC) transaction's child. Without that,
+ * a thief could pin a push to cold with a huge, cheap child that costs too much to replace.
  */
 export const versionFor = ({ anchor }: Terms): number => (anchor === "p2a" ? 3 : 2);
 
-/** How many ways on a coin has, a burn aside. Under BIP 119, each lengthens its script. */
-function choicesOf({ kind, name, shards: [first, last] }: Slot): number {
+/**
+ * How many planned transactions spend a coin, not counting a burn. Each lengthens a BIP 119 script.
+ */
+function spenderCount({ kind, name, shards: [first, last] }: PlannedCoin): number {
   if (kind === "vault") return first < last ? 3 : 2;
   return name.startsWith("split") ? 2 : 1;
 }
 
 /** The most bytes that a coin's witness can take, whichever spender it is for. */
-function witnessSize(terms: Terms, slot: Slot): number {
-  const count = choicesOf(slot);
-  const lock = lockOf(terms, slot, Array<Buffer>(count).fill(Buffer.alloc(32)));
-  const route = routeOf(terms, slot, Math.max(count - 2, 0), count);
+function witnessSize(terms: Terms, coin: PlannedCoin): number {
+  const count = spenderCount(coin);
+  const lock = witnessScriptOf(terms, coin, Array<Buffer>(count).fill(Buffer.alloc(32)));
+  const route = branchSelectors(terms, coin, Math.max(count - 2, 0), count);
   const items = witnessOf(
     { lock, route },
     terms.ephemeralKeys.map(() => LONGEST_SIGNATURE),
@@ -63,7 +66,7 @@ function witnessSize(terms: Terms, slot: Slot): number {
 }
 
 class Layout {
-  readonly sketches: Sketch[] = [];
+  readonly transactions: PlannedTx[] = [];
   readonly #terms: Terms;
   readonly #burns: boolean;
   readonly #witnessSizes = new Map<string, number>();
@@ -74,9 +77,9 @@ class Layout {
   }
 
   /** Lays out a vault that holds the shards from `first` on, and all that can follow from it. */
-  vault(first: number, sats: bigint): Slot {
+  vault(first: number, sats: bigint): PlannedCoin {
     const { shards: last } = this.#terms;
-    const vault: Slot = {
+    const vault: PlannedCoin = {
       name: `vault-${first}`,
       kind: "vault",
       sats,
@@ -84,18 +87,18 @@ class Layout {
       delay: 0,
       spenders: [],
     };
-    this.#exits(vault);
+    this.#addExits(vault);
     if (first < last) this.#split(vault);
     this.#release(vault);
     return vault;
   }
 
-  #split(vault: Slot): void {
+  #split(vault: PlannedCoin): void {
     const [first, last] = vault.shards;
     const count = last - first + 1;
     const [split, left] = this.#open(vault, "split", count);
     for (let n = 0; n < count; n++) {
-      // The sats that do not divide go to the last, which is the safest.
+      // The remainder goes to the last shard, which has the longest delay.
       const odd = n === count - 1 ? left % BigInt(count) : 0n;
       split.outputs.push(this.#shard(`split-${first}`, first + n, n, left / BigInt(count) + odd));
     }
@@ -103,20 +106,20 @@ class Layout {
   }
 
   /** One sweep takes all of a split's shards, unless they are too many. Then several share them evenly. */
-  #sweeps(first: number, shards: Slot[]): void {
-    const each = 41 + Math.ceil(this.#witnessSize(shards.at(-1) as Slot) / 4);
-    const count = Math.ceil(shards.length / Math.floor(SWEEP_ROOM / each));
+  #sweeps(first: number, shards: PlannedCoin[]): void {
+    const each = 41 + Math.ceil(this.#witnessSize(shards.at(-1) as PlannedCoin) / 4);
+    const count = Math.ceil(shards.length / Math.floor(MAX_SWEEP_INPUTS_VSIZE / each));
     for (let n = 0; n < count; n++) {
       const [from, to] = [n, n + 1].map((edge) => Math.floor((edge * shards.length) / count)) as [
         number,
         number,
       ];
       const name = `split-${first}/sweep${n > 0 ? `-${n + 1}` : ""}`;
-      this.#exit(name, "sweep", shards.slice(from, to), [first + from, first + to - 1]);
+      this.#addExit(name, "sweep", shards.slice(from, to), [first + from, first + to - 1]);
     }
   }
 
-  #release(vault: Slot): void {
+  #release(vault: PlannedCoin): void {
     const [first, last] = vault.shards;
     const [release, left] = this.#open(vault, "release", first < last ? 2 : 1);
     const share = left / BigInt(last - first + 1);
@@ -124,17 +127,17 @@ class Layout {
     if (first < last) release.outputs.push(this.vault(first + 1, left - share));
   }
 
-  #open(vault: Slot, kind: "split" | "release", outputs: number): [Sketch, bigint] {
-    // Were a re-vault free to open at once, a chain of releases would ripen every shard together.
+  #open(vault: PlannedCoin, kind: "split" | "release", outputs: number): [PlannedTx, bigint] {
+    // Without this wait, a chain of releases could start every shard's timelock at once.
     const wait = vault.shards[0] === 1 ? 0 : this.#terms.step;
-    const scripts = Array<number>(outputs).fill(WIDE_SCRIPT);
+    const scripts = Array<number>(outputs).fill(P2WSH_SIZE);
     return this.#add({ name: `${vault.name}/${kind}`, kind, wait, inputs: [vault] }, scripts);
   }
 
-  #shard(opening: string, number: number, place: number, sats: bigint): Slot {
+  #shard(opening: string, number: number, place: number, sats: bigint): PlannedCoin {
     const { delay, step } = this.#terms;
     const name = `${opening}/shard-${number}`;
-    const shard: Slot = {
+    const shard: PlannedCoin = {
       name,
       kind: "shard",
       sats,
@@ -142,25 +145,25 @@ class Layout {
       delay: delay + place * step,
       spenders: [],
     };
-    this.#afford(shard, sats - feeAt(this.#terms.feeRate, HOT_SPEND_VSIZE));
-    this.#exits(shard);
+    this.#requireEnoughLeft(shard, sats - feeAt(this.#terms.feeRate, HOT_SPEND_VSIZE));
+    this.#addExits(shard);
     return shard;
   }
 
-  #exits(slot: Slot): void {
-    this.#exit(`${slot.name}/cold`, "cold", [slot], slot.shards);
-    if (this.#burns) this.#exit(`${slot.name}/burn`, "burn", [slot], slot.shards);
+  #addExits(coin: PlannedCoin): void {
+    this.#addExit(`${coin.name}/cold`, "cold", [coin], coin.shards);
+    if (this.#burns) this.#addExit(`${coin.name}/burn`, "burn", [coin], coin.shards);
   }
 
-  #exit(
+  #addExit(
     name: string,
     kind: "cold" | "sweep" | "burn",
-    inputs: Slot[],
+    inputs: PlannedCoin[],
     shards: Coin["shards"],
   ): void {
-    const script = kind === "burn" ? WIDE_SCRIPT : this.#terms.coldScript.length / 2;
-    const [sketch, sats] = this.#add({ name, kind, wait: 0, inputs }, [script]);
-    const slot: Slot = {
+    const script = kind === "burn" ? P2WSH_SIZE : this.#terms.coldScript.length / 2;
+    const [tx, sats] = this.#add({ name, kind, wait: 0, inputs }, [script]);
+    const coin: PlannedCoin = {
       name,
       kind: kind === "burn" ? "burnt" : "cold",
       sats,
@@ -168,31 +171,34 @@ class Layout {
       delay: 0,
       spenders: [],
     };
-    if (kind !== "burn") this.#afford(slot, sats);
-    sketch.outputs.push(slot);
+    if (kind !== "burn") this.#requireEnoughLeft(coin, sats);
+    tx.outputs.push(coin);
   }
 
-  /** Returns the step, as yet without outputs, and what its fee and its anchor leave for them. */
-  #add(head: Omit<Sketch, "fee" | "outputs">, scripts: number[]): [Sketch, bigint] {
+  /**
+   * Adds a transaction without outputs. Also returns what is left for them after its fee and
+   * anchor.
+   */
+  #add(head: Omit<PlannedTx, "fee" | "outputs">, scripts: number[]): [PlannedTx, bigint] {
     const anchor = anchorFor(this.#terms);
     const outputs = [anchor.script.length, ...scripts].reduce((sum, length) => sum + 9 + length, 0);
-    const witnesses = head.inputs.reduce((sum, slot) => sum + this.#witnessSize(slot), 2);
+    const witnesses = head.inputs.reduce((sum, coin) => sum + this.#witnessSize(coin), 2);
     const vsize = 10 + 41 * head.inputs.length + outputs + Math.ceil(witnesses / 4);
-    const sketch = { ...head, fee: feeAt(this.#terms.feeRate, vsize), outputs: [] };
-    for (const slot of head.inputs) slot.spenders.push(sketch);
-    this.sketches.push(sketch);
-    return [sketch, totalOf(head.inputs) - sketch.fee - anchor.sats];
+    const tx = { ...head, fee: feeAt(this.#terms.feeRate, vsize), outputs: [] };
+    for (const coin of head.inputs) coin.spenders.push(tx);
+    this.transactions.push(tx);
+    return [tx, totalOf(head.inputs) - tx.fee - anchor.sats];
   }
 
-  #witnessSize(slot: Slot): number {
-    const shape = `${slot.delay} ${choicesOf(slot)}`;
-    const size = this.#witnessSizes.get(shape) ?? witnessSize(this.#terms, slot);
+  #witnessSize(coin: PlannedCoin): number {
+    const shape = `${coin.delay} ${spenderCount(coin)}`;
+    const size = this.#witnessSizes.get(shape) ?? witnessSize(this.#terms, coin);
     this.#witnessSizes.set(shape, size);
     return size;
   }
 
   /** Refuses a tree in which a coin ends as dust, or with less than half of its share. */
-  #afford({ name, shards: [first, last] }: Slot, left: bigint): void {
+  #requireEnoughLeft({ name, shards: [first, last] }: PlannedCoin, left: bigint): void {
     const { amount, shards, feeRate } = this.#terms;
     const share = (amount * BigInt(last - first + 1)) / BigInt(shards);
     if (left >= DUST && 2n * left >= share) return;
@@ -203,8 +209,11 @@ class Layout {
   }
 }
 
-/** The first vault, and every step after its parent. */
-export function layOut(terms: Terms, burns: boolean): { root: Slot; sketches: Sketch[] } {
+/** The first vault, and every transaction, with parents before their children. */
+export function layOut(
+  terms: Terms,
+  burns: boolean,
+): { root: PlannedCoin; transactions: PlannedTx[] } {
   const layout = new Layout(terms, burns);
-  return { root: layout.vault(1, terms.amount), sketches: layout.sketches };
+  return { root: layout.vault(1, terms.amount), transactions: layout.transactions };
 }

@@ -4,11 +4,11 @@ import { counted } from "../text.ts";
 import { blocksLeft, type Holding, nextSteps, type Position, positionOf } from "./position.ts";
 import type { Coin, Step, Tree } from "./tree.ts";
 
-/** How many vaults are shown from the live one on. The rest repeat them. */
+/** How many vaults are shown, from the one that holds the coins. The later ones look the same. */
 export const LOOKAHEAD = 3;
 
-/** A longer run of shards that stand alike becomes one node. */
-const LONGEST_RUN = 5;
+/** More consecutive shards in the same state than this are drawn as one node. */
+const MAX_UNFOLDED_SHARDS = 5;
 
 export interface OutlineNode {
   kind: Coin["kind"] | "step" | "more";
@@ -69,8 +69,8 @@ class Outliner {
     return parent === "open" || this.#possible.has(step.txid) ? "open" : "closed";
   }
 
-  /** A coin's state, and what there is to say of it beyond its amount. */
-  #standing(coin: Coin): [OutlineNode["state"], string] {
+  /** A coin's state, and a remark to show after its amount. */
+  #stateAndRemark(coin: Coin): [OutlineNode["state"], string] {
     const holding = this.#holdings.get(coin.outpoint);
     if (holding?.spentBy)
       return ["taken", coin.kind === "shard" ? "spent" : "spent outside the tree"];
@@ -82,10 +82,10 @@ class Outliner {
     return ["live", blocksLeft(coin.delay, holding.depth) > 0 ? "hot in" : "ripe"];
   }
 
-  /** One node for coins that stand alike, which may be just one. */
+  /** One node for a coin, or for a run of shards in the same state. */
   #coin(first: Coin, run = [first]): OutlineNode {
     const last = run.at(-1) as Coin;
-    const [state, remark] = this.#standing(first);
+    const [state, remark] = this.#stateAndRemark(first);
     const waits = [
       ...new Set(
         [first, last].map((coin) =>
@@ -148,18 +148,18 @@ class Outliner {
   }
 
   #runsOf(shards: Coin[]): Coin[][] {
-    const looks = (coin: Coin): string =>
+    const appearance = (coin: Coin): string =>
       [coin, ...this.#tree.spendersOf(coin).flatMap(({ coins }) => coins)]
-        .map((one) => this.#standing(one))
+        .map((one) => this.#stateAndRemark(one))
         .join();
     const runs: Coin[][] = [];
     for (const coin of shards) {
       const run = runs.at(-1);
-      if (run && looks(run[0] as Coin) === looks(coin)) run.push(coin);
+      if (run && appearance(run[0] as Coin) === appearance(coin)) run.push(coin);
       else runs.push([coin]);
     }
-    const isLong = (run: Coin[]): boolean => run.length > LONGEST_RUN && !this.#whole;
-    // The first stays apart, since it is the next to ripen.
+    const isLong = (run: Coin[]): boolean => run.length > MAX_UNFOLDED_SHARDS && !this.#whole;
+    // The first keeps its own node, because its timelock ends next.
     return runs.flatMap((run) =>
       isLong(run) ? [run.slice(0, 1), run.slice(1)] : run.map((coin) => [coin]),
     );
@@ -167,8 +167,8 @@ class Outliner {
 }
 
 /**
- * A tree cut down to what a person can take in: one row for each vault, whose release leads to the
- * next row. Without a position, nothing is marked.
+ * A summary of a tree, small enough to read: one row for each vault, whose release leads to the
+ * next row. With a position, it marks where the coins are.
  */
 export function outlineOf(tree: Tree, position?: Position, { whole = false } = {}): OutlineNode[] {
   return new Outliner(tree, position, whole).rows();

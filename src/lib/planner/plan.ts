@@ -4,8 +4,14 @@ import { hashFromWire, sha256d } from "../bitcoin/bytes.ts";
 import { templateHasher } from "../bitcoin/ctv.ts";
 import type { Output } from "../bitcoin/transaction.ts";
 import { VaultError } from "./errors.ts";
-import { anchorFor, layOut, type Sketch, type Slot, versionFor } from "./layout.ts";
-import { lockOf, p2wsh, routeOf, UNSPENDABLE, type Unlocking } from "./scripts.ts";
+import { anchorFor, layOut, type PlannedCoin, type PlannedTx, versionFor } from "./layout.ts";
+import {
+  branchSelectors,
+  type PlannedInput,
+  p2wsh,
+  UNSPENDABLE,
+  witnessScriptOf,
+} from "./scripts.ts";
 import { checkTerms, type Terms } from "./terms.ts";
 import { type Coin, makerOf, type Step, voutOf } from "./tree.ts";
 
@@ -15,16 +21,16 @@ export const REPLACEABLE = 0xfffffffd;
 /** A step that is ready to be signed. */
 export interface Draft extends Step {
   unsigned: Buffer;
-  inputs: Unlocking[];
+  inputs: PlannedInput[];
 }
 
 /** A tree with all its scripts. Only its txids depend on the funding. */
 export class Plan {
   readonly terms: Terms;
-  readonly #root: Slot;
-  readonly #sketches: Sketch[];
-  readonly #locks = new Map<Slot, Buffer>();
-  readonly #hashers = new Map<Sketch, (index: number) => Buffer>();
+  readonly #root: PlannedCoin;
+  readonly #transactions: PlannedTx[];
+  readonly #locks = new Map<PlannedCoin, Buffer>();
+  readonly #hashers = new Map<PlannedTx, (index: number) => Buffer>();
 
   /** Throws a `VaultError` unless the terms make a sound tree. */
   constructor(terms: Terms, { burns = false } = {}) {
@@ -35,15 +41,15 @@ export class Plan {
       );
     }
     this.terms = terms;
-    ({ root: this.#root, sketches: this.#sketches } = layOut(terms, burns));
+    ({ root: this.#root, transactions: this.#transactions } = layOut(terms, burns));
   }
 
-  /** What the funding has to pay. */
+  /** The output script that the funding has to pay. */
   get script(): Buffer {
     return this.#scriptOf(this.#root);
   }
 
-  /** The first vault, as the funding makes it at `outpoint`. */
+  /** The first vault's coin, for a funding that pays it at `outpoint`. */
   rootAt(outpoint: string): Coin {
     return coinOf(this.#root, outpoint);
   }
@@ -52,22 +58,22 @@ export class Plan {
   async drafts(outpoint: string, finish?: (draft: Draft) => Promise<Draft>): Promise<Draft[]> {
     const outpoints = new Map([[this.#root, outpoint]]);
     const drafts: Draft[] = [];
-    for await (const batch of batches(this.#sketches, 100)) {
-      for (const sketch of batch) {
+    for await (const batch of batches(this.#transactions, 100)) {
+      for (const tx of batch) {
         const draft = this.#draft(
-          sketch,
-          sketch.inputs.map((slot) => outpoints.get(slot) as string),
+          tx,
+          tx.inputs.map((planned) => outpoints.get(planned) as string),
         );
-        for (const [n, slot] of sketch.outputs.entries())
-          outpoints.set(slot, `${draft.txid}:${n + 1}`);
+        for (const [n, planned] of tx.outputs.entries())
+          outpoints.set(planned, `${draft.txid}:${n + 1}`);
         drafts.push(finish ? await finish(draft) : draft);
       }
     }
     return drafts;
   }
 
-  #draft(sketch: Sketch, spends: string[]): Draft {
-    const { name, kind, wait, fee } = sketch;
+  #draft(tx: PlannedTx, spends: string[]): Draft {
+    const { name, kind, wait, fee } = tx;
     const encoded = RawTx.encode({
       version: versionFor(this.terms),
       lockTime: 0,
@@ -79,61 +85,69 @@ export class Plan {
         sequence: wait || REPLACEABLE,
         finalScriptSig: Buffer.of(),
       })),
-      outputs: this.#outputsOf(sketch).map(({ sats, script }) => ({ amount: sats, script })),
+      outputs: this.#outputsOf(tx).map(({ sats, script }) => ({ amount: sats, script })),
     });
     const txid = hashFromWire(sha256d(encoded));
     return {
       ...{ name, kind, txid, spends, wait, fee },
-      coins: sketch.outputs.map((slot, n) => coinOf(slot, `${txid}:${n + 1}`)),
+      coins: tx.outputs.map((planned, n) => coinOf(planned, `${txid}:${n + 1}`)),
       anchor: anchorFor(this.terms).sats,
       unsigned: Buffer.from(encoded),
-      inputs: sketch.inputs.map((slot) => ({
-        sats: slot.sats,
-        lock: this.#lockOf(slot),
-        route: routeOf(this.terms, slot, slot.spenders.indexOf(sketch), slot.spenders.length),
+      inputs: tx.inputs.map((planned) => ({
+        sats: planned.sats,
+        lock: this.#witnessScriptOf(planned),
+        route: branchSelectors(
+          this.terms,
+          planned,
+          planned.spenders.indexOf(tx),
+          planned.spenders.length,
+        ),
       })),
     };
   }
 
-  #outputsOf({ outputs }: Sketch): Output[] {
-    const coins = outputs.map((slot) => ({ sats: slot.sats, script: this.#scriptOf(slot) }));
+  #outputsOf({ outputs }: PlannedTx): Output[] {
+    const coins = outputs.map((planned) => ({
+      sats: planned.sats,
+      script: this.#scriptOf(planned),
+    }));
     return [anchorFor(this.terms), ...coins];
   }
 
-  #scriptOf(slot: Slot): Buffer {
-    if (slot.kind === "cold") return Buffer.from(this.terms.coldScript, "hex");
-    return slot.kind === "burnt" ? UNSPENDABLE : p2wsh(this.#lockOf(slot));
+  #scriptOf(planned: PlannedCoin): Buffer {
+    if (planned.kind === "cold") return Buffer.from(this.terms.coldScript, "hex");
+    return planned.kind === "burnt" ? UNSPENDABLE : p2wsh(this.#witnessScriptOf(planned));
   }
 
-  /** Under BIP 119 a lock depends on all that lies below it. */
-  #lockOf(slot: Slot): Buffer {
-    const spenders = this.terms.covenant === "ctv" ? slot.spenders : [];
+  /** Cached, because a BIP 119 script commits to every transaction below it in the tree. */
+  #witnessScriptOf(planned: PlannedCoin): Buffer {
+    const spenders = this.terms.covenant === "ctv" ? planned.spenders : [];
     const lock =
-      this.#locks.get(slot) ??
-      lockOf(
+      this.#locks.get(planned) ??
+      witnessScriptOf(
         this.terms,
-        slot,
-        spenders.map((sketch) => this.#hasherOf(sketch)(sketch.inputs.indexOf(slot))),
+        planned,
+        spenders.map((tx) => this.#hasherOf(tx)(tx.inputs.indexOf(planned))),
       );
-    this.#locks.set(slot, lock);
+    this.#locks.set(planned, lock);
     return lock;
   }
 
-  #hasherOf(sketch: Sketch): (index: number) => Buffer {
-    const inputs = sketch.inputs.map(() => ({ sequence: sketch.wait || REPLACEABLE }));
+  #hasherOf(tx: PlannedTx): (index: number) => Buffer {
+    const inputs = tx.inputs.map(() => ({ sequence: tx.wait || REPLACEABLE }));
     const hasher =
-      this.#hashers.get(sketch) ??
+      this.#hashers.get(tx) ??
       templateHasher({
         version: versionFor(this.terms),
         lockTime: 0,
         inputs,
-        outputs: this.#outputsOf(sketch),
+        outputs: this.#outputsOf(tx),
       });
-    this.#hashers.set(sketch, hasher);
+    this.#hashers.set(tx, hasher);
     return hasher;
   }
 }
 
-function coinOf({ spenders: _, ...coin }: Slot, outpoint: string): Coin {
+function coinOf({ spenders: _, ...coin }: PlannedCoin, outpoint: string): Coin {
   return { outpoint, ...coin };
 }

@@ -14,7 +14,7 @@ export interface Move {
 export interface Holding {
   coin: Coin;
   depth: number | undefined;
-  /** Set if something else has. */
+  /** Set if a transaction outside the plan has spent it. */
   spentBy: Move | undefined;
 }
 
@@ -25,8 +25,8 @@ export interface Position {
 }
 
 /**
- * Where a tree's coins are, given that it was funded. A move proves the steps that lead to it.
- * Of moves that cannot both be true, the one that comes first is believed.
+ * Where a funded tree's coins are. A move implies that its ancestors were broadcast too. If two
+ * moves conflict, the earlier one in the list wins.
  */
 export function positionOf(tree: Tree, moves: Move[]): Position {
   const spenders = new Map<string, Move>();
@@ -63,7 +63,7 @@ export const blocksLeft = (wait: number, depth = 0): number => Math.max(wait - d
 export const unspentIn = ({ holdings }: Position): Holding[] =>
   holdings.filter(({ spentBy }) => !spentBy);
 
-/** The steps whose coins are all there, each with the blocks until it is valid. */
+/** The steps whose inputs are all unspent, each with the blocks until its timelock ends. */
 export function nextSteps(tree: Tree, position: Position): { step: Step; inBlocks: number }[] {
   const unspent = new Map(unspentIn(position).map((holding) => [holding.coin.outpoint, holding]));
   const steps = new Set([...unspent.values()].flatMap(({ coin }) => tree.spendersOf(coin)));
@@ -75,7 +75,7 @@ export function nextSteps(tree: Tree, position: Position): { step: Step; inBlock
     }));
 }
 
-/** The fewest transactions that take all that is left to cold. */
+/** The fewest transactions that send every remaining coin to the cold wallet. */
 export function stepsToCold(
   tree: Tree,
   position: Position,

@@ -9,20 +9,20 @@ const EMPTY = Buffer.of();
 export const p2wsh = (script: Uint8Array): Buffer =>
   Buffer.concat([Buffer.of(0, 32), hash("sha256", script, "buffer")]);
 
-/** Nodes refuse to send coins to a bare OP_RETURN, so a burn hides it behind a hash. */
+/** Nodes refuse to broadcast a payment to a bare OP_RETURN, so a burn wraps it in P2WSH. */
 export const UNSPENDABLE = p2wsh(Script.encode(["RETURN"]));
 
-type Locked = Pick<Coin, "kind" | "shards" | "delay">;
+type ScriptFields = Pick<Coin, "kind" | "shards" | "delay">;
 
-function choiceOf([first, ...others]: Buffer[]): ScriptType {
+function branchesOf([first, ...others]: Buffer[]): ScriptType {
   return others.length === 0
     ? [first as Buffer]
-    : ["IF", first as Buffer, "ELSE", ...choiceOf(others), "ENDIF"];
+    : ["IF", first as Buffer, "ELSE", ...branchesOf(others), "ENDIF"];
 }
 
-/** What only the planned transactions can satisfy. NOP4 is OP_CHECKTEMPLATEVERIFY. */
+/** The script that only the planned transactions satisfy. NOP4 is OP_CHECKTEMPLATEVERIFY. */
 function covenantOf({ covenant, ephemeralKeys }: Terms, templates: Buffer[]): ScriptType {
-  if (covenant === "ctv") return [...choiceOf(templates), "NOP4"];
+  if (covenant === "ctv") return [...branchesOf(templates), "NOP4"];
   return ephemeralKeys.flatMap(
     (key, n): ScriptType => [
       Buffer.from(key, "hex"),
@@ -32,10 +32,15 @@ function covenantOf({ covenant, ephemeralKeys }: Terms, templates: Buffer[]): Sc
 }
 
 /**
- * The witness script of a vault or a shard. `templates` are the hashes of its spenders.
- * With keys, a shard's is the miniscript `andor(pk(hot),older(delay),…)`, which signers understand.
+ * The witness script of a vault or a shard. `templates` are the BIP 119 hashes of its spenders.
+ * With ephemeral keys, a shard's script is the miniscript `andor(pk(hot),older(delay),…)`, which
+ * signers understand.
  */
-export function lockOf(terms: Terms, { kind, shards, delay }: Locked, templates: Buffer[]): Buffer {
+export function witnessScriptOf(
+  terms: Terms,
+  { kind, shards, delay }: ScriptFields,
+  templates: Buffer[],
+): Buffer {
   const planned = covenantOf(terms, templates);
   if (kind === "vault") return Buffer.from(Script.encode(planned));
   const hot = Buffer.from(terms.hotKeys[shards[0] - 1] ?? "", "hex");
@@ -53,10 +58,12 @@ export function lockOf(terms: Terms, { kind, shards, delay }: Locked, templates:
   );
 }
 
-/** The witness items that steer a lock to the `nth` of its `count` planned spenders. */
-export function routeOf(
+/**
+ * The witness items that select the script's branch for the `nth` of its `count` planned spenders.
+ */
+export function branchSelectors(
   { covenant }: Terms,
-  { kind }: Locked,
+  { kind }: ScriptFields,
   nth: number,
   count: number,
 ): Buffer[] {
@@ -64,8 +71,8 @@ export function routeOf(
   return [...(covenant === "ctv" ? choice : []), ...(kind === "shard" ? [EMPTY] : [])];
 }
 
-/** How one input is unlocked. */
-export interface Unlocking {
+/** What it takes to spend one input: its witness script (`lock`) and branch selectors (`route`). */
+export interface PlannedInput {
   sats: bigint;
   lock: Buffer;
   route: Buffer[];
@@ -73,7 +80,7 @@ export interface Unlocking {
 
 /** `signatures` are in the order of the ephemeral keys. */
 export function witnessOf(
-  { lock, route }: Omit<Unlocking, "sats">,
+  { lock, route }: Omit<PlannedInput, "sats">,
   signatures: Buffer[],
 ): Buffer[] {
   return [...signatures.toReversed(), ...route, lock];

@@ -7,7 +7,7 @@ import { parseWhole } from "../bitcoin/transaction.ts";
 import type { EphemeralKey } from "./ephemeral.ts";
 import { reading, VaultError } from "./errors.ts";
 import type { Draft } from "./plan.ts";
-import { type Unlocking, witnessOf } from "./scripts.ts";
+import { type PlannedInput, witnessOf } from "./scripts.ts";
 import type { Terms } from "./terms.ts";
 
 /** Told how many inputs have been signed or checked. */
@@ -16,10 +16,10 @@ export type Progress = (work: "Signing" | "Verifying", done: number, total: numb
 /** One key's signatures: for each txid, one for each input. */
 export type Signatures = Map<Hash, Buffer[]>;
 
-/** So that a program which uses this does not stall on a large tree. */
-const INPUTS_PER_TURN = 10;
+/** Yield to the event loop this often, so that a large tree does not stall the program. */
+const INPUTS_PER_YIELD = 10;
 
-/** Visits every input, with a way to its digest. */
+/** Visits every input. Its sighash is computed only if `visit` asks for it. */
 async function eachInput(
   drafts: Draft[],
   visit: (draft: Draft, n: number, digest: () => Uint8Array) => void,
@@ -31,7 +31,7 @@ async function eachInput(
     const transaction = Transaction.fromRaw(draft.unsigned, LENIENT);
     for (const [n, { lock, sats }] of draft.inputs.entries()) {
       visit(draft, n, () => transaction.preimageWitnessV0(n, lock, SigHash.ALL, sats));
-      if (++done % INPUTS_PER_TURN > 0 && done < total) continue;
+      if (++done % INPUTS_PER_YIELD > 0 && done < total) continue;
       report(done, total);
       await setImmediate();
     }
@@ -57,7 +57,7 @@ export async function signAll(
   }
 }
 
-/** Joins a draft with the signatures of each ephemeral key, in their order. */
+/** Serialises a draft with its witnesses. `signers` are in the order of the ephemeral keys. */
 export function assemble(draft: Draft, signers: Signatures[]): Buffer {
   const witnesses = draft.inputs.map((input, n) =>
     witnessOf(
@@ -86,7 +86,7 @@ export function verifyAll(
     if (n === 0) ({ witnesses } = reading(name, () => parseWhole(raw ?? unsigned)));
     const witness = witnesses[n] ?? [];
     const signatures = witness.slice(0, keys.length).reverse();
-    const planned = witnessOf(inputs[n] as Unlocking, signatures);
+    const planned = witnessOf(inputs[n] as PlannedInput, signatures);
     if (
       witness.length !== planned.length ||
       !planned.every((item, at) => witness[at]?.equals(item))
@@ -100,17 +100,17 @@ export function verifyAll(
   return eachInput(drafts, verifyInput, (done, total) => progress?.("Verifying", done, total));
 }
 
-type Listed = { name: string; txid: Hash; hex: string };
+type StoredTx = { name: string; txid: Hash; hex: string };
 
-/** Gives each draft its signed form from a list. Refuses a list that has more, or less. */
-export function adopt(drafts: Draft[], signed: Listed[]): Draft[] {
-  const adopted = drafts.map(adopterOf(signed));
+/** Pairs each draft with its signed transaction. Refuses a list with any missing or extra. */
+export function attachSigned(drafts: Draft[], signed: StoredTx[]): Draft[] {
+  const attached = drafts.map(signedAttacher(signed));
   checkCount(drafts, signed);
-  return adopted;
+  return attached;
 }
 
-/** The same for one draft at a time. */
-export function adopterOf(signed: Listed[]): (draft: Draft) => Draft {
+/** Like `attachSigned`, for one draft at a time. */
+export function signedAttacher(signed: StoredTx[]): (draft: Draft) => Draft {
   const byName = new Map(signed.map((one) => [one.name, one]));
   return (draft) => {
     const found = byName.get(draft.name);
@@ -122,7 +122,7 @@ export function adopterOf(signed: Listed[]): (draft: Draft) => Draft {
   };
 }
 
-export function checkCount(drafts: Draft[], signed: Listed[]): void {
+export function checkCount(drafts: Draft[], signed: StoredTx[]): void {
   if (signed.length === drafts.length) return;
   throw new VaultError(`There are ${signed.length} transactions, where ${drafts.length} belong.`);
 }

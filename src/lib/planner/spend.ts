@@ -8,7 +8,7 @@ import { feeAt, RELAY_RATE, totalOf } from "../bitcoin/fees.ts";
 import { LENIENT, writePsbt } from "../bitcoin/psbt.ts";
 import { counted } from "../text.ts";
 import { VaultError } from "./errors.ts";
-import { foresee } from "./funding.ts";
+import { predictSigned } from "./funding.ts";
 import { DUST } from "./layout.ts";
 import { type Draft, REPLACEABLE } from "./plan.ts";
 import { p2wsh } from "./scripts.ts";
@@ -20,7 +20,7 @@ import { coldWalletOf, hotKeyOf } from "./wallets.ts";
 type InputUpdate = Parameters<Transaction["addInput"]>[0];
 
 /** An input, with the most bytes that its witness can take. */
-type Sized = [InputUpdate, number];
+type SizedInput = [InputUpdate, number];
 
 const SIGNATURE = 73;
 
@@ -41,23 +41,26 @@ export interface Unsigned {
   fee: bigint;
 }
 
-/** A signer looks only for keys that are listed, so one of unknown origin stands as its own master. */
+/**
+ * A signer ignores keys without a derivation, so a key of unknown origin is given as its own
+ * master.
+ */
 function derivationsOf(keys: DerivedKey[]): [Buffer, NonNullable<DerivedKey["origin"]>][] {
-  const printOf = (key: Buffer): number => Buffer.from(ripemd160(sha256(key))).readUInt32BE();
+  const fingerprintOf = (key: Buffer): number => Buffer.from(ripemd160(sha256(key))).readUInt32BE();
   return keys.map(({ pubkey, origin }) => [
     pubkey,
-    origin ?? { fingerprint: printOf(pubkey), path: [] },
+    origin ?? { fingerprint: fingerprintOf(pubkey), path: [] },
   ]);
 }
 
 /** The witness script of a shard. */
-export function shardLock({ tree }: Vault, coin: Coin): Buffer {
+export function shardScript({ tree }: Vault, coin: Coin): Buffer {
   const push = tree.spendersOf(coin).find(({ kind }) => kind === "cold") as Draft;
   return push.inputs[0]?.lock as Buffer;
 }
 
-function shardInput(vault: Vault, coin: Coin): Sized {
-  const lock = shardLock(vault, coin);
+function shardInput(vault: Vault, coin: Coin): SizedInput {
+  const lock = shardScript(vault, coin);
   const input = {
     sequence: coin.delay,
     witnessUtxo: { amount: coin.sats, script: p2wsh(lock) },
@@ -67,7 +70,7 @@ function shardInput(vault: Vault, coin: Coin): Sized {
   return [input, 2 + SIGNATURE + lock.length];
 }
 
-function coldInput({ wallets, terms }: Vault, coin: Coin): Sized {
+function coldInput({ wallets, terms }: Vault, coin: Coin): SizedInput {
   const { shape, script, keys, redeemScript, witnessScript } = coldWalletOf(wallets, terms.network);
   const base = { sequence: REPLACEABLE, witnessUtxo: { amount: coin.sats, script } };
   if (shape.startsWith("tr(")) {
@@ -81,7 +84,7 @@ function coldInput({ wallets, terms }: Vault, coin: Coin): Sized {
   return [input, 1 + signers * SIGNATURE + (witnessScript ? 4 + witnessScript.length : 34)];
 }
 
-/** A PSBT that takes shards out by the hot key, or cold coins out by the cold keys. */
+/** A PSBT that spends shards with the hot key, or cold coins with the cold keys. */
 export async function spendPsbt(vault: Vault, options: SpendOptions): Promise<Unsigned> {
   const { tree, terms } = vault;
   const { feeRate = terms.feeRate } = options;
@@ -109,7 +112,7 @@ export async function spendPsbt(vault: Vault, options: SpendOptions): Promise<Un
     witnesses += size;
   }
   psbt.addOutput({ script, amount: 0n });
-  const fee = feeAt(feeRate, foresee(psbt).strippedSize + Math.ceil(witnesses / 4));
+  const fee = feeAt(feeRate, predictSigned(psbt).strippedSize + Math.ceil(witnesses / 4));
   const sats = totalOf(coins) - fee;
   if (sats < DUST || sats < fee) {
     throw new VaultError(
@@ -117,5 +120,5 @@ export async function spendPsbt(vault: Vault, options: SpendOptions): Promise<Un
     );
   }
   psbt.updateOutput(0, { amount: sats });
-  return { psbt: writePsbt(psbt), txid: foresee(psbt).txid, sats, fee };
+  return { psbt: writePsbt(psbt), txid: predictSigned(psbt).txid, sats, fee };
 }

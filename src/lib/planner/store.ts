@@ -1,10 +1,10 @@
 import { totalOf } from "../bitcoin/fees.ts";
 import { counted } from "../text.ts";
-import { jsonIn, VaultError } from "./errors.ts";
-import { listOf, parseFile, read, write } from "./formats.ts";
+import { parseJson, VaultError } from "./errors.ts";
+import { parseFile, read, transactionsAsJson, write } from "./formats.ts";
 import { type Draft, Plan } from "./plan.ts";
-import { type Prototype, readPrototype, verifyPrototype } from "./prototype.ts";
-import { adopt, type Progress, verifyAll } from "./signatures.ts";
+import { type Prototype, readPrototype, verifyPrototype } from "./python-vaults.ts";
+import { attachSigned, type Progress, verifyAll } from "./signatures.ts";
 import { termsAsJson } from "./terms.ts";
 import { goesCold, type Tree } from "./tree.ts";
 import { outpointOf, type Vault, vaultOf } from "./vault.ts";
@@ -18,7 +18,7 @@ export function writeStore({ terms, wallets, funding, drafts }: Vault): string {
     terms: termsAsJson(terms),
     wallets,
     funding,
-    transactions: listOf(drafts),
+    transactions: transactionsAsJson(drafts),
   });
 }
 
@@ -27,16 +27,16 @@ export function writeStore({ terms, wallets, funding, drafts }: Vault): string {
  * unless it holds exactly those transactions. Signatures are left to `verifyStore`.
  */
 export async function readStore(file: Uint8Array | string): Promise<Vault | Prototype> {
-  const json = jsonIn("the store", file);
+  const json = parseJson("the store", file);
   if (Array.isArray(json)) return readPrototype(json);
   const { terms, wallets, funding, transactions } = read("vault-store", "the store", json);
   const plan = new Plan(terms);
-  const drafts = adopt(await plan.drafts(outpointOf(plan, funding)), transactions);
+  const drafts = attachSigned(await plan.drafts(outpointOf(plan, funding)), transactions);
   return vaultOf(plan, wallets, funding, drafts);
 }
 
 export function writeBurns(burns: Draft[]): string {
-  return write("vault-burns", { warning: BURN_WARNING, transactions: listOf(burns) });
+  return write("vault-burns", { warning: BURN_WARNING, transactions: transactionsAsJson(burns) });
 }
 
 export async function readBurns(
@@ -45,13 +45,13 @@ export async function readBurns(
 ): Promise<Draft[]> {
   const { transactions } = parseFile("vault-burns", "the burns", file);
   const drafts = await new Plan(terms, { burns: true }).drafts(tree.root.outpoint);
-  return adopt(
+  return attachSigned(
     drafts.filter(({ kind }) => kind === "burn"),
     transactions,
   );
 }
 
-/** What has to hold of any tree, whoever planned it. */
+/** Checks that every amount adds up, and that every coin can be sent to the cold wallet. */
 function checkTree(tree: Tree): void {
   for (const { name, spends, coins, fee, anchor = 0n } of tree.steps.slice(1)) {
     const spent = totalOf(spends.flatMap((outpoint) => tree.coin(outpoint) ?? []));
@@ -76,7 +76,7 @@ export async function verifyStore(store: Vault | Prototype, progress?: Progress)
   await verifyAll(store.terms, store.drafts, progress);
 }
 
-/** The descriptors are what a person checks, and the terms are what the coins obey. */
+/** A person checks the descriptors, but the scripts come from the terms, so the two must agree. */
 export function checkPayees({ terms, wallets }: Pick<Vault, "terms" | "wallets">): void {
   const { hotKeys, coldScript } = payeesOf(wallets, terms.network, terms.shards);
   if (coldScript !== terms.coldScript)

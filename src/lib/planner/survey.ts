@@ -8,7 +8,7 @@ interface Located {
   block: { height: number } | undefined;
 }
 
-/** The questions that a survey asks of a node, or of a server with an index. */
+/** What `survey` needs of a source: `unspent` from a node, or the other two from an indexer. */
 interface Source {
   tip(): Promise<{ height: number; syncingTo?: number | undefined }>;
   unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
@@ -16,8 +16,12 @@ interface Source {
   outspends?(txid: string): Promise<(Located | undefined)[]>;
 }
 
-/** Follows the coins down from the funding, with one question for each transaction on the way. */
-async function bySpenders(tree: Tree, source: Source, tip: number): Promise<Move[] | undefined> {
+/** Follows the coins down from the funding, with one request for each transaction on the way. */
+async function movesFromOutspends(
+  tree: Tree,
+  source: Source,
+  tip: number,
+): Promise<Move[] | undefined> {
   const depthOf = (block: { height: number } | undefined): number =>
     block ? Math.max(tip - block.height + 1, 1) : 0;
   const funded = await source.locate?.(tree.funding.txid);
@@ -37,8 +41,11 @@ async function bySpenders(tree: Tree, source: Source, tip: number): Promise<Move
   return moves;
 }
 
-/** A node knows only what is unspent. Any such output, an anchor too, shows the steps up to it. */
-async function byUnspent(tree: Tree, source: Source): Promise<Move[] | undefined> {
+/**
+ * A node has only its UTXO set. Any unspent output, even an anchor, proves the steps that led to
+ * it.
+ */
+async function movesFromUtxos(tree: Tree, source: Source): Promise<Move[] | undefined> {
   const depths = new Map<string, number>();
   const probe = (outpoints: string[]): Promise<unknown> =>
     inBatches(outpoints, async (batch) => {
@@ -77,6 +84,8 @@ export async function survey(
   const { height, syncingTo } = await source.tip();
   if (syncingTo !== undefined)
     throw new Error(`it is still syncing, at block ${height} of ${syncingTo}`);
-  const moves = await (source.unspent ? byUnspent(tree, source) : bySpenders(tree, source, height));
+  const moves = await (source.unspent
+    ? movesFromUtxos(tree, source)
+    : movesFromOutspends(tree, source, height));
   return { height, position: moves && positionOf(tree, moves) };
 }

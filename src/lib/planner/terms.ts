@@ -8,22 +8,22 @@ import { counted } from "../text.ts";
 import { VaultError } from "./errors.ts";
 
 /** The tree grows with the square of this. */
-export const MOST_SHARDS = 200;
+export const MAX_SHARDS = 200;
 
-const HIGHEST_RATE = 1000;
+const MAX_FEE_RATE = 1000;
 
 /** What an owner chooses. Delays are in blocks. */
 export interface Choices {
   network: NetworkName;
   shards: number;
-  /** How long the first shard of an opening waits for the hot key. */
+  /** How long the hot key must wait to spend the first shard, once the vault is opened. */
   delay: number;
   /** How much longer each further shard waits. */
   step: number;
   /** What every transaction pays by itself, in sat/vB. */
   feeRate: number;
   anchor: "p2a" | "p2wsh";
-  /** What holds the coins to the tree: signatures by deleted keys, or BIP 119. */
+  /** What restricts the coins to the planned transactions: deleted signing keys, or BIP 119. */
   covenant: "keys" | "ctv";
 }
 
@@ -54,7 +54,7 @@ export const termsSchema = z.object({
   feeRate: z.number(),
   anchor: z.enum(["p2a", "p2wsh"]),
   covenant: z.enum(["keys", "ctv"]),
-  hotKeys: z.array(hex).max(MOST_SHARDS),
+  hotKeys: z.array(hex).max(MAX_SHARDS),
   coldScript: hex.max(68),
   ephemeralKeys: z.array(hex).max(2),
 });
@@ -63,34 +63,31 @@ export function termsAsJson(terms: Terms): z.input<typeof termsSchema> {
   return { ...terms, amount: String(terms.amount) };
 }
 
-function demand(holds: boolean, otherwise: string): void {
-  if (!holds) throw new VaultError(otherwise);
+function check(condition: boolean, message: string): void {
+  if (!condition) throw new VaultError(message);
 }
 
 export function checkChoices(choices: Choices): void {
   const { network, shards, delay, step, feeRate, anchor, covenant } = choices;
   const within = (value: number, most: number): boolean =>
     Number.isInteger(value) && value >= 1 && value <= most;
-  demand(
-    NETWORK_NAMES.includes(network),
-    `The network must be one of ${NETWORK_NAMES.join(", ")}.`,
-  );
-  demand(anchor === "p2a" || anchor === "p2wsh", "The anchor must be p2a or p2wsh.");
-  demand(covenant === "keys" || covenant === "ctv", "The covenant must be keys or ctv.");
-  demand(within(shards, MOST_SHARDS), `A vault has 1 to ${MOST_SHARDS} shards.`);
+  check(NETWORK_NAMES.includes(network), `The network must be one of ${NETWORK_NAMES.join(", ")}.`);
+  check(anchor === "p2a" || anchor === "p2wsh", "The anchor must be p2a or p2wsh.");
+  check(covenant === "keys" || covenant === "ctv", "The covenant must be keys or ctv.");
+  check(within(shards, MAX_SHARDS), `A vault has 1 to ${MAX_SHARDS} shards.`);
   const range = `1 to ${counted(LONGEST_DELAY, "block")}, which is all that BIP 68 can count`;
-  demand(within(delay, LONGEST_DELAY), `The delay must be ${range}.`);
-  demand(within(step, LONGEST_DELAY), `The step must be ${range}.`);
+  check(within(delay, LONGEST_DELAY), `The delay must be ${range}.`);
+  check(within(step, LONGEST_DELAY), `The step must be ${range}.`);
   const last = delay + (shards - 1) * step;
-  demand(
+  check(
     last <= LONGEST_DELAY,
     `The last shard would wait ${counted(last, "block")}. A delay must be ${range}.`,
   );
-  demand(
-    feeRate >= RELAY_RATE && feeRate <= HIGHEST_RATE,
-    `The fee rate must be ${RELAY_RATE} to ${HIGHEST_RATE} sat/vB.`,
+  check(
+    feeRate >= RELAY_RATE && feeRate <= MAX_FEE_RATE,
+    `The fee rate must be ${RELAY_RATE} to ${MAX_FEE_RATE} sat/vB.`,
   );
-  demand(
+  check(
     covenant !== "ctv" || network === "regtest",
     `OP_CHECKTEMPLATEVERIFY is not known to be enforced on ${network}, so anyone could take the coins. It is for regtest only.`,
   );
@@ -99,20 +96,17 @@ export function checkChoices(choices: Choices): void {
 export function checkTerms(terms: Terms): void {
   const { amount, shards, covenant, hotKeys, ephemeralKeys } = terms;
   checkChoices(terms);
-  demand(
-    amount > 0n && amount <= MAX_SATS,
-    "The amount must be from 1 sat to 21 million bitcoins.",
-  );
-  demand(hotKeys.length === shards, "Each shard needs one hot key.");
-  demand(
+  check(amount > 0n && amount <= MAX_SATS, "The amount must be from 1 sat to 21 million bitcoins.");
+  check(hotKeys.length === shards, "Each shard needs one hot key.");
+  check(
     [...hotKeys, ...ephemeralKeys].every((key) => isPointCompressed(Buffer.from(key, "hex"))),
     "Every key must be a compressed public key: 66 hex digits, of a point on the curve.",
   );
-  demand(
+  check(
     (covenant === "ctv") === (ephemeralKeys.length === 0),
     "A vault has ephemeral keys or OP_CHECKTEMPLATEVERIFY, and never both.",
   );
-  demand(
+  check(
     new Set(ephemeralKeys.filter((key) => !hotKeys.includes(key))).size === ephemeralKeys.length,
     "An ephemeral key must differ from every other key.",
   );

@@ -22,15 +22,15 @@ export interface Step {
   name: string;
   kind: "funding" | "cold" | "split" | "release" | "sweep" | "burn";
   txid: Hash;
-  /** Outpoints. Outside the funding, they are all of one transaction. */
+  /** Outpoints. Except in the funding, they all belong to one parent transaction. */
   spends: string[];
-  /** The confirmations that its coins need first. */
+  /** Its relative timelock, in blocks. */
   wait: number;
   fee: bigint;
   coins: Coin[];
   /** The sats on its anchor, which is its first output. */
   anchor: bigint | undefined;
-  /** Signed, where that is at hand. */
+  /** The signed transaction, if it is known. */
   raw?: Buffer | undefined;
 }
 
@@ -41,7 +41,7 @@ export const goesCold = ({ kind }: Step): boolean => kind === "cold" || kind ===
 export const isOpening = ({ kind }: Pick<Step, "kind">): boolean =>
   kind === "split" || kind === "release";
 
-/** A vault's transactions, or any part of them that hangs together. */
+/** A vault's transactions, or any connected part of them. */
 export class Tree {
   readonly network: NetworkName;
   readonly funding: Step;

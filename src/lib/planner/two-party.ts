@@ -1,8 +1,9 @@
-// Two machines each hold one ephemeral key, so that one honest deletion is enough.
+// Signing on two machines. Each holds one ephemeral key, so the vault is safe if either deletes its
+// key.
 import { Transaction } from "@scure/btc-signer";
 import { inBatches } from "../batches.ts";
 import { LENIENT, readPsbt, writePsbt } from "../bitcoin/psbt.ts";
-import { type Created, complete, planAndSign, type VaultOptions } from "./create.ts";
+import { assembleAndVerify, type Created, planAndSign, type VaultOptions } from "./create.ts";
 import type { EphemeralKey } from "./ephemeral.ts";
 import { reading, VaultError } from "./errors.ts";
 import { parseFile, write } from "./formats.ts";
@@ -42,11 +43,11 @@ function readEach<T>(
   drafts: Draft[],
   take: (psbt: Transaction, draft: Draft) => T,
 ): T[] {
-  const stray = new VaultError(`Cannot use ${what}: its PSBTs are not those of this vault.`);
-  if (psbts.length !== drafts.length) throw stray;
+  const mismatch = new VaultError(`Cannot use ${what}: its PSBTs are not those of this vault.`);
+  if (psbts.length !== drafts.length) throw mismatch;
   return drafts.map((draft, at) => {
     const psbt = reading(what, () => readPsbt(psbts[at] as string));
-    if (!draft.unsigned.equals(psbt.unsignedTx)) throw stray;
+    if (!draft.unsigned.equals(psbt.unsignedTx)) throw mismatch;
     return take(psbt, draft);
   });
 }
@@ -72,8 +73,8 @@ function signaturesIn(what: string, psbts: string[], drafts: Draft[], key = ""):
 
 /**
  * The first machine plans and signs. `request` goes to the machine that holds the key `cosigner`,
- * and `pending` stays for `finishVault`. Only that has this machine's signatures, so the files
- * that travel cannot be joined into a burn.
+ * and `pending` stays here for `finishVault`. Only `pending` has this machine's signatures, so the
+ * files that travel are not enough to assemble a burn.
  */
 export async function beginVault(
   options: VaultOptions,
@@ -110,7 +111,9 @@ export interface CosignRequest {
   drafts: Draft[];
 }
 
-/** Plans the tree afresh from a request's terms, so that nothing else can be slipped in. */
+/**
+ * Plans the tree again from the request's terms, so that it cannot smuggle in another transaction.
+ */
 export async function readRequest(
   file: Uint8Array | string,
   { publicKey }: EphemeralKey,
@@ -154,5 +157,5 @@ export async function finishVault(
     signaturesIn(ours, psbts, drafts, terms.ephemeralKeys[0]),
     signaturesIn(theirs, answer.psbts, drafts, terms.ephemeralKeys[1]),
   ];
-  return complete({ plan, wallets, funding, drafts, signers }, progress);
+  return assembleAndVerify({ plan, wallets, funding, drafts, signers }, progress);
 }

@@ -7,7 +7,7 @@ import type { Terms } from "./terms.ts";
 
 const ONE_KEY = /^(?:sh\()?(?:wpkh|pkh|tr)\(([^(),]+)\)+$/;
 const SPENDABLE = /^(wpkh\(@0\)|sh\(wpkh\(@0\)\)|tr\(@0\)|(sh\()?wsh\((sorted)?multi\([\d,@]+\)+)$/;
-const MOST_COLD_KEYS = 15;
+const MAX_COLD_KEYS = 15;
 
 /** Public keys, xpubs or descriptors, each as a wallet exports it. */
 export interface WalletChoices {
@@ -37,8 +37,8 @@ function coldOf({ cold, coldThreshold }: WalletChoices, network: NetworkName): s
   const given = [cold].flat();
   if (given.length === 1 && (coldThreshold ?? 1) === 1)
     return descriptorIn(given[0] as string, network);
-  if (given.length === 0 || given.length > MOST_COLD_KEYS) {
-    throw new MalformedError(`it takes 1 to ${MOST_COLD_KEYS} keys`);
+  if (given.length === 0 || given.length > MAX_COLD_KEYS) {
+    throw new MalformedError(`it takes 1 to ${MAX_COLD_KEYS} keys`);
   }
   if (!coldThreshold || coldThreshold > given.length) {
     throw new MalformedError(
@@ -94,11 +94,11 @@ export function payeesOf(
   };
 }
 
-/** Whether the two say that they come from one seed. */
+/** Whether the hot key and a cold key have the same master fingerprint. */
 export function shareASeed(wallets: Wallets, network: NetworkName): boolean {
-  const print = hotKeyOf(wallets, network, 1).origin?.fingerprint;
+  const fingerprint = hotKeyOf(wallets, network, 1).origin?.fingerprint;
   return (
-    !!print &&
-    coldWalletOf(wallets, network).keys.some(({ origin }) => origin?.fingerprint === print)
+    !!fingerprint &&
+    coldWalletOf(wallets, network).keys.some(({ origin }) => origin?.fingerprint === fingerprint)
   );
 }

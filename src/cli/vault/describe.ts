@@ -14,12 +14,12 @@ export async function coldAddressOf({ coldScript, network }: Terms): Promise<str
   return (await addressOf(Buffer.from(coldScript, "hex"), network)) ?? coldScript;
 }
 
-function holderOf({ covenant, ephemeralKeys }: Terms): string {
+function describeCovenant({ covenant, ephemeralKeys }: Terms): string {
   if (covenant === "ctv") return "OP_CHECKTEMPLATEVERIFY";
   return `${counted(ephemeralKeys.length, "ephemeral key")}: ${ephemeralKeys.join(" and ")}`;
 }
 
-/** All that a person has to check of a vault. */
+/** The terms that a person should check before funding or signing a vault. */
 export async function describeTerms({
   terms,
   wallets,
@@ -32,7 +32,7 @@ export async function describeTerms({
   const facts = [
     ["Delays", `${blocks(delay)} for the first shard${later}`],
     ["Fees", `${feeRate} sat/vB, with ${anchor.toUpperCase()} anchors`],
-    ["Held by", holderOf(terms)],
+    ["Held by", describeCovenant(terms)],
     ["Hot key", wallets.hot],
     ["Cold wallet", wallets.cold],
     ["Cold address", await coldAddressOf(terms)],

@@ -6,53 +6,65 @@ import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
 import { type AccountParts, findOwner } from "./accounts.ts";
 import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
-import { DEVICE_PREFIX, type DeviceToken, readDeviceToken } from "./device-tokens.ts";
-import { allowedIpsOf, KEY_PREFIX, liveKeys, scopesOf } from "./keys.ts";
+import { allowedIpsOf, KEY_PREFIX, scopesOf, selectValidKeys } from "./keys.ts";
 import { addRequestSigning, expectSignature } from "./request-signing.ts";
-import { findSession } from "./sessions.ts";
-import { isShellToken } from "./shell-tokens.ts";
+import {
+  DEVICE_PREFIX,
+  type DeviceToken,
+  findSession,
+  isShellToken,
+  readDeviceToken,
+} from "./tokens.ts";
 
 const callers = new WeakMap<FastifyRequest, Caller>();
 
-/** For the handler of a route that is not public. */
+/** Who sent this request. Only for the handler of a route that is not public. */
 export function callerOf(request: FastifyRequest): Caller {
   const caller = callers.get(request);
   if (!caller) throw new Error("a public route asked for its caller");
   return caller;
 }
 
-/** Checks each request against its route's access, before its body is read. */
-export function addGuard(api: Server, parts: AccountParts): void {
-  api.addHook("onRequest", (request) => admit(request, parts));
+/** Authenticates and authorises each request, before its body is read. */
+export function addAuth(api: Server, parts: AccountParts): void {
+  api.addHook("onRequest", (request) => checkAccess(request, parts));
   addRequestSigning(api, parts);
 }
 
-/** Throws a `Refusal`. A request that lasts is put through this again, to notice a revocation. */
-export async function admit(request: FastifyRequest, parts: AccountParts): Promise<void> {
+/**
+ * Throws a `Refusal` unless the caller may use the route. A stream calls it again while it is open,
+ * to notice a revocation.
+ */
+export async function checkAccess(request: FastifyRequest, parts: AccountParts): Promise<void> {
   const access = accessOf(request.routeOptions.schema);
   if (access === "public") return;
   if (!access) throw new Error("the route does not say who may call it");
-  const { accountId, credential } = await identify(request, parts);
+  const { accountId, credential } = await authenticate(request, parts);
   const account = await parts.store.db
     .selectFrom("accounts")
     .selectAll()
     .where("id", "=", accountId)
     .executeTakeFirstOrThrow();
   const key = "key" in credential ? credential.key : undefined;
-  const means = key ? ` (key ${key.id})` : "shell" in credential ? " (the shell)" : "";
-  const actor = account.email + means;
-  const caller = { account, credential, actor, ...(await place(request, parts, account, key)) };
+  const via = key ? ` (key ${key.id})` : "shell" in credential ? " (the shell)" : "";
+  const actor = account.email + via;
+  const caller = {
+    account,
+    credential,
+    actor,
+    ...(await resolveWorkspace(request, parts, account, key)),
+  };
   authorise(caller, access);
   callers.set(request, caller);
 }
 
-/** The key that a request names: by its text, by its hash if it signs, or by a device's token. */
+/** Finds an API key from the key itself, its SHA-256 (for a signed request) or a device's token. */
 async function findKey(
   request: FastifyRequest,
   { store, secret, clock }: AccountParts,
   given: string,
 ): Promise<{ key: Key; device?: DeviceToken | undefined }> {
-  const keys = liveKeys(store.db, clock.now());
+  const keys = selectValidKeys(store.db, clock.now());
   if (given.startsWith(DEVICE_PREFIX)) {
     const device = readDeviceToken(secret, given, clock.now());
     const key = device && (await keys.where("id", "=", device.keyId).executeTakeFirst());
@@ -72,7 +84,7 @@ async function findKey(
   return { key };
 }
 
-async function identify(
+async function authenticate(
   request: FastifyRequest,
   parts: AccountParts,
 ): Promise<{ accountId: number; credential: Caller["credential"] }> {
@@ -103,15 +115,15 @@ async function identify(
 }
 
 /** A key is tied to its workspace. A session may choose any of which its account is a member. */
-async function place(
+async function resolveWorkspace(
   { headers }: FastifyRequest,
   { store: { db } }: AccountParts,
   account: Account,
   key: Key | undefined,
 ): Promise<Pick<Caller, "workspaceId" | "role" | "visibility">> {
-  const usual = String((key ?? account).workspace_id);
-  const asked = String(headers["x-workspace-id"] || usual);
-  const workspaceId = /^\d{1,15}$/.test(asked) && (!key || asked === usual) ? Number(asked) : 0;
+  const defaultId = String((key ?? account).workspace_id);
+  const asked = String(headers["x-workspace-id"] || defaultId);
+  const workspaceId = /^\d{1,15}$/.test(asked) && (!key || asked === defaultId) ? Number(asked) : 0;
   const member = await db
     .selectFrom("members")
     .select("role")
@@ -122,8 +134,8 @@ async function place(
     throw new Refusal(404, "X-Workspace-Id: there is no such workspace", { code: "NO_WORKSPACE" });
   // ROLES ascends, so this is the lower of the two.
   const role = ROLES.find((one) => one === member.role || one === key?.role) ?? member.role;
-  const ownerAtHome = account.is_owner && workspaceId === account.workspace_id && role === "admin";
-  return { workspaceId, role, visibility: ownerAtHome ? "all" : workspaceId };
+  const seesAll = account.is_owner && workspaceId === account.workspace_id && role === "admin";
+  return { workspaceId, role, visibility: seesAll ? "all" : workspaceId };
 }
 
 function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): void {

@@ -1,4 +1,5 @@
-// python-vaults' transaction-store.json. Its steps get our names, so that one set of commands serves.
+// Reads the transaction-store.json of python-vaults, the prototype of this design. Its transactions
+// are given our names, so that the same commands work on it.
 import { Script, SigHash, Transaction } from "@scure/btc-signer";
 import { z } from "zod";
 import type { Hash } from "../bitcoin/bytes.ts";
@@ -8,7 +9,7 @@ import { LENIENT } from "../bitcoin/psbt.ts";
 import { delayOf, LONGEST_DELAY } from "../bitcoin/timelocks.ts";
 import { outpointName, parseWhole, type WholeTx } from "../bitcoin/transaction.ts";
 import { oneLine } from "../text.ts";
-import { reading, shaped, VaultError } from "./errors.ts";
+import { parseShape, reading, VaultError } from "./errors.ts";
 import { p2wsh } from "./scripts.ts";
 import { hex, txid } from "./terms.ts";
 import { type Coin, makerOf, type Step, Tree, voutOf } from "./tree.ts";
@@ -27,7 +28,7 @@ const KINDS: Record<string, Coin["kind"]> = {
   BurnUnspendableScriptTemplate: "burnt",
 };
 
-const entrySchema = z.object({
+const listedTxSchema = z.object({
   name: z.string(),
   txid,
   outputs: z.record(
@@ -37,19 +38,19 @@ const entrySchema = z.object({
   bitcoin_transaction: hex.optional(),
 });
 
-/** An entry of the file, checked against its own transaction. */
-interface Entry extends WholeTx {
+/** A transaction of the file, checked against the txid and amounts stated beside it. */
+interface ListedTx extends WholeTx {
   title: string;
-  /** For each output. Undefined is an anchor. */
+  /** The kind of each output. Undefined is an anchor. */
   kinds: (Coin["kind"] | undefined)[];
 }
 
-function entryOf({
+function parseListedTx({
   name,
   txid,
   outputs,
   bitcoin_transaction = "",
-}: z.infer<typeof entrySchema>): Entry {
+}: z.infer<typeof listedTxSchema>): ListedTx {
   const title = `“${oneLine(name)}” (${txid})`;
   const whole = reading(title, () => parseWhole(Buffer.from(bitcoin_transaction, "hex")));
   if (whole.txid !== txid) throw new VaultError(`${title} has another txid than it states.`);
@@ -60,16 +61,16 @@ function entryOf({
   return { ...whole, title, kinds };
 }
 
-function kindOf({ kinds, title }: Entry): Step["kind"] {
+function kindOf({ kinds, title }: ListedTx): Step["kind"] {
   if (kinds.includes("burnt")) return "burn";
   if (kinds.includes("cold")) return "cold";
   return title.includes("stipend") ? "split" : "release";
 }
 
 /** `delays` are read from the scripts that spenders reveal, by outpoint. */
-function stepOf(entry: Entry, spent: Coin, delays: Map<string, number>): Step {
-  const { txid, raw, outputs, kinds } = entry;
-  const [kind, [first, last]] = [kindOf(entry), spent.shards];
+function stepOf(listedTx: ListedTx, spent: Coin, delays: Map<string, number>): Step {
+  const { txid, raw, outputs, kinds } = listedTx;
+  const [kind, [first, last]] = [kindOf(listedTx), spent.shards];
   const name = `${spent.name}/${kind}`;
   let shard = first;
   const coins = outputs.flatMap(({ sats }, vout): Coin[] => {
@@ -95,7 +96,7 @@ function stepOf(entry: Entry, spent: Coin, delays: Map<string, number>): Step {
   const { sequence = 0 } = Transaction.fromRaw(raw, LENIENT).getInput(0);
   return {
     ...{ name, kind, txid, raw, coins },
-    spends: entry.spends.map(outpointName),
+    spends: listedTx.spends.map(outpointName),
     wait: sequence <= LONGEST_DELAY ? sequence : 0,
     fee: spent.sats - totalOf(outputs),
     anchor: kinds[0] ? undefined : outputs[0]?.sats,
@@ -103,9 +104,9 @@ function stepOf(entry: Entry, spent: Coin, delays: Map<string, number>): Step {
 }
 
 export async function readPrototype(json: unknown[]): Promise<Prototype> {
-  const listed = shaped("the store", z.array(entrySchema), json);
+  const listed = parseShape("the store", z.array(listedTxSchema), json);
   // The first entry only stands for the user's coin.
-  const [first, ...others] = listed.slice(1).map(entryOf);
+  const [first, ...others] = listed.slice(1).map(parseListedTx);
   const vout = first?.kinds.indexOf("vault") ?? -1;
   const sats = first?.outputs[vout]?.sats;
   if (!first || sats === undefined)
@@ -130,11 +131,14 @@ export async function readPrototype(json: unknown[]): Promise<Prototype> {
     delay: 0,
   };
   const coins = new Map([[root.outpoint, root]]);
-  const steps = others.map((entry) => {
-    const spent = entry.spends.length === 1 && coins.get(outpointName(entry.spends[0] as Buffer));
+  const steps = others.map((listedTx) => {
+    const spent =
+      listedTx.spends.length === 1 && coins.get(outpointName(listedTx.spends[0] as Buffer));
     if (!spent)
-      throw new VaultError(`${entry.title} does not spend one coin of the transactions before it.`);
-    const step = stepOf(entry, spent, delays);
+      throw new VaultError(
+        `${listedTx.title} does not spend one coin of the transactions before it.`,
+      );
+    const step = stepOf(listedTx, spent, delays);
     for (const coin of step.coins) coins.set(coin.outpoint, coin);
     return step;
   });
@@ -159,7 +163,7 @@ export async function readPrototype(json: unknown[]): Promise<Prototype> {
 
 /** Checks that each witness shows its coin's script, and that two of that script's keys signed. */
 export function verifyPrototype({ tree }: Prototype): void {
-  const wholes = new Map<Hash, WholeTx>(
+  const parsed = new Map<Hash, WholeTx>(
     tree.steps.map(({ txid, raw }) => [txid, parseWhole(raw as Buffer)]),
   );
   for (const {
@@ -170,8 +174,8 @@ export function verifyPrototype({ tree }: Prototype): void {
     const {
       raw,
       witnesses: [witness = []],
-    } = wholes.get(txid) as WholeTx;
-    const spent = wholes.get(makerOf(outpoint))?.outputs[voutOf(outpoint)];
+    } = parsed.get(txid) as WholeTx;
+    const spent = parsed.get(makerOf(outpoint))?.outputs[voutOf(outpoint)];
     const lock = witness.at(-1) ?? Buffer.of();
     if (!spent?.script.equals(p2wsh(lock)))
       throw new VaultError(`${name} does not show the script of the coin that it spends.`);
