@@ -31,10 +31,7 @@ function checked(schema: ZodType<string>, what: string, given: string): string {
   return data;
 }
 
-/**
- * Creates an account, or resets an existing one. If the tower has no owner, a new account becomes
- * it.
- */
+/** Creates or resets an account. On a tower without an owner, a new account becomes the owner. */
 export async function account(data: Data, given: string, options: AccountOptions): Promise<void> {
   const { passwordStdin = false, revokeKeys = false } = options;
   const email = checked(emailAddress, "account's name", given);

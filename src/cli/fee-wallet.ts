@@ -85,9 +85,7 @@ export async function allow(
   console.log(`The rescues of ${email} may spend ${sats(remaining)} on ${network}.`);
 }
 
-/**
- * Works without a tower or a database, because it is for recovering the coins when those are lost.
- */
+/** Needs no tower or database, because it is for recovering the coins when those are lost. */
 export async function showKey(
   { folder, secretKey }: Data,
   { network = "" }: WalletOptions,

@@ -55,10 +55,7 @@ export class TowerClient {
     this.#token = () => (secret ? shellToken(secret, systemClock.now()) : (apiKey as string));
   }
 
-  /**
-   * `path` follows `/api/`. An error reply becomes a `SetupError`, with field names turned into
-   * flags.
-   */
+  /** `path` follows `/api/`. An error reply becomes a `SetupError` that names flags, not fields. */
   async call<Reply>(
     method: string,
     path: string,

@@ -28,9 +28,7 @@ export function wholeNumber(max: number): (text: string) => number {
   };
 }
 
-/**
- * Without a value the flag trusts one proxy, since a client can forge the rest of X-Forwarded-For.
- */
+/** With no value the flag trusts one proxy, since a client can forge the rest of the header. */
 export function parseTrustProxy(text: string): number | string[] {
   if (/^\d{1,2}$/.test(text)) return Number(text);
   if (ON.test(text) || OFF.test(text)) return ON.test(text) ? 1 : 0;

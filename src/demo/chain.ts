@@ -34,9 +34,7 @@ export interface Located {
 const conflict = (a: PracticeTx, b: PracticeTx): boolean =>
   a.spends.some((mine) => b.spends.some((theirs) => mine.equals(theirs)));
 
-/**
- * A simulated chain, mined on demand. The same seed always gives the same transactions and blocks.
- */
+/** A simulated chain. The same seed always gives the same transactions and blocks. */
 export class PracticeChain {
   /** The best chain, by height. */
   blocks: PracticeBlock[] = [];
@@ -132,10 +130,7 @@ export class PracticeChain {
     for (let n = 0; n < count; n++) this.mine([]);
   }
 
-  /**
-   * Replaces the last `depth` blocks with `length` new ones. Their transactions do not return to
-   * the mempool.
-   */
+  /** Replaces the last `depth` blocks with `length` new ones. Their transactions vanish. */
   reorg(plan: { depth: number; length?: number; firstBlock?: PracticeTx[] }): void {
     const { depth, length = depth + 1, firstBlock = [] } = plan;
     this.blocks.length -= depth;

@@ -21,9 +21,7 @@ const failure = (to: string, error: string): object => ({
   details: { error },
 });
 
-/**
- * A fake of Expo's push service, with its limits. Emits "push" for each one that reaches a phone.
- */
+/** A fake of Expo's push service, with its limits. Emits "push" for each delivery to a phone. */
 export class ExpoStandIn extends StandIn {
   readonly events = new EventEmitter();
   readonly delivered: Push[] = [];

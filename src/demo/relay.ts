@@ -6,10 +6,7 @@ import type { PracticeTx } from "./transactions.ts";
 
 const MISSING = "bad-txns-inputs-missingorspent";
 
-/**
- * Bitcoin Core's mempool policy on inputs, fees and replacement, with its error messages. It checks
- * no scripts.
- */
+/** Bitcoin Core's mempool policy on inputs, fees and replacement. It checks no scripts. */
 export class PracticeRelay {
   /** In sat/vB. */
   estimate: number | undefined;

@@ -83,14 +83,8 @@ export function newRescuable(chain: PracticeChain, options: RescuableOptions = {
     }));
   };
   const ladders = Object.fromEntries(triggers.map((trigger) => [trigger.txid, ladderOf(trigger)]));
-  return {
-    vaultId,
-    commitment,
-    triggers,
-    trigger: triggers[0] as PracticeTx,
-    ladders,
-    file: exported(ladders),
-  };
+  const trigger = triggers[0] as PracticeTx;
+  return { vaultId, commitment, triggers, trigger, ladders, file: exported(ladders) };
 }
 
 export function exported(

@@ -13,16 +13,9 @@ import {
   verifyStore,
 } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
-import { type Chain, type ChainView, NO_COINS_FOUND, withChain } from "./chain.ts";
+import { type Chain, type ChainView, NO_COINS, withChain } from "./chain.ts";
 import { blocks, coldAddressOf, effectOf, sats } from "./describe.ts";
-import {
-  fileOrValue,
-  folder,
-  matchingName,
-  normaliseName,
-  openVault,
-  unknownName,
-} from "./inputs.ts";
+import { cleanName, fileOrValue, folder, matchingName, openVault, unknownName } from "./inputs.ts";
 import { confirm, progressBar, warn } from "./terminal.ts";
 import { tryTellingTower, updateJournal } from "./tower.ts";
 
@@ -67,7 +60,7 @@ function resolve(
   // Send these whatever the source reports: it may be wrong, and a node rejects invalid ones.
   if (named && (taken || named.kind === "funding" || named.kind === "burn" || goesCold(named)))
     return [named];
-  if (!position) throw new SetupError(`${source} ${NO_COINS_FOUND}.`);
+  if (!position) throw new SetupError(`${source} ${NO_COINS}.`);
   if (meansAllToCold(name)) {
     const pushes = stepsToCold(tree, position);
     if (pushes.length > 0) return pushes;
@@ -110,11 +103,8 @@ async function send(
   console.log(await describe(vault, steps));
   await confirm(command.opts<Flags>().yes, kind === "burn" ? "burn" : undefined);
   if (kind !== "funding" && kind !== "burn") {
-    const told = await tryTellingTower(command, vault.tree, {
-      txids,
-      pushToCold,
-      required: !toCold,
-    });
+    const announcement = { txids, pushToCold, required: !toCold };
+    const told = await tryTellingTower(command, vault.tree, announcement);
     if (toCold && !told)
       warn(
         `Nothing will raise its fee of ${vault.terms.feeRate} sat/vB. See that it confirms before a shard is ripe.`,
@@ -139,7 +129,7 @@ async function send(
 
 export async function broadcast(command: Command, given: string): Promise<void> {
   const flags = command.opts<Flags>();
-  const [vault, name] = [await openVault(), normaliseName(given)];
+  const [vault, name] = [await openVault(), cleanName(given)];
   const named = await findStep(vault, name, flags);
   if (flags.offline) {
     if (!named)

@@ -23,7 +23,7 @@ export interface ChainView {
   position: Position | undefined;
 }
 
-export const NO_COINS_FOUND =
+export const NO_COINS =
   "shows no coin of this vault: it has not been funded, or all of it is spent";
 
 /** One network's sources, for the length of one command. */

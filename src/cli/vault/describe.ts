@@ -1,7 +1,7 @@
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
 import { MINUTE } from "../../lib/clock.ts";
-import type { Coin, Step, Terms, Wallets } from "../../lib/planner/index.ts";
+import type { Coin, Step, Terms, Vault } from "../../lib/planner/index.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import { table } from "./terminal.ts";
 
@@ -23,10 +23,7 @@ function describeCovenant({ covenant, ephemeralKeys }: Terms): string {
 export async function describeTerms({
   terms,
   wallets,
-}: {
-  terms: Terms;
-  wallets: Wallets;
-}): Promise<string> {
+}: Pick<Vault, "terms" | "wallets">): Promise<string> {
   const { network, amount, shards, delay, step, feeRate, anchor } = terms;
   const later = shards > 1 ? `, and ${counted(step, "block")} more for each after it` : "";
   const facts = [

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { SetupError } from "../../lib/errors.ts";
 import { outlineOf, toDot, toSvg } from "../../lib/planner/index.ts";
-import { locateUnlessOffline, NO_COINS_FOUND } from "./chain.ts";
+import { locateUnlessOffline, NO_COINS } from "./chain.ts";
 import { openStore, output } from "./inputs.ts";
 import { warn } from "./terminal.ts";
 
@@ -19,7 +19,7 @@ export async function graph(command: Command, path: string | undefined): Promise
     throw new SetupError(`With over ${MAX_SHARDS_DRAWN_WHOLE} shards, --all needs --format dot.`);
   }
   const view = await locateUnlessOffline(command, tree);
-  if (view && !view.position) warn(`${view.source} ${NO_COINS_FOUND}.`);
+  if (view && !view.position) warn(`${view.source} ${NO_COINS}.`);
   const rows = outlineOf(tree, view?.position, { whole: flags.all });
   const isDrawing = (text: string): boolean => /^(<\?xml|digraph )/.test(text);
   output(flags.output, format === "dot" ? toDot(rows) : await toSvg(rows), isDrawing);

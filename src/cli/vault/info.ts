@@ -14,7 +14,7 @@ import {
   type Vault,
 } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
-import { type ChainView, locateUnlessOffline, NO_COINS_FOUND } from "./chain.ts";
+import { type ChainView, locateUnlessOffline, NO_COINS } from "./chain.ts";
 import { blocks, describeTerms, effectOf, sats } from "./describe.ts";
 import { openStore } from "./inputs.ts";
 import { table } from "./terminal.ts";
@@ -73,7 +73,7 @@ function nextCommands(tree: Tree, position: Position): string[][] {
 function describePosition(tree: Tree, view: ChainView | undefined): string {
   if (!view?.position) {
     const lead = view
-      ? `${view.source} ${NO_COINS_FOUND}.`
+      ? `${view.source} ${NO_COINS}.`
       : "The chain was not asked where the coins are.";
     return `${lead} A vault that is funded and unopened allows:\n${shortTable(nextCommands(tree, positionOf(tree, [])))}`;
   }

@@ -21,9 +21,7 @@ export function readFile(path: string): Buffer {
   }
 }
 
-/**
- * Reads a flag's value as a file if that exists or it looks like a file name, and else as given.
- */
+/** A flag's value is read as a file if that exists, or if it looks like a file name. */
 export function fileOrValue(given: string): Buffer {
   const isPath = existsSync(given) || /^[\w./~ -]*\.[a-z]{1,5}$/i.test(given);
   return isPath ? readFile(given) : Buffer.from(given);
@@ -101,4 +99,4 @@ export function unknownName(name: string): SetupError {
   );
 }
 
-export const normaliseName = (name: string): string => name.trim().toLowerCase();
+export const cleanName = (name: string): string => name.trim().toLowerCase();

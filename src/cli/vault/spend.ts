@@ -10,12 +10,12 @@ import {
   unspentIn,
   type Vault,
 } from "../../lib/planner/index.ts";
-import { type ChainView, NO_COINS_FOUND, withChain } from "./chain.ts";
+import { type ChainView, NO_COINS, withChain } from "./chain.ts";
 import { blocks, sats } from "./describe.ts";
 import {
+  cleanName,
   fileOrValue,
   matchingName,
-  normaliseName,
   numberIn,
   openVault,
   output,
@@ -38,7 +38,7 @@ const hasShard = (coins: Coin[]): boolean => coins.some(({ kind }) => kind === "
 
 /** The coins that a name stands for, if they can be spent now. */
 function resolve(name: string, { source, position }: ChainView): Coin[] {
-  if (!position) throw new SetupError(`${source} ${NO_COINS_FOUND}.`);
+  if (!position) throw new SetupError(`${source} ${NO_COINS}.`);
   const held = unspentIn(position).map(({ coin, depth }) => ({
     ...coin,
     left: blocksLeft(coin.delay, depth),
@@ -119,7 +119,7 @@ async function finalise(command: Command, vault: Vault, signed: string[]): Promi
 export async function spend(command: Command, names: string[]): Promise<void> {
   const { signed, to, feeRate, offline, broadcast } = command.opts<Flags>();
   if (offline && broadcast) throw new SetupError("Give --offline or --broadcast, and not both.");
-  if (!signed) return draft(command, await openVault(), names.map(normaliseName));
+  if (!signed) return draft(command, await openVault(), names.map(cleanName));
   if (names.length > 0 || (to ?? feeRate) !== undefined) {
     throw new SetupError(
       "A signed PSBT has its coins, address and fee already. Give --signed without them.",

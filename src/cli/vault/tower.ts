@@ -29,13 +29,7 @@ export function readJournal(): Journal | undefined {
   }
 }
 
-export function updateJournal({
-  tower,
-  sent = [],
-}: {
-  tower?: Journal["tower"];
-  sent?: Hash[];
-}): void {
+export function updateJournal({ tower, sent = [] }: Partial<Journal>): void {
   const before = readJournal();
   // Leave a damaged journal in place: it may have named a tower, and the user must be warned.
   if (!before && !tower) return;
@@ -89,9 +83,7 @@ export async function tellTower(
   return true;
 }
 
-/**
- * With `required`, failing to tell the tower stops the command, unless `--unannounced` is given.
- */
+/** With `required`, a failure stops the command, unless `--unannounced` is given. */
 export async function tryTellingTower(
   command: Command,
   tree: Tree,

@@ -7,7 +7,7 @@ import { type Tree, writeGuardFile } from "../../lib/planner/index.ts";
 import { counted, oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
 import { sats } from "./describe.ts";
-import { amountIn, normaliseName, numberIn, openVault } from "./inputs.ts";
+import { amountIn, cleanName, numberIn, openVault } from "./inputs.ts";
 import { table, warn } from "./terminal.ts";
 import { findGuarded, readJournal, tellTower, updateJournal } from "./tower.ts";
 
@@ -15,7 +15,7 @@ import { findGuarded, readJournal, tellTower, updateJournal } from "./tower.ts";
 const TIMEOUT = 5 * MINUTE;
 
 function txidOf(tree: Tree, given: string): Hash {
-  const txid = tree.step(normaliseName(given))?.txid ?? normaliseName(given);
+  const txid = tree.step(cleanName(given))?.txid ?? cleanName(given);
   if (isHash(txid)) return txid;
   throw new SetupError(
     `"${oneLine(given)}" is neither a txid nor a whole name, such as vault-1/release.`,
@@ -23,11 +23,8 @@ function txidOf(tree: Tree, given: string): Hash {
 }
 
 export async function watch(command: Command): Promise<void> {
-  const {
-    name,
-    mine = [],
-    ...flags
-  } = command.opts<{ name?: string; budget?: string; mine?: string[] }>();
+  const flags = command.opts<{ name?: string; budget?: string; mine?: string[] }>();
+  const { name, mine = [] } = flags;
   const budget =
     flags.budget === undefined ? undefined : String(amountIn("--budget", flags.budget));
   const [vault, journal] = [await openVault(), readJournal()];
@@ -43,13 +40,8 @@ export async function watch(command: Command): Promise<void> {
   });
   // A second run records the tower in a copy of the folder, or changes the budget.
   const known = await findGuarded(tower, vault.tree);
-  let guarded =
-    known ??
-    (await tower.call<TreeView>(
-      "POST",
-      `trees?${query}`,
-      Buffer.from(writeGuardFile(vault, expected)),
-    ));
+  const guardFile = (): Buffer => Buffer.from(writeGuardFile(vault, expected));
+  let guarded = known ?? (await tower.call<TreeView>("POST", `trees?${query}`, guardFile()));
   if (known && budget) guarded = await tower.call("PATCH", `trees/${known.id}`, { budget });
   if (known && own.length > 0)
     guarded = await tower.call("POST", `trees/${known.id}/announce`, { txids: own });

@@ -35,10 +35,7 @@ export function findOwner(db: Db): Promise<Account | undefined> {
   return db.selectFrom("accounts").selectAll().where("is_owner", "=", 1).executeTakeFirst();
 }
 
-/**
- * The token in the set-up link. It is derived, so every instance accepts it until there is an
- * owner.
- */
+/** The token in the set-up link. Every instance accepts it until there is an owner. */
 export function setupToken(secret: Secret): string {
   return secret.sign("setup", "owner");
 }
@@ -100,9 +97,7 @@ export async function createAccount(
   return { account, ...issued };
 }
 
-/**
- * Recovers an account that is locked out: sets a new password, and removes TOTP and all sessions.
- */
+/** Recovers a locked-out account: sets a new password, and removes TOTP and all sessions. */
 export async function resetAccount(
   tx: Tx,
   { audit, clock }: Parts,

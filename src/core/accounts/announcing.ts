@@ -14,14 +14,8 @@ export interface Doer {
 /** The actor for what the tower does by itself. */
 export const byBelfry = (workspaceId: number): Doer => ({ actor: "Belfry", workspaceId });
 
-/**
- * Selects the channels of one workspace. Those of `--notify` count as the owner's workspace,
- * because other accounts' changes would flood them.
- */
-export async function channelFilter(
-  db: Db,
-  workspaceId: number,
-): Promise<NonNullable<News["only"]>> {
+/** Selects one workspace's channels. `--notify` counts as the owner's, or others would flood it. */
+export async function channelsOf(db: Db, workspaceId: number): Promise<NonNullable<News["only"]>> {
   const ownerWorkspace = (await findOwner(db))?.workspace_id;
   return (endpoint) => (endpoint.workspace_id ?? ownerWorkspace) === workspaceId;
 }
@@ -38,7 +32,7 @@ export async function announce(
 ): Promise<void> {
   await audit.record(tx, { actor, workspaceId }, type, data);
   const about = { at: clock.now(), network, workspaceId, alertId: null };
-  const only = await channelFilter(tx.db, workspaceId);
+  const only = await channelsOf(tx.db, workspaceId);
   await recordEvents(tx, [{ type, title, body, data: { ...data, by: actor }, ...about, only }]);
 }
 
@@ -67,7 +61,7 @@ export async function exposureEvent(
     title,
     body: `This was done by ${actor}, in a workspace with guarded wallets. If you did not expect it, that login may be stolen.`,
     data: { by: actor },
-    only: await channelFilter(db, workspaceId),
+    only: await channelsOf(db, workspaceId),
   };
 }
 

@@ -14,6 +14,7 @@ import { callerOf } from "./auth.ts";
 import type { Actor } from "./caller.ts";
 
 const HEAD_SETTING = "audit head";
+const READ = { role: "viewer", scope: "audit:read" } as const;
 
 type AuditRow = Omit<Selectable<Schema["audit_log"]>, "id" | "seal">;
 
@@ -105,15 +106,12 @@ export type AuditEntry = z.infer<typeof auditEntryView>;
 export function addAuditRoutes(api: Server, { store }: AccountParts): void {
   api.get(
     "/api/audit-log",
-    allow(
-      { role: "viewer", scope: "audit:read" },
-      {
-        tags: ["Members"],
-        summary: "List the changes that were made, the newest first",
-        querystring: pageQuery(50, 500),
-        response: { 200: z.object({ entries: z.array(auditEntryView), ...pageFields }) },
-      },
-    ),
+    allow(READ, {
+      tags: ["Members"],
+      summary: "List the changes that were made, the newest first",
+      querystring: pageQuery(50, 500),
+      response: { 200: z.object({ entries: z.array(auditEntryView), ...pageFields }) },
+    }),
     async (request) => {
       const { visibility, workspaceId } = callerOf(request);
       const entries = store.db

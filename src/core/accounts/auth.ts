@@ -31,10 +31,7 @@ export function addAuth(api: Server, parts: AccountParts): void {
   addRequestSigning(api, parts);
 }
 
-/**
- * Throws a `Refusal` unless the caller may use the route. A stream calls it again while it is open,
- * to notice a revocation.
- */
+/** Refuses a caller who may not use the route. An open stream repeats it, to see a revocation. */
 export async function checkAccess(request: FastifyRequest, parts: AccountParts): Promise<void> {
   const access = accessOf(request.routeOptions.schema);
   if (access === "public") return;

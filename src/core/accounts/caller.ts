@@ -36,10 +36,7 @@ export function selfActor({ email, workspace_id }: Account): Actor {
   return { actor: email, workspaceId: workspace_id };
 }
 
-/**
- * Returns the row if the caller may see it. Another workspace's row gives 404, as a missing one
- * does.
- */
+/** Returns the row if the caller may see it. Another workspace's gives 404, as if missing. */
 export function seen<Row extends { workspace_id: number | null }>(
   { visibility }: Caller,
   what: string,
@@ -49,10 +46,7 @@ export function seen<Row extends { workspace_id: number | null }>(
   throw new Refusal(404, `There is no such ${what}.`);
 }
 
-/**
- * Returns the row if the caller may change it. The tower's owner can see every workspace, but must
- * not be able to silence another's alerts.
- */
+/** Returns the row if the caller may change it. Not even the owner may silence another's alerts. */
 export function held<Row extends { workspace_id: number | null }>(
   caller: Caller,
   what: string,

@@ -11,7 +11,14 @@ import type { Db } from "../store/store.ts";
 import type { AccountParts } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import { keyOf, seen } from "./caller.ts";
-import { keySettingsBody, keySettingsFrom, revokeKey } from "./key-routes.ts";
+import {
+  ANY_CALLER,
+  keySettingsBody,
+  keySettingsFrom,
+  LIST_KEYS,
+  REVOKE_KEY,
+  revokeKey,
+} from "./key-routes.ts";
 import {
   type KeySettings,
   keySettingsSchema,
@@ -24,6 +31,7 @@ import { DEVICE_TOKEN_LIFETIME, deviceToken } from "./tokens.ts";
 
 const PAIRING_LIFETIME: Millis = 5 * MINUTE;
 const tags = ["Devices"];
+const PAIR = { role: "viewer", scope: "session" } as const;
 
 const deviceView = z.object({
   id: z.int().describe("It is also listed among the keys, by this id"),
@@ -74,19 +82,16 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
 
   api.post(
     "/api/devices/pairings",
-    allow(
-      { role: "viewer", scope: "session" },
-      {
-        tags,
-        summary: "Get a code that lets one device, within five minutes, become a key of yours",
-        body: keySettingsBody.omit({ signed: true }).extend({
-          role: oneOf(ROLES)
-            .optional()
-            .describe("The most that it may act as. By default, your role"),
-        }),
-        response: { 201: z.object({ code: z.string(), qrData: z.string(), expiresAt: time }) },
-      },
-    ),
+    allow(PAIR, {
+      tags,
+      summary: "Get a code that lets one device, within five minutes, become a key of yours",
+      body: keySettingsBody.omit({ signed: true }).extend({
+        role: oneOf(ROLES)
+          .optional()
+          .describe("The most that it may act as. By default, your role"),
+      }),
+      response: { 201: z.object({ code: z.string(), qrData: z.string(), expiresAt: time }) },
+    }),
     async (request, reply) => {
       const [caller, now] = [callerOf(request), clock.now()];
       const { signed: _, ...limits } = keySettingsFrom(request.body, undefined, now);
@@ -160,15 +165,12 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
 
   api.get(
     "/api/devices",
-    allow(
-      { role: "viewer", scope: "keys:read", vital: true },
-      {
-        tags,
-        summary: "List your devices in this workspace, or as an admin, everyone's",
-        querystring: pageQuery(100, 500),
-        response: { 200: z.object({ devices: z.array(deviceView), ...pageFields }) },
-      },
-    ),
+    allow(LIST_KEYS, {
+      tags,
+      summary: "List your devices in this workspace, or as an admin, everyone's",
+      querystring: pageQuery(100, 500),
+      response: { 200: z.object({ devices: z.array(deviceView), ...pageFields }) },
+    }),
     async (request) => {
       const { workspaceId, role, account } = callerOf(request);
       const devices = selectDevices(store.db)
@@ -181,15 +183,12 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
 
   api.delete(
     "/api/devices/:id",
-    allow(
-      { role: "viewer", scope: "keys:write", vital: true },
-      {
-        tags,
-        summary: "Revoke a device, and its tokens",
-        params: idParams,
-        response: { 200: deleted },
-      },
-    ),
+    allow(REVOKE_KEY, {
+      tags,
+      summary: "Revoke a device, and its tokens",
+      params: idParams,
+      response: { 200: deleted },
+    }),
     (request) =>
       store.write(async (tx) => {
         const [caller, { id }] = [callerOf(request), request.params];
@@ -219,10 +218,8 @@ function parseClaim(data: string): z.infer<typeof claimSchema> {
   }
   const { data: claim, error } = claimSchema.safeParse(parsed);
   if (claim) return claim;
-  throw new Refusal(
-    400,
-    `${["data", ...(error.issues[0]?.path ?? [])].join(".")}: ${error.issues[0]?.message}`,
-  );
+  const { path = [], message } = error.issues[0] ?? {};
+  throw new Refusal(400, `${["data", ...path].join(".")}: ${message}`);
 }
 
 function isSignedBy(publicKey: string, data: string, signature: string): boolean {
@@ -262,15 +259,10 @@ export function addTokenRoutes(api: Server, parts: AccountParts): void {
       const { client_id, timestamp, nonce } = parseClaim(data);
       const device = await selectDevices(store.db).where("uid", "=", client_id).executeTakeFirst();
       const live = selectValidKeys(store.db, clock.now()).where("id", "=", device?.id ?? 0);
-      if (
-        !device ||
-        !isSignedBy(device.public_key, data, signature) ||
-        !(await live.executeTakeFirst())
-      ) {
-        throw new Refusal(
-          401,
-          "The device is unknown or revoked, or the signature is not its own.",
-        );
+      const genuine = device && isSignedBy(device.public_key, data, signature);
+      if (!genuine || !(await live.executeTakeFirst())) {
+        const message = "The device is unknown or revoked, or the signature is not its own.";
+        throw new Refusal(401, message);
       }
       const signedAt = Math.round(timestamp < MILLIS_FROM ? timestamp * SECOND : timestamp);
       await refuseReplay(parts, `${client_id} ${nonce}`, signedAt);
@@ -282,26 +274,23 @@ export function addTokenRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/auth/introspect",
-    allow(
-      { role: "viewer", scope: "any", vital: true },
-      {
-        tags,
-        summary: "What the token or key that calls this is, and may do. A dead one gets 401",
-        response: {
-          200: z.object({
-            active: z.literal(true),
-            subjectType: z.enum(["device", "key", "session"]),
-            keyId: z.int().nullable(),
-            email: z.string(),
-            workspaceId: z.int(),
-            role: z.enum(ROLES),
-            scopes: z.array(z.enum(SCOPES)).nullable(),
-            issuedAt: time.nullable(),
-            expiresAt: time.nullable().describe("Null for a session, and for a key that lasts"),
-          }),
-        },
+    allow(ANY_CALLER, {
+      tags,
+      summary: "What the token or key that calls this is, and may do. A dead one gets 401",
+      response: {
+        200: z.object({
+          active: z.literal(true),
+          subjectType: z.enum(["device", "key", "session"]),
+          keyId: z.int().nullable(),
+          email: z.string(),
+          workspaceId: z.int(),
+          role: z.enum(ROLES),
+          scopes: z.array(z.enum(SCOPES)).nullable(),
+          issuedAt: time.nullable(),
+          expiresAt: time.nullable().describe("Null for a session, and for a key that lasts"),
+        }),
       },
-    ),
+    }),
     async (request) => {
       const caller = callerOf(request);
       const { credential, account, workspaceId, role } = caller;

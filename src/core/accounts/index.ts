@@ -43,7 +43,7 @@ export { shellToken } from "./tokens.ts";
 
 export const accountPruners = [pruneSessions, pruneThrottles, pruneNonces];
 
-/** Adds the routes of accounts, and the guard over every route of `api`. */
+/** Adds the routes of accounts, and the access check on every route of `api`. */
 export function addAccounts(api: Server, parts: SignupParts): void {
   addAuth(api, parts);
   addSignupRoutes(api, parts);

@@ -24,6 +24,10 @@ import {
 import { planOf } from "./tiers.ts";
 
 const tags = ["Keys"];
+const CREATE_KEY = { role: "viewer", scope: "keys:write" } as const;
+export const LIST_KEYS = { role: "viewer", scope: "keys:read", vital: true } as const;
+export const REVOKE_KEY = { role: "viewer", scope: "keys:write", vital: true } as const;
+export const ANY_CALLER = { role: "viewer", scope: "any", vital: true } as const;
 const headers = z.looseObject({ "x-owner-email": emailAddress.optional() });
 const issuedView = z.object({ apiKey: z.string().describe("Shown only this once"), key: keyView });
 
@@ -43,9 +47,7 @@ export const keySettingsBody = bodyOf({
   signed: truth.optional().describe("Accept only requests that are signed by BitGo's Auth V3"),
 });
 
-/**
- * The settings of a new key. If another key creates it, it gets that key's limits or narrower ones.
- */
+/** The settings of a new key. If another key creates it, it cannot exceed that key's limits. */
 export function keySettingsFrom(
   asked: z.infer<typeof keySettingsBody>,
   creator: Key | undefined,
@@ -56,12 +58,8 @@ export function keySettingsFrom(
   }
   const tooBroad = (field: string): Refusal =>
     new Refusal(403, `${field}: a key cannot make one that may do more than itself`);
-  const restrictedList = (
-    field: "scopes" | "allowedIps",
-    allowed?: string[] | null,
-  ): string | null => {
-    if (allowed && asked[field]?.some((item) => !allowed.includes(item)))
-      throw tooBroad(field);
+  const narrowed = (field: "scopes" | "allowedIps", allowed?: string[] | null): string | null => {
+    if (allowed && asked[field]?.some((item) => !allowed.includes(item))) throw tooBroad(field);
     const list = asked[field] ?? allowed;
     return list ? JSON.stringify([...new Set(list)]) : null;
   };
@@ -70,8 +68,8 @@ export function keySettingsFrom(
   if (creator?.signing_sealed && asked.signed === false) throw tooBroad("signed");
   return {
     name: asked.name ?? null,
-    scopes: restrictedList("scopes", creator && scopesOf(creator)),
-    allowed_ips: restrictedList("allowedIps", creator && allowedIpsOf(creator)),
+    scopes: narrowed("scopes", creator && scopesOf(creator)),
+    allowed_ips: narrowed("allowedIps", creator && allowedIpsOf(creator)),
     expires_at: asked.expiresAt ?? creator?.expires_at ?? null,
     signed: asked.signed ?? Boolean(creator?.signing_sealed),
   };
@@ -103,16 +101,13 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/keys",
-    allow(
-      { role: "viewer", scope: "keys:write" },
-      {
-        tags,
-        summary: "Make a key for this workspace. It can do no more than its account's role",
-        headers,
-        body: keySettingsBody,
-        response: { 201: issuedView },
-      },
-    ),
+    allow(CREATE_KEY, {
+      tags,
+      summary: "Make a key for this workspace. It can do no more than its account's role",
+      headers,
+      body: keySettingsBody,
+      response: { 201: issuedView },
+    }),
     async (request, reply) => {
       const caller = callerOf(request);
       const { account } = caller;
@@ -134,24 +129,21 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/keys/rotate",
-    allow(
-      { role: "viewer", scope: "any", vital: true },
-      {
-        tags,
-        summary: "Replace the key that calls this, at once, by one with the same limits",
-        headers,
-        response: {
-          201: issuedView.extend({
-            rotation: z.object({
-              rotatedFromKeyId: z.int(),
-              replacedByKeyId: z.int(),
-              gracePeriodEndsAt: time.nullable(),
-              gracePeriodMs: z.int(),
-            }),
+    allow(ANY_CALLER, {
+      tags,
+      summary: "Replace the key that calls this, at once, by one with the same limits",
+      headers,
+      response: {
+        201: issuedView.extend({
+          rotation: z.object({
+            rotatedFromKeyId: z.int(),
+            replacedByKeyId: z.int(),
+            gracePeriodEndsAt: time.nullable(),
+            gracePeriodMs: z.int(),
           }),
-        },
+        }),
       },
-    ),
+    }),
     async (request, reply) => {
       const caller = callerOf(request);
       const old = creatingKeyOf(caller);
@@ -176,15 +168,12 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
 
   api.get(
     "/api/keys",
-    allow(
-      { role: "viewer", scope: "keys:read", vital: true },
-      {
-        tags,
-        summary: "List your keys in this workspace, or as an admin, everyone's",
-        querystring: pageQuery(100, 500),
-        response: { 200: z.object({ keys: z.array(listedKeyView), ...pageFields }) },
-      },
-    ),
+    allow(LIST_KEYS, {
+      tags,
+      summary: "List your keys in this workspace, or as an admin, everyone's",
+      querystring: pageQuery(100, 500),
+      response: { 200: z.object({ keys: z.array(listedKeyView), ...pageFields }) },
+    }),
     async (request) => {
       const { visibility, workspaceId, role, account } = callerOf(request);
       const keys = store.db
@@ -208,15 +197,12 @@ export function addKeyRoutes(api: Server, parts: AccountParts): void {
 
   api.delete(
     "/api/keys/:id",
-    allow(
-      { role: "viewer", scope: "keys:write", vital: true },
-      {
-        tags,
-        summary: "Revoke a key of yours, or as an admin, anyone's in the workspace",
-        params: idParams,
-        response: { 200: deleted },
-      },
-    ),
+    allow(REVOKE_KEY, {
+      tags,
+      summary: "Revoke a key of yours, or as an admin, anyone's in the workspace",
+      params: idParams,
+      response: { 200: deleted },
+    }),
     async (request) => {
       const { id } = request.params;
       await store.write((tx) => revokeKey(tx, parts, callerOf(request), id));

@@ -79,10 +79,7 @@ export const keySettingsSchema = z.object({
 
 export type KeySettings = Partial<z.infer<typeof keySettingsSchema>> & { signed?: boolean };
 
-/**
- * Returns the key once and stores only its digest. A key that signs requests is also stored
- * encrypted, because checking an HMAC needs it.
- */
+/** Stores the key's digest. A signing key is also stored encrypted, to check its HMACs. */
 export async function issueKey(
   tx: Tx,
   { secret, now }: { secret: Secret; now: Millis },

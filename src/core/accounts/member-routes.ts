@@ -14,6 +14,8 @@ import { revokeKeys } from "./keys.ts";
 const MAX_MEMBERS = 100;
 
 const tags = ["Members"];
+const READ = { role: "viewer", scope: "members:read" } as const;
+const REMOVE = { role: "viewer", scope: "members:write" } as const;
 const MANAGE = { role: "admin", scope: "members:write" } as const;
 const params = z.object({ accountId: text(100) });
 
@@ -61,14 +63,11 @@ async function changeableMember(db: Db, caller: Caller, accountId: string): Prom
 export function addMemberRoutes(api: Server, { store, clock, audit }: AccountParts): void {
   api.get(
     "/api/members",
-    allow(
-      { role: "viewer", scope: "members:read" },
-      {
-        tags,
-        summary: "List the workspace's members",
-        response: { 200: z.object({ members: z.array(memberView) }) },
-      },
-    ),
+    allow(READ, {
+      tags,
+      summary: "List the workspace's members",
+      response: { 200: z.object({ members: z.array(memberView) }) },
+    }),
     async (request) => ({ members: await membersOf(store.db, callerOf(request)) }),
   );
 
@@ -106,14 +105,8 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
         if (!added) throw new Refusal(409, "email: is a member already");
         await audit.record(tx, caller, "member.added", { email, role });
         if (news) await recordEvents(tx, [news]);
-        return {
-          accountId: account.public_id,
-          email,
-          role,
-          founder: false,
-          approver: false,
-          addedAt,
-        };
+        const accountId = account.public_id;
+        return { accountId, email, role, founder: false, approver: false, addedAt };
       });
       return reply.code(201).send(member);
     },
@@ -146,24 +139,19 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
 
   api.delete(
     "/api/members/:accountId",
-    allow(
-      { role: "viewer", scope: "members:write" },
-      {
-        tags,
-        summary: "Leave the workspace, or as an admin remove anyone. Their keys to it are revoked",
-        params,
-        response: {
-          200: z.object({
-            deleted: z.string(),
-            webhookIds: z
-              .array(z.int())
-              .describe(
-                "Channels whose URL they chose. These still get alerts, and can answer them",
-              ),
-          }),
-        },
+    allow(REMOVE, {
+      tags,
+      summary: "Leave the workspace, or as an admin remove anyone. Their keys to it are revoked",
+      params,
+      response: {
+        200: z.object({
+          deleted: z.string(),
+          webhookIds: z
+            .array(z.int())
+            .describe("Channels whose URL they chose. These still get alerts, and can answer them"),
+        }),
       },
-    ),
+    }),
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);

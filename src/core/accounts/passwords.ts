@@ -26,10 +26,7 @@ export function newPassword(): string {
 let queue: Promise<unknown> = Promise.resolve();
 let waiting = 0;
 
-/**
- * Hashes one password at a time. Argon2 runs on libuv's small thread pool, which the disk writes
- * that alerts wait for also need.
- */
+/** One hash at a time: Argon2 shares libuv's threads with the disk writes that alerts wait for. */
 async function withArgon2<T>(
   work: (argon2: typeof import("@node-rs/argon2")) => Promise<T>,
 ): Promise<T> {
@@ -49,9 +46,7 @@ export function hashPassword(password: string): Promise<string> {
   return withArgon2(({ hash }) => hash(password.normalize("NFC")));
 }
 
-/**
- * Takes as long for an unknown account as for a known one, so timing does not reveal who has one.
- */
+/** Takes just as long for an unknown account, so that timing does not reveal who has one. */
 export async function verifyPassword(
   password: string,
   stored: string | undefined,

@@ -22,10 +22,7 @@ import { countAttempt } from "./throttle.ts";
 import { planOf } from "./tiers.ts";
 import { openSession } from "./tokens.ts";
 
-/**
- * Validates the wallet given at signup, and returns a function that adds it to the new workspace.
- * Undefined if the tower does not follow its chain.
- */
+/** Validates a signup's wallet, and returns a function to add it. Undefined if its chain is off. */
 export type FirstWallet = (
   address: string,
   label: string | null | undefined,
@@ -44,6 +41,8 @@ export function subscriptionOf(account: Account, now: Millis): z.infer<typeof su
 }
 
 const tags = ["Accounts"];
+const READ = { role: "owner", scope: "members:read" } as const;
+const WRITE = { role: "owner", scope: "members:write" } as const;
 const credentials = { email: emailAddress, password: strongPassword };
 
 const signupView = z.object({
@@ -148,15 +147,12 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
 
   api.post(
     "/api/accounts",
-    allow(
-      { role: "owner", scope: "members:write" },
-      {
-        tags,
-        summary: "Make an account for someone else",
-        body: bodyOf(credentials),
-        response: { 201: accountView.pick({ accountId: true, email: true }) },
-      },
-    ),
+    allow(WRITE, {
+      tags,
+      summary: "Make an account for someone else",
+      body: bodyOf(credentials),
+      response: { 201: accountView.pick({ accountId: true, email: true }) },
+    }),
     async (request, reply) => {
       const { email, password } = request.body;
       const { actor } = callerOf(request);
@@ -168,15 +164,12 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
 
   api.get(
     "/api/accounts",
-    allow(
-      { role: "owner", scope: "members:read" },
-      {
-        tags,
-        summary: "List every account on the tower",
-        querystring: pageQuery(100, 500),
-        response: { 200: z.object({ accounts: z.array(accountView), ...pageFields }) },
-      },
-    ),
+    allow(READ, {
+      tags,
+      summary: "List every account on the tower",
+      querystring: pageQuery(100, 500),
+      response: { 200: z.object({ accounts: z.array(accountView), ...pageFields }) },
+    }),
     async ({ query }) => {
       const all = store.db.selectFrom("accounts").selectAll();
       const [rows, page] = await readPage(all, query);
@@ -219,15 +212,12 @@ export function addWaitlistRoutes(api: Server, { store, secret, clock }: Account
 
   api.get(
     "/api/waitlist",
-    allow(
-      { role: "owner", scope: "members:read" },
-      {
-        tags,
-        summary: "List the addresses that were left, the newest first",
-        querystring: pageQuery(100, 1000),
-        response: { 200: z.object({ waitlist: z.array(waitlistEntryView), ...pageFields }) },
-      },
-    ),
+    allow(READ, {
+      tags,
+      summary: "List the addresses that were left, the newest first",
+      querystring: pageQuery(100, 1000),
+      response: { 200: z.object({ waitlist: z.array(waitlistEntryView), ...pageFields }) },
+    }),
     async ({ query }) => {
       const all = store.db
         .selectFrom("waitlist")

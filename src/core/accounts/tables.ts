@@ -37,12 +37,9 @@ export interface AccountTables {
     added_at: Millis;
     /** Set for members who may approve or reject the co-signer's spends. */
     approver: Generated<Flag>;
-    /**
-     * Who added them, if the workspace had guarded wallets. During a trial period the two count as
-     * one approver.
-     */
+    /** Who added them to a workspace with guarded wallets. At first the two count as one voter. */
     sponsor_id: number | null;
-    /** Set if the workspace was frozen during that trial period, which then never ends. */
+    /** Set if the workspace was frozen in that first period. They then go on counting as one. */
     doubted: Generated<Flag>;
   };
 

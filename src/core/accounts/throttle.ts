@@ -12,10 +12,7 @@ export interface SignInAttempt {
   email?: string;
 }
 
-/**
- * The lowest limit is for one IP address at one account, so that one attacker cannot lock a user
- * out.
- */
+/** The lowest limit is per IP address and account, so that one attacker cannot lock a user out. */
 function counters(
   secret: Secret,
   { address, email }: SignInAttempt,
@@ -26,8 +23,7 @@ function counters(
 }
 
 /**
- * Counts an attempt, and refuses it past the limit. Call it before checking the password, so that
- * parallel attempts all count.
+ * Refuses past the limit. Call it before checking the password, so that parallel attempts count.
  */
 export async function countAttempt(
   tx: Tx,

@@ -8,9 +8,7 @@ import type { Account } from "./caller.ts";
 
 const SESSION_LIFETIME: Millis = WEEK;
 
-/**
- * Returns a JWT, as 0watch does. It is valid only while its row exists, so signing out revokes it.
- */
+/** Returns a JWT, as 0watch does. It is valid only with its row, so signing out revokes it. */
 export async function openSession(
   tx: Tx,
   secret: Secret,
@@ -54,10 +52,7 @@ export const pruneSessions: Pruner = async ({ db }, now) => {
 export const DEVICE_PREFIX = "device.";
 export const DEVICE_TOKEN_LIFETIME: Millis = 30 * MINUTE;
 
-/**
- * A paired device's bearer token. Its key is looked up at each use, so revoking that ends it at
- * once.
- */
+/** A paired device's token. Its key is looked up at each use, so revocation is immediate. */
 export interface DeviceToken {
   keyId: number;
   issuedAt: Millis;

@@ -15,9 +15,7 @@ export async function newTotp(email: string): Promise<{ secret: string; uri: str
   return { secret: totp.secret.base32, uri: totp.toString() };
 }
 
-/**
- * Accepts a code of this time step or an adjacent one, at most once. The first one turns TOTP on.
- */
+/** Accepts a code of this time step or an adjacent one, once. The first one turns TOTP on. */
 export async function useTotpCode(
   tx: Tx,
   account: Account,

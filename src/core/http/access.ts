@@ -40,10 +40,7 @@ export type Access =
       role: Role | "owner";
       /** The scope that an API key needs. `any` admits every key, and `session` admits none. */
       scope: Scope | "any" | "session";
-      /**
-       * Works even when the day's quota is used up, because it protects coins or the account, or
-       * buys a larger plan.
-       */
+      /** Exempt from the daily quota, because it protects coins or the account, or buys a plan. */
       vital?: boolean;
     };
 

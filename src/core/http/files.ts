@@ -17,9 +17,7 @@ const uploads = new FairQueue(4);
 
 type Bytes = AsyncIterable<Buffer>;
 
-/**
- * Adds routes that get their body as a stream, whatever its Content-Type: clients disagree on that.
- */
+/** Adds routes that get their body as a stream. Clients disagree on a file's Content-Type. */
 export function addFileRoutes(api: Server, add: (uploads: Server) => void): void {
   void api.register(async (routes: Server) => {
     routes.removeAllContentTypeParsers();

@@ -21,9 +21,7 @@ function canonicalJson(value: unknown): string {
   });
 }
 
-/**
- * A request's `X-Idempotency-Key`. Retries create nothing new, on any instance. Keys never expire.
- */
+/** A request's `X-Idempotency-Key`: a retry on any instance creates nothing. Keys never expire. */
 export class Once {
   readonly #digest: Buffer | undefined;
   readonly #request: string;
@@ -45,10 +43,7 @@ export class Once {
     throw new Refusal(409, message, { code: "IDEMPOTENCY_CONFLICT" });
   }
 
-  /**
-   * Runs `work` unless an earlier request has. The key is stored in the same transaction, so a
-   * crash leaves both or neither.
-   */
+  /** Runs `work` unless an earlier request has. The key is stored in the same transaction. */
   async make(tx: Tx, work: () => Promise<number>): Promise<number> {
     await takeTurn(tx, "events");
     const earlier = await this.earlier(tx.db);

@@ -6,10 +6,7 @@ const MAX_ADDRESSES = 10_000;
 
 type Callback = (error: Error | null, result: { current: number; ttl: Millis }) => void;
 
-/**
- * Counts requests for the rate limit on a monotonic clock. The plugin's own store locks everyone
- * out when the system clock is set back.
- */
+/** Replaces the rate limit plugin's store, which locks everyone out when the clock is set back. */
 export class SteadyRateStore implements FastifyRateLimitStore {
   readonly #windows = new Map<string, { current: number; endsAt: Millis }>();
 

@@ -108,9 +108,7 @@ const confirmBody = z.object(
   expecting("a JSON object"),
 );
 
-/**
- * Gives `question` the client of the chain that payments are made on. Refuses if billing is off.
- */
+/** Runs `question` against the chain that payments are made on. Refuses if billing is off. */
 async function withBillingChain<T>(
   { billing, evmClients }: BillingParts,
   question: (evmClient: EvmClient, terms: BillingTerms) => Promise<T>,
@@ -134,12 +132,10 @@ function verifyPayment(
     new Refusal(status, `payment_tx_hash: it ${problem}`, { code });
   return withBillingChain(parts, async (evmClient, { confirmations }) => {
     const mined = await evmClient.ask((source) => fetchMinedTx(source, hash));
-    if (!mined)
-      throw refusal(
-        400,
-        `is in no block of ${BILLING_CHAIN}. If it was just sent, try again`,
-        "PAYMENT_NOT_FOUND",
-      );
+    if (!mined) {
+      const problem = `is in no block of ${BILLING_CHAIN}. If it was just sent, try again`;
+      throw refusal(400, problem, "PAYMENT_NOT_FOUND");
+    }
     const { succeeded, payments, block, minedAt } = mined;
     const problem = succeeded
       ? (paymentMismatch(request, payments) ?? timingProblem(request, block.height, minedAt))
@@ -147,12 +143,10 @@ function verifyPayment(
     if (problem) throw refusal(400, problem, "PAYMENT_WRONG");
     const ours = await new BlockTree(parts.store.db, BILLING_CHAIN).find(block.hash);
     const depth = ours?.active === false ? 0 : mined.confirmations;
-    if (depth < confirmations)
-      throw refusal(
-        409,
-        `has ${depth} of ${confirmations} confirmations. It settles by itself`,
-        "PAYMENT_TOO_SHALLOW",
-      );
+    if (depth < confirmations) {
+      const problem = `has ${depth} of ${confirmations} confirmations. It settles by itself`;
+      throw refusal(409, problem, "PAYMENT_TOO_SHALLOW");
+    }
     return { request_id: request.id, block_hash: block.hash, tx_hash: hash, height: block.height };
   });
 }
@@ -206,17 +200,10 @@ export function addPaymentRoutes(api: Server, parts: BillingParts): void {
         const chainId = await evmClient.chainId();
         const { height } = await evmClient.ask((source) => source.tip());
         return store.write(async (tx) => {
-          const quoted = await createPaymentRequest(
-            tx,
-            terms,
-            { account, tier, asset, chainId, height },
-            clock.now(),
-          );
-          await audit.record(tx, callerOf(request), "payment.requested", {
-            paymentRequestId: quoted.uid,
-            tier,
-            asset,
-          });
+          const order = { account, tier, asset, chainId, height };
+          const quoted = await createPaymentRequest(tx, terms, order, clock.now());
+          const details = { paymentRequestId: quoted.uid, tier, asset };
+          await audit.record(tx, callerOf(request), "payment.requested", details);
           return quoted;
         });
       });

@@ -11,6 +11,7 @@ import { dayOf, usageOf } from "./meter.ts";
 import { type BillingParts, PAID_TIERS, READ, tags } from "./terms.ts";
 import { offerView, subscriptionView, viewOffer, viewSubscription } from "./views.ts";
 
+const GRANT = { role: "owner", scope: "billing:write" } as const;
 const accountSubscriptionView = subscriptionView.extend({ accountId: z.string() });
 
 const statusView = z.object({
@@ -100,16 +101,13 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
 
   api.put(
     "/api/accounts/:accountId/tier",
-    allow(
-      { role: "owner", scope: "billing:write" },
-      {
-        tags,
-        summary: "Give an account a tier without payment, or with null, lift its limits",
-        params: z.object({ accountId: text(100) }),
-        body: bodyOf({ tier: oneOf(TIER_NAMES).nullable() }),
-        response: { 200: accountSubscriptionView },
-      },
-    ),
+    allow(GRANT, {
+      tags,
+      summary: "Give an account a tier without payment, or with null, lift its limits",
+      params: z.object({ accountId: text(100) }),
+      body: bodyOf({ tier: oneOf(TIER_NAMES).nullable() }),
+      response: { 200: accountSubscriptionView },
+    }),
     (request) =>
       store.write(async (tx) => {
         const [{ accountId }, { tier }] = [request.params, request.body];
@@ -121,12 +119,8 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
           .executeTakeFirst();
         if (!account) throw new Refusal(404, "There is no such account.");
         if (account.is_owner) throw new Refusal(409, "The tower's owner has no tier.");
-        await audit.record(
-          tx,
-          { actor: callerOf(request).actor, workspaceId: account.workspace_id },
-          "tier.granted",
-          { tier },
-        );
+        const who = { actor: callerOf(request).actor, workspaceId: account.workspace_id };
+        await audit.record(tx, who, "tier.granted", { tier });
         return { accountId, ...viewSubscription(planOf(account, clock.now())) };
       }),
   );

@@ -40,9 +40,7 @@ function priceOf(
   );
 }
 
-/**
- * Creates a payment request. A transfer has no memo, so a unique amount identifies each request.
- */
+/** A transfer has no memo, so each request gets a unique amount to identify it. */
 export async function createPaymentRequest(
   tx: Tx,
   terms: BillingTerms,

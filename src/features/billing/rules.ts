@@ -17,12 +17,8 @@ const MAX_CLOCK_SKEW: Millis = 5 * MINUTE;
 export type Payment = Pick<PaymentRequest, "recipient" | "token" | "amount">;
 
 /** Every payment in a transaction. ETH that a contract forwards leaves no log, so it is missed. */
-export function paymentsIn({
-  to,
-  value,
-  succeeded,
-  logs,
-}: Pick<EvmTx, "to" | "value" | "succeeded" | "logs">): Payment[] {
+export function paymentsIn(tx: Pick<EvmTx, "to" | "value" | "succeeded" | "logs">): Payment[] {
+  const { to, value, succeeded, logs } = tx;
   if (!succeeded) return [];
   const tokens = transfersIn(logs).map((one) => ({
     recipient: one.to,
@@ -34,10 +30,7 @@ export function paymentsIn({
     : tokens;
 }
 
-/**
- * Why these payments do not pay the request, if they do not. Overpaying does not count, because the
- * larger amount may identify another request.
- */
+/** Why the request is not paid, if it is not. A larger amount may belong to another request. */
 export function paymentMismatch(request: PaymentRequest, payments: Payment[]): string | undefined {
   const ours = payments.filter(({ recipient }) => recipient === request.recipient);
   const right = ours.filter(({ token }) => token === request.token);
@@ -61,10 +54,7 @@ export function timingProblem(
 
 type PaidPlan = Pick<Account, "paid_tier" | "paid_from" | "paid_until">;
 
-/**
- * The plan that confirmed payments buy, given the oldest first. On a change of tier, the unused
- * time is converted at the ratio of the two prices.
- */
+/** The plan that payments buy, the oldest first. Time left on another tier converts by price. */
 export function planFrom(
   payments: Pick<PaymentRequest, "tier" | "price_cents" | "confirmed_at">[],
 ): PaidPlan {

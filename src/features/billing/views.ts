@@ -53,21 +53,17 @@ export const offerView = z.object({
 export type RequestView = z.infer<typeof requestView>;
 
 export function viewSubscription(plan: Plan): z.infer<typeof subscriptionView> {
-  const { tier, wallets: walletLimit, history: historyMs, startedAt, expiresAt, metered } = plan;
-  const paid = expiresAt !== null;
-  const means = {
+  const paid = plan.expiresAt !== null;
+  return {
+    tier: plan.tier,
+    status: "active",
+    walletLimit: plan.wallets,
     billingProvider: paid ? "crypto" : "none",
     renewalMode: paid ? "manual" : "none",
-  } as const;
-  return {
-    tier,
-    status: "active",
-    walletLimit,
-    ...means,
-    startedAt,
-    expiresAt,
-    historyMs,
-    metered,
+    startedAt: plan.startedAt,
+    expiresAt: plan.expiresAt,
+    historyMs: plan.history,
+    metered: plan.metered,
   };
 }
 

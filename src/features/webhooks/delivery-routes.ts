@@ -25,8 +25,7 @@ export interface DeliveryParts extends ViewParts {
 const replayed = { 200: z.object({ replayed: z.int() }) };
 
 /**
- * The messages that the caller may see. The owner's endpoints also get other workspaces' events,
- * which the other members of the owner's workspace must not read.
+ * The owner's endpoints also get other workspaces' events, which the owner's members may not see.
  */
 function selectVisibleMessages(db: Db, { visibility }: Caller) {
   const all = db.selectFrom("messages").selectAll();
@@ -160,12 +159,8 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
       store.write(async (tx) => {
         const caller = callerOf(request);
         const endpoint = await usableWebhook(tx.db, caller, request.params.id);
-        const undelivered = await messagesOf(
-          tx.db,
-          endpoint.id,
-          ["failed", "pending"],
-          request.body.since,
-        );
+        const { since } = request.body;
+        const undelivered = await messagesOf(tx.db, endpoint.id, ["failed", "pending"], since);
         return replay(tx, caller, endpoint, undelivered);
       }),
   );
@@ -204,11 +199,8 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
         return tx.db.insertInto("messages").values(row).returningAll().executeTakeFirstOrThrow();
       });
       await endpointSender.send(message, endpoint);
-      const { url } = viewWebhook(
-        parts,
-        caller,
-        await visibleWebhook(store.db, caller, endpoint.id),
-      );
+      const current = await visibleWebhook(store.db, caller, endpoint.id);
+      const { url } = viewWebhook(parts, caller, current);
       return viewDelivery(await visibleMessage(store.db, caller, message.id), url);
     },
   );

@@ -16,10 +16,7 @@ import { reasonOf } from "../../lib/errors.ts";
 
 const STREAMS_PER_ACCOUNT = 20;
 
-/**
- * How often a stream polls and sends a keep-alive. A database notification can be lost, and proxies
- * close idle connections.
- */
+/** A stream polls this often: a notification can be lost, and proxies close idle connections. */
 const HEARTBEAT: Millis = 5 * SECOND;
 
 const READ = { role: "viewer", scope: "events:read" } as const;

@@ -65,10 +65,7 @@ export function mayEdit(caller: Caller, endpoint: Endpoint): boolean {
   return own && (!endpoint.trusted || caller.visibility === "all");
 }
 
-/**
- * Only those who may edit a channel see its URL, which is often enough to read and answer its
- * alerts.
- */
+/** Only editors see the URL, because it is often enough to read and answer a channel's alerts. */
 function urlOf({ secret, channels }: ViewParts, caller: Caller, endpoint: Endpoint): string {
   try {
     const { shown, label } = channels.parse(secret.unseal(endpoint.url_sealed));

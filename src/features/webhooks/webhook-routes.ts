@@ -106,12 +106,8 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request, reply) => {
       const caller = callerOf(request);
-      const {
-        url,
-        events = ["high_value_transaction"],
-        confirmations = 0,
-        description = null,
-      } = request.body;
+      const { url, confirmations = 0, description = null } = request.body;
+      const events = request.body.events ?? ["high_value_transaction"];
       const trusted = caller.visibility === "all";
       const target = await acceptTarget(parts, url, trusted);
       const walletScope = await walletScopeOf(parts, caller, request.body);
@@ -274,11 +270,8 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      await notifyBeforeRemoval(
-        parts,
-        caller,
-        await editableWebhook(store.db, caller, request.params.id),
-      );
+      const endpoint = await editableWebhook(store.db, caller, request.params.id);
+      await notifyBeforeRemoval(parts, caller, endpoint);
       return store.write(async (tx) => {
         const { id } = await editableWebhook(tx.db, caller, request.params.id);
         await removeEndpoint(tx, id);

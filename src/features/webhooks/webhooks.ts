@@ -22,9 +22,7 @@ export async function visibleWebhook(db: Db, caller: Caller, id: number): Promis
   return seen(caller, "webhook", await findEndpoint(db, id));
 }
 
-/**
- * A webhook that the caller may send to. For the tower's owner, that includes those of `--notify`.
- */
+/** A webhook that the caller may send to. For the owner, that includes those of `--notify`. */
 export async function usableWebhook(db: Db, caller: Caller, id: number): Promise<Endpoint> {
   const endpoint = await visibleWebhook(db, caller, id);
   if (endpoint.origin !== "api" || mayEdit(caller, endpoint)) return endpoint;

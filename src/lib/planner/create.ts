@@ -86,13 +86,8 @@ export async function planAndSign(options: VaultOptions, cosigner?: string): Pro
     );
     const funding = payToVault(template, plan.script);
     const drafts = await plan.drafts(outpointOf(plan, funding));
-    return {
-      plan,
-      wallets,
-      funding,
-      drafts,
-      signers: key ? [await signAll(key, drafts, progress)] : [],
-    };
+    const signers = key ? [await signAll(key, drafts, progress)] : [];
+    return { plan, wallets, funding, drafts, signers };
   } finally {
     key?.wipe();
   }
@@ -105,12 +100,8 @@ export async function assembleAndVerify(
 ): Promise<Created> {
   const signed = drafts.map((draft) => ({ ...draft, raw: assemble(draft, signers) }));
   const burns = signed.filter(({ kind }) => kind === "burn");
-  const vault = vaultOf(
-    plan,
-    wallets,
-    funding,
-    signed.filter(({ kind }) => kind !== "burn"),
-  );
+  const steps = signed.filter(({ kind }) => kind !== "burn");
+  const vault = vaultOf(plan, wallets, funding, steps);
   await verifyStore(vault, progress);
   await verifyAll(plan.terms, burns, progress);
   return { vault, burns };

@@ -34,9 +34,7 @@ function parseSigned(given: Signed): Transaction {
   return Transaction.fromRaw(parseWhole(bytes).raw, LENIENT);
 }
 
-/**
- * Everything in input `n` of any copy that may be a signature. The caller tries each key on them.
- */
+/** Whatever may be a signature in input `n` of any copy. The caller tries each key on them. */
 function candidatesFor(copies: Transaction[], n: number): Uint8Array[] {
   return copies.flatMap((copy) => {
     const { partialSig = [], tapKeySig, finalScriptWitness = [] } = copy.getInput(n);
@@ -93,15 +91,11 @@ function taprootWitness(
   const scripts = coins.map((coin) =>
     coin.kind === "shard" ? p2wsh(shardScript(vault, coin)) : script,
   );
+  const amounts = coins.map(({ sats }) => sats);
   const isValid = (signature: Uint8Array): boolean => {
     const type = signature[64] ?? SigHash.DEFAULT;
     if (signature.length !== (type === SigHash.ALL ? 65 : 64)) return false;
-    const digest = transaction.preimageWitnessV1(
-      n,
-      scripts,
-      type,
-      coins.map(({ sats }) => sats),
-    );
+    const digest = transaction.preimageWitnessV1(n, scripts, type, amounts);
     return verifySchnorr(digest, script.subarray(2), signature.subarray(0, 64));
   };
   const signature = candidates.find(isValid);

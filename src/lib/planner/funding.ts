@@ -19,9 +19,7 @@ const NOT_REPLACEABLE = 0xfffffffe;
 /** Witness sizes in bytes: a taproot key, a P2WPKH key, and a 2-of-3 multisig. */
 const WITNESS_SIZES = { taproot: 66, key: 108, script: 254 };
 
-/**
- * An unsigned PSBT that pays the amount to any address. The vault's script replaces that address.
- */
+/** An unsigned PSBT that pays the amount to any address, which the vault's script replaces. */
 export interface PsbtFunding {
   psbt: Uint8Array | string;
   /** Which output, if the amount does not tell. */

@@ -45,9 +45,7 @@ export function anchorFor({ anchor }: Terms): Output {
  */
 export const versionFor = ({ anchor }: Terms): number => (anchor === "p2a" ? 3 : 2);
 
-/**
- * How many planned transactions spend a coin, not counting a burn. Each lengthens a BIP 119 script.
- */
+/** How many planned transactions spend a coin, burns aside. Each lengthens a BIP 119 script. */
 function spenderCount({ kind, name, shards: [first, last] }: PlannedCoin): number {
   if (kind === "vault") return first < last ? 3 : 2;
   return name.startsWith("split") ? 2 : 1;
@@ -65,6 +63,16 @@ function witnessSize(terms: Terms, coin: PlannedCoin): number {
   return items.reduce((sum, item) => sum + 1 + item.length, 1);
 }
 
+function newCoin(
+  name: string,
+  kind: Coin["kind"],
+  sats: bigint,
+  shards: Coin["shards"],
+  delay = 0,
+): PlannedCoin {
+  return { name, kind, sats, shards, delay, spenders: [] };
+}
+
 class Layout {
   readonly transactions: PlannedTx[] = [];
   readonly #terms: Terms;
@@ -79,14 +87,7 @@ class Layout {
   /** Lays out a vault that holds the shards from `first` on, and all that can follow from it. */
   vault(first: number, sats: bigint): PlannedCoin {
     const { shards: last } = this.#terms;
-    const vault: PlannedCoin = {
-      name: `vault-${first}`,
-      kind: "vault",
-      sats,
-      shards: [first, last],
-      delay: 0,
-      spenders: [],
-    };
+    const vault = newCoin(`vault-${first}`, "vault", sats, [first, last]);
     this.#addExits(vault);
     if (first < last) this.#split(vault);
     this.#release(vault);
@@ -109,11 +110,9 @@ class Layout {
   #sweeps(first: number, shards: PlannedCoin[]): void {
     const each = 41 + Math.ceil(this.#witnessSize(shards.at(-1) as PlannedCoin) / 4);
     const count = Math.ceil(shards.length / Math.floor(MAX_SWEEP_INPUTS_VSIZE / each));
+    const startOf = (n: number): number => Math.floor((n * shards.length) / count);
     for (let n = 0; n < count; n++) {
-      const [from, to] = [n, n + 1].map((edge) => Math.floor((edge * shards.length) / count)) as [
-        number,
-        number,
-      ];
+      const [from, to] = [startOf(n), startOf(n + 1)];
       const name = `split-${first}/sweep${n > 0 ? `-${n + 1}` : ""}`;
       this.#addExit(name, "sweep", shards.slice(from, to), [first + from, first + to - 1]);
     }
@@ -137,14 +136,7 @@ class Layout {
   #shard(opening: string, number: number, place: number, sats: bigint): PlannedCoin {
     const { delay, step } = this.#terms;
     const name = `${opening}/shard-${number}`;
-    const shard: PlannedCoin = {
-      name,
-      kind: "shard",
-      sats,
-      shards: [number, number],
-      delay: delay + place * step,
-      spenders: [],
-    };
+    const shard = newCoin(name, "shard", sats, [number, number], delay + place * step);
     this.#requireEnoughLeft(shard, sats - feeAt(this.#terms.feeRate, HOT_SPEND_VSIZE));
     this.#addExits(shard);
     return shard;
@@ -163,22 +155,12 @@ class Layout {
   ): void {
     const script = kind === "burn" ? P2WSH_SIZE : this.#terms.coldScript.length / 2;
     const [tx, sats] = this.#add({ name, kind, wait: 0, inputs }, [script]);
-    const coin: PlannedCoin = {
-      name,
-      kind: kind === "burn" ? "burnt" : "cold",
-      sats,
-      shards,
-      delay: 0,
-      spenders: [],
-    };
+    const coin = newCoin(name, kind === "burn" ? "burnt" : "cold", sats, shards);
     if (kind !== "burn") this.#requireEnoughLeft(coin, sats);
     tx.outputs.push(coin);
   }
 
-  /**
-   * Adds a transaction without outputs. Also returns what is left for them after its fee and
-   * anchor.
-   */
+  /** Adds a transaction without outputs, and returns what its fee and anchor leave for them. */
   #add(head: Omit<PlannedTx, "fee" | "outputs">, scripts: number[]): [PlannedTx, bigint] {
     const anchor = anchorFor(this.#terms);
     const outputs = [anchor.script.length, ...scripts].reduce((sum, length) => sum + 9 + length, 0);

@@ -86,17 +86,10 @@ class Outliner {
   #coin(first: Coin, run = [first]): OutlineNode {
     const last = run.at(-1) as Coin;
     const [state, remark] = this.#stateAndRemark(first);
-    const waits = [
-      ...new Set(
-        [first, last].map((coin) =>
-          blocksLeft(coin.delay, this.#holdings.get(coin.outpoint)?.depth),
-        ),
-      ),
-    ];
-    const when =
-      waits.length > 1
-        ? `${waits[0]?.toLocaleString("en")} to ${counted(waits[1] ?? 0, "block")}`
-        : counted(waits[0] ?? 0, "block");
+    const waitOf = ({ delay, outpoint }: Coin): number =>
+      blocksLeft(delay, this.#holdings.get(outpoint)?.depth);
+    const from = waitOf(first) === waitOf(last) ? "" : `${waitOf(first).toLocaleString("en")} to `;
+    const when = from + counted(waitOf(last), "block");
     const name = first.kind === "vault" ? first.name : first.kind;
     const steps = this.#tree.spendersOf(first).filter(({ kind }) => kind !== "sweep");
     return {

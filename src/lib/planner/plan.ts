@@ -29,7 +29,7 @@ export class Plan {
   readonly terms: Terms;
   readonly #root: PlannedCoin;
   readonly #transactions: PlannedTx[];
-  readonly #locks = new Map<PlannedCoin, Buffer>();
+  readonly #scripts = new Map<PlannedCoin, Buffer>();
   readonly #hashers = new Map<PlannedTx, (index: number) => Buffer>();
 
   /** Throws a `VaultError` unless the terms make a sound tree. */
@@ -60,10 +60,8 @@ export class Plan {
     const drafts: Draft[] = [];
     for await (const batch of batches(this.#transactions, 100)) {
       for (const tx of batch) {
-        const draft = this.#draft(
-          tx,
-          tx.inputs.map((planned) => outpoints.get(planned) as string),
-        );
+        const spends = tx.inputs.map((planned) => outpoints.get(planned) as string);
+        const draft = this.#draft(tx, spends);
         for (const [n, planned] of tx.outputs.entries())
           outpoints.set(planned, `${draft.txid}:${n + 1}`);
         drafts.push(finish ? await finish(draft) : draft);
@@ -121,28 +119,26 @@ export class Plan {
 
   /** Cached, because a BIP 119 script commits to every transaction below it in the tree. */
   #witnessScriptOf(planned: PlannedCoin): Buffer {
+    const known = this.#scripts.get(planned);
+    if (known) return known;
     const spenders = this.terms.covenant === "ctv" ? planned.spenders : [];
-    const lock =
-      this.#locks.get(planned) ??
-      witnessScriptOf(
-        this.terms,
-        planned,
-        spenders.map((tx) => this.#hasherOf(tx)(tx.inputs.indexOf(planned))),
-      );
-    this.#locks.set(planned, lock);
-    return lock;
+    const templates = spenders.map((tx) => this.#hasherOf(tx)(tx.inputs.indexOf(planned)));
+    const script = witnessScriptOf(this.terms, planned, templates);
+    this.#scripts.set(planned, script);
+    return script;
   }
 
   #hasherOf(tx: PlannedTx): (index: number) => Buffer {
+    const known = this.#hashers.get(tx);
+    if (known) return known;
     const inputs = tx.inputs.map(() => ({ sequence: tx.wait || REPLACEABLE }));
-    const hasher =
-      this.#hashers.get(tx) ??
-      templateHasher({
-        version: versionFor(this.terms),
-        lockTime: 0,
-        inputs,
-        outputs: this.#outputsOf(tx),
-      });
+    const outputs = this.#outputsOf(tx);
+    const hasher = templateHasher({
+      version: versionFor(this.terms),
+      lockTime: 0,
+      inputs,
+      outputs,
+    });
     this.#hashers.set(tx, hasher);
     return hasher;
   }

@@ -24,10 +24,7 @@ export interface Position {
   holdings: Holding[];
 }
 
-/**
- * Where a funded tree's coins are. A move implies that its ancestors were broadcast too. If two
- * moves conflict, the earlier one in the list wins.
- */
+/** Where a funded tree's coins are. A move implies its ancestors. In a conflict, the first wins. */
 export function positionOf(tree: Tree, moves: Move[]): Position {
   const spenders = new Map<string, Move>();
   for (const move of moves) {

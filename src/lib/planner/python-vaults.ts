@@ -45,12 +45,8 @@ interface ListedTx extends WholeTx {
   kinds: (Coin["kind"] | undefined)[];
 }
 
-function parseListedTx({
-  name,
-  txid,
-  outputs,
-  bitcoin_transaction = "",
-}: z.infer<typeof listedTxSchema>): ListedTx {
+function parseListedTx(listed: z.infer<typeof listedTxSchema>): ListedTx {
+  const { name, txid, outputs, bitcoin_transaction = "" } = listed;
   const title = `“${oneLine(name)}” (${txid})`;
   const whole = reading(title, () => parseWhole(Buffer.from(bitcoin_transaction, "hex")));
   if (whole.txid !== txid) throw new VaultError(`${title} has another txid than it states.`);
@@ -83,15 +79,8 @@ function stepOf(listedTx: ListedTx, spent: Coin, delays: Map<string, number>): S
     if (made !== "shard") return [{ ...base, kind: made, name, shards: spent.shards }];
     const number = shard++;
     const delay = delays.get(outpoint) ?? 0;
-    return [
-      {
-        ...base,
-        kind: made,
-        name: `${kind}-${first}/shard-${number}`,
-        shards: [number, number],
-        delay,
-      },
-    ];
+    const shardName = `${kind}-${first}/shard-${number}`;
+    return [{ ...base, kind: made, name: shardName, shards: [number, number], delay }];
   });
   const { sequence = 0 } = Transaction.fromRaw(raw, LENIENT).getInput(0);
   return {
@@ -146,14 +135,12 @@ export async function readPrototype(json: unknown[]): Promise<Prototype> {
     sats: BigInt(amount),
   }));
   const funding: Step = {
-    ...{
-      name: "funding",
-      kind: "funding",
-      txid: first.txid,
-      raw: first.raw,
-      wait: 0,
-      coins: [root],
-    },
+    name: "funding",
+    kind: "funding",
+    txid: first.txid,
+    raw: first.raw,
+    wait: 0,
+    coins: [root],
     spends: first.spends.map(outpointName),
     fee: totalOf(given) - totalOf(first.outputs),
     anchor: first.kinds[0] ? undefined : first.outputs[0]?.sats,
@@ -166,25 +153,16 @@ export function verifyPrototype({ tree }: Prototype): void {
   const parsed = new Map<Hash, WholeTx>(
     tree.steps.map(({ txid, raw }) => [txid, parseWhole(raw as Buffer)]),
   );
-  for (const {
-    name,
-    txid,
-    spends: [outpoint = ""],
-  } of tree.steps.slice(1)) {
-    const {
-      raw,
-      witnesses: [witness = []],
-    } = parsed.get(txid) as WholeTx;
+  for (const { name, txid, spends } of tree.steps.slice(1)) {
+    const { raw, witnesses } = parsed.get(txid) as WholeTx;
+    const [outpoint = ""] = spends;
+    const [witness = []] = witnesses;
     const spent = parsed.get(makerOf(outpoint))?.outputs[voutOf(outpoint)];
     const lock = witness.at(-1) ?? Buffer.of();
     if (!spent?.script.equals(p2wsh(lock)))
       throw new VaultError(`${name} does not show the script of the coin that it spends.`);
-    const digest = Transaction.fromRaw(raw, LENIENT).preimageWitnessV0(
-      0,
-      lock,
-      SigHash.ALL,
-      spent.sats,
-    );
+    const transaction = Transaction.fromRaw(raw, LENIENT);
+    const digest = transaction.preimageWitnessV0(0, lock, SigHash.ALL, spent.sats);
     const keys = Script.decode(lock).filter((item) => item instanceof Uint8Array);
     const signers = witness
       .slice(0, -1)

@@ -58,9 +58,7 @@ export function witnessScriptOf(
   );
 }
 
-/**
- * The witness items that select the script's branch for the `nth` of its `count` planned spenders.
- */
+/** The witness items that select the branch for the `nth` of a coin's `count` planned spenders. */
 export function branchSelectors(
   { covenant }: Terms,
   { kind }: ScriptFields,

@@ -41,10 +41,7 @@ export interface Unsigned {
   fee: bigint;
 }
 
-/**
- * A signer ignores keys without a derivation, so a key of unknown origin is given as its own
- * master.
- */
+/** Signers ignore a key with no derivation, so one of unknown origin is given as its own master. */
 function derivationsOf(keys: DerivedKey[]): [Buffer, NonNullable<DerivedKey["origin"]>][] {
   const fingerprintOf = (key: Buffer): number => Buffer.from(ripemd160(sha256(key))).readUInt32BE();
   return keys.map(({ pubkey, origin }) => [

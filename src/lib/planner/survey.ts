@@ -41,10 +41,7 @@ async function movesFromOutspends(
   return moves;
 }
 
-/**
- * A node has only its UTXO set. Any unspent output, even an anchor, proves the steps that led to
- * it.
- */
+/** A node has only its UTXO set. Any unspent output, even an anchor, proves the steps before it. */
 async function movesFromUtxos(tree: Tree, source: Source): Promise<Move[] | undefined> {
   const depths = new Map<string, number>();
   const probe = (outpoints: string[]): Promise<unknown> =>

@@ -1,5 +1,4 @@
-// Signing on two machines. Each holds one ephemeral key, so the vault is safe if either deletes its
-// key.
+// Two machines each hold one ephemeral key, so the vault is safe if either deletes its key.
 import { Transaction } from "@scure/btc-signer";
 import { inBatches } from "../batches.ts";
 import { LENIENT, readPsbt, writePsbt } from "../bitcoin/psbt.ts";
@@ -53,21 +52,15 @@ function readEach<T>(
 }
 
 function signaturesIn(what: string, psbts: string[], drafts: Draft[], key = ""): Signatures {
-  const entries = readEach(
-    what,
-    psbts,
-    drafts,
-    (psbt, { txid, inputs, name }): [string, Buffer[]] => {
-      const signatures = inputs.map((_, n) => {
-        const found = psbt
-          .getInput(n)
-          .partialSig?.find(([signer]) => Buffer.from(key, "hex").equals(signer));
-        if (found) return Buffer.from(found[1]);
-        throw new VaultError(`Cannot use ${what}: it lacks a signature for ${name}.`);
-      });
-      return [txid, signatures];
-    },
-  );
+  const publicKey = Buffer.from(key, "hex");
+  const entries = readEach(what, psbts, drafts, (psbt, { txid, inputs, name }) => {
+    const signatures = inputs.map((_, n) => {
+      const found = psbt.getInput(n).partialSig?.find(([signer]) => publicKey.equals(signer));
+      if (found) return Buffer.from(found[1]);
+      throw new VaultError(`Cannot use ${what}: it lacks a signature for ${name}.`);
+    });
+    return [txid, signatures] as const;
+  });
   return new Map(entries);
 }
 
@@ -111,9 +104,7 @@ export interface CosignRequest {
   drafts: Draft[];
 }
 
-/**
- * Plans the tree again from the request's terms, so that it cannot smuggle in another transaction.
- */
+/** Plans the tree again from the request's terms, so that no other transaction gets signed. */
 export async function readRequest(
   file: Uint8Array | string,
   { publicKey }: EphemeralKey,

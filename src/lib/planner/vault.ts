@@ -52,11 +52,8 @@ const GAP_LIMIT = 20;
 const HIGH_COST_PERCENT = 5n;
 
 /** Warnings about choices that are valid, but probably not what the owner wants. */
-export function cautionsOf({
-  terms,
-  wallets,
-  drafts,
-}: Pick<Vault, "terms" | "wallets" | "drafts">): string[] {
+export function cautionsOf(vault: Pick<Vault, "terms" | "wallets" | "drafts">): string[] {
+  const { terms, wallets, drafts } = vault;
   const { network, amount, shards, delay, step, covenant } = terms;
   const share = amount / BigInt(shards);
   const smallestShard = drafts
