@@ -30,7 +30,7 @@ export async function storeSightings({ db }: Tx, sightings: Sighting[]): Promise
     .execute();
 }
 
-async function recomputePlan(
+async function setPlan(
   tx: Tx,
   { audit }: Parts,
   request: PaymentRequest,
@@ -74,11 +74,11 @@ export async function settle(
     .where("tx_hash", "is", null)
     .returningAll()
     .executeTakeFirst();
-  if (request) await recomputePlan(tx, parts, request, "payment.confirmed", actor);
+  if (request) await setPlan(tx, parts, request, "payment.confirmed", actor);
 }
 
 /** Payments in the best chain that would settle an unpaid request once they are deep enough. */
-export function selectUnsettledPayments(db: Tx["db"]) {
+export function unsettled(db: Tx["db"]) {
   return db
     .selectFrom("payment_requests as request")
     .innerJoin("payment_sightings as sighting", "sighting.request_id", "request.id")
@@ -109,11 +109,7 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
 
   async function settleDeep(tx: Tx): Promise<void> {
     const tip = (await new BlockTree(tx.db, BILLING_CHAIN).tip())?.height ?? 0;
-    const deep = selectUnsettledPayments(tx.db).where(
-      "sighting.height",
-      "<=",
-      tip - terms.confirmations + 1,
-    );
+    const deep = unsettled(tx.db).where("sighting.height", "<=", tip - terms.confirmations + 1);
     for (const sighting of await deep.orderBy("sighting.height").orderBy("request.id").execute()) {
       await settle(tx, parts, sighting, actor);
     }
@@ -165,8 +161,7 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
           .where("height", ">", rewound.to)
           .returningAll()
           .execute();
-        for (const request of undone)
-          await recomputePlan(tx, parts, request, "payment.reorged", actor);
+        for (const request of undone) await setPlan(tx, parts, request, "payment.reorged", actor);
       }
       await settleDeep(tx);
     },

@@ -6,7 +6,7 @@ import { fromUnits } from "../../lib/amounts.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { DECIMALS } from "./quotes.ts";
 import type { PaymentRequest } from "./rules.ts";
-import { selectUnsettledPayments } from "./settlement.ts";
+import { unsettled } from "./settlement.ts";
 import type { PaidTier } from "./terms.ts";
 
 export const subscriptionView = z.object({
@@ -78,7 +78,7 @@ export async function viewRequests(
   requests: PaymentRequest[],
   now: Millis,
 ): Promise<RequestView[]> {
-  const waiting = await selectUnsettledPayments(db)
+  const waiting = await unsettled(db)
     .where("request.id", "in", [0, ...requests.map(({ id }) => id)])
     .execute();
   return requests.map((request) => {
