@@ -1,17 +1,31 @@
 import { hash, randomBytes } from "node:crypto";
 import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
-import { SCOPES } from "../http/access.ts";
+import { ROLES, SCOPES, type Scope } from "../http/access.ts";
 import { time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
+import { parseColumn } from "../store/columns.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Db, Tx } from "../store/store.ts";
 import type { Account, Key } from "./caller.ts";
 import type { Tier } from "./tables.ts";
 import { holderOf, planOf } from "./tiers.ts";
 
-/** 0watch's, since programs look for it. */
+/** The same as 0watch's, because its clients check for it. */
 export const KEY_PREFIX = "owk_";
+
+const scopeList = z.array(z.enum(SCOPES));
+const ipList = z.array(z.string());
+
+/** Null if the key has every scope. */
+export function scopesOf({ scopes }: Key): Scope[] | null {
+  return scopes === null ? null : parseColumn(scopeList, scopes, "api_keys.scopes");
+}
+
+/** Null if the key may be used from anywhere. */
+export function allowedIpsOf({ allowed_ips }: Key): string[] | null {
+  return allowed_ips === null ? null : parseColumn(ipList, allowed_ips, "api_keys.allowed_ips");
+}
 
 export const keyView = z.object({
   id: z.int(),
@@ -25,8 +39,8 @@ export const listedKeyView = keyView.extend({
   workspaceId: z.int(),
   name: z.string().nullable(),
   prefix: z.string().describe("How the key begins"),
-  scopes: z.array(z.enum(SCOPES)).nullable(),
-  allowedIps: z.array(z.string()).nullable(),
+  scopes: scopeList.nullable(),
+  allowedIps: ipList.nullable(),
   expiresAt: time.nullable(),
   revokedAt: time.nullable(),
   signed: z.boolean().describe("Its requests have to be signed, by BitGo's Auth V3"),
@@ -44,27 +58,33 @@ export function viewKey(key: Key, accountId: string, tier: Tier): KeyView {
     workspaceId: key.workspace_id,
     name: key.name,
     prefix: key.prefix,
-    scopes: JSON.parse(key.scopes ?? "null"),
-    allowedIps: JSON.parse(key.allowed_ips ?? "null"),
+    scopes: scopesOf(key),
+    allowedIps: allowedIpsOf(key),
     expiresAt: key.expires_at,
     revokedAt: key.revoked_at,
     signed: key.signing_sealed !== null,
   };
 }
 
-export type KeyTerms = Partial<
-  Pick<
-    Key,
-    "workspace_id" | "name" | "owner_email" | "scopes" | "allowed_ips" | "expires_at" | "role"
-  >
-> & { signed?: boolean };
+/** The columns of `api_keys` that whoever asks for a key decides. */
+export const keySettingsSchema = z.object({
+  workspace_id: z.number(),
+  name: z.string().nullable(),
+  owner_email: z.string(),
+  scopes: z.string().nullable(),
+  allowed_ips: z.string().nullable(),
+  expires_at: z.number().nullable(),
+  role: z.enum(ROLES).nullable(),
+});
 
-/** The key's text is returned once, and only its digest is kept, unless we need it to check HMACs. */
+export type KeySettings = Partial<z.infer<typeof keySettingsSchema>> & { signed?: boolean };
+
+/** Stores the key's digest. A signing key is also stored encrypted, to check its HMACs. */
 export async function issueKey(
   tx: Tx,
   { secret, now }: { secret: Secret; now: Millis },
   account: Account,
-  { signed, ...terms }: KeyTerms = {},
+  { signed, ...settings }: KeySettings = {},
 ): Promise<{ apiKey: string; key: KeyView }> {
   const apiKey = KEY_PREFIX + randomBytes(24).toString("hex");
   const key = await tx.db
@@ -72,7 +92,7 @@ export async function issueKey(
     .values({
       workspace_id: account.workspace_id,
       owner_email: account.email,
-      ...terms,
+      ...settings,
       account_id: account.id,
       digest: secret.digest(signed ? hash("sha256", apiKey) : apiKey),
       signing_sealed: signed ? secret.seal(apiKey) : null,
@@ -92,7 +112,7 @@ export async function requireRoomForKey(db: Db, accountId: number, now: Millis):
   throw new Refusal(409, `An account may have ${MAX_KEYS} keys. Revoke one first.`);
 }
 
-export function liveKeys(db: Db, now: Millis) {
+export function selectValidKeys(db: Db, now: Millis) {
   return db
     .selectFrom("api_keys")
     .selectAll()
@@ -101,10 +121,10 @@ export function liveKeys(db: Db, now: Millis) {
 }
 
 export async function countKeys(db: Db, accountId: number, now: Millis): Promise<number> {
-  return (await liveKeys(db, now).where("account_id", "=", accountId).execute()).length;
+  return (await selectValidKeys(db, now).where("account_id", "=", accountId).execute()).length;
 }
 
-/** Returns how many keys that was. */
+/** Returns how many keys were revoked. */
 export async function revokeKeys(
   tx: Tx,
   which: Partial<Pick<Key, "id" | "account_id" | "workspace_id">>,

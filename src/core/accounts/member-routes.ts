@@ -4,16 +4,18 @@ import { allow, ROLES } from "../http/access.ts";
 import { bodyOf, oneOf, text, time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
-import type { Db, Tx } from "../store/store.ts";
+import type { Db } from "../store/store.ts";
 import { type AccountParts, emailAddress, findAccount } from "./accounts.ts";
+import { announceExposure, exposureEvent } from "./announcing.ts";
+import { callerOf } from "./auth.ts";
 import type { Caller } from "./caller.ts";
-import { exposure } from "./exposure.ts";
-import { callerOf } from "./guard.ts";
 import { revokeKeys } from "./keys.ts";
 
 const MAX_MEMBERS = 100;
 
 const tags = ["Members"];
+const READ = { role: "viewer", scope: "members:read" } as const;
+const REMOVE = { role: "viewer", scope: "members:write" } as const;
 const MANAGE = { role: "admin", scope: "members:write" } as const;
 const params = z.object({ accountId: text(100) });
 
@@ -47,10 +49,10 @@ async function membersOf(db: Db, { workspaceId }: Caller): Promise<Member[]> {
   }));
 }
 
-async function changeable(db: Db, caller: Caller, accountId: string): Promise<Member> {
+async function changeableMember(db: Db, caller: Caller, accountId: string): Promise<Member> {
   const member = (await membersOf(db, caller)).find((one) => one.accountId === accountId);
   if (!member) throw new Refusal(404, "There is no such member.");
-  // Or a thief would first remove all who could reject what comes next.
+  // Otherwise a thief would first remove everyone who could reject a spend.
   if (member.approver && member.id !== caller.account.id) {
     throw new Refusal(409, "This member is an approver. End that first, at /api/approvers.");
   }
@@ -59,21 +61,13 @@ async function changeable(db: Db, caller: Caller, accountId: string): Promise<Me
 }
 
 export function addMemberRoutes(api: Server, { store, clock, audit }: AccountParts): void {
-  async function expose(tx: Tx, caller: Caller, title: string): Promise<void> {
-    const news = await exposure(tx.db, caller, title, clock.now());
-    if (news) await recordEvents(tx, [news]);
-  }
-
   api.get(
     "/api/members",
-    allow(
-      { role: "viewer", scope: "members:read" },
-      {
-        tags,
-        summary: "List the workspace's members",
-        response: { 200: z.object({ members: z.array(memberView) }) },
-      },
-    ),
+    allow(READ, {
+      tags,
+      summary: "List the workspace's members",
+      response: { 200: z.object({ members: z.array(memberView) }) },
+    }),
     async (request) => ({ members: await membersOf(store.db, callerOf(request)) }),
   );
 
@@ -95,7 +89,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           throw new Refusal(409, `A workspace may have ${MAX_MEMBERS} members.`);
         }
         const addedAt = clock.now();
-        const news = await exposure(tx.db, caller, `${email} was added, as ${role}`, addedAt);
+        const news = await exposureEvent(tx.db, caller, `${email} was added, as ${role}`, addedAt);
         const added = await tx.db
           .insertInto("members")
           .values({
@@ -111,14 +105,8 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
         if (!added) throw new Refusal(409, "email: is a member already");
         await audit.record(tx, caller, "member.added", { email, role });
         if (news) await recordEvents(tx, [news]);
-        return {
-          accountId: account.public_id,
-          email,
-          role,
-          founder: false,
-          approver: false,
-          addedAt,
-        };
+        const accountId = account.public_id;
+        return { accountId, email, role, founder: false, approver: false, addedAt };
       });
       return reply.code(201).send(member);
     },
@@ -136,7 +124,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
-        const member = await changeable(tx.db, caller, request.params.accountId);
+        const member = await changeableMember(tx.db, caller, request.params.accountId);
         const { role } = request.body;
         await tx.db
           .updateTable("members")
@@ -144,35 +132,30 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .where((eb) => eb.and({ workspace_id: caller.workspaceId, account_id: member.id }))
           .execute();
         await audit.record(tx, caller, "member.changed", { email: member.email, role });
-        await expose(tx, caller, `${member.email} is now ${role}`);
+        await announceExposure(tx, caller, `${member.email} is now ${role}`, clock.now());
         return { ...member, role };
       }),
   );
 
   api.delete(
     "/api/members/:accountId",
-    allow(
-      { role: "viewer", scope: "members:write" },
-      {
-        tags,
-        summary: "Leave the workspace, or as an admin remove anyone. Their keys to it are revoked",
-        params,
-        response: {
-          200: z.object({
-            deleted: z.string(),
-            webhookIds: z
-              .array(z.int())
-              .describe(
-                "Channels whose URL they chose. These still get alerts, and can answer them",
-              ),
-          }),
-        },
+    allow(REMOVE, {
+      tags,
+      summary: "Leave the workspace, or as an admin remove anyone. Their keys to it are revoked",
+      params,
+      response: {
+        200: z.object({
+          deleted: z.string(),
+          webhookIds: z
+            .array(z.int())
+            .describe("Channels whose URL they chose. These still get alerts, and can answer them"),
+        }),
       },
-    ),
+    }),
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
-        const member = await changeable(tx.db, caller, request.params.accountId);
+        const member = await changeableMember(tx.db, caller, request.params.accountId);
         if (caller.role !== "admin" && member.id !== caller.account.id) {
           throw new Refusal(403, "Only an admin may remove someone else.");
         }
@@ -183,7 +166,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .execute();
         await revokeKeys(tx, theirs, clock.now());
         await audit.record(tx, caller, "member.removed", { email: member.email });
-        await expose(tx, caller, `${member.email} is no longer a member`);
+        await announceExposure(tx, caller, `${member.email} is no longer a member`, clock.now());
         const channels = await tx.db
           .selectFrom("endpoints")
           .select("id")

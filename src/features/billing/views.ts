@@ -6,7 +6,7 @@ import { fromUnits } from "../../lib/amounts.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { DECIMALS } from "./quotes.ts";
 import type { PaymentRequest } from "./rules.ts";
-import { awaitingDepth } from "./settlement.ts";
+import { unsettled } from "./settlement.ts";
 import type { PaidTier } from "./terms.ts";
 
 export const subscriptionView = z.object({
@@ -53,21 +53,17 @@ export const offerView = z.object({
 export type RequestView = z.infer<typeof requestView>;
 
 export function viewSubscription(plan: Plan): z.infer<typeof subscriptionView> {
-  const { tier, wallets: walletLimit, history: historyMs, startedAt, expiresAt, metered } = plan;
-  const paid = expiresAt !== null;
-  const means = {
+  const paid = plan.expiresAt !== null;
+  return {
+    tier: plan.tier,
+    status: "active",
+    walletLimit: plan.wallets,
     billingProvider: paid ? "crypto" : "none",
     renewalMode: paid ? "manual" : "none",
-  } as const;
-  return {
-    tier,
-    status: "active",
-    walletLimit,
-    ...means,
-    startedAt,
-    expiresAt,
-    historyMs,
-    metered,
+    startedAt: plan.startedAt,
+    expiresAt: plan.expiresAt,
+    historyMs: plan.history,
+    metered: plan.metered,
   };
 }
 
@@ -82,7 +78,7 @@ export async function viewRequests(
   requests: PaymentRequest[],
   now: Millis,
 ): Promise<RequestView[]> {
-  const waiting = await awaitingDepth(db)
+  const waiting = await unsettled(db)
     .where("request.id", "in", [0, ...requests.map(({ id }) => id)])
     .execute();
   return requests.map((request) => {

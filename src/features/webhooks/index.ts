@@ -7,8 +7,8 @@ import { addEventRoutes } from "./event-routes.ts";
 import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 
-export { acceptTarget, type TargetParts } from "./targets.ts";
 export type { DeliveryView, WebhookView } from "./views.ts";
+export { acceptTarget, type TargetParts } from "./webhooks.ts";
 
 /** The ways in which a program hears of events: webhooks, a list and a stream. */
 export function webhooks(parts: WebhookParts & DeliveryParts & Runtime): Feature {

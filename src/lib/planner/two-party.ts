@@ -1,11 +1,11 @@
-// Two machines each hold one ephemeral key, so that one honest deletion is enough.
+// Two machines each hold one ephemeral key, so the vault is safe if either deletes its key.
 import { Transaction } from "@scure/btc-signer";
 import { inBatches } from "../batches.ts";
 import { LENIENT, readPsbt, writePsbt } from "../bitcoin/psbt.ts";
-import { type Created, complete, planAndSign, type VaultOptions } from "./create.ts";
+import { assembleAndVerify, type Created, planAndSign, type VaultOptions } from "./create.ts";
 import type { EphemeralKey } from "./ephemeral.ts";
-import { jsonIn, reading, VaultError } from "./errors.ts";
-import { read, write } from "./formats.ts";
+import { reading, VaultError } from "./errors.ts";
+import { parseFile, write } from "./formats.ts";
 import { type Draft, Plan } from "./plan.ts";
 import { p2wsh } from "./scripts.ts";
 import { type Progress, type Signatures, signAll } from "./signatures.ts";
@@ -42,38 +42,32 @@ function readEach<T>(
   drafts: Draft[],
   take: (psbt: Transaction, draft: Draft) => T,
 ): T[] {
-  const stray = new VaultError(`Cannot use ${what}: its PSBTs are not those of this vault.`);
-  if (psbts.length !== drafts.length) throw stray;
+  const mismatch = new VaultError(`Cannot use ${what}: its PSBTs are not those of this vault.`);
+  if (psbts.length !== drafts.length) throw mismatch;
   return drafts.map((draft, at) => {
     const psbt = reading(what, () => readPsbt(psbts[at] as string));
-    if (!draft.unsigned.equals(psbt.unsignedTx)) throw stray;
+    if (!draft.unsigned.equals(psbt.unsignedTx)) throw mismatch;
     return take(psbt, draft);
   });
 }
 
 function signaturesIn(what: string, psbts: string[], drafts: Draft[], key = ""): Signatures {
-  const entries = readEach(
-    what,
-    psbts,
-    drafts,
-    (psbt, { txid, inputs, name }): [string, Buffer[]] => {
-      const signatures = inputs.map((_, n) => {
-        const found = psbt
-          .getInput(n)
-          .partialSig?.find(([signer]) => Buffer.from(key, "hex").equals(signer));
-        if (found) return Buffer.from(found[1]);
-        throw new VaultError(`Cannot use ${what}: it lacks a signature for ${name}.`);
-      });
-      return [txid, signatures];
-    },
-  );
+  const publicKey = Buffer.from(key, "hex");
+  const entries = readEach(what, psbts, drafts, (psbt, { txid, inputs, name }) => {
+    const signatures = inputs.map((_, n) => {
+      const found = psbt.getInput(n).partialSig?.find(([signer]) => publicKey.equals(signer));
+      if (found) return Buffer.from(found[1]);
+      throw new VaultError(`Cannot use ${what}: it lacks a signature for ${name}.`);
+    });
+    return [txid, signatures] as const;
+  });
   return new Map(entries);
 }
 
 /**
  * The first machine plans and signs. `request` goes to the machine that holds the key `cosigner`,
- * and `pending` stays for `finishVault`. Only that has this machine's signatures, so the files
- * that travel cannot be joined into a burn.
+ * and `pending` stays here for `finishVault`. Only `pending` has this machine's signatures, so the
+ * files that travel are not enough to assemble a burn.
  */
 export async function beginVault(
   options: VaultOptions,
@@ -110,17 +104,13 @@ export interface CosignRequest {
   drafts: Draft[];
 }
 
-/** Plans the tree afresh from a request's terms, so that nothing else can be slipped in. */
+/** Plans the tree again from the request's terms, so that no other transaction gets signed. */
 export async function readRequest(
   file: Uint8Array | string,
   { publicKey }: EphemeralKey,
 ): Promise<CosignRequest> {
   const what = "the request";
-  const { terms, wallets, outpoint, burns, psbts } = read(
-    "cosign-request",
-    what,
-    jsonIn(what, file),
-  );
+  const { terms, wallets, outpoint, burns, psbts } = parseFile("cosign-request", what, file);
   if (terms.ephemeralKeys[1] !== publicKey) {
     throw new VaultError(`The request is for another cosigner's key. This one is ${publicKey}.`);
   }
@@ -150,17 +140,13 @@ export async function finishVault(
   progress?: Progress,
 ): Promise<Created> {
   const [ours, theirs] = ["the pending vault", "the reply"];
-  const { terms, wallets, funding, burns, psbts } = read(
-    "vault-pending",
-    ours,
-    jsonIn(ours, pending),
-  );
-  const answer = read("cosign-reply", theirs, jsonIn(theirs, reply));
+  const { terms, wallets, funding, burns, psbts } = parseFile("vault-pending", ours, pending);
+  const answer = parseFile("cosign-reply", theirs, reply);
   const plan = new Plan(terms, { burns });
   const drafts = await plan.drafts(outpointOf(plan, funding));
   const signers = [
     signaturesIn(ours, psbts, drafts, terms.ephemeralKeys[0]),
     signaturesIn(theirs, answer.psbts, drafts, terms.ephemeralKeys[1]),
   ];
-  return complete({ plan, wallets, funding, drafts, signers }, progress);
+  return assembleAndVerify({ plan, wallets, funding, drafts, signers }, progress);
 }

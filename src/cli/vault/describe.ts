@@ -1,7 +1,7 @@
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
 import { MINUTE } from "../../lib/clock.ts";
-import type { Coin, Step, Terms, Wallets } from "../../lib/planner/index.ts";
+import type { Coin, Step, Terms, Vault } from "../../lib/planner/index.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import { table } from "./terminal.ts";
 
@@ -14,25 +14,22 @@ export async function coldAddressOf({ coldScript, network }: Terms): Promise<str
   return (await addressOf(Buffer.from(coldScript, "hex"), network)) ?? coldScript;
 }
 
-function holderOf({ covenant, ephemeralKeys }: Terms): string {
+function describeCovenant({ covenant, ephemeralKeys }: Terms): string {
   if (covenant === "ctv") return "OP_CHECKTEMPLATEVERIFY";
   return `${counted(ephemeralKeys.length, "ephemeral key")}: ${ephemeralKeys.join(" and ")}`;
 }
 
-/** All that a person has to check of a vault. */
+/** The terms that a person should check before funding or signing a vault. */
 export async function describeTerms({
   terms,
   wallets,
-}: {
-  terms: Terms;
-  wallets: Wallets;
-}): Promise<string> {
+}: Pick<Vault, "terms" | "wallets">): Promise<string> {
   const { network, amount, shards, delay, step, feeRate, anchor } = terms;
   const later = shards > 1 ? `, and ${counted(step, "block")} more for each after it` : "";
   const facts = [
     ["Delays", `${blocks(delay)} for the first shard${later}`],
     ["Fees", `${feeRate} sat/vB, with ${anchor.toUpperCase()} anchors`],
-    ["Held by", holderOf(terms)],
+    ["Held by", describeCovenant(terms)],
     ["Hot key", wallets.hot],
     ["Cold wallet", wallets.cold],
     ["Cold address", await coldAddressOf(terms)],
