@@ -5,16 +5,8 @@ import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import type { Anchor } from "../../lib/bitcoin/anchors.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { NETWORKS, type NetworkName } from "../../lib/bitcoin/networks.ts";
-import {
-  type Output,
-  outpointNamed,
-  parseWhole,
-  splitOutpoint,
-  type WholeTx,
-} from "../../lib/bitcoin/transaction.ts";
+import type { Output, WholeTx } from "../../lib/bitcoin/transaction.ts";
 import type { Coin } from "./selection.ts";
-
-const REPLACEABLE = 0xfffffffd;
 
 export interface Payment {
   version: number;
@@ -50,28 +42,27 @@ export class FeeKey {
   }
 
   async sign({ version, anchor, coins, outputs }: Payment): Promise<WholeTx> {
-    const { RawTx, Transaction } = await import("@scure/btc-signer");
-    const draft = new Transaction({ version, allowUnknownOutputs: true, allowUnknownInputs: true });
-    const own = coins.map(({ name, sats }) => {
-      return { ...splitOutpoint(outpointNamed(name)), sats, script: this.script };
+    const { Transaction } = await import("@scure/btc-signer");
+    const { buildUnsigned, finalize } = await import("../../lib/bitcoin/building.ts");
+    const inputs = [
+      ...(anchor ? [{ ...anchor, name: `${anchor.txid}:${anchor.vout}` }] : []),
+      ...coins.map((coin) => ({ ...coin, script: this.script })),
+    ];
+    const spends = inputs.map(({ name }) => name);
+    const unsigned = buildUnsigned(version, spends, outputs);
+    const draft = Transaction.fromRaw(unsigned, {
+      allowUnknownOutputs: true,
+      allowUnknownInputs: true,
     });
-    for (const { txid, vout, sats, script } of anchor ? [anchor, ...own] : own) {
-      draft.addInput({
-        txid,
-        index: vout,
-        sequence: REPLACEABLE,
-        witnessUtxo: { script, amount: sats },
-      });
-    }
-    for (const { script, sats } of outputs) draft.addOutput({ script, amount: sats });
-    const witnesses: Uint8Array[][] = anchor ? [anchor.witness] : [];
-    // The library will not finish an input whose witness is empty, as P2A's is.
-    for (let n = witnesses.length; n < draft.inputsLength; n++) {
+    for (const [n, { script, sats }] of inputs.entries())
+      draft.updateInput(n, { witnessUtxo: { script, amount: sats } });
+    const satisfactions = inputs.map((_, n) => {
+      // The library cannot finalize an input whose witness is empty, as P2A's is.
+      if (anchor && n === 0) return { witness: anchor.witness };
       draft.signIdx(this.#privateKey, n);
       draft.finalizeIdx(n);
-      witnesses.push(draft.getInput(n).finalScriptWitness ?? []);
-    }
-    const whole = { ...RawTx.decode(draft.unsignedTx), segwitFlag: true, witnesses };
-    return parseWhole(Buffer.from(RawTx.encode(whole)));
+      return { witness: draft.getInput(n).finalScriptWitness ?? [] };
+    });
+    return finalize(unsigned, satisfactions);
   }
 }

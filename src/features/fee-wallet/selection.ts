@@ -1,3 +1,4 @@
+import { selectCoins } from "../../lib/bitcoin/coin-selection.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
 
 /** A confirmed output of the fee wallet. */
@@ -37,8 +38,6 @@ export function spendable(coins: Coin[]): bigint {
  */
 export function lineUp(holds: Coin[], free: Coin[], budget: bigint): Coin[] {
   const largestFirst = free.toSorted((a, b) => Number(b.sats - a.sats));
-  const enough = largestFirst.findLast((coin) => spendable([...holds, coin]) >= budget);
-  const line = [...holds, ...(enough ? [enough] : largestFirst)];
-  const needed = line.findIndex((_, n) => spendable(line.slice(0, n + 1)) >= budget) + 1;
-  return line.slice(0, Math.min(Math.max(needed || line.length, holds.length), MOST_COINS));
+  const isEnough = (coins: Coin[]): boolean => coins.length > 0 && spendable(coins) >= budget;
+  return selectCoins(holds, largestFirst, MOST_COINS, isEnough);
 }

@@ -14,6 +14,7 @@ import {
 } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import { scriptOf } from "../../lib/bitcoin/addresses.ts";
+import { selectCoins } from "../../lib/bitcoin/coin-selection.ts";
 import { feeAt, replacementFee, totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { outpointName, parseWhole } from "../../lib/bitcoin/transaction.ts";
@@ -59,14 +60,6 @@ export async function latestWithdrawal(db: Db, network: NetworkName, coins: Held
   return { ...row, vsize, pending };
 }
 
-/** As few coins as are `enough`, since rescues count on there being many. All of them, if none are. */
-function gather(held: Coin[], largestFirst: Coin[], enough: (coins: Coin[]) => boolean): Coin[] {
-  if (enough(held)) return held;
-  const one = largestFirst.findLast((coin) => enough([...held, coin]));
-  const line = [...held, ...(one ? [one] : largestFirst)].slice(0, MOST_INPUTS);
-  return line.slice(0, line.findIndex((_, n) => enough(line.slice(0, n + 1))) + 1 || line.length);
-}
-
 /** Signs and stores a withdrawal, for the network's leader to send. */
 export async function withdraw(
   tx: Tx,
@@ -97,9 +90,10 @@ export async function withdraw(
   // A replacement spends the same coins, so that only one of the two can confirm.
   const held = all.filter((coin) => before && coin.holder === holder);
   const free = all.filter((coin) => !coin.holder || (!before && coin.holder === holder));
-  const coins = gather(
+  const coins = selectCoins(
     held,
     free,
+    MOST_INPUTS,
     (some) => order.amount !== undefined && leftOf(some) >= order.amount,
   );
   const left = leftOf(coins);

@@ -4,6 +4,7 @@ import {
   typeOf,
   vsizeOf,
 } from "../../../lib/bitcoin/chain-codes.ts";
+import { selectCoins } from "../../../lib/bitcoin/coin-selection.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { Output } from "../../../lib/bitcoin/transaction.ts";
 import { MOST_INPUTS } from "../orders.ts";
@@ -34,10 +35,7 @@ export function sizeOf(coins: Coin[], scriptLengths: number[]): number {
   );
 }
 
-/**
- * The smallest coin that is enough alone, which keeps large ones whole, and otherwise the largest
- * ones, which keeps the fee low. Undefined if the most that fit in a transaction are too little.
- */
+/** Undefined if the most coins that fit in one transaction are not enough. */
 export function fund(
   { held, outputs, changeType, feeFor }: Need,
   free: Coin[],
@@ -46,20 +44,13 @@ export function fund(
   const leftOf = (coins: Coin[], extra: number[]): bigint =>
     totalOf(coins) - paid - feeFor(sizeOf(coins, [...lengths, ...extra]));
 
-  function tryWith(added: Coin[]): Funding | undefined {
-    const coins = [...held, ...added];
-    if (coins.length === 0 || coins.length > MOST_INPUTS) return undefined;
+  function fundWith(coins: Coin[]): Funding | undefined {
+    if (coins.length < Math.max(held.length, 1) || totalOf(coins) < paid) return undefined;
     const change = leftOf(coins, [SCRIPT_LENGTHS[changeType]]);
     if (change >= SMALLEST_CHANGE) return { coins, change };
     return outputs.length > 0 && leftOf(coins, []) >= 0n ? { coins, change: 0n } : undefined;
   }
 
-  const smallestFirst = free.toSorted((a, b) => (a.sats < b.sats ? -1 : a.sats > b.sats ? 1 : 0));
-  const lacking = -leftOf(held, []);
-  let funding = tryWith([]);
-  for (const coin of smallestFirst) funding ??= coin.sats > lacking ? tryWith([coin]) : undefined;
-  const largest = smallestFirst.slice(-MOST_INPUTS).reverse();
-  for (let count = 2; count <= largest.length; count++)
-    funding ??= tryWith(largest.slice(0, count));
-  return funding;
+  const largestFirst = free.toSorted((a, b) => Number(a.sats - b.sats)).reverse();
+  return fundWith(selectCoins(held, largestFirst, MOST_INPUTS, (coins) => !!fundWith(coins)));
 }

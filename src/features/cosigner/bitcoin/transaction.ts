@@ -1,17 +1,18 @@
 // Signing for a 2-of-3. The tower, the signing command and recovery all use this.
+
 import { setImmediate } from "node:timers/promises";
 import type { HDKey } from "@scure/bip32";
-import { RawTx, Script, SigHash, Transaction } from "@scure/btc-signer";
+import { Script, SigHash, Transaction } from "@scure/btc-signer";
 import { sign, signSchnorr, verifySchnorr } from "tiny-secp256k1";
+import {
+  buildUnsigned,
+  finalize,
+  legacySighashAll,
+  type Satisfaction,
+} from "../../../lib/bitcoin/building.ts";
 import { inScriptForm, isSignedBy } from "../../../lib/bitcoin/ecdsa.ts";
 import { LENIENT } from "../../../lib/bitcoin/psbt.ts";
-import {
-  type Output,
-  outpointNamed,
-  parseWhole,
-  splitOutpoint,
-  type WholeTx,
-} from "../../../lib/bitcoin/transaction.ts";
+import type { Output, WholeTx } from "../../../lib/bitcoin/transaction.ts";
 import {
   type Holder,
   type Keys,
@@ -24,7 +25,6 @@ import {
   stepsTo,
 } from "../../../lib/bitcoin/two-of-three.ts";
 
-const REPLACEABLE = 0xfffffffd;
 const TAPSCRIPT = 0xc0;
 
 export interface Coin extends Place {
@@ -57,20 +57,9 @@ export function withLocks(keys: Keys, coins: Coin[]): Promise<Input[]> {
 
 /** The outputs are sorted by amount, so that their order does not tell which is change. */
 export function unsignedOf(coins: Coin[], outputs: Output[]): Buffer {
-  const inputs = coins.map(({ name }) => {
-    const { txid, vout: index } = splitOutpoint(outpointNamed(name));
-    return {
-      txid: Buffer.from(txid, "hex"),
-      index,
-      finalScriptSig: new Uint8Array(),
-      sequence: REPLACEABLE,
-    };
-  });
   const sorted = outputs.toSorted((a, b) => Number(a.sats - b.sats));
-  const outs = sorted.map(({ sats: amount, script }) => ({ amount, script }));
-  return Buffer.from(
-    RawTx.encode({ version: 2, lockTime: 0, segwitFlag: false, inputs, outputs: outs } as never),
-  );
+  const spends = coins.map(({ name }) => name);
+  return buildUnsigned(2, spends, sorted);
 }
 
 export function pairOf(a: Holder, b: Holder): Pair {
@@ -98,8 +87,7 @@ export class Unsigned {
     const { lock, sats } = this.inputs[n] as Input;
     const transaction = this.#transaction;
     if (lock.witnessScript) return transaction.preimageWitnessV0(n, lock.witnessScript, type, sats);
-    // biome-ignore lint/complexity/useLiteralKeys: the library has no public way to a legacy digest.
-    if (lock.redeemScript) return transaction["preimageLegacy"](n, lock.redeemScript, type);
+    if (lock.redeemScript) return legacySighashAll(this.#bytes, n, lock.redeemScript);
     const [scripts, amounts] = [
       this.inputs.map((one) => one.lock.script),
       this.inputs.map((one) => one.sats),
@@ -140,32 +128,21 @@ export class Unsigned {
 
   /** Takes two signatures for each input. */
   complete(all: Signatures[]): WholeTx {
-    const raw = RawTx.decode(this.#bytes);
-    const unlockings = this.inputs.map(({ lock }, n) => unlock(lock, all[n] ?? {}));
-    const inputs = raw.inputs.map((input, n) => ({
-      ...input,
-      finalScriptSig: Script.encode(unlockings[n]?.script ?? []),
-    }));
-    const witnesses = unlockings.map(({ witness }) => witness);
-    const segwitFlag = witnesses.some((witness) => witness.length > 0);
-    const whole = { ...raw, inputs, segwitFlag, witnesses: segwitFlag ? witnesses : undefined };
-    return parseWhole(Buffer.from(RawTx.encode(whole as never)));
+    const satisfactions = this.inputs.map(({ lock }, n) => satisfy(lock, all[n] ?? {}));
+    return finalize(this.#bytes, satisfactions);
   }
 }
 
-function unlock(
-  lock: Lock,
-  signatures: Signatures,
-): { script: (Uint8Array | 0)[]; witness: Uint8Array[] } {
+function satisfy(lock: Lock, signatures: Signatures): Satisfaction {
   const pair = PAIRS.find((holders) => holders.every((holder) => signatures[holder])) as Pair;
   const both = pair.map((holder) => signatures[holder] as Buffer);
   const { redeemScript, witnessScript } = lock;
   if (witnessScript)
     return {
-      script: redeemScript ? [redeemScript] : [],
+      scriptSig: Script.encode(redeemScript ? [redeemScript] : []),
       witness: [Buffer.of(), ...both, witnessScript],
     };
-  if (redeemScript) return { script: [0, ...both, redeemScript], witness: [] };
+  if (redeemScript) return { scriptSig: Script.encode([0, ...both, redeemScript]) };
   const { script, control } = leafOf(lock, pair);
-  return { script: [], witness: [...both.reverse(), script, control] };
+  return { witness: [...both.reverse(), script, control] };
 }
