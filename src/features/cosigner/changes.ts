@@ -1,35 +1,45 @@
 // Every change to the guard comes through here. What tightens it is done at once, and what loosens
 // it waits for approvers or for time, so that one stolen login changes nothing unheard.
+
 import { hash } from "node:crypto";
+import { z } from "zod";
 import { announce, byBelfry, type Caller, type Doer } from "../../core/accounts/index.ts";
 import { Refusal } from "../../core/http/refusal.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import type { CosignerParts } from "./parts.ts";
 import { membershipOf, quorumOf, rulesOf } from "./rulebook.ts";
-import type { RuleTerms } from "./rules.ts";
-import { type Settings, settingsOf, storeSettings } from "./settings.ts";
+import { ruleTermsSchema } from "./rules.ts";
+import { settingsOf, settingsUpdate, storeSettings } from "./settings.ts";
 import { stirSpends } from "./spends.ts";
-import { type Approval, votesFor } from "./votes.ts";
+import { type Approval, summaryOf, votesFor } from "./votes.ts";
 
 const MOST_PENDING = 500;
 
-export interface Entry {
-  network: string;
-  address: string;
-  payee: string;
-  label: string | null;
-}
+const entrySchema = z.object({
+  network: z.string(),
+  address: z.string(),
+  payee: z.string(),
+  label: z.string().nullable(),
+});
+export type Entry = z.infer<typeof entrySchema>;
 
-/** This is stored as JSON. */
-export type Change =
-  /** Without terms, the rule is deleted. */
-  | { kind: "rule"; id: number; terms: RuleTerms | null }
-  | { kind: "entry"; bookId: number; entry: Entry; listed: boolean }
-  | { kind: "approver"; accountId: number; approver: boolean }
-  | { kind: "settings"; settings: Partial<Settings> }
-  | { kind: "unfreeze"; walletId: number | null };
+const changeSchema = z.discriminatedUnion("kind", [
+  // Null `terms` delete the rule.
+  z.object({ kind: z.literal("rule"), id: z.number(), terms: ruleTermsSchema.nullable() }),
+  z.object({
+    kind: z.literal("entry"),
+    bookId: z.number(),
+    entry: entrySchema,
+    listed: z.boolean(),
+  }),
+  z.object({ kind: z.literal("approver"), accountId: z.number(), approver: z.boolean() }),
+  z.object({ kind: z.literal("settings"), settings: settingsUpdate }),
+  z.object({ kind: z.literal("unfreeze"), walletId: z.number().nullable() }),
+]);
+export type Change = z.infer<typeof changeSchema>;
 
 export interface Proposal {
   change: Change;
@@ -42,7 +52,8 @@ export const oustedBy = (change: Change | undefined): number =>
   change?.kind === "approver" && !change.approver ? change.accountId : 0;
 
 export function changeOf({ change_sealed }: Approval, secret: Secret): Change | undefined {
-  return change_sealed ? JSON.parse(secret.unseal(change_sealed)) : undefined;
+  if (!change_sealed) return undefined;
+  return parseColumn(changeSchema, secret.unseal(change_sealed), "approvals.change_sealed");
 }
 
 export async function pendingChanges(
@@ -200,7 +211,7 @@ export async function closeChange(
     .set({ state, reason })
     .where("id", "=", approval.id)
     .execute();
-  const summary: string[] = JSON.parse(approval.summary);
+  const summary = summaryOf(approval);
   await announce(tx, parts, who, {
     type: "approval.closed",
     title: `A change to the co-signer's guard was ${state}`,
@@ -246,7 +257,7 @@ export async function reviewChange(
     .set({ state: "approved", reason })
     .where("id", "=", id)
     .execute();
-  const summary: string[] = JSON.parse(approval.summary);
+  const summary = summaryOf(approval);
   await announce(tx, parts, belfry, {
     type: "guard.loosened",
     title: "The co-signer's guard has been loosened",

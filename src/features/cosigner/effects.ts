@@ -1,38 +1,44 @@
+import { z } from "zod";
 import { fromUnits, sum } from "../../lib/amounts.ts";
 
-// These are stored as JSON. Amounts are strings of base units.
-
-export interface Asset {
+export const assetSchema = z.object({
   /** A network's name for its own coin, and `network:0x…` for a token. */
-  id: string;
-  /** A token's are its own word. */
-  symbol: string | null;
-  decimals: number | null;
-}
+  id: z.string(),
+  /** A token reports its own symbol and decimals, so they prove nothing. */
+  symbol: z.string().nullable(),
+  decimals: z.number().nullable(),
+});
 
-export interface Amount {
-  asset: Asset;
-  amount: string;
-}
+/** `amount` is in base units. */
+const amountSchema = z.object({ asset: assetSchema, amount: z.string() });
 
-export interface Payment extends Amount {
-  to: string;
-  /** `to` in the spelling of the address books. */
-  payee: string;
-  /** Set when nothing moves now, but `to` may take this much: in all, or beyond what it may already. */
-  allowance?: "set" | "raise";
-}
+const paymentSchema = amountSchema.extend({
+  to: z.string(),
+  /** `to` in the canonical form that address books store. */
+  payee: z.string(),
+  /** Set for a token allowance: nothing moves now, but `to` may take this much, or this much more. */
+  allowance: z
+    .enum(["set", "raise"])
+    // The earliest rows did not tell the two apart.
+    .or(z.literal(true).transform(() => "set" as const))
+    .optional(),
+});
 
 /** What a transaction does to its wallet, read from the transaction alone. */
-export interface Effects {
-  payments: Payment[];
-  /** Null where the wallet does not pay it. */
-  fee: (Amount & { vsize: number }) | null;
-  /** Whatever else it does, in sentences. Belfry cannot tell what these cost. */
-  oddities: string[];
-  /** Set when its requester asked for those to be put to the approvers. */
-  explicit?: boolean | undefined;
-}
+export const effectsSchema = z.object({
+  payments: z.array(paymentSchema),
+  /** Null when a gas station pays the fee. */
+  fee: amountSchema.extend({ vsize: z.number() }).nullable(),
+  /** Sentences for whatever else it does. Belfry cannot put a price on these. */
+  oddities: z.array(z.string()),
+  /** Set when the requester asked that `oddities` go to the approvers instead of being denied. */
+  explicit: z.boolean().optional(),
+});
+
+export type Asset = z.infer<typeof assetSchema>;
+export type Amount = z.infer<typeof amountSchema>;
+export type Payment = z.infer<typeof paymentSchema>;
+export type Effects = z.infer<typeof effectsSchema>;
 
 export const tokenOf = ({ id }: Pick<Asset, "id">): string | undefined => id.split(":")[1];
 

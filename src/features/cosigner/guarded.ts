@@ -1,28 +1,31 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
 import { type Caller, held } from "../../core/accounts/index.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
-import type { Keys } from "../../lib/bitcoin/two-of-three.ts";
-import type { Hex } from "../../lib/evm/addresses.ts";
+import { data as hex } from "../../lib/evm/blocks.ts";
 import { oneLine } from "../../lib/text.ts";
 
-export interface BitcoinTerms {
-  kind: "bitcoin";
-  keys: Keys;
-}
+const bitcoinTerms = z.object({
+  kind: z.literal("bitcoin"),
+  keys: z.object({ user: z.string(), backup: z.string(), belfry: z.string() }),
+});
 
-export interface SafeTerms {
-  kind: "safe";
-  /** The owners' addresses, as they were when the wallet was made. */
-  keys: Record<keyof Keys, Hex>;
-  chainId: number;
-  address: Hex;
-  /** The call that deploys it. Absent for one that was adopted. */
-  deployment?: { to: Hex; data: Hex } | undefined;
-}
+const safeTerms = z.object({
+  kind: z.literal("safe"),
+  /** The owners' addresses when the wallet was created. */
+  keys: z.object({ user: hex, backup: hex, belfry: hex }),
+  chainId: z.number(),
+  address: hex,
+  /** The call that deploys the Safe. Absent if an existing Safe was adopted. */
+  deployment: z.object({ to: hex, data: hex }).optional(),
+});
 
-export type Terms = BitcoinTerms | SafeTerms;
+const termsSchema = z.discriminatedUnion("kind", [bitcoinTerms, safeTerms]);
+export type SafeTerms = z.infer<typeof safeTerms>;
+export type Terms = z.infer<typeof termsSchema>;
 
 /** `handle` is its watched wallet's. */
 export type Guarded = Selectable<Schema["guarded_wallets"]> & { handle: string; terms: Terms };
@@ -50,7 +53,11 @@ export async function guardedWallets({ db, secret }: Reader, which: Which): Prom
   return rows.map((row) => ({
     ...row,
     handle: row.handle as string,
-    terms: JSON.parse(secret.unseal(row.terms_sealed)),
+    terms: parseColumn(
+      termsSchema,
+      secret.unseal(row.terms_sealed),
+      "guarded_wallets.terms_sealed",
+    ),
   }));
 }
 

@@ -1,7 +1,8 @@
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
-import type { Rule } from "./rules.ts";
+import { type Rule, ruleTermsSchema } from "./rules.ts";
 
 export type StoredRule = Rule & { createdAt: Millis };
 
@@ -9,7 +10,7 @@ export type StoredRule = Rule & { createdAt: Millis };
 export async function rulesOf(db: Db, secret: Secret, workspaceId: number): Promise<StoredRule[]> {
   const query = db.selectFrom("spending_rules").selectAll().where("workspace_id", "=", workspaceId);
   return (await query.orderBy("id").execute()).map(({ id, terms_sealed, created_at }) => ({
-    ...JSON.parse(secret.unseal(terms_sealed)),
+    ...parseColumn(ruleTermsSchema, secret.unseal(terms_sealed), "spending_rules.terms_sealed"),
     id,
     createdAt: created_at,
   }));

@@ -1,27 +1,41 @@
 // What each kind of rule means. All of this is pure.
+
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { larger, sum } from "../../lib/amounts.ts";
 import { groupBy } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { counted, roughly } from "../../lib/text.ts";
-import { type Asset, costOf, type Effects, inWords } from "./effects.ts";
+import { assetSchema, costOf, type Effects, inWords } from "./effects.ts";
 
-export type Action =
-  | { action: "deny" }
-  | { action: "delay"; delayMs: Millis }
-  | { action: "approve"; approvals: number };
+export const actionSchema = z.discriminatedUnion("action", [
+  z.object({ action: z.literal("deny") }),
+  z.object({ action: z.literal("delay"), delayMs: z.number() }),
+  z.object({ action: z.literal("approve"), approvals: z.number() }),
+]);
 
-export type Condition =
-  | { type: "allow_list" | "block_list"; bookId: number; bookName: string }
-  | { type: "amount"; asset: Asset; limit: string }
-  | { type: "velocity"; asset: Asset; limit: string; windowMs: Millis }
-  | { type: "every" }
-  /** `trusted` lets it reach addresses that are not public. */
-  | { type: "webhook"; url: string; trusted: boolean };
+const limited = z.object({ type: z.literal("amount"), asset: assetSchema, limit: z.string() });
+const conditionSchema = z.discriminatedUnion("type", [
+  z.object({
+    type: z.enum(["allow_list", "block_list"]),
+    bookId: z.number(),
+    bookName: z.string(),
+  }),
+  limited,
+  limited.extend({ type: z.literal("velocity"), windowMs: z.number() }),
+  z.object({ type: z.literal("every") }),
+  // A `trusted` webhook may be at a private address.
+  z.object({ type: z.literal("webhook"), url: z.string(), trusted: z.boolean() }),
+]);
 
-/** Without a wallet it binds all of the workspace's, and a velocity is of all together. */
-export type RuleTerms = Condition & Action & { walletId: number | null };
+/** With a null `walletId` it applies to every wallet, and a velocity limit is on their sum. */
+export const ruleTermsSchema = conditionSchema
+  .and(actionSchema)
+  .and(z.object({ walletId: z.number().nullable() }));
+
+type Action = z.infer<typeof actionSchema>;
+export type Condition = z.infer<typeof conditionSchema>;
+export type RuleTerms = z.infer<typeof ruleTermsSchema>;
 export type Rule = RuleTerms & { id: number };
 
 /** A spend that Belfry has co-signed. */

@@ -1,5 +1,6 @@
 import type { z } from "zod";
 import { bodyOf, whole } from "../../core/http/fields.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
 import { counted, roughly } from "../../lib/text.ts";
@@ -14,6 +15,7 @@ export const settingsSchema = bodyOf({
   maxFeeSats: whole(1, 100_000_000),
   maxFeeRate: whole(1, 100_000).describe("In sat/vB"),
 });
+export const settingsUpdate = settingsSchema.partial();
 export type Settings = z.infer<typeof settingsSchema>;
 
 const USUAL: Settings = {
@@ -29,7 +31,8 @@ export async function settingsOf(
 ): Promise<Settings & { frozenAt: Millis | null }> {
   const query = db.selectFrom("guard_settings").selectAll().where("workspace_id", "=", workspaceId);
   const row = await query.executeTakeFirst();
-  return { ...USUAL, ...JSON.parse(row?.settings ?? "{}"), frozenAt: row?.frozen_at ?? null };
+  const stored = parseColumn(settingsUpdate, row?.settings ?? "{}", "guard_settings.settings");
+  return { ...USUAL, ...stored, frozenAt: row?.frozen_at ?? null };
 }
 
 export async function storeSettings(

@@ -1,11 +1,14 @@
 import type { Selectable, Updateable } from "kysely";
+import { z } from "zod";
 import { announce, type Doer } from "../../core/accounts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
-import { describe, type Effects } from "./effects.ts";
+import { describe, type Effects, effectsSchema } from "./effects.ts";
 import { guardedById, nameOf } from "./guarded.ts";
 import type { CosignerParts } from "./parts.ts";
+import { type Check, checkView } from "./rules.ts";
 
 export type Spend = Selectable<Schema["spends"]>;
 
@@ -19,7 +22,12 @@ export const isUndecided = ({ state }: Spend): boolean =>
 export const isInFlight = ({ state }: Spend): boolean =>
   state === "signed" || state === "broadcast";
 
-export const effectsOf = ({ effects }: Pick<Spend, "effects">): Effects => JSON.parse(effects);
+export const effectsOf = ({ effects }: Pick<Spend, "effects">): Effects =>
+  parseColumn(effectsSchema, effects, "spends.effects");
+
+const reasonsSchema = z.array(checkView);
+export const reasonsOf = ({ reasons }: Spend): Check[] =>
+  parseColumn(reasonsSchema, reasons, "spends.reasons");
 
 /** Names a spend together with its replacements. */
 export const lineOf = ({ id, root_id }: Pick<Spend, "id" | "root_id">): number => root_id ?? id;

@@ -1,4 +1,6 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db } from "../../core/store/store.ts";
 import { approversOf, membershipOf } from "./rulebook.ts";
@@ -6,6 +8,10 @@ import { settingsOf } from "./settings.ts";
 import { findSpend } from "./spends.ts";
 
 export type Approval = Selectable<Schema["approvals"]>;
+
+const summarySchema = z.array(z.string());
+export const summaryOf = ({ summary }: Approval): string[] =>
+  parseColumn(summarySchema, summary, "approvals.summary");
 
 export function findApproval(
   db: Db,

@@ -10,7 +10,14 @@ import type { Server } from "../../core/http/server.ts";
 import { type Db, type Tx, writeInTurn } from "../../core/store/store.ts";
 import { findWallet } from "../wallets/index.ts";
 import { jobsOf } from "./jobs.ts";
-import { findStation, type GasParts, limitsOf, openStation, type Station } from "./stations.ts";
+import {
+  findStation,
+  type GasParts,
+  limitsOf,
+  openStation,
+  type Station,
+  settingsOf,
+} from "./stations.ts";
 import { jobView, stationView, viewJob, viewStation } from "./views.ts";
 import { withdraw } from "./withdrawals.ts";
 
@@ -64,7 +71,7 @@ export function addStationRoutes(api: Server, parts: GasParts): void {
     changes: z.infer<typeof limitsBody>,
   ): Promise<Station> {
     if (Object.keys(changes).length === 0) return station;
-    const settings = JSON.stringify({ ...JSON.parse(station.settings), ...changes });
+    const settings = JSON.stringify({ ...settingsOf(station), ...changes });
     const { threshold, cap } = limitsOf({ settings });
     if (threshold > cap)
       throw new Refusal(400, `cap: must be at least the threshold, which is ${threshold}`);

@@ -1,6 +1,8 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
 import { type AccountParts, announce, type Doer } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
@@ -23,11 +25,14 @@ const USUAL = {
 };
 export type Limits = typeof USUAL;
 
-export function limitsOf({ settings }: Pick<Station, "settings">): Limits {
-  const own = Object.entries<string>(JSON.parse(settings)).map(([name, wei]) => [
-    name,
-    BigInt(wei),
-  ]);
+const settingsSchema = z.record(z.string(), z.string().regex(/^\d+$/));
+
+/** Only the limits that were set, as strings of wei. */
+export const settingsOf = ({ settings }: Pick<Station, "settings">): Record<string, string> =>
+  parseColumn(settingsSchema, settings, "gas_stations.settings");
+
+export function limitsOf(station: Pick<Station, "settings">): Limits {
+  const own = Object.entries(settingsOf(station)).map(([name, wei]) => [name, BigInt(wei)]);
   return { ...USUAL, ...Object.fromEntries(own) };
 }
 

@@ -1,9 +1,11 @@
+import { z } from "zod";
+import { parseColumn } from "../../../core/store/columns.ts";
 import { type AddressType, CHAIN_CODES, chainOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { type Output, outputsOf } from "../../../lib/bitcoin/transaction.ts";
 import { type Keys, type Lock, lockAt, type Place } from "../../../lib/bitcoin/two-of-three.ts";
 import { advance, fingerprintOf, holdingsOf, lookUp, type Wallet } from "../../wallets/index.ts";
 import { frozenDeposits } from "../deposits.ts";
-import type { BitcoinTerms, Guarded } from "../guarded.ts";
+import type { Guarded } from "../guarded.ts";
 import type { CosignerParts } from "../parts.ts";
 import { lineOf, openSpendsOf, type Spend } from "../spends.ts";
 import type { Coin } from "./transaction.ts";
@@ -24,13 +26,16 @@ export interface OwnCoin extends Coin {
 }
 
 /** A spend's `body`. The coins are as the books had them, and not as any PSBT claimed. */
-export interface Body {
-  unsigned: string;
-  coins: (Place & { name: string; sats: string })[];
-}
+const bodySchema = z.object({
+  unsigned: z.string(),
+  coins: z.array(
+    z.object({ name: z.string(), sats: z.string(), chain: z.number(), position: z.number() }),
+  ),
+});
+export type Body = z.infer<typeof bodySchema>;
 
 export function bodyOf({ body }: { body: string }): { unsigned: Buffer; coins: Coin[] } {
-  const { unsigned, coins }: Body = JSON.parse(body);
+  const { unsigned, coins } = parseColumn(bodySchema, body, "spends.body");
   return {
     unsigned: Buffer.from(unsigned, "hex"),
     coins: coins.map((coin) => ({ ...coin, sats: BigInt(coin.sats) })),
@@ -48,7 +53,7 @@ export class Purse {
   constructor(parts: CosignerParts, wallet: Guarded) {
     this.#parts = parts;
     this.wallet = wallet;
-    this.keys = (wallet.terms as BitcoinTerms).keys;
+    this.keys = wallet.terms.keys;
   }
 
   /** All that no block has spent, or those that these transactions made. */

@@ -1,7 +1,9 @@
+import { z } from "zod";
 import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { paymentOf } from "../../../core/chain/sources/history.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
+import { parseColumn } from "../../../core/store/columns.ts";
 import type { Store } from "../../../core/store/store.ts";
 import { turnOf } from "../../../core/threads/pool.ts";
 import { addressOf } from "../../../lib/bitcoin/addresses.ts";
@@ -15,7 +17,7 @@ import {
   parseWhole,
   splitOutpoint,
 } from "../../../lib/bitcoin/transaction.ts";
-import { branchOf, type Holder, nodeOf } from "../../../lib/bitcoin/two-of-three.ts";
+import { branchOf, nodeOf } from "../../../lib/bitcoin/two-of-three.ts";
 import { MINUTE } from "../../../lib/clock.ts";
 import type { Asset } from "../effects.ts";
 import type { Guarded } from "../guarded.ts";
@@ -46,6 +48,9 @@ import { inTurns, pairOf, Unsigned, withLocks } from "./transaction.ts";
 
 /** Either may sign with Belfry, so that a lost user key does not cost the rules. */
 const SIGNERS = ["user", "backup"] as const;
+
+/** For each input: who signed it, and the signature in hex. */
+const signaturesSchema = z.array(z.tuple([z.enum(SIGNERS), z.string()]));
 
 async function reading<T>(field: string, read: () => T | Promise<T>): Promise<T> {
   try {
@@ -185,7 +190,7 @@ export class BitcoinRail implements Rail {
 
   async cosign(wallet: Guarded, spend: Spend, privateKey: string): Promise<Cosigned> {
     const [unsigned, root] = [await this.#unsignedOf(wallet, spend), nodeOf(privateKey)];
-    const theirs: [Holder, string][] = JSON.parse(spend.signature as string);
+    const theirs = parseColumn(signaturesSchema, spend.signature as string, "spends.signature");
     const { txid, raw } = unsigned.complete(
       await inTurns(theirs, ([holder, signature], n) => ({
         [holder]: Buffer.from(signature, "hex"),

@@ -14,7 +14,7 @@ import { membershipOf } from "../rulebook.ts";
 import { advance } from "../signing.ts";
 import { abandon, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
-import { type Approval, barOn, findApproval, isProtege } from "../votes.ts";
+import { type Approval, barOn, findApproval, isProtege, summaryOf } from "../votes.ts";
 import { type ApprovalView, approvalView, viewApproval } from "./views.ts";
 
 const tags = ["Approvals"];
@@ -58,7 +58,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     await announce(tx, parts, caller, {
       type: "approval.granted",
       title: `${caller.actor} approved ${spend_id === null ? "a change to the guard" : `spend ${spend_id}`}`,
-      body: JSON.parse(approval.summary).slice(0, 12).join("\n"),
+      body: summaryOf(approval).slice(0, 12).join("\n"),
       data: { approvalId: id, spendId: spend_id, digest },
     });
     if (spend_id === null) return reviewChange(tx, parts, approval);

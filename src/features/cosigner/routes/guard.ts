@@ -1,4 +1,5 @@
 // The workspace's guard as a whole: its settings, its approvers and its freezes.
+
 import { z } from "zod";
 import {
   type Caller,
@@ -16,7 +17,13 @@ import { freeze } from "../freezing.ts";
 import { nameOf, ownWallet } from "../guarded.ts";
 import { ADMIN, type CosignerParts, inTurn, KEEP, READ } from "../parts.ts";
 import { approversOf, membershipOf } from "../rulebook.ts";
-import { describeSettings, loosens, settingsOf, settingsSchema } from "../settings.ts";
+import {
+  describeSettings,
+  loosens,
+  settingsOf,
+  settingsSchema,
+  settingsUpdate,
+} from "../settings.ts";
 import { OUTCOMES, proposing } from "./proposing.ts";
 
 const tags = ["Co-signer"];
@@ -68,7 +75,7 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary:
         "Change the settings given: at once if all are stricter, and otherwise after approval or the delay",
-      body: settingsSchema.partial(),
+      body: settingsUpdate,
       response: OUTCOMES,
     }),
     (request, reply) =>

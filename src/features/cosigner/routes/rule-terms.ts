@@ -1,4 +1,5 @@
 // A rule as the API takes it and shows it.
+
 import { z } from "zod";
 import type { Caller } from "../../../core/accounts/index.ts";
 import { bodyOf, oneOf, text, time, units, whole } from "../../../core/http/fields.ts";
@@ -11,7 +12,7 @@ import { guardedWallets, nameOf } from "../guarded.ts";
 import { refuseFields } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
 import type { StoredRule } from "../rulebook.ts";
-import { type Action, type Condition, describeRule, type RuleTerms } from "../rules.ts";
+import { actionSchema, type Condition, describeRule, type RuleTerms } from "../rules.ts";
 import { LONGEST_WAIT } from "../settings.ts";
 import { findBook } from "./books.ts";
 
@@ -133,8 +134,6 @@ export async function termsOf(
   if (missing) throw new Refusal(400, `${missing}: is missing`);
   if (wallet && asked.asset?.split(":")[0] !== wallet.network)
     throw new Refusal(400, `asset: that wallet is on ${wallet.network}`);
-  const outcome = { action, delayMs: asked.delayMs, approvals: asked.approvals };
-  // As it will be read back: without the fields that are undefined.
-  const then: Action = JSON.parse(JSON.stringify(outcome));
+  const then = actionSchema.parse(asked);
   return { ...(await conditionOf(parts, caller, asked, before)), ...then, walletId };
 }

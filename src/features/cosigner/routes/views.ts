@@ -4,9 +4,9 @@ import { time } from "../../../core/http/fields.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { describe, type Effects } from "../effects.ts";
 import { checkView } from "../rules.ts";
-import { effectsOf, findSpend, type Spend } from "../spends.ts";
+import { effectsOf, findSpend, reasonsOf, type Spend } from "../spends.ts";
 import { APPROVAL_STATES, SPEND_KINDS, SPEND_STATES } from "../tables.ts";
-import { type Approval, barOn, findApproval, votesFor } from "../votes.ts";
+import { type Approval, barOn, findApproval, summaryOf, votesFor } from "../votes.ts";
 
 export const assetView = z.object({
   id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
@@ -60,7 +60,7 @@ export async function viewSpend(db: Db, spend: Spend): Promise<SpendView> {
     txHash: spend.hash,
     replacesId: spend.replaces_id,
     approvalId: approval?.id ?? null,
-    reasons: JSON.parse(spend.reasons),
+    reasons: reasonsOf(spend),
     createdAt: spend.created_at,
     signedAt: spend.signed_at,
     expiresAt: state === "waiting" ? (approval?.expires_at ?? null) : spend.due_at,
@@ -101,13 +101,13 @@ export async function viewApproval(
   return {
     ...{ id, state, digest, requester, needed, reason },
     kind: spend ? "spend" : "change",
-    summary: JSON.parse(approval.summary),
+    summary: summaryOf(approval),
     spend: spend
       ? {
           id: spend.id,
           wallet: wallet?.name ?? "",
           network: spend.network,
-          reasons: JSON.parse(spend.reasons),
+          reasons: reasonsOf(spend),
         }
       : null,
     approvedBy: await votesFor(db, approval),

@@ -4,6 +4,7 @@ import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { expectAnswer } from "../../../core/chain/sources/evm-rpc.ts";
+import { parseColumn } from "../../../core/store/columns.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { larger, sum } from "../../../lib/amounts.ts";
 import { groupBy, inBatches } from "../../../lib/batches.ts";
@@ -25,7 +26,7 @@ import type { Balance } from "../rail.ts";
 import { rulesOf } from "../rulebook.ts";
 import { effectsOf, openSpendsOf, type Spend } from "../spends.ts";
 import { codeHashAt, nonceOf } from "./inspection.ts";
-import { etherOn, type SafeTx } from "./transaction.ts";
+import { etherOn, type SafeTx, safeTxSchema } from "./transaction.ts";
 
 /** By chain id. */
 const WELL_KNOWN: Record<number, string[]> = {
@@ -35,7 +36,8 @@ const WELL_KNOWN: Record<number, string[]> = {
 const MOST_SEEN = 25;
 const LATEST = 500;
 
-export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx => JSON.parse(body);
+export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx =>
+  parseColumn(safeTxSchema, body, "spends.body");
 
 export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<Asset[]> {
   const unique = [...new Set(tokens)];

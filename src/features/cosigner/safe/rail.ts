@@ -1,6 +1,7 @@
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
+import { parseColumn } from "../../../core/store/columns.ts";
 import type { Store, Tx } from "../../../core/store/store.ts";
 import { sum } from "../../../lib/amounts.ts";
 import { groupBy } from "../../../lib/batches.ts";
@@ -35,7 +36,15 @@ import {
 import { foundSafe } from "./founding.ts";
 import { assetsOf, balancesOf, messageOf, receiptsIn, tokensOn } from "./holdings.ts";
 import { codeHashAt, controlOf, faultOf, nonceOf } from "./inspection.ts";
-import { etherOn, executionOf, readSignature, signHash, typedDataOf } from "./transaction.ts";
+import {
+  etherOn,
+  executionOf,
+  type OwnerSignature,
+  ownerSignatureSchema,
+  readSignature,
+  signHash,
+  typedDataOf,
+} from "./transaction.ts";
 
 export { addKeyRoute } from "./founding.ts";
 
@@ -43,6 +52,8 @@ export { addKeyRoute } from "./founding.ts";
 const PRACTICE_CHAINS = [1337, 31_337, 11_155_111, 17_000, 560_048, 84_532, 11_155_420];
 
 const termsOf = ({ terms }: Guarded): SafeTerms => terms as SafeTerms;
+const signatureOf = ({ signature }: Spend): OwnerSignature =>
+  parseColumn(ownerSignatureSchema, signature as string, "spends.signature");
 const subjectOf = (spend: Spend): string =>
   `wallet ${spend.guarded_id} ${claimOf(messageOf(spend))}`;
 
@@ -145,7 +156,7 @@ export class SafeRail implements Rail {
 
   async recheck(wallet: Guarded, spend: Spend): Promise<void> {
     await requireFeasible(this.#site(wallet), messageOf(spend), effectsOf(spend));
-    await this.#requireOwner(wallet, JSON.parse(spend.signature as string).signer);
+    await this.#requireOwner(wallet, signatureOf(spend).signer);
   }
 
   async cosign(wallet: Guarded, spend: Spend, privateKey: string): Promise<Cosigned> {
@@ -154,7 +165,7 @@ export class SafeRail implements Rail {
       signer: termsOf(wallet).keys.belfry,
       signature: await signHash(digest as Hex, privateKey as Hex),
     };
-    const signed = executionOf(messageOf(spend), [JSON.parse(spend.signature as string), ours]);
+    const signed = executionOf(messageOf(spend), [signatureOf(spend), ours]);
     const { payments, oddities } = effectsOf(spend);
     const sent = payments.filter(({ asset, allowance }) => tokenOf(asset) && !allowance);
     const tokens =

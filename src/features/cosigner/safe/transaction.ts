@@ -26,6 +26,9 @@ export const safeTxSchema = z.object({
 });
 export type SafeTx = z.infer<typeof safeTxSchema>;
 
+export const ownerSignatureSchema = z.object({ signer: data, signature: data });
+export type OwnerSignature = z.infer<typeof ownerSignatureSchema>;
+
 export interface Safe {
   chainId: number;
   address: Hex;
@@ -85,10 +88,7 @@ export const signHash = (hash: Hex, privateKey: Hex): Promise<Hex> =>
   sign({ hash, privateKey, to: "hex" });
 
 /** Only a plain signature of the hash. The Safe reads other values of v as contracts and approvals. */
-export async function readSignature(
-  hash: Hex,
-  given: string,
-): Promise<{ signer: Hex; signature: Hex } | undefined> {
+export async function readSignature(hash: Hex, given: string): Promise<OwnerSignature | undefined> {
   const [, rs, v] = /^(?:0x)?([0-9a-f]{128})(00|01|1b|1c)$/.exec(given.trim().toLowerCase()) ?? [];
   const signature: Hex = `0x${rs}${v === "00" || v === "1b" ? "1b" : "1c"}`;
   const signer = rs && (await recoverAddress({ hash, signature }).catch(() => undefined));
@@ -96,7 +96,7 @@ export async function readSignature(
 }
 
 /** The call that executes it. Anyone may send that. */
-export function executionOf(message: SafeTx, signed: { signer: Hex; signature: Hex }[]): Hex {
+export function executionOf(message: SafeTx, signed: OwnerSignature[]): Hex {
   const { to, value, data, operation, safeTxGas, baseGas, gasPrice, gasToken, refundReceiver } =
     message;
   const signatures = concat(
