@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { remote } from "../rescue-commands.ts";
 
-const keeping = () => import("./keeping.ts");
+const setup = () => import("./setup.ts");
 const signing = () => import("./signing.ts");
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
@@ -32,7 +32,7 @@ export function addWalletCommands(program: Command): void {
     .description("write a new private key to a file, and print its xpub or address")
     .requiredOption("--network <name>", "a Bitcoin network, or the name of an EVM chain")
     .allowExcessArguments(false)
-    .action(async (file: string, options) => (await keeping()).makeKey(file, options));
+    .action(async (file: string, options) => (await setup()).makeKey(file, options));
   remote(wallet.command("create <name>"))
     .description("make a guarded wallet, and save its recovery sheet")
     .requiredOption("--network <name>", "the network, as the tower names it")
@@ -42,15 +42,15 @@ export function addWalletCommands(program: Command): void {
     .option("--safe-address <0x…>", "adopt this Safe, instead of deploying one")
     .option("--group <name>", "a group to list it under")
     .action(async (name: string, options, command: Command) =>
-      (await keeping()).create(command, name, options),
+      (await setup()).create(command, name, options),
     );
   remote(wallet.command("list"))
     .description("show the guarded wallets and their balances")
-    .action(async (_, command: Command) => (await keeping()).list(command));
+    .action(async (_, command: Command) => (await setup()).list(command));
   remote(withSheet(wallet.command("address")))
     .description("get a receiving address, checked against the sheet")
     .option("--type <type>", "p2wsh (the default), p2tr, p2shP2wsh or p2sh")
-    .action(async (options, command: Command) => (await keeping()).address(command, options));
+    .action(async (options, command: Command) => (await setup()).address(command, options));
   signer(wallet.command("send"))
     .description("have the tower build a payment, then check it, sign it and hand it back")
     .option("--fee-rate <sat/vB>", "by default, the tower's estimate")

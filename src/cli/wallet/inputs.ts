@@ -1,4 +1,4 @@
-import { readSheet, type Sheet } from "../../features/cosigner/sheet.ts";
+import { type RecoverySheet, readSheet } from "../../features/cosigner/recovery-sheet.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { SetupError } from "../../lib/errors.ts";
 import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
@@ -25,7 +25,7 @@ export async function fromFile<T>(
   return using(path, () => read(bytes));
 }
 
-export const openSheet = (path: string): Promise<Sheet> => fromFile(path, readSheet);
+export const openSheet = (path: string): Promise<RecoverySheet> => fromFile(path, readSheet);
 
 export function evmAddressIn(flag: string, given: string): Hex {
   const fault =

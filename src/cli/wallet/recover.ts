@@ -1,14 +1,14 @@
 import type { Command } from "commander";
 import { EvmClient } from "../../core/chain/evm-client.ts";
-import { rateFor } from "../../features/cosigner/bitcoin/fee-rate.ts";
+import { feeRateFor } from "../../features/cosigner/bitcoin/funding.ts";
 import {
   findCoins,
   planSweeps,
   signSweep,
 } from "../../features/cosigner/client/bitcoin-recovery.ts";
 import { bitcoinKeyIn, evmKeyIn } from "../../features/cosigner/client/key-files.ts";
-import { inWords } from "../../features/cosigner/effects.ts";
-import type { Sheet } from "../../features/cosigner/sheet.ts";
+import { formatAmount } from "../../features/cosigner/effects.ts";
+import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import { scriptOf } from "../../lib/bitcoin/addresses.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { SetupError, Unanswered } from "../../lib/errors.ts";
@@ -43,7 +43,7 @@ const CAVEATS = {
 
 async function recoverBitcoin(
   command: Command,
-  { keys, ...sheet }: Sheet,
+  { keys, ...sheet }: RecoverySheet,
   options: Options,
 ): Promise<void> {
   if (options.token || options.gasKey)
@@ -68,7 +68,7 @@ async function recoverBitcoin(
     roots: Parameters<typeof signSweep>[3],
     target: Buffer,
   ): Promise<void> {
-    const rate = await rateFor(chain, network, given);
+    const rate = await feeRateFor(chain, network, given);
     console.error("Looking for the wallet's coins…");
     const { coins, immature, coverage, ...reach } = await findCoins(chain.sources, keys, gap);
     warn(
@@ -99,10 +99,16 @@ async function recoverBitcoin(
   await withChain(command, network, (chain) => sweep(chain, { user, backup }, script), "");
 }
 
-async function recoverSafe(command: Command, sheet: Sheet, options: Options): Promise<void> {
+async function recoverSafe(
+  command: Command,
+  sheet: RecoverySheet,
+  options: Options,
+): Promise<void> {
   if (options.feeRate || options.gap || !options.send)
     throw new SetupError("--fee-rate, --gap and --no-send are only for Bitcoin.");
-  const { moveOut, surveySafe } = await import("../../features/cosigner/client/safe-recovery.ts");
+  const { sweepAsset, recoverableAmounts } = await import(
+    "../../features/cosigner/client/safe-recovery.ts"
+  );
   const safe = (await import("../../features/cosigner/client/safe-review.ts")).safeOf(sheet);
   const [to, tokens] = [
     evmAddressIn("--to", options.to),
@@ -120,14 +126,14 @@ async function recoverSafe(command: Command, sheet: Sheet, options: Options): Pr
     `There is no source for ${network}. Give --source ${network}=evm:<url>.`,
     async (maker, runtime) => {
       const evmClient = new EvmClient(network, maker.makeEvm(network, runtime));
-      const amounts = await surveySafe(evmClient, safe, signers, tokens);
+      const amounts = await recoverableAmounts(evmClient, safe, signers, tokens);
       warn("Only ETH and each --token are moved. A node cannot list a Safe's tokens.");
       if (amounts.length === 0) throw new SetupError("The Safe holds none of those.");
-      for (const amount of amounts) console.error(`Send ${inWords(amount)} to ${to}.`);
+      for (const amount of amounts) console.error(`Send ${formatAmount(amount)} to ${to}.`);
       await confirm(options.yes);
       const sent = (hash: string): void => console.log(`Transaction: ${hash}`);
       for (const amount of amounts)
-        await moveOut(evmClient, amount, { safe, signers, payer, to, sent });
+        await sweepAsset(evmClient, amount, { safe, signers, payer, to, sent });
     },
   );
 }

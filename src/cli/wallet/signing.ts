@@ -2,15 +2,15 @@ import { randomUUID } from "node:crypto";
 import type { Command } from "commander";
 import { bitcoinKeyIn, evmKeyIn } from "../../features/cosigner/client/key-files.ts";
 import {
+  type ExpectedPayment,
   type Review,
   requireFeeWithin,
   requireMatch,
-  type Wish,
 } from "../../features/cosigner/client/review.ts";
-import { describe } from "../../features/cosigner/effects.ts";
+import { describeEffects } from "../../features/cosigner/effects.ts";
 import type { SpendView } from "../../features/cosigner/index.ts";
 import { payeeOf } from "../../features/cosigner/payees.ts";
-import type { Sheet } from "../../features/cosigner/sheet.ts";
+import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import { toUnits } from "../../lib/amounts.ts";
 import { SECOND, sleep, systemClock } from "../../lib/clock.ts";
 import { SetupError } from "../../lib/errors.ts";
@@ -20,10 +20,10 @@ import { amountIn, numberIn, output, readFile } from "../vault/inputs.ts";
 import { confirm } from "../vault/terminal.ts";
 import { evmAddressIn, fromFile, openSheet, using } from "./inputs.ts";
 
-const USUAL_MAX_FEE = 100_000n;
+const DEFAULT_MAX_FEE = 100_000n;
 /** A payment waits for its rules' webhooks. */
-const PATIENCE = 60 * SECOND;
-const LOOKS = 20;
+const REQUEST_TIMEOUT = 60 * SECOND;
+const MAX_POLLS = 20;
 
 interface Options {
   sheet: string;
@@ -42,13 +42,13 @@ function weiIn(text: string, isToken: boolean): string {
   );
 }
 
-async function wishesIn(
+async function expectedPaymentsIn(
   { to = [], token: given }: Options,
-  { network, kind }: Sheet,
-): Promise<Wish[]> {
+  { network, kind }: RecoverySheet,
+): Promise<ExpectedPayment[]> {
   if (given && kind !== "safe") throw new SetupError("--token is only for a Safe.");
   const token = given && evmAddressIn("--token", given);
-  const wishes = to.map(async (text): Promise<Wish> => {
+  const expected = to.map(async (text): Promise<ExpectedPayment> => {
     const [address = "", sum, ...more] = text.split("=").map((part) => part.trim());
     if (!sum || more.length > 0)
       throw new SetupError("Bad --to: it must be address=amount, or address=all.");
@@ -62,7 +62,7 @@ async function wishesIn(
           : String(amountIn("--to", sum));
     return { address, payee, amount, token: token || undefined };
   });
-  return Promise.all(wishes);
+  return Promise.all(expected);
 }
 
 function parsed(bytes: Buffer): unknown {
@@ -75,7 +75,7 @@ function parsed(bytes: Buffer): unknown {
 
 /** Reads the key, and returns what reviews a file, or a spend from the tower, with it. */
 async function reviewerOf(
-  sheet: Sheet,
+  sheet: RecoverySheet,
   path: string,
 ): Promise<(given: Buffer | SpendView) => Promise<Review>> {
   if (sheet.kind === "safe") {
@@ -92,23 +92,26 @@ async function reviewerOf(
 /** Everything that can be wrong with the flags and the files shows here, before any coin is set aside. */
 async function prepare(options: Options) {
   const sheet = await openSheet(options.sheet);
-  const [wishes, review] = [await wishesIn(options, sheet), await reviewerOf(sheet, options.key)];
+  const [expected, review] = [
+    await expectedPaymentsIn(options, sheet),
+    await reviewerOf(sheet, options.key),
+  ];
   const maxFee =
-    options.maxFee === undefined ? USUAL_MAX_FEE : amountIn("--max-fee", options.maxFee);
+    options.maxFee === undefined ? DEFAULT_MAX_FEE : amountIn("--max-fee", options.maxFee);
   async function sign(what: string, given: Buffer | SpendView): ReturnType<Review["sign"]> {
     const { effects, notes = [], sign } = await using(what, () => review(given));
-    console.error([...describe(effects), ...notes].join("\n"));
+    console.error([...describeEffects(effects), ...notes].join("\n"));
     requireFeeWithin(effects, maxFee);
-    if (options.yes || wishes.length > 0) requireMatch(effects, wishes);
+    if (options.yes || expected.length > 0) requireMatch(effects, expected);
     await confirm(options.yes);
     return sign();
   }
-  return { sheet, wishes, sign };
+  return { sheet, expected, sign };
 }
 
 async function report(tower: TowerClient, first: SpendView): Promise<void> {
   let spend = first;
-  for (let looks = 0; looks < LOOKS && spend.state === "signed" && !spend.error; looks++) {
+  for (let polls = 0; polls < MAX_POLLS && spend.state === "signed" && !spend.error; polls++) {
     await sleep(systemClock, SECOND / 4);
     spend = await tower.call<SpendView>("GET", `spends/${spend.id}`);
   }
@@ -127,15 +130,15 @@ async function report(tower: TowerClient, first: SpendView): Promise<void> {
 }
 
 const towerOf = (command: Command): TowerClient =>
-  new TowerClient(command, process.env, { patience: PATIENCE });
+  new TowerClient(command, process.env, { patience: REQUEST_TIMEOUT });
 
 export async function send(
   command: Command,
   options: Options & { feeRate?: string; idempotencyKey?: string },
 ): Promise<void> {
-  const { sheet, wishes, sign } = await prepare(options);
-  if (wishes.length === 0) throw new SetupError("Say whom to pay: --to <address>=<amount>.");
-  const recipients = wishes.map(({ address, amount, token }) => ({
+  const { sheet, expected, sign } = await prepare(options);
+  if (expected.length === 0) throw new SetupError("Say whom to pay: --to <address>=<amount>.");
+  const recipients = expected.map(({ address, amount, token }) => ({
     address,
     amount,
     asset: token && `${sheet.network}:${token}`,

@@ -4,10 +4,9 @@ import type { SourceMaker } from "../../core/chain/sources/index.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import type { Context } from "../../core/store/store.ts";
-import { BitcoinRail } from "./bitcoin/rail.ts";
-import { followingLoop, rewindSpends } from "./following.ts";
-import { addFreezePage } from "./freeze-page.ts";
-import { type CosignerParts, railOf } from "./parts.ts";
+import { BitcoinSigner } from "./bitcoin/signer.ts";
+import { addFreezePage } from "./freeze.ts";
+import { type CosignerParts, signerOf } from "./parts.ts";
 import { addApprovalRoutes } from "./routes/approvals.ts";
 import { addBookRoutes } from "./routes/books.ts";
 import { addDepositRoutes } from "./routes/deposits.ts";
@@ -16,7 +15,7 @@ import { addRuleRoutes } from "./routes/rules.ts";
 import { addSpendRoutes } from "./routes/spends.ts";
 import { addWalletRoutes } from "./routes/wallets.ts";
 import { screeningLoop } from "./screening.ts";
-import { establishingLoop, waitingLoop } from "./waiting.ts";
+import { broadcastLoop, deadlineLoop, deploymentLoop, rewindSpends } from "./workers.ts";
 
 const ROUTES = [
   addWalletRoutes,
@@ -42,18 +41,18 @@ export interface Cosigner {
 }
 
 export async function openCosigner(
-  given: Omit<CosignerParts, "rails"> & Runtime & { maker: SourceMaker },
+  given: Omit<CosignerParts, "signers"> & Runtime & { maker: SourceMaker },
 ): Promise<Cosigner> {
-  const parts: CosignerParts = { ...given, rails: new Map() };
+  const parts: CosignerParts = { ...given, signers: new Map() };
   for (const network of given.networks) {
     const broadcaster = new Broadcaster(given.maker.make(network, given), given.clock);
-    parts.rails.set(network, new BitcoinRail(parts, network, broadcaster));
+    parts.signers.set(network, new BitcoinSigner(parts, network, broadcaster));
   }
   // It brings viem with it.
-  const safes = given.evmClients.length > 0 ? await import("./safe/rail.ts") : undefined;
+  const safes = given.evmClients.length > 0 ? await import("./safe/signer.ts") : undefined;
   if (safes)
     for (const evmClient of given.evmClients)
-      parts.rails.set(evmClient.name, new safes.SafeRail(parts, evmClient));
+      parts.signers.set(evmClient.name, new safes.SafeSigner(parts, evmClient));
 
   const { screeningList } = given.cosigner;
   if (screeningList instanceof Error) {
@@ -69,13 +68,13 @@ export async function openCosigner(
       safes?.addKeyRoute(api, parts);
     },
     addPages: (server) => addFreezePage(server, parts),
-    keepTime: (context) => waitingLoop({ ...parts, ...context }).run(),
+    keepTime: (context) => deadlineLoop({ ...parts, ...context }).run(),
     dutyOn(network, context) {
-      const [led, rail] = [{ ...parts, ...context }, railOf(parts, network)];
-      const loops = [followingLoop, screeningLoop, ...(rail.establish ? [establishingLoop] : [])];
+      const [led, signer] = [{ ...parts, ...context }, signerOf(parts, network)];
+      const loops = [broadcastLoop, screeningLoop, ...(signer.deploy ? [deploymentLoop] : [])];
       return {
         moved: (tx, move) => rewindSpends(tx, led, network, move),
-        run: () => Promise.all(loops.map((loop) => loop(led, rail).run())),
+        run: () => Promise.all(loops.map((loop) => loop(led, signer).run())),
       };
     },
   };

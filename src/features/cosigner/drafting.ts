@@ -3,19 +3,26 @@ import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { HOUR, type Millis } from "../../lib/clock.ts";
-import type { Guarded } from "./guarded.ts";
-import type { Order } from "./orders.ts";
-import { type CosignerParts, railOf, requireAllowed } from "./parts.ts";
-import type { Draft } from "./rail.ts";
-import { settingsOf } from "./settings.ts";
-import { announceSpend, isInFlight, isUndecided, lineOf, membersOf, type Spend } from "./spends.ts";
+import type { Draft } from "./chain-signer.ts";
+import type { GuardedWallet } from "./guarded-wallets.ts";
+import type { SpendOrder } from "./orders.ts";
+import { type CosignerParts, requireAllowed, signerOf } from "./parts.ts";
+import { settingsOf } from "./policy.ts";
+import {
+  announceSpend,
+  isInFlight,
+  isUndecided,
+  rootIdOf,
+  type Spend,
+  versionsOf,
+} from "./spends.ts";
 
 /** How long coins stay set aside for a spend that the user has not signed. */
-const DRAFT_LIFE: Millis = HOUR;
+const DRAFT_LIFETIME: Millis = HOUR;
 /** Another instance can take the same coins between our look and our write. */
 const TRIES = 20;
 
-class Contested extends Refusal {
+class CoinsTaken extends Refusal {
   constructor() {
     super(409, "Other spends keep taking the same coins. Try again.", { code: "RESERVED" });
   }
@@ -24,7 +31,11 @@ class Contested extends Refusal {
 const queues = new WeakMap<CosignerParts, Map<number, Promise<unknown>>>();
 
 /** Lets one wallet's drafts take turns on this instance, so that they do not pick the same coins. */
-function queued<T>(parts: CosignerParts, wallet: Guarded, work: () => Promise<T>): Promise<T> {
+function oneAtATime<T>(
+  parts: CosignerParts,
+  wallet: GuardedWallet,
+  work: () => Promise<T>,
+): Promise<T> {
   const queue = queues.get(parts) ?? new Map<number, Promise<unknown>>();
   const turn = Promise.allSettled([queue.get(wallet.id)]).then(work);
   queues.set(parts, queue.set(wallet.id, turn));
@@ -33,29 +44,33 @@ function queued<T>(parts: CosignerParts, wallet: Guarded, work: () => Promise<T>
 
 /** A replacement has to conflict with all before it, so only the newest can be replaced. */
 async function requireReplaceable(db: Db, { id, root_id }: Spend): Promise<void> {
-  const line = await membersOf(db, lineOf({ id, root_id }));
-  const spend = line.find((one) => one.id === id) as Spend;
+  const versions = await versionsOf(db, rootIdOf({ id, root_id }));
+  const spend = versions.find((one) => one.id === id) as Spend;
   if (!isInFlight(spend))
     throw new Refusal(409, `This spend is ${spend.state}, and not on its way.`);
-  const newer = line.findLast((one) => one.id > id && (isUndecided(one) || isInFlight(one)));
+  const newer = versions.findLast((one) => one.id > id && (isUndecided(one) || isInFlight(one)));
   if (newer)
     throw new Refusal(409, `Spend ${newer.id} is replacing this one already. Act on that.`);
 }
 
 /** The transaction that an order comes to. Nothing is set aside. */
-export async function draftOf(parts: CosignerParts, wallet: Guarded, order: Order): Promise<Draft> {
-  const rail = railOf(parts, wallet.network);
-  await requireAllowed(parts, rail);
+export async function draftOf(
+  parts: CosignerParts,
+  wallet: GuardedWallet,
+  order: SpendOrder,
+): Promise<Draft> {
+  const signer = signerOf(parts, wallet.network);
+  await requireAllowed(parts, signer);
   if (!wallet.ready) throw new Refusal(409, "This wallet's Safe has not been deployed yet.");
   if ("replaces" in order) await requireReplaceable(parts.store.db, order.replaces);
-  return rail.draft(wallet, order);
+  return signer.draft(wallet, order);
 }
 
-async function store(
+async function storeSpend(
   tx: Tx,
   parts: CosignerParts,
   caller: Caller,
-  { wallet, order, draft }: { wallet: Guarded; order: Order; draft: Draft },
+  { wallet, order, draft }: { wallet: GuardedWallet; order: SpendOrder; draft: Draft },
 ): Promise<number> {
   const replaces = "replaces" in order ? order.replaces : undefined;
   if (replaces) await requireReplaceable(tx.db, replaces);
@@ -69,7 +84,7 @@ async function store(
       kind: order.kind,
       state: "unsigned",
       replaces_id: replaces?.id ?? null,
-      root_id: replaces ? lineOf(replaces) : null,
+      root_id: replaces ? rootIdOf(replaces) : null,
       digest: draft.digest,
       body: draft.body,
       effects: JSON.stringify(draft.effects),
@@ -77,7 +92,7 @@ async function store(
       built_by: caller.account.id,
       requester: caller.actor,
       created_at: now,
-      due_at: now + DRAFT_LIFE,
+      due_at: now + DRAFT_LIFETIME,
     })
     .returningAll()
     .executeTakeFirstOrThrow();
@@ -88,7 +103,7 @@ async function store(
       .onConflict((conflict) => conflict.doNothing())
       .returning("claim")
       .execute();
-    if (claimed.length < draft.claims.length) throw new Contested();
+    if (claimed.length < draft.claims.length) throw new CoinsTaken();
   }
   await announceSpend(tx, parts, caller, "spend.built", spend);
   return spend.id;
@@ -98,8 +113,8 @@ async function store(
 export function openSpend(
   parts: CosignerParts,
   caller: Caller,
-  wallet: Guarded,
-  order: Order,
+  wallet: GuardedWallet,
+  order: SpendOrder,
   once: Once,
 ): Promise<number> {
   const { db } = parts.store;
@@ -112,22 +127,23 @@ export function openSpend(
         code: "FROZEN",
       });
     }
-    if (order.kind === "payment") await railOf(parts, wallet.network).requireTurn?.(wallet);
+    if (order.kind === "payment")
+      await signerOf(parts, wallet.network).requireNoOpenPayment?.(wallet);
     // Choosing among thousands of coins is too slow for a transaction that alerts wait behind.
     const draft = await draftOf(parts, wallet, order);
     return parts.store.write((tx) =>
-      once.make(tx, () => store(tx, parts, caller, { wallet, order, draft })),
+      once.make(tx, () => storeSpend(tx, parts, caller, { wallet, order, draft })),
     );
   }
-  return queued(parts, wallet, async () => {
+  return oneAtATime(parts, wallet, async () => {
     for (let tries = 1; ; tries++) {
       try {
         return (await once.earlier(db)) ?? (await attempt());
       } catch (error) {
         // The coins that were lacking may have gone to this very request, on another instance.
-        const twin = await once.earlier(db);
-        if (twin !== undefined) return twin;
-        if (!(error instanceof Contested) || tries === TRIES) throw error;
+        const duplicate = await once.earlier(db);
+        if (duplicate !== undefined) return duplicate;
+        if (!(error instanceof CoinsTaken) || tries === TRIES) throw error;
       }
     }
   });

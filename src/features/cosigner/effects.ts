@@ -49,7 +49,7 @@ export function costOf({ payments, fee }: Effects, assetId: string): bigint {
 }
 
 /** A token always comes with its address: anyone can call theirs USDC. */
-export function inWords({ asset, amount }: Amount): string {
+export function formatAmount({ asset, amount }: Amount): string {
   const { symbol, decimals } = asset;
   const figure =
     decimals === null
@@ -60,21 +60,21 @@ export function inWords({ asset, amount }: Amount): string {
 
 function sentenceOf(payment: Payment): string {
   const { to, amount, allowance, asset } = payment;
-  if (!allowance) return `Pay ${inWords(payment)} to ${to}.`;
+  if (!allowance) return `Pay ${formatAmount(payment)} to ${to}.`;
   if (amount === "0" && allowance === "set")
     return `Stop ${to} from taking the token ${tokenOf(asset)}.`;
   const endless = BigInt(amount) >= 2n ** 128n;
   const what = endless
     ? `any amount of the token ${tokenOf(asset)}`
-    : `${allowance === "set" ? "up to" : "a further"} ${inWords(payment)}`;
+    : `${allowance === "set" ? "up to" : "a further"} ${formatAmount(payment)}`;
   return `Let ${to} take ${what}, at any time and without Belfry.`;
 }
 
 /** What would be signed, for a person. */
-export function describe({ payments, fee, oddities }: Effects): string[] {
+export function describeEffects({ payments, fee, oddities }: Effects): string[] {
   const lines = [...oddities, ...payments.map(sentenceOf)];
   if (lines.length === 0) lines.push("Pay nobody. The coins stay in the wallet.");
   if (!fee) return lines;
   const rate = (Number(fee.amount) / fee.vsize).toFixed(1);
-  return [...lines, `Pay a fee of ${inWords(fee)}, about ${rate} sat/vB.`];
+  return [...lines, `Pay a fee of ${formatAmount(fee)}, about ${rate} sat/vB.`];
 }

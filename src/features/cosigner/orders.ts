@@ -15,14 +15,14 @@ import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
 import type { Spend } from "./spends.ts";
 
 /** More would make a transaction slow to check, for us and for a hardware wallet. */
-export const MOST_INPUTS = 200;
+export const MAX_INPUTS = 200;
 
 export const nameField = text(100).refine(
   (given) => !holdsPrivateKey(given) && !/[0-9a-f]{64}/i.test(given),
   "looks like a private key",
 );
 
-export const foundingBody = bodyOf({
+export const newWalletBody = bodyOf({
   name: nameField,
   group: nameField.optional(),
   network: text(50),
@@ -30,7 +30,7 @@ export const foundingBody = bodyOf({
   backupKey: text(500),
   safeAddress: evmAddress.optional().describe("A Safe to adopt, instead of deploying one"),
 });
-export type Founding = z.infer<typeof foundingBody>;
+export type NewWallet = z.infer<typeof newWalletBody>;
 
 export const feeRate = z
   .number(expecting("a number"))
@@ -92,10 +92,10 @@ export const consolidationBody = bodyOf({
   feeRate,
   changeType,
   below: units.optional().describe("Take only coins that are smaller than this"),
-  limit: whole(2, MOST_INPUTS).optional().describe("The most coins to take, the smallest first"),
+  limit: whole(2, MAX_INPUTS).optional().describe("The most coins to take, the smallest first"),
 });
 
-export type Order =
+export type SpendOrder =
   | ({ kind: "payment" } & z.infer<typeof paymentBody>)
   | ({ kind: "consolidation" } & z.infer<typeof consolidationBody>)
   | { kind: "speed_up" | "cancellation"; replaces: Spend; feeRate?: number | undefined }

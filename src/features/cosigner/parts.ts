@@ -3,7 +3,7 @@ import type { Runtime } from "../../core/scheduler/loop.ts";
 import { type Store, type Tx, writeInTurn } from "../../core/store/store.ts";
 import type { WalletParts } from "../wallets/index.ts";
 import type { TargetParts } from "../webhooks/index.ts";
-import type { Rail } from "./rail.ts";
+import type { ChainSigner } from "./chain-signer.ts";
 
 export interface CosignerOptions {
   /** Whether it may sign where coins have value. */
@@ -19,24 +19,30 @@ export interface CosignerOptions {
 export interface CosignerParts extends WalletParts, TargetParts, Runtime {
   cosigner: CosignerOptions;
   /** By network. */
-  rails: Map<string, Rail>;
+  signers: Map<string, ChainSigner>;
 }
 
 export const READ = { role: "viewer", scope: "cosigner:read" } as const;
-export const KEEP = { role: "spender", scope: "cosigner:write" } as const;
+export const MANAGE = { role: "spender", scope: "cosigner:write" } as const;
 export const ADMIN = { role: "admin", scope: "cosigner:write" } as const;
 export const SPEND = { role: "spender", scope: "spends:write" } as const;
 
-export function railOf({ rails }: Pick<CosignerParts, "rails">, network: string): Rail {
-  const rail = rails.get(network);
-  if (rail) return rail;
-  const message = `network: ${network.slice(0, 50)} is off. This tower follows ${[...rails.keys()].join(", ")}`;
+export function signerOf(
+  { signers }: Pick<CosignerParts, "signers">,
+  network: string,
+): ChainSigner {
+  const signer = signers.get(network);
+  if (signer) return signer;
+  const message = `network: ${network.slice(0, 50)} is off. This tower follows ${[...signers.keys()].join(", ")}`;
   throw new Refusal(400, message, { code: "NETWORK_OFF" });
 }
 
-export async function requireAllowed({ cosigner }: CosignerParts, rail: Rail): Promise<void> {
-  if (cosigner.mainnet || (await rail.isForPractice())) return;
-  const message = `Coins on ${rail.network} have value, and the co-signer is unaudited. It signs there only with --cosigner-mainnet.`;
+export async function requireAllowed(
+  { cosigner }: CosignerParts,
+  signer: ChainSigner,
+): Promise<void> {
+  if (cosigner.mainnet || (await signer.isTestNetwork())) return;
+  const message = `Coins on ${signer.network} have value, and the co-signer is unaudited. It signs there only with --cosigner-mainnet.`;
   throw new Refusal(403, message, { code: "MAINNET_OFF" });
 }
 
@@ -44,6 +50,9 @@ export async function requireAllowed({ cosigner }: CosignerParts, rail: Rail): P
  * Every write of the co-signer takes the turn that the wallets' books take, on whichever instance.
  * So what a verdict read is still true when its signature is stored.
  */
-export function inTurn<T>({ store }: { store: Store }, work: (tx: Tx) => Promise<T>): Promise<T> {
+export function writeLocked<T>(
+  { store }: { store: Store },
+  work: (tx: Tx) => Promise<T>,
+): Promise<T> {
   return writeInTurn(store, work);
 }

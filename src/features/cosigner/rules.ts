@@ -6,7 +6,7 @@ import { larger, sum } from "../../lib/amounts.ts";
 import { groupBy } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { counted, roughly } from "../../lib/text.ts";
-import { assetSchema, costOf, type Effects, inWords } from "./effects.ts";
+import { assetSchema, costOf, type Effects, formatAmount } from "./effects.ts";
 
 export const actionSchema = z.discriminatedUnion("action", [
   z.object({ action: z.literal("deny") }),
@@ -39,27 +39,27 @@ export type RuleTerms = z.infer<typeof ruleTermsSchema>;
 export type Rule = RuleTerms & { id: number };
 
 /** A spend that Belfry has co-signed. */
-export interface Past {
+export interface SignedSpend {
   walletId: number;
   /** Of the spends that share this, at most one can confirm. */
-  line: number;
+  rootId: number;
   confirmed: boolean;
   signedAt: Millis;
   effects: Effects;
 }
 
-export type Reply = { allowed: boolean; reason?: string | undefined } | { failure: string };
+export type WebhookReply = { allowed: boolean; reason?: string | undefined } | { failure: string };
 
-export interface Evidence {
+export interface RuleInput {
   walletId: number;
-  line: number | undefined;
+  rootId: number | undefined;
   effects: Effects;
   now: Millis;
   /** Those of its payees that each book holds. */
   listed: Map<number, Set<string>>;
-  past: Past[];
+  history: SignedSpend[];
   /** By the webhook's URL. */
-  replies: Map<string, Reply>;
+  replies: Map<string, WebhookReply>;
 }
 
 export const checkView = z.object({
@@ -85,9 +85,9 @@ export function describeRule(rule: RuleTerms): string {
     case "block_list":
       return `${then} a payment to anyone in the book ${rule.bookName}.`;
     case "amount":
-      return `${then} a spend of more than ${inWords({ ...rule, amount: rule.limit })}.`;
+      return `${then} a spend of more than ${formatAmount({ ...rule, amount: rule.limit })}.`;
     case "velocity":
-      return `${then} spending beyond ${inWords({ ...rule, amount: rule.limit })} in ${roughly(rule.windowMs)}.`;
+      return `${then} spending beyond ${formatAmount({ ...rule, amount: rule.limit })} in ${roughly(rule.windowMs)}.`;
     case "every":
       return `${then} every spend.`;
     case "webhook":
@@ -99,50 +99,50 @@ export function describeRule(rule: RuleTerms): string {
  * A line counts as its dearest member until one of them confirms. One that a stranger's
  * transaction replaced still counts: that may be the same payment under another txid.
  */
-function costOfLine(line: Past[], assetId: string): bigint {
-  const winner = line.find(({ confirmed }) => confirmed);
-  const costs = (winner ? [winner] : line).map(({ effects }) => costOf(effects, assetId));
+function costOfVersions(versions: SignedSpend[], assetId: string): bigint {
+  const winner = versions.find(({ confirmed }) => confirmed);
+  const costs = (winner ? [winner] : versions).map(({ effects }) => costOf(effects, assetId));
   return costs.reduce(larger, 0n);
 }
 
-function velocity(rule: RuleTerms & { type: "velocity" }, evidence: Evidence): [boolean, string] {
+function velocity(rule: RuleTerms & { type: "velocity" }, input: RuleInput): [boolean, string] {
   const { asset, limit, windowMs, walletId } = rule;
-  const recent = evidence.past.filter(
-    (one) => one.signedAt > evidence.now - windowMs && (walletId ?? one.walletId) === one.walletId,
+  const recent = input.history.filter(
+    (one) => one.signedAt > input.now - windowMs && (walletId ?? one.walletId) === one.walletId,
   );
-  const lines = groupBy(recent, ({ line }) => line);
-  const before = sum([...lines.values()].map((line) => costOfLine(line, asset.id)));
-  const replaced = costOfLine(lines.get(evidence.line ?? 0) ?? [], asset.id);
-  const cost = costOf(evidence.effects, asset.id);
+  const byRoot = groupBy(recent, ({ rootId }) => rootId);
+  const before = sum([...byRoot.values()].map((versions) => costOfVersions(versions, asset.id)));
+  const replaced = costOfVersions(byRoot.get(input.rootId ?? 0) ?? [], asset.id);
+  const cost = costOf(input.effects, asset.id);
   const added = larger(cost - replaced, 0n);
-  const words = (amount: bigint): string => inWords({ asset, amount: String(amount) });
+  const words = (amount: bigint): string => formatAmount({ asset, amount: String(amount) });
   const why = `${words(before)} has been signed in that time, and this adds ${words(added)}.`;
   return [added > 0n && before + added > BigInt(limit), why];
 }
 
 /** Whether the rule applies, and why. Undefined in place of that means that there is no telling. */
-function test(rule: RuleTerms, evidence: Evidence): [boolean | undefined, string] {
-  const { effects, listed, replies } = evidence;
+function applyCondition(rule: RuleTerms, input: RuleInput): [boolean | undefined, string] {
+  const { effects, listed, replies } = input;
   switch (rule.type) {
     case "allow_list":
     case "block_list": {
       const blocks = rule.type === "block_list";
-      const culprit = effects.payments
+      const match = effects.payments
         // Taking an allowance back gives nobody anything.
         .filter(({ allowance, amount }) => !allowance || amount !== "0")
         .find(({ payee }) => (listed.get(rule.bookId)?.has(payee) ?? false) === blocks);
-      if (culprit) return [true, `${culprit.to} is ${blocks ? "" : "not "}in the book.`];
+      if (match) return [true, `${match.to} is ${blocks ? "" : "not "}in the book.`];
       return [false, `${blocks ? "No" : "Every"} recipient is in the book.`];
     }
     case "amount": {
       const cost = costOf(effects, rule.asset.id);
       return [
         cost > BigInt(rule.limit),
-        `It spends ${inWords({ ...rule, amount: String(cost) })}.`,
+        `It spends ${formatAmount({ ...rule, amount: String(cost) })}.`,
       ];
     }
     case "velocity":
-      return velocity(rule, evidence);
+      return velocity(rule, input);
     case "every":
       return [true, "It is a spend."];
     case "webhook": {
@@ -154,8 +154,8 @@ function test(rule: RuleTerms, evidence: Evidence): [boolean | undefined, string
   }
 }
 
-export function checkRule(rule: Rule, evidence: Evidence): Check {
-  const [applies, why] = test(rule, evidence);
+export function checkRule(rule: Rule, input: RuleInput): Check {
+  const [applies, why] = applyCondition(rule, input);
   const check = { ruleId: rule.id, rule: describeRule(rule), why };
   if (!applies) return { ...check, result: applies === undefined ? "deny" : "pass" };
   if (rule.action === "delay") return { ...check, result: "delay", delayMs: rule.delayMs };
@@ -180,14 +180,14 @@ export function verdictOf(checks: Check[]): Verdict {
   return { outcome, approvals, delayMs, checks };
 }
 
-function actsAsHard(after: Action, before: Action): boolean {
+function isActionAsStrict(after: Action, before: Action): boolean {
   if (after.action === "delay") return before.action === "delay" && after.delayMs >= before.delayMs;
   // The most approvals that any rule asks are also what a loosening needs, so they cannot be denied away.
   if (after.action === "deny") return before.action !== "approve" || before.approvals === 1;
   return before.action === "approve" && after.approvals >= before.approvals;
 }
 
-function catchesAsMuch(after: Condition, before: Condition): boolean {
+function isConditionAsStrict(after: Condition, before: Condition): boolean {
   if (after.type !== before.type) return false;
   if ("limit" in after && "limit" in before) {
     const spanOf = (rule: Condition): Millis => ("windowMs" in rule ? rule.windowMs : 0);
@@ -204,5 +204,5 @@ function catchesAsMuch(after: Condition, before: Condition): boolean {
 /** True only where that is plain to see. Any other edit is treated as a loosening. */
 export function isAsStrict(after: RuleTerms, before: RuleTerms): boolean {
   const asWide = after.walletId === null || after.walletId === before.walletId;
-  return asWide && catchesAsMuch(after, before) && actsAsHard(after, before);
+  return asWide && isConditionAsStrict(after, before) && isActionAsStrict(after, before);
 }

@@ -1,34 +1,68 @@
+import type { Selectable } from "kysely";
 import { announce, byBelfry } from "../../core/accounts/index.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
+import type { Schema } from "../../core/store/schema.ts";
+import type { Db } from "../../core/store/store.ts";
 import { eachApart } from "../../lib/batches.ts";
 import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
-import { type Deposit, screens } from "./deposits.ts";
-import { inWords } from "./effects.ts";
-import { type Guarded, guardedWallets, nameOf } from "./guarded.ts";
-import { type CosignerParts, inTurn } from "./parts.ts";
-import type { Arrival, Rail } from "./rail.ts";
-import { askWebhook } from "./trial.ts";
+import type { ChainSigner, DepositDetails } from "./chain-signer.ts";
+import { formatAmount } from "./effects.ts";
+import { askWebhook } from "./evaluation.ts";
+import { type GuardedWallet, guardedWallets, quotedName } from "./guarded-wallets.ts";
+import { type CosignerOptions, type CosignerParts, writeLocked } from "./parts.ts";
+
+export type Deposit = Selectable<Schema["deposits"]>;
+
+export function isScreeningOn({ screeningList, screeningUrl }: CosignerOptions): boolean {
+  return screeningList !== undefined || screeningUrl !== undefined;
+}
+
+/** The transactions whose coins may not move: those that are held, and those not yet screened. */
+export async function frozenDeposits(
+  db: Db,
+  options: CosignerOptions,
+  wallet: GuardedWallet,
+): Promise<Set<string>> {
+  const rows = await db
+    .selectFrom("deposits")
+    .select("hash")
+    .where("state", "in", isScreeningOn(options) ? ["held", "unscreened"] : ["held"])
+    .where((eb) => eb.and({ wallet_id: wallet.wallet_id, network: wallet.network }))
+    .where((eb) =>
+      eb.not(
+        eb.exists(
+          eb
+            .selectFrom("wallet_vouchers as own")
+            .select("digest")
+            .whereRef("own.wallet_id", "=", "deposits.wallet_id")
+            .whereRef("own.digest", "=", "deposits.hash"),
+        ),
+      ),
+    )
+    .execute();
+  return new Set(rows.map(({ hash }) => hash));
+}
 
 const BATCH = 50;
 /** For this long a payment that the sources cannot show is asked for again. It is frozen meanwhile. */
-const PATIENCE: Millis = 10 * MINUTE;
+const RETRY_PERIOD: Millis = 10 * MINUTE;
 
 /** Why a payment is to be held, if it is. */
 async function objectionTo(
   parts: CosignerParts,
-  wallet: Guarded,
+  wallet: GuardedWallet,
   hash: string,
-  arrival: Arrival,
+  details: DepositDetails,
 ): Promise<string | undefined> {
   const { screeningList, screeningUrl } = parts.cosigner;
-  const { amounts, senders, doubt } = arrival;
+  const { amounts, senders, whyIncomplete } = details;
   if (amounts.length === 0) return undefined;
   if (screeningList instanceof Error) return "The operator's list could not be read.";
   const listed = senders.find(({ payee }) => screeningList?.has(payee));
   if (listed) return `Its sender ${listed.address} is on the operator's list.`;
-  if (screeningList && doubt)
-    return `Its senders could not be checked against the operator's list: ${doubt}`;
+  if (screeningList && whyIncomplete)
+    return `Its senders could not be checked against the operator's list: ${whyIncomplete}`;
   if (!screeningUrl) return undefined;
   const reply = await askWebhook(
     parts,
@@ -40,7 +74,7 @@ async function objectionTo(
       txHash: hash,
       amounts,
       senders: senders.map(({ address }) => address),
-      sendersComplete: !doubt,
+      sendersComplete: !whyIncomplete,
     },
   );
   if ("failure" in reply) return `The screening webhook gave no verdict (${reply.failure}).`;
@@ -49,7 +83,7 @@ async function objectionTo(
     : `The screening webhook objects${reply.reason ? `: “${reply.reason}”` : "."}`;
 }
 
-async function isOwn(
+async function isCosigned(
   { store: { db } }: CosignerParts,
   { wallet_id, hash }: Deposit,
 ): Promise<boolean> {
@@ -57,21 +91,21 @@ async function isOwn(
   return Boolean(await query.where((eb) => eb.and({ wallet_id, digest: hash })).executeTakeFirst());
 }
 
-async function screen(parts: CosignerParts, rail: Rail, deposit: Deposit): Promise<void> {
+async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposit): Promise<void> {
   const { id, wallet_id, network, hash, created_at } = deposit;
   // A Safe's address is watched on every chain, and guarded on one.
   const [wallet] = await guardedWallets({ ...parts, db: parts.store.db }, { wallet_id, network });
-  const wanted = screens(parts.cosigner) && !(await isOwn(parts, deposit));
-  let [arrival, reason]: [Arrival | undefined, string | undefined] = [undefined, undefined];
+  const wanted = isScreeningOn(parts.cosigner) && !(await isCosigned(parts, deposit));
+  let [details, reason]: [DepositDetails | undefined, string | undefined] = [undefined, undefined];
   try {
-    arrival = wallet && (await rail.arrival(wallet, hash, wanted));
-    if (wallet && arrival && wanted) reason = await objectionTo(parts, wallet, hash, arrival);
+    details = wallet && (await signer.inspectDeposit(wallet, hash, wanted));
+    if (wallet && details && wanted) reason = await objectionTo(parts, wallet, hash, details);
   } catch (error) {
-    if (wanted && parts.clock.now() - created_at < PATIENCE) throw error;
+    if (wanted && parts.clock.now() - created_at < RETRY_PERIOD) throw error;
     if (wanted) reason = `It could not be screened: ${reasonOf(error)}`;
   }
   if (parts.signal.aborted) return;
-  await inTurn(parts, async (tx) => {
+  await writeLocked(parts, async (tx) => {
     const changed = await tx.db
       .updateTable("deposits")
       .set({ state: reason ? "held" : "clear", reason: reason ?? null })
@@ -79,36 +113,36 @@ async function screen(parts: CosignerParts, rail: Rail, deposit: Deposit): Promi
       .returning("id")
       .executeTakeFirst();
     if (!changed || !reason || !wallet) return;
-    const amounts = arrival?.amounts ?? [];
+    const amounts = details?.amounts ?? [];
     await announce(tx, parts, byBelfry(wallet.workspace_id), {
       type: "deposit.held",
       network,
-      title: `A payment to ${nameOf(wallet)} is held`,
-      body: `${reason}\n\n${amounts.slice(0, 5).map(inWords).join(" and ") || "It"} cannot be spent until an admin releases it.\n\nTransaction: ${hash}`,
+      title: `A payment to ${quotedName(wallet)} is held`,
+      body: `${reason}\n\n${amounts.slice(0, 5).map(formatAmount).join(" and ") || "It"} cannot be spent until an admin releases it.\n\nTransaction: ${hash}`,
       data: { depositId: id, guardedWalletId: wallet.id, txHash: hash, reason },
     });
   });
 }
 
 /** Looks at each new transaction of a guarded wallet once. Without screening, that only keeps its bytes. */
-export function screeningLoop(parts: CosignerParts, rail: Rail): Loop {
+export function screeningLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   const { store, signal } = parts;
   let after = 0;
   const loop = new Loop(parts, {
-    purpose: `screen payments on ${rail.network}`,
+    purpose: `screen payments on ${signer.network}`,
     period: () => 5 * SECOND,
     async step() {
       const deposits = await store.db
         .selectFrom("deposits")
         .selectAll()
-        .where((eb) => eb.and({ state: "unscreened", network: rail.network }))
+        .where((eb) => eb.and({ state: "unscreened", network: signer.network }))
         .where("id", ">", after)
         .orderBy("id")
         .limit(BATCH)
         .execute();
       // Those that keep failing must not hide the ones behind them.
       after = deposits.length === BATCH ? (deposits.at(-1) as Deposit).id : 0;
-      await eachApart(deposits, (deposit) => screen(parts, rail, deposit));
+      await eachApart(deposits, (deposit) => screen(parts, signer, deposit));
       return after > 0 ? "again" : undefined;
     },
   });

@@ -7,53 +7,70 @@ import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { reasonOf, Unanswered } from "../../lib/errors.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import { vouch } from "../wallets/index.ts";
-import { describe } from "./effects.ts";
-import { type Guarded, guardedById } from "./guarded.ts";
-import { type CosignerParts, inTurn, railOf, requireAllowed } from "./parts.ts";
-import type { Cosigned } from "./rail.ts";
-import { type Check, type Verdict, verdictOf } from "./rules.ts";
-import { settingsOf } from "./settings.ts";
+import { type Approval, findApproval, votesFor } from "./approvals.ts";
+import type { Cosigned } from "./chain-signer.ts";
+import { describeEffects } from "./effects.ts";
 import {
-  abandon,
+  askRuleWebhooks,
+  denial,
+  evaluate,
+  type SpendFacts,
+  type WebhookReplies,
+} from "./evaluation.ts";
+import { type GuardedWallet, guardedById } from "./guarded-wallets.ts";
+import { type CosignerParts, requireAllowed, signerOf, writeLocked } from "./parts.ts";
+import { settingsOf } from "./policy.ts";
+import { type Check, type Verdict, verdictOf } from "./rules.ts";
+import {
   announceSpend,
+  closeSpend,
   effectsOf,
-  lineOf,
+  rootIdOf,
   type Spend,
   spendById,
   updateSpend,
 } from "./spends.ts";
-import { type Case, consult, denial, judge, type Replies } from "./trial.ts";
-import { type Approval, findApproval, votesFor } from "./votes.ts";
 
 /** If the request that should judge a spend dies, the leader does it after this long. */
-const BACKSTOP: Millis = MINUTE / 2;
+const LEADER_TAKEOVER: Millis = MINUTE / 2;
 /** Rules can change between asking their webhooks and storing the verdict. */
 const TRIES = 3;
 
-interface Ruling {
+interface Decision {
   step: "sign" | "wait" | "deny" | "expire";
   verdict: Verdict;
   approval: Approval | undefined;
 }
 
 /** What was learnt from outside, before the transaction. */
-interface Hearing {
-  replies: Replies;
+interface ExternalChecks {
+  replies: WebhookReplies;
   objections: Check[];
 }
 
-function caseOf(wallet: Guarded, spend: Spend): Case {
+function spendFactsOf(wallet: GuardedWallet, spend: Spend): SpendFacts {
   const { id: spendId, digest, submitted_by } = spend;
   const requesterId = submitted_by as number;
-  return { wallet, spendId, line: lineOf(spend), digest, effects: effectsOf(spend), requesterId };
+  return {
+    wallet,
+    spendId,
+    rootId: rootIdOf(spend),
+    digest,
+    effects: effectsOf(spend),
+    requesterId,
+  };
 }
 
-async function hear(parts: CosignerParts, wallet: Guarded, spend: Spend): Promise<Hearing> {
-  const replies = await consult(parts, caseOf(wallet, spend));
+async function runExternalChecks(
+  parts: CosignerParts,
+  wallet: GuardedWallet,
+  spend: Spend,
+): Promise<ExternalChecks> {
+  const replies = await askRuleWebhooks(parts, spendFactsOf(wallet, spend));
   try {
-    const rail = railOf(parts, wallet.network);
-    await requireAllowed(parts, rail);
-    await rail.recheck(wallet, spend);
+    const signer = signerOf(parts, wallet.network);
+    await requireAllowed(parts, signer);
+    await signer.recheck(wallet, spend);
     return { replies, objections: [] };
   } catch (error) {
     if (!(error instanceof Refusal || error instanceof Unanswered)) throw error;
@@ -64,16 +81,16 @@ async function hear(parts: CosignerParts, wallet: Guarded, spend: Spend): Promis
   }
 }
 
-async function rulingOn(
+async function decide(
   db: Db,
   parts: CosignerParts,
   spend: Spend,
-  { replies, objections }: Hearing,
-): Promise<Ruling | undefined> {
+  { replies, objections }: ExternalChecks,
+): Promise<Decision | undefined> {
   const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
-  const judged = await judge(db, parts, caseOf(wallet, spend), replies);
-  if (!judged) return undefined;
-  const verdict = verdictOf([...objections, ...judged.checks]);
+  const evaluated = await evaluate(db, parts, spendFactsOf(wallet, spend), replies);
+  if (!evaluated) return undefined;
+  const verdict = verdictOf([...objections, ...evaluated.checks]);
   const [approval, now] = [await findApproval(db, { spend_id: spend.id }), parts.clock.now()];
   if (now >= (approval?.expires_at ?? Number.POSITIVE_INFINITY))
     return { step: "expire", verdict, approval };
@@ -84,11 +101,11 @@ async function rulingOn(
   return { step: satisfied ? "sign" : "wait", verdict, approval };
 }
 
-async function wait(
+async function holdForApproval(
   tx: Tx,
   parts: CosignerParts,
   spend: Spend,
-  { verdict, approval }: Ruling,
+  { verdict, approval }: Decision,
 ): Promise<void> {
   const { workspace_id, digest, requester } = spend;
   const now = parts.clock.now();
@@ -103,8 +120,8 @@ async function wait(
     await tx.db.updateTable("approvals").set(terms).where("id", "=", approval.id).execute();
     return;
   }
-  const summary = JSON.stringify(describe(effectsOf(spend)));
-  const asker = { requested_by: spend.submitted_by as number, requester, created_at: now };
+  const summary = JSON.stringify(describeEffects(effectsOf(spend)));
+  const requestedBy = { requested_by: spend.submitted_by as number, requester, created_at: now };
   await tx.db
     .insertInto("approvals")
     .values({
@@ -113,7 +130,7 @@ async function wait(
       summary,
       digest,
       state: "pending",
-      ...asker,
+      ...requestedBy,
       ...terms,
     })
     .execute();
@@ -132,61 +149,66 @@ async function wait(
   );
 }
 
-async function seal(
+async function storeCosigned(
   tx: Tx,
   parts: CosignerParts,
-  wallet: Guarded,
+  wallet: GuardedWallet,
   spend: Spend,
-  { signed, hash, voucher }: Cosigned,
+  { signed, hash, authorization }: Cosigned,
 ): Promise<void> {
   const changes = { signed, hash, signed_at: parts.clock.now(), due_at: null, signature: null };
-  const sealed = await updateSpend(tx, spend.id, { state: "signed", ...changes });
-  await vouch(tx, wallet.wallet_id, voucher.digest, voucher.cover);
+  const updated = await updateSpend(tx, spend.id, { state: "signed", ...changes });
+  await vouch(tx, wallet.wallet_id, authorization.digest, authorization.cover);
   await tx.db
     .updateTable("approvals")
     .set({ state: "approved" })
     .where("spend_id", "=", spend.id)
     .execute();
-  await announceSpend(tx, parts, byBelfry(spend.workspace_id), "spend.signed", sealed);
+  await announceSpend(tx, parts, byBelfry(spend.workspace_id), "spend.signed", updated);
   tx.announce("spends");
 }
 
-async function cosign(parts: CosignerParts, wallet: Guarded, spend: Spend): Promise<Cosigned> {
+async function cosign(
+  parts: CosignerParts,
+  wallet: GuardedWallet,
+  spend: Spend,
+): Promise<Cosigned> {
   const query = parts.store.db
     .selectFrom("guard_keys")
     .select("sealed")
     .where("id", "=", wallet.key_id);
   const privateKey = parts.secret.unseal((await query.executeTakeFirstOrThrow()).sealed);
-  return railOf(parts, wallet.network).cosign(wallet, spend, privateKey);
+  return signerOf(parts, wallet.network).cosign(wallet, spend, privateKey);
 }
 
 /** Judges a waiting spend afresh, and signs it, denies it or leaves it waiting. Anyone may call this at any time. */
-export async function advance(parts: CosignerParts, id: number): Promise<void> {
+export async function processSpend(parts: CosignerParts, id: number): Promise<void> {
   const { db } = parts.store;
   for (let tries = 0; tries < TRIES; tries++) {
     const spend = await spendById(db, id);
     if (spend.state !== "waiting") return;
     const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
-    const hearing = await hear(parts, wallet, spend);
+    const external = await runExternalChecks(parts, wallet, spend);
     // Signing is slow, so it is done ahead. The result leaves memory only if the second ruling agrees.
-    const likely = await rulingOn(db, parts, spend, hearing);
-    const cosigned = likely?.step === "sign" ? await cosign(parts, wallet, spend) : undefined;
+    const expected = await decide(db, parts, spend, external);
+    const cosigned = expected?.step === "sign" ? await cosign(parts, wallet, spend) : undefined;
 
-    const done = await inTurn(parts, async (tx) => {
+    const done = await writeLocked(parts, async (tx) => {
       if ((await spendById(tx.db, id)).state !== "waiting") return true;
-      const ruling = await rulingOn(tx.db, parts, spend, hearing);
-      if (!ruling || (ruling.step === "sign" && !cosigned)) return false;
-      const reasons = ruling.verdict.checks.filter(({ result }) => result !== "pass");
+      const decision = await decide(tx.db, parts, spend, external);
+      if (!decision || (decision.step === "sign" && !cosigned)) return false;
+      const reasons = decision.verdict.checks.filter(({ result }) => result !== "pass");
       await updateSpend(tx, id, { reasons: JSON.stringify(reasons) });
       const belfry = byBelfry(spend.workspace_id);
-      if (ruling.step === "sign") await seal(tx, parts, wallet, spend, cosigned as Cosigned);
-      else if (ruling.step === "wait") await wait(tx, parts, spend, ruling);
-      else if (ruling.step === "expire")
-        await abandon(tx, parts, belfry, spend, "expired", "It was not approved in time.");
+      if (decision.step === "sign")
+        await storeCosigned(tx, parts, wallet, spend, cosigned as Cosigned);
+      else if (decision.step === "wait") await holdForApproval(tx, parts, spend, decision);
+      else if (decision.step === "expire")
+        await closeSpend(tx, parts, belfry, spend, "expired", "It was not approved in time.");
       else {
         const denials = reasons.filter(({ result }) => result === "deny");
         const error = denials.map(({ rule, why }) => `${why} The rule: ${rule}`).join(" ");
-        await abandon(tx, parts, belfry, spend, "denied", error);
+        await closeSpend(tx, parts, belfry, spend, "denied", error);
       }
       return true;
     });
@@ -203,24 +225,24 @@ export async function submit(
   once: Once,
 ): Promise<void> {
   const wallet = await guardedById({ ...parts, db: parts.store.db }, spend.guarded_id);
-  const rail = railOf(parts, wallet.network);
+  const signer = signerOf(parts, wallet.network);
   await once.earlier(parts.store.db);
   const signature =
-    spend.state === "unsigned" ? await rail.accept(wallet, spend, given) : undefined;
+    spend.state === "unsigned" ? await signer.verifySignatures(wallet, spend, given) : undefined;
   await parts.store.write((tx) =>
     once.make(tx, async () => {
       const [{ state, due_at }, now] = [await spendById(tx.db, spend.id), parts.clock.now()];
       if (!signature || state !== "unsigned") return spend.id;
-      if (now >= (due_at as number)) await lapse(tx, parts, spend);
+      if (now >= (due_at as number)) await expireUnsigned(tx, parts, spend);
       else {
         const { actor, account } = caller;
         const requester = account.id === spend.built_by ? actor : `${spend.requester} and ${actor}`;
-        const asker = { requester, submitted_by: account.id, submitted_at: now };
+        const requestedBy = { requester, submitted_by: account.id, submitted_at: now };
         await updateSpend(tx, spend.id, {
           state: "waiting",
           signature,
-          due_at: now + BACKSTOP,
-          ...asker,
+          due_at: now + LEADER_TAKEOVER,
+          ...requestedBy,
         });
         await parts.audit.record(tx, caller, "spend.submitted", {
           spendId: spend.id,
@@ -230,11 +252,11 @@ export async function submit(
       return spend.id;
     }),
   );
-  await advance(parts, spend.id);
+  await processSpend(parts, spend.id);
 }
 
-export function lapse(tx: Tx, parts: CosignerParts, spend: Spend): Promise<void> {
-  return abandon(
+export function expireUnsigned(tx: Tx, parts: CosignerParts, spend: Spend): Promise<void> {
+  return closeSpend(
     tx,
     parts,
     byBelfry(spend.workspace_id),

@@ -5,8 +5,8 @@ import type { EventType } from "../../core/delivery/event-types.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
-import { describe, type Effects, effectsSchema } from "./effects.ts";
-import { guardedById, nameOf } from "./guarded.ts";
+import { describeEffects, type Effects, effectsSchema } from "./effects.ts";
+import { guardedById, quotedName } from "./guarded-wallets.ts";
 import type { CosignerParts } from "./parts.ts";
 import { type Check, checkView } from "./rules.ts";
 
@@ -30,7 +30,7 @@ export const reasonsOf = ({ reasons }: Spend): Check[] =>
   parseColumn(reasonsSchema, reasons, "spends.reasons");
 
 /** Names a spend together with its replacements. */
-export const lineOf = ({ id, root_id }: Pick<Spend, "id" | "root_id">): number => root_id ?? id;
+export const rootIdOf = ({ id, root_id }: Pick<Spend, "id" | "root_id">): number => root_id ?? id;
 
 export function findSpend(db: Db, id: number): Promise<Spend | undefined> {
   return db.selectFrom("spends").selectAll().where("id", "=", id).executeTakeFirst();
@@ -41,9 +41,9 @@ export const spendById = async (db: Db, id: number): Promise<Spend> =>
   (await findSpend(db, id)) as Spend;
 
 /** The oldest first. */
-export function membersOf(db: Db, line: number): Promise<Spend[]> {
+export function versionsOf(db: Db, rootId: number): Promise<Spend[]> {
   const query = db.selectFrom("spends").selectAll().orderBy("id");
-  return query.where((eb) => eb("id", "=", line).or("root_id", "=", line)).execute();
+  return query.where((eb) => eb("id", "=", rootId).or("root_id", "=", rootId)).execute();
 }
 
 export function openSpendsOf(db: Db, guardedId: number): Promise<Spend[]> {
@@ -89,13 +89,13 @@ export async function announceSpend(
 ): Promise<void> {
   const wallet = await guardedById({ ...parts, db: tx.db }, spend.guarded_id);
   const { id, network, digest, hash, requester } = spend;
-  const summary = describe(effectsOf(spend));
+  const summary = describeEffects(effectsOf(spend));
   const lines =
     summary.length > 12 ? [...summary.slice(0, 10), "…", ...summary.slice(-1)] : summary;
   await announce(tx, parts, who, {
     type,
     network,
-    title: `Spend ${id} from ${nameOf(wallet)} ${HEADLINES[type]}`,
+    title: `Spend ${id} from ${quotedName(wallet)} ${HEADLINES[type]}`,
     body: [lines.join("\n"), remark, `It was asked for by ${requester}.`]
       .filter(Boolean)
       .join("\n\n"),
@@ -104,7 +104,7 @@ export async function announceSpend(
 }
 
 /** Ends a spend that Belfry has not signed, with its approval, and frees its coins. */
-export async function abandon(
+export async function closeSpend(
   tx: Tx,
   parts: CosignerParts,
   who: Doer,
@@ -123,7 +123,11 @@ export async function abandon(
 }
 
 /** Has the waiting spends of a workspace judged again, now that its guard has changed. */
-export async function stirSpends(tx: Tx, workspaceId: number, now: number): Promise<void> {
+export async function reevaluateWaitingSpends(
+  tx: Tx,
+  workspaceId: number,
+  now: number,
+): Promise<void> {
   const waiting = tx.db.updateTable("spends").where("state", "=", "waiting");
   await waiting.set({ due_at: now }).where("workspace_id", "=", workspaceId).execute();
   tx.announce("spends");

@@ -6,7 +6,7 @@ import type { Anchor } from "../../lib/bitcoin/anchors.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { NETWORKS, type NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Output, WholeTx } from "../../lib/bitcoin/transaction.ts";
-import type { Coin } from "./selection.ts";
+import type { Coin } from "./coins.ts";
 
 export interface Payment {
   version: number;

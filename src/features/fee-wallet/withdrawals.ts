@@ -20,9 +20,8 @@ import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { outpointName, parseWhole } from "../../lib/bitcoin/transaction.ts";
 import { MINUTE, type Millis, steadyNow } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
-import { claim, coinsOf, type HeldCoin, release } from "./coins.ts";
+import { type Coin, claim, coinsOf, DUST, type HeldCoin, release, sizeOf } from "./coins.ts";
 import type { FeeKey } from "./key.ts";
-import { type Coin, DUST, sizeOf } from "./selection.ts";
 
 /** The holder of a pending withdrawal's coins. A network has one at a time. */
 export const withdrawalOn = (network: NetworkName): string => `withdrawal on ${network}`;
@@ -33,13 +32,13 @@ const rateSetting = (network: NetworkName): string => `fee rate:${network}`;
 const FALLBACK_RATE = 2;
 
 /** Relayed whatever the kind of address. */
-const SMALLEST_PAYMENT = 546n;
+const MIN_PAYMENT = 546n;
 
-const MOST_INPUTS = 500;
+const MAX_INPUTS = 500;
 
 export type Withdrawal = Selectable<Schema["fee_withdrawals"]>;
 
-export interface Order {
+export interface WithdrawalRequest {
   address: string;
   /** By default, all that no rescue holds. */
   amount?: bigint | undefined;
@@ -64,7 +63,7 @@ export async function latestWithdrawal(db: Db, network: NetworkName, coins: Held
 export async function withdraw(
   tx: Tx,
   key: FeeKey,
-  order: Order,
+  order: WithdrawalRequest,
   now: Millis,
 ): Promise<Withdrawal> {
   const { network } = key;
@@ -93,20 +92,19 @@ export async function withdraw(
   const coins = selectCoins(
     held,
     free,
-    MOST_INPUTS,
+    MAX_INPUTS,
     (some) => order.amount !== undefined && leftOf(some) >= order.amount,
   );
   const left = leftOf(coins);
   const sats = order.amount ?? left;
-  if (sats > left || left < SMALLEST_PAYMENT) {
+  if (sats > left || left < MIN_PAYMENT) {
     const most = counted(larger(left, 0n), "sat");
     throw new Refusal(
       409,
       `The fee wallet has ${most} to spare after the fee, which is not enough.`,
     );
   }
-  if (sats < SMALLEST_PAYMENT)
-    throw new Refusal(400, `amount: must be at least ${SMALLEST_PAYMENT} sats`);
+  if (sats < MIN_PAYMENT) throw new Refusal(400, `amount: must be at least ${MIN_PAYMENT} sats`);
   const change = left - sats >= DUST ? [{ sats: left - sats, script: key.script }] : [];
   const { txid, raw, outputs } = await key.sign({
     version: 2,

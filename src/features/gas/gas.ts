@@ -1,10 +1,10 @@
 import type { Duty } from "../../core/chain/listeners.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Context } from "../../core/store/store.ts";
-import { attendantLoop } from "./attendant.ts";
 import { rewindJobs } from "./jobs.ts";
 import { addStationRoutes } from "./routes.ts";
 import type { GasParts } from "./stations.ts";
+import { gasStationLoop } from "./worker.ts";
 
 export interface Gas {
   addRoutes(api: Server): void;
@@ -20,7 +20,7 @@ export function openGas(parts: GasParts): Gas {
       if (!evmClient) return undefined;
       return {
         moved: (tx, move) => rewindJobs(tx, network, move),
-        run: () => attendantLoop({ ...parts, ...context }, evmClient).run(),
+        run: () => gasStationLoop({ ...parts, ...context }, evmClient).run(),
       };
     },
   };

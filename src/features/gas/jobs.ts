@@ -1,10 +1,11 @@
 import type { Selectable, Updateable } from "kysely";
 import type { Move } from "../../core/chain/watcher.ts";
 import type { Schema } from "../../core/store/schema.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Store, type Tx, takeTurn, writeInTurn } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
-import { DAY, type Millis } from "../../lib/clock.ts";
-import type { Station } from "./stations.ts";
+import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
+import type { Hex } from "../../lib/evm/addresses.ts";
+import { findStation, type Station } from "./stations.ts";
 
 export type Job = Selectable<Schema["gas_jobs"]>;
 export type Attempt = Selectable<Schema["gas_attempts"]>;
@@ -42,7 +43,7 @@ export function updateJob(
 export const costOf = (jobs: Job[]): bigint => sum(jobs.map(({ cost }) => BigInt(cost)));
 
 /** What counts against the budget now: the last 24 hours, and all that is still out. */
-export async function charged(db: Db, station: Station, now: Millis): Promise<Job[]> {
+export async function jobsInBudget(db: Db, station: Station, now: Millis): Promise<Job[]> {
   const recent = await jobsOf(db, station)
     .where("charged_at", ">", now - DAY)
     .where("state", "!=", "sent")
@@ -67,4 +68,75 @@ export async function rewindJobs(tx: Tx, network: string, { rewound }: Move): Pr
     .where("height", ">", rewound.to)
     .execute();
   tx.announce("gas");
+}
+
+/** A call that reverted is tried again this much later. The estimate then decides if it goes out. */
+const RETRY_DELAY: Millis = 10 * MINUTE;
+
+export type JobRequest = Pick<Job, "purpose" | "subject" | "recipient" | "data"> & {
+  value?: string;
+};
+
+export async function stationOn(db: Db, workspace_id: number, network: string): Promise<Station> {
+  const station = await findStation(db, { workspace_id, network });
+  if (station) return station;
+  throw new Error(`workspace ${workspace_id} has no gas station on ${network}`);
+}
+
+export function queue(
+  tx: Tx,
+  station: Station,
+  { value = "0", ...request }: JobRequest,
+  now: Millis,
+): Promise<Job> {
+  tx.announce("gas");
+  const row = {
+    station_id: station.id,
+    ...request,
+    value,
+    state: "queued",
+    cost: "0",
+    created_at: now,
+  } as const;
+  return tx.db.insertInto("gas_jobs").values(row).returningAll().executeTakeFirstOrThrow();
+}
+
+function latest(db: Db, station: Station, subject: string): Promise<Job | undefined> {
+  return jobsOf(db, station)
+    .where("subject", "=", subject)
+    .orderBy("id", "desc")
+    .limit(1)
+    .executeTakeFirst();
+}
+
+function isStillValid(job: Job | undefined, data: Hex, now: Millis): job is Job {
+  if (job?.data !== data || job.state === "dropped") return false;
+  return !["reverted", "lost"].includes(job.state) || now - (job.charged_at ?? 0) < RETRY_DELAY;
+}
+
+/**
+ * Sees to it that a call is on its way, however often it is asked for. Another call for the same
+ * subject takes the place of one that is out, under its nonce. So it is only for calls that a
+ * contract lets happen once.
+ */
+export async function ensureJob(
+  store: Store,
+  station: Station,
+  wanted: JobRequest,
+  now: Millis,
+): Promise<Job> {
+  const known = await latest(store.db, station, wanted.subject);
+  if (isStillValid(known, wanted.data, now)) return known;
+  return writeInTurn(store, async (tx) => {
+    const job = await latest(tx.db, station, wanted.subject);
+    if (job?.state !== "queued" && job?.state !== "sent") return queue(tx, station, wanted, now);
+    tx.announce("gas");
+    return updateJob(tx, job.id, { data: wanted.data, hash: null, error: null });
+  });
+}
+
+/** Forgets a call that is no longer wanted, unless it is out. */
+export async function dropQueuedJob({ db }: Tx, subject: string): Promise<void> {
+  const queued = db.updateTable("gas_jobs").where((eb) => eb.and({ subject, state: "queued" }));
+  await queued.set({ state: "dropped" }).execute();
 }

@@ -13,7 +13,7 @@ export interface Market {
 /** `kind` is announced once for as long as it lasts. */
 export interface Hindrance {
   kind: "price" | "budget" | "balance";
-  words: string;
+  message: string;
 }
 
 const inGwei = (wei: bigint): string => `${fromUnits(wei, 9)} gwei`;
@@ -32,45 +32,45 @@ export function priceFor(
   if (least > maxGasPrice) {
     return {
       kind: "price",
-      words: `Gas would cost ${inGwei(least)}, and the most allowed is ${inGwei(maxGasPrice)}.`,
+      message: `Gas would cost ${inGwei(least)}, and the most allowed is ${inGwei(maxGasPrice)}.`,
     };
   }
   const maxFeePerGas = smaller(larger(2n * baseFee + maxPriorityFeePerGas, least), maxGasPrice);
   return { maxFeePerGas, maxPriorityFeePerGas };
 }
 
-export interface Means {
+export interface Funds {
   /** What it holds, less what its other transactions that are out may cost. */
   free: bigint;
   /** What its other transactions have cost in 24 hours, or may. */
   spent: bigint;
   /** Set when it has a nonce already, and so is in the way of all that follows. */
-  isOut: boolean;
+  isSent: boolean;
 }
 
 /** `cost` is the most that the job can come to, with its value. */
 export function hindranceOf(
   purpose: Job["purpose"],
   cost: bigint,
-  { free, spent, isOut }: Means,
+  { free, spent, isSent }: Funds,
   { dailyBudget, lowBalance }: Limits,
 ): Hindrance | undefined {
   // Whoever drains a fuelled wallet again and again must not keep a Safe from executing.
-  const yields = purpose === "top_up" && !isOut;
-  const [budget, spare] = yields
+  const isLowPriority = purpose === "top_up" && !isSent;
+  const [budget, spare] = isLowPriority
     ? [dailyBudget - dailyBudget / 5n, free - lowBalance]
     : [dailyBudget, free];
   const price = `It may cost ${inEth(cost)}`;
   if (purpose !== "withdrawal" && spent + cost > budget) {
-    const limit = `${yields ? "top-ups stop at" : "the budget is"} ${inEth(budget)}`;
+    const limit = `${isLowPriority ? "top-ups stop at" : "the budget is"} ${inEth(budget)}`;
     return {
       kind: "budget",
-      words: `${price}. ${inEth(spent)} has gone in 24 hours, and ${limit}.`,
+      message: `${price}. ${inEth(spent)} has gone in 24 hours, and ${limit}.`,
     };
   }
   if (cost <= spare) return undefined;
   return {
     kind: "balance",
-    words: `${price}, and the station has ${inEth(larger(spare, 0n))} to spare for it.`,
+    message: `${price}, and the station has ${inEth(larger(spare, 0n))} to spare for it.`,
   };
 }

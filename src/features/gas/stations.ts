@@ -16,14 +16,14 @@ export type Station = Selectable<Schema["gas_stations"]>;
 const MILLI = 10n ** 15n;
 
 /** In wei. */
-const USUAL = {
+const DEFAULT_LIMITS = {
   maxGasPrice: 50n * 10n ** 9n,
   dailyBudget: 50n * MILLI,
   threshold: 2n * MILLI,
   cap: 10n * MILLI,
   lowBalance: 5n * MILLI,
 };
-export type Limits = typeof USUAL;
+export type Limits = typeof DEFAULT_LIMITS;
 
 const settingsSchema = z.record(z.string(), z.string().regex(/^\d+$/));
 
@@ -33,7 +33,7 @@ export const settingsOf = ({ settings }: Pick<Station, "settings">): Record<stri
 
 export function limitsOf(station: Pick<Station, "settings">): Limits {
   const own = Object.entries(settingsOf(station)).map(([name, wei]) => [name, BigInt(wei)]);
-  return { ...USUAL, ...Object.fromEntries(own) };
+  return { ...DEFAULT_LIMITS, ...Object.fromEntries(own) };
 }
 
 export const inEth = (wei: bigint | string): string => `${fromUnits(BigInt(wei), 18)} ETH`;

@@ -5,8 +5,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import { larger, sum } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
-import { openJobs } from "./jobs.ts";
-import { queue } from "./orders.ts";
+import { openJobs, queue } from "./jobs.ts";
 import { type GasParts, inEth, type Station } from "./stations.ts";
 
 /** Times today's fee. It leaves room to re-price, and for a rollup's charge for its data. */
@@ -51,20 +50,20 @@ export async function withdraw(
           { code: "INSUFFICIENT_FUNDS" },
         );
       }
-      const order = {
+      const request = {
         purpose: "withdrawal",
         subject: "withdrawal",
         recipient: address,
         value: String(value),
         data: "0x",
       } as const;
-      const { id } = await queue(tx, station, order, clock.now());
+      const { id } = await queue(tx, station, request, clock.now());
       const title = `${inEth(value)} is being withdrawn from the gas station on ${network}, to ${address}`;
       await announce(tx, parts, caller, {
         type: "gas.withdrawing",
         network,
         title,
-        data: { stationId, jobId: id, address, amount: order.value },
+        data: { stationId, jobId: id, address, amount: request.value },
       });
       return id;
     }),

@@ -24,7 +24,7 @@ export const VERSIONS = {
   test: { public: 0x043587cf, private: 0x04358394 },
 };
 
-export interface Place {
+export interface AddressPath {
   chain: number;
   position: number;
 }
@@ -35,7 +35,7 @@ export interface Leaf {
 }
 
 /** One address, with what it takes to spend from it. */
-export interface Lock extends Place {
+export interface DerivedAddress extends AddressPath {
   type: AddressType;
   script: Buffer;
   pubkeys: Record<Holder, Buffer>;
@@ -45,7 +45,7 @@ export interface Lock extends Place {
   leaves?: Leaf[];
 }
 
-export const stepsTo = ({ chain, position }: Place): number[] => [0, 0, chain, position];
+export const stepsTo = ({ chain, position }: AddressPath): number[] => [0, 0, chain, position];
 
 /** Takes a public or a private key. */
 export function nodeOf(key: string): HDKey {
@@ -53,13 +53,13 @@ export function nodeOf(key: string): HDKey {
   return HDKey.fromExtendedKey(bare, VERSIONS[bare.startsWith("x") ? "main" : "test"]);
 }
 
-const MOST_KEPT = 2000;
+const MAX_CACHED = 2000;
 const chains = new Map<string, HDKey>();
 
-function pubkeyAt(key: string, { chain, position }: Place): Buffer {
+function pubkeyAt(key: string, { chain, position }: AddressPath): Buffer {
   const name = `${key}/${chain}`;
   const node = chains.get(name) ?? nodeOf(key).derive(`m/0/0/${chain}`);
-  if (chains.size >= MOST_KEPT) chains.clear();
+  if (chains.size >= MAX_CACHED) chains.clear();
   chains.set(name, node);
   return Buffer.from(node.deriveChild(position).publicKey as Uint8Array);
 }
@@ -80,12 +80,15 @@ function internalKey(pubkeys: Buffer[]): Uint8Array {
   return (sum as Uint8Array).subarray(1);
 }
 
-function taproot(pubkeys: Lock["pubkeys"]): Pick<Lock, "script" | "leaves"> {
-  const [usual, ...others] = PAIRS.map(([first, second]) => {
+function taproot(pubkeys: DerivedAddress["pubkeys"]): Pick<DerivedAddress, "script" | "leaves"> {
+  const [userAndBelfry, ...others] = PAIRS.map(([first, second]) => {
     const [a, b] = [pubkeys[first].subarray(1), pubkeys[second].subarray(1)];
     return { script: Script.encode([a, "CHECKSIGVERIFY", b, "CHECKSIG"]) };
   });
-  const output = p2tr(internalKey([pubkeys.user, pubkeys.belfry]), [usual, others] as never);
+  const output = p2tr(internalKey([pubkeys.user, pubkeys.belfry]), [
+    userAndBelfry,
+    others,
+  ] as never);
   const { leaves } = output as { leaves?: { script: Uint8Array; controlBlock: Uint8Array }[] };
   return {
     script: Buffer.from(output.script),
@@ -93,17 +96,24 @@ function taproot(pubkeys: Lock["pubkeys"]): Pick<Lock, "script" | "leaves"> {
   };
 }
 
-export function lockAt(keys: Keys, { chain, position }: Place): Lock {
-  const place = { chain, position };
-  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], place));
-  const pubkeys = { user, backup, belfry } as Lock["pubkeys"];
+export function deriveAddress(keys: Keys, { chain, position }: AddressPath): DerivedAddress {
+  const addressPath = { chain, position };
+  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], addressPath));
+  const pubkeys = { user, backup, belfry } as DerivedAddress["pubkeys"];
   const type = typeOf(chain);
-  if (type === "p2tr") return { ...place, type, pubkeys, ...taproot(pubkeys) };
+  if (type === "p2tr") return { ...addressPath, type, pubkeys, ...taproot(pubkeys) };
   const multisig = p2ms(2, Object.values(pubkeys));
-  const payment: Pick<Lock, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
+  const payment: Pick<DerivedAddress, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
     type === "p2wsh" ? p2wsh(multisig) : p2sh(type === "p2sh" ? multisig : p2wsh(multisig));
   const { script, redeemScript, witnessScript } = payment;
-  return { ...place, type, pubkeys, script: Buffer.from(script), redeemScript, witnessScript };
+  return {
+    ...addressPath,
+    type,
+    pubkeys,
+    script: Buffer.from(script),
+    redeemScript,
+    witnessScript,
+  };
 }
 
 /** Undefined for taproot, whose internal key no descriptor can name. */
@@ -120,5 +130,5 @@ export function branchOf({ user, backup, belfry }: Keys, chain: number): string 
 
 export function scriptOfBranch(branch: string, position: number): Buffer {
   const [chain, user = "", backup = "", belfry = ""] = branch.slice(6, -3).split(",");
-  return lockAt({ user, backup, belfry }, { chain: Number(chain), position }).script;
+  return deriveAddress({ user, backup, belfry }, { chain: Number(chain), position }).script;
 }

@@ -5,7 +5,7 @@ import { expect, test } from "vitest";
 import { bitcoinKeyIn } from "../../../src/features/cosigner/client/key-files.ts";
 import { reviewPsbt } from "../../../src/features/cosigner/client/psbt-review.ts";
 import { requireFeeWithin, requireMatch } from "../../../src/features/cosigner/client/review.ts";
-import { readSheet } from "../../../src/features/cosigner/sheet.ts";
+import { readSheet } from "../../../src/features/cosigner/recovery-sheet.ts";
 import { HOUR } from "../../../src/lib/clock.ts";
 import {
   BACKUP,
@@ -198,7 +198,7 @@ test("the signing command believes only the sheet and the transaction", async ()
   const bytes = Buffer.from(JSON.stringify(await owner.get(`${wallet.path}/recovery-sheet`)));
   const sheet = readSheet(bytes);
   const key = bitcoinKeyIn(Buffer.from(USER.account.privateExtendedKey), sheet.keys);
-  const wishes = [
+  const expected = [
     { address: PAYEE.address, payee: PAYEE.script.toString("hex"), amount: "100000" },
   ];
   const original = Psbt.fromBase64((await wallet.build(to(100_000))).psbt, {
@@ -220,7 +220,7 @@ test("the signing command believes only the sheet and the transaction", async ()
       .addInput(given)
       .addOutputs([{ script: PAYEE.script, value: 100_000n }, kept]);
     const { effects } = await reviewPsbt(sheet, psbt.toBase64(), key);
-    requireMatch(effects, wishes);
+    requireMatch(effects, expected);
     requireFeeWithin(effects, 1000n);
     return effects.fee.amount;
   }

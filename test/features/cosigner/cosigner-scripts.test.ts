@@ -2,12 +2,12 @@ import { Dimensions, VirtualSizes } from "@bitgo/unspents";
 import * as utxolib from "@bitgo/utxo-lib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { fund, sizeOf } from "../../../src/features/cosigner/bitcoin/funding.ts";
 import { readXpub } from "../../../src/features/cosigner/bitcoin/keys.ts";
-import { fund, sizeOf } from "../../../src/features/cosigner/bitcoin/selection.ts";
 import {
-  Unsigned,
+  UnsignedTx,
   unsignedOf,
-  withLocks,
+  withAddresses,
 } from "../../../src/features/cosigner/bitcoin/transaction.ts";
 import { readScreeningList } from "../../../src/features/cosigner/payees.ts";
 import {
@@ -21,7 +21,7 @@ import {
 } from "../../../src/lib/bitcoin/chain-codes.ts";
 import { derive } from "../../../src/lib/bitcoin/descriptors.ts";
 import { feeAt, totalOf } from "../../../src/lib/bitcoin/fees.ts";
-import { descriptorOf, lockAt, PAIRS } from "../../../src/lib/bitcoin/two-of-three.ts";
+import { deriveAddress, descriptorOf, PAIRS } from "../../../src/lib/bitcoin/two-of-three.ts";
 import { wallet } from "../../../testkit/wallets.js";
 
 const { bitgo, bip32, networks } = utxolib;
@@ -49,12 +49,12 @@ test("chain codes and every address are those of @bitgo/utxo-lib", () => {
     for (const chain of CHAIN_CODES) {
       for (const position of [0, 1, 77, 2 ** 31 - 1]) {
         const { scriptPubKey } = bitgo.getWalletOutputScripts(theirs, chain, position);
-        expect(lockAt(keys, { chain, position }).script).toEqual(scriptPubKey);
+        expect(deriveAddress(keys, { chain, position }).script).toEqual(scriptPubKey);
       }
       const descriptor = descriptorOf(keys, chain);
       if (descriptor)
         expect(derive(descriptor, "bitcoin", 5).script).toEqual(
-          lockAt(keys, { chain, position: 5 }).script,
+          deriveAddress(keys, { chain, position: 5 }).script,
         );
     }
   }
@@ -88,9 +88,9 @@ test("any two keys sign each type, as @bitgo/utxo-lib verifies, within the estim
     chain,
     position: n,
   }));
-  const inputs = await withLocks(keys, coins);
-  const unsigned = new Unsigned(
-    unsignedOf(coins, [{ sats: 190_000n, script: inputs[2].lock.script }]),
+  const inputs = await withAddresses(keys, coins);
+  const unsigned = new UnsignedTx(
+    unsignedOf(coins, [{ sats: 190_000n, script: inputs[2].address.script }]),
     inputs,
   );
   for (const pair of PAIRS) {
@@ -101,13 +101,13 @@ test("any two keys sign each type, as @bitgo/utxo-lib verifies, within the estim
     const theirs = bitgo.createTransactionFromBuffer(raw, networks.bitcoin, {
       amountType: "bigint",
     });
-    const spent = inputs.map(({ lock, sats }) => ({ script: lock.script, value: sats }));
-    for (const [n, { lock }] of inputs.entries()) {
+    const spent = inputs.map(({ address, sats }) => ({ script: address.script, value: sats }));
+    for (const [n, { address }] of inputs.entries()) {
       const signers = bitgo.verifySignatureWithPublicKeys(
         theirs,
         n,
         spent,
-        Object.values(lock.pubkeys),
+        Object.values(address.pubkeys),
       );
       expect(signers).toEqual(Object.keys(keys).map((holder) => pair.includes(holder)));
     }

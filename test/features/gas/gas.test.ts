@@ -127,10 +127,10 @@ test("a withdrawal that cannot go is given up, and a deleted wallet is fuelled n
 test("a top-up that is out may use the whole budget, and a new one leaves some budget and balance", () => {
   const limits = { dailyBudget: 100n, lowBalance: 10n };
   const kindOf = (purpose, means) =>
-    hindranceOf(purpose, 20n, { free: 50n, spent: 0n, isOut: false, ...means }, limits)?.kind;
+    hindranceOf(purpose, 20n, { free: 50n, spent: 0n, isSent: false, ...means }, limits)?.kind;
   expect(kindOf("top_up", { spent: 61n })).toBe("budget");
   expect(kindOf("top_up", { free: 29n })).toBe("balance");
-  expect(kindOf("top_up", { spent: 80n, free: 20n, isOut: true })).toBeUndefined();
+  expect(kindOf("top_up", { spent: 80n, free: 20n, isSent: true })).toBeUndefined();
   expect(kindOf("execution", { spent: 80n, free: 20n })).toBeUndefined();
   expect(kindOf("execution", { spent: 81n })).toBe("budget");
 });

@@ -14,50 +14,55 @@ import {
   parseWhole,
 } from "../../../lib/bitcoin/transaction.ts";
 import { counted } from "../../../lib/text.ts";
-import { MOST_INPUTS, type Order } from "../orders.ts";
-import { effectsOf, lineOf, type Spend } from "../spends.ts";
-import { rateFor } from "./fee-rate.ts";
-import { bodyOf, type OwnCoin, type Purse, txidOf } from "./purse.ts";
-import { fund, type Need, SMALLEST_CHANGE, sizeOf } from "./selection.ts";
+import { MAX_INPUTS, type SpendOrder } from "../orders.ts";
+import { effectsOf, rootIdOf, type Spend } from "../spends.ts";
+import { type FundingTarget, feeRateFor, fund, MIN_CHANGE, sizeOf } from "./funding.ts";
 import { type Coin, unsignedOf } from "./transaction.ts";
+import { type OwnCoin, spendBodyOf, txidOf, type WalletCoins } from "./wallet-coins.ts";
 
-const USUAL_TYPE: AddressType = "p2wsh";
+const DEFAULT_TYPE: AddressType = "p2wsh";
 
-export interface Workshop {
-  purse: Purse;
+export interface BuildSources {
+  walletCoins: WalletCoins;
   broadcaster: Broadcaster;
   /** One of the wallet's transactions. */
   parentOf(txid: string): Promise<Buffer>;
 }
 
-interface Job extends Workshop {
+interface BuildContext extends BuildSources {
   coins: OwnCoin[];
   free: OwnCoin[];
   rate: number;
 }
 
-function lacking({ coins, free }: Job): Refusal {
-  const tied = totalOf(coins.filter((coin) => !coin.free && !coin.leaving));
+function insufficientFunds({ coins, free }: BuildContext): Refusal {
+  const unavailable = totalOf(coins.filter((coin) => !coin.free && !coin.leaving));
   const others =
-    tied > 0n ? ` Another ${counted(tied, "sat")} are unconfirmed, set aside or frozen.` : "";
-  const crowded =
-    free.length > MOST_INPUTS
-      ? ` One spend takes at most ${MOST_INPUTS} coins, so consolidating may help.`
+    unavailable > 0n
+      ? ` Another ${counted(unavailable, "sat")} are unconfirmed, set aside or frozen.`
       : "";
-  const message = `The wallet has ${counted(totalOf(free), "sat")} available, which does not cover this and its fee.${others}${crowded}`;
+  const advice =
+    free.length > MAX_INPUTS
+      ? ` One spend takes at most ${MAX_INPUTS} coins, so consolidating may help.`
+      : "";
+  const message = `The wallet has ${counted(totalOf(free), "sat")} available, which does not cover this and its fee.${others}${advice}`;
   return new Refusal(409, message, { code: "INSUFFICIENT_FUNDS" });
 }
 
 /** `pools` are tried in turn. */
-async function assemble(job: Job, need: Need, ...pools: Coin[][]): Promise<Buffer> {
+async function assemble(
+  context: BuildContext,
+  target: FundingTarget,
+  ...pools: Coin[][]
+): Promise<Buffer> {
   for (const pool of pools) {
-    const funding = fund(need, pool);
+    const funding = fund(target, pool);
     if (!funding) continue;
-    if (funding.change === 0n) return unsignedOf(funding.coins, need.outputs);
-    const { script } = await job.purse.nextChange(need.changeType);
-    return unsignedOf(funding.coins, [...need.outputs, { sats: funding.change, script }]);
+    if (funding.change === 0n) return unsignedOf(funding.coins, target.outputs);
+    const { script } = await context.walletCoins.nextChange(target.changeType);
+    return unsignedOf(funding.coins, [...target.outputs, { sats: funding.change, script }]);
   }
-  throw lacking(job);
+  throw insufficientFunds(context);
 }
 
 const isWorthSpending = (rate: number) => (coin: Coin) =>
@@ -65,10 +70,10 @@ const isWorthSpending = (rate: number) => (coin: Coin) =>
 const confirmedOf = (coins: OwnCoin[]): OwnCoin[] => coins.filter(({ confirmed }) => confirmed);
 
 async function payment(
-  job: Job,
-  { recipients = [], changeType = USUAL_TYPE }: Order & { kind: "payment" },
+  context: BuildContext,
+  { recipients = [], changeType = DEFAULT_TYPE }: SpendOrder & { kind: "payment" },
 ): Promise<Buffer> {
-  const { network } = job.purse.wallet;
+  const { network } = context.walletCoins.wallet;
   const outputs: Output[] = [];
   for (const [n, { address, amount, asset = network }] of recipients.entries()) {
     const script = await scriptOf(address, network as NetworkName);
@@ -80,21 +85,29 @@ async function payment(
     else if (recipients.length > 1)
       throw new Refusal(400, `recipients[${n}].amount: "all" takes a lone recipient`);
     else {
-      const coins = job.free.filter(isWorthSpending(job.rate));
-      const sats = totalOf(coins) - feeAt(job.rate, sizeOf(coins, [script.length]));
-      if (sats < SMALLEST_CHANGE || coins.length > MOST_INPUTS) throw lacking(job);
+      const coins = context.free.filter(isWorthSpending(context.rate));
+      const sats = totalOf(coins) - feeAt(context.rate, sizeOf(coins, [script.length]));
+      if (sats < MIN_CHANGE || coins.length > MAX_INPUTS) throw insufficientFunds(context);
       return unsignedOf(coins, [{ sats, script }]);
     }
   }
-  const need = { held: [], outputs, changeType, feeFor: (vsize: number) => feeAt(job.rate, vsize) };
+  const target = {
+    held: [],
+    outputs,
+    changeType,
+    feeFor: (vsize: number) => feeAt(context.rate, vsize),
+  };
   // Change that has not confirmed is a last resort: nodes relay only so long a chain.
-  return assemble(job, need, confirmedOf(job.free), job.free);
+  return assemble(context, target, confirmedOf(context.free), context.free);
 }
 
-function consolidation(job: Job, order: Order & { kind: "consolidation" }): Promise<Buffer> {
-  const { below, limit = MOST_INPUTS, changeType = USUAL_TYPE } = order;
-  const held = confirmedOf(job.free)
-    .filter(isWorthSpending(job.rate))
+function consolidation(
+  context: BuildContext,
+  order: SpendOrder & { kind: "consolidation" },
+): Promise<Buffer> {
+  const { below, limit = MAX_INPUTS, changeType = DEFAULT_TYPE } = order;
+  const held = confirmedOf(context.free)
+    .filter(isWorthSpending(context.rate))
     .filter(({ sats }) => below === undefined || sats < BigInt(below))
     .sort((a, b) => Number(a.sats - b.sats))
     .slice(0, limit);
@@ -104,8 +117,8 @@ function consolidation(job: Job, order: Order & { kind: "consolidation" }): Prom
       "There are fewer than two such coins that are confirmed, free and worth their fee.",
     );
   return assemble(
-    job,
-    { held, outputs: [], changeType, feeFor: (vsize) => feeAt(job.rate, vsize) },
+    context,
+    { held, outputs: [], changeType, feeFor: (vsize) => feeAt(context.rate, vsize) },
     [],
   );
 }
@@ -119,79 +132,90 @@ function priceOf(spend: Spend): Priced {
  * A payer can take back a coin that had not confirmed, which would tie up the others for good. What
  * is left has to include a coin of the line's first spend, or that one could confirm as well.
  */
-async function stillThere({ coins, purse }: Job, spend: Spend, inputs: Coin[]): Promise<Coin[]> {
+async function remainingInputs(
+  { coins, walletCoins }: BuildContext,
+  spend: Spend,
+  inputs: Coin[],
+): Promise<Coin[]> {
   const known = new Set(coins.map(({ name }) => name));
-  const first = (await purse.openSpends()).find(({ id }) => id === lineOf(spend)) ?? spend;
-  const conflicts = bodyOf(first).coins.some(({ name }) => known.has(name));
+  const first = (await walletCoins.openSpends()).find(({ id }) => id === rootIdOf(spend)) ?? spend;
+  const conflicts = spendBodyOf(first).coins.some(({ name }) => known.has(name));
   return conflicts ? inputs.filter(({ name }) => known.has(name)) : inputs;
 }
 
 /** It keeps every input, so that it conflicts with each version before it. */
 async function replacement(
-  job: Job,
-  { kind, replaces }: Order & { kind: "speed_up" | "cancellation" },
+  context: BuildContext,
+  { kind, replaces }: SpendOrder & { kind: "speed_up" | "cancellation" },
 ): Promise<Buffer> {
-  const child = job.coins.find((coin) => txidOf(coin) === replaces.hash && coin.line !== undefined);
+  const child = context.coins.find(
+    (coin) => txidOf(coin) === replaces.hash && coin.rootId !== undefined,
+  );
   if (child)
     throw new Refusal(
       409,
-      `Spend ${child.line} uses this one's change, and would be undone with it. Speed that one up, or cancel it first.`,
+      `Spend ${child.rootId} uses this one's change, and would be undone with it. Speed that one up, or cancel it first.`,
     );
-  const { unsigned, coins: all } = bodyOf(replaces);
-  const held = kind === "cancellation" ? await stillThere(job, replaces, all) : all;
+  const { unsigned, coins: all } = spendBodyOf(replaces);
+  const held = kind === "cancellation" ? await remainingInputs(context, replaces, all) : all;
   const [{ payments }, own] = [effectsOf(replaces), priceOf(replaces)];
   // The recipient may have attached a child, whose fee has to be outbid as well.
-  const shown = await job.broadcaster.pendingSpend(outpointNamed((held[0] as Coin).name));
+  const inMempool = await context.broadcaster.pendingSpend(outpointNamed((held[0] as Coin).name));
   const old =
-    shown?.txid === replaces.hash && shown.fee > own.fee ? { ...own, fee: shown.fee } : own;
+    inMempool?.txid === replaces.hash && inMempool.fee > own.fee
+      ? { ...own, fee: inMempool.fee }
+      : own;
   const paid = outputsOf(unsigned).filter(({ script }) =>
     payments.some(({ payee }) => payee === script.toString("hex")),
   );
   const feeFor = (vsize: number): bigint =>
-    larger(feeAt(job.rate, vsize), replacementFee(old, vsize));
+    larger(feeAt(context.rate, vsize), replacementFee(old, vsize));
   return assemble(
-    job,
-    { held, outputs: kind === "speed_up" ? paid : [], changeType: USUAL_TYPE, feeFor },
-    confirmedOf(job.free),
+    context,
+    { held, outputs: kind === "speed_up" ? paid : [], changeType: DEFAULT_TYPE, feeFor },
+    confirmedOf(context.free),
   );
 }
 
 /** Pays for an unconfirmed transaction, ours or a payer's, by spending what it gave us. */
-async function child(job: Job, { txid }: Order & { kind: "child" }): Promise<Buffer> {
-  const made = job.coins.filter((coin) => txidOf(coin) === txid);
+async function child(
+  context: BuildContext,
+  { txid }: SpendOrder & { kind: "child" },
+): Promise<Buffer> {
+  const made = context.coins.filter((coin) => txidOf(coin) === txid);
   if (made.length === 0)
     throw new Refusal(409, "txid: the wallet has no unspent coin from that transaction");
   if (made[0]?.confirmed) throw new Refusal(409, "txid: it has confirmed already");
-  const parent = parseWhole(await job.parentOf(txid));
-  const shown = await job.broadcaster.pendingSpend(parent.spends[0] as Buffer);
-  const ours = (await job.purse.openSpends()).find(({ hash }) => hash === txid);
+  const parent = parseWhole(await context.parentOf(txid));
+  const inMempool = await context.broadcaster.pendingSpend(parent.spends[0] as Buffer);
+  const ours = (await context.walletCoins.openSpends()).find(({ hash }) => hash === txid);
   // Where no source can say what a payer's transaction pays, the child pays for all of it.
   const price =
-    shown?.txid === txid ? shown : ours ? priceOf(ours) : { fee: 0n, vsize: parent.vsize };
-  if (price.fee >= feeAt(job.rate, price.vsize))
-    throw new Refusal(409, `feeRate: that transaction pays ${job.rate} sat/vB or more already`);
+    inMempool?.txid === txid ? inMempool : ours ? priceOf(ours) : { fee: 0n, vsize: parent.vsize };
+  if (price.fee >= feeAt(context.rate, price.vsize))
+    throw new Refusal(409, `feeRate: that transaction pays ${context.rate} sat/vB or more already`);
   const [coin] = made.toSorted((a, b) => Number(b.sats - a.sats)) as [OwnCoin];
-  const feeFor = (vsize: number): bigint => feeAt(job.rate, vsize + price.vsize) - price.fee;
+  const feeFor = (vsize: number): bigint => feeAt(context.rate, vsize + price.vsize) - price.fee;
   return assemble(
-    job,
-    { held: [coin], outputs: [], changeType: USUAL_TYPE, feeFor },
-    confirmedOf(job.free),
+    context,
+    { held: [coin], outputs: [], changeType: DEFAULT_TYPE, feeFor },
+    confirmedOf(context.free),
   );
 }
 
-export async function build(workshop: Workshop, order: Order): Promise<Buffer> {
-  const { purse, broadcaster } = workshop;
-  const rate = await rateFor(broadcaster, purse.wallet.network, order.feeRate);
-  const coins = await purse.coins();
-  const job = { ...workshop, rate, coins, free: coins.filter(({ free }) => free) };
+export async function build(sources: BuildSources, order: SpendOrder): Promise<Buffer> {
+  const { walletCoins, broadcaster } = sources;
+  const rate = await feeRateFor(broadcaster, walletCoins.wallet.network, order.feeRate);
+  const coins = await walletCoins.list();
+  const context = { ...sources, rate, coins, free: coins.filter(({ free }) => free) };
   switch (order.kind) {
     case "payment":
-      return payment(job, order);
+      return payment(context, order);
     case "consolidation":
-      return consolidation(job, order);
+      return consolidation(context, order);
     case "child":
-      return child(job, order);
+      return child(context, order);
     default:
-      return replacement(job, order);
+      return replacement(context, order);
   }
 }

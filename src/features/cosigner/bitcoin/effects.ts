@@ -3,19 +3,23 @@ import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import type { Output } from "../../../lib/bitcoin/transaction.ts";
 import type { Asset, Effects } from "../effects.ts";
-import { sizeOf } from "./selection.ts";
+import { sizeOf } from "./funding.ts";
 import type { Coin } from "./transaction.ts";
 
-export const bitcoinOn = (network: string): Asset => ({ id: network, symbol: "BTC", decimals: 8 });
+export const bitcoinAsset = (network: string): Asset => ({
+  id: network,
+  symbol: "BTC",
+  decimals: 8,
+});
 
 /** `isOwn` says of each output whether it returns to the wallet. */
-export async function effectsOn(
+export async function bitcoinEffects(
   network: string,
   coins: Coin[],
   outputs: Output[],
   isOwn: boolean[],
 ): Promise<Effects> {
-  const asset = bitcoinOn(network);
+  const asset = bitcoinAsset(network);
   const payments = outputs
     .filter((_, n) => !isOwn[n])
     .map(async ({ script, sats }) => {

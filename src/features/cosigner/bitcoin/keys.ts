@@ -7,11 +7,11 @@ import { bip32Path } from "@scure/btc-signer";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import { holdsPrivateKey } from "../../../lib/bitcoin/private-keys.ts";
 import {
+  type AddressPath,
   HOLDERS,
   type Holder,
   type Keys,
   nodeOf,
-  type Place,
   stepsTo,
   VERSIONS,
 } from "../../../lib/bitcoin/two-of-three.ts";
@@ -44,28 +44,34 @@ export function readXpub(given: string, network: string): string {
 }
 
 /** Where a signer finds the private key. As in Bitcoin Core, an xpub without an origin is its own master. */
-export function originOf(key: string, place: Place): { fingerprint: number; path: number[] } {
+export function originOf(
+  key: string,
+  addressPath: AddressPath,
+): { fingerprint: number; path: number[] } {
   const [, print, path = ""] = /^\[(\w{8})(.*)\]/.exec(key) ?? [];
   const own = nodeOf(key).fingerprint;
   const steps = bip32Path(`m${path.replaceAll("h", "'")}`);
   return {
     fingerprint: print ? Number.parseInt(print, 16) : own,
-    path: [...steps, ...stepsTo(place)],
+    path: [...steps, ...stepsTo(addressPath)],
   };
 }
 
 /** The same whichever parity it is written with, as taproot sees no difference. */
-export const identityOf = (node: HDKey): string =>
+export const xOnlyKeyOf = (node: HDKey): string =>
   Buffer.from(node.publicKey ?? []).toString("hex", 1);
 
 /** Whose key this is, and the node of that xpub. It may be the master of the xpub's origin. */
-export function placeKey(keys: Keys, xprv: string): { holder: Holder; root: HDKey } | undefined {
+export function matchPrivateKey(
+  keys: Keys,
+  xprv: string,
+): { holder: Holder; root: HDKey } | undefined {
   const given = nodeOf(xprv);
   for (const holder of HOLDERS) {
     const steps = originOf(keys[holder], { chain: 0, position: 0 }).path.slice(0, -4);
     const below = steps.reduce((node, step) => node.deriveChild(step), given);
     const root = [given, below].find(
-      (node) => identityOf(node) === identityOf(nodeOf(keys[holder])),
+      (node) => xOnlyKeyOf(node) === xOnlyKeyOf(nodeOf(keys[holder])),
     );
     if (root) return { holder, root };
   }

@@ -3,10 +3,10 @@ import { asBuffer, type Store } from "../../../core/store/store.ts";
 import { scanBlock } from "../../../lib/bitcoin/block.ts";
 import { scanTransaction } from "../../../lib/bitcoin/transaction.ts";
 import { Unanswered } from "../../../lib/errors.ts";
-import type { Guarded } from "../guarded.ts";
+import type { GuardedWallet } from "../guarded-wallets.ts";
 
 /** The transactions that made a wallet's coins, without witnesses. Each is checked by its txid. */
-export class Parents {
+export class ParentTransactions {
   readonly #store: Store;
   readonly #broadcaster: Broadcaster;
   /** A block's payments are asked for one after another. */
@@ -18,7 +18,7 @@ export class Parents {
   }
 
   /** Anyone's transaction, if a source has it in its mempool or its index. */
-  any(txid: string): Promise<Buffer | undefined> {
+  fetch(txid: string): Promise<Buffer | undefined> {
     return this.#broadcaster.fetch(async (source) => {
       const raw = await source.transaction(txid);
       const found = raw && scanTransaction(raw);
@@ -27,7 +27,7 @@ export class Parents {
   }
 
   /** One of the wallet's own. It is kept from then on. */
-  async of({ wallet_id, network }: Guarded, hash: string): Promise<Buffer> {
+  async ofWallet({ wallet_id, network }: GuardedWallet, hash: string): Promise<Buffer> {
     const which = { wallet_id, network, hash };
     const query = this.#store.db
       .selectFrom("deposits")
@@ -36,7 +36,7 @@ export class Parents {
     const kept = (await query.executeTakeFirst())?.body;
     if (kept) return asBuffer(kept);
     const body =
-      this.#lastBlock.get(hash) ?? (await this.any(hash)) ?? (await this.#fromItsBlock(which));
+      this.#lastBlock.get(hash) ?? (await this.fetch(hash)) ?? (await this.#fromItsBlock(which));
     if (!body)
       throw new Unanswered(
         `No source has the transaction ${hash}, which a signer needs to check its coins.`,

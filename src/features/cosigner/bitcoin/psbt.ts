@@ -1,30 +1,40 @@
 import { RawTx, TaprootControlBlock, Transaction } from "@scure/btc-signer";
 import { tapLeafHash } from "@scure/btc-signer/payment.js";
-import { LENIENT, writePsbt } from "../../../lib/bitcoin/psbt.ts";
+import { type Job, offload } from "../../../core/threads/pool.ts";
+import { LENIENT, readPsbt, withoutParents, writePsbt } from "../../../lib/bitcoin/psbt.ts";
 import {
+  type AddressPath,
+  type DerivedAddress,
+  deriveAddress,
   HOLDERS,
   type Holder,
   type Keys,
-  type Lock,
   PAIRS,
   type Pair,
 } from "../../../lib/bitcoin/two-of-three.ts";
 import { originOf } from "./keys.ts";
-import { type Input, leafOf, pairOf } from "./transaction.ts";
+import {
+  type Coin,
+  type Input,
+  leafOf,
+  mapYielding,
+  pairOf,
+  withAddresses,
+} from "./transaction.ts";
 
 const TAPSCRIPT = Buffer.of(0xc0);
 const WITH_BELFRY = PAIRS.filter((pair) => pair[1] === "belfry");
 
-export const leafHashOf = (lock: Lock, pair: Pair): Buffer =>
-  Buffer.from(tapLeafHash(leafOf(lock, pair).script));
+export const leafHashOf = (address: DerivedAddress, pair: Pair): Buffer =>
+  Buffer.from(tapLeafHash(leafOf(address, pair).script));
 
 /** What tells a signer that an input or an output is this wallet's. */
-function derivationOf(keys: Keys, lock: Lock): object {
-  const { redeemScript, witnessScript, pubkeys } = lock;
-  if (lock.type !== "p2tr") {
+function derivationOf(keys: Keys, address: DerivedAddress): object {
+  const { redeemScript, witnessScript, pubkeys } = address;
+  if (address.type !== "p2tr") {
     const bip32Derivation = HOLDERS.map((holder) => [
       pubkeys[holder],
-      originOf(keys[holder], lock),
+      originOf(keys[holder], address),
     ]);
     return {
       bip32Derivation,
@@ -34,8 +44,8 @@ function derivationOf(keys: Keys, lock: Lock): object {
   }
   const tapBip32Derivation = HOLDERS.map((holder) => {
     const pairs = WITH_BELFRY.filter((pair) => pair.some((one) => one === holder));
-    const hashes = pairs.map((pair) => leafHashOf(lock, pair));
-    return [pubkeys[holder].subarray(1), { hashes, der: originOf(keys[holder], lock) }];
+    const hashes = pairs.map((pair) => leafHashOf(address, pair));
+    return [pubkeys[holder].subarray(1), { hashes, der: originOf(keys[holder], address) }];
   });
   return { tapBip32Derivation };
 }
@@ -46,20 +56,20 @@ interface Contents {
   inputs: Input[];
   /** By txid. With these, a signer need not take our word for the amounts. */
   parents: Map<string, Uint8Array>;
-  change: Lock[];
+  change: DerivedAddress[];
 }
 
 export function psbtOf({ keys, unsigned, inputs, parents, change }: Contents): string {
   const { version, lockTime, ...raw } = RawTx.decode(unsigned);
   const psbt = new Transaction({ ...LENIENT, version, lockTime });
-  for (const [n, { name, sats, lock }] of inputs.entries()) {
+  for (const [n, { name, sats, address }] of inputs.entries()) {
     const { txid, index, sequence } = raw.inputs[n] as (typeof raw.inputs)[number];
-    const leaves = lock.leaves && WITH_BELFRY.map((pair) => leafOf(lock, pair));
+    const leaves = address.leaves && WITH_BELFRY.map((pair) => leafOf(address, pair));
     psbt.addInput({
       ...{ txid, index, sequence },
       nonWitnessUtxo: parents.get(name.slice(0, 64)),
-      ...(lock.type !== "p2sh" && { witnessUtxo: { script: lock.script, amount: sats } }),
-      ...derivationOf(keys, lock),
+      ...(address.type !== "p2sh" && { witnessUtxo: { script: address.script, amount: sats } }),
+      ...derivationOf(keys, address),
       ...(leaves && {
         tapLeafScript: leaves.map(({ script, control }) => [
           TaprootControlBlock.decode(control),
@@ -69,8 +79,8 @@ export function psbtOf({ keys, unsigned, inputs, parents, change }: Contents): s
     });
   }
   for (const output of raw.outputs) {
-    const lock = change.find(({ script }) => script.equals(output.script));
-    psbt.addOutput({ ...output, ...(lock && derivationOf(keys, lock)) });
+    const address = change.find(({ script }) => script.equals(output.script));
+    psbt.addOutput({ ...output, ...(address && derivationOf(keys, address)) });
   }
   return writePsbt(psbt);
 }
@@ -81,14 +91,18 @@ export type SignedInput = {
 };
 
 /** What a PSBT offers as this holder's signature of an input, to go with Belfry's. */
-export function signatureIn(input: SignedInput, lock: Lock, holder: Holder): Buffer | undefined {
-  const key = lock.pubkeys[holder];
+export function signatureIn(
+  input: SignedInput,
+  address: DerivedAddress,
+  holder: Holder,
+): Buffer | undefined {
+  const key = address.pubkeys[holder];
   const found =
-    lock.type === "p2tr"
+    address.type === "p2tr"
       ? input.tapScriptSig?.find(
           ([{ pubKey, leafHash }]) =>
             key.subarray(1).equals(pubKey) &&
-            leafHashOf(lock, pairOf(holder, "belfry")).equals(leafHash),
+            leafHashOf(address, pairOf(holder, "belfry")).equals(leafHash),
         )
       : input.partialSig?.find(([pubkey]) => key.equals(pubkey));
   return found && Buffer.from(found[1]);
@@ -97,18 +111,81 @@ export function signatureIn(input: SignedInput, lock: Lock, holder: Holder): Buf
 export function addSignature(
   psbt: Transaction,
   n: number,
-  lock: Lock,
+  address: DerivedAddress,
   holder: Holder,
   signature: Buffer,
 ): void {
-  const key = lock.pubkeys[holder];
-  if (lock.type !== "p2tr") psbt.updateInput(n, { partialSig: [[key, signature]] }, true);
+  const key = address.pubkeys[holder];
+  if (address.type !== "p2tr") psbt.updateInput(n, { partialSig: [[key, signature]] }, true);
   else {
-    const leafHash = leafHashOf(lock, pairOf(holder, "belfry"));
+    const leafHash = leafHashOf(address, pairOf(holder, "belfry"));
     psbt.updateInput(
       n,
       { tapScriptSig: [[{ pubKey: key.subarray(1), leafHash }, signature]] },
       true,
     );
   }
+}
+
+/** In bytes. Less is done sooner than a thread starts. */
+const MAX_INLINE_BYTES = 12_000;
+
+/** About what an input's or a change output's keys and scripts take. */
+const BYTES_PER_ADDRESS = 700;
+
+/** All that Belfry takes from a PSBT that it is given. */
+export interface SubmittedPsbt {
+  unsigned: Uint8Array;
+  inputs: SignedInput[];
+}
+
+interface PsbtRequest {
+  keys: Keys;
+  unsigned: Uint8Array;
+  coins: Coin[];
+  parents: Map<string, Uint8Array>;
+  change: AddressPath[];
+}
+
+export function decodeSubmittedPsbt(bytes: Uint8Array): SubmittedPsbt {
+  const psbt = readPsbt(bytes);
+  const inputs = Array.from({ length: psbt.inputsLength }, (_, n) => {
+    const { partialSig, tapScriptSig } = psbt.getInput(n);
+    return { partialSig, tapScriptSig };
+  });
+  return { unsigned: psbt.unsignedTx, inputs };
+}
+
+export async function encodeUnsignedPsbt(request: PsbtRequest): Promise<string> {
+  const { keys, unsigned, coins, parents, change } = request;
+  return psbtOf({
+    keys,
+    parents,
+    unsigned: Buffer.from(unsigned),
+    inputs: await withAddresses(keys, coins),
+    change: await mapYielding(change, (addressPath) => deriveAddress(keys, addressPath)),
+  });
+}
+
+async function run<Input, Output>(
+  work: Job<Input, Output>["work"],
+  input: Input,
+  { size, owner }: { size: number; owner: string },
+): Promise<Output> {
+  return size <= MAX_INLINE_BYTES
+    ? work(input)
+    : offload({ url: import.meta.url, work }, input, owner);
+}
+
+export async function readSubmittedPsbt(given: string, owner: string): Promise<SubmittedPsbt> {
+  const bytes = withoutParents(given);
+  return run(decodeSubmittedPsbt, bytes, { size: bytes.length, owner });
+}
+
+export function writeUnsignedPsbt(request: PsbtRequest, owner: string): Promise<string> {
+  const { unsigned, coins, parents, change } = request;
+  const transactions = [unsigned, ...coins.map(({ name }) => parents.get(name.slice(0, 64)))];
+  const size = transactions.reduce((sum, bytes) => sum + (bytes?.length ?? 0), 0);
+  const addresses = coins.length + change.length;
+  return run(encodeUnsignedPsbt, request, { size: size + addresses * BYTES_PER_ADDRESS, owner });
 }

@@ -14,32 +14,32 @@ import { inScriptForm, isSignedBy } from "../../../lib/bitcoin/ecdsa.ts";
 import { LENIENT } from "../../../lib/bitcoin/psbt.ts";
 import type { Output, WholeTx } from "../../../lib/bitcoin/transaction.ts";
 import {
+  type AddressPath,
+  type DerivedAddress,
+  deriveAddress,
   type Holder,
   type Keys,
   type Leaf,
-  type Lock,
-  lockAt,
   PAIRS,
   type Pair,
-  type Place,
   stepsTo,
 } from "../../../lib/bitcoin/two-of-three.ts";
 
 const TAPSCRIPT = 0xc0;
 
-export interface Coin extends Place {
+export interface Coin extends AddressPath {
   /** `txid:vout` */
   name: string;
   sats: bigint;
 }
 
-export type Input = Coin & { lock: Lock };
+export type Input = Coin & { address: DerivedAddress };
 
 /** One input's signatures, by whose they are. */
 export type Signatures = Partial<Record<Holder, Buffer>>;
 
 /** Each item takes a few milliseconds, so other work goes in between. */
-export async function inTurns<T, Result>(
+export async function mapYielding<T, Result>(
   items: T[],
   work: (item: T, n: number) => Result,
 ): Promise<Result[]> {
@@ -51,8 +51,8 @@ export async function inTurns<T, Result>(
   return results;
 }
 
-export function withLocks(keys: Keys, coins: Coin[]): Promise<Input[]> {
-  return inTurns(coins, (coin) => ({ ...coin, lock: lockAt(keys, coin) }));
+export function withAddresses(keys: Keys, coins: Coin[]): Promise<Input[]> {
+  return mapYielding(coins, (coin) => ({ ...coin, address: deriveAddress(keys, coin) }));
 }
 
 /** The outputs are sorted by amount, so that their order does not tell which is change. */
@@ -68,11 +68,11 @@ export function pairOf(a: Holder, b: Holder): Pair {
   ) as Pair;
 }
 
-export const leafOf = ({ leaves = [] }: Lock, pair: Pair): Leaf =>
+export const leafOf = ({ leaves = [] }: DerivedAddress, pair: Pair): Leaf =>
   leaves[PAIRS.indexOf(pair)] as Leaf;
 
 /** An unsigned transaction, with what its signer knows for itself of the coins. */
-export class Unsigned {
+export class UnsignedTx {
   readonly inputs: Input[];
   readonly #bytes: Buffer;
   readonly #transaction: Transaction;
@@ -84,12 +84,13 @@ export class Unsigned {
   }
 
   #digest(n: number, pair: Pair, type: number): Uint8Array {
-    const { lock, sats } = this.inputs[n] as Input;
+    const { address, sats } = this.inputs[n] as Input;
     const transaction = this.#transaction;
-    if (lock.witnessScript) return transaction.preimageWitnessV0(n, lock.witnessScript, type, sats);
-    if (lock.redeemScript) return legacySighashAll(this.#bytes, n, lock.redeemScript);
+    if (address.witnessScript)
+      return transaction.preimageWitnessV0(n, address.witnessScript, type, sats);
+    if (address.redeemScript) return legacySighashAll(this.#bytes, n, address.redeemScript);
     const [scripts, amounts] = [
-      this.inputs.map((one) => one.lock.script),
+      this.inputs.map((one) => one.address.script),
       this.inputs.map((one) => one.sats),
     ];
     return transaction.preimageWitnessV1(
@@ -98,24 +99,25 @@ export class Unsigned {
       type,
       amounts,
       undefined,
-      leafOf(lock, pair).script,
+      leafOf(address, pair).script,
       TAPSCRIPT,
     );
   }
 
   /** `root` is the private key of one of the pair. */
   sign(n: number, pair: Pair, root: HDKey): Buffer {
-    const { lock } = this.inputs[n] as Input;
-    const key = root.derive(`m/${stepsTo(lock).join("/")}`).privateKey as Uint8Array;
-    if (lock.type !== "p2tr") return inScriptForm(sign(this.#digest(n, pair, SigHash.ALL), key));
+    const { address } = this.inputs[n] as Input;
+    const key = root.derive(`m/${stepsTo(address).join("/")}`).privateKey as Uint8Array;
+    if (address.type !== "p2tr") return inScriptForm(sign(this.#digest(n, pair, SigHash.ALL), key));
     return Buffer.from(signSchnorr(this.#digest(n, pair, SigHash.DEFAULT), key));
   }
 
   /** False too for any sighash but ALL and DEFAULT. */
   isSigned(n: number, pair: Pair, holder: Holder, signature: Uint8Array): boolean {
-    const { lock } = this.inputs[n] as Input;
-    const key = lock.pubkeys[holder];
-    if (lock.type !== "p2tr") return isSignedBy(key, this.#digest(n, pair, SigHash.ALL), signature);
+    const { address } = this.inputs[n] as Input;
+    const key = address.pubkeys[holder];
+    if (address.type !== "p2tr")
+      return isSignedBy(key, this.#digest(n, pair, SigHash.ALL), signature);
     const explicit = signature.length === 65 && signature[64] === SigHash.ALL;
     if (!explicit && signature.length !== 64) return false;
     const digest = this.#digest(n, pair, explicit ? SigHash.ALL : SigHash.DEFAULT);
@@ -128,21 +130,21 @@ export class Unsigned {
 
   /** Takes two signatures for each input. */
   complete(all: Signatures[]): WholeTx {
-    const satisfactions = this.inputs.map(({ lock }, n) => satisfy(lock, all[n] ?? {}));
+    const satisfactions = this.inputs.map(({ address }, n) => satisfy(address, all[n] ?? {}));
     return finalize(this.#bytes, satisfactions);
   }
 }
 
-function satisfy(lock: Lock, signatures: Signatures): Satisfaction {
+function satisfy(address: DerivedAddress, signatures: Signatures): Satisfaction {
   const pair = PAIRS.find((holders) => holders.every((holder) => signatures[holder])) as Pair;
   const both = pair.map((holder) => signatures[holder] as Buffer);
-  const { redeemScript, witnessScript } = lock;
+  const { redeemScript, witnessScript } = address;
   if (witnessScript)
     return {
       scriptSig: Script.encode(redeemScript ? [redeemScript] : []),
       witness: [Buffer.of(), ...both, witnessScript],
     };
   if (redeemScript) return { scriptSig: Script.encode([0, ...both, redeemScript]) };
-  const { script, control } = leafOf(lock, pair);
+  const { script, control } = leafOf(address, pair);
   return { witness: [...both.reverse(), script, control] };
 }

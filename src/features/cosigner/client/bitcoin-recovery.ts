@@ -11,11 +11,22 @@ import {
 import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
 import { feeAt, totalOf } from "../../../lib/bitcoin/fees.ts";
 import { outpointName, type WholeTx } from "../../../lib/bitcoin/transaction.ts";
-import { type Keys, lockAt, PAIRS, type Place } from "../../../lib/bitcoin/two-of-three.ts";
+import {
+  type AddressPath,
+  deriveAddress,
+  type Keys,
+  PAIRS,
+} from "../../../lib/bitcoin/two-of-three.ts";
 import { reasonOf, SetupError } from "../../../lib/errors.ts";
-import { sizeOf } from "../bitcoin/selection.ts";
-import { type Coin, inTurns, Unsigned, unsignedOf, withLocks } from "../bitcoin/transaction.ts";
-import { MOST_INPUTS } from "../orders.ts";
+import { sizeOf } from "../bitcoin/funding.ts";
+import {
+  type Coin,
+  mapYielding,
+  UnsignedTx,
+  unsignedOf,
+  withAddresses,
+} from "../bitcoin/transaction.ts";
+import { MAX_INPUTS } from "../orders.ts";
 
 /**
  * How far past the last used address to look. The tower hands out 100 unpaid ones at most, and
@@ -23,7 +34,7 @@ import { MOST_INPUTS } from "../orders.ts";
  */
 const GAPS: Record<Coverage, number> = { full: 120, partial: 120, coins: 1000 };
 
-export interface Findings {
+export interface FoundCoins {
   coins: Coin[];
   immature: number;
   coverage: Coverage;
@@ -32,26 +43,29 @@ export interface Findings {
 
 /** Undefined if this archive turns out not to be there. */
 async function search(
-  archive: HistorySource,
+  history: HistorySource,
   keys: Keys,
   height: number,
   wanted?: number,
-): Promise<Findings | undefined> {
-  const places = new Map<string, Place>();
-  const [found, spent] = [new Map<string, Coin & { ripe: boolean }>(), new Set<string>()];
+): Promise<FoundCoins | undefined> {
+  const addressPaths = new Map<string, AddressPath>();
+  const [found, spent] = [new Map<string, Coin & { mature: boolean }>(), new Set<string>()];
   const [asked, used] = [new Map<number, number>(), new Map<number, number>()];
   async function take({ payments, block }: HistoryPage): Promise<void> {
     for (const { txid, coinbase, spends, outputs } of payments) {
       for (const point of spends) spent.add(outpointName(point));
       outputs.forEach((output, vout) => {
-        const place = output && places.get(output.script.toString("hex"));
-        if (!place) return;
-        const [name, ripe] = [
+        const addressPath = output && addressPaths.get(output.script.toString("hex"));
+        if (!addressPath) return;
+        const [name, mature] = [
           `${txid}:${vout}`,
           !coinbase || height - (block?.height ?? height) + 1 >= COINBASE_MATURITY,
         ];
-        found.set(name, { name, sats: output.sats, ...place, ripe });
-        used.set(place.chain, Math.max(used.get(place.chain) ?? 0, place.position + 1));
+        found.set(name, { name, sats: output.sats, ...addressPath, mature });
+        used.set(
+          addressPath.chain,
+          Math.max(used.get(addressPath.chain) ?? 0, addressPath.position + 1),
+        );
       });
     }
   }
@@ -65,16 +79,19 @@ async function search(
     });
     if (next.length === 0) {
       const unspent = [...found.values()].filter(({ name }) => !spent.has(name));
-      const coins = unspent.filter(({ ripe }) => ripe);
+      const coins = unspent.filter(({ mature }) => mature);
       return { coins, immature: unspent.length - coins.length, coverage, gap };
     }
-    for (let from = 0; from < next.length; from += archive.appetite) {
-      const scripts = await inTurns(next.slice(from, from + archive.appetite), (place) => {
-        const { script } = lockAt(keys, place);
-        places.set(script.toString("hex"), place);
-        return script;
-      });
-      const answer = await archive.consult({ scripts, ranges: [], take, beyond: async () => {} });
+    for (let from = 0; from < next.length; from += history.appetite) {
+      const scripts = await mapYielding(
+        next.slice(from, from + history.appetite),
+        (addressPath) => {
+          const { script } = deriveAddress(keys, addressPath);
+          addressPaths.set(script.toString("hex"), addressPath);
+          return script;
+        },
+      );
+      const answer = await history.consult({ scripts, ranges: [], take, beyond: async () => {} });
       if (!answer) return undefined;
       if (answer !== "full") coverage = answer;
     }
@@ -82,17 +99,17 @@ async function search(
 }
 
 /** By the best archive that answers. */
-export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<Findings> {
+export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<FoundCoins> {
   const failures: string[] = [];
   const historySources = sources.flatMap((source) =>
-    source.historySources.map((archive) => ({ source, archive })),
+    source.historySources.map((history) => ({ source, history })),
   );
-  for (const { source, archive } of historySources.sort(
-    (a, b) => a.archive.rank - b.archive.rank,
+  for (const { source, history } of historySources.sort(
+    (a, b) => a.history.rank - b.history.rank,
   )) {
     try {
-      const findings = await search(archive, keys, (await source.tip()).height, gap);
-      if (findings) return findings;
+      const result = await search(history, keys, (await source.tip()).height, gap);
+      if (result) return result;
     } catch (error) {
       failures.push(`${source.name}: ${reasonOf(error)}`);
     }
@@ -113,8 +130,8 @@ export function planSweeps(all: Coin[], script: Buffer, rate: number): Sweep[] {
   const worthwhile = all.filter(
     ({ sats, chain }) => sats > feeAt(rate, INPUT_SIZES[typeOf(chain)] + DEEPER_LEAF),
   );
-  return Array.from({ length: Math.ceil(worthwhile.length / MOST_INPUTS) }, (_, n) => {
-    const coins = worthwhile.slice(n * MOST_INPUTS, (n + 1) * MOST_INPUTS);
+  return Array.from({ length: Math.ceil(worthwhile.length / MAX_INPUTS) }, (_, n) => {
+    const coins = worthwhile.slice(n * MAX_INPUTS, (n + 1) * MAX_INPUTS);
     const deeper = DEEPER_LEAF * coins.filter(({ chain }) => typeOf(chain) === "p2tr").length;
     const fee = feeAt(rate, sizeOf(coins, [script.length]) + deeper);
     return { coins, sats: totalOf(coins) - fee, fee };
@@ -127,9 +144,9 @@ export async function signSweep(
   script: Buffer,
   roots: Record<"user" | "backup", HDKey>,
 ): Promise<WholeTx> {
-  const unsigned = new Unsigned(
+  const unsigned = new UnsignedTx(
     unsignedOf(coins, [{ sats, script }]),
-    await withLocks(keys, coins),
+    await withAddresses(keys, coins),
   );
   const pair = PAIRS[1];
   return unsigned.complete(

@@ -4,7 +4,7 @@ import type { Holder, Keys } from "../../../lib/bitcoin/two-of-three.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { decodeText } from "../../../lib/text.ts";
-import { placeKey } from "../bitcoin/keys.ts";
+import { matchPrivateKey } from "../bitcoin/keys.ts";
 
 function bare(file: Buffer): string {
   return decodeText(file)
@@ -15,10 +15,10 @@ function bare(file: Buffer): string {
 /** An xprv: that of one of the sheet's xpubs, or the master that its origin starts from. */
 export function bitcoinKeyIn(file: Buffer, keys: Keys): { holder: Holder; root: HDKey } {
   const text = bare(file);
-  let found: ReturnType<typeof placeKey>;
+  let found: ReturnType<typeof matchPrivateKey>;
   try {
     if (!/^[xt]prv\w+$/.test(text)) throw new Error("no xprv");
-    found = placeKey(keys, text);
+    found = matchPrivateKey(keys, text);
   } catch {
     throw new SetupError("it must hold one xprv or tprv, whole");
   }

@@ -9,33 +9,41 @@ import {
   parseWhole,
   splitOutpoint,
 } from "../../../lib/bitcoin/transaction.ts";
-import { type Holder, type Keys, type Lock, lockAt } from "../../../lib/bitcoin/two-of-three.ts";
-import { effectsOn } from "../bitcoin/effects.ts";
+import {
+  type DerivedAddress,
+  deriveAddress,
+  type Holder,
+  type Keys,
+} from "../../../lib/bitcoin/two-of-three.ts";
+import { bitcoinEffects } from "../bitcoin/effects.ts";
 import { addSignature } from "../bitcoin/psbt.ts";
-import { type Input, pairOf, Unsigned } from "../bitcoin/transaction.ts";
-import type { Sheet } from "../sheet.ts";
+import { type Input, pairOf, UnsignedTx } from "../bitcoin/transaction.ts";
+import type { RecoverySheet } from "../recovery-sheet.ts";
 import type { Review } from "./review.ts";
 
 /** Change beyond this is as good as lost: nobody would think to look for it. It counts as a payment. */
-const FARTHEST_CHANGE = 100_000;
+const MAX_CHANGE_INDEX = 100_000;
 
-const USUAL_REACH = 100;
+const RECOVERY_GAP = 100;
 
-type Claims = Pick<ReturnType<Transaction["getInput"]>, "bip32Derivation" | "tapBip32Derivation">;
+type Derivations = Pick<
+  ReturnType<Transaction["getInput"]>,
+  "bip32Derivation" | "tapBip32Derivation"
+>;
 
 /** A PSBT's path is only a hint of where to look. The script has to come out of the sheet's own keys. */
-function lockFor(
+function ownAddressOf(
   keys: Keys,
-  { bip32Derivation, tapBip32Derivation }: Claims,
+  { bip32Derivation, tapBip32Derivation }: Derivations,
   script: Uint8Array,
-): Lock | undefined {
+): DerivedAddress | undefined {
   const path = bip32Derivation?.[0]?.[1].path ?? tapBip32Derivation?.[0]?.[1].der.path ?? [];
   const [chain = -1, position = 0] = path.slice(-2);
-  const lock =
+  const address =
     CHAIN_CODES.includes(chain) && position < 2 ** 31
-      ? lockAt(keys, { chain, position })
+      ? deriveAddress(keys, { chain, position })
       : undefined;
-  return lock?.script.equals(script) ? lock : undefined;
+  return address?.script.equals(script) ? address : undefined;
 }
 
 function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
@@ -52,8 +60,8 @@ function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
         ? parent.outputs[vout]
         : undefined
       : claimed;
-    const lock = coin && lockFor(keys, input, coin.script);
-    if (!coin || !lock)
+    const address = coin && ownAddressOf(keys, input, coin.script);
+    if (!coin || !address)
       throw new MalformedError(`its input ${n} is not a coin of this sheet's wallet`);
     if ((input.sighashType ?? SigHash.DEFAULT) > SigHash.ALL) {
       throw new MalformedError(
@@ -63,22 +71,22 @@ function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
     return {
       name: outpointName(point),
       sats: coin.sats,
-      chain: lock.chain,
-      position: lock.position,
-      lock,
+      chain: address.chain,
+      position: address.position,
+      address,
       proven: Boolean(parent),
     };
   });
   // Only taproot's signatures cover the amounts of the other inputs.
-  if (read.every(({ proven }) => proven) || read.every(({ lock }) => lock.type === "p2tr"))
+  if (read.every(({ proven }) => proven) || read.every(({ address }) => address.type === "p2tr"))
     return read;
   throw new MalformedError(
     "it lacks the transactions that made its coins, so its fee cannot be checked",
   );
 }
 
-function noteOn({ chain, position }: Lock, inputs: Input[]): string {
-  const far = inputs.every((input) => position > input.position + USUAL_REACH);
+function noteOn({ chain, position }: DerivedAddress, inputs: Input[]): string {
+  const far = inputs.every((input) => position > input.position + RECOVERY_GAP);
   const caution = far
     ? ` That is far from its inputs: a recovery may need --gap ${position + 1}.`
     : "";
@@ -86,25 +94,27 @@ function noteOn({ chain, position }: Lock, inputs: Input[]): string {
 }
 
 export async function reviewPsbt(
-  { keys, network }: Sheet,
+  { keys, network }: RecoverySheet,
   given: Buffer | string,
   { holder, root }: { holder: Holder; root: HDKey },
 ): Promise<Review> {
   const psbt = readPsbt(given);
   const { raw, spends, outputs } = parseWhole(Buffer.from(psbt.unsignedTx));
   const inputs = inputsOf(psbt, keys, spends);
-  const change = outputs.map(({ script }, n) => lockFor(keys, psbt.getOutput(n), script));
-  const isOwn = change.map((lock) => lock !== undefined && lock.position <= FARTHEST_CHANGE);
-  const effects = await effectsOn(network, inputs, outputs, isOwn);
+  const change = outputs.map(({ script }, n) => ownAddressOf(keys, psbt.getOutput(n), script));
+  const isOwn = change.map(
+    (address) => address !== undefined && address.position <= MAX_CHANGE_INDEX,
+  );
+  const effects = await bitcoinEffects(network, inputs, outputs, isOwn);
   if (BigInt(effects.fee?.amount ?? 0) < 0n)
     throw new MalformedError("it pays more than its coins hold");
   return {
     effects,
-    notes: change.flatMap((lock, n) => (lock && isOwn[n] ? noteOn(lock, inputs) : [])),
+    notes: change.flatMap((address, n) => (address && isOwn[n] ? noteOn(address, inputs) : [])),
     async sign() {
-      const unsigned = new Unsigned(raw, inputs);
-      for (const [n, { lock }] of inputs.entries())
-        addSignature(psbt, n, lock, holder, unsigned.sign(n, pairOf(holder, "belfry"), root));
+      const unsigned = new UnsignedTx(raw, inputs);
+      for (const [n, { address }] of inputs.entries())
+        addSignature(psbt, n, address, holder, unsigned.sign(n, pairOf(holder, "belfry"), root));
       return { psbt: writePsbt(psbt) };
     },
   };

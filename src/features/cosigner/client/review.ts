@@ -12,7 +12,7 @@ export interface Review {
   sign(): Promise<{ psbt: string } | { signature: string }>;
 }
 
-export interface Wish {
+export interface ExpectedPayment {
   address: string;
   payee: string;
   amount: string | "all";
@@ -20,11 +20,11 @@ export interface Wish {
 }
 
 /** Throws unless the transaction makes just these payments. */
-export function requireMatch({ payments, oddities }: Effects, wishes: Wish[]): void {
+export function requireMatch({ payments, oddities }: Effects, expected: ExpectedPayment[]): void {
   const refusal = (why: string): SetupError => new SetupError(`Nothing was signed: ${why}.`);
   if (oddities.length > 0) throw refusal("it does more than pay, which --to cannot vouch for");
   const left = [...payments];
-  for (const { address, payee, amount, token } of wishes) {
+  for (const { address, payee, amount, token } of expected) {
     const fits = (one: Payment): boolean =>
       one.payee === payee &&
       !one.allowance &&

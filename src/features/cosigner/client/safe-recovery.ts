@@ -9,10 +9,10 @@ import type { Hex } from "../../../lib/evm/addresses.ts";
 import { count, quantity } from "../../../lib/evm/blocks.ts";
 import { balanceCall, wordOf } from "../../wallets/index.ts";
 import { type Amount, tokenOf } from "../effects.ts";
-import { tokensOn } from "../safe/holdings.ts";
-import { codeHashAt, controlOf, nonceOf } from "../safe/inspection.ts";
+import { tokensOn } from "../safe/balances.ts";
+import { codeHashAt, nonceOf, ownersOf } from "../safe/inspection.ts";
 import {
-  etherOn,
+  etherAsset,
   executionOf,
   hashOf,
   type Safe,
@@ -20,7 +20,7 @@ import {
   transferOf,
 } from "../safe/transaction.ts";
 
-const PATIENCE: Millis = 10 * MINUTE;
+const MINING_TIMEOUT: Millis = 10 * MINUTE;
 
 interface Account {
   secret: Hex;
@@ -28,7 +28,7 @@ interface Account {
 }
 
 /** Checks that these two can spend, and returns what there is of the tokens and then of ETH. */
-export async function surveySafe(
+export async function recoverableAmounts(
   evmClient: EvmClient,
   { address, chainId }: Safe,
   signers: Account[],
@@ -42,13 +42,13 @@ export async function surveySafe(
     throw new SetupError(
       `There is no Safe at ${address}. It was never deployed, or the source is behind.`,
     );
-  const { owners, threshold } = await controlOf(evmClient, address);
+  const { owners, threshold } = await ownersOf(evmClient, address);
   const stranger = signers.find((signer) => !owners.includes(signer.address));
   if (stranger) throw new SetupError(`The key of ${stranger.address} is not an owner of the Safe.`);
   if (new Set(signers.map((signer) => signer.address)).size < threshold)
     throw new SetupError(`The Safe needs ${threshold} different owners' keys.`);
   const amounts: Amount[] = [];
-  for (const asset of [...(await tokensOn(evmClient, tokens)), etherOn(evmClient.name)]) {
+  for (const asset of [...(await tokensOn(evmClient, tokens)), etherAsset(evmClient.name)]) {
     const token = tokenOf(asset);
     const call: RpcCall = token
       ? balanceCall(token, address, "latest")
@@ -62,7 +62,7 @@ export async function surveySafe(
   return amounts.filter(({ amount }) => amount !== "0");
 }
 
-interface Move {
+interface SweepOptions {
   safe: Safe;
   signers: Account[];
   /** Pays the gas. */
@@ -73,10 +73,10 @@ interface Move {
 }
 
 /** Sends one asset, and waits until that is mined: the next needs the nonce after it. */
-export async function moveOut(
+export async function sweepAsset(
   evmClient: EvmClient,
   { asset, amount }: Amount,
-  { safe, signers, payer, to, sent }: Move,
+  { safe, signers, payer, to, sent }: SweepOptions,
 ): Promise<void> {
   const message = {
     ...transferOf(to, BigInt(amount), tokenOf(asset) as Hex | undefined),
@@ -108,7 +108,7 @@ export async function moveOut(
   const hash = keccak256(raw);
   sent(hash);
   for (
-    const until = systemClock.now() + PATIENCE;
+    const until = systemClock.now() + MINING_TIMEOUT;
     systemClock.now() < until;
     await sleep(systemClock, SECOND)
   ) {

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
-import { effectsIn, hashOf, type Safe, safeTxSchema, signHash } from "../safe/transaction.ts";
-import type { Sheet } from "../sheet.ts";
+import type { RecoverySheet } from "../recovery-sheet.ts";
+import { hashOf, type Safe, safeEffects, safeTxSchema, signHash } from "../safe/transaction.ts";
 import type { Review } from "./review.ts";
 
 const typedSchema = z.object({
@@ -10,13 +10,13 @@ const typedSchema = z.object({
   message: safeTxSchema,
 });
 
-export const safeOf = ({ chainId = 0, address = "" }: Sheet): Safe => ({
+export const safeOf = ({ chainId = 0, address = "" }: RecoverySheet): Safe => ({
   chainId,
   address: address as Hex,
 });
 
 /** Takes a spend as the API shows it, or its `typedData`. Only the message is used: the hash is made here. */
-export function reviewSafeTx(sheet: Sheet, given: unknown, secret: Hex): Review {
+export function reviewSafeTx(sheet: RecoverySheet, given: unknown, secret: Hex): Review {
   const { data } = typedSchema.safeParse(
     (given as { typedData?: unknown } | null)?.typedData ?? given,
   );
@@ -28,7 +28,7 @@ export function reviewSafeTx(sheet: Sheet, given: unknown, secret: Hex): Review 
   // A symbol and decimals would be the tower's word, so a token's amount stays in base units.
   const token = { id: `${sheet.network}:${message.to}`, symbol: null, decimals: null };
   return {
-    effects: effectsIn(sheet.network, safe.address, message, token),
+    effects: safeEffects(sheet.network, safe.address, message, token),
     sign: async () => ({ signature: await signHash(hashOf(safe, message), secret) }),
   };
 }

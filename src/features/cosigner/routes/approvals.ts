@@ -1,3 +1,4 @@
+import type { FastifyReply, FastifyRequest } from "fastify";
 import { z } from "zod";
 import { announce, type Caller, callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
@@ -7,21 +8,58 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db, Tx } from "../../../core/store/store.ts";
 import { oneLine } from "../../../lib/text.ts";
-import { changeOf, closeChange, oustedBy, reviewChange } from "../changes.ts";
-import { own } from "../guarded.ts";
-import { type CosignerParts, inTurn, READ } from "../parts.ts";
-import { membershipOf } from "../rulebook.ts";
-import { advance } from "../signing.ts";
-import { abandon, spendById, updateSpend } from "../spends.ts";
+import {
+  type Approval,
+  findApproval,
+  isSponsoredBy,
+  membershipOf,
+  summaryOf,
+  whyCannotApprove,
+} from "../approvals.ts";
+import { requireOwned } from "../guarded-wallets.ts";
+import { type CosignerParts, READ, writeLocked } from "../parts.ts";
+import {
+  changeOf,
+  closeChange,
+  type Proposal,
+  propose,
+  removedApproverOf,
+  reviewChange,
+} from "../policy-changes.ts";
+import { processSpend } from "../signing.ts";
+import { closeSpend, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
-import { type Approval, barOn, findApproval, isProtege, summaryOf } from "../votes.ts";
 import { type ApprovalView, approvalView, viewApproval } from "./views.ts";
+
+const outcomeView = z.object({
+  applied: z.boolean(),
+  approval: approvalView.nullable().describe("What it waits for, unless it is applied"),
+});
+export type ChangeOutcome = z.infer<typeof outcomeView>;
+
+export const PROPOSAL_RESPONSES = { 200: outcomeView, 202: outcomeView };
+
+/** Answers 200 for a change that is made, and 202 for one that waits. */
+export async function respondToProposal(
+  parts: CosignerParts,
+  request: FastifyRequest,
+  reply: Pick<FastifyReply, "statusCode">,
+  proposalOf: (tx: Tx, caller: Caller) => Promise<Proposal>,
+): Promise<ChangeOutcome> {
+  const caller = callerOf(request);
+  const approval = await writeLocked(parts, async (tx) =>
+    propose(tx, parts, caller, await proposalOf(tx, caller)),
+  );
+  if (!approval) return { applied: true, approval: null };
+  reply.statusCode = 202;
+  return { applied: false, approval: await viewApproval(parts.store.db, caller, approval) };
+}
 
 const tags = ["Approvals"];
 const DECIDE = { role: "spender", scope: "approvals:write", vital: true } as const;
 
 async function ownApproval(db: Db, caller: Caller, id: number): Promise<Approval> {
-  return own(caller, "approval", await findApproval(db, { id }));
+  return requireOwned(caller, "approval", await findApproval(db, { id }));
 }
 
 export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
@@ -46,8 +84,8 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
 
   async function approve(tx: Tx, caller: Caller, approval: Approval): Promise<void> {
     const { id, spend_id, digest } = approval;
-    const bar = await barOn(tx.db, approval, caller.account.id);
-    if (bar) throw new Refusal(403, bar, { code: "CANNOT_APPROVE" });
+    const obstacle = await whyCannotApprove(tx.db, approval, caller.account.id);
+    if (obstacle) throw new Refusal(403, obstacle, { code: "CANNOT_APPROVE" });
     const added = await tx.db
       .insertInto("approval_votes")
       .values({ approval_id: id, account_id: caller.account.id, at: clock.now() })
@@ -73,9 +111,9 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     remark: string | undefined,
   ): Promise<void> {
     const { account, workspaceId, role, actor } = caller;
-    const ousted = oustedBy(changeOf(approval, secret));
+    const removedId = removedApproverOf(changeOf(approval, secret));
     const isOwn = approval.requested_by === account.id;
-    if (!isOwn && ousted && (await isProtege(tx.db, approval, account.id, ousted))) {
+    if (!isOwn && removedId && (await isSponsoredBy(tx.db, approval, account.id, removedId))) {
       throw new Refusal(403, "Nobody rejects their own removal, or that of who brought them in.");
     }
     if (
@@ -88,7 +126,14 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     const reason = `It was rejected by ${actor}${remark ? `: “${oneLine(remark, 200)}”` : "."}`;
     if (approval.spend_id === null)
       return closeChange(tx, parts, caller, approval, "rejected", reason);
-    await abandon(tx, parts, caller, await spendById(tx.db, approval.spend_id), "rejected", reason);
+    await closeSpend(
+      tx,
+      parts,
+      caller,
+      await spendById(tx.db, approval.spend_id),
+      "rejected",
+      reason,
+    );
   }
 
   api.get(
@@ -139,7 +184,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     }),
     async (request) => {
       const [caller, { id }, { digest }] = [callerOf(request), request.params, request.body];
-      const { spend_id } = await inTurn(parts, async (tx) => {
+      const { spend_id } = await writeLocked(parts, async (tx) => {
         const approval = await pending(tx, caller, id);
         if (digest !== undefined && digest.toLowerCase() !== approval.digest) {
           throw new Refusal(409, "digest: this request is for something else", {
@@ -149,7 +194,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
         await approve(tx, caller, approval);
         return approval;
       });
-      if (spend_id !== null) await advance(parts, spend_id);
+      if (spend_id !== null) await processSpend(parts, spend_id);
       return show(caller, id);
     },
   );
@@ -165,7 +210,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     }),
     async (request) => {
       const [caller, { id }] = [callerOf(request), request.params];
-      await inTurn(parts, async (tx) =>
+      await writeLocked(parts, async (tx) =>
         reject(tx, caller, await pending(tx, caller, id), request.body.reason),
       );
       return show(caller, id);

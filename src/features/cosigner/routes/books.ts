@@ -21,17 +21,17 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Db } from "../../../core/store/store.ts";
-import { type Entry, type Proposal, pendingChanges } from "../changes.ts";
-import { nameOf, own } from "../guarded.ts";
+import { quotedName, requireOwned } from "../guarded-wallets.ts";
 import { nameField } from "../orders.ts";
-import { ADMIN, type CosignerParts, inTurn, READ, railOf } from "../parts.ts";
+import { ADMIN, type CosignerParts, READ, signerOf, writeLocked } from "../parts.ts";
 import { payeeOf } from "../payees.ts";
-import { rulesOf } from "../rulebook.ts";
-import { OUTCOMES, proposing } from "./proposing.ts";
+import { rulesOf } from "../policy.ts";
+import { type AddressBookEntry, type Proposal, pendingChanges } from "../policy-changes.ts";
+import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
 
 const tags = ["Address books"];
-const MOST_BOOKS = 50;
-const MOST_ENTRIES = 2000;
+const MAX_BOOKS = 50;
+const MAX_ENTRIES = 2000;
 
 type Book = Selectable<Schema["address_books"]>;
 
@@ -55,7 +55,7 @@ export type BookView = z.infer<typeof bookView>;
 
 export async function findBook(db: Db, caller: Caller, id: number): Promise<Book> {
   const query = db.selectFrom("address_books").selectAll().where("id", "=", id);
-  return own(caller, "address book", await query.executeTakeFirst());
+  return requireOwned(caller, "address book", await query.executeTakeFirst());
 }
 
 const booksOf = (db: Db, { workspaceId }: Caller): Promise<Book[]> =>
@@ -71,13 +71,13 @@ const entriesOf = (db: Db, { id }: Book) =>
 
 function proposalOf(
   book: Book,
-  { network, address, payee, label }: Entry,
+  { network, address, payee, label }: AddressBookEntry,
   listed: boolean,
   waits: boolean,
 ): Proposal {
-  const who = `${address} on ${network}${label ? `, labelled ${nameOf({ name: label })},` : ""}`;
+  const who = `${address} on ${network}${label ? `, labelled ${quotedName({ name: label })},` : ""}`;
   const summary = [
-    `${listed ? "Add" : "Remove"} ${who} ${listed ? "to" : "from"} the ${book.kind}-list ${nameOf(book)}.`,
+    `${listed ? "Add" : "Remove"} ${who} ${listed ? "to" : "from"} the ${book.kind}-list ${quotedName(book)}.`,
   ];
   return {
     change: { kind: "entry", bookId: book.id, entry: { network, address, payee, label }, listed },
@@ -90,8 +90,9 @@ async function entryOf(
   parts: CosignerParts,
   address: string,
   asked: string | undefined,
-): Promise<Omit<Entry, "label">> {
-  const networks = asked === undefined ? [...parts.rails.keys()] : [railOf(parts, asked).network];
+): Promise<Omit<AddressBookEntry, "label">> {
+  const networks =
+    asked === undefined ? [...parts.signers.keys()] : [signerOf(parts, asked).network];
   const readings = await Promise.all(
     networks.map(async (network) => ({ network, address, payee: await payeeOf(address, network) })),
   );
@@ -138,19 +139,19 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
     }),
     async (request, reply) => {
       const [caller, { name, kind }] = [callerOf(request), request.body];
-      const book = await inTurn(parts, async (tx) => {
+      const book = await writeLocked(parts, async (tx) => {
         const others = await booksOf(tx.db, caller);
         if (others.some((other) => other.name === name))
           throw new Refusal(409, "name: another address book has it");
-        if (others.length >= MOST_BOOKS)
-          throw new Refusal(409, `A workspace may have ${MOST_BOOKS} address books.`);
+        if (others.length >= MAX_BOOKS)
+          throw new Refusal(409, `A workspace may have ${MAX_BOOKS} address books.`);
         const row = { workspace_id: caller.workspaceId, name, kind, created_at: clock.now() };
         const made = await tx.db
           .insertInto("address_books")
           .values(row)
           .returningAll()
           .executeTakeFirstOrThrow();
-        const title = `The ${kind}-list ${nameOf(made)} was made`;
+        const title = `The ${kind}-list ${quotedName(made)} was made`;
         await announce(tx, parts, caller, {
           type: "guard.book_changed",
           title,
@@ -189,7 +190,7 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
       response: { 200: deleted },
     }),
     (request) =>
-      inTurn(parts, async (tx) => {
+      writeLocked(parts, async (tx) => {
         const caller = callerOf(request);
         const book = await findBook(tx.db, caller, request.params.id);
         const rule = (await rulesOf(tx.db, secret, caller.workspaceId)).find(
@@ -207,7 +208,7 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
           throw new Refusal(409, `Request ${coming[0].id} names this book. Reject that first.`);
         await tx.db.deleteFrom("address_entries").where("book_id", "=", book.id).execute();
         await tx.db.deleteFrom("address_books").where("id", "=", book.id).execute();
-        const title = `The ${book.kind}-list ${nameOf(book)} was deleted`;
+        const title = `The ${book.kind}-list ${quotedName(book)} was deleted`;
         await announce(tx, parts, caller, {
           type: "guard.book_changed",
           title,
@@ -229,10 +230,10 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
         network: text(50).optional().describe("Needed only where several networks would fit"),
         label: labelField,
       }),
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, caller) => {
+      respondToProposal(parts, request, reply, async ({ db }, caller) => {
         const { address, network, label = null } = request.body;
         const book = await findBook(db, caller, request.params.id);
         const [entry, entries] = [
@@ -244,8 +245,8 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
         ) {
           throw new Refusal(409, "address: it is in the book already");
         }
-        if (entries.length >= MOST_ENTRIES)
-          throw new Refusal(409, `A book may have ${MOST_ENTRIES} entries.`);
+        if (entries.length >= MAX_ENTRIES)
+          throw new Refusal(409, `A book may have ${MAX_ENTRIES} entries.`);
         return proposalOf(book, entry, true, book.kind === "allow");
       }),
   );
@@ -257,10 +258,10 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
       summary:
         "Remove an address: from an allow-list at once, and from a block-list after approval or the delay",
       params: idParams.extend({ entryId: numeral(0) }),
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, caller) => {
+      respondToProposal(parts, request, reply, async ({ db }, caller) => {
         const book = await findBook(db, caller, request.params.id);
         const entry = (await entriesOf(db, book)).find(({ id }) => id === request.params.entryId);
         if (!entry) throw new Refusal(404, "There is no such entry.");

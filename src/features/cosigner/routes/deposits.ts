@@ -6,7 +6,7 @@ import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db } from "../../../core/store/store.ts";
-import { ADMIN, type CosignerParts, inTurn, READ } from "../parts.ts";
+import { ADMIN, type CosignerParts, READ, writeLocked } from "../parts.ts";
 
 const tags = ["Screening"];
 const STATES = ["unscreened", "clear", "held", "released"] as const;
@@ -65,7 +65,7 @@ export function addDepositRoutes(api: Server, parts: CosignerParts): void {
       response: { 200: depositView },
     }),
     (request) =>
-      inTurn(parts, async (tx) => {
+      writeLocked(parts, async (tx) => {
         const [caller, { id }] = [callerOf(request), request.params];
         const deposit = await depositsOf(tx.db, caller).where("id", "=", id).executeTakeFirst();
         if (!deposit) throw new Refusal(404, "There is no such deposit.");

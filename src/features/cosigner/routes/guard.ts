@@ -12,22 +12,22 @@ import { allow } from "../../../core/http/access.ts";
 import { bodyOf, idParams, text, time } from "../../../core/http/fields.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
-import { screens } from "../deposits.ts";
-import { freeze } from "../freezing.ts";
-import { nameOf, ownWallet } from "../guarded.ts";
-import { ADMIN, type CosignerParts, inTurn, KEEP, READ } from "../parts.ts";
-import { approversOf, membershipOf } from "../rulebook.ts";
+import { approversOf, membershipOf } from "../approvals.ts";
+import { freeze } from "../freeze.ts";
+import { ownWallet, quotedName } from "../guarded-wallets.ts";
+import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
 import {
   describeSettings,
   loosens,
   settingsOf,
   settingsSchema,
   settingsUpdate,
-} from "../settings.ts";
-import { OUTCOMES, proposing } from "./proposing.ts";
+} from "../policy.ts";
+import { isScreeningOn } from "../screening.ts";
+import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
 
 const tags = ["Co-signer"];
-const FREEZE = { ...KEEP, vital: true };
+const FREEZE = { ...MANAGE, vital: true };
 
 const guardView = settingsSchema.extend({
   frozenAt: time.nullable(),
@@ -43,10 +43,10 @@ export type ApproverView = z.infer<typeof approverView>;
 const frozenView = z.object({ frozen: z.literal(true) });
 
 export function addGuardRoutes(api: Server, parts: CosignerParts): void {
-  const { store, secret, rails, cosigner } = parts;
+  const { store, secret, signers, cosigner } = parts;
 
   async function frozen(caller: Caller, id?: number): Promise<z.infer<typeof frozenView>> {
-    await inTurn(parts, async (tx) => {
+    await writeLocked(parts, async (tx) => {
       const wallet =
         id === undefined ? undefined : await ownWallet({ db: tx.db, secret }, caller, id);
       await freeze(tx, parts, caller, wallet);
@@ -63,9 +63,9 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
     }),
     async (request) => ({
       ...(await settingsOf(store.db, callerOf(request).workspaceId)),
-      networks: [...rails.keys()],
+      networks: [...signers.keys()],
       mainnet: cosigner.mainnet,
-      screening: screens(cosigner),
+      screening: isScreeningOn(cosigner),
     }),
   );
 
@@ -76,10 +76,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       summary:
         "Change the settings given: at once if all are stricter, and otherwise after approval or the delay",
       body: settingsUpdate,
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
         const [settings, summary] = [request.body, describeSettings(request.body)];
         if (summary.length === 0) throw new Refusal(400, "body: names no setting");
         const waits =
@@ -115,10 +115,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
     allow(ADMIN, {
       tags,
       summary: "End the workspace's freeze, after approval or the delay",
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
         if ((await settingsOf(db, workspaceId)).frozenAt === null)
           throw new Refusal(409, "The workspace is not frozen.");
         return {
@@ -135,16 +135,16 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "End a wallet's freeze, after approval or the delay",
       params: idParams,
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, caller) => {
+      respondToProposal(parts, request, reply, async ({ db }, caller) => {
         const wallet = await ownWallet({ db, secret }, caller, request.params.id);
         if (wallet.frozen_at === null)
           throw new Refusal(409, "This wallet has no freeze of its own.");
         return {
           change: { kind: "unfreeze", walletId: wallet.id },
-          summary: [`Unfreeze the wallet ${nameOf(wallet)}.`],
+          summary: [`Unfreeze the wallet ${quotedName(wallet)}.`],
           waits: true,
         };
       }),
@@ -166,10 +166,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "Make a member an approver, after approval or the delay",
       body: bodyOf({ email: emailAddress }),
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
         const { email } = request.body;
         const member = await membershipOf(db, workspaceId, (await findAccount(db, email))?.id ?? 0);
         if (!member) throw new Refusal(404, "email: is not a member of this workspace");
@@ -191,10 +191,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "End that, after approval or the delay: an approver is also someone who can say no",
       params: z.object({ accountId: text(100) }),
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
         const approver = (await approversOf(db, workspaceId)).find(
           ({ accountId }) => accountId === request.params.accountId,
         );

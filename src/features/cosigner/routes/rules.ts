@@ -1,22 +1,157 @@
+// A rule as the API takes it and shows it.
+
 import { z } from "zod";
 import { type Caller, callerOf, hasGuardedWallets } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
-import { idParams } from "../../../core/http/fields.ts";
+import { bodyOf, idParams, oneOf, text, time, units, whole } from "../../../core/http/fields.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db } from "../../../core/store/store.ts";
-import { announceTightening, type Proposal } from "../changes.ts";
-import { guardedById, nameOf } from "../guarded.ts";
-import { ADMIN, type CosignerParts, inTurn, READ } from "../parts.ts";
-import { rulesOf, type StoredRule } from "../rulebook.ts";
-import { describeRule, isAsStrict, type RuleTerms } from "../rules.ts";
-import { stirSpends } from "../spends.ts";
-import { OUTCOMES, proposing } from "./proposing.ts";
-import { ruleBody, ruleView, termsOf, viewRule } from "./rule-terms.ts";
+import { MINUTE } from "../../../lib/clock.ts";
+import { addressFault } from "../../../lib/evm/addresses.ts";
+import { acceptTarget } from "../../webhooks/index.ts";
+import type { Asset } from "../effects.ts";
+import { guardedById, guardedWallets, quotedName } from "../guarded-wallets.ts";
+import { refuseFields } from "../orders.ts";
+import { ADMIN, type CosignerParts, READ, writeLocked } from "../parts.ts";
+import { MAX_DELAY, rulesOf, type StoredRule } from "../policy.ts";
+import { announceTightening, type Proposal } from "../policy-changes.ts";
+import {
+  actionSchema,
+  type Condition,
+  describeRule,
+  isAsStrict,
+  type RuleTerms,
+} from "../rules.ts";
+import { reevaluateWaitingSpends } from "../spends.ts";
+import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
+import { findBook } from "./books.ts";
+
+const FIELDS = {
+  allow_list: ["bookId"],
+  block_list: ["bookId"],
+  amount: ["asset", "limit"],
+  velocity: ["asset", "limit", "windowMs"],
+  every: [],
+  webhook: ["url"],
+  deny: [],
+  delay: ["delayMs"],
+  approve: ["approvals"],
+} as const;
+
+export const ruleBody = bodyOf({
+  type: oneOf(["allow_list", "block_list", "amount", "velocity", "every", "webhook"]),
+  action: oneOf(["deny", "delay", "approve"]),
+  guardedWalletId: whole(0, Number.MAX_SAFE_INTEGER)
+    .nullish()
+    .describe("By default it binds every wallet"),
+  bookId: whole(0, Number.MAX_SAFE_INTEGER).optional(),
+  asset: text(100)
+    .optional()
+    .describe("From `/api/assets`, or any `network:0x…`. By default, the wallet's own coin"),
+  limit: units.optional(),
+  windowMs: whole(MINUTE, 12 * MAX_DELAY).optional(),
+  url: text(2048).optional(),
+  delayMs: whole(MINUTE, MAX_DELAY).optional(),
+  approvals: whole(1, 100).optional(),
+});
+type Asked = z.infer<typeof ruleBody>;
+
+export const ruleView = ruleBody.extend({
+  id: z.int(),
+  guardedWalletId: z.int().nullable(),
+  limit: z.string().optional(),
+  asset: z.string().optional(),
+  url: z.string().optional().describe("Only where it leads"),
+  description: z.string(),
+  createdAt: time,
+});
+export type RuleView = z.infer<typeof ruleView>;
+
+export function viewRule(rule: StoredRule): RuleView {
+  const fields = [...FIELDS[rule.type], ...FIELDS[rule.action]];
+  const { id, type, action, walletId: guardedWalletId, createdAt } = rule;
+  return {
+    ...Object.fromEntries(
+      Object.entries(rule).filter(([name]) => fields.some((field) => field === name)),
+    ),
+    ...("asset" in rule && { asset: rule.asset.id }),
+    ...("url" in rule && { url: new URL(rule.url).origin }),
+    ...{ id, type, action, guardedWalletId, createdAt },
+    description: describeRule(rule),
+  };
+}
+
+async function assetOf({ signers }: CosignerParts, caller: Caller, id: string): Promise<Asset> {
+  const [network = "", token] = id.split(":");
+  const tokens = token && !addressFault(token) ? [token.toLowerCase()] : [];
+  const known = await signers.get(network)?.assets(caller.workspaceId, tokens);
+  const asset = known?.find((one) => one.id.toLowerCase() === id.toLowerCase());
+  // A limit on a mistyped address would limit nothing.
+  if (asset && asset.decimals !== null) return asset;
+  throw new Refusal(
+    400,
+    `asset: must be one of ${[...signers.keys()].join(", ")}, or network:0x… for an ERC-20 token there`,
+  );
+}
+
+async function conditionOf(
+  parts: CosignerParts,
+  caller: Caller,
+  asked: Asked,
+  before?: RuleTerms,
+): Promise<Condition> {
+  const { type, bookId = 0, asset = "", limit = "", windowMs = 0, url = "" } = asked;
+  if (type === "every") return { type };
+  if (type === "amount") return { type, asset: await assetOf(parts, caller, asset), limit };
+  if (type === "velocity")
+    return { type, asset: await assetOf(parts, caller, asset), limit, windowMs };
+  if (type === "webhook") {
+    // Whoever sends back the URL that they were shown means the one that is stored.
+    if (before?.type === type && new URL(before.url).origin === url)
+      return { type, url: before.url, trusted: before.trusted };
+    if (!/^https?:\/\//i.test(url))
+      throw new Refusal(400, "url: must begin with http:// or https://");
+    const trusted = caller.visibility === "all";
+    return { type, url: (await acceptTarget(parts, url, trusted)).url, trusted };
+  }
+  const book = await findBook(parts.store.db, caller, bookId);
+  if (`${book.kind}_list` !== type)
+    throw new Refusal(400, `bookId: that book is of the kind ${book.kind}`);
+  return { type, bookId, bookName: quotedName(book) };
+}
+
+export async function termsOf(
+  parts: CosignerParts,
+  caller: Caller,
+  given: Asked,
+  before?: RuleTerms,
+): Promise<RuleTerms> {
+  const { type, action, guardedWalletId: walletId = null } = given;
+  const which = { id: walletId ?? 0, workspace_id: caller.workspaceId };
+  const [wallet] = await guardedWallets({ ...parts, db: parts.store.db }, which);
+  if (walletId !== null && !wallet)
+    throw new Refusal(404, "guardedWalletId: there is no such guarded wallet");
+  const needed: (keyof Asked)[] = [...FIELDS[type], ...FIELDS[action]];
+  const others = Object.values(FIELDS)
+    .flat()
+    .filter((field) => !needed.includes(field));
+  refuseFields(given, others, `has no meaning with the type ${type} and the action ${action}`);
+  const asked = {
+    asset: wallet?.network ?? (parts.signers.size === 1 ? [...parts.signers.keys()][0] : undefined),
+    ...given,
+  };
+  const missing = needed.find((field) => asked[field] === undefined);
+  if (missing) throw new Refusal(400, `${missing}: is missing`);
+  if (wallet && asked.asset?.split(":")[0] !== wallet.network)
+    throw new Refusal(400, `asset: that wallet is on ${wallet.network}`);
+  const then = actionSchema.parse(asked);
+  return { ...(await conditionOf(parts, caller, asked, before)), ...then, walletId };
+}
 
 const tags = ["Rules"];
-const MOST_RULES = 200;
-const MOST_WEBHOOKS = 5;
+const MAX_RULES = 200;
+const MAX_WEBHOOKS = 5;
 
 export function addRuleRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, clock } = parts;
@@ -24,7 +159,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
   async function sentenceOf(db: Db, terms: RuleTerms): Promise<string> {
     const wallet =
       terms.walletId === null ? undefined : await guardedById({ db, secret }, terms.walletId);
-    return `${describeRule(terms)} (${wallet ? `Wallet ${nameOf(wallet)}` : "Every wallet"})`;
+    return `${describeRule(terms)} (${wallet ? `Wallet ${quotedName(wallet)}` : "Every wallet"})`;
   }
 
   async function findRule(db: Db, caller: Caller, id: number): Promise<StoredRule> {
@@ -37,10 +172,10 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
   async function requireRoom(db: Db, caller: Caller, terms: RuleTerms, id?: number): Promise<void> {
     const others = (await rulesOf(db, secret, caller.workspaceId)).filter((rule) => rule.id !== id);
     const webhooks = [...others, terms].filter(({ type }) => type === "webhook");
-    if (others.length < MOST_RULES && webhooks.length <= MOST_WEBHOOKS) return;
+    if (others.length < MAX_RULES && webhooks.length <= MAX_WEBHOOKS) return;
     throw new Refusal(
       409,
-      `A workspace may have ${MOST_RULES} rules, ${MOST_WEBHOOKS} of them webhooks.`,
+      `A workspace may have ${MAX_RULES} rules, ${MAX_WEBHOOKS} of them webhooks.`,
     );
   }
 
@@ -84,7 +219,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
     async (request, reply) => {
       const caller = callerOf(request);
       const terms = await termsOf(parts, caller, request.body);
-      const rule = await inTurn(parts, async (tx) => {
+      const rule = await writeLocked(parts, async (tx) => {
         await requireRoom(tx.db, caller, terms);
         const row = {
           workspace_id: caller.workspaceId,
@@ -96,7 +231,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
           .values(row)
           .returning("id")
           .executeTakeFirstOrThrow();
-        await stirSpends(tx, caller.workspaceId, row.created_at);
+        await reevaluateWaitingSpends(tx, caller.workspaceId, row.created_at);
         await announceTightening(tx, parts, caller, [
           `Add rule ${id}: ${await sentenceOf(tx.db, terms)}`,
         ]);
@@ -114,7 +249,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         "Replace a rule: at once if that is plainly as strict, and otherwise after approval or the delay",
       params: idParams,
       body: ruleBody,
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     async (request, reply) => {
       const [caller, { id }] = [callerOf(request), request.params];
@@ -124,7 +259,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         request.body,
         await findRule(store.db, caller, id),
       );
-      return proposing(parts, request, reply, (tx) => edit(tx.db, caller, id, terms));
+      return respondToProposal(parts, request, reply, (tx) => edit(tx.db, caller, id, terms));
     },
   );
 
@@ -134,10 +269,10 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "Delete a rule, after approval or the delay",
       params: idParams,
-      response: OUTCOMES,
+      response: PROPOSAL_RESPONSES,
     }),
     (request, reply) =>
-      proposing(parts, request, reply, (tx, caller) =>
+      respondToProposal(parts, request, reply, (tx, caller) =>
         edit(tx.db, caller, request.params.id, null),
       ),
   );

@@ -8,19 +8,19 @@ import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import { draftOf, openSpend } from "../drafting.ts";
-import { guardedById, own, ownWallet } from "../guarded.ts";
-import { consolidationBody, feeRate, type Order, paymentBody } from "../orders.ts";
-import { type CosignerParts, inTurn, READ, SPEND } from "../parts.ts";
+import { askRuleWebhooks, evaluate } from "../evaluation.ts";
+import { guardedById, ownWallet, requireOwned } from "../guarded-wallets.ts";
+import { consolidationBody, feeRate, paymentBody, type SpendOrder } from "../orders.ts";
+import { type CosignerParts, READ, SPEND, writeLocked } from "../parts.ts";
 import { verdictView } from "../rules.ts";
 import { submit } from "../signing.ts";
-import { abandon, findSpend, isUndecided, type Spend, spendById } from "../spends.ts";
+import { closeSpend, findSpend, isUndecided, type Spend, spendById } from "../spends.ts";
 import { SPEND_STATES } from "../tables.ts";
-import { consult, judge } from "../trial.ts";
 import { effectsView, type SpendView, spendView, viewEffects, viewSpend } from "./views.ts";
 
 const tags = ["Spends"];
 /** A PSBT carries the whole parent of each input. */
-const ROOMY = { bodyLimit: 16 * 2 ** 20 };
+const LARGE_BODY = { bodyLimit: 16 * 2 ** 20 };
 /** A thief's spend is stopped with these, so a spent quota must not stand in the way. */
 const VITAL = { ...SPEND, vital: true };
 
@@ -30,24 +30,27 @@ export type DryRun = z.infer<typeof dryRunView>;
 type ById = FastifyRequest & { params: { id: number } };
 
 export function addSpendRoutes(api: Server, parts: CosignerParts): void {
-  const { store, secret, rails } = parts;
+  const { store, secret, signers } = parts;
   const reader = { db: store.db, secret };
   const onceOf = (request: ById): Once => new Once(secret, callerOf(request).workspaceId, request);
   const walletOf = (request: ById) => ownWallet(reader, callerOf(request), request.params.id);
   const spendOf = async (request: ById): Promise<Spend> =>
-    own(callerOf(request), "spend", await findSpend(store.db, request.params.id));
+    requireOwned(callerOf(request), "spend", await findSpend(store.db, request.params.id));
 
   async function show(id: number): Promise<SpendView> {
     const spend = await spendById(store.db, id);
-    const rail = spend.state === "unsigned" ? rails.get(spend.network) : undefined;
-    const request = await rail?.request(await guardedById(reader, spend.guarded_id), spend);
+    const signer = spend.state === "unsigned" ? signers.get(spend.network) : undefined;
+    const request = await signer?.signingRequest(
+      await guardedById(reader, spend.guarded_id),
+      spend,
+    );
     return { ...(await viewSpend(store.db, spend)), ...request };
   }
 
   async function open(
     request: ById,
     reply: Pick<FastifyReply, "statusCode">,
-    order: Order,
+    order: SpendOrder,
   ): Promise<SpendView> {
     const wallet = await ("replaces" in order
       ? guardedById(reader, order.replaces.guarded_id)
@@ -96,8 +99,8 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
         ...request.body,
       });
       const requesterId = callerOf(request).account.id;
-      const subject = { wallet, digest, effects, requesterId, spendId: undefined, line: undefined };
-      const verdict = await judge(store.db, parts, subject, await consult(parts, subject));
+      const facts = { wallet, digest, effects, requesterId, spendId: undefined, rootId: undefined };
+      const verdict = await evaluate(store.db, parts, facts, await askRuleWebhooks(parts, facts));
       if (!verdict) throw new Refusal(409, "The rules changed meanwhile. Try again.");
       return { ...viewEffects(effects), verdict };
     },
@@ -110,7 +113,7 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
         "Build a payment for you to sign, and set its coins aside for an hour",
         paymentBody,
       ),
-      ...ROOMY,
+      ...LARGE_BODY,
     },
     (request, reply) => open(request, reply, { kind: "payment", ...request.body }),
   );
@@ -156,10 +159,10 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
     async (request, reply) => {
       const [caller, { id }] = [callerOf(request), await spendOf(request)];
       await onceOf(request).earlier(store.db);
-      const spend = await inTurn(parts, async (tx) => {
+      const spend = await writeLocked(parts, async (tx) => {
         const found = await spendById(tx.db, id);
         if (isUndecided(found))
-          await abandon(
+          await closeSpend(
             tx,
             parts,
             caller,
@@ -178,7 +181,7 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
   api.post(
     "/api/spends/:id/sign",
     {
-      ...ROOMY,
+      ...LARGE_BODY,
       ...allow(SPEND, {
         tags,
         summary: "Hand in your signature. Belfry co-signs (200), waits (202) or denies (403)",

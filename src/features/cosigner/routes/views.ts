@@ -2,11 +2,17 @@ import { z } from "zod";
 import type { Caller } from "../../../core/accounts/index.ts";
 import { time } from "../../../core/http/fields.ts";
 import type { Db } from "../../../core/store/store.ts";
-import { describe, type Effects } from "../effects.ts";
+import {
+  type Approval,
+  findApproval,
+  summaryOf,
+  votesFor,
+  whyCannotApprove,
+} from "../approvals.ts";
+import { describeEffects, type Effects } from "../effects.ts";
 import { checkView } from "../rules.ts";
 import { effectsOf, findSpend, reasonsOf, type Spend } from "../spends.ts";
 import { APPROVAL_STATES, SPEND_KINDS, SPEND_STATES } from "../tables.ts";
-import { type Approval, barOn, findApproval, summaryOf, votesFor } from "../votes.ts";
 
 export const assetView = z.object({
   id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
@@ -25,7 +31,7 @@ export const effectsView = z.object({
 });
 
 export function viewEffects(effects: Effects): z.infer<typeof effectsView> {
-  return { summary: describe(effects), payments: effects.payments, fee: effects.fee };
+  return { summary: describeEffects(effects), payments: effects.payments, fee: effects.fee };
 }
 
 export const spendView = effectsView.extend({
@@ -113,7 +119,7 @@ export async function viewApproval(
     approvedBy: await votesFor(db, approval),
     barred:
       state === "pending"
-        ? ((await barOn(db, approval, caller.account.id)) ?? null)
+        ? ((await whyCannotApprove(db, approval, caller.account.id)) ?? null)
         : `It is ${state}.`,
     createdAt: approval.created_at,
     readyAt: approval.ready_at,

@@ -7,22 +7,107 @@ import { idempotencyHeaders, Once } from "../../../core/http/idempotency.ts";
 import { pageFields, pageOf, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
+import { smaller, sum } from "../../../lib/amounts.ts";
+import { groupBy } from "../../../lib/batches.ts";
 import { ADDRESS_TYPES, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
-import { issueAddress } from "../bitcoin/addresses.ts";
+import { Unanswered } from "../../../lib/errors.ts";
+import { issueAddress } from "../bitcoin/wallet-coins.ts";
+import type { Balance } from "../chain-signer.ts";
 import { tokenOf } from "../effects.ts";
-import { foundWallet, requireFreeName } from "../founding.ts";
-import { type Guarded, guardedById, guardedWallets, nameOf, ownWallet } from "../guarded.ts";
-import { foundingBody, nameField } from "../orders.ts";
-import { ADMIN, type CosignerParts, inTurn, KEEP, READ } from "../parts.ts";
-import { sheetOf, sheetSchema } from "../sheet.ts";
-import { assetView } from "./views.ts";
 import {
-  balanceView,
-  type GuardedView,
-  guardedView,
-  totalsOf,
-  viewGuarded,
-} from "./wallet-view.ts";
+  createWallet,
+  type GuardedWallet,
+  guardedById,
+  guardedWallets,
+  ownWallet,
+  quotedName,
+  requireFreeName,
+} from "../guarded-wallets.ts";
+import { nameField, newWalletBody } from "../orders.ts";
+import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
+import { settingsOf } from "../policy.ts";
+import { sheetOf, sheetSchema } from "../recovery-sheet.ts";
+import { assetView } from "./views.ts";
+
+const PARTS = ["total", "available", "pending", "frozen"] as const;
+
+export const balanceView = z.object({
+  asset: assetView,
+  total: z.string().describe("The sum of the other three"),
+  available: z.string(),
+  pending: z.string().describe("Unconfirmed, or set aside for a spend"),
+  frozen: z.string().describe("Held by screening, or by a freeze"),
+});
+export type GuardedBalance = z.infer<typeof balanceView>;
+
+export const guardedView = z.object({
+  id: z.int(),
+  name: z.string(),
+  group: z.string().nullable(),
+  network: z.string(),
+  kind: z.enum(["bitcoin", "safe"]),
+  state: z.enum(["deploying", "ready", "frozen"]),
+  walletId: z.string().describe("Its history and alerts are under `/api/wallets/{walletId}`"),
+  address: z.string().nullable().describe("A Safe's, once it is deployed"),
+  keys: z.object({ user: z.string(), backup: z.string(), belfry: z.string() }),
+  frozenAt: time.nullable().describe("Of a freeze of this wallet alone"),
+  balances: z.array(balanceView).nullable(),
+  problem: z.string().nullable().describe("Why its balances are not known"),
+  createdAt: time,
+});
+export type GuardedView = z.infer<typeof guardedView>;
+
+function viewBalance({ asset, total, ...tied }: Balance, stopped: boolean): GuardedBalance {
+  // A token can shrink by itself, and leave less than is held or promised.
+  const held = smaller(tied.frozen, total);
+  const pending = smaller(tied.pending, total - held);
+  const available = stopped ? 0n : total - held - pending;
+  const frozen = total - pending - available;
+  return {
+    asset,
+    total: `${total}`,
+    available: `${available}`,
+    pending: `${pending}`,
+    frozen: `${frozen}`,
+  };
+}
+
+export async function viewGuarded(
+  parts: CosignerParts,
+  wallet: GuardedWallet,
+): Promise<GuardedView> {
+  const { id, name, network, terms, handle, ready } = wallet;
+  const stopped =
+    (wallet.frozen_at ?? (await settingsOf(parts.store.db, wallet.workspace_id)).frozenAt) !== null;
+  const found = await parts.signers
+    .get(network)
+    ?.balances(wallet)
+    .catch((error: unknown) =>
+      error instanceof Unanswered ? error.message : Promise.reject(error),
+    );
+  return {
+    ...{ id, name, network, kind: terms.kind, keys: terms.keys },
+    group: wallet.group_name,
+    state: stopped ? "frozen" : ready ? "ready" : "deploying",
+    walletId: handle,
+    address: terms.kind === "safe" && ready ? terms.address : null,
+    frozenAt: wallet.frozen_at,
+    balances: Array.isArray(found) ? found.map((balance) => viewBalance(balance, stopped)) : null,
+    problem: Array.isArray(found) ? null : (found ?? `The network ${network} is off.`),
+    createdAt: wallet.created_at,
+  };
+}
+
+export function totalsOf(wallets: GuardedView[]): GuardedBalance[] {
+  const byAsset = groupBy(
+    wallets.flatMap(({ balances }) => balances ?? []),
+    ({ asset }) => asset.id,
+  );
+  return [...byAsset.values()].map((balances) => {
+    const sums = PARTS.map((part) => [part, String(sum(balances.map((one) => BigInt(one[part]))))]);
+    return { ...(balances[0] as GuardedBalance), ...Object.fromEntries(sums) };
+  });
+}
 
 const tags = ["Guarded wallets"];
 
@@ -47,7 +132,7 @@ function viewAddress(row: {
   return { address, type: typeOf(chain), chain, index, label, createdAt };
 }
 
-function safeAddress({ handle, ready, created_at }: Guarded): AddressView {
+function safeAddress({ handle, ready, created_at }: GuardedWallet): AddressView {
   if (!ready)
     throw new Refusal(
       409,
@@ -64,9 +149,9 @@ function safeAddress({ handle, ready, created_at }: Guarded): AddressView {
 }
 
 export function addWalletRoutes(api: Server, parts: CosignerParts): void {
-  const { store, secret, rails } = parts;
+  const { store, secret, signers } = parts;
   const reader = { db: store.db, secret };
-  const walletOf = (request: FastifyRequest & { params: { id: number } }): Promise<Guarded> =>
+  const walletOf = (request: FastifyRequest & { params: { id: number } }): Promise<GuardedWallet> =>
     ownWallet(reader, callerOf(request), request.params.id);
 
   api.post(
@@ -75,12 +160,12 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "Make a 2-of-3 wallet of your key, a backup key and a new key of Belfry's",
       headers: idempotencyHeaders,
-      body: foundingBody,
+      body: newWalletBody,
       response: { 201: guardedView },
     }),
     async (request, reply) => {
       const caller = callerOf(request);
-      const id = await foundWallet(
+      const id = await createWallet(
         parts,
         caller,
         request.body,
@@ -154,7 +239,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      await inTurn(parts, async (tx) => {
+      await writeLocked(parts, async (tx) => {
         const wallet = await ownWallet({ db: tx.db, secret }, caller, request.params.id);
         const { name = wallet.name, group = wallet.group_name } = request.body;
         await requireFreeName(tx.db, caller.workspaceId, name, wallet.id);
@@ -168,7 +253,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
           .set({ label: name })
           .where("id", "=", wallet.wallet_id)
           .execute();
-        const title = `Wallet ${nameOf(wallet)} is now ${nameOf({ name })}${group ? `, in the group ${nameOf({ name: group })}` : ""}`;
+        const title = `Wallet ${quotedName(wallet)} is now ${quotedName({ name })}${group ? `, in the group ${quotedName({ name: group })}` : ""}`;
         const data = { guardedWalletId: wallet.id, name, group };
         await announce(tx, parts, caller, {
           type: "guard.renamed",
@@ -194,7 +279,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
 
   api.post(
     "/api/guarded-wallets/:id/addresses",
-    allow(KEEP, {
+    allow(MANAGE, {
       tags,
       summary: "Get a new receiving address. A Safe has only its one",
       params: idParams,
@@ -256,8 +341,8 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
     }),
     async (request) => {
       const { workspaceId } = callerOf(request);
-      const lists = [...rails].map(async ([network, rail]) =>
-        (await rail.assets(workspaceId)).map((asset) => ({
+      const lists = [...signers].map(async ([network, signer]) =>
+        (await signer.assets(workspaceId)).map((asset) => ({
           ...asset,
           network,
           tokenAddress: tokenOf(asset) ?? null,

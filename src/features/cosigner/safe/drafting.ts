@@ -1,29 +1,29 @@
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
-import { type Asset, type Effects, inWords, tokenOf } from "../effects.ts";
-import type { Guarded, SafeTerms } from "../guarded.ts";
-import { type Order, refuseFields } from "../orders.ts";
+import type { Balance, Draft } from "../chain-signer.ts";
+import { type Asset, type Effects, formatAmount, tokenOf } from "../effects.ts";
+import type { GuardedWallet, SafeTerms } from "../guarded-wallets.ts";
+import { refuseFields, type SpendOrder } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
-import type { Balance, Draft } from "../rail.ts";
 import { isInFlight, isUndecided, openSpendsOf } from "../spends.ts";
-import { balancesOf, messageOf, tokensOn } from "./holdings.ts";
-import { controlOf, lower, nonceOf } from "./inspection.ts";
+import { balancesOf, messageOf, tokensOn } from "./balances.ts";
+import { lower, nonceOf, ownersOf } from "./inspection.ts";
 import {
-  effectsIn,
-  etherOn,
+  etherAsset,
   hashOf,
   PLAIN,
   type SafeTx,
+  safeEffects,
   safeTxSchema,
   tokenCallOf,
   transferOf,
 } from "./transaction.ts";
 
-export interface Site {
+export interface SafeContext {
   parts: CosignerParts;
   evmClient: EvmClient;
-  wallet: Guarded;
+  wallet: GuardedWallet;
 }
 
 export const claimOf = ({ nonce }: SafeTx): string => `nonce ${nonce}`;
@@ -34,11 +34,11 @@ async function tokenAt(evmClient: EvmClient, address: Hex): Promise<Asset | unde
 }
 
 async function balanceOf(
-  { parts, evmClient, wallet }: Site,
+  { parts, evmClient, wallet }: SafeContext,
   asset: Asset,
   nonce: number,
 ): Promise<Balance & { available: bigint }> {
-  const assets = [etherOn(evmClient.name), ...(tokenOf(asset) ? [asset] : [])];
+  const assets = [etherAsset(evmClient.name), ...(tokenOf(asset) ? [asset] : [])];
   const balance = (await balancesOf(parts, evmClient, wallet, assets, nonce)).find(
     (one) => one.asset.id === asset.id,
   );
@@ -50,12 +50,12 @@ async function balanceOf(
 
 /** Throws unless the Safe, as it is now, could execute this. */
 export async function requireFeasible(
-  site: Site,
+  context: SafeContext,
   { nonce }: SafeTx,
   { payments }: Effects,
 ): Promise<void> {
-  const { address, keys } = site.wallet.terms as SafeTerms;
-  const { owners, threshold } = await controlOf(site.evmClient, address);
+  const { address, keys } = context.wallet.terms as SafeTerms;
+  const { owners, threshold } = await ownersOf(context.evmClient, address);
   if (!owners.includes(keys.belfry) || threshold !== 2) {
     throw new Refusal(
       409,
@@ -63,33 +63,33 @@ export async function requireFeasible(
       { code: "SAFE_UNFIT" },
     );
   }
-  if ((await nonceOf(site.evmClient, address)) > nonce)
+  if ((await nonceOf(context.evmClient, address)) > nonce)
     throw new Refusal(409, `The Safe has used its nonce ${nonce} for another transaction.`);
   for (const { asset, amount, allowance } of payments.filter((payment) => payment.amount !== "0")) {
-    const { available, frozen } = await balanceOf(site, asset, nonce);
+    const { available, frozen } = await balanceOf(context, asset, nonce);
     // An allowance may exceed the balance, unless that would let frozen tokens go.
     if (BigInt(amount) <= available || (allowance && frozen === 0n)) continue;
     const held =
       frozen > 0n
-        ? ` Another ${inWords({ asset, amount: String(frozen) })} is frozen by screening.`
+        ? ` Another ${formatAmount({ asset, amount: String(frozen) })} is frozen by screening.`
         : "";
     throw new Refusal(
       409,
-      `The Safe has ${inWords({ asset, amount: String(available) })} available, which does not cover this.${held}`,
+      `The Safe has ${formatAmount({ asset, amount: String(available) })} available, which does not cover this.${held}`,
       { code: "INSUFFICIENT_FUNDS" },
     );
   }
 }
 
 /** The first that nothing of ours is out for. One that is undecided has it too, and so is in the way. */
-export async function nextNonce({ parts, evmClient, wallet }: Site): Promise<number> {
+export async function nextNonce({ parts, evmClient, wallet }: SafeContext): Promise<number> {
   const signed = (await openSpendsOf(parts.store.db, wallet.id)).filter(isInFlight);
   let nonce = await nonceOf(evmClient, wallet.handle as Hex);
   while (signed.some((spend) => messageOf(spend).nonce === nonce)) nonce++;
   return nonce;
 }
 
-export async function requireTurn({ parts, wallet }: Site): Promise<void> {
+export async function requireNoOpenPayment({ parts, wallet }: SafeContext): Promise<void> {
   const open = (await openSpendsOf(parts.store.db, wallet.id)).find(
     (spend) => isUndecided(spend) && spend.replaces_id === null,
   );
@@ -99,11 +99,11 @@ export async function requireTurn({ parts, wallet }: Site): Promise<void> {
 }
 
 async function paymentOf(
-  site: Site,
-  order: Order & { kind: "payment" },
+  context: SafeContext,
+  order: SpendOrder & { kind: "payment" },
   nonce: number,
 ): Promise<object> {
-  const { name } = site.evmClient;
+  const { name } = context.evmClient;
   if (order.call) return { ...PLAIN, ...order.call };
   const [recipient, ...others] = order.recipients ?? [];
   if (!recipient || others.length > 0)
@@ -116,7 +116,7 @@ async function paymentOf(
     id.startsWith(`${name}:`) && !addressFault(id.slice(name.length + 1))
       ? lower(id.slice(name.length + 1))
       : undefined;
-  const asset = id === name ? etherOn(name) : token && (await tokenAt(site.evmClient, token));
+  const asset = id === name ? etherAsset(name) : token && (await tokenAt(context.evmClient, token));
   if (!asset)
     throw new Refusal(
       400,
@@ -124,14 +124,15 @@ async function paymentOf(
     );
   if (lower(address) === token)
     throw new Refusal(400, "recipients[0].address: is the token's own, where it would be lost");
-  const value = amount === "all" ? (await balanceOf(site, asset, nonce)).available : BigInt(amount);
+  const value =
+    amount === "all" ? (await balanceOf(context, asset, nonce)).available : BigInt(amount);
   if (value === 0n || value >= 2n ** 256n)
     throw new Refusal(400, "recipients[0].amount: comes to nothing, or does not fit in 256 bits");
   return transferOf(lower(address), value, token);
 }
 
-async function messageFor(site: Site, order: Order): Promise<SafeTx> {
-  const to = site.wallet.handle as Hex;
+async function messageFor(context: SafeContext, order: SpendOrder): Promise<SafeTx> {
+  const to = context.wallet.handle as Hex;
   if (order.kind === "cancellation")
     return { ...PLAIN, to, nonce: messageOf(order.replaces).nonce };
   if (order.kind !== "payment") {
@@ -140,28 +141,28 @@ async function messageFor(site: Site, order: Order): Promise<SafeTx> {
       `A Safe has no coins to merge or fees to raise: its gas station re-prices what is stuck.`,
     );
   }
-  const nonce = await nextNonce(site);
+  const nonce = await nextNonce(context);
   const { data, error } = safeTxSchema.safeParse({
-    ...(await paymentOf(site, order, nonce)),
+    ...(await paymentOf(context, order, nonce)),
     nonce,
   });
   if (data) return data;
   throw new Refusal(400, `call.${error.issues[0]?.path.join(".")}: ${error.issues[0]?.message}`);
 }
 
-export async function draftSafe(site: Site, order: Order): Promise<Draft> {
-  const { evmClient, wallet } = site;
+export async function draftSafe(context: SafeContext, order: SpendOrder): Promise<Draft> {
+  const { evmClient, wallet } = context;
   if (order.kind === "payment" || order.kind === "cancellation")
     refuseFields(order, ["psbt", "feeRate", "changeType"], "is only for Bitcoin");
-  const message = await messageFor(site, order);
+  const message = await messageFor(context, order);
   const safe = wallet.terms as SafeTerms;
   const token = tokenCallOf(message) && (await tokenAt(evmClient, message.to));
   const explicit = order.kind === "payment" && order.explicitApproval;
-  const effects = { ...effectsIn(evmClient.name, safe.address, message, token), explicit };
+  const effects = { ...safeEffects(evmClient.name, safe.address, message, token), explicit };
   const digest = hashOf(safe, message);
   if ("replaces" in order && digest === order.replaces.digest)
     throw new Refusal(409, "That spend is a cancellation already.");
-  await requireFeasible(site, message, effects);
+  await requireFeasible(context, message, effects);
   return {
     digest,
     body: JSON.stringify(message),

@@ -33,7 +33,7 @@ export async function nonceOf(evmClient: EvmClient, to: Hex, block?: BlockId): P
   return Number(await evmClient.call(quantity, "eth_call", call, at(block)));
 }
 
-export async function controlOf(
+export async function ownersOf(
   evmClient: EvmClient,
   to: Hex,
 ): Promise<{ owners: Hex[]; threshold: number }> {
@@ -53,7 +53,7 @@ export async function controlOf(
 }
 
 /** Why this is not a Safe that two of its three owners, and nobody else, can spend from. */
-export async function faultOf(evmClient: EvmClient, safe: Hex): Promise<string | undefined> {
+export async function whyUnfit(evmClient: EvmClient, safe: Hex): Promise<string | undefined> {
   const stored = async (slot: string): Promise<Hex> =>
     `0x${(await evmClient.call(quantity, "eth_getStorageAt", safe, slot, "latest")).toString(16).padStart(40, "0").slice(-40)}`;
   const isKnown = async (part: keyof typeof CODE_HASHES, address: Hex): Promise<boolean> =>
@@ -64,7 +64,7 @@ export async function faultOf(evmClient: EvmClient, safe: Hex): Promise<string |
   ) {
     return `it is not a Safe of version 1.3.0, 1.4.1 or 1.5.0 on ${evmClient.name}`;
   }
-  const { owners, threshold } = await controlOf(evmClient, safe);
+  const { owners, threshold } = await ownersOf(evmClient, safe);
   if (threshold !== 2 || owners.length !== 3)
     return `it is ${threshold}-of-${owners.length}, and has to be 2-of-3`;
 

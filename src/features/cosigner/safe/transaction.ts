@@ -144,10 +144,14 @@ export function tokenCallOf({
   );
 }
 
-export const etherOn = (network: string): Asset => ({ id: network, symbol: "ETH", decimals: 18 });
+export const etherAsset = (network: string): Asset => ({
+  id: network,
+  symbol: "ETH",
+  decimals: 18,
+});
 
 /** `token` is the contract that it calls, if that is known to be an ERC-20. */
-export function effectsIn(
+export function safeEffects(
   network: string,
   safe: Hex,
   message: SafeTx,
@@ -169,7 +173,7 @@ export function effectsIn(
       });
   } else if (to !== safe)
     effects.payments.push({
-      asset: etherOn(network),
+      asset: etherAsset(network),
       amount: operation === 0 ? value : "0",
       to,
       payee: to,

@@ -10,41 +10,45 @@ import { eachApart } from "../../lib/batches.ts";
 import { MINUTE, type Millis, remaining, SECOND } from "../../lib/clock.ts";
 import { count, quantity } from "../../lib/evm/blocks.ts";
 import { type Attempt, attemptsOf, type Job, openJobs, updateJob } from "./jobs.ts";
-import { describeJob, Pump, type Reading } from "./pump.ts";
 import type { Hindrance } from "./rules.ts";
+import { describeJob, GasSender, type StationSnapshot } from "./sender.ts";
 import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
 
 /** A transaction is stuck once it has been passed over for this long, and by so many blocks. */
 const STUCK = { time: MINUTE / 2, blocks: 2 };
 /** How often a station without work looks at its balance and its wallets'. */
-const IDLE: Millis = 15 * SECOND;
+const IDLE_PERIOD: Millis = 15 * SECOND;
 /** How long a node gets to find the receipt for a nonce that is used up, and a withdrawal to go out. */
-const PATIENCE: Millis = 10 * MINUTE;
+const GIVE_UP_AFTER: Millis = 10 * MINUTE;
 
 type Parts = GasParts & Context;
 
-class Attendant {
+class GasStationWorker {
   readonly #parts: Parts;
   readonly #evmClient: EvmClient;
-  readonly #visited = new Map<number, { at: Millis; mark: string }>();
+  readonly #lastChecked = new Map<number, { at: Millis; fingerprint: string }>();
   /** Since when each job's nonce has been used up without a receipt. */
-  readonly #unexplained = new Map<number, Millis>();
+  readonly #receiptMissingSince = new Map<number, Millis>();
 
   constructor(parts: Parts, evmClient: EvmClient) {
     this.#parts = parts;
     this.#evmClient = evmClient;
   }
 
-  async visit(station: Station, tip: BlockId): Promise<void> {
+  async check(station: Station, tip: BlockId): Promise<void> {
     const { store, clock } = this.#parts;
     const jobs = await openJobs(store.db, station);
-    const mark = JSON.stringify([
+    const fingerprint = JSON.stringify([
       station.settings,
       jobs.length > 0 && tip.hash,
       jobs.map(({ id, hash }) => [id, hash]),
     ]);
-    const last = this.#visited.get(station.id);
-    if (last?.mark === mark && remaining({ from: last.at, length: IDLE }, clock.now()) > 0) return;
+    const last = this.#lastChecked.get(station.id);
+    if (
+      last?.fingerprint === fingerprint &&
+      remaining({ from: last.at, length: IDLE_PERIOD }, clock.now()) > 0
+    )
+      return;
 
     const balance = await this.#evmClient.call(
       quantity,
@@ -58,23 +62,25 @@ class Attendant {
       station.address,
       at(tip),
     );
-    const reading = { station, tip, balance, nonce };
-    const pump = new Pump(this.#parts, this.#evmClient, reading);
+    const snapshot = { station, tip, balance, nonce };
+    const sender = new GasSender(this.#parts, this.#evmClient, snapshot);
     const out = jobs
       .filter(({ state }) => state === "sent")
       .sort((a, b) => (a.nonce ?? 0) - (b.nonce ?? 0));
     await eachApart([...out, ...jobs.filter(({ state }) => state === "queued")], (job) =>
-      job.state === "sent" ? this.#follow(job, reading, pump) : this.#start(job, station, pump),
+      job.state === "sent"
+        ? this.#follow(job, snapshot, sender)
+        : this.#start(job, station, sender),
     );
-    await this.#refuel(reading, pump);
-    await this.#warn(reading, pump.hindrance);
-    this.#visited.set(station.id, { at: clock.now(), mark });
+    await this.#topUpTargets(snapshot, sender);
+    await this.#warn(snapshot, sender.hindrance);
+    this.#lastChecked.set(station.id, { at: clock.now(), fingerprint });
   }
 
   /** A withdrawal that lingered would keep others from being made, and then take the next refill. */
-  async #start(job: Job, station: Station, pump: Pump): Promise<void> {
-    const stale = job.error !== null && this.#parts.clock.now() - job.created_at >= PATIENCE;
-    if (job.purpose !== "withdrawal" || !stale) return pump.launch(job);
+  async #start(job: Job, station: Station, sender: GasSender): Promise<void> {
+    const stale = job.error !== null && this.#parts.clock.now() - job.created_at >= GIVE_UP_AFTER;
+    if (job.purpose !== "withdrawal" || !stale) return sender.send(job);
     await writeInTurn(this.#parts.store, async (tx) => {
       await updateJob(tx, job.id, { state: "dropped" });
       await announce(tx, this.#parts, byBelfry(station.workspace_id), {
@@ -87,29 +93,29 @@ class Attendant {
     });
   }
 
-  async #follow(job: Job, reading: Reading, pump: Pump): Promise<void> {
+  async #follow(job: Job, snapshot: StationSnapshot, sender: GasSender): Promise<void> {
     const attempts = await attemptsOf(this.#parts.store.db, job);
-    if ((job.nonce as number) < reading.nonce) return this.#settle(job, reading, attempts);
+    if ((job.nonce as number) < snapshot.nonce) return this.#settle(job, snapshot, attempts);
     const last = attempts.at(-1) as Attempt;
     const waited =
       this.#parts.clock.now() - last.at >= STUCK.time &&
-      reading.tip.height - last.height >= STUCK.blocks;
+      snapshot.tip.height - last.height >= STUCK.blocks;
     // Without a hash, it has been given another call. Those behind the first are not stuck for their price.
-    const stuck = job.hash === null || (waited && job.nonce === reading.nonce);
-    return stuck ? pump.reprice(job, last) : pump.resend(job, last);
+    const stuck = job.hash === null || (waited && job.nonce === snapshot.nonce);
+    return stuck ? sender.reprice(job, last) : sender.resend(job, last);
   }
 
   /** Its nonce is used up. Whatever happened, it is never sent under another. */
-  async #settle(job: Job, { station, tip }: Reading, attempts: Attempt[]): Promise<void> {
+  async #settle(job: Job, { station, tip }: StationSnapshot, attempts: Attempt[]): Promise<void> {
     const now = this.#parts.clock.now();
     let receipt: Mined | undefined;
     for (const { hash } of attempts.toReversed())
       receipt ??= await receiptOf(this.#evmClient, hash);
     if (!receipt) {
-      this.#unexplained.set(job.id, this.#unexplained.get(job.id) ?? now);
-      if (now - (this.#unexplained.get(job.id) ?? now) < PATIENCE) return;
+      this.#receiptMissingSince.set(job.id, this.#receiptMissingSince.get(job.id) ?? now);
+      if (now - (this.#receiptMissingSince.get(job.id) ?? now) < GIVE_UP_AFTER) return;
     }
-    this.#unexplained.delete(job.id);
+    this.#receiptMissingSince.delete(job.id);
     await writeInTurn(this.#parts.store, async (tx) => {
       const block = receipt ? { hash: receipt.blockHash, height: receipt.blockNumber } : tip;
       const height = await new BlockTree(tx.db, station.network).heightOnBestChain(block);
@@ -136,7 +142,7 @@ class Attendant {
     });
   }
 
-  async #refuel({ station, tip }: Reading, pump: Pump): Promise<void> {
+  async #topUpTargets({ station, tip }: StationSnapshot, sender: GasSender): Promise<void> {
     const { db } = this.#parts.store;
     const { threshold, cap } = limitsOf(station);
     const targets = await db
@@ -158,11 +164,14 @@ class Attendant {
     );
     await eachApart(due, async ({ address }) => {
       const balance = await this.#evmClient.call(quantity, "eth_getBalance", address, at(tip));
-      if (balance < threshold) await pump.topUp(address, cap - balance);
+      if (balance < threshold) await sender.topUp(address, cap - balance);
     });
   }
 
-  async #warn({ station, balance }: Reading, hindrance: Hindrance | undefined): Promise<void> {
+  async #warn(
+    { station, balance }: StationSnapshot,
+    hindrance: Hindrance | undefined,
+  ): Promise<void> {
     const { id, network, address, workspace_id } = station;
     const state = {
       low: balance < limitsOf(station).lowBalance ? 1 : 0,
@@ -186,7 +195,7 @@ class Attendant {
         await tell(
           "gas.hindered",
           `The gas station on ${network} cannot send`,
-          `${hindrance.words}\n\n${advice}`,
+          `${hindrance.message}\n\n${advice}`,
         );
       }
     });
@@ -207,9 +216,9 @@ function outcomeOf(job: Job, receipt: Mined | undefined): Partial<Job> {
   return { state: error ? "reverted" : "mined", hash, cost: String(cost), error };
 }
 
-export function attendantLoop(parts: Parts, evmClient: EvmClient): Loop {
+export function gasStationLoop(parts: Parts, evmClient: EvmClient): Loop {
   const { store, signal } = parts;
-  const attendant = new Attendant(parts, evmClient);
+  const worker = new GasStationWorker(parts, evmClient);
   const loop = new Loop(parts, {
     purpose: `run the gas stations on ${evmClient.name}`,
     period: () => 2 * SECOND,
@@ -220,7 +229,7 @@ export function attendantLoop(parts: Parts, evmClient: EvmClient): Loop {
         .where("network", "=", evmClient.name)
         .execute();
       const tip = stations.length > 0 && (await new BlockTree(store.db, evmClient.name).tip());
-      if (tip) await eachApart(stations, (station) => attendant.visit(station, tip));
+      if (tip) await eachApart(stations, (station) => worker.check(station, tip));
       return undefined;
     },
   });

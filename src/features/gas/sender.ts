@@ -9,16 +9,25 @@ import type { BlockId } from "../../core/chain/sources/source.ts";
 import { type Tx, writeInTurn } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
-import { type Attempt, charged, costOf, type Job, jobsOf, openJobs, updateJob } from "./jobs.ts";
-import { type Order, queue } from "./orders.ts";
+import {
+  type Attempt,
+  costOf,
+  type Job,
+  type JobRequest,
+  jobsInBudget,
+  jobsOf,
+  openJobs,
+  queue,
+  updateJob,
+} from "./jobs.ts";
 import { type Hindrance, hindranceOf, priceFor } from "./rules.ts";
 import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
 
 /** A contract that is topped up gets no more than this to burn. */
-const MOST_TOP_UP_GAS = 100_000n;
+const MAX_TOP_UP_GAS = 100_000n;
 
 /** A station as the last scanned block shows it. */
-export interface Reading {
+export interface StationSnapshot {
   station: Station;
   tip: BlockId;
   balance: bigint;
@@ -30,7 +39,7 @@ interface Quote extends Price, Call {
   cost: bigint;
 }
 
-type Work = Order & Partial<Pick<Job, "id" | "nonce" | "cost">>;
+type JobToPrice = JobRequest & Partial<Pick<Job, "id" | "nonce" | "cost">>;
 
 const NAMES: Record<Job["purpose"], string> = {
   deployment: "A Safe's deployment",
@@ -39,35 +48,35 @@ const NAMES: Record<Job["purpose"], string> = {
   withdrawal: "A withdrawal",
 };
 
-export function describeJob({ purpose, recipient, value = "0" }: Work): string {
+export function describeJob({ purpose, recipient, value = "0" }: JobToPrice): string {
   return `${NAMES[purpose]}${value === "0" ? "" : ` of ${inEth(value)} to ${recipient}`}`;
 }
 
-export class Pump {
+export class GasSender {
   /** The first thing that held work up. */
   hindrance: Hindrance | undefined;
   readonly #parts: GasParts;
   readonly #evmClient: EvmClient;
-  readonly #reading: Reading;
+  readonly #snapshot: StationSnapshot;
 
-  constructor(parts: GasParts, evmClient: EvmClient, reading: Reading) {
+  constructor(parts: GasParts, evmClient: EvmClient, snapshot: StationSnapshot) {
     this.#parts = parts;
     this.#evmClient = evmClient;
-    this.#reading = reading;
+    this.#snapshot = snapshot;
   }
 
-  #hindered(work: Work, hindrance: Hindrance): string {
+  #hindered(work: JobToPrice, hindrance: Hindrance): string {
     this.hindrance ??= {
       ...hindrance,
-      words: `${describeJob(work)} has to wait. ${hindrance.words}`,
+      message: `${describeJob(work)} has to wait. ${hindrance.message}`,
     };
-    return hindrance.words;
+    return hindrance.message;
   }
 
   /** A string says why it cannot go now. */
-  async #quote(work: Work, last?: Price & { gas: bigint }): Promise<Quote | string> {
+  async #quote(work: JobToPrice, last?: Price & { gas: bigint }): Promise<Quote | string> {
     const { store, clock } = this.#parts;
-    const { station, balance } = this.#reading;
+    const { station, balance } = this.#snapshot;
     const limits = limitsOf(station);
     const price = priceFor(await marketOf(this.#evmClient), limits, last);
     if ("kind" in price) return this.#hindered(work, price);
@@ -75,24 +84,24 @@ export class Pump {
     const isAhead = ({ id, nonce }: Job): boolean =>
       id !== work.id && (nonce ?? 0) < (work.nonce ?? Number.POSITIVE_INFINITY);
     const others = (jobs: Job[]): bigint => costOf(jobs.filter(isAhead));
-    const means = {
+    const funds = {
       free: balance - others(await openJobs(store.db, station)),
-      spent: others(await charged(store.db, station, clock.now())),
-      isOut: last !== undefined,
+      spent: others(await jobsInBudget(store.db, station, clock.now())),
+      isSent: last !== undefined,
     };
     const call = { to: work.recipient, value: BigInt(work.value ?? 0), data: work.data };
-    const unaffordable = hindranceOf(work.purpose, call.value, means, limits);
+    const unaffordable = hindranceOf(work.purpose, call.value, funds, limits);
     if (unaffordable) return this.#hindered(work, unaffordable);
 
     const estimate = await gasFor(this.#evmClient, station.address, call);
     // One that is out has to use its nonce up, even if it has come to fail.
     const gas = typeof estimate === "bigint" ? estimate : last?.gas;
     if (gas === undefined) return `It would fail: ${estimate}`;
-    if (work.purpose === "top_up" && !last && gas > MOST_TOP_UP_GAS)
+    if (work.purpose === "top_up" && !last && gas > MAX_TOP_UP_GAS)
       return "Its recipient burns too much gas.";
     // An earlier attempt may still be the one that is mined, so the most that it can cost never falls.
     const cost = larger(call.value + gas * price.maxFeePerGas, BigInt(work.cost ?? 0));
-    const hindrance = hindranceOf(work.purpose, cost, means, limits);
+    const hindrance = hindranceOf(work.purpose, cost, funds, limits);
     return hindrance ? this.#hindered(work, hindrance) : { ...call, ...price, gas, cost };
   }
 
@@ -104,7 +113,7 @@ export class Pump {
     chainId: number,
   ): Promise<Hex> {
     const { secret, clock } = this.#parts;
-    const { station, tip } = this.#reading;
+    const { station, tip } = this.#snapshot;
     const privateKey = secret.unseal(station.key_sealed) as Hex;
     const raw = await signTransaction({
       privateKey,
@@ -133,14 +142,14 @@ export class Pump {
     return raw;
   }
 
-  async #note(job: Job, error: string | null): Promise<void> {
+  async #storeError(job: Job, error: string | null): Promise<void> {
     if (error !== job.error)
       await this.#parts.store.write((tx) => updateJob(tx, job.id, { error }));
   }
 
   /** Signs under the lock, once `claim` has confirmed that nothing moved meanwhile, and then sends. */
-  async #issue(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
-    const { station, tip, nonce: next } = this.#reading;
+  async #signAndSend(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
+    const { station, tip, nonce: next } = this.#snapshot;
     const chainId = await this.#evmClient.chainId();
     const issued = await writeInTurn(this.#parts.store, async (tx) => {
       // Blocks may have been added, but the balances that we read have to be on the best chain still.
@@ -161,16 +170,16 @@ export class Pump {
   #unchanged(job: Job): (tx: Tx) => Promise<Job | undefined> {
     const { id, state, data } = job;
     return ({ db }) =>
-      jobsOf(db, this.#reading.station)
+      jobsOf(db, this.#snapshot.station)
         .where((eb) => eb.and({ id, state, data }))
         .executeTakeFirst();
   }
 
-  async launch(job: Job): Promise<void> {
+  async send(job: Job): Promise<void> {
     const quote = await this.#quote(job);
     return typeof quote === "string"
-      ? this.#note(job, quote)
-      : this.#issue(quote, this.#unchanged(job));
+      ? this.#storeError(job, quote)
+      : this.#signAndSend(quote, this.#unchanged(job));
   }
 
   /** A top-up is never queued: by the time that it could go, it might not be needed. */
@@ -184,8 +193,8 @@ export class Pump {
     } as const;
     const quote = await this.#quote(work);
     if (typeof quote === "string") return;
-    await this.#issue(quote, (tx) =>
-      queue(tx, this.#reading.station, work, this.#parts.clock.now()),
+    await this.#signAndSend(quote, (tx) =>
+      queue(tx, this.#snapshot.station, work, this.#parts.clock.now()),
     );
   }
 
@@ -193,14 +202,14 @@ export class Pump {
   async reprice(job: Job, last: Attempt): Promise<void> {
     const { maxFeePerGas = 0n, maxPriorityFeePerGas = 0n, gas = 0n } = parseTransaction(last.raw);
     const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas });
-    if (typeof quote !== "string") return this.#issue(quote, this.#unchanged(job));
+    if (typeof quote !== "string") return this.#signAndSend(quote, this.#unchanged(job));
     await sendRaw(this.#evmClient, last.raw);
-    await this.#note(job, quote);
+    await this.#storeError(job, quote);
   }
 
   async resend(job: Job, { raw }: Pick<Attempt, "raw">): Promise<void> {
     const refusal = await sendRaw(this.#evmClient, raw);
     // It is in a block that we have yet to read.
-    await this.#note(job, refusal && !/nonce too low/i.test(refusal) ? refusal : null);
+    await this.#storeError(job, refusal && !/nonce too low/i.test(refusal) ? refusal : null);
   }
 }

@@ -7,37 +7,37 @@ import { sum } from "../../../lib/amounts.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
-import { dropOrder, order, stationOn } from "../../gas/index.ts";
+import { dropQueuedJob, ensureJob, stationOn } from "../../gas/index.ts";
 import { type EvmFacts, factsOf } from "../../wallets/index.ts";
-import { type Asset, tokenOf } from "../effects.ts";
-import type { Guarded, SafeTerms } from "../guarded.ts";
-import type { Founding, Order } from "../orders.ts";
-import type { CosignerParts } from "../parts.ts";
 import type {
-  Arrival,
   Balance,
+  ChainSigner,
   Cosigned,
-  Dispatch,
+  DepositDetails,
   Draft,
-  Fate,
-  Foundation,
-  Rail,
+  PreparedWallet,
+  SendResult,
   SigningRequest,
-} from "../rail.ts";
+  SpendOutcome,
+} from "../chain-signer.ts";
+import { type Asset, tokenOf } from "../effects.ts";
+import type { GuardedWallet, SafeTerms } from "../guarded-wallets.ts";
+import type { NewWallet, SpendOrder } from "../orders.ts";
+import type { CosignerParts } from "../parts.ts";
 import { effectsOf, type Spend } from "../spends.ts";
+import { assetsOf, balancesOf, incomingTransfers, messageOf, tokensOn } from "./balances.ts";
+import { prepareSafe } from "./creation.ts";
 import {
   claimOf,
   draftSafe,
   nextNonce,
   requireFeasible,
-  requireTurn,
-  type Site,
+  requireNoOpenPayment,
+  type SafeContext,
 } from "./drafting.ts";
-import { foundSafe } from "./founding.ts";
-import { assetsOf, balancesOf, messageOf, receiptsIn, tokensOn } from "./holdings.ts";
-import { codeHashAt, controlOf, faultOf, nonceOf } from "./inspection.ts";
+import { codeHashAt, nonceOf, ownersOf, whyUnfit } from "./inspection.ts";
 import {
-  etherOn,
+  etherAsset,
   executionOf,
   type OwnerSignature,
   ownerSignatureSchema,
@@ -46,18 +46,18 @@ import {
   typedDataOf,
 } from "./transaction.ts";
 
-export { addKeyRoute } from "./founding.ts";
+export { addKeyRoute } from "./creation.ts";
 
 /** Local chains, Sepolia, Holesky, Hoodi, and Base's and Optimism's Sepolia. Any other may have value. */
-const PRACTICE_CHAINS = [1337, 31_337, 11_155_111, 17_000, 560_048, 84_532, 11_155_420];
+const TEST_CHAIN_IDS = [1337, 31_337, 11_155_111, 17_000, 560_048, 84_532, 11_155_420];
 
-const termsOf = ({ terms }: Guarded): SafeTerms => terms as SafeTerms;
+const termsOf = ({ terms }: GuardedWallet): SafeTerms => terms as SafeTerms;
 const signatureOf = ({ signature }: Spend): OwnerSignature =>
   parseColumn(ownerSignatureSchema, signature as string, "spends.signature");
 const subjectOf = (spend: Spend): string =>
   `wallet ${spend.guarded_id} ${claimOf(messageOf(spend))}`;
 
-export class SafeRail implements Rail {
+export class SafeSigner implements ChainSigner {
   readonly network: string;
   /** Asking again only reads how the gas station is getting on. */
   readonly pauses = { unsent: SECOND, sent: 4 * SECOND };
@@ -70,35 +70,35 @@ export class SafeRail implements Rail {
     this.#evmClient = evmClient;
   }
 
-  #site(wallet: Guarded): Site {
+  #context(wallet: GuardedWallet): SafeContext {
     return { parts: this.#parts, evmClient: this.#evmClient, wallet };
   }
 
-  async isForPractice(): Promise<boolean> {
-    return PRACTICE_CHAINS.includes(await this.#evmClient.chainId());
+  async isTestNetwork(): Promise<boolean> {
+    return TEST_CHAIN_IDS.includes(await this.#evmClient.chainId());
   }
 
   assets(workspaceId: number, tokens: string[] = []): Promise<Asset[]> {
     return assetsOf(this.#parts, this.#evmClient, workspaceId, tokens);
   }
 
-  found(workspaceId: number, founding: Founding): Promise<Foundation> {
-    return foundSafe(this.#parts, this.#evmClient, workspaceId, founding);
+  prepareWallet(workspaceId: number, newWallet: NewWallet): Promise<PreparedWallet> {
+    return prepareSafe(this.#parts, this.#evmClient, workspaceId, newWallet);
   }
 
-  async establish(store: Store, wallet: Guarded): Promise<boolean> {
+  async deploy(store: Store, wallet: GuardedWallet): Promise<boolean> {
     const [{ address, deployment }, subject] = [termsOf(wallet), `wallet ${wallet.id} deployment`];
     const tip = await new BlockTree(store.db, this.network).tip();
     if (tip && (await codeHashAt(this.#evmClient, address, tip))) {
-      const fault = await faultOf(this.#evmClient, address);
+      const fault = await whyUnfit(this.#evmClient, address);
       if (fault) throw new Error(`the Safe at ${address} is not as it was ordered: ${fault}`);
       // Anyone may have deployed it for us.
-      await store.write((tx) => dropOrder(tx, subject));
+      await store.write((tx) => dropQueuedJob(tx, subject));
       return true;
     }
     const { to: recipient, data } = deployment as NonNullable<typeof deployment>;
     const station = await stationOn(store.db, wallet.workspace_id, this.network);
-    await order(
+    await ensureJob(
       store,
       station,
       { purpose: "deployment", subject, recipient, data },
@@ -107,7 +107,7 @@ export class SafeRail implements Rail {
     return false;
   }
 
-  async balances(wallet: Guarded): Promise<Balance[]> {
+  async balances(wallet: GuardedWallet): Promise<Balance[]> {
     const all = await balancesOf(
       this.#parts,
       this.#evmClient,
@@ -117,29 +117,29 @@ export class SafeRail implements Rail {
     return all.filter(({ asset, total }) => total > 0n || !tokenOf(asset));
   }
 
-  draft(wallet: Guarded, order: Order): Promise<Draft> {
-    return draftSafe(this.#site(wallet), order);
+  draft(wallet: GuardedWallet, order: SpendOrder): Promise<Draft> {
+    return draftSafe(this.#context(wallet), order);
   }
 
-  requireTurn(wallet: Guarded): Promise<void> {
-    return requireTurn(this.#site(wallet));
+  requireNoOpenPayment(wallet: GuardedWallet): Promise<void> {
+    return requireNoOpenPayment(this.#context(wallet));
   }
 
   claimsOf(spend: Pick<Spend, "body">): string[] {
     return [claimOf(messageOf(spend))];
   }
 
-  async request(wallet: Guarded, spend: Spend): Promise<SigningRequest> {
+  async signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest> {
     return { typedData: typedDataOf(termsOf(wallet), messageOf(spend)) };
   }
 
   /** Whoever owns it now may sign, so that a key can be swapped for a new one. */
-  async #requireOwner(wallet: Guarded, signer: Hex | undefined): Promise<void> {
+  async #requireOwner(wallet: GuardedWallet, signer: Hex | undefined): Promise<void> {
     const { address, keys } = termsOf(wallet);
     if (
       signer &&
       signer !== keys.belfry &&
-      (await controlOf(this.#evmClient, address)).owners.includes(signer)
+      (await ownersOf(this.#evmClient, address)).owners.includes(signer)
     )
       return;
     const fault = signer
@@ -148,18 +148,18 @@ export class SafeRail implements Rail {
     throw new Refusal(400, `signature: ${fault}`, { code: "BAD_SIGNATURE" });
   }
 
-  async accept(wallet: Guarded, spend: Spend, given: string): Promise<string> {
+  async verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string> {
     const signed = await readSignature(spend.digest as Hex, given);
     await this.#requireOwner(wallet, signed?.signer);
     return JSON.stringify(signed);
   }
 
-  async recheck(wallet: Guarded, spend: Spend): Promise<void> {
-    await requireFeasible(this.#site(wallet), messageOf(spend), effectsOf(spend));
+  async recheck(wallet: GuardedWallet, spend: Spend): Promise<void> {
+    await requireFeasible(this.#context(wallet), messageOf(spend), effectsOf(spend));
     await this.#requireOwner(wallet, signatureOf(spend).signer);
   }
 
-  async cosign(wallet: Guarded, spend: Spend, privateKey: string): Promise<Cosigned> {
+  async cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned> {
     const { digest } = spend;
     const ours = {
       signer: termsOf(wallet).keys.belfry,
@@ -175,14 +175,14 @@ export class SafeRail implements Rail {
     return {
       signed,
       hash: null,
-      voucher: { digest, cover: messageOf(spend).operation === 1 ? "delegated" : tokens },
+      authorization: { digest, cover: messageOf(spend).operation === 1 ? "delegated" : tokens },
     };
   }
 
-  async send(store: Store, wallet: Guarded, spend: Spend): Promise<Dispatch> {
+  async send(store: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult> {
     const recipient = termsOf(wallet).address;
     const [due, { nonce }] = [await nonceOf(this.#evmClient, recipient), messageOf(spend)];
-    const gap = due < nonce ? await nextNonce(this.#site(wallet)) : nonce;
+    const gap = due < nonce ? await nextNonce(this.#context(wallet)) : nonce;
     if (gap < nonce)
       return {
         error: `Nothing has the Safe's nonce ${gap}, which comes first. The next spend that you make takes it.`,
@@ -196,11 +196,11 @@ export class SafeRail implements Rail {
       recipient,
       data: spend.signed as Hex,
     } as const;
-    const { hash, error } = await order(store, station, wanted, this.#parts.clock.now());
+    const { hash, error } = await ensureJob(store, station, wanted, this.#parts.clock.now());
     return error ? { error } : { hash: hash ?? undefined };
   }
 
-  async fateOf(wallet: Guarded, spend: Spend): Promise<Fate> {
+  async outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome> {
     const { db } = this.#parts.store;
     const tree = new BlockTree(db, this.network);
     const [tip, { address }, digest] = [await tree.tip(), termsOf(wallet), spend.digest as Hex];
@@ -208,17 +208,17 @@ export class SafeRail implements Rail {
     if ((await nonceOf(this.#evmClient, address, tip)) <= messageOf(spend).nonce) return undefined;
     // Before the entries: a block that is filled in meanwhile could be the one that has it.
     const whole = (await tree.gaps()).length === 0;
-    const entries = await db
+    const rows = await db
       .selectFrom("wallet_transactions")
       .select(["hash", "height", "facts", "network", "state"])
       .where("wallet_id", "=", wallet.wallet_id)
       .where("facts", "like", `%${digest}%`)
       .execute();
-    for (const { hash, height, ...entry } of entries) {
-      const { safe } = factsOf(entry) as EvmFacts;
+    for (const { hash, height, ...row } of rows) {
+      const { safe } = factsOf(row) as EvmFacts;
       if (
-        entry.network !== this.network ||
-        entry.state !== "confirmed" ||
+        row.network !== this.network ||
+        row.state !== "confirmed" ||
         !safe?.executed.includes(digest)
       )
         continue;
@@ -230,24 +230,30 @@ export class SafeRail implements Rail {
     return whole ? { state: "replaced", height: tip.height, hash: null } : undefined;
   }
 
-  settled(tx: Tx, _: Guarded, spend: Spend): Promise<void> {
-    return dropOrder(tx, subjectOf(spend));
+  settled(tx: Tx, _: GuardedWallet, spend: Spend): Promise<void> {
+    return dropQueuedJob(tx, subjectOf(spend));
   }
 
-  async arrival(wallet: Guarded, hash: string, wanted: boolean): Promise<Arrival> {
-    const receipts = wanted ? await receiptsIn(this.#parts.store.db, wallet, [hash], false) : [];
-    const byAsset = groupBy(receipts, ({ assetId }) => assetId);
+  async inspectDeposit(
+    wallet: GuardedWallet,
+    hash: string,
+    wanted: boolean,
+  ): Promise<DepositDetails> {
+    const incoming = wanted
+      ? await incomingTransfers(this.#parts.store.db, wallet, [hash], false)
+      : [];
+    const byAsset = groupBy(incoming, ({ assetId }) => assetId);
     const tokens = await tokensOn(
       this.#evmClient,
       [...byAsset.keys()].flatMap((id) => tokenOf({ id }) ?? []).slice(0, 100),
     );
-    const amounts = [etherOn(this.network), ...tokens]
+    const amounts = [etherAsset(this.network), ...tokens]
       .filter(({ id }) => byAsset.has(id))
       .map((asset) => ({
         asset,
         amount: String(sum(byAsset.get(asset.id)?.map(({ value }) => value) ?? [])),
       }));
-    const senders = [...new Set(receipts.map(({ from }) => from))].map((address) => ({
+    const senders = [...new Set(incoming.map(({ from }) => from))].map((address) => ({
       address,
       payee: address,
     }));

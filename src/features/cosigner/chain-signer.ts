@@ -2,19 +2,19 @@ import type { Store, Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import type { Cover, Reading } from "../wallets/index.ts";
 import type { Amount, Asset, Effects } from "./effects.ts";
-import type { Guarded, Terms } from "./guarded.ts";
-import type { Founding, Order } from "./orders.ts";
+import type { GuardedWallet, Terms } from "./guarded-wallets.ts";
+import type { NewWallet, SpendOrder } from "./orders.ts";
 import type { Spend } from "./spends.ts";
 
 /** What a new wallet consists of. Nothing of it is stored yet. */
-export interface Foundation {
+export interface PreparedWallet {
   terms: Terms;
   /** A fresh private key, or the id of one that was made ahead. */
   key: { secret: string; address: string | null } | { id: number };
-  reading: Reading;
+  toWatch: Reading;
   ready: boolean;
   /** Whatever else it needs, in the transaction that stores it. */
-  furnish?(tx: Tx): Promise<unknown>;
+  onStore?(tx: Tx): Promise<unknown>;
 }
 
 /** An unsigned transaction. */
@@ -37,17 +37,17 @@ export interface Cosigned {
   /** Null until someone has sent it, where its name depends on the sender. */
   hash: string | null;
   /** How the wallet's books will know it. */
-  voucher: { digest: string; cover: Cover };
+  authorization: { digest: string; cover: Cover };
 }
 
 /** With neither field, it is waiting for its turn. */
-export interface Dispatch {
+export interface SendResult {
   hash?: string | undefined;
   error?: string | undefined;
 }
 
 /** Undefined while it may yet confirm. `hash` names the transaction that did, if that is known. */
-export type Fate =
+export type SpendOutcome =
   | { state: "confirmed" | "replaced"; height: number; hash: string | null; error?: string }
   | undefined;
 
@@ -59,45 +59,45 @@ export interface Balance {
   frozen: bigint;
 }
 
-export interface Arrival {
+export interface DepositDetails {
   amounts: Amount[];
   /** Those that could be found out. */
   senders: { address: string; payee: string }[];
   /** Why some could not. */
-  doubt?: string | undefined;
+  whyIncomplete?: string | undefined;
 }
 
 /**
  * All that differs between Bitcoin and a Safe, for one network. Rules, approvals, freezes,
  * screening and routes see only this. What is the caller's fault is thrown as a `Refusal`.
  */
-export interface Rail {
+export interface ChainSigner {
   readonly network: string;
   /** How long to wait before sending again: what has not gone out, and what has. */
   readonly pauses: { unsent: Millis; sent: Millis };
-  isForPractice(): Promise<boolean>;
+  isTestNetwork(): Promise<boolean>;
   /** Its own coin first, then the tokens that a workspace has to do with, and these. */
   assets(workspaceId: number, tokens?: string[]): Promise<Asset[]>;
-  found(workspaceId: number, founding: Founding): Promise<Foundation>;
-  balances(wallet: Guarded): Promise<Balance[]>;
-  draft(wallet: Guarded, order: Order): Promise<Draft>;
+  prepareWallet(workspaceId: number, newWallet: NewWallet): Promise<PreparedWallet>;
+  balances(wallet: GuardedWallet): Promise<Balance[]>;
+  draft(wallet: GuardedWallet, order: SpendOrder): Promise<Draft>;
   /** Throws if the wallet can take no further payment for now, though it could quote one. */
-  requireTurn?(wallet: Guarded): Promise<void>;
+  requireNoOpenPayment?(wallet: GuardedWallet): Promise<void>;
   /** All that a stored spend uses up. */
   claimsOf(spend: Pick<Spend, "body">): string[];
-  request(wallet: Guarded, spend: Spend): Promise<SigningRequest>;
+  signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest>;
   /** Checks the user's signatures, and returns them as they are to be stored. */
-  accept(wallet: Guarded, spend: Spend, given: string): Promise<string>;
+  verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string>;
   /** Throws if the chain, as it is now, no longer bears the spend out. */
-  recheck(wallet: Guarded, spend: Spend): Promise<void>;
-  cosign(wallet: Guarded, spend: Spend, privateKey: string): Promise<Cosigned>;
+  recheck(wallet: GuardedWallet, spend: Spend): Promise<void>;
+  cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned>;
   /** It may be called any number of times. `store` is the leader's. */
-  send(store: Store, wallet: Guarded, spend: Spend): Promise<Dispatch>;
-  fateOf(wallet: Guarded, spend: Spend): Promise<Fate>;
+  send(store: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult>;
+  outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome>;
   /** Learning the senders can take requests, so it is done only if they are `wanted`. */
-  arrival(wallet: Guarded, hash: string, wanted: boolean): Promise<Arrival>;
+  inspectDeposit(wallet: GuardedWallet, hash: string, wanted: boolean): Promise<DepositDetails>;
   /** For a wallet that is not ready: takes the next step, and says whether it is now. */
-  establish?(store: Store, wallet: Guarded): Promise<boolean>;
+  deploy?(store: Store, wallet: GuardedWallet): Promise<boolean>;
   /** Told in the transaction that records a spend's fate. */
-  settled?(tx: Tx, wallet: Guarded, spend: Spend): Promise<void>;
+  settled?(tx: Tx, wallet: GuardedWallet, spend: Spend): Promise<void>;
 }

@@ -1,17 +1,26 @@
 import { z } from "zod";
+import { announce, type Caller } from "../../../core/accounts/index.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
+import { addressOf } from "../../../lib/bitcoin/addresses.ts";
 import { type AddressType, CHAIN_CODES, chainOf } from "../../../lib/bitcoin/chain-codes.ts";
+import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { type Output, outputsOf } from "../../../lib/bitcoin/transaction.ts";
-import { type Keys, type Lock, lockAt, type Place } from "../../../lib/bitcoin/two-of-three.ts";
+import {
+  type AddressPath,
+  type DerivedAddress,
+  deriveAddress,
+  type Keys,
+} from "../../../lib/bitcoin/two-of-three.ts";
 import { advance, fingerprintOf, holdingsOf, lookUp, type Wallet } from "../../wallets/index.ts";
-import { frozenDeposits } from "../deposits.ts";
-import type { Guarded } from "../guarded.ts";
-import type { CosignerParts } from "../parts.ts";
-import { lineOf, openSpendsOf, type Spend } from "../spends.ts";
+import { type GuardedWallet, quotedName } from "../guarded-wallets.ts";
+import { type CosignerParts, writeLocked } from "../parts.ts";
+import { frozenDeposits } from "../screening.ts";
+import { openSpendsOf, rootIdOf, type Spend } from "../spends.ts";
 import type { Coin } from "./transaction.ts";
 
 /** The longest run of addresses that are in use and that no block has paid. Recovery looks this far. */
-export const LONGEST_GAP = 100;
+export const GAP_LIMIT = 100;
 
 export interface OwnCoin extends Coin {
   confirmed: boolean;
@@ -20,7 +29,7 @@ export interface OwnCoin extends Coin {
   immature: boolean;
   frozen: boolean;
   /** The line of spends that it is set aside for. */
-  line: number | undefined;
+  rootId: number | undefined;
   /** Whether an ordinary payment may take it. */
   free: boolean;
 }
@@ -32,9 +41,9 @@ const bodySchema = z.object({
     z.object({ name: z.string(), sats: z.string(), chain: z.number(), position: z.number() }),
   ),
 });
-export type Body = z.infer<typeof bodySchema>;
+export type SpendBody = z.infer<typeof bodySchema>;
 
-export function bodyOf({ body }: { body: string }): { unsigned: Buffer; coins: Coin[] } {
+export function spendBodyOf({ body }: { body: string }): { unsigned: Buffer; coins: Coin[] } {
   const { unsigned, coins } = parseColumn(bodySchema, body, "spends.body");
   return {
     unsigned: Buffer.from(unsigned, "hex"),
@@ -45,19 +54,19 @@ export function bodyOf({ body }: { body: string }): { unsigned: Buffer; coins: C
 export const txidOf = ({ name }: { name: string }): string => name.slice(0, 64);
 
 /** One wallet's coins and addresses, as Belfry's own books have them. */
-export class Purse {
-  readonly wallet: Guarded;
+export class WalletCoins {
+  readonly wallet: GuardedWallet;
   readonly keys: Keys;
   readonly #parts: CosignerParts;
 
-  constructor(parts: CosignerParts, wallet: Guarded) {
+  constructor(parts: CosignerParts, wallet: GuardedWallet) {
     this.#parts = parts;
     this.wallet = wallet;
     this.keys = wallet.terms.keys;
   }
 
   /** All that no block has spent, or those that these transactions made. */
-  async coins(txids?: string[]): Promise<OwnCoin[]> {
+  async list(txids?: string[]): Promise<OwnCoin[]> {
     const { store, cosigner } = this.#parts;
     const { id, wallet_id, network, handle } = this.wallet;
     // Claims come first: one ends only once the books have its coin as spent.
@@ -67,24 +76,25 @@ export class Purse {
       .select(["claim", "id", "root_id"])
       .where("spend_claims.guarded_id", "=", id)
       .execute();
-    const lines = new Map(claims.map((claim) => [claim.claim, lineOf(claim)]));
+    const rootIds = new Map(claims.map((claim) => [claim.claim, rootIdOf(claim)]));
     const holdings = await holdingsOf(
       store.db,
       { id: wallet_id, network, handle },
       txids && [...new Set(txids)],
     );
     const held = await frozenDeposits(store.db, cosigner, this.wallet);
-    const doomed = await this.#beingReplaced();
+    const beingReplaced = await this.#beingReplaced();
     return holdings.map(
       ({ coin: name, sats, branch, position, confirmations, leaving, immature, spendable }) => {
-        const [txid, line] = [txidOf({ name }), lines.get(name)];
+        const [txid, rootId] = [txidOf({ name }), rootIds.get(name)];
         const [chain, confirmed, frozen] = [
           CHAIN_CODES[branch] as number,
           confirmations > 0,
           held.has(txid),
         ];
-        const free = spendable && !frozen && line === undefined && (confirmed || !doomed.has(txid));
-        return { name, sats, chain, position, confirmed, leaving, immature, frozen, line, free };
+        const free =
+          spendable && !frozen && rootId === undefined && (confirmed || !beingReplaced.has(txid));
+        return { name, sats, chain, position, confirmed, leaving, immature, frozen, rootId, free };
       },
     );
   }
@@ -101,9 +111,9 @@ export class Purse {
   }
 
   /** Where each output is in this wallet. An address that Belfry does not watch is nobody's change. */
-  async placesOf(outputs: Output[]): Promise<(Place | undefined)[]> {
-    const prints = outputs.map(({ script }) => fingerprintOf(script));
-    const rows = await lookUp(this.#parts.store, "wallet_scripts", prints);
+  async pathsOf(outputs: Output[]): Promise<(AddressPath | undefined)[]> {
+    const fingerprints = outputs.map(({ script }) => fingerprintOf(script));
+    const rows = await lookUp(this.#parts.store, "wallet_scripts", fingerprints);
     return outputs.map(({ script }) => {
       const row = rows.find(
         (one) => one.wallet_id === this.wallet.wallet_id && script.equals(one.script),
@@ -113,7 +123,7 @@ export class Purse {
   }
 
   /** The position after the last that was ever paid, and after the last that a block shows as paid. */
-  async frontier(chain: number): Promise<{ seen: number; mined: number }> {
+  async nextUnused(chain: number): Promise<{ seen: number; mined: number }> {
     const { wallet_id } = this.wallet;
     const coins = this.#parts.store.db
       .selectFrom("wallet_coins as own")
@@ -138,30 +148,88 @@ export class Purse {
   }
 
   /** An address, once Belfry is watching it. */
-  async watched(place: Place): Promise<Lock> {
-    const lock = lockAt(this.keys, place);
-    if ((await this.placesOf([{ sats: 0n, script: lock.script }]))[0]) return lock;
+  async watchAddress(addressPath: AddressPath): Promise<DerivedAddress> {
+    const address = deriveAddress(this.keys, addressPath);
+    if ((await this.pathsOf([{ sats: 0n, script: address.script }]))[0]) return address;
     const query = this.#parts.store.db
       .selectFrom("wallets")
       .selectAll()
       .where("id", "=", this.wallet.wallet_id);
-    const books: Wallet = await query.executeTakeFirstOrThrow();
-    const used = { branch: CHAIN_CODES.indexOf(place.chain), position: place.position };
-    await advance(this.#parts, books, [used], { now: true });
-    return lock;
+    const watched: Wallet = await query.executeTakeFirstOrThrow();
+    const used = { branch: CHAIN_CODES.indexOf(addressPath.chain), position: addressPath.position };
+    await advance(this.#parts, watched, [used], { now: true });
+    return address;
   }
 
   /** A spend that comes to nothing uses no address up, so change never runs past a recovery's gap. */
-  async nextChange(type: AddressType): Promise<Lock> {
+  async nextChange(type: AddressType): Promise<DerivedAddress> {
     const chain = chainOf(type, "change");
     const open = await this.openSpends();
-    const places = await this.placesOf(open.flatMap((spend) => outputsOf(bodyOf(spend).unsigned)));
-    const taken = new Set(
-      places.flatMap((place) => (place?.chain === chain ? place.position : [])),
+    const addressPaths = await this.pathsOf(
+      open.flatMap((spend) => outputsOf(spendBodyOf(spend).unsigned)),
     );
-    const { mined } = await this.frontier(chain);
+    const taken = new Set(
+      addressPaths.flatMap((addressPath) =>
+        addressPath?.chain === chain ? addressPath.position : [],
+      ),
+    );
+    const { mined } = await this.nextUnused(chain);
     let position = mined;
-    while (taken.has(position) && position < mined + LONGEST_GAP - 1) position++;
-    return this.watched({ chain, position });
+    while (taken.has(position) && position < mined + GAP_LIMIT - 1) position++;
+    return this.watchAddress({ chain, position });
+  }
+}
+
+/** Hands out the next address, once it is being watched. */
+export async function issueAddress(
+  parts: CosignerParts,
+  caller: Caller,
+  wallet: GuardedWallet,
+  type: AddressType,
+  label: string | null,
+) {
+  const [walletCoins, chain] = [new WalletCoins(parts, wallet), chainOf(type, "receive")];
+  for (;;) {
+    const { last } = await parts.store.db
+      .selectFrom("guarded_addresses")
+      .select((eb) => eb.fn.max<number | null>("position").as("last"))
+      .where((eb) => eb.and({ guarded_id: wallet.id, chain }))
+      .executeTakeFirstOrThrow();
+    const { seen, mined } = await walletCoins.nextUnused(chain);
+    const position = Math.max((last ?? -1) + 1, seen);
+    if (position - mined >= GAP_LIMIT) {
+      throw new Refusal(
+        409,
+        `The last ${GAP_LIMIT} ${type} addresses have no confirmed payment, and a recovery would look no further. Use one of those.`,
+      );
+    }
+    const { script } = await walletCoins.watchAddress({ chain, position });
+    const address = (await addressOf(script, wallet.network as NetworkName)) as string;
+    const issued = await writeLocked(parts, async (tx) => {
+      const row = await tx.db
+        .insertInto("guarded_addresses")
+        .values({
+          guarded_id: wallet.id,
+          chain,
+          position,
+          address,
+          label,
+          created_at: parts.clock.now(),
+        })
+        .onConflict((conflict) => conflict.doNothing())
+        .returningAll()
+        .executeTakeFirst();
+      const title = `Wallet ${quotedName(wallet)} has a new address, ${address}`;
+      const data = { guardedWalletId: wallet.id, address, chain, index: position };
+      if (row)
+        await announce(tx, parts, caller, {
+          type: "guard.address_issued",
+          network: wallet.network,
+          title,
+          data,
+        });
+      return row;
+    });
+    if (issued) return issued;
   }
 }

@@ -3,9 +3,40 @@ import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db } from "../../core/store/store.ts";
-import { approversOf, membershipOf } from "./rulebook.ts";
-import { settingsOf } from "./settings.ts";
+import { settingsOf } from "./policy.ts";
+import type { Rule } from "./rules.ts";
 import { findSpend } from "./spends.ts";
+
+export function approversOf(db: Db, workspaceId: number) {
+  return db
+    .selectFrom("members")
+    .innerJoin("accounts", "accounts.id", "members.account_id")
+    .select(["accounts.id", "public_id as accountId", "email"])
+    .where("members.workspace_id", "=", workspaceId)
+    .where("approver", "=", 1)
+    .orderBy("email")
+    .execute();
+}
+
+export function membershipOf(db: Db, workspace_id: number, account_id: number) {
+  const query = db.selectFrom("members").selectAll();
+  return query.where((eb) => eb.and({ workspace_id, account_id })).executeTakeFirst();
+}
+
+/**
+ * How many have to approve what the rules cannot weigh: a loosening, or a call that Belfry cannot
+ * read. It is as many as the strictest rule asks, or that rule could be got round with fewer.
+ */
+export async function quorumOf(
+  db: Db,
+  rules: Rule[],
+  workspaceId: number,
+  ...excluded: number[]
+): Promise<number> {
+  const strictest = Math.max(1, ...rules.map((rule) => ("approvals" in rule ? rule.approvals : 0)));
+  const others = (await approversOf(db, workspaceId)).filter(({ id }) => !excluded.includes(id));
+  return Math.max(Math.min(strictest, others.length), 1);
+}
 
 export type Approval = Selectable<Schema["approvals"]>;
 
@@ -34,7 +65,7 @@ export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<
  * otherwise add a second account, ask from that, and approve. A trail that breaks off or runs in a
  * circle may have been made to, so then it is anybody's.
  */
-export async function isProtege(
+export async function isSponsoredBy(
   db: Db,
   { workspace_id, created_at }: Approval,
   accountId: number,
@@ -54,7 +85,7 @@ export async function isProtege(
 }
 
 /** Why this account's approval would not count, if it would not. */
-export async function barOn(
+export async function whyCannotApprove(
   db: Db,
   approval: Approval,
   voterId: number,
@@ -65,7 +96,7 @@ export async function barOn(
   if (requesters.includes(voterId)) return "Nobody approves their own request.";
   if (!(await membershipOf(db, workspace_id, voterId))?.approver) return "You are not an approver.";
   for (const requester of requesters) {
-    if (!(await isProtege(db, approval, requester, voterId))) continue;
+    if (!(await isSponsoredBy(db, approval, requester, voterId))) continue;
     return "Its requester has left, or joined through you, lately or just before a freeze, so this counts as your own request.";
   }
   return undefined;

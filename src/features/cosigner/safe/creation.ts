@@ -9,13 +9,13 @@ import { newAccount } from "../../../lib/evm/accounts.ts";
 import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
 import { openStation } from "../../gas/index.ts";
 import { EVERY_EVM_CHAIN } from "../../wallets/index.ts";
-import { storeKey } from "../founding.ts";
-import type { Founding } from "../orders.ts";
-import { ADMIN, type CosignerParts, inTurn } from "../parts.ts";
-import type { Foundation } from "../rail.ts";
-import { controlOf, deploymentOf, faultOf, lower } from "./inspection.ts";
+import type { PreparedWallet } from "../chain-signer.ts";
+import { storeKey } from "../guarded-wallets.ts";
+import type { NewWallet } from "../orders.ts";
+import { ADMIN, type CosignerParts, writeLocked } from "../parts.ts";
+import { deploymentOf, lower, ownersOf, whyUnfit } from "./inspection.ts";
 
-const MOST_SPARE_KEYS = 50;
+const MAX_SPARE_KEYS = 50;
 
 function keysIn(db: Db, workspaceId: number) {
   return db
@@ -24,8 +24,8 @@ function keysIn(db: Db, workspaceId: number) {
     .where("workspace_id", "=", workspaceId);
 }
 
-async function ownerIn(db: Db, field: "userKey" | "backupKey", founding: Founding): Promise<Hex> {
-  const given = founding[field];
+async function ownerIn(db: Db, field: "userKey" | "backupKey", newWallet: NewWallet): Promise<Hex> {
+  const given = newWallet[field];
   const fault = /^(0x)?[0-9a-f]{64}$/i.test(given)
     ? "looks like a private key. Give its address"
     : addressFault(given);
@@ -43,27 +43,27 @@ async function ownerIn(db: Db, field: "userKey" | "backupKey", founding: Foundin
   return address;
 }
 
-export async function foundSafe(
+export async function prepareSafe(
   parts: CosignerParts,
   evmClient: EvmClient,
   workspaceId: number,
-  founding: Founding,
-): Promise<Foundation> {
+  newWallet: NewWallet,
+): Promise<PreparedWallet> {
   const { db } = parts.store;
   const [user, backup] = [
-    await ownerIn(db, "userKey", founding),
-    await ownerIn(db, "backupKey", founding),
+    await ownerIn(db, "userKey", newWallet),
+    await ownerIn(db, "backupKey", newWallet),
   ];
   if (user === backup) throw new Refusal(400, "backupKey: must differ from userKey");
   const chainId = await evmClient.chainId();
-  const foundation = (address: Hex, belfry: Hex, deployment?: { to: Hex; data: Hex }) => ({
+  const prepared = (address: Hex, belfry: Hex, deployment?: { to: Hex; data: Hex }) => ({
     terms: { kind: "safe", keys: { user, backup, belfry }, chainId, address, deployment } as const,
-    reading: { handle: address, network: EVERY_EVM_CHAIN },
+    toWatch: { handle: address, network: EVERY_EVM_CHAIN },
     ready: !deployment,
-    furnish: (tx: Tx) => openStation(tx, parts, byBelfry(workspaceId), evmClient.name),
+    onStore: (tx: Tx) => openStation(tx, parts, byBelfry(workspaceId), evmClient.name),
   });
 
-  const { safeAddress } = founding;
+  const { safeAddress } = newWallet;
   if (!safeAddress) {
     const key = newAccount();
     const found = await deploymentOf(evmClient, [user, backup, key.address]);
@@ -73,13 +73,13 @@ export async function foundSafe(
         `network: ${evmClient.name} has no factory of Safe 1.5.0 or 1.4.1 at its usual address`,
       );
     const { address, ...deployment } = found;
-    return { ...foundation(address, key.address, deployment), key };
+    return { ...prepared(address, key.address, deployment), key };
   }
   const refusal = (why: string): Refusal =>
     new Refusal(409, `safeAddress: ${why}`, { code: "SAFE_UNFIT" });
-  const fault = await faultOf(evmClient, safeAddress);
+  const fault = await whyUnfit(evmClient, safeAddress);
   if (fault) throw refusal(fault);
-  const { owners } = await controlOf(evmClient, safeAddress);
+  const { owners } = await ownersOf(evmClient, safeAddress);
   const stranger = [user, backup].find((owner) => !owners.includes(owner));
   if (stranger) throw refusal(`${stranger} is not among its owners`);
   const third = owners.find((owner) => owner !== user && owner !== backup) as Hex;
@@ -88,7 +88,7 @@ export async function foundSafe(
     throw refusal(
       `its third owner, ${third}, is not Belfry. Get an address from POST /api/cosigner/keys, and swap that in`,
     );
-  return { ...foundation(safeAddress, third), key: { id: key.id } };
+  return { ...prepared(safeAddress, third), key: { id: key.id } };
 }
 
 export function addKeyRoute(api: Server, parts: CosignerParts): void {
@@ -102,13 +102,13 @@ export function addKeyRoute(api: Server, parts: CosignerParts): void {
     }),
     async (request, reply) => {
       const [caller, key] = [callerOf(request), newAccount()];
-      await inTurn(parts, async (tx) => {
+      await writeLocked(parts, async (tx) => {
         const used = tx.db.selectFrom("guarded_wallets").select("key_id");
         const spare = await keysIn(tx.db, caller.workspaceId).where("id", "not in", used).execute();
-        if (spare.length >= MOST_SPARE_KEYS)
+        if (spare.length >= MAX_SPARE_KEYS)
           throw new Refusal(
             409,
-            `${MOST_SPARE_KEYS} keys await a Safe already, such as ${spare[0]?.address}.`,
+            `${MAX_SPARE_KEYS} keys await a Safe already, such as ${spare[0]?.address}.`,
           );
         await storeKey(tx, parts, caller.workspaceId, key);
         await announce(tx, parts, caller, {

@@ -1,24 +1,36 @@
 import type { z } from "zod";
 import { bodyOf, whole } from "../../core/http/fields.ts";
 import { parseColumn } from "../../core/store/columns.ts";
+import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
 import { counted, roughly } from "../../lib/text.ts";
+import { type Rule, ruleTermsSchema } from "./rules.ts";
 
-export const LONGEST_WAIT: Millis = 30 * DAY;
+export type StoredRule = Rule & { createdAt: Millis };
+
+/** A workspace's rules, the oldest first. They are sealed, as a webhook's URL may hold a password. */
+export async function rulesOf(db: Db, secret: Secret, workspaceId: number): Promise<StoredRule[]> {
+  const query = db.selectFrom("spending_rules").selectAll().where("workspace_id", "=", workspaceId);
+  return (await query.orderBy("id").execute()).map(({ id, terms_sealed, created_at }) => ({
+    ...parseColumn(ruleTermsSchema, secret.unseal(terms_sealed), "spending_rules.terms_sealed"),
+    id,
+    createdAt: created_at,
+  }));
+}
+
+export const MAX_DELAY: Millis = 30 * DAY;
 
 export const settingsSchema = bodyOf({
-  changeDelayMs: whole(MINUTE, LONGEST_WAIT).describe(
-    "How long a loosening waits, unless approved",
-  ),
-  approvalLifeMs: whole(MINUTE, LONGEST_WAIT).describe("How long a spend awaits its approvals"),
+  changeDelayMs: whole(MINUTE, MAX_DELAY).describe("How long a loosening waits, unless approved"),
+  approvalLifeMs: whole(MINUTE, MAX_DELAY).describe("How long a spend awaits its approvals"),
   maxFeeSats: whole(1, 100_000_000),
   maxFeeRate: whole(1, 100_000).describe("In sat/vB"),
 });
 export const settingsUpdate = settingsSchema.partial();
 export type Settings = z.infer<typeof settingsSchema>;
 
-const USUAL: Settings = {
+const DEFAULTS: Settings = {
   changeDelayMs: 2 * DAY,
   approvalLifeMs: DAY,
   maxFeeSats: 500_000,
@@ -32,7 +44,7 @@ export async function settingsOf(
   const query = db.selectFrom("guard_settings").selectAll().where("workspace_id", "=", workspaceId);
   const row = await query.executeTakeFirst();
   const stored = parseColumn(settingsUpdate, row?.settings ?? "{}", "guard_settings.settings");
-  return { ...USUAL, ...stored, frozenAt: row?.frozen_at ?? null };
+  return { ...DEFAULTS, ...stored, frozenAt: row?.frozen_at ?? null };
 }
 
 export async function storeSettings(

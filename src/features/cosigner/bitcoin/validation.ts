@@ -4,24 +4,27 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import { dustFor } from "../../../lib/bitcoin/chain-codes.ts";
 import { outpointName, parseWhole } from "../../../lib/bitcoin/transaction.ts";
 import { counted } from "../../../lib/text.ts";
+import type { Draft } from "../chain-signer.ts";
 import type { Effects } from "../effects.ts";
-import { MOST_INPUTS } from "../orders.ts";
-import type { Draft } from "../rail.ts";
-import { effectsOn } from "./effects.ts";
-import { type Body, type OwnCoin, type Purse, txidOf } from "./purse.ts";
+import { MAX_INPUTS } from "../orders.ts";
+import { bitcoinEffects } from "./effects.ts";
+import { type OwnCoin, type SpendBody, txidOf, type WalletCoins } from "./wallet-coins.ts";
 
 const NO_RELATIVE_LOCK = 2 ** 31;
-const LARGEST_STANDARD = 100_000;
+const MAX_STANDARD_VSIZE = 100_000;
 const OP_RETURN = 0x6a;
 
-/** The wallet's coins of these names. `line` may use what is set aside for it. */
+/** The wallet's coins of these names. `rootId` may use what is set aside for it. */
 export async function usableCoins(
-  purse: Purse,
+  walletCoins: WalletCoins,
   names: string[],
-  line: number | undefined,
+  rootId: number | undefined,
 ): Promise<OwnCoin[]> {
   const known = new Map(
-    (await purse.coins(names.map((name) => txidOf({ name })))).map((coin) => [coin.name, coin]),
+    (await walletCoins.list(names.map((name) => txidOf({ name })))).map((coin) => [
+      coin.name,
+      coin,
+    ]),
   );
   return names.map((name) => {
     const coin = known.get(name);
@@ -30,9 +33,9 @@ export async function usableCoins(
     if (!coin) throw refusal("is not an unspent coin of this wallet");
     if (coin.frozen) throw refusal("is frozen by screening");
     if (coin.immature) throw refusal("is a mined reward that has not matured");
-    if (coin.line !== undefined && coin.line !== line)
-      throw refusal(`is set aside for spend ${coin.line}`, "RESERVED");
-    if (coin.leaving && coin.line === undefined) throw refusal("is being spent already");
+    if (coin.rootId !== undefined && coin.rootId !== rootId)
+      throw refusal(`is set aside for spend ${coin.rootId}`, "RESERVED");
+    if (coin.leaving && coin.rootId === undefined) throw refusal("is being spent already");
     return coin;
   });
 }
@@ -52,16 +55,16 @@ function requireValidNow(unsigned: Buffer, height: number): void {
     );
 }
 
-export async function examine(
-  purse: Purse,
+export async function validateTransaction(
+  walletCoins: WalletCoins,
   unsigned: Buffer,
   height: number,
-  line?: number,
+  rootId?: number,
 ): Promise<Draft> {
   const { txid, spends, outputs } = parseWhole(unsigned);
   const names = spends.map(outpointName);
-  if (names.length > MOST_INPUTS)
-    throw new Refusal(400, `A spend may have at most ${MOST_INPUTS} inputs.`);
+  if (names.length > MAX_INPUTS)
+    throw new Refusal(400, `A spend may have at most ${MAX_INPUTS} inputs.`);
   if (new Set(names).size < names.length)
     throw new Refusal(400, "The transaction spends one coin twice.");
   if (outputs.length === 0) throw new Refusal(400, "The transaction has no outputs.");
@@ -75,14 +78,14 @@ export async function examine(
       `An output of ${counted(dust.sats, "sat")} is too small to relay. The least is ${dustFor(dust.script)}.`,
     );
 
-  const coins = await usableCoins(purse, names, line);
-  const isOwn = (await purse.placesOf(outputs)).map(Boolean);
-  const effects = await effectsOn(purse.wallet.network, coins, outputs, isOwn);
+  const coins = await usableCoins(walletCoins, names, rootId);
+  const isOwn = (await walletCoins.pathsOf(outputs)).map(Boolean);
+  const effects = await bitcoinEffects(walletCoins.wallet.network, coins, outputs, isOwn);
   const { amount, vsize } = effects.fee as NonNullable<Effects["fee"]>;
-  if (vsize > LARGEST_STANDARD) throw new Refusal(400, "The transaction is too large to relay.");
+  if (vsize > MAX_STANDARD_VSIZE) throw new Refusal(400, "The transaction is too large to relay.");
   if (BigInt(amount) <= 0n)
     throw new Refusal(400, "The transaction pays no fee, or more than its coins hold.");
-  const body: Body = {
+  const body: SpendBody = {
     unsigned: unsigned.toString("hex"),
     coins: coins.map(({ name, sats, chain, position }) => ({
       name,
@@ -91,6 +94,6 @@ export async function examine(
       position,
     })),
   };
-  const claims = coins.filter((coin) => coin.line === undefined).map(({ name }) => name);
+  const claims = coins.filter((coin) => coin.rootId === undefined).map(({ name }) => name);
   return { digest: txid, body: JSON.stringify(body), effects, claims };
 }

@@ -1,14 +1,14 @@
 import { existsSync, writeFileSync } from "node:fs";
 import type { Command } from "commander";
 import { newKey, readXpub } from "../../features/cosigner/bitcoin/keys.ts";
-import { inWords } from "../../features/cosigner/effects.ts";
+import { formatAmount } from "../../features/cosigner/effects.ts";
 import type { AddressView, GuardedView } from "../../features/cosigner/index.ts";
-import type { Sheet } from "../../features/cosigner/sheet.ts";
+import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import type { StationView } from "../../features/gas/index.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
-import { lockAt } from "../../lib/bitcoin/two-of-three.ts";
+import { deriveAddress } from "../../lib/bitcoin/two-of-three.ts";
 import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
 import { oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
@@ -77,7 +77,10 @@ export async function create(
     group,
   });
   console.log(`Made guarded wallet ${wallet.id} on ${network}.`);
-  const sheet = await tower.call<Sheet>("GET", `guarded-wallets/${wallet.id}/recovery-sheet`);
+  const sheet = await tower.call<RecoverySheet>(
+    "GET",
+    `guarded-wallets/${wallet.id}/recovery-sheet`,
+  );
   const spelt = (key: string): string => (sheet.kind === "safe" ? key.toLowerCase() : key);
   if (
     sheet.keys.user !== spelt(userKey) ||
@@ -106,7 +109,7 @@ export async function list(command: Command): Promise<void> {
     const rows = (balances ?? []).map(({ asset, ...parts }) =>
       (["total", "available", "pending", "frozen"] as const)
         .filter((part) => part === "total" || parts[part] !== "0")
-        .map((part) => `${part} ${inWords({ asset, amount: parts[part] })}`),
+        .map((part) => `${part} ${formatAmount({ asset, amount: parts[part] })}`),
     );
     console.log(
       `${id}  ${oneLine(name)}, on ${network}: ${state}\n${table(problem ? [[problem]] : rows)}`,
@@ -124,8 +127,10 @@ export async function address(
     `guarded-wallets/${id}/addresses`,
     { type },
   );
-  const place = { chain: given.chain ?? 0, position: given.index ?? 0 };
-  const own = isNetworkName(network) ? await addressOf(lockAt(keys, place).script, network) : safe;
+  const addressPath = { chain: given.chain ?? 0, position: given.index ?? 0 };
+  const own = isNetworkName(network)
+    ? await addressOf(deriveAddress(keys, addressPath).script, network)
+    : safe;
   if (own !== given.address)
     throw new SetupError("The tower gave an address that is not this sheet's. Do not pay it.");
   console.log(own);

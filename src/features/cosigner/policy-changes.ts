@@ -9,14 +9,13 @@ import { parseColumn } from "../../core/store/columns.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { counted, roughly } from "../../lib/text.ts";
+import { type Approval, membershipOf, quorumOf, summaryOf, votesFor } from "./approvals.ts";
 import type { CosignerParts } from "./parts.ts";
-import { membershipOf, quorumOf, rulesOf } from "./rulebook.ts";
+import { rulesOf, settingsOf, settingsUpdate, storeSettings } from "./policy.ts";
 import { ruleTermsSchema } from "./rules.ts";
-import { settingsOf, settingsUpdate, storeSettings } from "./settings.ts";
-import { stirSpends } from "./spends.ts";
-import { type Approval, summaryOf, votesFor } from "./votes.ts";
+import { reevaluateWaitingSpends } from "./spends.ts";
 
-const MOST_PENDING = 500;
+const MAX_PENDING = 500;
 
 const entrySchema = z.object({
   network: z.string(),
@@ -24,7 +23,7 @@ const entrySchema = z.object({
   payee: z.string(),
   label: z.string().nullable(),
 });
-export type Entry = z.infer<typeof entrySchema>;
+export type AddressBookEntry = z.infer<typeof entrySchema>;
 
 const changeSchema = z.discriminatedUnion("kind", [
   // Null `terms` delete the rule.
@@ -39,19 +38,19 @@ const changeSchema = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("settings"), settings: settingsUpdate }),
   z.object({ kind: z.literal("unfreeze"), walletId: z.number().nullable() }),
 ]);
-export type Change = z.infer<typeof changeSchema>;
+export type PolicyChange = z.infer<typeof changeSchema>;
 
 export interface Proposal {
-  change: Change;
+  change: PolicyChange;
   summary: string[];
   waits: boolean;
 }
 
 /** The approver whom a change removes, who has no say in it. 0 is nobody. */
-export const oustedBy = (change: Change | undefined): number =>
+export const removedApproverOf = (change: PolicyChange | undefined): number =>
   change?.kind === "approver" && !change.approver ? change.accountId : 0;
 
-export function changeOf({ change_sealed }: Approval, secret: Secret): Change | undefined {
+export function changeOf({ change_sealed }: Approval, secret: Secret): PolicyChange | undefined {
   if (!change_sealed) return undefined;
   return parseColumn(changeSchema, secret.unseal(change_sealed), "approvals.change_sealed");
 }
@@ -60,7 +59,7 @@ export async function pendingChanges(
   db: Db,
   secret: Secret,
   workspaceId: number,
-): Promise<[Approval, Change][]> {
+): Promise<[Approval, PolicyChange][]> {
   const approvals = await db
     .selectFrom("approvals")
     .selectAll()
@@ -68,7 +67,7 @@ export async function pendingChanges(
     .where("spend_id", "is", null)
     .orderBy("id")
     .execute();
-  return approvals.map((approval) => [approval, changeOf(approval, secret) as Change]);
+  return approvals.map((approval) => [approval, changeOf(approval, secret) as PolicyChange]);
 }
 
 /** Returns why not, if what it was to change has gone. */
@@ -76,10 +75,10 @@ async function apply(
   tx: Tx,
   { secret, clock }: CosignerParts,
   workspace_id: number,
-  change: Change,
+  change: PolicyChange,
 ): Promise<string | undefined> {
   const { db } = tx;
-  await stirSpends(tx, workspace_id, clock.now());
+  await reevaluateWaitingSpends(tx, workspace_id, clock.now());
   switch (change.kind) {
     case "rule": {
       const { id, terms } = change;
@@ -162,8 +161,8 @@ export async function propose(
   const pending = (await pendingChanges(tx.db, secret, workspaceId)).map(([approval]) => approval);
   const same = pending.find((approval) => approval.digest === digest);
   if (same) return same;
-  if (pending.length >= MOST_PENDING)
-    throw new Refusal(409, `${MOST_PENDING} changes are waiting already.`);
+  if (pending.length >= MAX_PENDING)
+    throw new Refusal(409, `${MAX_PENDING} changes are waiting already.`);
 
   const { changeDelayMs } = await settingsOf(tx.db, workspaceId);
   const needed = await quorumOf(
@@ -171,7 +170,7 @@ export async function propose(
     await rulesOf(tx.db, secret, workspaceId),
     workspaceId,
     account.id,
-    oustedBy(change),
+    removedApproverOf(change),
   );
   const approval = await tx.db
     .insertInto("approvals")
@@ -234,7 +233,7 @@ export async function reviewChange(
       rules,
       workspaceId,
       requested_by,
-      oustedBy(changeOf(approval, parts.secret)),
+      removedApproverOf(changeOf(approval, parts.secret)),
     ),
     approval.needed,
   );
@@ -245,7 +244,7 @@ export async function reviewChange(
   const belfry = byBelfry(workspaceId);
   const obstacle =
     (await membershipOf(tx.db, workspaceId, requested_by))?.role === "admin"
-      ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as Change)
+      ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as PolicyChange)
       : "Its requester is no longer an admin.";
   if (obstacle) return closeChange(tx, parts, belfry, approval, "cancelled", obstacle);
   const reason =

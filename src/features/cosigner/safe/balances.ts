@@ -18,31 +18,31 @@ import {
   learnTokens,
   wordOf,
 } from "../../wallets/index.ts";
-import { frozenDeposits } from "../deposits.ts";
+import type { Balance } from "../chain-signer.ts";
 import { type Asset, tokenOf } from "../effects.ts";
-import type { Guarded } from "../guarded.ts";
+import type { GuardedWallet } from "../guarded-wallets.ts";
 import type { CosignerParts } from "../parts.ts";
-import type { Balance } from "../rail.ts";
-import { rulesOf } from "../rulebook.ts";
+import { rulesOf } from "../policy.ts";
+import { frozenDeposits } from "../screening.ts";
 import { effectsOf, openSpendsOf, type Spend } from "../spends.ts";
 import { codeHashAt, nonceOf } from "./inspection.ts";
-import { etherOn, type SafeTx, safeTxSchema } from "./transaction.ts";
+import { etherAsset, type SafeTx, safeTxSchema } from "./transaction.ts";
 
 /** By chain id. */
 const WELL_KNOWN: Record<number, string[]> = {
   8453: ["0x833589fcd6edb6e08f4c7c32d4f71b54bda02913"],
 };
 /** Anyone can send a wallet new kinds of token, so only so many are taken from its history. */
-const MOST_SEEN = 25;
-const LATEST = 500;
+const MAX_SEEN_TOKENS = 25;
+const RECENT_TRANSACTIONS = 500;
 
 export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx =>
   parseColumn(safeTxSchema, body, "spends.body");
 
 export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<Asset[]> {
   const unique = [...new Set(tokens)];
-  for (let from = 0; from < unique.length; from += MOST_SEEN)
-    await learnTokens(evmClient, unique.slice(from, from + MOST_SEEN));
+  for (let from = 0; from < unique.length; from += MAX_SEEN_TOKENS)
+    await learnTokens(evmClient, unique.slice(from, from + MAX_SEEN_TOKENS));
   return unique.map((token) => {
     const { symbol = null, decimals = null } = knownToken(evmClient, token) ?? {};
     return { id: `${evmClient.name}:${token}`, symbol, decimals };
@@ -64,35 +64,38 @@ export async function assetsOf(
     .selectFrom("guarded_wallets")
     .select("wallet_id")
     .where((eb) => eb.and({ workspace_id: workspaceId, network }));
-  const entries = await db
+  const rows = await db
     .selectFrom("wallet_transactions")
     .select(["facts", "network"])
     .where("wallet_id", "in", wallets)
     .orderBy("at", "desc")
-    .limit(LATEST)
+    .limit(RECENT_TRANSACTIONS)
     .execute();
-  const seen = entries
-    .filter((entry) => entry.network === network)
-    .flatMap((entry) => (factsOf(entry) as EvmFacts).transfers.map(({ token }) => token));
+  const seen = rows
+    .filter((row) => row.network === network)
+    .flatMap((row) => (factsOf(row) as EvmFacts).transfers.map(({ token }) => token));
   const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...ruled, ...more];
-  const tokens = await tokensOn(evmClient, [...named, ...[...new Set(seen)].slice(0, MOST_SEEN)]);
-  return [etherOn(network), ...tokens.filter(({ decimals }) => decimals !== null)];
+  const tokens = await tokensOn(evmClient, [
+    ...named,
+    ...[...new Set(seen)].slice(0, MAX_SEEN_TOKENS),
+  ]);
+  return [etherAsset(network), ...tokens.filter(({ decimals }) => decimals !== null)];
 }
 
-export interface Receipt {
+export interface IncomingTransfer {
   assetId: string;
   from: Hex;
   value: bigint;
 }
 
 /** What these transactions paid the Safe. With `mined`, only those that stand in a block. */
-export async function receiptsIn(
+export async function incomingTransfers(
   db: Db,
-  { wallet_id, network, handle }: Guarded,
+  { wallet_id, network, handle }: GuardedWallet,
   hashes: string[],
   mined: boolean,
-): Promise<Receipt[]> {
-  const entries = await inBatches(hashes, (batch) =>
+): Promise<IncomingTransfer[]> {
+  const rows = await inBatches(hashes, (batch) =>
     db
       .selectFrom("wallet_transactions")
       .select(["facts", "network", "state"])
@@ -100,10 +103,10 @@ export async function receiptsIn(
       .where("wallet_id", "=", wallet_id)
       .execute(),
   );
-  return entries
-    .filter((entry) => entry.network === network && (!mined || entry.state === "confirmed"))
-    .flatMap((entry) => {
-      const { from, to, value, succeeded, transfers, safe } = factsOf(entry) as EvmFacts;
+  return rows
+    .filter((row) => row.network === network && (!mined || row.state === "confirmed"))
+    .flatMap((row) => {
+      const { from, to, value, succeeded, transfers, safe } = factsOf(row) as EvmFacts;
       // A Safe logs what it is paid, but not before it is deployed.
       const direct = succeeded && to === handle ? [{ from, value }] : [];
       const ether = (safe?.received.length ? safe.received : direct).map((one) => ({
@@ -123,7 +126,7 @@ export async function receiptsIn(
 export async function balancesOf(
   parts: CosignerParts,
   evmClient: EvmClient,
-  wallet: Guarded,
+  wallet: GuardedWallet,
   assets: Asset[],
   until = Number.POSITIVE_INFINITY,
 ): Promise<Balance[]> {
@@ -143,7 +146,7 @@ export async function balancesOf(
     );
     return [expectAnswer(quantity, "eth_getBalance", ether), ...tokens.map(wordOf)];
   });
-  const held = await receiptsIn(
+  const held = await incomingTransfers(
     db,
     wallet,
     [...(await frozenDeposits(db, parts.cosigner, wallet))],

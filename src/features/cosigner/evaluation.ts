@@ -4,34 +4,34 @@ import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import { counted, oneLine } from "../../lib/text.ts";
-import { describe, type Effects } from "./effects.ts";
-import type { Guarded } from "./guarded.ts";
+import { membershipOf, quorumOf } from "./approvals.ts";
+import { describeEffects, type Effects } from "./effects.ts";
+import type { GuardedWallet } from "./guarded-wallets.ts";
 import type { CosignerParts } from "./parts.ts";
-import { membershipOf, quorumOf, rulesOf } from "./rulebook.ts";
+import { rulesOf, type Settings, settingsOf } from "./policy.ts";
 import {
   type Check,
   checkRule,
-  type Evidence,
-  type Past,
-  type Reply,
   type Rule,
+  type RuleInput,
+  type SignedSpend,
   type Verdict,
   verdictOf,
+  type WebhookReply,
 } from "./rules.ts";
-import { type Settings, settingsOf } from "./settings.ts";
-import { effectsOf, lineOf } from "./spends.ts";
+import { effectsOf, rootIdOf } from "./spends.ts";
 
-export interface Case {
-  wallet: Guarded;
+export interface SpendFacts {
+  wallet: GuardedWallet;
   /** Undefined in a dry run. */
   spendId: number | undefined;
-  line: number | undefined;
+  rootId: number | undefined;
   digest: string;
   effects: Effects;
   requesterId: number;
 }
 
-export type Replies = Evidence["replies"];
+export type WebhookReplies = RuleInput["replies"];
 
 const replySchema = z.object({ verdict: z.enum(["allow", "deny"]), reason: z.string().nullish() });
 
@@ -40,7 +40,7 @@ export async function askWebhook(
   { channels }: CosignerParts,
   { url, trusted }: { url: string; trusted: boolean },
   question: object,
-): Promise<Reply> {
+): Promise<WebhookReply> {
   try {
     const { data } = replySchema.safeParse(await channels.ask(url, question, trusted));
     if (!data) return { failure: 'its reply has no "verdict" of "allow" or "deny"' };
@@ -50,11 +50,15 @@ export async function askWebhook(
   }
 }
 
-const binds = (wallet: Guarded) => (rule: Rule) => (rule.walletId ?? wallet.id) === wallet.id;
+const appliesTo = (wallet: GuardedWallet) => (rule: Rule) =>
+  (rule.walletId ?? wallet.id) === wallet.id;
 
 /** Asks the rules' webhooks. Nothing is sent inside a transaction, so this comes first. */
-export async function consult(parts: CosignerParts, subject: Case): Promise<Replies> {
-  const { wallet, spendId = null, digest, effects } = subject;
+export async function askRuleWebhooks(
+  parts: CosignerParts,
+  facts: SpendFacts,
+): Promise<WebhookReplies> {
+  const { wallet, spendId = null, digest, effects } = facts;
   const rules = await rulesOf(parts.store.db, parts.secret, wallet.workspace_id);
   const question = {
     type: "spend.verdict",
@@ -64,16 +68,16 @@ export async function consult(parts: CosignerParts, subject: Case): Promise<Repl
     network: wallet.network,
     digest,
     ...effects,
-    summary: describe(effects),
+    summary: describeEffects(effects),
   };
   const asked = rules
-    .filter(binds(wallet))
+    .filter(appliesTo(wallet))
     .filter((rule) => rule.type === "webhook")
     .map(async (rule) => [rule.url, await askWebhook(parts, rule, question)] as const);
   return new Map(await Promise.all(asked));
 }
 
-async function listedIn(db: Db, { wallet, effects }: Case): Promise<Evidence["listed"]> {
+async function listedIn(db: Db, { wallet, effects }: SpendFacts): Promise<RuleInput["listed"]> {
   const entries = await inBatches(effects.payments, (payments) =>
     db
       .selectFrom("address_entries")
@@ -89,13 +93,18 @@ async function listedIn(db: Db, { wallet, effects }: Case): Promise<Evidence["li
       .where((eb) => eb("kind", "=", "block").or("network", "=", wallet.network))
       .execute(),
   );
-  const listed: Evidence["listed"] = new Map();
+  const listed: RuleInput["listed"] = new Map();
   for (const { book_id, payee } of entries)
     listed.set(book_id, (listed.get(book_id) ?? new Set()).add(payee));
   return listed;
 }
 
-async function pastOf(db: Db, { wallet }: Case, rules: Rule[], now: number): Promise<Past[]> {
+async function historyOf(
+  db: Db,
+  { wallet }: SpendFacts,
+  rules: Rule[],
+  now: number,
+): Promise<SignedSpend[]> {
   const longest = Math.max(0, ...rules.map((rule) => ("windowMs" in rule ? rule.windowMs : 0)));
   if (longest === 0) return [];
   const rows = await db
@@ -106,7 +115,7 @@ async function pastOf(db: Db, { wallet }: Case, rules: Rule[], now: number): Pro
     .execute();
   return rows.map((row) => ({
     walletId: row.guarded_id,
-    line: lineOf(row),
+    rootId: rootIdOf(row),
     confirmed: row.state === "confirmed",
     signedAt: row.signed_at as number,
     effects: effectsOf(row),
@@ -128,16 +137,16 @@ function feeCheck({ fee }: Effects, { maxFeeSats, maxFeeRate }: Settings): Check
 }
 
 /** The verdict on what `db` holds now. Undefined if a webhook has yet to be asked. */
-export async function judge(
+export async function evaluate(
   db: Db,
   { secret, clock }: CosignerParts,
-  subject: Case,
-  replies: Replies,
+  facts: SpendFacts,
+  replies: WebhookReplies,
 ): Promise<Verdict | undefined> {
-  const { wallet, effects, line, requesterId } = subject;
+  const { wallet, effects, rootId, requesterId } = facts;
   const [workspaceId, now] = [wallet.workspace_id, clock.now()];
   const all = await rulesOf(db, secret, workspaceId);
-  const rules = all.filter(binds(wallet));
+  const rules = all.filter(appliesTo(wallet));
   if (rules.some((rule) => rule.type === "webhook" && !replies.has(rule.url))) return undefined;
 
   const settings = await settingsOf(db, workspaceId);
@@ -158,7 +167,7 @@ export async function judge(
         : denial(rule, "It is no plain transfer or approval, and lacks explicitApproval."),
     );
   }
-  const [listed, past] = [await listedIn(db, subject), await pastOf(db, subject, rules, now)];
-  const evidence = { walletId: wallet.id, line, effects, now, listed, past, replies };
-  return verdictOf([...checks, ...rules.map((rule) => checkRule(rule, evidence))]);
+  const [listed, history] = [await listedIn(db, facts), await historyOf(db, facts, rules, now)];
+  const input = { walletId: wallet.id, rootId, effects, now, listed, history, replies };
+  return verdictOf([...checks, ...rules.map((rule) => checkRule(rule, input))]);
 }

@@ -1,3 +1,4 @@
+import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import {
   type AddressType,
   SCRIPT_LENGTHS,
@@ -7,13 +8,30 @@ import {
 import { selectCoins } from "../../../lib/bitcoin/coin-selection.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { Output } from "../../../lib/bitcoin/transaction.ts";
-import { MOST_INPUTS } from "../orders.ts";
+import { Unanswered } from "../../../lib/errors.ts";
+import { MAX_INPUTS } from "../orders.ts";
 import type { Coin } from "./transaction.ts";
 
-/** Smaller change goes to the fee. Nodes relay this much to any kind of address. */
-export const SMALLEST_CHANGE = 546n;
+/** In sat/vB, for a test network that has no estimate. */
+const TEST_NETWORK_RATE = 2;
 
-export interface Need {
+export async function feeRateFor(
+  broadcaster: Pick<Broadcaster, "estimate">,
+  network: string,
+  given?: number,
+): Promise<number> {
+  const rate =
+    given ??
+    (await broadcaster.estimate()) ??
+    (network === "bitcoin" ? undefined : TEST_NETWORK_RATE);
+  if (rate === undefined) throw new Unanswered("No source can estimate a fee. Give a fee rate.");
+  return Math.max(rate, 1);
+}
+
+/** Smaller change goes to the fee. Nodes relay this much to any kind of address. */
+export const MIN_CHANGE = 546n;
+
+export interface FundingTarget {
   /** Coins that it spends in any case. */
   held: Coin[];
   /** Without any, all is change. */
@@ -37,7 +55,7 @@ export function sizeOf(coins: Coin[], scriptLengths: number[]): number {
 
 /** Undefined if the most coins that fit in one transaction are not enough. */
 export function fund(
-  { held, outputs, changeType, feeFor }: Need,
+  { held, outputs, changeType, feeFor }: FundingTarget,
   free: Coin[],
 ): Funding | undefined {
   const [paid, lengths] = [totalOf(outputs), outputs.map(({ script }) => script.length)];
@@ -47,10 +65,10 @@ export function fund(
   function fundWith(coins: Coin[]): Funding | undefined {
     if (coins.length < Math.max(held.length, 1) || totalOf(coins) < paid) return undefined;
     const change = leftOf(coins, [SCRIPT_LENGTHS[changeType]]);
-    if (change >= SMALLEST_CHANGE) return { coins, change };
+    if (change >= MIN_CHANGE) return { coins, change };
     return outputs.length > 0 && leftOf(coins, []) >= 0n ? { coins, change: 0n } : undefined;
   }
 
   const largestFirst = free.toSorted((a, b) => Number(a.sats - b.sats)).reverse();
-  return fundWith(selectCoins(held, largestFirst, MOST_INPUTS, (coins) => !!fundWith(coins)));
+  return fundWith(selectCoins(held, largestFirst, MAX_INPUTS, (coins) => !!fundWith(coins)));
 }

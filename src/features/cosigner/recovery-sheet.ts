@@ -6,7 +6,7 @@ import { withChecksum } from "../../lib/bitcoin/descriptor-text.ts";
 import { descriptorOf } from "../../lib/bitcoin/two-of-three.ts";
 import { SetupError } from "../../lib/errors.ts";
 import { decodeText } from "../../lib/text.ts";
-import type { Guarded } from "./guarded.ts";
+import type { GuardedWallet } from "./guarded-wallets.ts";
 
 const FORMAT = "belfry-recovery-1";
 
@@ -24,14 +24,20 @@ export const sheetSchema = z.object({
   /** Over all that decides where coins are, so that a slip in copying it shows. */
   checksum: z.string(),
 });
-export type Sheet = z.infer<typeof sheetSchema>;
+export type RecoverySheet = z.infer<typeof sheetSchema>;
 
-function checksumOf({ network, kind, keys, chainId, address }: Omit<Sheet, "checksum">): string {
+function checksumOf({
+  network,
+  kind,
+  keys,
+  chainId,
+  address,
+}: Omit<RecoverySheet, "checksum">): string {
   const facts = [network, kind, keys.user, keys.backup, keys.belfry, chainId, address];
   return hash("sha256", JSON.stringify(facts)).slice(0, 8);
 }
 
-const HOW = {
+const INSTRUCTIONS = {
   bitcoin: [
     "Without it, your two keys cannot spend: every address needs Belfry's public key too.",
     "Addresses are 2-of-3 of user, backup and belfry, in that order, each at 0/0/<chain>/<index>. The chains are BitGo's: 0 and 1 p2sh, 10 and 11 p2shP2wsh, 20 and 21 p2wsh, 30 and 31 p2tr.",
@@ -41,9 +47,9 @@ const HOW = {
   ],
 };
 
-export function sheetOf({ id, name, network, terms }: Guarded): Sheet {
+export function sheetOf({ id, name, network, terms }: GuardedWallet): RecoverySheet {
   const { kind, keys } = terms;
-  const place =
+  const location =
     terms.kind === "safe"
       ? { chainId: terms.chainId, address: terms.address }
       : {
@@ -53,14 +59,23 @@ export function sheetOf({ id, name, network, terms }: Guarded): Sheet {
         };
   const instructions = [
     "Keep this sheet with each of your keys, away from the tower. It holds no secret, but shows all the wallet's coins.",
-    ...HOW[kind],
+    ...INSTRUCTIONS[kind],
     "To move everything without the tower: belfry wallet recover --sheet <this file> --user-key <file> --backup-key <file> --to <address> --source <your node>",
   ];
-  const sheet = { format: FORMAT, name, id, network, kind, keys, ...place, instructions } as const;
+  const sheet = {
+    format: FORMAT,
+    name,
+    id,
+    network,
+    kind,
+    keys,
+    ...location,
+    instructions,
+  } as const;
   return { ...sheet, checksum: checksumOf(sheet) };
 }
 
-export function readSheet(bytes: Buffer): Sheet {
+export function readSheet(bytes: Buffer): RecoverySheet {
   let content: unknown;
   try {
     content = JSON.parse(decodeText(bytes));

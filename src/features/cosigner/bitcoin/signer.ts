@@ -1,0 +1,312 @@
+import { z } from "zod";
+import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
+import { BlockTree } from "../../../core/chain/follow/blocks.ts";
+import { ofOutpoint } from "../../../core/chain/index/key-index.ts";
+import { paymentOf } from "../../../core/chain/sources/history.ts";
+import { Refusal } from "../../../core/http/refusal.ts";
+import { parseColumn } from "../../../core/store/columns.ts";
+import type { Store } from "../../../core/store/store.ts";
+import { turnOf } from "../../../core/threads/pool.ts";
+import { addressOf } from "../../../lib/bitcoin/addresses.ts";
+import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import { CHAIN_CODES } from "../../../lib/bitcoin/chain-codes.ts";
+import { totalOf } from "../../../lib/bitcoin/fees.ts";
+import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
+import {
+  type Outpoint,
+  outpointName,
+  outpointNamed,
+  outputsOf,
+  parseWhole,
+  splitOutpoint,
+} from "../../../lib/bitcoin/transaction.ts";
+import { branchOf, nodeOf } from "../../../lib/bitcoin/two-of-three.ts";
+import { MINUTE } from "../../../lib/clock.ts";
+import { lookUp } from "../../wallets/index.ts";
+import type {
+  Balance,
+  ChainSigner,
+  Cosigned,
+  DepositDetails,
+  Draft,
+  PreparedWallet,
+  SendResult,
+  SigningRequest,
+  SpendOutcome,
+} from "../chain-signer.ts";
+import type { Asset } from "../effects.ts";
+import type { GuardedWallet } from "../guarded-wallets.ts";
+import { MAX_INPUTS, type NewWallet, refuseFields, type SpendOrder } from "../orders.ts";
+import type { CosignerParts } from "../parts.ts";
+import { rootIdOf, type Spend } from "../spends.ts";
+import { build } from "./building.ts";
+import { bitcoinAsset } from "./effects.ts";
+import { newKey, readXpub, xOnlyKeyOf } from "./keys.ts";
+import { ParentTransactions } from "./parents.ts";
+import { readSubmittedPsbt, signatureIn, writeUnsignedPsbt } from "./psbt.ts";
+import { mapYielding, pairOf, UnsignedTx, withAddresses } from "./transaction.ts";
+import { usableCoins, validateTransaction } from "./validation.ts";
+import { spendBodyOf, txidOf, WalletCoins } from "./wallet-coins.ts";
+
+/** Either may sign with Belfry, so that a lost user key does not cost the rules. */
+const SIGNERS = ["user", "backup"] as const;
+
+/** For each input: who signed it, and the signature in hex. */
+const signaturesSchema = z.array(z.tuple([z.enum(SIGNERS), z.string()]));
+
+async function parseField<T>(field: string, read: () => T | Promise<T>): Promise<T> {
+  try {
+    return await read();
+  } catch (error) {
+    throw error instanceof MalformedError ? new Refusal(400, `${field}: ${error.message}`) : error;
+  }
+}
+
+const ownerOf = ({ workspace_id }: GuardedWallet): string => turnOf({ workspaceId: workspace_id });
+
+export class BitcoinSigner implements ChainSigner {
+  readonly network: NetworkName;
+  readonly pauses = { unsent: MINUTE / 2, sent: 10 * MINUTE };
+  readonly #parts: CosignerParts;
+  readonly #broadcaster: Broadcaster;
+  readonly #parents: ParentTransactions;
+
+  constructor(parts: CosignerParts, network: NetworkName, broadcaster: Broadcaster) {
+    this.network = network;
+    this.#parts = parts;
+    this.#broadcaster = broadcaster;
+    this.#parents = new ParentTransactions(parts.store, broadcaster);
+  }
+
+  async isTestNetwork(): Promise<boolean> {
+    return this.network !== "bitcoin";
+  }
+
+  async assets(): Promise<Asset[]> {
+    return [bitcoinAsset(this.network)];
+  }
+
+  async prepareWallet(_: number, newWallet: NewWallet): Promise<PreparedWallet> {
+    const { network } = this;
+    refuseFields(newWallet, ["safeAddress"], `${network} has no Safes`);
+    const user = await parseField("userKey", () => readXpub(newWallet.userKey, network));
+    const backup = await parseField("backupKey", () => readXpub(newWallet.backupKey, network));
+    if (xOnlyKeyOf(nodeOf(user)) === xOnlyKeyOf(nodeOf(backup))) {
+      throw new Refusal(400, "backupKey: must differ from userKey, or one key could spend alone");
+    }
+    const own = newKey(network);
+    const keys = { user, backup, belfry: own.publicExtendedKey };
+    const descriptors = CHAIN_CODES.map((chain) => branchOf(keys, chain));
+    const handle = `wal_${this.#parts.secret.digest(`wallet ${descriptors}`).toString("hex", 0, 12)}`;
+    return {
+      terms: { kind: "bitcoin", keys },
+      key: { secret: own.privateExtendedKey, address: null },
+      toWatch: { handle, network, keys: { given: handle, descriptors } },
+      ready: true,
+    };
+  }
+
+  async balances(wallet: GuardedWallet): Promise<Balance[]> {
+    const coins = (await new WalletCoins(this.#parts, wallet).list()).filter(
+      ({ leaving }) => !leaving,
+    );
+    const frozen = totalOf(coins.filter((coin) => coin.frozen));
+    const pending = totalOf(coins.filter((coin) => !coin.free && !coin.frozen));
+    return [{ asset: bitcoinAsset(this.network), total: totalOf(coins), pending, frozen }];
+  }
+
+  async draft(wallet: GuardedWallet, order: SpendOrder): Promise<Draft> {
+    refuseFields(order, ["call", "explicitApproval"], "is only for a Safe");
+    const walletCoins = new WalletCoins(this.#parts, wallet);
+    const parentOf = (txid: string): Promise<Buffer> => this.#parents.ofWallet(wallet, txid);
+    const psbt = order.kind === "payment" ? order.psbt : undefined;
+    if (psbt) refuseFields(order, ["feeRate", "changeType"], "a PSBT has settled that");
+    const unsigned = psbt
+      ? await parseField("psbt", async () => {
+          const submitted = await readSubmittedPsbt(psbt, ownerOf(wallet));
+          return parseWhole(Buffer.from(submitted.unsigned)).raw;
+        })
+      : await build({ walletCoins, broadcaster: this.#broadcaster, parentOf }, order);
+    const height = (await new BlockTree(this.#parts.store.db, this.network).tip())?.height ?? 0;
+    const draft = await validateTransaction(
+      walletCoins,
+      unsigned,
+      height,
+      "replaces" in order ? rootIdOf(order.replaces) : undefined,
+    );
+    // Fetched now, so that no coins are set aside for a spend whose PSBT cannot be made.
+    await this.#parentsOf(wallet, draft);
+    return draft;
+  }
+
+  claimsOf(spend: Pick<Spend, "body">): string[] {
+    return spendBodyOf(spend).coins.map(({ name }) => name);
+  }
+
+  async #parentsOf(
+    wallet: GuardedWallet,
+    spend: Pick<Spend, "body">,
+  ): Promise<Map<string, Buffer>> {
+    const parents = new Map<string, Buffer>();
+    for (const txid of new Set(spendBodyOf(spend).coins.map(txidOf)))
+      parents.set(txid, await this.#parents.ofWallet(wallet, txid));
+    return parents;
+  }
+
+  async #unsignedOf(wallet: GuardedWallet, spend: Spend): Promise<UnsignedTx> {
+    const { unsigned, coins } = spendBodyOf(spend);
+    return new UnsignedTx(unsigned, await withAddresses(wallet.terms.keys, coins));
+  }
+
+  async signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest> {
+    const [{ unsigned, coins }, { keys }] = [spendBodyOf(spend), wallet.terms];
+    const addressPaths = await new WalletCoins(this.#parts, wallet).pathsOf(outputsOf(unsigned));
+    const change = addressPaths.filter((addressPath) => addressPath !== undefined);
+    const parents = await this.#parentsOf(wallet, spend);
+    const request = { keys, unsigned, coins, parents, change };
+    return { psbt: await writeUnsignedPsbt(request, ownerOf(wallet)) };
+  }
+
+  async verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string> {
+    const submitted = await parseField("psbt", () => readSubmittedPsbt(given, ownerOf(wallet)));
+    if (!spendBodyOf(spend).unsigned.equals(submitted.unsigned)) {
+      throw new Refusal(400, `psbt: it is not the transaction of spend ${spend.id}`, {
+        code: "WRONG_TRANSACTION",
+      });
+    }
+    const unsigned = await this.#unsignedOf(wallet, spend);
+    const signatures = await mapYielding(unsigned.inputs, ({ address }, n) => {
+      const input = submitted.inputs[n] ?? {};
+      const offered = SIGNERS.map(
+        (holder) => [holder, signatureIn(input, address, holder)] as const,
+      );
+      const [holder, signature] =
+        offered.find(
+          ([who, one]) => one && unsigned.isSigned(n, pairOf(who, "belfry"), who, one),
+        ) ?? [];
+      if (signature) return [holder, signature.toString("hex")];
+      const fault = offered.some(([, one]) => one)
+        ? "has a signature that is wrong, or is not by SIGHASH_ALL or DEFAULT"
+        : "has no signature by the user's key";
+      throw new Refusal(400, `psbt: input ${n} ${fault}`, { code: "BAD_SIGNATURE" });
+    });
+    return JSON.stringify(signatures);
+  }
+
+  async recheck(wallet: GuardedWallet, spend: Spend): Promise<void> {
+    await usableCoins(new WalletCoins(this.#parts, wallet), this.claimsOf(spend), rootIdOf(spend));
+  }
+
+  async cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned> {
+    const [unsigned, root] = [await this.#unsignedOf(wallet, spend), nodeOf(privateKey)];
+    const theirs = parseColumn(signaturesSchema, spend.signature as string, "spends.signature");
+    const { txid, raw } = unsigned.complete(
+      await mapYielding(theirs, ([holder, signature], n) => ({
+        [holder]: Buffer.from(signature, "hex"),
+        belfry: unsigned.sign(n, pairOf(holder, "belfry"), root),
+      })),
+    );
+    return { signed: raw.toString("hex"), hash: txid, authorization: { digest: txid, cover: {} } };
+  }
+
+  async send(_: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult> {
+    const hash = spend.hash as string;
+    const reception = await this.#broadcaster.broadcast({
+      txid: hash,
+      raw: Buffer.from(spend.signed as string, "hex"),
+    });
+    if (reception === "accepted" || reception.kind === "known") return { hash };
+    if (reception.kind !== "missing") return { error: reception.reason };
+    const { coins } = spendBodyOf(spend);
+    const known = await new WalletCoins(this.#parts, wallet).list(coins.map(txidOf));
+    const gone = coins.find(({ name }) => !known.some((coin) => coin.name === name));
+    if (gone && !(await this.outcomeOf(wallet, spend)))
+      return { error: `The coin ${gone.name} is gone. Cancel this spend to free its others.` };
+    // Its own block, which we have yet to read, makes its inputs missing too.
+    return spend.state === "broadcast" ? { hash } : { error: reception.reason };
+  }
+
+  outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome> {
+    return outcomeInHistory(
+      this.#parts.store,
+      wallet,
+      spend.hash as string,
+      this.claimsOf(spend).map(outpointNamed),
+    );
+  }
+
+  async inspectDeposit(
+    wallet: GuardedWallet,
+    hash: string,
+    wanted: boolean,
+  ): Promise<DepositDetails> {
+    const whole = parseWhole(await this.#parents.ofWallet(wallet, hash));
+    if (!wanted) return { amounts: [], senders: [] };
+    const addressPaths = await new WalletCoins(this.#parts, wallet).pathsOf(whole.outputs);
+    const sats = totalOf(whole.outputs.filter((_, n) => addressPaths[n]));
+    if (sats === 0n) return { amounts: [], senders: [] };
+    const details: DepositDetails = {
+      amounts: [{ asset: bitcoinAsset(this.network), amount: String(sats) }],
+      senders: [],
+    };
+    const { spends } = paymentOf(hash, whole.spends, whole.outputs);
+    if (spends.length > MAX_INPUTS)
+      details.whyIncomplete = `it has more than ${MAX_INPUTS} inputs.`;
+    for (const { txid, vout } of spends.slice(0, MAX_INPUTS).map(splitOutpoint)) {
+      const parent = await this.#parents.fetch(txid);
+      const script = parent && outputsOf(parent)[vout]?.script;
+      const payee = script?.toString("hex");
+      if (script && payee)
+        details.senders.push({ address: (await addressOf(script, this.network)) ?? payee, payee });
+      else
+        details.whyIncomplete =
+          "no source has the transactions that it spends. That takes Esplora, or a node with txindex=1.";
+    }
+    return details;
+  }
+}
+
+/** By the wallet's books: mined, or beaten to a coin by a transaction that was, or the child of such a loser. */
+export async function outcomeInHistory(
+  store: Store,
+  wallet: GuardedWallet,
+  txid: string,
+  spends: Outpoint[],
+): Promise<SpendOutcome> {
+  const { wallet_id } = wallet;
+  const names = new Set(spends.map(outpointName));
+  const inputs = await lookUp(store, "wallet_inputs", spends.map(ofOutpoint));
+  const spenders = inputs
+    .filter((one) => one.wallet_id === wallet_id && names.has(one.coin))
+    .map((one) => one.txid);
+  const parents = spends.map((point) => splitOutpoint(point).txid);
+  const rows = await store.db
+    .selectFrom("wallet_transactions")
+    .select(["hash", "state", "height"])
+    .where("hash", "in", [...new Set([txid, ...spenders, ...parents])])
+    .where("wallet_id", "=", wallet_id)
+    .execute();
+  const mined = rows.filter(({ state }) => state === "confirmed");
+  const winner =
+    mined.find(({ hash }) => hash === txid) ?? mined.find(({ hash }) => spenders.includes(hash));
+  if (winner)
+    return {
+      state: winner.hash === txid ? "confirmed" : "replaced",
+      height: winner.height as number,
+      hash: winner.hash,
+    };
+
+  for (const { hash, state } of rows) {
+    if (!parents.includes(hash) || state === "confirmed" || state === "pending") continue;
+    const query = store.db.selectFrom("wallet_inputs").select("coin");
+    const coins = await query.where((eb) => eb.and({ txid: hash, wallet_id })).execute();
+    const outcome = await outcomeInHistory(
+      store,
+      wallet,
+      hash,
+      coins.map(({ coin }) => outpointNamed(coin)),
+    );
+    if (outcome?.state === "replaced") return outcome;
+  }
+  return undefined;
+}

@@ -1,0 +1,110 @@
+import { announce, type Doer } from "../../core/accounts/index.ts";
+import { type AnswerPage, addLinkPage } from "../../core/alerts/answer-page.ts";
+import { FREEZE_PATH, warrantOf } from "../../core/delivery/freeze-links.ts";
+import type { Server } from "../../core/http/server.ts";
+import type { Tx } from "../../core/store/store.ts";
+import { type GuardedWallet, quotedName } from "./guarded-wallets.ts";
+import { type CosignerParts, writeLocked } from "./parts.ts";
+import { settingsOf, storeSettings } from "./policy.ts";
+import {
+  closeChange,
+  type PolicyChange,
+  pendingChanges,
+  removedApproverOf,
+} from "./policy-changes.ts";
+import { closeSpend } from "./spends.ts";
+
+/** A thief must not have an unfreeze on its way before the freeze, nor block their own removal by one. */
+function isUndoneBy(change: PolicyChange, wallet: GuardedWallet | undefined): boolean {
+  if (wallet) return change.kind === "unfreeze" && change.walletId === wallet.id;
+  return !removedApproverOf(change);
+}
+
+/** Freezes a wallet, or without one the workspace, and ends what was waiting to go through. */
+export async function freeze(
+  tx: Tx,
+  parts: CosignerParts,
+  who: Doer,
+  wallet?: GuardedWallet,
+): Promise<void> {
+  const { workspaceId, actor } = who;
+  const since = wallet ? wallet.frozen_at : (await settingsOf(tx.db, workspaceId)).frozenAt;
+  const frozenAt = since ?? parts.clock.now();
+  if (wallet)
+    await tx.db
+      .updateTable("guarded_wallets")
+      .set({ frozen_at: frozenAt })
+      .where("id", "=", wallet.id)
+      .execute();
+  else await storeSettings(tx, workspaceId, { frozenAt });
+
+  // A newcomer may be the very reason for the freeze, and must not become independent by waiting.
+  await tx.db
+    .updateTable("members")
+    .set({ doubted: 1 })
+    .where("workspace_id", "=", workspaceId)
+    .where("sponsor_id", "is not", null)
+    .where(
+      "added_at",
+      ">",
+      parts.clock.now() - (await settingsOf(tx.db, workspaceId)).changeDelayMs,
+    )
+    .execute();
+  const reason = `The ${wallet ? "wallet" : "workspace"} was frozen by ${actor}.`;
+  const waiting = await tx.db
+    .selectFrom("spends")
+    .selectAll()
+    .where((eb) =>
+      eb.and({
+        workspace_id: workspaceId,
+        state: "waiting",
+        ...(wallet && { guarded_id: wallet.id }),
+      }),
+    )
+    .execute();
+  for (const spend of waiting) await closeSpend(tx, parts, who, spend, "cancelled", reason);
+  for (const [approval, change] of await pendingChanges(tx.db, parts.secret, workspaceId)) {
+    if (isUndoneBy(change, wallet))
+      await closeChange(tx, parts, who, approval, "cancelled", reason);
+  }
+  if (since !== null) return;
+  await announce(tx, parts, who, {
+    type: "guard.frozen",
+    network: wallet?.network ?? null,
+    title: `${wallet ? `Wallet ${quotedName(wallet)}` : "Every guarded wallet"} is frozen`,
+    body: `${reason} Belfry signs nothing there until that is undone, which takes approval or time.`,
+    data: { guardedWalletId: wallet?.id ?? null },
+  });
+}
+
+const BROKEN_LINK: AnswerPage = {
+  status: 404,
+  heading: "This link does not work",
+  content: "<p>It may be cut short or old. You can also freeze in the dashboard.</p>",
+};
+
+const CAVEAT =
+  "<p>It cannot recall what Belfry has signed, or stop someone who has both your key and the backup key.</p>";
+
+/** The link in a message. It freezes the whole workspace, since its reader may not know what is at risk. */
+export function addFreezePage(server: Server, parts: CosignerParts): Promise<void> {
+  return addLinkPage(server, FREEZE_PATH, async (token, pressed) => {
+    const link = warrantOf(parts.secret, token, parts.clock.now());
+    if (!link) return BROKEN_LINK;
+    const who = {
+      actor: `the link sent to channel ${link.endpointId}`,
+      workspaceId: link.workspaceId,
+    };
+    if (pressed) {
+      await writeLocked(parts, (tx) => freeze(tx, parts, who));
+      const content = `<p>Belfry signs nothing for this workspace. Waiting spends and changes are cancelled.</p>${CAVEAT}`;
+      return { heading: "Frozen", content };
+    }
+    const frozen = (await settingsOf(parts.store.db, who.workspaceId)).frozenAt !== null;
+    const effect = frozen
+      ? "The workspace is frozen already. Freezing again cancels any request to unfreeze it."
+      : "Belfry will sign nothing for any wallet of this workspace, and cancel the spends and changes that wait. Unfreezing takes approval or time.";
+    const form = `<form method="post"><button class="danger">Freeze</button></form>`;
+    return { heading: "Freeze the co-signer?", content: `<p>${effect}</p>${CAVEAT}${form}` };
+  });
+}

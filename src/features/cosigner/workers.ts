@@ -1,0 +1,237 @@
+// What the leader of a network does for the spends that Belfry has signed.
+import { announce, byBelfry } from "../../core/accounts/index.ts";
+import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import type { Move } from "../../core/chain/watcher.ts";
+import { Loop } from "../../core/scheduler/loop.ts";
+import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { eachApart, groupBy } from "../../lib/batches.ts";
+import { type Millis, remaining, SECOND } from "../../lib/clock.ts";
+import { reasonOf } from "../../lib/errors.ts";
+import { findApproval } from "./approvals.ts";
+import type { ChainSigner, SpendOutcome } from "./chain-signer.ts";
+import { type GuardedWallet, guardedById, guardedWallets, quotedName } from "./guarded-wallets.ts";
+import { type CosignerParts, writeLocked } from "./parts.ts";
+import { reviewChange } from "./policy-changes.ts";
+import { expireUnsigned, processSpend } from "./signing.ts";
+import {
+  announceSpend,
+  closeSpend,
+  IN_FLIGHT,
+  isInFlight,
+  isUndecided,
+  releaseClaims,
+  rootIdOf,
+  type Spend,
+  spendById,
+  updateSpend,
+  versionsOf,
+} from "./spends.ts";
+
+type FinalOutcome = NonNullable<SpendOutcome>;
+
+/** One member's fate settles its whole line, since they all want the same coins or nonce. */
+async function settleVersions(
+  tx: Tx,
+  parts: CosignerParts,
+  signer: ChainSigner,
+  wallet: GuardedWallet,
+  outcomes: [Spend, FinalOutcome][],
+): Promise<void> {
+  const [winner, outcome] =
+    outcomes.find(([, { state }]) => state === "confirmed") ??
+    (outcomes[0] as [Spend, FinalOutcome]);
+  const belfry = byBelfry(wallet.workspace_id);
+  const won = outcome.state === "confirmed";
+  const rival = won
+    ? `Spend ${winner.id}`
+    : outcome.hash
+      ? `Transaction ${outcome.hash}`
+      : "Another transaction";
+  for (const spend of await versionsOf(tx.db, rootIdOf(winner))) {
+    if (isUndecided(spend))
+      await closeSpend(tx, parts, belfry, spend, "cancelled", `${rival} confirmed first.`);
+    if (!isInFlight(spend) || !(won || outcomes.some(([{ id }]) => id === spend.id))) continue;
+    const update =
+      won && spend.id === winner.id
+        ? ({ state: "confirmed", hash: outcome.hash, error: outcome.error ?? null } as const)
+        : ({ state: "replaced", error: `${rival} confirmed in its place.` } as const);
+    const settled = await updateSpend(tx, spend.id, { ...update, height: outcome.height });
+    await releaseClaims(tx, spend);
+    await announceSpend(tx, parts, belfry, `spend.${update.state}`, settled);
+  }
+  await signer.settled?.(tx, wallet, winner);
+}
+
+/** Sends each co-signed spend until it, or a rival, confirms. */
+export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
+  const { store, clock, signal } = parts;
+  const { network, pauses } = signer;
+  const lastTried = new Map<number, Millis>();
+  const tipOf = async (db = store.db): Promise<string | undefined> =>
+    (await new BlockTree(db, network).tip())?.hash;
+
+  async function send(wallet: GuardedWallet, spend: Spend): Promise<void> {
+    const length = spend.state === "signed" ? pauses.unsent : pauses.sent;
+    if (
+      lastTried.has(spend.id) &&
+      remaining({ from: lastTried.get(spend.id) ?? 0, length }, clock.now()) > 0
+    )
+      return;
+    lastTried.set(spend.id, clock.now());
+    const { hash, error = null } = await signer.send(store, wallet, spend);
+    const first = hash !== undefined && spend.state === "signed";
+    if (!first && error === spend.error && (hash ?? spend.hash) === spend.hash) return;
+    await writeLocked(parts, async (tx) => {
+      const sent = first && ({ state: "broadcast", sent_at: clock.now() } as const);
+      const after = await updateSpend(tx, spend.id, { error, hash: hash ?? spend.hash, ...sent });
+      const event = first ? "spend.broadcast" : error && !spend.error && "spend.stuck";
+      if (event) await announceSpend(tx, parts, byBelfry(spend.workspace_id), event, after);
+    });
+  }
+
+  async function follow(versions: Spend[]): Promise<void> {
+    const newest = versions.at(-1) as Spend;
+    const wallet = await guardedById({ ...parts, db: store.db }, newest.guarded_id);
+    const tip = await tipOf();
+    const outcomes: [Spend, FinalOutcome][] = [];
+    for (const spend of versions) {
+      const outcome = await signer.outcomeOf(wallet, spend);
+      if (outcome) outcomes.push([spend, outcome]);
+    }
+    if (outcomes.length === 0) return send(wallet, newest);
+    await writeLocked(parts, async (tx) => {
+      // Had the chain moved meanwhile, a reorganisation could have come and gone unnoticed.
+      if ((await tipOf(tx.db)) === tip) await settleVersions(tx, parts, signer, wallet, outcomes);
+    });
+    for (const { id } of versions) lastTried.delete(id);
+  }
+
+  const loop = new Loop(parts, {
+    purpose: `follow co-signed spends on ${network}`,
+    period: () => 2 * SECOND,
+    async step() {
+      const query = store.db.selectFrom("spends").selectAll().where("network", "=", network);
+      const spends = await query.where("state", "in", IN_FLIGHT).orderBy("id").execute();
+      return void (await eachApart([...groupBy(spends, rootIdOf).values()], follow));
+    },
+  });
+  store.on("spends", signal, loop.wake);
+  return loop;
+}
+
+/** Reopens the spends whose fate lay in blocks that have left the best chain. */
+export async function rewindSpends(
+  tx: Tx,
+  parts: CosignerParts,
+  network: string,
+  { rewound }: Move,
+): Promise<void> {
+  if (!rewound) return;
+  await takeTurn(tx, "events");
+  const reopened = await tx.db
+    .updateTable("spends")
+    .set({ state: "broadcast", height: null, error: null })
+    .where("network", "=", network)
+    .where("state", "in", ["confirmed", "replaced"])
+    .where("height", ">", rewound.to)
+    .returningAll()
+    .execute();
+  for (const spend of reopened) {
+    await announceSpend(tx, parts, byBelfry(spend.workspace_id), "spend.reorged", spend);
+    const claims = parts.signers.get(network)?.claimsOf(spend) ?? [];
+    await tx.db
+      .insertInto("spend_claims")
+      .values(claims.map((claim) => ({ guarded_id: spend.guarded_id, claim, spend_id: spend.id })))
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+  }
+}
+
+const BATCH = 100;
+
+/** Acts on the spends and changes whose time has come. */
+export function deadlineLoop(parts: CosignerParts): Loop {
+  const { store, clock, log, signal } = parts;
+  const evaluating = new Set<number>();
+
+  /** Not awaited: one workspace's slow webhook must not hold up another's spend. */
+  function evaluateInBackground(id: number): void {
+    if (evaluating.has(id)) return;
+    evaluating.add(id);
+    void processSpend(parts, id)
+      .catch(
+        (error: unknown) =>
+          signal.aborted || log.warn(`Cannot judge spend ${id}: ${reasonOf(error)}.`),
+      )
+      .finally(() => evaluating.delete(id));
+  }
+
+  const loop = new Loop(parts, {
+    purpose: "act on waiting spends and changes",
+    period: () => 2 * SECOND,
+    async step() {
+      const due = store.db
+        .selectFrom("spends")
+        .select(["id", "state"])
+        .where("due_at", "<=", clock.now());
+      await eachApart(await due.orderBy("due_at").limit(BATCH).execute(), async ({ id, state }) => {
+        if (state === "waiting") return evaluateInBackground(id);
+        await writeLocked(parts, async (tx) => {
+          const spend = await spendById(tx.db, id);
+          if (spend.state === "unsigned") await expireUnsigned(tx, parts, spend);
+        });
+      });
+      const ready = await store.db
+        .selectFrom("approvals")
+        .select("id")
+        .where("state", "=", "pending")
+        .where("ready_at", "<=", clock.now())
+        .where("spend_id", "is", null)
+        .orderBy("id")
+        .limit(BATCH)
+        .execute();
+      await eachApart(ready, ({ id }) =>
+        writeLocked(parts, async (tx) => {
+          const approval = await findApproval(tx.db, { id });
+          if (approval?.state === "pending") await reviewChange(tx, parts, approval);
+        }),
+      );
+      return undefined;
+    },
+  });
+  store.on("spends", signal, loop.wake);
+  return loop;
+}
+
+/** Sees a network's new wallets through to being usable. */
+export function deploymentLoop(parts: CosignerParts, signer: ChainSigner): Loop {
+  const { store, secret, signal } = parts;
+  const { network } = signer;
+  const loop = new Loop(parts, {
+    purpose: `deploy Safes on ${network}`,
+    period: () => 4 * SECOND,
+    async step() {
+      const wallets = await guardedWallets({ db: store.db, secret }, { network, ready: 0 });
+      await eachApart(wallets, async (wallet) => {
+        if (!(await signer.deploy?.(store, wallet))) return;
+        await writeLocked(parts, async (tx) => {
+          await tx.db
+            .updateTable("guarded_wallets")
+            .set({ ready: 1 })
+            .where("id", "=", wallet.id)
+            .execute();
+          await announce(tx, parts, byBelfry(wallet.workspace_id), {
+            type: "guard.ready",
+            network,
+            title: `The Safe of ${quotedName(wallet)} is deployed`,
+            body: `It can be paid at ${wallet.handle}.`,
+            data: { guardedWalletId: wallet.id, address: wallet.handle },
+          });
+        });
+      });
+      return undefined;
+    },
+  });
+  store.on("spends", signal, loop.wake);
+  return loop;
+}
