@@ -4,7 +4,7 @@ import { SetupError } from "../../lib/errors.ts";
 import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
 import { readFile } from "../vault/inputs.ts";
 
-/** Names `what` in any complaint about it. */
+/** Runs `read`, and names `what` in the message of any input error that it throws. */
 export async function using<T>(what: string, read: () => T | Promise<T>): Promise<T> {
   try {
     return await read();

@@ -21,7 +21,7 @@ import { confirm } from "../vault/terminal.ts";
 import { evmAddressIn, fromFile, openSheet, using } from "./inputs.ts";
 
 const DEFAULT_MAX_FEE = 100_000n;
-/** A payment waits for its rules' webhooks. */
+/** Long, because the tower answers a signed payment only after asking its rules' webhooks. */
 const REQUEST_TIMEOUT = 60 * SECOND;
 const MAX_POLLS = 20;
 
@@ -73,7 +73,7 @@ function parsed(bytes: Buffer): unknown {
   }
 }
 
-/** Reads the key, and returns what reviews a file, or a spend from the tower, with it. */
+/** Reads the private key, and returns a function that reviews a file or a spend from the tower. */
 async function reviewerOf(
   sheet: RecoverySheet,
   path: string,
@@ -89,7 +89,7 @@ async function reviewerOf(
   return (given) => reviewPsbt(sheet, Buffer.isBuffer(given) ? given : (given.psbt ?? ""), key);
 }
 
-/** Everything that can be wrong with the flags and the files shows here, before any coin is set aside. */
+/** Checks the flags and files first, so that a mistake in them leaves no coins reserved. */
 async function prepare(options: Options) {
   const sheet = await openSheet(options.sheet);
   const [expected, review] = [

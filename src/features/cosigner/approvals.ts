@@ -24,8 +24,8 @@ export function membershipOf(db: Db, workspace_id: number, account_id: number) {
 }
 
 /**
- * How many have to approve what the rules cannot weigh: a loosening, or a call that Belfry cannot
- * read. It is as many as the strictest rule asks, or that rule could be got round with fewer.
+ * How many approvals are needed for what no rule can assess: a loosening of the policy, or a call
+ * that Belfry cannot decode. It matches the strictest rule, or fewer people could bypass that rule.
  */
 export async function quorumOf(
   db: Db,
@@ -52,7 +52,7 @@ export function findApproval(
   return query.where((eb) => eb.and(which)).executeTakeFirst();
 }
 
-/** The emails of those who agreed, and are approvers still. */
+/** The emails of those who approved and are still approvers. */
 export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<string[]> {
   const query = db.selectFrom("approval_votes").select("account_id").where("approval_id", "=", id);
   const voters = (await query.execute()).map(({ account_id }) => account_id);
@@ -61,9 +61,10 @@ export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<
 }
 
 /**
- * Whether `accountId` may be a puppet of `voterId`. A thief with an approver's login could
- * otherwise add a second account, ask from that, and approve. A trail that breaks off or runs in a
- * circle may have been made to, so then it is anybody's.
+ * Whether `voterId` recently added `accountId` to the workspace, directly or through others.
+ * Without this check, a thief with an approver's login could add a second account, make a request
+ * from it, and approve that. A broken or circular chain of sponsors may be deliberate, so it counts
+ * as true.
  */
 export async function isSponsoredBy(
   db: Db,
@@ -84,7 +85,7 @@ export async function isSponsoredBy(
   return true;
 }
 
-/** Why this account's approval would not count, if it would not. */
+/** Undefined if this account may approve the request. */
 export async function whyCannotApprove(
   db: Db,
   approval: Approval,

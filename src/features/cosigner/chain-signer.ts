@@ -6,27 +6,27 @@ import type { GuardedWallet, Terms } from "./guarded-wallets.ts";
 import type { NewWallet, SpendOrder } from "./orders.ts";
 import type { Spend } from "./spends.ts";
 
-/** What a new wallet consists of. Nothing of it is stored yet. */
+/** A new wallet that has been validated but not yet stored. */
 export interface PreparedWallet {
   terms: Terms;
-  /** A fresh private key, or the id of one that was made ahead. */
+  /** Belfry's new private key, or the id of one that is stored already. */
   key: { secret: string; address: string | null } | { id: number };
   toWatch: Reading;
   ready: boolean;
-  /** Whatever else it needs, in the transaction that stores it. */
+  /** Runs in the database transaction that stores the wallet. */
   onStore?(tx: Tx): Promise<unknown>;
 }
 
-/** An unsigned transaction. */
+/** An unsigned transaction, ready to be stored as a spend. */
 export interface Draft {
   digest: string;
   body: string;
   effects: Effects;
-  /** What no other spend may use meanwhile. */
+  /** The coins or the nonce to reserve for it. */
   claims: string[];
 }
 
-/** What a signer is given. */
+/** What the user is given to sign. */
 export interface SigningRequest {
   psbt?: string;
   typedData?: Record<string, unknown>;
@@ -34,24 +34,24 @@ export interface SigningRequest {
 
 export interface Cosigned {
   signed: string;
-  /** Null until someone has sent it, where its name depends on the sender. */
+  /** Null for a Safe, whose transaction hash is known only once a gas station has sent it. */
   hash: string | null;
-  /** How the wallet's books will know it. */
+  /** Recorded with the watched wallet, so that it recognises the transaction as co-signed. */
   authorization: { digest: string; cover: Cover };
 }
 
-/** With neither field, it is waiting for its turn. */
+/** With neither field, the spend is still queued. */
 export interface SendResult {
   hash?: string | undefined;
   error?: string | undefined;
 }
 
-/** Undefined while it may yet confirm. `hash` names the transaction that did, if that is known. */
+/** Undefined while the spend may still confirm. `hash` is the confirmed transaction's, if known. */
 export type SpendOutcome =
   | { state: "confirmed" | "replaced"; height: number; hash: string | null; error?: string }
   | undefined;
 
-/** `pending` is unconfirmed, or set aside for a spend. `frozen` is held by screening. */
+/** `pending` is unconfirmed, or reserved for a spend. `frozen` is held by screening. */
 export interface Balance {
   asset: Asset;
   total: bigint;
@@ -61,43 +61,43 @@ export interface Balance {
 
 export interface DepositDetails {
   amounts: Amount[];
-  /** Those that could be found out. */
   senders: { address: string; payee: string }[];
-  /** Why some could not. */
+  /** Why `senders` may lack some. */
   whyIncomplete?: string | undefined;
 }
 
 /**
- * All that differs between Bitcoin and a Safe, for one network. Rules, approvals, freezes,
- * screening and routes see only this. What is the caller's fault is thrown as a `Refusal`.
+ * Everything that differs between Bitcoin and a Safe, for one network. Rules, approvals, freezes,
+ * screening and routes use only this interface. Methods throw a `Refusal` when the request is at
+ * fault.
  */
 export interface ChainSigner {
   readonly network: string;
-  /** How long to wait before sending again: what has not gone out, and what has. */
+  /** How long to wait before sending again, before and after the first successful broadcast. */
   readonly pauses: { unsent: Millis; sent: Millis };
   isTestNetwork(): Promise<boolean>;
-  /** Its own coin first, then the tokens that a workspace has to do with, and these. */
+  /** The network's own coin, then the tokens that the workspace uses and those in `tokens`. */
   assets(workspaceId: number, tokens?: string[]): Promise<Asset[]>;
   prepareWallet(workspaceId: number, newWallet: NewWallet): Promise<PreparedWallet>;
   balances(wallet: GuardedWallet): Promise<Balance[]>;
   draft(wallet: GuardedWallet, order: SpendOrder): Promise<Draft>;
-  /** Throws if the wallet can take no further payment for now, though it could quote one. */
+  /** Throws while an earlier payment has to be finished first. A fee quote does not need this. */
   requireNoOpenPayment?(wallet: GuardedWallet): Promise<void>;
-  /** All that a stored spend uses up. */
+  /** The coins or the nonce that a spend uses. */
   claimsOf(spend: Pick<Spend, "body">): string[];
   signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest>;
-  /** Checks the user's signatures, and returns them as they are to be stored. */
+  /** Returns the user's signatures in the form to store, or throws if they are invalid. */
   verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string>;
-  /** Throws if the chain, as it is now, no longer bears the spend out. */
+  /** Throws if the spend is no longer valid on the chain as it is now. */
   recheck(wallet: GuardedWallet, spend: Spend): Promise<void>;
   cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned>;
-  /** It may be called any number of times. `store` is the leader's. */
+  /** Idempotent. `store` is the leader's, so writes fail once leadership is lost. */
   send(store: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult>;
   outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome>;
-  /** Learning the senders can take requests, so it is done only if they are `wanted`. */
+  /** Finding the senders can take network requests, so the result is empty unless it is `wanted`. */
   inspectDeposit(wallet: GuardedWallet, hash: string, wanted: boolean): Promise<DepositDetails>;
-  /** For a wallet that is not ready: takes the next step, and says whether it is now. */
+  /** Takes the next step in deploying a wallet's contract. Returns true once it is deployed. */
   deploy?(store: Store, wallet: GuardedWallet): Promise<boolean>;
-  /** Told in the transaction that records a spend's fate. */
+  /** Runs in the database transaction that records a spend's outcome. */
   settled?(tx: Tx, wallet: GuardedWallet, spend: Spend): Promise<void>;
 }

@@ -17,9 +17,9 @@ import {
   versionsOf,
 } from "./spends.ts";
 
-/** How long coins stay set aside for a spend that the user has not signed. */
+/** How long coins stay reserved for a spend that the user has not signed. */
 const DRAFT_LIFETIME: Millis = HOUR;
-/** Another instance can take the same coins between our look and our write. */
+/** Another instance can reserve the same coins between our read and our write. */
 const TRIES = 20;
 
 class CoinsTaken extends Refusal {
@@ -30,7 +30,10 @@ class CoinsTaken extends Refusal {
 
 const queues = new WeakMap<CosignerParts, Map<number, Promise<unknown>>>();
 
-/** Lets one wallet's drafts take turns on this instance, so that they do not pick the same coins. */
+/**
+ * Runs one wallet's drafts one after another on this instance, so that they do not pick the same
+ * coins.
+ */
 function oneAtATime<T>(
   parts: CosignerParts,
   wallet: GuardedWallet,
@@ -42,7 +45,7 @@ function oneAtATime<T>(
   return turn;
 }
 
-/** A replacement has to conflict with all before it, so only the newest can be replaced. */
+/** A replacement must conflict with every earlier version, so only the newest can be replaced. */
 async function requireReplaceable(db: Db, { id, root_id }: Spend): Promise<void> {
   const versions = await versionsOf(db, rootIdOf({ id, root_id }));
   const spend = versions.find((one) => one.id === id) as Spend;
@@ -53,7 +56,7 @@ async function requireReplaceable(db: Db, { id, root_id }: Spend): Promise<void>
     throw new Refusal(409, `Spend ${newer.id} is replacing this one already. Act on that.`);
 }
 
-/** The transaction that an order comes to. Nothing is set aside. */
+/** Builds and validates the transaction for an order, without reserving anything. */
 export async function draftOf(
   parts: CosignerParts,
   wallet: GuardedWallet,
@@ -109,7 +112,7 @@ async function storeSpend(
   return spend.id;
 }
 
-/** Stores a spend and sets its coins aside, unless this request has done so before. Returns its id. */
+/** Stores a spend and reserves its coins. Returns its id, which is the same for a repeated request. */
 export function openSpend(
   parts: CosignerParts,
   caller: Caller,
@@ -129,7 +132,8 @@ export function openSpend(
     }
     if (order.kind === "payment")
       await signerOf(parts, wallet.network).requireNoOpenPayment?.(wallet);
-    // Choosing among thousands of coins is too slow for a transaction that alerts wait behind.
+    // Selecting among thousands of coins is slow, so it stays outside the write that alerts wait
+    // for.
     const draft = await draftOf(parts, wallet, order);
     return parts.store.write((tx) =>
       once.make(tx, () => storeSpend(tx, parts, caller, { wallet, order, draft })),
@@ -140,7 +144,7 @@ export function openSpend(
       try {
         return (await once.earlier(db)) ?? (await attempt());
       } catch (error) {
-        // The coins that were lacking may have gone to this very request, on another instance.
+        // A duplicate of this request, on another instance, may be what took the coins.
         const duplicate = await once.earlier(db);
         if (duplicate !== undefined) return duplicate;
         if (!(error instanceof CoinsTaken) || tries === TRIES) throw error;

@@ -42,13 +42,13 @@ export type Effects = z.infer<typeof effectsSchema>;
 
 export const tokenOf = ({ id }: Pick<Asset, "id">): string | undefined => id.split(":")[1];
 
-/** What counts against a limit. Fees and allowances do. */
+/** The amount that counts against a limit, including the fee and any allowances. */
 export function costOf({ payments, fee }: Effects, assetId: string): bigint {
   const parts = [...payments, ...(fee ? [fee] : [])].filter(({ asset }) => asset.id === assetId);
   return sum(parts.map(({ amount }) => BigInt(amount)));
 }
 
-/** A token always comes with its address: anyone can call theirs USDC. */
+/** A token is always shown with its address, because anyone can name a token USDC. */
 export function formatAmount({ asset, amount }: Amount): string {
   const { symbol, decimals } = asset;
   const figure =
@@ -70,7 +70,7 @@ function sentenceOf(payment: Payment): string {
   return `Let ${to} take ${what}, at any time and without Belfry.`;
 }
 
-/** What would be signed, for a person. */
+/** Sentences that tell a person what would be signed. */
 export function describeEffects({ payments, fee, oddities }: Effects): string[] {
   const lines = [...oddities, ...payments.map(sentenceOf)];
   if (lines.length === 0) lines.push("Pay nobody. The coins stay in the wallet.");

@@ -1,4 +1,4 @@
-// Gathers what the rules need to know of one spend, and has them judge it.
+// Gathers what the rules need to know about one spend, and evaluates them.
 import { z } from "zod";
 import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
@@ -35,7 +35,7 @@ export type WebhookReplies = RuleInput["replies"];
 
 const replySchema = z.object({ verdict: z.enum(["allow", "deny"]), reason: z.string().nullish() });
 
-/** Never throws: whatever goes wrong is the reply. */
+/** Never throws. An error becomes a reply with `failure`. */
 export async function askWebhook(
   { channels }: CosignerParts,
   { url, trusted }: { url: string; trusted: boolean },
@@ -53,7 +53,7 @@ export async function askWebhook(
 const appliesTo = (wallet: GuardedWallet) => (rule: Rule) =>
   (rule.walletId ?? wallet.id) === wallet.id;
 
-/** Asks the rules' webhooks. Nothing is sent inside a transaction, so this comes first. */
+/** Call this before `evaluate`, because no network request may run inside a database transaction. */
 export async function askRuleWebhooks(
   parts: CosignerParts,
   facts: SpendFacts,
@@ -89,7 +89,8 @@ async function listedIn(db: Db, { wallet, effects }: SpendFacts): Promise<RuleIn
         "in",
         payments.map(({ payee }) => payee),
       )
-      // On another chain, an allowed address may be somebody else's. A blocked one stays blocked.
+      // An allowed address may have another owner on another chain. A blocked one is blocked on
+      // all.
       .where((eb) => eb("kind", "=", "block").or("network", "=", wallet.network))
       .execute(),
   );
@@ -136,7 +137,7 @@ function feeCheck({ fee }: Effects, { maxFeeSats, maxFeeRate }: Settings): Check
   ];
 }
 
-/** The verdict on what `db` holds now. Undefined if a webhook has yet to be asked. */
+/** Evaluates the rules against `db`. Undefined if a webhook rule has no reply in `replies`. */
 export async function evaluate(
   db: Db,
   { secret, clock }: CosignerParts,

@@ -14,13 +14,20 @@ import {
 } from "./policy-changes.ts";
 import { closeSpend } from "./spends.ts";
 
-/** A thief must not have an unfreeze on its way before the freeze, nor block their own removal by one. */
+/**
+ * Whether a freeze cancels this pending change. It cancels an unfreeze that a thief queued in
+ * advance, but not the removal of an approver, or a thief could block their own removal by
+ * freezing.
+ */
 function isUndoneBy(change: PolicyChange, wallet: GuardedWallet | undefined): boolean {
   if (wallet) return change.kind === "unfreeze" && change.walletId === wallet.id;
   return !removedApproverOf(change);
 }
 
-/** Freezes a wallet, or without one the workspace, and ends what was waiting to go through. */
+/**
+ * Freezes a wallet, or the whole workspace if none is given, and cancels waiting spends and
+ * changes.
+ */
 export async function freeze(
   tx: Tx,
   parts: CosignerParts,
@@ -38,7 +45,8 @@ export async function freeze(
       .execute();
   else await storeSettings(tx, workspaceId, { frozenAt });
 
-  // A newcomer may be the very reason for the freeze, and must not become independent by waiting.
+  // A recently added member may be the reason for the freeze, so they keep counting as their
+  // sponsor's account however much time passes.
   await tx.db
     .updateTable("members")
     .set({ doubted: 1 })
@@ -86,7 +94,10 @@ const BROKEN_LINK: AnswerPage = {
 const CAVEAT =
   "<p>It cannot recall what Belfry has signed, or stop someone who has both your key and the backup key.</p>";
 
-/** The link in a message. It freezes the whole workspace, since its reader may not know what is at risk. */
+/**
+ * The page behind an alert's freeze link. It freezes the whole workspace, since the reader may not
+ * know which wallet is at risk.
+ */
 export function addFreezePage(server: Server, parts: CosignerParts): Promise<void> {
   return addLinkPage(server, FREEZE_PATH, async (token, pressed) => {
     const link = warrantOf(parts.secret, token, parts.clock.now());

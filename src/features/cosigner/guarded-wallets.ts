@@ -32,7 +32,7 @@ const termsSchema = z.discriminatedUnion("kind", [bitcoinTerms, safeTerms]);
 export type SafeTerms = z.infer<typeof safeTerms>;
 export type Terms = z.infer<typeof termsSchema>;
 
-/** `handle` is its watched wallet's. */
+/** A 2-of-3 wallet of which Belfry holds one key. `handle` is the public id of its watched wallet. */
 export type GuardedWallet = Selectable<Schema["guarded_wallets"]> & {
   handle: string;
   terms: Terms;
@@ -77,7 +77,7 @@ export async function guardedById(reader: Reader, id: number): Promise<GuardedWa
   return (await guardedWallets(reader, { id }))[0] as GuardedWallet;
 }
 
-/** Not even the tower's owner sees another workspace's. */
+/** Throws unless the row is in the caller's workspace. Even the tower's owner gets no exception. */
 export function requireOwned<Row extends { workspace_id: number }>(
   caller: Caller,
   what: string,
@@ -96,7 +96,7 @@ export async function ownWallet(
 
 export const quotedName = ({ name }: { name: string }): string => `“${oneLine(name)}”`;
 
-/** A list works out the balances of all of them. */
+/** Limited, because listing wallets computes the balances of all of them. */
 const MAX_WALLETS = 200;
 
 function namesIn(db: Db, workspaceId: number): Promise<{ id: number; name: string }[]> {
@@ -107,7 +107,7 @@ function namesIn(db: Db, workspaceId: number): Promise<{ id: number; name: strin
     .execute();
 }
 
-/** Without `id`, it is for a new wallet. */
+/** Also enforces the limit on wallets. `id` is the wallet being renamed, if any. */
 export async function requireFreeName(
   db: Db,
   workspaceId: number,
@@ -138,7 +138,7 @@ export async function storeKey(
     .id;
 }
 
-/** Makes a guarded wallet and starts to watch it, both or neither. Returns its id. */
+/** Stores a guarded wallet and starts to watch it, in one database transaction. Returns its id. */
 export async function createWallet(
   parts: CosignerParts,
   caller: Caller,

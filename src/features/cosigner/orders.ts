@@ -95,13 +95,14 @@ export const consolidationBody = bodyOf({
   limit: whole(2, MAX_INPUTS).optional().describe("The most coins to take, the smallest first"),
 });
 
+/** What a caller asks Belfry to build. A "child" is a CPFP transaction. */
 export type SpendOrder =
   | ({ kind: "payment" } & z.infer<typeof paymentBody>)
   | ({ kind: "consolidation" } & z.infer<typeof consolidationBody>)
   | { kind: "speed_up" | "cancellation"; replaces: Spend; feeRate?: number | undefined }
   | { kind: "child"; txid: string; feeRate?: number | undefined };
 
-/** A field that means nothing on this kind of chain is refused, not ignored. */
+/** Refuses fields that do not apply, since ignoring them would hide a mistake. */
 export function refuseFields(given: object, fields: string[], why: string): void {
   const [field] =
     Object.entries(given).find(([name, value]) => fields.includes(name) && value !== undefined) ??

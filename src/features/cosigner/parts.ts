@@ -9,8 +9,9 @@ export interface CosignerOptions {
   /** Whether it may sign where coins have value. */
   mainnet: boolean;
   /**
-   * Senders whose payments are held, as `payeeOf` spells them, or why the list cannot be read. That
-   * holds every payment, and does not stop the start: a tower that is down rings nobody.
+   * Senders whose payments are held, in the form that `payeeOf` returns. An error means that the
+   * list could not be read. Every payment is then held, but the tower still starts, since it has
+   * alerts to send.
    */
   screeningList?: Set<string> | Error | undefined;
   screeningUrl?: URL | undefined;
@@ -47,8 +48,8 @@ export async function requireAllowed(
 }
 
 /**
- * Every write of the co-signer takes the turn that the wallets' books take, on whichever instance.
- * So what a verdict read is still true when its signature is stored.
+ * A write under the lock that the watched wallets also write under, across all instances. So the
+ * data that the rules were evaluated on cannot change before the signature is stored.
  */
 export function writeLocked<T>(
   { store }: { store: Store },

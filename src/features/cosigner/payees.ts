@@ -3,7 +3,10 @@ import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { SetupError } from "../../lib/errors.ts";
 import { addressFault } from "../../lib/evm/addresses.ts";
 
-/** An address in its one spelling, or undefined if it is none of this network's. */
+/**
+ * The canonical form of an address: a script in hex, or an EVM address in lower case. Undefined if
+ * it is not valid on this network.
+ */
 export async function payeeOf(address: string, network: string): Promise<string | undefined> {
   if (isNetworkName(network)) return (await anyScriptOf(address, network))?.toString("hex");
   return addressFault(address) ? undefined : address.toLowerCase();
@@ -16,12 +19,12 @@ async function payeesAmong(cells: string[]): Promise<string[]> {
   return found.filter((payee) => payee !== undefined);
 }
 
-/** An address or a mistyped one, since no word of a heading is this long and has a digit. */
+/** Matches an address, even a mistyped one, but no heading: its words are shorter or have no digit. */
 const ADDRESS_LIKE = /^(?=.*\d).*[0-9a-z]{20}/i;
 
 /**
- * One address on each line, alone or among other columns. Except for a heading and a title above it,
- * a line without one is an error. So is an empty list, which a failed export leaves.
+ * Reads one address from each line, alone or among other columns. A line without one is an error,
+ * unless it is the heading or above it. So is an empty list, which is what a failed export leaves.
  */
 export async function readScreeningList(text: string): Promise<Set<string>> {
   const payees = new Set<string>();

@@ -1,5 +1,6 @@
-// Every change to the guard comes through here. What tightens it is done at once, and what loosens
-// it waits for approvers or for time, so that one stolen login changes nothing unheard.
+// Every change to a workspace's policy (the "guard" of the API) goes through here. A tightening
+// applies at once. A loosening waits for approvers or for a delay, so that one stolen login cannot
+// do it unnoticed.
 
 import { hash } from "node:crypto";
 import { z } from "zod";
@@ -46,7 +47,7 @@ export interface Proposal {
   waits: boolean;
 }
 
-/** The approver whom a change removes, who has no say in it. 0 is nobody. */
+/** The account id of the approver whom a change removes, or 0. They have no say in that change. */
 export const removedApproverOf = (change: PolicyChange | undefined): number =>
   change?.kind === "approver" && !change.approver ? change.accountId : 0;
 
@@ -70,7 +71,7 @@ export async function pendingChanges(
   return approvals.map((approval) => [approval, changeOf(approval, secret) as PolicyChange]);
 }
 
-/** Returns why not, if what it was to change has gone. */
+/** Returns the reason if the change can no longer be applied. */
 async function apply(
   tx: Tx,
   { secret, clock }: CosignerParts,
@@ -143,7 +144,10 @@ export function announceTightening(
   return announce(tx, parts, who, { type: "guard.tightened", title, body, data: { summary } });
 }
 
-/** Makes a change, or returns the approval that it waits for. The same change waits only once. */
+/**
+ * Applies a change, or returns the approval that it waits for. A duplicate gets the existing
+ * approval.
+ */
 export async function propose(
   tx: Tx,
   parts: CosignerParts,
@@ -219,7 +223,7 @@ export async function closeChange(
   });
 }
 
-/** Makes a pending change if its time has come, or enough approvers have agreed. */
+/** Applies a pending change once its delay has passed, or enough approvers have agreed. */
 export async function reviewChange(
   tx: Tx,
   parts: CosignerParts,

@@ -9,7 +9,10 @@ import { type Rule, ruleTermsSchema } from "./rules.ts";
 
 export type StoredRule = Rule & { createdAt: Millis };
 
-/** A workspace's rules, the oldest first. They are sealed, as a webhook's URL may hold a password. */
+/**
+ * A workspace's rules, the oldest first. They are encrypted, as a webhook's URL may hold a
+ * password.
+ */
 export async function rulesOf(db: Db, secret: Secret, workspaceId: number): Promise<StoredRule[]> {
   const query = db.selectFrom("spending_rules").selectAll().where("workspace_id", "=", workspaceId);
   return (await query.orderBy("id").execute()).map(({ id, terms_sealed, created_at }) => ({

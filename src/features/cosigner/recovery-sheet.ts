@@ -1,4 +1,4 @@
-// The recovery sheet. Its format is kept for good: it is read when nothing else of the tower is left.
+// The recovery sheet's format must stay readable for ever: it is used when the tower is gone.
 import { hash } from "node:crypto";
 import { z } from "zod";
 import { CHAIN_CODES } from "../../lib/bitcoin/chain-codes.ts";
@@ -21,7 +21,7 @@ export const sheetSchema = z.object({
   chainId: z.int().optional(),
   address: z.string().optional(),
   instructions: z.array(z.string()).optional(),
-  /** Over all that decides where coins are, so that a slip in copying it shows. */
+  /** Covers every field that determines the addresses, so that a copying mistake is caught. */
   checksum: z.string(),
 });
 export type RecoverySheet = z.infer<typeof sheetSchema>;

@@ -1,4 +1,4 @@
-// What each kind of rule means. All of this is pure.
+// What each kind of spending rule means, as pure functions.
 
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
@@ -41,7 +41,7 @@ export type Rule = RuleTerms & { id: number };
 /** A spend that Belfry has co-signed. */
 export interface SignedSpend {
   walletId: number;
-  /** Of the spends that share this, at most one can confirm. */
+  /** Shared by a spend and its replacements, of which at most one can confirm. */
   rootId: number;
   confirmed: boolean;
   signedAt: Millis;
@@ -55,7 +55,7 @@ export interface RuleInput {
   rootId: number | undefined;
   effects: Effects;
   now: Millis;
-  /** Those of its payees that each book holds. */
+  /** By address book id: which of the spend's payees are in that book. */
   listed: Map<number, Set<string>>;
   history: SignedSpend[];
   /** By the webhook's URL. */
@@ -96,8 +96,9 @@ export function describeRule(rule: RuleTerms): string {
 }
 
 /**
- * A line counts as its dearest member until one of them confirms. One that a stranger's
- * transaction replaced still counts: that may be the same payment under another txid.
+ * A spend and its replacements count as the most expensive of them, until one confirms. A spend
+ * that an unknown transaction replaced still counts, since that may be the same payment under
+ * another txid.
  */
 function costOfVersions(versions: SignedSpend[], assetId: string): bigint {
   const winner = versions.find(({ confirmed }) => confirmed);
@@ -120,7 +121,7 @@ function velocity(rule: RuleTerms & { type: "velocity" }, input: RuleInput): [bo
   return [added > 0n && before + added > BigInt(limit), why];
 }
 
-/** Whether the rule applies, and why. Undefined in place of that means that there is no telling. */
+/** Whether the rule's condition is met, and why. Undefined means that it could not be determined. */
 function applyCondition(rule: RuleTerms, input: RuleInput): [boolean | undefined, string] {
   const { effects, listed, replies } = input;
   switch (rule.type) {
@@ -128,7 +129,7 @@ function applyCondition(rule: RuleTerms, input: RuleInput): [boolean | undefined
     case "block_list": {
       const blocks = rule.type === "block_list";
       const match = effects.payments
-        // Taking an allowance back gives nobody anything.
+        // Revoking an allowance pays nobody.
         .filter(({ allowance, amount }) => !allowance || amount !== "0")
         .find(({ payee }) => (listed.get(rule.bookId)?.has(payee) ?? false) === blocks);
       if (match) return [true, `${match.to} is ${blocks ? "" : "not "}in the book.`];
@@ -171,7 +172,7 @@ export const verdictView = z.object({
 });
 export type Verdict = z.infer<typeof verdictView>;
 
-/** Every rule has its say, so a further rule can never loosen anything. */
+/** The strictest result wins, so adding a rule can never loosen the policy. */
 export function verdictOf(checks: Check[]): Verdict {
   const approvals = Math.max(0, ...checks.map((check) => check.approvals ?? 0));
   const delayMs = Math.max(0, ...checks.map((check) => check.delayMs ?? 0));
@@ -182,7 +183,8 @@ export function verdictOf(checks: Check[]): Verdict {
 
 function isActionAsStrict(after: Action, before: Action): boolean {
   if (after.action === "delay") return before.action === "delay" && after.delayMs >= before.delayMs;
-  // The most approvals that any rule asks are also what a loosening needs, so they cannot be denied away.
+  // The highest `approvals` of any rule also sets the quorum for a loosening. Turning such a rule
+  // into a denial could lower that quorum.
   if (after.action === "deny") return before.action !== "approve" || before.approvals === 1;
   return before.action === "approve" && after.approvals >= before.approvals;
 }
@@ -201,7 +203,7 @@ function isConditionAsStrict(after: Condition, before: Condition): boolean {
   return isDeepStrictEqual(subjectOf(after), subjectOf(before));
 }
 
-/** True only where that is plain to see. Any other edit is treated as a loosening. */
+/** True only if the edit is clearly no weaker. Any other edit is treated as a loosening. */
 export function isAsStrict(after: RuleTerms, before: RuleTerms): boolean {
   const asWide = after.walletId === null || after.walletId === before.walletId;
   return asWide && isConditionAsStrict(after, before) && isActionAsStrict(after, before);

@@ -18,7 +18,7 @@ export function isScreeningOn({ screeningList, screeningUrl }: CosignerOptions):
   return screeningList !== undefined || screeningUrl !== undefined;
 }
 
-/** The transactions whose coins may not move: those that are held, and those not yet screened. */
+/** The hashes of the deposits that may not be spent: those that are held or not yet screened. */
 export async function frozenDeposits(
   db: Db,
   options: CosignerOptions,
@@ -45,10 +45,13 @@ export async function frozenDeposits(
 }
 
 const BATCH = 50;
-/** For this long a payment that the sources cannot show is asked for again. It is frozen meanwhile. */
+/**
+ * How long screening retries a deposit that it cannot look up, before holding it. It is frozen
+ * meanwhile.
+ */
 const RETRY_PERIOD: Millis = 10 * MINUTE;
 
-/** Why a payment is to be held, if it is. */
+/** The reason to hold a deposit, or undefined to clear it. */
 async function objectionTo(
   parts: CosignerParts,
   wallet: GuardedWallet,
@@ -93,7 +96,7 @@ async function isCosigned(
 
 async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposit): Promise<void> {
   const { id, wallet_id, network, hash, created_at } = deposit;
-  // A Safe's address is watched on every chain, and guarded on one.
+  // A Safe's address is watched on every chain, but guarded on only one.
   const [wallet] = await guardedWallets({ ...parts, db: parts.store.db }, { wallet_id, network });
   const wanted = isScreeningOn(parts.cosigner) && !(await isCosigned(parts, deposit));
   let [details, reason]: [DepositDetails | undefined, string | undefined] = [undefined, undefined];
@@ -124,7 +127,7 @@ async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposi
   });
 }
 
-/** Looks at each new transaction of a guarded wallet once. Without screening, that only keeps its bytes. */
+/** Screens each new transaction of a guarded wallet. With screening off, it only stores the bytes. */
 export function screeningLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   const { store, signal } = parts;
   let after = 0;
@@ -140,7 +143,7 @@ export function screeningLoop(parts: CosignerParts, signer: ChainSigner): Loop {
         .orderBy("id")
         .limit(BATCH)
         .execute();
-      // Those that keep failing must not hide the ones behind them.
+      // Page onwards, so that deposits that keep failing do not block later ones.
       after = deposits.length === BATCH ? (deposits.at(-1) as Deposit).id : 0;
       await eachApart(deposits, (deposit) => screen(parts, signer, deposit));
       return after > 0 ? "again" : undefined;

@@ -1,4 +1,4 @@
-// The only way to Belfry's signature.
+// Decides whether to co-sign a spend. No other file decrypts Belfry's keys.
 import { byBelfry, type Caller } from "../../core/accounts/index.ts";
 import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
@@ -31,7 +31,7 @@ import {
   updateSpend,
 } from "./spends.ts";
 
-/** If the request that should judge a spend dies, the leader does it after this long. */
+/** If the request that should evaluate a spend dies, the leader takes over after this long. */
 const LEADER_TAKEOVER: Millis = MINUTE / 2;
 /** Rules can change between asking their webhooks and storing the verdict. */
 const TRIES = 3;
@@ -42,7 +42,7 @@ interface Decision {
   approval: Approval | undefined;
 }
 
-/** What was learnt from outside, before the transaction. */
+/** The answers of webhooks and the chain, which are gathered before the database transaction. */
 interface ExternalChecks {
   replies: WebhookReplies;
   objections: Check[];
@@ -181,7 +181,10 @@ async function cosign(
   return signerOf(parts, wallet.network).cosign(wallet, spend, privateKey);
 }
 
-/** Judges a waiting spend afresh, and signs it, denies it or leaves it waiting. Anyone may call this at any time. */
+/**
+ * Evaluates a waiting spend, and signs it, denies it or leaves it waiting. Safe to call at any
+ * time.
+ */
 export async function processSpend(parts: CosignerParts, id: number): Promise<void> {
   const { db } = parts.store;
   for (let tries = 0; tries < TRIES; tries++) {
@@ -189,7 +192,8 @@ export async function processSpend(parts: CosignerParts, id: number): Promise<vo
     if (spend.state !== "waiting") return;
     const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
     const external = await runExternalChecks(parts, wallet, spend);
-    // Signing is slow, so it is done ahead. The result leaves memory only if the second ruling agrees.
+    // Signing is slow, so it happens before the lock is taken. The signature is discarded unless
+    // the decision under the lock is also to sign.
     const expected = await decide(db, parts, spend, external);
     const cosigned = expected?.step === "sign" ? await cosign(parts, wallet, spend) : undefined;
 
@@ -216,7 +220,7 @@ export async function processSpend(parts: CosignerParts, id: number): Promise<vo
   }
 }
 
-/** Takes the user's signatures. Sending them again changes nothing. */
+/** Stores the user's signatures and processes the spend. Submitting them again changes nothing. */
 export async function submit(
   parts: CosignerParts,
   caller: Caller,

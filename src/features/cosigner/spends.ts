@@ -29,7 +29,7 @@ const reasonsSchema = z.array(checkView);
 export const reasonsOf = ({ reasons }: Spend): Check[] =>
   parseColumn(reasonsSchema, reasons, "spends.reasons");
 
-/** Names a spend together with its replacements. */
+/** The id of the original spend, which identifies it together with all its replacements. */
 export const rootIdOf = ({ id, root_id }: Pick<Spend, "id" | "root_id">): number => root_id ?? id;
 
 export function findSpend(db: Db, id: number): Promise<Spend | undefined> {
@@ -40,7 +40,7 @@ export function findSpend(db: Db, id: number): Promise<Spend | undefined> {
 export const spendById = async (db: Db, id: number): Promise<Spend> =>
   (await findSpend(db, id)) as Spend;
 
-/** The oldest first. */
+/** A spend and its replacements, the oldest first. */
 export function versionsOf(db: Db, rootId: number): Promise<Spend[]> {
   const query = db.selectFrom("spends").selectAll().orderBy("id");
   return query.where((eb) => eb("id", "=", rootId).or("root_id", "=", rootId)).execute();
@@ -103,7 +103,7 @@ export async function announceSpend(
   });
 }
 
-/** Ends a spend that Belfry has not signed, with its approval, and frees its coins. */
+/** Closes a spend that Belfry has not signed, closes its approval, and releases its coins. */
 export async function closeSpend(
   tx: Tx,
   parts: CosignerParts,
@@ -122,7 +122,7 @@ export async function closeSpend(
   await announceSpend(tx, parts, who, `spend.${state}`, ended);
 }
 
-/** Has the waiting spends of a workspace judged again, now that its guard has changed. */
+/** Makes a workspace's waiting spends due now, so that they are evaluated under its new policy. */
 export async function reevaluateWaitingSpends(
   tx: Tx,
   workspaceId: number,

@@ -30,9 +30,9 @@ declare module "../../core/store/schema.ts" {
 }
 
 export interface CosignerTables {
-  /** `settings` is a JSON object of those that are not the defaults. */
+  /** `settings` is a JSON object. A missing setting takes its default. */
   guard_settings: { workspace_id: number; settings: string; frozen_at: Millis | null };
-  /** Belfry's own keys. One for a Safe has an address, and may be made before its wallet. */
+  /** Belfry's private keys. A key for a Safe has an address, and may be created before its wallet. */
   guard_keys: {
     id: Generated<number>;
     workspace_id: number;
@@ -43,7 +43,7 @@ export interface CosignerTables {
   guarded_wallets: {
     id: Generated<number>;
     workspace_id: number;
-    /** The watched wallet that keeps its books. */
+    /** The watched wallet that tracks its coins and history. */
     wallet_id: number;
     key_id: number;
     network: string;
@@ -51,7 +51,7 @@ export interface CosignerTables {
     group_name: string | null;
     /** Its public keys or owners, as JSON. */
     terms_sealed: Uint8Array;
-    /** Unset while a Safe is being deployed. */
+    /** 0 while a Safe is being deployed. */
     ready: Flag;
     frozen_at: Millis | null;
     created_at: Millis;
@@ -73,10 +73,10 @@ export interface CosignerTables {
     network: string;
     kind: (typeof SPEND_KINDS)[number];
     state: (typeof SPEND_STATES)[number];
-    /** The spend that it would take the place of, and the first of that line. Only one can confirm. */
+    /** The spend that this one replaces, and the original of all its versions. Only one can confirm. */
     replaces_id: number | null;
     root_id: number | null;
-    /** Names the exact transaction: the txid without signatures, or the Safe's hash. */
+    /** Identifies the transaction: the txid of its unsigned form, or the Safe transaction's hash. */
     digest: string;
     /** The unsigned transaction, and what it does. Neither ever changes. */
     body: string;
@@ -84,10 +84,10 @@ export interface CosignerTables {
     /** The user's signatures, and the transaction with Belfry's as well. */
     signature: string | null;
     signed: string | null;
-    /** Its name on the chain, and the height at which it or its rival confirmed. */
+    /** Its hash on the chain, and the height at which it or a conflicting transaction confirmed. */
     hash: string | null;
     height: number | null;
-    /** What the rules last said, as a JSON list. */
+    /** The checks that did not pass at the last evaluation, as a JSON list. */
     reasons: string;
     error: string | null;
     built_by: number;
@@ -97,12 +97,12 @@ export interface CosignerTables {
     submitted_at: Millis | null;
     signed_at: Millis | null;
     sent_at: Millis | null;
-    /** When one that is unsigned or waiting is next looked at. */
+    /** When an unsigned or waiting spend is next processed. */
     due_at: Millis | null;
   };
-  /** Coins, or a Safe's nonce, that are set aside. The key keeps two spends off one. */
+  /** Reserved coins and Safe nonces. The primary key stops two spends from reserving the same one. */
   spend_claims: { guarded_id: number; claim: string; spend_id: number };
-  /** A spend, or a change that loosens the guard, while it waits for people or for time. */
+  /** A spend or a loosening of the policy that waits for approvers or for a delay. */
   approvals: {
     id: Generated<number>;
     workspace_id: number;
@@ -117,7 +117,7 @@ export interface CosignerTables {
     requester: string;
     reason: string | null;
     created_at: Millis;
-    /** A spend goes no sooner than this. A change goes then at the latest. */
+    /** For a spend, the earliest time to sign. For a change, when it applies even without approvals. */
     ready_at: Millis | null;
     expires_at: Millis | null;
   };
@@ -135,7 +135,7 @@ export interface CosignerTables {
     kind: "allow" | "block";
     created_at: Millis;
   };
-  /** `payee` is the address in its one spelling: a script in hex, or an EVM address in lower case. */
+  /** `payee` is the canonical form of the address: a script in hex, or an EVM address in lower case. */
   address_entries: {
     id: Generated<number>;
     book_id: number;

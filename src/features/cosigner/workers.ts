@@ -1,4 +1,4 @@
-// What the leader of a network does for the spends that Belfry has signed.
+// The co-signer's background work, which runs only on the leader.
 import { announce, byBelfry } from "../../core/accounts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Move } from "../../core/chain/watcher.ts";
@@ -29,7 +29,10 @@ import {
 
 type FinalOutcome = NonNullable<SpendOutcome>;
 
-/** One member's fate settles its whole line, since they all want the same coins or nonce. */
+/**
+ * Records the outcome of a spend and its replacements together, as they use the same coins or
+ * nonce.
+ */
 async function settleVersions(
   tx: Tx,
   parts: CosignerParts,
@@ -42,19 +45,19 @@ async function settleVersions(
     (outcomes[0] as [Spend, FinalOutcome]);
   const belfry = byBelfry(wallet.workspace_id);
   const won = outcome.state === "confirmed";
-  const rival = won
+  const confirmedName = won
     ? `Spend ${winner.id}`
     : outcome.hash
       ? `Transaction ${outcome.hash}`
       : "Another transaction";
   for (const spend of await versionsOf(tx.db, rootIdOf(winner))) {
     if (isUndecided(spend))
-      await closeSpend(tx, parts, belfry, spend, "cancelled", `${rival} confirmed first.`);
+      await closeSpend(tx, parts, belfry, spend, "cancelled", `${confirmedName} confirmed first.`);
     if (!isInFlight(spend) || !(won || outcomes.some(([{ id }]) => id === spend.id))) continue;
     const update =
       won && spend.id === winner.id
         ? ({ state: "confirmed", hash: outcome.hash, error: outcome.error ?? null } as const)
-        : ({ state: "replaced", error: `${rival} confirmed in its place.` } as const);
+        : ({ state: "replaced", error: `${confirmedName} confirmed in its place.` } as const);
     const settled = await updateSpend(tx, spend.id, { ...update, height: outcome.height });
     await releaseClaims(tx, spend);
     await announceSpend(tx, parts, belfry, `spend.${update.state}`, settled);
@@ -62,7 +65,7 @@ async function settleVersions(
   await signer.settled?.(tx, wallet, winner);
 }
 
-/** Sends each co-signed spend until it, or a rival, confirms. */
+/** Rebroadcasts each co-signed spend until it, or a conflicting transaction, confirms. */
 export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   const { store, clock, signal } = parts;
   const { network, pauses } = signer;
@@ -100,7 +103,7 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
     }
     if (outcomes.length === 0) return send(wallet, newest);
     await writeLocked(parts, async (tx) => {
-      // Had the chain moved meanwhile, a reorganisation could have come and gone unnoticed.
+      // If the tip has moved, a reorg may have undone these outcomes. The next round looks again.
       if ((await tipOf(tx.db)) === tip) await settleVersions(tx, parts, signer, wallet, outcomes);
     });
     for (const { id } of versions) lastTried.delete(id);
@@ -119,7 +122,7 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   return loop;
 }
 
-/** Reopens the spends whose fate lay in blocks that have left the best chain. */
+/** After a reorg, reopens the spends that were confirmed or replaced in the disconnected blocks. */
 export async function rewindSpends(
   tx: Tx,
   parts: CosignerParts,
@@ -149,7 +152,7 @@ export async function rewindSpends(
 
 const BATCH = 100;
 
-/** Acts on the spends and changes whose time has come. */
+/** Processes the spends and policy changes whose delay or deadline has passed. */
 export function deadlineLoop(parts: CosignerParts): Loop {
   const { store, clock, log, signal } = parts;
   const evaluating = new Set<number>();
@@ -203,7 +206,7 @@ export function deadlineLoop(parts: CosignerParts): Loop {
   return loop;
 }
 
-/** Sees a network's new wallets through to being usable. */
+/** Deploys a network's new Safes, and marks each wallet as ready once its Safe exists. */
 export function deploymentLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   const { store, secret, signal } = parts;
   const { network } = signer;

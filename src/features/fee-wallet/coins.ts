@@ -11,33 +11,33 @@ export interface Coin {
   sats: bigint;
 }
 
-/** No node relays a smaller output to the wallet's kind of address. */
+/** The dust limit of P2WPKH, the wallet's address type. */
 export const DUST = 294n;
 
 /** With more, a child would be over the 1,000 vB that TRUC allows it. */
 export const MAX_COINS = 12;
 
-/** The most that a spend of `coins` with these output scripts can take up, an anchor aside. */
+/** The largest vsize of a transaction with `coins` inputs of this wallet and these output scripts. */
 export function sizeOf(coins: number, scriptLengths: number[]): number {
   const outputs = scriptLengths.reduce((sum, length) => sum + 9 + length, 0);
   return 11 + (coins > 252 ? 2 : 0) + 68 * coins + outputs;
 }
 
-/** Likewise, for a child that spends an anchor and returns its change. */
+/** The largest vsize of a CPFP child that spends an anchor and has one change output. */
 export function childSize(coins: number): number {
   return sizeOf(coins, [22]) + 42;
 }
 
-/** What a child can pay from these coins, and still have the one output that it needs. */
+/** The highest fee that a child can pay from these coins, leaving enough for its one output. */
 export function spendable(coins: Coin[]): bigint {
   const total = totalOf(coins);
   return total > DUST ? total - DUST : 0n;
 }
 
 /**
- * The coins for a child, in the order in which it should take them up. It keeps those that it
- * `holds`, since each replacement would otherwise tie up another. A newcomer takes the smallest
- * that covers its whole budget, which leaves the most for other rescues.
+ * The coins for a CPFP child, in the order in which to add them as its fee rises. It keeps those
+ * that it `holds`, or each replacement would tie up another coin. Taking the smallest coin that
+ * covers the whole budget leaves the most for other rescues.
  */
 export function lineUp(holds: Coin[], free: Coin[], budget: bigint): Coin[] {
   const largestFirst = free.toSorted((a, b) => Number(b.sats - a.sats));
@@ -48,7 +48,7 @@ export function lineUp(holds: Coin[], free: Coin[], budget: bigint): Coin[] {
 export interface HeldCoin extends Coin {
   /** The rescue or withdrawal that has claimed it. */
   holder: string | null;
-  /** The account that a rescue which holds it is for. */
+  /** The account whose rescue holds it. */
   payer_id: number | null;
 }
 
@@ -74,7 +74,7 @@ export async function coinsOf(db: Db, network: NetworkName): Promise<HeldCoin[]>
   return rows.map((row) => ({ ...row, sats: BigInt(row.sats) }));
 }
 
-/** Makes these a holder's only coins. Any other holder loses them. */
+/** Replaces a holder's claims with these coins, taking them from any other holder. */
 export async function claim(
   tx: Tx,
   network: NetworkName,

@@ -15,7 +15,7 @@ export interface Payment {
   outputs: Output[];
 }
 
-/** A network's one hot key. It comes from the tower's secret, so a backup of that covers it. */
+/** A network's one hot key. It is derived from the tower's secret, so it needs no backup of its own. */
 export class FeeKey {
   /** P2WPKH, which every node relays. */
   readonly script: Buffer;
@@ -35,7 +35,7 @@ export class FeeKey {
     return (await addressOf(this.script, this.network)) as string;
   }
 
-  /** The key itself, for another wallet. */
+  /** Includes the private key, for import into another wallet. */
   async descriptor(): Promise<string> {
     const { WIF } = await import("@scure/btc-signer");
     return `wpkh(${WIF(NETWORKS[this.network].addresses).encode(this.#privateKey)})`;

@@ -4,7 +4,7 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
 
-/** A block in which something happened to a coin, which is named `txid:vout`. */
+/** The block in which a coin was created or spent. `coin` is `txid:vout`. */
 export interface InBlock {
   network: NetworkName;
   coin: string;
@@ -23,7 +23,7 @@ export interface FeeTables {
   fee_deposits: InBlock & { sats: number; ripe_at: number };
   fee_spends: InBlock & { txid: Hash };
 
-  /** Who may spend a coin. The key lets no two have it. */
+  /** Which rescue or withdrawal may spend a coin. The primary key allows one holder for each. */
   fee_claims: { network: NetworkName; coin: string; holder: string; payer_id: number | null };
 
   /** What an account other than the owner's may still spend. */
@@ -37,7 +37,7 @@ export interface FeeTables {
     address: string;
     sats: number;
     fee: number;
-    /** When a source last took it, and why none did at the latest try. */
+    /** When a source last accepted it, and why the latest broadcast failed, if it did. */
     sent_at: Millis | null;
     error: string | null;
     created_at: Millis;

@@ -28,10 +28,10 @@ export const withdrawalOn = (network: NetworkName): string => `withdrawal on ${n
 
 const rateSetting = (network: NetworkName): string => `fee rate:${network}`;
 
-/** In sat/vB, for want of an estimate. */
+/** In sat/vB, used until there is an estimate. */
 const FALLBACK_RATE = 2;
 
-/** Relayed whatever the kind of address. */
+/** The highest dust limit of any address type. */
 const MIN_PAYMENT = 546n;
 
 const MAX_INPUTS = 500;
@@ -129,7 +129,10 @@ export async function withdraw(
     .executeTakeFirstOrThrow();
 }
 
-/** Sends the pending withdrawal until it confirms, and keeps a fee rate at hand for the next. */
+/**
+ * Rebroadcasts the pending withdrawal until it confirms, and stores a fee estimate for the next
+ * one.
+ */
 export function withdrawalLoop(
   context: Context,
   network: NetworkName,

@@ -42,7 +42,7 @@ export function updateJob(
 
 export const costOf = (jobs: Job[]): bigint => sum(jobs.map(({ cost }) => BigInt(cost)));
 
-/** What counts against the budget now: the last 24 hours, and all that is still out. */
+/** The jobs that count against the daily budget: those of the last 24 hours, and all still pending. */
 export async function jobsInBudget(db: Db, station: Station, now: Millis): Promise<Job[]> {
   const recent = await jobsOf(db, station)
     .where("charged_at", ">", now - DAY)
@@ -52,7 +52,7 @@ export async function jobsInBudget(db: Db, station: Station, now: Millis): Promi
   return [...recent, ...out].filter(({ purpose }) => purpose !== "withdrawal");
 }
 
-/** A job whose block has left the best chain is out again, under the nonce that it had. */
+/** After a reorg, marks the jobs of the disconnected blocks as pending again, with the same nonces. */
 export async function rewindJobs(tx: Tx, network: string, { rewound }: Move): Promise<void> {
   if (!rewound) return;
   await takeTurn(tx, "events");
@@ -70,7 +70,7 @@ export async function rewindJobs(tx: Tx, network: string, { rewound }: Move): Pr
   tx.announce("gas");
 }
 
-/** A call that reverted is tried again this much later. The estimate then decides if it goes out. */
+/** A reverted call is retried after this long. It is sent only if its gas estimate then succeeds. */
 const RETRY_DELAY: Millis = 10 * MINUTE;
 
 export type JobRequest = Pick<Job, "purpose" | "subject" | "recipient" | "data"> & {
@@ -115,9 +115,9 @@ function isStillValid(job: Job | undefined, data: Hex, now: Millis): job is Job 
 }
 
 /**
- * Sees to it that a call is on its way, however often it is asked for. Another call for the same
- * subject takes the place of one that is out, under its nonce. So it is only for calls that a
- * contract lets happen once.
+ * Makes sure that a call is queued or sent, however often this is called. A different call for the
+ * same subject replaces the pending one under the same nonce. Use it only for calls that the
+ * contract executes at most once.
  */
 export async function ensureJob(
   store: Store,
@@ -135,7 +135,7 @@ export async function ensureJob(
   });
 }
 
-/** Forgets a call that is no longer wanted, unless it is out. */
+/** Drops a job that is no longer needed. One that has been sent cannot be dropped. */
 export async function dropQueuedJob({ db }: Tx, subject: string): Promise<void> {
   const queued = db.updateTable("gas_jobs").where((eb) => eb.and({ subject, state: "queued" }));
   await queued.set({ state: "dropped" }).execute();

@@ -1,4 +1,4 @@
-// What a station pays, and when it does not. All of this is pure.
+// Gas prices and spending limits, as pure functions.
 
 import type { Price } from "../../core/chain/evm-sending.ts";
 import { fromUnits, larger, smaller } from "../../lib/amounts.ts";
@@ -10,7 +10,7 @@ export interface Market {
   tip: bigint;
 }
 
-/** `kind` is announced once for as long as it lasts. */
+/** Why a station cannot send. Each `kind` is announced once, not on every retry. */
 export interface Hindrance {
   kind: "price" | "budget" | "balance";
   message: string;
@@ -18,10 +18,13 @@ export interface Hindrance {
 
 const inGwei = (wei: bigint): string => `${fromUnits(wei, 9)} gwei`;
 
-/** Nodes take a replacement for a tenth more on both figures. */
+/** Nodes accept a replacement that raises both fee fields by 10%. This raises them by 12.5%. */
 const raised = (wei: bigint): bigint => wei + wei / 8n + 1n;
 
-/** The price to offer, with room for the base fee to double. With `last`, one that replaces that. */
+/**
+ * The price to offer, with room for the base fee to double. With `last`, high enough to replace
+ * that.
+ */
 export function priceFor(
   { baseFee, tip }: Market,
   { maxGasPrice }: Limits,
@@ -40,22 +43,23 @@ export function priceFor(
 }
 
 export interface Funds {
-  /** What it holds, less what its other transactions that are out may cost. */
+  /** The station's balance, less the most that its other pending transactions can cost. */
   free: bigint;
-  /** What its other transactions have cost in 24 hours, or may. */
+  /** What its other transactions have cost in the last 24 hours, or may still cost. */
   spent: bigint;
-  /** Set when it has a nonce already, and so is in the way of all that follows. */
+  /** Whether this job has a nonce already, and so blocks all later ones. */
   isSent: boolean;
 }
 
-/** `cost` is the most that the job can come to, with its value. */
+/** `cost` is the most that the job can cost, including the ETH that it sends. */
 export function hindranceOf(
   purpose: Job["purpose"],
   cost: bigint,
   { free, spent, isSent }: Funds,
   { dailyBudget, lowBalance }: Limits,
 ): Hindrance | undefined {
-  // Whoever drains a fuelled wallet again and again must not keep a Safe from executing.
+  // Top-ups leave a reserve, so that draining a topped-up wallet again and again cannot block a
+  // Safe.
   const isLowPriority = purpose === "top_up" && !isSent;
   const [budget, spare] = isLowPriority
     ? [dailyBudget - dailyBudget / 5n, free - lowBalance]

@@ -23,10 +23,10 @@ import {
 import { type Hindrance, hindranceOf, priceFor } from "./rules.ts";
 import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
 
-/** A contract that is topped up gets no more than this to burn. */
+/** Limits the gas that a contract can burn when it receives a top-up. */
 const MAX_TOP_UP_GAS = 100_000n;
 
-/** A station as the last scanned block shows it. */
+/** A station's balance and nonce as of the last scanned block. */
 export interface StationSnapshot {
   station: Station;
   tip: BlockId;
@@ -53,7 +53,7 @@ export function describeJob({ purpose, recipient, value = "0" }: JobToPrice): st
 }
 
 export class GasSender {
-  /** The first thing that held work up. */
+  /** The first hindrance that this sender ran into. */
   hindrance: Hindrance | undefined;
   readonly #parts: GasParts;
   readonly #evmClient: EvmClient;
@@ -73,14 +73,15 @@ export class GasSender {
     return hindrance.message;
   }
 
-  /** A string says why it cannot go now. */
+  /** Prices a transaction, or returns the reason why it cannot be sent now. */
   async #quote(work: JobToPrice, last?: Price & { gas: bigint }): Promise<Quote | string> {
     const { store, clock } = this.#parts;
     const { station, balance } = this.#snapshot;
     const limits = limitsOf(station);
     const price = priceFor(await marketOf(this.#evmClient), limits, last);
     if ("kind" in price) return this.#hindered(work, price);
-    // Later nonces cannot be mined before this one, so what they hold back must not hold it up.
+    // Later nonces cannot be mined before this one, so the funds reserved for them must not block
+    // it.
     const isAhead = ({ id, nonce }: Job): boolean =>
       id !== work.id && (nonce ?? 0) < (work.nonce ?? Number.POSITIVE_INFINITY);
     const others = (jobs: Job[]): bigint => costOf(jobs.filter(isAhead));
@@ -94,7 +95,7 @@ export class GasSender {
     if (unaffordable) return this.#hindered(work, unaffordable);
 
     const estimate = await gasFor(this.#evmClient, station.address, call);
-    // One that is out has to use its nonce up, even if it has come to fail.
+    // A sent job must use up its nonce even if it would now revert, or it blocks all later jobs.
     const gas = typeof estimate === "bigint" ? estimate : last?.gas;
     if (gas === undefined) return `It would fail: ${estimate}`;
     if (work.purpose === "top_up" && !last && gas > MAX_TOP_UP_GAS)
@@ -147,12 +148,16 @@ export class GasSender {
       await this.#parts.store.write((tx) => updateJob(tx, job.id, { error }));
   }
 
-  /** Signs under the lock, once `claim` has confirmed that nothing moved meanwhile, and then sends. */
+  /**
+   * Signs and stores under the lock, and then sends. `claim` returns undefined if the job has
+   * changed.
+   */
   async #signAndSend(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
     const { station, tip, nonce: next } = this.#snapshot;
     const chainId = await this.#evmClient.chainId();
     const issued = await writeInTurn(this.#parts.store, async (tx) => {
-      // Blocks may have been added, but the balances that we read have to be on the best chain still.
+      // New blocks are fine, but the block at which we read the balances must still be on the best
+      // chain.
       if ((await new BlockTree(tx.db, station.network).heightOnBestChain(tip)) === undefined)
         return undefined;
       const job = await claim(tx);
@@ -182,7 +187,7 @@ export class GasSender {
       : this.#signAndSend(quote, this.#unchanged(job));
   }
 
-  /** A top-up is never queued: by the time that it could go, it might not be needed. */
+  /** A top-up is sent now or not at all, because it might no longer be needed later. */
   async topUp(recipient: Hex, value: bigint): Promise<void> {
     const work = {
       purpose: "top_up",
@@ -198,7 +203,7 @@ export class GasSender {
     );
   }
 
-  /** Replaces the last attempt, or where the limits forbid that, sends it again as it is. */
+  /** Replaces the last attempt at a higher price. If the limits forbid that, resends it unchanged. */
   async reprice(job: Job, last: Attempt): Promise<void> {
     const { maxFeePerGas = 0n, maxPriorityFeePerGas = 0n, gas = 0n } = parseTransaction(last.raw);
     const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas });
@@ -209,7 +214,7 @@ export class GasSender {
 
   async resend(job: Job, { raw }: Pick<Attempt, "raw">): Promise<void> {
     const refusal = await sendRaw(this.#evmClient, raw);
-    // It is in a block that we have yet to read.
+    // "Nonce too low" is no error: it means that the nonce was used in a block not yet scanned.
     await this.#storeError(job, refusal && !/nonce too low/i.test(refusal) ? refusal : null);
   }
 }

@@ -11,6 +11,7 @@ export interface GasParts extends AccountParts {
   evmClients: EvmClient[];
 }
 
+/** A workspace's hot account on one EVM chain, which pays the gas for its Safes and top-ups. */
 export type Station = Selectable<Schema["gas_stations"]>;
 
 const MILLI = 10n ** 15n;
@@ -49,7 +50,10 @@ export function findStation(
     .executeTakeFirst();
 }
 
-/** A workspace's station on a chain, made if need be. The caller has the events' turn. */
+/**
+ * Returns a workspace's station on a chain, creating it if needed. The caller holds the events
+ * lock.
+ */
 export async function openStation(
   tx: Tx,
   parts: AccountParts,
@@ -61,7 +65,7 @@ export async function openStation(
   if (existing) return existing;
   const { newAccount } = await import("../../lib/evm/accounts.ts");
   const { address, secret } = newAccount();
-  // An empty station is no news until it is needed, and then it says that it is hindered.
+  // It starts as `low`, so that being empty raises no warning until it has something to send.
   const row = {
     address,
     key_sealed: parts.secret.seal(secret),

@@ -21,13 +21,13 @@ export interface GasTables {
     settings: string;
     /** Set from its warning until it has been refilled. */
     low: Flag;
-    /** What last kept it from sending, as it was announced. */
+    /** The kind of hindrance that was last announced, while it lasts. */
     hindrance: string | null;
     created_at: Millis;
   };
-  /** The addresses whose auto-fuel is on. */
+  /** The addresses that a station keeps topped up. */
   gas_targets: { station_id: number; address: Hex };
-  /** One transaction that a station owes. Once it has a nonce, it never gets another. */
+  /** A transaction that a station has to send. Once it has a nonce, it never gets another. */
   gas_jobs: {
     id: Generated<number>;
     station_id: number;
@@ -39,7 +39,7 @@ export interface GasTables {
     data: Hex;
     state: (typeof JOB_STATES)[number];
     nonce: number | null;
-    /** With its value: the most that it can cost while it is out, and then what it did cost. */
+    /** Including `value`: the most that it can cost while pending, and the actual cost once mined. */
     cost: string;
     hash: Hex | null;
     height: number | null;
@@ -48,7 +48,7 @@ export interface GasTables {
     /** From when its cost counts against the budget. */
     charged_at: Millis | null;
   };
-  /** Each signed form of a job. It is stored before it is sent, and any of them may be mined. */
+  /** Each signed version of a job. It is stored before it is sent, and any of them may be mined. */
   gas_attempts: {
     id: Generated<number>;
     job_id: number;

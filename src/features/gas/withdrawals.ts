@@ -8,10 +8,10 @@ import { quantity } from "../../lib/evm/blocks.ts";
 import { openJobs, queue } from "./jobs.ts";
 import { type GasParts, inEth, type Station } from "./stations.ts";
 
-/** Times today's fee. It leaves room to re-price, and for a rollup's charge for its data. */
+/** How many times the current fee is kept back, for fee bumps and for a rollup's data charge. */
 const MARGIN = 8n;
 
-/** Queues a withdrawal, unless this request has done so before. Returns the job's id. */
+/** Queues a withdrawal. Returns the job's id, which is the same for a repeated request. */
 export async function withdraw(
   parts: GasParts,
   caller: Caller,

@@ -1,4 +1,4 @@
-// What the leader of a chain does for its gas stations.
+// Runs a chain's gas stations on its leader: sends jobs, follows them, and tops wallets up.
 import { announce, byBelfry } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { at, type Mined, receiptOf } from "../../core/chain/evm-sending.ts";
@@ -14,11 +14,11 @@ import type { Hindrance } from "./rules.ts";
 import { describeJob, GasSender, type StationSnapshot } from "./sender.ts";
 import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
 
-/** A transaction is stuck once it has been passed over for this long, and by so many blocks. */
+/** A transaction is stuck once both this much time and this many blocks have passed. */
 const STUCK = { time: MINUTE / 2, blocks: 2 };
-/** How often a station without work looks at its balance and its wallets'. */
+/** How often a station with nothing new checks its own balance and those of its top-up targets. */
 const IDLE_PERIOD: Millis = 15 * SECOND;
-/** How long a node gets to find the receipt for a nonce that is used up, and a withdrawal to go out. */
+/** How long to wait for the receipt of a used nonce, and for a failing withdrawal to be sent. */
 const GIVE_UP_AFTER: Millis = 10 * MINUTE;
 
 type Parts = GasParts & Context;
@@ -27,7 +27,7 @@ class GasStationWorker {
   readonly #parts: Parts;
   readonly #evmClient: EvmClient;
   readonly #lastChecked = new Map<number, { at: Millis; fingerprint: string }>();
-  /** Since when each job's nonce has been used up without a receipt. */
+  /** By job id: when its nonce was first seen to be used. */
   readonly #receiptMissingSince = new Map<number, Millis>();
 
   constructor(parts: Parts, evmClient: EvmClient) {
@@ -77,7 +77,10 @@ class GasStationWorker {
     this.#lastChecked.set(station.id, { at: clock.now(), fingerprint });
   }
 
-  /** A withdrawal that lingered would keep others from being made, and then take the next refill. */
+  /**
+   * Sends a queued job. A withdrawal that keeps failing is dropped, or it would block other
+   * withdrawals and then take the next refill.
+   */
   async #start(job: Job, station: Station, sender: GasSender): Promise<void> {
     const stale = job.error !== null && this.#parts.clock.now() - job.created_at >= GIVE_UP_AFTER;
     if (job.purpose !== "withdrawal" || !stale) return sender.send(job);
@@ -100,12 +103,13 @@ class GasStationWorker {
     const waited =
       this.#parts.clock.now() - last.at >= STUCK.time &&
       snapshot.tip.height - last.height >= STUCK.blocks;
-    // Without a hash, it has been given another call. Those behind the first are not stuck for their price.
+    // A null hash means that `ensureJob` replaced the call. Only the lowest nonce can be stuck for
+    // its price: the others are waiting for it.
     const stuck = job.hash === null || (waited && job.nonce === snapshot.nonce);
     return stuck ? sender.reprice(job, last) : sender.resend(job, last);
   }
 
-  /** Its nonce is used up. Whatever happened, it is never sent under another. */
+  /** Records the outcome of a job whose nonce has been used. It is never resent under another nonce. */
   async #settle(job: Job, { station, tip }: StationSnapshot, attempts: Attempt[]): Promise<void> {
     const now = this.#parts.clock.now();
     let receipt: Mined | undefined;
@@ -150,7 +154,7 @@ class GasStationWorker {
       .select("address")
       .where("station_id", "=", station.id)
       .execute();
-    // One that is out, or was mined above the block that we read, is not in that block's balance.
+    // A top-up that is pending, or was mined after `tip`, does not show in the balance at `tip`.
     const coming = await db
       .selectFrom("gas_jobs")
       .select("recipient")

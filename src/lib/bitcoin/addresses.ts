@@ -27,7 +27,7 @@ export async function scriptOf(address: string, network: NetworkName): Promise<B
   }
 }
 
-/** Also takes the witness programs that have no meaning yet. Those can be watched, but not paid. */
+/** Also accepts future witness versions, which can be watched but should not be paid. */
 export async function anyScriptOf(
   address: string,
   network: NetworkName,

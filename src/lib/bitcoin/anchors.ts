@@ -5,11 +5,11 @@ const OP_TRUE = Buffer.of(0x51);
 
 export const PAY_TO_ANCHOR = Buffer.from("51024e73", "hex");
 
-/** python-vaults' anchor, which nodes from before P2A relay too. */
+/** The anchor of python-vaults: P2WSH of OP_TRUE, which nodes without P2A also relay. */
 export const PAY_TO_TRUE = Buffer.concat([Buffer.of(0, 32), hash("sha256", OP_TRUE, "buffer")]);
 
-/** An open output that holds more than this is somebody's money, and not ours to spend on fees. */
-const LARGEST_ANCHOR = 10_000n;
+/** An anyone-can-spend output above this is somebody's money, and not ours to spend on fees. */
+const MAX_ANCHOR_SATS = 10_000n;
 
 /** An output that anyone can spend, so that a child can pay for its transaction. */
 export interface Anchor extends Output {
@@ -19,7 +19,7 @@ export interface Anchor extends Output {
 
 export function anchorOf(outputs: Output[]): Anchor | undefined {
   for (const [vout, { sats, script }] of outputs.entries()) {
-    if (sats > LARGEST_ANCHOR || !outputs.some((other) => other.sats > sats)) continue;
+    if (sats > MAX_ANCHOR_SATS || !outputs.some((other) => other.sats > sats)) continue;
     if (script.equals(PAY_TO_ANCHOR)) return { vout, sats, script, witness: [] };
     if (script.equals(PAY_TO_TRUE)) return { vout, sats, script, witness: [OP_TRUE] };
   }

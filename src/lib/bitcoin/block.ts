@@ -8,7 +8,7 @@ export const HEADER_SIZE = 80;
 export const MAX_BLOCK_SIZE = 4_000_000;
 
 /** Version, one input, no output and a lock time. */
-const SMALLEST_TRANSACTION = 51;
+const MIN_TRANSACTION_SIZE = 51;
 
 export interface Header {
   hash: Hash;
@@ -45,7 +45,7 @@ export function scanBlock(bytes: Buffer): ScannedBlock {
   const reader = new Reader(bytes);
   const header = reader.take(HEADER_SIZE);
   const count = reader.compactSize();
-  if (count > bytes.length / SMALLEST_TRANSACTION) throw new MalformedError("it is cut short");
+  if (count > bytes.length / MIN_TRANSACTION_SIZE) throw new MalformedError("it is cut short");
   const ids = Buffer.alloc(32 * count);
   const bodies = Array.from({ length: count }, (_, n) => {
     const body = readTransaction(reader);
@@ -56,7 +56,8 @@ export function scanBlock(bytes: Buffer): ScannedBlock {
   if (!merkleRoot(ids).equals(header.subarray(36, 68))) {
     throw new MalformedError("its transactions do not match its merkle root");
   }
-  // Reversing the whole list turns every id the way that people write it, with the last one first.
+  // One reversal puts every txid in display order. It also reverses the list, so read it from the
+  // end.
   ids.reverse();
   const transactions = bodies.map(({ spends, stripped }, n) => {
     const end = ids.length - 32 * n;
@@ -65,7 +66,7 @@ export function scanBlock(bytes: Buffer): ScannedBlock {
   return { header: parseHeader(header), transactions };
 }
 
-/** The root of txids that lie end to end, in wire order. */
+/** The merkle root of concatenated txids, in wire byte order. */
 export function merkleRoot(ids: Buffer): Buffer {
   if (ids.length === 0) throw new MalformedError("it has no transactions");
   // Each level overwrites the one below. The spare slot is for doubling an odd last hash.

@@ -10,7 +10,7 @@ export function isHash(value: unknown): value is Hash {
   return typeof value === "string" && /^[0-9a-f]{64}$/.test(value);
 }
 
-/** A txid as people may write it, in capitals or among spaces. */
+/** Accepts upper case and surrounding spaces. Undefined if it is not a txid. */
 export function normalizeTxid(text: unknown): Hash | undefined {
   const txid = typeof text === "string" ? text.trim().toLowerCase() : undefined;
   return isHash(txid) ? txid : undefined;
@@ -18,7 +18,10 @@ export function normalizeTxid(text: unknown): Hash | undefined {
 
 const firstDigest = Buffer.alloc(32);
 
-/** Writes the double SHA-256 of `data` into `target`. Digests as strings cost a third of Buffers. */
+/**
+ * Writes the double SHA-256 of `data` into `target`. String digests cost a third as much as
+ * Buffers.
+ */
 export function sha256dInto(data: Uint8Array, target: Buffer, offset: number): void {
   firstDigest.write(hash("sha256", data, "binary"), "binary");
   target.write(hash("sha256", firstDigest, "binary"), offset, "binary");
@@ -66,7 +69,7 @@ export class Reader {
     this.bytes = bytes;
   }
 
-  /** Moves on by `length`, and returns where it was. */
+  /** Advances by `length`, and returns the previous offset. */
   skip(length: number): number {
     const start = this.offset;
     if (start + length > this.bytes.length) throw new MalformedError("it is cut short");

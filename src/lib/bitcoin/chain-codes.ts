@@ -14,7 +14,7 @@ export function chainOf(type: AddressType, purpose: "receive" | "change"): numbe
 export const typeOf = (chain: number): AddressType =>
   ADDRESS_TYPES[Math.floor(chain / 10)] as AddressType;
 
-/** The most that a signed input takes up, in vB. Taproot's is by the leaf of the user and Belfry. */
+/** The largest vsize of a signed input. For taproot, when spent by the leaf of the user and Belfry. */
 export const INPUT_SIZES: Record<AddressType, number> = {
   p2sh: 298,
   p2shP2wsh: 140,
@@ -22,7 +22,7 @@ export const INPUT_SIZES: Record<AddressType, number> = {
   p2tr: 108,
 };
 
-/** What taproot's other two leaves add, being one level deeper. */
+/** The extra vbytes of taproot's other two leaves, which are one level deeper. */
 export const DEEPER_LEAF = 8;
 
 export const SCRIPT_LENGTHS: Record<AddressType, number> = {
@@ -34,7 +34,7 @@ export const SCRIPT_LENGTHS: Record<AddressType, number> = {
 
 export function vsizeOf(inputs: AddressType[], scriptLengths: number[]): number {
   const legacy = inputs.filter((type) => type === "p2sh").length;
-  // Beside witnesses, each legacy input has an empty one. Its size has room for that already.
+  // In a segwit transaction each legacy input has an empty witness. `INPUT_SIZES` allows for that.
   const frame = legacy === inputs.length ? 8 : 9;
   const counts = compactSize(inputs.length).length + compactSize(scriptLengths.length).length;
   const outputs = scriptLengths.map((length) => 8 + compactSize(length).length + length);

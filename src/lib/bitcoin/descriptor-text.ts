@@ -1,4 +1,4 @@
-// No error here repeats what it was given: that may be a secret, pasted by mistake.
+// Errors here never quote their input, which may be a private key pasted by mistake.
 import { checksum } from "@bitcoinerlab/descriptors-scure";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { createBase58check } from "@scure/base";
@@ -16,7 +16,10 @@ const MULTIPATH = /<(\d+(?:;\d+)+)>/g;
 
 const VERSIONS = { main: "0488b21e", test: "043587cf" };
 
-/** A wallet's export may be JSON, have comments, or be wrapped by the mail that carried it. */
+/**
+ * Cleans up a wallet's export, which may be JSON, have comments, or have been line-wrapped by
+ * email.
+ */
 function tidy(given: string): string {
   if (given.trim() === "") throw new MalformedError("it is empty");
   const lines = given
@@ -37,7 +40,7 @@ function tidy(given: string): string {
 
 function withoutChecksum(written: string): string {
   const [body = "", stated] = written.split("#");
-  // People respell the mark of a hardened step, and leave the checksum as it was.
+  // People swap `h` and `'` in hardened steps without updating the checksum.
   const spellings = [body, ...["h", "'"].map((mark) => respell(body, mark))];
   if (stated === undefined || spellings.some((one) => checksum(one) === stated)) return body;
   throw new MalformedError("its checksum does not match, so something in it was mistyped");
@@ -61,7 +64,7 @@ function asXpub(key: string, network: NetworkName): string {
   }
 }
 
-/** One descriptor for each path of BIP 389's `<0;1>`, all in one spelling. */
+/** Expands BIP 389's `<0;1>` into one descriptor for each path, in canonical form. */
 function pathsOf(text: string, network: NetworkName): string[] {
   const plain = respell(text, "h")
     .replace(EXTENDED, (key) => asXpub(key, network))
@@ -77,7 +80,7 @@ function pathsOf(text: string, network: NetworkName): string[] {
 const normalise = (text: string, network: NetworkName): string =>
   pathsOf(text, network)[0] as string;
 
-/** A lone key, as it would stand in a descriptor. An extended one means its receiving chain. */
+/** Reads a bare key as a descriptor's key expression. An xpub without a path gets `/0/*`. */
 export function keyIn(given: string, network: NetworkName): string | undefined {
   const [key, , , path] = KEY.exec(tidy(given)) ?? [];
   return key && normalise(key.match(EXTENDED) && !path ? `${key}/0/*` : key, network);
@@ -93,7 +96,7 @@ function descriptorFor(key: string, given: string): string {
   return `${{ 44: "pkh", 86: "tr" }[purpose ?? ""] ?? "wpkh"}(${key})`;
 }
 
-/** The receiving descriptor in what a wallet exported, in one spelling and without its checksum. */
+/** The receiving descriptor in a wallet's export, in canonical form and without its checksum. */
 export function descriptorIn(given: string, network: NetworkName): string {
   const key = keyIn(given, network);
   if (key) return descriptorFor(key, given);
@@ -108,7 +111,7 @@ export function descriptorIn(given: string, network: NetworkName): string {
   throw new MalformedError(`it holds ${others.length + 1} different descriptors. Give one`);
 }
 
-/** A lone key that says nothing of its kind may have been paid in any of these ways. */
+/** If a bare key does not indicate its address type, returns a descriptor for every common type. */
 function guessesFor(key: string, given: string): string[] {
   const likeliest = descriptorFor(key, given);
   if (/^\[\w+\/(44|49|84|86)h/.test(key) || /\b[yzuv]pub/.test(given)) return [likeliest];

@@ -6,7 +6,10 @@ export interface Priced {
   vsize: number;
 }
 
-/** In sat/vB: the least that every node relays, and asks on top for a replacement. Newer ones ask less. */
+/**
+ * In sat/vB: the minimum and incremental relay fee that every node accepts. Newer nodes accept
+ * less.
+ */
 export const RELAY_RATE = 1;
 
 export function totalOf(items: { sats: bigint }[]): bigint {
@@ -23,7 +26,10 @@ export function rateOf(...parts: Priced[]): number {
   return fee / parts.reduce((sum, part) => sum + part.vsize, 0);
 }
 
-/** The least that `vsize` must pay to replace `old`: all its fee, its own relay, and a higher rate. */
+/**
+ * The lowest fee that replaces `old`: its fee plus our own relay fee, and at a higher rate (BIP
+ * 125).
+ */
 export function replacementFee(old: Priced, vsize: number): bigint {
   const atSameRate = (old.fee * BigInt(vsize)) / BigInt(old.vsize);
   return larger(old.fee + feeAt(RELAY_RATE, vsize), atSameRate + 1n);

@@ -13,7 +13,7 @@ export interface Network {
   name: NetworkName;
   /** The first four bytes of each P2P message, in hex. */
   magic: string;
-  /** Absent on the practice networks, where any chain will do. */
+  /** Absent on regtest and tape, where any chain is accepted. */
   consensus?: {
     genesis: string;
     /** The easiest proof of work allowed, in compact form. */
@@ -84,7 +84,7 @@ export function isTestNetwork(name: string): boolean {
   return isNetworkName(name) && name !== "bitcoin";
 }
 
-/** The name of the network that a chain with this first block is, when that is not `expected`. */
+/** If `genesis` does not belong to `expected`, the name of the network that it does belong to. */
 export function wrongNetwork(expected: Network, genesis: string): string | undefined {
   if (expected.consensus?.genesis === genesis) return undefined;
   const known = Object.values(NETWORKS).find((other) => other.consensus?.genesis === genesis);

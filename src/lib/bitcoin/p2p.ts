@@ -52,7 +52,7 @@ export async function* unframe(
   }
 }
 
-/** Introduces a peer that offers nothing and wants to hear of every transaction. */
+/** A `version` message that offers no services and asks for transaction relay. */
 export function versionPayload(userAgent: string, unixTime: number): Buffer {
   const noServices = Buffer.alloc(8);
   const noAddress = Buffer.alloc(26);

@@ -6,10 +6,10 @@ import { MalformedError, Reader } from "./bytes.ts";
 const MAGIC = Buffer.from("70736274ff", "hex");
 
 /** Field 0 is an input's parent transaction, or an output's redeem script, which has at most so many bytes. */
-const LONGEST_REDEEM_SCRIPT = 520;
+const MAX_REDEEM_SCRIPT = 520;
 
-/** Well above what a standard transaction's PSBT has, without its parents. */
-const MOST = { fields: 30_000, bytes: 2 ** 20, transactionBytes: 110_000 };
+/** Limits on a PSBT without its parent transactions, well above what a standard transaction needs. */
+const LIMITS = { fields: 30_000, bytes: 2 ** 20, transactionBytes: 110_000 };
 
 /** Wallets add fields of their own, and expect them back. */
 export const LENIENT = {
@@ -44,7 +44,10 @@ function psbtBytes(given: Uint8Array | string): Buffer {
   return bytes;
 }
 
-/** Leaves out the inputs' parents, which take seconds to decode, and refuses a rest that is too large. */
+/**
+ * Strips the inputs' parent transactions, which take seconds to decode. Throws if the rest is too
+ * large.
+ */
 export function withoutParents(given: string): Buffer {
   const reader = new Reader(psbtBytes(given));
   const kept = [reader.take(MAGIC.length)];
@@ -56,12 +59,12 @@ export function withoutParents(given: string): Buffer {
     const value = key.length === 0 ? key : nextIn(reader);
     isGlobal &&= key.length > 0;
     const isFieldZero = key.length === 1 && key[0] === 0;
-    if (isGlobal || !isFieldZero || value.length <= LONGEST_REDEEM_SCRIPT) {
+    if (isGlobal || !isFieldZero || value.length <= MAX_REDEEM_SCRIPT) {
       kept.push(reader.bytes.subarray(start, reader.offset));
       bytes += reader.offset - start;
     }
-    const isHuge = isGlobal && isFieldZero && value.length > MOST.transactionBytes;
-    if (isHuge || ++fields > MOST.fields || bytes > MOST.bytes)
+    const isHuge = isGlobal && isFieldZero && value.length > LIMITS.transactionBytes;
+    if (isHuge || ++fields > LIMITS.fields || bytes > LIMITS.bytes)
       throw new MalformedError("it is too large for a transaction that nodes relay");
   }
   return Buffer.concat(kept);

@@ -26,6 +26,6 @@ export async function delayOf(script: Uint8Array): Promise<number | undefined> {
     const [delay = 0, ...others] = new Set(locks);
     return others.length === 0 && delay >= 1 && delay <= LONGEST_DELAY ? delay : undefined;
   } catch {
-    return undefined; // It is a key or a signature, and no script.
+    return undefined; // The witness item was a key or a signature, not a script.
   }
 }

@@ -8,7 +8,7 @@ import {
   uint32,
 } from "./bytes.ts";
 
-/** An output's name as inputs spell it: 32 bytes of txid and 4 of index. */
+/** An outpoint in wire format: 32 bytes of txid and 4 of index. */
 export type Outpoint = Buffer;
 
 export const OUTPOINT_SIZE = 36;
@@ -28,7 +28,7 @@ export interface Output {
   script: Buffer;
 }
 
-/** A transaction with all that it takes to price it. */
+/** A fully parsed transaction. */
 export interface WholeTx extends ScannedTx {
   raw: Buffer;
   version: number;
@@ -57,8 +57,8 @@ export function outpointNamed(name: string): Outpoint {
 }
 
 /**
- * Reads one transaction, and returns the bytes that its txid covers with the outputs that it spends.
- * Scripts are skipped, never judged: whatever a miner may include has to pass.
+ * Reads one transaction, and returns its bytes without witnesses and the outpoints that it spends.
+ * Scripts are not validated, because anything that a miner may include has to parse.
  */
 export function readTransaction(
   reader: Reader,
@@ -115,7 +115,7 @@ export function parseWhole(raw: Buffer): WholeTx {
   return { txid, raw, version: raw.readUInt32LE(0), vsize, spends, ...kept };
 }
 
-/** Likewise, in the form that a block gives its transactions. */
+/** Parses exactly one transaction, into the form that `scanBlock` returns. */
 export function scanTransaction(raw: Buffer): ScannedTx & { stripped: Buffer } {
   const reader = new Reader(raw);
   const body = readTransaction(reader);
@@ -129,7 +129,7 @@ export function outputsOf(stripped: Buffer): Output[] {
   return kept.outputs;
 }
 
-/** What `read` makes of each output's script, in bytes that have been scanned. It copies nothing. */
+/** Maps the output scripts of a transaction that has been parsed before, without copying them. */
 export function mapScripts<T>(
   stripped: Buffer,
   read: (bytes: Buffer, start: number, end: number) => T,
@@ -148,7 +148,7 @@ export function mapScripts<T>(
   return results;
 }
 
-/** Like `parseWhole`, for those who keep many. */
+/** Like `parseWhole`, but returns less, for callers that keep many in memory. */
 export function parseTransaction(bytes: Buffer): Transaction {
   const { txid, spends, outputs } = parseWhole(bytes);
   return { txid, spends, outputScripts: outputs.map(({ script }) => script) };

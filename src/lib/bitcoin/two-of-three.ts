@@ -1,4 +1,5 @@
-// The scripts of a guarded wallet, which are BitGo's to the byte. They are part of the stored format.
+// The scripts of a guarded wallet, byte for byte the same as BitGo's. Stored wallets depend on
+// them.
 import { schnorr } from "@noble/curves/secp256k1.js";
 import { HDKey } from "@scure/bip32";
 import { p2ms, p2sh, p2tr, p2wsh, Script } from "@scure/btc-signer";
@@ -11,7 +12,7 @@ export type Holder = (typeof HOLDERS)[number];
 /** Extended public keys, each after its `[origin]` if it has one. */
 export type Keys = Record<Holder, string>;
 
-/** Any two can spend. They are in the order of their keys in every script. */
+/** The pairs that can spend. Each is in the order in which its keys appear in scripts. */
 export const PAIRS = [
   ["user", "belfry"],
   ["user", "backup"],
@@ -24,6 +25,7 @@ export const VERSIONS = {
   test: { public: 0x043587cf, private: 0x04358394 },
 };
 
+/** A BitGo chain code, and an address index on that chain. */
 export interface AddressPath {
   chain: number;
   position: number;
@@ -123,7 +125,7 @@ export function descriptorOf(keys: Keys, chain: number): string | undefined {
   return { ...forms, p2tr: undefined }[typeOf(chain)];
 }
 
-/** What stands in a watched wallet in place of a descriptor. */
+/** A pseudo-descriptor for a watched wallet, since no real descriptor covers the taproot chains. */
 export function branchOf({ user, backup, belfry }: Keys, chain: number): string {
   return `bitgo(${chain},${user},${backup},${belfry})/*`;
 }

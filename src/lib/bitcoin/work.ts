@@ -10,7 +10,7 @@ function targetOf(bits: number): bigint {
   return BigInt(bits & 0x007fffff) << BigInt(8 * ((bits >>> 24) - 3));
 }
 
-/** The hashes that a block took to find. Where work is free, every block counts as one. */
+/** The expected number of hashes to find a block. On a network without proof of work, it is 1. */
 export function workOf(network: Pick<Network, "consensus">, bits: number): bigint {
   return network.consensus ? 2n ** 256n / (targetOf(bits) + 1n) : 1n;
 }

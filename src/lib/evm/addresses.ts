@@ -12,7 +12,7 @@ export function checksummed(address: Hex): Hex {
   return `0x${digits.join("")}`;
 }
 
-/** What is wrong with an address, to follow the name of its field. Undefined if nothing is. */
+/** What is wrong with an address, worded to follow a field's name. Undefined if it is valid. */
 export function addressFault(given: string): string | undefined {
   if (!/^0x[0-9a-f]{40}$/i.test(given)) return "must be 0x and 40 hex digits";
   const digits = given.slice(2);
@@ -21,11 +21,11 @@ export function addressFault(given: string): string | undefined {
   return "has a wrong checksum: its capitals do not match its digits, so it may be mistyped";
 }
 
-/** Wallets shorten an address to its two ends, so those are what a forger matches. */
+/** Wallets show only the two ends of an address, so address poisoning imitates those. */
 export const TAIL = 3;
 const ALIKE = 7;
 
-/** By chance, about one pair in 50 million is. A head alone is not enough: many begin with zeros. */
+/** One random pair in 50 million matches. A shared prefix is not enough, as many begin with zeros. */
 export function looksLike(a: Hex, b: Hex): boolean {
   if (a === b) return false;
   let [head, tail] = [0, 0];

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import type { Hex } from "./addresses.ts";
 
-// A transform would give the type too, but a block has thousands of these.
+// A cast, because a zod transform would be too slow for the thousands of these in a block.
 const hex = (pattern: RegExp) =>
   z.string().regex(pattern).toLowerCase() as z.ZodType as z.ZodType<Hex>;
 
@@ -37,7 +37,7 @@ export const transactionSchema = z.object({
   to: address.nullish(),
   value: quantity,
   input: data,
-  // One that a node spells in its own way must not cost us the block.
+  // An authorization in a node's own format must not make the whole block unreadable.
   authorizationList: z.array(authorizationSchema.nullable().catch(null)).nullish(),
 });
 
@@ -86,7 +86,7 @@ export interface EvmBlock extends Head {
   transactions: EvmTx[];
 }
 
-/** Throws unless the two are whole and belong together: a node that lags gives short lists. */
+/** Throws unless the block and receipts are complete and match. A lagging node returns short lists. */
 export function joinReceipts(block: RawBlock, receipts: Receipt[]): EvmBlock {
   const lacking = (what: string): Error => new Error(`its block ${block.number} lacks ${what}`);
   if (block.transactions.length === 0 && block.gasUsed > 0n) throw lacking("its transactions");

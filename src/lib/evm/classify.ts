@@ -40,7 +40,7 @@ function tokenCall({ from, input, logs }: EvmTx, token: Hex): Classified | undef
   return moved ? asTransfer({ ...event, from: address(0) }) : undefined;
 }
 
-/** What its sender asked for. */
+/** Classifies a transaction by the call that its sender made. */
 export function classifyCall(transaction: EvmTx): Classified {
   const { to, input, value } = transaction;
   if (to === null) return UNKNOWN;
@@ -53,7 +53,7 @@ export function classifyCall(transaction: EvmTx): Classified {
   return { txType: "uniswap_swap", decodedData: { router: to, ...fields } };
 }
 
-/** What someone else's transaction did to a wallet's tokens, given the wallet's own events. */
+/** Classifies someone else's transaction by the token events that involve `wallet`. */
 export function classifyEffect(
   wallet: Hex,
   transfers: TokenEvent[],

@@ -10,7 +10,7 @@ export interface Delegation {
   contract: Hex;
 }
 
-/** Who signed a transaction's EIP-7702 authorizations. Anyone may carry them, valid or not. */
+/** Recovers the signers of EIP-7702 authorizations. Any transaction may include them, valid or not. */
 export async function delegationsIn(
   authorizations: Authorization[],
   chain: number,
@@ -37,7 +37,7 @@ export async function delegationsIn(
           contract: address,
         });
     } catch {
-      // It is no signature, and the chain has passed over it too.
+      // The signature is invalid, so the chain ignored this authorization too.
     }
   }
   return delegations;

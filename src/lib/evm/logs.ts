@@ -5,7 +5,7 @@ const TRANSFER = "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523
 const APPROVAL = "0x8c5be1e5ebec7d5bd14f71427d1e84f3dd0314c0f7b2291e5b200ac8c7c3b925";
 const APPROVAL_FOR_ALL = "0x17307eab39ab6107e8899845ad3d59bd9653f200f220920489ca2b5937696c31";
 
-/** Coins that moved, or for an approval, that `from` lets `to` move. Any contract can log one. */
+/** A token transfer, or an approval by `from` for `to`. Any contract can log one, so it may be fake. */
 export interface TokenEvent {
   token: Hex;
   from: Hex;
@@ -26,7 +26,7 @@ function eventsOf(logs: Log[], topic: Hex): TokenEvent[] {
 export const transfersIn = (logs: Log[]): TokenEvent[] => eventsOf(logs, TRANSFER);
 export const approvalsIn = (logs: Log[]): TokenEvent[] => eventsOf(logs, APPROVAL);
 
-/** Those who were given, and not denied, the run of a whole collection of NFTs. */
+/** `ApprovalForAll` events that grant, rather than revoke, control of a whole NFT collection. */
 export function operatorsIn(logs: Log[]): TokenEvent[] {
   return eventsOf(logs, APPROVAL_FOR_ALL).filter(({ value }) => value > 0n);
 }

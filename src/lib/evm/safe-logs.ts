@@ -4,7 +4,7 @@ import type { Log } from "./blocks.ts";
 
 /** What a Safe logged in one transaction. This is stored as JSON. */
 export interface SafeActivity {
-  /** The hashes of what its owners signed. Each used up a nonce, whether or not its call failed. */
+  /** The hashes of executed Safe transactions. Each used a nonce, whether or not its call failed. */
   executed: Hex[];
   failed: Hex[];
   byModule: boolean;
@@ -37,7 +37,7 @@ const NAMES = new Map(
   ]),
 );
 
-/** By the contract that logged it. Nobody can log in another's name. */
+/** Keyed by the address that emitted the logs, which no other contract can forge. */
 export function safeActivityIn(logs: Log[]): Map<Hex, SafeActivity> {
   const safes = new Map<Hex, SafeActivity>();
   for (const { address, topics, data } of logs) {

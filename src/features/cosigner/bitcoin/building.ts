@@ -1,4 +1,4 @@
-// Turns an order into an unsigned transaction. What comes out is examined like anyone else's.
+// Builds the unsigned transaction for an order. The result is then validated like any other PSBT.
 
 import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
@@ -25,7 +25,7 @@ const DEFAULT_TYPE: AddressType = "p2wsh";
 export interface BuildSources {
   walletCoins: WalletCoins;
   broadcaster: Broadcaster;
-  /** One of the wallet's transactions. */
+  /** Fetches a transaction of the wallet. */
   parentOf(txid: string): Promise<Buffer>;
 }
 
@@ -49,7 +49,7 @@ function insufficientFunds({ coins, free }: BuildContext): Refusal {
   return new Refusal(409, message, { code: "INSUFFICIENT_FUNDS" });
 }
 
-/** `pools` are tried in turn. */
+/** Funds `target` from the first of `pools` that has enough, and adds a change output if needed. */
 async function assemble(
   context: BuildContext,
   target: FundingTarget,
@@ -97,7 +97,7 @@ async function payment(
     changeType,
     feeFor: (vsize: number) => feeAt(context.rate, vsize),
   };
-  // Change that has not confirmed is a last resort: nodes relay only so long a chain.
+  // Unconfirmed change is a last resort, because nodes limit chains of unconfirmed transactions.
   return assemble(context, target, confirmedOf(context.free), context.free);
 }
 
@@ -129,8 +129,9 @@ function priceOf(spend: Spend): Priced {
 }
 
 /**
- * A payer can take back a coin that had not confirmed, which would tie up the others for good. What
- * is left has to include a coin of the line's first spend, or that one could confirm as well.
+ * The inputs for a cancellation. A payer can double-spend an unconfirmed coin, and keeping it as an
+ * input would lock the other coins for ever. So vanished coins are left out, but only if an input
+ * of the original spend remains: otherwise the original could confirm as well.
  */
 async function remainingInputs(
   { coins, walletCoins }: BuildContext,
@@ -143,7 +144,7 @@ async function remainingInputs(
   return conflicts ? inputs.filter(({ name }) => known.has(name)) : inputs;
 }
 
-/** It keeps every input, so that it conflicts with each version before it. */
+/** Builds an RBF replacement. It reuses the inputs, so that it conflicts with every earlier version. */
 async function replacement(
   context: BuildContext,
   { kind, replaces }: SpendOrder & { kind: "speed_up" | "cancellation" },
@@ -177,7 +178,7 @@ async function replacement(
   );
 }
 
-/** Pays for an unconfirmed transaction, ours or a payer's, by spending what it gave us. */
+/** Builds a CPFP child for an unconfirmed transaction, whether ours or a payer's. */
 async function child(
   context: BuildContext,
   { txid }: SpendOrder & { kind: "child" },
@@ -189,7 +190,7 @@ async function child(
   const parent = parseWhole(await context.parentOf(txid));
   const inMempool = await context.broadcaster.pendingSpend(parent.spends[0] as Buffer);
   const ours = (await context.walletCoins.openSpends()).find(({ hash }) => hash === txid);
-  // Where no source can say what a payer's transaction pays, the child pays for all of it.
+  // If no source knows the fee of a payer's transaction, assume that it pays none.
   const price =
     inMempool?.txid === txid ? inMempool : ours ? priceOf(ours) : { fee: 0n, vsize: parent.vsize };
   if (price.fee >= feeAt(context.rate, price.vsize))

@@ -12,7 +12,7 @@ export const bitcoinAsset = (network: string): Asset => ({
   decimals: 8,
 });
 
-/** `isOwn` says of each output whether it returns to the wallet. */
+/** `isOwn[n]` is true if output `n` is the wallet's change. */
 export async function bitcoinEffects(
   network: string,
   coins: Coin[],

@@ -28,13 +28,13 @@ export async function feeRateFor(
   return Math.max(rate, 1);
 }
 
-/** Smaller change goes to the fee. Nodes relay this much to any kind of address. */
+/** Smaller change goes to the fee. This is the highest dust limit of any address type. */
 export const MIN_CHANGE = 546n;
 
 export interface FundingTarget {
-  /** Coins that it spends in any case. */
+  /** Coins that must be spent. Others are added as needed. */
   held: Coin[];
-  /** Without any, all is change. */
+  /** If empty, everything goes to change. */
   outputs: Output[];
   changeType: AddressType;
   feeFor(vsize: number): bigint;

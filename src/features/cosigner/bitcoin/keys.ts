@@ -1,4 +1,4 @@
-// No error here repeats what it was given: that may be a secret, pasted by mistake.
+// Errors here never quote their input, which may be a private key pasted by mistake.
 import { randomBytes } from "node:crypto";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { createBase58check } from "@scure/base";
@@ -25,7 +25,10 @@ export function newKey(network: string): HDKey {
   return HDKey.fromMasterSeed(randomBytes(32), versionsOn(network));
 }
 
-/** In the spelling of the network's descriptors. As at BitGo, an xpub also does on a test network. */
+/**
+ * Re-encodes an xpub with the network's version bytes. As at BitGo, test networks accept an xpub
+ * too.
+ */
 export function readXpub(given: string, network: string): string {
   if (holdsPrivateKey(given)) throw new MalformedError("it is a private key. Give the public one");
   const [, origin = "", key] = PUBLIC.exec(given.replace(/\s/g, "").replace(/[’′]/g, "'")) ?? [];
@@ -43,7 +46,7 @@ export function readXpub(given: string, network: string): string {
   }
 }
 
-/** Where a signer finds the private key. As in Bitcoin Core, an xpub without an origin is its own master. */
+/** The BIP 32 origin for a PSBT. As in Bitcoin Core, an xpub without an origin is its own master. */
 export function originOf(
   key: string,
   addressPath: AddressPath,
@@ -57,11 +60,11 @@ export function originOf(
   };
 }
 
-/** The same whichever parity it is written with, as taproot sees no difference. */
+/** For comparing keys. It ignores parity, because taproot does. */
 export const xOnlyKeyOf = (node: HDKey): string =>
   Buffer.from(node.publicKey ?? []).toString("hex", 1);
 
-/** Whose key this is, and the node of that xpub. It may be the master of the xpub's origin. */
+/** Finds which of the wallet's xpubs an xprv belongs to. It may also be that xpub's master key. */
 export function matchPrivateKey(
   keys: Keys,
   xprv: string,

@@ -5,11 +5,11 @@ import { scanTransaction } from "../../../lib/bitcoin/transaction.ts";
 import { Unanswered } from "../../../lib/errors.ts";
 import type { GuardedWallet } from "../guarded-wallets.ts";
 
-/** The transactions that made a wallet's coins, without witnesses. Each is checked by its txid. */
+/** Fetches the transactions that created a wallet's coins, without witnesses. Each txid is verified. */
 export class ParentTransactions {
   readonly #store: Store;
   readonly #broadcaster: Broadcaster;
-  /** A block's payments are asked for one after another. */
+  /** Cached, because several payments in one block are asked for in a row. */
   #lastBlock = new Map<string, Buffer>();
 
   constructor(store: Store, broadcaster: Broadcaster) {
@@ -17,7 +17,7 @@ export class ParentTransactions {
     this.#broadcaster = broadcaster;
   }
 
-  /** Anyone's transaction, if a source has it in its mempool or its index. */
+  /** Any transaction that a source has in its mempool or its index. */
   fetch(txid: string): Promise<Buffer | undefined> {
     return this.#broadcaster.fetch(async (source) => {
       const raw = await source.transaction(txid);
@@ -26,7 +26,7 @@ export class ParentTransactions {
     });
   }
 
-  /** One of the wallet's own. It is kept from then on. */
+  /** A transaction of the wallet. It is stored, so that it is fetched only once. */
   async ofWallet({ wallet_id, network }: GuardedWallet, hash: string): Promise<Buffer> {
     const which = { wallet_id, network, hash };
     const query = this.#store.db

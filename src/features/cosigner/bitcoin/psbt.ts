@@ -28,7 +28,7 @@ const WITH_BELFRY = PAIRS.filter((pair) => pair[1] === "belfry");
 export const leafHashOf = (address: DerivedAddress, pair: Pair): Buffer =>
   Buffer.from(tapLeafHash(leafOf(address, pair).script));
 
-/** What tells a signer that an input or an output is this wallet's. */
+/** The PSBT fields by which a signer recognises an input or an output as this wallet's. */
 function derivationOf(keys: Keys, address: DerivedAddress): object {
   const { redeemScript, witnessScript, pubkeys } = address;
   if (address.type !== "p2tr") {
@@ -54,7 +54,7 @@ interface Contents {
   keys: Keys;
   unsigned: Buffer;
   inputs: Input[];
-  /** By txid. With these, a signer need not take our word for the amounts. */
+  /** By txid. They let a signer verify the input amounts without trusting the tower. */
   parents: Map<string, Uint8Array>;
   change: DerivedAddress[];
 }
@@ -90,7 +90,7 @@ export type SignedInput = {
   [Field in "partialSig" | "tapScriptSig"]?: PsbtInput[Field] | undefined;
 };
 
-/** What a PSBT offers as this holder's signature of an input, to go with Belfry's. */
+/** The holder's signature of an input, unverified. In taproot, only for the leaf shared with Belfry. */
 export function signatureIn(
   input: SignedInput,
   address: DerivedAddress,
@@ -127,13 +127,16 @@ export function addSignature(
   }
 }
 
-/** In bytes. Less is done sooner than a thread starts. */
+/**
+ * A PSBT may hold megabytes, so larger ones go to a worker thread. Smaller ones are not worth its
+ * start.
+ */
 const MAX_INLINE_BYTES = 12_000;
 
-/** About what an input's or a change output's keys and scripts take. */
+/** Roughly what the keys and scripts of one input or change output add to a PSBT. */
 const BYTES_PER_ADDRESS = 700;
 
-/** All that Belfry takes from a PSBT that it is given. */
+/** The only parts of a submitted PSBT that Belfry reads. */
 export interface SubmittedPsbt {
   unsigned: Uint8Array;
   inputs: SignedInput[];

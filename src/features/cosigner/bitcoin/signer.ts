@@ -48,11 +48,14 @@ import { mapYielding, pairOf, UnsignedTx, withAddresses } from "./transaction.ts
 import { usableCoins, validateTransaction } from "./validation.ts";
 import { spendBodyOf, txidOf, WalletCoins } from "./wallet-coins.ts";
 
-/** Either may sign with Belfry, so that a lost user key does not cost the rules. */
-const SIGNERS = ["user", "backup"] as const;
+/**
+ * The backup key may sign with Belfry too, so that the rules still apply after the user key is
+ * lost.
+ */
+const USER_SIDE_KEYS = ["user", "backup"] as const;
 
 /** For each input: who signed it, and the signature in hex. */
-const signaturesSchema = z.array(z.tuple([z.enum(SIGNERS), z.string()]));
+const signaturesSchema = z.array(z.tuple([z.enum(USER_SIDE_KEYS), z.string()]));
 
 async function parseField<T>(field: string, read: () => T | Promise<T>): Promise<T> {
   try {
@@ -134,7 +137,7 @@ export class BitcoinSigner implements ChainSigner {
       height,
       "replaces" in order ? rootIdOf(order.replaces) : undefined,
     );
-    // Fetched now, so that no coins are set aside for a spend whose PSBT cannot be made.
+    // Fetched now, so that no coins are reserved for a spend whose PSBT cannot be built.
     await this.#parentsOf(wallet, draft);
     return draft;
   }
@@ -177,7 +180,7 @@ export class BitcoinSigner implements ChainSigner {
     const unsigned = await this.#unsignedOf(wallet, spend);
     const signatures = await mapYielding(unsigned.inputs, ({ address }, n) => {
       const input = submitted.inputs[n] ?? {};
-      const offered = SIGNERS.map(
+      const offered = USER_SIDE_KEYS.map(
         (holder) => [holder, signatureIn(input, address, holder)] as const,
       );
       const [holder, signature] =
@@ -222,7 +225,7 @@ export class BitcoinSigner implements ChainSigner {
     const gone = coins.find(({ name }) => !known.some((coin) => coin.name === name));
     if (gone && !(await this.outcomeOf(wallet, spend)))
       return { error: `The coin ${gone.name} is gone. Cancel this spend to free its others.` };
-    // Its own block, which we have yet to read, makes its inputs missing too.
+    // Inputs also look missing if this very transaction is in a block that we have not scanned yet.
     return spend.state === "broadcast" ? { hash } : { error: reception.reason };
   }
 
@@ -266,7 +269,10 @@ export class BitcoinSigner implements ChainSigner {
   }
 }
 
-/** By the wallet's books: mined, or beaten to a coin by a transaction that was, or the child of such a loser. */
+/**
+ * Looks a transaction up in the wallet's history. It counts as replaced once a conflicting
+ * transaction has confirmed, or one that conflicts with any of its ancestors.
+ */
 export async function outcomeInHistory(
   store: Store,
   wallet: GuardedWallet,

@@ -1,4 +1,4 @@
-// Signing for a 2-of-3. The tower, the signing command and recovery all use this.
+// Builds and signs 2-of-3 transactions, for the tower, the signing command and recovery alike.
 
 import { setImmediate } from "node:timers/promises";
 import type { HDKey } from "@scure/bip32";
@@ -35,10 +35,10 @@ export interface Coin extends AddressPath {
 
 export type Input = Coin & { address: DerivedAddress };
 
-/** One input's signatures, by whose they are. */
+/** One input's signatures, by key holder. */
 export type Signatures = Partial<Record<Holder, Buffer>>;
 
-/** Each item takes a few milliseconds, so other work goes in between. */
+/** Like `map`, but yields to the event loop between items, as each takes a few milliseconds. */
 export async function mapYielding<T, Result>(
   items: T[],
   work: (item: T, n: number) => Result,
@@ -71,7 +71,7 @@ export function pairOf(a: Holder, b: Holder): Pair {
 export const leafOf = ({ leaves = [] }: DerivedAddress, pair: Pair): Leaf =>
   leaves[PAIRS.indexOf(pair)] as Leaf;
 
-/** An unsigned transaction, with what its signer knows for itself of the coins. */
+/** An unsigned transaction, with input amounts and scripts that the signer has verified itself. */
 export class UnsignedTx {
   readonly inputs: Input[];
   readonly #bytes: Buffer;
@@ -104,7 +104,7 @@ export class UnsignedTx {
     );
   }
 
-  /** `root` is the private key of one of the pair. */
+  /** `root` is the extended private key of one holder in `pair`. */
   sign(n: number, pair: Pair, root: HDKey): Buffer {
     const { address } = this.inputs[n] as Input;
     const key = root.derive(`m/${stepsTo(address).join("/")}`).privateKey as Uint8Array;
@@ -112,7 +112,7 @@ export class UnsignedTx {
     return Buffer.from(signSchnorr(this.#digest(n, pair, SigHash.DEFAULT), key));
   }
 
-  /** False too for any sighash but ALL and DEFAULT. */
+  /** Verifies a signature. Any sighash type other than ALL and DEFAULT fails. */
   isSigned(n: number, pair: Pair, holder: Holder, signature: Uint8Array): boolean {
     const { address } = this.inputs[n] as Input;
     const key = address.pubkeys[holder];
@@ -124,11 +124,11 @@ export class UnsignedTx {
     try {
       return verifySchnorr(digest, key.subarray(1), signature.subarray(0, 64));
     } catch {
-      return false; // It is out of range.
+      return false; // The library throws on a signature that is out of range.
     }
   }
 
-  /** Takes two signatures for each input. */
+  /** Returns the final transaction, given two signatures for each input. */
   complete(all: Signatures[]): WholeTx {
     const satisfactions = this.inputs.map(({ address }, n) => satisfy(address, all[n] ?? {}));
     return finalize(this.#bytes, satisfactions);

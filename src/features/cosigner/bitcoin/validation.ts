@@ -1,4 +1,5 @@
-// What a transaction does is read from its bytes and from Belfry's own books, whoever built it.
+// Validates a transaction from its bytes and Belfry's own records, trusting nothing from its
+// builder.
 import { RawTx } from "@scure/btc-signer";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { dustFor } from "../../../lib/bitcoin/chain-codes.ts";
@@ -14,7 +15,10 @@ const NO_RELATIVE_LOCK = 2 ** 31;
 const MAX_STANDARD_VSIZE = 100_000;
 const OP_RETURN = 0x6a;
 
-/** The wallet's coins of these names. `rootId` may use what is set aside for it. */
+/**
+ * Looks up coins by `txid:vout`, and throws if one is unusable. Those reserved for `rootId` are
+ * usable.
+ */
 export async function usableCoins(
   walletCoins: WalletCoins,
   names: string[],
@@ -40,7 +44,10 @@ export async function usableCoins(
   });
 }
 
-/** A signature for later would outlast any freeze, and count against no limit when it is used. */
+/**
+ * A timelocked transaction could be sent after a freeze, and outside the window of any spending
+ * limit.
+ */
 function requireValidNow(unsigned: Buffer, height: number): void {
   const { version, lockTime, inputs } = RawTx.decode(unsigned);
   if (version !== 1 && version !== 2)

@@ -19,7 +19,10 @@ import { frozenDeposits } from "../screening.ts";
 import { openSpendsOf, rootIdOf, type Spend } from "../spends.ts";
 import type { Coin } from "./transaction.ts";
 
-/** The longest run of addresses that are in use and that no block has paid. Recovery looks this far. */
+/**
+ * The most addresses in a row that may be issued without a confirmed payment. Recovery scans this
+ * far.
+ */
 export const GAP_LIMIT = 100;
 
 export interface OwnCoin extends Coin {
@@ -28,13 +31,13 @@ export interface OwnCoin extends Coin {
   leaving: boolean;
   immature: boolean;
   frozen: boolean;
-  /** The line of spends that it is set aside for. */
+  /** The root id of the spend that has reserved it. */
   rootId: number | undefined;
   /** Whether an ordinary payment may take it. */
   free: boolean;
 }
 
-/** A spend's `body`. The coins are as the books had them, and not as any PSBT claimed. */
+/** A Bitcoin spend's `body`. The coins come from Belfry's records, never from a submitted PSBT. */
 const bodySchema = z.object({
   unsigned: z.string(),
   coins: z.array(
@@ -53,7 +56,7 @@ export function spendBodyOf({ body }: { body: string }): { unsigned: Buffer; coi
 
 export const txidOf = ({ name }: { name: string }): string => name.slice(0, 64);
 
-/** One wallet's coins and addresses, as Belfry's own books have them. */
+/** One guarded wallet's coins and addresses, read from the tables of its watched wallet. */
 export class WalletCoins {
   readonly wallet: GuardedWallet;
   readonly keys: Keys;
@@ -65,11 +68,12 @@ export class WalletCoins {
     this.keys = wallet.terms.keys;
   }
 
-  /** All that no block has spent, or those that these transactions made. */
+  /** The coins that no confirmed transaction has spent. With `txids`, only the outputs of those. */
   async list(txids?: string[]): Promise<OwnCoin[]> {
     const { store, cosigner } = this.#parts;
     const { id, wallet_id, network, handle } = this.wallet;
-    // Claims come first: one ends only once the books have its coin as spent.
+    // Read the claims before the coins. A claim is released only after its coin is recorded as
+    // spent, so in this order a spent coin never looks free.
     const claims = await store.db
       .selectFrom("spend_claims")
       .innerJoin("spends", "spends.id", "spend_id")
@@ -103,14 +107,17 @@ export class WalletCoins {
     return openSpendsOf(this.#parts.store.db, this.wallet.id);
   }
 
-  /** Our transactions whose change would vanish with them. */
+  /** The txids of our spends that have a pending replacement. Their change may never exist. */
   async #beingReplaced(): Promise<Set<string | null>> {
     const open = await this.openSpends();
     const replaced = new Set(open.map(({ replaces_id }) => replaces_id));
     return new Set(open.filter(({ id }) => replaced.has(id)).map(({ hash }) => hash));
   }
 
-  /** Where each output is in this wallet. An address that Belfry does not watch is nobody's change. */
+  /**
+   * Each output's path in this wallet. An address that Belfry does not watch never counts as
+   * change.
+   */
   async pathsOf(outputs: Output[]): Promise<(AddressPath | undefined)[]> {
     const fingerprints = outputs.map(({ script }) => fingerprintOf(script));
     const rows = await lookUp(this.#parts.store, "wallet_scripts", fingerprints);
@@ -122,7 +129,7 @@ export class WalletCoins {
     });
   }
 
-  /** The position after the last that was ever paid, and after the last that a block shows as paid. */
+  /** The index after the last address with any payment (`seen`), and with a confirmed one (`mined`). */
   async nextUnused(chain: number): Promise<{ seen: number; mined: number }> {
     const { wallet_id } = this.wallet;
     const coins = this.#parts.store.db
@@ -147,7 +154,7 @@ export class WalletCoins {
     return { seen: await after(coins), mined: await after(mined) };
   }
 
-  /** An address, once Belfry is watching it. */
+  /** Derives an address, and makes sure that Belfry watches it. */
   async watchAddress(addressPath: AddressPath): Promise<DerivedAddress> {
     const address = deriveAddress(this.keys, addressPath);
     if ((await this.pathsOf([{ sats: 0n, script: address.script }]))[0]) return address;
@@ -161,7 +168,7 @@ export class WalletCoins {
     return address;
   }
 
-  /** A spend that comes to nothing uses no address up, so change never runs past a recovery's gap. */
+  /** An abandoned spend's change address is reused, so that change stays within the gap limit. */
   async nextChange(type: AddressType): Promise<DerivedAddress> {
     const chain = chainOf(type, "change");
     const open = await this.openSpends();
@@ -180,7 +187,7 @@ export class WalletCoins {
   }
 }
 
-/** Hands out the next address, once it is being watched. */
+/** Issues the next receiving address. It is watched before anyone can learn of it. */
 export async function issueAddress(
   parts: CosignerParts,
   caller: Caller,

@@ -29,8 +29,9 @@ import {
 import { MAX_INPUTS } from "../orders.ts";
 
 /**
- * How far past the last used address to look. The tower hands out 100 unpaid ones at most, and
- * watches 20 more. A source without history shows emptied addresses as unused, so it needs more.
+ * How far to scan past the last used address. The tower issues at most 100 unpaid addresses, and
+ * watches 20 more. A source without history shows emptied addresses as unused, so it needs a larger
+ * gap.
  */
 const GAPS: Record<Coverage, number> = { full: 120, partial: 120, coins: 1000 };
 
@@ -41,7 +42,10 @@ export interface FoundCoins {
   gap: number;
 }
 
-/** Undefined if this archive turns out not to be there. */
+/**
+ * Scans every chain code up to the gap. Undefined if the source does not offer this history after
+ * all.
+ */
 async function search(
   history: HistorySource,
   keys: Keys,
@@ -98,7 +102,7 @@ async function search(
   }
 }
 
-/** By the best archive that answers. */
+/** Tries the sources of history from best to worst, until one answers. */
 export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<FoundCoins> {
   const failures: string[] = [];
   const historySources = sources.flatMap((source) =>
@@ -125,7 +129,7 @@ export interface Sweep {
   fee: bigint;
 }
 
-/** As many transactions as it takes. Coins that are worth less than their fee stay. */
+/** Splits the coins over as many transactions as needed. Coins worth less than their fee are left. */
 export function planSweeps(all: Coin[], script: Buffer, rate: number): Sweep[] {
   const worthwhile = all.filter(
     ({ sats, chain }) => sats > feeAt(rate, INPUT_SIZES[typeOf(chain)] + DEEPER_LEAF),

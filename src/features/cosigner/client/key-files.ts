@@ -1,4 +1,4 @@
-// No error here repeats what it was given.
+// Errors here never quote their input, which holds a private key.
 import type { HDKey } from "@scure/bip32";
 import type { Holder, Keys } from "../../../lib/bitcoin/two-of-three.ts";
 import { SetupError } from "../../../lib/errors.ts";
@@ -12,7 +12,7 @@ function bare(file: Buffer): string {
     .replace(/[\s"']/g, "");
 }
 
-/** An xprv: that of one of the sheet's xpubs, or the master that its origin starts from. */
+/** Reads the xprv of the sheet's user or backup xpub, or the master key that it derives from. */
 export function bitcoinKeyIn(file: Buffer, keys: Keys): { holder: Holder; root: HDKey } {
   const text = bare(file);
   let found: ReturnType<typeof matchPrivateKey>;

@@ -21,7 +21,10 @@ import { type Input, pairOf, UnsignedTx } from "../bitcoin/transaction.ts";
 import type { RecoverySheet } from "../recovery-sheet.ts";
 import type { Review } from "./review.ts";
 
-/** Change beyond this is as good as lost: nobody would think to look for it. It counts as a payment. */
+/**
+ * Change at a higher index counts as a payment, because no recovery would scan far enough to find
+ * it.
+ */
 const MAX_CHANGE_INDEX = 100_000;
 
 const RECOVERY_GAP = 100;
@@ -31,7 +34,7 @@ type Derivations = Pick<
   "bip32Derivation" | "tapBip32Derivation"
 >;
 
-/** A PSBT's path is only a hint of where to look. The script has to come out of the sheet's own keys. */
+/** A PSBT's derivation path is only a hint. The script must be derivable from the sheet's own keys. */
 function ownAddressOf(
   keys: Keys,
   { bip32Derivation, tapBip32Derivation }: Derivations,
@@ -77,7 +80,8 @@ function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
       proven: Boolean(parent),
     };
   });
-  // Only taproot's signatures cover the amounts of the other inputs.
+  // Without the parents, input amounts could be forged. Only taproot signatures commit to all of
+  // them.
   if (read.every(({ proven }) => proven) || read.every(({ address }) => address.type === "p2tr"))
     return read;
   throw new MalformedError(

@@ -1,14 +1,15 @@
-// The user's side. Nothing here trusts the tower: what counts is the recovery sheet and the transaction.
+// Runs on the user's machine. It trusts only the recovery sheet and the transaction, never the
+// tower.
 import { SetupError } from "../../../lib/errors.ts";
 import { counted } from "../../../lib/text.ts";
 import { type Effects, type Payment, tokenOf } from "../effects.ts";
 
-/** A transaction that has been read, and can be signed. */
+/** A decoded transaction for the user to check, and then sign. */
 export interface Review {
   effects: Effects;
-  /** What else its signer should know, in sentences. */
+  /** Further sentences to show the user. */
   notes?: string[];
-  /** Returns what to hand to the tower. */
+  /** Returns the request body for the tower. */
   sign(): Promise<{ psbt: string } | { signature: string }>;
 }
 
@@ -19,7 +20,7 @@ export interface ExpectedPayment {
   token: string | undefined;
 }
 
-/** Throws unless the transaction makes just these payments. */
+/** Throws unless the transaction makes exactly the expected payments. */
 export function requireMatch({ payments, oddities }: Effects, expected: ExpectedPayment[]): void {
   const refusal = (why: string): SetupError => new SetupError(`Nothing was signed: ${why}.`);
   if (oddities.length > 0) throw refusal("it does more than pay, which --to cannot vouch for");

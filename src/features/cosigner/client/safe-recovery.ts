@@ -27,7 +27,7 @@ interface Account {
   address: Hex;
 }
 
-/** Checks that these two can spend, and returns what there is of the tokens and then of ETH. */
+/** Checks that the signers can spend from the Safe, and returns its nonzero balances, with ETH last. */
 export async function recoverableAmounts(
   evmClient: EvmClient,
   { address, chainId }: Safe,
@@ -43,8 +43,8 @@ export async function recoverableAmounts(
       `There is no Safe at ${address}. It was never deployed, or the source is behind.`,
     );
   const { owners, threshold } = await ownersOf(evmClient, address);
-  const stranger = signers.find((signer) => !owners.includes(signer.address));
-  if (stranger) throw new SetupError(`The key of ${stranger.address} is not an owner of the Safe.`);
+  const nonOwner = signers.find((signer) => !owners.includes(signer.address));
+  if (nonOwner) throw new SetupError(`The key of ${nonOwner.address} is not an owner of the Safe.`);
   if (new Set(signers.map((signer) => signer.address)).size < threshold)
     throw new SetupError(`The Safe needs ${threshold} different owners' keys.`);
   const amounts: Amount[] = [];
@@ -68,11 +68,11 @@ interface SweepOptions {
   /** Pays the gas. */
   payer: Account;
   to: Hex;
-  /** Told the transaction's hash before the wait for it. */
+  /** Called with the transaction's hash before waiting for it to be mined. */
   sent(hash: Hex): void;
 }
 
-/** Sends one asset, and waits until that is mined: the next needs the nonce after it. */
+/** Sends one asset and waits until it is mined, because the next transfer needs the next nonce. */
 export async function sweepAsset(
   evmClient: EvmClient,
   { asset, amount }: Amount,
@@ -112,7 +112,8 @@ export async function sweepAsset(
     systemClock.now() < until;
     await sleep(systemClock, SECOND)
   ) {
-    // A receipt can come before the state that it leads to, and one look may fail.
+    // A node may serve the receipt before the new nonce, so wait for both. A failed poll is
+    // retried.
     const [receipt, next] = await Promise.all([
       receiptOf(evmClient, hash),
       nonceOf(evmClient, safe.address),

@@ -15,7 +15,10 @@ export const safeOf = ({ chainId = 0, address = "" }: RecoverySheet): Safe => ({
   address: address as Hex,
 });
 
-/** Takes a spend as the API shows it, or its `typedData`. Only the message is used: the hash is made here. */
+/**
+ * Takes a spend from the API, or its `typedData`. The hash is computed here, not taken from the
+ * tower.
+ */
 export function reviewSafeTx(sheet: RecoverySheet, given: unknown, secret: Hex): Review {
   const { data } = typedSchema.safeParse(
     (given as { typedData?: unknown } | null)?.typedData ?? given,
@@ -25,7 +28,7 @@ export function reviewSafeTx(sheet: RecoverySheet, given: unknown, secret: Hex):
   if (domain.chainId !== safe.chainId || domain.verifyingContract.toLowerCase() !== safe.address) {
     throw new MalformedError("it is for another Safe, or another chain, than this sheet's");
   }
-  // A symbol and decimals would be the tower's word, so a token's amount stays in base units.
+  // Only the tower could supply a symbol and decimals, so a token amount is shown in base units.
   const token = { id: `${sheet.network}:${message.to}`, symbol: null, decimals: null };
   return {
     effects: safeEffects(sheet.network, safe.address, message, token),

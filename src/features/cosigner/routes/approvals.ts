@@ -39,7 +39,7 @@ export type ChangeOutcome = z.infer<typeof outcomeView>;
 
 export const PROPOSAL_RESPONSES = { 200: outcomeView, 202: outcomeView };
 
-/** Answers 200 for a change that is made, and 202 for one that waits. */
+/** Answers 200 if the change was applied, and 202 if it has to wait. */
 export async function respondToProposal(
   parts: CosignerParts,
   request: FastifyRequest,
@@ -100,7 +100,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       data: { approvalId: id, spendId: spend_id, digest },
     });
     if (spend_id === null) return reviewChange(tx, parts, approval);
-    // Should this request die here, the leader judges it.
+    // If this request dies after the commit, the leader evaluates the spend.
     await updateSpend(tx, spend_id, { due_at: clock.now() });
   }
 

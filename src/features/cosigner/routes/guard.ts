@@ -1,4 +1,4 @@
-// The workspace's guard as a whole: its settings, its approvers and its freezes.
+// Routes for a workspace's settings, approvers and freezes.
 
 import { z } from "zod";
 import {

@@ -1,5 +1,3 @@
-// A rule as the API takes it and shows it.
-
 import { z } from "zod";
 import { type Caller, callerOf, hasGuardedWallets } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
@@ -107,7 +105,7 @@ async function conditionOf(
   if (type === "velocity")
     return { type, asset: await assetOf(parts, caller, asset), limit, windowMs };
   if (type === "webhook") {
-    // Whoever sends back the URL that they were shown means the one that is stored.
+    // The API shows only a URL's origin, so sending that back means "keep the stored URL".
     if (before?.type === type && new URL(before.url).origin === url)
       return { type, url: before.url, trusted: before.trusted };
     if (!/^https?:\/\//i.test(url))
@@ -168,7 +166,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
     throw new Refusal(404, "There is no such rule.");
   }
 
-  /** Without `id`, the rule is a new one. */
+  /** `id` is the rule being replaced, if any. */
   async function requireRoom(db: Db, caller: Caller, terms: RuleTerms, id?: number): Promise<void> {
     const others = (await rulesOf(db, secret, caller.workspaceId)).filter((rule) => rule.id !== id);
     const webhooks = [...others, terms].filter(({ type }) => type === "webhook");

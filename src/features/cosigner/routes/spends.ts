@@ -19,9 +19,9 @@ import { SPEND_STATES } from "../tables.ts";
 import { effectsView, type SpendView, spendView, viewEffects, viewSpend } from "./views.ts";
 
 const tags = ["Spends"];
-/** A PSBT carries the whole parent of each input. */
+/** A PSBT includes the full parent transaction of each input. */
 const LARGE_BODY = { bodyLimit: 16 * 2 ** 20 };
-/** A thief's spend is stopped with these, so a spent quota must not stand in the way. */
+/** Cancelling stops a thief's spend, so it must work even when the quota is used up. */
 const VITAL = { ...SPEND, vital: true };
 
 const dryRunView = effectsView.extend({ verdict: verdictView });

@@ -58,7 +58,7 @@ export const guardedView = z.object({
 export type GuardedView = z.infer<typeof guardedView>;
 
 function viewBalance({ asset, total, ...tied }: Balance, stopped: boolean): GuardedBalance {
-  // A token can shrink by itself, and leave less than is held or promised.
+  // A rebasing token can shrink to less than what is frozen or reserved.
   const held = smaller(tied.frozen, total);
   const pending = smaller(tied.pending, total - held);
   const available = stopped ? 0n : total - held - pending;

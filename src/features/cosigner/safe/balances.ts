@@ -1,4 +1,4 @@
-// What a Safe holds, by the last block that we have scanned.
+// A Safe's tokens and balances, as of the last scanned block.
 
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
@@ -28,7 +28,7 @@ import { effectsOf, openSpendsOf, type Spend } from "../spends.ts";
 import { codeHashAt, nonceOf } from "./inspection.ts";
 import { etherAsset, type SafeTx, safeTxSchema } from "./transaction.ts";
 
-/** By chain id. */
+/** Tokens that are always listed, by chain id. */
 const WELL_KNOWN: Record<number, string[]> = {
   8453: ["0x833589fcd6edb6e08f4c7c32d4f71b54bda02913"],
 };
@@ -49,7 +49,7 @@ export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<
   });
 }
 
-/** The coin, the tokens that rules name or `more` does, and the latest that came or went. */
+/** ETH, the tokens named by rules or in `more`, and those in recent transfers. */
 export async function assetsOf(
   { store: { db }, secret }: CosignerParts,
   evmClient: EvmClient,
@@ -57,7 +57,7 @@ export async function assetsOf(
   more: string[],
 ): Promise<Asset[]> {
   const network = evmClient.name;
-  const ruled = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
+  const inRules = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
     "asset" in rule && rule.asset.id.startsWith(`${network}:`) ? (tokenOf(rule.asset) ?? []) : [],
   );
   const wallets = db
@@ -74,7 +74,7 @@ export async function assetsOf(
   const seen = rows
     .filter((row) => row.network === network)
     .flatMap((row) => (factsOf(row) as EvmFacts).transfers.map(({ token }) => token));
-  const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...ruled, ...more];
+  const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...inRules, ...more];
   const tokens = await tokensOn(evmClient, [
     ...named,
     ...[...new Set(seen)].slice(0, MAX_SEEN_TOKENS),
@@ -88,7 +88,7 @@ export interface IncomingTransfer {
   value: bigint;
 }
 
-/** What these transactions paid the Safe. With `mined`, only those that stand in a block. */
+/** What these transactions paid the Safe. With `mined`, only confirmed transactions count. */
 export async function incomingTransfers(
   db: Db,
   { wallet_id, network, handle }: GuardedWallet,
@@ -107,7 +107,7 @@ export async function incomingTransfers(
     .filter((row) => row.network === network && (!mined || row.state === "confirmed"))
     .flatMap((row) => {
       const { from, to, value, succeeded, transfers, safe } = factsOf(row) as EvmFacts;
-      // A Safe logs what it is paid, but not before it is deployed.
+      // A Safe logs the ETH that it receives, but cannot do so before it is deployed.
       const direct = succeeded && to === handle ? [{ from, value }] : [];
       const ether = (safe?.received.length ? safe.received : direct).map((one) => ({
         ...one,
@@ -122,7 +122,7 @@ export async function incomingTransfers(
     .map(({ assetId, from, value }) => ({ assetId, from, value: BigInt(value) }));
 }
 
-/** `pending` is what the open spends before the nonce `until` would send. */
+/** `pending` is what the open spends with a nonce below `until` would send. */
 export async function balancesOf(
   parts: CosignerParts,
   evmClient: EvmClient,
@@ -132,7 +132,8 @@ export async function balancesOf(
 ): Promise<Balance[]> {
   const { db } = parts.store;
   const safe = wallet.handle as Hex;
-  // In this order: what confirms meanwhile is then counted twice or frozen, and never left out.
+  // Read the spends before the tip, and the frozen deposits last. Whatever confirms in between is
+  // then counted twice or frozen, but never missed.
   const open = await openSpendsOf(db, wallet.id);
   const tip = await new BlockTree(db, evmClient.name).tip();
   const next = (await codeHashAt(evmClient, safe, tip)) ? await nonceOf(evmClient, safe, tip) : 0;
@@ -163,7 +164,7 @@ export async function balancesOf(
           .payments.filter((one) => one.asset.id === asset.id && !one.allowance)
           .map(({ amount }) => BigInt(amount)),
       );
-    const pending = sum(due.map(([, rivals]) => rivals.map(sentBy).reduce(larger)));
+    const pending = sum(due.map(([, versions]) => versions.map(sentBy).reduce(larger)));
     const frozen = sum(
       held.filter(({ assetId }) => assetId === asset.id).map(({ value }) => value),
     );

@@ -21,7 +21,10 @@ export const SLOTS = {
   handler: "0x6c9a6c4a39284e37ed1cf53d337577d14212a4870fb976a4366c693b939918d5",
 };
 
-/** Versions 1.5.0, 1.4.1 and 1.3.0. A look-alike could answer every question and obey someone else. */
+/**
+ * Of versions 1.5.0, 1.4.1 and 1.3.0. The code is checked because a fake Safe could report the
+ * right owners and still obey someone else.
+ */
 export const CODE_HASHES = {
   proxy: [
     "0x4e381985ca68b3e5d27b4425fa581c19cf33146d3f887a3cfca96f55528ea46f",
@@ -51,11 +54,11 @@ export interface Release {
   /** SafeL2, which every chain's indexers understand. */
   singleton: Hex;
   handler: Hex;
-  /** Of the proxy's creation code with that singleton. With it, no node's word decides an address. */
+  /** The hash of the proxy's creation code. It lets us compute an address without trusting a node. */
   initHash: Hex;
 }
 
-/** A new Safe is of the first that the chain has. */
+/** A new Safe uses the first of these that is deployed on the chain. */
 export const RELEASES: Release[] = [
   {
     version: "1.5.0",

@@ -80,8 +80,8 @@ export async function prepareSafe(
   const fault = await whyUnfit(evmClient, safeAddress);
   if (fault) throw refusal(fault);
   const { owners } = await ownersOf(evmClient, safeAddress);
-  const stranger = [user, backup].find((owner) => !owners.includes(owner));
-  if (stranger) throw refusal(`${stranger} is not among its owners`);
+  const nonOwner = [user, backup].find((owner) => !owners.includes(owner));
+  if (nonOwner) throw refusal(`${nonOwner} is not among its owners`);
   const third = owners.find((owner) => owner !== user && owner !== backup) as Hex;
   const key = await keysIn(db, workspaceId).where("address", "=", third).executeTakeFirst();
   if (!key)

@@ -28,7 +28,10 @@ export interface SafeContext {
 
 export const claimOf = ({ nonce }: SafeTx): string => `nonce ${nonce}`;
 
-/** Undefined unless it answers as an ERC-20 does. An NFT's `approve` has the same selector. */
+/**
+ * Undefined unless the contract has `decimals`, as an ERC-20 does. An NFT's `approve` looks the
+ * same.
+ */
 async function tokenAt(evmClient: EvmClient, address: Hex): Promise<Asset | undefined> {
   return (await tokensOn(evmClient, [address])).find(({ decimals }) => decimals !== null);
 }
@@ -81,7 +84,7 @@ export async function requireFeasible(
   }
 }
 
-/** The first that nothing of ours is out for. One that is undecided has it too, and so is in the way. */
+/** The first nonce that no co-signed spend uses. An undecided spend may have claimed it already. */
 export async function nextNonce({ parts, evmClient, wallet }: SafeContext): Promise<number> {
   const signed = (await openSpendsOf(parts.store.db, wallet.id)).filter(isInFlight);
   let nonce = await nonceOf(evmClient, wallet.handle as Hex);

@@ -1,4 +1,4 @@
-// What a chain says of a Safe.
+// Reads a Safe's state from the chain.
 import {
   concat,
   decodeFunctionResult,
@@ -52,7 +52,7 @@ export async function ownersOf(
   return { owners: owners.map(lower), threshold: Number(await ask("getThreshold")) };
 }
 
-/** Why this is not a Safe that two of its three owners, and nobody else, can spend from. */
+/** Undefined if this is a genuine Safe from which only two of its three owners can spend. */
 export async function whyUnfit(evmClient: EvmClient, safe: Hex): Promise<string | undefined> {
   const stored = async (slot: string): Promise<Hex> =>
     `0x${(await evmClient.call(quantity, "eth_getStorageAt", safe, slot, "latest")).toString(16).padStart(40, "0").slice(-40)}`;

@@ -59,7 +59,7 @@ const subjectOf = (spend: Spend): string =>
 
 export class SafeSigner implements ChainSigner {
   readonly network: string;
-  /** Asking again only reads how the gas station is getting on. */
+  /** Short, because sending again only reads the state of the gas station's job. */
   readonly pauses = { unsent: SECOND, sent: 4 * SECOND };
   readonly #parts: CosignerParts;
   readonly #evmClient: EvmClient;
@@ -92,7 +92,7 @@ export class SafeSigner implements ChainSigner {
     if (tip && (await codeHashAt(this.#evmClient, address, tip))) {
       const fault = await whyUnfit(this.#evmClient, address);
       if (fault) throw new Error(`the Safe at ${address} is not as it was ordered: ${fault}`);
-      // Anyone may have deployed it for us.
+      // Someone else may have deployed it, which makes our queued deployment needless.
       await store.write((tx) => dropQueuedJob(tx, subject));
       return true;
     }
@@ -133,7 +133,7 @@ export class SafeSigner implements ChainSigner {
     return { typedData: typedDataOf(termsOf(wallet), messageOf(spend)) };
   }
 
-  /** Whoever owns it now may sign, so that a key can be swapped for a new one. */
+  /** Any current owner but Belfry may sign, so that the user can rotate a key. */
   async #requireOwner(wallet: GuardedWallet, signer: Hex | undefined): Promise<void> {
     const { address, keys } = termsOf(wallet);
     if (
@@ -187,7 +187,7 @@ export class SafeSigner implements ChainSigner {
       return {
         error: `Nothing has the Safe's nonce ${gap}, which comes first. The next spend that you make takes it.`,
       };
-    // Before its turn it would revert. After it, the next scanned block tells what happened.
+    // Sent too early, it would revert. If its nonce is used, `outcomeOf` will find out by what.
     if (due !== nonce) return {};
     const station = await stationOn(store.db, wallet.workspace_id, this.network);
     const wanted = {
@@ -206,7 +206,8 @@ export class SafeSigner implements ChainSigner {
     const [tip, { address }, digest] = [await tree.tip(), termsOf(wallet), spend.digest as Hex];
     if (!tip || !(await codeHashAt(this.#evmClient, address, tip))) return undefined;
     if ((await nonceOf(this.#evmClient, address, tip)) <= messageOf(spend).nonce) return undefined;
-    // Before the entries: a block that is filled in meanwhile could be the one that has it.
+    // Check for gaps before reading the history: a gap that is filled in between could hold the
+    // spend.
     const whole = (await tree.gaps()).length === 0;
     const rows = await db
       .selectFrom("wallet_transactions")

@@ -1,4 +1,4 @@
-// A Safe's transaction: its hash, its signatures, and what it does. The tower and the commands share this.
+// A Safe transaction's hash, signatures and effects, for both the tower and the command line.
 import { concat, encodeFunctionData, erc20Abi, hashTypedData, recoverAddress } from "viem";
 import { sign } from "viem/accounts";
 import { z } from "zod";
@@ -87,7 +87,7 @@ export const hashOf = (safe: Safe, message: SafeTx): Hex =>
 export const signHash = (hash: Hex, privateKey: Hex): Promise<Hex> =>
   sign({ hash, privateKey, to: "hex" });
 
-/** Only a plain signature of the hash. The Safe reads other values of v as contracts and approvals. */
+/** Accepts only a plain ECDSA signature. To a Safe, other values of v mean other kinds of signature. */
 export async function readSignature(hash: Hex, given: string): Promise<OwnerSignature | undefined> {
   const [, rs, v] = /^(?:0x)?([0-9a-f]{128})(00|01|1b|1c)$/.exec(given.trim().toLowerCase()) ?? [];
   const signature: Hex = `0x${rs}${v === "00" || v === "1b" ? "1b" : "1c"}`;
@@ -95,7 +95,7 @@ export async function readSignature(hash: Hex, given: string): Promise<OwnerSign
   return signer ? { signer: signer.toLowerCase() as Hex, signature } : undefined;
 }
 
-/** The call that executes it. Anyone may send that. */
+/** The calldata of `execTransaction`. Any account may send it. */
 export function executionOf(message: SafeTx, signed: OwnerSignature[]): Hex {
   const { to, value, data, operation, safeTxGas, baseGas, gasPrice, gasToken, refundReceiver } =
     message;
@@ -127,7 +127,10 @@ const ALLOWANCES: Record<string, Payment["allowance"]> = {
   increaseAllowance: "raise",
 };
 
-/** Only in its one exact encoding: a contract might read stray bytes that we do not. */
+/**
+ * Decodes a token call only in its canonical encoding: a contract might act on bytes that we
+ * ignore.
+ */
 export function tokenCallOf({
   data,
   operation,
@@ -150,7 +153,7 @@ export const etherAsset = (network: string): Asset => ({
   decimals: 18,
 });
 
-/** `token` is the contract that it calls, if that is known to be an ERC-20. */
+/** `token` is the called contract, if that is known to be an ERC-20. */
 export function safeEffects(
   network: string,
   safe: Hex,
