@@ -2,15 +2,13 @@ import { z } from "zod";
 import { fromUnits, sum } from "../../lib/amounts.ts";
 
 export const assetSchema = z.object({
-  /** A network's name for its own coin, and `network:0x…` for a token. */
-  id: z.string(),
-  /** A token reports its own symbol and decimals, so they prove nothing. */
-  symbol: z.string().nullable(),
-  decimals: z.number().nullable(),
+  id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
+  symbol: z.string().nullable().describe("A token's is its own word"),
+  decimals: z.int().nullable(),
 });
 
 /** `amount` is in base units. */
-const amountSchema = z.object({ asset: assetSchema, amount: z.string() });
+export const amountSchema = z.object({ asset: assetSchema, amount: z.string() });
 
 const paymentSchema = amountSchema.extend({
   to: z.string(),

@@ -99,17 +99,17 @@ function taproot(pubkeys: DerivedAddress["pubkeys"]): Pick<DerivedAddress, "scri
 }
 
 export function deriveAddress(keys: Keys, { chain, position }: AddressPath): DerivedAddress {
-  const addressPath = { chain, position };
-  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], addressPath));
+  const path = { chain, position };
+  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], path));
   const pubkeys = { user, backup, belfry } as DerivedAddress["pubkeys"];
   const type = typeOf(chain);
-  if (type === "p2tr") return { ...addressPath, type, pubkeys, ...taproot(pubkeys) };
+  if (type === "p2tr") return { ...path, type, pubkeys, ...taproot(pubkeys) };
   const multisig = p2ms(2, Object.values(pubkeys));
   const payment: Pick<DerivedAddress, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
     type === "p2wsh" ? p2wsh(multisig) : p2sh(type === "p2sh" ? multisig : p2wsh(multisig));
   const { script, redeemScript, witnessScript } = payment;
   return {
-    ...addressPath,
+    ...path,
     type,
     pubkeys,
     script: Buffer.from(script),

@@ -166,7 +166,7 @@ export async function encodeUnsignedPsbt(request: PsbtRequest): Promise<string> 
     parents,
     unsigned: Buffer.from(unsigned),
     inputs: await withAddresses(keys, coins),
-    change: await mapYielding(change, (addressPath) => deriveAddress(keys, addressPath)),
+    change: await mapYielding(change, (path) => deriveAddress(keys, path)),
   });
 }
 

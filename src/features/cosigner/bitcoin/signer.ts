@@ -163,8 +163,8 @@ export class BitcoinSigner implements ChainSigner {
 
   async signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest> {
     const [{ unsigned, coins }, { keys }] = [spendBodyOf(spend), wallet.terms];
-    const addressPaths = await new WalletCoins(this.#parts, wallet).pathsOf(outputsOf(unsigned));
-    const change = addressPaths.filter((addressPath) => addressPath !== undefined);
+    const paths = await new WalletCoins(this.#parts, wallet).pathsOf(outputsOf(unsigned));
+    const change = paths.filter((path) => path !== undefined);
     const parents = await this.#parentsOf(wallet, spend);
     const request = { keys, unsigned, coins, parents, change };
     return { psbt: await writeUnsignedPsbt(request, ownerOf(wallet)) };
@@ -245,8 +245,8 @@ export class BitcoinSigner implements ChainSigner {
   ): Promise<DepositDetails> {
     const whole = parseWhole(await this.#parents.ofWallet(wallet, hash));
     if (!wanted) return { amounts: [], senders: [] };
-    const addressPaths = await new WalletCoins(this.#parts, wallet).pathsOf(whole.outputs);
-    const sats = totalOf(whole.outputs.filter((_, n) => addressPaths[n]));
+    const paths = await new WalletCoins(this.#parts, wallet).pathsOf(whole.outputs);
+    const sats = totalOf(whole.outputs.filter((_, n) => paths[n]));
     if (sats === 0n) return { amounts: [], senders: [] };
     const details: DepositDetails = {
       amounts: [{ asset: bitcoinAsset(this.network), amount: String(sats) }],

@@ -155,15 +155,15 @@ export class WalletCoins {
   }
 
   /** Derives an address, and makes sure that Belfry watches it. */
-  async watchAddress(addressPath: AddressPath): Promise<DerivedAddress> {
-    const address = deriveAddress(this.keys, addressPath);
+  async watchAddress(path: AddressPath): Promise<DerivedAddress> {
+    const address = deriveAddress(this.keys, path);
     if ((await this.pathsOf([{ sats: 0n, script: address.script }]))[0]) return address;
     const query = this.#parts.store.db
       .selectFrom("wallets")
       .selectAll()
       .where("id", "=", this.wallet.wallet_id);
     const watched: Wallet = await query.executeTakeFirstOrThrow();
-    const used = { branch: CHAIN_CODES.indexOf(addressPath.chain), position: addressPath.position };
+    const used = { branch: CHAIN_CODES.indexOf(path.chain), position: path.position };
     await advance(this.#parts, watched, [used], { now: true });
     return address;
   }
@@ -172,14 +172,10 @@ export class WalletCoins {
   async nextChange(type: AddressType): Promise<DerivedAddress> {
     const chain = chainOf(type, "change");
     const open = await this.openSpends();
-    const addressPaths = await this.pathsOf(
+    const paths = await this.pathsOf(
       open.flatMap((spend) => outputsOf(spendBodyOf(spend).unsigned)),
     );
-    const taken = new Set(
-      addressPaths.flatMap((addressPath) =>
-        addressPath?.chain === chain ? addressPath.position : [],
-      ),
-    );
+    const taken = new Set(paths.flatMap((path) => (path?.chain === chain ? path.position : [])));
     const { mined } = await this.nextUnused(chain);
     let position = mined;
     while (taken.has(position) && position < mined + GAP_LIMIT - 1) position++;

@@ -52,24 +52,21 @@ async function search(
   height: number,
   wanted?: number,
 ): Promise<FoundCoins | undefined> {
-  const addressPaths = new Map<string, AddressPath>();
+  const paths = new Map<string, AddressPath>();
   const [found, spent] = [new Map<string, Coin & { mature: boolean }>(), new Set<string>()];
   const [asked, used] = [new Map<number, number>(), new Map<number, number>()];
   async function take({ payments, block }: HistoryPage): Promise<void> {
     for (const { txid, coinbase, spends, outputs } of payments) {
       for (const point of spends) spent.add(outpointName(point));
       outputs.forEach((output, vout) => {
-        const addressPath = output && addressPaths.get(output.script.toString("hex"));
-        if (!addressPath) return;
+        const path = output && paths.get(output.script.toString("hex"));
+        if (!path) return;
         const [name, mature] = [
           `${txid}:${vout}`,
           !coinbase || height - (block?.height ?? height) + 1 >= COINBASE_MATURITY,
         ];
-        found.set(name, { name, sats: output.sats, ...addressPath, mature });
-        used.set(
-          addressPath.chain,
-          Math.max(used.get(addressPath.chain) ?? 0, addressPath.position + 1),
-        );
+        found.set(name, { name, sats: output.sats, ...path, mature });
+        used.set(path.chain, Math.max(used.get(path.chain) ?? 0, path.position + 1));
       });
     }
   }
@@ -87,14 +84,11 @@ async function search(
       return { coins, immature: unspent.length - coins.length, coverage, gap };
     }
     for (let from = 0; from < next.length; from += history.appetite) {
-      const scripts = await mapYielding(
-        next.slice(from, from + history.appetite),
-        (addressPath) => {
-          const { script } = deriveAddress(keys, addressPath);
-          addressPaths.set(script.toString("hex"), addressPath);
-          return script;
-        },
-      );
+      const scripts = await mapYielding(next.slice(from, from + history.appetite), (path) => {
+        const { script } = deriveAddress(keys, path);
+        paths.set(script.toString("hex"), path);
+        return script;
+      });
       const answer = await history.consult({ scripts, ranges: [], take, beyond: async () => {} });
       if (!answer) return undefined;
       if (answer !== "full") coverage = answer;

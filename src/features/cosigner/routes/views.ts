@@ -9,25 +9,17 @@ import {
   votesFor,
   whyCannotApprove,
 } from "../approvals.ts";
-import { describeEffects, type Effects } from "../effects.ts";
+import { amountSchema, describeEffects, type Effects } from "../effects.ts";
 import { checkView } from "../rules.ts";
 import { effectsOf, findSpend, reasonsOf, type Spend } from "../spends.ts";
 import { APPROVAL_STATES, SPEND_KINDS, SPEND_STATES } from "../tables.ts";
 
-export const assetView = z.object({
-  id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
-  symbol: z.string().nullable().describe("A token's is its own word"),
-  decimals: z.int().nullable(),
-});
-
-export const amountView = z.object({ asset: assetView, amount: z.string() });
-
 export const effectsView = z.object({
   summary: z.array(z.string()).describe("What would be signed, in plain words"),
   payments: z.array(
-    amountView.extend({ to: z.string(), allowance: z.enum(["set", "raise"]).optional() }),
+    amountSchema.extend({ to: z.string(), allowance: z.enum(["set", "raise"]).optional() }),
   ),
-  fee: amountView.extend({ vsize: z.int() }).nullable().describe("Null where a gas station pays"),
+  fee: amountSchema.extend({ vsize: z.int() }).nullable().describe("Null where a gas station pays"),
 });
 
 export function viewEffects(effects: Effects): z.infer<typeof effectsView> {

@@ -13,7 +13,7 @@ import { ADDRESS_TYPES, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { Unanswered } from "../../../lib/errors.ts";
 import { issueAddress } from "../bitcoin/wallet-coins.ts";
 import type { Balance } from "../chain-signer.ts";
-import { tokenOf } from "../effects.ts";
+import { assetSchema, tokenOf } from "../effects.ts";
 import {
   createWallet,
   type GuardedWallet,
@@ -27,12 +27,11 @@ import { nameField, newWalletBody } from "../orders.ts";
 import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
 import { settingsOf } from "../policy.ts";
 import { sheetOf, sheetSchema } from "../recovery-sheet.ts";
-import { assetView } from "./views.ts";
 
 const PARTS = ["total", "available", "pending", "frozen"] as const;
 
 export const balanceView = z.object({
-  asset: assetView,
+  asset: assetSchema,
   total: z.string().describe("The sum of the other three"),
   available: z.string(),
   pending: z.string().describe("Unconfirmed, or set aside for a spend"),
@@ -334,7 +333,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
       response: {
         200: z.object({
           assets: z.array(
-            assetView.extend({ network: z.string(), tokenAddress: z.string().nullable() }),
+            assetSchema.extend({ network: z.string(), tokenAddress: z.string().nullable() }),
           ),
         }),
       },
