@@ -84,7 +84,9 @@ test.each(SEEDS)(
         expect(balance.confirmed).toBe(String(received - 9000n * BigInt(stolen.length)));
 
         const { alerts } = await read(wallet, "alerts?limit=500");
-        const rung = alerts.filter(({ type }) => type === "cold_spend").map(({ txHash }) => txHash);
+        const rung = alerts
+          .filter(({ anomalyType }) => anomalyType === "cold_spend")
+          .map(({ txHash }) => txHash);
         expect(rung).toEqual(expect.arrayContaining(stolen));
         expect(rung.filter((txid) => !thefts.has(txid))).toEqual([]);
         due += stolen.length;

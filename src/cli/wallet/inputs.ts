@@ -1,10 +1,10 @@
-import { readSheet, type Sheet } from "../../features/cosigner/sheet.ts";
+import { type RecoverySheet, readSheet } from "../../features/cosigner/recovery-sheet.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { SetupError } from "../../lib/errors.ts";
 import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
 import { readFile } from "../vault/inputs.ts";
 
-/** Names `what` in any complaint about it. */
+/** Runs `read`, and names `what` in the message of any input error that it throws. */
 export async function using<T>(what: string, read: () => T | Promise<T>): Promise<T> {
   try {
     return await read();
@@ -25,7 +25,7 @@ export async function fromFile<T>(
   return using(path, () => read(bytes));
 }
 
-export const openSheet = (path: string): Promise<Sheet> => fromFile(path, readSheet);
+export const openSheet = (path: string): Promise<RecoverySheet> => fromFile(path, readSheet);
 
 export function evmAddressIn(flag: string, given: string): Hex {
   const fault =

@@ -1,49 +1,53 @@
+import { z } from "zod";
 import { fromUnits, sum } from "../../lib/amounts.ts";
 
-// These are stored as JSON. Amounts are strings of base units.
+export const assetSchema = z.object({
+  id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
+  symbol: z.string().nullable().describe("A token's is its own word"),
+  decimals: z.int().nullable(),
+});
 
-export interface Asset {
-  /** A network's name for its own coin, and `network:0x…` for a token. */
-  id: string;
-  /** A token's are its own word. */
-  symbol: string | null;
-  decimals: number | null;
-}
+/** `amount` is in base units. */
+export const amountSchema = z.object({ asset: assetSchema, amount: z.string() });
 
-export interface Amount {
-  asset: Asset;
-  amount: string;
-}
-
-export interface Payment extends Amount {
-  to: string;
-  /** `to` in the spelling of the address books. */
-  payee: string;
-  /** Set when nothing moves now, but `to` may take this much: in all, or beyond what it may already. */
-  allowance?: "set" | "raise";
-}
+const paymentSchema = amountSchema.extend({
+  to: z.string(),
+  /** `to` in the canonical form that address books store. */
+  payee: z.string(),
+  /** Set for a token allowance: nothing moves now, but `to` may take this much, or this much more. */
+  allowance: z
+    .enum(["set", "raise"])
+    // The earliest rows did not tell the two apart.
+    .or(z.literal(true).transform(() => "set" as const))
+    .optional(),
+});
 
 /** What a transaction does to its wallet, read from the transaction alone. */
-export interface Effects {
-  payments: Payment[];
-  /** Null where the wallet does not pay it. */
-  fee: (Amount & { vsize: number }) | null;
-  /** Whatever else it does, in sentences. Belfry cannot tell what these cost. */
-  oddities: string[];
-  /** Set when its requester asked for those to be put to the approvers. */
-  explicit?: boolean | undefined;
-}
+export const effectsSchema = z.object({
+  payments: z.array(paymentSchema),
+  /** Null when a gas station pays the fee. */
+  fee: amountSchema.extend({ vsize: z.number() }).nullable(),
+  /** Sentences for whatever else it does. Belfry cannot put a price on these. */
+  oddities: z.array(z.string()),
+  /** Set when the requester asked that `oddities` go to the approvers instead of being denied. */
+  explicit: z.boolean().optional(),
+});
+
+export type Asset = z.infer<typeof assetSchema>;
+export type Amount = z.infer<typeof amountSchema>;
+export type Payment = z.infer<typeof paymentSchema>;
+export type Effects = z.infer<typeof effectsSchema>;
 
 export const tokenOf = ({ id }: Pick<Asset, "id">): string | undefined => id.split(":")[1];
 
-/** What counts against a limit. Fees and allowances do. */
+/** The amount that counts against a limit, including the fee and any allowances. */
 export function costOf({ payments, fee }: Effects, assetId: string): bigint {
   const parts = [...payments, ...(fee ? [fee] : [])].filter(({ asset }) => asset.id === assetId);
   return sum(parts.map(({ amount }) => BigInt(amount)));
 }
 
-/** A token always comes with its address: anyone can call theirs USDC. */
-export function inWords({ asset, amount }: Amount): string {
+/** A token is always shown with its address, because anyone can name a token USDC. */
+export function formatAmount({ asset, amount }: Amount): string {
   const { symbol, decimals } = asset;
   const figure =
     decimals === null
@@ -54,21 +58,21 @@ export function inWords({ asset, amount }: Amount): string {
 
 function sentenceOf(payment: Payment): string {
   const { to, amount, allowance, asset } = payment;
-  if (!allowance) return `Pay ${inWords(payment)} to ${to}.`;
+  if (!allowance) return `Pay ${formatAmount(payment)} to ${to}.`;
   if (amount === "0" && allowance === "set")
     return `Stop ${to} from taking the token ${tokenOf(asset)}.`;
   const endless = BigInt(amount) >= 2n ** 128n;
   const what = endless
     ? `any amount of the token ${tokenOf(asset)}`
-    : `${allowance === "set" ? "up to" : "a further"} ${inWords(payment)}`;
+    : `${allowance === "set" ? "up to" : "a further"} ${formatAmount(payment)}`;
   return `Let ${to} take ${what}, at any time and without Belfry.`;
 }
 
-/** What would be signed, for a person. */
-export function describe({ payments, fee, oddities }: Effects): string[] {
+/** Sentences that tell a person what would be signed. */
+export function describeEffects({ payments, fee, oddities }: Effects): string[] {
   const lines = [...oddities, ...payments.map(sentenceOf)];
   if (lines.length === 0) lines.push("Pay nobody. The coins stay in the wallet.");
   if (!fee) return lines;
   const rate = (Number(fee.amount) / fee.vsize).toFixed(1);
-  return [...lines, `Pay a fee of ${inWords(fee)}, about ${rate} sat/vB.`];
+  return [...lines, `Pay a fee of ${formatAmount(fee)}, about ${rate} sat/vB.`];
 }

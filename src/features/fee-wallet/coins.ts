@@ -1,12 +1,54 @@
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
+import { selectCoins } from "../../lib/bitcoin/coin-selection.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import type { Coin } from "./selection.ts";
+
+/** A confirmed output of the fee wallet. */
+export interface Coin {
+  /** `txid:vout` */
+  name: string;
+  sats: bigint;
+}
+
+/** The dust limit of P2WPKH, the wallet's address type. */
+export const DUST = 294n;
+
+/** With more, a child would be over the 1,000 vB that TRUC allows it. */
+export const MAX_COINS = 12;
+
+/** The largest vsize of a transaction with `coins` inputs of this wallet and these output scripts. */
+export function sizeOf(coins: number, scriptLengths: number[]): number {
+  const outputs = scriptLengths.reduce((sum, length) => sum + 9 + length, 0);
+  return 11 + (coins > 252 ? 2 : 0) + 68 * coins + outputs;
+}
+
+/** The largest vsize of a CPFP child that spends an anchor and has one change output. */
+export function childSize(coins: number): number {
+  return sizeOf(coins, [22]) + 42;
+}
+
+/** The highest fee that a child can pay from these coins, leaving enough for its one output. */
+export function spendable(coins: Coin[]): bigint {
+  const total = totalOf(coins);
+  return total > DUST ? total - DUST : 0n;
+}
+
+/**
+ * The coins for a CPFP child, in the order in which to add them as its fee rises. It keeps those
+ * that it `holds`, or each replacement would tie up another coin. Taking the smallest coin that
+ * covers the whole budget leaves the most for other rescues.
+ */
+export function lineUp(holds: Coin[], free: Coin[], budget: bigint): Coin[] {
+  const largestFirst = free.toSorted((a, b) => Number(b.sats - a.sats));
+  const isEnough = (coins: Coin[]): boolean => coins.length > 0 && spendable(coins) >= budget;
+  return selectCoins(holds, largestFirst, MAX_COINS, isEnough);
+}
 
 export interface HeldCoin extends Coin {
   /** The rescue or withdrawal that has claimed it. */
   holder: string | null;
-  /** The account that a rescue which holds it is for. */
+  /** The account whose rescue holds it. */
   payer_id: number | null;
 }
 
@@ -32,7 +74,7 @@ export async function coinsOf(db: Db, network: NetworkName): Promise<HeldCoin[]>
   return rows.map((row) => ({ ...row, sats: BigInt(row.sats) }));
 }
 
-/** Makes these a holder's only coins. Any other holder loses them. */
+/** Replaces a holder's claims with these coins, taking them from any other holder. */
 export async function claim(
   tx: Tx,
   network: NetworkName,

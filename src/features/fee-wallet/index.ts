@@ -7,10 +7,19 @@ import { feeWalletListener } from "./listener.ts";
 import { addFeeWalletRoutes } from "./routes.ts";
 import { withdrawalLoop } from "./withdrawals.ts";
 
-export { allowanceOf, claim, coinsOf, drawAllowance, release } from "./coins.ts";
+export {
+  allowanceOf,
+  type Coin,
+  childSize,
+  claim,
+  coinsOf,
+  drawAllowance,
+  lineUp,
+  release,
+  spendable,
+} from "./coins.ts";
 export { FeeKey } from "./key.ts";
 export type { FeeWalletView, WithdrawalView } from "./routes.ts";
-export { type Coin, childSize, lineUp, spendable } from "./selection.ts";
 export { withdrawalOn } from "./withdrawals.ts";
 
 /** The tower's own coins, which pay for the children that bump rescues. */

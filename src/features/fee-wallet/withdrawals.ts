@@ -14,31 +14,31 @@ import {
 } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import { scriptOf } from "../../lib/bitcoin/addresses.ts";
+import { selectCoins } from "../../lib/bitcoin/coin-selection.ts";
 import { feeAt, replacementFee, totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { outpointName, parseWhole } from "../../lib/bitcoin/transaction.ts";
 import { MINUTE, type Millis, steadyNow } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
-import { claim, coinsOf, type HeldCoin, release } from "./coins.ts";
+import { type Coin, claim, coinsOf, DUST, type HeldCoin, release, sizeOf } from "./coins.ts";
 import type { FeeKey } from "./key.ts";
-import { type Coin, DUST, sizeOf } from "./selection.ts";
 
 /** The holder of a pending withdrawal's coins. A network has one at a time. */
 export const withdrawalOn = (network: NetworkName): string => `withdrawal on ${network}`;
 
 const rateSetting = (network: NetworkName): string => `fee rate:${network}`;
 
-/** In sat/vB, for want of an estimate. */
+/** In sat/vB, used until there is an estimate. */
 const FALLBACK_RATE = 2;
 
-/** Relayed whatever the kind of address. */
-const SMALLEST_PAYMENT = 546n;
+/** The highest dust limit of any address type. */
+const MIN_PAYMENT = 546n;
 
-const MOST_INPUTS = 500;
+const MAX_INPUTS = 500;
 
 export type Withdrawal = Selectable<Schema["fee_withdrawals"]>;
 
-export interface Order {
+export interface WithdrawalRequest {
   address: string;
   /** By default, all that no rescue holds. */
   amount?: bigint | undefined;
@@ -59,19 +59,11 @@ export async function latestWithdrawal(db: Db, network: NetworkName, coins: Held
   return { ...row, vsize, pending };
 }
 
-/** As few coins as are `enough`, since rescues count on there being many. All of them, if none are. */
-function gather(held: Coin[], largestFirst: Coin[], enough: (coins: Coin[]) => boolean): Coin[] {
-  if (enough(held)) return held;
-  const one = largestFirst.findLast((coin) => enough([...held, coin]));
-  const line = [...held, ...(one ? [one] : largestFirst)].slice(0, MOST_INPUTS);
-  return line.slice(0, line.findIndex((_, n) => enough(line.slice(0, n + 1))) + 1 || line.length);
-}
-
 /** Signs and stores a withdrawal, for the network's leader to send. */
 export async function withdraw(
   tx: Tx,
   key: FeeKey,
-  order: Order,
+  order: WithdrawalRequest,
   now: Millis,
 ): Promise<Withdrawal> {
   const { network } = key;
@@ -97,22 +89,22 @@ export async function withdraw(
   // A replacement spends the same coins, so that only one of the two can confirm.
   const held = all.filter((coin) => before && coin.holder === holder);
   const free = all.filter((coin) => !coin.holder || (!before && coin.holder === holder));
-  const coins = gather(
+  const coins = selectCoins(
     held,
     free,
+    MAX_INPUTS,
     (some) => order.amount !== undefined && leftOf(some) >= order.amount,
   );
   const left = leftOf(coins);
   const sats = order.amount ?? left;
-  if (sats > left || left < SMALLEST_PAYMENT) {
+  if (sats > left || left < MIN_PAYMENT) {
     const most = counted(larger(left, 0n), "sat");
     throw new Refusal(
       409,
       `The fee wallet has ${most} to spare after the fee, which is not enough.`,
     );
   }
-  if (sats < SMALLEST_PAYMENT)
-    throw new Refusal(400, `amount: must be at least ${SMALLEST_PAYMENT} sats`);
+  if (sats < MIN_PAYMENT) throw new Refusal(400, `amount: must be at least ${MIN_PAYMENT} sats`);
   const change = left - sats >= DUST ? [{ sats: left - sats, script: key.script }] : [];
   const { txid, raw, outputs } = await key.sign({
     version: 2,
@@ -137,7 +129,10 @@ export async function withdraw(
     .executeTakeFirstOrThrow();
 }
 
-/** Sends the pending withdrawal until it confirms, and keeps a fee rate at hand for the next. */
+/**
+ * Rebroadcasts the pending withdrawal until it confirms, and stores a fee estimate for the next
+ * one.
+ */
 export function withdrawalLoop(
   context: Context,
   network: NetworkName,

@@ -1,9 +1,9 @@
 import type { Feature } from "../../core/feature.ts";
 import type { Context } from "../../core/store/store.ts";
-import { attendantLoop } from "./attendant.ts";
 import { rewindJobs } from "./jobs.ts";
 import { addStationRoutes } from "./routes.ts";
 import type { GasParts } from "./stations.ts";
+import { gasStationLoop } from "./worker.ts";
 
 export function openGas(parts: GasParts & Context): Feature {
   return {
@@ -11,7 +11,7 @@ export function openGas(parts: GasParts & Context): Feature {
     routes: (api) => addStationRoutes(api, parts),
     onEvm: ({ store, signal, network, client }) => ({
       moved: (tx, move) => rewindJobs(tx, network, move),
-      run: () => attendantLoop({ ...parts, store, signal }, client).run(),
+      run: () => gasStationLoop({ ...parts, store, signal }, client).run(),
     }),
   };
 }

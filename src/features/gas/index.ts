@@ -2,9 +2,9 @@ import type { Feature } from "../../core/feature.ts";
 import type { Context } from "../../core/store/store.ts";
 import type { GasParts } from "./stations.ts";
 
-export { dropOrder, order, stationOn } from "./orders.ts";
+export { dropQueuedJob, ensureJob, stationOn } from "./jobs.ts";
+export type { JobView, StationView } from "./routes.ts";
 export { openStation } from "./stations.ts";
-export type { JobView, StationView } from "./views.ts";
 
 /** Pays the gas of Safes and of other EVM accounts. It brings viem with it, so it is loaded only then. */
 export async function gasStations(

@@ -1,6 +1,8 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
 import { type AccountParts, announce, type Doer } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
@@ -9,26 +11,30 @@ export interface GasParts extends AccountParts {
   evmClients: EvmClient[];
 }
 
+/** A workspace's hot account on one EVM chain, which pays the gas for its Safes and top-ups. */
 export type Station = Selectable<Schema["gas_stations"]>;
 
 const MILLI = 10n ** 15n;
 
 /** In wei. */
-const USUAL = {
+const DEFAULT_LIMITS = {
   maxGasPrice: 50n * 10n ** 9n,
   dailyBudget: 50n * MILLI,
   threshold: 2n * MILLI,
   cap: 10n * MILLI,
   lowBalance: 5n * MILLI,
 };
-export type Limits = typeof USUAL;
+export type Limits = typeof DEFAULT_LIMITS;
 
-export function limitsOf({ settings }: Pick<Station, "settings">): Limits {
-  const own = Object.entries<string>(JSON.parse(settings)).map(([name, wei]) => [
-    name,
-    BigInt(wei),
-  ]);
-  return { ...USUAL, ...Object.fromEntries(own) };
+const settingsSchema = z.record(z.string(), z.string().regex(/^\d+$/));
+
+/** Only the limits that were set, as strings of wei. */
+export const settingsOf = ({ settings }: Pick<Station, "settings">): Record<string, string> =>
+  parseColumn(settingsSchema, settings, "gas_stations.settings");
+
+export function limitsOf(station: Pick<Station, "settings">): Limits {
+  const own = Object.entries(settingsOf(station)).map(([name, wei]) => [name, BigInt(wei)]);
+  return { ...DEFAULT_LIMITS, ...Object.fromEntries(own) };
 }
 
 export const inEth = (wei: bigint | string): string => `${fromUnits(BigInt(wei), 18)} ETH`;
@@ -44,7 +50,10 @@ export function findStation(
     .executeTakeFirst();
 }
 
-/** A workspace's station on a chain, made if need be. The caller has the events' turn. */
+/**
+ * Returns a workspace's station on a chain, creating it if needed. The caller holds the events
+ * lock.
+ */
 export async function openStation(
   tx: Tx,
   parts: AccountParts,
@@ -56,7 +65,7 @@ export async function openStation(
   if (existing) return existing;
   const { newAccount } = await import("../../lib/evm/accounts.ts");
   const { address, secret } = newAccount();
-  // An empty station is no news until it is needed, and then it says that it is hindered.
+  // It starts as `low`, so that being empty raises no warning until it has something to send.
   const row = {
     address,
     key_sealed: parts.secret.seal(secret),

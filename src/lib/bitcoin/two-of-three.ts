@@ -1,4 +1,5 @@
-// The scripts of a guarded wallet, which are BitGo's to the byte. They are part of the stored format.
+// The scripts of a guarded wallet, byte for byte the same as BitGo's. Stored wallets depend on
+// them.
 import { schnorr } from "@noble/curves/secp256k1.js";
 import { HDKey } from "@scure/bip32";
 import { p2ms, p2sh, p2tr, p2wsh, Script } from "@scure/btc-signer";
@@ -11,7 +12,7 @@ export type Holder = (typeof HOLDERS)[number];
 /** Extended public keys, each after its `[origin]` if it has one. */
 export type Keys = Record<Holder, string>;
 
-/** Any two can spend. They are in the order of their keys in every script. */
+/** The pairs that can spend. Each is in the order in which its keys appear in scripts. */
 export const PAIRS = [
   ["user", "belfry"],
   ["user", "backup"],
@@ -24,7 +25,8 @@ export const VERSIONS = {
   test: { public: 0x043587cf, private: 0x04358394 },
 };
 
-export interface Place {
+/** A BitGo chain code, and an address index on that chain. */
+export interface AddressPath {
   chain: number;
   position: number;
 }
@@ -35,7 +37,7 @@ export interface Leaf {
 }
 
 /** One address, with what it takes to spend from it. */
-export interface Lock extends Place {
+export interface DerivedAddress extends AddressPath {
   type: AddressType;
   script: Buffer;
   pubkeys: Record<Holder, Buffer>;
@@ -45,7 +47,7 @@ export interface Lock extends Place {
   leaves?: Leaf[];
 }
 
-export const stepsTo = ({ chain, position }: Place): number[] => [0, 0, chain, position];
+export const stepsTo = ({ chain, position }: AddressPath): number[] => [0, 0, chain, position];
 
 /** Takes a public or a private key. */
 export function nodeOf(key: string): HDKey {
@@ -53,13 +55,13 @@ export function nodeOf(key: string): HDKey {
   return HDKey.fromExtendedKey(bare, VERSIONS[bare.startsWith("x") ? "main" : "test"]);
 }
 
-const MOST_KEPT = 2000;
+const MAX_CACHED = 2000;
 const chains = new Map<string, HDKey>();
 
-function pubkeyAt(key: string, { chain, position }: Place): Buffer {
+function pubkeyAt(key: string, { chain, position }: AddressPath): Buffer {
   const name = `${key}/${chain}`;
   const node = chains.get(name) ?? nodeOf(key).derive(`m/0/0/${chain}`);
-  if (chains.size >= MOST_KEPT) chains.clear();
+  if (chains.size >= MAX_CACHED) chains.clear();
   chains.set(name, node);
   return Buffer.from(node.deriveChild(position).publicKey as Uint8Array);
 }
@@ -80,12 +82,15 @@ function internalKey(pubkeys: Buffer[]): Uint8Array {
   return (sum as Uint8Array).subarray(1);
 }
 
-function taproot(pubkeys: Lock["pubkeys"]): Pick<Lock, "script" | "leaves"> {
-  const [usual, ...others] = PAIRS.map(([first, second]) => {
+function taproot(pubkeys: DerivedAddress["pubkeys"]): Pick<DerivedAddress, "script" | "leaves"> {
+  const [userAndBelfry, ...others] = PAIRS.map(([first, second]) => {
     const [a, b] = [pubkeys[first].subarray(1), pubkeys[second].subarray(1)];
     return { script: Script.encode([a, "CHECKSIGVERIFY", b, "CHECKSIG"]) };
   });
-  const output = p2tr(internalKey([pubkeys.user, pubkeys.belfry]), [usual, others] as never);
+  const output = p2tr(internalKey([pubkeys.user, pubkeys.belfry]), [
+    userAndBelfry,
+    others,
+  ] as never);
   const { leaves } = output as { leaves?: { script: Uint8Array; controlBlock: Uint8Array }[] };
   return {
     script: Buffer.from(output.script),
@@ -93,17 +98,24 @@ function taproot(pubkeys: Lock["pubkeys"]): Pick<Lock, "script" | "leaves"> {
   };
 }
 
-export function lockAt(keys: Keys, { chain, position }: Place): Lock {
-  const place = { chain, position };
-  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], place));
-  const pubkeys = { user, backup, belfry } as Lock["pubkeys"];
+export function deriveAddress(keys: Keys, { chain, position }: AddressPath): DerivedAddress {
+  const path = { chain, position };
+  const [user, backup, belfry] = HOLDERS.map((holder) => pubkeyAt(keys[holder], path));
+  const pubkeys = { user, backup, belfry } as DerivedAddress["pubkeys"];
   const type = typeOf(chain);
-  if (type === "p2tr") return { ...place, type, pubkeys, ...taproot(pubkeys) };
+  if (type === "p2tr") return { ...path, type, pubkeys, ...taproot(pubkeys) };
   const multisig = p2ms(2, Object.values(pubkeys));
-  const payment: Pick<Lock, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
+  const payment: Pick<DerivedAddress, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
     type === "p2wsh" ? p2wsh(multisig) : p2sh(type === "p2sh" ? multisig : p2wsh(multisig));
   const { script, redeemScript, witnessScript } = payment;
-  return { ...place, type, pubkeys, script: Buffer.from(script), redeemScript, witnessScript };
+  return {
+    ...path,
+    type,
+    pubkeys,
+    script: Buffer.from(script),
+    redeemScript,
+    witnessScript,
+  };
 }
 
 /** Undefined for taproot, whose internal key no descriptor can name. */
@@ -113,12 +125,12 @@ export function descriptorOf(keys: Keys, chain: number): string | undefined {
   return { ...forms, p2tr: undefined }[typeOf(chain)];
 }
 
-/** What stands in a watched wallet in place of a descriptor. */
+/** A pseudo-descriptor for a watched wallet, since no real descriptor covers the taproot chains. */
 export function branchOf({ user, backup, belfry }: Keys, chain: number): string {
   return `bitgo(${chain},${user},${backup},${belfry})/*`;
 }
 
 export function scriptOfBranch(branch: string, position: number): Buffer {
   const [chain, user = "", backup = "", belfry = ""] = branch.slice(6, -3).split(",");
-  return lockAt({ user, backup, belfry }, { chain: Number(chain), position }).script;
+  return deriveAddress({ user, backup, belfry }, { chain: Number(chain), position }).script;
 }

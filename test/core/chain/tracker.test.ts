@@ -10,11 +10,11 @@ import { COLD } from "../../../testkit/wallets.js";
 const FEATURES = {
   async "a vault's trigger"({ chain, owner, phone }) {
     const { trigger } = await phone.watch(chain.newVault());
-    const spend = async () => (await owner.get("vault-alerts")).alerts[0]?.spend;
-    return {
-      tx: trigger,
-      state: async () => ((await spend()) === "missing" ? "dropped" : spend()),
-    };
+    async function state() {
+      const spend = (await owner.get("vault-alerts")).alerts[0]?.spend;
+      return spend === "unconfirmed" ? "pending" : spend;
+    }
+    return { tx: trigger, state };
   },
 
   async "a wallet's payment"({ chain, owner }) {

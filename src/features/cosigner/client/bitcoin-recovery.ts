@@ -11,47 +11,62 @@ import {
 import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
 import { feeAt, totalOf } from "../../../lib/bitcoin/fees.ts";
 import { outpointName, type WholeTx } from "../../../lib/bitcoin/transaction.ts";
-import { type Keys, lockAt, PAIRS, type Place } from "../../../lib/bitcoin/two-of-three.ts";
+import {
+  type AddressPath,
+  deriveAddress,
+  type Keys,
+  PAIRS,
+} from "../../../lib/bitcoin/two-of-three.ts";
 import { reasonOf, SetupError } from "../../../lib/errors.ts";
-import { sizeOf } from "../bitcoin/selection.ts";
-import { type Coin, inTurns, Unsigned, unsignedOf, withLocks } from "../bitcoin/transaction.ts";
-import { MOST_INPUTS } from "../orders.ts";
+import { sizeOf } from "../bitcoin/funding.ts";
+import {
+  type Coin,
+  mapYielding,
+  UnsignedTx,
+  unsignedOf,
+  withAddresses,
+} from "../bitcoin/transaction.ts";
+import { MAX_INPUTS } from "../orders.ts";
 
 /**
- * How far past the last used address to look. The tower hands out 100 unpaid ones at most, and
- * watches 20 more. A source without history shows emptied addresses as unused, so it needs more.
+ * How far to scan past the last used address. The tower issues at most 100 unpaid addresses, and
+ * watches 20 more. A source without history shows emptied addresses as unused, so it needs a larger
+ * gap.
  */
 const GAPS: Record<Coverage, number> = { full: 120, partial: 120, coins: 1000 };
 
-export interface Findings {
+export interface FoundCoins {
   coins: Coin[];
   immature: number;
   coverage: Coverage;
   gap: number;
 }
 
-/** Undefined if this archive turns out not to be there. */
+/**
+ * Scans every chain code up to the gap. Undefined if the source does not offer this history after
+ * all.
+ */
 async function search(
-  archive: HistorySource,
+  history: HistorySource,
   keys: Keys,
   height: number,
   wanted?: number,
-): Promise<Findings | undefined> {
-  const places = new Map<string, Place>();
-  const [found, spent] = [new Map<string, Coin & { ripe: boolean }>(), new Set<string>()];
+): Promise<FoundCoins | undefined> {
+  const paths = new Map<string, AddressPath>();
+  const [found, spent] = [new Map<string, Coin & { mature: boolean }>(), new Set<string>()];
   const [asked, used] = [new Map<number, number>(), new Map<number, number>()];
   async function take({ payments, block }: HistoryPage): Promise<void> {
     for (const { txid, coinbase, spends, outputs } of payments) {
       for (const point of spends) spent.add(outpointName(point));
       outputs.forEach((output, vout) => {
-        const place = output && places.get(output.script.toString("hex"));
-        if (!place) return;
-        const [name, ripe] = [
+        const path = output && paths.get(output.script.toString("hex"));
+        if (!path) return;
+        const [name, mature] = [
           `${txid}:${vout}`,
           !coinbase || height - (block?.height ?? height) + 1 >= COINBASE_MATURITY,
         ];
-        found.set(name, { name, sats: output.sats, ...place, ripe });
-        used.set(place.chain, Math.max(used.get(place.chain) ?? 0, place.position + 1));
+        found.set(name, { name, sats: output.sats, ...path, mature });
+        used.set(path.chain, Math.max(used.get(path.chain) ?? 0, path.position + 1));
       });
     }
   }
@@ -65,34 +80,34 @@ async function search(
     });
     if (next.length === 0) {
       const unspent = [...found.values()].filter(({ name }) => !spent.has(name));
-      const coins = unspent.filter(({ ripe }) => ripe);
+      const coins = unspent.filter(({ mature }) => mature);
       return { coins, immature: unspent.length - coins.length, coverage, gap };
     }
-    for (let from = 0; from < next.length; from += archive.appetite) {
-      const scripts = await inTurns(next.slice(from, from + archive.appetite), (place) => {
-        const { script } = lockAt(keys, place);
-        places.set(script.toString("hex"), place);
+    for (let from = 0; from < next.length; from += history.appetite) {
+      const scripts = await mapYielding(next.slice(from, from + history.appetite), (path) => {
+        const { script } = deriveAddress(keys, path);
+        paths.set(script.toString("hex"), path);
         return script;
       });
-      const answer = await archive.consult({ scripts, ranges: [], take, beyond: async () => {} });
+      const answer = await history.consult({ scripts, ranges: [], take, beyond: async () => {} });
       if (!answer) return undefined;
       if (answer !== "full") coverage = answer;
     }
   }
 }
 
-/** By the best archive that answers. */
-export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<Findings> {
+/** Tries the sources of history from best to worst, until one answers. */
+export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<FoundCoins> {
   const failures: string[] = [];
   const historySources = sources.flatMap((source) =>
-    source.historySources.map((archive) => ({ source, archive })),
+    source.historySources.map((history) => ({ source, history })),
   );
-  for (const { source, archive } of historySources.sort(
-    (a, b) => a.archive.rank - b.archive.rank,
+  for (const { source, history } of historySources.sort(
+    (a, b) => a.history.rank - b.history.rank,
   )) {
     try {
-      const findings = await search(archive, keys, (await source.tip()).height, gap);
-      if (findings) return findings;
+      const result = await search(history, keys, (await source.tip()).height, gap);
+      if (result) return result;
     } catch (error) {
       failures.push(`${source.name}: ${reasonOf(error)}`);
     }
@@ -108,13 +123,13 @@ export interface Sweep {
   fee: bigint;
 }
 
-/** As many transactions as it takes. Coins that are worth less than their fee stay. */
+/** Splits the coins over as many transactions as needed. Coins worth less than their fee are left. */
 export function planSweeps(all: Coin[], script: Buffer, rate: number): Sweep[] {
   const worthwhile = all.filter(
     ({ sats, chain }) => sats > feeAt(rate, INPUT_SIZES[typeOf(chain)] + DEEPER_LEAF),
   );
-  return Array.from({ length: Math.ceil(worthwhile.length / MOST_INPUTS) }, (_, n) => {
-    const coins = worthwhile.slice(n * MOST_INPUTS, (n + 1) * MOST_INPUTS);
+  return Array.from({ length: Math.ceil(worthwhile.length / MAX_INPUTS) }, (_, n) => {
+    const coins = worthwhile.slice(n * MAX_INPUTS, (n + 1) * MAX_INPUTS);
     const deeper = DEEPER_LEAF * coins.filter(({ chain }) => typeOf(chain) === "p2tr").length;
     const fee = feeAt(rate, sizeOf(coins, [script.length]) + deeper);
     return { coins, sats: totalOf(coins) - fee, fee };
@@ -127,9 +142,9 @@ export async function signSweep(
   script: Buffer,
   roots: Record<"user" | "backup", HDKey>,
 ): Promise<WholeTx> {
-  const unsigned = new Unsigned(
+  const unsigned = new UnsignedTx(
     unsignedOf(coins, [{ sats, script }]),
-    await withLocks(keys, coins),
+    await withAddresses(keys, coins),
   );
   const pair = PAIRS[1];
   return unsigned.complete(

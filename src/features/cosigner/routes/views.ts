@@ -2,30 +2,28 @@ import { z } from "zod";
 import type { Caller } from "../../../core/accounts/index.ts";
 import { time } from "../../../core/http/fields.ts";
 import type { Db } from "../../../core/store/store.ts";
-import { describe, type Effects } from "../effects.ts";
+import {
+  type Approval,
+  findApproval,
+  summaryOf,
+  votesFor,
+  whyCannotApprove,
+} from "../approvals.ts";
+import { amountSchema, describeEffects, type Effects } from "../effects.ts";
 import { checkView } from "../rules.ts";
-import { effectsOf, findSpend, type Spend } from "../spends.ts";
+import { effectsOf, findSpend, reasonsOf, type Spend } from "../spends.ts";
 import { APPROVAL_STATES, SPEND_KINDS, SPEND_STATES } from "../tables.ts";
-import { type Approval, barOn, findApproval, votesFor } from "../votes.ts";
-
-export const assetView = z.object({
-  id: z.string().describe("A network's name for its own coin, and `network:0x…` for a token"),
-  symbol: z.string().nullable().describe("A token's is its own word"),
-  decimals: z.int().nullable(),
-});
-
-export const amountView = z.object({ asset: assetView, amount: z.string() });
 
 export const effectsView = z.object({
   summary: z.array(z.string()).describe("What would be signed, in plain words"),
   payments: z.array(
-    amountView.extend({ to: z.string(), allowance: z.enum(["set", "raise"]).optional() }),
+    amountSchema.extend({ to: z.string(), allowance: z.enum(["set", "raise"]).optional() }),
   ),
-  fee: amountView.extend({ vsize: z.int() }).nullable().describe("Null where a gas station pays"),
+  fee: amountSchema.extend({ vsize: z.int() }).nullable().describe("Null where a gas station pays"),
 });
 
 export function viewEffects(effects: Effects): z.infer<typeof effectsView> {
-  return { summary: describe(effects), payments: effects.payments, fee: effects.fee };
+  return { summary: describeEffects(effects), payments: effects.payments, fee: effects.fee };
 }
 
 export const spendView = effectsView.extend({
@@ -60,7 +58,7 @@ export async function viewSpend(db: Db, spend: Spend): Promise<SpendView> {
     txHash: spend.hash,
     replacesId: spend.replaces_id,
     approvalId: approval?.id ?? null,
-    reasons: JSON.parse(spend.reasons),
+    reasons: reasonsOf(spend),
     createdAt: spend.created_at,
     signedAt: spend.signed_at,
     expiresAt: state === "waiting" ? (approval?.expires_at ?? null) : spend.due_at,
@@ -101,19 +99,19 @@ export async function viewApproval(
   return {
     ...{ id, state, digest, requester, needed, reason },
     kind: spend ? "spend" : "change",
-    summary: JSON.parse(approval.summary),
+    summary: summaryOf(approval),
     spend: spend
       ? {
           id: spend.id,
           wallet: wallet?.name ?? "",
           network: spend.network,
-          reasons: JSON.parse(spend.reasons),
+          reasons: reasonsOf(spend),
         }
       : null,
     approvedBy: await votesFor(db, approval),
     barred:
       state === "pending"
-        ? ((await barOn(db, approval, caller.account.id)) ?? null)
+        ? ((await whyCannotApprove(db, approval, caller.account.id)) ?? null)
         : `It is ${state}.`,
     createdAt: approval.created_at,
     readyAt: approval.ready_at,

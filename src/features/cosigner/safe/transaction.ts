@@ -1,4 +1,4 @@
-// A Safe's transaction: its hash, its signatures, and what it does. The tower and the commands share this.
+// A Safe transaction's hash, signatures and effects, for both the tower and the command line.
 import { concat, encodeFunctionData, erc20Abi, hashTypedData, recoverAddress } from "viem";
 import { sign } from "viem/accounts";
 import { z } from "zod";
@@ -25,6 +25,9 @@ export const safeTxSchema = z.object({
   nonce: z.int().nonnegative(),
 });
 export type SafeTx = z.infer<typeof safeTxSchema>;
+
+export const ownerSignatureSchema = z.object({ signer: data, signature: data });
+export type OwnerSignature = z.infer<typeof ownerSignatureSchema>;
 
 export interface Safe {
   chainId: number;
@@ -84,19 +87,16 @@ export const hashOf = (safe: Safe, message: SafeTx): Hex =>
 export const signHash = (hash: Hex, privateKey: Hex): Promise<Hex> =>
   sign({ hash, privateKey, to: "hex" });
 
-/** Only a plain signature of the hash. The Safe reads other values of v as contracts and approvals. */
-export async function readSignature(
-  hash: Hex,
-  given: string,
-): Promise<{ signer: Hex; signature: Hex } | undefined> {
+/** Accepts only a plain ECDSA signature. To a Safe, other values of v mean other kinds of signature. */
+export async function readSignature(hash: Hex, given: string): Promise<OwnerSignature | undefined> {
   const [, rs, v] = /^(?:0x)?([0-9a-f]{128})(00|01|1b|1c)$/.exec(given.trim().toLowerCase()) ?? [];
   const signature: Hex = `0x${rs}${v === "00" || v === "1b" ? "1b" : "1c"}`;
   const signer = rs && (await recoverAddress({ hash, signature }).catch(() => undefined));
   return signer ? { signer: signer.toLowerCase() as Hex, signature } : undefined;
 }
 
-/** The call that executes it. Anyone may send that. */
-export function executionOf(message: SafeTx, signed: { signer: Hex; signature: Hex }[]): Hex {
+/** The calldata of `execTransaction`. Any account may send it. */
+export function executionOf(message: SafeTx, signed: OwnerSignature[]): Hex {
   const { to, value, data, operation, safeTxGas, baseGas, gasPrice, gasToken, refundReceiver } =
     message;
   const signatures = concat(
@@ -127,7 +127,10 @@ const ALLOWANCES: Record<string, Payment["allowance"]> = {
   increaseAllowance: "raise",
 };
 
-/** Only in its one exact encoding: a contract might read stray bytes that we do not. */
+/**
+ * Decodes a token call only in its canonical encoding: a contract might act on bytes that we
+ * ignore.
+ */
 export function tokenCallOf({
   data,
   operation,
@@ -144,10 +147,14 @@ export function tokenCallOf({
   );
 }
 
-export const etherOn = (network: string): Asset => ({ id: network, symbol: "ETH", decimals: 18 });
+export const etherAsset = (network: string): Asset => ({
+  id: network,
+  symbol: "ETH",
+  decimals: 18,
+});
 
-/** `token` is the contract that it calls, if that is known to be an ERC-20. */
-export function effectsIn(
+/** `token` is the called contract, if that is known to be an ERC-20. */
+export function safeEffects(
   network: string,
   safe: Hex,
   message: SafeTx,
@@ -169,7 +176,7 @@ export function effectsIn(
       });
   } else if (to !== safe)
     effects.payments.push({
-      asset: etherOn(network),
+      asset: etherAsset(network),
       amount: operation === 0 ? value : "0",
       to,
       payee: to,

@@ -1,11 +1,48 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db } from "../../core/store/store.ts";
-import { approversOf, membershipOf } from "./rulebook.ts";
-import { settingsOf } from "./settings.ts";
+import { settingsOf } from "./policy.ts";
+import type { Rule } from "./rules.ts";
 import { findSpend } from "./spends.ts";
 
+export function approversOf(db: Db, workspaceId: number) {
+  return db
+    .selectFrom("members")
+    .innerJoin("accounts", "accounts.id", "members.account_id")
+    .select(["accounts.id", "public_id as accountId", "email"])
+    .where("members.workspace_id", "=", workspaceId)
+    .where("approver", "=", 1)
+    .orderBy("email")
+    .execute();
+}
+
+export function membershipOf(db: Db, workspace_id: number, account_id: number) {
+  const query = db.selectFrom("members").selectAll();
+  return query.where((eb) => eb.and({ workspace_id, account_id })).executeTakeFirst();
+}
+
+/**
+ * How many approvals are needed for what no rule can assess: a loosening of the policy, or a call
+ * that Belfry cannot decode. It matches the strictest rule, or fewer people could bypass that rule.
+ */
+export async function quorumOf(
+  db: Db,
+  rules: Rule[],
+  workspaceId: number,
+  ...excluded: number[]
+): Promise<number> {
+  const strictest = Math.max(1, ...rules.map((rule) => ("approvals" in rule ? rule.approvals : 0)));
+  const others = (await approversOf(db, workspaceId)).filter(({ id }) => !excluded.includes(id));
+  return Math.max(Math.min(strictest, others.length), 1);
+}
+
 export type Approval = Selectable<Schema["approvals"]>;
+
+const summarySchema = z.array(z.string());
+export const summaryOf = ({ summary }: Approval): string[] =>
+  parseColumn(summarySchema, summary, "approvals.summary");
 
 export function findApproval(
   db: Db,
@@ -15,7 +52,7 @@ export function findApproval(
   return query.where((eb) => eb.and(which)).executeTakeFirst();
 }
 
-/** The emails of those who agreed, and are approvers still. */
+/** The emails of those who approved and are still approvers. */
 export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<string[]> {
   const query = db.selectFrom("approval_votes").select("account_id").where("approval_id", "=", id);
   const voters = (await query.execute()).map(({ account_id }) => account_id);
@@ -24,11 +61,12 @@ export async function votesFor(db: Db, { id, workspace_id }: Approval): Promise<
 }
 
 /**
- * Whether `accountId` may be a puppet of `voterId`. A thief with an approver's login could
- * otherwise add a second account, ask from that, and approve. A trail that breaks off or runs in a
- * circle may have been made to, so then it is anybody's.
+ * Whether `voterId` recently added `accountId` to the workspace, directly or through others.
+ * Without this check, a thief with an approver's login could add a second account, make a request
+ * from it, and approve that. A broken or circular chain of sponsors may be deliberate, so it counts
+ * as true.
  */
-export async function isProtege(
+export async function isSponsoredBy(
   db: Db,
   { workspace_id, created_at }: Approval,
   accountId: number,
@@ -47,8 +85,8 @@ export async function isProtege(
   return true;
 }
 
-/** Why this account's approval would not count, if it would not. */
-export async function barOn(
+/** Undefined if this account may approve the request. */
+export async function whyCannotApprove(
   db: Db,
   approval: Approval,
   voterId: number,
@@ -59,7 +97,7 @@ export async function barOn(
   if (requesters.includes(voterId)) return "Nobody approves their own request.";
   if (!(await membershipOf(db, workspace_id, voterId))?.approver) return "You are not an approver.";
   for (const requester of requesters) {
-    if (!(await isProtege(db, approval, requester, voterId))) continue;
+    if (!(await isSponsoredBy(db, approval, requester, voterId))) continue;
     return "Its requester has left, or joined through you, lately or just before a freeze, so this counts as your own request.";
   }
   return undefined;

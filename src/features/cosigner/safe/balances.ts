@@ -1,9 +1,10 @@
-// What a Safe holds, by the last block that we have scanned.
+// A Safe's tokens and balances, as of the last scanned block.
 
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { expectAnswer } from "../../../core/chain/sources/evm-rpc.ts";
+import { parseColumn } from "../../../core/store/columns.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { larger, sum } from "../../../lib/amounts.ts";
 import { groupBy, inBatches } from "../../../lib/batches.ts";
@@ -17,37 +18,38 @@ import {
   learnTokens,
   wordOf,
 } from "../../wallets/index.ts";
-import { frozenDeposits } from "../deposits.ts";
+import type { Balance } from "../chain-signer.ts";
 import { type Asset, tokenOf } from "../effects.ts";
-import type { Guarded } from "../guarded.ts";
+import type { GuardedWallet } from "../guarded-wallets.ts";
 import type { CosignerParts } from "../parts.ts";
-import type { Balance } from "../rail.ts";
-import { rulesOf } from "../rulebook.ts";
+import { rulesOf } from "../policy.ts";
+import { frozenDeposits } from "../screening.ts";
 import { effectsOf, openSpendsOf, type Spend } from "../spends.ts";
 import { codeHashAt, nonceOf } from "./inspection.ts";
-import { etherOn, type SafeTx } from "./transaction.ts";
+import { etherAsset, type SafeTx, safeTxSchema } from "./transaction.ts";
 
-/** By chain id. */
+/** Tokens that are always listed, by chain id. */
 const WELL_KNOWN: Record<number, string[]> = {
   8453: ["0x833589fcd6edb6e08f4c7c32d4f71b54bda02913"],
 };
 /** Anyone can send a wallet new kinds of token, so only so many are taken from its history. */
-const MOST_SEEN = 25;
-const LATEST = 500;
+const MAX_SEEN_TOKENS = 25;
+const RECENT_TRANSACTIONS = 500;
 
-export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx => JSON.parse(body);
+export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx =>
+  parseColumn(safeTxSchema, body, "spends.body");
 
 export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<Asset[]> {
   const unique = [...new Set(tokens)];
-  for (let from = 0; from < unique.length; from += MOST_SEEN)
-    await learnTokens(evmClient, unique.slice(from, from + MOST_SEEN));
+  for (let from = 0; from < unique.length; from += MAX_SEEN_TOKENS)
+    await learnTokens(evmClient, unique.slice(from, from + MAX_SEEN_TOKENS));
   return unique.map((token) => {
     const { symbol = null, decimals = null } = knownToken(evmClient, token) ?? {};
     return { id: `${evmClient.name}:${token}`, symbol, decimals };
   });
 }
 
-/** The coin, the tokens that rules name or `more` does, and the latest that came or went. */
+/** ETH, the tokens named by rules or in `more`, and those in recent transfers. */
 export async function assetsOf(
   { store: { db }, secret }: CosignerParts,
   evmClient: EvmClient,
@@ -55,42 +57,45 @@ export async function assetsOf(
   more: string[],
 ): Promise<Asset[]> {
   const network = evmClient.name;
-  const ruled = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
+  const inRules = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
     "asset" in rule && rule.asset.id.startsWith(`${network}:`) ? (tokenOf(rule.asset) ?? []) : [],
   );
   const wallets = db
     .selectFrom("guarded_wallets")
     .select("wallet_id")
     .where((eb) => eb.and({ workspace_id: workspaceId, network }));
-  const entries = await db
+  const rows = await db
     .selectFrom("wallet_transactions")
     .select(["facts", "network"])
     .where("wallet_id", "in", wallets)
     .orderBy("at", "desc")
-    .limit(LATEST)
+    .limit(RECENT_TRANSACTIONS)
     .execute();
-  const seen = entries
-    .filter((entry) => entry.network === network)
-    .flatMap((entry) => (factsOf(entry) as EvmFacts).transfers.map(({ token }) => token));
-  const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...ruled, ...more];
-  const tokens = await tokensOn(evmClient, [...named, ...[...new Set(seen)].slice(0, MOST_SEEN)]);
-  return [etherOn(network), ...tokens.filter(({ decimals }) => decimals !== null)];
+  const seen = rows
+    .filter((row) => row.network === network)
+    .flatMap((row) => (factsOf(row) as EvmFacts).transfers.map(({ token }) => token));
+  const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...inRules, ...more];
+  const tokens = await tokensOn(evmClient, [
+    ...named,
+    ...[...new Set(seen)].slice(0, MAX_SEEN_TOKENS),
+  ]);
+  return [etherAsset(network), ...tokens.filter(({ decimals }) => decimals !== null)];
 }
 
-export interface Receipt {
+export interface IncomingTransfer {
   assetId: string;
   from: Hex;
   value: bigint;
 }
 
-/** What these transactions paid the Safe. With `mined`, only those that stand in a block. */
-export async function receiptsIn(
+/** What these transactions paid the Safe. With `mined`, only confirmed transactions count. */
+export async function incomingTransfers(
   db: Db,
-  { wallet_id, network, handle }: Guarded,
+  { wallet_id, network, handle }: GuardedWallet,
   hashes: string[],
   mined: boolean,
-): Promise<Receipt[]> {
-  const entries = await inBatches(hashes, (batch) =>
+): Promise<IncomingTransfer[]> {
+  const rows = await inBatches(hashes, (batch) =>
     db
       .selectFrom("wallet_transactions")
       .select(["facts", "network", "state"])
@@ -98,11 +103,11 @@ export async function receiptsIn(
       .where("wallet_id", "=", wallet_id)
       .execute(),
   );
-  return entries
-    .filter((entry) => entry.network === network && (!mined || entry.state === "confirmed"))
-    .flatMap((entry) => {
-      const { from, to, value, succeeded, transfers, safe } = factsOf(entry) as EvmFacts;
-      // A Safe logs what it is paid, but not before it is deployed.
+  return rows
+    .filter((row) => row.network === network && (!mined || row.state === "confirmed"))
+    .flatMap((row) => {
+      const { from, to, value, succeeded, transfers, safe } = factsOf(row) as EvmFacts;
+      // A Safe logs the ETH that it receives, but cannot do so before it is deployed.
       const direct = succeeded && to === handle ? [{ from, value }] : [];
       const ether = (safe?.received.length ? safe.received : direct).map((one) => ({
         ...one,
@@ -117,17 +122,18 @@ export async function receiptsIn(
     .map(({ assetId, from, value }) => ({ assetId, from, value: BigInt(value) }));
 }
 
-/** `pending` is what the open spends before the nonce `until` would send. */
+/** `pending` is what the open spends with a nonce below `until` would send. */
 export async function balancesOf(
   parts: CosignerParts,
   evmClient: EvmClient,
-  wallet: Guarded,
+  wallet: GuardedWallet,
   assets: Asset[],
   until = Number.POSITIVE_INFINITY,
 ): Promise<Balance[]> {
   const { db } = parts.store;
   const safe = wallet.handle as Hex;
-  // In this order: what confirms meanwhile is then counted twice or frozen, and never left out.
+  // Read the spends before the tip, and the frozen deposits last. Whatever confirms in between is
+  // then counted twice or frozen, but never missed.
   const open = await openSpendsOf(db, wallet.id);
   const tip = await new BlockTree(db, evmClient.name).tip();
   const next = (await codeHashAt(evmClient, safe, tip)) ? await nonceOf(evmClient, safe, tip) : 0;
@@ -141,7 +147,7 @@ export async function balancesOf(
     );
     return [expectAnswer(quantity, "eth_getBalance", ether), ...tokens.map(wordOf)];
   });
-  const held = await receiptsIn(
+  const held = await incomingTransfers(
     db,
     wallet,
     [...(await frozenDeposits(db, parts.cosigner, wallet))],
@@ -158,7 +164,7 @@ export async function balancesOf(
           .payments.filter((one) => one.asset.id === asset.id && !one.allowance)
           .map(({ amount }) => BigInt(amount)),
       );
-    const pending = sum(due.map(([, rivals]) => rivals.map(sentBy).reduce(larger)));
+    const pending = sum(due.map(([, versions]) => versions.map(sentBy).reduce(larger)));
     const frozen = sum(
       held.filter(({ assetId }) => assetId === asset.id).map(({ value }) => value),
     );

@@ -1,55 +1,66 @@
-// Every change to the guard comes through here. What tightens it is done at once, and what loosens
-// it waits for approvers or for time, so that one stolen login changes nothing unheard.
+// Every change to a workspace's policy (the "guard" of the API) goes through here. A tightening
+// applies at once. A loosening waits for approvers or for a delay, so that one stolen login cannot
+// do it unnoticed.
+
 import { hash } from "node:crypto";
+import { z } from "zod";
 import { announce, byBelfry, type Caller, type Doer } from "../../core/accounts/index.ts";
 import { Refusal } from "../../core/http/refusal.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { counted, roughly } from "../../lib/text.ts";
+import { type Approval, membershipOf, quorumOf, summaryOf, votesFor } from "./approvals.ts";
 import type { CosignerParts } from "./parts.ts";
-import { membershipOf, quorumOf, rulesOf } from "./rulebook.ts";
-import type { RuleTerms } from "./rules.ts";
-import { type Settings, settingsOf, storeSettings } from "./settings.ts";
-import { stirSpends } from "./spends.ts";
-import { type Approval, votesFor } from "./votes.ts";
+import { rulesOf, settingsOf, settingsUpdate, storeSettings } from "./policy.ts";
+import { ruleTermsSchema } from "./rules.ts";
+import { reevaluateWaitingSpends } from "./spends.ts";
 
-const MOST_PENDING = 500;
+const MAX_PENDING = 500;
 
-export interface Entry {
-  network: string;
-  address: string;
-  payee: string;
-  label: string | null;
-}
+const entrySchema = z.object({
+  network: z.string(),
+  address: z.string(),
+  payee: z.string(),
+  label: z.string().nullable(),
+});
+export type AddressBookEntry = z.infer<typeof entrySchema>;
 
-/** This is stored as JSON. */
-export type Change =
-  /** Without terms, the rule is deleted. */
-  | { kind: "rule"; id: number; terms: RuleTerms | null }
-  | { kind: "entry"; bookId: number; entry: Entry; listed: boolean }
-  | { kind: "approver"; accountId: number; approver: boolean }
-  | { kind: "settings"; settings: Partial<Settings> }
-  | { kind: "unfreeze"; walletId: number | null };
+const changeSchema = z.discriminatedUnion("kind", [
+  // Null `terms` delete the rule.
+  z.object({ kind: z.literal("rule"), id: z.number(), terms: ruleTermsSchema.nullable() }),
+  z.object({
+    kind: z.literal("entry"),
+    bookId: z.number(),
+    entry: entrySchema,
+    listed: z.boolean(),
+  }),
+  z.object({ kind: z.literal("approver"), accountId: z.number(), approver: z.boolean() }),
+  z.object({ kind: z.literal("settings"), settings: settingsUpdate }),
+  z.object({ kind: z.literal("unfreeze"), walletId: z.number().nullable() }),
+]);
+export type PolicyChange = z.infer<typeof changeSchema>;
 
 export interface Proposal {
-  change: Change;
+  change: PolicyChange;
   summary: string[];
   waits: boolean;
 }
 
-/** The approver whom a change removes, who has no say in it. 0 is nobody. */
-export const oustedBy = (change: Change | undefined): number =>
+/** The account id of the approver whom a change removes, or 0. They have no say in that change. */
+export const removedApproverOf = (change: PolicyChange | undefined): number =>
   change?.kind === "approver" && !change.approver ? change.accountId : 0;
 
-export function changeOf({ change_sealed }: Approval, secret: Secret): Change | undefined {
-  return change_sealed ? JSON.parse(secret.unseal(change_sealed)) : undefined;
+export function changeOf({ change_sealed }: Approval, secret: Secret): PolicyChange | undefined {
+  if (!change_sealed) return undefined;
+  return parseColumn(changeSchema, secret.unseal(change_sealed), "approvals.change_sealed");
 }
 
 export async function pendingChanges(
   db: Db,
   secret: Secret,
   workspaceId: number,
-): Promise<[Approval, Change][]> {
+): Promise<[Approval, PolicyChange][]> {
   const approvals = await db
     .selectFrom("approvals")
     .selectAll()
@@ -57,18 +68,18 @@ export async function pendingChanges(
     .where("spend_id", "is", null)
     .orderBy("id")
     .execute();
-  return approvals.map((approval) => [approval, changeOf(approval, secret) as Change]);
+  return approvals.map((approval) => [approval, changeOf(approval, secret) as PolicyChange]);
 }
 
-/** Returns why not, if what it was to change has gone. */
+/** Returns the reason if the change can no longer be applied. */
 async function apply(
   tx: Tx,
   { secret, clock }: CosignerParts,
   workspace_id: number,
-  change: Change,
+  change: PolicyChange,
 ): Promise<string | undefined> {
   const { db } = tx;
-  await stirSpends(tx, workspace_id, clock.now());
+  await reevaluateWaitingSpends(tx, workspace_id, clock.now());
   switch (change.kind) {
     case "rule": {
       const { id, terms } = change;
@@ -133,7 +144,10 @@ export function announceTightening(
   return announce(tx, parts, who, { type: "guard.tightened", title, body, data: { summary } });
 }
 
-/** Makes a change, or returns the approval that it waits for. The same change waits only once. */
+/**
+ * Applies a change, or returns the approval that it waits for. A duplicate gets the existing
+ * approval.
+ */
 export async function propose(
   tx: Tx,
   parts: CosignerParts,
@@ -151,8 +165,8 @@ export async function propose(
   const pending = (await pendingChanges(tx.db, secret, workspaceId)).map(([approval]) => approval);
   const same = pending.find((approval) => approval.digest === digest);
   if (same) return same;
-  if (pending.length >= MOST_PENDING)
-    throw new Refusal(409, `${MOST_PENDING} changes are waiting already.`);
+  if (pending.length >= MAX_PENDING)
+    throw new Refusal(409, `${MAX_PENDING} changes are waiting already.`);
 
   const { changeDelayMs } = await settingsOf(tx.db, workspaceId);
   const needed = await quorumOf(
@@ -160,7 +174,7 @@ export async function propose(
     await rulesOf(tx.db, secret, workspaceId),
     workspaceId,
     account.id,
-    oustedBy(change),
+    removedApproverOf(change),
   );
   const approval = await tx.db
     .insertInto("approvals")
@@ -200,7 +214,7 @@ export async function closeChange(
     .set({ state, reason })
     .where("id", "=", approval.id)
     .execute();
-  const summary: string[] = JSON.parse(approval.summary);
+  const summary = summaryOf(approval);
   await announce(tx, parts, who, {
     type: "approval.closed",
     title: `A change to the co-signer's guard was ${state}`,
@@ -209,7 +223,7 @@ export async function closeChange(
   });
 }
 
-/** Makes a pending change if its time has come, or enough approvers have agreed. */
+/** Applies a pending change once its delay has passed, or enough approvers have agreed. */
 export async function reviewChange(
   tx: Tx,
   parts: CosignerParts,
@@ -223,7 +237,7 @@ export async function reviewChange(
       rules,
       workspaceId,
       requested_by,
-      oustedBy(changeOf(approval, parts.secret)),
+      removedApproverOf(changeOf(approval, parts.secret)),
     ),
     approval.needed,
   );
@@ -234,7 +248,7 @@ export async function reviewChange(
   const belfry = byBelfry(workspaceId);
   const obstacle =
     (await membershipOf(tx.db, workspaceId, requested_by))?.role === "admin"
-      ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as Change)
+      ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as PolicyChange)
       : "Its requester is no longer an admin.";
   if (obstacle) return closeChange(tx, parts, belfry, approval, "cancelled", obstacle);
   const reason =
@@ -246,7 +260,7 @@ export async function reviewChange(
     .set({ state: "approved", reason })
     .where("id", "=", id)
     .execute();
-  const summary: string[] = JSON.parse(approval.summary);
+  const summary = summaryOf(approval);
   await announce(tx, parts, belfry, {
     type: "guard.loosened",
     title: "The co-signer's guard has been loosened",
