@@ -46,8 +46,12 @@ export function sighted(before: Entry | undefined, seen: Seen, place: Place, now
   const evm = factsOf(seen).kind === "evm";
   const overruled = before?.state === "confirmed" ? !onBestChain : stale && !stands(before);
   // On an EVM chain, what a transaction does depends on its block.
-  if (before && overruled)
-    return evm ? before : { ...before, signed: seen.signed, facts: seen.facts };
+  if (before && overruled && evm) return before;
+  if (before && overruled) {
+    // A spend was taken for history on a source's word, but its block turns out to be on a new branch.
+    const isNews = seen.signed && seen.news && block && block.hash === before.block_hash;
+    return { ...before, news: isNews ? 1 : before.news, signed: seen.signed, facts: seen.facts };
+  }
   const shown = onBestChain || evm ? block : undefined;
   return {
     ...seen,
