@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 import { Command } from "commander";
 import { withoutSecrets } from "../core/log.ts";
+import { favour } from "../core/memory.ts";
 import { DESCRIPTION, VERSION } from "../core/version.ts";
 import { SetupError } from "../lib/errors.ts";
 import type { AccountOptions } from "./account.ts";
 import { addTowerOptions } from "./flags.ts";
-import { favour } from "./memory.ts";
 import { readData, readLocation, readPort, readTowerUrl } from "./places.ts";
 import { addRescueCommands } from "./rescue-commands.ts";
 import { addVaultCommands } from "./vault/commands.ts";

@@ -2,10 +2,10 @@ import { destination } from "pino";
 import { type Config, startTower, type Tower } from "../app.ts";
 import { urlsOf } from "../core/http/server.ts";
 import { createLog, type Log } from "../core/log.ts";
+import { favour, SMALL_TOWER } from "../core/memory.ts";
 import { describeLocation } from "../core/store/open.ts";
 import { SECOND, sleep, systemClock } from "../lib/clock.ts";
 import { leaveAddress, localUrl } from "./address-file.ts";
-import { favour, SMALL_TOWER } from "./memory.ts";
 
 /** Every write is a transaction, so giving up on a slow shutdown loses nothing. */
 const LONGEST_STOP = 4 * SECOND;

@@ -7,6 +7,7 @@ import { connect as startTls } from "node:tls";
 import { createGunzip } from "node:zlib";
 import { type Millis, SECOND } from "../../lib/clock.ts";
 import { codeOf, reasonOf } from "../../lib/errors.ts";
+import { noteReceived } from "../memory.ts";
 import { bareHost, credentialsOf, isLocalHost, mayBePublic } from "./address.ts";
 import { askDns, NotPublicError, publicLookup, type Resolve } from "./public-only.ts";
 
@@ -174,6 +175,7 @@ export class Outbound {
     async function gather(body: AsyncIterable<Buffer>): Promise<void> {
       for await (const chunk of body) {
         size += chunk.length;
+        noteReceived(chunk.length);
         if (size > maxBytes) throw new TooLargeError(maxBytes);
         if (take && reply.statusCode === 200) take(chunk);
         else chunks.push(chunk);

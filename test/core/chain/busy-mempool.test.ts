@@ -2,6 +2,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { MempoolMirror, packTxids, unpackTxids } from "../../../src/core/chain/mempool/mirror.ts";
+import { HexResultScanner } from "../../../src/core/chain/sources/hex-result.ts";
 import { TxidListScanner } from "../../../src/core/chain/sources/txid-list.ts";
 import { PracticeChain } from "../../../src/demo/index.ts";
 import { buildTransaction } from "../../../src/demo/transactions.ts";
@@ -244,6 +245,26 @@ test("a list is read however it is cut, and nothing else passes for one", () => 
     expect(scan(JSON.stringify([good, bad]), 7)[1]).not.toBe("[]");
   expect(scan(JSON.stringify(txids).slice(0, -1), 7)[1]).not.toBe("[]");
   expect(() => scan("x".repeat(20_000), 999)).toThrow("not txids");
+});
+
+test("a node's block is decoded however its reply is cut, and bad hex is refused", () => {
+  const hex = crowdOf(3).join("");
+  function scan(text, size) {
+    const scanner = new HexResultScanner();
+    const bytes = Buffer.from(text);
+    for (let at = 0; at < bytes.length; at += size) scanner.push(bytes.subarray(at, at + size));
+    const { rest, bytes: found } = scanner.end();
+    return [found.toString("hex"), JSON.parse(rest)];
+  }
+  const refusal = { result: null, error: { code: -5, message: "Block not found" } };
+  for (let size = 1; size < 260; size++) {
+    const spaced = JSON.stringify({ id: 0, result: hex, error: null }, null, 1);
+    expect(scan(spaced, size)).toEqual([hex, { id: 0, result: "", error: null }]);
+    expect(scan(JSON.stringify(refusal), size)).toEqual(["", refusal]);
+  }
+  for (const bad of [`${hex}0`, `${hex}zz`])
+    expect(() => scan(JSON.stringify({ result: bad }), 7)).toThrow("not hexadecimal");
+  expect(() => scan(`{"result":"${hex}`, 7)).toThrow(SyntaxError);
 });
 
 test("the mirror holds what a map would", () => {

@@ -1,11 +1,13 @@
 import { readFile } from "node:fs/promises";
 import { z } from "zod";
+import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import { HOUR } from "../../../lib/clock.ts";
 import { reasonOf } from "../../../lib/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { type Call, jsonOf, type Reply } from "../../net/outbound.ts";
 import { pacedCall, Throttled } from "../../net/paced-call.ts";
 import type { Urgency } from "../../net/scheduler.ts";
+import { HexResultScanner } from "./hex-result.ts";
 import type { ServerParts } from "./kind.ts";
 import { notTxids, TxidListScanner } from "./txid-list.ts";
 
@@ -98,6 +100,18 @@ export class NodeRpc {
     return resultOf(method, answerOf(reply));
   }
 
+  /** As `attempt`, for a call whose result is a long hex string. That comes back as a Buffer. */
+  async attemptHex(...[method, ...params]: RpcCall): Promise<unknown> {
+    const scanner = new HexResultScanner();
+    const reply = await this.#post({ id: 0, method, params }, { take: scanner.push });
+    const { rest, bytes } = scanner.end();
+    const result = resultOf(
+      method,
+      answerOf(reply.status === 200 ? { ...reply, body: rest } : reply),
+    );
+    return result === "" ? bytes : result;
+  }
+
   /** For a call whose result is a long list of txids. Returns how many bytes it took. */
   async listTxids(method: string, take: (txids: Buffer) => void): Promise<number> {
     const scanner = new TxidListScanner(take);
@@ -125,7 +139,7 @@ export class NodeRpc {
       const call = { url: baseOf(url), headers, body, maxBytes: MAX_REPLY, ...options, signal };
       return await pacedCall(this.#parts, this.#urgency, call);
     } catch (error) {
-      if (error instanceof Throttled) throw error;
+      if (error instanceof Throttled || error instanceof MalformedError) throw error;
       throw new Error(
         `the node does not answer (${reasonOf(error)}). Is bitcoind running with server=1, and is this its RPC port?`,
       );

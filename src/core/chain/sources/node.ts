@@ -142,7 +142,7 @@ class NodeSource implements Source {
   }
 
   async block(block: Hash, urgency: Urgency): Promise<Buffer | undefined> {
-    const result = await this.#rpc.at(urgency).attempt("getblock", block, 0);
+    const result = await this.#rpc.at(urgency).attemptHex("getblock", block, 0);
     const pruned =
       failedWith(result, RPC_CODE.misc) && /not (available|found)/i.test(result.message);
     return pruned ? undefined : bytesOf("getblock", result);
@@ -222,5 +222,6 @@ class NodeSource implements Source {
 
 function bytesOf(method: string, result: unknown): Buffer | undefined {
   if (failedWith(result, RPC_CODE.unknown)) return undefined;
+  if (Buffer.isBuffer(result)) return result;
   return fromHex(expectResult(z.string(), method, result));
 }
