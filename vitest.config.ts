@@ -4,8 +4,8 @@ import { defineConfig } from "vitest/config";
 /** These run on both databases. The rest need none, or choose their own. */
 const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mempool commitments cosigner-crash
   cosigner-rules cosigner-spends delivery events evm-sources evm-wallets fee-wallet following gas
-  health heavy-requests idle-networks limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
-  rescue-sources rewind-import safe safe-program source-contract stream throttling trees vault-api
+  health heavy-requests idle-networks incidents lasting limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies rescue-race
+  rescue-sources rewind-import safe safe-program source-contract stream throttling trees upgrade vault-api
   wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */

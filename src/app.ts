@@ -9,8 +9,7 @@ import {
   findOwner,
   setupToken,
 } from "./core/accounts/index.ts";
-import { addAnswerPage } from "./core/alerts/answer-page.ts";
-import type { Ringer } from "./core/alerts/reminding.ts";
+import { setUpAlerts } from "./core/alerts/index.ts";
 import { EvmClient } from "./core/chain/evm-client.ts";
 import { neglectedNetworks } from "./core/chain/index/watches.ts";
 import type { Duty } from "./core/chain/listeners.ts";
@@ -56,8 +55,19 @@ import {
   selfWatchLoop,
   writeProbeLoop,
 } from "./features/health/index.ts";
-import { addRescueRoutes, addVerdictRoutes, rescueResponder } from "./features/rescue/index.ts";
-import { addOrderRoutes, addTreeRoutes, pruneTrees, treeOver } from "./features/trees/index.ts";
+import {
+  addRescueRoutes,
+  addVerdictRoutes,
+  rescueResponder,
+  rescueWarnings,
+} from "./features/rescue/index.ts";
+import {
+  addOrderRoutes,
+  addTreeRoutes,
+  pruneTrees,
+  treeOver,
+  treeWarnings,
+} from "./features/trees/index.ts";
 import {
   addAlertRoutes,
   addRewindRoutes,
@@ -66,17 +76,14 @@ import {
   importRewindFiles,
   pruneAlerts,
   type Responder,
-  reminderLoop,
-  ringOpenAlerts,
-  vaultAnswerer,
+  vaultAlerts,
   vaultTopics,
 } from "./features/vaults/index.ts";
 import {
   addWallets,
-  coldAnswerer,
-  coldReminderLoop,
+  coldAlerts,
   firstWalletOn,
-  ringColdAlerts,
+  pruneDeletedWallets,
   unfollowedNetworks,
   type WalletParts,
 } from "./features/wallets/index.ts";
@@ -110,6 +117,7 @@ const PRUNERS = [
   pruneEvents,
   pruneAlerts,
   pruneTrees,
+  pruneDeletedWallets,
   pruneLag,
   pruneUsage,
   ...accountPruners,
@@ -183,10 +191,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
   const responder = responderOn(clock);
-  const ringOpen: Ringer = async (tx, ...what) => {
-    await ringOpenAlerts(tx, responder, ...what);
-    await ringColdAlerts(tx, ...what);
-  };
+  const kinds = [vaultAlerts(responder), coldAlerts, ...rescueWarnings, ...treeWarnings];
+  const alerts = setUpAlerts({ ...runtime, store, secret, audit }, kinds);
   let url = "";
   const publicUrl = (): string => url;
   const parts = {
@@ -203,7 +209,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     audit,
     channels,
     responder,
-    ringOpen,
+    ringOpen: alerts.ringOpen,
     publicUrl,
   };
   const flagChannels = await keepFlagChannels(parts);
@@ -238,11 +244,12 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   addHealthRoutes(server, served);
   await addApi(server, (api) => {
     for (const add of API) add(api, served);
+    alerts.addRoutes(api);
     if (cosigner) addDevices(api, served);
     cosigner?.addRoutes(api);
     gas?.addRoutes(api);
   });
-  await addAnswerPage(server, served, [vaultAnswerer(parts), coldAnswerer(parts)]);
+  await alerts.addPage(server);
   await cosigner?.addPages(server);
   await addDashboard(server);
   const owned = await findOwner(store.db);
@@ -264,8 +271,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     pusher.run(),
     endpointSender.run(),
     flagChannels.run(),
-    reminderLoop(parts).run(),
-    coldReminderLoop(parts).run(),
+    alerts.run(),
     selfWatchLoop(parts).run(),
     parts.integrity.loop.run(),
     clockStepLoop(parts).run(),

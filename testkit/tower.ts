@@ -90,7 +90,10 @@ export async function startTower(options = {}) {
       await clock.until(async () => {
         const { db } = running.store;
         const lookBack = await db.selectFrom("lookbacks").select("id").executeTakeFirst();
-        const due = db.selectFrom("alerts").select("id").where("remind_at", "<=", clock.now());
+        const due = db
+          .selectFrom("alert_states")
+          .select("id")
+          .where("remind_at", "<=", clock.now());
         const reminder = await due.executeTakeFirst();
         const push = await db
           .selectFrom("outbox")

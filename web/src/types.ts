@@ -7,6 +7,7 @@ export type {
   Me,
   MemberView,
 } from "../../src/core/accounts/index.ts";
+export type { WarningView } from "../../src/core/alerts/index.ts";
 export type { BillingStatus, PaymentRequestView, Usage } from "../../src/features/billing/index.ts";
 export type {
   AddressView,

@@ -1,11 +1,19 @@
 import type { FastifyReply } from "fastify";
 import { findEndpoint } from "../delivery/endpoints.ts";
-import type { Message } from "../delivery/messages.ts";
-import { PAGE_HEADERS } from "../http/pages.ts";
+import { merge } from "../delivery/fan-out.ts";
+import { ownersWorkspace } from "../delivery/messages.ts";
+import { escapeHtml, PAGE_HEADERS } from "../http/pages.ts";
 import type { Server } from "../http/server.ts";
 import type { Secret } from "../store/secret.ts";
-import type { Store } from "../store/store.ts";
+import { type Store, writeInTurn } from "../store/store.ts";
+import { type AlertKind, type AnswerParts, acknowledge, coveredBy, partyOf } from "./alerts.ts";
 import { ANSWER_PATH, findAnswerable } from "./answer-links.ts";
+import { currentNews } from "./reminding.ts";
+
+export interface PageParts extends AnswerParts {
+  store: Store;
+  secret: Secret;
+}
 
 /** Both texts are HTML. */
 export interface AnswerPage {
@@ -14,39 +22,17 @@ export interface AnswerPage {
   content: string;
 }
 
-export interface Visit {
-  message: Message;
-  /** Whoever holds the link, for the audit log. */
-  who: { actor: string; workspaceId: number | null };
-  answering: boolean;
-}
-
-/** Shows one kind of alert, and takes its answer. Undefined for another kind, or one that is gone. */
-export type Answerer = (visit: Visit) => Promise<AnswerPage | undefined>;
-
 const BROKEN: AnswerPage = {
   status: 404,
   heading: "This link does not work",
   content:
-    "<p>It may be cut short or old, or its vault, wallet or channel was deleted. Open alerts are in the dashboard.</p>",
+    "<p>It may be cut short or old, or its channel was deleted. Open alerts are in the dashboard.</p>",
 };
 
-/** An alert's facts, with the button if it is `open`. `advice` follows "if it was not you". */
-export function alertPage(
-  heading: string,
-  facts: string,
-  advice: string,
-  open: boolean,
-): AnswerPage {
-  const warning = `It does not protect the coins: if it was not you, ${advice}.`;
-  if (!open) {
-    const content = `${facts}<p>The reminders have stopped. ${warning}</p>`;
-    return { heading: "Acknowledged", content };
-  }
-  const form = `<form method="post"><button class="danger">Acknowledge</button></form>`;
-  const content = `${facts}<p>Acknowledging stops the reminders. ${warning}</p>${form}`;
-  return { heading, content };
-}
+const CAVEAT = "It does not protect the coins.";
+
+/** Of an incident's alerts, those that its page is worded from. The button answers them all. */
+const MOST_SHOWN = 500;
 
 function show(reply: FastifyReply, { status = 200, heading, content }: AnswerPage): FastifyReply {
   const headers = { ...PAGE_HEADERS, "cache-control": "no-store", "x-robots-tag": "noindex" };
@@ -83,23 +69,58 @@ export async function addLinkPage(
   });
 }
 
+function paragraphs(text: string): string {
+  const html = escapeHtml(text).replace(/\b(0x)?[0-9a-f]{64}\b/g, "<code>$&</code>");
+  return `<p>${html.split("\n\n").join("</p><p>")}</p>`;
+}
+
 /** The link in an alert. */
 export async function addAnswerPage(
   server: Server,
-  { store, secret }: { store: Store; secret: Secret },
-  answerers: Answerer[],
+  parts: PageParts,
+  kinds: AlertKind[],
 ): Promise<void> {
-  async function pageFor(token: string, answering: boolean): Promise<AnswerPage> {
-    const message = await findAnswerable(store.db, secret, token);
-    const endpoint = message && (await findEndpoint(store.db, message.endpoint_id));
-    if (!message || !endpoint) return BROKEN;
-    const { kind, id, workspace_id: workspaceId } = endpoint;
-    const who = { actor: `the link sent to ${kind} ${id}`, workspaceId };
-    for (const answerer of answerers) {
-      const page = await answerer({ message, who, answering });
-      if (page) return page;
+  const { store, secret, clock } = parts;
+  const { db } = store;
+
+  async function pageFor(token: string, pressed: boolean): Promise<AnswerPage> {
+    const message = await findAnswerable(db, secret, token);
+    if (!message) return BROKEN;
+    const endpoint = await findEndpoint(db, message.endpoint_id);
+    const query = db.selectFrom("alert_states").selectAll();
+    const state = await query.where("id", "=", message.alert_state_id).executeTakeFirst();
+    const kind = kinds.find(({ type }) => type === message.type);
+    if (!endpoint || !state || !kind) return BROKEN;
+
+    const subject = `<p><strong>${escapeHtml(message.title.replace(/^Reminder: /, ""))}</strong></p>`;
+    const answered = {
+      heading: "Acknowledged",
+      content: `${subject}<p>The reminders have stopped. ${CAVEAT}</p>`,
+    };
+    const over = { heading: "This is over", content: `${subject}<p>That no longer holds.</p>` };
+    const open = await coveredBy(db, state, endpoint).orderBy("id").limit(MOST_SHOWN).execute();
+    if (open.length === 0) {
+      if (state.ended !== "superseded") return state.ended ? over : answered;
+      const content = `${subject}<p>Something has happened since. Answer the newest message.</p>`;
+      return { status: 409, heading: "There is a newer alert", content };
     }
-    return BROKEN;
+    if (pressed) {
+      const actor = `the link sent to ${endpoint.kind} ${endpoint.id}`;
+      const who = { actor, workspaceId: endpoint.workspace_id, visibility: partyOf(endpoint) };
+      await writeInTurn(store, async (tx) => {
+        const covered = await coveredBy(tx.db, state, endpoint).execute();
+        const subjectIds = covered.map(({ subject_id }) => subject_id);
+        await acknowledge(tx, parts, kind, subjectIds, who);
+      });
+      return answered;
+    }
+    const news = (await currentNews(db, kind, open, clock.now())).map(([, one]) => one);
+    if (news.length === 0) return over;
+    const owners = (await ownersWorkspace(db).executeTakeFirst())?.workspace_id;
+    const { title, body } = merge(news, endpoint.workspace_id ?? owners);
+    const form = `<form method="post"><button class="danger">Acknowledge</button></form>`;
+    const content = `${paragraphs(body)}<p>Acknowledging stops the reminders. ${CAVEAT}</p>${form}`;
+    return { heading: escapeHtml(title), content };
   }
 
   await addLinkPage(server, ANSWER_PATH, pageFor);

@@ -1,7 +1,18 @@
-import { DAY, HOUR, type Millis, WEEK } from "../../lib/clock.ts";
+import { DAY, HOUR, type Millis, SECOND, WEEK } from "../../lib/clock.ts";
 import type { Visibility } from "../delivery/events.ts";
-import type { News } from "../delivery/fan-out.ts";
-import type { Tx } from "../store/store.ts";
+import { fanOut, type Listener, type News } from "../delivery/fan-out.ts";
+import { dropReminders } from "../delivery/messages.ts";
+import { Loop } from "../scheduler/loop.ts";
+import { type Context, type Db, type Tx, writeInTurn } from "../store/store.ts";
+import { type AlertKind, type AlertState, awaiting, nextReminderAt, statesOf } from "./alerts.ts";
+
+const BATCH = 100;
+
+/** Alerts that are reminded of early, to share a message. A larger incident takes more messages. */
+const MOST_JOINED = 400;
+
+/** The last reminder may be late, after downtime. Beyond a day of that, the alert is history. */
+const WORTH_REMINDING: Millis = WEEK + DAY;
 
 /** Tells new endpoints of what is ringing now: they may replace ones that did not work. */
 export type Ringer = (
@@ -11,21 +22,105 @@ export type Ringer = (
   visibility: Visibility,
 ) => Promise<void>;
 
-/** When to remind next, or undefined once a week has passed. */
-export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Millis | undefined {
-  // A vault's delay is usually three days, so the first day is the one to insist on.
-  const at = lastSentAt + (lastSentAt - firstDetectedAt < DAY ? 6 * HOUR : DAY);
-  return at <= firstDetectedAt + WEEK ? at : undefined;
+/** Those of these alerts whose danger lasts, each with its message for whoever has not answered. */
+export async function currentNews(
+  db: Db,
+  kind: AlertKind,
+  states: AlertState[],
+  now: Millis,
+): Promise<[AlertState, News][]> {
+  const described = await kind.describe(db, states, now);
+  return states.flatMap((state, n): [AlertState, News][] => {
+    const news = described[n];
+    if (!news) return [];
+    const only = (endpoint: Listener): boolean =>
+      (endpoint.trusted ? state.awaits_tower : state.awaits_holder) === 1;
+    // A fee bump changes the txid, but not the incident.
+    const incident = news.incident && { ...news.incident, key: state.incident };
+    return [[state, { ...news, at: now, stateId: state.id, incident, only }]];
+  });
 }
 
-/** The last reminder may be late, after downtime. Beyond a day of that, the alert is history. */
-export function isWorthReminding(firstDetectedAt: Millis, now: Millis): boolean {
-  return now - firstDetectedAt < WEEK + DAY;
+/** Reminds endpoints by the clock, whether or not the last message reached them. */
+export function reminderLoop(context: Context, kind: AlertKind): Loop {
+  const { store, clock } = context;
+  return new Loop(context, {
+    purpose: `queue reminders of ${kind.type}`,
+    period: () => 10 * SECOND,
+    async step() {
+      if ((await due(store.db, kind, clock.now())).length === 0) return;
+      await writeInTurn(store, (tx) => remind(tx, kind, clock.now()));
+      return "again";
+    },
+  });
+}
+
+function due(db: Db, kind: AlertKind, now: Millis): Promise<AlertState[]> {
+  const ripe = statesOf(db, kind).where("remind_at", "<=", now);
+  return ripe.orderBy("remind_at").orderBy("id").limit(BATCH).execute();
+}
+
+async function remind(tx: Tx, kind: AlertKind, now: Millis): Promise<void> {
+  const ripe = await due(tx.db, kind, now);
+  if (ripe.length === 0) return;
+  const joined = await tx.db
+    .selectFrom("alert_states")
+    .selectAll()
+    .where("incident", "in", [...new Set(ripe.map(({ incident }) => incident))])
+    .where("remind_at", "is not", null)
+    .orderBy("id")
+    .limit(MOST_JOINED)
+    .execute();
+  const states = [...new Map([...ripe, ...joined].map((state) => [state.id, state])).values()];
+  const recent = states.filter(({ at }) => now - at < WORTH_REMINDING);
+  const ringing = new Map(await currentNews(tx.db, kind, recent, now));
+  for (const state of states) {
+    const remind_at = nextReminderAt(state.at, now) ?? null;
+    const reminders = state.reminders + (ringing.has(state) ? 1 : 0);
+    const update = tx.db.updateTable("alert_states").where("id", "=", state.id);
+    await update.set({ remind_at, reminders }).execute();
+  }
+  // A channel that is down comes back to the latest reminder, and not to a heap of them.
+  const queued = await tx.db
+    .selectFrom("messages")
+    .select("id")
+    .where("alert_state_id", "in", [0, ...[...ringing.keys()].map(({ id }) => id)])
+    .where("state", "=", "pending")
+    .execute();
+  await dropReminders(
+    tx,
+    queued.map(({ id }) => id),
+  );
+  await fanOut(
+    tx,
+    [...ringing].map(([state, news]) => asReminder(news, state)),
+  );
 }
 
 /** An alert's message once more. It is not an event: nothing new has happened. */
-export function asReminder(news: News, reminder: number, firstDetectedAt: Millis): News {
-  const hours = Math.round((news.at - firstDetectedAt) / HOUR);
+function asReminder(news: News, { at, reminders }: AlertState): News {
+  const hours = Math.round((news.at - at) / HOUR);
   const age = `Nobody has answered. First detected ${hours < 1 ? "within the hour" : `${hours} h ago`}.`;
-  return { ...news, reminder, title: `Reminder: ${news.title}`, body: `${age} ${news.body}` };
+  const words = { title: `Reminder: ${news.title}`, body: `${age} ${news.body}` };
+  return { ...news, ...words, reminder: reminders + 1 };
+}
+
+export function ringerOf(kinds: AlertKind[]): Ringer {
+  return async (tx, endpointIds, now, visibility) => {
+    if (endpointIds.length === 0) return;
+    const only = ({ id }: Listener): boolean => endpointIds.includes(id);
+    for (const kind of kinds) {
+      const states = await awaiting(tx.db, visibility)
+        .where("type", "=", kind.type)
+        .where("at", ">", now - WEEK)
+        .orderBy("id", "desc")
+        .limit(BATCH)
+        .execute();
+      const open = await currentNews(tx.db, kind, states, now);
+      await fanOut(
+        tx,
+        open.map(([, news]) => ({ ...news, only })),
+      );
+    }
+  };
 }

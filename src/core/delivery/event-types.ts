@@ -8,10 +8,14 @@ interface EventKind {
   reaches?: "all" | "alerted";
   /** Its messages carry a link that freezes the co-signer. */
   freezable?: true;
+  /** It reminds until it is answered or no longer holds. Its feature has an `AlertKind` for it. */
+  warning?: true;
 }
 
 /** How a theft ends matters to whoever heard it begin. */
 const GRAVE = { urgent: true, reaches: "alerted" } as const;
+
+const WARNING = { ...GRAVE, warning: true } as const;
 
 /** If it was a thief who lowered the guard, the owner has to hear. */
 const UNMISSABLE = { urgent: true, reaches: "all" } as const;
@@ -37,17 +41,17 @@ const KINDS = {
   "rescue.disarmed": { description: "It was removed.", ...UNMISSABLE },
   "rescue.stood_down": { description: "Someone said that an opening is theirs.", ...UNMISSABLE },
   "rescue.resumed": { description: "A stand-down was taken back, or has lapsed.", ...GRAVE },
-  "rescue.underfunded": { description: "The fee wallet could not cover it.", ...GRAVE },
+  "rescue.underfunded": { description: "The fee wallet could not cover it.", ...WARNING },
   "rescue.ordered": { description: "Someone asked for it to go now." },
   "rescue.started": { description: "Its time has come. There is no standing down any more." },
   "rescue.broadcast": { description: "It has reached a mempool.", ...GRAVE },
   "rescue.bumped": { description: "It pays more now." },
   "rescue.rejected": { description: "No source took an attempt. Another follows." },
   "rescue.evicted": { description: "It has left the mempools, and is sent again." },
-  "rescue.endangered": { description: "It may fail without your help.", ...GRAVE },
+  "rescue.endangered": { description: "It may fail without your help.", ...WARNING },
   "rescue.confirmed": { description: "It is in a block of the best chain.", ...GRAVE },
-  "rescue.reorged": { description: "The race is open again.", ...GRAVE },
-  "rescue.lost": { description: "Another transaction took the coins.", ...GRAVE },
+  "rescue.reorged": { description: "The race is open again.", ...WARNING },
+  "rescue.lost": { description: "Another transaction took the coins.", ...WARNING },
   "rescue.released": { description: "The coins were spent after a stand-down.", ...GRAVE },
   "rescue.closed": { description: "Its outcome has stood for 288 blocks." },
   "tree.armed": { description: "A sharded vault was added." },
@@ -55,14 +59,15 @@ const KINDS = {
   "tree.disarmed": { description: "It was removed.", ...UNMISSABLE },
   "tree.announced": { description: "Someone said that a transaction is theirs.", ...UNMISSABLE },
   "tree.retracted": { description: "Such announcements were taken back." },
-  "tree.underfunded": { description: "The fee wallet could not cover a push.", ...GRAVE },
+  "tree.underfunded": { description: "The fee wallet could not cover a push.", ...WARNING },
   "tree.moved": { description: "Its coins moved, and that did not set the tower off." },
   "tree.alarmed": { description: "All that is left is being pushed to cold.", ...GRAVE },
   "tree.pushed": { description: "A push has reached a mempool, or pays more now." },
   "tree.retried": { description: "A push was turned away or evicted, and is sent again." },
-  "tree.endangered": { description: "A push may fail without your help.", ...GRAVE },
+  "tree.endangered": { description: "A push may fail without your help.", ...WARNING },
   "tree.secured": { description: "Every coin has reached cold, or is gone.", ...GRAVE },
-  "tree.reorged": { description: "A reorganisation undid that.", ...GRAVE },
+  "tree.reorged": { description: "A reorganisation undid that.", ...WARNING },
+  "warning.acknowledged": { description: "Someone answered a rescue's or a tree's warning." },
   "wallet.alert": {
     description: "An alert of high or critical severity. A cold wallet's reminds until answered.",
     ...GRAVE,

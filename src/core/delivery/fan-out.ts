@@ -1,28 +1,42 @@
 import type { Insertable } from "kysely";
-import { batches } from "../../lib/batches.ts";
+import { batches, groupBy } from "../../lib/batches.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
 import { newMessageId } from "./channels/channel.ts";
 import type { Endpoint } from "./endpoints.ts";
 import { columnsOf, type Event } from "./event.ts";
 import { EVENT_KINDS, hears, matches } from "./event-types.ts";
-import { queue } from "./messages.ts";
+import { ownersWorkspace, queue } from "./messages.ts";
 
 /** An event, with what decides who gets it and when. */
 export interface News extends Event {
   /** Absent for what is not in the log, such as a reminder. */
   id?: number | undefined;
   reminder?: number;
-  /** The handle of the wallet that it is about, and that wallet's alert that awaits an answer. */
+  /** The handle of the wallet that it is about. */
   wallet?: string | undefined;
-  walletAlertId?: number | undefined;
+  /** Its row in `alert_states`, when it asks for an answer. */
+  stateId?: number | undefined;
+  /**
+   * Set when several watches may report the same thing: `key` is what they share, and `name` is this
+   * watch's. Among equals, the lowest `rank` words the one message that a person gets.
+   */
+  incident?: { key: string; name: string; rank: number } | undefined;
   /** Set when it is about a block, for endpoints that wait for confirmations. */
   block?: { height: number; confirmations: number } | undefined;
   /** Narrows the endpoints that would get it. */
   only?: ((endpoint: Listener) => boolean) | undefined;
 }
 
-export type Listener = Pick<Endpoint, "id" | "workspace_id">;
+export type Listener = Pick<Endpoint, "id" | "workspace_id" | "trusted">;
+
+/** Other watches of an incident that its message names. */
+const MOST_NAMED = 5;
+
+/** A person gets one message for an incident. A program gets one for each watch that it trips. */
+export function isPersonal({ kind, wallet }: Pick<Endpoint, "kind" | "wallet">): boolean {
+  return kind !== "webhook" && wallet === null;
+}
 
 /** After these, something would no longer ring. A person hears of that without having asked. */
 const SILENCES = ["webhook.suspended", "vault.deleted"];
@@ -42,8 +56,12 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
     )
     .execute();
   const endpoints = rows.map((row) => ({ ...row, patterns: JSON.parse(row.events) as string[] }));
-  const messages = news.flatMap((one) =>
-    endpoints.flatMap((endpoint) => {
+  const owners =
+    news.length > 1 && endpoints.some(isPersonal)
+      ? (await ownersWorkspace(tx.db).executeTakeFirst())?.workspace_id
+      : undefined;
+  const messages = endpoints.flatMap((endpoint) => {
+    const heard = news.filter((one) => {
       const own = one.workspaceId !== null && endpoint.workspace_id === one.workspaceId;
       const allowed = own || endpoint.trusted || EVENT_KINDS[one.type].open;
       const unasked = own && endpoint.kind !== "webhook" && SILENCES.includes(one.type);
@@ -51,10 +69,39 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
       const wanted = endpoint.wallet
         ? own && endpoint.wallet === one.wallet && matches(endpoint.patterns, one.type)
         : unasked || hears(endpoint.patterns, one.type);
-      return allowed && wanted && one.only?.(endpoint) !== false ? [messageOf(one, endpoint)] : [];
-    }),
-  );
+      return allowed && wanted && one.only?.(endpoint) !== false;
+    });
+    const incidents = groupBy(heard, (one) =>
+      one.incident && isPersonal(endpoint) ? `${one.type} ${one.incident.key}` : one,
+    );
+    const home = endpoint.workspace_id ?? owners;
+    return [...incidents.values()].map((group) => messageOf(merge(group, home), endpoint));
+  });
   await post(tx, messages);
+}
+
+/**
+ * One message for the news of one incident. Anyone can watch the same coins under a misleading name,
+ * so the reader's own workspace words it, or else a phone, and only then another workspace.
+ */
+export function merge(group: News[], home: number | undefined): News {
+  const distance = ({ workspaceId }: News): number =>
+    workspaceId === home ? 0 : workspaceId === null ? 1 : 2;
+  const [lead, ...others] = group.toSorted(
+    (a, b) => distance(a) - distance(b) || (a.incident?.rank ?? 0) - (b.incident?.rank ?? 0),
+  ) as [News, ...News[]];
+  if (others.length === 0) return lead;
+  const names = [...new Set(others.map(({ incident }) => incident?.name))].filter(
+    (name) => name !== lead.incident?.name,
+  );
+  const more = names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : "";
+  const also = `\n\nThis also concerns ${names.slice(0, MOST_NAMED).join(", ")}${more}.`;
+  return {
+    ...lead,
+    body: lead.body + (names.length > 0 ? also : ""),
+    // Its link answers the incident's alerts up to this one.
+    stateId: lead.stateId && Math.max(...group.map(({ stateId }) => stateId ?? 0)),
+  };
 }
 
 export type NewMessage = Insertable<Schema["messages"]>;
@@ -69,7 +116,7 @@ export function messageOf(
     endpoint_id: id,
     event_id: news.id ?? null,
     wallet: news.wallet ?? null,
-    wallet_alert_id: news.walletAlertId ?? null,
+    alert_state_id: news.stateId ?? null,
     reminder: news.reminder ?? 0,
     simulation: 0,
     state: "pending",

@@ -3,7 +3,7 @@ import { batches } from "../../lib/batches.ts";
 import { DAY, type Millis } from "../../lib/clock.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
-import type { Tx } from "../store/store.ts";
+import type { Db, Tx } from "../store/store.ts";
 import { EVENT_KINDS, type EventType } from "./event-types.ts";
 import { enqueue, type NewDelivery, PRIORITY } from "./outbox.ts";
 
@@ -20,9 +20,13 @@ export function isUrgent({ type }: Pick<Message, "type">): boolean {
 }
 
 /** Whether it asks its reader for an answer. */
-export function isAlert(message: Pick<Message, "type" | "alert_id" | "wallet_alert_id">): boolean {
-  if (message.wallet_alert_id !== null) return true;
-  return message.type === "vault.triggered" && message.alert_id !== null;
+export function isAlert({ alert_state_id }: Pick<Message, "alert_state_id">): boolean {
+  return alert_state_id !== null;
+}
+
+/** A query for the workspace of the tower's owner, whom the channels of `--notify` belong to. */
+export function ownersWorkspace(db: Db) {
+  return db.selectFrom("accounts").select("workspace_id").where("is_owner", "=", 1).limit(1);
 }
 
 /** Gives messages a whole schedule of tries. Those of an endpoint that is off fail at once. */
@@ -37,17 +41,12 @@ export async function queue(tx: Tx, messageIds: number[], now: Millis): Promise<
         "messages.id",
         "endpoint_id",
         "type",
-        "alert_id",
-        "wallet_alert_id",
+        "alert_state_id",
         "reminder",
         "messages.workspace_id",
       ])
-      .select([
-        "endpoints.state",
-        "trusted",
-        "endpoints.workspace_id as home",
-        "watches.created_at",
-      ])
+      .select(["endpoints.state", "trusted", "watches.created_at"])
+      .select(({ fn }) => fn.coalesce("endpoints.workspace_id", ownersWorkspace(tx.db)).as("home"))
       .where("messages.id", "in", ids)
       .orderBy("messages.id")
       .execute();
@@ -119,36 +118,23 @@ export async function forget(tx: Tx, messageIds: number[]): Promise<void> {
 }
 
 /**
- * Drops these alerts' reminders that have yet to arrive at `quiet` endpoints. An alert's first
- * message still goes, since a program may depend on it, but nobody is waiting for it any more.
+ * Drops the reminders among these queued messages. An alert's first message still goes, since a
+ * program may depend on it, but its delay no longer counts against the tower's health.
  */
-export async function cancelReminders(
-  tx: Tx,
-  alertIds: number[],
-  quiet: (endpoint: { id: number; workspace_id: number | null }) => boolean = () => true,
-  named: "alert_id" | "wallet_alert_id" = "alert_id",
-): Promise<void> {
-  for await (const ids of batches(alertIds)) {
-    const rows = await tx.db
-      .selectFrom("messages")
-      .innerJoin("endpoints", "endpoints.id", "messages.endpoint_id")
-      .select(["messages.id as message", "reminder", "endpoints.id", "endpoints.workspace_id"])
-      .where(named, "in", ids)
-      .where("messages.state", "=", "pending")
-      .execute();
-    const owed = rows.filter(quiet);
+export async function dropReminders(tx: Tx, messageIds: number[]): Promise<void> {
+  for await (const ids of batches(messageIds)) {
+    const query = tx.db.selectFrom("messages").select("id").where("id", "in", ids);
+    const reminders = await query.where("reminder", ">", 0).execute();
     await forget(
       tx,
-      owed.filter(({ reminder }) => reminder > 0).map(({ message }) => message),
+      reminders.map(({ id }) => id),
     );
-    for await (const messages of batches(owed.map(({ message }) => message))) {
-      await tx.db
-        .updateTable("outbox")
-        .set({ urgent_since: null })
-        .where("subject_id", "in", messages)
-        .where("topic", "=", TOPIC)
-        .execute();
-    }
+    await tx.db
+      .updateTable("outbox")
+      .set({ urgent_since: null })
+      .where("subject_id", "in", ids)
+      .where("topic", "=", TOPIC)
+      .execute();
   }
 }
 

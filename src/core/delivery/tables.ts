@@ -39,9 +39,10 @@ export interface EndpointTables {
     uid: string;
     endpoint_id: number;
     event_id: number | null;
-    /** The handle of the wallet that it is about, and that wallet's alert that awaits an answer. */
+    /** The handle of the wallet that it is about. */
     wallet: string | null;
-    wallet_alert_id: number | null;
+    /** Set when it asks for an answer: the newest of the alerts that it stands for. */
+    alert_state_id: number | null;
     /** 0 unless it repeats an alert. */
     reminder: number;
     simulation: Flag;

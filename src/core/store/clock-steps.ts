@@ -10,8 +10,7 @@ import { type Context, readSetting, takeTurn, writeSetting } from "./store.ts";
 /** Only those that are safe to bring forward. The co-signer's delays are not, and just last longer. */
 const TIMERS: { [Table in keyof Schema]?: (keyof Schema[Table] & string)[] } = {
   outbox: ["due_at", "urgent_since"],
-  alerts: ["remind_at"],
-  wallet_alerts: ["remind_at"],
+  alert_states: ["remind_at"],
   rescues: ["expected_until"],
   tree_moves: ["expected_until"],
   throttles: ["since"],

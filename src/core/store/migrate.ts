@@ -7,11 +7,21 @@ import { trees } from "./migrations/004-trees.ts";
 import { wallets } from "./migrations/005-wallets.ts";
 import { cosigner } from "./migrations/006-cosigner.ts";
 import { mainnet } from "./migrations/007-mainnet.ts";
+import { alerts } from "./migrations/008-alerts.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
-const MIGRATIONS: Migration[] = [watchtower, accounts, rescues, trees, wallets, cosigner, mainnet];
+const MIGRATIONS: Migration[] = [
+  watchtower,
+  accounts,
+  rescues,
+  trees,
+  wallets,
+  cosigner,
+  mainnet,
+  alerts,
+];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 

@@ -3,6 +3,7 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
 import type { AccountTables } from "../accounts/tables.ts";
+import type { AlertTables } from "../alerts/tables.ts";
 import type { EndpointTables } from "../delivery/tables.ts";
 import type { EventColumns, Flag } from "./columns.ts";
 
@@ -10,7 +11,7 @@ import type { EventColumns, Flag } from "./columns.ts";
 export type Purpose = "vault" | "rescue" | "tree";
 
 /** The tables as the latest migration leaves them. Each feature adds its own, in its `tables.ts`. */
-export interface Schema extends AccountTables, EndpointTables {
+export interface Schema extends AccountTables, AlertTables, EndpointTables {
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 
@@ -134,9 +135,6 @@ export interface Schema extends AccountTables, EndpointTables {
     acknowledged_at: Millis | null;
     /** When the tower's owner did. Neither answer quiets the other's channels. */
     answered_at: Millis | null;
-    /** When endpoints are next reminded, and how often they have been. */
-    remind_at: Millis | null;
-    reminders: Generated<number>;
     superseded_at: Millis | null;
   };
 

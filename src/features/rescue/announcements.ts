@@ -1,6 +1,9 @@
+import { z } from "zod";
+import { type Raised, raise } from "../../core/alerts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
-import { recordEvents } from "../../core/delivery/events.ts";
-import type { Tx } from "../../core/store/store.ts";
+import { EVENT_KINDS } from "../../core/delivery/event-types.ts";
+import { parseColumn } from "../../core/store/columns.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { oneLine } from "../../lib/text.ts";
 import type { Danger } from "./entry.ts";
@@ -36,6 +39,8 @@ export interface Step {
   /** A job's step is followed by its countdown. */
   words?: string;
   data?: Record<string, unknown>;
+  /** For a step of the rescue itself: the alert on whose timeline it belongs. */
+  alertId?: number | null;
   /** The block that it is about, for endpoints that wait for confirmations. */
   block?: { height: number; confirmations: number };
 }
@@ -47,13 +52,22 @@ export async function announce(
   step: Step,
   now: Millis,
 ): Promise<void> {
+  await raise(tx, [await newsOf(tx.db, subject, step, now)]);
+}
+
+export async function newsOf(
+  db: Db,
+  subject: Rescue | Job,
+  step: Step,
+  now: Millis,
+): Promise<Raised> {
   const { name, network, workspace_id: workspaceId, vault_id: vaultId } = subject;
   const { type, words, block } = step;
   const job = "alert_id" in subject ? subject : undefined;
   const { summary, ...countdown } = job
-    ? await remarkNow(tx.db, job)
+    ? await remarkNow(db, job)
     : { summary: "", rescueId: subject.id };
-  const alertId = job?.alert_id ?? null;
+  const alertId = job?.alert_id ?? step.alertId ?? null;
   const title = TITLES[type].replace("$", () => `“${oneLine(name)}”`);
   const body = [words, summary].filter(Boolean).join("\n\n");
   const data = {
@@ -65,9 +79,8 @@ export async function announce(
     triggerTxid: job?.trigger,
     ...step.data,
   };
-  await recordEvents(tx, [
-    { type, at: now, network, workspaceId, alertId, title, body, data, block },
-  ]);
+  const subjectId = EVENT_KINDS[type].warning && (alertId ?? subject.id);
+  return { type, at: now, network, workspaceId, alertId, title, body, data, block, subjectId };
 }
 
 export const THIEF: Danger = {
@@ -82,14 +95,20 @@ export const DEADLINE: Danger = {
 /** The dangers that the chain shows. No attempt's success ends them. */
 export const CHAIN_DANGERS = [THIEF, DEADLINE];
 
-const hasTold = (job: Job, { kind }: Danger): boolean => JSON.parse(job.told).includes(kind);
+const toldColumn = z.array(z.string());
+
+/** The kinds of danger that have been announced. */
+export function toldOf({ told }: { told: string }, column: string): string[] {
+  return parseColumn(toldColumn, told, column);
+}
 
 export async function warn(tx: Tx, job: Job, danger: Danger, now: Millis): Promise<Job> {
   const { kind, words } = danger;
-  if (hasTold(job, danger)) return amend(tx, job, { danger: words });
+  const told = toldOf(job, "rescue_jobs.told");
+  if (told.includes(kind)) return amend(tx, job, { danger: words });
   const warned = await amend(tx, job, {
     danger: words,
-    told: JSON.stringify([...JSON.parse(job.told), kind]),
+    told: JSON.stringify([...told, kind]),
   });
   await announce(tx, warned, { type: "rescue.endangered", words, data: { kind } }, now);
   return warned;

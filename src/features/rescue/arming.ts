@@ -1,4 +1,5 @@
 import type { Caller } from "../../core/accounts/index.ts";
+import { endIfOver } from "../../core/alerts/index.ts";
 import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
 import { Refusal } from "../../core/http/refusal.ts";
@@ -13,6 +14,7 @@ import { createVault, deleteVault } from "../vaults/index.ts";
 import type { CheckedFile } from "./check.ts";
 import { holderOf, jobsOf, type Rescue } from "./jobs.ts";
 import { defaultWait } from "./timing.ts";
+import { JOB_WARNINGS } from "./warnings.ts";
 
 /** Enough for about 300 sat/vB. */
 export const USUAL_BUDGET = 100_000n;
@@ -137,15 +139,25 @@ export async function arm(
   return rescue;
 }
 
-/** Forgets a rescue and the vault that came with it. Its events stay. */
-export async function disarm(tx: Tx, { id, vault_id, watch_id }: Rescue): Promise<void> {
-  for (const job of await jobsOf(tx.db, id)) await release(tx, holderOf(job.id));
+/**
+ * Forgets a rescue and its vault. Its events and alerts stay, and so does a warning that holds. Returns
+ * its latest alert's id, if it has one.
+ */
+export async function disarm(
+  tx: Tx,
+  { id, vault_id, watch_id }: Rescue,
+  now: Millis,
+): Promise<number | null> {
+  const jobs = await jobsOf(tx.db, id);
+  const alertIds = jobs.map(({ alert_id }) => alert_id);
+  for (const kind of JOB_WARNINGS) await endIfOver(tx, kind, alertIds, now);
+  for (const job of jobs) await release(tx, holderOf(job.id));
   for (const table of ["rescue_spends", "rescue_jobs", "ladders"] as const) {
     await tx.db.deleteFrom(table).where("rescue_id", "=", id).execute();
   }
   await tx.db.deleteFrom("rescues").where("id", "=", id).execute();
   await removeKeys(tx, [watch_id]);
   await tx.db.deleteFrom("watches").where("id", "=", watch_id).execute();
-  await deleteVault(tx, vault_id);
   tx.announce("rescues");
+  return deleteVault(tx, vault_id, now);
 }

@@ -1,3 +1,4 @@
+export { toldOf } from "./announcements.ts";
 export { USUAL_BUDGET } from "./arming.ts";
 export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
 export { type Enter, offerOf } from "./entry.ts";
@@ -12,3 +13,4 @@ export type { RaceColumns } from "./tables.ts";
 export { depthAt, KEPT_FOR } from "./timing.ts";
 export { addVerdictRoutes, MOST_HOURS, USUAL_HOURS } from "./verdict-routes.ts";
 export { type RescueView, tallyOf, tallyView } from "./views.ts";
+export { rescueWarnings } from "./warnings.ts";

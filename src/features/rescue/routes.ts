@@ -202,9 +202,13 @@ export function addRescueRoutes(api: Server, parts: RescueParts): void {
         const caller = callerOf(request);
         await takeTurn(tx, "events");
         const rescue = held(caller, "rescue", await findRescue(tx.db, caller, request.params.id));
-        await disarm(tx, rescue);
+        const alertId = await disarm(tx, rescue, parts.clock.now());
         const words = `Belfry would no longer rescue these coins. Done by ${caller.actor}.`;
-        await report(tx, parts, caller, rescue, { type: "rescue.disarmed", words });
+        await report(tx, parts, caller, rescue, {
+          type: "rescue.disarmed",
+          words,
+          alertId,
+        });
         return { deleted: rescue.id };
       }),
   );

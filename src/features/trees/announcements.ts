@@ -1,8 +1,9 @@
-import type { EventType } from "../../core/delivery/event-types.ts";
-import { recordEvents } from "../../core/delivery/events.ts";
+import { raise } from "../../core/alerts/index.ts";
+import { EVENT_KINDS, type EventType } from "../../core/delivery/event-types.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { oneLine } from "../../lib/text.ts";
+import { toldOf } from "../rescue/index.ts";
 import { amend, type Guarded } from "./trees.ts";
 
 type TreeEvent = Extract<EventType, `tree.${string}`>;
@@ -47,7 +48,8 @@ export async function announce(
   const { type, words: body } = report;
   const title = TITLES[type].replace("$", () => `“${oneLine(name)}”`);
   const data = { treeId, vaultId, name, network, alertId, ...report.data };
-  await recordEvents(tx, [{ type, at: now, network, workspaceId, alertId, title, body, data }]);
+  const subjectId = EVENT_KINDS[type].warning && treeId;
+  await raise(tx, [{ type, at: now, network, workspaceId, alertId, title, body, data, subjectId }]);
 }
 
 /** Tells of each kind of trouble once, however many pushes have it. */
@@ -57,7 +59,7 @@ export async function warn(
   { kind, words }: { kind: string; words: string },
   now: Millis,
 ): Promise<void> {
-  const told: string[] = JSON.parse(guarded.told);
+  const told = toldOf(guarded, "trees.told");
   if (told.includes(kind)) return;
   await amend(tx, guarded, { told: JSON.stringify([...told, kind]) });
   await announce(tx, guarded, { type: "tree.endangered", words, data: { kind } }, now);

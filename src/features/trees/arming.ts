@@ -1,4 +1,5 @@
 import type { Caller } from "../../core/accounts/index.ts";
+import { endIfOver } from "../../core/alerts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { removeKeySets, storeKeySets } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
@@ -21,6 +22,7 @@ import { lookBackFrom } from "./sightings.ts";
 import { Steps } from "./steps.ts";
 import { amend, type Guarded, holderOf, planner } from "./trees.ts";
 import type { Summary } from "./views.ts";
+import { treeWarnings } from "./warnings.ts";
 
 const BLOCKS_AN_HOUR = 6;
 
@@ -164,9 +166,13 @@ export async function expectMove(
     .execute();
 }
 
-/** Detaches a tree, and forgets the vault that came with it. Its events stay. `erase` does the rest. */
-export async function disarm(tx: Tx, guarded: Guarded): Promise<void> {
+/**
+ * Detaches a tree, and deletes the vault that came with it. `erase` does the rest. Its events and
+ * alerts stay, and so does a warning that holds.
+ */
+export async function disarm(tx: Tx, guarded: Guarded, now: Millis): Promise<void> {
   const { id, vault_id, watch_id } = guarded;
+  for (const kind of treeWarnings) await endIfOver(tx, kind, [id], now);
   const pushes = await tx.db
     .deleteFrom("tree_pushes")
     .where("tree_id", "=", id)
@@ -175,7 +181,7 @@ export async function disarm(tx: Tx, guarded: Guarded): Promise<void> {
   for (const { txid } of pushes) await release(tx, holderOf(id, txid));
   await tx.db.deleteFrom("tree_bells").where("tree_id", "=", id).execute();
   await amend(tx, guarded, { ...detached(watch_id), created_at: 0 });
-  await deleteVault(tx, vault_id);
+  await deleteVault(tx, vault_id, now);
 }
 
 /** Deletes a detached tree, a batch at a time. */

@@ -169,7 +169,7 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
     async (request) => {
       const tree = await findTree(store.db, callerOf(request), request.params.id);
       await change(parts, request, async ({ tx, guarded, report }) => {
-        await disarm(tx, guarded);
+        await disarm(tx, guarded, parts.clock.now());
         await report({
           type: "tree.disarmed",
           words: "Belfry would neither ring for it nor push it to cold.",

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { type Caller, callerOf, seen } from "../../core/accounts/index.ts";
+import { acknowledge } from "../../core/alerts/index.ts";
 import { eventView } from "../../core/delivery/event-view.ts";
 import { timelineOf } from "../../core/delivery/events.ts";
 import { allow } from "../../core/http/access.ts";
@@ -7,8 +8,7 @@ import { idParams, oneOf } from "../../core/http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Db } from "../../core/store/store.ts";
-import type { NamedAlert } from "./announcements.ts";
-import { answer } from "./answers.ts";
+import { type NamedAlert, vaultAlerts } from "./announcements.ts";
 import { remarkView } from "./responder.ts";
 import { ACT, READ, tags, type VaultParts } from "./vault-routes.ts";
 import { alertView, openAlertsOf, viewAlerts, visibleAlerts } from "./views.ts";
@@ -25,7 +25,9 @@ async function findAlert(db: Db, caller: Caller, id: number): Promise<NamedAlert
   return seen(caller, "alert", alert);
 }
 
-export function addAlertRoutes(api: Server, { store, clock, audit, responder }: VaultParts): void {
+export function addAlertRoutes(api: Server, parts: VaultParts): void {
+  const { store, responder } = parts;
+
   async function storiesOf(db: Db, caller: Caller, alerts: NamedAlert[]): Promise<AlertStory[]> {
     const ids = [0, ...alerts.map(({ id }) => id)];
     const events = await timelineOf(db, caller.visibility, ids);
@@ -73,7 +75,7 @@ export function addAlertRoutes(api: Server, { store, clock, audit, responder }: 
       store.write(async (tx) => {
         const caller = callerOf(request);
         const alert = await findAlert(tx.db, caller, request.params.id);
-        await answer(tx, alert, caller, { audit, now: clock.now() });
+        await acknowledge(tx, parts, vaultAlerts(responder), [alert.id], caller);
         const [story] = await storiesOf(tx.db, caller, [await findAlert(tx.db, caller, alert.id)]);
         return story as AlertStory;
       }),

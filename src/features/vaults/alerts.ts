@@ -1,8 +1,7 @@
 import type { Insertable } from "kysely";
-import { nextReminderAt } from "../../core/alerts/reminding.ts";
+import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Move, SeenIn } from "../../core/chain/watcher.ts";
-import { cancelReminders } from "../../core/delivery/messages.ts";
 import { PRIORITY, withdraw } from "../../core/delivery/outbox.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import type { Schema } from "../../core/store/schema.ts";
@@ -10,11 +9,12 @@ import type { Tx } from "../../core/store/store.ts";
 import { batches, groupBy, inBatches } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import { DAY, type Millis } from "../../lib/clock.ts";
+import type { Millis } from "../../lib/clock.ts";
 import { announce, type Change } from "./announcements.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
 import type { Responder } from "./responder.ts";
 import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
+import { eraseDeletedVault, watchesOfDeleted } from "./workspace-vaults.ts";
 
 /** A transaction that trips a watch. */
 export interface Hit {
@@ -94,6 +94,7 @@ async function recordBatch(
     .where("watch_id", "in", [...hitsByWatch.keys()])
     .execute();
   const history = groupBy(known, (alert) => alert.watch_id);
+  const deleted = await watchesOfDeleted(tx.db, [...history.keys()]);
   const fresh: NewAlert[] = [];
   const changes: Change[] = [];
   const superseded: number[] = [];
@@ -114,15 +115,15 @@ async function recordBatch(
     const txid = (rang ?? named(current?.txid) ?? news[0])?.txid;
     if (!txid || (seenIn.stale && txid === current?.txid)) continue;
     judged.set(watchId, txid);
-    if (current && !isNewAttempt(current, { ...place, txid })) {
+    // A deleted vault's alert goes on following its spend, but there is no new one.
+    if (current && (deleted.has(watchId) || !isNewAttempt(current, { ...place, txid }))) {
       changes.push(...(await continueAlert(tx, current, txid, place)));
       continued.push(current);
       continue;
     }
     if (current) superseded.push(current.id);
     const origin = { watch_id: watchId, network, first_detected_at: now, attempts: 0 };
-    const remind_at = nextReminderAt(now, now) ?? null;
-    fresh.push({ ...origin, ...spendOf(txid, place), opened_by: txid, remind_at });
+    fresh.push({ ...origin, ...spendOf(txid, place), opened_by: txid });
   }
 
   if (superseded.length > 0) {
@@ -132,7 +133,7 @@ async function recordBatch(
       .where("id", "in", superseded)
       .execute();
     await withdraw(tx, PUSH_TOPIC, superseded);
-    await cancelReminders(tx, superseded);
+    await end(tx, "vault.triggered", superseded, "superseded");
   }
   const opened = await inBatches(await onePerVault(tx, fresh), (rows) =>
     tx.db.insertInto("alerts").values(rows).returning(["id", "watch_id"]).execute(),
@@ -289,22 +290,21 @@ export async function followMove(
   }
 }
 
-const SUPERSEDED_KEPT_FOR: Millis = 90 * DAY;
-
 /**
  * Forgets attempts that vanished and were followed by another. A watch's latest alert and its
  * confirmed ones stay for good: without them, the next look-back would ring again.
  */
-export const pruneAlerts: Pruner = async ({ db }, now) => {
+export const pruneAlerts: Pruner = async (tx, now) => {
+  const { db } = tx;
   const old = await db
     .selectFrom("alerts")
     .select("id")
-    .where("superseded_at", "<", now - SUPERSEDED_KEPT_FOR)
+    .where("superseded_at", "<", now - ALERTS_KEPT_FOR)
     .where("spend", "!=", "confirmed")
     .limit(PRUNE_BATCH)
     .execute();
   const ids = old.map(({ id }) => id);
-  if (ids.length === 0) return 0;
+  if (ids.length === 0) return eraseDeletedVault(tx, now);
   await db.deleteFrom("sightings").where("alert_id", "in", ids).execute();
   await db.deleteFrom("alerts").where("id", "in", ids).execute();
   return ids.length;

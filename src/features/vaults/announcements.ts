@@ -1,12 +1,11 @@
+import { type AlertKind, type Raised, raise } from "../../core/alerts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
-import { recordEvents } from "../../core/delivery/events.ts";
-import type { News } from "../../core/delivery/fan-out.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { oneLine } from "../../lib/text.ts";
-import type { Remark } from "./responder.ts";
+import type { Remark, Responder } from "./responder.ts";
 
 /** Alerts, each with what names its vault and says whose it is. */
 export function namedAlerts(db: Db) {
@@ -65,11 +64,12 @@ export interface Change {
   towerOnly?: boolean;
 }
 
-export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: Millis): News {
+export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: Millis): Raised {
   const { id: alertId, network, txid } = alert;
   const { type, more, remark, towerOnly } = change;
   const name = nameOf(alert);
-  const [title, words] = WORDS[type](`“${oneLine(name)}”`, alert, more);
+  const quoted = `“${oneLine(name)}”`;
+  const [title, words] = WORDS[type](quoted, alert, more);
   const body = remark ? words.replace("\n\n", `\n\n${remark.summary}\n\n`) : words;
   const data = {
     vaultId: alert.vault_id ?? alert.watch_id,
@@ -83,17 +83,27 @@ export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: 
     ...(remark && { rescue: remark }),
   };
   const workspaceId = towerOnly ? null : alert.workspace_id;
-  return { type, at: now, network, workspaceId, alertId, title, body, data };
+  // A watch with a rescue has the countdown to tell. Otherwise the oldest speaks for the incident.
+  const incident = { key: `${network} ${txid}`, name: quoted, rank: remark ? 0 : alert.watch_id };
+  const subjectId = type === "vault.triggered" ? alertId : undefined;
+  return { type, at: now, network, workspaceId, alertId, title, body, data, incident, subjectId };
+}
+
+async function alertsById(db: Db, alertIds: number[]): Promise<Map<number, NamedAlert>> {
+  const rows = await inBatches([...new Set(alertIds)], (ids) =>
+    namedAlerts(db).where("alerts.id", "in", ids).execute(),
+  );
+  return new Map(rows.map((row) => [row.id, row]));
 }
 
 /** Records an event for each change, from the alerts as they stand now. */
 export async function announce(tx: Tx, changes: Change[], now: Millis): Promise<void> {
-  const rows = await inBatches([...new Set(changes.map(({ alertId }) => alertId))], (ids) =>
-    namedAlerts(tx.db).where("alerts.id", "in", ids).execute(),
+  const alerts = await alertsById(
+    tx.db,
+    changes.map(({ alertId }) => alertId),
   );
-  const alerts = new Map(rows.map((row) => [row.id, row]));
   const tips = new Map<string, number>();
-  const events: News[] = [];
+  const events: Raised[] = [];
   for (const change of changes) {
     const alert = alerts.get(change.alertId);
     if (!alert) continue;
@@ -108,5 +118,41 @@ export async function announce(tx: Tx, changes: Change[], now: Millis): Promise<
     const news = newsOf(alert, { ...change, more: { confirmations } }, now);
     events.push({ ...news, block: { height, confirmations } });
   }
-  await recordEvents(tx, events);
+  await raise(tx, events);
+}
+
+/** The alerts of vaults, for the core to remind of. A subject is a row of `alerts`. */
+export function vaultAlerts(responder: Responder): AlertKind {
+  const type = "vault.triggered";
+  return {
+    type,
+
+    async describe(db, states, now) {
+      const ids = states.map(({ subject_id }) => subject_id);
+      const [alerts, remarks] = [await alertsById(db, ids), await responder.remarks(db, ids)];
+      return ids.map((id) => {
+        const alert = alerts.get(id);
+        return alert && newsOf(alert, { type, remark: remarks.get(id) }, now);
+      });
+    },
+
+    async answered(tx, answers, { actor }, { audit, clock }) {
+      const now = clock.now();
+      const changes: Change[] = [];
+      for (const { state, holder, tower } of answers) {
+        const alertId = state.subject_id;
+        const { txid } = await tx.db
+          .updateTable("alerts")
+          .set({ ...(holder && { acknowledged_at: now }), ...(tower && { answered_at: now }) })
+          .where("id", "=", alertId)
+          .returning("txid")
+          .executeTakeFirstOrThrow();
+        const workspaceId = holder ? state.workspace_id : null;
+        await audit.record(tx, { actor, workspaceId }, "alert.acknowledged", { alertId, txid });
+        const more = { by: actor };
+        changes.push({ alertId, type: "vault.acknowledged", more, towerOnly: !holder });
+      }
+      await announce(tx, changes, now);
+    },
+  };
 }

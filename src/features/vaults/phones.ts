@@ -1,4 +1,4 @@
-import { nextReminderAt } from "../../core/alerts/reminding.ts";
+import { nextReminderAt } from "../../core/alerts/index.ts";
 import { type Delivery, enqueue, PRIORITY, withdraw } from "../../core/delivery/outbox.ts";
 import type { Topic } from "../../core/delivery/push/topic.ts";
 import type { Db, Tx } from "../../core/store/store.ts";

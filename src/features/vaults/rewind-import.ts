@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { openAlerts } from "../../core/alerts/index.ts";
 import { resumeAt } from "../../core/chain/follow/blocks.ts";
 import { requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
 import { addKeys } from "../../core/chain/index/key-index.ts";
@@ -24,6 +25,7 @@ import { type Millis, SECOND } from "../../lib/clock.ts";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
 import { storable } from "../../lib/text.ts";
 import { addSightings } from "./alerts.ts";
+import { namedAlerts, newsOf } from "./announcements.ts";
 import { claimCommitment } from "./commitments.ts";
 import { queuePushes } from "./phones.ts";
 import {
@@ -195,7 +197,6 @@ async function importAlert(
       last_sent_at: told ? row.lastAttemptAt * SECOND || firstAt : null,
       acknowledged_at: acknowledged ? now : null,
       answered_at: acknowledged ? now : null,
-      remind_at: acknowledged ? null : now,
     })
     .returning("id")
     .executeTakeFirstOrThrow();
@@ -204,5 +205,9 @@ async function importAlert(
     seen.map(({ txid }) => ({ alert_id: id, txid, block_hash: "" })),
   );
   await queuePushes(tx, [id], PRIORITY.past);
+  if (!acknowledged) {
+    const alert = await namedAlerts(tx.db).where("alerts.id", "=", id).executeTakeFirstOrThrow();
+    await openAlerts(tx, [newsOf(alert, { type: "vault.triggered" }, firstAt)], now);
+  }
   return acknowledged ? "acknowledged" : "open";
 }

@@ -1,5 +1,6 @@
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import type { Millis } from "../../lib/clock.ts";
 
 declare module "../../core/store/schema.ts" {
   interface Schema extends VaultTables {}
@@ -7,7 +8,13 @@ declare module "../../core/store/schema.ts" {
 
 export interface VaultTables {
   /** A vault that a workspace added. It has a watch for each coin that can be spent on its own. */
-  vaults: { watch_id: number; workspace_id: number; name: string };
+  vaults: {
+    watch_id: number;
+    workspace_id: number;
+    name: string;
+    /** Set once it is no longer watched, and is kept only for the sake of its alerts. */
+    deleted_at: Millis | null;
+  };
 
   /** A watch as the Rewind app asked for it. */
   registrations: {

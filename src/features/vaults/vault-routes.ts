@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { type AccountParts, type Caller, callerOf, held, seen } from "../../core/accounts/index.ts";
+import { acknowledge } from "../../core/alerts/index.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
 import { allow } from "../../core/http/access.ts";
 import {
@@ -20,8 +21,7 @@ import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { outpoint, splitOutpoint } from "../../lib/bitcoin/transaction.ts";
 import { oneLine } from "../../lib/text.ts";
 import type { AdmissionParts } from "./admission.ts";
-import { nameOf } from "./announcements.ts";
-import { answer } from "./answers.ts";
+import { nameOf, vaultAlerts } from "./announcements.ts";
 import { isPaid, readCommitment } from "./commitments.ts";
 import { chargeCaller, costOf } from "./quota.ts";
 import { list, triggers, wholeNumber } from "./requests.ts";
@@ -143,6 +143,7 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
     caller: Caller,
     type: "vault.created" | "vault.deleted",
     vault: VaultRow,
+    alertId: number | null = null,
   ) {
     const { id: vaultId, network, workspace_id: workspaceId } = vault;
     const data = { vaultId, name: nameOf(vault), network };
@@ -152,7 +153,7 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
       body: `Done by ${caller.actor}.`,
     };
     await recordEvents(tx, [
-      { type, at: clock.now(), network, workspaceId, alertId: null, ...words, data },
+      { type, at: clock.now(), network, workspaceId, alertId, ...words, data },
     ]);
     await audit.record(tx, caller, type, data);
   }
@@ -206,7 +207,12 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
     "/api/vaults/:id",
     allow(
       { role: "admin", scope: "vaults:write" },
-      { tags, summary: "Stop watching a vault", params: idParams, response: { 200: deleted } },
+      {
+        tags,
+        summary: "Stop watching a vault. Its alerts stay",
+        params: idParams,
+        response: { 200: deleted },
+      },
     ),
     (request) =>
       store.write(async (tx) => {
@@ -214,8 +220,8 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
         const vault = held(caller, "vault", await findVault(tx.db, caller, request.params.id));
         const armed = await parts.responder.armedFor(tx.db, vault.id);
         if (armed) throw new Refusal(409, `${armed} depends on this vault. Disarm that instead.`);
-        await deleteVault(tx, vault.id);
-        await report(tx, caller, "vault.deleted", vault);
+        const alertId = await deleteVault(tx, vault.id, clock.now());
+        await report(tx, caller, "vault.deleted", vault, alertId);
         return { deleted: vault.id };
       }),
   );
@@ -236,7 +242,8 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
         const open = await openAlertsOf(tx.db, caller)
           .where("alerts.watch_id", "in", watchIds)
           .execute();
-        for (const alert of open) await answer(tx, alert, caller, { audit, now: clock.now() });
+        const alertIds = open.map((alert) => alert.id);
+        await acknowledge(tx, parts, vaultAlerts(parts.responder), alertIds, caller);
         return viewVault(tx.db, caller, id);
       }),
   );

@@ -1,12 +1,12 @@
 import { z } from "zod";
 import type { Caller } from "../../core/accounts/index.ts";
+import { firstDeliveries } from "../../core/alerts/index.ts";
 import { unpackKeys } from "../../core/chain/index/keys.ts";
 import { networkName, time } from "../../core/http/fields.ts";
 import type { Db } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
 import { outpointName } from "../../lib/bitcoin/transaction.ts";
 import { type NamedAlert, namedAlerts, nameOf } from "./announcements.ts";
-import { answeredAt, awaits, partyOf } from "./answers.ts";
 
 export const alertView = z.object({
   id: z.int(),
@@ -64,22 +64,11 @@ export async function viewAlerts(
   caller: Caller,
   alerts: NamedAlert[],
 ): Promise<AlertView[]> {
-  const own = db
-    .selectFrom("endpoints")
-    .select("id")
-    .where("workspace_id", "=", caller.workspaceId);
-  const firsts = await db
-    .selectFrom("messages")
-    .select(({ fn }) => ["alert_id", fn.min<number>("tried_at").as("at")])
-    .where("alert_id", "in", [0, ...alerts.map(({ id }) => id)])
-    .where("type", "=", "vault.triggered")
-    .where("state", "=", "delivered")
-    .$if(caller.visibility !== "all", (query) => query.where("endpoint_id", "in", own))
-    .groupBy("alert_id")
-    .execute();
+  const ids = alerts.map(({ id }) => id);
+  const firsts = await firstDeliveries(db, "vault.triggered", ids, caller.visibility);
   return alerts.map((alert) => {
-    const party = partyOf(alert, caller.workspaceId);
-    const told = [firsts.find((row) => row.alert_id === alert.id)?.at, alert.first_sent_at];
+    const answeredAt = caller.visibility === "all" ? alert.answered_at : alert.acknowledged_at;
+    const told = [firsts.get(alert.id), alert.first_sent_at];
     const delay =
       Math.min(...told.map((at) => at ?? Number.POSITIVE_INFINITY)) - alert.first_detected_at;
     return {
@@ -92,8 +81,8 @@ export async function viewAlerts(
       spend: SPEND[alert.spend],
       blockHeight: alert.block_height,
       detectedAt: alert.first_detected_at,
-      open: awaits(alert, party),
-      acknowledgedAt: answeredAt(alert, party),
+      open: answeredAt === null && alert.superseded_at === null,
+      acknowledgedAt: answeredAt,
       supersededAt: alert.superseded_at,
       deliveryDelay: Number.isFinite(delay) ? Math.max(delay, 0) : null,
     };
@@ -107,7 +96,8 @@ export function visibleVaults(db: Db, { visibility }: Pick<Caller, "visibility">
     .leftJoin("vaults", "vaults.watch_id", "watches.id")
     .leftJoin("registrations", "registrations.watch_id", "watches.id")
     .select(["id", "watches.network", "created_at", "workspace_id", "name"])
-    .select(["wallet_name", "vault_number"]);
+    .select(["wallet_name", "vault_number"])
+    .where("deleted_at", "is", null);
   if (visibility !== "all") return all.where("workspace_id", "=", visibility);
   return all
     .where("purpose", "=", "vault")

@@ -1,9 +1,9 @@
+import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
 import { requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
 import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
 import type { Keys } from "../../core/chain/sources/source.ts";
-import { cancelReminders } from "../../core/delivery/messages.ts";
-import type { Tx } from "../../core/store/store.ts";
+import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -67,15 +67,67 @@ export async function addBell(
   return id;
 }
 
-/** Its events stay, as the record of what happened. */
-export async function deleteVault(tx: Tx, id: number): Promise<void> {
+/**
+ * Stops watching a vault. Its alerts and events stay: a thief must not be able to erase them. Returns
+ * its latest alert's id, if it has one.
+ */
+export async function deleteVault(tx: Tx, id: number, now: Millis): Promise<number | null> {
+  await takeTurn(tx, "events");
+  const watchIds = [...(await watchesOf(tx.db, [id])).keys()];
+  const alerts = await tx.db
+    .selectFrom("alerts")
+    .select(["id", "watch_id", "txid"])
+    .where("watch_id", "in", watchIds)
+    .where("superseded_at", "is", null)
+    .execute();
+  if (alerts.length === 0) {
+    await erase(tx, id);
+    return null;
+  }
+  await tx.db.updateTable("vaults").set({ deleted_at: now }).where("watch_id", "=", id).execute();
+  const tripped = new Set(alerts.map(({ watch_id }) => watch_id));
+  await removeKeys(tx, [0, ...watchIds.filter((watchId) => !tripped.has(watchId))]);
+  // An alert has to see its spend confirm, or it would call it dropped. A tree's watches have no keys.
+  await addKeys(
+    tx,
+    alerts.map(({ watch_id, txid }) => {
+      return { watchId: watch_id, txids: [txid], outpoints: [], parent: undefined };
+    }),
+  );
+  return Math.max(...alerts.map((alert) => alert.id));
+}
+
+/** Those of these watches whose vault was deleted. */
+export async function watchesOfDeleted(db: Db, watchIds: number[]): Promise<Set<number>> {
+  if (watchIds.length === 0) return new Set();
+  const rows = await db
+    .selectFrom("watches")
+    .innerJoin("vaults", "vaults.watch_id", "watches.vault_id")
+    .select("id")
+    .where("id", "in", watchIds)
+    .where("deleted_at", "is not", null)
+    .execute();
+  return new Set(rows.map(({ id }) => id));
+}
+
+/** Erases one vault that was deleted long ago, and returns how many that was. */
+export async function eraseDeletedVault(tx: Tx, now: Millis): Promise<number> {
+  const vault = await tx.db
+    .selectFrom("vaults")
+    .select("watch_id")
+    .where("deleted_at", "<", now - ALERTS_KEPT_FOR)
+    .limit(1)
+    .executeTakeFirst();
+  if (vault) await erase(tx, vault.watch_id);
+  return vault ? 1 : 0;
+}
+
+async function erase(tx: Tx, id: number): Promise<void> {
   const { db } = tx;
   const watchIds = [...(await watchesOf(db, [id])).keys()];
   const alerts = db.selectFrom("alerts").select("id").where("watch_id", "in", watchIds);
-  await cancelReminders(
-    tx,
-    (await alerts.execute()).map((alert) => alert.id),
-  );
+  const alertIds = (await alerts.execute()).map((alert) => alert.id);
+  await end(tx, "vault.triggered", alertIds, "over");
   await db.deleteFrom("sightings").where("alert_id", "in", alerts).execute();
   await db.deleteFrom("alerts").where("watch_id", "in", watchIds).execute();
   await removeKeys(tx, watchIds);

@@ -1,12 +1,13 @@
 import { z } from "zod";
 import { callerOf } from "../../core/accounts/index.ts";
+import { acknowledge } from "../../core/alerts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { idParams, oneOf } from "../../core/http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { type AlertView, alertsIn, alertView, viewAlerts } from "./alert-view.ts";
-import { answer } from "./cold.ts";
+import { coldAlerts } from "./cold.ts";
 import { ACT, READ, tags, type WalletParts } from "./parts.ts";
 import { handleOf } from "./reading.ts";
 import { addressParams, type Scope, scopeOf, walletOf, workspaceField } from "./scope.ts";
@@ -105,7 +106,7 @@ export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
       if (!alert) throw new Refusal(404, "There is no such alert.");
       if (alert.type !== "cold_spend")
         throw new Refusal(409, "Only a cold wallet's spend awaits an answer.");
-      await store.write((tx) => answer(tx, parts, caller, id));
+      await store.write((tx) => acknowledge(tx, parts, coldAlerts, [id], caller));
       return (await viewAlerts(parts, await own.execute()))[0] as AlertView;
     },
   );

@@ -81,7 +81,10 @@ export function toldOfAlert(wallet: Wallet, alert: Alert): Told {
     title,
     body: `${advice}\n\nTransaction on ${network}: ${hash}`,
     data: { ...dataOf(alert), ...(wallet.guarded === 1 && { guarded: true }) },
-    walletAlertId: type === "cold_spend" ? id : undefined,
+    ...(type === "cold_spend" && {
+      subjectId: id,
+      incident: { key: `${network} ${hash}`, name: nameOf(wallet), rank: wallet.id },
+    }),
   };
 }
 

@@ -5,7 +5,7 @@ import { wordsOf } from "./alert-texts.ts";
 import type { WalletParts } from "./parts.ts";
 import type { Alert } from "./rules.ts";
 import type { Scope } from "./scope.ts";
-import { type Wallet, walletsById } from "./wallet.ts";
+import { type Wallet, walletsOfAlerts } from "./wallet.ts";
 import { shownAddress } from "./wallet-view.ts";
 
 export const alertView = z.object({
@@ -53,10 +53,7 @@ export async function viewAlerts(
   { store, secret }: WalletParts,
   alerts: Alert[],
 ): Promise<AlertView[]> {
-  const wallets = await walletsById(
-    store.db,
-    alerts.map(({ wallet_id }) => wallet_id),
-  );
+  const wallets = await walletsOfAlerts(store.db, alerts);
   const viewOf = (wallet: Wallet, alert: Alert): AlertView => {
     const [title, advice] = wordsOf(wallet, alert);
     return {

@@ -1,6 +1,6 @@
 import { findOwner } from "../../core/accounts/index.ts";
+import { type Raised, raise } from "../../core/alerts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
-import { recordEvents } from "../../core/delivery/events.ts";
 import type { News } from "../../core/delivery/fan-out.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
@@ -15,15 +15,15 @@ const MOST_TRANSFERS = 100;
 
 /** What an event says, apart from which wallet it is about. */
 export type Told = Pick<
-  News,
-  "type" | "network" | "title" | "body" | "data" | "block" | "walletAlertId"
+  Raised,
+  "type" | "network" | "title" | "body" | "data" | "block" | "subjectId" | "incident"
 >;
 
 /** Makes news of wallets. The operator's channels hear only of the owner's: others' would drown them. */
 export async function newsMaker(
   db: Db,
   now: Millis,
-): Promise<(wallet: Wallet, told: Told) => News> {
+): Promise<(wallet: Wallet, told: Told) => Raised> {
   const owners = (await findOwner(db))?.workspace_id;
   return ({ handle, label, workspace_id }, told) => ({
     ...told,
@@ -39,7 +39,7 @@ export async function newsMaker(
 export async function tell(tx: Tx, told: [Wallet, Told][], now: Millis): Promise<void> {
   if (told.length === 0) return;
   const newsOf = await newsMaker(tx.db, now);
-  await recordEvents(
+  await raise(
     tx,
     told.map(([wallet, one]) => newsOf(wallet, one)),
   );

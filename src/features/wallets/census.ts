@@ -4,7 +4,7 @@ import { NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { WEEK } from "../../lib/clock.ts";
 import { unanswered } from "./cold.ts";
 import type { WalletParts } from "./parts.ts";
-import { EVERY_EVM_CHAIN, isEvm } from "./wallet.ts";
+import { EVERY_EVM_CHAIN, isEvm, watchedWallets } from "./wallet.ts";
 import { historiesOf, isFollowed } from "./wallet-view.ts";
 
 /** The dashboard asks every few seconds, so nothing is counted beyond this. */
@@ -43,8 +43,7 @@ export async function walletTallyOf(
   { workspaceId }: Caller,
 ): Promise<z.infer<typeof walletTallyView>> {
   const { db } = parts.store;
-  const wallets = await db
-    .selectFrom("wallets")
+  const wallets = await watchedWallets(db)
     .select(["id", "network", "outgrown", "cold", "history"])
     .where("workspace_id", "=", workspaceId)
     .limit(MOST)

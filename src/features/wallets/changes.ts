@@ -1,19 +1,18 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Actor, Plan } from "../../core/accounts/index.ts";
-import { cancelReminders } from "../../core/delivery/messages.ts";
+import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
 import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { PRUNE_BATCH } from "../../core/store/prune.ts";
+import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import { type Store, type Tx, writeInTurn } from "../../core/store/store.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { announceListing } from "./announcements.ts";
 import { forgetPeers } from "./evm/peers.ts";
 import type { WalletParts } from "./parts.ts";
 import { type Settings, WIDEST_GAP } from "./settings.ts";
-import { thresholdsOf, type Wallet } from "./wallet.ts";
+import { DELETED, thresholdsOf, tombstoneOf, type Wallet } from "./wallet.ts";
 
 const ITS_TABLES = [
-  "wallet_alerts",
   "wallet_sightings",
   "wallet_transactions",
   "wallet_inputs",
@@ -101,7 +100,10 @@ export async function shedHistory(store: Store, wallet: Wallet): Promise<void> {
   }
 }
 
-/** Its events stay, and so do its webhooks, which fire again if it is ever added again. */
+/**
+ * The alerts of its cold spends stay: a thief must not be able to erase them. So do its events, and its
+ * webhooks, which fire again if it is ever added again.
+ */
 export async function deleteWallet(
   tx: Tx,
   { clock, audit }: WalletParts,
@@ -109,18 +111,12 @@ export async function deleteWallet(
   wallet: Wallet,
 ): Promise<void> {
   if (wallet.guarded) throw isGuarded();
-  const alerts = await tx.db
-    .selectFrom("wallet_alerts")
-    .select("id")
+  const now = clock.now();
+  await tx.db
+    .deleteFrom("wallet_alerts")
     .where("wallet_id", "=", wallet.id)
-    .where("type", "=", "cold_spend")
+    .where("type", "!=", "cold_spend")
     .execute();
-  await cancelReminders(
-    tx,
-    alerts.map(({ id }) => id),
-    undefined,
-    "wallet_alert_id",
-  );
   for (const table of ITS_TABLES) {
     await tx.db.deleteFrom(table).where("wallet_id", "=", wallet.id).execute();
   }
@@ -135,9 +131,31 @@ export async function deleteWallet(
     .where("station_id", "in", stations)
     .where("address", "=", wallet.handle as Hex)
     .execute();
-  await tx.db.deleteFrom("wallets").where("id", "=", wallet.id).execute();
-  const now = clock.now();
+  const kept = tx.db.selectFrom("wallet_alerts").select("id").where("wallet_id", "=", wallet.id);
+  if (await kept.limit(1).executeTakeFirst()) {
+    const tombstone = tombstoneOf(wallet, now);
+    await tx.db.updateTable("wallets").set(tombstone).where("id", "=", wallet.id).execute();
+  } else {
+    await tx.db.deleteFrom("wallets").where("id", "=", wallet.id).execute();
+  }
   await announceListing(tx, "wallet.deleted", [wallet], who.actor, now);
   if (wallet.cold) await announceListing(tx, "wallet.unguarded", [wallet], who.actor, now);
   await audit.record(tx, who, "wallet.deleted", { walletId: wallet.handle });
 }
+
+/** Erases one wallet that was deleted long ago, with its alerts. */
+export const pruneDeletedWallets: Pruner = async (tx, now) => {
+  const wallet = await tx.db
+    .selectFrom("wallets")
+    .select("id")
+    .where("network", "=", DELETED)
+    .where("deleted_at", "<", now - ALERTS_KEPT_FOR)
+    .limit(1)
+    .executeTakeFirst();
+  if (!wallet) return 0;
+  const alerts = tx.db.deleteFrom("wallet_alerts").where("wallet_id", "=", wallet.id);
+  const alertIds = (await alerts.returning("id").execute()).map(({ id }) => id);
+  await end(tx, "wallet.alert", alertIds, "over");
+  await tx.db.deleteFrom("wallets").where("id", "=", wallet.id).execute();
+  return 1;
+};

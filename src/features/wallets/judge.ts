@@ -1,4 +1,3 @@
-import { nextReminderAt } from "../../core/alerts/reminding.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -12,20 +11,11 @@ import type { Wallet } from "./wallet.ts";
 
 type Unstored = Omit<Alert, "id">;
 
-const RAISED = [
-  "severity",
-  "details",
-  "detected_at",
-  "withdrawn_at",
-  "acknowledged_at",
-  "remind_at",
-  "reminders",
-] as const;
+const RAISED = ["severity", "details", "detected_at", "withdrawn_at", "acknowledged_at"] as const;
 
 function alertOf({ after }: Change, { type, severity, details }: Finding, now: Millis): Unstored {
   const { wallet_id, network, hash } = after;
-  const remind_at = type === "cold_spend" ? (nextReminderAt(now, now) ?? null) : null;
-  const fresh = { detected_at: now, withdrawn_at: null, acknowledged_at: null, reminders: 0 };
+  const fresh = { detected_at: now, withdrawn_at: null, acknowledged_at: null };
   return {
     wallet_id,
     network,
@@ -33,16 +23,16 @@ function alertOf({ after }: Change, { type, severity, details }: Finding, now: M
     type,
     severity,
     details: JSON.stringify(details),
-    remind_at,
     ...fresh,
   };
 }
 
-function isNews(change: Change, earlier: Alert | undefined): boolean {
+function isNews({ before, after }: Change, earlier: Alert | undefined): boolean {
   if (!earlier || earlier.withdrawn_at !== null) return true;
-  // A thief could let an answered spend lapse, or be replaced, and then send it again.
-  const lapsed = change.before?.state === "dropped" || change.before?.state === "replaced";
-  return earlier.acknowledged_at !== null && lapsed && stands(change.after);
+  if (earlier.acknowledged_at === null || !before) return false;
+  // A reorg puts the coins in play again, and a thief could let an answered spend lapse and resend it.
+  const unmoved = after.state === "confirmed" && after.block_hash === before.block_hash;
+  return before.state === "confirmed" ? !unmoved : !stands(before) && stands(after);
 }
 
 /** A cold spend stays, whatever becomes of it: someone has the keys. */
@@ -72,10 +62,12 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
     const earlier = (stored.get(keyOf(after)) ?? []).filter(
       ({ network }) => network === after.network,
     );
+    // A cold spend counts wherever it is first seen, and is judged again whatever becomes of it.
+    const coldCounts = !change.before || earlier.some(({ type }) => type === "cold_spend");
     const findings = [...findingsOf(wallet, facts), bursts.get(change)]
       .filter((finding) => finding !== undefined)
       .filter(({ type }) => type !== "cold_spend" || vouched.get(change) !== "covered")
-      .filter(({ type }) => stands(after) || (type === "cold_spend" && !change.before));
+      .filter(({ type }) => stands(after) || (type === "cold_spend" && coldCounts));
     for (const finding of findings) {
       const same = earlier.find(({ type }) => type === finding.type);
       const delegated = finding.type === "cold_spend" && vouched.get(change) === "delegated";
@@ -91,10 +83,10 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
       return [wallet, words(wallet, alert)];
     });
   const withdrawn = told(await withdraw(tx, undone, now), toldOfWithdrawal);
-  await tell(tx, [...withdrawn, ...told(await raise(tx, raised), toldOfAlert)], now);
+  await tell(tx, [...withdrawn, ...told(await store(tx, raised), toldOfAlert)], now);
 }
 
-function raise({ db }: Tx, alerts: Unstored[]): Promise<Alert[]> {
+function store({ db }: Tx, alerts: Unstored[]): Promise<Alert[]> {
   return inBatches(alerts, (batch) =>
     db
       .insertInto("wallet_alerts")

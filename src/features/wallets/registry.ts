@@ -19,7 +19,7 @@ import { changeWallet, checkGap } from "./changes.ts";
 import type { WalletParts } from "./parts.ts";
 import { type Reading, readWallet } from "./reading.ts";
 import { type Settings, USUAL_GAP } from "./settings.ts";
-import { isEvm, type Wallet } from "./wallet.ts";
+import { isEvm, type Wallet, watchedWallets } from "./wallet.ts";
 
 /** Scripts in one transaction, which holds up alerts while it lasts. */
 const SCRIPTS_AT_ONCE = 1000;
@@ -40,8 +40,7 @@ export type Outcome = { wallet: Wallet; isNew: boolean } | Refusal;
 export type Asker = Actor & { workspaceId: number; role?: Role };
 
 export async function countWallets(db: Db, workspaceId: number): Promise<number> {
-  const { count } = await db
-    .selectFrom("wallets")
+  const { count } = await watchedWallets(db)
     .select((eb) => eb.fn.countAll<number>().as("count"))
     .where("workspace_id", "=", workspaceId)
     .executeTakeFirstOrThrow();
@@ -181,6 +180,7 @@ async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
       from_height: tips.get(reading.network) ?? null,
       history: isEvm(reading) ? "none" : "full",
       created_at: now,
+      deleted_at: null,
     }),
   );
   const wallets = await tx.db.insertInto("wallets").values(rows).returningAll().execute();

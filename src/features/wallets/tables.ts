@@ -31,6 +31,8 @@ export interface WalletTables {
     /** The worst that a source could tell of any of its scripts' past. */
     history: "full" | "partial" | "coins" | "none";
     created_at: Millis;
+    /** Set once it is no longer watched, and is kept only for the alerts of its cold spends. */
+    deleted_at: Millis | null;
   };
 
   /** What one transaction did to one wallet. */
@@ -82,10 +84,8 @@ export interface WalletTables {
     details: string;
     detected_at: Millis;
     withdrawn_at: Millis | null;
-    /** These three are for `cold_spend`, which reminds until it is answered. */
+    /** For `cold_spend`, which reminds until it is answered. */
     acknowledged_at: Millis | null;
-    remind_at: Millis | null;
-    reminders: number;
   };
 
   /** A Bitcoin wallet's addresses. `branch` counts its descriptors. */

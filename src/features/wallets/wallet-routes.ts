@@ -15,7 +15,7 @@ import { handleOf, readWallet } from "./reading.ts";
 import { type Outcome, watchWallets } from "./registry.ts";
 import { addressParams, findWallet, scopeOf, walletOf, workspaceField } from "./scope.ts";
 import { settingFields, settingsBody } from "./settings.ts";
-import { isEvm, keysOf, type Wallet } from "./wallet.ts";
+import { isEvm, keysOf, type Wallet, watchedWallets } from "./wallet.ts";
 import { shownAddress, viewWallet, viewWallets, walletView } from "./wallet-view.ts";
 
 /** 0watch lists them all, so a page is as long as one reply can well be. */
@@ -72,8 +72,7 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
       response: { 200: z.object({ wallets: z.array(walletView), ...pageFields }) },
     }),
     async (request) => {
-      const found = await store.db
-        .selectFrom("wallets")
+      const found = await watchedWallets(store.db)
         .selectAll()
         .where("workspace_id", "=", (await scopeOf(parts, request)).workspaceId)
         .where("id", "<", request.query.cursor)
@@ -144,7 +143,7 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
     "/api/wallets/:address",
     allow(ADMIN, {
       tags,
-      summary: "Stop watching a wallet, and forget its history and alerts",
+      summary: "Stop watching a wallet, and forget its history. The alerts of cold spends stay",
       params: addressParams,
       response: { 200: z.object({ deleted: z.string() }) },
     }),

@@ -60,9 +60,34 @@ export function thresholdsOf(wallet: Pick<Wallet, "network" | "thresholds">): Th
 /** Those that have been deleted are left out. */
 export async function walletsById(db: Db, ids: number[]): Promise<Map<number, Wallet>> {
   const rows = await inBatches([...new Set(ids)], (batch) =>
-    db.selectFrom("wallets").selectAll().where("id", "in", batch).execute(),
+    watchedWallets(db).selectAll().where("id", "in", batch).execute(),
   );
   return new Map(rows.map((row) => [row.id, row]));
+}
+
+export function watchedWallets(db: Db) {
+  return db.selectFrom("wallets").where("deleted_at", "is", null);
+}
+
+/**
+ * What a deleted wallet's row becomes while it is kept for its alerts. No search by handle or by
+ * network finds it, and the same wallet can be added again.
+ */
+export function tombstoneOf({ id, handle }: Wallet, now: Millis) {
+  return { handle: `${id} ${handle}`, network: DELETED, keys_sealed: null, deleted_at: now };
+}
+
+export const DELETED = "deleted";
+
+/** The wallets of these alerts by their ids. A deleted one has its handle back. */
+export async function walletsOfAlerts(
+  db: Db,
+  alerts: { wallet_id: number }[],
+): Promise<Map<number, Wallet>> {
+  const rows = await inBatches([...new Set(alerts.map(({ wallet_id }) => wallet_id))], (ids) =>
+    db.selectFrom("wallets").selectAll().where("id", "in", ids).execute(),
+  );
+  return new Map(rows.map((row) => [row.id, { ...row, handle: row.handle.replace(/^\d+ /, "") }]));
 }
 
 export async function anyWalletOn(db: Db, network: string): Promise<boolean> {

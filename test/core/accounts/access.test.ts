@@ -71,6 +71,7 @@ async function furnish(world, admin) {
     rescues: rescue.id,
     trees: tree.id,
     "vault-alerts": (await admin.get("vault-alerts")).alerts[0].id,
+    warnings: (await world.until(async () => (await admin.get("warnings")).warnings[0])).id,
     webhooks: webhook.id,
     deliveries: (await admin.get("deliveries")).deliveries[0].id,
     keys: admin.key.id,

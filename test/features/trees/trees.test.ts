@@ -327,8 +327,8 @@ test("another workspace's announcement, or its disarming, silences nothing of ou
   await holds("split-1/sweep");
 });
 
-test("disarming is announced and audited, leaves nothing behind, and is the only way to drop its vault", async () => {
-  const { chain, owner, id, tx, read, holds, hears, tower } = await guarding();
+test("disarming is announced and audited, leaves only its alert behind, and is the only way to drop its vault", async () => {
+  const { chain, owner, id, tx, read, holds, hears, tower, clock, until } = await guarding();
   expect((await owner.ok("PATCH", `trees/${id}`, { budget: 5000 })).budget).toBe("5000");
   chain.broadcast(tx("vault-1/split"));
   await holds("split-1/sweep");
@@ -339,14 +339,16 @@ test("disarming is announced and audited, leaves nothing behind, and is the only
   await hears("tree.disarmed");
   const actions = (await owner.get("audit-log")).entries.map(({ action }) => action);
   expect(actions.slice(0, 3)).toEqual(["tree.disarmed", "tree.changed", "tree.armed"]);
-  for (const table of [
-    "watches",
-    "key_index",
-    "alerts",
-    "tree_steps",
-    "tree_moves",
-    "tree_pushes",
-  ]) {
-    expect(await tower.store.db.selectFrom(table).selectAll().execute(), table).toEqual([]);
+  const rowsOf = (table) => tower.store.db.selectFrom(table).selectAll().execute();
+  for (const table of ["tree_steps", "tree_moves", "tree_pushes"]) {
+    expect(await rowsOf(table), table).toEqual([]);
   }
+  const open = async () => (await owner.get("vault-alerts?status=open")).alerts;
+  expect(await open()).toMatchObject([{ txid: tx("vault-1/split").txid }]);
+  chain.mine();
+  await until(async () => (await open())[0].spend === "confirmed");
+
+  clock.advance(91 * DAY);
+  await until(async () => (await rowsOf("watches")).length === 0);
+  for (const table of ["key_index", "alerts"]) expect(await rowsOf(table), table).toEqual([]);
 });

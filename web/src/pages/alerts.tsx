@@ -9,6 +9,7 @@ import type { PageProps } from "./page.ts";
 
 export function Alerts({ me, overview }: PageProps): JSX.Element {
   const alerts = useList<AlertStory>("vault-alerts?limit=20", "alerts");
+  const { watched, openAlerts, answeredAlerts } = overview?.wallets ?? {};
   const empty = (
     <>
       No vault has been opened. To hear what an alert would sound like, send a test under{" "}
@@ -20,7 +21,7 @@ export function Alerts({ me, overview }: PageProps): JSX.Element {
       <List list={alerts} empty={empty}>
         {(rows) => rows.map((alert) => <AlertCard key={alert.id} alert={alert} me={me} />)}
       </List>
-      {Boolean(overview?.wallets.watched) && (
+      {Boolean(watched || openAlerts || answeredAlerts) && (
         <Card title="Wallets">
           <WalletAlerts me={me} path="alerts/history" />
         </Card>

@@ -5,6 +5,7 @@ import { Badge, Card, Copyable } from "../parts/basics.tsx";
 import { Qr } from "../parts/qr.tsx";
 import { Table } from "../parts/table.tsx";
 import { OpenWalletAlerts } from "../parts/wallet-alert.tsx";
+import { Warnings } from "../parts/warnings.tsx";
 import type { AlertStory } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
@@ -31,6 +32,7 @@ export function Home({ me, verdict, overview, health }: PageProps): JSX.Element 
           These are the latest {SHOWN}. <a href="#alerts">See every alert</a>
         </p>
       )}
+      <Warnings me={me} />
       <div class="pair">
         {health && (
           <Card title="Networks">

@@ -58,7 +58,7 @@ function Controls({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element {
         )}
         {me.role === "admin" && (
           <Action
-            ask={`Disarm “${name}”? Belfry would no longer rescue it.`}
+            ask={`Disarm “${name}”? Belfry would no longer rescue it. An unanswered alert goes on reminding.`}
             act={request("DELETE", "")}
           >
             Disarm

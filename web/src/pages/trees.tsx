@@ -43,7 +43,7 @@ function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
       )}
       {me.role === "admin" && (
         <Action
-          ask={`Disarm “${name}”? Belfry would no longer guard it.`}
+          ask={`Disarm “${name}”? Belfry would no longer guard it. An unanswered alert goes on reminding.`}
           act={request("DELETE", "")}
         >
           Disarm

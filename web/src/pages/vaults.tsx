@@ -34,7 +34,7 @@ export function Vaults({ me, overview }: PageProps): JSX.Element {
   const removal = ({ id, name, workspaceId }: VaultView): JSX.Element | false =>
     workspaceId === me.workspaceId && (
       <Action
-        ask={`Stop watching “${name}”? A theft from it would ring nobody.`}
+        ask={`Stop watching “${name}”? A theft from it would ring nobody. An unanswered alert goes on reminding.`}
         act={async () => void (await call("DELETE", `vaults/${id}`))}
       >
         Stop watching

@@ -157,7 +157,10 @@ function Settings({ wallet }: { wallet: WalletView }): JSX.Element {
             Rescan
           </Action>
         )}
-        <Action ask="Stop watching it, and forget its history and alerts?" act={remove}>
+        <Action
+          ask="Stop watching it, and forget its history? An unanswered alert goes on reminding."
+          act={remove}
+        >
           Stop watching
         </Action>
       </div>
