@@ -1,5 +1,6 @@
+import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
-import type { EventColumns } from "../store/columns.ts";
+import { type EventColumns, parseColumn } from "../store/columns.ts";
 import type { EventType } from "./event-types.ts";
 
 /** Something that happened: in `data` for programs, and in plain words for people. */
@@ -7,7 +8,7 @@ export interface Event {
   type: EventType;
   at: Millis;
   network: string | null;
-  /** Whose business it is. With null, and unless its type is open, only the tower's owner's. */
+  /** The workspace that may read it. Null: only the tower's owner, unless the event type is public. */
   workspaceId: number | null;
   /** The alert on whose timeline it stands. */
   alertId: number | null;
@@ -25,6 +26,8 @@ export function columnsOf(event: Event): EventColumns {
   return { type, at, ...about, title, body, data: JSON.stringify(data) };
 }
 
+const eventData = z.record(z.string(), z.unknown());
+
 export function eventOf(row: EventColumns): Event {
   return {
     type: row.type as EventType,
@@ -34,6 +37,6 @@ export function eventOf(row: EventColumns): Event {
     alertId: row.alert_id,
     title: row.title || row.type,
     body: row.body,
-    data: JSON.parse(row.data),
+    data: parseColumn(eventData, row.data, "an event's data"),
   };
 }

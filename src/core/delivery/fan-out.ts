@@ -1,5 +1,7 @@
 import type { Insertable } from "kysely";
+import { z } from "zod";
 import { batches, groupBy } from "../../lib/batches.ts";
+import { parseColumn } from "../store/columns.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Tx } from "../store/store.ts";
 import { newMessageId } from "./channels/channel.ts";
@@ -30,6 +32,8 @@ export interface News extends Event {
 
 export type Listener = Pick<Endpoint, "id" | "workspace_id" | "trusted">;
 
+const patternList = z.array(z.string());
+
 /** Other watches of an incident that its message names. */
 const MOST_NAMED = 5;
 
@@ -55,7 +59,10 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
       query.where((eb) => eb.or([eb("trusted", "=", 1), eb("workspace_id", "in", workspaces)])),
     )
     .execute();
-  const endpoints = rows.map((row) => ({ ...row, patterns: JSON.parse(row.events) as string[] }));
+  const endpoints = rows.map((row) => ({
+    ...row,
+    patterns: parseColumn(patternList, row.events, "endpoints.events"),
+  }));
   const owners =
     news.length > 1 && endpoints.some(isPersonal)
       ? (await ownersWorkspace(tx.db).executeTakeFirst())?.workspace_id

@@ -1,3 +1,5 @@
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
@@ -13,8 +15,25 @@ export interface Offer {
   child?: { txid: Hash; hex: string; fee: string; vsize: number; coins: string[]; height: number };
 }
 
+const storedOffer = z.looseObject({
+  trigger: z.string(),
+  rung: z.string(),
+  fee: z.string(),
+  rate: z.number(),
+  child: z
+    .looseObject({
+      txid: z.string(),
+      hex: z.string(),
+      fee: z.string(),
+      vsize: z.number(),
+      coins: z.array(z.string()),
+      height: z.number(),
+    })
+    .optional(),
+});
+
 export function offerOf({ offer }: Pick<RaceColumns, "offer">): Offer | undefined {
-  return offer === null ? undefined : JSON.parse(offer);
+  return offer === null ? undefined : parseColumn(storedOffer, offer, "a race's offer");
 }
 
 /** What can stand in a race's way. Each is announced once, so that none drowns the others. */
@@ -40,7 +59,7 @@ export interface Bulletin {
   data?: Record<string, unknown>;
 }
 
-/** A race's place in the books of whoever runs it, for the length of one transaction. */
+/** The stored state of one fee race, read and updated within one database transaction. */
 export interface Entry {
   /** As it stood when the transaction began. */
   stake: Stake;

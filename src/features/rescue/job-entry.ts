@@ -4,7 +4,7 @@ import { announce, CHAIN_DANGERS, warn } from "./announcements.ts";
 import type { Enter } from "./entry.ts";
 import { amend, holderOf, type Job, lockJob } from "./jobs.ts";
 
-/** Lets a race keep its books in a job, for as long as that races against this trigger. */
+/** Stores a fee race in a job's row, for as long as the job is racing against this trigger. */
 export function enterJob(id: number, trigger: Hash, clock: Clock): Enter {
   return async (tx) => {
     const stake = await lockJob(tx, id);

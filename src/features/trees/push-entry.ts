@@ -8,7 +8,7 @@ import { type Guarded, holderOf, lockTree } from "./trees.ts";
 export const budgetFor = ({ budget }: Guarded, { step }: Target): number =>
   budget * step.spends.length;
 
-/** Lets a race keep its books in a push's row, for as long as `current` gives its target. */
+/** Stores a fee race in a push's row, for as long as `current` returns its target. */
 export function enterPush(treeId: number, current: () => Target | undefined, clock: Clock): Enter {
   return async (tx) => {
     const guarded = await lockTree(tx, "id", treeId);

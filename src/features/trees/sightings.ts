@@ -10,7 +10,7 @@ import { addBell, type Ring } from "../vaults/index.ts";
 import { announce } from "./announcements.ts";
 import { judge } from "./rules.ts";
 import { Steps } from "./steps.ts";
-import { amend, type Guarded, lockTree } from "./trees.ts";
+import { amend, type Guarded, lockTree, spentCoins } from "./trees.ts";
 
 export interface SightingParts {
   secret: Secret;
@@ -55,9 +55,7 @@ export async function recordSighting(
     ? undefined
     : judge({ ...circumstances, aroused: await hasOpenAlert(tx, found) });
   const standing = judged ?? (judgement === "expected" ? judgement : "unexpected");
-  const coins = step?.spends ?? [
-    ...new Set([...JSON.parse(known?.coins ?? "[]"), ...sighting.coins]),
-  ];
+  const coins = step?.spends ?? [...new Set([...spentCoins(known?.coins), ...sighting.coins])];
   await storeMove(tx, key, { standing, coins: JSON.stringify(coins) }, seenIn);
 
   const guarded =

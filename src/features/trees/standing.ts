@@ -4,7 +4,7 @@ import type { Db } from "../../core/store/store.ts";
 import type { Move, Position, Tree } from "../../lib/planner/index.ts";
 import { depthAt } from "../rescue/index.ts";
 import { Steps } from "./steps.ts";
-import { type Guarded, planner } from "./trees.ts";
+import { type Guarded, planner, spentCoins } from "./trees.ts";
 
 /** Where a tree's coins are, by what the tower has seen. Depths are counted from `tip`. */
 export interface Standing {
@@ -34,7 +34,7 @@ async function movesOf(db: Db, { id, network }: Guarded): Promise<{ moves: Move[
     .execute();
   const moves = rows
     .filter(({ txid, pending }) => pending || depths.has(txid))
-    .map(({ txid, coins }) => ({ txid, spends: JSON.parse(coins), depth: depths.get(txid) ?? 0 }));
+    .map(({ txid, coins }) => ({ txid, spends: spentCoins(coins), depth: depths.get(txid) ?? 0 }));
   return { moves, tip };
 }
 

@@ -1,4 +1,6 @@
 import type { Selectable, Updateable } from "kysely";
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
@@ -45,6 +47,13 @@ export function busyTrees(db: Db, network: NetworkName): Promise<Guarded[]> {
     )
     .orderBy("id")
     .execute();
+}
+
+const coinList = z.array(z.string());
+
+/** The coins that a move has been seen to spend, as `txid:vout`. */
+export function spentCoins(column = "[]"): string[] {
+  return parseColumn(coinList, column, "tree_moves.coins");
 }
 
 /** The name under which a push claims fee coins. */

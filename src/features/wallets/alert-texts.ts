@@ -2,7 +2,7 @@
 import { SECOND } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
 import { inCoins, type Told } from "./announcements.ts";
-import type { Alert, Details } from "./rules.ts";
+import { type Alert, type Details, detailsOf } from "./rules.ts";
 import { nameOf, type Wallet } from "./wallet.ts";
 
 type Words = (name: string, details: Details, wallet: Wallet) => [title: string, advice: string];
@@ -59,14 +59,14 @@ const WORDS: Record<Alert["type"], Words> = {
 };
 
 export function wordsOf(wallet: Wallet, alert: Alert): ReturnType<Words> {
-  return WORDS[alert.type](nameOf(wallet), JSON.parse(alert.details), wallet);
+  return WORDS[alert.type](nameOf(wallet), detailsOf(alert), wallet);
 }
 
 function dataOf({ id, network, hash, type, severity, details, detected_at }: Alert): Told["data"] {
   const facts = {
     anomalyType: type,
     severity,
-    details: JSON.parse(details),
+    details: detailsOf({ details }),
     detectedAt: detected_at,
   };
   return { walletAlertId: id, network, txHash: hash, ...facts };

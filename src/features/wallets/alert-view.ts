@@ -3,7 +3,7 @@ import { time } from "../../core/http/fields.ts";
 import type { Db } from "../../core/store/store.ts";
 import { wordsOf } from "./alert-texts.ts";
 import type { WalletParts } from "./parts.ts";
-import type { Alert } from "./rules.ts";
+import { type Alert, detailsOf } from "./rules.ts";
 import type { Scope } from "./scope.ts";
 import { type Wallet, walletsOfAlerts } from "./wallet.ts";
 import { shownAddress } from "./wallet-view.ts";
@@ -61,7 +61,7 @@ export async function viewAlerts(
       txHash: alert.hash,
       anomalyType: alert.type,
       severity: alert.severity,
-      details: JSON.parse(alert.details),
+      details: detailsOf(alert),
       detectedAt: alert.detected_at,
       id: alert.id,
       walletId: wallet.handle,

@@ -10,7 +10,7 @@ import { announceListing } from "./announcements.ts";
 import { forgetPeers } from "./evm/peers.ts";
 import type { WalletParts } from "./parts.ts";
 import { type Settings, WIDEST_GAP } from "./settings.ts";
-import { DELETED, thresholdsOf, tombstoneOf, type Wallet } from "./wallet.ts";
+import { chosenThresholds, DELETED, thresholdsOf, tombstoneOf, type Wallet } from "./wallet.ts";
 
 const ITS_TABLES = [
   "wallet_sightings",
@@ -40,7 +40,7 @@ export async function changeWallet(
     label,
     cold: cold ? 1 : 0,
     gap_limit: before.gap_limit && (gapLimit ?? before.gap_limit),
-    thresholds: JSON.stringify({ ...JSON.parse(before.thresholds), ...thresholds }),
+    thresholds: JSON.stringify({ ...chosenThresholds(before), ...thresholds }),
   } as const;
   const after = { ...before, ...changes };
   if (isDeepStrictEqual(after, { ...before })) return before;

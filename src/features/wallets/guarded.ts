@@ -1,5 +1,7 @@
 // What the books do for a wallet of the co-signer, whether or not the co-signer is on.
 
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
@@ -12,6 +14,8 @@ import { tokenFlow } from "./facts.ts";
  * it can rewrite the Safe's owners and log nothing.
  */
 export type Cover = Record<string, string> | null | "delegated";
+
+const storedCover = z.union([z.record(z.string(), z.string()), z.null(), z.literal("delegated")]);
 
 /** Says that Belfry co-signed a transaction. It has to be stored before that can be sent. */
 export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cover): Promise<void> {
@@ -60,7 +64,9 @@ export async function vouchedAmong(
         .execute(),
     );
     if (digests.length === 0 || vouchers.length < digests.length) continue;
-    const covers = vouchers.map(({ tokens }): Cover => JSON.parse(tokens ?? "null"));
+    const covers = vouchers.map(
+      ({ tokens }): Cover => parseColumn(storedCover, tokens ?? "null", "wallet_vouchers.tokens"),
+    );
     const plain = covers.filter((cover) => cover !== "delegated");
     if (plain.length < covers.length) vouched.set(change, "delegated");
     else if (isCovered(change, plain)) vouched.set(change, "covered");

@@ -1,4 +1,6 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import {
   amountOf,
@@ -15,6 +17,15 @@ export type Alert = Selectable<Schema["wallet_alerts"]>;
 
 /** Amounts are strings of base units. */
 export type Details = Partial<Record<string, string | number | boolean | null>>;
+
+const storedDetails = z.record(
+  z.string(),
+  z.union([z.string(), z.number(), z.boolean(), z.null()]),
+);
+
+export function detailsOf({ details }: Pick<Alert, "details">): Details {
+  return parseColumn(storedDetails, details, "wallet_alerts.details");
+}
 
 export interface Finding extends Pick<Alert, "type" | "severity"> {
   details: Details;

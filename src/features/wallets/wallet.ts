@@ -1,4 +1,6 @@
 import type { Selectable } from "kysely";
+import { z } from "zod";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
@@ -46,6 +48,23 @@ export interface Thresholds {
   failedTx: boolean;
 }
 
+const amount = z.string().regex(/^\d+$/);
+
+const storedThresholds = z
+  .looseObject({
+    largeTransfer: amount.nullable(),
+    tokens: z.record(z.string(), amount),
+    velocityCount: z.number().nullable(),
+    velocityWindowMs: z.number(),
+    failedTx: z.boolean(),
+  })
+  .partial();
+
+/** Those that were set, without the defaults. */
+export function chosenThresholds({ thresholds }: Pick<Wallet, "thresholds">): Partial<Thresholds> {
+  return parseColumn(storedThresholds, thresholds, "wallets.thresholds");
+}
+
 export function thresholdsOf(wallet: Pick<Wallet, "network" | "thresholds">): Thresholds {
   return {
     largeTransfer: String(isEvm(wallet) ? 10n ** 19n : 10n ** 8n),
@@ -53,7 +72,7 @@ export function thresholdsOf(wallet: Pick<Wallet, "network" | "thresholds">): Th
     velocityCount: 10,
     velocityWindowMs: 10 * MINUTE,
     failedTx: true,
-    ...JSON.parse(wallet.thresholds),
+    ...chosenThresholds(wallet),
   };
 }
 

@@ -273,10 +273,13 @@ test("in a spike the fee wallet's one coin pays for the shard that ripens first,
   await quiet();
   expect(names()).toEqual(["other", "split-1/shard-2/cold"]);
   expect((await hears("tree.endangered")).data.kind).toBe("fees");
+  const warnings = async () => (await owner.get("warnings")).warnings.map(({ type }) => type);
+  expect(await warnings()).toContain("tree.endangered");
   chain.mine();
   await holds("split-1/shard-3/cold");
   chain.mine();
   await reaches("secured");
+  expect(await warnings()).toEqual([]);
   const spent = 80_000 - Number((await owner.get("fee-wallet")).wallets[0].balance);
   expect(spent).toBeGreaterThan(2 * 30 * 250);
   expect(spent).toBeLessThanOrEqual(2 * 30_000);
