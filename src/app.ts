@@ -1,8 +1,7 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout } from "node:timers/promises";
 import { Audit, accounts, findOwner, setupToken } from "./core/accounts/index.ts";
-import { addAnswerPage } from "./core/alerts/answer-page.ts";
-import type { Ringer } from "./core/alerts/reminding.ts";
+import { type AlertKind, setUpAlerts } from "./core/alerts/index.ts";
 import { EvmClient } from "./core/chain/evm-client.ts";
 import { leadBitcoin, leadEvm } from "./core/chain/lead.ts";
 import { SourceMaker } from "./core/chain/sources/index.ts";
@@ -45,14 +44,8 @@ import {
 } from "./features/health/index.ts";
 import { rescueResponder, rescues } from "./features/rescue/index.ts";
 import { treeOver, trees } from "./features/trees/index.ts";
-import {
-  type Responder,
-  ringOpenAlerts,
-  vaultAnswerer,
-  vaults,
-  vaultTopics,
-} from "./features/vaults/index.ts";
-import { coldAnswerer, firstWalletOn, ringColdAlerts, wallets } from "./features/wallets/index.ts";
+import { type Responder, vaults, vaultTopics } from "./features/vaults/index.ts";
+import { firstWalletOn, wallets } from "./features/wallets/index.ts";
 import { webhooks } from "./features/webhooks/index.ts";
 import type { NetworkName } from "./lib/bitcoin/networks.ts";
 import { type Clock, type Millis, SECOND } from "./lib/clock.ts";
@@ -144,10 +137,9 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
   const responder = responderOn(clock);
-  const ringOpen: Ringer = async (tx, ...what) => {
-    await ringOpenAlerts(tx, responder, ...what);
-    await ringColdAlerts(tx, ...what);
-  };
+  // The features fill these two in, and some of them need the results.
+  const [alertKinds, standingProblems]: [AlertKind[], string[]] = [[], []];
+  const alerts = setUpAlerts({ ...runtime, store, secret, audit }, alertKinds);
   let url = "";
   const publicUrl = (): string => url;
   const parts = {
@@ -164,13 +156,11 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     audit,
     channels,
     responder,
-    ringOpen,
+    ringOpen: alerts.ringOpen,
+    standingProblems,
     publicUrl,
   };
-  const flagChannels = await keepFlagChannels(parts);
-  if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));
-  const assessed = { ...parts, standingProblems: [] as string[] };
-  const metrics = new Metrics(assessed);
+  const metrics = new Metrics(parts);
   const { alertDelivered } = metrics;
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
   const channel = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
@@ -180,18 +170,14 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const features: Feature[] = [];
   const [firstWallet, limited] = [firstWalletOn(parts), config.rateLimit > 0];
   for (const open of FEATURES) {
-    const feature = await open({
-      ...assessed,
-      routes,
-      metrics,
-      endpointSender,
-      firstWallet,
-      limited,
-    });
-    await feature?.prepare?.();
-    assessed.standingProblems.push(...(feature?.problems ?? []));
+    const feature = await open({ ...parts, routes, metrics, endpointSender, firstWallet, limited });
     if (feature) features.push(feature);
+    alertKinds.push(...(feature?.alerts ?? []));
+    standingProblems.push(...(feature?.problems ?? []));
   }
+  const flagChannels = await keepFlagChannels(parts);
+  if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));
+  for (const feature of features) await feature.prepare?.();
   if (config.database && !config.secretKey) {
     log.warn(
       `The data in PostgreSQL cannot be read without secret.key in ${folder}. Keep it, and give it to every instance as BELFRY_SECRET_KEY.`,
@@ -203,8 +189,9 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   for (const feature of features) await feature.pages?.(server);
   await addApi(server, (api) => {
     for (const feature of features) feature.routes?.(api);
+    alerts.addRoutes(api);
   });
-  await addAnswerPage(server, parts, [vaultAnswerer(parts), coldAnswerer(parts)]);
+  await alerts.addPage(server);
   const owned = await findOwner(store.db);
   const port = await listen(server, config.port, config.host);
   url = config.publicUrl ? baseOf(config.publicUrl) : (urlsOf(config.host, port)[0] as string);
@@ -212,6 +199,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const leading = { features, maker, reports };
   const pruners = features.flatMap((feature) => feature.pruners ?? []);
   const workers = [
+    alerts,
     pusher,
     endpointSender,
     flagChannels,
@@ -237,7 +225,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     networks,
     evmChains,
     store,
-    health: () => assess(assessed),
+    health: () => assess(parts),
     async stop() {
       stopping.abort();
       const finished = Promise.all([server.close(), running]);

@@ -1,4 +1,5 @@
 import type { NetworkName } from "../lib/bitcoin/networks.ts";
+import type { AlertKind } from "./alerts/index.ts";
 import type { Broadcaster } from "./chain/broadcaster.ts";
 import type { EvmClient } from "./chain/evm-client.ts";
 import type { EvmProtocol } from "./chain/follow/evm-protocol.ts";
@@ -42,6 +43,9 @@ export interface Feature {
   routes?(api: Server): void;
   /** Any other routes. */
   pages?(server: Server): Promise<void> | void;
+
+  /** Its events that remind until they are answered. */
+  alerts?: AlertKind[];
 
   /** Background work for every instance. */
   workers?(): Loop[];

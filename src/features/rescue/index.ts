@@ -4,7 +4,9 @@ import { Rescuer } from "./rescuer.ts";
 import type { RescueParts } from "./routes.ts";
 import { addRescueRoutes } from "./routes.ts";
 import { addVerdictRoutes } from "./verdict-routes.ts";
+import { rescueWarnings } from "./warnings.ts";
 
+export { toldOf } from "./announcements.ts";
 export { USUAL_BUDGET } from "./arming.ts";
 export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
 export { type Enter, offerOf } from "./entry.ts";
@@ -28,6 +30,7 @@ export function rescues(parts: RescueParts): Feature {
       addRescueRoutes(api, parts);
       addVerdictRoutes(api, parts);
     },
+    alerts: rescueWarnings,
     onBitcoin: (chain) => new Rescuer({ ...chain, secret, key: new FeeKey(secret, chain.network) }),
   };
 }

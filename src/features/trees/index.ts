@@ -7,6 +7,7 @@ import { pruneTrees } from "./arming.ts";
 import { TreeGuard } from "./guard.ts";
 import { addOrderRoutes } from "./order-routes.ts";
 import { addTreeRoutes } from "./routes.ts";
+import { treeWarnings } from "./warnings.ts";
 
 export { treeOver } from "./trees.ts";
 export { type TreeView, treeTallyOf, treeTallyView } from "./views.ts";
@@ -20,6 +21,7 @@ export function trees(parts: RescueParts & { responder: Responder }): Feature {
       addTreeRoutes(api, parts);
       addOrderRoutes(api, parts);
     },
+    alerts: treeWarnings,
     pruners: [pruneTrees],
     onBitcoin(chain) {
       chain.track(movePresence(chain));

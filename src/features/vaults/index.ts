@@ -5,10 +5,10 @@ import type { Feature } from "../../core/feature.ts";
 import type { Context } from "../../core/store/store.ts";
 import { addAlertRoutes } from "./alert-routes.ts";
 import { pruneAlerts } from "./alerts.ts";
+import { vaultAlerts } from "./announcements.ts";
 import { addressFile } from "./commitments.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { spendPresence } from "./presence.ts";
-import { reminderLoop } from "./reminders.ts";
 import type { ImportParts } from "./rewind-import.ts";
 import { importRewindFiles } from "./rewind-import.ts";
 import type { RouteParts } from "./routes.ts";
@@ -18,10 +18,8 @@ import { addVaultRoutes } from "./vault-routes.ts";
 import { VaultListener } from "./watcher.ts";
 
 export type { AlertStory } from "./alert-routes.ts";
-export { vaultAnswerer } from "./answer-page.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
 export { chargeCaller } from "./quota.ts";
-export { ringOpenAlerts } from "./reminders.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
 export { type Ring, ringer } from "./watcher.ts";
@@ -49,7 +47,7 @@ export function vaults(parts: Context & VaultParts & RouteParts & ImportParts): 
       addAlertRoutes(api, parts);
     },
     pages: (server) => addRewindRoutes(server, parts),
-    workers: () => [reminderLoop(parts)],
+    alerts: [vaultAlerts(responder)],
     pruners: [pruneAlerts],
     onBitcoin(chain) {
       chain.track(spendPresence({ ...chain, responder }));

@@ -3,7 +3,8 @@ import type { Context } from "../../core/store/store.ts";
 import { addWalletAlertRoutes } from "./alert-routes.ts";
 import { WalletListener } from "./bitcoin/listener.ts";
 import { unfollowedNetworks } from "./census.ts";
-import { coldReminderLoop } from "./cold.ts";
+import { pruneDeletedWallets } from "./changes.ts";
+import { coldAlerts } from "./cold.ts";
 import { addCsvRoutes } from "./csv/routes.ts";
 import { addHistoryRoutes } from "./history-routes.ts";
 import type { WalletParts } from "./parts.ts";
@@ -16,7 +17,6 @@ export type { BalanceView } from "./balances.ts";
 export { type Holding, holdingsOf } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { walletTallyOf, walletTallyView } from "./census.ts";
-export { coldAnswerer, ringColdAlerts } from "./cold.ts";
 export type { ImportReport } from "./csv/routes.ts";
 export { factsOf } from "./entry.ts";
 export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
@@ -47,7 +47,8 @@ export function wallets(parts: WalletParts & Context): Feature {
       addSummaryRoutes(api, parts);
       addCsvRoutes(api, parts);
     },
-    workers: () => [coldReminderLoop(parts)],
+    alerts: [coldAlerts],
+    pruners: [pruneDeletedWallets],
     onBitcoin: (chain) => new WalletListener({ ...chain, secret: parts.secret }),
     async onEvm(chain) {
       // It brings viem with it, which a tower without an EVM chain never loads.
