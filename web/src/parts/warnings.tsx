@@ -19,12 +19,9 @@ export function Warnings({ me }: { me: Me }): JSX.Element {
           {body.split("\n\n").map((paragraph) => (
             <p key={paragraph}>{paragraph}</p>
           ))}
-          <dl>
-            <dt>Detected</dt>
-            <dd>
-              <When at={at} />
-            </dd>
-          </dl>
+          <p class="muted">
+            Detected <When at={at} />
+          </p>
           {me.role !== "viewer" && (
             <Action act={async () => void (await call("POST", `warnings/${id}/acknowledge`))}>
               Stop reminding
