@@ -1,15 +1,18 @@
-import { announce, type Doer } from "../../core/accounts/index.ts";
+import { announce, type WorkspaceActor } from "../../core/accounts/index.ts";
 import { type AnswerPage, addLinkPage } from "../../core/alerts/answer-page.ts";
 import { FREEZE_PATH, warrantOf } from "../../core/delivery/freeze-links.ts";
 import type { Server } from "../../core/http/server.ts";
+import type { Secret } from "../../core/store/secret.ts";
 import type { Tx } from "../../core/store/store.ts";
+import type { Approval } from "./approvals.ts";
 import { type GuardedWallet, quotedName } from "./guarded-wallets.ts";
 import { type CosignerParts, writeLocked } from "./parts.ts";
 import { settingsOf, storeSettings } from "./policy.ts";
 import {
+  changeOf,
   closeChange,
   type PolicyChange,
-  pendingChanges,
+  pendingChangeApprovals,
   removedApproverOf,
 } from "./policy-changes.ts";
 import { closeSpend } from "./spends.ts";
@@ -19,7 +22,18 @@ import { closeSpend } from "./spends.ts";
  * advance, but not the removal of an approver, or a thief could block their own removal by
  * freezing.
  */
-function isUndoneBy(change: PolicyChange, wallet: GuardedWallet | undefined): boolean {
+function isUndoneBy(
+  approval: Approval,
+  secret: Secret,
+  wallet: GuardedWallet | undefined,
+): boolean {
+  let change: PolicyChange;
+  try {
+    change = changeOf(approval, secret) as PolicyChange;
+  } catch {
+    // A damaged row must not stop a freeze, and could never be applied anyway.
+    return true;
+  }
   if (wallet) return change.kind === "unfreeze" && change.walletId === wallet.id;
   return !removedApproverOf(change);
 }
@@ -31,7 +45,7 @@ function isUndoneBy(change: PolicyChange, wallet: GuardedWallet | undefined): bo
 export async function freeze(
   tx: Tx,
   parts: CosignerParts,
-  who: Doer,
+  who: WorkspaceActor,
   wallet?: GuardedWallet,
 ): Promise<void> {
   const { workspaceId, actor } = who;
@@ -71,8 +85,8 @@ export async function freeze(
     )
     .execute();
   for (const spend of waiting) await closeSpend(tx, parts, who, spend, "cancelled", reason);
-  for (const [approval, change] of await pendingChanges(tx.db, parts.secret, workspaceId)) {
-    if (isUndoneBy(change, wallet))
+  for (const approval of await pendingChangeApprovals(tx.db, workspaceId)) {
+    if (isUndoneBy(approval, parts.secret, wallet))
       await closeChange(tx, parts, who, approval, "cancelled", reason);
   }
   if (since !== null) return;

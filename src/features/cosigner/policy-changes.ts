@@ -4,7 +4,12 @@
 
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { announce, byBelfry, type Caller, type Doer } from "../../core/accounts/index.ts";
+import {
+  announce,
+  belfryActor,
+  type Caller,
+  type WorkspaceActor,
+} from "../../core/accounts/index.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Secret } from "../../core/store/secret.ts";
@@ -56,18 +61,22 @@ export function changeOf({ change_sealed }: Approval, secret: Secret): PolicyCha
   return parseColumn(changeSchema, secret.unseal(change_sealed), "approvals.change_sealed");
 }
 
-export async function pendingChanges(
-  db: Db,
-  secret: Secret,
-  workspaceId: number,
-): Promise<[Approval, PolicyChange][]> {
-  const approvals = await db
+export function pendingChangeApprovals(db: Db, workspaceId: number): Promise<Approval[]> {
+  return db
     .selectFrom("approvals")
     .selectAll()
     .where((eb) => eb.and({ workspace_id: workspaceId, state: "pending" }))
     .where("spend_id", "is", null)
     .orderBy("id")
     .execute();
+}
+
+export async function pendingChanges(
+  db: Db,
+  secret: Secret,
+  workspaceId: number,
+): Promise<[Approval, PolicyChange][]> {
+  const approvals = await pendingChangeApprovals(db, workspaceId);
   return approvals.map((approval) => [approval, changeOf(approval, secret) as PolicyChange]);
 }
 
@@ -136,7 +145,7 @@ async function apply(
 export function announceTightening(
   tx: Tx,
   parts: CosignerParts,
-  who: Doer,
+  who: WorkspaceActor,
   summary: string[],
 ): Promise<void> {
   const title = `The co-signer's guard was changed: ${summary[0]}`;
@@ -162,7 +171,7 @@ export async function propose(
   }
   const text = JSON.stringify(change);
   const digest = hash("sha256", secret.digest(`change ${text}`));
-  const pending = (await pendingChanges(tx.db, secret, workspaceId)).map(([approval]) => approval);
+  const pending = await pendingChangeApprovals(tx.db, workspaceId);
   const same = pending.find((approval) => approval.digest === digest);
   if (same) return same;
   if (pending.length >= MAX_PENDING)
@@ -204,7 +213,7 @@ export async function propose(
 export async function closeChange(
   tx: Tx,
   parts: CosignerParts,
-  who: Doer,
+  who: WorkspaceActor,
   approval: Approval,
   state: "rejected" | "cancelled",
   reason: string,
@@ -245,7 +254,7 @@ export async function reviewChange(
   const votes = await votesFor(tx.db, approval);
   if (votes.length < needed && parts.clock.now() < (approval.ready_at as number)) return;
 
-  const belfry = byBelfry(workspaceId);
+  const belfry = belfryActor(workspaceId);
   const obstacle =
     (await membershipOf(tx.db, workspaceId, requested_by))?.role === "admin"
       ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as PolicyChange)

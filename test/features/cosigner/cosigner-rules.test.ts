@@ -324,6 +324,21 @@ test("a freeze stops one wallet or all at once, and ends only by approval or tim
   await world.until(async () => (await owner.get(other.path)).state === "ready");
 });
 
+test("a pending change that is damaged does not stop a freeze, which cancels it", async () => {
+  const { owner, tower } = await guardedTower([]);
+  const { id } = await owner.post("rules", { type: "amount", limit: "10000", action: "deny" });
+  await owner.ok("DELETE", `rules/${id}`);
+  await tower.store.write(({ db }) =>
+    db
+      .updateTable("approvals")
+      .set({ change_sealed: Buffer.alloc(40) })
+      .execute(),
+  );
+  await owner.post("cosigner/freeze");
+  const approvals = await tower.store.db.selectFrom("approvals").select("state").execute();
+  expect(approvals.at(-1).state).toBe("cancelled");
+});
+
 test("an edit counts as strict only if it catches as much and acts as hard", () => {
   const asset = { id: "regtest" };
   const before = {
