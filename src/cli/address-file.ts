@@ -10,7 +10,7 @@ export function localUrl(host: string | undefined, port: number): string {
 }
 
 /** Saves the URL for `belfry status`, since the port may have been chosen at random. */
-export function leaveAddress(folder: string, url: string): void {
+export function saveTowerUrl(folder: string, url: string): void {
   try {
     writeFileSync(pathIn(folder), `${url}\n`);
   } catch {

@@ -2,12 +2,12 @@ import type { SourceSpec } from "../core/chain/sources/spec.ts";
 import { BILLING_CHAIN, type BillingTerms } from "../features/billing/index.ts";
 import { toUnits } from "../lib/amounts.ts";
 import { SetupError } from "../lib/errors.ts";
-import { addressFault, type Hex } from "../lib/evm/addresses.ts";
+import { addressProblem, type Hex } from "../lib/evm/addresses.ts";
 import type { Settings } from "./settings.ts";
 import { wholeNumber } from "./values.ts";
 
 function parseAddress(text: string): Hex {
-  const fault = /^0x0{40}$/.test(text) ? "must not be the zero address" : addressFault(text);
+  const fault = /^0x0{40}$/.test(text) ? "must not be the zero address" : addressProblem(text);
   if (fault) throw new SetupError(`it ${fault}`);
   return text.toLowerCase() as Hex;
 }

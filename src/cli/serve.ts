@@ -5,7 +5,7 @@ import { createLog, type Log } from "../core/log.ts";
 import { favour, SMALL_TOWER } from "../core/memory.ts";
 import { describeLocation } from "../core/store/open.ts";
 import { SECOND, sleep, systemClock } from "../lib/clock.ts";
-import { leaveAddress, localUrl } from "./address-file.ts";
+import { localUrl, saveTowerUrl } from "./address-file.ts";
 
 /** Every write is a transaction, so giving up on a slow shutdown loses nothing. */
 const LONGEST_STOP = 4 * SECOND;
@@ -35,7 +35,7 @@ export async function serve(config: Config): Promise<void> {
   void stopRequested.then(() => setTimeout(() => process.exit(0), LONGEST_STOP));
   const log = await openLog();
   const tower = await startTower(config, systemClock, log);
-  leaveAddress(config.folder, localUrl(config.host, tower.port));
+  saveTowerUrl(config.folder, localUrl(config.host, tower.port));
   // Whatever the log level: without this, nobody would know a free port.
   announce(tower, config, log.child({}, { level: "info" }));
   void favourSpeedOnceLarge(tower);

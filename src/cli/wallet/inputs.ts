@@ -1,7 +1,7 @@
 import { type RecoverySheet, readSheet } from "../../features/cosigner/recovery-sheet.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { SetupError } from "../../lib/errors.ts";
-import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
+import { addressProblem, type Hex } from "../../lib/evm/addresses.ts";
 import { readFile } from "../vault/inputs.ts";
 
 /** Runs `read`, and names `what` in the message of any input error that it throws. */
@@ -29,7 +29,7 @@ export const openSheet = (path: string): Promise<RecoverySheet> => fromFile(path
 
 export function evmAddressIn(flag: string, given: string): Hex {
   const fault =
-    addressFault(given) ?? (BigInt(given) === 0n ? "must not be the zero address" : undefined);
+    addressProblem(given) ?? (BigInt(given) === 0n ? "must not be the zero address" : undefined);
   if (fault) throw new SetupError(`Bad ${flag}: it ${fault}.`);
   return given.toLowerCase() as Hex;
 }

@@ -6,13 +6,16 @@ import type { Db, Tx } from "../store/store.ts";
 import { type AccountParts, findOwner } from "./accounts.ts";
 import type { Caller } from "./caller.ts";
 
-export interface Doer {
+export interface WorkspaceActor {
   actor: string;
   workspaceId: number;
 }
 
 /** The actor for what the tower does by itself. */
-export const byBelfry = (workspaceId: number): Doer => ({ actor: "Belfry", workspaceId });
+export const belfryActor = (workspaceId: number): WorkspaceActor => ({
+  actor: "Belfry",
+  workspaceId,
+});
 
 /** Selects one workspace's channels. `--notify` counts as the owner's, or others would flood it. */
 export async function channelsOf(db: Db, workspaceId: number): Promise<NonNullable<News["only"]>> {
@@ -27,7 +30,7 @@ type Announcement = Pick<Event, "type" | "title"> &
 export async function announce(
   tx: Tx,
   { clock, audit }: Pick<AccountParts, "clock" | "audit">,
-  { actor, workspaceId }: Doer,
+  { actor, workspaceId }: WorkspaceActor,
   { type, title, network = null, body = `This was done by ${actor}.`, data = {} }: Announcement,
 ): Promise<void> {
   await audit.record(tx, { actor, workspaceId }, type, data);

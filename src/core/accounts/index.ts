@@ -22,10 +22,10 @@ export {
 export {
   announce,
   announceExposure,
-  byBelfry,
-  type Doer,
+  belfryActor,
   exposureEvent,
   hasGuardedWallets,
+  type WorkspaceActor,
 } from "./announcing.ts";
 export type { AuditEntry } from "./audit.ts";
 export { Audit, verifyAudit } from "./audit.ts";

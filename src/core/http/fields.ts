@@ -2,7 +2,7 @@ import { z } from "zod";
 import { MAX_SATS } from "../../lib/bitcoin/consensus.ts";
 import { NETWORK_NAMES, type NetworkName } from "../../lib/bitcoin/networks.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
-import { addressFault, type Hex } from "../../lib/evm/addresses.ts";
+import { addressProblem, type Hex } from "../../lib/evm/addresses.ts";
 import { storable } from "../../lib/text.ts";
 import { Refusal } from "./refusal.ts";
 
@@ -93,7 +93,7 @@ export const evmAddress = z
   .string(expecting("a string"))
   .trim()
   .superRefine((given, context) => {
-    const fault = addressFault(given);
+    const fault = addressProblem(given);
     if (fault) context.addIssue(fault);
   })
   .transform((given) => given.toLowerCase() as Hex);

@@ -1,7 +1,7 @@
 import { anyScriptOf } from "../../lib/bitcoin/addresses.ts";
 import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { SetupError } from "../../lib/errors.ts";
-import { addressFault } from "../../lib/evm/addresses.ts";
+import { addressProblem } from "../../lib/evm/addresses.ts";
 
 /**
  * The canonical form of an address: a script in hex, or an EVM address in lower case. Undefined if
@@ -9,7 +9,7 @@ import { addressFault } from "../../lib/evm/addresses.ts";
  */
 export async function payeeOf(address: string, network: string): Promise<string | undefined> {
   if (isNetworkName(network)) return (await anyScriptOf(address, network))?.toString("hex");
-  return addressFault(address) ? undefined : address.toLowerCase();
+  return addressProblem(address) ? undefined : address.toLowerCase();
 }
 
 async function payeesAmong(cells: string[]): Promise<string[]> {

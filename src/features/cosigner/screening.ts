@@ -1,5 +1,5 @@
 import type { Selectable } from "kysely";
-import { announce, byBelfry } from "../../core/accounts/index.ts";
+import { announce, belfryActor } from "../../core/accounts/index.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db } from "../../core/store/store.ts";
@@ -117,7 +117,7 @@ async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposi
       .executeTakeFirst();
     if (!changed || !reason || !wallet) return;
     const amounts = details?.amounts ?? [];
-    await announce(tx, parts, byBelfry(wallet.workspace_id), {
+    await announce(tx, parts, belfryActor(wallet.workspace_id), {
       type: "deposit.held",
       network,
       title: `A payment to ${quotedName(wallet)} is held`,

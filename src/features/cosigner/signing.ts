@@ -1,5 +1,5 @@
 // Decides whether to co-sign a spend. No other file decrypts Belfry's keys.
-import { byBelfry, type Caller } from "../../core/accounts/index.ts";
+import { belfryActor, type Caller } from "../../core/accounts/index.ts";
 import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -164,7 +164,7 @@ async function storeCosigned(
     .set({ state: "approved" })
     .where("spend_id", "=", spend.id)
     .execute();
-  await announceSpend(tx, parts, byBelfry(spend.workspace_id), "spend.signed", updated);
+  await announceSpend(tx, parts, belfryActor(spend.workspace_id), "spend.signed", updated);
   tx.announce("spends");
 }
 
@@ -203,7 +203,7 @@ export async function processSpend(parts: CosignerParts, id: number): Promise<vo
       if (!decision || (decision.step === "sign" && !cosigned)) return false;
       const reasons = decision.verdict.checks.filter(({ result }) => result !== "pass");
       await updateSpend(tx, id, { reasons: JSON.stringify(reasons) });
-      const belfry = byBelfry(spend.workspace_id);
+      const belfry = belfryActor(spend.workspace_id);
       if (decision.step === "sign")
         await storeCosigned(tx, parts, wallet, spend, cosigned as Cosigned);
       else if (decision.step === "wait") await holdForApproval(tx, parts, spend, decision);
@@ -263,7 +263,7 @@ export function expireUnsigned(tx: Tx, parts: CosignerParts, spend: Spend): Prom
   return closeSpend(
     tx,
     parts,
-    byBelfry(spend.workspace_id),
+    belfryActor(spend.workspace_id),
     spend,
     "expired",
     "It was not signed in time.",

@@ -1,6 +1,6 @@
 import type { Selectable, Updateable } from "kysely";
 import { z } from "zod";
-import { announce, type Doer } from "../../core/accounts/index.ts";
+import { announce, type WorkspaceActor } from "../../core/accounts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
@@ -82,7 +82,7 @@ const HEADLINES = {
 export async function announceSpend(
   tx: Tx,
   parts: CosignerParts,
-  who: Doer,
+  who: WorkspaceActor,
   type: keyof typeof HEADLINES,
   spend: Spend,
   remark = spend.error,
@@ -107,7 +107,7 @@ export async function announceSpend(
 export async function closeSpend(
   tx: Tx,
   parts: CosignerParts,
-  who: Doer,
+  who: WorkspaceActor,
   spend: Spend,
   state: "denied" | "rejected" | "cancelled" | "expired",
   error: string,

@@ -1,5 +1,5 @@
 // The co-signer's background work, which runs only on the leader.
-import { announce, byBelfry } from "../../core/accounts/index.ts";
+import { announce, belfryActor } from "../../core/accounts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Move } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
@@ -43,7 +43,7 @@ async function settleVersions(
   const [winner, outcome] =
     outcomes.find(([, { state }]) => state === "confirmed") ??
     (outcomes[0] as [Spend, FinalOutcome]);
-  const belfry = byBelfry(wallet.workspace_id);
+  const belfry = belfryActor(wallet.workspace_id);
   const won = outcome.state === "confirmed";
   const confirmedName = won
     ? `Spend ${winner.id}`
@@ -88,7 +88,7 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
       const sent = first && ({ state: "broadcast", sent_at: clock.now() } as const);
       const after = await updateSpend(tx, spend.id, { error, hash: hash ?? spend.hash, ...sent });
       const event = first ? "spend.broadcast" : error && !spend.error && "spend.stuck";
-      if (event) await announceSpend(tx, parts, byBelfry(spend.workspace_id), event, after);
+      if (event) await announceSpend(tx, parts, belfryActor(spend.workspace_id), event, after);
     });
   }
 
@@ -140,7 +140,7 @@ export async function rewindSpends(
     .returningAll()
     .execute();
   for (const spend of reopened) {
-    await announceSpend(tx, parts, byBelfry(spend.workspace_id), "spend.reorged", spend);
+    await announceSpend(tx, parts, belfryActor(spend.workspace_id), "spend.reorged", spend);
     const claims = parts.signers.get(network)?.claimsOf(spend) ?? [];
     await tx.db
       .insertInto("spend_claims")
@@ -223,7 +223,7 @@ export function deploymentLoop(parts: CosignerParts, signer: ChainSigner): Loop 
             .set({ ready: 1 })
             .where("id", "=", wallet.id)
             .execute();
-          await announce(tx, parts, byBelfry(wallet.workspace_id), {
+          await announce(tx, parts, belfryActor(wallet.workspace_id), {
             type: "guard.ready",
             network,
             title: `The Safe of ${quotedName(wallet)} is deployed`,

@@ -39,7 +39,7 @@ export function spendable(coins: Coin[]): bigint {
  * that it `holds`, or each replacement would tie up another coin. Taking the smallest coin that
  * covers the whole budget leaves the most for other rescues.
  */
-export function lineUp(holds: Coin[], free: Coin[], budget: bigint): Coin[] {
+export function selectChildCoins(holds: Coin[], free: Coin[], budget: bigint): Coin[] {
   const largestFirst = free.toSorted((a, b) => Number(b.sats - a.sats));
   const isEnough = (coins: Coin[]): boolean => coins.length > 0 && spendable(coins) >= budget;
   return selectCoins(holds, largestFirst, MAX_COINS, isEnough);

@@ -14,13 +14,13 @@ export {
   claim,
   coinsOf,
   drawAllowance,
-  lineUp,
   release,
+  selectChildCoins,
   spendable,
 } from "./coins.ts";
 export { FeeKey } from "./key.ts";
 export type { FeeWalletView, WithdrawalView } from "./routes.ts";
-export { withdrawalOn } from "./withdrawals.ts";
+export { withdrawalHolder } from "./withdrawals.ts";
 
 /** The tower's own coins, which pay for the children that bump rescues. */
 export function feeWallet(parts: AccountParts & { networks: NetworkName[] }): Feature {

@@ -24,7 +24,7 @@ import { type Coin, claim, coinsOf, DUST, type HeldCoin, release, sizeOf } from 
 import type { FeeKey } from "./key.ts";
 
 /** The holder of a pending withdrawal's coins. A network has one at a time. */
-export const withdrawalOn = (network: NetworkName): string => `withdrawal on ${network}`;
+export const withdrawalHolder = (network: NetworkName): string => `withdrawal on ${network}`;
 
 const rateSetting = (network: NetworkName): string => `fee rate:${network}`;
 
@@ -53,7 +53,7 @@ export async function latestWithdrawal(db: Db, network: NetworkName, coins: Held
   if (!row) return undefined;
   const { spends, vsize } = parseWhole(asBuffer(row.raw));
   const held = new Set(
-    coins.filter(({ holder }) => holder === withdrawalOn(network)).map(({ name }) => name),
+    coins.filter(({ holder }) => holder === withdrawalHolder(network)).map(({ name }) => name),
   );
   const pending = spends.every((point) => held.has(outpointName(point)));
   return { ...row, vsize, pending };
@@ -67,7 +67,7 @@ export async function withdraw(
   now: Millis,
 ): Promise<Withdrawal> {
   const { network } = key;
-  const holder = withdrawalOn(network);
+  const holder = withdrawalHolder(network);
   const script = await scriptOf(order.address, network);
   if (!script) throw new Refusal(400, `address: is not an address on ${network}`);
   await takeTurn(tx, "events");
@@ -145,7 +145,7 @@ export function withdrawalLoop(
   async function settle(tx: Tx): Promise<void> {
     await takeTurn(tx, "events");
     const latest = await latestWithdrawal(tx.db, network, await coinsOf(tx.db, network));
-    if (!latest?.pending) await release(tx, withdrawalOn(network));
+    if (!latest?.pending) await release(tx, withdrawalHolder(network));
   }
 
   const loop = new Loop(context, {
@@ -170,7 +170,7 @@ export function withdrawalLoop(
         tried = { id: latest.id, at: steadyNow(clock) };
       }
       // Its spent coins keep their claims, so that it is pending again after a reorg.
-      if (!latest?.pending && coins.some(({ holder }) => holder === withdrawalOn(network)))
+      if (!latest?.pending && coins.some(({ holder }) => holder === withdrawalHolder(network)))
         await store.write(settle);
       if (coins.length === 0 || steadyNow(clock) - estimatedAt < 10 * MINUTE) return;
       estimatedAt = steadyNow(clock);

@@ -1,7 +1,7 @@
 // Prices, signs, stores and sends one station's transactions, in that order.
 import { keccak256, parseTransaction } from "viem";
 import { signTransaction } from "viem/accounts";
-import { announce, byBelfry } from "../../core/accounts/index.ts";
+import { announce, belfryActor } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { type Call, gasFor, marketOf, type Price, sendRaw } from "../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
@@ -133,7 +133,7 @@ export class GasSender {
       charged_at: now,
       error: null,
     });
-    await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+    await announce(tx, this.#parts, belfryActor(station.workspace_id), {
       type: "gas.sent",
       network: station.network,
       title: `${describeJob(job)} was sent${job.nonce === null ? "" : " again, at a higher price"}`,

@@ -1,6 +1,6 @@
 import type { Selectable } from "kysely";
 import { z } from "zod";
-import { type AccountParts, announce, type Doer } from "../../core/accounts/index.ts";
+import { type AccountParts, announce, type WorkspaceActor } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
@@ -57,7 +57,7 @@ export function findStation(
 export async function openStation(
   tx: Tx,
   parts: AccountParts,
-  who: Doer,
+  who: WorkspaceActor,
   network: string,
 ): Promise<Station> {
   const which = { workspace_id: who.workspaceId, network };

@@ -1,5 +1,5 @@
 // Runs a chain's gas stations on its leader: sends jobs, follows them, and tops wallets up.
-import { announce, byBelfry } from "../../core/accounts/index.ts";
+import { announce, belfryActor } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { at, type Mined, receiptOf } from "../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
@@ -86,7 +86,7 @@ class GasStationWorker {
     if (job.purpose !== "withdrawal" || !stale) return sender.send(job);
     await writeInTurn(this.#parts.store, async (tx) => {
       await updateJob(tx, job.id, { state: "dropped" });
-      await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+      await announce(tx, this.#parts, belfryActor(station.workspace_id), {
         type: "gas.hindered",
         network: station.network,
         title: `${describeJob(job)} was given up`,
@@ -129,7 +129,7 @@ class GasStationWorker {
         height,
         charged_at: now,
       });
-      await announce(tx, this.#parts, byBelfry(station.workspace_id), {
+      await announce(tx, this.#parts, belfryActor(station.workspace_id), {
         type: done.state === "lost" ? "gas.hindered" : "gas.mined",
         network: station.network,
         title: `${describeJob(job)} ${done.state === "reverted" ? "reverted" : `was ${done.state}`}`,
@@ -186,7 +186,7 @@ class GasStationWorker {
       await tx.db.updateTable("gas_stations").set(state).where("id", "=", id).execute();
       const advice = `The station has ${inEth(balance)}, at ${address} on ${network}.`;
       const tell = (type: "gas.low" | "gas.hindered", title: string, body: string): Promise<void> =>
-        announce(tx, this.#parts, byBelfry(workspace_id), {
+        announce(tx, this.#parts, belfryActor(workspace_id), {
           type,
           network,
           title,

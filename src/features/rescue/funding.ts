@@ -8,9 +8,9 @@ import {
   allowanceOf,
   type Coin,
   coinsOf,
-  lineUp,
+  selectChildCoins,
   spendable,
-  withdrawalOn,
+  withdrawalHolder,
 } from "../fee-wallet/index.ts";
 import { announce } from "./announcements.ts";
 import { ENDED, type Rescue } from "./jobs.ts";
@@ -34,7 +34,7 @@ export function shortfalls(
   return needs.map(({ budget, payerId }) => {
     const allowed = smaller(budget, left.get(payerId) ?? budget);
     if (left.has(payerId)) left.set(payerId, (left.get(payerId) ?? 0n) - allowed);
-    const taken = allowed > 0n ? lineUp([], free, allowed) : [];
+    const taken = allowed > 0n ? selectChildCoins([], free, allowed) : [];
     free = free.filter((coin) => !taken.includes(coin));
     const whole = `its budget of ${counted(budget, "sat")}`;
     if (allowed < budget)
@@ -84,7 +84,7 @@ async function shortfallsOn(
     if (allowance !== undefined) allowances.set(payerId, allowance);
   }
   const coins = (await coinsOf(db, network)).filter(
-    ({ holder }) => holder !== withdrawalOn(network),
+    ({ holder }) => holder !== withdrawalHolder(network),
   );
   return shortfalls(needs, coins, allowances);
 }

@@ -9,7 +9,7 @@ import {
   coinsOf,
   drawAllowance,
   type FeeKey,
-  lineUp,
+  selectChildCoins,
   spendable,
 } from "../fee-wallet/index.ts";
 import { type Bid, type ChildBid, nextBid, type Position } from "./bid.ts";
@@ -99,11 +99,11 @@ async function meansOf(
     (name) => open.find((coin) => coin.name === name) ?? [],
   );
   const free = open.filter((coin) => !holds.includes(coin));
-  const coins = lineUp(holds, free, budget);
+  const coins = selectChildCoins(holds, free, budget);
   if (allowance !== undefined || spendable(coins) >= budget) return { budget, coins };
   // The wallet is the owner's, so another account's rescue gives way to theirs.
   const lent = all.filter(({ payer_id }) => payer_id !== null && payer_id !== stake.payer_id);
-  return { budget, coins: lineUp(holds, [...free, ...lent], budget) };
+  return { budget, coins: selectChildCoins(holds, [...free, ...lent], budget) };
 }
 
 /** Our last child, unless it has lost a coin. */

@@ -18,7 +18,7 @@ import type { Server } from "../../core/http/server.ts";
 import { takeTurn } from "../../core/store/store.ts";
 import { offload, turnOf } from "../../core/threads/pool.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import { LONGEST_DELAY } from "../../lib/bitcoin/timelocks.ts";
+import { MAX_RELATIVE_DELAY } from "../../lib/bitcoin/timelocks.ts";
 import { counted } from "../../lib/text.ts";
 import { chargeCaller } from "../vaults/index.ts";
 import { arm, checkWait, disarm, planFor } from "./arming.ts";
@@ -38,14 +38,16 @@ export interface RescueParts extends AccountParts {
 const LARGEST_FILE = 16 * 1024 * 1024;
 
 const terms = {
-  waitBlocks: numeral(0, LONGEST_DELAY).optional().describe("By default, a third of the delay"),
+  waitBlocks: numeral(0, MAX_RELATIVE_DELAY)
+    .optional()
+    .describe("By default, a third of the delay"),
   budget: sats.optional().describe("By default 100,000 sats, or half of a smaller vault"),
 };
 
 const wishes = bodyOf({
   policy: policy.default("deadline"),
   name: text(200).optional(),
-  lockBlocks: numeral(1, LONGEST_DELAY)
+  lockBlocks: numeral(1, MAX_RELATIVE_DELAY)
     .optional()
     .describe("The vault's delay, if its script does not show it"),
   ...terms,

@@ -1,5 +1,5 @@
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
-import { LONGEST_DELAY } from "../../lib/bitcoin/timelocks.ts";
+import { MAX_RELATIVE_DELAY } from "../../lib/bitcoin/timelocks.ts";
 import type { Coin, Step } from "../../lib/planner/index.ts";
 import type { Standing } from "./standing.ts";
 import { planner } from "./trees.ts";
@@ -55,7 +55,7 @@ export async function targetsOf(
         trigger,
         trigger_height: depth ? tip - depth + 1 : null,
         // A vault has no deadline of its own: opening it only makes shards, which are then pushed.
-        lock_blocks: first.kind === "shard" ? first.delay : LONGEST_DELAY,
+        lock_blocks: first.kind === "shard" ? first.delay : MAX_RELATIVE_DELAY,
         inMempool: sent.includes(step),
       };
     },

@@ -6,7 +6,7 @@ import { offload, turnOf } from "../../core/threads/pool.ts";
 import { anyScriptOf } from "../../lib/bitcoin/addresses.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { NETWORK_NAMES, type NetworkName } from "../../lib/bitcoin/networks.ts";
-import { addressFault } from "../../lib/evm/addresses.ts";
+import { addressProblem } from "../../lib/evm/addresses.ts";
 import { READ_DESCRIPTORS, readDescriptors } from "./bitcoin/deriving.ts";
 import type { WalletParts } from "./parts.ts";
 import { EVERY_EVM_CHAIN, type Keys } from "./wallet.ts";
@@ -61,7 +61,7 @@ async function recognise(
     throw new Refusal(400, `${field}: it looks like a private key or a hash. Give the address`);
   }
   if (/^0x|^[0-9a-f]{40}$/i.test(given)) {
-    const fault = addressFault(given);
+    const fault = addressProblem(given);
     if (fault) throw new Refusal(400, `${field}: ${fault}`);
     return { handle: given.toLowerCase(), networks: [] };
   }

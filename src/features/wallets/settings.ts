@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { bodyOf, expecting, labelField, truth, units, whole } from "../../core/http/fields.ts";
 import { DAY, SECOND } from "../../lib/clock.ts";
-import { addressFault } from "../../lib/evm/addresses.ts";
+import { addressProblem } from "../../lib/evm/addresses.ts";
 
 export const USUAL_GAP = 20;
 
@@ -12,7 +12,7 @@ const tokens = z
   .record(z.string(), units, expecting("an object of amounts by token address"))
   .refine((given) => Object.keys(given).length <= 100, "must name at most 100 tokens")
   .superRefine((given, context) => {
-    const fault = Object.keys(given).map(addressFault).find(Boolean);
+    const fault = Object.keys(given).map(addressProblem).find(Boolean);
     if (fault) context.addIssue(`a token's address ${fault}`);
   })
   .transform((given) =>

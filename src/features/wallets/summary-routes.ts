@@ -5,7 +5,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Db } from "../../core/store/store.ts";
 import { type Millis, WEEK } from "../../lib/clock.ts";
-import { addressFault } from "../../lib/evm/addresses.ts";
+import { addressProblem } from "../../lib/evm/addresses.ts";
 import { alertsIn, alertView, viewAlerts } from "./alert-view.ts";
 import { amountsView, viewAmounts } from "./balances.ts";
 import { balanceOf, holdingsOf } from "./bitcoin/coins.ts";
@@ -141,7 +141,7 @@ export function addSummaryRoutes(api: Server, parts: WalletParts): void {
       response: { 200: z.object({ address: z.string(), watched: z.boolean(), ...activityFields }) },
     }),
     async ({ params }) => {
-      const fault = addressFault(params.address);
+      const fault = addressProblem(params.address);
       if (fault) throw new Refusal(400, `address: ${fault}`);
       const address = params.address.toLowerCase();
       const watcher = await db

@@ -5,7 +5,7 @@ import { verify } from "tiny-secp256k1";
 const { Signature } = secp256k1;
 
 /** Converts a compact signature to DER, followed by SIGHASH_ALL. */
-export function inScriptForm(compact: Uint8Array): Buffer {
+export function toScriptSignature(compact: Uint8Array): Buffer {
   const der = Signature.fromBytes(compact, "compact").toBytes("der");
   return Buffer.concat([der, Buffer.of(SigHash.ALL)]);
 }

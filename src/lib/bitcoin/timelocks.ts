@@ -1,5 +1,5 @@
 /** BIP 68 counts blocks in 16 bits. Higher bits mean a time, or no lock at all. */
-export const LONGEST_DELAY = 0xffff;
+export const MAX_RELATIVE_DELAY = 0xffff;
 
 const ANNEX = 0x50;
 const LEAF_VERSION = 0xc0;
@@ -24,7 +24,7 @@ export async function delayOf(script: Uint8Array): Promise<number | undefined> {
       return operand instanceof Uint8Array ? Number(ScriptNum(5).decode(operand)) : Number(operand);
     });
     const [delay = 0, ...others] = new Set(locks);
-    return others.length === 0 && delay >= 1 && delay <= LONGEST_DELAY ? delay : undefined;
+    return others.length === 0 && delay >= 1 && delay <= MAX_RELATIVE_DELAY ? delay : undefined;
   } catch {
     return undefined; // The witness item was a key or a signature, not a script.
   }

@@ -13,7 +13,7 @@ export function checksummed(address: Hex): Hex {
 }
 
 /** What is wrong with an address, worded to follow a field's name. Undefined if it is valid. */
-export function addressFault(given: string): string | undefined {
+export function addressProblem(given: string): string | undefined {
   if (!/^0x[0-9a-f]{40}$/i.test(given)) return "must be 0x and 40 hex digits";
   const digits = given.slice(2);
   const mixed = /[a-f]/.test(digits) && /[A-F]/.test(digits);

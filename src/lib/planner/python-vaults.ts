@@ -6,7 +6,7 @@ import type { Hash } from "../bitcoin/bytes.ts";
 import { isSignedBy } from "../bitcoin/ecdsa.ts";
 import { totalOf } from "../bitcoin/fees.ts";
 import { LENIENT } from "../bitcoin/psbt.ts";
-import { delayOf, LONGEST_DELAY } from "../bitcoin/timelocks.ts";
+import { delayOf, MAX_RELATIVE_DELAY } from "../bitcoin/timelocks.ts";
 import { outpointName, parseWhole, type WholeTx } from "../bitcoin/transaction.ts";
 import { oneLine } from "../text.ts";
 import { parseShape, reading, VaultError } from "./errors.ts";
@@ -86,7 +86,7 @@ function stepOf(listedTx: ListedTx, spent: Coin, delays: Map<string, number>): S
   return {
     ...{ name, kind, txid, raw, coins },
     spends: listedTx.spends.map(outpointName),
-    wait: sequence <= LONGEST_DELAY ? sequence : 0,
+    wait: sequence <= MAX_RELATIVE_DELAY ? sequence : 0,
     fee: spent.sats - totalOf(outputs),
     anchor: kinds[0] ? undefined : outputs[0]?.sats,
   };

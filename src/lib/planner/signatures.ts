@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import { RawTx, SigHash, Transaction } from "@scure/btc-signer";
 import type { Hash } from "../bitcoin/bytes.ts";
-import { inScriptForm, isSignedBy } from "../bitcoin/ecdsa.ts";
+import { isSignedBy, toScriptSignature } from "../bitcoin/ecdsa.ts";
 import { LENIENT } from "../bitcoin/psbt.ts";
 import { parseWhole } from "../bitcoin/transaction.ts";
 import type { EphemeralKey } from "./ephemeral.ts";
@@ -48,7 +48,7 @@ export async function signAll(
   try {
     await eachInput(
       drafts,
-      ({ txid }, _, digest) => signatures.get(txid)?.push(inScriptForm(key.sign(digest()))),
+      ({ txid }, _, digest) => signatures.get(txid)?.push(toScriptSignature(key.sign(digest()))),
       (done, total) => progress?.("Signing", done, total),
     );
     return signatures;

@@ -3,7 +3,7 @@ import { z } from "zod";
 import { MAX_SATS } from "../bitcoin/consensus.ts";
 import { RELAY_RATE } from "../bitcoin/fees.ts";
 import { NETWORK_NAMES, type NetworkName } from "../bitcoin/networks.ts";
-import { LONGEST_DELAY } from "../bitcoin/timelocks.ts";
+import { MAX_RELATIVE_DELAY } from "../bitcoin/timelocks.ts";
 import { counted } from "../text.ts";
 import { VaultError } from "./errors.ts";
 
@@ -75,12 +75,12 @@ export function checkChoices(choices: Choices): void {
   check(anchor === "p2a" || anchor === "p2wsh", "The anchor must be p2a or p2wsh.");
   check(covenant === "keys" || covenant === "ctv", "The covenant must be keys or ctv.");
   check(within(shards, MAX_SHARDS), `A vault has 1 to ${MAX_SHARDS} shards.`);
-  const range = `1 to ${counted(LONGEST_DELAY, "block")}, which is all that BIP 68 can count`;
-  check(within(delay, LONGEST_DELAY), `The delay must be ${range}.`);
-  check(within(step, LONGEST_DELAY), `The step must be ${range}.`);
+  const range = `1 to ${counted(MAX_RELATIVE_DELAY, "block")}, which is all that BIP 68 can count`;
+  check(within(delay, MAX_RELATIVE_DELAY), `The delay must be ${range}.`);
+  check(within(step, MAX_RELATIVE_DELAY), `The step must be ${range}.`);
   const last = delay + (shards - 1) * step;
   check(
-    last <= LONGEST_DELAY,
+    last <= MAX_RELATIVE_DELAY,
     `The last shard would wait ${counted(last, "block")}. A delay must be ${range}.`,
   );
   check(

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { childSize, lineUp } from "../../../src/features/fee-wallet/index.ts";
+import { childSize, selectChildCoins } from "../../../src/features/fee-wallet/index.ts";
 import { nextBid } from "../../../src/features/rescue/bid.ts";
 import { childFee, climb, credible, pickRung } from "../../../src/features/rescue/fees.ts";
 import { shortfalls } from "../../../src/features/rescue/funding.ts";
@@ -111,7 +111,7 @@ test("through a whole race each child replaces the last, within the budget, TRUC
     let last;
     for (const [n, estimate] of market.entries()) {
       const held = last?.coins ?? [];
-      const line = lineUp(
+      const line = selectChildCoins(
         held,
         wallet.filter((coin) => !held.includes(coin)),
         budget,

@@ -12,7 +12,7 @@ import { readWatchList } from "../../../src/features/wallets/csv/watch-list.ts";
 import { readWallet } from "../../../src/features/wallets/reading.ts";
 import { fromUnits, toUnits } from "../../../src/lib/amounts.ts";
 import { NETWORK_NAMES } from "../../../src/lib/bitcoin/networks.ts";
-import { addressFault, checksummed } from "../../../src/lib/evm/addresses.ts";
+import { addressProblem, checksummed } from "../../../src/lib/evm/addresses.ts";
 import { ALICE, BOB, testWithAnvil, towerOnAnvil } from "../../../testkit/anvil.ts";
 import { claim } from "../../../testkit/api.ts";
 import { paymentAt } from "../../../testkit/keys.ts";
@@ -180,7 +180,7 @@ test("checksums and decimals agree with viem's", () => {
       (lower, units, decimals) => {
         expect(checksummed(lower)).toBe(getAddress(lower));
         for (const spelling of [lower, getAddress(lower), `0x${lower.slice(2).toUpperCase()}`])
-          expect(addressFault(spelling)).toBeUndefined();
+          expect(addressProblem(spelling)).toBeUndefined();
         expect(fromUnits(units, decimals)).toBe(formatUnits(units, decimals));
         expect(toUnits(fromUnits(units, decimals), decimals)).toBe(units);
       },

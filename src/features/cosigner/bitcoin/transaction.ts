@@ -10,7 +10,7 @@ import {
   legacySighashAll,
   type Satisfaction,
 } from "../../../lib/bitcoin/building.ts";
-import { inScriptForm, isSignedBy } from "../../../lib/bitcoin/ecdsa.ts";
+import { isSignedBy, toScriptSignature } from "../../../lib/bitcoin/ecdsa.ts";
 import { LENIENT } from "../../../lib/bitcoin/psbt.ts";
 import type { Output, WholeTx } from "../../../lib/bitcoin/transaction.ts";
 import {
@@ -108,7 +108,8 @@ export class UnsignedTx {
   sign(n: number, pair: Pair, root: HDKey): Buffer {
     const { address } = this.inputs[n] as Input;
     const key = root.derive(`m/${stepsTo(address).join("/")}`).privateKey as Uint8Array;
-    if (address.type !== "p2tr") return inScriptForm(sign(this.#digest(n, pair, SigHash.ALL), key));
+    if (address.type !== "p2tr")
+      return toScriptSignature(sign(this.#digest(n, pair, SigHash.ALL), key));
     return Buffer.from(signSchnorr(this.#digest(n, pair, SigHash.DEFAULT), key));
   }
 

@@ -6,7 +6,7 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { MINUTE } from "../../../lib/clock.ts";
-import { addressFault } from "../../../lib/evm/addresses.ts";
+import { addressProblem } from "../../../lib/evm/addresses.ts";
 import { acceptTarget } from "../../webhooks/index.ts";
 import type { Asset } from "../effects.ts";
 import { guardedById, guardedWallets, quotedName } from "../guarded-wallets.ts";
@@ -82,7 +82,7 @@ export function viewRule(rule: StoredRule): RuleView {
 
 async function assetOf({ signers }: CosignerParts, caller: Caller, id: string): Promise<Asset> {
   const [network = "", token] = id.split(":");
-  const tokens = token && !addressFault(token) ? [token.toLowerCase()] : [];
+  const tokens = token && !addressProblem(token) ? [token.toLowerCase()] : [];
   const known = await signers.get(network)?.assets(caller.workspaceId, tokens);
   const asset = known?.find((one) => one.id.toLowerCase() === id.toLowerCase());
   // A limit on a mistyped address would limit nothing.

@@ -1,12 +1,12 @@
 import { z } from "zod";
-import { announce, byBelfry, callerOf } from "../../../core/accounts/index.ts";
+import { announce, belfryActor, callerOf } from "../../../core/accounts/index.ts";
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { allow } from "../../../core/http/access.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db, Tx } from "../../../core/store/store.ts";
 import { newAccount } from "../../../lib/evm/accounts.ts";
-import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
+import { addressProblem, type Hex } from "../../../lib/evm/addresses.ts";
 import { openStation } from "../../gas/index.ts";
 import { EVERY_EVM_CHAIN } from "../../wallets/index.ts";
 import type { PreparedWallet } from "../chain-signer.ts";
@@ -28,7 +28,7 @@ async function ownerIn(db: Db, field: "userKey" | "backupKey", newWallet: NewWal
   const given = newWallet[field];
   const fault = /^(0x)?[0-9a-f]{64}$/i.test(given)
     ? "looks like a private key. Give its address"
-    : addressFault(given);
+    : addressProblem(given);
   if (fault || BigInt(given) <= 1n)
     throw new Refusal(400, `${field}: ${fault ?? "cannot own a Safe"}`);
   const address = lower(given);
@@ -60,7 +60,7 @@ export async function prepareSafe(
     terms: { kind: "safe", keys: { user, backup, belfry }, chainId, address, deployment } as const,
     toWatch: { handle: address, network: EVERY_EVM_CHAIN },
     ready: !deployment,
-    onStore: (tx: Tx) => openStation(tx, parts, byBelfry(workspaceId), evmClient.name),
+    onStore: (tx: Tx) => openStation(tx, parts, belfryActor(workspaceId), evmClient.name),
   });
 
   const { safeAddress } = newWallet;

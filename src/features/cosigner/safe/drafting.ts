@@ -1,6 +1,6 @@
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
-import { addressFault, type Hex } from "../../../lib/evm/addresses.ts";
+import { addressProblem, type Hex } from "../../../lib/evm/addresses.ts";
 import type { Balance, Draft } from "../chain-signer.ts";
 import { type Asset, type Effects, formatAmount, tokenOf } from "../effects.ts";
 import type { GuardedWallet, SafeTerms } from "../guarded-wallets.ts";
@@ -113,10 +113,11 @@ async function paymentOf(
     throw new Refusal(400, "recipients: a Safe pays one at a time");
   const { address, amount, asset: id = name } = recipient;
   const fault =
-    addressFault(address) ?? (BigInt(address) === 0n ? "must not be the zero address" : undefined);
+    addressProblem(address) ??
+    (BigInt(address) === 0n ? "must not be the zero address" : undefined);
   if (fault) throw new Refusal(400, `recipients[0].address: ${fault}`);
   const token =
-    id.startsWith(`${name}:`) && !addressFault(id.slice(name.length + 1))
+    id.startsWith(`${name}:`) && !addressProblem(id.slice(name.length + 1))
       ? lower(id.slice(name.length + 1))
       : undefined;
   const asset = id === name ? etherAsset(name) : token && (await tokenAt(context.evmClient, token));
