@@ -53,7 +53,10 @@ import { type Clock, type Millis, SECOND } from "./lib/clock.ts";
 /** How long requests and pushes that are under way get to finish when the tower stops. */
 const GRACE: Millis = 2 * SECOND;
 
-/** Routes are added, and a block is shown to each feature, in this order. One that is off gives nothing. */
+/**
+ * Routes are added, and a block is shown to each feature, in this order. One that is turned off
+ * returns undefined.
+ */
 const FEATURES = [
   accounts,
   billing,
@@ -90,9 +93,9 @@ export interface Config extends Location, ServerOptions, OutboundOptions, Servic
 
 export interface Tower {
   port: number;
-  /** As people reach it. */
+  /** The address at which people reach the tower. */
   url: string;
-  /** Makes the tower's owner. Undefined if it had one when it started. */
+  /** The link that creates the owner's account. Undefined if there was an owner at start. */
   setupLink: string | undefined;
   networks: NetworkName[];
   evmChains: string[];

@@ -1,7 +1,7 @@
 /** A problem that the operator can fix. Its message is the whole report: no stack is shown. */
 export class SetupError extends Error {}
 
-/** No source of a chain could answer. The message is fit for whoever asked. */
+/** No source of a chain could answer. The message is safe to show to the caller. */
 export class Unanswered extends Error {}
 
 const SYSTEM_ERRORS: Record<string, string> = {

@@ -1,4 +1,4 @@
-/** Whoever asked has too much waiting already. The message is fit for them. */
+/** The caller has too much work queued already. The message is safe to show to them. */
 export class TooMuchWaiting extends Error {}
 
 const MOST_WAITING = 100;

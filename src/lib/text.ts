@@ -5,7 +5,9 @@ export function storable(text: string): string {
   return text.toWellFormed().replaceAll("\0", "\uFFFD");
 }
 
-/** Someone else's words, fit to stand among ours: on one line, in reading order, and short. */
+/**
+ * Makes untrusted text safe to quote: one short line, without control or bidirectional characters.
+ */
 export function oneLine(text: string, longest = 80): string {
   const plain = text.toWellFormed().replace(/[\p{Cc}\p{Bidi_Control}\s]+/gu, " ");
   const characters = [...plain.trim()];

@@ -12,7 +12,7 @@ import type { Move, SeenIn } from "./watcher.ts";
 
 export type BacklogRow = Selectable<Schema["feature_backlog"]>;
 
-/** A mempool's transactions come again in a block, so no more batches of them than this are kept. */
+/** The most mempool batches kept for a feature. Any others are seen again once they are mined. */
 const MOST_FROM_MEMPOOLS = 200;
 
 const bytes = z.codec(z.hex(), z.instanceof(Buffer), {
@@ -37,7 +37,7 @@ const batchSchema = z.object({
     .optional(),
 });
 
-/** Every change of the best chain since the feature last kept up, as one. */
+/** All the changes of the best chain that a feature has missed, merged into one. */
 const movesSchema = z.object({
   rewound: z.object({ from: z.int(), to: z.int() }).optional(),
   /** The height of the first block that it has yet to be told of. */
@@ -92,7 +92,9 @@ export function storedBatch({ work }: BacklogRow): { seenIn: SeenIn; transaction
   return parseColumn(batchSchema, work, "feature_backlog.work");
 }
 
-/** Moves have to be applied in order, so a new one is folded into those that the feature still owes. */
+/**
+ * Moves must be applied in order, so a new one is merged with those that the feature has missed.
+ */
 export async function deferMove(
   tx: Tx,
   failure: Failure,
@@ -105,7 +107,7 @@ export async function deferMove(
   await insert(tx, { ...failure, now: owed?.failed_at ?? failure.now }, "move", work);
 }
 
-/** The moves that a feature owes, up to the tip, together with `latest` if there is one. */
+/** The moves that a feature has missed, up to the tip and including `latest`, as one move. */
 export async function owedMove(db: Db, owed: BacklogRow, latest?: Move): Promise<Move> {
   const before = parseColumn(movesSchema, owed.work, "feature_backlog.work");
   const firstHeight = Math.min(before.firstHeight, latest?.connected[0]?.height ?? Infinity);
@@ -117,7 +119,10 @@ export async function owedMove(db: Db, owed: BacklogRow, latest?: Move): Promise
   };
 }
 
-/** The feature has taken its moves. A late rewind also undid what it had recorded of the new branch. */
+/**
+ * Clears missed moves once the feature has applied them. A late rewind also undoes what it had
+ * recorded from the new branch, so those blocks are queued again.
+ */
 export async function settleMoves(tx: Tx, owed: BacklogRow, move: Move): Promise<void> {
   await removeRow(tx, owed);
   if (!move.rewound) return;

@@ -6,15 +6,17 @@ import type { Urgency } from "../net/scheduler.ts";
 import { packageReception, REJECTIONS, type Reception, receptionOf } from "./reception.ts";
 import type { PendingSpend, Source } from "./sources/source.ts";
 
-/** How long the other sources get once one has answered. What they were sent still goes. */
-const STRAGGLE: Millis = 5 * SECOND;
+/**
+ * How long to wait for the other sources once one has answered. Their requests are not cancelled.
+ */
+const WAIT_FOR_OTHERS: Millis = 5 * SECOND;
 
 export interface Signed {
   txid: Hash;
   raw: Buffer;
 }
 
-/** Takes transactions to every source of a network, and asks them what to pay. */
+/** Broadcasts transactions through every source of a network, and asks them for fee estimates. */
 export class Broadcaster {
   readonly #sources: Source[];
   readonly #clock: Clock;
@@ -29,13 +31,16 @@ export class Broadcaster {
     return this.#sources.every(({ isLimited }) => isLimited);
   }
 
-  /** Accepted if any source took all of it, and otherwise, or if `wary`, the most telling rejection. */
+  /**
+   * Returns "accepted" if any source took both transactions, or else the most informative
+   * rejection. With `wary`, a rejection by one source outranks acceptance by another.
+   */
   async broadcast(
     parent: Signed,
     child?: Signed,
     { wary = false, urgency }: { wary?: boolean; urgency?: Urgency } = {},
   ): Promise<Reception> {
-    const { answers, failure } = await this.#canvass(async (source): Promise<Reception> => {
+    const { answers, failure } = await this.#askAll(async (source): Promise<Reception> => {
       const reception = await deliver(source, parent, child, urgency);
       if (reception === "accepted") return reception;
       return { ...reception, reason: `${source.name} says: ${reception.reason}` };
@@ -50,18 +55,18 @@ export class Broadcaster {
    * bumping, while a fee that was too high is gone.
    */
   async estimate(urgency?: Urgency): Promise<number | undefined> {
-    const { answers } = await this.#canvass((source) => source.feeRate(urgency));
+    const { answers } = await this.#askAll((source) => source.feeRate(urgency));
     const rates = answers.filter((rate) => rate !== undefined).sort((a, b) => a - b);
     return rates[Math.floor((rates.length - 1) / 2)];
   }
 
-  /** The dearest spend of an output that any source can show in its mempool. */
+  /** The spend of an output with the highest fee in any source's mempool. */
   async pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined> {
-    const { answers } = await this.#canvass((source) => source.pendingSpend(output, urgency));
+    const { answers } = await this.#askAll((source) => source.pendingSpend(output, urgency));
     return answers.filter((spend) => spend !== undefined).sort((a, b) => Number(b.fee - a.fee))[0];
   }
 
-  /** The first answer of any source. Undefined only if every source has been heard. */
+  /** The first answer of any source. Undefined only if every source answered that it has none. */
   async fetch<T>(ask: (source: Source) => Promise<T | undefined>): Promise<T | undefined> {
     let failure: string | undefined;
     for (const source of this.#sources) {
@@ -79,12 +84,12 @@ export class Broadcaster {
   /** Whether any source knows of no confirmed spend of an output. */
   async mayBeUnspent(output: Outpoint): Promise<boolean> {
     const keys = { txids: [], outpoints: [output] };
-    const { answers, failure } = await this.#canvass((source) => source.lookBack(keys));
+    const { answers, failure } = await this.#askAll((source) => source.lookBack(keys));
     if (answers.length === 0) throw new Error(failure);
     return answers.some((found) => typeof found !== "string" && found.every(({ block }) => !block));
   }
 
-  async #canvass<T>(
+  async #askAll<T>(
     ask: (source: Source) => Promise<T>,
   ): Promise<{ answers: T[]; failure: string }> {
     const answers: T[] = [];
@@ -98,7 +103,7 @@ export class Broadcaster {
       }
     });
     await Promise.allSettled([Promise.any(calls)]);
-    await waitAtMost(this.#clock, STRAGGLE, Promise.allSettled(calls));
+    await waitAtMost(this.#clock, WAIT_FOR_OTHERS, Promise.allSettled(calls));
     return { answers: [...answers], failure };
   }
 }

@@ -6,10 +6,15 @@ import { EvmProtocol } from "./follow/evm-protocol.ts";
 import type { EvmSource } from "./sources/evm.ts";
 import type { RpcCall } from "./sources/node-rpc.ts";
 
-/** A provider can have us pause for minutes. Whoever asks here is waiting, and another may answer. */
+/**
+ * A provider that has paused us for longer is skipped: the caller is waiting, and another may
+ * answer.
+ */
 const LONGEST_PAUSE: Millis = 10 * SECOND;
 
-/** Asks an EVM chain what a request needs to know, on any instance and apart from its follower. */
+/**
+ * Queries an EVM chain for API requests. It works on any instance, independently of the follower.
+ */
 export class EvmClient {
   readonly name: string;
   readonly #sources: EvmSource[];

@@ -40,7 +40,9 @@ export async function marketOf(evmClient: EvmClient): Promise<{ baseFee: bigint;
   return { baseFee, tip: await evmClient.call(quantity, "eth_maxPriorityFeePerGas") };
 }
 
-/** With a margin, as far as a block allows. A string says why the call would fail. */
+/**
+ * A gas limit with a margin, capped by what fits in a block. A string says why the call would fail.
+ */
 export function gasFor(
   evmClient: EvmClient,
   from: Hex,
@@ -63,18 +65,18 @@ export function gasFor(
       "eth_getBlockByNumber",
       head,
     );
-    // One that no node takes would hold its nonce, and all after it, for good.
+    // A transaction that no node accepts would block its nonce, and every later one, for good.
     const most = smaller(gasLimit / 2n, MOST_GAS);
     if (gas > most) return `it needs ${gas} gas, and the most is ${most}`;
     return gas === TRANSFER_GAS ? gas : smaller(gas + gas / 4n, most);
   });
 }
 
-/** Through every source. Returns why not, if none has it afterwards. */
+/** Broadcasts through every source. Returns the reason if none of them took the transaction. */
 export async function sendRaw(evmClient: EvmClient, raw: Hex): Promise<string | undefined> {
   const refusals: string[] = [];
   let taken = false;
-  // An answer of undefined has the desk go on to the next source.
+  // Returning undefined makes `ask` go on to the next source.
   const failure = await evmClient
     .ask(async ({ rpc }) => {
       const [result] = await rpc.attemptAll([["eth_sendRawTransaction", raw]], "spare");

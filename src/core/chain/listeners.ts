@@ -32,7 +32,10 @@ export interface EvmBatch {
   seenIn: SeenIn;
 }
 
-/** One feature's share of following a chain. It may be shown the same thing any number of times. */
+/**
+ * How one feature handles what happens on a chain. It may be shown the same thing any number of
+ * times.
+ */
 export interface ChainListener<Batch = SeenBatch> {
   inspect?(batch: Batch): Promise<Partial<Inspection> | undefined>;
   moved?(tx: Tx, move: Move): Promise<void>;
@@ -125,8 +128,9 @@ export class Listeners<T, Batch> implements Watcher<T> {
   async watched(most: number): Promise<WatchedItem[]> {
     const items: WatchedItem[] = [];
     for (const [feature, listener] of this.#parts.listeners) {
-      // What it leaves out is still found, in the list of the mempool and in the blocks.
-      const own = listener.watched?.(most).catch((error) => this.#complain(feature, error));
+      // If a feature fails here, its transactions are still found in the mempool list and in
+      // blocks.
+      const own = listener.watched?.(most).catch((error) => this.#logFailure(feature, error));
       items.push(...((await own) ?? []));
     }
     // Two phones may watch one vault.
@@ -138,7 +142,7 @@ export class Listeners<T, Batch> implements Watcher<T> {
     return [...this.#parts.listeners.values()];
   }
 
-  /** Returns whether the feature took the move. */
+  /** Returns whether the feature applied the move. */
   async #move(tx: Tx, feature: string, move: Move, owed: BacklogRow | undefined): Promise<boolean> {
     const listener = this.#parts.listeners.get(feature);
     const failed =
@@ -151,12 +155,12 @@ export class Listeners<T, Batch> implements Watcher<T> {
   async #retryNext(): Promise<"again" | undefined> {
     const { store, network, listeners } = this.#parts;
     const { upToId, lastId } = this.#tried;
-    // A new row goes first, since most of its transactions may be somebody else's, and sound.
+    // A new row goes first, since most of its transactions may have failed only by sharing a batch.
     let row: BacklogRow | undefined;
     for (const id of new Set([upToId, lastId, 0])) row ??= await rowAfter(store.db, network, id);
     if (!row) return undefined;
     this.#tried = { upToId: Math.max(upToId, row.id), lastId: row.id };
-    // The feature has been turned off, and is owed this if it is ever turned on again.
+    // The feature has been turned off. The row is kept in case it is turned on again.
     if (!listeners.has(row.feature)) return undefined;
     const done = await (row.kind === "move" ? this.#retryMove(row) : this.#retryBatch(row));
     // A move that fails again is stored anew.
@@ -187,7 +191,7 @@ export class Listeners<T, Batch> implements Watcher<T> {
         const { record } = (await listeners.get(row.feature)?.inspect?.(batch)) ?? {};
         if (record) await store.write(record);
       } catch (error) {
-        this.#complain(row.feature, error);
+        this.#logFailure(row.feature, error);
         const half = Math.ceil(piece.length / 2);
         if (piece.length > 1) pieces.unshift(piece.slice(0, half), piece.slice(half));
         else isWhole = false;
@@ -200,12 +204,12 @@ export class Listeners<T, Batch> implements Watcher<T> {
 
   #failure(tx: Tx, feature: string, { error }: { error: unknown }, isNew = true): Failure {
     const { network, clock } = this.#parts;
-    this.#complain(feature, error);
+    this.#logFailure(feature, error);
     if (isNew) tx.announce("backlog");
     return { network, feature, error, now: clock.now() };
   }
 
-  #complain(feature: string, error: unknown): undefined {
+  #logFailure(feature: string, error: unknown): undefined {
     const { network, clock, log, signal } = this.#parts;
     const now = steadyNow(clock);
     if (signal.aborted || now - (this.#loggedAt.get(feature) ?? -Infinity) < MINUTE) return;
@@ -223,5 +227,8 @@ function nameOf(item: WatchedItem): string {
     : `script ${item.script.toString("hex")}`;
 }
 
-/** One question about a coin answers for all its triggers, and a script can only show a payment. */
+/**
+ * Coins come first, as one request covers all their triggers. Scripts come last: they show only
+ * payments.
+ */
 const rankOf = (item: WatchedItem): number => ("outpoint" in item ? 0 : "txid" in item ? 1 : 2);

@@ -3,7 +3,7 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { oneLine } from "../../lib/text.ts";
 
 /**
- * Why a node did not take a transaction. The most telling kind comes first.
+ * Why a node did not take a transaction. The most informative kind comes first.
  *
  * - `cheap`: a higher fee would do.
  * - `invalid`: this very transaction will never do, though another might.
@@ -72,7 +72,8 @@ export function packageReception(report: PackageReport, parent: Hash, child: Has
   const of = (id: Hash): Reception =>
     receptionOf(results.find(({ txid }) => txid === id)?.error ?? undefined);
   const [first, second] = [of(parent), of(child)];
-  // A parent that pays too little alone is what packages are for. Any other fault of its decides.
+  // A parent that pays too little alone is what packages are for. Any other rejection of it is
+  // final.
   if (first !== "accepted" && first.kind !== "cheap" && !/not-validated/.test(first.reason)) {
     return first;
   }

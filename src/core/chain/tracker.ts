@@ -16,7 +16,7 @@ export type TxStatus =
   | { state: "unknown"; because: "gap" | "not looked yet" | "blind" };
 
 export interface Unconfirmed {
-  /** Tells it from the others of its feature. What is known of it is forgotten when this changes. */
+  /** Unique within its subscription. When the key changes, the tracker starts afresh with it. */
   key: string;
   /** Its txid, and any replacements that count as the same spend. */
   txids: Hash[];
@@ -44,14 +44,14 @@ export interface Subscription<T extends Unconfirmed> {
 /** A server can name a transaction this long before its list of the mempool shows it. */
 const LISTING_DELAY: Millis = 2 * MINUTE;
 
-/** What tripped a watch is remembered until its feature has had time to hand it in. */
+/** A txid that matched a watch is remembered long enough for its feature to start tracking it. */
 const REMEMBERED_FOR: Millis = 10 * MINUTE;
 
-/** After so many steps with nothing to track, a look at a source no longer prompts one. */
+/** After this many steps with nothing to track, polling a source no longer wakes a subscriber. */
 const QUIET_STEPS = 3;
 
 /** What is known of one transaction from earlier steps. */
-interface Memory {
+interface Observation {
   since: Millis;
   /** The height at which we last saw it ourselves. Undefined if we have only been told of it. */
   seenAtHeight?: number | undefined;
@@ -79,7 +79,7 @@ export class Tracker implements ChainListener {
   }
 
   track<T extends Unconfirmed>(feature: string, subscription: Subscription<T>): void {
-    let memories = new Map<string, Memory>();
+    let observations = new Map<string, Observation>();
     const loop = new Loop(this.#context, {
       purpose: `track ${subscription.subject} on ${this.#network}`,
       period: () => (subscriber.quietSteps === 0 || subscription.isActive?.() ? 2 : 10) * SECOND,
@@ -87,12 +87,12 @@ export class Tracker implements ChainListener {
         const transactions = await subscription.unconfirmed();
         const awaited = transactions.some(({ isDropped }) => !isDropped);
         subscriber.quietSteps = awaited ? 0 : subscriber.quietSteps + 1;
-        const earlier = memories;
+        const earlier = observations;
         const since = steadyNow(this.#context.clock);
-        memories = new Map(transactions.map(({ key }) => [key, earlier.get(key) ?? { since }]));
+        observations = new Map(transactions.map(({ key }) => [key, earlier.get(key) ?? { since }]));
         if (transactions.length === 0) return undefined;
         return subscription.update(
-          await this.#statusesOf(transactions, memories, { feature, ...subscription }),
+          await this.#statusesOf(transactions, observations, { feature, ...subscription }),
         );
       },
     });
@@ -127,7 +127,7 @@ export class Tracker implements ChainListener {
 
   async #statusesOf<T extends Unconfirmed>(
     transactions: T[],
-    memories: Map<string, Memory>,
+    observations: Map<string, Observation>,
     { feature, grace = 0 }: { feature: string; grace?: Millis },
   ): Promise<[T, TxStatus][]> {
     const { store, clock } = this.#context;
@@ -136,32 +136,40 @@ export class Tracker implements ChainListener {
     const now = steadyNow(clock);
     let mark: number | undefined;
 
-    const statusOf = (transaction: T, memory: Memory): TxStatus => {
+    const statusOf = (transaction: T, observation: Observation): TxStatus => {
       const { txids, blocks = [], firstSeenAt, isDropped } = transaction;
       const onRival = blocks.some((hash) => rivals.has(hash));
       const height = onRival ? follower.height : follower.inMempoolAt(txids);
       if (height !== undefined) {
-        const isBack = memory.absence !== undefined;
-        Object.assign(memory, { seenAtHeight: height, absence: undefined });
+        const isBack = observation.absence !== undefined;
+        Object.assign(observation, { seenAtHeight: height, absence: undefined });
         return { state: onRival ? "rival branch" : "mempool", height, isBack };
       }
       if (isDropped) return { state: "dropped" };
       if (!follower.seesMempools) return { state: "unknown", because: "blind" };
       // It may have left the mempool for a block that we have yet to read.
-      if (!memory.absence) {
+      if (!observation.absence) {
         mark ??= follower.lookNow();
-        memory.absence = { since: now, mark };
+        observation.absence = { since: now, mark };
       }
-      const wasRead = memory.seenAtHeight !== undefined || txids.some((id) => this.#readAt.has(id));
-      const age = Math.max(now - memory.since, clock.now() - (firstSeenAt ?? clock.now()));
+      const wasRead =
+        observation.seenAtHeight !== undefined || txids.some((id) => this.#readAt.has(id));
+      const age = Math.max(now - observation.since, clock.now() - (firstSeenAt ?? clock.now()));
       // Only a list that is asked for after the wait can show that it is not there.
-      if (!wasRead && age < LISTING_DELAY) memory.absence.mark = follower.mark();
-      else if (now - memory.absence.since >= grace && follower.hasSeenAllSince(memory.absence.mark))
+      if (!wasRead && age < LISTING_DELAY) observation.absence.mark = follower.mark();
+      else if (
+        now - observation.absence.since >= grace &&
+        follower.hasSeenAllSince(observation.absence.mark)
+      )
         return { state: "dropped" };
       return { state: "unknown", because: "not looked yet" };
     };
-    const memoryOf = (transaction: T): Memory => memories.get(transaction.key) as Memory;
-    const statuses = transactions.map((one): [T, TxStatus] => [one, statusOf(one, memoryOf(one))]);
+    const observationOf = (transaction: T): Observation =>
+      observations.get(transaction.key) as Observation;
+    const statuses = transactions.map((one): [T, TxStatus] => [
+      one,
+      statusOf(one, observationOf(one)),
+    ]);
 
     const drops = statuses.filter(([one, { state }]) => state === "dropped" && !one.isDropped);
     if (drops.length === 0) return statuses;
@@ -169,7 +177,7 @@ export class Tracker implements ChainListener {
     const gap = await new BlockTree(store.db, this.#network).newestGap();
     const missedBlocks = await owesBlocks(store.db, this.#network, feature);
     for (const drop of drops) {
-      if (missedBlocks || (gap && mayBeIn(gap, drop[0], memoryOf(drop[0]))))
+      if (missedBlocks || (gap && mayBeIn(gap, drop[0], observationOf(drop[0]))))
         drop[1] = { state: "unknown", because: "gap" };
     }
     return statuses;
@@ -180,7 +188,7 @@ export class Tracker implements ChainListener {
 function mayBeIn(
   gap: { height: number; addedAt: Millis },
   { lastSeenHeight, firstSeenAt = 0 }: Unconfirmed,
-  { seenAtHeight }: Memory,
+  { seenAtHeight }: Observation,
 ): boolean {
   const height = lastSeenHeight ?? seenAtHeight;
   return height === undefined ? gap.addedAt >= firstSeenAt : gap.height > height;

@@ -11,7 +11,7 @@ export interface SeenIn {
   minedAt?: Millis | undefined;
   /** A height that the chain has reached, even if the cursor has not. */
   tipHeight?: number | undefined;
-  /** Set when a look-back dug them up, so that live news can go first. */
+  /** Set when a look-back found them, so that new transactions can go first. */
   past?: boolean;
   /** Set when a source says that they are in `block`, and we have not scanned it to see. */
   hearsay?: boolean;
@@ -20,11 +20,11 @@ export interface SeenIn {
 }
 
 export interface Inspection {
-  /** Stores what the transactions meant. For a block, this shares the cursor's transaction. */
+  /** Stores the effects of the transactions. For a block, this shares the cursor's transaction. */
   record?: ((tx: Tx) => Promise<void>) | undefined;
   /** Transactions that cannot be judged until they are shown again with their inputs. */
   undecided: Hash[];
-  /** Asks for the block that hearsay names to be fetched and scanned. */
+  /** Asks for the block that a source named to be fetched and scanned, as proof. */
   doubted?: boolean;
 }
 
@@ -39,10 +39,13 @@ export interface Move {
 export interface Watcher<T> {
   inspect(transactions: T[], seenIn: SeenIn): Promise<Inspection>;
   moved(tx: Tx, move: Move): Promise<void>;
-  /** A source has been read afresh. */
+  /** Called after each poll of a source's tip or mempool. */
   looked(): void;
   /** Whether it has to see the outputs of mempool transactions, and not just their txids. */
   needsBodies?(): boolean;
-  /** What a thief would touch first, the cheapest to ask after first. At most `most` of each feature's. */
+  /**
+   * The coins, triggers and scripts to probe, the cheapest first, and at most `most` for each
+   * feature.
+   */
   watched?(most: number): Promise<WatchedItem[]>;
 }

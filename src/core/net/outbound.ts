@@ -52,7 +52,7 @@ export interface OutboundOptions {
 }
 
 /**
- * The way out of the process: every call has a timeout and a size cap, and follows no redirect. It
+ * Makes outgoing connections: every call has a timeout and a size cap, and follows no redirect. It
  * uses `node:http`, because compiling the parser behind `fetch` takes 30 MB.
  */
 export class Outbound {
@@ -228,7 +228,7 @@ export class Outbound {
 
 const timeFor = (bytes: number): Millis => (bytes / SLOWEST_RATE) * SECOND;
 
-/** The usual way out, through the proxy if there is one, and a way around it. */
+/** The outgoing routes: through the proxy if there is one, direct, and to public addresses only. */
 export class Routes {
   readonly usual: Outbound;
   readonly direct: Outbound;
@@ -242,7 +242,7 @@ export class Routes {
     this.direct = proxy ? new Outbound({ patience }) : this.usual;
   }
 
-  /** The way to a host that the operator named, or that someone else did. */
+  /** The route to a host. One that the operator did not name must have a public address. */
   to(host: string, trusted: boolean): Outbound {
     if (!trusted) return this.#public;
     return isLocalHost(host) ? this.direct : this.usual;

@@ -21,7 +21,7 @@ const RESERVES = {
   rescue: 12,
   /** The mempool, and whatever a person is waiting for. */
   live: 14,
-  /** A rescue that has been sent as it is before. */
+  /** A rescue that is being rebroadcast unchanged. */
   resend: 20,
   /** Look-backs, history and old blocks. */
   spare: 24,
@@ -45,7 +45,10 @@ export type Urgency = Queue | TimedUrgency;
 /** Requests that may be saved up. */
 const BURST = 60;
 
-/** Beside mainnet, a test network gets only what mainnet could hardly save up anyway. */
+/**
+ * A test network that shares a server with mainnet may send only while the saved budget is nearly
+ * full.
+ */
 const TEST_NETWORK_RESERVE = BURST - 8;
 
 /**
@@ -79,14 +82,14 @@ interface Waiter {
   grant(): void;
 }
 
-/** Leave to send one request. Its holder says how the server took it. */
+/** Permission to send one request. Its holder reports how the server answered. */
 export interface Permit {
   served(how?: { after503: boolean }): void;
   /** The server said 429. */
   throttled(retryAfter: Millis | undefined): void;
 }
 
-/** One source's way to its server's scheduler. */
+/** One source's handle on its server's scheduler. */
 export interface RequestGate {
   /** Requests an hour. Undefined for a server of one's own. */
   readonly budget: number | undefined;
@@ -221,7 +224,7 @@ export class RequestScheduler {
     const now = steadyNow(this.#clock);
     this.#pauses++;
     if (this.#refusalsInARow++ === 0) this.#widenSpacing(LEARNT.most);
-    // Public servers ban those who keep knocking, so a second refusal there earns a long pause.
+    // Public servers ban clients that keep retrying, so a second refusal there earns a long pause.
     const pause =
       this.#budget === undefined || this.#refusalsInARow === 1
         ? backoff(this.#refusalsInARow, SECOND / 2, 8 * SECOND)
@@ -242,7 +245,7 @@ export class RequestScheduler {
     this.#learnt = { spacing: Math.min(spacing, most), at: steadyNow(this.#clock) };
   }
 
-  /** Lets go whatever may go now, and sets a timer for the rest. */
+  /** Grants every request that may be sent now, and sets a timer for the rest. */
   #dispatch(): void {
     this.#cancelTimer();
     while (this.#waiting.size > 0) {

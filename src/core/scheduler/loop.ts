@@ -30,7 +30,7 @@ export interface Task {
 
 const LONGEST_RETRY = 5 * SECOND;
 
-/** Repeats a chore until told to stop. No failure ends it: it retries, and complains. */
+/** Repeats a task until the signal aborts. A step that fails is logged and retried. */
 export class Loop {
   readonly #runtime: Runtime;
   readonly #task: Task;
@@ -47,7 +47,7 @@ export class Loop {
   /** Asks for a step now. During a step, it asks for another one straight after. */
   readonly wake = (): void => this.#alarm.abort("woken");
 
-  /** What it has been unable to do since `time`, by `steadyNow`, or earlier, if anything. */
+  /** The task's purpose, if it has been failing since `time` (by `steadyNow`) or earlier. */
   stuckSince(time: Millis): string | undefined {
     return this.#failingSince !== undefined && this.#failingSince <= time
       ? this.#task.purpose

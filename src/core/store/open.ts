@@ -67,7 +67,7 @@ export function startAfresh(location: Location): Promise<boolean> {
   });
 }
 
-/** Lends a command the means to write, whether or not a tower is running. */
+/** Lets a command write to the database, whether or not a tower is running. */
 export async function visit<T>(
   location: Location,
   work: (store: Pick<Store, "write">) => Promise<T>,

@@ -8,7 +8,7 @@ import { type Db, DEADLOCK, type Notice, type Tx } from "./store.ts";
 export const NOTICE_CHANNEL = "belfry";
 
 /**
- * The server ends a session that says nothing for this long while it holds a post or a
+ * The server ends a session that says nothing for this long while it holds a leader's lock or a
  * transaction. That frees the locks of an instance that hangs, or whose machine has vanished.
  */
 export const SILENCE_LIMIT = 7 * SECOND;
@@ -53,7 +53,7 @@ export async function openSession(config: pg.ClientConfig): Promise<Session> {
   const lost = new AbortController();
   const close = (): void => {
     lost.abort();
-    // Saying goodbye would wait on a server that may be the reason we are leaving.
+    // A graceful close would wait on the server, which may be hanging.
     client.connection.stream.destroy();
   };
   client.on("error", close).on("end", close);

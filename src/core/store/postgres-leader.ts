@@ -6,10 +6,12 @@ import type { Runtime } from "../scheduler/loop.ts";
 import { openSession, type Session, SILENCE_LIMIT, servingConfig } from "./postgres-connection.ts";
 import { type Context, type Db, lockKey, type Store, type Tx } from "./store.ts";
 
-/** Real time, whatever the tower's clock: the server's timer is what this has to beat. */
-const BEAT = SECOND;
+/**
+ * In real time, not by the tower's clock, because it has to stay under the server's idle timeout.
+ */
+const PING_PERIOD = SECOND;
 
-export interface Candidacy extends Runtime {
+export interface LeaderOptions extends Runtime {
   url: string;
   post: string;
   store: Store;
@@ -18,19 +20,19 @@ export interface Candidacy extends Runtime {
 }
 
 /**
- * Stands for a post, which is an advisory lock. The holder writes through the very connection that
- * holds the lock, so there is no moment at which it has lost the one and can still do the other.
+ * Competes for leadership of a job, which is an advisory lock. The leader writes through the
+ * connection that holds the lock, so it cannot write once the lock is lost.
  */
-export async function campaign(candidacy: Candidacy): Promise<void> {
-  const { signal, log, post } = candidacy;
+export async function campaign(options: LeaderOptions): Promise<void> {
+  const { signal, log, post } = options;
   let complained = false;
   while (!signal.aborted) {
     let session: Session | undefined;
     try {
-      session = await openSession(servingConfig(candidacy.url));
+      session = await openSession(servingConfig(options.url));
       await sql.raw(`set idle_session_timeout = ${SILENCE_LIMIT}`).execute(session.db);
       complained = false;
-      if (await win(session, candidacy)) await serve(session, candidacy);
+      if (await acquireLock(session, options)) await runAsLeader(session, options);
     } catch (error) {
       if (!complained && !signal.aborted)
         log.warn(`Cannot stand to ${post}: ${reasonOf(error)}. Still trying.`);
@@ -38,26 +40,26 @@ export async function campaign(candidacy: Candidacy): Promise<void> {
     } finally {
       session?.close();
     }
-    await sleep(systemClock, BEAT, signal);
+    await sleep(systemClock, PING_PERIOD, signal);
   }
 }
 
-async function win({ db }: Session, { post, signal }: Candidacy): Promise<boolean> {
+async function acquireLock({ db }: Session, { post, signal }: LeaderOptions): Promise<boolean> {
   const attempt = sql<{ won: boolean }>`select pg_try_advisory_lock(${lockKey(post)}) as won`;
   while (!signal.aborted) {
     if ((await attempt.execute(db)).rows[0]?.won) return true;
-    await sleep(systemClock, BEAT, signal);
+    await sleep(systemClock, PING_PERIOD, signal);
   }
   return false;
 }
 
-async function serve(session: Session, candidacy: Candidacy): Promise<void> {
-  const { log, clock, post } = candidacy;
-  const term = new AbortController();
-  setMaxListeners(0, term.signal);
-  const end = (): void => term.abort();
-  for (const cause of [candidacy.signal, session.lost]) {
-    cause.addEventListener("abort", end, { signal: term.signal });
+async function runAsLeader(session: Session, options: LeaderOptions): Promise<void> {
+  const { log, clock, post } = options;
+  const leadership = new AbortController();
+  setMaxListeners(0, leadership.signal);
+  const end = (): void => leadership.abort();
+  for (const cause of [options.signal, session.lost]) {
+    cause.addEventListener("abort", end, { signal: leadership.signal });
     if (cause.aborted) end();
   }
 
@@ -68,18 +70,17 @@ async function serve(session: Session, candidacy: Candidacy): Promise<void> {
     return result;
   };
   const write = <T>(work: (tx: Tx) => Promise<T>): Promise<T> =>
-    inTurn(() => candidacy.writeOn(session.db, work));
-  const beat = async (): Promise<void> => {
-    while (!term.signal.aborted) {
+    inTurn(() => options.writeOn(session.db, work));
+  const keepAlive = async (): Promise<void> => {
+    while (!leadership.signal.aborted) {
       await inTurn(() => sql`select 1`.execute(session.db)).catch(end);
-      await sleep(systemClock, BEAT, term.signal);
+      await sleep(systemClock, PING_PERIOD, leadership.signal);
     }
   };
 
   log.info(`This instance is now the one to ${post}.`);
-  const store = { ...candidacy.store, write };
-  const job = candidacy.job({ clock, log, store, signal: term.signal });
-  await Promise.all([job.finally(end), beat()]);
-  if (!candidacy.signal.aborted)
-    log.warn(`This instance has lost its lock, and ceases to ${post}.`);
+  const store = { ...options.store, write };
+  const job = options.job({ clock, log, store, signal: leadership.signal });
+  await Promise.all([job.finally(end), keepAlive()]);
+  if (!options.signal.aborted) log.warn(`This instance has lost its lock, and ceases to ${post}.`);
 }

@@ -12,7 +12,7 @@ import {
   servingConfig,
   transact,
 } from "./postgres-connection.ts";
-import { type Candidacy, campaign } from "./postgres-leader.ts";
+import { campaign, type LeaderOptions } from "./postgres-leader.ts";
 import {
   type Database,
   lockKey,
@@ -94,11 +94,11 @@ export function servePostgres(url: string): Database {
   const heard = (notice: Notice): void => void notices.emit(notice);
   const closing = new AbortController();
   let instances = 1;
-  void attend(url, closing.signal, heard, (count) => {
+  void listenAndCount(url, closing.signal, heard, (count) => {
     instances = count;
   });
   let failure: string | undefined;
-  const writeOn: Candidacy["writeOn"] = async (db, work) => {
+  const writeOn: LeaderOptions["writeOn"] = async (db, work) => {
     try {
       const result = await transact(db, work, heard);
       failure = undefined;
@@ -130,13 +130,13 @@ export function servePostgres(url: string): Database {
 }
 
 /** Listens for notices, and counts the instances: each holds a share of one lock. */
-async function attend(
+async function listenAndCount(
   url: string,
   signal: AbortSignal,
   heard: (notice: Notice) => void,
   counted: (instances: number) => void,
 ): Promise<void> {
-  const census = sql<{ count: number }>`select count(*) as count from pg_locks
+  const countInstances = sql<{ count: number }>`select count(*) as count from pg_locks
     where locktype = 'advisory' and objsubid = 2 and classid = 0 and objid = ${lockKey("instance")}::oid
     and database = (select oid from pg_database where datname = current_database())`;
   const listen = async (): Promise<void> => {
@@ -151,7 +151,7 @@ async function attend(
       await sql`select pg_advisory_lock_shared(0, ${lockKey("instance")})`.execute(db);
       NOTICES.forEach(heard);
       while (!signal.aborted) {
-        counted(Math.max((await census.execute(db)).rows[0]?.count ?? 1, 1));
+        counted(Math.max((await countInstances.execute(db)).rows[0]?.count ?? 1, 1));
         await sleep(systemClock, SECOND, signal);
       }
     } finally {

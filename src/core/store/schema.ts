@@ -7,7 +7,7 @@ import type { AlertTables } from "../alerts/tables.ts";
 import type { EndpointTables } from "../delivery/tables.ts";
 import type { EventColumns, Flag } from "./columns.ts";
 
-/** Whose business it is when a watch is tripped. */
+/** The feature that handles a match of a watch. */
 export type Purpose = "vault" | "rescue" | "tree";
 
 /** The tables as the latest migration leaves them. Each feature adds its own, in its `tables.ts`. */
@@ -67,7 +67,7 @@ export interface Schema extends AccountTables, AlertTables, EndpointTables {
     failures: number;
     compact: Flag;
     ticket: string | null;
-    /** Since when it has been owed. Null once the delay is the recipient's doing, not ours. */
+    /** Since when it has been due. Null once the delay is the recipient's fault, not ours. */
     urgent_since: Millis | null;
     sent_at: Millis | null;
   };
@@ -121,7 +121,7 @@ export interface Schema extends AccountTables, AlertTables, EndpointTables {
     block_height: number | null;
     /** During a catch-up: the height of a block that holds it, which the cursor has yet to reach. */
     ahead_height: number | null;
-    /** Set while only a source's word, and no block that we scanned, says that it is confirmed. */
+    /** Set while a source says that it is confirmed, and we have not scanned the block to check. */
     hearsay: Flag;
     /** The chain's height when the spend was last known to exist. */
     present_height: number;

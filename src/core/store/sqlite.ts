@@ -189,7 +189,10 @@ export function snapshotSqlite(folder: string): Snapshot {
   };
 }
 
-/** One short transaction beside the tower that holds the folder. It hears no notice, but it polls. */
+/**
+ * One short transaction while a tower holds the folder. The tower gets no notice, and finds it by
+ * polling.
+ */
 export async function visitSqlite<T>(folder: string, work: (tx: Tx) => Promise<T>): Promise<T> {
   const connection = new DatabaseSync(sqlitePath(folder), { timeout: 10_000 });
   try {

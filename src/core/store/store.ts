@@ -58,9 +58,11 @@ export interface DatabaseFile {
   vacuum(): Promise<void>;
 }
 
-/** The store as its owner sees it. */
+/** The store, with what only the code that opened it needs. */
 export interface Database extends Store {
-  /** Does `job` whenever this instance holds the post, until the runtime's signal aborts. */
+  /**
+   * Runs `job` whenever this instance is the leader for `post`, until the runtime's signal aborts.
+   */
   lead(post: string, runtime: Runtime, job: (context: Context) => Promise<unknown>): Promise<void>;
   /** How many instances use the database now, this one included. */
   instances(): number;
@@ -124,7 +126,7 @@ export async function takeTurn(tx: Tx, name: string): Promise<void> {
     await sql`select pg_advisory_xact_lock(${lockKey(name)})`.execute(tx.db);
 }
 
-/** A write that first takes the turn of the events, which the wallets' books and the audit log take too. */
+/** A write that first takes the "events" lock, which wallet ledgers and the audit log share. */
 export function writeInTurn<T>(store: Store, work: (tx: Tx) => Promise<T>): Promise<T> {
   return store.write(async (tx) => {
     await takeTurn(tx, "events");

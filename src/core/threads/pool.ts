@@ -81,6 +81,6 @@ async function ask(worker: Worker, task: ThreadTask): Promise<Outcome> {
   }
 }
 
-/** The name under which a workspace's heavy work takes its turn. */
+/** The `owner` under which a workspace's jobs are queued. */
 export const turnOf = ({ workspaceId }: { workspaceId: number }): string =>
   `workspace ${workspaceId}`;

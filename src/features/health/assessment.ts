@@ -19,18 +19,18 @@ const STUCK_LIMIT: Millis = 30 * SECOND;
 /** Longer than a takeover should take. */
 const REPORT_LIMIT: Millis = 15 * SECOND;
 
-type Verdict = "ok" | "degraded";
+type HealthStatus = "ok" | "degraded";
 
 export interface NetworkHealth extends ChainStatus {
-  status: Verdict;
+  status: HealthStatus;
   problems: string[];
 }
 
 export interface Health {
-  status: Verdict;
+  status: HealthStatus;
   timestamp: Millis;
   /** 0watch's summary of all chains. */
-  indexer: { status: Verdict; lastBlockAt: Millis | null; latency: Millis };
+  indexer: { status: HealthStatus; lastBlockAt: Millis | null; latency: Millis };
   database: "ok" | "failing" | "unreachable";
   /** One sentence for each reason to be degraded. */
   problems: string[];
@@ -50,7 +50,7 @@ export interface HealthParts {
   standingProblems: string[];
 }
 
-const verdict = (problems: string[]): Verdict => (problems.length === 0 ? "ok" : "degraded");
+const statusFor = (problems: string[]): HealthStatus => (problems.length === 0 ? "ok" : "degraded");
 
 function problemsOf(network: string, report: Report | undefined, now: Millis): string[] {
   if (!report || Math.abs(now - report.at) > REPORT_LIMIT)
@@ -69,8 +69,8 @@ export async function deliveryProblem(db: Db, now: Millis): Promise<string | und
 }
 
 /**
- * Whether the heartbeat should go. A monitor rings once when it stops, so a test network's trouble
- * must not use that alarm up while there are real coins to guard.
+ * Whether the heartbeat should go. A monitor alerts only once when it stops, so a test network's
+ * trouble must not stop it while mainnet is being watched.
  */
 export function isFitForHeartbeat({ problems, networks }: Health): boolean {
   const guardsMainnet = networks.some(({ network, idle }) => network === "bitcoin" && !idle);
@@ -78,7 +78,7 @@ export function isFitForHeartbeat({ problems, networks }: Health): boolean {
   return problems.every((problem) => excused.some((chain) => chain.problems.includes(problem)));
 }
 
-/** Never throws: a tower that cannot tell how it is, is degraded. */
+/** Never throws: if health cannot be read, it is degraded. */
 export async function assess(parts: HealthParts): Promise<Health> {
   const timestamp = parts.clock.now();
   try {
@@ -109,13 +109,13 @@ async function assessAt(
     const own = problemsOf(name, report, now);
     networks.push({
       ...(report?.status ?? blankStatus(name)),
-      status: verdict(own),
+      status: statusFor(own),
       problems: own,
     });
     problems.push(...own);
   }
   const indexer = {
-    status: verdict(problems),
+    status: statusFor(problems),
     lastBlockAt: Math.max(...networks.map(({ lastBlockAt }) => lastBlockAt ?? 0)) || null,
     latency: Math.max(
       ...networks.map((one) => (one.unscannedSince ? now - one.unscannedSince : one.latency)),
@@ -131,7 +131,7 @@ async function assessAt(
   const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
   const database = failure || integrity.problem ? "failing" : "ok";
   return {
-    status: verdict(problems),
+    status: statusFor(problems),
     timestamp: now,
     indexer,
     database,

@@ -3,7 +3,7 @@ import { recordEvents } from "../../core/delivery/events.ts";
 import { type Context, readJson, takeTurn, writeSetting } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 
-/** A shorter fault is in the log and on the health page, and rings nobody. */
+/** A shorter fault is in the log and on the health page, but sends no notification. */
 const ANNOUNCE_AFTER: Millis = 10 * MINUTE;
 
 /** What is said of each kind of fault while it lasts, and when it is over. */
@@ -24,7 +24,7 @@ export interface Fault {
 }
 
 /** Kept in the database, so that neither a restart nor a new leader starts the count again. */
-interface Spell {
+interface FaultState {
   since: Millis;
   announced: boolean;
 }
@@ -48,12 +48,12 @@ export function faultEvent(
   };
 }
 
-function nextSpell(
+function nextFaultState(
   { fault }: Fault,
-  known: Spell | undefined,
+  known: FaultState | undefined,
   reason: string | undefined,
   at: Millis,
-): Spell | undefined {
+): FaultState | undefined {
   if (!reason) return undefined;
   // Damage does not pass by itself, so there is nothing to wait for.
   if (!known) return { since: at, announced: fault === "damage" };
@@ -73,12 +73,12 @@ export async function trackFault(
   const { store, clock, log } = context;
   const name = `${which.fault}:${which.network ?? "tower"}`;
   const at = clock.now();
-  const seen = await readJson<Spell>(store.db, name);
-  if (nextSpell(which, seen, reason, at) === seen) return;
+  const seen = await readJson<FaultState>(store.db, name);
+  if (nextFaultState(which, seen, reason, at) === seen) return;
   const event = await store.write(async (tx) => {
     await takeTurn(tx, "events");
-    const known = await readJson<Spell>(tx.db, name);
-    const next = nextSpell(which, known, reason, at);
+    const known = await readJson<FaultState>(tx.db, name);
+    const next = nextFaultState(which, known, reason, at);
     await writeSetting(tx, name, JSON.stringify(next ?? null));
     if ((known?.announced ?? false) === (next?.announced ?? false)) return undefined;
     const event = faultEvent(which, { since: known?.since ?? at, at, reason });

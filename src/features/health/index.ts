@@ -20,7 +20,10 @@ interface Parts {
   heartbeatUrl?: URL | undefined;
 }
 
-/** Says whether the tower can see and ring, and tells its owner when it cannot. */
+/**
+ * Reports whether the tower can see its chains and deliver alerts, and tells its owner when it
+ * cannot.
+ */
 export function health(parts: Parts & HealthRouteParts & SelfWatchParts): Feature {
   const { store, integrity, heartbeatUrl, routes } = parts;
   return {

@@ -18,7 +18,7 @@ import { trackFault } from "./faults.ts";
 /** In bytes. Up to `small`, a check is too short to need a thread. Up to `medium`, it is made at start. */
 const SIZE = { small: 4e6, medium: 64e6 };
 
-/** Checks take no more than one part in so many of the tower's time. */
+/** The pause after a check is this many times as long as the check took. */
 const REST = 500;
 const SHORTEST_PERIOD: Millis = 5 * MINUTE;
 
@@ -109,7 +109,7 @@ export class IntegrityCheck {
     const { log } = this.#parts;
     if (problem && problem !== this.problem) log.error(problem);
     this.problem = problem;
-    // The damage may be in the way of that, and must not be in the way of its repair.
+    // The damage may make this write fail, and that must not stop the repair.
     await trackFault(this.#parts, { fault: "damage", network: null }, problem).catch((error) =>
       log.debug(`Cannot record the database's damage: ${reasonOf(error)}.`),
     );

@@ -29,7 +29,10 @@ const historyView = z.object({
 
 export type LagHistory = z.infer<typeof historyView>;
 
-/** Takes a sample each minute, and sooner for a new Bitcoin block or a change of sight. */
+/**
+ * Takes a sample each minute, and sooner at a new Bitcoin block or when the chain is lost or
+ * regained.
+ */
 export class LagRecorder {
   readonly #store: Store;
   #last: { at: Millis; height: number | null; seeing: boolean } | undefined;

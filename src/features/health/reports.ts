@@ -35,7 +35,7 @@ export class Reports {
     return readJson<Report>(this.#db, `status:${network}`);
   }
 
-  /** Speaks for a follower on this instance, until its term ends. */
+  /** Reports the status of a follower on this instance, until the context's signal aborts. */
   async publish(context: Context, network: string, follower: Reporter): Promise<void> {
     const { store, clock } = context;
     const lag = new LagRecorder(store);

@@ -33,7 +33,7 @@ export function bitcoinProtocol(network: Network): Protocol<Source, SeenTx> {
         headerOf(bytes, hash);
         return { ...scanBlock(bytes), minedAt: minedAt(bytes) };
       });
-      // Scanning a full block is one long step, and what follows is another. Others go in between.
+      // Parsing a full block and looking it up both take long, so let other work run in between.
       await setImmediate();
       return block;
     },

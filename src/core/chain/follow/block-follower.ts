@@ -46,9 +46,9 @@ export class BlockFollower<T> {
     return this.cursor.tip?.height;
   }
 
-  /** Past the cursor during a catch-up: as far as every working source says that the chain has got. */
+  /** The height that every working source reports. During a catch-up it is ahead of the cursor. */
   get knownHeight(): number {
-    return Math.max(this.height ?? 0, this.#following.pool.claimedHeight);
+    return Math.max(this.height ?? 0, this.#following.pool.reportedHeight);
   }
 
   /** Fetches a block again, on the spare part of a budget. */

@@ -13,7 +13,7 @@ import { Loop } from "../../scheduler/loop.ts";
 import { isDatabaseError } from "../../store/store.ts";
 import type { BlockId, Tip } from "../sources/source.ts";
 import type { Block } from "./blocks.ts";
-import type { Arrival, Cursor } from "./cursor.ts";
+import type { Cursor, FetchedBlock } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
 import { type Following, report } from "./following.ts";
 import { findStart, type Start } from "./fork.ts";
@@ -33,34 +33,34 @@ export class BlockReader {
   readonly #following: Following;
   readonly #feed: Feed;
   readonly #cursor: Cursor;
-  readonly #onLook: () => void;
+  readonly #onPoll: () => void;
   #reached: Block | undefined;
-  #peeked: Tip | undefined;
+  #newestScanned: Tip | undefined;
   #firstAnswerAt: Millis | undefined;
-  #trouble = { hash: "", tries: 0 };
+  #failedFetch = { hash: "", tries: 0 };
   /** The height of the last block that every source said it does not have. */
   #lacked: number | undefined;
   #progressLoggedAt: Millis | undefined;
 
-  constructor(following: Following, feed: Feed, cursor: Cursor, onLook: () => void) {
+  constructor(following: Following, feed: Feed, cursor: Cursor, onPoll: () => void) {
     this.#following = following;
     this.#feed = feed;
     this.#cursor = cursor;
-    this.#onLook = onLook;
+    this.#onPoll = onPoll;
     this.loop = new Loop(following, {
       purpose: `read ${following.network.name} blocks from ${feed.source.name}`,
       period: () => feed.source.tipPeriod,
-      step: () => this.#look(),
+      step: () => this.#poll(),
       failed(error) {
         // This reaches the public health page, and the database's own words may name its user.
         feed.chainError = isDatabaseError(error) ? "its blocks cannot be stored" : reasonOf(error);
         feed.errors++;
-        onLook();
+        onPoll();
       },
     });
   }
 
-  async #look(): Promise<"again" | undefined> {
+  async #poll(): Promise<"again" | undefined> {
     const { pool, tree, clock } = this.#following;
     const feed = this.#feed;
     const tick = pool.tick();
@@ -70,7 +70,7 @@ export class BlockReader {
       const age = clock.now() - ((await tree.find(tip.hash))?.addedAt ?? clock.now());
       feed.tipSince = steadyNow(clock) - Math.max(age, 0);
     }
-    if (!before || tip.height - before.height >= LONG_CATCH_UP) this.#onLook();
+    if (!before || tip.height - before.height >= LONG_CATCH_UP) this.#onPoll();
     if (this.#shouldLetOthersBegin(tip)) return;
     const history = await this.#isHistory(tip);
     if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= steadyNow(clock);
@@ -82,7 +82,7 @@ export class BlockReader {
     feed.chainError = undefined;
     feed.lastGoodLookAt = steadyNow(clock);
     if (done) feed.caughtUpFrom = tick;
-    this.#onLook();
+    this.#onPoll();
     return done ? undefined : "again";
   }
 
@@ -112,9 +112,9 @@ export class BlockReader {
   async #readTowards(tip: Tip): Promise<boolean> {
     const { clock } = this.#following;
     const feed = this.#feed;
-    if (tip.hash === this.#reached?.hash && tip.hash === feed.stance?.tip.hash) return true;
+    if (tip.hash === this.#reached?.hash && tip.hash === feed.view?.tip.hash) return true;
     const start = await findStart(this.#following, feed, tip, this.#reached);
-    if (tip.height - start.height >= LONG_CATCH_UP) await this.#peek(tip);
+    if (tip.height - start.height >= LONG_CATCH_UP) await this.#scanNewest(tip);
 
     const deadline = steadyNow(clock) + feed.source.tipPeriod;
     let next: Start = start;
@@ -127,7 +127,7 @@ export class BlockReader {
       if (next.height <= tip.height && steadyNow(clock) >= deadline) return false;
     }
     this.#reached = next.parent;
-    if (next.parent) await this.#cursor.rest(feed, next.parent);
+    if (next.parent) await this.#cursor.reachedTip(feed, next.parent);
     return true;
   }
 
@@ -158,9 +158,9 @@ export class BlockReader {
   async #fetch(
     { hash, height }: BlockId,
     urgency: Urgency,
-  ): Promise<Omit<Arrival, "height" | "first">> {
+  ): Promise<Omit<FetchedBlock, "height" | "first">> {
     const { pool, clock, signal } = this.#following;
-    if (this.#trouble.hash !== hash) this.#trouble = { hash, tries: 0 };
+    if (this.#failedFetch.hash !== hash) this.#failedFetch = { hash, tries: 0 };
     // A pruned node lacks thousands of old blocks in a row, and trying each again would take hours.
     const pruned = urgency === "spare" && this.#lacked === height - 1;
     for (;;) {
@@ -168,15 +168,15 @@ export class BlockReader {
         const block = await pool.block(hash, urgency, this.#feed);
         if (block) return block;
       } catch (error) {
-        if (signal.aborted || ++this.#trouble.tries < TRIES_PER_BLOCK) throw error;
+        if (signal.aborted || ++this.#failedFetch.tries < TRIES_PER_BLOCK) throw error;
         break;
       }
       // A server that has just named a block may be a moment short of having it.
-      if (pruned || ++this.#trouble.tries >= TRIES_PER_BLOCK) {
+      if (pruned || ++this.#failedFetch.tries >= TRIES_PER_BLOCK) {
         this.#lacked = height;
         break;
       }
-      await sleep(clock, backoff(this.#trouble.tries, SECOND / 2, 5 * SECOND), signal);
+      await sleep(clock, backoff(this.#failedFetch.tries, SECOND / 2, 5 * SECOND), signal);
     }
     const header = await pool.header(hash, this.#feed);
     if (!header) throw new Error(`it names a block at height ${height} that it cannot show`);
@@ -184,14 +184,14 @@ export class BlockReader {
   }
 
   /** Scans the newest blocks now: a theft in one of them must not wait for a long catch-up. */
-  async #peek(tip: Tip): Promise<void> {
+  async #scanNewest(tip: Tip): Promise<void> {
     const { pool, log } = this.#following;
-    if (tip.hash === this.#peeked?.hash) return;
-    const firstNew = (this.#peeked?.height ?? 0) + 1;
+    if (tip.hash === this.#newestScanned?.hash) return;
+    const firstNew = (this.#newestScanned?.height ?? 0) + 1;
     const lowest = Math.max(firstNew, tip.height - LONG_CATCH_UP + 1);
     let { hash, height } = tip;
     try {
-      const tipHeight = pool.claimedHeight;
+      const tipHeight = pool.reportedHeight;
       do {
         const block = await pool.block(hash, "block", this.#feed);
         if (!block) break;
@@ -203,7 +203,7 @@ export class BlockReader {
       log.debug(`Block ${height} has to wait for its turn: ${reasonOf(error)}.`);
     }
     if (height >= firstNew) this.#feed.skippedTo = height;
-    this.#peeked = tip;
+    this.#newestScanned = tip;
   }
 
   #logProgress(block: Block, tip: Tip): void {

@@ -2,10 +2,10 @@ import { workOf } from "../../../lib/bitcoin/work.ts";
 import type { Block, StoredBlock } from "./blocks.ts";
 import type { Chain } from "./protocol.ts";
 
-/** The chain that one source stands for. */
-export interface Stance<B extends Block = StoredBlock> {
+/** The best chain according to one source. */
+export interface ChainView<B extends Block = StoredBlock> {
   tip: B;
-  /** The best tip that this source has ever shown and then backed away from. */
+  /** The best tip that this source has shown and later replaced with one of less work. */
   abandoned?: Block | undefined;
 }
 
@@ -21,16 +21,18 @@ export function outweighs(network: Chain, a: Block, b: Block): boolean {
   return a.height > b.height;
 }
 
-function isSteady(network: Chain, { tip, abandoned }: Stance<Block>): boolean {
+function isSteady(network: Chain, { tip, abandoned }: ChainView<Block>): boolean {
   return !abandoned || outweighs(network, tip, abandoned);
 }
 
-/** The source's stance once it shows `tip`. An honest node never trades a chain for a lesser one. */
-export function restate(
+/**
+ * The source's view once it shows `tip`. An honest node never switches to a chain with less work.
+ */
+export function nextView(
   network: Chain,
-  before: Stance<Block> | undefined,
+  before: ChainView<Block> | undefined,
   tip: Block,
-): Stance<Block> {
+): ChainView<Block> {
   const retreats = before && before.tip.hash !== tip.hash && !outweighs(network, tip, before.tip);
   return { tip, abandoned: retreats && isSteady(network, before) ? before.tip : before?.abandoned };
 }
@@ -42,22 +44,24 @@ export function restate(
 export function chooseTip(
   network: Chain,
   cursor: Block | undefined,
-  stances: Stance[],
+  views: ChainView[],
 ): StoredBlock | undefined {
-  const strongest = (among: Stance[]): StoredBlock | undefined =>
+  const strongest = (among: ChainView[]): StoredBlock | undefined =>
     among.reduce<StoredBlock | undefined>(
       (best, { tip }) => (best && !outweighs(network, tip, best) ? best : tip),
       undefined,
     );
-  if (!cursor) return strongest(stances);
+  if (!cursor) return strongest(views);
 
-  // A source that has wavered cannot pull us across again with work that it had before.
-  const able = stances.filter((one) => isSteady(network, one) || one.tip.previous === cursor.hash);
-  const challenger = strongest(able);
+  // A source that once switched to less work must beat its earlier tip before it can cause a reorg.
+  const eligible = views.filter(
+    (one) => isSteady(network, one) || one.tip.previous === cursor.hash,
+  );
+  const challenger = strongest(eligible);
   if (challenger && !challenger.active && outweighs(network, challenger, cursor)) return challenger;
-  if (stances.some(({ tip }) => tip.hash === cursor.hash)) return undefined;
+  if (views.some(({ tip }) => tip.hash === cursor.hash)) return undefined;
 
-  // Nobody stands by the cursor any more. A source that merely lags is no reason to rewind.
-  const heir = challenger ?? strongest(stances);
-  return heir?.active ? undefined : heir;
+  // No source has the cursor as its tip any more. A source that merely lags is no reason to rewind.
+  const fallback = challenger ?? strongest(views);
+  return fallback?.active ? undefined : fallback;
 }

@@ -4,21 +4,24 @@ import type { Millis } from "../../../lib/clock.ts";
 import type { Tx } from "../../store/store.ts";
 import type { Move } from "../watcher.ts";
 import { type Block, BlockTree } from "./blocks.ts";
-import { chooseTip, outweighs, restate, type Stance } from "./choice.ts";
+import { type ChainView, chooseTip, nextView, outweighs } from "./choice.ts";
 import type { Feed } from "./feed.ts";
 import type { Following } from "./following.ts";
 
 /** A block to add. Without `transactions`, it becomes a gap. */
-export interface Arrival {
+export interface FetchedBlock {
   header: Header;
   height: number;
   transactions: unknown[] | undefined;
   minedAt?: Millis;
-  /** Set when it is the first block ever, so that two sources cannot both lay a foundation. */
+  /** Set when it is the first block ever, so that two sources cannot each start the tree. */
   first: boolean;
 }
 
-/** The only writer of the best chain. The cursor moves with what its blocks meant, or not at all. */
+/**
+ * The only writer of the best chain. A block and its effects are stored in one database
+ * transaction.
+ */
 export class Cursor {
   /** The tip as last committed. */
   tip: Block | undefined;
@@ -30,24 +33,30 @@ export class Cursor {
     this.#following = following;
     this.tip = tip;
     this.#onMove = onMove;
-    // Until a source says otherwise it stands by the cursor, so the quickest cannot take over.
-    for (const feed of following.pool.feeds) feed.stance = tip && { tip };
+    // Each source is assumed to agree with the cursor at first, so the first to answer cannot force
+    // a reorg.
+    for (const feed of following.pool.feeds) feed.view = tip && { tip };
   }
 
   /** Stores a block that `feed` showed. Returns undefined when another feed began the tree. */
-  async add(feed: Feed, arrival: Arrival): Promise<Block | undefined> {
+  async add(feed: Feed, fetched: FetchedBlock): Promise<Block | undefined> {
     const { watcher, clock, network, pool } = this.#following;
-    const { header, height, transactions, minedAt } = arrival;
-    const seenIn = { block: { hash: header.hash, height }, minedAt, tipHeight: pool.claimedHeight };
+    const { header, height, transactions, minedAt } = fetched;
+    const seenIn = {
+      block: { hash: header.hash, height },
+      minedAt,
+      tipHeight: pool.reportedHeight,
+    };
     const inspection = transactions && (await watcher.inspect(transactions, seenIn));
     return this.#change(feed, async (tx, tree) => {
       const known = await tree.find(header.hash);
-      if (!known?.active && arrival.first && (await tree.tip())) return undefined;
+      if (!known?.active && fetched.first && (await tree.tip())) return undefined;
       const block = known?.active ? known : await this.#place(tree, header, height);
       if (!known?.active) await tree.add(block, inspection !== undefined, clock.now());
       else if (inspection) await tree.markScanned(block.hash);
-      // Halfway up a new branch a source still stands for its old one, which has more work.
-      const rises = !feed.stance || outweighs(network, block, feed.stance.tip);
+      // While a source's new branch is only partly read, its old tip has more work and remains its
+      // view.
+      const rises = !feed.view || outweighs(network, block, feed.view.tip);
       const outcome = await this.#choose(tx, tree, feed, rises && block);
       await inspection?.record?.(tx);
       return { ...outcome, block };
@@ -55,8 +64,8 @@ export class Cursor {
   }
 
   /** Notes that `feed` has no block beyond `block`. */
-  async rest(feed: Feed, block: Block): Promise<void> {
-    if (feed.stance?.tip.hash === block.hash) return;
+  async reachedTip(feed: Feed, block: Block): Promise<void> {
+    if (feed.view?.tip.hash === block.hash) return;
     await this.#change(feed, async (tx, tree) => ({
       ...(await this.#choose(tx, tree, feed, block)),
       block,
@@ -77,7 +86,7 @@ export class Cursor {
     const change = this.#queue.then(async () => {
       const done = await store.write((tx) => work(tx, new BlockTree(tx.db, network.name)));
       if (!done) return undefined;
-      feed.stance = done.stance;
+      feed.view = done.view;
       this.tip = done.tip;
       if (done.move?.rewound) {
         const { from, to } = done.move.rewound;
@@ -92,19 +101,19 @@ export class Cursor {
 
   async #choose(tx: Tx, tree: BlockTree, feed: Feed, shown: Block | false): Promise<Choice> {
     const { pool, watcher, network } = this.#following;
-    const stance = shown ? restate(network, feed.stance, shown) : feed.stance;
-    const stances: Stance[] = [];
+    const view = shown ? nextView(network, feed.view, shown) : feed.view;
+    const views: ChainView[] = [];
     for (const other of pool.feeds) {
-      const theirs = other === feed ? stance : other.stance;
+      const theirs = other === feed ? view : other.view;
       const tip = theirs && (await tree.find(theirs.tip.hash));
-      if (tip) stances.push({ ...theirs, tip });
+      if (tip) views.push({ ...theirs, tip });
     }
     const cursor = await tree.tip();
-    const next = chooseTip(network, cursor, stances);
-    if (!next) return { stance, tip: cursor };
+    const next = chooseTip(network, cursor, views);
+    if (!next) return { view, tip: cursor };
     const move = await tree.activate(next.hash);
     await watcher.moved(tx, move);
-    return { stance, tip: next, move };
+    return { view, tip: next, move };
   }
 
   /** Gives a header its height and its work. */
@@ -119,7 +128,7 @@ export class Cursor {
 }
 
 interface Choice {
-  stance: Stance<Block> | undefined;
+  view: ChainView<Block> | undefined;
   tip: Block | undefined;
   move?: Move;
 }

@@ -2,7 +2,7 @@ import { type Clock, type Millis, SECOND, steadyNow, totalSetBack } from "../../
 import type { Loop } from "../../scheduler/loop.ts";
 import type { BlockSource, Tip } from "../sources/source.ts";
 import type { Block } from "./blocks.ts";
-import type { Stance } from "./choice.ts";
+import type { ChainView } from "./choice.ts";
 import { type Protocol, WrongNetworkError } from "./protocol.ts";
 
 export interface SourceStatus {
@@ -20,24 +20,24 @@ export interface SourceStatus {
   height: number | null;
   lastGoodLookAt: Millis | null;
   error: string | null;
-  /** Failed looks since this instance began to follow. */
+  /** Failed polls since this instance began to follow. */
   errors: number;
 }
 
-/** How long past its usual pace a look may take, or a chore may fail, before it counts. */
+/** How long a poll may be overdue, or a task may keep failing, before health reports it. */
 const GRACE: Millis = 30 * SECOND;
 
 /** One source, and what we have learnt of it. Its times are by `steadyNow`. */
 export class Feed<S extends BlockSource = BlockSource> {
   readonly source: S;
-  /** The tip that it last named. Nothing about that is checked. */
+  /** The tip that it last reported, unverified. */
   claim: Tip | undefined;
-  /** The chain that it has proved with blocks. */
-  stance: Stance<Block> | undefined;
+  /** Its best chain, as far as we have fetched and checked the blocks. */
+  view: ChainView<Block> | undefined;
   lastGoodLookAt: Millis | undefined;
   /** Since when it has trailed the cursor by more than a race between servers explains. */
   behindSince: Millis | undefined;
-  /** When, on the pool's counter, the last look began that ended with all its blocks scanned. */
+  /** The pool's tick at the start of the last poll that ended with all of its blocks scanned. */
   caughtUpFrom = 0;
   /** Since when it has named a tip that we have not read up to. */
   unreadSince: Millis | undefined;

@@ -17,7 +17,7 @@ import { type FollowingBitcoin, report } from "./following.ts";
 import { lookBackLoops } from "./lookback.ts";
 import { SourcePool } from "./pool.ts";
 
-/** A source that trails for this long no longer speaks for the present. */
+/** After trailing for this long, a source's mempool and branch are ignored. */
 const STALE_AFTER: Millis = 10 * MINUTE;
 
 export interface FollowerParts extends Runtime {
@@ -67,7 +67,7 @@ export class Follower extends BlockFollower<SeenTx> {
         left: (txids) => mempool.left(txids),
         interrupted() {
           blocks.wake();
-          mempool.doubt();
+          mempool.markIncomplete();
         },
       });
     });
@@ -77,8 +77,8 @@ export class Follower extends BlockFollower<SeenTx> {
   /** The sources that work, and have every block that we have. */
   get upToDate(): Source[] {
     return this.#following.pool.feeds
-      .filter(({ claim, stance, chainError }) => {
-        if (!claim || !stance || chainError || claim.syncingTo !== undefined) return false;
+      .filter(({ claim, view, chainError }) => {
+        if (!claim || !view || chainError || claim.syncingTo !== undefined) return false;
         return claim.height >= (this.height ?? 0);
       })
       .map(({ source }) => source);
@@ -117,8 +117,8 @@ export class Follower extends BlockFollower<SeenTx> {
     const rivals = new Set<Hash>();
     await this.cursor.settled();
     for (const feed of pool.feeds) {
-      if (!feed.stance || !this.#isCurrent(feed)) continue;
-      for (const block of await tree.branchTo(feed.stance.tip.hash)) rivals.add(block.hash);
+      if (!feed.view || !this.#isCurrent(feed)) continue;
+      for (const block of await tree.branchTo(feed.view.tip.hash)) rivals.add(block.hash);
     }
     return rivals;
   }
@@ -136,9 +136,9 @@ export class Follower extends BlockFollower<SeenTx> {
 
   /** Whether every working source has shown all the blocks that it had at `mark`. */
   hasSeenBlocksSince(mark: number): boolean {
-    // One that is far down some old stretch of chain has nothing to add, and would keep us waiting.
+    // A source that is far behind has no new blocks to add, and would keep us waiting.
     const working = this.#following.pool.feeds.filter(
-      (feed) => !feed.chainError && !this.#isOld(feed.stance?.tip.height),
+      (feed) => !feed.chainError && !this.#isOld(feed.view?.tip.height),
     );
     return working.length > 0 && working.every((feed) => feed.caughtUpFrom > mark);
   }
@@ -179,8 +179,9 @@ export class Follower extends BlockFollower<SeenTx> {
     super.moved(move);
     for (const mempool of this.#mempools) {
       // A node does not announce what a reorg puts back into its mempool.
-      if (move.rewound) mempool.doubt();
-      // A fresh list says which pending spends outlasted this block. Not worth it halfway up.
+      if (move.rewound) mempool.markIncomplete();
+      // A fresh list shows which pending spends are left after this block. Skip it during a
+      // catch-up.
       if (mempool.feed.claim?.hash === this.cursor.tip?.hash) mempool.poll.wake();
     }
   }

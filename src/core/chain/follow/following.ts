@@ -21,7 +21,7 @@ export interface FollowingBitcoin extends Following<Source, SeenTx> {
   network: Network;
 }
 
-/** Shows transactions to the watcher and stores its verdict. */
+/** Shows transactions to the watcher, and stores what it makes of them. */
 export async function report<T>(
   { watcher, store }: Following<BlockSource, T>,
   transactions: T[],

@@ -9,7 +9,7 @@ export const LOOK_BACK_BLOCKS = 1008;
 /** A new tower begins this deep, so that an ordinary reorg finds a common block. */
 const FIRST_BLOCKS = 6;
 
-/** Where reading a source's chain has to begin. */
+/** The first block to read of a source's chain. */
 export interface Start {
   height: number;
   /** The block below, when it is one of ours. */

@@ -11,7 +11,7 @@ const CHECK_PERIOD: Millis = 10 * SECOND;
 export interface OnDemand {
   network: string;
   isInUse(store: Pick<Tx, "db">): Promise<boolean>;
-  /** Each runs until its term ends. */
+  /** Each runs until the signal of its context aborts. */
   follow(context: Context): Promise<unknown>;
   idle(context: Context): Promise<unknown>;
 }

@@ -113,8 +113,8 @@ class SourceLookBack {
 
   async #due(source: string, limit: number): Promise<LookBackRow[]> {
     const { store, network } = this.#following;
-    const { claim, stance, chainError } = this.#feed;
-    if (!claim || !stance || chainError || claim.syncingTo !== undefined) return [];
+    const { claim, view, chainError } = this.#feed;
+    if (!claim || !view || chainError || claim.syncingTo !== undefined) return [];
     return nextLookBacks(store.db, network.name, source, limit);
   }
 
@@ -216,7 +216,7 @@ export class PastSpendReporter {
 
   async report({ tx, block }: PastSpend, urgency: Urgency): Promise<void> {
     const following = this.#following;
-    const seenIn = { block, tipHeight: following.pool.claimedHeight, past: true, hearsay: true };
+    const seenIn = { block, tipHeight: following.pool.reportedHeight, past: true, hearsay: true };
     const { undecided, doubted } = await report(following, [tx], seenIn);
     if (doubted && block) {
       if (!this.#scans.has(block.hash)) this.#scans.set(block.hash, this.#scan(block, urgency));
@@ -234,7 +234,7 @@ export class PastSpendReporter {
     const { pool } = this.#following;
     const proof = await pool.block(block.hash, urgency, this.#feed);
     if (!proof) return;
-    const seenIn = { block, minedAt: proof.minedAt, tipHeight: pool.claimedHeight, past: true };
+    const seenIn = { block, minedAt: proof.minedAt, tipHeight: pool.reportedHeight, past: true };
     await report(this.#following, proof.transactions, seenIn);
   }
 }

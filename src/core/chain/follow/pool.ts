@@ -18,13 +18,13 @@ export class SourcePool<S extends BlockSource, T> {
     this.feeds = sources.map((source) => new Feed(source, protocol));
   }
 
-  /** A counter that orders looks, where a clock could tie or step back. */
+  /** A counter that orders polls. A clock would not do, as it can tie or step back. */
   tick(): number {
     return ++this.#ticks;
   }
 
   /** The height that every working source has reached, which during a catch-up is past the cursor. */
-  get claimedHeight(): number {
+  get reportedHeight(): number {
     const heights = this.feeds.flatMap(({ claim, chainError }) =>
       claim && !chainError ? [claim.height] : [],
     );

@@ -23,7 +23,10 @@ export class WrongNetworkError extends Error {}
 export interface Protocol<S extends BlockSource, T> {
   /** More blocks than a race between servers explains. */
   readonly staleBlocks: number;
-  /** How long without a block shows that a source is stuck. Undefined on a practice chain. */
+  /**
+   * How long without a block shows that a source is stuck. Undefined on a chain that mines only on
+   * demand.
+   */
   readonly stallAfter: Millis | undefined;
   /** Throws `WrongNetworkError` for a source that is on another chain. */
   identify(source: S): Promise<void>;

@@ -50,9 +50,9 @@ export async function statusOf(following: Following): Promise<ChainStatus> {
     .map(({ since }) => since - totalSetBack(clock));
   const sources: SourceStatus[] = [];
   for (const feed of pool.feeds) {
-    const { stance } = feed;
+    const { view } = feed;
     const onBestChain =
-      !stance || stance.tip.hash === cursor?.hash || (await tree.find(stance.tip.hash))?.active;
+      !view || view.tip.hash === cursor?.hash || (await tree.find(view.tip.hash))?.active;
     sources.push(feed.status(cursor, onBestChain ?? true, clock));
   }
   const believed = sources.filter(({ state }) => state !== "failing" || waits.length > 0);

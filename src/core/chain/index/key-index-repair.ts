@@ -1,4 +1,4 @@
-// `key_index` can be derived from `key_sets`. A row that it lacks is a theft that does not ring.
+// `key_index` can be derived from `key_sets`. A missing row means a theft without an alert.
 import { sql } from "kysely";
 import { breathe, groupBy } from "../../../lib/batches.ts";
 import type { Store, Tx } from "../../store/store.ts";

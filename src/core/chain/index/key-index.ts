@@ -188,7 +188,7 @@ export async function findMatches(
   const suspects = new Map(entries.map(({ fingerprint }) => [fingerprint, [] as SeenTx[]]));
   for (const [n, owner] of owners.entries()) suspects.get(fingerprints[n] as number)?.push(owner);
   const bySet = groupBy(entries, (entry) => entry.key_set_id);
-  // A fingerprint only raises suspicion. The whole key decides.
+  // Fingerprints can collide, so the whole key is compared.
   return inBatches([...bySet.keys()], async (ids) => {
     const sets = await db
       .selectFrom("key_sets")

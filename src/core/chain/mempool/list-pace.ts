@@ -1,9 +1,9 @@
 import { type Clock, DAY, HOUR, type Millis, steadyNow } from "../../../lib/clock.ts";
 
-/** Bytes a day for lists that only make sure that no news was lost. */
+/** Bytes a day for routine lists, which only check that no announcement was missed. */
 const ROUTINE_BYTES = { own: 1e9, public: 0.2e9 };
 
-/** Bytes a day for all lists, when news is known to be missing or somebody waits for one. */
+/** Bytes a day for all lists, when announcements were missed or a caller is waiting for a list. */
 const NEEDED_BYTES = 12e9;
 
 /** Needed lists that may follow each other at once. */
@@ -20,7 +20,7 @@ export class ListPace {
   readonly #routineBytes: number;
   #bytes = 0;
   #listedAt = Number.NEGATIVE_INFINITY;
-  /** When the lists so far will have been paid for. */
+  /** When the daily allowance will have covered the lists fetched so far. */
   #paidAt = Number.NEGATIVE_INFINITY;
 
   constructor(clock: Clock, server: keyof typeof ROUTINE_BYTES) {
@@ -44,7 +44,7 @@ export class ListPace {
     this.#bytes = bytes;
     this.#listedAt = steadyNow(this.#clock);
     this.#paidAt = Math.max(this.#paidAt, this.#listedAt) + this.#price;
-    // A list that was owed in any case must not put the next needed one off for long.
+    // Cap the debt, so that routine lists cannot delay the next needed one for long.
     this.#paidAt = Math.min(this.#paidAt, this.#listedAt + BURST * this.#price);
   }
 

@@ -5,7 +5,7 @@ export const TXID_SIZE = 32;
 
 const WORDS = TXID_SIZE / 4;
 
-/** A row is a txid, the number of the list that vouches for it, and the chain's height then. */
+/** A row is a txid, the number of the last list that held it, and the chain's height then. */
 const [LIST, HEIGHT, ROW] = [WORDS, WORDS + 1, WORDS + 2];
 
 /** In place of a list's number, for a txid that has left. */
@@ -16,8 +16,8 @@ const FIRST_CAPACITY = 1024;
 /** Memory that is never written costs nothing, so the second table has room for mainnet's usual. */
 const SECOND_CAPACITY = 2 ** 18;
 
-/** Who says that a txid is in the mempool. Lists are numbered from 1. */
-export interface Witness {
+/** When a txid was seen in the mempool: the list's number, from 1, and the chain's height. */
+export interface ListStamp {
   list: number;
   height: number;
 }
@@ -55,8 +55,8 @@ export class MempoolMirror {
     return row === undefined ? undefined : this.#rows[row + HEIGHT];
   }
 
-  /** Adds txids that lie end to end. Returns those that are new, and leaves `txids` spoilt. */
-  add(txids: Buffer, { list, height }: Witness): Buffer {
+  /** Adds txids that lie end to end. Returns those that are new, and overwrites `txids`. */
+  add(txids: Buffer, { list, height }: ListStamp): Buffer {
     let size = 0;
     for (let at = 0; at < txids.length; at += TXID_SIZE) {
       if ((this.#count + 1) * ROW > this.#rows.length) this.#grow();
@@ -83,7 +83,7 @@ export class MempoolMirror {
     if (row !== undefined) this.#rows[row + LIST] = GONE;
   }
 
-  /** Forgets every txid that neither this list nor anything after it has vouched for. */
+  /** Forgets every txid that was last seen before this list. */
   keepFrom(list: number): void {
     const rows = this.#rows;
     let kept = 0;

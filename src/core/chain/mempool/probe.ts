@@ -5,7 +5,7 @@ import type { Feed } from "../follow/feed.ts";
 import type { FollowingBitcoin } from "../follow/following.ts";
 import type { Source, WatchedItem } from "../sources/source.ts";
 
-/** Of each feature's. Asking after more would take longer than waiting for the list. */
+/** The limit for each feature. Probing more would take longer than waiting for the list. */
 const MOST_ITEMS = 5000;
 
 /** What is watched is read from the database this often, and when a watch is added. */

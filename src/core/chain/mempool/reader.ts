@@ -37,7 +37,7 @@ export class MempoolReader {
   readonly reporter: MempoolReporter;
   readonly poll: Loop;
   readonly loops: Loop[];
-  /** When, on the pool's counter, the last list that arrived whole was asked for. */
+  /** The pool's tick when the last complete list was requested. */
   listedFrom: number | undefined;
   readonly #following: FollowingBitcoin;
   readonly #cursor: Cursor;
@@ -48,7 +48,9 @@ export class MempoolReader {
   #listNumber = 1;
   /** The list that is on its way. */
   #listing: { tick: number; height: number } | undefined;
-  /** Whether the mirror may lack something, and whether the watched coins were asked after since. */
+  /**
+   * Whether the mirror may lack transactions, and whether the watched coins have been probed since.
+   */
   #holes: "none" | "new" | "probed" = "none";
   #listIsWanted = false;
   #announcementsFail = false;
@@ -94,7 +96,7 @@ export class MempoolReader {
         return source.isLimited || this.#isListCheap ? source.mempoolPeriod : RECENT_PERIOD;
       },
       step: () => this.#readRecent(),
-      failed: () => this.doubt(),
+      failed: () => this.markIncomplete(),
     });
     const tasks = [...this.reporter.loops, this.#probe.loop];
     if (source.recentTxids) tasks.push(recent);
@@ -137,13 +139,13 @@ export class MempoolReader {
     for (const txid of txids) this.#mirror.remove(txid);
   }
 
-  /** Something may have entered unheard. */
-  doubt(): void {
+  /** Notes that a transaction may have entered the mempool unannounced. */
+  markIncomplete(): void {
     this.#holes = "new";
     this.poll.wake();
   }
 
-  /** Somebody waits to learn what is no longer there. A list that began after `mark` will do. */
+  /** Requests a list, to learn what has left the mempool. One that began after `mark` will do. */
   wantList(mark = Number.POSITIVE_INFINITY): void {
     if (this.#listing && this.#listing.tick > mark) return;
     if (!this.#listIsWanted) this.poll.wake();
@@ -162,14 +164,14 @@ export class MempoolReader {
   }
 
   get #height(): number {
-    return Math.max(this.#cursor.tip?.height ?? 0, this.#following.pool.claimedHeight);
+    return Math.max(this.#cursor.tip?.height ?? 0, this.#following.pool.reportedHeight);
   }
 
   get #isListCheap(): boolean {
     return this.#pace.routinePeriod <= this.feed.source.mempoolPeriod;
   }
 
-  /** A public server is spared its list while another source announces the same transactions. */
+  /** A public server's list is not needed while another source announces the same transactions. */
   get #isSpared(): boolean {
     return !this.feed.source.unmetered && !this.feed.source.isPushing && this.#othersAnnounce();
   }
@@ -200,15 +202,15 @@ export class MempoolReader {
     const { source } = this.feed;
     const [tick, wasAnnounced] = [pool.tick(), source.isPushing && this.#holes === "none"];
     // What is announced from here on carries this number too, and so outlives a list that lacks it.
-    const witness = { list: ++this.#listNumber, height: this.#height };
-    this.#listing = { tick, height: witness.height };
+    const stamp = { list: ++this.#listNumber, height: this.#height };
+    this.#listing = { tick, height: stamp.height };
     this.#holes = "none";
     this.#listIsWanted = false;
     const news: Buffer[] = [];
     let count = 0;
     try {
       const bytes = await source.listMempool((txids) => {
-        const fresh = this.#mirror.add(txids, witness);
+        const fresh = this.#mirror.add(txids, stamp);
         if (fresh.length === 0) return;
         this.reporter.report(fresh);
         news.push(fresh);
@@ -219,7 +221,7 @@ export class MempoolReader {
       this.#listing = undefined;
       this.#readOrProbe(news, count);
     }
-    this.#mirror.keepFrom(witness.list);
+    this.#mirror.keepFrom(stamp.list);
     this.reporter.forgetGone();
     if (wasAnnounced || this.#announcementsFail)
       this.#announcementsFail = source.isPushing && count > UNANNOUNCED;
@@ -247,7 +249,7 @@ export class MempoolReader {
     this.#recent = txids ? new Set(txids) : "unsupported";
     // electrs goes on showing what has left, so the mirror cannot tell which are news.
     const fresh = txids?.filter((txid) => !before.has(txid)) ?? [];
-    if (fresh.filter((txid) => !this.has(txid)).length >= RECENT_SIZE) this.doubt();
+    if (fresh.filter((txid) => !this.has(txid)).length >= RECENT_SIZE) this.markIncomplete();
     this.entered(fresh);
   }
 

@@ -135,7 +135,7 @@ export class MempoolReporter {
   /** Shows transactions of the mirror now. */
   async show(transactions: SeenTx[], past = false): Promise<void> {
     const stale = this.#feed.trails(this.#cursor.tip?.height);
-    const seenIn = { tipHeight: this.#following.pool.claimedHeight, past, stale };
+    const seenIn = { tipHeight: this.#following.pool.reportedHeight, past, stale };
     this.showWhole((await report(this.#following, transactions, seenIn)).undecided);
   }
 

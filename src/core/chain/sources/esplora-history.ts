@@ -11,7 +11,7 @@ import { type Coverage, type HistoryPage, type HistorySource, paymentOf } from "
 const SHORTEST_PAGE = 10;
 const MAX_PAGE = 64_000_000;
 
-/** A busier script would keep everyone else's past waiting. */
+/** A longer history would hold up every other wallet's rescan. */
 export const MOST_TRANSACTIONS = 2000;
 
 const NO_TXID = "0".repeat(64);
@@ -50,7 +50,7 @@ export async function pendingPayments(api: EsploraApi, script: Buffer): Promise<
 }
 
 /** An Esplora server's index of scripts. */
-export function esploraArchive(api: EsploraApi): HistorySource {
+export function esploraHistory(api: EsploraApi): HistorySource {
   const pageAt = (path: string): Promise<Listed[] | undefined> =>
     api.json(path, pageSchema, "spare", MAX_PAGE);
 
@@ -92,14 +92,14 @@ export function esploraArchive(api: EsploraApi): HistorySource {
 
   return {
     rank: 1,
-    // So that one busy script does not make its neighbours' pasts count as partial.
+    // One at a time, so that a busy script does not make the others' histories count as partial.
     appetite: 1,
     async consult({ scripts, take }) {
       let coverage: Coverage = "full";
       for (const script of scripts) {
         const found = await list(script).catch(refusedAsTooLong);
         if (!found) return undefined;
-        for (const chapter of chaptersOf(found[0])) await take(chapter);
+        for (const page of pagesOf(found[0])) await take(page);
         if (found[1] === "partial") coverage = "partial";
       }
       return coverage;
@@ -107,7 +107,7 @@ export function esploraArchive(api: EsploraApi): HistorySource {
   };
 }
 
-function chaptersOf(newestFirst: Listed[]): HistoryPage[] {
+function pagesOf(newestFirst: Listed[]): HistoryPage[] {
   const blockOf = ({ status }: Listed): string => (status.confirmed ? status.block_hash : "");
   return [...groupBy(newestFirst.toReversed(), blockOf).values()].map((group) => {
     const { status } = group[0] as Listed;

@@ -7,7 +7,7 @@ import { jsonOf } from "../../net/outbound.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import { type PackageReport, packageSchema } from "../reception.ts";
 import { EsploraApi, nonsense, SMALL_REPLY, UnexpectedStatus } from "./esplora-api.ts";
-import { esploraArchive, pendingPayments } from "./esplora-history.ts";
+import { esploraHistory, pendingPayments } from "./esplora-history.ts";
 import type { HistorySource } from "./history.ts";
 import { parseApiAddress, type ServerParts, type SourceKind } from "./kind.ts";
 import {
@@ -20,8 +20,8 @@ import {
   type Probed,
   type Source,
   type Tip,
+  type TxLocation,
   type WatchedItem,
-  type Whereabouts,
 } from "./source.ts";
 import { notTxids, TxidListScanner } from "./txid-list.ts";
 
@@ -70,7 +70,7 @@ export class EsploraSource implements Source {
     this.#parts = parts;
     this.#api = new EsploraApi(parts);
     this.unmetered = parts.gate.budget === undefined;
-    this.historySources = [esploraArchive(this.#api)];
+    this.historySources = [esploraHistory(this.#api)];
   }
 
   get tipPeriod(): Millis {
@@ -163,12 +163,12 @@ export class EsploraSource implements Source {
     return found;
   }
 
-  async locate(txid: Hash): Promise<Whereabouts | undefined> {
+  async locate(txid: Hash): Promise<TxLocation | undefined> {
     const block = blockOf(await this.#api.json(`/tx/${txid}/status`, statusSchema, "live"));
     return block || (await this.transaction(txid)) ? { txid, block } : undefined;
   }
 
-  async outspends(txid: Hash): Promise<(Whereabouts | undefined)[]> {
+  async outspends(txid: Hash): Promise<(TxLocation | undefined)[]> {
     const path = `/tx/${txid}/outspends`;
     const outspends = await this.#api.json(path, z.array(outspendSchema), "live", MAX_BLOCK_SIZE);
     if (!outspends) throw nonsense(path);

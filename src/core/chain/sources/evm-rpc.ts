@@ -13,14 +13,17 @@ const LARGEST_BATCH = 100;
 /** After so many batches in a row have gone well, a larger one is tried. */
 const TRUST_AFTER = 50;
 
-/** Calls that go at once to a provider that takes only small batches. */
+/** How many calls are sent in parallel to a provider that takes only small batches. */
 const FEWEST_AT_ONCE = 6;
 
 // Providers use the same codes for different things, so it is their words that tell.
 const THROTTLED = /rate.?limit|too many requests|request (rate|limit|count)|throughput|per second/i;
 const TOO_MUCH = /batch|too (large|big)|size (limit|exceed)|limit exceeded|timed? ?out/i;
 
-/** Whether a provider says so. What follows a revert is a stranger's contract speaking. */
+/**
+ * Whether a provider's error matches `words`. A revert's text is ignored: any contract can choose
+ * it.
+ */
 function says(words: RegExp, error: { code: number; message: string } | null | undefined): boolean {
   return Boolean(
     error && error.code !== 3 && !/revert/i.test(error.message) && words.test(error.message),
@@ -82,7 +85,7 @@ export class EvmRpc {
     const results = calls.map(([method], id) => {
       const answer = alone ? answers[0] : answers.find((one) => one.id === id);
       const { error, result } = answer ?? {};
-      return error ? new Declined(method, error.code, this.#discreet(error.message)) : result;
+      return error ? new Declined(method, error.code, this.#redacted(error.message)) : result;
     });
     if (alone && results[0] === undefined) throw new Error(explainStatus(status));
     const excessive = (result: unknown): boolean =>
@@ -136,7 +139,7 @@ export class EvmRpc {
   }
 
   /** Errors reach the public health page, and a provider may repeat the key that is in our URL. */
-  #discreet(said: string): string {
+  #redacted(said: string): string {
     const { pathname, searchParams } = this.#parts.url;
     const secrets = [...pathname.split("/"), ...searchParams.values()];
     const hidden = secrets

@@ -19,12 +19,12 @@ export interface HistoryPage {
   minedAt?: Millis | undefined;
 }
 
-export interface Inquiry {
+export interface HistoryQuery {
   scripts: Buffer[];
   /** Descriptors whose addresses from `next` on are not among the scripts. */
   ranges: { descriptor: string; next: number }[];
-  /** Gets each script's past, the oldest first. */
-  take(chapter: HistoryPage): Promise<void>;
+  /** Receives each script's history, the oldest first. */
+  take(page: HistoryPage): Promise<void>;
   /** Told first of any script beyond those asked for that holds a coin, with its likely indexes. */
   beyond(script: Buffer, indexes: number[]): Promise<void>;
 }
@@ -32,14 +32,14 @@ export interface Inquiry {
 /** `partial` lacks the oldest transactions of a busy script. `coins` has only what is unspent. */
 export type Coverage = "full" | "partial" | "coins";
 
-/** One way to learn the past of scripts. What it says is a source's word. */
+/** One way to fetch the history of scripts. Its answers are not verified. */
 export interface HistorySource {
   /** Lower is better: complete before coins only, and one's own node before a server. */
   readonly rank: number;
   /** How many scripts to ask about at once. */
   readonly appetite: number;
   /** Undefined when this server cannot do it. Other trouble throws. */
-  consult(inquiry: Inquiry): Promise<Coverage | undefined>;
+  consult(query: HistoryQuery): Promise<Coverage | undefined>;
 }
 
 const NO_TXID = Buffer.alloc(32);

@@ -44,7 +44,7 @@ export class MempoolSource extends EsploraSource {
   readonly #parts: ServerParts;
   #sequence: number | undefined;
   #flowedAt: Millis | undefined;
-  #inDoubt = false;
+  #outOfSync = false;
 
   constructor(given: ServerParts) {
     const url = new URL(given.url);
@@ -71,9 +71,9 @@ export class MempoolSource extends EsploraSource {
       period: () => SECOND,
       step: async () => {
         if (this.#flowedAt !== undefined && steadyNow(clock) - this.#flowedAt > QUIET)
-          this.#doubt();
-        if (!this.#inDoubt || steadyNow(clock) - resyncedAt < gate.pollPeriod) return;
-        this.#inDoubt = false;
+          this.#markOutOfSync();
+        if (!this.#outOfSync || steadyNow(clock) - resyncedAt < gate.pollPeriod) return;
+        this.#outOfSync = false;
         resyncedAt = steadyNow(clock);
         news.interrupted();
       },
@@ -84,11 +84,11 @@ export class MempoolSource extends EsploraSource {
       connect: () =>
         this.#connect((frame) => {
           this.#hear(frame, news);
-          if (this.#inDoubt) resync.wake();
+          if (this.#outOfSync) resync.wake();
         }),
       changed: () => {
         this.#sequence = undefined;
-        this.#doubt();
+        this.#markOutOfSync();
         resync.wake();
       },
     });
@@ -113,13 +113,13 @@ export class MempoolSource extends EsploraSource {
     }
   }
 
-  #doubt(): void {
-    this.#inDoubt = true;
+  #markOutOfSync(): void {
+    this.#outOfSync = true;
     this.#flowedAt = undefined;
   }
 
   #hear(frame: Frame | undefined, news: News): void {
-    if (!frame) this.#doubt();
+    if (!frame) this.#markOutOfSync();
     if (frame?.block !== undefined || frame?.blocks !== undefined) news.block();
     const delta = frame?.["mempool-txids"];
     if (!delta) return;
@@ -129,7 +129,7 @@ export class MempoolSource extends EsploraSource {
     news.left([...delta.removed, ...delta.mined, ...replaced]);
     // The first frame has nothing to follow on from, so what came before it is in doubt as well.
     if (delta.sequence - 1 === this.#sequence) this.#flowedAt = steadyNow(this.#parts.clock);
-    else this.#doubt();
+    else this.#markOutOfSync();
     this.#sequence = delta.sequence;
   }
 

@@ -7,8 +7,8 @@ import { outputsOf } from "../../../lib/bitcoin/transaction.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import {
   type HistoryPage,
+  type HistoryQuery,
   type HistorySource,
-  type Inquiry,
   type Payment,
   paymentOf,
 } from "./history.ts";
@@ -16,7 +16,7 @@ import { expectResult, failedWith, type NodeRpc, RPC_CODE, type RpcCall } from "
 import type { Source } from "./source.ts";
 
 /** Either scan takes minutes on mainnet, however few the scripts. */
-const APPETITE = 5000;
+const SCRIPTS_PER_SCAN = 5000;
 
 /** An address whose coins were all spent looks unused, so the gap limit alone would stop too soon. */
 export const FAR_AHEAD = 1000;
@@ -61,10 +61,10 @@ async function hasEveryFilter(rpc: NodeRpc): Promise<boolean> {
 }
 
 /** The blocks that a node's BIP 158 filters point to. Since Core 25, with `blockfilterindex`. */
-export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): HistorySource {
+export function blockFilterHistory(rpc: NodeRpc, node: Pick<Source, "block">): HistorySource {
   return {
     rank: 0,
-    appetite: APPETITE,
+    appetite: SCRIPTS_PER_SCAN,
     async consult({ scripts, take }) {
       if (!(await hasEveryFilter(rpc))) return undefined;
       const result = await rpc.attemptSlow("scanblocks", "start", scripts.map(rawOf));
@@ -85,10 +85,10 @@ export function filterArchive(rpc: NodeRpc, node: Pick<Source, "block">): Histor
 }
 
 /** Any node's set of unspent coins. */
-export function coinArchive(rpc: NodeRpc): HistorySource {
+export function utxoSetHistory(rpc: NodeRpc): HistorySource {
   return {
     rank: 2,
-    appetite: APPETITE,
+    appetite: SCRIPTS_PER_SCAN,
     async consult({ scripts, ranges, take, beyond }) {
       const objects = [...scripts.map(rawOf), ...(await readableRanges(rpc, ranges))];
       const result = await rpc.attemptSlow("scantxoutset", "start", objects);
@@ -103,7 +103,7 @@ export function coinArchive(rpc: NodeRpc): HistorySource {
       }
       const oldestFirst = unspents.toSorted((a, b) => a.height - b.height);
       for (const [height, coins] of groupBy(oldestFirst, (coin) => coin.height)) {
-        await take(await chapterOf(rpc, coins, height, tip - height < COINBASE_MATURITY));
+        await take(await pageOf(rpc, coins, height, tip - height < COINBASE_MATURITY));
       }
       return "coins";
     },
@@ -111,7 +111,7 @@ export function coinArchive(rpc: NodeRpc): HistorySource {
 }
 
 /** One descriptor that the node cannot read would fail the whole scan. */
-async function readableRanges(rpc: NodeRpc, ranges: Inquiry["ranges"]): Promise<object[]> {
+async function readableRanges(rpc: NodeRpc, ranges: HistoryQuery["ranges"]): Promise<object[]> {
   const calls = ranges.map(({ descriptor }): RpcCall => ["getdescriptorinfo", descriptor]);
   const results = await rpc.attemptAll(calls);
   return ranges
@@ -119,7 +119,7 @@ async function readableRanges(rpc: NodeRpc, ranges: Inquiry["ranges"]): Promise<
     .map(({ descriptor, next }) => ({ desc: descriptor, range: [next, next + FAR_AHEAD] }));
 }
 
-async function chapterOf(
+async function pageOf(
   rpc: NodeRpc,
   coins: Unspent[],
   height: number,

@@ -13,7 +13,7 @@ export interface PeerParts extends Runtime {
   address: { host: string; port: number };
 }
 
-/** Joins a node as a peer that only listens. The data itself comes by RPC. */
+/** Connects to a node as a peer that only listens. The data itself comes by RPC. */
 export async function connectPeer(
   { network, outbound, address, clock, signal }: PeerParts,
   news: Pick<News, "block" | "entered">,

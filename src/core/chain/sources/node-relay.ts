@@ -5,7 +5,7 @@ import { type PackageReport, packageSchema } from "../reception.ts";
 import { expectResult, failedWith, type NodeRpc, RPC_CODE } from "./node-rpc.ts";
 import { FEE_TARGET, type PendingSpend } from "./source.ts";
 
-/** The top of a ladder is past the node's guard against high fees, and is meant to be. */
+/** A rescue's highest fees deliberately exceed the node's default `maxfeerate`. */
 const NO_FEE_LIMIT = 0;
 
 const estimateSchema = z.object({ feerate: z.number().optional() });

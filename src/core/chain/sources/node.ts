@@ -17,7 +17,7 @@ import type { HistorySource } from "./history.ts";
 import { parseHttpUrl, type SourceKind, takeDirect, takeParameter } from "./kind.ts";
 import { keepLinked } from "./link.ts";
 import { checkNode } from "./node-checkup.ts";
-import { coinArchive, filterArchive } from "./node-history.ts";
+import { blockFilterHistory, utxoSetHistory } from "./node-history.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer, type PeerParts } from "./node-peer.ts";
 import { NodeProbe } from "./node-probe.ts";
@@ -99,7 +99,7 @@ class NodeSource implements Source {
     this.#rpc = new NodeRpc(parts);
     const spare = this.#rpc.at("spare");
     this.#probe = new NodeProbe(spare);
-    this.historySources = [filterArchive(spare, this), coinArchive(spare)];
+    this.historySources = [blockFilterHistory(spare, this), utxoSetHistory(spare)];
   }
 
   /** With a peer connection, polling is only a backstop. */
@@ -121,7 +121,7 @@ class NodeSource implements Source {
 
   async tip(): Promise<Tip> {
     const chain = await this.#rpc.at("block").call(chainSchema, "getblockchaininfo");
-    // A practice chain that has been idle for a day also claims to be in its first download.
+    // A regtest chain that has been idle for a day also claims to be in its first download.
     const starting = chain.initialblockdownload && this.#parts.network.consensus;
     const syncing = starting || chain.headers > chain.blocks + HEADER_LEAD;
     const syncingTo = syncing ? chain.headers : undefined;

@@ -58,7 +58,7 @@ export interface PastSpend {
 }
 
 /** Without `block`, it is in the mempool. Without `txid`, the server cannot name it. */
-export interface Whereabouts {
+export interface TxLocation {
   txid: Hash | null;
   block: BlockId | undefined;
 }
@@ -102,12 +102,15 @@ export interface Source extends BlockSource {
   readonly isLimited: boolean;
   /** Whether it is announcing transactions now. */
   readonly isPushing: boolean;
-  /** The ways in which it may know the past of a script, the best first. */
+  /** The ways in which it can give a script's history, the best first. */
   readonly historySources: HistorySource[];
 
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
-  /** Lends `take` every txid in the mempool, end to end. Returns how many bytes the list took. */
+  /**
+   * Passes `take` every txid in the mempool, packed in a buffer that is reused. Returns how many
+   * bytes the list took.
+   */
   listMempool(take: (txids: Buffer) => void): Promise<number>;
   transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
@@ -130,8 +133,8 @@ export interface Source extends BlockSource {
   /** From a node: each output's confirmations, or undefined if it is not among the unspent. */
   unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
   /** From a server with an index: where a transaction is, and what has spent each of its outputs. */
-  locate?(txid: Hash): Promise<Whereabouts | undefined>;
-  outspends?(txid: Hash): Promise<(Whereabouts | undefined)[]>;
+  locate?(txid: Hash): Promise<TxLocation | undefined>;
+  outspends?(txid: Hash): Promise<(TxLocation | undefined)[]>;
   /** Pushes news, reconnecting as needed, until the tower stops. */
   listen?(news: News): Promise<void>;
 }
