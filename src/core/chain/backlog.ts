@@ -82,10 +82,11 @@ export async function deferBatch(
   const work = JSON.stringify(z.encode(batchSchema, { seenIn, transactions: kept } as never));
   const earlier = rowsOf(tx.db, failure.network, failure.feature).where("kind", "=", kind);
   if (await earlier.select("id").where("work", "=", work).executeTakeFirst()) return;
-  const isFull =
-    kind === "mempool" &&
-    (await earlier.select("id").limit(1).offset(MOST_FROM_MEMPOOLS).executeTakeFirst());
-  if (!isFull) await insert(tx, failure, kind, work);
+  await insert(tx, failure, kind, work);
+  if (kind !== "mempool") return;
+  const newestFirst = earlier.selectAll().orderBy("id", "desc");
+  const surplus = await newestFirst.limit(1).offset(MOST_FROM_MEMPOOLS).executeTakeFirst();
+  if (surplus) await removeRow(tx, surplus);
 }
 
 export function storedBatch({ work }: BacklogRow): { seenIn: SeenIn; transactions?: SeenTx[] } {
@@ -103,8 +104,8 @@ export async function deferMove(
 ): Promise<void> {
   const firstHeight = connected[0]?.height ?? 0;
   const work = JSON.stringify({ rewound, firstHeight });
-  if (owed) await removeRow(tx, owed);
-  await insert(tx, { ...failure, now: owed?.failed_at ?? failure.now }, "move", work);
+  if (!owed) return insert(tx, failure, "move", work);
+  await tx.db.updateTable("feature_backlog").set({ work }).where("id", "=", owed.id).execute();
 }
 
 /** The moves that a feature has missed, up to the tip and including `latest`, as one move. */
@@ -140,8 +141,15 @@ export function owedMoves(db: Db, network: string): Promise<BacklogRow[]> {
   return query.where((eb) => eb.and({ network, kind: "move" })).execute();
 }
 
-export function rowAfter(db: Db, network: string, id: number): Promise<BacklogRow | undefined> {
-  const rows = db.selectFrom("feature_backlog").selectAll().where("network", "=", network);
+export function rowAfter(
+  db: Db,
+  among: { network: string; feature?: string },
+  id: number,
+): Promise<BacklogRow | undefined> {
+  const rows = db
+    .selectFrom("feature_backlog")
+    .selectAll()
+    .where((eb) => eb.and(among));
   return rows.where("id", ">", id).orderBy("id").limit(1).executeTakeFirst();
 }
 

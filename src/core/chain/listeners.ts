@@ -1,4 +1,5 @@
-import { MINUTE, type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
+import { breathe } from "../../lib/batches.ts";
+import { backoff, MINUTE, type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { EvmTx } from "../../lib/evm/blocks.ts";
 import { Loop } from "../scheduler/loop.ts";
@@ -8,6 +9,7 @@ import {
   deferBatch,
   deferMove,
   type Failure,
+  failingFeatures,
   owedMove,
   owedMoves,
   removeRow,
@@ -15,6 +17,7 @@ import {
   settleMoves,
   storedBatch,
 } from "./backlog.ts";
+import { BlockTree } from "./follow/blocks.ts";
 import type { WholeBlock } from "./follow/protocol.ts";
 import type { Match } from "./index/key-index.ts";
 import type { BlockId, SeenTx, WatchedItem } from "./sources/source.ts";
@@ -54,11 +57,14 @@ export interface ListenerParts<T, Batch> extends Context {
   fetchBlock(block: BlockId): Promise<WholeBlock<T>>;
 }
 
-/** Tries that one retry may spend on finding which transactions of a batch fail. */
-const MOST_SPLITS = 48;
+/** A feature that keeps failing waits ever longer, as a block has to be fetched for each retry. */
+const RETRY = { first: 10 * SECOND, longest: 5 * MINUTE };
 
-/** A row that has failed again waits this long, as a block has to be fetched for it. */
-const RETRY_PERIOD: Millis = 10 * SECOND;
+/** After so many failures in a row to list what it watches, a feature is left out of the list. */
+const TRIES_TO_LIST = 3;
+
+/** A block that is this deep on a side branch will not return, and no source need have it. */
+const STALE_DEPTH = 144;
 
 /**
  * Shows a chain to every feature, each under its own savepoint. When one fails, the others' work and
@@ -68,14 +74,17 @@ export class Listeners<T, Batch> implements Watcher<T> {
   readonly #parts: ListenerParts<T, Batch>;
   readonly #retries: Loop;
   readonly #loggedAt = new Map<string, Millis>();
-  /** The rows that have been tried before, and the one that was tried last. */
-  #tried = { upToId: 0, lastId: 0 };
+  readonly #listFailures = new Map<string, number>();
+  /** Every row up to this one has been retried at least once. */
+  #retriedUpTo = 0;
+  /** For each feature whose last retry failed: which row that was, and when the next is due. */
+  readonly #backoffs = new Map<string, { rowId: number; failures: number; dueAt: Millis }>();
 
   constructor(parts: ListenerParts<T, Batch>) {
     this.#parts = parts;
     this.#retries = new Loop(parts, {
       purpose: `retry what a feature failed to process on ${parts.network}`,
-      period: () => RETRY_PERIOD,
+      period: () => RETRY.first,
       step: () => this.#retryNext(),
     });
     parts.store.on("backlog", parts.signal, this.#retries.wake);
@@ -128,10 +137,16 @@ export class Listeners<T, Batch> implements Watcher<T> {
   async watched(most: number): Promise<WatchedItem[]> {
     const items: WatchedItem[] = [];
     for (const [feature, listener] of this.#parts.listeners) {
-      // If a feature fails here, its transactions are still found in the mempool list and in
-      // blocks.
-      const own = listener.watched?.(most).catch((error) => this.#logFailure(feature, error));
-      items.push(...((await own) ?? []));
+      try {
+        items.push(...((await listener.watched?.(most)) ?? []));
+        this.#listFailures.delete(feature);
+      } catch (error) {
+        const failures = (this.#listFailures.get(feature) ?? 0) + 1;
+        this.#listFailures.set(feature, failures);
+        if (failures < TRIES_TO_LIST) throw error;
+        // Its transactions are still found, later, in the mempool's list and in the blocks.
+        this.#logFailure(feature, error);
+      }
     }
     // Two phones may watch one vault.
     const distinct = [...new Map(items.map((item) => [nameOf(item), item])).values()];
@@ -153,18 +168,48 @@ export class Listeners<T, Batch> implements Watcher<T> {
   }
 
   async #retryNext(): Promise<"again" | undefined> {
-    const { store, network, listeners } = this.#parts;
-    const { upToId, lastId } = this.#tried;
-    // A new row goes first, since most of its transactions may have failed only by sharing a batch.
-    let row: BacklogRow | undefined;
-    for (const id of new Set([upToId, lastId, 0])) row ??= await rowAfter(store.db, network, id);
+    const { store, clock, listeners } = this.#parts;
+    const row = await this.#nextRow();
     if (!row) return undefined;
-    this.#tried = { upToId: Math.max(upToId, row.id), lastId: row.id };
-    // The feature has been turned off. The row is kept in case it is turned on again.
-    if (!listeners.has(row.feature)) return undefined;
-    const done = await (row.kind === "move" ? this.#retryMove(row) : this.#retryBatch(row));
-    // A move that fails again is stored anew.
-    return done || (row.id > upToId && row.kind !== "move") ? "again" : undefined;
+    const { feature, kind } = row;
+    const retry = async (): Promise<boolean> => {
+      if (listeners.has(feature) && !(await this.#isStale(row)))
+        return kind === "move" ? this.#retryMove(row) : this.#retryBatch(row);
+      await store.write((tx) => removeRow(tx, row));
+      return true;
+    };
+    const isFirstRetry = row.id > this.#retriedUpTo;
+    this.#retriedUpTo = Math.max(this.#retriedUpTo, row.id);
+    if (await retry().catch((error: unknown) => this.#logFailure(feature, error))) {
+      this.#backoffs.delete(feature);
+    } else if (!isFirstRetry || !this.#backoffs.has(feature)) {
+      const failures = (this.#backoffs.get(feature)?.failures ?? 0) + 1;
+      const dueAt = steadyNow(clock) + backoff(failures, RETRY.first, RETRY.longest);
+      this.#backoffs.set(feature, { rowId: row.id, failures, dueAt });
+    }
+    return "again";
+  }
+
+  /** A new row goes first, since most of its transactions may have failed only by sharing a batch. */
+  async #nextRow(): Promise<BacklogRow | undefined> {
+    const { store, network, clock } = this.#parts;
+    const fresh = await rowAfter(store.db, { network }, this.#retriedUpTo);
+    if (fresh || this.#retriedUpTo === 0) return fresh;
+    for (const { feature } of await failingFeatures(store.db, network)) {
+      const { rowId = 0, dueAt = 0 } = this.#backoffs.get(feature) ?? {};
+      if (steadyNow(clock) < dueAt) continue;
+      const next = await rowAfter(store.db, { network, feature }, rowId);
+      return next ?? rowAfter(store.db, { network, feature }, 0);
+    }
+    return undefined;
+  }
+
+  async #isStale(row: BacklogRow): Promise<boolean> {
+    const hash = row.kind === "block" && storedBatch(row).seenIn.block?.hash;
+    const tree = new BlockTree(this.#parts.store.db, row.network);
+    const block = hash && (await tree.find(hash));
+    if (!block || block.active) return false;
+    return block.height < ((await tree.tip())?.height ?? 0) - STALE_DEPTH;
   }
 
   #retryMove({ feature, network }: BacklogRow): Promise<boolean> {
@@ -177,15 +222,14 @@ export class Listeners<T, Batch> implements Watcher<T> {
 
   /** Halves a batch that fails, so that one bad transaction or row holds up no other. */
   async #retryBatch(row: BacklogRow): Promise<boolean> {
-    const { store, clock, listeners, fetchBlock } = this.#parts;
+    const { store, clock, signal, listeners, fetchBlock } = this.#parts;
     const { seenIn, transactions } = storedBatch(row);
     const block = transactions ? undefined : await fetchBlock(seenIn.block as BlockId);
     if (block) seenIn.minedAt = block.minedAt;
     else seenIn.stale ||= !seenIn.block && clock.now() - row.failed_at > MINUTE;
     const pieces = [block?.transactions ?? (transactions as T[])];
     let isWhole = true;
-    for (let tries = 0; tries < MOST_SPLITS && pieces.length > 0; tries++) {
-      const piece = pieces.shift() as T[];
+    for (let piece = pieces.shift(); piece && !signal.aborted; piece = pieces.shift()) {
       try {
         const batch = await this.#parts.batchOf(piece, seenIn);
         const { record } = (await listeners.get(row.feature)?.inspect?.(batch)) ?? {};
@@ -196,8 +240,9 @@ export class Listeners<T, Batch> implements Watcher<T> {
         if (piece.length > 1) pieces.unshift(piece.slice(0, half), piece.slice(half));
         else isWhole = false;
       }
+      await breathe();
     }
-    if (!isWhole || pieces.length > 0) return false;
+    if (!isWhole || signal.aborted) return false;
     await store.write((tx) => removeRow(tx, row));
     return true;
   }

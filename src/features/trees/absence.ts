@@ -3,22 +3,21 @@ import type { BitcoinChain } from "../../core/feature.ts";
 import { type Tx, writeInTurn } from "../../core/store/store.ts";
 
 type MoveKey = { tree_id: number; txid: string };
+type PendingMove = MoveKey & Unconfirmed & { standing: string; expected_until: number | null };
 
-async function forget(tx: Tx, key: MoveKey): Promise<void> {
-  const move = tx.db.updateTable("tree_moves").where((eb) => eb.and(key));
-  await move.set({ pending: 0 }).execute();
-  // An opening that never confirmed is the owner's only for as long as they said.
+/** An opening that never confirmed is the owner's only for as long as they said. */
+async function expectAfresh(tx: Tx, key: MoveKey): Promise<void> {
   const mined = tx.db
     .selectFrom("tree_sightings")
     .select("txid")
     .where((eb) => eb.and(key));
-  await move
+  await tx.db
+    .updateTable("tree_moves")
     .set({ standing: "announced" })
-    .where("standing", "=", "expected")
+    .where((eb) => eb.and({ ...key, standing: "expected" }))
     .where("expected_until", "is not", null)
     .where("txid", "not in", mined)
     .execute();
-  tx.announce("rescues");
 }
 
 /** Notes which of the trees' unconfirmed transactions have been dropped. */
@@ -26,14 +25,14 @@ export function movePresence({
   store,
   network,
   follower,
-}: Pick<BitcoinChain, "store" | "network" | "follower">): Subscription<MoveKey & Unconfirmed> {
+}: Pick<BitcoinChain, "store" | "network" | "follower">): Subscription<PendingMove> {
   return {
     subject: "the unconfirmed transactions of trees",
     async unconfirmed() {
       const pending = await store.db
         .selectFrom("tree_moves")
         .innerJoin("trees", "trees.id", "tree_id")
-        .select(["tree_id", "txid"])
+        .select(["tree_id", "txid", "standing", "tree_moves.expected_until"])
         .where((eb) => eb.and({ network, pending: 1 }))
         .execute();
       return pending.map((move) => ({
@@ -43,11 +42,25 @@ export function movePresence({
       }));
     },
     async update(statuses) {
-      const dropped = statuses.filter(([, { state }]) => state === "dropped");
-      if (dropped.length === 0) return undefined;
+      // One that may be in a gap stays pending. If it shows in a mempool again, it had left.
+      const absent = statuses.filter(
+        ([{ standing, expected_until }, status]) =>
+          status.state === "dropped" ||
+          (status.state === "unknown" &&
+            status.because === "gap" &&
+            standing === "expected" &&
+            expected_until !== null),
+      );
+      if (absent.length === 0) return undefined;
       await writeInTurn(store, async (tx) => {
-        for (const [{ tree_id, txid }] of dropped)
-          if (follower().inMempoolAt([txid]) === undefined) await forget(tx, { tree_id, txid });
+        for (const [{ tree_id, txid }, { state }] of absent) {
+          if (follower().inMempoolAt([txid]) !== undefined) continue;
+          await expectAfresh(tx, { tree_id, txid });
+          if (state !== "dropped") continue;
+          const move = tx.db.updateTable("tree_moves").where((eb) => eb.and({ tree_id, txid }));
+          await move.set({ pending: 0 }).execute();
+          tx.announce("rescues");
+        }
       });
       return undefined;
     },

@@ -3,6 +3,7 @@ import { sql } from "kysely";
 import { expect, test } from "vitest";
 import { buildTransaction } from "../../../src/demo/transactions.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
+import { HOUR } from "../../../src/lib/clock.ts";
 import { claim } from "../../../testkit/api.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { started } from "../../../testkit/stage.ts";
@@ -42,8 +43,10 @@ test("a damaged wallet silences no vault and no other wallet, and is named until
   const world = await withWallets();
   const { chain, phone, vault, hook, theft, until, status, balance } = world;
   await world.setThresholds("{oops");
-  const others = Array.from({ length: 40 }, () => chain.spend());
-  chain.mine([chain.pay(HOT.script, 7000n), ...others, vault.trigger, theft]);
+  const others = Array.from({ length: 280 }, (_, n) =>
+    n % 40 ? chain.spend() : chain.pay(HOT.script, 1000n),
+  );
+  chain.mine([...others, vault.trigger, theft]);
   chain.mineEmpty(2);
   expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
   await until(() => hook.bodies.some(({ data }) => data.txHash === theft.txid));
@@ -102,4 +105,17 @@ test("a theft that the vaults' own failure held back rings once they work again"
   await world.renameTable("set_aside", "sightings");
   expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
   await world.recovers();
+});
+
+test("a block that keeps failing is fetched ever more rarely", async () => {
+  const world = await withWallets();
+  const { chain, esplora, clock, until } = world;
+  await world.setThresholds("{oops");
+  const { hash } = chain.mine([chain.pay(HOT.script, 7000n)]);
+  await world.problem();
+  const since = clock.now();
+  await until(() => clock.now() > since + HOUR, 10_000);
+  const fetches = esplora.requests.filter((path) => path.includes(hash)).length;
+  expect(fetches).toBeGreaterThan(2);
+  expect(fetches).toBeLessThan(20);
 });

@@ -1,9 +1,13 @@
 // Only a whole mempool and every block since can show that a transaction was dropped.
 import { expect, test } from "vitest";
 import { MINUTE } from "../../../src/lib/clock.ts";
+import { claim } from "../../../testkit/api.ts";
+import { startNode, testWithNode } from "../../../testkit/node.ts";
+import { relayed } from "../../../testkit/node-relay.ts";
 import { rescueTower } from "../../../testkit/rescue.ts";
 import { practiceVault } from "../../../testkit/sharded.ts";
 import { answering } from "../../../testkit/stage.ts";
+import { startTower } from "../../../testkit/tower.ts";
 import { COLD } from "../../../testkit/wallets.js";
 
 /** Each sets a transaction up that the tower cares about, and says what the tower makes of it. */
@@ -108,3 +112,44 @@ test("a trigger that a server names before its list shows it is not called dropp
   expect(events.map(({ type }) => type)).not.toContain("vault.dropped");
   expect(phone.pushes).toHaveLength(1);
 });
+
+const EMPTY_FOR_A_REASON = {
+  syncing: { getblockchaininfo: (chain) => ({ ...chain, headers: chain.blocks + 1000 }) },
+  "loading its mempool": { getmempoolinfo: (info) => ({ ...info, loaded: false }) },
+};
+
+for (const [what, bends] of Object.entries(EMPTY_FOR_A_REASON)) {
+  testWithNode(`a node that is ${what} after a restart shows nothing to be dropped`, async () => {
+    const node = await startNode();
+    const vault = await node.newVault();
+    const { relay, spec } = await relayed(node);
+    const world = await startTower({ sources: () => [spec], settled: false });
+    const { phone, until, clock, status } = world;
+    const owner = await claim(world);
+    const spend = async () => (await owner.get("vault-alerts")).alerts[0].spend;
+    await phone.watch(vault);
+    await node.broadcast(vault.trigger);
+    await phone.nextPush();
+
+    relay.intercept = answering(/./, 500);
+    await until(async () => (await status()).sources[0].error?.includes("HTTP 500"));
+    const errors = (await status()).sources[0].errors;
+    await until(async () => (await status()).sources[0].errors > errors + 4);
+    let whileStarting = bends;
+    relay.bend = (method, _, result) =>
+      method === "getrawmempool"
+        ? { result: [] }
+        : whileStarting[method] && { result: whileStarting[method](result) };
+    relay.intercept = undefined;
+    for (let n = 0; n < 4; n++) {
+      const from = relay.calls.length;
+      clock.advance(MINUTE);
+      await until(
+        () => relay.calls.slice(from).filter((one) => one === "getrawmempool").length > 2,
+      );
+    }
+    expect(await spend()).toBe("unconfirmed");
+    whileStarting = {};
+    await until(async () => (await spend()) === "dropped");
+  });
+}

@@ -74,6 +74,10 @@ export class Feed<S extends BlockSource = BlockSource> {
     }
   }
 
+  get isSyncing(): boolean {
+    return this.claim?.syncingTo !== undefined;
+  }
+
   trails(height: number | undefined): boolean {
     return (height ?? 0) - (this.claim?.height ?? 0) >= this.#protocol.staleBlocks;
   }

@@ -138,7 +138,7 @@ export class Follower extends BlockFollower<SeenTx> {
   hasSeenBlocksSince(mark: number): boolean {
     // A source that is far behind has no new blocks to add, and would keep us waiting.
     const working = this.#following.pool.feeds.filter(
-      (feed) => !feed.chainError && !this.#isOld(feed.view?.tip.height),
+      (feed) => !feed.chainError && !feed.isSyncing && !this.#isOld(feed.view?.tip.height),
     );
     return working.length > 0 && working.every((feed) => feed.caughtUpFrom > mark);
   }
@@ -161,7 +161,7 @@ export class Follower extends BlockFollower<SeenTx> {
   }
 
   get #workingMempools(): MempoolReader[] {
-    return this.#mempools.filter(({ feed }) => feed.claim && !feed.mempoolError);
+    return this.#mempools.filter(({ feed }) => feed.claim && !feed.isSyncing && !feed.mempoolError);
   }
 
   #isOld(height: number | undefined): boolean {

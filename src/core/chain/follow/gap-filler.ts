@@ -1,5 +1,6 @@
 import { SECOND } from "../../../lib/clock.ts";
 import { Loop } from "../../scheduler/loop.ts";
+import { LONG_CATCH_UP } from "./block-reader.ts";
 import { BlockTree, type StoredBlock } from "./blocks.ts";
 import type { Feed } from "./feed.ts";
 import type { Following } from "./following.ts";
@@ -14,8 +15,10 @@ export function gapFiller(following: Following, feed: Feed): Loop {
   const { tree, pool, store, watcher, network } = following;
   let from = Number.MAX_SAFE_INTEGER;
 
-  async function fill({ hash, height }: StoredBlock): Promise<boolean> {
-    const block = await pool.protocol.block(feed.source, hash, "block");
+  async function fill({ hash, height }: StoredBlock, tipHeight: number): Promise<boolean> {
+    // A long gap must not use up the share of a budget that is kept for new blocks.
+    const urgency = tipHeight - height < LONG_CATCH_UP ? "block" : "spare";
+    const block = await pool.protocol.block(feed.source, hash, urgency);
     if (!block) return false;
     const seenIn = { block: { hash, height }, minedAt: block.minedAt };
     const { record } = await watcher.inspect(block.transactions, seenIn);
@@ -41,7 +44,7 @@ export function gapFiller(following: Following, feed: Feed): Loop {
       for (const block of page) {
         from = block.height - 1;
         if (!block.active && block.height < tipHeight - STALE_DEPTH) continue;
-        if (!(await fill(block))) refusals++;
+        if (!(await fill(block, tipHeight))) refusals++;
       }
       // A source that lacks a whole page is pruned there: leave the rest of that gap.
       if (refusals === PAGE) {

@@ -51,6 +51,7 @@ const chainSchema = z.object({
   headers: z.int(),
   initialblockdownload: z.boolean().optional(),
 });
+const mempoolSchema = z.object({ loaded: z.boolean().default(true) });
 const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
 
 interface NodeParts extends RpcParts {
@@ -91,6 +92,7 @@ class NodeSource implements Source {
   readonly #rpc: NodeRpc;
   readonly #probe: NodeProbe;
   #linked = false;
+  #hasLoadedMempool = false;
 
   constructor(parts: NodeParts) {
     this.name = parts.name;
@@ -120,7 +122,12 @@ class NodeSource implements Source {
   }
 
   async tip(): Promise<Tip> {
-    const chain = await this.#rpc.at("block").call(chainSchema, "getblockchaininfo");
+    const asking = this.#rpc.at("block").call(chainSchema, "getblockchaininfo");
+    const chain = await asking.catch((error: unknown) => {
+      // It may be restarting.
+      this.#hasLoadedMempool = false;
+      throw error;
+    });
     // A regtest chain that has been idle for a day also claims to be in its first download.
     const starting = chain.initialblockdownload && this.#parts.network.consensus;
     const syncing = starting || chain.headers > chain.blocks + HEADER_LEAD;
@@ -148,8 +155,13 @@ class NodeSource implements Source {
     return pruned ? undefined : bytesOf("getblock", result);
   }
 
-  listMempool(take: (txids: Buffer) => void): Promise<number> {
-    return this.#rpc.listTxids("getrawmempool", take);
+  /** A node takes minutes to load its mempool after a start, and lists only part of it until then. */
+  async listMempool(take: (txids: Buffer) => void): Promise<number> {
+    this.#hasLoadedMempool ||= (await this.#rpc.call(mempoolSchema, "getmempoolinfo")).loaded;
+    const isWhole = this.#hasLoadedMempool;
+    const bytes = await this.#rpc.listTxids("getrawmempool", take);
+    if (!isWhole) throw new Error("the node is still loading it");
+    return bytes;
   }
 
   probe(items: WatchedItem[]): Promise<Probed> {
