@@ -35,7 +35,10 @@ export interface AnswerParts {
 export interface AlertKind {
   /** The event that raises it. */
   type: EventType;
-  /** What each alert has to say now, in order. Undefined while its danger is over: no reminder goes. */
+  /**
+   * Each alert's current message, in order. Undefined while its danger is over, so no reminder is
+   * sent.
+   */
   describe(db: Db, states: AlertState[], now: Millis): Promise<(News | undefined)[]>;
   /**
    * For alerts that the feature has routes for: records, announces and audits their answers. The
@@ -44,7 +47,7 @@ export interface AlertKind {
   answered?(tx: Tx, answers: Answer[], who: Actor, parts: AnswerParts): Promise<void>;
 }
 
-/** As long as its events. */
+/** An alert is kept for as long as its events are. */
 export const ALERTS_KEPT_FOR: Millis = 90 * DAY;
 
 const FLAG_CHANNEL: Listener = { id: 0, workspace_id: null, trusted: 1 };
@@ -91,7 +94,7 @@ export async function openAlerts(tx: Tx, events: Raised[], remindAt?: Millis): P
   return events.map((news) => ({ ...news, stateId: ids.get(`${news.type} ${news.subjectId}`) }));
 }
 
-/** Ends alerts for every party. Their links then say why. */
+/** Ends alerts for every party. Their answer links then say why. */
 export async function end(
   tx: Tx,
   type: EventType,
@@ -112,7 +115,10 @@ export async function end(
   }
 }
 
-/** Ends those of these subjects' alerts whose danger is over. For just before a subject is deleted. */
+/**
+ * Ends those of these subjects' alerts whose danger is over. Call it just before deleting a
+ * subject.
+ */
 export async function endIfOver(
   tx: Tx,
   kind: AlertKind,
@@ -145,8 +151,8 @@ export function partyOf({ trusted, workspace_id }: Omit<Listener, "id">): Visibi
 type Reader = Omit<Listener, "id"> & Parameters<typeof isPersonal>[0];
 
 /**
- * The unanswered alerts that a message stands for. A program's is about one. A person's is about the
- * whole incident, but not what joined that later: a link answers nothing that came after its message.
+ * The unanswered alerts that a message covers. A program's message covers one. A person's covers
+ * the whole incident, except for alerts that were raised after the message.
  */
 export function coveredBy(db: Db, state: Pick<AlertState, "id" | "incident">, reader: Reader) {
   const open = awaiting(db, partyOf(reader));
@@ -208,7 +214,7 @@ async function warningsAnswered(
   }
 }
 
-/** Takes back the queued reminders that no longer stand for any unanswered alert. */
+/** Drops the queued reminders that no longer cover any unanswered alert. */
 async function dropNeedlessReminders(
   tx: Tx,
   states: Pick<AlertState, "id" | "incident">[],

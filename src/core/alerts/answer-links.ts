@@ -4,7 +4,7 @@ import type { Db } from "../store/store.ts";
 
 export const ANSWER_PATH = "/answer";
 
-/** Names one message, and so the alerts that one endpoint heard of in it. */
+/** Identifies one message, and through it the endpoint and the alerts that it covered. */
 export function answerToken(secret: Secret, uid: string): string {
   return `${uid.replace("msg_", "")}-${secret.sign("answer", uid)}`;
 }

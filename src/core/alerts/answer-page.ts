@@ -15,7 +15,7 @@ export interface PageParts extends AnswerParts {
   secret: Secret;
 }
 
-/** Both texts are HTML. */
+/** `heading` and `content` are HTML. */
 export interface AnswerPage {
   status?: number;
   heading: string;
@@ -31,7 +31,7 @@ const BROKEN: AnswerPage = {
 
 const CAVEAT = "It does not protect the coins.";
 
-/** Of an incident's alerts, those that its page is worded from. The button answers them all. */
+/** How many of an incident's alerts the page's text is built from. The button answers them all. */
 const MOST_SHOWN = 500;
 
 function show(reply: FastifyReply, { status = 200, heading, content }: AnswerPage): FastifyReply {
@@ -51,7 +51,10 @@ function show(reply: FastifyReply, { status = 200, heading, content }: AnswerPag
 </html>`);
 }
 
-/** A page behind a link in a message. Only a POST presses its button, since scanners and previews follow links. */
+/**
+ * A page behind a link in a message. Only a POST acts, since mail scanners and previews follow
+ * links.
+ */
 export async function addLinkPage(
   server: Server,
   path: string,
@@ -74,7 +77,7 @@ function paragraphs(text: string): string {
   return `<p>${html.split("\n\n").join("</p><p>")}</p>`;
 }
 
-/** The link in an alert. */
+/** Serves the page behind an alert's answer link. */
 export async function addAnswerPage(
   server: Server,
   parts: PageParts,

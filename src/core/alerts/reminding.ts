@@ -8,13 +8,13 @@ import { type AlertKind, type AlertState, awaiting, nextReminderAt, statesOf } f
 
 const BATCH = 100;
 
-/** Alerts that are reminded of early, to share a message. A larger incident takes more messages. */
+/** How many alerts of the same incident are reminded of early, so that they share one message. */
 const MOST_JOINED = 400;
 
-/** The last reminder may be late, after downtime. Beyond a day of that, the alert is history. */
+/** After downtime the last reminder may be late. More than a day late, it is not sent. */
 const WORTH_REMINDING: Millis = WEEK + DAY;
 
-/** Tells new endpoints of what is ringing now: they may replace ones that did not work. */
+/** Sends the open alerts to new endpoints, which may be replacing ones that did not work. */
 export type Ringer = (
   tx: Tx,
   endpointIds: number[],
@@ -80,7 +80,7 @@ async function remind(tx: Tx, kind: AlertKind, now: Millis): Promise<void> {
     const update = tx.db.updateTable("alert_states").where("id", "=", state.id);
     await update.set({ remind_at, reminders }).execute();
   }
-  // A channel that is down comes back to the latest reminder, and not to a heap of them.
+  // Drop the earlier reminders, so that a channel which was down gets only the latest.
   const queued = await tx.db
     .selectFrom("messages")
     .select("id")

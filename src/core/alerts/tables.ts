@@ -10,7 +10,10 @@ export interface AlertTables {
     subject_id: number;
     /** Alerts that report the same transaction share this, and reach a person as one message. */
     incident: string;
-    /** The holder is its workspace, and the tower is the tower's owner. Each answers for itself. */
+    /**
+     * The holder is the alert's workspace, and the tower is the tower's owner. Each answers for
+     * itself.
+     */
     awaits_holder: Flag;
     awaits_tower: Flag;
     /** Set when it needs no answer any more. */

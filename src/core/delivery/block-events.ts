@@ -6,7 +6,7 @@ import { type Event, OF_THE_TOWER } from "./event.ts";
 import { recordEvents } from "./events.ts";
 import { queue } from "./messages.ts";
 
-/** Tells of a move of the best chain, and lets go what was waiting for confirmations. */
+/** Records a change of the best chain, and releases messages that were waiting for confirmations. */
 export async function announceMove(
   tx: Tx,
   network: string,

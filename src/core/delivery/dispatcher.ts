@@ -4,15 +4,15 @@ import { Loop, type Runtime } from "../scheduler/loop.ts";
 import type { Store } from "../store/store.ts";
 import { amend, type Claim, type Delivery, LEASE, lease } from "./outbox.ts";
 
-/** A share of the outbox that waits for no other. */
+/** A part of the outbox that is drained independently of the others. */
 export interface Lane {
   /** The `channel` of its rows. */
   readonly name: string;
   /** Jobs that may be under way at once. */
   readonly concurrency: number;
   /**
-   * Resolves when something could go at once, so that the most urgent is picked at that moment.
-   * With `busy`, each delivery is a job of its own.
+   * Resolves once something could be sent, so that the most urgent delivery is picked at that
+   * moment. With `busy`, each delivery is a job of its own.
    */
   appetite(): Promise<Pick<Claim, "limit" | "busy">>;
   /** Sends one job's deliveries, and stores what became of them. */

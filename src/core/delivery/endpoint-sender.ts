@@ -11,14 +11,14 @@ import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
 import type { Delivery } from "./outbox.ts";
 import { recordTry } from "./tries.ts";
 
-/** A receiver that hangs holds one place in each lane. A socket is all that a place costs. */
+/** A receiver that hangs takes up one slot in each lane. A slot costs only a socket. */
 const CONCURRENCY = { urgent: 1000, routine: 250 };
 const CLAIM = 100;
 
-/** However long a receiver asks to be left alone, a new alarm is tried after this. */
+/** However long a pause a receiver asks for, a new message is tried after this. */
 const LONGEST_REST = { urgent: MINUTE, routine: 15 * MINUTE };
 
-/** When a rest ends, what is urgent gets this start. */
+/** When a pause ends, urgent messages get this head start over routine ones. */
 const HEAD_START: Millis = SECOND / 4;
 
 type LaneName = keyof typeof LANES;
@@ -31,7 +31,10 @@ export interface EndpointSenderParts extends DispatcherParts {
   alertDelivered(delay: Millis): void;
 }
 
-/** Takes messages to endpoints: to each one at a time, and to all of them at once. */
+/**
+ * Sends queued messages. Endpoints are served in parallel, each with one message at a time in a
+ * lane.
+ */
 export class EndpointSender {
   readonly #parts: EndpointSenderParts;
   readonly #lanes: Record<LaneName, Dispatcher>;

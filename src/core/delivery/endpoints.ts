@@ -11,7 +11,7 @@ export type Endpoint = Selectable<Schema["endpoints"]>;
 /** How long a secret still signs after it was rotated out. */
 export const OLD_SECRET_LIFE: Millis = DAY;
 
-/** What `--notify` hears of. */
+/** The event types that `--notify` subscribes to. */
 const ALARMS = ["vault.triggered", "vault.deleted", "tower.*", "webhook.suspended"];
 
 export function findEndpoint(db: Db, id: number): Promise<Endpoint | undefined> {
@@ -56,7 +56,7 @@ export async function setState(
 }
 
 export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
-  // No event is half way to it.
+  // Wait for any transaction that is queueing a message for it.
   await takeTurn(tx, "events");
   const rows = await tx.db
     .selectFrom("messages")
@@ -80,7 +80,7 @@ function digestOf(secret: Secret, origin: Standing["origin"], { url }: Standing[
   return secret.digest(`${origin} ${url}`);
 }
 
-/** The endpoint for a URL that belongs to no workspace, made if need be. */
+/** Finds or creates the endpoint for a URL that belongs to no workspace. */
 export async function standingEndpoint(
   tx: Tx,
   secret: Secret,
@@ -151,7 +151,7 @@ export async function hasFlags(db: Db, secret: Secret, targets: Target[]): Promi
   return targets.every((target) => stored.some(([, url]) => url === target.url));
 }
 
-/** Returns how many that was. */
+/** Removes the stored `--notify` endpoints that are not among `targets`, and returns how many. */
 export async function dropOtherFlags(tx: Tx, secret: Secret, targets: Target[]): Promise<number> {
   const others = (await storedFlags(tx.db, secret, targets)).filter(([, url]) => !url);
   for (const [id] of others) await removeEndpoint(tx, id);

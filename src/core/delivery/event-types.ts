@@ -12,15 +12,15 @@ interface EventKind {
   warning?: true;
 }
 
-/** How a theft ends matters to whoever heard it begin. */
+/** Whoever was alerted to a theft needs to know how it ends. */
 const GRAVE = { urgent: true, reaches: "alerted" } as const;
 
 const WARNING = { ...GRAVE, warning: true } as const;
 
-/** If it was a thief who lowered the guard, the owner has to hear. */
+/** It may be a thief who weakened the protection, so every channel is told. */
 const UNMISSABLE = { urgent: true, reaches: "all" } as const;
 
-/** Whoever did not ask for this has until it goes through to stop it. */
+/** If this was not the owner's doing, the message's link lets them freeze the co-signer in time. */
 const STOPPABLE = { ...UNMISSABLE, freezable: true } as const;
 
 const KINDS = {

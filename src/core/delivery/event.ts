@@ -10,7 +10,7 @@ export interface Event {
   network: string | null;
   /** The workspace that may read it. Null: only the tower's owner, unless the event type is public. */
   workspaceId: number | null;
-  /** The alert on whose timeline it stands. */
+  /** The alert whose timeline shows it. */
   alertId: number | null;
   title: string;
   body: string;

@@ -85,7 +85,7 @@ export async function eventsAfter(
     .limit(limit + 1);
   // Each of these follows an index of its own, so none walks through other workspaces' events.
   const ofTypes = (among: EventType[]) => among.map((type) => next.where("type", "=", type));
-  // The concatenation keeps the index by type out of the workspace's query.
+  // The concatenation stops the database from using the index by type for this query.
   const wanted = types ? next.where(sql`type || ''`, "in", types) : next;
   const queries =
     visibility === "all"

@@ -10,7 +10,7 @@ import { columnsOf, type Event } from "./event.ts";
 import { EVENT_KINDS, hears, matches } from "./event-types.ts";
 import { ownersWorkspace, queue } from "./messages.ts";
 
-/** An event, with what decides who gets it and when. */
+/** An event, with the fields that decide who gets it and when. */
 export interface News extends Event {
   /** Absent for what is not in the log, such as a reminder. */
   id?: number | undefined;
@@ -20,8 +20,9 @@ export interface News extends Event {
   /** Its row in `alert_states`, when it asks for an answer. */
   stateId?: number | undefined;
   /**
-   * Set when several watches may report the same thing: `key` is what they share, and `name` is this
-   * watch's. Among equals, the lowest `rank` words the one message that a person gets.
+   * Set when several watches may report the same thing: `key` is what they share, and `name` is
+   * this watch's. Other things being equal, a person gets the text of the one with the lowest
+   * `rank`.
    */
   incident?: { key: string; name: string; rank: number } | undefined;
   /** Set when it is about a block, for endpoints that wait for confirmations. */
@@ -34,7 +35,7 @@ export type Listener = Pick<Endpoint, "id" | "workspace_id" | "trusted">;
 
 const patternList = z.array(z.string());
 
-/** Other watches of an incident that its message names. */
+/** How many of an incident's other watches its message names. */
 const MOST_NAMED = 5;
 
 /** A person gets one message for an incident. A program gets one for each watch that it trips. */
@@ -42,10 +43,10 @@ export function isPersonal({ kind, wallet }: Pick<Endpoint, "kind" | "wallet">):
   return kind !== "webhook" && wallet === null;
 }
 
-/** After these, something would no longer ring. A person hears of that without having asked. */
+/** After these events some alerts would no longer be sent, so people get them without subscribing. */
 const SILENCES = ["webhook.suspended", "vault.deleted"];
 
-/** Queues news for every endpoint that may see it and has asked for it. */
+/** Queues events for every endpoint that may see them and has subscribed to them. */
 export async function fanOut(tx: Tx, news: News[]): Promise<void> {
   if (news.length === 0) return;
   const anyOpen = news.some(({ type }) => EVENT_KINDS[type].open);
@@ -88,8 +89,9 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
 }
 
 /**
- * One message for the news of one incident. Anyone can watch the same coins under a misleading name,
- * so the reader's own workspace words it, or else a phone, and only then another workspace.
+ * Makes one message of an incident's events. Anyone can watch the same coins under a misleading
+ * name, so the text comes from the reader's own workspace, or else a phone, and only then another
+ * workspace.
  */
 export function merge(group: News[], home: number | undefined): News {
   const distance = ({ workspaceId }: News): number =>

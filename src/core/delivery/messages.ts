@@ -9,7 +9,7 @@ import { enqueue, type NewDelivery, PRIORITY } from "./outbox.ts";
 
 export type Message = Selectable<Schema["messages"]>;
 
-/** Each has its own share of the outbox, so that no backlog of the one holds up the other. */
+/** Each lane is drained separately, so that a backlog of routine messages delays no urgent one. */
 export const LANES = { urgent: "urgent channels", routine: "channels" } as const;
 
 const TOPIC = "message";
@@ -29,7 +29,7 @@ export function ownersWorkspace(db: Db) {
   return db.selectFrom("accounts").select("workspace_id").where("is_owner", "=", 1).limit(1);
 }
 
-/** Gives messages a whole schedule of tries. Those of an endpoint that is off fail at once. */
+/** Starts the messages' retry schedule afresh. Those for an endpoint that is off fail at once. */
 export async function queue(tx: Tx, messageIds: number[], now: Millis): Promise<void> {
   for await (const ids of batches(messageIds)) {
     const rows = await tx.db
@@ -69,7 +69,8 @@ export async function queue(tx: Tx, messageIds: number[], now: Millis): Promise<
           subject_id: row.id,
           recipient_id: row.endpoint_id,
           priority: first ? PRIORITY.live : PRIORITY.past,
-          // Anyone can register vaults and open them, but nobody can make theirs older than yours.
+          // Older vaults go first: anyone can register vaults and open them, but nobody can
+          // backdate one.
           due_at: first && !own ? Math.min(row.created_at ?? 0, now) : 0,
           // Only the operator's own channels bear on the tower's health.
           urgent_since: isAlert(row) && row.trusted ? now : null,

@@ -49,9 +49,12 @@ export interface Claim {
   state: "waiting" | "sent";
   now: Millis;
   limit: number;
-  /** What the claimant is sending already. A slow database can let even its lease run out. */
+  /**
+   * Deliveries that the claimant is sending already. On a slow database, their leases may have
+   * expired.
+   */
   except: number[];
-  /** When set, the claim passes these recipients over, and takes one delivery for each other. */
+  /** When set, the claim skips these recipients, and takes one delivery for each of the others. */
   busy?: number[] | undefined;
 }
 
@@ -117,7 +120,7 @@ export async function breakLeases(tx: Tx, now: Millis): Promise<void> {
     .execute();
 }
 
-/** Since when the longest-owed urgent message has been owed. For a reminder that may be ahead. */
+/** Since when the oldest urgent message has been due. For a reminder, that may be in the future. */
 export async function oldestUrgent(db: Db): Promise<Millis | undefined> {
   const row = await db
     .selectFrom("outbox")
@@ -141,7 +144,7 @@ export async function outboxDepth(db: Db, now: Millis): Promise<number> {
   return count;
 }
 
-/** Only what is over goes. A message that is still owed stays, however old. */
+/** Deletes only finished deliveries. One that is still to be sent stays, however old. */
 export const pruneDeliveries: Pruner = async ({ db }, now) => {
   const old = db
     .selectFrom("outbox")

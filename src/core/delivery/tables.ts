@@ -8,10 +8,12 @@ export interface EndpointTables {
     id: Generated<number>;
     /** From `--notify`, from the API, or an account's address, made to tell it of a suspension. */
     origin: "flag" | "api" | "contact";
-    /** Finds again one that did not come from the API. */
+    /** A digest of its URL, by which one that did not come from the API is found again. */
     origin_digest: Uint8Array | null;
     workspace_id: number | null;
-    /** Set for the operator's: it hears of everything, and may be at a private address. */
+    /**
+     * Set for the operator's endpoints, which may get every event and may be at a private address.
+     */
     trusted: Flag;
     kind: string;
     url_sealed: Uint8Array;
@@ -28,7 +30,9 @@ export interface EndpointTables {
     rotated_at: Millis | null;
     delivered_at: Millis | null;
     created_at: Millis;
-    /** The handle of the one wallet that it hears of, and the value to exceed, in whole coins. */
+    /**
+     * For a 0watch webhook: the handle of its one wallet, and the value to exceed, in whole coins.
+     */
     wallet: string | null;
     threshold: string | null;
   };
@@ -41,7 +45,7 @@ export interface EndpointTables {
     event_id: number | null;
     /** The handle of the wallet that it is about. */
     wallet: string | null;
-    /** Set when it asks for an answer: the newest of the alerts that it stands for. */
+    /** Set when it asks for an answer: the newest of the alerts that it covers. */
     alert_state_id: number | null;
     /** 0 unless it repeats an alert. */
     reminder: number;
@@ -50,7 +54,7 @@ export interface EndpointTables {
     /** While it is held: the block that it is about, and the height that it waits for. */
     block_height: number | null;
     release_height: number | null;
-    /** A replay starts both afresh. */
+    /** A replay resets this and `tries`. */
     queued_at: Millis;
     tries: number;
     tried_at: Millis | null;

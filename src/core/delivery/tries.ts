@@ -18,13 +18,13 @@ interface Parts {
 
 interface Try {
   message: Message;
-  /** Absent for a test, which is tried once and condemns nobody. */
+  /** Absent for a test message, which is tried once and never suspends the endpoint. */
   delivery: Delivery | undefined;
   result: Result;
   at: Millis;
 }
 
-/** Stores a try, and what follows from it: a retry, the end of the message, or a suspension. */
+/** Stores an attempt, and what follows from it: a retry, the end of the message, or a suspension. */
 export async function recordTry(tx: Tx, parts: Parts, attempt: Try): Promise<void> {
   const { delivery, result, at } = attempt;
   const error = result.kind === "delivered" ? null : result.reason;

@@ -45,7 +45,7 @@ export interface Step {
   block?: { height: number; confirmations: number };
 }
 
-/** Records a step of a rescue. One of a job stands on its alert's timeline. */
+/** Records an event of a rescue. A job's event appears on its alert's timeline. */
 export async function announce(
   tx: Tx,
   subject: Rescue | Job,
@@ -92,7 +92,7 @@ export const DEADLINE: Danger = {
   words: "The vault's delay is over, and the rescue has not confirmed.",
 };
 
-/** The dangers that the chain shows. No attempt's success ends them. */
+/** The dangers that are read from the chain. A successful broadcast does not clear them. */
 export const CHAIN_DANGERS = [THIEF, DEADLINE];
 
 const toldColumn = z.array(z.string());

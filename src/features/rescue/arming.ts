@@ -37,7 +37,7 @@ export function checkWait(waitBlocks: number, lockBlocks: number): number {
   throw new Refusal(400, `waitBlocks: must be less than the vault's delay, which is ${lockBlocks}`);
 }
 
-/** Settles what a file would be armed with. */
+/** Works out the settings that a file would be armed with. */
 export function planFor(file: CheckedFile, wishes: Wishes): Plan {
   const { summary, delay: scripted, anchored } = file;
   const lockBlocks = wishes.lockBlocks ?? scripted;
@@ -78,7 +78,7 @@ export async function arm(
   const { workspaceId } = caller;
   const txids = ladders.map(({ trigger }) => trigger);
   await takeTurn(tx, "events");
-  // With two, standing one down would not stop the other.
+  // If two rescues covered the same coins, standing one down would not stop the other.
   const twin = await tx.db
     .selectFrom("ladders")
     .innerJoin("rescues", "rescues.id", "rescue_id")

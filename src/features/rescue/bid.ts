@@ -15,7 +15,7 @@ export interface ChildBid extends Priced {
 export interface Position<Rung extends Biddable> {
   /** The cheapest first. */
   ladder: Rung[];
-  /** The dearest rung that has been sent, and our child on it, if that can still confirm. */
+  /** The highest-fee rung that has been sent, and our child on it, if that can still confirm. */
   standing: Rung | undefined;
   child: ChildBid | undefined;
   /** Someone else's child on its anchor. */
@@ -24,10 +24,10 @@ export interface Position<Rung extends Biddable> {
   /** A rate that the sources have shown to be needed, by refusing less. */
   floor: number;
   progress: number;
-  /** Whether a block has passed our child over. */
+  /** Whether a block has been mined without our child. */
   passedOver: boolean;
   budget: bigint;
-  /** The coins that a child may take up, in order. */
+  /** The coins that a child may spend, in order. */
   coins: Coin[];
 }
 
@@ -39,7 +39,7 @@ export interface Bid<Rung> {
   needed: number;
 }
 
-/** The next attempt: a rung if one is enough, and otherwise the dearest with a child. */
+/** The next attempt: a rung alone if one pays enough, or else the highest-fee rung with a child. */
 export function nextBid<Rung extends Biddable>(position: Position<Rung>): Bid<Rung> {
   const { ladder, standing, estimate, floor, progress, budget, coins } = position;
   const [bottom, top] = [ladder[0] as Rung, ladder.at(-1) as Rung];
@@ -63,7 +63,7 @@ function childFor(
 ): ChildBid | undefined {
   const { child, passedOver, budget, coins } = position;
   const rival = parent === position.standing ? position.rival : undefined;
-  // A rival that pays enough is doing our work. Ours is still sent, in case the rival is a lie.
+  // A rival child that pays enough does our work. Ours is still sent, in case a source invented it.
   const inTheWay = rival && rateOf(parent, rival) < rate ? rival : undefined;
   if (child && !inTheWay && !passedOver && rateOf(parent, child) >= rate) return child;
   const displaced = [child, inTheWay].filter((one) => one !== undefined);

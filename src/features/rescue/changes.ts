@@ -43,7 +43,7 @@ export async function report(
   await audit.record(tx, caller, step.type, { ...about, ...step.data });
 }
 
-/** Lets a caller change their rescue while no race moves, and shows the result. */
+/** Lets a caller change their rescue under the lock that races take, and returns the result. */
 export function change(
   parts: AccountParts,
   request: FastifyRequest & { params: { id: number } },

@@ -5,7 +5,7 @@ import { readRescueFile } from "./file.ts";
 import { ladderText } from "./ladder.ts";
 import { delayIn, type Summary, summarise } from "./summary.ts";
 
-/** What arming needs of a file that is sound. */
+/** What arming needs from a valid file. */
 export interface CheckedFile {
   network: NetworkName;
   /** `coin` is `txid:vout`, and `text` is what is stored of the rescues. */

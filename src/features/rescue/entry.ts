@@ -36,7 +36,9 @@ export function offerOf({ offer }: Pick<RaceColumns, "offer">): Offer | undefine
   return offer === null ? undefined : parseColumn(storedOffer, offer, "a race's offer");
 }
 
-/** What can stand in a race's way. Each is announced once, so that none drowns the others. */
+/**
+ * A reason why a race may fail. Each kind is announced only once, so that none floods the channels.
+ */
 export interface Danger {
   kind: "fees" | "refused" | "delayed" | "deadline" | "thief";
   words: string;
@@ -61,15 +63,15 @@ export interface Bulletin {
 
 /** The stored state of one fee race, read and updated within one database transaction. */
 export interface Entry {
-  /** As it stood when the transaction began. */
+  /** As they were when the database transaction began. */
   stake: Stake;
   /** The name under which it claims fee coins. */
   holder: string;
   amend(changes: Partial<RaceColumns>): Promise<void>;
   tell(bulletin: Bulletin): Promise<void>;
-  /** Says what stands in its way after an attempt, if anything does. */
+  /** Stores and announces the danger that remains after an attempt, or clears it. */
   warn(danger: Danger | undefined): Promise<void>;
 }
 
-/** Reads an entry for a change. Undefined once its race is off. */
+/** Loads a race's record for an update. Undefined once the race has ended. */
 export type Enter = (tx: Tx) => Promise<Entry | undefined>;

@@ -1,10 +1,13 @@
 import { MINUTE, type Millis, remaining } from "../../lib/clock.ts";
 import type { RaceParts } from "./race.ts";
 
-/** On a request budget, an estimate each minute would take the turn of one rescue in four. */
+/**
+ * With a rate-limited source, an estimate every minute would use up a quarter of the rescues'
+ * requests.
+ */
 const ESTIMATE_LASTS: Record<"usual" | "limited", Millis> = { usual: MINUTE, limited: 10 * MINUTE };
 
-/** Returns a way to the sources' estimate, which asks them afresh at each block and when it is old. */
+/** Returns a cached fee estimate, which asks the sources again at each block and when it is old. */
 export function estimator({
   broadcaster,
   clock,

@@ -19,8 +19,8 @@ const CREDIBLE_RATE = 500;
 const LEAST_RATE = 0.1;
 
 /**
- * A rate that sources ask for, within reason. One that lies could otherwise burn a ladder's top
- * rung at the first try. From half way through the race, any rate is believed.
+ * Caps a rate that sources ask for. One that lies could otherwise make the first attempt pay the
+ * top rung's fee. From half way through the race, any rate is believed.
  */
 export function credible(asked: number, ceiling: number, progress: number): number {
   if (progress >= 0.5) return Math.max(asked, LEAST_RATE);
@@ -28,8 +28,8 @@ export function credible(asked: number, ceiling: number, progress: number): numb
 }
 
 /**
- * The cheapest rung that pays `rate`, or else the dearest. With one `standing` in a mempool, it is
- * that one unless another is both needed and able to replace it.
+ * The cheapest rung that pays `rate`, or else the highest. If `liveRung` is in a mempool, it is
+ * kept unless another is both needed and able to replace it.
  */
 export function pickRung<Rung extends Priced>(
   ladder: Rung[],

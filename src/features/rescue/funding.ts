@@ -108,7 +108,7 @@ async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, s
     network,
     rescues.map(({ need }) => need),
   );
-  // A race speaks for itself, and has drawn on its allowance already.
+  // A rescue that is racing raises its own warnings, and has drawn on its allowance already.
   return rescues.flatMap((rescue, n): [Rescue, string | null][] =>
     rescue.state === "racing" || rescue.shortfall === found[n] ? [] : [[rescue, found[n] ?? null]],
   );

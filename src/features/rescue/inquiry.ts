@@ -8,12 +8,12 @@ import { coinOf, loadLadder } from "./ladder.ts";
 import type { RaceParts } from "./race.ts";
 
 /**
- * Finds out whether a trigger's coin was spent before its file was armed. A block from before our
- * first could be one source's forgery, so that is put to all of them, again at each block.
+ * Finds out whether a trigger's coin was spent before its file was armed. A block older than our
+ * first could be one source's forgery, so every source is asked about it, again at each block.
  */
 export function inquiryLoop(parts: RaceParts & { network: NetworkName; secret: Secret }): Loop {
   const { store, secret, network, broadcaster, follower } = parts;
-  /** For each job's trigger, the height at which hearsay was last tested. */
+  /** For each job's trigger, the height at which a source's unverified claim was last checked. */
   let tested = new Map<string, number | undefined>();
   const keyOf = (job: Job): string => `${job.id} ${job.trigger}`;
 

@@ -9,7 +9,7 @@ export type State = Schema["rescue_jobs"]["state"];
 /** The coins have moved, unless a reorg says otherwise. */
 export const ENDED: State[] = ["rescued", "released", "lost"];
 
-/** Jobs, each with its rescue's terms and with where its alert's trigger stands. */
+/** Jobs, each with its rescue's terms and the state of its alert's trigger. */
 export function jobsIn(db: Db) {
   return db
     .selectFrom("rescue_jobs")

@@ -21,7 +21,7 @@ const TRUC = 3;
 /** What a race knows that the database does not. */
 export interface Market
   extends Pick<Position<Rung>, "ladder" | "rival" | "estimate" | "floor" | "progress"> {
-  /** The dearest rung that is in a mempool, whoever sent it. */
+  /** The highest-fee rung that is in a mempool, whoever sent it. */
   seen: Rung | undefined;
   height: number;
 }
@@ -49,7 +49,7 @@ export async function makeOffer(
   const { stake, holder } = entry;
   const { ladder, seen, height } = market;
   const last = offerOf(stake);
-  // A rung that nobody took need not be outbid.
+  // A rung that no source accepted need not be outbid.
   const out = last?.child || last?.rung === stake.accepted_txid;
   const sent = ladder.find(({ txid }) => out && txid === last?.rung);
   const standing = ladder.findLast((rung) => rung === sent || rung === seen);

@@ -9,7 +9,7 @@ import { rounded } from "./summary.ts";
 
 /** What came of an attempt. */
 export interface Outcome extends Attempt {
-  /** How much of it is in a mempool, or was taken for one. */
+  /** How much of the attempt is in a mempool, or was accepted by a source. */
   taken: "all" | "rung" | "nothing";
   /** Unset too when someone else's child pays enough. */
   refusal: Rejection | undefined;
@@ -18,7 +18,7 @@ export interface Outcome extends Attempt {
   lasting: boolean;
   /** Whether the attempt before it had left the mempools. */
   evicted: boolean;
-  /** Whether the ladder has nothing dearer. */
+  /** Whether the ladder has no rung with a higher fee. */
   atTop: boolean;
 }
 
@@ -31,7 +31,7 @@ export async function recordOutcome(tx: Tx, entry: Entry, outcome: Outcome): Pro
     const data = { txid: rung.txid, rejection: refusal.kind, reason: refusal.reason };
     await entry.tell({ kind: "rejected", words: refusal.reason, data });
   }
-  // A child that is nowhere needs no coins until its next try. One that was mined is not nowhere.
+  // A child that is in no mempool and no block needs no coins until its next attempt.
   const nowhere =
     taken === "nothing" && refusal?.kind !== "unreachable" && refusal?.kind !== "known";
   if (nowhere && outcome.child) await release(tx, entry.holder);

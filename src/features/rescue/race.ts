@@ -16,13 +16,13 @@ import { type Attempt, makeOffer } from "./offers.ts";
 import { type Outcome, recordOutcome } from "./outcomes.ts";
 import { depthAt, progressOf } from "./timing.ts";
 
-/** What was taken is sent again this often: a source may have been away, and fees move. */
+/** An accepted attempt is sent again this often, as a source may have been down and fees change. */
 const REPEAT: Millis = 2 * MINUTE;
 
 /** How much more the next attempt pays, when one was too cheap and nobody says by how much. */
 const RAISE = 1.5;
 
-/** A refusal may only mean that a block is on its way to us. This many in a row are trouble. */
+/** A refusal may only mean that a block is on its way to us. This many in a row raise a warning. */
 const PATIENCE = 6;
 
 /** After this many tries, a source's word that it took an attempt no longer outweighs a refusal. */
@@ -46,7 +46,10 @@ export interface RaceParts extends Context {
   follower(): Follower;
 }
 
-/** The attempts to get one trigger's rescue confirmed. All that it forgets in a restart, it learns again. */
+/**
+ * The attempts to get one trigger's rescue confirmed. Its state in memory is relearnt after a
+ * restart.
+ */
 export class Race {
   readonly trigger: Hash;
   /** Set from an attempt being sent until its outcome is stored. */
@@ -59,7 +62,7 @@ export class Race {
   /** Whether the latest rung has been in a mempool, and whether it has left since. */
   #seen = false;
   #vanished = false;
-  /** Attempts for this occasion, and refusals in a row. */
+  /** Attempts under the current conditions, and refusals in a row. */
   #tries = 0;
   #refusals = 0;
   #told = "";
@@ -69,7 +72,7 @@ export class Race {
   /** The transaction that a source last answered about, and when. */
   #answered: Hash | undefined;
   #answeredAt: Millis = 0;
-  /** Since when something new has been waiting to go, and whether that has been told. */
+  /** Since when a new attempt has been waiting to be sent, and whether that delay was announced. */
   #queued: { since: Millis; told: boolean } | undefined;
   #withdrawal = new AbortController();
 
@@ -105,7 +108,7 @@ export class Race {
     queued.told = true;
   }
 
-  /** `occasion` changes with anything that could change the outcome, such as a block. */
+  /** `conditions` changes with anything that could change the outcome, such as a block. */
   #isDue(occasion: string): boolean {
     const last = this.#last;
     if (this.sending) return false;
@@ -138,7 +141,10 @@ export class Race {
       });
   }
 
-  /** What is new goes first, by its deadline. What is only repeated, or keeps being refused, takes turns. */
+  /**
+   * A new attempt goes first, by its deadline. Repeats, and attempts that keep being refused, take
+   * turns.
+   */
   #enqueue({ rung, signedChild }: Attempt, deadline: number): TimedUrgency {
     this.withdraw();
     this.#withdrawal = new AbortController();
@@ -171,7 +177,7 @@ export class Race {
     const seen = this.#ladder.findLast(({ txid }) => this.#inMempool(txid));
     this.#vanished ||= this.#seen && !seen;
     if (this.#invalid.size === this.#ladder.length) this.#invalid.clear();
-    // A thief does not wait for our catch-up.
+    // Use the highest known block, since a thief does not wait for us to catch up.
     const height = follower().knownHeight;
     this.#wasOut ||= stake.accepted_txid !== null;
     const depth = depthAt(height, stake.trigger_height);
@@ -191,7 +197,7 @@ export class Race {
     const { store, broadcaster, clock } = this.#parts;
     const { rung, signedChild } = attempt;
     const { txid } = signedChild ?? rung;
-    // A source that keeps saying yes, to what never shows in a mempool, must not drown the others.
+    // A source that keeps accepting what never appears in a mempool must not outweigh the others.
     const wary = this.#tries > TRUST;
     let reception = await broadcaster.broadcast(rung, signedChild, { wary, urgency });
     const unanswered = reception !== "accepted" && reception.kind === "unreachable";

@@ -39,7 +39,7 @@ function summaryOf(job: Job, untilRescue: number | null, untilTheft: number): st
   }
 }
 
-/** What a job is doing, and how long there is. */
+/** What a job is doing, and how much time is left. */
 export function remarkOn(job: Job, tip: number): Remark {
   // During a catch-up the chain is past `tip`, and the time that is left is shorter.
   const depth = depthAt(Math.max(tip, job.present_height), job.trigger_height);

@@ -39,10 +39,10 @@ export class Rescuer implements ChainListener {
   readonly #loop: Loop;
   readonly #tasks: Loop[];
   readonly #races = new Map<number, Race>();
-  /** What each job looked like when it was last reviewed, and whose turn that was. */
+  /** Each job's state when it was last reviewed, and in which turn that was. */
   readonly #reviewed = new Map<number, { look: string; turn: number }>();
   #turns = 0;
-  /** Goes up with whatever may change a job without changing its row. */
+  /** Incremented by anything that may affect a job without changing its row. */
   #changes = 0;
   readonly #estimate: () => Promise<number | undefined>;
 

@@ -22,7 +22,7 @@ async function remarks(
   return found;
 }
 
-/** What a new job begins with. A stand-down covers one opening, so that alone is never inherited. */
+/** A new job's initial state. A stand-down covers one opening, so it is never inherited. */
 async function beginningOf(tx: Tx, rescue: Rescue, expected: boolean): Promise<JobChanges> {
   if (expected) {
     const used = tx.db.updateTable("rescues").set({ expected_until: null, expected_by: null });

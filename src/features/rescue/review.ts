@@ -25,7 +25,7 @@ export interface Reading {
   now: Millis;
 }
 
-/** Brings a job into line with the chain, and tells what that changed. */
+/** Updates a job to match the chain, and announces what changed. */
 export async function review(tx: Tx, before: Job, reading: Reading): Promise<Job> {
   const { spends, height, knownHeight, now } = reading;
   const over = isOver(before, spends, height);
@@ -34,7 +34,7 @@ export async function review(tx: Tx, before: Job, reading: Reading): Promise<Job
   const depth = depthAt(knownHeight, before.trigger_height);
   let job = await checkStandDown(tx, before, now);
   job = await move(tx, job, stateOf(job, spends, depth), reading);
-  // A reorg, or a source that overstated its height, must not put the climb off.
+  // A reorg, or a source that overstated its height, must not delay the fee increases.
   if ((job.started_at_depth ?? 0) > depth) job = await amend(tx, job, { started_at_depth: depth });
   const danger = dangerOf(job, reading);
   const shown = CHAIN_DANGERS.find(({ words }) => words === job.danger);

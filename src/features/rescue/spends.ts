@@ -19,7 +19,7 @@ export async function recordSpends(
 ): Promise<void> {
   await takeTurn(tx, "events");
   const { block } = seenIn;
-  // Hearsay about a block comes again with the block itself, if it is true.
+  // Skip a source's unverified claim about a block. If it is true, scanning the block repeats it.
   if (seenIn.hearsay && block) return;
   // From before our first block, even that could be a forgery.
   const hearsay =

@@ -12,7 +12,7 @@ export interface CoinFacts {
 
 type Terms = Pick<Job, "policy" | "wait_blocks" | "verdict" | "started_at_depth" | "spend">;
 
-/** The depth at which a rescue goes by itself, if it does. */
+/** The trigger's depth at which the rescue starts by itself. Undefined under the manual policy. */
 export function waitOf({
   policy,
   wait_blocks,

@@ -4,7 +4,7 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
 
-/** What a race keeps, in the row of whatever runs it. */
+/** A race's state, in the row of the job or push that runs it. */
 export interface RaceColumns {
   /** The trigger's confirmations when the race began. Once set, there is no standing down. */
   started_at_depth: number | null;
@@ -51,20 +51,23 @@ export interface RescueTables {
   /** The rescues of one trigger. */
   ladders: { rescue_id: number; trigger_txid: Hash; rungs_sealed: Uint8Array };
 
-  /** The answer to one alert. */
+  /** The response to one alert. */
   rescue_jobs: RaceColumns & {
     id: Generated<number>;
     rescue_id: number;
     alert_id: number;
     state: "waiting" | "stood-down" | "racing" | "dormant" | "rescued" | "released" | "lost";
-    /** What a person has decided, which goes before the policy. */
+    /** A person's decision, which overrides the policy. */
     verdict: "stand-down" | "go" | null;
     verdict_by: string | null;
     /** The trigger that was stood down, while it is in no mempool. */
     dropped_txid: Hash | null;
     spend_txid: Hash | null;
     spend_height: number | null;
-    /** What stands in its way now, and as JSON, the kinds of trouble that have been announced. */
+    /**
+     * Its current danger, and in `told`, a JSON list of the kinds of danger that have been
+     * announced.
+     */
     danger: string | null;
     told: string;
     closed_at: Millis | null;

@@ -7,7 +7,10 @@ export const SHORTEST_RACE = 6;
 /** A job is kept until its outcome is this deep, in case a reorg undoes it. */
 export const KEPT_FOR = 288;
 
-/** A child that its parent confirmed without keeps its coins for this long, as it may well follow. */
+/**
+ * If a parent confirms without its child, the child may still follow, so it keeps its coins this
+ * long.
+ */
 export const CHILD_GRACE = 6;
 
 /** A third of the delay, or none if that would leave too short a race. */

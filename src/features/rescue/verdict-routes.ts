@@ -41,7 +41,9 @@ async function announceAhead(
   await tx.db.updateTable("rescues").set(changes).where("id", "=", id).execute();
 }
 
-/** The ways in which a person overrules a rescue's policy. No phone and no link leads here. */
+/**
+ * The routes by which a person overrules a rescue's policy. No phone or answer link can reach them.
+ */
 export function addVerdictRoutes(api: Server, parts: AccountParts): void {
   api.post(
     "/api/rescues/:id/stand-down",

@@ -7,7 +7,7 @@ type MoveKey = { tree_id: number; txid: string };
 async function forget(tx: Tx, key: MoveKey): Promise<void> {
   const move = tx.db.updateTable("tree_moves").where((eb) => eb.and(key));
   await move.set({ pending: 0 }).execute();
-  // An opening that never confirmed is the owner's only for as long as they said.
+  // An opening that never confirmed counts as the owner's only until their announcement expires.
   const mined = tx.db
     .selectFrom("tree_sightings")
     .select("txid")

@@ -52,7 +52,7 @@ export async function announce(
   await raise(tx, [{ type, at: now, network, workspaceId, alertId, title, body, data, subjectId }]);
 }
 
-/** Tells of each kind of trouble once, however many pushes have it. */
+/** Announces each kind of danger once, however many pushes have it. */
 export async function warn(
   tx: Tx,
   guarded: Guarded,

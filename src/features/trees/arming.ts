@@ -39,7 +39,7 @@ export interface Arming {
   tree: CheckedTree;
   name: string | undefined;
   budget: bigint | undefined;
-  /** What the caller has had lately, for the look-back's queue. */
+  /** The quota that the caller has used lately, which orders the look-back queue. */
   spent: number;
 }
 
@@ -49,7 +49,7 @@ interface Context {
   now: Millis;
 }
 
-/** What makes a row count for nothing, and leaves its coin and its vault's id free for another. */
+/** Marks a row as inactive, and frees its coin and its vault's id for another tree. */
 const detached = (watchId: number) =>
   ({ state: "detached", coin: `detached ${watchId}`, vault_id: -watchId }) as const;
 

@@ -12,7 +12,7 @@ export interface BearingParts extends Context, SightingParts {
   sources: Source[];
 }
 
-/** Records the openings that a node's unspent coins prove. It takes no word that a coin is gone. */
+/** Records the openings that a node's unspent coins prove. A coin's absence is not taken as proof. */
 async function syncFromUtxos(parts: BearingParts, guarded: Guarded, node: Source): Promise<void> {
   const { store, secret } = parts;
   const openings = await new Steps(store.db, secret, guarded).openings();

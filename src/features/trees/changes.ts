@@ -7,7 +7,7 @@ import { findTree } from "./views.ts";
 
 export const tags = ["Sharded vaults"];
 
-/** A change of a caller's, which is announced and audited. */
+/** A caller's change to a tree, which is announced and audited. */
 export interface Change {
   tx: Tx;
   guarded: Guarded;

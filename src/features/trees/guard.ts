@@ -19,14 +19,14 @@ import { standingOf } from "./standing.ts";
 import type { Target } from "./targets.ts";
 import { attachedTrees, busyTrees, type Guarded, lockTree } from "./trees.ts";
 
-/** Beyond so many of a tree's pushes, one in a mempool waits its turn: it would only cost requests. */
+/** Beyond this many of a tree's pushes, one that is in a mempool waits, to save requests. */
 const TENDED = 10;
 
 export type GuardParts = RaceParts & BearingParts;
 
-/** The pushes of one tree. */
+/** The fee races of one tree's pushes to cold. */
 interface Rush {
-  /** What things looked like when it was last reviewed. */
+  /** The state of things when the tree was last reviewed. */
   look: string;
   targets: Target[];
   races: Map<Hash, Race>;
@@ -38,7 +38,7 @@ export class TreeGuard implements ChainListener {
   readonly #loops: Loop[];
   readonly #estimate: () => Promise<number | undefined>;
   readonly #rushes = new Map<number, Rush>();
-  /** Goes up with whatever may change a tree's standing. */
+  /** Incremented by anything that may move a tree's coins. */
   #changes = 0;
 
   constructor(parts: GuardParts) {

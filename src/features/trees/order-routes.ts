@@ -67,7 +67,10 @@ async function expectAll(
   await report({ type: "tree.announced", words, data: { txids: news.map(({ txid }) => txid) } });
 }
 
-/** The ways in which a person tells the tower what is theirs. No phone and no link leads here. */
+/**
+ * The routes by which a person says which transactions are theirs. No phone or answer link reaches
+ * them.
+ */
 export function addOrderRoutes(api: Server, parts: AccountParts): void {
   api.post(
     "/api/trees/:id/announce",

@@ -4,7 +4,7 @@ import { announce, warn } from "./announcements.ts";
 import type { Target } from "./targets.ts";
 import { type Guarded, holderOf, lockTree } from "./trees.ts";
 
-/** A sweep has as much to spend as the pushes that it stands for. */
+/** A sweep's budget is the sum of the budgets of the pushes that it replaces. */
 export const budgetFor = ({ budget }: Guarded, { step }: Target): number =>
   budget * step.spends.length;
 

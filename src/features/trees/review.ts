@@ -18,7 +18,7 @@ export interface Reading {
   now: Millis;
 }
 
-/** Brings a tree into line with the chain. Returns what there is to send. */
+/** Updates a tree to match the chain. Returns the transactions to send. */
 export async function review(tx: Tx, guarded: Guarded, reading: Reading): Promise<Target[]> {
   const standing = await standingOf(tx.db, reading.secret, guarded);
   const pushes = await tx.db
@@ -37,7 +37,7 @@ export async function review(tx: Tx, guarded: Guarded, reading: Reading): Promis
     const key = { tree_id: guarded.id, txid: step.txid };
     const started_at_depth = depthAt(reading.knownHeight, trigger_height);
     const push = pushes.find(({ txid }) => txid === step.txid);
-    // A reorg must not put the climb off.
+    // A reorg must not delay the fee increases.
     if (push && (push.started_at_depth ?? 0) <= started_at_depth) continue;
     await tx.db
       .insertInto("tree_pushes")

@@ -74,7 +74,7 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
       const { network, shards } = file.terms;
       requireNetwork(parts.networks, network);
       await refuseTwin(store.db, caller, file);
-      // Checking a tree is dear, so even one that is then refused is charged.
+      // Checking a tree is expensive, so even one that is then refused is charged for.
       const cost = Math.ceil(Math.min(shards ** 2, 1e6)) + file.expected.length;
       const spent = await store.write((tx) => chargeCaller(tx, parts, request, cost));
       const tree = await refusing(() => offload(CHECK_TREE, json, owner));

@@ -10,7 +10,7 @@ export interface Circumstances {
   announcement: Pick<Schema["tree_moves"], "expected_until" | "expected_height"> | undefined;
   /** Of its block, if it was seen in one. */
   height: number | undefined;
-  /** Whether the tower is sending the tree to cold, or ringing for it, already. */
+  /** Whether the tower is already pushing the tree to cold, or has an open alert for it. */
   aroused: boolean;
   now: Millis;
 }
@@ -24,6 +24,7 @@ export function judge({ kind, announcement, height, aroused, now }: Circumstance
       return "expected";
   }
   if (kind !== "cold" && kind !== "sweep") return "alarm";
-  // Coins on their way to cold are in no danger, but whoever sent them has the store.
+  // Coins on their way to cold are in no danger, but whoever sent them has the pre-signed
+  // transactions.
   return aroused ? "expected" : "ring";
 }

@@ -25,7 +25,9 @@ export interface Sighting {
   coins: string[];
 }
 
-/** Stores a sighting. One that nobody announced rings, and may set the tower off. */
+/**
+ * Stores a sighting. A spend that nobody announced raises an alert, and may start the push to cold.
+ */
 export async function recordSighting(
   tx: Tx,
   parts: SightingParts,
@@ -83,7 +85,8 @@ async function storeMove(
   facts: { standing: "expected" | "unexpected"; coins: string },
   seenIn: SeenIn,
 ): Promise<void> {
-  // A source's word for a block counts for no more than its mempool. The block itself follows.
+  // A source's unverified claim about a block counts only as a mempool sighting, until we scan the
+  // block.
   const block = seenIn.hearsay ? undefined : seenIn.block;
   await tx.db
     .insertInto("tree_moves")
@@ -119,7 +122,7 @@ async function namesOf(steps: Steps, outpoints: string[]): Promise<string> {
   return outpoints.length > 1 ? `${name} and ${outpoints.length - 1} more` : name;
 }
 
-/** Each coin rings by itself, so that an answer about one covers no other. */
+/** Each coin has its own alert, so that acknowledging one covers no other. */
 async function ringFor(
   tx: Tx,
   { ring, clock }: SightingParts,

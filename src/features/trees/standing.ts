@@ -45,7 +45,8 @@ export async function standingOf(db: Db, secret: Secret, guarded: Guarded): Prom
   const tree = await new Steps(db, secret, guarded).around(
     moves.flatMap(({ txid, spends }) => [txid ?? "", ...spends.map(makerOf)]),
   );
-  // Sources' mempools may disagree. While one holds a push it is kept up, and a block settles the rest.
+  // Sources' mempools may disagree. While one holds a push, we keep sending it until a block
+  // decides.
   const rank = ({ txid, depth }: Move): number => {
     const step = tree.step(txid ?? "");
     // Of blocks that disagree, the later was scanned, and the earlier is only a source's word.

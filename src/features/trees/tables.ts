@@ -27,16 +27,16 @@ export interface TreeTables {
     budget: number;
     summary_sealed: Uint8Array;
     /**
-     * `closed` is `secured` for so long that no reorg is expected. A `detached` tree is being stored
-     * or deleted, a batch at a time, and counts for nothing.
+     * `closed` has been `secured` for so long that no reorg is expected. A `detached` tree is being
+     * stored or deleted, a batch at a time, and is ignored.
      */
     state: "detached" | "armed" | "pushing" | "secured" | "closed";
     /** Whether a node has been asked for its unspent coins. */
     surveyed: Flag;
-    /** What set it off: a transaction, or a person. */
+    /** What started the push to cold: a transaction, or a person. */
     alarm_txid: Hash | null;
     alarm_by: string | null;
-    /** Its latest alert, on whose timeline its events stand. */
+    /** Its latest alert, whose timeline shows its events. */
     alert_id: number | null;
     /** The chain's height when the last of its coins had moved. */
     settled_height: number | null;
@@ -67,14 +67,14 @@ export interface TreeTables {
   /** Each block that a move was seen in. */
   tree_sightings: { tree_id: number; txid: Hash; block_hash: Hash; height: number };
 
-  /** The watch that rings for a coin. It is made when first needed, and has no keys. */
+  /** The watch that holds a coin's alerts. It is made when first needed, and has no keys. */
   tree_bells: { tree_id: number; coin: string; watch_id: number };
 
   /** The race to get one transaction to cold confirmed. */
   tree_pushes: RaceColumns & {
     tree_id: number;
     txid: Hash;
-    /** What stands in its way, and whether that is that no source takes it. */
+    /** Its current danger, and whether that danger is that no source accepts it. */
     danger: string | null;
     refused: Flag;
   };

@@ -7,7 +7,9 @@ import { planner } from "./trees.ts";
 /** A transaction to cold that has yet to confirm. */
 export interface Target {
   step: Step;
-  /** The transaction whose coins it saves, and the blocks after that until the first is ripe. */
+  /**
+   * The transaction whose coins it saves, and the blocks until a thief can spend the first of them.
+   */
   trigger: Hash;
   trigger_height: number | null;
   lock_blocks: number;
@@ -15,9 +17,12 @@ export interface Target {
 }
 
 export interface Orders {
-  /** Unless the tower has been set off, it only keeps up the pushes that are out. */
+  /**
+   * Whether everything is being pushed to cold. If not, only pushes that were sent already are kept
+   * up.
+   */
   setOff: boolean;
-  /** The transaction that set it off. */
+  /** The transaction that started the push to cold. */
   cause: Hash | null;
   /** Pushes that no source has taken for a long time. */
   refused: Set<Hash>;
@@ -32,7 +37,8 @@ export async function targetsOf(
   const sent = position.path
     .filter(({ step, depth }) => goesCold(step) && depth === 0)
     .map(({ step }) => step);
-  // The hot spend that set us off is left alone, as it may be the owner's payment. Any other is fought.
+  // The hot spend that raised the alarm is left alone, as it may be the owner's payment. Others are
+  // raced.
   const contested = position.holdings
     .filter(
       ({ coin, spentBy }) =>

@@ -5,10 +5,10 @@ import type { Schema } from "../../core/store/schema.ts";
 import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 
-/** A guarded tree's row. */
+/** A sharded vault's row. */
 export type Guarded = Selectable<Schema["trees"]>;
 
-/** It brings a curve library along, which a tower without a tree never loads. */
+/** The planner imports a curve library, so it is loaded only once a tree needs it. */
 export const planner = () => import("../../lib/planner/index.ts");
 
 /** All but those that are half stored or half deleted. */

@@ -39,7 +39,10 @@ type Place = Omit<Sighting, "txid"> & {
   aheadAt?: number | undefined;
 };
 
-/** Opens or continues an alert for each hit, and queues the first pushes. Returns the new alerts. */
+/**
+ * Opens or continues an alert for each hit, and queues the first pushes. Returns how many it
+ * opened.
+ */
 export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
   const place = await locate(tx, occasion);
   let opened = 0;
@@ -109,7 +112,8 @@ async function recordBatch(
       );
     const news = hits.filter((hit) => !told(hit));
     const named = (id: Hash | null | undefined) => news.find((hit) => hit.txid === id);
-    // In a block the spend that rang goes first, so that one which passed for its fee bump rings too.
+    // In a block, the spend that opened the alert goes first, so that another which was taken for
+    // its fee bump gets an alert of its own.
     const rang =
       seenIn.block && current?.spend !== "confirmed" ? named(current?.opened_by) : undefined;
     const txid = (rang ?? named(current?.txid) ?? news[0])?.txid;
@@ -162,8 +166,8 @@ async function recordBatch(
 }
 
 /**
- * A transaction that trips several watches of one vault rings once. The other watches stay
- * without an alert, so whatever else spends their coins is news.
+ * A transaction that trips several watches of one vault raises one alert. The other watches stay
+ * without one, so any other spend of their coins raises a new alert.
  */
 async function onePerVault(tx: Tx, fresh: NewAlert[]): Promise<NewAlert[]> {
   if (fresh.length === 0) return [];
@@ -197,7 +201,7 @@ async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Pr
   // Blocks that we have yet to hear of may make this a new attempt. The presence loop settles that.
   const inDoubt = !place.dated && hasLeft(alert, txid);
   const changes = inDoubt ? ({ txid, spend: "returned" } as const) : spendOf(txid, place);
-  // Hearing of a spend that we have seen confirmed takes nothing from that.
+  // An unverified report does not weaken a confirmation that we have seen ourselves.
   const proven = alert.spend === "confirmed" && !alert.hearsay;
   await tx.db
     .updateTable("alerts")
@@ -208,7 +212,7 @@ async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Pr
   return changesOf(alert, txid, confirms);
 }
 
-/** What there is to tell when an alert's spend is seen, as `txid`. */
+/** The changes to announce when an alert's spend is seen as `txid`. */
 function changesOf(
   alert: Pick<Alert, "id" | "txid" | "spend">,
   txid: Hash,
@@ -292,7 +296,7 @@ export async function followMove(
 
 /**
  * Forgets attempts that vanished and were followed by another. A watch's latest alert and its
- * confirmed ones stay for good: without them, the next look-back would ring again.
+ * confirmed ones stay for good: without them, the next look-back would alert again.
  */
 export const pruneAlerts: Pruner = async (tx, now) => {
   const { db } = tx;

@@ -60,7 +60,7 @@ export interface Change {
   type: keyof typeof WORDS;
   more?: Record<string, string | number | null> | undefined;
   remark?: Remark | undefined;
-  /** Set when it is no business of the vault's workspace. */
+  /** Set when only the tower's owner may see it. */
   towerOnly?: boolean;
 }
 
@@ -83,7 +83,8 @@ export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: 
     ...(remark && { rescue: remark }),
   };
   const workspaceId = towerOnly ? null : alert.workspace_id;
-  // A watch with a rescue has the countdown to tell. Otherwise the oldest speaks for the incident.
+  // The incident's text comes from a watch with a rescue, which has a countdown, or else the
+  // oldest.
   const incident = { key: `${network} ${txid}`, name: quoted, rank: remark ? 0 : alert.watch_id };
   const subjectId = type === "vault.triggered" ? alertId : undefined;
   return { type, at: now, network, workspaceId, alertId, title, body, data, incident, subjectId };

@@ -91,7 +91,7 @@ export async function queuePushes(tx: Tx, alertIds: number[], priority: number):
   );
   const pushes = rows.filter(isOpen).flatMap((row) => {
     const { first_detected_at: first, last_sent_at: last } = row;
-    // Due since ever, so that a wall clock which steps back cannot hold it up.
+    // Due at time 0, so that a wall clock which steps back cannot delay it.
     const dueAt = last === null ? 0 : nextReminderAt(first, last);
     if (dueAt === undefined) return [];
     const address = { channel: "expo", recipient_id: row.device_id };
@@ -111,7 +111,9 @@ export async function queuePushes(tx: Tx, alertIds: number[], priority: number):
 
 const alertsOf = (deliveries: Delivery[]): number[] => deliveries.map((one) => one.subject_id);
 
-/** Pushes are worded when they go, so a retry carries the newest txid, name and language. */
+/**
+ * A push's text is written when it is sent, so a retry carries the newest txid, name and language.
+ */
 export const pushTopic: Topic = {
   async word(db, deliveries, now) {
     const rows = await withRegistration(db)

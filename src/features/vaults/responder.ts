@@ -18,7 +18,7 @@ export const remarkView = z.object({
 
 export type Remark = z.infer<typeof remarkView>;
 
-/** Whatever acts on alerts. Its remarks, by alert, go out with them. */
+/** Acts on alerts. The status of an alert's rescue is sent along with the alert. */
 export interface Responder {
   /** Called in the transaction that opens the alerts. */
   opened(

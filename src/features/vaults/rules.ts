@@ -4,12 +4,12 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 
 export type Alert = Selectable<Schema["alerts"]>;
 
-/** A spend that was absent for this many blocks is over. Another one is news. */
+/** A spend that was absent for this many blocks is over. The next one raises a new alert. */
 const GONE_BLOCKS = 3;
 
 /**
- * A spend that is still there after downtime may have left and come back. Ringing after every
- * restart would teach people to ignore us, so it takes about six hours without a look.
+ * A spend that is still there after downtime may have left and come back. Alerting after every
+ * restart would teach people to ignore us, so only a gap of about six hours counts.
  */
 const UNWATCHED_BLOCKS = 36;
 
@@ -32,8 +32,8 @@ export function isOpen(alert: Pick<Alert, "acknowledged_at" | "superseded_at">):
 }
 
 /**
- * Whether a sighting is a new attempt, which rings even though `current` was acknowledged.
- * Doubt is settled for ringing: a duplicate is a nuisance, and a miss is a theft.
+ * Whether a sighting is a new attempt, which raises an alert even if `current` was acknowledged. In
+ * doubt it does: a duplicate is a nuisance, and a miss is a theft.
  */
 export function isNewAttempt(
   current: Pick<Alert, "txid" | "spend" | "block_height" | "present_height" | "hearsay">,

@@ -47,7 +47,10 @@ function ago(language: string, age: Millis): string {
   return format.format(-Math.floor(age / DAY), "day");
 }
 
-/** The push for an alert. Only the wallet's name gives way to make it fit: the app needs the rest. */
+/**
+ * The push for an alert. Only the wallet's name is shortened to make it fit: the app needs the
+ * rest.
+ */
 export function wordAlert(notification: Notification, locale: string, age: Millis): Wording {
   const language = languageOf(locale);
   const { title, alarm, reminder } = LANGUAGES[language];

@@ -89,7 +89,7 @@ export async function viewAlerts(
   });
 }
 
-/** A vault goes by the id of its first watch. A phone's has only that one. */
+/** A vault's id is that of its first watch. A phone's vault has only that one. */
 export function visibleVaults(db: Db, { visibility }: Pick<Caller, "visibility">) {
   const all = db
     .selectFrom("watches")

@@ -29,7 +29,10 @@ function divide({ txids, outpoints }: Keys): Keys[] {
   return txids.length > 0 ? [...coins, { txids, outpoints: [] }] : coins;
 }
 
-/** Returns the vault's id. `spent` is what its asker has had lately, for the look-back's queue. */
+/**
+ * Returns the vault's id. `spent` is the quota that the caller has used, which orders the look-back
+ * queue.
+ */
 export async function createVault(
   tx: Tx,
   vault: NewVault,
@@ -45,7 +48,7 @@ export async function createVault(
   await tx.db.insertInto("vaults").values(row).execute();
   const sets = shares.map((keys, n) => ({ ...keys, watchId: ids[n] as number, parent }));
   await addKeys(tx, sets, new Set(ids));
-  // A look-back lets an unspent coin speak for the triggers beside it, which takes a commitment.
+  // An unspent coin rules out the triggers listed with it only if they are known to spend it.
   const apart = ({ txids, outpoints }: Keys): Keys[] => [
     { txids: [], outpoints },
     { txids, outpoints: [] },
@@ -55,7 +58,9 @@ export async function createVault(
   return id;
 }
 
-/** Gives a vault one more watch. It has no keys, and rings only when it is told to. */
+/**
+ * Gives a vault one more watch. It has no keys, so it alerts only on hits that its caller records.
+ */
 export async function addBell(
   tx: Tx,
   vaultId: number,

@@ -19,7 +19,10 @@ export type Told = Pick<
   "type" | "network" | "title" | "body" | "data" | "block" | "subjectId" | "incident"
 >;
 
-/** Makes news of wallets. The operator's channels hear only of the owner's: others' would drown them. */
+/**
+ * Builds wallets' events. The operator's channels get only the owner's, as others' would flood
+ * them.
+ */
 export async function newsMaker(
   db: Db,
   now: Millis,

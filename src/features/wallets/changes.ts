@@ -28,7 +28,7 @@ export function checkGap({ metered }: Plan, { gapLimit = 0 }: Settings): void {
   throw new Refusal(400, `gapLimit: must be at most ${WIDEST_GAP.metered} on your plan`);
 }
 
-/** It throws before it writes. Only an admin may do what could make a wallet ring less. */
+/** Throws before it writes anything. Only an admin may make a change that could suppress alerts. */
 export async function changeWallet(
   tx: Tx,
   { clock, audit }: WalletParts,

@@ -25,7 +25,7 @@ export interface Change {
   wallet: Wallet;
   before: Entry | undefined;
   after: Entry;
-  /** Those of `after`. */
+  /** The parsed facts of `after`. */
   facts: Facts;
 }
 
@@ -40,7 +40,9 @@ export interface Place {
 
 type Seen = Pick<Entry, "wallet_id" | "network" | "hash" | "news" | "signed" | "facts">;
 
-/** An entry once its transaction has been seen in `place`. Only the best chain overrules a block. */
+/**
+ * A wallet's transaction after it has been seen in `place`. Only the best chain overrules a block.
+ */
 export function sighted(before: Entry | undefined, seen: Seen, place: Place, now: Millis): Entry {
   const { block, minedAt, onBestChain, stale } = place;
   const evm = factsOf(seen).kind === "evm";

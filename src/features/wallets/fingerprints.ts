@@ -9,7 +9,9 @@ export type Reader = Pick<Tx, "db" | "engine">;
 
 type Indexed = "wallet_scripts" | "wallet_coins" | "wallet_inputs" | "wallet_peers";
 
-/** The rows with any of these fingerprints. A fingerprint only raises suspicion. */
+/**
+ * The rows with any of these fingerprints. Fingerprints can collide, so the caller checks each row.
+ */
 export function lookUp<Table extends Indexed>(
   { db, engine }: Reader,
   table: Table,

@@ -1,4 +1,4 @@
-// What the books do for a wallet of the co-signer, whether or not the co-signer is on.
+// The extra bookkeeping for a wallet of the co-signer, whether or not the co-signer is on.
 
 import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
@@ -10,8 +10,9 @@ import type { Change } from "./entry.ts";
 import { tokenFlow } from "./facts.ts";
 
 /**
- * Amounts by token, or null for a call that may move anything. A delegate call rings all the same:
- * it can rewrite the Safe's owners and log nothing.
+ * What a co-signed transaction may move: amounts by token, or null for a call that may move
+ * anything. A delegate call still raises an alert, as it can rewrite the Safe's owners and log
+ * nothing.
  */
 export type Cover = Record<string, string> | null | "delegated";
 
@@ -47,7 +48,10 @@ function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated"
   );
 }
 
-/** Those that do to their wallet only what Belfry co-signed, and those among the rest that it signed as delegate calls. */
+/**
+ * The changes that Belfry co-signed: `covered` if they do only what it signed, or `delegated` for a
+ * delegate call.
+ */
 export async function vouchedAmong(
   db: Db,
   all: Change[],
@@ -74,7 +78,9 @@ export async function vouchedAmong(
   return vouched;
 }
 
-/** In the transaction that books them, so that no coin is ever in the books and not in the queue. */
+/**
+ * Queues deposits for screening in the transaction that records them, so that no coin can miss it.
+ */
 export async function queueDeposits(tx: Tx, changes: Change[], now: Millis): Promise<void> {
   for await (const batch of batches(changes.filter(({ wallet }) => wallet.guarded))) {
     const rows = batch.map(({ after: { wallet_id, network, hash } }) => {

@@ -97,7 +97,7 @@ export async function postHighValues(
   await post(tx, messages);
 }
 
-/** What has yet to arrive about a transaction that was undone is not sent at all. */
+/** Cancels the unsent messages about transactions that were undone. */
 async function recall(tx: Tx, undone: Change[]): Promise<void> {
   const hashes = new Set(undone.map(({ after }) => `${after.network} ${after.hash}`));
   const owed = await inBatches(

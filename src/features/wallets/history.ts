@@ -9,19 +9,25 @@ import type { WalletParts } from "./parts.ts";
 import { type TransactionView, viewEntry } from "./transaction-view.ts";
 import type { Wallet } from "./wallet.ts";
 
-/** History is read while its chain cannot be asked, only without the tokens' symbols. */
+/**
+ * How long to wait for tokens' symbols. If the chain does not answer, history is shown without
+ * them.
+ */
 const SYMBOL_PATIENCE: Millis = 2 * SECOND;
 
 export interface Stretch {
   since: Millis;
   /** Whether to include what was replaced, dropped or reorged. */
   undone: boolean;
-  /** The id of the last entry of the page before. */
+  /** The id of the last transaction on the page before. */
   cursor?: number | undefined;
   limit: number;
 }
 
-/** A wallet's entries, the newest first. History is learnt in any order, so ids only break ties. */
+/**
+ * A wallet's transactions, the newest first. History is learnt in any order, so ids only break
+ * ties.
+ */
 export function entriesOf(
   db: Db,
   wallet: Wallet,
@@ -46,7 +52,7 @@ export function entriesOf(
     .execute();
 }
 
-/** Entries as the API shows them, with what their tokens call themselves. */
+/** Transactions as the API shows them, with their tokens' symbols. */
 export async function viewEntries(
   parts: WalletParts,
   wallet: Wallet,

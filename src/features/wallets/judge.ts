@@ -43,7 +43,7 @@ function isUndone({ after }: Change, alert: Alert, findings: Finding[]): boolean
   return alert.type === "failed_tx" && !findings.some(({ type }) => type === alert.type);
 }
 
-/** Raises the alerts that stored changes deserve, and withdraws those that they undo. */
+/** Raises the alerts that stored changes call for, and withdraws those that they undo. */
 export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
   const changes = all.filter(({ after }) => after.news);
   const known = changes.filter(({ before }) => before).map(({ after }) => after.hash);

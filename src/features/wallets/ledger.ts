@@ -30,7 +30,10 @@ const CHANGING = [
   "replaced_by",
 ] as const;
 
-/** One write's changes to one network's entries. Only their net effect is stored and announced. */
+/**
+ * One write's changes to one network's wallet transactions. Only the net effect is stored and
+ * announced.
+ */
 export class Ledger {
   readonly #tx: Tx;
   readonly #network: string;
@@ -51,7 +54,7 @@ export class Ledger {
     this.#now = now;
   }
 
-  /** This network's entries, to be narrowed and given to `hold`. */
+  /** A query for this network's transactions, to be narrowed and given to `hold`. */
   get entries() {
     return this.#tx.db
       .selectFrom("wallet_transactions")
@@ -103,7 +106,7 @@ export class Ledger {
     });
   }
 
-  /** Keeps an entry's place in a block off the best chain, which may yet join it. */
+  /** Remembers that a transaction is in a block off the best chain, which may yet join it. */
   remember(entry: Entry): void {
     const { block_hash, height } = entry;
     if (block_hash !== null && height !== null)

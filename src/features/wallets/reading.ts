@@ -13,7 +13,7 @@ import { EVERY_EVM_CHAIN, type Keys } from "./wallet.ts";
 
 const MOST_DESCRIPTORS = 16;
 
-/** What someone gave as a wallet's `address`, understood. */
+/** What someone gave as a wallet's `address`, parsed. */
 export interface Reading {
   handle: string;
   network: string;

@@ -32,7 +32,7 @@ export interface Wish {
   settings: Settings;
 }
 
-/** A wish with its first addresses. It has none if the wallet was found to be watched already. */
+/** A request with its first addresses. It has none if the wallet was found to be watched already. */
 type Draft = Wish & { slots?: Slot[] };
 
 export type Outcome = { wallet: Wallet; isNew: boolean } | Refusal;
@@ -75,7 +75,7 @@ function full({ tier, wallets }: Plan): Refusal {
   });
 }
 
-/** A refusal of one wallet is its outcome. Any other failure is everyone's. */
+/** Returns a refusal as this one wallet's outcome. Any other error fails the whole request. */
 export async function orRefusal<T>(work: () => Promise<T>): Promise<T | Refusal> {
   try {
     return await work();

@@ -17,7 +17,10 @@ export interface WalletTables {
     network: string;
     label: string | null;
     cold: Flag;
-    /** Set for a wallet of the co-signer. It is cold, but for the spends that have a voucher. */
+    /**
+     * Set for a wallet of the co-signer. It alerts like a cold one, except on spends that Belfry
+     * co-signed.
+     */
     guarded: Flag;
     /** A JSON object of those that are not the defaults. */
     thresholds: string;
@@ -47,7 +50,7 @@ export interface WalletTables {
     height: number | null;
     /** Its block's timestamp, or when it was first seen. */
     at: Millis;
-    /** Unset for what happened before the watch began, which tells nobody anything. */
+    /** Unset for what happened before the watch began, which raises no event or alert. */
     news: Flag;
     /** Set when the wallet's own keys signed it. */
     signed: Flag;

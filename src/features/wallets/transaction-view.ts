@@ -52,7 +52,7 @@ export const transactionView = z.union([evmView, bitcoinView]);
 
 export type TransactionView = z.infer<typeof transactionView>;
 
-/** `tip` is the height of the entry's chain. */
+/** `tip` is the height of the transaction's chain. */
 export function viewEntry({ handle }: Wallet, entry: Entry, tip: number): TransactionView {
   const { hash, network, state, height } = entry;
   const facts = factsOf(entry);

@@ -61,7 +61,7 @@ export function isFollowed(
 
 type Read = Pick<Wallet, "id" | "network" | "outgrown" | "history">;
 
-/** Says plainly how much of each wallet's past is known. */
+/** How much of each wallet's history is known. */
 export async function historiesOf(
   db: Db,
   wallets: Read[],

@@ -29,27 +29,29 @@ export interface Failure {
 
 export type Result =
   | Failure
-  /** `rest` keeps to the service's rate. `movedTo` is the target's URL from now on. */
+  /**
+   * `rest` is the pause that the service's rate limit asks for. `movedTo` is the target's new URL.
+   */
   | { kind: "delivered"; status: number; rest?: Millis; movedTo?: string };
 
-/** What a channel has for one try. */
+/** What a channel may use for one attempt to send. */
 export interface Trip {
   now: Millis;
   /** For signing: the target's own secrets, the newest first, and the tower's key. */
   secrets: string[];
   signingKey: KeyObject;
-  /** POSTs JSON, by a route that suits whoever named the target. */
+  /** POSTs JSON. Whether it may reach a private address depends on who configured the target. */
   post(url: string, body: string, headers?: Record<string, string>): Promise<Reply>;
   dial(host: string, port: number): Promise<Socket>;
 }
 
-/** A URL that a channel has understood. */
+/** A channel's URL, parsed. */
 export interface Target {
   kind: string;
   url: string;
   /** The URL without its credentials. */
   shown: string;
-  /** Enough to tell it from others, and too little to use it. */
+  /** Enough of the URL to tell it from others, but not enough to send to it. */
   label: string;
   /** The host that the URL chooses, unless it goes to a server that the operator chose. */
   host: string | undefined;
@@ -92,7 +94,7 @@ export function isAlarm({ type }: Note): boolean {
   return (EVENT_KINDS[type].urgent ?? false) && !GOOD_NEWS.includes(type);
 }
 
-/** The body for a person, with the way to answer. */
+/** The plain text for a person, with the links to answer and to freeze. */
 export function textOf({ body, title, answerUrl, freezeUrl }: Note): string {
   const answer = answerUrl ? `\n\nTo stop the reminders, answer here:\n${answerUrl}` : "";
   const freeze = freezeUrl ? `\n\nTo stop Belfry from co-signing, freeze here:\n${freezeUrl}` : "";

@@ -62,13 +62,13 @@ export interface ChannelParts extends Services {
   signal: AbortSignal;
 }
 
-/** Who a note is for: whether the operator named the target, and what signs for it. */
+/** Whether the operator configured the target, and the secrets that sign its requests. */
 export interface Addressee {
   trusted: boolean;
   secrets: string[];
 }
 
-/** Every channel, behind one door. */
+/** Sends a message through whichever channel its URL names. */
 export class Channels {
   readonly #parts: ChannelParts;
   readonly #ration = new Ration();
@@ -86,7 +86,7 @@ export class Channels {
     return parseTarget(url, this.#parts);
   }
 
-  /** One try, which ends in time whatever the receiver does. Never throws. */
+  /** One attempt, which times out whatever the receiver does. Never throws. */
   async send(url: string, note: Note, addressee: Addressee): Promise<Result> {
     try {
       return await this.#inTime(async (signal) => {

@@ -2,8 +2,8 @@ import { DAY, MINUTE, type Millis } from "../../../lib/clock.ts";
 import type { Failure } from "./channel.ts";
 
 /**
- * ntfy.sh takes 250 messages a day from a tower, whoever they are for. Each kind is held back
- * once this many of any kind have gone, which keeps the rest for those that matter more.
+ * ntfy.sh takes 250 messages a day from a tower, across all accounts. Each kind is held back once
+ * this many of any kind have been sent, which saves the rest for more important kinds.
  */
 const SHARES = { routine: 50, urgent: 150, owners: Number.POSITIVE_INFINITY };
 
@@ -12,7 +12,7 @@ export class Ration {
   #sent: Millis[] = [];
 
   refusal(share: keyof typeof SHARES, now: Millis): Failure | undefined {
-    // Should the clock be set back, what seems to lie ahead counts from now.
+    // If the clock was set back, treat times in the future as now.
     this.#sent = this.#sent.map((at) => Math.min(at, now)).filter((at) => now - at < DAY);
     if (this.#sent.length < SHARES[share]) return undefined;
     const reason = "the rest of today's ntfy quota is kept for alerts";

@@ -16,7 +16,7 @@ export interface Device {
   isNew: boolean;
 }
 
-/** The device for each push token. New ones are stored, and the others count as having called. */
+/** The device for each push token. New ones are stored, and known ones are marked as alive. */
 export async function admitDevices(
   tx: Tx,
   secret: Secret,
@@ -44,13 +44,13 @@ export async function admitDevices(
     const row = rows.find(({ token_digest }) => offer.token_digest.equals(token_digest));
     if (!row) throw new Error("a device was not stored");
     if (row.dead) await deviceCalled(tx, row.id, now);
-    // No two seals are alike, so finding ours means that the row is new.
+    // Sealing is randomised, so if our ciphertext comes back, the row is new.
     devices.set(token, { id: row.id, isNew: offer.token_sealed.equals(row.token_sealed) });
   }
   return devices;
 }
 
-/** A device that calls is alive, whatever Expo said of it: what was held for it goes out. */
+/** A device that calls is alive, whatever Expo said of it, so its held pushes are sent. */
 export async function deviceCalled(tx: Tx, id: number, now: Millis): Promise<void> {
   await tx.db
     .updateTable("devices")

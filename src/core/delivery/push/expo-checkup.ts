@@ -4,7 +4,7 @@ import type { Finding } from "../../../lib/finding.ts";
 import { callExpo, type ExpoAccount } from "./expo.ts";
 import { readReceipts, readRefusal } from "./expo-replies.ts";
 
-/** Asks for a receipt that cannot exist, which tries the way to Expo and rings nobody. */
+/** Tests the connection to Expo without sending a push, by asking for a receipt that cannot exist. */
 export async function checkExpo(account: ExpoAccount): Promise<Finding> {
   let reason: string;
   try {

@@ -80,7 +80,7 @@ export class Expo implements PushService {
     this.#pace = new Pace(parts.clock, () => this.#rate);
   }
 
-  /** The limit is the project's, so the instances divide it. */
+  /** Expo's limit is for the whole project, so the instances divide it between them. */
   get #rate(): number {
     return Math.floor(PUSHES_PER_SECOND / this.#store.instances());
   }
@@ -109,7 +109,7 @@ export class Expo implements PushService {
     });
     const outcomes = new Map<Push | undefined, Outcome>();
     const sendable = pushes.filter((push) => push !== undefined);
-    // A token of the wrong shape is likely to sink its batch, so those travel apart, and last.
+    // A malformed token is likely to fail its whole batch, so those are sent separately, and last.
     for (const wellFormed of [true, false]) {
       const group = sendable.filter((push) => WELL_FORMED_TOKEN.test(push.to) === wellFormed);
       if (group.length > 0) await this.#sendTogether(group, outcomes);

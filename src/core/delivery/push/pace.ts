@@ -9,7 +9,7 @@ import {
 
 /**
  * Keeps to a limit per second as the receiver would count it. We cannot know when a request
- * arrived, so its share is only free again a second after its answer.
+ * arrived, so it counts against the limit until a second after its reply.
  */
 export class Pace {
   readonly #clock: Clock;

@@ -58,7 +58,9 @@ export async function settleSends(
   }
 }
 
-/** The channel works, so whatever is still failing at a recipient's pace is that recipient's trouble. */
+/**
+ * The service works, so a push that still fails for one recipient does not count against the tower.
+ */
 async function acquit(tx: Tx, channel: string, asOf: Millis): Promise<void> {
   await tx.db
     .updateTable("outbox")
@@ -71,7 +73,7 @@ async function acquit(tx: Tx, channel: string, asOf: Millis): Promise<void> {
     .execute();
 }
 
-/** Stores receipts. A push that turns out to have failed is owed again. */
+/** Stores receipts. A push that turns out to have failed is queued again. */
 export async function settleReceipts(
   tx: Tx,
   settlement: Settlement,

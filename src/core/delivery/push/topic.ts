@@ -13,7 +13,7 @@ export type Wording = (fits: (message: Message) => boolean) => Message;
 
 /** A kind of message, owned by the feature that queues it. */
 export interface Topic {
-  /** Words each delivery just before it goes. One that is left out is no longer wanted. */
+  /** Writes each delivery's text just before it is sent. One that is left out is no longer wanted. */
   word(db: Db, deliveries: Delivery[], now: Millis): Promise<Map<number, Wording>>;
   delivered(tx: Tx, deliveries: Delivery[], now: Millis): Promise<void>;
   /** A receipt shows that these did not arrive after all. They will be sent again. */
@@ -29,8 +29,8 @@ export type Outcome =
   /** With a ticket, a receipt will tell more. */
   | { kind: "accepted"; ticket?: string | undefined }
   /**
-   * `recipient` is set when the trouble seems to be this recipient's, and haste will not help.
-   * `perhapsAll` adds that everyone may have it, until another message gets through.
+   * `recipient` is set when only this recipient seems affected, so quick retries will not help.
+   * `perhapsAll` adds that everyone may be affected, until another message gets through.
    */
   | { kind: "failed"; reason: string; recipient?: boolean; perhapsAll?: boolean; tooBig?: boolean }
   | { kind: "unreachable" };
@@ -43,9 +43,9 @@ export interface PushService {
   readonly concurrency: number;
   /** Resolves when a batch could go at once, so that the most urgent is picked at that moment. */
   ready(): Promise<void>;
-  /** One outcome for each letter, in order. */
+  /** One outcome for each push, in order. */
   send(letters: Letter[]): Promise<Outcome[]>;
-  /** The final word on those tickets that have one. */
+  /** The final outcome of each of these tickets that has one yet. */
   receipts(tickets: string[]): Promise<Map<string, Outcome>>;
   /** Stops writing to a recipient. Returns false if it has shown life since `asOf`. */
   suspend(tx: Tx, recipientId: number, asOf: Millis): Promise<boolean>;

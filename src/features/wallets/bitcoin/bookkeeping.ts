@@ -24,7 +24,7 @@ export interface Booking {
   network: NetworkName;
   seenIn: SeenIn;
   now: Millis;
-  /** Set for history, which is booked only for the wallets whose past was asked for. */
+  /** Set for history, which is recorded only for the wallets whose history was requested. */
   only?: Set<number>;
 }
 
@@ -45,7 +45,7 @@ function isNews(
   return block.height > from_height || !onBestChain;
 }
 
-/** Enters payments in the books of every wallet that they touch. They may come in any order. */
+/** Records payments in the history of every wallet that they touch. They may come in any order. */
 export async function book(tx: Tx, payments: Payment[], booking: Booking): Promise<Booked> {
   const { network, seenIn, now, only } = booking;
   const ledger = await Ledger.open(tx, network, now);
@@ -180,7 +180,7 @@ async function addInputs(
   }
 }
 
-/** Booked transactions that turn out to spend these coins. */
+/** Recorded transactions that turn out to spend these coins. */
 async function spendersOf(tx: Tx, coins: Coin[]): Promise<EntryKey[]> {
   const names = new Set(coins.map(({ wallet_id, coin }) => `${wallet_id} ${coin}`));
   const inputs = await lookUp(
@@ -195,7 +195,7 @@ async function spendersOf(tx: Tx, coins: Coin[]): Promise<EntryKey[]> {
 
 type Flow = Pick<BitcoinFacts, "received" | "spent" | "ownInputs">;
 
-/** What the books say, by now, that these transactions give to their wallets and take from them. */
+/** What these transactions pay to their wallets and spend from them, by the coins known so far. */
 async function flowsOf({ db }: Tx, keys: EntryKey[]): Promise<(key: EntryKey) => Flow> {
   const txids = [...new Set(keys.map(({ hash }) => hash))];
   const made = await inBatches(txids, (batch) =>
@@ -228,7 +228,7 @@ async function flowsOf({ db }: Tx, keys: EntryKey[]): Promise<(key: EntryKey) =>
   };
 }
 
-/** What this showing of a transaction tells beyond its flow. What it does not show is left out. */
+/** A transaction's other facts. Those that the source did not show are left out. */
 async function shapeOf(
   { coinbase, spends, outputs }: Payment,
   own: Receipt[],

@@ -14,7 +14,7 @@ import { advance, frontierOf, nextTurn, scriptPrintsOf, slotsAt } from "./script
 import { mayPay, mayTouch } from "./sieve.ts";
 import { type Coin, lookBackOn } from "./spends.ts";
 
-/** From the best. */
+/** Ordered from best to worst. */
 const COVERAGES = ["full", "partial", "coins", "none"] as const;
 
 /** Scripts that are given up on in one step, when no source has an archive. */
@@ -48,7 +48,7 @@ export class HistoryScanner {
         period: () => (this.hasWallets ? 2 : 20) * SECOND,
         step,
       });
-    // Apart, since a node can take minutes to answer.
+    // Separate loops, since a node can take minutes to answer.
     this.#loops = [
       loop("derive addresses", () => this.#derive()),
       loop("read the history", () => this.#read()),
@@ -210,7 +210,9 @@ async function requeue({ db }: Tx, scripts: Due[], due: number | null): Promise<
   }
 }
 
-/** Has the past of every address of a wallet asked for again, as after a better source was added. */
+/**
+ * Requests the history of every address of a wallet again, such as after a better source was added.
+ */
 export async function rescan(tx: Tx, { id, network }: Wallet): Promise<void> {
   const first = await nextTurn(tx.db, network);
   await tx.db

@@ -17,14 +17,14 @@ import { mayPay, mayTouch } from "./sieve.ts";
 import { lookBackOn } from "./spends.ts";
 import { watchedItems } from "./watched.ts";
 
-/** Keys that are derived while a block waits. The history scanner derives the rest, and asks after them. */
+/** Keys that are derived while a block waits. The history scanner derives and scans the rest. */
 const DERIVED_AT_ONCE = 60;
 
 function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
   return paymentOf(txid, spends, stripped ? outputsOf(stripped) : []);
 }
 
-/** Keeps the books of one Bitcoin network's wallets. */
+/** Records the transactions of one Bitcoin network's wallets. */
 export class WalletListener implements ChainListener {
   readonly #parts: Following;
   readonly #historyScanner: HistoryScanner;
@@ -53,7 +53,8 @@ export class WalletListener implements ChainListener {
     if (shown.length === 0 || !(await anyWalletOn(store.db, network))) return {};
     const touching = (await mayTouch(store, shown, await this.#paying(shown, seenIn))).map(parsed);
     if (touching.length === 0) return {};
-    // A look-back names a spend without showing it. It rings at once, and the rest is asked for.
+    // A look-back names a spend without its contents. It alerts at once, and the contents are
+    // requested.
     const unshown = touching.filter(({ outputs }) => outputs.length === 0).map(({ txid }) => txid);
     return {
       record: (tx) => this.#record(tx, touching, seenIn),
@@ -66,7 +67,7 @@ export class WalletListener implements ChainListener {
     const { network, clock } = this.#parts;
     await followMove(tx, network, move, clock.now());
     if (!move.rewound) return;
-    // What takes the place of blocks from before a watch is not from before it.
+    // Blocks that replace ones from before a watch began count as new, and not as history.
     const { to } = move.rewound;
     const wallets = tx.db.updateTable("wallets").where("network", "=", network);
     await wallets.set({ from_height: to }).where("from_height", ">", to).execute();

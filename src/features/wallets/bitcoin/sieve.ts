@@ -1,5 +1,5 @@
-// A block has thousands of transactions, and few that concern a wallet. These find the suspects by
-// fingerprints alone, so that only those are parsed and checked.
+// A block has thousands of transactions, and few concern a wallet. These filters find candidates by
+// fingerprint alone, so that only those are parsed and checked.
 
 import { ofOutpoint } from "../../../core/chain/index/key-index.ts";
 import type { SeenTx } from "../../../core/chain/sources/source.ts";

@@ -84,7 +84,10 @@ function linesOf(wallet: Wallet, view: TransactionView): Line[] {
   ];
 }
 
-/** A wallet's standing transactions, the newest first. The mark makes Excel read UTF-8. */
+/**
+ * A wallet's pending and confirmed transactions, the newest first. The byte order mark makes Excel
+ * read UTF-8.
+ */
 export async function* historyCsv(
   parts: WalletParts,
   wallet: Wallet,

@@ -12,7 +12,10 @@ import { knownToken, learnTokens } from "./tokens.ts";
 /** Below a thousandth of an ETH, or one whole token. */
 const DUST_WEI = 10n ** 15n;
 
-/** A token can log thousands of senders. Those whom the wallet paid get room that others cannot fill. */
+/**
+ * A token can log thousands of senders, so addresses that the wallet paid have a limit of their
+ * own.
+ */
 const MOST_ALIKE = { received: 16, paid: 64 };
 const MOST_NEW_AT_ONCE = 100;
 
@@ -55,7 +58,7 @@ function dealingsOf(touch: Touch): Dealing[] {
   });
 }
 
-/** A forged token can log any amount as taken. One that hides its decimals gets no benefit of doubt. */
+/** A forged token can log any amount as taken. One that hides its decimals is treated as suspect. */
 function isBait({ token, value, way }: Dealing, evmClient: EvmClient): boolean {
   if (way !== "received") return way === "taken";
   if (token === null) return value < DUST_WEI;

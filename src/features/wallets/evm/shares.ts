@@ -18,7 +18,7 @@ interface Share {
 /** A transaction, read once however many wallets it concerns. */
 export interface Divided {
   hash: Hex;
-  /** Those whose business it is. Being allowed to spend something is nobody's. */
+  /** The addresses that it concerns. Merely being given an allowance does not count. */
   parties: Hex[];
   factsFor(party: Hex): EvmFacts;
 }

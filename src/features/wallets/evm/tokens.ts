@@ -48,7 +48,7 @@ function symbolOf(result: unknown): string | undefined {
   return oneLine(text.toString().replace(/[\0\p{Cf}]/gu, ""), 20) || undefined;
 }
 
-/** Asks after a few of the tokens that are not known yet. */
+/** Fetches the details of a few of the tokens that are not known yet. */
 export async function learnTokens(evmClient: EvmClient, tokens: string[]): Promise<void> {
   const unknown = [...new Set(tokens)]
     .filter((token) => !knownToken(evmClient, token))
