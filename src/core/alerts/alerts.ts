@@ -8,7 +8,7 @@ import type { Actor, Audit } from "../accounts/index.ts";
 import { columnsOf, eventOf } from "../delivery/event.ts";
 import type { EventType } from "../delivery/event-types.ts";
 import { recordEvents, type Visibility } from "../delivery/events.ts";
-import { isPersonal, type Listener, type News } from "../delivery/fan-out.ts";
+import { isPersonal, type News, type Recipient } from "../delivery/fan-out.ts";
 import { dropReminders, ownersWorkspace } from "../delivery/messages.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
@@ -17,7 +17,7 @@ import { type Db, type Tx, takeTurn } from "../store/store.ts";
 export type AlertState = Selectable<Schema["alert_states"]>;
 
 /** An event that, if it has a `subjectId`, reminds until it is answered. */
-export type Raised = News & { subjectId?: number | undefined };
+export type RaisedEvent = News & { subjectId?: number | undefined };
 
 /** One alert that was answered, and the parties for which that counts. */
 export interface Answer {
@@ -50,7 +50,7 @@ export interface AlertKind {
 /** An alert is kept for as long as its events are. */
 export const ALERTS_KEPT_FOR: Millis = 90 * DAY;
 
-const FLAG_CHANNEL: Listener = { id: 0, workspace_id: null, trusted: 1 };
+const FLAG_CHANNEL: Recipient = { id: 0, workspace_id: null, trusted: 1 };
 
 /** When to remind next, or undefined once a week has passed. */
 export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Millis | undefined {
@@ -60,12 +60,16 @@ export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Mil
 }
 
 /** Records events, and opens an alert for each that has a subject. */
-export async function raise(tx: Tx, events: Raised[]): Promise<void> {
+export async function raise(tx: Tx, events: RaisedEvent[]): Promise<void> {
   await recordEvents(tx, await openAlerts(tx, events));
 }
 
 /** Opens alerts without sending them. Each supersedes any earlier one of its type and subject. */
-export async function openAlerts(tx: Tx, events: Raised[], remindAt?: Millis): Promise<News[]> {
+export async function openAlerts(
+  tx: Tx,
+  events: RaisedEvent[],
+  remindAt?: Millis,
+): Promise<News[]> {
   const rows = events.flatMap((news) => {
     const { type, at, subjectId, workspaceId } = news;
     if (subjectId === undefined) return [];
@@ -144,11 +148,11 @@ export function awaiting(db: Db, party: Visibility) {
   return all.where("workspace_id", "=", party).where("awaits_holder", "=", 1);
 }
 
-export function partyOf({ trusted, workspace_id }: Omit<Listener, "id">): Visibility {
+export function partyOf({ trusted, workspace_id }: Omit<Recipient, "id">): Visibility {
   return trusted ? "all" : (workspace_id ?? 0);
 }
 
-type Reader = Omit<Listener, "id"> & Parameters<typeof isPersonal>[0];
+type Reader = Omit<Recipient, "id"> & Parameters<typeof isPersonal>[0];
 
 /**
  * The unanswered alerts that a message covers. A program's message covers one. A person's covers

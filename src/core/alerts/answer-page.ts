@@ -1,6 +1,6 @@
 import type { FastifyReply } from "fastify";
 import { findEndpoint } from "../delivery/endpoints.ts";
-import { merge } from "../delivery/fan-out.ts";
+import { mergeIncident } from "../delivery/fan-out.ts";
 import { ownersWorkspace } from "../delivery/messages.ts";
 import { escapeHtml, PAGE_HEADERS } from "../http/pages.ts";
 import type { Server } from "../http/server.ts";
@@ -8,7 +8,7 @@ import type { Secret } from "../store/secret.ts";
 import { type Store, writeInTurn } from "../store/store.ts";
 import { type AlertKind, type AnswerParts, acknowledge, coveredBy, partyOf } from "./alerts.ts";
 import { ANSWER_PATH, findAnswerable } from "./answer-links.ts";
-import { currentNews } from "./reminding.ts";
+import { currentEvents } from "./reminding.ts";
 
 export interface PageParts extends AnswerParts {
   store: Store;
@@ -117,10 +117,10 @@ export async function addAnswerPage(
       });
       return answered;
     }
-    const news = (await currentNews(db, kind, open, clock.now())).map(([, one]) => one);
+    const news = (await currentEvents(db, kind, open, clock.now())).map(([, one]) => one);
     if (news.length === 0) return over;
     const owners = (await ownersWorkspace(db).executeTakeFirst())?.workspace_id;
-    const { title, body } = merge(news, endpoint.workspace_id ?? owners);
+    const { title, body } = mergeIncident(news, endpoint.workspace_id ?? owners);
     const form = `<form method="post"><button class="danger">Acknowledge</button></form>`;
     const content = `${paragraphs(body)}<p>Acknowledging stops the reminders. ${CAVEAT}</p>${form}`;
     return { heading: escapeHtml(title), content };

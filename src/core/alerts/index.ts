@@ -3,7 +3,7 @@ import { pruningLoop } from "../store/prune.ts";
 import type { Context } from "../store/store.ts";
 import { type AlertKind, alertPruner } from "./alerts.ts";
 import { addAnswerPage, type PageParts } from "./answer-page.ts";
-import { type Ringer, reminderLoop, ringerOf } from "./reminding.ts";
+import { openAlertSender, type Ringer, reminderLoop } from "./reminding.ts";
 import { addWarningRoutes } from "./warning-routes.ts";
 
 export {
@@ -16,7 +16,7 @@ export {
   firstDeliveries,
   nextReminderAt,
   openAlerts,
-  type Raised,
+  type RaisedEvent,
   raise,
 } from "./alerts.ts";
 export type { WarningView } from "./warning-routes.ts";
@@ -31,7 +31,7 @@ export interface Alerts {
 /** Reminds of the features' alerts, and takes their answers. */
 export function setUpAlerts(parts: Context & PageParts, kinds: AlertKind[]): Alerts {
   return {
-    ringOpen: ringerOf(kinds),
+    ringOpen: openAlertSender(kinds),
     addRoutes: (api) => addWarningRoutes(api, parts, kinds),
     addPage: (server) => addAnswerPage(server, parts, kinds),
     run() {

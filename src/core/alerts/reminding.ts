@@ -1,6 +1,6 @@
 import { DAY, HOUR, type Millis, SECOND, WEEK } from "../../lib/clock.ts";
 import type { Visibility } from "../delivery/events.ts";
-import { fanOut, type Listener, type News } from "../delivery/fan-out.ts";
+import { fanOut, type News, type Recipient } from "../delivery/fan-out.ts";
 import { dropReminders } from "../delivery/messages.ts";
 import { Loop } from "../scheduler/loop.ts";
 import { type Context, type Db, type Tx, writeInTurn } from "../store/store.ts";
@@ -23,7 +23,7 @@ export type Ringer = (
 ) => Promise<void>;
 
 /** Those of these alerts whose danger lasts, each with its message for whoever has not answered. */
-export async function currentNews(
+export async function currentEvents(
   db: Db,
   kind: AlertKind,
   states: AlertState[],
@@ -33,7 +33,7 @@ export async function currentNews(
   return states.flatMap((state, n): [AlertState, News][] => {
     const news = described[n];
     if (!news) return [];
-    const only = (endpoint: Listener): boolean =>
+    const only = (endpoint: Recipient): boolean =>
       (endpoint.trusted ? state.awaits_tower : state.awaits_holder) === 1;
     // A fee bump changes the txid, but not the incident.
     const incident = news.incident && { ...news.incident, key: state.incident };
@@ -56,27 +56,27 @@ export function reminderLoop(context: Context, kind: AlertKind): Loop {
 }
 
 function due(db: Db, kind: AlertKind, now: Millis): Promise<AlertState[]> {
-  const ripe = statesOf(db, kind).where("remind_at", "<=", now);
-  return ripe.orderBy("remind_at").orderBy("id").limit(BATCH).execute();
+  const dueNow = statesOf(db, kind).where("remind_at", "<=", now);
+  return dueNow.orderBy("remind_at").orderBy("id").limit(BATCH).execute();
 }
 
 async function remind(tx: Tx, kind: AlertKind, now: Millis): Promise<void> {
-  const ripe = await due(tx.db, kind, now);
-  if (ripe.length === 0) return;
+  const dueNow = await due(tx.db, kind, now);
+  if (dueNow.length === 0) return;
   const joined = await tx.db
     .selectFrom("alert_states")
     .selectAll()
-    .where("incident", "in", [...new Set(ripe.map(({ incident }) => incident))])
+    .where("incident", "in", [...new Set(dueNow.map(({ incident }) => incident))])
     .where("remind_at", "is not", null)
     .orderBy("id")
     .limit(MOST_JOINED)
     .execute();
-  const states = [...new Map([...ripe, ...joined].map((state) => [state.id, state])).values()];
+  const states = [...new Map([...dueNow, ...joined].map((state) => [state.id, state])).values()];
   const recent = states.filter(({ at }) => now - at < WORTH_REMINDING);
-  const ringing = new Map(await currentNews(tx.db, kind, recent, now));
+  const active = new Map(await currentEvents(tx.db, kind, recent, now));
   for (const state of states) {
     const remind_at = nextReminderAt(state.at, now) ?? null;
-    const reminders = state.reminders + (ringing.has(state) ? 1 : 0);
+    const reminders = state.reminders + (active.has(state) ? 1 : 0);
     const update = tx.db.updateTable("alert_states").where("id", "=", state.id);
     await update.set({ remind_at, reminders }).execute();
   }
@@ -84,7 +84,7 @@ async function remind(tx: Tx, kind: AlertKind, now: Millis): Promise<void> {
   const queued = await tx.db
     .selectFrom("messages")
     .select("id")
-    .where("alert_state_id", "in", [0, ...[...ringing.keys()].map(({ id }) => id)])
+    .where("alert_state_id", "in", [0, ...[...active.keys()].map(({ id }) => id)])
     .where("state", "=", "pending")
     .execute();
   await dropReminders(
@@ -93,7 +93,7 @@ async function remind(tx: Tx, kind: AlertKind, now: Millis): Promise<void> {
   );
   await fanOut(
     tx,
-    [...ringing].map(([state, news]) => asReminder(news, state)),
+    [...active].map(([state, news]) => asReminder(news, state)),
   );
 }
 
@@ -105,10 +105,10 @@ function asReminder(news: News, { at, reminders }: AlertState): News {
   return { ...news, ...words, reminder: reminders + 1 };
 }
 
-export function ringerOf(kinds: AlertKind[]): Ringer {
+export function openAlertSender(kinds: AlertKind[]): Ringer {
   return async (tx, endpointIds, now, visibility) => {
     if (endpointIds.length === 0) return;
-    const only = ({ id }: Listener): boolean => endpointIds.includes(id);
+    const only = ({ id }: Recipient): boolean => endpointIds.includes(id);
     for (const kind of kinds) {
       const states = await awaiting(tx.db, visibility)
         .where("type", "=", kind.type)
@@ -116,7 +116,7 @@ export function ringerOf(kinds: AlertKind[]): Ringer {
         .orderBy("id", "desc")
         .limit(BATCH)
         .execute();
-      const open = await currentNews(tx.db, kind, states, now);
+      const open = await currentEvents(tx.db, kind, states, now);
       await fanOut(
         tx,
         open.map(([, news]) => ({ ...news, only })),

@@ -7,7 +7,7 @@ import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { type Store, writeInTurn } from "../store/store.ts";
 import { type AlertKind, type AnswerParts, acknowledge, awaiting } from "./alerts.ts";
-import { currentNews } from "./reminding.ts";
+import { currentEvents } from "./reminding.ts";
 
 const MOST = 200;
 const tags = ["Warnings"];
@@ -39,7 +39,7 @@ export function addWarningRoutes(
       const warnings: WarningView[] = [];
       for (const kind of kinds) {
         const states = await open.where("type", "=", kind.type).limit(MOST).execute();
-        for (const [{ id, at }, news] of await currentNews(store.db, kind, states, clock.now())) {
+        for (const [{ id, at }, news] of await currentEvents(store.db, kind, states, clock.now())) {
           warnings.push({ ...news, id, at });
         }
       }

@@ -14,9 +14,9 @@ export interface Lane {
    * Resolves once something could be sent, so that the most urgent delivery is picked at that
    * moment. With `busy`, each delivery is a job of its own.
    */
-  appetite(): Promise<Pick<Claim, "limit" | "busy">>;
+  nextClaim(): Promise<Pick<Claim, "limit" | "busy">>;
   /** Sends one job's deliveries, and stores what became of them. */
-  carry(deliveries: Delivery[]): Promise<void>;
+  deliver(deliveries: Delivery[]): Promise<void>;
 }
 
 export interface DispatcherParts extends Runtime {
@@ -54,7 +54,7 @@ export class Dispatcher {
   }
 
   /** Warns once a minute at most. */
-  complain(count: number, reason: string): void {
+  logFailure(count: number, reason: string): void {
     const { log, clock } = this.#parts;
     const loud = steadyNow(clock) - this.#complainedAt >= MINUTE;
     if (loud) this.#complainedAt = steadyNow(clock);
@@ -66,10 +66,10 @@ export class Dispatcher {
   async #sendNext(): Promise<"again" | undefined> {
     const { store, clock, signal } = this.#parts;
     if (this.#underway.size >= this.#lane.concurrency) return;
-    const appetite = await this.#lane.appetite();
+    const nextClaim = await this.#lane.nextClaim();
     if (signal.aborted) return;
     const except = this.underway.map(({ id }) => id);
-    const claim = { ...appetite, except, channel: this.#lane.name, state: "waiting" } as const;
+    const claim = { ...nextClaim, except, channel: this.#lane.name, state: "waiting" } as const;
     const deliveries = await lease(store, () => ({ ...claim, now: clock.now() }));
     if (deliveries.length === 0) return;
     for (const job of claim.busy ? deliveries.map((one) => [one]) : [deliveries]) this.#start(job);
@@ -78,7 +78,7 @@ export class Dispatcher {
 
   #start(job: Delivery[]): void {
     const work = this.#holding(job)
-      .catch((error: unknown) => this.complain(job.length, reasonOf(error)))
+      .catch((error: unknown) => this.logFailure(job.length, reasonOf(error)))
       .finally(() => {
         this.#underway.delete(work);
         this.loop.wake();
@@ -98,7 +98,7 @@ export class Dispatcher {
         await Promise.allSettled([renewal]);
       }
     })();
-    await this.#lane.carry(job).finally(() => over.abort());
+    await this.#lane.deliver(job).finally(() => over.abort());
     await renewing;
   }
 }

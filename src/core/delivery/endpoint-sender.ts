@@ -1,7 +1,8 @@
 import { MINUTE, type Millis, type Pause, remaining, SECOND, sleep } from "../../lib/clock.ts";
 import { ANSWER_PATH, answerToken } from "../alerts/answer-links.ts";
 import type { Secret } from "../store/secret.ts";
-import type { Note, Result } from "./channels/channel.ts";
+import { recordAttempt } from "./attempts.ts";
+import type { OutgoingMessage, Result } from "./channels/channel.ts";
 import type { Channels } from "./channels/index.ts";
 import { Dispatcher, type DispatcherParts } from "./dispatcher.ts";
 import { type Endpoint, findEndpoint, secretsOf } from "./endpoints.ts";
@@ -9,7 +10,6 @@ import { eventOf } from "./event.ts";
 import { FREEZE_PATH, freezeToken } from "./freeze-links.ts";
 import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
 import type { Delivery } from "./outbox.ts";
-import { recordTry } from "./tries.ts";
 
 /** A receiver that hangs takes up one slot in each lane. A slot costs only a socket. */
 const CONCURRENCY = { urgent: 1000, routine: 250 };
@@ -46,8 +46,8 @@ export class EndpointSender {
       new Dispatcher(parts, {
         name: LANES[lane],
         concurrency: CONCURRENCY[lane],
-        appetite: async () => ({ limit: CLAIM, busy: this.#busy(lane) }),
-        carry: ([delivery]) => this.#carry(lane, delivery as Delivery),
+        nextClaim: async () => ({ limit: CLAIM, busy: this.#busy(lane) }),
+        deliver: ([delivery]) => this.#deliver(lane, delivery as Delivery),
       });
     this.#lanes = { urgent: open("urgent"), routine: open("routine") };
   }
@@ -66,11 +66,11 @@ export class EndpointSender {
     });
     if (result.kind === "throttled") this.#rest(endpoint.id, result.retryAfter ?? 5 * SECOND);
     if (result.kind === "delivered" && result.rest) this.#rest(endpoint.id, result.rest);
-    await store.write((tx) => recordTry(tx, this.#parts, { message, delivery, result, at }));
+    await store.write((tx) => recordAttempt(tx, this.#parts, { message, delivery, result, at }));
     return result;
   }
 
-  #noteOf(message: Message): Note {
+  #noteOf(message: Message): OutgoingMessage {
     const { secret, publicUrl } = this.#parts;
     const link = `${publicUrl()}${ANSWER_PATH}/${answerToken(secret, message.uid)}`;
     const event = eventOf(message);
@@ -86,7 +86,7 @@ export class EndpointSender {
     };
   }
 
-  async #carry(lane: LaneName, delivery: Delivery): Promise<void> {
+  async #deliver(lane: LaneName, delivery: Delivery): Promise<void> {
     const { store, clock } = this.#parts;
     const query = store.db.selectFrom("messages").selectAll().where("id", "=", delivery.subject_id);
     const message = await query.executeTakeFirst();
@@ -95,7 +95,7 @@ export class EndpointSender {
     const result = await this.send(message, endpoint, delivery);
     if (lane === "urgent") this.#lanes.routine.loop.wake();
     if (result.kind !== "delivered") {
-      this.#lanes[lane].complain(1, `${endpoint.kind} ${endpoint.id}: ${result.reason}`);
+      this.#lanes[lane].logFailure(1, `${endpoint.kind} ${endpoint.id}: ${result.reason}`);
     } else if (isAlert(message) && message.reminder === 0) {
       this.#parts.alertDelivered(clock.now() - message.queued_at);
     }

@@ -70,21 +70,25 @@ export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
   await tx.db.deleteFrom("endpoints").where("id", "=", id).execute();
 }
 
-interface Standing {
+interface EndpointSpec {
   origin: "flag" | "contact";
   target: Pick<Target, "url" | "kind">;
   now: Millis;
 }
 
-function digestOf(secret: Secret, origin: Standing["origin"], { url }: Standing["target"]): Buffer {
+function digestOf(
+  secret: Secret,
+  origin: EndpointSpec["origin"],
+  { url }: EndpointSpec["target"],
+): Buffer {
   return secret.digest(`${origin} ${url}`);
 }
 
 /** Finds or creates the endpoint for a URL that belongs to no workspace. */
-export async function standingEndpoint(
+export async function ensureEndpoint(
   tx: Tx,
   secret: Secret,
-  { origin, target, now }: Standing,
+  { origin, target, now }: EndpointSpec,
 ): Promise<{ id: number; isNew: boolean }> {
   const origin_digest = digestOf(secret, origin, target);
   const made = await tx.db
@@ -111,7 +115,7 @@ export async function standingEndpoint(
 }
 
 /** Stores the `--notify` endpoints of this start. Returns the ids of the new ones. */
-export async function adoptFlags(
+export async function storeFlagEndpoints(
   tx: Tx,
   secret: Secret,
   flags: { targets: Target[]; signingSecret: string | undefined; now: Millis },
@@ -120,7 +124,7 @@ export async function adoptFlags(
   await takeTurn(tx, "events");
   const wanted: { id: number; isNew: boolean }[] = [];
   for (const target of targets) {
-    wanted.push(await standingEndpoint(tx, secret, { origin: "flag", target, now }));
+    wanted.push(await ensureEndpoint(tx, secret, { origin: "flag", target, now }));
   }
   const secret_sealed = signingSecret === undefined ? null : secret.seal(signingSecret);
   await tx.db

@@ -13,15 +13,15 @@ interface EventKind {
 }
 
 /** Whoever was alerted to a theft needs to know how it ends. */
-const GRAVE = { urgent: true, reaches: "alerted" } as const;
+const URGENT_IF_ALERTED = { urgent: true, reaches: "alerted" } as const;
 
-const WARNING = { ...GRAVE, warning: true } as const;
+const WARNING = { ...URGENT_IF_ALERTED, warning: true } as const;
 
 /** It may be a thief who weakened the protection, so every channel is told. */
-const UNMISSABLE = { urgent: true, reaches: "all" } as const;
+const URGENT_TO_ALL = { urgent: true, reaches: "all" } as const;
 
 /** If this was not the owner's doing, the message's link lets them freeze the co-signer in time. */
-const STOPPABLE = { ...UNMISSABLE, freezable: true } as const;
+const FREEZABLE = { ...URGENT_TO_ALL, freezable: true } as const;
 
 const KINDS = {
   "vault.triggered": {
@@ -37,40 +37,49 @@ const KINDS = {
   "vault.created": { description: "A vault was added through the API." },
   "vault.deleted": { description: "A vault is no longer watched." },
   "rescue.armed": { description: "A rescue file was added." },
-  "rescue.changed": { description: "Its policy, wait or budget was changed.", ...UNMISSABLE },
-  "rescue.disarmed": { description: "It was removed.", ...UNMISSABLE },
-  "rescue.stood_down": { description: "Someone said that an opening is theirs.", ...UNMISSABLE },
-  "rescue.resumed": { description: "A stand-down was taken back, or has lapsed.", ...GRAVE },
+  "rescue.changed": { description: "Its policy, wait or budget was changed.", ...URGENT_TO_ALL },
+  "rescue.disarmed": { description: "It was removed.", ...URGENT_TO_ALL },
+  "rescue.stood_down": { description: "Someone said that an opening is theirs.", ...URGENT_TO_ALL },
+  "rescue.resumed": {
+    description: "A stand-down was taken back, or has lapsed.",
+    ...URGENT_IF_ALERTED,
+  },
   "rescue.underfunded": { description: "The fee wallet could not cover it.", ...WARNING },
   "rescue.ordered": { description: "Someone asked for it to go now." },
   "rescue.started": { description: "Its time has come. There is no standing down any more." },
-  "rescue.broadcast": { description: "It has reached a mempool.", ...GRAVE },
+  "rescue.broadcast": { description: "It has reached a mempool.", ...URGENT_IF_ALERTED },
   "rescue.bumped": { description: "It pays more now." },
   "rescue.rejected": { description: "No source took an attempt. Another follows." },
   "rescue.evicted": { description: "It has left the mempools, and is sent again." },
   "rescue.endangered": { description: "It may fail without your help.", ...WARNING },
-  "rescue.confirmed": { description: "It is in a block of the best chain.", ...GRAVE },
+  "rescue.confirmed": { description: "It is in a block of the best chain.", ...URGENT_IF_ALERTED },
   "rescue.reorged": { description: "The race is open again.", ...WARNING },
   "rescue.lost": { description: "Another transaction took the coins.", ...WARNING },
-  "rescue.released": { description: "The coins were spent after a stand-down.", ...GRAVE },
+  "rescue.released": {
+    description: "The coins were spent after a stand-down.",
+    ...URGENT_IF_ALERTED,
+  },
   "rescue.closed": { description: "Its outcome has stood for 288 blocks." },
   "tree.armed": { description: "A sharded vault was added." },
-  "tree.changed": { description: "Its budget was changed.", ...UNMISSABLE },
-  "tree.disarmed": { description: "It was removed.", ...UNMISSABLE },
-  "tree.announced": { description: "Someone said that a transaction is theirs.", ...UNMISSABLE },
+  "tree.changed": { description: "Its budget was changed.", ...URGENT_TO_ALL },
+  "tree.disarmed": { description: "It was removed.", ...URGENT_TO_ALL },
+  "tree.announced": { description: "Someone said that a transaction is theirs.", ...URGENT_TO_ALL },
   "tree.retracted": { description: "Such announcements were taken back." },
   "tree.underfunded": { description: "The fee wallet could not cover a push.", ...WARNING },
   "tree.moved": { description: "Its coins moved, and that did not set the tower off." },
-  "tree.alarmed": { description: "All that is left is being pushed to cold.", ...GRAVE },
+  "tree.alarmed": {
+    description: "All that is left is being pushed to cold.",
+    ...URGENT_IF_ALERTED,
+  },
   "tree.pushed": { description: "A push has reached a mempool, or pays more now." },
   "tree.retried": { description: "A push was turned away or evicted, and is sent again." },
   "tree.endangered": { description: "A push may fail without your help.", ...WARNING },
-  "tree.secured": { description: "Every coin has reached cold, or is gone.", ...GRAVE },
+  "tree.secured": { description: "Every coin has reached cold, or is gone.", ...URGENT_IF_ALERTED },
   "tree.reorged": { description: "A reorganisation undid that.", ...WARNING },
   "warning.acknowledged": { description: "Someone answered a rescue's or a tree's warning." },
   "wallet.alert": {
     description: "An alert of high or critical severity. A cold wallet's reminds until answered.",
-    ...GRAVE,
+    ...URGENT_IF_ALERTED,
   },
   "wallet.anomaly": { description: "An alert of low or medium severity.", reaches: "alerted" },
   "wallet.alert_withdrawn": { description: "Its transaction was undone.", reaches: "alerted" },
@@ -84,7 +93,10 @@ const KINDS = {
   "wallet.created": { description: "A wallet was added." },
   "wallet.changed": { description: "Its settings were changed." },
   "wallet.deleted": { description: "It is no longer watched." },
-  "wallet.unguarded": { description: "A cold wallet is cold no more, or deleted.", ...UNMISSABLE },
+  "wallet.unguarded": {
+    description: "A cold wallet is cold no more, or deleted.",
+    ...URGENT_TO_ALL,
+  },
   "guard.created": { description: "A guarded wallet was made." },
   "guard.ready": { description: "Its Safe has been deployed and checked." },
   "guard.renamed": { description: "Its name or group was changed." },
@@ -92,24 +104,27 @@ const KINDS = {
   "guard.key_made": { description: "Belfry made a key for a Safe that is to be adopted." },
   "guard.book_changed": { description: "An address book was made or deleted." },
   "guard.tightened": { description: "A rule, a list or a setting became stricter." },
-  "guard.loosening": { description: "Someone asks to loosen the guard.", ...STOPPABLE },
-  "guard.loosened": { description: "That has taken effect.", ...STOPPABLE },
+  "guard.loosening": { description: "Someone asks to loosen the guard.", ...FREEZABLE },
+  "guard.loosened": { description: "That has taken effect.", ...FREEZABLE },
   "guard.exposed": {
     description:
       "A workspace with guarded wallets had its members changed, or is losing a channel.",
-    ...STOPPABLE,
+    ...FREEZABLE,
   },
-  "guard.frozen": { description: "A wallet or a workspace signs nothing now.", ...UNMISSABLE },
+  "guard.frozen": { description: "A wallet or a workspace signs nothing now.", ...URGENT_TO_ALL },
   "spend.built": { description: "A spend awaits the user's signature." },
-  "spend.waiting": { description: "It awaits approvals, or a delay.", ...STOPPABLE },
+  "spend.waiting": { description: "It awaits approvals, or a delay.", ...FREEZABLE },
   "spend.denied": {
     description: "The user's key signed what is not allowed.",
-    ...GRAVE,
+    ...URGENT_IF_ALERTED,
     freezable: true,
   },
   "spend.signed": { description: "Belfry has co-signed it.", freezable: true },
   "spend.broadcast": { description: "It has been sent to the network." },
-  "spend.stuck": { description: "The network turns it away. Belfry keeps trying.", ...GRAVE },
+  "spend.stuck": {
+    description: "The network turns it away. Belfry keeps trying.",
+    ...URGENT_IF_ALERTED,
+  },
   "spend.confirmed": { description: "It is in a block of the best chain." },
   "spend.replaced": { description: "Another transaction confirmed in its place." },
   "spend.reorged": { description: "A reorganisation has made it pending again." },
@@ -118,14 +133,20 @@ const KINDS = {
   "spend.expired": { description: "It was not signed, or not approved, in time." },
   "approval.granted": { description: "An approver agreed to a spend or a change." },
   "approval.closed": { description: "A change was rejected, or can no longer be made." },
-  "deposit.held": { description: "Screening has frozen an incoming payment.", ...GRAVE },
+  "deposit.held": {
+    description: "Screening has frozen an incoming payment.",
+    ...URGENT_IF_ALERTED,
+  },
   "deposit.released": { description: "An admin has released it.", reaches: "alerted" },
   "gas.changed": { description: "A gas station was made, or its settings or auto-fuel changed." },
-  "gas.withdrawing": { description: "An admin is taking coins out of it.", ...UNMISSABLE },
+  "gas.withdrawing": { description: "An admin is taking coins out of it.", ...URGENT_TO_ALL },
   "gas.sent": { description: "It sent a transaction, or sent it again at a higher price." },
   "gas.mined": { description: "That transaction is in a block of the best chain." },
-  "gas.low": { description: "Its balance is below its warning level.", ...GRAVE },
-  "gas.hindered": { description: "A price, its budget or its balance holds work up.", ...GRAVE },
+  "gas.low": { description: "Its balance is below its warning level.", ...URGENT_IF_ALERTED },
+  "gas.hindered": {
+    description: "A price, its budget or its balance holds work up.",
+    ...URGENT_IF_ALERTED,
+  },
   high_value_transaction: {
     description: "0watch's message, for a webhook that has a wallet and a threshold.",
     urgent: true,

@@ -28,10 +28,10 @@ export interface News extends Event {
   /** Set when it is about a block, for endpoints that wait for confirmations. */
   block?: { height: number; confirmations: number } | undefined;
   /** Narrows the endpoints that would get it. */
-  only?: ((endpoint: Listener) => boolean) | undefined;
+  only?: ((endpoint: Recipient) => boolean) | undefined;
 }
 
-export type Listener = Pick<Endpoint, "id" | "workspace_id" | "trusted">;
+export type Recipient = Pick<Endpoint, "id" | "workspace_id" | "trusted">;
 
 const patternList = z.array(z.string());
 
@@ -83,7 +83,7 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
       one.incident && isPersonal(endpoint) ? `${one.type} ${one.incident.key}` : one,
     );
     const home = endpoint.workspace_id ?? owners;
-    return [...incidents.values()].map((group) => messageOf(merge(group, home), endpoint));
+    return [...incidents.values()].map((group) => messageOf(mergeIncident(group, home), endpoint));
   });
   await post(tx, messages);
 }
@@ -93,7 +93,7 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
  * name, so the text comes from the reader's own workspace, or else a phone, and only then another
  * workspace.
  */
-export function merge(group: News[], home: number | undefined): News {
+export function mergeIncident(group: News[], home: number | undefined): News {
   const distance = ({ workspaceId }: News): number =>
     workspaceId === home ? 0 : workspaceId === null ? 1 : 2;
   const [lead, ...others] = group.toSorted(

@@ -4,7 +4,7 @@ import { Loop } from "../scheduler/loop.ts";
 import type { Secret } from "../store/secret.ts";
 import type { Context } from "../store/store.ts";
 import type { Target } from "./channels/channel.ts";
-import { adoptFlags, dropOtherFlags, hasFlags } from "./endpoints.ts";
+import { dropOtherFlags, hasFlags, storeFlagEndpoints } from "./endpoints.ts";
 
 export interface FlagParts extends Context {
   secret: Secret;
@@ -17,7 +17,7 @@ function adopt(parts: FlagParts, dropOthers: boolean): Promise<number> {
   const { store, secret, clock, ringOpen, notify = [], notifySecret } = parts;
   return store.write(async (tx) => {
     const now = clock.now();
-    const added = await adoptFlags(tx, secret, {
+    const added = await storeFlagEndpoints(tx, secret, {
       targets: notify,
       signingSecret: notifySecret,
       now,

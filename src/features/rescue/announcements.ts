@@ -1,13 +1,13 @@
 import { z } from "zod";
-import { type Raised, raise } from "../../core/alerts/index.ts";
+import { type RaisedEvent, raise } from "../../core/alerts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import { EVENT_KINDS } from "../../core/delivery/event-types.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { oneLine } from "../../lib/text.ts";
-import type { Danger } from "./entry.ts";
 import { amend, type Job, type Rescue } from "./jobs.ts";
+import type { Danger } from "./race-record.ts";
 import { remarkNow } from "./remarks.ts";
 
 type RescueEvent = Extract<EventType, `rescue.${string}`>;
@@ -60,7 +60,7 @@ export async function newsOf(
   subject: Rescue | Job,
   step: Step,
   now: Millis,
-): Promise<Raised> {
+): Promise<RaisedEvent> {
   const { name, network, workspace_id: workspaceId, vault_id: vaultId } = subject;
   const { type, words, block } = step;
   const job = "alert_id" in subject ? subject : undefined;
@@ -95,16 +95,16 @@ export const DEADLINE: Danger = {
 /** The dangers that are read from the chain. A successful broadcast does not clear them. */
 export const CHAIN_DANGERS = [THIEF, DEADLINE];
 
-const toldColumn = z.array(z.string());
+const dangerKinds = z.array(z.string());
 
 /** The kinds of danger that have been announced. */
-export function toldOf({ told }: { told: string }, column: string): string[] {
-  return parseColumn(toldColumn, told, column);
+export function announcedDangers({ told }: { told: string }, column: string): string[] {
+  return parseColumn(dangerKinds, told, column);
 }
 
 export async function warn(tx: Tx, job: Job, danger: Danger, now: Millis): Promise<Job> {
   const { kind, words } = danger;
-  const told = toldOf(job, "rescue_jobs.told");
+  const told = announcedDangers(job, "rescue_jobs.told");
   if (told.includes(kind)) return amend(tx, job, { danger: words });
   const warned = await amend(tx, job, {
     danger: words,

@@ -19,7 +19,7 @@ import { JOB_WARNINGS } from "./warnings.ts";
 /** Enough for about 300 sat/vB. */
 export const USUAL_BUDGET = 100_000n;
 
-export interface Wishes {
+export interface ArmOptions {
   policy: Rescue["policy"];
   name?: string | undefined;
   lockBlocks?: number | undefined;
@@ -38,9 +38,9 @@ export function checkWait(waitBlocks: number, lockBlocks: number): number {
 }
 
 /** Works out the settings that a file would be armed with. */
-export function planFor(file: CheckedFile, wishes: Wishes): Plan {
+export function planFor(file: CheckedFile, armOptions: ArmOptions): Plan {
   const { summary, delay: scripted, anchored } = file;
-  const lockBlocks = wishes.lockBlocks ?? scripted;
+  const lockBlocks = armOptions.lockBlocks ?? scripted;
   if (lockBlocks === undefined) {
     const message =
       "lockBlocks: is needed, as the rescues do not show one delay in blocks. Give the vault's";
@@ -52,17 +52,17 @@ export function planFor(file: CheckedFile, wishes: Wishes): Plan {
       `lockBlocks: the vault's script says ${scripted}, so a thief need not wait that long`,
     );
   }
-  const budget = wishes.budget ?? smaller(USUAL_BUDGET, BigInt(summary.amount.max) / 2n);
+  const budget = armOptions.budget ?? smaller(USUAL_BUDGET, BigInt(summary.amount.max) / 2n);
   const terms = {
     name:
-      wishes.name ??
+      armOptions.name ??
       `Vault ${file.ladders
         .map(({ trigger }) => trigger)
         .sort()[0]
         ?.slice(0, 8)}`,
-    policy: wishes.policy,
+    policy: armOptions.policy,
     lock_blocks: lockBlocks,
-    wait_blocks: checkWait(wishes.waitBlocks ?? defaultWait(lockBlocks), lockBlocks),
+    wait_blocks: checkWait(armOptions.waitBlocks ?? defaultWait(lockBlocks), lockBlocks),
     budget: anchored ? Number(budget) : 0,
     anchored: anchored ? 1 : 0,
   } as const;

@@ -16,7 +16,7 @@ export interface Position<Rung extends Biddable> {
   /** The cheapest first. */
   ladder: Rung[];
   /** The highest-fee rung that has been sent, and our child on it, if that can still confirm. */
-  standing: Rung | undefined;
+  liveRung: Rung | undefined;
   child: ChildBid | undefined;
   /** Someone else's child on its anchor. */
   rival: Priced | undefined;
@@ -41,7 +41,7 @@ export interface Bid<Rung> {
 
 /** The next attempt: a rung alone if one pays enough, or else the highest-fee rung with a child. */
 export function nextBid<Rung extends Biddable>(position: Position<Rung>): Bid<Rung> {
-  const { ladder, standing, estimate, floor, progress, budget, coins } = position;
+  const { ladder, liveRung, estimate, floor, progress, budget, coins } = position;
   const [bottom, top] = [ladder[0] as Rung, ladder.at(-1) as Rung];
   const limit = smaller(budget, spendable(coins));
   const utmost = top.anchor ? rateOf(top, { fee: limit, vsize: childSize(coins.length) }) : 0;
@@ -50,7 +50,7 @@ export function nextBid<Rung extends Biddable>(position: Position<Rung>): Bid<Ru
   const needed = Math.max(start, credible(floor, ceiling, progress));
   const target = Math.max(climb(start, ceiling, progress), needed);
   // A rung with a child is only ever the last one, since replacing it would cost the child's fee too.
-  const rung = (position.child ? standing : pickRung(ladder, target, standing)) as Rung;
+  const rung = (position.child ? liveRung : pickRung(ladder, target, liveRung)) as Rung;
   const child = rung.anchor && childFor(position, rung, target);
   const rate = Math.max(rateOf(rung), child ? rateOf(rung, child) : 0);
   return { rung, child, rate, needed };
@@ -62,7 +62,7 @@ function childFor(
   rate: number,
 ): ChildBid | undefined {
   const { child, passedOver, budget, coins } = position;
-  const rival = parent === position.standing ? position.rival : undefined;
+  const rival = parent === position.liveRung ? position.rival : undefined;
   // A rival child that pays enough does our work. Ours is still sent, in case a source invented it.
   const inTheWay = rival && rateOf(parent, rival) < rate ? rival : undefined;
   if (child && !inTheWay && !passedOver && rateOf(parent, child) >= rate) return child;

@@ -34,13 +34,13 @@ export function credible(asked: number, ceiling: number, progress: number): numb
 export function pickRung<Rung extends Priced>(
   ladder: Rung[],
   rate: number,
-  standing?: Rung,
+  liveRung?: Rung,
 ): Rung | undefined {
-  if (standing && rateOf(standing) >= rate) return standing;
+  if (liveRung && rateOf(liveRung) >= rate) return liveRung;
   const able = ladder.filter(
-    (rung) => !standing || rung.fee >= replacementFee(standing, rung.vsize),
+    (rung) => !liveRung || rung.fee >= replacementFee(liveRung, rung.vsize),
   );
-  return able.find((rung) => rateOf(rung) >= rate) ?? able.at(-1) ?? standing;
+  return able.find((rung) => rateOf(rung) >= rate) ?? able.at(-1) ?? liveRung;
 }
 
 export interface ChildTerms {

@@ -6,14 +6,14 @@ import { addRescueRoutes } from "./routes.ts";
 import { addVerdictRoutes } from "./verdict-routes.ts";
 import { rescueWarnings } from "./warnings.ts";
 
-export { toldOf } from "./announcements.ts";
+export { announcedDangers } from "./announcements.ts";
 export { USUAL_BUDGET } from "./arming.ts";
 export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
-export { type Enter, offerOf } from "./entry.ts";
 export { estimator } from "./estimate.ts";
 export { shortfallsBehindRescues } from "./funding.ts";
 export { rungOf } from "./ladder.ts";
 export { Race, type RaceParts } from "./race.ts";
+export { type LoadRace, offerOf } from "./race-record.ts";
 export { rescueResponder } from "./responder.ts";
 export type { RescueParts } from "./routes.ts";
 export type { RaceColumns } from "./tables.ts";

@@ -13,8 +13,8 @@ import {
   spendable,
 } from "../fee-wallet/index.ts";
 import { type Bid, type ChildBid, nextBid, type Position } from "./bid.ts";
-import { type Entry, type Offer, offerOf, type Stake } from "./entry.ts";
 import type { Rung } from "./ladder.ts";
+import { type Offer, offerOf, type RaceRecord, type RaceTerms } from "./race-record.ts";
 
 const TRUC = 3;
 
@@ -32,8 +32,8 @@ export interface Attempt extends Bid<Rung> {
 }
 
 /** Under TRUC, a rescue can have no child while it is itself the child of an unconfirmed trigger. */
-export function mayHaveChild(stake: Stake, rung: Rung): boolean {
-  return rung.version !== TRUC || stake.trigger_height !== null;
+export function mayHaveChild(terms: RaceTerms, rung: Rung): boolean {
+  return rung.version !== TRUC || terms.trigger_height !== null;
 }
 
 /**
@@ -43,36 +43,36 @@ export function mayHaveChild(stake: Stake, rung: Rung): boolean {
 export async function makeOffer(
   tx: Tx,
   key: FeeKey,
-  entry: Entry,
+  raceRecord: RaceRecord,
   market: Market,
 ): Promise<Attempt> {
-  const { stake, holder } = entry;
+  const { terms, holder } = raceRecord;
   const { ladder, seen, height } = market;
-  const last = offerOf(stake);
+  const last = offerOf(terms);
   // A rung that no source accepted need not be outbid.
-  const out = last?.child || last?.rung === stake.accepted_txid;
+  const out = last?.child || last?.rung === terms.accepted_txid;
   const sent = ladder.find(({ txid }) => out && txid === last?.rung);
-  const standing = ladder.findLast((rung) => rung === sent || rung === seen);
-  const { budget, coins } = await meansOf(tx, entry, last, ladder.at(-1) as Rung);
-  const kept = standing && standing === sent && last?.child && keptChild(last.child, coins);
-  const child = kept && mayHaveChild(stake, standing) ? kept : undefined;
-  const passedOver = stake.trigger_height !== null && height > (last?.child?.height ?? height);
-  const bid = nextBid({ ...market, standing, child, passedOver, budget, coins });
+  const liveRung = ladder.findLast((rung) => rung === sent || rung === seen);
+  const { budget, coins } = await meansOf(tx, raceRecord, last, ladder.at(-1) as Rung);
+  const kept = liveRung && liveRung === sent && last?.child && keptChild(last.child, coins);
+  const child = kept && mayHaveChild(terms, liveRung) ? kept : undefined;
+  const passedOver = terms.trigger_height !== null && height > (last?.child?.height ?? height);
+  const bid = nextBid({ ...market, liveRung, child, passedOver, budget, coins });
 
   const { rung, rate } = bid;
   const offer: Offer = {
-    trigger: stake.trigger,
+    trigger: terms.trigger,
     rung: rung.txid,
     fee: String(rung.fee + (bid.child?.fee ?? 0n)),
     rate,
   };
   if (bid.child)
     offer.child = bid.child === child ? last?.child : await signChild(key, rung, bid.child, height);
-  const committed = larger(BigInt(stake.committed), bid.child?.fee ?? 0n);
-  if (JSON.stringify(offer) !== stake.offer || bid.child) {
-    await claim(tx, stake.network, holder, bid.child?.coins ?? [], stake.payer_id);
-    await drawAllowance(tx, stake.payer_id, stake.network, committed - BigInt(stake.committed));
-    await entry.amend({ offer: JSON.stringify(offer), committed: Number(committed) });
+  const committed = larger(BigInt(terms.committed), bid.child?.fee ?? 0n);
+  if (JSON.stringify(offer) !== terms.offer || bid.child) {
+    await claim(tx, terms.network, holder, bid.child?.coins ?? [], terms.payer_id);
+    await drawAllowance(tx, terms.payer_id, terms.network, committed - BigInt(terms.committed));
+    await raceRecord.amend({ offer: JSON.stringify(offer), committed: Number(committed) });
   }
   const signedChild = offer.child && {
     txid: offer.child.txid,
@@ -84,16 +84,16 @@ export async function makeOffer(
 /** What a child may pay, and from which coins. */
 async function meansOf(
   tx: Tx,
-  { stake, holder }: Entry,
+  { terms, holder }: RaceRecord,
   last: Offer | undefined,
   top: Rung,
 ): Promise<{ budget: bigint; coins: Coin[] }> {
-  if (!top.anchor || !mayHaveChild(stake, top)) return { budget: 0n, coins: [] };
-  const allowance = await allowanceOf(tx.db, stake.payer_id, stake.network);
-  const whole = BigInt(stake.budget);
+  if (!top.anchor || !mayHaveChild(terms, top)) return { budget: 0n, coins: [] };
+  const allowance = await allowanceOf(tx.db, terms.payer_id, terms.network);
+  const whole = BigInt(terms.budget);
   const budget =
-    allowance === undefined ? whole : smaller(whole, allowance + BigInt(stake.committed));
-  const all = await coinsOf(tx.db, stake.network);
+    allowance === undefined ? whole : smaller(whole, allowance + BigInt(terms.committed));
+  const all = await coinsOf(tx.db, terms.network);
   const open = all.filter((coin) => coin.holder === null || coin.holder === holder);
   const holds = (last?.child?.coins ?? []).flatMap(
     (name) => open.find((coin) => coin.name === name) ?? [],
@@ -102,7 +102,7 @@ async function meansOf(
   const coins = selectChildCoins(holds, free, budget);
   if (allowance !== undefined || spendable(coins) >= budget) return { budget, coins };
   // The wallet is the owner's, so another account's rescue gives way to theirs.
-  const lent = all.filter(({ payer_id }) => payer_id !== null && payer_id !== stake.payer_id);
+  const lent = all.filter(({ payer_id }) => payer_id !== null && payer_id !== terms.payer_id);
   return { budget, coins: selectChildCoins(holds, [...free, ...lent], budget) };
 }
 

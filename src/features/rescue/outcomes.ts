@@ -3,8 +3,8 @@ import type { Tx } from "../../core/store/store.ts";
 import { rateOf } from "../../lib/bitcoin/fees.ts";
 import { counted } from "../../lib/text.ts";
 import { release } from "../fee-wallet/index.ts";
-import type { Danger, Entry, Stake } from "./entry.ts";
 import { type Attempt, mayHaveChild } from "./offers.ts";
+import type { Danger, RaceRecord, RaceTerms } from "./race-record.ts";
 import { rounded } from "./summary.ts";
 
 /** What came of an attempt. */
@@ -23,23 +23,27 @@ export interface Outcome extends Attempt {
 }
 
 /** Stores and announces what came of an attempt. */
-export async function recordOutcome(tx: Tx, entry: Entry, outcome: Outcome): Promise<void> {
+export async function recordOutcome(
+  tx: Tx,
+  raceRecord: RaceRecord,
+  outcome: Outcome,
+): Promise<void> {
   const { rung, taken, refusal } = outcome;
-  if (outcome.evicted) await entry.tell({ kind: "evicted", words: "It was sent again." });
-  await recordTaken(entry, outcome);
+  if (outcome.evicted) await raceRecord.announce({ kind: "evicted", words: "It was sent again." });
+  await recordTaken(raceRecord, outcome);
   if (refusal && outcome.isNews) {
     const data = { txid: rung.txid, rejection: refusal.kind, reason: refusal.reason };
-    await entry.tell({ kind: "rejected", words: refusal.reason, data });
+    await raceRecord.announce({ kind: "rejected", words: refusal.reason, data });
   }
   // A child that is in no mempool and no block needs no coins until its next attempt.
   const nowhere =
     taken === "nothing" && refusal?.kind !== "unreachable" && refusal?.kind !== "known";
-  if (nowhere && outcome.child) await release(tx, entry.holder);
-  await entry.warn(dangerOf(entry.stake, outcome));
+  if (nowhere && outcome.child) await release(tx, raceRecord.holder);
+  await raceRecord.warn(dangerOf(raceRecord.terms, outcome));
 }
 
-async function recordTaken(entry: Entry, outcome: Outcome): Promise<void> {
-  const before = entry.stake.accepted_txid;
+async function recordTaken(raceRecord: RaceRecord, outcome: Outcome): Promise<void> {
+  const before = raceRecord.terms.accepted_txid;
   const { rung, offer, taken } = outcome;
   const child = taken === "all" ? offer.child : undefined;
   const txid = child?.txid ?? rung.txid;
@@ -53,14 +57,14 @@ async function recordTaken(entry: Entry, outcome: Outcome): Promise<void> {
     feeRate: rounded(rate),
   };
   const words = `It pays ${counted(fee, "sat")}, or ${data.feeRate} sat/vB.\n\nTransaction: ${rung.txid}`;
-  await entry.amend({ accepted_txid: txid });
-  await entry.tell({ kind: before ? "bumped" : "broadcast", words, data });
+  await raceRecord.amend({ accepted_txid: txid });
+  await raceRecord.announce({ kind: before ? "bumped" : "broadcast", words, data });
 }
 
-function dangerOf(stake: Stake, outcome: Outcome): Danger | undefined {
+function dangerOf(terms: RaceTerms, outcome: Outcome): Danger | undefined {
   const { rung, child, rate, needed, refusal, lasting, atTop } = outcome;
   // Until the trigger confirms, no time is being lost and no child can be sent.
-  if (rung.anchor && !mayHaveChild(stake, rung)) return undefined;
+  if (rung.anchor && !mayHaveChild(terms, rung)) return undefined;
   if (outcome.taken !== "all" && !refusal) return undefined;
   if (atTop && refusal?.kind === "unpackaged") {
     const words =

@@ -10,10 +10,10 @@ import { outpoint } from "../../lib/bitcoin/transaction.ts";
 import { backoff, MINUTE, type Millis, remaining, SECOND, steadyNow } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { FeeKey } from "../fee-wallet/index.ts";
-import type { Danger, Enter, Offer, Stake } from "./entry.ts";
 import type { Rung } from "./ladder.ts";
 import { type Attempt, makeOffer } from "./offers.ts";
 import { type Outcome, recordOutcome } from "./outcomes.ts";
+import type { Danger, LoadRace, Offer, RaceTerms } from "./race-record.ts";
 import { depthAt, progressOf } from "./timing.ts";
 
 /** An accepted attempt is sent again this often, as a source may have been down and fees change. */
@@ -56,16 +56,16 @@ export class Race {
   sending: Promise<void> | undefined;
   readonly #parts: RaceParts;
   readonly #ladder: Rung[];
-  readonly #enter: Enter;
+  readonly #loadRace: LoadRace;
   readonly #invalid = new Set<Rung>();
-  #last: { at: Millis; occasion: string; offer: Offer } | undefined;
+  #last: { at: Millis; conditions: string; offer: Offer } | undefined;
   /** Whether the latest rung has been in a mempool, and whether it has left since. */
   #seen = false;
   #vanished = false;
   /** Attempts under the current conditions, and refusals in a row. */
   #tries = 0;
   #refusals = 0;
-  #told = "";
+  #announced = "";
   #wasOut = false;
   #floor = 0;
   #rival: PendingSpend | undefined;
@@ -73,11 +73,11 @@ export class Race {
   #answered: Hash | undefined;
   #answeredAt: Millis = 0;
   /** Since when a new attempt has been waiting to be sent, and whether that delay was announced. */
-  #queued: { since: Millis; told: boolean } | undefined;
+  #queued: { since: Millis; announced: boolean } | undefined;
   #withdrawal = new AbortController();
 
-  constructor(parts: RaceParts, trigger: Hash, ladder: Rung[], enter: Enter) {
-    this.#enter = enter;
+  constructor(parts: RaceParts, trigger: Hash, ladder: Rung[], loadRace: LoadRace) {
+    this.#loadRace = loadRace;
     this.#parts = parts;
     this.trigger = trigger;
     this.#ladder = ladder;
@@ -85,14 +85,14 @@ export class Race {
 
   /** Makes an attempt, if one is due. */
   async run(
-    { trigger_height, budget }: Pick<Stake, "trigger_height" | "budget">,
+    { trigger_height, budget }: Pick<RaceTerms, "trigger_height" | "budget">,
     estimate: () => Promise<number | undefined>,
   ): Promise<void> {
-    const occasion = `${this.#parts.follower().knownHeight} ${trigger_height} ${budget}`;
+    const conditions = `${this.#parts.follower().knownHeight} ${trigger_height} ${budget}`;
     // An attempt that still waits for its turn at a server is out of date by now.
-    if (this.#last?.occasion !== occasion) this.withdraw();
+    if (this.#last?.conditions !== conditions) this.withdraw();
     await this.#warnOfDelay();
-    if (this.#isDue(occasion)) await this.#attempt(occasion, await estimate());
+    if (this.#isDue(conditions)) await this.#attempt(conditions, await estimate());
   }
 
   /** Takes the last attempt out of the servers' queues, wherever it has not gone yet. */
@@ -103,16 +103,16 @@ export class Race {
   async #warnOfDelay(): Promise<void> {
     const { store, clock } = this.#parts;
     const queued = this.#queued;
-    if (!queued || queued.told || steadyNow(clock) - queued.since < LONGEST_WAIT) return;
-    await store.write(async (tx) => (await this.#enter(tx))?.warn(QUEUED));
-    queued.told = true;
+    if (!queued || queued.announced || steadyNow(clock) - queued.since < LONGEST_WAIT) return;
+    await store.write(async (tx) => (await this.#loadRace(tx))?.warn(QUEUED));
+    queued.announced = true;
   }
 
   /** `conditions` changes with anything that could change the outcome, such as a block. */
-  #isDue(occasion: string): boolean {
+  #isDue(conditions: string): boolean {
     const last = this.#last;
     if (this.sending) return false;
-    if (last?.occasion !== occasion) return true;
+    if (last?.conditions !== conditions) return true;
     const held = this.#inMempool(last.offer.child?.txid ?? last.offer.rung);
     this.#seen ||= this.#inMempool(last.offer.rung);
     const first = this.#refusals > 0 ? SECOND / 2 : 5 * SECOND;
@@ -121,14 +121,14 @@ export class Race {
   }
 
   /** Stores the next attempt and starts to send it. */
-  async #attempt(occasion: string, estimate: number | undefined): Promise<void> {
+  async #attempt(conditions: string, estimate: number | undefined): Promise<void> {
     const { store, clock, log, signal } = this.#parts;
     // What was asked before a block may be too much after it.
-    if (this.#last?.occasion !== occasion) this.#floor /= RAISE ** 2;
+    if (this.#last?.conditions !== conditions) this.#floor /= RAISE ** 2;
     const prepared = await store.write((tx) => this.#prepare(tx, estimate));
     const attempt = prepared?.attempt;
-    this.#tries = this.#last?.occasion === occasion ? this.#tries + 1 : 1;
-    this.#last = attempt && { at: clock.now(), occasion, offer: attempt.offer };
+    this.#tries = this.#last?.conditions === conditions ? this.#tries + 1 : 1;
+    this.#last = attempt && { at: clock.now(), conditions, offer: attempt.offer };
     if (!prepared || !attempt) return;
     this.#seen = this.#inMempool(attempt.rung.txid);
     this.sending = this.#send(attempt, this.#enqueue(attempt, prepared.deadline))
@@ -157,7 +157,7 @@ export class Race {
       this.#queued = undefined;
       return { queue: "resend", deadline: this.#answeredAt, withdrawn };
     }
-    this.#queued ??= { since: steadyNow(this.#parts.clock), told: false };
+    this.#queued ??= { since: steadyNow(this.#parts.clock), announced: false };
     return { queue: "rescue", deadline, withdrawn };
   }
 
@@ -171,26 +171,26 @@ export class Race {
     estimate: number | undefined,
   ): Promise<{ attempt: Attempt; deadline: number } | undefined> {
     const { key, follower } = this.#parts;
-    const entry = await this.#enter(tx);
-    if (!entry) return undefined;
-    const { stake } = entry;
+    const raceRecord = await this.#loadRace(tx);
+    if (!raceRecord) return undefined;
+    const { terms } = raceRecord;
     const seen = this.#ladder.findLast(({ txid }) => this.#inMempool(txid));
     this.#vanished ||= this.#seen && !seen;
     if (this.#invalid.size === this.#ladder.length) this.#invalid.clear();
     // Use the highest known block, since a thief does not wait for us to catch up.
     const height = follower().knownHeight;
-    this.#wasOut ||= stake.accepted_txid !== null;
-    const depth = depthAt(height, stake.trigger_height);
-    const attempt = await makeOffer(tx, key, entry, {
+    this.#wasOut ||= terms.accepted_txid !== null;
+    const depth = depthAt(height, terms.trigger_height);
+    const attempt = await makeOffer(tx, key, raceRecord, {
       ladder: this.#ladder.filter((rung) => !this.#invalid.has(rung)),
-      progress: progressOf(stake.lock_blocks, stake.started_at_depth ?? 0, depth),
+      progress: progressOf(terms.lock_blocks, terms.started_at_depth ?? 0, depth),
       rival: this.#rival,
       floor: this.#floor,
       seen,
       estimate,
       height,
     });
-    return { attempt, deadline: (stake.trigger_height ?? height) + stake.lock_blocks };
+    return { attempt, deadline: (terms.trigger_height ?? height) + terms.lock_blocks };
   }
 
   async #send(attempt: Attempt, urgency: TimedUrgency): Promise<void> {
@@ -217,21 +217,21 @@ export class Race {
     // What has just been mined is refused as known or as spent, a moment before we see its block.
     const maybeMined = this.#wasOut && (refusal?.kind === "known" || refusal?.kind === "missing");
     const lasting = this.#refusals >= PATIENCE;
-    const news = refusal && (lasting || !maybeMined) ? `${txid} ${refusal.kind}` : this.#told;
+    const news = refusal && (lasting || !maybeMined) ? `${txid} ${refusal.kind}` : this.#announced;
     const outcome: Outcome = {
       ...attempt,
       taken: !rejection ? "all" : this.#inMempool(rung.txid) ? "rung" : "nothing",
       refusal,
       lasting,
-      isNews: news !== this.#told,
+      isNews: news !== this.#announced,
       evicted: this.#vanished && (!rejection || rejection.kind === "cheap"),
       atTop: this.#ladder.every((other) => other.fee <= rung.fee || this.#invalid.has(other)),
     };
     await store.write(async (tx) => {
-      const entry = await this.#enter(tx);
-      if (entry) await recordOutcome(tx, entry, outcome);
+      const raceRecord = await this.#loadRace(tx);
+      if (raceRecord) await recordOutcome(tx, raceRecord, outcome);
     });
-    this.#told = news;
+    this.#announced = news;
     this.#wasOut ||= outcome.taken !== "nothing";
     this.#vanished &&= !outcome.evicted;
   }

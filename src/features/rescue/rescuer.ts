@@ -6,10 +6,10 @@ import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../lib/clock.ts";
+import { earlierSpendLoop } from "./earlier-spends.ts";
 import { estimator } from "./estimate.ts";
 import { fundingLoop } from "./funding.ts";
-import { inquiryLoop } from "./inquiry.ts";
-import { enterJob } from "./job-entry.ts";
+import { jobRaceLoader } from "./job-race.ts";
 import { ENDED, type Job, lockJob, openJobs } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
 import { Race, type RaceParts } from "./race.ts";
@@ -55,7 +55,7 @@ export class Rescuer implements ChainListener {
       period: () => (this.#races.size > 0 ? SECOND / 2 : 5 * SECOND),
       step: () => this.#step(),
     });
-    this.#tasks = [fundingLoop(parts, network), inquiryLoop(parts)];
+    this.#tasks = [fundingLoop(parts, network), earlierSpendLoop(parts)];
     store.on("rescues", signal, () => {
       this.#changes++;
       for (const loop of [this.#loop, ...this.#tasks]) loop.wake();
@@ -148,7 +148,7 @@ export class Rescuer implements ChainListener {
     if (race?.trigger !== trigger) {
       race?.withdraw();
       const ladder = await loadLadder(store.db, secret, job.rescue_id, trigger);
-      race = new Race(this.#parts, trigger, ladder, enterJob(id, trigger, clock));
+      race = new Race(this.#parts, trigger, ladder, jobRaceLoader(id, trigger, clock));
       this.#races.set(id, race);
     }
     await race.run(job, this.#estimate);

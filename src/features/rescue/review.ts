@@ -3,8 +3,8 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { release } from "../fee-wallet/index.ts";
 import { announce, CHAIN_DANGERS, DEADLINE, type Step, THIEF, warn } from "./announcements.ts";
-import { type Danger, offerOf } from "./entry.ts";
 import { amend, ENDED, holderOf, type Job, type State } from "./jobs.ts";
+import { type Danger, offerOf } from "./race-record.ts";
 import type { Spends } from "./spends.ts";
 import { isOver, stateOf } from "./standing.ts";
 import { CHILD_GRACE, depthAt } from "./timing.ts";
@@ -16,7 +16,7 @@ const OUTCOMES: Partial<Record<State, Step["type"]>> = {
 };
 
 /** The chain, as far as one job is concerned. */
-export interface Reading {
+export interface ChainView {
   spends: Spends;
   height: number;
   /** Above `height` during a catch-up, which a rescue must not wait for. */
@@ -26,23 +26,23 @@ export interface Reading {
 }
 
 /** Updates a job to match the chain, and announces what changed. */
-export async function review(tx: Tx, before: Job, reading: Reading): Promise<Job> {
-  const { spends, height, knownHeight, now } = reading;
+export async function review(tx: Tx, before: Job, chainView: ChainView): Promise<Job> {
+  const { spends, height, knownHeight, now } = chainView;
   const over = isOver(before, spends, height);
   // A newer alert's job has taken over.
   if (over && !spends.ending && before.superseded_at !== null) return close(tx, before, now);
   const depth = depthAt(knownHeight, before.trigger_height);
   let job = await checkStandDown(tx, before, now);
-  job = await move(tx, job, stateOf(job, spends, depth), reading);
+  job = await move(tx, job, stateOf(job, spends, depth), chainView);
   // A reorg, or a source that overstated its height, must not delay the fee increases.
   if ((job.started_at_depth ?? 0) > depth) job = await amend(tx, job, { started_at_depth: depth });
-  const danger = dangerOf(job, reading);
+  const danger = dangerOf(job, chainView);
   const shown = CHAIN_DANGERS.find(({ words }) => words === job.danger);
   if (danger && danger !== shown) job = await warn(tx, job, danger, now);
   if (shown && !danger) job = await amend(tx, job, { danger: null });
   const child = offerOf(job)?.child;
   const lingers =
-    child && reading.inMempool([child.txid]) && depthAt(height, job.spend_height) <= CHILD_GRACE;
+    child && chainView.inMempool([child.txid]) && depthAt(height, job.spend_height) <= CHILD_GRACE;
   if (child && job.state !== "racing" && !lingers) await release(tx, holderOf(job.id));
   if (!over) return job;
   if (spends.ending) await announce(tx, job, { type: "rescue.closed" }, now);
@@ -53,7 +53,7 @@ async function move(
   tx: Tx,
   before: Job,
   state: State,
-  { spends: { ending }, height, knownHeight, now }: Reading,
+  { spends: { ending }, height, knownHeight, now }: ChainView,
 ): Promise<Job> {
   const place = { spend_txid: ending?.txid ?? null, spend_height: ending?.height ?? null };
   const moved =
@@ -90,7 +90,7 @@ async function move(
   return job;
 }
 
-function dangerOf(job: Job, { spends, height, inMempool }: Reading): Danger | undefined {
+function dangerOf(job: Job, { spends, height, inMempool }: ChainView): Danger | undefined {
   if (job.state !== "waiting" && job.state !== "racing") return undefined;
   if (inMempool(spends.strangers)) return THIEF;
   return depthAt(height, job.trigger_height) >= job.lock_blocks ? DEADLINE : undefined;

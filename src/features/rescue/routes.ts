@@ -44,7 +44,7 @@ const terms = {
   budget: sats.optional().describe("By default 100,000 sats, or half of a smaller vault"),
 };
 
-const wishes = bodyOf({
+const armOptions = bodyOf({
   policy: policy.default("deadline"),
   name: text(200).optional(),
   lockBlocks: numeral(1, MAX_RELATIVE_DELAY)
@@ -85,7 +85,7 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
     tags,
     summary: "Arm the file that the Rewind app exports, zipped or not, of up to 16 MB either way",
     consumes: ["application/gzip", "application/json"],
-    querystring: wishes,
+    querystring: armOptions,
     body: fileBody,
     response: { 201: rescueView },
   });

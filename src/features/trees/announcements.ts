@@ -3,8 +3,8 @@ import { EVENT_KINDS, type EventType } from "../../core/delivery/event-types.ts"
 import type { Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { oneLine } from "../../lib/text.ts";
-import { toldOf } from "../rescue/index.ts";
-import { amend, type Guarded } from "./trees.ts";
+import { announcedDangers } from "../rescue/index.ts";
+import { amend, type TreeRow } from "./trees.ts";
 
 type TreeEvent = Extract<EventType, `tree.${string}`>;
 
@@ -33,7 +33,7 @@ export interface Report {
 
 export async function announce(
   tx: Tx,
-  guarded: Guarded,
+  treeRow: TreeRow,
   report: Report,
   now: Millis,
 ): Promise<void> {
@@ -44,7 +44,7 @@ export async function announce(
     workspace_id: workspaceId,
     vault_id: vaultId,
     alert_id: alertId,
-  } = guarded;
+  } = treeRow;
   const { type, words: body } = report;
   const title = TITLES[type].replace("$", () => `“${oneLine(name)}”`);
   const data = { treeId, vaultId, name, network, alertId, ...report.data };
@@ -55,12 +55,12 @@ export async function announce(
 /** Announces each kind of danger once, however many pushes have it. */
 export async function warn(
   tx: Tx,
-  guarded: Guarded,
+  treeRow: TreeRow,
   { kind, words }: { kind: string; words: string },
   now: Millis,
 ): Promise<void> {
-  const told = toldOf(guarded, "trees.told");
+  const told = announcedDangers(treeRow, "trees.told");
   if (told.includes(kind)) return;
-  await amend(tx, guarded, { told: JSON.stringify([...told, kind]) });
-  await announce(tx, guarded, { type: "tree.endangered", words, data: { kind } }, now);
+  await amend(tx, treeRow, { told: JSON.stringify([...told, kind]) });
+  await announce(tx, treeRow, { type: "tree.endangered", words, data: { kind } }, now);
 }

@@ -20,7 +20,7 @@ import { createVault, deleteVault } from "../vaults/index.ts";
 import type { CheckedTree } from "./check.ts";
 import { lookBackFrom } from "./sightings.ts";
 import { Steps } from "./steps.ts";
-import { amend, type Guarded, holderOf, planner } from "./trees.ts";
+import { amend, holderOf, planner, type TreeRow } from "./trees.ts";
 import type { Summary } from "./views.ts";
 import { treeWarnings } from "./warnings.ts";
 
@@ -83,27 +83,27 @@ async function summaryOf({ terms }: Head): Promise<Summary> {
 export async function storeDetached(
   store: Store,
   { secret, caller, now }: Context,
-  { file, tree, ...wishes }: Arming,
-): Promise<Guarded> {
+  { file, tree, ...armOptions }: Arming,
+): Promise<TreeRow> {
   const { network, amount, shards } = file.terms;
   const summary_sealed = secret.seal(JSON.stringify(await summaryOf(file)));
-  const guarded = await store.write(async (tx) => {
+  const treeRow = await store.write(async (tx) => {
     const [watchId = 0] = await createWatches(tx, network, 1, now, "tree");
     return tx.db
       .insertInto("trees")
       .values({
         ...{ network, surveyed: 0, told: "[]", summary_sealed, ...detached(watchId) },
-        name: wishes.name ?? `Vault ${file.outpoint.slice(0, 8)}`,
+        name: armOptions.name ?? `Vault ${file.outpoint.slice(0, 8)}`,
         workspace_id: caller.workspaceId,
         payer_id: caller.account.id,
         watch_id: watchId,
-        budget: Number(wishes.budget ?? smaller(USUAL_BUDGET, amount / BigInt(2 * shards))),
+        budget: Number(armOptions.budget ?? smaller(USUAL_BUDGET, amount / BigInt(2 * shards))),
         created_at: now,
       })
       .returningAll()
       .executeTakeFirstOrThrow();
   });
-  const { id: tree_id, watch_id: watchId } = guarded;
+  const { id: tree_id, watch_id: watchId } = treeRow;
   for await (const batch of batches(tree.steps, AT_ONCE.steps)) {
     const rows = batch.map(({ txid, parent, text }) => {
       return { tree_id, txid, parent, step_sealed: secret.seal(text) };
@@ -120,27 +120,27 @@ export async function storeDetached(
   }
   for await (const batch of batches(tree.expected, AT_ONCE.steps)) {
     await store.write(async (tx) => {
-      for (const move of batch) await expectMove(tx, guarded, move, { hours: USUAL_HOURS, now });
+      for (const move of batch) await expectMove(tx, treeRow, move, { hours: USUAL_HOURS, now });
     });
   }
-  return guarded;
+  return treeRow;
 }
 
 /** Arms a stored tree. What was spent of it until now is found by the look-back. */
 export async function arm(
   tx: Tx,
   { secret, caller, now }: Context,
-  stored: Guarded,
+  stored: TreeRow,
   { file, tree, spent }: Arming,
-): Promise<Guarded> {
+): Promise<TreeRow> {
   await takeTurn(tx, "events");
   await refuseTwin(tx.db, caller, file);
   const { workspace_id: workspaceId, network, name } = stored;
   const keys = { txids: [], outpoints: [], parent: undefined, committed: false };
   const vault_id = await createVault(tx, { workspaceId, network, name, ...keys }, spent, now);
-  const guarded = await amend(tx, stored, { state: "armed", coin: file.outpoint, vault_id });
-  await lookBackFrom(tx, guarded, new Steps(tx.db, secret, guarded), tree.funding, spent);
-  return guarded;
+  const treeRow = await amend(tx, stored, { state: "armed", coin: file.outpoint, vault_id });
+  await lookBackFrom(tx, treeRow, new Steps(tx.db, secret, treeRow), tree.funding, spent);
+  return treeRow;
 }
 
 /**
@@ -149,7 +149,7 @@ export async function arm(
  */
 export async function expectMove(
   tx: Tx,
-  { id, network }: Guarded,
+  { id, network }: TreeRow,
   { txid, kind }: { txid: Hash; kind: Step["kind"] | undefined },
   { hours, now }: { hours: number; now: Millis },
 ): Promise<void> {
@@ -170,8 +170,8 @@ export async function expectMove(
  * Detaches a tree, and deletes the vault that came with it. `erase` does the rest. Its events and
  * alerts stay, and so does a warning that holds.
  */
-export async function disarm(tx: Tx, guarded: Guarded, now: Millis): Promise<void> {
-  const { id, vault_id, watch_id } = guarded;
+export async function disarm(tx: Tx, treeRow: TreeRow, now: Millis): Promise<void> {
+  const { id, vault_id, watch_id } = treeRow;
   for (const kind of treeWarnings) await endIfOver(tx, kind, [id], now);
   const pushes = await tx.db
     .deleteFrom("tree_pushes")
@@ -180,12 +180,12 @@ export async function disarm(tx: Tx, guarded: Guarded, now: Millis): Promise<voi
     .execute();
   for (const { txid } of pushes) await release(tx, holderOf(id, txid));
   await tx.db.deleteFrom("tree_bells").where("tree_id", "=", id).execute();
-  await amend(tx, guarded, { ...detached(watch_id), created_at: 0 });
+  await amend(tx, treeRow, { ...detached(watch_id), created_at: 0 });
   await deleteVault(tx, vault_id, now);
 }
 
 /** Deletes a detached tree, a batch at a time. */
-export async function erase(store: Store, tree: Pick<Guarded, "id" | "watch_id">): Promise<void> {
+export async function erase(store: Store, tree: Pick<TreeRow, "id" | "watch_id">): Promise<void> {
   while (await store.write((tx) => eraseSome(tx, tree)));
 }
 
@@ -203,7 +203,7 @@ export const pruneTrees: Pruner = async (tx, now) => {
 /** Returns whether more is left. */
 async function eraseSome(
   tx: Tx,
-  { id, watch_id }: Pick<Guarded, "id" | "watch_id">,
+  { id, watch_id }: Pick<TreeRow, "id" | "watch_id">,
 ): Promise<boolean> {
   const { db } = tx;
   const sets = db.selectFrom("key_sets").select("id").where("watch_id", "=", watch_id).limit(4);

@@ -2,15 +2,15 @@ import type { FastifyRequest } from "fastify";
 import { type AccountParts, type Caller, callerOf, held } from "../../core/accounts/index.ts";
 import { type Tx, takeTurn } from "../../core/store/store.ts";
 import { announce, type Report } from "./announcements.ts";
-import type { Guarded } from "./trees.ts";
+import type { TreeRow } from "./trees.ts";
 import { findTree } from "./views.ts";
 
 export const tags = ["Sharded vaults"];
 
 /** A caller's change to a tree, which is announced and audited. */
-export interface Change {
+export interface TreeEdit {
   tx: Tx;
-  guarded: Guarded;
+  treeRow: TreeRow;
   caller: Caller;
   report(report: Report): Promise<void>;
 }
@@ -19,27 +19,27 @@ export function changeOf(
   tx: Tx,
   { audit, clock }: AccountParts,
   caller: Caller,
-  guarded: Guarded,
-): Change {
+  treeRow: TreeRow,
+): TreeEdit {
   async function report({ type, words, data }: Report): Promise<void> {
     const by = caller.actor;
     await announce(
       tx,
-      guarded,
+      treeRow,
       { type, words: `${words} Done by ${by}.`, data: { ...data, by } },
       clock.now(),
     );
-    await audit.record(tx, caller, type, { treeId: guarded.id, ...data });
+    await audit.record(tx, caller, type, { treeId: treeRow.id, ...data });
     tx.announce("rescues");
   }
-  return { tx, guarded, caller, report };
+  return { tx, treeRow, caller, report };
 }
 
 /** Lets a caller change their tree while nothing else does. */
 export function change(
   parts: AccountParts,
   request: FastifyRequest & { params: { id: number } },
-  work: (change: Change) => Promise<void>,
+  work: (change: TreeEdit) => Promise<void>,
 ): Promise<void> {
   const caller = callerOf(request);
   return parts.store.write(async (tx) => {

@@ -4,10 +4,10 @@ import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { shortfallsBehindRescues } from "../rescue/index.ts";
 import { announce } from "./announcements.ts";
-import { amend, type Guarded } from "./trees.ts";
+import { amend, type TreeRow } from "./trees.ts";
 
 /** Shards ripen one at a time, so a tree needs coins for one push. The next uses the change. */
-async function staleShortfalls(db: Db, network: NetworkName): Promise<[Guarded, string | null][]> {
+async function staleShortfalls(db: Db, network: NetworkName): Promise<[TreeRow, string | null][]> {
   const trees = await db
     .selectFrom("trees")
     .selectAll()
@@ -20,7 +20,7 @@ async function staleShortfalls(db: Db, network: NetworkName): Promise<[Guarded, 
     payerId: payer_id,
   }));
   const found = await shortfallsBehindRescues(db, network, needs);
-  return trees.flatMap((tree, n): [Guarded, string | null][] =>
+  return trees.flatMap((tree, n): [TreeRow, string | null][] =>
     tree.shortfall === found[n] ? [] : [[tree, found[n] ?? null]],
   );
 }
@@ -28,11 +28,11 @@ async function staleShortfalls(db: Db, network: NetworkName): Promise<[Guarded, 
 /** Warns of each tree that the fee wallet has ceased to cover. */
 export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): Promise<void> {
   await takeTurn(tx, "events");
-  for (const [guarded, shortfall] of await staleShortfalls(tx.db, network)) {
-    await amend(tx, guarded, { shortfall });
-    if (shortfall === null || guarded.shortfall !== null) continue;
-    const data = { budget: String(guarded.budget) };
-    await announce(tx, guarded, { type: "tree.underfunded", words: shortfall, data }, now);
+  for (const [treeRow, shortfall] of await staleShortfalls(tx.db, network)) {
+    await amend(tx, treeRow, { shortfall });
+    if (shortfall === null || treeRow.shortfall !== null) continue;
+    const data = { budget: String(treeRow.budget) };
+    await announce(tx, treeRow, { type: "tree.underfunded", words: shortfall, data }, now);
   }
 }
 

@@ -10,24 +10,24 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { outpointName, outpointNamed, parseWhole } from "../../lib/bitcoin/transaction.ts";
 import { SECOND } from "../../lib/clock.ts";
 import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
-import { type BearingParts, bearingsLoop } from "./bearings.ts";
 import { fundingLoop } from "./funding.ts";
-import { budgetFor, enterPush } from "./push-entry.ts";
+import { treePositionOf } from "./position.ts";
+import { budgetFor, pushRaceLoader } from "./push-race.ts";
 import { review } from "./review.ts";
 import { recordSighting } from "./sightings.ts";
-import { standingOf } from "./standing.ts";
 import type { Target } from "./targets.ts";
-import { attachedTrees, busyTrees, type Guarded, lockTree } from "./trees.ts";
+import { attachedTrees, busyTrees, lockTree, type TreeRow } from "./trees.ts";
+import { type UtxoSyncParts, utxoSyncLoop } from "./utxo-sync.ts";
 
 /** Beyond this many of a tree's pushes, one that is in a mempool waits, to save requests. */
 const TENDED = 10;
 
-export type GuardParts = RaceParts & BearingParts;
+export type GuardParts = RaceParts & UtxoSyncParts;
 
 /** The fee races of one tree's pushes to cold. */
-interface Rush {
+interface TreeRaces {
   /** The state of things when the tree was last reviewed. */
-  look: string;
+  snapshot: string;
   targets: Target[];
   races: Map<Hash, Race>;
 }
@@ -37,7 +37,7 @@ export class TreeGuard implements ChainListener {
   readonly #parts: GuardParts;
   readonly #loops: Loop[];
   readonly #estimate: () => Promise<number | undefined>;
-  readonly #rushes = new Map<number, Rush>();
+  readonly #racesByTree = new Map<number, TreeRaces>();
   /** Incremented by anything that may move a tree's coins. */
   #changes = 0;
 
@@ -50,7 +50,7 @@ export class TreeGuard implements ChainListener {
       period: () => (this.#races().length > 0 ? SECOND / 2 : 10 * SECOND),
       step: () => this.#step(),
     });
-    this.#loops = [pushing, bearingsLoop(parts), fundingLoop(parts, network)];
+    this.#loops = [pushing, utxoSyncLoop(parts), fundingLoop(parts, network)];
     store.on("rescues", signal, () => {
       this.#changes++;
       for (const loop of this.#loops) loop.wake();
@@ -84,9 +84,9 @@ export class TreeGuard implements ChainListener {
     const { store, secret, network } = this.#parts;
     const trees = attachedTrees(store.db).where("network", "=", network);
     const items: WatchedItem[] = [];
-    for (const guarded of await trees.where("state", "!=", "closed").orderBy("id").execute()) {
+    for (const treeRow of await trees.where("state", "!=", "closed").orderBy("id").execute()) {
       if (items.length >= most) break;
-      const { position } = await standingOf(store.db, secret, guarded);
+      const { position } = await treePositionOf(store.db, secret, treeRow);
       for (const { coin, spentBy } of position.holdings) {
         if (coin.kind !== "cold" && !spentBy?.depth)
           items.push({ outpoint: outpointNamed(coin.outpoint) });
@@ -101,60 +101,71 @@ export class TreeGuard implements ChainListener {
   }
 
   #races(): Race[] {
-    return [...this.#rushes.values()].flatMap(({ races }) => [...races.values()]);
+    return [...this.#racesByTree.values()].flatMap(({ races }) => [...races.values()]);
   }
 
   async #step(): Promise<undefined> {
     const { store, network, follower } = this.#parts;
-    const look = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
+    const snapshot = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
     const trees = await busyTrees(store.db, network);
-    for (const [id, { races }] of this.#rushes) {
+    for (const [id, { races }] of this.#racesByTree) {
       if (trees.some((tree) => tree.id === id)) continue;
       for (const race of races.values()) race.withdraw();
-      this.#rushes.delete(id);
+      this.#racesByTree.delete(id);
     }
     // One tree's trouble, or one push's, must not keep the others from their turn.
     const failures: unknown[] = [];
     const failed = (error: unknown): void => void failures.push(error);
-    for (const guarded of trees) {
-      const rush = this.#rushes.get(guarded.id) ?? { look: "", targets: [], races: new Map() };
-      this.#rushes.set(guarded.id, rush);
-      if (rush.look !== look) await this.#review(guarded, rush, look).catch(failed);
-      for (const [rank, target] of rush.targets.entries()) {
+    for (const treeRow of trees) {
+      const treeRaces = this.#racesByTree.get(treeRow.id) ?? {
+        snapshot: "",
+        targets: [],
+        races: new Map(),
+      };
+      this.#racesByTree.set(treeRow.id, treeRaces);
+      if (treeRaces.snapshot !== snapshot)
+        await this.#review(treeRow, treeRaces, snapshot).catch(failed);
+      for (const [rank, target] of treeRaces.targets.entries()) {
         if (rank < TENDED || !target.inMempool)
-          await this.#race(guarded, rush, target).catch(failed);
+          await this.#race(treeRow, treeRaces, target).catch(failed);
       }
     }
     if (failures.length > 0) throw failures[0];
   }
 
-  async #review({ id }: Guarded, rush: Rush, look: string): Promise<void> {
+  async #review({ id }: TreeRow, treeRaces: TreeRaces, snapshot: string): Promise<void> {
     const { store, secret, clock, follower } = this.#parts;
     const inMempool = (txid: Hash): boolean => follower().inMempoolAt([txid]) !== undefined;
-    rush.targets = await store.write(async (tx) => {
-      const guarded = await lockTree(tx, "id", id);
+    treeRaces.targets = await store.write(async (tx) => {
+      const treeRow = await lockTree(tx, "id", id);
       const { knownHeight } = follower();
-      return guarded
-        ? review(tx, guarded, { secret, knownHeight, inMempool, now: clock.now() })
+      return treeRow
+        ? review(tx, treeRow, { secret, knownHeight, inMempool, now: clock.now() })
         : [];
     });
-    rush.look = look;
-    for (const [txid, race] of rush.races) {
-      if (rush.targets.some(({ step }) => step.txid === txid)) continue;
+    treeRaces.snapshot = snapshot;
+    for (const [txid, race] of treeRaces.races) {
+      if (treeRaces.targets.some(({ step }) => step.txid === txid)) continue;
       race.withdraw();
-      rush.races.delete(txid);
+      treeRaces.races.delete(txid);
     }
   }
 
-  async #race(guarded: Guarded, rush: Rush, target: Target): Promise<void> {
+  async #race(treeRow: TreeRow, treeRaces: TreeRaces, target: Target): Promise<void> {
     const { txid, raw, fee } = target.step;
-    let race = rush.races.get(txid);
+    let race = treeRaces.races.get(txid);
     if (!race) {
-      const current = (): Target | undefined => rush.targets.find(({ step }) => step.txid === txid);
-      const enter = enterPush(guarded.id, current, this.#parts.clock);
-      race = new Race(this.#parts, target.trigger, [rungOf(parseWhole(raw as Buffer), fee)], enter);
-      rush.races.set(txid, race);
+      const current = (): Target | undefined =>
+        treeRaces.targets.find(({ step }) => step.txid === txid);
+      const loadRace = pushRaceLoader(treeRow.id, current, this.#parts.clock);
+      race = new Race(
+        this.#parts,
+        target.trigger,
+        [rungOf(parseWhole(raw as Buffer), fee)],
+        loadRace,
+      );
+      treeRaces.races.set(txid, race);
     }
-    await race.run({ ...target, budget: budgetFor(guarded, target) }, this.#estimate);
+    await race.run({ ...target, budget: budgetFor(treeRow, target) }, this.#estimate);
   }
 }

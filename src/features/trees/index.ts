@@ -1,7 +1,7 @@
 import type { Feature } from "../../core/feature.ts";
 import { FeeKey } from "../fee-wallet/index.ts";
 import type { RescueParts } from "../rescue/index.ts";
-import { type Responder, ringer } from "../vaults/index.ts";
+import { alertRaiser, type Responder } from "../vaults/index.ts";
 import { movePresence } from "./absence.ts";
 import { pruneTrees } from "./arming.ts";
 import { TreeGuard } from "./guard.ts";
@@ -25,8 +25,11 @@ export function trees(parts: RescueParts & { responder: Responder }): Feature {
     pruners: [pruneTrees],
     onBitcoin(chain) {
       chain.track(movePresence(chain));
-      const [key, ring] = [new FeeKey(secret, chain.network), ringer({ ...chain, responder })];
-      return new TreeGuard({ ...chain, secret, key, ring });
+      const [key, raiseAlerts] = [
+        new FeeKey(secret, chain.network),
+        alertRaiser({ ...chain, responder }),
+      ];
+      return new TreeGuard({ ...chain, secret, key, raiseAlerts });
     },
   };
 }

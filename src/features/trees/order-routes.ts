@@ -9,7 +9,7 @@ import { counted } from "../../lib/text.ts";
 import { ACT, MOST_HOURS, USUAL_HOURS } from "../rescue/index.ts";
 import { MOST_COUNTED } from "../vaults/index.ts";
 import { expectMove } from "./arming.ts";
-import { type Change, change, tags } from "./changes.ts";
+import { change, type TreeEdit, tags } from "./changes.ts";
 import { Steps } from "./steps.ts";
 import { amend, planner } from "./trees.ts";
 import { shownTree, treeView } from "./views.ts";
@@ -27,17 +27,17 @@ const txids = z
   .max(MOST_TXIDS, `must hold at most ${MOST_TXIDS}`);
 
 async function expectAll(
-  { tx, guarded, report }: Change,
+  { tx, treeRow, report }: TreeEdit,
   parts: AccountParts,
   given: Hash[],
   hours: number,
 ): Promise<void> {
   const { goesCold, isOpening } = await planner();
-  const steps = new Steps(tx.db, parts.secret, guarded);
+  const steps = new Steps(tx.db, parts.secret, treeRow);
   const known = await tx.db
     .selectFrom("tree_moves")
     .selectAll()
-    .where("tree_id", "=", guarded.id)
+    .where("tree_id", "=", treeRow.id)
     .execute();
   if (known.filter(({ standing }) => standing === "announced").length >= MOST_COUNTED) {
     throw new Refusal(
@@ -48,7 +48,7 @@ async function expectAll(
   const news: { txid: Hash; words: string }[] = [];
   for (const txid of new Set(given)) {
     const step = await steps.find(txid);
-    if (guarded.state !== "armed" && !(step && goesCold(step))) {
+    if (treeRow.state !== "armed" && !(step && goesCold(step))) {
       throw new Refusal(
         409,
         "The tower has been set off, and is sending all of this vault to cold.",
@@ -57,7 +57,7 @@ async function expectAll(
     }
     const { standing, expected_until } = known.find((move) => move.txid === txid) ?? {};
     if (standing && (standing !== "announced" || expected_until === null)) continue;
-    await expectMove(tx, guarded, { txid, kind: step?.kind }, { hours, now: parts.clock.now() });
+    await expectMove(tx, treeRow, { txid, kind: step?.kind }, { hours, now: parts.clock.now() });
     const time = step && isOpening(step) ? ` within ${counted(hours, "hour")}` : "";
     news.push({ txid, words: (step?.name ?? `the spend ${txid}`) + time });
   }
@@ -99,8 +99,8 @@ export function addOrderRoutes(api: Server, parts: AccountParts): void {
       summary: "Take back every announced transaction that has not been seen",
     }),
     async (request) => {
-      await change(parts, request, async ({ tx, guarded, report }) => {
-        const key = { tree_id: guarded.id, standing: "announced" } as const;
+      await change(parts, request, async ({ tx, treeRow, report }) => {
+        const key = { tree_id: treeRow.id, standing: "announced" } as const;
         const gone = await tx.db
           .deleteFrom("tree_moves")
           .where((eb) => eb.and(key))
@@ -124,9 +124,9 @@ export function addOrderRoutes(api: Server, parts: AccountParts): void {
       body: bodyOf({ confirm: z.literal(true, expecting("true")) }),
     }),
     async (request) => {
-      await change(parts, request, async ({ tx, guarded, caller, report }) => {
-        if (guarded.state !== "armed") return;
-        await amend(tx, guarded, { state: "pushing", alarm_by: caller.actor });
+      await change(parts, request, async ({ tx, treeRow, caller, report }) => {
+        if (treeRow.state !== "armed") return;
+        await amend(tx, treeRow, { state: "pushing", alarm_by: caller.actor });
         await report({ type: "tree.alarmed", words: "All that is left goes to your cold wallet." });
       });
       return shownTree(parts, request);

@@ -6,11 +6,11 @@ import { counted } from "../../lib/text.ts";
 import { release } from "../fee-wallet/index.ts";
 import { depthAt, KEPT_FOR, offerOf } from "../rescue/index.ts";
 import { announce, warn } from "./announcements.ts";
-import { type Standing, standingOf } from "./standing.ts";
+import { type TreePosition, treePositionOf } from "./position.ts";
 import { type Target, targetsOf } from "./targets.ts";
-import { amend, type Guarded, holderOf, planner } from "./trees.ts";
+import { amend, holderOf, planner, type TreeRow } from "./trees.ts";
 
-export interface Reading {
+export interface ChainView {
   secret: Secret;
   /** Above the cursor during a catch-up. */
   knownHeight: number;
@@ -19,23 +19,23 @@ export interface Reading {
 }
 
 /** Updates a tree to match the chain. Returns the transactions to send. */
-export async function review(tx: Tx, guarded: Guarded, reading: Reading): Promise<Target[]> {
-  const standing = await standingOf(tx.db, reading.secret, guarded);
+export async function review(tx: Tx, treeRow: TreeRow, chainView: ChainView): Promise<Target[]> {
+  const located = await treePositionOf(tx.db, chainView.secret, treeRow);
   const pushes = await tx.db
     .selectFrom("tree_pushes")
     .selectAll()
-    .where("tree_id", "=", guarded.id)
+    .where("tree_id", "=", treeRow.id)
     .execute();
   const refused = new Set(pushes.filter((push) => push.refused).map(({ txid }) => txid));
-  const targets = await targetsOf(standing, {
-    setOff: guarded.state !== "armed",
-    cause: guarded.alarm_txid,
+  const targets = await targetsOf(located, {
+    setOff: treeRow.state !== "armed",
+    cause: treeRow.alarm_txid,
     refused,
   });
 
   for (const { step, trigger_height } of targets) {
-    const key = { tree_id: guarded.id, txid: step.txid };
-    const started_at_depth = depthAt(reading.knownHeight, trigger_height);
+    const key = { tree_id: treeRow.id, txid: step.txid };
+    const started_at_depth = depthAt(chainView.knownHeight, trigger_height);
     const push = pushes.find(({ txid }) => txid === step.txid);
     // A reorg must not delay the fee increases.
     if (push && (push.started_at_depth ?? 0) <= started_at_depth) continue;
@@ -49,41 +49,42 @@ export async function review(tx: Tx, guarded: Guarded, reading: Reading): Promis
   }
   for (const push of pushes.filter(({ txid }) => !targets.some(({ step }) => step.txid === txid))) {
     const child = offerOf(push)?.child;
-    if (child && !reading.inMempool(child.txid)) await release(tx, holderOf(guarded.id, push.txid));
+    if (child && !chainView.inMempool(child.txid))
+      await release(tx, holderOf(treeRow.id, push.txid));
   }
 
-  const late = targets.find((one) => depthAt(standing.tip, one.trigger_height) >= one.lock_blocks);
-  const current = await conclude(tx, guarded, standing, reading.now);
+  const late = targets.find((one) => depthAt(located.tip, one.trigger_height) >= one.lock_blocks);
+  const current = await conclude(tx, treeRow, located, chainView.now);
   if (late) {
     const words = `The hot key can take what ${late.step.name} would save, and that has not confirmed.`;
-    await warn(tx, current, { kind: "deadline", words }, reading.now);
+    await warn(tx, current, { kind: "deadline", words }, chainView.now);
   }
   return targets;
 }
 
 async function conclude(
   tx: Tx,
-  guarded: Guarded,
-  { position, tip }: Standing,
+  treeRow: TreeRow,
+  { position, tip }: TreePosition,
   now: Millis,
-): Promise<Guarded> {
+): Promise<TreeRow> {
   const over =
     position.path.every(({ depth }) => depth !== 0) &&
     position.holdings.every(({ coin, spentBy }) => coin.kind === "cold" || spentBy?.depth);
-  if (over && guarded.state === "pushing") {
+  if (over && treeRow.state === "pushing") {
     const { cold, spent } = (await planner()).balancesOf(position);
     const others = spent > 0n ? ` ${counted(spent, "sat")} left by other ways.` : "";
     const words = `${counted(cold, "sat")} reached your cold wallet.${others}`;
     const data = { cold: String(cold), spent: String(spent) };
-    await announce(tx, guarded, { type: "tree.secured", words, data }, now);
-    return amend(tx, guarded, { state: "secured", settled_height: tip });
+    await announce(tx, treeRow, { type: "tree.secured", words, data }, now);
+    return amend(tx, treeRow, { state: "secured", settled_height: tip });
   }
-  if (!over && guarded.state === "secured") {
+  if (!over && treeRow.state === "secured") {
     const words =
       "A block in which they had moved is not on the best chain. Belfry is pushing them again.";
-    await announce(tx, guarded, { type: "tree.reorged", words }, now);
-    return amend(tx, guarded, { state: "pushing", settled_height: null, told: "[]" });
+    await announce(tx, treeRow, { type: "tree.reorged", words }, now);
+    return amend(tx, treeRow, { state: "pushing", settled_height: null, told: "[]" });
   }
-  const final = over && tip - (guarded.settled_height ?? tip) >= KEPT_FOR;
-  return final ? amend(tx, guarded, { state: "closed" }) : guarded;
+  const final = over && tip - (treeRow.settled_height ?? tip) >= KEPT_FOR;
+  return final ? amend(tx, treeRow, { state: "closed" }) : treeRow;
 }

@@ -84,9 +84,9 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
       await store
         .write(async (tx) => {
           const now = clock.now();
-          const guarded = await arm(tx, { secret, caller, now }, stored, arming);
+          const treeRow = await arm(tx, { secret, caller, now }, stored, arming);
           const words = `It has ${counted(shards, "shard")}, and ${counted(file.expected.length, "transaction")} announced.`;
-          await changeOf(tx, parts, caller, guarded).report({ type: "tree.armed", words });
+          await changeOf(tx, parts, caller, treeRow).report({ type: "tree.armed", words });
           await reviewFunding(tx, network, now);
         })
         .catch(async (error: unknown) => {
@@ -143,16 +143,16 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
       body: bodyOf({ budget }),
     }),
     async (request) => {
-      await change(parts, request, async ({ tx, guarded, caller, report }) => {
+      await change(parts, request, async ({ tx, treeRow, caller, report }) => {
         const budget = Number(request.body.budget);
-        if (budget === guarded.budget) return;
-        await amend(tx, guarded, {
+        if (budget === treeRow.budget) return;
+        await amend(tx, treeRow, {
           budget,
-          payer_id: await payerAfter(tx.db, guarded, budget, caller),
+          payer_id: await payerAfter(tx.db, treeRow, budget, caller),
         });
         const words = `It is ${counted(budget, "sat")} for each shard.`;
         await report({ type: "tree.changed", words, data: { budget: String(budget) } });
-        await reviewFunding(tx, guarded.network, clock.now());
+        await reviewFunding(tx, treeRow.network, clock.now());
       });
       return shownTree(parts, request);
     },
@@ -168,8 +168,8 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
     }),
     async (request) => {
       const tree = await findTree(store.db, callerOf(request), request.params.id);
-      await change(parts, request, async ({ tx, guarded, report }) => {
-        await disarm(tx, guarded, parts.clock.now());
+      await change(parts, request, async ({ tx, treeRow, report }) => {
+        await disarm(tx, treeRow, parts.clock.now());
         await report({
           type: "tree.disarmed",
           words: "Belfry would neither ring for it nor push it to cold.",

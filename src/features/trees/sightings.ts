@@ -6,16 +6,16 @@ import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
 import type { Clock } from "../../lib/clock.ts";
 import type { Step } from "../../lib/planner/index.ts";
-import { addBell, type Ring } from "../vaults/index.ts";
+import { addKeylessWatch, type RaiseAlerts } from "../vaults/index.ts";
 import { announce } from "./announcements.ts";
 import { judge } from "./rules.ts";
 import { Steps } from "./steps.ts";
-import { amend, type Guarded, lockTree, spentCoins } from "./trees.ts";
+import { amend, lockTree, spentCoins, type TreeRow } from "./trees.ts";
 
 export interface SightingParts {
   secret: Secret;
   clock: Clock;
-  ring: Ring;
+  raiseAlerts: RaiseAlerts;
 }
 
 /** A transaction that trips a tree's watch, with the coins that it was seen to spend. */
@@ -55,27 +55,27 @@ export async function recordSighting(
   };
   const judgement = judged
     ? undefined
-    : judge({ ...circumstances, aroused: await hasOpenAlert(tx, found) });
+    : judge({ ...circumstances, alreadyAlerting: await hasOpenAlert(tx, found) });
   const standing = judged ?? (judgement === "expected" ? judgement : "unexpected");
   const coins = step?.spends ?? [...new Set([...spentCoins(known?.coins), ...sighting.coins])];
   await storeMove(tx, key, { standing, coins: JSON.stringify(coins) }, seenIn);
 
-  const guarded =
+  const treeRow =
     standing === "unexpected"
-      ? await ringFor(tx, parts, found, { ...sighting, coins }, seenIn)
+      ? await alertOnCoins(tx, parts, found, { ...sighting, coins }, seenIn)
       : found;
   if (!judgement) return;
-  if (step && seenIn.past) await lookBackFrom(tx, guarded, steps, step);
-  if (guarded.state !== "armed") return;
+  if (step && seenIn.past) await lookBackFrom(tx, treeRow, steps, step);
+  if (treeRow.state !== "armed") return;
   const what = step?.name ?? `the spend of ${await namesOf(steps, coins)}`;
   const [footer, data] = [`\n\nTransaction: ${txid}`, { txid, step: step?.name ?? null }];
   if (judgement !== "alarm") {
     const words = `Belfry has seen ${what}${known ? ", as announced" : ""}.${footer}`;
-    return announce(tx, guarded, { type: "tree.moved", words, data }, now);
+    return announce(tx, treeRow, { type: "tree.moved", words, data }, now);
   }
   const cause = known ? `The announcement of ${what} had run out` : `Nobody announced ${what}`;
   const words = `${cause}, so all that is left goes to your cold wallet.${footer}`;
-  const alarmed = await amend(tx, guarded, { state: "pushing", alarm_txid: txid });
+  const alarmed = await amend(tx, treeRow, { state: "pushing", alarm_txid: txid });
   await announce(tx, alarmed, { type: "tree.alarmed", words, data }, now);
 }
 
@@ -106,7 +106,7 @@ async function storeMove(
     .execute();
 }
 
-async function hasOpenAlert({ db }: Tx, { state, alert_id }: Guarded): Promise<boolean> {
+async function hasOpenAlert({ db }: Tx, { state, alert_id }: TreeRow): Promise<boolean> {
   if (state !== "armed") return true;
   const alert = await db
     .selectFrom("alerts")
@@ -123,42 +123,42 @@ async function namesOf(steps: Steps, outpoints: string[]): Promise<string> {
 }
 
 /** Each coin has its own alert, so that acknowledging one covers no other. */
-async function ringFor(
+async function alertOnCoins(
   tx: Tx,
-  { ring, clock }: SightingParts,
-  guarded: Guarded,
+  { raiseAlerts, clock }: SightingParts,
+  treeRow: TreeRow,
   { txid, coins }: Sighting,
   seenIn: SeenIn,
-): Promise<Guarded> {
-  const key = { tree_id: guarded.id, coin: coins[0] as string };
+): Promise<TreeRow> {
+  const key = { tree_id: treeRow.id, coin: coins[0] as string };
   const bell = await tx.db
     .selectFrom("tree_bells")
     .select("watch_id")
     .where((eb) => eb.and(key))
     .executeTakeFirst();
   const watchId =
-    bell?.watch_id ?? (await addBell(tx, guarded.vault_id, guarded.network, clock.now()));
+    bell?.watch_id ?? (await addKeylessWatch(tx, treeRow.vault_id, treeRow.network, clock.now()));
   if (!bell)
     await tx.db
       .insertInto("tree_bells")
       .values({ ...key, watch_id: watchId })
       .execute();
-  await ring(tx, [{ watchId, txid }], seenIn);
+  await raiseAlerts(tx, [{ watchId, txid }], seenIn);
   const alert = await tx.db
     .selectFrom("alerts")
     .select("id")
     .where("watch_id", "=", watchId)
     .orderBy("id", "desc")
     .executeTakeFirst();
-  return alert && alert.id > (guarded.alert_id ?? 0)
-    ? amend(tx, guarded, { alert_id: alert.id })
-    : guarded;
+  return alert && alert.id > (treeRow.alert_id ?? 0)
+    ? amend(tx, treeRow, { alert_id: alert.id })
+    : treeRow;
 }
 
 /** Asks what became of a step's coins. So a look-back follows the one path that was taken. */
 export async function lookBackFrom(
   tx: Tx,
-  { network }: Guarded,
+  { network }: TreeRow,
   steps: Steps,
   step: Step,
   spent = 0,

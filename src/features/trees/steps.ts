@@ -6,7 +6,7 @@ import { inBatches } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Step, Tree } from "../../lib/planner/index.ts";
 import { stepFrom } from "./step-text.ts";
-import { type Guarded, planner } from "./trees.ts";
+import { planner, type TreeRow } from "./trees.ts";
 
 /** The parent of a funding. */
 const NOBODY = "";
@@ -14,12 +14,12 @@ const NOBODY = "";
 export class Steps {
   readonly #db: Db;
   readonly #secret: Secret;
-  readonly #guarded: Guarded;
+  readonly #treeRow: TreeRow;
 
-  constructor(db: Db, secret: Secret, guarded: Guarded) {
+  constructor(db: Db, secret: Secret, treeRow: TreeRow) {
     this.#db = db;
     this.#secret = secret;
-    this.#guarded = guarded;
+    this.#treeRow = treeRow;
   }
 
   async find(txid: Hash): Promise<Step | undefined> {
@@ -34,7 +34,7 @@ export class Steps {
   async around(txids: Hash[]): Promise<Tree> {
     const { Tree, parentOf } = await planner();
     const parents = new Set([NOBODY]);
-    for (let next = [this.#guarded.coin.slice(0, 64), ...txids]; next.length > 0; ) {
+    for (let next = [this.#treeRow.coin.slice(0, 64), ...txids]; next.length > 0; ) {
       const found = await this.#read("txid", [...new Set(next)]);
       for (const { txid } of found) parents.add(txid);
       next = found.map(parentOf).filter((txid) => !parents.has(txid));
@@ -42,7 +42,7 @@ export class Steps {
     const steps = await this.childrenOf([...parents]);
     const funding = steps.find(({ kind }) => kind === "funding") as Step;
     return new Tree(
-      this.#guarded.network,
+      this.#treeRow.network,
       funding,
       steps.filter((step) => step !== funding),
     );
@@ -58,14 +58,14 @@ export class Steps {
         steps.push(...(await this.childrenOf([txid])).filter(isOpening));
       await setImmediate();
     }
-    return new Tree(this.#guarded.network, steps[0] as Step, steps.slice(1));
+    return new Tree(this.#treeRow.network, steps[0] as Step, steps.slice(1));
   }
 
   async #read(by: "txid" | "parent", txids: Hash[]): Promise<Step[]> {
     const all = this.#db
       .selectFrom("tree_steps")
       .select("step_sealed")
-      .where("tree_id", "=", this.#guarded.id);
+      .where("tree_id", "=", this.#treeRow.id);
     const rows = await inBatches(txids, (batch) => all.where(by, "in", batch).execute());
     return rows
       .map(({ step_sealed }) => stepFrom(this.#secret.unseal(step_sealed)))

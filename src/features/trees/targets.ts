@@ -1,7 +1,7 @@
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { MAX_RELATIVE_DELAY } from "../../lib/bitcoin/timelocks.ts";
 import type { Coin, Step } from "../../lib/planner/index.ts";
-import type { Standing } from "./standing.ts";
+import type { TreePosition } from "./position.ts";
 import { planner } from "./trees.ts";
 
 /** A transaction to cold that has yet to confirm. */
@@ -30,7 +30,7 @@ export interface Orders {
 
 /** What there is to send, the most urgent first. */
 export async function targetsOf(
-  { tree, position, tip }: Standing,
+  { tree, position, tip }: TreePosition,
   { setOff, cause, refused }: Orders,
 ): Promise<Target[]> {
   const { goesCold, parentOf, stepsToCold } = await planner();

@@ -6,7 +6,7 @@ import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 
 /** A sharded vault's row. */
-export type Guarded = Selectable<Schema["trees"]>;
+export type TreeRow = Selectable<Schema["trees"]>;
 
 /** The planner imports a curve library, so it is loaded only once a tree needs it. */
 export const planner = () => import("../../lib/planner/index.ts");
@@ -21,22 +21,22 @@ export async function lockTree(
   tx: Tx,
   by: "id" | "watch_id",
   id: number,
-): Promise<Guarded | undefined> {
+): Promise<TreeRow | undefined> {
   await takeTurn(tx, "events");
   return attachedTrees(tx.db).where(by, "=", id).executeTakeFirst();
 }
 
 export async function amend(
   tx: Tx,
-  guarded: Guarded,
+  treeRow: TreeRow,
   changes: Updateable<Schema["trees"]>,
-): Promise<Guarded> {
-  await tx.db.updateTable("trees").set(changes).where("id", "=", guarded.id).execute();
-  return { ...guarded, ...changes };
+): Promise<TreeRow> {
+  await tx.db.updateTable("trees").set(changes).where("id", "=", treeRow.id).execute();
+  return { ...treeRow, ...changes };
 }
 
 /** The trees that may have something to send. */
-export function busyTrees(db: Db, network: NetworkName): Promise<Guarded[]> {
+export function busyTrees(db: Db, network: NetworkName): Promise<TreeRow[]> {
   const moving = db.selectFrom("tree_moves").select("tree_id").where("pending", "=", 1);
   const pushed = db.selectFrom("tree_pushes").select("tree_id");
   return attachedTrees(db)

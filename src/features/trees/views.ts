@@ -8,9 +8,9 @@ import type { Clock } from "../../lib/clock.ts";
 import type { OutlineNode, Tree } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
 import { MOST_COUNTED, openAlertsOf } from "../vaults/index.ts";
-import { type Standing, standingOf } from "./standing.ts";
+import { type TreePosition, treePositionOf } from "./position.ts";
 import { Steps } from "./steps.ts";
-import { attachedTrees, type Guarded, planner } from "./trees.ts";
+import { attachedTrees, planner, type TreeRow } from "./trees.ts";
 
 const MOST_DANGERS = 3;
 
@@ -64,7 +64,7 @@ export function visibleTrees(db: Db, { visibility }: Pick<Caller, "visibility">)
   return visibility === "all" ? all : all.where("workspace_id", "=", visibility);
 }
 
-export async function findTree(db: Db, caller: Caller, id: number): Promise<Guarded> {
+export async function findTree(db: Db, caller: Caller, id: number): Promise<TreeRow> {
   return seen(
     caller,
     "tree",
@@ -80,7 +80,7 @@ function flatten(nodes: OutlineNode[], level = 0): TreeView["outline"] {
 }
 
 /** Adds the steps that an outline shows beyond the live vault. */
-async function withFuture({ tree, position }: Standing, steps: Steps): Promise<Tree> {
+async function withFuture({ tree, position }: TreePosition, steps: Steps): Promise<Tree> {
   const { Tree, LOOKAHEAD, isOpening, nextSteps } = await planner();
   const all = tree.steps.slice(1);
   let next = nextSteps(tree, position).map(({ step }) => step);
@@ -95,8 +95,8 @@ async function withFuture({ tree, position }: Standing, steps: Steps): Promise<T
 
 async function troublesOf(
   db: Db,
-  { id, state, shortfall }: Guarded,
-  { tree, position }: Standing,
+  { id, state, shortfall }: TreeRow,
+  { tree, position }: TreePosition,
 ): Promise<string[]> {
   const { nextSteps, unspentIn } = await planner();
   const sent = position.path.filter(({ depth }) => depth === 0);
@@ -125,13 +125,13 @@ async function troublesOf(
 export async function viewTree(
   db: Db,
   { secret, clock }: { secret: Secret; clock: Clock },
-  guarded: Guarded,
+  treeRow: TreeRow,
 ): Promise<TreeView> {
   const { balancesOf, outlineOf } = await planner();
-  const { id, name, network, coin, state } = guarded;
-  const standing = await standingOf(db, secret, guarded);
-  const tree = await withFuture(standing, new Steps(db, secret, guarded));
-  const { vault, shard, cold, spent } = balancesOf(standing.position);
+  const { id, name, network, coin, state } = treeRow;
+  const located = await treePositionOf(db, secret, treeRow);
+  const tree = await withFuture(located, new Steps(db, secret, treeRow));
+  const { vault, shard, cold, spent } = balancesOf(located.position);
   const awaited = await db
     .selectFrom("tree_moves")
     .select(["txid", "expected_until as until"])
@@ -143,12 +143,12 @@ export async function viewTree(
     .execute();
   return {
     ...{ id, name, network, coin },
-    ...(JSON.parse(secret.unseal(guarded.summary_sealed)) as Summary),
-    workspaceId: guarded.workspace_id,
-    vaultId: guarded.vault_id,
+    ...(JSON.parse(secret.unseal(treeRow.summary_sealed)) as Summary),
+    workspaceId: treeRow.workspace_id,
+    vaultId: treeRow.vault_id,
     status: state === "armed" || state === "pushing" ? state : "secured",
-    cause: guarded.alarm_txid ?? guarded.alarm_by,
-    budget: String(guarded.budget),
+    cause: treeRow.alarm_txid ?? treeRow.alarm_by,
+    budget: String(treeRow.budget),
     balances: {
       vault: String(vault),
       shard: String(shard),
@@ -156,9 +156,9 @@ export async function viewTree(
       spent: String(spent),
     },
     announced: awaited.map((move) => ({ ...move, step: tree.step(move.txid)?.name ?? null })),
-    warnings: await troublesOf(db, guarded, standing),
-    outline: flatten(outlineOf(tree, standing.position)),
-    createdAt: guarded.created_at,
+    warnings: await troublesOf(db, treeRow, located),
+    outline: flatten(outlineOf(tree, located.position)),
+    createdAt: treeRow.created_at,
   };
 }
 

@@ -3,15 +3,15 @@ import type { AlertKind } from "../../core/alerts/index.ts";
 import { eventOf } from "../../core/delivery/event.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import type { Db } from "../../core/store/store.ts";
-import { toldOf } from "../rescue/index.ts";
-import { attachedTrees, type Guarded } from "./trees.ts";
+import { announcedDangers } from "../rescue/index.ts";
+import { attachedTrees, type TreeRow } from "./trees.ts";
 
 const DISARMED = "It has been disarmed since, so Belfry does nothing more for these coins.";
 
 /** `disarmed` is what the warning says once its tree is gone. Without that, it ends with the tree. */
 function warning(
   type: EventType,
-  holds: (tree: Guarded, db: Db) => boolean | Promise<boolean>,
+  holds: (tree: TreeRow, db: Db) => boolean | Promise<boolean>,
   disarmed?: string,
 ): AlertKind {
   return {
@@ -29,9 +29,9 @@ function warning(
   };
 }
 
-async function isEndangered(tree: Guarded, db: Db): Promise<boolean> {
+async function isEndangered(tree: TreeRow, db: Db): Promise<boolean> {
   if (tree.state === "secured" || tree.state === "closed") return false;
-  if (toldOf(tree, "trees.told").includes("deadline")) return true;
+  if (announcedDangers(tree, "trees.told").includes("deadline")) return true;
   const pushes = db.selectFrom("tree_pushes").select("txid").where("tree_id", "=", tree.id);
   return (await pushes.where("danger", "is not", null).executeTakeFirst()) !== undefined;
 }

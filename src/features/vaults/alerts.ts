@@ -10,7 +10,7 @@ import { batches, groupBy, inBatches } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { announce, type Change } from "./announcements.ts";
+import { type AlertChange, announce } from "./announcements.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
 import type { Responder } from "./responder.ts";
 import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
@@ -22,7 +22,7 @@ export interface Hit {
   txid: Hash;
 }
 
-interface Occasion {
+interface HitContext {
   network: NetworkName;
   seenIn: SeenIn;
   responder: Responder;
@@ -33,7 +33,7 @@ interface Occasion {
 
 type NewAlert = Insertable<Schema["alerts"]>;
 
-type Place = Omit<Sighting, "txid"> & {
+type ChainPosition = Omit<Sighting, "txid"> & {
   tipHeight: number;
   dated: boolean;
   aheadAt?: number | undefined;
@@ -43,13 +43,13 @@ type Place = Omit<Sighting, "txid"> & {
  * Opens or continues an alert for each hit, and queues the first pushes. Returns how many it
  * opened.
  */
-export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promise<number> {
-  const place = await locate(tx, occasion);
+export async function recordHits(tx: Tx, hits: Hit[], context: HitContext): Promise<number> {
+  const place = await locate(tx, context);
   let opened = 0;
   for (let left = hits; left.length > 0; ) {
     const judged = new Map<number, Hash>();
     for await (const batch of batches([...groupBy(left, (hit) => hit.watchId)])) {
-      opened += await recordBatch(tx, new Map(batch), place, occasion, judged);
+      opened += await recordBatch(tx, new Map(batch), place, context, judged);
     }
     // Of rivals in a mempool one is enough, but each spend in a block has to be judged.
     if (place.confirmedAt === undefined) break;
@@ -58,7 +58,10 @@ export async function recordHits(tx: Tx, hits: Hit[], occasion: Occasion): Promi
   return opened;
 }
 
-async function locate(tx: Tx, { network, seenIn, dated = false }: Occasion): Promise<Place> {
+async function locate(
+  tx: Tx,
+  { network, seenIn, dated = false }: HitContext,
+): Promise<ChainPosition> {
   const tree = new BlockTree(tx.db, network);
   const cursorHeight = (await tree.tip())?.height ?? 0;
   const tipHeight = Math.max(cursorHeight, seenIn.tipHeight ?? 0);
@@ -72,7 +75,7 @@ async function locate(tx: Tx, { network, seenIn, dated = false }: Occasion): Pro
   return { evidence, tipHeight, dated: true, at, confirmedAt, aheadAt };
 }
 
-function spendOf(txid: Hash, { confirmedAt, aheadAt, tipHeight, at, evidence }: Place) {
+function spendOf(txid: Hash, { confirmedAt, aheadAt, tipHeight, at, evidence }: ChainPosition) {
   return {
     txid,
     spend: confirmedAt === undefined ? "pending" : "confirmed",
@@ -87,8 +90,8 @@ function spendOf(txid: Hash, { confirmedAt, aheadAt, tipHeight, at, evidence }: 
 async function recordBatch(
   tx: Tx,
   hitsByWatch: Map<number, Hit[]>,
-  place: Place,
-  { network, seenIn, responder, now }: Occasion,
+  place: ChainPosition,
+  { network, seenIn, responder, now }: HitContext,
   judged: Map<number, Hash>,
 ): Promise<number> {
   const known = await tx.db
@@ -99,24 +102,24 @@ async function recordBatch(
   const history = groupBy(known, (alert) => alert.watch_id);
   const deleted = await watchesOfDeleted(tx.db, [...history.keys()]);
   const fresh: NewAlert[] = [];
-  const changes: Change[] = [];
+  const changes: AlertChange[] = [];
   const superseded: number[] = [];
   const continued: Pick<Alert, "id" | "watch_id">[] = [];
 
   for (const [watchId, hits] of hitsByWatch) {
     const alerts = history.get(watchId) ?? [];
     const current = alerts.find((alert) => alert.superseded_at === null);
-    const told = ({ txid }: Hit): boolean =>
+    const alreadyAlerted = ({ txid }: Hit): boolean =>
       alerts.some(
         (old) => old !== current && old.spend === "confirmed" && !old.hearsay && old.txid === txid,
       );
-    const news = hits.filter((hit) => !told(hit));
+    const news = hits.filter((hit) => !alreadyAlerted(hit));
     const named = (id: Hash | null | undefined) => news.find((hit) => hit.txid === id);
     // In a block, the spend that opened the alert goes first, so that another which was taken for
     // its fee bump gets an alert of its own.
-    const rang =
+    const opener =
       seenIn.block && current?.spend !== "confirmed" ? named(current?.opened_by) : undefined;
-    const txid = (rang ?? named(current?.txid) ?? news[0])?.txid;
+    const txid = (opener ?? named(current?.txid) ?? news[0])?.txid;
     if (!txid || (seenIn.stale && txid === current?.txid)) continue;
     judged.set(watchId, txid);
     // A deleted vault's alert goes on following its spend, but there is no new one.
@@ -185,16 +188,23 @@ async function onePerVault(tx: Tx, fresh: NewAlert[]): Promise<NewAlert[]> {
     )
     .execute();
   const vaultOf = new Map(siblings.map(({ id, vault_id }) => [id, vault_id]));
-  const told = new Set(siblings.map(({ vault_id, opened_by }) => `${vault_id} ${opened_by}`));
+  const alreadyAlerted = new Set(
+    siblings.map(({ vault_id, opened_by }) => `${vault_id} ${opened_by}`),
+  );
   return fresh
     .toSorted((a, b) => a.watch_id - b.watch_id)
     .filter(({ watch_id, txid }) => {
       const key = `${vaultOf.get(watch_id) ?? watch_id} ${txid}`;
-      return !told.has(key) && told.add(key);
+      return !alreadyAlerted.has(key) && alreadyAlerted.add(key);
     });
 }
 
-async function continueAlert(tx: Tx, alert: Alert, txid: Hash, place: Place): Promise<Change[]> {
+async function continueAlert(
+  tx: Tx,
+  alert: Alert,
+  txid: Hash,
+  place: ChainPosition,
+): Promise<AlertChange[]> {
   // A mempool or a side branch that still shows a rival takes nothing from a confirmed spend.
   if (alert.spend === "confirmed" && (place.confirmedAt === undefined || txid !== alert.txid))
     return [];
@@ -217,9 +227,9 @@ function changesOf(
   alert: Pick<Alert, "id" | "txid" | "spend">,
   txid: Hash,
   confirms: boolean,
-): Change[] {
+): AlertChange[] {
   const alertId = alert.id;
-  const changes: Change[] = [];
+  const changes: AlertChange[] = [];
   if (txid !== alert.txid)
     changes.push({ alertId, type: "vault.replaced", more: { replaces: alert.txid } });
   else if (alert.spend === "missing") changes.push({ alertId, type: "vault.returned" });

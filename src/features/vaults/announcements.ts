@@ -1,4 +1,4 @@
-import { type AlertKind, type Raised, raise } from "../../core/alerts/index.ts";
+import { type AlertKind, type RaisedEvent, raise } from "../../core/alerts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -24,7 +24,7 @@ export function nameOf(vault: Pick<NamedAlert, "name" | "wallet_name" | "vault_n
   return vault.name ?? `${oneLine(vault.wallet_name ?? "", 60)} #${vault.vault_number}`;
 }
 
-type Words = (vault: string, alert: NamedAlert, more: Change["more"]) => [string, string];
+type Words = (vault: string, alert: NamedAlert, more: AlertChange["more"]) => [string, string];
 
 const WORDS = {
   "vault.triggered": (vault, { network, txid }) => [
@@ -55,7 +55,7 @@ const WORDS = {
 } satisfies Partial<Record<EventType, Words>>;
 
 /** Something that has happened to an alert. */
-export interface Change {
+export interface AlertChange {
   alertId: number;
   type: keyof typeof WORDS;
   more?: Record<string, string | number | null> | undefined;
@@ -64,7 +64,11 @@ export interface Change {
   towerOnly?: boolean;
 }
 
-export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: Millis): Raised {
+export function newsOf(
+  alert: NamedAlert,
+  change: Omit<AlertChange, "alertId">,
+  now: Millis,
+): RaisedEvent {
   const { id: alertId, network, txid } = alert;
   const { type, more, remark, towerOnly } = change;
   const name = nameOf(alert);
@@ -98,13 +102,13 @@ async function alertsById(db: Db, alertIds: number[]): Promise<Map<number, Named
 }
 
 /** Records an event for each change, from the alerts as they stand now. */
-export async function announce(tx: Tx, changes: Change[], now: Millis): Promise<void> {
+export async function announce(tx: Tx, changes: AlertChange[], now: Millis): Promise<void> {
   const alerts = await alertsById(
     tx.db,
     changes.map(({ alertId }) => alertId),
   );
   const tips = new Map<string, number>();
-  const events: Raised[] = [];
+  const events: RaisedEvent[] = [];
   for (const change of changes) {
     const alert = alerts.get(change.alertId);
     if (!alert) continue;
@@ -139,7 +143,7 @@ export function vaultAlerts(responder: Responder): AlertKind {
 
     async answered(tx, answers, { actor }, { audit, clock }) {
       const now = clock.now();
-      const changes: Change[] = [];
+      const changes: AlertChange[] = [];
       for (const { state, holder, tower } of answers) {
         const alertId = state.subject_id;
         const { txid } = await tx.db

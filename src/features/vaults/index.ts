@@ -22,8 +22,8 @@ export { censusOf, MOST_COUNTED } from "./census.ts";
 export { chargeCaller } from "./quota.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
-export { type Ring, ringer } from "./watcher.ts";
-export { addBell, createVault, deleteVault } from "./workspace-vaults.ts";
+export { alertRaiser, type RaiseAlerts } from "./watcher.ts";
+export { addKeylessWatch, createVault, deleteVault } from "./workspace-vaults.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };
 

@@ -26,7 +26,7 @@ export interface Registration extends Omit<RegisterBody, "vaults"> {
 export type Registered = "stored" | "already opened";
 
 /** One vault of one request. Entries with the same `name` are the same registration. */
-interface Entry {
+interface RequestedVault {
   name: string;
   request: Registration;
   deviceId: number;
@@ -50,7 +50,7 @@ export async function registerAll(
     now,
   );
   const watchIds = new Map<string, number>();
-  const entries: Entry[] = [];
+  const entries: RequestedVault[] = [];
   const outcomes: Registered[] = [];
   for (const request of requests) {
     const { id: deviceId, isNew } = devices.get(request.pushToken) as Device;
@@ -74,7 +74,7 @@ export async function registerAll(
   const blank = new Set<number>();
   for (const [network, group] of groupBy(unknown, ({ request }) => request.network)) {
     for (const [n, id] of (await createWatches(tx, network, group.length, now)).entries()) {
-      watchIds.set((group[n] as Entry).name, id);
+      watchIds.set((group[n] as RequestedVault).name, id);
       blank.add(id);
     }
   }
@@ -140,7 +140,7 @@ async function claimCommitments(tx: Tx, { network, vaults }: Registration): Prom
 
 async function saveRegistrations(
   tx: Tx,
-  entries: Entry[],
+  entries: RequestedVault[],
   watchIds: Map<string, number>,
 ): Promise<void> {
   const rows = entries.map(({ name, request, deviceId, vault }) => ({

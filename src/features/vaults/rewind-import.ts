@@ -173,12 +173,12 @@ async function importAlert(
 ): Promise<"open" | "acknowledged" | undefined> {
   const final = triggers.find(({ status }) => status === "irreversible");
   const seen = triggers.filter(({ status }) => status === "reversible");
-  const told = row.attemptCount > 0;
+  const wasPushed = row.attemptCount > 0;
   // An alert whose spend has vanished no longer says which trigger it was about.
-  const trigger = final ?? seen[0] ?? (told ? triggers[0] : undefined);
+  const trigger = final ?? seen[0] ?? (wasPushed ? triggers[0] : undefined);
   if (!trigger) return undefined;
   // Rewind Watchtower let an acknowledgement that came before any push silence the vault for good.
-  const acknowledged = told && row.acknowledged > 0;
+  const acknowledged = wasPushed && row.acknowledged > 0;
   const firstAt = row.firstAttemptAt * SECOND || now;
   const vanished = !final && seen.length === 0;
   const { id } = await tx.db
@@ -194,7 +194,7 @@ async function importAlert(
       hearsay: 0,
       present_height: vanished ? 0 : data.lastHeight,
       attempts: row.attemptCount,
-      last_sent_at: told ? row.lastAttemptAt * SECOND || firstAt : null,
+      last_sent_at: wasPushed ? row.lastAttemptAt * SECOND || firstAt : null,
       acknowledged_at: acknowledged ? now : null,
       answered_at: acknowledged ? now : null,
     })

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
-import { deviceCalled, findDevice } from "../../core/delivery/push/devices.ts";
+import { findDevice, markDeviceAlive } from "../../core/delivery/push/devices.ts";
 import { allow } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { clientOf, type Server } from "../../core/http/server.ts";
@@ -36,7 +36,7 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
     registerAll(tx, requests, secret, clock.now()),
   );
   const calls = new GroupCommit(store, GROUP_CAPACITY / BASE_WEIGHT, async (tx, ids: number[]) => {
-    for (const id of [...new Set(ids)].sort()) await deviceCalled(tx, id, clock.now());
+    for (const id of [...new Set(ids)].sort()) await markDeviceAlive(tx, id, clock.now());
     return ids;
   });
   store.on("outbox", parts.signal, registrations.giveWay);
@@ -106,7 +106,7 @@ export function addRewindRoutes(server: Server, parts: RouteParts): void {
           // Not grouped: a wait behind registrations could make it close an alert that came later.
           (await store.write(async (tx) => {
             const found = await acknowledge(tx, { deviceId, network, vaultId }, clock.now());
-            await deviceCalled(tx, deviceId, clock.now());
+            await markDeviceAlive(tx, deviceId, clock.now());
             return found;
           }));
         if (known) return "OK";

@@ -68,9 +68,9 @@ export async function viewAlerts(
   const firsts = await firstDeliveries(db, "vault.triggered", ids, caller.visibility);
   return alerts.map((alert) => {
     const answeredAt = caller.visibility === "all" ? alert.answered_at : alert.acknowledged_at;
-    const told = [firsts.get(alert.id), alert.first_sent_at];
+    const sentTimes = [firsts.get(alert.id), alert.first_sent_at];
     const delay =
-      Math.min(...told.map((at) => at ?? Number.POSITIVE_INFINITY)) - alert.first_detected_at;
+      Math.min(...sentTimes.map((at) => at ?? Number.POSITIVE_INFINITY)) - alert.first_detected_at;
     return {
       id: alert.id,
       vaultId: alert.vault_id ?? alert.watch_id,

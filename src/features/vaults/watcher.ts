@@ -17,14 +17,14 @@ export interface WatcherParts extends Context {
 }
 
 /** Opens or continues an alert for each hit. */
-export type Ring = (tx: Tx, hits: Hit[], seenIn: SeenIn) => Promise<void>;
+export type RaiseAlerts = (tx: Tx, hits: Hit[], seenIn: SeenIn) => Promise<void>;
 
-export function ringer({
+export function alertRaiser({
   responder,
   network,
   clock,
   log,
-}: Omit<WatcherParts, "withCommitments">): Ring {
+}: Omit<WatcherParts, "withCommitments">): RaiseAlerts {
   return async (tx, hits, seenIn) => {
     const opened = await recordHits(tx, hits, { network, seenIn, responder, now: clock.now() });
     const where = seenIn.block ? `block ${seenIn.block.height}` : "the mempool";
@@ -52,7 +52,7 @@ export class VaultListener implements ChainListener {
       if (!withCommitments || !parent || parents?.includes(parent)) hits.push({ watchId, txid });
       else if (!parents) undecided.add(txid);
     }
-    const record = (tx: Tx): Promise<void> => ringer(this.#parts)(tx, hits, seenIn);
+    const record = (tx: Tx): Promise<void> => alertRaiser(this.#parts)(tx, hits, seenIn);
     return { record: hits.length > 0 ? record : undefined, undecided: [...undecided] };
   }
 

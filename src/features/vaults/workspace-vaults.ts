@@ -61,7 +61,7 @@ export async function createVault(
 /**
  * Gives a vault one more watch. It has no keys, so it alerts only on hits that its caller records.
  */
-export async function addBell(
+export async function addKeylessWatch(
   tx: Tx,
   vaultId: number,
   network: NetworkName,

@@ -1,7 +1,7 @@
 // A token is named by its address. Its symbol is a stranger's text, and has no place in an alarm.
 import { SECOND } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
-import { inCoins, type Told } from "./announcements.ts";
+import { inCoins, type WalletEvent } from "./announcements.ts";
 import { type Alert, type Details, detailsOf } from "./rules.ts";
 import { nameOf, type Wallet } from "./wallet.ts";
 
@@ -62,7 +62,15 @@ export function wordsOf(wallet: Wallet, alert: Alert): ReturnType<Words> {
   return WORDS[alert.type](nameOf(wallet), detailsOf(alert), wallet);
 }
 
-function dataOf({ id, network, hash, type, severity, details, detected_at }: Alert): Told["data"] {
+function dataOf({
+  id,
+  network,
+  hash,
+  type,
+  severity,
+  details,
+  detected_at,
+}: Alert): WalletEvent["data"] {
   const facts = {
     anomalyType: type,
     severity,
@@ -72,7 +80,7 @@ function dataOf({ id, network, hash, type, severity, details, detected_at }: Ale
   return { walletAlertId: id, network, txHash: hash, ...facts };
 }
 
-export function toldOfAlert(wallet: Wallet, alert: Alert): Told {
+export function alertEvent(wallet: Wallet, alert: Alert): WalletEvent {
   const { id, network, hash, type, severity } = alert;
   const [title, advice] = wordsOf(wallet, alert);
   return {
@@ -88,7 +96,7 @@ export function toldOfAlert(wallet: Wallet, alert: Alert): Told {
   };
 }
 
-export function toldOfWithdrawal(wallet: Wallet, alert: Alert): Told {
+export function withdrawalEvent(wallet: Wallet, alert: Alert): WalletEvent {
   const { network, hash } = alert;
   return {
     type: "wallet.alert_withdrawn",
@@ -99,7 +107,7 @@ export function toldOfWithdrawal(wallet: Wallet, alert: Alert): Told {
   };
 }
 
-export function toldOfAnswer(wallet: Wallet, alert: Alert, by: string): Told {
+export function acknowledgementEvent(wallet: Wallet, alert: Alert, by: string): WalletEvent {
   return {
     type: "wallet.acknowledged",
     network: alert.network,

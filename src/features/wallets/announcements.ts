@@ -1,21 +1,21 @@
 import { findOwner } from "../../core/accounts/index.ts";
-import { type Raised, raise } from "../../core/alerts/index.ts";
+import { type RaisedEvent, raise } from "../../core/alerts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import type { News } from "../../core/delivery/fan-out.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { type Change, factsOf, stands } from "./entry.ts";
-import { amountOf, isSketchy, spends } from "./facts.ts";
-import { viewEntry } from "./transaction-view.ts";
+import { amountOf, isPartlyKnown, spends } from "./facts.ts";
+import { viewTransaction } from "./transaction-view.ts";
 import { coinOf, nameOf, plainAddress, type Wallet } from "./wallet.ts";
+import { factsOf, isLive, type TxChange } from "./wallet-tx.ts";
 
 /** In an event. A token can log thousands, and the history has them all. */
 const MOST_TRANSFERS = 100;
 
 /** What an event says, apart from which wallet it is about. */
-export type Told = Pick<
-  Raised,
+export type WalletEvent = Pick<
+  RaisedEvent,
   "type" | "network" | "title" | "body" | "data" | "block" | "subjectId" | "incident"
 >;
 
@@ -23,28 +23,32 @@ export type Told = Pick<
  * Builds wallets' events. The operator's channels get only the owner's, as others' would flood
  * them.
  */
-export async function newsMaker(
+export async function eventBuilder(
   db: Db,
   now: Millis,
-): Promise<(wallet: Wallet, told: Told) => Raised> {
+): Promise<(wallet: Wallet, event: WalletEvent) => RaisedEvent> {
   const owners = (await findOwner(db))?.workspace_id;
-  return ({ handle, label, workspace_id }, told) => ({
-    ...told,
+  return ({ handle, label, workspace_id }, event) => ({
+    ...event,
     at: now,
     workspaceId: workspace_id,
     alertId: null,
     wallet: handle,
-    data: { walletId: handle, walletAddress: plainAddress(handle), label, ...told.data },
+    data: { walletId: handle, walletAddress: plainAddress(handle), label, ...event.data },
     only: (endpoint) => (endpoint.workspace_id ?? owners) === workspace_id,
   });
 }
 
-export async function tell(tx: Tx, told: [Wallet, Told][], now: Millis): Promise<void> {
-  if (told.length === 0) return;
-  const newsOf = await newsMaker(tx.db, now);
+export async function announce(
+  tx: Tx,
+  events: [Wallet, WalletEvent][],
+  now: Millis,
+): Promise<void> {
+  if (events.length === 0) return;
+  const buildEvent = await eventBuilder(tx.db, now);
   await raise(
     tx,
-    told.map(([wallet, one]) => newsOf(wallet, one)),
+    events.map(([wallet, one]) => buildEvent(wallet, one)),
   );
 }
 
@@ -69,32 +73,32 @@ export function announceListing(
 ): Promise<void> {
   const warning =
     type === "wallet.unguarded" ? " A spend from it would not ring you any more." : "";
-  const told = wallets.map((wallet): [Wallet, Told] => {
+  const events = wallets.map((wallet): [Wallet, WalletEvent] => {
     const title = `Wallet ${nameOf(wallet)} ${LISTING[type]}`;
     const body = `This was done by ${by}.${warning}`;
     return [wallet, { type, network: wallet.network || null, title, body, data: { by } }];
   });
-  return tell(tx, told, now);
+  return announce(tx, events, now);
 }
 
 /** Whether this is when people first hear of a transaction, or hear of it again after it was undone. */
-export function arrives({ wallet, before, after, facts }: Change): boolean {
-  if (!after.news || !stands(after)) return false;
-  if (!before?.news || !stands(before)) return true;
+export function arrives({ wallet, before, after, facts }: TxChange): boolean {
+  if (!after.news || !isLive(after)) return false;
+  if (!before?.news || !isLive(before)) return true;
   return spends(factsOf(before), wallet.handle) !== spends(facts, wallet.handle);
 }
 
-export function confirms({ before, after }: Change): boolean {
+export function confirms({ before, after }: TxChange): boolean {
   const moved = before?.state !== "confirmed" || before.block_hash !== after.block_hash;
   return after.news === 1 && after.state === "confirmed" && moved;
 }
 
-function stepsOf(change: Change): [EventType, string][] {
+function stepsOf(change: TxChange): [EventType, string][] {
   const { wallet, before, after, facts } = change;
   const subject = `A transaction of ${nameOf(wallet)}`;
   const steps: [EventType, string][] = [];
   const unblocked = before?.state === "confirmed" && before.block_hash !== after.block_hash;
-  if (unblocked || (stands(before) && after.state === "reorged")) {
+  if (unblocked || (isLive(before) && after.state === "reorged")) {
     steps.push(["wallet.reorged", `${subject} has lost its block`]);
   }
   if (before && before.state !== after.state) {
@@ -104,7 +108,8 @@ function stepsOf(change: Change): [EventType, string][] {
   }
   if (arrives(change)) {
     const amount = amountOf(facts, wallet.handle);
-    const moved = amount > 0n && !isSketchy(facts) && (facts.kind === "bitcoin" || facts.succeeded);
+    const moved =
+      amount > 0n && !isPartlyKnown(facts) && (facts.kind === "bitcoin" || facts.succeeded);
     const verb = spends(facts, wallet.handle) ? "sent" : "received";
     const what = moved ? inCoins(wallet, amount) : "a transaction";
     steps.push([`wallet.${verb}`, `Wallet ${nameOf(wallet)} ${verb} ${what}`]);
@@ -114,23 +119,23 @@ function stepsOf(change: Change): [EventType, string][] {
 }
 
 /** For an endpoint that waits for confirmations. */
-export function depthOf({ after }: Change, tip: number): NonNullable<News["block"]> {
+export function depthOf({ after }: TxChange, tip: number): NonNullable<News["block"]> {
   const height = after.height ?? tip;
   return { height, confirmations: Math.max(tip - height + 1, 1) };
 }
 
 export function announceChanges(
   tx: Tx,
-  changes: Change[],
+  changes: TxChange[],
   tip: number,
   now: Millis,
 ): Promise<void> {
-  const told = changes.flatMap((change) => {
+  const events = changes.flatMap((change) => {
     const { wallet, after } = change;
     const { network, hash } = after;
-    const transaction = viewEntry(wallet, after, tip);
+    const transaction = viewTransaction(wallet, after, tip);
     if ("tokenTransfers" in transaction) transaction.tokenTransfers.splice(MOST_TRANSFERS);
-    return stepsOf(change).map(([type, title]): [Wallet, Told] => {
+    return stepsOf(change).map(([type, title]): [Wallet, WalletEvent] => {
       const block = type === "wallet.confirmed" ? depthOf(change, tip) : undefined;
       const data = {
         network,
@@ -144,5 +149,5 @@ export function announceChanges(
       ];
     });
   });
-  return tell(tx, told, now);
+  return announce(tx, events, now);
 }

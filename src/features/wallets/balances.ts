@@ -7,11 +7,11 @@ import type { Db } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
 import { type Balance, balanceOf, holdingsOf } from "./bitcoin/coins.ts";
-import { type Entry, factsOf } from "./entry.ts";
 import { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
 import { changeOf } from "./facts.ts";
 import type { WalletParts } from "./parts.ts";
 import { coinOf, isEvm, thresholdsOf, type Wallet } from "./wallet.ts";
+import { factsOf, type WalletTx } from "./wallet-tx.ts";
 
 const MOST_POINTS = 500;
 const MOST_TOKENS = 25;
@@ -54,7 +54,7 @@ export function viewAmounts({
 const settled = (units: bigint) =>
   viewAmounts({ confirmed: units, pending: 0n, spendable: units, total: units });
 
-type Mined = Pick<Entry, "at" | "facts">;
+type Mined = Pick<WalletTx, "at" | "facts">;
 
 function latestMined(db: Db, wallet: Wallet, network: string, since: Millis): Promise<Mined[]> {
   return db
@@ -77,9 +77,9 @@ function latestMined(db: Db, wallet: Wallet, network: string, since: Millis): Pr
 function historyOf(wallet: Wallet, newestFirst: Mined[], present: bigint): BalanceView["history"] {
   const points = new Map<Millis, string>();
   let balance = present;
-  for (const entry of newestFirst) {
-    if (!points.has(entry.at)) points.set(entry.at, String(balance < 0n ? 0n : balance));
-    balance -= changeOf(factsOf(entry), wallet.handle);
+  for (const walletTx of newestFirst) {
+    if (!points.has(walletTx.at)) points.set(walletTx.at, String(balance < 0n ? 0n : balance));
+    balance -= changeOf(factsOf(walletTx), wallet.handle);
   }
   return [...points].sort(([a], [b]) => a - b).map(([at, confirmed]) => ({ at, confirmed }));
 }

@@ -73,7 +73,7 @@ export async function changeWallet(
  * Deletes most of a long history ahead of `deleteWallet`, whose one transaction would hold up alerts
  * for it. Should the tower stop in between, the wallet says that its history is missing.
  */
-export async function shedHistory(store: Store, wallet: Wallet): Promise<void> {
+export async function deleteHistoryInBatches(store: Store, wallet: Wallet): Promise<void> {
   if (wallet.guarded) throw isGuarded();
   for (const [table, key] of [
     ["wallet_transactions", "hash"],

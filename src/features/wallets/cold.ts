@@ -1,8 +1,8 @@
 import type { AlertKind } from "../../core/alerts/index.ts";
 import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
-import { toldOfAlert, toldOfAnswer } from "./alert-texts.ts";
-import { newsMaker, type Told, tell } from "./announcements.ts";
+import { acknowledgementEvent, alertEvent } from "./alert-texts.ts";
+import { announce, eventBuilder, type WalletEvent } from "./announcements.ts";
 import type { Alert } from "./rules.ts";
 import { type Wallet, walletsOfAlerts } from "./wallet.ts";
 
@@ -26,11 +26,11 @@ export const coldAlerts: AlertKind = {
       db.selectFrom("wallet_alerts").selectAll().where("id", "in", batch).execute(),
     );
     const alerts = new Map(rows.map((row) => [row.id, row]));
-    const [wallets, newsOf] = [await walletsOfAlerts(db, rows), await newsMaker(db, now)];
+    const [wallets, buildEvent] = [await walletsOfAlerts(db, rows), await eventBuilder(db, now)];
     return ids.map((id) => {
       const alert = alerts.get(id);
       const wallet = alert && wallets.get(alert.wallet_id);
-      return wallet && newsOf(wallet, toldOfAlert(wallet, alert));
+      return wallet && buildEvent(wallet, alertEvent(wallet, alert));
     });
   },
 
@@ -43,14 +43,14 @@ export const coldAlerts: AlertKind = {
       .returningAll()
       .execute();
     const wallets = await walletsOfAlerts(tx.db, alerts);
-    const told: [Wallet, Told][] = [];
+    const events: [Wallet, WalletEvent][] = [];
     for (const alert of alerts) {
       const wallet = wallets.get(alert.wallet_id) as Wallet;
-      told.push([wallet, toldOfAnswer(wallet, alert, actor)]);
+      events.push([wallet, acknowledgementEvent(wallet, alert, actor)]);
       const who = { actor, workspaceId: wallet.workspace_id };
       const details = { walletAlertId: alert.id, txHash: alert.hash };
       await audit.record(tx, who, "wallet.acknowledged", details);
     }
-    await tell(tx, told, now);
+    await announce(tx, events, now);
   },
 };

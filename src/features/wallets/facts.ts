@@ -103,6 +103,6 @@ export function amountOf(facts: Facts, wallet: string): bigint {
 }
 
 /** Whether the amount may yet shrink, by change that a source has not shown. */
-export function isSketchy(facts: Facts): boolean {
+export function isPartlyKnown(facts: Facts): boolean {
   return facts.kind === "bitcoin" && facts.ownInputs > 0 && !facts.whole;
 }

@@ -6,8 +6,8 @@ import type { Db, Tx } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import type { Change } from "./entry.ts";
 import { tokenFlow } from "./facts.ts";
+import type { TxChange } from "./wallet-tx.ts";
 
 /**
  * What a co-signed transaction may move: amounts by token, or null for a call that may move
@@ -27,11 +27,11 @@ export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cov
     .execute();
 }
 
-function digestsOf({ after, facts }: Change): string[] {
+function digestsOf({ after, facts }: TxChange): string[] {
   return facts.kind === "bitcoin" ? [after.hash] : (facts.safe?.executed ?? []);
 }
 
-function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated">[]): boolean {
+function isCovered({ wallet, facts }: TxChange, covers: Exclude<Cover, "delegated">[]): boolean {
   if (facts.kind === "bitcoin") return true;
   if (facts.safe?.byModule || facts.safe?.changes.length) return false;
   // Anyone can wrap a co-signed call in a transaction that also draws on an allowance.
@@ -52,11 +52,11 @@ function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated"
  * The changes that Belfry co-signed: `covered` if they do only what it signed, or `delegated` for a
  * delegate call.
  */
-export async function vouchedAmong(
+export async function cosignedAmong(
   db: Db,
-  all: Change[],
-): Promise<Map<Change, "covered" | "delegated">> {
-  const vouched = new Map<Change, "covered" | "delegated">();
+  all: TxChange[],
+): Promise<Map<TxChange, "covered" | "delegated">> {
+  const cosigned = new Map<TxChange, "covered" | "delegated">();
   for (const change of all.filter(({ wallet }) => wallet.guarded)) {
     const digests = [...new Set(digestsOf(change))];
     const vouchers = await inBatches(digests, (batch) =>
@@ -72,16 +72,16 @@ export async function vouchedAmong(
       ({ tokens }): Cover => parseColumn(storedCover, tokens ?? "null", "wallet_vouchers.tokens"),
     );
     const plain = covers.filter((cover) => cover !== "delegated");
-    if (plain.length < covers.length) vouched.set(change, "delegated");
-    else if (isCovered(change, plain)) vouched.set(change, "covered");
+    if (plain.length < covers.length) cosigned.set(change, "delegated");
+    else if (isCovered(change, plain)) cosigned.set(change, "covered");
   }
-  return vouched;
+  return cosigned;
 }
 
 /**
  * Queues deposits for screening in the transaction that records them, so that no coin can miss it.
  */
-export async function queueDeposits(tx: Tx, changes: Change[], now: Millis): Promise<void> {
+export async function queueDeposits(tx: Tx, changes: TxChange[], now: Millis): Promise<void> {
   for await (const batch of batches(changes.filter(({ wallet }) => wallet.guarded))) {
     const rows = batch.map(({ after: { wallet_id, network, hash } }) => {
       return { wallet_id, network, hash, state: "unscreened", created_at: now } as const;

@@ -5,10 +5,10 @@ import { fromUnits, toUnits } from "../../lib/amounts.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { arrives, confirms, depthOf, inCoins } from "./announcements.ts";
-import { type Change, factsOf, stands } from "./entry.ts";
-import { amountOf, isSketchy } from "./facts.ts";
-import { viewEntry } from "./transaction-view.ts";
+import { amountOf, isPartlyKnown } from "./facts.ts";
+import { viewTransaction } from "./transaction-view.ts";
 import { coinOf, nameOf } from "./wallet.ts";
+import { factsOf, isLive, type TxChange } from "./wallet-tx.ts";
 
 const TYPE = "high_value_transaction";
 
@@ -26,12 +26,12 @@ const FIELDS = [
 
 /** 0watch's body, field for field. Its two floats are for show: the amounts were compared exactly. */
 function dataOf(
-  { wallet, after }: Change,
+  { wallet, after }: TxChange,
   threshold: string,
   amount: bigint,
   tip: number,
 ): News["data"] {
-  const view = viewEntry(wallet, after, tip);
+  const view = viewTransaction(wallet, after, tip);
   const [most, value] = [Number(threshold), Number(fromUnits(amount, coinOf(wallet).decimals))];
   const walletAddress = wallet.handle;
   if (!("valueWei" in view))
@@ -40,10 +40,10 @@ function dataOf(
   return { walletAddress, thresholdEth: most, valueEth: value, transaction };
 }
 
-function isDue(change: Change, confirmations: number): boolean {
+function isDue(change: TxChange, confirmations: number): boolean {
   const { before, after, facts } = change;
-  if (isSketchy(facts) || !after.news || !stands(after)) return false;
-  if (before && isSketchy(factsOf(before)))
+  if (isPartlyKnown(facts) || !after.news || !isLive(after)) return false;
+  if (before && isPartlyKnown(factsOf(before)))
     return confirmations === 0 || after.state === "confirmed";
   return confirmations > 0 ? confirms(change) : arrives(change);
 }
@@ -51,7 +51,7 @@ function isDue(change: Change, confirmations: number): boolean {
 /** Fires the webhooks that have a wallet and a threshold. */
 export async function postHighValues(
   tx: Tx,
-  changes: Change[],
+  changes: TxChange[],
   tip: number,
   now: Millis,
 ): Promise<void> {
@@ -69,7 +69,7 @@ export async function postHighValues(
   const endpoints = groupBy(rows, ({ workspace_id, wallet }) => `${workspace_id} ${wallet}`);
   await recall(
     tx,
-    changes.filter(({ before, after }) => stands(before) && !stands(after)),
+    changes.filter(({ before, after }) => isLive(before) && !isLive(after)),
   );
   const messages = changes.flatMap((change) => {
     const { wallet, after, facts } = change;
@@ -98,7 +98,7 @@ export async function postHighValues(
 }
 
 /** Cancels the unsent messages about transactions that were undone. */
-async function recall(tx: Tx, undone: Change[]): Promise<void> {
+async function recall(tx: Tx, undone: TxChange[]): Promise<void> {
   const hashes = new Set(undone.map(({ after }) => `${after.network} ${after.hash}`));
   const owed = await inBatches(
     undone.map(({ wallet }) => wallet.handle),

@@ -7,7 +7,7 @@ import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { balancesOf, balanceView } from "./balances.ts";
 import { holdingsOf, scriptOf } from "./bitcoin/coins.ts";
-import { entriesOf, viewEntries } from "./history.ts";
+import { transactionsOf, viewTransactions } from "./history.ts";
 import { READ, tags, type WalletParts } from "./parts.ts";
 import { addressParams, walletOf, workspaceField } from "./scope.ts";
 import { transactionView } from "./transaction-view.ts";
@@ -58,7 +58,7 @@ export function addHistoryRoutes(api: Server, parts: WalletParts): void {
       const { wallet, since } = await walletOf(parts, request);
       // A program written for 0watch knows no states, and would count what a reorg took away.
       const { limit, cursor, state = isEvm(wallet) ? "standing" : "all" } = request.query;
-      const found = await entriesOf(store.db, wallet, {
+      const found = await transactionsOf(store.db, wallet, {
         since,
         undone: state === "all",
         cursor,
@@ -68,7 +68,7 @@ export function addHistoryRoutes(api: Server, parts: WalletParts): void {
       return {
         address: shownAddress(wallet, secret),
         ...page,
-        transactions: await viewEntries(parts, wallet, rows),
+        transactions: await viewTransactions(parts, wallet, rows),
         history: (await historiesOf(store.db, [wallet]))(wallet),
       };
     },

@@ -3,11 +3,11 @@ import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Db } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
 import { type Millis, SECOND, waitAtMost } from "../../lib/clock.ts";
-import { type Entry, STANDING } from "./entry.ts";
 import { knownToken, learnTokens } from "./evm/tokens.ts";
 import type { WalletParts } from "./parts.ts";
-import { type TransactionView, viewEntry } from "./transaction-view.ts";
+import { type TransactionView, viewTransaction } from "./transaction-view.ts";
 import type { Wallet } from "./wallet.ts";
+import { LIVE_STATES, type WalletTx } from "./wallet-tx.ts";
 
 /**
  * How long to wait for tokens' symbols. If the chain does not answer, history is shown without
@@ -28,18 +28,18 @@ export interface Stretch {
  * A wallet's transactions, the newest first. History is learnt in any order, so ids only break
  * ties.
  */
-export function entriesOf(
+export function transactionsOf(
   db: Db,
   wallet: Wallet,
   { since, undone, cursor, limit }: Stretch,
-): Promise<(Entry & { id: number })[]> {
+): Promise<(WalletTx & { id: number })[]> {
   const order = sql`at, coalesce(height, 0), id`;
   return db
     .selectFrom("wallet_transactions")
     .selectAll()
     .where("wallet_id", "=", wallet.id)
     .where("at", ">=", since)
-    .$if(!undone, (query) => query.where("state", "in", STANDING))
+    .$if(!undone, (query) => query.where("state", "in", LIVE_STATES))
     .$if(cursor !== undefined, (query) =>
       query.where(
         sql<boolean>`(${order}) < (select ${order} from wallet_transactions where id = ${cursor} and wallet_id = ${wallet.id})`,
@@ -53,16 +53,18 @@ export function entriesOf(
 }
 
 /** Transactions as the API shows them, with their tokens' symbols. */
-export async function viewEntries(
+export async function viewTransactions(
   parts: WalletParts,
   wallet: Wallet,
-  entries: Entry[],
+  walletTxs: WalletTx[],
 ): Promise<TransactionView[]> {
   const tips = new Map<string, number>();
-  for (const network of new Set(entries.map((entry) => entry.network))) {
+  for (const network of new Set(walletTxs.map((walletTx) => walletTx.network))) {
     tips.set(network, (await new BlockTree(parts.store.db, network).tip())?.height ?? 0);
   }
-  const views = entries.map((entry) => viewEntry(wallet, entry, tips.get(entry.network) ?? 0));
+  const views = walletTxs.map((walletTx) =>
+    viewTransaction(wallet, walletTx, tips.get(walletTx.network) ?? 0),
+  );
   const byChain = groupBy(
     views.filter((view) => "valueWei" in view),
     ({ network }) => network,

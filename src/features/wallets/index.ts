@@ -18,7 +18,6 @@ export { type Holding, holdingsOf } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { walletTallyOf, walletTallyView } from "./census.ts";
 export type { ImportReport } from "./csv/routes.ts";
-export { factsOf } from "./entry.ts";
 export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
 export type { EvmFacts } from "./facts.ts";
 export { lookUp } from "./fingerprints.ts";
@@ -30,6 +29,7 @@ export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
 export { findWallet } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
 export { EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
+export { factsOf } from "./wallet-tx.ts";
 export type { WalletView } from "./wallet-view.ts";
 
 /** Keeps the history of Bitcoin and EVM wallets, and alerts on what their thresholds name. */

@@ -4,20 +4,20 @@ import type { SeenIn } from "../../core/chain/watcher.ts";
 import { type Tx, takeTurn } from "../../core/store/store.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
+import { updateAlerts } from "./alerts.ts";
 import { announceChanges } from "./announcements.ts";
-import {
-  type Change,
-  type Entry,
-  type EntryKey,
-  factsOf,
-  keyOf,
-  type Place,
-  sighted,
-} from "./entry.ts";
 import { queueDeposits } from "./guarded.ts";
 import { postHighValues } from "./high-value.ts";
-import { judge } from "./judge.ts";
 import { walletsById } from "./wallet.ts";
+import {
+  factsOf,
+  keyOf,
+  type SeenAt,
+  sighted,
+  type TxChange,
+  type WalletTx,
+  type WalletTxKey,
+} from "./wallet-tx.ts";
 
 const CHANGING = [
   "state",
@@ -38,9 +38,9 @@ export class Ledger {
   readonly #tx: Tx;
   readonly #network: string;
   readonly #now: Millis;
-  readonly #stored = new Map<string, Entry>();
-  readonly #changed = new Map<string, Entry>();
-  readonly #elsewhere: (Entry & { block_hash: string; height: number })[] = [];
+  readonly #stored = new Map<string, WalletTx>();
+  readonly #changed = new Map<string, WalletTx>();
+  readonly #elsewhere: (WalletTx & { block_hash: string; height: number })[] = [];
 
   /** From here to the end of the transaction, nobody else changes or deletes a wallet. */
   static async open(tx: Tx, network: string, now: Millis): Promise<Ledger> {
@@ -55,21 +55,21 @@ export class Ledger {
   }
 
   /** A query for this network's transactions, to be narrowed and given to `hold`. */
-  get entries() {
+  get walletTxs() {
     return this.#tx.db
       .selectFrom("wallet_transactions")
       .selectAll()
       .where("network", "=", this.#network);
   }
 
-  hold(rows: (Entry & { id: number })[]): Entry[] {
-    return rows.map(({ id: _, ...entry }) => {
-      this.#stored.set(keyOf(entry), entry);
-      return entry;
+  hold(rows: (WalletTx & { id: number })[]): WalletTx[] {
+    return rows.map(({ id: _, ...walletTx }) => {
+      this.#stored.set(keyOf(walletTx), walletTx);
+      return walletTx;
     });
   }
 
-  async load(keys: Pick<EntryKey, "hash">[]): Promise<void> {
+  async load(keys: Pick<WalletTxKey, "hash">[]): Promise<void> {
     const hashes = [...new Set(keys.map(({ hash }) => hash))];
     const all = this.#tx.db.selectFrom("wallet_transactions").selectAll();
     // With the network in the query, SQLite would take the index by state.
@@ -77,28 +77,28 @@ export class Ledger {
     this.hold(rows.filter(({ network }) => network === this.#network));
   }
 
-  get(key: EntryKey): Entry | undefined {
+  get(key: WalletTxKey): WalletTx | undefined {
     return this.#changed.get(keyOf(key)) ?? this.#stored.get(keyOf(key));
   }
 
-  set(entry: Entry): void {
-    this.#changed.set(keyOf(entry), entry);
+  set(walletTx: WalletTx): void {
+    this.#changed.set(keyOf(walletTx), walletTx);
   }
 
-  async placeOf({ block, minedAt, stale = false }: SeenIn): Promise<Place> {
+  async placeOf({ block, minedAt, stale = false }: SeenIn): Promise<SeenAt> {
     const height =
       block && (await new BlockTree(this.#tx.db, this.#network).heightOnBestChain(block));
     if (!block || height === undefined) return { block, minedAt, stale, onBestChain: false };
     return { block: { hash: block.hash, height }, minedAt, stale, onBestChain: true };
   }
 
-  see(seen: EntryKey & Pick<Entry, "news" | "signed" | "facts">, place: Place): void {
-    const entry = sighted(this.get(seen), { ...seen, network: this.#network }, place, this.#now);
-    this.set(entry);
-    const { block, minedAt = entry.at, onBestChain } = place;
+  see(seen: WalletTxKey & Pick<WalletTx, "news" | "signed" | "facts">, place: SeenAt): void {
+    const walletTx = sighted(this.get(seen), { ...seen, network: this.#network }, place, this.#now);
+    this.set(walletTx);
+    const { block, minedAt = walletTx.at, onBestChain } = place;
     if (!block || onBestChain) return;
     this.remember({
-      ...entry,
+      ...walletTx,
       facts: seen.facts,
       block_hash: block.hash,
       height: block.height,
@@ -107,10 +107,10 @@ export class Ledger {
   }
 
   /** Remembers that a transaction is in a block off the best chain, which may yet join it. */
-  remember(entry: Entry): void {
-    const { block_hash, height } = entry;
+  remember(walletTx: WalletTx): void {
+    const { block_hash, height } = walletTx;
     if (block_hash !== null && height !== null)
-      this.#elsewhere.push({ ...entry, block_hash, height });
+      this.#elsewhere.push({ ...walletTx, block_hash, height });
   }
 
   async commit(): Promise<void> {
@@ -120,7 +120,7 @@ export class Ledger {
       tx.db,
       changed.map(({ wallet_id }) => wallet_id),
     );
-    const changes = changed.flatMap((after): Change[] => {
+    const changes = changed.flatMap((after): TxChange[] => {
       const [wallet, before] = [wallets.get(after.wallet_id), this.#stored.get(keyOf(after))];
       if (!wallet || isDeepStrictEqual(before, after)) return [];
       return [{ wallet, before, after, facts: factsOf(after) }];
@@ -154,7 +154,7 @@ export class Ledger {
     if (changes.length === 0) return;
     const tip = (await new BlockTree(tx.db, this.#network).tip())?.height ?? 0;
     await announceChanges(tx, changes, tip, now);
-    await judge(tx, changes, now);
+    await updateAlerts(tx, changes, now);
     await queueDeposits(tx, changes, now);
     await postHighValues(tx, changes, tip, now);
   }

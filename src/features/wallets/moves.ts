@@ -2,12 +2,12 @@ import type { Move } from "../../core/chain/watcher.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { type Entry, factsOf } from "./entry.ts";
 import { Ledger } from "./ledger.ts";
+import { factsOf, type WalletTx } from "./wallet-tx.ts";
 
-function reorged(entry: Entry): Entry {
-  const unplaced = factsOf(entry).kind === "bitcoin" && { block_hash: null, height: null };
-  return { ...entry, ...unplaced, state: "reorged" };
+function reorged(walletTx: WalletTx): WalletTx {
+  const unplaced = factsOf(walletTx).kind === "bitcoin" && { block_hash: null, height: null };
+  return { ...walletTx, ...unplaced, state: "reorged" };
 }
 
 /**
@@ -23,16 +23,16 @@ export async function followMove(
 ): Promise<void> {
   const ledger = await Ledger.open(tx, network, now);
   if (rewound) {
-    const lost = ledger.entries.where("state", "=", "confirmed").where("height", ">", rewound.to);
-    for (const entry of ledger.hold(await lost.orderBy("id").execute())) {
-      ledger.remember(entry);
-      ledger.set(reorged(entry));
+    const lost = ledger.walletTxs.where("state", "=", "confirmed").where("height", ">", rewound.to);
+    for (const walletTx of ledger.hold(await lost.orderBy("id").execute())) {
+      ledger.remember(walletTx);
+      ledger.set(reorged(walletTx));
     }
   }
   if (patience !== undefined) {
     const below = (connected.at(-1)?.height ?? 0) - patience;
-    const left = ledger.entries.where("state", "=", "pending").where("height", "<", below);
-    for (const entry of ledger.hold(await left.execute())) ledger.set(reorged(entry));
+    const left = ledger.walletTxs.where("state", "=", "pending").where("height", "<", below);
+    for (const walletTx of ledger.hold(await left.execute())) ledger.set(reorged(walletTx));
   }
   const heights = new Map(connected.map(({ hash, height }) => [hash, height]));
   const sightings = await inBatches([...heights.keys()], (hashes) =>
@@ -45,11 +45,11 @@ export async function followMove(
   );
   await ledger.load(sightings);
   for (const sighting of sightings) {
-    const entry = ledger.get(sighting);
-    if (!entry) continue;
+    const walletTx = ledger.get(sighting);
+    if (!walletTx) continue;
     const { block_hash, at, facts } = sighting;
     const place = { block_hash, height: heights.get(block_hash) as number, at, replaced_by: null };
-    ledger.set({ ...entry, ...place, state: "confirmed", facts: facts ?? entry.facts });
+    ledger.set({ ...walletTx, ...place, state: "confirmed", facts: facts ?? walletTx.facts });
   }
   await ledger.commit();
 }

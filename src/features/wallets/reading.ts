@@ -75,12 +75,12 @@ async function recognise(
 /** The handle that a path or a filter names, whether or not that wallet is watched. */
 export async function handleOf(
   secret: Secret,
-  asker: { workspaceId: number },
+  requester: { workspaceId: number },
   given: string,
   field = "address",
 ): Promise<string> {
   if (/^wal_[0-9a-f]{24}$/.test(given)) return given;
-  return (await recognise(given, secret, field, turnOf(asker))).handle;
+  return (await recognise(given, secret, field, turnOf(requester))).handle;
 }
 
 /** Also settles the network, which has to be named only where several would fit. */

@@ -27,17 +27,17 @@ const SCRIPTS_AT_ONCE = 1000;
 /** A workspace's wallets are added one request at a time, so that each sees what room is left. */
 const additions = new FairQueue();
 
-export interface Wish {
+export interface WatchRequest {
   reading: Reading;
   settings: Settings;
 }
 
 /** A request with its first addresses. It has none if the wallet was found to be watched already. */
-type Draft = Wish & { slots?: Slot[] };
+type Draft = WatchRequest & { slots?: Slot[] };
 
 export type Outcome = { wallet: Wallet; isNew: boolean } | Refusal;
 
-export type Asker = Actor & { workspaceId: number; role?: Role };
+export type Requester = Actor & { workspaceId: number; role?: Role };
 
 export async function countWallets(db: Db, workspaceId: number): Promise<number> {
   const { count } = await watchedWallets(db)
@@ -48,11 +48,18 @@ export async function countWallets(db: Db, workspaceId: number): Promise<number>
 }
 
 /** A workspace's plan, how many more wallets that allows, and which of these it has. */
-async function survey(db: Db, { clock }: WalletParts, workspaceId: number, wishes: Wish[]) {
+async function survey(
+  db: Db,
+  { clock }: WalletParts,
+  workspaceId: number,
+  watchRequests: WatchRequest[],
+) {
   const plan = planOf(await holderOf(db, workspaceId), clock.now());
   const room =
-    plan.wallets === null ? wishes.length : plan.wallets - (await countWallets(db, workspaceId));
-  const rows = await inBatches(wishes, (batch) =>
+    plan.wallets === null
+      ? watchRequests.length
+      : plan.wallets - (await countWallets(db, workspaceId));
+  const rows = await inBatches(watchRequests, (batch) =>
     db
       .selectFrom("wallets")
       .selectAll()
@@ -86,32 +93,41 @@ export async function orRefusal<T>(work: () => Promise<T>): Promise<T | Refusal>
   }
 }
 
-async function draftOf({ reading, settings }: Wish, owner: string): Promise<Draft> {
+async function draftOf({ reading, settings }: WatchRequest, owner: string): Promise<Draft> {
   const slots = await firstScripts(reading, settings.gapLimit ?? USUAL_GAP, owner);
   return { reading, settings, slots };
 }
 
 /** Watches different wallets. One that is watched already takes the settings. */
-export function watchWallets(parts: WalletParts, asker: Asker, wishes: Wish[]): Promise<Outcome[]> {
-  const owner = turnOf(asker);
-  return additions.run(owner, () => watchInTurn(parts, asker, wishes, owner));
+export function watchWallets(
+  parts: WalletParts,
+  requester: Requester,
+  watchRequests: WatchRequest[],
+): Promise<Outcome[]> {
+  const owner = turnOf(requester);
+  return additions.run(owner, () => watchInTurn(parts, requester, watchRequests, owner));
 }
 
 async function watchInTurn(
   parts: WalletParts,
-  asker: Asker,
-  wishes: Wish[],
+  requester: Requester,
+  watchRequests: WatchRequest[],
   owner: string,
 ): Promise<Outcome[]> {
   // Deriving is slow, so it comes before the transaction, and is not done for what would be refused.
-  let { plan, room, watched } = await survey(parts.store.db, parts, asker.workspaceId, wishes);
+  let { plan, room, watched } = await survey(
+    parts.store.db,
+    parts,
+    requester.workspaceId,
+    watchRequests,
+  );
   const drafts: (Draft | Refusal)[] = [];
-  for (const wish of wishes) {
+  for (const watchRequest of watchRequests) {
     const draft = await orRefusal(async () => {
-      checkGap(plan, wish.settings);
-      if (watched.has(wish.reading.handle)) return wish;
+      checkGap(plan, watchRequest.settings);
+      if (watched.has(watchRequest.reading.handle)) return watchRequest;
       if (room <= 0) throw full(plan);
-      const fresh = await draftOf(wish, owner);
+      const fresh = await draftOf(watchRequest, owner);
       room--;
       return fresh;
     });
@@ -120,17 +136,17 @@ async function watchInTurn(
   const sound = drafts.filter((draft): draft is Draft => !(draft instanceof Refusal));
   const outcomes = new Map<string, Outcome>();
   for (const some of byWeight(sound, ({ slots }) => slots?.length ?? 0, SCRIPTS_AT_ONCE)) {
-    const enlisted = await parts.store.write((tx) => enlist(tx, parts, asker, some));
-    for (const [handle, outcome] of enlisted) outcomes.set(handle, outcome);
+    const stored = await parts.store.write((tx) => storeDrafts(tx, parts, requester, some));
+    for (const [handle, outcome] of stored) outcomes.set(handle, outcome);
   }
   return drafts.map((draft) =>
     draft instanceof Refusal ? draft : (outcomes.get(draft.reading.handle) as Outcome),
   );
 }
 
-async function enlist(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[]) {
+async function storeDrafts(tx: Tx, parts: WalletParts, requester: Requester, drafts: Draft[]) {
   await takeTurn(tx, "events");
-  const { plan, room, watched } = await survey(tx.db, parts, asker.workspaceId, drafts);
+  const { plan, room, watched } = await survey(tx.db, parts, requester.workspaceId, drafts);
   const outcomes = new Map<string, Outcome>();
   const fresh: Draft[] = [];
   for (const draft of drafts) {
@@ -142,7 +158,7 @@ async function enlist(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
       }
       if (known)
         return {
-          wallet: await changeWallet(tx, parts, asker, known, draft.settings),
+          wallet: await changeWallet(tx, parts, requester, known, draft.settings),
           isNew: false,
         };
       if (!draft.slots) throw new Refusal(409, "address: it has just been deleted. Try again");
@@ -151,13 +167,13 @@ async function enlist(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
     });
     if (outcome) outcomes.set(handle, outcome);
   }
-  for (const wallet of await insert(tx, parts, asker, fresh)) {
+  for (const wallet of await insert(tx, parts, requester, fresh)) {
     outcomes.set(wallet.handle, { wallet, isNew: true });
   }
   return outcomes;
 }
 
-async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[]) {
+async function insert(tx: Tx, parts: WalletParts, requester: Requester, drafts: Draft[]) {
   if (drafts.length === 0) return [];
   const { secret, clock, audit } = parts;
   const now = clock.now();
@@ -167,7 +183,7 @@ async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
   }
   const rows = drafts.map(
     ({ reading, settings }): Omit<Wallet, "id"> => ({
-      workspace_id: asker.workspaceId,
+      workspace_id: requester.workspaceId,
       handle: reading.handle,
       network: reading.network,
       label: settings.label ?? null,
@@ -189,10 +205,10 @@ async function insert(tx: Tx, parts: WalletParts, asker: Asker, drafts: Draft[])
     tx,
     wallets.map((wallet) => [wallet, slots.get(wallet.handle) ?? []]),
   );
-  await announceListing(tx, "wallet.created", wallets, asker.actor, now);
+  await announceListing(tx, "wallet.created", wallets, requester.actor, now);
   const details =
     wallets.length === 1 ? { walletId: wallets[0]?.handle } : { count: wallets.length };
-  await audit.record(tx, asker, "wallet.created", details);
+  await audit.record(tx, requester, "wallet.created", details);
   return wallets;
 }
 
@@ -201,10 +217,12 @@ export async function prepareGuard(
   parts: WalletParts,
   reading: Reading,
   label: string,
-): Promise<(tx: Tx, asker: Asker) => Promise<Wallet>> {
+): Promise<(tx: Tx, requester: Requester) => Promise<Wallet>> {
   const draft = await draftOf({ reading, settings: { label, cold: true } }, "the co-signer");
-  return async (tx, asker) => {
-    const outcome = (await enlist(tx, parts, asker, [draft])).get(reading.handle) as Outcome;
+  return async (tx, requester) => {
+    const outcome = (await storeDrafts(tx, parts, requester, [draft])).get(
+      reading.handle,
+    ) as Outcome;
     if (outcome instanceof Refusal) throw outcome;
     const { wallet } = outcome;
     await tx.db.updateTable("wallets").set({ guarded: 1 }).where("id", "=", wallet.id).execute();
@@ -219,7 +237,7 @@ export function firstWalletOn(parts: WalletParts): FirstWallet {
       const reading = await readWallet(parts, address, undefined, { field: "first_wallet", owner });
       return draftOf({ reading, settings: { label } }, owner);
     });
-    if (!(draft instanceof Refusal)) return (tx, who) => enlist(tx, parts, who, [draft]);
+    if (!(draft instanceof Refusal)) return (tx, who) => storeDrafts(tx, parts, who, [draft]);
     if (draft.code === "NETWORK_OFF") return undefined;
     throw draft;
   };

@@ -6,8 +6,8 @@ import {
   amountOf,
   type EvmFacts,
   type Facts,
+  isPartlyKnown,
   isSignedBy,
-  isSketchy,
   spends,
   tokenFlow,
 } from "./facts.ts";
@@ -59,7 +59,7 @@ function largeTransfer(wallet: Wallet, facts: Facts): Finding | undefined {
     severity: "high",
     details,
   });
-  if (facts.kind === "evm" ? !facts.succeeded : isSketchy(facts)) return undefined;
+  if (facts.kind === "evm" ? !facts.succeeded : isPartlyKnown(facts)) return undefined;
   const amount = amountOf(facts, wallet.handle);
   if (threshold !== null && amount > BigInt(threshold)) {
     return large({ [facts.kind === "evm" ? "valueWei" : "valueSats"]: String(amount), threshold });

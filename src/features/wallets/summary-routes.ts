@@ -9,11 +9,11 @@ import { addressProblem } from "../../lib/evm/addresses.ts";
 import { alertsIn, alertView, viewAlerts } from "./alert-view.ts";
 import { amountsView, viewAmounts } from "./balances.ts";
 import { balanceOf, holdingsOf } from "./bitcoin/coins.ts";
-import { STANDING } from "./entry.ts";
 import { READ, tags, type WalletParts } from "./parts.ts";
 import { countWallets } from "./registry.ts";
 import { addressParams, type Scope, scopeOf, walletOf, workspaceField } from "./scope.ts";
 import { isEvm } from "./wallet.ts";
+import { LIVE_STATES } from "./wallet-tx.ts";
 import { historiesOf, historyView, shownAddress } from "./wallet-view.ts";
 
 const RECENT: Millis = WEEK;
@@ -24,24 +24,30 @@ const activityFields = {
   lastActivityAt: time.nullable(),
 };
 
-function standing(db: Db) {
+function liveTransactions(db: Db) {
   return db
     .selectFrom("wallet_transactions")
     .innerJoin("wallets", "wallets.id", "wallet_transactions.wallet_id")
-    .where("state", "in", STANDING);
+    .where("state", "in", LIVE_STATES);
 }
 
 /** A transaction counts once, however many of these wallets it touches. */
-async function countOf(entries: ReturnType<typeof standing>, since: Millis): Promise<number> {
-  const query = entries
+async function countOf(
+  walletTxs: ReturnType<typeof liveTransactions>,
+  since: Millis,
+): Promise<number> {
+  const query = walletTxs
     .where("at", ">=", since)
     .select((eb) => eb.fn.count<number>("hash").distinct().as("count"));
   return (await query.executeTakeFirstOrThrow()).count;
 }
 
-async function activityOf(entries: ReturnType<typeof standing>, now: Millis) {
-  const last = await entries.select("at").orderBy("at", "desc").limit(1).executeTakeFirst();
-  return { recentTxCount: await countOf(entries, now - RECENT), lastActivityAt: last?.at ?? null };
+async function activityOf(walletTxs: ReturnType<typeof liveTransactions>, now: Millis) {
+  const last = await walletTxs.select("at").orderBy("at", "desc").limit(1).executeTakeFirst();
+  return {
+    recentTxCount: await countOf(walletTxs, now - RECENT),
+    lastActivityAt: last?.at ?? null,
+  };
 }
 
 async function countAlerts(db: Db, scope: Scope, walletId?: number): Promise<number> {
@@ -86,7 +92,7 @@ export function addSummaryRoutes(api: Server, parts: WalletParts): void {
       return {
         address: shownAddress(wallet, secret),
         label: wallet.label,
-        ...(await activityOf(standing(db).where("wallet_id", "=", wallet.id), now)),
+        ...(await activityOf(liveTransactions(db).where("wallet_id", "=", wallet.id), now)),
         recentAlertCount: await countAlerts(db, { workspaceId, since: now - RECENT }, wallet.id),
         balance: isEvm(wallet) ? null : viewAmounts(balanceOf(await holdingsOf(db, wallet))),
         history,
@@ -122,7 +128,7 @@ export function addSummaryRoutes(api: Server, parts: WalletParts): void {
         .orderBy("wallet_alerts.id", "desc");
       return {
         walletCount: await countWallets(db, workspaceId),
-        txCount: await countOf(standing(db).where("workspace_id", "=", workspaceId), since),
+        txCount: await countOf(liveTransactions(db).where("workspace_id", "=", workspaceId), since),
         alertCount: await countAlerts(db, scope),
         webhookCount: (await webhooks.execute()).length,
         recentAlerts: await viewAlerts(parts, await latest.limit(RECENT_ALERTS).execute()),
@@ -153,7 +159,7 @@ export function addSummaryRoutes(api: Server, parts: WalletParts): void {
       return {
         address,
         watched: watcher !== undefined,
-        ...(await activityOf(standing(db).where("handle", "=", address), clock.now())),
+        ...(await activityOf(liveTransactions(db).where("handle", "=", address), clock.now())),
       };
     },
   );

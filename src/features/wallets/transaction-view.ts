@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { SECOND } from "../../lib/clock.ts";
-import { type Entry, factsOf } from "./entry.ts";
 import { amountOf, feeOf, spends } from "./facts.ts";
 import type { Wallet } from "./wallet.ts";
+import { factsOf, type WalletTx } from "./wallet-tx.ts";
 
 const common = {
   hash: z.string(),
@@ -53,15 +53,19 @@ export const transactionView = z.union([evmView, bitcoinView]);
 export type TransactionView = z.infer<typeof transactionView>;
 
 /** `tip` is the height of the transaction's chain. */
-export function viewEntry({ handle }: Wallet, entry: Entry, tip: number): TransactionView {
-  const { hash, network, state, height } = entry;
-  const facts = factsOf(entry);
+export function viewTransaction(
+  { handle }: Wallet,
+  walletTx: WalletTx,
+  tip: number,
+): TransactionView {
+  const { hash, network, state, height } = walletTx;
+  const facts = factsOf(walletTx);
   const sent = spends(facts, handle);
   const fee = feeOf(facts, handle)?.toString() ?? null;
   const shared = {
     hash,
     blockNumber: height,
-    timestamp: Math.floor(entry.at / SECOND),
+    timestamp: Math.floor(walletTx.at / SECOND),
     network,
     state,
     confirmations: state === "confirmed" ? Math.max(tip - (height ?? tip) + 1, 1) : 0,
@@ -76,7 +80,7 @@ export function viewEntry({ handle }: Wallet, entry: Entry, tip: number): Transa
       receivedSats: facts.received,
       spentSats: facts.spent,
       feeSats: fee,
-      replacedBy: entry.replaced_by,
+      replacedBy: walletTx.replaced_by,
     };
   }
   const { from, to, value, txType, decodedData, gasUsed, succeeded, chainId, transfers } = facts;

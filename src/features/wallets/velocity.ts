@@ -2,12 +2,12 @@ import { sql } from "kysely";
 import type { Db } from "../../core/store/store.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { type Change, STANDING } from "./entry.ts";
 import type { Finding } from "./rules.ts";
 import { thresholdsOf } from "./wallet.ts";
+import { LIVE_STATES, type TxChange } from "./wallet-tx.ts";
 
 interface Send {
-  change: Change;
+  change: TxChange;
   wallet_id: number;
   at: Millis;
   threshold: number;
@@ -51,7 +51,7 @@ function signedAround(db: Db, sends: Send[]) {
       .where("wallet_id", "in", ids)
       .where("at", ">", earliest(sends))
       .where("signed", "=", 1)
-      .where("state", "in", STANDING)
+      .where("state", "in", LIVE_STATES)
       .orderBy("at")
       .orderBy("id")
       .execute(),
@@ -62,7 +62,7 @@ function signedAround(db: Db, sends: Send[]) {
  * Finds the stored changes with which a wallet has signed too many transactions in its window,
  * once a window. Only its own count: anyone can send it a hundred.
  */
-export async function findBursts(db: Db, changes: Change[]): Promise<Map<Change, Finding>> {
+export async function findBursts(db: Db, changes: TxChange[]): Promise<Map<TxChange, Finding>> {
   const sends = changes.flatMap((change): Send[] => {
     const { wallet_id, at, signed } = change.after;
     const { velocityCount: threshold, velocityWindowMs: windowMs } = thresholdsOf(change.wallet);
@@ -73,7 +73,7 @@ export async function findBursts(db: Db, changes: Change[]): Promise<Map<Change,
     !alerted.get(wallet_id)?.some((then) => Math.abs(at - then.at) < windowMs);
   const due = sends.filter(isDue);
   const signed = groupBy(await signedAround(db, due), (one) => one.wallet_id);
-  const bursts = new Map<Change, Finding>();
+  const bursts = new Map<TxChange, Finding>();
   for (const send of due) {
     const { change, wallet_id, at, threshold, windowMs } = send;
     const all = signed.get(wallet_id) ?? [];

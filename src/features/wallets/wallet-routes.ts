@@ -9,7 +9,7 @@ import type { Server } from "../../core/http/server.ts";
 import { type Tx, takeTurn } from "../../core/store/store.ts";
 import { turnOf } from "../../core/threads/pool.ts";
 import { rescan } from "./bitcoin/history-scanner.ts";
-import { changeWallet, checkGap, deleteWallet, shedHistory } from "./changes.ts";
+import { changeWallet, checkGap, deleteHistoryInBatches, deleteWallet } from "./changes.ts";
 import { ACT, ADMIN, READ, tags, type WalletParts } from "./parts.ts";
 import { handleOf, readWallet } from "./reading.ts";
 import { type Outcome, watchWallets } from "./registry.ts";
@@ -149,7 +149,7 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
     }),
     async (request) => {
       const handle = await handleOf(secret, callerOf(request), request.params.address);
-      await shedHistory(store, await findWallet(store.db, callerOf(request), handle));
+      await deleteHistoryInBatches(store, await findWallet(store.db, callerOf(request), handle));
       return edit(request, async (tx, wallet) => {
         await deleteWallet(tx, parts, callerOf(request), wallet);
         return { deleted: shownAddress(wallet, secret) };

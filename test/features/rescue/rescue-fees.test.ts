@@ -71,10 +71,10 @@ test("the first rung is the cheapest that meets the rate, or else the dearest", 
 
 test("a rung gives way only when it must, and only to one that may replace it", () => {
   holds(ladder, rate, fc.nat(), (rungs, wanted, n) => {
-    const standing = rungs[n % rungs.length];
-    const next = pickRung(rungs, wanted, standing);
-    const able = rungs.filter((rung) => replaces(rung, standing));
-    if (rateOf(standing) >= wanted || able.length === 0) expect(next).toBe(standing);
+    const liveRung = rungs[n % rungs.length];
+    const next = pickRung(rungs, wanted, liveRung);
+    const able = rungs.filter((rung) => replaces(rung, liveRung));
+    if (rateOf(liveRung) >= wanted || able.length === 0) expect(next).toBe(liveRung);
     else expect(next).toBe(able.find((rung) => rateOf(rung) >= wanted) ?? able.at(-1));
   });
 });
@@ -118,7 +118,7 @@ test("through a whole race each child replaces the last, within the budget, TRUC
       );
       const race = {
         ladder: [parent],
-        standing: n > 0 ? parent : undefined,
+        liveRung: n > 0 ? parent : undefined,
         child: last,
         rival: undefined,
       };
@@ -143,7 +143,7 @@ test("through a whole race each child replaces the last, within the budget, TRUC
 test("a rival child is outbid if it pays too little, and otherwise left to do the work", () => {
   const parent = { fee: 0n, vsize: 150, anchor: {} };
   holds(priced(60_000n), lowRate, (rival, estimate) => {
-    const race = { ladder: [parent], standing: parent, child: undefined, rival, passedOver: false };
+    const race = { ladder: [parent], liveRung: parent, child: undefined, rival, passedOver: false };
     const means = { budget: 500_000n, coins: [{ name: "coin", sats: 10n ** 8n }] };
     const bid = (more) =>
       nextBid({ ...race, ...means, estimate, floor: 0, progress: 0, ...more }).child;

@@ -7,7 +7,7 @@ import type { Event } from "../event.ts";
 import { EVENT_KINDS } from "../event-types.ts";
 
 /** An event on its way to one target. Its text is plain, and no channel may read markup in it. */
-export interface Note extends Event {
+export interface OutgoingMessage extends Event {
   /** The same through every retry. */
   id: string;
   eventId: number | null;
@@ -35,7 +35,7 @@ export type Result =
   | { kind: "delivered"; status: number; rest?: Millis; movedTo?: string };
 
 /** What a channel may use for one attempt to send. */
-export interface Trip {
+export interface SendContext {
   now: Millis;
   /** For signing: the target's own secrets, the newest first, and the tower's key. */
   secrets: string[];
@@ -58,7 +58,7 @@ export interface Target {
   /** Set when its server has one daily quota for the whole tower. */
   rationed?: boolean;
   /** May throw, which counts as a failure. */
-  send(note: Note, trip: Trip): Promise<Result>;
+  send(outgoing: OutgoingMessage, context: SendContext): Promise<Result>;
 }
 
 /** The servers that the operator chose. */
@@ -77,7 +77,7 @@ export function newMessageId(): string {
 }
 
 /** For an event that goes straight to a target, and is stored nowhere. */
-export function noteOf(event: Event, simulation = false): Note {
+export function noteOf(event: Event, simulation = false): OutgoingMessage {
   return {
     ...event,
     id: newMessageId(),
@@ -90,12 +90,12 @@ export function noteOf(event: Event, simulation = false): Note {
 
 const GOOD_NEWS = ["tower.recovered", "rescue.confirmed", "rescue.released"];
 
-export function isAlarm({ type }: Note): boolean {
+export function isAlarm({ type }: OutgoingMessage): boolean {
   return (EVENT_KINDS[type].urgent ?? false) && !GOOD_NEWS.includes(type);
 }
 
 /** The plain text for a person, with the links to answer and to freeze. */
-export function textOf({ body, title, answerUrl, freezeUrl }: Note): string {
+export function textOf({ body, title, answerUrl, freezeUrl }: OutgoingMessage): string {
   const answer = answerUrl ? `\n\nTo stop the reminders, answer here:\n${answerUrl}` : "";
   const freeze = freezeUrl ? `\n\nTo stop Belfry from co-signing, freeze here:\n${freezeUrl}` : "";
   return (body || title) + answer + freeze;

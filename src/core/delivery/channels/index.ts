@@ -11,16 +11,16 @@ import {
   type Channel,
   failureOf,
   isSuccess,
-  type Note,
   newMessageId,
+  type OutgoingMessage,
   type Result,
+  type SendContext,
   type Services,
   type Target,
-  type Trip,
 } from "./channel.ts";
+import { DailyQuota } from "./daily-quota.ts";
 import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
-import { Ration } from "./ration.ts";
 import { privateKeyOf } from "./signatures.ts";
 import { telegram } from "./telegram.ts";
 import { postSigned, webhook } from "./webhook.ts";
@@ -71,7 +71,7 @@ export interface Addressee {
 /** Sends a message through whichever channel its URL names. */
 export class Channels {
   readonly #parts: ChannelParts;
-  readonly #ration = new Ration();
+  readonly #quota = new DailyQuota();
   #signingKey: KeyObject | undefined;
 
   constructor(parts: ChannelParts) {
@@ -87,10 +87,10 @@ export class Channels {
   }
 
   /** One attempt, which times out whatever the receiver does. Never throws. */
-  async send(url: string, note: Note, addressee: Addressee): Promise<Result> {
+  async send(url: string, outgoing: OutgoingMessage, addressee: Addressee): Promise<Result> {
     try {
       return await this.#inTime(async (signal) => {
-        const result = await this.#sendTo(this.parse(url), note, addressee, signal);
+        const result = await this.#sendTo(this.parse(url), outgoing, addressee, signal);
         if (result.kind !== "delivered" && !result.status) signal.throwIfAborted();
         return result;
       });
@@ -102,8 +102,13 @@ export class Channels {
   /** Puts a question to a webhook, signed with the tower's key. Throws unless it gets JSON back. */
   ask(url: string, question: object, trusted: boolean): Promise<unknown> {
     return this.#inTime(async (signal) => {
-      const trip = this.#trip(this.parse(url), { trusted, secrets: [] }, signal);
-      const reply = await postSigned(new URL(url), newMessageId(), JSON.stringify(question), trip);
+      const context = this.#sendContext(this.parse(url), { trusted, secrets: [] }, signal);
+      const reply = await postSigned(
+        new URL(url),
+        newMessageId(),
+        JSON.stringify(question),
+        context,
+      );
       if (!isSuccess(reply)) throw new Error(failureOf(reply).reason);
       const answer = jsonOf(reply);
       if (answer === undefined) throw new Error("its reply is not JSON");
@@ -131,24 +136,24 @@ export class Channels {
 
   async #sendTo(
     target: Target,
-    note: Note,
+    outgoing: OutgoingMessage,
     addressee: Addressee,
     signal: AbortSignal,
   ): Promise<Result> {
-    const trip = this.#trip(target, addressee, signal);
-    if (!target.rationed) return target.send(note, trip);
-    const urgent = EVENT_KINDS[note.type].urgent && !note.simulation;
-    const owners = addressee.trusted && (urgent || note.simulation);
-    const refusal = this.#ration.refusal(
+    const context = this.#sendContext(target, addressee, signal);
+    if (!target.rationed) return target.send(outgoing, context);
+    const urgent = EVENT_KINDS[outgoing.type].urgent && !outgoing.simulation;
+    const owners = addressee.trusted && (urgent || outgoing.simulation);
+    const refusal = this.#quota.refusal(
       owners ? "owners" : urgent ? "urgent" : "routine",
-      trip.now,
+      context.now,
     );
-    const result = refusal ?? (await target.send(note, trip));
-    if (result.kind === "delivered") this.#ration.count(trip.now);
+    const result = refusal ?? (await target.send(outgoing, context));
+    if (result.kind === "delivered") this.#quota.count(context.now);
     return result;
   }
 
-  #trip(target: Target, addressee: Addressee, signal: AbortSignal): Trip {
+  #sendContext(target: Target, addressee: Addressee, signal: AbortSignal): SendContext {
     const { routes, clock, secret, allowPrivateTargets = false } = this.#parts;
     const trusted = addressee.trusted || allowPrivateTargets || target.host === undefined;
     this.#signingKey ??= privateKeyOf(secret.subkey("webhook"));

@@ -59,9 +59,9 @@ export const mail: Channel = (given, { smtpUrl, smtpFrom }) => {
     shown: `mailto:${to}`,
     label: `mail to ${to}`,
     host: undefined,
-    async send(note, trip) {
+    async send(outgoing, context) {
       const { createTransport } = await import("nodemailer");
-      const connection = await trip.dial(host, port);
+      const connection = await context.dial(host, port);
       const transport = createTransport({
         host,
         port,
@@ -76,11 +76,11 @@ export const mail: Channel = (given, { smtpUrl, smtpFrom }) => {
         await transport.sendMail({
           from: { name: "Belfry", address: from },
           to: { name: "", address: to },
-          messageId: `<${note.id}@${from.split("@").at(-1)}>`,
-          date: new Date(trip.now),
-          subject: note.title,
-          text: textOf(note),
-          priority: isAlarm(note) ? "high" : "normal",
+          messageId: `<${outgoing.id}@${from.split("@").at(-1)}>`,
+          date: new Date(context.now),
+          subject: outgoing.title,
+          text: textOf(outgoing),
+          priority: isAlarm(outgoing) ? "high" : "normal",
           headers: { "auto-submitted": "auto-generated" },
         });
         return { kind: "delivered", status: 250 };

@@ -4,22 +4,29 @@ import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, baseOf, basicAuth, credentialsOf, isLocalHost } from "../../net/address.ts";
 import { jsonOf } from "../../net/outbound.ts";
 import { DEFAULT_NTFY_URL } from "../defaults.ts";
-import { type Channel, failureOf, isAlarm, isSuccess, type Note, textOf } from "./channel.ts";
+import {
+  type Channel,
+  failureOf,
+  isAlarm,
+  isSuccess,
+  type OutgoingMessage,
+  textOf,
+} from "./channel.ts";
 
 const TOPIC = /^[-_A-Za-z0-9]{1,64}$/;
 const DAILY_QUOTA = 42908;
 
 const errorSchema = z.object({ code: z.number(), error: z.string() });
 
-function publication(topic: string, note: Note): string {
+function publication(topic: string, outgoing: OutgoingMessage): string {
   const button = { action: "http", label: "Acknowledge", method: "POST", clear: true };
   return JSON.stringify({
     topic,
-    title: note.title,
-    message: textOf(note),
-    priority: isAlarm(note) ? 5 : 3,
-    tags: isAlarm(note) ? ["rotating_light"] : [],
-    actions: note.answerUrl ? [{ ...button, url: note.answerUrl }] : [],
+    title: outgoing.title,
+    message: textOf(outgoing),
+    priority: isAlarm(outgoing) ? 5 : 3,
+    tags: isAlarm(outgoing) ? ["rotating_light"] : [],
+    actions: outgoing.answerUrl ? [{ ...button, url: outgoing.answerUrl }] : [],
   });
 }
 
@@ -53,8 +60,8 @@ export const ntfy: Channel = (given, { ntfyUrl = new URL(DEFAULT_NTFY_URL) }) =>
     label: `ntfy at ${server.host}`,
     host: named ? bareHost(server) : undefined,
     rationed: !named || server.origin === DEFAULT_NTFY_URL,
-    async send(note, trip) {
-      const reply = await trip.post(`${baseOf(server)}/`, publication(topic, note), headers);
+    async send(outgoing, context) {
+      const reply = await context.post(`${baseOf(server)}/`, publication(topic, outgoing), headers);
       if (isSuccess(reply)) return { kind: "delivered", status: reply.status };
       const { code, error } = errorSchema.safeParse(jsonOf(reply)).data ?? {};
       const failure = failureOf(reply, error);

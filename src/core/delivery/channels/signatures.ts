@@ -8,7 +8,7 @@ import {
 } from "node:crypto";
 import { SECOND } from "../../../lib/clock.ts";
 import { SetupError } from "../../../lib/errors.ts";
-import type { Trip } from "./channel.ts";
+import type { SendContext } from "./channel.ts";
 
 const SECRET_PREFIX = "whsec_";
 
@@ -45,7 +45,7 @@ export function bodySignature(secret: string, body: string): string {
 export function signatureHeaders(
   id: string,
   body: string,
-  { now, secrets, signingKey }: Trip,
+  { now, secrets, signingKey }: SendContext,
 ): Record<string, string> {
   const timestamp = String(Math.floor(now / SECOND));
   const signed = Buffer.from(`${id}.${timestamp}.${body}`);

@@ -4,7 +4,14 @@ import { SetupError } from "../../../lib/errors.ts";
 import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import { jsonOf } from "../../net/outbound.ts";
 import { DEFAULT_TELEGRAM_URL } from "../defaults.ts";
-import { type Channel, failureOf, type Note, type Result, type Trip, textOf } from "./channel.ts";
+import {
+  type Channel,
+  failureOf,
+  type OutgoingMessage,
+  type Result,
+  type SendContext,
+  textOf,
+} from "./channel.ts";
 
 /** A bot's token holds a colon, so this is no URL that a parser would take. */
 const FORM = /^telegram:\/\/(?:bot)?(\d+:[\w-]+)[/@](-?\d+|@\w+)\/?$/i;
@@ -24,16 +31,20 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
     throw new SetupError("a Telegram URL is telegram://<bot token>/<chat id or @channel>");
   }
 
-  async function send(note: Note, trip: Trip, to: string): Promise<Result> {
+  async function send(
+    outgoing: OutgoingMessage,
+    context: SendContext,
+    to: string,
+  ): Promise<Result> {
     const message = {
       chat_id: to,
       // Without a parse_mode, nothing in the text is markup.
-      text: note.body ? `${note.title}\n\n${textOf(note)}` : note.title,
+      text: outgoing.body ? `${outgoing.title}\n\n${textOf(outgoing)}` : outgoing.title,
       link_preview_options: { is_disabled: true },
     };
     const address = `${baseOf(telegramUrl)}/bot${token}/sendMessage`;
     const headers = basicAuth(credentialsOf(telegramUrl));
-    const reply = await trip.post(address, JSON.stringify(message), headers);
+    const reply = await context.post(address, JSON.stringify(message), headers);
     const { ok, description, parameters } = replySchema.safeParse(jsonOf(reply)).data ?? {};
     if (ok) {
       // One message a second to a person, and twenty a minute to a group.
@@ -42,7 +53,7 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
       return { kind: "delivered", status: reply.status, rest, ...moved };
     }
     const upgraded = parameters?.migrate_to_chat_id;
-    if (upgraded && to === chat) return send(note, trip, String(upgraded));
+    if (upgraded && to === chat) return send(outgoing, context, String(upgraded));
     const failure = failureOf(reply, description);
     if (reply.status === 403 && ok === false) return { ...failure, kind: "gone" };
     const wait = parameters?.retry_after;
@@ -54,6 +65,6 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
     shown: `telegram://${token.split(":")[0]}:…/${chat}`,
     label: `Telegram chat ${chat}`,
     host: undefined,
-    send: (note, trip) => send(note, trip, chat),
+    send: (outgoing, context) => send(outgoing, context, chat),
   };
 };

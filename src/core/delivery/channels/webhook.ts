@@ -1,14 +1,20 @@
 import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { Reply } from "../../net/outbound.ts";
-import { type Channel, failureOf, isSuccess, type Note, type Trip } from "./channel.ts";
+import {
+  type Channel,
+  failureOf,
+  isSuccess,
+  type OutgoingMessage,
+  type SendContext,
+} from "./channel.ts";
 import { signatureHeaders } from "./signatures.ts";
 
 /** Standard Webhooks takes these too as signs of a receiver under load. */
 const OVERLOADED = [502, 504];
 
-function bodyOf(note: Note): string {
-  const { id, type, at, eventId, network, data, title, body, reminder, simulation } = note;
+function bodyOf(outgoing: OutgoingMessage): string {
+  const { id, type, at, eventId, network, data, title, body, reminder, simulation } = outgoing;
   if (type === "high_value_transaction") {
     return JSON.stringify({ event: type, ...data, ...(simulation && { simulation }) });
   }
@@ -24,16 +30,21 @@ function bodyOf(note: Note): string {
     summary: { title, body },
     reminder,
     simulation,
-    acknowledgeUrl: note.answerUrl ?? null,
-    freezeUrl: note.freezeUrl,
+    acknowledgeUrl: outgoing.answerUrl ?? null,
+    freezeUrl: outgoing.freezeUrl,
   });
 }
 
 const addressOf = (url: URL): string => url.origin + url.pathname + url.search;
 
-export function postSigned(url: URL, id: string, body: string, trip: Trip): Promise<Reply> {
-  const headers = { ...basicAuth(credentialsOf(url)), ...signatureHeaders(id, body, trip) };
-  return trip.post(addressOf(url), body, headers);
+export function postSigned(
+  url: URL,
+  id: string,
+  body: string,
+  context: SendContext,
+): Promise<Reply> {
+  const headers = { ...basicAuth(credentialsOf(url)), ...signatureHeaders(id, body, context) };
+  return context.post(addressOf(url), body, headers);
 }
 
 /** `http(s)://…`: a signed POST of JSON. */
@@ -45,8 +56,8 @@ export const webhook: Channel = (given) => {
     shown: credentialsOf(url) ? addressOf(url) : given,
     label: url.origin,
     host: bareHost(url),
-    async send(note, trip) {
-      const reply = await postSigned(url, note.id, bodyOf(note), trip);
+    async send(outgoing, context) {
+      const reply = await postSigned(url, outgoing.id, bodyOf(outgoing), context);
       if (isSuccess(reply)) return { kind: "delivered", status: reply.status };
       const failure = failureOf(reply);
       if (reply.status === 410) return { ...failure, kind: "gone" };

@@ -43,7 +43,7 @@ export async function admitDevices(
   for (const { token, row: offer } of offers) {
     const row = rows.find(({ token_digest }) => offer.token_digest.equals(token_digest));
     if (!row) throw new Error("a device was not stored");
-    if (row.dead) await deviceCalled(tx, row.id, now);
+    if (row.dead) await markDeviceAlive(tx, row.id, now);
     // Sealing is randomised, so if our ciphertext comes back, the row is new.
     devices.set(token, { id: row.id, isNew: offer.token_sealed.equals(row.token_sealed) });
   }
@@ -51,7 +51,7 @@ export async function admitDevices(
 }
 
 /** A device that calls is alive, whatever Expo said of it, so its held pushes are sent. */
-export async function deviceCalled(tx: Tx, id: number, now: Millis): Promise<void> {
+export async function markDeviceAlive(tx: Tx, id: number, now: Millis): Promise<void> {
   await tx.db
     .updateTable("devices")
     .set({ called_at: now, dead: 0 })
@@ -68,7 +68,7 @@ export async function deviceCalled(tx: Tx, id: number, now: Millis): Promise<voi
 }
 
 /** Marks a token dead, unless the device has called since `asOf`. Returns whether it is dead. */
-export async function buryDevice(tx: Tx, id: number, asOf: Millis): Promise<boolean> {
+export async function markDeviceDead(tx: Tx, id: number, asOf: Millis): Promise<boolean> {
   const { numUpdatedRows } = await tx.db
     .updateTable("devices")
     .set({ dead: 1 })

@@ -5,10 +5,10 @@ import { baseOf, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { Outbound, Reply } from "../../net/outbound.ts";
 import type { Secret } from "../../store/secret.ts";
 import type { Database, Tx } from "../../store/store.ts";
-import { buryDevice, liveTokens } from "./devices.ts";
+import { liveTokens, markDeviceDead } from "./devices.ts";
 import { readReceipts, readRefusal, readTickets } from "./expo-replies.ts";
-import { Pace } from "./pace.ts";
-import type { Letter, Message, Outcome, PushService } from "./topic.ts";
+import { RateLimiter } from "./rate-limiter.ts";
+import type { Message, Outcome, PendingPush, PushService } from "./topic.ts";
 
 const PUSHES_PER_SECOND = 600;
 const PUSHES_PER_REQUEST = 100;
@@ -71,13 +71,13 @@ export class Expo implements PushService {
   readonly #account: ExpoAccount;
   readonly #store: Database;
   readonly #secret: Secret;
-  readonly #pace: Pace;
+  readonly #limiter: RateLimiter;
 
   constructor(account: ExpoAccount, parts: { store: Database; secret: Secret; clock: Clock }) {
     this.#account = account;
     this.#store = parts.store;
     this.#secret = parts.secret;
-    this.#pace = new Pace(parts.clock, () => this.#rate);
+    this.#limiter = new RateLimiter(parts.clock, () => this.#rate);
   }
 
   /** Expo's limit is for the whole project, so the instances divide it between them. */
@@ -90,13 +90,13 @@ export class Expo implements PushService {
   }
 
   ready(): Promise<void> {
-    return this.#pace.room(this.batchSize, this.#account.signal);
+    return this.#limiter.room(this.batchSize, this.#account.signal);
   }
 
-  async send(letters: Letter[]): Promise<Outcome[]> {
-    const recipients = letters.map(({ delivery }) => delivery.recipient_id);
+  async send(pendingPushes: PendingPush[]): Promise<Outcome[]> {
+    const recipients = pendingPushes.map(({ delivery }) => delivery.recipient_id);
     const tokens = await liveTokens(this.#store.db, this.#secret, recipients);
-    const pushes = letters.map(({ delivery, wording }) => {
+    const pushes = pendingPushes.map(({ delivery, wording }) => {
       const to = tokens.get(delivery.recipient_id);
       if (to === undefined) return undefined;
       const room = delivery.compact ? COMPACT_PUSH : MAX_PUSH;
@@ -125,7 +125,7 @@ export class Expo implements PushService {
   }
 
   suspend(tx: Tx, deviceId: number, asOf: Millis): Promise<boolean> {
-    return buryDevice(tx, deviceId, asOf);
+    return markDeviceDead(tx, deviceId, asOf);
   }
 
   /** When Expo refuses a batch for what is in it, the batch is split until the culprit is alone. */
@@ -136,7 +136,7 @@ export class Expo implements PushService {
     let reply: Reply;
     try {
       const send = (): Promise<Reply> => callExpo(this.#account, "send", pushes);
-      reply = await this.#pace.run(pushes.length, this.#account.signal, send);
+      reply = await this.#limiter.run(pushes.length, this.#account.signal, send);
     } catch (error) {
       return fail(reasonOf(error));
     }
@@ -146,7 +146,7 @@ export class Expo implements PushService {
       return;
     }
     const { reason, cause, projects } = readRefusal(reply);
-    if (cause === "throttled") this.#pace.pause(Math.min(reply.retryAfter ?? SECOND, MINUTE));
+    if (cause === "throttled") this.#limiter.pause(Math.min(reply.retryAfter ?? SECOND, MINUTE));
     if (cause !== "content") return fail(reason);
     const groups = split(pushes, projects);
     if (groups.length > 1) {

@@ -4,7 +4,7 @@ import { Loop } from "../../scheduler/loop.ts";
 import { Dispatcher, type DispatcherParts } from "../dispatcher.ts";
 import { amend, type Delivery, lease, PRIORITY } from "../outbox.ts";
 import { RECEIPT_DELAY, type Result, settleReceipts, settleSends } from "./settle.ts";
-import type { Letter, Outcome, PushService, Topic } from "./topic.ts";
+import type { Outcome, PendingPush, PushService, Topic } from "./topic.ts";
 
 const RECEIPTS_PER_CALL = 300;
 
@@ -29,8 +29,8 @@ export class Pusher {
     this.#dispatcher = new Dispatcher(parts, {
       name: channel.name,
       concurrency: channel.concurrency,
-      appetite: () => channel.ready().then(() => ({ limit: channel.batchSize })),
-      carry: (deliveries) => this.#send(deliveries),
+      nextClaim: () => channel.ready().then(() => ({ limit: channel.batchSize })),
+      deliver: (deliveries) => this.#send(deliveries),
     });
   }
 
@@ -45,19 +45,19 @@ export class Pusher {
 
   async #send(deliveries: Delivery[]): Promise<void> {
     const { store, channel, clock, topics, log } = this.#parts;
-    const letters: Letter[] = [];
+    const pendingPushes: PendingPush[] = [];
     const unwanted: Delivery[] = [];
     for (const [topic, group] of groupBy(deliveries, (delivery) => delivery.topic)) {
       const wordings = await topics[topic]?.word(store.db, group, clock.now());
       for (const delivery of group) {
         const wording = wordings?.get(delivery.id);
-        if (wording) letters.push({ delivery, wording });
+        if (wording) pendingPushes.push({ delivery, wording });
         else unwanted.push(delivery);
       }
     }
     const sentAt = clock.now();
-    const outcomes = letters.length > 0 ? await channel.send(letters) : [];
-    const results = letters.map(({ delivery }, n) => ({
+    const outcomes = pendingPushes.length > 0 ? await channel.send(pendingPushes) : [];
+    const results = pendingPushes.map(({ delivery }, n) => ({
       delivery,
       outcome: outcomes[n] as Outcome,
     }));
@@ -104,6 +104,6 @@ export class Pusher {
     if (gone > 0)
       log.warn(`${gone} message(s) are held: ${channel.name} cannot reach the recipient.`);
     const failures = outcomes.filter((outcome) => outcome.kind === "failed");
-    if (failures[0]) this.#dispatcher.complain(failures.length, failures[0].reason);
+    if (failures[0]) this.#dispatcher.logFailure(failures.length, failures[0].reason);
   }
 }

@@ -52,7 +52,7 @@ export async function settleSends(
     )),
     ...(await amend(tx, final, { ...sent, state: "done" })),
   ];
-  if (delivered.length > 0) await acquit(tx, settlement.channel.name, sentAt);
+  if (delivered.length > 0) await clearRecipientUrgency(tx, settlement.channel.name, sentAt);
   for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
     await topics[topic]?.delivered(tx, deliveries, now);
   }
@@ -61,7 +61,7 @@ export async function settleSends(
 /**
  * The service works, so a push that still fails for one recipient does not count against the tower.
  */
-async function acquit(tx: Tx, channel: string, asOf: Millis): Promise<void> {
+async function clearRecipientUrgency(tx: Tx, channel: string, asOf: Millis): Promise<void> {
   await tx.db
     .updateTable("outbox")
     .set({ urgent_since: null })

@@ -20,7 +20,7 @@ export interface Topic {
   undelivered(tx: Tx, deliveries: Delivery[]): Promise<void>;
 }
 
-export interface Letter {
+export interface PendingPush {
   delivery: Delivery;
   wording: Wording;
 }
@@ -44,7 +44,7 @@ export interface PushService {
   /** Resolves when a batch could go at once, so that the most urgent is picked at that moment. */
   ready(): Promise<void>;
   /** One outcome for each push, in order. */
-  send(letters: Letter[]): Promise<Outcome[]>;
+  send(pendingPushes: PendingPush[]): Promise<Outcome[]>;
   /** The final outcome of each of these tickets that has one yet. */
   receipts(tickets: string[]): Promise<Map<string, Outcome>>;
   /** Stops writing to a recipient. Returns false if it has shown life since `asOf`. */

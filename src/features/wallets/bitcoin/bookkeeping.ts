@@ -9,11 +9,11 @@ import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { type Output, outpoint, outpointName } from "../../../lib/bitcoin/transaction.ts";
 import { HOUR, type Millis } from "../../../lib/clock.ts";
-import { type EntryKey, factsOf, keyOf, type Place } from "../entry.ts";
 import type { BitcoinFacts } from "../facts.ts";
 import { lookUp } from "../fingerprints.ts";
 import { Ledger } from "../ledger.ts";
 import { type Wallet, walletsById } from "../wallet.ts";
+import { factsOf, keyOf, type SeenAt, type WalletTxKey } from "../wallet-tx.ts";
 import { findReceipts, type Receipt } from "./scripts.ts";
 import { type Coin, findSpends } from "./spends.ts";
 
@@ -29,7 +29,7 @@ export interface Booking {
 }
 
 export interface Booked {
-  place: Place;
+  place: SeenAt;
   /** The wallets' coins that these payments make, and those of them that were not known. */
   coins: Coin[];
   newCoins: Coin[];
@@ -37,7 +37,7 @@ export interface Booked {
 
 function isNews(
   { from_height, created_at }: Wallet,
-  { block, minedAt, onBestChain }: Place,
+  { block, minedAt, onBestChain }: SeenAt,
 ): boolean {
   if (!block) return true;
   if (from_height === null) return (minedAt ?? created_at) > created_at - DRIFT;
@@ -84,12 +84,12 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
   const own = groupBy(paid, ({ wallet_id, payment }) => keyOf({ wallet_id, hash: payment.txid }));
 
   for (const key of late) {
-    const entry = ledger.get(key);
-    if (entry)
+    const walletTx = ledger.get(key);
+    if (walletTx)
       ledger.set({
-        ...entry,
+        ...walletTx,
         signed: 1,
-        facts: JSON.stringify({ ...factsOf(entry), ...flowOf(key) }),
+        facts: JSON.stringify({ ...factsOf(walletTx), ...flowOf(key) }),
       });
   }
   const touchesOf = groupBy(touches.values(), ({ payment }) => payment);
@@ -115,7 +115,7 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
 }
 
 /** Of two transactions with a common input, one in the best chain wins, and otherwise the later. */
-function settleRivalry(ledger: Ledger, key: EntryKey, { txid }: Payment, place: Place): void {
+function settleRivalry(ledger: Ledger, key: WalletTxKey, { txid }: Payment, place: SeenAt): void {
   const [rival, own] = [ledger.get(key), ledger.get({ ...key, hash: txid })];
   if (!rival) return;
   const loses = !place.onBestChain && (rival.state === "confirmed" || place.stale);
@@ -181,7 +181,7 @@ async function addInputs(
 }
 
 /** Recorded transactions that turn out to spend these coins. */
-async function spendersOf(tx: Tx, coins: Coin[]): Promise<EntryKey[]> {
+async function spendersOf(tx: Tx, coins: Coin[]): Promise<WalletTxKey[]> {
   const names = new Set(coins.map(({ wallet_id, coin }) => `${wallet_id} ${coin}`));
   const inputs = await lookUp(
     tx,
@@ -196,7 +196,7 @@ async function spendersOf(tx: Tx, coins: Coin[]): Promise<EntryKey[]> {
 type Flow = Pick<BitcoinFacts, "received" | "spent" | "ownInputs">;
 
 /** What these transactions pay to their wallets and spend from them, by the coins known so far. */
-async function flowsOf({ db }: Tx, keys: EntryKey[]): Promise<(key: EntryKey) => Flow> {
+async function flowsOf({ db }: Tx, keys: WalletTxKey[]): Promise<(key: WalletTxKey) => Flow> {
   const txids = [...new Set(keys.map(({ hash }) => hash))];
   const made = await inBatches(txids, (batch) =>
     db

@@ -2,9 +2,9 @@ import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
-import { factsOf, STANDING } from "../entry.ts";
 import { feeOf } from "../facts.ts";
 import type { Wallet } from "../wallet.ts";
+import { factsOf, LIVE_STATES } from "../wallet-tx.ts";
 
 export interface Holding {
   coin: string;
@@ -74,12 +74,12 @@ export async function holdingsOf(
         .whereRef("input.fingerprint", "=", "own.fingerprint")
         .whereRef("input.wallet_id", "=", "own.wallet_id")
         .whereRef("input.coin", "=", "own.coin")
-        .where("spender.state", "in", STANDING)
+        .where("spender.state", "in", LIVE_STATES)
         .as("spent"),
     )
     .where("own.wallet_id", "=", wallet.id)
     .$if(txids !== undefined, (query) => query.where("own.txid", "in", txids ?? []))
-    .where("maker.state", "in", STANDING);
+    .where("maker.state", "in", LIVE_STATES);
   const unspent = (some: typeof coins) =>
     db
       .selectFrom(some.as("coins"))

@@ -10,8 +10,8 @@ import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import { anyWalletOn, type Wallet, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
+import { mayPay, mayTouch } from "./prefilter.ts";
 import { advance, frontierOf, nextTurn, scriptPrintsOf, slotsAt } from "./scripts.ts";
-import { mayPay, mayTouch } from "./sieve.ts";
 import { type Coin, lookBackOn } from "./spends.ts";
 
 /** Ordered from best to worst. */

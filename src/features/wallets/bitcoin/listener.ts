@@ -11,9 +11,9 @@ import { followMove } from "../moves.ts";
 import { anyWalletOn, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
 import { type Following, HistoryScanner } from "./history-scanner.ts";
+import { mayPay, mayTouch } from "./prefilter.ts";
 import { paymentPresence } from "./presence.ts";
 import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
-import { mayPay, mayTouch } from "./sieve.ts";
 import { lookBackOn } from "./spends.ts";
 import { watchedItems } from "./watched.ts";
 

@@ -1,8 +1,8 @@
 import type { Subscription, Unconfirmed } from "../../../core/chain/tracker.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { type Millis, SECOND } from "../../../lib/clock.ts";
-import { type Entry, keyOf } from "../entry.ts";
 import { Ledger } from "../ledger.ts";
+import { keyOf, type WalletTx } from "../wallet-tx.ts";
 import type { Following } from "./history-scanner.ts";
 
 /** Time for the replacement of a payment to be read, so that it is not called dropped first. */
@@ -11,7 +11,7 @@ const GRACE: Millis = 5 * SECOND;
 /** Older ones come back when a source shows them whole, or in a block. */
 const MOST_AWAITED = 1000;
 
-type Payment = Unconfirmed & Pick<Entry, "wallet_id" | "hash" | "state">;
+type Payment = Unconfirmed & Pick<WalletTx, "wallet_id" | "hash" | "state">;
 
 /** Marks a pending payment as dropped, and a dropped one as pending when it is in a mempool again. */
 export function paymentPresence(
@@ -63,10 +63,10 @@ export function paymentPresence(
         const ledger = await Ledger.open(tx, network, clock.now());
         await ledger.load(turned);
         for (const payment of turned) {
-          const entry = ledger.get(payment);
+          const walletTx = ledger.get(payment);
           // A sighting may have come in between.
-          if (entry?.state === payment.state)
-            ledger.set({ ...entry, state: payment.isDropped ? "pending" : "dropped" });
+          if (walletTx?.state === payment.state)
+            ledger.set({ ...walletTx, state: payment.isDropped ? "pending" : "dropped" });
         }
         await ledger.commit();
       });

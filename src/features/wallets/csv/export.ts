@@ -1,6 +1,6 @@
 import { fromUnits } from "../../../lib/amounts.ts";
 import { type Millis, SECOND } from "../../../lib/clock.ts";
-import { entriesOf, viewEntries } from "../history.ts";
+import { transactionsOf, viewTransactions } from "../history.ts";
 import type { WalletParts } from "../parts.ts";
 import type { TransactionView } from "../transaction-view.ts";
 import { coinOf, type Wallet } from "../wallet.ts";
@@ -95,17 +95,17 @@ export async function* historyCsv(
 ): AsyncGenerator<string> {
   yield `\ufeff${rowOf([...COLUMNS])}`;
   for (let cursor: number | undefined; ; ) {
-    const entries = await entriesOf(parts.store.db, wallet, {
+    const walletTxs = await transactionsOf(parts.store.db, wallet, {
       since,
       undone: false,
       cursor,
       limit: PAGE,
     });
-    if (entries.length === 0) return;
-    const lines = (await viewEntries(parts, wallet, entries)).flatMap((view) =>
+    if (walletTxs.length === 0) return;
+    const lines = (await viewTransactions(parts, wallet, walletTxs)).flatMap((view) =>
       linesOf(wallet, view),
     );
     yield lines.map((line) => rowOf(COLUMNS.map((column) => line[column]))).join("");
-    cursor = entries.at(-1)?.id;
+    cursor = walletTxs.at(-1)?.id;
   }
 }

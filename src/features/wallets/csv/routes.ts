@@ -11,7 +11,7 @@ import { offload, turnOf } from "../../../core/threads/pool.ts";
 import { batches, breathe } from "../../../lib/batches.ts";
 import { ACT, READ, tags, type WalletParts } from "../parts.ts";
 import { readWallet } from "../reading.ts";
-import { orRefusal, type Wish, watchWallets } from "../registry.ts";
+import { orRefusal, type WatchRequest, watchWallets } from "../registry.ts";
 import { addressParams, walletOf, workspaceField } from "../scope.ts";
 import { settingsBody } from "../settings.ts";
 import { historyCsv } from "./export.ts";
@@ -37,11 +37,11 @@ function numberIn(cell: string): number {
   return /^\d+([.,]\d{1,2})?(e\+?\d+)?$/i.test(cell) ? Number(cell.replace(",", ".")) : Number.NaN;
 }
 
-async function wishOf(
+async function watchRequestOf(
   parts: WalletParts,
   { address, network, label, cold, gapLimit, fault }: Row,
   owner: string,
-): Promise<Wish> {
+): Promise<WatchRequest> {
   if (fault) throw new Refusal(400, fault);
   if (!address) throw new Refusal(400, "address: is missing");
   if (/^\d([.,]\d+)?e\+\d+$/i.test(address)) {
@@ -66,30 +66,32 @@ async function wishOf(
 /** A bad row costs only itself. */
 async function importRows(parts: WalletParts, caller: Caller, rows: Row[]): Promise<ImportReport> {
   const report: ImportReport = { added: 0, existing: 0, errors: [] };
-  const firstSeen = new Map<string, { row: number; settings: Wish["settings"] }>();
+  const firstSeen = new Map<string, { row: number; settings: WatchRequest["settings"] }>();
   for await (const batch of batches(rows, BATCH)) {
-    const wishes: (Wish & { row: number })[] = [];
+    const watchRequests: (WatchRequest & { row: number })[] = [];
     for (const { row, ...cells } of batch) {
       await breathe();
-      const wish = await orRefusal(() => wishOf(parts, { row, ...cells }, turnOf(caller)));
-      if (wish instanceof Refusal) {
-        report.errors.push({ row, error: wish.message });
+      const watchRequest = await orRefusal(() =>
+        watchRequestOf(parts, { row, ...cells }, turnOf(caller)),
+      );
+      if (watchRequest instanceof Refusal) {
+        report.errors.push({ row, error: watchRequest.message });
         continue;
       }
-      const twin = firstSeen.get(wish.reading.handle);
+      const twin = firstSeen.get(watchRequest.reading.handle);
       if (!twin) {
-        firstSeen.set(wish.reading.handle, { row, settings: wish.settings });
-        wishes.push({ ...wish, row });
-      } else if (isDeepStrictEqual(twin.settings, wish.settings)) report.existing++;
+        firstSeen.set(watchRequest.reading.handle, { row, settings: watchRequest.settings });
+        watchRequests.push({ ...watchRequest, row });
+      } else if (isDeepStrictEqual(twin.settings, watchRequest.settings)) report.existing++;
       else
         report.errors.push({
           row,
           error: `address: row ${twin.row} has it too, with other settings`,
         });
     }
-    for (const [n, outcome] of (await watchWallets(parts, caller, wishes)).entries()) {
+    for (const [n, outcome] of (await watchWallets(parts, caller, watchRequests)).entries()) {
       if (outcome instanceof Refusal)
-        report.errors.push({ row: wishes[n]?.row ?? 0, error: outcome.message });
+        report.errors.push({ row: watchRequests[n]?.row ?? 0, error: outcome.message });
       else report[outcome.isNew ? "added" : "existing"]++;
     }
   }

@@ -32,7 +32,7 @@ export interface Touch {
 }
 
 /** Something that passed between a wallet and another address. */
-interface Dealing {
+interface Interaction {
   touch: Touch;
   fingerprint: number;
   peer: Hex;
@@ -42,7 +42,7 @@ interface Dealing {
   way: "paid" | "received" | "taken";
 }
 
-function dealingsOf(touch: Touch): Dealing[] {
+function interactionsOf(touch: Touch): Interaction[] {
   const { wallet_id, address, facts } = touch;
   const native = facts.txType === "eth_transfer" || facts.value !== "0";
   const moves = [
@@ -59,7 +59,7 @@ function dealingsOf(touch: Touch): Dealing[] {
 }
 
 /** A forged token can log any amount as taken. One that hides its decimals is treated as suspect. */
-function isBait({ token, value, way }: Dealing, evmClient: EvmClient): boolean {
+function isBait({ token, value, way }: Interaction, evmClient: EvmClient): boolean {
   if (way !== "received") return way === "taken";
   if (token === null) return value < DUST_WEI;
   const decimals = knownToken(evmClient, token)?.decimals;
@@ -75,7 +75,7 @@ export async function markPoisonings(
   evmClient: EvmClient,
   touches: Touch[],
 ): Promise<Peer[]> {
-  const dealings = touches.flatMap(dealingsOf);
+  const dealings = touches.flatMap(interactionsOf);
   const rows = await lookUp(
     store,
     "wallet_peers",
@@ -84,7 +84,7 @@ export async function markPoisonings(
   const known = groupBy(rows, ({ fingerprint }) => fingerprint);
   const fresh: Peer[] = [];
   const added = new Map<Touch, number>();
-  const suspects: [Dealing, Hex][] = [];
+  const suspects: [Interaction, Hex][] = [];
   for (const dealing of dealings) {
     const { touch, fingerprint, peer, token, value, way } = dealing;
     const peers = known.get(fingerprint) ?? [];

@@ -11,7 +11,9 @@ import type { RaceParts } from "./race.ts";
  * Finds out whether a trigger's coin was spent before its file was armed. A block older than our
  * first could be one source's forgery, so every source is asked about it, again at each block.
  */
-export function inquiryLoop(parts: RaceParts & { network: NetworkName; secret: Secret }): Loop {
+export function earlierSpendLoop(
+  parts: RaceParts & { network: NetworkName; secret: Secret },
+): Loop {
   const { store, secret, network, broadcaster, follower } = parts;
   /** For each job's trigger, the height at which a source's unverified claim was last checked. */
   let tested = new Map<string, number | undefined>();

@@ -1,22 +1,22 @@
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Clock } from "../../lib/clock.ts";
 import { announce, CHAIN_DANGERS, warn } from "./announcements.ts";
-import type { Enter } from "./entry.ts";
 import { amend, holderOf, type Job, lockJob } from "./jobs.ts";
+import type { LoadRace } from "./race-record.ts";
 
 /** Stores a fee race in a job's row, for as long as the job is racing against this trigger. */
-export function enterJob(id: number, trigger: Hash, clock: Clock): Enter {
+export function jobRaceLoader(id: number, trigger: Hash, clock: Clock): LoadRace {
   return async (tx) => {
-    const stake = await lockJob(tx, id);
-    if (stake?.state !== "racing" || stake.trigger !== trigger) return undefined;
-    let job: Job = stake;
+    const terms = await lockJob(tx, id);
+    if (terms?.state !== "racing" || terms.trigger !== trigger) return undefined;
+    let job: Job = terms;
     return {
-      stake,
+      terms,
       holder: holderOf(id),
       async amend(changes) {
         job = await amend(tx, job, changes);
       },
-      tell: ({ kind, ...step }) =>
+      announce: ({ kind, ...step }) =>
         announce(tx, job, { type: `rescue.${kind}`, ...step }, clock.now()),
       async warn(danger) {
         if (danger) job = await warn(tx, job, danger, clock.now());

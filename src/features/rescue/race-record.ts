@@ -45,7 +45,7 @@ export interface Danger {
 }
 
 /** The terms of a race, and how far it has got. */
-export interface Stake extends RaceColumns {
+export interface RaceTerms extends RaceColumns {
   network: NetworkName;
   payer_id: number;
   budget: number;
@@ -55,23 +55,23 @@ export interface Stake extends RaceColumns {
   lock_blocks: number;
 }
 
-export interface Bulletin {
+export interface RaceEvent {
   kind: "broadcast" | "bumped" | "rejected" | "evicted";
   words: string;
   data?: Record<string, unknown>;
 }
 
 /** The stored state of one fee race, read and updated within one database transaction. */
-export interface Entry {
+export interface RaceRecord {
   /** As they were when the database transaction began. */
-  stake: Stake;
+  terms: RaceTerms;
   /** The name under which it claims fee coins. */
   holder: string;
   amend(changes: Partial<RaceColumns>): Promise<void>;
-  tell(bulletin: Bulletin): Promise<void>;
+  announce(event: RaceEvent): Promise<void>;
   /** Stores and announces the danger that remains after an attempt, or clears it. */
   warn(danger: Danger | undefined): Promise<void>;
 }
 
 /** Loads a race's record for an update. Undefined once the race has ended. */
-export type Enter = (tx: Tx) => Promise<Entry | undefined>;
+export type LoadRace = (tx: Tx) => Promise<RaceRecord | undefined>;

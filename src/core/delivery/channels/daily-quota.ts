@@ -8,7 +8,7 @@ import type { Failure } from "./channel.ts";
 const SHARES = { routine: 50, urgent: 150, owners: Number.POSITIVE_INFINITY };
 
 /** Shares out the daily quota of a server that every account sends through. */
-export class Ration {
+export class DailyQuota {
   #sent: Millis[] = [];
 
   refusal(share: keyof typeof SHARES, now: Millis): Failure | undefined {

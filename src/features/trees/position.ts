@@ -4,17 +4,17 @@ import type { Db } from "../../core/store/store.ts";
 import type { Move, Position, Tree } from "../../lib/planner/index.ts";
 import { depthAt } from "../rescue/index.ts";
 import { Steps } from "./steps.ts";
-import { type Guarded, planner, spentCoins } from "./trees.ts";
+import { planner, spentCoins, type TreeRow } from "./trees.ts";
 
 /** Where a tree's coins are, by what the tower has seen. Depths are counted from `tip`. */
-export interface Standing {
+export interface TreePosition {
   tree: Tree;
   position: Position;
   tip: number;
 }
 
 /** The moves that are on the best chain or in a mempool. */
-async function movesOf(db: Db, { id, network }: Guarded): Promise<{ moves: Move[]; tip: number }> {
+async function movesOf(db: Db, { id, network }: TreeRow): Promise<{ moves: Move[]; tip: number }> {
   const blocks = new BlockTree(db, network);
   const tip = (await blocks.tip())?.height ?? 0;
   const depths = new Map<string, number>();
@@ -39,10 +39,14 @@ async function movesOf(db: Db, { id, network }: Guarded): Promise<{ moves: Move[
 }
 
 /** It follows from the stored facts alone, so no restart or reorg can leave it wrong. */
-export async function standingOf(db: Db, secret: Secret, guarded: Guarded): Promise<Standing> {
+export async function treePositionOf(
+  db: Db,
+  secret: Secret,
+  treeRow: TreeRow,
+): Promise<TreePosition> {
   const { goesCold, makerOf, positionOf } = await planner();
-  const { moves, tip } = await movesOf(db, guarded);
-  const tree = await new Steps(db, secret, guarded).around(
+  const { moves, tip } = await movesOf(db, treeRow);
+  const tree = await new Steps(db, secret, treeRow).around(
     moves.flatMap(({ txid, spends }) => [txid ?? "", ...spends.map(makerOf)]),
   );
   // Sources' mempools may disagree. While one holds a push, we keep sending it until a block

@@ -3,7 +3,7 @@ import type { Secret } from "../store/secret.ts";
 import type { Tx } from "../store/store.ts";
 import type { Failure, Result } from "./channels/channel.ts";
 import type { Channels } from "./channels/index.ts";
-import { type Endpoint, findEndpoint, setState, standingEndpoint } from "./endpoints.ts";
+import { type Endpoint, ensureEndpoint, findEndpoint, setState } from "./endpoints.ts";
 import { recordEvents } from "./events.ts";
 import { messageOf, type News, post } from "./fan-out.ts";
 import { type Message, unqueue } from "./messages.ts";
@@ -16,7 +16,7 @@ interface Parts {
   channels: Channels;
 }
 
-interface Try {
+interface Attempt {
   message: Message;
   /** Absent for a test message, which is tried once and never suspends the endpoint. */
   delivery: Delivery | undefined;
@@ -25,7 +25,7 @@ interface Try {
 }
 
 /** Stores an attempt, and what follows from it: a retry, the end of the message, or a suspension. */
-export async function recordTry(tx: Tx, parts: Parts, attempt: Try): Promise<void> {
+export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Promise<void> {
   const { delivery, result, at } = attempt;
   const error = result.kind === "delivered" ? null : result.reason;
   const update = tx.db.updateTable("messages").where("id", "=", attempt.message.id);
@@ -83,6 +83,6 @@ async function suspend(tx: Tx, parts: Parts, endpoint: Endpoint, failure: Failur
   await recordEvents(tx, [news]);
   if (!contact || !channels.canMail) return;
   const target = { kind: "mail", url: `mailto:${encodeURIComponent(contact)}` } as const;
-  const mailbox = await standingEndpoint(tx, secret, { origin: "contact", target, now });
+  const mailbox = await ensureEndpoint(tx, secret, { origin: "contact", target, now });
   await post(tx, [messageOf(news, { id: mailbox.id, confirmations: 0 })]);
 }

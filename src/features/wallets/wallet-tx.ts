@@ -6,31 +6,31 @@ import type { Facts } from "./facts.ts";
 import type { Wallet } from "./wallet.ts";
 
 /** One transaction in one wallet's history. */
-export type Entry = Omit<Selectable<Schema["wallet_transactions"]>, "id">;
+export type WalletTx = Omit<Selectable<Schema["wallet_transactions"]>, "id">;
 
-export type EntryKey = Pick<Entry, "wallet_id" | "hash">;
+export type WalletTxKey = Pick<WalletTx, "wallet_id" | "hash">;
 
-export const keyOf = ({ wallet_id, hash }: EntryKey): string => `${wallet_id} ${hash}`;
+export const keyOf = ({ wallet_id, hash }: WalletTxKey): string => `${wallet_id} ${hash}`;
 
-export const factsOf = ({ facts }: Pick<Entry, "facts">): Facts => JSON.parse(facts);
+export const factsOf = ({ facts }: Pick<WalletTx, "facts">): Facts => JSON.parse(facts);
 
 /** The states of a transaction that has not been undone. */
-export const STANDING = ["pending", "confirmed"] as const;
+export const LIVE_STATES = ["pending", "confirmed"] as const;
 
-export function stands(entry: Pick<Entry, "state"> | undefined): boolean {
-  return entry?.state === "pending" || entry?.state === "confirmed";
+export function isLive(walletTx: Pick<WalletTx, "state"> | undefined): boolean {
+  return walletTx?.state === "pending" || walletTx?.state === "confirmed";
 }
 
-export interface Change {
+export interface TxChange {
   wallet: Wallet;
-  before: Entry | undefined;
-  after: Entry;
+  before: WalletTx | undefined;
+  after: WalletTx;
   /** The parsed facts of `after`. */
   facts: Facts;
 }
 
 /** Where a transaction was seen. */
-export interface Place {
+export interface SeenAt {
   block: BlockId | undefined;
   minedAt: Millis | undefined;
   onBestChain: boolean;
@@ -38,15 +38,20 @@ export interface Place {
   stale: boolean;
 }
 
-type Seen = Pick<Entry, "wallet_id" | "network" | "hash" | "news" | "signed" | "facts">;
+type Seen = Pick<WalletTx, "wallet_id" | "network" | "hash" | "news" | "signed" | "facts">;
 
 /**
  * A wallet's transaction after it has been seen in `place`. Only the best chain overrules a block.
  */
-export function sighted(before: Entry | undefined, seen: Seen, place: Place, now: Millis): Entry {
+export function sighted(
+  before: WalletTx | undefined,
+  seen: Seen,
+  place: SeenAt,
+  now: Millis,
+): WalletTx {
   const { block, minedAt, onBestChain, stale } = place;
   const evm = factsOf(seen).kind === "evm";
-  const overruled = before?.state === "confirmed" ? !onBestChain : stale && !stands(before);
+  const overruled = before?.state === "confirmed" ? !onBestChain : stale && !isLive(before);
   // On an EVM chain, what a transaction does depends on its block.
   if (before && overruled && evm) return before;
   if (before && overruled) {

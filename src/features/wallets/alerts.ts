@@ -1,19 +1,19 @@
 import type { Tx } from "../../core/store/store.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { toldOfAlert, toldOfWithdrawal } from "./alert-texts.ts";
-import { type Told, tell } from "./announcements.ts";
-import { type Change, keyOf, stands } from "./entry.ts";
-import { vouchedAmong } from "./guarded.ts";
+import { alertEvent, withdrawalEvent } from "./alert-texts.ts";
+import { announce, type WalletEvent } from "./announcements.ts";
+import { cosignedAmong } from "./guarded.ts";
 import { type Alert, type Finding, findingsOf } from "./rules.ts";
 import { findBursts } from "./velocity.ts";
 import type { Wallet } from "./wallet.ts";
+import { isLive, keyOf, type TxChange } from "./wallet-tx.ts";
 
 type Unstored = Omit<Alert, "id">;
 
 const RAISED = ["severity", "details", "detected_at", "withdrawn_at", "acknowledged_at"] as const;
 
-function alertOf({ after }: Change, { type, severity, details }: Finding, now: Millis): Unstored {
+function alertOf({ after }: TxChange, { type, severity, details }: Finding, now: Millis): Unstored {
   const { wallet_id, network, hash } = after;
   const fresh = { detected_at: now, withdrawn_at: null, acknowledged_at: null };
   return {
@@ -27,24 +27,24 @@ function alertOf({ after }: Change, { type, severity, details }: Finding, now: M
   };
 }
 
-function isNews({ before, after }: Change, earlier: Alert | undefined): boolean {
+function isNews({ before, after }: TxChange, earlier: Alert | undefined): boolean {
   if (!earlier || earlier.withdrawn_at !== null) return true;
   if (earlier.acknowledged_at === null || !before) return false;
   // A reorg puts the coins in play again, and a thief could let an answered spend lapse and resend it.
   const unmoved = after.state === "confirmed" && after.block_hash === before.block_hash;
-  return before.state === "confirmed" ? !unmoved : !stands(before) && stands(after);
+  return before.state === "confirmed" ? !unmoved : !isLive(before) && isLive(after);
 }
 
 /** A cold spend stays, whatever becomes of it: someone has the keys. */
-function isUndone({ after }: Change, alert: Alert, findings: Finding[]): boolean {
+function isUndone({ after }: TxChange, alert: Alert, findings: Finding[]): boolean {
   if (alert.withdrawn_at !== null || alert.type === "cold_spend") return false;
-  if (!stands(after)) return true;
+  if (!isLive(after)) return true;
   // In another block, it may not have failed after all.
   return alert.type === "failed_tx" && !findings.some(({ type }) => type === alert.type);
 }
 
 /** Raises the alerts that stored changes call for, and withdraws those that they undo. */
-export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
+export async function updateAlerts(tx: Tx, all: TxChange[], now: Millis): Promise<void> {
   const changes = all.filter(({ after }) => after.news);
   const known = changes.filter(({ before }) => before).map(({ after }) => after.hash);
   const rows = await inBatches([...new Set(known)], (hashes) =>
@@ -53,9 +53,9 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
   const stored = groupBy(rows, keyOf);
   const bursts = await findBursts(
     tx.db,
-    changes.filter(({ after }) => stands(after)),
+    changes.filter(({ after }) => isLive(after)),
   );
-  const vouched = await vouchedAmong(tx.db, changes);
+  const cosigned = await cosignedAmong(tx.db, changes);
   const [raised, undone]: [Unstored[], Alert[]] = [[], []];
   for (const change of changes) {
     const { wallet, after, facts } = change;
@@ -66,24 +66,24 @@ export async function judge(tx: Tx, all: Change[], now: Millis): Promise<void> {
     const coldCounts = !change.before || earlier.some(({ type }) => type === "cold_spend");
     const findings = [...findingsOf(wallet, facts), bursts.get(change)]
       .filter((finding) => finding !== undefined)
-      .filter(({ type }) => type !== "cold_spend" || vouched.get(change) !== "covered")
-      .filter(({ type }) => stands(after) || (type === "cold_spend" && coldCounts));
+      .filter(({ type }) => type !== "cold_spend" || cosigned.get(change) !== "covered")
+      .filter(({ type }) => isLive(after) || (type === "cold_spend" && coldCounts));
     for (const finding of findings) {
       const same = earlier.find(({ type }) => type === finding.type);
-      const delegated = finding.type === "cold_spend" && vouched.get(change) === "delegated";
+      const delegated = finding.type === "cold_spend" && cosigned.get(change) === "delegated";
       const details = { ...finding.details, ...(delegated && { delegated }) };
       if (isNews(change, same)) raised.push(alertOf(change, { ...finding, details }, now));
     }
     undone.push(...earlier.filter((alert) => isUndone(change, alert, findings)));
   }
   const wallets = new Map(changes.map(({ wallet }) => [wallet.id, wallet]));
-  const told = (alerts: Alert[], words: (wallet: Wallet, alert: Alert) => Told) =>
-    alerts.map((alert): [Wallet, Told] => {
+  const eventsOf = (alerts: Alert[], words: (wallet: Wallet, alert: Alert) => WalletEvent) =>
+    alerts.map((alert): [Wallet, WalletEvent] => {
       const wallet = wallets.get(alert.wallet_id) as Wallet;
       return [wallet, words(wallet, alert)];
     });
-  const withdrawn = told(await withdraw(tx, undone, now), toldOfWithdrawal);
-  await tell(tx, [...withdrawn, ...told(await store(tx, raised), toldOfAlert)], now);
+  const withdrawn = eventsOf(await withdraw(tx, undone, now), withdrawalEvent);
+  await announce(tx, [...withdrawn, ...eventsOf(await store(tx, raised), alertEvent)], now);
 }
 
 function store({ db }: Tx, alerts: Unstored[]): Promise<Alert[]> {

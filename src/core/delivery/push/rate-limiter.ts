@@ -11,7 +11,7 @@ import {
  * Keeps to a limit per second as the receiver would count it. We cannot know when a request
  * arrived, so it counts against the limit until a second after its reply.
  */
-export class Pace {
+export class RateLimiter {
   readonly #clock: Clock;
   readonly #limit: () => number;
   #shares: { size: number; pause: Pause }[] = [];
