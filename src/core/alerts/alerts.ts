@@ -8,7 +8,7 @@ import type { Actor, Audit } from "../accounts/index.ts";
 import { columnsOf, eventOf } from "../delivery/event.ts";
 import type { EventType } from "../delivery/event-types.ts";
 import { recordEvents, type Visibility } from "../delivery/events.ts";
-import { isPersonal, type Listener, type News } from "../delivery/fan-out.ts";
+import { isPersonal, type News, type Recipient } from "../delivery/fan-out.ts";
 import { dropReminders, ownersWorkspace } from "../delivery/messages.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
@@ -17,7 +17,7 @@ import { type Db, type Tx, takeTurn } from "../store/store.ts";
 export type AlertState = Selectable<Schema["alert_states"]>;
 
 /** An event that, if it has a `subjectId`, reminds until it is answered. */
-export type Raised = News & { subjectId?: number | undefined };
+export type RaisedEvent = News & { subjectId?: number | undefined };
 
 /** One alert that was answered, and the parties for which that counts. */
 export interface Answer {
@@ -35,7 +35,10 @@ export interface AnswerParts {
 export interface AlertKind {
   /** The event that raises it. */
   type: EventType;
-  /** What each alert has to say now, in order. Undefined while its danger is over: no reminder goes. */
+  /**
+   * Each alert's current message, in order. Undefined while its danger is over, so no reminder is
+   * sent.
+   */
   describe(db: Db, states: AlertState[], now: Millis): Promise<(News | undefined)[]>;
   /**
    * For alerts that the feature has routes for: records, announces and audits their answers. The
@@ -44,10 +47,10 @@ export interface AlertKind {
   answered?(tx: Tx, answers: Answer[], who: Actor, parts: AnswerParts): Promise<void>;
 }
 
-/** As long as its events. */
+/** An alert is kept for as long as its events are. */
 export const ALERTS_KEPT_FOR: Millis = 90 * DAY;
 
-const FLAG_CHANNEL: Listener = { id: 0, workspace_id: null, trusted: 1 };
+const FLAG_CHANNEL: Recipient = { id: 0, workspace_id: null, trusted: 1 };
 
 /** When to remind next, or undefined once a week has passed. */
 export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Millis | undefined {
@@ -57,12 +60,16 @@ export function nextReminderAt(firstDetectedAt: Millis, lastSentAt: Millis): Mil
 }
 
 /** Records events, and opens an alert for each that has a subject. */
-export async function raise(tx: Tx, events: Raised[]): Promise<void> {
+export async function raise(tx: Tx, events: RaisedEvent[]): Promise<void> {
   await recordEvents(tx, await openAlerts(tx, events));
 }
 
 /** Opens alerts without sending them. Each supersedes any earlier one of its type and subject. */
-export async function openAlerts(tx: Tx, events: Raised[], remindAt?: Millis): Promise<News[]> {
+export async function openAlerts(
+  tx: Tx,
+  events: RaisedEvent[],
+  remindAt?: Millis,
+): Promise<News[]> {
   const rows = events.flatMap((news) => {
     const { type, at, subjectId, workspaceId } = news;
     if (subjectId === undefined) return [];
@@ -91,7 +98,7 @@ export async function openAlerts(tx: Tx, events: Raised[], remindAt?: Millis): P
   return events.map((news) => ({ ...news, stateId: ids.get(`${news.type} ${news.subjectId}`) }));
 }
 
-/** Ends alerts for every party. Their links then say why. */
+/** Ends alerts for every party. Their answer links then say why. */
 export async function end(
   tx: Tx,
   type: EventType,
@@ -112,7 +119,10 @@ export async function end(
   }
 }
 
-/** Ends those of these subjects' alerts whose danger is over. For just before a subject is deleted. */
+/**
+ * Ends those of these subjects' alerts whose danger is over. Call it just before deleting a
+ * subject.
+ */
 export async function endIfOver(
   tx: Tx,
   kind: AlertKind,
@@ -138,15 +148,15 @@ export function awaiting(db: Db, party: Visibility) {
   return all.where("workspace_id", "=", party).where("awaits_holder", "=", 1);
 }
 
-export function partyOf({ trusted, workspace_id }: Omit<Listener, "id">): Visibility {
+export function partyOf({ trusted, workspace_id }: Omit<Recipient, "id">): Visibility {
   return trusted ? "all" : (workspace_id ?? 0);
 }
 
-type Reader = Omit<Listener, "id"> & Parameters<typeof isPersonal>[0];
+type Reader = Omit<Recipient, "id"> & Parameters<typeof isPersonal>[0];
 
 /**
- * The unanswered alerts that a message stands for. A program's is about one. A person's is about the
- * whole incident, but not what joined that later: a link answers nothing that came after its message.
+ * The unanswered alerts that a message covers. A program's message covers one. A person's covers
+ * the whole incident, except for alerts that were raised after the message.
  */
 export function coveredBy(db: Db, state: Pick<AlertState, "id" | "incident">, reader: Reader) {
   const open = awaiting(db, partyOf(reader));
@@ -208,7 +218,7 @@ async function warningsAnswered(
   }
 }
 
-/** Takes back the queued reminders that no longer stand for any unanswered alert. */
+/** Drops the queued reminders that no longer cover any unanswered alert. */
 async function dropNeedlessReminders(
   tx: Tx,
   states: Pick<AlertState, "id" | "incident">[],

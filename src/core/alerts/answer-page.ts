@@ -1,6 +1,6 @@
 import type { FastifyReply } from "fastify";
 import { findEndpoint } from "../delivery/endpoints.ts";
-import { merge } from "../delivery/fan-out.ts";
+import { mergeIncident } from "../delivery/fan-out.ts";
 import { ownersWorkspace } from "../delivery/messages.ts";
 import { escapeHtml, PAGE_HEADERS } from "../http/pages.ts";
 import type { Server } from "../http/server.ts";
@@ -8,14 +8,14 @@ import type { Secret } from "../store/secret.ts";
 import { type Store, writeInTurn } from "../store/store.ts";
 import { type AlertKind, type AnswerParts, acknowledge, coveredBy, partyOf } from "./alerts.ts";
 import { ANSWER_PATH, findAnswerable } from "./answer-links.ts";
-import { currentNews } from "./reminding.ts";
+import { currentEvents } from "./reminding.ts";
 
 export interface PageParts extends AnswerParts {
   store: Store;
   secret: Secret;
 }
 
-/** Both texts are HTML. */
+/** `heading` and `content` are HTML. */
 export interface AnswerPage {
   status?: number;
   heading: string;
@@ -31,7 +31,7 @@ const BROKEN: AnswerPage = {
 
 const CAVEAT = "It does not protect the coins.";
 
-/** Of an incident's alerts, those that its page is worded from. The button answers them all. */
+/** How many of an incident's alerts the page's text is built from. The button answers them all. */
 const MOST_SHOWN = 500;
 
 function show(reply: FastifyReply, { status = 200, heading, content }: AnswerPage): FastifyReply {
@@ -51,7 +51,10 @@ function show(reply: FastifyReply, { status = 200, heading, content }: AnswerPag
 </html>`);
 }
 
-/** A page behind a link in a message. Only a POST presses its button, since scanners and previews follow links. */
+/**
+ * A page behind a link in a message. Only a POST acts, since mail scanners and previews follow
+ * links.
+ */
 export async function addLinkPage(
   server: Server,
   path: string,
@@ -74,7 +77,7 @@ function paragraphs(text: string): string {
   return `<p>${html.split("\n\n").join("</p><p>")}</p>`;
 }
 
-/** The link in an alert. */
+/** Serves the page behind an alert's answer link. */
 export async function addAnswerPage(
   server: Server,
   parts: PageParts,
@@ -114,10 +117,10 @@ export async function addAnswerPage(
       });
       return answered;
     }
-    const news = (await currentNews(db, kind, open, clock.now())).map(([, one]) => one);
+    const news = (await currentEvents(db, kind, open, clock.now())).map(([, one]) => one);
     if (news.length === 0) return over;
     const owners = (await ownersWorkspace(db).executeTakeFirst())?.workspace_id;
-    const { title, body } = merge(news, endpoint.workspace_id ?? owners);
+    const { title, body } = mergeIncident(news, endpoint.workspace_id ?? owners);
     const form = `<form method="post"><button class="danger">Acknowledge</button></form>`;
     const content = `${paragraphs(body)}<p>Acknowledging stops the reminders. ${CAVEAT}</p>${form}`;
     return { heading: escapeHtml(title), content };

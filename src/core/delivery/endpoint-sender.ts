@@ -1,7 +1,8 @@
 import { MINUTE, type Millis, type Pause, remaining, SECOND, sleep } from "../../lib/clock.ts";
 import { ANSWER_PATH, answerToken } from "../alerts/answer-links.ts";
 import type { Secret } from "../store/secret.ts";
-import type { Note, Result } from "./channels/channel.ts";
+import { recordAttempt } from "./attempts.ts";
+import type { OutgoingMessage, Result } from "./channels/channel.ts";
 import type { Channels } from "./channels/index.ts";
 import { Dispatcher, type DispatcherParts } from "./dispatcher.ts";
 import { type Endpoint, findEndpoint, secretsOf } from "./endpoints.ts";
@@ -9,16 +10,15 @@ import { eventOf } from "./event.ts";
 import { FREEZE_PATH, freezeToken } from "./freeze-links.ts";
 import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
 import type { Delivery } from "./outbox.ts";
-import { recordTry } from "./tries.ts";
 
-/** A receiver that hangs holds one place in each lane. A socket is all that a place costs. */
+/** A receiver that hangs takes up one slot in each lane. A slot costs only a socket. */
 const CONCURRENCY = { urgent: 1000, routine: 250 };
 const CLAIM = 100;
 
-/** However long a receiver asks to be left alone, a new alarm is tried after this. */
+/** However long a pause a receiver asks for, a new message is tried after this. */
 const LONGEST_REST = { urgent: MINUTE, routine: 15 * MINUTE };
 
-/** When a rest ends, what is urgent gets this start. */
+/** When a pause ends, urgent messages get this head start over routine ones. */
 const HEAD_START: Millis = SECOND / 4;
 
 type LaneName = keyof typeof LANES;
@@ -31,7 +31,10 @@ export interface EndpointSenderParts extends DispatcherParts {
   alertDelivered(delay: Millis): void;
 }
 
-/** Takes messages to endpoints: to each one at a time, and to all of them at once. */
+/**
+ * Sends queued messages. Endpoints are served in parallel, each with one message at a time in a
+ * lane.
+ */
 export class EndpointSender {
   readonly #parts: EndpointSenderParts;
   readonly #lanes: Record<LaneName, Dispatcher>;
@@ -43,8 +46,8 @@ export class EndpointSender {
       new Dispatcher(parts, {
         name: LANES[lane],
         concurrency: CONCURRENCY[lane],
-        appetite: async () => ({ limit: CLAIM, busy: this.#busy(lane) }),
-        carry: ([delivery]) => this.#carry(lane, delivery as Delivery),
+        nextClaim: async () => ({ limit: CLAIM, busy: this.#busy(lane) }),
+        deliver: ([delivery]) => this.#deliver(lane, delivery as Delivery),
       });
     this.#lanes = { urgent: open("urgent"), routine: open("routine") };
   }
@@ -63,11 +66,11 @@ export class EndpointSender {
     });
     if (result.kind === "throttled") this.#rest(endpoint.id, result.retryAfter ?? 5 * SECOND);
     if (result.kind === "delivered" && result.rest) this.#rest(endpoint.id, result.rest);
-    await store.write((tx) => recordTry(tx, this.#parts, { message, delivery, result, at }));
+    await store.write((tx) => recordAttempt(tx, this.#parts, { message, delivery, result, at }));
     return result;
   }
 
-  #noteOf(message: Message): Note {
+  #noteOf(message: Message): OutgoingMessage {
     const { secret, publicUrl } = this.#parts;
     const link = `${publicUrl()}${ANSWER_PATH}/${answerToken(secret, message.uid)}`;
     const event = eventOf(message);
@@ -83,7 +86,7 @@ export class EndpointSender {
     };
   }
 
-  async #carry(lane: LaneName, delivery: Delivery): Promise<void> {
+  async #deliver(lane: LaneName, delivery: Delivery): Promise<void> {
     const { store, clock } = this.#parts;
     const query = store.db.selectFrom("messages").selectAll().where("id", "=", delivery.subject_id);
     const message = await query.executeTakeFirst();
@@ -92,7 +95,7 @@ export class EndpointSender {
     const result = await this.send(message, endpoint, delivery);
     if (lane === "urgent") this.#lanes.routine.loop.wake();
     if (result.kind !== "delivered") {
-      this.#lanes[lane].complain(1, `${endpoint.kind} ${endpoint.id}: ${result.reason}`);
+      this.#lanes[lane].logFailure(1, `${endpoint.kind} ${endpoint.id}: ${result.reason}`);
     } else if (isAlert(message) && message.reminder === 0) {
       this.#parts.alertDelivered(clock.now() - message.queued_at);
     }

@@ -11,7 +11,7 @@ export type Endpoint = Selectable<Schema["endpoints"]>;
 /** How long a secret still signs after it was rotated out. */
 export const OLD_SECRET_LIFE: Millis = DAY;
 
-/** What `--notify` hears of. */
+/** The event types that `--notify` subscribes to. */
 const ALARMS = ["vault.triggered", "vault.deleted", "tower.*", "webhook.suspended"];
 
 export function findEndpoint(db: Db, id: number): Promise<Endpoint | undefined> {
@@ -56,7 +56,7 @@ export async function setState(
 }
 
 export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
-  // No event is half way to it.
+  // Wait for any transaction that is queueing a message for it.
   await takeTurn(tx, "events");
   const rows = await tx.db
     .selectFrom("messages")
@@ -70,21 +70,25 @@ export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
   await tx.db.deleteFrom("endpoints").where("id", "=", id).execute();
 }
 
-interface Standing {
+interface EndpointSpec {
   origin: "flag" | "contact";
   target: Pick<Target, "url" | "kind">;
   now: Millis;
 }
 
-function digestOf(secret: Secret, origin: Standing["origin"], { url }: Standing["target"]): Buffer {
+function digestOf(
+  secret: Secret,
+  origin: EndpointSpec["origin"],
+  { url }: EndpointSpec["target"],
+): Buffer {
   return secret.digest(`${origin} ${url}`);
 }
 
-/** The endpoint for a URL that belongs to no workspace, made if need be. */
-export async function standingEndpoint(
+/** Finds or creates the endpoint for a URL that belongs to no workspace. */
+export async function ensureEndpoint(
   tx: Tx,
   secret: Secret,
-  { origin, target, now }: Standing,
+  { origin, target, now }: EndpointSpec,
 ): Promise<{ id: number; isNew: boolean }> {
   const origin_digest = digestOf(secret, origin, target);
   const made = await tx.db
@@ -111,7 +115,7 @@ export async function standingEndpoint(
 }
 
 /** Stores the `--notify` endpoints of this start. Returns the ids of the new ones. */
-export async function adoptFlags(
+export async function storeFlagEndpoints(
   tx: Tx,
   secret: Secret,
   flags: { targets: Target[]; signingSecret: string | undefined; now: Millis },
@@ -120,7 +124,7 @@ export async function adoptFlags(
   await takeTurn(tx, "events");
   const wanted: { id: number; isNew: boolean }[] = [];
   for (const target of targets) {
-    wanted.push(await standingEndpoint(tx, secret, { origin: "flag", target, now }));
+    wanted.push(await ensureEndpoint(tx, secret, { origin: "flag", target, now }));
   }
   const secret_sealed = signingSecret === undefined ? null : secret.seal(signingSecret);
   await tx.db
@@ -151,7 +155,7 @@ export async function hasFlags(db: Db, secret: Secret, targets: Target[]): Promi
   return targets.every((target) => stored.some(([, url]) => url === target.url));
 }
 
-/** Returns how many that was. */
+/** Removes the stored `--notify` endpoints that are not among `targets`, and returns how many. */
 export async function dropOtherFlags(tx: Tx, secret: Secret, targets: Target[]): Promise<number> {
   const others = (await storedFlags(tx.db, secret, targets)).filter(([, url]) => !url);
   for (const [id] of others) await removeEndpoint(tx, id);

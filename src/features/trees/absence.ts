@@ -5,7 +5,7 @@ import { type Tx, writeInTurn } from "../../core/store/store.ts";
 type MoveKey = { tree_id: number; txid: string };
 type PendingMove = MoveKey & Unconfirmed & { standing: string; expected_until: number | null };
 
-/** An opening that never confirmed is the owner's only for as long as they said. */
+/** An opening that never confirmed counts as the owner's only until their announcement expires. */
 async function expectAfresh(tx: Tx, key: MoveKey): Promise<void> {
   const mined = tx.db
     .selectFrom("tree_sightings")

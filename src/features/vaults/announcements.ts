@@ -1,4 +1,4 @@
-import { type AlertKind, type Raised, raise } from "../../core/alerts/index.ts";
+import { type AlertKind, type RaisedEvent, raise } from "../../core/alerts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -24,7 +24,7 @@ export function nameOf(vault: Pick<NamedAlert, "name" | "wallet_name" | "vault_n
   return vault.name ?? `${oneLine(vault.wallet_name ?? "", 60)} #${vault.vault_number}`;
 }
 
-type Words = (vault: string, alert: NamedAlert, more: Change["more"]) => [string, string];
+type Words = (vault: string, alert: NamedAlert, more: AlertChange["more"]) => [string, string];
 
 const WORDS = {
   "vault.triggered": (vault, { network, txid }) => [
@@ -55,16 +55,20 @@ const WORDS = {
 } satisfies Partial<Record<EventType, Words>>;
 
 /** Something that has happened to an alert. */
-export interface Change {
+export interface AlertChange {
   alertId: number;
   type: keyof typeof WORDS;
   more?: Record<string, string | number | null> | undefined;
   remark?: Remark | undefined;
-  /** Set when it is no business of the vault's workspace. */
+  /** Set when only the tower's owner may see it. */
   towerOnly?: boolean;
 }
 
-export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: Millis): Raised {
+export function newsOf(
+  alert: NamedAlert,
+  change: Omit<AlertChange, "alertId">,
+  now: Millis,
+): RaisedEvent {
   const { id: alertId, network, txid } = alert;
   const { type, more, remark, towerOnly } = change;
   const name = nameOf(alert);
@@ -83,7 +87,8 @@ export function newsOf(alert: NamedAlert, change: Omit<Change, "alertId">, now: 
     ...(remark && { rescue: remark }),
   };
   const workspaceId = towerOnly ? null : alert.workspace_id;
-  // A watch with a rescue has the countdown to tell. Otherwise the oldest speaks for the incident.
+  // The incident's text comes from a watch with a rescue, which has a countdown, or else the
+  // oldest.
   const incident = { key: `${network} ${txid}`, name: quoted, rank: remark ? 0 : alert.watch_id };
   const subjectId = type === "vault.triggered" ? alertId : undefined;
   return { type, at: now, network, workspaceId, alertId, title, body, data, incident, subjectId };
@@ -97,13 +102,13 @@ async function alertsById(db: Db, alertIds: number[]): Promise<Map<number, Named
 }
 
 /** Records an event for each change, from the alerts as they stand now. */
-export async function announce(tx: Tx, changes: Change[], now: Millis): Promise<void> {
+export async function announce(tx: Tx, changes: AlertChange[], now: Millis): Promise<void> {
   const alerts = await alertsById(
     tx.db,
     changes.map(({ alertId }) => alertId),
   );
   const tips = new Map<string, number>();
-  const events: Raised[] = [];
+  const events: RaisedEvent[] = [];
   for (const change of changes) {
     const alert = alerts.get(change.alertId);
     if (!alert) continue;
@@ -138,7 +143,7 @@ export function vaultAlerts(responder: Responder): AlertKind {
 
     async answered(tx, answers, { actor }, { audit, clock }) {
       const now = clock.now();
-      const changes: Change[] = [];
+      const changes: AlertChange[] = [];
       for (const { state, holder, tower } of answers) {
         const alertId = state.subject_id;
         const { txid } = await tx.db

@@ -28,7 +28,7 @@ export function checkGap({ metered }: Plan, { gapLimit = 0 }: Settings): void {
   throw new Refusal(400, `gapLimit: must be at most ${WIDEST_GAP.metered} on your plan`);
 }
 
-/** It throws before it writes. Only an admin may do what could make a wallet ring less. */
+/** Throws before it writes anything. Only an admin may make a change that could suppress alerts. */
 export async function changeWallet(
   tx: Tx,
   { clock, audit }: WalletParts,
@@ -73,7 +73,7 @@ export async function changeWallet(
  * Deletes most of a long history ahead of `deleteWallet`, whose one transaction would hold up alerts
  * for it. Should the tower stop in between, the wallet says that its history is missing.
  */
-export async function shedHistory(store: Store, wallet: Wallet): Promise<void> {
+export async function deleteHistoryInBatches(store: Store, wallet: Wallet): Promise<void> {
   if (wallet.guarded) throw isGuarded();
   for (const [table, key] of [
     ["wallet_transactions", "hash"],

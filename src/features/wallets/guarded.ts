@@ -1,4 +1,4 @@
-// What the books do for a wallet of the co-signer, whether or not the co-signer is on.
+// The extra bookkeeping for a wallet of the co-signer, whether or not the co-signer is on.
 
 import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
@@ -6,12 +6,13 @@ import type { Db, Tx } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import type { Change } from "./entry.ts";
 import { tokenFlow } from "./facts.ts";
+import type { TxChange } from "./wallet-tx.ts";
 
 /**
- * Amounts by token, or null for a call that may move anything. A delegate call rings all the same:
- * it can rewrite the Safe's owners and log nothing.
+ * What a co-signed transaction may move: amounts by token, or null for a call that may move
+ * anything. A delegate call still raises an alert, as it can rewrite the Safe's owners and log
+ * nothing.
  */
 export type Cover = Record<string, string> | null | "delegated";
 
@@ -26,11 +27,11 @@ export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cov
     .execute();
 }
 
-function digestsOf({ after, facts }: Change): string[] {
+function digestsOf({ after, facts }: TxChange): string[] {
   return facts.kind === "bitcoin" ? [after.hash] : (facts.safe?.executed ?? []);
 }
 
-function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated">[]): boolean {
+function isCovered({ wallet, facts }: TxChange, covers: Exclude<Cover, "delegated">[]): boolean {
   if (facts.kind === "bitcoin") return true;
   if (facts.safe?.byModule || facts.safe?.changes.length) return false;
   // Anyone can wrap a co-signed call in a transaction that also draws on an allowance.
@@ -47,12 +48,15 @@ function isCovered({ wallet, facts }: Change, covers: Exclude<Cover, "delegated"
   );
 }
 
-/** Those that do to their wallet only what Belfry co-signed, and those among the rest that it signed as delegate calls. */
-export async function vouchedAmong(
+/**
+ * The changes that Belfry co-signed: `covered` if they do only what it signed, or `delegated` for a
+ * delegate call.
+ */
+export async function cosignedAmong(
   db: Db,
-  all: Change[],
-): Promise<Map<Change, "covered" | "delegated">> {
-  const vouched = new Map<Change, "covered" | "delegated">();
+  all: TxChange[],
+): Promise<Map<TxChange, "covered" | "delegated">> {
+  const cosigned = new Map<TxChange, "covered" | "delegated">();
   for (const change of all.filter(({ wallet }) => wallet.guarded)) {
     const digests = [...new Set(digestsOf(change))];
     const vouchers = await inBatches(digests, (batch) =>
@@ -68,14 +72,16 @@ export async function vouchedAmong(
       ({ tokens }): Cover => parseColumn(storedCover, tokens ?? "null", "wallet_vouchers.tokens"),
     );
     const plain = covers.filter((cover) => cover !== "delegated");
-    if (plain.length < covers.length) vouched.set(change, "delegated");
-    else if (isCovered(change, plain)) vouched.set(change, "covered");
+    if (plain.length < covers.length) cosigned.set(change, "delegated");
+    else if (isCovered(change, plain)) cosigned.set(change, "covered");
   }
-  return vouched;
+  return cosigned;
 }
 
-/** In the transaction that books them, so that no coin is ever in the books and not in the queue. */
-export async function queueDeposits(tx: Tx, changes: Change[], now: Millis): Promise<void> {
+/**
+ * Queues deposits for screening in the transaction that records them, so that no coin can miss it.
+ */
+export async function queueDeposits(tx: Tx, changes: TxChange[], now: Millis): Promise<void> {
   for await (const batch of batches(changes.filter(({ wallet }) => wallet.guarded))) {
     const rows = batch.map(({ after: { wallet_id, network, hash } }) => {
       return { wallet_id, network, hash, state: "unscreened", created_at: now } as const;

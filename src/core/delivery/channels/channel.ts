@@ -7,7 +7,7 @@ import type { Event } from "../event.ts";
 import { EVENT_KINDS } from "../event-types.ts";
 
 /** An event on its way to one target. Its text is plain, and no channel may read markup in it. */
-export interface Note extends Event {
+export interface OutgoingMessage extends Event {
   /** The same through every retry. */
   id: string;
   eventId: number | null;
@@ -29,34 +29,36 @@ export interface Failure {
 
 export type Result =
   | Failure
-  /** `rest` keeps to the service's rate. `movedTo` is the target's URL from now on. */
+  /**
+   * `rest` is the pause that the service's rate limit asks for. `movedTo` is the target's new URL.
+   */
   | { kind: "delivered"; status: number; rest?: Millis; movedTo?: string };
 
-/** What a channel has for one try. */
-export interface Trip {
+/** What a channel may use for one attempt to send. */
+export interface SendContext {
   now: Millis;
   /** For signing: the target's own secrets, the newest first, and the tower's key. */
   secrets: string[];
   signingKey: KeyObject;
-  /** POSTs JSON, by a route that suits whoever named the target. */
+  /** POSTs JSON. Whether it may reach a private address depends on who configured the target. */
   post(url: string, body: string, headers?: Record<string, string>): Promise<Reply>;
   dial(host: string, port: number): Promise<Socket>;
 }
 
-/** A URL that a channel has understood. */
+/** A channel's URL, parsed. */
 export interface Target {
   kind: string;
   url: string;
   /** The URL without its credentials. */
   shown: string;
-  /** Enough to tell it from others, and too little to use it. */
+  /** Enough of the URL to tell it from others, but not enough to send to it. */
   label: string;
   /** The host that the URL chooses, unless it goes to a server that the operator chose. */
   host: string | undefined;
   /** Set when its server has one daily quota for the whole tower. */
   rationed?: boolean;
   /** May throw, which counts as a failure. */
-  send(note: Note, trip: Trip): Promise<Result>;
+  send(outgoing: OutgoingMessage, context: SendContext): Promise<Result>;
 }
 
 /** The servers that the operator chose. */
@@ -75,7 +77,7 @@ export function newMessageId(): string {
 }
 
 /** For an event that goes straight to a target, and is stored nowhere. */
-export function noteOf(event: Event, simulation = false): Note {
+export function noteOf(event: Event, simulation = false): OutgoingMessage {
   return {
     ...event,
     id: newMessageId(),
@@ -88,12 +90,12 @@ export function noteOf(event: Event, simulation = false): Note {
 
 const GOOD_NEWS = ["tower.recovered", "rescue.confirmed", "rescue.released"];
 
-export function isAlarm({ type }: Note): boolean {
+export function isAlarm({ type }: OutgoingMessage): boolean {
   return (EVENT_KINDS[type].urgent ?? false) && !GOOD_NEWS.includes(type);
 }
 
-/** The body for a person, with the way to answer. */
-export function textOf({ body, title, answerUrl, freezeUrl }: Note): string {
+/** The plain text for a person, with the links to answer and to freeze. */
+export function textOf({ body, title, answerUrl, freezeUrl }: OutgoingMessage): string {
   const answer = answerUrl ? `\n\nTo stop the reminders, answer here:\n${answerUrl}` : "";
   const freeze = freezeUrl ? `\n\nTo stop Belfry from co-signing, freeze here:\n${freezeUrl}` : "";
   return (body || title) + answer + freeze;

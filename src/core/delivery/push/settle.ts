@@ -52,14 +52,16 @@ export async function settleSends(
     )),
     ...(await amend(tx, final, { ...sent, state: "done" })),
   ];
-  if (delivered.length > 0) await acquit(tx, settlement.channel.name, sentAt);
+  if (delivered.length > 0) await clearRecipientUrgency(tx, settlement.channel.name, sentAt);
   for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
     await topics[topic]?.delivered(tx, deliveries, now);
   }
 }
 
-/** The channel works, so whatever is still failing at a recipient's pace is that recipient's trouble. */
-async function acquit(tx: Tx, channel: string, asOf: Millis): Promise<void> {
+/**
+ * The service works, so a push that still fails for one recipient does not count against the tower.
+ */
+async function clearRecipientUrgency(tx: Tx, channel: string, asOf: Millis): Promise<void> {
   await tx.db
     .updateTable("outbox")
     .set({ urgent_since: null })
@@ -71,7 +73,7 @@ async function acquit(tx: Tx, channel: string, asOf: Millis): Promise<void> {
     .execute();
 }
 
-/** Stores receipts. A push that turns out to have failed is owed again. */
+/** Stores receipts. A push that turns out to have failed is queued again. */
 export async function settleReceipts(
   tx: Tx,
   settlement: Settlement,

@@ -12,7 +12,10 @@ import { knownToken, learnTokens } from "./tokens.ts";
 /** Below a thousandth of an ETH, or one whole token. */
 const DUST_WEI = 10n ** 15n;
 
-/** A token can log thousands of senders. Those whom the wallet paid get room that others cannot fill. */
+/**
+ * A token can log thousands of senders, so addresses that the wallet paid have a limit of their
+ * own.
+ */
 const MOST_ALIKE = { received: 16, paid: 64 };
 const MOST_NEW_AT_ONCE = 100;
 
@@ -29,7 +32,7 @@ export interface Touch {
 }
 
 /** Something that passed between a wallet and another address. */
-interface Dealing {
+interface Interaction {
   touch: Touch;
   fingerprint: number;
   peer: Hex;
@@ -39,7 +42,7 @@ interface Dealing {
   way: "paid" | "received" | "taken";
 }
 
-function dealingsOf(touch: Touch): Dealing[] {
+function interactionsOf(touch: Touch): Interaction[] {
   const { wallet_id, address, facts } = touch;
   const native = facts.txType === "eth_transfer" || facts.value !== "0";
   const moves = [
@@ -55,8 +58,8 @@ function dealingsOf(touch: Touch): Dealing[] {
   });
 }
 
-/** A forged token can log any amount as taken. One that hides its decimals gets no benefit of doubt. */
-function isBait({ token, value, way }: Dealing, evmClient: EvmClient): boolean {
+/** A forged token can log any amount as taken. One that hides its decimals is treated as suspect. */
+function isBait({ token, value, way }: Interaction, evmClient: EvmClient): boolean {
   if (way !== "received") return way === "taken";
   if (token === null) return value < DUST_WEI;
   const decimals = knownToken(evmClient, token)?.decimals;
@@ -72,7 +75,7 @@ export async function markPoisonings(
   evmClient: EvmClient,
   touches: Touch[],
 ): Promise<Peer[]> {
-  const dealings = touches.flatMap(dealingsOf);
+  const dealings = touches.flatMap(interactionsOf);
   const rows = await lookUp(
     store,
     "wallet_peers",
@@ -81,7 +84,7 @@ export async function markPoisonings(
   const known = groupBy(rows, ({ fingerprint }) => fingerprint);
   const fresh: Peer[] = [];
   const added = new Map<Touch, number>();
-  const suspects: [Dealing, Hex][] = [];
+  const suspects: [Interaction, Hex][] = [];
   for (const dealing of dealings) {
     const { touch, fingerprint, peer, token, value, way } = dealing;
     const peers = known.get(fingerprint) ?? [];

@@ -36,14 +36,16 @@ export function offerOf({ offer }: Pick<RaceColumns, "offer">): Offer | undefine
   return offer === null ? undefined : parseColumn(storedOffer, offer, "a race's offer");
 }
 
-/** What can stand in a race's way. Each is announced once, so that none drowns the others. */
+/**
+ * A reason why a race may fail. Each kind is announced only once, so that none floods the channels.
+ */
 export interface Danger {
   kind: "fees" | "refused" | "delayed" | "deadline" | "thief";
   words: string;
 }
 
 /** The terms of a race, and how far it has got. */
-export interface Stake extends RaceColumns {
+export interface RaceTerms extends RaceColumns {
   network: NetworkName;
   payer_id: number;
   budget: number;
@@ -53,23 +55,23 @@ export interface Stake extends RaceColumns {
   lock_blocks: number;
 }
 
-export interface Bulletin {
+export interface RaceEvent {
   kind: "broadcast" | "bumped" | "rejected" | "evicted";
   words: string;
   data?: Record<string, unknown>;
 }
 
 /** The stored state of one fee race, read and updated within one database transaction. */
-export interface Entry {
-  /** As it stood when the transaction began. */
-  stake: Stake;
+export interface RaceRecord {
+  /** As they were when the database transaction began. */
+  terms: RaceTerms;
   /** The name under which it claims fee coins. */
   holder: string;
   amend(changes: Partial<RaceColumns>): Promise<void>;
-  tell(bulletin: Bulletin): Promise<void>;
-  /** Says what stands in its way after an attempt, if anything does. */
+  announce(event: RaceEvent): Promise<void>;
+  /** Stores and announces the danger that remains after an attempt, or clears it. */
   warn(danger: Danger | undefined): Promise<void>;
 }
 
-/** Reads an entry for a change. Undefined once its race is off. */
-export type Enter = (tx: Tx) => Promise<Entry | undefined>;
+/** Loads a race's record for an update. Undefined once the race has ended. */
+export type LoadRace = (tx: Tx) => Promise<RaceRecord | undefined>;
