@@ -8,8 +8,8 @@ import type { Actor, Audit } from "../accounts/index.ts";
 import { columnsOf, eventOf } from "../delivery/event.ts";
 import type { EventType } from "../delivery/event-types.ts";
 import { recordEvents, type Visibility } from "../delivery/events.ts";
-import { isPersonal, type News, type Recipient } from "../delivery/fan-out.ts";
-import { dropReminders, ownersWorkspace } from "../delivery/messages.ts";
+import type { News, Recipient } from "../delivery/fan-out.ts";
+import { dropReminders, type Message, ownersWorkspace } from "../delivery/messages.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import { type Db, type Tx, takeTurn } from "../store/store.ts";
@@ -152,16 +152,20 @@ export function partyOf({ trusted, workspace_id }: Omit<Recipient, "id">): Visib
   return trusted ? "all" : (workspace_id ?? 0);
 }
 
-type Reader = Omit<Recipient, "id"> & Parameters<typeof isPersonal>[0];
-
 /**
- * The unanswered alerts that a message covers. A program's message covers one. A person's covers
- * the whole incident, except for alerts that were raised after the message.
+ * The unanswered alerts that a message reported, and that its link answers. It covers no other alert
+ * of the incident, or a stranger could get one answered by a harmless-looking message of their own.
  */
-export function coveredBy(db: Db, state: Pick<AlertState, "id" | "incident">, reader: Reader) {
-  const open = awaiting(db, partyOf(reader));
-  if (!isPersonal(reader)) return open.where("id", "=", state.id);
-  return open.where("incident", "=", state.incident).where("id", "<=", state.id);
+export function coveredBy(
+  db: Db,
+  incident: string,
+  message: Pick<Message, "first_state_id" | "alert_state_id">,
+  reader: Omit<Recipient, "id">,
+) {
+  return awaiting(db, partyOf(reader))
+    .where("incident", "=", incident)
+    .where("id", ">=", message.first_state_id)
+    .where("id", "<=", message.alert_state_id);
 }
 
 /** Answers these subjects' open alerts, for the party that `who` belongs to. */
@@ -224,21 +228,29 @@ async function dropNeedlessReminders(
   states: Pick<AlertState, "id" | "incident">[],
 ): Promise<void> {
   if (states.length === 0) return;
-  const ids = new Set(states.map(({ id }) => id));
   const queued = await tx.db
     .selectFrom("alert_states")
     .innerJoin("messages", "alert_state_id", "alert_states.id")
     .innerJoin("endpoints", "endpoints.id", "endpoint_id")
-    .select(["alert_states.id", "incident", "messages.id as message"])
-    .select(["kind", "trusted", "endpoints.workspace_id", "endpoints.wallet"])
+    .select(["incident", "messages.id", "first_state_id", "alert_state_id"])
+    .select(["trusted", "endpoints.workspace_id"])
     .where("incident", "in", [...new Set(states.map(({ incident }) => incident))])
     .where("messages.state", "=", "pending")
     .execute();
   const needless: number[] = [];
-  for (const row of queued.filter((one) => isPersonal(one) || ids.has(one.id))) {
-    if (!(await coveredBy(tx.db, row, row).limit(1).executeTakeFirst())) needless.push(row.message);
+  for (const message of queued.filter((one) => states.some((state) => reports(one, state)))) {
+    const open = coveredBy(tx.db, message.incident, message, message);
+    if (!(await open.limit(1).executeTakeFirst())) needless.push(message.id);
   }
   await dropReminders(tx, needless);
+}
+
+function reports(
+  message: Pick<Message, "first_state_id" | "alert_state_id"> & { incident: string },
+  { id, incident }: Pick<AlertState, "id" | "incident">,
+): boolean {
+  const [first, last] = [message.first_state_id ?? 0, message.alert_state_id ?? 0];
+  return message.incident === incident && first <= id && id <= last;
 }
 
 /** When a message about each of these subjects' alerts first reached a channel that `reader` may see. */
@@ -248,24 +260,35 @@ export async function firstDeliveries(
   subjectIds: number[],
   reader: Visibility,
 ): Promise<Map<number, Millis>> {
-  const rows = await db
-    .selectFrom("alert_states as own")
-    .innerJoin("alert_states as sent", "sent.incident", "own.incident")
-    .innerJoin("messages", "alert_state_id", "sent.id")
+  const states = await db
+    .selectFrom("alert_states")
+    .select(["id", "subject_id", "incident", "workspace_id"])
+    .where("type", "=", type)
+    .where("subject_id", "in", [0, ...subjectIds])
+    .execute();
+  if (states.length === 0) return new Map();
+  const ids = states.map(({ id }) => id);
+  const delivered = await db
+    .selectFrom("alert_states")
+    .innerJoin("messages", "alert_state_id", "alert_states.id")
     .innerJoin("endpoints", "endpoints.id", "endpoint_id")
-    .select(({ fn }) => ["own.subject_id", fn.min<number>("tried_at").as("at")])
-    .where("own.type", "=", type)
-    .where("own.subject_id", "in", [0, ...subjectIds])
-    .whereRef("sent.id", ">=", "own.id")
-    .where((eb) => eb("sent.id", "=", eb.ref("own.id")).or("kind", "!=", "webhook"))
-    .where((eb) =>
-      eb("trusted", "=", 1).or("endpoints.workspace_id", "=", eb.ref("own.workspace_id")),
-    )
+    .select(["incident", "first_state_id", "alert_state_id", "tried_at"])
+    .select(["trusted", "endpoints.workspace_id"])
+    .where("incident", "in", [...new Set(states.map(({ incident }) => incident))])
+    .where("alert_states.id", ">=", Math.min(...ids))
+    .where("first_state_id", "<=", Math.max(...ids))
     .where("messages.state", "=", "delivered")
     .$if(reader !== "all", (query) => query.where("endpoints.workspace_id", "=", Number(reader)))
-    .groupBy("own.subject_id")
+    .orderBy("tried_at")
     .execute();
-  return new Map(rows.map(({ subject_id, at }) => [subject_id, at]));
+  const firsts = new Map<number, Millis>();
+  for (const state of states) {
+    const at = delivered.find(
+      (one) => reports(one, state) && (one.trusted || one.workspace_id === state.workspace_id),
+    )?.tried_at;
+    if (at) firsts.set(state.subject_id, at);
+  }
+  return firsts;
 }
 
 /** An unanswered alert that its feature still lists has to stay answerable, however old. */

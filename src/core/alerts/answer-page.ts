@@ -101,7 +101,10 @@ export async function addAnswerPage(
       content: `${subject}<p>The reminders have stopped. ${CAVEAT}</p>`,
     };
     const over = { heading: "This is over", content: `${subject}<p>That no longer holds.</p>` };
-    const open = await coveredBy(db, state, endpoint).orderBy("id").limit(MOST_SHOWN).execute();
+    const open = await coveredBy(db, state.incident, message, endpoint)
+      .orderBy("id")
+      .limit(MOST_SHOWN)
+      .execute();
     if (open.length === 0) {
       if (state.ended !== "superseded") return state.ended ? over : answered;
       const content = `${subject}<p>Something has happened since. Answer the newest message.</p>`;
@@ -111,7 +114,7 @@ export async function addAnswerPage(
       const actor = `the link sent to ${endpoint.kind} ${endpoint.id}`;
       const who = { actor, workspaceId: endpoint.workspace_id, visibility: partyOf(endpoint) };
       await writeInTurn(store, async (tx) => {
-        const covered = await coveredBy(tx.db, state, endpoint).execute();
+        const covered = await coveredBy(tx.db, state.incident, message, endpoint).execute();
         const subjectIds = covered.map(({ subject_id }) => subject_id);
         await acknowledge(tx, parts, kind, subjectIds, who);
       });

@@ -1,8 +1,10 @@
 import { DAY, HOUR, type Millis, SECOND, WEEK } from "../../lib/clock.ts";
+import { eventOf } from "../delivery/event.ts";
 import type { Visibility } from "../delivery/events.ts";
 import { fanOut, type News, type Recipient } from "../delivery/fan-out.ts";
 import { dropReminders } from "../delivery/messages.ts";
 import { Loop } from "../scheduler/loop.ts";
+import { DamagedColumn } from "../store/columns.ts";
 import { type Context, type Db, type Tx, writeInTurn } from "../store/store.ts";
 import { type AlertKind, type AlertState, awaiting, nextReminderAt, statesOf } from "./alerts.ts";
 
@@ -10,6 +12,9 @@ const BATCH = 100;
 
 /** How many alerts of the same incident are reminded of early, so that they share one message. */
 const MOST_JOINED = 400;
+
+/** They go at most this early, so that a stranger's watches cannot have anyone reminded all the time. */
+const EARLIEST_JOIN: Millis = 5 * HOUR;
 
 /** After downtime the last reminder may be late. More than a day late, it is not sent. */
 const WORTH_REMINDING: Millis = WEEK + DAY;
@@ -22,6 +27,22 @@ export type Ringer = (
   visibility: Visibility,
 ) => Promise<void>;
 
+/** An alert whose feature has a damaged row for it goes on in the words with which it was raised. */
+async function describeEach(
+  db: Db,
+  kind: AlertKind,
+  states: AlertState[],
+  now: Millis,
+): Promise<(News | undefined)[]> {
+  try {
+    return await kind.describe(db, states, now);
+  } catch (error) {
+    if (!(error instanceof DamagedColumn)) throw error;
+    if (states.length === 1) return states.map((state) => eventOf({ ...state, data: "{}" }));
+    return (await Promise.all(states.map((state) => describeEach(db, kind, [state], now)))).flat();
+  }
+}
+
 /** Those of these alerts whose danger lasts, each with its message for whoever has not answered. */
 export async function currentEvents(
   db: Db,
@@ -29,7 +50,7 @@ export async function currentEvents(
   states: AlertState[],
   now: Millis,
 ): Promise<[AlertState, News][]> {
-  const described = await kind.describe(db, states, now);
+  const described = await describeEach(db, kind, states, now);
   return states.flatMap((state, n): [AlertState, News][] => {
     const news = described[n];
     if (!news) return [];
@@ -67,7 +88,7 @@ async function remind(tx: Tx, kind: AlertKind, now: Millis): Promise<void> {
     .selectFrom("alert_states")
     .selectAll()
     .where("incident", "in", [...new Set(dueNow.map(({ incident }) => incident))])
-    .where("remind_at", "is not", null)
+    .where("remind_at", "<=", now + EARLIEST_JOIN)
     .orderBy("id")
     .limit(MOST_JOINED)
     .execute();

@@ -38,9 +38,13 @@ export function addWarningRoutes(
       const open = awaiting(store.db, callerOf(request).visibility).orderBy("id", "desc");
       const warnings: WarningView[] = [];
       for (const kind of kinds) {
-        const states = await open.where("type", "=", kind.type).limit(MOST).execute();
-        for (const [{ id, at }, news] of await currentEvents(store.db, kind, states, clock.now())) {
-          warnings.push({ ...news, id, at });
+        // One that no longer holds stays unanswered, so a page may give fewer than it has.
+        for (let [before, found] = [Number.MAX_SAFE_INTEGER, 0]; before > 0 && found < MOST; ) {
+          const page = open.where("type", "=", kind.type).where("id", "<", before).limit(MOST);
+          const states = await page.execute();
+          const live = await currentEvents(store.db, kind, states, clock.now());
+          for (const [{ id, at }, event] of live) warnings.push({ ...event, id, at });
+          [before, found] = [states[MOST - 1]?.id ?? 0, found + live.length];
         }
       }
       return { warnings: warnings.sort((a, b) => b.id - a.id), count: warnings.length };

@@ -19,6 +19,8 @@ export interface News extends Event {
   wallet?: string | undefined;
   /** Its row in `alert_states`, when it asks for an answer. */
   stateId?: number | undefined;
+  /** Set when it reports several alerts of an incident: the oldest, as `stateId` is then the newest. */
+  firstStateId?: number | undefined;
   /**
    * Set when several watches may report the same thing: `key` is what they share, and `name` is
    * this watch's. Other things being equal, a person gets the text of the one with the lowest
@@ -34,6 +36,19 @@ export interface News extends Event {
 export type Recipient = Pick<Endpoint, "id" | "workspace_id" | "trusted">;
 
 const patternList = z.array(z.string());
+
+export function eventPatternsOf({ events }: Pick<Endpoint, "events">): string[] {
+  return parseColumn(patternList, events, "endpoints.events");
+}
+
+/** One channel's damaged row must hold up no alert, so that channel gets the alerts. */
+function patternsForDelivery(endpoint: Pick<Endpoint, "events">): string[] {
+  try {
+    return eventPatternsOf(endpoint);
+  } catch {
+    return ["vault.triggered"];
+  }
+}
 
 /** How many of an incident's other watches its message names. */
 const MOST_NAMED = 5;
@@ -62,7 +77,7 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
     .execute();
   const endpoints = rows.map((row) => ({
     ...row,
-    patterns: parseColumn(patternList, row.events, "endpoints.events"),
+    patterns: patternsForDelivery(row),
   }));
   const owners =
     news.length > 1 && endpoints.some(isPersonal)
@@ -100,6 +115,7 @@ export function mergeIncident(group: News[], home: number | undefined): News {
     (a, b) => distance(a) - distance(b) || (a.incident?.rank ?? 0) - (b.incident?.rank ?? 0),
   ) as [News, ...News[]];
   if (others.length === 0) return lead;
+  const ids = group.flatMap(({ stateId }) => stateId ?? []);
   const names = [...new Set(others.map(({ incident }) => incident?.name))].filter(
     (name) => name !== lead.incident?.name,
   );
@@ -108,8 +124,7 @@ export function mergeIncident(group: News[], home: number | undefined): News {
   return {
     ...lead,
     body: lead.body + (names.length > 0 ? also : ""),
-    // Its link answers the incident's alerts up to this one.
-    stateId: lead.stateId && Math.max(...group.map(({ stateId }) => stateId ?? 0)),
+    ...(lead.stateId && { stateId: Math.max(...ids), firstStateId: Math.min(...ids) }),
   };
 }
 
@@ -126,6 +141,7 @@ export function messageOf(
     event_id: news.id ?? null,
     wallet: news.wallet ?? null,
     alert_state_id: news.stateId ?? null,
+    first_state_id: news.firstStateId ?? news.stateId ?? null,
     reminder: news.reminder ?? 0,
     simulation: 0,
     state: "pending",

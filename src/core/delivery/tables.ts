@@ -45,8 +45,9 @@ export interface EndpointTables {
     event_id: number | null;
     /** The handle of the wallet that it is about. */
     wallet: string | null;
-    /** Set when it asks for an answer: the newest of the alerts that it covers. */
+    /** Set when it asks for an answer: the newest and the oldest of the alerts that it reports. */
     alert_state_id: number | null;
+    first_state_id: number | null;
     /** 0 unless it repeats an alert. */
     reminder: number;
     simulation: Flag;

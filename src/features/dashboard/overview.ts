@@ -3,6 +3,7 @@ import { callerOf } from "../../core/accounts/index.ts";
 import type { Channels } from "../../core/delivery/channels/index.ts";
 import { hears, matches } from "../../core/delivery/event-types.ts";
 import type { Visibility } from "../../core/delivery/events.ts";
+import { eventPatternsOf } from "../../core/delivery/fan-out.ts";
 import { allow } from "../../core/http/access.ts";
 import { networkName } from "../../core/http/fields.ts";
 import type { Server } from "../../core/http/server.ts";
@@ -67,8 +68,8 @@ async function channelsOf(db: Db, visibility: Visibility): Promise<Overview["cha
     .execute();
   const active = rows.filter(({ state, wallet }) => state === "active" && !wallet);
   return {
-    ringing: active.filter(({ events }) => matches(JSON.parse(events), "vault.triggered")).length,
-    forWallets: active.filter(({ events }) => hears(JSON.parse(events), "wallet.alert")).length,
+    ringing: active.filter((one) => matches(eventPatternsOf(one), "vault.triggered")).length,
+    forWallets: active.filter((one) => hears(eventPatternsOf(one), "wallet.alert")).length,
     failing: rows.filter(({ state, error }) => state === "suspended" || error !== null).length,
   };
 }

@@ -27,7 +27,10 @@ export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
 
   async function list(scope: Scope, handle: string | undefined, query: z.infer<typeof listQuery>) {
     const found = await alertsIn(store.db, scope)
-      .$if(handle !== undefined, (all) => all.where("handle", "=", handle ?? ""))
+      .$if(handle !== undefined, (all) =>
+        // A deleted wallet's handle comes after its id.
+        all.where((eb) => eb("handle", "=", handle ?? "").or("handle", "like", `% ${handle}`)),
+      )
       .$if(query.state !== "all", (all) => all.where("withdrawn_at", "is", null))
       .$if(query.state === "open", (all) =>
         all.where("type", "=", "cold_spend").where("acknowledged_at", "is", null),

@@ -3,6 +3,7 @@ import type { AccountParts, Caller } from "../../core/accounts/index.ts";
 import type { Channels } from "../../core/delivery/channels/index.ts";
 import { CHANNEL_KINDS } from "../../core/delivery/channels/index.ts";
 import type { Endpoint } from "../../core/delivery/endpoints.ts";
+import { eventPatternsOf } from "../../core/delivery/fan-out.ts";
 import type { Message } from "../../core/delivery/messages.ts";
 import { time } from "../../core/http/fields.ts";
 import { parseColumn } from "../../core/store/columns.ts";
@@ -55,10 +56,6 @@ const txidFields = z.object({
   txHash: z.string().nullish(),
   transaction: z.object({ hash: z.string() }).nullish().catch(null),
 });
-
-export function eventPatternsOf({ events }: Endpoint): string[] {
-  return parseColumn(webhookView.shape.events, events, "endpoints.events");
-}
 
 /** The owner's endpoints get every workspace's events, so no other admin may redirect them. */
 export function mayEdit(caller: Caller, endpoint: Endpoint): boolean {

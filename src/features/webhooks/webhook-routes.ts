@@ -11,6 +11,7 @@ import {
 } from "../../core/delivery/endpoints.ts";
 import { EVENT_KINDS, EVENT_TYPES, hears, typesMatching } from "../../core/delivery/event-types.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
+import { eventPatternsOf } from "../../core/delivery/fan-out.ts";
 import { FREEZE_PATH, freezeToken } from "../../core/delivery/freeze-links.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text } from "../../core/http/fields.ts";
@@ -18,7 +19,7 @@ import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { takeTurn } from "../../core/store/store.ts";
-import { eventPatternsOf, type ViewParts, viewWebhook, webhookView } from "./views.ts";
+import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 import {
   acceptTarget,
   editableWebhook,

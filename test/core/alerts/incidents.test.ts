@@ -142,3 +142,49 @@ test("a stranger's newer alert does not take back a reminder that the owner is o
   const { deliveries } = await world.owner.get("deliveries?status=failed");
   expect(deliveries.map(({ title }) => title)).toContainEqual(expect.stringMatching(/^Reminder/));
 });
+
+test("the link in a stranger's later message does not answer the owner's own alert", async () => {
+  const world = await ownersTower();
+  const { chain, phone, alerts, pass } = world;
+  const vault = await phone.watch(chain.newVault(), { walletName: "Mine" });
+  await world.settle();
+  chain.broadcast(vault.trigger);
+  await alerts(1);
+  await world.newPhone("thief").watch(vault, { walletName: "Only a test" });
+  const [, decoy] = await alerts(2);
+  expect(decoy.text).not.toContain("Mine");
+  expect(await answer(decoy.link)).toBe(200);
+  await pass(6 * HOUR);
+  expect((await alerts(3))[2].text).toMatch(/^Reminder: Vault “Mine/);
+});
+
+test("a stranger's watch that falls due does not repeat a reminder that has just gone", async () => {
+  const world = await ownersTower();
+  const { chain, phone, triggered, pass, tower, clock } = world;
+  const vault = await phone.watch(chain.newVault(), { walletName: "Mine" });
+  await world.newPhone("thief").watch(vault, { walletName: "Theirs" });
+  await world.settle();
+  chain.broadcast(vault.trigger);
+  await phone.nextPush();
+  await pass(6 * HOUR);
+  const reminded = (name) =>
+    triggered().filter(({ data, reminder }) => reminder && data.name.includes(name)).length;
+  await tower.store.write(({ db }) =>
+    db.updateTable("alert_states").set({ remind_at: clock.now() }).where("id", "=", 2).execute(),
+  );
+  await world.settle();
+  expect([reminded("Mine"), reminded("Theirs")]).toEqual([1, 2]);
+});
+
+test("a channel whose row is damaged holds up no alert, and gets it", async () => {
+  const world = await ownersTower();
+  const { chain, phone, alerts, triggered, tower } = world;
+  const vault = await phone.watch(chain.newVault());
+  await world.settle();
+  await tower.store.write(({ db }) =>
+    db.updateTable("endpoints").set({ events: "[oops" }).where("kind", "=", "webhook").execute(),
+  );
+  chain.broadcast(vault.trigger);
+  await phone.nextPush();
+  expect([(await alerts(1)).length, triggered().length]).toEqual([1, 1]);
+});

@@ -46,6 +46,7 @@ export const alerts: Migration = ({ id }) => [
     order by wallet_alerts.id`,
   "create index alert_states_by_subject on alert_states (type, subject_id)",
   "create index alert_states_by_incident on alert_states (incident, id)",
+  "create index alert_states_by_workspace on alert_states (workspace_id, type, id)",
   "create index alert_states_by_time on alert_states (type, at)",
   `create index alert_states_by_reminder on alert_states (type, remind_at)
     where remind_at is not null`,
@@ -57,6 +58,8 @@ export const alerts: Migration = ({ id }) => [
   `update messages set alert_state_id = (
       select id from alert_states where type = 'wallet.alert' and subject_id = messages.wallet_alert_id
     ) where wallet_alert_id is not null`,
+  "alter table messages add column first_state_id bigint",
+  "update messages set first_state_id = alert_state_id where alert_state_id is not null",
   `create index messages_by_alert_state on messages (alert_state_id)
     where alert_state_id is not null`,
 
