@@ -9,7 +9,7 @@ const LONGEST_TURN = 5;
 let turnBegan: number | undefined;
 
 /** Lets other work have a turn, if this has had the event loop for long. */
-export async function breathe(): Promise<void> {
+export async function yieldIfBusy(): Promise<void> {
   while (turnBegan !== undefined && performance.now() - turnBegan > LONGEST_TURN)
     await setImmediate();
   if (turnBegan !== undefined) return;
@@ -51,7 +51,10 @@ export function groupBy<T, Key>(items: Iterable<T>, keyOf: (item: T) => Key): Ma
 }
 
 /** Does `work` for every item in turn, so that one which fails holds up no other. Then throws the last failure. */
-export async function eachApart<T>(items: T[], work: (item: T) => Promise<unknown>): Promise<void> {
+export async function forEachIsolated<T>(
+  items: T[],
+  work: (item: T) => Promise<unknown>,
+): Promise<void> {
   const failures: unknown[] = [];
   for (const item of items) await work(item).catch((error: unknown) => failures.push(error));
   if (failures.length > 0) throw failures.at(-1);

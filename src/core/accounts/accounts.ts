@@ -4,7 +4,7 @@ import type { Clock } from "../../lib/clock.ts";
 import { expecting } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Secret } from "../store/secret.ts";
-import { type Db, type Store, type Tx, takeTurn } from "../store/store.ts";
+import { type Db, type Store, type Tx, takeLock } from "../store/store.ts";
 import type { Audit } from "./audit.ts";
 import type { Account } from "./caller.ts";
 import { issueKey, type KeyView, revokeKeys } from "./keys.ts";
@@ -64,7 +64,7 @@ export async function createAccount(
 ): Promise<CreatedAccount> {
   const { email, passwordHash, owner, metered, actor } = newAccount;
   const now = parts.clock.now();
-  await takeTurn(tx, "accounts");
+  await takeLock(tx, "accounts");
   if (owner && (await findOwner(tx.db))) {
     throw new Refusal(403, "This link has been used: the tower has an owner. Sign in instead.");
   }

@@ -8,7 +8,7 @@ import type { Server } from "../http/server.ts";
 import { parseColumn } from "../store/columns.ts";
 import type { Schema } from "../store/schema.ts";
 import { keyedHash, type Secret } from "../store/secret.ts";
-import { type Db, readSetting, type Tx, takeTurn, writeSetting } from "../store/store.ts";
+import { type Db, readSetting, type Tx, takeLock, writeSetting } from "../store/store.ts";
 import type { AccountParts } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import type { Actor } from "./caller.ts";
@@ -43,7 +43,7 @@ export class Audit {
 
   async record(tx: Tx, who: Actor, action: string, details: object = {}): Promise<void> {
     // This shares the events lock. With a lock of its own, two transactions could deadlock.
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     const entry = {
       at: this.#clock.now(),
       workspace_id: who.workspaceId,

@@ -12,7 +12,7 @@ import type { News, Recipient } from "../delivery/fan-out.ts";
 import { dropReminders, type Message, ownersWorkspace } from "../delivery/messages.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
-import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { type Db, type Tx, takeLock } from "../store/store.ts";
 
 export type AlertState = Selectable<Schema["alert_states"]>;
 
@@ -106,7 +106,7 @@ export async function end(
   ended: NonNullable<AlertState["ended"]>,
 ): Promise<void> {
   for await (const ids of batches(subjectIds)) {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     const states = await tx.db
       .updateTable("alert_states")
       .set({ ended, awaits_holder: 0, awaits_tower: 0, remind_at: null })
@@ -176,7 +176,7 @@ export async function acknowledge(
   subjectIds: number[],
   who: Actor & { visibility: Visibility },
 ): Promise<void> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const owners = (await ownersWorkspace(tx.db).executeTakeFirst())?.workspace_id;
   const open = awaiting(tx.db, who.visibility).where("type", "=", type).orderBy("id");
   for await (const ids of batches(subjectIds)) {

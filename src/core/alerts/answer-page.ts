@@ -5,7 +5,7 @@ import { ownersWorkspace } from "../delivery/messages.ts";
 import { escapeHtml, PAGE_HEADERS } from "../http/pages.ts";
 import type { Server } from "../http/server.ts";
 import type { Secret } from "../store/secret.ts";
-import { type Store, writeInTurn } from "../store/store.ts";
+import { type Store, writeUnderLock } from "../store/store.ts";
 import { type AlertKind, type AnswerParts, acknowledge, coveredBy, partyOf } from "./alerts.ts";
 import { ANSWER_PATH, findAnswerable } from "./answer-links.ts";
 import { currentEvents } from "./reminding.ts";
@@ -113,7 +113,7 @@ export async function addAnswerPage(
     if (pressed) {
       const actor = `the link sent to ${endpoint.kind} ${endpoint.id}`;
       const who = { actor, workspaceId: endpoint.workspace_id, visibility: partyOf(endpoint) };
-      await writeInTurn(store, async (tx) => {
+      await writeUnderLock(store, async (tx) => {
         const covered = await coveredBy(tx.db, state.incident, message, endpoint).execute();
         const subjectIds = covered.map(({ subject_id }) => subject_id);
         await acknowledge(tx, parts, kind, subjectIds, who);

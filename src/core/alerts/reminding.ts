@@ -5,7 +5,7 @@ import { fanOut, type News, type Recipient } from "../delivery/fan-out.ts";
 import { dropReminders } from "../delivery/messages.ts";
 import { Loop } from "../scheduler/loop.ts";
 import { DamagedColumn } from "../store/columns.ts";
-import { type Context, type Db, type Tx, writeInTurn } from "../store/store.ts";
+import { type Context, type Db, type Tx, writeUnderLock } from "../store/store.ts";
 import { type AlertKind, type AlertState, awaiting, nextReminderAt, statesOf } from "./alerts.ts";
 
 const BATCH = 100;
@@ -70,7 +70,7 @@ export function reminderLoop(context: Context, kind: AlertKind): Loop {
     period: () => 10 * SECOND,
     async step() {
       if ((await due(store.db, kind, clock.now())).length === 0) return;
-      await writeInTurn(store, (tx) => remind(tx, kind, clock.now()));
+      await writeUnderLock(store, (tx) => remind(tx, kind, clock.now()));
       return "again";
     },
   });

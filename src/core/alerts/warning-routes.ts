@@ -5,7 +5,7 @@ import { allow } from "../http/access.ts";
 import { idParams } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
-import { type Store, writeInTurn } from "../store/store.ts";
+import { type Store, writeUnderLock } from "../store/store.ts";
 import { type AlertKind, type AnswerParts, acknowledge, awaiting } from "./alerts.ts";
 import { currentEvents } from "./reminding.ts";
 
@@ -63,7 +63,7 @@ export function addWarningRoutes(
       },
     ),
     (request) =>
-      writeInTurn(store, async (tx) => {
+      writeUnderLock(store, async (tx) => {
         const caller = callerOf(request);
         const query = tx.db.selectFrom("alert_states").selectAll();
         const state = await query.where("id", "=", request.params.id).executeTakeFirst();

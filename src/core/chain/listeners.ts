@@ -1,4 +1,4 @@
-import { breathe } from "../../lib/batches.ts";
+import { yieldIfBusy } from "../../lib/batches.ts";
 import { backoff, MINUTE, type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { EvmTx } from "../../lib/evm/blocks.ts";
@@ -240,7 +240,7 @@ export class Listeners<T, Batch> implements Watcher<T> {
         if (piece.length > 1) pieces.unshift(piece.slice(0, half), piece.slice(half));
         else isWhole = false;
       }
-      await breathe();
+      await yieldIfBusy();
     }
     if (!isWhole || signal.aborted) return false;
     await store.write((tx) => removeRow(tx, row));

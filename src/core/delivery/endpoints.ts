@@ -2,7 +2,7 @@ import type { Selectable } from "kysely";
 import { DAY, type Millis } from "../../lib/clock.ts";
 import type { Schema } from "../store/schema.ts";
 import type { Secret } from "../store/secret.ts";
-import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { type Db, type Tx, takeLock } from "../store/store.ts";
 import type { Target } from "./channels/channel.ts";
 import { abandon, forget, type Message } from "./messages.ts";
 
@@ -57,7 +57,7 @@ export async function setState(
 
 export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
   // Wait for any transaction that is queueing a message for it.
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const rows = await tx.db
     .selectFrom("messages")
     .select("id")
@@ -121,7 +121,7 @@ export async function storeFlagEndpoints(
   flags: { targets: Target[]; signingSecret: string | undefined; now: Millis },
 ): Promise<number[]> {
   const { targets, signingSecret, now } = flags;
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const wanted: { id: number; isNew: boolean }[] = [];
   for (const target of targets) {
     wanted.push(await ensureEndpoint(tx, secret, { origin: "flag", target, now }));

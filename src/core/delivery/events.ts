@@ -2,7 +2,7 @@ import { sql } from "kysely";
 import { batches } from "../../lib/batches.ts";
 import { DAY, type Millis } from "../../lib/clock.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
-import { type Db, readSetting, type Tx, takeTurn, writeSetting } from "../store/store.ts";
+import { type Db, readSetting, type Tx, takeLock, writeSetting } from "../store/store.ts";
 import { columnsOf, type Event, eventOf } from "./event.ts";
 import { type EventType, OPEN_TYPES } from "./event-types.ts";
 import { fanOut, type News } from "./fan-out.ts";
@@ -21,7 +21,7 @@ export type Visibility = number | "all";
 export async function recordEvents(tx: Tx, events: News[]): Promise<void> {
   if (events.length === 0) return;
   // One writer at a time makes ids appear in order, so that a reader who follows them skips none.
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   for await (const batch of batches(events)) {
     const insert = tx.db.insertInto("events").values(batch.map(columnsOf)).returning("id");
     const ids = (await insert.execute()).map(({ id }) => id).sort((a, b) => a - b);

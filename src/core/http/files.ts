@@ -3,7 +3,7 @@ import { finished, pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
-import { breathe } from "../../lib/batches.ts";
+import { yieldIfBusy } from "../../lib/batches.ts";
 import { codeOf, reasonOf } from "../../lib/errors.ts";
 import { FairQueue } from "../../lib/fair-queue.ts";
 import { encodingOf } from "../../lib/text.ts";
@@ -51,7 +51,7 @@ async function* limited(bytes: Bytes, limit: number, refusal: Refusal): AsyncGen
     size += chunk.length;
     if (size > limit) throw refusal;
     yield chunk;
-    await breathe();
+    await yieldIfBusy();
   }
 }
 

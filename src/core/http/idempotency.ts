@@ -2,7 +2,7 @@ import { hash } from "node:crypto";
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import type { Secret } from "../store/secret.ts";
-import { type Db, type Tx, takeTurn } from "../store/store.ts";
+import { type Db, type Tx, takeLock } from "../store/store.ts";
 import { text } from "./fields.ts";
 import { Refusal } from "./refusal.ts";
 
@@ -45,7 +45,7 @@ export class Once {
 
   /** Runs `work` unless an earlier request has. The key is stored in the same transaction. */
   async make(tx: Tx, work: () => Promise<number>): Promise<number> {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     const earlier = await this.earlier(tx.db);
     if (earlier !== undefined) return earlier;
     const subject_id = await work();

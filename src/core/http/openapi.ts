@@ -3,7 +3,7 @@ import swaggerUi from "@fastify/swagger-ui";
 import type { FastifyReply, FastifyRequest, RouteOptions } from "fastify";
 import { jsonSchemaTransform } from "fastify-type-provider-zod";
 import { z } from "zod";
-import { breathe } from "../../lib/batches.ts";
+import { yieldIfBusy } from "../../lib/batches.ts";
 import { offload } from "../threads/pool.ts";
 import { VERSION } from "../version.ts";
 import { allow } from "./access.ts";
@@ -22,7 +22,7 @@ async function describe(routes: RouteOptions[]): Promise<DocumentTexts> {
     const openapiObject = { openapi: OPENAPI };
     const plain = jsonSchemaTransform({ schema, url, route, openapiObject });
     described.push({ method, url, schema: plain.schema });
-    await breathe();
+    await yieldIfBusy();
   }
   const input = { openapi: OPENAPI, version: VERSION, routes: described };
   return offload(WRITE_DOCUMENT, input, "the API's document");

@@ -5,7 +5,7 @@ import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../../lib/
 import { roughly } from "../../lib/text.ts";
 import { Loop } from "../scheduler/loop.ts";
 import type { Schema } from "./schema.ts";
-import { type Context, readSetting, takeTurn, writeSetting } from "./store.ts";
+import { type Context, readSetting, takeLock, writeSetting } from "./store.ts";
 
 /** Only those that are safe to bring forward. The co-signer's delays are not, and just last longer. */
 const TIMERS: { [Table in keyof Schema]?: (keyof Schema[Table] & string)[] } = {
@@ -28,7 +28,7 @@ async function noteTime(
   measured: Millis | undefined,
 ): Promise<void> {
   const step = await store.write(async (tx) => {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     const now = clock.now();
     const ahead = Number((await readSetting(tx.db, LAST_SEEN)) ?? 0) - now;
     await writeSetting(tx, LAST_SEEN, String(now));

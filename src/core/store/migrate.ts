@@ -9,7 +9,7 @@ import { cosigner } from "./migrations/006-cosigner.ts";
 import { mainnet } from "./migrations/007-mainnet.ts";
 import { alerts } from "./migrations/008-alerts.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
-import { readSetting, type Tx, takeTurn, writeSetting } from "./store.ts";
+import { readSetting, type Tx, takeLock, writeSetting } from "./store.ts";
 
 /** Append only: a released migration never changes. */
 const MIGRATIONS: Migration[] = [
@@ -54,7 +54,7 @@ export async function refuseNewerSchema(reader: Reader): Promise<number> {
 
 /** Brings the schema up to `version`, wholly or not at all. Instances take turns, so one does it. */
 export async function migrate(tx: Tx, version = SCHEMA_VERSION): Promise<void> {
-  await takeTurn(tx, "setup");
+  await takeLock(tx, "setup");
   const pending = MIGRATIONS.slice(await refuseNewerSchema(tx), version);
   for (const statement of pending.flatMap((migration) => migration(COLUMN_TYPES[tx.engine]))) {
     await sql.raw(statement).execute(tx.db);

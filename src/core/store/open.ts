@@ -3,7 +3,7 @@ import { refuseIfUsedBefore } from "./lost-data.ts";
 import { migrate, refuseNewerSchema, SCHEMA_VERSION } from "./migrate.ts";
 import { FolderInUse, openSqlite, snapshotSqlite, sqlitePath, visitSqlite } from "./sqlite.ts";
 import { isCorruption, RESTORE_ADVICE } from "./sqlite-damage.ts";
-import { type Database, type Snapshot, type Store, type Tx, takeTurn } from "./store.ts";
+import { type Database, type Snapshot, type Store, type Tx, takeLock } from "./store.ts";
 
 /** Where the data is: in PostgreSQL if `database` is set, and otherwise in the folder. */
 export interface Location {
@@ -26,7 +26,7 @@ export async function openDatabase(location: Location): Promise<Database> {
   const refuseLoss = (): void =>
     refuseIfUsedBefore(folder, database ? describeLocation(location) : sqlitePath(folder));
   async function upgrade(tx: Tx): Promise<void> {
-    await takeTurn(tx, "setup");
+    await takeLock(tx, "setup");
     if ((await refuseNewerSchema(tx)) === 0) refuseLoss();
     await migrate(tx);
   }
@@ -60,7 +60,7 @@ export async function maintain<T>(location: Location, work: (tx: Tx) => Promise<
 /** Sets up an empty database, on purpose. Returns false if there is data. */
 export function startAfresh(location: Location): Promise<boolean> {
   return maintain(location, async (tx) => {
-    await takeTurn(tx, "setup");
+    await takeLock(tx, "setup");
     if ((await refuseNewerSchema(tx)) > 0) return false;
     await migrate(tx);
     return true;

@@ -8,7 +8,7 @@ import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
 import { BACKUP_FORMAT, type Counts } from "./backup.ts";
 import { migrate, newerData, refuseNewerSchema, SCHEMA_VERSION, tablesOf } from "./migrate.ts";
 import { describeLocation, type Location, maintain } from "./open.ts";
-import { type Tx, takeTurn } from "./store.ts";
+import { type Tx, takeLock } from "./store.ts";
 
 const headSchema = z.object({ format: z.literal(BACKUP_FORMAT), schema: z.int().positive() });
 const lineSchema = z.union([
@@ -30,7 +30,7 @@ export async function restore(location: Location, path: string): Promise<Counts>
     if (!head) throw badFile(path, "it is not a Belfry backup");
     if (head.schema > SCHEMA_VERSION) throw newerData(head.schema);
     return await maintain(location, async (tx) => {
-      await takeTurn(tx, "setup");
+      await takeLock(tx, "setup");
       if ((await refuseNewerSchema(tx)) > 0) {
         throw new SetupError(
           `There is Belfry data in ${describeLocation(location)} already. Restore into a new folder or an empty database.`,

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { SetupError } from "../../lib/errors.ts";
 import { prepareFolder, writeDurably } from "../../lib/files.ts";
 import { readKeyFile, Secret } from "./secret.ts";
-import { readSetting, type Store, takeTurn, writeSetting } from "./store.ts";
+import { readSetting, type Store, takeLock, writeSetting } from "./store.ts";
 
 /** The given key, or the folder's. A key is only ever made for a database that has none. */
 export function loadSecret(
@@ -14,7 +14,7 @@ export function loadSecret(
 ): Promise<Secret> {
   const path = join(folder, "secret.key");
   return store.write(async (tx) => {
-    await takeTurn(tx, "setup");
+    await takeLock(tx, "setup");
     const expected = await readSetting(tx.db, "key");
     if (!given && !existsSync(path)) {
       if (expected) {

@@ -1,7 +1,7 @@
 // Finding damaged pages in a SQLite file, and replacing the trees that they are part of.
 import { DatabaseSync } from "@photostructure/sqlite";
 import { sql } from "kysely";
-import { breathe } from "../../lib/batches.ts";
+import { yieldIfBusy } from "../../lib/batches.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { Tx } from "./store.ts";
 
@@ -32,7 +32,7 @@ export async function damagedTables(path: string): Promise<string[]> {
       const check = `pragma integrity_check("${table}")`;
       if (unlessCorrupt(() => connection.prepare(check).get())?.integrity_check !== "ok")
         damaged.push(table);
-      await breathe();
+      await yieldIfBusy();
     }
     return damaged;
   } finally {

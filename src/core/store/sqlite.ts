@@ -4,7 +4,7 @@ import { type FileHandle, open } from "node:fs/promises";
 import { join } from "node:path";
 import { DatabaseSync, type DatabaseSyncInstance } from "@photostructure/sqlite";
 import { Kysely, type KyselyPlugin, sql } from "kysely";
-import { breathe } from "../../lib/batches.ts";
+import { yieldIfBusy } from "../../lib/batches.ts";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
 import { prepareFolder } from "../../lib/files.ts";
 import { refuseNewerSchema } from "./migrate.ts";
@@ -33,7 +33,7 @@ const WRITER = [
 const BREATHING: KyselyPlugin = {
   transformQuery: ({ node }) => node,
   async transformResult({ result }) {
-    await breathe();
+    await yieldIfBusy();
     return result;
   },
 };

@@ -121,15 +121,15 @@ export function lockKey(name: string): RawBuilder<number> {
 }
 
 /** Waits until no other transaction holds `name`, and holds it to the end. SQLite has one writer anyway. */
-export async function takeTurn(tx: Tx, name: string): Promise<void> {
+export async function takeLock(tx: Tx, name: string): Promise<void> {
   if (tx.engine === "postgres")
     await sql`select pg_advisory_xact_lock(${lockKey(name)})`.execute(tx.db);
 }
 
 /** A write that first takes the "events" lock, which wallet ledgers and the audit log share. */
-export function writeInTurn<T>(store: Store, work: (tx: Tx) => Promise<T>): Promise<T> {
+export function writeUnderLock<T>(store: Store, work: (tx: Tx) => Promise<T>): Promise<T> {
   return store.write(async (tx) => {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     return work(tx);
   });
 }

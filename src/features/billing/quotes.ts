@@ -1,7 +1,7 @@
 import { randomBytes, randomInt } from "node:crypto";
 import type { Account } from "../../core/accounts/index.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
 import { DAY, HOUR, type Millis } from "../../lib/clock.ts";
 import { type PaymentRequest, QUOTE_LIFETIME } from "./rules.ts";
 import { BASE, type BillingTerms, type PaidTier } from "./terms.ts";
@@ -49,7 +49,7 @@ export async function createPaymentRequest(
 ): Promise<PaymentRequest> {
   const { account, tier, chainId, height } = order;
   const { token, units, unit } = priceOf(terms, order);
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const requests = tx.db.selectFrom("payment_requests").select("id");
   const recent = await requests
     .where("account_id", "=", account.id)

@@ -2,7 +2,7 @@ import type { Audit } from "../../core/accounts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { ChainListener, EvmBatch } from "../../core/chain/listeners.ts";
 import type { Schema } from "../../core/store/schema.ts";
-import { type Store, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Store, type Tx, takeLock } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Clock } from "../../lib/clock.ts";
 import {
@@ -64,7 +64,7 @@ export async function settle(
   { request_id, tx_hash, height }: Sighting,
   actor: string,
 ): Promise<void> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const used = tx.db.selectFrom("payment_requests").select("id").where("tx_hash", "=", tx_hash);
   if (await used.executeTakeFirst()) return;
   const request = await tx.db
@@ -154,7 +154,7 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
 
     async moved(tx, { rewound }) {
       if (rewound) {
-        await takeTurn(tx, "events");
+        await takeLock(tx, "events");
         const undone = await tx.db
           .updateTable("payment_requests")
           .set({ tx_hash: null, height: null, confirmed_at: null })

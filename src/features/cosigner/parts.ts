@@ -1,6 +1,6 @@
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
-import { type Store, type Tx, writeInTurn } from "../../core/store/store.ts";
+import { type Store, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import type { WalletParts } from "../wallets/index.ts";
 import type { TargetParts } from "../webhooks/index.ts";
 import type { ChainSigner } from "./chain-signer.ts";
@@ -55,5 +55,5 @@ export function writeLocked<T>(
   { store }: { store: Store },
   work: (tx: Tx) => Promise<T>,
 ): Promise<T> {
-  return writeInTurn(store, work);
+  return writeUnderLock(store, work);
 }

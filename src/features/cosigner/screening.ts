@@ -3,7 +3,7 @@ import { announce, belfryActor } from "../../core/accounts/index.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db } from "../../core/store/store.ts";
-import { eachApart } from "../../lib/batches.ts";
+import { forEachIsolated } from "../../lib/batches.ts";
 import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { ChainSigner, DepositDetails } from "./chain-signer.ts";
@@ -145,7 +145,7 @@ export function screeningLoop(parts: CosignerParts, signer: ChainSigner): Loop {
         .execute();
       // Page onwards, so that deposits that keep failing do not block later ones.
       after = deposits.length === BATCH ? (deposits.at(-1) as Deposit).id : 0;
-      await eachApart(deposits, (deposit) => screen(parts, signer, deposit));
+      await forEachIsolated(deposits, (deposit) => screen(parts, signer, deposit));
       return after > 0 ? "again" : undefined;
     },
   });

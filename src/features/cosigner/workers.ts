@@ -3,8 +3,8 @@ import { announce, belfryActor } from "../../core/accounts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Move } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Tx, takeTurn } from "../../core/store/store.ts";
-import { eachApart, groupBy } from "../../lib/batches.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
+import { forEachIsolated, groupBy } from "../../lib/batches.ts";
 import { type Millis, remaining, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import { findApproval } from "./approvals.ts";
@@ -115,7 +115,7 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
     async step() {
       const query = store.db.selectFrom("spends").selectAll().where("network", "=", network);
       const spends = await query.where("state", "in", IN_FLIGHT).orderBy("id").execute();
-      return void (await eachApart([...groupBy(spends, rootIdOf).values()], follow));
+      return void (await forEachIsolated([...groupBy(spends, rootIdOf).values()], follow));
     },
   });
   store.on("spends", signal, loop.wake);
@@ -130,7 +130,7 @@ export async function rewindSpends(
   { rewound }: Move,
 ): Promise<void> {
   if (!rewound) return;
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const reopened = await tx.db
     .updateTable("spends")
     .set({ state: "broadcast", height: null, error: null })
@@ -177,13 +177,16 @@ export function deadlineLoop(parts: CosignerParts): Loop {
         .selectFrom("spends")
         .select(["id", "state"])
         .where("due_at", "<=", clock.now());
-      await eachApart(await due.orderBy("due_at").limit(BATCH).execute(), async ({ id, state }) => {
-        if (state === "waiting") return evaluateInBackground(id);
-        await writeLocked(parts, async (tx) => {
-          const spend = await spendById(tx.db, id);
-          if (spend.state === "unsigned") await expireUnsigned(tx, parts, spend);
-        });
-      });
+      await forEachIsolated(
+        await due.orderBy("due_at").limit(BATCH).execute(),
+        async ({ id, state }) => {
+          if (state === "waiting") return evaluateInBackground(id);
+          await writeLocked(parts, async (tx) => {
+            const spend = await spendById(tx.db, id);
+            if (spend.state === "unsigned") await expireUnsigned(tx, parts, spend);
+          });
+        },
+      );
       const ready = await store.db
         .selectFrom("approvals")
         .select("id")
@@ -193,7 +196,7 @@ export function deadlineLoop(parts: CosignerParts): Loop {
         .orderBy("id")
         .limit(BATCH)
         .execute();
-      await eachApart(ready, ({ id }) =>
+      await forEachIsolated(ready, ({ id }) =>
         writeLocked(parts, async (tx) => {
           const approval = await findApproval(tx.db, { id });
           if (approval?.state === "pending") await reviewChange(tx, parts, approval);
@@ -215,7 +218,7 @@ export function deploymentLoop(parts: CosignerParts, signer: ChainSigner): Loop 
     period: () => 4 * SECOND,
     async step() {
       const wallets = await guardedWallets({ db: store.db, secret }, { network, ready: 0 });
-      await eachApart(wallets, async (wallet) => {
+      await forEachIsolated(wallets, async (wallet) => {
         if (!(await signer.deploy?.(store, wallet))) return;
         await writeLocked(parts, async (tx) => {
           await tx.db

@@ -32,7 +32,7 @@ async function blocksOf(
   for (const archive of sources.flatMap(({ historySources }) => historySources)) {
     const blocks: BlockId[] = [];
     try {
-      const coverage = await archive.consult({
+      const coverage = await archive.fetchHistory({
         scripts: [key.script],
         ranges: [],
         take: async ({ block }) => void (block && blocks.push(block)),

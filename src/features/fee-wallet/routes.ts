@@ -17,7 +17,7 @@ import {
 } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { takeTurn } from "../../core/store/store.ts";
+import { takeLock } from "../../core/store/store.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { coinsOf } from "./coins.ts";
@@ -149,7 +149,7 @@ export function addFeeWalletRoutes(
       store.write(async (tx) => {
         const { email, network } = request.body;
         requireNetwork(networks, network);
-        await takeTurn(tx, "events");
+        await takeLock(tx, "events");
         const account = await findAccount(tx.db, email);
         if (!account) throw new Refusal(404, "email: there is no such account");
         if (account.is_owner) throw new Refusal(400, "email: the owner needs no allowance");

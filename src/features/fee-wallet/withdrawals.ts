@@ -9,7 +9,7 @@ import {
   type Db,
   readSetting,
   type Tx,
-  takeTurn,
+  takeLock,
   writeSetting,
 } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
@@ -70,7 +70,7 @@ export async function withdraw(
   const holder = withdrawalHolder(network);
   const script = await scriptOf(order.address, network);
   if (!script) throw new Refusal(400, `address: is not an address on ${network}`);
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const all = await coinsOf(tx.db, network);
   const latest = await latestWithdrawal(tx.db, network, all);
   const before = latest?.pending ? latest : undefined;
@@ -143,7 +143,7 @@ export function withdrawalLoop(
   let estimatedAt = Number.NEGATIVE_INFINITY;
 
   async function settle(tx: Tx): Promise<void> {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     const latest = await latestWithdrawal(tx.db, network, await coinsOf(tx.db, network));
     if (!latest?.pending) await release(tx, withdrawalHolder(network));
   }

@@ -1,7 +1,7 @@
 import type { Selectable, Updateable } from "kysely";
 import type { Move } from "../../core/chain/watcher.ts";
 import type { Schema } from "../../core/store/schema.ts";
-import { type Db, type Store, type Tx, takeTurn, writeInTurn } from "../../core/store/store.ts";
+import { type Db, type Store, type Tx, takeLock, writeUnderLock } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
@@ -55,7 +55,7 @@ export async function jobsInBudget(db: Db, station: Station, now: Millis): Promi
 /** After a reorg, marks the jobs of the disconnected blocks as pending again, with the same nonces. */
 export async function rewindJobs(tx: Tx, network: string, { rewound }: Move): Promise<void> {
   if (!rewound) return;
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   await tx.db
     .updateTable("gas_jobs")
     .set({ state: "sent", height: null, error: null })
@@ -127,7 +127,7 @@ export async function ensureJob(
 ): Promise<Job> {
   const known = await latest(store.db, station, wanted.subject);
   if (isStillValid(known, wanted.data, now)) return known;
-  return writeInTurn(store, async (tx) => {
+  return writeUnderLock(store, async (tx) => {
     const job = await latest(tx.db, station, wanted.subject);
     if (job?.state !== "queued" && job?.state !== "sent") return queue(tx, station, wanted, now);
     tx.announce("gas");

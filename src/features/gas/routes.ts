@@ -7,7 +7,7 @@ import { idempotencyHeaders, Once } from "../../core/http/idempotency.ts";
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { type Db, type Tx, writeInTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { Unanswered } from "../../lib/errors.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
 import { findWallet } from "../wallets/index.ts";
@@ -169,7 +169,7 @@ export function addStationRoutes(api: Server, parts: GasParts): void {
       const chains = evmClients.map(({ name }) => name);
       if (!chains.includes(network))
         throw new Refusal(400, `network: must be one of ${chains.join(", ")}`);
-      const station = await writeInTurn(store, async (tx) =>
+      const station = await writeUnderLock(store, async (tx) =>
         setLimits(tx, caller, await openStation(tx, parts, caller, network), limits),
       );
       return reply.code(201).send(await viewStation(parts, station));
@@ -212,7 +212,7 @@ export function addStationRoutes(api: Server, parts: GasParts): void {
     async (request) => {
       const set = async (tx: Tx): Promise<Station> =>
         setLimits(tx, callerOf(request), await stationOf(request, tx.db), request.body);
-      return viewStation(parts, await writeInTurn(store, set));
+      return viewStation(parts, await writeUnderLock(store, set));
     },
   );
 
@@ -232,7 +232,7 @@ export function addStationRoutes(api: Server, parts: GasParts): void {
         request.body,
       ];
       const target = { station_id: station.id, address };
-      await writeInTurn(store, async (tx) => {
+      await writeUnderLock(store, async (tx) => {
         await tx.db
           .deleteFrom("gas_targets")
           .where((eb) => eb.and(target))

@@ -6,7 +6,7 @@ import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { type Call, gasFor, marketOf, type Price, sendRaw } from "../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
-import { type Tx, writeInTurn } from "../../core/store/store.ts";
+import { type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import {
@@ -155,7 +155,7 @@ export class GasSender {
   async #signAndSend(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
     const { station, tip, nonce: next } = this.#snapshot;
     const chainId = await this.#evmClient.chainId();
-    const issued = await writeInTurn(this.#parts.store, async (tx) => {
+    const issued = await writeUnderLock(this.#parts.store, async (tx) => {
       // New blocks are fine, but the block at which we read the balances must still be on the best
       // chain.
       if ((await new BlockTree(tx.db, station.network).heightOnBestChain(tip)) === undefined)

@@ -5,8 +5,8 @@ import { at, type Mined, receiptOf } from "../../core/chain/evm-sending.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Context, writeInTurn } from "../../core/store/store.ts";
-import { eachApart } from "../../lib/batches.ts";
+import { type Context, writeUnderLock } from "../../core/store/store.ts";
+import { forEachIsolated } from "../../lib/batches.ts";
 import { MINUTE, type Millis, remaining, SECOND } from "../../lib/clock.ts";
 import { count, quantity } from "../../lib/evm/blocks.ts";
 import { type Attempt, attemptsOf, type Job, openJobs, updateJob } from "./jobs.ts";
@@ -67,7 +67,7 @@ class GasStationWorker {
     const out = jobs
       .filter(({ state }) => state === "sent")
       .sort((a, b) => (a.nonce ?? 0) - (b.nonce ?? 0));
-    await eachApart([...out, ...jobs.filter(({ state }) => state === "queued")], (job) =>
+    await forEachIsolated([...out, ...jobs.filter(({ state }) => state === "queued")], (job) =>
       job.state === "sent"
         ? this.#follow(job, snapshot, sender)
         : this.#start(job, station, sender),
@@ -84,7 +84,7 @@ class GasStationWorker {
   async #start(job: Job, station: Station, sender: GasSender): Promise<void> {
     const stale = job.error !== null && this.#parts.clock.now() - job.created_at >= GIVE_UP_AFTER;
     if (job.purpose !== "withdrawal" || !stale) return sender.send(job);
-    await writeInTurn(this.#parts.store, async (tx) => {
+    await writeUnderLock(this.#parts.store, async (tx) => {
       await updateJob(tx, job.id, { state: "dropped" });
       await announce(tx, this.#parts, belfryActor(station.workspace_id), {
         type: "gas.hindered",
@@ -120,7 +120,7 @@ class GasStationWorker {
       if (now - (this.#receiptMissingSince.get(job.id) ?? now) < GIVE_UP_AFTER) return;
     }
     this.#receiptMissingSince.delete(job.id);
-    await writeInTurn(this.#parts.store, async (tx) => {
+    await writeUnderLock(this.#parts.store, async (tx) => {
       const block = receipt ? { hash: receipt.blockHash, height: receipt.blockNumber } : tip;
       const height = await new BlockTree(tx.db, station.network).heightOnBestChain(block);
       if (height === undefined) return;
@@ -166,7 +166,7 @@ class GasStationWorker {
     const due = targets.filter(
       ({ address }) => !coming.some(({ recipient }) => recipient === address),
     );
-    await eachApart(due, async ({ address }) => {
+    await forEachIsolated(due, async ({ address }) => {
       const balance = await this.#evmClient.call(quantity, "eth_getBalance", address, at(tip));
       if (balance < threshold) await sender.topUp(address, cap - balance);
     });
@@ -182,7 +182,7 @@ class GasStationWorker {
       hindrance: hindrance?.kind ?? null,
     } as const;
     if (state.low === station.low && state.hindrance === station.hindrance) return;
-    await writeInTurn(this.#parts.store, async (tx) => {
+    await writeUnderLock(this.#parts.store, async (tx) => {
       await tx.db.updateTable("gas_stations").set(state).where("id", "=", id).execute();
       const advice = `The station has ${inEth(balance)}, at ${address} on ${network}.`;
       const tell = (type: "gas.low" | "gas.hindered", title: string, body: string): Promise<void> =>
@@ -233,7 +233,7 @@ export function gasStationLoop(parts: Parts, evmClient: EvmClient): Loop {
         .where("network", "=", evmClient.name)
         .execute();
       const tip = stations.length > 0 && (await new BlockTree(store.db, evmClient.name).tip());
-      if (tip) await eachApart(stations, (station) => worker.check(station, tip));
+      if (tip) await forEachIsolated(stations, (station) => worker.check(station, tip));
       return undefined;
     },
   });

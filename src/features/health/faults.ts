@@ -1,6 +1,6 @@
 import { type Event, OF_THE_TOWER } from "../../core/delivery/event.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
-import { type Context, readJson, takeTurn, writeSetting } from "../../core/store/store.ts";
+import { type Context, readJson, takeLock, writeSetting } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 
 /** A shorter fault is in the log and on the health page, but sends no notification. */
@@ -76,7 +76,7 @@ export async function trackFault(
   const seen = await readJson<FaultState>(store.db, name);
   if (nextFaultState(which, seen, reason, at) === seen) return;
   const event = await store.write(async (tx) => {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     const known = await readJson<FaultState>(tx.db, name);
     const next = nextFaultState(which, known, reason, at);
     await writeSetting(tx, name, JSON.stringify(next ?? null));

@@ -4,7 +4,7 @@ import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Secret } from "../../core/store/secret.ts";
-import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
 import { smaller } from "../../lib/amounts.ts";
 import { batches } from "../../lib/batches.ts";
 import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
@@ -77,7 +77,7 @@ export async function arm(
 ): Promise<Rescue> {
   const { workspaceId } = caller;
   const txids = ladders.map(({ trigger }) => trigger);
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   // If two rescues covered the same coins, standing one down would not stop the other.
   const twin = await tx.db
     .selectFrom("ladders")

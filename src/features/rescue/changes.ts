@@ -1,7 +1,7 @@
 import type { FastifyRequest } from "fastify";
 import { type AccountParts, type Caller, callerOf, held } from "../../core/accounts/index.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { allowanceOf } from "../fee-wallet/index.ts";
 import { announce, type Step } from "./announcements.ts";
 import type { Job, Rescue } from "./jobs.ts";
@@ -51,7 +51,7 @@ export function change(
 ): Promise<RescueView> {
   const caller = callerOf(request);
   return parts.store.write(async (tx) => {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     await work(
       tx,
       held(caller, "rescue", await findRescue(tx.db, caller, request.params.id)),

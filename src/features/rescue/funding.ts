@@ -1,5 +1,5 @@
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Context, type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Context, type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { smaller } from "../../lib/amounts.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
@@ -116,7 +116,7 @@ async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, s
 
 /** Warns of each rescue that the fee wallet has ceased to cover. */
 export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): Promise<void> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   for (const [rescue, shortfall] of await staleShortfalls(tx.db, network)) {
     await tx.db.updateTable("rescues").set({ shortfall }).where("id", "=", rescue.id).execute();
     if (shortfall === null || rescue.shortfall !== null) continue;

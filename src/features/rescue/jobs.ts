@@ -1,6 +1,6 @@
 import type { Selectable, Updateable } from "kysely";
 import type { Schema } from "../../core/store/schema.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 
 export type Rescue = Selectable<Schema["rescues"]>;
@@ -32,7 +32,7 @@ export const holderOf = (jobId: number): string => `job ${jobId}`;
 
 /** Reads a job for a change. Nobody else changes any until the transaction ends. */
 export async function lockJob(tx: Tx, id: number): Promise<Job | undefined> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   return jobsIn(tx.db).where("rescue_jobs.id", "=", id).executeTakeFirst();
 }
 

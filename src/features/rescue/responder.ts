@@ -1,4 +1,4 @@
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Clock } from "../../lib/clock.ts";
 import type { Remark, Responder } from "../vaults/index.ts";
@@ -43,7 +43,7 @@ export function rescueResponder(clock: Clock): Responder {
 
     async opened(tx, alerts, { past, block, hearsay }) {
       if (alerts.length === 0) return new Map();
-      await takeTurn(tx, "events");
+      await takeLock(tx, "events");
       const alertOf = new Map(alerts.map(({ id, watch_id }) => [watch_id, id]));
       const rescues = await inBatches([...alertOf.keys()], (ids) =>
         tx.db.selectFrom("rescues").selectAll().where("vault_id", "in", ids).execute(),

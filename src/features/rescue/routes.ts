@@ -15,7 +15,7 @@ import { NotJson, parseJsonFile } from "../../core/http/json.ts";
 import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { takeTurn } from "../../core/store/store.ts";
+import { takeLock } from "../../core/store/store.ts";
 import { offload, turnOf } from "../../core/threads/pool.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MAX_RELATIVE_DELAY } from "../../lib/bitcoin/timelocks.ts";
@@ -202,7 +202,7 @@ export function addRescueRoutes(api: Server, parts: RescueParts): void {
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
-        await takeTurn(tx, "events");
+        await takeLock(tx, "events");
         const rescue = held(caller, "rescue", await findRescue(tx.db, caller, request.params.id));
         const alertId = await disarm(tx, rescue, parts.clock.now());
         const words = `Belfry would no longer rescue these coins. Done by ${caller.actor}.`;

@@ -2,7 +2,7 @@ import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Match } from "../../core/chain/index/key-index.ts";
 import type { SeenIn } from "../../core/chain/watcher.ts";
 import type { Secret } from "../../core/store/secret.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { splitOutpoint } from "../../lib/bitcoin/transaction.ts";
@@ -17,7 +17,7 @@ export async function recordSpends(
   matches: Match[],
   seenIn: SeenIn,
 ): Promise<void> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const { block } = seenIn;
   // Skip a source's unverified claim about a block. If it is true, scanning the block repeats it.
   if (seenIn.hearsay && block) return;

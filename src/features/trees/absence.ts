@@ -1,6 +1,6 @@
 import type { Subscription, Unconfirmed } from "../../core/chain/tracker.ts";
 import type { BitcoinChain } from "../../core/feature.ts";
-import { type Tx, writeInTurn } from "../../core/store/store.ts";
+import { type Tx, writeUnderLock } from "../../core/store/store.ts";
 
 type MoveKey = { tree_id: number; txid: string };
 type PendingMove = MoveKey & Unconfirmed & { standing: string; expected_until: number | null };
@@ -52,7 +52,7 @@ export function movePresence({
             expected_until !== null),
       );
       if (absent.length === 0) return undefined;
-      await writeInTurn(store, async (tx) => {
+      await writeUnderLock(store, async (tx) => {
         for (const [{ tree_id, txid }, { state }] of absent) {
           if (follower().inMempoolAt([txid]) !== undefined) continue;
           await expectAfresh(tx, { tree_id, txid });

@@ -6,7 +6,7 @@ import { createWatches } from "../../core/chain/index/watches.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import type { Secret } from "../../core/store/secret.ts";
-import { type Db, type Store, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Store, type Tx, takeLock } from "../../core/store/store.ts";
 import { smaller } from "../../lib/amounts.ts";
 import { batches, byWeight } from "../../lib/batches.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
@@ -133,7 +133,7 @@ export async function arm(
   stored: TreeRow,
   { file, tree, spent }: Arming,
 ): Promise<TreeRow> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   await refuseTwin(tx.db, caller, file);
   const { workspace_id: workspaceId, network, name } = stored;
   const keys = { txids: [], outpoints: [], parent: undefined, committed: false };

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from "fastify";
 import { type AccountParts, type Caller, callerOf, held } from "../../core/accounts/index.ts";
-import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
 import { announce, type Report } from "./announcements.ts";
 import type { TreeRow } from "./trees.ts";
 import { findTree } from "./views.ts";
@@ -43,7 +43,7 @@ export function change(
 ): Promise<void> {
   const caller = callerOf(request);
   return parts.store.write(async (tx) => {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     await work(
       changeOf(
         tx,

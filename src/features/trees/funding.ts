@@ -1,5 +1,5 @@
 import { Loop } from "../../core/scheduler/loop.ts";
-import { type Context, type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Context, type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { shortfallsBehindRescues } from "../rescue/index.ts";
@@ -27,7 +27,7 @@ async function staleShortfalls(db: Db, network: NetworkName): Promise<[TreeRow, 
 
 /** Warns of each tree that the fee wallet has ceased to cover. */
 export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): Promise<void> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   for (const [treeRow, shortfall] of await staleShortfalls(tx.db, network)) {
     await amend(tx, treeRow, { shortfall });
     if (shortfall === null || treeRow.shortfall !== null) continue;

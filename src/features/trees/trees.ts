@@ -2,7 +2,7 @@ import type { Selectable, Updateable } from "kysely";
 import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 
 /** A sharded vault's row. */
@@ -22,7 +22,7 @@ export async function lockTree(
   by: "id" | "watch_id",
   id: number,
 ): Promise<TreeRow | undefined> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   return attachedTrees(tx.db).where(by, "=", id).executeTakeFirst();
 }
 

@@ -13,7 +13,7 @@ import {
   readSetting,
   type Store,
   type Tx,
-  takeTurn,
+  takeLock,
   writeSetting,
 } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
@@ -70,7 +70,7 @@ export async function importRewindFiles(parts: ImportParts): Promise<void> {
       );
     }
     const counts = await store.write(async (tx) => {
-      await takeTurn(tx, "setup");
+      await takeLock(tx, "setup");
       if (await readSetting(tx.db, marker)) return undefined;
       await writeSetting(tx, marker, new Date(clock.now()).toISOString());
       return importData({ tx, network, data, now: clock.now() }, secret);

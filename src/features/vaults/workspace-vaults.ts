@@ -3,7 +3,7 @@ import { requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
 import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
 import type { Keys } from "../../core/chain/sources/source.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -77,7 +77,7 @@ export async function addKeylessWatch(
  * its latest alert's id, if it has one.
  */
 export async function deleteVault(tx: Tx, id: number, now: Millis): Promise<number | null> {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const watchIds = [...(await watchesOf(tx.db, [id])).keys()];
   const alerts = await tx.db
     .selectFrom("alerts")

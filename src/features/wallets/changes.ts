@@ -4,7 +4,7 @@ import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
 import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
-import { type Store, type Tx, writeInTurn } from "../../core/store/store.ts";
+import { type Store, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { announceListing } from "./announcements.ts";
 import { forgetPeers } from "./evm/peers.ts";
@@ -84,7 +84,7 @@ export async function deleteHistoryInBatches(store: Store, wallet: Wallet): Prom
     for (;;) {
       const keys = (await some.limit(PRUNE_BATCH).execute()).map((row) => row[key]);
       if (keys.length < PRUNE_BATCH) break;
-      await writeInTurn(store, async ({ db }) => {
+      await writeUnderLock(store, async ({ db }) => {
         await db
           .updateTable("wallets")
           .set({ history: "none" })

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { SeenIn } from "../../core/chain/watcher.ts";
-import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { updateAlerts } from "./alerts.ts";
@@ -44,7 +44,7 @@ export class Ledger {
 
   /** From here to the end of the transaction, nobody else changes or deletes a wallet. */
   static async open(tx: Tx, network: string, now: Millis): Promise<Ledger> {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     return new Ledger(tx, network, now);
   }
 

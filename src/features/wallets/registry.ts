@@ -8,7 +8,7 @@ import {
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { type Db, type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { turnOf } from "../../core/threads/pool.ts";
 import { byWeight, inBatches } from "../../lib/batches.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
@@ -145,7 +145,7 @@ async function watchInTurn(
 }
 
 async function storeDrafts(tx: Tx, parts: WalletParts, requester: Requester, drafts: Draft[]) {
-  await takeTurn(tx, "events");
+  await takeLock(tx, "events");
   const { plan, room, watched } = await survey(tx.db, parts, requester.workspaceId, drafts);
   const outcomes = new Map<string, Outcome>();
   const fresh: Draft[] = [];

@@ -6,7 +6,7 @@ import { bodyOf, text } from "../../core/http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { type Tx, takeTurn } from "../../core/store/store.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
 import { turnOf } from "../../core/threads/pool.ts";
 import { rescan } from "./bitcoin/history-scanner.ts";
 import { changeWallet, checkGap, deleteHistoryInBatches, deleteWallet } from "./changes.ts";
@@ -31,7 +31,7 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
   ): Promise<T> {
     const handle = await handleOf(secret, callerOf(request), request.params.address);
     return store.write(async (tx) => {
-      await takeTurn(tx, "events");
+      await takeLock(tx, "events");
       return work(tx, await findWallet(tx.db, callerOf(request), handle));
     });
   }

@@ -11,7 +11,7 @@ import { bodyOf, expecting, idParams, time } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { isSameSecret } from "../../core/store/secret.ts";
-import { takeTurn } from "../../core/store/store.ts";
+import { takeLock } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./webhooks.ts";
 
@@ -72,7 +72,7 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
-        await takeTurn(tx, "events");
+        await takeLock(tx, "events");
         const endpoint = await editableWebhook(tx.db, caller, request.params.id);
         const { id, rotated_at, secret_sealed } = endpoint;
         const now = clock.now();

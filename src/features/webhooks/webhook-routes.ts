@@ -18,7 +18,7 @@ import { bodyOf, deleted, expecting, idParams, oneOf, text } from "../../core/ht
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { takeTurn } from "../../core/store/store.ts";
+import { takeLock } from "../../core/store/store.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 import {
   acceptTarget,
@@ -114,7 +114,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       const walletScope = await walletScopeOf(parts, caller, request.body);
       const signingSecret = newWebhookSecret();
       const endpoint = await store.write(async (tx) => {
-        await takeTurn(tx, "events");
+        await takeLock(tx, "events");
         const own = tx.db.selectFrom("endpoints").where("workspace_id", "=", caller.workspaceId);
         if (!trusted && (await own.select("id").execute()).length >= MAX_WEBHOOKS) {
           throw new Refusal(

@@ -2,7 +2,7 @@ import type { Header } from "../../../lib/bitcoin/block.ts";
 import { MINUTE, type Millis, SECOND } from "../../../lib/clock.ts";
 import type { EvmTx, Head } from "../../../lib/evm/blocks.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import { readJson, type Store, takeTurn, writeSetting } from "../../store/store.ts";
+import { readJson, type Store, takeLock, writeSetting } from "../../store/store.ts";
 import type { EvmSource } from "../sources/evm.ts";
 import { type Protocol, type WholeBlock, WrongNetworkError } from "./protocol.ts";
 
@@ -71,7 +71,7 @@ export class EvmProtocol implements Protocol<EvmSource, EvmTx> {
   async #remember(id: number): Promise<number> {
     const setting = `chain id:${this.#name}`;
     const kept = await this.#store?.write(async (tx) => {
-      await takeTurn(tx, setting);
+      await takeLock(tx, setting);
       const known = await readJson<number>(tx.db, setting);
       if (known === undefined) await writeSetting(tx, setting, String(id));
       return known;

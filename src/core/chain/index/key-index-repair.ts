@@ -1,6 +1,6 @@
 // `key_index` can be derived from `key_sets`. A missing row means a theft without an alert.
 import { sql } from "kysely";
-import { breathe, groupBy } from "../../../lib/batches.ts";
+import { groupBy, yieldIfBusy } from "../../../lib/batches.ts";
 import type { Store, Tx } from "../../store/store.ts";
 import { requestLookBacks } from "../follow/lookback-queue.ts";
 import { entriesOf } from "./key-index.ts";
@@ -35,7 +35,7 @@ export async function refillKeyIndex(tx: Tx): Promise<void> {
     await sql`insert into key_index (fingerprint, key_set_id) ${entriesOf(tx.engine, sets)}`.execute(
       tx.db,
     );
-    await breathe();
+    await yieldIfBusy();
     sets = await setsAfter(tx, sets.at(-1)?.id ?? 0);
   }
 }

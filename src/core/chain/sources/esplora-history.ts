@@ -94,7 +94,7 @@ export function esploraHistory(api: EsploraApi): HistorySource {
     rank: 1,
     // One at a time, so that a busy script does not make the others' histories count as partial.
     appetite: 1,
-    async consult({ scripts, take }) {
+    async fetchHistory({ scripts, take }) {
       let coverage: Coverage = "full";
       for (const script of scripts) {
         const found = await list(script).catch(refusedAsTooLong);

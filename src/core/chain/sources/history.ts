@@ -39,7 +39,7 @@ export interface HistorySource {
   /** How many scripts to ask about at once. */
   readonly appetite: number;
   /** Undefined when this server cannot do it. Other trouble throws. */
-  consult(query: HistoryQuery): Promise<Coverage | undefined>;
+  fetchHistory(query: HistoryQuery): Promise<Coverage | undefined>;
 }
 
 const NO_TXID = Buffer.alloc(32);

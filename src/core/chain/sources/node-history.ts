@@ -65,7 +65,7 @@ export function blockFilterHistory(rpc: NodeRpc, node: Pick<Source, "block">): H
   return {
     rank: 0,
     appetite: SCRIPTS_PER_SCAN,
-    async consult({ scripts, take }) {
+    async fetchHistory({ scripts, take }) {
       if (!(await hasEveryFilter(rpc))) return undefined;
       const result = await rpc.attemptSlow("scanblocks", "start", scripts.map(rawOf));
       if (failedWith(result, RPC_CODE.noMethod) || failedWith(result, RPC_CODE.misc)) return;
@@ -89,7 +89,7 @@ export function utxoSetHistory(rpc: NodeRpc): HistorySource {
   return {
     rank: 2,
     appetite: SCRIPTS_PER_SCAN,
-    async consult({ scripts, ranges, take, beyond }) {
+    async fetchHistory({ scripts, ranges, take, beyond }) {
       const objects = [...scripts.map(rawOf), ...(await readableRanges(rpc, ranges))];
       const result = await rpc.attemptSlow("scantxoutset", "start", objects);
       const { unspents, height: tip } = expectResult(scanSchema, "scantxoutset", result);

@@ -89,7 +89,12 @@ async function search(
         paths.set(script.toString("hex"), path);
         return script;
       });
-      const answer = await history.consult({ scripts, ranges: [], take, beyond: async () => {} });
+      const answer = await history.fetchHistory({
+        scripts,
+        ranges: [],
+        take,
+        beyond: async () => {},
+      });
       if (!answer) return undefined;
       if (answer !== "full") coverage = answer;
     }

@@ -1,5 +1,5 @@
 // A key takes a few milliseconds to derive, and a wallet may have thousands.
-import { breathe } from "../../../lib/batches.ts";
+import { yieldIfBusy } from "../../../lib/batches.ts";
 import { MalformedError, sha256d } from "../../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 
@@ -48,7 +48,7 @@ export async function deriveScripts({
       return Buffer.concat([Buffer.of(OP_RETURN, 32), unique]);
     });
     scripts.push(script.toString("hex"));
-    await breathe();
+    await yieldIfBusy();
   }
   return scripts;
 }

@@ -4,7 +4,7 @@ import type { Coverage, HistoryPage, HistorySource } from "../../../core/chain/s
 import { Loop } from "../../../core/scheduler/loop.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Secret } from "../../../core/store/secret.ts";
-import { asBuffer, type Context, type Tx, takeTurn } from "../../../core/store/store.ts";
+import { asBuffer, type Context, type Tx, takeLock } from "../../../core/store/store.ts";
 import { batches, groupBy } from "../../../lib/batches.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../../lib/clock.ts";
@@ -113,12 +113,12 @@ export class HistoryScanner {
       const scripts = await this.#due(archive.appetite);
       const coins: Coin[] = [];
       try {
-        const coverage = await this.#consult(archive, scripts, coins);
+        const coverage = await this.#fetchHistory(archive, scripts, coins);
         if (!coverage) continue;
         // A busy address's oldest coins may still be among a node's unspent ones.
         const node =
           coverage === "partial" && historySources.slice(n).find(({ rank }) => rank > archive.rank);
-        if (node) await this.#consult(node, scripts, coins);
+        if (node) await this.#fetchHistory(node, scripts, coins);
         return await this.#finish(scripts, coverage, coins);
       } catch (error) {
         failure = error;
@@ -129,7 +129,11 @@ export class HistoryScanner {
     throw failure;
   }
 
-  async #consult(archive: HistorySource, due: Due[], coins: Coin[]): Promise<Coverage | undefined> {
+  async #fetchHistory(
+    archive: HistorySource,
+    due: Due[],
+    coins: Coin[],
+  ): Promise<Coverage | undefined> {
     const { store, secret, network, clock } = this.#parts;
     const wallets = await walletsById(
       store.db,
@@ -154,7 +158,7 @@ export class HistoryScanner {
     }
     const scripts = due.map(({ script }) => asBuffer(script));
     const beyond = (script: Buffer, positions: number[]) => this.#reach(ranges, script, positions);
-    return archive.consult({ scripts, ranges, take, beyond });
+    return archive.fetchHistory({ scripts, ranges, take, beyond });
   }
 
   /** Extends the wallet that a script far past its gap belongs to. */
@@ -173,7 +177,7 @@ export class HistoryScanner {
     const { store, network, follower } = this.#parts;
     const better = COVERAGES.slice(0, COVERAGES.indexOf(coverage));
     await store.write(async (tx) => {
-      await takeTurn(tx, "events");
+      await takeLock(tx, "events");
       await requeue(tx, scripts, null);
       await lookBackOn(tx, network, coins);
       for await (const ids of batches(

@@ -2,7 +2,7 @@ import type { Insertable } from "kysely";
 import type { Payment } from "../../../core/chain/sources/history.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Secret } from "../../../core/store/secret.ts";
-import { type Db, type Store, type Tx, takeTurn } from "../../../core/store/store.ts";
+import { type Db, type Store, type Tx, takeLock } from "../../../core/store/store.ts";
 import { offload } from "../../../core/threads/pool.ts";
 import { batches, byWeight, groupBy } from "../../../lib/batches.ts";
 import { MAX_SATS } from "../../../lib/bitcoin/consensus.ts";
@@ -157,7 +157,7 @@ export async function advance(
   const slots = await slotsAt(addresses, { network: wallet.network, lenient: true, owner });
   if (slots.length === 0) return 0;
   await store.write(async (tx) => {
-    await takeTurn(tx, "events");
+    await takeLock(tx, "events");
     if ((await walletsById(tx.db, [wallet.id])).size > 0) await addScripts(tx, [[wallet, slots]]);
   });
   return keys;

@@ -8,7 +8,7 @@ import { addFileRoutes, fileBody, receiveFile } from "../../../core/http/files.t
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import { offload, turnOf } from "../../../core/threads/pool.ts";
-import { batches, breathe } from "../../../lib/batches.ts";
+import { batches, yieldIfBusy } from "../../../lib/batches.ts";
 import { ACT, READ, tags, type WalletParts } from "../parts.ts";
 import { readWallet } from "../reading.ts";
 import { orRefusal, type WatchRequest, watchWallets } from "../registry.ts";
@@ -70,7 +70,7 @@ async function importRows(parts: WalletParts, caller: Caller, rows: Row[]): Prom
   for await (const batch of batches(rows, BATCH)) {
     const watchRequests: (WatchRequest & { row: number })[] = [];
     for (const { row, ...cells } of batch) {
-      await breathe();
+      await yieldIfBusy();
       const watchRequest = await orRefusal(() =>
         watchRequestOf(parts, { row, ...cells }, turnOf(caller)),
       );
