@@ -2,6 +2,7 @@
 // little memory, so it collects early. Like the heap itself, this setting belongs to the process.
 import { getHeapStatistics, setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
+import type { Worker } from "node:worker_threads";
 
 /** With more watches and wallets than this, collecting garbage early would slow the scan of a block. */
 export const SMALL_TOWER = 2000;
@@ -22,9 +23,16 @@ export function favour(what: "memory" | "speed"): void {
   const lean = what === "memory";
   setFlagsFromString(lean ? "--optimize-for-size" : "--no-optimize-for-size");
   setFlagsFromString(`--semi-space-growth-factor=${lean ? 1 : 2}`);
+  process.off("worker", holdYoungGeneration);
+  if (lean) process.on("worker", holdYoungGeneration);
   setFlagsFromString("--expose-gc");
   collect = lean ? runInNewContext("gc") : undefined;
   setFlagsFromString("--no-expose-gc");
+}
+
+/** V8 sets that flag back to 2 whenever a thread starts. */
+function holdYoungGeneration(thread: Worker): void {
+  thread.once("online", () => collect && setFlagsFromString("--semi-space-growth-factor=1"));
 }
 
 /**

@@ -206,20 +206,23 @@ export class MempoolReader {
     this.#listing = { tick, height: stamp.height };
     this.#holes = "none";
     this.#listIsWanted = false;
-    const news: Buffer[] = [];
+    // A node gives transactions in batches, so only the backlog at start is too much for it.
+    const inBatches = source.mempoolTransactions !== undefined && this.listedFrom !== undefined;
+    let toRead: Buffer[] | undefined = [];
     let count = 0;
     try {
       const bytes = await source.listMempool((txids) => {
         const fresh = this.#mirror.add(txids, stamp);
         if (fresh.length === 0) return;
         this.reporter.report(fresh);
-        news.push(fresh);
         count += fresh.length / TXID_SIZE;
+        if (count > BACKLOG && !inBatches) toRead = undefined;
+        toRead?.push(fresh);
       });
       this.#pace.listed(bytes);
     } finally {
       this.#listing = undefined;
-      this.#readOrProbe(news, count);
+      this.#readOrProbe(toRead);
     }
     this.#mirror.keepFrom(stamp.list);
     this.reporter.forgetGone();
@@ -230,10 +233,8 @@ export class MempoolReader {
     watcher.looked();
   }
 
-  /** A node gives transactions in batches, so only the backlog at start is too much for it. */
-  #readOrProbe(news: Buffer[], count: number): void {
-    const inBatches = this.feed.source.mempoolTransactions && this.listedFrom !== undefined;
-    if (count <= BACKLOG || inBatches) for (const txids of news) this.reporter.read(txids);
+  #readOrProbe(toRead: Buffer[] | undefined): void {
+    if (toRead) for (const txids of toRead) this.reporter.read(txids);
     else if (this.reporter.readsBodies) this.#probe.start({ inPlaceOfReading: true });
   }
 
