@@ -20,6 +20,7 @@ const ARRIVAL_PERIOD = 200;
 const PER_BLOCK = 3000;
 const FIRST_BLOCKS = 6;
 const BURST = 500;
+const LONGEST_LAG = 120_000;
 
 /** With so many outputs, 3,000 transactions make a block of 1.6 MB. */
 const OUTPUTS = 11;
@@ -158,7 +159,11 @@ async function crowdedNode() {
   // One at a time, or those that wait while the node mines would overflow its work queue.
   let previous = Promise.resolve();
   function inTurn(work) {
-    previous = previous.then(work);
+    const dueAt = performance.now();
+    previous = previous.then(() => {
+      if (performance.now() - dueAt < LONGEST_LAG) return work();
+      throw new Error("The node cannot keep up, so the figures would be too low.");
+    });
     return previous;
   }
   const arrive = (transactions) =>
