@@ -1,6 +1,7 @@
 // How much one account's heaviest requests delay another owner's alerts.
 import { setTimeout } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
+import { request } from "undici";
 import { WebSocketServer } from "ws";
 import { setupToken } from "../dist/core/accounts/index.js";
 import { Secret } from "../dist/core/store/secret.js";
@@ -187,10 +188,15 @@ const ACCEPTED = {
         expectStatus(reply, [201, 402], "A descriptor");
     };
   },
-  "The API's document, 30 times at once"({ stranger }) {
+  "The API's document, 30 times at once"({ tower }) {
     const paths = Array(10).fill(["/api/openapi.json", "/api/docs/json", "/api/docs/yaml"]).flat();
-    return () =>
-      Promise.all(paths.map(async (path) => expectStatus(await stranger("GET", path), 200, path)));
+    // Decoding the replies would block this process, and with it the clock.
+    async function download(path) {
+      const { statusCode, body } = await request(tower.url + path);
+      for await (const _ of body);
+      expectStatus({ status: statusCode, text: "" }, 200, path);
+    }
+    return () => Promise.all(paths.map(download));
   },
   "Registering 2 MB of vaults at once"({ tower }) {
     const vaults = Array.from({ length: 500 }, (_, n) => madeUpVault(`many ${n}`, 55));

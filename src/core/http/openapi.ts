@@ -14,7 +14,10 @@ import type { Server } from "./server.ts";
 const OPENAPI = "3.1.0";
 const JSON_TYPE = "application/json; charset=utf-8";
 
-async function describe(routes: RouteOptions[]): Promise<DocumentTexts> {
+/** As bytes, so that a megabyte of text is not encoded again for every request. */
+type Documents = Record<keyof DocumentTexts, Buffer>;
+
+async function describe(routes: RouteOptions[]): Promise<Documents> {
   const described: DescribedRoute[] = [];
   for (const route of routes) {
     const { method, url, schema } = route;
@@ -25,15 +28,20 @@ async function describe(routes: RouteOptions[]): Promise<DocumentTexts> {
     await yieldIfBusy();
   }
   const input = { openapi: OPENAPI, version: VERSION, routes: described };
-  return offload(WRITE_DOCUMENT, input, "the API's document");
+  const { json, yaml, operatorJson } = await offload(WRITE_DOCUMENT, input, "the API's document");
+  return {
+    json: Buffer.from(json),
+    yaml: Buffer.from(yaml),
+    operatorJson: Buffer.from(operatorJson),
+  };
 }
 
 /** Documents the routes that are added after this, if they say who may call them. */
 export async function addOpenApi(server: Server): Promise<void> {
   const routes: RouteOptions[] = [];
   server.addHook("onRoute", (route) => void routes.push(route));
-  let written: Promise<DocumentTexts> | undefined;
-  function document(): Promise<DocumentTexts> {
+  let written: Promise<Documents> | undefined;
+  function document(): Promise<Documents> {
     written ??= describe(routes).catch((error: unknown) => {
       written = undefined;
       throw error;

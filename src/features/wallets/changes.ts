@@ -3,7 +3,7 @@ import type { Actor, Plan } from "../../core/accounts/index.ts";
 import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
 import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
+import type { Pruner } from "../../core/store/prune.ts";
 import { type Store, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { announceListing } from "./announcements.ts";
@@ -11,6 +11,9 @@ import { forgetPeers } from "./evm/peers.ts";
 import type { WalletParts } from "./parts.ts";
 import { type Settings, WIDEST_GAP } from "./settings.ts";
 import { chosenThresholds, DELETED, thresholdsOf, tombstoneOf, type Wallet } from "./wallet.ts";
+
+/** Transactions in one write. An alert takes several writes, and each may have to wait for one of these. */
+const DELETED_AT_ONCE = 200;
 
 const ITS_TABLES = [
   "wallet_sightings",
@@ -82,8 +85,8 @@ export async function deleteHistoryInBatches(store: Store, wallet: Wallet): Prom
   ] as const) {
     const some = store.db.selectFrom(table).select(key).where("wallet_id", "=", wallet.id);
     for (;;) {
-      const keys = (await some.limit(PRUNE_BATCH).execute()).map((row) => row[key]);
-      if (keys.length < PRUNE_BATCH) break;
+      const keys = (await some.limit(DELETED_AT_ONCE).execute()).map((row) => row[key]);
+      if (keys.length < DELETED_AT_ONCE) break;
       await writeUnderLock(store, async ({ db }) => {
         await db
           .updateTable("wallets")

@@ -22,7 +22,7 @@ import { type Settings, USUAL_GAP } from "./settings.ts";
 import { isEvm, type Wallet, watchedWallets } from "./wallet.ts";
 
 /** Scripts in one transaction, which holds up alerts while it lasts. */
-const SCRIPTS_AT_ONCE = 1000;
+const SCRIPTS_AT_ONCE = 300;
 
 /** A workspace's wallets are added one request at a time, so that each sees what room is left. */
 const additions = new FairQueue();
