@@ -49,12 +49,14 @@ export async function serve(config: Config): Promise<void> {
 
 async function favourSpeedOnceLarge({ store }: Tower): Promise<void> {
   // The highest id is as good as a count here, and costs nothing.
-  async function lastId(table: "watches" | "wallets"): Promise<number> {
+  const tables = ["watches", "wallets", "wallet_transactions"] as const;
+  async function lastId(table: (typeof tables)[number]): Promise<number> {
     const query = store.db.selectFrom(table).select("id").orderBy("id", "desc").limit(1);
     return (await query.executeTakeFirst().catch(() => undefined))?.id ?? 0;
   }
-  while ((await lastId("watches")) + (await lastId("wallets")) <= SMALL_TOWER)
-    await sleep(systemClock, 2 * SECOND);
+  const size = async (): Promise<number> =>
+    (await Promise.all(tables.map(lastId))).reduce((sum, id) => sum + id);
+  while ((await size()) <= SMALL_TOWER) await sleep(systemClock, 2 * SECOND);
   favour("speed");
 }
 

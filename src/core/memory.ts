@@ -4,7 +4,10 @@ import { getHeapStatistics, setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import type { Worker } from "node:worker_threads";
 
-/** With more watches and wallets than this, collecting garbage early would slow the scan of a block. */
+/**
+ * With more watches, wallets and wallet transactions than this, collecting garbage early would slow
+ * the scan of a block and the choice of coins.
+ */
 export const SMALL_TOWER = 2000;
 
 /** Bytes that may be received between two collections of the young generation, which take about 1 ms. */
