@@ -14,9 +14,7 @@ export const UNASSIGNED = "";
 /** The `source` of the rows that ask one source to read its recent blocks again. */
 export const replayOf = (source: string): string => `${source} (replay)`;
 
-/**
- * The `source` of the rows that wait for a lagging source to catch up, and are then asked again.
- */
+/** The `source` of the rows that wait for a source to reach our tip, and are then asked again. */
 export const heldFor = (source: string): string => `${source} (held)`;
 
 /** Triggers that are looked up one by one go in rows of this many, each finished for good. */

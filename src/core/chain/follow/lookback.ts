@@ -23,6 +23,9 @@ import {
 const ROWS_PER_STEP = 200;
 const GATHER: Millis = 200;
 
+/** Finishing rows costs a request, so on a slow server at least so many are finished together. */
+const FEWEST_PER_STEP = 5;
+
 /** Sends a row that failed to the back of the queue. */
 const FAILURE_COST = 1000;
 
@@ -119,28 +122,45 @@ class SourceLookBack {
   }
 
   /**
-   * A source that lags is asked, but its "nothing" does not cover every block that we have scanned.
-   * Returns whether its rows have to be held, and frees them once it has caught up.
+   * Whether the source's chain holds every block that we have scanned. If it lags or is on another
+   * branch, its "nothing was spent" says nothing about those blocks, so the rows are held.
    */
-  async #holdOrRelease(): Promise<boolean> {
+  async #coversOurChain(): Promise<boolean> {
+    const { source, claim } = this.#feed;
+    const ours = await this.#following.tree.tip();
+    if (!ours) return true;
+    if (ours.height > (claim?.height ?? 0)) return false;
+    return (await source.hashAt(ours.height, "spare")) === ours.hash;
+  }
+
+  #finishOrHold(tx: Tx, rows: LookBackRow[], covered: boolean): Promise<void> {
+    const held = heldFor(this.#feed.source.name);
+    return covered ? finishLookBacks(tx, rows) : reassign(tx, rows, held);
+  }
+
+  /** Held rows are asked again once the source's tip is ours. */
+  async #release(): Promise<void> {
     const { store, tree } = this.#following;
     const { source, claim } = this.#feed;
-    if (((await tree.tip())?.height ?? 0) > (claim?.height ?? 0)) return true;
+    if ((await tree.tip())?.hash !== claim?.hash) return;
     const held = await this.#due(heldFor(source.name), ROWS_PER_STEP);
     if (held.length > 0) await store.write((tx) => reassign(tx, held, source.name));
-    return false;
   }
 
   async #askSome(): Promise<"again" | undefined> {
     const { store, network, clock } = this.#following;
     const { source } = this.#feed;
-    const lags = await this.#holdOrRelease();
+    await this.#release();
+    const rows = await this.#due(source.name, ROWS_PER_STEP);
+    if (rows.length === 0) return;
+    // A source may change branches between two requests. Where they are cheap, check both ends.
+    const coveredBefore = source.isLimited || (await this.#coversOurChain());
     const done: LookBackRow[] = [];
     let replay = false;
     let unindexed = false;
     const spends = new PastSpendReporter(this.#following, this.#feed);
     const deadline = steadyNow(clock) + SECOND;
-    for (const row of await this.#due(source.name, ROWS_PER_STEP)) {
+    for (const row of rows) {
       try {
         const keys = unpackKeys(row);
         // A row without keys is a replay that a former source left undone.
@@ -156,11 +176,11 @@ class SourceLookBack {
         throw error;
       }
       // The queue is read afresh now and then, as something more urgent may have joined it.
-      if (!unindexed && steadyNow(clock) > deadline) break;
+      if (!unindexed && done.length >= FEWEST_PER_STEP && steadyNow(clock) > deadline) break;
     }
-    if (done.length === 0) return;
+    const covered = coveredBefore && (await this.#coversOurChain());
     await store.write(async (tx) => {
-      await (lags ? reassign(tx, done, heldFor(source.name)) : finishLookBacks(tx, done));
+      await this.#finishOrHold(tx, done, covered);
       if (!replay) return;
 
       const request = { network: network.name, source: replayOf(source.name), cost: 0 };
@@ -185,6 +205,7 @@ class SourceLookBack {
     if (rows.length === 0) return;
     this.#mempool.findSpends();
     let { hash, height } = await source.tip();
+    const covered = await this.#coversOurChain();
     for (const lowest = Math.max(height - LOOK_BACK_BLOCKS + 1, 1); height >= lowest; height--) {
       const block = await pool.protocol.block(source, hash, "spare");
       if (!block) {
@@ -197,7 +218,7 @@ class SourceLookBack {
       await report(this.#following, block.transactions, seenIn);
       hash = block.header.previous;
     }
-    await store.write((tx) => finishLookBacks(tx, rows));
+    await store.write((tx) => this.#finishOrHold(tx, rows, covered));
     this.#replayTook = Math.min(Math.max(steadyNow(clock) - startedAt, SECOND), MINUTE);
   }
 }
