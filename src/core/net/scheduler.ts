@@ -112,6 +112,7 @@ export class RequestScheduler {
   /** In order of arrival. */
   readonly #waiting = new Set<Waiter>();
   readonly #servedAt = new Map<string, Millis>();
+  readonly #startedAt: Millis;
   #tokens = BURST;
   #refilledAt: Millis;
   #sentAt = Number.NEGATIVE_INFINITY;
@@ -133,7 +134,8 @@ export class RequestScheduler {
     this.#clock = clock;
     this.#budget = budget;
     this.#sources = sources;
-    this.#refilledAt = steadyNow(clock);
+    this.#startedAt = steadyNow(clock);
+    this.#refilledAt = this.#startedAt;
   }
 
   gateFor(kind: keyof typeof POLLING_SHARE): RequestGate {
@@ -278,7 +280,7 @@ export class RequestScheduler {
     let best: { waiter: Waiter; rank: number } | undefined;
     for (const waiter of this.#waiting) {
       const { queue, yields, deadline } = waiter;
-      const overdue = (this.#servedAt.get(queueKey(waiter)) ?? overdueSince) <= overdueSince;
+      const overdue = (this.#servedAt.get(queueKey(waiter)) ?? this.#startedAt) <= overdueSince;
       const reserve = yields ? TEST_NETWORK_RESERVE : overdue ? 0 : RESERVES[queue];
       if (this.#tokens < reserve + 1) continue;
       const tier = (yields ? 2 : 0) + (overdue ? 0 : 1);

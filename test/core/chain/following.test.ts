@@ -40,6 +40,43 @@ test("scans a branch again when it returns, for vaults registered in between", a
   expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
 });
 
+test("gets through a deep reorg, though it is restarted after every second block", async () => {
+  const { chain, phone, vault, esplora, start, stop, until, status } = await watching();
+  await stop();
+  chain.reorg({ depth: 5, length: 5 });
+  chain.mine([vault.trigger]);
+  for (let life = 0; life < 3; life++) {
+    let allowed = 2;
+    esplora.intercept = ({ url }) =>
+      url.endsWith("/raw") && allowed-- <= 0 && new Promise(() => {});
+    await start();
+    await until(async () => allowed < 0 || (await status()).scannedHeight === chain.height);
+    if (life < 2) await stop();
+  }
+  expect((await status()).scannedHeight).toBe(chain.height);
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+});
+
+test("looks back again if the source answered from a branch that the tower never followed", async () => {
+  const { chain, phone, esplora, settle, until } = await startTower();
+  const vault = chain.newVault();
+  chain.mine([vault.trigger]);
+  await settle();
+  const followed = [...chain.blocks];
+  esplora.intercept = answering(/^\/block\//, 500);
+  chain.reorg({ depth: 1, length: 3 });
+  await phone.watch(vault);
+  await until(() => esplora.requests.some((path) => path.includes(vault.triggers.at(-1).txid)));
+  const asked = esplora.requests.length;
+  await until(() => esplora.requests.length > asked + 5);
+  expect(phone.pushes).toEqual([]);
+
+  chain.adopt(followed);
+  chain.mine();
+  esplora.intercept = undefined;
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+});
+
 test("catches up after downtime and a reorg, and logs its progress", async () => {
   const { chain, phone, vault, stop, start, settle, logs } = await watching();
   await stop();

@@ -97,6 +97,24 @@ test("after a week off, each of 50 vaults is asked after before the old blocks a
   expect(phone.pushes).toHaveLength(2);
 });
 
+test("after a few hours off, the blocks are just read, each once and at two requests", async () => {
+  const world = await startTower();
+  const { chain, phone, esplora, until, status } = world;
+  const vaults = Array.from({ length: 120 }, () => chain.newVault());
+  await phone.register(vaults);
+  await world.settle();
+  await onBudget(world, () => {
+    chain.mineEmpty(10);
+    chain.mine([vaults[119].trigger]);
+    chain.mineEmpty(9);
+  });
+  await until(async () => (await status()).scannedHeight === chain.height);
+  expect((await phone.nextPush()).data.txid).toBe(vaults[119].trigger.txid);
+  expect(asked(esplora, /outspend/)).toBe(0);
+  expect(asked(esplora, /raw/)).toBe(20);
+  expect(asked(esplora, /block-height/)).toBeLessThanOrEqual(21);
+});
+
 test("after a week off, a rescue goes by its trigger's real depth, and a cold wallet rings", async () => {
   const world = await rescueTower();
   const { chain, owner, hook, until, status } = world;

@@ -1,3 +1,4 @@
+import type { Hash } from "../../../lib/bitcoin/bytes.ts";
 import {
   backoff,
   MINUTE,
@@ -13,13 +14,20 @@ import { Loop } from "../../scheduler/loop.ts";
 import { isDatabaseError } from "../../store/store.ts";
 import type { BlockId, Tip } from "../sources/source.ts";
 import type { Block } from "./blocks.ts";
+import { Bookmark } from "./bookmark.ts";
 import type { Cursor, FetchedBlock } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
 import { type Following, report } from "./following.ts";
 import { findStart, type Start } from "./fork.ts";
 
-/** Further behind than this, new blocks are also scanned out of turn. */
-export const LONG_CATCH_UP = 6;
+/**
+ * Up to so many unread blocks are simply read in order, ahead of all other work. A public server's
+ * saved-up budget covers them, and any shortcut would cost about as many requests.
+ */
+export const LONG_CATCH_UP = 24;
+
+/** In a longer catch-up, so many of the newest blocks are also scanned out of turn. */
+export const NEWEST_BLOCKS = 6;
 
 /** After so many failures a block is left as a gap, so that it cannot hold up those after it. */
 const TRIES_PER_BLOCK = 5;
@@ -34,7 +42,9 @@ export class BlockReader {
   readonly #feed: Feed;
   readonly #cursor: Cursor;
   readonly #onPoll: () => void;
-  #reached: Block | undefined;
+  readonly #bookmark: Bookmark;
+  /** The tip that the last poll was reading towards, if it only ran out of time. */
+  #unfinished: Hash | undefined;
   #newestScanned: Tip | undefined;
   #firstAnswerAt: Millis | undefined;
   #failedFetch = { hash: "", tries: 0 };
@@ -47,6 +57,7 @@ export class BlockReader {
     this.#feed = feed;
     this.#cursor = cursor;
     this.#onPoll = onPoll;
+    this.#bookmark = new Bookmark(following, feed.source.name);
     this.loop = new Loop(following, {
       purpose: `read ${following.network.name} blocks from ${feed.source.name}`,
       period: () => feed.source.tipPeriod,
@@ -63,6 +74,7 @@ export class BlockReader {
   async #poll(): Promise<"again" | undefined> {
     const { pool, tree, clock } = this.#following;
     const feed = this.#feed;
+    await this.#bookmark.load();
     const tick = pool.tick();
     const before = feed.claim;
     const tip = await feed.refresh();
@@ -70,10 +82,10 @@ export class BlockReader {
       const age = clock.now() - ((await tree.find(tip.hash))?.addedAt ?? clock.now());
       feed.tipSince = steadyNow(clock) - Math.max(age, 0);
     }
-    if (!before || tip.height - before.height >= LONG_CATCH_UP) this.#onPoll();
+    if (!before || tip.height - before.height >= NEWEST_BLOCKS) this.#onPoll();
     if (this.#shouldLetOthersBegin(tip)) return;
     const history = await this.#isHistory(tip);
-    if (!history && tip.hash !== this.#reached?.hash) feed.unreadSince ??= steadyNow(clock);
+    if (!history && tip.hash !== this.#bookmark.block?.hash) feed.unreadSince ??= steadyNow(clock);
     const done = history || (await this.#readTowards(tip));
     if (done && feed.unreadSince !== undefined) {
       feed.latency = steadyNow(clock) - feed.unreadSince;
@@ -95,7 +107,7 @@ export class BlockReader {
     return pool.feeds.some(({ claim, chainError }) => {
       if (chainError || claim?.syncingTo !== undefined) return false;
       return claim
-        ? claim.height > tip.height + LONG_CATCH_UP && waited < MINUTE
+        ? claim.height > tip.height + NEWEST_BLOCKS && waited < MINUTE
         : waited < 3 * SECOND;
     });
   }
@@ -112,8 +124,8 @@ export class BlockReader {
   async #readTowards(tip: Tip): Promise<boolean> {
     const { clock } = this.#following;
     const feed = this.#feed;
-    if (tip.hash === this.#reached?.hash && tip.hash === feed.view?.tip.hash) return true;
-    const start = await findStart(this.#following, feed, tip, this.#reached);
+    if (tip.hash === this.#bookmark.block?.hash && tip.hash === feed.view?.tip.hash) return true;
+    const start = await this.#findStart(tip);
     if (tip.height - start.height >= LONG_CATCH_UP) await this.#scanNewest(tip);
 
     const deadline = steadyNow(clock) + feed.source.tipPeriod;
@@ -121,14 +133,26 @@ export class BlockReader {
     while (next.height <= tip.height) {
       const block = await this.#read(next, tip);
       if (!block) return false;
-      this.#reached = block;
+      await this.#bookmark.moveTo(block);
       next = { height: block.height + 1, parent: block };
       this.#logProgress(block, tip);
-      if (next.height <= tip.height && steadyNow(clock) >= deadline) return false;
+      if (next.height <= tip.height && steadyNow(clock) >= deadline) {
+        this.#unfinished = tip.hash;
+        return false;
+      }
     }
-    this.#reached = next.parent;
+    await this.#bookmark.moveTo(next.parent);
     if (next.parent) await this.#cursor.reachedTip(feed, next.parent);
     return true;
+  }
+
+  /** Asks the source where its chain leaves ours, unless nothing has moved since the last poll. */
+  async #findStart(tip: Tip): Promise<Start> {
+    const reached = this.#bookmark.block;
+    const goesOn = this.#unfinished === tip.hash && reached?.hash === this.#cursor.tip?.hash;
+    this.#unfinished = undefined;
+    if (goesOn && reached) return { height: reached.height + 1, parent: reached };
+    return findStart(this.#following, this.#feed, tip, reached);
   }
 
   async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
@@ -188,7 +212,7 @@ export class BlockReader {
     const { pool, log } = this.#following;
     if (tip.hash === this.#newestScanned?.hash) return;
     const firstNew = (this.#newestScanned?.height ?? 0) + 1;
-    const lowest = Math.max(firstNew, tip.height - LONG_CATCH_UP + 1);
+    const lowest = Math.max(firstNew, tip.height - NEWEST_BLOCKS + 1);
     let { hash, height } = tip;
     try {
       const tipHeight = pool.reportedHeight;
@@ -215,7 +239,7 @@ export class BlockReader {
       log[level](`Caught up with ${network.name} at block ${block.height}.`);
       this.#progressLoggedAt = undefined;
     } else if (
-      loggedAt === undefined ? left >= LONG_CATCH_UP : steadyNow(clock) - loggedAt > 5 * SECOND
+      loggedAt === undefined ? left >= NEWEST_BLOCKS : steadyNow(clock) - loggedAt > 5 * SECOND
     ) {
       log.info(
         `Catching up with ${network.name}: block ${block.height} of ${tip.height}, ${left} to go.`,

@@ -46,14 +46,14 @@ export async function findStart(
     return block?.active && block.height === height ? block : undefined;
   };
 
-  const top = Math.min(tip.height, cursor.height);
-  let parent = top >= floor.height ? await sharedAt(top) : undefined;
-  if (parent?.height !== tip.height && reached && !(await tree.find(reached.hash))?.active) {
-    const stillOnIt =
-      reached.height <= tip.height && (await hashAt(reached.height)) === reached.hash;
-    if (stillOnIt) parent = reached;
+  if (reached && reached.height <= tip.height && !(await tree.find(reached.hash))?.active) {
+    if ((await hashAt(reached.height)) === reached.hash)
+      return { height: reached.height + 1, parent: reached };
   }
-  parent ??= await highestShared(floor.height, top - 1, sharedAt);
+  const top = Math.min(tip.height, cursor.height);
+  const parent =
+    (top >= floor.height && (await sharedAt(top))) ||
+    (await highestShared(floor.height, top - 1, sharedAt));
   if (parent) return { height: parent.height + 1, parent };
 
   const lags = tip.height < floor.height && (await othersConfirm(following, feed, tip));

@@ -1,6 +1,6 @@
 import { SECOND } from "../../../lib/clock.ts";
 import { Loop } from "../../scheduler/loop.ts";
-import { LONG_CATCH_UP } from "./block-reader.ts";
+import { NEWEST_BLOCKS } from "./block-reader.ts";
 import { BlockTree, type StoredBlock } from "./blocks.ts";
 import type { Feed } from "./feed.ts";
 import type { Following } from "./following.ts";
@@ -17,7 +17,7 @@ export function gapFiller(following: Following, feed: Feed): Loop {
 
   async function fill({ hash, height }: StoredBlock, tipHeight: number): Promise<boolean> {
     // A long gap must not use up the share of a budget that is kept for new blocks.
-    const urgency = tipHeight - height < LONG_CATCH_UP ? "block" : "spare";
+    const urgency = tipHeight - height < NEWEST_BLOCKS ? "block" : "spare";
     const block = await pool.protocol.block(feed.source, hash, urgency);
     if (!block) return false;
     const seenIn = { block: { hash, height }, minedAt: block.minedAt };
