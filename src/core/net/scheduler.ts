@@ -116,6 +116,7 @@ export class RequestScheduler {
   #tokens = BURST;
   #refilledAt: Millis;
   #sentAt = Number.NEGATIVE_INFINITY;
+  #lastQueue: Queue | undefined;
   #pausedUntil = Number.NEGATIVE_INFINITY;
   #learnt = { spacing: 0, at: 0 };
   #refusalsInARow = 0;
@@ -261,6 +262,7 @@ export class RequestScheduler {
       }
       if (this.#budget !== undefined) this.#tokens--;
       this.#sentAt = now;
+      this.#lastQueue = next.queue;
       this.#servedAt.set(queueKey(next), now);
       next.grant();
     }
@@ -284,7 +286,10 @@ export class RequestScheduler {
       const reserve = yields ? TEST_NETWORK_RESERVE : overdue ? 0 : RESERVES[queue];
       if (this.#tokens < reserve + 1) continue;
       const tier = (yields ? 2 : 0) + (overdue ? 0 : 1);
-      const rank = tier * QUEUES.length + QUEUES.indexOf(queue);
+      // A run of blocks takes turns with new rescues, whose deadline does not wait for a catch-up.
+      const stepsBack = queue === "block" && this.#lastQueue === "block";
+      const place = stepsBack ? QUEUES.indexOf("rescue") + 0.5 : QUEUES.indexOf(queue);
+      const rank = tier * QUEUES.length + place;
       const better = !best || rank < best.rank;
       if (better || (rank === best?.rank && deadline < best.waiter.deadline))
         best = { waiter, rank };

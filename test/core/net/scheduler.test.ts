@@ -64,6 +64,17 @@ test("the tip and blocks get half of the budget if they need it", async () => {
   expect(count("block")).toBeGreaterThanOrEqual(330);
 });
 
+test("a catch-up that takes every request still lets every second one be a new rescue", async () => {
+  const { flood, pass, sent } = server(600);
+  void flood("block", "block");
+  void flood("rescue", rescue(1));
+  void flood("look-back", "spare");
+  await pass(2 * SECOND);
+  expect(sent.slice(0, 6).map(({ name }) => name)).toEqual(
+    Array(3).fill(["block", "rescue"]).flat(),
+  );
+});
+
 test("rescues go by their deadline, and one that is withdrawn costs nothing", async () => {
   const { ask, flood, pass, sent } = server(600);
   void flood("resend", "resend");
