@@ -26,6 +26,7 @@ import type { Runtime } from "./core/scheduler/loop.ts";
 import { clockStepLoop } from "./core/store/clock-steps.ts";
 import { type Location, openDatabase, unusable } from "./core/store/open.ts";
 import { pruningLoop } from "./core/store/prune.ts";
+import { bindOldValues } from "./core/store/sealed.ts";
 import { loadSecret } from "./core/store/secret-check.ts";
 import { isCorruption } from "./core/store/sqlite-damage.ts";
 import type { Database } from "./core/store/store.ts";
@@ -136,6 +137,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     (name) => new EvmClient(name, maker.makeEvm(name, runtime), store),
   );
   const secret = await loadSecret(store, folder, config.secretKey);
+  await bindOldValues(store, secret);
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });

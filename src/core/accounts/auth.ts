@@ -77,7 +77,7 @@ async function findKey(
     throw new Refusal(401, message, { code: "SIGNATURE_REQUIRED" });
   }
   if (!key) throw new Refusal(401, "The API key is not valid: unknown, revoked or expired.");
-  if (key.signing_sealed) expectSignature(request, secret.unseal(key.signing_sealed));
+  if (key.signing_sealed) expectSignature(request, secret.unseal("api_keys.signing_sealed", key));
   return { key };
 }
 

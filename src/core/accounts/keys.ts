@@ -87,6 +87,7 @@ export async function issueKey(
   { signed, ...settings }: KeySettings = {},
 ): Promise<{ apiKey: string; key: KeyView }> {
   const apiKey = KEY_PREFIX + randomBytes(24).toString("hex");
+  const digest = secret.digest(signed ? hash("sha256", apiKey) : apiKey);
   const key = await tx.db
     .insertInto("api_keys")
     .values({
@@ -94,8 +95,8 @@ export async function issueKey(
       owner_email: account.email,
       ...settings,
       account_id: account.id,
-      digest: secret.digest(signed ? hash("sha256", apiKey) : apiKey),
-      signing_sealed: signed ? secret.seal(apiKey) : null,
+      digest,
+      signing_sealed: signed ? secret.seal("api_keys.signing_sealed", { digest }, apiKey) : null,
       prefix: apiKey.slice(0, 10),
       created_at: now,
     })

@@ -189,7 +189,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       return changeAccount(
         request,
         "totp.begun",
-        { totp_sealed: secret.seal(fresh.secret) },
+        { totp_sealed: secret.seal("accounts.totp_sealed", account, fresh.secret) },
         fresh,
       );
     },

@@ -23,7 +23,7 @@ export async function useTotpCode(
 ): Promise<boolean> {
   if (!account.totp_sealed) return false;
   const { TOTP } = await import("otpauth");
-  const totp = new TOTP({ secret: secret.unseal(account.totp_sealed) });
+  const totp = new TOTP({ secret: secret.unseal("accounts.totp_sealed", account) });
   const token = code.replaceAll(" ", "");
   const drift = /^\d{6}$/.test(token) ? totp.validate({ token, timestamp: now, window: 1 }) : null;
   if (drift === null) return false;

@@ -41,7 +41,9 @@ export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Pro
   if (result.kind === "delivered") {
     await unqueue(tx, [message.id]);
     await update.set({ state: "delivered", retry_at: null }).execute();
-    const moved = result.movedTo ? { url_sealed: parts.secret.seal(result.movedTo) } : {};
+    const moved = result.movedTo
+      ? { url_sealed: parts.secret.seal("endpoints.url_sealed", endpoint, result.movedTo) }
+      : {};
     const reached = tx.db.updateTable("endpoints").where("id", "=", endpoint.id);
     await reached.set({ delivered_at: at, ...moved }).execute();
     return;

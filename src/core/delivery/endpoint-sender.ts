@@ -60,10 +60,14 @@ export class EndpointSender {
   async send(message: Message, endpoint: Endpoint, delivery?: Delivery): Promise<Result> {
     const { store, secret, clock, channels } = this.#parts;
     const at = clock.now();
-    const result = await channels.send(secret.unseal(endpoint.url_sealed), this.#noteOf(message), {
-      trusted: endpoint.trusted === 1,
-      secrets: secretsOf(endpoint, secret, at),
-    });
+    const result = await channels.send(
+      secret.unseal("endpoints.url_sealed", endpoint),
+      this.#noteOf(message),
+      {
+        trusted: endpoint.trusted === 1,
+        secrets: secretsOf(endpoint, secret, at),
+      },
+    );
     if (result.kind === "throttled") this.#rest(endpoint.id, result.retryAfter ?? 5 * SECOND);
     if (result.kind === "delivered" && result.rest) this.#rest(endpoint.id, result.rest);
     await store.write((tx) => recordAttempt(tx, this.#parts, { message, delivery, result, at }));

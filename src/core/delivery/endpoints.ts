@@ -1,6 +1,7 @@
 import type { Selectable } from "kysely";
 import { DAY, type Millis } from "../../lib/clock.ts";
 import type { Schema } from "../store/schema.ts";
+import { NOT_SEALED_YET, sealInto } from "../store/sealed.ts";
 import type { Secret } from "../store/secret.ts";
 import { type Db, type Tx, takeLock } from "../store/store.ts";
 import type { Target } from "./channels/channel.ts";
@@ -21,8 +22,10 @@ export function findEndpoint(db: Db, id: number): Promise<Endpoint | undefined> 
 /** The secrets that sign an endpoint's requests now, the newest first. */
 export function secretsOf(endpoint: Endpoint, secret: Secret, now: Millis): string[] {
   const { secret_sealed, old_secret_sealed, rotated_at } = endpoint;
-  const old = now < (rotated_at ?? 0) + OLD_SECRET_LIFE ? old_secret_sealed : null;
-  return [secret_sealed, old].flatMap((sealed) => (sealed ? [secret.unseal(sealed)] : []));
+  const secrets = secret_sealed ? [secret.unseal("endpoints.secret_sealed", endpoint)] : [];
+  if (old_secret_sealed && now < (rotated_at ?? 0) + OLD_SECRET_LIFE)
+    secrets.push(secret.unseal("endpoints.old_secret_sealed", endpoint));
+  return secrets;
 }
 
 export async function messagesOf(
@@ -98,7 +101,7 @@ export async function ensureEndpoint(
       origin_digest,
       trusted: origin === "flag" ? 1 : 0,
       kind: target.kind,
-      url_sealed: secret.seal(target.url),
+      url_sealed: NOT_SEALED_YET,
       events: "[]",
       confirmations: 0,
       state: "active",
@@ -107,6 +110,7 @@ export async function ensureEndpoint(
     .onConflict((conflict) => conflict.column("origin_digest").doNothing())
     .returning("id")
     .executeTakeFirst();
+  if (made) await sealInto(tx, secret, "endpoints.url_sealed", made, target.url);
   const find = tx.db
     .selectFrom("endpoints")
     .select("id")
@@ -126,12 +130,14 @@ export async function storeFlagEndpoints(
   for (const target of targets) {
     wanted.push(await ensureEndpoint(tx, secret, { origin: "flag", target, now }));
   }
-  const secret_sealed = signingSecret === undefined ? null : secret.seal(signingSecret);
-  await tx.db
-    .updateTable("endpoints")
-    .set({ secret_sealed, events: JSON.stringify(ALARMS) })
-    .where("id", "in", [0, ...wanted.map(({ id }) => id)])
-    .execute();
+  for (const { id } of wanted) {
+    const secret_sealed =
+      signingSecret === undefined
+        ? null
+        : secret.seal("endpoints.secret_sealed", { id }, signingSecret);
+    const settings = { secret_sealed, events: JSON.stringify(ALARMS) };
+    await tx.db.updateTable("endpoints").set(settings).where("id", "=", id).execute();
+  }
   return wanted.filter(({ isNew }) => isNew).map(({ id }) => id);
 }
 

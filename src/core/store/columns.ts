@@ -27,8 +27,12 @@ export function parseColumn<T>(schema: z.ZodType<T>, text: string, column: strin
   try {
     return schema.parse(JSON.parse(text));
   } catch {
-    throw new DamagedColumn(`a stored value in ${column} is damaged`);
+    throw new DamagedColumn(column);
   }
 }
 
-export class DamagedColumn extends Error {}
+export class DamagedColumn extends Error {
+  constructor(column: string) {
+    super(`a stored value in ${column} is damaged`);
+  }
+}

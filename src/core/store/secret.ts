@@ -2,7 +2,16 @@ import { createCipheriv, createDecipheriv, hash, randomBytes, timingSafeEqual } 
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { blake2b } from "@noble/hashes/blake2.js";
+import type { z } from "zod";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
+import { DamagedColumn, parseColumn } from "./columns.ts";
+import {
+  bindingOf,
+  type RowKey,
+  type SealedColumn,
+  type SealedRow,
+  sealedValueOf,
+} from "./sealed.ts";
 
 const CIPHER = "chacha20-poly1305";
 const NONCE_SIZE = 12;
@@ -62,18 +71,45 @@ export class Secret {
     return Buffer.from(blake2b(Buffer.from(text), { key: this.#digestKey, dkLen: 32 }));
   }
 
-  seal(text: string): Buffer {
+  /** Encrypts a value for one column of one row. */
+  seal<C extends SealedColumn>(column: C, row: RowKey<C>, text: string): Buffer {
     const nonce = randomBytes(NONCE_SIZE);
     const cipher = createCipheriv(CIPHER, this.#sealKey, nonce, { authTagLength: TAG_SIZE });
+    cipher.setAAD(bindingOf(column, row), { plaintextLength: Buffer.byteLength(text) });
     return Buffer.concat([nonce, cipher.update(text, "utf8"), cipher.final(), cipher.getAuthTag()]);
   }
 
-  unseal(sealed: Uint8Array): string {
-    const nonce = sealed.subarray(0, NONCE_SIZE);
-    const cipher = createDecipheriv(CIPHER, this.#sealKey, nonce, { authTagLength: TAG_SIZE });
-    cipher.setAuthTag(sealed.subarray(-TAG_SIZE));
-    const text = cipher.update(sealed.subarray(NONCE_SIZE, -TAG_SIZE));
-    return Buffer.concat([text, cipher.final()]).toString();
+  unseal<C extends SealedColumn>(column: C, row: SealedRow<C>): string {
+    const sealed = sealedValueOf(column, row);
+    // During an upgrade on PostgreSQL, an older instance may still write values without a binding.
+    const text = this.#decrypt(sealed, bindingOf(column, row)) ?? this.unsealUnbound(sealed);
+    if (text === undefined) throw new DamagedColumn(column);
+    return text;
+  }
+
+  unsealJson<C extends SealedColumn, T>(column: C, row: SealedRow<C>, schema: z.ZodType<T>): T {
+    return parseColumn(schema, this.unseal(column, row), column);
+  }
+
+  /** Opens a value as schema 6 and earlier sealed it. Undefined for any other. */
+  unsealUnbound(sealed: Uint8Array): string | undefined {
+    return this.#decrypt(sealed, Buffer.alloc(0));
+  }
+
+  #decrypt(sealed: Uint8Array, binding: Buffer): string | undefined {
+    try {
+      const [nonce, body] = [
+        sealed.subarray(0, NONCE_SIZE),
+        sealed.subarray(NONCE_SIZE, -TAG_SIZE),
+      ];
+      const cipher = createDecipheriv(CIPHER, this.#sealKey, nonce, { authTagLength: TAG_SIZE });
+      cipher
+        .setAuthTag(sealed.subarray(-TAG_SIZE))
+        .setAAD(binding, { plaintextLength: body.length });
+      return Buffer.concat([cipher.update(body), cipher.final()]).toString();
+    } catch {
+      return undefined;
+    }
   }
 }
 

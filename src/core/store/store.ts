@@ -1,6 +1,8 @@
 import { type Kysely, type RawBuilder, sql } from "kysely";
+import type { z } from "zod";
 import { codeOf } from "../../lib/errors.ts";
 import type { Runtime } from "../scheduler/loop.ts";
+import { parseColumn } from "./columns.ts";
 import type { Schema } from "./schema.ts";
 
 export type Engine = "sqlite" | "postgres";
@@ -86,8 +88,13 @@ export async function readSetting(db: Db, name: string): Promise<string | undefi
   return (await query.executeTakeFirst())?.value;
 }
 
-export async function readJson<T>(db: Db, name: string): Promise<T | undefined> {
-  return JSON.parse((await readSetting(db, name)) ?? "null") ?? undefined;
+export async function readJson<T>(
+  db: Db,
+  name: string,
+  schema: z.ZodType<T>,
+): Promise<T | undefined> {
+  const text = (await readSetting(db, name)) ?? "null";
+  return parseColumn(schema.nullable(), text, `the setting ${name}`) ?? undefined;
 }
 
 export async function writeSetting(tx: Tx, name: string, value: string): Promise<void> {

@@ -3,8 +3,8 @@ import { z } from "zod";
 import { announce, type Caller, held } from "../../core/accounts/index.ts";
 import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
+import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { data as hex } from "../../lib/evm/blocks.ts";
@@ -64,11 +64,7 @@ export async function guardedWallets(
   return rows.map((row) => ({
     ...row,
     handle: row.handle as string,
-    terms: parseColumn(
-      termsSchema,
-      secret.unseal(row.terms_sealed),
-      "guarded_wallets.terms_sealed",
-    ),
+    terms: secret.unsealJson("guarded_wallets.terms_sealed", row, termsSchema),
   }));
 }
 
@@ -123,7 +119,7 @@ export async function requireFreeName(
 }
 
 export async function storeKey(
-  { db }: Tx,
+  tx: Tx,
   { secret, clock }: CosignerParts,
   workspace_id: number,
   key: { secret: string; address: string | null },
@@ -131,11 +127,16 @@ export async function storeKey(
   const row = {
     workspace_id,
     address: key.address,
-    sealed: secret.seal(key.secret),
+    sealed: NOT_SEALED_YET,
     created_at: clock.now(),
   };
-  return (await db.insertInto("guard_keys").values(row).returning("id").executeTakeFirstOrThrow())
-    .id;
+  const made = await tx.db
+    .insertInto("guard_keys")
+    .values(row)
+    .returning("id")
+    .executeTakeFirstOrThrow();
+  await sealInto(tx, secret, "guard_keys.sealed", made, key.secret);
+  return made.id;
 }
 
 /** Stores a guarded wallet and starts to watch it, in one database transaction. Returns its id. */
@@ -160,16 +161,21 @@ export async function createWallet(
   return store.write((tx) =>
     once.make(tx, async () => {
       await requireFreeName(tx.db, workspaceId, name);
+      const key_id = "id" in key ? key.id : await storeKey(tx, parts, workspaceId, key);
       const made = await tx.db
         .insertInto("guarded_wallets")
         .values({
           workspace_id: workspaceId,
           wallet_id: (await watch(tx, caller)).id,
-          key_id: "id" in key ? key.id : await storeKey(tx, parts, workspaceId, key),
+          key_id,
           network,
           name,
           group_name: group,
-          terms_sealed: secret.seal(JSON.stringify(terms)),
+          terms_sealed: secret.seal(
+            "guarded_wallets.terms_sealed",
+            { key_id },
+            JSON.stringify(terms),
+          ),
           ready: ready ? 1 : 0,
           created_at: clock.now(),
         })

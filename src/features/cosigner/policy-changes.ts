@@ -11,7 +11,7 @@ import {
   type WorkspaceActor,
 } from "../../core/accounts/index.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { parseColumn } from "../../core/store/columns.ts";
+import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { counted, roughly } from "../../lib/text.ts";
@@ -56,9 +56,9 @@ export interface Proposal {
 export const removedApproverOf = (change: PolicyChange | undefined): number =>
   change?.kind === "approver" && !change.approver ? change.accountId : 0;
 
-export function changeOf({ change_sealed }: Approval, secret: Secret): PolicyChange | undefined {
-  if (!change_sealed) return undefined;
-  return parseColumn(changeSchema, secret.unseal(change_sealed), "approvals.change_sealed");
+export function changeOf(approval: Approval, secret: Secret): PolicyChange | undefined {
+  if (!approval.change_sealed) return undefined;
+  return secret.unsealJson("approvals.change_sealed", approval, changeSchema);
 }
 
 export function pendingChangeApprovals(db: Db, workspaceId: number): Promise<Approval[]> {
@@ -94,9 +94,8 @@ async function apply(
       const { id, terms } = change;
       if (!(await rulesOf(db, secret, workspace_id)).some((rule) => rule.id === id))
         return "The rule is gone.";
-      const terms_sealed = secret.seal(JSON.stringify(terms));
       if (terms)
-        await db.updateTable("spending_rules").set({ terms_sealed }).where("id", "=", id).execute();
+        await sealInto(tx, secret, "spending_rules.terms_sealed", { id }, JSON.stringify(terms));
       else await db.deleteFrom("spending_rules").where("id", "=", id).execute();
       return undefined;
     }
@@ -189,7 +188,7 @@ export async function propose(
     .insertInto("approvals")
     .values({
       workspace_id: workspaceId,
-      change_sealed: secret.seal(text),
+      change_sealed: NOT_SEALED_YET,
       summary: JSON.stringify(summary),
       digest,
       state: "pending",
@@ -201,6 +200,7 @@ export async function propose(
     })
     .returningAll()
     .executeTakeFirstOrThrow();
+  approval.change_sealed = await sealInto(tx, secret, "approvals.change_sealed", approval, text);
   await announce(tx, parts, caller, {
     type: "guard.loosening",
     title: `${actor} asks to loosen the co-signer's guard`,

@@ -15,10 +15,10 @@ export type StoredRule = Rule & { createdAt: Millis };
  */
 export async function rulesOf(db: Db, secret: Secret, workspaceId: number): Promise<StoredRule[]> {
   const query = db.selectFrom("spending_rules").selectAll().where("workspace_id", "=", workspaceId);
-  return (await query.orderBy("id").execute()).map(({ id, terms_sealed, created_at }) => ({
-    ...parseColumn(ruleTermsSchema, secret.unseal(terms_sealed), "spending_rules.terms_sealed"),
-    id,
-    createdAt: created_at,
+  return (await query.orderBy("id").execute()).map((row) => ({
+    ...secret.unsealJson("spending_rules.terms_sealed", row, ruleTermsSchema),
+    id: row.id,
+    createdAt: row.created_at,
   }));
 }
 

@@ -175,9 +175,12 @@ async function cosign(
 ): Promise<Cosigned> {
   const query = parts.store.db
     .selectFrom("guard_keys")
-    .select("sealed")
+    .select(["id", "sealed"])
     .where("id", "=", wallet.key_id);
-  const privateKey = parts.secret.unseal((await query.executeTakeFirstOrThrow()).sealed);
+  const privateKey = parts.secret.unseal(
+    "guard_keys.sealed",
+    await query.executeTakeFirstOrThrow(),
+  );
   return signerOf(parts, wallet.network).cosign(wallet, spend, privateKey);
 }
 

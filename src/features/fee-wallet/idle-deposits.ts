@@ -1,5 +1,6 @@
 // The fee wallet finds its coins in the blocks that are scanned. A network that is idle scans none,
 // so for that time a source is asked about the wallet's address.
+import { z } from "zod";
 import { findOwner } from "../../core/accounts/index.ts";
 import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Follower } from "../../core/chain/follow/follower.ts";
@@ -17,7 +18,7 @@ const paidSetting = (network: string): string => `fee wallet paid:${network}`;
 export async function isFeeWalletInUse(db: Db, network: NetworkName): Promise<boolean> {
   const deposits = db.selectFrom("fee_deposits").select("coin").where("network", "=", network);
   if (await deposits.limit(1).executeTakeFirst()) return true;
-  return (await readJson<boolean>(db, paidSetting(network))) ?? false;
+  return (await readJson(db, paidSetting(network), z.boolean())) ?? false;
 }
 
 /** The blocks that touch the wallet, the oldest first, by the first source that can say. */

@@ -115,7 +115,7 @@ export class GasSender {
   ): Promise<Hex> {
     const { secret, clock } = this.#parts;
     const { station, tip } = this.#snapshot;
-    const privateKey = secret.unseal(station.key_sealed) as Hex;
+    const privateKey = secret.unseal("gas_stations.key_sealed", station) as Hex;
     const raw = await signTransaction({
       privateKey,
       transaction: { type: "eip1559", chainId, nonce, ...quote },

@@ -68,7 +68,7 @@ export async function openStation(
   // It starts as `low`, so that being empty raises no warning until it has something to send.
   const row = {
     address,
-    key_sealed: parts.secret.seal(secret),
+    key_sealed: parts.secret.seal("gas_stations.key_sealed", which, secret),
     settings: "{}",
     low: 1,
     created_at: parts.clock.now(),

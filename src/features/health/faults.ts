@@ -1,3 +1,4 @@
+import { z } from "zod";
 import { type Event, OF_THE_TOWER } from "../../core/delivery/event.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
 import { type Context, readJson, takeLock, writeSetting } from "../../core/store/store.ts";
@@ -24,10 +25,9 @@ export interface Fault {
 }
 
 /** Kept in the database, so that neither a restart nor a new leader starts the count again. */
-interface FaultState {
-  since: Millis;
-  announced: boolean;
-}
+const faultState = z.object({ since: z.number(), announced: z.boolean() });
+
+type FaultState = z.infer<typeof faultState>;
 
 /** With a reason it is `tower.degraded`, and without, `tower.recovered`. */
 export function faultEvent(
@@ -73,11 +73,11 @@ export async function trackFault(
   const { store, clock, log } = context;
   const name = `${which.fault}:${which.network ?? "tower"}`;
   const at = clock.now();
-  const seen = await readJson<FaultState>(store.db, name);
+  const seen = await readJson(store.db, name, faultState);
   if (nextFaultState(which, seen, reason, at) === seen) return;
   const event = await store.write(async (tx) => {
     await takeLock(tx, "events");
-    const known = await readJson<FaultState>(tx.db, name);
+    const known = await readJson(tx.db, name, faultState);
     const next = nextFaultState(which, known, reason, at);
     await writeSetting(tx, name, JSON.stringify(next ?? null));
     if ((known?.announced ?? false) === (next?.announced ?? false)) return undefined;

@@ -3,6 +3,7 @@ import { type ChainStatus, canSee } from "../../core/chain/follow/status.ts";
 import { allow } from "../../core/http/access.ts";
 import { numeral, time } from "../../core/http/fields.ts";
 import type { Server } from "../../core/http/server.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Pruner } from "../../core/store/prune.ts";
 import type { Store } from "../../core/store/store.ts";
 import { isNetworkName } from "../../lib/bitcoin/networks.ts";
@@ -10,6 +11,8 @@ import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
 import type { HealthParts } from "./assessment.ts";
 
 const KEPT_FOR: Millis = DAY;
+
+const blocksBehind = z.record(z.string(), z.int().nullable());
 
 const historyView = z.object({
   network: z.string(),
@@ -20,9 +23,7 @@ const historyView = z.object({
         .int()
         .nullable()
         .describe("Milliseconds that a block waited to be scanned. Null if blind"),
-      sources: z
-        .record(z.string(), z.int().nullable())
-        .describe("Blocks that each source was behind. Null if it was failing"),
+      sources: blocksBehind.describe("Blocks that each source was behind. Null if it was failing"),
     }),
   ),
 });
@@ -90,7 +91,13 @@ export function addLagRoute(api: Server, { store, clock, chains }: HealthParts):
       .where("at", ">=", clock.now() - minutes * MINUTE)
       .orderBy("at")
       .execute();
-    return { network, samples: rows.map((row) => ({ ...row, sources: JSON.parse(row.sources) })) };
+    return {
+      network,
+      samples: rows.map((row) => ({
+        ...row,
+        sources: parseColumn(blocksBehind, row.sources, "lag_samples.sources"),
+      })),
+    };
   }
 
   api.get(

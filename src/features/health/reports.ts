@@ -1,7 +1,9 @@
+import { z } from "zod";
 import {
   blindness,
   type ChainStatus,
   canSee,
+  chainStatusSchema,
   scanProblems,
 } from "../../core/chain/follow/status.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
@@ -11,10 +13,9 @@ import { trackFault } from "./faults.ts";
 import { LagRecorder } from "./lag.ts";
 
 /** A follower's status, and when it was given. */
-export interface Report {
-  status: ChainStatus;
-  at: Millis;
-}
+const reportSchema = z.object({ status: chainStatusSchema, at: z.number() });
+
+export type Report = z.infer<typeof reportSchema>;
 
 interface Reporter {
   status(): Promise<ChainStatus>;
@@ -32,7 +33,7 @@ export class Reports {
   async of(network: string, now: Millis): Promise<Report | undefined> {
     const local = this.#local.get(network);
     if (local) return { status: await local.status(), at: now };
-    return readJson<Report>(this.#db, `status:${network}`);
+    return readJson(this.#db, `status:${network}`, reportSchema);
   }
 
   /** Reports the status of a follower on this instance, until the context's signal aborts. */

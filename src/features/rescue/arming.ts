@@ -121,18 +121,19 @@ export async function arm(
       network,
       vault_id: vaultId,
       watch_id: watchId,
-      summary_sealed: secret.seal(JSON.stringify(summary)),
+      summary_sealed: secret.seal(
+        "rescues.summary_sealed",
+        { watch_id: watchId },
+        JSON.stringify(summary),
+      ),
       created_at: now,
     })
     .returningAll()
     .executeTakeFirstOrThrow();
   for await (const batch of batches(ladders, 20)) {
     const rows = batch.map(({ trigger, text }) => {
-      return {
-        rescue_id: rescue.id,
-        trigger_txid: trigger,
-        rungs_sealed: secret.seal(text),
-      };
+      const key = { rescue_id: rescue.id, trigger_txid: trigger };
+      return { ...key, rungs_sealed: secret.seal("ladders.rungs_sealed", key, text) };
     });
     await tx.db.insertInto("ladders").values(rows).execute();
   }

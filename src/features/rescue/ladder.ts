@@ -1,3 +1,4 @@
+import { z } from "zod";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
 import { type Anchor, anchorOf } from "../../lib/bitcoin/anchors.ts";
@@ -24,6 +25,8 @@ export function ladderText(rungs: Rung[]): string {
   return JSON.stringify(rungs.map(({ raw, fee }) => [raw.toString("base64"), String(fee)]));
 }
 
+const storedLadder = z.array(z.tuple([z.string(), z.string()]));
+
 export async function loadLadder(
   db: Db,
   secret: Secret,
@@ -32,10 +35,10 @@ export async function loadLadder(
 ): Promise<Rung[]> {
   const row = await db
     .selectFrom("ladders")
-    .select("rungs_sealed")
+    .selectAll()
     .where((eb) => eb.and({ rescue_id: rescueId, trigger_txid: trigger }))
     .executeTakeFirst();
-  const stored: [string, string][] = row ? JSON.parse(secret.unseal(row.rungs_sealed)) : [];
+  const stored = row ? secret.unsealJson("ladders.rungs_sealed", row, storedLadder) : [];
   return stored.map(([raw, fee]) => rungOf(parseWhole(Buffer.from(raw, "base64")), BigInt(fee)));
 }
 

@@ -102,7 +102,7 @@ export async function viewRescue(
   rescue: Rescue,
 ): Promise<RescueView> {
   const { id, name, network, policy, expected_until } = rescue;
-  const summary: Summary = JSON.parse(secret.unseal(rescue.summary_sealed));
+  const summary = secret.unsealJson("rescues.summary_sealed", rescue, summaryView);
   const [job] = await jobsOf(db, id);
   const opening =
     job && !(job.closed_at && job.state === "dormant") ? await viewOpening(db, caller, job) : null;

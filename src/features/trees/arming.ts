@@ -86,9 +86,10 @@ export async function storeDetached(
   { file, tree, ...armOptions }: Arming,
 ): Promise<TreeRow> {
   const { network, amount, shards } = file.terms;
-  const summary_sealed = secret.seal(JSON.stringify(await summaryOf(file)));
+  const summary = JSON.stringify(await summaryOf(file));
   const treeRow = await store.write(async (tx) => {
     const [watchId = 0] = await createWatches(tx, network, 1, now, "tree");
+    const summary_sealed = secret.seal("trees.summary_sealed", { watch_id: watchId }, summary);
     return tx.db
       .insertInto("trees")
       .values({
@@ -106,7 +107,8 @@ export async function storeDetached(
   const { id: tree_id, watch_id: watchId } = treeRow;
   for await (const batch of batches(tree.steps, AT_ONCE.steps)) {
     const rows = batch.map(({ txid, parent, text }) => {
-      return { tree_id, txid, parent, step_sealed: secret.seal(text) };
+      const step_sealed = secret.seal("tree_steps.step_sealed", { tree_id, txid }, text);
+      return { tree_id, txid, parent, step_sealed };
     });
     await store.write(({ db }) => db.insertInto("tree_steps").values(rows).execute());
   }

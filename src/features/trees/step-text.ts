@@ -1,7 +1,6 @@
 // A step as it is sealed and stored.
+import { z } from "zod";
 import type { Step } from "../../lib/planner/index.ts";
-
-const AMOUNTS = ["sats", "fee", "anchor"];
 
 export function stepText({
   name,
@@ -18,9 +17,29 @@ export function stepText({
   return JSON.stringify(step, (_, value) => (typeof value === "bigint" ? String(value) : value));
 }
 
-export function stepFrom(text: string): Step {
-  const { raw, ...step } = JSON.parse(text, (field, value) =>
-    AMOUNTS.includes(field) ? BigInt(value) : value,
-  );
-  return { ...step, raw: raw && Buffer.from(raw, "base64") };
-}
+const sats = z.string().transform(BigInt);
+
+export const storedStep: z.ZodType<Step> = z
+  .object({
+    name: z.string(),
+    kind: z.enum(["funding", "cold", "split", "release", "sweep", "burn"]),
+    txid: z.string(),
+    spends: z.array(z.string()),
+    wait: z.int(),
+    fee: sats,
+    coins: z.array(
+      z.object({
+        outpoint: z.string(),
+        name: z.string(),
+        kind: z.enum(["vault", "shard", "cold", "burnt"]),
+        sats,
+        shards: z.tuple([z.int(), z.int()]),
+        delay: z.int(),
+      }),
+    ),
+    anchor: sats.optional(),
+    raw: z.string().optional(),
+  })
+  .transform(({ anchor, raw, ...step }) => {
+    return { ...step, anchor, raw: raw ? Buffer.from(raw, "base64") : undefined };
+  });

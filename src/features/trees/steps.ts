@@ -5,7 +5,7 @@ import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Step, Tree } from "../../lib/planner/index.ts";
-import { stepFrom } from "./step-text.ts";
+import { storedStep } from "./step-text.ts";
 import { planner, type TreeRow } from "./trees.ts";
 
 /** The parent of a funding. */
@@ -64,11 +64,11 @@ export class Steps {
   async #read(by: "txid" | "parent", txids: Hash[]): Promise<Step[]> {
     const all = this.#db
       .selectFrom("tree_steps")
-      .select("step_sealed")
+      .select(["tree_id", "txid", "step_sealed"])
       .where("tree_id", "=", this.#treeRow.id);
     const rows = await inBatches(txids, (batch) => all.where(by, "in", batch).execute());
     return rows
-      .map(({ step_sealed }) => stepFrom(this.#secret.unseal(step_sealed)))
+      .map((row) => this.#secret.unsealJson("tree_steps.step_sealed", row, storedStep))
       .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
   }
 }

@@ -143,7 +143,7 @@ export async function viewTree(
     .execute();
   return {
     ...{ id, name, network, coin },
-    ...(JSON.parse(secret.unseal(treeRow.summary_sealed)) as Summary),
+    ...secret.unsealJson("trees.summary_sealed", treeRow, summaryView),
     workspaceId: treeRow.workspace_id,
     vaultId: treeRow.vault_id,
     status: state === "armed" || state === "pushing" ? state : "secured",

@@ -1,58 +1,71 @@
+import { z } from "zod";
 import { sum } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
-import type { Classified } from "../../lib/evm/classify.ts";
-import type { SafeActivity } from "../../lib/evm/safe-logs.ts";
 
 // These are stored as JSON. Amounts are strings of base units.
 
-export interface Movement {
-  token: Hex;
-  from: Hex;
-  to: Hex;
-  value: string;
-}
+const hex = z.custom<Hex>((value) => typeof value === "string" && value.startsWith("0x"));
+const amount = z.string();
 
-export interface Poisoning {
-  lookAlike: Hex;
-  resembles: Hex;
-  tokenAddress: Hex | null;
-  value: string;
-}
+const movement = z.object({ token: hex, from: hex, to: hex, value: amount });
+
+const poisoning = z.object({
+  lookAlike: hex,
+  resembles: hex,
+  tokenAddress: hex.nullable(),
+  value: amount,
+});
 
 /** What a mined transaction did, as far as it concerns one wallet. */
-export interface EvmFacts extends Classified {
-  kind: "evm";
-  chainId: number;
-  from: Hex;
+const evmFacts = z.object({
+  kind: z.literal("evm"),
+  txType: z.enum(["eth_transfer", "erc20_transfer", "erc20_approval", "uniswap_swap", "unknown"]),
+  decodedData: z.record(z.string(), z.string().optional()).nullable(),
+  chainId: z.int(),
+  from: hex,
   /** The contract, for a transaction that makes one. */
-  to: Hex;
-  value: string;
-  succeeded: boolean;
-  gasUsed: number;
-  fee: string;
+  to: hex,
+  value: amount,
+  succeeded: z.boolean(),
+  gasUsed: z.number(),
+  fee: amount,
   /** Tokens to or from the wallet, and whom it has let move them. */
-  transfers: Movement[];
-  approvals: (Movement & { wholeCollection?: true })[];
+  transfers: z.array(movement),
+  approvals: z.array(movement.extend({ wholeCollection: z.literal(true).optional() })),
   /** The contract that the wallet signed its account over to, by EIP-7702. */
-  delegate?: Hex | undefined;
-  poisoning?: Poisoning | undefined;
-  safe?: SafeActivity | undefined;
-}
+  delegate: hex.optional(),
+  poisoning: poisoning.optional(),
+  safe: z
+    .object({
+      executed: z.array(hex),
+      failed: z.array(hex),
+      byModule: z.boolean(),
+      changes: z.array(z.string()),
+      received: z.array(z.object({ from: hex, value: amount })),
+    })
+    .optional(),
+});
 
-export interface BitcoinFacts {
-  kind: "bitcoin";
+const bitcoinFacts = z.object({
+  kind: z.literal("bitcoin"),
   /** Of the wallet's own coins: those that it makes, and those that it spends. */
-  received: string;
-  spent: string;
-  ownInputs: number;
-  coinbase: boolean;
+  received: amount,
+  spent: amount,
+  ownInputs: z.int(),
+  coinbase: z.boolean(),
   /** Absent while a source has shown only a part of it. */
-  whole?: { inputs: number; paid: string } | undefined;
+  whole: z.object({ inputs: z.int(), paid: amount }).optional(),
   /** The address of its largest output to the wallet, and of the largest to anyone else. */
-  own?: string | undefined;
-  payee?: string | undefined;
-}
+  own: z.string().optional(),
+  payee: z.string().optional(),
+});
 
+export const factsSchema = z.discriminatedUnion("kind", [evmFacts, bitcoinFacts]);
+
+export type Movement = z.infer<typeof movement>;
+export type Poisoning = z.infer<typeof poisoning>;
+export type EvmFacts = z.infer<typeof evmFacts>;
+export type BitcoinFacts = z.infer<typeof bitcoinFacts>;
 export type Facts = EvmFacts | BitcoinFacts;
 
 /** Tokens of one kind, or of all, that left a wallet (`from`) or reached it (`to`). */

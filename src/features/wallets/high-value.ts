@@ -1,5 +1,7 @@
+import { z } from "zod";
 import { messageOf, type News, post } from "../../core/delivery/fan-out.ts";
 import { forget } from "../../core/delivery/messages.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { fromUnits, toUnits } from "../../lib/amounts.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
@@ -97,6 +99,8 @@ export async function postHighValues(
   await post(tx, messages);
 }
 
+const aboutTransaction = z.object({ transaction: z.object({ hash: z.string() }) });
+
 /** Cancels the unsent messages about transactions that were undone. */
 async function recall(tx: Tx, undone: TxChange[]): Promise<void> {
   const hashes = new Set(undone.map(({ after }) => `${after.network} ${after.hash}`));
@@ -112,7 +116,9 @@ async function recall(tx: Tx, undone: TxChange[]): Promise<void> {
         .execute(),
   );
   const moot = owed.filter(({ network, data }) =>
-    hashes.has(`${network} ${JSON.parse(data).transaction.hash}`),
+    hashes.has(
+      `${network} ${parseColumn(aboutTransaction, data, "messages.data").transaction.hash}`,
+    ),
   );
   await forget(
     tx,

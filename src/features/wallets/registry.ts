@@ -181,6 +181,10 @@ async function insert(tx: Tx, parts: WalletParts, requester: Requester, drafts: 
   for (const network of new Set(drafts.map(({ reading }) => reading.network))) {
     tips.set(network, (await new BlockTree(tx.db, network).tip())?.height);
   }
+  const sealedKeys = ({ handle, keys }: Reading): Buffer | null => {
+    const row = { handle, workspace_id: requester.workspaceId };
+    return keys ? secret.seal("wallets.keys_sealed", row, JSON.stringify(keys)) : null;
+  };
   const rows = drafts.map(
     ({ reading, settings }): Omit<Wallet, "id"> => ({
       workspace_id: requester.workspaceId,
@@ -190,7 +194,7 @@ async function insert(tx: Tx, parts: WalletParts, requester: Requester, drafts: 
       cold: settings.cold ? 1 : 0,
       guarded: 0,
       thresholds: JSON.stringify(settings.thresholds ?? {}),
-      keys_sealed: reading.keys ? secret.seal(JSON.stringify(reading.keys)) : null,
+      keys_sealed: sealedKeys(reading),
       gap_limit: reading.keys ? (settings.gapLimit ?? USUAL_GAP) : null,
       outgrown: 0,
       from_height: tips.get(reading.network) ?? null,

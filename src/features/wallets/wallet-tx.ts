@@ -1,8 +1,9 @@
 import type { Selectable } from "kysely";
 import type { BlockId } from "../../core/chain/sources/source.ts";
+import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Millis } from "../../lib/clock.ts";
-import type { Facts } from "./facts.ts";
+import { type Facts, factsSchema } from "./facts.ts";
 import type { Wallet } from "./wallet.ts";
 
 /** One transaction in one wallet's history. */
@@ -12,7 +13,8 @@ export type WalletTxKey = Pick<WalletTx, "wallet_id" | "hash">;
 
 export const keyOf = ({ wallet_id, hash }: WalletTxKey): string => `${wallet_id} ${hash}`;
 
-export const factsOf = ({ facts }: Pick<WalletTx, "facts">): Facts => JSON.parse(facts);
+export const factsOf = ({ facts }: Pick<WalletTx, "facts">): Facts =>
+  parseColumn(factsSchema, facts, "wallet_transactions.facts");
 
 /** The states of a transaction that has not been undone. */
 export const LIVE_STATES = ["pending", "confirmed"] as const;

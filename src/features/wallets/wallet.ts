@@ -16,13 +16,13 @@ export const EVERY_EVM_CHAIN = "";
 export const isEvm = ({ network }: Pick<Wallet, "network">): boolean => network === EVERY_EVM_CHAIN;
 
 /** What an xpub or a descriptor stands for. */
-export interface Keys {
-  given: string;
-  descriptors: string[];
-}
+const keysSchema = z.object({ given: z.string(), descriptors: z.array(z.string()) });
 
-export function keysOf({ keys_sealed }: Wallet, secret: Secret): Keys | undefined {
-  return keys_sealed ? JSON.parse(secret.unseal(keys_sealed)) : undefined;
+export type Keys = z.infer<typeof keysSchema>;
+
+export function keysOf(wallet: Wallet, secret: Secret): Keys | undefined {
+  if (!wallet.keys_sealed) return undefined;
+  return secret.unsealJson("wallets.keys_sealed", wallet, keysSchema);
 }
 
 /** Null for a wallet of many addresses. Its xpub is in no event, message or log. */

@@ -74,7 +74,7 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
         const caller = callerOf(request);
         await takeLock(tx, "events");
         const endpoint = await editableWebhook(tx.db, caller, request.params.id);
-        const { id, rotated_at, secret_sealed } = endpoint;
+        const { id, rotated_at } = endpoint;
         const now = clock.now();
         const retryAfter = (rotated_at ?? 0) + ROTATION_GAP - now;
         if (retryAfter > 0) {
@@ -82,12 +82,14 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
         }
         // Rotating twice would make the receiver reject all that we sign, which silences it.
         await announceExposure(tx, caller, `Channel ${id} has a new secret`, now);
-        const fresh = newWebhookSecret();
+        const [fresh, [old]] = [newWebhookSecret(), secretsOf(endpoint, secret, now)];
         await tx.db
           .updateTable("endpoints")
           .set({
-            secret_sealed: secret.seal(fresh),
-            old_secret_sealed: secret_sealed,
+            secret_sealed: secret.seal("endpoints.secret_sealed", endpoint, fresh),
+            old_secret_sealed: old
+              ? secret.seal("endpoints.old_secret_sealed", endpoint, old)
+              : null,
             rotated_at: now,
           })
           .where("id", "=", id)

@@ -18,6 +18,7 @@ import { bodyOf, deleted, expecting, idParams, oneOf, text } from "../../core/ht
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
+import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
 import { takeLock } from "../../core/store/store.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 import {
@@ -51,7 +52,7 @@ export async function notifyBeforeRemoval(
   const secrets = secretsOf(endpoint, secret, news.at);
   const note = { ...noteOf(news), freezeUrl };
   const addressee = { trusted: endpoint.trusted === 1, secrets };
-  await channels.send(secret.unseal(endpoint.url_sealed), note, addressee);
+  await channels.send(secret.unseal("endpoints.url_sealed", endpoint), note, addressee);
   const only: typeof news.only = (other) =>
     other.id !== endpoint.id && news.only?.(other) !== false;
   await store.write((tx) => recordEvents(tx, [{ ...news, only }]));
@@ -129,18 +130,25 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
             workspace_id: caller.workspaceId,
             trusted: trusted ? 1 : 0,
             kind: target.kind,
-            url_sealed: secret.seal(url),
+            url_sealed: NOT_SEALED_YET,
             description,
             contact: caller.account.email,
             events: JSON.stringify([...new Set(events)]),
             confirmations,
             ...walletScope,
             state: "active",
-            secret_sealed: secret.seal(signingSecret),
             created_at: clock.now(),
           })
           .returningAll()
           .executeTakeFirstOrThrow();
+        endpoint.url_sealed = await sealInto(tx, secret, "endpoints.url_sealed", endpoint, url);
+        endpoint.secret_sealed = await sealInto(
+          tx,
+          secret,
+          "endpoints.secret_sealed",
+          endpoint,
+          signingSecret,
+        );
         const details = {
           webhookId: endpoint.id,
           target: target.label,
@@ -222,7 +230,10 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
         .updateTable("endpoints")
         .set({
           contact: target ? caller.account.email : before.contact,
-          ...(target && { kind: target.kind, url_sealed: secret.seal(target.url) }),
+          ...(target && {
+            kind: target.kind,
+            url_sealed: secret.seal("endpoints.url_sealed", before, target.url),
+          }),
           ...(events && { events: JSON.stringify([...new Set(events)]) }),
           confirmations,
           description,

@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { verifyAudit } from "../../../src/core/accounts/index.ts";
 import { SCHEMA_VERSION } from "../../../src/core/store/migrate.ts";
 import { restore } from "../../../src/core/store/restore.ts";
+import { SEALED_COLUMNS } from "../../../src/core/store/sealed.ts";
 import { Secret } from "../../../src/core/store/secret.ts";
 import { newRescuable, PracticeChain } from "../../../src/demo/index.ts";
 import { outpoint, parseWhole } from "../../../src/lib/bitcoin/transaction.ts";
@@ -83,6 +84,7 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       });
 
       const { phone, tower, pass } = world;
+      const secret = new Secret(Buffer.from(FIXTURE_KEY, "hex"));
       if (owner) {
         for (const [path, read] of Object.entries(owner.reads)) {
           expect(await withKey(world, owner.apiKey).get(path), path).toMatchObject(
@@ -90,8 +92,15 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
           );
         }
         await new Client(world).post("auth/login", owner.login);
-        const secret = new Secret(Buffer.from(FIXTURE_KEY, "hex"));
         expect(await verifyAudit(tower.store.db, secret)).toMatchObject({ intact: true });
+      }
+      for (const column of Object.keys(SEALED_COLUMNS)) {
+        const [table, name] = column.split(".");
+        const query = tower.store.db.selectFrom(table).selectAll().where(name, "is not", null);
+        for (const row of await query.execute()) {
+          expect(secret.unsealUnbound(row[name]), column).toBeUndefined();
+          expect(secret.unseal(column, row)).not.toBe("");
+        }
       }
       for (const table of [
         "devices",

@@ -1,3 +1,4 @@
+import { z } from "zod";
 import type { Header } from "../../../lib/bitcoin/block.ts";
 import { MINUTE, type Millis, SECOND } from "../../../lib/clock.ts";
 import type { EvmTx, Head } from "../../../lib/evm/blocks.ts";
@@ -72,7 +73,7 @@ export class EvmProtocol implements Protocol<EvmSource, EvmTx> {
     const setting = `chain id:${this.#name}`;
     const kept = await this.#store?.write(async (tx) => {
       await takeLock(tx, setting);
-      const known = await readJson<number>(tx.db, setting);
+      const known = await readJson(tx.db, setting, z.int());
       if (known === undefined) await writeSetting(tx, setting, String(id));
       return known;
     });

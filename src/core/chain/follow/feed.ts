@@ -1,3 +1,4 @@
+import { z } from "zod";
 import { type Clock, type Millis, SECOND, steadyNow, totalSetBack } from "../../../lib/clock.ts";
 import type { Loop } from "../../scheduler/loop.ts";
 import type { BlockSource, Tip } from "../sources/source.ts";
@@ -5,24 +6,27 @@ import type { Block } from "./blocks.ts";
 import type { ChainView } from "./choice.ts";
 import { type Protocol, WrongNetworkError } from "./protocol.ts";
 
-export interface SourceStatus {
-  name: string;
-  state:
-    | "idle"
-    | "starting"
-    | "ok"
-    | "syncing"
-    | "behind"
-    | "stalled"
-    | "forked"
-    | "impaired"
-    | "failing";
-  height: number | null;
-  lastGoodLookAt: Millis | null;
-  error: string | null;
+export const sourceStatusSchema = z.object({
+  name: z.string(),
+  state: z.enum([
+    "idle",
+    "starting",
+    "ok",
+    "syncing",
+    "behind",
+    "stalled",
+    "forked",
+    "impaired",
+    "failing",
+  ]),
+  height: z.number().nullable(),
+  lastGoodLookAt: z.number().nullable(),
+  error: z.string().nullable(),
   /** Failed polls since this instance began to follow. */
-  errors: number;
-}
+  errors: z.int(),
+});
+
+export type SourceStatus = z.infer<typeof sourceStatusSchema>;
 
 /** How long a poll may be overdue, or a task may keep failing, before health reports it. */
 const GRACE: Millis = 30 * SECOND;

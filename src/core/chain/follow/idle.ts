@@ -1,4 +1,5 @@
 import { setMaxListeners } from "node:events";
+import { z } from "zod";
 import { type Millis, SECOND } from "../../../lib/clock.ts";
 import { reasonOf } from "../../../lib/errors.ts";
 import { Loop } from "../../scheduler/loop.ts";
@@ -20,7 +21,7 @@ const skippedSetting = (network: string): string => `skipped blocks:${network}`;
 
 /** Whether blocks went by unread while a network was idle, and `forgetSkipped` has not been called since. */
 export async function hasSkippedBlocks({ db }: Pick<Tx, "db">, network: string): Promise<boolean> {
-  return (await readJson<boolean>(db, skippedSetting(network))) ?? false;
+  return (await readJson(db, skippedSetting(network), z.boolean())) ?? false;
 }
 
 export function forgetSkipped(tx: Tx, network: string): Promise<void> {

@@ -1,29 +1,37 @@
+import { z } from "zod";
 import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../../../lib/clock.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
-import type { FeatureFailure } from "../backlog.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
+import { sourceStatusSchema } from "./feed.ts";
 import type { Following } from "./following.ts";
 
-export interface ChainStatus {
-  network: string;
+const numberOrNull = z.number().nullable();
+
+/** On PostgreSQL, the instance that follows a network stores this for the others. */
+export const chainStatusSchema = z.object({
+  network: z.string(),
   /** Set for a default network that is not followed, because nothing is watched on it. */
-  idle?: true;
+  idle: z.literal(true).optional(),
   /** The greatest height that a source has named. */
-  tip: number | null;
-  scannedHeight: number | null;
-  lastGoodLookAt: Millis | null;
+  tip: numberOrNull,
+  scannedHeight: numberOrNull,
+  lastGoodLookAt: numberOrNull,
   /** When the block at `scannedHeight` was stored. */
-  lastBlockAt: Millis | null;
+  lastBlockAt: numberOrNull,
   /** Since when we have known of a block that is not scanned. */
-  unscannedSince: Millis | null;
+  unscannedSince: numberOrNull,
   /** From hearing of the latest block to having scanned it. */
-  latency: Millis;
-  gaps: Gap[];
-  sources: SourceStatus[];
+  latency: z.number(),
+  gaps: z.array(z.object({ from: z.int(), to: z.int() })),
+  sources: z.array(sourceStatusSchema),
   /** Features that failed to process something, and are being tried again. Absent if none. */
-  failingFeatures?: FeatureFailure[];
-}
+  failingFeatures: z
+    .array(z.object({ feature: z.string(), since: z.number(), reason: z.string() }))
+    .optional(),
+});
+
+export type ChainStatus = z.infer<typeof chainStatusSchema>;
 
 /** The tips that sources have named and that are not stored yet. */
 async function unreadTips({ pool, tree, clock }: Following) {

@@ -1,4 +1,6 @@
 import type { Millis } from "../../../lib/clock.ts";
+import { DamagedColumn } from "../../store/columns.ts";
+import { type SealedRow, sealInto } from "../../store/sealed.ts";
 import type { Secret } from "../../store/secret.ts";
 import type { Db, Tx } from "../../store/store.ts";
 
@@ -24,15 +26,11 @@ export async function admitDevices(
   now: Millis,
 ): Promise<Map<string, Device>> {
   // In one order everywhere, so that two instances cannot each wait for the other's rows.
-  const offers = [...new Set(tokens)].sort().map((token) => ({
-    token,
-    row: {
-      token_digest: secret.digest(token),
-      token_sealed: secret.seal(token),
-      called_at: now,
-      dead: 0,
-    } as const,
-  }));
+  const offers = [...new Set(tokens)].sort().map((token) => {
+    const token_digest = secret.digest(token);
+    const token_sealed = secret.seal("devices.token_sealed", { token_digest }, token);
+    return { token, row: { token_digest, token_sealed, called_at: now, dead: 0 } as const };
+  });
   const rows = await tx.db
     .insertInto("devices")
     .values(offers.map(({ row }) => row))
@@ -45,7 +43,10 @@ export async function admitDevices(
     if (!row) throw new Error("a device was not stored");
     if (row.dead) await markDeviceAlive(tx, row.id, now);
     // Sealing is randomised, so if our ciphertext comes back, the row is new.
-    devices.set(token, { id: row.id, isNew: offer.token_sealed.equals(row.token_sealed) });
+    const isNew = offer.token_sealed.equals(row.token_sealed);
+    if (!isNew && tokenOf(row, secret) instanceof DamagedColumn)
+      await sealInto(tx, secret, "devices.token_sealed", row, token);
+    devices.set(token, { id: row.id, isNew });
   }
   return devices;
 }
@@ -83,12 +84,22 @@ export async function liveTokens(
   db: Db,
   secret: Secret,
   ids: number[],
-): Promise<Map<number, string>> {
+): Promise<Map<number, string | DamagedColumn>> {
   const rows = await db
     .selectFrom("devices")
-    .select(["id", "token_sealed"])
+    .selectAll()
     .where("id", "in", ids)
     .where("dead", "=", 0)
     .execute();
-  return new Map(rows.map((row) => [row.id, secret.unseal(row.token_sealed)]));
+  return new Map(rows.map((row) => [row.id, tokenOf(row, secret)]));
+}
+
+/** The error is returned, so that one damaged token holds up no other phone's push. */
+function tokenOf(row: SealedRow<"devices.token_sealed">, secret: Secret): string | DamagedColumn {
+  try {
+    return secret.unseal("devices.token_sealed", row);
+  } catch (error) {
+    if (error instanceof DamagedColumn) return error;
+    throw error;
+  }
 }

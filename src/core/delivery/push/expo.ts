@@ -98,7 +98,7 @@ export class Expo implements PushService {
     const tokens = await liveTokens(this.#store.db, this.#secret, recipients);
     const pushes = pendingPushes.map(({ delivery, wording }) => {
       const to = tokens.get(delivery.recipient_id);
-      if (to === undefined) return undefined;
+      if (typeof to !== "string") return undefined;
       const room = delivery.compact ? COMPACT_PUSH : MAX_PUSH;
       const size = (message: Message): number =>
         Buffer.byteLength(JSON.stringify(envelope(to, message)));
@@ -114,7 +114,11 @@ export class Expo implements PushService {
       const group = sendable.filter((push) => WELL_FORMED_TOKEN.test(push.to) === wellFormed);
       if (group.length > 0) await this.#sendTogether(group, outcomes);
     }
-    return pushes.map((push) => outcomes.get(push) ?? { kind: "unreachable" });
+    return recipients.map((id, n): Outcome => {
+      const token = tokens.get(id);
+      if (token instanceof Error) return { kind: "failed", reason: token.message, recipient: true };
+      return outcomes.get(pushes[n]) ?? { kind: "unreachable" };
+    });
   }
 
   async receipts(tickets: string[]): Promise<Map<string, Outcome>> {

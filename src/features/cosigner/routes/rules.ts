@@ -4,6 +4,7 @@ import { allow } from "../../../core/http/access.ts";
 import { bodyOf, idParams, oneOf, text, time, units, whole } from "../../../core/http/fields.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
+import { NOT_SEALED_YET, sealInto } from "../../../core/store/sealed.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { MINUTE } from "../../../lib/clock.ts";
 import { addressProblem } from "../../../lib/evm/addresses.ts";
@@ -221,7 +222,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         await requireRoom(tx.db, caller, terms);
         const row = {
           workspace_id: caller.workspaceId,
-          terms_sealed: secret.seal(JSON.stringify(terms)),
+          terms_sealed: NOT_SEALED_YET,
           created_at: clock.now(),
         };
         const { id } = await tx.db
@@ -229,6 +230,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
           .values(row)
           .returning("id")
           .executeTakeFirstOrThrow();
+        await sealInto(tx, secret, "spending_rules.terms_sealed", { id }, JSON.stringify(terms));
         await reevaluateWaitingSpends(tx, caller.workspaceId, row.created_at);
         await announceTightening(tx, parts, caller, [
           `Add rule ${id}: ${await sentenceOf(tx.db, terms)}`,
