@@ -11,6 +11,6 @@ export function pacing(instances, slowdown) {
   return (pause) => {
     const recent = instances.flatMap(({ startTimes }) => startTimes.slice(-3));
     const median = recent.toSorted((a, b) => a - b)[Math.floor(recent.length / 2)] ?? 0;
-    return pause * slowdown * Math.max(median / USUAL_START, 1);
+    return pause * (slowdown + Math.max(median / USUAL_START - 1, 0));
   };
 }

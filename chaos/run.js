@@ -22,7 +22,12 @@ const RUNS = {
   sqlite: { slowdown: 1, lockBlocks: 60 },
   postgres: { slowdown: 1, lockBlocks: 60, onPostgres: true },
   // Its only source serves four requests a second, so everything else is slower too.
-  throttled: { slowdown: 5, lockBlocks: 30, limits: { gap: 250, budget: 10_800 } },
+  throttled: {
+    slowdown: 5,
+    lockBlocks: 30,
+    limits: { gap: 250, budget: 10_800 },
+    lookBackTime: 2000,
+  },
 };
 
 const { seed, kills, only } = parseArgs({
@@ -119,8 +124,10 @@ async function run(name) {
     rescues.beforeBlock(diceFor("fees"));
     chain.mine();
   }
+  // On a budget, the look-backs of the registrations may all still be queued.
+  const queued = world.promised.length * (RUNS[name].lookBackTime ?? 0);
   await within(
-    TIME_TO_RECOVER,
+    TIME_TO_RECOVER + queued,
     async () => world.audit(expo.delivered).missed === 0 && isSettled(stage),
   );
 
