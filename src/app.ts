@@ -22,7 +22,7 @@ import { createServer, listen, type ServerOptions, urlsOf } from "./core/http/se
 import type { Log } from "./core/log.ts";
 import { baseOf } from "./core/net/address.ts";
 import { type OutboundOptions, Routes } from "./core/net/outbound.ts";
-import type { Runtime } from "./core/scheduler/loop.ts";
+import { Scheduler } from "./core/scheduler/scheduler.ts";
 import { clockStepLoop } from "./core/store/clock-steps.ts";
 import { type Location, openDatabase, unusable } from "./core/store/open.ts";
 import { pruningLoop } from "./core/store/prune.ts";
@@ -102,6 +102,8 @@ export interface Tower {
   evmChains: string[];
   store: Database;
   health(): Promise<Health>;
+  /** Resolves when no background work is under way. */
+  idle(): Promise<void>;
   stop(): Promise<void>;
 }
 
@@ -129,7 +131,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const { folder } = config;
   const [stopping, cutOff] = [new AbortController(), new AbortController()];
   setMaxListeners(0, stopping.signal, cutOff.signal);
-  const runtime: Runtime = { clock, log, signal: stopping.signal };
+  const scheduler = new Scheduler(clock);
+  const runtime = { clock, log, scheduler, signal: stopping.signal };
   const routes = new Routes(config);
   const maker = new SourceMaker(config.sources, routes);
   const { networks, evmChains } = maker;
@@ -231,6 +234,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     evmChains,
     store,
     health: () => assess(parts),
+    idle: () => scheduler.idle(),
     async stop() {
       stopping.abort();
       const finished = Promise.all([server.close(), running]);

@@ -38,12 +38,12 @@ export class TestClock {
   }
 
   /** Lets time pass until `work` is done. Awaited bare, work that waits on this clock never ends. */
-  async during(work) {
+  async during(work, step = undefined) {
     let done = false;
     void Promise.allSettled([work]).then(() => {
       done = true;
     });
-    await this.until(() => done);
+    await this.until(() => done, step);
     return work;
   }
 }

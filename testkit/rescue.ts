@@ -44,6 +44,7 @@ export async function rescueTower(options = {}) {
   const quiet = async () => {
     await world.settle();
     await world.polls(6);
+    await world.idle();
   };
   return Object.assign(world, {
     owner,

@@ -105,6 +105,9 @@ export async function startTower(options = {}) {
       });
     },
 
+    /** Waits until no background work is under way. The clock creeps, for steps that wait on it. */
+    idle: () => clock.during(running.idle(), 5),
+
     /** Lets a long time pass. */
     async pass(time) {
       await world.settle();

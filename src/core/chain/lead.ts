@@ -45,7 +45,9 @@ export function leadBitcoin(parts: Parts, network: NetworkName, context: Context
       for (const feature of features) if (await feature.uses?.(db, network)) return true;
       return false;
     },
-    idle(context) {
+    idle(leading) {
+      // A network on which nothing is watched degrades nothing, so nobody reports on this branch.
+      const [context] = branchesOf(leading);
       const sources = maker.make(network, context);
       const names = sources.map(({ name }) => name);
       return Promise.all([
@@ -56,8 +58,15 @@ export function leadBitcoin(parts: Parts, network: NetworkName, context: Context
   });
 }
 
-async function followBitcoin(parts: Parts, network: NetworkName, context: Context): Promise<void> {
-  const sources = parts.maker.make(network, context);
+/** A chain's status names the features' stuck tasks. Those of a source show in that source's state. */
+function branchesOf(context: Context): [features: Context, sources: Context] {
+  const branch = (): Context => ({ ...context, scheduler: context.scheduler?.branch() });
+  return [branch(), branch()];
+}
+
+async function followBitcoin(parts: Parts, network: NetworkName, leading: Context): Promise<void> {
+  const [context, ofSources] = branchesOf(leading);
+  const sources = parts.maker.make(network, ofSources);
   const broadcaster = new Broadcaster(sources, context.clock);
   const chain = { ...context, network, sources, broadcaster, follower: (): Follower => follower };
   const tracker = new Tracker(context, network, chain.follower);
@@ -80,7 +89,7 @@ async function followBitcoin(parts: Parts, network: NetworkName, context: Contex
     fetchBlock: (block) => follower.fetchBlock(block),
   });
   const follower = await Follower.open({
-    ...context,
+    ...ofSources,
     network: NETWORKS[network],
     sources,
     watcher,
@@ -88,7 +97,8 @@ async function followBitcoin(parts: Parts, network: NetworkName, context: Contex
   await run(parts, network, context, follower, watcher);
 }
 
-export async function leadEvm(parts: Parts, client: EvmClient, context: Context): Promise<void> {
+export async function leadEvm(parts: Parts, client: EvmClient, leading: Context): Promise<void> {
+  const [context, ofSources] = branchesOf(leading);
   const network = client.name;
   const protocol = new EvmProtocol(network, context.store);
   const listeners = new Map<string, ChainListener<EvmBatch>>();
@@ -104,8 +114,8 @@ export async function leadEvm(parts: Parts, client: EvmClient, context: Context)
     fetchBlock: (block) => follower.fetchBlock(block),
   });
   const tree = new BlockTree(context.store.db, network);
-  const pool = new SourcePool(protocol, parts.maker.makeEvm(network, context));
-  const following = { ...context, network: { name: network }, tree, pool, watcher };
+  const pool = new SourcePool(protocol, parts.maker.makeEvm(network, ofSources));
+  const following = { ...ofSources, network: { name: network }, tree, pool, watcher };
   const follower: BlockFollower<EvmTx> = new BlockFollower(following, await tree.tip());
   await run(parts, network, context, follower, watcher);
 }
@@ -117,10 +127,14 @@ function run<T, Batch>(
   follower: BlockFollower<T>,
   listeners: Listeners<T, Batch>,
 ): Promise<unknown> {
+  async function status(): Promise<ChainStatus> {
+    const stuckTasks = context.scheduler?.stuck() ?? [];
+    return { ...(await follower.status()), ...(stuckTasks.length > 0 && { stuckTasks }) };
+  }
   return Promise.all([
     follower.run(),
     listeners.run(),
     pruningLoop(context, [blockPruner(network)]).run(),
-    reports.publish(context, network, follower),
+    reports.publish(context, network, { status }),
   ]);
 }

@@ -84,6 +84,7 @@ export class Dispatcher {
         this.loop.wake();
       });
     this.#underway.set(work, job);
+    void this.#parts.scheduler?.track(work);
   }
 
   /** Renews the lease for as long as the job lasts. If that fails, the worst is a duplicate. */

@@ -10,12 +10,15 @@ import {
 } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { Log } from "../log.ts";
+import type { Scheduler } from "./scheduler.ts";
 
 /** What every long-running part needs. It stops when `signal` aborts. */
 export interface Runtime {
   clock: Clock;
   log: Log;
   signal: AbortSignal;
+  /** A tower has one. A command that only asks a source something needs none. */
+  scheduler?: Scheduler | undefined;
 }
 
 export interface Task {
@@ -54,12 +57,18 @@ export class Loop {
       : undefined;
   }
 
-  async run(): Promise<void> {
-    const { clock, signal } = this.#runtime;
+  run(): Promise<void> {
+    const running = this.#repeat();
+    return this.#runtime.scheduler?.adopt(this, running) ?? running;
+  }
+
+  async #repeat(): Promise<void> {
+    const { clock, signal, scheduler } = this.#runtime;
     signal.addEventListener("abort", this.wake);
     while (!signal.aborted) {
       this.#alarm = new AbortController();
-      const delay = await this.#step();
+      const step = this.#step();
+      const delay = await (scheduler?.track(step) ?? step);
       if (delay > 0) await sleep(clock, delay, this.#alarm.signal);
       if (delay <= 0 || this.#alarm.signal.aborted) await setImmediate();
     }

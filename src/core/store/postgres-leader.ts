@@ -80,7 +80,13 @@ async function runAsLeader(session: Session, options: LeaderOptions): Promise<vo
 
   log.info(`This instance is now the one to ${post}.`);
   const store = { ...options.store, write };
-  const job = options.job({ clock, log, store, signal: leadership.signal });
+  const job = options.job({
+    clock,
+    log,
+    store,
+    scheduler: options.scheduler,
+    signal: leadership.signal,
+  });
   await Promise.all([job.finally(end), keepAlive()]);
   if (!options.signal.aborted) log.warn(`This instance has lost its lock, and ceases to ${post}.`);
 }

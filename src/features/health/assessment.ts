@@ -8,6 +8,7 @@ import {
 import type { Event } from "../../core/delivery/event.ts";
 import { latestEvents } from "../../core/delivery/events.ts";
 import { oldestUrgent } from "../../core/delivery/outbox.ts";
+import { type Scheduler, stuckProblem } from "../../core/scheduler/scheduler.ts";
 import type { Database, Db } from "../../core/store/store.ts";
 import { isTestNetwork } from "../../lib/bitcoin/networks.ts";
 import { type Clock, type Millis, SECOND } from "../../lib/clock.ts";
@@ -43,6 +44,7 @@ export interface HealthParts {
   store: Database;
   clock: Clock;
   reports: Reports;
+  scheduler: Scheduler;
   integrity: { problem: string | undefined };
   /** The Bitcoin networks and the EVM chains. */
   chains: string[];
@@ -69,13 +71,15 @@ export async function deliveryProblem(db: Db, now: Millis): Promise<string | und
 }
 
 /**
- * Whether the heartbeat should go. A monitor alerts only once when it stops, so a test network's
- * trouble must not stop it while mainnet is being watched.
+ * Whether the heartbeat should go. A monitor alerts only once when it stops, so it must not be
+ * stopped by a test network while mainnet is watched, nor by a task that one user's data may jam.
  */
 export function isFitForHeartbeat({ problems, networks }: Health): boolean {
   const guardsMainnet = networks.some(({ network, idle }) => network === "bitcoin" && !idle);
-  const excused = networks.filter(({ network }) => guardsMainnet && isTestNetwork(network));
-  return problems.every((problem) => excused.some((chain) => chain.problems.includes(problem)));
+  const excused = networks.flatMap(({ network, problems, stuckTasks = [] }) =>
+    guardsMainnet && isTestNetwork(network) ? problems : stuckTasks.map(stuckProblem),
+  );
+  return problems.every((problem) => excused.includes(problem));
 }
 
 /** Never throws: if health cannot be read, it is degraded. */
@@ -99,7 +103,7 @@ export async function assess(parts: HealthParts): Promise<Health> {
 }
 
 async function assessAt(
-  { store, reports, integrity, chains: names, standingProblems }: HealthParts,
+  { store, reports, scheduler, integrity, chains: names, standingProblems }: HealthParts,
   now: Millis,
 ): Promise<Health> {
   const networks: NetworkHealth[] = [];
@@ -127,7 +131,7 @@ async function assessAt(
   const failure = store.writeFailure();
   if (failure) problems.push(`The database cannot be written (${failure}).`);
   if (integrity.problem) problems.push(integrity.problem);
-  problems.push(...standingProblems);
+  problems.push(...standingProblems, ...scheduler.stuck().map(stuckProblem));
   const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
   const database = failure || integrity.problem ? "failing" : "ok";
   return {

@@ -8,7 +8,9 @@ import { assess, type HealthParts, isFitForHeartbeat } from "./assessment.ts";
 /** Pings `url` each minute while all is well. Whoever expects the pings raises the alarm. */
 export function heartbeatLoop(parts: HealthParts & Runtime, url: URL, outbound: Outbound): Loop {
   let well = false;
-  return new Loop(parts, {
+  // Whoever expects it reports its failure. In health, that would only hold back the next one.
+  const runtime = { ...parts, scheduler: parts.scheduler.branch() };
+  return new Loop(runtime, {
     purpose: `send the heartbeat to ${url.host}`,
     period: () => (well ? MINUTE : 2 * SECOND),
     async step() {

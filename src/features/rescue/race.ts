@@ -139,6 +139,7 @@ export class Race {
       .then(() => {
         this.sending = undefined;
       });
+    void this.#parts.scheduler?.track(this.sending);
   }
 
   /**

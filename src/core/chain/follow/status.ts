@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { MINUTE, type Millis, SECOND, steadyNow, totalSetBack } from "../../../lib/clock.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
+import { stuckProblem } from "../../scheduler/scheduler.ts";
 import type { Gap } from "./blocks.ts";
 import type { SourceStatus } from "./feed.ts";
 import { sourceStatusSchema } from "./feed.ts";
@@ -29,6 +30,8 @@ export const chainStatusSchema = z.object({
   failingFeatures: z
     .array(z.object({ feature: z.string(), since: z.number(), reason: z.string() }))
     .optional(),
+  /** The purposes of the features' background tasks that keep failing. Absent if none. */
+  stuckTasks: z.array(z.string()).optional(),
 });
 
 export type ChainStatus = z.infer<typeof chainStatusSchema>;
@@ -121,7 +124,7 @@ const UNSCANNED_LIMIT: Millis = 20 * SECOND;
 
 /** One sentence for each way in which a chain's transactions are going unchecked. */
 export function scanProblems(status: ChainStatus, now: Millis): string[] {
-  const { network, sources, gaps, failingFeatures = [] } = status;
+  const { network, sources, gaps, failingFeatures = [], stuckTasks = [] } = status;
   const impaired = sources.find(({ state }) => state === "impaired");
   const waited = now - (status.unscannedSince ?? now);
   return [
@@ -133,6 +136,7 @@ export function scanProblems(status: ChainStatus, now: Millis): string[] {
       ({ feature, reason }) =>
         `The ${feature} feature cannot process some of the ${network} chain (${reason}). Belfry keeps trying, and the other features are not held up.`,
     ),
+    ...stuckTasks.map(stuckProblem),
   ].filter((problem) => typeof problem === "string");
 }
 
