@@ -226,6 +226,33 @@ testWithNode("a busy node's new transactions are fetched together, within a seco
   await eventually(() => rung().includes(own.unlisted.txid));
 });
 
+test("a transaction that is announced again is fetched again only if it could not be had", async () => {
+  const chain = new PracticeChain();
+  const server = await started(new MempoolServer(chain));
+  crowd(server, CROWD);
+  const sources = () => [`regtest=mempool:${server.url}`];
+  const world = await startTower({ chain, sources, settled: false });
+  await (await claim(world)).post("wallets", { address: COLD.address });
+  await world.until(() => server.subscribers === 1 && lists(server) > 0);
+  const [stays, cycles] = [chain.spend(), chain.spend()];
+  const fetches = ({ txid }) => asked(server, RegExp(`${txid}/hex`));
+  let sequence = 0;
+  const announce = (...added) =>
+    server.say(JSON.stringify({ "mempool-txids": { sequence: ++sequence, added } }));
+  announce();
+  await world.idle();
+
+  chain.broadcast(stays);
+  announce(stays.txid, cycles.txid);
+  await eventually(() => fetches(stays) === 1 && fetches(cycles) === 1);
+  await world.idle();
+  chain.broadcast(cycles);
+  announce(stays.txid, cycles.txid);
+  await eventually(() => fetches(cycles) === 2);
+  await world.idle();
+  expect(fetches(stays)).toBe(1);
+});
+
 test("a list is read however it is cut, and nothing else passes for one", () => {
   const txids = crowdOf(5);
   function scan(text, size) {

@@ -129,10 +129,11 @@ export class MempoolReader {
 
   entered(txids: Hash[]): void {
     if (!this.feed.claim || txids.length === 0) return;
-    this.#admit(txids);
-    const packed = packTxids(txids);
-    this.reporter.report(packed);
-    this.reporter.read(packed);
+    const fresh = this.#admit(txids);
+    this.reporter.report(packTxids(txids));
+    // A node announces its own transactions again and again, until a peer asks for them.
+    this.reporter.read(fresh);
+    this.reporter.readIfMissed(txids);
   }
 
   left(txids: Hash[]): void {

@@ -62,6 +62,8 @@ export class MempoolReporter {
   readonly #unread = new TxidStack();
   /** Those that cannot be judged until they have been fetched. */
   readonly #undecided = new Set<Hash>();
+  /** Those that had left by the time they were asked for. They may come back. */
+  readonly #missed = new Set<Hash>();
   #readAt = Number.NEGATIVE_INFINITY;
 
   constructor(following: FollowingBitcoin, feed: Feed<Source>, cursor: Cursor, mirror: Mirror) {
@@ -110,6 +112,11 @@ export class MempoolReporter {
     this.#reportTxids.wake();
   }
 
+  readIfMissed(txids: Hash[]): void {
+    const missed = txids.filter((txid) => this.#missed.delete(txid));
+    if (missed.length > 0) this.read(packTxids(missed));
+  }
+
   /** As `read`. A pass that is under way goes on where it was, and then covers the rest. */
   readAgain(txids: Buffer): void {
     const queued = this.#unread.pop(Number.POSITIVE_INFINITY);
@@ -126,8 +133,9 @@ export class MempoolReporter {
     if (txids.length > 0) this.#settle.wake();
   }
 
-  /** A server that throttles may give transactions more slowly than they come. */
   forgetGone(): void {
+    for (const txid of this.#missed) if (!this.#mirror.has(txid)) this.#missed.delete(txid);
+    // A server that throttles may give transactions more slowly than they come.
     if (!this.#feed.source.isLimited) return;
     this.#unread.push(packTxids(this.#popUnread(Number.POSITIVE_INFINITY)));
   }
@@ -158,7 +166,10 @@ export class MempoolReporter {
     if (inBatches && this.#unread.size > 0) await this.#gather();
     const txids = this.#popUnread(inBatches ? BODIES_PER_CALL : CALLS_AT_ONCE);
     try {
-      if (txids.length > 0) await this.show(await this.#bodiesOf(txids));
+      const bodies = txids.length > 0 ? await this.#bodiesOf(txids) : [];
+      const got = new Set(bodies.map(({ txid }) => txid));
+      for (const txid of txids) if (!got.has(txid)) this.#missed.add(txid);
+      if (bodies.length > 0) await this.show(bodies);
     } catch (error) {
       this.#unread.putUnderneath(packTxids(txids));
       throw error;
