@@ -82,6 +82,13 @@ export async function esplora(report) {
   }
   const work = "Mempool to push on Esplora; 200 × 60 triggers, 100,000 in the mempool, median";
   report(work, median(delays), "ms", { max: 1500 });
+  report("… peak memory", (await tower.usage({ watchStalls: false })).peakMb, "MB", { max: 118 });
+  const starts = [];
+  for (let last = tower; starts.length < SAMPLES; starts.push(last.startMs)) {
+    await last.stop();
+    last = await startTower({ source: `regtest=esplora:${server.url}`, folder: tower.folder });
+  }
+  report("… start to serving, median", median(starts), "ms", { max: 500 });
 }
 
 /** `start` gives the towers to use; by default one, on SQLite. */

@@ -32,7 +32,7 @@ function buildIsFresh() {
   const sources = ["src", "web"].flatMap((folder) =>
     readdirSync(folder, { recursive: true }).map((name) => join(folder, name)),
   );
-  return [...sources, "tsconfig.json", "vite.config.ts"].every(
+  return [...sources, "tsconfig.json", "vite.config.ts", "scripts/bundle.mjs"].every(
     (path) => statSync(path).mtimeMs <= builtAt,
   );
 }
@@ -45,5 +45,6 @@ if (process.argv.includes("--force") || !buildIsFresh()) {
   // The program comes last, so that a build that failed half way is never taken for a fresh one.
   run(process.execPath, ["node_modules/vite/bin/vite.js", "build", "--config", "vite.config.ts"]);
   run(process.execPath, ["node_modules/typescript/bin/tsc"]);
+  run(process.execPath, ["scripts/bundle.mjs"]);
   chmodSync(PROGRAM, 0o755);
 }

@@ -1,3 +1,5 @@
+import { createRequire } from "node:module";
+import { join } from "node:path";
 import swagger from "@fastify/swagger";
 import swaggerUi from "@fastify/swagger-ui";
 import type { FastifyReply, FastifyRequest, RouteOptions } from "fastify";
@@ -8,7 +10,7 @@ import { offload } from "../threads/pool.ts";
 import { VERSION } from "../version.ts";
 import { allow } from "./access.ts";
 import { oneOf } from "./fields.ts";
-import { type DescribedRoute, type DocumentTexts, WRITE_DOCUMENT } from "./openapi-document.ts";
+import type { DescribedRoute, DocumentTexts } from "./openapi-document.ts";
 import type { Server } from "./server.ts";
 
 const OPENAPI = "3.1.0";
@@ -27,6 +29,7 @@ async function describe(routes: RouteOptions[]): Promise<Documents> {
     described.push({ method, url, schema: plain.schema });
     await yieldIfBusy();
   }
+  const { WRITE_DOCUMENT } = await import("./openapi-document.ts");
   const input = { openapi: OPENAPI, version: VERSION, routes: described };
   const { json, yaml, operatorJson } = await offload(WRITE_DOCUMENT, input, "the API's document");
   return {
@@ -62,6 +65,9 @@ export async function addOpenApi(server: Server): Promise<void> {
   await server.register(swagger, { mode: "static", specification: { document: {} as never } });
   await server.register(swaggerUi, {
     routePrefix: "/api/docs",
+    // From within the program's bundle, the plugin would not find its own files.
+    baseDir: join(createRequire(import.meta.url).resolve("@fastify/swagger-ui"), "../static"),
+    logo: null as never,
     uiHooks: { preHandler: sendWritten },
     staticCSP:
       "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; connect-src 'self'; frame-ancestors 'none'",

@@ -1,13 +1,5 @@
 import { setImmediate } from "node:timers/promises";
-import {
-  backoff,
-  type Clock,
-  MINUTE,
-  type Millis,
-  SECOND,
-  sleep,
-  steadyNow,
-} from "../../lib/clock.ts";
+import { backoff, type Clock, MINUTE, type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import type { Log } from "../log.ts";
 import type { Scheduler } from "./scheduler.ts";
@@ -37,7 +29,8 @@ const LONGEST_RETRY = 5 * SECOND;
 export class Loop {
   readonly #runtime: Runtime;
   readonly #task: Task;
-  #alarm = new AbortController();
+  #woken = false;
+  #endWait: (() => void) | undefined;
   #failures = 0;
   #failingSince: Millis | undefined;
   #complainedAt = Number.NEGATIVE_INFINITY;
@@ -48,7 +41,10 @@ export class Loop {
   }
 
   /** Asks for a step now. During a step, it asks for another one straight after. */
-  readonly wake = (): void => this.#alarm.abort("woken");
+  readonly wake = (): void => {
+    this.#woken = true;
+    this.#endWait?.();
+  };
 
   /** The task's purpose, if it has been failing since `time` (by `steadyNow`) or earlier. */
   stuckSince(time: Millis): string | undefined {
@@ -63,15 +59,25 @@ export class Loop {
   }
 
   async #repeat(): Promise<void> {
-    const { clock, signal, scheduler } = this.#runtime;
+    const { signal, scheduler } = this.#runtime;
     signal.addEventListener("abort", this.wake);
     while (!signal.aborted) {
-      this.#alarm = new AbortController();
+      this.#woken = false;
       const step = this.#step();
       const delay = await (scheduler?.track(step) ?? step);
-      if (delay > 0) await sleep(clock, delay, this.#alarm.signal);
-      if (delay <= 0 || this.#alarm.signal.aborted) await setImmediate();
+      if (delay > 0) await this.#wait(delay);
+      if (delay <= 0 || this.#woken) await setImmediate();
     }
+  }
+
+  async #wait(delay: Millis): Promise<void> {
+    if (this.#woken) return;
+    let cancel = (): void => {};
+    await new Promise<void>((resolve) => {
+      this.#endWait = resolve;
+      cancel = this.#runtime.clock.after(delay, resolve);
+    });
+    cancel();
   }
 
   async #step(): Promise<Millis> {
