@@ -1,10 +1,7 @@
 // Vaults with armed rescues, and a thief who takes each coin as soon as its delay allows.
-import { setupToken } from "../dist/core/accounts/index.js";
-import { Secret } from "../dist/core/store/secret.js";
 import { newRescuable } from "../dist/demo/index.js";
 import { scriptOf } from "../dist/lib/bitcoin/addresses.js";
 import { outpoint } from "../dist/lib/bitcoin/transaction.js";
-import { SECRET_KEY } from "./instance.js";
 
 const SHAPES = [
   { rates: [1, 3, 9, 27, 81, 243] },
@@ -25,36 +22,30 @@ export class Rescues {
   opened = [];
   #armed = [];
   #racing = [];
-  #headers = {};
 
-  constructor({ chain, esplora, instances, lockBlocks }) {
-    Object.assign(this, { chain, instances, lockBlocks, relay: esplora.relay });
+  constructor({ chain, esplora, owner, lockBlocks }) {
+    Object.assign(this, { chain, owner, lockBlocks, relay: esplora.relay });
   }
 
-  /** Makes the tower's owner and fills the fee wallet, before any fault. */
   async prepare() {
-    const [first] = this.instances;
-    const token = setupToken(new Secret(Buffer.from(SECRET_KEY, "hex")));
-    const owner = JSON.stringify({
-      token,
-      email: "owner@example.com",
-      password: "Correct horse 9",
-    });
-    this.#headers = { "x-api-key": (await this.#call(first, "auth/setup", owner)).apiKey };
-    const [{ address }] = (await this.#call(first, "fee-wallet")).wallets;
-    this.chain.mine([
-      this.chain.pay(await scriptOf(address, "regtest"), ...Array(40).fill(10_000_000n)),
-    ]);
-    // No reorg reaches this deep.
-    this.chain.mineEmpty(6);
+    const [{ address }] = (await this.owner.call("fee-wallet")).wallets;
+    const script = await scriptOf(address, "regtest");
+    this.chain.mine([this.chain.pay(script, ...Array(40).fill(10_000_000n))]);
+    // Even a short run, in which no upload gets through, has one to open.
+    await this.arm({ pick: ([first]) => first });
+  }
+
+  get actions() {
+    return [
+      ["armers", 1000, (dice) => this.arm(dice)],
+      ["openers", 1300, (dice) => this.open(dice)],
+    ];
   }
 
   async arm({ pick }) {
     const vault = newRescuable(this.chain, { ...pick(SHAPES), lockBlocks: this.lockBlocks });
     const terms = pick(["policy=immediate", "waitBlocks=3"]);
-    const armed = await this.#call(pick(this.instances), `rescues?${terms}`, vault.file).catch(
-      () => {},
-    );
+    const armed = await this.owner.attempt(pick, `rescues?${terms}`, vault.file);
     if (armed) this.#armed.push({ ...vault, id: armed.id });
   }
 
@@ -82,8 +73,8 @@ export class Rescues {
     });
   }
 
-  get undecided() {
-    return this.#racing.filter(({ coin }) => this.chain.spenderOf(coin)?.height === undefined);
+  get isUndecided() {
+    return this.#racing.some(({ coin }) => this.chain.spenderOf(coin)?.height === undefined);
   }
 
   #depthOf({ txid }) {
@@ -97,21 +88,12 @@ export class Rescues {
       const { tx, height } = this.chain.spenderOf(coin) ?? {};
       if (height === undefined || !ladders[trigger.txid].some(({ txid }) => txid === tx.txid))
         counts.lost++;
-      const { status, opening } = await this.#call(this.instances[0], `rescues/${id}`);
+      const { status, opening } = await this.owner.call(`rescues/${id}`);
       if (status !== "rescued" || opening.blockHeight !== height) counts.misreported++;
       if (status !== "rescued") counts.stories.push(storyOf(id, status, opening));
     }
-    return counts;
-  }
-
-  async #call({ url }, route, body = undefined) {
-    const headers = { ...this.#headers, "content-type": "application/json" };
-    const reply = await fetch(`${url}/api/${route}`, {
-      method: body ? "POST" : "GET",
-      headers,
-      body,
-    });
-    if (!reply.ok) throw new Error(`${route} got ${reply.status}`);
-    return reply.json();
+    const { lost, misreported, stories } = counts;
+    const line = `rescues lost: ${lost} of ${this.opened.length}, and ${misreported} misreported`;
+    return { line, tried: this.opened.length, failures: lost + misreported, stories };
   }
 }

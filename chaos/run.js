@@ -8,10 +8,14 @@ import { Postgres } from "../testkit/postgres.js";
 import { dice } from "../testkit/random.js";
 import { freePort } from "../testkit/regtest.js";
 import { throttling } from "../testkit/throttling.js";
+import { ColdWallet } from "./cold-wallet.js";
 import { faultsOf } from "./faults.js";
 import { Instance } from "./instance.js";
+import { Owner } from "./owner.js";
 import { pacing } from "./pace.js";
+import { Payments } from "./payments.js";
 import { Rescues } from "./rescues.js";
+import { Trees } from "./trees.js";
 import { World } from "./world.js";
 
 const KILLS_PER_FAULT = 10;
@@ -21,7 +25,8 @@ const TIME_TO_RECOVER = 120_000;
 const RUNS = {
   sqlite: { slowdown: 1, lockBlocks: 60 },
   postgres: { slowdown: 1, lockBlocks: 60, onPostgres: true },
-  // Its only source serves four requests a second, so everything else is slower too.
+  // Its only source serves four requests a second, so everything else is slower too. Vaults and
+  // rescues alone take all that it allows, so the other features stay out.
   throttled: {
     slowdown: 5,
     lockBlocks: 30,
@@ -66,6 +71,7 @@ async function setUp({ onPostgres, limits, slowdown, lockBlocks }) {
       "127.0.0.1",
       "--rate-limit",
       "0",
+      "--cosigner",
     ],
     ...["--enable-regtest", source, "--expo-url", expo.url, "--db-folder", tempFolder()],
     ...(postgres ? ["--database", postgres.url] : []),
@@ -75,7 +81,16 @@ async function setUp({ onPostgres, limits, slowdown, lockBlocks }) {
     instances.push(new Instance(await freePort(), flags));
   later(() => Promise.all(instances.map((instance) => instance.stop())));
   const paced = pacing(instances, slowdown);
-  return { chain, esplora, expo, postgres, instances, lockBlocks, paced };
+  return {
+    chain,
+    esplora,
+    expo,
+    postgres,
+    instances,
+    lockBlocks,
+    paced,
+    owner: new Owner(instances),
+  };
 }
 
 /** Kills at random moments, with every other kind of fault in between at least once. */
@@ -110,18 +125,27 @@ async function run(name) {
   const { chain, instances, esplora, expo } = stage;
   const streams = new Map();
   const diceFor = (use) => streams.get(use) ?? streams.set(use, dice(`${seed} ${use}`)).get(use);
-  const rescues = new Rescues(stage);
+  const parties = [new Rescues(stage)];
+  if (!RUNS[name].limits)
+    parties.push(
+      new ColdWallet(stage),
+      new Trees(stage),
+      new Payments(stage, Math.ceil(kills / 2)),
+    );
   await within(60_000, () => isSettled(stage));
-  await rescues.prepare();
-  const world = new World(stage, rescues, diceFor);
+  for (const party of [stage.owner, ...parties]) await party.prepare?.();
+  // No reorg reaches this deep.
+  chain.mineEmpty(6);
+  const world = new World(stage, parties, diceFor);
   later(() => world.stop());
   const done = await torment(stage);
   await within(30_000, () => instances.every(({ serving }) => serving));
   await setTimeout(2000);
+  for (const party of parties) await party.finish?.(diceFor("finishers"));
   await world.stop();
-  while (rescues.undecided.length > 0) {
+  while (parties.some(({ isUndecided }) => isUndecided)) {
     await setTimeout(stage.paced(1000));
-    rescues.beforeBlock(diceFor("fees"));
+    for (const party of parties) party.beforeBlock?.(diceFor("fees"));
     chain.mine();
   }
   // On a budget, the look-backs of the registrations may all still be queued.
@@ -131,8 +155,9 @@ async function run(name) {
     async () => world.audit(expo.delivered).missed === 0 && isSettled(stage),
   );
 
-  await within(TIME_TO_RECOVER, async () => (await rescues.audit()).misreported === 0);
-  const raced = await rescues.audit();
+  const auditAll = () => Promise.all(parties.map((party) => party.audit()));
+  await within(TIME_TO_RECOVER, async () => (await auditAll()).every((one) => one.failures === 0));
+  const audits = await auditAll();
 
   let lost = 0;
   for (const { phone, vault } of world.promised)
@@ -146,13 +171,14 @@ async function run(name) {
   load: ${world.promised.length} registrations accepted and ${world.refused} not, ${world.thefts} thefts, ${world.reorgs} reorgs, ${owed} alerts owed
   registrations lost: ${lost}
   alerts missed: ${missed}
-  rescues lost: ${raced.lost} of ${rescues.opened.length}, and ${raced.misreported} misreported
+  ${audits.map(({ line }) => line).join("\n  ")}
   false alerts: ${unfounded}
   crashes: ${crashes.length}
   duplicates: ${duplicates}`);
-  for (const trouble of [...crashes, ...raced.stories]) console.error(trouble);
-  const failures = lost + missed + unfounded + crashes.length + raced.lost + raced.misreported;
-  return owed > 0 && rescues.opened.length > 0 && failures === 0;
+  for (const trouble of [...crashes, ...audits.flatMap(({ stories = [] }) => stories)])
+    console.error(trouble);
+  const isSound = audits.every(({ tried, failures }) => tried > 0 && failures === 0);
+  return isSound && owed > 0 && lost + missed + unfounded + crashes.length === 0;
 }
 
 for (const name of names) {

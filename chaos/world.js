@@ -12,15 +12,17 @@ export class World {
   #untouched = [];
   #running = true;
 
-  constructor({ chain, instances, paced }, rescues, dice) {
+  /** Each of `parties` has its own `actions`, and may act before each block. */
+  constructor({ chain, instances, paced }, parties, dice) {
     Object.assign(this, { chain, instances, paced });
     this.loops = [
-      this.#repeat(1000, () => rescues.arm(dice("armers"))),
-      this.#repeat(1300, () => rescues.open(dice("openers"))),
+      ...parties
+        .flatMap(({ actions }) => actions)
+        .map(([who, pause, act]) => this.#repeat(pause, () => act(dice(who)))),
       this.#repeat(80, () => this.#register(dice("owners"))),
       this.#repeat(150, () => this.#steal(dice("thieves"))),
       this.#repeat(1500, () => {
-        rescues.beforeBlock(dice("fees"));
+        for (const party of parties) party.beforeBlock?.(dice("fees"));
         this.#mine(dice("miners"));
       }),
     ];

@@ -1,4 +1,5 @@
 // Seeded runs in which the chain, the servers and the tower misbehave at random.
+import { splitOutpoint } from "../src/lib/bitcoin/transaction.ts";
 import { MINUTE } from "../src/lib/clock.ts";
 import { answering } from "./stage.ts";
 
@@ -58,11 +59,30 @@ export async function calmDown(world) {
   await world.pass(MINUTE);
 }
 
+/** As a node does after a reorg, it evicts a transaction whose parent is gone. */
+function orphanDropper(chain) {
+  const seen = new Set();
+  return () => {
+    const all = [
+      ...chain.blocks.flatMap(({ transactions }) => transactions),
+      ...chain.mempool.values(),
+    ];
+    const present = new Set(all.map(({ txid }) => txid));
+    for (const txid of present) seen.add(txid);
+    const isGone = ({ txid }) => seen.has(txid) && !present.has(txid);
+    for (const tx of chain.mempool.values())
+      if (tx.spends.map(splitOutpoint).some(isGone)) chain.evict(tx);
+  };
+}
+
 /** Takes random actions, and calls `check` after every fifty. Returns the sum of what that gives. */
 export async function randomRun(world, { below, pick }, { steps, actions, check }) {
+  const dropOrphans = orphanDropper(world.chain);
   let checked = 0;
   for (let step = 1; step <= steps; step++) {
+    dropOrphans();
     await pick(actions)();
+    dropOrphans();
     let ticks = below(8);
     await world.until(() => ticks-- <= 0, 500);
     if (step % 50 === 0) checked += await check();
