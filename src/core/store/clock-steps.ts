@@ -22,18 +22,25 @@ const LAST_SEEN = "clock";
 /** Instances' clocks may differ by a few seconds. */
 const TOLERANCE: Millis = 10 * SECOND;
 
-/** Notes the time. If the stored one is later, moves every timer back by `measured`, or by the difference. */
+/**
+ * Notes the time. If the stored one is later and the clock has stepped, moves every timer back by
+ * that much. `known` is the clock's total set-back at the last call, and this returns the new one.
+ */
 async function noteTime(
   { store, clock, log }: Context,
-  measured: Millis | undefined,
-): Promise<void> {
+  known: Millis | undefined,
+): Promise<Millis> {
+  let setBack = 0;
   const step = await store.write(async (tx) => {
     await takeLock(tx, "events");
+    const ahead = Number((await readSetting(tx.db, LAST_SEEN)) ?? 0) - clock.now();
+    // Read together, as the clock may have stepped while this transaction waited for its turn.
     const now = clock.now();
-    const ahead = Number((await readSetting(tx.db, LAST_SEEN)) ?? 0) - now;
+    setBack = totalSetBack(clock);
+    const measured = setBack - (known ?? setBack);
     await writeSetting(tx, LAST_SEEN, String(now));
     // Another instance may have seen the same step, and dealt with it.
-    if (measured === undefined || ahead <= TOLERANCE) return 0;
+    if ((known !== undefined && measured <= TOLERANCE) || ahead <= TOLERANCE) return 0;
     const step = Math.max(measured, ahead);
     for (const [table, columns] of Object.entries(TIMERS)) {
       for (const column of columns.map((name) => sql.ref(name))) {
@@ -46,6 +53,7 @@ async function noteTime(
   });
   if (step > 0)
     log.warn(`The clock was set back by ${roughly(step)}. Retries and reminders keep their pace.`);
+  return setBack;
 }
 
 export function clockStepLoop(context: Context): Loop {
@@ -56,12 +64,10 @@ export function clockStepLoop(context: Context): Loop {
     purpose: "keep track of the clock",
     period: () => SECOND,
     async step() {
-      const now = { setBack: totalSetBack(clock), at: steadyNow(clock) };
-      const measured = now.setBack - (known ?? now).setBack;
-      const stepped = !known || measured > TOLERANCE;
-      if (known && !stepped && now.at - known.at < MINUTE) return;
-      await noteTime(context, stepped ? measured : undefined);
-      known = now;
+      const at = steadyNow(clock);
+      const hasStepped = !known || totalSetBack(clock) - known.setBack > TOLERANCE;
+      if (known && !hasStepped && at - known.at < MINUTE) return;
+      known = { setBack: await noteTime(context, known?.setBack), at };
     },
   });
 }

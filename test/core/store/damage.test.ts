@@ -1,10 +1,13 @@
 // A lost database, a damaged one, and a clock that is set back.
+
 import { closeSync, existsSync, openSync, rmSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
+import { setImmediate } from "node:timers/promises";
 import { DatabaseSync } from "@photostructure/sqlite";
 import { expect, test, vi } from "vitest";
 import { DAY, HOUR, MINUTE } from "../../../src/lib/clock.ts";
 import { claim } from "../../../testkit/api.ts";
+import { eventually } from "../../../testkit/clock.ts";
 import { newDatabase, testWithPostgres } from "../../../testkit/database.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
 import { Hook } from "../../../testkit/services.ts";
@@ -165,6 +168,25 @@ test.each(["while it runs", "while it is off"])(
     expect(clock.now() - since).toBeLessThan(HOUR);
   },
 );
+
+test("a clock that is set back while its time is being noted is noticed too", async () => {
+  const { clock, tower, idle, logged } = await watching();
+  await idle();
+  let release;
+  const holding = tower.store.write(
+    () =>
+      new Promise((resolve) => {
+        release = resolve;
+      }),
+  );
+  clock.advance(MINUTE);
+  await setImmediate();
+  await eventually(() => release);
+  clock.setBack(DAY);
+  release();
+  await holding;
+  expect(await logged(/The clock was set back/)).toContain("24 hours");
+});
 
 test("with the clock set back, reminders keep their pace, and a silent source is noticed", async () => {
   const world = await watching({ patience: 10 * MINUTE });
