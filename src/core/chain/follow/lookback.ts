@@ -23,7 +23,7 @@ import {
 const ROWS_PER_STEP = 200;
 const GATHER: Millis = 200;
 
-/** Finishing rows costs a request, so on a slow server at least so many are finished together. */
+/** Finishing rows costs a request, so on a slow server a step asks about at least so many keys. */
 const FEWEST_PER_STEP = 5;
 
 /** Sends a row that failed to the back of the queue. */
@@ -156,6 +156,7 @@ class SourceLookBack {
     // A source may change branches between two requests. Where they are cheap, check both ends.
     const coveredBefore = source.isLimited || (await this.#coversOurChain());
     const done: LookBackRow[] = [];
+    let asked = 0;
     let replay = false;
     let unindexed = false;
     const spends = new PastSpendReporter(this.#following, this.#feed);
@@ -170,13 +171,14 @@ class SourceLookBack {
         if (typeof found === "string") replay = true;
         else for (const spend of found) await spends.report(spend, "spare");
         done.push(row);
+        asked += keys.outpoints.length || keys.txids.length;
       } catch (error) {
         if (done.length > 0) break;
         await store.write((tx) => demote(tx, row));
         throw error;
       }
       // The queue is read afresh now and then, as something more urgent may have joined it.
-      if (!unindexed && done.length >= FEWEST_PER_STEP && steadyNow(clock) > deadline) break;
+      if (!unindexed && asked >= FEWEST_PER_STEP && steadyNow(clock) > deadline) break;
     }
     const covered = coveredBefore && (await this.#coversOurChain());
     await store.write(async (tx) => {
