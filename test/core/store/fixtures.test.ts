@@ -17,7 +17,7 @@ import { newDatabase, testWithPostgres } from "../../../testkit/database.ts";
 import { ROOT } from "../../../testkit/needs.ts";
 import { scriptOf } from "../../../testkit/signer.js";
 import { startTower } from "../../../testkit/tower.ts";
-import { COLD } from "../../../testkit/wallets.js";
+import { COLD, HOT } from "../../../testkit/wallets.js";
 import {
   FIXTURE_KEY,
   fixtureStory,
@@ -68,6 +68,12 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       );
       const chain = new PracticeChain();
       const { open, answered, waiting } = fixtureStory(chain);
+      // The fixture's wallet was paid this, and its alert would be withdrawn if it left the mempool.
+      const [pending] = owner?.reads["alerts/history"]?.alerts ?? [];
+      if (pending) {
+        chain.broadcast(chain.pay(HOT.script, 5000n));
+        expect([...chain.mempool.keys()]).toContain(pending.txHash);
+      }
       const [issued] = owner?.reads["guarded-wallets/1/addresses"]?.addresses ?? [];
       const payment =
         issued && new PracticeChain({ seed: GIFT_SEED }).pay(scriptOf(issued.address), 100_000n);
