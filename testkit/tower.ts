@@ -9,7 +9,8 @@ import { setStage, TestPhone } from "./stage.ts";
 
 /**
  * The real tower in this process, on a test clock. `sources` and `before` get the stage. `polled` is
- * the server to wait on, if not the stage's, and `isDefault` passes the sources off as defaults.
+ * the server to wait on, if not the stage's, `isDefault` passes the sources off as defaults, and
+ * `alter` may change each source that is opened.
  */
 export async function startTower(options = {}) {
   const {
@@ -20,6 +21,7 @@ export async function startTower(options = {}) {
     settled = true,
     isDefault,
     polled,
+    alter = (source) => source,
     ...config
   } = options;
   const stage = await setStage({ clock, chain });
@@ -52,8 +54,9 @@ export async function startTower(options = {}) {
         rateLimit: 0,
         ...config,
         ...changes,
-        sources: (changes.sources ?? specs).map((spec) => ({
-          ...parseSourceSpec(spec),
+        sources: (changes.sources ?? specs).map(parseSourceSpec).map((spec) => ({
+          ...spec,
+          open: spec.open && ((...parts) => alter(spec.open(...parts))),
           isDefault,
         })),
       };

@@ -1,12 +1,15 @@
 // Only a whole mempool and every block since can show that a transaction was dropped.
+
 import { expect, test } from "vitest";
+import { PracticeChain } from "../../../src/demo/index.ts";
 import { MINUTE } from "../../../src/lib/clock.ts";
 import { claim } from "../../../testkit/api.ts";
+import { MempoolServer } from "../../../testkit/mempool-server.ts";
 import { startNode, testWithNode } from "../../../testkit/node.ts";
 import { relayed } from "../../../testkit/node-relay.ts";
 import { rescueTower } from "../../../testkit/rescue.ts";
 import { practiceVault } from "../../../testkit/sharded.ts";
-import { answering } from "../../../testkit/stage.ts";
+import { answering, started } from "../../../testkit/stage.ts";
 import { startTower } from "../../../testkit/tower.ts";
 import { COLD } from "../../../testkit/wallets.js";
 
@@ -89,6 +92,35 @@ test.each(Object.keys(FEATURES))("%s that is evicted after a gap is dropped", as
   await minutes(world, 2);
   chain.evict(tx);
   await world.reaches("dropped");
+});
+
+test("a source with no mempool list rings from its news, and never shows that a spend left", async () => {
+  const chain = new PracticeChain();
+  const server = await started(new MempoolServer(chain));
+  const world = await startTower({
+    chain,
+    sources: () => [`regtest=mempool:${server.url}`],
+    alter: (source) => Object.assign(source, { listMempool: undefined }),
+    settled: false,
+  });
+  const { phone, until, status, clock, tower } = world;
+  const [owner, { trigger }] = [await claim(world), await phone.watch(chain.newVault())];
+  await until(async () => server.subscribers === 1 && (await tower.health()).status === "ok");
+  server.publish();
+  chain.broadcast(trigger);
+  server.publish();
+  expect((await phone.nextPush()).data.txid).toBe(trigger.txid);
+
+  chain.evict(trigger);
+  for (let block = 0; block < 6; block++) {
+    chain.mineEmpty(1);
+    server.publish();
+    clock.advance(MINUTE);
+    await until(async () => (await status()).scannedHeight === chain.height);
+  }
+  await world.idle();
+  expect((await owner.get("vault-alerts")).alerts[0].spend).toBe("unconfirmed");
+  expect(server.requests.filter((path) => path.endsWith("/mempool/txids"))).toEqual([]);
 });
 
 test("a trigger that a server names before its list shows it is not called dropped", async () => {

@@ -102,7 +102,7 @@ export class Follower extends BlockFollower<SeenTx> {
   /** The latest height at which some source had one of these in its mempool, if any has now. */
   inMempoolAt(txids: Hash[]): number | undefined {
     const heights = this.#mempools
-      .filter(({ feed, listedFrom }) => listedFrom !== undefined && this.#isCurrent(feed))
+      .filter(({ feed, isUsable }) => isUsable && this.#isCurrent(feed))
       .flatMap((mempool) =>
         txids
           .flatMap((txid) => mempool.heightOf(txid) ?? [])
@@ -161,7 +161,9 @@ export class Follower extends BlockFollower<SeenTx> {
   }
 
   get #workingMempools(): MempoolReader[] {
-    return this.#mempools.filter(({ feed }) => feed.claim && !feed.isSyncing && !feed.mempoolError);
+    return this.#mempools.filter(
+      ({ feed }) => feed.source.listMempool && feed.claim && !feed.isSyncing && !feed.mempoolError,
+    );
   }
 
   #isOld(height: number | undefined): boolean {
@@ -189,7 +191,7 @@ export class Follower extends BlockFollower<SeenTx> {
   protected override looked(feed: Feed): void {
     const index = this.#mempools.findIndex((one) => one.feed === feed);
     const mempool = this.#mempools[index];
-    if (mempool?.listedFrom === undefined && !feed.mempoolError) mempool?.poll.wake();
+    if (!mempool?.isUsable && !feed.mempoolError) mempool?.poll.wake();
     if (this.height !== undefined && (feed.claim?.height ?? 0) > this.height)
       this.#checks[index]?.wake();
     super.looked(feed);

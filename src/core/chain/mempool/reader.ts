@@ -23,6 +23,9 @@ const BACKLOG = 2000;
 /** A list may be ahead of the announcements, but not by this many transactions. */
 const UNANNOUNCED = 200;
 
+/** Where no list confirms it, an announcement is believed for so many blocks. */
+const BELIEVED_FOR = 3;
+
 /**
  * Mirrors one source's mempool, and has whatever is new in it reported.
  *
@@ -107,7 +110,13 @@ export class MempoolReader {
   /** Whether the source tells of every transaction as it comes, as far as its lists can show. */
   get announces(): boolean {
     const { source, mempoolError, chainError } = this.feed;
-    return source.isPushing && !this.#announcementsFail && !mempoolError && !chainError;
+    const isChecked = source.listMempool !== undefined && !this.#announcementsFail;
+    return source.isPushing && isChecked && !mempoolError && !chainError;
+  }
+
+  /** Whether the mirror can be asked what is in the mempool. */
+  get isUsable(): boolean {
+    return this.listedFrom !== undefined || !this.feed.source.listMempool;
   }
 
   /** Whether the mempool is too large to read one by one. */
@@ -169,7 +178,8 @@ export class MempoolReader {
   }
 
   get #isListCheap(): boolean {
-    return this.#pace.routinePeriod <= this.feed.source.mempoolPeriod;
+    const { listMempool, mempoolPeriod } = this.feed.source;
+    return listMempool !== undefined && this.#pace.routinePeriod <= mempoolPeriod;
   }
 
   /** A public server's list is not needed while another source announces the same transactions. */
@@ -184,6 +194,7 @@ export class MempoolReader {
   async #listIfDue(): Promise<undefined> {
     const { source, claim, mempoolError } = this.feed;
     if (!claim) return;
+    if (!source.listMempool) return this.#doWithoutList();
     const hearsNothing = !source.isPushing && !source.recentTxids;
     if (hearsNothing || this.#announcementsFail) this.#holes = "new";
     const due =
@@ -193,9 +204,24 @@ export class MempoolReader {
       (this.#recent === "unsupported" && !source.isPushing && !this.#isSpared) ||
       (this.#needsList && this.#pace.canAffordNeeded);
     if (due) return this.#list();
+    return this.#probeHoles();
+  }
+
+  #probeHoles(): undefined {
     if (this.#holes !== "new") return;
     this.#holes = "probed";
     this.#probe.start();
+  }
+
+  /** Each block stands in for a list, so that what was announced long ago is forgotten. */
+  #doWithoutList(): undefined {
+    this.#listIsWanted = false;
+    if (this.#height > this.#listNumber) {
+      this.#listNumber = this.#height;
+      this.#mirror.keepFrom(Math.max(this.#height - BELIEVED_FOR, 1));
+      this.reporter.forgetGone();
+    }
+    return this.#probeHoles();
   }
 
   async #list(): Promise<undefined> {
@@ -212,7 +238,7 @@ export class MempoolReader {
     let toRead: Buffer[] | undefined = [];
     let count = 0;
     try {
-      const bytes = await source.listMempool((txids) => {
+      const bytes = await source.listMempool?.((txids) => {
         const fresh = this.#mirror.add(txids, stamp);
         if (fresh.length === 0) return;
         this.reporter.report(fresh);
@@ -220,7 +246,7 @@ export class MempoolReader {
         if (count > BACKLOG && !inBatches) toRead = undefined;
         toRead?.push(fresh);
       });
-      this.#pace.listed(bytes);
+      this.#pace.listed(bytes ?? 0);
     } finally {
       this.#listing = undefined;
       this.#readOrProbe(toRead);
@@ -241,7 +267,7 @@ export class MempoolReader {
 
   async #readRecent(): Promise<undefined> {
     const { source } = this.feed;
-    if (this.listedFrom === undefined || source.isPushing || this.#isListCheap) return;
+    if (!this.isUsable || source.isPushing || this.#isListCheap) return;
     if (this.#isSpared) {
       this.#holes = "new";
       return;

@@ -107,11 +107,6 @@ export interface Source extends BlockSource {
 
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
-  /**
-   * Passes `take` every txid in the mempool, packed in a buffer that is reused. Returns how many
-   * bytes the list took.
-   */
-  listMempool(take: (txids: Buffer) => void): Promise<number>;
   transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
 
@@ -124,6 +119,13 @@ export interface Source extends BlockSource {
   /** Undefined too from a server that cannot tell. */
   pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined>;
 
+  // A source offers any of the capabilities below, or none.
+
+  /**
+   * Passes `take` every txid in the mempool, packed in a buffer that is reused. Returns how many
+   * bytes the list took. Without it, a source can show that a transaction came, but not that it left.
+   */
+  listMempool?(take: (txids: Buffer) => void): Promise<number>;
   /** The last few txids to have entered the mempool. Undefined from a server without that route. */
   recentTxids?(): Promise<Hash[] | undefined>;
   /** Asks after as many of these as is cheap to do each second. Undefined from a public server. */
