@@ -19,7 +19,7 @@ export function pageQuery(defaultLimit: number, maxLimit: number) {
 
 export const pageFields = { count: z.int(), nextCursor: z.int().nullable() };
 
-/** Cuts rows that were read with `limit + 1` down to a page. */
+/** Cuts more than `limit` rows down to a page. For a list that is not one query by id. */
 export function pageOf<Row extends { id: number }>(
   rows: Row[],
   { limit }: Pick<Page, "limit">,

@@ -12,7 +12,7 @@ import {
 } from "../../core/http/fields.ts";
 import { addFileRoutes, decoded, fileBody, receiveFile, unzipped } from "../../core/http/files.ts";
 import { NotJson, parseJsonFile } from "../../core/http/json.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { takeLock } from "../../core/store/store.ts";
@@ -135,9 +135,7 @@ export function addRescueRoutes(api: Server, parts: RescueParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit } = request.query;
-      const query = visibleRescues(store.db, caller).where("id", "<", cursor).orderBy("id", "desc");
-      const [rows, page] = pageOf(await query.limit(limit + 1).execute(), request.query);
+      const [rows, page] = await readPage(visibleRescues(store.db, caller), request.query);
       const rescues = [];
       for (const row of rows) rescues.push(await viewRescue(store.db, parts, caller, row));
       return { rescues, ...page };

@@ -4,7 +4,7 @@ import { allow } from "../../core/http/access.ts";
 import { bodyOf, deleted, idParams, requireNetwork, sats, text } from "../../core/http/fields.ts";
 import { addFileRoutes, decoded, fileBody, receiveFile } from "../../core/http/files.ts";
 import { NotJson, parseJsonFile } from "../../core/http/json.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { offload, turnOf } from "../../core/threads/pool.ts";
@@ -118,12 +118,9 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit, coin } = request.query;
+      const { coin } = request.query;
       const all = visibleTrees(store.db, coin ? { visibility: caller.workspaceId } : caller);
-      const query = (coin ? all.where("coin", "=", coin) : all)
-        .where("id", "<", cursor)
-        .orderBy("id", "desc");
-      const [rows, page] = pageOf(await query.limit(limit + 1).execute(), request.query);
+      const [rows, page] = await readPage(coin ? all.where("coin", "=", coin) : all, request.query);
       const trees = [];
       for (const row of rows) trees.push(await viewTree(store.db, parts, row));
       return { trees, ...page };

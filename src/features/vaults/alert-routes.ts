@@ -5,7 +5,7 @@ import { eventView } from "../../core/delivery/event-view.ts";
 import { timelineOf } from "../../core/delivery/events.ts";
 import { allow } from "../../core/http/access.ts";
 import { idParams, oneOf } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Db } from "../../core/store/store.ts";
 import { type NamedAlert, vaultAlerts } from "./announcements.ts";
@@ -49,13 +49,8 @@ export function addAlertRoutes(api: Server, parts: VaultParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit, status } = request.query;
-      const found = await (status === "open" ? openAlertsOf : visibleAlerts)(store.db, caller)
-        .where("alerts.id", "<", cursor)
-        .orderBy("alerts.id", "desc")
-        .limit(limit + 1)
-        .execute();
-      const [rows, page] = pageOf(found, request.query);
+      const alertsOf = request.query.status === "open" ? openAlertsOf : visibleAlerts;
+      const [rows, page] = await readPage(alertsOf(store.db, caller), request.query, "alerts.id");
       return { alerts: await storiesOf(store.db, caller, rows), ...page };
     },
   );

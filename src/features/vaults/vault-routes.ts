@@ -12,7 +12,7 @@ import {
   requireNetwork,
   text,
 } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -190,9 +190,7 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
     }),
     async (request) => {
       const caller = callerOf(request);
-      const { cursor, limit } = request.query;
-      const query = visibleVaults(store.db, caller).where("id", "<", cursor).orderBy("id", "desc");
-      const [rows, page] = pageOf(await query.limit(limit + 1).execute(), request.query);
+      const [rows, page] = await readPage(visibleVaults(store.db, caller), request.query);
       return { vaults: await viewVaults(store.db, caller, rows), ...page };
     },
   );

@@ -3,7 +3,7 @@ import { callerOf } from "../../core/accounts/index.ts";
 import { acknowledge } from "../../core/alerts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { idParams, oneOf } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { type AlertView, alertsIn, alertView, viewAlerts } from "./alert-view.ts";
@@ -26,7 +26,7 @@ export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
   const { store, secret } = parts;
 
   async function list(scope: Scope, handle: string | undefined, query: z.infer<typeof listQuery>) {
-    const found = await alertsIn(store.db, scope)
+    const wanted = alertsIn(store.db, scope)
       .$if(handle !== undefined, (all) =>
         // A deleted wallet's handle comes after its id.
         all.where((eb) => eb("handle", "=", handle ?? "").or("handle", "like", `% ${handle}`)),
@@ -34,12 +34,8 @@ export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
       .$if(query.state !== "all", (all) => all.where("withdrawn_at", "is", null))
       .$if(query.state === "open", (all) =>
         all.where("type", "=", "cold_spend").where("acknowledged_at", "is", null),
-      )
-      .where("wallet_alerts.id", "<", query.cursor)
-      .orderBy("wallet_alerts.id", "desc")
-      .limit(query.limit + 1)
-      .execute();
-    const [rows, page] = pageOf(found, query);
+      );
+    const [rows, page] = await readPage(wanted, query, "wallet_alerts.id");
     return { ...page, alerts: await viewAlerts(parts, rows) };
   }
 

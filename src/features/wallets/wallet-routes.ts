@@ -3,7 +3,7 @@ import { z } from "zod";
 import { callerOf, holderOf, planOf } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, text } from "../../core/http/fields.ts";
-import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
+import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { type Tx, takeLock } from "../../core/store/store.ts";
@@ -72,14 +72,9 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
       response: { 200: z.object({ wallets: z.array(walletView), ...pageFields }) },
     }),
     async (request) => {
-      const found = await watchedWallets(store.db)
-        .selectAll()
-        .where("workspace_id", "=", (await scopeOf(parts, request)).workspaceId)
-        .where("id", "<", request.query.cursor)
-        .orderBy("id", "desc")
-        .limit(request.query.limit + 1)
-        .execute();
-      const [rows, page] = pageOf(found, request.query);
+      const { workspaceId } = await scopeOf(parts, request);
+      const own = watchedWallets(store.db).selectAll().where("workspace_id", "=", workspaceId);
+      const [rows, page] = await readPage(own, request.query);
       return { wallets: await viewWallets(parts, rows), ...page };
     },
   );
