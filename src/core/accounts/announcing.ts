@@ -1,4 +1,5 @@
 import type { Millis } from "../../lib/clock.ts";
+import { type RaisedEvent, raise } from "../alerts/alerts.ts";
 import type { Event } from "../delivery/event.ts";
 import { recordEvents } from "../delivery/events.ts";
 import type { News } from "../delivery/fan-out.ts";
@@ -24,19 +25,27 @@ export async function channelsOf(db: Db, workspaceId: number): Promise<NonNullab
 }
 
 type Announcement = Pick<Event, "type" | "title"> &
-  Partial<Pick<Event, "network" | "body" | "data">>;
+  Partial<Pick<Event, "network" | "body" | "data">> &
+  Pick<RaisedEvent, "subjectId">;
 
 /** Records one action as both an event and an audit log entry, under the same name. */
 export async function announce(
   tx: Tx,
   { clock, audit }: Pick<AccountParts, "clock" | "audit">,
   { actor, workspaceId }: WorkspaceActor,
-  { type, title, network = null, body = `This was done by ${actor}.`, data = {} }: Announcement,
+  {
+    type,
+    title,
+    network = null,
+    body = `This was done by ${actor}.`,
+    data = {},
+    subjectId,
+  }: Announcement,
 ): Promise<void> {
   await audit.record(tx, { actor, workspaceId }, type, data);
   const about = { at: clock.now(), network, workspaceId, alertId: null };
   const only = await channelsOf(tx.db, workspaceId);
-  await recordEvents(tx, [{ type, title, body, data: { ...data, by: actor }, ...about, only }]);
+  await raise(tx, [{ type, title, body, data: { ...data, by: actor }, ...about, only, subjectId }]);
 }
 
 export async function hasGuardedWallets(db: Db, workspaceId: number): Promise<boolean> {

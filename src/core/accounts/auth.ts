@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 import type { FastifyRequest } from "fastify";
-import { type Access, accessOf, ROLES } from "../http/access.ts";
+import { type Access, accessOf, ROLES, type Scope } from "../http/access.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
@@ -135,6 +135,12 @@ async function resolveWorkspace(
   return { workspaceId, role, visibility: seesAll ? "all" : workspaceId };
 }
 
+/** A session has every scope, and so has a key that names none. */
+export function hasScope(caller: Caller, scope: Scope): boolean {
+  const key = keyOf(caller);
+  return (key && scopesOf(key))?.includes(scope) ?? true;
+}
+
 function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): void {
   if (role === "owner" && caller.visibility !== "all") {
     throw new Refusal(403, "Only the tower's owner may do this.", { code: "ROLE_TOO_LOW" });
@@ -149,8 +155,7 @@ function authorise(caller: Caller, { role, scope }: Exclude<Access, "public">): 
     const message = "This takes a session's token, not an API key. Sign in with a password.";
     throw new Refusal(403, message, { code: "SESSION_REQUIRED" });
   }
-  const scopes = scopesOf(key);
-  if (scopes && !scopes.includes(scope)) {
+  if (!hasScope(caller, scope)) {
     throw new Refusal(403, `This key lacks the scope ${scope}.`, { code: "SCOPE_MISSING" });
   }
 }

@@ -10,6 +10,7 @@ import type { EventType } from "../delivery/event-types.ts";
 import { recordEvents, type Visibility } from "../delivery/events.ts";
 import type { News, Recipient } from "../delivery/fan-out.ts";
 import { dropReminders, type Message, ownersWorkspace } from "../delivery/messages.ts";
+import type { Scope } from "../http/access.ts";
 import { PRUNE_BATCH, type Pruner } from "../store/prune.ts";
 import type { Schema } from "../store/schema.ts";
 import { type Db, type Tx, takeLock } from "../store/store.ts";
@@ -45,6 +46,23 @@ export interface AlertKind {
    * other kinds are warnings, which `/api/warnings` lists and answers.
    */
   answered?(tx: Tx, answers: Answer[], who: Actor, parts: AnswerParts): Promise<void>;
+  /** For a warning that is not about vaults: the scope that an API key needs as well, to see it. */
+  scope?: Scope;
+}
+
+/** A warning that repeats in the words with which it was raised, for as long as `holds`. */
+export function plainWarning(
+  type: EventType,
+  holds: (db: Db, state: AlertState) => Promise<unknown>,
+  scope?: Scope,
+): AlertKind {
+  const describe = async (db: Db, state: AlertState): Promise<News | undefined> =>
+    (await holds(db, state)) ? eventOf(state) : undefined;
+  return {
+    type,
+    describe: (db, states) => Promise.all(states.map((state) => describe(db, state))),
+    ...(scope && { scope }),
+  };
 }
 
 /** An alert is kept for as long as its events are. */

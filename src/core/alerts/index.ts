@@ -16,6 +16,7 @@ export {
   firstDeliveries,
   nextReminderAt,
   openAlerts,
+  plainWarning,
   type RaisedEvent,
   raise,
 } from "./alerts.ts";

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { callerOf, seen } from "../accounts/index.ts";
+import { type Caller, callerOf, hasScope, seen } from "../accounts/index.ts";
 import { eventView } from "../delivery/event-view.ts";
 import { allow } from "../http/access.ts";
 import { idParams } from "../http/fields.ts";
@@ -21,7 +21,8 @@ export function addWarningRoutes(
   all: AlertKind[],
 ): void {
   const { store, clock } = parts;
-  const kinds = all.filter(({ answered }) => !answered);
+  const kindsFor = (caller: Caller): AlertKind[] =>
+    all.filter(({ answered, scope }) => !answered && (!scope || hasScope(caller, scope)));
 
   api.get(
     "/api/warnings",
@@ -37,7 +38,7 @@ export function addWarningRoutes(
     async (request) => {
       const open = awaiting(store.db, callerOf(request).visibility).orderBy("id", "desc");
       const warnings: WarningView[] = [];
-      for (const kind of kinds) {
+      for (const kind of kindsFor(callerOf(request))) {
         // One that no longer holds stays unanswered, so a page may give fewer than it has.
         for (let [before, found] = [Number.MAX_SAFE_INTEGER, 0]; before > 0 && found < MOST; ) {
           const page = open.where("type", "=", kind.type).where("id", "<", before).limit(MOST);
@@ -67,7 +68,7 @@ export function addWarningRoutes(
         const caller = callerOf(request);
         const query = tx.db.selectFrom("alert_states").selectAll();
         const state = await query.where("id", "=", request.params.id).executeTakeFirst();
-        const kind = kinds.find(({ type }) => type === state?.type);
+        const kind = kindsFor(caller).find(({ type }) => type === state?.type);
         if (!state || !kind) throw new Refusal(404, "There is no such warning.");
         if (seen(caller, "warning", state).ended === "superseded") {
           throw new Refusal(409, "There is a newer warning. Answer that one.");

@@ -76,7 +76,7 @@ const KINDS = {
   "tree.endangered": { description: "A push may fail without your help.", ...WARNING },
   "tree.secured": { description: "Every coin has reached cold, or is gone.", ...URGENT_IF_ALERTED },
   "tree.reorged": { description: "A reorganisation undid that.", ...WARNING },
-  "warning.acknowledged": { description: "Someone answered a rescue's or a tree's warning." },
+  "warning.acknowledged": { description: "Someone answered a warning." },
   "wallet.alert": {
     description: "An alert of high or critical severity. A cold wallet's reminds until answered.",
     ...URGENT_IF_ALERTED,
@@ -123,7 +123,7 @@ const KINDS = {
   "spend.broadcast": { description: "It has been sent to the network." },
   "spend.stuck": {
     description: "The network turns it away. Belfry keeps trying.",
-    ...URGENT_IF_ALERTED,
+    ...WARNING,
   },
   "spend.confirmed": { description: "It is in a block of the best chain." },
   "spend.replaced": { description: "Another transaction confirmed in its place." },
@@ -135,17 +135,17 @@ const KINDS = {
   "approval.closed": { description: "A change was rejected, or can no longer be made." },
   "deposit.held": {
     description: "Screening has frozen an incoming payment.",
-    ...URGENT_IF_ALERTED,
+    ...WARNING,
   },
   "deposit.released": { description: "An admin has released it.", reaches: "alerted" },
   "gas.changed": { description: "A gas station was made, or its settings or auto-fuel changed." },
   "gas.withdrawing": { description: "An admin is taking coins out of it.", ...URGENT_TO_ALL },
   "gas.sent": { description: "It sent a transaction, or sent it again at a higher price." },
   "gas.mined": { description: "That transaction is in a block of the best chain." },
-  "gas.low": { description: "Its balance is below its warning level.", ...URGENT_IF_ALERTED },
+  "gas.low": { description: "Its balance is below its warning level.", ...WARNING },
   "gas.hindered": {
     description: "A price, its budget or its balance holds work up.",
-    ...URGENT_IF_ALERTED,
+    ...WARNING,
   },
   high_value_transaction: {
     description: "0watch's message, for a webhook that has a wallet and a threshold.",
@@ -156,6 +156,7 @@ const KINDS = {
   "tower.degraded": {
     description: "A fault that could hide a theft has lasted.",
     urgent: true,
+    warning: true,
     open: true,
   },
   "tower.recovered": { description: "That fault is over.", urgent: true, open: true },

@@ -1,3 +1,4 @@
+import { plainWarning } from "../../core/alerts/index.ts";
 import { Broadcaster } from "../../core/chain/broadcaster.ts";
 import type { ChainListener } from "../../core/chain/listeners.ts";
 import type { SourceMaker } from "../../core/chain/sources/index.ts";
@@ -30,6 +31,31 @@ const ROUTES = [
 const LIST_UNREAD =
   "The screening list could not be read at start, so every payment to a guarded wallet is held.";
 
+const WARNINGS = [
+  plainWarning(
+    "spend.stuck",
+    (db, { subject_id }) =>
+      db
+        .selectFrom("spends")
+        .select("id")
+        .where("id", "=", subject_id)
+        .where("state", "in", ["signed", "broadcast"])
+        .where("error", "is not", null)
+        .executeTakeFirst(),
+    "cosigner:read",
+  ),
+  plainWarning(
+    "deposit.held",
+    (db, { subject_id: id }) =>
+      db
+        .selectFrom("deposits")
+        .select("id")
+        .where((eb) => eb.and({ id, state: "held" }))
+        .executeTakeFirst(),
+    "cosigner:read",
+  ),
+];
+
 export async function openCosigner(
   given: Omit<CosignerParts, "signers"> & Runtime & { maker: SourceMaker },
 ): Promise<Feature> {
@@ -52,8 +78,8 @@ export async function openCosigner(
   }
 
   function onChain(chain: Context & { network: string }): ChainListener<unknown> {
-    const { store, signal, network } = chain;
-    const [led, signer] = [{ ...parts, store, signal }, signerOf(parts, network)];
+    const { store, signal, scheduler, network } = chain;
+    const [led, signer] = [{ ...parts, store, signal, scheduler }, signerOf(parts, network)];
     const loops = [broadcastLoop, screeningLoop, ...(signer.deploy ? [deploymentLoop] : [])];
     return {
       moved: (tx, move) => rewindSpends(tx, led, network, move),
@@ -64,6 +90,7 @@ export async function openCosigner(
   return {
     name: "co-signer",
     problems: screeningList instanceof Error ? [LIST_UNREAD] : [],
+    alerts: WARNINGS,
     routes(api) {
       for (const add of ROUTES) add(api, parts);
       safes?.addKeyRoute(api, parts);

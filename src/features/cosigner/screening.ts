@@ -123,6 +123,7 @@ async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposi
       title: `A payment to ${quotedName(wallet)} is held`,
       body: `${reason}\n\n${amounts.slice(0, 5).map(formatAmount).join(" and ") || "It"} cannot be spent until an admin releases it.\n\nTransaction: ${hash}`,
       data: { depositId: id, guardedWalletId: wallet.id, txHash: hash, reason },
+      subjectId: id,
     });
   });
 }

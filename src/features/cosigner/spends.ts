@@ -100,6 +100,7 @@ export async function announceSpend(
       .filter(Boolean)
       .join("\n\n"),
     data: { spendId: id, guardedWalletId: wallet.id, digest, txHash: hash, summary, remark },
+    subjectId: type === "spend.stuck" ? id : undefined,
   });
 }
 

@@ -192,6 +192,7 @@ class GasStationWorker {
           title,
           body,
           data: { stationId: id, address, balance: String(balance), hindrance: state.hindrance },
+          subjectId: id,
         });
       if (state.low > station.low)
         await tell("gas.low", `The gas station on ${network} is low`, `${advice} Refill it.`);

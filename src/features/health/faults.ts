@@ -1,4 +1,6 @@
+import { hash } from "node:crypto";
 import { z } from "zod";
+import { end, plainWarning, raise } from "../../core/alerts/index.ts";
 import { type Event, OF_THE_TOWER } from "../../core/delivery/event.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
 import { type Context, readJson, takeLock, writeSetting } from "../../core/store/store.ts";
@@ -28,6 +30,11 @@ export interface Fault {
 const faultState = z.object({ since: z.number(), announced: z.boolean() });
 
 type FaultState = z.infer<typeof faultState>;
+
+const settingOf = ({ fault, network }: Fault): string => `${fault}:${network ?? "tower"}`;
+
+/** `trackFault` ends it when the fault is over. */
+export const faultWarning = plainWarning("tower.degraded", async () => true);
 
 /** With a reason it is `tower.degraded`, and without, `tower.recovered`. */
 export function faultEvent(
@@ -71,7 +78,7 @@ export async function trackFault(
   reason: string | undefined,
 ): Promise<void> {
   const { store, clock, log } = context;
-  const name = `${which.fault}:${which.network ?? "tower"}`;
+  const name = settingOf(which);
   const at = clock.now();
   const seen = await readJson(store.db, name, faultState);
   if (nextFaultState(which, seen, reason, at) === seen) return;
@@ -82,7 +89,13 @@ export async function trackFault(
     await writeSetting(tx, name, JSON.stringify(next ?? null));
     if ((known?.announced ?? false) === (next?.announced ?? false)) return undefined;
     const event = faultEvent(which, { since: known?.since ?? at, at, reason });
-    await recordEvents(tx, [event]);
+    // A fault has no row, so its subject is a number made from its name.
+    const subjectId = hash("sha256", name, "buffer").readUIntBE(0, 6);
+    if (reason) await raise(tx, [{ ...event, subjectId }]);
+    else {
+      await end(tx, "tower.degraded", [subjectId], "over");
+      await recordEvents(tx, [event]);
+    }
     return event;
   });
   if (event) log[reason ? "error" : "info"]({ event: event.type }, `${event.title}. ${event.body}`);

@@ -1,5 +1,6 @@
 import type { Feature } from "../../core/feature.ts";
 import type { Routes } from "../../core/net/outbound.ts";
+import { faultWarning } from "./faults.ts";
 import { heartbeatLoop, writeProbeLoop } from "./heartbeat.ts";
 import type { IntegrityCheck } from "./integrity.ts";
 import { addLagRoute, pruneLag } from "./lag.ts";
@@ -30,6 +31,7 @@ export function health(parts: Parts & HealthRouteParts & SelfWatchParts): Featur
     name: "health",
     routes: (api) => addLagRoute(api, parts),
     pages: (server) => addHealthRoutes(server, parts),
+    alerts: [faultWarning],
     workers: () => [
       selfWatchLoop(parts),
       integrity.loop,

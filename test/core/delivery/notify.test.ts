@@ -119,9 +119,29 @@ test("going blind for ten minutes, and seeing again, are told", async () => {
   await until(() => hook.types[1], 1000);
   await polls();
   expect(hook.bodies).toMatchObject([
-    { type: "tower.degraded", network: "regtest", data: { fault: "blind" }, acknowledgeUrl: null },
+    { type: "tower.degraded", network: "regtest", data: { fault: "blind" } },
     { type: "tower.recovered", network: "regtest", data: { fault: "blind" } },
   ]);
+});
+
+test("a fault reminds until it is answered, and a later one rings afresh", async () => {
+  const { esplora, hook, until, clock } = await personalTower();
+  const told = () => hook.bodies.filter(({ type }) => type === "tower.degraded");
+  esplora.intercept = answering(/./, 500);
+  await until(() => told()[0], 5000);
+  clock.advance(6 * HOUR);
+  const { reminder, acknowledgeUrl } = await until(() => told()[1]);
+  expect(reminder).toBe(1);
+  expect((await fetch(acknowledgeUrl, { method: "POST" })).status).toBe(200);
+  clock.advance(6 * HOUR);
+  const since = clock.now();
+  await until(() => clock.now() > since + MINUTE, 2000);
+  expect(told()).toHaveLength(2);
+
+  esplora.intercept = undefined;
+  await until(() => hook.types.includes("tower.recovered"), 1000);
+  esplora.intercept = answering(/./, 500);
+  expect((await until(() => told()[2], 5000)).reminder).toBe(0);
 });
 
 test("pushes that are stuck are a fault, which the other channels hear of", async () => {

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { buildTransaction } from "../../../src/demo/transactions.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
 import { HOUR } from "../../../src/lib/clock.ts";
-import { claim } from "../../../testkit/api.ts";
+import { claim, withKey } from "../../../testkit/api.ts";
 import {
   BACKUP,
   COSIGNING,
@@ -294,12 +294,18 @@ test("a payer who takes a payment back ties no coin up, and moves no address out
   expect((await world.until(() => heard("spend.stuck")[0], 10_000)).summary.body).toContain(
     "is gone",
   );
+  const warnings = async (client = world.owner) =>
+    (await client.get("warnings")).warnings.map(({ type }) => type);
+  expect(await warnings()).toEqual(["spend.stuck"]);
+  const { apiKey } = await world.owner.post("keys", { name: "Vaults", scopes: ["vaults:read"] });
+  expect(await warnings(withKey(world, apiKey))).toEqual([]);
 
   const cancellation = await sam.post(`spends/${child.id}/cancel`, {});
   await wallet.submit(cancellation);
   await wallet.reaches(cancellation, "broadcast");
   chain.mine();
   await wallet.reaches(child, "replaced");
+  expect(await warnings()).toEqual([]);
   expect((await wallet.balance()).available).toBe(
     String(1_000_000 - Number(cancellation.fee.amount)),
   );
@@ -406,7 +412,9 @@ test("screening holds a listed sender's coins, and whatever it cannot check, unt
     await sam.call("POST", `${wallet.path}/spends`, { psbt: direct.toBase64() }),
   ).toMatchObject(refusal(409, /frozen by screening/));
   expect((await sam.call("POST", `deposits/${tainted.id}/release`)).status).toBe(403);
+  expect((await owner.get("warnings")).count).toBe(3);
   await owner.post(`deposits/${tainted.id}/release`);
+  expect((await owner.get("warnings")).count).toBe(2);
   await wallet.reaches(await wallet.pay(to(100_000)), "broadcast");
   await world.until(async () => (await wallet.balance()).available === "409620");
 });

@@ -54,7 +54,7 @@ test("auto-fuel tops chosen wallets up to the cap, and a drained wallet gets no 
   world.clock.advance(DAY);
   await mined(3);
   expect([await anvil.balanceOf(BOT), await anvil.balanceOf(IDLE)]).toEqual([0n, 10n * MILLI]);
-  expect(heard("gas.hindered")).toHaveLength(1);
+  expect(heard("gas.hindered").filter(({ reminder }) => !reminder)).toHaveLength(1);
 });
 
 test("a stuck transaction is re-priced under its nonce up to the most allowed, and a reorg pays nothing twice", async () => {
@@ -111,6 +111,7 @@ test("an admin withdraws once for each key, and the station warns when it is low
   expect(await anvil.balanceOf(IDLE)).toBeGreaterThan(499n * MILLI);
   await world.until(() => heard("gas.low").length === 1 && heard("gas.withdrawing").length === 2);
   expect(await owner.get(path)).toMatchObject({ low: true, spentToday: "0" });
+  expect((await owner.get("warnings")).warnings.map(({ type }) => type)).toContain("gas.low");
 });
 
 test("a withdrawal that cannot go is given up, and a deleted wallet is fuelled no more", async () => {
