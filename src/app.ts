@@ -22,6 +22,7 @@ import { createServer, listen, type ServerOptions, urlsOf } from "./core/http/se
 import type { Log } from "./core/log.ts";
 import { baseOf } from "./core/net/address.ts";
 import { type OutboundOptions, Routes } from "./core/net/outbound.ts";
+import type { Runtime } from "./core/scheduler/loop.ts";
 import { Scheduler } from "./core/scheduler/scheduler.ts";
 import { clockStepLoop } from "./core/store/clock-steps.ts";
 import { type Location, openDatabase, unusable } from "./core/store/open.ts";
@@ -144,7 +145,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const reports = new Reports(store.db);
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
-  const responder = responderOn(clock);
+  const responder = responderOn(runtime);
   // The features fill these two in, and some of them need the results.
   const [alertKinds, standingProblems]: [AlertKind[], string[]] = [[], []];
   const alerts = setUpAlerts({ ...runtime, store, secret, audit }, alertKinds);
@@ -248,8 +249,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   };
 }
 
-function responderOn(clock: Clock): Responder {
-  const rescues = rescueResponder(clock);
+function responderOn(runtime: Runtime): Responder {
+  const rescues = rescueResponder(runtime);
   return {
     ...rescues,
     armedFor: async (db, id) => (await rescues.armedFor(db, id)) ?? treeOver(db, id),

@@ -13,6 +13,7 @@ import { jobRaceLoader } from "./job-race.ts";
 import { ENDED, type Job, lockJob, openJobs } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
 import { Race, type RaceParts } from "./race.ts";
+import { missingJobLoop } from "./responder.ts";
 import { review } from "./review.ts";
 import { recordSpends, spendsOf } from "./spends.ts";
 import { depthAt } from "./timing.ts";
@@ -63,7 +64,11 @@ export class Rescuer implements ChainListener {
   }
 
   async run(): Promise<void> {
-    await Promise.all([this.#loop, ...this.#tasks].map((loop) => loop.run()));
+    await Promise.all(
+      [this.#loop, ...this.#tasks, missingJobLoop(this.#parts, this.#parts.network)].map((loop) =>
+        loop.run(),
+      ),
+    );
     await Promise.all([...this.#races.values()].map(({ sending }) => sending));
   }
 

@@ -1,6 +1,17 @@
-import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
-import { inBatches } from "../../lib/batches.ts";
-import type { Clock } from "../../lib/clock.ts";
+import type { SeenIn } from "../../core/chain/watcher.ts";
+import { Loop } from "../../core/scheduler/loop.ts";
+import {
+  type Context,
+  type Db,
+  type Tx,
+  takeLock,
+  withSavepoint,
+  writeUnderLock,
+} from "../../core/store/store.ts";
+import { forEachIsolated, inBatches } from "../../lib/batches.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { type Millis, SECOND } from "../../lib/clock.ts";
+import { reasonOf } from "../../lib/errors.ts";
 import type { Remark, Responder } from "../vaults/index.ts";
 import { currentJob, ENDED, type JobChanges, jobsIn, type Rescue } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
@@ -36,40 +47,95 @@ async function beginningOf(tx: Tx, rescue: Rescue, expected: boolean): Promise<J
   return { verdict: "go", verdict_by, offer, committed };
 }
 
-/** Gives each alert of an armed vault its job, in the alert's own transaction. */
-export function rescueResponder(clock: Clock): Responder {
+/** Where an alert's spend was first seen. `past` is set if that may have been long ago. */
+type Origin = Pick<SeenIn, "past"> & { height: number | undefined };
+
+async function openJob(
+  tx: Tx,
+  rescue: Rescue,
+  alert_id: number,
+  { past, height }: Origin,
+  now: Millis,
+): Promise<void> {
+  // A look-back or a catch-up may find what happened before anything was announced.
+  const since = height === undefined ? !past : height > (rescue.expected_above ?? 0);
+  const beginning = await beginningOf(tx, rescue, since && now < (rescue.expected_until ?? 0));
+  const blank = {
+    rescue_id: rescue.id,
+    alert_id,
+    state: "waiting",
+    committed: 0,
+    told: "[]",
+  } as const;
+  await tx.db
+    .insertInto("rescue_jobs")
+    .values({ ...blank, ...beginning })
+    .execute();
+  tx.announce("rescues");
+}
+
+/** Opens the jobs that could not be stored together with their alerts. */
+export function missingJobLoop(context: Context, network: NetworkName): Loop {
+  const { store, clock } = context;
+  const missing = (db: Db) =>
+    db
+      .selectFrom("rescues")
+      .innerJoin("alerts", "alerts.watch_id", "rescues.vault_id")
+      .leftJoin("rescue_jobs", "rescue_jobs.alert_id", "alerts.id")
+      .selectAll("rescues")
+      .select(["alerts.id as alertId", "alerts.block_height as height"])
+      .where("rescues.network", "=", network)
+      .where("alerts.superseded_at", "is", null)
+      .where("rescue_jobs.id", "is", null);
+  return new Loop(context, {
+    purpose: `begin rescues on ${network}`,
+    period: () => 10 * SECOND,
+    step: async () =>
+      void (await forEachIsolated(await missing(store.db).execute(), ({ alertId }) =>
+        writeUnderLock(store, async (tx) => {
+          const row = await missing(tx.db).where("alerts.id", "=", alertId).executeTakeFirst();
+          if (row)
+            await openJob(
+              tx,
+              row,
+              alertId,
+              { past: true, height: row.height ?? undefined },
+              clock.now(),
+            );
+        }),
+      )),
+  });
+}
+
+/** Gives each alert of an armed vault its job, in the alert's own transaction if it can. */
+export function rescueResponder({ clock, log }: Pick<Context, "clock" | "log">): Responder {
   return {
     remarks,
 
     async opened(tx, alerts, { past, block, hearsay }) {
-      if (alerts.length === 0) return new Map();
+      let found = new Map<number, Remark>();
+      if (alerts.length === 0) return found;
       await takeLock(tx, "events");
       const alertOf = new Map(alerts.map(({ id, watch_id }) => [watch_id, id]));
-      const rescues = await inBatches([...alertOf.keys()], (ids) =>
-        tx.db.selectFrom("rescues").selectAll().where("vault_id", "in", ids).execute(),
-      );
-      const answered: number[] = [];
-      for (const rescue of rescues) {
-        const alert_id = alertOf.get(rescue.vault_id) as number;
-        // A look-back or a catch-up may find what happened before anything was announced.
-        const since = block ? block.height > (rescue.expected_above ?? 0) : !past;
-        const expected = since && clock.now() < (rescue.expected_until ?? 0);
-        const blank = {
-          rescue_id: rescue.id,
-          alert_id,
-          state: "waiting",
-          committed: 0,
-          told: "[]",
-        } as const;
-        const beginning = await beginningOf(tx, rescue, expected);
-        await tx.db
-          .insertInto("rescue_jobs")
-          .values({ ...blank, ...beginning })
-          .execute();
-        answered.push(alert_id);
-        tx.announce("rescues");
-      }
-      return remarks(tx.db, answered, hearsay ? block?.height : null);
+      // Whatever is wrong with a rescue, its owner has to be alerted.
+      const failure = await withSavepoint(tx, async () => {
+        const rescues = await inBatches([...alertOf.keys()], (ids) =>
+          tx.db.selectFrom("rescues").selectAll().where("vault_id", "in", ids).execute(),
+        );
+        const alertIdOf = ({ vault_id }: Rescue): number => alertOf.get(vault_id) as number;
+        for (const rescue of rescues)
+          await openJob(
+            tx,
+            rescue,
+            alertIdOf(rescue),
+            { past, height: block?.height },
+            clock.now(),
+          );
+        found = await remarks(tx.db, rescues.map(alertIdOf), hearsay ? block?.height : null);
+      });
+      if (failure)
+        log.warn(`Cannot begin a rescue yet: ${reasonOf(failure.error)}. Its alert goes out.`);
+      return found;
     },
 
     async armedFor(db, vaultId) {

@@ -1,10 +1,12 @@
 // A feature that fails holds up neither the cursor nor any other, and loses nothing.
+
 import { sql } from "kysely";
 import { expect, test } from "vitest";
 import { buildTransaction } from "../../../src/demo/transactions.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
 import { HOUR } from "../../../src/lib/clock.ts";
 import { claim } from "../../../testkit/api.ts";
+import { rescueTower } from "../../../testkit/rescue.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { started } from "../../../testkit/stage.ts";
 import { watching } from "../../../testkit/tower.ts";
@@ -92,6 +94,20 @@ test("a feature that could not follow a reorg ends up on the best chain", async 
   await world.renameTable("set_aside", "wallet_sightings");
   await world.recovers();
   expect((await balance(HOT)).confirmed).toBe("20000");
+});
+
+test("a rescue that cannot be begun holds back no alert, and goes once it can", async () => {
+  const world = await rescueTower();
+  const { chain, hook, tower, until } = world;
+  const vault = await world.armed({}, { policy: "immediate" });
+  const rename = (from, to) =>
+    tower.store.write(({ db }) => db.schema.alterTable(from).renameTo(to).execute());
+  await rename("rescue_jobs", "set_aside");
+  chain.mine([vault.trigger]);
+  await until(() => hook.types.includes("vault.triggered"));
+  await rename("set_aside", "rescue_jobs");
+  await until(() => vault.rescues.some(({ txid }) => chain.mempool.has(txid)));
+  expect(hook.types.filter((type) => type === "vault.triggered")).toHaveLength(1);
 });
 
 test("a theft that the vaults' own failure held back rings once they work again", async () => {
