@@ -172,8 +172,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const metrics = new Metrics(parts);
   const { alertDelivered } = metrics;
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
-  const channel = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
-  const pusher = new Pusher({ ...parts, channel, topics: vaultTopics, alertDelivered });
+  const service = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
+  const pusher = new Pusher({ ...parts, service, topics: vaultTopics, alertDelivered });
   const endpointSender = new EndpointSender({ ...parts, alertDelivered });
 
   const features: Feature[] = [];

@@ -21,7 +21,7 @@ const SESSION_ONLY = { role: "viewer", scope: "session", vital: true } as const;
 const password = z.string(expecting("a string")).min(1, "is missing").max(1024, "is too long");
 const code = z.string(expecting("a string")).max(20, "is too long");
 const totp = code.optional().describe("The current code, if the account has TOTP");
-const done = { 200: z.object({ ok: z.literal(true) }) };
+const okResponse = { 200: z.object({ ok: z.literal(true) }) };
 const OK = { ok: true } as const;
 
 const meView = z.object({
@@ -56,15 +56,18 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
     work: (tx: Tx, account: Account) => Promise<T>,
   ): Promise<T> {
     const wrong = new Refusal(status, "Invalid credentials", { code: "INVALID_CREDENTIALS" });
-    const stored = (await findAccount(store.db, credentials.email))?.password_hash;
-    // Guesses at an old password do not count against a new one.
-    const attempt = { address: clientOf(request), email: `${credentials.email} ${stored ?? ""}` };
+    const passwordHash = (await findAccount(store.db, credentials.email))?.password_hash;
+    // Attempts are counted by email and password hash, so a new password starts at zero.
+    const attempt = {
+      address: clientOf(request),
+      email: `${credentials.email} ${passwordHash ?? ""}`,
+    };
     await store.write((tx) => countAttempt(tx, secret, attempt, clock.now()));
-    if (!(await verifyPassword(credentials.password, stored))) throw wrong;
+    if (!(await verifyPassword(credentials.password, passwordHash))) throw wrong;
     return store.write(async (tx) => {
       const account = await findAccount(tx.db, credentials.email);
       // The password may have been reset while it was being checked.
-      if (!account || account.password_hash !== stored) throw wrong;
+      if (!account || account.password_hash !== passwordHash) throw wrong;
       if (hasTotp(account)) {
         const given = { code: credentials.totp ?? "", secret, now: clock.now() };
         if (!(await useTotpCode(tx, account, given))) {
@@ -128,7 +131,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
 
   api.post(
     "/api/auth/logout",
-    allow(SESSION_ONLY, { tags, summary: "End this session", response: done }),
+    allow(SESSION_ONLY, { tags, summary: "End this session", response: okResponse }),
     async (request) => {
       const caller = callerOf(request);
       await store.write(async (tx) => {
@@ -166,7 +169,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       tags,
       summary: "Change the password, which ends every other session",
       body: bodyOf({ password, totp, newPassword: strongPassword }),
-      response: done,
+      response: okResponse,
     }),
     async (request) => {
       const password_hash = await hashPassword(request.body.newPassword);
@@ -201,7 +204,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       tags,
       summary: "Turn TOTP on",
       body: bodyOf({ totp: code }),
-      response: done,
+      response: okResponse,
     }),
     async (request) => {
       const caller = callerOf(request);
@@ -226,7 +229,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       tags,
       summary: "Turn TOTP off",
       body: bodyOf({ password, totp }),
-      response: done,
+      response: okResponse,
     }),
     (request) =>
       changeAccount(request, "totp.disabled", { totp_sealed: null, totp_step: null }, OK),

@@ -3,7 +3,7 @@ import type { Outpoint } from "../../lib/bitcoin/transaction.ts";
 import { type Clock, type Millis, SECOND, waitAtMost } from "../../lib/clock.ts";
 import { reasonOf, Unanswered } from "../../lib/errors.ts";
 import type { Urgency } from "../net/scheduler.ts";
-import { packageReception, REJECTIONS, type Reception, receptionOf } from "./reception.ts";
+import { type BroadcastResult, packageReception, REJECTIONS, receptionOf } from "./reception.ts";
 import type { PendingSpend, Source } from "./sources/source.ts";
 
 /**
@@ -39,13 +39,13 @@ export class Broadcaster {
     parent: Signed,
     child?: Signed,
     { wary = false, urgency }: { wary?: boolean; urgency?: Urgency } = {},
-  ): Promise<Reception> {
-    const { answers, failure } = await this.#askAll(async (source): Promise<Reception> => {
+  ): Promise<BroadcastResult> {
+    const { answers, failure } = await this.#askAll(async (source): Promise<BroadcastResult> => {
       const reception = await deliver(source, parent, child, urgency);
       if (reception === "accepted") return reception;
       return { ...reception, reason: `${source.name} says: ${reception.reason}` };
     });
-    const rank = (one: Reception): number =>
+    const rank = (one: BroadcastResult): number =>
       one === "accepted" ? (wary ? REJECTIONS.length : -1) : REJECTIONS.indexOf(one.kind);
     return answers.sort((a, b) => rank(a) - rank(b))[0] ?? { kind: "unreachable", reason: failure };
   }
@@ -113,7 +113,7 @@ async function deliver(
   parent: Signed,
   child: Signed | undefined,
   urgency: Urgency | undefined,
-): Promise<Reception> {
+): Promise<BroadcastResult> {
   if (!child) return receptionOf(await source.send(parent.raw, urgency));
   const report = await source.sendPackage([parent.raw, child.raw], urgency);
   if (report) return packageReception(report, parent.txid, child.txid);

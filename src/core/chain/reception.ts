@@ -6,10 +6,10 @@ import { oneLine } from "../../lib/text.ts";
  * Why a node did not take a transaction. The most informative kind comes first.
  *
  * - `cheap`: a higher fee would do.
- * - `invalid`: this very transaction will never do, though another might.
+ * - `invalid`: this transaction can never be accepted, though another version might.
  * - `blocked`: something else is in the way for now.
  * - `unpackaged`: it pays too little alone, and the node takes no packages.
- * - `known`: it says that it has it in a block. That proves nothing.
+ * - `known`: the node claims that it is mined already, which we have not verified.
  * - `missing`: an input is spent, or not there yet.
  * - `unreachable`: there was no answer, so it may have been taken after all.
  */
@@ -30,11 +30,11 @@ export interface Rejection {
   ofChild?: boolean;
 }
 
-export type Reception = "accepted" | Rejection;
+export type BroadcastResult = "accepted" | Rejection;
 
 // Core's error codes are too coarse, and Esplora passes on only its words. Where a server
 // gives just the code, its commonest cause is assumed.
-const WORDS: [Rejection["kind"], RegExp][] = [
+const REJECTION_PATTERNS: [Rejection["kind"], RegExp][] = [
   ["known", /already[- ](known|in block ?chain|in utxo set)|"code":-27\b/i],
   ["missing", /missingorspent|inputs[- ]missing|missing[- ]inputs|"code":-25}/i],
   [
@@ -48,13 +48,13 @@ const WORDS: [Rejection["kind"], RegExp][] = [
   ],
 ];
 
-/** Reads what a node said of one transaction. Undefined is no objection. */
-export function receptionOf(said: string | undefined): Reception {
+/** Classifies a node's error text. No text means that it accepted the transaction. */
+export function receptionOf(said: string | undefined): BroadcastResult {
   if (said === undefined || /txn-already-in-mempool|txn-same-nonwitness/.test(said))
     return "accepted";
   // The node's JSON may come quoted inside a server's own.
   const unquoted = said.replaceAll('\\"', '"');
-  const kind = WORDS.find(([, words]) => words.test(unquoted))?.[0] ?? "blocked";
+  const kind = REJECTION_PATTERNS.find(([, words]) => words.test(unquoted))?.[0] ?? "blocked";
   return { kind, reason: oneLine(said, 200) };
 }
 
@@ -66,18 +66,26 @@ export const packageSchema = z.object({
 export type PackageReport = z.infer<typeof packageSchema>;
 
 /** Reads `submitpackage`'s report on a parent and its child. */
-export function packageReception(report: PackageReport, parent: Hash, child: Hash): Reception {
+export function packageReception(
+  report: PackageReport,
+  parent: Hash,
+  child: Hash,
+): BroadcastResult {
   if (report.package_msg === "success") return "accepted";
   const results = Object.values(report["tx-results"]);
-  const of = (id: Hash): Reception =>
+  const of = (id: Hash): BroadcastResult =>
     receptionOf(results.find(({ txid }) => txid === id)?.error ?? undefined);
-  const [first, second] = [of(parent), of(child)];
+  const [parentResult, childResult] = [of(parent), of(child)];
   // A parent that pays too little alone is what packages are for. Any other rejection of it is
   // final.
-  if (first !== "accepted" && first.kind !== "cheap" && !/not-validated/.test(first.reason)) {
-    return first;
+  if (
+    parentResult !== "accepted" &&
+    parentResult.kind !== "cheap" &&
+    !/not-validated/.test(parentResult.reason)
+  ) {
+    return parentResult;
   }
-  const whole = report.package_msg !== "transaction failed" || second === "accepted";
-  const fault = whole ? receptionOf(report.package_msg) : second;
+  const packageFailed = report.package_msg !== "transaction failed" || childResult === "accepted";
+  const fault = packageFailed ? receptionOf(report.package_msg) : childResult;
   return fault === "accepted" ? fault : { ...fault, ofChild: true };
 }

@@ -17,8 +17,8 @@ const uploads = new FairQueue(4);
 
 type Bytes = AsyncIterable<Buffer>;
 
-/** Adds routes that get their body as a stream. Clients disagree on a file's Content-Type. */
-export function addFileRoutes(api: Server, add: (uploads: Server) => void): void {
+/** Adds routes that get their body as a stream, whatever its Content-Type. */
+export function addFileRoutes(api: Server, add: (routes: Server) => void): void {
   void api.register(async (routes: Server) => {
     routes.removeAllContentTypeParsers();
     routes.addContentTypeParser("*", async (_: unknown, body: Readable) => body);
@@ -26,10 +26,10 @@ export function addFileRoutes(api: Server, add: (uploads: Server) => void): void
   });
 }
 
-/** Gives `work` the uploaded file. Uploads queue by `owner`, so that nobody can take every slot. */
+/** Gives `work` the uploaded file. Uploads queue by `uploader`, so that nobody can take every slot. */
 export async function receiveFile<T>(
   request: FastifyRequest,
-  owner: string,
+  uploader: string,
   work: (file: Bytes) => Promise<T>,
 ): Promise<T> {
   const limit = request.routeOptions.bodyLimit;
@@ -37,7 +37,7 @@ export async function receiveFile<T>(
   const body = request.body instanceof Readable ? request.body : Readable.from([]);
   const file = limited(body.iterator({ destroyOnReturn: false }), limit, tooLarge(limit));
   try {
-    return await uploads.run(owner, () => work(file));
+    return await uploads.run(uploader, () => work(file));
   } finally {
     await file.return(undefined);
     // Read the rest: a client whose upload is cut off would never see the error reply.

@@ -36,10 +36,10 @@ const TITLES: Record<RescueEvent, string> = {
 
 export interface Step {
   type: RescueEvent;
-  /** A job's step is followed by its countdown. */
+  /** The message's first paragraph. For a job, the countdown follows it. */
   words?: string;
   data?: Record<string, unknown>;
-  /** For a step of the rescue itself: the alert on whose timeline it belongs. */
+  /** The alert whose timeline shows this event. A job has its own, and needs none. */
   alertId?: number | null;
   /** The block that it is about, for endpoints that wait for confirmations. */
   block?: { height: number; confirmations: number };
@@ -52,10 +52,10 @@ export async function announce(
   step: Step,
   now: Millis,
 ): Promise<void> {
-  await raise(tx, [await newsOf(tx.db, subject, step, now)]);
+  await raise(tx, [await rescueEventOf(tx.db, subject, step, now)]);
 }
 
-export async function newsOf(
+export async function rescueEventOf(
   db: Db,
   subject: Rescue | Job,
   step: Step,
@@ -79,7 +79,8 @@ export async function newsOf(
     triggerTxid: job?.trigger,
     ...step.data,
   };
-  const subjectId = EVENT_KINDS[type].warning && (alertId ?? subject.id);
+  // Only a warning has a subject, which makes it repeat.
+  const subjectId = EVENT_KINDS[type].warning ? (alertId ?? subject.id) : undefined;
   return { type, at: now, network, workspaceId, alertId, title, body, data, block, subjectId };
 }
 
@@ -102,7 +103,8 @@ export function announcedDangers({ told }: { told: string }, column: string): st
   return parseColumn(dangerKinds, told, column);
 }
 
-export async function warn(tx: Tx, job: Job, danger: Danger, now: Millis): Promise<Job> {
+/** Stores the danger, and announces each kind only once. */
+export async function warnOnce(tx: Tx, job: Job, danger: Danger, now: Millis): Promise<Job> {
   const { kind, words } = danger;
   const told = announcedDangers(job, "rescue_jobs.told");
   if (told.includes(kind)) return amend(tx, job, { danger: words });

@@ -1,6 +1,6 @@
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Clock } from "../../lib/clock.ts";
-import { announce, CHAIN_DANGERS, warn } from "./announcements.ts";
+import { announce, CHAIN_DANGERS, warnOnce } from "./announcements.ts";
 import { amend, holderOf, type Job, lockJob } from "./jobs.ts";
 import type { LoadRace } from "./race-record.ts";
 
@@ -19,7 +19,7 @@ export function jobRaceLoader(id: number, trigger: Hash, clock: Clock): LoadRace
       announce: ({ kind, ...step }) =>
         announce(tx, job, { type: `rescue.${kind}`, ...step }, clock.now()),
       async warn(danger) {
-        if (danger) job = await warn(tx, job, danger, clock.now());
+        if (danger) job = await warnOnce(tx, job, danger, clock.now());
         else if (job.danger !== null && !CHAIN_DANGERS.some(({ words }) => words === job.danger)) {
           job = await amend(tx, job, { danger: null });
         }

@@ -2,7 +2,7 @@ import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { release } from "../fee-wallet/index.ts";
-import { announce, CHAIN_DANGERS, DEADLINE, type Step, THIEF, warn } from "./announcements.ts";
+import { announce, CHAIN_DANGERS, DEADLINE, type Step, THIEF, warnOnce } from "./announcements.ts";
 import { amend, ENDED, holderOf, type Job, type State } from "./jobs.ts";
 import { type Danger, offerOf } from "./race-record.ts";
 import type { Spends } from "./spends.ts";
@@ -38,7 +38,7 @@ export async function review(tx: Tx, before: Job, chainView: ChainView): Promise
   if ((job.started_at_depth ?? 0) > depth) job = await amend(tx, job, { started_at_depth: depth });
   const danger = dangerOf(job, chainView);
   const shown = CHAIN_DANGERS.find(({ words }) => words === job.danger);
-  if (danger && danger !== shown) job = await warn(tx, job, danger, now);
+  if (danger && danger !== shown) job = await warnOnce(tx, job, danger, now);
   if (shown && !danger) job = await amend(tx, job, { danger: null });
   const child = offerOf(job)?.child;
   const lingers =

@@ -2,7 +2,7 @@
 import type { AlertKind } from "../../core/alerts/index.ts";
 import { eventOf } from "../../core/delivery/event.ts";
 import { inBatches } from "../../lib/batches.ts";
-import { newsOf, type Step } from "./announcements.ts";
+import { rescueEventOf, type Step } from "./announcements.ts";
 import { ENDED, type Job, jobsIn, jobsOf } from "./jobs.ts";
 
 const DISARMED = "It has been disarmed since, so Belfry does nothing more for these coins.";
@@ -23,7 +23,7 @@ function jobWarning(type: Step["type"], wordsOf: (job: Job) => string | false | 
           if (!job) return { ...first, body: DISARMED };
           const words = wordsOf(job);
           if (!words) return undefined;
-          const news = await newsOf(db, job, { type, words }, now);
+          const news = await rescueEventOf(db, job, { type, words }, now);
           return { ...news, data: { ...first.data, ...news.data } };
         }),
       );

@@ -7,6 +7,7 @@ import { addAlertRoutes } from "./alert-routes.ts";
 import { pruneAlerts } from "./alerts.ts";
 import { vaultAlerts } from "./announcements.ts";
 import { addressFile } from "./commitments.ts";
+import { VaultListener } from "./listener.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { spendPresence } from "./presence.ts";
 import type { ImportParts } from "./rewind-import.ts";
@@ -15,14 +16,13 @@ import type { RouteParts } from "./routes.ts";
 import { addRewindRoutes } from "./routes.ts";
 import type { VaultParts } from "./vault-routes.ts";
 import { addVaultRoutes } from "./vault-routes.ts";
-import { VaultListener } from "./watcher.ts";
 
 export type { AlertStory } from "./alert-routes.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
+export { alertRaiser, type RaiseAlerts } from "./listener.ts";
 export { chargeCaller } from "./quota.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
-export { alertRaiser, type RaiseAlerts } from "./watcher.ts";
 export { addKeylessWatch, createVault, deleteVault } from "./workspace-vaults.ts";
 
 export const vaultTopics: Record<string, Topic> = { [PUSH_TOPIC]: pushTopic };

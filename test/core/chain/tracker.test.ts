@@ -123,6 +123,18 @@ test("a source with no mempool list rings from its news, and never shows that a 
   expect(server.requests.filter((path) => path.endsWith("/mempool/txids"))).toEqual([]);
 });
 
+test("a source that shows nothing of the mempool rings at the block, and health says so", async () => {
+  const { chain, phone, tower, until } = await startTower({
+    alter: (source) => Object.assign(source, { listMempool: undefined, recentTxids: undefined }),
+    settled: false,
+  });
+  const { trigger } = await phone.watch(chain.newVault());
+  chain.mine([trigger]);
+  expect((await phone.nextPush()).data.txid).toBe(trigger.txid);
+  await until(async () => (await tower.health()).problems.length === 1);
+  expect((await tower.health()).problems[0]).toContain("seen only once it is mined");
+});
+
 test("a trigger that a server names before its list shows it is not called dropped", async () => {
   const world = await rescueTower();
   const { chain, esplora, phone, owner, clock, until } = world;

@@ -16,6 +16,7 @@ import type { Feed } from "./feed.ts";
 import { type FollowingBitcoin, report } from "./following.ts";
 import { lookBackLoops } from "./lookback.ts";
 import { SourcePool } from "./pool.ts";
+import type { ChainStatus } from "./status.ts";
 
 /** After trailing for this long, a source's mempool and branch are ignored. */
 const STALE_AFTER: Millis = 10 * MINUTE;
@@ -72,6 +73,14 @@ export class Follower extends BlockFollower<SeenTx> {
       });
     });
     await Promise.all([super.run(), ...loops.map((loop) => loop.run()), ...listeners]);
+  }
+
+  override async status(): Promise<ChainStatus> {
+    const status = await super.status();
+    const hearsOfMempool = this.#following.pool.feeds.some(
+      ({ source }) => source.listMempool ?? source.recentTxids ?? source.listen,
+    );
+    return hearsOfMempool ? status : { ...status, blocksOnly: true };
   }
 
   /** The sources that work, and have every block that we have. */

@@ -30,6 +30,8 @@ export const chainStatusSchema = z.object({
   failingFeatures: z
     .array(z.object({ feature: z.string(), since: z.number(), reason: z.string() }))
     .optional(),
+  /** Set when no source of a Bitcoin network can show what enters its mempool. */
+  blocksOnly: z.literal(true).optional(),
   /** The purposes of the features' background tasks that keep failing. Absent if none. */
   stuckTasks: z.array(z.string()).optional(),
 });
@@ -132,6 +134,8 @@ export function scanProblems(status: ChainStatus, now: Millis): string[] {
       `A ${network} block has gone unscanned for ${Math.round(waited / SECOND)} s.`,
     impaired && !sources.some(({ state }) => state === "ok") && `Belfry ${impaired.error}.`,
     gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(gaps)}.`,
+    status.blocksOnly &&
+      `No source shows the ${network} mempool, so a theft is seen only once it is mined.`,
     ...failingFeatures.map(
       ({ feature, reason }) =>
         `The ${feature} feature cannot process some of the ${network} chain (${reason}). Belfry keeps trying, and the other features are not held up.`,

@@ -85,6 +85,7 @@ export interface News {
 export interface BlockSource {
   /** Safe to show to anyone: it holds no credentials and no path. */
   readonly name: string;
+  /** How often to ask for the tip. */
   readonly tipPeriod: Millis;
 
   tip(): Promise<Tip>;
@@ -95,6 +96,7 @@ export interface BlockSource {
 
 /** A source of a Bitcoin network. */
 export interface Source extends BlockSource {
+  /** How often to ask for the mempool. */
   readonly mempoolPeriod: Millis;
   /** Whether it is a server of one's own, with no request budget. */
   readonly unmetered: boolean;
@@ -108,6 +110,7 @@ export interface Source extends BlockSource {
   header(hash: Hash): Promise<Buffer | undefined>;
   block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
   transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
+  /** The spends of these keys that have happened already. */
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
 
   /** In sat/vB. */

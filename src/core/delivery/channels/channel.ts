@@ -53,7 +53,10 @@ export interface Target {
   shown: string;
   /** Enough of the URL to tell it from others, but not enough to send to it. */
   label: string;
-  /** The host that the URL chooses, unless it goes to a server that the operator chose. */
+  /**
+   * The host that the URL names. Leave it undefined only if the operator chose the server, as that
+   * allows private addresses.
+   */
   host: string | undefined;
   /** Set when its server has one daily quota for the whole tower. */
   rationed?: boolean;

@@ -12,7 +12,7 @@ const RECEIPTS_PER_CALL = 300;
 const RECEIPT_LIFE: Millis = DAY;
 
 export interface PusherParts extends DispatcherParts {
-  channel: PushService;
+  service: PushService;
   topics: Record<string, Topic>;
   /** Told how long each alert took, from detection to its first message being accepted. */
   alertDelivered(delay: Millis): void;
@@ -24,19 +24,19 @@ export class Pusher {
   readonly #dispatcher: Dispatcher;
 
   constructor(parts: PusherParts) {
-    const { channel } = parts;
+    const { service } = parts;
     this.#parts = parts;
     this.#dispatcher = new Dispatcher(parts, {
-      name: channel.name,
-      concurrency: channel.concurrency,
-      nextClaim: () => channel.ready().then(() => ({ limit: channel.batchSize })),
+      name: service.name,
+      concurrency: service.concurrency,
+      nextClaim: () => service.ready().then(() => ({ limit: service.batchSize })),
       deliver: (deliveries) => this.#send(deliveries),
     });
   }
 
   async run(): Promise<void> {
     const receipts = new Loop(this.#parts, {
-      purpose: `read receipts from ${this.#parts.channel.name}`,
+      purpose: `read receipts from ${this.#parts.service.name}`,
       period: () => 10 * SECOND,
       step: () => this.#readReceipts(),
     });
@@ -44,7 +44,7 @@ export class Pusher {
   }
 
   async #send(deliveries: Delivery[]): Promise<void> {
-    const { store, channel, clock, topics, log } = this.#parts;
+    const { store, service, clock, topics, log } = this.#parts;
     const pendingPushes: PendingPush[] = [];
     const unwanted: Delivery[] = [];
     for (const [topic, group] of groupBy(deliveries, (delivery) => delivery.topic)) {
@@ -56,14 +56,14 @@ export class Pusher {
       }
     }
     const sentAt = clock.now();
-    const outcomes = pendingPushes.length > 0 ? await channel.send(pendingPushes) : [];
+    const outcomes = pendingPushes.length > 0 ? await service.send(pendingPushes) : [];
     const results = pendingPushes.map(({ delivery }, n) => ({
       delivery,
       outcome: outcomes[n] as Outcome,
     }));
     await store.write(async (tx) => {
       await amend(tx, unwanted, { state: "done", lease: null });
-      await settleSends(tx, { channel, topics, now: clock.now() }, results, sentAt);
+      await settleSends(tx, { service, topics, now: clock.now() }, results, sentAt);
     });
     for (const { delivery, outcome } of results) {
       if (outcome.kind !== "accepted" || delivery.priority === PRIORITY.again) continue;
@@ -71,16 +71,16 @@ export class Pusher {
         this.#parts.alertDelivered(clock.now() - delivery.urgent_since);
     }
     const accepted = outcomes.filter((outcome) => outcome.kind === "accepted").length;
-    if (accepted > 0) log.info(`Sent ${accepted} message(s) through ${channel.name}.`);
+    if (accepted > 0) log.info(`Sent ${accepted} message(s) through ${service.name}.`);
     this.#logTrouble(outcomes);
   }
 
   async #readReceipts(): Promise<"again" | undefined> {
-    const { store, channel, clock, topics } = this.#parts;
-    const claim = { channel: channel.name, state: "sent", limit: RECEIPTS_PER_CALL } as const;
+    const { store, service, clock, topics } = this.#parts;
+    const claim = { channel: service.name, state: "sent", limit: RECEIPTS_PER_CALL } as const;
     const deliveries = await lease(store, () => ({ ...claim, except: [], now: clock.now() }));
     if (deliveries.length === 0) return;
-    const receipts = await channel.receipts(deliveries.map(({ ticket }) => ticket ?? ""));
+    const receipts = await service.receipts(deliveries.map(({ ticket }) => ticket ?? ""));
     const now = clock.now();
     const results: Result[] = [];
     const pending: Delivery[] = [];
@@ -92,17 +92,17 @@ export class Pusher {
     }
     await store.write(async (tx) => {
       await amend(tx, pending, { due_at: now + RECEIPT_DELAY, lease: null });
-      await settleReceipts(tx, { channel, topics, now }, results);
+      await settleReceipts(tx, { service, topics, now }, results);
     });
     this.#logTrouble([...receipts.values()]);
     return "again";
   }
 
   #logTrouble(outcomes: Outcome[]): void {
-    const { log, channel } = this.#parts;
+    const { log, service } = this.#parts;
     const gone = outcomes.filter((outcome) => outcome.kind === "unreachable").length;
     if (gone > 0)
-      log.warn(`${gone} message(s) are held: ${channel.name} cannot reach the recipient.`);
+      log.warn(`${gone} message(s) are held: ${service.name} cannot reach the recipient.`);
     const failures = outcomes.filter((outcome) => outcome.kind === "failed");
     if (failures[0]) this.#dispatcher.logFailure(failures.length, failures[0].reason);
   }

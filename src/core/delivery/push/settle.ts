@@ -14,7 +14,7 @@ export interface Result {
 }
 
 export interface Settlement {
-  channel: PushService;
+  service: PushService;
   topics: Record<string, Topic>;
   now: Millis;
 }
@@ -52,7 +52,7 @@ export async function settleSends(
     )),
     ...(await amend(tx, final, { ...sent, state: "done" })),
   ];
-  if (delivered.length > 0) await clearRecipientUrgency(tx, settlement.channel.name, sentAt);
+  if (delivered.length > 0) await clearRecipientUrgency(tx, settlement.service.name, sentAt);
   for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
     await topics[topic]?.delivered(tx, deliveries, now);
   }
@@ -97,14 +97,14 @@ export async function settleReceipts(
 
 async function requeue(
   tx: Tx,
-  { channel, now }: Settlement,
+  { service, now }: Settlement,
   delivery: Delivery,
   outcome: Exclude<Outcome, { kind: "accepted" }>,
   sentAt: Millis,
 ): Promise<void> {
   const failures = delivery.failures + 1;
   if (outcome.kind === "unreachable") {
-    const suspended = await channel.suspend(tx, delivery.recipient_id, sentAt);
+    const suspended = await service.suspend(tx, delivery.recipient_id, sentAt);
     const state = suspended ? "parked" : "waiting";
     const due_at = now + retryDelay(failures, true);
     await amend(tx, [delivery], { state, due_at, failures, lease: null, urgent_since: null });

@@ -45,7 +45,7 @@ const frozenView = z.object({ frozen: z.literal(true) });
 export function addGuardRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, signers, cosigner } = parts;
 
-  async function frozen(caller: Caller, id?: number): Promise<z.infer<typeof frozenView>> {
+  async function freezeAndReply(caller: Caller, id?: number): Promise<z.infer<typeof frozenView>> {
     await writeLocked(parts, async (tx) => {
       const wallet =
         id === undefined ? undefined : await ownWallet({ db: tx.db, secret }, caller, id);
@@ -96,7 +96,7 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       summary: "Freeze every wallet at once, and cancel the spends and changes that wait",
       response: { 200: frozenView },
     }),
-    (request) => frozen(callerOf(request)),
+    (request) => freezeAndReply(callerOf(request)),
   );
 
   api.post(
@@ -107,7 +107,7 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       params: idParams,
       response: { 200: frozenView },
     }),
-    (request) => frozen(callerOf(request), request.params.id),
+    (request) => freezeAndReply(callerOf(request), request.params.id),
   );
 
   api.post(
@@ -189,7 +189,8 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
     "/api/approvers/:accountId",
     allow(ADMIN, {
       tags,
-      summary: "End that, after approval or the delay: an approver is also someone who can say no",
+      summary:
+        "Remove an approver. This waits for approval or the delay, as an approver can also reject",
       params: z.object({ accountId: text(100) }),
       response: PROPOSAL_RESPONSES,
     }),
