@@ -1,7 +1,7 @@
 // How fast the world runs. It follows the machine, and never the tower's progress.
 
 /** About what a start takes on an idle machine, in milliseconds. */
-const USUAL_START = 1200;
+const USUAL_START = 600;
 
 /**
  * Returns a function that stretches a pause. On a busy machine a restart takes several times as

@@ -3,6 +3,8 @@ import { outpointNamed, parseWhole } from "../dist/lib/bitcoin/transaction.js";
 import { createVault, finaliseFunding, writeGuardFile } from "../dist/lib/planner/index.js";
 import { coinOf, optionsOf, PAYER } from "../testkit/wallets.js";
 
+const isLive = ({ kind }) => kind === "vault" || kind === "shard";
+
 export class Trees {
   #guarded = [];
   #opened = [];
@@ -47,35 +49,43 @@ export class Trees {
 
   beforeBlock() {
     const { chain } = this;
-    this.#racing = this.#racing.filter(({ opening }) => {
-      const depth =
-        chain.height + 1 - (chain.find(opening.txid)?.height ?? Number.POSITIVE_INFINITY);
-      for (const coin of this.#unspent(opening))
-        if (depth >= Math.max(coin.delay, this.lockBlocks))
-          chain.broadcast(chain.spend(outpointNamed(coin.outpoint)));
+    this.#racing = this.#racing.filter(({ tree }) => {
+      const coins = this.#coinsOf(tree);
+      for (const { kind, outpoint, depth, delay } of coins) {
+        // A vault that a release leaves is opened no further, so it falls due with the first shard.
+        if (
+          isLive({ kind }) &&
+          !outpoint.startsWith(tree.step("funding").txid) &&
+          depth >= Math.max(delay, this.lockBlocks)
+        )
+          chain.broadcast(chain.spend(outpointNamed(outpoint)));
+      }
       // No reorg reaches ten blocks deep.
-      return opening.coins.some((coin) => !(chain.height - this.#spenderOf(coin)?.height >= 10));
+      return coins.some((coin) => isLive(coin) || coin.depth < 10);
     });
   }
 
-  #spenderOf({ outpoint }) {
-    return this.chain.spenderOf(outpointNamed(outpoint));
-  }
-
-  #unspent({ coins }) {
-    return coins.filter((coin) => this.#spenderOf(coin)?.height === undefined);
+  /** Where a vault's money is, by the blocks alone. What left the tree is of the kind "stolen". */
+  #coinsOf(tree, step = tree.step("funding")) {
+    const depthAt = (height = Number.POSITIVE_INFINITY) => this.chain.height + 1 - height;
+    return step.coins.flatMap((coin) => {
+      const { tx, height } = this.chain.spenderOf(outpointNamed(coin.outpoint)) ?? {};
+      if (height === undefined)
+        return { ...coin, depth: depthAt(this.chain.find(step.txid)?.height) };
+      const next = tree.step(tx.txid);
+      return next ? this.#coinsOf(tree, next) : { kind: "stolen", depth: depthAt(height) };
+    });
   }
 
   get isUndecided() {
-    return this.#racing.some(({ opening }) => this.#unspent(opening).length > 0);
+    return this.#racing.some(({ tree }) => this.#coinsOf(tree).some(isLive));
   }
 
   async audit() {
     const counts = { lost: 0, silent: 0, misreported: 0 };
     const stories = [];
     for (const { id, tree, opening } of this.#opened) {
-      const isCold = (coin) => tree.step(this.#spenderOf(coin)?.tx.txid)?.coins[0].kind === "cold";
-      if (!opening.coins.every(isCold)) counts.lost++;
+      if (this.#coinsOf(tree).some(({ kind }) => kind !== "cold")) counts.lost++;
       if (!this.owner.heard.some(({ data }) => data.txid === opening.txid)) counts.silent++;
       const { status, balances } = await this.owner.call(`trees/${id}`);
       if (status === "secured" && balances.spent === "0") continue;
