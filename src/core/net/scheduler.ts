@@ -21,9 +21,11 @@ const RESERVES = {
   rescue: 12,
   /** The mempool, and whatever a person is waiting for. */
   live: 14,
+  /** Old blocks. A race ends only once its block is read, so rebroadcasts must not crowd them out. */
+  catchUp: 17,
   /** A rescue that is being rebroadcast unchanged. */
   resend: 20,
-  /** Look-backs, history and old blocks. */
+  /** Look-backs and history. */
   spare: 24,
 };
 
@@ -52,8 +54,8 @@ const BURST = 60;
 const TEST_NETWORK_RESERVE = BURST - 8;
 
 /**
- * No queue starves: one request in so many is its own, whatever the reserves. With five such
- * queues, that leaves half of the server to the tip and new blocks.
+ * No queue starves: one request in so many is its own, whatever the reserves. That leaves half
+ * of the server to the tip and to blocks, new or old.
  */
 const FAIR_TURN = 10;
 

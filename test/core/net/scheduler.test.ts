@@ -75,6 +75,15 @@ test("a catch-up that takes every request still lets every second one be a new r
   );
 });
 
+test("rebroadcasts and look-backs leave most of the budget to a long catch-up, but not all", async () => {
+  const { flood, pass, count } = server(600);
+  for (let n = 0; n < 100; n++) void flood("resend", "resend");
+  for (const queue of ["catchUp", "spare"]) void flood(queue, queue);
+  await pass(HOUR);
+  expect(count("catchUp")).toBeGreaterThan(450);
+  expect(Math.min(count("resend"), count("spare"))).toBeGreaterThan(50);
+});
+
 test("rescues go by their deadline, and one that is withdrawn costs nothing", async () => {
   const { ask, flood, pass, sent } = server(600);
   void flood("resend", "resend");

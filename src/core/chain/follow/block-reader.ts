@@ -157,8 +157,7 @@ export class BlockReader {
 
   async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
     const { pool, tree, clock } = this.#following;
-    // A long catch-up shares what is spare with look-backs, on every network of that server.
-    const urgency = tip.height - height < LONG_CATCH_UP ? "block" : "spare";
+    const urgency = tip.height - height < LONG_CATCH_UP ? "block" : "catchUp";
     const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, urgency);
     if (!hash) throw new Error(`it has no block at height ${height}, below its own tip`);
     let known = await tree.find(hash);
@@ -186,7 +185,7 @@ export class BlockReader {
     const { pool, clock, signal } = this.#following;
     if (this.#failedFetch.hash !== hash) this.#failedFetch = { hash, tries: 0 };
     // A pruned node lacks thousands of old blocks in a row, and trying each again would take hours.
-    const pruned = urgency === "spare" && this.#lacked === height - 1;
+    const pruned = urgency === "catchUp" && this.#lacked === height - 1;
     for (;;) {
       try {
         const block = await pool.block(hash, urgency, this.#feed);
