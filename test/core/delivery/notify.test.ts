@@ -125,14 +125,17 @@ test("going blind for ten minutes, and seeing again, are told", async () => {
 });
 
 test("a fault reminds until it is answered, and a later one rings afresh", async () => {
-  const { esplora, hook, until, clock } = await personalTower();
+  const { esplora, hook, until, clock, idle } = await personalTower();
   const told = () => hook.bodies.filter(({ type }) => type === "tower.degraded");
   esplora.intercept = answering(/./, 500);
   await until(() => told()[0], 5000);
+  // A leap of the clock would end the lease of a message whose delivery is not yet stored.
+  await idle();
   clock.advance(6 * HOUR);
   const { reminder, acknowledgeUrl } = await until(() => told()[1]);
   expect(reminder).toBe(1);
   expect((await fetch(acknowledgeUrl, { method: "POST" })).status).toBe(200);
+  await idle();
   clock.advance(6 * HOUR);
   const since = clock.now();
   await until(() => clock.now() > since + MINUTE, 2000);
