@@ -104,7 +104,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
     const source = open(chain.spec);
     const { trigger } = await chain.newVault();
     await chain.broadcast(trigger);
-    if (source.listMempool) expect(await mempoolOf(source)).toEqual([trigger.txid]);
+    expect(await mempoolOf(source)).toEqual([trigger.txid]);
     expect(await source.transaction(trigger.txid)).toEqual(trigger.raw);
 
     const hash = await chain.mine([trigger]);
@@ -115,7 +115,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
       await source.hashAt(height - 1, "live"),
     );
     expect(scanBlock(await source.block(hash, "block")).transactions[1].txid).toBe(trigger.txid);
-    if (source.listMempool) expect(await mempoolOf(source)).toEqual([]);
+    expect(await mempoolOf(source)).toEqual([]);
   });
 
   test("relays a transaction, and tells why it will not relay another", async () => {
@@ -153,8 +153,7 @@ describe.each(KINDS)("$kind", ({ test, backend, pushes }) => {
     expect(await lookBack()).toEqual([]);
 
     await chain.stop();
-    if (source.listMempool) questions.push(() => mempoolOf(source));
-    for (const ask of [...questions, lookBack, () => source.tip()]) {
+    for (const ask of [...questions, lookBack, () => source.tip(), () => mempoolOf(source)]) {
       await expect(ask()).rejects.toThrow();
     }
   });

@@ -119,7 +119,12 @@ test("going blind for ten minutes, and seeing again, are told", async () => {
   await until(() => hook.types[1], 1000);
   await polls();
   expect(hook.bodies).toMatchObject([
-    { type: "tower.degraded", network: "regtest", data: { fault: "blind" } },
+    {
+      type: "tower.degraded",
+      network: "regtest",
+      data: { fault: "blind" },
+      acknowledgeUrl: expect.stringMatching(/^http/),
+    },
     { type: "tower.recovered", network: "regtest", data: { fault: "blind" } },
   ]);
 });
