@@ -85,7 +85,7 @@ export function packageReception(
   ) {
     return parentResult;
   }
-  const packageFailed = report.package_msg !== "transaction failed" || childResult === "accepted";
-  const fault = packageFailed ? receptionOf(report.package_msg) : childResult;
+  const blamesPackage = report.package_msg !== "transaction failed" || childResult === "accepted";
+  const fault = blamesPackage ? receptionOf(report.package_msg) : childResult;
   return fault === "accepted" ? fault : { ...fault, ofChild: true };
 }

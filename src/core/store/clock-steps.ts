@@ -33,10 +33,11 @@ async function noteTime(
   let setBack = 0;
   const step = await store.write(async (tx) => {
     await takeLock(tx, "events");
-    const ahead = Number((await readSetting(tx.db, LAST_SEEN)) ?? 0) - clock.now();
+    const lastSeen = Number((await readSetting(tx.db, LAST_SEEN)) ?? 0);
     // Read together, as the clock may have stepped while this transaction waited for its turn.
     const now = clock.now();
     setBack = totalSetBack(clock);
+    const ahead = lastSeen - now;
     const measured = setBack - (known ?? setBack);
     await writeSetting(tx, LAST_SEEN, String(now));
     // Another instance may have seen the same step, and dealt with it.

@@ -31,8 +31,6 @@ const faultState = z.object({ since: z.number(), announced: z.boolean() });
 
 type FaultState = z.infer<typeof faultState>;
 
-const settingOf = ({ fault, network }: Fault): string => `${fault}:${network ?? "tower"}`;
-
 /** `trackFault` ends it when the fault is over. */
 export const faultWarning = plainWarning("tower.degraded", async () => true);
 
@@ -78,7 +76,7 @@ export async function trackFault(
   reason: string | undefined,
 ): Promise<void> {
   const { store, clock, log } = context;
-  const name = settingOf(which);
+  const name = `${which.fault}:${which.network ?? "tower"}`;
   const at = clock.now();
   const seen = await readJson(store.db, name, faultState);
   if (nextFaultState(which, seen, reason, at) === seen) return;

@@ -20,6 +20,9 @@ export const heldFor = (source: string): string => `${source} (held)`;
 /** Triggers that are looked up one by one go in rows of this many, each finished for good. */
 const TXIDS_PER_ROW = 10;
 
+/** In requests. An outpoint answers for all the triggers that spend it. */
+export const costOf = ({ outpoints, txids }: Keys): number => outpoints.length || txids.length;
+
 export interface LookBackRequest {
   network: NetworkName;
   watches: Keys[];
@@ -36,7 +39,7 @@ export async function requestLookBacks(tx: Tx, requests: LookBackRequest[]): Pro
   const rows = requests.flatMap(({ network, watches, spent = 0 }) => {
     let cost = spent;
     return watches.flatMap(divide).map((keys) => {
-      cost += keys.outpoints.length || keys.txids.length;
+      cost += costOf(keys);
       return { network, source: UNASSIGNED, cost, ...packKeys(keys) };
     });
   });

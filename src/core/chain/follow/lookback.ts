@@ -11,6 +11,7 @@ import type { Feed } from "./feed.ts";
 import { type FollowingBitcoin, report } from "./following.ts";
 import { LOOK_BACK_BLOCKS } from "./fork.ts";
 import {
+  costOf,
   finishLookBacks,
   heldFor,
   type LookBackRow,
@@ -171,7 +172,7 @@ class SourceLookBack {
         if (typeof found === "string") replay = true;
         else for (const spend of found) await spends.report(spend, "spare");
         done.push(row);
-        asked += keys.outpoints.length || keys.txids.length;
+        asked += costOf(keys);
       } catch (error) {
         if (done.length > 0) break;
         await store.write((tx) => demote(tx, row));

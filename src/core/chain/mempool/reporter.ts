@@ -112,6 +112,7 @@ export class MempoolReporter {
     this.#reportTxids.wake();
   }
 
+  /** Has those fetched again that could not be had when they were last announced. */
   readIfMissed(txids: Hash[]): void {
     const missed = txids.filter((txid) => this.#missed.delete(txid));
     if (missed.length > 0) this.read(packTxids(missed));
