@@ -12,6 +12,7 @@ export class ElectrumBackedMempool extends MempoolServer {
     const [, , kind, id, ...rest] = pathname.split("/");
     const missing = { status: 404, body: `Cannot GET ${pathname}` };
     if (kind === "fee-estimates" || rest[0] === "outspend") return missing;
+    if (kind === "block" && rest[0] === "status") return missing;
     if (pathname === "/api/v1/fees/recommended")
       return { status: 200, body: { fastestFee: this.relay.estimate ?? 1, halfHourFee: 1 } };
     if (kind === "scripthash")

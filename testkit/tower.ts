@@ -118,6 +118,14 @@ export async function startTower(options = {}) {
       await world.settle();
     },
 
+    /** Damages the database by hiding a table. Returns the function that puts it back. */
+    async hideTable(table) {
+      const rename = (from, to) =>
+        running.store.write(({ db }) => db.schema.alterTable(from).renameTo(to).execute());
+      await rename(table, "hidden");
+      return () => rename("hidden", table);
+    },
+
     logged: (pattern) => clock.until(() => logs.find((line) => pattern.test(line))),
   };
 

@@ -56,6 +56,10 @@ export class PracticeEsplora extends StandIn {
         return String(chain.height);
       case "block-height ":
         return chain.blocks[Number(id)]?.hash;
+      case "block status": {
+        const height = chain.blocks.findLastIndex((block) => block.hash === id);
+        return height < 0 ? { in_best_chain: false } : { in_best_chain: true, height };
+      }
       case "block raw":
         return chain.block(id)?.raw;
       case "block header":

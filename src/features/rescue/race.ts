@@ -67,6 +67,8 @@ export class Race {
   #refusals = 0;
   #announced = "";
   #wasOut = false;
+  /** Whether the last refusal suggests that a block which we have yet to read has ended the race. */
+  #seemsOver = false;
   #floor = 0;
   #rival: PendingSpend | undefined;
   /** The transaction that a source last answered about, and when. */
@@ -143,8 +145,8 @@ export class Race {
   }
 
   /**
-   * A new attempt goes first, by its deadline. Repeats, and attempts that keep being refused, take
-   * turns.
+   * A new attempt goes first, by its deadline. Repeats, and attempts that are unlikely to be taken,
+   * share the rest in turn.
    */
   #enqueue({ rung, signedChild }: Attempt, deadline: number): TimedUrgency {
     this.withdraw();
@@ -154,7 +156,11 @@ export class Race {
     // After a block, what was refused or evicted gets one urgent try.
     const lost = this.#refusals > 0 || this.#vanished;
     const repeats = txid === this.#answered && (this.#tries > 1 || !lost);
-    if (repeats || this.#refusals >= PATIENCE) {
+    const { height = 0, knownHeight } = this.#parts.follower();
+    // During a catch-up, races that the unread blocks have decided must not hold up the live ones.
+    const isDecided =
+      height < knownHeight && (this.#seemsOver || (this.#wasOut && deadline < knownHeight));
+    if (repeats || isDecided || this.#refusals >= PATIENCE) {
       this.#queued = undefined;
       return { queue: "resend", deadline: this.#answeredAt, withdrawn };
     }
@@ -216,7 +222,8 @@ export class Race {
     else [this.#floor, this.#refusals] = [0, 0];
 
     // What has just been mined is refused as known or as spent, a moment before we see its block.
-    const maybeMined = this.#wasOut && (refusal?.kind === "known" || refusal?.kind === "missing");
+    this.#seemsOver = refusal?.kind === "known" || refusal?.kind === "missing";
+    const maybeMined = this.#wasOut && this.#seemsOver;
     const lasting = this.#refusals >= PATIENCE;
     const news = refusal && (lasting || !maybeMined) ? `${txid} ${refusal.kind}` : this.#announced;
     const outcome: Outcome = {

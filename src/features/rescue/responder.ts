@@ -113,28 +113,29 @@ export function rescueResponder({ clock, log }: Pick<Context, "clock" | "log">):
     remarks,
 
     async opened(tx, alerts, { past, block, hearsay }) {
-      let found = new Map<number, Remark>();
+      const found = new Map<number, Remark>();
       if (alerts.length === 0) return found;
       await takeLock(tx, "events");
       const alertOf = new Map(alerts.map(({ id, watch_id }) => [watch_id, id]));
-      // Whatever is wrong with a rescue, its owner has to be alerted.
-      const failure = await withSavepoint(tx, async () => {
-        const rescues = await inBatches([...alertOf.keys()], (ids) =>
+      // Whatever is wrong with a rescue, its owner has to be alerted and the others have to begin.
+      const isolated = async (work: () => Promise<unknown>): Promise<void> => {
+        const failure = await withSavepoint(tx, work);
+        if (failure) log.warn(`Cannot begin a rescue: ${reasonOf(failure.error)}. Its alert goes out.`);
+      };
+      let rescues: Rescue[] = [];
+      await isolated(async () => {
+        rescues = await inBatches([...alertOf.keys()], (ids) =>
           tx.db.selectFrom("rescues").selectAll().where("vault_id", "in", ids).execute(),
         );
-        const alertIdOf = ({ vault_id }: Rescue): number => alertOf.get(vault_id) as number;
-        for (const rescue of rescues)
-          await openJob(
-            tx,
-            rescue,
-            alertIdOf(rescue),
-            { past, height: block?.height },
-            clock.now(),
-          );
-        found = await remarks(tx.db, rescues.map(alertIdOf), hearsay ? block?.height : null);
       });
-      if (failure)
-        log.warn(`Cannot begin a rescue yet: ${reasonOf(failure.error)}. Its alert goes out.`);
+      const [origin, minedAt] = [{ past, height: block?.height }, hearsay ? block?.height : null];
+      for (const rescue of rescues) {
+        const alertId = alertOf.get(rescue.vault_id) as number;
+        await isolated(() => openJob(tx, rescue, alertId, origin, clock.now()));
+        await isolated(async () => {
+          for (const [id, remark] of await remarks(tx.db, [alertId], minedAt)) found.set(id, remark);
+        });
+      }
       return found;
     },
 

@@ -33,8 +33,6 @@ async function withWallets() {
       write(({ db }) =>
         db.updateTable("wallets").set({ thresholds }).where("handle", "=", HOT.address).execute(),
       ),
-    renameTable: (from, to) =>
-      write(({ db }) => sql`alter table ${sql.table(from)} rename to ${sql.table(to)}`.execute(db)),
     problem: () =>
       until(async () => (await world.tower.health()).problems.find((one) => /feature/.test(one))),
     recovers: () => until(async () => (await world.tower.health()).status === "ok", 1000),
@@ -84,41 +82,57 @@ test("a feature that could not follow a reorg ends up on the best chain", async 
   chain.mine([undone]);
   await until(async () => (await balance(HOT)).confirmed === "1000");
 
-  await world.renameTable("wallet_sightings", "set_aside");
+  const mend = await world.hideTable("wallet_sightings");
   chain.reorg({ depth: 1, firstBlock: [kept, vault.trigger] });
   chain.mineEmpty(2);
   await phone.nextPush();
   await until(async () => (await status()).scannedHeight === chain.height);
   expect(await world.problem()).toContain("the database refused");
 
-  await world.renameTable("set_aside", "wallet_sightings");
+  await mend();
   await world.recovers();
   expect((await balance(HOT)).confirmed).toBe("20000");
 });
 
 test("a rescue that cannot be begun holds back no alert, and goes once it can", async () => {
   const world = await rescueTower();
-  const { chain, hook, tower, until } = world;
+  const { chain, hook, until } = world;
   const vault = await world.armed({}, { policy: "immediate" });
-  const rename = (from, to) =>
-    tower.store.write(({ db }) => db.schema.alterTable(from).renameTo(to).execute());
-  await rename("rescue_jobs", "set_aside");
+  const mend = await world.hideTable("rescue_jobs");
   chain.mine([vault.trigger]);
   await until(() => hook.types.includes("vault.triggered"));
-  await rename("set_aside", "rescue_jobs");
+  await mend();
   await until(() => vault.rescues.some(({ txid }) => chain.mempool.has(txid)));
   expect(hook.types.filter((type) => type === "vault.triggered")).toHaveLength(1);
+});
+
+test("nor does it cost an announced opening beside it its stand-down", async () => {
+  const { chain, owner, tower, armed, quiet } = await rescueTower();
+  const [waiting, broken] = [await armed({}, { policy: "manual" }), await armed()];
+  const meant = await armed({}, { policy: "immediate" });
+  await owner.post(`rescues/${meant.id}/stand-down`, { hours: 2 });
+  chain.mine([waiting.trigger]);
+  await waiting.reaches("waiting");
+  await tower.store.write(({ db }) =>
+    sql`create unique index one_waits on rescue_jobs (state) where state = 'waiting'`.execute(db),
+  );
+  for (const { trigger } of [broken, meant]) chain.broadcast(trigger);
+  await meant.opening(({ state }) => state);
+  await quiet();
+  expect((await meant.read()).opening.state).toBe("stood-down");
+  expect((await broken.read()).opening).toBeNull();
+  expect(chain.mempool.has(meant.rescues[0].txid)).toBe(false);
 });
 
 test("a theft that the vaults' own failure held back rings once they work again", async () => {
   const world = await withWallets();
   const { chain, phone, vault, until, status } = world;
-  await world.renameTable("sightings", "set_aside");
+  const mend = await world.hideTable("sightings");
   chain.mine([vault.trigger]);
   await until(async () => (await status()).scannedHeight === chain.height);
   expect(await world.problem()).toContain("The vaults feature");
   expect(phone.pushes).toEqual([]);
-  await world.renameTable("set_aside", "sightings");
+  await mend();
   expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
   await world.recovers();
 });

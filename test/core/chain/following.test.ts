@@ -77,6 +77,25 @@ test("looks back again if the source answered from a branch that the tower never
   expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
 });
 
+test("asks only for a new block's height and bytes, and copes without the route for its status", async () => {
+  const { chain, esplora, settle } = await watching();
+  async function askedAboutNextBlock() {
+    esplora.requests.length = 0;
+    chain.mine();
+    await settle();
+    return esplora.requests.filter((path) => /^\/block/.test(path) && !path.endsWith("tip/hash"));
+  }
+  const [status, raw] = [expect.stringMatching(/status$/), expect.stringMatching(/raw$/)];
+  expect(await askedAboutNextBlock()).toEqual([status, raw]);
+  esplora.intercept = answering(/^\/block\/.*\/status/, 404);
+  expect(await askedAboutNextBlock()).toEqual([
+    status,
+    "/blocks/tip/height",
+    `/block-height/${chain.height}`,
+    raw,
+  ]);
+});
+
 test("catches up after downtime and a reorg, and logs its progress", async () => {
   const { chain, phone, vault, stop, start, settle, logs } = await watching();
   await stop();
@@ -181,7 +200,10 @@ const FAULTS = {
     },
     /merkle root/,
   ],
-  "claims a height that it lacks": [() => answering(/tip\/height/, 200, "999999"), /no block at/],
+  "claims a height that it lacks": [
+    () => answering(/tip\/height|\/block\/.*\/status/, 200, "999999"),
+    /no block at/,
+  ],
 };
 
 test.each(Object.keys(FAULTS))("is loud, and misses nothing, when the source %s", async (name) => {

@@ -35,6 +35,8 @@ const TRIES_PER_BLOCK = 5;
 /** How long to leave a block to the source that began fetching it first, at the least. */
 const HEAD_START: Millis = SECOND;
 
+class WrongParent extends Error {}
+
 /** Reads one source's chain, in order, from the last block that it shares with ours. */
 export class BlockReader {
   readonly loop: Loop;
@@ -43,8 +45,6 @@ export class BlockReader {
   readonly #cursor: Cursor;
   readonly #onPoll: () => void;
   readonly #bookmark: Bookmark;
-  /** The tip that the last poll was reading towards, if it only ran out of time. */
-  #unfinished: Hash | undefined;
   #newestScanned: Tip | undefined;
   #firstAnswerAt: Millis | undefined;
   #failedFetch = { hash: "", tries: 0 };
@@ -122,37 +122,35 @@ export class BlockReader {
 
   /** Works for about one polling period. Returns whether it got to `tip`. */
   async #readTowards(tip: Tip): Promise<boolean> {
-    const { clock } = this.#following;
-    const feed = this.#feed;
-    if (tip.hash === this.#bookmark.block?.hash && tip.hash === feed.view?.tip.hash) return true;
-    const start = await this.#findStart(tip);
-    if (tip.height - start.height >= LONG_CATCH_UP) await this.#scanNewest(tip);
+    const [reached, cursor] = [this.#bookmark.block, this.#cursor.tip];
+    if (tip.hash === reached?.hash && tip.hash === this.#feed.view?.tip.hash) return true;
+    // A higher tip nearly always extends ours. The next block shows if not, which saves a request.
+    if (cursor && tip.height > cursor.height && (reached ?? cursor).hash === cursor.hash) {
+      try {
+        return await this.#readFrom({ height: cursor.height + 1, parent: cursor }, tip);
+      } catch (error) {
+        if (!(error instanceof WrongParent)) throw error;
+      }
+    }
+    return this.#readFrom(await findStart(this.#following, this.#feed, tip, reached), tip);
+  }
 
-    const deadline = steadyNow(clock) + feed.source.tipPeriod;
-    let next: Start = start;
+  async #readFrom(start: Start, tip: Tip): Promise<boolean> {
+    const { clock } = this.#following;
+    if (tip.height - start.height >= LONG_CATCH_UP) await this.#scanNewest(tip);
+    const deadline = steadyNow(clock) + this.#feed.source.tipPeriod;
+    let next = start;
     while (next.height <= tip.height) {
       const block = await this.#read(next, tip);
       if (!block) return false;
       await this.#bookmark.moveTo(block);
       next = { height: block.height + 1, parent: block };
       this.#logProgress(block, tip);
-      if (next.height <= tip.height && steadyNow(clock) >= deadline) {
-        this.#unfinished = tip.hash;
-        return false;
-      }
+      if (next.height <= tip.height && steadyNow(clock) >= deadline) return false;
     }
     await this.#bookmark.moveTo(next.parent);
-    if (next.parent) await this.#cursor.reachedTip(feed, next.parent);
+    if (next.parent) await this.#cursor.reachedTip(this.#feed, next.parent);
     return true;
-  }
-
-  /** Asks the source where its chain leaves ours, unless nothing has moved since the last poll. */
-  async #findStart(tip: Tip): Promise<Start> {
-    const reached = this.#bookmark.block;
-    const goesOn = this.#unfinished === tip.hash && reached?.hash === this.#cursor.tip?.hash;
-    this.#unfinished = undefined;
-    if (goesOn && reached) return { height: reached.height + 1, parent: reached };
-    return findStart(this.#following, this.#feed, tip, reached);
   }
 
   async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
@@ -170,7 +168,7 @@ export class BlockReader {
 
     const work = this.#fetch({ hash, height }, urgency).then((fetched) => {
       if (parent && fetched.header.previous !== parent.hash) {
-        throw new Error(`its block ${height} does not follow its block ${height - 1}`);
+        throw new WrongParent(`its block ${height} does not follow its block ${height - 1}`);
       }
       return this.#cursor.add(this.#feed, { ...fetched, height, first });
     });

@@ -72,7 +72,7 @@ export class MempoolReader {
     this.feed = feed;
     this.#cursor = cursor;
     this.#othersAnnounce = othersAnnounce;
-    this.#pace = new ListPace(following.clock, source.unmetered ? "own" : "public");
+    this.#pace = new ListPace(following.clock, source);
     this.reporter = new MempoolReporter(following, feed, cursor, this);
     this.#probe = new MempoolProbe(following, feed, {
       found: (txids) => this.#found(txids),

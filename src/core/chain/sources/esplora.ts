@@ -45,6 +45,7 @@ const outspendSchema = z.object({
   status: statusSchema.nullish(),
 });
 
+const heightSchema = z.object({ height: z.int().nonnegative().max(999_999_999) });
 const estimatesSchema = z.record(z.string(), z.number());
 const recommendedSchema = z.object({ fastestFee: z.number() });
 const wrappedSchema = z.object({ error: z.string() });
@@ -93,14 +94,28 @@ export class EsploraSource implements Source {
     const named = await this.#hash("/blocks/tip/hash", "block");
     if (!named) throw new Error("it has no /blocks/tip/hash. Is this the URL of an Esplora API?");
     if (named === this.#tip?.hash) return this.#tip;
+    this.#tip = (await this.#withHeight(named)) ?? (await this.#tipByHeight());
+    return this.#tip;
+  }
+
+  /** Caches may keep this route's answer for weeks, which does no harm: a block's height is fixed. */
+  async #withHeight(block: Hash): Promise<Tip | undefined> {
+    const reply = await this.#api.get(`/block/${block}/status`, "block").catch((error: unknown) => {
+      if (!(error instanceof UnexpectedStatus)) throw error;
+    });
+    const height = reply && heightSchema.safeParse(jsonOf(reply)).data?.height;
+    return height === undefined ? undefined : { hash: block, height };
+  }
+
+  /** For mempool's backend without electrs, which has no status of a block. */
+  async #tipByHeight(): Promise<Tip> {
     const height =
       (await this.#api.get("/blocks/tip/height", "block"))?.body.toString().trim() ?? "";
     if (!/^\d{1,9}$/.test(height)) throw nonsense("/blocks/tip/height");
     // A block may arrive between two requests; this makes the hash and the height a pair.
     const paired = await this.hashAt(Number(height), "block");
     if (!paired) throw new Error(`it has no block at its own tip height, ${height}`);
-    this.#tip = { hash: paired, height: Number(height) };
-    return this.#tip;
+    return { hash: paired, height: Number(height) };
   }
 
   hashAt(height: number, urgency: Urgency): Promise<Hash | undefined> {
