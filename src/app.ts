@@ -32,10 +32,10 @@ import { loadSecret } from "./core/store/secret-check.ts";
 import { isCorruption } from "./core/store/sqlite-damage.ts";
 import type { Database } from "./core/store/store.ts";
 import { type BillingTerms, billing } from "./features/billing/index.ts";
-import { type CosignerOptions, cosigner } from "./features/cosigner/index.ts";
+import { type CosignerOptions, cosigner, hasGuardedWallets } from "./features/cosigner/index.ts";
 import { dashboard } from "./features/dashboard/index.ts";
 import { feeWallet } from "./features/fee-wallet/index.ts";
-import { gasStations } from "./features/gas/index.ts";
+import { gasStations, stopTopUps } from "./features/gas/index.ts";
 import {
   assess,
   type Health,
@@ -165,6 +165,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     audit,
     channels,
     responder,
+    hasGuardedWallets,
+    walletDeleted: stopTopUps,
     ringOpen: alerts.ringOpen,
     standingProblems,
     publicUrl,

@@ -6,7 +6,7 @@ import type { EvmProtocol } from "./chain/follow/evm-protocol.ts";
 import type { Follower } from "./chain/follow/follower.ts";
 import type { ChainListener, EvmBatch } from "./chain/listeners.ts";
 import type { Source } from "./chain/sources/source.ts";
-import type { Subscription, Unconfirmed } from "./chain/tracker.ts";
+import type { Subscription, Unconfirmed } from "./chain/tracker/mempool.ts";
 import type { Server } from "./http/server.ts";
 import type { Loop } from "./scheduler/loop.ts";
 import type { Pruner } from "./store/prune.ts";

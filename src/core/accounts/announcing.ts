@@ -1,4 +1,3 @@
-import type { Millis } from "../../lib/clock.ts";
 import { type RaisedEvent, raise } from "../alerts/alerts.ts";
 import type { Event } from "../delivery/event.ts";
 import { recordEvents } from "../delivery/events.ts";
@@ -48,9 +47,8 @@ export async function announce(
   await raise(tx, [{ type, title, body, data: { ...data, by: actor }, ...about, only, subjectId }]);
 }
 
-export async function hasGuardedWallets(db: Db, workspaceId: number): Promise<boolean> {
-  const query = db.selectFrom("guarded_wallets").select("id").limit(1);
-  return (await query.where("workspace_id", "=", workspaceId).executeTakeFirst()) !== undefined;
+export interface ExposureParts extends AccountParts {
+  hasGuardedWallets(db: Db, workspaceId: number): Promise<boolean>;
 }
 
 /**
@@ -59,14 +57,14 @@ export async function hasGuardedWallets(db: Db, workspaceId: number): Promise<bo
  */
 export async function exposureEvent(
   db: Db,
+  { clock, hasGuardedWallets }: ExposureParts,
   { workspaceId, actor }: Caller,
   title: string,
-  now: Millis,
 ): Promise<News | undefined> {
   if (!(await hasGuardedWallets(db, workspaceId))) return undefined;
   return {
     type: "guard.exposed",
-    at: now,
+    at: clock.now(),
     network: null,
     workspaceId,
     alertId: null,
@@ -79,10 +77,10 @@ export async function exposureEvent(
 
 export async function announceExposure(
   tx: Tx,
+  parts: ExposureParts,
   caller: Caller,
   title: string,
-  now: Millis,
 ): Promise<void> {
-  const news = await exposureEvent(tx.db, caller, title, now);
+  const news = await exposureEvent(tx.db, parts, caller, title);
   if (news) await recordEvents(tx, [news]);
 }

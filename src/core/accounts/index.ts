@@ -1,3 +1,4 @@
+import { type ExposureParts } from "./announcing.ts";
 import type { Feature } from "../feature.ts";
 import { addAuditRoutes } from "./audit.ts";
 import { addAuth } from "./auth.ts";
@@ -23,8 +24,8 @@ export {
   announce,
   announceExposure,
   belfryActor,
+  type ExposureParts,
   exposureEvent,
-  hasGuardedWallets,
   type WorkspaceActor,
 } from "./announcing.ts";
 export type { AuditEntry } from "./audit.ts";
@@ -37,12 +38,21 @@ export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";
 export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
 export type { AccountView, FirstWallet } from "./signup-routes.ts";
-export { holderOf, type Plan, planOf, TIER_NAMES, TIERS } from "./tiers.ts";
+export {
+  holderOf,
+  type PaidPlan,
+  type Plan,
+  planOf,
+  setPaidPlan,
+  setTier,
+  TIER_NAMES,
+  TIERS,
+} from "./tiers.ts";
 export { shellToken } from "./tokens.ts";
 
 /** Accounts, and the access check on every route of `/api`. With a co-signer, machines can pair too. */
 export function accounts(
-  parts: SignupParts & { publicUrl(): string; cosigner?: object | undefined },
+  parts: SignupParts & ExposureParts & { publicUrl(): string; cosigner?: object | undefined },
 ): Feature {
   return {
     name: "accounts",

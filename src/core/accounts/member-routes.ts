@@ -1,3 +1,4 @@
+import { type ExposureParts } from "./announcing.ts";
 import { z } from "zod";
 import { recordEvents } from "../delivery/events.ts";
 import { allow, ROLES } from "../http/access.ts";
@@ -60,7 +61,8 @@ async function changeableMember(db: Db, caller: Caller, accountId: string): Prom
   throw new Refusal(403, "A workspace's founder stays its admin, so that it always has one.");
 }
 
-export function addMemberRoutes(api: Server, { store, clock, audit }: AccountParts): void {
+export function addMemberRoutes(api: Server, parts: ExposureParts): void {
+  const { store, clock, audit } = parts;
   api.get(
     "/api/members",
     allow(READ, {
@@ -89,7 +91,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           throw new Refusal(409, `A workspace may have ${MAX_MEMBERS} members.`);
         }
         const addedAt = clock.now();
-        const news = await exposureEvent(tx.db, caller, `${email} was added, as ${role}`, addedAt);
+        const news = await exposureEvent(tx.db, parts, caller, `${email} was added, as ${role}`);
         const added = await tx.db
           .insertInto("members")
           .values({
@@ -132,7 +134,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .where((eb) => eb.and({ workspace_id: caller.workspaceId, account_id: member.id }))
           .execute();
         await audit.record(tx, caller, "member.changed", { email: member.email, role });
-        await announceExposure(tx, caller, `${member.email} is now ${role}`, clock.now());
+        await announceExposure(tx, parts, caller, `${member.email} is now ${role}`);
         return { ...member, role };
       }),
   );
@@ -166,7 +168,7 @@ export function addMemberRoutes(api: Server, { store, clock, audit }: AccountPar
           .execute();
         await revokeKeys(tx, theirs, clock.now());
         await audit.record(tx, caller, "member.removed", { email: member.email });
-        await announceExposure(tx, caller, `${member.email} is no longer a member`, clock.now());
+        await announceExposure(tx, parts, caller, `${member.email} is no longer a member`);
         const channels = await tx.db
           .selectFrom("endpoints")
           .select("id")

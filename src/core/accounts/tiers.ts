@@ -1,5 +1,5 @@
 import { DAY, type Millis } from "../../lib/clock.ts";
-import type { Db } from "../store/store.ts";
+import type { Db, Tx } from "../store/store.ts";
 import type { Account } from "./caller.ts";
 import type { Tier } from "./tables.ts";
 
@@ -48,4 +48,16 @@ export function planOf(account: PlanColumns, now: Millis): Plan {
 export function holderOf(db: Db, workspaceId: number): Promise<Account> {
   const query = db.selectFrom("accounts").selectAll().where("workspace_id", "=", workspaceId);
   return query.executeTakeFirstOrThrow();
+}
+
+export type PaidPlan = Pick<Account, "paid_tier" | "paid_from" | "paid_until">;
+
+export function setPaidPlan({ db }: Tx, accountId: number, plan: PaidPlan): Promise<Account> {
+  const update = db.updateTable("accounts").set(plan).where("id", "=", accountId);
+  return update.returningAll().executeTakeFirstOrThrow();
+}
+
+export function setTier({ db }: Tx, publicId: string, tier: Account["tier"]) {
+  const update = db.updateTable("accounts").set({ tier }).where("public_id", "=", publicId);
+  return update.returningAll().executeTakeFirst();
 }

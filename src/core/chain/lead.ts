@@ -18,7 +18,7 @@ import { anyWatchOn } from "./index/watches.ts";
 import { type ChainListener, type EvmBatch, Listeners, type SeenBatch } from "./listeners.ts";
 import type { SourceMaker } from "./sources/index.ts";
 import type { SeenTx } from "./sources/source.ts";
-import { Tracker } from "./tracker.ts";
+import { MempoolTracker } from "./tracker/mempool.ts";
 
 interface Parts {
   features: Feature[];
@@ -69,7 +69,7 @@ async function followBitcoin(parts: Parts, network: NetworkName, leading: Contex
   const sources = parts.maker.make(network, ofSources);
   const broadcaster = new Broadcaster(sources, context.clock);
   const chain = { ...context, network, sources, broadcaster, follower: (): Follower => follower };
-  const tracker = new Tracker(context, network, chain.follower);
+  const tracker = new MempoolTracker(context, network, chain.follower);
   const listeners = new Map<string, ChainListener>([["tracker", tracker]]);
   for (const { name, onBitcoin } of parts.features) {
     const listener = onBitcoin?.({ ...chain, track: (what) => tracker.track(name, what) });

@@ -2,8 +2,8 @@ import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { type Account, callerOf, holderOf, planOf, TIER_NAMES } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { EvmSource } from "../../core/chain/sources/evm.ts";
+import { branchOf } from "../../core/chain/tracker/status.ts";
 import { allow } from "../../core/http/access.ts";
 import { expecting, oneOf, text } from "../../core/http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
@@ -141,8 +141,8 @@ function verifyPayment(
       ? (paymentMismatch(request, payments) ?? timingProblem(request, block.height, minedAt))
       : "reverted";
     if (problem) throw refusal(400, problem, "PAYMENT_WRONG");
-    const ours = await new BlockTree(parts.store.db, BILLING_CHAIN).find(block.hash);
-    const depth = ours?.active === false ? 0 : mined.confirmations;
+    const branch = await branchOf(parts.store.db, BILLING_CHAIN, block.hash);
+    const depth = branch === "side" ? 0 : mined.confirmations;
     if (depth < confirmations) {
       const problem = `has ${depth} of ${confirmations} confirmations. It settles by itself`;
       throw refusal(409, problem, "PAYMENT_TOO_SHALLOW");

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
-import { callerOf, holderOf, planOf, TIER_NAMES } from "../../core/accounts/index.ts";
+import { callerOf, holderOf, planOf, setTier, TIER_NAMES } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, oneOf, text, time } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
@@ -111,12 +111,7 @@ export function addPlanRoutes(api: Server, { store, clock, audit, billing }: Bil
     (request) =>
       store.write(async (tx) => {
         const [{ accountId }, { tier }] = [request.params, request.body];
-        const account = await tx.db
-          .updateTable("accounts")
-          .set({ tier })
-          .where("public_id", "=", accountId)
-          .returningAll()
-          .executeTakeFirst();
+        const account = await setTier(tx, accountId, tier);
         if (!account) throw new Refusal(404, "There is no such account.");
         if (account.is_owner) throw new Refusal(409, "The tower's owner has no tier.");
         const who = { actor: callerOf(request).actor, workspaceId: account.workspace_id };

@@ -1,5 +1,5 @@
 import type { Selectable } from "kysely";
-import type { Account } from "../../core/accounts/index.ts";
+import type { PaidPlan } from "../../core/accounts/index.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
 import type { EvmTx } from "../../lib/evm/blocks.ts";
@@ -51,8 +51,6 @@ export function timingProblem(
     return "was mined before the checkout";
   return minedAt > request.expires_at ? "was mined after the request had expired" : undefined;
 }
-
-type PaidPlan = Pick<Account, "paid_tier" | "paid_from" | "paid_until">;
 
 /** The plan that payments buy, the oldest first. Time left on another tier converts by price. */
 export function planFrom(

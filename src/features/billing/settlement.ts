@@ -1,6 +1,8 @@
+import { sql } from "kysely";
 import type { Audit } from "../../core/accounts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { setPaidPlan } from "../../core/accounts/index.ts";
 import type { ChainListener, EvmBatch } from "../../core/chain/listeners.ts";
+import { bestChainOf, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import { type Store, type Tx, takeLock } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
@@ -45,12 +47,7 @@ async function setPlan(
     .orderBy("confirmed_at")
     .orderBy("id")
     .execute();
-  const { workspace_id } = await tx.db
-    .updateTable("accounts")
-    .set(planFrom(payments))
-    .where("id", "=", request.account_id)
-    .returning("workspace_id")
-    .executeTakeFirstOrThrow();
+  const { workspace_id } = await setPaidPlan(tx, request.account_id, planFrom(payments));
   await audit.record(tx, { actor, workspaceId: workspace_id }, action, {
     paymentRequestId: request.uid,
     tier: request.tier,
@@ -82,14 +79,17 @@ export function unsettled(db: Tx["db"]) {
   return db
     .selectFrom("payment_requests as request")
     .innerJoin("payment_sightings as sighting", "sighting.request_id", "request.id")
-    .innerJoin("blocks", (join) =>
-      join
-        .onRef("blocks.hash", "=", "sighting.block_hash")
-        .on("blocks.network", "=", BILLING_CHAIN),
-    )
     .selectAll("sighting")
     .where("request.tx_hash", "is", null)
-    .where("blocks.active", "=", 1)
+    .where((eb) =>
+      eb.exists(
+        bestChainOf(db, BILLING_CHAIN).where(
+          "blocks.hash",
+          "=",
+          sql.ref<string>("sighting.block_hash"),
+        ),
+      ),
+    )
     .where((eb) =>
       eb.not(
         eb.exists(
@@ -108,7 +108,7 @@ export function paymentListener(parts: Parts, terms: BillingTerms): ChainListene
   const actor = `the ${BILLING_CHAIN} chain`;
 
   async function settleDeep(tx: Tx): Promise<void> {
-    const tip = (await new BlockTree(tx.db, BILLING_CHAIN).tip())?.height ?? 0;
+    const tip = await tipHeightOf(tx.db, BILLING_CHAIN);
     const deep = unsettled(tx.db).where("sighting.height", "<=", tip - terms.confirmations + 1);
     for (const sighting of await deep.orderBy("sighting.height").orderBy("request.id").execute()) {
       await settle(tx, parts, sighting, actor);

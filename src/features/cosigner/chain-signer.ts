@@ -1,6 +1,7 @@
+import type { Replaced } from "../../core/chain/tracker/status.ts";
 import type { Store, Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
-import type { Cover, Reading } from "../wallets/index.ts";
+import type { ConfirmedSpend, Cover, Reading } from "../wallets/index.ts";
 import type { Amount, Asset, Effects } from "./effects.ts";
 import type { GuardedWallet, Terms } from "./guarded-wallets.ts";
 import type { NewWallet, SpendOrder } from "./orders.ts";
@@ -46,10 +47,7 @@ export interface SendResult {
   error?: string | undefined;
 }
 
-/** Undefined while the spend may still confirm. `hash` is the confirmed transaction's, if known. */
-export type SpendOutcome =
-  | { state: "confirmed" | "replaced"; height: number; hash: string | null; error?: string }
-  | undefined;
+export type SpendOutcome = ConfirmedSpend | Replaced;
 
 /** `pending` is unconfirmed, or reserved for a spend. `frozen` is held by screening. */
 export interface Balance {
@@ -93,7 +91,8 @@ export interface ChainSigner {
   cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned>;
   /** Idempotent. `store` is the leader's, so writes fail once leadership is lost. */
   send(store: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult>;
-  outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome>;
+  /** Undefined while the spend may still confirm, or while that is not known. */
+  outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome | undefined>;
   /** Finding the senders can take network requests, so the result is empty unless it is `wanted`. */
   inspectDeposit(wallet: GuardedWallet, hash: string, wanted: boolean): Promise<DepositDetails>;
   /** Takes the next step in deploying a wallet's contract. Returns true once it is deployed. */

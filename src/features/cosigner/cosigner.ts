@@ -5,6 +5,7 @@ import type { SourceMaker } from "../../core/chain/sources/index.ts";
 import type { Feature } from "../../core/feature.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import type { Context } from "../../core/store/store.ts";
+import { depositsIn } from "../wallets/index.ts";
 import { BitcoinSigner } from "./bitcoin/signer.ts";
 import { addFreezePage } from "./freeze.ts";
 import { type CosignerParts, signerOf } from "./parts.ts";
@@ -47,8 +48,7 @@ const WARNINGS = [
   plainWarning(
     "deposit.held",
     (db, { subject_id: id }) =>
-      db
-        .selectFrom("deposits")
+      depositsIn(db)
         .select("id")
         .where((eb) => eb.and({ id, state: "held" }))
         .executeTakeFirst(),

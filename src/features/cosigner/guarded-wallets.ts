@@ -1,4 +1,5 @@
 import type { Selectable } from "kysely";
+import { sql } from "kysely";
 import { z } from "zod";
 import { announce, type Caller, held } from "../../core/accounts/index.ts";
 import type { Once } from "../../core/http/idempotency.ts";
@@ -9,7 +10,7 @@ import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { data as hex } from "../../lib/evm/blocks.ts";
 import { oneLine } from "../../lib/text.ts";
-import { prepareGuard } from "../wallets/index.ts";
+import { prepareGuard, watchedWallets } from "../wallets/index.ts";
 import type { NewWallet } from "./orders.ts";
 import { type CosignerParts, requireAllowed, signerOf } from "./parts.ts";
 
@@ -55,8 +56,11 @@ export async function guardedWallets(
   const rows = await db
     .selectFrom("guarded_wallets")
     .selectAll()
-    .select((eb) =>
-      eb.selectFrom("wallets").select("handle").whereRef("id", "=", "wallet_id").as("handle"),
+    .select(
+      watchedWallets(db)
+        .select("handle")
+        .where("id", "=", sql.ref<number>("wallet_id"))
+        .as("handle"),
     )
     .where((eb) => eb.and(which))
     .orderBy("id", "desc")

@@ -13,7 +13,7 @@ export type { RuleView } from "./routes/rules.ts";
 export type { DryRun } from "./routes/spends.ts";
 export type { ApprovalView, SpendView } from "./routes/views.ts";
 export type { AddressView, GuardedBalance, GuardedView } from "./routes/wallets.ts";
-export { guardTallyOf, guardTallyView } from "./tally.ts";
+export { guardTallyOf, guardTallyView, hasGuardedWallets } from "./tally.ts";
 
 type Parts = Omit<Parameters<typeof openCosigner>[0], "cosigner"> & {
   cosigner?: CosignerOptions | undefined;

@@ -6,6 +6,7 @@ import type { Db } from "../../core/store/store.ts";
 import { forEachIsolated } from "../../lib/batches.ts";
 import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
+import { depositsIn, isFromOutside, updateDeposits } from "../wallets/index.ts";
 import type { ChainSigner, DepositDetails } from "./chain-signer.ts";
 import { formatAmount } from "./effects.ts";
 import { askWebhook } from "./evaluation.ts";
@@ -24,22 +25,11 @@ export async function frozenDeposits(
   options: CosignerOptions,
   wallet: GuardedWallet,
 ): Promise<Set<string>> {
-  const rows = await db
-    .selectFrom("deposits")
+  const rows = await depositsIn(db)
     .select("hash")
     .where("state", "in", isScreeningOn(options) ? ["held", "unscreened"] : ["held"])
     .where((eb) => eb.and({ wallet_id: wallet.wallet_id, network: wallet.network }))
-    .where((eb) =>
-      eb.not(
-        eb.exists(
-          eb
-            .selectFrom("wallet_vouchers as own")
-            .select("digest")
-            .whereRef("own.wallet_id", "=", "deposits.wallet_id")
-            .whereRef("own.digest", "=", "deposits.hash"),
-        ),
-      ),
-    )
+    .where(isFromOutside)
     .execute();
   return new Set(rows.map(({ hash }) => hash));
 }
@@ -86,12 +76,9 @@ async function objectionTo(
     : `The screening webhook objects${reply.reason ? `: “${reply.reason}”` : "."}`;
 }
 
-async function isCosigned(
-  { store: { db } }: CosignerParts,
-  { wallet_id, hash }: Deposit,
-): Promise<boolean> {
-  const query = db.selectFrom("wallet_vouchers").select("digest");
-  return Boolean(await query.where((eb) => eb.and({ wallet_id, digest: hash })).executeTakeFirst());
+async function isCosigned({ store }: CosignerParts, { id }: Deposit): Promise<boolean> {
+  const query = depositsIn(store.db).select("id").where("id", "=", id).where(isFromOutside);
+  return !(await query.executeTakeFirst());
 }
 
 async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposit): Promise<void> {
@@ -109,9 +96,10 @@ async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposi
   }
   if (parts.signal.aborted) return;
   await writeLocked(parts, async (tx) => {
-    const changed = await tx.db
-      .updateTable("deposits")
-      .set({ state: reason ? "held" : "clear", reason: reason ?? null })
+    const changed = await updateDeposits(tx, {
+      state: reason ? "held" : "clear",
+      reason: reason ?? null,
+    })
       .where((eb) => eb.and({ id, state: "unscreened" }))
       .returning("id")
       .executeTakeFirst();
@@ -136,8 +124,7 @@ export function screeningLoop(parts: CosignerParts, signer: ChainSigner): Loop {
     purpose: `screen payments on ${signer.network}`,
     period: () => 5 * SECOND,
     async step() {
-      const deposits = await store.db
-        .selectFrom("deposits")
+      const deposits = await depositsIn(store.db)
         .selectAll()
         .where((eb) => eb.and({ state: "unscreened", network: signer.network }))
         .where("id", ">", after)

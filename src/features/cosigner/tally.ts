@@ -36,3 +36,8 @@ export async function guardTallyOf(
     waitingChanges,
   };
 }
+
+export async function hasGuardedWallets(db: Db, workspaceId: number): Promise<boolean> {
+  const query = db.selectFrom("guarded_wallets").select("id").limit(1);
+  return (await query.where("workspace_id", "=", workspaceId).executeTakeFirst()) !== undefined;
+}

@@ -1,6 +1,7 @@
 // The co-signer's background work, which runs only on the leader.
+
 import { announce, belfryActor } from "../../core/accounts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { confirmationIn } from "../../core/chain/tracker/status.ts";
 import type { Move } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import { type Tx, takeLock } from "../../core/store/store.ts";
@@ -27,7 +28,7 @@ import {
   versionsOf,
 } from "./spends.ts";
 
-type FinalOutcome = NonNullable<SpendOutcome>;
+const CALL_FAILED = "The Safe used its nonce, but the call failed.";
 
 /**
  * Records the outcome of a spend and its replacements together, as they use the same coins or
@@ -38,17 +39,17 @@ async function settleVersions(
   parts: CosignerParts,
   signer: ChainSigner,
   wallet: GuardedWallet,
-  outcomes: [Spend, FinalOutcome][],
+  outcomes: [Spend, SpendOutcome][],
 ): Promise<void> {
   const [winner, outcome] =
     outcomes.find(([, { state }]) => state === "confirmed") ??
-    (outcomes[0] as [Spend, FinalOutcome]);
+    (outcomes[0] as [Spend, SpendOutcome]);
   const belfry = belfryActor(wallet.workspace_id);
   const won = outcome.state === "confirmed";
   const confirmedName = won
     ? `Spend ${winner.id}`
-    : outcome.hash
-      ? `Transaction ${outcome.hash}`
+    : outcome.by
+      ? `Transaction ${outcome.by}`
       : "Another transaction";
   for (const spend of await versionsOf(tx.db, rootIdOf(winner))) {
     if (isUndecided(spend))
@@ -56,9 +57,13 @@ async function settleVersions(
     if (!isInFlight(spend) || !(won || outcomes.some(([{ id }]) => id === spend.id))) continue;
     const update =
       won && spend.id === winner.id
-        ? ({ state: "confirmed", hash: outcome.hash, error: outcome.error ?? null } as const)
+        ? ({
+            state: "confirmed",
+            hash: outcome.hash,
+            error: outcome.failed ? CALL_FAILED : null,
+          } as const)
         : ({ state: "replaced", error: `${confirmedName} confirmed in its place.` } as const);
-    const settled = await updateSpend(tx, spend.id, { ...update, height: outcome.height });
+    const settled = await updateSpend(tx, spend.id, { ...update, height: outcome.block.height });
     await releaseClaims(tx, spend);
     await announceSpend(tx, parts, belfry, `spend.${update.state}`, settled);
   }
@@ -70,8 +75,6 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   const { store, clock, signal } = parts;
   const { network, pauses } = signer;
   const lastTried = new Map<number, Millis>();
-  const tipOf = async (db = store.db): Promise<string | undefined> =>
-    (await new BlockTree(db, network).tip())?.hash;
 
   async function send(wallet: GuardedWallet, spend: Spend): Promise<void> {
     const length = spend.state === "signed" ? pauses.unsent : pauses.sent;
@@ -95,16 +98,17 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   async function follow(versions: Spend[]): Promise<void> {
     const newest = versions.at(-1) as Spend;
     const wallet = await guardedById({ ...parts, db: store.db }, newest.guarded_id);
-    const tip = await tipOf();
-    const outcomes: [Spend, FinalOutcome][] = [];
+    const outcomes: [Spend, SpendOutcome][] = [];
     for (const spend of versions) {
       const outcome = await signer.outcomeOf(wallet, spend);
       if (outcome) outcomes.push([spend, outcome]);
     }
     if (outcomes.length === 0) return send(wallet, newest);
     await writeLocked(parts, async (tx) => {
-      // If the tip has moved, a reorg may have undone these outcomes. The next round looks again.
-      if ((await tipOf(tx.db)) === tip) await settleVersions(tx, parts, signer, wallet, outcomes);
+      // A reorg may have undone an outcome since it was read. The next round looks again.
+      for (const [, { block }] of outcomes)
+        if (!(await confirmationIn(tx.db, network, block))) return;
+      await settleVersions(tx, parts, signer, wallet, outcomes);
     });
     for (const { id } of versions) lastTried.delete(id);
   }

@@ -1,4 +1,4 @@
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { selectCoins } from "../../lib/bitcoin/coin-selection.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
@@ -54,7 +54,7 @@ export interface HeldCoin extends Coin {
 
 /** The coins that can be spent now, the largest first. */
 export async function coinsOf(db: Db, network: NetworkName): Promise<HeldCoin[]> {
-  const height = (await new BlockTree(db, network).tip())?.height ?? 0;
+  const height = await tipHeightOf(db, network);
   const spent = db.selectFrom("fee_spends").select("coin").where("network", "=", network);
   const rows = await db
     .selectFrom("fee_deposits")

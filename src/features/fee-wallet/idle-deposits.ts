@@ -2,7 +2,6 @@
 // so for that time a source is asked about the wallet's address.
 import { z } from "zod";
 import { findOwner } from "../../core/accounts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Follower } from "../../core/chain/follow/follower.ts";
 import { forgetSkipped, hasSkippedBlocks } from "../../core/chain/follow/idle.ts";
 import type { BlockId, Source } from "../../core/chain/sources/source.ts";
@@ -75,7 +74,7 @@ export function recoverDeposits(context: Context, key: FeeKey, follower: Followe
     period: () => (done ? DAY : 5 * SECOND),
     async step() {
       done ||= !(await hasSkippedBlocks(store, network));
-      const floor = !done && (await new BlockTree(store.db, network).floor());
+      const floor = !done && (await follower.firstBlock());
       if (!floor || follower.upToDate.length === 0) return;
       for (const block of await blocksOf(store, key, follower.upToDate))
         if (block.height < floor.height) await follower.scanOldBlock(block);

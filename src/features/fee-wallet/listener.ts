@@ -1,6 +1,6 @@
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { ChainListener } from "../../core/chain/listeners.ts";
 import type { BlockId, SeenTx } from "../../core/chain/sources/source.ts";
+import { confirmationIn } from "../../core/chain/tracker/status.ts";
 import type { Store, Tx } from "../../core/store/store.ts";
 import { batches } from "../../lib/batches.ts";
 import { COINBASE_MATURITY } from "../../lib/bitcoin/consensus.ts";
@@ -60,12 +60,11 @@ export function feeWalletListener(store: Store, { network, script }: FeeKey): Ch
       if (deposits.length + spends.length === 0) return {};
       return {
         async record(tx: Tx) {
-          const height = await new BlockTree(tx.db, network).heightOnBestChain(block);
           const place = {
             network,
             block_hash: block.hash,
             height: block.height,
-            active: height === undefined ? 0 : 1,
+            active: (await confirmationIn(tx.db, network, block)) ? 1 : 0,
           } as const;
           for (const [table, rows] of [
             ["fee_deposits", deposits],

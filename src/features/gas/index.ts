@@ -4,7 +4,7 @@ import type { GasParts } from "./stations.ts";
 
 export { dropQueuedJob, ensureJob, stationOn } from "./jobs.ts";
 export type { JobView, StationView } from "./routes.ts";
-export { openStation } from "./stations.ts";
+export { openStation, stopTopUps } from "./stations.ts";
 
 /** Pays the gas of Safes and of other EVM accounts. It brings viem with it, so it is loaded only then. */
 export async function gasStations(

@@ -1,11 +1,12 @@
 // Prices, signs, stores and sends one station's transactions, in that order.
+
 import { keccak256, parseTransaction } from "viem";
 import { signTransaction } from "viem/accounts";
 import { announce, belfryActor } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { type Call, gasFor, marketOf, type Price, sendRaw } from "../../core/chain/evm-sending.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
+import { confirmationIn } from "../../core/chain/tracker/status.ts";
 import { type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
@@ -158,8 +159,7 @@ export class GasSender {
     const issued = await writeUnderLock(this.#parts.store, async (tx) => {
       // New blocks are fine, but the block at which we read the balances must still be on the best
       // chain.
-      if ((await new BlockTree(tx.db, station.network).heightOnBestChain(tip)) === undefined)
-        return undefined;
+      if (!(await confirmationIn(tx.db, station.network, tip))) return undefined;
       const job = await claim(tx);
       if (!job) return undefined;
       const used = jobsOf(tx.db, station)

@@ -1,3 +1,4 @@
+import { type Hex } from "../../lib/evm/addresses.ts";
 import type { Selectable } from "kysely";
 import { z } from "zod";
 import { type AccountParts, announce, type WorkspaceActor } from "../../core/accounts/index.ts";
@@ -86,4 +87,14 @@ export async function openStation(
     data: { stationId: station.id, address },
   });
   return station;
+}
+
+/** Whoever deletes a wallet that was stolen does not mean to go on topping it up. */
+export async function stopTopUps({ db }: Tx, workspaceId: number, address: string): Promise<void> {
+  const stations = db
+    .selectFrom("gas_stations")
+    .select("id")
+    .where("workspace_id", "=", workspaceId);
+  const targets = db.deleteFrom("gas_targets").where("station_id", "in", stations);
+  await targets.where("address", "=", address as Hex).execute();
 }

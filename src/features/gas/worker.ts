@@ -1,9 +1,11 @@
 // Runs a chain's gas stations on its leader: sends jobs, follows them, and tops wallets up.
+
 import { announce, belfryActor } from "../../core/accounts/index.ts";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
-import { at, type Mined, receiptOf } from "../../core/chain/evm-sending.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { at, type Mined } from "../../core/chain/evm-sending.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
+import { ReceiptTracker } from "../../core/chain/tracker/evm.ts";
+import { confirmationIn, tipOf } from "../../core/chain/tracker/status.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import { type Context, writeUnderLock } from "../../core/store/store.ts";
 import { forEachIsolated } from "../../lib/batches.ts";
@@ -18,7 +20,7 @@ import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
 const STUCK = { time: MINUTE / 2, blocks: 2 };
 /** How often a station with nothing new checks its own balance and those of its top-up targets. */
 const IDLE_PERIOD: Millis = 15 * SECOND;
-/** How long to wait for the receipt of a used nonce, and for a failing withdrawal to be sent. */
+/** How long a failing withdrawal is tried. */
 const GIVE_UP_AFTER: Millis = 10 * MINUTE;
 
 type Parts = GasParts & Context;
@@ -27,12 +29,12 @@ class GasStationWorker {
   readonly #parts: Parts;
   readonly #evmClient: EvmClient;
   readonly #lastChecked = new Map<number, { at: Millis; fingerprint: string }>();
-  /** By job id: when its nonce was first seen to be used. */
-  readonly #receiptMissingSince = new Map<number, Millis>();
+  readonly #tracker: ReceiptTracker;
 
   constructor(parts: Parts, evmClient: EvmClient) {
     this.#parts = parts;
     this.#evmClient = evmClient;
+    this.#tracker = new ReceiptTracker(evmClient, parts.clock);
   }
 
   async check(station: Station, tip: BlockId): Promise<void> {
@@ -111,23 +113,15 @@ class GasStationWorker {
 
   /** Records the outcome of a job whose nonce has been used. It is never resent under another nonce. */
   async #settle(job: Job, { station, tip }: StationSnapshot, attempts: Attempt[]): Promise<void> {
-    const now = this.#parts.clock.now();
-    let receipt: Mined | undefined;
-    for (const { hash } of attempts.toReversed())
-      receipt ??= await receiptOf(this.#evmClient, hash);
-    if (!receipt) {
-      this.#receiptMissingSince.set(job.id, this.#receiptMissingSince.get(job.id) ?? now);
-      if (now - (this.#receiptMissingSince.get(job.id) ?? now) < GIVE_UP_AFTER) return;
-    }
-    this.#receiptMissingSince.delete(job.id);
+    const versions = attempts.map(({ hash }) => hash);
+    const status = await this.#tracker.statusOf(versions, tip);
+    if (status.state === "unknown") return;
     await writeUnderLock(this.#parts.store, async (tx) => {
-      const block = receipt ? { hash: receipt.blockHash, height: receipt.blockNumber } : tip;
-      const height = await new BlockTree(tx.db, station.network).heightOnBestChain(block);
-      if (height === undefined) return;
+      if (!(await confirmationIn(tx.db, station.network, status.block))) return;
       const done = await updateJob(tx, job.id, {
-        ...outcomeOf(job, receipt),
-        height,
-        charged_at: now,
+        ...outcomeOf(job, status.state === "confirmed" ? status.receipt : undefined),
+        height: status.block.height,
+        charged_at: this.#parts.clock.now(),
       });
       await announce(tx, this.#parts, belfryActor(station.workspace_id), {
         type: done.state === "lost" ? "gas.hindered" : "gas.mined",
@@ -233,7 +227,7 @@ export function gasStationLoop(parts: Parts, evmClient: EvmClient): Loop {
         .selectAll()
         .where("network", "=", evmClient.name)
         .execute();
-      const tip = stations.length > 0 && (await new BlockTree(store.db, evmClient.name).tip());
+      const tip = stations.length > 0 && (await tipOf(store.db, evmClient.name));
       if (tip) await forEachIsolated(stations, (station) => worker.check(station, tip));
       return undefined;
     },

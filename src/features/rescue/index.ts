@@ -17,7 +17,7 @@ export { type LoadRace, offerOf } from "./race-record.ts";
 export { rescueResponder } from "./responder.ts";
 export type { RescueParts } from "./routes.ts";
 export type { RaceColumns } from "./tables.ts";
-export { depthAt, KEPT_FOR } from "./timing.ts";
+export { KEPT_FOR } from "./timing.ts";
 export { MOST_HOURS, USUAL_HOURS } from "./verdict-routes.ts";
 export { type RescueView, tallyOf, tallyView } from "./views.ts";
 

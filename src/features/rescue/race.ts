@@ -2,6 +2,7 @@ import type { Broadcaster } from "../../core/chain/broadcaster.ts";
 import type { Follower } from "../../core/chain/follow/follower.ts";
 import type { Rejection } from "../../core/chain/reception.ts";
 import type { PendingSpend } from "../../core/chain/sources/source.ts";
+import { depthAt } from "../../core/chain/tracker/status.ts";
 import type { TimedUrgency } from "../../core/net/scheduler.ts";
 import type { Context, Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
@@ -14,7 +15,7 @@ import type { Rung } from "./ladder.ts";
 import { type Attempt, makeOffer } from "./offers.ts";
 import { type Outcome, recordOutcome } from "./outcomes.ts";
 import type { Danger, LoadRace, Offer, RaceTerms } from "./race-record.ts";
-import { depthAt, progressOf } from "./timing.ts";
+import { progressOf } from "./timing.ts";
 
 /** An accepted attempt is sent again this often, as a source may have been down and fees change. */
 const REPEAT: Millis = 2 * MINUTE;

@@ -1,11 +1,10 @@
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { depthAt, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Db } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import type { Remark } from "../vaults/index.ts";
 import { ENDED, type Job } from "./jobs.ts";
 import { waitOf } from "./standing.ts";
-import { depthAt } from "./timing.ts";
 
 const BLOCK_TIME: Millis = 10 * MINUTE;
 
@@ -61,5 +60,5 @@ export function remarkOn(job: Job, tip: number): Remark {
 }
 
 export async function remarkNow(db: Db, job: Job): Promise<Remark> {
-  return remarkOn(job, (await new BlockTree(db, job.network).tip())?.height ?? 0);
+  return remarkOn(job, await tipHeightOf(db, job.network));
 }

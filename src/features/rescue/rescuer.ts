@@ -1,4 +1,5 @@
 import type { ChainListener, SeenBatch } from "../../core/chain/listeners.ts";
+import { depthAt } from "../../core/chain/tracker/status.ts";
 import type { Inspection } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import type { Secret } from "../../core/store/secret.ts";
@@ -16,7 +17,6 @@ import { Race, type RaceParts } from "./race.ts";
 import { missingJobLoop } from "./responder.ts";
 import { review } from "./review.ts";
 import { recordSpends, spendsOf } from "./spends.ts";
-import { depthAt } from "./timing.ts";
 
 export interface RescuerParts extends RaceParts {
   network: NetworkName;

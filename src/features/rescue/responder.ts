@@ -118,9 +118,10 @@ export function rescueResponder({ clock, log }: Pick<Context, "clock" | "log">):
       await takeLock(tx, "events");
       const alertOf = new Map(alerts.map(({ id, watch_id }) => [watch_id, id]));
       // Whatever is wrong with a rescue, its owner has to be alerted and the others have to begin.
-      const isolated = async (work: () => Promise<unknown>): Promise<void> => {
+      const isolated = async (work: () => Promise<void>): Promise<void> => {
         const failure = await withSavepoint(tx, work);
-        if (failure) log.warn(`Cannot begin a rescue: ${reasonOf(failure.error)}. Its alert goes out.`);
+        if (failure)
+          log.warn(`Cannot begin a rescue: ${reasonOf(failure.error)}. Its alert goes out.`);
       };
       let rescues: Rescue[] = [];
       await isolated(async () => {
@@ -133,7 +134,8 @@ export function rescueResponder({ clock, log }: Pick<Context, "clock" | "log">):
         const alertId = alertOf.get(rescue.vault_id) as number;
         await isolated(() => openJob(tx, rescue, alertId, origin, clock.now()));
         await isolated(async () => {
-          for (const [id, remark] of await remarks(tx.db, [alertId], minedAt)) found.set(id, remark);
+          for (const [id, remark] of await remarks(tx.db, [alertId], minedAt))
+            found.set(id, remark);
         });
       }
       return found;

@@ -1,3 +1,4 @@
+import { depthAt } from "../../core/chain/tracker/status.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -7,7 +8,7 @@ import { amend, ENDED, holderOf, type Job, type State } from "./jobs.ts";
 import { type Danger, offerOf } from "./race-record.ts";
 import type { Spends } from "./spends.ts";
 import { isOver, stateOf } from "./standing.ts";
-import { CHILD_GRACE, depthAt } from "./timing.ts";
+import { CHILD_GRACE } from "./timing.ts";
 
 const OUTCOMES: Partial<Record<State, Step["type"]>> = {
   rescued: "rescue.confirmed",

@@ -1,5 +1,5 @@
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import type { Match } from "../../core/chain/index/key-index.ts";
+import { branchOf, confirmationIn } from "../../core/chain/tracker/status.ts";
 import type { SeenIn } from "../../core/chain/watcher.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
@@ -22,8 +22,7 @@ export async function recordSpends(
   // Skip a source's unverified claim about a block. If it is true, scanning the block repeats it.
   if (seenIn.hearsay && block) return;
   // From before our first block, even that could be a forgery.
-  const hearsay =
-    seenIn.hearsay || (block && !(await new BlockTree(tx.db, network).find(block.hash)));
+  const hearsay = seenIn.hearsay || (block && !(await branchOf(tx.db, network, block.hash)));
   for (const { watchId, transaction, spent } of matches) {
     const query = tx.db.selectFrom("rescues").select("id").where("watch_id", "=", watchId);
     const rescue = await query.executeTakeFirst();
@@ -63,16 +62,11 @@ export async function spendsOf(db: Db, job: Job): Promise<Spends> {
     .orderBy("hearsay")
     .execute();
   const strangers = rows.filter(({ ours }) => !ours).map(({ txid }) => txid);
-  const tree = new BlockTree(db, job.network);
-  for (const { txid, block_hash: hash, height: claimed, ours, believed } of rows) {
-    const height =
-      hash && believed ? await tree.heightOnBestChain({ hash, height: claimed }) : undefined;
-    if (height === undefined) continue;
-    return {
-      ending: { txid, height, ours: ours === 1 },
-      contested: true,
-      strangers,
-    };
+  for (const { txid, block_hash: hash, height, ours, believed } of rows) {
+    const confirmed = hash && believed && (await confirmationIn(db, job.network, { hash, height }));
+    if (!confirmed) continue;
+    const ending = { txid, height: confirmed.block.height, ours: ours === 1 };
+    return { ending, contested: true, strangers };
   }
   return { ending: undefined, contested: rows.some(({ hearsay }) => !hearsay), strangers };
 }

@@ -19,10 +19,6 @@ export function defaultWait(lockBlocks: number): number {
   return lockBlocks - wait < SHORTEST_RACE ? 0 : wait;
 }
 
-export function depthAt(tip: number, height: number | null): number {
-  return height === null ? 0 : Math.max(tip - height + 1, 1);
-}
-
 /** From 0 when the race began, to 1 when the next block is the last safe one. */
 export function progressOf(lockBlocks: number, startedAtDepth: number, depth: number): number {
   if (depth === 0) return 0;

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import type { AccountParts } from "../../core/accounts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { tipHeightOf } from "../../core/chain/tracker/status.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, expecting, idParams, numeral } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
@@ -36,7 +36,7 @@ async function announceAhead(
   until: Millis | null,
   by: string | null,
 ): Promise<void> {
-  const expected_above = (await new BlockTree(tx.db, network).tip())?.height ?? 0;
+  const expected_above = await tipHeightOf(tx.db, network);
   const changes = { expected_until: until, expected_above, expected_by: by };
   await tx.db.updateTable("rescues").set(changes).where("id", "=", id).execute();
 }

@@ -1,4 +1,4 @@
-import type { Subscription, Unconfirmed } from "../../core/chain/tracker.ts";
+import type { Subscription, Unconfirmed } from "../../core/chain/tracker/mempool.ts";
 import type { BitcoinChain } from "../../core/feature.ts";
 import { type Tx, writeUnderLock } from "../../core/store/store.ts";
 

@@ -1,8 +1,8 @@
 import type { Caller } from "../../core/accounts/index.ts";
 import { endIfOver } from "../../core/alerts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { removeKeySets, storeKeySets } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
+import { tipHeightOf } from "../../core/chain/tracker/status.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import type { Secret } from "../../core/store/secret.ts";
@@ -156,7 +156,7 @@ export async function expectMove(
   { hours, now }: { hours: number; now: Millis },
 ): Promise<void> {
   const lapses = kind && (await planner()).isOpening({ kind });
-  const tip = (await new BlockTree(tx.db, network).tip())?.height ?? 0;
+  const tip = await tipHeightOf(tx.db, network);
   const limits = {
     expected_until: lapses ? now + hours * HOUR : null,
     expected_height: lapses ? tip + hours * BLOCKS_AN_HOUR : null,

@@ -1,8 +1,7 @@
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { confirmationIn, depthAt, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
 import type { Move, Position, Tree } from "../../lib/planner/index.ts";
-import { depthAt } from "../rescue/index.ts";
 import { Steps } from "./steps.ts";
 import { planner, spentCoins, type TreeRow } from "./trees.ts";
 
@@ -15,16 +14,12 @@ export interface TreePosition {
 
 /** The moves that are on the best chain or in a mempool. */
 async function movesOf(db: Db, { id, network }: TreeRow): Promise<{ moves: Move[]; tip: number }> {
-  const blocks = new BlockTree(db, network);
-  const tip = (await blocks.tip())?.height ?? 0;
+  const tip = await tipHeightOf(db, network);
   const depths = new Map<string, number>();
-  for (const seen of await db
-    .selectFrom("tree_sightings")
-    .selectAll()
-    .where("tree_id", "=", id)
-    .execute()) {
-    const height = await blocks.heightOnBestChain({ hash: seen.block_hash, height: seen.height });
-    if (height !== undefined) depths.set(seen.txid, depthAt(tip, height));
+  const sightings = db.selectFrom("tree_sightings").selectAll().where("tree_id", "=", id);
+  for (const { txid, block_hash: hash, height } of await sightings.execute()) {
+    const confirmed = await confirmationIn(db, network, { hash, height });
+    if (confirmed) depths.set(txid, depthAt(tip, confirmed.block.height));
   }
   const rows = await db
     .selectFrom("tree_moves")

@@ -1,10 +1,11 @@
+import { depthAt } from "../../core/chain/tracker/status.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
 import { release } from "../fee-wallet/index.ts";
-import { depthAt, KEPT_FOR, offerOf } from "../rescue/index.ts";
+import { KEPT_FOR, offerOf } from "../rescue/index.ts";
 import { announce, warn } from "./announcements.ts";
 import { type TreePosition, treePositionOf } from "./position.ts";
 import { type Target, targetsOf } from "./targets.ts";

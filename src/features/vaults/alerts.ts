@@ -1,6 +1,6 @@
 import type { Insertable } from "kysely";
 import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { confirmationIn, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Move, SeenIn } from "../../core/chain/watcher.ts";
 import { PRIORITY, withdraw } from "../../core/delivery/outbox.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
@@ -62,14 +62,13 @@ async function locate(
   tx: Tx,
   { network, seenIn, dated = false }: HitContext,
 ): Promise<ChainPosition> {
-  const tree = new BlockTree(tx.db, network);
-  const cursorHeight = (await tree.tip())?.height ?? 0;
+  const cursorHeight = await tipHeightOf(tx.db, network);
   const tipHeight = Math.max(cursorHeight, seenIn.tipHeight ?? 0);
   const { block } = seenIn;
   const evidence =
     seenIn.hearsay || (seenIn.past && !block) ? "hearsay" : block ? "block" : "mempool";
   if (!block) return { evidence, tipHeight, dated, at: tipHeight, confirmedAt: undefined };
-  const confirmedAt = await tree.heightOnBestChain(block);
+  const confirmedAt = (await confirmationIn(tx.db, network, block))?.block.height;
   const at = confirmedAt === undefined ? Math.max(block.height - 1, tipHeight) : confirmedAt - 1;
   const aheadAt = evidence === "block" && block.height > cursorHeight ? block.height : undefined;
   return { evidence, tipHeight, dated: true, at, confirmedAt, aheadAt };

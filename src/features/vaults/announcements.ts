@@ -1,5 +1,5 @@
 import { type AlertKind, type RaisedEvent, raise } from "../../core/alerts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { depthAt, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
@@ -117,9 +117,8 @@ export async function announce(tx: Tx, changes: AlertChange[], now: Millis): Pro
       events.push(newsOf(alert, change, now));
       continue;
     }
-    if (!tips.has(network))
-      tips.set(network, (await new BlockTree(tx.db, network).tip())?.height ?? 0);
-    const confirmations = Math.max((tips.get(network) ?? 0) - height + 1, 1);
+    if (!tips.has(network)) tips.set(network, await tipHeightOf(tx.db, network));
+    const confirmations = depthAt(tips.get(network) ?? 0, height);
     const news = newsOf(alert, { ...change, more: { confirmations } }, now);
     events.push({ ...news, block: { height, confirmations } });
   }

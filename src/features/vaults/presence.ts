@@ -1,5 +1,5 @@
 import type { Follower } from "../../core/chain/follow/follower.ts";
-import type { Subscription, TxStatus, Unconfirmed } from "../../core/chain/tracker.ts";
+import type { MempoolStatus, Subscription, Unconfirmed } from "../../core/chain/tracker/mempool.ts";
 import type { Context, Db, Tx } from "../../core/store/store.ts";
 import { batches, groupBy } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
@@ -31,7 +31,7 @@ export function spendPresence(parts: PresenceParts): Subscription<Pending> {
   let returnedAt = new Map<string, number>();
   const keyOf = ({ id, txid }: Pending): string => `${id} ${txid}`;
 
-  function updateOf(alert: Pending, status: TxStatus): Update | undefined {
+  function updateOf(alert: Pending, status: MempoolStatus): Update | undefined {
     // A mempool can be fresher than our tip, so the length of an absence is known only after a look.
     if (alert.spend === "returned") {
       const isDated = follower().hasSeenBlocksSince(returnedAt.get(keyOf(alert)) as number);

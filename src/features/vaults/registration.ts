@@ -1,7 +1,7 @@
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { type LookBackRequest, requestLookBacks } from "../../core/chain/follow/lookback-queue.ts";
 import { addKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
+import { tipOf } from "../../core/chain/tracker/status.ts";
 import { admitDevices, type Device } from "../../core/delivery/push/devices.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Secret } from "../../core/store/secret.ts";
@@ -120,7 +120,7 @@ async function allFinal(
   watchIds: (number | undefined)[],
 ): Promise<boolean> {
   if (!watchIds.every((id) => id !== undefined)) return false;
-  const tip = await new BlockTree(tx.db, network).tip();
+  const tip = await tipOf(tx.db, network);
   const alerts = await tx.db
     .selectFrom("alerts")
     .select(["watch_id", "block_height"])

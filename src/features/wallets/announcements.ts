@@ -1,5 +1,6 @@
 import { findOwner } from "../../core/accounts/index.ts";
 import { type RaisedEvent, raise } from "../../core/alerts/index.ts";
+import { depthAt } from "../../core/chain/tracker/status.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import type { News } from "../../core/delivery/fan-out.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -121,7 +122,7 @@ function stepsOf(change: TxChange): [EventType, string][] {
 /** For an endpoint that waits for confirmations. */
 export function depthOf({ after }: TxChange, tip: number): NonNullable<News["block"]> {
   const height = after.height ?? tip;
-  return { height, confirmations: Math.max(tip - height + 1, 1) };
+  return { height, confirmations: depthAt(tip, height) };
 }
 
 export function announceChanges(

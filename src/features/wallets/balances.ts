@@ -1,7 +1,7 @@
 import { z } from "zod";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
 import { expectAnswer } from "../../core/chain/sources/evm-rpc.ts";
+import { tipOf } from "../../core/chain/tracker/status.ts";
 import { time } from "../../core/http/fields.ts";
 import type { Db } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -92,7 +92,7 @@ async function evmBalances(
   since: Millis,
 ): Promise<BalanceView[]> {
   const { name: network } = evmClient;
-  const tip = await new BlockTree(db, network).tip();
+  const tip = await tipOf(db, network);
   const block = tip ? `0x${tip.height.toString(16)}` : "latest";
   const mined = await latestMined(db, wallet, network, since);
   const moved = mined

@@ -5,7 +5,6 @@ import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Pruner } from "../../core/store/prune.ts";
 import { type Store, type Tx, writeUnderLock } from "../../core/store/store.ts";
-import type { Hex } from "../../lib/evm/addresses.ts";
 import { announceListing } from "./announcements.ts";
 import { forgetPeers } from "./evm/peers.ts";
 import type { WalletParts } from "./parts.ts";
@@ -109,7 +108,7 @@ export async function deleteHistoryInBatches(store: Store, wallet: Wallet): Prom
  */
 export async function deleteWallet(
   tx: Tx,
-  { clock, audit }: WalletParts,
+  { clock, audit, walletDeleted }: WalletParts,
   who: Actor,
   wallet: Wallet,
 ): Promise<void> {
@@ -124,16 +123,7 @@ export async function deleteWallet(
     await tx.db.deleteFrom(table).where("wallet_id", "=", wallet.id).execute();
   }
   await forgetPeers(tx, wallet.id);
-  // Whoever deletes a wallet that was stolen does not mean to go on fuelling it.
-  const stations = tx.db
-    .selectFrom("gas_stations")
-    .select("id")
-    .where("workspace_id", "=", wallet.workspace_id);
-  await tx.db
-    .deleteFrom("gas_targets")
-    .where("station_id", "in", stations)
-    .where("address", "=", wallet.handle as Hex)
-    .execute();
+  await walletDeleted(tx, wallet.workspace_id, wallet.handle);
   const kept = tx.db.selectFrom("wallet_alerts").select("id").where("wallet_id", "=", wallet.id);
   if (await kept.limit(1).executeTakeFirst()) {
     const tombstone = tombstoneOf(wallet, now);

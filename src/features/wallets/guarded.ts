@@ -1,7 +1,9 @@
 // The extra bookkeeping for a wallet of the co-signer, whether or not the co-signer is on.
 
+import type { ExpressionBuilder, Updateable } from "kysely";
 import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
+import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
@@ -93,4 +95,26 @@ export async function queueDeposits(tx: Tx, changes: TxChange[], now: Millis): P
       .execute();
     tx.announce("spends");
   }
+}
+
+export const depositsIn = (db: Db) => db.selectFrom("deposits");
+
+export function updateDeposits({ db }: Tx, changes: Updateable<Schema["deposits"]>) {
+  return db.updateTable("deposits").set(changes);
+}
+
+/** Narrows a query of deposits to those that Belfry did not co-sign itself. */
+export function isFromOutside({ not, exists, selectFrom }: ExpressionBuilder<Schema, "deposits">) {
+  return not(
+    exists(
+      selectFrom("wallet_vouchers as own")
+        .select("digest")
+        .whereRef("own.wallet_id", "=", "deposits.wallet_id")
+        .whereRef("own.digest", "=", "deposits.hash"),
+    ),
+  );
+}
+
+export async function relabel({ db }: Tx, walletId: number, label: string): Promise<void> {
+  await db.updateTable("wallets").set({ label }).where("id", "=", walletId).execute();
 }

@@ -1,5 +1,5 @@
 import { sql } from "kysely";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Db } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
 import { type Millis, SECOND, waitAtMost } from "../../lib/clock.ts";
@@ -60,7 +60,7 @@ export async function viewTransactions(
 ): Promise<TransactionView[]> {
   const tips = new Map<string, number>();
   for (const network of new Set(walletTxs.map((walletTx) => walletTx.network))) {
-    tips.set(network, (await new BlockTree(parts.store.db, network).tip())?.height ?? 0);
+    tips.set(network, await tipHeightOf(parts.store.db, network));
   }
   const views = walletTxs.map((walletTx) =>
     viewTransaction(wallet, walletTx, tips.get(walletTx.network) ?? 0),

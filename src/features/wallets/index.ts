@@ -8,34 +8,43 @@ import { coldAlerts } from "./cold.ts";
 import { addCsvRoutes } from "./csv/routes.ts";
 import { addHistoryRoutes } from "./history-routes.ts";
 import type { WalletParts } from "./parts.ts";
+import { FEATURE } from "./parts.ts";
 import { addSummaryRoutes } from "./summary-routes.ts";
 import { anyWalletOn } from "./wallet.ts";
 import { addWalletRoutes } from "./wallet-routes.ts";
 
 export type { AlertView as WalletAlertView } from "./alert-view.ts";
 export type { BalanceView } from "./balances.ts";
-export { type Holding, holdingsOf } from "./bitcoin/coins.ts";
+export { type Holding, holdingsOf, nextUnused } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { walletTallyOf, walletTallyView } from "./census.ts";
 export type { ImportReport } from "./csv/routes.ts";
 export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
 export type { EvmFacts } from "./facts.ts";
 export { lookUp } from "./fingerprints.ts";
-export { type Cover, vouch } from "./guarded.ts";
+export {
+  type Cover,
+  depositsIn,
+  isFromOutside,
+  relabel,
+  updateDeposits,
+  vouch,
+} from "./guarded.ts";
 export type { CoinView } from "./history-routes.ts";
+export { type ConfirmedSpend, outcomeOfBitcoinSpend, outcomeOfSafeSpend } from "./outcomes.ts";
 export type { WalletParts } from "./parts.ts";
 export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
 export { findWallet } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
-export { EVERY_EVM_CHAIN, type Wallet } from "./wallet.ts";
-export { factsOf } from "./wallet-tx.ts";
+export { EVERY_EVM_CHAIN, type Wallet, watchedWallets } from "./wallet.ts";
+export { factsOf, walletTransactions } from "./wallet-tx.ts";
 export type { WalletView } from "./wallet-view.ts";
 
 /** Keeps the history of Bitcoin and EVM wallets, and alerts on what their thresholds name. */
 export function wallets(parts: WalletParts & Context): Feature {
   return {
-    name: "wallets",
+    name: FEATURE,
     async prepare() {
       for (const network of await unfollowedNetworks(parts))
         parts.log.warn(`There are wallets on ${network}, but it is off, so they are not watched.`);

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { confirmationIn, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { SeenIn } from "../../core/chain/watcher.ts";
 import { type Tx, takeLock } from "../../core/store/store.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
@@ -17,6 +17,7 @@ import {
   type TxChange,
   type WalletTx,
   type WalletTxKey,
+  walletTransactions,
 } from "./wallet-tx.ts";
 
 const CHANGING = [
@@ -56,10 +57,7 @@ export class Ledger {
 
   /** A query for this network's transactions, to be narrowed and given to `hold`. */
   get walletTxs() {
-    return this.#tx.db
-      .selectFrom("wallet_transactions")
-      .selectAll()
-      .where("network", "=", this.#network);
+    return walletTransactions(this.#tx.db).where("network", "=", this.#network);
   }
 
   hold(rows: (WalletTx & { id: number })[]): WalletTx[] {
@@ -71,7 +69,7 @@ export class Ledger {
 
   async load(keys: Pick<WalletTxKey, "hash">[]): Promise<void> {
     const hashes = [...new Set(keys.map(({ hash }) => hash))];
-    const all = this.#tx.db.selectFrom("wallet_transactions").selectAll();
+    const all = walletTransactions(this.#tx.db);
     // With the network in the query, SQLite would take the index by state.
     const rows = await inBatches(hashes, (batch) => all.where("hash", "in", batch).execute());
     this.hold(rows.filter(({ network }) => network === this.#network));
@@ -86,10 +84,8 @@ export class Ledger {
   }
 
   async placeOf({ block, minedAt, stale = false }: SeenIn): Promise<SeenAt> {
-    const height =
-      block && (await new BlockTree(this.#tx.db, this.#network).heightOnBestChain(block));
-    if (!block || height === undefined) return { block, minedAt, stale, onBestChain: false };
-    return { block: { hash: block.hash, height }, minedAt, stale, onBestChain: true };
+    const confirmed = block && (await confirmationIn(this.#tx.db, this.#network, block));
+    return { block: confirmed?.block ?? block, minedAt, stale, onBestChain: Boolean(confirmed) };
   }
 
   see(seen: WalletTxKey & Pick<WalletTx, "news" | "signed" | "facts">, place: SeenAt): void {
@@ -152,7 +148,7 @@ export class Ledger {
         .execute();
     }
     if (changes.length === 0) return;
-    const tip = (await new BlockTree(tx.db, this.#network).tip())?.height ?? 0;
+    const tip = await tipHeightOf(tx.db, this.#network);
     await announceChanges(tx, changes, tip, now);
     await updateAlerts(tx, changes, now);
     await queueDeposits(tx, changes, now);

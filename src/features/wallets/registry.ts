@@ -5,7 +5,7 @@ import {
   type Plan,
   planOf,
 } from "../../core/accounts/index.ts";
-import { BlockTree } from "../../core/chain/follow/blocks.ts";
+import { tipOf } from "../../core/chain/tracker/status.ts";
 import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
@@ -179,7 +179,7 @@ async function insert(tx: Tx, parts: WalletParts, requester: Requester, drafts: 
   const now = clock.now();
   const tips = new Map<string, number | undefined>();
   for (const network of new Set(drafts.map(({ reading }) => reading.network))) {
-    tips.set(network, (await new BlockTree(tx.db, network).tip())?.height);
+    tips.set(network, (await tipOf(tx.db, network))?.height);
   }
   const sealedKeys = ({ handle, keys }: Reading): Buffer | null => {
     const row = { handle, workspace_id: requester.workspaceId };

@@ -2,6 +2,7 @@ import type { Selectable } from "kysely";
 import type { BlockId } from "../../core/chain/sources/source.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
+import type { Db } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { type Facts, factsSchema } from "./facts.ts";
 import type { Wallet } from "./wallet.ts";
@@ -72,3 +73,5 @@ export function sighted(
     replaced_by: null,
   };
 }
+
+export const walletTransactions = (db: Db) => db.selectFrom("wallet_transactions").selectAll();

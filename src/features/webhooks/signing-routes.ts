@@ -1,3 +1,4 @@
+import { type ExposureParts } from "../../core/accounts/index.ts";
 import { z } from "zod";
 import { type AccountParts, announceExposure, callerOf } from "../../core/accounts/index.ts";
 import {
@@ -17,7 +18,8 @@ import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./webhooks.t
 
 const ROTATION_GAP: Millis = 5 * MINUTE;
 
-export function addSigningRoutes(api: Server, { store, secret, clock, audit }: AccountParts): void {
+export function addSigningRoutes(api: Server, parts: ExposureParts): void {
+  const { store, secret, clock, audit } = parts;
   api.get(
     "/api/webhooks/signing-key",
     allow("public", {
@@ -81,7 +83,7 @@ export function addSigningRoutes(api: Server, { store, secret, clock, audit }: A
           throw new Refusal(429, "A secret can be rotated once in 5 minutes.", { retryAfter });
         }
         // Rotating twice would make the receiver reject all that we sign, which silences it.
-        await announceExposure(tx, caller, `Channel ${id} has a new secret`, now);
+        await announceExposure(tx, parts, caller, `Channel ${id} has a new secret`);
         const [fresh, [old]] = [newWebhookSecret(), secretsOf(endpoint, secret, now)];
         await tx.db
           .updateTable("endpoints")

@@ -1,3 +1,4 @@
+import { type ExposureParts } from "../../core/accounts/index.ts";
 import { z } from "zod";
 import { type Caller, callerOf, exposureEvent } from "../../core/accounts/index.ts";
 import type { Ringer } from "../../core/alerts/reminding.ts";
@@ -40,13 +41,14 @@ import {
  * directly and only once, because the channel's queue is about to be dropped.
  */
 export async function notifyBeforeRemoval(
-  { store, secret, clock, channels, publicUrl }: ViewParts & { publicUrl(): string },
+  parts: ViewParts & ExposureParts & { publicUrl(): string },
   caller: Caller,
   endpoint: Endpoint,
 ): Promise<void> {
+  const { store, secret, channels, publicUrl } = parts;
   if (endpoint.state === "inactive" || endpoint.wallet) return;
   const title = `Channel ${endpoint.id} (${endpoint.kind}) is being removed or changed, and may hear nothing more`;
-  const news = await exposureEvent(store.db, caller, title, clock.now());
+  const news = await exposureEvent(store.db, parts, caller, title);
   if (!news) return;
   const freezeUrl = `${publicUrl()}${FREEZE_PATH}/${freezeToken(secret, news, endpoint.id)}`;
   const secrets = secretsOf(endpoint, secret, news.at);
@@ -62,7 +64,7 @@ const MAX_WEBHOOKS = 50;
 /** The events that reveal a theft from a guarded wallet. */
 const THEFT_EVENTS = ["wallet.alert", "spend.denied", "spend.signed"] as const;
 
-export interface WebhookParts extends ViewParts, TargetParts {
+export interface WebhookParts extends ViewParts, TargetParts, ExposureParts {
   publicUrl(): string;
   ringOpen: Ringer;
 }

@@ -51,6 +51,11 @@ export class BlockFollower<T> {
     return Math.max(this.height ?? 0, this.#following.pool.reportedHeight);
   }
 
+  /** The oldest block that is stored of the best chain. */
+  firstBlock(): Promise<BlockId | undefined> {
+    return this.#following.tree.floor();
+  }
+
   /** Fetches a block again, on the spare part of a budget. */
   async fetchBlock({ hash, height }: BlockId): Promise<WholeBlock<T>> {
     const { pool } = this.#following;

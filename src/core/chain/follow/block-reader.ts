@@ -1,4 +1,3 @@
-import type { Hash } from "../../../lib/bitcoin/bytes.ts";
 import {
   backoff,
   MINUTE,

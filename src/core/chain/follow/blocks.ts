@@ -6,7 +6,6 @@ import type { Millis } from "../../../lib/clock.ts";
 import { PRUNE_BATCH, type Pruner } from "../../store/prune.ts";
 import type { Schema } from "../../store/schema.ts";
 import { type Db, readSetting, type Tx, writeSetting } from "../../store/store.ts";
-import type { BlockId } from "../sources/source.ts";
 import type { Move } from "../watcher.ts";
 
 export interface Block extends Header {
@@ -64,13 +63,6 @@ export class BlockTree {
   /** The first block that we have of the best chain. */
   floor(): Promise<StoredBlock | undefined> {
     return this.#end("asc");
-  }
-
-  /** A block's height on the best chain, if it is on it. Below the floor we have only the claim. */
-  async heightOnBestChain(block: BlockId): Promise<number | undefined> {
-    const stored = await this.find(block.hash);
-    if (stored) return stored.active ? stored.height : undefined;
-    return block.height < ((await this.floor())?.height ?? 0) ? block.height : undefined;
   }
 
   /** The inactive blocks that lead to `hash`, oldest first. */

@@ -3,6 +3,7 @@ import { asBuffer, type Store } from "../../../core/store/store.ts";
 import { scanBlock } from "../../../lib/bitcoin/block.ts";
 import { scanTransaction } from "../../../lib/bitcoin/transaction.ts";
 import { Unanswered } from "../../../lib/errors.ts";
+import { depositsIn, updateDeposits, walletTransactions } from "../../wallets/index.ts";
 import type { GuardedWallet } from "../guarded-wallets.ts";
 
 /** Fetches the transactions that created a wallet's coins, without witnesses. Each txid is verified. */
@@ -29,8 +30,7 @@ export class ParentTransactions {
   /** A transaction of the wallet. It is stored, so that it is fetched only once. */
   async ofWallet({ wallet_id, network }: GuardedWallet, hash: string): Promise<Buffer> {
     const which = { wallet_id, network, hash };
-    const query = this.#store.db
-      .selectFrom("deposits")
+    const query = depositsIn(this.#store.db)
       .select("body")
       .where((eb) => eb.and(which));
     const kept = (await query.executeTakeFirst())?.body;
@@ -41,10 +41,8 @@ export class ParentTransactions {
       throw new Unanswered(
         `No source has the transaction ${hash}, which a signer needs to check its coins.`,
       );
-    await this.#store.write(({ db }) =>
-      db
-        .updateTable("deposits")
-        .set({ body })
+    await this.#store.write((tx) =>
+      updateDeposits(tx, { body })
         .where((eb) => eb.and(which))
         .execute(),
     );
@@ -56,7 +54,7 @@ export class ParentTransactions {
     network: string;
     hash: string;
   }): Promise<Buffer | undefined> {
-    const query = this.#store.db.selectFrom("wallet_transactions").select("block_hash");
+    const query = walletTransactions(this.#store.db);
     const block = (await query.where((eb) => eb.and(which)).executeTakeFirst())?.block_hash;
     if (!block) return undefined;
     return this.#broadcaster.fetch(async (source) => {

@@ -1,8 +1,7 @@
 import { z } from "zod";
 import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
-import { BlockTree } from "../../../core/chain/follow/blocks.ts";
-import { ofOutpoint } from "../../../core/chain/index/key-index.ts";
 import { paymentOf } from "../../../core/chain/sources/history.ts";
+import { tipHeightOf } from "../../../core/chain/tracker/status.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
 import type { Store } from "../../../core/store/store.ts";
@@ -12,17 +11,10 @@ import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import { CHAIN_CODES } from "../../../lib/bitcoin/chain-codes.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
-import {
-  type Outpoint,
-  outpointName,
-  outpointNamed,
-  outputsOf,
-  parseWhole,
-  splitOutpoint,
-} from "../../../lib/bitcoin/transaction.ts";
+import { outputsOf, parseWhole, splitOutpoint } from "../../../lib/bitcoin/transaction.ts";
 import { branchOf, nodeOf } from "../../../lib/bitcoin/two-of-three.ts";
 import { MINUTE } from "../../../lib/clock.ts";
-import { lookUp } from "../../wallets/index.ts";
+import { outcomeOfBitcoinSpend } from "../../wallets/index.ts";
 import type {
   Balance,
   ChainSigner,
@@ -130,7 +122,7 @@ export class BitcoinSigner implements ChainSigner {
           return parseWhole(Buffer.from(submitted.unsigned)).raw;
         })
       : await build({ walletCoins, broadcaster: this.#broadcaster, parentOf }, order);
-    const height = (await new BlockTree(this.#parts.store.db, this.network).tip())?.height ?? 0;
+    const height = await tipHeightOf(this.#parts.store.db, this.network);
     const draft = await validateTransaction(
       walletCoins,
       unsigned,
@@ -229,13 +221,9 @@ export class BitcoinSigner implements ChainSigner {
     return spend.state === "broadcast" ? { hash } : { error: reception.reason };
   }
 
-  outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome> {
-    return outcomeInHistory(
-      this.#parts.store,
-      wallet,
-      spend.hash as string,
-      this.claimsOf(spend).map(outpointNamed),
-    );
+  outcomeOf({ wallet_id }: GuardedWallet, spend: Spend): Promise<SpendOutcome | undefined> {
+    const [txid, coins] = [spend.hash as string, this.claimsOf(spend)];
+    return outcomeOfBitcoinSpend(this.#parts.store, wallet_id, txid, coins);
   }
 
   async inspectDeposit(
@@ -267,52 +255,4 @@ export class BitcoinSigner implements ChainSigner {
     }
     return details;
   }
-}
-
-/**
- * Looks a transaction up in the wallet's history. It counts as replaced once a conflicting
- * transaction has confirmed, or one that conflicts with any of its ancestors.
- */
-export async function outcomeInHistory(
-  store: Store,
-  wallet: GuardedWallet,
-  txid: string,
-  spends: Outpoint[],
-): Promise<SpendOutcome> {
-  const { wallet_id } = wallet;
-  const names = new Set(spends.map(outpointName));
-  const inputs = await lookUp(store, "wallet_inputs", spends.map(ofOutpoint));
-  const spenders = inputs
-    .filter((one) => one.wallet_id === wallet_id && names.has(one.coin))
-    .map((one) => one.txid);
-  const parents = spends.map((point) => splitOutpoint(point).txid);
-  const rows = await store.db
-    .selectFrom("wallet_transactions")
-    .select(["hash", "state", "height"])
-    .where("hash", "in", [...new Set([txid, ...spenders, ...parents])])
-    .where("wallet_id", "=", wallet_id)
-    .execute();
-  const mined = rows.filter(({ state }) => state === "confirmed");
-  const winner =
-    mined.find(({ hash }) => hash === txid) ?? mined.find(({ hash }) => spenders.includes(hash));
-  if (winner)
-    return {
-      state: winner.hash === txid ? "confirmed" : "replaced",
-      height: winner.height as number,
-      hash: winner.hash,
-    };
-
-  for (const { hash, state } of rows) {
-    if (!parents.includes(hash) || state === "confirmed" || state === "pending") continue;
-    const query = store.db.selectFrom("wallet_inputs").select("coin");
-    const coins = await query.where((eb) => eb.and({ txid: hash, wallet_id })).execute();
-    const outcome = await outcomeInHistory(
-      store,
-      wallet,
-      hash,
-      coins.map(({ coin }) => outpointNamed(coin)),
-    );
-    if (outcome?.state === "replaced") return outcome;
-  }
-  return undefined;
 }

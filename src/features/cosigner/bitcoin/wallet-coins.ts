@@ -12,7 +12,14 @@ import {
   deriveAddress,
   type Keys,
 } from "../../../lib/bitcoin/two-of-three.ts";
-import { advance, fingerprintOf, holdingsOf, lookUp, type Wallet } from "../../wallets/index.ts";
+import {
+  advance,
+  fingerprintOf,
+  holdingsOf,
+  lookUp,
+  nextUnused,
+  watchedWallets,
+} from "../../wallets/index.ts";
 import { type GuardedWallet, quotedName } from "../guarded-wallets.ts";
 import { type CosignerParts, writeLocked } from "../parts.ts";
 import { frozenDeposits } from "../screening.ts";
@@ -129,40 +136,16 @@ export class WalletCoins {
     });
   }
 
-  /** The index after the last address with any payment (`seen`), and with a confirmed one (`mined`). */
-  async nextUnused(chain: number): Promise<{ seen: number; mined: number }> {
-    const { wallet_id } = this.wallet;
-    const coins = this.#parts.store.db
-      .selectFrom("wallet_coins as own")
-      .select("position")
-      .where((eb) => eb.and({ wallet_id, branch: CHAIN_CODES.indexOf(chain) }))
-      .orderBy("position", "desc")
-      .limit(1);
-    const mined = coins.where((eb) =>
-      eb(
-        eb
-          .selectFrom("wallet_transactions as maker")
-          .select("state")
-          .whereRef("maker.hash", "=", "own.txid")
-          .whereRef("maker.wallet_id", "=", "own.wallet_id"),
-        "=",
-        "confirmed",
-      ),
-    );
-    const after = async (query: typeof coins): Promise<number> =>
-      ((await query.executeTakeFirst())?.position ?? -1) + 1;
-    return { seen: await after(coins), mined: await after(mined) };
+  nextUnused(chain: number): Promise<{ seen: number; mined: number }> {
+    return nextUnused(this.#parts.store.db, this.wallet.wallet_id, CHAIN_CODES.indexOf(chain));
   }
 
   /** Derives an address, and makes sure that Belfry watches it. */
   async watchAddress(path: AddressPath): Promise<DerivedAddress> {
     const address = deriveAddress(this.keys, path);
     if ((await this.pathsOf([{ sats: 0n, script: address.script }]))[0]) return address;
-    const query = this.#parts.store.db
-      .selectFrom("wallets")
-      .selectAll()
-      .where("id", "=", this.wallet.wallet_id);
-    const watched: Wallet = await query.executeTakeFirstOrThrow();
+    const query = watchedWallets(this.#parts.store.db).where("id", "=", this.wallet.wallet_id);
+    const watched = await query.selectAll().executeTakeFirstOrThrow();
     const used = { branch: CHAIN_CODES.indexOf(path.chain), position: path.position };
     await advance(this.#parts, watched, [used], { now: true });
     return address;

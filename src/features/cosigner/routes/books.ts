@@ -1,11 +1,6 @@
 import type { Selectable } from "kysely";
 import { z } from "zod";
-import {
-  announce,
-  type Caller,
-  callerOf,
-  hasGuardedWallets,
-} from "../../../core/accounts/index.ts";
+import { announce, type Caller, callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
 import {
   bodyOf,
@@ -27,6 +22,7 @@ import { ADMIN, type CosignerParts, READ, signerOf, writeLocked } from "../parts
 import { payeeOf } from "../payees.ts";
 import { rulesOf } from "../policy.ts";
 import { type AddressBookEntry, type Proposal, pendingChanges } from "../policy-changes.ts";
+import { hasGuardedWallets } from "../tally.ts";
 import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
 
 const tags = ["Address books"];

@@ -6,6 +6,7 @@ import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db } from "../../../core/store/store.ts";
+import { depositsIn, updateDeposits } from "../../wallets/index.ts";
 import { ADMIN, type CosignerParts, READ, writeLocked } from "../parts.ts";
 
 const tags = ["Screening"];
@@ -23,8 +24,7 @@ const depositView = z.object({
 export type DepositView = z.infer<typeof depositView>;
 
 function depositsOf(db: Db, { workspaceId }: Caller) {
-  const joined = db
-    .selectFrom("deposits")
+  const joined = depositsIn(db)
     .innerJoin("guarded_wallets as own", (join) =>
       join
         .onRef("own.wallet_id", "=", "deposits.wallet_id")
@@ -71,11 +71,7 @@ export function addDepositRoutes(api: Server, parts: CosignerParts): void {
         if (!deposit) throw new Refusal(404, "There is no such deposit.");
         if (deposit.state !== "held")
           throw new Refusal(409, `This deposit is ${deposit.state}, and not held.`);
-        await tx.db
-          .updateTable("deposits")
-          .set({ state: "released" })
-          .where("id", "=", id)
-          .execute();
+        await updateDeposits(tx, { state: "released" }).where("id", "=", id).execute();
         const { network, txHash, guardedWalletId } = deposit;
         const [title, data] = [
           `The held payment ${txHash} was released`,

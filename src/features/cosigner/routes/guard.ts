@@ -1,13 +1,7 @@
 // Routes for a workspace's settings, approvers and freezes.
 
 import { z } from "zod";
-import {
-  type Caller,
-  callerOf,
-  emailAddress,
-  findAccount,
-  hasGuardedWallets,
-} from "../../../core/accounts/index.ts";
+import { type Caller, callerOf, emailAddress, findAccount } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
 import { bodyOf, idParams, text, time } from "../../../core/http/fields.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
@@ -24,6 +18,7 @@ import {
   settingsUpdate,
 } from "../policy.ts";
 import { isScreeningOn } from "../screening.ts";
+import { hasGuardedWallets } from "../tally.ts";
 import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
 
 const tags = ["Co-signer"];

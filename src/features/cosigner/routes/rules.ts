@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { type Caller, callerOf, hasGuardedWallets } from "../../../core/accounts/index.ts";
+import { type Caller, callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
 import { bodyOf, idParams, oneOf, text, time, units, whole } from "../../../core/http/fields.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
@@ -23,6 +23,7 @@ import {
   type RuleTerms,
 } from "../rules.ts";
 import { reevaluateWaitingSpends } from "../spends.ts";
+import { hasGuardedWallets } from "../tally.ts";
 import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
 import { findBook } from "./books.ts";
 

@@ -11,6 +11,7 @@ import { smaller, sum } from "../../../lib/amounts.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { ADDRESS_TYPES, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { Unanswered } from "../../../lib/errors.ts";
+import { relabel } from "../../wallets/index.ts";
 import { issueAddress } from "../bitcoin/wallet-coins.ts";
 import type { Balance } from "../chain-signer.ts";
 import { assetSchema, tokenOf } from "../effects.ts";
@@ -247,11 +248,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
           .set({ name, group_name: group })
           .where("id", "=", wallet.id)
           .execute();
-        await tx.db
-          .updateTable("wallets")
-          .set({ label: name })
-          .where("id", "=", wallet.wallet_id)
-          .execute();
+        await relabel(tx, wallet.wallet_id, name);
         const title = `Wallet ${quotedName(wallet)} is now ${quotedName({ name })}${group ? `, in the group ${quotedName({ name: group })}` : ""}`;
         const data = { guardedWalletId: wallet.id, name, group };
         await announce(tx, parts, caller, {

@@ -2,8 +2,8 @@
 
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
-import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import { expectAnswer } from "../../../core/chain/sources/evm-rpc.ts";
+import { tipOf } from "../../../core/chain/tracker/status.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { larger, sum } from "../../../lib/amounts.ts";
@@ -16,6 +16,7 @@ import {
   factsOf,
   knownToken,
   learnTokens,
+  walletTransactions,
   wordOf,
 } from "../../wallets/index.ts";
 import type { Balance } from "../chain-signer.ts";
@@ -64,9 +65,7 @@ export async function assetsOf(
     .selectFrom("guarded_wallets")
     .select("wallet_id")
     .where((eb) => eb.and({ workspace_id: workspaceId, network }));
-  const rows = await db
-    .selectFrom("wallet_transactions")
-    .select(["facts", "network"])
+  const rows = await walletTransactions(db)
     .where("wallet_id", "in", wallets)
     .orderBy("at", "desc")
     .limit(RECENT_TRANSACTIONS)
@@ -96,12 +95,7 @@ export async function incomingTransfers(
   mined: boolean,
 ): Promise<IncomingTransfer[]> {
   const rows = await inBatches(hashes, (batch) =>
-    db
-      .selectFrom("wallet_transactions")
-      .select(["facts", "network", "state"])
-      .where("hash", "in", batch)
-      .where("wallet_id", "=", wallet_id)
-      .execute(),
+    walletTransactions(db).where("hash", "in", batch).where("wallet_id", "=", wallet_id).execute(),
   );
   return rows
     .filter((row) => row.network === network && (!mined || row.state === "confirmed"))
@@ -135,7 +129,7 @@ export async function balancesOf(
   // Read the spends before the tip, and the frozen deposits last. Whatever confirms in between is
   // then counted twice or frozen, but never missed.
   const open = await openSpendsOf(db, wallet.id);
-  const tip = await new BlockTree(db, evmClient.name).tip();
+  const tip = await tipOf(db, evmClient.name);
   const next = (await codeHashAt(evmClient, safe, tip)) ? await nonceOf(evmClient, safe, tip) : 0;
   const totals = await evmClient.ask(async ({ rpc }) => {
     const calls = assets

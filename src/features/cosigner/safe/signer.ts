@@ -1,5 +1,5 @@
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
-import { BlockTree } from "../../../core/chain/follow/blocks.ts";
+import { tipOf } from "../../../core/chain/tracker/status.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
 import type { Store, Tx } from "../../../core/store/store.ts";
@@ -8,7 +8,7 @@ import { groupBy } from "../../../lib/batches.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { dropQueuedJob, ensureJob, stationOn } from "../../gas/index.ts";
-import { type EvmFacts, factsOf } from "../../wallets/index.ts";
+import { outcomeOfSafeSpend } from "../../wallets/index.ts";
 import type {
   Balance,
   ChainSigner,
@@ -88,7 +88,7 @@ export class SafeSigner implements ChainSigner {
 
   async deploy(store: Store, wallet: GuardedWallet): Promise<boolean> {
     const [{ address, deployment }, subject] = [termsOf(wallet), `wallet ${wallet.id} deployment`];
-    const tip = await new BlockTree(store.db, this.network).tip();
+    const tip = await tipOf(store.db, this.network);
     if (tip && (await codeHashAt(this.#evmClient, address, tip))) {
       const fault = await whyUnfit(this.#evmClient, address);
       if (fault) throw new Error(`the Safe at ${address} is not as it was ordered: ${fault}`);
@@ -200,35 +200,13 @@ export class SafeSigner implements ChainSigner {
     return error ? { error } : { hash: hash ?? undefined };
   }
 
-  async outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome> {
+  async outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome | undefined> {
     const { db } = this.#parts.store;
-    const tree = new BlockTree(db, this.network);
-    const [tip, { address }, digest] = [await tree.tip(), termsOf(wallet), spend.digest as Hex];
+    const [tip, { address }] = [await tipOf(db, this.network), termsOf(wallet)];
     if (!tip || !(await codeHashAt(this.#evmClient, address, tip))) return undefined;
     if ((await nonceOf(this.#evmClient, address, tip)) <= messageOf(spend).nonce) return undefined;
-    // Check for gaps before reading the history: a gap that is filled in between could hold the
-    // spend.
-    const whole = (await tree.gaps()).length === 0;
-    const rows = await db
-      .selectFrom("wallet_transactions")
-      .select(["hash", "height", "facts", "network", "state"])
-      .where("wallet_id", "=", wallet.wallet_id)
-      .where("facts", "like", `%${digest}%`)
-      .execute();
-    for (const { hash, height, ...row } of rows) {
-      const { safe } = factsOf(row) as EvmFacts;
-      if (
-        row.network !== this.network ||
-        row.state !== "confirmed" ||
-        !safe?.executed.includes(digest)
-      )
-        continue;
-      const failed = safe.failed.includes(digest) && {
-        error: "The Safe used its nonce, but the call failed.",
-      };
-      return { state: "confirmed", height: height as number, hash, ...failed };
-    }
-    return whole ? { state: "replaced", height: tip.height, hash: null } : undefined;
+    const outcome = await outcomeOfSafeSpend(db, wallet, spend.digest as Hex, tip);
+    return outcome.state === "unknown" ? undefined : outcome;
   }
 
   settled(tx: Tx, _: GuardedWallet, spend: Spend): Promise<void> {

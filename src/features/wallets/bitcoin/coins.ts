@@ -1,4 +1,4 @@
-import { BlockTree } from "../../../core/chain/follow/blocks.ts";
+import { depthAt, tipHeightOf } from "../../../core/chain/tracker/status.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
@@ -45,7 +45,7 @@ export async function holdingsOf(
   wallet: Pick<Wallet, "id" | "network" | "handle">,
   txids?: string[],
 ): Promise<Holding[]> {
-  const tip = (await new BlockTree(db, wallet.network).tip())?.height ?? 0;
+  const tip = await tipHeightOf(db, wallet.network);
   const coins = db
     .selectFrom("wallet_coins as own")
     // A cross join fixes SQLite's order. Left to itself, it pairs each coin with every transaction.
@@ -97,7 +97,7 @@ export async function holdingsOf(
   return rows.map((row) => {
     const { coin, branch, position, height, spent } = row;
     const facts = row.facts === null ? undefined : factsOf({ facts: row.facts });
-    const confirmations = height === null ? 0 : Math.max(tip - height + 1, 1);
+    const confirmations = depthAt(tip, height);
     const immature =
       facts?.kind === "bitcoin" && facts.coinbase && confirmations < COINBASE_MATURITY;
     // As Bitcoin Core has it: the wallet's own change is safe to spend, and others' payments once mined.
@@ -143,4 +143,32 @@ export function balanceOf(holdings: Holding[]): Balance {
     spendable: of(({ spendable }) => spendable),
     total,
   };
+}
+
+/** A branch's index after the last address with any payment (`seen`), and with a confirmed one (`mined`). */
+export async function nextUnused(
+  db: Db,
+  wallet_id: number,
+  branch: number,
+): Promise<{ seen: number; mined: number }> {
+  const coins = db
+    .selectFrom("wallet_coins as own")
+    .select("position")
+    .where((eb) => eb.and({ wallet_id, branch }))
+    .orderBy("position", "desc")
+    .limit(1);
+  const mined = coins.where((eb) =>
+    eb(
+      eb
+        .selectFrom("wallet_transactions as maker")
+        .select("state")
+        .whereRef("maker.hash", "=", "own.txid")
+        .whereRef("maker.wallet_id", "=", "own.wallet_id"),
+      "=",
+      "confirmed",
+    ),
+  );
+  const after = async (query: typeof coins): Promise<number> =>
+    ((await query.executeTakeFirst())?.position ?? -1) + 1;
+  return { seen: await after(coins), mined: await after(mined) };
 }

@@ -1,7 +1,7 @@
-import { BlockTree } from "../../../core/chain/follow/blocks.ts";
 import type { ChainListener, SeenBatch } from "../../../core/chain/listeners.ts";
 import { type Payment, paymentOf } from "../../../core/chain/sources/history.ts";
 import type { SeenTx, WatchedItem } from "../../../core/chain/sources/source.ts";
+import { tipOf } from "../../../core/chain/tracker/status.ts";
 import type { Inspection, Move, SeenIn } from "../../../core/chain/watcher.ts";
 import type { BitcoinChain } from "../../../core/feature.ts";
 import type { Tx } from "../../../core/store/store.ts";
@@ -101,7 +101,7 @@ export class WalletListener implements ChainListener {
     const { place, newCoins } = await book(tx, payments, { network, seenIn, now: clock.now() });
     if (newCoins.length === 0) return;
     // What follows the tip, or a block of another branch, has yet to be scanned.
-    const tip = await new BlockTree(tx.db, network).tip();
+    const tip = await tipOf(tx.db, network);
     const inTurn = place.block && (!place.onBestChain || place.block.hash === tip?.hash);
     if (!inTurn) await lookBackOn(tx, network, newCoins);
   }

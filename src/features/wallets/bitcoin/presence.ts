@@ -1,4 +1,4 @@
-import type { Subscription, Unconfirmed } from "../../../core/chain/tracker.ts";
+import type { Subscription, Unconfirmed } from "../../../core/chain/tracker/mempool.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { type Millis, SECOND } from "../../../lib/clock.ts";
 import { Ledger } from "../ledger.ts";

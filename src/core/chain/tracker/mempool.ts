@@ -1,19 +1,15 @@
-import type { Hash } from "../../lib/bitcoin/bytes.ts";
-import { MINUTE, type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
-import { Loop } from "../scheduler/loop.ts";
-import type { Context } from "../store/store.ts";
-import { owesBlocks } from "./backlog.ts";
-import { BlockTree } from "./follow/blocks.ts";
-import type { Follower } from "./follow/follower.ts";
-import type { ChainListener, SeenBatch } from "./listeners.ts";
-import type { Move } from "./watcher.ts";
+import type { Hash } from "../../../lib/bitcoin/bytes.ts";
+import { MINUTE, type Millis, SECOND, steadyNow } from "../../../lib/clock.ts";
+import { Loop } from "../../scheduler/loop.ts";
+import type { Context } from "../../store/store.ts";
+import { owesBlocks } from "../backlog.ts";
+import { BlockTree } from "../follow/blocks.ts";
+import type { Follower } from "../follow/follower.ts";
+import type { ChainListener, SeenBatch } from "../listeners.ts";
+import type { Move } from "../watcher.ts";
+import type { Confirmed, Replaced, TxStatus } from "./status.ts";
 
-/** Where a transaction stands that is in no block of the best chain. */
-export type TxStatus =
-  /** `height` is the chain's when it was last known to be there. `isBack` follows an absence. */
-  | { state: "mempool" | "rival branch"; height: number; isBack: boolean }
-  | { state: "dropped" }
-  | { state: "unknown"; because: "gap" | "not looked yet" | "blind" };
+export type MempoolStatus = Exclude<TxStatus, Confirmed | Replaced>;
 
 export interface Unconfirmed {
   /** Unique within its subscription. When the key changes, the tracker starts afresh with it. */
@@ -38,7 +34,7 @@ export interface Subscription<T extends Unconfirmed> {
   isActive?(): boolean;
   unconfirmed(): Promise<T[]>;
   /** Gets the status of each, changed or not. Returns "again" to be asked again at once. */
-  update(statuses: [T, TxStatus][]): Promise<"again" | undefined>;
+  update(statuses: [T, MempoolStatus][]): Promise<"again" | undefined>;
 }
 
 /** A server can name a transaction this long before its list of the mempool shows it. */
@@ -64,7 +60,7 @@ interface Observation {
  * was dropped, and it does so only when every working source has shown its whole mempool and all of
  * its blocks since the transaction was missed. Any doubt is `unknown`.
  */
-export class Tracker implements ChainListener {
+export class MempoolTracker implements ChainListener {
   readonly #context: Context;
   readonly #network: string;
   readonly #follower: () => Follower;
@@ -129,14 +125,14 @@ export class Tracker implements ChainListener {
     transactions: T[],
     observations: Map<string, Observation>,
     { feature, grace = 0 }: { feature: string; grace?: Millis },
-  ): Promise<[T, TxStatus][]> {
+  ): Promise<[T, MempoolStatus][]> {
     const { store, clock } = this.#context;
     const follower = this.#follower();
     const rivals = await follower.rivalBlocks();
     const now = steadyNow(clock);
     let mark: number | undefined;
 
-    const statusOf = (transaction: T, observation: Observation): TxStatus => {
+    const statusOf = (transaction: T, observation: Observation): MempoolStatus => {
       const { txids, blocks = [], firstSeenAt, isDropped } = transaction;
       const onRival = blocks.some((hash) => rivals.has(hash));
       const height = onRival ? follower.height : follower.inMempoolAt(txids);
@@ -166,7 +162,7 @@ export class Tracker implements ChainListener {
     };
     const observationOf = (transaction: T): Observation =>
       observations.get(transaction.key) as Observation;
-    const statuses = transactions.map((one): [T, TxStatus] => [
+    const statuses = transactions.map((one): [T, MempoolStatus] => [
       one,
       statusOf(one, observationOf(one)),
     ]);
