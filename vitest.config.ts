@@ -6,7 +6,7 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mem
   cosigner-crash cosigner-rules cosigner-spends delivery events evm-sources evm-wallets
   failing-features fee-wallet following gas health heavy-requests idle-networks incidents lasting
   limited-sources machines model node notify pool protocol pruning rescue-arming rescue-policies
-  rescue-race rescue-sources rewind-import safe safe-program sealed source-contract stream throttling
+  rescue-race rescue-sources rewind-import safe safe-program screening sealed source-contract stream throttling
   tracker trees upgrade vault-api wallet-model wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */

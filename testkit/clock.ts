@@ -1,9 +1,13 @@
 import { setTimeout } from "node:timers/promises";
 
+/** Work that never ends must not stop the clock for good. */
+const LONGEST_LULL = 250;
+
 /** A clock that only moves when it is told to. */
 export class TestClock {
   #now;
   #timers = new Set();
+  #idleness = new Set();
 
   constructor(now = Date.UTC(2030, 0, 1, 9)) {
     this.#now = now;
@@ -32,9 +36,41 @@ export class TestClock {
     }
   }
 
-  /** Lets time pass in steps until `check` gives something, and returns that. */
-  until(check, step = 200) {
-    return eventually(check, () => this.advance(step));
+  /** `idle` resolves when some tower has no work under way. Returns the function that forgets it. */
+  waitFor(idle) {
+    let pending;
+    const shared = () => {
+      pending ??= idle().finally(() => {
+        pending = undefined;
+      });
+      return pending;
+    };
+    this.#idleness.add(shared);
+    return () => this.#idleness.delete(shared);
+  }
+
+  /**
+   * Lets time pass in steps until `check` gives something, and returns that. Time stands still while
+   * a tower computes, so that a busy machine makes nothing overdue. What had the same cause as the
+   * awaited thing is finished too, so that a test may assert it next.
+   */
+  async until(check, step = 200) {
+    const result = await eventually(check, async () => {
+      await this.#lull(5);
+      this.advance(step);
+    });
+    await this.#lull(100);
+    return result;
+  }
+
+  /** Ends when the towers are idle, or have only waited for `quiet` ms, perhaps on this clock. */
+  async #lull(quiet) {
+    const idle = Promise.all([...this.#idleness].map((isIdle) => isIdle())).then(() => true);
+    for (const end = performance.now() + LONGEST_LULL; performance.now() < end; ) {
+      const before = performance.eventLoopUtilization();
+      if (await Promise.race([idle, setTimeout(quiet, false, { ref: false })])) return;
+      if (performance.eventLoopUtilization(before).utilization < 0.3) return;
+    }
   }
 
   /** Lets time pass until `work` is done. Awaited bare, work that waits on this clock never ends. */
@@ -59,7 +95,7 @@ export async function eventually(check, between = undefined, patience = PATIENCE
     const result = await check();
     if (result) return result;
     if (performance.now() > deadline) throw new Error(`Never came true: ${check}`);
-    if (between) between();
+    if (between) await between();
     else pause = Math.min(pause * 1.5, 150);
     await setTimeout(pause);
   }

@@ -129,6 +129,7 @@ export async function startTower(options = {}) {
     logged: (pattern) => clock.until(() => logs.find((line) => pattern.test(line))),
   };
 
+  onTestFinished(clock.waitFor(async () => running?.idle()));
   onTestFinished(world.stop);
   await before?.(stage, clock);
   await world.start();

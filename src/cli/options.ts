@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import type { Command } from "commander";
 import type { Config } from "../app.ts";
 import { parseHttpUrl } from "../core/chain/sources/kind.ts";
@@ -6,14 +7,82 @@ import { parseTarget } from "../core/delivery/channels/index.ts";
 import { parseMailAddress, parseSmtpUrl } from "../core/delivery/channels/mail.ts";
 import { parseWebhookSecret } from "../core/delivery/channels/signatures.ts";
 import { DEFAULT_EXPO_URL } from "../core/delivery/defaults.ts";
-import { SetupError } from "../lib/errors.ts";
-import { readBilling } from "./billing-options.ts";
-import { readCosigner } from "./cosigner-options.ts";
+import { BILLING_CHAIN, type BillingTerms } from "../features/billing/index.ts";
+import type { CosignerOptions } from "../features/cosigner/index.ts";
+import { toUnits } from "../lib/amounts.ts";
+import { reasonOf, SetupError } from "../lib/errors.ts";
+import { addressProblem, type Hex } from "../lib/evm/addresses.ts";
+import { decodeText } from "../lib/text.ts";
 import { DEFAULT_RATE_LIMIT } from "./flags.ts";
 import { readData, readPort } from "./places.ts";
 import { Settings } from "./settings.ts";
 import { readSources } from "./source-options.ts";
 import { parseNonEmpty, parseProxy, parseToken, parseTrustProxy, wholeNumber } from "./values.ts";
+
+async function readList(path: string): Promise<Set<string> | Error> {
+  const { readScreeningList } = await import("../features/cosigner/payees.ts");
+  try {
+    return await readScreeningList(decodeText(readFileSync(path)));
+  } catch (error) {
+    return new Error(`Cannot read the screening list ${path} (${reasonOf(error)}).`);
+  }
+}
+
+/** Undefined while the co-signer is off. */
+async function readCosigner(settings: Settings): Promise<CosignerOptions | undefined> {
+  const mainnet = settings.isOn("cosigner-mainnet");
+  const path = settings.value("screening-list", parseNonEmpty);
+  const screeningUrl = settings.value("screening-url", parseHttpUrl);
+  if (settings.isOn("cosigner"))
+    return { mainnet, screeningUrl, screeningList: path ? await readList(path) : undefined };
+  const unusedFlag = mainnet
+    ? "cosigner-mainnet"
+    : path
+      ? "screening-list"
+      : screeningUrl && "screening-url";
+  if (unusedFlag) throw new SetupError(`--${unusedFlag} does nothing without --cosigner.`);
+  return undefined;
+}
+
+function parseAddress(text: string): Hex {
+  const fault = /^0x0{40}$/.test(text) ? "must not be the zero address" : addressProblem(text);
+  if (fault) throw new SetupError(`it ${fault}`);
+  return text.toLowerCase() as Hex;
+}
+
+function parseCents(text: string): number {
+  const cents = /^\d{1,9}(\.\d{1,2})?$/.test(text) ? Number(toUnits(text, 2)) : 0;
+  if (cents > 0) return cents;
+  throw new SetupError("it must be in dollars, above zero, such as 49 or 2999.50");
+}
+
+function parsePrices(text: string): BillingTerms["prices"] {
+  const [developer, team, ...more] = text.split(",").map((price) => parseCents(price.trim()));
+  if (developer && team && more.length === 0) return { developer, team };
+  throw new SetupError("it must be two prices, such as 49,199");
+}
+
+function parseDepth(text: string): number {
+  const blocks = wholeNumber(5000)(text);
+  if (blocks > 0) return blocks;
+  throw new SetupError("it must be at least 1");
+}
+
+/** Undefined while billing is off. */
+function readBilling(settings: Settings, sources: SourceSpec[]): BillingTerms | undefined {
+  const recipient = settings.value("billing-address", parseAddress);
+  const terms = {
+    prices: settings.value("billing-prices", parsePrices) ?? { developer: 4900, team: 19_900 },
+    ethPrice: settings.value("billing-eth-price", parseCents),
+    usdc: settings.value("billing-usdc", parseAddress),
+    confirmations: settings.value("billing-confirmations", parseDepth) ?? 10,
+  };
+  if (!recipient) return undefined;
+  if (sources.some(({ network }) => network === BILLING_CHAIN)) return { recipient, ...terms };
+  throw new SetupError(
+    `--billing-address needs a chain to be paid on: add --source ${BILLING_CHAIN}=evm:<url>.`,
+  );
+}
 
 export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Promise<Config> {
   const settings = new Settings(command, env);

@@ -1,5 +1,5 @@
-import { type ExposureParts } from "./announcing.ts";
 import type { Feature } from "../feature.ts";
+import type { ExposureParts } from "./announcing.ts";
 import { addAuditRoutes } from "./audit.ts";
 import { addAuth } from "./auth.ts";
 import { addDeviceRoutes, addTokenRoutes } from "./device-routes.ts";

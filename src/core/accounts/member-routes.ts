@@ -1,4 +1,3 @@
-import { type ExposureParts } from "./announcing.ts";
 import { z } from "zod";
 import { recordEvents } from "../delivery/events.ts";
 import { allow, ROLES } from "../http/access.ts";
@@ -6,8 +5,8 @@ import { bodyOf, oneOf, text, time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import type { Db } from "../store/store.ts";
-import { type AccountParts, emailAddress, findAccount } from "./accounts.ts";
-import { announceExposure, exposureEvent } from "./announcing.ts";
+import { emailAddress, findAccount } from "./accounts.ts";
+import { announceExposure, type ExposureParts, exposureEvent } from "./announcing.ts";
 import { callerOf } from "./auth.ts";
 import type { Caller } from "./caller.ts";
 import { revokeKeys } from "./keys.ts";

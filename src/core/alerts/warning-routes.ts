@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { type Caller, callerOf, hasScope, seen } from "../accounts/index.ts";
-import { eventView } from "../delivery/event-view.ts";
+import { eventView } from "../delivery/event.ts";
 import { allow } from "../http/access.ts";
 import { idParams } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";

@@ -4,12 +4,12 @@ import type { Secret } from "../store/secret.ts";
 import { recordAttempt } from "./attempts.ts";
 import type { OutgoingMessage, Result } from "./channels/channel.ts";
 import type { Channels } from "./channels/index.ts";
-import { Dispatcher, type DispatcherParts } from "./dispatcher.ts";
 import { type Endpoint, findEndpoint, secretsOf } from "./endpoints.ts";
 import { eventOf } from "./event.ts";
 import { FREEZE_PATH, freezeToken } from "./freeze-links.ts";
 import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
 import type { Delivery } from "./outbox.ts";
+import { Dispatcher, type DispatcherParts } from "./outbox.ts";
 
 /** A receiver that hangs takes up one slot in each lane. A slot costs only a socket. */
 const CONCURRENCY = { urgent: 1000, routine: 250 };

@@ -1,7 +1,8 @@
 import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
+import { time } from "../http/fields.ts";
 import { type EventColumns, parseColumn } from "../store/columns.ts";
-import type { EventType } from "./event-types.ts";
+import { EVENT_TYPES, type EventType } from "./event-types.ts";
 
 /** Something that happened: in `data` for programs, and in plain words for people. */
 export interface Event {
@@ -40,3 +41,16 @@ export function eventOf(row: EventColumns): Event {
     data: parseColumn(eventData, row.data, "an event's data"),
   };
 }
+
+/** An event as the API shows it. */
+export const eventView = z.object({
+  id: z.int(),
+  type: z.enum(EVENT_TYPES),
+  at: time,
+  network: z.string().nullable(),
+  workspaceId: z.int().nullable(),
+  alertId: z.int().nullable(),
+  title: z.string(),
+  body: z.string(),
+  data: z.record(z.string(), z.unknown()),
+});

@@ -2,25 +2,27 @@ import { randomUUID } from "node:crypto";
 import type { IncomingMessage, Server as NodeServer, ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { networkInterfaces } from "node:os";
-import rateLimit, { normalizeIP } from "@fastify/rate-limit";
+import rateLimit, { type FastifyRateLimitStore, normalizeIP } from "@fastify/rate-limit";
 import {
   type FastifyBaseLogger,
+  type FastifyError,
   type FastifyInstance,
+  type FastifyReply,
   type FastifyRequest,
   fastify,
 } from "fastify";
 import {
+  hasZodFastifySchemaValidationErrors,
   serializerCompiler,
   validatorCompiler,
   type ZodTypeProvider,
 } from "fastify-type-provider-zod";
-import { MINUTE, SECOND } from "../../lib/clock.ts";
-import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
+import { MINUTE, type Millis, SECOND, steadyNow, systemClock } from "../../lib/clock.ts";
+import { codeOf, reasonOf, SetupError, Unanswered } from "../../lib/errors.ts";
+import { TooMuchWaiting } from "../../lib/fair-queue.ts";
 import type { Log } from "../log.ts";
-import { sendError } from "./errors.ts";
 import { addJsonParser } from "./json.ts";
-import { SteadyRateStore } from "./rate-store.ts";
-import { Refusal } from "./refusal.ts";
+import { Refusal, tooLarge } from "./refusal.ts";
 
 export type Server = FastifyInstance<
   NodeServer,
@@ -113,4 +115,71 @@ export function urlsOf(host: string | undefined, port: number): string[] {
     .flatMap((nic) => (nic?.family === "IPv4" && !nic.internal ? [nic.address] : []));
   const hosts = host && host !== "0.0.0.0" && host !== "::" ? [host] : [...outward, "127.0.0.1"];
   return hosts.map((one) => `http://${one.includes(":") ? `[${one}]` : one}:${port}`);
+}
+
+/** How many IP addresses are tracked. Beyond that, the oldest count is forgotten. */
+const MAX_ADDRESSES = 10_000;
+
+type Callback = (error: Error | null, result: { current: number; ttl: Millis }) => void;
+
+/** Replaces the rate limit plugin's store, which locks everyone out when the clock is set back. */
+class SteadyRateStore implements FastifyRateLimitStore {
+  readonly #windows = new Map<string, { current: number; endsAt: Millis }>();
+
+  incr(address: string, done: Callback, windowLength: Millis): void {
+    const now = steadyNow(systemClock);
+    let window = this.#windows.get(address);
+    if (!window || window.endsAt <= now) {
+      window = { current: 0, endsAt: now + windowLength };
+      this.#windows.delete(address);
+      this.#windows.set(address, window);
+      if (this.#windows.size > MAX_ADDRESSES)
+        this.#windows.delete(this.#windows.keys().next().value as string);
+    }
+    done(null, { current: ++window.current, ttl: window.endsAt - now });
+  }
+
+  child(): SteadyRateStore {
+    return new SteadyRateStore();
+  }
+}
+
+const BODY_ERRORS: Record<string, string> = {
+  FST_ERR_CTP_EMPTY_JSON_BODY: "body: must be a JSON object",
+  FST_ERR_CTP_INVALID_JSON_BODY: "body: not valid JSON",
+  FST_ERR_CTP_INVALID_MEDIA_TYPE: "Content-Type: must be application/json",
+};
+
+function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refusal | undefined {
+  if (error instanceof Refusal) return error;
+  if (error instanceof Unanswered) return new Refusal(503, error.message);
+  if (error instanceof TooMuchWaiting)
+    return new Refusal(429, error.message, { retryAfter: 5 * SECOND });
+  if (hasZodFastifySchemaValidationErrors(error)) {
+    const [issue] = error.validation;
+    const field = issue?.instancePath
+      .slice(1)
+      .replace(/\/(\d+)/g, "[$1]")
+      .replaceAll("/", ".");
+    return new Refusal(400, `${field || error.validationContext}: ${issue?.message}`);
+  }
+  if (error.code === "FST_ERR_CTP_BODY_TOO_LARGE") {
+    return tooLarge(routeOptions.bodyLimit);
+  }
+  const status = error.statusCode ?? 500;
+  return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;
+}
+
+/** Replies with `{error}`. An error that is not the client's fault is logged, and becomes a 503. */
+function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
+  let refusal = refusalOf(error, request);
+  if (!refusal) {
+    request.log.error(`Cannot answer ${request.routeOptions.url}: ${reasonOf(error)}.`);
+    refusal = new Refusal(503, "The tower cannot do this right now. Try again.", {
+      retryAfter: 5 * SECOND,
+    });
+  }
+  if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
+  const more = /^\/+api\//i.test(request.url) && { code: refusal.code, requestId: request.id };
+  reply.code(refusal.status).send({ error: refusal.message, ...refusal.fields, ...more });
 }

@@ -1,5 +1,6 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
-import { refuseIfUsedBefore } from "./lost-data.ts";
 import { migrate, refuseNewerSchema, SCHEMA_VERSION } from "./migrate.ts";
 import { FolderInUse, openSqlite, snapshotSqlite, sqlitePath, visitSqlite } from "./sqlite.ts";
 import { isCorruption, RESTORE_ADVICE } from "./sqlite-damage.ts";
@@ -99,5 +100,21 @@ export function unusable(location: Location, error: unknown): SetupError {
   const advice = isCorruption(error) ? ` ${RESTORE_ADVICE}` : "";
   return new SetupError(
     `Cannot use the data in ${describeLocation(location)} (${reasonOf(error)}).${advice}`,
+  );
+}
+
+// A tower that lost its database would start as a new one: healthy, and watching nothing.
+
+/** Each is written only after a database has been set up. */
+const TRACES = ["secret.key", "belfry.url"];
+
+/** For a database that is missing or empty. `where` names it. */
+function refuseIfUsedBefore(folder: string, where: string): void {
+  const trace = TRACES.map((name) => join(folder, name)).find((path) => existsSync(path));
+  if (!trace) return;
+  throw new SetupError(
+    `The data in ${where} is missing or empty, but ${trace} shows that a tower has run here. ` +
+      'Put the data back, or load a backup with "belfry restore <file>". ' +
+      'To watch nothing and begin again, run "belfry start-afresh" once. Give either the same --db-folder and --database.',
   );
 }

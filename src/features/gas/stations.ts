@@ -1,4 +1,3 @@
-import { type Hex } from "../../lib/evm/addresses.ts";
 import type { Selectable } from "kysely";
 import { z } from "zod";
 import { type AccountParts, announce, type WorkspaceActor } from "../../core/accounts/index.ts";
@@ -7,6 +6,7 @@ import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
+import type { Hex } from "../../lib/evm/addresses.ts";
 
 export interface GasParts extends AccountParts {
   evmClients: EvmClient[];

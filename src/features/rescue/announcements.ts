@@ -46,7 +46,7 @@ export interface Step {
 }
 
 /** Records an event of a rescue. A job's event appears on its alert's timeline. */
-export async function announce(
+export async function announceRescue(
   tx: Tx,
   subject: Rescue | Job,
   step: Step,
@@ -112,6 +112,6 @@ export async function warnOnce(tx: Tx, job: Job, danger: Danger, now: Millis): P
     danger: words,
     told: JSON.stringify([...told, kind]),
   });
-  await announce(tx, warned, { type: "rescue.endangered", words, data: { kind } }, now);
+  await announceRescue(tx, warned, { type: "rescue.endangered", words, data: { kind } }, now);
   return warned;
 }

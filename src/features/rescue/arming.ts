@@ -11,8 +11,8 @@ import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { release } from "../fee-wallet/index.ts";
 import { createVault, deleteVault } from "../vaults/index.ts";
-import type { CheckedFile } from "./check.ts";
 import { holderOf, jobsOf, type Rescue } from "./jobs.ts";
+import type { CheckedFile } from "./summary.ts";
 import { defaultWait } from "./timing.ts";
 import { JOB_WARNINGS } from "./warnings.ts";
 

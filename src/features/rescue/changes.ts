@@ -3,7 +3,7 @@ import { type AccountParts, type Caller, callerOf, held } from "../../core/accou
 import { Refusal } from "../../core/http/refusal.ts";
 import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { allowanceOf } from "../fee-wallet/index.ts";
-import { announce, type Step } from "./announcements.ts";
+import { announceRescue, type Step } from "./announcements.ts";
 import type { Job, Rescue } from "./jobs.ts";
 import { findRescue, type RescueView, viewRescue } from "./views.ts";
 
@@ -39,7 +39,12 @@ export async function report(
     "alert_id" in subject
       ? { rescueId: subject.rescue_id, alertId: subject.alert_id }
       : { rescueId: subject.id };
-  await announce(tx, subject, { ...step, data: { ...step.data, by: caller.actor } }, clock.now());
+  await announceRescue(
+    tx,
+    subject,
+    { ...step, data: { ...step.data, by: caller.actor } },
+    clock.now(),
+  );
   await audit.record(tx, caller, step.type, { ...about, ...step.data });
 }
 

@@ -12,7 +12,7 @@ import {
   spendable,
   withdrawalHolder,
 } from "../fee-wallet/index.ts";
-import { announce } from "./announcements.ts";
+import { announceRescue } from "./announcements.ts";
 import { ENDED, type Rescue } from "./jobs.ts";
 
 export interface Need {
@@ -121,7 +121,7 @@ export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): 
     await tx.db.updateTable("rescues").set({ shortfall }).where("id", "=", rescue.id).execute();
     if (shortfall === null || rescue.shortfall !== null) continue;
     const data = { budget: String(rescue.budget) };
-    await announce(tx, rescue, { type: "rescue.underfunded", words: shortfall, data }, now);
+    await announceRescue(tx, rescue, { type: "rescue.underfunded", words: shortfall, data }, now);
   }
 }
 

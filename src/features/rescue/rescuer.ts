@@ -6,17 +6,16 @@ import type { Secret } from "../../core/store/secret.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import { SECOND } from "../../lib/clock.ts";
-import { earlierSpendLoop } from "./earlier-spends.ts";
-import { estimator } from "./estimate.ts";
+import { type Clock, SECOND } from "../../lib/clock.ts";
+import { announceRescue, CHAIN_DANGERS, warnOnce } from "./announcements.ts";
 import { fundingLoop } from "./funding.ts";
-import { jobRaceLoader } from "./job-race.ts";
-import { ENDED, type Job, lockJob, openJobs } from "./jobs.ts";
+import { amend, ENDED, holderOf, type Job, lockJob, openJobs } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
-import { Race, type RaceParts } from "./race.ts";
+import { estimator, Race, type RaceParts } from "./race.ts";
+import type { LoadRace } from "./race-record.ts";
 import { missingJobLoop } from "./responder.ts";
 import { review } from "./review.ts";
-import { recordSpends, spendsOf } from "./spends.ts";
+import { earlierSpendLoop, recordSpends, spendsOf } from "./spends.ts";
 
 export interface RescuerParts extends RaceParts {
   network: NetworkName;
@@ -158,4 +157,28 @@ export class Rescuer implements ChainListener {
     }
     await race.run(job, this.#estimate);
   }
+}
+
+/** Stores a fee race in a job's row, for as long as the job is racing against this trigger. */
+function jobRaceLoader(id: number, trigger: Hash, clock: Clock): LoadRace {
+  return async (tx) => {
+    const terms = await lockJob(tx, id);
+    if (terms?.state !== "racing" || terms.trigger !== trigger) return undefined;
+    let job: Job = terms;
+    return {
+      terms,
+      holder: holderOf(id),
+      async amend(changes) {
+        job = await amend(tx, job, changes);
+      },
+      announce: ({ kind, ...step }) =>
+        announceRescue(tx, job, { type: `rescue.${kind}`, ...step }, clock.now()),
+      async warn(danger) {
+        if (danger) job = await warnOnce(tx, job, danger, clock.now());
+        else if (job.danger !== null && !CHAIN_DANGERS.some(({ words }) => words === job.danger)) {
+          job = await amend(tx, job, { danger: null });
+        }
+      },
+    };
+  };
 }

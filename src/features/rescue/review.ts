@@ -3,7 +3,14 @@ import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { release } from "../fee-wallet/index.ts";
-import { announce, CHAIN_DANGERS, DEADLINE, type Step, THIEF, warnOnce } from "./announcements.ts";
+import {
+  announceRescue,
+  CHAIN_DANGERS,
+  DEADLINE,
+  type Step,
+  THIEF,
+  warnOnce,
+} from "./announcements.ts";
 import { amend, ENDED, holderOf, type Job, type State } from "./jobs.ts";
 import { type Danger, offerOf } from "./race-record.ts";
 import type { Spends } from "./spends.ts";
@@ -46,7 +53,7 @@ export async function review(tx: Tx, before: Job, chainView: ChainView): Promise
     child && chainView.inMempool([child.txid]) && depthAt(height, job.spend_height) <= CHILD_GRACE;
   if (child && job.state !== "racing" && !lingers) await release(tx, holderOf(job.id));
   if (!over) return job;
-  if (spends.ending) await announce(tx, job, { type: "rescue.closed" }, now);
+  if (spends.ending) await announceRescue(tx, job, { type: "rescue.closed" }, now);
   return close(tx, job, now);
 }
 
@@ -71,9 +78,9 @@ async function move(
   });
   if (undone) {
     const words = `Block ${before.spend_height}, in which they had moved, is not on the best chain.`;
-    await announce(tx, job, { type: "rescue.reorged", words }, now);
+    await announceRescue(tx, job, { type: "rescue.reorged", words }, now);
   }
-  if (starts) await announce(tx, job, { type: "rescue.started" }, now);
+  if (starts) await announceRescue(tx, job, { type: "rescue.started" }, now);
   const type = OUTCOMES[state];
   if (type && ending && moved) {
     const { txid, height: blockHeight } = ending;
@@ -81,7 +88,7 @@ async function move(
     const block = ending.ours
       ? { height: blockHeight, confirmations: depthAt(height, blockHeight) }
       : undefined;
-    await announce(
+    await announceRescue(
       tx,
       job,
       { type, words: `Transaction: ${txid}`, data: { txid, blockHeight }, block },
@@ -110,7 +117,7 @@ async function checkStandDown(tx: Tx, job: Job, now: Millis): Promise<Job> {
     verdict_by: null,
   });
   const words = "The opening that was stood down had gone, and this is another transaction.";
-  await announce(tx, resumed, { type: "rescue.resumed", words }, now);
+  await announceRescue(tx, resumed, { type: "rescue.resumed", words }, now);
   return resumed;
 }
 

@@ -23,9 +23,9 @@ import { counted } from "../../lib/text.ts";
 import { chargeCaller } from "../vaults/index.ts";
 import { arm, checkWait, disarm, planFor } from "./arming.ts";
 import { ACT, ADMIN, change, payerAfter, READ, report, tags } from "./changes.ts";
-import { CHECK_RESCUE_FILE, type CheckedFile } from "./check.ts";
 import { reviewFunding } from "./funding.ts";
 import type { Rescue } from "./jobs.ts";
+import { CHECK_RESCUE_FILE, type CheckedFile } from "./summary.ts";
 import { findRescue, policy, rescueView, viewRescue, visibleRescues } from "./views.ts";
 
 export interface RescueParts extends AccountParts {

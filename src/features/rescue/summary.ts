@@ -2,10 +2,13 @@ import { z } from "zod";
 import { Refusal } from "../../core/http/refusal.ts";
 import { larger, smaller } from "../../lib/amounts.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
+import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { rateOf, totalOf } from "../../lib/bitcoin/fees.ts";
+import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { delayOf, scriptIn } from "../../lib/bitcoin/timelocks.ts";
-import type { RescueFile } from "./file.ts";
-import type { Rung } from "./ladder.ts";
+import { outpointName } from "../../lib/bitcoin/transaction.ts";
+import { type RescueFile, readRescueFile } from "./file.ts";
+import { ladderText, type Rung } from "./ladder.ts";
 
 const MOST_DESTINATIONS = 20;
 
@@ -68,3 +71,34 @@ export async function delayIn({ ladders }: RescueFile): Promise<number | undefin
   }
   return delays.size === 1 ? [...delays][0] : undefined;
 }
+
+/** What arming needs from a valid file. */
+export interface CheckedFile {
+  network: NetworkName;
+  /** `coin` is `txid:vout`, and `text` is what is stored of the rescues. */
+  ladders: { trigger: Hash; coin: string; text: string }[];
+  summary: Summary;
+  /** The vault's delay, if its script shows it. */
+  delay: number | undefined;
+  anchored: boolean;
+  /** Of all its rescues, in bytes. */
+  size: number;
+}
+
+/** It may parse 20,000 transactions, so it runs on a thread. */
+async function checkRescueFile(json: unknown): Promise<CheckedFile> {
+  const file = readRescueFile(json);
+  const { network, ladders } = file;
+  return {
+    network,
+    summary: await summarise(file),
+    delay: await delayIn(file),
+    anchored: ladders.some(({ rungs }) => rungs.at(-1)?.anchor),
+    size: ladders.flatMap(({ rungs }) => rungs).reduce((sum, { raw }) => sum + raw.length, 0),
+    ladders: ladders.map(({ trigger, coin, rungs }) => {
+      return { trigger, coin: outpointName(coin), text: ladderText(rungs) };
+    }),
+  };
+}
+
+export const CHECK_RESCUE_FILE = { url: import.meta.url, work: checkRescueFile };

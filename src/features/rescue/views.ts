@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { type Caller, seen } from "../../core/accounts/index.ts";
-import { eventView } from "../../core/delivery/event-view.ts";
+import { eventView } from "../../core/delivery/event.ts";
 import { timelineOf } from "../../core/delivery/events.ts";
 import { networkName, oneOf, time } from "../../core/http/fields.ts";
 import type { Secret } from "../../core/store/secret.ts";

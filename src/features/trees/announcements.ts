@@ -31,7 +31,7 @@ export interface Report {
   data?: Record<string, unknown> | undefined;
 }
 
-export async function announce(
+export async function announceTree(
   tx: Tx,
   treeRow: TreeRow,
   report: Report,
@@ -62,5 +62,5 @@ export async function warn(
   const told = announcedDangers(treeRow, "trees.told");
   if (told.includes(kind)) return;
   await amend(tx, treeRow, { told: JSON.stringify([...told, kind]) });
-  await announce(tx, treeRow, { type: "tree.endangered", words, data: { kind } }, now);
+  await announceTree(tx, treeRow, { type: "tree.endangered", words, data: { kind } }, now);
 }

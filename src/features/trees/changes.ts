@@ -1,7 +1,7 @@
 import type { FastifyRequest } from "fastify";
 import { type AccountParts, type Caller, callerOf, held } from "../../core/accounts/index.ts";
 import { type Tx, takeLock } from "../../core/store/store.ts";
-import { announce, type Report } from "./announcements.ts";
+import { announceTree, type Report } from "./announcements.ts";
 import type { TreeRow } from "./trees.ts";
 import { findTree } from "./views.ts";
 
@@ -23,7 +23,7 @@ export function changeOf(
 ): TreeEdit {
   async function report({ type, words, data }: Report): Promise<void> {
     const by = caller.actor;
-    await announce(
+    await announceTree(
       tx,
       treeRow,
       { type, words: `${words} Done by ${by}.`, data: { ...data, by } },

@@ -1,7 +1,7 @@
 import { groupBy } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Step } from "../../lib/planner/index.ts";
-import { stepText } from "./step-text.ts";
+import { stepText } from "./steps.ts";
 
 /** What is stored of a tree whose signatures are sound. */
 export interface CheckedTree {

@@ -3,7 +3,7 @@ import { type Context, type Db, type Tx, takeLock } from "../../core/store/store
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { shortfallsBehindRescues } from "../rescue/index.ts";
-import { announce } from "./announcements.ts";
+import { announceTree } from "./announcements.ts";
 import { amend, type TreeRow } from "./trees.ts";
 
 /** Shards ripen one at a time, so a tree needs coins for one push. The next uses the change. */
@@ -32,7 +32,7 @@ export async function reviewFunding(tx: Tx, network: NetworkName, now: Millis): 
     await amend(tx, treeRow, { shortfall });
     if (shortfall === null || treeRow.shortfall !== null) continue;
     const data = { budget: String(treeRow.budget) };
-    await announce(tx, treeRow, { type: "tree.underfunded", words: shortfall, data }, now);
+    await announceTree(tx, treeRow, { type: "tree.underfunded", words: shortfall, data }, now);
   }
 }
 

@@ -8,15 +8,14 @@ import type { Tx } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { outpointName, outpointNamed, parseWhole } from "../../lib/bitcoin/transaction.ts";
-import { SECOND } from "../../lib/clock.ts";
-import { estimator, Race, type RaceParts, rungOf } from "../rescue/index.ts";
+import { type Clock, SECOND } from "../../lib/clock.ts";
+import { estimator, type LoadRace, Race, type RaceParts, rungOf } from "../rescue/index.ts";
+import { announceTree, warn } from "./announcements.ts";
 import { fundingLoop } from "./funding.ts";
 import { treePositionOf } from "./position.ts";
-import { budgetFor, pushRaceLoader } from "./push-race.ts";
-import { review } from "./review.ts";
+import { review, type Target } from "./review.ts";
 import { recordSighting } from "./sightings.ts";
-import type { Target } from "./targets.ts";
-import { attachedTrees, busyTrees, lockTree, type TreeRow } from "./trees.ts";
+import { attachedTrees, busyTrees, holderOf, lockTree, type TreeRow } from "./trees.ts";
 import { type UtxoSyncParts, utxoSyncLoop } from "./utxo-sync.ts";
 
 /** Beyond this many of a tree's pushes, one that is in a mempool waits, to save requests. */
@@ -168,4 +167,47 @@ export class TreeGuard implements ChainListener {
     }
     await race.run({ ...target, budget: budgetFor(treeRow, target) }, this.#estimate);
   }
+}
+
+/** A sweep's budget is the sum of the budgets of the pushes that it replaces. */
+const budgetFor = ({ budget }: TreeRow, { step }: Target): number => budget * step.spends.length;
+
+/** Stores a fee race in a push's row, for as long as `current` returns its target. */
+function pushRaceLoader(treeId: number, current: () => Target | undefined, clock: Clock): LoadRace {
+  return async (tx) => {
+    const treeRow = await lockTree(tx, "id", treeId);
+    const target = current();
+    if (!treeRow || !target) return undefined;
+    const { name, txid } = target.step;
+    const key = { tree_id: treeId, txid };
+    const push = await tx.db
+      .selectFrom("tree_pushes")
+      .selectAll()
+      .where((eb) => eb.and(key))
+      .executeTakeFirstOrThrow();
+    const update = tx.db.updateTable("tree_pushes").where((eb) => eb.and(key));
+    return {
+      terms: { ...treeRow, ...target, ...push, budget: budgetFor(treeRow, target) },
+      holder: holderOf(treeId, txid),
+      async amend(changes) {
+        await update.set(changes).execute();
+      },
+      announce({ kind, words, data }) {
+        const type = kind === "broadcast" || kind === "bumped" ? "tree.pushed" : "tree.retried";
+        return announceTree(
+          tx,
+          treeRow,
+          { type, words: `${name}: ${words}`, data: { ...data, step: name } },
+          clock.now(),
+        );
+      },
+      async warn(danger) {
+        const words = danger ? `${name}: ${danger.words}` : null;
+        if (words === push.danger) return;
+        await update.set({ danger: words, refused: danger?.kind === "refused" ? 1 : 0 }).execute();
+        if (danger && words) await warn(tx, treeRow, { ...danger, words }, clock.now());
+        tx.announce("rescues");
+      },
+    };
+  };
 }

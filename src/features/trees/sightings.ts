@@ -7,7 +7,7 @@ import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
 import type { Clock } from "../../lib/clock.ts";
 import type { Step } from "../../lib/planner/index.ts";
 import { addKeylessWatch, type RaiseAlerts } from "../vaults/index.ts";
-import { announce } from "./announcements.ts";
+import { announceTree } from "./announcements.ts";
 import { judge } from "./rules.ts";
 import { Steps } from "./steps.ts";
 import { amend, lockTree, spentCoins, type TreeRow } from "./trees.ts";
@@ -71,12 +71,12 @@ export async function recordSighting(
   const [footer, data] = [`\n\nTransaction: ${txid}`, { txid, step: step?.name ?? null }];
   if (judgement !== "alarm") {
     const words = `Belfry has seen ${what}${known ? ", as announced" : ""}.${footer}`;
-    return announce(tx, treeRow, { type: "tree.moved", words, data }, now);
+    return announceTree(tx, treeRow, { type: "tree.moved", words, data }, now);
   }
   const cause = known ? `The announcement of ${what} had run out` : `Nobody announced ${what}`;
   const words = `${cause}, so all that is left goes to your cold wallet.${footer}`;
   const alarmed = await amend(tx, treeRow, { state: "pushing", alarm_txid: txid });
-  await announce(tx, alarmed, { type: "tree.alarmed", words, data }, now);
+  await announceTree(tx, alarmed, { type: "tree.alarmed", words, data }, now);
 }
 
 async function storeMove(

@@ -1,12 +1,56 @@
 // A tree of 100 shards has over 5,000 steps, so only those near its coins are ever read.
 import { setImmediate } from "node:timers/promises";
+import { z } from "zod";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { Step, Tree } from "../../lib/planner/index.ts";
-import { storedStep } from "./step-text.ts";
 import { planner, type TreeRow } from "./trees.ts";
+
+// A step as it is sealed and stored.
+
+export function stepText({
+  name,
+  kind,
+  txid,
+  spends,
+  wait,
+  fee,
+  coins,
+  anchor,
+  raw,
+}: Step): string {
+  const step = { name, kind, txid, spends, wait, fee, coins, anchor, raw: raw?.toString("base64") };
+  return JSON.stringify(step, (_, value) => (typeof value === "bigint" ? String(value) : value));
+}
+
+const sats = z.string().transform(BigInt);
+
+const storedStep: z.ZodType<Step> = z
+  .object({
+    name: z.string(),
+    kind: z.enum(["funding", "cold", "split", "release", "sweep", "burn"]),
+    txid: z.string(),
+    spends: z.array(z.string()),
+    wait: z.int(),
+    fee: sats,
+    coins: z.array(
+      z.object({
+        outpoint: z.string(),
+        name: z.string(),
+        kind: z.enum(["vault", "shard", "cold", "burnt"]),
+        sats,
+        shards: z.tuple([z.int(), z.int()]),
+        delay: z.int(),
+      }),
+    ),
+    anchor: sats.optional(),
+    raw: z.string().optional(),
+  })
+  .transform(({ anchor, raw, ...step }) => {
+    return { ...step, anchor, raw: raw ? Buffer.from(raw, "base64") : undefined };
+  });
 
 /** The parent of a funding. */
 const NOBODY = "";

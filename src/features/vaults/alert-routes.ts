@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { type Caller, callerOf, seen } from "../../core/accounts/index.ts";
 import { acknowledge } from "../../core/alerts/index.ts";
-import { eventView } from "../../core/delivery/event-view.ts";
+import { eventView } from "../../core/delivery/event.ts";
 import { timelineOf } from "../../core/delivery/events.ts";
 import { allow } from "../../core/http/access.ts";
 import { idParams, oneOf } from "../../core/http/fields.ts";

@@ -1,20 +1,65 @@
 import type { Insertable } from "kysely";
 import { ALERTS_KEPT_FOR, end } from "../../core/alerts/index.ts";
+import type { SeenBatch } from "../../core/chain/listeners.ts";
 import { confirmationIn, tipHeightOf } from "../../core/chain/tracker/status.ts";
-import type { Move, SeenIn } from "../../core/chain/watcher.ts";
+import type { Inspection, SeenIn } from "../../core/chain/watcher.ts";
 import { PRIORITY, withdraw } from "../../core/delivery/outbox.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import type { Schema } from "../../core/store/schema.ts";
-import type { Tx } from "../../core/store/store.ts";
+import type { Context, Tx } from "../../core/store/store.ts";
 import { batches, groupBy, inBatches } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { splitOutpoint } from "../../lib/bitcoin/transaction.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { type AlertChange, announce } from "./announcements.ts";
+import { type AlertChange, announceAlerts } from "./announcements.ts";
 import { PUSH_TOPIC, queuePushes } from "./phones.ts";
 import type { Responder } from "./responder.ts";
 import { type Alert, hasLeft, isNewAttempt, type Sighting } from "./rules.ts";
 import { eraseDeletedVault, watchesOfDeleted } from "./workspace-vaults.ts";
+
+export interface WatcherParts extends Context {
+  responder: Responder;
+  network: NetworkName;
+  /** Whether a trigger only counts when it spends its commitment. */
+  withCommitments: boolean;
+}
+
+/** Opens or continues an alert for each hit. */
+export type RaiseAlerts = (tx: Tx, hits: Hit[], seenIn: SeenIn) => Promise<void>;
+
+export function alertRaiser({
+  responder,
+  network,
+  clock,
+  log,
+}: Omit<WatcherParts, "withCommitments">): RaiseAlerts {
+  return async (tx, hits, seenIn) => {
+    const opened = await recordHits(tx, hits, { network, seenIn, responder, now: clock.now() });
+    const where = seenIn.block ? `block ${seenIn.block.height}` : "the mempool";
+    if (opened > 0)
+      log.warn(`A vault is being opened on ${network}, in ${where}: ${opened} alert(s).`);
+  };
+}
+
+/** Turns what trips a vault's watch into alerts. */
+export async function inspect(
+  parts: WatcherParts,
+  { matches, seenIn }: SeenBatch,
+): Promise<Inspection> {
+  const hits: Hit[] = [];
+  const undecided = new Set<Hash>();
+  for (const { watchId, purpose, transaction, parent } of matches) {
+    if (purpose !== "vault") continue;
+    const { txid, spends } = transaction;
+    const parents = spends?.map((spent) => splitOutpoint(spent).txid);
+    if (!parts.withCommitments || !parent || parents?.includes(parent))
+      hits.push({ watchId, txid });
+    else if (!parents) undecided.add(txid);
+  }
+  const record = (tx: Tx): Promise<void> => alertRaiser(parts)(tx, hits, seenIn);
+  return { record: hits.length > 0 ? record : undefined, undecided: [...undecided] };
+}
 
 /** A transaction that trips a watch. */
 export interface Hit {
@@ -163,7 +208,7 @@ async function recordBatch(
     changes.push({ alertId, type: "vault.triggered", remark: remarks.get(alertId) });
     if (place.confirmedAt !== undefined) changes.push({ alertId, type: "vault.confirmed" });
   }
-  await announce(tx, changes, now);
+  await announceAlerts(tx, changes, now);
   return opened.length;
 }
 
@@ -222,7 +267,7 @@ async function continueAlert(
 }
 
 /** The changes to announce when an alert's spend is seen as `txid`. */
-function changesOf(
+export function changesOf(
   alert: Pick<Alert, "id" | "txid" | "spend">,
   txid: Hash,
   confirms: boolean,
@@ -243,63 +288,6 @@ export async function addSightings(tx: Tx, sightings: Schema["sightings"][]): Pr
       .values(rows)
       .onConflict((conflict) => conflict.doNothing())
       .execute();
-  }
-}
-
-/** Keeps confirmations true to the best chain. A reorg ends no alert. */
-export async function followMove(
-  tx: Tx,
-  network: NetworkName,
-  move: Move,
-  now: Millis,
-): Promise<void> {
-  if (move.rewound) {
-    const undone = await tx.db
-      .updateTable("alerts")
-      .set({ spend: "pending", block_height: null, hearsay: 0, present_height: move.rewound.from })
-      .where("network", "=", network)
-      .where("spend", "=", "confirmed")
-      .where("block_height", ">", move.rewound.to)
-      .returning("id")
-      .execute();
-    await announce(
-      tx,
-      undone.map(({ id }) => ({ alertId: id, type: "vault.reorged" })),
-      now,
-    );
-    // Absence is counted in blocks from `present_height`, so that moves down with a shorter chain.
-    const lost = Math.max(move.rewound.from - (move.rewound.to + move.connected.length), 0);
-    await tx.db
-      .updateTable("alerts")
-      .set((eb) => ({ present_height: eb("present_height", "-", lost) }))
-      .where("network", "=", network)
-      .where("spend", "in", ["pending", "missing", "returned"])
-      .execute();
-  }
-  // By now a spend that was seen ahead is confirmed, or its block is not on the best chain.
-  await tx.db
-    .updateTable("alerts")
-    .set({ ahead_height: null })
-    .where("network", "=", network)
-    .where("ahead_height", "<=", move.connected.at(-1)?.height ?? 0)
-    .execute();
-  const heights = new Map(move.connected.map(({ hash, height }) => [hash, height]));
-  const sightings = await inBatches([...heights.keys()], (hashes) =>
-    tx.db.selectFrom("sightings").selectAll().where("block_hash", "in", hashes).execute(),
-  );
-  for (const { alert_id, txid, block_hash } of sightings) {
-    const alert = await tx.db
-      .selectFrom("alerts")
-      .select(["id", "txid", "spend"])
-      .where((eb) => eb.and({ id: alert_id, network, spend: "pending" }))
-      .executeTakeFirst();
-    if (!alert) continue;
-    await tx.db
-      .updateTable("alerts")
-      .set({ spend: "confirmed", txid, block_height: heights.get(block_hash) })
-      .where("id", "=", alert_id)
-      .execute();
-    await announce(tx, changesOf(alert, txid, true), now);
   }
 }
 

@@ -102,7 +102,7 @@ async function alertsById(db: Db, alertIds: number[]): Promise<Map<number, Named
 }
 
 /** Records an event for each change, from the alerts as they stand now. */
-export async function announce(tx: Tx, changes: AlertChange[], now: Millis): Promise<void> {
+export async function announceAlerts(tx: Tx, changes: AlertChange[], now: Millis): Promise<void> {
   const alerts = await alertsById(
     tx.db,
     changes.map(({ alertId }) => alertId),
@@ -156,7 +156,7 @@ export function vaultAlerts(responder: Responder): AlertKind {
         const more = { by: actor };
         changes.push({ alertId, type: "vault.acknowledged", more, towerOnly: !holder });
       }
-      await announce(tx, changes, now);
+      await announceAlerts(tx, changes, now);
     },
   };
 }

@@ -1,5 +1,7 @@
 import type { Caller } from "../../core/accounts/index.ts";
+import { itemsOfWatches } from "../../core/chain/index/key-index.ts";
 import { neglectedNetworks } from "../../core/chain/index/watches.ts";
+import type { WatchedItem } from "../../core/chain/sources/source.ts";
 import type { Db } from "../../core/store/store.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { type Millis, WEEK } from "../../lib/clock.ts";
@@ -47,4 +49,29 @@ export async function censusOf(
     ).length,
     unwatchedNetworks,
   };
+}
+
+/** What to ask a server about: the oldest unspent vaults first, so that newcomers cannot crowd them out. */
+export async function watchedItems(
+  db: Db,
+  network: NetworkName,
+  most: number,
+): Promise<WatchedItem[]> {
+  const unspent = db
+    .selectFrom("watches")
+    .select("id")
+    .where("network", "=", network)
+    .where("purpose", "=", "vault")
+    .where(({ not, exists, selectFrom }) =>
+      not(
+        exists(
+          selectFrom("alerts")
+            .select("alerts.id")
+            .whereRef("watch_id", "=", "watches.id")
+            .where((eb) => eb.and({ spend: "confirmed", hearsay: 0 })),
+        ),
+      ),
+    );
+  const ids = (await unspent.orderBy("id").limit(most).execute()).map(({ id }) => id);
+  return itemsOfWatches(db, ids, most);
 }

@@ -4,12 +4,12 @@ import type { Topic } from "../../core/delivery/push/topic.ts";
 import type { Feature } from "../../core/feature.ts";
 import type { Context } from "../../core/store/store.ts";
 import { addAlertRoutes } from "./alert-routes.ts";
-import { pruneAlerts } from "./alerts.ts";
+import { inspect, pruneAlerts } from "./alerts.ts";
 import { vaultAlerts } from "./announcements.ts";
+import { watchedItems } from "./census.ts";
 import { addressFile } from "./commitments.ts";
-import { VaultListener } from "./listener.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
-import { spendPresence } from "./presence.ts";
+import { followMove, spendPresence } from "./presence.ts";
 import type { ImportParts } from "./rewind-import.ts";
 import { importRewindFiles } from "./rewind-import.ts";
 import type { RouteParts } from "./routes.ts";
@@ -17,10 +17,10 @@ import { addRewindRoutes } from "./routes.ts";
 import type { VaultParts } from "./vault-routes.ts";
 import { addVaultRoutes } from "./vault-routes.ts";
 
+export { chargeCaller } from "./admission.ts";
 export type { AlertStory } from "./alert-routes.ts";
+export { alertRaiser, type RaiseAlerts } from "./alerts.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
-export { alertRaiser, type RaiseAlerts } from "./listener.ts";
-export { chargeCaller } from "./quota.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
 export { addKeylessWatch, createVault, deleteVault } from "./workspace-vaults.ts";
@@ -51,7 +51,11 @@ export function vaults(parts: Context & VaultParts & RouteParts & ImportParts): 
     pruners: [pruneAlerts],
     onBitcoin(chain) {
       chain.track(spendPresence({ ...chain, responder }));
-      return new VaultListener({ ...chain, responder, withCommitments });
+      return {
+        inspect: (batch) => inspect({ ...chain, responder, withCommitments }, batch),
+        moved: (tx, move) => followMove(tx, chain.network, move, chain.clock.now()),
+        watched: (most) => watchedItems(store.db, chain.network, most),
+      };
     },
   };
 }

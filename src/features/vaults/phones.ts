@@ -5,7 +5,7 @@ import type { Db, Tx } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { type Millis, SECOND } from "../../lib/clock.ts";
-import { announce } from "./announcements.ts";
+import { announceAlerts } from "./announcements.ts";
 import { isOpen } from "./rules.ts";
 import { type Notification, wordAlert } from "./texts.ts";
 
@@ -76,7 +76,7 @@ export async function acknowledge(
     closed.map(({ id }) => id),
   );
   const more = { by: "the phone" };
-  await announce(
+  await announceAlerts(
     tx,
     closed.map(({ id }) => ({ alertId: id, type: "vault.acknowledged", more })),
     now,

@@ -1,10 +1,12 @@
 import type { Follower } from "../../core/chain/follow/follower.ts";
 import type { MempoolStatus, Subscription, Unconfirmed } from "../../core/chain/tracker/mempool.ts";
+import type { Move } from "../../core/chain/watcher.ts";
 import type { Context, Db, Tx } from "../../core/store/store.ts";
-import { batches, groupBy } from "../../lib/batches.ts";
+import { batches, groupBy, inBatches } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import { recordHits } from "./alerts.ts";
-import { announce } from "./announcements.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { changesOf, recordHits } from "./alerts.ts";
+import { announceAlerts } from "./announcements.ts";
 import type { Responder } from "./responder.ts";
 import { type Alert, wentUnwatched } from "./rules.ts";
 
@@ -83,7 +85,7 @@ async function apply(tx: Tx, parts: PresenceParts, updates: Update[]): Promise<v
     if (kind === "missing" && follower.inMempoolAt(alert.txids) === undefined) {
       const present_height = Math.min(alert.present_height, follower.height ?? 0);
       const gone = await same.set({ spend: "missing", present_height }).returning("id").execute();
-      await announce(
+      await announceAlerts(
         tx,
         gone.map(({ id }) => ({ alertId: id, type: "vault.dropped" })),
         clock.now(),
@@ -121,4 +123,61 @@ async function pendingAlerts(db: Db, network: NetworkName): Promise<Pending[]> {
       blocks: group.map((row) => row.block_hash),
     };
   });
+}
+
+/** Keeps confirmations true to the best chain. A reorg ends no alert. */
+export async function followMove(
+  tx: Tx,
+  network: NetworkName,
+  move: Move,
+  now: Millis,
+): Promise<void> {
+  if (move.rewound) {
+    const undone = await tx.db
+      .updateTable("alerts")
+      .set({ spend: "pending", block_height: null, hearsay: 0, present_height: move.rewound.from })
+      .where("network", "=", network)
+      .where("spend", "=", "confirmed")
+      .where("block_height", ">", move.rewound.to)
+      .returning("id")
+      .execute();
+    await announceAlerts(
+      tx,
+      undone.map(({ id }) => ({ alertId: id, type: "vault.reorged" })),
+      now,
+    );
+    // Absence is counted in blocks from `present_height`, so that moves down with a shorter chain.
+    const lost = Math.max(move.rewound.from - (move.rewound.to + move.connected.length), 0);
+    await tx.db
+      .updateTable("alerts")
+      .set((eb) => ({ present_height: eb("present_height", "-", lost) }))
+      .where("network", "=", network)
+      .where("spend", "in", ["pending", "missing", "returned"])
+      .execute();
+  }
+  // By now a spend that was seen ahead is confirmed, or its block is not on the best chain.
+  await tx.db
+    .updateTable("alerts")
+    .set({ ahead_height: null })
+    .where("network", "=", network)
+    .where("ahead_height", "<=", move.connected.at(-1)?.height ?? 0)
+    .execute();
+  const heights = new Map(move.connected.map(({ hash, height }) => [hash, height]));
+  const sightings = await inBatches([...heights.keys()], (hashes) =>
+    tx.db.selectFrom("sightings").selectAll().where("block_hash", "in", hashes).execute(),
+  );
+  for (const { alert_id, txid, block_hash } of sightings) {
+    const alert = await tx.db
+      .selectFrom("alerts")
+      .select(["id", "txid", "spend"])
+      .where((eb) => eb.and({ id: alert_id, network, spend: "pending" }))
+      .executeTakeFirst();
+    if (!alert) continue;
+    await tx.db
+      .updateTable("alerts")
+      .set({ spend: "confirmed", txid, block_height: heights.get(block_hash) })
+      .where("id", "=", alert_id)
+      .execute();
+    await announceAlerts(tx, changesOf(alert, txid, true), now);
+  }
 }

@@ -10,8 +10,8 @@ import { batches, groupBy } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
 import type { Vault } from "./admission.ts";
+import { charge, costOf } from "./admission.ts";
 import { claimCommitment } from "./commitments.ts";
-import { charge, costOf } from "./quota.ts";
 import type { RegisterBody } from "./requests.ts";
 import { isFinal } from "./rules.ts";
 

@@ -21,9 +21,9 @@ import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { outpoint, splitOutpoint } from "../../lib/bitcoin/transaction.ts";
 import { oneLine } from "../../lib/text.ts";
 import type { AdmissionParts } from "./admission.ts";
+import { chargeCaller, costOf } from "./admission.ts";
 import { nameOf, vaultAlerts } from "./announcements.ts";
 import { isPaid, readCommitment } from "./commitments.ts";
-import { chargeCaller, costOf } from "./quota.ts";
 import { list, triggers, wholeNumber } from "./requests.ts";
 import type { Responder } from "./responder.ts";
 import {

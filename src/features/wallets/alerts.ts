@@ -2,7 +2,7 @@ import type { Tx } from "../../core/store/store.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { alertEvent, withdrawalEvent } from "./alert-texts.ts";
-import { announce, type WalletEvent } from "./announcements.ts";
+import { announceWallets, type WalletEvent } from "./announcements.ts";
 import { cosignedAmong } from "./guarded.ts";
 import { type Alert, type Finding, findingsOf } from "./rules.ts";
 import { findBursts } from "./velocity.ts";
@@ -83,7 +83,7 @@ export async function updateAlerts(tx: Tx, all: TxChange[], now: Millis): Promis
       return [wallet, words(wallet, alert)];
     });
   const withdrawn = eventsOf(await withdraw(tx, undone, now), withdrawalEvent);
-  await announce(tx, [...withdrawn, ...eventsOf(await store(tx, raised), alertEvent)], now);
+  await announceWallets(tx, [...withdrawn, ...eventsOf(await store(tx, raised), alertEvent)], now);
 }
 
 function store({ db }: Tx, alerts: Unstored[]): Promise<Alert[]> {

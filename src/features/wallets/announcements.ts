@@ -40,7 +40,7 @@ export async function eventBuilder(
   });
 }
 
-export async function announce(
+export async function announceWallets(
   tx: Tx,
   events: [Wallet, WalletEvent][],
   now: Millis,
@@ -79,7 +79,7 @@ export function announceListing(
     const body = `This was done by ${by}.${warning}`;
     return [wallet, { type, network: wallet.network || null, title, body, data: { by } }];
   });
-  return announce(tx, events, now);
+  return announceWallets(tx, events, now);
 }
 
 /** Whether this is when people first hear of a transaction, or hear of it again after it was undone. */
@@ -150,5 +150,5 @@ export function announceChanges(
       ];
     });
   });
-  return announce(tx, events, now);
+  return announceWallets(tx, events, now);
 }

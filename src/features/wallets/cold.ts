@@ -2,7 +2,7 @@ import type { AlertKind } from "../../core/alerts/index.ts";
 import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import { acknowledgementEvent, alertEvent } from "./alert-texts.ts";
-import { announce, eventBuilder, type WalletEvent } from "./announcements.ts";
+import { announceWallets, eventBuilder, type WalletEvent } from "./announcements.ts";
 import type { Alert } from "./rules.ts";
 import { type Wallet, walletsOfAlerts } from "./wallet.ts";
 
@@ -51,6 +51,6 @@ export const coldAlerts: AlertKind = {
       const details = { walletAlertId: alert.id, txHash: alert.hash };
       await audit.record(tx, who, "wallet.acknowledged", details);
     }
-    await announce(tx, events, now);
+    await announceWallets(tx, events, now);
   },
 };

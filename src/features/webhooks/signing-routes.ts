@@ -1,6 +1,5 @@
-import { type ExposureParts } from "../../core/accounts/index.ts";
 import { z } from "zod";
-import { type AccountParts, announceExposure, callerOf } from "../../core/accounts/index.ts";
+import { announceExposure, callerOf, type ExposureParts } from "../../core/accounts/index.ts";
 import {
   bodySignature,
   newWebhookSecret,

@@ -1,6 +1,10 @@
-import { type ExposureParts } from "../../core/accounts/index.ts";
 import { z } from "zod";
-import { type Caller, callerOf, exposureEvent } from "../../core/accounts/index.ts";
+import {
+  type Caller,
+  callerOf,
+  type ExposureParts,
+  exposureEvent,
+} from "../../core/accounts/index.ts";
 import type { Ringer } from "../../core/alerts/reminding.ts";
 import { noteOf } from "../../core/delivery/channels/channel.ts";
 import { newWebhookSecret } from "../../core/delivery/channels/signatures.ts";

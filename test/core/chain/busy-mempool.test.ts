@@ -2,7 +2,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { MempoolMirror, packTxids, unpackTxids } from "../../../src/core/chain/mempool/mirror.ts";
-import { HexResultScanner } from "../../../src/core/chain/sources/hex-result.ts";
+import { HexResultScanner } from "../../../src/core/chain/sources/node-rpc.ts";
 import { TxidListScanner } from "../../../src/core/chain/sources/txid-list.ts";
 import { PracticeChain } from "../../../src/demo/index.ts";
 import { buildTransaction } from "../../../src/demo/transactions.ts";

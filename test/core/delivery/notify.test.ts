@@ -175,17 +175,15 @@ test("a --notify that replaces a dead one hears at once of what is ringing", asy
 });
 
 test("--notify hears of a database that has failed for a minute, and of its return", async () => {
-  const { tower, hook, until, clock } = await personalTower();
-  const rename = (from, to) =>
-    tower.store.write(({ db }) => db.schema.alterTable(from).renameTo(to).execute());
+  const { hideTable, hook, until, clock } = await personalTower();
   const failedAt = clock.now();
-  await rename("outbox", "mislaid");
+  const mend = await hideTable("outbox");
   expect(await until(() => hook.bodies[0])).toMatchObject({
     type: "tower.degraded",
     data: { fault: "database" },
   });
   expect(clock.now() - failedAt).toBeGreaterThanOrEqual(MINUTE);
-  await rename("mislaid", "outbox");
+  await mend();
   expect(await until(() => hook.bodies[1])).toMatchObject({ type: "tower.recovered" });
 });
 

@@ -1,4 +1,3 @@
-import { sql } from "kysely";
 import { expect, test } from "vitest";
 import { MINUTE, SECOND } from "../../../src/lib/clock.ts";
 import { rescueTower } from "../../../testkit/rescue.ts";
@@ -17,14 +16,10 @@ test.each([
   ["rescue_jobs", "Cannot rescue coins on regtest. The log says why."],
   ["lag_samples", "Cannot prune old records. The log says why."],
 ])("a task that keeps failing on %s is named in health until it works", async (table, problem) => {
-  const { tower, until } = await rescueTower();
-  const rename = (from, to) =>
-    tower.store.write(({ db }) =>
-      sql`alter table ${sql.table(from)} rename to ${sql.table(to)}`.execute(db),
-    );
-  await rename(table, "misplaced");
+  const { tower, until, hideTable } = await rescueTower();
+  const mend = await hideTable(table);
   await until(async () => (await tower.health()).problems.includes(problem), MINUTE);
-  await rename("misplaced", table);
+  await mend();
   await until(async () => (await tower.health()).status === "ok", SECOND);
   expect((await tower.health()).problems).toEqual([]);
 });

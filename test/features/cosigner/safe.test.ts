@@ -254,6 +254,22 @@ test("a co-signed spend is cancelled in the mempool, survives a reorg, and yield
   ).toBe("dropped");
 });
 
+test("a spend is not called replaced while the wallets have yet to see its block", async () => {
+  const world = await guardedSafe();
+  const { anvil, owner, wallet } = world;
+  const spend = await wallet.reaches(await wallet.pay(paying(PAYEE, ETH)), "broadcast");
+  const mend = await world.hideTable("wallet_alerts");
+  await anvil.mine(1);
+  await world.until(() =>
+    world.heard("gas.mined").some(({ data }) => data.txHash === spend.txHash),
+  );
+  await world.idle();
+  expect((await world.tower.health()).problems.join()).toContain("The wallets feature");
+  expect((await owner.get(`spends/${spend.id}`)).state).toBe("broadcast");
+  await mend();
+  await wallet.reaches(spend, "confirmed");
+});
+
 test("screening freezes what a listed address pays, also through a contract, until it is released", async () => {
   const cosigner = { screeningList: new Set([CAROL]) };
   const world = await guardedSafe({ cosigner });

@@ -1,8 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { childSize, selectChildCoins } from "../../../src/features/fee-wallet/index.ts";
-import { nextBid } from "../../../src/features/rescue/bid.ts";
-import { childFee, climb, credible, pickRung } from "../../../src/features/rescue/fees.ts";
+import { childFee, climb, credible, nextBid, pickRung } from "../../../src/features/rescue/bid.ts";
 import { shortfalls } from "../../../src/features/rescue/funding.ts";
 import { defaultWait, progressOf } from "../../../src/features/rescue/timing.ts";
 

@@ -168,7 +168,7 @@ test("arming finds an opening that has happened, and what became of it", async (
   await settle();
   await arm(owner, open, {}, until);
   await inMempool(open.ladders[open.triggers[1].txid][0]);
-  expect(hook.types).toContain("vault.triggered");
+  await until(() => hook.types.includes("vault.triggered"));
   await (await arm(owner, saved, {}, until)).reaches("rescued");
   await (await arm(owner, taken, {}, until)).reaches("lost");
 });

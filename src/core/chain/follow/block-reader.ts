@@ -13,11 +13,10 @@ import { Loop } from "../../scheduler/loop.ts";
 import { isDatabaseError } from "../../store/store.ts";
 import type { BlockId, Tip } from "../sources/source.ts";
 import type { Block } from "./blocks.ts";
-import { Bookmark } from "./bookmark.ts";
 import type { Cursor, FetchedBlock } from "./cursor.ts";
 import type { Feed } from "./feed.ts";
 import { type Following, report } from "./following.ts";
-import { findStart, type Start } from "./fork.ts";
+import { Bookmark, findStart, type Start } from "./fork.ts";
 
 /**
  * Up to so many unread blocks are simply read in order, ahead of all other work. A public server's

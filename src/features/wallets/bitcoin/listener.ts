@@ -4,18 +4,19 @@ import type { SeenTx, WatchedItem } from "../../../core/chain/sources/source.ts"
 import { tipOf } from "../../../core/chain/tracker/status.ts";
 import type { Inspection, Move, SeenIn } from "../../../core/chain/watcher.ts";
 import type { BitcoinChain } from "../../../core/feature.ts";
-import type { Tx } from "../../../core/store/store.ts";
-import { groupBy } from "../../../lib/batches.ts";
-import { mapScripts, outputsOf } from "../../../lib/bitcoin/transaction.ts";
-import { followMove } from "../moves.ts";
+import { asBuffer, type Db, type Tx } from "../../../core/store/store.ts";
+import { batches, groupBy } from "../../../lib/batches.ts";
+import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
+import { mapScripts, outpointNamed, outputsOf } from "../../../lib/bitcoin/transaction.ts";
+import { followMove } from "../ledger.ts";
 import { anyWalletOn, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
+import { holdingsOf } from "./coins.ts";
 import { type Following, HistoryScanner } from "./history-scanner.ts";
 import { mayPay, mayTouch } from "./prefilter.ts";
 import { paymentPresence } from "./presence.ts";
 import { advance, findReceipts, fingerprintOf } from "./scripts.ts";
 import { lookBackOn } from "./spends.ts";
-import { watchedItems } from "./watched.ts";
 
 /** Keys that are derived while a block waits. The history scanner derives and scans the rest. */
 const DERIVED_AT_ONCE = 60;
@@ -105,4 +106,34 @@ export class WalletListener implements ChainListener {
     const inTurn = place.block && (!place.onBestChain || place.block.hash === tip?.hash);
     if (!inTurn) await lookBackOn(tx, network, newCoins);
   }
+}
+
+/** A network's unspent coins and then its scripts, at most `most` of them. Cold wallets come first. */
+async function watchedItems(db: Db, network: NetworkName, most: number): Promise<WatchedItem[]> {
+  const wallets = db.selectFrom("wallets").where("network", "=", network);
+  const paid = await wallets
+    .select(["id", "network", "handle"])
+    .where(({ exists, selectFrom }) =>
+      exists(selectFrom("wallet_coins").select("coin").whereRef("wallet_id", "=", "wallets.id")),
+    )
+    .orderBy("cold", "desc")
+    .orderBy("id")
+    .limit(most)
+    .execute();
+  const items: WatchedItem[] = [];
+  for await (const some of batches(paid, 10)) {
+    if (items.length >= most) break;
+    for (const wallet of some) {
+      for (const { coin } of await holdingsOf(db, wallet))
+        items.push({ outpoint: outpointNamed(coin) });
+    }
+  }
+  const scripts = await db
+    .selectFrom("wallet_scripts")
+    .select("script")
+    .where("network", "=", network)
+    .orderBy("wallet_id")
+    .limit(Math.max(most - items.length, 0))
+    .execute();
+  return [...items, ...scripts.map(({ script }) => ({ script: asBuffer(script) }))].slice(0, most);
 }
