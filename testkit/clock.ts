@@ -1,5 +1,8 @@
 import { setTimeout } from "node:timers/promises";
 
+/** Real time between two steps, for what happens outside this process. */
+const PAUSE = 4;
+
 /** Work that never ends must not stop the clock for good. */
 const LONGEST_LULL = 250;
 
@@ -56,7 +59,7 @@ export class TestClock {
    */
   async until(check, step = 200) {
     const result = await eventually(check, async () => {
-      await this.#lull(5);
+      await Promise.all([this.#lull(PAUSE), setTimeout(PAUSE)]);
       this.advance(step);
     });
     await this.#lull(100);
@@ -89,14 +92,13 @@ const PATIENCE = Number(process.env.TEST_PATIENCE ?? 200_000);
 
 /** Polls while real I/O goes on. In real time it asks less and less often, to leave the cores to the work. */
 export async function eventually(check, between = undefined, patience = PATIENCE) {
-  let pause = 4;
+  let pause = PAUSE;
   const deadline = performance.now() + patience;
   for (;;) {
     const result = await check();
     if (result) return result;
     if (performance.now() > deadline) throw new Error(`Never came true: ${check}`);
-    if (between) await between();
-    else pause = Math.min(pause * 1.5, 150);
-    await setTimeout(pause);
+    pause = Math.min(pause * 1.5, 150);
+    await (between ? between() : setTimeout(pause));
   }
 }

@@ -69,6 +69,12 @@ const PUBLIC_SPACING: Millis = 220;
 const LEARNT = { least: 125, most: 10 * SECOND, growth: 1.5, halfLife: 10 * MINUTE };
 
 /**
+ * A long spacing also shrinks with each request that is served. A shared server may refuse a few
+ * requests whatever our pace, and those alone would otherwise slow us to a crawl.
+ */
+const RECOVERY = { above: SECOND, factor: 0.97 };
+
+/**
  * When more than one request in `oneIn` is served only after a 503, and more than `run` show it, the
  * server is taken to throttle. It may just be unreliable, so the spacing stays short.
  */
@@ -212,6 +218,7 @@ export class RequestScheduler {
       served: (how) => {
         if (pauses === this.#pauses) this.#refusalsInARow = 0;
         this.#answeredAt = steadyNow(this.#clock);
+        if (this.#learnt.spacing > RECOVERY.above) this.#learnt.spacing *= RECOVERY.factor;
         this.#count503(how?.after503 ?? false);
       },
       throttled: (retryAfter) => {

@@ -86,7 +86,7 @@ export interface CheckedFile {
 }
 
 /** It may parse 20,000 transactions, so it runs on a thread. */
-async function checkRescueFile(json: unknown): Promise<CheckedFile> {
+export async function checkRescueFile(json: unknown): Promise<CheckedFile> {
   const file = readRescueFile(json);
   const { network, ladders } = file;
   return {

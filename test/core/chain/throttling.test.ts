@@ -93,7 +93,7 @@ test("a route that is down, or a 503 now and then, does not slow the reading of 
   esplora.intercept = undefined;
   const polls = esplora.requests.length;
   chain.mineEmpty(5);
-  await until(() => esplora.requests.slice(polls).some((path) => path.endsWith("/height")));
+  await until(() => esplora.requests.slice(polls).some((path) => path.endsWith("/status")));
   // With the clock standing still, any spacing between requests would stop them.
   await eventually(async () => (await status()).scannedHeight === chain.height);
 });

@@ -157,3 +157,12 @@ test.each([250, 2000])("learns that a server wants %i ms between requests", asyn
   await pass(2 * HOUR, MINUTE);
   expect([mainnet.isLimited, mainnet.pollPeriod]).toEqual([false, SECOND]);
 });
+
+test("a server that refuses one request in 25, whatever the pace, is still asked about once a second", async () => {
+  const { ask, pass, sent } = server(undefined);
+  void (async () => {
+    for (;;) (await ask("any", "block"))[sent.length % 25 ? "served" : "throttled"]();
+  })();
+  await pass(20 * MINUTE, 100);
+  expect(sent.length).toBeGreaterThan(20 * 40);
+});

@@ -122,8 +122,8 @@ export class BlockReader {
   async #readTowards(tip: Tip): Promise<boolean> {
     const [reached, cursor] = [this.#bookmark.block, this.#cursor.tip];
     if (tip.hash === reached?.hash && tip.hash === this.#feed.view?.tip.hash) return true;
-    // A higher tip nearly always extends ours. The next block shows if not, which saves a request.
-    if (cursor && tip.height > cursor.height && (reached ?? cursor).hash === cursor.hash) {
+    // A source that was at our tip has nearly always built on it. The next block shows if not.
+    if (cursor && tip.height > cursor.height && reached?.hash === cursor.hash) {
       try {
         return await this.#readFrom({ height: cursor.height + 1, parent: cursor }, tip);
       } catch (error) {
