@@ -72,7 +72,7 @@ const LEARNT = { least: 125, most: 10 * SECOND, growth: 1.5, halfLife: 10 * MINU
  * A long spacing also shrinks with each request that is served. A shared server may refuse a few
  * requests whatever our pace, and those alone would otherwise slow us to a crawl.
  */
-const RECOVERY = { above: SECOND, factor: 0.97 };
+const RECOVERY = { above: SECOND, factor: 0.985 };
 
 /**
  * When more than one request in `oneIn` is served only after a 503, and more than `run` show it, the
