@@ -69,10 +69,10 @@ const PUBLIC_SPACING: Millis = 220;
 const LEARNT = { least: 125, most: 10 * SECOND, growth: 1.5, halfLife: 10 * MINUTE };
 
 /**
- * A long spacing also shrinks with each request that is served. A shared server may refuse a few
- * requests whatever our pace, and those alone would otherwise slow us to a crawl.
+ * A shared server may refuse a few requests whatever our pace, and those alone would slow us to a
+ * crawl. So a refusal after this many answers does not widen a spacing that is this long.
  */
-const RECOVERY = { above: SECOND, factor: 0.985 };
+const STRAY_REFUSAL = { after: 20, spacing: SECOND };
 
 /**
  * When more than one request in `oneIn` is served only after a 503, and more than `run` show it, the
@@ -128,6 +128,7 @@ export class RequestScheduler {
   #pausedUntil = Number.NEGATIVE_INFINITY;
   #learnt = { spacing: 0, at: 0 };
   #refusalsInARow = 0;
+  #servedInARow = 0;
   #pauses = 0;
   #answeredAt = Number.NEGATIVE_INFINITY;
   /** Rises with each request that was served only after a 503, and falls with every other. */
@@ -218,7 +219,7 @@ export class RequestScheduler {
       served: (how) => {
         if (pauses === this.#pauses) this.#refusalsInARow = 0;
         this.#answeredAt = steadyNow(this.#clock);
-        if (this.#learnt.spacing > RECOVERY.above) this.#learnt.spacing *= RECOVERY.factor;
+        this.#servedInARow++;
         this.#count503(how?.after503 ?? false);
       },
       throttled: (retryAfter) => {
@@ -235,7 +236,10 @@ export class RequestScheduler {
   #slowDown(): void {
     const now = steadyNow(this.#clock);
     this.#pauses++;
-    if (this.#refusalsInARow++ === 0) this.#widenSpacing(LEARNT.most);
+    const isStray =
+      this.#servedInARow >= STRAY_REFUSAL.after && this.#spacing >= STRAY_REFUSAL.spacing;
+    this.#servedInARow = 0;
+    if (this.#refusalsInARow++ === 0 && !isStray) this.#widenSpacing(LEARNT.most);
     // Public servers ban clients that keep retrying, so a second refusal there earns a long pause.
     const pause =
       this.#budget === undefined || this.#refusalsInARow === 1
