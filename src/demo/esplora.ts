@@ -54,6 +54,16 @@ export class PracticeEsplora extends StandIn {
         return chain.tip.hash;
       case "blocks height":
         return String(chain.height);
+      case "blocks ": {
+        const page = chain.blocks.map(({ hash }, height) => ({ id: hash, height }));
+        return (
+          page[Number(id)] &&
+          page
+            .slice(0, Number(id) + 1)
+            .slice(-10)
+            .reverse()
+        );
+      }
       case "block-height ":
         return chain.blocks[Number(id)]?.hash;
       case "block status": {

@@ -4,7 +4,10 @@ export class SetupError extends Error {}
 /** No source of a chain could answer. The message is safe to show to the caller. */
 export class Unanswered extends Error {}
 
+const TRUST_IT = "To trust it, name its file or its issuer's in NODE_EXTRA_CA_CERTS";
+
 const SYSTEM_ERRORS: Record<string, string> = {
+  DEPTH_ZERO_SELF_SIGNED_CERT: `it has a self-signed certificate. ${TRUST_IT}`,
   EACCES: "permission denied",
   EADDRINUSE: "the port is in use",
   EADDRNOTAVAIL: "this machine has no such address",
@@ -22,6 +25,9 @@ const SYSTEM_ERRORS: Record<string, string> = {
   EPERM: "not permitted",
   EROFS: "read-only file system",
   ETIMEDOUT: "timed out",
+  SELF_SIGNED_CERT_IN_CHAIN: `its certificate is from an unknown authority. ${TRUST_IT}`,
+  UNABLE_TO_GET_ISSUER_CERT_LOCALLY: `its certificate is from an unknown authority. ${TRUST_IT}`,
+  UNABLE_TO_VERIFY_LEAF_SIGNATURE: `its certificate is from an unknown authority. ${TRUST_IT}`,
 };
 
 export function codeOf(error: unknown): string | undefined {

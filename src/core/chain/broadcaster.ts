@@ -60,6 +60,11 @@ export class Broadcaster {
     return rates[Math.floor((rates.length - 1) / 2)];
   }
 
+  /** The lowest fee rate that some source says is being relayed, in sat/vB. */
+  get leastRate(): number | undefined {
+    return this.#sources.map((source) => source.leastRate?.()).find(Boolean);
+  }
+
   /** The spend of an output with the highest fee in any source's mempool. */
   async pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined> {
     const { answers } = await this.#askAll((source) => source.pendingSpend(output, urgency));

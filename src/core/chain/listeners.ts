@@ -21,6 +21,7 @@ import { BlockTree } from "./follow/blocks.ts";
 import type { WholeBlock } from "./follow/protocol.ts";
 import type { Match } from "./index/key-index.ts";
 import type { BlockId, SeenTx, WatchedItem } from "./sources/source.ts";
+import { nameOfItem } from "./sources/source.ts";
 import type { Inspection, Move, SeenIn, Watcher } from "./watcher.ts";
 
 /** Bitcoin transactions, with those among them that trip a watch of any feature. */
@@ -44,7 +45,10 @@ export interface ChainListener<Batch = SeenBatch> {
   moved?(tx: Tx, move: Move): Promise<void>;
   looked?(): void;
   needsBodies?(): boolean;
+  /** The most important things to ask a server about, where blocks show the rest in time. */
   watched?(most: number): Promise<WatchedItem[]>;
+  /** Everything that it has to hear of, for a source that has no whole blocks. */
+  subscriptions?(): Promise<WatchedItem[]>;
   /** Its background work, for as long as this instance follows the chain. */
   run?(): Promise<unknown>;
 }
@@ -149,8 +153,17 @@ export class Listeners<T, Batch> implements Watcher<T> {
       }
     }
     // Two phones may watch one vault.
-    const distinct = [...new Map(items.map((item) => [nameOf(item), item])).values()];
+    const distinct = [...new Map(items.map((item) => [nameOfItem(item), item])).values()];
     return distinct.sort((a, b) => rankOf(a) - rankOf(b));
+  }
+
+  async subscriptions(): Promise<{ items: WatchedItem[]; isWhole: boolean }> {
+    const lists: (WatchedItem[] | undefined)[] = [];
+    for (const [feature, listener] of this.#parts.listeners) {
+      const list = listener.subscriptions?.() ?? Promise.resolve([]);
+      lists.push(await list.catch((error: unknown) => this.#logFailure(feature, error)));
+    }
+    return { items: lists.flatMap((list) => list ?? []), isWhole: !lists.includes(undefined) };
   }
 
   get #all(): ChainListener<Batch>[] {
@@ -263,13 +276,6 @@ export class Listeners<T, Batch> implements Watcher<T> {
       `The ${feature} feature fails on ${network}: ${reasonOf(error)}. The others go on, and it is tried again.`,
     );
   }
-}
-
-function nameOf(item: WatchedItem): string {
-  if ("txid" in item) return item.txid;
-  return "outpoint" in item
-    ? item.outpoint.toString("hex")
-    : `script ${item.script.toString("hex")}`;
 }
 
 /**

@@ -48,4 +48,6 @@ export interface Watcher<T> {
    * feature.
    */
   watched?(most: number): Promise<WatchedItem[]>;
+  /** All that a source has to subscribe to. `isWhole` is unset when a feature failed to say. */
+  subscriptions?(): Promise<{ items: WatchedItem[]; isWhole: boolean }>;
 }

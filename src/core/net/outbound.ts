@@ -75,6 +75,10 @@ export class Outbound {
     this.#agents.secure.createConnection = this.#proxiedConnector(true);
   }
 
+  get isProxied(): boolean {
+    return this.#proxy !== undefined;
+  }
+
   async call(call: Call): Promise<Reply> {
     return this.#read(await this.#request(call, "gzip"), call);
   }
@@ -139,6 +143,8 @@ export class Outbound {
 
   #open(host: string, port: number): Promise<Socket> {
     if (this.#proxy) return this.#dialThrough(this.#proxy, host, port);
+    if (host.endsWith(".onion"))
+      return Promise.reject(new Error("an onion name is reached only through Tor. Give --proxy"));
     return new Promise((resolve, reject) => {
       const socket = connect({ host, port, timeout: this.patience, noDelay: true });
       const giveUp = (): void => void socket.destroy(new Error("timed out while connecting"));

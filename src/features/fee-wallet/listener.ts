@@ -40,8 +40,8 @@ function spendsIn(transactions: SeenTx[], coins: Set<string>) {
 }
 
 /**
- * Keeps the wallet's books from the blocks that are scanned anyway. So no source learns its
- * address or can misstate its coins, and a node needs no wallet and no index.
+ * Keeps the wallet's books from the blocks that are scanned anyway. So no source can misstate its
+ * coins, only an Electrum server learns its address, and a node needs no wallet and no index.
  */
 export function feeWalletListener(store: Store, { network, script }: FeeKey): ChainListener {
   return {
@@ -81,6 +81,8 @@ export function feeWalletListener(store: Store, { network, script }: FeeKey): Ch
         },
       };
     },
+
+    subscriptions: async () => [{ script }],
 
     async moved(tx, { rewound, connected }) {
       for (const table of TABLES) {

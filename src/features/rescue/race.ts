@@ -285,6 +285,6 @@ export function estimator({
     if (known?.height !== height || !remaining({ ...known, length }, clock.now())) {
       known = { rate: await broadcaster.estimate("rescue"), from: clock.now(), height };
     }
-    return known.rate;
+    return known.rate ?? broadcaster.leastRate;
   };
 }

@@ -1,4 +1,5 @@
 import type { ChainListener, SeenBatch } from "../../core/chain/listeners.ts";
+import type { WatchedItem } from "../../core/chain/sources/source.ts";
 import { depthAt } from "../../core/chain/tracker/status.ts";
 import type { Inspection } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
@@ -6,11 +7,12 @@ import type { Secret } from "../../core/store/secret.ts";
 import type { Tx } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import type { Outpoint } from "../../lib/bitcoin/transaction.ts";
 import { type Clock, SECOND } from "../../lib/clock.ts";
 import { announceRescue, CHAIN_DANGERS, warnOnce } from "./announcements.ts";
 import { fundingLoop } from "./funding.ts";
 import { amend, ENDED, holderOf, type Job, lockJob, openJobs } from "./jobs.ts";
-import { loadLadder } from "./ladder.ts";
+import { coinOf, loadLadder } from "./ladder.ts";
 import { estimator, Race, type RaceParts } from "./race.ts";
 import type { LoadRace } from "./race-record.ts";
 import { missingJobLoop } from "./responder.ts";
@@ -41,6 +43,8 @@ export class Rescuer implements ChainListener {
   readonly #races = new Map<number, Race>();
   /** Each job's state when it was last reviewed, and in which turn that was. */
   readonly #reviewed = new Map<number, { look: string; turn: number }>();
+  /** By trigger, so that no ladder is unsealed twice for it. */
+  #coins = new Map<Hash, Outpoint | undefined>();
   #turns = 0;
   /** Incremented by anything that may affect a job without changing its row. */
   #changes = 0;
@@ -77,6 +81,21 @@ export class Rescuer implements ChainListener {
     const record = (tx: Tx): Promise<void> => recordSpends(tx, this.#parts, spends, seenIn);
     // A source's word could send a race after the wrong trigger, or call it off.
     return { doubted: own.length > 0 && seenIn.hearsay, ...(spends.length > 0 && { record }) };
+  }
+
+  /** The coin of each trigger that has been seen. */
+  async subscriptions(): Promise<WatchedItem[]> {
+    const { store, secret, network } = this.#parts;
+    const coins = new Map<string, Outpoint | undefined>();
+    for (const { rescue_id, trigger } of await openJobs(store.db, network)) {
+      const known = this.#coins.get(trigger);
+      coins.set(
+        trigger,
+        known ?? coinOf(await loadLadder(store.db, secret, rescue_id, trigger), trigger),
+      );
+    }
+    this.#coins = coins;
+    return [...coins.values()].flatMap((outpoint) => (outpoint ? [{ outpoint }] : []));
   }
 
   async moved(tx: Tx): Promise<void> {

@@ -95,6 +95,10 @@ export class TreeGuard implements ChainListener {
     return items.slice(0, most);
   }
 
+  subscriptions(): Promise<WatchedItem[]> {
+    return this.watched(Number.MAX_SAFE_INTEGER);
+  }
+
   async moved(tx: Tx): Promise<void> {
     tx.announce("rescues");
   }

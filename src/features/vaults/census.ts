@@ -1,5 +1,6 @@
 import type { Caller } from "../../core/accounts/index.ts";
 import { itemsOfWatches } from "../../core/chain/index/key-index.ts";
+import { unpackKeys } from "../../core/chain/index/keys.ts";
 import { neglectedNetworks } from "../../core/chain/index/watches.ts";
 import type { WatchedItem } from "../../core/chain/sources/source.ts";
 import type { Db } from "../../core/store/store.ts";
@@ -51,13 +52,8 @@ export async function censusOf(
   };
 }
 
-/** What to ask a server about: the oldest unspent vaults first, so that newcomers cannot crowd them out. */
-export async function watchedItems(
-  db: Db,
-  network: NetworkName,
-  most: number,
-): Promise<WatchedItem[]> {
-  const unspent = db
+function unspentWatches(db: Db, network: NetworkName) {
+  return db
     .selectFrom("watches")
     .select("id")
     .where("network", "=", network)
@@ -72,6 +68,33 @@ export async function watchedItems(
         ),
       ),
     );
-  const ids = (await unspent.orderBy("id").limit(most).execute()).map(({ id }) => id);
+}
+
+/** What to ask a server about: the oldest unspent vaults first, so that newcomers cannot crowd them out. */
+export async function watchedItems(
+  db: Db,
+  network: NetworkName,
+  most: number,
+): Promise<WatchedItem[]> {
+  const ids = (await unspentWatches(db, network).orderBy("id").limit(most).execute()).map(
+    ({ id }) => id,
+  );
   return itemsOfWatches(db, ids, most);
+}
+
+/**
+ * Every unspent vault's coins, and its triggers where those need not spend them. The Rewind app's
+ * triggers spend their commitment, but the API takes any txids beside any coin.
+ */
+export async function subscribedItems(db: Db, network: NetworkName): Promise<WatchedItem[]> {
+  const loose = await db
+    .selectFrom("key_sets")
+    .innerJoin("watches", "watches.id", "key_sets.watch_id")
+    .select(["txids", "outpoints"])
+    .where("watches.id", "in", unspentWatches(db, network))
+    .where("watches.vault_id", "is not", null)
+    .where("parent", "is", null)
+    .execute();
+  const triggers = loose.flatMap((set) => unpackKeys(set).txids).map((txid) => ({ txid }));
+  return [...(await watchedItems(db, network, Number.MAX_SAFE_INTEGER)), ...triggers];
 }

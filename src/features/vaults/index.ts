@@ -6,7 +6,7 @@ import type { Context } from "../../core/store/store.ts";
 import { addAlertRoutes } from "./alert-routes.ts";
 import { inspect, pruneAlerts } from "./alerts.ts";
 import { vaultAlerts } from "./announcements.ts";
-import { watchedItems } from "./census.ts";
+import { subscribedItems, watchedItems } from "./census.ts";
 import { addressFile } from "./commitments.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { followMove, spendPresence } from "./presence.ts";
@@ -55,6 +55,7 @@ export function vaults(parts: Context & VaultParts & RouteParts & ImportParts): 
         inspect: (batch) => inspect({ ...chain, responder, withCommitments }, batch),
         moved: (tx, move) => followMove(tx, chain.network, move, chain.clock.now()),
         watched: (most) => watchedItems(store.db, chain.network, most),
+        subscriptions: () => subscribedItems(store.db, chain.network),
       };
     },
   };

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import type { Caller } from "../../core/accounts/index.ts";
 import { firstDeliveries } from "../../core/alerts/index.ts";
+import { type VaultLimit, vaultLimitsOn } from "../../core/chain/follow/limits.ts";
 import { unpackKeys } from "../../core/chain/index/keys.ts";
 import { networkName, time } from "../../core/http/fields.ts";
 import type { Db } from "../../core/store/store.ts";
@@ -32,6 +33,7 @@ export const vaultView = z.object({
   status: z.enum(["watching", "triggered", "acknowledged"]),
   triggerCount: z.int(),
   outpoints: z.array(z.string()),
+  limits: z.array(z.string()).describe("What the tower's sources cannot see of it"),
   createdAt: time,
   alert: alertView.nullable().describe("The latest open alert, or else the latest"),
 });
@@ -124,7 +126,12 @@ export async function viewVaults(db: Db, caller: Caller, rows: VaultRow[]): Prom
   const ids = [0, ...vaultOf.keys()];
   const sets = await db
     .selectFrom("key_sets")
-    .select(({ fn }) => ["watch_id", "outpoints", fn<number>("length", ["txids"]).as("size")])
+    .select(({ fn }) => [
+      "watch_id",
+      "outpoints",
+      "parent",
+      fn<number>("length", ["txids"]).as("size"),
+    ])
     .where("watch_id", "in", ids)
     .orderBy("id")
     .execute();
@@ -135,8 +142,22 @@ export async function viewVaults(db: Db, caller: Caller, rows: VaultRow[]): Prom
     .execute();
   const keys = groupBy(sets, (set) => vaultOf.get(set.watch_id));
   const alerts = groupBy(await viewAlerts(db, caller, current), (alert) => alert.vaultId);
+  const limits = new Map<string, VaultLimit[]>();
+  for (const network of new Set(rows.map((row) => row.network)))
+    limits.set(network, await vaultLimitsOn(db, network));
   return rows.map((row) => {
     const own = keys.get(row.id) ?? [];
+    const outpoints = own
+      .flatMap((set) => unpackKeys({ ...set, txids: Buffer.of() }).outpoints)
+      .map(outpointName);
+    const isPhones = row.workspace_id === null;
+    const hasBareTriggers = own.some(
+      ({ size, parent }) => size > 0 && (outpoints.length === 0 || (!isPhones && parent === null)),
+    );
+    const applies = ({ vaults }: VaultLimit): boolean =>
+      Array.isArray(vaults)
+        ? outpoints.some((coin) => vaults.includes(coin))
+        : vaults === "all" || hasBareTriggers;
     const alert = alerts.get(row.id)?.find(({ open }) => open) ?? alerts.get(row.id)?.[0] ?? null;
     return {
       id: row.id,
@@ -145,9 +166,8 @@ export async function viewVaults(db: Db, caller: Caller, rows: VaultRow[]): Prom
       workspaceId: row.workspace_id,
       status: !alert ? "watching" : alert.open ? "triggered" : "acknowledged",
       triggerCount: own.reduce((sum, { size }) => sum + size / 32, 0),
-      outpoints: own
-        .flatMap(({ outpoints }) => unpackKeys({ outpoints, txids: Buffer.of() }).outpoints)
-        .map(outpointName),
+      outpoints,
+      limits: (limits.get(row.network) ?? []).filter(applies).map(({ text }) => text),
       createdAt: row.created_at,
       alert,
     };

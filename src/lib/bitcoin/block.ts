@@ -1,5 +1,13 @@
 import { type Millis, SECOND } from "../clock.ts";
-import { type Hash, hashFromWire, MalformedError, Reader, sha256d, sha256dInto } from "./bytes.ts";
+import {
+  type Hash,
+  hashFromWire,
+  hashToWire,
+  MalformedError,
+  Reader,
+  sha256d,
+  sha256dInto,
+} from "./bytes.ts";
 import { readTransaction, type ScannedTx } from "./transaction.ts";
 
 export const HEADER_SIZE = 80;
@@ -80,4 +88,20 @@ export function merkleRoot(ids: Buffer): Buffer {
     for (let at = 0; at < size; at += 64) sha256dInto(level.subarray(at, at + 64), level, at / 2);
   }
   return level.subarray(0, 32);
+}
+
+/** Throws unless `branch` leads from a transaction, at `position`, to the header's merkle root. */
+export function checkMerkleProof(
+  header: Buffer,
+  stripped: Buffer,
+  branch: Hash[],
+  position: number,
+): void {
+  const root = branch.reduce((hash, sibling, level) => {
+    const pair = [hash, hashToWire(sibling)];
+    return sha256d(Buffer.concat((position >>> level) & 1 ? pair.reverse() : pair));
+  }, sha256d(stripped));
+  // 64 bytes could be two hashes inside the tree, dressed up as a transaction.
+  if (stripped.length === 64 || !root.equals(header.subarray(36, 68)))
+    throw new MalformedError("its merkle proof is wrong");
 }

@@ -2,7 +2,10 @@ import type { Header } from "./block.ts";
 import { MalformedError } from "./bytes.ts";
 import type { Network } from "./networks.ts";
 
-const RETARGET_INTERVAL = 2016;
+export const RETARGET_INTERVAL = 2016;
+
+/** In seconds: two weeks. */
+const RETARGET_TIME = RETARGET_INTERVAL * 600;
 
 /** Expands compact `bits`. A negative target comes out as zero, which no hash meets. */
 function targetOf(bits: number): bigint {
@@ -16,7 +19,7 @@ export function workOf(network: Pick<Network, "consensus">, bits: number): bigin
 }
 
 /** Throws unless the header's hash meets its target, and the network allows that target. */
-export function checkProofOfWork(network: Network, header: Header): void {
+export function checkProofOfWork(network: Pick<Network, "consensus">, header: Header): void {
   if (!network.consensus) return;
   const target = targetOf(header.bits);
   if (target > targetOf(network.consensus.easiestBits) || BigInt(`0x${header.hash}`) > target) {
@@ -34,4 +37,19 @@ export function checkDifficulty(
   const retargets = (parent.height + 1) % RETARGET_INTERVAL === 0;
   const allowed = retargets ? targetOf(bits) <= 4n * targetOf(parent.bits) : bits === parent.bits;
   if (!allowed) throw new MalformedError("its proof of work is not at the chain's difficulty");
+}
+
+/** The `bits` of a new period, after one whose first and last blocks were `seconds` apart. */
+export function retarget(
+  network: Pick<Network, "consensus">,
+  bits: number,
+  seconds: number,
+): number {
+  const took = Math.min(Math.max(seconds, RETARGET_TIME / 4), RETARGET_TIME * 4);
+  const target = (targetOf(bits) * BigInt(took)) / BigInt(RETARGET_TIME);
+  const easiest = network.consensus?.easiestBits ?? bits;
+  if (target > targetOf(easiest)) return easiest;
+  // The mantissa's top bit is a sign, so it counts toward the size.
+  const size = Math.ceil((target.toString(2).length + 1) / 8);
+  return size * 2 ** 24 + Number(target >> BigInt(8 * (size - 3)));
 }

@@ -97,7 +97,7 @@ test("after a week off, each of 50 vaults is asked after before the old blocks a
   expect(phone.pushes).toHaveLength(2);
 });
 
-test("after a few hours off, the blocks are just read, each once and at two requests", async () => {
+test("after a few hours off, the blocks are just read, each once, with their hashes in pages", async () => {
   const world = await startTower();
   const { chain, phone, esplora, until, status } = world;
   const vaults = Array.from({ length: 120 }, () => chain.newVault());
@@ -112,7 +112,20 @@ test("after a few hours off, the blocks are just read, each once and at two requ
   expect((await phone.nextPush()).data.txid).toBe(vaults[119].trigger.txid);
   expect(asked(esplora, /outspend/)).toBe(0);
   expect(asked(esplora, /raw/)).toBe(20);
-  expect(asked(esplora, /block-height/)).toBeLessThanOrEqual(21);
+  expect(asked(esplora, /block-height|blocks\/\d/)).toBeLessThanOrEqual(4);
+});
+
+test("a cached page of hashes from a branch that is gone hides no theft", async () => {
+  const world = await watching();
+  const { chain, phone, vault, esplora, until, status } = world;
+  await onBudget(world, () => {
+    chain.mineEmpty(8);
+    const page = chain.blocks.map(({ hash }, height) => ({ id: hash, height })).reverse();
+    esplora.intercept = answering(/^\/blocks\/\d/, 200, JSON.stringify(page));
+    chain.reorg({ depth: 6, firstBlock: [vault.trigger] });
+  });
+  expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
+  await until(async () => (await status()).scannedHeight === chain.height);
 });
 
 test("after a week off, a rescue goes by its trigger's real depth, and a cold wallet rings", async () => {

@@ -83,6 +83,11 @@ function Network({ status, samples }: NetworkProps): JSX.Element {
           "Last good look": ({ lastGoodLookAt }) => <When at={lastGoodLookAt} />,
         }}
       />
+      {status.limits?.map(({ text }) => (
+        <p key={text} class="muted">
+          {text}
+        </p>
+      ))}
       <div class="pair">
         <Plot
           title="Scan lag"

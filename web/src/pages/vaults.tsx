@@ -14,6 +14,20 @@ const STATES = {
   acknowledged: <Badge tone="warn">Opened, acknowledged</Badge>,
 };
 
+function State({ status, limits }: Pick<VaultView, "status" | "limits">): JSX.Element {
+  if (status !== "watching" || limits.length === 0) return STATES[status];
+  return (
+    <div>
+      <Badge tone="warn">Watching, with limits</Badge>
+      {limits.map((limit) => (
+        <p key={limit} class="muted">
+          {limit}
+        </p>
+      ))}
+    </div>
+  );
+}
+
 function watched({ outpoints, triggerCount }: VaultView): string {
   const coins = outpoints.length > 0 && counted(outpoints.length, "coin");
   return [coins, triggerCount > 0 && counted(triggerCount, "trigger")].filter(Boolean).join(", ");
@@ -54,11 +68,11 @@ export function Vaults({ me, overview }: PageProps): JSX.Element {
           keyOf={({ id }) => id}
           columns={{
             Name: ({ name }) => <bdi>{name}</bdi>,
-            State: ({ status, network }) =>
+            State: ({ status, network, limits }) =>
               overview?.unwatchedNetworks.includes(network) ? (
                 <Badge tone="bad">Its network is off</Badge>
               ) : (
-                STATES[status]
+                <State status={status} limits={limits} />
               ),
             Network: ({ network }) => network,
             Watches: watched,
@@ -77,7 +91,7 @@ export function Vaults({ me, overview }: PageProps): JSX.Element {
               label="Coins"
               name="outpoints"
               lines={2}
-              hint="Each as txid:vout, one to a line. Any spend of one rings: at once with your own node, and otherwise when it is mined."
+              hint="Each as txid:vout, one to a line. Any spend of one rings: at once with a node, peers or an Electrum server, and otherwise when it is mined."
             />
             <Field
               label="Trigger transactions"

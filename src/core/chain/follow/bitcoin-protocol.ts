@@ -26,7 +26,9 @@ export function bitcoinProtocol(network: Network): Protocol<Source, SeenTx> {
     staleBlocks: 3,
     stallAfter: network.consensus && STALL,
     identify: (source) => checkNetwork(source, network),
-    async block(source, hash, urgency) {
+    filters: (source) => !source.block,
+    async block(source, { hash, height }, urgency) {
+      if (!source.block) return source.provenBlock?.({ hash, height }, urgency);
       const bytes = await source.block(hash, urgency);
       if (!bytes) return undefined;
       const block = checked(`block ${hash}`, () => {

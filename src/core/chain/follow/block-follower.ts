@@ -60,7 +60,7 @@ export class BlockFollower<T> {
   async fetchBlock({ hash, height }: BlockId): Promise<WholeBlock<T>> {
     const { pool } = this.#following;
     const working = pool.feeds.find(({ claim, chainError }) => claim && !chainError);
-    const block = working && (await pool.block(hash, "spare", working));
+    const block = working && (await pool.block({ hash, height }, "spare", working));
     if (!block) throw new Error(`no source has block ${height}`);
     return block;
   }
@@ -105,7 +105,7 @@ function gapFiller(following: Following, feed: Feed): Loop {
   async function fill({ hash, height }: StoredBlock, tipHeight: number): Promise<boolean> {
     // A long gap must not use up the share of a budget that is kept for new blocks.
     const urgency = tipHeight - height < NEWEST_BLOCKS ? "block" : "spare";
-    const block = await pool.protocol.block(feed.source, hash, urgency);
+    const block = await pool.blockFrom(feed.source, { hash, height }, urgency);
     if (!block) return false;
     const seenIn = { block: { hash, height }, minedAt: block.minedAt };
     const { record } = await watcher.inspect(block.transactions, seenIn);

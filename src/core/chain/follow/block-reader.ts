@@ -1,3 +1,4 @@
+import type { Hash } from "../../../lib/bitcoin/bytes.ts";
 import {
   backoff,
   MINUTE,
@@ -43,6 +44,8 @@ export class BlockReader {
   readonly #cursor: Cursor;
   readonly #onPoll: () => void;
   readonly #bookmark: Bookmark;
+  /** The next blocks' hashes by height, from one request. "off" lasts until the tip is reached. */
+  #ahead: Map<number, Hash> | "off" = new Map();
   #newestScanned: Tip | undefined;
   #firstAnswerAt: Millis | undefined;
   #failedFetch = { hash: "", tries: 0 };
@@ -118,7 +121,7 @@ export class BlockReader {
     return floor === undefined || tip.height < floor;
   }
 
-  /** Works for about one polling period. Returns whether it got to `tip`. */
+  /** Works for about two polling periods. Returns whether it got to `tip`. */
   async #readTowards(tip: Tip): Promise<boolean> {
     const [reached, cursor] = [this.#bookmark.block, this.#cursor.tip];
     if (tip.hash === reached?.hash && tip.hash === this.#feed.view?.tip.hash) return true;
@@ -130,13 +133,14 @@ export class BlockReader {
         if (!(error instanceof WrongParent)) throw error;
       }
     }
+    if (this.#ahead !== "off") this.#ahead.clear();
     return this.#readFrom(await findStart(this.#following, this.#feed, tip, reached), tip);
   }
 
   async #readFrom(start: Start, tip: Tip): Promise<boolean> {
     const { clock } = this.#following;
     if (tip.height - start.height >= LONG_CATCH_UP) await this.#scanNewest(tip);
-    const deadline = steadyNow(clock) + this.#feed.source.tipPeriod;
+    const deadline = steadyNow(clock) + 2 * this.#feed.source.tipPeriod;
     let next = start;
     while (next.height <= tip.height) {
       const block = await this.#read(next, tip);
@@ -146,15 +150,29 @@ export class BlockReader {
       this.#logProgress(block, tip);
       if (next.height <= tip.height && steadyNow(clock) >= deadline) return false;
     }
+    this.#ahead = new Map();
     await this.#bookmark.moveTo(next.parent);
     if (next.parent) await this.#cursor.reachedTip(this.#feed, next.parent);
     return true;
   }
 
+  async #hashAt(height: number, tip: Tip, urgency: Urgency): Promise<Hash | undefined> {
+    const { source } = this.#feed;
+    if (height === tip.height) return tip.hash;
+    const isWorthAPage = source.isLimited && tip.height - height > 1;
+    if (isWorthAPage && this.#ahead !== "off" && !this.#ahead.has(height)) {
+      const hashes = (await source.hashesFrom?.(height, tip.height, urgency)) ?? [];
+      this.#ahead =
+        hashes.length > 0 ? new Map(hashes.map((hash, n) => [height + n, hash])) : "off";
+    }
+    const hash = this.#ahead === "off" ? undefined : this.#ahead.get(height);
+    return hash ?? source.hashAt(height, urgency);
+  }
+
   async #read({ height, parent, first = false }: Start, tip: Tip): Promise<Block | undefined> {
     const { pool, tree, clock } = this.#following;
     const urgency = tip.height - height < LONG_CATCH_UP ? "block" : "catchUp";
-    const hash = height === tip.height ? tip.hash : await this.#feed.source.hashAt(height, urgency);
+    const hash = await this.#hashAt(height, tip, urgency);
     if (!hash) throw new Error(`it has no block at height ${height}, below its own tip`);
     let known = await tree.find(hash);
     const elsewhere = pool.underway.get(hash);
@@ -166,6 +184,7 @@ export class BlockReader {
 
     const work = this.#fetch({ hash, height }, urgency).then((fetched) => {
       if (parent && fetched.header.previous !== parent.hash) {
+        this.#ahead = "off";
         throw new WrongParent(`its block ${height} does not follow its block ${height - 1}`);
       }
       return this.#cursor.add(this.#feed, { ...fetched, height, first });
@@ -184,7 +203,7 @@ export class BlockReader {
     const pruned = urgency === "catchUp" && this.#lacked === height - 1;
     for (;;) {
       try {
-        const block = await pool.block(hash, urgency, this.#feed);
+        const block = await pool.block({ hash, height }, urgency, this.#feed);
         if (block) return block;
       } catch (error) {
         if (signal.aborted || ++this.#failedFetch.tries < TRIES_PER_BLOCK) throw error;
@@ -212,7 +231,7 @@ export class BlockReader {
     try {
       const tipHeight = pool.reportedHeight;
       do {
-        const block = await pool.block(hash, "block", this.#feed);
+        const block = await pool.block({ hash, height }, "block", this.#feed);
         if (!block) break;
         const seenIn = { block: { hash, height }, minedAt: block.minedAt, tipHeight };
         await report(this.#following, block.transactions, seenIn);

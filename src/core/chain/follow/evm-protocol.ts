@@ -5,6 +5,7 @@ import type { EvmTx, Head } from "../../../lib/evm/blocks.ts";
 import type { Urgency } from "../../net/scheduler.ts";
 import { readJson, type Store, takeLock, writeSetting } from "../../store/store.ts";
 import type { EvmSource } from "../sources/evm.ts";
+import type { BlockId } from "../sources/source.ts";
 import { type Protocol, type WholeBlock, WrongNetworkError } from "./protocol.ts";
 
 const KNOWN = new Map([
@@ -54,7 +55,7 @@ export class EvmProtocol implements Protocol<EvmSource, EvmTx> {
 
   async block(
     source: EvmSource,
-    hash: string,
+    { hash }: BlockId,
     urgency: Urgency,
   ): Promise<WholeBlock<EvmTx> | undefined> {
     const block = await source.block(hash, urgency);

@@ -4,7 +4,7 @@ import { MINUTE, type Millis, steadyNow } from "../../../lib/clock.ts";
 import type { Loop, Runtime } from "../../scheduler/loop.ts";
 import type { Store } from "../../store/store.ts";
 import { MempoolReader } from "../mempool/reader.ts";
-import type { BlockId, SeenTx, Source } from "../sources/source.ts";
+import type { BlockId, News, SeenTx, Source } from "../sources/source.ts";
 import type { Move, Watcher } from "../watcher.ts";
 import { bitcoinProtocol } from "./bitcoin-protocol.ts";
 import { BlockFollower } from "./block-follower.ts";
@@ -14,9 +14,11 @@ import type { Cursor } from "./cursor.ts";
 import { downtimeCheck } from "./downtime-check.ts";
 import type { Feed } from "./feed.ts";
 import { type FollowingBitcoin, report } from "./following.ts";
+import { limitRecorder, sharedLimits } from "./limits.ts";
 import { lookBackLoops } from "./lookback.ts";
 import { SourcePool } from "./pool.ts";
 import type { ChainStatus } from "./status.ts";
+import { watchListFor } from "./watch-list.ts";
 
 /** After trailing for this long, a source's mempool and branch are ignored. */
 const STALE_AFTER: Millis = 10 * MINUTE;
@@ -59,10 +61,11 @@ export class Follower extends BlockFollower<SeenTx> {
       ...this.#mempools.flatMap((reader) => reader.loops),
       ...lookBackLoops(this.#following, this.#mempools),
       ...this.#checks,
+      limitRecorder(this.#following),
     ];
     const listeners = this.#mempools.map((mempool, index) => {
       const blocks = (this.readers[index] as BlockReader).loop;
-      return mempool.feed.source.listen?.({
+      const news: News = {
         block: blocks.wake,
         entered: (txids) => mempool.entered(txids),
         left: (txids) => mempool.left(txids),
@@ -70,7 +73,9 @@ export class Follower extends BlockFollower<SeenTx> {
           blocks.wake();
           mempool.markIncomplete();
         },
-      });
+      };
+      const { feed } = mempool;
+      return feed.source.listen?.(news, watchListFor(this.#following, feed, this.cursor));
     });
     await Promise.all([super.run(), ...loops.map((loop) => loop.run()), ...listeners]);
   }
@@ -80,7 +85,15 @@ export class Follower extends BlockFollower<SeenTx> {
     const hearsOfMempool = this.#following.pool.feeds.some(
       ({ source }) => source.listMempool ?? source.recentTxids ?? source.listen,
     );
-    return hearsOfMempool ? status : { ...status, blocksOnly: true };
+    const limits = sharedLimits(this.#following).map(({ text, isProblem = false }) => ({
+      text,
+      isProblem,
+    }));
+    return {
+      ...status,
+      ...(!hearsOfMempool && { blocksOnly: true }),
+      ...(limits.length > 0 && { limits }),
+    };
   }
 
   /** The sources that work, and have every block that we have. */

@@ -209,8 +209,9 @@ class SourceLookBack {
     this.#mempool.findSpends();
     let { hash, height } = await source.tip();
     const covered = await this.#coversOurChain();
-    for (const lowest = Math.max(height - LOOK_BACK_BLOCKS + 1, 1); height >= lowest; height--) {
-      const block = await pool.protocol.block(source, hash, "spare");
+    const depth = source.replayDepth ?? LOOK_BACK_BLOCKS;
+    for (const lowest = Math.max(height - depth + 1, 1); height >= lowest; height--) {
+      const block = await pool.blockFrom(source, { hash, height }, "spare");
       if (!block) {
         log.warn(
           `The look-back on ${network.name} stops at block ${height + 1}: ${source.name} has no older ones. It cannot find a vault that was opened before then.`,
@@ -256,7 +257,7 @@ export class PastSpendReporter {
 
   async #scan(block: BlockId, urgency: Urgency): Promise<void> {
     const { pool } = this.#following;
-    const proof = await pool.block(block.hash, urgency, this.#feed);
+    const proof = await pool.block(block, urgency, this.#feed);
     if (!proof) return;
     const seenIn = { block, minedAt: proof.minedAt, tipHeight: pool.reportedHeight, past: true };
     await report(this.#following, proof.transactions, seenIn);

@@ -1,7 +1,7 @@
 import type { Header } from "../../../lib/bitcoin/block.ts";
 import type { Hash } from "../../../lib/bitcoin/bytes.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import type { BlockSource } from "../sources/source.ts";
+import type { BlockId, BlockSource } from "../sources/source.ts";
 import { Feed } from "./feed.ts";
 import type { Protocol, WholeBlock } from "./protocol.ts";
 
@@ -31,8 +31,19 @@ export class SourcePool<S extends BlockSource, T> {
     return heights.length > 0 ? Math.min(...heights) : 0;
   }
 
-  block(hash: Hash, urgency: Urgency, first: Feed<S>): Promise<WholeBlock<T> | undefined> {
-    return this.anyOf(first, (source) => this.protocol.block(source, hash, urgency));
+  block(block: BlockId, urgency: Urgency, first: Feed<S>): Promise<WholeBlock<T> | undefined> {
+    return this.anyOf(first, (source) => this.blockFrom(source, block, urgency));
+  }
+
+  /**
+   * A block is scanned once for all sources. So where any has whole blocks, a filtered one does not
+   * count, or its server could hide a spend that the others have.
+   */
+  async blockFrom(source: S, block: BlockId, urgency: Urgency): Promise<WholeBlock<T> | undefined> {
+    const { protocol } = this;
+    const hasWhole = this.feeds.some((feed) => !protocol.filters?.(feed.source));
+    if (hasWhole && protocol.filters?.(source)) return undefined;
+    return protocol.block(source, block, urgency);
   }
 
   header(hash: Hash, first: Feed<S>): Promise<Header | undefined> {

@@ -3,7 +3,7 @@ import type { Hash } from "../../../lib/bitcoin/bytes.ts";
 import type { Network } from "../../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../../lib/clock.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import type { BlockSource } from "../sources/source.ts";
+import type { BlockId, BlockSource } from "../sources/source.ts";
 
 /** A Bitcoin network, or an EVM chain. Without `consensus`, every block counts as the same work. */
 export interface Chain extends Pick<Network, "consensus"> {
@@ -30,7 +30,9 @@ export interface Protocol<S extends BlockSource, T> {
   readonly stallAfter: Millis | undefined;
   /** Throws `WrongNetworkError` for a source that is on another chain. */
   identify(source: S): Promise<void>;
+  /** Whether a source's blocks hold only what it was asked to watch. */
+  filters?(source: S): boolean;
   /** Both are checked as far as the chain allows. Undefined if the source says that it has none. */
-  block(source: S, hash: Hash, urgency: Urgency): Promise<WholeBlock<T> | undefined>;
+  block(source: S, block: BlockId, urgency: Urgency): Promise<WholeBlock<T> | undefined>;
   header(source: S, hash: Hash): Promise<Header | undefined>;
 }

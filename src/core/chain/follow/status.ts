@@ -32,6 +32,8 @@ export const chainStatusSchema = z.object({
     .optional(),
   /** Set when no source of a Bitcoin network can show what enters its mempool. */
   blocksOnly: z.literal(true).optional(),
+  /** What no source of a Bitcoin network can show. Absent if nothing. */
+  limits: z.array(z.object({ text: z.string(), isProblem: z.boolean() })).optional(),
   /** The purposes of the features' background tasks that keep failing. Absent if none. */
   stuckTasks: z.array(z.string()).optional(),
 });
@@ -126,7 +128,7 @@ const UNSCANNED_LIMIT: Millis = 20 * SECOND;
 
 /** One sentence for each way in which a chain's transactions are going unchecked. */
 export function scanProblems(status: ChainStatus, now: Millis): string[] {
-  const { network, sources, gaps, failingFeatures = [], stuckTasks = [] } = status;
+  const { network, sources, gaps, limits = [], failingFeatures = [], stuckTasks = [] } = status;
   const impaired = sources.find(({ state }) => state === "impaired");
   const waited = now - (status.unscannedSince ?? now);
   return [
@@ -136,6 +138,7 @@ export function scanProblems(status: ChainStatus, now: Millis): string[] {
     gaps.length > 0 && `No source can give ${network} blocks ${describeGaps(gaps)}.`,
     status.blocksOnly &&
       `No source shows the ${network} mempool, so a theft is seen only once it is mined.`,
+    ...limits.map(({ text, isProblem }) => isProblem && `On ${network}: ${text}`),
     ...failingFeatures.map(
       ({ feature, reason }) =>
         `The ${feature} feature cannot process some of the ${network} chain (${reason}). Belfry keeps trying, and the other features are not held up.`,

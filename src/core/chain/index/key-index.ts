@@ -148,6 +148,21 @@ export async function itemsOfWatches(
   return [...items, ...fewestFirst.map((txid) => ({ txid }))].slice(0, most);
 }
 
+/** The listed triggers of the watches that hold these coins. */
+export async function triggersSpending(
+  store: Store,
+  network: NetworkName,
+  coins: Outpoint[],
+): Promise<Hash[]> {
+  if (coins.length === 0) return [];
+  const matches = await findMatches(store, network, [{ txid: "0".repeat(64), spends: coins }]);
+  const ids = matches.filter(({ purpose }) => purpose === "vault").map(({ watchId }) => watchId);
+  const sets = await inBatches(ids, (some) =>
+    store.db.selectFrom("key_sets").selectAll().where("watch_id", "in", some).execute(),
+  );
+  return sets.flatMap((set) => unpackKeys(set).txids);
+}
+
 function fingerprintsOf({ txids, outpoints }: Keys): number[] {
   return [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])];
 }

@@ -110,7 +110,8 @@ export class MempoolReader {
   /** Whether the source tells of every transaction as it comes, as far as its lists can show. */
   get announces(): boolean {
     const { source, mempoolError, chainError } = this.feed;
-    const isChecked = source.listMempool !== undefined && !this.#announcementsFail;
+    const isChecked =
+      source.listMempool !== undefined && !source.provenBlock && !this.#announcementsFail;
     return source.isPushing && isChecked && !mempoolError && !chainError;
   }
 
@@ -137,7 +138,7 @@ export class MempoolReader {
   }
 
   entered(txids: Hash[]): void {
-    if (!this.feed.claim || txids.length === 0) return;
+    if (txids.length === 0 || (!this.feed.claim && this.feed.source.listMempool)) return;
     const fresh = this.#admit(txids);
     this.reporter.report(packTxids(txids));
     // A node announces its own transactions again and again, until a peer asks for them.
@@ -169,7 +170,7 @@ export class MempoolReader {
 
   /** Finds the spends of coins that were added since: by reading, or if that is much, by asking. */
   findSpends(): void {
-    if (this.isBusy) this.#probe.start({ inPlaceOfReading: true });
+    if (this.isBusy && this.feed.source.probe) this.#probe.start({ inPlaceOfReading: true });
     else this.reread();
   }
 

@@ -28,12 +28,9 @@ export async function checkSources<S extends BlockSource>(
   return all;
 }
 
-async function examine<S extends BlockSource & Partial<Pick<Source, "listMempool">>>(
-  network: Chain,
-  protocol: Protocol<S, unknown>,
-  source: S,
-  now: Millis,
-): Promise<Examined> {
+async function examine<
+  S extends BlockSource & Partial<Pick<Source, "listMempool" | "provenBlock">>,
+>(network: Chain, protocol: Protocol<S, unknown>, source: S, now: Millis): Promise<Examined> {
   const findings: Finding[] = [];
   const examined: Examined = { subject: `${network.name}: ${source.name}`, source, findings };
   try {
@@ -44,7 +41,7 @@ async function examine<S extends BlockSource & Partial<Pick<Source, "listMempool
       const text = `It is still syncing, at block ${tip.height} of ${tip.syncingTo}. Add a second --source until it is done.`;
       findings.push({ level: "problem", text });
     }
-    const block = await protocol.block(source, tip.hash, "live");
+    const block = await protocol.block(source, tip, "live");
     if (!block) throw new Error("it withholds its last block");
     const hours = Math.floor((now - block.minedAt) / HOUR);
     if (protocol.stallAfter && tip.syncingTo === undefined && hours >= STALE_HOURS) {
@@ -57,7 +54,7 @@ async function examine<S extends BlockSource & Partial<Pick<Source, "listMempool
     await source.listMempool?.((txids) => {
       count += txids.length / TXID_SIZE;
     });
-    const text = `It gave a sound block ${tip.height}${source.listMempool ? `, and a mempool of ${count} transactions` : ""}.`;
+    const text = `It gave a sound block ${tip.height}${source.listMempool && !source.provenBlock ? `, and a mempool of ${count} transactions` : ""}.`;
     findings.push({ level: "ok", text }, ...((await source.checkUp?.()) ?? []));
   } catch (error) {
     findings.push({ level: "problem", text: explain(error) });

@@ -5,14 +5,17 @@ import { type Hash, isHash } from "../../../lib/bitcoin/bytes.ts";
 import { outpoint } from "../../../lib/bitcoin/transaction.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import { type EsploraApi, nonsense, UnexpectedStatus } from "./esplora-api.ts";
-import { type Coverage, type HistoryPage, type HistorySource, paymentOf } from "./history.ts";
+import {
+  type Coverage,
+  type HistoryPage,
+  type HistorySource,
+  MOST_TRANSACTIONS,
+  paymentOf,
+} from "./history.ts";
 
 /** That of mempool's backend on an Electrum server. electrs gives 25 or more. */
 const SHORTEST_PAGE = 10;
 const MAX_PAGE = 64_000_000;
-
-/** A longer history would hold up every other wallet's rescan. */
-export const MOST_TRANSACTIONS = 2000;
 
 const NO_TXID = "0".repeat(64);
 

@@ -13,6 +13,7 @@ import { parseApiAddress, type ServerParts, type SourceKind } from "./kind.ts";
 import {
   type BlockId,
   FEE_TARGET,
+  FEW_TRIGGERS,
   type Keys,
   type LookBack,
   type PastSpend,
@@ -28,8 +29,8 @@ import { notTxids, TxidListScanner } from "./txid-list.ts";
 /** About 950,000 txids, several times the fullest mempool so far. */
 export const MEMPOOL_REPLY = 64_000_000;
 
-/** So few triggers are checked one by one, even when their vault's output is known. */
-const FEW_TRIGGERS = 3;
+/** `/blocks/:height` lists at least so many, from that height down. */
+const BLOCKS_A_PAGE = 10;
 
 /** Each is a request of its own, and ten a second take about 1% of a core. */
 const PROBES_AT_ONCE = 10;
@@ -46,6 +47,7 @@ const outspendSchema = z.object({
 });
 
 const heightSchema = z.object({ height: z.int().nonnegative().max(999_999_999) });
+const pageSchema = z.array(heightSchema.extend({ id: hash }));
 const estimatesSchema = z.record(z.string(), z.number());
 const recommendedSchema = z.object({ fastestFee: z.number() });
 const wrappedSchema = z.object({ error: z.string() });
@@ -100,11 +102,21 @@ export class EsploraSource implements Source {
 
   /** Caches may keep this route's answer for weeks, which does no harm: a block's height is fixed. */
   async #withHeight(block: Hash): Promise<Tip | undefined> {
-    const reply = await this.#api.get(`/block/${block}/status`, "block").catch((error: unknown) => {
+    const status = await this.#optional(`/block/${block}/status`, heightSchema, "block");
+    return status && { hash: block, height: status.height };
+  }
+
+  /** For a route that only saves requests. Undefined if the server lacks it, however it says so. */
+  async #optional<T>(
+    path: string,
+    schema: z.ZodType<T>,
+    urgency: Urgency,
+    maxBytes?: number,
+  ): Promise<T | undefined> {
+    const reply = await this.#api.get(path, urgency, maxBytes).catch((error: unknown) => {
       if (!(error instanceof UnexpectedStatus)) throw error;
     });
-    const height = reply && heightSchema.safeParse(jsonOf(reply)).data?.height;
-    return height === undefined ? undefined : { hash: block, height };
+    return reply ? schema.safeParse(jsonOf(reply)).data : undefined;
   }
 
   /** For mempool's backend without electrs, which has no status of a block. */
@@ -120,6 +132,14 @@ export class EsploraSource implements Source {
 
   hashAt(height: number, urgency: Urgency): Promise<Hash | undefined> {
     return this.#hash(`/block-height/${height}`, urgency);
+  }
+
+  async hashesFrom(height: number, tip: number, urgency: Urgency): Promise<Hash[]> {
+    const path = `/blocks/${Math.min(height + BLOCKS_A_PAGE - 1, tip)}`;
+    const page = (await this.#optional(path, pageSchema, urgency, MAX_BLOCK_SIZE)) ?? [];
+    const wanted = page.filter((block) => block.height >= height).reverse();
+    const isRun = wanted.every((block, n) => block.height === height + n);
+    return isRun ? wanted.map(({ id }) => id) : [];
   }
 
   header(block: Hash): Promise<Buffer | undefined> {

@@ -3,6 +3,9 @@ import type { Outpoint, Output } from "../../../lib/bitcoin/transaction.ts";
 import type { Millis } from "../../../lib/clock.ts";
 import type { BlockId } from "./source.ts";
 
+/** Of one script. A longer history would hold up every other wallet's rescan. */
+export const MOST_TRANSACTIONS = 2000;
+
 /** A transaction, or as much of it as a source can give. */
 export interface Payment {
   txid: Hash;

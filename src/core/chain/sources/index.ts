@@ -42,9 +42,14 @@ export class SourceMaker {
 
   /** A network's sources, which work until the runtime's signal aborts. */
   make(network: NetworkName, runtime: Runtime): Source[] {
-    return this.#partsOf(network, runtime).flatMap(
-      ([spec, parts]) => spec.open?.(parts, NETWORKS[network]) ?? [],
-    );
+    const all = this.#partsOf(network, runtime);
+    return all.flatMap(([spec, parts]) => {
+      const joined = all
+        .filter(([{ kind }]) => spec.joins && kind === spec.kind)
+        .map(([, one]) => one);
+      if (spec.joins && joined[0] !== parts) return [];
+      return spec.open?.(parts, NETWORKS[network], joined) ?? [];
+    });
   }
 
   makeEvm(chain: string, runtime: Runtime): EvmSource[] {

@@ -1,4 +1,4 @@
-import type { Network } from "../../../lib/bitcoin/networks.ts";
+import type { Network, NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, isLocalHost } from "../../net/address.ts";
 import type { PacedServer } from "../../net/paced-call.ts";
@@ -22,6 +22,8 @@ export interface ServerAddress {
   budget: number | undefined;
   /** Whether it is reached without the proxy. */
   direct: boolean;
+  /** Set when all of a network's addresses of this kind are opened together, as one source. */
+  joins?: true;
 }
 
 /**
@@ -30,7 +32,8 @@ export interface ServerAddress {
  */
 export type SourceKind = (
   address: string,
-) => ServerAddress & { open(parts: ServerParts, network: Network): Source };
+  network: NetworkName,
+) => ServerAddress & { open(parts: ServerParts, network: Network, joined?: ServerParts[]): Source };
 
 export function parseHttpUrl(text: string): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;

@@ -3,8 +3,9 @@ import { z } from "zod";
 import { reasonOf } from "../../../lib/errors.ts";
 import type { Finding } from "../../../lib/finding.ts";
 import type { Link } from "./link.ts";
-import { connectPeer, type PeerParts } from "./node-peer.ts";
+import { connectPeer } from "./node-peer.ts";
 import type { NodeRpc } from "./node-rpc.ts";
+import type { PeerParts } from "./peers/peer.ts";
 
 const networkSchema = z.object({ subversion: z.string(), localrelay: z.boolean() });
 const pruningSchema = z.object({ pruneheight: z.number().optional() });

@@ -61,7 +61,10 @@ async function hasEveryFilter(rpc: NodeRpc): Promise<boolean> {
 }
 
 /** The blocks that a node's BIP 158 filters point to. Since Core 25, with `blockfilterindex`. */
-export function blockFilterHistory(rpc: NodeRpc, node: Pick<Source, "block">): HistorySource {
+export function blockFilterHistory(
+  rpc: NodeRpc,
+  node: Required<Pick<Source, "block">>,
+): HistorySource {
   return {
     rank: 0,
     appetite: SCRIPTS_PER_SCAN,

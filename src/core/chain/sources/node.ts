@@ -19,7 +19,7 @@ import { keepLinked } from "./link.ts";
 import { checkNode } from "./node-checkup.ts";
 import { blockFilterHistory, utxoSetHistory } from "./node-history.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
-import { connectPeer, type PeerParts } from "./node-peer.ts";
+import { connectPeer } from "./node-peer.ts";
 import { NodeProbe } from "./node-probe.ts";
 import { feeRateOf, pendingSpendAt, sendPackageTo, sendTo } from "./node-relay.ts";
 import {
@@ -30,6 +30,7 @@ import {
   type RpcCall,
   type RpcParts,
 } from "./node-rpc.ts";
+import type { PeerParts } from "./peers/peer.ts";
 import type {
   Keys,
   LookBack,

@@ -1,3 +1,4 @@
+import type { Header } from "../../../lib/bitcoin/block.ts";
 import type { Hash } from "../../../lib/bitcoin/bytes.ts";
 import type { Outpoint, ScannedTx } from "../../../lib/bitcoin/transaction.ts";
 import type { Millis } from "../../../lib/clock.ts";
@@ -27,6 +28,9 @@ export interface SeenTx {
 /** Estimates are for confirming within this many blocks, the least that a node will give. */
 export const FEE_TARGET = 2;
 
+/** So few triggers are looked up one by one, even when their vault's output is known. */
+export const FEW_TRIGGERS = 3;
+
 /** A transaction in a mempool. Its fee and size count its descendants, where the source can. */
 export interface PendingSpend {
   txid: Hash;
@@ -42,6 +46,47 @@ export interface Keys {
 
 /** One thing to ask a server about: a coin's spender, a trigger, or a payment to a script. */
 export type WatchedItem = { outpoint: Outpoint } | { txid: Hash } | { script: Buffer };
+
+export function nameOfItem(item: WatchedItem): string {
+  if ("txid" in item) return item.txid;
+  return "outpoint" in item
+    ? item.outpoint.toString("hex")
+    : `script ${item.script.toString("hex")}`;
+}
+
+/** Some of a block's transactions, each of which came with a merkle proof. */
+export interface ProvenBlock {
+  header: Header;
+  height: number;
+  minedAt: Millis;
+  transactions: (ScannedTx & { stripped: Buffer })[];
+}
+
+/** What is watched, for a source that shows only what it is asked about. */
+export interface WatchList {
+  /**
+   * Everything, and the listed triggers of the `unwatchable` coins. `height` is the cursor's, and
+   * `isWhole` is unset when a feature failed. Undefined until the source has shown its tip.
+   */
+  read(
+    unwatchable: Outpoint[],
+  ): Promise<{ items: WatchedItem[]; isWhole: boolean; height: number } | undefined>;
+  onChange(listener: () => void): void;
+  /** Resolves once their effects are stored. */
+  mined(block: ProvenBlock, how: { past: boolean }): Promise<void>;
+}
+
+/** Something that a source cannot show. Users are told of it unless another source makes up for it. */
+export interface Limit {
+  /** Sources that have a limit of the same kind do not make up for each other. */
+  kind: string;
+  /** For the public health page, so it names nothing that is watched. */
+  text: string;
+  /** Whether it degrades health. */
+  isProblem?: boolean;
+  /** The vaults on which it is shown. A list names their coins, as `txid:vout`. */
+  vaults?: "all" | "with bare triggers" | string[];
+}
 
 /** What a mempool holds of the first `asked` items of a list. */
 export interface Probed {
@@ -87,9 +132,16 @@ export interface BlockSource {
   readonly name: string;
   /** How often to ask for the tip. */
   readonly tipPeriod: Millis;
+  /** Whether requests have to wait for each other, by a budget or because the server throttles. */
+  readonly isLimited?: boolean;
 
   tip(): Promise<Tip>;
   hashAt(height: number, urgency: Urgency): Promise<Hash | undefined>;
+  /**
+   * The hashes of some blocks from `height` up, in one request, and none above `tip`. They may come
+   * from a cache, and so from a branch that the source has left. Empty if it cannot say.
+   */
+  hashesFrom?(height: number, tip: number, urgency: Urgency): Promise<Hash[]>;
   /** What `belfry doctor` should say of this kind of source in particular. */
   checkUp?(): Promise<Finding[]>;
 }
@@ -100,7 +152,6 @@ export interface Source extends BlockSource {
   readonly mempoolPeriod: Millis;
   /** Whether it is a server of one's own, with no request budget. */
   readonly unmetered: boolean;
-  /** Whether requests have to wait for each other, by a budget or because the server throttles. */
   readonly isLimited: boolean;
   /** Whether it is announcing transactions now. */
   readonly isPushing: boolean;
@@ -108,7 +159,6 @@ export interface Source extends BlockSource {
   readonly historySources: HistorySource[];
 
   header(hash: Hash): Promise<Buffer | undefined>;
-  block(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
   transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
   /** The spends of these keys that have happened already. */
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
@@ -122,11 +172,18 @@ export interface Source extends BlockSource {
   /** Undefined too from a server that cannot tell. */
   pendingSpend(output: Outpoint, urgency?: Urgency): Promise<PendingSpend | undefined>;
 
-  // A source offers any of the capabilities below, or none.
+  // A source offers one of these two.
+
+  block?(hash: Hash, urgency: Urgency): Promise<Buffer | undefined>;
+  /** Only the transactions that touch the `WatchList` that `listen` was given. */
+  provenBlock?(block: BlockId, urgency: Urgency): Promise<ProvenBlock | undefined>;
+
+  // It offers any of the capabilities below, or none.
 
   /**
    * Passes `take` every txid in the mempool, packed in a buffer that is reused. Returns how many
    * bytes the list took. Without it, a source can show that a transaction came, but not that it left.
+   * A source with `provenBlock` lists only what is watched.
    */
   listMempool?(take: (txids: Buffer) => void): Promise<number>;
   /** The last few txids to have entered the mempool. Undefined from a server without that route. */
@@ -141,5 +198,10 @@ export interface Source extends BlockSource {
   locate?(txid: Hash): Promise<TxLocation | undefined>;
   outspends?(txid: Hash): Promise<(TxLocation | undefined)[]>;
   /** Pushes news, reconnecting as needed, until the tower stops. */
-  listen?(news: News): Promise<void>;
+  listen?(news: News, watchList: WatchList): Promise<void>;
+  /** The lowest fee rate that is being relayed, in sat/vB, from a source that has no estimate. */
+  leastRate?(): number | undefined;
+  /** How many blocks a look-back may read again, if fewer than a week's. */
+  readonly replayDepth?: number;
+  limits?(): Limit[];
 }

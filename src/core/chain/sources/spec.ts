@@ -1,15 +1,19 @@
 import { isNetworkName, NETWORK_NAMES } from "../../../lib/bitcoin/networks.ts";
 import { SetupError } from "../../../lib/errors.ts";
+import { electrum } from "./electrum/index.ts";
 import { esplora } from "./esplora.ts";
 import { parseApiAddress, type ServerAddress, type SourceKind } from "./kind.ts";
 import { mempool } from "./mempool.ts";
 import { node } from "./node.ts";
+import { p2p } from "./peers/index.ts";
 
 /** The kinds of source for Bitcoin networks, by their name in `--source`. */
 const KINDS = new Map<string, SourceKind>([
+  ["electrum", electrum],
   ["esplora", esplora],
   ["mempool", mempool],
   ["node", node],
+  ["p2p", p2p],
 ]);
 
 export interface SourceSpec extends ServerAddress {
@@ -49,7 +53,7 @@ export function parseSourceSpec(text: string): SourceSpec {
     );
   }
   const parse = KINDS.get(kind);
-  if (parse) return { network, kind, ...parse(address) };
+  if (parse) return { network, kind, ...parse(address, network) };
   throw new SetupError(
     `"${kind}" is not a kind of source. Use ${[...KINDS.keys()].join(", ")}, evm`,
   );

@@ -58,7 +58,7 @@ export class ParentTransactions {
     const block = (await query.where((eb) => eb.and(which)).executeTakeFirst())?.block_hash;
     if (!block) return undefined;
     return this.#broadcaster.fetch(async (source) => {
-      const bytes = await source.block(block, "spare");
+      const bytes = await source.block?.(block, "spare");
       if (bytes)
         this.#lastBlock = new Map(
           scanBlock(bytes).transactions.map(({ txid, stripped }) => [txid, stripped]),

@@ -1,6 +1,7 @@
 import { type Selectable, sql } from "kysely";
 import type { Follower } from "../../../core/chain/follow/follower.ts";
 import type { Coverage, HistoryPage, HistorySource } from "../../../core/chain/sources/history.ts";
+import type { Source } from "../../../core/chain/sources/source.ts";
 import { Loop } from "../../../core/scheduler/loop.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Secret } from "../../../core/store/secret.ts";
@@ -31,6 +32,7 @@ type Due = Selectable<Schema["wallet_scripts"]>;
 export interface Following extends Context {
   network: NetworkName;
   secret: Secret;
+  sources: Source[];
   follower(): Follower;
 }
 
@@ -100,11 +102,13 @@ export class HistoryScanner {
   }
 
   async #read(): Promise<"again" | undefined> {
-    const { store, follower } = this.#parts;
+    const { store, follower, sources } = this.#parts;
     const historySources = follower()
       .upToDate.flatMap((source) => source.historySources)
       .sort((a, b) => a.rank - b.rank);
-    const first = historySources.length > 0 ? await this.#due(1) : [];
+    // With peers alone there is nobody to wait for, and the wallet says that it has no history.
+    const canBeAsked = sources.some((source) => source.historySources.length > 0);
+    const first = historySources.length > 0 || !canBeAsked ? await this.#due(1) : [];
     if (first.length === 0) return;
     // From here on the mempools' new transactions are read whole, so nothing falls in between.
     this.hasWallets = true;

@@ -48,6 +48,15 @@ export class WalletListener implements ChainListener {
     return watchedItems(this.#parts.store.db, this.#parts.network, most);
   }
 
+  async subscriptions(): Promise<WatchedItem[]> {
+    const { store, network } = this.#parts;
+    const scripts = store.db
+      .selectFrom("wallet_scripts")
+      .select("script")
+      .where("network", "=", network);
+    return (await scripts.execute()).map(({ script }) => ({ script: asBuffer(script) }));
+  }
+
   async inspect({ transactions, seenIn }: SeenBatch): Promise<Partial<Inspection>> {
     const { store, network } = this.#parts;
     const shown = transactions.filter(({ spends }) => spends);
