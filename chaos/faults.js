@@ -11,6 +11,13 @@ async function outage(standIn, { pick }, time) {
   standIn.intercept = usual;
 }
 
+/** The lines stay open but dead, and are then cut. */
+async function silence(servers, time) {
+  for (const server of servers) server.mute = true;
+  await setTimeout(time);
+  for (const server of servers) Object.assign(server, { mute: false }).hangUp();
+}
+
 /** Makes every write to a file fail, as on a full disk, without needing a disk to fill. */
 function limitFiles(pids, bytes, account = {}) {
   for (const pid of pids) spawnSync("prlimit", ["--pid", pid, `--fsize=${bytes}:`], account);
@@ -24,9 +31,12 @@ function processesOf({ child }) {
   return [String(child.pid), ...children.map(([pid]) => pid)];
 }
 
-export function faultsOf({ instances, postgres, esplora, expo, dice }) {
+export function faultsOf({ instances, postgres, esplora, servers, expo, dice }) {
   const common = {
-    "source outages": () => outage(esplora, dice, 2000 + dice.below(4000)),
+    "source outages": () =>
+      servers.length > 0
+        ? silence(servers, 2000 + dice.below(4000))
+        : outage(esplora, dice, 2000 + dice.below(4000)),
     "Expo outages": () => outage(expo, dice, 2000 + dice.below(4000)),
     async freezes() {
       const { child } = dice.pick(instances);

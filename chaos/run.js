@@ -1,10 +1,12 @@
-// npm run chaos -- [--seed 1] [--kills 200] [--only sqlite|postgres|throttled]
+// npm run chaos -- [--seed 1] [--kills 200] [--only sqlite|postgres|throttled|electrum|peers]
 // The seed fixes what is done and in which order. How that falls against the tower is up to the machine.
 import { setTimeout } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import { cleanUp, later, started, tempFolder } from "../bench/rig.js";
 import { ExpoStandIn, PracticeChain, PracticeEsplora } from "../dist/demo/index.js";
+import { ElectrumServer } from "../testkit/electrum-server.js";
 import { Postgres } from "../testkit/postgres.js";
+import { PracticePeer } from "../testkit/practice-peer.js";
 import { dice } from "../testkit/random.js";
 import { freePort } from "../testkit/regtest.js";
 import { throttling } from "../testkit/throttling.js";
@@ -33,6 +35,9 @@ const RUNS = {
     limits: { gap: 250, budget: 10_800 },
     lookBackTime: 2000,
   },
+  // An Electrum server finds a coin only through the transaction that made it.
+  electrum: { slowdown: 1, lockBlocks: 60, fundsVaults: true, servers: [ElectrumServer] },
+  peers: { slowdown: 1, lockBlocks: 60, servers: [PracticePeer, PracticePeer, PracticePeer] },
 };
 
 const { seed, kills, only } = parseArgs({
@@ -44,21 +49,31 @@ const { seed, kills, only } = parseArgs({
 }).values;
 const names = Object.keys(RUNS).filter((name) => name === (only ?? name));
 if (names.length === 0 || !(kills > 0))
-  throw new Error("--only is sqlite, postgres or throttled, and --kills a number");
+  throw new Error(`--only is one of ${Object.keys(RUNS).join(", ")}, and --kills a number`);
 
 async function within(time, check) {
   const deadline = performance.now() + time;
   while (!(await check()) && performance.now() < deadline) await setTimeout(50);
 }
 
-async function setUp({ onPostgres, limits, slowdown, lockBlocks }) {
+async function setUp({
+  onPostgres,
+  limits,
+  slowdown,
+  lockBlocks,
+  fundsVaults,
+  servers: kinds = [],
+}) {
   const chain = new PracticeChain({ seed });
   const [esplora, expo] = [
     await started(new PracticeEsplora(chain)),
     await started(new ExpoStandIn()),
   ];
   esplora.intercept = limits && throttling(limits.gap);
-  const source = limits ? `${esplora.url}?budget=${limits.budget}` : esplora.url;
+  const { relay } = esplora;
+  const servers = await Promise.all(kinds.map((Server) => started(new Server({ chain, relay }))));
+  const url = limits ? `${esplora.url}?budget=${limits.budget}` : esplora.url;
+  const sources = servers.flatMap(({ source }) => ["--source", source]);
   const postgres = onPostgres ? new Postgres({ durable: true }) : undefined;
   later(() => postgres?.destroy());
   await postgres?.start();
@@ -73,7 +88,8 @@ async function setUp({ onPostgres, limits, slowdown, lockBlocks }) {
       "0",
       "--cosigner",
     ],
-    ...["--enable-regtest", source, "--expo-url", expo.url, "--db-folder", tempFolder()],
+    ...(sources.length > 0 ? sources : ["--enable-regtest", url]),
+    ...["--expo-url", expo.url, "--db-folder", tempFolder()],
     ...(postgres ? ["--database", postgres.url] : []),
   ];
   const instances = [];
@@ -88,6 +104,8 @@ async function setUp({ onPostgres, limits, slowdown, lockBlocks }) {
     postgres,
     instances,
     lockBlocks,
+    fundsVaults,
+    servers,
     paced,
     owner: new Owner(instances),
   };

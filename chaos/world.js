@@ -13,8 +13,8 @@ export class World {
   #running = true;
 
   /** Each of `parties` has its own `actions`, and may act before each block. */
-  constructor({ chain, instances, paced }, parties, dice) {
-    Object.assign(this, { chain, instances, paced });
+  constructor({ chain, instances, paced, fundsVaults }, parties, dice) {
+    Object.assign(this, { chain, instances, paced, fundsVaults });
     this.loops = [
       ...parties
         .flatMap(({ actions }) => actions)
@@ -61,6 +61,7 @@ export class World {
 
   async #register({ pick, below }) {
     const vault = this.chain.newVault({ triggers: 1 + below(5) });
+    if (this.fundsVaults) this.chain.broadcast(vault.commitment);
     this.#untouched.push(vault);
     const phone = new PracticePhone(`${pick(this.instances).url}/regtest`, `phone-${below(200)}`);
     const reply = phone.register([vault]).then(
@@ -77,7 +78,11 @@ export class World {
     if (!vault) return;
     this.#stolen.add(vault);
     if (below(10)) this.chain.broadcast(pick(vault.triggers));
-    else this.chain.mine([pick(vault.triggers)]);
+    else this.chain.mine([...this.#unmined(vault.commitment), pick(vault.triggers)]);
+  }
+
+  #unmined(transaction) {
+    return this.chain.mempool.has(transaction.txid) ? [transaction] : [];
   }
 
   /** A reorg returns its transactions to the mempool, as a node's does, so every theft lasts. */

@@ -55,6 +55,10 @@ export class RegtestNode {
     return `${network}=node:http://127.0.0.1:${this.rpcPort}?cookie=${this.cookie}${peer}`;
   }
 
+  get asPeer() {
+    return `regtest=p2p:127.0.0.1:${this.p2pPort}`;
+  }
+
   async start() {
     this.rpcPort ??= await freePort();
     this.p2pPort ??= await freePort();

@@ -9,7 +9,7 @@ import { setStage, TestPhone } from "./stage.ts";
 
 /**
  * The real tower in this process, on a test clock. `sources` and `before` get the stage. `polled` is
- * the server to wait on, if not the stage's, `isDefault` passes the sources off as defaults, and
+ * the server to wait on, if not the stage's, or false for sources that are not polled. `isDefault` passes the sources off as defaults, and
  * `alter` may change each source that is opened.
  */
 export async function startTower(options = {}) {
@@ -79,6 +79,10 @@ export async function startTower(options = {}) {
 
     /** Waits until a server has been polled `count` more times, for tip and for mempool. */
     async polls(count = 3, esplora = polled ?? stage.esplora) {
+      if (!esplora) {
+        const end = clock.now() + count * 2000;
+        return clock.until(() => clock.now() >= end);
+      }
       const from = esplora.requests.length;
       const seen = (path) =>
         esplora.requests.slice(from).filter((one) => one.includes(path)).length;

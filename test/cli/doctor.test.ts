@@ -1,13 +1,16 @@
 import { execFileSync } from "node:child_process";
+import { X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:https";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { PracticeEsplora } from "../../src/demo/index.ts";
+import { ElectrumServer } from "../../testkit/electrum-server.js";
 import { MempoolServer } from "../../testkit/mempool-server.ts";
 import { testWith } from "../../testkit/needs.ts";
 import { startNode, testWithNode } from "../../testkit/node.ts";
+import { PracticePeer } from "../../testkit/practice-peer.js";
 import { programStage, runToEnd } from "../../testkit/program.ts";
 import { freePort, onPath } from "../../testkit/regtest.js";
 import { startSocksProxy } from "../../testkit/socks.ts";
@@ -87,14 +90,19 @@ testWithNode("tells a node that delays its announcements from one that does not"
 
 const testWithOpenssl = testWith("openssl", onPath("openssl"));
 
-testWithOpenssl("a source's certificate is checked, directly and through a proxy", async () => {
-  const { esplora, folder, base } = await programStage();
+function selfSigned(folder) {
   const [key, cert] = [join(folder, "key.pem"), join(folder, "cert.pem")];
   const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=source";
   const names = ["-addext", "subjectAltName=DNS:localhost,DNS:source.example"];
   execFileSync("openssl", [...request.split(" "), ...names, "-keyout", key, "-out", cert], {
     stdio: "ignore",
   });
+  return [key, cert];
+}
+
+testWithOpenssl("a source's certificate is checked, directly and through a proxy", async () => {
+  const { esplora, folder, base } = await programStage();
+  const [key, cert] = selfSigned(folder);
   const server = createServer({ key: readFileSync(key), cert: readFileSync(cert) }, (...call) =>
     esplora.server.emit("request", ...call),
   );
@@ -112,4 +120,54 @@ testWithOpenssl("a source's certificate is checked, directly and through a proxy
     const { stdout } = await runToEnd(["doctor", ...base, ...flags, "--source", source], { env });
     expect(stdout, host).toContain(outcome);
   }
+});
+
+testWithOpenssl(
+  "an Electrum server's own certificate is trusted only by its fingerprint",
+  async () => {
+    const { chain, esplora, folder, base } = await programStage();
+    const [key, cert] = selfSigned(folder).map((file) => readFileSync(file));
+    const parts = { chain, relay: esplora.relay };
+    const [secure, plain] = [
+      await started(new ElectrumServer({ ...parts, tls: { key, cert } })),
+      await started(new ElectrumServer(parts)),
+    ];
+    const shown = new X509Certificate(cert).fingerprint256;
+    const advice = `?fingerprint=${shown.replaceAll(":", "").toLowerCase()}`;
+    const url = `regtest=electrum:ssl://127.0.0.1:${secure.port}`;
+    const { stdout } = await doctor(base, [
+      url,
+      `${url}?fingerprint=${"ab".repeat(32)}`,
+      `regtest=electrum:ssl://127.0.0.1:${plain.port}`,
+      `regtest=electrum:tcp://127.0.0.1:${secure.port}`,
+    ]);
+    for (const line of [
+      `add ${advice} to the URL`,
+      `change that to ${advice}`,
+      "does not speak TLS",
+      "or for ssl://?",
+      "4 problem(s)",
+    ])
+      expect(stdout).toContain(line);
+    expect(secure.requests).toEqual([]);
+    expect(await doctor(base, [`${url}?fingerprint=${shown}`])).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching(/sound block 10.*protocol 1.6, and will learn every script/s),
+    });
+  },
+);
+
+test("names the peer that fails, and what peers cannot know", async () => {
+  const { chain, esplora, base } = await programStage();
+  const peer = await started(new PracticePeer({ chain, relay: esplora.relay }));
+  const closed = `127.0.0.1:${await freePort()}`;
+  const { code, stdout } = await doctor(base, [peer.source, `regtest=p2p:${closed}`]);
+  for (const line of [
+    "sound block 10",
+    "1 peer showed",
+    `${closed} fails: connection refused`,
+    "about the past",
+  ])
+    expect(stdout).toContain(line);
+  expect(code).toBe(1);
 });

@@ -10,6 +10,8 @@ const TOOLS = onPath("prlimit") && onPath("ps");
 for (const [run, test] of [
   ["sqlite", testWith("prlimit and ps", TOOLS)],
   ["throttled", testWith("prlimit and ps", TOOLS)],
+  ["electrum", testWith("prlimit and ps", TOOLS)],
+  ["peers", testWith("prlimit and ps", TOOLS)],
   ["postgres", testWith("prlimit, ps and PostgreSQL", TOOLS && POSTGRES_PROGRAMS)],
 ]) {
   test(`a short chaos run (${run}) loses and misses nothing`, {

@@ -140,7 +140,7 @@ export function withdrawalLoop(
 ): Loop {
   const { store, clock, signal } = context;
   let tried = { id: 0, at: 0 };
-  let estimatedAt = Number.NEGATIVE_INFINITY;
+  let estimatedAt: Millis | undefined;
 
   async function settle(tx: Tx): Promise<void> {
     await takeLock(tx, "events");
@@ -172,9 +172,13 @@ export function withdrawalLoop(
       // Its spent coins keep their claims, so that it is pending again after a reorg.
       if (!latest?.pending && coins.some(({ holder }) => holder === withdrawalHolder(network)))
         await store.write(settle);
+      // Just after a start, a limited source has more urgent things to answer.
+      const isStored = async () =>
+        (await readSetting(store.db, rateSetting(network))) !== undefined;
+      estimatedAt ??= broadcaster.isLimited && (await isStored()) ? steadyNow(clock) : -Infinity;
       if (coins.length === 0 || steadyNow(clock) - estimatedAt < 10 * MINUTE) return;
       estimatedAt = steadyNow(clock);
-      const rate = await broadcaster.estimate();
+      const rate = await broadcaster.estimate("spare");
       if (rate)
         await store.write((tx) =>
           writeSetting(tx, rateSetting(network), String(Math.max(rate, 1))),

@@ -15,7 +15,7 @@ import type { Rung } from "./ladder.ts";
 import { type Attempt, makeOffer } from "./offers.ts";
 import { type Outcome, recordOutcome } from "./outcomes.ts";
 import type { Danger, LoadRace, Offer, RaceTerms } from "./race-record.ts";
-import { progressOf } from "./timing.ts";
+import { progressOf, SHORTEST_RACE } from "./timing.ts";
 
 /** An accepted attempt is sent again this often, as a source may have been down and fees change. */
 const REPEAT: Millis = 2 * MINUTE;
@@ -158,9 +158,10 @@ export class Race {
     const lost = this.#refusals > 0 || this.#vanished;
     const repeats = txid === this.#answered && (this.#tries > 1 || !lost);
     const { height = 0, knownHeight } = this.#parts.follower();
-    // During a catch-up, races that the unread blocks have decided must not hold up the live ones.
-    const isDecided =
-      height < knownHeight && (this.#seemsOver || (this.#wasOut && deadline < knownHeight));
+    // During a catch-up, one that was accepted before has most likely been mined. Until its last
+    // blocks, it must not hold up those that have never been sent, nor the blocks that would tell.
+    const isClose = deadline >= knownHeight && deadline - knownHeight <= 2 * SHORTEST_RACE;
+    const isDecided = height < knownHeight && (this.#seemsOver || (this.#wasOut && !isClose));
     if (repeats || isDecided || this.#refusals >= PATIENCE) {
       this.#queued = undefined;
       return { queue: "resend", deadline: this.#answeredAt, withdrawn };
@@ -282,7 +283,11 @@ export function estimator({
   return async () => {
     const height = follower().knownHeight;
     const length = ESTIMATE_LASTS[broadcaster.isLimited ? "limited" : "usual"];
-    if (known?.height !== height || !remaining({ ...known, length }, clock.now())) {
+    const lasts = (length: Millis): boolean =>
+      known !== undefined && remaining({ ...known, length }, clock.now()) > 0;
+    // Blocks may come far faster than a limited source can be asked.
+    const isSpared = broadcaster.isLimited && lasts(ESTIMATE_LASTS.usual);
+    if (!known || (!isSpared && (known.height !== height || !lasts(length)))) {
       known = { rate: await broadcaster.estimate("rescue"), from: clock.now(), height };
     }
     return known.rate ?? broadcaster.leastRate;

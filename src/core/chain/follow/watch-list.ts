@@ -28,10 +28,12 @@ export function watchListFor(
 
     async mined({ header, height, minedAt, transactions }, { past }) {
       const block = { hash: header.hash, height };
+      // A live spend is dated by its own block, or a run of new blocks would pass for its absence.
+      const tipHeight = past ? pool.reportedHeight : undefined;
       await report(following, transactions, {
         block,
         minedAt,
-        tipHeight: pool.reportedHeight,
+        tipHeight,
         past,
       });
     },

@@ -125,7 +125,10 @@ class PeerSource implements Source {
     const peers = new PeerSet(
       { ...parts, named, anonymous },
       {
-        joined: (peer) => this.#chain.joined(peer),
+        joined: (peer) => {
+          this.#news?.interrupted();
+          this.#chain.joined(peer);
+        },
         received: (peer, message) => this.#receive(peer, message),
         check: (peer) => this.#chain.check(peer),
       },
