@@ -11,6 +11,7 @@ import { buildTransaction } from "../dist/demo/transactions.js";
 import { outpoint } from "../dist/lib/bitcoin/transaction.js";
 import { crowdOf } from "../testkit/crowd.js";
 import { startNode } from "./alerts.js";
+import { strangers as startPeers } from "./anywhere.js";
 import { asSent, later, madeUpVault, noise, pushOf, started, startTower } from "./rig.js";
 
 const MINUTES = Number(process.env.BENCH_MINUTES ?? 60);
@@ -34,6 +35,9 @@ const HEAVY = {
 
 /** electrs takes in its node's new transactions this often, and mempool's backend more often. */
 const UPDATE_PERIOD = { electrs: 5000, mempool: 2000 };
+
+/** A node announces to an inbound peer this often, on average. */
+const TRICKLE = 5000;
 
 function every(period, action) {
   const timer = setInterval(action, period);
@@ -104,8 +108,21 @@ function practiceNetwork() {
     return Number(new URL((await started(server)).url).port);
   }
 
+  /** Each trickles its announcements in its own time. Returns the source. */
+  async function servePeers(meter) {
+    const { all, source } = await startPeers({ chain, relay: { leastRate: 1 }, manual: true });
+    for (const [n, peer] of all.entries()) every(TRICKLE + 100 * (n - 3), () => peer.publish());
+    const sockets = new Set();
+    every(1000, () => {
+      for (const { socket } of all.flatMap(({ sessions }) => [...sessions])) sockets.add(socket);
+      meter.bytes = [...sockets].reduce((sum, one) => sum + one.bytesRead + one.bytesWritten, 0);
+    });
+    return source;
+  }
+
   return {
     serve,
+    servePeers,
     stranger,
     newVault: () => chain.newVault({ triggers: 60 }),
     burstAround(trigger) {
@@ -219,6 +236,11 @@ export async function mainnetDay(report) {
       limits: { gigabytes: 3, cpu: 2 },
       vault: real.vaults[1],
       sources: async (meter) => [`${await onNode(meter)}&p2p=${await metered(p2pPort, meter)}`],
+    },
+    {
+      name: "Six peers",
+      limits: { gigabytes: 1, cpu: 3 },
+      sources: async (meter) => [await practice.servePeers(meter)],
     },
   ];
   const runs = [];

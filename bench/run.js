@@ -1,6 +1,7 @@
 // `npm run bench` runs every benchmark; `npm run bench -- scanning esplora` runs those named.
 import { cpus } from "node:os";
 import { esplora, ownNode, thousandAtOnce } from "./alerts.js";
+import { electrum, peers } from "./anywhere.js";
 import { racingOnBudget, throttled, weekOff } from "./budgets.js";
 import { cosigner } from "./cosigner.js";
 import { mainnetDay } from "./mainnet-day.js";
@@ -15,6 +16,8 @@ import { bitcoinWallets, evmWallets } from "./wallets.js";
 const ALL = {
   ownNode,
   esplora,
+  electrum,
+  peers,
   thousandAtOnce,
   registering,
   scanning,

@@ -15,8 +15,8 @@ export class ColdWallet {
 
   async prepare() {
     this.savings = this.chain.pay(COLD.script, ...Array(COINS).fill(9000n));
-    this.chain.mine([this.savings]);
     await this.owner.call("wallets", { address: COLD.address, cold: true });
+    this.chain.mine([this.savings]);
     await waitFor(async () => (await this.#balance()) === 9000 * COINS);
   }
 

@@ -112,7 +112,12 @@ testWithOpenssl("a source's certificate is checked, directly and through a proxy
   const trusting = { NODE_EXTRA_CA_CERTS: cert };
   for (const [host, flags, env, outcome] of [
     ["localhost", [], trusting, "sound block"],
-    ["localhost", [], {}, "self-signed certificate"],
+    [
+      "localhost",
+      [],
+      {},
+      "self-signed certificate. To trust it, name its file or its issuer's in NODE_EXTRA_CA_CERTS",
+    ],
     ["source.example", proxy, trusting, "sound block"],
     ["other.example", proxy, trusting, "does not match certificate"],
   ]) {

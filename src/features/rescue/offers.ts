@@ -29,10 +29,12 @@ export interface Market
 export interface Attempt extends Bid<Rung> {
   offer: Offer;
   signedChild: Signed | undefined;
+  /** Set if it could have no child when it was made, because its trigger was unconfirmed. */
+  awaitsTrigger: boolean;
 }
 
 /** Under TRUC, a rescue can have no child while it is itself the child of an unconfirmed trigger. */
-export function mayHaveChild(terms: RaceTerms, rung: Rung): boolean {
+function mayHaveChild(terms: RaceTerms, rung: Rung): boolean {
   return rung.version !== TRUC || terms.trigger_height !== null;
 }
 
@@ -78,7 +80,8 @@ export async function makeOffer(
     txid: offer.child.txid,
     raw: Buffer.from(offer.child.hex, "hex"),
   };
-  return { ...bid, offer, signedChild };
+  const awaitsTrigger = rung.anchor !== undefined && !mayHaveChild(terms, rung);
+  return { ...bid, offer, signedChild, awaitsTrigger };
 }
 
 /** What a child may pay, and from which coins. */

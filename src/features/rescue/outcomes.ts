@@ -3,8 +3,8 @@ import type { Tx } from "../../core/store/store.ts";
 import { rateOf } from "../../lib/bitcoin/fees.ts";
 import { counted } from "../../lib/text.ts";
 import { release } from "../fee-wallet/index.ts";
-import { type Attempt, mayHaveChild } from "./offers.ts";
-import type { Danger, RaceRecord, RaceTerms } from "./race-record.ts";
+import type { Attempt } from "./offers.ts";
+import type { Danger, RaceRecord } from "./race-record.ts";
 import { rounded } from "./summary.ts";
 
 /** What came of an attempt. */
@@ -39,7 +39,7 @@ export async function recordOutcome(
   const nowhere =
     taken === "nothing" && refusal?.kind !== "unreachable" && refusal?.kind !== "known";
   if (nowhere && outcome.child) await release(tx, raceRecord.holder);
-  await raceRecord.warn(dangerOf(raceRecord.terms, outcome));
+  await raceRecord.warn(dangerOf(outcome));
 }
 
 async function recordTaken(raceRecord: RaceRecord, outcome: Outcome): Promise<void> {
@@ -61,10 +61,10 @@ async function recordTaken(raceRecord: RaceRecord, outcome: Outcome): Promise<vo
   await raceRecord.announce({ kind: before ? "bumped" : "broadcast", words, data });
 }
 
-function dangerOf(terms: RaceTerms, outcome: Outcome): Danger | undefined {
+function dangerOf(outcome: Outcome): Danger | undefined {
   const { rung, child, rate, needed, refusal, lasting, atTop } = outcome;
   // Until the trigger confirms, no time is being lost and no child can be sent.
-  if (rung.anchor && !mayHaveChild(terms, rung)) return undefined;
+  if (outcome.awaitsTrigger) return undefined;
   if (outcome.taken !== "all" && !refusal) return undefined;
   if (atTop && refusal?.kind === "unpackaged") {
     const words =

@@ -9,6 +9,7 @@ import { groupBy } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { outpointName, outpointNamed, parseWhole } from "../../lib/bitcoin/transaction.ts";
 import { type Clock, SECOND } from "../../lib/clock.ts";
+import type { Position, Step } from "../../lib/planner/index.ts";
 import { estimator, type LoadRace, Race, type RaceParts, rungOf } from "../rescue/index.ts";
 import { announceTree, warn } from "./announcements.ts";
 import { fundingLoop } from "./funding.ts";
@@ -79,24 +80,32 @@ export class TreeGuard implements ChainListener {
     return { record, doubted: seenIn.hearsay };
   }
 
-  async watched(most: number): Promise<WatchedItem[]> {
+  watched(most: number): Promise<WatchedItem[]> {
+    return this.#coins(most, ({ holdings }) =>
+      holdings.filter(({ spentBy }) => !spentBy?.depth).map(({ coin }) => coin),
+    );
+  }
+
+  /** Spent coins too: only their scripts show when a step confirms, or loses its block. */
+  subscriptions(): Promise<WatchedItem[]> {
+    return this.#coins(Infinity, ({ path }) => path.flatMap(({ step }) => step.coins));
+  }
+
+  async #coins(
+    most: number,
+    coinsAt: (position: Position) => Step["coins"],
+  ): Promise<WatchedItem[]> {
     const { store, secret, network } = this.#parts;
     const trees = attachedTrees(store.db).where("network", "=", network);
     const items: WatchedItem[] = [];
     for (const treeRow of await trees.where("state", "!=", "closed").orderBy("id").execute()) {
       if (items.length >= most) break;
       const { position } = await treePositionOf(store.db, secret, treeRow);
-      for (const { coin, spentBy } of position.holdings) {
-        if (coin.kind !== "cold" && !spentBy?.depth)
-          items.push({ outpoint: outpointNamed(coin.outpoint) });
-      }
+      for (const { kind, outpoint } of coinsAt(position))
+        if (kind !== "cold") items.push({ outpoint: outpointNamed(outpoint) });
       await setImmediate();
     }
     return items.slice(0, most);
-  }
-
-  subscriptions(): Promise<WatchedItem[]> {
-    return this.watched(Number.MAX_SAFE_INTEGER);
   }
 
   async moved(tx: Tx): Promise<void> {

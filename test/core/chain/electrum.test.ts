@@ -253,16 +253,18 @@ test("a cold wallet's past is read, and a spend while the tower was off rings", 
   );
 });
 
-test("a sharded vault that nobody announced opening is pushed to cold", async () => {
-  const { chain, owner, until, settle } = await onElectrum();
+test("a sharded vault is pushed to cold, and seen there though that was mined during a restart", async () => {
+  const { chain, owner, until, settle, stop, start } = await onElectrum();
   const vault = await practiceVault(chain);
   const { id } = await owner.post("trees", vault.file());
   await settle();
-  chain.mine([vault.tx("vault-1/split")]);
-  await until(async () => {
-    if (chain.mempool.size > 0) chain.mine();
-    return (await owner.get(`trees/${id}`)).status === "secured";
-  });
+  chain.broadcast(vault.tx("vault-1/split"));
+  await until(() => chain.mempool.has(vault.tx("split-1/sweep").txid));
+  await settle();
+  await stop();
+  chain.mine();
+  await start();
+  await until(async () => (await owner.get(`trees/${id}`)).status === "secured");
 });
 
 test("the co-signer builds, signs, sends and settles a payment", async () => {

@@ -69,19 +69,22 @@ async function real(specOf) {
 
 /** Each step waits until the server has seen it. */
 async function realElectrumX() {
-  const server = await startElectrumX();
+  // On the test clock, an hour's requests come within a minute.
+  const server = await startElectrumX({ COST_SOFT_LIMIT: "0", COST_HARD_LIMIT: "0" });
+  let highest = 0;
   const backend = onNode(server.node, server.source);
   const indexed = (action) => async (subject) => {
     const result = await action(subject);
-    await server.caughtUp();
+    // It notices a reorg only once the new branch is the longer.
+    if ((await backend.height()) > highest) await server.caughtUp();
+    highest = Math.max(highest, await backend.height());
     return result;
   };
   return {
     ...backend,
     newVault: indexed(backend.newVault),
     newPricedVault: indexed(backend.newPricedVault),
-    // It notices a reorg only once the new branch is the longer.
-    mine: async (txs) => (txs.length > 0 ? indexed(backend.mine)(txs) : backend.mine(txs)),
+    mine: indexed(backend.mine),
     stop: server.stop,
     start: server.start,
   };
