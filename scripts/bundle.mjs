@@ -17,6 +17,7 @@ const BUNDLED = [
   "fastify",
   "fastify-type-provider-zod",
   "kysely",
+  "lru-cache",
   "pino",
   "prom-client",
   "yaml",
