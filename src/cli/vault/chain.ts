@@ -75,7 +75,7 @@ function specsFor(command: Command, network: string): SourceSpec[] {
 }
 
 const noSource = (network: NetworkName): string =>
-  `There is no source for ${network}. Give --source ${network}=node:<url> or ${network}=esplora:<url>`;
+  `There is no source for ${network}. Give --source ${network}=<kind>:<url>, where the kind is node, electrum or esplora`;
 
 /** Opens a network's sources while `work` runs. Throws `missingMessage` if it has none. */
 export async function withSources<T>(

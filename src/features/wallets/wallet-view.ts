@@ -14,8 +14,8 @@ const NOTES = {
   partial:
     "An address of it is too busy for its whole history to be read. Its oldest coins may be missing, and a spend of those would not be seen.",
   coins:
-    "No source could give its history, so only the coins that it held when the watch began are known from before. For the rest, add an Esplora source, or run the node with blockfilterindex=1, and rescan.",
-  none: "No source could give its history or its coins. What it held before the watch began is missing, and a spend of that would not be seen. Add a node or an Esplora source, and rescan.",
+    "No source could give its history, so only the coins that it held when the watch began are known from before. For the rest, add an Electrum or Esplora source, or run the node with blockfilterindex=1, and rescan.",
+  none: "No source could give its history or its coins. What it held before the watch began is missing, and a spend of that would not be seen. Add a node, an Electrum server or Esplora as a source, and rescan.",
   evm: "Its history begins when it was added: EVM nodes keep no index of addresses.",
 };
 

@@ -111,7 +111,7 @@ test.each([
     },
   ],
 ])("a theft that no notification told of rings after %s", async (_, fault) => {
-  const world = await onElectrum();
+  const world = await onElectrum({ patience: 3000 });
   const { chain, phone, server, funded, until, status } = world;
   const [vault] = await funded();
   const theft = unlisted(chain, vault);

@@ -11,8 +11,8 @@ const UNANSWERED_PINGS = 2;
 export interface Link {
   /** Rejects, with the reason, when the connection ends. */
   ended: Promise<never>;
-  /** How many messages have come so far. */
-  heard(): number;
+  /** How many messages have come so far. A link that times its own pings out leaves this out. */
+  heard?(): number;
   ping(): void;
   close(): void;
 }
@@ -59,10 +59,10 @@ async function hold({ clock, signal }: Runtime, link: Link): Promise<void> {
   if (signal.aborted) end();
   const watchdog = async (): Promise<void> => {
     for (let unanswered = 0; unanswered < UNANSWERED_PINGS && !over.signal.aborted; ) {
-      const before = link.heard();
+      const before = link.heard?.();
       link.ping();
       await sleep(clock, PING_PERIOD, over.signal);
-      unanswered = link.heard() === before ? unanswered + 1 : 0;
+      unanswered = link.heard && link.heard() === before ? unanswered + 1 : 0;
     }
     throw new Error("it went silent");
   };

@@ -251,7 +251,7 @@ export class BitcoinSigner implements ChainSigner {
         details.senders.push({ address: (await addressOf(script, this.network)) ?? payee, payee });
       else
         details.whyIncomplete =
-          "no source has the transactions that it spends. That takes Esplora, or a node with txindex=1.";
+          "no source has the transactions that it spends. That takes Electrum, Esplora, or a node with txindex=1.";
     }
     return details;
   }

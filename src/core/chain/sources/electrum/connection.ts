@@ -56,7 +56,7 @@ export class Connection implements Link {
   readonly #pending = new Map<number, Pending>();
   readonly #silence: NodeJS.Timeout;
   #lastId = 0;
-  #heard = 0;
+  #hasSpoken = false;
 
   static async open(
     parts: ConnectionParts,
@@ -114,19 +114,15 @@ export class Connection implements Link {
 
   readonly close = (): void => void this.#socket.destroy(new Error("the connection was closed"));
 
-  heard(): number {
-    return this.#heard;
-  }
-
   ping(): void {
-    // A ping that fails shows in `heard` or in `ended`.
-    this.call("server.ping", []).catch(() => {});
+    // A request that goes unanswered ends the connection, so one that is waiting serves as the ping.
+    if (this.#pending.size === 0) this.call("server.ping", []).catch(() => {});
   }
 
   async #read(): Promise<never> {
     let [pieces, size]: [Buffer[], number] = [[], 0];
     for await (let chunk of this.#socket as AsyncIterable<Buffer>) {
-      this.#heard++;
+      this.#hasSpoken = true;
       for (let end = chunk.indexOf(NEWLINE); end >= 0; end = chunk.indexOf(NEWLINE)) {
         this.#receive(Buffer.concat([...pieces, chunk.subarray(0, end)]).toString());
         [pieces, size, chunk] = [[], 0, chunk.subarray(end + 1)];
@@ -138,7 +134,7 @@ export class Connection implements Link {
       size += chunk.length;
       if (size > LONGEST_LINE) throw new Error("it sent an oversized message");
     }
-    const hint = this.#heard === 0 ? " at once. Is this its port for tcp://, or for ssl://?" : "";
+    const hint = this.#hasSpoken ? "" : " at once. Is this its port for tcp://, or for ssl://?";
     throw new Error(`it hung up${hint}`);
   }
 
