@@ -168,5 +168,10 @@ export function verdictOf(
       ? `It holds ${counted(rescues.armed + trees.armed, "rescue")}.`
       : "No rescue is armed, so you would have to act yourself.",
   ];
+  const limits = health.networks.flatMap(({ limits = [] }) => limits.map(({ text }) => text));
+  if (limits.length > 0) {
+    const headline = "You are protected, with limits";
+    return { tone: "warn", headline, reasons: [...reasons, ...new Set(limits)] };
+  }
   return { tone: "good", headline: "You are protected", reasons };
 }
