@@ -6,10 +6,12 @@ import { expect, test } from "vitest";
 import { createVault, outlineOf, positionOf, toSvg } from "../../src/lib/planner/index.ts";
 import { claim } from "../../testkit/api.ts";
 import { eventually } from "../../testkit/clock.ts";
+import { ElectrumServer } from "../../testkit/electrum-server.js";
 import { DATA, ROOT, testWithData } from "../../testkit/needs.ts";
+import { PracticePeer } from "../../testkit/practice-peer.js";
 import { programStage } from "../../testkit/program.ts";
 import { initFlags, vaultFolder } from "../../testkit/sharded.ts";
-import { answering } from "../../testkit/stage.ts";
+import { answering, started } from "../../testkit/stage.ts";
 import { COLD, coinOf, HOT, optionsOf, PAYER, THIEF } from "../../testkit/wallets.js";
 
 async function fundedFolder(changes = {}) {
@@ -161,6 +163,32 @@ test("info, broadcast and spend follow the coins, and say when something is too 
   esplora.intercept = answering(/outspends/, 500);
   expect(await refused("info")).toMatch(/Cannot see the chain .*HTTP 500/);
   expect(await ok("info", "--offline")).toMatch(/was not asked/);
+});
+
+test("with only an Electrum server, the coins are followed and moved, however long a history is", async () => {
+  const { chain, esplora, env, ok } = await fundedFolder();
+  const server = await started(new ElectrumServer({ chain, relay: esplora.relay }));
+  env.BELFRY_SOURCE = server.source;
+  expect(await ok("info")).toMatch(/vault-1 +9,999,390 sats +in the vault; 1 confirmation/);
+  await ok("broadcast", "release", "-y");
+  chain.mine();
+  expect(await ok("broadcast", "cold", "-y")).toMatch(/Sent split-2\/sweep|Sent vault-2\/cold/);
+  chain.mine();
+  expect(await ok("info")).toMatch(/in cold storage/);
+
+  server.longestHistory = 1;
+  expect(await ok("info")).toMatch(/vault-1 +9,999,390 sats +spent/);
+});
+
+test("peers are not taken to say that a vault is empty, but they carry its push to cold", async () => {
+  const { chain, esplora, env, ok, refused } = await fundedFolder();
+  const peer = await started(new PracticePeer({ chain, relay: esplora.relay }));
+  env.BELFRY_SOURCE = peer.source;
+  expect(await refused("info")).toMatch(/p2p: it cannot be asked where coins are/);
+  expect(await ok("broadcast", "vault-1/cold", "-y")).toMatch(/Sent vault-1\/cold/);
+  expect(chain.mempool.size).toBe(1);
+  const both = ["--source", peer.source, "--source", `regtest=esplora:${esplora.url}`];
+  expect(await ok("info", ...both)).toMatch(/vault-1\/cold/);
 });
 
 test("a burn takes its whole name and a typed word", async () => {

@@ -48,6 +48,10 @@ async function findStep(vault: Vault, name: string, { signed }: Flags): Promise<
   );
 }
 
+/** These go whatever a source reports: it may be wrong, and a node rejects invalid ones. */
+const isSentAnyway = (step: Step): boolean =>
+  step.kind === "funding" || step.kind === "burn" || goesCold(step);
+
 /** The steps to send for a name, given where the coins are. */
 function resolve(
   { tree }: Vault,
@@ -57,9 +61,7 @@ function resolve(
 ): Step[] {
   const taken = position?.path.find(({ step }) => step.txid === named?.txid);
   if (taken && taken.depth !== 0) throw new SetupError(`${taken.step.name} has been sent already.`);
-  // Send these whatever the source reports: it may be wrong, and a node rejects invalid ones.
-  if (named && (taken || named.kind === "funding" || named.kind === "burn" || goesCold(named)))
-    return [named];
+  if (named && (taken || isSentAnyway(named))) return [named];
   if (!position) throw new SetupError(`${source} ${NO_COINS}.`);
   if (meansAllToCold(name)) {
     const pushes = stepsToCold(tree, position);
@@ -138,7 +140,10 @@ export async function broadcast(command: Command, given: string): Promise<void> 
     return console.log(named.raw?.toString("hex"));
   }
   await withChain(command, vault.terms.network, async (chain) => {
-    const steps = resolve(vault, name, named, await chain.locateCoins(vault.tree));
+    const steps =
+      named && isSentAnyway(named) && !chain.canLocateCoins
+        ? [named]
+        : resolve(vault, name, named, await chain.locateCoins(vault.tree));
     await send(command, chain, vault, steps, meansAllToCold(name));
   });
 }

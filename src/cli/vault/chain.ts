@@ -38,6 +38,11 @@ export class Chain {
     this.#broadcaster = new Broadcaster(sources, systemClock);
   }
 
+  /** Peers relay transactions, but cannot be asked about the past. */
+  get canLocateCoins(): boolean {
+    return this.sources.some(({ unspent, outspends }) => unspent ?? outspends);
+  }
+
   /** Where a tree's coins are, according to the first source that answers. */
   async locateCoins(tree: Tree): Promise<ChainView> {
     const failures: string[] = [];

@@ -13,7 +13,7 @@ interface Source {
   tip(): Promise<{ height: number; syncingTo?: number | undefined }>;
   unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
   locate?(txid: string): Promise<Located | undefined>;
-  outspends?(txid: string): Promise<(Located | undefined)[]>;
+  outspends?(txid: string, vouts: number[]): Promise<(Located | undefined)[]>;
 }
 
 /** Follows the coins down from the funding, with one request for each transaction on the way. */
@@ -29,7 +29,8 @@ async function movesFromOutspends(
   const moves: Move[] = [{ txid: tree.funding.txid, spends: [], depth: depthOf(funded.block) }];
   const taken = new Set([tree.funding]);
   for (const { txid, coins } of taken) {
-    const outspends = (await source.outspends?.(txid)) ?? [];
+    const vouts = coins.map(({ outpoint }) => voutOf(outpoint));
+    const outspends = (await source.outspends?.(txid, vouts)) ?? [];
     for (const coin of coins) {
       const spend = outspends[voutOf(coin.outpoint)];
       if (!spend) continue;
@@ -78,6 +79,7 @@ export async function survey(
   tree: Tree,
   source: Source,
 ): Promise<{ height: number; position: Position | undefined }> {
+  if (!source.unspent && !source.outspends) throw new Error("it cannot be asked where coins are");
   const { height, syncingTo } = await source.tip();
   if (syncingTo !== undefined)
     throw new Error(`it is still syncing, at block ${height} of ${syncingTo}`);

@@ -7,6 +7,7 @@ import { reviewPsbt } from "../../../src/features/cosigner/client/psbt-review.ts
 import { requireFeeWithin, requireMatch } from "../../../src/features/cosigner/client/review.ts";
 import { readSheet } from "../../../src/features/cosigner/recovery-sheet.ts";
 import { HOUR } from "../../../src/lib/clock.ts";
+import { ElectrumServer } from "../../../testkit/electrum-server.js";
 import {
   BACKUP,
   guardedTower,
@@ -21,6 +22,7 @@ import {
 import { needPackages, startNode, testWithNode } from "../../../testkit/node.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
 import { spend } from "../../../testkit/regtest.js";
+import { started, tempFolder } from "../../../testkit/stage.ts";
 import { cosigningProgram } from "../../../testkit/wallet-commands.ts";
 
 /** Has the node pay each address a million sats. */
@@ -191,6 +193,27 @@ testWithNode("on a node: so is p2tr, and Core reads the sheet's descriptors", as
     .rpc("getblock", await node.rpc("getblockhash", 131), 2)
     .then(({ tx }) => tx[1]);
   expect(vout[1].scriptPubKey.address).toBe(address);
+});
+
+test("a wallet is recovered through an Electrum server alone", async () => {
+  const { chain, esplora, owner, wallet, stop } = await guardedTower([400_000n, 600_000n]);
+  const cwd = tempFolder();
+  const files = {
+    sheet: JSON.stringify(await owner.get(`${wallet.path}/recovery-sheet`)),
+    "user-key": USER.master.privateExtendedKey,
+    "backup-key": BACKUP.master.privateExtendedKey,
+  };
+  for (const [name, content] of Object.entries(files)) writeFileSync(join(cwd, name), content);
+  await stop();
+  const server = await started(new ElectrumServer({ chain, relay: esplora.relay }));
+  const flags = [
+    ...Object.keys(files).flatMap((name) => [`--${name}`, name]),
+    ...["--to", OTHER.address, "--source", server.source, "--fee-rate", "2", "--gap", "5", "--yes"],
+  ];
+  const { code, stdout, stderr } = await runToEnd(["wallet", "recover", ...flags], { cwd });
+  expect([code, stderr]).toEqual([0, expect.stringContaining("Found 2 coins")]);
+  const [sweep] = chain.mempool.values();
+  expect([stdout, sweep.spends.length]).toEqual([`Transaction: ${sweep.txid}\n`, 2]);
 });
 
 test("the signing command believes only the sheet and the transaction", async () => {

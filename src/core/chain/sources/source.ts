@@ -194,9 +194,10 @@ export interface Source extends BlockSource {
   mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
   /** From a node: each output's confirmations, or undefined if it is not among the unspent. */
   unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
-  /** From a server with an index: where a transaction is, and what has spent each of its outputs. */
+  /** From a server with an index: where a transaction is. */
   locate?(txid: Hash): Promise<TxLocation | undefined>;
-  outspends?(txid: Hash): Promise<(TxLocation | undefined)[]>;
+  /** What has spent a transaction's outputs, by their index. Any beyond `vouts` may be left out. */
+  outspends?(txid: Hash, vouts: number[]): Promise<(TxLocation | undefined)[]>;
   /** Pushes news, reconnecting as needed, until the tower stops. */
   listen?(news: News, watchList: WatchList): Promise<void>;
   /** The lowest fee rate that is being relayed, in sat/vB, from a source that has no estimate. */

@@ -197,9 +197,13 @@ export class ElectrumApi {
     } catch (error) {
       if (!isTooLarge(error)) throw error;
     }
-    const coins = await ask(coinsSchema, "listunspent").catch(noneIfRefused);
+    const coins = await this.coins(script, urgency).catch(noneIfRefused);
     const pending = await ask(entriesSchema, "get_mempool").catch(noneIfRefused);
     return { entries: entriesOf([...coins, ...pending]), isWhole: false };
+  }
+
+  coins(script: ScriptHash, urgency: Urgency): Promise<z.infer<typeof coinsSchema>> {
+    return this.call(coinsSchema, urgency, "blockchain.scripthash.listunspent", script);
   }
 
   /** The entry of a script's history that spends one of its coins. */
@@ -215,8 +219,7 @@ export class ElectrumApi {
       (entry) => entry !== made && (!made || rankOf(entry) >= rankOf(made)),
     );
     if (later.length > FEW_ENTRIES) {
-      const method = "blockchain.scripthash.listunspent";
-      const coins = await this.call(coinsSchema, urgency, method, script).catch(noneIfRefused);
+      const coins = await this.coins(script, urgency).catch(noneIfRefused);
       if (coins.some(({ tx_hash, tx_pos }) => tx_hash === txid && tx_pos === vout))
         return undefined;
     }

@@ -187,15 +187,12 @@ class ElectrumSource implements Source {
     return entry && this.#locationOf(entry, "live");
   }
 
-  async outspends(txid: Hash): Promise<(TxLocation | undefined)[]> {
-    const maker = await this.#api.contentsOf(txid, "live");
-    if (!maker) throw new Error("it does not know the transaction");
+  async outspends(txid: Hash, vouts: number[]): Promise<(TxLocation | undefined)[]> {
     const spends: (TxLocation | undefined)[] = [];
-    for (const vout of outputsOf(maker.stripped).keys()) {
+    for (const vout of vouts) {
       const spender = await this.#spenderOf(outpoint(txid, vout), "live");
-      spends.push(
-        typeof spender === "object" ? await this.#locationOf(spender, "live") : undefined,
-      );
+      if (spender === "unknown") spends[vout] = await this.#spendWithoutHistory(txid, vout);
+      else if (spender) spends[vout] = await this.#locationOf(spender, "live");
     }
     return spends;
   }
@@ -306,6 +303,15 @@ class ElectrumSource implements Source {
     const history = await this.#api.history(script, urgency);
     const spender = await this.#api.spenderIn(history, script, coin, urgency);
     return spender ?? (history.isWhole ? undefined : "unknown");
+  }
+
+  /** With no history to search, a script's coins still show whether one is spent, but not by what. */
+  async #spendWithoutHistory(txid: Hash, vout: number): Promise<TxLocation | undefined> {
+    const script = await this.#api.scriptOfCoin(outpoint(txid, vout), "live");
+    if (!script) throw new Error("it does not know the transaction");
+    const coins = await this.#api.coins(script, "live");
+    const isThere = coins.some(({ tx_hash, tx_pos }) => tx_hash === txid && tx_pos === vout);
+    return isThere ? undefined : { txid: null, block: undefined };
   }
 
   async #entryOf(txid: Hash, urgency: Urgency): Promise<HistoryEntry | undefined> {
