@@ -22,6 +22,8 @@ export class ElectrumServer extends ChainServer {
   losesNews = false;
   /** Sees each result, and may return another. */
   alter = (_method, result) => result;
+  /** Sees each request, and may return a promise that its answer waits for. */
+  delay = (_method, _params) => undefined;
   #cost = { spent: 0, at: 0 };
   #seen = "";
   /** Whatever was ever in a block or the mempool: each transaction, and the scripts that it touches. */
@@ -91,8 +93,13 @@ export class ElectrumServer extends ChainServer {
     if (session.tip && session.tip !== this.chain.tip)
       send("blockchain.headers.subscribe", this.#tip(session));
     for (const script of touched) {
-      if (!session.statuses.has(script) || this.#entries(script).length > this.longestHistory)
+      if (!session.statuses.has(script)) continue;
+      // ElectrumX ends the subscription of a history that outgrows its limit, with an empty status.
+      if (this.#entries(script).length > this.longestHistory) {
+        session.statuses.delete(script);
+        send("blockchain.scripthash.subscribe", script, null);
         continue;
+      }
       const status = this.#status(script);
       if (status !== session.statuses.get(script))
         send("blockchain.scripthash.subscribe", script, status);
@@ -100,12 +107,14 @@ export class ElectrumServer extends ChainServer {
     }
   }
 
-  #serve(session, line) {
+  async #serve(session, line) {
     const reply = (id, outcome) =>
       session.socket.write(`${JSON.stringify({ jsonrpc: "2.0", id, ...outcome })}\n`);
     if (!line.startsWith("{")) return session.socket.destroy();
     const { id, method, params } = JSON.parse(line);
     this.requests.push([method, ...params]);
+    const delay = this.delay(method, params);
+    if (delay) await delay;
     try {
       this.#charge();
       if (!session.protocol && method !== "server.version")

@@ -45,6 +45,8 @@ export class PracticePeer extends ChainServer {
   withholdsBlocks = false;
   tampers = false;
   isBlackHole = false;
+  /** An echo announces every txid that it is asked for, and has none of them. */
+  echoes = false;
   /** Made-up transactions, which it gives when asked. */
   #forged = new Map();
   #mempool = new Set();
@@ -163,6 +165,7 @@ export class PracticePeer extends ChainServer {
     const hash = hashOf(item.subarray(4));
     this.asked.push(hash);
     if (item[0] !== BLOCK) {
+      if (this.echoes) return this.#announce({ send }, [hash]);
       const tx = this.chain.mempool.get(hash) ?? this.#forged.get(hash);
       return tx ? send("tx", tx.raw) : send("notfound", listOf([item]));
     }

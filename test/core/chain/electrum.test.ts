@@ -1,5 +1,6 @@
 // A tower whose only source is an Electrum server.
 import { expect, test } from "vitest";
+import { scriptHashOf } from "../../../src/core/chain/sources/electrum/api.ts";
 import { parseSourceSpec } from "../../../src/core/chain/sources/spec.ts";
 import { newRescuable } from "../../../src/demo/index.ts";
 import { buildTransaction } from "../../../src/demo/transactions.ts";
@@ -41,6 +42,7 @@ async function onElectrum({
 }
 
 const unlisted = (chain, { commitment }) => chain.spend(outpoint(commitment.txid, 0));
+const scriptOf = ({ commitment }) => scriptHashOf(parseWhole(commitment.raw).outputs[0].script);
 const latestAlert = async (owner) => (await owner.get("vault-alerts")).alerts[0];
 
 test("an unlisted spend rings from the mempool, and is followed out of it and into a block", async () => {
@@ -159,8 +161,6 @@ test("a history that is too large is said, and its vault's triggers and mempool 
     const [{ script }] = parseWhole(commitment.raw).outputs;
     chain.mine([1, 2, 3, 4].map(() => chain.pay(script, 600n)));
   }
-  server.publish();
-  server.hangUp();
   await until(async () => /history of 2 watched scripts as too large/.test(await problems()));
   const warned = async () =>
     (await owner.get("vaults")).vaults.filter(({ limits }) => /too large/.test(limits.join()));
@@ -173,6 +173,68 @@ test("a history that is too large is said, and its vault's triggers and mempool 
   const theft = unlisted(chain, pending);
   chain.broadcast(theft);
   expect((await phone.nextPush()).data.txid).toBe(theft.txid);
+});
+
+test("a coin that leaves a history that is too large, with no spend seen, is said on its vault", async () => {
+  const { chain, owner, server, funded, until, problems, stop, start } = await onElectrum();
+  server.longestHistory = 3;
+  const [vault] = await funded(2);
+  const [{ script }] = parseWhole(vault.commitment.raw).outputs;
+  await stop();
+  chain.mine([unlisted(chain, vault), ...[1, 2, 3].map(() => chain.pay(script, 600n))]);
+  await start();
+  await until(async () => /1 watched coin is no longer unspent/.test(await problems()));
+  const warned = async () =>
+    (await owner.get("vaults")).vaults.find(({ limits }) => /no longer/.test(limits.join()));
+  expect((await until(warned)).outpoints).toEqual([`${vault.commitment.txid}:0`]);
+});
+
+test("a script that the server never answers for is said, and blinds Belfry to no other", async () => {
+  const world = await onElectrum({ patience: 500 });
+  const { chain, phone, server, funded, until, problems, status } = world;
+  const [stuck, ...others] = await funded(4);
+  server.delay = (_, [script]) => script === scriptOf(stuck) && new Promise(() => {});
+  server.hangUp();
+  await until(async () => /history of 1 watched script as too large/.test(await problems()));
+  const theft = unlisted(chain, others[2]);
+  chain.mine([theft]);
+  expect((await phone.nextPush()).data.txid).toBe(theft.txid);
+  await until(async () => (await status()).scannedHeight === chain.height);
+  chain.mine([stuck.triggers[2]]);
+  expect((await phone.nextPush()).data.txid).toBe(stuck.triggers[2].txid);
+});
+
+test("a history that is slow to come holds up no other vault's alert", async () => {
+  const { chain, phone, server, funded, until, asked } = await onElectrum({ patience: 600_000 });
+  const [slow, other] = await funded(2);
+  let release;
+  const held = new Promise((resolve) => {
+    release = resolve;
+  });
+  server.delay = (_, [script]) => script === scriptOf(slow) && held;
+  const before = asked("get_history");
+  chain.broadcast(slow.trigger);
+  await until(() => asked("get_history") > before);
+  chain.broadcast(other.trigger);
+  expect((await phone.nextPush()).data.txid).toBe(other.trigger.txid);
+  release();
+  expect((await phone.nextPush()).data.txid).toBe(slow.trigger.txid);
+});
+
+test("a coin that the server could not show at first is said, and does not queue behind the triggers", async () => {
+  const { chain, phone, owner, server, until } = await onElectrum();
+  await phone.register([chain.newVault({ triggers: 900 })], {}, { commitment: undefined });
+  const vault = chain.newVault();
+  chain.mine([vault.commitment]);
+  server.alter = (_, result) => (result === vault.commitment.raw.toString("hex") ? "" : result);
+  await phone.watch(vault);
+  const limits = async () =>
+    (await owner.get("vaults")).vaults.find(({ outpoints }) => outpoints.length > 0).limits.join();
+  await until(async () => /has not shown the transaction that made/.test(await limits()));
+  server.alter = (_, result) => result;
+  server.requests.length = 0;
+  await until(async () => (await limits()) === "");
+  expect(server.requests.length).toBeLessThan(300);
 });
 
 test("a server that hangs up for our cost is asked more slowly, and nothing is lost", async () => {

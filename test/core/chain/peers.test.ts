@@ -1,7 +1,8 @@
 // A tower whose only source is Bitcoin's own network. Each stand-in peer has a /16 of loopback.
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { parseSourceSpec } from "../../../src/core/chain/sources/spec.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
+import { authorise, SERVICE } from "../../../testkit/commitments.ts";
 import { guardedTower, to } from "../../../testkit/guarded.ts";
 import { frameOf, PracticePeer } from "../../../testkit/practice-peer.js";
 import { rescueTower } from "../../../testkit/rescue.ts";
@@ -37,7 +38,7 @@ async function onPeers({
   const world = await open({ sources, polled: false, ...options });
   const connected = () => peers.filter(({ sessions }) => sessions.size > 0);
   await world.until(() => connected().length >= Math.min(new Set(groups).size, 6));
-  const vault = await world.phone.watch(world.chain.newVault());
+  const vault = await world.phone.watch(world.chain.newVault({ payTo: SERVICE }));
   await world.settle();
   const theft = world.chain.spend(outpoint(vault.commitment.txid, 0));
   const timesAsked = (hash) =>
@@ -84,6 +85,34 @@ test("nor does it hurry a rescue past its owner", async () => {
   await until(() => timesAsked(invented.txid) > 0);
   await quiet();
   expect([(await vault.read()).opening.state, chain.mempool.size]).toEqual(["waiting", 0]);
+});
+
+test("nor does it prove a trigger to spend a commitment", async () => {
+  const { chain, phone, peers, until, timesAsked, quiet } = await onPeers({
+    withCommitments: true,
+    before: ({ folder }) => authorise(folder),
+  });
+  const vault = chain.newVault({ payTo: SERVICE });
+  const invented = chain.spend(outpoint(vault.commitment.txid, 0));
+  await phone.watch({ ...vault, triggers: [invented] });
+  await quiet();
+  peers[1].forge(invented);
+  await until(() => timesAsked(invented.txid) > 0);
+  await quiet();
+  expect(phone.pushes).toEqual([]);
+  peers[2].forge(invented);
+  expect((await phone.nextPush()).data.txid).toBe(invented.txid);
+});
+
+test("a peer that sends filler in place of a block is not waited for", async () => {
+  const { chain, phone, peers, theft } = await onPeers({ patience: 3000 });
+  const [session] = peers[0].sessions;
+  peers[0].mute = true;
+  const filler = setInterval(() => peers[0].say("filler", Buffer.alloc(20_000)), 50);
+  onTestFinished(() => clearInterval(filler));
+  chain.mine([theft]);
+  expect((await phone.nextPush()).data.txid).toBe(theft.txid);
+  expect(peers[0].sessions.has(session)).toBe(true);
 });
 
 test("a named peer's word is enough", async () => {
@@ -170,6 +199,25 @@ test("a rescue counts as sent only when a peer that did not get it from us annou
   await until(() => chain.mempool.has(vault.rescues[0].txid));
   chain.mine();
   await vault.reaches("rescued");
+});
+
+test("nor when a stranger only repeats the txid that we asked it for", async () => {
+  const { chain, peers, armed } = await onPeers({ patience: 3000 });
+  const vault = await armed({}, { policy: "immediate" });
+  chain.mine([vault.trigger]);
+  for (const peer of peers) Object.assign(peer, { isBlackHole: true, echoes: true });
+  await vault.step("rescue.rejected");
+  expect(await vault.steps()).not.toContain("rescue.broadcast");
+});
+
+test("a lone stranger does not set a rescue's fee", async () => {
+  const { chain, peers, armed, fund, until, settle } = await onPeers({ groups: [1] });
+  await fund(1_000_000n);
+  peers[0].say("feefilter", Buffer.from(BigUint64Array.of(5_000_000n).buffer));
+  await settle();
+  const vault = await armed({ rates: [1, 50, 400] }, { policy: "immediate" });
+  chain.mine([vault.trigger]);
+  expect(await until(() => peers[0].sent[0])).toBe(vault.rescues[0].txid);
 });
 
 test("a rescue pays what most peers ask for relay, and a parent without a fee goes with its child", async () => {

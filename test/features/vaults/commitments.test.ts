@@ -1,21 +1,9 @@
-import { join } from "node:path";
-import { DatabaseSync } from "@photostructure/sqlite";
-import { address, networks } from "bitcoinjs-lib";
+import { networks } from "bitcoinjs-lib";
 import { expect, test } from "vitest";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
+import { authorise, SERVICE } from "../../../testkit/commitments.ts";
 import { answering } from "../../../testkit/stage.ts";
 import { startTower } from "../../../testkit/tower.ts";
-
-const SERVICE = Buffer.from(`0014${"ab".repeat(20)}`, "hex");
-
-function authorise(folder, script = SERVICE, file = "regtest", network = networks.regtest) {
-  const db = new DatabaseSync(join(folder, `${file}.sqlite`));
-  db.exec("create table if not exists addresses (address text primary key, created_at timestamp)");
-  db.prepare("insert into addresses (address) values (?)").run(
-    address.fromOutputScript(script, network),
-  );
-  db.close();
-}
 
 const paidTower = (options = {}) =>
   startTower({ withCommitments: true, before: ({ folder }) => authorise(folder), ...options });

@@ -20,6 +20,7 @@ import { checkProofOfWork } from "../../../../lib/bitcoin/work.ts";
 import type { Urgency } from "../../../net/scheduler.ts";
 import type { ProvenBlock, Tip } from "../source.ts";
 import { Connection, type ConnectionParts, Refused } from "./connection.ts";
+import { HeavyScripts } from "./heavy-scripts.ts";
 
 /** ElectrumX's codes for "you have cost too much", after which it hangs up, and for "too busy". */
 const THROTTLED = [-101, -102];
@@ -59,6 +60,8 @@ export interface HistoryEntry {
 export interface History {
   entries: HistoryEntry[];
   isWhole: boolean;
+  /** For one that is not whole: its unspent coins as `txid:vout`, if the server gives those. */
+  unspent?: string[] | undefined;
 }
 
 export type FetchedTx = ScannedTx & { stripped: Buffer; raw: Buffer };
@@ -82,11 +85,13 @@ export class ElectrumApi {
     maxSize: 4_000_000,
     sizeCalculation: ({ raw }) => 2 * raw.length + 500,
   });
+  readonly #heavy: HeavyScripts;
   #connection: Promise<Connection> | undefined;
 
   constructor(parts: ConnectionParts, network: Network) {
     this.#parts = parts;
     this.#network = network;
+    this.#heavy = new HeavyScripts(parts.clock);
   }
 
   /** The open connection, or a new one. */
@@ -113,7 +118,7 @@ export class ElectrumApi {
     for (let tries = 1; ; tries++) {
       const permit = await gate.enter(urgency, signal);
       try {
-        const parsed = schema.safeParse(await (await this.connection()).call(method, params));
+        const parsed = schema.safeParse(await this.#request(method, params));
         if (!parsed.success) throw new MalformedError(`its reply to ${method} makes no sense`);
         permit.served();
         return parsed.data;
@@ -197,9 +202,10 @@ export class ElectrumApi {
     } catch (error) {
       if (!isTooLarge(error)) throw error;
     }
-    const coins = await this.coins(script, urgency).catch(noneIfRefused);
-    const pending = await ask(entriesSchema, "get_mempool").catch(noneIfRefused);
-    return { entries: entriesOf([...coins, ...pending]), isWhole: false };
+    const coins = await this.coins(script, urgency).catch(unlessRefused);
+    const pending = await ask(entriesSchema, "get_mempool").catch(unlessRefused);
+    const unspent = coins?.map(({ tx_hash, tx_pos }) => `${tx_hash}:${tx_pos}`);
+    return { entries: entriesOf([...(coins ?? []), ...(pending ?? [])]), isWhole: false, unspent };
   }
 
   coins(script: ScriptHash, urgency: Urgency): Promise<z.infer<typeof coinsSchema>> {
@@ -219,8 +225,8 @@ export class ElectrumApi {
       (entry) => entry !== made && (!made || rankOf(entry) >= rankOf(made)),
     );
     if (later.length > FEW_ENTRIES) {
-      const coins = await this.coins(script, urgency).catch(noneIfRefused);
-      if (coins.some(({ tx_hash, tx_pos }) => tx_hash === txid && tx_pos === vout))
+      const coins = await this.coins(script, urgency).catch(unlessRefused);
+      if (coins?.some(({ tx_hash, tx_pos }) => tx_hash === txid && tx_pos === vout))
         return undefined;
     }
     for (const entry of later) {
@@ -259,6 +265,13 @@ export class ElectrumApi {
     return this.proveIn(await this.headerAt(height, urgency), height, txids, urgency);
   }
 
+  async #request(method: string, params: unknown[]): Promise<unknown> {
+    const connection = await this.connection();
+    const request = (): Promise<unknown> => connection.call(method, params);
+    const isOfScript = method.startsWith("blockchain.scripthash.");
+    return isOfScript ? this.#heavy.ask(method, String(params[0]), request) : request();
+  }
+
   #keepHeader(hex: string): Buffer {
     const bytes = Buffer.from(hex, "hex");
     this.#headers.set(parseHeader(bytes).hash, bytes);
@@ -279,7 +292,6 @@ function entriesOf(listed: z.infer<typeof entriesSchema>): HistoryEntry[] {
   return [...new Map(entries).values()].sort((a, b) => rankOf(a) - rankOf(b));
 }
 
-function noneIfRefused(error: unknown): never[] {
-  if (error instanceof Refused) return [];
-  throw error;
+function unlessRefused(error: unknown): undefined {
+  if (!(error instanceof Refused)) throw error;
 }

@@ -1,6 +1,7 @@
 import { isIP, type Socket } from "node:net";
 import { connect as startTls } from "node:tls";
 import { z } from "zod";
+import type { Millis } from "../../../../lib/clock.ts";
 import { oneLine } from "../../../../lib/text.ts";
 import { bareHost } from "../../../net/address.ts";
 import type { ServerParts } from "../kind.ts";
@@ -8,6 +9,9 @@ import type { Link } from "../link.ts";
 
 /** The longest history that ElectrumX gives, and the largest transaction in hex, take 8 MB. */
 const LONGEST_LINE = 16_000_000;
+
+/** While other replies keep coming, one request may take this many times the usual patience. */
+const MOST_PATIENCE = 4;
 
 const PROTOCOLS = ["1.4", "1.6"];
 
@@ -35,6 +39,9 @@ export class Refused extends Error {
   }
 }
 
+/** A reply was overdue or oversized, which ends the connection. Any waiting request may be the cause. */
+export class Unanswered extends Error {}
+
 interface Pending {
   method: string;
   resolve(result: unknown): void;
@@ -55,6 +62,7 @@ export class Connection implements Link {
   readonly #notified: (method: string, params: unknown) => void;
   readonly #pending = new Map<number, Pending>();
   readonly #silence: NodeJS.Timeout;
+  readonly #longestWait: Millis;
   #lastId = 0;
   #hasSpoken = false;
 
@@ -87,8 +95,9 @@ export class Connection implements Link {
   ) {
     this.#socket = socket;
     this.#notified = notified;
+    this.#longestWait = MOST_PATIENCE * outbound.patience;
     this.#silence = setTimeout(() => {
-      if (this.#pending.size > 0) socket.destroy(new Error("no reply in time"));
+      if (this.#pending.size > 0) this.#giveUp();
     }, outbound.patience).unref();
     signal.addEventListener("abort", this.close);
     if (signal.aborted) this.close();
@@ -109,7 +118,10 @@ export class Connection implements Link {
     if (this.#pending.size === 0) this.#silence.refresh();
     const id = ++this.#lastId;
     this.#socket.write(`${JSON.stringify({ jsonrpc: "2.0", id, method, params })}\n`);
-    return new Promise((resolve, reject) => this.#pending.set(id, { method, resolve, reject }));
+    const deadline = setTimeout(() => this.#giveUp(), this.#longestWait).unref();
+    return new Promise((resolve, reject) =>
+      this.#pending.set(id, { method, resolve, reject }),
+    ).finally(() => clearTimeout(deadline));
   }
 
   readonly close = (): void => void this.#socket.destroy(new Error("the connection was closed"));
@@ -117,6 +129,10 @@ export class Connection implements Link {
   ping(): void {
     // A request that goes unanswered ends the connection, so one that is waiting serves as the ping.
     if (this.#pending.size === 0) this.call("server.ping", []).catch(() => {});
+  }
+
+  #giveUp(): void {
+    this.#socket.destroy(new Unanswered("no reply in time"));
   }
 
   async #read(): Promise<never> {
@@ -132,7 +148,7 @@ export class Connection implements Link {
       this.#silence.refresh();
       pieces.push(chunk);
       size += chunk.length;
-      if (size > LONGEST_LINE) throw new Error("it sent an oversized message");
+      if (size > LONGEST_LINE) throw new Unanswered("it sent an oversized message");
     }
     const hint = this.#hasSpoken ? "" : " at once. Is this its port for tcp://, or for ssl://?";
     throw new Error(`it hung up${hint}`);

@@ -14,15 +14,20 @@ const ADVICE = "Add a source of another kind.";
 export interface Backlog {
   /** Transactions that the server does not know, and that are asked after in turn. */
   polled: number;
+  /** Watched coins whose transaction the server has not shown, as `txid:vout`. */
+  unshownCoins: string[];
   /** Scripts whose history the server refuses, and the watched coins that they hold. */
   tooLarge: number;
   coinsOfTooLarge: string[];
+  /** Those of them that are no longer unspent. */
+  goneCoins: string[];
   badlyAnswered: number;
   isListWhole: boolean;
 }
 
 export function limitsOf(backlog: Backlog): Limit[] {
-  const { polled, tooLarge, coinsOfTooLarge, badlyAnswered, isListWhole } = backlog;
+  const { polled, tooLarge, unshownCoins, coinsOfTooLarge, goneCoins, badlyAnswered, isListWhole } =
+    backlog;
   const seconds = Math.ceil(polled / POLLS_A_SECOND / 10) * 10;
   const isSlow = seconds * SECOND > LONGEST_ROUND;
   const round = seconds > 120 ? counted(Math.ceil(seconds / 60), "minute") : `${seconds} s`;
@@ -33,9 +38,20 @@ export function limitsOf(backlog: Backlog): Limit[] {
       isProblem: isSlow,
       vaults: "with bare triggers",
     },
+    unshownCoins.length > 0 && {
+      kind: "unshown coins",
+      text: `The Electrum server has not shown the transaction that made ${counted(unshownCoins.length, "watched coin")}. Belfry keeps asking, and sees a spend only after that.`,
+      vaults: unshownCoins,
+    },
+    goneCoins.length > 0 && {
+      kind: "unnamed spends",
+      text: `${counted(goneCoins.length, "watched coin")} ${goneCoins.length === 1 ? "is" : "are"} no longer unspent, and the Electrum server cannot show the spend. Check that vault at once.`,
+      isProblem: true,
+      vaults: goneCoins,
+    },
     tooLarge > 0 && {
       kind: "long histories",
-      text: `The Electrum server refuses the history of ${counted(tooLarge, "watched script")} as too large. A spend from there that is mined within 30 s is missed, unless it is a listed trigger. ${ADVICE}`,
+      text: `The Electrum server refuses the history of ${counted(tooLarge, "watched script")} as too large. A spend from there rings only if it is a listed trigger, or is in the mempool when Belfry next looks. ${ADVICE}`,
       isProblem: true,
       vaults: coinsOfTooLarge,
     },

@@ -54,6 +54,8 @@ interface Script {
   /** Each txid's height, as last reported. Undefined before the first read. */
   heights?: Map<Hash, number | undefined>;
   trouble?: "too large" | "bad answer" | undefined;
+  /** While its history is too large: the watched coins that are not among its unspent ones. */
+  gone?: string[];
   isBeingRead?: boolean;
 }
 
@@ -71,13 +73,18 @@ export class Subscriptions {
   readonly #list: WatchList;
   readonly #watches = new Map<string, Watch>();
   readonly #scripts = new Map<ScriptHash, Script>();
-  /** The queues of work. `#unknown` has the watches whose transaction the server lacks. */
+  /**
+   * The queues of work. `#unknown` has the watches whose transaction the server lacks, and `#refused`
+   * the coins for which it gave no usable answer.
+   */
   readonly #unresolved = new Set<Watch>();
   readonly #unsubscribed = new Set<Script>();
   readonly #notified = new Set<Script>();
   readonly #unknown = new Set<Watch>();
+  readonly #refused = new Set<Watch>();
   readonly #loops: Record<"list" | "backlog" | "news" | "poll" | "reread", Loop>;
   #underway = 0;
+  #onNotice = (): void => {};
   #waiting: { resolve(): void; reject(error: unknown): void }[] = [];
   #lastList: { at: Millis; took: Millis; height: number; isWhole: boolean } | undefined;
   #listIsStale = true;
@@ -116,9 +123,11 @@ export class Subscriptions {
     const [hash = "", status] = noticeSchema.safeParse(params).data ?? [];
     const script = this.#scripts.get(hash);
     if (!script) return;
-    script.status = status;
-    this.#notified.add(script);
-    this.#loops.news.wake();
+    // An empty status is also how ElectrumX ends the subscription of a history that grew too large.
+    script.status = status ?? undefined;
+    (status === null ? this.#unsubscribed : this.#notified).add(script);
+    this.#loops[status === null ? "backlog" : "news"].wake();
+    this.#onNotice();
   }
 
   disconnected(): void {
@@ -150,8 +159,10 @@ export class Subscriptions {
     const tooLarge = this.#troubled("too large");
     return {
       polled: this.#unknown.size,
+      unshownCoins: coinsOf({ watches: [...this.#unknown, ...this.#refused] }).map(outpointName),
       tooLarge: tooLarge.length,
       coinsOfTooLarge: tooLarge.flatMap(coinsOf).map(outpointName),
+      goneCoins: tooLarge.flatMap(({ gone = [] }) => gone),
       badlyAnswered: this.#troubled("bad answer").length,
       isListWhole: this.#lastList?.isWhole ?? true,
     };
@@ -181,10 +192,14 @@ export class Subscriptions {
     for (const { resolve, reject } of this.#waiting.splice(0)) error ? reject(error) : resolve();
   }
 
-  /** Works on some of a queue side by side. Those whose work throws go back into it. */
-  async #take<T>(queue: Set<T>, most: number, work: (one: T) => Promise<void>): Promise<void> {
+  #take<T>(queue: Set<T>, most: number, work: (one: T) => Promise<void>): Promise<void> {
     const taken: T[] = [];
     for (const one of queue) if (taken.push(one) === most) break;
+    return this.#work(queue, taken, work);
+  }
+
+  /** Works on some of a queue side by side. Those whose work throws go back into it. */
+  async #work<T>(queue: Set<T>, taken: T[], work: (one: T) => Promise<void>): Promise<void> {
     for (const one of taken) queue.delete(one);
     // Polling never ends, so no block waits for it.
     const weight = queue === this.#unknown ? 0 : 1;
@@ -211,7 +226,7 @@ export class Subscriptions {
     const from = Math.min(height, last?.height ?? height) - OVERLAP;
     for (const item of items) this.#keep(item, from, at);
     for (const [name, watch] of isWhole ? this.#watches : []) {
-      const isPolled = this.#unknown.has(watch);
+      const isPolled = this.#unknown.has(watch) || this.#refused.has(watch);
       if (at - watch.listedAt > (isPolled ? 0 : LINGER)) this.#forget(name, watch);
     }
     // What a failing feature could not list will need its history from here.
@@ -233,7 +248,8 @@ export class Subscriptions {
   #forget(name: string, watch: Watch): void {
     const { script } = watch;
     this.#watches.delete(name);
-    for (const queue of [this.#unknown, this.#unresolved, script?.watches]) queue?.delete(watch);
+    for (const queue of [this.#unknown, this.#refused, this.#unresolved, script?.watches])
+      queue?.delete(watch);
     if (!script || script.watches.size > 0) return;
     this.#scripts.delete(script.hash);
     for (const queue of [this.#unsubscribed, this.#notified]) queue.delete(script);
@@ -254,9 +270,12 @@ export class Subscriptions {
   async #resolve(watch: Watch): Promise<void> {
     const hash = await this.#scriptFor(watch.item).catch((error: unknown) => {
       if (!isBadAnswer(error)) throw error;
+      return null;
     });
     if (this.#watches.get(nameOfItem(watch.item)) !== watch) return;
-    if (!hash) return void this.#unknown.add(watch);
+    this.#refused.delete(watch);
+    const isRefusedCoin = hash === null && "outpoint" in watch.item;
+    if (!hash) return void (isRefusedCoin ? this.#refused : this.#unknown).add(watch);
     const script = this.#scripts.get(hash) ?? { hash, watches: new Set(), unexamined: new Set() };
     this.#scripts.set(hash, script);
     watch.script = script;
@@ -286,16 +305,33 @@ export class Subscriptions {
     await this.#read(script, "check", status);
   }
 
-  async #readNotified(): Promise<"again" | undefined> {
-    await this.#take(this.#notified, AT_ONCE, (script) =>
-      this.#read(script, "block", script.status),
-    );
-    const isReady = ({ isBeingRead }: Script): boolean => !isBeingRead;
-    return [...this.#notified].some(isReady) ? "again" : undefined;
+  /** Each read begins as soon as it can, so that one busy script holds up no other's alert. */
+  async #readNotified(): Promise<undefined> {
+    const reads = new Set<Promise<unknown>>();
+    const failures: unknown[] = [];
+    do {
+      for (const script of failures.length === 0 ? this.#notified : []) {
+        if (reads.size === AT_ONCE) break;
+        if (script.isBeingRead) continue;
+        const read = this.#work(this.#notified, [script], () =>
+          this.#read(script, "block", script.status),
+        )
+          .catch((error: unknown) => failures.push(error))
+          .finally(() => reads.delete(read));
+        reads.add(read);
+      }
+      if (reads.size === 0) break;
+      const notice = new Promise<void>((resolve) => {
+        this.#onNotice = resolve;
+      });
+      await Promise.race([notice, ...reads]);
+    } while (reads.size + this.#notified.size > 0);
+    if (failures.length > 0) throw failures[0];
   }
 
   async #rereadTroubled(): Promise<undefined> {
     for (const script of this.#scripts.values()) if (script.trouble) this.#unsubscribed.add(script);
+    for (const watch of this.#refused) this.#unresolved.add(watch);
     this.#loops.backlog.wake();
   }
 
@@ -306,13 +342,15 @@ export class Subscriptions {
     // Until this has worked, any status counts as a change.
     script.status = undefined;
     try {
-      const history =
+      const history: History =
         status === null
           ? { entries: [], isWhole: true }
           : await this.#api.history(script.hash, urgency);
       await this.#report(script, history, urgency);
       if (script.status === undefined) script.status = status;
       this.#listIsStale ||= !history.isWhole && coinsOf(script).length > 0;
+      const coins = coinsOf(script).map(outpointName);
+      script.gone = coins.filter((coin) => history.unspent?.includes(coin) === false);
       if (!history.isWhole) script.trouble = "too large";
       else if (status !== undefined) script.trouble = undefined;
     } catch (error) {
@@ -375,6 +413,6 @@ export class Subscriptions {
   }
 }
 
-function coinsOf({ watches }: Script): Outpoint[] {
+function coinsOf({ watches }: { watches: Iterable<Watch> }): Outpoint[] {
   return [...watches].flatMap(({ item }) => ("outpoint" in item ? [item.outpoint] : []));
 }

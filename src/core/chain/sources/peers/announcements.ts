@@ -47,14 +47,10 @@ export class Announcements {
     this.#entered = entered;
   }
 
-  /** Its bytes, whoever vouches for it. */
-  bytesOf(txid: Hash): Buffer | undefined {
-    const body = this.#bodies.peek(txid);
-    return body === undefined ? undefined : Buffer.from(body, "latin1");
-  }
-
-  isWitnessed(txid: Hash): boolean {
-    return this.#announced.peek(txid)?.isWitnessed ?? false;
+  /** A transaction's bytes, once they count. */
+  witnessed(txid: Hash): Buffer | undefined {
+    const body = this.#announced.peek(txid)?.isWitnessed && this.#bodies.peek(txid);
+    return body ? Buffer.from(body, "latin1") : undefined;
   }
 
   announcedBy(peer: Peer, txids: Hash[]): void {

@@ -181,12 +181,12 @@ class PeerSource implements Source {
   /** Only one that was announced lately. To ask for any other would tell a peer what is watched. */
   async transaction(txid: Hash): Promise<Buffer | undefined> {
     await this.#best();
-    return this.#announcements?.bytesOf(txid);
+    return this.#announcements?.witnessed(txid);
   }
 
   async mempoolTransactions(txids: Hash[]): Promise<ScannedTx[]> {
     return txids.flatMap((txid) => {
-      const bytes = this.#announcements?.isWitnessed(txid) && this.#announcements.bytesOf(txid);
+      const bytes = this.#announcements?.witnessed(txid);
       return bytes ? [scanTransaction(bytes)] : [];
     });
   }
@@ -200,6 +200,7 @@ class PeerSource implements Source {
 
   /** The lower median, so that one peer cannot make a rescue overpay. */
   leastRate(): number | undefined {
+    if (this.#lacksWitness) return undefined;
     const rates = this.#peers.all.map(({ leastRate }) => leastRate).sort((a, b) => a - b);
     return rates[Math.floor((rates.length - 1) / 2)] || undefined;
   }
@@ -286,12 +287,12 @@ class PeerSource implements Source {
     else if (command === "block") this.#chain.receiveBlock(payload);
     else if (command === "inv") {
       const { txids, hasBlock } = parseInventory(payload);
-      const genuine = txids.filter((txid) => this.#relay.shownBy(peer, txid));
+      const genuine = txids.filter((txid) => this.#relay.announcedBy(peer, txid));
       if (genuine.length > 0) this.#announcements?.announcedBy(peer, genuine);
       if (hasBlock) this.#chain.blockAnnounced(peer);
     } else if (command === "tx") {
       const { txid } = scanTransaction(payload);
-      this.#relay.shownBy(peer, txid);
+      if (this.#relay.shownBy(peer, txid)) this.#announcements?.announcedBy(peer, [txid]);
       this.#announcements?.received(txid, payload);
     } else this.#serve(peer, message);
   }

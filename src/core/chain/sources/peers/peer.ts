@@ -120,13 +120,18 @@ export class Peer implements Link {
     if (message) this.send(message.command, message.payload);
     this.send("ping", nonce);
     const period: Millis = this.#parts.outbound.patience / CHECKS;
-    let [checks, idleChecks, read] = [0, 0, this.#socket.bytesRead];
+    let [checks, idleChecks, read, isLate] = [0, 0, this.#socket.bytesRead, false];
     const watchdog = setInterval(() => {
       const isIdle = this.#socket.bytesRead - read < LEAST_PROGRESS;
       read = this.#socket.bytesRead;
-      if (isIdle) this.isSlow = true;
-      if (isIdle && ++idleChecks === 1) onSlow();
-      if (idleChecks >= CHECKS || ++checks >= MOST_CHECKS) this.drop("it stalls");
+      checks++;
+      if (isIdle) idleChecks++;
+      // Its bytes may be filler, so they keep the connection open but make nobody wait for long.
+      if (!isLate && (isIdle || checks >= CHECKS)) {
+        [isLate, this.isSlow] = [true, true];
+        onSlow();
+      }
+      if (idleChecks >= CHECKS || checks >= MOST_CHECKS) this.drop("it stalls");
     }, period);
     return new Promise((resolve) => {
       this.#requests.set(nonce.toString("hex"), (answered) => {

@@ -33,7 +33,8 @@ export interface RelayParts {
 
 /**
  * Broadcasts through peers. No peer says why it refuses a transaction, or even that it does. So one
- * counts as relayed only when a peer that did not get it from us announces it, or gives it when asked.
+ * counts as relayed only when a peer that did not get it from us has it. A stranger has to show that
+ * by sending it, since we tell it the txid when we ask.
  */
 export class Relay {
   readonly #parts: RelayParts;
@@ -79,10 +80,18 @@ export class Relay {
     }
   }
 
-  /** Notes that a peer has a transaction. Returns false if it may only be echoing ours. */
+  /** Returns whether the announcement can be believed as it stands. */
+  announcedBy(peer: Peer, txid: Hash): boolean {
+    if (!this.#outgoing.has(txid)) return true;
+    if (this.#parts.peers.isNamed(peer)) return this.shownBy(peer, txid);
+    peer.send("getdata", getData("tx", [txid]).payload);
+    return false;
+  }
+
+  /** Notes that a peer has a transaction. Returns whether it is ours, and came by another way. */
   shownBy(peer: Peer, txid: Hash): boolean {
     const outgoing = this.#outgoing.peek(txid);
-    if (!outgoing) return true;
+    if (!outgoing) return false;
     if (!this.#parts.peers.isNamed(peer) && outgoing.told.has(groupOf(peer.address))) return false;
     for (const { last, senders, relayed, finish } of this.#attempts) {
       if (senders.has(peer)) continue;
