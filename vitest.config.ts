@@ -3,9 +3,9 @@ import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
 const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mempool commitments
-  cosigner-crash cosigner-rules cosigner-spends delivery electrum events evm-sources evm-wallets
-  failing-features fee-wallet following gas health heavy-requests idle-networks incidents lasting
-  limited-sources machines model node notify peers pool protocol pruning rescue-arming rescue-policies
+  cosigner-crash cosigner-rules cosigner-spends delivery drill electrum events evm-sources evm-wallets
+  failing-features fee-wallet following gas health heavy-requests idle-networks incidents lasting leaving
+  limited-sources machines model node notify peers pool protection protocol pruning rescue-arming rescue-policies
   rescue-race rescue-sources rewind-import safe safe-program screening sealed source-contract stream throttling
   tracker trees upgrade vault-api wallet-model wallet-node webhooks`;
 

@@ -44,8 +44,9 @@ import {
   Metrics,
   Reports,
 } from "./features/health/index.ts";
+import { drillTopics, type ProtectionOptions, protection } from "./features/protection/index.ts";
 import { rescueResponder, rescues } from "./features/rescue/index.ts";
-import { treeOver, trees } from "./features/trees/index.ts";
+import { missingFeeCoins, treeOver, trees, treeVaultsAmong } from "./features/trees/index.ts";
 import { type Responder, vaults, vaultTopics } from "./features/vaults/index.ts";
 import { firstWalletOn, wallets } from "./features/wallets/index.ts";
 import { webhooks } from "./features/webhooks/index.ts";
@@ -71,10 +72,16 @@ const FEATURES = [
   cosigner,
   gasStations,
   health,
+  protection,
   dashboard,
 ];
 
-export interface Config extends Location, ServerOptions, OutboundOptions, Services {
+export interface Config
+  extends Location,
+    ServerOptions,
+    OutboundOptions,
+    Services,
+    ProtectionOptions {
   port: number;
   host?: string | undefined;
   secretKey?: Buffer | undefined;
@@ -146,7 +153,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const audit = new Audit({ secret, clock });
   const channels = new Channels({ ...config, routes, clock, secret, signal: cutOff.signal });
   const responder = responderOn(runtime);
-  // The features fill these two in, and some of them need the results.
+  // These fill up as the features are opened, and some features need the results.
+  const features: Feature[] = [];
   const [alertKinds, standingProblems]: [AlertKind[], string[]] = [[], []];
   const alerts = setUpAlerts({ ...runtime, store, secret, audit }, alertKinds);
   let url = "";
@@ -166,19 +174,21 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     channels,
     responder,
     hasGuardedWallets,
+    missingFeeCoins,
     walletDeleted: stopTopUps,
     ringOpen: alerts.ringOpen,
     standingProblems,
+    features,
     publicUrl,
   };
   const metrics = new Metrics(parts);
   const { alertDelivered } = metrics;
   const expo = { url: config.expoUrl, accessToken: config.expoAccessToken };
   const service = new Expo({ ...expo, outbound: routes.usual, signal: cutOff.signal }, parts);
-  const pusher = new Pusher({ ...parts, service, topics: vaultTopics, alertDelivered });
+  const topics = { ...vaultTopics, ...drillTopics };
+  const pusher = new Pusher({ ...parts, service, topics, alertDelivered });
   const endpointSender = new EndpointSender({ ...parts, alertDelivered });
 
-  const features: Feature[] = [];
   const [firstWallet, limited] = [firstWalletOn(parts), config.rateLimit > 0];
   for (const open of FEATURES) {
     const feature = await open({ ...parts, routes, metrics, endpointSender, firstWallet, limited });
@@ -256,5 +266,9 @@ function responderOn(runtime: Runtime): Responder {
   return {
     ...rescues,
     armedFor: async (db, id) => (await rescues.armedFor(db, id)) ?? treeOver(db, id),
+    armedAmong: async (db, ids) => [
+      ...(await rescues.armedAmong(db, ids)),
+      ...(await treeVaultsAmong(db, ids)),
+    ],
   };
 }

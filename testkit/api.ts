@@ -69,7 +69,7 @@ export const withKey = (tower, apiKey) => new Client(tower, { "x-api-key": apiKe
 async function signedIn(tower, { token, ...welcome }) {
   // As the dashboard calls, so that polling spends no plan's quota.
   const client = new Client(tower, { authorization: `Bearer ${token}`, "x-dashboard": "1" });
-  return Object.assign(client, welcome, await client.get("me"));
+  return Object.assign(client, welcome, { token }, await client.get("me"));
 }
 
 export async function claim(world, link = world.tower.setupLink) {
@@ -88,4 +88,12 @@ export async function invite(admin, guest, role) {
   await admin.post("members", { email: guest.email, role });
   const { workspaceId } = admin;
   return Object.assign(guest.with({ "x-workspace-id": String(workspaceId) }), { workspaceId });
+}
+
+/** Gives a client a new session. */
+export async function signInAgain(client) {
+  const body = { email: client.email, password: PASSWORD };
+  const { token } = await new Client(client.tower).post("auth/login", body);
+  client.token = token;
+  client.headers.authorization = `Bearer ${token}`;
 }

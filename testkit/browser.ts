@@ -21,18 +21,31 @@ export async function openPage(options = {}) {
   onTestFinished(() => browser.close());
   const page = await browser.newPage({ viewport: { width: 1200, height: 800 }, ...options });
   const faults = [];
-  page.setDefaultTimeout(60_000);
+  page.setDefaultTimeout(Number(process.env.TEST_PATIENCE ?? 60_000));
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (line) => /Content.Security/i.test(line.text()) && faults.push(line.text()));
   page.on("request", (request) => {
     if (!/^(http:\/\/127\.0\.0\.1:|data:)/.test(request.url())) faults.push(request.url());
   });
-  page.on("dialog", (dialog) => dialog.accept());
+  page.on("dialog", (dialog) => {
+    page.questions.push(dialog.message());
+    return page.agrees ? dialog.accept() : dialog.dismiss();
+  });
   return Object.assign(page, {
     faults,
+    /** What the page has asked, and what it is answered. */
+    questions: [],
+    agrees: true,
     shows: (text) => page.getByText(text).first().waitFor(),
     push: (name) => page.getByRole("button", { name, exact: true }).first().click(),
+    /** On a narrow screen the menu is folded. */
+    async openMenu() {
+      await page.locator(".shell").waitFor();
+      const button = page.getByRole("button", { name: "Menu", expanded: false });
+      if (await button.isVisible()) await button.click();
+    },
     async visit(name) {
+      await page.openMenu();
       await page.getByRole("navigation").getByRole("link", { name, exact: true }).click();
       await page.getByRole("heading", { level: 1, name }).waitFor();
     },

@@ -255,6 +255,7 @@ export class ElectrumServer extends ChainServer {
   }
 
   #broadcastPackage(hexes) {
+    if (hexes.length === 0) throw refusal(1, "Array must contain between 1 and 25 transactions.");
     const report = this.relay.admitPackage(
       ...hexes.map((hex) => practiceTxOf(Buffer.from(hex, "hex"))),
     );

@@ -52,6 +52,8 @@ export async function startTower(options = {}) {
         expoUrl: new URL(stage.expo.url),
         trustProxy: 0,
         rateLimit: 0,
+        // Its questions to the sources would upset the tests that count requests.
+        checkPeriod: "never",
         ...config,
         ...changes,
         sources: (changes.sources ?? specs).map(parseSourceSpec).map((spec) => ({

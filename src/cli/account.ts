@@ -46,13 +46,19 @@ export async function account(data: Data, given: string, options: AccountOptions
       const known = await findAccount(tx.db, email);
       if (!known) {
         const owner = !(await findOwner(tx.db));
-        const { apiKey } = await createAccount(tx, parts, { email, passwordHash, owner, actor });
+        const made = await createAccount(tx, parts, {
+          email,
+          passwordHash,
+          owner,
+          actor,
+          withKey: true,
+        });
         const description = owner
           ? "the tower's owner, who sees everything"
           : "with a workspace of its own";
         return [
           `Made ${email}, ${description}, in ${describeLocation(data)}.`,
-          `API key: ${apiKey}`,
+          `API key: ${made.firstKey?.apiKey}`,
         ];
       }
       await resetAccount(tx, parts, known, { passwordHash, revokeKeys, actor });

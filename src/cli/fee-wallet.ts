@@ -37,6 +37,11 @@ export async function showWallets(tower: TowerClient, { network }: WalletOptions
     console.log(
       `${wallet.network}\n  Address  ${address}\n  Balance  ${sats(balance)} in ${counted(coins, "confirmed coin")}`,
     );
+    if (wallet.incoming !== "0") console.log(`  Incoming ${sats(wallet.incoming)}, unconfirmed`);
+    if (wallet.missingCoins > 0)
+      console.log(
+        `  Missing  ${sats(wallet.missing)}, in ${counted(wallet.missingCoins, "more coin")}, to cover every budget`,
+      );
     if (reserved !== "0") console.log(`  In use   ${sats(reserved)}`);
     if (withdrawal)
       console.log(

@@ -47,6 +47,7 @@ const FLAGS: [flags: string, help: string][] = [
   ["--screening-list <file>", "hold payments to guarded wallets from the addresses in this file"],
   ["--screening-url <url>", "hold those that this webhook objects to"],
   ["--allow-private-targets", "let every account send webhooks to addresses that are not public"],
+  ["--drill-every <days>", "send the owner's channels a drill this often"],
   ["--heartbeat-url <url>", "ping this each minute while all is well"],
   ["--metrics-token <token>", "serve /metrics to whoever bears this, instead of to loopback"],
   [

@@ -7,7 +7,7 @@ import { SetupError } from "../lib/errors.ts";
 import type { AccountOptions } from "./account.ts";
 import { addTowerOptions } from "./flags.ts";
 import { readData, readLocation, readPort, readTowerUrl } from "./places.ts";
-import { addRescueCommands } from "./rescue-commands.ts";
+import { addRescueCommands, client, remote } from "./rescue-commands.ts";
 import { addVaultCommands } from "./vault/commands.ts";
 import { addWalletCommands } from "./wallet/commands.ts";
 
@@ -58,13 +58,27 @@ program
     process.exitCode = (await (await import("./doctor.ts")).doctor(config, sendTest)) ? 0 : 1;
   });
 
-program
-  .command("status [url]")
-  .description("say how a running tower is; by default the one at --port or on --db-folder")
-  .allowExcessArguments(false)
-  .action(async (given?: string) => {
-    const url = readTowerUrl(program, process.env, given);
-    process.exitCode = (await (await import("./status.ts")).status(url)) ? 0 : 1;
+remote(program.command("status [url]"))
+  .description(
+    "show a running tower's health and checks; by default the one at --port or on --db-folder",
+  )
+  .action(async (given: string | undefined, _, command: Command) => {
+    if (given) command.setOptionValueWithSource("tower", given, "cli");
+    const url = readTowerUrl(program, process.env, command.opts().tower);
+    process.exitCode = (await (await import("./status.ts")).status(url, () => client(command)))
+      ? 0
+      : 1;
+  });
+
+remote(program.command("drill"))
+  .description("make every check afresh, and send a drill's message to every channel")
+  .option("--phones", "also push to the phones that have registered vaults")
+  .option("--wait [minutes]", "also wait for a person to answer the message (default: 10 minutes)")
+  .option("--json", "print {checks: […]}")
+  .action(async (options, command: Command) => {
+    process.exitCode = (await (await import("./drill.ts")).drill(await client(command), options))
+      ? 0
+      : 1;
   });
 
 program

@@ -10,6 +10,7 @@ import { DEFAULT_EXPO_URL } from "../core/delivery/defaults.ts";
 import { BILLING_CHAIN, type BillingTerms } from "../features/billing/index.ts";
 import type { CosignerOptions } from "../features/cosigner/index.ts";
 import { toUnits } from "../lib/amounts.ts";
+import { DAY, type Millis } from "../lib/clock.ts";
 import { reasonOf, SetupError } from "../lib/errors.ts";
 import { addressProblem, type Hex } from "../lib/evm/addresses.ts";
 import { decodeText } from "../lib/text.ts";
@@ -68,6 +69,11 @@ function parseDepth(text: string): number {
   throw new SetupError("it must be at least 1");
 }
 
+function parseDays(text: string): Millis {
+  if (/^\d{1,3}(\.\d+)?$/.test(text) && Number(text) > 0) return Math.ceil(Number(text) * DAY);
+  throw new SetupError("it must be a number of days, above zero, such as 30");
+}
+
 /** Undefined while billing is off. */
 function readBilling(settings: Settings, sources: SourceSpec[]): BillingTerms | undefined {
   const recipient = settings.value("billing-address", parseAddress);
@@ -111,6 +117,7 @@ export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Prom
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),
     expoAccessToken: settings.value("expo-access-token", parseToken),
     heartbeatUrl: settings.value("heartbeat-url", parseHttpUrl),
+    drillEvery: settings.value("drill-every", parseDays),
     metricsToken: settings.value("metrics-token", parseToken),
     trustProxy: settings.value("trust-proxy", parseTrustProxy) ?? 0,
     rateLimit: settings.value("rate-limit", wholeNumber(1e9)) ?? DEFAULT_RATE_LIMIT,

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { readData } from "./places.ts";
 
-const client = async (command: Command) =>
+export const client = async (command: Command) =>
   new (await import("./tower-client.ts")).TowerClient(command, process.env);
 const wallet = () => import("./fee-wallet.ts");
 
@@ -17,7 +17,9 @@ export function remote(command: Command): Command {
 
 /** Adds `rescue` and `fee-wallet`, which call the API of a running tower. */
 export function addRescueCommands(program: Command): void {
-  const rescue = remote(program.command("rescue")).description("arm and list rescue files");
+  const rescue = remote(program.command("rescue")).description(
+    "arm rescue files, and stand them down or send them",
+  );
   rescue
     .command("add <file>")
     .description("arm the file that the Rewind app's Delegate exports")
@@ -34,6 +36,33 @@ export function addRescueCommands(program: Command): void {
     .description("show what is armed, and how each stands")
     .action(async (_, command: Command) =>
       (await import("./rescue.ts")).listRescues(await client(command)),
+    );
+  rescue
+    .command("stand-down <name-or-id>")
+    .description("say that the opening is yours, or if there is none, that the next one is")
+    .option("--hours <hours>", "how long to expect the next one (default: 24)")
+    .action(async (which: string, options, command: Command) =>
+      (await import("./rescue.ts")).standDown(await client(command), which, options),
+    );
+  rescue
+    .command("resume <name-or-id>")
+    .description("take a stand-down back")
+    .option("--yes", "do not ask")
+    .action(async (which: string, options, command: Command) =>
+      (await import("./rescue.ts")).resume(await client(command), which, options),
+    );
+  rescue
+    .command("send <name-or-id>")
+    .description("send the rescue of a vault that is being opened now, whatever its policy")
+    .option("--yes", "do not ask")
+    .action(async (which: string, options, command: Command) =>
+      (await import("./rescue.ts")).send(await client(command), which, options),
+    );
+  rescue
+    .command("budget <name-or-id> <sats>")
+    .description("set the most that the fee wallet pays for it")
+    .action(async (which: string, sats: string, _, command: Command) =>
+      (await import("./rescue.ts")).setBudget(await client(command), which, sats),
     );
 
   const fees = remote(program.command("fee-wallet"))

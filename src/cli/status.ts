@@ -4,9 +4,11 @@ import { jsonOf, Outbound } from "../core/net/outbound.ts";
 import type { Health } from "../features/health/index.ts";
 import { MINUTE, type Millis, SECOND } from "../lib/clock.ts";
 import { reasonOf, SetupError } from "../lib/errors.ts";
+import { showProtection } from "./checks.ts";
+import type { TowerClient } from "./tower-client.ts";
 
-/** Prints a running tower's health. Returns whether all is well. */
-export async function status(url: URL): Promise<boolean> {
+/** Prints a running tower's health, and its checks if it lets us in. Returns whether it is healthy. */
+export async function status(url: URL, signIn: () => Promise<TowerClient>): Promise<boolean> {
   const health = await fetchHealth(url);
   const ago = (at: Millis | null): string =>
     at === null ? "never" : `${duration(health.timestamp - at)} ago`;
@@ -33,6 +35,14 @@ export async function status(url: URL): Promise<boolean> {
   }
   if (health.events.length > 0) console.log("");
   for (const { title, at } of health.events) console.log(`${ago(at)}: ${title}.`);
+  try {
+    await showProtection(await signIn());
+  } catch (error) {
+    if (!(error instanceof SetupError)) throw error;
+    console.log(
+      `\nWhether your coins are protected is not known. ${error.message.replace("--tower needs", "That takes")}`,
+    );
+  }
   return healthy;
 }
 

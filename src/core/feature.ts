@@ -8,6 +8,8 @@ import type { ChainListener, EvmBatch } from "./chain/listeners.ts";
 import type { Source } from "./chain/sources/source.ts";
 import type { Subscription, Unconfirmed } from "./chain/tracker/mempool.ts";
 import type { Server } from "./http/server.ts";
+import type { Check } from "./protection/check.ts";
+import type { Findings, Party, Scope } from "./protection/scope.ts";
 import type { Loop } from "./scheduler/loop.ts";
 import type { Pruner } from "./store/prune.ts";
 import type { Context, Db } from "./store/store.ts";
@@ -47,10 +49,15 @@ export interface Feature {
   /** Its events that remind until they are answered. */
   alerts?: AlertKind[];
 
+  /** Its checks of whether a party's coins are protected. */
+  protection?(scope: Scope): Promise<Findings>;
+  /** The checks that are made only in a drill. They change nothing. */
+  rehearse?(party: Party): Promise<Check[]>;
+
   /** Background work for every instance. */
   workers?(): Loop[];
   /** Background work for one instance at a time. `post` completes "This instance is the one to …". */
-  leaderWorker?: { post: string; run(context: Context): Promise<unknown> };
+  leaderWorker?: { post: string; run(context: Context): Promise<unknown> } | undefined;
   pruners?: Pruner[];
 
   onBitcoin?(chain: BitcoinChain): ChainListener | undefined;

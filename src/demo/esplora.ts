@@ -9,6 +9,8 @@ import { PracticeRelay } from "./relay.ts";
 import { type Answer, StandIn } from "./stand-in.ts";
 import type { PracticeBlock } from "./transactions.ts";
 
+const EMPTY_PACKAGE = { code: -8, message: "Array must contain between 1 and 25 transactions." };
+
 /** The part of Esplora's API that Belfry uses, answering as electrs does. */
 export class PracticeEsplora extends StandIn {
   chain: PracticeChain;
@@ -32,6 +34,8 @@ export class PracticeEsplora extends StandIn {
     const parse = (hex: string): WholeTx => parseWhole(Buffer.from(hex, "hex"));
     if (path === "/txs/package" && this.relay.takesPackages) {
       const [parent, child] = JSON.parse(body).map(parse);
+      if (!parent)
+        return { status: 400, body: `submitpackage RPC error: ${JSON.stringify(EMPTY_PACKAGE)}` };
       return { status: 200, body: this.relay.admitPackage(parent, child) };
     }
     if (path !== "/tx") return { status: 404, body: "Not found" };

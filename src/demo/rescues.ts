@@ -1,11 +1,31 @@
 import { gzipSync } from "node:zlib";
+import { SigHash, Transaction } from "@scure/btc-signer";
+import { hash160 } from "@scure/btc-signer/utils.js";
+import { pointFromScalar, sign } from "tiny-secp256k1";
 import { PAY_TO_ANCHOR } from "../lib/bitcoin/anchors.ts";
+import { toScriptSignature } from "../lib/bitcoin/ecdsa.ts";
 import { feeAt } from "../lib/bitcoin/fees.ts";
+import { LENIENT } from "../lib/bitcoin/psbt.ts";
 import { type Output, outpoint, parseWhole } from "../lib/bitcoin/transaction.ts";
 import type { PracticeChain, PracticeVault } from "./chain.ts";
 import { buildTransaction, type PracticeTx } from "./transactions.ts";
 
 const COLD = Buffer.concat([Buffer.of(0, 20), Buffer.alloc(20, 0xc0)]);
+
+/** Anyone may know it: it signs only on the practice chain. */
+const RESCUE_KEY = Buffer.alloc(32, 7);
+const RESCUE_PUBLIC_KEY = Buffer.from(pointFromScalar(RESCUE_KEY) as Uint8Array);
+
+const SIGNATURE_SIZE = 72;
+
+/** Every signature has the same size, so that a rescue's fee can be set before it is signed. */
+function signatureOf({ raw }: PracticeTx, script: Buffer, sats: bigint): Buffer {
+  const digest = Transaction.fromRaw(raw, LENIENT).preimageWitnessV0(0, script, SigHash.ALL, sats);
+  for (let tries = 0; ; tries++) {
+    const signature = toScriptSignature(sign(digest, RESCUE_KEY, Buffer.alloc(32, tries)));
+    if (signature.length === SIGNATURE_SIZE) return signature;
+  }
+}
 
 export interface PracticeRescue extends PracticeTx {
   fee: bigint;
@@ -39,7 +59,10 @@ function delayedScript(lockBlocks: number): Buffer {
   );
   const delay =
     lockBlocks <= 16 ? Buffer.of(0x50 + lockBlocks) : Buffer.of(digits.length, ...digits);
-  const [hot, panic] = ["02".padEnd(66, "a"), "b".repeat(40)];
+  const [hot, panic] = [
+    "02".padEnd(66, "a"),
+    Buffer.from(hash160(RESCUE_PUBLIC_KEY)).toString("hex"),
+  ];
   return Buffer.from(`21${hot}ac6476a914${panic}88ac67${delay.toString("hex")}b268`, "hex");
 }
 
@@ -59,28 +82,22 @@ export function newRescuable(chain: PracticeChain, options: RescuableOptions = {
       [{ sats: sats - 200n * BigInt(n + 1), script }],
     ),
   );
-  const witness = [
-    Buffer.alloc(72, 1),
-    Buffer.alloc(33, 2),
-    Buffer.of(),
-    delayedScript(lockBlocks),
-  ];
+  const lock = delayedScript(lockBlocks);
   const ladderOf = ({ txid, raw }: PracticeTx): PracticeRescue[] => {
     const [coin] = parseWhole(raw).outputs as [Output];
-    const paying = (fee: bigint): PracticeTx => {
+    const paying = (fee: bigint, signature: Buffer = Buffer.alloc(SIGNATURE_SIZE)): PracticeTx => {
       const anchor = anchored ? [{ sats: fee === 0n ? 0n : 330n, script: PAY_TO_ANCHOR }] : [];
       const cold = { sats: coin.sats - fee - (anchor[0]?.sats ?? 0n), script: COLD };
       return buildTransaction([outpoint(txid, 0)], [cold, ...anchor], {
-        witness,
+        witness: [signature, RESCUE_PUBLIC_KEY, Buffer.of(), lock],
         version: fee === 0n ? 3 : 2,
       });
     };
     const { vsize } = parseWhole(paying(0n).raw);
-    return rates.map((feeRate) => ({
-      ...paying(feeAt(feeRate, vsize)),
-      fee: feeAt(feeRate, vsize),
-      feeRate,
-    }));
+    return rates.map((feeRate) => {
+      const fee = feeAt(feeRate, vsize);
+      return { ...paying(fee, signatureOf(paying(fee), lock, coin.sats)), fee, feeRate };
+    });
   };
   const ladders = Object.fromEntries(triggers.map((trigger) => [trigger.txid, ladderOf(trigger)]));
   const trigger = triggers[0] as PracticeTx;

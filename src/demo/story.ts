@@ -39,7 +39,9 @@ export async function tellStory(demo: Demo): Promise<void> {
   say(
     `   You give Belfry its rescue file: ${rescue.rescueCount} signed ways to your cold address.`,
   );
-  const outpoints = [`${chain.newVault().commitment.txid}:0`];
+  const second = chain.newVault();
+  chain.mine([second.commitment]);
+  const outpoints = [`${second.commitment.txid}:0`];
   await owner.post("vaults", { network: "regtest", name: "Inheritance", outpoints });
   const events = ["vault.*", "rescue.*", "tower.*"];
   await owner.post("webhooks", { url: `${pager.url}/pager`, events, description: "Pager" });

@@ -51,8 +51,12 @@ export function useList<Row>(path: string, field: string): Listed<Row> {
     path + cursor,
   );
   const next = data?.nextCursor;
+  const isEmptied = cursor !== "" && data?.[field]?.length === 0;
+  useEffect(() => {
+    if (isEmptied) setTrail({ path, cursors: cursors.slice(0, -1) });
+  }, [isEmptied, cursor]);
   return {
-    data: data?.[field],
+    data: isEmptied ? undefined : data?.[field],
     error,
     newer: cursor ? () => setTrail({ path, cursors: cursors.slice(0, -1) }) : undefined,
     older: next ? () => setTrail({ path, cursors: [...cursors, next] }) : undefined,

@@ -46,3 +46,5 @@ export function unitsOf(typed: string, decimals: number): string {
   if (whole && fraction.length <= decimals) return whole + fraction.padEnd(decimals, "0");
   throw new Error(`Write the amount as 1.5, with at most ${decimals} decimals.`);
 }
+
+export const sats = (amount: string | number): string => counted(Number(amount), "sat");

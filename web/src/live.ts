@@ -1,7 +1,7 @@
 import { credentials } from "./api.ts";
 import { Observable } from "./observable.ts";
 
-/** A flood of events must not use up the rate limit that a phone at the same address shares. */
+/** A flood of events must not use up the rate limit. */
 const SHORTEST_GAP = 2000;
 
 /** Health and deliveries change without an event. */

@@ -1,5 +1,5 @@
 import { type JSX, render } from "preact";
-import { SetUp, SignIn } from "./door.tsx";
+import { SetUp, SignIn, SignUp } from "./door.tsx";
 import { useObserved } from "./observable.ts";
 import { HOME, PAGES } from "./pages/index.ts";
 import { place } from "./place.ts";
@@ -17,10 +17,10 @@ function arrive(): void {
 function App(): JSX.Element {
   const [here, signedIn] = [useObserved(place), useObserved(session)];
   if (here.startsWith("setup=")) return <SetUp token={here.slice("setup=".length)} />;
-  if (!signedIn) return <SignIn />;
+  if (!signedIn) return here === "sign-up" ? <SignUp /> : <SignIn />;
   const page = PAGES.find(({ name }) => name === here.split("/")[0]) ?? HOME;
   // With another key, nothing that was read for the last account or workspace stays.
-  return <Shell key={JSON.stringify(signedIn)} session={signedIn} page={page} />;
+  return <Shell key={JSON.stringify(signedIn)} page={page} />;
 }
 
 addEventListener("hashchange", arrive);

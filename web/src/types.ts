@@ -8,6 +8,7 @@ export type {
   MemberView,
 } from "../../src/core/accounts/index.ts";
 export type { WarningView } from "../../src/core/alerts/index.ts";
+export type { CheckView } from "../../src/core/protection/check.ts";
 export type { BillingStatus, PaymentRequestView, Usage } from "../../src/features/billing/index.ts";
 export type {
   AddressView,
@@ -28,9 +29,10 @@ export type { Overview } from "../../src/features/dashboard/index.ts";
 export type { FeeWalletView, WithdrawalView } from "../../src/features/fee-wallet/index.ts";
 export type { JobView, StationView } from "../../src/features/gas/index.ts";
 export type { Health, LagHistory } from "../../src/features/health/index.ts";
+export type { DrillView, ProtectionView, VaultCard } from "../../src/features/protection/index.ts";
 export type { RescueView } from "../../src/features/rescue/index.ts";
 export type { TreeView } from "../../src/features/trees/index.ts";
-export type { AlertStory, Remark, VaultView } from "../../src/features/vaults/index.ts";
+export type { AlertStory, Remark } from "../../src/features/vaults/index.ts";
 export type {
   BalanceView,
   CoinView,

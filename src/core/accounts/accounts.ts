@@ -35,6 +35,13 @@ export function findOwner(db: Db): Promise<Account | undefined> {
   return db.selectFrom("accounts").selectAll().where("is_owner", "=", 1).executeTakeFirst();
 }
 
+export function requireEnabled({ disabled_at }: Account): void {
+  if (disabled_at === null) return;
+  throw new Refusal(401, "The tower's owner has disabled this account.", {
+    code: "ACCOUNT_DISABLED",
+  });
+}
+
 /** The token in the set-up link. Every instance accepts it until there is an owner. */
 export function setupToken(secret: Secret): string {
   return secret.sign("setup", "owner");
@@ -46,17 +53,19 @@ export interface NewAccount {
   owner: boolean;
   /** True for an account that signs itself up, which gets the free tier's limits. */
   metered?: boolean;
+  /** Set only if somebody is shown the key, which has every scope. */
+  withKey?: boolean;
   /** Who makes it, for the audit log. */
   actor: string;
 }
 
 export interface CreatedAccount {
   account: Account;
-  apiKey: string;
-  key: KeyView;
+  /** Present if it was asked for. */
+  firstKey: { apiKey: string; key: KeyView } | undefined;
 }
 
-/** Makes an account, with a workspace of its own and a first key. */
+/** Makes an account, with a workspace of its own. */
 export async function createAccount(
   tx: Tx,
   parts: Parts,
@@ -91,10 +100,12 @@ export async function createAccount(
     .insertInto("members")
     .values({ workspace_id: workspace.id, account_id: account.id, role: "admin", added_at: now })
     .execute();
-  const issued = await issueKey(tx, { secret: parts.secret, now }, account);
-  const details = { email, owner, keyId: issued.key.id };
+  const firstKey = newAccount.withKey
+    ? await issueKey(tx, { secret: parts.secret, now }, account, { name: "Made with the account" })
+    : undefined;
+  const details = { email, owner, keyId: firstKey?.key.id };
   await parts.audit.record(tx, { actor, workspaceId: workspace.id }, "account.created", details);
-  return { account, ...issued };
+  return { account, firstKey };
 }
 
 /** Recovers a locked-out account: sets a new password, and removes TOTP and all sessions. */

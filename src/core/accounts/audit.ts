@@ -1,20 +1,11 @@
 import type { Selectable } from "kysely";
-import { z } from "zod";
 import type { Clock } from "../../lib/clock.ts";
-import { allow } from "../http/access.ts";
-import { time } from "../http/fields.ts";
-import { pageFields, pageQuery, readPage } from "../http/paging.ts";
-import type { Server } from "../http/server.ts";
-import { parseColumn } from "../store/columns.ts";
 import type { Schema } from "../store/schema.ts";
 import { keyedHash, type Secret } from "../store/secret.ts";
 import { type Db, readSetting, type Tx, takeLock, writeSetting } from "../store/store.ts";
-import type { AccountParts } from "./accounts.ts";
-import { callerOf } from "./auth.ts";
 import type { Actor } from "./caller.ts";
 
 const HEAD_SETTING = "audit head";
-const READ = { role: "viewer", scope: "audit:read" } as const;
 
 type AuditRow = Omit<Selectable<Schema["audit_log"]>, "id" | "seal">;
 
@@ -89,43 +80,4 @@ export async function verifyAudit(db: Db, secret: Secret): Promise<AuditCheck> {
     return { intact: false, problem };
   }
   return { intact: true, entries, seal: last?.seal };
-}
-
-const auditEntryView = z.object({
-  id: z.int(),
-  at: time,
-  workspaceId: z.int().nullable(),
-  actor: z.string(),
-  action: z.string(),
-  details: z.record(z.string(), z.unknown()),
-  seal: z.string(),
-});
-
-export type AuditEntry = z.infer<typeof auditEntryView>;
-
-export function addAuditRoutes(api: Server, { store }: AccountParts): void {
-  api.get(
-    "/api/audit-log",
-    allow(READ, {
-      tags: ["Members"],
-      summary: "List the changes that were made, the newest first",
-      querystring: pageQuery(50, 500),
-      response: { 200: z.object({ entries: z.array(auditEntryView), ...pageFields }) },
-    }),
-    async (request) => {
-      const { visibility, workspaceId } = callerOf(request);
-      const entries = store.db
-        .selectFrom("audit_log")
-        .select(["id", "at", "workspace_id as workspaceId", "actor", "action", "details", "seal"])
-        .$if(visibility !== "all", (query) => query.where("workspace_id", "=", workspaceId));
-      const [rows, page] = await readPage(entries, request.query);
-      return {
-        entries: rows.map((row) => ({
-          ...row,
-          details: parseColumn(auditEntryView.shape.details, row.details, "audit_log.details"),
-        })),
-        ...page,
-      };
-    },
-  );
 }

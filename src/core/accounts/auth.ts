@@ -4,7 +4,7 @@ import { type Access, accessOf, ROLES, type Scope } from "../http/access.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
-import { type AccountParts, findOwner } from "./accounts.ts";
+import { type AccountParts, findOwner, requireEnabled } from "./accounts.ts";
 import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
 import { allowedIpsOf, KEY_PREFIX, scopesOf, selectValidKeys } from "./keys.ts";
 import { addRequestSigning, expectSignature } from "./request-signing.ts";
@@ -42,6 +42,7 @@ export async function checkAccess(request: FastifyRequest, parts: AccountParts):
     .selectAll()
     .where("id", "=", accountId)
     .executeTakeFirstOrThrow();
+  requireEnabled(account);
   const key = "key" in credential ? credential.key : undefined;
   const via = key ? ` (key ${key.id})` : "shell" in credential ? " (the shell)" : "";
   const actor = account.email + via;

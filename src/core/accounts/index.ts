@@ -1,6 +1,7 @@
 import type { Feature } from "../feature.ts";
+import { addAccountRoutes } from "./account-routes.ts";
 import type { ExposureParts } from "./announcing.ts";
-import { addAuditRoutes } from "./audit.ts";
+import { addAuditRoutes } from "./audit-routes.ts";
 import { addAuth } from "./auth.ts";
 import { addDeviceRoutes, addTokenRoutes } from "./device-routes.ts";
 import { addKeyRoutes } from "./key-routes.ts";
@@ -11,6 +12,7 @@ import { addSignupRoutes, addWaitlistRoutes, type SignupParts } from "./signup-r
 import { pruneThrottles } from "./throttle.ts";
 import { pruneSessions } from "./tokens.ts";
 
+export type { AccountView } from "./account-routes.ts";
 export {
   type AccountParts,
   createAccount,
@@ -28,8 +30,8 @@ export {
   exposureEvent,
   type WorkspaceActor,
 } from "./announcing.ts";
-export type { AuditEntry } from "./audit.ts";
 export { Audit, verifyAudit } from "./audit.ts";
+export type { AuditEntry } from "./audit-routes.ts";
 export { callerOf, checkAccess, hasScope } from "./auth.ts";
 export { type Account, type Actor, type Caller, held, seen } from "./caller.ts";
 export type { DeviceView } from "./device-routes.ts";
@@ -37,7 +39,7 @@ export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";
 export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
-export type { AccountView, FirstWallet } from "./signup-routes.ts";
+export type { FirstWallet } from "./signup-routes.ts";
 export {
   holderOf,
   type PaidPlan,
@@ -59,6 +61,7 @@ export function accounts(
     routes(api) {
       addAuth(api, parts);
       addSignupRoutes(api, parts);
+      addAccountRoutes(api, parts);
       addLoginRoutes(api, parts);
       addKeyRoutes(api, parts);
       addMemberRoutes(api, parts);

@@ -5,7 +5,7 @@ import { bodyOf, expecting, text } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
-import { type AccountParts, findAccount } from "./accounts.ts";
+import { type AccountParts, findAccount, requireEnabled } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import { type Account, type Caller, selfActor } from "./caller.ts";
 import { countKeys } from "./keys.ts";
@@ -31,6 +31,7 @@ const meView = z.object({
   totp: z.boolean(),
   workspaceId: z.int(),
   role: z.enum(ROLES),
+  lastWorkspaceId: z.int().describe("Where the dashboard opens"),
   workspaces: z.array(z.object({ id: z.int(), name: z.string(), role: z.enum(ROLES) })),
 });
 
@@ -55,31 +56,50 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
     status: 401 | 403,
     work: (tx: Tx, account: Account) => Promise<T>,
   ): Promise<T> {
-    const wrong = new Refusal(status, "Invalid credentials", { code: "INVALID_CREDENTIALS" });
-    const passwordHash = (await findAccount(store.db, credentials.email))?.password_hash;
+    const known = await findAccount(store.db, credentials.email);
+    const passwordHash = known?.password_hash;
     // Attempts are counted by email and password hash, so a new password starts at zero.
     const attempt = {
       address: clientOf(request),
       email: `${credentials.email} ${passwordHash ?? ""}`,
     };
-    await store.write((tx) => countAttempt(tx, secret, attempt, clock.now()));
-    if (!(await verifyPassword(credentials.password, passwordHash))) throw wrong;
-    return store.write(async (tx) => {
+    const isLast = await store.write((tx) => countAttempt(tx, secret, attempt, clock.now()));
+    const isRight = await verifyPassword(credentials.password, passwordHash);
+
+    /** The refusal is returned, so that its entry in the audit log is kept. */
+    async function refuse(
+      tx: Tx,
+      refusal: Refusal,
+      reason?: string,
+    ): Promise<{ refusal: Refusal }> {
+      // What was typed for an unknown email may be a password.
+      const who = known ? selfActor(known) : { actor: "an unknown email", workspaceId: null };
+      if (reason) await audit.record(tx, who, "session.refused", { address: request.ip, reason });
+      if (isLast) await audit.record(tx, who, "session.locked_out", { address: request.ip });
+      return { refusal };
+    }
+
+    const outcome = await store.write(async (tx): Promise<{ refusal: Refusal } | { result: T }> => {
       const account = await findAccount(tx.db, credentials.email);
       // The password may have been reset while it was being checked.
-      if (!account || account.password_hash !== passwordHash) throw wrong;
-      if (hasTotp(account)) {
-        const given = { code: credentials.totp ?? "", secret, now: clock.now() };
-        if (!(await useTotpCode(tx, account, given))) {
-          const problem = credentials.totp ? "is wrong, or has been used" : "is missing";
-          throw new Refusal(status, `totp: the authenticator's code ${problem}`, {
-            code: "TOTP_REQUIRED",
-          });
-        }
+      if (!isRight || !account || account.password_hash !== passwordHash) {
+        const wrong = new Refusal(status, "Invalid credentials", { code: "INVALID_CREDENTIALS" });
+        return refuse(tx, wrong, known ? "wrong password" : "no such account");
+      }
+      requireEnabled(account);
+      const given = { code: credentials.totp ?? "", secret, now: clock.now() };
+      if (hasTotp(account) && !(await useTotpCode(tx, account, given))) {
+        const problem = credentials.totp ? "is wrong, or has been used" : "is missing";
+        const refusal = new Refusal(status, `totp: the authenticator's code ${problem}`, {
+          code: "TOTP_REQUIRED",
+        });
+        return refuse(tx, refusal, credentials.totp && "right password, wrong code");
       }
       await uncountAttempt(tx, secret, attempt);
-      return work(tx, account);
+      return { result: await work(tx, account) };
     });
+    if ("refusal" in outcome) throw outcome.refusal;
+    return outcome.result;
   }
 
   /** Asks for the password again, so that a stolen session alone cannot make this change. */
@@ -159,7 +179,34 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
         .execute();
       const { public_id: accountId, email } = account;
       const facts = { owner: account.is_owner === 1, totp: hasTotp(account) };
-      return { accountId, email, ...facts, workspaceId, role, workspaces };
+      // Someone who was added to a workspace, and has never chosen, most likely came for that one.
+      const last = workspaces.find(({ id }) => id === account.last_workspace_id);
+      const invited =
+        account.is_owner || account.tier
+          ? undefined
+          : workspaces.find(({ id }) => id !== account.workspace_id);
+      const lastWorkspaceId = (last ?? invited)?.id ?? account.workspace_id;
+      return { accountId, email, ...facts, workspaceId, role, lastWorkspaceId, workspaces };
+    },
+  );
+
+  api.put(
+    "/api/me/last-workspace",
+    allow(SESSION_ONLY, {
+      tags,
+      summary: "Have the dashboard open in this request's workspace",
+      response: okResponse,
+    }),
+    async (request) => {
+      const { account, workspaceId } = callerOf(request);
+      await store.write(({ db }) =>
+        db
+          .updateTable("accounts")
+          .set({ last_workspace_id: workspaceId })
+          .where("id", "=", account.id)
+          .execute(),
+      );
+      return OK;
     },
   );
 

@@ -9,6 +9,7 @@ import { emailAddress, findAccount } from "./accounts.ts";
 import { announceExposure, type ExposureParts, exposureEvent } from "./announcing.ts";
 import { callerOf } from "./auth.ts";
 import type { Caller } from "./caller.ts";
+import { pauseChannelsOf } from "./former-admins.ts";
 import { revokeKeys } from "./keys.ts";
 
 const MAX_MEMBERS = 100;
@@ -117,7 +118,7 @@ export function addMemberRoutes(api: Server, parts: ExposureParts): void {
     "/api/members/:accountId",
     allow(MANAGE, {
       tags,
-      summary: "Change a member's role",
+      summary: "Change a member's role. One who is no longer an admin has their channels paused",
       params,
       body: bodyOf({ role: oneOf(ROLES) }),
       response: { 200: memberView },
@@ -133,7 +134,14 @@ export function addMemberRoutes(api: Server, parts: ExposureParts): void {
           .where((eb) => eb.and({ workspace_id: caller.workspaceId, account_id: member.id }))
           .execute();
         await audit.record(tx, caller, "member.changed", { email: member.email, role });
-        await announceExposure(tx, parts, caller, `${member.email} is now ${role}`);
+        const announce = () =>
+          announceExposure(tx, parts, caller, `${member.email} is now ${role}`);
+        const former = {
+          email: member.email,
+          workspaceId: caller.workspaceId,
+          fate: "is no longer an admin",
+        };
+        await (role === "admin" ? announce() : pauseChannelsOf(tx, former, clock.now(), announce));
         return { ...member, role };
       }),
   );
@@ -149,7 +157,7 @@ export function addMemberRoutes(api: Server, parts: ExposureParts): void {
           deleted: z.string(),
           webhookIds: z
             .array(z.int())
-            .describe("Channels whose URL they chose. These still get alerts, and can answer them"),
+            .describe("Channels whose URL they chose, which are now paused"),
         }),
       },
     }),
@@ -167,13 +175,15 @@ export function addMemberRoutes(api: Server, parts: ExposureParts): void {
           .execute();
         await revokeKeys(tx, theirs, clock.now());
         await audit.record(tx, caller, "member.removed", { email: member.email });
-        await announceExposure(tx, parts, caller, `${member.email} is no longer a member`);
-        const channels = await tx.db
-          .selectFrom("endpoints")
-          .select("id")
-          .where((eb) => eb.and({ workspace_id: caller.workspaceId, contact: member.email }))
-          .execute();
-        return { deleted: member.accountId, webhookIds: channels.map(({ id }) => id) };
+        const former = {
+          email: member.email,
+          workspaceId: caller.workspaceId,
+          fate: "is no longer a member",
+        };
+        const webhookIds = await pauseChannelsOf(tx, former, clock.now(), () =>
+          announceExposure(tx, parts, caller, `${member.email} is no longer a member`),
+        );
+        return { deleted: member.accountId, webhookIds };
       }),
   );
 }

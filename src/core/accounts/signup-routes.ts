@@ -1,7 +1,7 @@
 import { z } from "zod";
 import type { Millis } from "../../lib/clock.ts";
 import { allow } from "../http/access.ts";
-import { bodyOf, expecting, labelField, text, time } from "../http/fields.ts";
+import { bodyOf, expecting, labelField, text, time, truth } from "../http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
@@ -14,7 +14,6 @@ import {
   type NewAccount,
   setupToken,
 } from "./accounts.ts";
-import { callerOf } from "./auth.ts";
 import type { Account, Actor } from "./caller.ts";
 import { keyView } from "./keys.ts";
 import { hashPassword, strongPassword } from "./passwords.ts";
@@ -42,54 +41,48 @@ export function subscriptionOf(account: Account, now: Millis): z.infer<typeof su
 
 const tags = ["Accounts"];
 const READ = { role: "owner", scope: "members:read" } as const;
-const WRITE = { role: "owner", scope: "members:write" } as const;
-const credentials = { email: emailAddress, password: strongPassword };
+const credentials = {
+  email: emailAddress,
+  password: strongPassword,
+  key: truth.default(true).describe("Whether to make an API key too, with every scope"),
+};
 
 const signupView = z.object({
   accountId: z.string(),
   token: z.string(),
-  apiKey: z.string(),
-  key: keyView,
+  apiKey: z
+    .string()
+    .optional()
+    .describe("This, `key` and `quickstart` come unless `key` was false"),
+  key: keyView.optional(),
   subscription: subscriptionView,
   firstWalletAdded: z.boolean(),
-  quickstart: z.object({ curl: z.string() }),
+  quickstart: z.object({ curl: z.string() }).optional(),
 });
 
-const accountView = z.object({
-  accountId: z.string(),
-  email: z.string(),
-  owner: z.boolean(),
-  workspaceId: z.int(),
-  tier: z.string().nullable().describe("Null for an account without limits"),
-  createdAt: time,
-});
-
-export type AccountView = z.infer<typeof accountView>;
-
-/** Open signup, the owner's set-up link, and accounts that the owner creates. */
+/** Open signup, and the owner's set-up link. */
 export function addSignupRoutes(api: Server, parts: SignupParts): void {
   const { store, secret, clock } = parts;
 
   async function signUp(
-    { email, password }: { email: string; password: string },
+    { email, password, key }: { email: string; password: string; key: boolean },
     owner: NewAccount["owner"],
     addWallet?: Awaited<ReturnType<FirstWallet>>,
   ): Promise<z.infer<typeof signupView>> {
     const passwordHash = await hashPassword(password);
-    const newAccount = { email, passwordHash, owner, metered: !owner, actor: email };
+    const newAccount = { email, passwordHash, owner, metered: !owner, withKey: key, actor: email };
     return store.write(async (tx) => {
-      const { account, apiKey, key } = await createAccount(tx, parts, newAccount);
+      const { account, firstKey } = await createAccount(tx, parts, newAccount);
       await addWallet?.(tx, { actor: email, workspaceId: account.workspace_id });
       const vault = '{"network":"bitcoin","name":"Savings","outpoints":["<txid>:0"]}';
-      const curl = `curl -X POST ${parts.publicUrl()}/api/vaults -H 'X-API-Key: ${apiKey}' -H 'Content-Type: application/json' -d '${vault}'`;
+      const curl = `curl -X POST ${parts.publicUrl()}/api/vaults -H 'X-API-Key: ${firstKey?.apiKey}' -H 'Content-Type: application/json' -d '${vault}'`;
       return {
         accountId: account.public_id,
         token: await openSession(tx, secret, account, clock.now()),
-        apiKey,
-        key,
+        ...firstKey,
         subscription: subscriptionOf(account, clock.now()),
         firstWalletAdded: addWallet !== undefined,
-        quickstart: { curl },
+        ...(firstKey && { quickstart: { curl } }),
       };
     });
   }
@@ -145,44 +138,14 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
     },
   );
 
-  api.post(
-    "/api/accounts",
-    allow(WRITE, {
-      tags,
-      summary: "Make an account for someone else",
-      body: bodyOf(credentials),
-      response: { 201: accountView.pick({ accountId: true, email: true }) },
-    }),
-    async (request, reply) => {
-      const { email, password } = request.body;
-      const { actor } = callerOf(request);
-      const newAccount = { email, passwordHash: await hashPassword(password), owner: false, actor };
-      const { account } = await store.write((tx) => createAccount(tx, parts, newAccount));
-      return reply.code(201).send({ accountId: account.public_id, email });
-    },
-  );
-
   api.get(
-    "/api/accounts",
-    allow(READ, {
+    "/api/auth/options",
+    allow("public", {
       tags,
-      summary: "List every account on the tower",
-      querystring: pageQuery(100, 500),
-      response: { 200: z.object({ accounts: z.array(accountView), ...pageFields }) },
+      summary: "Whether anyone may sign up",
+      response: { 200: z.object({ openSignup: z.boolean() }) },
     }),
-    async ({ query }) => {
-      const all = store.db.selectFrom("accounts").selectAll();
-      const [rows, page] = await readPage(all, query);
-      const accounts = rows.map((row) => ({
-        accountId: row.public_id,
-        email: row.email,
-        owner: row.is_owner === 1,
-        workspaceId: row.workspace_id,
-        tier: row.tier && planOf(row, clock.now()).tier,
-        createdAt: row.created_at,
-      }));
-      return { accounts, ...page };
-    },
+    async () => ({ openSignup: parts.openSignup ?? false }),
   );
 }
 

@@ -26,6 +26,10 @@ export interface AccountTables {
     paid_tier: Tier | null;
     paid_from: Millis | null;
     paid_until: Millis | null;
+    /** While set, it cannot sign in and its keys are refused. Its coins are still watched. */
+    disabled_at: Millis | null;
+    /** Where the dashboard opens for it. */
+    last_workspace_id: number | null;
   };
 
   waitlist: { id: Generated<number>; email: string; created_at: Millis };

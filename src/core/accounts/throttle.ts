@@ -24,13 +24,15 @@ function counters(
 
 /**
  * Refuses past the limit. Call it before checking the password, so that parallel attempts count.
+ * Returns whether this attempt is the last that is allowed.
  */
 export async function countAttempt(
   tx: Tx,
   secret: Secret,
   attempt: SignInAttempt,
   now: Millis,
-): Promise<void> {
+): Promise<boolean> {
+  let isLast = false;
   for (const { digest, limit } of counters(secret, attempt)) {
     const over = tx.db.deleteFrom("throttles").where("since", "<=", now - WINDOW);
     await over.where("digest", "=", digest).execute();
@@ -42,11 +44,13 @@ export async function countAttempt(
       )
       .returning(["tries", "since"])
       .executeTakeFirstOrThrow();
+    isLast ||= tries === limit;
     if (tries <= limit) continue;
     const retryAfter = since + WINDOW - now;
     const minutes = Math.ceil(retryAfter / MINUTE);
     throw new Refusal(429, `Too many attempts. Try again in ${minutes} minute(s).`, { retryAfter });
   }
+  return isLast;
 }
 
 /** Takes a successful attempt off the counts. */

@@ -290,20 +290,22 @@ export async function firstDeliveries(
     .selectFrom("alert_states")
     .innerJoin("messages", "alert_state_id", "alert_states.id")
     .innerJoin("endpoints", "endpoints.id", "endpoint_id")
-    .select(["incident", "first_state_id", "alert_state_id", "tried_at"])
+    // A replay is a later attempt, and changes nothing here.
+    .innerJoin("attempts", "message_id", "messages.id")
+    .select(["incident", "first_state_id", "alert_state_id", "attempts.at as sentAt"])
     .select(["trusted", "endpoints.workspace_id"])
     .where("incident", "in", [...new Set(states.map(({ incident }) => incident))])
     .where("alert_states.id", ">=", Math.min(...ids))
     .where("first_state_id", "<=", Math.max(...ids))
-    .where("messages.state", "=", "delivered")
+    .where("attempts.error", "is", null)
     .$if(reader !== "all", (query) => query.where("endpoints.workspace_id", "=", Number(reader)))
-    .orderBy("tried_at")
+    .orderBy("attempts.at")
     .execute();
   const firsts = new Map<number, Millis>();
   for (const state of states) {
     const at = delivered.find(
       (one) => reports(one, state) && (one.trusted || one.workspace_id === state.workspace_id),
-    )?.tried_at;
+    )?.sentAt;
     if (at) firsts.set(state.subject_id, at);
   }
   return firsts;

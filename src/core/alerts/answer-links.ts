@@ -1,16 +1,17 @@
-import { isAlert, type Message } from "../delivery/messages.ts";
+import type { Message } from "../delivery/messages.ts";
 import { isSameSecret, type Secret } from "../store/secret.ts";
 import type { Db } from "../store/store.ts";
 
 export const ANSWER_PATH = "/answer";
+export const DRILL_PATH = "/drill";
 
 /** Identifies one message, and through it the endpoint and the alerts that it covered. */
 export function answerToken(secret: Secret, uid: string): string {
   return `${uid.replace("msg_", "")}-${secret.sign("answer", uid)}`;
 }
 
-/** The alert message that a token was made for, if it is genuine and the message is still kept. */
-export async function findAnswerable(
+/** The message that a token was made for, if it is genuine and the message is still kept. */
+export async function findMessage(
   db: Db,
   secret: Secret,
   token: string,
@@ -18,6 +19,5 @@ export async function findAnswerable(
   const uid = `msg_${token.split("-")[0]}`;
   if (!isSameSecret(token, answerToken(secret, uid))) return undefined;
   const query = db.selectFrom("messages").selectAll().where("uid", "=", uid);
-  const message = await query.executeTakeFirst();
-  return message && isAlert(message) ? message : undefined;
+  return query.executeTakeFirst();
 }

@@ -1,13 +1,13 @@
 import type { FastifyReply } from "fastify";
-import { findEndpoint } from "../delivery/endpoints.ts";
+import { findEndpoint, isDisowned } from "../delivery/endpoints.ts";
 import { mergeIncident } from "../delivery/fan-out.ts";
-import { ownersWorkspace } from "../delivery/messages.ts";
+import { isAlert, ownersWorkspace } from "../delivery/messages.ts";
 import { escapeHtml, PAGE_HEADERS } from "../http/pages.ts";
 import type { Server } from "../http/server.ts";
 import type { Secret } from "../store/secret.ts";
 import { type Store, writeUnderLock } from "../store/store.ts";
 import { type AlertKind, type AnswerParts, acknowledge, coveredBy, partyOf } from "./alerts.ts";
-import { ANSWER_PATH, findAnswerable } from "./answer-links.ts";
+import { ANSWER_PATH, findMessage } from "./answer-links.ts";
 import { currentEvents } from "./reminding.ts";
 
 export interface PageParts extends AnswerParts {
@@ -26,10 +26,11 @@ const BROKEN: AnswerPage = {
   status: 404,
   heading: "This link does not work",
   content:
-    "<p>It may be cut short or old, or its channel was deleted. Open alerts are in the dashboard.</p>",
+    "<p>It may be cut short or old, or its channel was deleted or taken from its maker. Open alerts are in the dashboard.</p>",
 };
 
 const CAVEAT = "It does not protect the coins.";
+const TO_DASHBOARD = '<p><a href="../">Open the dashboard</a> to see what can be done.</p>';
 
 /** How many of an incident's alerts the page's text is built from. The button answers them all. */
 const MOST_SHOWN = 500;
@@ -87,18 +88,18 @@ export async function addAnswerPage(
   const { db } = store;
 
   async function pageFor(token: string, pressed: boolean): Promise<AnswerPage> {
-    const message = await findAnswerable(db, secret, token);
-    if (!message) return BROKEN;
+    const message = await findMessage(db, secret, token);
+    if (!message || !isAlert(message)) return BROKEN;
     const endpoint = await findEndpoint(db, message.endpoint_id);
     const query = db.selectFrom("alert_states").selectAll();
     const state = await query.where("id", "=", message.alert_state_id).executeTakeFirst();
     const kind = kinds.find(({ type }) => type === message.type);
-    if (!endpoint || !state || !kind) return BROKEN;
+    if (!endpoint || !state || !kind || isDisowned(endpoint)) return BROKEN;
 
     const subject = `<p><strong>${escapeHtml(message.title.replace(/^Reminder: /, ""))}</strong></p>`;
     const answered = {
       heading: "Acknowledged",
-      content: `${subject}<p>The reminders have stopped. ${CAVEAT}</p>`,
+      content: `${subject}<p>The reminders have stopped. ${CAVEAT}</p>${TO_DASHBOARD}`,
     };
     const over = { heading: "This is over", content: `${subject}<p>That no longer holds.</p>` };
     const open = await coveredBy(db, state.incident, message, endpoint)
@@ -125,7 +126,7 @@ export async function addAnswerPage(
     const owners = (await ownersWorkspace(db).executeTakeFirst())?.workspace_id;
     const { title, body } = mergeIncident(news, endpoint.workspace_id ?? owners);
     const form = `<form method="post"><button class="danger">Acknowledge</button></form>`;
-    const content = `${paragraphs(body)}<p>Acknowledging stops the reminders. ${CAVEAT}</p>${form}`;
+    const content = `${paragraphs(body)}<p>Acknowledging stops the reminders. ${CAVEAT}</p>${form}${TO_DASHBOARD}`;
     return { heading: escapeHtml(title), content };
   }
 

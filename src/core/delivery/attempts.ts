@@ -18,12 +18,19 @@ const EAGER_FOR: Millis = 3 * DAY;
 
 /** How long to wait after a message's latest try failed, or undefined to give up. */
 function retryGap(
-  message: Pick<Message, "id" | "type" | "tries" | "queued_at">,
+  message: Pick<Message, "id" | "type" | "tries" | "queued_at" | "simulation">,
   endpoint: Pick<Endpoint, "kind" | "origin">,
   failure: Failure,
   now: Millis,
 ): Millis | undefined {
   if (failure.kind === "gone") return undefined;
+  // A drill waits out one short pause, as an alert would, and is never sent late.
+  if (message.simulation) {
+    const pause = failure.retryAfter ?? 5 * SECOND;
+    return failure.kind === "throttled" && message.tries === 1 && pause <= 10 * SECOND
+      ? pause
+      : undefined;
+  }
   const asked = Math.min(failure.retryAfter ?? 0, isUrgent(message) ? HOUR : DAY);
   // Programs expect the standard. A person must not get an alarm hours after an outage has ended.
   const forPerson = endpoint.kind !== "webhook" || endpoint.origin === "flag";
@@ -63,8 +70,16 @@ export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Pro
     .executeTakeFirst();
   const endpoint = await findEndpoint(tx.db, attempt.message.endpoint_id);
   if (!message || !endpoint) return;
-  const record = { message_id: message.id, at, status_code: result.status ?? null, error };
+  const now = parts.clock.now();
+  const record = {
+    message_id: message.id,
+    at,
+    finished_at: now,
+    status_code: result.status ?? null,
+    error,
+  };
   await tx.db.insertInto("attempts").values(record).execute();
+  const reached = tx.db.updateTable("endpoints").where("id", "=", endpoint.id);
 
   if (result.kind === "delivered") {
     await unqueue(tx, [message.id]);
@@ -72,11 +87,12 @@ export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Pro
     const moved = result.movedTo
       ? { url_sealed: parts.secret.seal("endpoints.url_sealed", endpoint, result.movedTo) }
       : {};
-    const reached = tx.db.updateTable("endpoints").where("id", "=", endpoint.id);
-    await reached.set({ delivered_at: at, ...moved }).execute();
+    await reached.set({ delivered_at: at, error: null, failing_since: null, ...moved }).execute();
     return;
   }
-  const now = parts.clock.now();
+  // What is held back for the sake of alerts says nothing of whether an alert would arrive.
+  if (!result.isHeldBack || isUrgent(message))
+    await reached.set({ error, failing_since: endpoint.failing_since ?? at }).execute();
   const gap = delivery && retryGap(message, endpoint, result, now);
   if (delivery && gap !== undefined) {
     const retry = { due_at: now + gap, lease: null, failures: delivery.failures + 1 };
@@ -88,7 +104,13 @@ export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Pro
   await update.set({ state: "failed", retry_at: null }).execute();
   const dead = result.kind === "gone" || (endpoint.delivered_at ?? 0) < message.queued_at;
   // `--notify` may be all that its operator has, so each new message is tried there regardless.
-  if (delivery && dead && endpoint.origin === "api" && endpoint.state === "active") {
+  if (
+    delivery &&
+    dead &&
+    !message.simulation &&
+    endpoint.origin === "api" &&
+    endpoint.state === "active"
+  ) {
     await suspend(tx, parts, endpoint, result);
   }
 }

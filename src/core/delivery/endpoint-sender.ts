@@ -1,5 +1,5 @@
 import { MINUTE, type Millis, type Pause, remaining, SECOND, sleep } from "../../lib/clock.ts";
-import { ANSWER_PATH, answerToken } from "../alerts/answer-links.ts";
+import { ANSWER_PATH, answerToken, DRILL_PATH } from "../alerts/answer-links.ts";
 import type { Secret } from "../store/secret.ts";
 import { recordAttempt } from "./attempts.ts";
 import type { OutgoingMessage, Result } from "./channels/channel.ts";
@@ -76,7 +76,8 @@ export class EndpointSender {
 
   #noteOf(message: Message): OutgoingMessage {
     const { secret, publicUrl } = this.#parts;
-    const link = `${publicUrl()}${ANSWER_PATH}/${answerToken(secret, message.uid)}`;
+    const isDrill = message.type === "protection.drill" && message.event_id !== null;
+    const link = `${publicUrl()}${isDrill ? DRILL_PATH : ANSWER_PATH}/${answerToken(secret, message.uid)}`;
     const event = eventOf(message);
     const freeze = !message.simulation && freezeToken(secret, event, message.endpoint_id);
     return {
@@ -85,7 +86,7 @@ export class EndpointSender {
       eventId: message.event_id,
       reminder: message.reminder,
       simulation: message.simulation === 1,
-      answerUrl: isAlert(message) ? link : undefined,
+      answerUrl: isAlert(message) || isDrill ? link : undefined,
       freezeUrl: freeze ? `${publicUrl()}${FREEZE_PATH}/${freeze}` : undefined,
     };
   }

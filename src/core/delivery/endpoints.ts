@@ -58,6 +58,11 @@ export async function setState(
   await abandon(tx, await messagesOf(tx.db, id, ["pending"]), "the webhook was off", now);
 }
 
+/** Whether it was paused because whoever made it may no longer manage its workspace. */
+export function isDisowned({ state, state_reason }: Endpoint): boolean {
+  return state === "inactive" && state_reason !== null;
+}
+
 export async function removeEndpoint(tx: Tx, id: number): Promise<void> {
   // Wait for any transaction that is queueing a message for it.
   await takeLock(tx, "events");

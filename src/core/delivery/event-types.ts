@@ -153,6 +153,11 @@ const KINDS = {
   },
   "block.connected": { description: "A block joined the best chain.", open: true },
   "block.disconnected": { description: "Blocks left the best chain.", open: true },
+  "protection.failed": { description: "A check of your protection has failed.", ...WARNING },
+  "protection.drill": {
+    description: "A drill. Nothing has happened to any coins.",
+    ...URGENT_TO_ALL,
+  },
   "tower.degraded": {
     description: "A fault that could hide a theft has lasted.",
     urgent: true,

@@ -15,6 +15,8 @@ export interface News extends Event {
   /** Absent for what is not in the log, such as a reminder. */
   id?: number | undefined;
   reminder?: number;
+  /** Set for a drill. Its message is tried once, and a failure suspends nothing. */
+  simulation?: boolean;
   /** The handle of the wallet that it is about. */
   wallet?: string | undefined;
   /** Its row in `alert_states`, when it asks for an answer. */
@@ -42,7 +44,7 @@ export function eventPatternsOf({ events }: Pick<Endpoint, "events">): string[] 
 }
 
 /** One channel's damaged row must hold up no alert, so that channel gets the alerts. */
-function patternsForDelivery(endpoint: Pick<Endpoint, "events">): string[] {
+export function patternsForDelivery(endpoint: Pick<Endpoint, "events">): string[] {
   try {
     return eventPatternsOf(endpoint);
   } catch {
@@ -143,7 +145,7 @@ export function messageOf(
     alert_state_id: news.stateId ?? null,
     first_state_id: news.firstStateId ?? news.stateId ?? null,
     reminder: news.reminder ?? 0,
-    simulation: 0,
+    simulation: news.simulation ? 1 : 0,
     state: "pending",
     block_height: null,
     release_height: null,

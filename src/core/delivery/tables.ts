@@ -29,6 +29,9 @@ export interface EndpointTables {
     old_secret_sealed: Uint8Array | null;
     rotated_at: Millis | null;
     delivered_at: Millis | null;
+    /** Why its latest attempt failed, and since when every one has. */
+    error: string | null;
+    failing_since: Millis | null;
     created_at: Millis;
     /**
      * For a 0watch webhook: the handle of its one wallet, and the value to exceed, in whole coins.
@@ -67,6 +70,7 @@ export interface EndpointTables {
     id: Generated<number>;
     message_id: number;
     at: Millis;
+    finished_at: Millis | null;
     status_code: number | null;
     error: string | null;
   };

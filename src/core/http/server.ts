@@ -46,6 +46,14 @@ export function clientOf(request: FastifyRequest): string {
   return normalizeIP(request.ip ?? "");
 }
 
+/** Open dashboards keep reading, so they have a larger limit of their own, and use up no phone's. */
+const DASHBOARD_SHARE = 10;
+
+function isDashboardRead({ method, headers, routeOptions }: FastifyRequest): boolean {
+  const isRead = method === "GET" && (routeOptions.url?.startsWith("/api/") ?? false);
+  return isRead && headers["x-dashboard"] !== undefined && headers.authorization !== undefined;
+}
+
 export async function createServer(options: ServerOptions, log: Log): Promise<Server> {
   const { trustProxy } = options;
   const server = fastify({
@@ -83,10 +91,10 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
   });
   if (options.rateLimit > 0) {
     await server.register(rateLimit, {
-      max: options.rateLimit,
+      max: (request) => options.rateLimit * (isDashboardRead(request) ? DASHBOARD_SHARE : 1),
       timeWindow: MINUTE,
       store: SteadyRateStore,
-      keyGenerator: clientOf,
+      keyGenerator: (request) => clientOf(request) + (isDashboardRead(request) ? " dashboard" : ""),
       errorResponseBuilder: (_, { max, ttl }) =>
         new Refusal(429, `Too many requests: the limit is ${max} a minute.`, { retryAfter: ttl }),
     });

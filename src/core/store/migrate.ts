@@ -8,6 +8,7 @@ import { wallets } from "./migrations/005-wallets.ts";
 import { cosigner } from "./migrations/006-cosigner.ts";
 import { mainnet } from "./migrations/007-mainnet.ts";
 import { alerts } from "./migrations/008-alerts.ts";
+import { protection } from "./migrations/009-protection.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeLock, writeSetting } from "./store.ts";
 
@@ -21,6 +22,7 @@ const MIGRATIONS: Migration[] = [
   cosigner,
   mainnet,
   alerts,
+  protection,
 ];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;

@@ -5,13 +5,14 @@ import type { Millis } from "../../lib/clock.ts";
 import type { AccountTables } from "../accounts/tables.ts";
 import type { AlertTables } from "../alerts/tables.ts";
 import type { EndpointTables } from "../delivery/tables.ts";
+import type { EvidenceTables } from "../protection/tables.ts";
 import type { EventColumns, Flag } from "./columns.ts";
 
 /** The feature that handles a match of a watch. */
 export type Purpose = "vault" | "rescue" | "tree";
 
 /** The tables as the latest migration leaves them. Each feature adds its own, in its `tables.ts`. */
-export interface Schema extends AccountTables, AlertTables, EndpointTables {
+export interface Schema extends AccountTables, AlertTables, EndpointTables, EvidenceTables {
   /** Facts about the database itself: which key sealed it, what was imported, how each chain is doing. */
   settings: { name: string; value: string };
 
@@ -51,6 +52,9 @@ export interface Schema extends AccountTables, AlertTables, EndpointTables {
     token_sealed: Uint8Array;
     called_at: Millis;
     dead: Flag;
+    /** When the push service last took a push for it, and why the latest failed, if it did. */
+    pushed_at: Millis | null;
+    push_error: string | null;
   };
 
   outbox: {

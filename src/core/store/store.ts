@@ -20,6 +20,7 @@ export const NOTICES = [
   "spends",
   "gas",
   "backlog",
+  "evidence",
 ] as const;
 export type Notice = (typeof NOTICES)[number];
 

@@ -9,6 +9,7 @@ import { depositsIn } from "../wallets/index.ts";
 import { BitcoinSigner } from "./bitcoin/signer.ts";
 import { addFreezePage } from "./freeze.ts";
 import { type CosignerParts, signerOf } from "./parts.ts";
+import { cosignerProtection } from "./protection.ts";
 import { addApprovalRoutes } from "./routes/approvals.ts";
 import { addBookRoutes } from "./routes/books.ts";
 import { addDepositRoutes } from "./routes/deposits.ts";
@@ -91,6 +92,7 @@ export async function openCosigner(
     name: "co-signer",
     problems: screeningList instanceof Error ? [LIST_UNREAD] : [],
     alerts: WARNINGS,
+    protection: cosignerProtection,
     routes(api) {
       for (const add of ROUTES) add(api, parts);
       safes?.addKeyRoute(api, parts);

@@ -1,10 +1,9 @@
-import type { AccountParts } from "../../core/accounts/index.ts";
 import type { Feature } from "../../core/feature.ts";
-import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { awaitDeposit, isFeeWalletInUse, recoverDeposits } from "./idle-deposits.ts";
+import { incomingLoop } from "./incoming.ts";
 import { FeeKey } from "./key.ts";
 import { feeWalletListener } from "./listener.ts";
-import { addFeeWalletRoutes } from "./routes.ts";
+import { addFeeWalletRoutes, type FeeWalletParts } from "./routes.ts";
 import { withdrawalLoop } from "./withdrawals.ts";
 
 export {
@@ -13,6 +12,7 @@ export {
   childSize,
   claim,
   coinsOf,
+  DUST,
   drawAllowance,
   release,
   selectChildCoins,
@@ -23,7 +23,7 @@ export type { FeeWalletView, WithdrawalView } from "./routes.ts";
 export { withdrawalHolder } from "./withdrawals.ts";
 
 /** The tower's own coins, which pay for the children that bump rescues. */
-export function feeWallet(parts: AccountParts & { networks: NetworkName[] }): Feature {
+export function feeWallet(parts: FeeWalletParts): Feature {
   return {
     name: "fee wallet",
     routes: (api) => addFeeWalletRoutes(api, parts),
@@ -35,6 +35,7 @@ export function feeWallet(parts: AccountParts & { networks: NetworkName[] }): Fe
         run: () =>
           Promise.all([
             withdrawalLoop(chain, network, broadcaster).run(),
+            incomingLoop(chain, key.script).run(),
             recoverDeposits(chain, key, follower()).run(),
           ]),
       };

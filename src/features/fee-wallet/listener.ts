@@ -10,6 +10,7 @@ import {
   outpointNamed,
   parseWhole,
 } from "../../lib/bitcoin/transaction.ts";
+import { addIncoming, paymentsIn } from "./incoming.ts";
 import type { FeeKey } from "./key.ts";
 
 const TABLES = ["fee_deposits", "fee_spends"] as const;
@@ -20,12 +21,10 @@ const hint = (point: Outpoint): number => point.readIntBE(0, 6);
 function depositsIn(transactions: SeenTx[], script: Buffer, { height }: BlockId) {
   return transactions.flatMap(({ stripped }) => {
     if (!stripped?.includes(script)) return [];
-    const { txid, spends, outputs } = parseWhole(stripped);
+    const { spends } = parseWhole(stripped);
     const isCoinbase = spends[0]?.subarray(0, 32).every((byte) => byte === 0) ?? true;
     const ripe_at = isCoinbase ? height + COINBASE_MATURITY - 1 : height;
-    return outputs.flatMap(({ sats, script: paid }, vout) =>
-      paid.equals(script) ? { coin: `${txid}:${vout}`, sats: Number(sats), ripe_at } : [],
-    );
+    return paymentsIn(stripped, script).map((deposit) => ({ ...deposit, ripe_at }));
   });
 }
 
@@ -41,12 +40,18 @@ function spendsIn(transactions: SeenTx[], coins: Set<string>) {
 
 /**
  * Keeps the wallet's books from the blocks that are scanned anyway. So no source can misstate its
- * coins, only an Electrum server learns its address, and a node needs no wallet and no index.
+ * coins, and a node needs no wallet and no index.
  */
 export function feeWalletListener(store: Store, { network, script }: FeeKey): ChainListener {
   return {
     async inspect({ transactions, seenIn: { block, hearsay } }) {
-      if (!block || hearsay) return {};
+      if (!block) {
+        const incoming = transactions.flatMap(({ stripped }) =>
+          stripped?.includes(script) ? paymentsIn(stripped, script) : [],
+        );
+        return incoming.length > 0 ? { record: (tx) => addIncoming(tx, network, incoming) } : {};
+      }
+      if (hearsay) return {};
       const deposits = depositsIn(transactions, script, block);
       const known = await store.db
         .selectFrom("fee_deposits")

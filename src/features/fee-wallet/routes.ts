@@ -14,15 +14,18 @@ import {
   sats,
   text,
   time,
+  truth,
 } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { takeLock } from "../../core/store/store.ts";
+import { type Db, takeLock } from "../../core/store/store.ts";
+import { sum } from "../../lib/amounts.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { coinsOf } from "./coins.ts";
+import { incomingOf, noteLook } from "./incoming.ts";
 import { FeeKey } from "./key.ts";
-import { latestWithdrawal, type Withdrawal, withdraw } from "./withdrawals.ts";
+import { draftWithdrawal, latestWithdrawal, type Withdrawal, withdraw } from "./withdrawals.ts";
 
 const tags = ["Fee wallet"];
 const WRITE = { role: "owner", scope: "fees:write" } as const;
@@ -44,6 +47,9 @@ const walletView = z.object({
   balance: z.string().describe("In sats. A deposit counts once it is confirmed"),
   reserved: z.string().describe("Held by a rescue or a withdrawal that is under way"),
   coins: z.int().describe("Each rescue that is under way needs one of its own"),
+  incoming: z.string().describe("Seen in a mempool, and not in `balance` yet"),
+  missing: z.string().describe("What it lacks to cover every budget at once"),
+  missingCoins: z.int().describe("How many more coins that has to come in"),
   withdrawal: withdrawalView.nullable().describe("The one that has yet to confirm"),
   allowances: z.array(allowanceView),
 });
@@ -51,14 +57,31 @@ const walletView = z.object({
 export type FeeWalletView = z.infer<typeof walletView>;
 export type WithdrawalView = z.infer<typeof withdrawalView>;
 
+const orderFields = {
+  network: networkName,
+  address: text(200),
+  amount: sats.optional().describe("By default, all that no rescue holds"),
+  feeRate: z
+    .number(expecting("a number of sat/vB"))
+    .min(0.1, "must be at least 0.1")
+    .max(1000, "must be at most 1000")
+    .optional(),
+  replace: z.boolean(expecting("true or false")).optional().describe("Takes a pending one's place"),
+  keepAmount: truth
+    .optional()
+    .describe("With `replace` and no `amount`: pay what the pending one pays"),
+};
+
+export interface FeeWalletParts extends AccountParts {
+  networks: NetworkName[];
+  missingFeeCoins(db: Db, network: NetworkName): Promise<bigint[]>;
+}
+
 function viewWithdrawal({ txid, address, sats, fee, sent_at, error }: Withdrawal): WithdrawalView {
   return { txid, address, amount: String(sats), fee: String(fee), sentAt: sent_at, error };
 }
 
-export function addFeeWalletRoutes(
-  api: Server,
-  parts: AccountParts & { networks: NetworkName[] },
-): void {
+export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
   const { store, secret, clock, audit, networks } = parts;
 
   async function viewWallet(network: NetworkName): Promise<FeeWalletView> {
@@ -72,8 +95,14 @@ export function addFeeWalletRoutes(
       .where("remaining", ">", 0)
       .orderBy("email")
       .execute();
+    // On a full disk, the rest still has to be shown.
+    await Promise.allSettled([noteLook(store, network, clock.now())]);
+    const missing = await parts.missingFeeCoins(store.db, network);
     return {
       network,
+      incoming: String(sum((await incomingOf(store.db, network)).map(({ sats }) => BigInt(sats)))),
+      missing: String(sum(missing)),
+      missingCoins: missing.length,
       address: await new FeeKey(secret, network).address(),
       balance: String(totalOf(coins)),
       reserved: String(totalOf(coins.filter(({ holder }) => holder))),
@@ -97,23 +126,30 @@ export function addFeeWalletRoutes(
   );
 
   api.post(
+    "/api/fee-wallet/withdrawals/preview",
+    allow(WRITE, {
+      tags,
+      summary: "What a withdrawal would pay. Nothing is stored or sent",
+      body: bodyOf(orderFields),
+      response: { 200: withdrawalView.omit({ sentAt: true, error: true }) },
+    }),
+    async ({ body: { network, ...order } }) => {
+      requireNetwork(networks, network);
+      const { draft } = await draftWithdrawal(store.db, new FeeKey(secret, network), order);
+      return { ...draft, amount: String(draft.sats), fee: String(draft.fee) };
+    },
+  );
+
+  api.post(
     "/api/fee-wallet/withdrawals",
     allow(WRITE, {
       tags,
       summary: "Withdraw. It is sent, and sent again, until it confirms",
       body: bodyOf({
-        network: networkName,
-        address: text(200),
-        amount: sats.optional().describe("By default, all that no rescue holds"),
-        feeRate: z
-          .number(expecting("a number of sat/vB"))
-          .min(0.1, "must be at least 0.1")
-          .max(1000, "must be at most 1000")
-          .optional(),
-        replace: z
-          .boolean(expecting("true or false"))
+        ...orderFields,
+        txid: text(64)
           .optional()
-          .describe("Takes a pending one's place"),
+          .describe("A preview's. If the withdrawal would now differ, it is refused"),
       }),
       response: { 201: withdrawalView },
     }),
@@ -125,6 +161,11 @@ export function addFeeWalletRoutes(
           await withdraw(tx, new FeeKey(secret, network), order, clock.now()),
         );
         const { txid, address, amount } = made;
+        if ((order.txid ?? txid) !== txid)
+          throw new Refusal(
+            409,
+            "The fee wallet or the estimate has changed since the preview. Nothing was sent.",
+          );
         await audit.record(tx, callerOf(request), "fee_wallet.withdrawn", {
           network,
           txid,

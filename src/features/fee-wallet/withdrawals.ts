@@ -44,6 +44,8 @@ export interface WithdrawalRequest {
   amount?: bigint | undefined;
   feeRate?: number | undefined;
   replace?: boolean | undefined;
+  /** With `replace` and no `amount`: pay what the pending one pays. */
+  keepAmount?: boolean | undefined;
 }
 
 /** A network's latest withdrawal. It is pending for as long as all its coins are unspent. */
@@ -51,36 +53,38 @@ export async function latestWithdrawal(db: Db, network: NetworkName, coins: Held
   const query = db.selectFrom("fee_withdrawals").selectAll().where("network", "=", network);
   const row = await query.orderBy("id", "desc").executeTakeFirst();
   if (!row) return undefined;
-  const { spends, vsize } = parseWhole(asBuffer(row.raw));
+  const { spends, vsize, outputs } = parseWhole(asBuffer(row.raw));
   const held = new Set(
     coins.filter(({ holder }) => holder === withdrawalHolder(network)).map(({ name }) => name),
   );
   const pending = spends.every((point) => held.has(outpointName(point)));
-  return { ...row, vsize, pending };
+  return { ...row, vsize, pending, hasChange: outputs.length > 1 };
 }
 
-/** Signs and stores a withdrawal, for the network's leader to send. */
-export async function withdraw(
-  tx: Tx,
+export type Draft = Pick<Withdrawal, "network" | "txid" | "raw" | "address" | "sats" | "fee">;
+
+/** Signs a withdrawal, and stores nothing. */
+export async function draftWithdrawal(
+  db: Db,
   key: FeeKey,
   order: WithdrawalRequest,
-  now: Millis,
-): Promise<Withdrawal> {
+): Promise<{ draft: Draft; coins: Coin[] }> {
   const { network } = key;
   const holder = withdrawalHolder(network);
   const script = await scriptOf(order.address, network);
   if (!script) throw new Refusal(400, `address: is not an address on ${network}`);
-  await takeLock(tx, "events");
-  const all = await coinsOf(tx.db, network);
-  const latest = await latestWithdrawal(tx.db, network, all);
+  const all = await coinsOf(db, network);
+  const latest = await latestWithdrawal(db, network, all);
   const before = latest?.pending ? latest : undefined;
   if (before && !order.replace) {
     throw new Refusal(409, `Withdrawal ${before.txid} has yet to confirm. Wait, or replace it.`);
   }
+  const kept = order.keepAmount && order.amount === undefined ? before : undefined;
+  // One without change pays its higher fee from its amount, and takes no more coins.
+  const amount = kept?.hasChange ? BigInt(kept.sats) : order.amount;
   const rate =
-    order.feeRate ?? Number((await readSetting(tx.db, rateSetting(network))) ?? FALLBACK_RATE);
-  const outputSizes =
-    order.amount === undefined ? [script.length] : [script.length, key.script.length];
+    order.feeRate ?? Number((await readSetting(db, rateSetting(network))) ?? FALLBACK_RATE);
+  const outputSizes = amount === undefined ? [script.length] : [script.length, key.script.length];
   const leftOf = (coins: Coin[]): bigint => {
     const vsize = sizeOf(coins.length, outputSizes);
     const least = before ? replacementFee({ ...before, fee: BigInt(before.fee) }, vsize) : 0n;
@@ -91,12 +95,12 @@ export async function withdraw(
   const free = all.filter((coin) => !coin.holder || (!before && coin.holder === holder));
   const coins = selectCoins(
     held,
-    free,
+    kept && !kept.hasChange ? [] : free,
     MAX_INPUTS,
-    (some) => order.amount !== undefined && leftOf(some) >= order.amount,
+    (some) => amount !== undefined && leftOf(some) >= amount,
   );
   const left = leftOf(coins);
-  const sats = order.amount ?? left;
+  const sats = amount ?? left;
   if (sats > left || left < MIN_PAYMENT) {
     const most = counted(larger(left, 0n), "sat");
     throw new Refusal(
@@ -111,22 +115,23 @@ export async function withdraw(
     coins,
     outputs: [{ sats, script }, ...change],
   });
-  await claim(tx, network, holder, coins);
-  tx.announce("rescues");
   const fee = Number(totalOf(coins) - totalOf(outputs));
-  return tx.db
-    .insertInto("fee_withdrawals")
-    .values({
-      network,
-      txid,
-      raw,
-      address: order.address,
-      sats: Number(sats),
-      fee,
-      created_at: now,
-    })
-    .returningAll()
-    .executeTakeFirstOrThrow();
+  return { draft: { network, txid, raw, address: order.address, sats: Number(sats), fee }, coins };
+}
+
+/** Signs and stores a withdrawal, for the network's leader to send. */
+export async function withdraw(
+  tx: Tx,
+  key: FeeKey,
+  order: WithdrawalRequest,
+  now: Millis,
+): Promise<Withdrawal> {
+  await takeLock(tx, "events");
+  const { draft, coins } = await draftWithdrawal(tx.db, key, order);
+  await claim(tx, key.network, withdrawalHolder(key.network), coins);
+  tx.announce("rescues");
+  const insert = tx.db.insertInto("fee_withdrawals").values({ ...draft, created_at: now });
+  return insert.returningAll().executeTakeFirstOrThrow();
 }
 
 /**

@@ -70,6 +70,9 @@ export async function deliveryProblem(db: Db, now: Millis): Promise<string | und
   return `An alert has waited ${Math.round(stuckFor / SECOND)} s to be delivered.`;
 }
 
+export const isDeliveryProblem = (problem: string): boolean =>
+  problem.startsWith("An alert has waited");
+
 /**
  * Whether the heartbeat should go. A monitor alerts only once when it stops, so it must not be
  * stopped by a test network while mainnet is watched, nor by a task that one user's data may jam.

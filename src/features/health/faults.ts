@@ -3,6 +3,7 @@ import { z } from "zod";
 import { end, plainWarning, raise } from "../../core/alerts/index.ts";
 import { type Event, OF_THE_TOWER } from "../../core/delivery/event.ts";
 import { recordEvents } from "../../core/delivery/events.ts";
+import type { Recipient } from "../../core/delivery/fan-out.ts";
 import { type Context, readJson, takeLock, writeSetting } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 
@@ -87,12 +88,14 @@ export async function trackFault(
     await writeSetting(tx, name, JSON.stringify(next ?? null));
     if ((known?.announced ?? false) === (next?.announced ?? false)) return undefined;
     const event = faultEvent(which, { since: known?.since ?? at, at, reason });
+    // A stuck alert is the owner's or a phone's, and no fault of any other account.
+    const only = which.fault === "delivery" ? ({ trusted }: Recipient) => trusted === 1 : undefined;
     // A fault has no row, so its subject is a number made from its name.
     const subjectId = hash("sha256", name, "buffer").readUIntBE(0, 6);
-    if (reason) await raise(tx, [{ ...event, subjectId }]);
+    if (reason) await raise(tx, [{ ...event, subjectId, only }]);
     else {
       await end(tx, "tower.degraded", [subjectId], "over");
-      await recordEvents(tx, [event]);
+      await recordEvents(tx, [{ ...event, only }]);
     }
     return event;
   });

@@ -9,7 +9,7 @@ import { addHealthRoutes } from "./routes.ts";
 import type { SelfWatchParts } from "./self-watch.ts";
 import { selfWatchLoop } from "./self-watch.ts";
 
-export { assess, type Health, type HealthParts } from "./assessment.ts";
+export { assess, type Health, type HealthParts, isDeliveryProblem } from "./assessment.ts";
 export { IntegrityCheck } from "./integrity.ts";
 export type { LagHistory } from "./lag.ts";
 export { Metrics } from "./metrics.ts";

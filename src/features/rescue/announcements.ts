@@ -6,7 +6,7 @@ import { parseColumn } from "../../core/store/columns.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { oneLine } from "../../lib/text.ts";
-import { amend, type Job, type Rescue } from "./jobs.ts";
+import { amend, currentJob, type Job, type Rescue } from "./jobs.ts";
 import type { Danger } from "./race-record.ts";
 import { remarkNow } from "./remarks.ts";
 
@@ -114,4 +114,14 @@ export async function warnOnce(tx: Tx, job: Job, danger: Danger, now: Millis): P
   });
   await announceRescue(tx, warned, { type: "rescue.endangered", words, data: { kind } }, now);
   return warned;
+}
+
+/** `told`, as it is after a budget was raised: a warning that the new one is too low would be news. */
+export function withoutFees(told: string[]): string {
+  return JSON.stringify(told.filter((kind) => kind !== "fees"));
+}
+
+export async function warnOfFeesAfresh(tx: Tx, { id }: Rescue): Promise<void> {
+  const job = await currentJob(tx.db, id);
+  if (job) await amend(tx, job, { told: withoutFees(announcedDangers(job, "rescue_jobs.told")) });
 }

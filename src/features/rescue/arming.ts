@@ -4,20 +4,18 @@ import { addKeys, removeKeys } from "../../core/chain/index/key-index.ts";
 import { createWatches } from "../../core/chain/index/watches.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Secret } from "../../core/store/secret.ts";
-import { type Tx, takeLock } from "../../core/store/store.ts";
-import { smaller } from "../../lib/amounts.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { batches } from "../../lib/batches.ts";
 import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { release } from "../fee-wallet/index.ts";
 import { createVault, deleteVault } from "../vaults/index.ts";
+import { defaultBudget } from "./budget.ts";
 import { holderOf, jobsOf, type Rescue } from "./jobs.ts";
 import type { CheckedFile } from "./summary.ts";
 import { defaultWait } from "./timing.ts";
+import type { Verification } from "./verification.ts";
 import { JOB_WARNINGS } from "./warnings.ts";
-
-/** Enough for about 300 sat/vB. */
-export const USUAL_BUDGET = 100_000n;
 
 export interface ArmOptions {
   policy: Rescue["policy"];
@@ -52,7 +50,7 @@ export function planFor(file: CheckedFile, armOptions: ArmOptions): Plan {
       `lockBlocks: the vault's script says ${scripted}, so a thief need not wait that long`,
     );
   }
-  const budget = armOptions.budget ?? smaller(USUAL_BUDGET, BigInt(summary.amount.max) / 2n);
+  const budget = armOptions.budget ?? defaultBudget(BigInt(summary.amount.max));
   const terms = {
     name:
       armOptions.name ??
@@ -69,30 +67,40 @@ export function planFor(file: CheckedFile, armOptions: ArmOptions): Plan {
   return { file, terms };
 }
 
+/** If two rescues covered the same coins, standing one down would not stop the other. */
+export async function refuseTwin(
+  db: Db,
+  { workspaceId }: Caller,
+  { network, ladders }: CheckedFile,
+): Promise<void> {
+  const twin = await db
+    .selectFrom("ladders")
+    .innerJoin("rescues", "rescues.id", "rescue_id")
+    .select("id")
+    .where(
+      "trigger_txid",
+      "in",
+      ladders.map(({ trigger }) => trigger),
+    )
+    .where((eb) => eb.and({ workspace_id: workspaceId, network }))
+    .executeTakeFirst();
+  if (!twin) return;
+  const message = `This vault is armed already, as rescue ${twin.id}. Change or disarm that.`;
+  throw new Refusal(409, message, { code: "ALREADY_ARMED" });
+}
+
 /** Stores a plan, and watches its triggers and their coins. `spent` is for the look-back's queue. */
 export async function arm(
   tx: Tx,
   { secret, caller, spent, now }: { secret: Secret; caller: Caller; spent: number; now: Millis },
-  { file: { network, ladders, summary }, terms }: Plan,
+  { file, terms }: Plan,
+  verification: Verification,
 ): Promise<Rescue> {
+  const { network, ladders, summary } = file;
   const { workspaceId } = caller;
   const txids = ladders.map(({ trigger }) => trigger);
   await takeLock(tx, "events");
-  // If two rescues covered the same coins, standing one down would not stop the other.
-  const twin = await tx.db
-    .selectFrom("ladders")
-    .innerJoin("rescues", "rescues.id", "rescue_id")
-    .select("id")
-    .where("trigger_txid", "in", txids)
-    .where((eb) => eb.and({ workspace_id: workspaceId, network }))
-    .executeTakeFirst();
-  if (twin) {
-    throw new Refusal(
-      409,
-      `This vault is armed already, as rescue ${twin.id}. Change or disarm that.`,
-      { code: "ALREADY_ARMED" },
-    );
-  }
+  await refuseTwin(tx.db, caller, file);
   const vault = {
     workspaceId,
     network,
@@ -126,6 +134,7 @@ export async function arm(
         { watch_id: watchId },
         JSON.stringify(summary),
       ),
+      verification: JSON.stringify(verification),
       created_at: now,
     })
     .returningAll()

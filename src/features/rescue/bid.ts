@@ -1,5 +1,6 @@
 import { larger, smaller } from "../../lib/amounts.ts";
 import { feeAt, type Priced, RELAY_RATE, rateOf, replacementFee } from "../../lib/bitcoin/fees.ts";
+import { LEAST_RATE } from "../../lib/bitcoin/standardness.ts";
 import { type Coin, childSize, spendable } from "../fee-wallet/index.ts";
 
 // The rules of docs/rescue.md#fees. Rates are in sat/vB.
@@ -15,9 +16,6 @@ export function climb(start: number, ceiling: number, progress: number): number 
 
 /** Fees have seldom been higher, and then not for long. */
 const CREDIBLE_RATE = 500;
-
-/** The least that any node relays. */
-const LEAST_RATE = 0.1;
 
 /**
  * Caps a rate that sources ask for. One that lies could otherwise make the first attempt pay the
@@ -106,6 +104,8 @@ export interface Bid<Rung> {
   /** What the two pay together, and what it takes to confirm soon. */
   rate: number;
   needed: number;
+  /** Whether no later bid could pay more. */
+  isAtCeiling: boolean;
 }
 
 /** The next attempt: a rung alone if one pays enough, or else the highest-fee rung with a child. */
@@ -122,7 +122,9 @@ export function nextBid<Rung extends Biddable>(position: Position<Rung>): Bid<Ru
   const rung = (position.child ? liveRung : pickRung(ladder, target, liveRung)) as Rung;
   const child = rung.anchor && childFor(position, rung, target);
   const rate = Math.max(rateOf(rung), child ? rateOf(rung, child) : 0);
-  return { rung, child, rate, needed };
+  // The last step up may be too small to replace what is out.
+  const isAtCeiling = rung === top && (progress >= 1 || rate >= ceiling - RELAY_RATE);
+  return { rung, child, rate, needed, isAtCeiling };
 }
 
 function childFor(

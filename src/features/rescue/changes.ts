@@ -45,7 +45,7 @@ export async function report(
     { ...step, data: { ...step.data, by: caller.actor } },
     clock.now(),
   );
-  await audit.record(tx, caller, step.type, { ...about, ...step.data });
+  await audit.record(tx, caller, step.type, { ...about, name: subject.name, ...step.data });
 }
 
 /** Lets a caller change their rescue under the lock that races take, and returns the result. */

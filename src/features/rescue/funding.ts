@@ -1,6 +1,7 @@
 import { Loop } from "../../core/scheduler/loop.ts";
 import { type Context, type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { smaller } from "../../lib/amounts.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
@@ -8,6 +9,7 @@ import {
   allowanceOf,
   type Coin,
   coinsOf,
+  DUST,
   selectChildCoins,
   spendable,
   withdrawalHolder,
@@ -20,15 +22,17 @@ export interface Need {
   payerId: number;
 }
 
+/** Why a rescue could not have its whole budget, and the sats that the fee wallet lacks for it. */
+interface Cover {
+  shortfall: string | null;
+  missing: bigint;
+}
+
 /**
- * Why each rescue could not have its whole budget if all were needed at once, or null. Those
- * that come first are served first. A payer without an entry in `allowances` has no limit.
+ * How each rescue would be covered if all were needed at once. Those that come first are served
+ * first. A payer without an entry in `allowances` has no limit.
  */
-export function shortfalls(
-  needs: Need[],
-  coins: Coin[],
-  allowances: Map<number, bigint>,
-): (string | null)[] {
+export function coversOf(needs: Need[], coins: Coin[], allowances: Map<number, bigint>): Cover[] {
   const left = new Map(allowances);
   let free = coins;
   return needs.map(({ budget, payerId }) => {
@@ -36,11 +40,13 @@ export function shortfalls(
     if (left.has(payerId)) left.set(payerId, (left.get(payerId) ?? 0n) - allowed);
     const taken = allowed > 0n ? selectChildCoins([], free, allowed) : [];
     free = free.filter((coin) => !taken.includes(coin));
+    const missing = spendable(taken) >= allowed ? 0n : allowed + DUST - totalOf(taken);
     const whole = `its budget of ${counted(budget, "sat")}`;
-    if (allowed < budget)
-      return `Its account's allowance does not cover ${whole}. The tower's owner can raise it.`;
-    if (spendable(taken) >= budget) return null;
-    return `The fee wallet has no confirmed coins to spare for ${whole}. Each rescue needs coins of its own.`;
+    const shortfall =
+      allowed < budget
+        ? `Its account's allowance does not cover ${whole}. The tower's owner can raise it.`
+        : `The fee wallet has no confirmed coins to spare for ${whole}. Each rescue needs coins of its own.`;
+    return { shortfall: allowed < budget || missing > 0n ? shortfall : null, missing };
   });
 }
 
@@ -73,11 +79,7 @@ async function claimantsOf(db: Db, network: NetworkName) {
   });
 }
 
-async function shortfallsOn(
-  db: Db,
-  network: NetworkName,
-  needs: Need[],
-): Promise<(string | null)[]> {
+async function coversOn(db: Db, network: NetworkName, needs: Need[]): Promise<Cover[]> {
   const allowances = new Map<number, bigint>();
   for (const payerId of new Set(needs.map((need) => need.payerId))) {
     const allowance = await allowanceOf(db, payerId, network);
@@ -86,7 +88,7 @@ async function shortfallsOn(
   const coins = (await coinsOf(db, network)).filter(
     ({ holder }) => holder !== withdrawalHolder(network),
   );
-  return shortfalls(needs, coins, allowances);
+  return coversOf(needs, coins, allowances);
 }
 
 /** The shortfalls of other needs, once every armed rescue has been served. */
@@ -96,18 +98,23 @@ export async function shortfallsBehindRescues(
   needs: Need[],
 ): Promise<(string | null)[]> {
   const ahead = (await claimantsOf(db, network)).map(({ need }) => need);
-  return (await shortfallsOn(db, network, [...ahead, ...needs])).slice(ahead.length);
+  const covers = await coversOn(db, network, [...ahead, ...needs]);
+  return covers.slice(ahead.length).map(({ shortfall }) => shortfall);
+}
+
+/** The coins that the fee wallet lacks for every armed rescue and these other needs, in sats. */
+export async function missingCoins(db: Db, network: NetworkName, needs: Need[]): Promise<bigint[]> {
+  const rescues = (await claimantsOf(db, network)).map(({ need }) => need);
+  const covers = await coversOn(db, network, [...rescues, ...needs]);
+  return covers.map(({ missing }) => missing).filter((sats) => sats > 0n);
 }
 
 /** The rescues whose shortfall is not what is stored, each with the true one. */
 async function staleShortfalls(db: Db, network: NetworkName): Promise<[Rescue, string | null][]> {
   const rescues = await claimantsOf(db, network);
   if (rescues.length === 0) return [];
-  const found = await shortfallsOn(
-    db,
-    network,
-    rescues.map(({ need }) => need),
-  );
+  const needs = rescues.map(({ need }) => need);
+  const found = (await coversOn(db, network, needs)).map(({ shortfall }) => shortfall);
   // A rescue that is racing raises its own warnings, and has drawn on its allowance already.
   return rescues.flatMap((rescue, n): [Rescue, string | null][] =>
     rescue.state === "racing" || rescue.shortfall === found[n] ? [] : [[rescue, found[n] ?? null]],

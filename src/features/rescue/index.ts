@@ -1,15 +1,18 @@
 import type { Feature } from "../../core/feature.ts";
+import type { Context } from "../../core/store/store.ts";
 import { FeeKey } from "../fee-wallet/index.ts";
+import { rescueProtection } from "./protection.ts";
 import { Rescuer } from "./rescuer.ts";
 import type { RescueParts } from "./routes.ts";
 import { addRescueRoutes } from "./routes.ts";
 import { addVerdictRoutes } from "./verdict-routes.ts";
+import { verificationLoop } from "./verification.ts";
 import { rescueWarnings } from "./warnings.ts";
 
-export { announcedDangers } from "./announcements.ts";
-export { USUAL_BUDGET } from "./arming.ts";
+export { announcedDangers, withoutFees } from "./announcements.ts";
+export { defaultBudget } from "./budget.ts";
 export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
-export { shortfallsBehindRescues } from "./funding.ts";
+export { missingCoins, shortfallsBehindRescues } from "./funding.ts";
 export { rungOf } from "./ladder.ts";
 export { estimator, Race, type RaceParts } from "./race.ts";
 export { type LoadRace, offerOf } from "./race-record.ts";
@@ -21,7 +24,7 @@ export { MOST_HOURS, USUAL_HOURS } from "./verdict-routes.ts";
 export { type RescueView, tallyOf, tallyView } from "./views.ts";
 
 /** Broadcasts pre-signed rescues, and raises their fees until they confirm. */
-export function rescues(parts: RescueParts): Feature {
+export function rescues(parts: RescueParts & Context): Feature {
   const { secret } = parts;
   return {
     name: "rescues",
@@ -30,6 +33,8 @@ export function rescues(parts: RescueParts): Feature {
       addVerdictRoutes(api, parts);
     },
     alerts: rescueWarnings,
+    protection: (scope) => rescueProtection(scope, secret),
+    workers: () => [verificationLoop(parts)],
     onBitcoin: (chain) => new Rescuer({ ...chain, secret, key: new FeeKey(secret, chain.network) }),
   };
 }

@@ -17,7 +17,7 @@ export function jobsIn(db: Db) {
     .innerJoin("alerts", "alerts.id", "alert_id")
     .selectAll("rescue_jobs")
     .select(["rescues.network", "workspace_id", "payer_id", "name", "vault_id", "policy"])
-    .select(["lock_blocks", "wait_blocks", "budget"])
+    .select(["lock_blocks", "wait_blocks", "budget", "anchored"])
     .select("alerts.txid as trigger")
     .select(({ fn }) => fn.coalesce("alerts.block_height", "ahead_height").as("trigger_height"))
     .select(["spend", "hearsay", "present_height", "superseded_at"]);

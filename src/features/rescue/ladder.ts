@@ -27,6 +27,12 @@ export function ladderText(rungs: Rung[]): string {
 
 const storedLadder = z.array(z.tuple([z.string(), z.string()]));
 
+function rungsOf(stored: z.infer<typeof storedLadder>): Rung[] {
+  return stored.map(([raw, fee]) => rungOf(parseWhole(Buffer.from(raw, "base64")), BigInt(fee)));
+}
+
+export const parseLadder = (text: string): Rung[] => rungsOf(storedLadder.parse(JSON.parse(text)));
+
 export async function loadLadder(
   db: Db,
   secret: Secret,
@@ -38,8 +44,7 @@ export async function loadLadder(
     .selectAll()
     .where((eb) => eb.and({ rescue_id: rescueId, trigger_txid: trigger }))
     .executeTakeFirst();
-  const stored = row ? secret.unsealJson("ladders.rungs_sealed", row, storedLadder) : [];
-  return stored.map(([raw, fee]) => rungOf(parseWhole(Buffer.from(raw, "base64")), BigInt(fee)));
+  return rungsOf(row ? secret.unsealJson("ladders.rungs_sealed", row, storedLadder) : []);
 }
 
 /** The trigger's output that a ladder is for. */

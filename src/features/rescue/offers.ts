@@ -2,6 +2,7 @@ import type { Signed } from "../../core/chain/broadcaster.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { larger, smaller } from "../../lib/amounts.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
+import { TRUC } from "../../lib/bitcoin/standardness.ts";
 import {
   allowanceOf,
   type Coin,
@@ -15,8 +16,6 @@ import {
 import { type Bid, type ChildBid, nextBid, type Position } from "./bid.ts";
 import type { Rung } from "./ladder.ts";
 import { type Offer, offerOf, type RaceRecord, type RaceTerms } from "./race-record.ts";
-
-const TRUC = 3;
 
 /** What a race knows that the database does not. */
 export interface Market

@@ -20,6 +20,8 @@ export interface Outcome extends Attempt {
   evicted: boolean;
   /** Whether the ladder has no rung with a higher fee. */
   atTop: boolean;
+  /** Whether a block has been mined without it since it reached its ceiling. */
+  isPassedOver: boolean;
 }
 
 /** Stores and announces what came of an attempt. */
@@ -61,8 +63,20 @@ async function recordTaken(raceRecord: RaceRecord, outcome: Outcome): Promise<vo
   await raceRecord.announce({ kind: before ? "bumped" : "broadcast", words, data });
 }
 
+/** The danger of an attempt that cannot pay more. */
+export function outbid(
+  { rung, child, rate }: Attempt,
+  sign = "blocks are passing it over",
+): Danger {
+  const remedy = rung.anchor
+    ? `Raise the ${child ? "" : "allowance or the "}budget on the dashboard's Overview, or fund the fee wallet.`
+    : "The file has no dearer rescue.";
+  const words = `Belfry cannot pay more than ${rounded(rate)} sat/vB, and ${sign}. ${remedy}`;
+  return { kind: "fees", words };
+}
+
 function dangerOf(outcome: Outcome): Danger | undefined {
-  const { rung, child, rate, needed, refusal, lasting, atTop } = outcome;
+  const { rate, needed, refusal, lasting, atTop } = outcome;
   // Until the trigger confirms, no time is being lost and no child can be sent.
   if (outcome.awaitsTrigger) return undefined;
   if (outcome.taken !== "all" && !refusal) return undefined;
@@ -73,14 +87,9 @@ function dangerOf(outcome: Outcome): Danger | undefined {
   }
   if (atTop && (rate < needed || (refusal?.kind === "cheap" && lasting))) {
     const gap = rate < needed ? `about ${rounded(needed)} is needed` : "no source takes that";
-    const remedy = rung.anchor
-      ? `Fund the fee wallet, or raise the ${child ? "" : "allowance or the "}budget.`
-      : "The file has no dearer rescue.";
-    return {
-      kind: "fees",
-      words: `Belfry cannot pay more than ${rounded(rate)} sat/vB, and ${gap}. ${remedy}`,
-    };
+    return outbid(outcome, gap);
   }
+  if (outcome.isPassedOver) return outbid(outcome);
   if (!refusal || !lasting) return undefined;
   return {
     kind: "refused",

@@ -13,7 +13,7 @@ import { reasonOf } from "../../lib/errors.ts";
 import type { FeeKey } from "../fee-wallet/index.ts";
 import type { Rung } from "./ladder.ts";
 import { type Attempt, makeOffer } from "./offers.ts";
-import { type Outcome, recordOutcome } from "./outcomes.ts";
+import { type Outcome, outbid, recordOutcome } from "./outcomes.ts";
 import type { Danger, LoadRace, Offer, RaceTerms } from "./race-record.ts";
 import { progressOf, SHORTEST_RACE } from "./timing.ts";
 
@@ -77,6 +77,8 @@ export class Race {
   #answeredAt: Millis = 0;
   /** Since when a new attempt has been waiting to be sent, and whether that delay was announced. */
   #queued: { since: Millis; announced: boolean } | undefined;
+  /** Set while an attempt is out that cannot pay more: that attempt, and the height when it went. */
+  #atCeiling: { attempt: Attempt; height: number; isPassedOver: boolean } | undefined;
   #withdrawal = new AbortController();
 
   constructor(parts: RaceParts, trigger: Hash, ladder: Rung[], loadRace: LoadRace) {
@@ -86,15 +88,17 @@ export class Race {
     this.#ladder = ladder;
   }
 
-  /** Makes an attempt, if one is due. */
+  /** Makes an attempt, if one is due. No block up to `reviewedHeight` has ended the race. */
   async run(
     { trigger_height, budget }: Pick<RaceTerms, "trigger_height" | "budget">,
     estimate: () => Promise<number | undefined>,
+    reviewedHeight: number,
   ): Promise<void> {
     const conditions = `${this.#parts.follower().knownHeight} ${trigger_height} ${budget}`;
     // An attempt that still waits for its turn at a server is out of date by now.
     if (this.#last?.conditions !== conditions) this.withdraw();
     await this.#warnOfDelay();
+    if (trigger_height !== null) await this.#warnIfPassedOver(reviewedHeight);
     if (this.#isDue(conditions)) await this.#attempt(conditions, await estimate());
   }
 
@@ -109,6 +113,24 @@ export class Race {
     if (!queued || queued.announced || steadyNow(clock) - queued.since < LONGEST_WAIT) return;
     await store.write(async (tx) => (await this.#loadRace(tx))?.warn(QUEUED));
     queued.announced = true;
+  }
+
+  async #warnIfPassedOver(height: number): Promise<void> {
+    const out = this.#atCeiling;
+    if (!out || out.isPassedOver || height <= out.height) return;
+    await this.#parts.store.write(async (tx) =>
+      (await this.#loadRace(tx))?.warn(outbid(out.attempt)),
+    );
+    out.isPassedOver = true;
+  }
+
+  #noteCeiling(attempt: Attempt, isOut: boolean): void {
+    const { isAtCeiling, awaitsTrigger, rate } = attempt;
+    if (!isAtCeiling || awaitsTrigger || rate > (this.#atCeiling?.attempt.rate ?? rate))
+      this.#atCeiling = undefined;
+    if (!isOut || !isAtCeiling || awaitsTrigger) return;
+    const height = this.#parts.follower().knownHeight;
+    this.#atCeiling ??= { attempt, height, isPassedOver: false };
   }
 
   /** `conditions` changes with anything that could change the outcome, such as a block. */
@@ -228,6 +250,7 @@ export class Race {
     const maybeMined = this.#wasOut && this.#seemsOver;
     const lasting = this.#refusals >= PATIENCE;
     const news = refusal && (lasting || !maybeMined) ? `${txid} ${refusal.kind}` : this.#announced;
+    this.#noteCeiling(attempt, !rejection);
     const outcome: Outcome = {
       ...attempt,
       taken: !rejection ? "all" : this.#inMempool(rung.txid) ? "rung" : "nothing",
@@ -235,6 +258,7 @@ export class Race {
       lasting,
       isNews: news !== this.#announced,
       evicted: this.#vanished && (!rejection || rejection.kind === "cheap"),
+      isPassedOver: this.#atCeiling?.isPassedOver ?? false,
       atTop: this.#ladder.every((other) => other.fee <= rung.fee || this.#invalid.has(other)),
     };
     await store.write(async (tx) => {

@@ -52,6 +52,7 @@ export function remarkOn(job: Job, tip: number): Remark {
     state: job.state,
     summary: summaryOf(job, untilRescue, untilTheft),
     danger: job.danger,
+    budget: job.anchored ? String(job.budget) : null,
     blocksUntilRescue: untilRescue,
     timeUntilRescue: untilRescue && untilRescue * BLOCK_TIME,
     blocksUntilTheft,

@@ -138,7 +138,7 @@ export class Rescuer implements ChainListener {
       this.#races.delete(id);
     }
     for (const job of racing.sort(byUrgency))
-      await this.#race(job).catch((error) => failures.push(error));
+      await this.#race(job, heights[0]).catch((error) => failures.push(error));
     if (failures.length > 0) throw failures[0];
     return waiting.size > 0 ? "again" : undefined;
   }
@@ -164,7 +164,7 @@ export class Rescuer implements ChainListener {
     return reviewed;
   }
 
-  async #race(job: Job): Promise<void> {
+  async #race(job: Job, reviewedHeight: number): Promise<void> {
     const { store, secret, clock } = this.#parts;
     const { id, trigger } = job;
     let race = this.#races.get(id);
@@ -174,7 +174,7 @@ export class Rescuer implements ChainListener {
       race = new Race(this.#parts, trigger, ladder, jobRaceLoader(id, trigger, clock));
       this.#races.set(id, race);
     }
-    await race.run(job, this.#estimate);
+    await race.run(job, this.#estimate, reviewedHeight);
   }
 }
 

@@ -12,7 +12,7 @@ import { forEachIsolated, inBatches } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { type Millis, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
-import type { Remark, Responder } from "../vaults/index.ts";
+import { MOST_COUNTED, type Remark, type Responder } from "../vaults/index.ts";
 import { currentJob, ENDED, type JobChanges, jobsIn, type Rescue } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
 
@@ -145,6 +145,21 @@ export function rescueResponder({ clock, log }: Pick<Context, "clock" | "log">):
       const query = db.selectFrom("rescues").select("id").where("vault_id", "=", vaultId);
       const rescue = await query.executeTakeFirst();
       return rescue && `Rescue ${rescue.id}`;
+    },
+
+    async armedAmong(db, vaultIds) {
+      const query = db.selectFrom("rescues").select("vault_id");
+      const rows = await inBatches(vaultIds, (ids) => query.where("vault_id", "in", ids).execute());
+      return rows.map(({ vault_id }) => vault_id);
+    },
+
+    async undecided(db) {
+      const jobs = db.selectFrom("rescue_jobs").select("alert_id").where("closed_at", "is", null);
+      const rows = await jobs
+        .where("state", "in", ["waiting", "stood-down", "racing"])
+        .limit(MOST_COUNTED)
+        .execute();
+      return rows.map(({ alert_id }) => alert_id);
     },
   };
 }

@@ -20,18 +20,22 @@ import { offload, turnOf } from "../../core/threads/pool.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { MAX_RELATIVE_DELAY } from "../../lib/bitcoin/timelocks.ts";
 import { counted } from "../../lib/text.ts";
-import { chargeCaller } from "../vaults/index.ts";
-import { arm, checkWait, disarm, planFor } from "./arming.ts";
+import { chargeCaller, type Responder } from "../vaults/index.ts";
+import { warnOfFeesAfresh } from "./announcements.ts";
+import { arm, checkWait, disarm, planFor, refuseTwin } from "./arming.ts";
 import { ACT, ADMIN, change, payerAfter, READ, report, tags } from "./changes.ts";
+import { fileCheck, withdrawalNotice } from "./checks.ts";
 import { reviewFunding } from "./funding.ts";
 import type { Rescue } from "./jobs.ts";
 import { CHECK_RESCUE_FILE, type CheckedFile } from "./summary.ts";
+import { VERIFY_LADDERS } from "./verification.ts";
 import { findRescue, policy, rescueView, viewRescue, visibleRescues } from "./views.ts";
 
 export interface RescueParts extends AccountParts {
   networks: NetworkName[];
   withCommitments: boolean;
   limited: boolean;
+  responder: Responder;
 }
 
 /** The app's largest file has 3,600 rescues, and about 2 MB. */
@@ -41,7 +45,9 @@ const terms = {
   waitBlocks: numeral(0, MAX_RELATIVE_DELAY)
     .optional()
     .describe("By default, a third of the delay"),
-  budget: sats.optional().describe("By default 100,000 sats, or half of a smaller vault"),
+  budget: sats
+    .optional()
+    .describe("By default 1% of the vault, from 100,000 to 1,000,000 sats, or half of a small one"),
 };
 
 const armOptions = bodyOf({
@@ -101,17 +107,19 @@ function addUploadRoute(api: Server, parts: RescueParts): void {
     const read = await receiveFile(request, owner, (file) => check(file, owner));
     requireNetwork(parts.networks, read.network, "networkId");
     const plan = planFor(read, request.query);
+    await refuseTwin(store.db, caller, read);
+    // Verifying is expensive, so it comes after everything that could refuse the file.
+    const cost = read.ladders.length + Math.floor(read.size / 512);
+    const spent = await store.write((tx) => chargeCaller(tx, parts, request, cost));
+    const texts = read.ladders.map(({ text }) => text);
+    const verification = await offload(VERIFY_LADDERS, texts, owner);
     const view = await store.write(async (tx) => {
-      const spent = await chargeCaller(
-        tx,
-        parts,
-        request,
-        read.ladders.length + Math.floor(read.size / 512),
-      );
-      const rescue = await arm(tx, { secret, caller, spent, now: clock.now() }, plan);
+      const rescue = await arm(tx, { secret, caller, spent, now: clock.now() }, plan, verification);
+      const { state, reason } = fileCheck(rescue, read.summary);
+      const words = [state !== "ok" && reason, describeTerms(rescue), withdrawalNotice(rescue)];
       await report(tx, parts, caller, rescue, {
         type: "rescue.armed",
-        words: describeTerms(rescue),
+        words: words.filter(Boolean).join(" "),
         data: termsOf(rescue),
       });
       await reviewFunding(tx, rescue.network, clock.now());
@@ -179,6 +187,7 @@ export function addRescueRoutes(api: Server, parts: RescueParts): void {
         const rescue = { ...before, ...changes };
         if (JSON.stringify(rescue) === JSON.stringify(before)) return;
         await tx.db.updateTable("rescues").set(changes).where("id", "=", rescue.id).execute();
+        if (budget > before.budget) await warnOfFeesAfresh(tx, rescue);
         const words = `${describeTerms(rescue)} Done by ${caller.actor}.`;
         await report(tx, parts, caller, rescue, {
           type: "rescue.changed",

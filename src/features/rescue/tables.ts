@@ -45,6 +45,8 @@ export interface RescueTables {
     expected_by: string | null;
     /** Why the fee wallet could not cover it. */
     shortfall: string | null;
+    /** As JSON, whether its file would work. Null for one that an earlier release armed, at first. */
+    verification: string | null;
     created_at: Millis;
   };
 

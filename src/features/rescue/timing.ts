@@ -19,10 +19,13 @@ export function defaultWait(lockBlocks: number): number {
   return lockBlocks - wait < SHORTEST_RACE ? 0 : wait;
 }
 
-/** From 0 when the race began, to 1 when the next block is the last safe one. */
+/**
+ * From 0 when the race began, to 1 when a quarter of it is left. If blocks pass over even the highest
+ * fee, that leaves the owner time to raise the budget.
+ */
 export function progressOf(lockBlocks: number, startedAtDepth: number, depth: number): number {
   if (depth === 0) return 0;
-  const last = lockBlocks - 1;
+  const last = lockBlocks - 1 - Math.floor(Math.max(lockBlocks - 1 - startedAtDepth, 0) / 4);
   if (depth >= last) return 1;
   return depth <= startedAtDepth ? 0 : (depth - startedAtDepth) / (last - startedAtDepth);
 }

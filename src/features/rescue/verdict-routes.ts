@@ -1,5 +1,5 @@
 import { z } from "zod";
-import type { AccountParts } from "../../core/accounts/index.ts";
+import { hasScope } from "../../core/accounts/index.ts";
 import { tipHeightOf } from "../../core/chain/tracker/status.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, expecting, idParams, numeral } from "../../core/http/fields.ts";
@@ -8,8 +8,10 @@ import type { Server } from "../../core/http/server.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { HOUR, type Millis } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
+import { answerIncident } from "../vaults/index.ts";
 import { ACT, change, report, tags } from "./changes.ts";
 import { amend, currentJob, ENDED, type Job, type Rescue } from "./jobs.ts";
+import type { RescueParts } from "./routes.ts";
 import { rescueView } from "./views.ts";
 
 export const USUAL_HOURS = 24;
@@ -44,7 +46,7 @@ async function announceAhead(
 /**
  * The routes by which a person overrules a rescue's policy. No phone or answer link can reach them.
  */
-export function addVerdictRoutes(api: Server, parts: AccountParts): void {
+export function addVerdictRoutes(api: Server, parts: RescueParts): void {
   api.post(
     "/api/rescues/:id/stand-down",
     allow(ACT, {
@@ -90,6 +92,7 @@ export function addVerdictRoutes(api: Server, parts: AccountParts): void {
           verdict_by: caller.actor,
           danger: null,
         });
+        if (hasScope(caller, "vaults:write")) await answerIncident(tx, parts, job.alert_id, caller);
         await report(tx, parts, caller, stood, { type: "rescue.stood_down", words: advice });
       }),
   );

@@ -3,11 +3,13 @@ import { type Caller, seen } from "../../core/accounts/index.ts";
 import { eventView } from "../../core/delivery/event.ts";
 import { timelineOf } from "../../core/delivery/events.ts";
 import { networkName, oneOf, time } from "../../core/http/fields.ts";
+import { type Check, checkView } from "../../core/protection/check.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
 import type { Clock } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
 import { MOST_COUNTED, openAlertsOf, remarkView } from "../vaults/index.ts";
+import { ceilingAt, checksOf, withdrawalNotice } from "./checks.ts";
 import { type Job, jobsOf, type Rescue } from "./jobs.ts";
 import { offerOf } from "./race-record.ts";
 import { remarkNow } from "./remarks.ts";
@@ -41,7 +43,13 @@ export const rescueView = summaryView.extend({
   anchored: z.boolean().describe("Whether the fee wallet can pay for it"),
   budget: z.string().describe("The most that the fee wallet pays for it, in sats"),
   standDownUntil: time.nullable().describe("The next opening is left alone, if it comes by then"),
+  feeCeiling: z
+    .number()
+    .nullable()
+    .describe("The most that it can pay, in sat/vB, whichever trigger is used"),
   warnings: z.array(z.string()),
+  checks: z.array(checkView).describe("Whether it would go, relay and win"),
+  withdrawalNotice: z.string().nullable().describe("What it means for the owner's own withdrawal"),
   opening: openingView.nullable().describe("The latest"),
   createdAt: time,
 });
@@ -64,7 +72,11 @@ export async function findRescue(db: Db, caller: Caller, id: number): Promise<Re
 function warningsOf(
   rescue: Rescue,
   { destinations, rescueCount, triggerCount }: Summary,
+  checks: Check[],
 ): string[] {
+  const faults = checks.filter(
+    ({ topic, state }) => (topic === "file" || topic === "ceiling") && state === "failed",
+  );
   const race = rescue.lock_blocks - (waitOf(rescue) ?? 0);
   return [
     rescue.shortfall,
@@ -75,6 +87,7 @@ function warningsOf(
     !rescue.anchored &&
       rescueCount === triggerCount &&
       "It has one fee and no anchor, so it cannot be bumped.",
+    ...faults.map(({ reason }) => reason),
   ].filter((warning) => typeof warning === "string");
 }
 
@@ -103,6 +116,7 @@ export async function viewRescue(
 ): Promise<RescueView> {
   const { id, name, network, policy, expected_until } = rescue;
   const summary = secret.unsealJson("rescues.summary_sealed", rescue, summaryView);
+  const [checks, ceiling] = [checksOf(rescue, summary, clock.now()), ceilingAt(rescue)];
   const [job] = await jobsOf(db, id);
   const opening =
     job && !(job.closed_at && job.state === "dormant") ? await viewOpening(db, caller, job) : null;
@@ -116,7 +130,10 @@ export async function viewRescue(
     anchored: rescue.anchored === 1,
     budget: String(rescue.budget),
     standDownUntil: (expected_until ?? 0) > clock.now() ? expected_until : null,
-    warnings: warningsOf(rescue, summary),
+    feeCeiling: ceiling === undefined ? null : rounded(ceiling),
+    warnings: warningsOf(rescue, summary, checks),
+    checks,
+    withdrawalNotice: withdrawalNotice(rescue),
     opening,
     createdAt: rescue.created_at,
   };

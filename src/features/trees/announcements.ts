@@ -27,6 +27,8 @@ const TITLES: Record<TreeEvent, string> = {
 
 export interface Report {
   type: TreeEvent;
+  /** In place of the usual one. */
+  title?: string | undefined;
   words: string;
   data?: Record<string, unknown> | undefined;
 }
@@ -46,7 +48,7 @@ export async function announceTree(
     alert_id: alertId,
   } = treeRow;
   const { type, words: body } = report;
-  const title = TITLES[type].replace("$", () => `“${oneLine(name)}”`);
+  const title = (report.title ?? TITLES[type]).replace("$", () => `“${oneLine(name)}”`);
   const data = { treeId, vaultId, name, network, alertId, ...report.data };
   const subjectId = EVENT_KINDS[type].warning && treeId;
   await raise(tx, [{ type, at: now, network, workspaceId, alertId, title, body, data, subjectId }]);

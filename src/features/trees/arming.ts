@@ -7,7 +7,6 @@ import { Refusal } from "../../core/http/refusal.ts";
 import { PRUNE_BATCH, type Pruner } from "../../core/store/prune.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import { type Db, type Store, type Tx, takeLock } from "../../core/store/store.ts";
-import { smaller } from "../../lib/amounts.ts";
 import { batches, byWeight } from "../../lib/batches.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
@@ -15,7 +14,7 @@ import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
 import { HOUR, type Millis } from "../../lib/clock.ts";
 import type { GuardFile, Step } from "../../lib/planner/index.ts";
 import { release } from "../fee-wallet/index.ts";
-import { USUAL_BUDGET, USUAL_HOURS } from "../rescue/index.ts";
+import { defaultBudget, USUAL_HOURS } from "../rescue/index.ts";
 import { createVault, deleteVault } from "../vaults/index.ts";
 import type { CheckedTree } from "./check.ts";
 import { lookBackFrom } from "./sightings.ts";
@@ -98,7 +97,7 @@ export async function storeDetached(
         workspace_id: caller.workspaceId,
         payer_id: caller.account.id,
         watch_id: watchId,
-        budget: Number(armOptions.budget ?? smaller(USUAL_BUDGET, amount / BigInt(2 * shards))),
+        budget: Number(armOptions.budget ?? defaultBudget(amount / BigInt(shards))),
         created_at: now,
       })
       .returningAll()

@@ -118,7 +118,8 @@ export class TreeGuard implements ChainListener {
 
   async #step(): Promise<undefined> {
     const { store, network, follower } = this.#parts;
-    const snapshot = `${follower().height} ${follower().knownHeight} ${this.#changes}`;
+    const { height = 0, knownHeight } = follower();
+    const snapshot = `${height} ${knownHeight} ${this.#changes}`;
     const trees = await busyTrees(store.db, network);
     for (const [id, { races }] of this.#racesByTree) {
       if (trees.some((tree) => tree.id === id)) continue;
@@ -139,7 +140,7 @@ export class TreeGuard implements ChainListener {
         await this.#review(treeRow, treeRaces, snapshot).catch(failed);
       for (const [rank, target] of treeRaces.targets.entries()) {
         if (rank < TENDED || !target.inMempool)
-          await this.#race(treeRow, treeRaces, target).catch(failed);
+          await this.#race(treeRow, treeRaces, target, height).catch(failed);
       }
     }
     if (failures.length > 0) throw failures[0];
@@ -163,7 +164,12 @@ export class TreeGuard implements ChainListener {
     }
   }
 
-  async #race(treeRow: TreeRow, treeRaces: TreeRaces, target: Target): Promise<void> {
+  async #race(
+    treeRow: TreeRow,
+    treeRaces: TreeRaces,
+    target: Target,
+    reviewedHeight: number,
+  ): Promise<void> {
     const { txid, raw, fee } = target.step;
     let race = treeRaces.races.get(txid);
     if (!race) {
@@ -178,7 +184,11 @@ export class TreeGuard implements ChainListener {
       );
       treeRaces.races.set(txid, race);
     }
-    await race.run({ ...target, budget: budgetFor(treeRow, target) }, this.#estimate);
+    await race.run(
+      { ...target, budget: budgetFor(treeRow, target) },
+      this.#estimate,
+      reviewedHeight,
+    );
   }
 }
 

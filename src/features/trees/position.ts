@@ -1,6 +1,7 @@
 import { confirmationIn, depthAt, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { Move, Position, Tree } from "../../lib/planner/index.ts";
 import { Steps } from "./steps.ts";
 import { planner, spentCoins, type TreeRow } from "./trees.ts";
@@ -29,7 +30,12 @@ async function movesOf(db: Db, { id, network }: TreeRow): Promise<{ moves: Move[
     .execute();
   const moves = rows
     .filter(({ txid, pending }) => pending || depths.has(txid))
-    .map(({ txid, coins }) => ({ txid, spends: spentCoins(coins), depth: depths.get(txid) ?? 0 }));
+    .map(({ txid, coins, standing }) => ({
+      txid,
+      spends: spentCoins(coins),
+      depth: depths.get(txid) ?? 0,
+      isUnannounced: standing === "unexpected",
+    }));
   return { moves, tip };
 }
 
@@ -59,4 +65,12 @@ export async function treePositionOf(
     ),
     tip,
   };
+}
+
+/** The sats that left the tree by confirmed spends which nobody announced. */
+export function lossOf({ holdings }: Position): bigint {
+  const taken = holdings.filter(
+    ({ coin, spentBy }) => coin.kind !== "cold" && spentBy?.isUnannounced && spentBy.depth,
+  );
+  return totalOf(taken.map(({ coin }) => coin));
 }

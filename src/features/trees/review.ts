@@ -9,7 +9,7 @@ import { counted } from "../../lib/text.ts";
 import { release } from "../fee-wallet/index.ts";
 import { KEPT_FOR, offerOf } from "../rescue/index.ts";
 import { announceTree, warn } from "./announcements.ts";
-import { type TreePosition, treePositionOf } from "./position.ts";
+import { lossOf, type TreePosition, treePositionOf } from "./position.ts";
 import { amend, holderOf, planner, type TreeRow } from "./trees.ts";
 
 /** A transaction to cold that has yet to confirm. */
@@ -143,10 +143,17 @@ async function conclude(
     position.holdings.every(({ coin, spentBy }) => coin.kind === "cold" || spentBy?.depth);
   if (over && treeRow.state === "pushing") {
     const { cold, spent } = (await planner()).balancesOf(position);
-    const others = spent > 0n ? ` ${counted(spent, "sat")} left by other ways.` : "";
-    const words = `${counted(cold, "sat")} reached your cold wallet.${others}`;
-    const data = { cold: String(cold), spent: String(spent) };
-    await announceTree(tx, treeRow, { type: "tree.secured", words, data }, now);
+    const lost = lossOf(position);
+    const words = [
+      lost > 0n && `${counted(lost, "sat")} were lost to spends that nobody announced.`,
+      `${counted(cold, "sat")} reached your cold wallet.`,
+      spent > lost && `${counted(spent - lost, "sat")} left as announced.`,
+    ]
+      .filter(Boolean)
+      .join(" ");
+    const data = { cold: String(cold), spent: String(spent), lost: String(lost) };
+    const title = lost > 0n ? "Coins of $ were taken" : undefined;
+    await announceTree(tx, treeRow, { type: "tree.secured", title, words, data }, now);
     return amend(tx, treeRow, { state: "secured", settled_height: tip });
   }
   if (!over && treeRow.state === "secured") {

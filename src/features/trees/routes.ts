@@ -11,7 +11,15 @@ import { offload, turnOf } from "../../core/threads/pool.ts";
 import { SetupError } from "../../lib/errors.ts";
 import type { GuardFile } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
-import { ACT, ADMIN, payerAfter, READ, type RescueParts } from "../rescue/index.ts";
+import {
+  ACT,
+  ADMIN,
+  announcedDangers,
+  payerAfter,
+  READ,
+  type RescueParts,
+  withoutFees,
+} from "../rescue/index.ts";
 import { chargeCaller } from "../vaults/index.ts";
 import { arm, disarm, erase, refuseTwin, storeDetached } from "./arming.ts";
 import { change, changeOf, tags } from "./changes.ts";
@@ -23,7 +31,9 @@ import { findTree, shownTree, treeView, viewTree, visibleTrees } from "./views.t
 /** Enough for 200 shards under two ephemeral keys. */
 const LARGEST_FILE = 40 * 1024 * 1024;
 
-const budget = sats.describe("For each shard. By default 100,000 sats, or half of a smaller shard");
+const budget = sats.describe(
+  "For each shard. By default 1% of it, from 100,000 to 1,000,000 sats, or half of a small one",
+);
 
 async function refusing<T>(work: () => T | Promise<T>): Promise<T> {
   try {
@@ -146,6 +156,7 @@ export function addTreeRoutes(api: Server, parts: RescueParts): void {
         await amend(tx, treeRow, {
           budget,
           payer_id: await payerAfter(tx.db, treeRow, budget, caller),
+          told: withoutFees(announcedDangers(treeRow, "trees.told")),
         });
         const words = `It is ${counted(budget, "sat")} for each shard.`;
         await report({ type: "tree.changed", words, data: { budget: String(budget) } });

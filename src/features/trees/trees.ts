@@ -3,6 +3,7 @@ import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
+import { inBatches } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 
 /** A sharded vault's row. */
@@ -67,4 +68,11 @@ export async function treeOver(db: Db, vaultId: number): Promise<string | undefi
     .where("vault_id", "=", vaultId)
     .executeTakeFirst();
   return row && `Tree ${row.id}`;
+}
+
+/** Those of these vaults that a tree needs. */
+export async function treeVaultsAmong(db: Db, vaultIds: number[]): Promise<number[]> {
+  const query = db.selectFrom("trees").select("vault_id");
+  const rows = await inBatches(vaultIds, (ids) => query.where("vault_id", "in", ids).execute());
+  return rows.map(({ vault_id }) => vault_id);
 }

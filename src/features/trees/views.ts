@@ -8,7 +8,7 @@ import type { Clock } from "../../lib/clock.ts";
 import type { OutlineNode, Tree } from "../../lib/planner/index.ts";
 import { counted } from "../../lib/text.ts";
 import { MOST_COUNTED, openAlertsOf } from "../vaults/index.ts";
-import { type TreePosition, treePositionOf } from "./position.ts";
+import { lossOf, type TreePosition, treePositionOf } from "./position.ts";
 import { Steps } from "./steps.ts";
 import { attachedTrees, planner, type TreeRow } from "./trees.ts";
 
@@ -45,7 +45,13 @@ export const treeView = summaryView.extend({
   cause: z.string().nullable().describe("The txid, or the person, that set it off"),
   budget: z.string().describe("The most that the fee wallet pays for each shard, in sats"),
   balances: z
-    .object({ vault: z.string(), shard: z.string(), cold: z.string(), spent: z.string() })
+    .object({
+      vault: z.string(),
+      shard: z.string(),
+      cold: z.string(),
+      spent: z.string(),
+      lost: z.string().describe("The part of `spent` that nobody announced"),
+    })
     .describe(
       "By the moves that the tower has seen, confirmed or not. It takes the funding for granted",
     ),
@@ -154,6 +160,7 @@ export async function viewTree(
       shard: String(shard),
       cold: String(cold),
       spent: String(spent),
+      lost: String(lossOf(located.position)),
     },
     announced: awaited.map((move) => ({ ...move, step: tree.step(move.txid)?.name ?? null })),
     warnings: await troublesOf(db, treeRow, located),

@@ -7,7 +7,7 @@ import { allow } from "../../core/http/access.ts";
 import { idParams, oneOf } from "../../core/http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import type { Server } from "../../core/http/server.ts";
-import type { Db } from "../../core/store/store.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
 import { type NamedAlert, vaultAlerts } from "./announcements.ts";
 import { remarkView } from "./responder.ts";
 import { ACT, READ, tags, type VaultParts } from "./vault-routes.ts";
@@ -23,6 +23,27 @@ export type AlertStory = z.infer<typeof storyView>;
 async function findAlert(db: Db, caller: Caller, id: number): Promise<NamedAlert> {
   const alert = await visibleAlerts(db, caller).where("alerts.id", "=", id).executeTakeFirst();
   return seen(caller, "alert", alert);
+}
+
+/** Answers an alert for the caller's party, with every other of theirs that reports the same spend. */
+export async function answerIncident(
+  tx: Tx,
+  parts: Pick<VaultParts, "audit" | "clock" | "responder">,
+  alertId: number,
+  caller: Caller,
+): Promise<void> {
+  const { network, txid } = await findAlert(tx.db, caller, alertId);
+  const same = await openAlertsOf(tx.db, caller)
+    .where("alerts.network", "=", network)
+    .where("txid", "=", txid)
+    .execute();
+  await acknowledge(
+    tx,
+    parts,
+    vaultAlerts(parts.responder),
+    same.map(({ id }) => id),
+    caller,
+  );
 }
 
 export function addAlertRoutes(api: Server, parts: VaultParts): void {
@@ -44,13 +65,22 @@ export function addAlertRoutes(api: Server, parts: VaultParts): void {
     allow(READ, {
       tags,
       summary: "List alerts with their timelines, the newest first",
-      querystring: pageQuery(50, 200).extend({ status: oneOf(["open", "all"]).default("all") }),
+      querystring: pageQuery(50, 200).extend({
+        status: oneOf(["open", "active", "all"])
+          .default("all")
+          .describe("`active` is `open`, and those whose rescue is undecided"),
+      }),
       response: { 200: z.object({ alerts: z.array(storyView), ...pageFields }) },
     }),
     async (request) => {
       const caller = callerOf(request);
-      const alertsOf = request.query.status === "open" ? openAlertsOf : visibleAlerts;
-      const [rows, page] = await readPage(alertsOf(store.db, caller), request.query, "alerts.id");
+      const { status } = request.query;
+      const undecided = status === "active" ? await responder.undecided(store.db) : [];
+      const alerts =
+        status === "all"
+          ? visibleAlerts(store.db, caller)
+          : openAlertsOf(store.db, caller, undecided);
+      const [rows, page] = await readPage(alerts, request.query, "alerts.id");
       return { alerts: await storiesOf(store.db, caller, rows), ...page };
     },
   );

@@ -6,10 +6,12 @@ import type { Context } from "../../core/store/store.ts";
 import { addAlertRoutes } from "./alert-routes.ts";
 import { inspect, pruneAlerts } from "./alerts.ts";
 import { vaultAlerts } from "./announcements.ts";
+import { addCardRoutes } from "./card-routes.ts";
 import { subscribedItems, watchedItems } from "./census.ts";
 import { addressFile } from "./commitments.ts";
 import { PUSH_TOPIC, pushTopic } from "./phones.ts";
 import { followMove, spendPresence } from "./presence.ts";
+import { rehearseSpends, vaultProtection } from "./protection.ts";
 import type { ImportParts } from "./rewind-import.ts";
 import { importRewindFiles } from "./rewind-import.ts";
 import type { RouteParts } from "./routes.ts";
@@ -18,9 +20,11 @@ import type { VaultParts } from "./vault-routes.ts";
 import { addVaultRoutes } from "./vault-routes.ts";
 
 export { chargeCaller } from "./admission.ts";
-export type { AlertStory } from "./alert-routes.ts";
+export { type AlertStory, answerIncident } from "./alert-routes.ts";
 export { alertRaiser, type RaiseAlerts } from "./alerts.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
+export { coinsOfVault, devicesOf } from "./groups.ts";
+export { languagesOf } from "./phones.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";
 export { addKeylessWatch, createVault, deleteVault } from "./workspace-vaults.ts";
@@ -44,10 +48,13 @@ export function vaults(parts: Context & VaultParts & RouteParts & ImportParts): 
     },
     routes(api) {
       addVaultRoutes(api, parts);
+      addCardRoutes(api, parts);
       addAlertRoutes(api, parts);
     },
     pages: (server) => addRewindRoutes(server, parts),
     alerts: [vaultAlerts(responder)],
+    protection: (scope) => vaultProtection(scope, responder),
+    rehearse: (party) => rehearseSpends(store, party),
     pruners: [pruneAlerts],
     onBitcoin(chain) {
       chain.track(spendPresence({ ...chain, responder }));

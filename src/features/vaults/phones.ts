@@ -4,12 +4,15 @@ import type { Topic } from "../../core/delivery/push/topic.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
-import { type Millis, SECOND } from "../../lib/clock.ts";
+import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { announceAlerts } from "./announcements.ts";
 import { isOpen } from "./rules.ts";
-import { type Notification, wordAlert } from "./texts.ts";
+import { languageOf, type Notification, wordAlert } from "./texts.ts";
 
 export const PUSH_TOPIC = "vault.push";
+
+/** The app takes an alert for its own doing if it comes within this time of its opening the vault. */
+const AHEAD: Millis = 5 * MINUTE;
 
 function withRegistration(db: Db) {
   return db
@@ -62,26 +65,62 @@ export async function acknowledge(
     .where("vault_id", "=", who.vaultId)
     .executeTakeFirst();
   if (!registration) return false;
+  const { watch_id } = registration;
+  const current = await tx.db
+    .selectFrom("alerts")
+    .select(["id", "acknowledged_at"])
+    .where("watch_id", "=", watch_id)
+    .where("superseded_at", "is", null)
+    .executeTakeFirst();
+  if (current?.acknowledged_at === null) await close(tx, [current.id], now);
+  // The app also acknowledges each push that it gets, and that says nothing of a later opening.
+  else if (now - (current?.acknowledged_at ?? 0) > AHEAD) await noteAhead(tx, [watch_id], now);
+  return true;
+}
+
+async function noteAhead(tx: Tx, watchIds: number[], at: Millis | null): Promise<void> {
+  const update = tx.db.updateTable("registrations").set({ acknowledged_ahead_at: at });
+  await update.where("watch_id", "in", watchIds).execute();
+}
+
+async function close(tx: Tx, alertIds: number[], now: Millis): Promise<void> {
   const closed = await tx.db
     .updateTable("alerts")
     .set({ acknowledged_at: now })
-    .where("watch_id", "=", registration.watch_id)
+    .where("id", "in", alertIds)
     .where("acknowledged_at", "is", null)
-    .where("superseded_at", "is", null)
     .returning("id")
     .execute();
-  await withdraw(
-    tx,
-    PUSH_TOPIC,
-    closed.map(({ id }) => id),
-  );
+  await withdraw(tx, PUSH_TOPIC, alertIds);
   const more = { by: "the phone" };
   await announceAlerts(
     tx,
     closed.map(({ id }) => ({ alertId: id, type: "vault.acknowledged", more })),
     now,
   );
-  return true;
+}
+
+/** Once a phone has rung, an acknowledgement from just before the opening counts as its answer. */
+async function closeIfExpected(tx: Tx, alertIds: number[], now: Millis): Promise<void> {
+  const rows = await withRegistration(tx.db)
+    .where("alerts.id", "in", alertIds)
+    .where("acknowledged_ahead_at", "is not", null)
+    .execute();
+  const expected = rows.filter(({ first_detected_at, acknowledged_ahead_at }) => {
+    const lead = first_detected_at - (acknowledged_ahead_at ?? 0);
+    return lead >= 0 && lead <= AHEAD;
+  });
+  if (expected.length === 0) return;
+  await noteAhead(
+    tx,
+    expected.map(({ watch_id }) => watch_id),
+    null,
+  );
+  await close(
+    tx,
+    expected.map(({ id }) => id),
+    now,
+  );
 }
 
 /** Queues the next push of each open alert: now if none got through, or else its reminder. */
@@ -107,6 +146,21 @@ export async function queuePushes(tx: Tx, alertIds: number[], priority: number):
     ];
   });
   await enqueue(tx, pushes);
+}
+
+/** The language of each phone's latest registration. */
+export async function languagesOf(
+  db: Db,
+  deviceIds: number[],
+): Promise<(deviceId: number) => ReturnType<typeof languageOf>> {
+  const rows = await db
+    .selectFrom("registrations")
+    .select(["device_id", "locale"])
+    .where("device_id", "in", deviceIds)
+    .orderBy("watch_id")
+    .execute();
+  const locales = new Map(rows.map(({ device_id, locale }) => [device_id, locale]));
+  return (deviceId) => languageOf(locales.get(deviceId) ?? "");
 }
 
 const alertsOf = (deliveries: Delivery[]): number[] => deliveries.map((one) => one.subject_id);
@@ -142,6 +196,7 @@ export const pushTopic: Topic = {
       .execute();
     // An alert has one reminder pending at most, even when a late receipt made a push go twice.
     await withdraw(tx, PUSH_TOPIC, alertsOf(deliveries));
+    await closeIfExpected(tx, alertsOf(deliveries), now);
     await queuePushes(tx, alertsOf(deliveries), PRIORITY.again);
   },
 

@@ -10,6 +10,7 @@ export const remarkView = z.object({
   state: z.enum(["waiting", "stood-down", "racing", "dormant", "rescued", "released", "lost"]),
   summary: z.string().describe("The same in a sentence or two"),
   danger: z.string().nullable().describe("What stands in its way"),
+  budget: z.string().nullable().describe("In sats, if a higher one would let it pay more"),
   blocksUntilRescue: blocks.describe("Null unless it will go by itself"),
   timeUntilRescue: roughly,
   blocksUntilTheft: blocks.describe("Until the delay is over. Null once the coins have moved"),
@@ -29,4 +30,8 @@ export interface Responder {
   remarks(db: Db, alertIds: number[]): Promise<Map<number, Remark>>;
   /** Names what needs this vault, if anything does. */
   armedFor(db: Db, vaultId: number): Promise<string | undefined>;
+  /** Those of these vaults that anything needs. */
+  armedAmong(db: Db, vaultIds: number[]): Promise<number[]>;
+  /** The alerts whose rescue has yet to win, lose or be let go. */
+  undecided(db: Db): Promise<number[]>;
 }

@@ -27,6 +27,10 @@ export interface VaultTables {
     wallet_name: string;
     watchtower_id: string;
     locale: string;
+    /** When the phone last acknowledged with no alert to answer, as the app does before it broadcasts. */
+    acknowledged_ahead_at: Millis | null;
+    /** Set when the tower's owner has put it away. It counts only while the coin is not there. */
+    retired_at: Millis | null;
   };
 
   commitments: { network: NetworkName; txid: Hash; vault_id: string };

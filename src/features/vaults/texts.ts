@@ -36,7 +36,7 @@ const LANGUAGES = {
   },
 } satisfies Record<string, Language>;
 
-function languageOf(locale: string): keyof typeof LANGUAGES {
+export function languageOf(locale: string): keyof typeof LANGUAGES {
   return /^es($|[-_])/i.test(locale.trim()) ? "es" : "en";
 }
 

@@ -49,7 +49,7 @@ export interface VaultParts extends AccountParts, AdmissionParts {
   responder: Responder;
 }
 
-const coin = z
+export const coin = z
   .union([z.string(), z.object({ txid: z.string(), vout: wholeNumber })], expecting("txid:vout"))
   .transform((given, context) => {
     const written = typeof given === "string" ? given : `${given.txid}:${given.vout}`;
@@ -122,7 +122,7 @@ async function admit(
   };
 }
 
-async function findVault(db: Db, caller: Caller, id: number): Promise<VaultRow> {
+export async function findVault(db: Db, caller: Caller, id: number): Promise<VaultRow> {
   return seen(
     caller,
     "vault",
@@ -130,33 +130,38 @@ async function findVault(db: Db, caller: Caller, id: number): Promise<VaultRow> 
   );
 }
 
-async function viewVault(db: Db, caller: Caller, id: number): Promise<z.infer<typeof vaultView>> {
+export async function viewVault(
+  db: Db,
+  caller: Caller,
+  id: number,
+): Promise<z.infer<typeof vaultView>> {
   const [view] = await viewVaults(db, caller, [await findVault(db, caller, id)]);
   return view as z.infer<typeof vaultView>;
 }
 
-export function addVaultRoutes(api: Server, parts: VaultParts): void {
-  const { store, clock, audit } = parts;
+export async function reportVault(
+  tx: Tx,
+  { clock, audit }: VaultParts,
+  caller: Caller,
+  type: "vault.created" | "vault.deleted",
+  vault: VaultRow,
+  alertId: number | null = null,
+): Promise<void> {
+  const { id: vaultId, network, workspace_id: workspaceId } = vault;
+  const data = { vaultId, name: nameOf(vault), network };
+  const state = type === "vault.created" ? "is being watched" : "is no longer watched";
+  const words = {
+    title: `Vault “${oneLine(data.name)}” ${state}`,
+    body: `Done by ${caller.actor}.`,
+  };
+  await recordEvents(tx, [
+    { type, at: clock.now(), network, workspaceId, alertId, ...words, data },
+  ]);
+  await audit.record(tx, caller, type, data);
+}
 
-  async function report(
-    tx: Tx,
-    caller: Caller,
-    type: "vault.created" | "vault.deleted",
-    vault: VaultRow,
-    alertId: number | null = null,
-  ) {
-    const { id: vaultId, network, workspace_id: workspaceId } = vault;
-    const data = { vaultId, name: nameOf(vault), network };
-    const state = type === "vault.created" ? "is being watched" : "is no longer watched";
-    const words = {
-      title: `Vault “${oneLine(data.name)}” ${state}`,
-      body: `Done by ${caller.actor}.`,
-    };
-    await recordEvents(tx, [
-      { type, at: clock.now(), network, workspaceId, alertId, ...words, data },
-    ]);
-    await audit.record(tx, caller, type, data);
-  }
+export function addVaultRoutes(api: Server, parts: VaultParts): void {
+  const { store, clock } = parts;
 
   api.post(
     "/api/vaults",
@@ -173,7 +178,7 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
         const cost = costOf([vault], vault.name) + vault.outpoints.length;
         const spent = await chargeCaller(tx, parts, request, cost);
         const id = await createVault(tx, vault, spent, clock.now());
-        await report(tx, caller, "vault.created", await findVault(tx.db, caller, id));
+        await reportVault(tx, parts, caller, "vault.created", await findVault(tx.db, caller, id));
         return viewVault(tx.db, caller, id);
       });
       return reply.code(201).send(view);
@@ -219,7 +224,7 @@ export function addVaultRoutes(api: Server, parts: VaultParts): void {
         const armed = await parts.responder.armedFor(tx.db, vault.id);
         if (armed) throw new Refusal(409, `${armed} depends on this vault. Disarm that instead.`);
         const alertId = await deleteVault(tx, vault.id, clock.now());
-        await report(tx, caller, "vault.deleted", vault, alertId);
+        await reportVault(tx, parts, caller, "vault.deleted", vault, alertId);
         return { deleted: vault.id };
       }),
   );

@@ -55,15 +55,23 @@ export function visibleAlerts(db: Db, { visibility }: Pick<Caller, "visibility">
 }
 
 /** An answer in the owner's own workspace counts for both parties, so one column serves the owner. */
-export function openAlertsOf(db: Db, caller: Pick<Caller, "visibility">) {
+export function openAlertsOf(
+  db: Db,
+  caller: Pick<Caller, "visibility">,
+  evenIfAnswered: number[] = [],
+) {
+  const answer = caller.visibility === "all" ? "answered_at" : "acknowledged_at";
+  const more = evenIfAnswered.length > 0;
   return visibleAlerts(db, caller)
-    .where(caller.visibility === "all" ? "answered_at" : "acknowledged_at", "is", null)
+    .where((eb) =>
+      eb.or([eb(answer, "is", null), ...(more ? [eb("alerts.id", "in", evenIfAnswered)] : [])]),
+    )
     .where("superseded_at", "is", null);
 }
 
 export async function viewAlerts(
   db: Db,
-  caller: Caller,
+  caller: Pick<Caller, "visibility">,
   alerts: NamedAlert[],
 ): Promise<AlertView[]> {
   const ids = alerts.map(({ id }) => id);
@@ -118,7 +126,11 @@ export async function watchesOf(db: Db, vaultIds: number[]): Promise<Map<number,
   ]);
 }
 
-export async function viewVaults(db: Db, caller: Caller, rows: VaultRow[]): Promise<VaultView[]> {
+export async function viewVaults(
+  db: Db,
+  caller: Pick<Caller, "visibility">,
+  rows: VaultRow[],
+): Promise<VaultView[]> {
   const vaultOf = await watchesOf(
     db,
     rows.map(({ id }) => id),

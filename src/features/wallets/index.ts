@@ -9,6 +9,7 @@ import { addCsvRoutes } from "./csv/routes.ts";
 import { addHistoryRoutes } from "./history-routes.ts";
 import type { WalletParts } from "./parts.ts";
 import { FEATURE } from "./parts.ts";
+import { walletProtection } from "./protection.ts";
 import { addSummaryRoutes } from "./summary-routes.ts";
 import { anyWalletOn } from "./wallet.ts";
 import { addWalletRoutes } from "./wallet-routes.ts";
@@ -57,6 +58,7 @@ export function wallets(parts: WalletParts & Context): Feature {
       addCsvRoutes(api, parts);
     },
     alerts: [coldAlerts],
+    protection: (scope) => walletProtection(scope, parts),
     pruners: [pruneDeletedWallets],
     onBitcoin: (chain) => new WalletListener({ ...chain, secret: parts.secret }),
     async onEvm(chain) {

@@ -11,12 +11,13 @@ import { bodyOf, expecting, idParams, numeral, oneOf, time } from "../../core/ht
 import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import type { Db, Tx } from "../../core/store/store.ts";
-import { MINUTE } from "../../lib/clock.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
+import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { deliveryView, type ViewParts, viewDelivery, viewWebhook } from "./views.ts";
 import { READ, tags, usableWebhook, visibleWebhook, WRITE, walletFilterOf } from "./webhooks.ts";
 
 const SIMULATIONS_A_MINUTE = 10;
+const DOUBLE_CLICK: Millis = 2 * SECOND;
 
 export interface DeliveryParts extends ViewParts {
   endpointSender: EndpointSender;
@@ -138,11 +139,18 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
     (request) =>
       store.write(async (tx) => {
         const caller = callerOf(request);
+        await takeLock(tx, "events");
         const message = await visibleMessage(tx.db, caller, request.params.id);
         const endpoint = await usableWebhook(tx.db, caller, message.endpoint_id);
         if (message.state === "held") throw new Refusal(409, "It is waiting for confirmations.");
         if (message.simulation) throw new Refusal(409, "A test is not replayed. Send another.");
-        return replay(tx, caller, endpoint, [message.id]);
+        // A second click comes while the first is on its way, or just after it.
+        const isReplay = message.queued_at !== message.at && message.state !== "failed";
+        const isRepeat =
+          isReplay &&
+          (message.tries === 0 ||
+            (message.state === "delivered" && clock.now() - message.queued_at < DOUBLE_CLICK));
+        return isRepeat ? { replayed: 0 } : replay(tx, caller, endpoint, [message.id]);
       }),
   );
 

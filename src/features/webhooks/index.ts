@@ -4,9 +4,11 @@ import type { Feature } from "../../core/feature.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import { addDeliveryRoutes, type DeliveryParts } from "./delivery-routes.ts";
 import { addEventRoutes } from "./event-routes.ts";
+import { channelProtection } from "./protection.ts";
 import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 
+export { channelChecker } from "./protection.ts";
 export type { DeliveryView, WebhookView } from "./views.ts";
 export { acceptTarget, type TargetParts } from "./webhooks.ts";
 
@@ -23,6 +25,7 @@ export function webhooks(parts: WebhookParts & DeliveryParts & Runtime): Feature
       addDeliveryRoutes(api, parts);
       addEventRoutes(api, parts);
     },
+    protection: channelProtection,
     onBitcoin: announceBlocks,
     onEvm: announceBlocks,
     uses: anyoneAwaitsBlocks,

@@ -29,6 +29,8 @@ export const webhookView = z.object({
   status: z.enum(["active", "inactive", "suspended"]),
   statusReason: z.string().nullable(),
   lastDeliveredAt: time.nullable(),
+  lastError: z.string().nullable().describe("Why its latest attempt failed, if it did"),
+  createdBy: z.string().nullable().describe("Who chose its URL"),
 });
 
 export const deliveryView = z.object({
@@ -93,6 +95,8 @@ export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint
     status: endpoint.state,
     statusReason: endpoint.state_reason,
     lastDeliveredAt: endpoint.delivered_at,
+    lastError: endpoint.error,
+    createdBy: endpoint.contact,
   };
 }
 

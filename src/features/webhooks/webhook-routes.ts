@@ -235,9 +235,15 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       await tx.db
         .updateTable("endpoints")
         .set({
-          contact: target ? caller.account.email : before.contact,
+          // Whoever resumes a channel vouches for its URL.
+          contact:
+            target || (status === "active" && before.state === "inactive")
+              ? caller.account.email
+              : before.contact,
           ...(target && {
             kind: target.kind,
+            // What became of the last message says nothing of a new URL.
+            ...{ delivered_at: null, error: null, failing_since: null },
             url_sealed: secret.seal("endpoints.url_sealed", before, target.url),
           }),
           ...(events && { events: JSON.stringify([...new Set(events)]) }),

@@ -72,6 +72,7 @@ class Outliner {
   /** A coin's state, and a remark to show after its amount. */
   #stateAndRemark(coin: Coin): [OutlineNode["state"], string] {
     const holding = this.#holdings.get(coin.outpoint);
+    if (holding?.spentBy?.isUnannounced) return ["taken", "taken without an announcement"];
     if (holding?.spentBy)
       return ["taken", coin.kind === "shard" ? "spent" : "spent outside the tree"];
     if (this.#tree.spendersOf(coin).some((step) => this.#taken.has(step.txid)))

@@ -8,6 +8,8 @@ export interface Move {
   spends: string[];
   /** Its confirmations, if they are known. */
   depth: number | undefined;
+  /** Set by a tower, for a move that its owner did not announce. */
+  isUnannounced?: boolean;
 }
 
 /** A coin that no planned transaction has spent. */

@@ -15,6 +15,7 @@ import { COLD } from "../../../testkit/wallets.js";
 
 // Both lists are written out, so that a route cannot open itself up unnoticed.
 const PUBLIC = [
+  "GET /api/auth/options",
   "GET /api/auth/time",
   "GET /api/health",
   "GET /api/lookup/{address}",
@@ -29,7 +30,8 @@ const PUBLIC = [
   "POST /api/waitlist",
 ];
 const REWINDS = /^\w+ (\/\{networkId\})?\/(generate_204|watchtower\/(register|ack|notifications))$/;
-const VIEWERS_OWN = /^POST \/api\/(auth\/|keys|devices\/pairings|webhooks\/\{id\}\/verify)/;
+const VIEWERS_OWN =
+  /last-workspace|^POST \/api\/(auth\/|keys|devices\/pairings|webhooks\/\{id\}\/verify)/;
 
 /** For routes that would refuse an empty body before they look at the id. */
 const BODIES = {
@@ -223,8 +225,11 @@ test("the document is valid OpenAPI 3.1, without the operator's routes unless as
   }
   expect(Object.keys(whole.paths).filter((path) => !usual.paths[path])).toEqual([
     "/api/accounts",
+    "/api/accounts/{accountId}",
     "/api/accounts/{accountId}/tier",
+    "/api/vaults/{id}/put-away",
     "/api/fee-wallet",
+    "/api/fee-wallet/withdrawals/preview",
     "/api/fee-wallet/withdrawals",
     "/api/fee-wallet/allowances",
   ]);

@@ -59,6 +59,16 @@ function resumed(read, start) {
   return { ...read, deliveries };
 }
 
+/** Up to schema 8, the fixtures' rescues had filler for signatures. Belfry now finds that out. */
+function verified(read, version) {
+  if (!read.rescues || version > 8) return read;
+  const fault = expect.stringContaining("It would not work");
+  return {
+    ...read,
+    rescues: read.rescues.map((one) => ({ ...one, warnings: [...one.warnings, fault] })),
+  };
+}
+
 for (let version = 1; version <= SCHEMA_VERSION; version++) {
   for (const [way, check, install] of WAYS) {
     check(`schema ${version} opens whole ${way}`, async () => {
@@ -91,10 +101,11 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
 
       const { phone, tower, pass } = world;
       const secret = new Secret(Buffer.from(FIXTURE_KEY, "hex"));
+      await world.idle();
       if (owner) {
         for (const [path, read] of Object.entries(owner.reads)) {
           expect(await withKey(world, owner.apiKey).get(path), path).toMatchObject(
-            resumed(read, start),
+            verified(resumed(read, start), version),
           );
         }
         await new Client(world).post("auth/login", owner.login);

@@ -26,9 +26,10 @@ testWithChromium("from an xpub to a cold wallet's answered alert", async () => {
     { "Address, xpub or descriptor": COLD.origin + COLD.xpub, Label: "<i>Savings" },
     "Watch it",
   );
-  await page.shows("Guarded as cold");
   await page.shows("Nobody would be told of a theft");
   await owner.post("webhooks", { url: hook.target, events: ["vault.triggered"] });
+  await owner.post("webhooks/1/simulate");
+  await page.shows("Guarded as cold");
 
   const buffer = Buffer.from(
     `Address;Name\n${paymentAt(COLD, "5/5").address};Tips\nnonsense;Oops\n`,

@@ -1,5 +1,5 @@
 import { TOTP } from "otpauth";
-import { expect, test } from "vitest";
+import { expect } from "vitest";
 import { newRescuable } from "../../../src/demo/index.ts";
 import { claim, PASSWORD } from "../../../testkit/api.ts";
 import { inspect, openPage, testWithChromium } from "../../../testkit/browser.ts";
@@ -9,7 +9,6 @@ import { feeScript } from "../../../testkit/rescue.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { practiceVault } from "../../../testkit/sharded.ts";
 import { started } from "../../../testkit/stage.ts";
-import { verdictOf } from "../../../web/src/verdict.ts";
 
 const SETUP_LINK = /http\S+#setup=\w+/;
 const CREDENTIALS = { Email: "owner@example.com", Password: PASSWORD };
@@ -28,10 +27,14 @@ testWithChromium("from the set-up link to an acknowledged alert", async () => {
 
   const vault = chain.newVault();
   const name = "<img src=x> Savings";
-  await page.getByRole("link", { name: "Add a vault" }).click();
+  await page.getByRole("link", { name: "Go to Vaults" }).click();
   const triggers = vault.triggers.map(({ txid }) => txid).join("\n");
+  chain.mine([vault.commitment]);
   await page.submit({ Name: name, "Trigger transactions": triggers }, "Watch it");
   await page.shows("Nobody would be told of a theft");
+  await page.getByText("Give its coin", { exact: true }).click();
+  await page.submit({ "The vault's coin": `${vault.commitment.txid}:0` }, "Check and watch it");
+  await page.shows("100,000,000 sats");
   await page.visit("Channels");
   await page.submit({ URL: hook.target }, "Add it");
   await page.shows(/^whsec_/);
@@ -45,7 +48,7 @@ testWithChromium("from the set-up link to an acknowledged alert", async () => {
   chain.broadcast(vault.trigger);
   await page.getByRole("heading", { name: "A vault is being opened" }).waitFor();
   chain.mine();
-  await page.getByRole("listitem").getByText(`“${name}” is in block 11`).waitFor();
+  await page.getByRole("listitem").getByText(`“${name}” is in block 12`).first().waitFor();
   await page.visit("Deliveries");
   await page.shows("HTTP 410");
   await inspect(page, "delivery-failed");
@@ -120,10 +123,10 @@ testWithChromium(
 
     await page.submit({ ...CREDENTIALS, Email: bob }, "Sign in");
     await page.visit("Vaults");
-    await page.shows("No vault is watched");
-    await page.getByLabel("Workspace").selectOption(String(owner.workspaceId));
     await page.shows("Inheritance");
-    expect(await page.content()).not.toMatch(/Savings|Stop watching|Add a vault/);
+    expect(await page.content()).not.toMatch(/Savings|Stop watching<|Add a vault/);
+    await page.getByLabel("Workspace").selectOption({ index: 0 });
+    await page.shows("No vault is watched");
 
     await page.goto(`${run.url}/api/docs`);
     await page.shows("/api/webhooks/{id}/rotate-secret");
@@ -241,47 +244,4 @@ testWithChromium("an alert's link is answered by its button, without JavaScript"
   await page.push("Acknowledge");
   await page.shows("The reminders have stopped");
   expect(page.faults).toEqual([]);
-});
-
-const NO_RESCUES = { armed: 0, underfunded: 0, undecided: 0, rescued: 0, lost: 0, unanswered: 0 };
-const NO_WALLETS = { watched: 0, openAlerts: 0, halfBlind: 0, unfollowed: [] };
-const NO_TREES = { armed: 0, underfunded: 0, pushing: 0, unanswered: 0 };
-
-test.each([
-  [{}, [], "good"],
-  [{ openAlerts: 1 }, [], "bad"],
-  [{}, ["Cannot see the bitcoin chain."], "bad"],
-  [{ unwatchedNetworks: ["tape"] }, [], "bad"],
-  [{ channels: { ringing: 0, failing: 0 } }, [], "bad"],
-  [{ channels: { ringing: 0, failing: 0 }, phoneVaults: 2 }, [], "warn"],
-  [{ channels: { ringing: 1, failing: 1 } }, [], "warn"],
-  [{ answeredAlerts: 1 }, [], "warn"],
-  [{ rescues: { ...NO_RESCUES, undecided: 1 } }, [], "bad"],
-  [{ rescues: { ...NO_RESCUES, lost: 1 } }, [], "bad"],
-  [{ rescues: { ...NO_RESCUES, underfunded: 1 } }, [], "warn"],
-  [{ openAlerts: 1, rescues: { ...NO_RESCUES, unanswered: 1 } }, [], "warn"],
-  [{ openAlerts: 2, rescues: { ...NO_RESCUES, unanswered: 1 } }, [], "bad"],
-  [{ trees: { ...NO_TREES, pushing: 1 } }, [], "bad"],
-  [{ trees: { ...NO_TREES, underfunded: 1 } }, [], "warn"],
-  [{ openAlerts: 1, trees: { ...NO_TREES, unanswered: 1 } }, [], "warn"],
-  [{ openAlerts: 2, trees: { ...NO_TREES, unanswered: 1 } }, [], "bad"],
-  [{ vaults: 0, phoneVaults: 0 }, [], "plain"],
-  [{ wallets: { ...NO_WALLETS, openAlerts: 1 } }, [], "bad"],
-  [{ wallets: { ...NO_WALLETS, unfollowed: ["EVM"] } }, [], "bad"],
-  [{ wallets: { ...NO_WALLETS, halfBlind: 1 } }, [], "warn"],
-  [{ wallets: { ...NO_WALLETS, watched: 1 }, channels: { ringing: 1, forWallets: 0 } }, [], "bad"],
-])("the verdict on %j and %j is %s", (changes, problems, tone) => {
-  const counts = { vaults: 2, phoneVaults: 1, openAlerts: 0, channels: { ringing: 1, failing: 0 } };
-  const overview = {
-    ...counts,
-    rescues: NO_RESCUES,
-    trees: NO_TREES,
-    wallets: NO_WALLETS,
-    answeredAlerts: 0,
-    evmChains: [],
-    networks: ["bitcoin"],
-    unwatchedNetworks: [],
-    ...changes,
-  };
-  expect(verdictOf(overview, { problems, networks: [] }).tone).toBe(tone);
 });

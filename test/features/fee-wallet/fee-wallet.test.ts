@@ -49,8 +49,8 @@ test("a child waits for a TRUC trigger, is replaced each block, and ends at the 
     await quiet();
     fees.push((await world.until(() => childOf(world, vault))).fee);
   }
-  expect(fees.slice(0, 7)).toEqual([...new Set(fees)].sort((a, b) => Number(a - b)));
-  expect(fees.slice(6)).toEqual([20_000n, 20_000n]);
+  expect(fees.slice(0, 6)).toEqual([...new Set(fees)].sort((a, b) => Number(a - b)));
+  expect(fees.slice(5)).toEqual([20_000n, 20_000n, 20_000n]);
   expect(Transaction.fromBuffer(childOf(world, vault).raw).version).toBe(3);
   chain.mine();
   await vault.reaches("rescued");

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { childSize, selectChildCoins } from "../../../src/features/fee-wallet/index.ts";
 import { childFee, climb, credible, nextBid, pickRung } from "../../../src/features/rescue/bid.ts";
-import { shortfalls } from "../../../src/features/rescue/funding.ts";
+import { coversOf } from "../../../src/features/rescue/funding.ts";
 import { defaultWait, progressOf } from "../../../src/features/rescue/timing.ts";
 
 const holds = (...parts) => fc.assert(fc.property(...parts), { seed: 6, numRuns: 3000 });
@@ -47,12 +47,13 @@ test("what sources ask is believed up to 500 sat/vB at first, and wholly from ha
   });
 });
 
-test("the climb is whole while a block is left that only the rescue can be in", () => {
+test("the climb is whole with a quarter of the race left, and no later than the last safe block", () => {
   const blocks = fc.integer({ min: 1, max: 600 });
   holds(blocks, blocks, blocks, (delay, start, depth) => {
     const [now, next] = [progressOf(delay, start, depth), progressOf(delay, start, depth + 1)];
     expect(0 <= now && now <= next && next <= 1).toBe(true);
-    expect(now === 1).toBe(depth >= delay - 1);
+    const [left, race] = [delay - 1 - depth, Math.max(delay - 1 - start, 0)];
+    expect(now === 1).toBe(4 * left <= race);
     expect(progressOf(delay, start, 0)).toBe(0);
   });
 });
@@ -156,7 +157,9 @@ test("no coin and no allowance is counted for two rescues", () => {
   const budgets = fc.array(fc.bigInt({ min: 1n, max: 150_000n }), { maxLength: 8 });
   holds(budgets, coins, amount(400_000n), (all, wallet, allowance) => {
     const needs = all.map((budget) => ({ budget, payerId: 1 }));
-    const found = shortfalls(needs, wallet, new Map([[1, allowance]]));
+    const found = coversOf(needs, wallet, new Map([[1, allowance]])).map(
+      ({ shortfall }) => shortfall,
+    );
     const covered = all.filter((_, n) => found[n] === null);
     expect(covered.length).toBeLessThanOrEqual(wallet.length);
     expect(sum(covered) <= allowance && sum(covered) <= sum(wallet.map(({ sats }) => sats))).toBe(

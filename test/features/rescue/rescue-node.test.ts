@@ -211,16 +211,16 @@ test("the commands arm a file, and show, recover and empty the fee wallet", asyn
   expect((await belfry("rescue", "add", path, "--name", "Savings")).stdout).toMatch(
     /“Savings” on regtest: armed\s+Pays +bcrt1q.*Delay +24 blocks.*after 8 blocks.*Warning +The fee wallet/s,
   );
-  await fund(150_000n);
+  await fund(1_050_000n);
   await eventually(async () => !(await belfry("rescue", "list")).stdout.includes("Warning"));
-  const [, shown] = /Address +(\w+)\s+Balance +150,000 sats in 1 confirmed coin/.exec(
+  const [, shown] = /Address +(\w+)\s+Balance +1,050,000 sats in 1 confirmed coin/.exec(
     (await belfry("fee-wallet")).stdout,
   );
 
   const descriptor = (await belfry("fee-wallet", "key", "--network", "regtest")).stdout.trim();
   const found = await node.rpc("scantxoutset", "start", [descriptor]);
   const script = Buffer.from(address.toOutputScript(shown, networks.regtest)).toString("hex");
-  expect(found.unspents).toMatchObject([{ scriptPubKey: script, amount: 0.0015 }]);
+  expect(found.unspents).toMatchObject([{ scriptPubKey: script, amount: 0.0105 }]);
 
   const { code, stdout } = await belfry(
     "fee-wallet",

@@ -40,10 +40,11 @@ test("reminds in Spanish, across a restart, until acknowledged", async () => {
   expect(phone.pushes).toHaveLength(2);
 });
 
-test("an acknowledgement sent before the theft silences nothing", async () => {
-  const { chain, phone } = await startTower();
+test("an acknowledgement sent over five minutes before the theft silences nothing", async () => {
+  const { chain, phone, pass } = await startTower();
   const vault = await phone.watch(chain.newVault());
   expect((await phone.acknowledge(vault)).status).toBe(200);
+  await pass(HOUR / 12);
   chain.broadcast(vault.trigger);
   await phone.nextPush();
   expect(await phone.notifications()).toHaveLength(1);

@@ -3,6 +3,7 @@ import { Webhook } from "standardwebhooks";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { DAY, HOUR, MINUTE, SECOND } from "../../../src/lib/clock.ts";
 import { Client, claim, invite, signUp, withKey } from "../../../testkit/api.ts";
+import { rescueTower } from "../../../testkit/rescue.ts";
 import { Hook, Mailbox } from "../../../testkit/services.ts";
 import { answering, started } from "../../../testkit/stage.ts";
 import { startTower } from "../../../testkit/tower.ts";
@@ -204,4 +205,29 @@ test("an admin in the owner's workspace cannot turn the owner's webhook elsewher
   const admin = await invite(owner, await signUp(world, "alice"), "admin");
   expect((await admin.call("PATCH", world.path, { events: ["*"] })).status).toBe(403);
   expect((await admin.get(world.path)).url).toBe(world.hook.url);
+});
+
+test("a replay is sent once for two clicks, and leaves the alert's first message as it was", async () => {
+  const { chain, owner, hook, until, pass, settle } = await rescueTower();
+  chain.broadcast((await owner.watch(chain.newVault())).trigger);
+  await until(() => hook.messages[0]);
+  const delay = async () => (await owner.get("vault-alerts")).alerts[0].deliveryDelay;
+  const first = await delay();
+  await pass(60_000);
+  const [{ id }] = (await owner.get("deliveries")).deliveries;
+  await Promise.all([1, 2].map(() => owner.post(`deliveries/${id}/replay`)));
+  await settle();
+  expect([hook.messages.length, await delay()]).toEqual([2, first]);
+});
+
+test("a replay that works clears the channel's error", async () => {
+  const { chain, owner, hook, until } = await rescueTower();
+  hook.fault = "refuse";
+  for (const vault of [chain.newVault(), chain.newVault()])
+    chain.broadcast((await owner.watch(vault)).trigger);
+  await until(async () => (await owner.get("deliveries?status=failed")).count === 2);
+  expect((await owner.get("webhooks/1")).lastError).toBe("HTTP 500");
+  hook.fault = undefined;
+  await owner.post(`deliveries/${(await owner.get("deliveries")).deliveries[1].id}/replay`);
+  await until(async () => (await owner.get("webhooks/1")).lastError === null, 0);
 });

@@ -73,7 +73,9 @@ function Request({ approval, me }: { approval: ApprovalView; me: Me }): JSX.Elem
               Approve
             </Action>
           )}
-          <Action act={post("reject")}>Reject</Action>
+          <Action ask="Reject this? It would have to be asked for again." act={post("reject")}>
+            Reject
+          </Action>
           <FreezeAll />
         </div>
       )}

@@ -2,16 +2,24 @@ import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { Badge, Card, ShownOnce, When } from "../parts/basics.tsx";
+import { ProtectionBadge } from "../parts/checks.tsx";
 import { Action, Choices, Field, Form, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
 import type { DeliveryView, WebhookView } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
-const STATES = {
-  active: <Badge tone="good">Active</Badge>,
-  inactive: <Badge tone="plain">Paused</Badge>,
-  suspended: <Badge tone="bad">Suspended</Badge>,
-};
+function stateOf({ id, status, statusReason, lastError }: WebhookView): JSX.Element {
+  return (
+    <>
+      {status === "inactive" ? (
+        <Badge tone="plain">Paused</Badge>
+      ) : (
+        <ProtectionBadge about={`channel:${id}`} />
+      )}
+      <small class="line words">{statusReason ?? lastError}</small>
+    </>
+  );
+}
 
 const EVENTS = {
   "vault.triggered": "A vault being opened, and wallets' alerts",
@@ -34,15 +42,20 @@ async function test(id: number): Promise<string> {
   throw new Error(`The test did not arrive: ${error}.`);
 }
 
-function actionsOf({ id, status, editable, workspaceId }: WebhookView): JSX.Element {
+function actionsOf({ id, status, statusReason, editable, workspaceId }: WebhookView): JSX.Element {
   const active = status === "active";
   const change = { status: active ? "inactive" : "active" };
+  const ask = active
+    ? "Pause this channel? It would get no alerts until it is resumed."
+    : status === "inactive" && statusReason
+      ? `${statusReason}. Whoever reads it can answer your alerts. Resume it as your own?`
+      : undefined;
   return (
     <>
       {(editable || workspaceId === null) && <Action act={() => test(id)}>Send a test</Action>}
       {editable && (
         <>
-          <Action act={async () => void (await call("PATCH", `webhooks/${id}`, change))}>
+          <Action ask={ask} act={async () => void (await call("PATCH", `webhooks/${id}`, change))}>
             {active ? "Pause" : "Resume"}
           </Action>
           <Action
@@ -75,17 +88,14 @@ export function Channels({ me, overview }: PageProps): JSX.Element {
           empty={`There is no channel yet. ${admin ? "Add one below" : "Ask an admin to add one"} that a thief with your phone could not read.`}
           keyOf={({ id }) => id}
           columns={{
-            Channel: ({ url, description, workspaceId }) => (
+            Channel: ({ url, description, workspaceId, createdBy }) => (
               <>
                 <bdi>{workspaceId === null ? "From --notify" : description}</bdi>
                 <code class="line">{url}</code>
+                {createdBy && <small class="line words">Made by {createdBy}</small>}
               </>
             ),
-            State: ({ status, statusReason }) => (
-              <>
-                {STATES[status]} {statusReason}
-              </>
-            ),
+            State: stateOf,
             Events: ({ events, walletAddress }) => (
               <>
                 {events.join(", ")}

@@ -1,14 +1,12 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
-import { counted } from "../format.ts";
+import { counted, sats } from "../format.ts";
 import { Card, Copyable, Problem } from "../parts/basics.tsx";
-import { Field, Form, type Values } from "../parts/forms.tsx";
+import { Field, Form, review, type Values } from "../parts/forms.tsx";
 import { Qr } from "../parts/qr.tsx";
 import { List } from "../parts/table.tsx";
 import type { FeeWalletView, WithdrawalView } from "../types.ts";
-
-const sats = (amount: string): string => counted(Number(amount), "sat");
 
 function Wallet({ wallet }: { wallet: FeeWalletView }): JSX.Element {
   const { network, address, balance, reserved, coins, withdrawal, allowances } = wallet;
@@ -18,9 +16,19 @@ function Wallet({ wallet }: { wallet: FeeWalletView }): JSX.Element {
       network,
       feeRate: feeRate && Number(feeRate),
       replace: withdrawal !== null,
+      keepAmount: true,
     };
-    const made = await call<WithdrawalView>("POST", "fee-wallet/withdrawals", body);
-    return `Withdrawing ${sats(made.amount)}, for a fee of ${sats(made.fee)}.`;
+    const { amount, fee, txid } = await call<WithdrawalView>(
+      "POST",
+      "fee-wallet/withdrawals/preview",
+      body,
+    );
+    const left = BigInt(balance) - BigInt(amount) - BigInt(fee);
+    review(
+      `Send ${sats(amount)} to ${order.address}, for a fee of ${sats(fee)}?\n\nThat leaves ${sats(String(left))} to pay for rescues. It cannot be called back.`,
+    );
+    await call("POST", "fee-wallet/withdrawals", { ...body, txid });
+    return `Withdrawing ${sats(amount)}, for a fee of ${sats(fee)}, in transaction ${txid}.`;
   }
   const allow = async (values: Values) =>
     void (await call("PUT", "fee-wallet/allowances", { ...values, network }));
@@ -32,6 +40,17 @@ function Wallet({ wallet }: { wallet: FeeWalletView }): JSX.Element {
             <strong>{sats(balance)}</strong> in {counted(coins, "confirmed coin")}
             {reserved !== "0" && `, of which ${sats(reserved)} are in use`}.
           </p>
+          {wallet.incoming !== "0" && (
+            <p class="notice plain">
+              {sats(wallet.incoming)} more are on their way, and count once they are confirmed.
+            </p>
+          )}
+          {wallet.missingCoins > 0 && (
+            <p class="notice warn">
+              To cover every budget, it is missing {sats(wallet.missing)}, in{" "}
+              {counted(wallet.missingCoins, "more coin")}.
+            </p>
+          )}
           <Copyable text={address} />
           <p class="muted">
             It pays for rescues that have an anchor. Send it one coin for each, a little over that
@@ -46,22 +65,28 @@ function Wallet({ wallet }: { wallet: FeeWalletView }): JSX.Element {
         <Qr text={address} label={`The address on ${network} as a QR code`} />
       </div>
       {withdrawal && (
-        <p class="notice plain">A withdrawal of {sats(withdrawal.amount)} has yet to confirm.</p>
+        <p class="notice plain">
+          A withdrawal of {sats(withdrawal.amount)} has yet to confirm. Its fee is{" "}
+          {sats(withdrawal.fee)}.<code class="line">{withdrawal.txid}</code>
+        </p>
       )}
       <Problem text={withdrawal?.error ?? undefined} />
       <details>
         <summary>{withdrawal ? "Replace the withdrawal" : "Withdraw"}</summary>
         <Form submit="Send" send={withdraw}>
-          <Field label="Address" name="address" required />
+          <Field label="Address" name="address" initial={withdrawal?.address} required />
           <Field
             label="Amount in sats"
             name="amount"
             type="number"
-            hint="Without one, all that is not in use."
+            hint={
+              withdrawal ? "Without one, the same as now." : "Without one, all that is not in use."
+            }
           />
           <Field
             label="Fee rate in sat/vB"
             name="feeRate"
+            step="any"
             type="number"
             hint="Without one, the estimate."
           />

@@ -3,7 +3,7 @@ import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { decimal, unitsOf } from "../format.ts";
 import { Badge, Card, Copyable, When } from "../parts/basics.tsx";
-import { Action, Field, Form, named, type Values } from "../parts/forms.tsx";
+import { Action, Field, Form, named, review, type Values } from "../parts/forms.tsx";
 import { List, Table } from "../parts/table.tsx";
 import type { JobView, StationView } from "../types.ts";
 import type { PageProps } from "./page.ts";
@@ -31,6 +31,9 @@ function Controls({ station }: { station: StationView }): JSX.Element {
   const fuel = async (address: string | undefined, enabled: boolean): Promise<undefined> =>
     void (await call("PUT", `${path}/auto-fuel`, { address, enabled }));
   async function withdraw({ address, amount }: Values): Promise<string> {
+    review(
+      `Send ${amount ? `${amount} ETH` : "all of the station's ETH"} to ${address}? It cannot be called back.`,
+    );
     const { value } = await call<JobView>("POST", `${path}/withdrawals`, {
       address,
       amount: amount && unitsOf(amount, 18),

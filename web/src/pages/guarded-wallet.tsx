@@ -2,6 +2,7 @@ import type { JSX } from "preact";
 import { call, download } from "../api.ts";
 import { useData, useList } from "../data.ts";
 import { Badge, Card, Copyable, Problem } from "../parts/basics.tsx";
+import { ProtectionBadge } from "../parts/checks.tsx";
 import { Action, Field, Form, named, type Values } from "../parts/forms.tsx";
 import { Balances, change } from "../parts/guard.tsx";
 import { Qr } from "../parts/qr.tsx";
@@ -9,10 +10,10 @@ import { Pay, Spends } from "../parts/spends.tsx";
 import { Table } from "../parts/table.tsx";
 import type { AddressView, GuardedView, Me } from "../types.ts";
 
-export function stateOf({ state }: GuardedView): JSX.Element {
+export function stateOf({ walletId, state }: GuardedView): JSX.Element {
   if (state === "frozen") return <Badge tone="warn">Frozen</Badge>;
   return state === "ready" ? (
-    <Badge tone="good">Guarded</Badge>
+    <ProtectionBadge about={`wallet:${walletId}`} well="Guarded" />
   ) : (
     <Badge tone="plain">Being deployed</Badge>
   );

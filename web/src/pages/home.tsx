@@ -1,30 +1,40 @@
 import type { JSX } from "preact";
+import { useContext } from "preact/hooks";
 import { useList } from "../data.ts";
-import { AlertCard } from "../parts/alert.tsx";
-import { Badge, Card, Copyable } from "../parts/basics.tsx";
+import { AlertCard, byTheft } from "../parts/alert.tsx";
+import { Card, Copyable } from "../parts/basics.tsx";
+import { Checks } from "../parts/checks.tsx";
+import { Drill } from "../parts/drill.tsx";
 import { Qr } from "../parts/qr.tsx";
-import { Table } from "../parts/table.tsx";
 import { OpenWalletAlerts } from "../parts/wallet-alert.tsx";
 import { Warnings } from "../parts/warnings.tsx";
+import { Protection, TONES } from "../protection.ts";
 import type { AlertStory } from "../types.ts";
 import type { PageProps } from "./page.ts";
+import { titleOfPage } from "./titles.ts";
 
 const SHOWN = 10;
 
-export function Home({ me, verdict, overview, health }: PageProps): JSX.Element {
-  const alerts = useList<AlertStory>(`vault-alerts?status=open&limit=${SHOWN}`, "alerts");
-  const { tone, headline, reasons, next } = verdict;
+export function Home({ me, verdict, overview }: PageProps): JSX.Element {
+  const alerts = useList<AlertStory>(`vault-alerts?status=active&limit=${SHOWN}`, "alerts");
+  const protection = useContext(Protection).data;
+  const { state, headline, reasons, remedy, page } = verdict;
+  // On a phone, an alert's button has to be on the first screen. The checks below give the rest.
+  const isRinging = alerts.data?.some(({ open }) => open) || Boolean(overview?.wallets.openAlerts);
   return (
     <>
-      <section class={`verdict ${tone}`} aria-live="polite">
+      <section class={`verdict ${TONES[state]}`} aria-live="polite">
         <h2>{headline}</h2>
-        {reasons.map((reason) => (
-          <p key={reason}>{reason}</p>
+        {reasons.slice(0, isRinging ? 1 : undefined).map((reason) => (
+          <p key={reason} class="words">
+            {reason}
+          </p>
         ))}
-        {next && <a href={`#${next.page}`}>{next.label}</a>}
+        {remedy && <p>{remedy}</p>}
+        {page && page !== "overview" && <a href={`#${page}`}>Go to {titleOfPage(page)}</a>}
       </section>
-      {alerts.data?.map((alert) => (
-        <AlertCard key={alert.id} alert={alert} me={me} />
+      {byTheft(alerts.data ?? [], me).map(([alert, ...same]) => (
+        <AlertCard key={alert.id} alert={alert} same={same} me={me} />
       ))}
       {Boolean(overview?.wallets.openAlerts) && <OpenWalletAlerts me={me} />}
       {alerts.older && (
@@ -33,26 +43,13 @@ export function Home({ me, verdict, overview, health }: PageProps): JSX.Element 
         </p>
       )}
       <Warnings me={me} />
+      {protection && (
+        <Card title="Checks">
+          <Checks checks={protection.checks} />
+        </Card>
+      )}
       <div class="pair">
-        {health && (
-          <Card title="Networks">
-            <Table
-              list={{ data: health.networks }}
-              empty="No network is being followed. The tower's log says why."
-              keyOf={({ network }) => network}
-              columns={{
-                Network: ({ network }) => <a href="#networks">{network}</a>,
-                State: ({ status }) =>
-                  status === "ok" ? (
-                    <Badge tone="good">Watching</Badge>
-                  ) : (
-                    <Badge tone="bad">Degraded</Badge>
-                  ),
-                Block: ({ scannedHeight }) => scannedHeight?.toLocaleString() ?? "None yet",
-              }}
-            />
-          </Card>
-        )}
+        <Drill me={me} />
         {overview && <AppUrl url={overview.appUrl} owner={me.owner} />}
       </div>
     </>

@@ -17,48 +17,55 @@ import type { PageProps } from "./page.ts";
 import { Plan } from "./plan.tsx";
 import { Rescues } from "./rescues.tsx";
 import { Rules } from "./rules.tsx";
+import type { TITLES } from "./titles.ts";
 import { Trees } from "./trees.tsx";
 import { Vaults } from "./vaults.tsx";
 import { Wallets } from "./wallets.tsx";
 
 export interface Page {
-  /** What follows `#` in its URL. */
-  name: string;
-  title: string;
+  name: keyof typeof TITLES;
   ownersOnly?: true;
   /** For a page of something that may be off. */
   isOn?(overview: Overview): boolean;
   View(props: PageProps): JSX.Element;
 }
 
-export const HOME: Page = { name: "overview", title: "Overview", View: Home };
+export const HOME: Page = { name: "overview", View: Home };
 
 const cosigns = ({ cosigner }: Overview): boolean => cosigner !== null;
 
-/** In the order of the menu. */
-export const PAGES: Page[] = [
-  HOME,
-  { name: "alerts", title: "Alerts", View: Alerts },
-  { name: "vaults", title: "Vaults", View: Vaults },
-  { name: "rescues", title: "Rescues", View: Rescues },
-  { name: "trees", title: "Sharded vaults", View: Trees },
-  { name: "wallets", title: "Wallets", View: Wallets },
-  { name: "guarded", title: "Guarded wallets", View: GuardedWallets, isOn: cosigns },
-  { name: "approvals", title: "Approvals", View: Approvals, isOn: cosigns },
-  { name: "rules", title: "Rules", View: Rules, isOn: cosigns },
-  {
-    name: "gas",
-    title: "Gas stations",
-    View: Gas,
-    isOn: (overview) => cosigns(overview) && overview.evmChains.length > 0,
-  },
-  { name: "fee-wallet", title: "Fee wallet", View: FeeWallet, ownersOnly: true },
-  { name: "networks", title: "Networks", View: Networks },
-  { name: "channels", title: "Channels", View: Channels },
-  { name: "deliveries", title: "Deliveries", View: Deliveries },
-  { name: "keys", title: "API keys", View: Keys },
-  { name: "members", title: "Members", View: Members },
-  { name: "audit", title: "Audit log", View: Audit },
-  { name: "plan", title: "Plan and usage", View: Plan },
-  { name: "account", title: "Account", View: Account },
-];
+/** The menu, by the heading of each group. */
+export const GROUPS: Record<string, Page[]> = {
+  Now: [HOME, { name: "alerts", View: Alerts }],
+  Coins: [
+    { name: "vaults", View: Vaults },
+    { name: "rescues", View: Rescues },
+    { name: "trees", View: Trees },
+    { name: "wallets", View: Wallets },
+    { name: "fee-wallet", View: FeeWallet, ownersOnly: true },
+  ],
+  "Co-signer": [
+    { name: "guarded", View: GuardedWallets, isOn: cosigns },
+    { name: "approvals", View: Approvals, isOn: cosigns },
+    { name: "rules", View: Rules, isOn: cosigns },
+    {
+      name: "gas",
+      View: Gas,
+      isOn: (overview) => cosigns(overview) && overview.evmChains.length > 0,
+    },
+  ],
+  Tower: [
+    { name: "channels", View: Channels },
+    { name: "deliveries", View: Deliveries },
+    { name: "networks", View: Networks },
+  ],
+  Access: [
+    { name: "members", View: Members },
+    { name: "keys", View: Keys },
+    { name: "audit", View: Audit },
+    { name: "plan", View: Plan },
+    { name: "account", View: Account },
+  ],
+};
+
+export const PAGES = Object.values(GROUPS).flat();

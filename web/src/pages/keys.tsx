@@ -11,23 +11,23 @@ import type { KeyView } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
 async function make(
-  { name, expires, addresses, signed }: Values,
+  { name, expiresAt, allowedIps, signed }: Values,
   all: FormData,
 ): Promise<JSX.Element> {
   const { apiKey } = await call<{ apiKey: string }>("POST", "keys", {
     name,
     scopes: all.has("scopes") ? all.getAll("scopes") : undefined,
-    expiresAt: expires && new Date(`${expires}T23:59:59`).getTime(),
-    allowedIps: wordsOf(addresses),
+    expiresAt: expiresAt && new Date(`${expiresAt}T23:59:59`).getTime(),
+    allowedIps: wordsOf(allowedIps),
     signed: signed && true,
   });
   return <ShownOnce what="key" text={apiKey} />;
 }
 
-export function Keys({ me, health, overview }: PageProps): JSX.Element {
+export function Keys({ me, overview }: PageProps): JSX.Element {
   const keys = useList<KeyView>("keys?limit=50", "keys");
   const stateOf = ({ revokedAt, expiresAt }: KeyView): JSX.Element => {
-    const expired = expiresAt !== null && expiresAt <= (health?.timestamp ?? 0);
+    const expired = expiresAt !== null && expiresAt <= Date.now();
     if (!revokedAt && !expired) return <Badge tone="good">Active</Badge>;
     return <Badge tone="plain">{revokedAt ? "Revoked" : "Expired"}</Badge>;
   };
@@ -73,13 +73,13 @@ export function Keys({ me, health, overview }: PageProps): JSX.Element {
           <Choices label="Limit it to these scopes" name="scopes" options={named(SCOPES)} />
           <Field
             label="Last day"
-            name="expires"
+            name="expiresAt"
             type="date"
             hint="Without one, it never expires."
           />
           <Field
             label="Allowed addresses"
-            name="addresses"
+            name="allowedIps"
             hint="IP addresses or CIDR ranges, separated by commas. Without any, it works from anywhere."
           />
           <Choices

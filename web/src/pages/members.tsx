@@ -2,8 +2,8 @@ import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { counted } from "../format.ts";
-import { Card, When } from "../parts/basics.tsx";
-import { Action, Field, Form, NewPassword, type Values } from "../parts/forms.tsx";
+import { Badge, Card, When } from "../parts/basics.tsx";
+import { Action, Field, Form, NewPassword, review, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
 import type { AccountView, MemberView } from "../types.ts";
 import type { PageProps } from "./page.ts";
@@ -20,7 +20,7 @@ async function remove(accountId: string, self: boolean): Promise<undefined> {
   if (self || webhookIds.length === 0) return;
   const channels = counted(webhookIds.length, "channel");
   alert(
-    `They set up ${channels}, through which they may still get alerts and answer them. Check Channels.`,
+    `They had made ${channels}, which Belfry has paused. Check under Channels that alerts still reach you.`,
   );
 }
 
@@ -30,6 +30,10 @@ export function Members({ me }: PageProps): JSX.Element {
 
   async function grant({ email, role }: Values): Promise<string> {
     const known = members.data?.find((one) => one.email === email?.toLowerCase());
+    if (known?.role === "admin" && role !== "admin")
+      review(
+        `${email} would no longer be an admin, and the channels that they made would be paused. Go on?`,
+      );
     if (known) await call("PUT", `members/${known.accountId}`, { role });
     else await call("POST", "members", { email, role });
     return `${email} now has the role ${role}.`;
@@ -40,7 +44,7 @@ export function Members({ me }: PageProps): JSX.Element {
     if (founder || !(admin || self)) return null;
     return (
       <Action
-        ask={`Take ${email} out of this workspace, and revoke their keys to it?`}
+        ask={`Take ${email} out of this workspace, revoke their keys to it, and pause their channels?`}
         act={() => remove(accountId, self)}
       >
         {self ? "Leave" : "Remove"}
@@ -82,6 +86,19 @@ export function Members({ me }: PageProps): JSX.Element {
   );
 }
 
+function disablingOf({ accountId, email, owner, disabled }: AccountView): JSX.Element | false {
+  const ask = `Disable ${email}? They could no longer sign in, use their keys or stand a rescue down. Their coins would still be watched and rescued.`;
+  const act = async (): Promise<undefined> =>
+    void (await call("PATCH", `accounts/${accountId}`, { disabled: !disabled }));
+  return (
+    !owner && (
+      <Action ask={disabled ? undefined : ask} act={act}>
+        {disabled ? "Enable" : "Disable"}
+      </Action>
+    )
+  );
+}
+
 function Accounts(): JSX.Element {
   const make = (values: Values): Promise<string> =>
     call("POST", "accounts", values).then(() => `${values.email} can sign in now.`);
@@ -92,10 +109,16 @@ function Accounts(): JSX.Element {
         empty="There are no more."
         keyOf={({ accountId }) => accountId}
         columns={{
-          Email: ({ email, owner }) => (owner ? `${email}, the owner` : email),
+          Email: ({ email, owner, disabled }) => (
+            <>
+              {email}
+              {owner && ", the owner"} {disabled && <Badge tone="plain">Disabled</Badge>}
+            </>
+          ),
           Workspace: ({ workspaceId }) => workspaceId,
           Made: ({ createdAt }) => <When at={createdAt} />,
         }}
+        actions={disablingOf}
       />
       <Form submit="Make an account" send={make}>
         <Field label="New account's email" name="email" type="email" required />

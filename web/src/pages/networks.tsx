@@ -2,16 +2,21 @@ import type { JSX } from "preact";
 import { useData } from "../data.ts";
 import { counted, duration, moment, timeOfDay } from "../format.ts";
 import { Badge, Card, Problem, When } from "../parts/basics.tsx";
+import { useChecks } from "../parts/checks.tsx";
 import { Plot } from "../parts/plot.tsx";
 import { Table } from "../parts/table.tsx";
+import type { Tone } from "../protection.ts";
 import type { AlertStory, Health, LagHistory } from "../types.ts";
-import type { Tone } from "../verdict.ts";
-import type { PageProps } from "./page.ts";
 
 const TONES: Partial<Record<string, Tone>> = { ok: "good", starting: "plain", failing: "bad" };
 const SAMPLED = { time: timeOfDay, empty: "The first sample comes once a source has answered." };
 
-export function Networks({ health }: PageProps): JSX.Element {
+export function Networks(): JSX.Element {
+  const { data, error } = useData<Health>("health");
+  const health = error ? undefined : data;
+  const faults = useChecks("tower")
+    .filter(({ state }) => state !== "ok")
+    .map(({ reason }) => reason);
   const lag = useData<{ networks: LagHistory[] }>("lag?minutes=180");
   const alerts = useData<{ alerts: AlertStory[] }>("vault-alerts?limit=50");
   const delays = alerts.data?.alerts
@@ -19,10 +24,12 @@ export function Networks({ health }: PageProps): JSX.Element {
     .reverse();
   return (
     <>
-      <Problem text={lag.error} />
-      {health?.problems.map((problem) => (
-        <Problem key={problem} text={problem} />
-      ))}
+      <Problem text={error ?? lag.error} />
+      {[...faults, ...(health?.networks.flatMap(({ problems }) => problems) ?? [])].map(
+        (problem) => (
+          <Problem key={problem} text={problem} />
+        ),
+      )}
       {health?.networks.map((status) => (
         <Network
           key={status.network}

@@ -3,8 +3,9 @@ import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { counted } from "../format.ts";
 import { Badge, Card, When } from "../parts/basics.tsx";
+import { Checks, ProtectionBadge, useChecks } from "../parts/checks.tsx";
 import { FileDrop } from "../parts/drop.tsx";
-import { Action, Field, Form, type Values } from "../parts/forms.tsx";
+import { Action, Field, Form, review, type Values } from "../parts/forms.tsx";
 import { mayDecide, Race, STATES } from "../parts/rescue.tsx";
 import { List } from "../parts/table.tsx";
 import { Timeline } from "../parts/timeline.tsx";
@@ -17,15 +18,28 @@ const POLICIES = {
   manual: "Only when I send it",
 };
 
-async function arm({ file: _, ...terms }: Values, all: FormData): Promise<string> {
+async function arm({ file: _, ...terms }: Values, all: FormData): Promise<JSX.Element> {
   const query = new URLSearchParams(terms as Record<string, string>);
-  const { destinations } = await call<RescueView>(
+  const { destinations, checks, withdrawalNotice } = await call<RescueView>(
     "POST",
     `rescues?${query}`,
     all.get("file") as File,
   );
   const addresses = destinations.map(({ address, script }) => address ?? script).join(" and ");
-  return `It is armed. Check that ${addresses} is your own cold address.`;
+  const faults = checks.filter(({ state }) => state !== "ok");
+  const hasFailed = faults.some(({ state }) => state === "failed");
+  return (
+    <div class={`notice words ${hasFailed ? "bad" : faults.length > 0 ? "warn" : "plain"}`}>
+      <strong>
+        {hasFailed ? "It is stored and watched, but it would not work." : "It is armed."}
+      </strong>{" "}
+      Check that {addresses} is your own cold address.
+      {faults.map(({ reason }) => (
+        <p key={reason}>{reason}</p>
+      ))}
+      {withdrawalNotice && <p>{withdrawalNotice}</p>}
+    </div>
+  );
 }
 
 function span({ min, max }: { min: string | number; max: string | number }): string {
@@ -42,11 +56,27 @@ function Controls({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element {
   const request = (method: string, route: string, body?: object) => async () =>
     void (await call(method, `rescues/${id}${route}`, body));
   const quiet = status === "armed" || status === "dormant";
+  const isOpening = ["waiting", "stood-down", "racing"].includes(status);
+  async function changeTerms(terms: Values): Promise<undefined> {
+    if (isOpening)
+      review(
+        "This vault is being opened. With new terms, its rescue may go at once, or too late. Change them?",
+      );
+    await request("PATCH", "", terms)();
+  }
+  const disarming = isOpening
+    ? `“${name}” is being opened right now. If you disarm it, Belfry stops its rescue, and a thief could take the coins. Disarm it all the same?`
+    : `Disarm “${name}”? Belfry would no longer rescue it. An unanswered alert goes on reminding.`;
   return (
     <>
       <div class="actions">
         {standDownUntil && (
-          <Action act={request("DELETE", "/stand-down")}>Take the stand-down back</Action>
+          <Action
+            ask="Take the stand-down back? Any opening would then be rescued to your cold address, even your own."
+            act={request("DELETE", "/stand-down")}
+          >
+            Take the stand-down back
+          </Action>
         )}
         {quiet && !standDownUntil && (
           <Action
@@ -57,10 +87,7 @@ function Controls({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element {
           </Action>
         )}
         {me.role === "admin" && (
-          <Action
-            ask={`Disarm “${name}”? Belfry would no longer rescue it. An unanswered alert goes on reminding.`}
-            act={request("DELETE", "")}
-          >
+          <Action ask={disarming} act={request("DELETE", "")}>
             Disarm
           </Action>
         )}
@@ -68,7 +95,7 @@ function Controls({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element {
       {me.role === "admin" && (
         <details>
           <summary>Change its terms</summary>
-          <Form submit="Change them" send={(terms) => request("PATCH", "", terms)()}>
+          <Form submit="Change them" send={changeTerms}>
             <Field label="New policy" name="policy" options={{ "": "As it is", ...POLICIES }} />
             <Field label="New wait in blocks" name="waitBlocks" type="number" />
             {anchored && <Field label="New budget in sats" name="budget" type="number" />}
@@ -81,24 +108,38 @@ function Controls({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element {
 
 function RescueCard({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element {
   const { id, name, network, status, opening, standDownUntil, workspaceId } = rescue;
-  const theirs = mayDecide(me, workspaceId);
+  const about = `vault:${rescue.vaultId}`;
+  const known = useChecks(about);
+  const checks = known.length > 0 ? known : rescue.checks;
+  const warnings = rescue.warnings.filter(
+    (one) => !checks.some(({ reason }) => reason.includes(one)),
+  );
   return (
     <article class="card alert">
       <header>
         <h2>
           <bdi>{name}</bdi>
         </h2>
-        <Badge tone={STATES[status][0]}>{STATES[status][1]}</Badge>
+        {status === "armed" ? (
+          <ProtectionBadge about={about} well="Armed" />
+        ) : (
+          <Badge tone={STATES[status][0]}>{STATES[status][1]}</Badge>
+        )}
       </header>
       {opening && (
-        <Race remark={{ ...opening, rescueId: id }} alertId={opening.alertId} theirs={theirs} />
+        <Race
+          remark={{ ...opening, rescueId: id }}
+          alertId={opening.alertId}
+          me={me}
+          workspaceId={workspaceId}
+        />
       )}
       {standDownUntil && (
         <p class="notice warn">
           The first opening before <When at={standDownUntil} /> will not be rescued.
         </p>
       )}
-      {rescue.warnings.map((warning) => (
+      {warnings.map((warning) => (
         <p key={warning} class="notice warn">
           {warning}
         </p>
@@ -122,13 +163,26 @@ function RescueCard({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element
           {rescue.anchored &&
             `, and up to ${counted(Number(rescue.budget), "sat")} from the fee wallet`}
         </dd>
+        <dt>Ceiling</dt>
+        <dd>
+          {rescue.feeCeiling === null
+            ? "Not known"
+            : `${rescue.feeCeiling.toLocaleString()} sat/vB`}
+        </dd>
         <dt>Delay</dt>
         <dd>{counted(rescue.lockBlocks, "block")}</dd>
         <dt>It goes</dt>
         <dd>{whenItGoes(rescue)}</dd>
       </dl>
+      {status === "armed" && <Checks checks={checks} />}
+      {status === "armed" && rescue.withdrawalNotice && (
+        <p class="muted">
+          If you open this vault yourself, Belfry sweeps it to cold too, unless you stand the rescue
+          down.
+        </p>
+      )}
       {opening && <Timeline events={opening.timeline} />}
-      {theirs && <Controls rescue={rescue} me={me} />}
+      {mayDecide(me, workspaceId) && <Controls rescue={rescue} me={me} />}
     </article>
   );
 }

@@ -33,10 +33,10 @@ function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
 }
 
 function Settings({ guard }: { guard: GuardView }): JSX.Element {
-  const send = async ({ delay, life, fee, rate }: Values): Promise<string> =>
+  const send = async ({ changeDelay, approvalLife, fee, rate }: Values): Promise<string> =>
     change("PATCH", "cosigner", {
-      changeDelayMs: millisOf(delay),
-      approvalLifeMs: millisOf(life),
+      changeDelayMs: millisOf(changeDelay),
+      approvalLifeMs: millisOf(approvalLife),
       maxFeeSats: fee && Number(fee),
       maxFeeRate: rate && Number(rate),
     });
@@ -45,12 +45,12 @@ function Settings({ guard }: { guard: GuardView }): JSX.Element {
       <Form submit="Save the settings" send={send}>
         <Field
           label="Hours that a loosening waits"
-          name="delay"
+          name="changeDelay"
           hint={`Now ${duration(guard.changeDelayMs)}.`}
         />
         <Field
           label="Hours that a spend awaits approval"
-          name="life"
+          name="approvalLife"
           hint={`Now ${duration(guard.approvalLifeMs)}.`}
         />
         <Field

@@ -1,27 +1,27 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
-import { counted } from "../format.ts";
-import { Badge, When } from "../parts/basics.tsx";
+import { counted, sats } from "../format.ts";
+import { When } from "../parts/basics.tsx";
+import { Checks, ProtectionBadge, useChecks } from "../parts/checks.tsx";
 import { Action } from "../parts/forms.tsx";
 import { Outline } from "../parts/outline.tsx";
 import { mayDecide } from "../parts/rescue.tsx";
 import { List } from "../parts/table.tsx";
 import type { Me, TreeView } from "../types.ts";
-import type { Tone } from "../verdict.ts";
 import type { PageProps } from "./page.ts";
 
-const STATES: Record<TreeView["status"], [Tone, string]> = {
-  armed: ["good", "Guarded"],
-  pushing: ["bad", "Pushing to cold"],
-  secured: ["plain", "Nothing left to push"],
+const STATES = { armed: "Armed", pushing: "Pushing to cold", secured: "Nothing left to push" };
+
+const PLACES = {
+  vault: "vaulted",
+  shard: "in shards",
+  cold: "sent to cold",
+  spent: "spent as announced",
+  lost: "lost",
 };
 
-const PLACES = { vault: "vaulted", shard: "in shards", cold: "sent to cold", spent: "spent" };
-
 const MOST_ANNOUNCED = 5;
-
-const sats = (amount: string): string => counted(Number(amount), "sat");
 
 function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
   const { id, name, status, announced } = tree;
@@ -39,11 +39,20 @@ function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
         </Action>
       )}
       {status === "armed" && announced.length > 0 && (
-        <Action act={request("DELETE", "/announce")}>Take the announcements back</Action>
+        <Action
+          ask="Take the announcements back? If one of those transactions is sent after all, the whole vault goes to cold."
+          act={request("DELETE", "/announce")}
+        >
+          Take the announcements back
+        </Action>
       )}
       {me.role === "admin" && (
         <Action
-          ask={`Disarm “${name}”? Belfry would no longer guard it. An unanswered alert goes on reminding.`}
+          ask={
+            status === "pushing"
+              ? `“${name}” is being pushed to cold right now. If you disarm it, Belfry stops, and a thief could take what is left. Disarm it all the same?`
+              : `Disarm “${name}”? Belfry would no longer guard it. An unanswered alert goes on reminding.`
+          }
           act={request("DELETE", "")}
         >
           Disarm
@@ -55,8 +64,14 @@ function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
 
 function TreeCard({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
   const { name, network, status, cause, balances, shards, delay, step } = tree;
+  const about = `vault:${tree.vaultId}`;
+  const checks = useChecks(about);
+  const warnings = tree.warnings.filter(
+    (one) => !checks.some(({ reason }) => reason.includes(one)),
+  );
+  const amounts = { ...balances, spent: String(BigInt(balances.spent) - BigInt(balances.lost)) };
   const places = Object.entries(PLACES).flatMap(([place, words]) => {
-    const amount = balances[place as keyof typeof PLACES];
+    const amount = amounts[place as keyof typeof PLACES];
     return amount === "0" ? [] : `${sats(amount)} ${words}`;
   });
   return (
@@ -65,9 +80,10 @@ function TreeCard({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
         <h2>
           <bdi>{name}</bdi>
         </h2>
-        <Badge tone={STATES[status][0]}>{STATES[status][1]}</Badge>
+        <ProtectionBadge about={about} well="Guarded" />
       </header>
-      {tree.warnings.map((warning) => (
+      <Checks checks={checks} />
+      {warnings.map((warning) => (
         <p key={warning} class="notice warn">
           {warning}
         </p>
@@ -84,6 +100,8 @@ function TreeCard({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
           </p>
         ))}
       <dl>
+        <dt>State</dt>
+        <dd>{STATES[status]}</dd>
         <dt>Coins</dt>
         <dd>
           {places.join(", ")}, on {network}

@@ -3,7 +3,8 @@ import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { counted } from "../format.ts";
 import { useObserved } from "../observable.ts";
-import { Badge, Card, When } from "../parts/basics.tsx";
+import { Card, When } from "../parts/basics.tsx";
+import { ProtectionBadge } from "../parts/checks.tsx";
 import { FileDrop } from "../parts/drop.tsx";
 import { Choices, Field, Form, named, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
@@ -13,14 +14,6 @@ import type { PageProps } from "./page.ts";
 import { Wallet } from "./wallet.tsx";
 
 const ERRORS_SHOWN = 50;
-
-function stateOf({ followed, cold, kind, history }: WalletView): JSX.Element {
-  if (!followed) return <Badge tone="bad">Its network is off</Badge>;
-  if (history.coverage === "reading") return <Badge tone="plain">Reading its past</Badge>;
-  const blind = kind === "bitcoin" && ["partial", "none"].includes(history.coverage);
-  if (blind) return <Badge tone="warn">Older coins unknown</Badge>;
-  return <Badge tone="good">{cold ? "Guarded as cold" : "Watching"}</Badge>;
-}
 
 async function add({ address, label, network, cold }: Values): Promise<string> {
   await call("POST", "wallets", { address, label, network, cold: cold && true });
@@ -72,7 +65,7 @@ function WatchList({ me, overview }: PageProps): JSX.Element {
                 </code>
               </>
             ),
-            State: stateOf,
+            State: ({ id }) => <ProtectionBadge about={`wallet:${id}`} />,
             Network: ({ network }) => network ?? (overview?.evmChains.join(", ") || "EVM"),
             Added: ({ createdAt }) => <When at={createdAt} />,
           }}

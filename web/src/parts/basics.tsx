@@ -1,7 +1,7 @@
 import type { ComponentChildren, JSX } from "preact";
 import { useState } from "preact/hooks";
 import { moment } from "../format.ts";
-import type { Tone } from "../verdict.ts";
+import type { Tone } from "../protection.ts";
 
 export interface Parent {
   children: ComponentChildren;

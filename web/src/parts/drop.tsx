@@ -1,5 +1,6 @@
 import type { JSX } from "preact";
 import { useEffect, useId, useRef, useState } from "preact/hooks";
+import { Problem } from "./basics.tsx";
 
 /** A file field that also takes a file dropped anywhere on the page. */
 export function FileDrop({
@@ -10,6 +11,7 @@ export function FileDrop({
   const id = useId();
   const input = useRef<HTMLInputElement>(null);
   const [over, setOver] = useState(false);
+  const [refusal, setRefusal] = useState<string>();
   useEffect(() => {
     const mounted = new AbortController();
     const listen = (type: "dragover" | "dragleave" | "drop"): void =>
@@ -20,7 +22,13 @@ export function FileDrop({
           event.preventDefault();
           setOver(type === "dragover");
           if (type !== "drop") return;
-          input.current.files = event.dataTransfer.files;
+          const { files } = event.dataTransfer;
+          setRefusal(
+            files.length > 1
+              ? `You dropped ${files.length} files, and none was taken. Drop one at a time.`
+              : undefined,
+          );
+          input.current.files = files.length > 1 ? new DataTransfer().files : files;
           input.current.focus();
         },
         { signal: mounted.signal },
@@ -31,8 +39,17 @@ export function FileDrop({
   return (
     <div class={over ? "field drop over" : "field drop"}>
       <label for={id}>{label}</label>
-      <input ref={input} id={id} name={name} type="file" required aria-describedby={`${id}-hint`} />
+      <input
+        ref={input}
+        id={id}
+        name={name}
+        type="file"
+        required
+        onChange={() => setRefusal(undefined)}
+        aria-describedby={`${id}-hint`}
+      />
       <small id={`${id}-hint`}>{hint}</small>
+      <Problem text={refusal} />
     </div>
   );
 }

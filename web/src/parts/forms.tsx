@@ -1,40 +1,57 @@
 import type { ComponentChildren, InputHTMLAttributes, JSX } from "preact";
-import { useId, useState } from "preact/hooks";
+import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { messageOf } from "../api.ts";
+import { forPerson } from "../errors.ts";
 import { refresh } from "../live.ts";
 import { type Parent, Problem } from "./basics.tsx";
 
 /** What the work of a form or a button has to tell, if anything. */
 type Outcome = Promise<ComponentChildren>;
 
+/** Thrown by work that its user has called off. */
+class Declined extends Error {}
+
+/** The review step of what moves coins or cannot be undone. It throws unless the user agrees. */
+export function review(question: string): void {
+  if (!confirm(question)) throw new Declined();
+}
+
 interface Working {
   busy: boolean;
   outcome: JSX.Element;
   /** Resolves to whether it went well. */
-  run(work: () => Outcome): Promise<boolean>;
+  run(work: () => Outcome, form?: HTMLFormElement): Promise<boolean>;
 }
 
 function useWork(): Working {
   const [state, setState] = useState<{ busy?: true; said?: ComponentChildren; error?: string }>({});
   const { busy = false, said, error } = state;
+  // A second click can come before the next render.
+  const isWorking = useRef(false);
+  const shown = useRef<HTMLDivElement>(null);
+  useEffect(() => {
+    if (said || error) shown.current?.scrollIntoView({ block: "nearest" });
+  }, [said, error]);
   return {
     busy,
     outcome: (
-      <div class="outcome" aria-live="polite">
+      <div ref={shown} class="outcome" aria-live="polite">
         <Problem text={error} />
-        {typeof said === "string" ? <p class="notice good">{said}</p> : said}
+        {typeof said === "string" ? <p class="notice good words">{said}</p> : said}
       </div>
     ),
-    async run(work) {
-      if (busy) return false;
+    async run(work, form) {
+      if (isWorking.current) return false;
+      isWorking.current = true;
       setState({ busy: true });
       try {
         setState({ said: await work() });
         return true;
       } catch (failure) {
-        setState({ error: messageOf(failure) });
+        setState(failure instanceof Declined ? {} : { error: forPerson(messageOf(failure), form) });
         return false;
       } finally {
+        isWorking.current = false;
         refresh();
       }
     },
@@ -60,7 +77,7 @@ export function Form({ submit, send, children, ...listeners }: FormProps): JSX.E
     const form = event.currentTarget as HTMLFormElement;
     const all = new FormData(form);
     const values = Object.fromEntries([...all].filter(([, value]) => value !== "")) as Values;
-    if (await run(() => send(values, all))) form.reset();
+    if (await run(() => send(values, all), form)) form.reset();
   }
   return (
     <form method="post" onSubmit={onSubmit} {...listeners}>
@@ -83,7 +100,9 @@ interface ActionProps extends Parent {
 /** It is never `disabled` while it works, as that would cost a keyboard its place. */
 export function Action({ act, ask, kind, children }: ActionProps): JSX.Element {
   const { busy, outcome, run } = useWork();
-  const onClick = (): unknown => (!ask || confirm(ask)) && run(act);
+  // `detail` counts the clicks of a double click.
+  const onClick = ({ detail }: MouseEvent): unknown =>
+    detail < 2 && (!ask || confirm(ask)) && run(act);
   return (
     <>
       <button type="button" class={kind} aria-disabled={busy} onClick={onClick}>
@@ -105,6 +124,9 @@ interface FieldProps {
   none?: string;
   lines?: number;
   type?: "text" | "email" | "password" | "date" | "number";
+  /** For a number that need not be whole. */
+  step?: "any";
+  initial?: string | undefined;
   autoComplete?: InputHTMLAttributes["autoComplete"];
 }
 
@@ -136,7 +158,14 @@ export function Field(props: FieldProps): JSX.Element {
         </select>
       )}
       {lines && <textarea {...typed} rows={lines} />}
-      {!options && !lines && <input {...typed} {...({ type } as { type: "text" })} />}
+      {!options && !lines && (
+        <input
+          {...typed}
+          step={props.step}
+          defaultValue={props.initial}
+          {...({ type } as { type: "text" })}
+        />
+      )}
       {hint && <small id={`${id}-hint`}>{hint}</small>}
     </div>
   );

@@ -1,12 +1,11 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
-import { counted, duration } from "../format.ts";
+import { counted, duration, sats } from "../format.ts";
+import type { Tone } from "../protection.ts";
 import type { Me, Remark } from "../types.ts";
-import type { Tone } from "../verdict.ts";
-import { Action } from "./forms.tsx";
+import { Action, Field, Form, review, type Values } from "./forms.tsx";
 
-export const STATES: Record<Remark["state"] | "armed", [Tone, string]> = {
-  armed: ["good", "Armed"],
+export const STATES: Record<Remark["state"], [Tone, string]> = {
   waiting: ["bad", "Being opened"],
   "stood-down": ["warn", "Stood down"],
   racing: ["warn", "Rescuing"],
@@ -34,18 +33,41 @@ function Count({
   );
 }
 
+function RaiseBudget({ rescueId, budget: now }: { rescueId: number; budget: string }): JSX.Element {
+  async function send({ budget }: Values): Promise<string> {
+    review(
+      `Let the fee wallet pay up to ${sats(budget ?? 0)} for this rescue? What is paid is gone.`,
+    );
+    await call("PATCH", `rescues/${rescueId}`, { budget });
+    return "The budget is changed.";
+  }
+  return (
+    <Form submit="Raise the budget" send={send}>
+      <Field
+        label="New budget in sats"
+        name="budget"
+        type="number"
+        hint={`Now ${sats(now)}. The fee wallet has to hold as much.`}
+        required
+      />
+    </Form>
+  );
+}
+
 interface RaceProps {
   remark: Remark;
   alertId: number;
-  /** Whether the reader may decide. */
-  theirs: boolean;
+  me: Me;
+  /** The rescue's. */
+  workspaceId: number | null;
 }
 
 export const mayDecide = (me: Me, workspaceId: number | null): boolean =>
   me.role !== "viewer" && me.workspaceId === workspaceId;
 
 /** How an opening's rescue stands, and what a person can do about it. */
-export function Race({ remark, alertId, theirs }: RaceProps): JSX.Element {
+export function Race({ remark, alertId, me, workspaceId }: RaceProps): JSX.Element {
+  const theirs = mayDecide(me, workspaceId);
   const { rescueId, state, summary, danger, blocksUntilRescue, blocksUntilTheft } = remark;
   const countsDown = state === "waiting" && blocksUntilRescue !== null;
   const order = (method: string, route: string, body?: object) => async () =>
@@ -54,6 +76,9 @@ export function Race({ remark, alertId, theirs }: RaceProps): JSX.Element {
     <div class="race">
       {!countsDown && <p class={`notice ${STATES[state][0]}`}>{summary}</p>}
       {danger && <p class="notice bad">{danger}</p>}
+      {danger && remark.budget && theirs && me.role === "admin" && (
+        <RaiseBudget rescueId={rescueId} budget={remark.budget} />
+      )}
       {blocksUntilTheft !== null && state !== "dormant" && (
         <div class="countdown">
           {countsDown && (
@@ -87,7 +112,12 @@ export function Race({ remark, alertId, theirs }: RaceProps): JSX.Element {
               It was me: stand down
             </Action>
           ) : (
-            <Action act={order("DELETE", "stand-down")}>Take the stand-down back</Action>
+            <Action
+              ask="Take the stand-down back? The vault is being opened, so if the rescue's time has come, the coins go to your cold address at once. That cannot be called back."
+              act={order("DELETE", "stand-down")}
+            >
+              Take the stand-down back
+            </Action>
           )}
         </div>
       )}

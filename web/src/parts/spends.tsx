@@ -2,10 +2,10 @@ import type { JSX } from "preact";
 import { useRef } from "preact/hooks";
 import { call } from "../api.ts";
 import { useData, useList } from "../data.ts";
+import type { Tone } from "../protection.ts";
 import type { DryRun, GuardedView, SpendView } from "../types.ts";
-import type { Tone } from "../verdict.ts";
 import { Badge, Card, Copyable, When } from "./basics.tsx";
-import { Action, Choices, Field, Form, type Values } from "./forms.tsx";
+import { Action, Choices, Field, Form, review, type Values } from "./forms.tsx";
 import { Sentences, useAssets } from "./guard.tsx";
 import { Table } from "./table.tsx";
 
@@ -75,8 +75,12 @@ export function Pay({ wallet }: { wallet: GuardedView }): JSX.Element {
 function Signing({ id }: { id: number }): JSX.Element {
   const spend = useData<SpendView>(`spends/${id}`).data;
   const field = spend?.psbt ? "psbt" : "signature";
-  const send = async ({ signed }: Values): Promise<undefined> =>
-    void (await call("POST", `spends/${id}/sign`, { [field]: signed }));
+  async function send({ signed }: Values): Promise<undefined> {
+    review(
+      `Hand this in? If the rules allow it, Belfry signs and sends it.\n\n${spend?.summary.join("\n")}`,
+    );
+    await call("POST", `spends/${id}/sign`, { [field]: signed });
+  }
   return (
     <details>
       <summary>Sign it</summary>

@@ -1,8 +1,8 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
+import type { Tone } from "../protection.ts";
 import type { Me, WalletAlertView } from "../types.ts";
-import type { Tone } from "../verdict.ts";
 import { Badge, When } from "./basics.tsx";
 import { Action } from "./forms.tsx";
 import { FreezeAll } from "./guard.tsx";

@@ -163,6 +163,23 @@ export async function triggersSpending(
   return sets.flatMap((set) => unpackKeys(set).txids);
 }
 
+/** By txid, the watches that seem to list it. Only fingerprints are compared, so this is not for alerts. */
+export async function watchesListing(
+  db: Db,
+  txids: Hash[],
+): Promise<(txid: Hash | undefined) => number[]> {
+  const rows = await inBatches([...new Set(txids.map(ofTxid))], (some) =>
+    db
+      .selectFrom("key_index")
+      .innerJoin("key_sets", "key_sets.id", "key_set_id")
+      .select(["fingerprint", "watch_id"])
+      .where("fingerprint", "in", some)
+      .execute(),
+  );
+  const found = groupBy(rows, ({ fingerprint }) => fingerprint);
+  return (txid) => (txid ? (found.get(ofTxid(txid)) ?? []) : []).map(({ watch_id }) => watch_id);
+}
+
 function fingerprintsOf({ txids, outpoints }: Keys): number[] {
   return [...new Set([...txids.map(ofTxid), ...outpoints.map(ofOutpoint)])];
 }

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { HEADER_SIZE, MAX_BLOCK_SIZE } from "../../../lib/bitcoin/block.ts";
 import { fromHex, type Hash, isHash } from "../../../lib/bitcoin/bytes.ts";
-import { type Outpoint, splitOutpoint } from "../../../lib/bitcoin/transaction.ts";
+import { type Outpoint, parseWhole, splitOutpoint } from "../../../lib/bitcoin/transaction.ts";
 import type { Millis } from "../../../lib/clock.ts";
 import { jsonOf } from "../../net/outbound.ts";
 import type { Urgency } from "../../net/scheduler.ts";
@@ -12,6 +12,7 @@ import type { HistorySource } from "./history.ts";
 import { parseApiAddress, type ServerParts, type SourceKind } from "./kind.ts";
 import {
   type BlockId,
+  type CoinState,
   FEE_TARGET,
   FEW_TRIGGERS,
   type Keys,
@@ -34,6 +35,12 @@ const BLOCKS_A_PAGE = 10;
 
 /** Each is a request of its own, and ten a second take about 1% of a core. */
 const PROBES_AT_ONCE = 10;
+
+/** mempool.space has the route under `/v1`, and may be given as a plain Esplora. */
+const PACKAGE_PATHS = ["/txs/package", "/v1/txs/package"];
+
+/** What a server says that has the route, in front of a node that lacks the call. */
+const NODE_LACKS_CALL = /not found|-32601|regression testing|"code":\s*-1\b/i;
 
 const hash = z.string().refine(isHash);
 const statusSchema = z.discriminatedUnion("confirmed", [
@@ -232,15 +239,40 @@ export class EsploraSource implements Source {
     return undefined;
   }
 
-  /** mempool.space has the route under `/v1`, and may be given as a plain Esplora. */
   async sendPackage(raws: Buffer[], urgency: Urgency = "live"): Promise<PackageReport | undefined> {
     const body = JSON.stringify(raws.map((raw) => raw.toString("hex")));
-    for (const path of ["/txs/package", "/v1/txs/package"]) {
+    for (const path of PACKAGE_PATHS) {
       const reply = await this.#api.post(path, "application/json", body, urgency);
       const report = packageSchema.safeParse(jsonOf(reply)).data;
       if (report) return report;
     }
     return undefined;
+  }
+
+  pendingPayments(script: Buffer): Promise<Hash[]> {
+    return pendingPayments(this.#api, script);
+  }
+
+  async takesPackages(): Promise<boolean> {
+    for (const path of PACKAGE_PATHS) {
+      const reply = await this.#api.post(path, "application/json", "[]", "spare");
+      if (reply.status >= 500) throw new UnexpectedStatus(reply, path);
+      if (reply.status === 400 && !NODE_LACKS_CALL.test(reply.body.toString())) return true;
+    }
+    return false;
+  }
+
+  async coin(output: Outpoint): Promise<CoinState> {
+    const { txid, vout } = splitOutpoint(output);
+    const raw = await this.transaction(txid, "spare");
+    const maker = raw && parseWhole(raw);
+    if (maker && maker.txid !== txid) throw nonsense("/tx/…/hex");
+    const sats = maker?.outputs[vout]?.sats;
+    if (sats === undefined) return "missing";
+    const spender = await this.#spenderOf(output, "spare");
+    if (spender === "unknown" ? await this.#isSpent(output, "spare") : spender) return "spent";
+    const status = await this.#api.json(`/tx/${txid}/status`, statusSchema);
+    return { state: status?.confirmed ? "confirmed" : "unconfirmed", sats };
   }
 
   async pendingSpend(

@@ -16,7 +16,7 @@ const entrySchema = z.object({
   fees: z.object({ descendant: z.number().nonnegative() }),
 });
 
-const satsOf = (bitcoins: number): number => Math.round(bitcoins * 1e8);
+export const satsOf = (bitcoins: number): number => Math.round(bitcoins * 1e8);
 
 export async function feeRateOf(rpc: NodeRpc): Promise<number | undefined> {
   const { feerate = 0 } = await rpc.call(estimateSchema, "estimatesmartfee", FEE_TARGET);
@@ -39,6 +39,11 @@ export async function sendPackageTo(
 ): Promise<PackageReport | undefined> {
   const hexes = raws.map((raw) => raw.toString("hex"));
   return packageSchema.safeParse(await rpc.attempt("submitpackage", hexes, NO_FEE_LIMIT)).data;
+}
+
+/** A node that has the call says that an empty package is out of range. */
+export async function takesPackagesAt(rpc: NodeRpc): Promise<boolean> {
+  return failedWith(await rpc.attempt("submitpackage", [], NO_FEE_LIMIT), RPC_CODE.outOfRange);
 }
 
 /** Since Core 24. */

@@ -21,7 +21,14 @@ import { blockFilterHistory, utxoSetHistory } from "./node-history.ts";
 import { lookBackOnNode } from "./node-lookback.ts";
 import { connectPeer } from "./node-peer.ts";
 import { NodeProbe } from "./node-probe.ts";
-import { feeRateOf, pendingSpendAt, sendPackageTo, sendTo } from "./node-relay.ts";
+import {
+  feeRateOf,
+  pendingSpendAt,
+  satsOf,
+  sendPackageTo,
+  sendTo,
+  takesPackagesAt,
+} from "./node-relay.ts";
 import {
   expectResult,
   failedWith,
@@ -32,6 +39,7 @@ import {
 } from "./node-rpc.ts";
 import type { PeerParts } from "./peers/peer.ts";
 import type {
+  CoinState,
   Keys,
   LookBack,
   News,
@@ -53,7 +61,7 @@ const chainSchema = z.object({
   initialblockdownload: z.boolean().optional(),
 });
 const mempoolSchema = z.object({ loaded: z.boolean().default(true) });
-const coinSchema = z.object({ confirmations: z.int().nonnegative() }).nullable();
+const coinSchema = z.object({ confirmations: z.int().nonnegative(), value: z.number() }).nullable();
 
 interface NodeParts extends RpcParts {
   network: Network;
@@ -196,6 +204,20 @@ class NodeSource implements Source {
       .map(({ txid, vout }): RpcCall => ["gettxout", txid, vout]);
     const results = await this.#rpc.attemptAll(calls);
     return results.map((result) => expectResult(coinSchema, "gettxout", result)?.confirmations);
+  }
+
+  async coin(output: Outpoint): Promise<CoinState> {
+    const { txid, vout } = splitOutpoint(output);
+    const found = await this.#rpc.at("spare").call(coinSchema, "gettxout", txid, vout);
+    if (!found) return "absent";
+    return {
+      state: found.confirmations > 0 ? "confirmed" : "unconfirmed",
+      sats: BigInt(satsOf(found.value)),
+    };
+  }
+
+  takesPackages(): Promise<boolean> {
+    return takesPackagesAt(this.#rpc.at("spare"));
   }
 
   feeRate(urgency?: Urgency): Promise<number | undefined> {

@@ -114,6 +114,10 @@ export interface TxLocation {
  */
 export type LookBack = PastSpend[] | "replay" | "unindexed";
 
+/** A node tells only that a coin is "absent", and not whether it ever existed. */
+export type CoinState =
+  { state: "confirmed" | "unconfirmed"; sats: bigint } | "spent" | "missing" | "absent";
+
 /** What a source can push. It is all a hint to look now; polling stays as the backstop. */
 export interface News {
   block(): void;
@@ -194,6 +198,12 @@ export interface Source extends BlockSource {
   mempoolTransactions?(txids: Hash[]): Promise<ScannedTx[]>;
   /** From a node: each output's confirmations, or undefined if it is not among the unspent. */
   unspent?(outputs: Outpoint[]): Promise<(number | undefined)[]>;
+  /** The txids in the mempool that touch a script, from a server that has to be asked. */
+  pendingPayments?(script: Buffer): Promise<Hash[]>;
+  /** Whether a coin exists and is unspent, with its amount. */
+  coin?(output: Outpoint): Promise<CoinState>;
+  /** Whether it has a way to take a package. An empty one is sent to find out. */
+  takesPackages?(): Promise<boolean>;
   /** From a server with an index: where a transaction is. */
   locate?(txid: Hash): Promise<TxLocation | undefined>;
   /** What has spent a transaction's outputs, by their index. Any beyond `vouts` may be left out. */

@@ -25,6 +25,8 @@ export interface Failure {
   status?: number | undefined;
   reason: string;
   retryAfter?: Millis | undefined;
+  /** Set when the tower itself did not send it, to save a quota. */
+  isHeldBack?: boolean;
 }
 
 export type Result =
@@ -98,8 +100,10 @@ export function isAlarm({ type }: OutgoingMessage): boolean {
 }
 
 /** The plain text for a person, with the links to answer and to freeze. */
-export function textOf({ body, title, answerUrl, freezeUrl }: OutgoingMessage): string {
-  const answer = answerUrl ? `\n\nTo stop the reminders, answer here:\n${answerUrl}` : "";
+export function textOf({ type, body, title, answerUrl, freezeUrl }: OutgoingMessage): string {
+  const purpose =
+    type === "protection.drill" ? "To show that it reached you" : "To stop the reminders";
+  const answer = answerUrl ? `\n\n${purpose}, answer here:\n${answerUrl}` : "";
   const freeze = freezeUrl ? `\n\nTo stop Belfry from co-signing, freeze here:\n${freezeUrl}` : "";
   return (body || title) + answer + freeze;
 }

@@ -16,7 +16,7 @@ export class DailyQuota {
     this.#sent = this.#sent.map((at) => Math.min(at, now)).filter((at) => now - at < DAY);
     if (this.#sent.length < SHARES[share]) return undefined;
     const reason = "the rest of today's ntfy quota is kept for alerts";
-    return { kind: "failed", reason, retryAfter: 15 * MINUTE };
+    return { kind: "failed", reason, retryAfter: 15 * MINUTE, isHeldBack: true };
   }
 
   count(now: Millis): void {

@@ -162,7 +162,10 @@ async function settleSends(
     )),
     ...(await amend(tx, final, { ...sent, state: "done" })),
   ];
-  if (delivered.length > 0) await clearRecipientUrgency(tx, settlement.service.name, sentAt);
+  if (delivered.length > 0) {
+    await clearRecipientUrgency(tx, settlement.service.name, sentAt);
+    await notePush(tx, delivered, { pushed_at: now, push_error: null });
+  }
   for (const [topic, deliveries] of groupBy(delivered, (delivery) => delivery.topic)) {
     await topics[topic]?.delivered(tx, deliveries, now);
   }
@@ -201,6 +204,15 @@ async function settleReceipts(tx: Tx, settlement: Settlement, results: Result[])
   }
 }
 
+async function notePush(
+  tx: Tx,
+  deliveries: Delivery[],
+  outcome: { pushed_at?: Millis; push_error: string | null },
+): Promise<void> {
+  const ids = deliveries.map(({ recipient_id }) => recipient_id);
+  await tx.db.updateTable("devices").set(outcome).where("id", "in", ids).execute();
+}
+
 async function requeue(
   tx: Tx,
   { service, now }: Settlement,
@@ -209,6 +221,9 @@ async function requeue(
   sentAt: Millis,
 ): Promise<void> {
   const failures = delivery.failures + 1;
+  const push_error =
+    outcome.kind === "failed" ? outcome.reason : "the phone is no longer registered for pushes";
+  await notePush(tx, [delivery], { push_error });
   if (outcome.kind === "unreachable") {
     const suspended = await service.suspend(tx, delivery.recipient_id, sentAt);
     const state = suspended ? "parked" : "waiting";

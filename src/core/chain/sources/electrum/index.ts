@@ -10,6 +10,7 @@ import {
   outputsOf,
   parseWhole,
   type ScannedTx,
+  splitOutpoint,
 } from "../../../../lib/bitcoin/transaction.ts";
 import { type Millis, SECOND } from "../../../../lib/clock.ts";
 import { SetupError } from "../../../../lib/errors.ts";
@@ -30,6 +31,7 @@ import { type SourceKind, takeDirect, takeParameter } from "../kind.ts";
 import { keepLinked } from "../link.ts";
 import {
   type BlockId,
+  type CoinState,
   FEE_TARGET,
   FEW_TRIGGERS,
   type Keys,
@@ -236,6 +238,22 @@ class ElectrumSource implements Source {
         return undefined;
       return { package_msg: nodeWordsIn(error), "tx-results": {} };
     }
+  }
+
+  async takesPackages(): Promise<boolean> {
+    return (await this.sendPackage([], "spare")) !== undefined;
+  }
+
+  async coin(output: Outpoint): Promise<CoinState> {
+    const { txid, vout } = splitOutpoint(output);
+    const maker = await this.#api.transaction(txid, "spare");
+    const made = maker && outputsOf(maker.stripped)[vout];
+    if (!made) return "missing";
+    const coins = await this.#api.coins(scriptHashOf(made.script), "spare");
+    const found = coins.find(({ tx_hash, tx_pos }) => tx_hash === txid && tx_pos === vout);
+    return found
+      ? { state: found.height > 0 ? "confirmed" : "unconfirmed", sats: made.sats }
+      : "spent";
   }
 
   async pendingSpend(
