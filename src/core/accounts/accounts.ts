@@ -103,7 +103,7 @@ export async function createAccount(
   const firstKey = newAccount.withKey
     ? await issueKey(tx, { secret: parts.secret, now }, account, { name: "Made with the account" })
     : undefined;
-  const details = { email, owner, keyId: firstKey?.key.id };
+  const details = { email, owner, keyId: firstKey?.key.id, name: firstKey?.key.name };
   await parts.audit.record(tx, { actor, workspaceId: workspace.id }, "account.created", details);
   return { account, firstKey };
 }

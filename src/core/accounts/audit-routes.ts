@@ -39,6 +39,7 @@ const BIRTHS: Record<string, string> = {
   "wallet.created": "walletId",
   "guard.created": "guardedWalletId",
   "webhook.created": "webhookId",
+  "account.created": "keyId",
   "key.created": "keyId",
   "device.paired": "keyId",
 };

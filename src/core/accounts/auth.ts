@@ -17,12 +17,21 @@ import {
 } from "./tokens.ts";
 
 const callers = new WeakMap<FastifyRequest, Caller>();
+const ownerless = new WeakSet<FastifyRequest>();
+
+const bearerOf = ({ headers }: FastifyRequest): string | undefined =>
+  /^Bearer +(\S+)$/i.exec(headers.authorization ?? "")?.[1];
 
 /** Who sent this request. Only for the handler of a route that is not public. */
 export function callerOf(request: FastifyRequest): Caller {
   const caller = callers.get(request);
   if (!caller) throw new Error("a public route asked for its caller");
   return caller;
+}
+
+/** Undefined only for the shell of a tower without an owner, on a route that allows that. */
+export function callerIfAny(request: FastifyRequest): Caller | undefined {
+  return ownerless.has(request) ? undefined : callerOf(request);
 }
 
 /** Authenticates and authorises each request, before its body is read. */
@@ -36,6 +45,9 @@ export async function checkAccess(request: FastifyRequest, parts: AccountParts):
   const access = accessOf(request.routeOptions.schema);
   if (access === "public") return;
   if (!access) throw new Error("the route does not say who may call it");
+  const isShell =
+    access.ownerless && isShellToken(parts.secret, bearerOf(request) ?? "", parts.clock.now());
+  if (isShell && !(await findOwner(parts.store.db))) return void ownerless.add(request);
   const { accountId, credential } = await authenticate(request, parts);
   const account = await parts.store.db
     .selectFrom("accounts")
@@ -88,8 +100,7 @@ async function authenticate(
 ): Promise<{ accountId: number; credential: Caller["credential"] }> {
   const { headers, ip } = request;
   const { store, secret, clock } = parts;
-  const bearer = /^Bearer +(\S+)$/i.exec(headers.authorization ?? "")?.[1];
-  const given = String(headers["x-api-key"] || bearer || "");
+  const given = String(headers["x-api-key"] || bearerOf(request) || "");
   if (!given) throw new Refusal(401, "Send an X-API-Key header, or a bearer token.");
 
   const prefixed = [KEY_PREFIX, DEVICE_PREFIX].some((prefix) => given.startsWith(prefix));

@@ -32,7 +32,7 @@ export {
 } from "./announcing.ts";
 export { Audit, verifyAudit } from "./audit.ts";
 export type { AuditEntry } from "./audit-routes.ts";
-export { callerOf, checkAccess, hasScope } from "./auth.ts";
+export { callerIfAny, callerOf, checkAccess, hasScope } from "./auth.ts";
 export { type Account, type Actor, type Caller, held, seen } from "./caller.ts";
 export type { DeviceView } from "./device-routes.ts";
 export { countKeys, type KeyView } from "./keys.ts";

@@ -42,6 +42,8 @@ export type Access =
       scope: Scope | "any" | "session";
       /** Exempt from the daily quota, because it protects coins or the account, or buys a plan. */
       vital?: boolean;
+      /** On a tower without an owner, whoever has its secret may call it. Then there is no caller. */
+      ownerless?: boolean;
     };
 
 /** Builds a route's options. The access check and the OpenAPI document both read `access` here. */

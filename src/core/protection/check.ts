@@ -35,6 +35,8 @@ export interface Check extends CheckView {
   isLoss?: boolean;
   /** Set when an alert or a warning of its own tells the channels. */
   isToldElsewhere?: boolean;
+  /** Set on a warning that only says that there is no recent evidence. It ends no failure. */
+  isUnknown?: boolean;
   /** Set while an alert of it is open for this party. */
   awaitsAnswer?: boolean;
   /** Set when it is another workspace's to mend. */

@@ -21,7 +21,10 @@ export function coinCheck(
   const [name, topic] = [`${coin.slice(0, 8)}…${coin.slice(56)}`, coin];
   if (!known.answer) {
     const reason = `Its coin ${name} has not been checked lately: ${known.why}.`;
-    return warning("there", reason, "Wait a moment, or look at the network's sources.", { topic });
+    return warning("there", reason, "Wait a moment, or look at the network's sources.", {
+      topic,
+      isUnknown: true,
+    });
   }
   const { state, sats = "0" } = known.answer;
   const holds = `Its coin ${name} holds ${counted(BigInt(sats), "sat")}`;

@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest } from "fastify";
-import { type AccountParts, callerOf, holderOf, planOf } from "../../core/accounts/index.ts";
+import { type AccountParts, callerIfAny, holderOf, planOf } from "../../core/accounts/index.ts";
 import { accessOf } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
@@ -44,7 +44,9 @@ export function addMeter(api: Server, { store, clock }: AccountParts): void {
   async function meter(request: FastifyRequest, reply: FastifyReply): Promise<void> {
     const access = accessOf(request.routeOptions.schema);
     if (typeof access !== "object") return;
-    const { account, workspaceId, credential } = callerOf(request);
+    const caller = callerIfAny(request);
+    if (!caller) return;
+    const { account, workspaceId, credential } = caller;
     const holder =
       account.workspace_id === workspaceId ? account : await holderOf(store.db, workspaceId);
     const now = clock.now();

@@ -1,5 +1,4 @@
 import { z } from "zod";
-import { type Caller, callerOf } from "../../core/accounts/index.ts";
 import { DRILL_PATH, findMessage } from "../../core/alerts/answer-links.ts";
 import { addLinkPage } from "../../core/alerts/answer-page.ts";
 import { findEndpoint } from "../../core/delivery/endpoints.ts";
@@ -11,7 +10,8 @@ import { checkView } from "../../core/protection/check.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import { HOUR } from "../../lib/clock.ts";
 import { type Drill, type DrillParts, drillsOf, reportOf, startDrill } from "./drill.ts";
-import { READ, shownTo, tags } from "./routes.ts";
+import { READ, type Reader, readerOf, shownTo } from "./reader.ts";
+import { tags } from "./routes.ts";
 
 /** Each drill costs the sources requests, which every account shares. */
 const DRILLS_AN_HOUR = 10;
@@ -28,7 +28,7 @@ const drillView = z.object({
 
 export type DrillView = z.infer<typeof drillView>;
 
-async function viewDrill(parts: DrillParts, caller: Caller, drill: Drill): Promise<DrillView> {
+async function viewDrill(parts: DrillParts, reader: Reader, drill: Drill): Promise<DrillView> {
   const checks = await reportOf(parts, drill);
   const hasFailed = checks?.some(({ state }) => state === "failed");
   return {
@@ -36,7 +36,7 @@ async function viewDrill(parts: DrillParts, caller: Caller, drill: Drill): Promi
     startedAt: drill.started_at,
     startedBy: drill.actor,
     status: !checks ? "running" : hasFailed ? "failed" : "passed",
-    checks: shownTo(caller, checks ?? []),
+    checks: shownTo(reader, checks ?? []),
     answeredAt: drill.answered_at,
     answeredBy: drill.answered_by,
   };
@@ -48,7 +48,7 @@ export function addDrillRoutes(api: Server, parts: DrillParts): void {
   api.post(
     "/api/drills",
     allow(
-      { role: "admin", scope: "vaults:write" },
+      { role: "admin", scope: "vaults:write", ownerless: true },
       {
         tags,
         summary:
@@ -60,13 +60,13 @@ export function addDrillRoutes(api: Server, parts: DrillParts): void {
       },
     ),
     async (request, reply) => {
-      const caller = callerOf(request);
-      const isOwner = caller.visibility === "all";
+      const reader = readerOf(request);
+      const isOwner = reader.visibility === "all";
       if (request.body.phones && !isOwner)
         throw new Refusal(403, "phones: only the tower's owner may include them", {
           code: "ROLE_TOO_LOW",
         });
-      const recent = await drillsOf(store.db, caller)
+      const recent = await drillsOf(store.db, reader)
         .where("started_at", ">", clock.now() - HOUR)
         .execute();
       if (!isOwner && recent.length >= DRILLS_AN_HOUR)
@@ -75,7 +75,7 @@ export function addDrillRoutes(api: Server, parts: DrillParts): void {
         });
       return reply
         .code(201)
-        .send(await viewDrill(parts, caller, await startDrill(parts, caller, request.body)));
+        .send(await viewDrill(parts, reader, await startDrill(parts, reader, request.body)));
     },
   );
 
@@ -87,12 +87,12 @@ export function addDrillRoutes(api: Server, parts: DrillParts): void {
       response: { 200: z.object({ drill: drillView.nullable() }) },
     }),
     async (request) => {
-      const caller = callerOf(request);
-      const drill = await drillsOf(store.db, caller)
+      const reader = readerOf(request);
+      const drill = await drillsOf(store.db, reader)
         .orderBy("id", "desc")
         .limit(1)
         .executeTakeFirst();
-      return { drill: drill ? await viewDrill(parts, caller, drill) : null };
+      return { drill: drill ? await viewDrill(parts, reader, drill) : null };
     },
   );
 
@@ -100,12 +100,12 @@ export function addDrillRoutes(api: Server, parts: DrillParts): void {
     "/api/drills/:id",
     allow(READ, { tags, summary: "Get a drill", params: idParams, response: { 200: drillView } }),
     async (request) => {
-      const caller = callerOf(request);
-      const drill = await drillsOf(store.db, caller)
+      const reader = readerOf(request);
+      const drill = await drillsOf(store.db, reader)
         .where("id", "=", request.params.id)
         .executeTakeFirst();
       if (!drill) throw new Refusal(404, "There is no such drill.");
-      return viewDrill(parts, caller, drill);
+      return viewDrill(parts, reader, drill);
     },
   );
 }

@@ -8,13 +8,16 @@ import type { Party } from "../../core/protection/scope.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import { type Context, type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { forEachIsolated } from "../../lib/batches.ts";
-import { HOUR, type Millis, SECOND } from "../../lib/clock.ts";
+import { HOUR, MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
 import { type ModelParts, protectionOf } from "./model.ts";
 
 export const CHECK_PERIOD: Millis = 5 * SECOND;
 
 /** The pause after a round is this many times as long as the round took. */
 const REST = 200;
+
+/** With a longer one, the fee rate that one round asked for would be stale by the next. */
+const LONGEST_PAUSE: Millis = 15 * MINUTE;
 
 /** What has never passed may be new, such as a vault whose funding is still on its way to a source. */
 const SETTLING: Millis = 30 * SECOND;
@@ -101,7 +104,8 @@ export function monitorLoop(parts: ModelParts & { checkPeriod: Millis }, context
       .execute();
     const known = new Map(rows.map((row) => [row.name, row]));
     const changes: ((tx: Tx) => Promise<unknown>)[] = [];
-    for (const { id, name, told, passed_at } of rows) {
+    const unknown = new Set(checks.filter(({ isUnknown }) => isUnknown).map(nameOf));
+    for (const { id, name, told, passed_at } of rows.filter(({ name }) => !unknown.has(name))) {
       const isOver = !failing.has(name) && (!told || now - (passed_at ?? now) >= FLAP);
       const at = failing.has(name) ? null : (passed_at ?? now);
       if (isOver)
@@ -157,7 +161,7 @@ export function monitorLoop(parts: ModelParts & { checkPeriod: Millis }, context
       );
       [passed, took] = [
         next,
-        Math.min(performance.eventLoopUtilization(startedAt).active, HOUR / REST),
+        Math.min(performance.eventLoopUtilization(startedAt).active, LONGEST_PAUSE / REST),
       ];
     },
   });

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { type Caller, callerOf, hasScope } from "../../core/accounts/index.ts";
+import { type Caller, callerIfAny } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { numeral } from "../../core/http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
@@ -8,9 +8,9 @@ import { type Check, checkView } from "../../core/protection/check.ts";
 import { cardView, factView } from "../../core/protection/scope.ts";
 import { badgeView, verdictView } from "../../core/protection/verdict.ts";
 import { type ModelParts, protectionOf } from "./model.ts";
+import { isHiddenFrom, READ, readerOf, shownTo } from "./reader.ts";
 
 export const tags = ["Protection"];
-export const READ = { role: "viewer", scope: "vaults:read", vital: true } as const;
 
 const MOST_WORKSPACES = 20;
 
@@ -44,22 +44,11 @@ const vaultCardView = cardView.extend({
 export type ProtectionView = z.infer<typeof protectionView>;
 export type VaultCard = z.infer<typeof vaultCardView>;
 
-/** A key that may not read wallets learns of their checks, but not which wallets they are. */
-export function shownTo<One extends Pick<Check, "about" | "subject">>(
-  caller: Caller,
-  checks: One[],
-): One[] {
-  if (hasScope(caller, "wallets:read")) return checks;
-  return checks.map((check) =>
-    check.about.startsWith("wallet:") ? { ...check, about: "wallets", subject: "A wallet" } : check,
-  );
-}
-
 async function urgentElsewhere(
   parts: ModelParts,
-  caller: Caller,
+  caller: Caller | undefined,
 ): Promise<ProtectionView["elsewhere"]> {
-  if (!("session" in caller.credential)) return [];
+  if (!caller || !("session" in caller.credential)) return [];
   const { account } = caller;
   const others = await parts.store.db
     .selectFrom("members")
@@ -95,9 +84,9 @@ export function addProtectionRoutes(api: Server, parts: ModelParts): void {
       response: { 200: protectionView },
     }),
     async (request) => {
-      const caller = callerOf(request);
-      const { verdict, checks, rows } = await protectionOf(parts, caller, {
-        shown: (all) => shownTo(caller, all),
+      const reader = readerOf(request);
+      const { verdict, checks, rows } = await protectionOf(parts, reader, {
+        shown: (all) => shownTo(reader, all),
       });
       const count = (state: Check["state"]): number =>
         checks.filter((one) => one.state === state).length;
@@ -106,10 +95,8 @@ export function addProtectionRoutes(api: Server, parts: ModelParts): void {
         verdict,
         counts: { failed: count("failed"), warning: count("warning"), ok: count("ok") },
         checks: checks.slice(0, request.query.limit),
-        badges: Object.fromEntries(
-          keyed.filter(([key]) => !key.startsWith("wallet:") || hasScope(caller, "wallets:read")),
-        ),
-        elsewhere: await urgentElsewhere(parts, caller),
+        badges: Object.fromEntries(keyed.filter(([key]) => !isHiddenFrom(reader, key))),
+        elsewhere: await urgentElsewhere(parts, callerIfAny(request)),
       };
     },
   );
@@ -125,7 +112,7 @@ export function addProtectionRoutes(api: Server, parts: ModelParts): void {
       },
     }),
     async (request) => {
-      const { rows, checks } = await protectionOf(parts, callerOf(request));
+      const { rows, checks } = await protectionOf(parts, readerOf(request));
       const cards = rows
         .flatMap(({ card, badge, facts, checks }) => {
           const inOrder = facts.toSorted(

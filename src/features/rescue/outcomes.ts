@@ -69,7 +69,7 @@ export function outbid(
   sign = "blocks are passing it over",
 ): Danger {
   const remedy = rung.anchor
-    ? `Raise the ${child ? "" : "allowance or the "}budget on the dashboard's Overview, or fund the fee wallet.`
+    ? `Fund the fee wallet, or raise the ${child ? "" : "allowance or the "}budget on the dashboard's Overview.`
     : "The file has no dearer rescue.";
   const words = `Belfry cannot pay more than ${rounded(rate)} sat/vB, and ${sign}. ${remedy}`;
   return { kind: "fees", words };
@@ -84,6 +84,10 @@ function dangerOf(outcome: Outcome): Danger | undefined {
     const words =
       "It pays too little by itself, and no source takes it with a child. That needs Bitcoin Core 28 or later.";
     return { kind: "fees", words };
+  }
+  if (atTop && refusal?.kind === "cheap" && lasting && rate >= needed && !outcome.isAtCeiling) {
+    const words = `No source takes it at ${rounded(rate)} sat/vB. In case they are wrong, Belfry raises that only block by block.`;
+    return { kind: "refused", words };
   }
   if (atTop && (rate < needed || (refusal?.kind === "cheap" && lasting))) {
     const gap = rate < needed ? `about ${rounded(needed)} is needed` : "no source takes that";

@@ -26,6 +26,7 @@ async function marketChecks(rescue: Rescue, { evidence }: Scope): Promise<Check[
     checks.push(
       warning("answered", reason, "Wait a moment, or look at the network's sources.", {
         topic: "fees now",
+        isUnknown: true,
       }),
     );
   }

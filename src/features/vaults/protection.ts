@@ -37,7 +37,8 @@ interface Knowledge {
   armedIds: number[];
 }
 
-const subjectOf = (name: string): string => `Vault “${oneLine(name)}”`;
+const subjectOf = (name: string): string =>
+  /^vault\b/i.test(name) ? `“${oneLine(name)}”` : `Vault “${oneLine(name)}”`;
 
 function checkerOf([{ id, name, workspaceId }]: Group): Checker {
   return checker({ subject: subjectOf(name), about: `vault:${id}`, workspaceId, page: "vaults" });
@@ -261,11 +262,7 @@ export async function rehearseSpends(store: Store, party: Party): Promise<Check[
   });
   if (missed.size === 0)
     return [
-      ok(
-        "seen",
-        `It found a made-up spend of each of ${counted(members.length, "registration")}.`,
-        more,
-      ),
+      ok("seen", `It matched a made-up spend to every registration (${members.length}).`, more),
     ];
   const names = [...missed].slice(0, MOST_LISTED).map(({ name }) => `“${oneLine(name)}”`);
   const reason = `It did not find a made-up spend of ${names.join(", ")}, so a real one would not ring.`;

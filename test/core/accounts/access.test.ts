@@ -35,6 +35,7 @@ const VIEWERS_OWN =
 
 /** For routes that would refuse an empty body before they look at the id. */
 const BODIES = {
+  "POST /api/vaults/{id}/coin": { outpoint: `${"00".repeat(32)}:0` },
   "POST /api/webhooks/{id}/verify": { signature: "", notificationPayload: "" },
   "POST /api/rescues/{id}/broadcast": { confirm: true },
   "POST /api/trees/{id}/announce": { txids: ["00".repeat(32)] },
@@ -76,6 +77,7 @@ async function furnish(world, admin) {
     warnings: (await world.until(async () => (await admin.get("warnings")).warnings[0])).id,
     webhooks: webhook.id,
     deliveries: (await admin.get("deliveries")).deliveries[0].id,
+    drills: (await admin.post("drills")).id,
     keys: admin.key.id,
     members: member.accountId,
     accounts: admin.accountId,

@@ -1,3 +1,4 @@
+import { Transaction } from "bitcoinjs-lib";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Broadcaster } from "../../../src/core/chain/broadcaster.ts";
 import { bitcoinProtocol } from "../../../src/core/chain/follow/bitcoin-protocol.ts";
@@ -199,6 +200,22 @@ describe.each(KINDS)(
     });
 
     if (knowsPast) {
+      test("says whether a coin is there, and finds out about packages without sending any", async () => {
+        const chain = await backend();
+        const source = open(chain.spec);
+        const { commitment, trigger } = await chain.newVault();
+        const coinOf = ({ txid }, vout = 0) => source.coin(outpoint(txid, vout));
+        const satsOf = ({ raw }) => Transaction.fromBuffer(raw).outs[0].value;
+        expect(await coinOf(commitment)).toEqual({ state: "confirmed", sats: satsOf(commitment) });
+        for (const none of [await coinOf(commitment, 99), await coinOf({ txid: UNKNOWN })])
+          expect(none).toMatch(/^(missing|absent)$/);
+        await chain.mine([trigger]);
+        expect(await coinOf(commitment)).toMatch(/^(spent|absent)$/);
+        const { commitment: parent, trigger: child } = await chain.newVault();
+        const takes = await source.takesPackages();
+        expect(takes).toBe((await source.sendPackage([parent.raw, child.raw])) !== undefined);
+      });
+
       test("shows a transaction of its mempool, and any list of that", async () => {
         const chain = await backend();
         const source = open(chain.spec);

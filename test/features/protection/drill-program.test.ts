@@ -68,3 +68,22 @@ test("belfry rescue says what would not work, and stands down, resumes and sends
   await eventually(() => chain.mempool.size === 1);
   expect((await belfry("rescue", "send", "Other")).stderr).toContain("You have no rescue “Other”");
 });
+
+test("a tower that has only a phone and --notify needs no account for a drill", async () => {
+  const [{ chain, phone, folder, flags, serve }, hook] = [
+    await programStage(),
+    await started(new Hook()),
+  ];
+  const run = await serve([...flags, "--notify", hook.target]);
+  await run.printed(/Watching regtest/);
+  const vault = chain.newVault();
+  chain.mine([vault.commitment]);
+  await phone.watch(vault);
+  const { code, stdout } = await runToEnd(["drill", "--phones", "--db-folder", folder]);
+  expect([code, stdout]).toEqual([
+    0,
+    expect.stringMatching(/ok +Phone 1[\s\S]*The drill passed\.\n$/),
+  ]);
+  expect([hook.types, phone.pushes.length]).toEqual([["protection.drill"], 1]);
+  expect((await fetch(`${run.url}/api/drills`, { method: "POST" })).status).toBe(401);
+});
