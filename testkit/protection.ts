@@ -1,7 +1,7 @@
 // The states in which coins are not protected. The model's tests and the browser's go through each.
 import { gunzipSync } from "node:zlib";
 import { Transaction } from "bitcoinjs-lib";
-import { newRescuable } from "../src/demo/index.ts";
+import { exported, newRescuable } from "../src/demo/index.ts";
 import { DAY, MINUTE } from "../src/lib/clock.ts";
 import { invite, signInAgain, signUp } from "./api.ts";
 import { arm, rescueTower } from "./rescue.ts";
@@ -10,15 +10,22 @@ import { practiceVault } from "./sharded.ts";
 import { answering, started } from "./stage.ts";
 import { HOT } from "./wallets.js";
 
-/** A rescue file with one bit of each signature flipped. */
-export function withBadSignatures(file) {
+/** A rescue file in which `change` has been made to each transaction. */
+export function altered(file, change) {
   const content = JSON.parse(gunzipSync(file).toString());
   for (const rescue of Object.values(content.rescueTxMap).flat()) {
     const transaction = Transaction.fromHex(rescue.txHex);
-    transaction.ins[0].witness[0][10] ^= 1;
+    change(transaction, rescue);
     rescue.txHex = transaction.toHex();
   }
   return Buffer.from(JSON.stringify(content));
+}
+
+/** Likewise, with one bit of each signature flipped. */
+export function withBadSignatures(file) {
+  return altered(file, ({ ins }) => {
+    ins[0].witness[0][10] ^= 1;
+  });
 }
 
 /** A tower whose owner has a channel that has taken a test. */
@@ -368,6 +375,49 @@ export const STATES = [
       await world.protection();
       world.relay.estimate = 2500;
       await world.pass(11 * MINUTE);
+    },
+  },
+  {
+    name: "the budget would be paid from many small coins",
+    ...{
+      state: "failed",
+      headline: "A rescue would not work",
+      reason: /up to 1,1\d\d sat\/vB/,
+      badge: "Would not be rescued",
+    },
+    async make(world) {
+      world.relay.estimate = 2500;
+      await world.fund(...Array(10).fill(101_000n));
+      await world.rescuable({ shape: ANCHORED });
+    },
+  },
+  {
+    name: "the file lacks one of the vault's triggers",
+    ...{
+      state: "failed",
+      headline: "A rescue would not work",
+      reason: "covers only 1",
+      badge: "Would not be rescued",
+    },
+    async make({ chain, owner, phone }) {
+      const vault = newRescuable(chain, { rates: [1, 2000] });
+      chain.mine([vault.commitment]);
+      await phone.watch(vault);
+      const { txid } = vault.trigger;
+      await owner.post("rescues", exported({ [txid]: vault.ladders[txid] }));
+    },
+  },
+  {
+    name: "fees are above what a sharded vault's pushes can pay",
+    ...{
+      state: "failed",
+      headline: "A rescue would not work",
+      reason: "it takes 2,500 sat/vB",
+      badge: "Would not be rescued",
+    },
+    async make(world) {
+      world.relay.estimate = 2500;
+      await world.sharded();
     },
   },
 ];

@@ -1,6 +1,7 @@
 // A real regtest node without a wallet. Its coins pay to OP_TRUE, so spending needs no keys.
 // The benchmark uses this too, so it is plain JavaScript.
 import { spawn } from "node:child_process";
+import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
@@ -21,12 +22,16 @@ export function onPath(name) {
 
 export const NODE_PROGRAM = process.env.BITCOIND || onPath("bitcoind") || onPath("litecoind");
 
+/** Below the range that the system hands out, or another test's server could get it before its user does. */
 export async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await new Promise((resolve) => server.close(resolve));
-  return port;
+  for (;;) {
+    const port = randomInt(10_000, 32_000);
+    const server = createServer().listen(port, "127.0.0.1");
+    const [{ status }] = await Promise.allSettled([once(server, "listening")]);
+    if (status === "rejected") continue;
+    await new Promise((resolve) => server.close(resolve));
+    return port;
+  }
 }
 
 /** Spends one output of `from` into `outputs` equal ones. It signals replaceability. */

@@ -18,7 +18,8 @@ for (const [run, test] of [
     timeout: 600_000,
   }, async () => {
     const command = [process.execPath, join(ROOT, "chaos/run.js")];
-    expect(await runToEnd(["--kills", "10", "--only", run], { command })).toMatchObject({
+    const result = await runToEnd(["--kills", "10", "--only", run], { command });
+    expect(result, result.stderr).toMatchObject({
       code: 0,
       stdout: expect.stringMatching(
         /full disks 1.*registrations lost: 0\s+alerts missed: 0\s+rescues lost: 0 of [1-9]/s,

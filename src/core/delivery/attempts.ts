@@ -91,7 +91,7 @@ export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Pro
     return;
   }
   // What is held back for the sake of alerts says nothing of whether an alert would arrive.
-  if (!result.isHeldBack || isUrgent(message))
+  if (!result.isHeldBack || (isUrgent(message) && !message.simulation))
     await reached.set({ error, failing_since: endpoint.failing_since ?? at }).execute();
   const gap = delivery && retryGap(message, endpoint, result, now);
   if (delivery && gap !== undefined) {

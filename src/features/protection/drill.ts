@@ -152,7 +152,11 @@ export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[]
     ({ about, topic }) => topic !== "drill" && (topic || !tried.has(about)),
   );
   const rehearsed = parseColumn(storedChecks, drill.rehearsed, "drills.rehearsed");
-  const all = [...rehearsed, ...sent, ...standing].sort(byGravity);
+  // The sources were asked just now, so one that has not answered has failed.
+  const judged = standing.map(
+    (check): Check => (check.isUnknown ? { ...check, state: "failed" } : check),
+  );
+  const all = [...rehearsed, ...sent, ...judged].sort(byGravity);
   await store.write(({ db }) =>
     db
       .updateTable("drills")

@@ -21,9 +21,9 @@ export function defaultBudget(amount: bigint): bigint {
   );
 }
 
-/** The highest rate that a rescue reaches, with a child that pays up to `budget`. */
-export function ceilingOf(rescue: Priced, budget: bigint): number {
-  return Math.max(rateOf(rescue), rateOf(rescue, { fee: budget, vsize: childSize(1) }));
+/** The highest rate that a rescue reaches, with a child that pays up to `budget` from so many coins. */
+export function ceilingOf(rescue: Priced, budget: bigint, coins = 1): number {
+  return Math.max(rateOf(rescue), rateOf(rescue, { fee: budget, vsize: childSize(coins) }));
 }
 
 /** Whether a ceiling is below what half a percent of the amount would buy, and below an ample rate. */

@@ -28,10 +28,14 @@ export const rateText = (rate: number): string =>
   `${rate.toLocaleString("en", { maximumFractionDigits: rate < 10 ? 1 : 0 })} sat/vB`;
 
 /** The highest rate that it reaches whichever trigger is used, if its child may pay `budget`. */
-export function ceilingAt(rescue: Rescue, budget = BigInt(rescue.budget)): number | undefined {
+export function ceilingAt(
+  rescue: Rescue,
+  budget = BigInt(rescue.budget),
+  coins = 1,
+): number | undefined {
   const weakest = verificationOf(rescue)?.weakest;
   if (!weakest) return undefined;
-  return ceilingOf({ ...weakest, fee: BigInt(weakest.fee) }, weakest.anchored ? budget : 0n);
+  return ceilingOf({ ...weakest, fee: BigInt(weakest.fee) }, weakest.anchored ? budget : 0n, coins);
 }
 
 /** Whether it pays too little to relay without its child. */
@@ -80,12 +84,13 @@ export function ceilingCheck(
   rescue: Rescue,
   summary: Summary,
   { anchored, fee, vsize }: NonNullable<Verification["weakest"]>,
+  coins: number,
 ): Check {
   const [{ ok, warning, failed }, more] = [checkerOf(rescue), { topic: "ceiling" }];
-  const [ceiling, amount] = [ceilingAt(rescue) ?? 0, BigInt(summary.amount.max)];
+  const [ceiling, amount] = [ceilingAt(rescue, undefined, coins) ?? 0, BigInt(summary.amount.max)];
   const pays = `It can pay up to ${rateText(ceiling)}`;
   const remedy = anchored
-    ? `Raise its budget to ${counted(defaultBudget(amount), "sat")}, and fund the fee wallet to match.`
+    ? `Raise its budget to ${counted(defaultBudget(amount), "sat")}, and send the fee wallet one coin to match.`
     : "The file has no dearer rescue, and no anchor. Move the coins to a new vault.";
   if (ceiling < RELAY_RATE)
     return failed(
@@ -146,12 +151,12 @@ function policyCheck(rescue: Rescue, now: Millis): Check {
   return ok("answered", `It goes by itself, ${when}.`, more);
 }
 
-export function checksOf(rescue: Rescue, summary: Summary, now: Millis): Check[] {
+export function checksOf(rescue: Rescue, summary: Summary, now: Millis, coins = 1): Check[] {
   const weakest = verificationOf(rescue)?.weakest;
   return [
     fileCheck(rescue, summary),
     policyCheck(rescue, now),
-    ...(weakest ? [ceilingCheck(rescue, summary, weakest)] : []),
+    ...(weakest ? [ceilingCheck(rescue, summary, weakest, coins)] : []),
     ...(weakest?.anchored ? [fundingCheck(rescue)] : []),
   ];
 }

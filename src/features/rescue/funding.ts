@@ -26,6 +26,8 @@ export interface Need {
 interface Cover {
   shortfall: string | null;
   missing: bigint;
+  /** How many coins its child would spend. */
+  coins: number;
 }
 
 /**
@@ -46,7 +48,11 @@ export function coversOf(needs: Need[], coins: Coin[], allowances: Map<number, b
       allowed < budget
         ? `Its account's allowance does not cover ${whole}. The tower's owner can raise it.`
         : `The fee wallet has no confirmed coins to spare for ${whole}. Each rescue needs coins of its own.`;
-    return { shortfall: allowed < budget || missing > 0n ? shortfall : null, missing };
+    return {
+      shortfall: allowed < budget || missing > 0n ? shortfall : null,
+      missing,
+      coins: Math.max(taken.length, 1),
+    };
   });
 }
 
@@ -100,6 +106,17 @@ export async function shortfallsBehindRescues(
   const ahead = (await claimantsOf(db, network)).map(({ need }) => need);
   const covers = await coversOn(db, network, [...ahead, ...needs]);
   return covers.slice(ahead.length).map(({ shortfall }) => shortfall);
+}
+
+/** By rescue, how many coins its child would spend. Each makes it larger, and so lowers its ceiling. */
+export async function childCoinsOn(db: Db, network: NetworkName): Promise<Map<number, number>> {
+  const rescues = await claimantsOf(db, network);
+  const covers = await coversOn(
+    db,
+    network,
+    rescues.map(({ need }) => need),
+  );
+  return new Map(rescues.map(({ id }, n) => [id, covers[n]?.coins ?? 1]));
 }
 
 /** The coins that the fee wallet lacks for every armed rescue and these other needs, in sats. */

@@ -10,10 +10,11 @@ import { verificationLoop } from "./verification.ts";
 import { rescueWarnings } from "./warnings.ts";
 
 export { announcedDangers, withoutFees } from "./announcements.ts";
-export { defaultBudget } from "./budget.ts";
+export { ceilingOf, defaultBudget } from "./budget.ts";
 export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
 export { missingCoins, shortfallsBehindRescues } from "./funding.ts";
 export { rungOf } from "./ladder.ts";
+export { marketChecks } from "./market.ts";
 export { estimator, Race, type RaceParts } from "./race.ts";
 export { type LoadRace, offerOf } from "./race-record.ts";
 export { rescueResponder } from "./responder.ts";

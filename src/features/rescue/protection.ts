@@ -1,65 +1,73 @@
-// Each armed rescue's checks, with those that need the sources: today's fees, and package relay.
+// Each armed rescue's checks, with those that need the chain, the fee wallet or its vault.
+
+import { tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Check } from "../../core/protection/check.ts";
 import { isUnspent } from "../../core/protection/coin-check.ts";
 import { type Fact, type Findings, MOST_CHECKED, type Scope } from "../../core/protection/scope.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import { sum } from "../../lib/amounts.ts";
 import { yieldIfBusy } from "../../lib/batches.ts";
+import { SECOND } from "../../lib/clock.ts";
 import { counted } from "../../lib/text.ts";
-import { coinsOfVault } from "../vaults/index.ts";
-import { ceilingAt, checkerOf, checksOf, needsChild, rateText } from "./checks.ts";
+import { knownOfVault } from "../vaults/index.ts";
+import { ceilingAt, checkerOf, checksOf, NEW_FILE, needsChild } from "./checks.ts";
+import { childCoinsOn } from "./funding.ts";
 import { ENDED, jobsOf, type Rescue } from "./jobs.ts";
+import { marketChecks } from "./market.ts";
 import { type Summary, summaryView } from "./summary.ts";
+import { verificationOf } from "./verification.ts";
 import { visibleRescues } from "./views.ts";
 
 /** Far more than a vault's cheapest trigger and rescue pay together. */
 const MOST_FEES = 1_000_000n;
 
-async function marketChecks(rescue: Rescue, { evidence }: Scope): Promise<Check[]> {
-  const { ok, warning, failed } = checkerOf(rescue);
-  const checks: Check[] = [];
-  const ceiling = ceilingAt(rescue);
-  const fees = await evidence.feeRate(rescue.network);
-  const rate = fees.answer;
-  if ("why" in fees) {
-    const reason = `It is not known whether it can pay today's fees: ${fees.why}.`;
-    checks.push(
-      warning("answered", reason, "Wait a moment, or look at the network's sources.", {
-        topic: "fees now",
-        isUnknown: true,
-      }),
-    );
+/** From here on, an nLockTime is a time and not a height. */
+const FIRST_TIME = 500_000_000;
+
+async function chainChecks(
+  rescue: Rescue,
+  coins: number,
+  { store, evidence, now }: Scope,
+): Promise<Check[]> {
+  const [check, { network }, ceiling] = [
+    checkerOf(rescue),
+    rescue,
+    ceilingAt(rescue, undefined, coins),
+  ];
+  if (ceiling === undefined) return [];
+  const { lockTime = 0 } = verificationOf(rescue) ?? {};
+  if (
+    lockTime > 0 &&
+    lockTime > (lockTime < FIRST_TIME ? await tipHeightOf(store.db, network) : now / SECOND)
+  ) {
+    const reason = `Its nLockTime is ${lockTime}, which has yet to come, so no node would take it today.`;
+    return [check.failed("answered", reason, NEW_FILE, { topic: "lock time" })];
   }
-  if (ceiling !== undefined && rate && rate > ceiling) {
-    const reason = `It can pay up to ${rateText(ceiling)}, and it takes ${rateText(rate)} to confirm now.`;
-    const remedy = rescue.anchored
-      ? "Raise its budget."
-      : "The file has no dearer rescue. Move the coins when fees fall.";
-    checks.push(failed("answered", reason, remedy, { topic: "fees now" }));
-  }
-  if (!needsChild(rescue)) return checks;
-  const { answer: takes } = await evidence.takesPackages(rescue.network);
-  const more = { topic: "packages", page: "networks" };
-  const needs = "It relays only together with its child";
-  const remedy = "Add a source that relays packages, such as your own node with Core 29 or later.";
-  if (takes) checks.push(ok("answered", `${needs}, and a source takes such packages.`, more));
-  else if (takes === false)
-    checks.push(failed("answered", `${needs}, and no source takes such packages.`, remedy, more));
-  else
-    checks.push(
-      warning(
-        "answered",
-        `${needs}, and no source has shown that it takes such packages.`,
-        remedy,
-        more,
-      ),
-    );
-  return checks;
+  const remedy = rescue.anchored
+    ? "Raise its budget, and send the fee wallet one coin to match."
+    : "The file has no dearer rescue. Move the coins when fees fall.";
+  return marketChecks(
+    check,
+    { network, ceiling, remedy, needsChild: needsChild(rescue) },
+    evidence,
+  );
+}
+
+/** The thief chooses the trigger, so the file has to cover every one that the vault is known to have. */
+async function triggerChecks(
+  rescue: Rescue,
+  { triggerCount }: Summary,
+  scope: Scope,
+): Promise<Check[]> {
+  const { triggers } = await knownOfVault(scope, rescue.vault_id);
+  if (triggers <= triggerCount) return [];
+  const reason = `The vault has ${triggers} triggers, and its file covers only ${triggerCount}.`;
+  return [checkerOf(rescue).failed("answered", reason, NEW_FILE, { topic: "triggers" })];
 }
 
 /** A file does not name its vault's coin. Only the amount can show that a wrong one was given. */
 async function amountChecks(rescue: Rescue, { amount }: Summary, scope: Scope): Promise<Check[]> {
-  const coins = await coinsOfVault(scope, rescue.vault_id);
+  const { coins } = await knownOfVault(scope, rescue.vault_id);
   const known = coins.map(await scope.evidence.coins(rescue.network, coins));
   if (coins.length === 0 || !known.every(isUnspent)) return [];
   const [held, paid] = [
@@ -89,6 +97,11 @@ export async function rescueProtection(scope: Scope, secret: Secret): Promise<Fi
     .limit(MOST_CHECKED)
     .execute();
   const [checks, facts]: [Check[], Fact[]] = [[], []];
+  const childCoins = new Map<number, number>();
+  for (const network of new Set(
+    rescues.filter(({ anchored }) => anchored).map(({ network }) => network),
+  ))
+    for (const [id, coins] of await childCoinsOn(store.db, network)) childCoins.set(id, coins);
   for (const rescue of rescues) {
     const { warning, failed } = checkerOf(rescue);
     const summary = secret.unsealJson("rescues.summary_sealed", rescue, summaryView);
@@ -107,7 +120,12 @@ export async function rescueProtection(scope: Scope, secret: Secret): Promise<Fi
       );
       continue;
     }
-    checks.push(...checksOf(rescue, summary, now), ...(await marketChecks(rescue, scope)));
+    const coins = childCoins.get(rescue.id) ?? 1;
+    checks.push(
+      ...checksOf(rescue, summary, now, coins),
+      ...(await chainChecks(rescue, coins, scope)),
+      ...(await triggerChecks(rescue, summary, scope)),
+    );
     if (!job) checks.push(...(await amountChecks(rescue, summary, scope)));
     if (job?.danger && job.closed_at === null) {
       const more = { topic: "race", isToldElsewhere: true, page: "overview" };

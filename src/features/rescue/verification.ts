@@ -20,6 +20,8 @@ const verificationSchema = z.object({
   fault: z.string().nullable(),
   /** Whether some signature could not be verified, as its script is not the app's. */
   hasUnknownScript: z.boolean(),
+  /** The highest nLockTime of any rescue. */
+  lockTime: z.int().default(0),
   /** The best rescue of the trigger that is worst off. The thief chooses the trigger. */
   weakest: z
     .object({ fee: z.number(), vsize: z.int(), version: z.int(), anchored: z.boolean() })
@@ -38,8 +40,9 @@ export function verificationOf({ verification }: Rescue): Verification | undefin
 export async function verifyLadders(texts: string[]): Promise<Verification> {
   const { verifySignature } = await import("./signatures.ts");
   const faults: string[] = [];
-  let hasUnknownScript = false;
+  let [hasUnknownScript, lockTime] = [false, 0];
   function works(rung: Rung): boolean {
+    lockTime = Math.max(lockTime, rung.raw.readUInt32LE(rung.raw.length - 4));
     const signature = relayFault(rung) ?? verifySignature(rung);
     hasUnknownScript ||= signature === "unknown script";
     if (signature === "valid" || signature === "unknown script") return true;
@@ -55,6 +58,7 @@ export async function verifyLadders(texts: string[]): Promise<Verification> {
     badRescues: faults.length,
     fault: faults[0] ?? null,
     hasUnknownScript,
+    lockTime,
     weakest: weakest
       ? {
           fee: Number(weakest.fee),

@@ -6,7 +6,7 @@ import { movePresence } from "./absence.ts";
 import { pruneTrees } from "./arming.ts";
 import { TreeGuard } from "./guard.ts";
 import { addOrderRoutes } from "./order-routes.ts";
-import { treeProtection } from "./protection.ts";
+import { rehearseTrees, treeProtection } from "./protection.ts";
 import { addTreeRoutes } from "./routes.ts";
 import { treeWarnings } from "./warnings.ts";
 
@@ -25,6 +25,7 @@ export function trees(parts: RescueParts): Feature {
     },
     alerts: treeWarnings,
     protection: (scope) => treeProtection(scope, secret),
+    rehearse: (party) => rehearseTrees(parts.store, party),
     pruners: [pruneTrees],
     onBitcoin(chain) {
       chain.track(movePresence(chain));

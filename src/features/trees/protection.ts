@@ -1,13 +1,24 @@
 // Whether each sharded vault's coins are there, and would be pushed to cold.
 import { type Check, type Checker, checker } from "../../core/protection/check.ts";
 import { coinCheck } from "../../core/protection/coin-check.ts";
-import type { Fact, Findings, Scope } from "../../core/protection/scope.ts";
+import { rehearseWatches } from "../../core/protection/rehearsal.ts";
+import {
+  type Fact,
+  type Findings,
+  MOST_CHECKED,
+  type Party,
+  type Scope,
+} from "../../core/protection/scope.ts";
 import type { Secret } from "../../core/store/secret.ts";
+import type { Store } from "../../core/store/store.ts";
 import { yieldIfBusy } from "../../lib/batches.ts";
+import { RELAY_RATE, rateOf } from "../../lib/bitcoin/fees.ts";
+import { parseWhole } from "../../lib/bitcoin/transaction.ts";
 import type { Position } from "../../lib/planner/index.ts";
 import { counted, oneLine } from "../../lib/text.ts";
+import { ceilingOf, marketChecks } from "../rescue/index.ts";
 import { openAlertsOf } from "../vaults/index.ts";
-import { lossOf, treePositionOf } from "./position.ts";
+import { lossOf, type TreePosition, treePositionOf } from "./position.ts";
 import { planner, type TreeRow } from "./trees.ts";
 import { visibleTrees } from "./views.ts";
 
@@ -73,8 +84,32 @@ async function alarmCheck(
   });
 }
 
-async function checksOf(tree: TreeRow, position: Position, scope: Scope): Promise<Check[]> {
+/** One shard's push stands for all: the budget is for each shard, and a sweep of several is no worse off. */
+async function pushChecks(
+  check: Checker,
+  { network, budget }: TreeRow,
+  { tree, position }: TreePosition,
+  scope: Scope,
+): Promise<Check[]> {
+  const { nextSteps } = await planner();
+  const { raw, fee = 0n } =
+    nextSteps(tree, position).find(({ step }) => step.kind === "cold")?.step ?? {};
+  if (!raw) return [];
+  const push = { fee, vsize: parseWhole(raw).vsize };
+  const remedy =
+    "Raise its budget with PATCH /api/trees/:id, and send the fee wallet one coin to match.";
+  const contender = {
+    network,
+    ceiling: ceilingOf(push, BigInt(budget)),
+    remedy,
+    needsChild: rateOf(push) < RELAY_RATE,
+  };
+  return marketChecks(check, contender, scope.evidence);
+}
+
+async function checksOf(tree: TreeRow, located: TreePosition, scope: Scope): Promise<Check[]> {
   const { name, vault_id, workspace_id: workspaceId, network, shortfall } = tree;
+  const { position } = located;
   const subject = `Sharded vault “${oneLine(name)}”`;
   const check = checker({ subject, about: `vault:${vault_id}`, workspaceId, page: "trees" });
   const alarm = await alarmCheck(check, tree, position, scope);
@@ -95,6 +130,7 @@ async function checksOf(tree: TreeRow, position: Position, scope: Scope): Promis
     ...coins.map((coin) =>
       coinCheck(check, coin, coinOf(coin), { now: scope.now, remedy: REMEDY }),
     ),
+    ...(await pushChecks(check, tree, located, scope)),
     shortfall
       ? check.warning("answered", shortfall, remedy, funding)
       : check.ok(
@@ -132,9 +168,9 @@ export async function treeProtection(scope: Scope, secret: Secret): Promise<Find
     .execute();
   const [checks, facts]: [Check[], Fact[]] = [[], []];
   for (const tree of trees.slice(0, MOST_TREES)) {
-    const { position } = await treePositionOf(db, secret, tree);
-    checks.push(...(await checksOf(tree, position, scope)));
-    facts.push(...(await factsOf(tree, position)));
+    const located = await treePositionOf(db, secret, tree);
+    checks.push(...(await checksOf(tree, located, scope)));
+    facts.push(...(await factsOf(tree, located.position)));
     await yieldIfBusy();
   }
   for (const { name, vault_id, workspace_id: workspaceId, state } of trees.slice(MOST_TREES)) {
@@ -153,4 +189,9 @@ export async function treeProtection(scope: Scope, secret: Secret): Promise<Find
     );
   }
   return { checks, facts };
+}
+
+export async function rehearseTrees(store: Store, party: Party): Promise<Check[]> {
+  const armed = visibleTrees(store.db, party).where("state", "=", "armed").orderBy("id");
+  return rehearseWatches(store, "sharded vault", await armed.limit(MOST_CHECKED).execute());
 }

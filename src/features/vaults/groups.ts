@@ -127,8 +127,14 @@ export const isSharded = ([{ outpoints, triggerCount }]: Group): boolean =>
 
 /** The phones that have registered any of a party's vaults. */
 export async function devicesOf(store: Store, party: Party): Promise<number[]> {
-  const members = (await groupsOf(store, party)).groups.flat();
-  return [...new Set(members.flatMap(({ phone }) => phone?.deviceId ?? []))];
+  const phones = (await groupsOf(store, party)).groups.flatMap(currentPhonesOf);
+  return [...new Set(phones.map(({ deviceId }) => deviceId))];
+}
+
+/** A phone that Expo calls gone has been replaced, if another has registered the same vault. */
+export function currentPhonesOf(group: Group): Registration[] {
+  const all = group.flatMap(({ phone }) => phone ?? []);
+  return all.every(({ dead }) => dead) ? all : all.filter(({ dead }) => !dead);
 }
 
 const checked = new WeakMap<Scope, ReturnType<typeof groupsOf>>();
@@ -140,10 +146,17 @@ export function groupsIn(scope: Scope): ReturnType<typeof groupsOf> {
   return groups;
 }
 
-/** The coins of a vault, by whichever of its registrations knows them. */
-export async function coinsOfVault(scope: Scope, vaultId: number): Promise<string[]> {
+/** A vault's coins and its number of triggers, by whichever of its registrations knows the most. */
+export async function knownOfVault(
+  scope: Scope,
+  vaultId: number,
+): Promise<{ coins: string[]; triggers: number }> {
   const group = (await groupsIn(scope)).groups.find((members) =>
     members.some(({ id }) => id === vaultId),
   );
-  return group ? coinsOf(group) : [];
+  if (!group) return { coins: [], triggers: 0 };
+  return {
+    coins: coinsOf(group),
+    triggers: Math.max(...group.map(({ triggerCount }) => triggerCount)),
+  };
 }

@@ -23,7 +23,7 @@ export { chargeCaller } from "./admission.ts";
 export { type AlertStory, answerIncident } from "./alert-routes.ts";
 export { alertRaiser, type RaiseAlerts } from "./alerts.ts";
 export { censusOf, MOST_COUNTED } from "./census.ts";
-export { coinsOfVault, devicesOf } from "./groups.ts";
+export { devicesOf, knownOfVault } from "./groups.ts";
 export { languagesOf } from "./phones.ts";
 export { type Remark, type Responder, remarkView } from "./responder.ts";
 export { openAlertsOf, type VaultView } from "./views.ts";

@@ -5,6 +5,7 @@ import { type Check, type Checker, checker } from "../../core/protection/check.t
 import { coinCheck, isUnspent } from "../../core/protection/coin-check.ts";
 import type { CoinAnswer, Known } from "../../core/protection/evidence.ts";
 import { reachOfPhone } from "../../core/protection/hearing.ts";
+import { indexCheck } from "../../core/protection/rehearsal.ts";
 import {
   type Fact,
   type Findings,
@@ -20,7 +21,15 @@ import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { outpointNamed } from "../../lib/bitcoin/transaction.ts";
 import { counted, oneLine } from "../../lib/text.ts";
 import { nameOf } from "./announcements.ts";
-import { coinsOf, firstTriggersOf, type Group, groupsIn, groupsOf, isSharded } from "./groups.ts";
+import {
+  coinsOf,
+  currentPhonesOf,
+  firstTriggersOf,
+  type Group,
+  groupsIn,
+  groupsOf,
+  isSharded,
+} from "./groups.ts";
 import { openingCheck, unansweredCheck } from "./opening-check.ts";
 import type { Remark, Responder } from "./responder.ts";
 import { openAlertsOf, watchesOf } from "./views.ts";
@@ -76,7 +85,7 @@ function thereChecks(group: Group, { coinOf, remark, armedIds }: Knowledge, now:
 async function checksOf(group: Group, known: Knowledge, { hearing, now }: Scope): Promise<Check[]> {
   const check = checkerOf(group);
   const limits = [...new Set(group.flatMap((member) => member.limits))];
-  const phones = group.flatMap(({ phone }) => phone ?? []);
+  const phones = currentPhonesOf(group);
   const there = isSharded(group) ? [] : thereChecks(group, known, now);
   // Its coins have gone, so no further alert matters.
   if (["rescued", "lost"].includes(known.remark?.state ?? "")) return there;
@@ -253,19 +262,11 @@ export async function rehearseSpends(store: Store, party: Party): Promise<Check[
           missed.add(member);
     }
   }
-  const more = { took: Math.round(performance.now() - startedAt), topic: "index" };
-  const { ok, failed } = checker({
-    subject: "The index",
-    about: "tower",
-    workspaceId: null,
-    page: null,
-  });
-  if (missed.size === 0)
-    return [
-      ok("seen", `It matched a made-up spend to every registration (${members.length}).`, more),
-    ];
-  const names = [...missed].slice(0, MOST_LISTED).map(({ name }) => `“${oneLine(name)}”`);
-  const reason = `It did not find a made-up spend of ${names.join(", ")}, so a real one would not ring.`;
-  const remedy = "Restart Belfry, which checks and mends its index, and run the drill again.";
-  return [failed("seen", reason, remedy, more)];
+  return [
+    indexCheck(
+      "vault",
+      [...missed].map(({ name }) => name),
+      startedAt,
+    ),
+  ];
 }

@@ -1,5 +1,6 @@
 // Whether a spend from each wallet would be seen and heard.
 import { type Check, checker } from "../../core/protection/check.ts";
+import { carries } from "../../core/protection/hearing.ts";
 import { type Findings, MOST_CHECKED, type Row, type Scope } from "../../core/protection/scope.ts";
 import type { Db } from "../../core/store/store.ts";
 import { WEEK } from "../../lib/clock.ts";
@@ -57,10 +58,39 @@ async function spendChecks(db: Db, { workspaceId, now }: Scope): Promise<Check[]
   });
 }
 
+const isHot = ({ cold, guarded }: Pick<Wallet, "cold" | "guarded">): boolean => !cold && !guarded;
+
+/** An ordinary spend from a wallet that is not cold is an event, and no alert. */
+async function hotCheck({ hearing, workspaceId }: Scope): Promise<Check> {
+  const subject = "Your wallets that are not cold";
+  const { ok, warning } = checker({ subject, about: "hot wallets", workspaceId, page: "wallets" });
+  const channels = await hearing.channelsOf(workspaceId);
+  if (channels.some((channel) => carries(channel, "wallet.sent")))
+    return ok("heard", "A channel is told of every spend.");
+  const remedy = "Mark them as cold, or add a channel that is told all about wallets.";
+  const words = { headline: "A wallet's spend might not be told", label: "Thresholds only" };
+  return warning(
+    "heard",
+    "A spend that stays within their thresholds is told to nobody.",
+    remedy,
+    words,
+  );
+}
+
 export async function walletProtection(scope: Scope, parts: WalletParts): Promise<Findings> {
   const { store, workspaceId, hearing } = scope;
   const found = await watchedWallets(store.db)
-    .select(["id", "handle", "label", "workspace_id", "network", "outgrown", "cold", "history"])
+    .select([
+      "id",
+      "handle",
+      "label",
+      "workspace_id",
+      "network",
+      "outgrown",
+      "cold",
+      "history",
+      "guarded",
+    ])
     .where("workspace_id", "=", workspaceId)
     .orderBy("id")
     .limit(MOST_CHECKED + 1)
@@ -97,9 +127,10 @@ export async function walletProtection(scope: Scope, parts: WalletParts): Promis
     (wallet): Row => ({
       keys: [`wallet:${wallet.handle}`],
       networks: isEvm(wallet) ? evmChains : [wallet.network],
-      dependsOn: ["wallets"],
+      dependsOn: isHot(wallet) ? ["wallets", "hot wallets"] : ["wallets"],
       label: wallet.cold ? "Guarded as cold" : "Watching",
     }),
   );
+  if (wallets.some(isHot)) checks.push(await hotCheck(scope));
   return { checks, rows, guards: counted(wallets.length, "wallet") };
 }

@@ -4,7 +4,7 @@ import { invite, signUp } from "../../../testkit/api.ts";
 import { TestClock } from "../../../testkit/clock.ts";
 import { protectionTower } from "../../../testkit/protection.ts";
 import { Hook, Mailbox, Ntfy, Telegram } from "../../../testkit/services.ts";
-import { started } from "../../../testkit/stage.ts";
+import { answering, started } from "../../../testkit/stage.ts";
 
 const timed = ({ checks }) =>
   checks.filter(({ took }) => took !== undefined).map(({ about }) => about);
@@ -100,6 +100,9 @@ test("phones get a push that is no vault's, and one that is gone fails the drill
     [],
   ]);
   expect(await world.phone.notifications()).toEqual([]);
+  // The other phone has replaced it.
+  expect((await world.drill({ phones: true })).status).toBe("passed");
+  expect((await world.protection()).verdict.state).toBe("ok");
 });
 
 test("a workspace's drill reaches only its own channels, and takes an admin", async () => {
@@ -132,4 +135,22 @@ test("--drill-every repeats it, and a restart neither skips nor adds one", async
   expect(drills()).toBe(1);
   await world.pass(DAY);
   await world.until(() => drills() === 2);
+});
+
+test("a source that does not answer fails it", async () => {
+  const { esplora, funded, drill, protection } = await protectionTower();
+  await funded();
+  await protection();
+  esplora.intercept = answering(/^\/tx/, 500);
+  expect(failures(await drill())).toMatchObject([
+    { question: "there", reason: expect.stringContaining("HTTP 500") },
+  ]);
+});
+
+test("it looks a sharded vault up in the index too", async () => {
+  const { tower, sharded, drill } = await protectionTower();
+  await sharded();
+  expect(timed(await drill())).toEqual(["tower", "channel:1"]);
+  await tower.store.write(({ db }) => db.deleteFrom("key_index").execute());
+  expect(failures(await drill())).toMatchObject([{ subject: "The index" }]);
 });

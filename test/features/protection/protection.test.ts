@@ -1,9 +1,10 @@
 import { expect, test } from "vitest";
 import { DAY, MINUTE } from "../../../src/lib/clock.ts";
 import { invite, signUp, withKey } from "../../../testkit/api.ts";
-import { protectionTower, STATES, towerIn } from "../../../testkit/protection.ts";
+import { altered, protectionTower, STATES, towerIn } from "../../../testkit/protection.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { answering, started } from "../../../testkit/stage.ts";
+import { HOT } from "../../../testkit/wallets.js";
 
 test.each(STATES)("the model is $state when $name", async (expected) => {
   const { model, client } = await towerIn(expected);
@@ -68,7 +69,8 @@ test("a check that turns failed is told once, reminds, and ends when it is mende
   const told = () => hook.bodies.filter(({ type }) => type === "protection.failed");
   relay.estimate = 2500;
   await pass(11 * MINUTE);
-  await until(() => told()[0], 5000);
+  await world.protection();
+  await until(() => told()[0], 2000);
   expect(told()[0].data).toMatchObject({
     question: "answered",
     reason: expect.stringContaining("2,500"),
@@ -78,7 +80,9 @@ test("a check that turns failed is told once, reminds, and ends when it is mende
   await pass(6 * 60 * MINUTE);
   expect(told()[1].summary.title).toMatch(/^Reminder/);
   relay.estimate = 5;
-  await until(async () => (await owner.get("warnings")).count === 0, MINUTE);
+  await pass(11 * MINUTE);
+  await world.protection();
+  await until(async () => (await owner.get("warnings")).count === 0, 2000);
 });
 
 test("a stranger's faults are warnings to the owner, and the owner's are not the stranger's", async () => {
@@ -170,4 +174,39 @@ test("a fee rate that cannot be renewed is not green, and is asked for again soo
   esplora.intercept = undefined;
   await pass(MINUTE);
   expect((await protection()).verdict.state).toBe("ok");
+});
+
+test("a hot wallet is green only if a channel is told of its every spend", async () => {
+  const { owner, until } = await protectionTower();
+  await owner.post("wallets", { address: HOT.address });
+  const verdict = async () => (await owner.get("protection")).verdict;
+  await until(async () => (await verdict()).headline === "A wallet's spend might not be told");
+  await owner.ok("PATCH", "webhooks/1", { events: ["vault.triggered", "wallet.*"] });
+  expect((await verdict()).state).toBe("ok");
+});
+
+test("a tower that starts with its source down is not green by what it knew before", async () => {
+  const world = await protectionTower();
+  await world.funded();
+  await world.protection();
+  await world.stop();
+  world.clock.advance(2 * DAY);
+  world.esplora.intercept = answering(/./, 500);
+  await world.start();
+  expect((await world.owner.get("protection")).verdict.state).toBe("failed");
+});
+
+test("a rescue whose nLockTime has yet to come would not work", async () => {
+  const { rescuable, protection } = await protectionTower();
+  const locked = (file) =>
+    altered(file, (transaction) => {
+      transaction.locktime = 5000;
+      // Belfry cannot verify another script's signatures, so only the lock time is at fault.
+      transaction.ins[0].witness[3].fill(0xad, 34, 35);
+    });
+  await rescuable({ alter: locked });
+  expect((await protection()).verdict).toMatchObject({
+    state: "failed",
+    reasons: [expect.stringContaining("nLockTime is 5000")],
+  });
 });

@@ -1,28 +1,16 @@
 // What is said of a rescue when it is armed, and what happens at its ceiling.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { gunzipSync } from "node:zlib";
-import { Transaction } from "bitcoinjs-lib";
 import { expect, test } from "vitest";
 import { newRescuable } from "../../../src/demo/index.ts";
 import { MINUTE } from "../../../src/lib/clock.ts";
 import { DATA, testWithData } from "../../../testkit/needs.ts";
-import { withBadSignatures } from "../../../testkit/protection.ts";
+import { altered, withBadSignatures } from "../../../testkit/protection.ts";
 import { rescueTower } from "../../../testkit/rescue.ts";
 
 const failures = ({ checks }) =>
   checks.filter(({ state }) => state === "failed").map(({ reason }) => reason);
 const fileCheck = ({ checks }) => checks[0];
-
-function altered(file, change) {
-  const content = JSON.parse(gunzipSync(file).toString());
-  for (const rescue of Object.values(content.rescueTxMap).flat()) {
-    const transaction = Transaction.fromHex(rescue.txHex);
-    change(transaction, rescue);
-    rescue.txHex = transaction.toHex();
-  }
-  return Buffer.from(JSON.stringify(content));
-}
 
 testWithData(
   "the app's own files are verified, and the one that Core refuses is said to fail",
