@@ -47,6 +47,8 @@ export async function protectionTower(options = {}) {
       return client.get("protection");
     },
     async drill(body = {}, client = owner) {
+      // On a clock that stands still, an earlier answer would be as new as the drill.
+      world.clock.advance(1);
       const { id } = await client.post("drills", body);
       return until(async () => {
         const drill = await client.get(`drills/${id}`);
