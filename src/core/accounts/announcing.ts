@@ -19,7 +19,8 @@ export const belfryActor = (workspaceId: number): WorkspaceActor => ({
 
 /** Selects one workspace's channels. `--notify` counts as the owner's, or others would flood it. */
 export async function channelsOf(db: Db, workspaceId: number): Promise<NonNullable<News["only"]>> {
-  const ownerWorkspace = (await findOwner(db))?.workspace_id;
+  // A tower with no owner yet has only the shell, whose workspace is 0.
+  const ownerWorkspace = (await findOwner(db))?.workspace_id ?? 0;
   return (endpoint) => (endpoint.workspace_id ?? ownerWorkspace) === workspaceId;
 }
 

@@ -26,6 +26,7 @@ export {
   announce,
   announceExposure,
   belfryActor,
+  channelsOf,
   type ExposureParts,
   exposureEvent,
   type WorkspaceActor,

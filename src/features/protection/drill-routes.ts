@@ -9,7 +9,14 @@ import type { Server } from "../../core/http/server.ts";
 import { checkView } from "../../core/protection/check.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import { HOUR } from "../../lib/clock.ts";
-import { type Drill, type DrillParts, drillsOf, reportOf, startDrill } from "./drill.ts";
+import {
+  type Drill,
+  type DrillParts,
+  drillsOf,
+  latestDrill,
+  reportOf,
+  startDrill,
+} from "./drill.ts";
 import { READ, type Reader, readerOf, shownTo } from "./reader.ts";
 import { tags } from "./routes.ts";
 
@@ -88,10 +95,7 @@ export function addDrillRoutes(api: Server, parts: DrillParts): void {
     }),
     async (request) => {
       const reader = readerOf(request);
-      const drill = await drillsOf(store.db, reader)
-        .orderBy("id", "desc")
-        .limit(1)
-        .executeTakeFirst();
+      const drill = await latestDrill(store.db, reader);
       return { drill: drill ? await viewDrill(parts, reader, drill) : null };
     },
   );

@@ -1,7 +1,7 @@
 // A drill makes every check afresh, and sends a message down the path that an alert takes.
 import type { Selectable } from "kysely";
 import { z } from "zod";
-import type { Audit } from "../../core/accounts/index.ts";
+import { type Audit, channelsOf } from "../../core/accounts/index.ts";
 import { cursorRange, recordEvents } from "../../core/delivery/events.ts";
 import { byGravity, type Check, checker, checkView } from "../../core/protection/check.ts";
 import { ago } from "../../core/protection/coin-check.ts";
@@ -16,7 +16,6 @@ import { devicesOf } from "../vaults/index.ts";
 import { channelChecker } from "../webhooks/index.ts";
 import { pushChecks, queueDrillPushes } from "./drill-pushes.ts";
 import { type ModelParts, protectionOf } from "./model.ts";
-import { channelsOf, ownersParty } from "./monitor.ts";
 
 export type Drill = Selectable<Schema["drills"]>;
 
@@ -39,6 +38,10 @@ export function drillsOf(db: Db, { workspaceId, visibility }: Party) {
   return visibility === "all" ? own : own.where("sees_all", "=", 0);
 }
 
+export function latestDrill(db: Db, party: Party): Promise<Drill | undefined> {
+  return drillsOf(db, party).orderBy("id", "desc").limit(1).executeTakeFirst();
+}
+
 export async function startDrill(
   parts: DrillParts,
   who: Party & { actor: string },
@@ -49,7 +52,6 @@ export async function startDrill(
   const rehearsed: Check[] = [];
   for (const feature of features) rehearsed.push(...((await feature.rehearse?.(who)) ?? []));
   const devices = phones ? await devicesOf(store, who) : [];
-  const owners = await ownersParty(store.db);
   const now = clock.now();
   // This has the sources asked afresh.
   await protectionOf(parts, who, { since: now });
@@ -75,7 +77,7 @@ export async function startDrill(
         body: `This is only a drill, started by ${actor}. Nothing has happened to your coins.`,
         data: { drillId: id, drill: true },
         simulation: true,
-        only: channelsOf(who, owners.workspaceId),
+        only: await channelsOf(tx.db, workspaceId),
       },
     ]);
     await queueDrillPushes(tx, id, devices);
@@ -169,10 +171,7 @@ export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[]
 
 /** What only a drill can find stands until the next one. */
 export async function lastDrillFindings(scope: Scope): Promise<Findings> {
-  const last = await drillsOf(scope.store.db, scope)
-    .orderBy("id", "desc")
-    .limit(1)
-    .executeTakeFirst();
+  const last = await latestDrill(scope.store.db, scope);
   if (!last) return { checks: [] };
   const faults = parseColumn(storedChecks, last.rehearsed, "drills.rehearsed").filter(
     ({ state }) => state !== "ok",

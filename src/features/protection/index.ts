@@ -8,8 +8,8 @@ import { type Millis, SECOND, steadyNow } from "../../lib/clock.ts";
 import {
   DRILL_TIME,
   type DrillParts,
-  drillsOf,
   lastDrillFindings,
+  latestDrill,
   pruneDrills,
   reportOf,
   startDrill,
@@ -40,10 +40,7 @@ function drillLoop(parts: DrillParts, context: Context, every: Millis): Loop {
       // Just after a start, the sources have yet to answer.
       if (steadyNow(clock) - startedAt < Math.min(every, DRILL_TIME)) return;
       const party = await ownersParty(store.db);
-      const last = await drillsOf(store.db, party)
-        .orderBy("id", "desc")
-        .limit(1)
-        .executeTakeFirst();
+      const last = await latestDrill(store.db, party);
       if (last?.report === null) {
         const failed =
           (await reportOf(parts, last))?.filter(({ state }) => state === "failed") ?? [];

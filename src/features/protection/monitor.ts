@@ -1,8 +1,7 @@
 // Makes every party's checks in the background, and tells its channels of one that has failed.
 import { performance } from "node:perf_hooks";
-import { findOwner } from "../../core/accounts/index.ts";
+import { channelsOf, findOwner } from "../../core/accounts/index.ts";
 import { plainWarning, type RaisedEvent, raise } from "../../core/alerts/index.ts";
-import type { Recipient } from "../../core/delivery/fan-out.ts";
 import type { Check } from "../../core/protection/check.ts";
 import type { Party } from "../../core/protection/scope.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
@@ -46,14 +45,9 @@ export async function ownersParty(db: Db): Promise<Party> {
   return { workspaceId: (await findOwner(db))?.workspace_id ?? 0, visibility: "all" };
 }
 
-/** A party's own channels, and not the owner's, which may see everyone's events. */
-export function channelsOf({ workspaceId, visibility }: Party, ownersWorkspaceId: number) {
-  return ({ workspace_id }: Recipient): boolean =>
-    (workspace_id ?? (visibility === "all" ? workspaceId : ownersWorkspaceId)) === workspaceId;
-}
-
 /** Those that have a channel to be told on. */
-async function partiesOf(db: Db, owners: Party): Promise<Party[]> {
+async function partiesOf(db: Db): Promise<Party[]> {
+  const owners = await ownersParty(db);
   const rows = await db
     .selectFrom("endpoints")
     .select("workspace_id")
@@ -88,7 +82,7 @@ export function monitorLoop(parts: ModelParts & { checkPeriod: Millis }, context
   let passed = new Map<number, Set<string>>();
   let took: Millis = 0;
 
-  async function review(party: Party, owners: Party, next: typeof passed): Promise<void> {
+  async function review(party: Party, next: typeof passed): Promise<void> {
     const { workspaceId: workspace_id } = party;
     const { checks } = await protectionOf(parts, party);
     const [now, passedBefore] = [clock.now(), passed.get(workspace_id)];
@@ -135,7 +129,7 @@ export function monitorLoop(parts: ModelParts & { checkPeriod: Millis }, context
           events.push({
             ...eventOf(check, party, now),
             subjectId: row.id,
-            only: channelsOf(party, owners.workspaceId),
+            only: await channelsOf(db, workspace_id),
           });
       });
     }
@@ -155,10 +149,7 @@ export function monitorLoop(parts: ModelParts & { checkPeriod: Millis }, context
         performance.eventLoopUtilization(),
         new Map<number, Set<string>>(),
       ];
-      const owners = await ownersParty(store.db);
-      await forEachIsolated(await partiesOf(store.db, owners), (party) =>
-        review(party, owners, next),
-      );
+      await forEachIsolated(await partiesOf(store.db), (party) => review(party, next));
       [passed, took] = [
         next,
         Math.min(performance.eventLoopUtilization(startedAt).active, LONGEST_PAUSE / REST),

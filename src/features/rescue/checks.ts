@@ -80,7 +80,7 @@ export function fileCheck(rescue: Rescue, { triggerCount, rescueCount }: Summary
 }
 
 /** The fee that it can survive. */
-export function ceilingCheck(
+function ceilingCheck(
   rescue: Rescue,
   summary: Summary,
   { anchored, fee, vsize }: NonNullable<Verification["weakest"]>,

@@ -35,6 +35,11 @@ const REMEDY = {
 
 const sats = (amount: bigint): string => counted(amount, "sat");
 
+function treeChecker({ name, vault_id, workspace_id: workspaceId }: TreeRow): Checker {
+  const subject = `Sharded vault “${oneLine(name)}”`;
+  return checker({ subject, about: `vault:${vault_id}`, workspaceId, page: "trees" });
+}
+
 /** Undefined while nothing has happened that the owner did not announce. */
 async function alarmCheck(
   { warning, failed }: Checker,
@@ -108,10 +113,9 @@ async function pushChecks(
 }
 
 async function checksOf(tree: TreeRow, located: TreePosition, scope: Scope): Promise<Check[]> {
-  const { name, vault_id, workspace_id: workspaceId, network, shortfall } = tree;
+  const { network, shortfall } = tree;
   const { position } = located;
-  const subject = `Sharded vault “${oneLine(name)}”`;
-  const check = checker({ subject, about: `vault:${vault_id}`, workspaceId, page: "trees" });
+  const check = treeChecker(tree);
   const alarm = await alarmCheck(check, tree, position, scope);
   if (alarm) return [alarm];
   const held = (await planner())
@@ -164,7 +168,7 @@ export async function treeProtection(scope: Scope, secret: Secret): Promise<Find
     .orderBy((eb) => eb("workspace_id", "=", scope.workspaceId), "desc")
     .orderBy((eb) => eb("state", "=", "pushing"), "desc")
     .orderBy("id")
-    .limit(25 * MOST_TREES)
+    .limit(MOST_CHECKED)
     .execute();
   const [checks, facts]: [Check[], Fact[]] = [[], []];
   for (const tree of trees.slice(0, MOST_TREES)) {
@@ -173,17 +177,11 @@ export async function treeProtection(scope: Scope, secret: Secret): Promise<Find
     facts.push(...(await factsOf(tree, located.position)));
     await yieldIfBusy();
   }
-  for (const { name, vault_id, workspace_id: workspaceId, state } of trees.slice(MOST_TREES)) {
-    const subject = `Sharded vault “${oneLine(name)}”`;
-    const { warning, failed } = checker({
-      subject,
-      about: `vault:${vault_id}`,
-      workspaceId,
-      page: "trees",
-    });
+  for (const tree of trees.slice(MOST_TREES)) {
+    const { warning, failed } = treeChecker(tree);
     const reason = `It is guarded, but only ${MOST_TREES} sharded vaults are checked.`;
     checks.push(
-      state === "pushing"
+      tree.state === "pushing"
         ? failed("quiet", "It is being pushed to cold.", "Look at it.", { isToldElsewhere: true })
         : warning("there", reason, "Look at it with: belfry vault info"),
     );

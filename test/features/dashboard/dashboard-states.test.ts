@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import { inspect, openPage, testWithChromium } from "../../../testkit/browser.ts";
-import { STATES, towerIn } from "../../../testkit/protection.ts";
+import { STATES, towerIn } from "../../../testkit/protection-states.ts";
 
 const TONES = { ok: "good", warning: "warn", failed: "bad" };
 

@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { DAY, MINUTE } from "../../../src/lib/clock.ts";
 import { invite, signUp, withKey } from "../../../testkit/api.ts";
-import { altered, protectionTower, STATES, towerIn } from "../../../testkit/protection.ts";
+import { altered, protectionTower } from "../../../testkit/protection.ts";
+import { STATES, towerIn } from "../../../testkit/protection-states.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { answering, started } from "../../../testkit/stage.ts";
 import { HOT } from "../../../testkit/wallets.js";
