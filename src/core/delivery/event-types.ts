@@ -155,7 +155,7 @@ const KINDS = {
   "block.disconnected": { description: "Blocks left the best chain.", open: true },
   "protection.failed": { description: "A check of your protection has failed.", ...WARNING },
   "protection.drill": {
-    description: "A drill. Nothing has happened to any coins.",
+    description: "A drill. It tests the channel, and reports on no coins.",
     ...URGENT_TO_ALL,
   },
   "tower.degraded": {

@@ -14,11 +14,11 @@ const WORTH_SENDING: Millis = 10 * MINUTE;
 
 const TEXTS = {
   en: {
-    title: "Drill: your vaults are fine",
+    title: "Drill: this is not an alert",
     body: "This is only a test by your watchtower. A real alert would reach you like this.",
   },
   es: {
-    title: "Simulacro: tus bóvedas están bien",
+    title: "Simulacro: no es una alerta",
     body: "Solo es una prueba de tu torre de vigilancia. Una alerta real te llegaría así.",
   },
 };

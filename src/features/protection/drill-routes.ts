@@ -135,7 +135,7 @@ export function addDrillPage(
       const form = '<form method="post"><button class="primary">Acknowledge</button></form>';
       return {
         heading: "This is a drill",
-        content: `<p>Nothing has happened to your coins. Answer as you would answer an alert.</p>${form}`,
+        content: `<p>It does not say how your coins stand. Answer it as you would answer an alert.</p>${form}`,
       };
     }
     const answer = { answered_at: clock.now(), answered_by: `${endpoint.kind} ${endpoint.id}` };

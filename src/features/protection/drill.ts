@@ -74,7 +74,7 @@ export async function startDrill(
         workspaceId: workspaceId || null,
         alertId: null,
         title: "Drill: this is how a theft would ring",
-        body: `This is only a drill, started by ${actor}. Nothing has happened to your coins.`,
+        body: `This is only a drill, started by ${actor}. It does not say how your coins stand.`,
         data: { drillId: id, drill: true },
         simulation: true,
         only: await channelsOf(tx.db, workspaceId),

@@ -87,3 +87,25 @@ test("a tower that has only a phone and --notify needs no account for a drill", 
   expect([hook.types, phone.pushes.length]).toEqual([["protection.drill"], 1]);
   expect((await fetch(`${run.url}/api/drills`, { method: "POST" })).status).toBe(401);
 });
+
+test("belfry rescue budget changes an anchored rescue's, and refuses one with no anchor", async () => {
+  const { chain, folder, owner, belfry } = await served();
+  const kinds = { Anchored: { anchored: true, rates: [0] }, Plain: { rates: [1, 2000] } };
+  for (const [name, kind] of Object.entries(kinds)) {
+    writeFileSync(join(folder, name), newRescuable(chain, kind).file);
+    await belfry("rescue", "add", join(folder, name), "--name", name);
+  }
+  expect((await belfry("rescue", "budget", "Anchored", "54321")).code).toBe(0);
+  expect((await owner.get("rescues/1")).budget).toBe("54321");
+  expect((await belfry("rescue", "budget", "Plain", "54321")).stderr).toContain("has no anchor");
+});
+
+test("--drill-every takes a number of days, and sends a drill unasked", async () => {
+  const [{ flags, serve }, hook] = [await programStage(), await started(new Hook())];
+  expect((await runToEnd([...flags, "--drill-every", "weekly"])).stderr).toContain(
+    "a number of days",
+  );
+  await serve([...flags, "--notify", hook.target, "--drill-every", "0.00001"]);
+  await eventually(() => hook.types.includes("protection.drill"));
+  expect(hook.messages[0].text).toContain("started by --drill-every");
+});

@@ -56,6 +56,18 @@ test("its link is answered only by the button, and answers no real alert", async
   expect((await owner.get("vault-alerts?status=open")).count).toBe(1);
 });
 
+test("during a theft, it does not say that the coins are safe", async () => {
+  const { chain, hook, funded, drill, settle } = await protectionTower();
+  chain.broadcast((await funded()).trigger);
+  await settle();
+  expect((await drill()).status).toBe("failed");
+  const { text, link } = hook.messages.at(-1);
+  for (const words of [text, await (await fetch(link)).text()]) {
+    expect(words).toContain("It does not say how your coins stand.");
+    expect(words).not.toContain("Nothing has happened");
+  }
+});
+
 test("a channel that refuses fails it, is not suspended, and never gets it late", async () => {
   const { owner, hook, funded, drill, pass } = await protectionTower();
   await funded();
@@ -94,11 +106,7 @@ test("phones get a push that is no vault's, and one that is gone fails the drill
   world.expo.ticketErrors.set(lost.pushToken, "DeviceNotRegistered");
   expect(failures(await world.drill({ phones: true }))).toMatchObject([{ subject: "Phone 2" }]);
   const [push, ...more] = world.phone.pushes;
-  expect([push.title, push.data, more]).toEqual([
-    "Simulacro: tus bóvedas están bien",
-    { drill: 1 },
-    [],
-  ]);
+  expect([push.title, push.data, more]).toEqual(["Simulacro: no es una alerta", { drill: 1 }, []]);
   expect(await world.phone.notifications()).toEqual([]);
   // The other phone has replaced it.
   expect((await world.drill({ phones: true })).status).toBe("passed");
