@@ -4,6 +4,7 @@ import { PracticeChain, PracticeEsplora } from "../../../src/demo/index.ts";
 import { ALICE, ETH } from "../../../testkit/anvil.ts";
 import { PASSWORD } from "../../../testkit/api.ts";
 import { inspect, openPage, testWithChromium } from "../../../testkit/browser.ts";
+import { eventually } from "../../../testkit/clock.ts";
 import { handleOn, KEYS, PAYEE, scriptOf, signPsbt } from "../../../testkit/guarded.ts";
 import { anvilWithSafe, OWNERS, withSafes } from "../../../testkit/safe.ts";
 import { started } from "../../../testkit/stage.ts";
@@ -52,6 +53,8 @@ testWithChromium(
     await page.submit({ Address: PAYEE.address }, "Add the address");
     await page.shows("It waits under Approvals");
     await inspect(page, "rules");
+    await page.submit({ "Hours that a loosening waits": "99999" }, "Save the settings");
+    await page.shows(/^Hours that a loosening waits: .* 720 h/);
 
     await page.goto(`${world.url}/#guarded/1`);
     await page.getByRole("option", { name: "BTC on regtest" }).waitFor({ state: "attached" });
@@ -65,6 +68,7 @@ testWithChromium(
     await inspect(page, "guarded-wallet");
     await page.submit({ "Signed PSBT": signPsbt(psbt) }, "Hand it in");
     await wallet.reaches({ id: 1 }, "waiting");
+    expect(page.questions.at(-1)).toContain(`Pay 0.25 BTC to ${PAYEE.address}.`);
 
     await owner.post("guarded-wallets", { name: "Operations", ...OWNERS });
     await anvil.pay(ALICE, (await owner.get("gas-stations/1")).address, ETH);
@@ -73,6 +77,10 @@ testWithChromium(
     await page.submit({ "Daily budget, in ETH": "0.2" }, "Save the limits");
     await page.shows("of 0.2 ETH in 24 hours");
     await inspect(page, "gas");
+    page.agrees = false;
+    await page.submit({ To: ALICE, ETH: "0.5" }, "Withdraw");
+    await eventually(() => page.questions.at(-1).startsWith(`Send 0.5 ETH to ${ALICE}?`));
+    page.agrees = true;
     await page.visit("API keys");
     await page.push("Get a code");
     await page.getByRole("img", { name: "The pairing code" }).waitFor();
@@ -85,6 +93,10 @@ testWithChromium(
     await choose("Workspace", String(owner.workspaceId));
     await page.shows(`Pay 0.25 BTC to ${PAYEE.address}.`);
     await inspect(page, "approvals");
+    page.agrees = false;
+    await page.push("Reject");
+    await eventually(() => page.questions.at(-1).startsWith("Reject this?"));
+    page.agrees = true;
     await page.push("Approve");
     await wallet.reaches({ id: 1 }, "broadcast");
     await page.visit("Overview");
