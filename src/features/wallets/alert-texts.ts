@@ -9,7 +9,10 @@ type Words = (name: string, details: Details, wallet: Wallet) => [title: string,
 
 const FORGEABLE = "Check the token's address: anyone can make a token that logs this.";
 
-const spendWords: Words = (name, { signedByWallet, guarded, safeChanges, delegated }) => {
+const spendWords: Words = (
+  name,
+  { signedByWallet, guarded, safeChanges, delegated, howSigned },
+) => {
   const stolen = `If it was not you, ${guarded ? "two of its keys" : "its keys"} are stolen. Move what is left now.`;
   if (safeChanges) {
     return [`Control of the Safe ${name} has changed`, `It logged ${safeChanges}. ${stolen}`];
@@ -23,7 +26,7 @@ const spendWords: Words = (name, { signedByWallet, guarded, safeChanges, delegat
     guarded ? `Wallet ${name} is being spent without Belfry` : `Cold wallet ${name} is being spent`,
     signedByWallet === false
       ? `Someone else's transaction took tokens from it. ${FORGEABLE} If they are real, revoke its approvals now.`
-      : stolen,
+      : [howSigned, stolen].filter(Boolean).join(" "),
   ];
 };
 

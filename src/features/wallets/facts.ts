@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { sum } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
+import { type BitcoinFacts, bitcoinFacts, bitcoinFeeOf } from "./bitcoin/facts.ts";
 
 // These are stored as JSON. Amounts are strings of base units.
 
@@ -46,26 +47,11 @@ const evmFacts = z.object({
     .optional(),
 });
 
-const bitcoinFacts = z.object({
-  kind: z.literal("bitcoin"),
-  /** Of the wallet's own coins: those that it makes, and those that it spends. */
-  received: amount,
-  spent: amount,
-  ownInputs: z.int(),
-  coinbase: z.boolean(),
-  /** Absent while a source has shown only a part of it. */
-  whole: z.object({ inputs: z.int(), paid: amount }).optional(),
-  /** The address of its largest output to the wallet, and of the largest to anyone else. */
-  own: z.string().optional(),
-  payee: z.string().optional(),
-});
-
 export const factsSchema = z.discriminatedUnion("kind", [evmFacts, bitcoinFacts]);
 
 export type Movement = z.infer<typeof movement>;
 export type Poisoning = z.infer<typeof poisoning>;
 export type EvmFacts = z.infer<typeof evmFacts>;
-export type BitcoinFacts = z.infer<typeof bitcoinFacts>;
 export type Facts = EvmFacts | BitcoinFacts;
 
 /** Tokens of one kind, or of all, that left a wallet (`from`) or reached it (`to`). */
@@ -96,8 +82,7 @@ export function spends(facts: Facts, wallet: string): boolean {
 /** The fee, where the wallet alone paid it. */
 export function feeOf(facts: Facts, wallet: string): bigint | undefined {
   if (facts.kind === "evm") return facts.from === wallet ? BigInt(facts.fee) : undefined;
-  const { whole, ownInputs, spent } = facts;
-  return whole?.inputs === ownInputs ? BigInt(spent) - BigInt(whole.paid) : undefined;
+  return bitcoinFeeOf(facts);
 }
 
 /** What it did to the wallet's balance of the chain's own coin. */

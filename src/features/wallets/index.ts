@@ -15,6 +15,7 @@ import { anyWalletOn } from "./wallet.ts";
 import { addWalletRoutes } from "./wallet-routes.ts";
 
 export type { AlertView as WalletAlertView } from "./alert-view.ts";
+export { announceWallets } from "./announcements.ts";
 export type { BalanceView } from "./balances.ts";
 export { type Holding, holdingsOf, nextUnused } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
@@ -36,9 +37,9 @@ export { type ConfirmedSpend, outcomeOfBitcoinSpend, outcomeOfSafeSpend } from "
 export type { WalletParts } from "./parts.ts";
 export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
-export { findWallet } from "./scope.ts";
+export { addressParams, findWallet, walletOf, workspaceField } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
-export { EVERY_EVM_CHAIN, type Wallet, watchedWallets } from "./wallet.ts";
+export { EVERY_EVM_CHAIN, keysOf, nameOf, type Wallet, watchedWallets } from "./wallet.ts";
 export { factsOf, walletTransactions } from "./wallet-tx.ts";
 export type { WalletView } from "./wallet-view.ts";
 

@@ -2,6 +2,7 @@ import type { Selectable } from "kysely";
 import { z } from "zod";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
+import { spendDetailsOf } from "./bitcoin/facts.ts";
 import {
   amountOf,
   type EvmFacts,
@@ -42,7 +43,7 @@ function coldSpend({ cold, guarded, handle }: Wallet, facts: Facts): Finding | u
   if (!cold || !(safeChanges || spends(facts, handle))) return undefined;
   const spent =
     facts.kind === "bitcoin"
-      ? { spentSats: facts.spent, toAddress: facts.payee ?? null }
+      ? spendDetailsOf(facts)
       : { valueWei: String(amountOf(facts, handle)), signedByWallet: isSignedBy(facts, handle) };
   const details = {
     ...spent,

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { SECOND } from "../../lib/clock.ts";
-import { amountOf, feeOf, spends } from "./facts.ts";
+import { bitcoinFields, viewBitcoinFields } from "./bitcoin/transaction-view.ts";
+import { feeOf, spends } from "./facts.ts";
 import type { Wallet } from "./wallet.ts";
 import { factsOf, type WalletTx } from "./wallet-tx.ts";
 
@@ -37,16 +38,7 @@ const evmView = z.object({
   ),
 });
 
-const bitcoinView = z.object({
-  ...common,
-  txType: z.enum(["btc_transfer", "coinbase"]),
-  toAddress: z.string().nullable().describe("Of its largest output in that direction"),
-  valueSats: z.string().describe("Without change, and without the fee if that is known"),
-  receivedSats: z.string(),
-  spentSats: z.string(),
-  feeSats: z.string().nullable().describe("Null unless every input was the wallet's"),
-  replacedBy: z.string().nullable(),
-});
+const bitcoinView = z.object({ ...common, ...bitcoinFields.shape });
 
 export const transactionView = z.union([evmView, bitcoinView]);
 
@@ -71,18 +63,8 @@ export function viewTransaction(
     confirmations: state === "confirmed" ? Math.max(tip - (height ?? tip) + 1, 1) : 0,
     direction: sent ? "sent" : "received",
   } as const;
-  if (facts.kind === "bitcoin") {
-    return {
-      ...shared,
-      txType: facts.coinbase ? "coinbase" : "btc_transfer",
-      toAddress: (sent ? facts.payee : undefined) ?? facts.own ?? null,
-      valueSats: String(amountOf(facts, handle)),
-      receivedSats: facts.received,
-      spentSats: facts.spent,
-      feeSats: fee,
-      replacedBy: walletTx.replaced_by,
-    };
-  }
+  if (facts.kind === "bitcoin")
+    return { ...shared, ...viewBitcoinFields(handle, facts, walletTx.replaced_by) };
   const { from, to, value, txType, decodedData, gasUsed, succeeded, chainId, transfers } = facts;
   return {
     ...shared,

@@ -1,13 +1,14 @@
 import type { JSX } from "preact";
 import { call, download } from "../api.ts";
 import { useData, useList } from "../data.ts";
-import { counted, decimal, duration, unitsOf } from "../format.ts";
+import { decimal, duration, unitsOf } from "../format.ts";
 import { BalancePlot } from "../parts/balance.tsx";
 import { Badge, Card, Copyable, Problem, When } from "../parts/basics.tsx";
+import { BitcoinAmount, Coins } from "../parts/bitcoin-wallet.tsx";
 import { Action, Field, Form, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
 import { WalletAlerts } from "../parts/wallet-alert.tsx";
-import type { BalanceView, CoinView, Me, TransactionView, WalletView } from "../types.ts";
+import type { BalanceView, Me, TransactionView, WalletView } from "../types.ts";
 
 const COINS = { evm: { symbol: "ETH", decimals: 18 }, bitcoin: { symbol: "BTC", decimals: 8 } };
 
@@ -38,8 +39,7 @@ function Token({
 }
 
 function amountsOf(wallet: string, one: TransactionView): JSX.Element {
-  if (!("valueWei" in one))
-    return <>{`${one.direction === "sent" ? "−" : "+"}${decimal(one.valueSats, 8)} BTC`}</>;
+  if (!("valueWei" in one)) return <BitcoinAmount payment={one} />;
   const { valueWei, fromAddress, toAddress, status, tokenTransfers } = one;
   const moved = valueWei !== "0" && status === 1 && [fromAddress, toAddress].includes(wallet);
   return (
@@ -88,24 +88,6 @@ function Balances({ wallet: { id, kind } }: { wallet: WalletView }): JSX.Element
       {list.data?.map(
         (one) => !one.tokenAddress && <BalancePlot key={one.network} balance={one} />,
       )}
-    </Card>
-  );
-}
-
-function Coins({ id }: { id: string }): JSX.Element {
-  return (
-    <Card title="Coins">
-      <Table
-        list={useList<CoinView>(`wallets/${id}/coins?limit=20`, "coins")}
-        empty="It holds no coin that Belfry knows of."
-        keyOf={({ outpoint }) => outpoint}
-        columns={{
-          Coin: ({ outpoint }) => <code>{outpoint}</code>,
-          BTC: ({ valueSats }) => decimal(valueSats, 8),
-          State: ({ beingSpent, confirmations }) =>
-            beingSpent ? "Being spent" : counted(confirmations, "confirmation"),
-        }}
-      />
     </Card>
   );
 }

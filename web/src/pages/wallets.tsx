@@ -1,43 +1,20 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useList } from "../data.ts";
-import { counted } from "../format.ts";
 import { useObserved } from "../observable.ts";
 import { Card, When } from "../parts/basics.tsx";
 import { ProtectionBadge } from "../parts/checks.tsx";
-import { FileDrop } from "../parts/drop.tsx";
 import { Choices, Field, Form, named, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
+import { WalletImport } from "../parts/wallet-import.tsx";
 import { place } from "../place.ts";
-import type { ImportReport, WalletView } from "../types.ts";
+import type { WalletView } from "../types.ts";
 import type { PageProps } from "./page.ts";
 import { Wallet } from "./wallet.tsx";
-
-const ERRORS_SHOWN = 50;
 
 async function add({ address, label, network, cold }: Values): Promise<string> {
   await call("POST", "wallets", { address, label, network, cold: cold && true });
   return "The wallet is being watched.";
-}
-
-async function upload(_: Values, all: FormData): Promise<JSX.Element> {
-  const { added, existing, errors } = await call<ImportReport>(
-    "POST",
-    "wallets/import",
-    all.get("file") as File,
-  );
-  return (
-    <div class={`notice ${errors.length > 0 ? "warn" : "good"}`}>
-      Added {counted(added, "wallet")}
-      {existing > 0 && `, and found ${existing} watched already`}.
-      {errors.length > 0 && ` Left out ${counted(errors.length, "row")}:`}
-      {errors.slice(0, ERRORS_SHOWN).map(({ row, error }) => (
-        <span key={row} class="line">
-          Row {row}: {error}
-        </span>
-      ))}
-    </div>
-  );
 }
 
 export function Wallets(props: PageProps): JSX.Element {
@@ -95,15 +72,7 @@ function WatchList({ me, overview }: PageProps): JSX.Element {
               />
             </Form>
           </Card>
-          <Card title="Import a list">
-            <Form submit="Import" send={upload}>
-              <FileDrop
-                label="CSV file"
-                name="file"
-                hint="With a column named address, and if you like label, network, cold and gap limit."
-              />
-            </Form>
-          </Card>
+          <WalletImport />
         </div>
       )}
     </>

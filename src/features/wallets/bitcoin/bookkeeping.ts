@@ -9,11 +9,11 @@ import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { type Output, outpoint, outpointName } from "../../../lib/bitcoin/transaction.ts";
 import { HOUR, type Millis } from "../../../lib/clock.ts";
-import type { BitcoinFacts } from "../facts.ts";
 import { lookUp } from "../fingerprints.ts";
 import { Ledger } from "../ledger.ts";
 import { type Wallet, walletsById } from "../wallet.ts";
 import { factsOf, keyOf, type SeenAt, type WalletTxKey } from "../wallet-tx.ts";
+import type { BitcoinFacts } from "./facts.ts";
 import { findReceipts, type Receipt } from "./scripts.ts";
 import { type Coin, findSpends } from "./spends.ts";
 
