@@ -37,7 +37,9 @@ testWithChromium("from an xpub to a cold wallet's answered alert", async () => {
   await page
     .getByLabel("CSV file")
     .setInputFiles({ name: "list.csv", mimeType: "text/csv", buffer });
+  await page.push("Preview");
   await page.push("Import");
+  await page.shows("Added 1 wallet");
   await page.shows("Row 3: address: it is neither");
   await page.getByRole("link", { name: "Tips" }).waitFor();
   await inspect(page, "wallets");
@@ -109,3 +111,47 @@ testWithChromium(
     expect(page.faults).toEqual([]);
   },
 );
+
+testWithChromium("an import is previewed and corrected, and asks before it un-guards", async () => {
+  const { serve } = await programStage();
+  const [run, page] = await Promise.all([serve(), openPage()]);
+  const owner = await claim(run, (await run.printed(/http\S+#setup=\w+/))[0]);
+  const [savings, tips] = ["0/0", "0/1"].map((path) => paymentAt(COLD, path).address);
+  await owner.post("wallets", { address: savings, label: "Savings", cold: true });
+  const coldByLabel = async () =>
+    Object.fromEntries((await owner.get("wallets")).wallets.map((one) => [one.label, one.cold]));
+  await page.goto(`${run.url}/#wallets`);
+  await page.submit({ Email: owner.email, Password: PASSWORD }, "Sign in");
+  async function preview() {
+    const buffer = Buffer.from(
+      `Name,Address,Offline,Team\nSavings,${savings},no,Ops\nTips,${tips},yes,Ops\nOops,nonsense,,`,
+    );
+    await page
+      .getByLabel("CSV file")
+      .setInputFiles({ name: "a.csv", mimeType: "text/csv", buffer });
+    await page.push("Preview");
+    await page.shows('Column C ("Offline") is ignored');
+    await page.getByLabel("Column C: Offline").selectOption("cold");
+    await page.shows("Would no longer be cold");
+  }
+
+  await preview();
+  await inspect(page, "import-preview");
+  await page.setViewportSize({ width: 390, height: 700 });
+  await inspect(page, "import-preview-phone");
+  page.agrees = false;
+  await Promise.all([page.waitForEvent("dialog"), page.push("Import, and turn cold off")]);
+  expect(page.questions).toEqual([expect.stringMatching(/Stop guarding 1 wallet.*Savings/)]);
+  expect(await coldByLabel()).toEqual({ Savings: true });
+
+  await page.push("Import, and keep them cold");
+  await page.shows("it stays cold");
+  expect(await coldByLabel()).toEqual({ Savings: true, Tips: true });
+
+  page.agrees = true;
+  await preview();
+  await page.push("Import, and turn cold off");
+  await page.shows("Added 0 wallets");
+  expect(await coldByLabel()).toEqual({ Savings: false, Tips: true });
+  expect(page.faults).toEqual([]);
+});

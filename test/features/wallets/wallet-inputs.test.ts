@@ -216,24 +216,30 @@ test.each([
   ],
   ["a title and no header", Buffer.from(sheet(",").replace(/.*/, "Addresses,")), 2],
   ["no header", Buffer.from(sheet(";").replace(/.*\r\n/, "")), 1],
-])("reads a watch list with %s", (_, bytes, row) => {
-  expect(readWatchList(bytes)).toEqual([
+])("reads a watch list with %s", async (_, bytes, row) => {
+  expect((await readWatchList({ bytes })).wallets).toEqual([
     { row, address: ALICE, label: LABEL },
     { row: row + 1, address: BOB },
   ]);
 });
 
-test("no row of a watch list, and no cold mark, is dropped unsaid", () => {
-  const read = (text) => readWatchList(Buffer.from(text));
-  expect(read(`Addresses,,\nName,Konto,Cold storage\nMine,${ALICE},yes`)).toEqual([
-    { row: 3, address: ALICE, label: "Mine", cold: "yes" },
+test("no row of a watch list, and no cold mark, is dropped unsaid", async () => {
+  const read = async (text) => (await readWatchList({ bytes: Buffer.from(text) })).wallets;
+  expect(await read(`Addresses,,\nName,Konto,Cold storage\nMine,${ALICE},yes`)).toEqual([
+    { row: 3, address: ALICE, label: "Mine", cold: true },
   ]);
-  expect(read(`0xa1a1,Short\n${BOB},Fine`).map(({ address }) => address)).toEqual(["0xa1a1", BOB]);
-  expect(read(`address,label\n${ALICE},"Open\n${BOB},"Closed"`)).toMatchObject([
+  expect((await read(`0xa1a1,Short\n${BOB},Fine`)).map(({ address }) => address)).toEqual([
+    "0xa1a1",
+    BOB,
+  ]);
+  expect(await read(`address,label\n${ALICE},"Open\n${BOB},"Closed"`)).toMatchObject([
     { row: 2, fault: expect.stringContaining("runs on") },
   ]);
   const multisig = `wsh(multi(1,${COLD.xpub}/<0;1>/*,${HOT.xpub}/<0;1>/*))`;
-  expect(read(`${multisig}\n${BOB}`).map(({ address }) => address)).toEqual([multisig, BOB]);
+  expect((await read(`${multisig}\n${BOB}`)).map(({ address }) => address)).toEqual([
+    multisig,
+    BOB,
+  ]);
 });
 
 testWithAnvil("an import adds the good rows, and names each bad one", async () => {

@@ -1,230 +1,265 @@
-import { isUtf8 } from "node:buffer";
-import { CsvError, parse } from "csv-parse/sync";
+// Turns a file into the wallets that it lists, and an account of whatever else is in it.
 import { Refusal } from "../../../core/http/refusal.ts";
-import { decodeText } from "../../../lib/text.ts";
+import { counted, oneLine } from "../../../lib/text.ts";
+import { isEvmAddress, isMeantFor } from "./chains.ts";
+import { readCsv } from "./csv-file.ts";
+import { assignUses, type Column, type Header, headerOf, isHeadedCold } from "./layout.ts";
+import type { ColumnView, Ignored, Place, Use, Warning } from "./report.ts";
+import { lettersOf, MOST_ROWS, type Sheet, tooManyRows } from "./sheet.ts";
+import { HOLDS_A_WALLET, isPlaceholder, MANGLED, temperatureOf, yesOrNo } from "./words.ts";
 
-/** Matched against headers in small letters alone, the likeliest first. */
-const NAMES = {
-  address: [
-    /^(wallet)?address$/,
-    /^(address|addr|descriptor|xpub)|(address|descriptor|xpub|publickey)$/,
-    /^wallet$/,
-  ],
-  label: [/^(wallet)?label$/, /(label|name)$/, /^(description|wallet)$/],
-  network: [/^(network|chain)$/],
-  cold: [/^(is)?cold/],
-  gapLimit: [/^gap/],
-};
+const MOST_COLUMNS = 1000;
 
-export type Column = keyof typeof NAMES;
+/** More than 2 MB of CSV can hold. */
+const MOST_WALLETS = 4 * MOST_ROWS;
 
-/** How a wallet begins, even a mistyped one. */
-const LIKE_A_WALLET =
-  /^(0x\w|(bc|tb|bcrt)1\w{8}|[a-z0-9]{26}|(sh|wsh|w?pkh|pk|tr|addr|raw)\(|\[\w{8}\/)/i;
-
-/** Where a watch list's wallets are. */
-export interface Layout {
-  /** The index of the first row that may hold one. */
-  start: number;
-  columns: Partial<Record<Column, number>>;
-  /** Undefined without a header. */
-  width: number | undefined;
-  /** How well it fits, for choosing among separators. */
-  score: number;
-}
-
-function columnsNamed(cells: string[]): Layout["columns"] {
-  const names = cells.map((cell) => cell.toLowerCase().replace(/[^a-z]/g, ""));
-  const columns: Layout["columns"] = {};
-  for (const [column, patterns] of Object.entries(NAMES)) {
-    const index = patterns
-      .map((pattern) =>
-        names.findIndex((name, n) => pattern.test(name) && !Object.values(columns).includes(n)),
-      )
-      .find((n) => n >= 0);
-    if (index !== undefined) columns[column as Column] = index;
-  }
-  return columns;
-}
-
-/** Judges the first rows of a list. Without a header, a label stands beside its address. */
-function layoutOf(records: string[][]): Layout | undefined {
-  const first = records.findIndex((cells) => cells.some((cell) => LIKE_A_WALLET.test(cell)));
-  const sample = records[first] ?? [];
-  const found = sample.findIndex((cell) => LIKE_A_WALLET.test(cell));
-  const wallet = sample[found]?.slice(0, 10_000) ?? "";
-  // A descriptor has commas of its own, and the wrong separator leaves a row in one piece.
-  const whole =
-    wallet.split("(").length === wallet.split(")").length &&
-    !/[;\t|,]/.test(wallet.replace(/\(.*\)|<.*>/, ""));
-  const fit = whole ? 10_000 : 0;
-
-  // A title may say "Addresses" too, but it names fewer columns, or the wrong one.
-  const headers = records.slice(0, first < 0 ? undefined : first).flatMap((cells, n): Layout[] => {
-    const named = columnsNamed(cells);
-    const address = named.address ?? (first < 0 ? undefined : found);
-    const count = Object.keys(named).length;
-    const titular =
-      cells.filter(Boolean).length === 1 &&
-      first >= 0 &&
-      (named.address !== found || sample.filter(Boolean).length > 1);
-    if (count === 0 || address === undefined || titular) return [];
-    const others = Object.entries(named).filter(([, index]) => index !== address);
-    return [
-      {
-        start: n + 1,
-        columns: { ...Object.fromEntries(others), address },
-        width: cells.length,
-        score: fit + 100 * count + cells.length,
-      },
-    ];
-  });
-  const [header] = headers.reverse().sort((a, b) => b.score - a.score);
-  if (header || first < 0) return header;
-  const columns = { address: found, label: found === 1 ? 0 : found + 1 };
-  return { start: first, columns, width: undefined, score: fit + sample.length };
-}
-
-const SEPARATORS = [",", ";", "\t", "|"];
-
-/** Rows in which the header is looked for. */
-const PREAMBLE = 50;
-
-const MOST_ROWS = 20_000;
-
-/** Checked before parsing, with room for a title, empty rows and labels of several lines. */
-const MOST_LINES = { filled: 1.25 * MOST_ROWS, all: 3 * MOST_ROWS };
-
-/** The longest wallet has 10,000 characters. */
-const LONGEST_LINE = 32_000;
-
-const tooManyRows = (): Refusal =>
-  new Refusal(413, `body: it has more than ${MOST_ROWS} rows. Split it`);
-
-/** Empty cells are absent. */
-export type Row = Partial<Record<Column, string>> & {
-  /** As a spreadsheet numbers it. */
-  row: number;
-  /** Why its cells cannot be trusted to be in their columns. */
+/** One address of a row, with the row's settings. Empty cells are absent. */
+export interface ListedWallet extends Place {
+  address?: string;
+  label?: string;
+  network?: string;
+  gapLimit?: string;
+  cold?: boolean;
+  /** Its column is headed `cold`, so a no in it is no guess of Belfry's. */
+  mayUnguard?: true;
+  /** Why it cannot be imported. */
   fault?: string;
-};
+  warning?: string;
+}
+
+export interface WatchList {
+  wallets: ListedWallet[];
+  columns: ColumnView[];
+  ignored: Ignored[];
+  warnings: Warning[];
+}
+
+interface Line {
+  row: number;
+  cells: string[];
+  fault: string | undefined;
+}
 
 /** A line break and then a wallet: a row that an open quote has swallowed. */
 const SWALLOWED = /[\r\n].*[a-z0-9]{26}/i;
 
-/** UTF-8 or UTF-16, with or without its mark, or else what Excel saves on Western Windows. */
-function textOf(bytes: Buffer): string {
-  if (/^(504b0304|d0cf11e0)/.test(bytes.toString("hex", 0, 4))) {
-    throw new Refusal(400, "body: it is a workbook. Save it as CSV");
-  }
-  const start = bytes.subarray(0, 200);
-  const marked = /^(fffe|feff)/.test(start.toString("hex", 0, 2));
-  if (marked) return decodeText(bytes);
-  const zeros = start.filter((byte) => byte === 0).length;
-  if (zeros > start.length / 4)
-    return new TextDecoder(start.indexOf(0) % 2 ? "utf-16le" : "utf-16be").decode(bytes);
-  if (isUtf8(bytes)) return decodeText(bytes);
-  // Without `stream`, Node.js 20 reads it as Latin-1, and so loses € and the curly quotes.
-  return new TextDecoder("windows-1252").decode(bytes, { stream: true });
+/** The filled rows below the header, without its repetitions. */
+function linesOf({ records, delimiter }: Sheet, { start, headings, known }: Header): Line[] {
+  const header = String(headings);
+  return records.flatMap((cells, n) => {
+    if (n < start || cells.every((cell) => cell === "") || String(cells) === header) return [];
+    const spilt = delimiter && known && cells.slice(headings.length).some(Boolean);
+    const fault = spilt
+      ? `it has more cells than the header. Put quotes around one that holds "${delimiter}"`
+      : undefined;
+    return { row: n + 1, cells, fault };
+  });
 }
 
-/** Leaves out the empty rows at the end, of which a spreadsheet may save a million. */
-function withinLimits(text: string): string {
-  let [all, filled, end] = [0, 0, 0];
-  for (const { 0: line, index } of text.matchAll(/[^\r\n]*(?:\r\n?|\n|$)/g)) {
-    all++;
-    if (line.length > LONGEST_LINE)
-      throw new Refusal(413, `body: line ${all} has more than ${LONGEST_LINE} characters`);
-    if (!/[^\s,;|]/.test(line)) continue;
-    if (++filled > MOST_LINES.filled || all > MOST_LINES.all) throw tooManyRows();
-    end = index + line.length;
+/** Those that have a heading or a filled cell. */
+function columnsOf(lines: Line[], { headings }: Header): Column[] {
+  const columns = new Map<number, Column>();
+  function at(index: number): Column {
+    const heading = headings[index] ?? "";
+    const column = columns.get(index) ?? { index, heading, cells: [], use: "ignore" };
+    if (columns.set(index, column).size <= MOST_COLUMNS) return column;
+    throw new Refusal(413, `body: it has more than ${MOST_COLUMNS} columns`);
   }
-  return text.slice(0, end);
+  for (const [index, heading] of headings.entries()) if (heading) at(index);
+  for (const { cells, fault } of lines) {
+    if (fault) continue;
+    for (const [index, cell] of cells.entries()) if (cell) at(index).cells.push(cell);
+  }
+  return [...columns.values()].sort((a, b) => a.index - b.index);
 }
 
-function recordsOf(text: string, delimiter: string, to = -1): string[][] {
-  const options = {
-    delimiter,
-    to,
-    relax_column_count: true,
-    relax_quotes: true,
-    record_delimiter: ["\r\n", "\n", "\r"],
+type ColdMark = Pick<ListedWallet, "cold" | "mayUnguard" | "fault" | "warning">;
+
+function coldMarkOf(cell: string, { heading, use }: Column, isChosen: boolean): ColdMark {
+  const isExplicit = use === "cold" && isHeadedCold(heading);
+  const topic = temperatureOf(heading);
+  // Under "Hot/Cold" or "Type", a yes says nothing.
+  const isQuestion = isExplicit || isChosen || !heading || topic === use;
+  const [said, answer] = [temperatureOf(cell), isQuestion ? yesOrNo(cell) : undefined];
+  if (answer === undefined && said !== "cold" && said !== "hot") {
+    return isQuestion
+      ? { fault: "cold: must be true or false" }
+      : {
+          warning: "cold: its cell says neither cold nor hot, so it does not make the wallet cold",
+        };
+  }
+  const cold = answer === undefined ? said === "cold" : answer === (use === "cold");
+  return { cold, ...(!cold && isExplicit && { mayUnguard: true }) };
+}
+
+/** A cell may list several plain addresses. */
+function addressesIn(cell: string): string[] {
+  const parts = cell.split(/[\s,;]+/).filter(Boolean);
+  const arePlain = parts.every((part) => /^\w{26,90}$/.test(part) && HOLDS_A_WALLET.test(part));
+  return parts.length > 1 && arePlain ? parts : [cell];
+}
+
+/** Returns what reads the wallets of one row. */
+function rowReader({ delimiter }: Sheet, columns: Column[], chosen: Map<number, Use>) {
+  const having = (...uses: Use[]): Column[] => columns.filter(({ use }) => uses.includes(use));
+  const [addresses, flags] = [having("address"), having("cold", "hot")];
+  const [labels, networks, gaps] = [having("label"), having("network"), having("gapLimit")];
+  for (const some of [flags, labels, networks, gaps]) {
+    if (some.length <= 1 || some.length === addresses.length || addresses.length === 0) continue;
+    const names = some.map(({ index }) => lettersOf(index)).join(" and ");
+    throw new Refusal(400, `columns: ${names} are both taken for ${some[0]?.use}. Ignore one`);
+  }
+  const isAddress = new Set(addresses.map(({ index }) => index));
+
+  return ({ row, cells, fault }: Line): ListedWallet[] => {
+    if (delimiter && cells.some((cell, n) => !isAddress.has(n) && SWALLOWED.test(cell))) {
+      const runsOn = "it opens a quote that runs on into the next rows, so those were left out too";
+      return [{ row, fault: runsOn }];
+    }
+    if (fault) return [{ row, fault }];
+    const found = addresses.flatMap((column, n) => {
+      const cell = cells[column.index];
+      if (!cell || isPlaceholder(cell)) return [];
+      return addressesIn(cell).map((address) => ({ address, column, n }));
+    });
+    if (found.length === 0) return [{ row }];
+    const isMixed = new Set(found.map(({ address }) => isEvmAddress(address))).size > 1;
+    return found.map(({ address, column, n }) => {
+      const own = (some: Column[]): Column | undefined => some[n] ?? some[0];
+      const [label, network, gapLimit, flag] = [labels, networks, gaps, flags].map(
+        (some) => cells[own(some)?.index ?? -1],
+      );
+      const flagColumn = own(flags);
+      return {
+        row,
+        ...(addresses.length > 1 && { column: lettersOf(column.index) }),
+        address,
+        ...(label && { label }),
+        ...(network &&
+          !isPlaceholder(network) &&
+          (!isMixed || isMeantFor(address, network)) && { network }),
+        ...(gapLimit && !isPlaceholder(gapLimit) && { gapLimit }),
+        // As in a list with the columns "Cold wallet" and "Hot wallet".
+        ...(temperatureOf(column.heading) === "cold" && { cold: true }),
+        ...(flag &&
+          flagColumn &&
+          !isPlaceholder(flag) &&
+          coldMarkOf(flag, flagColumn, chosen.has(flagColumn.index))),
+      };
+    });
   };
-  // Spreadsheets guard text with a quote or ="…", and people paste spaces that cannot be seen.
-  const tidy = (cell: string): string =>
-    /^\w*$/.test(cell)
-      ? cell
-      : cell
-          .replace(/[\0\u200b\ufeff]/g, "")
-          .trim()
-          .replace(/^="(.*)"$/s, "$1")
-          .replace(/^'(?=0x|[=+@-])/i, "")
-          .replace(/^"([^"]*)"$/, "$1");
-  return parse(text, options).map((cells) => cells.map(tidy));
 }
 
-function preambleOf(whole: string, delimiter: string): string[][] {
-  const text = whole.slice(0, 4 * LONGEST_LINE);
-  try {
-    return recordsOf(text, delimiter, PREAMBLE);
-  } catch {
-    // A quote that is never closed is reported by row, once the separator is known.
-    return text
-      .split(/\r\n?|\n/, PREAMBLE)
-      .map((line) => line.split(delimiter).map((cell) => cell.replaceAll('"', "").trim()));
+/** A row that was taken for the header may hold a key or seed words, which no reply repeats. */
+function shown(heading: string): string | null {
+  return !heading || /[a-z0-9]{26}|(\S+\s+){11}/i.test(heading.slice(0, 500))
+    ? null
+    : oneLine(heading, 60);
+}
+
+function whyItMatters({ cells }: Column): string {
+  const addresses = cells.filter((cell) => HOLDS_A_WALLET.test(cell)).length;
+  if (addresses > 0) return `. It has an address in ${counted(addresses, "row")}`;
+  return cells.some((cell) => temperatureOf(cell) === "cold") ? ". It says cold in places" : "";
+}
+
+/** What stands above the header, or in the sheet's name, and may have been meant to count. */
+function titleWarnings({ name = "", records }: Sheet, header: Header, wallets: ListedWallet[]) {
+  const above = records.slice(0, header.start);
+  const warnings = above.flatMap((cells, n): Warning[] =>
+    cells.some((cell) => HOLDS_A_WALLET.test(cell) || MANGLED.test(cell))
+      ? [{ row: n + 1, warning: "it has an address, but was taken for a title and not read" }]
+      : [],
+  );
+  const titles = [name, ...above.filter((cells) => cells !== header.headings).flat()];
+  const saysCold = titles.some((title) => title && temperatureOf(title) === "cold");
+  if (saysCold && wallets.every(({ cold }) => cold === undefined)) {
+    const warning = 'A title says cold, but no column does. Add one headed "cold" to guard them';
+    warnings.push({ warning });
   }
+  return warnings;
 }
 
-function faultOf(
-  cells: string[],
-  { width, columns }: Layout,
-  delimiter: string,
-): string | undefined {
-  if (cells.some((cell, n) => n !== columns.address && SWALLOWED.test(cell))) {
-    return "it opens a quote that runs on into the next rows, so those were left out too";
+/** `prefix` goes before a column's letters, where a workbook has several sheets. */
+function readSheet(sheet: Sheet, prefix: string, corrections: Record<string, Use>): WatchList {
+  const where = prefix ? { sheet: oneLine(sheet.name ?? "", 31) } : {};
+  const header = headerOf(sheet.records);
+  if (!header) {
+    const cells = sheet.records.flat().filter(Boolean);
+    const stray = cells.some((cell) => HOLDS_A_WALLET.test(cell));
+    const why = stray ? "its addresses stand among other text" : "it has no address";
+    const message = `The sheet "${where.sheet}" is ignored: ${why}`;
+    const ignored = cells.length > 0 ? [{ ...where, message }] : [];
+    return { wallets: [], columns: [], ignored, warnings: [] };
   }
-  const spilt = cells.slice(width ?? cells.length).some((cell) => cell !== "");
-  return spilt
-    ? `it has more cells than the header. Put quotes around one that holds "${delimiter}"`
-    : undefined;
+  const lines = linesOf(sheet, header);
+  if (lines.length > MOST_ROWS) throw tooManyRows();
+  const columns = columnsOf(lines, header);
+  const idOf = (index: number): string => prefix + lettersOf(index);
+  const chosen = new Map<number, Use>();
+  for (const { index } of columns) {
+    const use = corrections[idOf(index)];
+    if (use) chosen.set(index, use);
+  }
+  assignUses(columns, header, chosen);
+  const wallets = columns.some(({ use }) => use === "address")
+    ? lines.flatMap(rowReader(sheet, columns, chosen))
+    : [];
+  const placeOf = ({ index, heading }: Column) => ({
+    ...where,
+    column: idOf(index),
+    heading: shown(heading),
+  });
+  function ignoredOf(column: Column): Ignored {
+    const place = placeOf(column);
+    const name = lettersOf(column.index) + (place.heading ? ` ("${place.heading}")` : "");
+    const of = where.sheet ? ` of the sheet "${where.sheet}"` : "";
+    return { ...place, message: `Column ${name}${of} is ignored${whyItMatters(column)}` };
+  }
+  return {
+    wallets: wallets.map((wallet) => ({ ...where, ...wallet })),
+    columns: columns.map((column) => ({ ...placeOf(column), use: column.use })),
+    ignored: columns.filter(({ use, cells }) => use === "ignore" && cells[0]).map(ignoredOf),
+    warnings: titleWarnings(sheet, header, wallets).map((one) => ({ ...where, ...one })),
+  };
 }
 
-/** The rows of a watch list, however a spreadsheet saved it. */
-export function readWatchList(bytes: Uint8Array): Row[] {
-  const rows = rowsIn(withinLimits(textOf(Buffer.from(bytes))));
-  if (rows.length > MOST_ROWS) throw tooManyRows();
-  return rows;
+interface Upload {
+  bytes: Uint8Array;
+  /** The user's corrections, by column. */
+  columns?: Record<string, Use> | undefined;
+}
+
+/** Reads a watch list, however a spreadsheet saved it. */
+export async function readWatchList({ bytes, columns = {} }: Upload): Promise<WatchList> {
+  const file = Buffer.from(bytes);
+  const { sheets, warnings } = /^(504b0304|d0cf11e0)/.test(file.toString("hex", 0, 4))
+    ? await (await import("./workbook.ts")).readWorkbook(file)
+    : { sheets: [readCsv(file)], warnings: [] };
+  const lists = sheets.map((sheet, n) =>
+    readSheet(sheet, sheets.length > 1 ? `${n + 1}.` : "", columns),
+  );
+  const list: WatchList = {
+    wallets: lists.flatMap((one) => one.wallets),
+    columns: lists.flatMap((one) => one.columns),
+    ignored: lists.flatMap((one) => one.ignored),
+    warnings: [
+      ...warnings.map((warning) => ({ warning })),
+      ...lists.flatMap((one) => one.warnings),
+    ],
+  };
+  if (list.columns.length === 0) {
+    throw new Refusal(400, 'body: it has no column named "address", and no address');
+  }
+  const unknown = Object.keys(columns).find((id) => !list.columns.some((one) => one.column === id));
+  if (unknown) throw new Refusal(400, `columns: the file has no column ${unknown}`);
+  if (list.wallets.length > MOST_WALLETS) {
+    throw new Refusal(413, `body: it has more than ${MOST_WALLETS} addresses. Split it`);
+  }
+  if (!list.columns.some(({ use }) => use === "address")) {
+    list.warnings.push({ warning: "No column is taken for the address, so nothing is imported" });
+  }
+  return list;
 }
 
 export const READ_WATCH_LIST = { url: import.meta.url, work: readWatchList };
-
-function rowsIn(whole: string): Row[] {
-  const [hint = "", named] = /^"?sep=(.)"?[^\r\n]*(?:\r\n?|\n)/i.exec(whole) ?? [];
-  const text = whole.slice(hint.length);
-  const layouts = (named ? [named] : SEPARATORS).flatMap((delimiter) => {
-    const found = layoutOf(preambleOf(text, delimiter));
-    return found ? { ...found, delimiter } : [];
-  });
-  const [layout] = layouts.sort((a, b) => b.score - a.score);
-  if (!layout) throw new Refusal(400, 'body: it has no column named "address", and no address');
-  const { delimiter, start, columns, width } = layout;
-  try {
-    const records = recordsOf(text, delimiter);
-    const header = width === undefined ? undefined : String(records[start - 1]);
-    return records.flatMap((cells, n): Row[] => {
-      if (n < start || cells.every((cell) => cell === "") || String(cells) === header) return [];
-      const filled = Object.entries(columns).flatMap(([column, index]) =>
-        cells[index] ? [[column, cells[index]]] : [],
-      );
-      const fault = faultOf(cells, layout, delimiter);
-      return [{ row: n + 1, ...Object.fromEntries(filled), ...(fault && { fault }) }];
-    });
-  } catch (error) {
-    if (!(error instanceof CsvError)) throw error;
-    // The library's own words would repeat the cell.
-    throw new Refusal(
-      400,
-      `body: row ${Number(error.records) + 1} opens a quote that is never closed. Nothing was imported`,
-    );
-  }
-}
