@@ -27,7 +27,7 @@ export interface Header {
 
 export interface ScannedBlock {
   header: Header;
-  transactions: (ScannedTx & { stripped: Buffer })[];
+  transactions: (ScannedTx & { stripped: Buffer; raw: Buffer | undefined })[];
 }
 
 /** Reads the header at the start of `bytes`. */
@@ -47,18 +47,21 @@ export function minedAt(bytes: Buffer): Millis {
 
 /**
  * Lists a block's txids and spent outpoints. The merkle root is checked, so a source that knows
- * a block's hash cannot leave a transaction out of it.
+ * a block's hash cannot leave a transaction out of it. That root does not cover the witnesses, so each
+ * transaction's `raw` bytes are given only on request.
  */
-export function scanBlock(bytes: Buffer): ScannedBlock {
+export function scanBlock(bytes: Buffer, { withWitnesses = false } = {}): ScannedBlock {
   const reader = new Reader(bytes);
   const header = reader.take(HEADER_SIZE);
   const count = reader.compactSize();
   if (count > bytes.length / MIN_TRANSACTION_SIZE) throw new MalformedError("it is cut short");
   const ids = Buffer.alloc(32 * count);
   const bodies = Array.from({ length: count }, (_, n) => {
-    const body = readTransaction(reader);
-    sha256dInto(body.stripped, ids, 32 * n);
-    return body;
+    const start = reader.offset;
+    const { spends, stripped } = readTransaction(reader);
+    sha256dInto(stripped, ids, 32 * n);
+    const raw = withWitnesses ? bytes.subarray(start, reader.offset) : undefined;
+    return { spends, stripped, raw };
   });
   reader.end();
   if (!merkleRoot(ids).equals(header.subarray(36, 68))) {
@@ -67,9 +70,9 @@ export function scanBlock(bytes: Buffer): ScannedBlock {
   // One reversal puts every txid in display order. It also reverses the list, so read it from the
   // end.
   ids.reverse();
-  const transactions = bodies.map(({ spends, stripped }, n) => {
+  const transactions = bodies.map(({ spends, stripped, raw }, n) => {
     const end = ids.length - 32 * n;
-    return { txid: ids.toString("hex", end - 32, end), spends, stripped };
+    return { txid: ids.toString("hex", end - 32, end), spends, stripped, raw };
   });
   return { header: parseHeader(header), transactions };
 }

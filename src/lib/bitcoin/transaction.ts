@@ -116,11 +116,11 @@ export function parseWhole(raw: Buffer): WholeTx {
 }
 
 /** Parses exactly one transaction, into the form that `scanBlock` returns. */
-export function scanTransaction(raw: Buffer): ScannedTx & { stripped: Buffer } {
+export function scanTransaction(raw: Buffer): ScannedTx & { stripped: Buffer; raw: Buffer } {
   const reader = new Reader(raw);
   const body = readTransaction(reader);
   reader.end();
-  return { txid: hashFromWire(sha256d(body.stripped)), ...body };
+  return { txid: hashFromWire(sha256d(body.stripped)), ...body, raw };
 }
 
 export function outputsOf(stripped: Buffer): Output[] {
