@@ -32,7 +32,12 @@ const batchSchema = z.object({
   /** Left out for a whole block, which is fetched again. */
   transactions: z
     .array(
-      z.object({ txid: z.string(), spends: z.array(bytes).optional(), stripped: bytes.optional() }),
+      z.object({
+        txid: z.string(),
+        spends: z.array(bytes).optional(),
+        stripped: bytes.optional(),
+        raw: bytes.optional(),
+      }),
     )
     .optional(),
 });

@@ -6,6 +6,8 @@ interface EventKind {
   open?: true;
   /** Who gets it without having asked: every channel, or those that hear of alerts. */
   reaches?: "all" | "alerted";
+  /** A channel that asked for `wallet.alert` gets it too. */
+  withWalletAlerts?: true;
   /** Its messages carry a link that freezes the co-signer. */
   freezable?: true;
   /** It reminds until it is answered or no longer holds. Its feature has an `AlertKind` for it. */
@@ -16,6 +18,8 @@ interface EventKind {
 const URGENT_IF_ALERTED = { urgent: true, reaches: "alerted" } as const;
 
 const WARNING = { ...URGENT_IF_ALERTED, warning: true } as const;
+
+const RECOVERY = { reaches: "alerted", withWalletAlerts: true } as const;
 
 /** It may be a thief who weakened the protection, so every channel is told. */
 const URGENT_TO_ALL = { urgent: true, reaches: "all" } as const;
@@ -83,6 +87,17 @@ const KINDS = {
   },
   "wallet.anomaly": { description: "An alert of low or medium severity.", reaches: "alerted" },
   "wallet.alert_withdrawn": { description: "Its transaction was undone.", reaches: "alerted" },
+  "wallet.recovery_approaching": {
+    description: "A timelocked recovery path will open for some coins. This is the early warning.",
+    ...RECOVERY,
+  },
+  "wallet.recovery_near": { description: "It opens soon.", urgent: true, ...RECOVERY },
+  "wallet.recovery_open": { description: "Its keys can spend now.", urgent: true, ...RECOVERY },
+  "wallet.recovery_spent": {
+    description: "A recovery path signed a spend, and no cold wallet's alert has said so.",
+    urgent: true,
+    ...RECOVERY,
+  },
   "wallet.acknowledged": { description: "Someone answered a cold wallet's alert." },
   "wallet.received": { description: "A transaction pays a watched wallet, or calls it." },
   "wallet.sent": { description: "A transaction spends from a watched wallet." },
@@ -185,8 +200,9 @@ export function matches(patterns: string[], type: string): boolean {
 
 /** Whether a channel that asked for these patterns gets an event. */
 export function hears(patterns: string[], type: EventType): boolean {
-  const { reaches } = EVENT_KINDS[type];
+  const { reaches, withWalletAlerts } = EVENT_KINDS[type];
   if (reaches === "all" || matches(patterns, type)) return true;
+  if (withWalletAlerts && matches(patterns, "wallet.alert")) return true;
   return reaches === "alerted" && matches(patterns, "vault.triggered");
 }
 

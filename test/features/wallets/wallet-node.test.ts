@@ -3,6 +3,7 @@ import { expect } from "vitest";
 import { claim } from "../../../testkit/api.ts";
 import { paymentAt } from "../../../testkit/keys.ts";
 import { needPackages, startNode, testWithNode } from "../../../testkit/node.ts";
+import { relayed } from "../../../testkit/node-relay.ts";
 import { spend } from "../../../testkit/regtest.js";
 import { Hook } from "../../../testkit/services.ts";
 import { started } from "../../../testkit/stage.ts";
@@ -38,8 +39,8 @@ function signed(from, path, outputs) {
   return whole(Transaction.fromHex(done.extractTransaction(true).toHex()));
 }
 
-async function towerOn(node) {
-  const world = await startTower({ sources: () => [node.source()], settled: false });
+async function towerOn(node, source = node.source()) {
+  const world = await startTower({ sources: () => [source], settled: false });
   const [owner, hook] = [await claim(world), await started(new Hook())];
   await owner.post("webhooks", { url: hook.target, events: ["wallet.*"] });
   const height = await node.rpc("getblockcount");
@@ -189,5 +190,76 @@ testWithNode(
       const { balance } = await (await watch(descriptor, { gapLimit: 3 })).get("summary");
       expect(balance.confirmed, descriptor).toBe("5000");
     }
+  },
+);
+
+/** A payment with change from an address far past the gap, and a gift. Only two coins are left. */
+async function pastPayment(flags = undefined, bend = () => undefined) {
+  const node = await startNode(flags);
+  const [first, gift] = [
+    pay(await node.coin(), at("0/70"), 900_000n),
+    pay(await node.coin(), at("0/1"), 50_000n),
+  ];
+  const payment = signed(first, "0/70", [
+    [at("1/1"), 200_000n],
+    [HOT.script, 100_000n],
+    [at("1/0"), 580_000n],
+  ]);
+  await node.mineOnly([first]);
+  await node.mineOnly([payment, gift]);
+  await node.mineOnly([signed(payment, "1/1", [[HOT.script, 180_000n]])]);
+  await node.mine(15);
+  if (flags?.includes("-prune=1")) {
+    await node.mine(600);
+    expect(await node.rpc("pruneblockchain", 400)).toBeGreaterThan(135);
+  }
+  const { relay, spec } = await relayed(node);
+  relay.bend = bend;
+  const { watch, hook } = await towerOn(node, spec);
+  const wallet = await watch(BOTH, { cold: true });
+  await wallet.holds(630_000, 0, 630_000);
+  expect(hook.types).toEqual(["wallet.created"]);
+  const { transactions } = await wallet.get("transactions");
+  const rows = (await wallet.get("export")).split("\r\n").map((line) => line.split(","));
+  const shown = ({ txid }) => {
+    const { direction, valueSats, feeSats } = transactions.find(({ hash }) => hash === txid);
+    const row = rows.find((cells) => cells.includes(txid));
+    const cell = (name) => row[rows[0].indexOf(name)];
+    expect([cell("direction"), cell("base_units")]).toEqual([direction, valueSats]);
+    expect(cell("fee")).toBe(feeSats ? String(feeSats / 1e8) : "");
+    return [direction, valueSats, feeSats];
+  };
+  return [shown(payment), shown(gift)];
+}
+
+const RECEIVED = ["received", "50000", null];
+
+/** Plays a version from before `getrawtransaction` gave prevouts. */
+const asVersion = (version) => (method, _, result) => {
+  if (method === "getnetworkinfo") return { result: { ...result, version } };
+  if (method !== "getrawtransaction" || !result?.vin) return undefined;
+  return { result: { ...result, vin: result.vin.map(({ prevout: _, ...input }) => input) } };
+};
+
+testWithNode("without filters, a past payment is read from undo data", async (context) => {
+  await needPackages(await startNode(), context);
+  for (const bend of [undefined, asVersion(240_000)])
+    expect(await pastPayment(undefined, bend)).toEqual([["sent", "100000", "20000"], RECEIVED]);
+});
+
+testWithNode("an old node shows a past payment, and its fee only with txindex", async () => {
+  const old = asVersion(210_000);
+  expect(await pastPayment(undefined, old)).toEqual([["sent", "100000", null], RECEIVED]);
+  expect(await pastPayment(["-txindex=1"], old)).toEqual([["sent", "100000", "20000"], RECEIVED]);
+});
+
+testWithNode(
+  "a coin whose block is pruned is called neither income nor change",
+  async (context) => {
+    await needPackages(await startNode(), context);
+    expect(await pastPayment(["-prune=1", "-fastprune"])).toEqual([
+      ["unknown", "580000", null],
+      ["unknown", "50000", null],
+    ]);
   },
 );

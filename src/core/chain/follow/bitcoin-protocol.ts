@@ -33,7 +33,7 @@ export function bitcoinProtocol(network: Network): Protocol<Source, SeenTx> {
       if (!bytes) return undefined;
       const block = checked(`block ${hash}`, () => {
         headerOf(bytes, hash);
-        return { ...scanBlock(bytes), minedAt: minedAt(bytes) };
+        return { ...scanBlock(bytes, { withWitnesses: true }), minedAt: minedAt(bytes) };
       });
       // Parsing a full block and looking it up both take long, so let other work run in between.
       await setImmediate();

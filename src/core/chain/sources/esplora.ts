@@ -17,6 +17,7 @@ import {
   FEW_TRIGGERS,
   type Keys,
   type LookBack,
+  type OldBlock,
   type PastSpend,
   type PendingSpend,
   type Probed,
@@ -149,8 +150,8 @@ export class EsploraSource implements Source {
     return isRun ? wanted.map(({ id }) => id) : [];
   }
 
-  header(block: Hash): Promise<Buffer | undefined> {
-    return this.#hex(`/block/${block}/header`, "block", HEADER_SIZE);
+  header(block: Hash, old?: OldBlock): Promise<Buffer | undefined> {
+    return this.#hex(`/block/${block}/header`, old?.urgency ?? "block", HEADER_SIZE);
   }
 
   async block(block: Hash, urgency: Urgency): Promise<Buffer | undefined> {

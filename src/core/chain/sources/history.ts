@@ -13,6 +13,16 @@ export interface Payment {
   spends: Outpoint[];
   /** By index. Those that the source does not give are holes. */
   outputs: (Output | undefined)[];
+  /** The transaction with its witnesses, where the source gave that. */
+  raw?: Buffer | undefined;
+  /** From a source that lists only unspent coins: the rest of the transaction, which makes no coins. */
+  context?: { inputs: Prevout[]; outputs: Output[] } | undefined;
+}
+
+/** The coin that an input spends, as far as it is known. */
+export interface Prevout {
+  script: Buffer | "taproot" | undefined;
+  sats: bigint | undefined;
 }
 
 /** What one block holds, or without `block`, the mempool. */
@@ -52,7 +62,12 @@ function isCoinbase(spends: Outpoint[]): boolean {
 }
 
 /** A whole transaction. A coinbase spends nothing, though all of them name the same input. */
-export function paymentOf(txid: Hash, spends: Outpoint[], outputs: Output[]): Payment {
+export function paymentOf(
+  txid: Hash,
+  spends: Outpoint[],
+  outputs: Output[],
+  raw?: Buffer,
+): Payment {
   const coinbase = isCoinbase(spends);
-  return { txid, coinbase, spends: coinbase ? [] : spends, outputs };
+  return { txid, coinbase, spends: coinbase ? [] : spends, outputs, raw };
 }

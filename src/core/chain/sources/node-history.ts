@@ -12,6 +12,7 @@ import {
   type Payment,
   paymentOf,
 } from "./history.ts";
+import { addContext, findAhead, type Range } from "./node-prevouts.ts";
 import { expectResult, failedWith, type NodeRpc, RPC_CODE, type RpcCall } from "./node-rpc.ts";
 import type { Source } from "./source.ts";
 
@@ -31,6 +32,7 @@ const indexesSchema = z.record(
   z.object({ synced: z.boolean(), best_block_height: z.int() }),
 );
 const headerSchema = z.object({ height: z.int().nonnegative(), time: z.uint32() });
+const infoSchema = z.object({ checksum: z.string() });
 const txidsSchema = z.object({ tx: z.array(hash) });
 const unspentSchema = z.object({
   txid: hash,
@@ -77,8 +79,9 @@ export function blockFilterHistory(
         // It has been pruned.
         if (!bytes) return undefined;
         const { height } = await rpc.call(headerSchema, "getblockheader", hash);
-        const payments = scanBlock(bytes).transactions.map(({ txid, spends, stripped }) =>
-          paymentOf(txid, spends, outputsOf(stripped)),
+        const { transactions } = scanBlock(bytes, { withWitnesses: true });
+        const payments = transactions.map(({ txid, spends, stripped, raw }) =>
+          paymentOf(txid, spends, outputsOf(stripped), raw),
         );
         await take({ payments, block: { hash, height }, minedAt: minedAt(bytes) });
       }
@@ -93,7 +96,8 @@ export function utxoSetHistory(rpc: NodeRpc): HistorySource {
     rank: 2,
     appetite: SCRIPTS_PER_SCAN,
     async fetchHistory({ scripts, ranges, take, beyond }) {
-      const objects = [...scripts.map(rawOf), ...(await readableRanges(rpc, ranges))];
+      const ahead = await readableRanges(rpc, ranges);
+      const objects = [...scripts.map(rawOf), ...ahead];
       const result = await rpc.attemptSlow("scantxoutset", "start", objects);
       const { unspents, height: tip } = expectResult(scanSchema, "scantxoutset", result);
       const asked = new Set(scripts.map((script) => script.toString("hex")));
@@ -105,21 +109,37 @@ export function utxoSetHistory(rpc: NodeRpc): HistorySource {
         await beyond(Buffer.from(scriptPubKey, "hex"), [...new Set(indexes)]);
       }
       const oldestFirst = unspents.toSorted((a, b) => a.height - b.height);
+      const pages: HistoryPage[] = [];
       for (const [height, coins] of groupBy(oldestFirst, (coin) => coin.height)) {
-        await take(await pageOf(rpc, coins, height, tip - height < COINBASE_MATURITY));
+        const page = await pageOf(rpc, coins, height, tip - height < COINBASE_MATURITY);
+        await take(page);
+        pages.push(page);
       }
+      // The coins are guarded by now. What follows only tells change from income.
+      const explained = await addContext(rpc, pages);
+      const emptied = explained
+        .flatMap(({ payments }) => payments)
+        .flatMap(({ context }) => (context ? [...context.inputs, ...context.outputs] : []))
+        .flatMap(({ script }) => (Buffer.isBuffer(script) ? [script] : []))
+        .filter((script) => !asked.has(script.toString("hex")));
+      for (const { script, index } of await findAhead(rpc, ahead, emptied))
+        await beyond(script, [index]);
+      for (const page of explained) await take(page);
       return "coins";
     },
   };
 }
 
 /** One descriptor that the node cannot read would fail the whole scan. */
-async function readableRanges(rpc: NodeRpc, ranges: HistoryQuery["ranges"]): Promise<object[]> {
+async function readableRanges(rpc: NodeRpc, ranges: HistoryQuery["ranges"]): Promise<Range[]> {
   const calls = ranges.map(({ descriptor }): RpcCall => ["getdescriptorinfo", descriptor]);
   const results = await rpc.attemptAll(calls);
-  return ranges
-    .filter((_, n) => !(results[n] instanceof Error))
-    .map(({ descriptor, next }) => ({ desc: descriptor, range: [next, next + FAR_AHEAD] }));
+  return ranges.flatMap(({ descriptor, next }, n): Range[] => {
+    const info = infoSchema.safeParse(results[n]).data;
+    if (!info) return [];
+    const desc = `${descriptor.replace(/#.*/, "")}#${info.checksum}`;
+    return [{ desc, range: [next, next + FAR_AHEAD] }];
+  });
 }
 
 async function pageOf(

@@ -43,6 +43,7 @@ import type {
   Keys,
   LookBack,
   News,
+  OldBlock,
   PendingSpend,
   Probed,
   Source,
@@ -150,10 +151,10 @@ class NodeSource implements Source {
     return expectResult(hash, "getblockhash", result);
   }
 
-  async header(block: Hash): Promise<Buffer | undefined> {
+  async header(block: Hash, old?: OldBlock): Promise<Buffer | undefined> {
     return bytesOf(
       "getblockheader",
-      await this.#rpc.at("block").attempt("getblockheader", block, false),
+      await this.#rpc.at(old?.urgency ?? "block").attempt("getblockheader", block, false),
     );
   }
 

@@ -12,6 +12,12 @@ export interface BlockId {
   height: number;
 }
 
+/** Some servers find an old header only by its height. */
+export interface OldBlock {
+  height: number;
+  urgency: Urgency;
+}
+
 export interface Tip extends BlockId {
   /** Set while the source knows of later blocks that it does not have yet. */
   syncingTo?: number | undefined;
@@ -23,6 +29,8 @@ export interface SeenTx {
   spends?: Outpoint[] | undefined;
   /** From a block, or a whole transaction: the bytes that its txid covers. */
   stripped?: Buffer | undefined;
+  /** The same with its witnesses, for which there is only the source's word. */
+  raw?: Buffer | undefined;
 }
 
 /** Estimates are for confirming within this many blocks, the least that a node will give. */
@@ -59,7 +67,7 @@ export interface ProvenBlock {
   header: Header;
   height: number;
   minedAt: Millis;
-  transactions: (ScannedTx & { stripped: Buffer })[];
+  transactions: (ScannedTx & { stripped: Buffer; raw: Buffer })[];
 }
 
 /** What is watched, for a source that shows only what it is asked about. */
@@ -162,7 +170,8 @@ export interface Source extends BlockSource {
   /** The ways in which it can give a script's history, the best first. */
   readonly historySources: HistorySource[];
 
-  header(hash: Hash): Promise<Buffer | undefined>;
+  /** `old` is given for a block that may be far below the tip. */
+  header(hash: Hash, old?: OldBlock): Promise<Buffer | undefined>;
   transaction(txid: Hash, urgency?: Urgency): Promise<Buffer | undefined>;
   /** The spends of these keys that have happened already. */
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;

@@ -1,6 +1,7 @@
 import { ofOutpoint } from "../../../core/chain/index/key-index.ts";
 import type { Payment } from "../../../core/chain/sources/history.ts";
 import type { SeenIn } from "../../../core/chain/watcher.ts";
+import type { Secret } from "../../../core/store/secret.ts";
 import type { Tx } from "../../../core/store/store.ts";
 import { sum } from "../../../lib/amounts.ts";
 import { batches, groupBy, inBatches } from "../../../lib/batches.ts";
@@ -14,7 +15,9 @@ import { Ledger } from "../ledger.ts";
 import { type Wallet, walletsById } from "../wallet.ts";
 import { factsOf, keyOf, type SeenAt, type WalletTxKey } from "../wallet-tx.ts";
 import type { BitcoinFacts } from "./facts.ts";
+import { type Flow, flowInContext, greatestFlow } from "./flows.ts";
 import { findReceipts, type Receipt } from "./scripts.ts";
+import { SigningReader } from "./signing.ts";
 import { type Coin, findSpends } from "./spends.ts";
 
 /** A block's timestamp may be this far from the time. */
@@ -26,6 +29,8 @@ export interface Booking {
   now: Millis;
   /** Set for history, which is recorded only for the wallets whose history was requested. */
   only?: Set<number>;
+  /** Opens the wallets' descriptors, to tell which path signed a spend. */
+  secret?: Secret;
 }
 
 export interface Booked {
@@ -82,25 +87,32 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
     keys.map(({ wallet_id }) => wallet_id),
   );
   const own = groupBy(paid, ({ wallet_id, payment }) => keyOf({ wallet_id, hash: payment.txid }));
+  const signings = new SigningReader(tx, booking.secret);
+  const storedFacts = (key: WalletTxKey): BitcoinFacts | undefined => {
+    const walletTx = ledger.get(key);
+    return walletTx && (factsOf(walletTx) as BitcoinFacts);
+  };
 
   for (const key of late) {
-    const walletTx = ledger.get(key);
-    if (walletTx)
-      ledger.set({
-        ...walletTx,
-        signed: 1,
-        facts: JSON.stringify({ ...factsOf(walletTx), ...flowOf(key) }),
-      });
+    const [walletTx, known] = [ledger.get(key), storedFacts(key)];
+    if (!walletTx || !known) continue;
+    const signing = await signings.read(wallets.get(key.wallet_id), walletTx);
+    const facts = { ...known, ...greatestFlow(flowOf(key), known), signing };
+    ledger.set({ ...walletTx, signed: 1, facts: JSON.stringify(facts) });
   }
   const touchesOf = groupBy(touches.values(), ({ payment }) => payment);
   const rivalsOf = groupBy(rivals, ({ payment }) => payment);
   for (const payment of payments) {
     for (const { wallet_id, hash } of touchesOf.get(payment) ?? []) {
       const key = { wallet_id, hash };
-      const before = ledger.get(key);
+      const [wallet, known] = [wallets.get(wallet_id) as Wallet, storedFacts(key)];
+      const told = await flowInContext(tx, wallet, payment);
+      const flow = greatestFlow(flowOf(key), known, told?.flow);
       const shape = await shapeOf(payment, own.get(keyOf(key)) ?? [], network);
-      const facts = { kind: "bitcoin", ...(before && factsOf(before)), ...shape, ...flowOf(key) };
-      const news = isNews(wallets.get(wallet_id) as Wallet, place) ? 1 : 0;
+      const signing =
+        flow.ownInputs > 0 ? await signings.read(wallet, ledger.get(key), payment) : undefined;
+      const facts = { kind: "bitcoin", ...known, ...shape, ...told?.shape, ...flow, signing };
+      const news = isNews(wallet, place) ? 1 : 0;
       ledger.see(
         { ...key, news, signed: facts.ownInputs > 0 ? 1 : 0, facts: JSON.stringify(facts) },
         place,
@@ -111,6 +123,7 @@ export async function book(tx: Tx, payments: Payment[], booking: Booking): Promi
     }
   }
   await ledger.commit();
+  await signings.announce(ledger, keys, now);
   return { place, coins, newCoins };
 }
 
@@ -192,8 +205,6 @@ async function spendersOf(tx: Tx, coins: Coin[]): Promise<WalletTxKey[]> {
     .filter(({ wallet_id, coin }) => names.has(`${wallet_id} ${coin}`))
     .map(({ wallet_id, txid }) => ({ wallet_id, hash: txid }));
 }
-
-type Flow = Pick<BitcoinFacts, "received" | "spent" | "ownInputs">;
 
 /** What these transactions pay to their wallets and spend from them, by the coins known so far. */
 async function flowsOf({ db }: Tx, keys: WalletTxKey[]): Promise<(key: WalletTxKey) => Flow> {

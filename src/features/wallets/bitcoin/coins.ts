@@ -2,6 +2,7 @@ import { depthAt, tipHeightOf } from "../../../core/chain/tracker/status.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { COINBASE_MATURITY } from "../../../lib/bitcoin/consensus.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
+import type { Millis } from "../../../lib/clock.ts";
 import { feeOf } from "../facts.ts";
 import type { Wallet } from "../wallet.ts";
 import { factsOf, LIVE_STATES } from "../wallet-tx.ts";
@@ -13,6 +14,8 @@ export interface Holding {
   position: number;
   /** 0 in the mempool. */
   confirmations: number;
+  /** The block that made it. */
+  block: { hash: string; height: number; minedAt: Millis } | undefined;
   /** Set while a transaction in the mempool spends it. */
   leaving: boolean;
   spendable: boolean;
@@ -53,6 +56,7 @@ export async function holdingsOf(
     .whereRef("maker.hash", "=", "own.txid")
     .whereRef("maker.wallet_id", "=", "own.wallet_id")
     .select(["own.coin", "own.sats", "own.branch", "own.position", "maker.height"])
+    .select(["maker.block_hash", "maker.at"])
     // Only a young coin's fate depends on what made it.
     .select((eb) =>
       eb
@@ -95,7 +99,7 @@ export async function holdingsOf(
     after = last;
   }
   return rows.map((row) => {
-    const { coin, branch, position, height, spent } = row;
+    const { coin, branch, position, height, block_hash: hash, at: minedAt, spent } = row;
     const facts = row.facts === null ? undefined : factsOf({ facts: row.facts });
     const confirmations = depthAt(tip, height);
     const immature =
@@ -110,6 +114,7 @@ export async function holdingsOf(
       branch,
       position,
       confirmations,
+      block: hash !== null && height !== null ? { hash, height, minedAt } : undefined,
       leaving,
       spendable: safe && !immature && !leaving,
       immature,

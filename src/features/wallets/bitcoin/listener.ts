@@ -21,8 +21,8 @@ import { lookBackOn } from "./spends.ts";
 /** Keys that are derived while a block waits. The history scanner derives and scans the rest. */
 const DERIVED_AT_ONCE = 60;
 
-function parsed({ txid, spends = [], stripped }: SeenTx): Payment {
-  return paymentOf(txid, spends, stripped ? outputsOf(stripped) : []);
+function parsed({ txid, spends = [], stripped, raw }: SeenTx): Payment {
+  return paymentOf(txid, spends, stripped ? outputsOf(stripped) : [], raw);
 }
 
 /** Records the transactions of one Bitcoin network's wallets. */
@@ -107,8 +107,9 @@ export class WalletListener implements ChainListener {
   }
 
   async #record(tx: Tx, payments: Payment[], seenIn: SeenIn): Promise<void> {
-    const { network, clock } = this.#parts;
-    const { place, newCoins } = await book(tx, payments, { network, seenIn, now: clock.now() });
+    const { network, clock, secret } = this.#parts;
+    const booking = { network, seenIn, now: clock.now(), secret };
+    const { place, newCoins } = await book(tx, payments, booking);
     if (newCoins.length === 0) return;
     // What follows the tip, or a block of another branch, has yet to be scanned.
     const tip = await tipOf(tx.db, network);

@@ -38,6 +38,7 @@ import {
   type Limit,
   type LookBack,
   type News,
+  type OldBlock,
   type PastSpend,
   type PendingSpend,
   type ProvenBlock,
@@ -125,7 +126,8 @@ class ElectrumSource implements Source {
     return header && parseHeader(header).hash;
   }
 
-  async header(block: Hash): Promise<Buffer | undefined> {
+  async header(block: Hash, old?: OldBlock): Promise<Buffer | undefined> {
+    if (old) return this.#api.recentHeader(block) ?? this.#api.headerAt(old.height, old.urgency);
     if (!this.#api.recentHeader(block)) await this.tip();
     return this.#api.recentHeader(block);
   }
@@ -368,8 +370,8 @@ class ElectrumSource implements Source {
   }
 }
 
-function paymentIn({ txid, spends, stripped }: ScannedTx & { stripped: Buffer }): Payment {
-  return paymentOf(txid, spends, outputsOf(stripped));
+function paymentIn({ txid, spends, stripped, raw }: FetchedTx): Payment {
+  return paymentOf(txid, spends, outputsOf(stripped), raw);
 }
 
 /** ElectrumX puts a sentence of its own before the node's reason, and the transaction after it. */
