@@ -46,6 +46,7 @@ import {
 } from "./features/health/index.ts";
 import { drillTopics, type ProtectionOptions, protection } from "./features/protection/index.ts";
 import { rescueResponder, rescues } from "./features/rescue/index.ts";
+import { timelocks } from "./features/timelocks/index.ts";
 import { missingFeeCoins, treeOver, trees, treeVaultsAmong } from "./features/trees/index.ts";
 import { type Responder, vaults, vaultTopics } from "./features/vaults/index.ts";
 import { firstWalletOn, wallets } from "./features/wallets/index.ts";
@@ -69,6 +70,7 @@ const FEATURES = [
   rescues,
   trees,
   wallets,
+  timelocks,
   cosigner,
   gasStations,
   health,

@@ -4,14 +4,50 @@ import { counted, decimal } from "../format.ts";
 import type { CoinView, TransactionView } from "../types.ts";
 import { Card } from "./basics.tsx";
 import { Table } from "./table.tsx";
+import { Timelocks } from "./timelocks.tsx";
 
 type Payment = Extract<TransactionView, { valueSats: string }>;
 
+const SIGNS = { sent: "−", received: "+", unknown: "" };
+
+function feeOf({ direction, feeSats, txType }: Payment): string | undefined {
+  if (feeSats !== null) return `Fee ${decimal(feeSats, 8)} BTC`;
+  if (direction === "unknown")
+    return "Income or a payment's change: no source could say which, or what the fee was";
+  if (direction === "sent") return "The wallet's fee is not known";
+  return txType === "coinbase" ? undefined : "Fee paid by the sender";
+}
+
+function signerOf({ signedPath, recoveryPaths = [] }: Payment): string | undefined {
+  if (signedPath === "recovery") return `Signed by recovery path ${recoveryPaths.join(" and ")}`;
+  if (signedPath === "primary") return "Signed by the primary path";
+  return signedPath && "Which path signed is not known";
+}
+
 export function BitcoinAmount({ payment }: { payment: Payment }): JSX.Element {
-  return <>{`${payment.direction === "sent" ? "−" : "+"}${decimal(payment.valueSats, 8)} BTC`}</>;
+  const notes = [feeOf(payment), signerOf(payment)].filter(Boolean);
+  return (
+    <>
+      <span>{`${SIGNS[payment.direction]}${decimal(payment.valueSats, 8)} BTC`}</span>
+      {notes.map((note) => (
+        <span key={note} class="line muted">
+          {note}
+        </span>
+      ))}
+    </>
+  );
 }
 
 export function Coins({ id }: { id: string }): JSX.Element {
+  return (
+    <>
+      <Timelocks id={id} />
+      <UnspentCoins id={id} />
+    </>
+  );
+}
+
+function UnspentCoins({ id }: { id: string }): JSX.Element {
   return (
     <Card title="Coins">
       <Table
