@@ -83,7 +83,8 @@ const fields = {
   events: z
     .array(pattern, expecting("an array"))
     .min(1, "must not be empty")
-    .max(100, "is too long")
+    // Room for every type, and every family of them.
+    .max(2 * EVENT_TYPES.length, "is too long")
     .optional(),
   confirmations: z
     .int(expecting("a whole number"))
