@@ -9,7 +9,7 @@ const NUMS = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";
 const IN_TIME = 1 << 22;
 
 async function onNode(context) {
-  const node = await startNode();
+  const node = await startNode(["-whitelist=noban@127.0.0.1", "-blockfilterindex=1"]);
   await needPackages(node, context);
   const world = await lockTower({ sources: () => [node.source()], settled: false });
   async function caughtUp() {
