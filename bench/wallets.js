@@ -78,6 +78,8 @@ export async function evmWallets(report) {
       block = chain.mine();
     });
     await tower.scanned(Number(block.number));
+    // The recording has no traces, so the cold wallet's balance is asked for after each block.
+    await waitFor(() => chain.calls.some(({ params }) => params[1]?.blockHash === block.hash));
     return {
       ms: rungAt - servedAt,
       calls: chain.calls.filter(({ params }) => params[0] !== "latest").length,

@@ -122,6 +122,7 @@ export class RecordedChain extends RpcServer {
         ? this.#blocks.at(-1)
         : this.#blocks.find(({ block }) => [block.hash, block.number].includes(which));
     if (method === "eth_chainId") return { result: `0x${this.chainId.toString(16)}` };
+    if (method === "eth_getBalance") return { result: "0x0" };
     if (method === "eth_getBlockReceipts") return { result: found?.receipts ?? null };
     if (!method.startsWith("eth_getBlockBy"))
       return { error: { code: -32601, message: "Method not found" } };

@@ -144,12 +144,12 @@ export function withSafes(world) {
   return Object.assign(world, { mining, handle });
 }
 
-export async function towerWithSafe(options = {}) {
+export async function towerWithSafe({ query = "", ...options } = {}) {
   const clock = new TestClock();
   const anvil = await anvilWithSafe(clock, options.chainId);
   const world = await startTower({
     clock,
-    sources: () => [anvil.source],
+    sources: () => [anvil.source + query],
     settled: false,
     ...COSIGNING,
     ...options,

@@ -99,6 +99,7 @@ export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Prom
     telegramUrl: settings.value("telegram-url", parseHttpUrl),
   };
   const sources = requireAny(readSources(settings));
+  checkLightChains(settings, sources);
   return {
     port: readPort(command, env),
     host: settings.value("host", parseNonEmpty),
@@ -122,6 +123,27 @@ export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Prom
     trustProxy: settings.value("trust-proxy", parseTrustProxy) ?? 0,
     rateLimit: settings.value("rate-limit", wholeNumber(1e9)) ?? DEFAULT_RATE_LIMIT,
   };
+}
+
+/** A chain in light mode has no blocks, which the co-signer and billing cannot do without. */
+function checkLightChains(settings: Settings, sources: SourceSpec[]): void {
+  for (const { network, evm } of sources) {
+    if (!evm?.sampleEvery) continue;
+    if (
+      sources.some(
+        (other) => other.network === network && other.evm?.sampleEvery !== evm.sampleEvery,
+      )
+    )
+      throw new SetupError(
+        `Give every source of ${network} the same mode and every, as they are for the whole chain.`,
+      );
+    const isBilled = network === BILLING_CHAIN && settings.value("billing-address", parseAddress);
+    const flag = settings.isOn("cosigner") ? "cosigner" : isBilled && "billing-address";
+    if (flag)
+      throw new SetupError(
+        `--${flag} has to read the blocks of ${network}. Drop mode=light from its source.`,
+      );
+  }
 }
 
 function requireAny(sources: SourceSpec[]): SourceSpec[] {

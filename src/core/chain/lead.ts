@@ -9,6 +9,7 @@ import type { EvmClient } from "./evm-client.ts";
 import { BlockFollower } from "./follow/block-follower.ts";
 import { BlockTree, blockPruner } from "./follow/blocks.ts";
 import { EvmProtocol } from "./follow/evm-protocol.ts";
+import { EvmSampler } from "./follow/evm-sampler.ts";
 import { Follower } from "./follow/follower.ts";
 import { followOnDemand } from "./follow/idle.ts";
 import { SourcePool } from "./follow/pool.ts";
@@ -101,6 +102,9 @@ export async function leadEvm(parts: Parts, client: EvmClient, leading: Context)
   const [context, ofSources] = branchesOf(leading);
   const network = client.name;
   const protocol = new EvmProtocol(network, context.store);
+  const sources = parts.maker.makeEvm(network, ofSources);
+  const sampleEvery = sources[0]?.sampleEvery;
+  protocol.sampleEvery = sampleEvery;
   const listeners = new Map<string, ChainListener<EvmBatch>>();
   for (const { name, onEvm } of parts.features) {
     const listener = await onEvm?.({ ...context, network, client, protocol });
@@ -114,17 +118,18 @@ export async function leadEvm(parts: Parts, client: EvmClient, leading: Context)
     fetchBlock: (block) => follower.fetchBlock(block),
   });
   const tree = new BlockTree(context.store.db, network);
-  const pool = new SourcePool(protocol, parts.maker.makeEvm(network, ofSources));
+  const pool = new SourcePool(protocol, sources);
   const following = { ...ofSources, network: { name: network }, tree, pool, watcher };
   const follower: BlockFollower<EvmTx> = new BlockFollower(following, await tree.tip());
-  await run(parts, network, context, follower, watcher);
+  const sampler = sampleEvery === undefined ? undefined : new EvmSampler(following, sampleEvery);
+  await run(parts, network, context, sampler ?? follower, watcher);
 }
 
 function run<T, Batch>(
   { reports }: Parts,
   network: string,
   context: Context,
-  follower: BlockFollower<T>,
+  follower: Pick<BlockFollower<T>, "run" | "status">,
   listeners: Listeners<T, Batch>,
 ): Promise<unknown> {
   async function status(): Promise<ChainStatus> {

@@ -16,7 +16,7 @@ const MAX_CLOCK_SKEW: Millis = 5 * MINUTE;
 /** `token` is empty for ETH. */
 export type Payment = Pick<PaymentRequest, "recipient" | "token" | "amount">;
 
-/** Every payment in a transaction. ETH that a contract forwards leaves no log, so it is missed. */
+/** Every payment in a transaction. ETH that a contract forwards does not count: only some sources show it. */
 export function paymentsIn(tx: Pick<EvmTx, "to" | "value" | "succeeded" | "logs">): Payment[] {
   const { to, value, succeeded, logs } = tx;
   if (!succeeded) return [];

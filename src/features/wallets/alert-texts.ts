@@ -7,12 +7,30 @@ import { nameOf, type Wallet } from "./wallet.ts";
 
 type Words = (name: string, details: Details, wallet: Wallet) => [title: string, advice: string];
 
+const MOVE_THE_REST = "If it was not you, move what is left now.";
 const FORGEABLE = "Check the token's address: anyone can make a token that logs this.";
 
-const spendWords: Words = (
-  name,
-  { signedByWallet, guarded, safeChanges, delegated, howSigned },
-) => {
+/** What a comparison of balances found. */
+function fallOf(details: Details, wallet: Wallet): string {
+  const { fromBlock, toBlock, valueWei, value, tokenAddress, signedByWallet } = details;
+  const span = fromBlock === toBlock ? `block ${toBlock}` : `blocks ${fromBlock} to ${toBlock}`;
+  const found = [
+    signedByWallet && "it signed a transaction",
+    valueWei !== "0" && `its balance fell by ${inCoins(wallet, String(valueWei))}`,
+    tokenAddress && `it lost ${value} base units of the token ${tokenAddress}`,
+  ];
+  return `In ${span}, ${found.filter(Boolean).join(", and ")}. Belfry cannot see which transaction did that.`;
+}
+
+/** For a spend in a transaction that the wallet did not sign. */
+function takenOf({ valueWei = "0" }: Details, wallet: Wallet): string {
+  if (valueWei === "0")
+    return `Someone else's transaction took tokens from it. ${FORGEABLE} If they are real, revoke its approvals now.`;
+  return `Someone else's transaction made its code pay out ${inCoins(wallet, String(valueWei))}. ${MOVE_THE_REST}`;
+}
+
+const spendWords: Words = (name, details, wallet) => {
+  const { signedByWallet, guarded, safeChanges, delegated, howSigned, toBlock } = details;
   const stolen = `If it was not you, ${guarded ? "two of its keys" : "its keys"} are stolen. Move what is left now.`;
   if (safeChanges) {
     return [`Control of the Safe ${name} has changed`, `It logged ${safeChanges}. ${stolen}`];
@@ -22,12 +40,12 @@ const spendWords: Words = (
       "Belfry co-signed that. It can change owners and modules and log nothing, so check them.";
     return [`The Safe ${name} has run another contract's code as its own`, advice];
   }
-  return [
-    guarded ? `Wallet ${name} is being spent without Belfry` : `Cold wallet ${name} is being spent`,
-    signedByWallet === false
-      ? `Someone else's transaction took tokens from it. ${FORGEABLE} If they are real, revoke its approvals now.`
-      : [howSigned, stolen].filter(Boolean).join(" "),
-  ];
+  const title = guarded
+    ? `Wallet ${name} is being spent without Belfry`
+    : `Cold wallet ${name} is being spent`;
+  if (toBlock !== undefined) return [title, `${fallOf(details, wallet)} ${MOVE_THE_REST}`];
+  if (signedByWallet === false) return [title, takenOf(details, wallet)];
+  return [title, [howSigned, stolen].filter(Boolean).join(" ")];
 };
 
 const WORDS: Record<Alert["type"], Words> = {
@@ -86,11 +104,12 @@ function dataOf({
 export function alertEvent(wallet: Wallet, alert: Alert): WalletEvent {
   const { id, network, hash, type, severity } = alert;
   const [title, advice] = wordsOf(wallet, alert);
+  const place = detailsOf(alert).toBlock === undefined ? "Transaction" : "Block";
   return {
     type: severity === "high" || severity === "critical" ? "wallet.alert" : "wallet.anomaly",
     network,
     title,
-    body: `${advice}\n\nTransaction on ${network}: ${hash}`,
+    body: `${advice}\n\n${place} on ${network}: ${hash}`,
     data: { ...dataOf(alert), ...(wallet.guarded === 1 && { guarded: true }) },
     ...(type === "cold_spend" && {
       subjectId: id,

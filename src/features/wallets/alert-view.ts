@@ -10,7 +10,9 @@ import { shownAddress } from "./wallet-view.ts";
 
 export const alertView = z.object({
   walletAddress: z.string(),
-  txHash: z.string(),
+  txHash: z
+    .string()
+    .describe("A block's hash, for a fall of the balance: `details` then has `toBlock`"),
   anomalyType: z.enum([
     "failed_tx",
     "large_transfer",

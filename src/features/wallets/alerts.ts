@@ -4,7 +4,7 @@ import type { Millis } from "../../lib/clock.ts";
 import { alertEvent, withdrawalEvent } from "./alert-texts.ts";
 import { announceWallets, type WalletEvent } from "./announcements.ts";
 import { cosignedAmong } from "./guarded.ts";
-import { type Alert, type Finding, findingsOf } from "./rules.ts";
+import { type Alert, type Details, type Finding, findingsOf } from "./rules.ts";
 import { findBursts } from "./velocity.ts";
 import type { Wallet } from "./wallet.ts";
 import { isLive, keyOf, type TxChange } from "./wallet-tx.ts";
@@ -13,8 +13,11 @@ type Unstored = Omit<Alert, "id">;
 
 const RAISED = ["severity", "details", "detected_at", "withdrawn_at", "acknowledged_at"] as const;
 
-function alertOf({ after }: TxChange, { type, severity, details }: Finding, now: Millis): Unstored {
-  const { wallet_id, network, hash } = after;
+function alertOf(
+  { wallet_id, network, hash }: Pick<Alert, "wallet_id" | "network" | "hash">,
+  { type, severity, details }: Finding,
+  now: Millis,
+): Unstored {
   const fresh = { detected_at: now, withdrawn_at: null, acknowledged_at: null };
   return {
     wallet_id,
@@ -72,7 +75,7 @@ export async function updateAlerts(tx: Tx, all: TxChange[], now: Millis): Promis
       const same = earlier.find(({ type }) => type === finding.type);
       const delegated = finding.type === "cold_spend" && cosigned.get(change) === "delegated";
       const details = { ...finding.details, ...(delegated && { delegated }) };
-      if (isNews(change, same)) raised.push(alertOf(change, { ...finding, details }, now));
+      if (isNews(change, same)) raised.push(alertOf(after, { ...finding, details }, now));
     }
     undone.push(...earlier.filter((alert) => isUndone(change, alert, findings)));
   }
@@ -84,6 +87,24 @@ export async function updateAlerts(tx: Tx, all: TxChange[], now: Millis): Promis
     });
   const withdrawn = eventsOf(await withdraw(tx, undone, now), withdrawalEvent);
   await announceWallets(tx, [...withdrawn, ...eventsOf(await store(tx, raised), alertEvent)], now);
+}
+
+/** Rings a cold wallet for a fall that no transaction explains. `hash` is the block's where it showed. */
+export async function raiseFall(
+  tx: Tx,
+  wallet: Wallet,
+  place: Pick<Alert, "network" | "hash">,
+  fall: Details,
+  now: Millis,
+): Promise<void> {
+  const details = { ...fall, ...(wallet.guarded === 1 && { guarded: true }) };
+  const finding = { type: "cold_spend", severity: "critical", details } as const;
+  const raised = await store(tx, [alertOf({ ...place, wallet_id: wallet.id }, finding, now)]);
+  await announceWallets(
+    tx,
+    raised.map((alert) => [wallet, alertEvent(wallet, alert)]),
+    now,
+  );
 }
 
 function store({ db }: Tx, alerts: Unstored[]): Promise<Alert[]> {

@@ -6,7 +6,7 @@ import type { News } from "../../core/delivery/fan-out.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { fromUnits } from "../../lib/amounts.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { amountOf, isPartlyKnown, spends } from "./facts.ts";
+import { amountOf, etherFlow, isPartlyKnown, spends } from "./facts.ts";
 import { viewTransaction } from "./transaction-view.ts";
 import { coinOf, nameOf, plainAddress, type Wallet } from "./wallet.ts";
 import { factsOf, isLive, type TxChange } from "./wallet-tx.ts";
@@ -72,6 +72,8 @@ export function announceListing(
   by: string,
   now: Millis,
 ): Promise<void> {
+  // A cold EVM wallet has its balance read at once.
+  if (wallets.some(({ cold }) => cold)) tx.announce("wallets");
   const warning =
     type === "wallet.unguarded" ? " A spend from it would not ring you any more." : "";
   const events = wallets.map((wallet): [Wallet, WalletEvent] => {
@@ -108,10 +110,12 @@ function stepsOf(change: TxChange): [EventType, string][] {
       steps.push(["wallet.dropped", `${subject} has left the mempool`]);
   }
   if (arrives(change)) {
-    const amount = amountOf(facts, wallet.handle);
-    const moved =
-      amount > 0n && !isPartlyKnown(facts) && (facts.kind === "bitcoin" || facts.succeeded);
     const verb = spends(facts, wallet.handle) ? "sent" : "received";
+    const amount =
+      facts.kind === "evm"
+        ? etherFlow(facts, verb === "sent" ? "from" : "to", wallet.handle)
+        : amountOf(facts, wallet.handle);
+    const moved = amount > 0n && !isPartlyKnown(facts);
     const what = moved ? inCoins(wallet, amount) : "a transaction";
     steps.push([`wallet.${verb}`, `Wallet ${nameOf(wallet)} ${verb} ${what}`]);
   }
@@ -135,7 +139,10 @@ export function announceChanges(
     const { wallet, after } = change;
     const { network, hash } = after;
     const transaction = viewTransaction(wallet, after, tip);
-    if ("tokenTransfers" in transaction) transaction.tokenTransfers.splice(MOST_TRANSFERS);
+    if ("tokenTransfers" in transaction) {
+      transaction.tokenTransfers.splice(MOST_TRANSFERS);
+      transaction.internalTransfers.splice(MOST_TRANSFERS);
+    }
     return stepsOf(change).map(([type, title]): [Wallet, WalletEvent] => {
       const block = type === "wallet.confirmed" ? depthOf(change, tip) : undefined;
       const data = {

@@ -1,20 +1,19 @@
 import { z } from "zod";
 import type { EvmClient } from "../../core/chain/evm-client.ts";
-import { expectAnswer } from "../../core/chain/sources/evm-rpc.ts";
+import { expectAnswer, numbered } from "../../core/chain/sources/evm-rpc.ts";
 import { tipOf } from "../../core/chain/tracker/status.ts";
 import { time } from "../../core/http/fields.ts";
 import type { Db } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
 import { type Balance, balanceOf, holdingsOf } from "./bitcoin/coins.ts";
-import { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
+import { type Mined, MOST_POINTS, plotOf } from "./evm/plot.ts";
+import { tokenListOf } from "./evm/token-list.ts";
+import { balanceCall, knownToken, learnAllTokens, wordOf } from "./evm/tokens.ts";
 import { changeOf } from "./facts.ts";
 import type { WalletParts } from "./parts.ts";
 import { coinOf, isEvm, thresholdsOf, type Wallet } from "./wallet.ts";
-import { factsOf, type WalletTx } from "./wallet-tx.ts";
-
-const MOST_POINTS = 500;
-const MOST_TOKENS = 25;
+import { factsOf } from "./wallet-tx.ts";
 
 export const amountsView = z.object({
   confirmed: z.string(),
@@ -32,7 +31,14 @@ export const balanceView = amountsView.extend({
   decimals: z.int().nullable(),
   history: z
     .array(z.object({ at: time, confirmed: z.string() }))
-    .describe("For the chain's own coin: the balance after each of the latest transactions"),
+    .describe(
+      "For the chain's own coin: the balance after each of the latest transactions. On an EVM chain, the opening balance comes first",
+    ),
+  added: z.boolean().optional().describe("Set for a token that was added by its address"),
+  hasMoreTokens: z
+    .boolean()
+    .optional()
+    .describe("Set on a chain's own coin when not all tokens that the wallet was sent are listed"),
 });
 
 export type BalanceView = z.infer<typeof balanceView>;
@@ -53,8 +59,6 @@ export function viewAmounts({
 
 const settled = (units: bigint) =>
   viewAmounts({ confirmed: units, pending: 0n, spendable: units, total: units });
-
-type Mined = Pick<WalletTx, "at" | "facts">;
 
 function latestMined(db: Db, wallet: Wallet, network: string, since: Millis): Promise<Mined[]> {
   return db
@@ -86,49 +90,67 @@ function historyOf(wallet: Wallet, newestFirst: Mined[], present: bigint): Balan
 
 /** The node is asked about the last block that we have scanned, so that history and balance agree. */
 async function evmBalances(
-  db: Db,
+  parts: WalletParts,
   evmClient: EvmClient,
   wallet: Wallet,
   since: Millis,
 ): Promise<BalanceView[]> {
-  const { name: network } = evmClient;
+  const [{ db }, { name: network }] = [parts.store, evmClient];
   const tip = await tipOf(db, network);
-  const block = tip ? `0x${tip.height.toString(16)}` : "latest";
-  const mined = await latestMined(db, wallet, network, since);
-  const moved = mined
-    .map(factsOf)
-    .flatMap((facts) => (facts.kind === "evm" ? facts.transfers : []));
-  const tokens = [
-    ...new Set([...Object.keys(thresholdsOf(wallet).tokens), ...moved.map(({ token }) => token)]),
-  ].slice(0, MOST_TOKENS);
+  const block = tip ? numbered(tip.height) : "latest";
+  const { chosen, wellKnown, used, seen, isCut } = await tokenListOf(db, evmClient, [wallet]);
+  const tokens = [...chosen, ...wellKnown, ...used, ...seen];
   const calls = tokens.map((token) => balanceCall(token, wallet.handle, block));
-  const [native, held] = await evmClient.ask(async ({ rpc }) => {
+  const [present, held] = await evmClient.ask(async ({ rpc }) => {
     const [first, ...others] = await rpc.attemptAll(
       [["eth_getBalance", wallet.handle, block], ...calls],
       "spare",
     );
     return [expectAnswer(quantity, "eth_getBalance", first), others.map(wordOf)] as const;
   });
-  await learnTokens(evmClient, tokens);
-  const others = tokens.flatMap((tokenAddress, n): BalanceView[] => {
-    const { symbol = null, decimals = null } = knownToken(evmClient, tokenAddress) ?? {};
+  const listed = tokens.flatMap((tokenAddress, n) => {
     const units = held[n];
-    return units === undefined
-      ? []
-      : [{ network, tokenAddress, symbol, decimals, ...settled(units), history: [] }];
+    const isIdle = units === 0n && wellKnown.includes(tokenAddress);
+    return units === undefined || isIdle ? [] : { tokenAddress, units };
   });
-  const history = historyOf(wallet, mined, native);
+  await learnAllTokens(
+    evmClient,
+    listed.map(({ tokenAddress }) => tokenAddress),
+  );
+  const others = listed.map(({ tokenAddress, units }): BalanceView => {
+    const { symbol = null, decimals = null } = knownToken(evmClient, tokenAddress) ?? {};
+    const added = chosen.includes(tokenAddress) && !(tokenAddress in thresholdsOf(wallet).tokens);
+    return {
+      network,
+      tokenAddress,
+      symbol,
+      decimals,
+      ...settled(units),
+      history: [],
+      ...(added && { added }),
+    };
+  });
+  const mined = await latestMined(db, wallet, network, 0);
+  const points = tip ? await plotOf(parts, evmClient, wallet, { tip, present, mined }) : [];
+  // A plan hides older history, so the plot then opens with the balance at that time.
+  const opening = points.findLast(({ at }) => at <= since);
+  const history = [
+    ...(opening ? [{ ...opening, at: since }] : []),
+    ...points.filter(({ at }) => at > since),
+  ];
+  const cut = isCut && { hasMoreTokens: true };
   return [
-    { network, tokenAddress: null, ...coinOf(wallet), ...settled(native), history },
+    { network, tokenAddress: null, ...coinOf(wallet), ...settled(present), history, ...cut },
     ...others,
   ];
 }
 
 export async function balancesOf(
-  { store: { db }, evmClients }: WalletParts,
+  parts: WalletParts,
   wallet: Wallet,
   since: Millis,
 ): Promise<BalanceView[]> {
+  const [{ db }, { evmClients }] = [parts.store, parts];
   if (!isEvm(wallet)) {
     const { network } = wallet;
     const balance = balanceOf(await holdingsOf(db, wallet));
@@ -140,6 +162,6 @@ export async function balancesOf(
     return [{ network, tokenAddress: null, ...coinOf(wallet), ...viewAmounts(balance), history }];
   }
   return (
-    await Promise.all(evmClients.map((evmClient) => evmBalances(db, evmClient, wallet, since)))
+    await Promise.all(evmClients.map((evmClient) => evmBalances(parts, evmClient, wallet, since)))
   ).flat();
 }

@@ -20,6 +20,9 @@ const ITS_TABLES = [
   "wallet_inputs",
   "wallet_coins",
   "wallet_scripts",
+  "wallet_checkpoints",
+  "wallet_balances",
+  "wallet_tokens",
 ] as const;
 
 const isGuarded = (): Refusal =>
@@ -62,6 +65,9 @@ export async function changeWallet(
     .set({ ...changes, outgrown })
     .where("id", "=", before.id)
     .execute();
+  // What it spends while it is not cold must not ring when it is cold again.
+  if (unguarded)
+    await tx.db.deleteFrom("wallet_checkpoints").where("wallet_id", "=", before.id).execute();
   tx.announce("wallets");
   const now = clock.now();
   await announceListing(tx, "wallet.changed", [after], who.actor, now);

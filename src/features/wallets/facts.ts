@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { sum } from "../../lib/amounts.ts";
+import { larger, sum } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { type BitcoinFacts, bitcoinFacts, bitcoinFeeOf } from "./bitcoin/facts.ts";
 
@@ -8,7 +8,10 @@ import { type BitcoinFacts, bitcoinFacts, bitcoinFeeOf } from "./bitcoin/facts.t
 const hex = z.custom<Hex>((value) => typeof value === "string" && value.startsWith("0x"));
 const amount = z.string();
 
-const movement = z.object({ token: hex, from: hex, to: hex, value: amount });
+const payment = z.object({ from: hex, to: hex, value: amount });
+
+/** `forged` is set where a cold wallet's balance showed that the token only logged it. */
+const movement = payment.extend({ token: hex, forged: z.literal(true).optional() });
 
 const poisoning = z.object({
   lookAlike: hex,
@@ -30,6 +33,11 @@ const evmFacts = z.object({
   succeeded: z.boolean(),
   gasUsed: z.number(),
   fee: amount,
+  /** ETH that contracts moved to or from the wallet. It is all of that only if `traced` is set. */
+  internal: z.array(payment).optional(),
+  traced: z.literal(true).optional(),
+  /** ETH that an OP Stack deposit gave its sender. */
+  minted: amount.optional(),
   /** Tokens to or from the wallet, and whom it has let move them. */
   transfers: z.array(movement),
   approvals: z.array(movement.extend({ wholeCollection: z.literal(true).optional() })),
@@ -54,17 +62,38 @@ export type Poisoning = z.infer<typeof poisoning>;
 export type EvmFacts = z.infer<typeof evmFacts>;
 export type Facts = EvmFacts | BitcoinFacts;
 
-/** Tokens of one kind, or of all, that left a wallet (`from`) or reached it (`to`). */
+type Payment = z.infer<typeof payment>;
+
+/** What left a wallet (`from`) or reached it (`to`). What it pays itself does neither. */
+function flowOf(payments: Payment[], side: "from" | "to", wallet: string): bigint {
+  const own = payments.filter((one) => one[side] === wallet && one.from !== one.to);
+  return sum(own.map(({ value }) => BigInt(value)));
+}
+
+/** Every transfer of ETH that took effect: the transaction's own, and those of contracts. */
+export function etherTransfersOf({
+  succeeded,
+  from,
+  to,
+  value,
+  internal = [],
+}: EvmFacts): Payment[] {
+  return succeeded ? [{ from, to, value }, ...internal] : [];
+}
+
+export function etherFlow(facts: EvmFacts, side: "from" | "to", wallet: string): bigint {
+  return flowOf(etherTransfersOf(facts), side, wallet);
+}
+
+/** The flow of one token, or of all. */
 export function tokenFlow(
   facts: EvmFacts,
   side: "from" | "to",
   wallet: string,
   token?: string,
 ): bigint {
-  const own = facts.transfers.filter(
-    (one) => one[side] === wallet && (token ?? one.token) === one.token,
-  );
-  return sum(own.map(({ value }) => BigInt(value)));
+  const real = facts.transfers.filter((one) => !one.forged && (token ?? one.token) === one.token);
+  return flowOf(real, side, wallet);
 }
 
 export function isSignedBy({ from, delegate, safe }: EvmFacts, wallet: string): boolean {
@@ -76,7 +105,8 @@ export function isSignedBy({ from, delegate, safe }: EvmFacts, wallet: string): 
 /** Whether it spends from the wallet. On an EVM chain, someone else's transaction can. */
 export function spends(facts: Facts, wallet: string): boolean {
   if (facts.kind === "bitcoin") return facts.ownInputs > 0;
-  return isSignedBy(facts, wallet) || tokenFlow(facts, "from", wallet) > 0n;
+  const taken = tokenFlow(facts, "from", wallet) + etherFlow(facts, "from", wallet);
+  return isSignedBy(facts, wallet) || taken > 0n;
 }
 
 /** The fee, where the wallet alone paid it. */
@@ -88,14 +118,15 @@ export function feeOf(facts: Facts, wallet: string): bigint | undefined {
 /** What it did to the wallet's balance of the chain's own coin. */
 export function changeOf(facts: Facts, wallet: string): bigint {
   if (facts.kind === "bitcoin") return BigInt(facts.received) - BigInt(facts.spent);
-  const sign = BigInt(facts.to === wallet) - BigInt(facts.from === wallet);
-  return (facts.succeeded ? sign * BigInt(facts.value) : 0n) - (feeOf(facts, wallet) ?? 0n);
+  const minted = facts.from === wallet ? BigInt(facts.minted ?? 0) : 0n;
+  const net = etherFlow(facts, "to", wallet) - etherFlow(facts, "from", wallet);
+  return minted + net - (feeOf(facts, wallet) ?? 0n);
 }
 
 /** The amount of the chain's own coin that it pays to or from the wallet, without the fee. */
 export function amountOf(facts: Facts, wallet: string): bigint {
   if (facts.kind === "evm")
-    return [facts.from, facts.to].includes(wallet as Hex) ? BigInt(facts.value) : 0n;
+    return larger(etherFlow(facts, "from", wallet), etherFlow(facts, "to", wallet));
   const net = changeOf(facts, wallet) + (feeOf(facts, wallet) ?? 0n);
   return net < 0n ? -net : net;
 }

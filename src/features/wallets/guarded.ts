@@ -8,15 +8,19 @@ import type { Db, Tx } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { batches, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { tokenFlow } from "./facts.ts";
+import type { SafeActivity } from "../../lib/evm/safe-logs.ts";
+import { etherFlow, tokenFlow } from "./facts.ts";
+import type { Wallet } from "./wallet.ts";
 import type { TxChange } from "./wallet-tx.ts";
 
 /**
- * What a co-signed transaction may move: amounts by token, or null for a call that may move
+ * What a co-signed transaction may move: amounts by token and of `ETHER`, or null for a call that may move
  * anything. A delegate call still raises an alert, as it can rewrite the Safe's owners and log
  * nothing.
  */
 export type Cover = Record<string, string> | null | "delegated";
+
+export const ETHER = "ether";
 
 const storedCover = z.union([z.record(z.string(), z.string()), z.null(), z.literal("delegated")]);
 
@@ -37,17 +41,52 @@ function isCovered({ wallet, facts }: TxChange, covers: Exclude<Cover, "delegate
   if (facts.kind === "bitcoin") return true;
   if (facts.safe?.byModule || facts.safe?.changes.length) return false;
   // Anyone can wrap a co-signed call in a transaction that also draws on an allowance.
+  if (covers.includes(null)) return true;
+  const sent = etherFlow(facts, "from", wallet.handle);
   return (
-    covers.includes(null) ||
+    sent <= (etherAllowedBy(covers) ?? sent) &&
     [...new Set(facts.transfers.map(({ token }) => token))].every((token) => {
       const allowed = sum(covers.map((cover) => BigInt(cover?.[token] ?? 0)));
-      const away = {
-        ...facts,
-        transfers: facts.transfers.filter(({ to }) => to !== wallet.handle),
-      };
-      return tokenFlow(away, "from", wallet.handle, token) <= allowed;
+      return tokenFlow(facts, "from", wallet.handle, token) <= allowed;
     })
   );
+}
+
+/** Undefined if any amount is allowed. Covers that were stored by earlier versions name none. */
+function etherAllowedBy(covers: Cover[]): bigint | undefined {
+  const amounts = covers.map((cover) => (cover === "delegated" ? undefined : cover?.[ETHER]));
+  return amounts.includes(undefined) ? undefined : sum(amounts.map((one) => BigInt(one ?? 0)));
+}
+
+/** Undefined unless Belfry co-signed every one of these. */
+async function coversOf(db: Db, walletId: number, all: string[]): Promise<Cover[] | undefined> {
+  const digests = [...new Set(all)];
+  const vouchers = await inBatches(digests, (batch) =>
+    db
+      .selectFrom("wallet_vouchers")
+      .select("tokens")
+      .where("wallet_id", "=", walletId)
+      .where("digest", "in", batch)
+      .execute(),
+  );
+  if (vouchers.length < digests.length) return undefined;
+  return vouchers.map(({ tokens }) =>
+    parseColumn(storedCover, tokens ?? "null", "wallet_vouchers.tokens"),
+  );
+}
+
+/** The ETH that a Safe's executions paid, by what Belfry co-signed. Undefined if that does not say. */
+export async function cosignedEther(
+  db: Db,
+  wallet: Pick<Wallet, "id">,
+  { executed, failed }: Pick<SafeActivity, "executed" | "failed">,
+): Promise<bigint | undefined> {
+  const covers = await coversOf(
+    db,
+    wallet.id,
+    executed.filter((digest) => !failed.includes(digest)),
+  );
+  return covers && etherAllowedBy(covers);
 }
 
 /**
@@ -60,19 +99,8 @@ export async function cosignedAmong(
 ): Promise<Map<TxChange, "covered" | "delegated">> {
   const cosigned = new Map<TxChange, "covered" | "delegated">();
   for (const change of all.filter(({ wallet }) => wallet.guarded)) {
-    const digests = [...new Set(digestsOf(change))];
-    const vouchers = await inBatches(digests, (batch) =>
-      db
-        .selectFrom("wallet_vouchers")
-        .select("tokens")
-        .where("wallet_id", "=", change.wallet.id)
-        .where("digest", "in", batch)
-        .execute(),
-    );
-    if (digests.length === 0 || vouchers.length < digests.length) continue;
-    const covers = vouchers.map(
-      ({ tokens }): Cover => parseColumn(storedCover, tokens ?? "null", "wallet_vouchers.tokens"),
-    );
+    const covers = await coversOf(db, change.wallet.id, digestsOf(change));
+    if (!covers?.length) continue;
     const plain = covers.filter((cover) => cover !== "delegated");
     if (plain.length < covers.length) cosigned.set(change, "delegated");
     else if (isCovered(change, plain)) cosigned.set(change, "covered");

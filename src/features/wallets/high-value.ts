@@ -3,7 +3,7 @@ import { messageOf, type News, post } from "../../core/delivery/fan-out.ts";
 import { forget } from "../../core/delivery/messages.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Tx } from "../../core/store/store.ts";
-import { fromUnits, toUnits } from "../../lib/amounts.ts";
+import { fromUnits, larger, toUnits } from "../../lib/amounts.ts";
 import { groupBy, inBatches } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
 import { arrives, confirms, depthOf, inCoins } from "./announcements.ts";
@@ -76,7 +76,10 @@ export async function postHighValues(
   const messages = changes.flatMap((change) => {
     const { wallet, after, facts } = change;
     const { network, hash } = after;
-    const amount = amountOf(facts, wallet.handle);
+    // 0watch goes by a transaction's own value, even if it reverted: its `status` says so.
+    const isParty =
+      facts.kind === "evm" && (facts.from === wallet.handle || facts.to === wallet.handle);
+    const amount = larger(amountOf(facts, wallet.handle), isParty ? BigInt(facts.value) : 0n);
     return (endpoints.get(`${wallet.workspace_id} ${wallet.handle}`) ?? []).flatMap((endpoint) => {
       const threshold = endpoint.threshold as string;
       if (!isDue(change, endpoint.confirmations)) return [];

@@ -6,6 +6,8 @@ import { unfollowedNetworks } from "./census.ts";
 import { pruneDeletedWallets } from "./changes.ts";
 import { coldAlerts } from "./cold.ts";
 import { addCsvRoutes } from "./csv/routes.ts";
+import { withEvmChecks } from "./evm/protection.ts";
+import { addTokenRoutes } from "./evm/token-routes.ts";
 import { addHistoryRoutes } from "./history-routes.ts";
 import type { WalletParts } from "./parts.ts";
 import { FEATURE } from "./parts.ts";
@@ -21,12 +23,14 @@ export { type Holding, holdingsOf, nextUnused } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { walletTallyOf, walletTallyView } from "./census.ts";
 export type { ImportReport } from "./csv/routes.ts";
-export { balanceCall, knownToken, learnTokens, wordOf } from "./evm/tokens.ts";
+export { tokenListOf } from "./evm/token-list.ts";
+export { balanceCall, knownToken, learnAllTokens, learnTokens, wordOf } from "./evm/tokens.ts";
 export type { EvmFacts } from "./facts.ts";
 export { lookUp } from "./fingerprints.ts";
 export {
   type Cover,
   depositsIn,
+  ETHER,
   isFromOutside,
   relabel,
   updateDeposits,
@@ -57,15 +61,16 @@ export function wallets(parts: WalletParts & Context): Feature {
       addWalletAlertRoutes(api, parts);
       addSummaryRoutes(api, parts);
       addCsvRoutes(api, parts);
+      addTokenRoutes(api, parts);
     },
     alerts: [coldAlerts],
-    protection: (scope) => walletProtection(scope, parts),
+    protection: async (scope) => withEvmChecks(await walletProtection(scope, parts), scope, parts),
     pruners: [pruneDeletedWallets],
     onBitcoin: (chain) => new WalletListener({ ...chain, secret: parts.secret }),
     async onEvm(chain) {
       // It brings viem with it, which a tower without an EVM chain never loads.
       const { evmWalletListener } = await import("./evm/listener.ts");
-      return evmWalletListener(chain, chain.protocol, chain.client);
+      return evmWalletListener(chain);
     },
     uses: anyWalletOn,
   };

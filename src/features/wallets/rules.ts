@@ -6,6 +6,7 @@ import { spendDetailsOf } from "./bitcoin/facts.ts";
 import {
   amountOf,
   type EvmFacts,
+  etherFlow,
   type Facts,
   isPartlyKnown,
   isSignedBy,
@@ -44,7 +45,10 @@ function coldSpend({ cold, guarded, handle }: Wallet, facts: Facts): Finding | u
   const spent =
     facts.kind === "bitcoin"
       ? spendDetailsOf(facts)
-      : { valueWei: String(amountOf(facts, handle)), signedByWallet: isSignedBy(facts, handle) };
+      : {
+          valueWei: String(etherFlow(facts, "from", handle)),
+          signedByWallet: isSignedBy(facts, handle),
+        };
   const details = {
     ...spent,
     ...(guarded === 1 && { guarded: true }),

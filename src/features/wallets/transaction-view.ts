@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { SECOND } from "../../lib/clock.ts";
 import { bitcoinFields, viewBitcoinFields } from "./bitcoin/transaction-view.ts";
-import { feeOf, spends } from "./facts.ts";
+import { etherFlow, feeOf, spends } from "./facts.ts";
 import type { Wallet } from "./wallet.ts";
 import { factsOf, type WalletTx } from "./wallet-tx.ts";
 
@@ -26,6 +26,11 @@ const evmView = z.object({
   status: z.int().describe("1 is success, and 0 reverted"),
   chainId: z.int(),
   feeWei: z.string().nullable().describe("Null unless the wallet paid it"),
+  sentWei: z.string().describe("The ETH that left the wallet for others, without the fee"),
+  receivedWei: z.string().describe("The ETH that others paid it"),
+  internalTransfers: z
+    .array(z.object({ from: z.string(), to: z.string(), value: z.string() }))
+    .describe("ETH that contracts moved to or from the wallet, where the chain shows it"),
   tokenTransfers: z.array(
     z.object({
       tokenAddress: z.string(),
@@ -34,6 +39,7 @@ const evmView = z.object({
       from: z.string(),
       to: z.string(),
       value: z.string(),
+      forged: z.literal(true).optional().describe("It was logged, but the balance did not fall"),
     }),
   ),
 });
@@ -77,6 +83,9 @@ export function viewTransaction(
     status: succeeded ? 1 : 0,
     chainId,
     feeWei: fee,
+    sentWei: String(etherFlow(facts, "from", handle)),
+    receivedWei: String(etherFlow(facts, "to", handle)),
+    internalTransfers: facts.internal ?? [],
     tokenTransfers: transfers.map(({ token, ...moved }) => ({ tokenAddress: token, ...moved })),
   };
 }

@@ -4,6 +4,7 @@ import { time } from "../../core/http/fields.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
+import { detectionOn, detectionView } from "./evm/method.ts";
 import type { WalletParts } from "./parts.ts";
 import { isEvm, keysOf, thresholdsOf, type Wallet } from "./wallet.ts";
 
@@ -43,6 +44,7 @@ export const walletView = z.object({
     failedTx: z.boolean(),
   }),
   history: historyView,
+  detection: z.array(detectionView).describe("For an EVM wallet: how each chain is watched"),
   createdAt: time,
 });
 
@@ -104,6 +106,7 @@ export async function viewWallets(parts: WalletParts, wallets: Wallet[]): Promis
   if (!wallets[0]) return [];
   const holder = await holderOf(store.db, wallets[0].workspace_id);
   const historyOf = await historiesOf(store.db, wallets);
+  const detectionOf = await detectionOn(store.db, parts.evmClients);
   return wallets.map((wallet) => ({
     address: shownAddress(wallet, secret),
     label: wallet.label,
@@ -117,6 +120,7 @@ export async function viewWallets(parts: WalletParts, wallets: Wallet[]): Promis
     gapLimit: wallet.gap_limit,
     thresholds: thresholdsOf(wallet),
     history: historyOf(wallet),
+    detection: isEvm(wallet) ? detectionOf(wallet.cold === 1) : [],
     createdAt: wallet.created_at,
   }));
 }

@@ -5,8 +5,8 @@ import type { Hex } from "./addresses.ts";
 const hex = (pattern: RegExp) =>
   z.string().regex(pattern).toLowerCase() as z.ZodType as z.ZodType<Hex>;
 
-const address = hex(/^0x[0-9a-f]{40}$/i);
-const word = hex(/^0x[0-9a-f]{64}$/i);
+export const address = hex(/^0x[0-9a-f]{40}$/i);
+export const word = hex(/^0x[0-9a-f]{64}$/i);
 export const data = hex(/^0x[0-9a-f]*$/i);
 export const quantity = z
   .string()
@@ -37,6 +37,8 @@ export const transactionSchema = z.object({
   to: address.nullish(),
   value: quantity,
   input: data,
+  /** ETH that an OP Stack deposit gives its sender, whether or not its call succeeds. */
+  mint: quantity.nullish(),
   // An authorization in a node's own format must not make the whole block unreadable.
   authorizationList: z.array(authorizationSchema.nullable().catch(null)).nullish(),
 });
@@ -55,6 +57,8 @@ export const receiptSchema = z.object({
   gasUsed: count,
   effectiveGasPrice: quantity.nullish(),
   l1Fee: quantity.nullish(),
+  blobGasUsed: quantity.nullish(),
+  blobGasPrice: quantity.nullish(),
   contractAddress: address.nullish(),
   logsBloom: z.string().nullish(),
   logs: z.array(logSchema),
@@ -65,6 +69,12 @@ export type Head = z.infer<typeof headSchema>;
 export type RawBlock = z.infer<typeof blockSchema>;
 export type Receipt = z.infer<typeof receiptSchema>;
 export type Log = z.infer<typeof logSchema>;
+
+export interface EtherTransfer {
+  from: Hex;
+  to: Hex;
+  value: bigint;
+}
 
 /** A mined transaction, with its receipt. */
 export interface EvmTx {
@@ -78,12 +88,16 @@ export interface EvmTx {
   succeeded: boolean;
   gasUsed: number;
   fee: bigint;
+  minted: bigint;
   logs: Log[];
   authorizations: Authorization[];
+  /** The ETH that contracts moved in it. Absent if it was not traced. */
+  internal?: EtherTransfer[] | undefined;
 }
 
 export interface EvmBlock extends Head {
   transactions: EvmTx[];
+  traced?: true;
 }
 
 /** Throws unless the block and receipts are complete and match. A lagging node returns short lists. */
@@ -92,12 +106,13 @@ export function joinReceipts(block: RawBlock, receipts: Receipt[]): EvmBlock {
   if (block.transactions.length === 0 && block.gasUsed > 0n) throw lacking("its transactions");
   const byHash = new Map(receipts.map((receipt) => [receipt.transactionHash, receipt]));
   const transactions = block.transactions.map(
-    ({ hash, from, to = null, value, input, authorizationList }): EvmTx => {
+    ({ hash, from, to = null, value, input, mint, authorizationList }): EvmTx => {
       const receipt = byHash.get(hash);
       if (receipt?.blockHash !== block.hash) throw lacking("receipts");
       const { logs, gasUsed, effectiveGasPrice, l1Fee, logsBloom } = receipt;
       if (logs.length === 0 && /[1-9a-f]/i.test(logsBloom ?? "")) throw lacking("logs");
-      const fee = BigInt(gasUsed) * (effectiveGasPrice ?? 0n) + (l1Fee ?? 0n);
+      const blobFee = (receipt.blobGasUsed ?? 0n) * (receipt.blobGasPrice ?? 0n);
+      const fee = BigInt(gasUsed) * (effectiveGasPrice ?? 0n) + (l1Fee ?? 0n) + blobFee;
       const created = to === null ? (receipt.contractAddress ?? null) : null;
       const authorizations = authorizationList?.filter((one) => one !== null) ?? [];
       const succeeded = receipt.status === 1n;
@@ -111,6 +126,7 @@ export function joinReceipts(block: RawBlock, receipts: Receipt[]): EvmBlock {
         succeeded,
         gasUsed,
         fee,
+        minted: mint ?? 0n,
         logs,
         authorizations,
       };

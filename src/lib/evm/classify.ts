@@ -1,5 +1,5 @@
 import type { Hex } from "./addresses.ts";
-import type { EvmTx } from "./blocks.ts";
+import type { EtherTransfer, EvmTx } from "./blocks.ts";
 import { callReader } from "./calls.ts";
 import { actsAsNft, type TokenEvent, transfersIn } from "./logs.ts";
 import { swapIn } from "./swaps.ts";
@@ -53,12 +53,17 @@ export function classifyCall(transaction: EvmTx): Classified {
   return { txType: "uniswap_swap", decodedData: { router: to, ...fields } };
 }
 
-/** Classifies someone else's transaction by the token events that involve `wallet`. */
+/** Classifies someone else's transaction by the token events and internal transfers that involve `wallet`. */
 export function classifyEffect(
   wallet: Hex,
   transfers: TokenEvent[],
   approvals: TokenEvent[],
+  internal: EtherTransfer[],
 ): Classified | undefined {
   const transfer = transfers.find(({ from }) => from === wallet) ?? transfers[0];
-  return transfer ? asTransfer(transfer) : approvals[0] && asApproval(approvals[0]);
+  if (transfer) return asTransfer(transfer);
+  const paid = internal.find(({ from }) => from === wallet) ?? internal[0];
+  if (paid)
+    return { txType: "eth_transfer", decodedData: { to: paid.to, value: String(paid.value) } };
+  return approvals[0] && asApproval(approvals[0]);
 }

@@ -215,7 +215,9 @@ testWithAnvil("the doctor names an EVM source's chain, and what it lacks", async
   const sound = await runToEnd(["doctor", ...base, "--source", `base=evm:${provider.url}`]);
   expect([sound.code, sound.stdout]).toEqual([
     0,
-    expect.stringMatching(/chain id is 8453.*lacks eth_getBlockReceipts/s),
+    expect.stringMatching(
+      /chain id is 8453.*lacks eth_getBlockReceipts.*gives traces.*a day takes up to [\d,]+ calls/s,
+    ),
   ]);
   const wrong = await runToEnd(["doctor", ...base, "--source", `ethereum=evm:${anvil.url}`]);
   expect([wrong.code, wrong.stdout]).toEqual([

@@ -70,6 +70,7 @@ testWithAnvil(
 
     const [eth, tst] = (await owner.get(`wallets/${ALICE}/balances`)).balances;
     expect(tst).toMatchObject({ tokenAddress, symbol: "TST", decimals: 18, confirmed: "599" });
+    expect(eth.history.shift().confirmed).toBe(String(1000n * ETH));
     for (const [n, { confirmed }] of eth.history.entries()) {
       const block = `0x${seen[n].blockNumber.toString(16)}`;
       expect(BigInt(confirmed)).toBe(BigInt(await anvil.rpc("eth_getBalance", ALICE, block)));

@@ -40,16 +40,22 @@ function Token({
 
 function amountsOf(wallet: string, one: TransactionView): JSX.Element {
   if (!("valueWei" in one)) return <BitcoinAmount payment={one} />;
-  const { valueWei, fromAddress, toAddress, status, tokenTransfers } = one;
-  const moved = valueWei !== "0" && status === 1 && [fromAddress, toAddress].includes(wallet);
+  const { valueWei, sentWei, receivedWei, fromAddress, toAddress, status, tokenTransfers } = one;
+  const isToItself = valueWei !== "0" && status === 1 && fromAddress === toAddress;
   return (
     <>
-      {moved && `${fromAddress === wallet ? "−" : "+"}${decimal(valueWei, 18)} ETH`}
+      {sentWei !== "0" && <span class="line">−{decimal(sentWei, 18)} ETH</span>}
+      {receivedWei !== "0" && <span class="line">+{decimal(receivedWei, 18)} ETH</span>}
+      {isToItself && <span class="line muted">To itself</span>}
       {tokenTransfers
         .slice(0, 5)
-        .map(({ tokenAddress, tokenSymbol, tokenDecimals = 0, from, to, value }) => (
+        .map(({ tokenAddress, tokenSymbol, tokenDecimals = 0, from, to, value, forged }) => (
           <span key={tokenAddress + from + to + value} class="line">
-            {`${from === wallet ? "−" : "+"}${decimal(value, tokenDecimals)} `}
+            {forged
+              ? "Nothing left it. A forged transfer of "
+              : from === to
+                ? "To itself: "
+                : `${from === wallet ? "−" : "+"}${decimal(value, tokenDecimals)} `}
             <Token symbol={tokenSymbol} address={tokenAddress} />
           </span>
         ))}
@@ -67,10 +73,18 @@ function stateOf(one: TransactionView): JSX.Element {
   );
 }
 
-function Balances({ wallet: { id, kind } }: { wallet: WalletView }): JSX.Element {
+function Balances({ wallet: { id, kind }, me }: { wallet: WalletView; me: Me }): JSX.Element {
   const list = useList<BalanceView>(`wallets/${id}/balances`, "balances");
   const amount = (which: "confirmed" | "pending" | "spendable") => (one: BalanceView) =>
     decimal(one[which], one.decimals ?? 0);
+  const add = async ({ tokenAddress }: Values): Promise<undefined> =>
+    void (await call("POST", `wallets/${id}/tokens`, { tokenAddress: tokenAddress?.trim() }));
+  const removal = ({ tokenAddress, added }: BalanceView): JSX.Element | false =>
+    added === true && (
+      <Action act={async () => void (await call("DELETE", `wallets/${id}/tokens/${tokenAddress}`))}>
+        Remove
+      </Action>
+    );
   return (
     <Card title="Balance">
       <Table
@@ -84,9 +98,23 @@ function Balances({ wallet: { id, kind } }: { wallet: WalletView }): JSX.Element
           Confirmed: amount("confirmed"),
           ...(kind === "bitcoin" && { Pending: amount("pending"), Spendable: amount("spendable") }),
         }}
+        {...(me.role === "admin" && list.data?.some(({ added }) => added) && { actions: removal })}
       />
+      {list.data?.some(({ hasMoreTokens }) => hasMoreTokens) && (
+        <p class="muted">It was sent more kinds of token than are listed. Add any that you miss.</p>
+      )}
       {list.data?.map(
         (one) => !one.tokenAddress && <BalancePlot key={one.network} balance={one} />,
+      )}
+      {kind === "evm" && me.role !== "viewer" && (
+        <Form submit="Add the token" send={add}>
+          <Field
+            label="Token's address"
+            name="tokenAddress"
+            required
+            hint="For a token that it held before the watch began. Well-known ones are found without this."
+          />
+        </Form>
       )}
     </Card>
   );
@@ -166,8 +194,16 @@ export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
           {wallet.cold && "It is guarded as cold. "}
           {wallet.history.note}
         </p>
+        {wallet.detection.map(({ network, note, problem }) => (
+          <div key={network}>
+            <p class="muted">
+              <strong>On {network}:</strong> {note}
+            </p>
+            {problem && <Problem text={`Its balance cannot be compared now (${problem}).`} />}
+          </div>
+        ))}
       </Card>
-      <Balances wallet={wallet} />
+      <Balances wallet={wallet} me={me} />
       <Card title="Alerts">
         <WalletAlerts me={me} path={`wallets/${id}/alerts`} />
       </Card>
@@ -183,7 +219,7 @@ export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
                 <code class="line">{hash}</code>
               </>
             ),
-            Amount: (one) => amountsOf(id, one),
+            Amount: (one) => amountsOf(wallet.id, one),
             State: stateOf,
             Time: ({ timestamp }) => <When at={timestamp * 1000} />,
           }}

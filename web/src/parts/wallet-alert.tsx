@@ -40,7 +40,7 @@ export function OpenWalletAlerts({ me }: { me: Me }): JSX.Element {
           </header>
           <p>{alert.advice}</p>
           <dl>
-            <dt>Transaction</dt>
+            <dt>{alert.details.toBlock === undefined ? "Transaction" : "Block"}</dt>
             <dd>
               <code>{alert.txHash}</code> on{" "}
               <a href={`#wallets/${alert.walletId}`}>{alert.network}</a>

@@ -27,6 +27,10 @@ export class EvmProtocol implements Protocol<EvmSource, EvmTx> {
   readonly staleBlocks = 30;
   /** Undefined until a source has been identified. */
   chainId: number | undefined;
+  /** Whether the block that was read last came with its traces. */
+  traced: boolean | undefined;
+  /** Set in light mode, where no block is read and the cursor jumps to the tip at this interval. */
+  sampleEvery: Millis | undefined;
   readonly #name: string;
   readonly #store: Store | undefined;
 
@@ -61,6 +65,7 @@ export class EvmProtocol implements Protocol<EvmSource, EvmTx> {
     const block = await source.block(hash, urgency);
     if (!block) return undefined;
     if (block.hash !== hash) throw new Error(`it sent another block for ${hash}`);
+    this.traced = block.traced === true;
     const { timestamp, transactions } = block;
     return { header: headerOf(block), minedAt: timestamp * SECOND, transactions };
   }

@@ -46,6 +46,23 @@ export class Declined extends Error {
   }
 }
 
+const NO_METHOD = -32601;
+const UNSUPPORTED =
+  /not (supported|available|allowed|whitelisted|implemented)|does not exist|unsupported|unknown method|method not found/i;
+
+/** A node that has pruned an old state uses much the same words, and has the method all the same. */
+const PRUNED = /\b(state|trie|histor)/i;
+
+/** Whether an answer says that the node lacks the method. */
+export function isUnsupported(answer: unknown): boolean {
+  if (!(answer instanceof Declined)) return false;
+  return (
+    answer.code === NO_METHOD || (UNSUPPORTED.test(answer.message) && !PRUNED.test(answer.message))
+  );
+}
+
+export const numbered = (height: number): string => `0x${height.toString(16)}`;
+
 /** Ethereum's JSON-RPC, in batches as large as this provider turns out to take. */
 export class EvmRpc {
   readonly #parts: ServerParts;

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import type { Millis } from "../../../lib/clock.ts";
+import { DAY, type Millis, SECOND } from "../../../lib/clock.ts";
 import {
   blockSchema,
   count,
@@ -13,7 +13,10 @@ import {
 } from "../../../lib/evm/blocks.ts";
 import type { Finding } from "../../../lib/finding.ts";
 import type { Urgency } from "../../net/scheduler.ts";
-import { Declined, EvmRpc, expectAnswer } from "./evm-rpc.ts";
+import type { EvmOptions } from "./evm-options.ts";
+import { blockTimeBetween, callsPerDay, EvmPace } from "./evm-pace.ts";
+import { Declined, EvmRpc, expectAnswer, isUnsupported, numbered } from "./evm-rpc.ts";
+import { EvmTracer } from "./evm-tracer.ts";
 import type { ServerParts } from "./kind.ts";
 import type { RpcCall } from "./node-rpc.ts";
 import type { BlockSource, Tip } from "./source.ts";
@@ -21,18 +24,22 @@ import type { BlockSource, Tip } from "./source.ts";
 /** Blocks that a catch-up asks for at once, at most. */
 const READ_AHEAD = 16;
 
-const NO_METHOD = -32601;
-const UNSUPPORTED =
-  /not (supported|available|allowed|whitelisted|implemented)|does not exist|unsupported|unknown method|method not found/i;
+/** The doctor measures the block time over so many blocks. */
+const PACE_SPAN = 100;
 
 const receiptsSchema = z.array(receiptSchema);
-const numbered = (height: number): string => `0x${height.toString(16)}`;
+const figure = (number: number): string =>
+  number.toLocaleString("en", { maximumFractionDigits: 2 });
 
 /** An EVM node or provider, polled over HTTP. Its scan asks for whole blocks, and names no wallet. */
 export class EvmSource implements BlockSource {
   readonly name: string;
   readonly rpc: EvmRpc;
+  /** Set in light mode. */
+  readonly sampleEvery: Millis | undefined;
   readonly #parts: ServerParts;
+  readonly #tracer: EvmTracer | undefined;
+  readonly #pace = new EvmPace();
   #hasBlockReceipts = true;
   #tipHeight = 0;
   /** Fetched early for a catch-up, by height. Each is handed out once. */
@@ -40,14 +47,16 @@ export class EvmSource implements BlockSource {
   #handed: EvmBlock | undefined;
   #stride = READ_AHEAD;
 
-  constructor(parts: ServerParts) {
+  constructor(parts: ServerParts, { traces, sampleEvery }: EvmOptions = { traces: true }) {
+    this.sampleEvery = sampleEvery;
+    this.#tracer = traces ? new EvmTracer(parts) : undefined;
     this.name = parts.name;
     this.#parts = parts;
     this.rpc = new EvmRpc(parts);
   }
 
   get tipPeriod(): Millis {
-    return this.#parts.gate.pollPeriod;
+    return Math.max(this.sampleEvery ?? this.#pace.period, this.#parts.gate.pollPeriod);
   }
 
   get pausedFor(): Millis {
@@ -62,6 +71,7 @@ export class EvmSource implements BlockSource {
     const head = await this.#head("block", "eth_getBlockByNumber", "latest");
     if (!head) throw new Error("it has no latest block");
     this.#tipHeight = head.number;
+    this.#pace.saw(head);
     return { hash: head.hash, height: head.number };
   }
 
@@ -87,15 +97,43 @@ export class EvmSource implements BlockSource {
       this.rpc.call(schema, urgency, "eth_getBlockByHash", hash, true),
       this.#receiptsByBlock([{ hash }], urgency),
     ]);
-    return raw ? joinReceipts(raw, receipts ?? (await this.#oneByOne([raw], urgency))) : undefined;
+    if (!raw) return undefined;
+    const block = joinReceipts(raw, receipts ?? (await this.#oneByOne([raw], urgency)));
+    await this.#tracer?.trace([block], urgency);
+    return block;
   }
 
   async checkUp(): Promise<Finding[]> {
-    const findings: Finding[] = [{ level: "ok", text: `Its chain id is ${await this.chainId()}.` }];
-    if (this.#hasBlockReceipts) return findings;
-    const text =
-      "It lacks eth_getBlockReceipts, so each transaction costs a call. Use a node that has it, if you can.";
-    return [...findings, { level: "warning", text }];
+    const ok = (text: string): Finding => ({ level: "ok", text });
+    const findings = [ok(`Its chain id is ${await this.chainId()}.`)];
+    if (this.sampleEvery) {
+      const rounds = Math.round(DAY / this.sampleEvery);
+      const text = `In light mode only cold wallets' balances are watched. A day takes ${figure(2 * rounds)} calls, as many again for each cold wallet, and ${figure(rounds)} for each of its tokens.`;
+      return [...findings, { level: "warning", text }];
+    }
+    const tip = await this.tip();
+    const latest = await this.block(tip.hash, "block");
+    if (!this.#hasBlockReceipts) {
+      const text =
+        "It lacks eth_getBlockReceipts, so each transaction costs a call. Use a node that has it, if you can.";
+      findings.push({ level: "warning", text });
+    }
+    if (!latest) return findings;
+    const traced = latest.traced === true;
+    findings.push(
+      ok(
+        traced
+          ? "It gives traces, so ETH that contracts move is seen."
+          : "It gives no traces, so cold wallets' balances are compared instead.",
+      ),
+    );
+    const from = numbered(Math.max(tip.height - PACE_SPAN, 1));
+    const earlier = await this.#head("block", "eth_getBlockByNumber", from);
+    if (!earlier || earlier.number >= latest.number) return findings;
+    const blockTime = blockTimeBetween(earlier, latest);
+    const more = traced ? "" : ", and one more a block for each cold wallet";
+    const cost = `At a block every ${figure(blockTime / SECOND)} s, a day takes up to ${figure(callsPerDay(blockTime, traced))} calls${more}. For a free tier, add ?mode=light to the URL.`;
+    return [...findings, ok(cost)];
   }
 
   async #head(urgency: Urgency, method: string, which: string): Promise<Head | undefined> {
@@ -123,7 +161,9 @@ export class EvmSource implements BlockSource {
     const busy = blocks.filter(({ transactions }) => transactions.length > 0);
     const receipts =
       (await this.#receiptsByBlock(busy, urgency)) ?? (await this.#oneByOne(busy, urgency));
-    return blocks.map((block) => joinReceipts(block, receipts));
+    const whole = blocks.map((block) => joinReceipts(block, receipts));
+    await this.#tracer?.trace(whole, urgency);
+    return whole;
   }
 
   /** Undefined where that does not work. Null is no empty list: the node has yet to get there. */
@@ -137,7 +177,7 @@ export class EvmSource implements BlockSource {
     const results = await this.rpc.attemptAll(calls, urgency);
     const refusal = results.find((result) => result instanceof Declined);
     if (!refusal) return results.flatMap((one) => expectAnswer(receiptsSchema, method, one ?? []));
-    this.#hasBlockReceipts = refusal.code !== NO_METHOD && !UNSUPPORTED.test(refusal.message);
+    this.#hasBlockReceipts = !isUnsupported(refusal);
     return undefined;
   }
 

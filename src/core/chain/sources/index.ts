@@ -53,7 +53,7 @@ export class SourceMaker {
   }
 
   makeEvm(chain: string, runtime: Runtime): EvmSource[] {
-    return this.#partsOf(chain, runtime).map(([, parts]) => new EvmSource(parts));
+    return this.#partsOf(chain, runtime).map(([{ evm }, parts]) => new EvmSource(parts, evm));
   }
 
   #partsOf(network: string, runtime: Runtime) {

@@ -2,6 +2,7 @@ import { isNetworkName, NETWORK_NAMES } from "../../../lib/bitcoin/networks.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import { electrum } from "./electrum/index.ts";
 import { esplora } from "./esplora.ts";
+import { type EvmOptions, takeEvmOptions } from "./evm-options.ts";
 import { parseApiAddress, type ServerAddress, type SourceKind } from "./kind.ts";
 import { mempool } from "./mempool.ts";
 import { node } from "./node.ts";
@@ -22,6 +23,7 @@ export interface SourceSpec extends ServerAddress {
   kind: string;
   /** Absent for `evm`. */
   open?: ReturnType<SourceKind>["open"];
+  evm?: EvmOptions;
   /** Set when nobody named it. Its network is then followed only while something is watched there. */
   isDefault?: boolean;
 }
@@ -45,7 +47,8 @@ export function parseSourceSpec(text: string): SourceSpec {
   }
   if (kind === "evm") {
     checkChainName(network);
-    return { network, kind, ...parseApiAddress(address, { isNode: true }) };
+    const server = parseApiAddress(address, { isNode: true });
+    return { network, kind, ...server, evm: takeEvmOptions(server.url) };
   }
   if (!isNetworkName(network)) {
     throw new SetupError(

@@ -5,6 +5,7 @@ import type { Hex } from "../../../lib/evm/addresses.ts";
 import type { Db } from "../../store/store.ts";
 import type { EvmClient } from "../evm-client.ts";
 import { type Mined, receiptOf } from "../evm-sending.ts";
+import { BlockTree } from "../follow/blocks.ts";
 import type { BlockId } from "../sources/source.ts";
 import { type Confirmed, hasMissedBlocks, type Replaced, type Unknown } from "./status.ts";
 
@@ -60,4 +61,27 @@ export async function statusInBlocks<Found extends Confirmed>(
   return missed
     ? { state: "unknown", because: "gap" }
     : { state: "replaced", by: null, block: tip };
+}
+
+/** The best chain above a height, the oldest first. */
+export function blocksAfter(db: Db, network: string, height: number): Promise<BlockId[]> {
+  return new BlockTree(db, network).bestChainFrom(height + 1);
+}
+
+/** The highest scanned block below a height, or by a time. In light mode, heights are skipped. */
+export async function lastHeightBefore(
+  db: Db,
+  network: string,
+  bound: { height: number } | { time: Millis },
+): Promise<number | undefined> {
+  const query = db
+    .selectFrom("blocks")
+    .select("height")
+    .where("network", "=", network)
+    .where("scanned", "=", 1);
+  const earlier =
+    "height" in bound
+      ? query.where("height", "<", bound.height)
+      : query.where("added_at", "<=", bound.time);
+  return (await earlier.orderBy("height", "desc").limit(1).executeTakeFirst())?.height;
 }

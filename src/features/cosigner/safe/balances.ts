@@ -15,8 +15,10 @@ import {
   type EvmFacts,
   factsOf,
   knownToken,
-  learnTokens,
+  learnAllTokens,
+  tokenListOf,
   walletTransactions,
+  watchedWallets,
   wordOf,
 } from "../../wallets/index.ts";
 import type { Balance } from "../chain-signer.ts";
@@ -29,28 +31,19 @@ import { effectsOf, openSpendsOf, type Spend } from "../spends.ts";
 import { codeHashAt, nonceOf } from "./inspection.ts";
 import { etherAsset, type SafeTx, safeTxSchema } from "./transaction.ts";
 
-/** Tokens that are always listed, by chain id. */
-const WELL_KNOWN: Record<number, string[]> = {
-  8453: ["0x833589fcd6edb6e08f4c7c32d4f71b54bda02913"],
-};
-/** Anyone can send a wallet new kinds of token, so only so many are taken from its history. */
-const MAX_SEEN_TOKENS = 25;
-const RECENT_TRANSACTIONS = 500;
-
 export const messageOf = ({ body }: Pick<Spend, "body">): SafeTx =>
   parseColumn(safeTxSchema, body, "spends.body");
 
 export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<Asset[]> {
   const unique = [...new Set(tokens)];
-  for (let from = 0; from < unique.length; from += MAX_SEEN_TOKENS)
-    await learnTokens(evmClient, unique.slice(from, from + MAX_SEEN_TOKENS));
+  await learnAllTokens(evmClient, unique);
   return unique.map((token) => {
     const { symbol = null, decimals = null } = knownToken(evmClient, token) ?? {};
     return { id: `${evmClient.name}:${token}`, symbol, decimals };
   });
 }
 
-/** ETH, the tokens named by rules or in `more`, and those in recent transfers. */
+/** ETH, the tokens named by rules or in `more`, and those of the workspace's Safes. */
 export async function assetsOf(
   { store: { db }, secret }: CosignerParts,
   evmClient: EvmClient,
@@ -65,18 +58,15 @@ export async function assetsOf(
     .selectFrom("guarded_wallets")
     .select("wallet_id")
     .where((eb) => eb.and({ workspace_id: workspaceId, network }));
-  const rows = await walletTransactions(db)
-    .where("wallet_id", "in", wallets)
-    .orderBy("at", "desc")
-    .limit(RECENT_TRANSACTIONS)
-    .execute();
-  const seen = rows
-    .filter((row) => row.network === network)
-    .flatMap((row) => (factsOf(row) as EvmFacts).transfers.map(({ token }) => token));
-  const named = [...(WELL_KNOWN[await evmClient.chainId()] ?? []), ...inRules, ...more];
+  const safes = await watchedWallets(db).selectAll().where("id", "in", wallets).execute();
+  const { chosen, wellKnown, used, seen } = await tokenListOf(db, evmClient, safes);
   const tokens = await tokensOn(evmClient, [
-    ...named,
-    ...[...new Set(seen)].slice(0, MAX_SEEN_TOKENS),
+    ...wellKnown,
+    ...inRules,
+    ...more,
+    ...chosen,
+    ...used,
+    ...seen,
   ]);
   return [etherAsset(network), ...tokens.filter(({ decimals }) => decimals !== null)];
 }

@@ -8,7 +8,7 @@ import { groupBy } from "../../../lib/batches.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { dropQueuedJob, ensureJob, stationOn } from "../../gas/index.ts";
-import { outcomeOfSafeSpend } from "../../wallets/index.ts";
+import { ETHER, outcomeOfSafeSpend } from "../../wallets/index.ts";
 import type {
   Balance,
   ChainSigner,
@@ -167,11 +167,10 @@ export class SafeSigner implements ChainSigner {
     };
     const signed = executionOf(messageOf(spend), [signatureOf(spend), ours]);
     const { payments, oddities } = effectsOf(spend);
-    const sent = payments.filter(({ asset, allowance }) => tokenOf(asset) && !allowance);
-    const tokens =
-      oddities.length > 0
-        ? null
-        : Object.fromEntries(sent.map(({ asset, amount }) => [tokenOf(asset), amount]));
+    const sent = payments
+      .filter(({ allowance }) => !allowance)
+      .map(({ asset, amount }) => [tokenOf(asset) ?? ETHER, amount]);
+    const tokens = oddities.length > 0 ? null : { [ETHER]: "0", ...Object.fromEntries(sent) };
     return {
       signed,
       hash: null,

@@ -41,7 +41,7 @@ export function cellOf(value: Line["label"]): string {
 
 const rowOf = (cells: Line["label"][]): string => `${cells.map(cellOf).join(",")}\r\n`;
 
-/** A line for the chain's own coin, which bears the fee, and one for each token that moved. */
+/** A line for the chain's own coin, which bears the fee, and one for each other transfer. */
 function linesOf(wallet: Wallet, view: TransactionView): Line[] {
   const { handle, label } = wallet;
   const { symbol: asset, decimals } = coinOf(wallet);
@@ -60,28 +60,32 @@ function linesOf(wallet: Wallet, view: TransactionView): Line[] {
     fee: fee && fromUnits(BigInt(fee), decimals),
   });
   if (!("valueWei" in view)) return [own(view.valueSats, view.feeSats)];
-  const tokens = view.tokenTransfers.map(
-    ({ tokenAddress, tokenSymbol, tokenDecimals, from, to, value }): Line => ({
-      ...common,
-      direction: from === handle ? "sent" : "received",
-      asset: tokenSymbol,
-      token_address: tokenAddress,
-      amount: tokenDecimals === undefined ? null : fromUnits(BigInt(value), tokenDecimals),
-      base_units: value,
-      from,
-      to,
-    }),
-  );
-  const party = [view.fromAddress, view.toAddress].includes(handle);
-  if (!party && tokens.length > 0) return tokens;
-  return [
-    {
-      ...own(party ? view.valueWei : "0", view.feeWei),
-      from: view.fromAddress,
-      direction: view.fromAddress === handle ? "sent" : "received",
-    },
-    ...tokens,
-  ];
+  const sides = ({ from, to }: { from: string; to: string }): Line => ({
+    direction: from === to ? "self" : from === handle ? "sent" : "received",
+    from,
+    to,
+  });
+  const internal = view.internalTransfers
+    .filter(({ from, to }) => from !== to)
+    .map((one): Line => ({ ...own(one.value, null), ...sides(one) }));
+  const tokens = view.tokenTransfers
+    .filter(({ forged }) => !forged)
+    .map(({ tokenAddress, tokenSymbol, tokenDecimals, from, to, value }): Line => {
+      const moved = from === to ? "0" : value;
+      return {
+        ...common,
+        ...sides({ from, to }),
+        asset: tokenSymbol,
+        token_address: tokenAddress,
+        amount: tokenDecimals === undefined ? null : fromUnits(BigInt(moved), tokenDecimals),
+        base_units: moved,
+      };
+    });
+  const { fromAddress: from, toAddress: to } = view;
+  const [party, others] = [from === handle || to === handle, [...internal, ...tokens]];
+  if (!party && others.length > 0) return others;
+  const moved = party && from !== to && view.status === 1 ? view.valueWei : "0";
+  return [{ ...own(moved, view.feeWei), ...sides({ from, to }) }, ...others];
 }
 
 /**

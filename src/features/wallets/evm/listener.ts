@@ -1,20 +1,31 @@
-import type { EvmClient } from "../../../core/chain/evm-client.ts";
-import type { EvmProtocol } from "../../../core/chain/follow/evm-protocol.ts";
 import type { ChainListener, EvmBatch } from "../../../core/chain/listeners.ts";
-import type { Context } from "../../../core/store/store.ts";
+import type { EvmChain } from "../../../core/feature.ts";
 import { groupBy, inBatches } from "../../../lib/batches.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
-import type { EvmTx } from "../../../lib/evm/blocks.ts";
+import type { EtherTransfer, EvmTx } from "../../../lib/evm/blocks.ts";
 import { type Classified, classifyCall, classifyEffect } from "../../../lib/evm/classify.ts";
 import { delegationsIn } from "../../../lib/evm/delegations.ts";
-import { approvalsIn, operatorsIn, type TokenEvent, transfersIn } from "../../../lib/evm/logs.ts";
+import {
+  approvalsIn,
+  internalTransfersOf,
+  operatorsIn,
+  type TokenEvent,
+  transfersIn,
+} from "../../../lib/evm/logs.ts";
 import { type SafeActivity, safeActivityIn } from "../../../lib/evm/safe-logs.ts";
 import { type EvmFacts, isSignedBy, type Movement } from "../facts.ts";
 import { followMove, Ledger } from "../ledger.ts";
+import { factsOf } from "../wallet-tx.ts";
+import { BalanceWatch } from "./balance-watch.ts";
+import { moveCheckpoints } from "./checkpoints.ts";
+import { markForgeries } from "./forgeries.ts";
 import { markPoisonings, rememberPeers, type Touch } from "./peers.ts";
+import { rewindPlots } from "./plot.ts";
+import { rememberTokens, tokensIn } from "./token-list.ts";
 
 /** One party's share of a transaction's events. */
 interface Share {
+  internal: EtherTransfer[];
   transfers: TokenEvent[];
   approvals: TokenEvent[];
   operators: TokenEvent[];
@@ -38,15 +49,25 @@ const stored = ({ token, from, to, value }: TokenEvent): Movement => ({
 });
 
 async function divide(transaction: EvmTx, chainId: number): Promise<Divided> {
-  const { hash, from, value, succeeded, gasUsed, fee, logs, authorizations } = transaction;
+  const { hash, from, value, succeeded, gasUsed, fee, minted, logs, authorizations } = transaction;
   const to = transaction.to ?? transaction.created;
   const shares = new Map<Hex, Share>();
   function shareOf(party: Hex): Share {
-    const share = shares.get(party) ?? { transfers: [], approvals: [], operators: [] };
+    const share = shares.get(party) ?? {
+      internal: [],
+      transfers: [],
+      approvals: [],
+      operators: [],
+    };
     shares.set(party, share);
     return share;
   }
   for (const party of [from, to ?? from]) shareOf(party);
+  const moved = internalTransfersOf(transaction);
+  for (const transfer of moved ?? []) {
+    for (const party of new Set([transfer.from, transfer.to]))
+      shareOf(party).internal.push(transfer);
+  }
   for (const event of transfersIn(logs)) {
     for (const party of new Set([event.from, event.to])) shareOf(party).transfers.push(event);
   }
@@ -60,8 +81,11 @@ async function divide(transaction: EvmTx, chainId: number): Promise<Divided> {
 
   let call: Classified | undefined;
   function factsFor(party: Hex): EvmFacts {
-    const { transfers, approvals, operators, delegate, safe } = shareOf(party);
-    const effect = party === from ? undefined : classifyEffect(party, transfers, approvals);
+    const { internal, transfers, approvals, operators, delegate, safe } = shareOf(party);
+    const effect =
+      party === from
+        ? undefined
+        : classifyEffect(party, transfers, approvals, party === to ? [] : internal);
     if (!effect) call ??= classifyCall(transaction);
     const { txType, decodedData } = (effect ?? call) as Classified;
     return {
@@ -75,6 +99,11 @@ async function divide(transaction: EvmTx, chainId: number): Promise<Divided> {
       succeeded,
       gasUsed,
       fee: String(fee),
+      ...(internal.length > 0 && {
+        internal: internal.map(({ from, to, value }) => ({ from, to, value: String(value) })),
+      }),
+      ...(moved && { traced: true }),
+      ...(minted > 0n && { minted: String(minted) }),
       transfers: transfers.map(stored),
       approvals: [
         ...approvals.map(stored),
@@ -90,13 +119,10 @@ async function divide(transaction: EvmTx, chainId: number): Promise<Divided> {
 /** Transactions that are classified before other work gets a turn. */
 const AT_ONCE = 25;
 
-/** Looks every party of a block up at once, so that no call to a node depends on the wallets. */
-export function evmWalletListener(
-  context: Context,
-  protocol: EvmProtocol,
-  evmClient: EvmClient,
-): ChainListener<EvmBatch> {
-  const { store, clock } = context;
+/** Looks every party of a block up at once, so that only cold wallets cost calls to a node. */
+export function evmWalletListener(context: EvmChain): ChainListener<EvmBatch> {
+  const { store, clock, network, protocol, client: evmClient } = context;
+  const balances = new BalanceWatch(context);
 
   async function touchesIn(transactions: EvmTx[]): Promise<Touch[]> {
     const divided: Divided[] = [];
@@ -106,15 +132,16 @@ export function evmWalletListener(
       (handles) =>
         store.db
           .selectFrom("wallets")
-          .select(["id", "handle"])
+          .select(["id", "handle", "cold"])
           .where("handle", "in", handles)
           .execute(),
     );
     const watchers = groupBy(wallets, ({ handle }) => handle);
     const touchesOf = ({ hash, parties, factsFor }: Divided): Touch[] =>
       parties.flatMap((address) =>
-        (watchers.get(address) ?? []).map(({ id }) => ({
+        (watchers.get(address) ?? []).map(({ id, cold }) => ({
           wallet_id: id,
+          isCold: cold === 1,
           address,
           hash,
           facts: factsFor(address),
@@ -126,24 +153,50 @@ export function evmWalletListener(
 
   return {
     async inspect({ transactions, seenIn }) {
+      const { block } = seenIn;
+      if (block && transactions.some(({ internal }) => !internal))
+        balances.sawUntraced(block.height);
       const touches = await touchesIn(transactions);
-      if (touches.length === 0) return {};
+      if (!block || touches.length === 0) return {};
+      const cold = touches.filter(({ isCold }) => isCold);
+      await markForgeries(context, evmClient, cold, block);
       const peers = await markPoisonings(context, evmClient, touches);
+      const tokens = touches.flatMap(({ wallet_id, address, facts }) =>
+        tokensIn(facts, address).map((one) => ({
+          ...one,
+          wallet_id,
+          network,
+          height: block.height,
+        })),
+      );
       return {
         async record(tx) {
-          const ledger = await Ledger.open(tx, evmClient.name, clock.now());
+          const ledger = await Ledger.open(tx, network, clock.now());
           const place = await ledger.placeOf(seenIn);
           await ledger.load(touches);
-          for (const { wallet_id, address, hash, facts } of touches) {
+          for (const touch of touches) {
+            const { wallet_id, address, hash } = touch;
+            const earlier = ledger.get(touch);
+            // A block can be read twice, and the second time without its traces.
+            const known =
+              earlier?.block_hash === block.hash ? (factsOf(earlier) as EvmFacts) : undefined;
+            const facts = known?.traced && !touch.facts.traced ? known : touch.facts;
             const signed = isSignedBy(facts, address) ? 1 : 0;
             ledger.see({ wallet_id, hash, news: 1, signed, facts: JSON.stringify(facts) }, place);
           }
           await ledger.commit();
+          await rememberTokens(tx, tokens);
           // A block that is read out of turn could show the look-alike before its model.
           if (place.onBestChain) await rememberPeers(tx, peers);
         },
       };
     },
-    moved: (tx, move) => followMove(tx, evmClient.name, move, clock.now(), protocol.staleBlocks),
+    async moved(tx, move) {
+      await followMove(tx, network, move, clock.now(), protocol.staleBlocks);
+      await moveCheckpoints(tx, network, move, protocol.sampleEvery !== undefined);
+      await rewindPlots(tx, network, move);
+      balances.wake();
+    },
+    run: () => balances.run(),
   };
 }

@@ -26,6 +26,7 @@ type Peer = Selectable<Schema["wallet_peers"]>;
 /** One transaction of one wallet. */
 export interface Touch {
   wallet_id: number;
+  isCold: boolean;
   address: Hex;
   hash: Hex;
   facts: EvmFacts;
@@ -47,6 +48,7 @@ function interactionsOf(touch: Touch): Interaction[] {
   const native = facts.txType === "eth_transfer" || facts.value !== "0";
   const moves = [
     ...(native && facts.succeeded ? [{ ...facts, token: null }] : []),
+    ...(facts.internal ?? []).map((one) => ({ ...one, token: null })),
     ...facts.transfers,
   ];
   return moves.flatMap(({ from, to, token, value }) => {

@@ -1,6 +1,7 @@
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { Declined } from "../../../core/chain/sources/evm-rpc.ts";
 import type { RpcCall } from "../../../core/chain/sources/node-rpc.ts";
+import { batches } from "../../../lib/batches.ts";
 import { oneLine } from "../../../lib/text.ts";
 
 const SELECTORS = { symbol: "0x95d89b41", decimals: "0x313ce567", balanceOf: "0x70a08231" };
@@ -80,4 +81,9 @@ export async function learnTokens(evmClient: EvmClient, tokens: string[]): Promi
       decimals: places !== undefined && places <= 77n ? Number(places) : undefined,
     });
   }
+}
+
+/** Likewise for all of them, where a list has a bound of its own. */
+export async function learnAllTokens(evmClient: EvmClient, tokens: string[]): Promise<void> {
+  for await (const some of batches(tokens, MOST_AT_ONCE)) await learnTokens(evmClient, some);
 }
