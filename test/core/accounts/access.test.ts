@@ -42,6 +42,7 @@ const BODIES = {
   "POST /api/trees/{id}/push": { confirm: true },
   "PATCH /api/trees/{id}": { budget: 1 },
   "POST /api/billing/payment-request/{id}/confirm": { payment_tx_hash: `0x${"00".repeat(32)}` },
+  "POST /api/wallets/{address}/tokens": { tokenAddress: ALICE },
   "PUT /api/members/{accountId}": { role: "viewer" },
   "POST /api/guarded-wallets/{id}/fee-quote": to(1000),
   "POST /api/guarded-wallets/{id}/dry-run": to(1000),

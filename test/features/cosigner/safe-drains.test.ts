@@ -17,7 +17,7 @@ for (const traces of ["on", "off"]) {
         await until(async () => (await query.executeTakeFirst())?.height === height, 10_000);
         return (await owner.get(`wallets/${address}/alerts`)).alerts;
       }
-      await wallet.settles(await wallet.spend(paying(BOB, ETH)));
+      await wallet.settles(await wallet.pay(paying(BOB, ETH)));
       expect(await alerts()).toEqual([]);
       const txHash = await anvil.execute(address, { to: CAROL, value: ETH });
       expect(await alerts()).toMatchObject([{ txHash, details: { guarded: true } }]);

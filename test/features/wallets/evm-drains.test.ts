@@ -2,7 +2,7 @@
 import { pad, parseGwei, toHex } from "viem";
 import { privateKeyToAccount } from "viem/accounts";
 import { describe, expect } from "vitest";
-import { MINUTE } from "../../../src/lib/clock.ts";
+import { MINUTE, SECOND } from "../../../src/lib/clock.ts";
 import {
   ALICE,
   account,
@@ -361,5 +361,27 @@ testWithAnvil(
       Array(2).fill({ state: "warning" }),
     );
     expect((await owner.get("health")).status).toBe("ok");
+  },
+);
+
+testWithAnvil(
+  "light mode is healthy between its looks, each of which takes the calls that the manual says",
+  async () => {
+    const { anvil, owner, provider, clock, idle, compared } = await guarding(
+      undefined,
+      CODE.pays,
+      "?mode=light",
+    );
+    await anvil.mine(60);
+    provider.calls.length = 0;
+    clock.advance(100 * SECOND);
+    await idle();
+    expect([(await owner.get("health")).problems, provider.calls]).toEqual([[], []]);
+    const { checks } = await owner.get("protection");
+    expect(checks.filter(({ about, state }) => about === "network:base" && state !== "ok")).toEqual(
+      [],
+    );
+    await compared();
+    expect(provider.calls).toHaveLength(2 + 5);
   },
 );
