@@ -1,6 +1,6 @@
 // Tiny contracts that move ETH or forge logs, as bytecode, and a tower behind a provider.
 import { encodeAbiParameters } from "viem";
-import { BOB, towerOnAnvil } from "./anvil.ts";
+import { BOB, CAROL, towerOnAnvil } from "./anvil.ts";
 import { Provider } from "./evm-servers.js";
 import { started } from "./stage.ts";
 
@@ -31,6 +31,28 @@ export const CODE = {
   forges: (from, end = "00") =>
     `0x60015f5273${BOB.slice(2)}73${from.slice(2)}7f${TRANSFER.slice(2)}60205fa3${end}`,
 };
+
+/** Mines a block in which so many new tokens each log a transfer to `wallet`, and say that it has 1. */
+export async function airdrop(anvil, wallet, count) {
+  const code = CODE.forges(CAROL, "60205ff3").replace(BOB.slice(2), wallet.slice(2));
+  for (let n = 0; n < count; n++) {
+    const to = `0x${String(1000 + n).padStart(40, "0")}`;
+    await anvil.rpc("anvil_setCode", to, code);
+    await anvil.submit({ from: CAROL, to, gas: "0x10000" });
+  }
+  await anvil.mine();
+}
+
+/** Mines a transaction in which `sponsor`, as its first, carries others' EIP-7702 authorizations. */
+export async function carry(anvil, sponsor, authorizationList) {
+  const fees = { gas: 300_000n, maxFeePerGas: 10n ** 10n, maxPriorityFeePerGas: 1n };
+  const transaction = { type: "eip7702", chainId: 8453, nonce: 0, to: CAROL, authorizationList };
+  await anvil.rpc(
+    "eth_sendRawTransaction",
+    await sponsor.signTransaction({ ...transaction, ...fees }),
+  );
+  await anvil.mine();
+}
 
 const refusing =
   (pattern) =>

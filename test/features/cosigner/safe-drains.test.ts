@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import { ALICE, BOB, CAROL, ETH, testWithAnvil } from "../../../testkit/anvil.ts";
-import { CODE } from "../../../testkit/evm-contracts.ts";
+import { airdrop } from "../../../testkit/evm-contracts.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
 import { guardedSafe, paying } from "../../../testkit/safe.ts";
 
@@ -29,12 +29,7 @@ testWithAnvil("airdrops push no token off a Safe's list", async () => {
   const { anvil, wallet, address, until } = await guardedSafe();
   const real = await anvil.token(ALICE, "REAL");
   await real.call(ALICE, "transfer", address, 5n);
-  const spam = CODE.forges(CAROL, "60205ff3").replace(BOB.slice(2), address.slice(2));
-  for (let n = 0; n < 30; n++) {
-    const to = `0x${String(1000 + n).padStart(40, "0")}`;
-    await anvil.rpc("anvil_setCode", to, spam);
-    await anvil.send({ from: CAROL, to });
-  }
+  await airdrop(anvil, address, 30);
   await until(() => wallet.balance(31));
   expect(await wallet.balance(1)).toMatchObject({ asset: { symbol: "REAL" }, total: "5" });
 });

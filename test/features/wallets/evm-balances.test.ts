@@ -1,15 +1,13 @@
 import { expect } from "vitest";
 import { MINUTE } from "../../../src/lib/clock.ts";
+import { ALICE, account, BOB, checksummed, ETH, testWithAnvil } from "../../../testkit/anvil.ts";
 import {
-  ALICE,
-  account,
-  BOB,
-  CAROL,
-  checksummed,
-  ETH,
-  testWithAnvil,
-} from "../../../testkit/anvil.ts";
-import { CODE, order, TRACING, towerBehindProvider } from "../../../testkit/evm-contracts.ts";
+  airdrop,
+  CODE,
+  order,
+  TRACING,
+  towerBehindProvider,
+} from "../../../testkit/evm-contracts.ts";
 
 const BASE_USDC = "0x833589fcd6edb6e08f4c7c32d4f71b54bda02913";
 const PAYER = account("e1");
@@ -60,14 +58,7 @@ testWithAnvil("airdrops push no token off the list, and a list that is cut says 
   const { anvil, balances } = await watching();
   const real = await anvil.token(BOB, "REAL");
   await real.call(BOB, "transfer", ALICE, 5n);
-  // Each logs a transfer from Bob to Alice, and says that everyone has 1.
-  const spam = CODE.forges(CAROL, "60205ff3").replace(BOB.slice(2), ALICE.slice(2));
-  for (let n = 0; n < 205; n++) {
-    const to = `0x${String(1000 + n).padStart(40, "0")}`;
-    await anvil.rpc("anvil_setCode", to, spam);
-    await anvil.submit({ from: CAROL, to, gas: "0x10000" });
-  }
-  await anvil.mine();
+  await airdrop(anvil, ALICE, 205);
   const [ether, first, ...others] = await balances();
   expect([ether.hasMoreTokens, first.symbol, others.length]).toEqual([true, "REAL", 199]);
 });

@@ -1,5 +1,5 @@
 // ETH and tokens that leave a cold wallet in a transaction that it did not sign.
-import { pad, parseGwei, toHex } from "viem";
+import { pad, toHex } from "viem";
 import { privateKeyToAccount } from "viem/accounts";
 import { describe, expect } from "vitest";
 import { MINUTE, SECOND } from "../../../src/lib/clock.ts";
@@ -14,6 +14,7 @@ import {
 } from "../../../testkit/anvil.ts";
 import {
   CODE,
+  carry,
   order,
   TRACING,
   TRANSFER,
@@ -84,17 +85,7 @@ describe.each(Object.entries(TRACING))("with traces from %s", (name, meddle) => 
     const authorizationList = [
       await cold.signAuthorization({ address: OTHER, chainId: 8453, nonce: 0 }),
     ];
-    const fees = { gas: 300_000n, maxFeePerGas: parseGwei("10"), maxPriorityFeePerGas: 1n };
-    const raw = await sponsor.signTransaction({
-      type: "eip7702",
-      chainId: 8453,
-      nonce: 0,
-      to: CAROL,
-      authorizationList,
-      ...fees,
-    });
-    await anvil.rpc("eth_sendRawTransaction", raw);
-    await anvil.mine();
+    await carry(anvil, sponsor, authorizationList);
     await synced();
     await owner.post("wallets", { address: cold.address, cold: true });
     // Through another contract, so that nothing in the block or its receipts names the account.

@@ -15,6 +15,7 @@ import {
 } from "../../../testkit/anvil.ts";
 import { signUp } from "../../../testkit/api.ts";
 import { eventually } from "../../../testkit/clock.ts";
+import { carry } from "../../../testkit/evm-contracts.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { started } from "../../../testkit/stage.ts";
 
@@ -349,17 +350,7 @@ testWithAnvil(
     const signed = await cold.signAuthorization({ address: BOB, chainId: 8453, nonce: 0 });
     const elsewhere = await cold.signAuthorization({ address: CAROL, chainId: 1, nonce: 0 });
     const authorizationList = [elsewhere, { ...signed, r: `0x${"f".repeat(64)}` }, signed];
-    const fees = { gas: 300_000n, maxFeePerGas: 10n ** 10n, maxPriorityFeePerGas: 1n };
-    const raw = await thief.signTransaction({
-      type: "eip7702",
-      chainId: 8453,
-      nonce: 0,
-      to: CAROL,
-      authorizationList,
-      ...fees,
-    });
-    await anvil.rpc("eth_sendRawTransaction", raw);
-    await anvil.mine();
+    await carry(anvil, thief, authorizationList);
     expect(await anvil.rpc("eth_getCode", cold.address, "latest")).toContain(BOB.slice(2));
     expect(await alertsOf(cold.address)).toMatchObject([
       { anomalyType: "unlimited_approval", details: { spender: BOB, wholeAccount: true } },

@@ -94,7 +94,7 @@ export function addTokenRoutes(api: Server, parts: WalletParts): void {
       response: { 200: z.object({ deleted: z.string() }) },
     }),
     async (request) => {
-      const [caller, token] = [callerOf(request), tokenNamed(request.params.tokenAddress)];
+      const [caller, token] = [callerOf(request), request.params.tokenAddress.toLowerCase()];
       const handle = await handleOf(secret, caller, request.params.address);
       await writeUnderLock(store, async (tx) => {
         const { id } = await findWallet(tx.db, caller, handle);
