@@ -52,7 +52,8 @@ interface CreateOptions {
 /** Checked here, so that a private key given by mistake never reaches the tower. */
 async function publicKeyIn(flag: string, given: string, network: string): Promise<string> {
   const text = textOf(given).trim();
-  if (holdsPrivateKey(text) || /[0-9a-f]{64}/i.test(text))
+  const isFile = isNetworkName(network) && text.startsWith("{");
+  if (holdsPrivateKey(text) || (!isFile && /[0-9a-f]{64}/i.test(text)))
     throw new SetupError(`Bad ${flag}: it is a private key. Give the public one.`);
   return isNetworkName(network) ? using(flag, () => readXpub(text, network)) : text;
 }

@@ -26,8 +26,10 @@ export const newWalletBody = bodyOf({
   name: nameField,
   group: nameField.optional(),
   network: text(50),
-  userKey: text(500).describe("An xpub, with its `[origin]` if it has one. For a Safe, an address"),
-  backupKey: text(500),
+  userKey: text(20_000).describe(
+    "An xpub with its `[origin]`, or the text of a device's key file. For a Safe, an address",
+  ),
+  backupKey: text(20_000),
   safeAddress: evmAddress.optional().describe("A Safe to adopt, instead of deploying one"),
 });
 export type NewWallet = z.infer<typeof newWalletBody>;

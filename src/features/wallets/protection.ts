@@ -5,6 +5,7 @@ import { type Findings, MOST_CHECKED, type Row, type Scope } from "../../core/pr
 import type { Db } from "../../core/store/store.ts";
 import { WEEK } from "../../lib/clock.ts";
 import { counted, oneLine } from "../../lib/text.ts";
+import { fundedAmong } from "./bitcoin/funded.ts";
 import type { WalletParts } from "./parts.ts";
 import { isEvm, type Wallet, watchedWallets } from "./wallet.ts";
 import { historiesOf } from "./wallet-view.ts";
@@ -58,6 +59,64 @@ async function spendChecks(db: Db, { workspaceId, now }: Scope): Promise<Check[]
   });
 }
 
+const CHECKED = [
+  "id",
+  "handle",
+  "label",
+  "workspace_id",
+  "network",
+  "outgrown",
+  "cold",
+  "history",
+  "guarded",
+  "misread",
+] as const;
+
+type Checked = Pick<Wallet, (typeof CHECKED)[number]>;
+
+/** Whether Belfry knows the coins that it is to guard. A wallet that was misread shows none. */
+async function bitcoinChecks(db: Db, wallets: Checked[]): Promise<Check[]> {
+  const historyOf = await historiesOf(db, wallets);
+  // The co-signer made its own wallets, so they have no past and cannot be misread.
+  const isUsersCold = ({ cold, guarded }: Checked): boolean => cold === 1 && guarded === 0;
+  const funded = await fundedAmong(
+    db,
+    wallets.filter(isUsersCold).map(({ id }) => id),
+  );
+  return wallets.flatMap((wallet) => {
+    const { warning, failed } = checkerOf(wallet);
+    const { coverage, note } = historyOf(wallet);
+    const headline = "A spend might go unseen";
+    if (wallet.misread) {
+      const reason = `What was given for it may not be your wallet: ${wallet.misread}.`;
+      return failed("seen", reason, "Delete it, and add a new export.", {
+        headline,
+        label: "Misread",
+      });
+    }
+    if (coverage === "reading")
+      return warning("seen", note, "Wait for that.", { headline, label: "Reading its past" });
+    const rescan = "Add a source that has its history, and rescan it.";
+    if (coverage === "partial" || coverage === "none")
+      return warning("seen", note, rescan, { headline, label: "Older coins unknown" });
+    if (!isUsersCold(wallet)) return [];
+    const empty = warning(
+      "there",
+      "Belfry sees no coins in it. If it has any, they are at addresses that are not watched.",
+      "Compare the first addresses on its page with your wallet's. If they match, raise its gap limit.",
+      { headline: "A cold wallet shows no coins", label: "No coins" },
+    );
+    const incomplete = warning("seen", note, rescan, {
+      headline: "A cold wallet's history is not complete",
+      label: "History incomplete",
+    });
+    return [
+      ...(funded.has(wallet.id) ? [] : [empty]),
+      ...(coverage === "coins" ? [incomplete] : []),
+    ];
+  });
+}
+
 const isHot = ({ cold, guarded }: Pick<Wallet, "cold" | "guarded">): boolean => !cold && !guarded;
 
 /** An ordinary spend from a wallet that is not cold is an event, and no alert. */
@@ -80,17 +139,7 @@ async function hotCheck({ hearing, workspaceId }: Scope): Promise<Check> {
 export async function walletProtection(scope: Scope, parts: WalletParts): Promise<Findings> {
   const { store, workspaceId, hearing } = scope;
   const found = await watchedWallets(store.db)
-    .select([
-      "id",
-      "handle",
-      "label",
-      "workspace_id",
-      "network",
-      "outgrown",
-      "cold",
-      "history",
-      "guarded",
-    ])
+    .select(CHECKED)
     .where("workspace_id", "=", workspaceId)
     .orderBy("id")
     .limit(MOST_CHECKED + 1)
@@ -106,21 +155,12 @@ export async function walletProtection(scope: Scope, parts: WalletParts): Promis
       all.warning("seen", reason, "Give them to other accounts, each of which has its own checks."),
     );
   }
-  const historyOf = await historiesOf(store.db, wallets);
-  for (const wallet of wallets.filter((one) => !isEvm(one))) {
-    const { coverage, note } = historyOf(wallet);
-    if (coverage === "full" || coverage === "coins") continue;
-    const [label, remedy] =
-      coverage === "reading"
-        ? ["Reading its past", "Wait for that."]
-        : ["Older coins unknown", "Add a source that has its history, and rescan it."];
-    checks.push(
-      checkerOf(wallet).warning("seen", note, remedy, {
-        headline: "A spend might go unseen",
-        label,
-      }),
-    );
-  }
+  checks.push(
+    ...(await bitcoinChecks(
+      store.db,
+      wallets.filter((one) => !isEvm(one)),
+    )),
+  );
   const evmChains =
     parts.evmClients.length > 0 ? parts.evmClients.map(({ name }) => name) : ["EVM"];
   const rows = wallets.map(

@@ -5,13 +5,19 @@ import type { Secret } from "../../core/store/secret.ts";
 import { offload, turnOf } from "../../core/threads/pool.ts";
 import { anyScriptOf } from "../../lib/bitcoin/addresses.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
+import type { WalletExport } from "../../lib/bitcoin/exports/index.ts";
 import { NETWORK_NAMES, type NetworkName } from "../../lib/bitcoin/networks.ts";
 import { addressProblem } from "../../lib/evm/addresses.ts";
-import { READ_DESCRIPTORS, readDescriptors } from "./bitcoin/deriving.ts";
+import { oneLine } from "../../lib/text.ts";
+import { READ_EXPORT, readWalletExport } from "./bitcoin/export-reading.ts";
 import type { WalletParts } from "./parts.ts";
 import { EVERY_EVM_CHAIN, type Keys } from "./wallet.ts";
 
-const MOST_DESCRIPTORS = 16;
+/** A backup may hold its wallet's every transaction. */
+export const LARGEST_EXPORT = 16 * 2 ** 20;
+
+/** What was given names its wallet in paths too, up to this length. */
+const LONGEST_KEPT = 10_000;
 
 /** What someone gave as a wallet's `address`, parsed. */
 export interface Reading {
@@ -20,6 +26,8 @@ export interface Reading {
   /** A Bitcoin wallet has one of these two. */
   script?: Buffer;
   keys?: Keys;
+  /** Comes with `keys`, unless they are the co-signer's. */
+  file?: WalletExport;
 }
 
 type Candidate = Omit<Reading, "network"> & { networks: NetworkName[] };
@@ -36,21 +44,25 @@ async function readAddress(given: string): Promise<Candidate | undefined> {
 
 /** With an `owner` it is read on a thread, in their turn. */
 async function readKeys(given: string, secret: Secret, owner?: string): Promise<Candidate> {
-  const [onMain, onTest] = [/\b[xyzYZ]pub/.test(given), /\b[tuvUV]pub/.test(given)];
-  const networks = NETWORK_NAMES.filter((name) => (name === "bitcoin" ? !onTest : !onMain));
-  const text = { given, network: networks[0] ?? "bitcoin" };
-  const descriptors = await (owner
-    ? offload(READ_DESCRIPTORS, text, owner)
-    : readDescriptors(text));
-  if (descriptors.length > MOST_DESCRIPTORS) {
-    throw new MalformedError(`it holds more than ${MOST_DESCRIPTORS} descriptors`);
-  }
+  const file = await (owner ? offload(READ_EXPORT, given, owner) : readWalletExport(given));
+  const branches = new Map(
+    file.accounts.flatMap((account) => account.branches).map((one) => [one.descriptor, one.reach]),
+  );
+  const descriptors = [...branches.keys()].sort();
   const handle = `wal_${secret.digest(`wallet ${descriptors}`).toString("hex", 0, 12)}`;
-  return { handle, keys: { given, descriptors }, networks };
+  const text = file.summary ?? given;
+  const reach = descriptors.map((descriptor) => branches.get(descriptor) ?? null);
+  const keys = {
+    given: text === "" || text.length > LONGEST_KEPT ? handle : text,
+    descriptors,
+    ...(reach.some(Boolean) && { reach }),
+  };
+  const name = oneLine(file.name ?? "", 100) || undefined;
+  return { handle, keys, file: { ...file, name }, networks: file.networks };
 }
 
 /** An EVM address has no `networks`. */
-async function recognise(
+export async function recognise(
   text: string,
   secret: Secret,
   field: string,
@@ -108,5 +120,7 @@ export async function readWallet(
   const [network, ...others] = fitting.filter((name) => followed.includes(name));
   if (!network) throw off(fitting.join(" or "));
   if (others.length === 0) return { ...reading, network };
+  const likely = reading.file?.likelyNetworks.filter((name) => followed.includes(name));
+  if (likely?.length === 1) return { ...reading, network: likely[0] as NetworkName };
   throw new Refusal(400, `network: is missing. It may be ${[network, ...others].join(" or ")}`);
 }

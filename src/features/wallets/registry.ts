@@ -14,15 +14,20 @@ import { byWeight, inBatches } from "../../lib/batches.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { FairQueue } from "../../lib/fair-queue.ts";
 import { announceListing } from "./announcements.ts";
-import { addScripts, firstScripts, type Slot } from "./bitcoin/scripts.ts";
+import { widen } from "./bitcoin/rereading.ts";
+import { addressesToWatch, addScripts, firstScripts, type Slot } from "./bitcoin/scripts.ts";
 import { changeWallet, checkGap } from "./changes.ts";
+import { isForAnotherWallet, saveLabels } from "./labels/store.ts";
 import type { WalletParts } from "./parts.ts";
 import { type Reading, readWallet } from "./reading.ts";
 import { type Settings, USUAL_GAP } from "./settings.ts";
-import { isEvm, type Wallet, watchedWallets } from "./wallet.ts";
+import { isEvm, READER, sealKeys, type Wallet, watchedWallets } from "./wallet.ts";
 
 /** Scripts in one transaction, which holds up alerts while it lasts. */
 const SCRIPTS_AT_ONCE = 300;
+
+/** What an export's ranges may ask for. A new wallet of Bitcoin Core has 8,000. */
+const MOST_ADDRESSES = { metered: 12_000, unmetered: 200_000 };
 
 /** A workspace's wallets are added one request at a time, so that each sees what room is left. */
 const additions = new FairQueue();
@@ -59,19 +64,24 @@ async function survey(
     plan.wallets === null
       ? watchRequests.length
       : plan.wallets - (await countWallets(db, workspaceId));
-  const rows = await inBatches(watchRequests, (batch) =>
-    db
-      .selectFrom("wallets")
-      .selectAll()
-      .where(
-        "handle",
-        "in",
-        batch.map(({ reading }) => reading.handle),
-      )
-      .where("workspace_id", "=", workspaceId)
-      .execute(),
+  const handles = watchRequests.map(({ reading }) => reading.handle);
+  const own = db.selectFrom("wallets").selectAll().where("workspace_id", "=", workspaceId);
+  const watched = new Map<string | null, Wallet>();
+  for (const column of ["alias", "handle"] as const) {
+    const rows = await inBatches(handles, (batch) => own.where(column, "in", batch).execute());
+    for (const row of rows) watched.set(row[column], row);
+  }
+  return { plan, room, watched };
+}
+
+function checkReach({ metered }: Pick<Plan, "metered">, { keys }: Reading): void {
+  const most = MOST_ADDRESSES[metered ? "metered" : "unmetered"];
+  const count = keys?.reach ? addressesToWatch(keys, USUAL_GAP) : 0;
+  if (count <= most) return;
+  throw new Refusal(
+    400,
+    `address: its wallet may use ${count} addresses, and at most ${most} can be watched for one${metered ? " on your plan" : ""}. Give its descriptors alone, with a gap limit`,
   );
-  return { plan, room, watched: new Map(rows.map((row) => [row.handle, row])) };
 }
 
 function full({ tier, wallets }: Plan): Refusal {
@@ -125,6 +135,7 @@ async function watchInTurn(
   for (const watchRequest of watchRequests) {
     const draft = await orRefusal(async () => {
       checkGap(plan, watchRequest.settings);
+      checkReach(plan, watchRequest.reading);
       if (watched.has(watchRequest.reading.handle)) return watchRequest;
       if (room <= 0) throw full(plan);
       const fresh = await draftOf(watchRequest, owner);
@@ -139,6 +150,12 @@ async function watchInTurn(
     const stored = await parts.store.write((tx) => storeDrafts(tx, parts, requester, some));
     for (const [handle, outcome] of stored) outcomes.set(handle, outcome);
   }
+  for (const { reading } of sound) {
+    const outcome = outcomes.get(reading.handle) as Outcome;
+    const { labels = [] } = reading.file ?? {};
+    const own = labels.filter((one) => !isForAnotherWallet(one, reading.keys?.descriptors ?? []));
+    if (!(outcome instanceof Refusal)) await saveLabels(parts.store, outcome.wallet, own);
+  }
   return drafts.map((draft) =>
     draft instanceof Refusal ? draft : (outcomes.get(draft.reading.handle) as Outcome),
   );
@@ -150,17 +167,17 @@ async function storeDrafts(tx: Tx, parts: WalletParts, requester: Requester, dra
   const outcomes = new Map<string, Outcome>();
   const fresh: Draft[] = [];
   for (const draft of drafts) {
-    const { handle, network } = draft.reading;
+    const { handle, network, keys } = draft.reading;
     const known = watched.get(handle);
     const outcome = await orRefusal(async (): Promise<Outcome | undefined> => {
       if (known && known.network !== network) {
         throw new Refusal(409, `address: it is watched on ${known.network} already`);
       }
-      if (known)
-        return {
-          wallet: await changeWallet(tx, parts, requester, known, draft.settings),
-          isNew: false,
-        };
+      if (known) {
+        const wallet = await changeWallet(tx, parts, requester, known, draft.settings);
+        if (keys) await widen(tx, parts.secret, wallet, keys);
+        return { wallet, isNew: false };
+      }
       if (!draft.slots) throw new Refusal(409, "address: it has just been deleted. Try again");
       if (fresh.length >= room) throw full(plan);
       return void fresh.push(draft);
@@ -181,22 +198,23 @@ async function insert(tx: Tx, parts: WalletParts, requester: Requester, drafts: 
   for (const network of new Set(drafts.map(({ reading }) => reading.network))) {
     tips.set(network, (await tipOf(tx.db, network))?.height);
   }
-  const sealedKeys = ({ handle, keys }: Reading): Buffer | null => {
-    const row = { handle, workspace_id: requester.workspaceId };
-    return keys ? secret.seal("wallets.keys_sealed", row, JSON.stringify(keys)) : null;
-  };
+  const sealedKeys = ({ handle, keys }: Reading): Buffer | null =>
+    keys ? sealKeys(secret, { handle, workspace_id: requester.workspaceId }, keys) : null;
   const rows = drafts.map(
     ({ reading, settings }): Omit<Wallet, "id"> => ({
       workspace_id: requester.workspaceId,
       handle: reading.handle,
       network: reading.network,
-      label: settings.label ?? null,
+      label: settings.label ?? reading.file?.name ?? null,
       cold: settings.cold ? 1 : 0,
       guarded: 0,
       thresholds: JSON.stringify(settings.thresholds ?? {}),
       keys_sealed: sealedKeys(reading),
       gap_limit: reading.keys ? (settings.gapLimit ?? USUAL_GAP) : null,
-      outgrown: 0,
+      reader: READER,
+      alias: null,
+      misread: null,
+      outgrown: reading.keys?.reach ? 1 : 0,
       from_height: tips.get(reading.network) ?? null,
       history: isEvm(reading) ? "none" : "full",
       created_at: now,
@@ -239,6 +257,7 @@ export function firstWalletOn(parts: WalletParts): FirstWallet {
     const draft = await orRefusal(async () => {
       const owner = "those who sign up";
       const reading = await readWallet(parts, address, undefined, { field: "first_wallet", owner });
+      checkReach({ metered: true }, reading);
       return draftOf({ reading, settings: { label } }, owner);
     });
     if (!(draft instanceof Refusal)) return (tx, who) => storeDrafts(tx, parts, who, [draft]);

@@ -43,8 +43,10 @@ export async function findWallet(
   { workspaceId }: Pick<Caller, "workspaceId">,
   handle: string,
 ): Promise<Wallet> {
-  const query = db.selectFrom("wallets").selectAll().where("handle", "=", handle);
-  const wallet = await query.where("workspace_id", "=", workspaceId).executeTakeFirst();
+  const own = db.selectFrom("wallets").selectAll().where("workspace_id", "=", workspaceId);
+  const wallet =
+    (await own.where("handle", "=", handle).executeTakeFirst()) ??
+    (await own.where("alias", "=", handle).executeTakeFirst());
   if (wallet) return wallet;
   throw new Refusal(404, "Wallet not in watch list");
 }

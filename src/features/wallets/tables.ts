@@ -1,6 +1,7 @@
 import type { Generated } from "kysely";
 import type { Flag } from "../../core/store/columns.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
+import type { LabelType } from "../../lib/bitcoin/exports/labels.ts";
 import type { Millis } from "../../lib/clock.ts";
 
 declare module "../../core/store/schema.ts" {
@@ -26,6 +27,12 @@ export interface WalletTables {
     thresholds: string;
     /** What was given, and its descriptors, as JSON. Null for a plain address. */
     keys_sealed: Uint8Array | null;
+    /** The version of the reader that made descriptors of what was given. */
+    reader: number;
+    /** The handle that today's reader gives it, where that is another. */
+    alias: string | null;
+    /** Why today's reader refuses what was given. */
+    misread: string | null;
     gap_limit: number | null;
     /** Counts the reasons to derive more addresses, until that has been done. */
     outgrown: number;
@@ -101,6 +108,15 @@ export interface WalletTables {
     fingerprint: number;
     /** Its place in the queue of those whose past is yet to be asked for. */
     due: number | null;
+  };
+
+  /** BIP 329's. An empty label is one that was removed. */
+  wallet_labels: {
+    wallet_id: number;
+    type: LabelType;
+    ref: string;
+    label: string | null;
+    spendable: Flag | null;
   };
 
   /** Every output that ever paid one of them. Its transaction's state says whether it exists. */

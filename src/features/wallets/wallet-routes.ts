@@ -10,8 +10,17 @@ import { type Tx, takeLock } from "../../core/store/store.ts";
 import { turnOf } from "../../core/threads/pool.ts";
 import { rescan } from "./bitcoin/history-scanner.ts";
 import { changeWallet, checkGap, deleteHistoryInBatches, deleteWallet } from "./changes.ts";
+import { addLabelRoutes } from "./labels/routes.ts";
 import { ACT, ADMIN, READ, tags, type WalletParts } from "./parts.ts";
-import { handleOf, readWallet } from "./reading.ts";
+import {
+  accountsOfWallet,
+  accountsView,
+  overlapsOf,
+  previewView,
+  understand,
+  understoodView,
+} from "./preview.ts";
+import { handleOf, LARGEST_EXPORT, readWallet } from "./reading.ts";
 import { type Outcome, watchWallets } from "./registry.ts";
 import { addressParams, findWallet, scopeOf, walletOf, workspaceField } from "./scope.ts";
 import { settingFields, settingsBody } from "./settings.ts";
@@ -20,6 +29,21 @@ import { shownAddress, viewWallet, viewWallets, walletView } from "./wallet-view
 
 /** 0watch lists them all, so a page is as long as one reply can well be. */
 const PAGE = 10_000;
+
+const newWallet = bodyOf({
+  address: text(LARGEST_EXPORT).describe(
+    "An EVM or Bitcoin address, an xpub, a descriptor, or the text of a wallet's export",
+  ),
+  network: text(50).optional().describe("Needed only where several networks would fit"),
+  ...settingFields,
+});
+
+const detailedView = walletView.extend({
+  descriptors: z.array(z.string()),
+  accounts: accountsView,
+});
+
+export type DetailedWalletView = z.infer<typeof detailedView>;
 
 export function addWalletRoutes(api: Server, parts: WalletParts): void {
   const { store, secret, clock, audit } = parts;
@@ -38,30 +62,51 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
 
   api.post(
     "/api/wallets",
-    allow(ACT, {
-      tags,
-      summary: "Watch a wallet. Adding one again changes only the settings that are given",
-      body: bodyOf({
-        address: text(10_000).describe(
-          "An EVM or Bitcoin address, an xpub, ypub or zpub, or a descriptor",
-        ),
-        network: text(50).optional().describe("Needed only where several networks would fit"),
-        ...settingFields,
+    {
+      ...allow(ACT, {
+        tags,
+        summary: "Watch a wallet. Adding one again changes only the settings that are given",
+        body: newWallet,
+        response: { 201: walletView.extend({ understood: understoodView }) },
       }),
-      response: { 201: walletView },
-    }),
+      bodyLimit: LARGEST_EXPORT,
+    },
     async (request, reply) => {
       const { address, network, ...settings } = request.body;
-      const reading = await readWallet(parts, address, network, {
-        owner: turnOf(callerOf(request)),
-      });
+      const owner = turnOf(callerOf(request));
+      const reading = await readWallet(parts, address, network, { owner });
       const [outcome] = (await watchWallets(parts, callerOf(request), [{ reading, settings }])) as [
         Outcome,
       ];
       if (outcome instanceof Refusal) throw outcome;
-      return reply.code(201).send(await viewWallet(parts, outcome.wallet));
+      const understood = await understand(reading, owner, outcome.wallet.gap_limit ?? undefined);
+      return reply.code(201).send({ ...(await viewWallet(parts, outcome.wallet)), understood });
     },
   );
+
+  api.post(
+    "/api/wallets/preview",
+    {
+      ...allow(ACT, {
+        tags,
+        summary: "Tell what would be watched for a wallet, and store nothing",
+        body: newWallet,
+        response: { 200: previewView },
+      }),
+      bodyLimit: LARGEST_EXPORT,
+    },
+    async (request) => {
+      const { address, network, gapLimit } = request.body;
+      const [caller, owner] = [callerOf(request), turnOf(callerOf(request))];
+      const reading = await readWallet(parts, address, network, { owner });
+      return {
+        ...(await understand(reading, owner, gapLimit)),
+        overlaps: await overlapsOf(store.db, caller.workspaceId, reading, owner),
+      };
+    },
+  );
+
+  addLabelRoutes(api, parts);
 
   api.get(
     "/api/wallets",
@@ -86,13 +131,15 @@ export function addWalletRoutes(api: Server, parts: WalletParts): void {
       summary: "Get a wallet, with the descriptors that are watched for it",
       params: addressParams,
       querystring: z.object(workspaceField),
-      response: { 200: walletView.extend({ descriptors: z.array(z.string()) }) },
+      response: { 200: detailedView },
     }),
     async (request) => {
       const { wallet } = await walletOf(parts, request);
+      const keys = keysOf(wallet, secret);
       return {
         ...(await viewWallet(parts, wallet)),
-        descriptors: keysOf(wallet, secret)?.descriptors ?? [],
+        descriptors: keys?.descriptors ?? [],
+        accounts: await accountsOfWallet(store.db, wallet, keys),
       };
     },
   );

@@ -15,14 +15,31 @@ export const EVERY_EVM_CHAIN = "";
 
 export const isEvm = ({ network }: Pick<Wallet, "network">): boolean => network === EVERY_EVM_CHAIN;
 
-/** What an xpub or a descriptor stands for. */
-const keysSchema = z.object({ given: z.string(), descriptors: z.array(z.string()) });
+/** Raise it when exports are read in a way that adds addresses. Stored wallets are then read again. */
+export const READER = 2;
+
+/** What an export stands for. */
+const keysSchema = z.object({
+  /** Or what stands for it, if it was a file with more than keys. */
+  given: z.string(),
+  descriptors: z.array(z.string()),
+  /** For each descriptor, the addresses that the export says its wallet may use. */
+  reach: z.array(z.object({ from: z.int(), issued: z.int(), end: z.int() }).nullable()).optional(),
+});
 
 export type Keys = z.infer<typeof keysSchema>;
 
 export function keysOf(wallet: Wallet, secret: Secret): Keys | undefined {
   if (!wallet.keys_sealed) return undefined;
   return secret.unsealJson("wallets.keys_sealed", wallet, keysSchema);
+}
+
+export function sealKeys(
+  secret: Secret,
+  row: Pick<Wallet, "handle" | "workspace_id">,
+  keys: Keys,
+): Buffer {
+  return secret.seal("wallets.keys_sealed", row, JSON.stringify(keys));
 }
 
 /** Null for a wallet of many addresses. Its xpub is in no event, message or log. */
@@ -93,7 +110,8 @@ export function watchedWallets(db: Db) {
  * network finds it, and the same wallet can be added again.
  */
 export function tombstoneOf({ id, handle }: Wallet, now: Millis) {
-  return { handle: `${id} ${handle}`, network: DELETED, keys_sealed: null, deleted_at: now };
+  const gone = { network: DELETED, keys_sealed: null, alias: null };
+  return { ...gone, handle: `${id} ${handle}`, deleted_at: now };
 }
 
 export const DELETED = "deleted";

@@ -3,7 +3,10 @@ import { bip32Path } from "@scure/btc-signer";
 import { reasonOf } from "../errors.ts";
 import { oneLine } from "../text.ts";
 import { MalformedError } from "./bytes.ts";
+import { withAggregateKeys } from "./musig.ts";
 import { NETWORKS, type NetworkName } from "./networks.ts";
+
+const OP_1 = 0x51;
 
 export interface DerivedKey {
   /** 32 bytes in taproot, and 33 elsewhere. */
@@ -57,4 +60,17 @@ export function derive(descriptor: string, network: NetworkName, index = 0): Der
     const reason = oneLine(reasonOf(error).replace(/^Error: /, ""), 60);
     throw new MalformedError(`it is not a valid descriptor (${reason})`);
   }
+}
+
+/** The output script of any descriptor, also of the kinds that can only be watched. */
+export function scriptAt(descriptor: string, network: NetworkName, index = 0): Buffer {
+  const pubkeyOf = (key: string, kind = "pkh"): Buffer =>
+    (derive(`${kind}(${key})`, network, index).keys[0] as DerivedKey).pubkey;
+  const plain = withAggregateKeys(descriptor, index, (key) => pubkeyOf(key));
+  const [, kind, inner = ""] = /^(\w+)\((.*)\)$/.exec(plain) ?? [];
+  if (kind === "raw" && /^([0-9a-f]{2})+$/i.test(inner)) return Buffer.from(inner, "hex");
+  if (kind === "rawtr") return Buffer.concat([Buffer.of(OP_1, 32), pubkeyOf(inner, "tr")]);
+  if (kind === "multi" || kind === "sortedmulti")
+    return Buffer.from(derive(`sh(${plain})`, network, index).redeemScript ?? []);
+  return derive(plain, network, index).script;
 }

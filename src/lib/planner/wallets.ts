@@ -1,11 +1,11 @@
 import { MalformedError } from "../bitcoin/bytes.ts";
-import { descriptorIn, keyIn, withChecksum } from "../bitcoin/descriptor-text.ts";
+import { withChecksum } from "../bitcoin/descriptor-text.ts";
 import { type Derived, type DerivedKey, derive } from "../bitcoin/descriptors.ts";
+import { descriptorIn, keyIn } from "../bitcoin/exports/keys.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { reading, VaultError } from "./errors.ts";
 import type { Terms } from "./terms.ts";
 
-const ONE_KEY = /^(?:sh\()?(?:wpkh|pkh|tr)\(([^(),]+)\)+$/;
 const SPENDABLE = /^(wpkh\(@0\)|sh\(wpkh\(@0\)\)|tr\(@0\)|(sh\()?wsh\((sorted)?multi\([\d,@]+\)+)$/;
 const MAX_COLD_KEYS = 15;
 
@@ -27,12 +27,6 @@ export interface Wallets {
   cold: string;
 }
 
-function keyOf(given: string, network: NetworkName): string {
-  const key = keyIn(given, network) ?? ONE_KEY.exec(descriptorIn(given, network))?.[1];
-  if (key) return key;
-  throw new MalformedError("it has to be one key, and not a multisig, a script or an address");
-}
-
 function coldOf({ cold, coldThreshold }: WalletChoices, network: NetworkName): string {
   const given = [cold].flat();
   if (given.length === 1 && (coldThreshold ?? 1) === 1)
@@ -45,7 +39,7 @@ function coldOf({ cold, coldThreshold }: WalletChoices, network: NetworkName): s
       `with ${given.length} key(s), it needs a threshold of 1 to ${given.length}`,
     );
   }
-  const keys = given.map((one) => keyOf(one, network));
+  const keys = given.map((one) => keyIn(one, network, "multisig"));
   if (new Set(keys).size < keys.length) throw new MalformedError("it has the same key twice");
   return `wsh(sortedmulti(${coldThreshold},${keys.join(",")}))`;
 }
@@ -53,7 +47,9 @@ function coldOf({ cold, coldThreshold }: WalletChoices, network: NetworkName): s
 export function readWallets(choices: WalletChoices, network: NetworkName): Wallets {
   const index = String(choices.coldIndex ?? 0);
   return {
-    hot: reading("the hot key", () => withChecksum(`wpkh(${keyOf(choices.hot, network)})`)),
+    hot: reading("the hot key", () =>
+      withChecksum(`wpkh(${keyIn(choices.hot, network, "alone")})`),
+    ),
     cold: reading("the cold wallet", () =>
       withChecksum(coldOf(choices, network).replaceAll("*", index)),
     ),

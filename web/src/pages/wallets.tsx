@@ -1,21 +1,15 @@
 import type { JSX } from "preact";
-import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { useObserved } from "../observable.ts";
 import { Card, When } from "../parts/basics.tsx";
 import { ProtectionBadge } from "../parts/checks.tsx";
-import { Choices, Field, Form, named, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
+import { AddWallet } from "../parts/wallet-adding.tsx";
 import { WalletImport } from "../parts/wallet-import.tsx";
 import { place } from "../place.ts";
 import type { WalletView } from "../types.ts";
 import type { PageProps } from "./page.ts";
 import { Wallet } from "./wallet.tsx";
-
-async function add({ address, label, network, cold }: Values): Promise<string> {
-  await call("POST", "wallets", { address, label, network, cold: cold && true });
-  return "The wallet is being watched.";
-}
 
 export function Wallets(props: PageProps): JSX.Element {
   const [, id] = /^wallets\/(\w+)$/.exec(useObserved(place)) ?? [];
@@ -50,28 +44,7 @@ function WatchList({ me, overview }: PageProps): JSX.Element {
       </Card>
       {mayAdd && overview && (
         <div class="pair">
-          <Card title="Add a wallet">
-            <Form submit="Watch it" send={add}>
-              <Field
-                label="Address, xpub or descriptor"
-                name="address"
-                lines={2}
-                hint="Never a private key, and never your seed words."
-                required
-              />
-              <Field label="Label" name="label" />
-              <Field
-                label="Network"
-                name="network"
-                options={{ "": "Whichever fits", ...named(overview.networks) }}
-              />
-              <Choices
-                label="Guard"
-                name="cold"
-                options={{ yes: "It is cold: ring until answered at any spend" }}
-              />
-            </Form>
-          </Card>
+          <AddWallet networks={overview.networks} />
           <WalletImport />
         </div>
       )}

@@ -67,17 +67,25 @@ interface FormProps extends Parent {
   /** For a form whose fields depend on each other. */
   onChange?(event: Event): void;
   onReset?(): void;
+  /** For a form that only shows what a next step would do. */
+  keepsValues?: boolean;
 }
 
 /** What was typed stays when it is refused. */
-export function Form({ submit, send, children, ...listeners }: FormProps): JSX.Element {
+export function Form({
+  submit,
+  send,
+  children,
+  keepsValues,
+  ...listeners
+}: FormProps): JSX.Element {
   const { busy, outcome, run } = useWork();
   async function onSubmit(event: SubmitEvent): Promise<void> {
     event.preventDefault();
     const form = event.currentTarget as HTMLFormElement;
     const all = new FormData(form);
     const values = Object.fromEntries([...all].filter(([, value]) => value !== "")) as Values;
-    if (await run(() => send(values, all), form)) form.reset();
+    if ((await run(() => send(values, all), form)) && !keepsValues) form.reset();
   }
   return (
     <form method="post" onSubmit={onSubmit} {...listeners}>

@@ -5,6 +5,7 @@ import { createBase58check } from "@scure/base";
 import { HDKey } from "@scure/bip32";
 import { bip32Path } from "@scure/btc-signer";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import { accountKeyIn } from "../../../lib/bitcoin/exports/keys.ts";
 import { holdsPrivateKey } from "../../../lib/bitcoin/private-keys.ts";
 import {
   type AddressPath,
@@ -26,12 +27,13 @@ export function newKey(network: string): HDKey {
 }
 
 /**
- * Re-encodes an xpub with the network's version bytes. As at BitGo, test networks accept an xpub
- * too.
+ * Reads an xpub, or a device's file that has one, and gives it the network's version bytes. As at
+ * BitGo, test networks accept an xpub too.
  */
 export function readXpub(given: string, network: string): string {
   if (holdsPrivateKey(given)) throw new MalformedError("it is a private key. Give the public one");
-  const [, origin = "", key] = PUBLIC.exec(given.replace(/\s/g, "").replace(/[’′]/g, "'")) ?? [];
+  const plain = (accountKeyIn(given) ?? given).replace(/\s/g, "").replace(/[’′]/g, "'");
+  const [, origin = "", key] = PUBLIC.exec(plain) ?? [];
   if (!key) throw new MalformedError("it must be an xpub, with no path after it");
   if (network === "bitcoin" && /^[tuv]/i.test(key))
     throw new MalformedError("it is for a test network");

@@ -30,8 +30,8 @@ async function scriptAt(descriptor: string, network: string, position: number): 
   }
   const raw = rawScriptOf(descriptor);
   if (raw) return raw;
-  const { derive } = await import("../../../lib/bitcoin/descriptors.ts");
-  return derive(descriptor, network as NetworkName, position).script;
+  const descriptors = await import("../../../lib/bitcoin/descriptors.ts");
+  return descriptors.scriptAt(descriptor, network as NetworkName, position);
 }
 
 /** The scripts, in hex. */
@@ -54,14 +54,3 @@ export async function deriveScripts({
 }
 
 export const DERIVE_SCRIPTS = { url: import.meta.url, work: deriveScripts };
-
-/** Every descriptor in what a wallet exported. */
-export async function readDescriptors(text: {
-  given: string;
-  network: NetworkName;
-}): Promise<string[]> {
-  const { branchesIn } = await import("../../../lib/bitcoin/descriptor-text.ts");
-  return branchesIn(text.given, text.network);
-}
-
-export const READ_DESCRIPTORS = { url: import.meta.url, work: readDescriptors };

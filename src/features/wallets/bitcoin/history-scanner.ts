@@ -9,9 +9,10 @@ import { asBuffer, type Context, type Tx, takeLock } from "../../../core/store/s
 import { batches, groupBy } from "../../../lib/batches.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../../lib/clock.ts";
-import { anyWalletOn, type Wallet, walletsById } from "../wallet.ts";
+import { anyWalletOn, READER, type Wallet, walletsById } from "../wallet.ts";
 import { book } from "./bookkeeping.ts";
 import { mayPay, mayTouch } from "./prefilter.ts";
+import { reread } from "./rereading.ts";
 import { advance, frontierOf, nextTurn, scriptPrintsOf, slotsAt } from "./scripts.ts";
 import { type Coin, lookBackOn } from "./spends.ts";
 
@@ -68,6 +69,12 @@ export class HistoryScanner {
     this.hasWallets = await anyWalletOn(store.db, network);
     if (!this.hasWallets) return;
     const all = store.db.selectFrom("wallets").selectAll().where("network", "=", network);
+    const outdated = await all
+      .where("keys_sealed", "is not", null)
+      .where("reader", "<", READER)
+      .limit(100)
+      .execute();
+    for (const wallet of outdated) await reread(this.#parts, wallet);
     const wallets = await all.where("outgrown", ">", sql.lit(0)).limit(100).execute();
     for (const wallet of wallets) {
       const used = await store.db
@@ -77,7 +84,7 @@ export class HistoryScanner {
         .groupBy("branch")
         .execute();
       const most = KEYS_PER_TURN;
-      if ((await advance(this.#parts, wallet, used, { most })) >= most) continue;
+      if ((await advance(this.#parts, wallet, used, { most, whole: true })) >= most) continue;
       await store.write((tx) =>
         tx.db
           .updateTable("wallets")
@@ -87,7 +94,7 @@ export class HistoryScanner {
           .execute(),
       );
     }
-    return wallets.length > 0 ? "again" : undefined;
+    return wallets.length + outdated.length > 0 ? "again" : undefined;
   }
 
   #due(limit: number): Promise<Due[]> {

@@ -6,14 +6,18 @@ import { type Db, type Store, type Tx, takeLock } from "../../../core/store/stor
 import { offload } from "../../../core/threads/pool.ts";
 import { batches, byWeight, groupBy } from "../../../lib/batches.ts";
 import { MAX_SATS } from "../../../lib/bitcoin/consensus.ts";
+import { isRanged } from "../../../lib/bitcoin/exports/reach.ts";
 import { lookUp, type Reader } from "../fingerprints.ts";
 import type { Reading } from "../reading.ts";
-import { keysOf, type Wallet, walletsById } from "../wallet.ts";
+import { type Keys, keysOf, type Wallet, walletsById } from "../wallet.ts";
 
 import { DERIVE_SCRIPTS, deriveScripts, rawScriptOf } from "./deriving.ts";
 
 /** Keys in one job for a thread, so that owners take turns every half second or so. */
 const KEYS_PER_JOB = 120;
+
+/** The first index that takes a private key. */
+const HARDENED = 2 ** 31;
 
 /** Which of a wallet's addresses. */
 export interface Position {
@@ -32,7 +36,6 @@ export function fingerprintOf(bytes: Buffer, start = 0, end = bytes.length): num
 
 type Address = Position & { descriptor: string };
 
-const isRanged = (descriptor: string): boolean => descriptor.includes("*");
 const keysIn = ({ descriptor }: Pick<Address, "descriptor">): number =>
   descriptor.match(/pub/g)?.length ?? 1;
 
@@ -70,6 +73,15 @@ export async function firstScripts(
   const slots = await slotsAt(addresses, { network, lenient: false, owner });
   slots.sort((a, b) => a.branch - b.branch);
   return script ? [{ branch: 0, position: 0, script }, ...slots] : slots;
+}
+
+/** How many addresses a wallet's watch covers before any of them is paid. */
+export function addressesToWatch({ descriptors, reach }: Keys, gap: number): number {
+  return descriptors.reduce((count, descriptor, branch) => {
+    const { from = 0, issued = 0, end = 0 } = reach?.[branch] ?? {};
+    const reached = Math.max(end, issued + gap) - from + Math.min(from, gap);
+    return count + (isRanged(descriptor) ? reached : 1);
+  }, 0);
 }
 
 /**
@@ -112,7 +124,7 @@ export async function addScripts(tx: Tx, additions: [Wallet, Slot[]][]): Promise
 
 /** Each ranged descriptor of a wallet, with the first position that is not watched yet. */
 export async function frontierOf(db: Db, secret: Secret, wallet: Wallet) {
-  const descriptors = keysOf(wallet, secret)?.descriptors ?? [];
+  const { descriptors = [], reach = [] } = keysOf(wallet, secret) ?? {};
   if (!descriptors.some(isRanged)) return [];
   const rows = await db
     .selectFrom("wallet_scripts")
@@ -125,32 +137,43 @@ export async function frontierOf(db: Db, secret: Secret, wallet: Wallet) {
       branch,
       descriptor: descriptors[branch] as string,
       next: last + 1,
+      reach: reach[branch],
     }))
     .filter(({ descriptor }) => isRanged(descriptor));
 }
 
 /**
  * Watches a gap's worth of addresses past those `used`, or as many as take `most` keys. Returns how
- * many keys. With `now`, it does not wait for a thread.
+ * many keys. With `now`, it does not wait for a thread. With `whole`, it goes on to every address
+ * that the wallet's export says it may use.
  */
 export async function advance(
   { store, secret }: { store: Store; secret: Secret },
   wallet: Wallet,
   used: Position[],
-  { most = Number.POSITIVE_INFINITY, now = false } = {},
+  { most = Number.POSITIVE_INFINITY, now = false, whole = false } = {},
 ): Promise<number> {
-  const addresses: Address[] = [];
-  let keys = 0;
-  for (const { branch, descriptor, next } of await frontierOf(store.db, secret, wallet)) {
+  const gap = wallet.gap_limit ?? 0;
+  const wanted: (Address & { distance: number })[] = [];
+  for (const { branch, descriptor, next, reach } of await frontierOf(store.db, secret, wallet)) {
     const last = used.reduce(
       (top, one) => (one.branch === branch ? Math.max(top, one.position) : top),
       -1,
     );
-    const end = last + (wallet.gap_limit ?? 0);
-    for (let position = next; position <= end && keys < most; position++) {
-      addresses.push({ descriptor, branch, position });
-      keys += keysIn({ descriptor });
-    }
+    const { from = 0, issued = 0, end = 0 } = (whole && reach) || {};
+    const stop = Math.min(Math.max(last + 1 + gap, issued + gap, end), HARDENED);
+    const start = next > last + gap ? Math.max(next, from) : next;
+    for (let position = start; position < Math.min(stop, start + most); position++)
+      wanted.push({ descriptor, branch, position, distance: position - issued });
+  }
+  // The addresses that each chain hands out next come before any chain's far end.
+  wanted.sort((a, b) => a.distance - b.distance);
+  const addresses: Address[] = [];
+  let keys = 0;
+  for (const address of wanted) {
+    if (keys >= most) break;
+    addresses.push(address);
+    keys += keysIn(address);
   }
   // The tower's own name: no workspace's queue of requests may keep its wallets, or others', waiting.
   const owner = now ? undefined : `wallets on ${wallet.network}`;

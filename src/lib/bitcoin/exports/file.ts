@@ -1,0 +1,90 @@
+// What comes before any format: secrets, files that are known to be of no use, and JSON.
+import { sha256 } from "@noble/hashes/sha2.js";
+import { createBase58check } from "@scure/base";
+import { MalformedError } from "../bytes.ts";
+import { holdsPrivateKey, privateKeysIn } from "../private-keys.ts";
+import { withPatches } from "./electrum.ts";
+import { isObject, type Json } from "./fields.ts";
+
+const base58 = createBase58check(sha256);
+
+/** Of a text in no JSON format. The patterns that search it are slow beyond. */
+export const LONGEST_TEXT = 64_000;
+
+const UNREADABLE: [RegExp, string][] = [
+  [/^$/, "it is empty"],
+  [
+    /^([a-z]{3,8}\s+){11,23}[a-z]{3,8}$/,
+    "it looks like seed words. Give the wallet's public export",
+  ],
+  [/^QklFM[QgT]/, "it is an encrypted Electrum wallet. Give its master public key"],
+  [
+    /^(H:2,|H2encrypt|SPRW1|U1BSV)/,
+    "it is Sparrow's own wallet file. Export its output descriptor",
+  ],
+  [/^SQLite format 3/, "it is a wallet's database. Give what `listdescriptors` prints"],
+  [/^BEB/, "it is an encrypted backup. Give the wallet's descriptor"],
+  [/^(cHNidP8|70736274ff|psbt)/, "it is a transaction (a PSBT), and not a wallet"],
+  [/^(ur:|B\$[2HZ])/i, "it is the text of an animated QR code. Export the wallet to a file"],
+  [/^([0-9a-f]{2}){128,}$/i, "it may be an encrypted BSMS record. Export it without encryption"],
+  [
+    /^(\[[^\]]*\])?t?sp(scan|spend|1q)|\bsp\(\[?\w{8}/,
+    "it is for silent payments, which Belfry cannot watch",
+  ],
+  [/\0/, "it is not a text file"],
+];
+
+function isValid(key: string): boolean {
+  try {
+    return base58.decode(key).length > 32;
+  } catch {
+    return false;
+  }
+}
+
+const looksLikeJson = (text: string): boolean => /^(\{|\[\s*\{)/.test(text);
+
+/** Trims it, and refuses what holds a secret or cannot be a wallet. */
+export function textOf(given: string): string {
+  const text = given.replace(/[\u200b\ufeff]/g, "").trim();
+  // A piece of the base64 in a backup can look like a key, so there its checksum decides.
+  const hasKey = looksLikeJson(text)
+    ? privateKeysIn(text).some((key) => /^.prv/i.test(key) || isValid(key))
+    : holdsPrivateKey(text) || holdsPrivateKey(text.replace(/\s/g, ""));
+  if (hasKey) {
+    throw new MalformedError(
+      text.includes('"seed_version"')
+        ? "it holds a private key. Give the master public key, from Electrum's Wallet > Information"
+        : "it holds a private key. Give the public one",
+    );
+  }
+  const cause = UNREADABLE.find(([pattern]) => pattern.test(text.slice(0, 2000)))?.[1];
+  if (cause) throw new MalformedError(cause);
+  if (text.length > LONGEST_TEXT && !looksLikeJson(text))
+    throw new MalformedError(`it has more than ${LONGEST_TEXT} characters, and is not JSON`);
+  return text;
+}
+
+function valuesIn(text: string): unknown[] {
+  // Mail breaks long lines, also inside strings.
+  for (const attempt of [text, text.replace(/[\r\n]+/g, "")]) {
+    try {
+      return JSON.parse(`[${attempt.replace(/,$/, "")}]`);
+    } catch {
+      // The parser's words would repeat a part of it.
+    }
+  }
+  throw new MalformedError("it is JSON that is damaged or cut short, so a part may be missing");
+}
+
+/** Undefined for a text that is not JSON. */
+export function jsonIn(text: string): Json | undefined {
+  if (!looksLikeJson(text)) return undefined;
+  const [value, ...more] = valuesIn(text);
+  if (Array.isArray(value)) return { descriptors: value };
+  if (!isObject(value)) return undefined;
+  if ("seed_version" in value) return withPatches(value, more);
+  if (more.length > 0) return { descriptors: [value, ...more] };
+  // A node's reply wraps it.
+  return isObject(value.result) ? value.result : value;
+}
