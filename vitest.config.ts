@@ -6,8 +6,8 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mem
   cosigner-crash cosigner-rules cosigner-spends delivery drill electrum events evm-sources evm-wallets
   failing-features fee-wallet following gas health heavy-requests idle-networks incidents lasting leaving
   limited-sources machines model node notify peers pool protection protocol pruning rescue-arming rescue-policies
-  rescue-race rescue-sources rewind-import safe safe-program screening sealed source-contract stream throttling
-  tracker trees upgrade vault-api wallet-model wallet-node webhooks`;
+  rescue-race rescue-sources rewind-import safe safe-program screening sealed source-contract spreadsheets stream throttling
+  timelocks tracker trees upgrade vault-api wallet-exports wallet-model wallet-node webhooks`;
 
 /** It replaces a module, which the files after it must not see. */
 const MOCKING = "test/lib/planner-store.test.ts";

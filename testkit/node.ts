@@ -20,3 +20,15 @@ export async function needPackages(node, context) {
   );
   context.skip();
 }
+
+/** A current Core with an empty wallet of its own. Skips the test on any other node. */
+export async function startWalletNode(context, flags = []) {
+  const wallet = ["-disablewallet=0", "-fallbackfee=0.0002", "-whitelist=noban@127.0.0.1"];
+  const node = await startNode([...wallet, ...flags]);
+  await needPackages(node, context);
+  if ((await node.attempt("createwallet", "savings")).error) {
+    console.warn(`Skipped "${context.task.name}": this node was built without a wallet.`);
+    context.skip();
+  }
+  return node;
+}

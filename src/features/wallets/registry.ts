@@ -10,7 +10,7 @@ import type { Role } from "../../core/http/access.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { turnOf } from "../../core/threads/pool.ts";
-import { byWeight, inBatches } from "../../lib/batches.ts";
+import { byWeight } from "../../lib/batches.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
 import { FairQueue } from "../../lib/fair-queue.ts";
 import { announceListing } from "./announcements.ts";
@@ -21,7 +21,7 @@ import { isForAnotherWallet, saveLabels } from "./labels/store.ts";
 import type { WalletParts } from "./parts.ts";
 import { type Reading, readWallet } from "./reading.ts";
 import { type Settings, USUAL_GAP } from "./settings.ts";
-import { isEvm, READER, sealKeys, type Wallet, watchedWallets } from "./wallet.ts";
+import { isEvm, READER, sealKeys, type Wallet, walletsByHandle, watchedWallets } from "./wallet.ts";
 
 /** Scripts in one transaction, which holds up alerts while it lasts. */
 const SCRIPTS_AT_ONCE = 300;
@@ -65,16 +65,10 @@ async function survey(
       ? watchRequests.length
       : plan.wallets - (await countWallets(db, workspaceId));
   const handles = watchRequests.map(({ reading }) => reading.handle);
-  const own = db.selectFrom("wallets").selectAll().where("workspace_id", "=", workspaceId);
-  const watched = new Map<string | null, Wallet>();
-  for (const column of ["alias", "handle"] as const) {
-    const rows = await inBatches(handles, (batch) => own.where(column, "in", batch).execute());
-    for (const row of rows) watched.set(row[column], row);
-  }
-  return { plan, room, watched };
+  return { plan, room, watched: await walletsByHandle(db, workspaceId, handles) };
 }
 
-function checkReach({ metered }: Pick<Plan, "metered">, { keys }: Reading): void {
+export function checkReach({ metered }: Pick<Plan, "metered">, { keys }: Reading): void {
   const most = MOST_ADDRESSES[metered ? "metered" : "unmetered"];
   const count = keys?.reach ? addressesToWatch(keys, USUAL_GAP) : 0;
   if (count <= most) return;

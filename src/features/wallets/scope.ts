@@ -7,7 +7,7 @@ import type { Db } from "../../core/store/store.ts";
 import type { Millis } from "../../lib/clock.ts";
 import type { WalletParts } from "./parts.ts";
 import { handleOf } from "./reading.ts";
-import type { Wallet } from "./wallet.ts";
+import { type Wallet, walletsByHandle } from "./wallet.ts";
 
 export const addressParams = z.object({
   address: z.string().describe("What was given when it was added, or its `id`"),
@@ -43,10 +43,7 @@ export async function findWallet(
   { workspaceId }: Pick<Caller, "workspaceId">,
   handle: string,
 ): Promise<Wallet> {
-  const own = db.selectFrom("wallets").selectAll().where("workspace_id", "=", workspaceId);
-  const wallet =
-    (await own.where("handle", "=", handle).executeTakeFirst()) ??
-    (await own.where("alias", "=", handle).executeTakeFirst());
+  const wallet = (await walletsByHandle(db, workspaceId, [handle])).get(handle);
   if (wallet) return wallet;
   throw new Refusal(404, "Wallet not in watch list");
 }

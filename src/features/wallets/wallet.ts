@@ -101,6 +101,24 @@ export async function walletsById(db: Db, ids: number[]): Promise<Map<number, Wa
   return new Map(rows.map((row) => [row.id, row]));
 }
 
+/** A workspace's wallets by these handles, each of which may also be a wallet's alias. */
+export async function walletsByHandle(
+  db: Db,
+  workspaceId: number,
+  handles: string[],
+): Promise<Map<string | null, Wallet>> {
+  const own = db.selectFrom("wallets").selectAll().where("workspace_id", "=", workspaceId);
+  const found = new Map<string | null, Wallet>();
+  for (const column of ["handle", "alias"] as const) {
+    const left = handles.filter(
+      (handle) => !found.has(handle) && (column === "handle" || !plainAddress(handle)),
+    );
+    const rows = await inBatches(left, (batch) => own.where(column, "in", batch).execute());
+    for (const row of rows) found.set(row[column], row);
+  }
+  return found;
+}
+
 export function watchedWallets(db: Db) {
   return db.selectFrom("wallets").where("deleted_at", "is", null);
 }

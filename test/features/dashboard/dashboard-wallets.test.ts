@@ -4,6 +4,7 @@ import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
 import { ALICE, account, BOB, ETH, startAnvil } from "../../../testkit/anvil.ts";
 import { claim, PASSWORD, signUp } from "../../../testkit/api.ts";
 import { inspect, openPage, testWithChromium } from "../../../testkit/browser.ts";
+import { exported, exportPath, FIRST_ADDRESSES } from "../../../testkit/exports.ts";
 import { paymentAt } from "../../../testkit/keys.ts";
 import { programStage } from "../../../testkit/program.ts";
 import { Hook } from "../../../testkit/services.ts";
@@ -19,13 +20,27 @@ testWithChromium("from an xpub to a cold wallet's answered alert", async () => {
   await run.printed(/Watching regtest/);
   await page.goto(`${run.url}/#wallets`);
   await page.submit({ Email: owner.email, Password: PASSWORD }, "Sign in");
-  await page.submit({ "Address, xpub or descriptor": COLD.account.privateExtendedKey }, "Watch it");
-  await page.shows("it holds a private key");
+  const field = "Address, xpub, descriptor or export";
+  await page.submit({ [field]: COLD.account.privateExtendedKey }, "Check it");
+  await page.shows("It holds a private key, so it was not sent");
+  await page
+    .getByLabel("Or your wallet's file")
+    .setInputFiles(exportPath("wrong-first-address.bsms"));
+  await page.shows("first address is not its descriptor's");
+  const dataTransfer = await page.evaluateHandle((text) => {
+    const transfer = new DataTransfer();
+    transfer.items.add(new File([text], "coldcard.json"));
+    return transfer;
+  }, exported("coldcard-generic.json"));
+  await page.getByLabel(field).dispatchEvent("drop", { dataTransfer });
+  await page.shows(FIRST_ADDRESSES["coldcard-generic.json"][0].change);
+  await page.shows("A multisig that this device is part of is not watched");
+  await inspect(page, "wallet-preview");
+  expect((await owner.get("wallets")).wallets).toEqual([]);
   await page.getByLabel(/It is cold/).check();
-  await page.submit(
-    { "Address, xpub or descriptor": COLD.origin + COLD.xpub, Label: "<i>Savings" },
-    "Watch it",
-  );
+  await page.submit({ [field]: COLD.origin + COLD.xpub, Label: "<i>Savings" }, "Check it");
+  await page.shows(paymentAt(COLD, "1/0").address);
+  await page.push("Watch it");
   await page.shows("Nobody would be told of a theft");
   await owner.post("webhooks", { url: hook.target, events: ["vault.triggered"] });
   await owner.post("webhooks/1/simulate");

@@ -13,6 +13,7 @@ import type { ImportReport } from "../types.ts";
 import { Badge, Card, Problem } from "./basics.tsx";
 import { FileDrop } from "./drop.tsx";
 import { Action, Form, review } from "./forms.tsx";
+import { Understood } from "./wallet-adding.tsx";
 
 /** Lines of one list that are shown until the user asks for all. */
 const SHOWN = 20;
@@ -151,7 +152,7 @@ interface Draft extends Upload {
 function Preview(props: { first: Draft; close(done?: ImportReport): void }): JSX.Element {
   const [draft, setDraft] = useState(props.first);
   const [status, setStatus] = useState<{ busy?: true; problem?: string }>({});
-  const { columns = [], wallets = [], unguarded = [] } = draft.report;
+  const { columns = [], wallets = [], unguarded = [], understood } = draft.report;
   const changes = ["change", "add"].flatMap((kind) => wallets.filter((one) => one.action === kind));
 
   async function correct(column: string, use: Use): Promise<void> {
@@ -182,7 +183,8 @@ function Preview(props: { first: Draft; close(done?: ImportReport): void }): JSX
 
   return (
     <>
-      <p>Nothing is saved yet. Check what each column is taken for.</p>
+      <p>Nothing is saved yet. {columns.length > 0 && "Check what each column is taken for."}</p>
+      {understood && <Understood preview={{ ...understood, notes: [] }} />}
       <div class="column-uses" aria-busy={status.busy}>
         {columns.map((view) => (
           <ColumnChoice key={view.column} view={view} choose={(use) => correct(view.column, use)} />

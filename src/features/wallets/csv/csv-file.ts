@@ -15,7 +15,7 @@ const MOST_LINES = { filled: 1.25 * MOST_ROWS, all: 3 * MOST_ROWS };
 const LONGEST_LINE = 32_000;
 
 /** UTF-8 or UTF-16, with or without its mark, or else what Excel saves on Western Windows. */
-function textOf(bytes: Buffer): string {
+export function textOf(bytes: Buffer): string {
   const start = bytes.subarray(0, 200);
   const marked = /^(fffe|feff)/.test(start.toString("hex", 0, 2));
   if (marked) return decodeText(bytes);

@@ -6,10 +6,17 @@ import { turnOf } from "../../../core/threads/pool.ts";
 import { batches, yieldIfBusy } from "../../../lib/batches.ts";
 import { checkGap } from "../changes.ts";
 import type { WalletParts } from "../parts.ts";
+import { understand } from "../preview.ts";
 import { readWallet } from "../reading.ts";
-import { countWallets, orRefusal, type WatchRequest, watchWallets } from "../registry.ts";
+import {
+  checkReach,
+  countWallets,
+  orRefusal,
+  type WatchRequest,
+  watchWallets,
+} from "../registry.ts";
 import { settingsBody, USUAL_GAP } from "../settings.ts";
-import { isEvm, type Wallet, watchedWallets } from "../wallet.ts";
+import { isEvm, type Wallet, walletsByHandle } from "../wallet.ts";
 import { bitcoinNetworkOf, EvmChains, isEvmAddress } from "./chains.ts";
 import type { ImportOptions, ImportReport, Place, WalletChange } from "./report.ts";
 import type { ListedWallet, WatchList } from "./watch-list.ts";
@@ -38,7 +45,7 @@ function numberIn(cell: string): number {
 
 const placeOf = ({ sheet, row, column }: ListedWallet): Place => ({ sheet, row, column });
 
-async function understand(
+async function readRow(
   parts: WalletParts,
   listed: ListedWallet,
   chains: EvmChains,
@@ -54,7 +61,7 @@ async function understand(
     );
   }
   const asked = network && !isEvmAddress(address) ? bitcoinNetworkOf(address, network) : undefined;
-  const reading = await readWallet(parts, address.slice(0, 10_000), asked, { owner });
+  const reading = await readWallet(parts, address, asked, { owner });
   const lacking = network && isEvm(reading) ? await chains.check(network) : undefined;
   const { data: settings, error } = settingsBody.safeParse({
     label,
@@ -64,7 +71,7 @@ async function understand(
   if (!settings) {
     throw new Refusal(400, `${String(error.issues[0]?.path[0])}: ${error.issues[0]?.message}`);
   }
-  const warnings = [listed.warning ?? [], lacking ?? []].flat();
+  const warnings = [listed.warning ?? [], lacking ?? [], reading.file?.notes ?? []].flat();
   if (label && HOLDS_A_WALLET.test(label) && !label.toLowerCase().includes(address.toLowerCase())) {
     warnings.push("label: it has another address in it, which this row does not watch");
   }
@@ -74,14 +81,14 @@ async function understand(
 function changeOf({ reading, settings, place }: ImportRow, known?: Wallet): WalletChange {
   const before = known && { label: known.label, cold: known.cold === 1, gapLimit: known.gap_limit };
   const after = {
-    label: settings.label ?? before?.label ?? null,
+    label: settings.label ?? (before ? before.label : reading.file?.name) ?? null,
     cold: settings.cold ?? before?.cold ?? false,
     gapLimit: reading.keys ? (settings.gapLimit ?? before?.gapLimit ?? USUAL_GAP) : null,
   };
   const ifKnown = isDeepStrictEqual(before, after) ? "keep" : "change";
   return {
     ...place,
-    id: reading.handle,
+    id: known?.handle ?? reading.handle,
     network: isEvm(reading) ? null : reading.network,
     action: before ? ifKnown : "add",
     before: before ?? null,
@@ -97,14 +104,8 @@ async function plan(
   rows: ImportRow[],
   unguard: boolean | undefined,
 ): Promise<PlannedRow[]> {
-  if (rows.length === 0) return [];
   const handles = rows.map(({ reading }) => reading.handle);
-  const wallets = await watchedWallets(store.db)
-    .selectAll()
-    .where("handle", "in", handles)
-    .where("workspace_id", "=", workspaceId)
-    .execute();
-  const watched = new Map(wallets.map((wallet) => [wallet.handle, wallet]));
+  const watched = await walletsByHandle(store.db, workspaceId, handles);
   return rows.map((given) => {
     const known = watched.get(given.reading.handle);
     const row = { ...given };
@@ -127,6 +128,7 @@ async function dryRun({ store, clock }: WalletParts, caller: Caller): Promise<Ap
   let room = (limits.wallets ?? Infinity) - (await countWallets(store.db, caller.workspaceId));
   function foresee({ reading, settings, known, change }: PlannedRow): { isNew: boolean } {
     checkGap(limits, settings);
+    checkReach(limits, reading);
     if (!known) {
       if (room-- > 0) return { isNew: true };
       throw new Refusal(402, `Wallet limit reached: your plan allows ${limits.wallets}`);
@@ -167,7 +169,7 @@ export async function importList(
     const rows: ImportRow[] = [];
     for (const listed of batch) {
       await yieldIfBusy();
-      const row = await orRefusal(() => understand(parts, listed, chains, turnOf(caller)));
+      const row = await orRefusal(() => readRow(parts, listed, chains, turnOf(caller)));
       if (row instanceof Refusal) {
         report.errors.push({ ...placeOf(listed), error: row.message });
         continue;
@@ -199,8 +201,10 @@ export async function importList(
   }
   report.errors.sort((a, b) => (a.sheet ?? "").localeCompare(b.sheet ?? "") || a.row - b.row);
   const unguarded = wallets.filter(unguards);
+  const [only] = list.isExport && wallets.length > 0 ? firstSeen.values() : [];
   return {
     ...report,
+    ...(only && { understood: await understand(only.reading, turnOf(caller)) }),
     ...(list.ignored.length > 0 && { ignored: list.ignored }),
     ...(warnings.length > 0 && { warnings }),
     ...(unguarded.length > 0 && { unguarded }),

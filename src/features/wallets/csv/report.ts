@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { understoodView } from "../preview.ts";
 
 const use = z
   .enum(["address", "label", "network", "cold", "hot", "gapLimit", "ignore"])
@@ -80,6 +81,7 @@ export const reportView = z.object({
   ignored: z.array(ignoredView).optional().describe("Columns and sheets that were not read"),
   warnings: z.array(warningView).optional().describe("What was not taken as the file has it"),
   unguarded: z.array(walletChange).optional().describe("Wallets that are no longer cold"),
+  understood: understoodView.optional().describe("For a wallet's own export"),
   preview: z.literal(true).optional().describe("Nothing was changed"),
   columns: z.array(columnView).optional().describe("In a preview"),
   wallets: z.array(walletChange).optional().describe("In a preview"),

@@ -2,10 +2,11 @@
 import { Refusal } from "../../../core/http/refusal.ts";
 import { counted, oneLine } from "../../../lib/text.ts";
 import { isEvmAddress, isMeantFor } from "./chains.ts";
-import { readCsv } from "./csv-file.ts";
+import { readCsv, textOf } from "./csv-file.ts";
 import { assignUses, type Column, type Header, headerOf, isHeadedCold } from "./layout.ts";
 import type { ColumnView, Ignored, Place, Use, Warning } from "./report.ts";
 import { lettersOf, MOST_ROWS, type Sheet, tooManyRows } from "./sheet.ts";
+import { readWalletFile } from "./wallet-file.ts";
 import { HOLDS_A_WALLET, isPlaceholder, MANGLED, temperatureOf, yesOrNo } from "./words.ts";
 
 const MOST_COLUMNS = 1000;
@@ -32,6 +33,8 @@ export interface WatchList {
   columns: ColumnView[];
   ignored: Ignored[];
   warnings: Warning[];
+  /** Set for a wallet's own export, which is its one row. */
+  isExport?: true;
 }
 
 interface Line {
@@ -233,7 +236,10 @@ interface Upload {
 /** Reads a watch list, however a spreadsheet saved it. */
 export async function readWatchList({ bytes, columns = {} }: Upload): Promise<WatchList> {
   const file = Buffer.from(bytes);
-  const { sheets, warnings } = /^(504b0304|d0cf11e0)/.test(file.toString("hex", 0, 4))
+  const isWorkbook = /^(504b0304|d0cf11e0)/.test(file.toString("hex", 0, 4));
+  const exported = isWorkbook ? undefined : await readWalletFile(textOf(file));
+  if (exported) return exported;
+  const { sheets, warnings } = isWorkbook
     ? await (await import("./workbook.ts")).readWorkbook(file)
     : { sheets: [readCsv(file)], warnings: [] };
   const lists = sheets.map((sheet, n) =>

@@ -97,13 +97,15 @@ const hasNoChange = ({ branches: [only, change], isAlternative }: Account): bool
   !change && !isAlternative && isRanged(only.descriptor);
 
 /** What a wallet's export stands for. Every descriptor in it has been derived once. */
-export function readExport(given: string): WalletExport {
+export function readExport(given: string, expected = "an address"): WalletExport {
   const text = textOf(given);
   const found = contentsOf(text);
-  if (!found) {
+  if (!found && jsonIn(text))
     throw new MalformedError(
-      "it is neither an address, an xpub nor a descriptor, nor a wallet's export that Belfry knows",
+      "it is JSON of no wallet that Belfry knows. Export a descriptor instead",
     );
+  if (!found) {
+    throw new MalformedError(`it is neither ${expected}, an xpub nor a descriptor`);
   }
   const { network, notes = [], ...contents } = found;
   if (contents.accounts.length === 0) throw new MalformedError("it holds no key or address");

@@ -20,7 +20,7 @@ function onNetwork(text: string, network: NetworkName): string {
 }
 
 function descriptorToPay(given: string): string {
-  const { accounts, isOneWallet } = readExport(given);
+  const { accounts, isOneWallet } = readExport(given, "a compressed public key");
   const stated = accounts
     .filter(({ isAlternative }) => !isAlternative)
     .flatMap(({ branches }) => branches.find(({ isImplied }) => !isImplied)?.descriptor ?? []);
