@@ -181,6 +181,8 @@ test.each([
   [electrum({ wallet_type: "standard", keystore: { type: "old", mpk: "ab" } }), "Electrum 1"],
   [`QklFMQ${"A".repeat(300)}`, "encrypted Electrum wallet"],
   [`${"abandon ".repeat(11)}about`, "seed words"],
+  [multisigOf("/0/*").replace("(2,", "(0,"), "wrong threshold"],
+  [JSON.stringify({ xpub: COLD.xpub }), "JSON of no wallet that Belfry knows"],
   [`sp([0f056943/352h/1h/0h]tspscan1q${"q".repeat(100)})`, "silent payments"],
   [`wsh(multi(1,${COLD.xpub}/0/*,${renamed(HOT.xpub, "0488b21e")}/0/*))`, "both for mainnet and"],
   [

@@ -57,6 +57,9 @@ export function derive(descriptor: string, network: NetworkName, index = 0): Der
       witnessScript,
     };
   } catch (error) {
+    // The library says this of any multisig that it cannot parse.
+    if (reasonOf(error).endsWith("fragment: sortedmulti"))
+      throw new MalformedError("its multisig has a wrong threshold, or a key or path is mistyped");
     const reason = oneLine(reasonOf(error).replace(/^Error: /, ""), 60);
     throw new MalformedError(`it is not a valid descriptor (${reason})`);
   }

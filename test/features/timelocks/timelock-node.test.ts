@@ -167,3 +167,20 @@ testWithNode(
     }
   },
 );
+
+testWithNode(
+  "a spend from before the watch names its path, and is told to nobody",
+  async (context) => {
+    const { node, watch, fund, sign, caughtUp } = await onNode(context);
+    const template = liana("older(10)");
+    const [coin] = await fund(template, 1);
+    await node.mine(10);
+    await node.mineOnly([await sign(template, coin, { signers: "B", sequence: 10 })]);
+    await node.mine(15);
+    await caughtUp();
+    const wallet = await watch(template);
+    const [latest] = (await wallet.get("transactions")).transactions;
+    expect(latest).toMatchObject({ signedPath: "recovery", recoveryPaths: [1] });
+    expect(wallet.heard()).toEqual([]);
+  },
+);

@@ -1,5 +1,6 @@
 import { address as addresses, networks, Transaction } from "bitcoinjs-lib";
 import { expect, test } from "vitest";
+import { Secret } from "../../../src/core/store/secret.ts";
 import { sealKeys } from "../../../src/features/wallets/wallet.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
 import { claim } from "../../../testkit/api.ts";
@@ -11,10 +12,11 @@ import { spend } from "../../../testkit/regtest.js";
 import { startTower } from "../../../testkit/tower.ts";
 import { COLD, HOT, THIEF } from "../../../testkit/wallets.js";
 
+const secretKey = Buffer.alloc(32, 7);
 const scriptOf = (address) => Buffer.from(addresses.toOutputScript(address, networks.regtest));
 
 async function tower(node = undefined) {
-  const world = await startTower(node && { sources: () => [node.source()], settled: false });
+  const world = await startTower({ secretKey, ...(node && { sources: () => [node.source()], settled: false }) });
   const owner = await claim(world);
   if (node) {
     const height = await node.rpc("getblockcount");
@@ -158,7 +160,7 @@ test("a wallet that an earlier Belfry misread is read again, and its missed spen
   await world.tower.store.write(async (tx) => {
     for (const [name, { id, descriptors }] of Object.entries(stored)) {
       const keys = { given: exported(name), descriptors };
-      const keys_sealed = sealKeys(world.tower.secret, { handle: id, workspace_id: 1 }, keys);
+      const keys_sealed = sealKeys(new Secret(secretKey), { handle: id, workspace_id: 1 }, keys);
       await tx.db
         .updateTable("wallets")
         .set({ keys_sealed, reader: 1 })

@@ -164,7 +164,13 @@ export class HistoryScanner {
         await mayPay(store, payments, scriptPrintsOf),
       );
       if (touching.length === 0) return;
-      const booking = { network, seenIn: { block, minedAt, past: true }, now: clock.now(), only };
+      const booking = {
+        network,
+        seenIn: { block, minedAt, past: true },
+        now: clock.now(),
+        only,
+        secret,
+      };
       coins.push(...(await store.write((tx) => book(tx, touching, booking))).coins);
     }
     const scripts = due.map(({ script }) => asBuffer(script));

@@ -46,7 +46,7 @@ const looksLikeJson = (text: string): boolean => /^(\{|\[\s*\{)/.test(text);
 
 /** Trims it, and refuses what holds a secret or cannot be a wallet. */
 export function textOf(given: string): string {
-  const text = given.replace(/[\u200b\ufeff]/g, "").trim();
+  const text = given.replace(/[\u200b\ufeff]|^```\w*$/gm, "").trim();
   // A piece of the base64 in a backup can look like a key, so there its checksum decides.
   const hasKey = looksLikeJson(text)
     ? privateKeysIn(text).some((key) => /^.prv/i.test(key) || isValid(key))
@@ -66,8 +66,8 @@ export function textOf(given: string): string {
 }
 
 function valuesIn(text: string): unknown[] {
-  // Mail breaks long lines, also inside strings.
-  for (const attempt of [text, text.replace(/[\r\n]+/g, "")]) {
+  // Mail breaks long lines, also inside strings, and cutting an entry out leaves a comma.
+  for (const attempt of [text, text.replace(/[\r\n]+|,(?=\s*[\]}])/g, "")]) {
     try {
       return JSON.parse(`[${attempt.replace(/,$/, "")}]`);
     } catch {

@@ -93,8 +93,15 @@ function checkSize(branches: Branch[]): void {
     );
 }
 
-const hasNoChange = ({ branches: [only, change], isAlternative }: Account): boolean =>
-  !change && !isAlternative && isRanged(only.descriptor);
+/** What an account leaves out that its wallet may have. */
+function omissionOf({ branches: [{ descriptor }, change], isAlternative }: Account): string[] {
+  if (change || isAlternative || !descriptor.includes("pub")) return [];
+  return [
+    isRanged(descriptor)
+      ? "It names no change addresses. If the wallet has any, their coins are not watched."
+      : "Its keys have a fixed path, so only that one address is watched.",
+  ];
+}
 
 /** What a wallet's export stands for. Every descriptor in it has been derived once. */
 export function readExport(given: string, expected = "an address"): WalletExport {
@@ -124,12 +131,10 @@ export function readExport(given: string, expected = "an address"): WalletExport
     ...branches.flatMap(({ first }) => (first ? [networksOfAddress(first)] : [])),
     ...(network ? [NETWORKS_NAMED[network.toLowerCase()] ?? [network]] : []),
   ];
-  const noChange =
-    "It names no change addresses. If the wallet has any, their coins are not watched.";
   return {
     ...contents,
     accounts,
-    notes: accounts.some(hasNoChange) ? [...notes, noChange] : notes,
+    notes: [...new Set([...notes, ...accounts.flatMap(omissionOf)])],
     networks,
     likelyNetworks: networks.filter((name) => hints.every((some) => some.includes(name))),
   };
