@@ -31,14 +31,26 @@ export type { JobView, StationView } from "../../src/features/gas/index.ts";
 export type { Health, LagHistory } from "../../src/features/health/index.ts";
 export type { DrillView, ProtectionView, VaultCard } from "../../src/features/protection/index.ts";
 export type { RescueView } from "../../src/features/rescue/index.ts";
+export type {
+  LockedCoinView,
+  OpeningView,
+  TimelocksView,
+} from "../../src/features/timelocks/index.ts";
 export type { TreeView } from "../../src/features/trees/index.ts";
 export type { AlertStory, Remark } from "../../src/features/vaults/index.ts";
 export type {
   BalanceView,
   CoinView,
+  ColumnView,
+  DetailedWalletView,
   ImportReport,
+  LabelReport,
+  Place,
+  Preview,
   TransactionView,
+  Use,
   WalletAlertView,
+  WalletChange,
   WalletView,
 } from "../../src/features/wallets/index.ts";
 export type { DeliveryView, WebhookView } from "../../src/features/webhooks/index.ts";

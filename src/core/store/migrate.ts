@@ -9,9 +9,7 @@ import { cosigner } from "./migrations/006-cosigner.ts";
 import { mainnet } from "./migrations/007-mainnet.ts";
 import { alerts } from "./migrations/008-alerts.ts";
 import { protection } from "./migrations/009-protection.ts";
-import { evmWallets } from "./migrations/010-evm.ts";
-import { labels } from "./migrations/010-labels.ts";
-import { timelocks } from "./migrations/010-timelocks.ts";
+import { realWallets } from "./migrations/010-real-wallets.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeLock, writeSetting } from "./store.ts";
 
@@ -26,7 +24,7 @@ const MIGRATIONS: Migration[] = [
   mainnet,
   alerts,
   protection,
-  (types) => [...evmWallets(types), ...timelocks(types), ...labels(types)],
+  realWallets,
 ];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;

@@ -23,6 +23,7 @@ const ITS_TABLES = [
   "wallet_checkpoints",
   "wallet_balances",
   "wallet_tokens",
+  "wallet_labels",
 ] as const;
 
 const isGuarded = (): Refusal =>

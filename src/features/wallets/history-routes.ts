@@ -3,15 +3,17 @@ import { allow } from "../../core/http/access.ts";
 import { numeral, oneOf } from "../../core/http/fields.ts";
 import { pageFields, pageOf, pageQuery } from "../../core/http/paging.ts";
 import type { Server } from "../../core/http/server.ts";
+import type { Db } from "../../core/store/store.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { balancesOf, balanceView } from "./balances.ts";
 import { holdingsOf, scriptOf } from "./bitcoin/coins.ts";
 import { transactionsOf, viewTransactions } from "./history.ts";
+import { labelsOf } from "./labels/store.ts";
 import { READ, tags, type WalletParts } from "./parts.ts";
 import { addressParams, walletOf, workspaceField } from "./scope.ts";
 import { transactionView } from "./transaction-view.ts";
-import { isEvm, plainAddress } from "./wallet.ts";
+import { isEvm, plainAddress, type Wallet } from "./wallet.ts";
 import { historiesOf, historyView, shownAddress } from "./wallet-view.ts";
 
 const coinView = z.object({
@@ -23,9 +25,29 @@ const coinView = z.object({
   confirmations: z.int(),
   spendable: z.boolean(),
   beingSpent: z.boolean(),
+  label: z.string().optional().describe("Its own BIP 329 label, or its address's or transaction's"),
 });
 
 export type CoinView = z.infer<typeof coinView>;
+
+async function addLabels(db: Db, wallet: Wallet, coins: CoinView[]): Promise<void> {
+  const txidOf = ({ outpoint }: CoinView): string => outpoint.slice(0, 64);
+  const own = await labelsOf(
+    db,
+    wallet,
+    "output",
+    coins.map(({ outpoint }) => outpoint),
+  );
+  const ofAddress = await labelsOf(
+    db,
+    wallet,
+    "addr",
+    coins.map(({ address }) => address),
+  );
+  const ofTx = await labelsOf(db, wallet, "tx", coins.map(txidOf));
+  for (const coin of coins)
+    coin.label = own(coin.outpoint) ?? ofAddress(coin.address) ?? ofTx(txidOf(coin));
+}
 
 export function addHistoryRoutes(api: Server, parts: WalletParts): void {
   const { store, secret } = parts;
@@ -128,6 +150,7 @@ export function addHistoryRoutes(api: Server, parts: WalletParts): void {
           }),
         ),
       );
+      await addLabels(store.db, wallet, coins);
       const nextCursor = cursor + limit < all.length ? cursor + limit : null;
       return { address: shownAddress(wallet, secret), count: coins.length, nextCursor, coins };
     },

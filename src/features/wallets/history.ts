@@ -4,6 +4,7 @@ import type { Db } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
 import { type Millis, SECOND, waitAtMost } from "../../lib/clock.ts";
 import { knownToken, learnTokens } from "./evm/tokens.ts";
+import { labelsOf } from "./labels/store.ts";
 import type { WalletParts } from "./parts.ts";
 import { type TransactionView, viewTransaction } from "./transaction-view.ts";
 import type { Wallet } from "./wallet.ts";
@@ -52,7 +53,27 @@ export function transactionsOf(
     .execute();
 }
 
-/** Transactions as the API shows them, with their tokens' symbols. */
+async function addLabels(
+  db: Db,
+  wallet: Wallet,
+  views: Extract<TransactionView, { valueSats: string }>[],
+): Promise<void> {
+  const ofTx = await labelsOf(
+    db,
+    wallet,
+    "tx",
+    views.map(({ hash }) => hash),
+  );
+  const ofAddress = await labelsOf(
+    db,
+    wallet,
+    "addr",
+    views.map(({ toAddress }) => toAddress),
+  );
+  for (const view of views) view.label = ofTx(view.hash) ?? ofAddress(view.toAddress);
+}
+
+/** Transactions as the API shows them, with their labels and their tokens' symbols. */
 export async function viewTransactions(
   parts: WalletParts,
   wallet: Wallet,
@@ -64,6 +85,11 @@ export async function viewTransactions(
   }
   const views = walletTxs.map((walletTx) =>
     viewTransaction(wallet, walletTx, tips.get(walletTx.network) ?? 0),
+  );
+  await addLabels(
+    parts.store.db,
+    wallet,
+    views.filter((view) => "valueSats" in view),
   );
   const byChain = groupBy(
     views.filter((view) => "valueWei" in view),

@@ -22,7 +22,7 @@ export type { BalanceView } from "./balances.ts";
 export { type Holding, holdingsOf, nextUnused } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { walletTallyOf, walletTallyView } from "./census.ts";
-export type { ImportReport } from "./csv/routes.ts";
+export type { ColumnView, ImportReport, Place, Use, WalletChange } from "./csv/report.ts";
 export { tokenListOf } from "./evm/token-list.ts";
 export { balanceCall, knownToken, learnAllTokens, learnTokens, wordOf } from "./evm/tokens.ts";
 export type { EvmFacts } from "./facts.ts";
@@ -37,13 +37,16 @@ export {
   vouch,
 } from "./guarded.ts";
 export type { CoinView } from "./history-routes.ts";
+export type { LabelReport } from "./labels/routes.ts";
 export { type ConfirmedSpend, outcomeOfBitcoinSpend, outcomeOfSafeSpend } from "./outcomes.ts";
 export type { WalletParts } from "./parts.ts";
+export type { Preview } from "./preview.ts";
 export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
 export { addressParams, findWallet, walletOf, workspaceField } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
 export { EVERY_EVM_CHAIN, keysOf, nameOf, type Wallet, watchedWallets } from "./wallet.ts";
+export type { DetailedWalletView } from "./wallet-routes.ts";
 export { factsOf, walletTransactions } from "./wallet-tx.ts";
 export type { WalletView } from "./wallet-view.ts";
 

@@ -65,6 +65,15 @@ testWithChromium("from an xpub to a cold wallet's answered alert", async () => {
   await page.shows("Being spent");
   await page.submit({ "Alert above, in BTC": "0.25" }, "Save");
   await page.shows("Now 0.25.");
+  await page.getByLabel("BIP 329 file").setInputFiles({
+    name: "labels.jsonl",
+    mimeType: "application/jsonl",
+    buffer: Buffer.from(JSON.stringify({ type: "tx", ref: gifts[1].txid, label: "<b>Bonus" })),
+  });
+  await page.push("Import labels");
+  await page.shows("Stored 1 label.");
+  await page.shows("<b>Bonus");
+  await page.shows(paymentAt(COLD, "1/0").address);
   await inspect(page, "wallet");
   const [download] = await Promise.all([page.waitForEvent("download"), page.push("Export as CSV")]);
   expect(

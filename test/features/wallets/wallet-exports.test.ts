@@ -16,7 +16,10 @@ const secretKey = Buffer.alloc(32, 7);
 const scriptOf = (address) => Buffer.from(addresses.toOutputScript(address, networks.regtest));
 
 async function tower(node = undefined) {
-  const world = await startTower({ secretKey, ...(node && { sources: () => [node.source()], settled: false }) });
+  const world = await startTower({
+    secretKey,
+    ...(node && { sources: () => [node.source()], settled: false }),
+  });
   const owner = await claim(world);
   if (node) {
     const height = await node.rpc("getblockcount");

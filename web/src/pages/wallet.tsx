@@ -4,11 +4,12 @@ import { useData, useList } from "../data.ts";
 import { decimal, duration, unitsOf } from "../format.ts";
 import { BalancePlot } from "../parts/balance.tsx";
 import { Badge, Card, Copyable, Problem, When } from "../parts/basics.tsx";
-import { BitcoinAmount, Coins } from "../parts/bitcoin-wallet.tsx";
+import { BitcoinAmount, Coins, Labels } from "../parts/bitcoin-wallet.tsx";
 import { Action, Field, Form, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
+import { FirstAddresses } from "../parts/wallet-adding.tsx";
 import { WalletAlerts } from "../parts/wallet-alert.tsx";
-import type { BalanceView, Me, TransactionView, WalletView } from "../types.ts";
+import type { BalanceView, DetailedWalletView, Me, TransactionView, WalletView } from "../types.ts";
 
 const COINS = { evm: { symbol: "ETH", decimals: 18 }, bitcoin: { symbol: "BTC", decimals: 8 } };
 
@@ -179,7 +180,7 @@ function Settings({ wallet }: { wallet: WalletView }): JSX.Element {
 }
 
 export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
-  const { data: wallet, error } = useData<WalletView>(`wallets/${id}`);
+  const { data: wallet, error } = useData<DetailedWalletView>(`wallets/${id}`);
   const transactions = useList<TransactionView>(
     `wallets/${id}/transactions?state=all&limit=20`,
     "transactions",
@@ -189,7 +190,17 @@ export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
     <>
       <Card title={wallet.label ?? "Unnamed"}>
         {!wallet.followed && <Problem text="Its network is off, so it is not watched." />}
-        <Copyable text={wallet.address} />
+        <FirstAddresses accounts={wallet.accounts} />
+        {wallet.accounts.length === 0 ? (
+          <Copyable text={wallet.address} />
+        ) : (
+          <details>
+            <summary>Descriptors</summary>
+            {wallet.descriptors.map((descriptor) => (
+              <Copyable key={descriptor} text={descriptor} />
+            ))}
+          </details>
+        )}
         <p class="muted">
           {wallet.cold && "It is guarded as cold. "}
           {wallet.history.note}
@@ -213,10 +224,14 @@ export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
           empty="There is none yet."
           keyOf={({ network, hash }) => network + hash}
           columns={{
-            Transaction: ({ txType, network, hash }) => (
+            Transaction: (one) => (
               <>
-                {TYPES[txType]} on {network}
-                <code class="line">{hash}</code>
+                {"label" in one && one.label ? (
+                  <bdi>{one.label}</bdi>
+                ) : (
+                  `${TYPES[one.txType]} on ${one.network}`
+                )}
+                <code class="line">{one.hash}</code>
               </>
             ),
             Amount: (one) => amountsOf(wallet.id, one),
@@ -227,6 +242,7 @@ export function Wallet({ id, me }: { id: string; me: Me }): JSX.Element {
         <Action act={() => download(`wallets/${id}/export`, `${id}.csv`)}>Export as CSV</Action>
       </Card>
       {wallet.kind === "bitcoin" && <Coins id={id} />}
+      {wallet.kind === "bitcoin" && <Labels id={id} mayImport={me.role !== "viewer"} />}
       {me.role === "admin" && <Settings wallet={wallet} />}
     </>
   );

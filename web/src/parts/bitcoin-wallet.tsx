@@ -1,8 +1,11 @@
 import type { JSX } from "preact";
+import { call, download } from "../api.ts";
 import { useList } from "../data.ts";
 import { counted, decimal } from "../format.ts";
-import type { CoinView, TransactionView } from "../types.ts";
+import type { CoinView, LabelReport, TransactionView } from "../types.ts";
 import { Card } from "./basics.tsx";
+import { FileDrop } from "./drop.tsx";
+import { Action, Form } from "./forms.tsx";
 import { Table } from "./table.tsx";
 import { Timelocks } from "./timelocks.tsx";
 
@@ -55,12 +58,49 @@ function UnspentCoins({ id }: { id: string }): JSX.Element {
         empty="It holds no coin that Belfry knows of."
         keyOf={({ outpoint }) => outpoint}
         columns={{
-          Coin: ({ outpoint }) => <code>{outpoint}</code>,
+          Coin: ({ outpoint, label }) => (
+            <>
+              {label && <bdi>{label}</bdi>}
+              <code class="line">{outpoint}</code>
+            </>
+          ),
           BTC: ({ valueSats }) => decimal(valueSats, 8),
           State: ({ beingSpent, confirmations }) =>
             beingSpent ? "Being spent" : counted(confirmations, "confirmation"),
         }}
       />
+    </Card>
+  );
+}
+
+export function Labels({ id, mayImport }: { id: string; mayImport: boolean }): JSX.Element {
+  const path = `wallets/${id}/labels`;
+  async function upload(_: unknown, all: FormData): Promise<string> {
+    const report = await call<LabelReport>("POST", path, all.get("file") as File);
+    const { stored, shortened, forOtherWallets, skipped } = report;
+    return [
+      `Stored ${counted(stored, "label")}.`,
+      shortened > 0 && `Cut ${shortened} to 255 characters.`,
+      forOtherWallets > 0 && `Left out ${forOtherWallets} from another wallet.`,
+      skipped > 0 && `Left out ${skipped} that name no address, coin or transaction.`,
+    ]
+      .filter(Boolean)
+      .join(" ");
+  }
+  return (
+    <Card title="Labels">
+      {mayImport && (
+        <Form submit="Import labels" send={upload}>
+          <FileDrop
+            label="BIP 329 file"
+            name="file"
+            hint="Most wallets export it as a .jsonl file."
+          />
+        </Form>
+      )}
+      <div class="actions">
+        <Action act={() => download(path, `${id}.jsonl`)}>Export labels</Action>
+      </div>
     </Card>
   );
 }

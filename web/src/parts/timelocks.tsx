@@ -1,11 +1,7 @@
 import type { JSX } from "preact";
-import type {
-  LockedCoinView,
-  OpeningView,
-  TimelocksView,
-} from "../../../src/features/timelocks/index.ts";
 import { useData, useList } from "../data.ts";
 import { counted, decimal } from "../format.ts";
+import type { LockedCoinView, OpeningView, TimelocksView } from "../types.ts";
 import { Badge, Card, Problem } from "./basics.tsx";
 import { Table } from "./table.tsx";
 

@@ -1,8 +1,8 @@
 import type { JSX } from "preact";
 import { useId, useRef, useState } from "preact/hooks";
-import type { Preview } from "../../../src/features/wallets/preview.ts";
 import { call } from "../api.ts";
 import { counted } from "../format.ts";
+import type { Preview } from "../types.ts";
 import { Card } from "./basics.tsx";
 import { Action, Choices, Field, Form, named, type Values } from "./forms.tsx";
 

@@ -1,15 +1,9 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type {
-  ColumnView,
-  Place,
-  Use,
-  WalletChange,
-} from "../../../src/features/wallets/csv/report.ts";
 import { call, messageOf } from "../api.ts";
 import { forPerson } from "../errors.ts";
 import { counted } from "../format.ts";
-import type { ImportReport } from "../types.ts";
+import type { ColumnView, ImportReport, Place, Use, WalletChange } from "../types.ts";
 import { Badge, Card, Problem } from "./basics.tsx";
 import { FileDrop } from "./drop.tsx";
 import { Action, Form, review } from "./forms.tsx";

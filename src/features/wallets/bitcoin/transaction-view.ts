@@ -23,6 +23,7 @@ export const bitcoinFields = z.object({
     .describe("For a timelocked wallet's spend"),
   recoveryPaths: z.array(z.int()).optional().describe("The numbers of those that signed"),
   replacedBy: z.string().nullable(),
+  label: z.string().optional().describe("Its own BIP 329 label, or else that of `toAddress`"),
 });
 
 export function viewBitcoinFields(

@@ -24,6 +24,7 @@ const COLUMNS = [
   "fee",
   "wallet",
   "label",
+  "transaction_label",
 ] as const;
 
 type Line = Partial<Record<(typeof COLUMNS)[number], string | number | null | undefined>>;
@@ -59,7 +60,8 @@ function linesOf(wallet: Wallet, view: TransactionView): Line[] {
     to: view.toAddress,
     fee: fee && fromUnits(BigInt(fee), decimals),
   });
-  if (!("valueWei" in view)) return [own(view.valueSats, view.feeSats)];
+  if (!("valueWei" in view))
+    return [{ ...own(view.valueSats, view.feeSats), transaction_label: view.label }];
   const sides = ({ from, to }: { from: string; to: string }): Line => ({
     direction: from === to ? "self" : from === handle ? "sent" : "received",
     from,

@@ -13,8 +13,6 @@ import { historyCsv } from "./export.ts";
 import { importList } from "./import.ts";
 import { importQuery, reportView } from "./report.ts";
 
-export type { ImportReport } from "./report.ts";
-
 export function addCsvRoutes(api: Server, parts: WalletParts): void {
   addFileRoutes(api, (uploads) =>
     uploads.post(

@@ -59,7 +59,7 @@ export async function labelsOf(
   wallet: Pick<Wallet, "id">,
   type: LabelType,
   refs: (string | null)[],
-): Promise<(ref: string | null) => string | null> {
+): Promise<(ref: string | null) => string | undefined> {
   const rows = await inBatches([...new Set(refs.filter((ref) => ref !== null))], (batch) =>
     db
       .selectFrom("wallet_labels")
@@ -69,7 +69,7 @@ export async function labelsOf(
       .execute(),
   );
   const labels = new Map(rows.map(({ ref, label }) => [ref, label]));
-  return (ref) => labels.get(ref ?? "") || null;
+  return (ref) => labels.get(ref ?? "") || undefined;
 }
 
 /** A wallet's labels as lines of BIP 329. */
