@@ -19,8 +19,8 @@ export class Client {
       headers: { ...(body && { "content-type": type }), ...this.headers },
       body: isFile ? body : body && JSON.stringify(body),
     });
-    const isCsv = reply.headers.get("content-type").includes("csv");
-    const content = await (isCsv ? reply.text() : reply.json());
+    const isText = /csv|jsonl/.test(reply.headers.get("content-type"));
+    const content = await (isText ? reply.text() : reply.json());
     return { status: reply.status, headers: reply.headers, body: content };
   }
 
