@@ -45,7 +45,14 @@ export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
 export { addressParams, findWallet, walletOf, workspaceField } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
-export { EVERY_EVM_CHAIN, keysOf, nameOf, type Wallet, watchedWallets } from "./wallet.ts";
+export {
+  EVERY_EVM_CHAIN,
+  keysOf,
+  nameOf,
+  type Wallet,
+  walletsByHandle,
+  watchedWallets,
+} from "./wallet.ts";
 export type { DetailedWalletView } from "./wallet-routes.ts";
 export { factsOf, walletTransactions } from "./wallet-tx.ts";
 export type { WalletView } from "./wallet-view.ts";

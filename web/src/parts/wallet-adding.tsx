@@ -110,6 +110,7 @@ export function AddWallet({ networks }: { networks: string[] }): JSX.Element {
     event.preventDefault();
     event.stopPropagation();
     dispatchEvent(new DragEvent("dragleave", { dataTransfer: event.dataTransfer }));
+    if (picker.current) picker.current.files = event.dataTransfer.files;
     void take(event.dataTransfer.files[0]);
   }
 
