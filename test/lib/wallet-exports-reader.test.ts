@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { readXpub } from "../../src/features/cosigner/bitcoin/keys.ts";
 import { scriptAt } from "../../src/lib/bitcoin/descriptors.ts";
 import { readExport } from "../../src/lib/bitcoin/exports/index.ts";
+import { isAmbiguous } from "../../src/lib/bitcoin/exports/keys.ts";
 import { readWallets } from "../../src/lib/planner/wallets.ts";
 import { exported, FIRST_ADDRESSES } from "../../testkit/exports.ts";
 import { multisigAt, paymentAt } from "../../testkit/keys.ts";
@@ -114,6 +115,55 @@ test("a descriptor whose keys name no chain is watched in both readings", () => 
   const literal = multisigAt(SIGNERS, "0").address;
   expect(firstsOf(`BSMS 1.0\n${multisigOf("/*")}\nNo path restrictions\n${literal}`)).toEqual([
     [literal],
+  ]);
+});
+
+test("an export keeps its format behind a title, a prompt or a command", () => {
+  const listing = JSON.stringify(
+    { descriptors: [{ desc: COLD.descriptor, next_index: 31 }] },
+    null,
+    2,
+  );
+  const command = JSON.stringify([{ desc: COLD.descriptor, next_index: 31 }]);
+  for (const text of [
+    `$ bitcoin-cli listdescriptors\n${listing}\n$ `,
+    `# Import\nimportdescriptors '${command}'\nimportmulti '${command}'`,
+  ])
+    expect(readExport(text).accounts[0].branches[0].reach.issued).toBe(31);
+  expect(() => readExport(`"desc": "${COLD.descriptor}",\n"next_index": 31`)).toThrow(
+    "ranges of addresses",
+  );
+  expect(firstsOf(`My vault\n${exported("other-paths.bsms")}`)).toEqual(
+    firstsOf(exported("other-paths.bsms")),
+  );
+  expect(readExport(`${COLD.descriptor}\n${HOT.address}`).notes).toEqual([
+    expect.stringContaining("outside its descriptors"),
+  ]);
+});
+
+test("Passport's file, and a multisig file without a policy, are read as their devices mean them", () => {
+  const passport = JSON.parse(exported("coldcard-generic.json"));
+  passport.bip48_2.first = null;
+  expect(firstsOf(JSON.stringify(passport))).toEqual(firstsOf(exported("coldcard-generic.json")));
+  expect(firstsOf(`Format: P2WSH\n${keyLines}`)).toEqual(
+    firstsOf(multisigOf("/0/*").replace("(2,", "(3,")),
+  );
+});
+
+test("a sharded vault never pays a descriptor that Core has retired", () => {
+  const descriptors = [
+    { desc: PAYER.descriptor, active: false },
+    { desc: `tr(${COLD.key})`, active: true },
+  ];
+  const { cold } = readWallets(
+    { hot: HOT.descriptor, cold: JSON.stringify({ descriptors }) },
+    "regtest",
+  );
+  expect(addressAt(cold.split("#")[0])).toBe(pair("tr")[0]);
+  expect([`wpkh(${COLD.xpub})`, COLD.descriptor, COLD.xpub].map(isAmbiguous)).toEqual([
+    true,
+    false,
+    false,
   ]);
 });
 

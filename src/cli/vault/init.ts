@@ -1,3 +1,4 @@
+import { isAmbiguous } from "../../lib/bitcoin/exports/keys.ts";
 import { SetupError } from "../../lib/errors.ts";
 import {
   BURN_WARNING,
@@ -105,16 +106,30 @@ ${table([
   );
 }
 
+function warnOfAmbiguity({ hot, cold }: VaultOptions): void {
+  const given = [["--hot", hot], ...[cold].flat().map((one) => ["--cold", one])] as [
+    string,
+    string,
+  ][];
+  for (const [flag] of given.filter(([, text]) => isAmbiguous(text))) {
+    warn(
+      `The keys of ${flag} name no chain, and wallets differ on what that means. Unless your wallet shows the address that this vault pays, do not fund it: make it again with each key's whole path, such as /0/*.`,
+    );
+  }
+}
+
 export async function init(flags: InitFlags): Promise<void> {
   folder.checkEmpty();
   const options = optionsOf(flags);
   if (flags.dice) options.dice = await withPrompts((ask) => ask(DICE_QUESTION));
   if (flags.cosigner === undefined) {
     const created = await createVault(options);
+    warnOfAmbiguity(options);
     folder.claim();
     return saveAndExplain(created);
   }
   const { request, pending } = await beginVault(options, textOf(flags.cosigner));
+  warnOfAmbiguity(options);
   folder.claim();
   folder.write(FILES.pending, pending);
   folder.write(FILES.request, request);

@@ -9,8 +9,14 @@ import type { Server } from "../../core/http/server.ts";
 import { type AlertView, alertsIn, alertView, viewAlerts } from "./alert-view.ts";
 import { coldAlerts } from "./cold.ts";
 import { ACT, READ, tags, type WalletParts } from "./parts.ts";
-import { handleOf } from "./reading.ts";
-import { addressParams, type Scope, scopeOf, walletOf, workspaceField } from "./scope.ts";
+import {
+  addressParams,
+  type Scope,
+  scopeOf,
+  storedHandleOf,
+  walletOf,
+  workspaceField,
+} from "./scope.ts";
 import { shownAddress } from "./wallet-view.ts";
 
 const listQuery = pageQuery(50, 500).extend({
@@ -72,9 +78,7 @@ export function addWalletAlertRoutes(api: Server, parts: WalletParts): void {
     }),
     async (request) => {
       const { wallet } = request.query;
-      const handle = wallet
-        ? await handleOf(secret, callerOf(request), wallet, "wallet")
-        : undefined;
+      const handle = wallet ? await storedHandleOf(parts, callerOf(request), wallet) : undefined;
       return {
         address: handle ?? null,
         ...(await list(await scopeOf(parts, request), handle, request.query)),

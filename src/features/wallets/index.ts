@@ -43,14 +43,13 @@ export type { WalletParts } from "./parts.ts";
 export type { Preview } from "./preview.ts";
 export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
-export { addressParams, findWallet, walletOf, workspaceField } from "./scope.ts";
+export { addressParams, findWallet, storedHandleOf, walletOf, workspaceField } from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
 export {
   EVERY_EVM_CHAIN,
   keysOf,
   nameOf,
   type Wallet,
-  walletsByHandle,
   watchedWallets,
 } from "./wallet.ts";
 export type { DetailedWalletView } from "./wallet-routes.ts";

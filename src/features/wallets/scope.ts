@@ -48,6 +48,17 @@ export async function findWallet(
   throw new Refusal(404, "Wallet not in watch list");
 }
 
+/** The handle under which a filter's wallet is stored, or would be. */
+export async function storedHandleOf(
+  { store, secret }: Pick<WalletParts, "store" | "secret">,
+  caller: Caller,
+  given: string,
+): Promise<string> {
+  const handle = await handleOf(secret, caller, given, "wallet");
+  const wallets = await walletsByHandle(store.db, caller.workspaceId, [handle]);
+  return wallets.get(handle)?.handle ?? handle;
+}
+
 /** The wallet that a path names. */
 export async function walletOf(
   parts: WalletParts,

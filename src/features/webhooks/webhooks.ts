@@ -11,7 +11,7 @@ import type { OutboundOptions } from "../../core/net/outbound.ts";
 import { isPrivateHost } from "../../core/net/public-only.ts";
 import type { Db } from "../../core/store/store.ts";
 import { SetupError } from "../../lib/errors.ts";
-import { findWallet, handleOf, walletsByHandle } from "../wallets/index.ts";
+import { findWallet, handleOf, storedHandleOf } from "../wallets/index.ts";
 import { mayEdit } from "./views.ts";
 
 export const tags = ["Webhooks"];
@@ -102,13 +102,9 @@ export async function walletScopeOf(
 
 /** Turns a list's `wallet` parameter into the handle under which that wallet is stored. */
 export async function walletFilterOf(
-  { store, secret }: AccountParts,
+  parts: AccountParts,
   caller: Caller,
   wallet: string | undefined,
 ): Promise<string | undefined> {
-  if (!wallet) return undefined;
-  const handle = await handleOf(secret, caller, wallet, "wallet");
-  return (
-    (await walletsByHandle(store.db, caller.workspaceId, [handle])).get(handle)?.handle ?? handle
-  );
+  return wallet ? storedHandleOf(parts, caller, wallet) : undefined;
 }

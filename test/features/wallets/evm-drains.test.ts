@@ -161,6 +161,12 @@ testWithAnvil(
         : TRACING.none(call);
     await world.start();
     expect(await rings()).toMatchObject([{ ...coldSpend(3n * ETH), txHash: hash }]);
+    expect((await world.owner.get("protection")).checks).toContainEqual(
+      expect.objectContaining({
+        state: "warning",
+        reason: expect.stringContaining("only as a whole"),
+      }),
+    );
   },
 );
 

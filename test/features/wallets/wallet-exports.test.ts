@@ -120,6 +120,28 @@ test("an export given to the import is one wallet, and a preview stores nothing"
   });
 });
 
+test("the import says what it leaves of a file that is nearly an export", async () => {
+  const { owner } = await tower();
+  const preview = (text) => owner.post("wallets/import?preview=true", Buffer.from(text));
+  const list = JSON.stringify(
+    [COLD.descriptor, HOT.address].map((address) => ({ address, cold: true })),
+  );
+  expect(await preview(list)).toMatchObject({
+    added: 0,
+    errors: [{ error: expect.stringContaining("as CSV") }],
+  });
+  for (const text of [
+    `Cold: ${COLD.descriptor}\nHot: ${HOT.descriptor}`,
+    `${COLD.address},cold\n${HOT.address},savings`,
+  ])
+    expect(await preview(text)).toMatchObject({
+      added: 2,
+      warnings: [{ warning: expect.stringContaining("cold") }],
+    });
+  const labelled = await preview(`${COLD.descriptor},Ledger(old)\n${HOT.descriptor},Trezor(new)`);
+  expect(labelled.wallets.map(({ after }) => after.label)).toEqual(["Ledger(old)", "Trezor(new)"]);
+});
+
 test("the ranges in Core's descriptors are watched, and a later export widens them", async () => {
   const { chain, owner, watch, holds } = await tower();
   const listing = (fields) =>

@@ -113,7 +113,7 @@ export const isHeadedCold = (heading: string): boolean => /^(is)?cold/.test(lett
 const isFlag = (cell: string): boolean => cell.length <= 24 && temperatureOf(cell) !== undefined;
 
 /** Whether a cell says "cold" or "hot", and not "Cold savings", which is a label. */
-const isBareFlag = (cell: string): boolean =>
+export const isBareFlag = (cell: string): boolean =>
   isFlag(cell) && /^\S+( (wallet|storage))?$/i.test(cell);
 
 /**

@@ -1,15 +1,24 @@
 // A wallet's own export may be given to the import. Its lines are not wallets of their own.
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import type { WatchList } from "./watch-list.ts";
+import { temperatureOf } from "./words.ts";
 
 const ONE_WALLET = [
-  /^(\{\s*"|\[\s*\{|BSMS \d|addwallet |QklFM)/,
-  /^ *Policy ?: *\d+ ?(of|\/) ?\d+/im,
-  /^importdescriptors /m,
+  /^(\{\s*"|\[\s*\{|QklFM)/,
+  /^(BSMS \d|addwallet |importdescriptors | *"desc" *:)/m,
+  /^ *Policy ?: *\d+ ?(of|\/) ?\d+|^[0-9a-f]{8} ?: *[xyztuv]pub/im,
 ];
 
-/** A descriptor alone on its line, or after a word such as "Receive:". */
-const DESCRIPTOR_LINE = /^([\w ]{1,30}: *)?[a-z]+\([^\s"]+\)(#\w{8})?$/;
+/** Whether it is a descriptor alone, or after a word such as "Receive:". A label may follow in a list. */
+function isDescriptorLine(line: string): boolean {
+  const inner = /^(?:[\w ]{1,30}: *)?[a-z]+\(([^\s"]+)\)(?:#\w{8})?$/.exec(line)?.[1];
+  let depth = 0;
+  for (const character of inner ?? "") {
+    depth += Number(character === "(") - Number(character === ")");
+    if (depth < 0) return false;
+  }
+  return inner !== undefined;
+}
 
 async function isOneAccount(text: string): Promise<boolean> {
   const { readExport } = await import("../../../lib/bitcoin/exports/index.ts");
@@ -32,6 +41,10 @@ export async function readWalletFile(whole: string): Promise<WatchList | undefin
     .map((line, n) => ({ row: n + 1, address: line.trim() }))
     .filter(({ address }) => address !== "" && !address.startsWith("#"));
   if (lines.some(({ address }) => address.length > 10_000)) return undefined;
-  if (lines.length === 0 || !lines.every(({ address }) => DESCRIPTOR_LINE.test(address))) return;
-  return (await isOneAccount(text)) ? one : { ...nothingElse, wallets: lines };
+  if (lines.length === 0 || !lines.every(({ address }) => isDescriptorLine(address))) return;
+  const saysCold =
+    temperatureOf(text.replace(/\S*\(\S*/g, "").replace(/\bhot\b/gi, "")) !== undefined;
+  const warning = "It says cold, but has no column for that. Mark each wallet as cold on its page";
+  const list = (await isOneAccount(text)) ? one : { ...nothingElse, wallets: lines };
+  return { ...list, warnings: saysCold ? [{ warning }] : [] };
 }

@@ -3,13 +3,22 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import { counted, oneLine } from "../../../lib/text.ts";
 import { isEvmAddress, isMeantFor } from "./chains.ts";
 import { readCsv, textOf } from "./csv-file.ts";
-import { assignUses, type Column, type Header, headerOf, isHeadedCold } from "./layout.ts";
+import {
+  assignUses,
+  type Column,
+  type Header,
+  headerOf,
+  isBareFlag,
+  isHeadedCold,
+} from "./layout.ts";
 import type { ColumnView, Ignored, Place, Use, Warning } from "./report.ts";
 import { lettersOf, MOST_ROWS, type Sheet, tooManyRows } from "./sheet.ts";
 import { readWalletFile } from "./wallet-file.ts";
 import { HOLDS_A_WALLET, isPlaceholder, MANGLED, temperatureOf, yesOrNo } from "./words.ts";
 
 const MOST_COLUMNS = 1000;
+
+const COLD_AS_LABEL = "cold: it was taken for the label, so it does not make the wallet cold";
 
 /** More than 2 MB of CSV can hold. */
 const MOST_WALLETS = 4 * MOST_ROWS;
@@ -142,6 +151,11 @@ function rowReader({ delimiter }: Sheet, columns: Column[], chosen: Map<number, 
           !isPlaceholder(network) &&
           (!isMixed || isMeantFor(address, network)) && { network }),
         ...(gapLimit && !isPlaceholder(gapLimit) && { gapLimit }),
+        ...(label &&
+          !flagColumn &&
+          isBareFlag(label) &&
+          temperatureOf(label) === "cold" &&
+          temperatureOf(column.heading) !== "cold" && { warning: COLD_AS_LABEL }),
         // As in a list with the columns "Cold wallet" and "Hot wallet".
         ...(temperatureOf(column.heading) === "cold" && { cold: true }),
         ...(flag &&

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import type { RpcCall } from "../../../core/chain/sources/node-rpc.ts";
 import type { BlockId } from "../../../core/chain/sources/source.ts";
 import { blocksAfter } from "../../../core/chain/tracker/evm.ts";
 import { hasMissedBlocks, tipOf } from "../../../core/chain/tracker/status.ts";
@@ -16,7 +17,7 @@ import {
   openCheckpoints,
   startOf,
 } from "./checkpoints.ts";
-import { type Method, storeMethod } from "./method.ts";
+import { type Method, storeLump, storeMethod } from "./method.ts";
 
 /** With traces, balances are still compared this often, in case a trace leaves something out. */
 const CROSS_CHECK: Millis = 10 * MINUTE;
@@ -118,9 +119,24 @@ export class BalanceWatch {
         wallets = await checkpointsOn(store.db, network).where("id", "in", ids).execute();
       }
     }
+    if (!isLight && !protocol.traced) await this.#noteLump(wallets, tip);
     const runs: Checkpoint[][] = [];
     for await (const run of batches(wallets, WALLETS_AT_ONCE)) runs.push(run);
     await forEachIsolated(runs, (run) => compareAt(this.#chain, client, run, tip, isLight));
+  }
+
+  /** Only an account with code can lose ETH in a transaction that it did not send. */
+  async #noteLump(wallets: Checkpoint[], tip: BlockId): Promise<void> {
+    const { store, network, client, clock } = this.#chain;
+    const behind = wallets.filter((one) => tip.height - startOf(one) > STEPWISE.blocks);
+    if (behind.length === 0) return;
+    const calls = behind
+      .slice(0, WALLETS_AT_ONCE)
+      .map(({ handle }): RpcCall => ["eth_getCode", handle, "latest"]);
+    const codes = await client.ask(({ rpc }) => rpc.attemptAll(calls, "spare")).catch(() => []);
+    if (codes.length === behind.length && codes.every((code) => code === "0x")) return;
+    const from = behind.reduce((least, one) => Math.min(least, startOf(one)), tip.height) + 1;
+    await store.write((tx) => storeLump(tx, network, { from, to: tip.height, at: clock.now() }));
   }
 
   async #report(problem: string | null): Promise<void> {

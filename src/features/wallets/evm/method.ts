@@ -28,6 +28,19 @@ export type Detection = z.infer<typeof detectionView>;
 
 const settingOf = (network: string): string => `evm method:${network}`;
 
+const lumpSchema = z.object({ from: z.int(), to: z.int(), at: z.number() });
+
+/** Blocks without traces whose balances were compared only as a whole, and when that was. */
+export type Lump = z.infer<typeof lumpSchema>;
+
+export function storeLump(tx: Tx, network: string, lump: Lump): Promise<void> {
+  return writeSetting(tx, `evm lump:${network}`, JSON.stringify(lump));
+}
+
+export function latestLump(db: Db, network: string): Promise<Lump | undefined> {
+  return readJson(db, `evm lump:${network}`, lumpSchema);
+}
+
 export function storeMethod(tx: Tx, network: string, method: Method): Promise<void> {
   return writeSetting(tx, settingOf(network), JSON.stringify(method));
 }

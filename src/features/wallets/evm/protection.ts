@@ -1,9 +1,10 @@
 // Whether ETH or tokens could leave an EVM wallet unseen.
 import { type Check, checker } from "../../../core/protection/check.ts";
 import { type Findings, MOST_CHECKED, type Scope } from "../../../core/protection/scope.ts";
+import { DAY } from "../../../lib/clock.ts";
 import type { WalletParts } from "../parts.ts";
 import { EVERY_EVM_CHAIN, watchedWallets } from "../wallet.ts";
-import { type Detection, detectionOn } from "./method.ts";
+import { type Detection, detectionOn, type Lump, latestLump } from "./method.ts";
 
 const aboutOf = (isCold: boolean): string => `${isCold ? "cold" : "hot"} EVM wallets`;
 
@@ -39,10 +40,24 @@ function checkOf(
   });
 }
 
+function lumpCheck(network: string, { from, to }: Lump, workspaceId: number): Check {
+  const subject = `Your cold wallets on ${network}`;
+  return checker({ subject, about: aboutOf(true), workspaceId, page: "wallets" }).warning(
+    "seen",
+    `Blocks ${from} to ${to} were compared only as a whole. If a contract paid a contract wallet in that time, a theft of as much did not ring.`,
+    "Look at those blocks in an explorer, and use a source that gives traces. This warning lasts a day.",
+    {
+      topic: `${network} lump`,
+      headline: "A spend might have gone unseen",
+      label: "Partly checked",
+    },
+  );
+}
+
 /** Adds a check for each EVM chain to the findings of all wallets, and has the wallets' badges depend on it. */
 export async function withEvmChecks(
   findings: Findings,
-  { store: { db }, workspaceId }: Scope,
+  { store: { db }, workspaceId, now }: Scope,
   { evmClients }: WalletParts,
 ): Promise<Findings> {
   const wallets = await watchedWallets(db)
@@ -57,6 +72,10 @@ export async function withEvmChecks(
   const checks = [...new Set(coldness.values())].flatMap((isCold) =>
     detectionOf(isCold).map((detection) => checkOf(detection, isCold, workspaceId)),
   );
+  for (const { name } of [...coldness.values()].includes(true) ? evmClients : []) {
+    const lump = await latestLump(db, name);
+    if (lump && now - lump.at < DAY) checks.push(lumpCheck(name, lump, workspaceId));
+  }
   const rows = (findings.rows ?? []).map((row) => {
     const isCold = coldness.get(row.keys[0] ?? "");
     if (isCold === undefined) return row;

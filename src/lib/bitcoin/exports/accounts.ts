@@ -18,7 +18,7 @@ export interface Branch {
 export interface Account {
   /** The receiving chain, and then that of change. */
   branches: [Branch, ...Branch[]];
-  /** Set for a less likely reading of a file that can be read in several ways. */
+  /** Set for what is watched but never paid: a less likely reading of a file, or a retired key. */
   isAlternative?: true;
 }
 

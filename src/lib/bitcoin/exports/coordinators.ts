@@ -3,6 +3,7 @@ import { z } from "zod";
 import { MalformedError } from "../bytes.ts";
 import { withOrigin } from "../descriptor-text.ts";
 import {
+  type Account,
   accountsIn,
   accountsOf,
   type Branch,
@@ -46,8 +47,18 @@ export function readCore(json: Json): Contents | undefined {
         }),
       ),
     );
-  const accounts = accountsOf(groups);
-  return { format: "Bitcoin Core descriptors", name: wallet_name, accounts, isOneWallet: true };
+  const active = new Set(
+    descriptors.filter((one) => one.active).flatMap(({ desc }) => expanded(desc).flat()),
+  );
+  // An inactive descriptor may be a retired key, or someone else's that is only watched.
+  const accounts = accountsOf(groups).map(
+    (account): Account =>
+      active.size === 0 || active.has(account.branches[0].descriptor)
+        ? account
+        : { ...account, isAlternative: true },
+  );
+  const format = "Bitcoin Core descriptors";
+  return { format, name: wallet_name, accounts, ...(active.size > 0 && { isOneWallet: true }) };
 }
 
 export function checkQuorum(threshold: number, total: number, keys: string[]): void {

@@ -14,7 +14,9 @@ export function readMultisigText(text: string): Contents | undefined {
     .replace(/[’′]/g, "'")
     .split(/[\r\n]+/)
     .map((line) => line.trim());
-  if (!lines.some((line) => /^policy ?:/i.test(line)) || text.includes("multi(")) return undefined;
+  const keyLines = lines.filter((line) => /^[0-9a-f]{8} ?: *[xyztuv]pub/i.test(line));
+  const hasPolicy = lines.some((line) => /^policy ?:/i.test(line));
+  if ((!hasPolicy && keyLines.length < 2) || text.includes("multi(")) return undefined;
   const fields = new Map<string, string>();
   const keys: string[] = [];
   for (const line of lines) {
@@ -30,7 +32,8 @@ export function readMultisigText(text: string): Contents | undefined {
     else fields.set(name.toLowerCase(), value);
   }
   if (keys.length === 0 && text.includes("(")) return undefined;
-  const [, threshold, total] = /^(\d+)\D+(\d+)$/.exec(fields.get("policy") ?? "") ?? [];
+  const [, threshold, total] =
+    /^(\d+)\D+(\d+)$/.exec(fields.get("policy") ?? `${keys.length} of ${keys.length}`) ?? [];
   if (!total) throw new MalformedError('its "Policy" is not such as 2 of 3');
   checkQuorum(Number(threshold), Number(total), keys);
   // As on a Coldcard, a file without a format is P2SH.
@@ -40,7 +43,10 @@ export function readMultisigText(text: string): Contents | undefined {
     format: "Coldcard multisig file",
     name: fields.get("name"),
     accounts: accountsIn([sortedMultisig(type, Number(threshold), keys)]),
-    notes: fields.has("format") ? [] : ["The file names no format, which means P2SH."],
+    notes: [
+      ...(hasPolicy ? [] : ["The file names no policy, which means that every key signs."]),
+      ...(fields.has("format") ? [] : ["The file names no format, which means P2SH."]),
+    ],
   };
 }
 
@@ -51,8 +57,8 @@ const MULTISIG_KEYS = ["bip48_2", "p2wsh", "bip48_1", "p2sh_p2wsh", "p2wsh_p2sh"
 
 const section = z.object({
   xpub: z.string(),
-  deriv: z.string().optional(),
-  first: z.string().optional(),
+  deriv: z.string().nullish(),
+  first: z.string().nullish(),
 });
 
 function sectionOf(
@@ -64,7 +70,7 @@ function sectionOf(
   const fields = isObject(given) ? given : { xpub: given, deriv: json[`${name}_deriv`] };
   const { xpub, deriv, first } = fieldsOf("a Coldcard's export", section, fields);
   // A section's own `xfp` is its account's. The master's is at the top.
-  return { key: withOrigin(xpub, String(json.xfp), deriv), first };
+  return { key: withOrigin(xpub, String(json.xfp), deriv), first: first ?? undefined };
 }
 
 /** The key that a device offers to a multisig. */

@@ -44,13 +44,33 @@ function isValid(key: string): boolean {
 
 const looksLikeJson = (text: string): boolean => /^(\{|\[\s*\{)/.test(text);
 
+/**
+ * An export without the title, prompt or command around it. Read as loose descriptors, it would
+ * lose its paths and ranges.
+ */
+function unwrapped(text: string): string {
+  if (looksLikeJson(text) || text.length > 100 * LONGEST_TEXT) return text;
+  const record = text.search(/^(BSMS \d|addwallet )/m);
+  if (record >= 0) return text.slice(record);
+  // Coldcard's file for Bitcoin Core has this command, and a second for older versions.
+  const command = /^importdescriptors '(\[.*\])'/m.exec(text)?.[1];
+  if (command) return command;
+  const start = text.search(/(\[\s*)?\{\s*"\w+"\s*:/);
+  const end = text.lastIndexOf(text[start] === "[" ? "]" : "}");
+  const around = text.slice(0, Math.max(start, 0)) + text.slice(end);
+  return start >= 0 && end > start && !/pub\w{100}/.test(around)
+    ? text.slice(start, end + 1)
+    : text;
+}
+
 /** Trims it, and refuses what holds a secret or cannot be a wallet. */
 export function textOf(given: string): string {
-  const text = given.replace(/[\u200b\ufeff]|^```\w*$/gm, "").trim();
+  const whole = given.replace(/[\u200b\ufeff]|^```\w*$/gm, "").trim();
+  const text = unwrapped(whole);
   // A piece of the base64 in a backup can look like a key, so there its checksum decides.
   const hasKey = looksLikeJson(text)
-    ? privateKeysIn(text).some((key) => /^.prv/i.test(key) || isValid(key))
-    : holdsPrivateKey(text) || holdsPrivateKey(text.replace(/\s/g, ""));
+    ? privateKeysIn(whole).some((key) => /^.prv/i.test(key) || isValid(key))
+    : holdsPrivateKey(whole) || holdsPrivateKey(whole.replace(/\s/g, ""));
   if (hasKey) {
     throw new MalformedError(
       text.includes('"seed_version"')

@@ -6,12 +6,13 @@ import { readBsms } from "./bsms.ts";
 import { readCaravan, readCore, readLiana, readSpecter, readSpecterLine } from "./coordinators.ts";
 import { readGenericJson, readMultisigText, readWasabi } from "./devices.ts";
 import { readElectrum } from "./electrum.ts";
+import { isObject } from "./fields.ts";
 import { jsonIn, LONGEST_TEXT, textOf } from "./file.ts";
 import { isFirstAddress, networksOf, networksOfAddress, scriptOfAny } from "./first-address.ts";
 import { readLabelledWallet } from "./labelled-wallet.ts";
 import { looksLikeLabels } from "./labels.ts";
 import { isRanged } from "./reach.ts";
-import { firstAddressesIn, readDescriptors, readKey } from "./text.ts";
+import { firstAddressesIn, hasStrayWallet, readDescriptors, readKey } from "./text.ts";
 
 /** Each returns undefined for a file that is not its own. A new format is one more of these. */
 const TEXT_FORMATS = [readBsms, readSpecterLine, readMultisigText, readFreeText];
@@ -51,6 +52,15 @@ function firstOf<T>(readers: ((file: T) => Contents | undefined)[], file: T): Co
 function readFreeText(text: string): Contents | undefined {
   const contents = readKey(text) ?? readDescriptors(text);
   const branches = contents?.accounts.flatMap((account) => account.branches) ?? [];
+  if (contents && /"(next_index|range)"\s*:/.test(text)) {
+    throw new MalformedError(
+      "it has ranges of addresses that cannot be read. Give all that `listdescriptors` prints, and nothing else",
+    );
+  }
+  if (contents?.format === "Descriptor" && hasStrayWallet(text))
+    contents.notes?.push(
+      "It also has an address or an xpub outside its descriptors. That is not watched.",
+    );
   for (const address of contents ? firstAddressesIn(text).slice(0, MOST.chains) : []) {
     const own = branches
       .slice(0, MOST.chains)
@@ -64,6 +74,11 @@ function readFreeText(text: string): Contents | undefined {
 function contentsOf(text: string): Contents | undefined {
   if (looksLikeLabels(text)) return readLabelledWallet(text);
   const json = jsonIn(text);
+  if (
+    Array.isArray(json?.descriptors) &&
+    json.descriptors.some((one) => isObject(one) && "address" in one)
+  )
+    throw new MalformedError("it is a JSON list of wallets. Import that as CSV");
   const known = json && firstOf(JSON_FORMATS, json);
   return known ?? (text.length > LONGEST_TEXT ? undefined : firstOf(TEXT_FORMATS, text));
 }

@@ -8,7 +8,7 @@ import { electrumKeyIn } from "./electrum.ts";
 import { jsonIn, textOf } from "./file.ts";
 import { readExport } from "./index.ts";
 import { looksLikeLabels } from "./labels.ts";
-import { loneKeyIn } from "./text.ts";
+import { loneKeyIn, NO_CHAIN_NAMED } from "./text.ts";
 
 const ONE_KEY = /^(?:sh\()?(?:wpkh|pkh|tr)\(([^(),]+)\)+$/;
 
@@ -33,6 +33,11 @@ function descriptorToPay(given: string): string {
 /** The receiving descriptor of an export. Of a wallet with several types, that of native segwit. */
 export function descriptorIn(given: string, network: NetworkName): string {
   return onNetwork(descriptorToPay(given), network);
+}
+
+/** Whether wallets disagree on which addresses it has, so that the one chosen may not be its owner's. */
+export function isAmbiguous(given: string): boolean {
+  return given.includes("(") && readExport(given).notes.includes(NO_CHAIN_NAMED);
 }
 
 function keyOfOneSigner(given: string): string {

@@ -11,6 +11,9 @@ const KEY = /^(\[[^\]]+\])?(0[23][0-9a-f]{64}|[xyztuv]pub\w+(\/[^()]+)?)$/i;
 const NO_PATH = /\b([xyztuvYZUV]pub\w+)(?=[,)}])(?<!musig\([^()]*)/g;
 const NO_CHAIN = /\b([xyztuvYZUV]pub\w+)\/\*(?=[,)}])/g;
 
+export const NO_CHAIN_NAMED =
+  "Its keys name no receiving or change chain, and wallets differ on what that means. Both readings are watched.";
+
 /** Undoes what mail, editors and JSON do to a descriptor, and drops comments. */
 export function tidy(given: string): string {
   const lines = given
@@ -94,12 +97,10 @@ export function readDescriptors(text: string): Contents | undefined {
     likelier.push(isSparrows ? chained : descriptor);
     if (chained !== descriptor) lessLikely.push(isSparrows ? descriptor : chained);
   }
-  const doubt =
-    "Its keys name no receiving or change chain, and wallets differ on what that means. Both readings are watched.";
   return {
     format: "Descriptor",
     accounts: [...accountsIn(likelier), ...alternatives(accountsIn(lessLikely))],
-    notes: lessLikely.length > 0 ? [doubt] : [],
+    notes: lessLikely.length > 0 ? [NO_CHAIN_NAMED] : [],
   };
 }
 
@@ -108,4 +109,14 @@ export function firstAddressesIn(text: string): string[] {
   const named =
     /(?:first[ _]?(?:receiv\w+ )?address\W{1,6}|\/0\/0 => )((?:bc|tb|bcrt)1\w{20,}|[123mn]\w{25,34})\b/gi;
   return [...text.matchAll(named)].map(([, address]) => address as string);
+}
+
+/** Whether a text names a wallet besides its descriptors and their first addresses. */
+export function hasStrayWallet(text: string): boolean {
+  const plain = tidy(text);
+  const known = [...descriptorsIn(text), ...firstAddressesIn(text)].join(" ");
+  const named = plain.match(
+    /\b([xyztuv]pub\w{100,}|(bc|tb|bcrt)1\w{30,}|[123mn]\w{32,34}|0x\w{40})\b/gi,
+  );
+  return named?.some((one) => !known.includes(one)) ?? false;
 }
