@@ -31,6 +31,7 @@ import { bindOldValues } from "./core/store/sealed.ts";
 import { loadSecret } from "./core/store/secret-check.ts";
 import { isCorruption } from "./core/store/sqlite-damage.ts";
 import type { Database } from "./core/store/store.ts";
+import { type BackupOptions, backups } from "./features/backups/index.ts";
 import { type BillingTerms, billing } from "./features/billing/index.ts";
 import { type CosignerOptions, cosigner, hasGuardedWallets } from "./features/cosigner/index.ts";
 import { dashboard } from "./features/dashboard/index.ts";
@@ -44,12 +45,14 @@ import {
   Metrics,
   Reports,
 } from "./features/health/index.ts";
+import { partners } from "./features/partners/index.ts";
 import { drillTopics, type ProtectionOptions, protection } from "./features/protection/index.ts";
 import { rescueResponder, rescues } from "./features/rescue/index.ts";
 import { timelocks } from "./features/timelocks/index.ts";
 import { missingFeeCoins, treeOver, trees, treeVaultsAmong } from "./features/trees/index.ts";
 import { type Responder, vaults, vaultTopics } from "./features/vaults/index.ts";
 import { firstWalletOn, wallets } from "./features/wallets/index.ts";
+import { webPush } from "./features/web-push/index.ts";
 import { webhooks } from "./features/webhooks/index.ts";
 import type { NetworkName } from "./lib/bitcoin/networks.ts";
 import { type Clock, type Millis, SECOND } from "./lib/clock.ts";
@@ -65,14 +68,17 @@ const FEATURES = [
   accounts,
   billing,
   webhooks,
+  webPush,
   vaults,
   feeWallet,
   rescues,
+  partners,
   trees,
   wallets,
   timelocks,
   cosigner,
   gasStations,
+  backups,
   health,
   protection,
   dashboard,
@@ -83,6 +89,7 @@ export interface Config
     ServerOptions,
     OutboundOptions,
     Services,
+    BackupOptions,
     ProtectionOptions {
   port: number;
   host?: string | undefined;

@@ -16,6 +16,7 @@ const FLAGS: [flags: string, help: string][] = [
   ["--host <address>", "address to listen on (default: every interface)"],
   ["--db-folder <path>", "where the data is kept (default: ./db)"],
   ["--database <postgres://…>", "keep the data in PostgreSQL, which several instances can share"],
+  ["--backup-folder <path>", "keep a rotating set of verified backups here"],
   ...DISABLEABLE.map((name): [string, string] => [`--disable-${name}`, `do not watch ${name}`]),
   ["--enable-regtest <url>", "watch regtest through this Esplora server"],
   ["--source <network=kind:url>", "read a network from here instead of its defaults; repeatable"],

@@ -6,8 +6,10 @@ import { DESCRIPTION, VERSION } from "../core/version.ts";
 import { SetupError } from "../lib/errors.ts";
 import type { AccountOptions } from "./account.ts";
 import { addTowerOptions } from "./flags.ts";
+import { addPartnerCommands } from "./partner-commands.ts";
 import { readData, readLocation, readPort, readTowerUrl } from "./places.ts";
 import { addRescueCommands, client, remote } from "./rescue-commands.ts";
+import { addSecretCommands } from "./secret-commands.ts";
 import { addVaultCommands } from "./vault/commands.ts";
 import { addWalletCommands } from "./wallet/commands.ts";
 
@@ -126,7 +128,9 @@ program
     process.exitCode = intact ? 0 : 1;
   });
 
+addSecretCommands(program);
 addRescueCommands(program);
+addPartnerCommands(program);
 addVaultCommands(program);
 addWalletCommands(program);
 

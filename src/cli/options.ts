@@ -106,6 +106,7 @@ export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Prom
     publicUrl: settings.value("public-url", parseHttpUrl),
     ...readData(command, env),
     ...services,
+    backupFolder: settings.value("backup-folder", parseNonEmpty),
     notify: settings.list("notify", (url) => parseTarget(url, services)),
     notifySecret: settings.value("notify-secret", parseWebhookSecret),
     openSignup: settings.isOn("open-signup"),

@@ -9,7 +9,7 @@ import type { EvidenceTables } from "../protection/tables.ts";
 import type { EventColumns, Flag } from "./columns.ts";
 
 /** The feature that handles a match of a watch. */
-export type Purpose = "vault" | "rescue" | "tree";
+export type Purpose = "vault" | "rescue" | "tree" | "hint";
 
 /** The tables as the latest migration leaves them. Each feature adds its own, in its `tables.ts`. */
 export interface Schema extends AccountTables, AlertTables, EndpointTables, EvidenceTables {

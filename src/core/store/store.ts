@@ -21,6 +21,7 @@ export const NOTICES = [
   "gas",
   "backlog",
   "evidence",
+  "partners",
 ] as const;
 export type Notice = (typeof NOTICES)[number];
 
