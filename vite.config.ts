@@ -11,7 +11,12 @@ export default defineConfig({
     modulePreload: false,
     assetsInlineLimit: 0,
     rolldownOptions: {
-      output: { entryFileNames: "assets/[name].js", assetFileNames: "assets/[name][extname]" },
+      input: { index: "web/index.html", "service-worker": "web/worker/service-worker.ts" },
+      output: {
+        // A service worker serves only the folder that it is in.
+        entryFileNames: ({ name }) => (name === "index" ? "assets/[name].js" : "[name].js"),
+        assetFileNames: "assets/[name][extname]",
+      },
     },
   },
 });

@@ -14,12 +14,19 @@ const CHROMIUM =
 
 export const testWithChromium = testWith("Chromium, on PATH or named by CHROMIUM", CHROMIUM);
 
-/** A page whose `faults` are its errors, its CSP violations and its requests to other hosts. */
-export async function openPage(options = {}) {
+/**
+ * A page whose `faults` are its errors, its CSP violations and its requests to other hosts. Without
+ * `hasProfile` it is a private window, which installs nothing.
+ */
+export async function openPage({ hasProfile = false, ...options } = {}) {
   const args = ["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
-  const browser = await chromium.launch({ executablePath: CHROMIUM, args });
+  const program = { executablePath: CHROMIUM, args };
+  const settings = { viewport: { width: 1200, height: 800 }, ...options };
+  const browser = await (hasProfile
+    ? chromium.launchPersistentContext("", { ...program, ...settings })
+    : chromium.launch(program));
   onTestFinished(() => browser.close());
-  const page = await browser.newPage({ viewport: { width: 1200, height: 800 }, ...options });
+  const page = await browser.newPage(settings);
   const faults = [];
   page.setDefaultTimeout(Number(process.env.TEST_PATIENCE ?? 60_000));
   page.on("pageerror", (error) => faults.push(error.message));

@@ -1,9 +1,13 @@
 // The services behind the channels, with the limits that the real ones have. Each has a `target`
 // to send to, the `config` that points a tower at it, and the `messages` that a person would read.
+import { createECDH, createPublicKey, hkdfSync, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { buffer, json } from "node:stream/consumers";
+import { decrypt, encodings } from "@apeleghq/rfc8188";
+import { jwtVerify } from "jose";
 import PostalMime from "postal-mime";
 import { SMTPServer } from "smtp-server";
+import { urlOfSubscription } from "../src/core/delivery/channels/web-push.ts";
 import { Receiver } from "../src/demo/index.ts";
 import { StandIn } from "../src/demo/stand-in.ts";
 
@@ -162,6 +166,98 @@ export class Telegram extends faulty(StandIn) {
   }
 }
 
+/**
+ * A push service and the browsers behind it. `jose` verifies the VAPID token and `@apeleghq/rfc8188`
+ * decrypts. Neither shares code with the library that Belfry sends with.
+ */
+export class PushService extends faulty(StandIn) {
+  config = {};
+  pushes = [];
+  refusals = [];
+  maxBody = 4096;
+  floodUntil = 0;
+  #browsers = new Map();
+  #target;
+
+  constructor(clock) {
+    super();
+    this.clock = clock;
+    const broken = this.intercept;
+    this.intercept = (request, response) => {
+      const wait = Math.ceil((this.floodUntil - (clock?.now() ?? 0)) / 1000);
+      if (wait <= 0) return broken(request, response);
+      this.refusals.push(429);
+      return response.writeHead(429, { "retry-after": wait }).end();
+    };
+  }
+
+  /** What `PushSubscription.toJSON()` gives. Only the holder of `serverKey` may send to it. */
+  subscribe(serverKey = undefined) {
+    const [curve, auth] = [createECDH("prime256v1"), randomBytes(16)];
+    const keys = { p256dh: curve.generateKeys("base64url"), auth: auth.toString("base64url") };
+    const endpoint = `${this.url}/push/${randomBytes(16).toString("hex")}`;
+    this.#browsers.set(endpoint, { curve, auth, serverKey });
+    return { endpoint, expirationTime: null, keys };
+  }
+
+  end({ endpoint }, status = 410) {
+    this.#browsers.get(endpoint).endedWith = status;
+  }
+
+  get target() {
+    this.#target ??= urlOfSubscription(this.subscribe());
+    return this.#target;
+  }
+
+  get messages() {
+    return this.pushes.map(({ payload: { title, body, answerUrl } }) => ({
+      text: `${title}\n${body}`,
+      link: answerUrl,
+    }));
+  }
+
+  async answer(request) {
+    const status = await this.#take(request, await buffer(request));
+    if (status !== 201) this.refusals.push(status);
+    return { status, body: "" };
+  }
+
+  async #take({ url, headers }, body) {
+    const endpoint = this.url + url;
+    const browser = this.#browsers.get(endpoint);
+    if (!browser || browser.endedWith) return browser?.endedWith ?? 404;
+    const { ttl, urgency = "normal", authorization } = headers;
+    if (!/^\d+$/.test(ttl) || !/^(very-low|low|normal|high)$/.test(urgency)) return 400;
+    if (headers["content-encoding"] !== "aes128gcm") return 415;
+    if (body.length > this.maxBody) return 413;
+    const sender = await this.#senderOf(authorization).catch(() => undefined);
+    browser.serverKey ??= sender;
+    if (!sender || sender !== browser.serverKey) return 403;
+    // RFC 8291, section 3.4.
+    const keyFor = (keyId) => {
+      const [{ curve, auth }, theirs] = [browser, Buffer.from(keyId)];
+      const info = Buffer.concat([Buffer.from("WebPush: info\0"), curve.getPublicKey(), theirs]);
+      return hkdfSync("sha256", curve.computeSecret(theirs), auth, info, 32);
+    };
+    const chunks = [];
+    for await (const chunk of decrypt(encodings.aes128gcm, new Blob([body]).stream(), keyFor))
+      chunks.push(Buffer.from(chunk));
+    const payload = JSON.parse(Buffer.concat(chunks).toString());
+    this.pushes.push({ endpoint, payload, ttl: Number(ttl), urgency, size: body.length });
+    return 201;
+  }
+
+  async #senderOf(authorization) {
+    const [, token, sender] = /^vapid t=(\S+), ?k=(\S+)$/.exec(authorization);
+    const point = Buffer.from(sender, "base64url");
+    const [x, y] = [1, 33].map((at) => point.toString("base64url", at, at + 32));
+    const key = createPublicKey({ format: "jwk", key: { kty: "EC", crv: "P-256", x, y } });
+    const { payload } = await jwtVerify(token, key, { audience: this.url, algorithms: ["ES256"] });
+    const isBrief = payload.exp <= Date.now() / 1000 + 86_400;
+    return isBrief && /^(mailto:.+@|https:\/\/).+\..+/.test(payload.sub) ? sender : undefined;
+  }
+}
+
 /** A real SMTP server, which wants a password. What it takes is read by a real MIME parser. */
 export class Mailbox {
   target = "mailto:owner@example.com";
@@ -169,12 +265,15 @@ export class Mailbox {
   tries = 0;
   mails = [];
   unknown = new Set();
+  password = "p@ss:word";
   #server = new SMTPServer({
     disabledCommands: ["STARTTLS"],
     disableReverseLookup: true,
     closeTimeout: 1,
     onAuth: ({ username, password }, _, done) =>
-      password === "p@ss:word" ? done(null, { user: username }) : done(new Error("Wrong password")),
+      password === this.password
+        ? done(null, { user: username })
+        : done(new Error("Wrong password")),
     onRcptTo: ({ address }, _, done) => {
       this.tries++;
       const refuse = (responseCode, text) => done(Object.assign(new Error(text), { responseCode }));

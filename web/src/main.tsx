@@ -3,6 +3,7 @@ import { SetUp, SignIn, SignUp } from "./door.tsx";
 import { useObserved } from "./observable.ts";
 import { HOME, PAGES } from "./pages/index.ts";
 import { place } from "./place.ts";
+import { keepSubscribed } from "./push.ts";
 import { session, setSession } from "./session.ts";
 import { Shell } from "./shell.tsx";
 
@@ -25,4 +26,5 @@ function App(): JSX.Element {
 
 addEventListener("hashchange", arrive);
 arrive();
+keepSubscribed();
 render(<App />, document.getElementById("app") as HTMLElement);

@@ -111,14 +111,19 @@ export async function recordAttempt(tx: Tx, parts: Parts, attempt: Attempt): Pro
     endpoint.origin === "api" &&
     endpoint.state === "active"
   ) {
-    await suspend(tx, parts, endpoint, result);
+    await suspend(tx, parts, endpoint, result.reason);
   }
 }
 
-async function suspend(tx: Tx, parts: Parts, endpoint: Endpoint, failure: Failure): Promise<void> {
+/** Stops sending to an endpoint, and tells its workspace in every other way. */
+export async function suspend(
+  tx: Tx,
+  parts: Parts,
+  endpoint: Endpoint,
+  reason: string,
+): Promise<void> {
   const { clock, secret, channels } = parts;
   const { id, kind, contact } = endpoint;
-  const { reason } = failure;
   const now = clock.now();
   await setState(tx, id, { state: "suspended", reason, now });
   const news: News = {

@@ -10,6 +10,12 @@ export type { Overview } from "./overview.ts";
 /** The same from `src` as from `dist`. */
 const BUILT = fileURLToPath(new URL("../../../dist/web", import.meta.url));
 
+/** The dashboard can be installed, which takes a manifest and a service worker. */
+const HEADERS = {
+  ...PAGE_HEADERS,
+  "content-security-policy": `${PAGE_HEADERS["content-security-policy"]}; manifest-src 'self'; worker-src 'self'`,
+};
+
 /** Serves the built page. It holds no data: that comes from the API, once someone signs in. */
 export function dashboard(parts: OverviewParts): Feature {
   return {
@@ -17,7 +23,7 @@ export function dashboard(parts: OverviewParts): Feature {
     routes: (api) => addOverviewRoute(api, parts),
     async pages(server) {
       await server.register(async (pages) => {
-        pages.addHook("onRequest", async (_, reply) => void reply.headers(PAGE_HEADERS));
+        pages.addHook("onRequest", async (_, reply) => void reply.headers(HEADERS));
         await pages.register(serveStatic, { root: BUILT, wildcard: false });
       });
     },

@@ -9,8 +9,9 @@ import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 
 export { channelChecker } from "./protection.ts";
-export type { DeliveryView, WebhookView } from "./views.ts";
-export { acceptTarget, type TargetParts } from "./webhooks.ts";
+export { type DeliveryView, viewWebhook, type WebhookView, webhookView } from "./views.ts";
+export { insertWebhook, type WebhookParts } from "./webhook-routes.ts";
+export { acceptTarget, editableWebhook, type TargetParts, visibleWebhook } from "./webhooks.ts";
 
 /** The ways in which a program hears of events: webhooks, a list and a stream. */
 export function webhooks(parts: WebhookParts & DeliveryParts & Runtime): Feature {

@@ -68,7 +68,7 @@ export function mayEdit(caller: Caller, endpoint: Endpoint): boolean {
 /** Only editors see the URL, because it is often enough to read and answer a channel's alerts. */
 function urlOf({ secret, channels }: ViewParts, caller: Caller, endpoint: Endpoint): string {
   try {
-    const { shown, label } = channels.parse(secret.unseal("endpoints.url_sealed", endpoint));
+    const { shown, label } = channels.parseStored(secret.unseal("endpoints.url_sealed", endpoint));
     return mayEdit(caller, endpoint) ? shown : label;
   } catch (error) {
     if (error instanceof SetupError) return `${endpoint.kind} (${error.message})`;

@@ -6,7 +6,7 @@ import {
   exposureEvent,
 } from "../../core/accounts/index.ts";
 import type { Ringer } from "../../core/alerts/reminding.ts";
-import { noteOf } from "../../core/delivery/channels/channel.ts";
+import { noteOf, type Target } from "../../core/delivery/channels/channel.ts";
 import { newWebhookSecret } from "../../core/delivery/channels/signatures.ts";
 import {
   type Endpoint,
@@ -24,7 +24,7 @@ import { pageFields, pageQuery, readPage } from "../../core/http/paging.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
-import { takeLock } from "../../core/store/store.ts";
+import { type Tx, takeLock } from "../../core/store/store.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 import {
   acceptTarget,
@@ -79,7 +79,7 @@ const pattern = text(100).refine(
 );
 
 const fields = {
-  url: text(2048).describe("`http(s)://`, `ntfy://`, `telegram://` or `mailto:`"),
+  url: text(2048).describe("`http(s)://`, `ntfy://`, `telegram://`, `mailto:` or `webpush:`"),
   events: z
     .array(pattern, expecting("an array"))
     .min(1, "must not be empty")
@@ -99,6 +99,63 @@ const fields = {
 };
 
 const changesBody = bodyOf({ ...fields, status: oneOf(["active", "inactive"]) }).partial();
+
+interface NewWebhook extends Pick<Endpoint, "confirmations" | "description"> {
+  target: Target;
+  events: string[];
+  walletScope?: Pick<Endpoint, "wallet" | "threshold">;
+}
+
+/** Adds a channel to the caller's workspace, and sends it the alerts that are open. */
+export async function insertWebhook(
+  tx: Tx,
+  { secret, clock, audit, ringOpen }: WebhookParts,
+  caller: Caller,
+  { target, events, confirmations, description, walletScope }: NewWebhook,
+): Promise<{ endpoint: Endpoint; signingSecret: string }> {
+  const trusted = caller.visibility === "all";
+  const signingSecret = newWebhookSecret();
+  await takeLock(tx, "events");
+  const own = tx.db.selectFrom("endpoints").where("workspace_id", "=", caller.workspaceId);
+  if (!trusted && (await own.select("id").execute()).length >= MAX_WEBHOOKS) {
+    throw new Refusal(409, `A workspace may have ${MAX_WEBHOOKS} webhooks. Delete one first.`);
+  }
+  const endpoint = await tx.db
+    .insertInto("endpoints")
+    .values({
+      origin: "api",
+      workspace_id: caller.workspaceId,
+      trusted: trusted ? 1 : 0,
+      kind: target.kind,
+      url_sealed: NOT_SEALED_YET,
+      description,
+      contact: caller.account.email,
+      events: JSON.stringify([...new Set(events)]),
+      confirmations,
+      ...walletScope,
+      state: "active",
+      created_at: clock.now(),
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  endpoint.url_sealed = await sealInto(tx, secret, "endpoints.url_sealed", endpoint, target.url);
+  endpoint.secret_sealed = await sealInto(
+    tx,
+    secret,
+    "endpoints.secret_sealed",
+    endpoint,
+    signingSecret,
+  );
+  const details = {
+    webhookId: endpoint.id,
+    target: target.label,
+    events,
+    ...(walletScope?.wallet && walletScope),
+  };
+  await audit.record(tx, caller, "webhook.created", details);
+  await ringOpen(tx, [endpoint.id], clock.now(), caller.visibility);
+  return { endpoint, signingSecret };
+}
 
 export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
   const { store, secret, clock, audit, ringOpen } = parts;
@@ -120,52 +177,10 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       const trusted = caller.visibility === "all";
       const target = await acceptTarget(parts, url, trusted);
       const walletScope = await walletScopeOf(parts, caller, request.body);
-      const signingSecret = newWebhookSecret();
-      const endpoint = await store.write(async (tx) => {
-        await takeLock(tx, "events");
-        const own = tx.db.selectFrom("endpoints").where("workspace_id", "=", caller.workspaceId);
-        if (!trusted && (await own.select("id").execute()).length >= MAX_WEBHOOKS) {
-          throw new Refusal(
-            409,
-            `A workspace may have ${MAX_WEBHOOKS} webhooks. Delete one first.`,
-          );
-        }
-        const endpoint = await tx.db
-          .insertInto("endpoints")
-          .values({
-            origin: "api",
-            workspace_id: caller.workspaceId,
-            trusted: trusted ? 1 : 0,
-            kind: target.kind,
-            url_sealed: NOT_SEALED_YET,
-            description,
-            contact: caller.account.email,
-            events: JSON.stringify([...new Set(events)]),
-            confirmations,
-            ...walletScope,
-            state: "active",
-            created_at: clock.now(),
-          })
-          .returningAll()
-          .executeTakeFirstOrThrow();
-        endpoint.url_sealed = await sealInto(tx, secret, "endpoints.url_sealed", endpoint, url);
-        endpoint.secret_sealed = await sealInto(
-          tx,
-          secret,
-          "endpoints.secret_sealed",
-          endpoint,
-          signingSecret,
-        );
-        const details = {
-          webhookId: endpoint.id,
-          target: target.label,
-          events,
-          ...(walletScope.wallet && walletScope),
-        };
-        await audit.record(tx, caller, "webhook.created", details);
-        await ringOpen(tx, [endpoint.id], clock.now(), caller.visibility);
-        return endpoint;
-      });
+      const settings = { target, events, confirmations, description, walletScope };
+      const { endpoint, signingSecret } = await store.write((tx) =>
+        insertWebhook(tx, parts, caller, settings),
+      );
       return reply
         .code(201)
         .send({ ...viewWebhook(parts, caller, endpoint), secret: signingSecret });

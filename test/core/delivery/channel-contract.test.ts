@@ -3,7 +3,7 @@ import { parseTarget } from "../../../src/core/delivery/channels/index.ts";
 import { HOUR, MINUTE, SECOND } from "../../../src/lib/clock.ts";
 import { claim } from "../../../testkit/api.ts";
 import { TestClock } from "../../../testkit/clock.ts";
-import { Hook, Mailbox, Ntfy, Telegram } from "../../../testkit/services.ts";
+import { Hook, Mailbox, Ntfy, PushService, Telegram } from "../../../testkit/services.ts";
 import { started } from "../../../testkit/stage.ts";
 import { watching } from "../../../testkit/tower.ts";
 
@@ -17,7 +17,9 @@ async function notifying(Service, { target = undefined, ...options } = {}) {
   return Object.assign(world, { service, message });
 }
 
-describe.each([Hook, Ntfy, Telegram, Mailbox].map((one) => [one.name, one]))("%s", (_, Service) => {
+const SERVICES = [Hook, Ntfy, Telegram, Mailbox, PushService];
+
+describe.each(SERVICES.map((one) => [one.name, one]))("%s", (_, Service) => {
   test("rings until its link is answered, whatever the phone or a scanner does", async () => {
     const { chain, phone, vault, service, message, pass } = await notifying(Service);
     chain.broadcast(vault.trigger);
@@ -82,6 +84,23 @@ test("ntfy gets the highest priority, a button that answers, and the URL's token
   await message(0);
   const actions = [{ action: "http", method: "POST" }];
   expect(service.published).toMatchObject([{ topic: "other", priority: 5, actions }]);
+});
+
+test("ntfy gets the credentials of ?auth=", async () => {
+  const target = ({ url }) => `ntfy://${new URL(url).host}/alerts?auth=QmVhcmVyIHRrX2FiYw`;
+  const { chain, vault, service, message } = await notifying(Ntfy, { target });
+  service.authorization = "Bearer tk_abc";
+  chain.broadcast(vault.trigger);
+  await message(0);
+  expect(parseTarget(target(service), {}).shown).toMatch(/\/alerts$/);
+});
+
+test("a Telegram topic gets its message", async () => {
+  const target = (service) => service.target.replace("777", "-1001234567890:42");
+  const { chain, vault, service, message } = await notifying(Telegram, { target });
+  chain.broadcast(vault.trigger);
+  await message(0);
+  expect(service.sent).toMatchObject([{ chat_id: "-1001234567890", message_thread_id: 42 }]);
 });
 
 test("ntfy is left alone for a while when the day's quota is gone", async () => {
@@ -155,6 +174,19 @@ test.each([
   ["ntfy://", /ntfy:\/\/topic/],
   [`ntfy://${"a".repeat(65)}`, /up to 64/],
   ["ntfy://example.com/topic?scheme=ftp", /http or https/],
+  ["ntfy://example.com/topic?priority=hunter2", /\?priority= would be ignored/],
+  ["ntfy://example.com:81/topic?email=hunter2@example.com", /\?email= would be ignored/],
+  ["ntfy://topic?scheme=http", /\?scheme= would be ignored/],
+  ["ntfy://example.com/topic?auth=hunter2", /in base64/],
+  ["ntfy://hunter2@example.com/topic?auth=QmVhcmVyIHRrX2FiYw", /not in both/],
+  ["https://me:12/hunter2@example.com/hook", /percent-encode/],
+  ["https://me:#hunter2@example.com/hook", /percent-encode/],
+  ["https://me:a@b/hunter2@example.com/hook", /percent-encode/],
+  ["https://example.com:99999/hook?to=hunter2@example.org", /host and port/],
+  ["telegram://123:hunter2/-5:general", /topic id/],
+  ["webpush:https://example.com/hunter2", /<p256dh>/],
+  ["webpush:http://example.com/hunter2#a.b", /https:/],
+  ["webpush:https://example.com/hunter2#a.b", /P-256/],
   ["telegram://123:hunter2", /chat id/],
   ["mailto:a@example.com,b@example.com", /one email address/],
   ["mailto:a@example.com%0D%0ABcc:b@example.com", /one email address/],

@@ -5,6 +5,7 @@ import { Badge, Card, ShownOnce, When } from "../parts/basics.tsx";
 import { ProtectionBadge } from "../parts/checks.tsx";
 import { Action, Choices, Field, Form, type Values } from "../parts/forms.tsx";
 import { Table } from "../parts/table.tsx";
+import { ThisDevice } from "../parts/this-device.tsx";
 import type { DeliveryView, WebhookView } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
@@ -82,6 +83,13 @@ export function Channels({ me, overview }: PageProps): JSX.Element {
   );
   return (
     <>
+      <Card title="This device">
+        {admin ? (
+          <ThisDevice test={test} />
+        ) : (
+          <p>Only an admin can have this workspace's alerts ring a device.</p>
+        )}
+      </Card>
       <Card title="Where alerts go">
         <Table
           list={channels}

@@ -42,8 +42,13 @@ export interface SendContext {
   /** For signing: the target's own secrets, the newest first, and the tower's key. */
   secrets: string[];
   signingKey: KeyObject;
-  /** POSTs JSON. Whether it may reach a private address depends on who configured the target. */
-  post(url: string, body: string, headers?: Record<string, string>): Promise<Reply>;
+  /** The `Authorization` header for the Web Push service at an origin. */
+  authorizePush(origin: string): Promise<string>;
+  /**
+   * POSTs JSON, unless the headers name another type. Whether it may reach a private address
+   * depends on who configured the target.
+   */
+  post(url: string, body: string | Buffer, headers?: Record<string, string>): Promise<Reply>;
   dial(host: string, port: number): Promise<Socket>;
 }
 
@@ -62,6 +67,8 @@ export interface Target {
   host: string | undefined;
   /** Set when its server has one daily quota for the whole tower. */
   rationed?: boolean;
+  /** Why a new URL like this is refused. One that an earlier release stored is still sent to. */
+  flaw?: string | undefined;
   /** May throw, which counts as a failure. */
   send(outgoing: OutgoingMessage, context: SendContext): Promise<Result>;
 }

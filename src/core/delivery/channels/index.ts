@@ -23,7 +23,8 @@ import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
 import { privateKeyOf } from "./signatures.ts";
 import { telegram } from "./telegram.ts";
-import { postSigned, webhook } from "./webhook.ts";
+import { webPush } from "./web-push.ts";
+import { postSigned, webhook, webhookUrlOf } from "./webhook.ts";
 
 const MAX_REPLY = 64 * 1024;
 const MAX_URL = 2048;
@@ -34,6 +35,7 @@ const CHANNELS: { start: string; kind: string; channel: Channel }[] = [
   { start: "https://", kind: "webhook", channel: webhook },
   { start: "ntfy://", kind: "ntfy", channel: ntfy },
   { start: "telegram://", kind: "telegram", channel: telegram },
+  { start: "webpush:", kind: "webpush", channel: webPush },
   { start: "mailto:", kind: "mail", channel: mail },
 ];
 
@@ -41,7 +43,7 @@ export const CHANNEL_KINDS = [...new Set(CHANNELS.map(({ kind }) => kind))];
 
 const schemeOf = (url: string): string => url.split(":")[0]?.toLowerCase() ?? "";
 
-export function parseTarget(url: string, services: Services): Target {
+function readTarget(url: string, services: Services): Target {
   const { kind, channel } = CHANNELS.find(({ start }) => schemeOf(start) === schemeOf(url)) ?? {};
   if (!kind || !channel) {
     const starts = CHANNELS.map(({ start }) => start);
@@ -51,6 +53,13 @@ export function parseTarget(url: string, services: Services): Target {
   }
   if (url.length <= MAX_URL && !/[\s\p{Cc}]/u.test(url)) return { ...channel(url, services), kind };
   throw new SetupError(`it must be at most ${MAX_URL} characters, without spaces`);
+}
+
+/** Reads a URL that someone has just given. */
+export function parseTarget(url: string, services: Services): Target {
+  const target = readTarget(url, services);
+  if (target.flaw) throw new SetupError(target.flaw);
+  return target;
 }
 
 export interface ChannelParts extends Services {
@@ -73,6 +82,8 @@ export class Channels {
   readonly #parts: ChannelParts;
   readonly #quota = new DailyQuota();
   #signingKey: KeyObject | undefined;
+  #authorizePush: SendContext["authorizePush"] = () =>
+    Promise.reject(new Error("only a running tower can send a Web Push. Test it in the dashboard"));
 
   constructor(parts: ChannelParts) {
     this.#parts = parts;
@@ -86,11 +97,20 @@ export class Channels {
     return parseTarget(url, this.#parts);
   }
 
+  /** Reads a URL that was accepted once, perhaps by a release that was less strict. */
+  parseStored(url: string): Target {
+    return readTarget(url, this.#parts);
+  }
+
+  authorizePushesWith(authorize: SendContext["authorizePush"]): void {
+    this.#authorizePush = authorize;
+  }
+
   /** One attempt, which times out whatever the receiver does. Never throws. */
   async send(url: string, outgoing: OutgoingMessage, addressee: Addressee): Promise<Result> {
     try {
       return await this.#inTime(async (signal) => {
-        const result = await this.#sendTo(this.parse(url), outgoing, addressee, signal);
+        const result = await this.#sendTo(this.parseStored(url), outgoing, addressee, signal);
         if (result.kind !== "delivered" && !result.status) signal.throwIfAborted();
         return result;
       });
@@ -102,9 +122,9 @@ export class Channels {
   /** Puts a question to a webhook, signed with the tower's key. Throws unless it gets JSON back. */
   ask(url: string, question: object, trusted: boolean): Promise<unknown> {
     return this.#inTime(async (signal) => {
-      const context = this.#sendContext(this.parse(url), { trusted, secrets: [] }, signal);
+      const context = this.#sendContext(this.parseStored(url), { trusted, secrets: [] }, signal);
       const reply = await postSigned(
-        new URL(url),
+        webhookUrlOf(url),
         newMessageId(),
         JSON.stringify(question),
         context,
@@ -161,6 +181,7 @@ export class Channels {
       now: clock.now(),
       secrets: addressee.secrets,
       signingKey: this.#signingKey,
+      authorizePush: this.#authorizePush,
       post: (url, body, more) => {
         const headers = { "content-type": "application/json", ...more };
         const outbound = routes.to(bareHost(new URL(url)), trusted);

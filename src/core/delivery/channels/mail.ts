@@ -3,6 +3,7 @@ import { reasonOf, SetupError } from "../../../lib/errors.ts";
 import { oneLine } from "../../../lib/text.ts";
 import { bareHost, credentialsOf, isLocalHost, isLoopback } from "../../net/address.ts";
 import { type Channel, type Failure, isAlarm, textOf } from "./channel.ts";
+import { ENCODE_THE_PASSWORD, serverUrlOf, unusedPartOf } from "./credentials.ts";
 
 /** As browsers check it, which allows `root@localhost`. */
 const addressSchema = z.email({ pattern: z.regexes.html5Email }).max(254);
@@ -19,9 +20,18 @@ export function parseMailAddress(text: string): string {
 }
 
 export function parseSmtpUrl(text: string): URL {
-  const url = URL.canParse(text) ? new URL(text) : undefined;
-  if (url?.hostname && /^smtps?:$/.test(url.protocol)) return url;
-  throw new SetupError("it must be a URL such as smtps://user:password@mail.example.com");
+  const url = serverUrlOf(text);
+  if (url ? url.search.includes("@") : /\?.*@/.test(text))
+    throw new SetupError(
+      `it takes no parameters. If the ? is in a password, ${ENCODE_THE_PASSWORD}`,
+    );
+  if (!url?.hostname || !/^smtps?:$/.test(url.protocol))
+    throw new SetupError("it must be a URL such as smtps://user:password@mail.example.com");
+  const unused = unusedPartOf(url, []);
+  if (!unused) return url;
+  throw new SetupError(
+    `${unused}. Use smtps:// for TLS from the start, and --smtp-from for the sender`,
+  );
 }
 
 function recipientOf(given: string): string {

@@ -12,6 +12,7 @@ import {
   type OutgoingMessage,
   textOf,
 } from "./channel.ts";
+import { serverUrlOf, unusedPartOf } from "./credentials.ts";
 
 const TOPIC = /^[-_A-Za-z0-9]{1,64}$/;
 const DAILY_QUOTA = 42908;
@@ -38,9 +39,32 @@ function serverOf(url: URL, folders: string[]): URL {
   throw new SetupError("an ntfy URL needs a valid host, and its ?scheme= is http or https");
 }
 
+/** ntfy's `?auth=` is a whole `Authorization` header in base64. */
+function authParameterOf(url: URL): string | undefined {
+  const encoded = url.searchParams.get("auth")?.replaceAll(" ", "+") ?? "";
+  const header = Buffer.from(encoded, "base64").toString().trim();
+  return /^(Basic|Bearer) [!-~]+$/i.test(header) ? header : undefined;
+}
+
+function authorizationOf(url: URL): string | undefined {
+  const credentials = credentialsOf(url);
+  if (credentials === undefined) return authParameterOf(url);
+  if (url.username && url.password) return basicAuth(credentials).authorization;
+  return `Bearer ${url.username ? credentials.slice(0, -1) : credentials.slice(1)}`;
+}
+
+function flawOf(url: URL, namesServer: boolean): string | undefined {
+  const unused = unusedPartOf(url, namesServer ? ["auth", "scheme"] : ["auth"]);
+  if (unused) return `${unused}. An ntfy URL takes ?auth=, and ?scheme= if it names a host`;
+  if (!url.searchParams.has("auth")) return undefined;
+  if (credentialsOf(url)) return "give ntfy's credentials before the @ or in ?auth=, not in both";
+  if (authParameterOf(url)) return undefined;
+  return "ntfy's ?auth= must be “Bearer <token>” or “Basic <credentials>” in base64";
+}
+
 /** `ntfy://topic`, or `ntfy://[token@|user:password@]host/topic`. */
 export const ntfy: Channel = (given, { ntfyUrl = new URL(DEFAULT_NTFY_URL) }) => {
-  const url = URL.canParse(given) ? new URL(given) : undefined;
+  const url = serverUrlOf(given);
   const folders = url?.pathname.split("/").filter(Boolean) ?? [];
   const named = folders.length > 0;
   const topic = folders.pop() ?? url?.host ?? "";
@@ -50,13 +74,14 @@ export const ntfy: Channel = (given, { ntfyUrl = new URL(DEFAULT_NTFY_URL) }) =>
     );
   }
   const server = named ? serverOf(url, folders) : ntfyUrl;
-  const token = Boolean(url.username) !== Boolean(url.password) && (url.username || url.password);
-  const headers = token
-    ? { authorization: `Bearer ${token}` }
-    : basicAuth(credentialsOf(url) ?? credentialsOf(server));
+  const authorization = authorizationOf(url) ?? authParameterOf(server);
+  const headers = authorization ? { authorization } : basicAuth(credentialsOf(server));
+  const shown = new URL(url);
+  shown.searchParams.delete("auth");
   return {
     url: given,
-    shown: `ntfy://${url.host}${url.pathname}${url.search}`,
+    shown: `ntfy://${url.host}${url.pathname}${shown.search}`,
+    flaw: flawOf(url, named),
     label: `ntfy at ${server.host}`,
     host: named ? bareHost(server) : undefined,
     rationed: !named || server.origin === DEFAULT_NTFY_URL,

@@ -14,7 +14,8 @@ import {
 } from "./channel.ts";
 
 /** A bot's token holds a colon, so this is no URL that a parser would take. */
-const FORM = /^telegram:\/\/(?:bot)?(\d+:[\w-]+)[/@](-?\d+|@\w+)\/?$/i;
+const FORM =
+  /^telegram:\/\/(?:bot)?(\d+:[\w-]+)[/@](-?\d+|@\w+)(?:(?:[:/]|\/?\?(?:topic|thread|message_thread_id)=)([1-9]\d{0,9}))?\/?$/i;
 
 const replySchema = z.object({
   ok: z.boolean(),
@@ -24,12 +25,15 @@ const replySchema = z.object({
     .optional(),
 });
 
-/** `telegram://<bot token>/<chat id>`. */
+/** `telegram://<bot token>/<chat id>`, with `:<topic id>` for a topic of a group. */
 export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRAM_URL) }) => {
-  const [, token, chat] = FORM.exec(given) ?? [];
+  const [, token, chat, topic] = FORM.exec(given) ?? [];
   if (!token || !chat) {
-    throw new SetupError("a Telegram URL is telegram://<bot token>/<chat id or @channel>");
+    throw new SetupError(
+      "a Telegram URL is telegram://<bot token>/<chat id or @channel>, and may end in :<topic id>",
+    );
   }
+  const inTopic = topic ? `:${topic}` : "";
 
   async function send(
     outgoing: OutgoingMessage,
@@ -38,6 +42,7 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
   ): Promise<Result> {
     const message = {
       chat_id: to,
+      ...(topic && { message_thread_id: Number(topic) }),
       // Without a parse_mode, nothing in the text is markup.
       text: outgoing.body ? `${outgoing.title}\n\n${textOf(outgoing)}` : outgoing.title,
       link_preview_options: { is_disabled: true },
@@ -49,7 +54,7 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
     if (ok) {
       // One message a second to a person, and twenty a minute to a group.
       const rest = /^\d/.test(to) ? SECOND : 3 * SECOND;
-      const moved = to === chat ? {} : { movedTo: `telegram://${token}/${to}` };
+      const moved = to === chat ? {} : { movedTo: `telegram://${token}/${to}${inTopic}` };
       return { kind: "delivered", status: reply.status, rest, ...moved };
     }
     const upgraded = parameters?.migrate_to_chat_id;
@@ -62,8 +67,8 @@ export const telegram: Channel = (given, { telegramUrl = new URL(DEFAULT_TELEGRA
 
   return {
     url: given,
-    shown: `telegram://${token.split(":")[0]}:…/${chat}`,
-    label: `Telegram chat ${chat}`,
+    shown: `telegram://${token.split(":")[0]}:…/${chat}${inTopic}`,
+    label: `Telegram chat ${chat}${topic ? `, topic ${topic}` : ""}`,
     host: undefined,
     send: (outgoing, context) => send(outgoing, context, chat),
   };

@@ -8,6 +8,7 @@ import {
   type OutgoingMessage,
   type SendContext,
 } from "./channel.ts";
+import { ENCODE_THE_PASSWORD, serverUrlOf, urlOf } from "./credentials.ts";
 import { signatureHeaders } from "./signatures.ts";
 
 /** Standard Webhooks takes these too as signs of a receiver under load. */
@@ -47,14 +48,34 @@ export function postSigned(
   return context.post(addressOf(url), body, headers);
 }
 
+/** A path may hold an @ too, so a password is taken unescaped only where nothing else makes sense. */
+export function webhookUrlOf(given: string): URL {
+  const hasOnePassword = /^\w+:\/\/[^/?#@]*:[^@]*[^/@]@[^@]+$/.test(given);
+  const url = urlOf(given) ?? (hasOnePassword ? serverUrlOf(given) : undefined);
+  if (url) return url;
+  const advice = given.includes("@") ? `. Check its host and port, ${ENCODE_THE_PASSWORD}` : "";
+  throw new SetupError(`it is not a valid URL${advice}`);
+}
+
+/** In `https://user:12/34@example.com/`, a parser sees the host `user` and the port 12. */
+function mayHidePassword(url: URL, given: string): boolean {
+  if (!urlOf(given) || !/^\w+:\/\/[^/?#]*:/.test(given)) return false;
+  if (url.hash.includes("@") || /^\w+:\/\/[^/?#@]*:[/?].*@/.test(given)) return true;
+  const isBareName = /^(?!localhost$)[^.:]+$/.test(url.hostname);
+  const laterHost = url.protocol === "https:" ? /@[\w[]/ : /@[\w.-]+(:\d|\/)/;
+  return isBareName && laterHost.test(url.pathname + url.search);
+}
+
 /** `http(s)://…`: a signed POST of JSON. */
 export const webhook: Channel = (given) => {
-  if (!URL.canParse(given)) throw new SetupError("it is not a valid URL");
-  const url = new URL(given);
+  const url = webhookUrlOf(given);
   return {
     url: given,
     shown: credentialsOf(url) ? addressOf(url) : given,
     label: url.origin,
+    flaw: mayHidePassword(url, given)
+      ? `it is unclear where its host begins, so ${ENCODE_THE_PASSWORD}`
+      : undefined,
     host: bareHost(url),
     async send(outgoing, context) {
       const reply = await postSigned(url, outgoing.id, bodyOf(outgoing), context);
