@@ -19,15 +19,15 @@ import {
   acceptTarget,
   editableWebhook,
   insertWebhook,
+  READ,
+  tags,
   viewWebhook,
   visibleWebhook,
   type WebhookParts,
+  WRITE,
   webhookView,
 } from "../webhooks/index.ts";
 import type { Vapid } from "./vapid.ts";
-
-const tags = ["Webhooks"];
-const WRITE = { role: "admin", scope: "webhooks:write" } as const;
 
 /** Alerts, what follows from them, and the tower's faults. */
 const EVENTS = ["vault.triggered", "tower.*"];
@@ -77,7 +77,7 @@ export function addPushRoutes(api: Server, parts: WebhookParts, vapid: Vapid): v
 
   api.get(
     "/api/push",
-    allow(WRITE, {
+    allow(READ, {
       tags,
       summary: "Get the tower's Web Push key, and the browsers that have subscribed",
       response: { 200: pushView },

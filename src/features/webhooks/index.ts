@@ -11,7 +11,15 @@ import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 export { channelChecker } from "./protection.ts";
 export { type DeliveryView, viewWebhook, type WebhookView, webhookView } from "./views.ts";
 export { insertWebhook, type WebhookParts } from "./webhook-routes.ts";
-export { acceptTarget, editableWebhook, type TargetParts, visibleWebhook } from "./webhooks.ts";
+export {
+  acceptTarget,
+  editableWebhook,
+  READ,
+  type TargetParts,
+  tags,
+  visibleWebhook,
+  WRITE,
+} from "./webhooks.ts";
 
 /** The ways in which a program hears of events: webhooks, a list and a stream. */
 export function webhooks(parts: WebhookParts & DeliveryParts & Runtime): Feature {
