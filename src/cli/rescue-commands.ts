@@ -28,8 +28,16 @@ export function addRescueCommands(program: Command): void {
     .option("--lock-blocks <blocks>", "the vault's delay, if its script does not show it")
     .option("--wait-blocks <blocks>", "how long deadline waits (default: a third of the delay)")
     .option("--budget <sats>", "the most that the fee wallet pays for it")
+    .option("--partners", "also leave a sealed copy with each partner tower")
     .action(async (file: string, options, command: Command) =>
       (await import("./rescue.ts")).addRescue(await client(command), file, options),
+    );
+  rescue
+    .command("share <name-or-id>")
+    .description("leave a sealed copy of an armed rescue with each partner tower")
+    .option("--stop", "have the partners drop it instead")
+    .action(async (which: string, options, command: Command) =>
+      (await import("./rescue.ts")).share(await client(command), which, options),
     );
   rescue
     .command("list")

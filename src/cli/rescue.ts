@@ -3,12 +3,13 @@ import type { Me } from "../core/accounts/index.ts";
 import type { RescueView } from "../features/rescue/index.ts";
 import { reasonOf, SetupError } from "../lib/errors.ts";
 import { counted, oneLine } from "../lib/text.ts";
+import { reportPartners, requirePartner } from "./partner.ts";
 import type { TowerClient } from "./tower-client.ts";
 import { confirm } from "./vault/terminal.ts";
 
 export type RescueOptions = Partial<
   Record<"policy" | "name" | "lockBlocks" | "waitBlocks" | "budget", string>
->;
+> & { partners?: boolean };
 
 function formatRange({ min, max }: { min: string | number; max: string | number }): string {
   return [...new Set([min, max])].map((end) => Number(end).toLocaleString("en")).join(" to ");
@@ -61,6 +62,7 @@ export async function addRescue(
   const file = await readFile(path).catch((error: unknown) => {
     throw new SetupError(`Cannot read ${path} (${reasonOf(error)}).`);
   });
+  if (options.partners) await requirePartner(tower);
   const { policy, name, lockBlocks, waitBlocks, budget } = options;
   const given = Object.entries({ policy, name, lockBlocks, waitBlocks, budget });
   const query = new URLSearchParams(
@@ -69,6 +71,19 @@ export async function addRescue(
   const rescue = await tower.call<RescueView>("POST", `rescues?${query}`, file);
   const notes = ["Check that it pays your own cold address.", rescue.withdrawalNotice];
   console.log([describe(rescue), ...notes.filter(Boolean)].join("\n\n"));
+  if (options.partners) await share(tower, String(rescue.id), {});
+}
+
+export async function share(
+  tower: TowerClient,
+  nameOrId: string,
+  { stop }: { stop?: boolean },
+): Promise<void> {
+  const { id } = await findRescue(tower, nameOrId);
+  await tower.call(stop ? "DELETE" : "PUT", `rescues/${id}/partners`);
+  if (stop)
+    console.log("Partners are being told to drop it. To see which have: belfry partner list");
+  else await reportPartners(tower, id, { withLinks: true });
 }
 
 async function allRescues(tower: TowerClient): Promise<RescueView[]> {
@@ -123,6 +138,8 @@ export async function standDown(
   const { id } = await findRescue(tower, nameOrId);
   console.log(describe(await tower.call("POST", `rescues/${id}/stand-down`, { hours })));
   console.log(`\nTo take that back: belfry rescue resume ${id}`);
+  // A script that opens the vault next must not take this for done.
+  if (!(await reportPartners(tower, id))) process.exitCode = 1;
 }
 
 export async function resume(
@@ -135,6 +152,7 @@ export async function resume(
   if (status === "stood-down" && policy !== "manual")
     await review("The vault is being opened. If the rescue's time has come, it goes at once.", yes);
   console.log(describe(await tower.call("DELETE", `rescues/${id}/stand-down`)));
+  await reportPartners(tower, id);
 }
 
 export async function send(
@@ -157,4 +175,5 @@ export async function setBudget(
   const { id, anchored } = await findRescue(tower, nameOrId);
   if (!anchored) throw new SetupError("This rescue has no anchor, so no budget can pay for it.");
   console.log(describe(await tower.call("PATCH", `rescues/${id}`, { budget })));
+  await reportPartners(tower, id);
 }

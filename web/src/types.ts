@@ -29,6 +29,7 @@ export type { Overview } from "../../src/features/dashboard/index.ts";
 export type { FeeWalletView, WithdrawalView } from "../../src/features/fee-wallet/index.ts";
 export type { JobView, StationView } from "../../src/features/gas/index.ts";
 export type { Health, LagHistory } from "../../src/features/health/index.ts";
+export type { CopyView, PartnerView, SharingView } from "../../src/features/partners/index.ts";
 export type { DrillView, ProtectionView, VaultCard } from "../../src/features/protection/index.ts";
 export type { RescueView } from "../../src/features/rescue/index.ts";
 export type {

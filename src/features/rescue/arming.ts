@@ -70,7 +70,7 @@ export function planFor(file: CheckedFile, armOptions: ArmOptions): Plan {
 /** If two rescues covered the same coins, standing one down would not stop the other. */
 export async function refuseTwin(
   db: Db,
-  { workspaceId }: Caller,
+  { workspaceId }: Pick<Caller, "workspaceId">,
   { network, ladders }: CheckedFile,
 ): Promise<void> {
   const twin = await db
@@ -89,12 +89,14 @@ export async function refuseTwin(
   throw new Refusal(409, message, { code: "ALREADY_ARMED" });
 }
 
+type Payer = Pick<Caller, "workspaceId"> & { account: { id: number } };
+
 /** Stores a plan, and watches its triggers and their coins. `spent` is for the look-back's queue. */
 export async function arm(
   tx: Tx,
-  { secret, caller, spent, now }: { secret: Secret; caller: Caller; spent: number; now: Millis },
+  { secret, caller, spent, now }: { secret: Secret; caller: Payer; spent: number; now: Millis },
   { file, terms }: Plan,
-  verification: Verification,
+  verification: Verification | undefined,
 ): Promise<Rescue> {
   const { network, ladders, summary } = file;
   const { workspaceId } = caller;
@@ -134,7 +136,7 @@ export async function arm(
         { watch_id: watchId },
         JSON.stringify(summary),
       ),
-      verification: JSON.stringify(verification),
+      verification: verification ? JSON.stringify(verification) : null,
       created_at: now,
     })
     .returningAll()

@@ -17,7 +17,7 @@ const MOST_TRIGGERS = 1000;
 const MOST_RUNGS = 1000;
 const MOST_RESCUES = 20_000;
 
-const VERSION = "rewbtc_rescue_v0";
+export const RESCUE_FILE_VERSION = "rewbtc_rescue_v0";
 
 export interface Ladder {
   trigger: Hash;
@@ -33,7 +33,10 @@ export interface RescueFile {
 
 const fileSchema = z.object(
   {
-    version: z.literal(VERSION, expecting(`${VERSION}. Is this the file that Delegate exports?`)),
+    version: z.literal(
+      RESCUE_FILE_VERSION,
+      expecting(`${RESCUE_FILE_VERSION}. Is this the file that Delegate exports?`),
+    ),
     networkId: z
       .string(expecting("a string"))
       .trim()

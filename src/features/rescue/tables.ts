@@ -45,7 +45,7 @@ export interface RescueTables {
     expected_by: string | null;
     /** Why the fee wallet could not cover it. */
     shortfall: string | null;
-    /** As JSON, whether its file would work. Null for one that an earlier release armed, at first. */
+    /** As JSON, whether its file would work. Null at first for a partner's, or an earlier release's. */
     verification: string | null;
     created_at: Millis;
   };

@@ -72,7 +72,7 @@ export async function verifyLadders(texts: string[]): Promise<Verification> {
 
 export const VERIFY_LADDERS = { url: import.meta.url, work: verifyLadders };
 
-/** Verifies the files that an earlier release armed. */
+/** Verifies the files that an earlier release armed, and those of partners. */
 export function verificationLoop(context: Context & { secret: Secret }): Loop {
   const { store, secret } = context;
   const { db } = store;

@@ -14,6 +14,7 @@ import { Keys } from "./keys.tsx";
 import { Members } from "./members.tsx";
 import { Networks } from "./networks.tsx";
 import type { PageProps } from "./page.ts";
+import { Partners } from "./partners.tsx";
 import { Plan } from "./plan.tsx";
 import { Rescues } from "./rescues.tsx";
 import { Rules } from "./rules.tsx";
@@ -58,6 +59,7 @@ export const GROUPS: Record<string, Page[]> = {
     { name: "channels", View: Channels },
     { name: "deliveries", View: Deliveries },
     { name: "networks", View: Networks },
+    { name: "partners", View: Partners, ownersOnly: true },
   ],
   Access: [
     { name: "members", View: Members },

@@ -7,6 +7,7 @@ import { Checks, ProtectionBadge, useChecks } from "../parts/checks.tsx";
 import { FileDrop } from "../parts/drop.tsx";
 import { Action, Field, Form, review, type Values } from "../parts/forms.tsx";
 import { mayDecide, Race, STATES } from "../parts/rescue.tsx";
+import { Sharing } from "../parts/sharing.tsx";
 import { List } from "../parts/table.tsx";
 import { Timeline } from "../parts/timeline.tsx";
 import type { Me, RescueView } from "../types.ts";
@@ -110,6 +111,7 @@ function RescueCard({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element
   const { id, name, network, status, opening, standDownUntil, workspaceId } = rescue;
   const about = `vault:${rescue.vaultId}`;
   const known = useChecks(about);
+  const mayShare = me.isOwner && me.role === "admin" && mayDecide(me, workspaceId);
   const checks = known.length > 0 ? known : rescue.checks;
   const warnings = rescue.warnings.filter(
     (one) => !checks.some(({ reason }) => reason.includes(one)),
@@ -132,6 +134,7 @@ function RescueCard({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element
           alertId={opening.alertId}
           me={me}
           workspaceId={workspaceId}
+          mayShare={mayShare}
         />
       )}
       {standDownUntil && (
@@ -181,6 +184,7 @@ function RescueCard({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element
           down.
         </p>
       )}
+      {!opening && <Sharing rescueId={id} mayShare={mayShare} />}
       {opening && <Timeline events={opening.timeline} />}
       {mayDecide(me, workspaceId) && <Controls rescue={rescue} me={me} />}
     </article>

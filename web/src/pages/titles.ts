@@ -11,6 +11,7 @@ export const TITLES = {
   approvals: "Approvals",
   rules: "Rules",
   gas: "Gas stations",
+  partners: "Partners",
   channels: "Channels",
   deliveries: "Deliveries",
   networks: "Networks",

@@ -4,6 +4,7 @@ import { counted, duration, sats } from "../format.ts";
 import type { Tone } from "../protection.ts";
 import type { Me, Remark } from "../types.ts";
 import { Action, Field, Form, review, type Values } from "./forms.tsx";
+import { Sharing } from "./sharing.tsx";
 
 export const STATES: Record<Remark["state"], [Tone, string]> = {
   waiting: ["bad", "Being opened"],
@@ -60,13 +61,20 @@ interface RaceProps {
   me: Me;
   /** The rescue's. */
   workspaceId: number | null;
+  mayShare?: boolean;
 }
 
 export const mayDecide = (me: Me, workspaceId: number | null): boolean =>
   me.role !== "viewer" && me.workspaceId === workspaceId;
 
 /** How an opening's rescue stands, and what a person can do about it. */
-export function Race({ remark, alertId, me, workspaceId }: RaceProps): JSX.Element {
+export function Race({
+  remark,
+  alertId,
+  me,
+  workspaceId,
+  mayShare = false,
+}: RaceProps): JSX.Element {
   const theirs = mayDecide(me, workspaceId);
   const { rescueId, state, summary, danger, blocksUntilRescue, blocksUntilTheft } = remark;
   const countsDown = state === "waiting" && blocksUntilRescue !== null;
@@ -121,6 +129,7 @@ export function Race({ remark, alertId, me, workspaceId }: RaceProps): JSX.Eleme
           )}
         </div>
       )}
+      {theirs && <Sharing rescueId={rescueId} mayShare={mayShare} />}
     </div>
   );
 }

@@ -241,7 +241,11 @@ export async function findMatches(
           const spent = spentAmong(transaction, keys.outpoints);
           const match = { watchId, purpose, transaction, spent, parent: undefined };
           if (spent.length > 0) return [match];
-          const listed = keys.txids.includes(transaction.txid);
+          // A hint is stored as a txid, but has only the part of it that is indexed.
+          const listed =
+            purpose === "hint"
+              ? keys.txids.some((hint) => ofTxid(hint) === ofTxid(transaction.txid))
+              : keys.txids.includes(transaction.txid);
           return listed ? [{ ...match, parent: set.parent ?? undefined }] : [];
         });
       });

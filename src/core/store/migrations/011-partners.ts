@@ -59,7 +59,6 @@ export const partners: Migration = ({ id, bytes }) => [
     digest text not null,
     size bigint not null,
     version bigint not null,
-    applied_version bigint not null,
     link_digest text not null unique,
     stood_until bigint,
     stood_above bigint,
