@@ -42,7 +42,7 @@ async function lookBacksDone(folder) {
  * The time from serving a block to the push for a theft in it. The block holds the 2,500
  * transactions of mainnet block 702861, under a header that fits the practice chain.
  */
-async function blockTime(folder, chain) {
+export async function blockTime(folder, chain) {
   const real = Block.fromBuffer(readFileSync(join(BLOCKS, "mainnet-702861.bin"))).transactions;
   const filling = real.map((tx) => ({
     txid: tx.getId(),

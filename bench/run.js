@@ -7,6 +7,7 @@ import { cosigner } from "./cosigner.js";
 import { mainnetDay } from "./mainnet-day.js";
 import { million } from "./million.js";
 import { heavyRequests, longHistory, refusals } from "./neighbours.js";
+import { sealedHints } from "./partners.js";
 import { planner } from "./planner.js";
 import { postgres } from "./postgres.js";
 import { cleanUp } from "./rig.js";
@@ -22,6 +23,7 @@ const ALL = {
   registering,
   scanning,
   million,
+  sealedHints,
   postgres,
   planner,
   evmWallets,

@@ -111,7 +111,7 @@ function RescueCard({ rescue, me }: { rescue: RescueView; me: Me }): JSX.Element
   const { id, name, network, status, opening, standDownUntil, workspaceId } = rescue;
   const about = `vault:${rescue.vaultId}`;
   const known = useChecks(about);
-  const mayShare = me.isOwner && me.role === "admin" && mayDecide(me, workspaceId);
+  const mayShare = me.owner && me.role === "admin" && mayDecide(me, workspaceId);
   const checks = known.length > 0 ? known : rescue.checks;
   const warnings = rescue.warnings.filter(
     (one) => !checks.some(({ reason }) => reason.includes(one)),
