@@ -139,6 +139,7 @@ testWithAnvil(
       ["alice", "bob", "carol"].map((name) => signUp(world, name)),
     );
     const ids = { ...(await furnish(world, alice)), ...(await furnishGuard(world, alice)) };
+    ids.partners = (await owner.post("partners/invitations", { name: "private" })).id;
     const viewer = await invite(alice, carol, "viewer");
     const narrow = {};
     for (const scope of SCOPES) {
@@ -235,6 +236,9 @@ test("the document is valid OpenAPI 3.1, without the operator's routes unless as
     "/api/fee-wallet/withdrawals/preview",
     "/api/fee-wallet/withdrawals",
     "/api/fee-wallet/allowances",
+    "/api/partners",
+    "/api/partners/invitations",
+    "/api/partners/{id}",
   ]);
   const { schema } = usual.paths["/api/vaults"].post.requestBody.content["application/json"];
   expect(schema.required).toEqual(["network", "name"]);
