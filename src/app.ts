@@ -18,9 +18,8 @@ import { Pusher } from "./core/delivery/push/pusher.ts";
 import type { Feature } from "./core/feature.ts";
 import { addApi } from "./core/http/api.ts";
 import { addOpenApi } from "./core/http/openapi.ts";
-import { createServer, listen, type ServerOptions, urlsOf } from "./core/http/server.ts";
+import { createServer, listen, type ServerOptions } from "./core/http/server.ts";
 import type { Log } from "./core/log.ts";
-import { baseOf } from "./core/net/address.ts";
 import { type OutboundOptions, Routes } from "./core/net/outbound.ts";
 import type { Runtime } from "./core/scheduler/loop.ts";
 import { Scheduler } from "./core/scheduler/scheduler.ts";
@@ -33,6 +32,7 @@ import { isCorruption } from "./core/store/sqlite-damage.ts";
 import type { Database } from "./core/store/store.ts";
 import { type BackupOptions, backups } from "./features/backups/index.ts";
 import { type BillingTerms, billing } from "./features/billing/index.ts";
+import { Https, type TlsOptions } from "./features/certificates/index.ts";
 import { type CosignerOptions, cosigner, hasGuardedWallets } from "./features/cosigner/index.ts";
 import { dashboard } from "./features/dashboard/index.ts";
 import { feeWallet } from "./features/fee-wallet/index.ts";
@@ -79,6 +79,7 @@ const FEATURES = [
   cosigner,
   gasStations,
   backups,
+  ({ https }: { https: Https }) => https.feature(),
   health,
   protection,
   dashboard,
@@ -101,6 +102,7 @@ export interface Config
   heartbeatUrl?: URL | undefined;
   metricsToken?: string | undefined;
   publicUrl?: URL | undefined;
+  tls?: TlsOptions | undefined;
   notify?: Target[] | undefined;
   notifySecret?: string | undefined;
   openSignup?: boolean | undefined;
@@ -113,6 +115,8 @@ export interface Tower {
   port: number;
   /** The address at which people reach the tower. */
   url: string;
+  /** Why the Rewind app will refuse that address, if it will. */
+  appWarning(): string | undefined;
   /** The link that creates the owner's account. Undefined if there was an owner at start. */
   setupLink: string | undefined;
   networks: NetworkName[];
@@ -166,8 +170,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const features: Feature[] = [];
   const [alertKinds, standingProblems]: [AlertKind[], string[]] = [[], []];
   const alerts = setUpAlerts({ ...runtime, store, secret, audit }, alertKinds);
-  let url = "";
-  const publicUrl = (): string => url;
+  const https = new Https(config, { ...runtime, store, secret, routes });
+  const { publicUrl, appWarning } = https;
   const parts = {
     ...config,
     ...runtime,
@@ -188,7 +192,9 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     ringOpen: alerts.ringOpen,
     standingProblems,
     features,
+    https,
     publicUrl,
+    appWarning,
   };
   const metrics = new Metrics(parts);
   const { alertDelivered } = metrics;
@@ -224,7 +230,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   await alerts.addPage(server);
   const owned = await findOwner(store.db);
   const port = await listen(server, config.port, config.host);
-  url = config.publicUrl ? baseOf(config.publicUrl) : (urlsOf(config.host, port)[0] as string);
+  https.port = port;
+  const url = publicUrl();
 
   const leading = { features, maker, reports };
   const pruners = features.flatMap((feature) => feature.pruners ?? []);
@@ -251,6 +258,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   return {
     port,
     url,
+    appWarning,
     setupLink: owned ? undefined : `${url}/#setup=${setupToken(secret)}`,
     networks,
     evmChains,

@@ -11,6 +11,7 @@ import { simulated } from "../core/delivery/simulation.ts";
 import { withoutSecrets } from "../core/log.ts";
 import { Routes } from "../core/net/outbound.ts";
 import { peekSecret, Secret } from "../core/store/secret.ts";
+import { checkAppUrl } from "../features/certificates/index.ts";
 import { NETWORKS } from "../lib/bitcoin/networks.ts";
 import { systemClock } from "../lib/clock.ts";
 import type { Checkup, Finding } from "../lib/finding.ts";
@@ -38,6 +39,7 @@ export async function doctor(config: Config, sendTest: boolean): Promise<boolean
     ]),
     checkChannels(config, { routes, signal }, sendTest),
     checkScreeningList(config),
+    checkAppUrl(config, { routes, signal }),
   ]);
   done.abort();
   await routes.close();

@@ -9,11 +9,18 @@ import { envNameOf } from "./settings.ts";
 /** Ten a second. A phone makes a handful of requests when it opens. */
 export const DEFAULT_RATE_LIMIT = 600;
 
+export const DEFAULT_ACME_URL = "https://acme-v02.api.letsencrypt.org/directory";
+
 export const DISABLEABLE = ["bitcoin", "testnet", "tape"] as const;
 
 const FLAGS: [flags: string, help: string][] = [
-  ["-p, --port <port>", "port to listen on (default: a free one)"],
+  ["-p, --port <port>", "port to listen on (default: 443 with --domain, or else a free one)"],
   ["--host <address>", "address to listen on (default: every interface)"],
+  ["--domain <name>", "serve HTTPS with a certificate by ACME; this accepts the authority's terms"],
+  ["--acme-url <url>", `the authority's directory (default: ${DEFAULT_ACME_URL})`],
+  ["--acme-port <port>", "where the authority's request to port 80 arrives (default: 80)"],
+  ["--tls-cert <file>", "serve HTTPS with this PEM chain, which is read again when it changes"],
+  ["--tls-key <file>", "the private key of --tls-cert"],
   ["--db-folder <path>", "where the data is kept (default: ./db)"],
   ["--database <postgres://…>", "keep the data in PostgreSQL, which several instances can share"],
   ["--backup-folder <path>", "keep a rotating set of verified backups here"],
@@ -31,7 +38,7 @@ const FLAGS: [flags: string, help: string][] = [
   ["--notify-secret <whsec_…>", "sign the webhooks of --notify with this as well"],
   [
     "--public-url <url>",
-    "the tower's URL, for links in messages (default: its address on this network)",
+    "the tower's URL, for links in messages (default: its certificate's name, or its address)",
   ],
   ["--smtp-url <url>", "send mail through this smtp:// or smtps:// server"],
   ["--smtp-from <address>", "the sender of mail (default: the SMTP user)"],

@@ -18,6 +18,7 @@ import { DEFAULT_RATE_LIMIT } from "./flags.ts";
 import { readData, readPort } from "./places.ts";
 import { Settings } from "./settings.ts";
 import { readSources } from "./source-options.ts";
+import { readTls } from "./tls-options.ts";
 import { parseNonEmpty, parseProxy, parseToken, parseTrustProxy, wholeNumber } from "./values.ts";
 
 async function readList(path: string): Promise<Set<string> | Error> {
@@ -100,8 +101,10 @@ export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Prom
   };
   const sources = requireAny(readSources(settings));
   checkLightChains(settings, sources);
+  const port = readPort(command, env);
   return {
-    port: readPort(command, env),
+    port,
+    tls: readTls(settings, port),
     host: settings.value("host", parseNonEmpty),
     publicUrl: settings.value("public-url", parseHttpUrl),
     ...readData(command, env),

@@ -28,7 +28,9 @@ export function readData(command: Command, env: NodeJS.ProcessEnv): Data {
 }
 
 export function readPort(command: Command, env: NodeJS.ProcessEnv): number {
-  return new Settings(command, env).value("port", wholeNumber(65_535)) ?? 0;
+  const settings = new Settings(command, env);
+  const usual = settings.value("domain", String) ? 443 : 0;
+  return settings.value("port", wholeNumber(65_535)) ?? usual;
 }
 
 /** The running tower to ask: the one given, the one at --port, or the one that uses the folder. */

@@ -4,8 +4,9 @@ import { urlsOf } from "../core/http/server.ts";
 import { createLog, type Log } from "../core/log.ts";
 import { favour, SMALL_TOWER } from "../core/memory.ts";
 import { describeLocation } from "../core/store/open.ts";
+import { requireUsableFiles } from "../features/certificates/index.ts";
 import { SECOND, sleep, systemClock } from "../lib/clock.ts";
-import { localUrl, saveTowerUrl } from "./address-file.ts";
+import { findAddress, localUrl, saveTowerUrl } from "./address-file.ts";
 
 /** Every write is a transaction, so giving up on a slow shutdown loses nothing. */
 const LONGEST_STOP = 4 * SECOND;
@@ -34,6 +35,8 @@ export async function serve(config: Config): Promise<void> {
   // Armed at once, as a start can wait long for another instance's migration.
   void stopRequested.then(() => setTimeout(() => process.exit(0), LONGEST_STOP));
   const log = await openLog();
+  // A tower that has run before may have coins to watch, so a bad certificate does not stop it.
+  if (!findAddress(config.folder)) await requireUsableFiles(config);
   const tower = await startTower(config, systemClock, log);
   saveTowerUrl(config.folder, localUrl(config.host, tower.port));
   // Whatever the log level: without this, nobody would know a free port.
@@ -61,15 +64,17 @@ async function favourSpeedOnceLarge({ store }: Tower): Promise<void> {
 }
 
 function announce(
-  { port, networks, evmChains, url, setupLink }: Tower,
+  { port, networks, evmChains, url, appWarning, setupLink }: Tower,
   config: Config,
   log: Log,
 ): void {
-  const urls = [...new Set([url, ...urlsOf(config.host, port)])];
+  const urls = config.tls ? [url] : [...new Set([url, ...urlsOf(config.host, port)])];
   log.info(
     { port, urls },
     `Belfry is listening on port ${port}. In the Rewind app, set Settings > Watchtower to ${urls[0]}`,
   );
+  const warning = appWarning();
+  if (warning) log.warn(warning);
   if (urls.length > 1) log.info(`It also answers at ${urls.slice(1).join(" and ")}`);
   for (const network of [...networks, ...evmChains]) {
     const sources = config.sources.filter((source) => source.network === network);

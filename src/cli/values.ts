@@ -1,4 +1,5 @@
 import ipaddr from "ipaddr.js";
+import { parseTypedUrl } from "../core/net/typed-url.ts";
 import { SetupError } from "../lib/errors.ts";
 
 const ON = /^(1|true|yes|on)$/i;
@@ -40,12 +41,13 @@ export function parseTrustProxy(text: string): number | string[] {
 
 /** The proxy always resolves host names, so `socks5://` means the same as `socks5h://`. */
 export function parseProxy(text: string): URL {
-  const url = URL.canParse(text) ? new URL(text) : undefined;
+  const url = parseTypedUrl(text);
   if (url?.hostname && /^socks5h?:$/.test(url.protocol)) return url;
   throw new SetupError("it must be a SOCKS5 proxy, such as socks5h://127.0.0.1:9050 for Tor");
 }
 
 export function parseDatabase(text: string): string {
-  if (/^postgres(ql)?:\/\//.test(text) && URL.canParse(text)) return text;
+  const url = /^postgres(ql)?:\/\//.test(text) && parseTypedUrl(text);
+  if (url) return URL.canParse(text) ? text : url.href;
   throw new SetupError("it must be a URL such as postgres://user:password@host/database");
 }

@@ -33,7 +33,8 @@ test("finds no problem with sound sources, notes a laggard, and rings nobody", a
     "sound block 14",
     "websocket answers",
     "4 blocks behind",
-    "0 problem(s), 1 warning",
+    "The Rewind app will refuse http://127.0.0.1, because it needs HTTPS",
+    "0 problem(s), 2 warning",
   ]) {
     expect(stdout).toContain(line);
   }
@@ -68,7 +69,7 @@ testWithNode("tells a node that delays its announcements from one that does not"
   const slow = await startNode([`-whitebind=noban@${ours}`]);
   expect(await doctor(base, [`${slow.source({ p2p: false })}&p2p=${ours}`])).toMatchObject({
     code: 0,
-    stdout: expect.stringMatching(/without delay.*0 warning/s),
+    stdout: expect.stringMatching(/without delay.*app will refuse.*, 1 warning/s),
   });
   const { stdout } = await doctor(base, [
     slow.source(),

@@ -39,6 +39,14 @@ async function describe(routes: RouteOptions[]): Promise<Documents> {
   };
 }
 
+/** Runs in the browser. "Try it out" would otherwise leave a proxy's sub-path. */
+const keepSubPath = (request: { url: string }): { url: string } => {
+  const { origin, pathname } = (globalThis as unknown as { location: URL }).location;
+  const base = origin + pathname.replace(/\/api\/docs\/?$/i, "");
+  if (!request.url.startsWith(`${base}/api/`)) request.url = request.url.replace(origin, base);
+  return request;
+};
+
 /** Documents the routes that are added after this, if they say who may call them. */
 export async function addOpenApi(server: Server): Promise<void> {
   const routes: RouteOptions[] = [];
@@ -61,6 +69,12 @@ export async function addOpenApi(server: Server): Promise<void> {
     return undefined;
   }
 
+  // The plugin names the page's files from the root, which is outside a proxy's sub-path.
+  server.addHook("onRoute", (route) => {
+    if (!/^\/api\/docs\/?$/.test(route.url) || route.method !== "GET") return;
+    route.onSend = async (_request, _reply, page) =>
+      typeof page === "string" ? page.replaceAll('"/api/docs/static/', '"docs/static/') : page;
+  });
   // The page needs this plugin, though it gets its document from `sendWritten`.
   await server.register(swagger, { mode: "static", specification: { document: {} as never } });
   await server.register(swaggerUi, {
@@ -72,7 +86,11 @@ export async function addOpenApi(server: Server): Promise<void> {
     staticCSP:
       "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; connect-src 'self'; frame-ancestors 'none'",
     validatorUrl: false,
-    uiConfig: { layout: "BaseLayout", docExpansion: "list" },
+    uiConfig: {
+      layout: "BaseLayout",
+      docExpansion: "list",
+      requestInterceptor: keepSubPath as never,
+    },
     theme: { title: "Belfry API" },
   });
   server.get(

@@ -111,7 +111,10 @@ export async function listen(server: Server, port: number, host?: string): Promi
     if (host === undefined && noIpv6) return listen(server, port, "0.0.0.0");
     const where = host === undefined ? `port ${port}` : `${host}, port ${port}`;
     const flag = ["EADDRINUSE", "EACCES"].includes(codeOf(error) ?? "") ? "--port" : "--host";
-    throw new SetupError(`Cannot listen on ${where} (${reasonOf(error)}). Choose another ${flag}.`);
+    const lowPort = codeOf(error) === "EACCES" ? ", or give Belfry CAP_NET_BIND_SERVICE" : "";
+    throw new SetupError(
+      `Cannot listen on ${where} (${reasonOf(error)}). Choose another ${flag}${lowPort}.`,
+    );
   }
   return (server.server.address() as AddressInfo).port;
 }

@@ -1,4 +1,4 @@
-import http, { type IncomingMessage } from "node:http";
+import http, { type IncomingHttpHeaders, type IncomingMessage } from "node:http";
 import https from "node:https";
 import { connect, type Socket } from "node:net";
 import type { Duplex } from "node:stream";
@@ -36,6 +36,7 @@ export interface Call {
 
 export interface Reply {
   status: number;
+  headers?: IncomingHttpHeaders;
   body: Buffer;
   /** The size of the body as it travelled. */
   wireBytes: number;
@@ -262,11 +263,11 @@ export class Routes {
 function headOf({
   statusCode = 0,
   headers,
-}: IncomingMessage): Pick<Reply, "status" | "retryAfter"> {
+}: IncomingMessage): Pick<Reply, "status" | "headers" | "retryAfter"> {
   const given = String(headers["retry-after"]);
   // A date is measured against the server's own clock.
   const wait = Number(given) * SECOND || Date.parse(given) - Date.parse(String(headers.date));
-  return { status: statusCode, retryAfter: wait > 0 ? wait : undefined };
+  return { status: statusCode, headers, retryAfter: wait > 0 ? wait : undefined };
 }
 
 export class TooLargeError extends Error {

@@ -20,6 +20,7 @@ const counted = z.int().describe(`Counted up to ${MOST_COUNTED}`);
 const overviewView = z.object({
   version: z.string(),
   appUrl: z.string().describe("What to type into the Rewind app"),
+  appWarning: z.string().nullable().describe("Why the app will refuse `appUrl`, and what to do"),
   networks: z.array(networkName),
   evmChains: z.array(z.string()),
   mail: z.boolean().describe("Whether the tower can send mail"),
@@ -45,6 +46,7 @@ export interface OverviewParts extends WalletParts {
   channels: Channels;
   cosigner?: CosignerOptions | undefined;
   publicUrl(): string;
+  appWarning(): string | undefined;
 }
 
 async function channelsOf(db: Db, visibility: Visibility): Promise<Overview["channels"]> {
@@ -91,6 +93,7 @@ export function addOverviewRoute(api: Server, parts: OverviewParts): void {
       return {
         version: VERSION,
         appUrl: publicUrl(),
+        appWarning: parts.appWarning() ?? null,
         networks,
         evmChains: parts.evmClients.map(({ name }) => name),
         mail: channels.canMail,

@@ -9,7 +9,7 @@ import { Qr } from "../parts/qr.tsx";
 import { OpenWalletAlerts } from "../parts/wallet-alert.tsx";
 import { Warnings } from "../parts/warnings.tsx";
 import { Protection, TONES } from "../protection.ts";
-import type { AlertStory } from "../types.ts";
+import type { AlertStory, Overview } from "../types.ts";
 import type { PageProps } from "./page.ts";
 import { titleOfPage } from "./titles.ts";
 
@@ -50,15 +50,17 @@ export function Home({ me, verdict, overview }: PageProps): JSX.Element {
       )}
       <div class="pair">
         <Drill me={me} />
-        {overview && <AppUrl url={overview.appUrl} owner={me.owner} />}
+        {overview && <AppUrl overview={overview} owner={me.owner} />}
       </div>
     </>
   );
 }
 
-function AppUrl({ url, owner }: { url: string; owner: boolean }): JSX.Element {
+function AppUrl({ overview, owner }: { overview: Overview; owner: boolean }): JSX.Element {
+  const { appUrl: url, appWarning } = overview;
   return (
     <Card title="Connect the Rewind app">
+      {appWarning && <p class="notice warn words">{appWarning}</p>}
       <div class="beside">
         <div>
           <p>In the app, set Settings › Watchtower to:</p>

@@ -2,6 +2,7 @@ import type { Network, NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, isLocalHost } from "../../net/address.ts";
 import type { PacedServer } from "../../net/paced-call.ts";
+import { parseTypedUrl } from "../../net/typed-url.ts";
 import type { Runtime } from "../../scheduler/loop.ts";
 import type { Source } from "./source.ts";
 
@@ -36,7 +37,7 @@ export type SourceKind = (
 ) => ServerAddress & { open(parts: ServerParts, network: Network, joined?: ServerParts[]): Source };
 
 export function parseHttpUrl(text: string): URL {
-  const url = URL.canParse(text) ? new URL(text) : undefined;
+  const url = parseTypedUrl(text);
   if (url?.protocol === "http:" || url?.protocol === "https:") return url;
   throw new SetupError("it needs a valid URL that begins with http:// or https://");
 }
