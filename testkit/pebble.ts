@@ -1,34 +1,20 @@
 // Pebble, Let's Encrypt's test authority, with a DNS server that gives 127.0.0.1 for every name.
 import { execFileSync, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import https from "node:https";
-import { createServer } from "node:net";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { eventually } from "./clock.ts";
 import { testWith } from "./needs.ts";
+import { freePort } from "./regtest.js";
+import { tempFolder } from "./stage.ts";
 
 export const testWithPebble = testWith("pebble", !spawnSync("pebble", ["-h"]).error);
 
-export async function unusedPort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address() as { port: number };
-  await once(server.close(), "close");
-  return port;
-}
-
-export function scratchFolder() {
-  const folder = mkdtempSync(join(tmpdir(), "belfry-tls-"));
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
-  return folder;
-}
-
 export function selfSigned(name, days = 90) {
-  const folder = scratchFolder();
+  const folder = tempFolder();
   const [certFile, keyFile] = [join(folder, "cert.pem"), join(folder, "key.pem")];
   const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days ${days} -subj /CN=${name} -addext subjectAltName=DNS:${name},IP:127.0.0.1`;
   execFileSync("openssl", [...request.split(" "), "-out", certFile, "-keyout", keyFile], {
@@ -64,10 +50,10 @@ export function startProcess(program, args, env = {}) {
 /** Its certificates last `lifetime` seconds. It is not running until `start`. */
 export async function setUpPebble(lifetime) {
   const [port, management, challengePort, dns, dnsManagement] = await Promise.all(
-    Array.from({ length: 5 }, unusedPort),
+    Array.from({ length: 5 }, () => freePort()),
   );
   const own = selfSigned("localhost");
-  const config = join(scratchFolder(), "pebble.json");
+  const config = join(tempFolder(), "pebble.json");
   const pebble = {
     listenAddress: `127.0.0.1:${port}`,
     managementListenAddress: `127.0.0.1:${management}`,

@@ -13,16 +13,11 @@ import { Chain } from "../../../src/features/certificates/certificate.ts";
 import { DAY, HOUR, MINUTE } from "../../../src/lib/clock.ts";
 import { eventually, TestClock } from "../../../testkit/clock.ts";
 import { newDatabase, testWithPostgres } from "../../../testkit/database.ts";
-import {
-  overTls,
-  scratchFolder,
-  selfSigned,
-  setUpPebble,
-  testWithPebble,
-  unusedPort,
-} from "../../../testkit/pebble.ts";
+import { overTls, selfSigned, setUpPebble, testWithPebble } from "../../../testkit/pebble.ts";
 import { POSTGRES_PROGRAMS } from "../../../testkit/postgres.js";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
+import { freePort } from "../../../testkit/regtest.js";
+import { tempFolder } from "../../../testkit/stage.ts";
 import { startTower } from "../../../testkit/tower.ts";
 
 const domain = "tower.example.org";
@@ -47,7 +42,7 @@ testWithPebble("pebble issues and renews, and the Rewind routes answer over it",
     "--acme-port",
     `${pebble.challengePort}`,
   ];
-  const port = await unusedPort();
+  const port = await freePort();
   const flags = [...stage.flags, ...acme, "--port", `${port}`];
   const env = { NODE_EXTRA_CA_CERTS: pebble.own.certFile };
   const run = await stage.serve(flags, { env });
@@ -137,7 +132,7 @@ test("an authority's Retry-After is kept, through a restart too", async () => {
 });
 
 test("files are read again, a bad pair changes nothing, and a near expiry fails", async () => {
-  const [old, fresh, live] = [selfSigned(domain), selfSigned(domain), scratchFolder()];
+  const [old, fresh, live] = [selfSigned(domain), selfSigned(domain), tempFolder()];
   const [certFile, keyFile] = [join(live, "cert"), join(live, "key")];
   function link(target, path) {
     symlinkSync(target, `${path}.new`);
@@ -169,8 +164,8 @@ test("files are read again, a bad pair changes nothing, and a near expiry fails"
 });
 
 test("the challenge's port redirects everything else to HTTPS", async () => {
-  const challengePort = await unusedPort();
-  const directory = new URL(`http://127.0.0.1:${await unusedPort()}`);
+  const challengePort = await freePort();
+  const directory = new URL(`http://127.0.0.1:${await freePort()}`);
   const { tower } = await startNow({ domain, directory, challengePort });
   const [reply] = await once(get(`http://127.0.0.1:${challengePort}/api/health`), "response");
   expect([reply.resume().statusCode, reply.headers.location]).toEqual([
@@ -231,8 +226,8 @@ testWithBoth("one instance orders, another answers the challenge, and both serve
     pebble.url,
   ];
   const serve = async (port) =>
-    stage.serve([...flags, "--port", `${await unusedPort()}`, "--acme-port", `${port}`], { env });
-  const leader = await serve(await unusedPort());
+    stage.serve([...flags, "--port", `${await freePort()}`, "--acme-port", `${port}`], { env });
+  const leader = await serve(await freePort());
   await leader.printed(/Cannot get a certificate/);
   const other = await serve(pebble.challengePort);
   const { root } = await pebble.start();

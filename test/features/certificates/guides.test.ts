@@ -6,8 +6,10 @@ import { expect } from "vitest";
 import { openPage } from "../../../testkit/browser.ts";
 import { eventually } from "../../../testkit/clock.ts";
 import { ROOT, testWith } from "../../../testkit/needs.ts";
-import { scratchFolder, startProcess, unusedPort } from "../../../testkit/pebble.ts";
+import { startProcess } from "../../../testkit/pebble.ts";
 import { programStage } from "../../../testkit/program.ts";
+import { freePort } from "../../../testkit/regtest.js";
+import { tempFolder } from "../../../testkit/stage.ts";
 
 const has = (program) => !spawnSync(program, ["--version"]).error;
 
@@ -17,7 +19,7 @@ function blockOf(page, language) {
 }
 
 testWith("systemd-analyze", has("systemd-analyze"))("systemd accepts the unit", () => {
-  const unit = join(scratchFolder(), "belfry.service");
+  const unit = join(tempFolder(), "belfry.service");
   writeFileSync(unit, blockOf("vps.md", "ini"));
   const { status, stderr } = spawnSync("systemd-analyze", ["verify", unit], { encoding: "utf8" });
   expect(stderr).not.toContain("belfry.service");
@@ -27,7 +29,7 @@ testWith("systemd-analyze", has("systemd-analyze"))("systemd accepts the unit", 
 const hasBoth = (has("nginx") || existsSync("/usr/sbin/nginx")) && has("chromium");
 
 testWith("nginx and Chromium", hasBoth)("/api/docs works under nginx's sub-path", async () => {
-  const [stage, port, folder] = [await programStage(), await unusedPort(), scratchFolder()];
+  const [stage, port, folder] = [await programStage(), await freePort(), tempFolder()];
   const base = `http://127.0.0.1:${port}/belfry`;
   const tower = await stage.serve([...stage.flags, "--trust-proxy", "--public-url", base]);
   const location = blockOf("https.md", "nginx").replace("3000", tower.port);

@@ -60,7 +60,19 @@ function AppUrl({ overview, owner }: { overview: Overview; owner: boolean }): JS
   const { appUrl: url, appWarning } = overview;
   return (
     <Card title="Connect the Rewind app">
-      {appWarning && <p class="notice warn words">{appWarning}</p>}
+      {appWarning && (
+        <p class="notice warn words">
+          {appWarning.split(/(--[a-z-]+)/).map((part, n) =>
+            n % 2 ? (
+              <code key={part} class="whole">
+                {part}
+              </code>
+            ) : (
+              part
+            ),
+          )}
+        </p>
+      )}
       <div class="beside">
         <div>
           <p>In the app, set Settings › Watchtower to:</p>
