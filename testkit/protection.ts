@@ -6,6 +6,7 @@ import { DAY } from "../src/lib/clock.ts";
 import { signInAgain } from "./api.ts";
 import { arm, rescueTower } from "./rescue.ts";
 import { practiceVault } from "./sharded.ts";
+import { tempFolder } from "./stage.ts";
 
 /** A rescue file in which `change` has been made to each transaction. */
 export function altered(file, change) {
@@ -27,7 +28,7 @@ export function withBadSignatures(file) {
 
 /** A tower whose owner has a channel that has taken a test. */
 export async function protectionTower(options = {}) {
-  const world = await rescueTower(options);
+  const world = await rescueTower({ backupFolder: tempFolder(), ...options });
   const { chain, owner, until } = world;
   await owner.post("webhooks/1/simulate");
   return Object.assign(world, {

@@ -1,8 +1,7 @@
 import { verifyAudit } from "../core/accounts/index.ts";
 import { refuseNewerSchema, SCHEMA_VERSION } from "../core/store/migrate.ts";
 import { describeLocation, openSnapshot, unusable } from "../core/store/open.ts";
-import { peekSecret } from "../core/store/secret.ts";
-import { readSetting } from "../core/store/store.ts";
+import { findSecret } from "../core/store/secret-check.ts";
 import { SetupError } from "../lib/errors.ts";
 import type { Data } from "./places.ts";
 
@@ -15,8 +14,8 @@ export async function verify(data: Data): Promise<boolean> {
         `Start this Belfry on ${describeLocation(data)} once, and then try again.`,
       );
     }
-    const secret = peekSecret(data.folder, data.secretKey);
-    if (!secret || secret.fingerprint !== (await readSetting(snapshot.db, "key"))) {
+    const secret = await findSecret(snapshot.db, data.folder, data.secretKey);
+    if (!secret) {
       throw new SetupError(
         "The audit log can only be checked with its tower's secret.key, or BELFRY_SECRET_KEY.",
       );

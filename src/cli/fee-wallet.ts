@@ -1,4 +1,7 @@
-import { peekSecret } from "../core/store/secret.ts";
+import { retiredSecrets } from "../core/store/key-files.ts";
+import { openSnapshot } from "../core/store/open.ts";
+import { peekSecret, type Secret } from "../core/store/secret.ts";
+import { findSecret } from "../core/store/secret-check.ts";
 import { FeeKey, type FeeWalletView, type WithdrawalView } from "../features/fee-wallet/index.ts";
 import { isNetworkName } from "../lib/bitcoin/networks.ts";
 import { SECOND, sleep, systemClock } from "../lib/clock.ts";
@@ -91,13 +94,25 @@ export async function allow(
 }
 
 /** Needs no tower or database, because it is for recovering the coins when those are lost. */
-export async function showKey(
-  { folder, secretKey }: Data,
-  { network = "" }: WalletOptions,
-): Promise<void> {
+export async function showKey(data: Data, { network = "" }: WalletOptions): Promise<void> {
   if (!isNetworkName(network)) throw new SetupError("Say which --network, such as bitcoin.");
+  const { folder, secretKey } = data;
   const secret = peekSecret(folder, secretKey);
   if (!secret)
     throw new SetupError(`There is no secret.key in ${folder}, and no BELFRY_SECRET_KEY.`);
-  console.log(await new FeeKey(secret, network).descriptor());
+  const secrets = [
+    (await storedSecret(data).catch(() => undefined)) ?? secret,
+    secret,
+    ...retiredSecrets(folder),
+  ];
+  const descriptors = await Promise.all(
+    secrets.map((one) => new FeeKey(one, network).descriptors()),
+  );
+  console.log([...new Set(descriptors.flat())].join("\n"));
+}
+
+/** With the keys that it inherited from those before it, which only the database holds. */
+async function storedSecret(data: Data): Promise<Secret | undefined> {
+  const snapshot = await openSnapshot(data);
+  return findSecret(snapshot.db, data.folder, data.secretKey).finally(() => snapshot.close());
 }

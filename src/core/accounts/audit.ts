@@ -9,26 +9,26 @@ const HEAD_SETTING = "audit head";
 
 type AuditRow = Omit<Selectable<Schema["audit_log"]>, "id" | "seal">;
 
-function mac(secret: Secret, ...fields: unknown[]): string {
-  return keyedHash(secret.subkey("audit"), Buffer.from(JSON.stringify(fields))).toString("hex");
+function mac(key: Uint8Array, ...fields: unknown[]): string {
+  return keyedHash(key, Buffer.from(JSON.stringify(fields))).toString("hex");
 }
 
-function sealOf(secret: Secret, link: string, entry: AuditRow): string {
+function sealOf(key: Uint8Array, link: string, entry: AuditRow): string {
   const { at, workspace_id, actor, action, details } = entry;
-  return mac(secret, "entry", link, at, workspace_id, actor, action, details);
+  return mac(key, "entry", link, at, workspace_id, actor, action, details);
 }
 
 // Only the newest link is stored, and making one takes the secret. So someone who deletes the
 // latest entries cannot forge the link for the new end, and verification fails from then on.
-const linkAfter = (secret: Secret, seal: string): string => mac(secret, "link", seal);
+const linkAfter = (key: Uint8Array, seal: string): string => mac(key, "link", seal);
 
 /** The audit log: a chain of MACs. Each entry is written in the same transaction as its change. */
 export class Audit {
-  readonly #secret: Secret;
+  readonly #key: Uint8Array;
   readonly #clock: Clock;
 
   constructor({ secret, clock }: { secret: Secret; clock: Clock }) {
-    this.#secret = secret;
+    this.#key = secret.subkey("audit");
     this.#clock = clock;
   }
 
@@ -42,12 +42,12 @@ export class Audit {
       action,
       details: JSON.stringify(details),
     };
-    const seal = sealOf(this.#secret, (await readSetting(tx.db, HEAD_SETTING)) ?? "", entry);
+    const seal = sealOf(this.#key, (await readSetting(tx.db, HEAD_SETTING)) ?? "", entry);
     await tx.db
       .insertInto("audit_log")
       .values({ ...entry, seal })
       .execute();
-    await writeSetting(tx, HEAD_SETTING, linkAfter(this.#secret, seal));
+    await writeSetting(tx, HEAD_SETTING, linkAfter(this.#key, seal));
   }
 }
 
@@ -56,6 +56,7 @@ export type AuditCheck =
 
 /** Checks the whole chain. `db` must be a snapshot, or a new entry would look like tampering. */
 export async function verifyAudit(db: Db, secret: Secret): Promise<AuditCheck> {
+  let keys = secret.generations("audit");
   let link = "";
   let entries = 0;
   let last: { id: number; seal: string } | undefined;
@@ -63,11 +64,15 @@ export async function verifyAudit(db: Db, secret: Secret): Promise<AuditCheck> {
     const query = db.selectFrom("audit_log").selectAll().orderBy("id").limit(1000);
     const rows = await (last ? query.where("id", ">", last.id) : query).execute();
     for (const row of rows) {
-      if (row.seal !== sealOf(secret, link, row)) {
+      // The chain moves on to a later key at each rotation, and never back.
+      const generation = keys.findIndex((key) => row.seal === sealOf(key, link, row));
+      const key = keys[generation];
+      if (!key) {
         const problem = `entry ${row.id} was changed or forged, or entries before it are missing`;
         return { intact: false, problem };
       }
-      link = linkAfter(secret, row.seal);
+      keys = keys.slice(generation);
+      link = linkAfter(key, row.seal);
       entries++;
       last = row;
     }
@@ -75,7 +80,8 @@ export async function verifyAudit(db: Db, secret: Secret): Promise<AuditCheck> {
   }
   // Creating an account always writes an entry, so accounts with an empty log mean a wipe.
   const wiped = !last && (await db.selectFrom("accounts").select("id").limit(1).executeTakeFirst());
-  if (wiped || link !== ((await readSetting(db, HEAD_SETTING)) ?? "")) {
+  // A rotation writes an entry too. So a chain that ends under a retired key was cut or forged.
+  if (wiped || keys.length > 1 || link !== ((await readSetting(db, HEAD_SETTING)) ?? "")) {
     const problem = last ? `entries after ${last.id} are missing` : "all its entries are missing";
     return { intact: false, problem };
   }

@@ -2,10 +2,10 @@ import { z } from "zod";
 
 /**
  * What a check asks, the gravest first: whether nothing is happening to the coins, whether a spend
- * would be seen, whether its alert would be heard, whether the coins are there at all, and whether a
- * rescue would answer it.
+ * would be seen, whether its alert would be heard, whether the coins are there at all, whether a
+ * rescue would answer it, and whether the tower's own data and fee coins are kept safe.
  */
-export const QUESTIONS = ["quiet", "seen", "heard", "there", "answered"] as const;
+export const QUESTIONS = ["quiet", "seen", "heard", "there", "answered", "kept"] as const;
 export const STATES = ["failed", "warning", "ok"] as const;
 
 export type Question = (typeof QUESTIONS)[number];

@@ -12,6 +12,7 @@ const HEADLINES: Words = {
   heard: { failed: "Nobody would be told of a theft", warning: "An alert might not reach you" },
   there: { failed: "A vault's coins are not there", warning: "A vault's coins are unchecked" },
   answered: { failed: "A rescue would not work", warning: "A rescue might not save the coins" },
+  kept: { failed: "Backups are failing", warning: "The tower's data could be lost" },
 };
 
 const LABELS: Words = {
@@ -20,6 +21,7 @@ const LABELS: Words = {
   heard: { failed: "Nobody would be told", warning: "Might not be heard" },
   there: { failed: "Coin not there", warning: "Coin unchecked" },
   answered: { failed: "Would not be rescued", warning: "Rescue in doubt" },
+  kept: { failed: "Backups failing", warning: "Not backed up" },
 };
 
 export const verdictView = z.object({

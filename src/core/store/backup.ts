@@ -10,6 +10,9 @@ import { asBuffer, type Snapshot } from "./store.ts";
 
 export const BACKUP_FORMAT = "belfry-backup";
 
+/** The setting in which a tower keeps track of its automatic backups. */
+export const BACKUP_STATE = "backups";
+
 /** Rows in each table. */
 export type Counts = Record<string, number>;
 

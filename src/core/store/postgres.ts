@@ -15,9 +15,11 @@ import {
 import { campaign, type LeaderOptions } from "./postgres-leader.ts";
 import {
   type Database,
+  type Db,
   lockKey,
   NOTICES,
   type Notice,
+  readSetting,
   type Snapshot,
   type Store,
   type Tx,
@@ -69,6 +71,16 @@ export async function maintainPostgres<T>(url: string, work: (tx: Tx) => Promise
   }
 }
 
+/** Keeps every instance out until the transaction ends. Returns false if one is running. */
+export async function excludeInstances({ db }: Tx): Promise<boolean> {
+  const attempt = sql<{
+    won: boolean;
+  }>`select pg_try_advisory_xact_lock(0, ${lockKey("instance")}) as won`;
+  if (!(await attempt.execute(db)).rows[0]?.won) return false;
+  await sql`lock table settings in access exclusive mode`.execute(db);
+  return true;
+}
+
 export async function snapshotPostgres(url: string): Promise<Snapshot> {
   const { client, db, close } = await openPatiently(url);
   await sql`begin isolation level repeatable read read only`.execute(db);
@@ -94,13 +106,22 @@ export function servePostgres(url: string): Database {
   const heard = (notice: Notice): void => void notices.emit(notice);
   const closing = new AbortController();
   let instances = 1;
-  void listenAndCount(url, closing.signal, heard, (count) => {
+  let failure: string | undefined;
+  let fingerprint: string | undefined;
+  // An instance that was cut off while the key was rotated would seal values that nobody can open,
+  // and honour the old key's tokens. The read waits for a rotation, which locks the table.
+  const checkKey = async (db: Db): Promise<void> => {
+    if (!fingerprint || fingerprint === (await readSetting(db, "key"))) return;
+    failure = "the secret key was changed, so this instance has to be restarted with the new one";
+    pool.close();
+    throw new Error(failure);
+  };
+  void listenAndCount(url, closing.signal, heard, checkKey, (count) => {
     instances = count;
   });
-  let failure: string | undefined;
   const writeOn: LeaderOptions["writeOn"] = async (db, work) => {
     try {
-      const result = await transact(db, work, heard);
+      const result = await transact(db, (tx) => checkKey(tx.db).then(() => work(tx)), heard);
       failure = undefined;
       return result;
     } catch (error) {
@@ -122,6 +143,9 @@ export function servePostgres(url: string): Database {
     lead: (post, runtime, job) => campaign({ ...runtime, url, post, store, writeOn, job }),
     instances: () => instances,
     writeFailure: () => failure,
+    expectKey(expected) {
+      fingerprint = expected;
+    },
     async close() {
       closing.abort();
       pool.close();
@@ -134,6 +158,7 @@ async function listenAndCount(
   url: string,
   signal: AbortSignal,
   heard: (notice: Notice) => void,
+  checkKey: (db: Db) => Promise<void>,
   counted: (instances: number) => void,
 ): Promise<void> {
   const countInstances = sql<{ count: number }>`select count(*) as count from pg_locks
@@ -149,6 +174,7 @@ async function listenAndCount(
       await sql.raw(`set idle_session_timeout = ${SILENCE_LIMIT}`).execute(db);
       await sql.raw(`listen ${NOTICE_CHANNEL}`).execute(db);
       await sql`select pg_advisory_lock_shared(0, ${lockKey("instance")})`.execute(db);
+      await checkKey(db);
       NOTICES.forEach(heard);
       while (!signal.aborted) {
         counted(Math.max((await countInstances.execute(db)).rows[0]?.count ?? 1, 1));

@@ -5,9 +5,10 @@ import { createGunzip } from "node:zlib";
 import { type Kysely, sql } from "kysely";
 import { z } from "zod";
 import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
-import { BACKUP_FORMAT, type Counts } from "./backup.ts";
+import { BACKUP_FORMAT, BACKUP_STATE, type Counts } from "./backup.ts";
 import { migrate, newerData, refuseNewerSchema, SCHEMA_VERSION, tablesOf } from "./migrate.ts";
 import { describeLocation, type Location, maintain } from "./open.ts";
+import { inScratchSqlite } from "./sqlite.ts";
 import { type Tx, takeLock } from "./store.ts";
 
 const headSchema = z.object({ format: z.literal(BACKUP_FORMAT), schema: z.int().positive() });
@@ -23,23 +24,39 @@ const lineSchema = z.union([
 type AnyTables = Kysely<Record<string, Record<string, unknown>>>;
 
 /** Loads a backup of any earlier schema into an empty database, wholly or not at all. */
-export async function restore(location: Location, path: string): Promise<Counts> {
+export function restore(location: Location, path: string): Promise<Counts> {
+  return restoreBy(path, (load) =>
+    maintain(location, async (tx) => {
+      await takeLock(tx, "setup");
+      if ((await refuseNewerSchema(tx)) === 0) return load(tx);
+      throw new SetupError(
+        `There is Belfry data in ${describeLocation(location)} already. Restore into a new folder or an empty database.`,
+      );
+    }),
+  );
+}
+
+/** Restores a backup into a database that is then thrown away. It fails as `restore` would. */
+export function tryRestore(path: string): Promise<Counts> {
+  return restoreBy(path, inScratchSqlite);
+}
+
+async function restoreBy(
+  path: string,
+  inEmptyDatabase: (load: (tx: Tx) => Promise<Counts>) => Promise<Counts>,
+): Promise<Counts> {
   const lines = readLines(path);
   try {
     const head = headSchema.safeParse((await lines.next()).value).data;
     if (!head) throw badFile(path, "it is not a Belfry backup");
     if (head.schema > SCHEMA_VERSION) throw newerData(head.schema);
-    return await maintain(location, async (tx) => {
-      await takeLock(tx, "setup");
-      if ((await refuseNewerSchema(tx)) > 0) {
-        throw new SetupError(
-          `There is Belfry data in ${describeLocation(location)} already. Restore into a new folder or an empty database.`,
-        );
-      }
+    return await inEmptyDatabase(async (tx) => {
       await migrate(tx, head.schema);
       await tx.db.deleteFrom("settings").execute();
       const counts = await load(tx, lines, tablesOf(head.schema), path);
       await migrate(tx);
+      // The restored tower starts a set of its own, so it never deletes a backup that is newer than this.
+      await tx.db.deleteFrom("settings").where("name", "=", BACKUP_STATE).execute();
       return counts;
     });
   } finally {

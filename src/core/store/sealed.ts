@@ -79,33 +79,62 @@ export async function sealInto<C extends SealedColumn>(
   return sealed;
 }
 
+const ALL_COLUMNS = Object.keys(SEALED_COLUMNS) as SealedColumn[];
+
+type StoredValue = RowKey<SealedColumn> & { value: Uint8Array };
+
 /** Seals again, once, what schema 6 and earlier sealed without a binding. */
 export async function bindOldValues(store: Store, secret: Secret): Promise<void> {
   if (await readSetting(store.db, "sealing")) return;
-  for (const column of Object.keys(SEALED_COLUMNS) as SealedColumn[]) {
+  const open = ({ value }: StoredValue) => secret.unsealUnbound(value);
+  for (const column of ALL_COLUMNS) {
     let after: KeyValue[] | undefined;
-    do after = await store.write((tx) => bindSome(tx, secret, column, after));
+    do after = await store.write((tx) => resealSome(tx, secret, column, open, after));
     while (after);
   }
   await store.write((tx) => writeSetting(tx, "sealing", "bound to rows"));
 }
 
-/** Returns the key of the last row, if there may be more. */
-async function bindSome(
+export interface Resealed {
+  count: number;
+  /** The column of each value that the old key did not open. Those are left as they are. */
+  damaged: SealedColumn[];
+}
+
+/** Moves every sealed value from one key to another. */
+export async function resealAll(tx: Tx, from: Secret, to: Secret): Promise<Resealed> {
+  const result: Resealed = { count: 0, damaged: [] };
+  for (const column of ALL_COLUMNS) {
+    const open = (row: StoredValue): string | undefined => {
+      const text = from.tryUnseal(row.value, bindingOf(column, row));
+      if (text === undefined) result.damaged.push(column);
+      else result.count++;
+      return text;
+    };
+    let after: KeyValue[] | undefined;
+    do after = await resealSome(tx, to, column, open, after);
+    while (after);
+  }
+  return result;
+}
+
+/** Seals anew each value that `open` opens. Returns the key of the last row, if there may be more. */
+async function resealSome(
   tx: Tx,
   secret: Secret,
   column: SealedColumn,
+  open: (row: StoredValue) => string | undefined,
   after: KeyValue[] | undefined,
 ): Promise<KeyValue[] | undefined> {
   const [table, name] = partsOf(column);
   const key = keyColumns(column);
-  const { rows } = await sql<RowKey<SealedColumn> & { value: Uint8Array }>`
+  const { rows } = await sql<StoredValue>`
     select ${key}, ${sql.ref(name)} as value from ${sql.table(table)}
     where ${sql.ref(name)} is not null ${after ? sql`and (${key}) > (${sql.join(after)})` : sql``}
     order by ${key} limit ${ROWS_AT_ONCE} ${sql.raw(tx.engine === "postgres" ? "for update" : "")}
   `.execute(tx.db);
   for (const row of rows) {
-    const text = secret.unsealUnbound(row.value);
+    const text = open(row);
     if (text !== undefined) await sealInto(tx, secret, column, row, text);
   }
   const last = rows[ROWS_AT_ONCE - 1];

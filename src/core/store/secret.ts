@@ -42,23 +42,44 @@ export function isSameSecret(given: string, expected: string): boolean {
   return timingSafeEqual(hash("sha256", given, "buffer"), hash("sha256", expected, "buffer"));
 }
 
+/** What a tower still needs of the keys that it had before. None of it decrypts or grants access. */
+export interface Inheritance {
+  /** The first key's. What was digested is not stored, so it could never be digested anew. */
+  digest: Uint8Array;
+  /** The oldest first: to spend the coins at their addresses, and to check their audit entries. */
+  retired: Record<"fees" | "audit", Uint8Array>[];
+}
+
 /** The tower's one secret. Each use gets a subkey of its own. */
 export class Secret {
   readonly fingerprint: string;
   readonly #key: Uint8Array;
+  readonly #retired: Inheritance["retired"];
   readonly #digestKey: Uint8Array;
   readonly #sealKey: Uint8Array;
 
-  constructor(key: Uint8Array) {
+  constructor(key: Uint8Array, inheritance?: Inheritance) {
     this.#key = key;
+    this.#retired = inheritance?.retired ?? [];
     this.fingerprint = Buffer.from(this.subkey("check")).toString("hex");
-    this.#digestKey = this.subkey("digest");
+    this.#digestKey = inheritance?.digest ?? this.subkey("digest");
     this.#sealKey = this.subkey("seal");
   }
 
   subkey(purpose: Purpose): Uint8Array {
     const personalization = Buffer.from(`belfry/${purpose}`.padEnd(16, "\0"));
     return blake2b(new Uint8Array(), { key: this.#key, personalization, dkLen: 32 });
+  }
+
+  /** One subkey for each key that the tower has had, the present one last. */
+  generations(purpose: "fees" | "audit"): Uint8Array[] {
+    return [...this.#retired.map((keys) => keys[purpose]), this.subkey(purpose)];
+  }
+
+  /** What the key that replaces this one inherits. */
+  inheritance(): Inheritance {
+    const own = { fees: this.subkey("fees"), audit: this.subkey("audit") };
+    return { digest: this.#digestKey, retired: [...this.#retired, own] };
   }
 
   /** Proof that this tower wrote `text`, as 32 hex digits. */
@@ -80,11 +101,15 @@ export class Secret {
   }
 
   unseal<C extends SealedColumn>(column: C, row: SealedRow<C>): string {
-    const sealed = sealedValueOf(column, row);
-    // During an upgrade on PostgreSQL, an older instance may still write values without a binding.
-    const text = this.#decrypt(sealed, bindingOf(column, row)) ?? this.unsealUnbound(sealed);
+    const text = this.tryUnseal(sealedValueOf(column, row), bindingOf(column, row));
     if (text === undefined) throw new DamagedColumn(column);
     return text;
+  }
+
+  /** Undefined if the value is damaged, or belongs to another key or row. */
+  tryUnseal(sealed: Uint8Array, binding: Buffer): string | undefined {
+    // During an upgrade on PostgreSQL, an older instance may still write values without a binding.
+    return this.#decrypt(sealed, binding) ?? this.unsealUnbound(sealed);
   }
 
   unsealJson<C extends SealedColumn, T>(column: C, row: SealedRow<C>, schema: z.ZodType<T>): T {
@@ -118,7 +143,7 @@ export function parseSecretKey(text: string, origin: string): Buffer {
   throw new SetupError(`${origin} must hold exactly 64 hex digits.`);
 }
 
-/** The secret, if there is one, without a look at the database. */
+/** The secret, if there is one, without a look at the database, and so without its inheritance. */
 export function peekSecret(folder: string, given?: Buffer): Secret | undefined {
   const path = join(folder, "secret.key");
   const key = given ?? (existsSync(path) ? readKeyFile(path) : undefined);

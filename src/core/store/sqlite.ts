@@ -205,6 +205,19 @@ export async function visitSqlite<T>(folder: string, work: (tx: Tx) => Promise<T
   }
 }
 
+/** One transaction on an empty database in a temporary file, which is gone even after a crash. */
+export async function inScratchSqlite<T>(work: (tx: Tx) => Promise<T>): Promise<T> {
+  const connection = new DatabaseSync("");
+  try {
+    connection.exec("pragma temp_store = file; pragma cache_size = -16000; begin");
+    const result = await work({ engine: "sqlite", db: kyselyOver(connection), announce() {} });
+    connection.exec("commit");
+    return result;
+  } finally {
+    connection.close();
+  }
+}
+
 /** The system drops this lock when the process dies, so none is ever left behind. */
 function lockFolder(folder: string): DatabaseSyncInstance {
   let lock: DatabaseSyncInstance | undefined;

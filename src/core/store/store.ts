@@ -72,6 +72,8 @@ export interface Database extends Store {
   instances(): number;
   /** Why the last write failed, if the database was at fault and none has succeeded since. */
   writeFailure(): string | undefined;
+  /** Present on PostgreSQL. From then on, the store stops working if the data's key is changed. */
+  expectKey?(fingerprint: string): void;
   /** Present on SQLite, whose file is ours to look after. */
   file?: DatabaseFile;
   close(): Promise<void>;

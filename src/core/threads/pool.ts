@@ -24,7 +24,7 @@ export interface Job<Input, Output> {
 }
 
 /** A thread runs built code, even when this one runs the source. */
-const built = (url: string): string => url.replace(/^(.*)\/src\/(.*)\.ts$/, "$1/dist/$2.js");
+export const built = (url: string): string => url.replace(/^(.*)\/src\/(.*)\.ts$/, "$1/dist/$2.js");
 
 const queue = new FairQueue(THREADS);
 const idle = new Map<Worker, NodeJS.Timeout>();

@@ -9,6 +9,8 @@ export interface Coin {
   /** `txid:vout` */
   name: string;
   sats: bigint;
+  /** Which of the wallet's keys it was paid to. Each rotation of the secret adds one, from 0. */
+  generation: number;
 }
 
 /** The dust limit of P2WPKH, the wallet's address type. */
@@ -63,7 +65,7 @@ export async function coinsOf(db: Db, network: NetworkName): Promise<HeldCoin[]>
         .on("fee_claims.network", "=", network)
         .onRef("fee_claims.coin", "=", "fee_deposits.coin"),
     )
-    .select(["fee_deposits.coin as name", "sats", "holder", "payer_id"])
+    .select(["fee_deposits.coin as name", "sats", "generation", "holder", "payer_id"])
     .where("fee_deposits.network", "=", network)
     .where("active", "=", 1)
     .where("fee_deposits.coin", "not in", spent.where("active", "=", 1))

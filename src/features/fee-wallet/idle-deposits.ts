@@ -33,7 +33,7 @@ async function blocksOf(
     const blocks: BlockId[] = [];
     try {
       const coverage = await archive.fetchHistory({
-        scripts: [key.script],
+        scripts: key.scripts,
         ranges: [],
         take: async ({ block }) => void (block && blocks.push(block)),
         beyond: async () => {},

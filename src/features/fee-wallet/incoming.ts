@@ -54,28 +54,33 @@ export async function noteLook(store: Store, network: NetworkName, now: Millis):
   });
 }
 
-export function paymentsIn(raw: Buffer, script: Buffer): Deposits {
+export function paymentsIn(raw: Buffer, scripts: Buffer[]): Deposits {
   const { txid, outputs } = parseWhole(raw);
   return outputs.flatMap(({ sats, script: paid }, vout) =>
-    paid.equals(script) ? { coin: `${txid}:${vout}`, sats: Number(sats) } : [],
+    scripts.some((script) => paid.equals(script))
+      ? { coin: `${txid}:${vout}`, sats: Number(sats) }
+      : [],
   );
 }
 
 /** Asks an Esplora server, which pushes nothing, and forgets deposits that no source has any more. */
-export function incomingLoop(chain: BitcoinChain, script: Buffer): Loop {
+export function incomingLoop(chain: BitcoinChain, scripts: Buffer[]): Loop {
   const { store, network, clock, signal, broadcaster, sources } = chain;
   const gap = sources.some(({ unmetered }) => unmetered) ? 2 * SECOND : MINUTE;
   let askedAt = Number.NEGATIVE_INFINITY;
 
   async function find(known: Deposits): Promise<Deposits> {
-    const listed =
-      (await broadcaster.fetch(async (source) => source.pendingPayments?.(script))) ?? [];
+    const listed: string[] = [];
+    for (const script of scripts)
+      listed.push(
+        ...((await broadcaster.fetch(async (source) => source.pendingPayments?.(script))) ?? []),
+      );
     const found: Deposits = [];
     for (const txid of [
       ...new Set([...listed, ...known.map(({ coin }) => coin.slice(0, 64))]),
     ].slice(0, MOST)) {
       const raw = await broadcaster.fetch((source) => source.transaction(txid, "spare"));
-      if (raw) found.push(...paymentsIn(raw, script));
+      if (raw) found.push(...paymentsIn(raw, scripts));
     }
     return found.slice(0, MOST);
   }

@@ -3,6 +3,7 @@ import { awaitDeposit, isFeeWalletInUse, recoverDeposits } from "./idle-deposits
 import { incomingLoop } from "./incoming.ts";
 import { FeeKey } from "./key.ts";
 import { feeWalletListener } from "./listener.ts";
+import { retiredKeyFindings } from "./retired-keys.ts";
 import { addFeeWalletRoutes, type FeeWalletParts } from "./routes.ts";
 import { withdrawalLoop } from "./withdrawals.ts";
 
@@ -35,11 +36,12 @@ export function feeWallet(parts: FeeWalletParts): Feature {
         run: () =>
           Promise.all([
             withdrawalLoop(chain, network, broadcaster).run(),
-            incomingLoop(chain, key.script).run(),
+            incomingLoop(chain, key.scripts).run(),
             recoverDeposits(chain, key, follower()).run(),
           ]),
       };
     },
+    protection: (scope) => retiredKeyFindings(scope, parts),
     uses: isFeeWalletInUse,
     whileIdle: (chain) =>
       awaitDeposit(chain, new FeeKey(parts.secret, chain.network), chain.sources),

@@ -15,30 +15,53 @@ export interface Payment {
   outputs: Output[];
 }
 
-/** A network's one hot key. It is derived from the tower's secret, so it needs no backup of its own. */
+interface KeyPair {
+  privateKey: Buffer;
+  script: Buffer;
+}
+
+function pairOf(subkey: Uint8Array, network: NetworkName): KeyPair {
+  const privateKey = keyedHash(subkey, Buffer.from(network)).subarray(0, 32);
+  const pair = createECDH("secp256k1");
+  pair.setPrivateKey(privateKey);
+  const digest = ripemd160(hash("sha256", pair.getPublicKey(null, "compressed"), "buffer"));
+  return { privateKey, script: Buffer.concat([Buffer.of(0, 20), digest]) };
+}
+
+/**
+ * A network's hot key, which is derived from the tower's secret. Those of retired secrets are still
+ * watched and spent from, but get no change.
+ */
 export class FeeKey {
   /** P2WPKH, which every node relays. */
   readonly script: Buffer;
+  /** By generation. The last is `script`. */
+  readonly scripts: Buffer[];
   readonly network: NetworkName;
-  readonly #privateKey: Buffer;
+  readonly #pairs: KeyPair[];
 
   constructor(secret: Secret, network: NetworkName) {
     this.network = network;
-    this.#privateKey = keyedHash(secret.subkey("fees"), Buffer.from(network)).subarray(0, 32);
-    const pair = createECDH("secp256k1");
-    pair.setPrivateKey(this.#privateKey);
-    const digest = ripemd160(hash("sha256", pair.getPublicKey(null, "compressed"), "buffer"));
-    this.script = Buffer.concat([Buffer.of(0, 20), digest]);
+    this.#pairs = secret.generations("fees").map((subkey) => pairOf(subkey, network));
+    this.scripts = this.#pairs.map(({ script }) => script);
+    this.script = this.scripts.at(-1) as Buffer;
+  }
+
+  #pairFor({ name, generation }: Coin): KeyPair {
+    const pair = this.#pairs[generation];
+    if (!pair) throw new Error(`the fee wallet has no key for its coin ${name}`);
+    return pair;
   }
 
   async address(): Promise<string> {
     return (await addressOf(this.script, this.network)) as string;
   }
 
-  /** Includes the private key, for import into another wallet. */
-  async descriptor(): Promise<string> {
+  /** They include the private keys, for import into another wallet. The present one is first. */
+  async descriptors(): Promise<string[]> {
     const { WIF } = await import("@scure/btc-signer");
-    return `wpkh(${WIF(NETWORKS[this.network].addresses).encode(this.#privateKey)})`;
+    const wif = WIF(NETWORKS[this.network].addresses);
+    return this.#pairs.map(({ privateKey }) => `wpkh(${wif.encode(privateKey)})`).reverse();
   }
 
   async sign({ version, anchor, coins, outputs }: Payment): Promise<WholeTx> {
@@ -46,7 +69,7 @@ export class FeeKey {
     const { buildUnsigned, finalize } = await import("../../lib/bitcoin/building.ts");
     const inputs = [
       ...(anchor ? [{ ...anchor, name: `${anchor.txid}:${anchor.vout}` }] : []),
-      ...coins.map((coin) => ({ ...coin, script: this.script })),
+      ...coins.map((coin) => ({ ...coin, script: this.#pairFor(coin).script })),
     ];
     const spends = inputs.map(({ name }) => name);
     const unsigned = buildUnsigned(version, spends, outputs);
@@ -59,7 +82,7 @@ export class FeeKey {
     const satisfactions = inputs.map((_, n) => {
       // The library cannot finalize an input whose witness is empty, as P2A's is.
       if (anchor && n === 0) return { witness: anchor.witness };
-      draft.signIdx(this.#privateKey, n);
+      draft.signIdx(this.#pairFor(coins[anchor ? n - 1 : n] as Coin).privateKey, n);
       draft.finalizeIdx(n);
       return { witness: draft.getInput(n).finalScriptWitness ?? [] };
     });

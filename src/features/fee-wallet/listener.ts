@@ -18,13 +18,18 @@ const TABLES = ["fee_deposits", "fee_spends"] as const;
 /** Enough of an outpoint to pass over nearly all others without making a string of each. */
 const hint = (point: Outpoint): number => point.readIntBE(0, 6);
 
-function depositsIn(transactions: SeenTx[], script: Buffer, { height }: BlockId) {
+const mentions = (raw: Buffer, scripts: Buffer[]): boolean =>
+  scripts.some((script) => raw.includes(script));
+
+function depositsIn(transactions: SeenTx[], scripts: Buffer[], { height }: BlockId) {
   return transactions.flatMap(({ stripped }) => {
-    if (!stripped?.includes(script)) return [];
+    if (!stripped || !mentions(stripped, scripts)) return [];
     const { spends } = parseWhole(stripped);
     const isCoinbase = spends[0]?.subarray(0, 32).every((byte) => byte === 0) ?? true;
     const ripe_at = isCoinbase ? height + COINBASE_MATURITY - 1 : height;
-    return paymentsIn(stripped, script).map((deposit) => ({ ...deposit, ripe_at }));
+    return scripts.flatMap((script, generation) =>
+      paymentsIn(stripped, [script]).map((deposit) => ({ ...deposit, ripe_at, generation })),
+    );
   });
 }
 
@@ -42,17 +47,17 @@ function spendsIn(transactions: SeenTx[], coins: Set<string>) {
  * Keeps the wallet's books from the blocks that are scanned anyway. So no source can misstate its
  * coins, and a node needs no wallet and no index.
  */
-export function feeWalletListener(store: Store, { network, script }: FeeKey): ChainListener {
+export function feeWalletListener(store: Store, { network, scripts }: FeeKey): ChainListener {
   return {
     async inspect({ transactions, seenIn: { block, hearsay } }) {
       if (!block) {
         const incoming = transactions.flatMap(({ stripped }) =>
-          stripped?.includes(script) ? paymentsIn(stripped, script) : [],
+          stripped && mentions(stripped, scripts) ? paymentsIn(stripped, scripts) : [],
         );
         return incoming.length > 0 ? { record: (tx) => addIncoming(tx, network, incoming) } : {};
       }
       if (hearsay) return {};
-      const deposits = depositsIn(transactions, script, block);
+      const deposits = depositsIn(transactions, scripts, block);
       const known = await store.db
         .selectFrom("fee_deposits")
         .select("coin")
@@ -87,7 +92,7 @@ export function feeWalletListener(store: Store, { network, script }: FeeKey): Ch
       };
     },
 
-    subscriptions: async () => [{ script }],
+    subscriptions: async () => scripts.map((script) => ({ script })),
 
     async moved(tx, { rewound, connected }) {
       for (const table of TABLES) {

@@ -20,7 +20,7 @@ declare module "../../core/store/schema.ts" {
 
 export interface FeeTables {
   /** `ripe_at` is the height from which it can be spent, which is later for a coinbase. */
-  fee_deposits: InBlock & { sats: number; ripe_at: number };
+  fee_deposits: InBlock & { sats: number; ripe_at: number; generation: Generated<number> };
   fee_spends: InBlock & { txid: Hash };
 
   /** Which rescue or withdrawal may spend a coin. The primary key allows one holder for each. */
