@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { address, networks, Transaction } from "bitcoinjs-lib";
 import { expect, test } from "vitest";
@@ -153,42 +153,19 @@ test("a key in the environment needs a new one that the tower has never had", as
   await world.start({ secretKey: NEW });
 });
 
-/** Kills the process just before the nth of its steps that touch the disk or commit. */
-const KILLER = `
-  import fs from "node:fs";
-  import { createRequire, syncBuiltinESMExports } from "node:module";
-  const require = createRequire(process.argv[1]);
-  let left = Number(process.env.KILL_AT);
-  const step = () => --left === 0 && process.kill(process.pid, "SIGKILL");
-  const before = (owner, name, counts = () => true) => {
-    const real = owner[name];
-    owner[name] = function (...args) {
-      if (counts(args[0])) step();
-      return real.apply(this, args);
-    };
-  };
-  const isWrite = (text) => /^(commit|vacuum|insert into "audit_log")/.test(text);
-  for (const name of ["writeFileSync", "renameSync"]) before(fs, name);
-  before(require("pg").Client.prototype, "query", isWrite);
-  before((await import(process.env.SQLITE)).DatabaseSync.prototype, "prepare", isWrite);
-  syncBuiltinESMExports();
-`;
-
 test("a SIGKILL at any step leaves a tower that starts with everything", async () => {
   const world = await towerToRotate();
   await world.armed();
   const before = await opened(world.tower.store.db, peekSecret(world.folder));
   await world.stop();
-  const killer = join(tempFolder(), "killer.mjs");
-  writeFileSync(killer, KILLER);
-  const SQLITE = join(process.cwd(), "node_modules/@photostructure/sqlite/dist/index.mjs");
+  const killer = new URL("../../../testkit/kill-at-step.js", import.meta.url).href;
   const changed = [];
   for (let [code, step] = [null, 1]; code !== 0; step++) {
     const old = peekSecret(world.folder);
     const command = [PROGRAM[0], "--import", killer, PROGRAM[1]];
     const run = await runToEnd(["secret", "rotate", ...flagsOf(world.data)], {
       command,
-      env: { KILL_AT: step, SQLITE },
+      env: { KILL_AT: step },
     });
     expect(run.stderr).toBe("");
     code = run.code;

@@ -8,7 +8,7 @@ import { programStage } from "../../../testkit/program.ts";
 import { withBadSignatures } from "../../../testkit/protection.ts";
 import { arm, feeScript } from "../../../testkit/rescue.ts";
 import { Hook } from "../../../testkit/services.ts";
-import { started } from "../../../testkit/stage.ts";
+import { started, tempFolder } from "../../../testkit/stage.ts";
 import { THIEF } from "../../../testkit/wallets.js";
 
 const PHONE = { width: 390, height: 667 };
@@ -17,7 +17,7 @@ const PHONE = { width: 390, height: 667 };
 async function signedIn({ viewport = undefined, flags = [] } = {}) {
   const stage = await programStage();
   const [run, page, hook] = await Promise.all([
-    stage.serve([...stage.flags, ...flags]),
+    stage.serve([...stage.flags, "--backup-folder", tempFolder(), ...flags]),
     openPage(viewport && { viewport }),
     started(new Hook()),
   ]);

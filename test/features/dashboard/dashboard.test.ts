@@ -8,14 +8,18 @@ import { launch, programStage } from "../../../testkit/program.ts";
 import { feeScript } from "../../../testkit/rescue.ts";
 import { Hook } from "../../../testkit/services.ts";
 import { practiceVault } from "../../../testkit/sharded.ts";
-import { started } from "../../../testkit/stage.ts";
+import { started, tempFolder } from "../../../testkit/stage.ts";
 
 const SETUP_LINK = /http\S+#setup=\w+/;
 const CREDENTIALS = { Email: "owner@example.com", Password: PASSWORD };
 
 testWithChromium("from the set-up link to an acknowledged alert", async () => {
-  const { chain, esplora, serve } = await programStage();
-  const [run, page, hook] = await Promise.all([serve(), openPage(), started(new Hook())]);
+  const { chain, esplora, flags, serve } = await programStage();
+  const [run, page, hook] = await Promise.all([
+    serve([...flags, "--backup-folder", tempFolder()]),
+    openPage(),
+    started(new Hook()),
+  ]);
   await page.goto((await run.printed(SETUP_LINK))[0]);
   await inspect(page, "set-up");
   await page.submit({ ...CREDENTIALS, Password: "short" }, "Make my account");

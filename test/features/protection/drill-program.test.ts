@@ -7,13 +7,20 @@ import { eventually } from "../../../testkit/clock.ts";
 import { launch, programStage, runToEnd } from "../../../testkit/program.ts";
 import { withBadSignatures } from "../../../testkit/protection.ts";
 import { Hook } from "../../../testkit/services.ts";
-import { started } from "../../../testkit/stage.ts";
+import { started, tempFolder } from "../../../testkit/stage.ts";
 
 async function served() {
   const [stage, hook] = [await programStage(), await started(new Hook())];
-  const run = await stage.serve([...stage.flags, "--notify", hook.target]);
+  const run = await stage.serve([
+    ...stage.flags,
+    "--notify",
+    hook.target,
+    "--backup-folder",
+    tempFolder(),
+  ]);
   const owner = await claim(run, (await run.printed(/http\S+#setup=\w+/))[0]);
   await run.printed(/Watching regtest/);
+  await run.printed(/Saved and verified a backup/);
   const at = ["--db-folder", stage.folder];
   return { ...stage, hook, owner, at, belfry: (...args) => runToEnd([...args, ...at]) };
 }
