@@ -14,7 +14,7 @@ import { systemClock } from "../../../src/lib/clock.ts";
 import { Client, signInAgain, withKey } from "../../../testkit/api.ts";
 import { eventually } from "../../../testkit/clock.ts";
 import { databaseOfThisRun, newDatabase, testWithPostgres } from "../../../testkit/database.ts";
-import { PROGRAM, runToEnd } from "../../../testkit/program.ts";
+import { runToEnd } from "../../../testkit/program.ts";
 import { feeScript, rescueTower } from "../../../testkit/rescue.ts";
 import { tempFolder } from "../../../testkit/stage.ts";
 
@@ -158,12 +158,12 @@ test("a SIGKILL at any step leaves a tower that starts with everything", async (
   await world.armed();
   const before = await opened(world.tower.store.db, peekSecret(world.folder));
   await world.stop();
-  const killer = new URL("../../../testkit/kill-at-step.js", import.meta.url).href;
+  const killer = new URL("../../../testkit/killed-rotation.js", import.meta.url).pathname;
   const changed = [];
   for (let [code, step] = [null, 1]; code !== 0; step++) {
     const old = peekSecret(world.folder);
-    const command = [PROGRAM[0], "--import", killer, PROGRAM[1]];
-    const run = await runToEnd(["secret", "rotate", ...flagsOf(world.data)], {
+    const command = [process.execPath, killer];
+    const run = await runToEnd([world.folder, world.data.database ?? ""], {
       command,
       env: { KILL_AT: step },
     });
