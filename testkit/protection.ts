@@ -28,10 +28,19 @@ export function withBadSignatures(file) {
 
 /** A tower whose owner has a channel that has taken a test. */
 export async function protectionTower(options = {}) {
-  const world = await rescueTower({ backupFolder: tempFolder(), ...options });
-  const { chain, owner, until } = world;
+  const settings = { backupFolder: tempFolder(), ...options };
+  const world = await rescueTower(settings);
+  const { chain, owner, until, pass } = world;
+  await world.idle();
+  if (settings.backupFolder) await world.logged(/Saved and verified a backup/);
+  await world.idle();
   await owner.post("webhooks/1/simulate");
   return Object.assign(world, {
+    /** Also waits for the backup that falls due, which is a warning until it is made. */
+    async pass(time) {
+      await pass(time);
+      await world.idle();
+    },
     /** A session lasts only a week. */
     async passDays(days) {
       await world.pass(days * DAY);

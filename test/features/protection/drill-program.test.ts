@@ -81,7 +81,8 @@ test("a tower that has only a phone and --notify needs no account for a drill", 
     await programStage(),
     await started(new Hook()),
   ];
-  const run = await serve([...flags, "--notify", hook.target]);
+  const run = await serve([...flags, "--notify", hook.target, "--backup-folder", tempFolder()]);
+  await run.printed(/Saved and verified a backup/);
   await run.printed(/Watching regtest/);
   const vault = chain.newVault();
   chain.mine([vault.commitment]);
