@@ -7,7 +7,7 @@ const BEHAVIOUR = `access accounts alerts audit billing bitcoin-wallets busy-mem
   failing-features fee-wallet following gas health heavy-requests idle-networks incidents lasting leaving
   limited-sources machines model node notify partners peers pool protection protocol pruning rescue-arming rescue-policies
   rescue-race rescue-sources rewind-import safe safe-drains safe-program screening sealed source-contract spreadsheets stream throttling
-  timelocks tracker trees upgrade vault-api wallet-exports wallet-model wallet-node webhooks`;
+  timelocks tracker trees upgrade vault-api wallet-exports wallet-model wallet-node web-push webhooks`;
 
 /** It replaces a module, which the files after it must not see. */
 const MOCKING = "test/lib/planner-store.test.ts";

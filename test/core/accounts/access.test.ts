@@ -27,6 +27,7 @@ const PUBLIC = [
   "POST /api/auth/setup",
   "POST /api/auth/signup",
   "POST /api/devices/pair",
+  "POST /api/push/subscriptions/{id}/renew",
   "POST /api/waitlist",
 ];
 const REWINDS = /^\w+ (\/\{networkId\})?\/(generate_204|watchtower\/(register|ack|notifications))$/;
@@ -134,7 +135,7 @@ testWithAnvil(
       billing: { recipient: ALICE, prices: { developer: 1, team: 2 }, confirmations: 1 },
     });
     Object.assign(world, { anvil });
-    await claim(world);
+    const owner = await claim(world);
     const [alice, bob, carol] = await Promise.all(
       ["alice", "bob", "carol"].map((name) => signUp(world, name)),
     );
