@@ -164,7 +164,7 @@ export async function reportPartners(
   const isConfirmed = ({ state }: CopyView): boolean => state === "confirmed";
   const { copies } = await settled(
     () => tower.call<SharingView>("GET", `rescues/${rescueId}/partners`),
-    (sharing) => sharing.copies.every(isConfirmed),
+    (sharing) => sharing.copies.every((copy) => isConfirmed(copy) || copy.state === "late"),
   );
   for (const copy of copies) {
     console.log(`\nPartner “${oneLine(copy.partner)}”: ${copy.summary}`);

@@ -6,7 +6,13 @@ import type { Flag } from "../store/columns.ts";
 export type Tier = "free" | "developer" | "team" | "enterprise";
 
 export interface AccountTables {
-  workspaces: { id: Generated<number>; name: string; created_at: Millis };
+  workspaces: {
+    id: Generated<number>;
+    name: string;
+    /** Set for a partner's, whose events the operator's channels do not get. */
+    is_guest: Generated<number>;
+    created_at: Millis;
+  };
 
   accounts: {
     id: Generated<number>;

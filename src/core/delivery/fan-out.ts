@@ -63,6 +63,13 @@ export function isPersonal({ kind, wallet }: Pick<Endpoint, "kind" | "wallet">):
 /** After these events some alerts would no longer be sent, so people get them without subscribing. */
 const SILENCES = ["webhook.suspended", "vault.deleted"];
 
+/** A guest's alerts would read as the operator's own, and the operator's answer would silence them. */
+async function guestsAmong({ db }: Tx, workspaces: number[]): Promise<number[]> {
+  if (!workspaces.some(Boolean)) return [];
+  const guests = await db.selectFrom("workspaces").select("id").where("is_guest", "=", 1).execute();
+  return guests.map(({ id }) => id);
+}
+
 /** Queues events for every endpoint that may see them and has subscribed to them. */
 export async function fanOut(tx: Tx, news: News[]): Promise<void> {
   if (news.length === 0) return;
@@ -85,10 +92,12 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
     news.length > 1 && endpoints.some(isPersonal)
       ? (await ownersWorkspace(tx.db).executeTakeFirst())?.workspace_id
       : undefined;
+  const guests = rows.some(({ trusted }) => trusted) ? await guestsAmong(tx, workspaces) : [];
   const messages = endpoints.flatMap((endpoint) => {
     const heard = news.filter((one) => {
       const own = one.workspaceId !== null && endpoint.workspace_id === one.workspaceId;
-      const allowed = own || endpoint.trusted || EVENT_KINDS[one.type].open;
+      const oversees = endpoint.trusted && !guests.includes(one.workspaceId ?? 0);
+      const allowed = own || oversees || EVENT_KINDS[one.type].open;
       const unasked = own && endpoint.kind !== "webhook" && SILENCES.includes(one.type);
       // A program written for 0watch expects one kind of body, so it gets nothing unasked.
       const wanted = endpoint.wallet

@@ -11,7 +11,6 @@ import { alerts } from "./migrations/008-alerts.ts";
 import { protection } from "./migrations/009-protection.ts";
 import { realWallets } from "./migrations/010-real-wallets.ts";
 import { partners } from "./migrations/011-partners.ts";
-import { rotation } from "./migrations/011-rotation.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeLock, writeSetting } from "./store.ts";
 
@@ -27,7 +26,7 @@ const MIGRATIONS: Migration[] = [
   alerts,
   protection,
   realWallets,
-  (types) => [...partners(types), ...rotation(types)],
+  partners,
 ];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;

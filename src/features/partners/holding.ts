@@ -7,8 +7,8 @@ import type { Schema } from "../../core/store/schema.ts";
 import { asBuffer, type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
 import { digestOf, HINT_SIZE, type SealedCopy, SLOT_SIZE, slotsOf } from "../../lib/sealed-copy.ts";
-import { disarmForOwner } from "../rescue/index.ts";
-import { MOST_COPIES, type ReplyOf, type RequestOf } from "./messages.ts";
+import { disarmForOwner, stateOfRescue } from "../rescue/index.ts";
+import { type CopyStatus, MOST_COPIES, type ReplyOf, type RequestOf } from "./messages.ts";
 import { applyOrders } from "./obeying.ts";
 import { findPartner, type Partner, type PartnerParts, secretsOf } from "./partner.ts";
 import { receiptText, sign } from "./signing.ts";
@@ -44,6 +44,17 @@ export async function usageOf(db: Db, { id }: Partner): Promise<{ copies: number
     .where("partner_id", "=", id)
     .execute();
   return { copies: rows.length, bytes: rows.reduce((total, { size }) => total + size, 0) };
+}
+
+export async function statusOfCopy(db: Db, held: Held): Promise<CopyStatus> {
+  const { copy_id: id, version, orders_state, rescue_id, stood_until, fault } = held;
+  return {
+    id,
+    version: orders_state === "overruled" ? 0 : version,
+    state: rescue_id === null ? "sealed" : await stateOfRescue(db, rescue_id),
+    standDownUntil: stood_until,
+    fault,
+  };
 }
 
 type NewCopy = NonNullable<RequestOf<"put">["copy"]>;
@@ -83,7 +94,7 @@ async function store(
     .insertInto("held_copies")
     .values({
       ...{ partner_id: partner.id, copy_id, network, watch_id: watchId, digest, size },
-      ...{ version: 0, link_digest: linkDigest, orders: Buffer.of() },
+      ...{ version: 0, link_digest: linkDigest, orders: Buffer.of(), orders_state: "fresh" },
     })
     .onConflict((conflict) => conflict.doNothing())
     .returningAll()
@@ -104,7 +115,7 @@ export async function putCopy(
   const { id, version, opened } = request;
   const copy = request.copy && { ...request.copy, ...decode(request.copy) };
   const orders = Buffer.from(request.orders, "base64");
-  const { digest } = await writeUnderLock(parts.store, async (tx) => {
+  const { digest, status } = await writeUnderLock(parts.store, async (tx) => {
     const present = await findPartner(tx.db, partner.id);
     if (present?.state !== "active")
       throw new Refusal(410, "its owner has ended the partnership", { code: "ENDED" });
@@ -127,15 +138,17 @@ export async function putCopy(
     }
     held ??= copy && (await store(tx, parts, present, id, copy));
     if (!held) throw unknownCopy();
-    const changes = { version, orders, fault: null };
+    const changes = { version, orders, orders_state: "fresh", fault: null } as const;
     await tx.db.updateTable("held_copies").set(changes).where("id", "=", held.id).execute();
     if (held.rescue_id !== null) await applyOrders(tx, parts, { ...held, ...changes });
     else if (opened)
       await tx.db.insertInto("held_sightings").values({ held_id: held.id, txid: opened }).execute();
     tx.announce("partners");
-    return held;
+    const stored = (await findHeld(tx.db, partner, id)) as Held;
+    return { digest: held.digest, status: await statusOfCopy(tx.db, stored) };
   });
   return {
+    copy: status,
     receipt: sign(
       secretsOf(partner, parts.secret).signingKey,
       receiptText({ id, digest, version, orders }),

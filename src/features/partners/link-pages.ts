@@ -8,7 +8,7 @@ import { type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { HOUR } from "../../lib/clock.ts";
 import { resumeStoodBy, stateOfRescue, USUAL_HOURS } from "../rescue/index.ts";
 import type { Held } from "./holding.ts";
-import { applyOrders, BY_LINK } from "./obeying.ts";
+import { applyOrders, BY_LINK, BY_TOWER } from "./obeying.ts";
 import { findPartner, ownName, type Partner, type PartnerParts, tell } from "./partner.ts";
 
 export const STAND_DOWN_PATH = "/stand-down";
@@ -52,10 +52,10 @@ export async function addLinkPages(server: Server, parts: PartnerParts): Promise
     const stood_above = isOpening ? 0 : await tipHeightOf(tx.db, before.network);
     const changes = isDown
       ? { stood_until: now + USUAL_HOURS * HOUR, stood_above }
-      : { stood_until: null, stood_above: null };
+      : ({ stood_until: null, stood_above: null, orders_state: "overruled" } as const);
     await tx.db.updateTable("held_copies").set(changes).where("id", "=", before.id).execute();
     if (before.rescue_id !== null) {
-      if (!isDown) await resumeStoodBy(tx, before.rescue_id, BY_LINK, now);
+      if (!isDown) await resumeStoodBy(tx, before.rescue_id, [BY_LINK, BY_TOWER], now);
       await applyOrders(tx, parts, { ...before, ...changes });
     }
     const partner = (await findPartner(tx.db, before.partner_id)) as Partner;
@@ -66,7 +66,7 @@ export async function addLinkPages(server: Server, parts: PartnerParts): Promise
         }
       : {
           title: `The stand-down of your partner ${ownName(parts)} was taken back`,
-          body: "It follows your own tower's orders again.",
+          body: "It will rescue the vault under your policy, until your own tower says otherwise.",
         };
     await tell(tx, "their owner", partner, { type: "partner.stood_down", ...notice }, now);
   }
@@ -103,13 +103,15 @@ export async function addLinkPages(server: Server, parts: PartnerParts): Promise
       const covers = isOpening
         ? "this opening"
         : `the first opening within ${USUAL_HOURS} hours, whoever makes it`;
-      const takeBack = `<p><a href="..${RESUME_PATH}/${token}">Take the stand-down back</a></p>`;
+      const takeBack = `<p><a href="..${RESUME_PATH}/${token}">Take a stand-down back</a></p>`;
       if (!act) {
         const isDown = state === "stood-down" || (held.stood_until ?? 0) > clock.now();
+        // Until the copy is opened, a stand-down in its orders cannot be read.
+        const mayBeDown = isDown || !isOpening;
         const content = `<p>This partner tower will not rescue ${covers}. Do this only if you are opening the vault yourself.</p>${button("Stand it down")}`;
         return {
           heading: isDown ? "This partner is stood down" : "Stand this partner down?",
-          content: content + (isDown ? takeBack : ""),
+          content: content + (mayBeDown ? takeBack : ""),
         };
       }
       await act(true);
@@ -125,7 +127,7 @@ export async function addLinkPages(server: Server, parts: PartnerParts): Promise
     RESUME_PATH,
     pageOf(async (_db, _held, _token, act) => {
       const effect =
-        "<p>This partner follows your own tower's last orders. If a rescue's time has come, it goes at once.</p>";
+        "<p>This partner will rescue the vault under your policy, and at once if that time has come. If your own tower is up, take the stand-down back there too, or it repeats it.</p>";
       await act?.(false);
       return act
         ? { heading: "The stand-down is taken back", content: effect }

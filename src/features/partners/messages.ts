@@ -27,6 +27,27 @@ const channelsSchema = z
 /** A channel of the owner's, with the secret that signs it if it is a webhook. */
 export type SharedChannel = z.infer<typeof channelsSchema>[number];
 
+export const copyStatusSchema = z.object({
+  id: hex(16),
+  /** Of the orders that it follows. 0 once the link has overruled them. */
+  version: count,
+  state: oneOf([
+    "sealed",
+    "armed",
+    "waiting",
+    "stood-down",
+    "racing",
+    "dormant",
+    "rescued",
+    "released",
+    "lost",
+  ]),
+  standDownUntil: count.nullable(),
+  fault: words.nullable(),
+});
+
+export type CopyStatus = z.infer<typeof copyStatusSchema>;
+
 export const statusSchema = z.object({
   networks: z
     .array(
@@ -44,27 +65,7 @@ export const statusSchema = z.object({
     )
     .max(10),
   /** The receiver's copies that the sender holds. */
-  copies: z
-    .array(
-      z.object({
-        id: hex(16),
-        version: count,
-        state: oneOf([
-          "sealed",
-          "armed",
-          "waiting",
-          "stood-down",
-          "racing",
-          "dormant",
-          "rescued",
-          "released",
-          "lost",
-        ]),
-        standDownUntil: count.nullable(),
-        fault: words.nullable(),
-      }),
-    )
-    .max(MOST_COPIES),
+  copies: z.array(copyStatusSchema).max(MOST_COPIES),
   /** Of the receiver's channels: how many the sender can use, and what is wrong with the others. */
   channels: z.object({ working: count, faults: z.array(words).max(MOST_CHANNELS) }),
 });
@@ -83,7 +84,8 @@ export const ordersSchema = z.object({
     .object({
       trigger: hex(32),
       verdict: oneOf(["stand-down", "go"]).nullable(),
-      isMined: z.boolean(),
+      /** Where the owner's tower sees that trigger. */
+      spend: oneOf(["confirmed", "pending", "returned", "missing"]),
     })
     .nullable(),
   channels: channelsSchema,
@@ -117,7 +119,7 @@ export const ACTIONS = {
         })
         .optional(),
     }),
-    z.object({ receipt: hex(64) }),
+    z.object({ receipt: hex(64), copy: copyStatusSchema }),
   ],
   drop: [z.object({ id: hex(16) }), z.object({})],
   prove: [

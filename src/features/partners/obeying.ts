@@ -5,7 +5,7 @@ import type { Schema } from "../../core/store/schema.ts";
 import { asBuffer, type Tx } from "../../core/store/store.ts";
 import { DAY, HOUR, type Millis } from "../../lib/clock.ts";
 import { type CopyKey, openOrders } from "../../lib/sealed-copy.ts";
-import { type Directions, follow } from "../rescue/index.ts";
+import { type Directions, decide, follow } from "../rescue/index.ts";
 import { type Orders, ordersSchema } from "./messages.ts";
 import type { PartnerParts } from "./partner.ts";
 
@@ -28,25 +28,27 @@ export function readOrders(copyKey: CopyKey, sealed: Uint8Array): Orders {
   }
 }
 
-export function directionsOf(held: Held, orders: Orders, now: Millis): Directions {
-  const { policy, waitBlocks, budget, standDown, opening } = orders;
+function verdictOf(held: Held, { opening }: Orders, now: Millis): Directions["opening"] {
+  if (!opening?.verdict) return undefined;
+  const { verdict, trigger, spend } = opening;
   const age = now - held.version;
+  if (spend !== "confirmed" && age >= VERDICT_LASTS.unmined) return undefined;
+  if (verdict === "stand-down" && held.orders_state === "overruled") return undefined;
+  return { verdict, trigger, coversBumps: spend !== "missing" && age < VERDICT_LASTS.anyTrigger };
+}
+
+export function directionsOf(held: Held, orders: Orders, now: Millis): Directions {
+  const { policy, waitBlocks, budget, standDown } = orders;
   const byLink = (held.stood_until ?? 0) > now && {
     until: held.stood_until ?? 0,
     above: held.stood_above ?? 0,
     by: BY_LINK,
   };
-  const isAlive = opening?.verdict && (opening.isMined || age < VERDICT_LASTS.unmined);
+  const byTower = standDown && held.orders_state === "fresh" && { ...standDown, by: BY_TOWER };
   return {
     ...{ policy, waitBlocks, budget, by: BY_TOWER },
-    standDown: byLink || (standDown ? { ...standDown, by: BY_TOWER } : undefined),
-    opening:
-      isAlive && opening.verdict
-        ? {
-            verdict: opening.verdict,
-            trigger: age < VERDICT_LASTS.anyTrigger ? undefined : opening.trigger,
-          }
-        : undefined,
+    standDown: byLink || byTower || undefined,
+    opening: verdictOf(held, orders, now),
   };
 }
 
@@ -55,12 +57,31 @@ export function copyKeyOf({ secret }: Pick<PartnerParts, "secret">, held: Held):
   return { id: Buffer.from(held.copy_id, "hex"), key };
 }
 
-/** For a copy that has been opened. A stand-down by link covers one opening, so it is then used up. */
+/** A stand-down that was made ahead covers one opening, whether it came by the link or in the orders. */
+async function useUpStandDowns({ db }: Tx, { id, orders_state }: Held): Promise<void> {
+  const changes = {
+    stood_until: null,
+    stood_above: null,
+    orders_state: orders_state === "fresh" ? "used" : orders_state,
+  } as const;
+  await db.updateTable("held_copies").set(changes).where("id", "=", id).execute();
+}
+
+/** For a copy that has been opened. */
 export async function applyOrders(tx: Tx, parts: PartnerParts, held: Held): Promise<void> {
   const now = parts.clock.now();
   const directions = directionsOf(held, readOrders(copyKeyOf(parts, held), held.orders), now);
-  const isOpening = await follow(tx, held.rescue_id ?? 0, directions, now);
-  if (!isOpening) return;
-  const used = tx.db.updateTable("held_copies").set({ stood_until: null, stood_above: null });
-  await used.where("id", "=", held.id).execute();
+  if (await follow(tx, held.rescue_id ?? 0, directions, now)) await useUpStandDowns(tx, held);
+}
+
+/**
+ * For an open copy's trigger that is seen again. The owner's tower may have had it in its mempool all
+ * along, and then its verdict on that very trigger still holds.
+ */
+export async function applyToReturn(tx: Tx, parts: PartnerParts, held: Held): Promise<void> {
+  const [now, orders] = [parts.clock.now(), readOrders(copyKeyOf(parts, held), held.orders)];
+  const verdict = orders.opening?.spend === "missing" ? undefined : verdictOf(held, orders, now);
+  const opening = verdict && { ...verdict, coversBumps: false };
+  if (await decide(tx, held.rescue_id ?? 0, { by: BY_TOWER, standDown: undefined, opening }, now))
+    await useUpStandDowns(tx, held);
 }

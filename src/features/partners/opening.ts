@@ -7,7 +7,13 @@ import { Refusal } from "../../core/http/refusal.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import { sealInto } from "../../core/store/sealed.ts";
-import { type Db, type Tx, takeLock, writeUnderLock } from "../../core/store/store.ts";
+import {
+  type Db,
+  type Tx,
+  takeLock,
+  withSavepoint,
+  writeUnderLock,
+} from "../../core/store/store.ts";
 import { offload } from "../../core/threads/pool.ts";
 import { forEachIsolated, groupBy } from "../../lib/batches.ts";
 import type { Hash } from "../../lib/bitcoin/bytes.ts";
@@ -20,7 +26,7 @@ import { READ_BODY } from "./body.ts";
 import { setGuestChannels } from "./guest-channels.ts";
 import { blobsOf, type Held } from "./holding.ts";
 import type { Orders } from "./messages.ts";
-import { applyOrders, directionsOf, readOrders } from "./obeying.ts";
+import { applyOrders, applyToReturn, directionsOf, readOrders } from "./obeying.ts";
 import { findPartner, guestOf, ownName, type Partner, type PartnerParts, tell } from "./partner.ts";
 
 const seenInSchema = z.object({
@@ -73,10 +79,11 @@ export class Opener implements ChainListener {
   async inspect({ matches, seenIn }: SeenBatch) {
     const hits = matches.filter(({ purpose }) => purpose === "hint");
     if (hits.length === 0) return {};
+    const parts = this.#parts;
     async function record(tx: Tx): Promise<void> {
       await takeLock(tx, "events");
       for (const [watchId, own] of groupBy(hits, (hit) => hit.watchId)) {
-        const query = tx.db.selectFrom("held_copies").select("id").where("watch_id", "=", watchId);
+        const query = tx.db.selectFrom("held_copies").selectAll().where("watch_id", "=", watchId);
         const held = await query.where("fault", "is", null).executeTakeFirst();
         if (!held) continue;
         const rows = own.map(({ transaction: { txid } }) => ({
@@ -85,6 +92,8 @@ export class Opener implements ChainListener {
           seen_in: JSON.stringify(seenIn),
         }));
         await tx.db.insertInto("held_sightings").values(rows).execute();
+        // With its alert, so that the race never sees it without its verdict. A failure is met again below.
+        if (held.rescue_id !== null) await withSavepoint(tx, () => applyToReturn(tx, parts, held));
       }
       tx.announce("partners");
     }
@@ -209,7 +218,7 @@ export class Opener implements ChainListener {
           : (parseColumn(seenInSchema, seen_in, "held_sightings.seen_in") as SeenIn);
       await raiseAlerts(tx, [{ watchId: vault.watchId, txid }], seenIn);
     }
-    if (before.rescue_id !== null) return;
+    if (before.rescue_id !== null) return applyToReturn(tx, this.#parts, held);
     await applyOrders(tx, this.#parts, held);
     const title = `Your partner ${ownName(this.#parts)} has opened its copy of “${oneLine(contents?.orders.name ?? "")}”`;
     const body =

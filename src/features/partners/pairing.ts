@@ -104,6 +104,8 @@ async function activate(
       actor: "Belfry",
     };
     const { account } = await createAccount(tx, parts, guest);
+    const workspace = tx.db.updateTable("workspaces").set({ is_guest: 1 });
+    await workspace.where("id", "=", account.workspace_id).execute();
     const partner: Partner = {
       ...before,
       ...changes,

@@ -126,6 +126,11 @@ function copyCheck(
   const more = { ...WORDS, topic };
   if (copy.fault)
     return failed("answered", copy.summary, "Rescue the coins from this tower.", more);
+  if (copy.state === "late")
+    return warning("answered", copy.summary, "The coins are going to your cold address.", {
+      ...more,
+      headline: "A partner has sent the rescue",
+    });
   if (copy.state !== "confirmed") {
     const headline =
       copy.state === "sending" ? WORDS.headline : "A partner has not confirmed a change";

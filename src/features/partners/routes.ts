@@ -169,13 +169,16 @@ function addSharingRoutes(api: Server, parts: PartnerParts): void {
   const copyOf = (db: Db, { id }: Rescue) => sharedCopies(db).where("rescue_id", "=", id).execute();
 
   async function viewSharing(caller: Caller, rescue: Rescue): Promise<SharingView> {
-    const among = await copyOf(store.db, rescue);
+    // A partner that has yet to drop a copy may still send it.
+    const among = await sharedCopies(store.db)
+      .where((eb) => eb.or({ rescue_id: rescue.id, former_rescue_id: rescue.id }))
+      .execute();
     const copies: SharingView["copies"] = [];
     for (const partner of among.length > 0
       ? await partnersIn(store.db, "active", "ending").execute()
       : [])
       copies.push(...(await copiesWith(parts, partner, { among, withLinks: maySeeLinks(caller) })));
-    return { shared: among.length > 0, copies };
+    return { shared: among.some(({ rescue_id }) => rescue_id !== null), copies };
   }
 
   async function share(caller: Caller, id: number, isWanted: boolean): Promise<SharingView> {
@@ -191,7 +194,7 @@ function addSharingRoutes(api: Server, parts: PartnerParts): void {
       else
         await tx.db
           .updateTable("shared_copies")
-          .set({ rescue_id: null })
+          .set({ rescue_id: null, former_rescue_id: id })
           .where("rescue_id", "=", id)
           .execute();
       const words = `${isWanted ? "Each partner gets a sealed copy" : "Partners will no longer rescue it"}. Done by ${caller.actor}.`;

@@ -14,7 +14,7 @@ import {
   type SealedCopy,
   sealCopy,
 } from "../../lib/sealed-copy.ts";
-import { fileOfRescue, openingOfRescue, type Rescue, rescueById } from "../rescue/index.ts";
+import { currentJob, fileOfRescue, type Rescue, rescueById } from "../rescue/index.ts";
 import type { Orders, SharedChannel } from "./messages.ts";
 import type { Partner } from "./partner.ts";
 
@@ -109,7 +109,7 @@ export async function ordersFor(
   // An opening uses a stand-down up as its job begins. In this order, one of the two is always seen.
   const rescue = rescue_id === null ? undefined : await rescueById(db, rescue_id);
   if (!rescue) return undefined;
-  const job = await openingOfRescue(db, rescue.id);
+  const job = await currentJob(db, rescue.id);
   const { name, policy, budget, expected_until, expected_above } = rescue;
   return {
     ...{ name, policy, lockBlocks: rescue.lock_blocks, waitBlocks: rescue.wait_blocks, budget },
@@ -117,9 +117,7 @@ export async function ordersFor(
       expected_until === null
         ? null
         : { until: Math.round(expected_until), above: expected_above ?? 0 },
-    opening: job
-      ? { trigger: job.trigger, verdict: job.verdict, isMined: job.trigger_height !== null }
-      : null,
+    opening: job ? { trigger: job.trigger, verdict: job.verdict, spend: job.spend } : null,
     channels,
   };
 }

@@ -1,12 +1,25 @@
 // What each tower tells the other of itself, twice a minute. One that can call the other is enough.
+import type { Tx } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { isTestNetwork } from "../../lib/bitcoin/networks.ts";
 import { allowanceOf, coinsOf } from "../fee-wallet/index.ts";
 import { assess, type Health } from "../health/index.ts";
-import { stateOfRescue } from "../rescue/index.ts";
 import { channelsFor, guestEndpoints, setGuestChannels } from "./guest-channels.ts";
-import { type Greeting, MOST_CHANNELS, type Status } from "./messages.ts";
-import { type Partner, type PartnerParts, updatePartner } from "./partner.ts";
+import { statusOfCopy } from "./holding.ts";
+import {
+  type CopyStatus,
+  type Greeting,
+  MOST_CHANNELS,
+  MOST_COPIES,
+  type Status,
+} from "./messages.ts";
+import {
+  findPartner,
+  type Partner,
+  type PartnerParts,
+  statusOf,
+  updatePartner,
+} from "./partner.ts";
 
 /** A tower that is this many blocks behind its partner may have been cut off from the real chain. */
 const MOST_LAG = 3;
@@ -57,14 +70,11 @@ export async function greetingFor(parts: PartnerParts, partner: Partner): Promis
   const { db } = parts.store;
   const held = await db
     .selectFrom("held_copies")
-    .select(["copy_id", "version", "rescue_id", "stood_until", "fault"])
+    .selectAll()
     .where("partner_id", "=", partner.id)
     .execute();
   const copies: Status["copies"] = [];
-  for (const { copy_id: id, version, rescue_id, stood_until, fault } of held) {
-    const state = rescue_id === null ? "sealed" : await stateOfRescue(db, rescue_id);
-    copies.push({ id, version, state, standDownUntil: stood_until, fault });
-  }
+  for (const copy of held) copies.push(await statusOfCopy(db, copy));
   const endpoints = await guestEndpoints(db, partner);
   const failing = endpoints.flatMap(({ kind, error }) =>
     error ? `its last message by ${kind} failed (${error.slice(0, 200)})` : [],
@@ -115,4 +125,13 @@ export async function takeGreeting(
       blind_since,
     }),
   );
+}
+
+/** What a partner said of one copy as it took its orders, which may have come too late. */
+export async function noteCopy(tx: Tx, partnerId: number, copy: CopyStatus): Promise<void> {
+  const partner = await findPartner(tx.db, partnerId);
+  const status = partner && statusOf(partner);
+  if (!status) return;
+  const copies = [copy, ...status.copies.filter(({ id }) => id !== copy.id)].slice(0, MOST_COPIES);
+  await updatePartner(tx, partnerId, { status: JSON.stringify({ ...status, copies }) });
 }

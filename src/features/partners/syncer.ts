@@ -22,12 +22,15 @@ import {
   sharedCopies,
 } from "./sharing.ts";
 import { isSigned, receiptText } from "./signing.ts";
-import { greetingFor, takeGreeting } from "./status.ts";
+import { greetingFor, noteCopy, takeGreeting } from "./status.ts";
 
 const GREETING_PERIOD: Millis = 30 * SECOND;
 
 /** After a partner did not answer, and after it refused one copy. */
 const RETRY = { unreachable: 5 * SECOND, refused: 60 * SECOND };
+
+/** In place of a digest: the partner holds the copy, but which orders it follows is not known. */
+const UNKNOWN = "unknown";
 
 export async function updatePlacement(
   { db }: Tx,
@@ -42,7 +45,7 @@ export async function updatePlacement(
     .execute();
 }
 
-/** Also notes which of our copies the partner has lost, or has older orders for, as after a restore. */
+/** Also notes which of our copies the partner has lost, or has other orders for, as after either's restore. */
 export async function greet(parts: PartnerParts, partner: Partner): Promise<void> {
   const { store } = parts;
   const before = await placementsWith(store.db, partner);
@@ -51,8 +54,19 @@ export async function greet(parts: PartnerParts, partner: Partner): Promise<void
   const versions = new Map(reply.status.copies.map(({ id, version }) => [id, version]));
   for (const shared of await sharedCopies(store.db).execute()) {
     const { confirmed = null, version = 0 } = before.get(shared.id) ?? {};
-    if (confirmed !== null && (versions.get(shared.copy_id) ?? 0) < version)
-      await store.write((tx) => updatePlacement(tx, shared, partner, { confirmed: null }));
+    const theirs = versions.get(shared.copy_id);
+    if (!before.has(shared.id) || (theirs ?? 0) === version) continue;
+    if (confirmed === null && (theirs ?? 0) < version) continue;
+    const changes = {
+      confirmed: theirs === undefined || confirmed === null ? null : UNKNOWN,
+      version: Math.max(version, theirs ?? 0),
+    };
+    await store.write(async (tx) => {
+      // Orders that were sent meanwhile explain the difference.
+      if ((await placementsWith(tx.db, partner)).get(shared.id)?.version !== version) return;
+      await updatePlacement(tx, shared, partner, changes);
+      tx.announce("partners");
+    });
   }
 }
 
@@ -188,7 +202,7 @@ export class Syncer {
     const keys = keysOf(shared, secret);
     const version = Math.max(Math.round(clock.now()), (placement?.version ?? 0) + 1);
     // Stored first. If the reply is lost the partner may have these orders, and no longer the old ones.
-    const sending = { version, confirmed: placement?.confirmed ? "unknown" : null };
+    const sending = { version, confirmed: placement?.confirmed ? UNKNOWN : null };
     await store.write(({ db }) =>
       db
         .insertInto("copy_placements")
@@ -200,7 +214,7 @@ export class Syncer {
     );
     const blobs = placement?.confirmed ? undefined : await sealedOf(store.db, shared);
     const sealed = sealOrders(keys, randomBytes(16), JSON.stringify(orders));
-    const { receipt } = await ask(this.#parts, partner, "put", {
+    const { receipt, copy } = await ask(this.#parts, partner, "put", {
       id: shared.copy_id,
       version,
       orders: sealed.toString("base64"),
@@ -221,7 +235,10 @@ export class Syncer {
       confirmed_at: clock.now(),
       error: null,
     };
-    await store.write((tx) => updatePlacement(tx, shared, partner, confirmation));
+    await store.write(async (tx) => {
+      await updatePlacement(tx, shared, partner, confirmation);
+      await noteCopy(tx, partner.id, copy);
+    });
   }
 
   async #drop(partner: Partner, shared: Shared): Promise<void> {

@@ -42,6 +42,8 @@ export interface PartnerTables {
     id: Generated<number>;
     /** Null, or a disarmed rescue's, while partners have yet to drop it. */
     rescue_id: number | null;
+    /** Set in its place when the rescue is no longer shared. */
+    former_rescue_id: number | null;
     name: string;
     network: NetworkName;
     copy_id: string;
@@ -79,6 +81,8 @@ export interface PartnerTables {
     link_digest: string;
     stood_until: Millis | null;
     stood_above: number | null;
+    /** `used` once an opening has had their stand-down, and `overruled` once the link has taken it back. */
+    orders_state: "fresh" | "used" | "overruled";
     /** These two are set once a trigger has opened it. */
     key_sealed: Uint8Array | null;
     rescue_id: number | null;

@@ -1,17 +1,19 @@
 import { z } from "zod";
 import { networkName, oneOf, time } from "../../core/http/fields.ts";
 import { parseColumn } from "../../core/store/columns.ts";
+import type { Millis } from "../../lib/clock.ts";
 import { allowanceOf } from "../fee-wallet/index.ts";
 import { channelsFor } from "./guest-channels.ts";
 import { usageOf } from "./holding.ts";
 import { STAND_DOWN_PATH } from "./link-pages.ts";
-import { statusSchema } from "./messages.ts";
+import { type CopyStatus, copyStatusSchema, type Orders } from "./messages.ts";
 import { INVITATION_LIFE } from "./pairing.ts";
 import { guestOf, type Partner, type PartnerParts, secretsOf, statusOf } from "./partner.ts";
 import {
   digestOfOrders,
   keysOf,
   ordersFor,
+  type Placement,
   placementsWith,
   type Shared,
   sharedCopies,
@@ -26,15 +28,13 @@ export const copyView = z.object({
   rescueId: z.int().nullable().describe("Null once it is disarmed, or no longer shared"),
   name: z.string(),
   network: networkName,
-  state: oneOf(["confirmed", "sending", "changing", "dropping"]).describe(
-    "Only `confirmed` means that the partner has the copy and its latest orders",
+  state: oneOf(["confirmed", "sending", "changing", "dropping", "late"]).describe(
+    "Only `confirmed` means that the partner has the copy and follows its latest orders. `late` means that it had sent the rescue before the stand-down",
   ),
   summary: z.string().describe("The same in a sentence or two"),
   confirmedAt: time.nullable(),
   receipt: receiptView.nullable().describe("Signed by the partner's `key`, with Ed25519"),
-  rescueState: statusSchema.shape.copies.element.shape.state
-    .nullable()
-    .describe("As the partner last said"),
+  rescueState: copyStatusSchema.shape.state.nullable().describe("As the partner last said"),
   standDownUntil: time.nullable().describe("Of a stand-down that was made by the link"),
   fault: z.string().nullable().describe("Why the partner could not use what the copy opened to"),
   standDownLink: z.string().optional().describe("Only for the tower's owner"),
@@ -72,6 +72,23 @@ export const partnerView = z.object({
 
 export type PartnerView = z.infer<typeof partnerView>;
 
+const standsDown = (orders: Orders | undefined, now: Millis): boolean =>
+  orders?.opening?.verdict === "stand-down" || (orders?.standDown?.until ?? 0) > now;
+
+function stateOf(
+  orders: Orders | undefined,
+  placement: Placement | undefined,
+  theirs: CopyStatus | undefined,
+  now: Millis,
+): CopyView["state"] {
+  if (!orders) return "dropping";
+  const isStoodDown = standsDown(orders, now);
+  if (isStoodDown && (theirs?.state === "racing" || theirs?.state === "rescued")) return "late";
+  if (placement?.confirmed === digestOfOrders(orders)) return "confirmed";
+  // A partner may hold a copy whose receipt was lost, and would then sweep a withdrawal.
+  return placement && (placement.confirmed !== null || isStoodDown) ? "changing" : "sending";
+}
+
 function summaryOf(
   { state, rescueState, standDownUntil, fault }: Omit<CopyView, "summary">,
   isStoodDown: boolean,
@@ -79,6 +96,7 @@ function summaryOf(
 ): string {
   const cause = error ? ` (${error})` : "";
   if (state === "sending") return `It does not hold this rescue yet${cause}.`;
+  if (state === "late") return "It had sent the rescue already, so the stand-down came too late.";
   if (state === "dropping")
     return `It has not confirmed that it dropped this rescue${cause}, so it may still send it.`;
   if (state === "changing") {
@@ -116,8 +134,7 @@ export async function copiesWith(
     const [placement, theirs] = [placements.get(shared.id), said.get(shared.copy_id)];
     const orders = partner.state === "active" ? await ordersFor(db, shared, channels) : undefined;
     if (!orders && !placement) continue;
-    const { confirmed = null, receipt = null, confirmed_at = null, error = null } = placement ?? {};
-    const ifHeld = orders && confirmed === digestOfOrders(orders) ? "confirmed" : "changing";
+    const { receipt = null, confirmed_at = null, error = null } = placement ?? {};
     const view = {
       ...{
         partnerId: partner.id,
@@ -126,7 +143,7 @@ export async function copiesWith(
         network: shared.network,
       },
       rescueId: orders ? shared.rescue_id : null,
-      state: !orders ? "dropping" : confirmed === null ? "sending" : ifHeld,
+      state: stateOf(orders, placement, theirs, now),
       confirmedAt: confirmed_at,
       receipt:
         receipt === null ? null : parseColumn(receiptView, receipt, "copy_placements.receipt"),
@@ -137,9 +154,8 @@ export async function copiesWith(
         standDownLink: `${partner.url}${STAND_DOWN_PATH}/${keysOf(shared, secret).tokenFor(partner)}`,
       }),
     } as const;
-    const isStoodDown =
-      orders?.opening?.verdict === "stand-down" || (orders?.standDown?.until ?? 0) > now;
-    views.push({ ...view, summary: summaryOf(view, isStoodDown, partner.error ?? error) });
+    const summary = summaryOf(view, standsDown(orders, now), partner.error ?? error);
+    views.push({ ...view, summary });
   }
   return views;
 }

@@ -7,7 +7,7 @@ import type { Millis } from "../../lib/clock.ts";
 import { announceRescue, warnOfFeesAfresh } from "./announcements.ts";
 import { arm, disarm, type Plan } from "./arming.ts";
 import { RESCUE_FILE_VERSION } from "./file.ts";
-import { amend, currentJob, ENDED, type Job, jobsOf, type Rescue, type State } from "./jobs.ts";
+import { amend, currentJob, ENDED, jobsOf, type Rescue, type State } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
 
 export function rescueById(db: Db, id: number): Promise<Rescue | undefined> {
@@ -53,12 +53,6 @@ export async function stateOfRescue(db: Db, id: number): Promise<State | "armed"
   return (await jobsOf(db, id))[0]?.state ?? "armed";
 }
 
-/** The job of an opening whose trigger is in a mempool or a block. */
-export async function openingOfRescue(db: Db, id: number): Promise<Job | undefined> {
-  const job = await currentJob(db, id);
-  return job?.spend === "missing" ? undefined : job;
-}
-
 /** Its signatures are verified later, as the race must not wait for that. Returns its id. */
 export async function armForOwner(
   tx: Tx,
@@ -86,42 +80,61 @@ export interface Directions {
   by: string;
   /** The first opening before that time, and above that height, is the owner's. It may have lapsed. */
   standDown: { until: Millis; above: number; by: string } | undefined;
-  /** A decision about an opening. Without a trigger, it is about whichever is under way. */
-  opening: { verdict: "stand-down" | "go"; trigger: Hash | undefined } | undefined;
+  /** A decision about an opening. With `coversBumps`, it is about whichever is under way. */
+  opening: { verdict: "stand-down" | "go"; trigger: Hash; coversBumps: boolean } | undefined;
 }
 
-export async function resumeStoodBy(tx: Tx, id: number, by: string, now: Millis): Promise<void> {
-  const job = await currentJob(tx.db, id);
-  if (job?.state !== "stood-down" || job.verdict_by !== by) return;
-  const resumed = await amend(tx, job, { state: "waiting", verdict: null, verdict_by: null });
-  await announceRescue(tx, resumed, { type: "rescue.resumed" }, now);
-}
-
-async function decide(
+/** Takes back the stand-down of the opening under way, if one of `among` made it. */
+export async function resumeStoodBy(
   tx: Tx,
-  job: Job,
-  { by, standDown, opening }: Directions,
+  id: number,
+  among: string[],
   now: Millis,
 ): Promise<void> {
-  if (ENDED.includes(job.state) || job.started_at_depth !== null) return;
-  const verdict = (opening?.trigger ?? job.trigger) === job.trigger ? opening?.verdict : undefined;
+  const job = await currentJob(tx.db, id);
+  if (job?.state !== "stood-down" || !among.includes(job.verdict_by ?? "")) return;
+  const changes = {
+    state: "waiting",
+    verdict: null,
+    verdict_by: null,
+    dropped_txid: null,
+  } as const;
+  await announceRescue(tx, await amend(tx, job, changes), { type: "rescue.resumed" }, now);
+}
+
+/**
+ * Gives the opening its owner's verdict. One that names its trigger holds even while our own sources
+ * lack that trigger, since the owner's may have it. Returns whether ours have it.
+ */
+export async function decide(
+  tx: Tx,
+  id: number,
+  { by, standDown, opening }: Pick<Directions, "by" | "standDown" | "opening">,
+  now: Millis,
+): Promise<boolean> {
+  const job = await currentJob(tx.db, id);
+  if (!job) return false;
+  const isSeen = job.spend !== "missing";
+  if (ENDED.includes(job.state) || job.started_at_depth !== null) return isSeen;
+  const isMeant = opening && (opening.trigger === job.trigger || (opening.coversBumps && isSeen));
+  const verdict = isMeant ? opening.verdict : undefined;
   const isExpected =
-    standDown && now < standDown.until && (job.trigger_height ?? Infinity) > standDown.above;
+    isSeen &&
+    standDown &&
+    now < standDown.until &&
+    (job.trigger_height ?? Infinity) > standDown.above;
   if (verdict === "go") {
     await amend(tx, job, { state: "waiting", verdict, verdict_by: by });
-  } else if (verdict === "stand-down" || isExpected) {
-    if (job.verdict === "stand-down") return;
-    const verdict_by = isExpected ? standDown.by : by;
+  } else if ((verdict === "stand-down" || isExpected) && job.verdict !== "stand-down") {
     const stood = await amend(tx, job, {
       state: "stood-down",
       verdict: "stand-down",
-      verdict_by,
+      verdict_by: isExpected ? standDown.by : by,
       danger: null,
     });
     await announceRescue(tx, stood, { type: "rescue.stood_down" }, now);
-  } else if (!standDown && !opening) {
-    await resumeStoodBy(tx, job.rescue_id, by, now);
   }
+  return isSeen;
 }
 
 /** Brings a rescue in line with its owner's directions. Returns whether its vault is being opened. */
@@ -131,9 +144,12 @@ export async function follow(
   directions: Directions,
   now: Millis,
 ): Promise<boolean> {
-  const [rescue, job] = [await rescueById(tx.db, id), await openingOfRescue(tx.db, id)];
+  const rescue = await rescueById(tx.db, id);
   if (!rescue) return false;
-  const ahead = job ? undefined : directions.standDown;
+  const { by, standDown, opening } = directions;
+  const isOpening = await decide(tx, id, directions, now);
+  if (!standDown && !opening) await resumeStoodBy(tx, id, [by], now);
+  const ahead = isOpening ? undefined : standDown;
   const changes = {
     policy: directions.policy,
     wait_blocks: Math.min(directions.waitBlocks, rescue.lock_blocks - 1),
@@ -143,8 +159,7 @@ export async function follow(
     expected_by: ahead?.by ?? null,
   };
   await tx.db.updateTable("rescues").set(changes).where("id", "=", id).execute();
-  if (job) await decide(tx, job, directions, now);
   if (changes.budget > rescue.budget) await warnOfFeesAfresh(tx, rescue);
   tx.announce("rescues");
-  return job !== undefined;
+  return isOpening;
 }

@@ -16,17 +16,17 @@ export { ACT, ADMIN, payerAfter, READ } from "./changes.ts";
 export {
   armForOwner,
   type Directions,
+  decide,
   disarmForOwner,
   fileOfRescue,
   follow,
-  openingOfRescue,
   rescueById,
   resumeStoodBy,
   stateOfRescue,
   vaultOfRescue,
 } from "./delegation.ts";
 export { missingCoins, shortfallsBehindRescues } from "./funding.ts";
-export type { Rescue } from "./jobs.ts";
+export { currentJob, type Rescue } from "./jobs.ts";
 export { rungOf } from "./ladder.ts";
 export { marketChecks } from "./market.ts";
 export { estimator, Race, type RaceParts } from "./race.ts";

@@ -41,6 +41,13 @@ export async function amend(tx: Tx, job: Job, changes: JobChanges): Promise<Job>
   return { ...job, ...changes };
 }
 
+/** Uses up the stand-down that was made ahead. Returns what that makes of the job that it covers. */
+export async function useStandDown(tx: Tx, { id, expected_by }: Rescue): Promise<JobChanges> {
+  const used = tx.db.updateTable("rescues").set({ expected_until: null, expected_by: null });
+  await used.where("id", "=", id).execute();
+  return { state: "stood-down", verdict: "stand-down", verdict_by: expected_by };
+}
+
 /** A rescue's jobs, the latest first. One whose trigger we saw in a block goes before any other. */
 export async function jobsOf(db: Db, rescueId: number): Promise<Job[]> {
   const jobs = await jobsIn(db)

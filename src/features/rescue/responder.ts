@@ -13,7 +13,7 @@ import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { type Millis, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import { MOST_COUNTED, type Remark, type Responder } from "../vaults/index.ts";
-import { currentJob, ENDED, type JobChanges, jobsIn, type Rescue } from "./jobs.ts";
+import { currentJob, ENDED, type JobChanges, jobsIn, type Rescue, useStandDown } from "./jobs.ts";
 import { remarkNow } from "./remarks.ts";
 
 /** `minedAt` is the height at which a source says that the triggers are, before we have read that far. */
@@ -35,11 +35,7 @@ async function remarks(
 
 /** A new job's initial state. A stand-down covers one opening, so it is never inherited. */
 async function beginningOf(tx: Tx, rescue: Rescue, expected: boolean): Promise<JobChanges> {
-  if (expected) {
-    const used = tx.db.updateTable("rescues").set({ expected_until: null, expected_by: null });
-    await used.where("id", "=", rescue.id).execute();
-    return { state: "stood-down", verdict: "stand-down", verdict_by: rescue.expected_by };
-  }
+  if (expected) return useStandDown(tx, rescue);
   const earlier = await currentJob(tx.db, rescue.id);
   if (!earlier || ENDED.includes(earlier.state)) return {};
   if (earlier.verdict !== "go" && earlier.started_at_depth === null) return {};

@@ -11,7 +11,7 @@ import {
   THIEF,
   warnOnce,
 } from "./announcements.ts";
-import { amend, ENDED, holderOf, type Job, type State } from "./jobs.ts";
+import { amend, ENDED, holderOf, type Job, type State, useStandDown } from "./jobs.ts";
 import { type Danger, offerOf } from "./race-record.ts";
 import type { Spends } from "./spends.ts";
 import { isOver, stateOf } from "./standing.ts";
@@ -40,7 +40,7 @@ export async function review(tx: Tx, before: Job, chainView: ChainView): Promise
   // A newer alert's job has taken over.
   if (over && !spends.ending && before.superseded_at !== null) return close(tx, before, now);
   const depth = depthAt(knownHeight, before.trigger_height);
-  let job = await checkStandDown(tx, before, now);
+  let job = (await expectReturn(tx, before, now)) ?? (await checkStandDown(tx, before, now));
   job = await move(tx, job, stateOf(job, spends, depth), chainView);
   // A reorg, or a source that overstated its height, must not delay the fee increases.
   if ((job.started_at_depth ?? 0) > depth) job = await amend(tx, job, { started_at_depth: depth });
@@ -102,6 +102,17 @@ function dangerOf(job: Job, { spends, height, inMempool }: ChainView): Danger | 
   if (job.state !== "waiting" && job.state !== "racing") return undefined;
   if (inMempool(spends.strangers)) return THIEF;
   return depthAt(height, job.trigger_height) >= job.lock_blocks ? DEADLINE : undefined;
+}
+
+/** A stand-down that was made while the trigger was gone covers its return, as it would a new opening. */
+async function expectReturn(tx: Tx, job: Job, now: Millis): Promise<Job | undefined> {
+  const wasGone = job.state === "dormant" || job.dropped_txid !== null;
+  if (!wasGone || job.spend === "missing" || job.started_at_depth !== null) return undefined;
+  const query = tx.db.selectFrom("rescues").selectAll().where("id", "=", job.rescue_id);
+  const rescue = await query.executeTakeFirstOrThrow();
+  const isLater = (job.trigger_height ?? Infinity) > (rescue.expected_above ?? 0);
+  if (!isLater || now >= (rescue.expected_until ?? 0)) return undefined;
+  return amend(tx, job, { ...(await useStandDown(tx, rescue)), dropped_txid: null, danger: null });
 }
 
 /** An alert outlasts a short absence of its trigger. A stand-down does only if the same one returns. */

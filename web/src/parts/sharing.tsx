@@ -11,6 +11,7 @@ const STATES: Record<CopyView["state"], [Tone, string]> = {
   sending: ["warn", "Not there yet"],
   changing: ["bad", "Not confirmed"],
   dropping: ["bad", "Not confirmed"],
+  late: ["bad", "Too late"],
 };
 
 /** How one copy stands with one partner. `title` names whichever of the two the page does not. */
@@ -47,11 +48,15 @@ export function Sharing({
 }): JSX.Element | null {
   const path = `rescues/${rescueId}/partners`;
   const { data } = useData<SharingView>(path);
-  if (!data || !(data.shared || mayShare)) return null;
+  if (!data || !(data.copies.length > 0 || mayShare)) return null;
   return (
     <>
       {data.copies.map((copy) => (
-        <Copy key={copy.partnerId} copy={copy} title={`Partner ${copy.partner}`} />
+        <Copy
+          key={`${copy.partnerId} ${copy.rescueId}`}
+          copy={copy}
+          title={`Partner ${copy.partner}`}
+        />
       ))}
       {mayShare && (
         <div class="actions">

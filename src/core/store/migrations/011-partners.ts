@@ -2,6 +2,8 @@ import type { Migration } from "./migration.ts";
 
 export const partners: Migration = ({ id, bytes }) => [
   `create table tower_keys (name text not null primary key, key_sealed ${bytes} not null)`,
+  "alter table fee_deposits add column generation integer not null default 0",
+  "alter table workspaces add column is_guest integer not null default 0",
 
   `create table partners (
     id ${id},
@@ -31,6 +33,7 @@ export const partners: Migration = ({ id, bytes }) => [
   `create table shared_copies (
     id ${id},
     rescue_id bigint unique,
+    former_rescue_id bigint,
     name text not null,
     network text not null,
     copy_id text not null,
@@ -62,6 +65,7 @@ export const partners: Migration = ({ id, bytes }) => [
     link_digest text not null unique,
     stood_until bigint,
     stood_above bigint,
+    orders_state text not null,
     key_sealed ${bytes},
     rescue_id bigint,
     fault text,
