@@ -1,4 +1,5 @@
 import { describe, expect, test } from "vitest";
+import { parseHttpUrl } from "../../../src/core/chain/sources/kind.ts";
 import { noteOf } from "../../../src/core/delivery/channels/channel.ts";
 import { Channels, parseTarget } from "../../../src/core/delivery/channels/index.ts";
 import { parseSmtpUrl } from "../../../src/core/delivery/channels/mail.ts";
@@ -6,7 +7,7 @@ import { simulated } from "../../../src/core/delivery/simulation.ts";
 import { Routes } from "../../../src/core/net/outbound.ts";
 import { Secret } from "../../../src/core/store/secret.ts";
 import { TestClock } from "../../../testkit/clock.ts";
-import { Hook, Mailbox, Ntfy } from "../../../testkit/services.ts";
+import { Hook, Mailbox, Ntfy, Telegram } from "../../../testkit/services.ts";
 import { started } from "../../../testkit/stage.ts";
 
 const clock = new TestClock();
@@ -40,6 +41,21 @@ describe("a password that is not percent-encoded", () => {
     const url = `ntfy://me:${password}@${host}/alerts`;
     expect(parseTarget(url, {}).shown).toBe(`ntfy://${host}/alerts`);
     expect(await send(url)).toMatchObject(DELIVERED);
+  });
+
+  const flagOf = (server, password) => parseHttpUrl(server.url.replace("//", `//me:${password}@`));
+
+  test.each(ANYWHERE)("%s in --ntfy-url reaches that server", async (password) => {
+    const ntfy = Object.assign(await started(new Ntfy(clock)), { authorization: basic(password) });
+    expect(await send("ntfy://alerts", { ntfyUrl: flagOf(ntfy, password) })).toMatchObject(
+      DELIVERED,
+    );
+  });
+
+  test.each(ANYWHERE)("%s in --telegram-url reaches that server", async (password) => {
+    const hook = await started(new Hook());
+    await send(new Telegram(clock).target, { telegramUrl: flagOf(hook, password) });
+    expect(hook.received[0].headers.authorization).toBe(basic(password));
   });
 
   test.each(ANYWHERE)("%s reaches a webhook, and is not shown", async (password) => {

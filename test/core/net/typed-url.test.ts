@@ -4,7 +4,7 @@ import { parseSourceSpec } from "../../../src/core/chain/sources/spec.ts";
 import { credentialsOf } from "../../../src/core/net/address.ts";
 import { parseTypedUrl } from "../../../src/core/net/typed-url.ts";
 
-test.each(["Zk/9q+w=", "Bk#9q", "a?b=c", "a/b#c?d@e", "a@b"])(
+test.each(["Zk/9q+w=", "Bk#9q", "a?b=c", "a/b#c?d@e", "a@b", "a/b%"])(
   "the password %s is kept",
   (password) => {
     const place = `rpc:${password}@127.0.0.1:18443`;

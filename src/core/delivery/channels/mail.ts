@@ -2,8 +2,9 @@ import { z } from "zod";
 import { reasonOf, SetupError } from "../../../lib/errors.ts";
 import { oneLine } from "../../../lib/text.ts";
 import { bareHost, credentialsOf, isLocalHost, isLoopback } from "../../net/address.ts";
+import { parseTypedUrl } from "../../net/typed-url.ts";
 import { type Channel, type Failure, isAlarm, textOf } from "./channel.ts";
-import { ENCODE_THE_PASSWORD, serverUrlOf, unusedPartOf } from "./credentials.ts";
+import { ENCODE_THE_PASSWORD, unusedPartOf } from "./credentials.ts";
 
 /** As browsers check it, which allows `root@localhost`. */
 const addressSchema = z.email({ pattern: z.regexes.html5Email }).max(254);
@@ -20,7 +21,7 @@ export function parseMailAddress(text: string): string {
 }
 
 export function parseSmtpUrl(text: string): URL {
-  const url = serverUrlOf(text);
+  const url = parseTypedUrl(text, { hasPlainPath: true });
   if (url ? url.search.includes("@") : /\?.*@/.test(text))
     throw new SetupError(
       `it takes no parameters. If the ? is in a password, ${ENCODE_THE_PASSWORD}`,

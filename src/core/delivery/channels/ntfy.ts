@@ -3,6 +3,7 @@ import { MINUTE, SECOND } from "../../../lib/clock.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, baseOf, basicAuth, credentialsOf, isLocalHost } from "../../net/address.ts";
 import { jsonOf } from "../../net/outbound.ts";
+import { parseTypedUrl } from "../../net/typed-url.ts";
 import { DEFAULT_NTFY_URL } from "../defaults.ts";
 import {
   type Channel,
@@ -12,7 +13,7 @@ import {
   type OutgoingMessage,
   textOf,
 } from "./channel.ts";
-import { serverUrlOf, unusedPartOf } from "./credentials.ts";
+import { unusedPartOf } from "./credentials.ts";
 
 const TOPIC = /^[-_A-Za-z0-9]{1,64}$/;
 const DAILY_QUOTA = 42908;
@@ -64,7 +65,7 @@ function flawOf(url: URL, namesServer: boolean): string | undefined {
 
 /** `ntfy://topic`, or `ntfy://[token@|user:password@]host/topic`. */
 export const ntfy: Channel = (given, { ntfyUrl = new URL(DEFAULT_NTFY_URL) }) => {
-  const url = serverUrlOf(given);
+  const url = parseTypedUrl(given, { hasPlainPath: true });
   const folders = url?.pathname.split("/").filter(Boolean) ?? [];
   const named = folders.length > 0;
   const topic = folders.pop() ?? url?.host ?? "";

@@ -3,8 +3,8 @@ import { DAY, MINUTE, type Millis, SECOND, WEEK } from "../../../lib/clock.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, credentialsOf, isLocalHost } from "../../net/address.ts";
 import type { Reply } from "../../net/outbound.ts";
+import { urlOf } from "../../net/typed-url.ts";
 import { type Channel, failureOf, isAlarm, isSuccess, type OutgoingMessage } from "./channel.ts";
-import { urlOf } from "./credentials.ts";
 import { fitPayload } from "./push-payload.ts";
 
 /** What is left of the 4,096 bytes that a push service must take, once encrypted (RFC 8291). */

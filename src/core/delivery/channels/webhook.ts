@@ -1,6 +1,7 @@
 import { SetupError } from "../../../lib/errors.ts";
 import { bareHost, basicAuth, credentialsOf } from "../../net/address.ts";
 import type { Reply } from "../../net/outbound.ts";
+import { parseTypedUrl, urlOf } from "../../net/typed-url.ts";
 import {
   type Channel,
   failureOf,
@@ -8,7 +9,7 @@ import {
   type OutgoingMessage,
   type SendContext,
 } from "./channel.ts";
-import { ENCODE_THE_PASSWORD, serverUrlOf, urlOf } from "./credentials.ts";
+import { ENCODE_THE_PASSWORD } from "./credentials.ts";
 import { signatureHeaders } from "./signatures.ts";
 
 /** Standard Webhooks takes these too as signs of a receiver under load. */
@@ -51,7 +52,8 @@ export function postSigned(
 /** A path may hold an @ too, so a password is taken unescaped only where nothing else makes sense. */
 export function webhookUrlOf(given: string): URL {
   const hasOnePassword = /^\w+:\/\/[^/?#@]*:[^@]*[^/@]@[^@]+$/.test(given);
-  const url = urlOf(given) ?? (hasOnePassword ? serverUrlOf(given) : undefined);
+  const url =
+    urlOf(given) ?? (hasOnePassword ? parseTypedUrl(given, { hasPlainPath: true }) : undefined);
   if (url) return url;
   const advice = given.includes("@") ? `. Check its host and port, ${ENCODE_THE_PASSWORD}` : "";
   throw new SetupError(`it is not a valid URL${advice}`);
