@@ -29,6 +29,7 @@ export async function demo({ exit, port }: { exit: boolean; port: number }): Pro
     port,
     host: "127.0.0.1",
     folder,
+    backupFolder: join(folder, "backups"),
     sources: [parseSourceSpec(`regtest=esplora:${esplora.url}`)],
     withCommitments: false,
     expoUrl: new URL(expo.url),

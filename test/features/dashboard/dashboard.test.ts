@@ -219,6 +219,7 @@ testWithChromium("the demo stays open, and each page suits a desk and a phone", 
   await page.goto((await run.printed(/http\S+#session=\S+(?=\n)/))[0]);
   await page.shows("A vault was opened, and its coins rescued");
   expect(page.url()).not.toContain("session");
+  expect(await page.locator("main").textContent()).not.toContain("The tower makes none");
   const titles = await page.getByRole("navigation").getByRole("link").allTextContents();
   expect(titles).toContain("Audit log");
   for (const [colorScheme, width] of [
