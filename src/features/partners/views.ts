@@ -8,7 +8,14 @@ import { usageOf } from "./holding.ts";
 import { STAND_DOWN_PATH } from "./link-pages.ts";
 import { type CopyStatus, copyStatusSchema, type Orders } from "./messages.ts";
 import { INVITATION_LIFE } from "./pairing.ts";
-import { guestOf, type Partner, type PartnerParts, secretsOf, statusOf } from "./partner.ts";
+import {
+  findPartner,
+  guestOf,
+  type Partner,
+  type PartnerParts,
+  secretsOf,
+  statusOf,
+} from "./partner.ts";
 import {
   digestOfOrders,
   keysOf,
@@ -128,7 +135,9 @@ export async function copiesWith(
     await placementsWith(db, partner),
     clock.now(),
   ];
-  const said = new Map(statusOf(partner)?.copies.map((copy) => [copy.id, copy]));
+  // Read after the receipts, so that none is shown without the state that came with it.
+  const latest = (await findPartner(db, partner.id)) ?? partner;
+  const said = new Map(statusOf(latest)?.copies.map((copy) => [copy.id, copy]));
   const views: CopyView[] = [];
   for (const shared of among ?? (await sharedCopies(db).execute())) {
     const [placement, theirs] = [placements.get(shared.id), said.get(shared.copy_id)];
