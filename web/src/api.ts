@@ -60,7 +60,12 @@ export async function call<Reply>(
 export async function download(path: string, name: string): Promise<undefined> {
   const reply = await fetch(`api/${path}`, { headers: credentials() });
   if (!reply.ok) throw new Error(`The tower answered ${reply.status}.`);
-  const href = URL.createObjectURL(await reply.blob());
+  save(await reply.blob(), name);
+}
+
+/** Hands a file to the browser. */
+export function save(content: Blob, name: string): undefined {
+  const href = URL.createObjectURL(content);
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), PATIENCE.change);
 }

@@ -1,6 +1,6 @@
 import type { ComponentChildren, InputHTMLAttributes, JSX } from "preact";
 import { useEffect, useId, useRef, useState } from "preact/hooks";
-import { messageOf } from "../api.ts";
+import { ApiError, messageOf } from "../api.ts";
 import { forPerson } from "../errors.ts";
 import { refresh } from "../live.ts";
 import { type Parent, Problem } from "./basics.tsx";
@@ -11,9 +11,58 @@ type Outcome = Promise<ComponentChildren>;
 /** Thrown by work that its user has called off. */
 class Declined extends Error {}
 
-/** The review step of what moves coins or cannot be undone. It throws unless the user agrees. */
+/** Asks about what cannot be undone, and throws unless the user agrees. For money, see `Review`. */
 export function review(question: string): void {
   if (!confirm(question)) throw new Declined();
+}
+
+/**
+ * The step before money moves. Give a `Form` or an `Action` a `review` that returns one, in place
+ * of `send` or `act`. It should only read: `send` runs once the user has agreed.
+ *
+ *     review={async ({ to }) => ({
+ *       question: `Send everything to ${to}?`,
+ *       send: (once) => call("POST", path, { to }, once).then(() => "It is sent."),
+ *     })}
+ */
+export interface Review {
+  question: string;
+  /** What would happen, a sentence to a line. */
+  details?: string[];
+  /** `once` is the headers with the idempotency key, which stays the same until a send succeeds. */
+  send(once: Record<string, string>): Outcome;
+}
+
+const newKey = (): string => crypto.getRandomValues(new Uint32Array(4)).join("-");
+
+/** Returns a function that asks about a review and sends it. `typed` is what the form holds. */
+function useReview(): (prepare: () => Promise<Review>, typed?: string) => Outcome {
+  const key = useRef(newKey());
+  const unanswered = useRef<{ typed: string; step: Review } | undefined>(undefined);
+  return async (prepare, typed = "") => {
+    // If the lost request went through, the balance has moved, and a new review would differ.
+    const step = unanswered.current?.typed === typed ? unanswered.current.step : await prepare();
+    review([step.question, step.details?.join("\n")].filter(Boolean).join("\n\n"));
+    unanswered.current = undefined;
+    try {
+      const said = await step.send({ "x-idempotency-key": key.current });
+      key.current = newKey();
+      return said;
+    } catch (failure) {
+      const code = failure instanceof ApiError && failure.code;
+      if (code === "UNREACHABLE") {
+        unanswered.current = { typed, step };
+        throw new Error(
+          `${messageOf(failure)} It may have gone through. Pressing again here will not do it twice.`,
+        );
+      }
+      if (code !== "IDEMPOTENCY_CONFLICT") throw failure;
+      key.current = newKey();
+      throw new Error(
+        "Your earlier try went through, with what you had entered then, so this one was not made. Press again only if you want both.",
+      );
+    }
+  };
 }
 
 interface Working {
@@ -61,9 +110,14 @@ function useWork(): Working {
 /** Fields that were left empty are absent. */
 export type Values = Partial<Record<string, string>>;
 
+type Sending =
+  | { send(values: Values, all: FormData): Outcome; review?: undefined }
+  | { review(values: Values, all: FormData): Promise<Review>; send?: undefined };
+
 interface FormProps extends Parent {
   submit: string;
-  send(values: Values, all: FormData): Outcome;
+  /** A second button, which only says what the first would do. It leaves the form as it is. */
+  trial?: { label: string; run(values: Values): Outcome };
   /** For a form whose fields depend on each other. */
   onChange?(event: Event): void;
   onReset?(): void;
@@ -72,45 +126,58 @@ interface FormProps extends Parent {
 }
 
 /** What was typed stays when it is refused. */
-export function Form({
-  submit,
-  send,
-  children,
-  keepsValues,
-  ...listeners
-}: FormProps): JSX.Element {
+export function Form(props: FormProps & Sending): JSX.Element {
+  const { submit, trial, children, keepsValues, onChange, onReset } = props;
   const { busy, outcome, run } = useWork();
+  const reviewed = useReview();
   async function onSubmit(event: SubmitEvent): Promise<void> {
     event.preventDefault();
     const form = event.currentTarget as HTMLFormElement;
     const all = new FormData(form);
     const values = Object.fromEntries([...all].filter(([, value]) => value !== "")) as Values;
-    if ((await run(() => send(values, all), form)) && !keepsValues) form.reset();
+    if (trial && event.submitter?.dataset.trial)
+      return void (await run(() => trial.run(values), form));
+    const typed = JSON.stringify([...all], (_, value: unknown) =>
+      value instanceof File ? [value.name, value.size, value.size && value.lastModified] : value,
+    );
+    const work = (): Outcome =>
+      props.review ? reviewed(() => props.review(values, all), typed) : props.send(values, all);
+    if ((await run(work, form)) && !keepsValues) form.reset();
   }
   return (
-    <form method="post" onSubmit={onSubmit} {...listeners}>
+    <form method="post" {...{ onSubmit, onChange, onReset }}>
       {children}
       <button type="submit" class="primary" aria-disabled={busy}>
         {submit}
       </button>
+      {trial && (
+        <button type="submit" data-trial="yes" aria-disabled={busy}>
+          {trial.label}
+        </button>
+      )}
       {outcome}
     </form>
   );
 }
 
+type Acting =
+  { act(): Outcome; review?: undefined } | { review(): Promise<Review>; act?: undefined };
+
 interface ActionProps extends Parent {
-  act(): Outcome;
   /** A question to be agreed to first. */
   ask?: string | undefined;
   kind?: "danger" | undefined;
 }
 
 /** It is never `disabled` while it works, as that would cost a keyboard its place. */
-export function Action({ act, ask, kind, children }: ActionProps): JSX.Element {
+export function Action(props: ActionProps & Acting): JSX.Element {
+  const { ask, kind, children } = props;
   const { busy, outcome, run } = useWork();
+  const reviewed = useReview();
+  const work = (): Outcome => (props.review ? reviewed(props.review) : props.act());
   // `detail` counts the clicks of a double click.
   const onClick = ({ detail }: MouseEvent): unknown =>
-    detail < 2 && (!ask || confirm(ask)) && run(act);
+    detail < 2 && (!ask || confirm(ask)) && run(work);
   return (
     <>
       <button type="button" class={kind} aria-disabled={busy} onClick={onClick}>
@@ -131,7 +198,7 @@ interface FieldProps {
   /** The label of a first choice that leaves the field out. */
   none?: string;
   lines?: number;
-  type?: "text" | "email" | "password" | "date" | "number";
+  type?: "text" | "email" | "password" | "date" | "number" | "file";
   /** For a number that need not be whole. */
   step?: "any";
   initial?: string | undefined;
@@ -159,13 +226,13 @@ export function Field(props: FieldProps): JSX.Element {
         <select {...common}>
           {props.none && <option value="">{props.none}</option>}
           {Object.entries(options).map(([value, text]) => (
-            <option key={value} value={value}>
+            <option key={value} value={value} {...{ defaultSelected: value === props.initial }}>
               {text}
             </option>
           ))}
         </select>
       )}
-      {lines && <textarea {...typed} rows={lines} />}
+      {lines && <textarea {...typed} rows={lines} defaultValue={props.initial} />}
       {!options && !lines && (
         <input
           {...typed}
