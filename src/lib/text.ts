@@ -1,4 +1,4 @@
-import { DAY, HOUR, MINUTE, type Millis } from "./clock.ts";
+import { DAY, HOUR, MINUTE, type Millis, SECOND } from "./clock.ts";
 
 /** Text as a database can hold it: no NUL, and no half of a surrogate pair. */
 export function storable(text: string): string {
@@ -19,6 +19,22 @@ export function counted(count: number | bigint, noun: string): string {
   return `${count.toLocaleString("en")} ${noun}${Number(count) === 1 ? "" : "s"}`;
 }
 
+/** The length of a rule's window or of a delay, with nothing rounded: "3 days 12 hours". */
+export function exactly(time: Millis): string {
+  const days = time < 3 * DAY ? 0 : Math.floor(time / DAY);
+  const hours = time < 2 * HOUR ? 0 : Math.floor((time - days * DAY) / HOUR);
+  const rest = time - days * DAY - hours * HOUR;
+  const counts = {
+    day: days,
+    hour: hours,
+    minute: Math.floor(rest / MINUTE),
+    second: (rest % MINUTE) / SECOND,
+  };
+  const parts = Object.entries(counts).filter(([, count]) => count > 0);
+  return parts.map(([unit, count]) => counted(count, unit)).join(" ") || "0 seconds";
+}
+
+/** For estimates and for time that has passed. */
 export function roughly(time: Millis): string {
   if (time < 2 * HOUR) return counted(Math.round(time / MINUTE), "minute");
   if (time < 3 * DAY) return counted(Math.round(time / HOUR), "hour");

@@ -5,7 +5,20 @@ const UNITS = [
   [1000, "s"],
 ] as const;
 
+/** The length of a rule's window or of a delay, with nothing rounded: "3 days 12 hours". */
 export function duration(millis: number): string {
+  const counts = {
+    day: Math.floor(millis / 86_400_000),
+    hour: Math.floor(millis / 3_600_000) % 24,
+    minute: Math.floor(millis / 60_000) % 60,
+    second: (millis % 60_000) / 1000,
+  };
+  const parts = Object.entries(counts).filter(([, count]) => count > 0);
+  return parts.map(([unit, count]) => counted(count, unit)).join(" ") || "0 seconds";
+}
+
+/** For estimates and measurements. */
+export function roughly(millis: number): string {
   const [size, unit] = UNITS.find(([least]) => millis >= least) ?? [1, "ms"];
   const amount = millis / size;
   return `${amount < 10 ? Number(amount.toFixed(1)) : Math.round(amount)} ${unit}`;
@@ -42,8 +55,9 @@ export function decimal(units: string | bigint, decimals: number): string {
 
 /** The reverse, for what a person typed. */
 export function unitsOf(typed: string, decimals: number): string {
-  const [, whole, fraction = ""] = /^(\d+)(?:\.(\d+))?$/.exec(typed.trim()) ?? [];
-  if (whole && fraction.length <= decimals) return whole + fraction.padEnd(decimals, "0");
+  const [, whole = "", fraction = ""] = /^(\d*)(?:\.(\d*))?$/.exec(typed.trim()) ?? [];
+  if (whole + fraction !== "" && fraction.length <= decimals)
+    return String(BigInt(whole + fraction.padEnd(decimals, "0")));
   throw new Error(`Write the amount as 1.5, with at most ${decimals} decimals.`);
 }
 

@@ -1,6 +1,6 @@
 // Every change to a workspace's policy (the "guard" of the API) goes through here. A tightening
 // applies at once. A loosening waits for approvers or for a delay, so that one stolen login cannot
-// do it unnoticed.
+// do it unnoticed. Either ends what was waiting to change the same thing.
 
 import { hash } from "node:crypto";
 import { z } from "zod";
@@ -14,8 +14,9 @@ import { Refusal } from "../../core/http/refusal.ts";
 import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
-import { counted, roughly } from "../../lib/text.ts";
+import { counted, exactly } from "../../lib/text.ts";
 import { type Approval, membershipOf, quorumOf, summaryOf, votesFor } from "./approvals.ts";
+import { overlaps, wasTightenedSince } from "./change-subjects.ts";
 import type { CosignerParts } from "./parts.ts";
 import { rulesOf, settingsOf, settingsUpdate, storeSettings } from "./policy.ts";
 import { ruleTermsSchema } from "./rules.ts";
@@ -76,8 +77,66 @@ export async function pendingChanges(
   secret: Secret,
   workspaceId: number,
 ): Promise<[Approval, PolicyChange][]> {
-  const approvals = await pendingChangeApprovals(db, workspaceId);
-  return approvals.map((approval) => [approval, changeOf(approval, secret) as PolicyChange]);
+  return withChanges(await pendingChangeApprovals(db, workspaceId), secret);
+}
+
+/** Leaves out a damaged row, which can never be applied, and must not stop a tightening. */
+function withChanges(approvals: Approval[], secret: Secret): [Approval, PolicyChange][] {
+  return approvals.flatMap((approval): [Approval, PolicyChange][] => {
+    try {
+      return [[approval, changeOf(approval, secret) as PolicyChange]];
+    } catch {
+      return [];
+    }
+  });
+}
+
+/** The requests that wait to change the same thing. */
+export async function pendingAbout(
+  db: Db,
+  secret: Secret,
+  workspaceId: number,
+  change: PolicyChange,
+): Promise<Approval[]> {
+  const pending = await pendingChanges(db, secret, workspaceId);
+  return pending.filter(([, other]) => overlaps(change, other)).map(([approval]) => approval);
+}
+
+/** Whether a request is still pending in spite of a later change, as happened before schema 12. */
+export async function isOvertaken(
+  db: Db,
+  secret: Secret,
+  approval: Approval,
+  change: PolicyChange,
+): Promise<boolean> {
+  const later = await db
+    .selectFrom("approvals")
+    .selectAll()
+    .where("workspace_id", "=", approval.workspace_id)
+    .where("id", ">", approval.id)
+    .where("spend_id", "is", null)
+    .where("state", "in", ["pending", "approved"])
+    .execute();
+  if (withChanges(later, secret).some(([, other]) => overlaps(change, other))) return true;
+  return wasTightenedSince(db, approval, change);
+}
+
+const digestOf = (secret: Secret, change: PolicyChange): string =>
+  hash("sha256", secret.digest(`change ${JSON.stringify(change)}`));
+
+/** The requests that a proposal ends. One that it only repeats keeps its place and its votes. */
+export async function supersededBy(
+  db: Db,
+  secret: Secret,
+  workspaceId: number,
+  { change, waits }: Proposal,
+): Promise<Approval[]> {
+  const superseded: Approval[] = [];
+  for (const approval of await pendingAbout(db, secret, workspaceId, change)) {
+    const isRepeated = waits && approval.digest === digestOf(secret, change);
+    if (!isRepeated || (await isOvertaken(db, secret, approval, change))) superseded.push(approval);
+  }
+  return superseded;
 }
 
 /** Returns the reason if the change can no longer be applied. */
@@ -160,16 +219,21 @@ export async function propose(
   tx: Tx,
   parts: CosignerParts,
   caller: Caller,
-  { change, summary, waits }: Proposal,
+  proposal: Proposal,
 ): Promise<Approval | undefined> {
+  const { change, summary, waits } = proposal;
   const { secret, clock } = parts;
   const { workspaceId, account, actor } = caller;
+  for (const earlier of await supersededBy(tx.db, secret, workspaceId, proposal)) {
+    const reason = `A later change by ${actor} took its place: ${summary.join(" ")}`;
+    await closeChange(tx, parts, caller, earlier, "cancelled", reason);
+  }
   if (!waits) {
     await apply(tx, parts, workspaceId, change);
     return void (await announceTightening(tx, parts, caller, summary));
   }
   const text = JSON.stringify(change);
-  const digest = hash("sha256", secret.digest(`change ${text}`));
+  const digest = digestOf(secret, change);
   const pending = await pendingChangeApprovals(tx.db, workspaceId);
   const same = pending.find((approval) => approval.digest === digest);
   if (same) return same;
@@ -204,7 +268,7 @@ export async function propose(
   await announce(tx, parts, caller, {
     type: "guard.loosening",
     title: `${actor} asks to loosen the co-signer's guard`,
-    body: `${summary.join("\n")}\n\nIt takes effect in ${roughly(changeDelayMs)}, or after ${counted(needed, "approval")}. If you did not expect it, reject it or freeze.`,
+    body: `${summary.join("\n")}\n\nIt takes effect in ${exactly(changeDelayMs)}, or after ${counted(needed, "approval")}. If you did not expect it, reject it or freeze.`,
     data: { approvalId: approval.id, summary, readyAt: approval.ready_at },
   });
   return approval;
@@ -232,6 +296,21 @@ export async function closeChange(
   });
 }
 
+/** The reason, if a change of members since the request has voided it. */
+async function whyLapsed(
+  db: Db,
+  { workspace_id, requested_by, created_at }: Approval,
+  change: PolicyChange,
+): Promise<string | undefined> {
+  if ((await membershipOf(db, workspace_id, requested_by))?.role !== "admin")
+    return "Its requester is no longer an admin.";
+  if (change.kind !== "approver" || !change.approver) return undefined;
+  const member = await membershipOf(db, workspace_id, change.accountId);
+  return member && member.added_at > created_at
+    ? "They were removed from the workspace after it was asked for."
+    : undefined;
+}
+
 /** Applies a pending change once its delay has passed, or enough approvers have agreed. */
 export async function reviewChange(
   tx: Tx,
@@ -239,26 +318,21 @@ export async function reviewChange(
   approval: Approval,
 ): Promise<void> {
   const { id, workspace_id: workspaceId, requested_by } = approval;
+  const belfry = belfryActor(workspaceId);
+  const change = changeOf(approval, parts.secret) as PolicyChange;
+  if (await isOvertaken(tx.db, parts.secret, approval, change))
+    return closeChange(tx, parts, belfry, approval, "cancelled", "A later change took its place.");
   const rules = await rulesOf(tx.db, parts.secret, workspaceId);
   const needed = Math.max(
-    await quorumOf(
-      tx.db,
-      rules,
-      workspaceId,
-      requested_by,
-      removedApproverOf(changeOf(approval, parts.secret)),
-    ),
+    await quorumOf(tx.db, rules, workspaceId, requested_by, removedApproverOf(change)),
     approval.needed,
   );
   await tx.db.updateTable("approvals").set({ needed }).where("id", "=", id).execute();
   const votes = await votesFor(tx.db, approval);
   if (votes.length < needed && parts.clock.now() < (approval.ready_at as number)) return;
 
-  const belfry = belfryActor(workspaceId);
   const obstacle =
-    (await membershipOf(tx.db, workspaceId, requested_by))?.role === "admin"
-      ? await apply(tx, parts, workspaceId, changeOf(approval, parts.secret) as PolicyChange)
-      : "Its requester is no longer an admin.";
+    (await whyLapsed(tx.db, approval, change)) ?? (await apply(tx, parts, workspaceId, change));
   if (obstacle) return closeChange(tx, parts, belfry, approval, "cancelled", obstacle);
   const reason =
     votes.length < needed

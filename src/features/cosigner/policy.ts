@@ -4,7 +4,7 @@ import { parseColumn } from "../../core/store/columns.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
-import { counted, roughly } from "../../lib/text.ts";
+import { counted, exactly } from "../../lib/text.ts";
 import { type Rule, ruleTermsSchema } from "./rules.ts";
 
 export type StoredRule = Rule & { createdAt: Millis };
@@ -74,13 +74,22 @@ export function loosens(before: Settings, changes: Partial<Settings>): boolean {
   );
 }
 
-const WORDS: Record<keyof Settings, (value: number) => string> = {
-  changeDelayMs: (time) => `Make a loosening wait ${roughly(time)}.`,
-  approvalLifeMs: (time) => `Let a spend await its approvals for ${roughly(time)}.`,
-  maxFeeSats: (most) => `Cap a fee at ${counted(most, "sat")}.`,
-  maxFeeRate: (most) => `Cap the fee rate at ${most} sat/vB.`,
+/** `wasTightenedSince` looks for these in old audit entries, so they must stay as they are. */
+export const SETTING_OPENINGS: Record<keyof Settings, string> = {
+  changeDelayMs: "Make a loosening wait",
+  approvalLifeMs: "Let a spend await its approvals for",
+  maxFeeSats: "Cap a fee at",
+  maxFeeRate: "Cap the fee rate at",
+};
+
+const VALUE_WORDS: Record<keyof Settings, (value: number) => string> = {
+  changeDelayMs: exactly,
+  approvalLifeMs: exactly,
+  maxFeeSats: (most) => counted(most, "sat"),
+  maxFeeRate: (most) => `${most} sat/vB`,
 };
 
 export function describeSettings(changes: Partial<Settings>): string[] {
-  return Object.entries(changes).map(([name, value]) => WORDS[name as keyof Settings](value));
+  const entries = Object.entries(changes) as [keyof Settings, number][];
+  return entries.map(([name, value]) => `${SETTING_OPENINGS[name]} ${VALUE_WORDS[name](value)}.`);
 }

@@ -5,7 +5,7 @@ import { z } from "zod";
 import { larger, sum } from "../../lib/amounts.ts";
 import { groupBy } from "../../lib/batches.ts";
 import type { Millis } from "../../lib/clock.ts";
-import { counted, roughly } from "../../lib/text.ts";
+import { counted, exactly } from "../../lib/text.ts";
 import { assetSchema, costOf, type Effects, formatAmount } from "./effects.ts";
 
 export const actionSchema = z.discriminatedUnion("action", [
@@ -77,7 +77,7 @@ export function describeRule(rule: RuleTerms): string {
     rule.action === "deny"
       ? "Deny"
       : rule.action === "delay"
-        ? `Delay by ${roughly(rule.delayMs)}`
+        ? `Delay by ${exactly(rule.delayMs)}`
         : `Ask ${counted(rule.approvals, "approver")} about`;
   switch (rule.type) {
     case "allow_list":
@@ -87,7 +87,7 @@ export function describeRule(rule: RuleTerms): string {
     case "amount":
       return `${then} a spend of more than ${formatAmount({ ...rule, amount: rule.limit })}.`;
     case "velocity":
-      return `${then} spending beyond ${formatAmount({ ...rule, amount: rule.limit })} in ${roughly(rule.windowMs)}.`;
+      return `${then} spending beyond ${formatAmount({ ...rule, amount: rule.limit })} in ${exactly(rule.windowMs)}.`;
     case "every":
       return `${then} every spend.`;
     case "webhook":

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
-import { duration } from "../format.ts";
+import { roughly } from "../format.ts";
 import type { AlertStory, Me } from "../types.ts";
 import { Badge, When } from "./basics.tsx";
 import { Action } from "./forms.tsx";
@@ -77,7 +77,7 @@ export function AlertCard({ alert, me, same = [] }: AlertProps): JSX.Element {
           <When at={detectedAt} />
         </dd>
         <dt>First message</dt>
-        <dd>{deliveryDelay === null ? "None has gone out" : `${duration(deliveryDelay)} later`}</dd>
+        <dd>{deliveryDelay === null ? "None has gone out" : `${roughly(deliveryDelay)} later`}</dd>
       </dl>
       <Timeline events={timeline} />
     </article>

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useContext } from "preact/hooks";
-import { counted, duration } from "../format.ts";
+import { counted, roughly } from "../format.ts";
 import { Protection, TONES } from "../protection.ts";
 import type { CheckView } from "../types.ts";
 import { Badge } from "./basics.tsx";
@@ -33,7 +33,7 @@ export function CheckList({ checks }: { checks: CheckView[] }): JSX.Element | nu
               <bdi>{subject}</bdi>
             </strong>{" "}
             {reason}
-            {took !== undefined && <span class="muted"> That took {duration(took)}.</span>}
+            {took !== undefined && <span class="muted"> That took {roughly(took)}.</span>}
             {remedy && <small class="line">{remedy}</small>}
           </div>
         </li>

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { call } from "../api.ts";
-import { counted, duration, sats } from "../format.ts";
+import { counted, roughly, sats } from "../format.ts";
 import type { Tone } from "../protection.ts";
 import type { Me, Remark } from "../types.ts";
 import { Action, Field, Form, review, type Values } from "./forms.tsx";
@@ -29,7 +29,7 @@ function Count({
     <p>
       {label}
       <strong>{blocks === 0 ? "Now" : counted(blocks, "block")}</strong>
-      {blocks > 0 && `about ${duration(time)}`}
+      {blocks > 0 && `about ${roughly(time)}`}
     </p>
   );
 }

@@ -21,9 +21,15 @@ import { nameField } from "../orders.ts";
 import { ADMIN, type CosignerParts, READ, signerOf, writeLocked } from "../parts.ts";
 import { payeeOf } from "../payees.ts";
 import { rulesOf } from "../policy.ts";
-import { type AddressBookEntry, type Proposal, pendingChanges } from "../policy-changes.ts";
+import {
+  type AddressBookEntry,
+  closeChange,
+  type Proposal,
+  pendingAbout,
+  pendingChanges,
+} from "../policy-changes.ts";
 import { hasGuardedWallets } from "../tally.ts";
-import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
+import { CHANGE_RESPONSES, respondToChange } from "./changes.ts";
 
 const tags = ["Address books"];
 const MAX_BOOKS = 50;
@@ -193,7 +199,8 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
           (one) => "bookId" in one && one.bookId === book.id,
         );
         if (rule) throw new Refusal(409, `Rule ${rule.id} names this book. Delete that first.`);
-        const coming = (await pendingChanges(tx.db, secret, caller.workspaceId)).find(
+        const pending = await pendingChanges(tx.db, secret, caller.workspaceId);
+        const coming = pending.find(
           ([, change]) =>
             change.kind === "rule" &&
             change.terms &&
@@ -202,6 +209,10 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
         );
         if (coming)
           throw new Refusal(409, `Request ${coming[0].id} names this book. Reject that first.`);
+        for (const [approval, change] of pending) {
+          if (change.kind === "entry" && change.bookId === book.id)
+            await closeChange(tx, parts, caller, approval, "cancelled", "The book was deleted.");
+        }
         await tx.db.deleteFrom("address_entries").where("book_id", "=", book.id).execute();
         await tx.db.deleteFrom("address_books").where("id", "=", book.id).execute();
         const title = `The ${book.kind}-list ${quotedName(book)} was deleted`;
@@ -226,24 +237,30 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
         network: text(50).optional().describe("Needed only where several networks would fit"),
         label: labelField,
       }),
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, caller) => {
+      respondToChange(parts, request, reply, async ({ db }, caller) => {
         const { address, network, label = null } = request.body;
         const book = await findBook(db, caller, request.params.id);
         const [entry, entries] = [
           { ...(await entryOf(parts, address, network)), label },
           await entriesOf(db, book),
         ];
-        if (
-          entries.some(({ payee, network }) => payee === entry.payee && network === entry.network)
-        ) {
+        const listed = entries.find(
+          ({ payee, network }) => payee === entry.payee && network === entry.network,
+        );
+        if (listed) {
+          // Listing it again ends a removal that waits.
+          const again = proposalOf(book, { ...entry, label: label ?? listed.label }, true, false);
+          const waiting = await pendingAbout(db, secret, caller.workspaceId, again.change);
+          if (book.kind === "block" && waiting.length > 0) return again;
           throw new Refusal(409, "address: it is in the book already");
         }
         if (entries.length >= MAX_ENTRIES)
           throw new Refusal(409, `A book may have ${MAX_ENTRIES} entries.`);
-        return proposalOf(book, entry, true, book.kind === "allow");
+        const waits = book.kind === "allow" && (await hasGuardedWallets(db, caller.workspaceId));
+        return proposalOf(book, entry, true, waits);
       }),
   );
 
@@ -254,10 +271,10 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
       summary:
         "Remove an address: from an allow-list at once, and from a block-list after approval or the delay",
       params: idParams.extend({ entryId: numeral(0) }),
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, caller) => {
+      respondToChange(parts, request, reply, async ({ db }, caller) => {
         const book = await findBook(db, caller, request.params.id);
         const entry = (await entriesOf(db, book)).find(({ id }) => id === request.params.entryId);
         if (!entry) throw new Refusal(404, "There is no such entry.");

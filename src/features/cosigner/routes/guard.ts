@@ -6,20 +6,23 @@ import { allow } from "../../../core/http/access.ts";
 import { bodyOf, idParams, text, time } from "../../../core/http/fields.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
-import { approversOf, membershipOf } from "../approvals.ts";
+import { approversOf, isSponsoredBy, membershipOf } from "../approvals.ts";
 import { freeze } from "../freeze.ts";
 import { ownWallet, quotedName } from "../guarded-wallets.ts";
 import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
 import {
   describeSettings,
   loosens,
+  rulesOf,
   settingsOf,
   settingsSchema,
   settingsUpdate,
 } from "../policy.ts";
+import { pendingAbout } from "../policy-changes.ts";
+import { headcountOf, quorumWarning } from "../quorums.ts";
 import { isScreeningOn } from "../screening.ts";
 import { hasGuardedWallets } from "../tally.ts";
-import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
+import { CHANGE_RESPONSES, respondToChange } from "./changes.ts";
 
 const tags = ["Co-signer"];
 const FREEZE = { ...MANAGE, vital: true };
@@ -71,10 +74,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       summary:
         "Change the settings given: at once if all are stricter, and otherwise after approval or the delay",
       body: settingsUpdate,
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToChange(parts, request, reply, async ({ db }, { workspaceId }) => {
         const [settings, summary] = [request.body, describeSettings(request.body)];
         if (summary.length === 0) throw new Refusal(400, "body: names no setting");
         const waits =
@@ -110,10 +113,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
     allow(ADMIN, {
       tags,
       summary: "End the workspace's freeze, after approval or the delay",
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToChange(parts, request, reply, async ({ db }, { workspaceId }) => {
         if ((await settingsOf(db, workspaceId)).frozenAt === null)
           throw new Refusal(409, "The workspace is not frozen.");
         return {
@@ -130,10 +133,10 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "End a wallet's freeze, after approval or the delay",
       params: idParams,
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, caller) => {
+      respondToChange(parts, request, reply, async ({ db }, caller) => {
         const wallet = await ownWallet({ db, secret }, caller, request.params.id);
         if (wallet.frozen_at === null)
           throw new Refusal(409, "This wallet has no freeze of its own.");
@@ -161,17 +164,23 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "Make a member an approver, after approval or the delay",
       body: bodyOf({ email: emailAddress }),
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
+      respondToChange(parts, request, reply, async ({ db }, { workspaceId, account }) => {
         const { email } = request.body;
         const member = await membershipOf(db, workspaceId, (await findAccount(db, email))?.id ?? 0);
         if (!member) throw new Refusal(404, "email: is not a member of this workspace");
         if (member.role === "viewer")
           throw new Refusal(409, "email: is a viewer. An approver has to be a spender or an admin");
-        if (member.approver) throw new Refusal(409, "email: is an approver already");
         const change = { kind: "approver", accountId: member.account_id, approver: true } as const;
+        if (member.approver) {
+          // This ends a removal that waits, so it is only for those who could reject that.
+          const [removal] = await pendingAbout(db, secret, workspaceId, change);
+          if (!removal || (await isSponsoredBy(db, removal, account.id, member.account_id)))
+            throw new Refusal(409, "email: is an approver already");
+          return { change, summary: [`Keep ${email} an approver.`], waits: false };
+        }
         return {
           change,
           summary: [`Make ${email} an approver.`],
@@ -187,18 +196,28 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
       summary:
         "Remove an approver. This waits for approval or the delay, as an approver can also reject",
       params: z.object({ accountId: text(100) }),
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, async ({ db }, { workspaceId }) => {
-        const approver = (await approversOf(db, workspaceId)).find(
-          ({ accountId }) => accountId === request.params.accountId,
-        );
-        if (!approver) throw new Refusal(404, "There is no such approver.");
-        const change = { kind: "approver", accountId: approver.id, approver: false } as const;
+      respondToChange(parts, request, reply, async ({ db }, { workspaceId }) => {
+        const accounts = db.selectFrom("accounts").select(["id", "email"]);
+        const { id = 0, email } =
+          (await accounts.where("public_id", "=", request.params.accountId).executeTakeFirst()) ??
+          {};
+        const change = { kind: "approver", accountId: id, approver: false } as const;
+        if (!(await membershipOf(db, workspaceId, id))?.approver) {
+          if ((await pendingAbout(db, secret, workspaceId, change)).length === 0)
+            throw new Refusal(404, "There is no such approver.");
+          return { change, summary: [`Do not make ${email} an approver.`], waits: false };
+        }
+        const left = await headcountOf(db, workspaceId, id);
+        const warnings = (await rulesOf(db, secret, workspaceId)).flatMap((rule) => {
+          const warning = quorumWarning(rule, left);
+          return warning ? `Rule ${rule.id} would then be short of approvers. ${warning}` : [];
+        });
         return {
           change,
-          summary: [`Take ${approver.email} off the approvers.`],
+          summary: [`Take ${email} off the approvers.`, ...warnings],
           waits: await hasGuardedWallets(db, workspaceId),
         };
       }),

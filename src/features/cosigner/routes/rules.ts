@@ -15,6 +15,7 @@ import { refuseFields } from "../orders.ts";
 import { ADMIN, type CosignerParts, READ, writeLocked } from "../parts.ts";
 import { MAX_DELAY, rulesOf, type StoredRule } from "../policy.ts";
 import { announceTightening, type Proposal } from "../policy-changes.ts";
+import { type Headcount, headcountOf, quorumWarning } from "../quorums.ts";
 import {
   actionSchema,
   type Condition,
@@ -24,8 +25,13 @@ import {
 } from "../rules.ts";
 import { reevaluateWaitingSpends } from "../spends.ts";
 import { hasGuardedWallets } from "../tally.ts";
-import { PROPOSAL_RESPONSES, respondToProposal } from "./approvals.ts";
 import { findBook } from "./books.ts";
+import {
+  CHANGE_RESPONSES,
+  pendingChangeView,
+  respondToChange,
+  viewPendingChanges,
+} from "./changes.ts";
 
 const FIELDS = {
   allow_list: ["bookId"],
@@ -64,6 +70,7 @@ export const ruleView = ruleBody.extend({
   asset: z.string().optional(),
   url: z.string().optional().describe("Only where it leads"),
   description: z.string(),
+  warning: z.string().optional().describe("Present while there are too few approvers for it"),
   createdAt: time,
 });
 export type RuleView = z.infer<typeof ruleView>;
@@ -80,6 +87,10 @@ export function viewRule(rule: StoredRule): RuleView {
     ...{ id, type, action, guardedWalletId, createdAt },
     description: describeRule(rule),
   };
+}
+
+function viewWithWarning(rule: StoredRule, headcount: Headcount): RuleView {
+  return { ...viewRule(rule), warning: quorumWarning(rule, headcount) };
 }
 
 async function assetOf({ signers }: CosignerParts, caller: Caller, id: string): Promise<Asset> {
@@ -191,6 +202,8 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
     const summary = terms
       ? [`Replace ${old}`, `By: ${await sentenceOf(db, terms)}`]
       : [`Delete ${old}`];
+    const warning = terms && quorumWarning(terms, await headcountOf(db, caller.workspaceId));
+    if (warning) summary.push(warning);
     const waits =
       !(terms && isAsStrict(terms, before)) && (await hasGuardedWallets(db, caller.workspaceId));
     return { change: { kind: "rule", id, terms }, summary, waits };
@@ -200,12 +213,20 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
     "/api/rules",
     allow(READ, {
       tags,
-      summary: "List the workspace's rules",
-      response: { 200: z.object({ rules: z.array(ruleView) }) },
+      summary: "List the workspace's rules, and the changes to its guard that wait",
+      response: {
+        200: z.object({ rules: z.array(ruleView), pending: z.array(pendingChangeView) }),
+      },
     }),
-    async (request) => ({
-      rules: (await rulesOf(store.db, secret, callerOf(request).workspaceId)).map(viewRule),
-    }),
+    async (request) => {
+      const caller = callerOf(request);
+      const headcount = await headcountOf(store.db, caller.workspaceId);
+      const rules = await rulesOf(store.db, secret, caller.workspaceId);
+      return {
+        rules: rules.map((rule) => viewWithWarning(rule, headcount)),
+        pending: await viewPendingChanges(parts, caller),
+      };
+    },
   );
 
   api.post(
@@ -233,12 +254,15 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
           .executeTakeFirstOrThrow();
         await sealInto(tx, secret, "spending_rules.terms_sealed", { id }, JSON.stringify(terms));
         await reevaluateWaitingSpends(tx, caller.workspaceId, row.created_at);
+        const headcount = await headcountOf(tx.db, caller.workspaceId);
+        const view = viewWithWarning({ ...terms, id, createdAt: row.created_at }, headcount);
         await announceTightening(tx, parts, caller, [
           `Add rule ${id}: ${await sentenceOf(tx.db, terms)}`,
+          ...(view.warning ? [view.warning] : []),
         ]);
-        return { ...terms, id, createdAt: row.created_at };
+        return view;
       });
-      return reply.code(201).send(viewRule(rule));
+      return reply.code(201).send(rule);
     },
   );
 
@@ -250,7 +274,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         "Replace a rule: at once if that is plainly as strict, and otherwise after approval or the delay",
       params: idParams,
       body: ruleBody,
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     async (request, reply) => {
       const [caller, { id }] = [callerOf(request), request.params];
@@ -260,7 +284,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         request.body,
         await findRule(store.db, caller, id),
       );
-      return respondToProposal(parts, request, reply, (tx) => edit(tx.db, caller, id, terms));
+      return respondToChange(parts, request, reply, (tx) => edit(tx.db, caller, id, terms));
     },
   );
 
@@ -270,10 +294,10 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
       tags,
       summary: "Delete a rule, after approval or the delay",
       params: idParams,
-      response: PROPOSAL_RESPONSES,
+      response: CHANGE_RESPONSES,
     }),
     (request, reply) =>
-      respondToProposal(parts, request, reply, (tx, caller) =>
+      respondToChange(parts, request, reply, (tx, caller) =>
         edit(tx.db, caller, request.params.id, null),
       ),
   );
