@@ -33,6 +33,12 @@ export async function vouch(tx: Tx, walletId: number, digest: string, cover: Cov
     .execute();
 }
 
+/** Undoes `vouch`, for a signature that was erased before it left the tower. */
+export async function unvouch({ db }: Tx, wallet_id: number, digest: string): Promise<void> {
+  const vouchers = db.deleteFrom("wallet_vouchers");
+  await vouchers.where((eb) => eb.and({ wallet_id, digest })).execute();
+}
+
 function digestsOf({ after, facts }: TxChange): string[] {
   return facts.kind === "bitcoin" ? [after.hash] : (facts.safe?.executed ?? []);
 }

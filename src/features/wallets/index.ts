@@ -33,6 +33,7 @@ export {
   ETHER,
   isFromOutside,
   relabel,
+  unvouch,
   updateDeposits,
   vouch,
 } from "./guarded.ts";
