@@ -36,7 +36,7 @@ import { Https, type TlsOptions } from "./features/certificates/index.ts";
 import { type CosignerOptions, cosigner, hasGuardedWallets } from "./features/cosigner/index.ts";
 import { dashboard } from "./features/dashboard/index.ts";
 import { feeWallet } from "./features/fee-wallet/index.ts";
-import { gasStations, stopTopUps } from "./features/gas/index.ts";
+import { type GasGuard, gasStations, stopTopUps } from "./features/gas/index.ts";
 import {
   assess,
   type Health,
@@ -168,7 +168,7 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
   const responder = responderOn(runtime);
   // These fill up as the features are opened, and some features need the results.
   const features: Feature[] = [];
-  const [alertKinds, standingProblems]: [AlertKind[], string[]] = [[], []];
+  const [alertKinds, gasGuards]: [AlertKind[], GasGuard[]] = [[], []];
   const alerts = setUpAlerts({ ...runtime, store, secret, audit }, alertKinds);
   const https = new Https(config, { ...runtime, store, secret, routes });
   const { publicUrl, appWarning } = https;
@@ -190,7 +190,8 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     missingFeeCoins,
     walletDeleted: stopTopUps,
     ringOpen: alerts.ringOpen,
-    standingProblems,
+    featureProblems: () => features.flatMap((feature) => feature.problems?.() ?? []),
+    gasGuards,
     features,
     https,
     publicUrl,
@@ -209,7 +210,6 @@ async function startOn(store: Database, config: Config, clock: Clock, log: Log):
     const feature = await open({ ...parts, routes, metrics, endpointSender, firstWallet, limited });
     if (feature) features.push(feature);
     alertKinds.push(...(feature?.alerts ?? []));
-    standingProblems.push(...(feature?.problems ?? []));
   }
   const flagChannels = await keepFlagChannels(parts);
   if (store.engine === "sqlite") await store.write((tx) => breakLeases(tx, clock.now()));

@@ -35,8 +35,11 @@ async function readCosigner(settings: Settings): Promise<CosignerOptions | undef
   const mainnet = settings.isOn("cosigner-mainnet");
   const path = settings.value("screening-list", parseNonEmpty);
   const screeningUrl = settings.value("screening-url", parseHttpUrl);
-  if (settings.isOn("cosigner"))
-    return { mainnet, screeningUrl, screeningList: path ? await readList(path) : undefined };
+  if (settings.isOn("cosigner")) {
+    if (!path) return { mainnet, screeningUrl };
+    const readScreeningList = () => readList(path);
+    return { mainnet, screeningUrl, screeningList: await readScreeningList(), readScreeningList };
+  }
   const unusedFlag = mainnet
     ? "cosigner-mainnet"
     : path

@@ -38,8 +38,8 @@ export interface Feature {
   name: string;
   /** Runs once, before the tower serves. */
   prepare?(): Promise<void>;
-  /** What was wrong at start, and stays so until the next. */
-  problems?: string[];
+  /** What is wrong with it now, for health. */
+  problems?(): string[];
 
   /** Routes under the conventions of `/api`, each of which says who may call it. */
   routes?(api: Server): void;

@@ -89,7 +89,10 @@ export interface ChainSigner {
   /** Throws if the spend is no longer valid on the chain as it is now. */
   recheck(wallet: GuardedWallet, spend: Spend): Promise<void>;
   cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned>;
-  /** Idempotent. `store` is the leader's, so writes fail once leadership is lost. */
+  /**
+   * Idempotent. `store` is the leader's, so writes fail once leadership is lost. Whoever shows the
+   * signature to a source must first ask `release`: the caller on Bitcoin, the gas station for a Safe.
+   */
   send(store: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult>;
   /** Undefined while the spend may still confirm, or while that is not known. */
   outcomeOf(wallet: GuardedWallet, spend: Spend): Promise<SpendOutcome | undefined>;
@@ -97,6 +100,6 @@ export interface ChainSigner {
   inspectDeposit(wallet: GuardedWallet, hash: string, wanted: boolean): Promise<DepositDetails>;
   /** Takes the next step in deploying a wallet's contract. Returns true once it is deployed. */
   deploy?(store: Store, wallet: GuardedWallet): Promise<boolean>;
-  /** Runs in the database transaction that records a spend's outcome. */
+  /** Runs in the database transaction that records a spend's outcome, or erases its signature. */
   settled?(tx: Tx, wallet: GuardedWallet, spend: Spend): Promise<void>;
 }

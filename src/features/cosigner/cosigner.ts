@@ -5,9 +5,11 @@ import type { SourceMaker } from "../../core/chain/sources/index.ts";
 import type { Feature } from "../../core/feature.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import type { Context } from "../../core/store/store.ts";
+import type { GasGuard } from "../gas/index.ts";
 import { depositsIn } from "../wallets/index.ts";
 import { BitcoinSigner } from "./bitcoin/signer.ts";
 import { addFreezePage } from "./freeze.ts";
+import { gasGuardOf } from "./gas-guard.ts";
 import { type CosignerParts, signerOf } from "./parts.ts";
 import { cosignerProtection } from "./protection.ts";
 import { addApprovalRoutes } from "./routes/approvals.ts";
@@ -17,7 +19,7 @@ import { addGuardRoutes } from "./routes/guard.ts";
 import { addRuleRoutes } from "./routes/rules.ts";
 import { addSpendRoutes } from "./routes/spends.ts";
 import { addWalletRoutes } from "./routes/wallets.ts";
-import { screeningLoop } from "./screening.ts";
+import { rereadingLoop, screeningLoop } from "./screening.ts";
 import { broadcastLoop, deadlineLoop, deploymentLoop, rewindSpends } from "./workers.ts";
 
 const ROUTES = [
@@ -31,7 +33,7 @@ const ROUTES = [
 ];
 
 const LIST_UNREAD =
-  "The screening list could not be read at start, so every payment to a guarded wallet is held.";
+  "The screening list cannot be read, so every payment to a guarded wallet is held.";
 
 const WARNINGS = [
   plainWarning(
@@ -58,11 +60,15 @@ const WARNINGS = [
 ];
 
 export async function openCosigner(
-  given: Omit<CosignerParts, "signers"> & Runtime & { maker: SourceMaker },
+  given: Omit<CosignerParts, "signers" | "recentReplies"> &
+    Runtime & { maker: SourceMaker; gasGuards: GasGuard[] },
 ): Promise<Feature> {
-  const parts: CosignerParts = { ...given, signers: new Map() };
+  const parts: CosignerParts = { ...given, signers: new Map(), recentReplies: new Map() };
+  given.gasGuards.push(gasGuardOf(parts));
+  const broadcasters = new Map<string, Broadcaster>();
   for (const network of given.networks) {
     const broadcaster = new Broadcaster(given.maker.make(network, given), given.clock);
+    broadcasters.set(network, broadcaster);
     parts.signers.set(network, new BitcoinSigner(parts, network, broadcaster));
   }
   // It brings viem with it.
@@ -74,23 +80,28 @@ export async function openCosigner(
   const { screeningList } = given.cosigner;
   if (screeningList instanceof Error) {
     given.log.error(
-      `${screeningList.message} Every payment to a guarded wallet is held. Mend it, and restart.`,
+      `${screeningList.message} Every payment to a guarded wallet is held until it can be read.`,
     );
   }
 
   function onChain(chain: Context & { network: string }): ChainListener<unknown> {
     const { store, signal, scheduler, network } = chain;
     const [led, signer] = [{ ...parts, store, signal, scheduler }, signerOf(parts, network)];
-    const loops = [broadcastLoop, screeningLoop, ...(signer.deploy ? [deploymentLoop] : [])];
+    const loops = () => [
+      broadcastLoop(led, signer, broadcasters.get(network)),
+      screeningLoop(led, signer),
+      ...(signer.deploy ? [deploymentLoop(led, signer)] : []),
+    ];
     return {
       moved: (tx, move) => rewindSpends(tx, led, network, move),
-      run: () => Promise.all(loops.map((loop) => loop(led, signer).run())),
+      run: () => Promise.all(loops().map((loop) => loop.run())),
     };
   }
 
   return {
     name: "co-signer",
-    problems: screeningList instanceof Error ? [LIST_UNREAD] : [],
+    problems: () => (given.cosigner.screeningList instanceof Error ? [LIST_UNREAD] : []),
+    workers: () => (screeningList instanceof Error ? [rereadingLoop(parts)] : []),
     alerts: WARNINGS,
     protection: cosignerProtection,
     routes(api) {

@@ -4,7 +4,7 @@ import type { Db } from "../../core/store/store.ts";
 import { inBatches } from "../../lib/batches.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import { counted, oneLine } from "../../lib/text.ts";
-import { membershipOf, quorumOf } from "./approvals.ts";
+import { findApproval, membershipOf, quorumOf, votesFor } from "./approvals.ts";
 import { describeEffects, type Effects } from "./effects.ts";
 import type { GuardedWallet } from "./guarded-wallets.ts";
 import type { CosignerParts } from "./parts.ts";
@@ -19,7 +19,7 @@ import {
   verdictOf,
   type WebhookReply,
 } from "./rules.ts";
-import { effectsOf, rootIdOf } from "./spends.ts";
+import { effectsOf, rootIdOf, type Spend } from "./spends.ts";
 
 export interface SpendFacts {
   wallet: GuardedWallet;
@@ -29,6 +29,23 @@ export interface SpendFacts {
   digest: string;
   effects: Effects;
   requesterId: number;
+  /** A cancellation pays nobody, so a freeze lets it through. */
+  isCancellation?: boolean;
+  /** Set once it is co-signed. Limits then weigh it against what has left the tower before it. */
+  isCosigned?: boolean;
+}
+
+export function spendFactsOf(wallet: GuardedWallet, spend: Spend): SpendFacts {
+  return {
+    wallet,
+    spendId: spend.id,
+    rootId: rootIdOf(spend),
+    digest: spend.digest,
+    effects: effectsOf(spend),
+    requesterId: spend.submitted_by as number,
+    isCancellation: spend.kind === "cancellation",
+    isCosigned: spend.signed !== null,
+  };
 }
 
 export type WebhookReplies = RuleInput["replies"];
@@ -102,7 +119,7 @@ async function listedIn(db: Db, { wallet, effects }: SpendFacts): Promise<RuleIn
 
 async function historyOf(
   db: Db,
-  { wallet }: SpendFacts,
+  { wallet, spendId, isCosigned }: SpendFacts,
   rules: Rule[],
   now: number,
 ): Promise<SignedSpend[]> {
@@ -110,21 +127,62 @@ async function historyOf(
   if (longest === 0) return [];
   const rows = await db
     .selectFrom("spends")
-    .select(["id", "root_id", "guarded_id", "state", "signed_at", "effects"])
+    .select(["id", "root_id", "guarded_id", "state", "signed_at", "left_at", "effects"])
     .where("workspace_id", "=", wallet.workspace_id)
-    .where("signed_at", ">", now - longest)
+    .where((eb) => eb("signed_at", ">", now - longest).or("left_at", ">", now - longest))
     .execute();
-  return rows.map((row) => ({
+  const others = rows.filter(
+    ({ id, left_at }) => !isCosigned || (id !== spendId && left_at !== null),
+  );
+  return others.map((row) => ({
     walletId: row.guarded_id,
     rootId: rootIdOf(row),
     confirmed: row.state === "confirmed",
-    signedAt: row.signed_at as number,
+    // Spends that were held for long must not leave together, each under another day's limit.
+    signedAt: row.left_at ?? (row.signed_at as number),
     effects: effectsOf(row),
   }));
 }
 
 export function denial(rule: string, why: string): Check {
   return { ruleId: null, rule, result: "deny", why };
+}
+
+/** A verdict's denials in words. */
+export function whyDenied({ checks }: Verdict): string {
+  const denials = checks.filter(({ result }) => result === "deny");
+  return denials.map(({ rule, why }) => `${why} The rule: ${rule}`).join(" ");
+}
+
+/**
+ * Sets the webhooks that failed aside, for a spend that can wait for them. `outage` then says why
+ * the verdict on `replies` is not enough to act on.
+ */
+export function withoutFailures(all: WebhookReplies): {
+  replies: WebhookReplies;
+  outage: string | undefined;
+} {
+  const replies: WebhookReplies = new Map(all);
+  let outage: string | undefined;
+  for (const [url, reply] of all) {
+    if (!("failure" in reply)) continue;
+    outage = `The webhook at ${new URL(url).origin} gave no verdict (${reply.failure}).`;
+    replies.set(url, { allowed: true });
+  }
+  return { replies, outage };
+}
+
+/** Whether a spend has had the approvals and the delay that a verdict asks for. */
+export async function isSatisfied(
+  db: Db,
+  spend: Spend,
+  verdict: Verdict,
+  now: number,
+): Promise<boolean> {
+  if (verdict.outcome !== "wait") return verdict.outcome === "sign";
+  const approval = await findApproval(db, { spend_id: spend.id });
+  const votes = approval ? (await votesFor(db, approval)).length : 0;
+  return votes >= verdict.approvals && now >= (spend.submitted_at as number) + verdict.delayMs;
 }
 
 function feeCheck({ fee }: Effects, { maxFeeSats, maxFeeRate }: Settings): Check[] {
@@ -152,7 +210,7 @@ export async function evaluate(
 
   const settings = await settingsOf(db, workspaceId);
   const checks = feeCheck(effects, settings);
-  if (settings.frozenAt !== null || wallet.frozen_at !== null) {
+  if (!facts.isCancellation && (settings.frozenAt !== null || wallet.frozen_at !== null)) {
     const what = settings.frozenAt === null ? "wallet" : "workspace";
     checks.push(denial("Sign nothing while frozen.", `The ${what} is frozen.`));
   }

@@ -3,7 +3,7 @@ import { type AnswerPage, addLinkPage } from "../../core/alerts/answer-page.ts";
 import { FREEZE_PATH, warrantOf } from "../../core/delivery/freeze-links.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { Secret } from "../../core/store/secret.ts";
-import type { Tx } from "../../core/store/store.ts";
+import type { Db, Tx } from "../../core/store/store.ts";
 import type { Approval } from "./approvals.ts";
 import { type GuardedWallet, quotedName } from "./guarded-wallets.ts";
 import { type CosignerParts, writeLocked } from "./parts.ts";
@@ -15,7 +15,49 @@ import {
   pendingChangeApprovals,
   removedApproverOf,
 } from "./policy-changes.ts";
-import { closeSpend } from "./spends.ts";
+import {
+  closeSpend,
+  hasLeft,
+  IN_FLIGHT,
+  isInFlight,
+  rootIdOf,
+  type Spend,
+  versionsOf,
+} from "./spends.ts";
+
+/** The freeze that stops a spend, if any. None stops a cancellation, which pays nobody. */
+export async function freezeOn(
+  db: Db,
+  { kind, workspace_id, guarded_id }: Pick<Spend, "kind" | "workspace_id" | "guarded_id">,
+): Promise<"workspace" | "wallet" | undefined> {
+  if (kind === "cancellation") return undefined;
+  if ((await settingsOf(db, workspace_id)).frozenAt !== null) return "workspace";
+  const query = db.selectFrom("guarded_wallets").select("frozen_at").where("id", "=", guarded_id);
+  return (await query.executeTakeFirstOrThrow()).frozen_at === null ? undefined : "wallet";
+}
+
+export interface Hold {
+  state: "held" | "left";
+  words: string;
+}
+
+/** What a freeze means for a co-signed spend that is not mined yet. Undefined for any other. */
+export async function holdOf(db: Db, spend: Spend): Promise<Hold | undefined> {
+  const frozen = isInFlight(spend) && (await freezeOn(db, spend));
+  if (!frozen) return undefined;
+  const out = hasLeft(spend) ? spend : (await versionsOf(db, rootIdOf(spend))).find(hasLeft);
+  if (!out) {
+    const words = `The ${frozen} is frozen, and Belfry's signature has not left the tower. Cancel this spend, or it is sent when the freeze ends.`;
+    return { state: "held", words };
+  }
+  const what = out.id === spend.id ? "this spend" : `spend ${out.id}, a version of this one,`;
+  const where =
+    out.state === "broadcast"
+      ? "has been sent to the network"
+      : "was offered to a server with Belfry's signature";
+  const words = `The ${frozen} is frozen, but ${what} ${where} and can still confirm. Belfry has stopped sending it. Cancel builds a replacement for you to sign, which has to confirm first.`;
+  return { state: "left", words };
+}
 
 /**
  * Whether a freeze cancels this pending change. It cancels an unfreeze that a thief queued in
@@ -36,6 +78,34 @@ function isUndoneBy(
   }
   if (wallet) return change.kind === "unfreeze" && change.walletId === wallet.id;
   return !removedApproverOf(change);
+}
+
+/** Names the co-signed spends that a new freeze holds, and those that it comes too late for. */
+async function inFlightRemark(
+  db: Db,
+  workspace_id: number,
+  wallet?: GuardedWallet,
+): Promise<string> {
+  const spends = await db
+    .selectFrom("spends")
+    .selectAll()
+    .where((eb) => eb.and({ workspace_id, guarded_id: wallet?.id }))
+    .where("state", "in", IN_FLIGHT)
+    .orderBy("id")
+    .execute();
+  const ids: Record<Hold["state"], number[]> = { held: [], left: [] };
+  for (const spend of spends) {
+    const hold = await holdOf(db, spend);
+    if (hold) ids[hold.state].push(spend.id);
+  }
+  const line = (lead: string, list: number[]): string =>
+    list.length === 0
+      ? ""
+      : `\n\n${lead}: spend ${list.slice(0, 20).join(", ")}${list.length > 20 ? " and more" : ""}.`;
+  return (
+    line("Already out of the tower, and may still confirm", ids.left) +
+    line("Held in the tower, and sent after the freeze unless cancelled", ids.held)
+  );
 }
 
 /**
@@ -83,6 +153,7 @@ export async function freeze(
         ...(wallet && { guarded_id: wallet.id }),
       }),
     )
+    .where("kind", "!=", "cancellation")
     .execute();
   for (const spend of waiting) await closeSpend(tx, parts, who, spend, "cancelled", reason);
   for (const approval of await pendingChangeApprovals(tx.db, workspaceId)) {
@@ -94,7 +165,7 @@ export async function freeze(
     type: "guard.frozen",
     network: wallet?.network ?? null,
     title: `${wallet ? `Wallet ${quotedName(wallet)}` : "Every guarded wallet"} is frozen`,
-    body: `${reason} Belfry signs nothing there until that is undone, which takes approval or time.`,
+    body: `${reason} Belfry signs and sends nothing there but cancellations until that is undone, which takes approval or time.${await inFlightRemark(tx.db, workspaceId, wallet)}`,
     data: { guardedWalletId: wallet?.id ?? null },
   });
 }
@@ -106,7 +177,7 @@ const BROKEN_LINK: AnswerPage = {
 };
 
 const CAVEAT =
-  "<p>It cannot recall what Belfry has signed, or stop someone who has both your key and the backup key.</p>";
+  "<p>It cannot recall a signature that has left the tower, or stop someone who has both your key and the backup key.</p>";
 
 /**
  * The page behind an alert's freeze link. It freezes the whole workspace, since the reader may not
@@ -122,13 +193,13 @@ export function addFreezePage(server: Server, parts: CosignerParts): Promise<voi
     };
     if (pressed) {
       await writeLocked(parts, (tx) => freeze(tx, parts, who));
-      const content = `<p>Belfry signs nothing for this workspace. Waiting spends and changes are cancelled.</p>${CAVEAT}`;
+      const content = `<p>Belfry signs nothing for this workspace but cancellations. Waiting spends and changes are cancelled, and what was co-signed but not sent is held.</p>${CAVEAT}`;
       return { heading: "Frozen", content };
     }
     const frozen = (await settingsOf(parts.store.db, who.workspaceId)).frozenAt !== null;
     const effect = frozen
       ? "The workspace is frozen already. Freezing again cancels any request to unfreeze it."
-      : "Belfry will sign nothing for any wallet of this workspace, and cancel the spends and changes that wait. Unfreezing takes approval or time.";
+      : "Belfry will sign nothing for any wallet of this workspace, hold what it has not sent, and cancel the spends and changes that wait. Unfreezing takes approval or time.";
     const form = `<form method="post"><button class="danger">Freeze</button></form>`;
     return { heading: "Freeze the co-signer?", content: `<p>${effect}</p>${CAVEAT}${form}` };
   });

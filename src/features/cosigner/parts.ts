@@ -1,9 +1,11 @@
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import { type Store, type Tx, writeUnderLock } from "../../core/store/store.ts";
+import type { Millis } from "../../lib/clock.ts";
 import type { WalletParts } from "../wallets/index.ts";
 import type { TargetParts } from "../webhooks/index.ts";
 import type { ChainSigner } from "./chain-signer.ts";
+import type { WebhookReply } from "./rules.ts";
 
 export interface CosignerOptions {
   /** Whether it may sign where coins have value. */
@@ -14,6 +16,8 @@ export interface CosignerOptions {
    * alerts to send.
    */
   screeningList?: Set<string> | Error | undefined;
+  /** Reads the list's file again. */
+  readScreeningList?: (() => Promise<Set<string> | Error>) | undefined;
   screeningUrl?: URL | undefined;
 }
 
@@ -21,6 +25,8 @@ export interface CosignerParts extends WalletParts, TargetParts, Runtime {
   cosigner: CosignerOptions;
   /** By network. */
   signers: Map<string, ChainSigner>;
+  /** By spend id: what the rules' webhooks said when this instance co-signed it. */
+  recentReplies: Map<number, { at: Millis; replies: Map<string, WebhookReply> }>;
 }
 
 export const READ = { role: "viewer", scope: "cosigner:read" } as const;

@@ -34,6 +34,8 @@ export async function frozenDeposits(
   return new Set(rows.map(({ hash }) => hash));
 }
 
+const LIST_UNREAD = "The operator's list could not be read.";
+
 const BATCH = 50;
 /**
  * How long screening retries a deposit that it cannot look up, before holding it. It is frozen
@@ -51,7 +53,7 @@ async function objectionTo(
   const { screeningList, screeningUrl } = parts.cosigner;
   const { amounts, senders, whyIncomplete } = details;
   if (amounts.length === 0) return undefined;
-  if (screeningList instanceof Error) return "The operator's list could not be read.";
+  if (screeningList instanceof Error) return LIST_UNREAD;
   const listed = senders.find(({ payee }) => screeningList?.has(payee));
   if (listed) return `Its sender ${listed.address} is on the operator's list.`;
   if (screeningList && whyIncomplete)
@@ -116,14 +118,43 @@ async function screen(parts: CosignerParts, signer: ChainSigner, deposit: Deposi
   });
 }
 
+/** Has the payments screened again that were held only for want of the list. */
+async function requeueUnread(parts: CosignerParts, network: string): Promise<void> {
+  await writeLocked(parts, (tx) =>
+    updateDeposits(tx, { state: "unscreened", reason: null })
+      .where((eb) => eb.and({ network, state: "held", reason: LIST_UNREAD }))
+      .execute(),
+  );
+}
+
+/** Keeps trying a list that could not be read. Each instance reads its own file. */
+export function rereadingLoop(parts: CosignerParts): Loop {
+  const { cosigner, log } = parts;
+  return new Loop(parts, {
+    purpose: "read the screening list",
+    period: () => 10 * SECOND,
+    async step() {
+      if (!(cosigner.screeningList instanceof Error) || !cosigner.readScreeningList)
+        return undefined;
+      cosigner.screeningList = await cosigner.readScreeningList();
+      if (cosigner.screeningList instanceof Set) log.info("The screening list has been read.");
+      return undefined;
+    },
+  });
+}
+
 /** Screens each new transaction of a guarded wallet. With screening off, it only stores the bytes. */
 export function screeningLoop(parts: CosignerParts, signer: ChainSigner): Loop {
   const { store, signal } = parts;
-  let after = 0;
+  let [after, isRequeued] = [0, false];
   const loop = new Loop(parts, {
     purpose: `screen payments on ${signer.network}`,
     period: () => 5 * SECOND,
     async step() {
+      if (!isRequeued && parts.cosigner.screeningList instanceof Set) {
+        await requeueUnread(parts, signer.network);
+        isRequeued = true;
+      }
       const deposits = await depositsIn(store.db)
         .selectAll()
         .where((eb) => eb.and({ state: "unscreened", network: signer.network }))

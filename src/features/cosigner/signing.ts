@@ -7,25 +7,28 @@ import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { reasonOf, Unanswered } from "../../lib/errors.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import { vouch } from "../wallets/index.ts";
-import { type Approval, findApproval, votesFor } from "./approvals.ts";
+import { type Approval, findApproval } from "./approvals.ts";
 import type { Cosigned } from "./chain-signer.ts";
 import { describeEffects } from "./effects.ts";
 import {
   askRuleWebhooks,
   denial,
   evaluate,
-  type SpendFacts,
+  isSatisfied,
+  spendFactsOf,
   type WebhookReplies,
+  whyDenied,
+  withoutFailures,
 } from "./evaluation.ts";
 import { type GuardedWallet, guardedById } from "./guarded-wallets.ts";
 import { type CosignerParts, requireAllowed, signerOf, writeLocked } from "./parts.ts";
 import { settingsOf } from "./policy.ts";
+import { rememberReplies } from "./release.ts";
 import { type Check, type Verdict, verdictOf } from "./rules.ts";
 import {
   announceSpend,
   closeSpend,
   effectsOf,
-  rootIdOf,
   type Spend,
   spendById,
   updateSpend,
@@ -36,29 +39,25 @@ const LEADER_TAKEOVER: Millis = MINUTE / 2;
 /** Rules can change between asking their webhooks and storing the verdict. */
 const TRIES = 3;
 
+/** How soon a spend is evaluated again when the chain or a webhook did not answer. */
+const OUTAGE_PAUSE: Millis = MINUTE / 2;
+
+const CHAIN_RULE = "Sign only what the chain bears out.";
+
 interface Decision {
   step: "sign" | "wait" | "deny" | "expire";
   verdict: Verdict;
   approval: Approval | undefined;
+  /** Set when all that it waits for is a check that could not be made. */
+  outage?: string | undefined;
 }
 
 /** The answers of webhooks and the chain, which are gathered before the database transaction. */
 interface ExternalChecks {
   replies: WebhookReplies;
   objections: Check[];
-}
-
-function spendFactsOf(wallet: GuardedWallet, spend: Spend): SpendFacts {
-  const { id: spendId, digest, submitted_by } = spend;
-  const requesterId = submitted_by as number;
-  return {
-    wallet,
-    spendId,
-    rootId: rootIdOf(spend),
-    digest,
-    effects: effectsOf(spend),
-    requesterId,
-  };
+  /** Why the chain could not say. */
+  chainOutage?: string;
 }
 
 async function runExternalChecks(
@@ -73,11 +72,9 @@ async function runExternalChecks(
     await signer.recheck(wallet, spend);
     return { replies, objections: [] };
   } catch (error) {
-    if (!(error instanceof Refusal || error instanceof Unanswered)) throw error;
-    return {
-      replies,
-      objections: [denial("Sign only what the chain bears out.", reasonOf(error))],
-    };
+    if (error instanceof Unanswered) return { replies, objections: [], chainOutage: error.message };
+    if (!(error instanceof Refusal)) throw error;
+    return { replies, objections: [denial(CHAIN_RULE, reasonOf(error))] };
   }
 }
 
@@ -85,27 +82,33 @@ async function decide(
   db: Db,
   parts: CosignerParts,
   spend: Spend,
-  { replies, objections }: ExternalChecks,
+  external: ExternalChecks,
 ): Promise<Decision | undefined> {
   const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
+  const [approval, now] = [await findApproval(db, { spend_id: spend.id }), parts.clock.now()];
+  // A spend that has waited for people or for time outlasts an outage. A new one is denied, while
+  // its requester is there to hear why and to try again.
+  const { chainOutage, objections } = external;
+  const { replies, outage = chainOutage } = approval
+    ? withoutFailures(external.replies)
+    : { replies: external.replies, outage: undefined };
   const evaluated = await evaluate(db, parts, spendFactsOf(wallet, spend), replies);
   if (!evaluated) return undefined;
   const verdict = verdictOf([...objections, ...evaluated.checks]);
-  const [approval, now] = [await findApproval(db, { spend_id: spend.id }), parts.clock.now()];
   if (now >= (approval?.expires_at ?? Number.POSITIVE_INFINITY))
     return { step: "expire", verdict, approval };
-  if (verdict.outcome !== "wait") return { step: verdict.outcome, verdict, approval };
-  const votes = approval ? (await votesFor(db, approval)).length : 0;
-  const satisfied =
-    votes >= verdict.approvals && now >= (spend.submitted_at as number) + verdict.delayMs;
-  return { step: satisfied ? "sign" : "wait", verdict, approval };
+  if (verdict.outcome === "deny") return { step: "deny", verdict, approval };
+  if (!(await isSatisfied(db, spend, verdict, now))) return { step: "wait", verdict, approval };
+  if (!outage) return { step: "sign", verdict, approval };
+  if (approval) return { step: "wait", verdict, approval, outage };
+  return { step: "deny", verdict: verdictOf([denial(CHAIN_RULE, outage)]), approval };
 }
 
 async function holdForApproval(
   tx: Tx,
   parts: CosignerParts,
   spend: Spend,
-  { verdict, approval }: Decision,
+  { verdict, approval, outage }: Decision,
 ): Promise<void> {
   const { workspace_id, digest, requester } = spend;
   const now = parts.clock.now();
@@ -113,10 +116,18 @@ async function holdForApproval(
   const terms = {
     needed: verdict.approvals,
     ready_at: verdict.delayMs > 0 ? readyAt : null,
-    expires_at: readyAt + (await settingsOf(tx.db, workspace_id)).approvalLifeMs,
+    // A spend whose signature was taken back gets the full time to be approved.
+    expires_at:
+      Math.max(readyAt, approval?.created_at ?? now) +
+      (await settingsOf(tx.db, workspace_id)).approvalLifeMs,
   };
-  await updateSpend(tx, spend.id, { due_at: now < readyAt ? readyAt : terms.expires_at });
+  const next = now < readyAt ? readyAt : terms.expires_at;
+  await updateSpend(tx, spend.id, {
+    due_at: outage ? now + OUTAGE_PAUSE : next,
+    error: outage ? `${outage} Belfry signs once that check can be made.` : null,
+  });
   if (approval) {
+    if (outage) return;
     await tx.db.updateTable("approvals").set(terms).where("id", "=", approval.id).execute();
     return;
   }
@@ -156,7 +167,7 @@ async function storeCosigned(
   spend: Spend,
   { signed, hash, authorization }: Cosigned,
 ): Promise<void> {
-  const changes = { signed, hash, signed_at: parts.clock.now(), due_at: null, signature: null };
+  const changes = { signed, hash, signed_at: parts.clock.now(), due_at: null, error: null };
   const updated = await updateSpend(tx, spend.id, { state: "signed", ...changes });
   await vouch(tx, wallet.wallet_id, authorization.digest, authorization.cover);
   await tx.db
@@ -199,6 +210,7 @@ export async function processSpend(parts: CosignerParts, id: number): Promise<vo
     // the decision under the lock is also to sign.
     const expected = await decide(db, parts, spend, external);
     const cosigned = expected?.step === "sign" ? await cosign(parts, wallet, spend) : undefined;
+    if (cosigned) rememberReplies(parts, id, external.replies);
 
     const done = await writeLocked(parts, async (tx) => {
       if ((await spendById(tx.db, id)).state !== "waiting") return true;
@@ -211,12 +223,15 @@ export async function processSpend(parts: CosignerParts, id: number): Promise<vo
         await storeCosigned(tx, parts, wallet, spend, cosigned as Cosigned);
       else if (decision.step === "wait") await holdForApproval(tx, parts, spend, decision);
       else if (decision.step === "expire")
-        await closeSpend(tx, parts, belfry, spend, "expired", "It was not approved in time.");
-      else {
-        const denials = reasons.filter(({ result }) => result === "deny");
-        const error = denials.map(({ rule, why }) => `${why} The rule: ${rule}`).join(" ");
-        await closeSpend(tx, parts, belfry, spend, "denied", error);
-      }
+        await closeSpend(
+          tx,
+          parts,
+          belfry,
+          spend,
+          "expired",
+          spend.error ? "It could not be checked in time." : "It was not approved in time.",
+        );
+      else await closeSpend(tx, parts, belfry, spend, "denied", whyDenied(decision.verdict));
       return true;
     });
     if (done) return;

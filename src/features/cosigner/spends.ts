@@ -22,6 +22,8 @@ export const isUndecided = ({ state }: Spend): boolean =>
 export const isInFlight = ({ state }: Spend): boolean =>
   state === "signed" || state === "broadcast";
 
+export const hasLeft = ({ left_at }: Spend): boolean => left_at !== null;
+
 export const effectsOf = ({ effects }: Pick<Spend, "effects">): Effects =>
   parseColumn(effectsSchema, effects, "spends.effects");
 
@@ -104,7 +106,7 @@ export async function announceSpend(
   });
 }
 
-/** Closes a spend that Belfry has not signed, closes its approval, and releases its coins. */
+/** Closes a spend that has no signature of Belfry's, closes its approval, and releases its coins. */
 export async function closeSpend(
   tx: Tx,
   parts: CosignerParts,
@@ -117,7 +119,7 @@ export async function closeSpend(
   await releaseClaims(tx, spend);
   await tx.db
     .updateTable("approvals")
-    .set({ state: state === "denied" ? "cancelled" : state, reason: error })
+    .set({ state, reason: error })
     .where("spend_id", "=", spend.id)
     .execute();
   await announceSpend(tx, parts, who, `spend.${state}`, ended);

@@ -23,7 +23,14 @@ export const SPEND_STATES = [
   "expired",
 ] as const;
 
-export const APPROVAL_STATES = ["pending", "approved", "rejected", "cancelled", "expired"] as const;
+export const APPROVAL_STATES = [
+  "pending",
+  "approved",
+  "denied",
+  "rejected",
+  "cancelled",
+  "expired",
+] as const;
 
 declare module "../../core/store/schema.ts" {
   interface Schema extends CosignerTables {}
@@ -96,6 +103,9 @@ export interface CosignerTables {
     created_at: Millis;
     submitted_at: Millis | null;
     signed_at: Millis | null;
+    /** Stored before Belfry's signature is first shown to a source, whether or not that answers. */
+    left_at: Millis | null;
+    /** When a source first accepted it. */
     sent_at: Millis | null;
     /** When an unsigned or waiting spend is next processed. */
     due_at: Millis | null;

@@ -1,6 +1,7 @@
 // The co-signer's background work, which runs only on the leader.
 
 import { announce, belfryActor } from "../../core/accounts/index.ts";
+import type { Broadcaster } from "../../core/chain/broadcaster.ts";
 import { confirmationIn } from "../../core/chain/tracker/status.ts";
 import type { Move } from "../../core/chain/watcher.ts";
 import { Loop } from "../../core/scheduler/loop.ts";
@@ -9,14 +10,17 @@ import { forEachIsolated, groupBy } from "../../lib/batches.ts";
 import { type Millis, remaining, SECOND } from "../../lib/clock.ts";
 import { reasonOf } from "../../lib/errors.ts";
 import { findApproval } from "./approvals.ts";
-import type { ChainSigner, SpendOutcome } from "./chain-signer.ts";
+import type { ChainSigner, SendResult, SpendOutcome } from "./chain-signer.ts";
+import { freezeOn } from "./freeze.ts";
 import { type GuardedWallet, guardedById, guardedWallets, quotedName } from "./guarded-wallets.ts";
 import { type CosignerParts, writeLocked } from "./parts.ts";
 import { reviewChange } from "./policy-changes.ts";
+import { release, type Stop } from "./release.ts";
 import { expireUnsigned, processSpend } from "./signing.ts";
 import {
   announceSpend,
   closeSpend,
+  hasLeft,
   IN_FLIGHT,
   isInFlight,
   isUndecided,
@@ -70,13 +74,40 @@ async function settleVersions(
   await signer.settled?.(tx, wallet, winner);
 }
 
-/** Rebroadcasts each co-signed spend until it, or a conflicting transaction, confirms. */
-export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
+/**
+ * A source that is down is offered nothing, so that the signature stays where a freeze can hold it.
+ */
+async function releaseTo(
+  broadcaster: Broadcaster,
+  parts: CosignerParts,
+  spend: Spend,
+): Promise<Stop | undefined> {
+  try {
+    if (!hasLeft(spend)) await broadcaster.fetch((source) => source.tip());
+  } catch (error) {
+    return { error: reasonOf(error) };
+  }
+  return release(parts, spend.id);
+}
+
+/**
+ * Rebroadcasts each co-signed spend until it, or a conflicting transaction, confirms. A Safe has no
+ * `broadcaster`: its gas station does the sending.
+ */
+export function broadcastLoop(
+  parts: CosignerParts,
+  signer: ChainSigner,
+  broadcaster?: Broadcaster,
+): Loop {
   const { store, clock, signal } = parts;
   const { network, pauses } = signer;
   const lastTried = new Map<number, Millis>();
 
   async function send(wallet: GuardedWallet, spend: Spend): Promise<void> {
+    if (await freezeOn(store.db, spend)) {
+      lastTried.delete(spend.id);
+      return;
+    }
     const length = spend.state === "signed" ? pauses.unsent : pauses.sent;
     if (
       lastTried.has(spend.id) &&
@@ -84,10 +115,14 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
     )
       return;
     lastTried.set(spend.id, clock.now());
-    const { hash, error = null } = await signer.send(store, wallet, spend);
+    const stop = broadcaster && (await releaseTo(broadcaster, parts, spend));
+    if (stop && !stop.error) return;
+    const result: SendResult = stop ?? (await signer.send(store, wallet, spend));
+    const { hash, error = null } = result;
     const first = hash !== undefined && spend.state === "signed";
     if (!first && error === spend.error && (hash ?? spend.hash) === spend.hash) return;
     await writeLocked(parts, async (tx) => {
+      if (!isInFlight(await spendById(tx.db, spend.id))) return;
       const sent = first && ({ state: "broadcast", sent_at: clock.now() } as const);
       const after = await updateSpend(tx, spend.id, { error, hash: hash ?? spend.hash, ...sent });
       const event = first ? "spend.broadcast" : error && !spend.error && "spend.stuck";
@@ -119,6 +154,8 @@ export function broadcastLoop(parts: CosignerParts, signer: ChainSigner): Loop {
     async step() {
       const query = store.db.selectFrom("spends").selectAll().where("network", "=", network);
       const spends = await query.where("state", "in", IN_FLIGHT).orderBy("id").execute();
+      const ids = new Set(spends.map(({ id }) => id));
+      for (const id of lastTried.keys()) if (!ids.has(id)) lastTried.delete(id);
       return void (await forEachIsolated([...groupBy(spends, rootIdOf).values()], follow));
     },
   });
@@ -137,7 +174,17 @@ export async function rewindSpends(
   await takeLock(tx, "events");
   const reopened = await tx.db
     .updateTable("spends")
-    .set({ state: "broadcast", height: null, error: null })
+    .set((eb) => ({
+      // One that never left has yet to pass the guard.
+      state: eb
+        .case()
+        .when("left_at", "is", null)
+        .then("signed" as const)
+        .else("broadcast" as const)
+        .end(),
+      height: null,
+      error: null,
+    }))
     .where("network", "=", network)
     .where("state", "in", ["confirmed", "replaced"])
     .where("height", ">", rewound.to)

@@ -1,9 +1,9 @@
 import { type AlertState, plainWarning } from "../../core/alerts/index.ts";
 import type { Feature } from "../../core/feature.ts";
 import type { Context, Db } from "../../core/store/store.ts";
+import type { GuardedGasParts } from "./guard.ts";
 import { rewindJobs } from "./jobs.ts";
 import { addStationRoutes } from "./routes.ts";
-import type { GasParts } from "./stations.ts";
 import { gasStationLoop } from "./worker.ts";
 
 const stationOf = (db: Db, { subject_id }: AlertState) =>
@@ -18,7 +18,7 @@ const WARNINGS = [
   ),
 ];
 
-export function openGas(parts: GasParts & Context): Feature {
+export function openGas(parts: GuardedGasParts & Context): Feature {
   return {
     name: "gas stations",
     routes: (api) => addStationRoutes(api, parts),

@@ -7,9 +7,10 @@ import type { EvmClient } from "../../core/chain/evm-client.ts";
 import { type Call, gasFor, marketOf, type Price, sendRaw } from "../../core/chain/evm-sending.ts";
 import type { BlockId } from "../../core/chain/sources/source.ts";
 import { confirmationIn } from "../../core/chain/tracker/status.ts";
-import { type Tx, writeUnderLock } from "../../core/store/store.ts";
+import { type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
+import type { GasGuard, GuardedGasParts } from "./guard.ts";
 import {
   type Attempt,
   costOf,
@@ -22,10 +23,12 @@ import {
   updateJob,
 } from "./jobs.ts";
 import { type Hindrance, hindranceOf, priceFor } from "./rules.ts";
-import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
+import { inEth, limitsOf, type Station } from "./stations.ts";
 
 /** Limits the gas that a contract can burn when it receives a top-up. */
 const MAX_TOP_UP_GAS = 100_000n;
+/** No Safe executes a transaction for less. */
+const LEAST_EXECUTION_GAS = 50_000n;
 
 /** A station's balance and nonce as of the last scanned block. */
 export interface StationSnapshot {
@@ -56,11 +59,11 @@ export function describeJob({ purpose, recipient, value = "0" }: JobToPrice): st
 export class GasSender {
   /** The first hindrance that this sender ran into. */
   hindrance: Hindrance | undefined;
-  readonly #parts: GasParts;
+  readonly #parts: GuardedGasParts;
   readonly #evmClient: EvmClient;
   readonly #snapshot: StationSnapshot;
 
-  constructor(parts: GasParts, evmClient: EvmClient, snapshot: StationSnapshot) {
+  constructor(parts: GuardedGasParts, evmClient: EvmClient, snapshot: StationSnapshot) {
     this.#parts = parts;
     this.#evmClient = evmClient;
     this.#snapshot = snapshot;
@@ -74,10 +77,31 @@ export class GasSender {
     return hindrance.message;
   }
 
+  async #objection(
+    ask: (guard: GasGuard) => Promise<string | undefined>,
+  ): Promise<string | undefined> {
+    for (const guard of this.#parts.gasGuards) {
+      const reason = await ask(guard);
+      if (reason) return reason;
+    }
+    return undefined;
+  }
+
+  #whyHeld(db: Db, work: JobToPrice): Promise<string | undefined> {
+    return this.#objection((guard) => guard.whyHeld(db, this.#snapshot.station, work));
+  }
+
+  #release(work: JobToPrice): Promise<string | undefined> {
+    const { store } = this.#parts;
+    return this.#objection((guard) => guard.release(store, this.#snapshot.station, work));
+  }
+
   /** Prices a transaction, or returns the reason why it cannot be sent now. */
   async #quote(work: JobToPrice, last?: Price & { gas: bigint }): Promise<Quote | string> {
     const { store, clock } = this.#parts;
     const { station, balance } = this.#snapshot;
+    const held = await this.#whyHeld(store.db, work);
+    if (held) return held;
     const limits = limitsOf(station);
     const price = priceFor(await marketOf(this.#evmClient), limits, last);
     if ("kind" in price) return this.#hindered(work, price);
@@ -92,8 +116,14 @@ export class GasSender {
       isSent: last !== undefined,
     };
     const call = { to: work.recipient, value: BigInt(work.value ?? 0), data: work.data };
-    const unaffordable = hindranceOf(work.purpose, call.value, funds, limits);
+    // An estimate shows the source a Safe's signatures, with which anyone could execute the call. So
+    // none is asked for while the station plainly cannot pay.
+    const leastGas = work.purpose === "execution" ? LEAST_EXECUTION_GAS : 0n;
+    const least = call.value + leastGas * price.maxFeePerGas;
+    const unaffordable = hindranceOf(work.purpose, least, funds, limits);
     if (unaffordable) return this.#hindered(work, unaffordable);
+    const stopped = await this.#release(work);
+    if (stopped) return stopped;
 
     const estimate = await gasFor(this.#evmClient, station.address, call);
     // A sent job must use up its nonce even if it would now revert, or it blocks all later jobs.
@@ -153,13 +183,18 @@ export class GasSender {
    * Signs and stores under the lock, and then sends. `claim` returns undefined if the job has
    * changed.
    */
-  async #signAndSend(quote: Quote, claim: (tx: Tx) => Promise<Job | undefined>): Promise<void> {
+  async #signAndSend(
+    work: JobToPrice,
+    quote: Quote,
+    claim: (tx: Tx) => Promise<Job | undefined>,
+  ): Promise<void> {
     const { station, tip, nonce: next } = this.#snapshot;
     const chainId = await this.#evmClient.chainId();
     const issued = await writeUnderLock(this.#parts.store, async (tx) => {
       // New blocks are fine, but the block at which we read the balances must still be on the best
       // chain.
       if (!(await confirmationIn(tx.db, station.network, tip))) return undefined;
+      if (await this.#whyHeld(tx.db, work)) return undefined;
       const job = await claim(tx);
       if (!job) return undefined;
       const used = jobsOf(tx.db, station)
@@ -169,7 +204,7 @@ export class GasSender {
       const nonce = job.nonce ?? Math.max(next, ((await used.executeTakeFirst())?.nonce ?? -1) + 1);
       return { job, raw: await this.#sign(tx, job, nonce, quote, chainId) };
     });
-    if (issued) await this.resend({ ...issued.job, error: null }, issued);
+    if (issued) await this.#broadcast({ ...issued.job, error: null }, issued.raw);
   }
 
   #unchanged(job: Job): (tx: Tx) => Promise<Job | undefined> {
@@ -184,7 +219,7 @@ export class GasSender {
     const quote = await this.#quote(job);
     return typeof quote === "string"
       ? this.#storeError(job, quote)
-      : this.#signAndSend(quote, this.#unchanged(job));
+      : this.#signAndSend(job, quote, this.#unchanged(job));
   }
 
   /** A top-up is sent now or not at all, because it might no longer be needed later. */
@@ -198,7 +233,7 @@ export class GasSender {
     } as const;
     const quote = await this.#quote(work);
     if (typeof quote === "string") return;
-    await this.#signAndSend(quote, (tx) =>
+    await this.#signAndSend(work, quote, (tx) =>
       queue(tx, this.#snapshot.station, work, this.#parts.clock.now()),
     );
   }
@@ -207,12 +242,22 @@ export class GasSender {
   async reprice(job: Job, last: Attempt): Promise<void> {
     const { maxFeePerGas = 0n, maxPriorityFeePerGas = 0n, gas = 0n } = parseTransaction(last.raw);
     const quote = await this.#quote(job, { maxFeePerGas, maxPriorityFeePerGas, gas });
-    if (typeof quote !== "string") return this.#signAndSend(quote, this.#unchanged(job));
-    await sendRaw(this.#evmClient, last.raw);
+    if (typeof quote !== "string") return this.#signAndSend(job, quote, this.#unchanged(job));
+    if (!(await this.#releaseAttempt(job, last))) await sendRaw(this.#evmClient, last.raw);
     await this.#storeError(job, quote);
   }
 
-  async resend(job: Job, { raw }: Pick<Attempt, "raw">): Promise<void> {
+  /** An attempt may carry another call than its job does now, such as one that is being cancelled. */
+  #releaseAttempt(job: Job, { raw }: Attempt): Promise<string | undefined> {
+    return this.#release({ ...job, data: parseTransaction(raw).data ?? "0x" });
+  }
+
+  async resend(job: Job, last: Attempt): Promise<void> {
+    const stopped = await this.#releaseAttempt(job, last);
+    return stopped ? this.#storeError(job, stopped) : this.#broadcast(job, last.raw);
+  }
+
+  async #broadcast(job: Job, raw: Hex): Promise<void> {
     const refusal = await sendRaw(this.#evmClient, raw);
     // "Nonce too low" is no error: it means that the nonce was used in a block not yet scanned.
     await this.#storeError(job, refusal && !/nonce too low/i.test(refusal) ? refusal : null);

@@ -11,10 +11,11 @@ import { type Context, writeUnderLock } from "../../core/store/store.ts";
 import { forEachIsolated } from "../../lib/batches.ts";
 import { MINUTE, type Millis, remaining, SECOND } from "../../lib/clock.ts";
 import { count, quantity } from "../../lib/evm/blocks.ts";
+import type { GuardedGasParts } from "./guard.ts";
 import { type Attempt, attemptsOf, type Job, openJobs, updateJob } from "./jobs.ts";
 import type { Hindrance } from "./rules.ts";
 import { describeJob, GasSender, type StationSnapshot } from "./sender.ts";
-import { type GasParts, inEth, limitsOf, type Station } from "./stations.ts";
+import { inEth, limitsOf, type Station } from "./stations.ts";
 
 /** A transaction is stuck once both this much time and this many blocks have passed. */
 const STUCK = { time: MINUTE / 2, blocks: 2 };
@@ -23,7 +24,7 @@ const IDLE_PERIOD: Millis = 15 * SECOND;
 /** How long a failing withdrawal is tried. */
 const GIVE_UP_AFTER: Millis = 10 * MINUTE;
 
-type Parts = GasParts & Context;
+type Parts = GuardedGasParts & Context;
 
 class GasStationWorker {
   readonly #parts: Parts;

@@ -48,8 +48,7 @@ export interface HealthParts {
   integrity: { problem: string | undefined };
   /** The Bitcoin networks and the EVM chains. */
   chains: string[];
-  /** What was wrong at start, and stays so until the next. */
-  standingProblems: string[];
+  featureProblems(): string[];
 }
 
 const statusFor = (problems: string[]): HealthStatus => (problems.length === 0 ? "ok" : "degraded");
@@ -106,7 +105,7 @@ export async function assess(parts: HealthParts): Promise<Health> {
 }
 
 async function assessAt(
-  { store, reports, scheduler, integrity, chains: names, standingProblems }: HealthParts,
+  { store, reports, scheduler, integrity, chains: names, featureProblems }: HealthParts,
   now: Millis,
 ): Promise<Health> {
   const networks: NetworkHealth[] = [];
@@ -134,7 +133,7 @@ async function assessAt(
   const failure = store.writeFailure();
   if (failure) problems.push(`The database cannot be written (${failure}).`);
   if (integrity.problem) problems.push(integrity.problem);
-  problems.push(...standingProblems, ...scheduler.stuck().map(stuckProblem));
+  problems.push(...featureProblems(), ...scheduler.stuck().map(stuckProblem));
   const events = await latestEvents(store.db, ["tower.degraded", "tower.recovered"], 5);
   const database = failure || integrity.problem ? "failing" : "ok";
   return {

@@ -7,14 +7,16 @@ import { idempotencyHeaders as headers, Once } from "../../../core/http/idempote
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
+import { decodeText } from "../../../lib/text.ts";
 import { draftOf, openSpend } from "../drafting.ts";
 import { askRuleWebhooks, evaluate } from "../evaluation.ts";
 import { guardedById, ownWallet, requireOwned } from "../guarded-wallets.ts";
 import { consolidationBody, feeRate, paymentBody, type SpendOrder } from "../orders.ts";
 import { type CosignerParts, READ, SPEND, writeLocked } from "../parts.ts";
+import { cancelInTower } from "../release.ts";
 import { verdictView } from "../rules.ts";
 import { submit } from "../signing.ts";
-import { closeSpend, findSpend, isUndecided, type Spend, spendById } from "../spends.ts";
+import { findSpend, type Spend, spendById } from "../spends.ts";
 import { SPEND_STATES } from "../tables.ts";
 import { effectsView, type SpendView, spendView, viewEffects, viewSpend } from "./views.ts";
 
@@ -28,6 +30,12 @@ const dryRunView = effectsView.extend({ verdict: verdictView });
 export type DryRun = z.infer<typeof dryRunView>;
 
 type ById = FastifyRequest & { params: { id: number } };
+
+/** Reads a PSBT file as the JSON body that it stands for. Some signers save theirs as text. */
+async function psbtFileBody(_: FastifyRequest, file: Buffer): Promise<{ psbt: string }> {
+  const isBinary = file.toString("latin1", 0, 5) === "psbt\xff";
+  return { psbt: isBinary ? file.toString("base64") : decodeText(file).trim() };
+}
 
 export function addSpendRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, signers } = parts;
@@ -150,7 +158,7 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
     allow(VITAL, {
       tags,
       summary:
-        "Drop a spend that Belfry has not signed (200), or build a replacement that pays nobody (201)",
+        "Drop a spend whose signature has not left the tower (200), or build a replacement that pays nobody (201)",
       params: idParams,
       headers,
       body: bodyOf({ feeRate }),
@@ -160,16 +168,7 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
       const [caller, { id }] = [callerOf(request), await spendOf(request)];
       await onceOf(request).earlier(store.db);
       const spend = await writeLocked(parts, async (tx) => {
-        const found = await spendById(tx.db, id);
-        if (isUndecided(found))
-          await closeSpend(
-            tx,
-            parts,
-            caller,
-            found,
-            "cancelled",
-            `It was cancelled by ${caller.actor}.`,
-          );
+        await cancelInTower(tx, parts, caller, await spendById(tx.db, id));
         return spendById(tx.db, id);
       });
       if (spend.signed === null) return show(id);
@@ -178,37 +177,48 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
   );
 
   const signature = z.string(expecting("a string")).min(1, "must not be empty").optional();
-  api.post(
-    "/api/spends/:id/sign",
-    {
-      ...LARGE_BODY,
-      ...allow(SPEND, {
-        tags,
-        summary: "Hand in your signature. Belfry co-signs (200), waits (202) or denies (403)",
-        params: idParams,
-        headers,
-        body: bodyOf({
-          psbt: signature.describe("In base64 or hex"),
-          signature: signature.describe("For a Safe: of its `typedData`, in hex"),
-        }).refine((body) => Object.keys(body).length === 1, "must have either psbt or signature"),
-        response: { 200: spendView, 202: spendView },
-      }),
-    },
-    async (request, reply) => {
-      const [spend, { psbt, signature }] = [await spendOf(request), request.body];
-      await submit(parts, callerOf(request), spend, (psbt ?? signature) as string, onceOf(request));
-      const view = await show(spend.id);
-      if (view.state === "waiting" || view.signedAt !== null)
-        return reply.code(view.signedAt === null ? 202 : 200).send(view);
-      const denied = view.state === "denied";
-      const particulars = { code: denied ? "DENIED" : "SPEND_CLOSED", fields: { spend: view } };
-      throw new Refusal(
-        denied ? 403 : 409,
-        `Spend ${view.id} is ${view.state}. ${view.error}`,
-        particulars,
-      );
-    },
-  );
+  void api.register(async (signing: Server) => {
+    signing.addContentTypeParser("application/octet-stream", { parseAs: "buffer" }, psbtFileBody);
+    signing.post(
+      "/api/spends/:id/sign",
+      {
+        ...LARGE_BODY,
+        ...allow(SPEND, {
+          tags,
+          summary: "Hand in your signature. Belfry co-signs (200), waits (202) or denies (403)",
+          params: idParams,
+          headers,
+          body: bodyOf({
+            psbt: signature.describe(
+              "In base64 or hex. Or send the file itself as the body, as application/octet-stream",
+            ),
+            signature: signature.describe("For a Safe: of its `typedData`, in hex"),
+          }).refine((body) => Object.keys(body).length === 1, "must have either psbt or signature"),
+          response: { 200: spendView, 202: spendView },
+        }),
+      },
+      async (request, reply) => {
+        const [spend, { psbt, signature }] = [await spendOf(request), request.body];
+        await submit(
+          parts,
+          callerOf(request),
+          spend,
+          (psbt ?? signature) as string,
+          onceOf(request),
+        );
+        const view = await show(spend.id);
+        if (view.state === "waiting" || view.signedAt !== null)
+          return reply.code(view.signedAt === null ? 202 : 200).send(view);
+        const denied = view.state === "denied";
+        const particulars = { code: denied ? "DENIED" : "SPEND_CLOSED", fields: { spend: view } };
+        throw new Refusal(
+          denied ? 403 : 409,
+          `Spend ${view.id} is ${view.state}. ${view.error}`,
+          particulars,
+        );
+      },
+    );
+  });
 
   api.get(
     "/api/spends",

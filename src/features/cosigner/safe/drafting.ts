@@ -26,6 +26,9 @@ export interface SafeContext {
   wallet: GuardedWallet;
 }
 
+/** A broken token, or a source that turned this one call down. */
+export class SilentToken extends Refusal {}
+
 export const claimOf = ({ nonce }: SafeTx): string => `nonce ${nonce}`;
 
 /**
@@ -46,7 +49,7 @@ async function balanceOf(
     (one) => one.asset.id === asset.id,
   );
   if (!balance)
-    throw new Refusal(409, `The token ${tokenOf(asset)} does not say what the Safe holds.`);
+    throw new SilentToken(409, `The token ${tokenOf(asset)} does not say what the Safe holds.`);
   const left = balance.total - balance.pending - balance.frozen;
   return { ...balance, available: left > 0n ? left : 0n };
 }

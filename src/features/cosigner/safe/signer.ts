@@ -6,6 +6,7 @@ import type { Store, Tx } from "../../../core/store/store.ts";
 import { sum } from "../../../lib/amounts.ts";
 import { groupBy } from "../../../lib/batches.ts";
 import { SECOND } from "../../../lib/clock.ts";
+import { Unanswered } from "../../../lib/errors.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { dropQueuedJob, ensureJob, stationOn } from "../../gas/index.ts";
 import { ETHER, outcomeOfSafeSpend } from "../../wallets/index.ts";
@@ -21,6 +22,7 @@ import type {
   SpendOutcome,
 } from "../chain-signer.ts";
 import { type Asset, tokenOf } from "../effects.ts";
+import { SPEND_HELD } from "../gas-guard.ts";
 import type { GuardedWallet, SafeTerms } from "../guarded-wallets.ts";
 import type { NewWallet, SpendOrder } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
@@ -34,6 +36,7 @@ import {
   requireFeasible,
   requireNoOpenPayment,
   type SafeContext,
+  SilentToken,
 } from "./drafting.ts";
 import { codeHashAt, nonceOf, ownersOf, whyUnfit } from "./inspection.ts";
 import {
@@ -155,7 +158,11 @@ export class SafeSigner implements ChainSigner {
   }
 
   async recheck(wallet: GuardedWallet, spend: Spend): Promise<void> {
-    await requireFeasible(this.#context(wallet), messageOf(spend), effectsOf(spend));
+    try {
+      await requireFeasible(this.#context(wallet), messageOf(spend), effectsOf(spend));
+    } catch (error) {
+      throw error instanceof SilentToken ? new Unanswered(error.message) : error;
+    }
     await this.#requireOwner(wallet, signatureOf(spend).signer);
   }
 
@@ -196,6 +203,7 @@ export class SafeSigner implements ChainSigner {
       data: spend.signed as Hex,
     } as const;
     const { hash, error } = await ensureJob(store, station, wanted, this.#parts.clock.now());
+    if (error === SPEND_HELD) return {};
     return error ? { error } : { hash: hash ?? undefined };
   }
 

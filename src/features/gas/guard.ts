@@ -1,0 +1,15 @@
+import type { Db, Store } from "../../core/store/store.ts";
+import type { Job } from "./jobs.ts";
+import type { GasParts, Station } from "./stations.ts";
+
+export type GuardedCall = Pick<Job, "purpose" | "data">;
+
+/** Another feature's say in what a station sends. Each method returns the reason to hold a call. */
+export interface GasGuard {
+  /** Only reads, so it can run in the database transaction that signs. */
+  whyHeld(db: Db, station: Station, call: GuardedCall): Promise<string | undefined>;
+  /** Asked right before a source is shown the call, for an estimate too. `store` is the leader's. */
+  release(store: Store, station: Station, call: GuardedCall): Promise<string | undefined>;
+}
+
+export type GuardedGasParts = GasParts & { gasGuards: GasGuard[] };
