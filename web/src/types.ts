@@ -17,11 +17,13 @@ export type {
   Asset,
   BookView,
   ChangeOutcome,
+  ChangeReply,
   DepositView,
   DryRun,
   GuardedBalance,
   GuardedView,
   GuardView,
+  PendingChangeView,
   RuleView,
   SpendView,
 } from "../../src/features/cosigner/index.ts";

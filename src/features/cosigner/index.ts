@@ -7,6 +7,7 @@ export type { Asset } from "./effects.ts";
 export type { CosignerOptions } from "./parts.ts";
 export type { ChangeOutcome } from "./routes/approvals.ts";
 export type { BookView } from "./routes/books.ts";
+export type { ChangeReply, PendingChangeView } from "./routes/changes.ts";
 export type { DepositView } from "./routes/deposits.ts";
 export type { ApproverView, GuardView } from "./routes/guard.ts";
 export type { RuleView } from "./routes/rules.ts";
