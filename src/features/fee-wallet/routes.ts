@@ -16,9 +16,10 @@ import {
   time,
   truth,
 } from "../../core/http/fields.ts";
+import { idempotencyHeaders, Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
-import { type Db, takeLock } from "../../core/store/store.ts";
+import { type Db, type Tx, takeLock } from "../../core/store/store.ts";
 import { sum } from "../../lib/amounts.ts";
 import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
@@ -145,6 +146,7 @@ export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
     allow(WRITE, {
       tags,
       summary: "Withdraw. It is sent, and sent again, until it confirms",
+      headers: idempotencyHeaders,
       body: bodyOf({
         ...orderFields,
         txid: text(64)
@@ -156,11 +158,10 @@ export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
     async (request, reply) => {
       const { network, ...order } = request.body;
       requireNetwork(networks, network);
-      const view = await store.write(async (tx) => {
-        const made = viewWithdrawal(
-          await withdraw(tx, new FeeKey(secret, network), order, clock.now()),
-        );
-        const { txid, address, amount } = made;
+      const once = new Once(secret, callerOf(request).workspaceId, request);
+      const make = async (tx: Tx): Promise<number> => {
+        const made = await withdraw(tx, new FeeKey(secret, network), order, clock.now());
+        const { txid, address, amount } = viewWithdrawal(made);
         if ((order.txid ?? txid) !== txid)
           throw new Refusal(
             409,
@@ -172,9 +173,17 @@ export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
           address,
           amount,
         });
-        return made;
+        return made.id;
+      };
+      const withdrawal = await store.write(async (tx) => {
+        const id = await once.make(tx, () => make(tx));
+        return tx.db
+          .selectFrom("fee_withdrawals")
+          .selectAll()
+          .where("id", "=", id)
+          .executeTakeFirstOrThrow();
       });
-      return reply.code(201).send(view);
+      return reply.code(201).send(viewWithdrawal(withdrawal));
     },
   );
 

@@ -2,6 +2,7 @@ import { announce, type Caller } from "../../core/accounts/index.ts";
 import { gasFor, marketOf } from "../../core/chain/evm-sending.ts";
 import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
+import type { Db } from "../../core/store/store.ts";
 import { larger, sum } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
@@ -10,6 +11,16 @@ import { type GasParts, inEth, type Station } from "./stations.ts";
 
 /** How many times the current fee is kept back, for fee bumps and for a rollup's data charge. */
 const MARGIN = 8n;
+
+async function requireUnfrozen(db: Db, { workspace_id }: Station): Promise<void> {
+  const query = db
+    .selectFrom("guard_settings")
+    .select("frozen_at")
+    .where("workspace_id", "=", workspace_id);
+  if (!(await query.where("frozen_at", "is not", null).executeTakeFirst())) return;
+  const message = "The workspace is frozen, so nothing can be withdrawn from its gas stations.";
+  throw new Refusal(403, message, { code: "FROZEN" });
+}
 
 /** Queues a withdrawal. Returns the job's id, which is the same for a repeated request. */
 export async function withdraw(
@@ -38,6 +49,7 @@ export async function withdraw(
 
   return store.write((tx) =>
     once.make(tx, async () => {
+      await requireUnfrozen(tx.db, station);
       const promised = (await openJobs(tx.db, station)).map(({ cost, value }) =>
         larger(BigInt(cost), BigInt(value)),
       );

@@ -183,6 +183,7 @@ testWithChromium(
 
     await page.visit("Fee wallet");
     await page.getByText("Withdraw", { exact: true }).click();
+    await page.getByLabel(/^Everything/).check();
     await page.submit({ Address: (await owner.get("rescues/1")).destinations[0].address }, "Send");
     await page.shows("has yet to confirm");
     expect(page.faults).toEqual([]);

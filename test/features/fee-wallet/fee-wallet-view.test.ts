@@ -51,3 +51,14 @@ test("a replacement can keep its amount, and then takes no other coin", async ()
   await fund(900_000n);
   expect((await preview(again)).amount).toBe("98900");
 });
+
+test("a withdrawal that is asked for again with its key is not made again", async () => {
+  const { owner, fund } = await withWallet();
+  await fund(100_000n);
+  const order = { network: "regtest", address: THIEF.address, amount: "20000", replace: true };
+  const send = (body) =>
+    owner.call("POST", "fee-wallet/withdrawals", body, { "x-idempotency-key": "one" });
+  const { txid } = (await send(order)).body;
+  expect(await send(order)).toMatchObject({ status: 201, body: { txid } });
+  expect((await send({ ...order, amount: "30000" })).body.code).toBe("IDEMPOTENCY_CONFLICT");
+});

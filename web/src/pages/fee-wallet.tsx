@@ -3,32 +3,47 @@ import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { counted, sats } from "../format.ts";
 import { Card, Copyable, Problem } from "../parts/basics.tsx";
-import { Field, Form, review, type Values } from "../parts/forms.tsx";
+import { Everything, requireOneAmount } from "../parts/everything.tsx";
+import { Field, Form, type Review, type Values } from "../parts/forms.tsx";
 import { Qr } from "../parts/qr.tsx";
 import { List } from "../parts/table.tsx";
 import type { FeeWalletView, WithdrawalView } from "../types.ts";
 
 function Wallet({ wallet }: { wallet: FeeWalletView }): JSX.Element {
   const { network, address, balance, reserved, coins, withdrawal, allowances } = wallet;
-  async function withdraw({ feeRate, ...order }: Values): Promise<string> {
+  async function withdraw({ feeRate, everything, ...order }: Values): Promise<Review> {
+    const keepAmount = withdrawal !== null && !everything;
+    if (!keepAmount) requireOneAmount({ ...order, everything });
     const body = {
       ...order,
       network,
       feeRate: feeRate && Number(feeRate),
       replace: withdrawal !== null,
-      keepAmount: true,
+      keepAmount,
     };
+    if (keepAmount && !order.amount) {
+      // Once it has confirmed, a request without an amount would take everything.
+      const { wallets } = await call<{ wallets: FeeWalletView[] }>("GET", "fee-wallet");
+      if (!wallets.some((one) => one.withdrawal?.txid === withdrawal.txid))
+        throw new Error("That withdrawal has confirmed or been replaced meanwhile.");
+    }
     const { amount, fee, txid } = await call<WithdrawalView>(
       "POST",
       "fee-wallet/withdrawals/preview",
       body,
     );
     const left = BigInt(balance) - BigInt(amount) - BigInt(fee);
-    review(
-      `Send ${sats(amount)} to ${order.address}, for a fee of ${sats(fee)}?\n\nThat leaves ${sats(String(left))} to pay for rescues. It cannot be called back.`,
-    );
-    await call("POST", "fee-wallet/withdrawals", { ...body, txid });
-    return `Withdrawing ${sats(amount)}, for a fee of ${sats(fee)}, in transaction ${txid}.`;
+    return {
+      question: `Send ${sats(amount)} to ${order.address}, for a fee of ${sats(fee)}?`,
+      details: [
+        ...(withdrawal ? ["It takes the place of the withdrawal that has yet to confirm."] : []),
+        `That leaves ${sats(String(left))} to pay for rescues. It cannot be called back.`,
+      ],
+      async send(once) {
+        await call("POST", "fee-wallet/withdrawals", { ...body, txid }, once);
+        return `Withdrawing ${sats(amount)}, for a fee of ${sats(fee)}, in transaction ${txid}.`;
+      },
+    };
   }
   const allow = async (values: Values) =>
     void (await call("PUT", "fee-wallet/allowances", { ...values, network }));
@@ -73,16 +88,15 @@ function Wallet({ wallet }: { wallet: FeeWalletView }): JSX.Element {
       <Problem text={withdrawal?.error ?? undefined} />
       <details>
         <summary>{withdrawal ? "Replace the withdrawal" : "Withdraw"}</summary>
-        <Form submit="Send" send={withdraw}>
+        <Form submit="Send" review={withdraw}>
           <Field label="Address" name="address" initial={withdrawal?.address} required />
           <Field
             label="Amount in sats"
             name="amount"
             type="number"
-            hint={
-              withdrawal ? "Without one, the same as now." : "Without one, all that is not in use."
-            }
+            hint={withdrawal ? "Without one, the same as now." : undefined}
           />
+          <Everything label="Everything that is not in use" />
           <Field
             label="Fee rate in sat/vB"
             name="feeRate"

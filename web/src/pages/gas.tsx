@@ -3,7 +3,8 @@ import { call } from "../api.ts";
 import { useList } from "../data.ts";
 import { decimal, unitsOf } from "../format.ts";
 import { Badge, Card, Copyable, When } from "../parts/basics.tsx";
-import { Action, Field, Form, named, review, type Values } from "../parts/forms.tsx";
+import { Everything, requireOneAmount } from "../parts/everything.tsx";
+import { Action, Field, Form, named, type Review, type Values } from "../parts/forms.tsx";
 import { List, Table } from "../parts/table.tsx";
 import type { JobView, StationView } from "../types.ts";
 import type { PageProps } from "./page.ts";
@@ -30,15 +31,24 @@ function Controls({ station }: { station: StationView }): JSX.Element {
   }
   const fuel = async (address: string | undefined, enabled: boolean): Promise<undefined> =>
     void (await call("PUT", `${path}/auto-fuel`, { address, enabled }));
-  async function withdraw({ address, amount }: Values): Promise<string> {
-    review(
-      `Send ${amount ? `${amount} ETH` : "all of the station's ETH"} to ${address}? It cannot be called back.`,
-    );
-    const { value } = await call<JobView>("POST", `${path}/withdrawals`, {
-      address,
-      amount: amount && unitsOf(amount, 18),
-    });
-    return `${eth(value)} is on its way.`;
+  async function withdrawal(values: Values): Promise<Review> {
+    requireOneAmount(values);
+    const { address } = values;
+    const amount = values.amount && unitsOf(values.amount, 18);
+    const { balance } = amount ? station : await call<StationView>("GET", path);
+    if (!amount && balance === null) throw new Error("The chain cannot be asked for the balance.");
+    const what = amount ? eth(amount) : `all ${eth(balance ?? "0")}, less a margin for the fee,`;
+    return {
+      question: `Send ${what} to ${address}?`,
+      details: [
+        `It leaves the gas station on ${station.network}, and cannot be called back.`,
+        ...(amount ? [] : ["No Safe there can spend until the station is filled again."]),
+      ],
+      async send(once) {
+        const job = await call<JobView>("POST", `${path}/withdrawals`, { address, amount }, once);
+        return `${eth(job.value)} is on its way.`;
+      },
+    };
   }
   return (
     <div class="pair">
@@ -68,9 +78,10 @@ function Controls({ station }: { station: StationView }): JSX.Element {
           </Form>
         </Card>
         <Card title={`Withdraw on ${station.network}`}>
-          <Form submit="Withdraw" send={withdraw}>
+          <Form submit="Withdraw" review={withdrawal}>
             <Field label="To" name="address" required />
-            <Field label="ETH" name="amount" hint="Left empty, all but a margin for the fee." />
+            <Field label="ETH" name="amount" hint="Such as 0.25." />
+            <Everything label="Everything, less a margin for the fee" />
           </Form>
         </Card>
       </div>

@@ -1,18 +1,25 @@
 import type { JSX } from "preact";
 import { useData, useList } from "../data.ts";
 import { duration } from "../format.ts";
-import { Card } from "../parts/basics.tsx";
+import { Badge, Card } from "../parts/basics.tsx";
 import { Books } from "../parts/books.tsx";
 import { Action, Field, Form, type Values } from "../parts/forms.tsx";
-import { change } from "../parts/guard.tsx";
+import { PendingChanges, requestChange } from "../parts/pending-changes.tsx";
 import { millisOf, RuleEditor } from "../parts/rule-editor.tsx";
 import { Table } from "../parts/table.tsx";
-import type { ApproverView, BookView, GuardedView, GuardView, RuleView } from "../types.ts";
+import type {
+  ApproverView,
+  BookView,
+  GuardedView,
+  GuardView,
+  PendingChangeView,
+  RuleView,
+} from "../types.ts";
 import type { PageProps } from "./page.ts";
 
 function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
   const removal = ({ accountId }: ApproverView): JSX.Element => (
-    <Action act={() => change("DELETE", `approvers/${accountId}`)}>Remove</Action>
+    <Action act={() => requestChange("DELETE", `approvers/${accountId}`)}>Remove</Action>
   );
   return (
     <Card title="Approvers">
@@ -24,7 +31,10 @@ function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
         actions={isAdmin ? removal : undefined}
       />
       {isAdmin && (
-        <Form submit="Add the approver" send={(values) => change("POST", "approvers", values)}>
+        <Form
+          submit="Add the approver"
+          send={(values) => requestChange("POST", "approvers", values)}
+        >
           <Field label="A member's email" name="email" type="email" required />
         </Form>
       )}
@@ -34,7 +44,7 @@ function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
 
 function Settings({ guard }: { guard: GuardView }): JSX.Element {
   const send = async ({ changeDelay, approvalLife, fee, rate }: Values): Promise<string> =>
-    change("PATCH", "cosigner", {
+    requestChange("PATCH", "cosigner", {
       changeDelayMs: millisOf(changeDelay),
       approvalLifeMs: millisOf(approvalLife),
       maxFeeSats: fee && Number(fee),
@@ -72,12 +82,14 @@ function Settings({ guard }: { guard: GuardView }): JSX.Element {
 
 export function Rules({ me }: PageProps): JSX.Element {
   const isAdmin = me.role === "admin";
-  const rules = useList<RuleView>("rules", "rules");
+  const { data, error } = useData<{ rules: RuleView[]; pending: PendingChangeView[] }>("rules");
+  const rules = { data: data?.rules, error };
+  const pending = data?.pending ?? [];
   const books = useList<BookView>("address-books", "books").data ?? [];
   const wallets = useList<GuardedView>("guarded-wallets", "wallets").data ?? [];
   const guard = useData<GuardView>("cosigner").data;
   const deletion = ({ id }: RuleView): JSX.Element => (
-    <Action act={() => change("DELETE", `rules/${id}`)}>Delete</Action>
+    <Action act={() => requestChange("DELETE", `rules/${id}`)}>Delete</Action>
   );
   return (
     <>
@@ -87,10 +99,16 @@ export function Rules({ me }: PageProps): JSX.Element {
           empty="There are no rules, so Belfry signs whatever your key has signed."
           keyOf={({ id }) => id}
           columns={{
-            Rule: ({ id, description }) => (
-              <span class="words">
-                {id}. {description}
-              </span>
+            Rule: ({ id, description, warning }) => (
+              <>
+                <span class="words">
+                  {id}. {description}
+                </span>{" "}
+                {pending.some(({ ruleId, overtaken }) => ruleId === id && !overtaken) && (
+                  <Badge tone="warn">A change is pending</Badge>
+                )}
+                {warning && <p class="notice warn words">{warning}</p>}
+              </>
             ),
             For: ({ guardedWalletId: id }) => (
               <bdi>{id === null ? "Every wallet" : wallets.find((one) => one.id === id)?.name}</bdi>
@@ -99,6 +117,7 @@ export function Rules({ me }: PageProps): JSX.Element {
           actions={isAdmin ? deletion : undefined}
         />
       </Card>
+      {pending.length > 0 && <PendingChanges pending={pending} isAdmin={isAdmin} />}
       <div class="pair">
         {isAdmin && (
           <Card title="Write a rule">

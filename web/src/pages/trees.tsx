@@ -24,7 +24,8 @@ const PLACES = {
 const MOST_ANNOUNCED = 5;
 
 function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
-  const { id, name, status, announced } = tree;
+  const { id, name, status, announced, balances } = tree;
+  const left = BigInt(balances.vault) + BigInt(balances.shard);
   const request = (method: string, route: string, body?: object) => async () =>
     void (await call(method, `trees/${id}${route}`, body));
   return (
@@ -32,7 +33,7 @@ function Controls({ tree, me }: { tree: TreeView; me: Me }): JSX.Element {
       {status === "armed" && (
         <Action
           kind="danger"
-          ask="Send all that is left to your cold wallet now? This cannot be called back."
+          ask={`Send all that is left, ${sats(String(left))}, to your cold address ${tree.coldAddress} now? This cannot be called back.`}
           act={request("POST", "/push", { confirm: true })}
         >
           Push to cold now

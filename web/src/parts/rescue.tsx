@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { counted, roughly, sats } from "../format.ts";
 import type { Tone } from "../protection.ts";
-import type { Me, Remark } from "../types.ts";
+import type { Me, Remark, RescueView } from "../types.ts";
 import { Action, Field, Form, review, type Values } from "./forms.tsx";
 import { Sharing } from "./sharing.tsx";
 
@@ -80,6 +80,14 @@ export function Race({
   const countsDown = state === "waiting" && blocksUntilRescue !== null;
   const order = (method: string, route: string, body?: object) => async () =>
     void (await call(method, `rescues/${rescueId}/${route}`, body));
+  async function rescueNow(): Promise<undefined> {
+    const { name, destinations } = await call<RescueView>("GET", `rescues/${rescueId}`);
+    const cold = destinations.map(({ address, script }) => address ?? script).join(" and ");
+    review(
+      `Send all the coins of this opening of “${name}” to your cold address ${cold} now? This cannot be called back.`,
+    );
+    return order("POST", "broadcast", { confirm: true, alertId })();
+  }
   return (
     <div class="race">
       {!countsDown && <p class={`notice ${STATES[state][0]}`}>{summary}</p>}
@@ -105,11 +113,7 @@ export function Race({
       )}
       {theirs && (state === "waiting" || state === "stood-down") && (
         <div class="actions">
-          <Action
-            kind="danger"
-            ask="Send the coins to your cold address now? This cannot be called back."
-            act={order("POST", "broadcast", { confirm: true, alertId })}
-          >
+          <Action kind="danger" act={rescueNow}>
             Rescue now
           </Action>
           {state === "waiting" ? (

@@ -1,9 +1,12 @@
-import type { JSX } from "preact";
+import { Fragment, type JSX } from "preact";
 import { useState } from "preact/hooks";
 import { call } from "../api.ts";
-import type { BookView, GuardedView, RuleView } from "../types.ts";
+import { useData } from "../data.ts";
+import { decimal, unitsOf } from "../format.ts";
+import type { Asset, BookView, GuardedView, RuleView } from "../types.ts";
 import { Field, Form, type Values } from "./forms.tsx";
-import { change, useAssets } from "./guard.tsx";
+import { assetName } from "./guard.tsx";
+import { requestChange } from "./pending-changes.tsx";
 
 const HOUR = 3_600_000;
 const TYPES: Record<RuleView["type"], string> = {
@@ -27,6 +30,9 @@ export function millisOf(hours: string | undefined): number | undefined {
   throw new Error("Write the hours as 24, or 0.5.");
 }
 
+const hoursOf = (millis: number | undefined): string | undefined =>
+  millis === undefined ? undefined : String(millis / HOUR);
+
 interface Props {
   rules: RuleView[];
   books: BookView[];
@@ -34,7 +40,19 @@ interface Props {
 }
 
 export function RuleEditor({ rules, books, wallets }: Props): JSX.Element {
-  const assets = useAssets();
+  const known = useData<{ assets: Asset[] }>("assets").data?.assets ?? [];
+  const [old, setOld] = useState<RuleView | undefined>(undefined);
+  // A rule may limit a token that no wallet holds, and that is therefore not among the known.
+  const assets = [...known, ...(old?.assetDetails ? [old.assetDetails] : [])];
+  function limitIn(id: string | undefined, typed: string): string {
+    const decimals = assets.find((asset) => asset.id === id)?.decimals;
+    if (typeof decimals !== "number") throw new Error("Choose an asset.");
+    return unitsOf(typed, decimals);
+  }
+  function startFrom(rule: RuleView | undefined): void {
+    setOld(rule);
+    choose(rule ?? USUAL);
+  }
   const [{ type, action }, choose] = useState(USUAL);
   function send({ replaces, limit, ...values }: Values): Promise<string> {
     const number = (name: string): number | undefined =>
@@ -47,14 +65,17 @@ export function RuleEditor({ rules, books, wallets }: Props): JSX.Element {
         approvals: number("approvals"),
       },
       ...{ windowMs: millisOf(values.window), delayMs: millisOf(values.delay) },
-      limit: limit && assets.unitsOf(values.asset, limit),
+      limit: limit && limitIn(values.asset, limit),
     };
     return replaces
-      ? change("PUT", `rules/${replaces}`, rule)
-      : call("POST", "rules", rule).then(() => "The rule binds from now on.");
+      ? requestChange("PUT", `rules/${replaces}`, rule)
+      : call<RuleView>("POST", "rules", rule).then(({ warning = "" }) =>
+          `The rule binds from now on. ${warning}`.trim(),
+        );
   }
   function onChange({ target }: Event): void {
     const { name, value } = target as HTMLSelectElement;
+    if (name === "replaces") startFrom(rules.find(({ id }) => String(id) === value));
     if (name in USUAL) choose((before) => ({ ...before, [name]: value }));
   }
   const fitting = books.filter(({ kind }) => `${kind}_list` === type);
@@ -63,43 +84,85 @@ export function RuleEditor({ rules, books, wallets }: Props): JSX.Element {
     label: (row: Row) => string,
   ): Record<string, string> => Object.fromEntries(rows.map((row) => [row.id, label(row)]));
   return (
-    <Form submit="Save the rule" send={send} onChange={onChange} onReset={() => choose(USUAL)}>
-      <Field label="When" name="type" options={TYPES} />
-      {(type === "amount" || type === "velocity") && (
-        <>
-          <Field label="Asset" name="asset" options={assets.options} />
-          <Field
-            label="Limit"
-            name="limit"
-            hint="Such as 0.25. Fees and token approvals count."
-            required
-          />
-        </>
-      )}
-      {type === "velocity" && <Field label="Over how many hours" name="window" required />}
-      {type.endsWith("_list") && (
-        <Field label="Book" name="book" options={byId(fitting, ({ name }) => name)} required />
-      )}
-      {type === "webhook" && (
-        <Field label="URL" name="url" hint="If it fails to answer, the spend is denied." required />
-      )}
-      <Field label="Then" name="action" options={ACTIONS} />
-      {action === "approve" && (
-        <Field label="How many approvers" name="approvals" type="number" required />
-      )}
-      {action === "delay" && <Field label="By how many hours" name="delay" required />}
-      <Field
-        label="For"
-        name="wallet"
-        options={byId(wallets, ({ name }) => name)}
-        none="Every wallet"
-      />
+    <Form
+      submit="Save the rule"
+      send={send}
+      onChange={onChange}
+      onReset={() => startFrom(undefined)}
+    >
       <Field
         label="In place of"
         name="replaces"
         options={byId(rules, ({ id }) => `Rule ${id}`)}
         none="No other: add it"
       />
+      {/* A new key makes new fields, which start from the chosen rule. */}
+      <Fragment key={old?.id ?? 0}>
+        <Field label="When" name="type" options={TYPES} initial={old?.type} />
+        {(type === "amount" || type === "velocity") && (
+          <>
+            <Field
+              label="Asset"
+              name="asset"
+              options={Object.fromEntries(assets.map((asset) => [asset.id, assetName(asset)]))}
+              initial={old?.asset}
+            />
+            <Field
+              label="Limit"
+              name="limit"
+              initial={old?.limit && decimal(old.limit, old.assetDetails?.decimals ?? 0)}
+              hint="Such as 0.25. Fees and token approvals count."
+              required
+            />
+          </>
+        )}
+        {type === "velocity" && (
+          <Field
+            label="Over how many hours"
+            name="window"
+            initial={hoursOf(old?.windowMs)}
+            required
+          />
+        )}
+        {type.endsWith("_list") && (
+          <Field
+            label="Book"
+            name="book"
+            initial={old?.bookId?.toString()}
+            options={byId(fitting, ({ name }) => name)}
+            required
+          />
+        )}
+        {type === "webhook" && (
+          <Field
+            label="URL"
+            name="url"
+            initial={old?.url}
+            hint="If it fails to answer, the spend is denied."
+            required
+          />
+        )}
+        <Field label="Then" name="action" options={ACTIONS} initial={old?.action} />
+        {action === "approve" && (
+          <Field
+            label="How many approvers"
+            name="approvals"
+            initial={old?.approvals?.toString()}
+            type="number"
+            required
+          />
+        )}
+        {action === "delay" && (
+          <Field label="By how many hours" name="delay" initial={hoursOf(old?.delayMs)} required />
+        )}
+        <Field
+          label="For"
+          name="wallet"
+          initial={old?.guardedWalletId?.toString()}
+          options={byId(wallets, ({ name }) => name)}
+          none="Every wallet"
+        />
+      </Fragment>
     </Form>
   );
 }

@@ -9,7 +9,7 @@ import type { Db } from "../../../core/store/store.ts";
 import { MINUTE } from "../../../lib/clock.ts";
 import { addressProblem } from "../../../lib/evm/addresses.ts";
 import { acceptTarget } from "../../webhooks/index.ts";
-import type { Asset } from "../effects.ts";
+import { type Asset, assetSchema } from "../effects.ts";
 import { guardedById, guardedWallets, quotedName } from "../guarded-wallets.ts";
 import { refuseFields } from "../orders.ts";
 import { ADMIN, type CosignerParts, READ, writeLocked } from "../parts.ts";
@@ -68,6 +68,7 @@ export const ruleView = ruleBody.extend({
   guardedWalletId: z.int().nullable(),
   limit: z.string().optional(),
   asset: z.string().optional(),
+  assetDetails: assetSchema.optional().describe("Its symbol and decimals"),
   url: z.string().optional().describe("Only where it leads"),
   description: z.string(),
   warning: z.string().optional().describe("Present while there are too few approvers for it"),
@@ -82,7 +83,7 @@ export function viewRule(rule: StoredRule): RuleView {
     ...Object.fromEntries(
       Object.entries(rule).filter(([name]) => fields.some((field) => field === name)),
     ),
-    ...("asset" in rule && { asset: rule.asset.id }),
+    ...("asset" in rule && { asset: rule.asset.id, assetDetails: rule.asset }),
     ...("url" in rule && { url: new URL(rule.url).origin }),
     ...{ id, type, action, guardedWalletId, createdAt },
     description: describeRule(rule),
