@@ -12,14 +12,19 @@ import { type GasParts, inEth, type Station } from "./stations.ts";
 /** How many times the current fee is kept back, for fee bumps and for a rollup's data charge. */
 const MARGIN = 8n;
 
-async function requireUnfrozen(db: Db, { workspace_id }: Station): Promise<void> {
-  const query = db
-    .selectFrom("guard_settings")
-    .select("frozen_at")
-    .where("workspace_id", "=", workspace_id);
-  if (!(await query.where("frozen_at", "is not", null).executeTakeFirst())) return;
-  const message = "The workspace is frozen, so nothing can be withdrawn from its gas stations.";
-  throw new Refusal(403, message, { code: "FROZEN" });
+/** A frozen Safe counts too, as an emptied station could not pay for its cancellations. */
+async function requireUnfrozen(db: Db, { workspace_id, network }: Station): Promise<void> {
+  const frozenIn = (table: "guard_settings" | "guarded_wallets") =>
+    db
+      .selectFrom(table)
+      .select("frozen_at")
+      .where("workspace_id", "=", workspace_id)
+      .where("frozen_at", "is not", null);
+  const refusal = (what: string): Refusal =>
+    new Refusal(403, `${what} is frozen, so nothing can be withdrawn.`, { code: "FROZEN" });
+  if (await frozenIn("guard_settings").executeTakeFirst()) throw refusal("The workspace");
+  if (await frozenIn("guarded_wallets").where("network", "=", network).executeTakeFirst())
+    throw refusal("A Safe that this station pays for");
 }
 
 /** Queues a withdrawal. Returns the job's id, which is the same for a repeated request. */

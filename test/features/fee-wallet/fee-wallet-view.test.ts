@@ -57,7 +57,7 @@ test("a withdrawal that is asked for again with its key is not made again", asyn
   await fund(100_000n);
   const order = { network: "regtest", address: THIEF.address, amount: "20000", replace: true };
   const send = (body) =>
-    owner.call("POST", "fee-wallet/withdrawals", body, { "x-idempotency-key": "one" });
+    owner.with({ "x-idempotency-key": "one" }).call("POST", "fee-wallet/withdrawals", body);
   const { txid } = (await send(order)).body;
   expect(await send(order)).toMatchObject({ status: 201, body: { txid } });
   expect((await send({ ...order, amount: "30000" })).body.code).toBe("IDEMPOTENCY_CONFLICT");
