@@ -69,6 +69,11 @@ function verified(read, version) {
   };
 }
 
+/** A recovery sheet's advice is today's. Its keys, descriptors and checksum must not change. */
+function withoutAdvice({ instructions: _, ...read }) {
+  return read;
+}
+
 for (let version = 1; version <= SCHEMA_VERSION; version++) {
   for (const [way, check, install] of WAYS) {
     check(`schema ${version} opens whole ${way}`, async () => {
@@ -105,7 +110,7 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
       if (owner) {
         for (const [path, read] of Object.entries(owner.reads)) {
           expect(await withKey(world, owner.apiKey).get(path), path).toMatchObject(
-            verified(resumed(read, start), version),
+            withoutAdvice(verified(resumed(read, start), version)),
           );
         }
         await new Client(world).post("auth/login", owner.login);
