@@ -2,8 +2,9 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { claim } from "./api.ts";
 import { eventually } from "./clock.ts";
-import { gather } from "./guarded.ts";
+import { gather, scriptOf } from "./guarded.ts";
 import { programStage, runToEnd } from "./program.ts";
+import { spend } from "./regtest.js";
 import { tempFolder } from "./stage.ts";
 
 /** The built program with the co-signer on, its team, and `belfry wallet` in a folder of its own. */
@@ -41,4 +42,29 @@ export async function cosigningProgram(source, more = [], env = {}) {
       return stdout.trim();
     },
   });
+}
+
+/** The words of the command that a sheet gives, with its `<placeholders>` filled in as a reader would. */
+export function commandOnSheet({ instructions }, values) {
+  const [line] = /belfry wallet recover .*/.exec(instructions.join("\n"));
+  const filled = Object.entries(values).reduce((text, [from, to]) => text.replace(from, to), line);
+  return filled
+    .split(" ")
+    .slice(1)
+    .map((word) => word.replace(/^'(.*)'$/, "$1"));
+}
+
+/** Has the node pay each address a million sats. */
+export async function endow(node, addresses) {
+  const { tx } = spend(await node.coin());
+  tx.outs[0].value -= BigInt(addresses.length) * 1_000_000n;
+  for (const address of addresses) tx.addOutput(scriptOf(address), 1_000_000n);
+  await node.mineOnly([{ raw: Buffer.from(tx.toBuffer()) }]);
+}
+
+export async function received(node, { script }) {
+  const { total_amount } = await node.rpc("scantxoutset", "start", [
+    `raw(${script.toString("hex")})`,
+  ]);
+  return Math.round(total_amount * 1e8);
 }

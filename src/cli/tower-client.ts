@@ -27,6 +27,8 @@ interface ClientOptions {
 /** Calls a running tower's API: any tower with a key, or this machine's with its secret. */
 export class TowerClient {
   readonly place: TowerLocation;
+  /** True without an API key, when the tower's secret stands in for one. */
+  readonly actsAsOwner: boolean;
   readonly #patience: Millis | undefined;
   readonly #url: URL;
   readonly #token: () => string;
@@ -42,11 +44,16 @@ export class TowerClient {
     const named = settings.value("tower", String) ?? remembered?.url;
     const apiKey = settings.value("api-key", parseToken);
     // A token made from the secret grants the owner's rights, so it never goes to a typed URL.
-    if (named && !apiKey) throw new SetupError("--tower needs an API key, in BELFRY_API_KEY.");
+    if (named && !apiKey) {
+      throw new SetupError(
+        "--tower needs an API key, in BELFRY_API_KEY. Make your own in the dashboard, under API keys.",
+      );
+    }
     const data = readData(command, env);
     const { folder = data.folder } = remembered ?? {};
     this.#url = readTowerUrl(command, env, named, folder);
     this.place = named ? { url: baseOf(this.#url) } : { folder };
+    this.actsAsOwner = !apiKey;
     this.#patience = patience;
     this.#proxy = named ? settings.value("proxy", parseProxy) : undefined;
     const secret = apiKey ? undefined : peekSecret(folder, data.secretKey);
@@ -95,7 +102,7 @@ export class TowerClient {
     throw new SetupError(
       message
         .replace(
-          /^(policy|lockBlocks|waitBlocks|budget|name|hours|amount|feeRate|network|userKey|backupKey|safeAddress|group|type)(?=:)/,
+          /^(policy|lockBlocks|waitBlocks|budget|name|hours|amount|feeRate|network|userKey|backupKey|safeAddress|group|type|layout|format)(?=:)/,
           flag,
         )
         .replace(/\.?$/, "."),

@@ -1,9 +1,23 @@
 import type { Command } from "commander";
-import { remote } from "../rescue-commands.ts";
+import { remote as withTower } from "../rescue-commands.ts";
 
 const setup = () => import("./setup.ts");
 const signing = () => import("./signing.ts");
+const files = () => import("./spend-files.ts");
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+const AS_OWNER = "without an API key: hand in another member's spend as the tower's owner";
+const BASE64 = "write the PSBT as text, and not in binary";
+
+const remote = (command: Command): Command =>
+  withTower(command)
+    .option("--url <url>", "the same as --tower")
+    .on("option:url", (url: string) => command.setOptionValue("tower", url));
+
+const ordering = (command: Command): Command =>
+  command
+    .option("--fee-rate <sat/vB>", "by default, the tower's estimate")
+    .option("--idempotency-key <text>", "with the same key, running this again pays nothing more");
 
 const withSheet = (command: Command): Command =>
   command
@@ -51,21 +65,40 @@ export function addWalletCommands(program: Command): void {
     .description("get a receiving address, checked against the sheet")
     .option("--type <type>", "p2wsh (the default), p2tr, p2shP2wsh or p2sh")
     .action(async (options, command: Command) => (await setup()).address(command, options));
-  signer(wallet.command("send"))
+  ordering(signer(wallet.command("send")))
     .description("have the tower build a payment, then check it, sign it and hand it back")
-    .option("--fee-rate <sat/vB>", "by default, the tower's estimate")
-    .option("--idempotency-key <text>", "with the same key, running this again pays nothing more")
     .action(async (options, command: Command) => (await signing()).send(command, options));
   signer(wallet.command("sign [file]"))
     .description("check and sign a spend: offline from a PSBT or typedData file, or with --spend")
     .option("--spend <id>", "fetch this spend from the tower, and hand the signature back")
     .option("--out <file>", "where to write what was signed (default: standard output)")
+    .option("--as-owner", AS_OWNER)
     .action(async (file: string | undefined, options, command: Command) =>
       (await signing()).sign(command, file, options),
     );
+  ordering(remote(withSheet(wallet.command("build"))))
+    .description("have the tower build a payment, save it for another signer, and print its id")
+    .option("--to <address=amount>", "a payment to make; repeatable", collect)
+    .option("--token <0x…>", "for a Safe: the amount is in base units of this token")
+    .requiredOption("--out <file>", "where to save the PSBT, or a Safe's typedData")
+    .option("--base64", BASE64)
+    .action(async (options, command: Command) => (await files()).build(command, options));
+  remote(wallet.command("psbt"))
+    .description("save an unsigned spend's PSBT, or a Safe's typedData, for another signer")
+    .requiredOption("--spend <id>", "the spend")
+    .option("--out <file>", "where to save it (default: standard output, as text)")
+    .option("--base64", BASE64)
+    .action(async (options, command: Command) => (await files()).savePsbt(command, options));
+  remote(wallet.command("submit <file>"))
+    .description("hand in a signed PSBT (binary, base64 or hex) or a Safe's signature, with no key")
+    .requiredOption("--spend <id>", "the spend that was signed")
+    .option("--as-owner", AS_OWNER)
+    .action(async (file: string, options, command: Command) =>
+      (await files()).submit(command, file, options),
+    );
   withSheet(wallet.command("recover"))
     .description(
-      "move everything with the user and backup keys, through --source and without the tower",
+      "move the coins and tokens with the user and backup keys, through --source and without the tower",
     )
     .requiredOption("--user-key <file>", "the user's private key")
     .requiredOption("--backup-key <file>", "the backup's private key")
@@ -73,7 +106,11 @@ export function addWalletCommands(program: Command): void {
     .option("--fee-rate <sat/vB>", "Bitcoin: by default, the sources' estimate")
     .option("--gap <addresses>", "Bitcoin: how far to look past the last used address")
     .option("--no-send", "Bitcoin: only print the signed transactions")
-    .option("--token <0x…>", "Safe: also move this token; repeatable", collect)
+    .option(
+      "--token <0x…>",
+      "Safe: a token to move even if the search misses it; repeatable",
+      collect,
+    )
     .option("--gas-key <file>", "Safe: the private key that pays for gas (default: the user's)")
     .option("--yes", "do not ask")
     .action(async (options, command: Command) =>

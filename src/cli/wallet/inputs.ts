@@ -1,6 +1,7 @@
+import { existsSync, writeFileSync } from "node:fs";
 import { type RecoverySheet, readSheet } from "../../features/cosigner/recovery-sheet.ts";
 import { MalformedError } from "../../lib/bitcoin/bytes.ts";
-import { SetupError } from "../../lib/errors.ts";
+import { reasonOf, SetupError } from "../../lib/errors.ts";
 import { addressProblem, type Hex } from "../../lib/evm/addresses.ts";
 import { readFile } from "../vault/inputs.ts";
 
@@ -32,4 +33,20 @@ export function evmAddressIn(flag: string, given: string): Hex {
     addressProblem(given) ?? (BigInt(given) === 0n ? "must not be the zero address" : undefined);
   if (fault) throw new SetupError(`Bad ${flag}: it ${fault}.`);
   return given.toLowerCase() as Hex;
+}
+
+export function requireUnused(path: string): void {
+  if (existsSync(path))
+    throw new SetupError(`Cannot write ${path} (it exists, and is not overwritten).`);
+}
+
+/** Writes the bytes as they are, to a file that must not exist yet. */
+export function writeNew(path: string, content: Buffer | string): void {
+  requireUnused(path);
+  try {
+    writeFileSync(path, content, { flag: "wx" });
+  } catch (error) {
+    throw new SetupError(`Cannot write ${path} (${reasonOf(error)}).`);
+  }
+  console.error(`Wrote ${path}.`);
 }

@@ -1,24 +1,23 @@
 import type { Command } from "commander";
-import { EvmClient } from "../../core/chain/evm-client.ts";
 import { feeRateFor } from "../../features/cosigner/bitcoin/funding.ts";
 import {
   findCoins,
   planSweeps,
   signSweep,
 } from "../../features/cosigner/client/bitcoin-recovery.ts";
-import { bitcoinKeyIn, evmKeyIn } from "../../features/cosigner/client/key-files.ts";
-import { formatAmount } from "../../features/cosigner/effects.ts";
+import { bitcoinKeyIn } from "../../features/cosigner/client/key-files.ts";
 import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import { scriptOf } from "../../lib/bitcoin/addresses.ts";
+import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { SetupError, Unanswered } from "../../lib/errors.ts";
 import { counted } from "../../lib/text.ts";
-import { type Chain, withChain, withSources } from "../vault/chain.ts";
+import { type Chain, withChain } from "../vault/chain.ts";
 import { numberIn } from "../vault/inputs.ts";
 import { confirm, warn } from "../vault/terminal.ts";
-import { evmAddressIn, fromFile, openSheet } from "./inputs.ts";
+import { fromFile, openSheet } from "./inputs.ts";
 
-interface Options {
+export interface RecoverOptions {
   sheet: string;
   userKey: string;
   backupKey: string;
@@ -44,7 +43,7 @@ const CAVEATS = {
 async function recoverBitcoin(
   command: Command,
   { keys, ...sheet }: RecoverySheet,
-  options: Options,
+  options: RecoverOptions,
 ): Promise<void> {
   if (options.token || options.gasKey)
     throw new SetupError("--token and --gas-key are only for a Safe.");
@@ -73,12 +72,23 @@ async function recoverBitcoin(
     const { coins, immature, coverage, ...reach } = await findCoins(chain.sources, keys, gap);
     warn(
       ...CAVEATS[coverage],
-      ...(immature > 0 ? [`${counted(immature, "mined reward")} cannot be spent yet.`] : []),
+      ...(immature > 0
+        ? [
+            `${counted(immature, "mined reward")} cannot be spent yet. Run this again after 100 blocks.`,
+          ]
+        : []),
     );
     const sweeps = planSweeps(coins, target, rate);
     console.error(
       `Found ${counted(coins.length, "coin")}, looking ${reach.gap} addresses past the last used one of each kind.`,
     );
+    const moved = new Set(sweeps.flatMap((one) => one.coins));
+    const left = coins.filter((coin) => !moved.has(coin));
+    if (left.length > 0) {
+      warn(
+        `This leaves ${counted(totalOf(left), "sat")} in ${counted(left.length, "coin")}, worth less than the fee to move at ${rate} sat/vB. A lower --fee-rate may move more.`,
+      );
+    }
     if (sweeps.length === 0)
       throw new SetupError("There is nothing that is worth its fee to move.");
     for (const { coins, sats, fee } of sweeps) {
@@ -99,49 +109,11 @@ async function recoverBitcoin(
   await withChain(command, network, (chain) => sweep(chain, { user, backup }, script), "");
 }
 
-async function recoverSafe(
-  command: Command,
-  sheet: RecoverySheet,
-  options: Options,
-): Promise<void> {
-  if (options.feeRate || options.gap || !options.send)
-    throw new SetupError("--fee-rate, --gap and --no-send are only for Bitcoin.");
-  const { sweepAsset, recoverableAmounts } = await import(
-    "../../features/cosigner/client/safe-recovery.ts"
-  );
-  const safe = (await import("../../features/cosigner/client/safe-review.ts")).safeOf(sheet);
-  const [to, tokens] = [
-    evmAddressIn("--to", options.to),
-    (options.token ?? []).map((token) => evmAddressIn("--token", token)),
-  ];
-  const signers = [
-    await fromFile(options.userKey, evmKeyIn),
-    await fromFile(options.backupKey, evmKeyIn),
-  ];
-  const payer = await fromFile(options.gasKey ?? options.userKey, evmKeyIn);
-  const { network } = sheet;
-  await withSources(
-    command,
-    network,
-    `There is no source for ${network}. Give --source ${network}=evm:<url>.`,
-    async (maker, runtime) => {
-      const evmClient = new EvmClient(network, maker.makeEvm(network, runtime));
-      const amounts = await recoverableAmounts(evmClient, safe, signers, tokens);
-      warn("Only ETH and each --token are moved. A node cannot list a Safe's tokens.");
-      if (amounts.length === 0) throw new SetupError("The Safe holds none of those.");
-      for (const amount of amounts) console.error(`Send ${formatAmount(amount)} to ${to}.`);
-      await confirm(options.yes);
-      const sent = (hash: string): void => console.log(`Transaction: ${hash}`);
-      for (const amount of amounts)
-        await sweepAsset(evmClient, amount, { safe, signers, payer, to, sent });
-    },
-  );
-}
-
-export async function recover(command: Command, options: Options): Promise<void> {
+export async function recover(command: Command, options: RecoverOptions): Promise<void> {
   const sheet = await openSheet(options.sheet);
   try {
-    await (sheet.kind === "safe" ? recoverSafe : recoverBitcoin)(command, sheet, options);
+    if (sheet.kind === "bitcoin") await recoverBitcoin(command, sheet, options);
+    else await (await import("./recover-safe.ts")).recoverSafe(command, sheet, options);
   } catch (error) {
     throw error instanceof Unanswered ? new SetupError(error.message) : error;
   }

@@ -1,4 +1,4 @@
-import { existsSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import type { Command } from "commander";
 import { newKey, readXpub } from "../../features/cosigner/bitcoin/keys.ts";
 import { formatAmount } from "../../features/cosigner/effects.ts";
@@ -6,6 +6,7 @@ import type { AddressView, GuardedView } from "../../features/cosigner/index.ts"
 import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import type { StationView } from "../../features/gas/index.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
+import { typeOf } from "../../lib/bitcoin/chain-codes.ts";
 import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
 import { deriveAddress } from "../../lib/bitcoin/two-of-three.ts";
@@ -13,8 +14,8 @@ import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
 import { oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
 import { output, textOf } from "../vault/inputs.ts";
-import { table } from "../vault/terminal.ts";
-import { openSheet, using } from "./inputs.ts";
+import { table, warn } from "../vault/terminal.ts";
+import { openSheet, requireUnused, using } from "./inputs.ts";
 
 async function newPair(network: string): Promise<[secret: string, shown: string]> {
   if (isNetworkName(network)) {
@@ -64,8 +65,7 @@ export async function create(
   options: CreateOptions,
 ): Promise<void> {
   const { network, sheet: path, safeAddress, group } = options;
-  if (existsSync(path))
-    throw new SetupError(`Cannot write ${path} (it exists, and is not overwritten).`);
+  requireUnused(path);
   const userKey = await publicKeyIn("--user-key", options.userKey, network);
   const backupKey = await publicKeyIn("--backup-key", options.backupKey, network);
   const tower = new TowerClient(command, process.env);
@@ -134,5 +134,9 @@ export async function address(
     : safe;
   if (own !== given.address)
     throw new SetupError("The tower gave an address that is not this sheet's. Do not pay it.");
+  if (isNetworkName(network) && typeOf(addressPath.chain) === "p2tr")
+    warn(
+      "The sheet's descriptors do not cover this address. Only `belfry wallet recover` finds it.",
+    );
   console.log(own);
 }

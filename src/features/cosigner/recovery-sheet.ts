@@ -7,6 +7,7 @@ import { descriptorOf } from "../../lib/bitcoin/two-of-three.ts";
 import { SetupError } from "../../lib/errors.ts";
 import { decodeText } from "../../lib/text.ts";
 import type { GuardedWallet } from "./guarded-wallets.ts";
+import { INSTRUCTIONS } from "./sheet-instructions.ts";
 
 const FORMAT = "belfry-recovery-1";
 
@@ -37,16 +38,6 @@ function checksumOf({
   return hash("sha256", JSON.stringify(facts)).slice(0, 8);
 }
 
-const INSTRUCTIONS = {
-  bitcoin: [
-    "Without it, your two keys cannot spend: every address needs Belfry's public key too.",
-    "Addresses are 2-of-3 of user, backup and belfry, in that order, each at 0/0/<chain>/<index>. The chains are BitGo's: 0 and 1 p2sh, 10 and 11 p2shP2wsh, 20 and 21 p2wsh, 30 and 31 p2tr.",
-  ],
-  safe: [
-    "The wallet is an ordinary Safe, so any tool for Safes can also spend with your two keys.",
-  ],
-};
-
 export function sheetOf({ id, name, network, terms }: GuardedWallet): RecoverySheet {
   const { kind, keys } = terms;
   const location =
@@ -57,11 +48,7 @@ export function sheetOf({ id, name, network, terms }: GuardedWallet): RecoverySh
             withChecksum,
           ),
         };
-  const instructions = [
-    "Keep this sheet with each of your keys, away from the tower. It holds no secret, but shows all the wallet's coins.",
-    ...INSTRUCTIONS[kind],
-    "To move everything without the tower: belfry wallet recover --sheet <this file> --user-key <file> --backup-key <file> --to <address> --source <your node>",
-  ];
+  const instructions = INSTRUCTIONS[kind === "safe" ? kind : "bitgo"](network);
   const sheet = {
     format: FORMAT,
     name,

@@ -14,31 +14,14 @@ import {
   handleOn,
   OTHER,
   PAYEE,
-  scriptOf,
   signPsbt,
   to,
   USER,
 } from "../../../testkit/guarded.ts";
 import { needPackages, startNode, testWithNode } from "../../../testkit/node.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
-import { spend } from "../../../testkit/regtest.js";
 import { started, tempFolder } from "../../../testkit/stage.ts";
-import { cosigningProgram } from "../../../testkit/wallet-commands.ts";
-
-/** Has the node pay each address a million sats. */
-async function endow(node, addresses) {
-  const { tx } = spend(await node.coin());
-  tx.outs[0].value -= BigInt(addresses.length) * 1_000_000n;
-  for (const address of addresses) tx.addOutput(scriptOf(address), 1_000_000n);
-  await node.mineOnly([{ raw: Buffer.from(tx.toBuffer()) }]);
-}
-
-async function received(node, { script }) {
-  const { total_amount } = await node.rpc("scantxoutset", "start", [
-    `raw(${script.toString("hex")})`,
-  ]);
-  return Math.round(total_amount * 1e8);
-}
+import { cosigningProgram, endow, received } from "../../../testkit/wallet-commands.ts";
 
 async function lifeOnNode(node, types) {
   const world = await cosigningProgram(node.source());

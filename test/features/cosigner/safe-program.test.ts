@@ -153,18 +153,7 @@ testWithAnvil("a Safe is deployed, ruled, fuelled, killed mid-send and recovered
   await anvil.pay(ALICE, USER.address, ETH);
   await anvil.rpc("evm_setAutomine", true);
   const keys = ["--user-key", "user.key", "--backup-key", "backup.key"];
-  await command(
-    "recover",
-    ...sheet,
-    ...keys,
-    "--to",
-    REFUGE,
-    "--token",
-    token.address,
-    "--source",
-    anvil.source,
-    "--yes",
-  );
+  await command("recover", ...sheet, ...keys, "--to", REFUGE, "--source", anvil.source, "--yes");
   expect([await anvil.balanceOf(REFUGE), await anvil.tokensOf(token, REFUGE)]).toEqual([
     4n * ETH,
     500n,

@@ -8,7 +8,7 @@ import { SetupError } from "../../../lib/errors.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { count, quantity } from "../../../lib/evm/blocks.ts";
 import { balanceCall, wordOf } from "../../wallets/index.ts";
-import { type Amount, tokenOf } from "../effects.ts";
+import { type Amount, type Asset, tokenOf } from "../effects.ts";
 import { tokensOn } from "../safe/balances.ts";
 import { codeHashAt, nonceOf, ownersOf } from "../safe/inspection.ts";
 import {
@@ -27,13 +27,12 @@ interface Account {
   address: Hex;
 }
 
-/** Checks that the signers can spend from the Safe, and returns its nonzero balances, with ETH last. */
-export async function recoverableAmounts(
+/** Checks that the signers can spend from the Safe. */
+export async function requireOwners(
   evmClient: EvmClient,
   { address, chainId }: Safe,
   signers: Account[],
-  tokens: Hex[],
-): Promise<Amount[]> {
+): Promise<void> {
   if ((await evmClient.chainId()) !== chainId)
     throw new SetupError(
       `The source is on chain ${await evmClient.chainId()}, and the Safe on ${chainId}.`,
@@ -47,19 +46,31 @@ export async function recoverableAmounts(
   if (nonOwner) throw new SetupError(`The key of ${nonOwner.address} is not an owner of the Safe.`);
   if (new Set(signers.map((signer) => signer.address)).size < threshold)
     throw new SetupError(`The Safe needs ${threshold} different owners' keys.`);
-  const amounts: Amount[] = [];
-  for (const asset of [...(await tokensOn(evmClient, tokens)), etherAsset(evmClient.name)]) {
+}
+
+export interface Holdings {
+  /** The nonzero balances, with ETH first, so that no token can hold it up. */
+  amounts: Amount[];
+  /** The assets whose balance the source would not tell. */
+  unread: Asset[];
+}
+
+export async function holdingsOf(
+  evmClient: EvmClient,
+  { address }: Safe,
+  tokens: string[],
+): Promise<Holdings> {
+  const assets = [etherAsset(evmClient.name), ...(await tokensOn(evmClient, tokens))];
+  const calls = assets.map((asset): RpcCall => {
     const token = tokenOf(asset);
-    const call: RpcCall = token
-      ? balanceCall(token, address, "latest")
-      : ["eth_getBalance", address, "latest"];
-    const [result] = await evmClient.ask(({ rpc }) => rpc.attemptAll([call], "spare"));
-    const amount = token ? wordOf(result) : quantity.safeParse(result).data;
-    if (amount === undefined)
-      throw new SetupError(`The source does not say how much of ${asset.id} the Safe holds.`);
-    amounts.push({ asset, amount: String(amount) });
-  }
-  return amounts.filter(({ amount }) => amount !== "0");
+    return token ? balanceCall(token, address, "latest") : ["eth_getBalance", address, "latest"];
+  });
+  const [ether, ...others] = await evmClient.ask(({ rpc }) => rpc.attemptAll(calls, "spare"));
+  const balances = [quantity.safeParse(ether).data, ...others.map(wordOf)];
+  return {
+    amounts: assets.flatMap((asset, n) => (balances[n] ? { asset, amount: `${balances[n]}` } : [])),
+    unread: assets.filter((_, n) => balances[n] === undefined),
+  };
 }
 
 interface SweepOptions {
@@ -68,16 +79,21 @@ interface SweepOptions {
   /** Pays the gas. */
   payer: Account;
   to: Hex;
+  /** A stranger's token can be written to burn the payer's gas. */
+  maxGas: bigint | undefined;
   /** Called with the transaction's hash before waiting for it to be mined. */
   sent(hash: Hex): void;
 }
 
-/** Sends one asset and waits until it is mined, because the next transfer needs the next nonce. */
+/**
+ * Sends one asset and waits until it is mined, because the next transfer needs the next nonce.
+ * Returns why this asset cannot be moved, and throws on trouble that would stop the others too.
+ */
 export async function sweepAsset(
   evmClient: EvmClient,
   { asset, amount }: Amount,
-  { safe, signers, payer, to, sent }: SweepOptions,
-): Promise<void> {
+  { safe, signers, payer, to, maxGas, sent }: SweepOptions,
+): Promise<string | undefined> {
   const message = {
     ...transferOf(to, BigInt(amount), tokenOf(asset) as Hex | undefined),
     nonce: await nonceOf(evmClient, safe.address),
@@ -92,7 +108,9 @@ export async function sweepAsset(
     data: executionOf(message, await Promise.all(signed)),
   };
   const gas = await gasFor(evmClient, payer.address, call);
-  if (typeof gas === "string") throw new SetupError(`Moving ${asset.id} would fail: ${gas}.`);
+  if (typeof gas === "string") return `moving it would fail: ${gas}`;
+  if (maxGas !== undefined && gas > maxGas)
+    return `moving it takes ${gas} gas, which no ordinary token does. To pay that, name it with --token`;
   const { baseFee, tip } = await marketOf(evmClient);
   const nonce = await evmClient.call(count, "eth_getTransactionCount", payer.address, "pending");
   const price = { maxFeePerGas: 2n * baseFee + tip, maxPriorityFeePerGas: tip };
@@ -118,8 +136,8 @@ export async function sweepAsset(
       receiptOf(evmClient, hash),
       nonceOf(evmClient, safe.address),
     ]).catch(() => []);
-    if (receipt?.status === 0n) throw new SetupError(`The transaction ${hash} reverted.`);
-    if (receipt && (next ?? 0) > message.nonce) return;
+    if (receipt?.status === 0n) return `the transaction ${hash} reverted`;
+    if (receipt && (next ?? 0) > message.nonce) return undefined;
   }
   throw new SetupError(`The transaction ${hash} has not been mined. Run this again once it has.`);
 }
