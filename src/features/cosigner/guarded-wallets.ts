@@ -8,15 +8,19 @@ import type { Schema } from "../../core/store/schema.ts";
 import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
+import { LAYOUTS, type Layout } from "../../lib/bitcoin/chain-codes.ts";
+import { isNetworkName } from "../../lib/bitcoin/networks.ts";
 import { data as hex } from "../../lib/evm/blocks.ts";
 import { oneLine } from "../../lib/text.ts";
 import { prepareGuard, watchedWallets } from "../wallets/index.ts";
-import type { NewWallet } from "./orders.ts";
+import { type NewWallet, refuseFields } from "./orders.ts";
 import { type CosignerParts, requireAllowed, signerOf } from "./parts.ts";
 
 const bitcoinTerms = z.object({
   kind: z.literal("bitcoin"),
   keys: z.object({ user: z.string(), backup: z.string(), belfry: z.string() }),
+  /** Absent means BitGo's. */
+  layout: z.enum(LAYOUTS).optional(),
 });
 
 const safeTerms = z.object({
@@ -38,6 +42,11 @@ export type GuardedWallet = Selectable<Schema["guarded_wallets"]> & {
   handle: string;
   terms: Terms;
 };
+
+/** Undefined for a Safe. */
+export function layoutOf({ terms }: Pick<GuardedWallet, "terms">): Layout | undefined {
+  return terms.kind === "bitcoin" ? (terms.layout ?? "bitgo") : undefined;
+}
 
 interface Reader {
   db: Db;
@@ -156,6 +165,7 @@ export async function createWallet(
   if (earlier !== undefined) return earlier;
   const signer = signerOf(parts, network);
   await requireAllowed(parts, signer);
+  if (!isNetworkName(network)) refuseFields(newWallet, ["layout"], "is only for Bitcoin");
   const { terms, key, toWatch, ready, onStore } = await signer.prepareWallet(
     workspaceId,
     newWallet,

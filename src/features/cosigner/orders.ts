@@ -10,7 +10,7 @@ import {
   whole,
 } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { ADDRESS_TYPES } from "../../lib/bitcoin/chain-codes.ts";
+import { ADDRESS_TYPES, LAYOUTS } from "../../lib/bitcoin/chain-codes.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
 import type { Spend } from "./spends.ts";
 
@@ -30,6 +30,9 @@ export const newWalletBody = bodyOf({
     "An xpub with its `[origin]`, or the text of a device's key file. For a Safe, an address",
   ),
   backupKey: text(20_000),
+  layout: oneOf(LAYOUTS)
+    .optional()
+    .describe("Bitcoin only. Ordinary signers need `standard`. By default `bitgo`"),
   safeAddress: evmAddress.optional().describe("A Safe to adopt, instead of deploying one"),
 });
 export type NewWallet = z.infer<typeof newWalletBody>;

@@ -1,10 +1,20 @@
-// The scripts of a guarded wallet, byte for byte the same as BitGo's. Stored wallets depend on
-// them.
+// The scripts of a guarded wallet: BIP 67's sorted multisig, or byte for byte the same as BitGo's.
+// Stored wallets depend on them.
 import { schnorr } from "@noble/curves/secp256k1.js";
-import { HDKey } from "@scure/bip32";
+import type { HDKey } from "@scure/bip32";
 import { p2ms, p2sh, p2tr, p2wsh, Script } from "@scure/btc-signer";
 import { pointAdd, pointMultiply } from "tiny-secp256k1";
-import { type AddressType, typeOf } from "./chain-codes.ts";
+import {
+  type AddressType,
+  chainStepOf,
+  chainsOf,
+  isStandardChain,
+  type Layout,
+  typeOf,
+} from "./chain-codes.ts";
+import { nodeOf } from "./xpubs.ts";
+
+export { nodeOf, VERSIONS } from "./xpubs.ts";
 
 export const HOLDERS = ["user", "backup", "belfry"] as const;
 export type Holder = (typeof HOLDERS)[number];
@@ -12,7 +22,7 @@ export type Holder = (typeof HOLDERS)[number];
 /** Extended public keys, each after its `[origin]` if it has one. */
 export type Keys = Record<Holder, string>;
 
-/** The pairs that can spend. Each is in the order in which its keys appear in scripts. */
+/** The pairs that can spend. Each is in the order in which its keys appear in BitGo's scripts. */
 export const PAIRS = [
   ["user", "belfry"],
   ["user", "backup"],
@@ -20,12 +30,7 @@ export const PAIRS = [
 ] as const;
 export type Pair = (typeof PAIRS)[number];
 
-export const VERSIONS = {
-  main: { public: 0x0488b21e, private: 0x0488ade4 },
-  test: { public: 0x043587cf, private: 0x04358394 },
-};
-
-/** A BitGo chain code, and an address index on that chain. */
+/** A chain code, and an address index on that chain. */
 export interface AddressPath {
   chain: number;
   position: number;
@@ -47,20 +52,27 @@ export interface DerivedAddress extends AddressPath {
   leaves?: Leaf[];
 }
 
-export const stepsTo = ({ chain, position }: AddressPath): number[] => [0, 0, chain, position];
-
-/** Takes a public or a private key. */
-export function nodeOf(key: string): HDKey {
-  const bare = key.replace(/^\[.*\]/, "");
-  return HDKey.fromExtendedKey(bare, VERSIONS[bare.startsWith("x") ? "main" : "test"]);
+/** The steps from a wallet's xpub down to an address. */
+export function stepsTo({ chain, position }: AddressPath): number[] {
+  return [...(isStandardChain(chain) ? [] : [0, 0]), chainStepOf(chain), position];
 }
+
+/** The address that a derivation path ends in, if the layout has one there. */
+export function addressPathOf(steps: number[], layout: Layout = "bitgo"): AddressPath | undefined {
+  const [step, position = 2 ** 31] = steps.slice(-2);
+  const chain = chainsOf(layout).find((code) => chainStepOf(code) === step);
+  return chain !== undefined && position < 2 ** 31 ? { chain, position } : undefined;
+}
+
+const chainPathOf = (chain: number): string =>
+  stepsTo({ chain, position: 0 }).slice(0, -1).join("/");
 
 const MAX_CACHED = 2000;
 const chains = new Map<string, HDKey>();
 
 function pubkeyAt(key: string, { chain, position }: AddressPath): Buffer {
   const name = `${key}/${chain}`;
-  const node = chains.get(name) ?? nodeOf(key).derive(`m/0/0/${chain}`);
+  const node = chains.get(name) ?? nodeOf(key).derive(`m/${chainPathOf(chain)}`);
   if (chains.size >= MAX_CACHED) chains.clear();
   chains.set(name, node);
   return Buffer.from(node.deriveChild(position).publicKey as Uint8Array);
@@ -104,7 +116,8 @@ export function deriveAddress(keys: Keys, { chain, position }: AddressPath): Der
   const pubkeys = { user, backup, belfry } as DerivedAddress["pubkeys"];
   const type = typeOf(chain);
   if (type === "p2tr") return { ...path, type, pubkeys, ...taproot(pubkeys) };
-  const multisig = p2ms(2, Object.values(pubkeys));
+  const listed = Object.values(pubkeys);
+  const multisig = p2ms(2, isStandardChain(chain) ? listed.sort(Buffer.compare) : listed);
   const payment: Pick<DerivedAddress, "redeemScript" | "witnessScript"> & { script: Uint8Array } =
     type === "p2wsh" ? p2wsh(multisig) : p2sh(type === "p2sh" ? multisig : p2wsh(multisig));
   const { script, redeemScript, witnessScript } = payment;
@@ -120,14 +133,21 @@ export function deriveAddress(keys: Keys, { chain, position }: AddressPath): Der
 
 /** Undefined for taproot, whose internal key no descriptor can name. */
 export function descriptorOf(keys: Keys, chain: number): string | undefined {
-  const multi = `multi(2,${HOLDERS.map((holder) => `${keys[holder]}/0/0/${chain}/*`)})`;
+  const paths = HOLDERS.map((holder) => `${keys[holder]}/${chainPathOf(chain)}/*`);
+  const multi = `${isStandardChain(chain) ? "sortedmulti" : "multi"}(2,${paths})`;
   const forms = { p2sh: `sh(${multi})`, p2shP2wsh: `sh(wsh(${multi}))`, p2wsh: `wsh(${multi})` };
   return { ...forms, p2tr: undefined }[typeOf(chain)];
 }
 
-/** A pseudo-descriptor for a watched wallet, since no real descriptor covers the taproot chains. */
-export function branchOf({ user, backup, belfry }: Keys, chain: number): string {
-  return `bitgo(${chain},${user},${backup},${belfry})/*`;
+/** Both chains of a standard wallet in one descriptor, by BIP 389. It has no checksum. */
+export function standardDescriptorOf(keys: Keys): string {
+  return `wsh(sortedmulti(2,${HOLDERS.map((holder) => `${keys[holder]}/<0;1>/*`)}))`;
+}
+
+/** What is watched. BitGo's layout gets a pseudo-descriptor, since no real one covers its taproot. */
+export function branchOf(keys: Keys, chain: number): string {
+  if (isStandardChain(chain)) return descriptorOf(keys, chain) as string;
+  return `bitgo(${chain},${keys.user},${keys.backup},${keys.belfry})/*`;
 }
 
 export function scriptOfBranch(branch: string, position: number): Buffer {

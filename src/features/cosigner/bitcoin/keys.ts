@@ -3,8 +3,8 @@ import { randomBytes } from "node:crypto";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { createBase58check } from "@scure/base";
 import { HDKey } from "@scure/bip32";
-import { bip32Path } from "@scure/btc-signer";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import type { Layout } from "../../../lib/bitcoin/chain-codes.ts";
 import { accountKeyIn } from "../../../lib/bitcoin/exports/keys.ts";
 import { holdsPrivateKey } from "../../../lib/bitcoin/private-keys.ts";
 import {
@@ -16,6 +16,14 @@ import {
   stepsTo,
   VERSIONS,
 } from "../../../lib/bitcoin/two-of-three.ts";
+import {
+  fingerprintText,
+  type Origin,
+  originOfXpub,
+  pathText,
+  withoutOrigin,
+} from "../../../lib/bitcoin/xpubs.ts";
+import { counted } from "../../../lib/text.ts";
 
 const base58 = createBase58check(sha256);
 const PUBLIC = /^(\[[0-9a-fA-F]{8}(?:\/\d{1,10}['hH]?)*\])?([xyztuvYZUV]pub\w+)$/;
@@ -41,25 +49,88 @@ export function readXpub(given: string, network: string): string {
     const bytes = Buffer.from(base58.decode(key));
     bytes.writeUInt32BE(versionsOn(network).public);
     const xpub = origin.toLowerCase().replaceAll("'", "h") + base58.encode(bytes);
-    originOf(xpub, { chain: 0, position: 0 });
+    originOfXpub(xpub);
     return xpub;
   } catch {
     throw new MalformedError("it is mistyped or cut short");
   }
 }
 
-/** The BIP 32 origin for a PSBT. As in Bitcoin Core, an xpub without an origin is its own master. */
-export function originOf(
-  key: string,
-  addressPath: AddressPath,
-): { fingerprint: number; path: number[] } {
-  const [, print, path = ""] = /^\[(\w{8})(.*)\]/.exec(key) ?? [];
-  const own = nodeOf(key).fingerprint;
-  const steps = bip32Path(`m${path.replaceAll("h", "'")}`);
+/** The origin that an xpub's own fields give away: a master key's, or that of a master's child. */
+function evidentOriginOf({
+  depth,
+  fingerprint,
+  parentFingerprint,
+  index,
+}: HDKey): Origin | undefined {
+  if (depth === 0) return { fingerprint, path: [] };
+  return depth === 1 ? { fingerprint: parentFingerprint, path: [index] } : undefined;
+}
+
+const originText = ({ fingerprint, path }: Origin): string =>
+  `[${fingerprintText(fingerprint)}${pathText(path)}]`;
+
+/**
+ * Reads a key for the standard layout, always with its origin. A signer finds its key by the origin
+ * alone, so with a wrong one the wallet would take deposits and never be signed for.
+ */
+export function readStandardXpub(given: string, network: string): string {
+  const key = readXpub(
+    given.replace(/^(\s*(?:\[[^\]]*\])?\w+)\/(?:(?:<0;1>|0)\/\*|\*\*)\s*$/, "$1"),
+    network,
+  );
+  const node = nodeOf(key);
+  const evident = evidentOriginOf(node);
+  const origin = key.startsWith("[") ? originOfXpub(key) : evident;
+  if (!origin) {
+    const example = `[1a2b3c4d${accountPathOn(network)}]${key.slice(0, 4)}…`;
+    throw new MalformedError(
+      `it has no origin, by which a signer finds its key. Give the device's export file, or write the master fingerprint and the path before the key, as in ${example}`,
+    );
+  }
+  const mismatch = (why: string): MalformedError =>
+    new MalformedError(`${why}, so no signer would find its key. Export it again`);
+  if (origin.path.length !== node.depth)
+    throw mismatch(
+      `its origin has ${counted(origin.path.length, "step")} and the key has ${node.depth}`,
+    );
+  if ((origin.path.at(-1) ?? 0) !== node.index)
+    throw mismatch("the last step of its origin is not the key's");
+  if (origin.fingerprint === 0) throw mismatch("its fingerprint is 00000000, a placeholder");
+  const isOwnPrint = [node.fingerprint, node.parentFingerprint].includes(origin.fingerprint);
+  if (evident ? evident.fingerprint !== origin.fingerprint : isOwnPrint)
+    throw mismatch("the fingerprint in its origin is not its master key's");
+  return originText(origin) + withoutOrigin(key);
+}
+
+/** Reads a user's or a backup key for a wallet of this layout. */
+export function readWalletKey(given: string, network: string, layout: Layout = "bitgo"): string {
+  return (layout === "standard" ? readStandardXpub : readXpub)(given, network);
+}
+
+/** BIP 48's first account for p2wsh. */
+const accountPathOn = (network: string): string => `/48h/${network === "bitcoin" ? 0 : 1}h/0h/2h`;
+
+/** The key that a master key brings to a wallet. In the standard layout, its BIP 48 account. */
+export function walletKeyOf(
+  master: HDKey,
+  network: string,
+  layout: Layout = "bitgo",
+): { xpub: string; xprv: string } {
+  if (layout === "bitgo")
+    return { xpub: master.publicExtendedKey, xprv: master.privateExtendedKey };
+  const path = accountPathOn(network);
+  const account = master.derive(`m${path.replaceAll("h", "'")}`);
   return {
-    fingerprint: print ? Number.parseInt(print, 16) : own,
-    path: [...steps, ...stepsTo(addressPath)],
+    xpub: `[${fingerprintText(master.fingerprint)}${path}]${account.publicExtendedKey}`,
+    xprv: account.privateExtendedKey,
   };
+}
+
+/** The BIP 32 origin of one address's key, for a PSBT. */
+export function originOf(key: string, addressPath: AddressPath): Origin {
+  const { fingerprint, path } = originOfXpub(key);
+  return { fingerprint, path: [...path, ...stepsTo(addressPath)] };
 }
 
 /** For comparing keys. It ignores parity, because taproot does. */
@@ -73,7 +144,7 @@ export function matchPrivateKey(
 ): { holder: Holder; root: HDKey } | undefined {
   const given = nodeOf(xprv);
   for (const holder of HOLDERS) {
-    const steps = originOf(keys[holder], { chain: 0, position: 0 }).path.slice(0, -4);
+    const steps = originOfXpub(keys[holder]).path;
     const below = steps.reduce((node, step) => node.deriveChild(step), given);
     const root = [given, below].find(
       (node) => xOnlyKeyOf(node) === xOnlyKeyOf(nodeOf(keys[holder])),

@@ -12,6 +12,7 @@ import {
   PAIRS,
   type Pair,
 } from "../../../lib/bitcoin/two-of-three.ts";
+import { withGlobalXpubs } from "../../../lib/bitcoin/xpubs.ts";
 import { originOf } from "./keys.ts";
 import {
   type Coin,
@@ -82,7 +83,10 @@ export function psbtOf({ keys, unsigned, inputs, parents, change }: Contents): s
     const address = change.find(({ script }) => script.equals(output.script));
     psbt.addOutput({ ...output, ...(address && derivationOf(keys, address)) });
   }
-  return writePsbt(psbt);
+  return withGlobalXpubs(
+    writePsbt(psbt),
+    HOLDERS.map((holder) => keys[holder]),
+  );
 }
 
 type PsbtInput = ReturnType<Transaction["getInput"]>;

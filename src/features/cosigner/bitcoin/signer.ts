@@ -8,11 +8,12 @@ import type { Store } from "../../../core/store/store.ts";
 import { turnOf } from "../../../core/threads/pool.ts";
 import { addressOf } from "../../../lib/bitcoin/addresses.ts";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
-import { CHAIN_CODES } from "../../../lib/bitcoin/chain-codes.ts";
+import { chainsOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { outputsOf, parseWhole, splitOutpoint } from "../../../lib/bitcoin/transaction.ts";
 import { branchOf, nodeOf } from "../../../lib/bitcoin/two-of-three.ts";
+import { originOfXpub } from "../../../lib/bitcoin/xpubs.ts";
 import { MINUTE } from "../../../lib/clock.ts";
 import { outcomeOfBitcoinSpend } from "../../wallets/index.ts";
 import type {
@@ -28,12 +29,13 @@ import type {
 } from "../chain-signer.ts";
 import type { Asset } from "../effects.ts";
 import type { GuardedWallet } from "../guarded-wallets.ts";
+import { recordKeyProof } from "../key-proof.ts";
 import { MAX_INPUTS, type NewWallet, refuseFields, type SpendOrder } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
 import { rootIdOf, type Spend } from "../spends.ts";
 import { build } from "./building.ts";
 import { bitcoinAsset } from "./effects.ts";
-import { newKey, readXpub, xOnlyKeyOf } from "./keys.ts";
+import { newKey, readWalletKey, walletKeyOf, xOnlyKeyOf } from "./keys.ts";
 import { ParentTransactions } from "./parents.ts";
 import { readSubmittedPsbt, signatureIn, writeUnsignedPsbt } from "./psbt.ts";
 import { mapYielding, pairOf, UnsignedTx, withAddresses } from "./transaction.ts";
@@ -84,18 +86,31 @@ export class BitcoinSigner implements ChainSigner {
   async prepareWallet(_: number, newWallet: NewWallet): Promise<PreparedWallet> {
     const { network } = this;
     refuseFields(newWallet, ["safeAddress"], `${network} has no Safes`);
-    const user = await parseField("userKey", () => readXpub(newWallet.userKey, network));
-    const backup = await parseField("backupKey", () => readXpub(newWallet.backupKey, network));
+    const { layout = "bitgo" } = newWallet;
+    const user = await parseField("userKey", () =>
+      readWalletKey(newWallet.userKey, network, layout),
+    );
+    const backup = await parseField("backupKey", () =>
+      readWalletKey(newWallet.backupKey, network, layout),
+    );
     if (xOnlyKeyOf(nodeOf(user)) === xOnlyKeyOf(nodeOf(backup))) {
       throw new Refusal(400, "backupKey: must differ from userKey, or one key could spend alone");
     }
-    const own = newKey(network);
-    const keys = { user, backup, belfry: own.publicExtendedKey };
-    const descriptors = CHAIN_CODES.map((chain) => branchOf(keys, chain));
+    if (
+      layout === "standard" &&
+      originOfXpub(user).fingerprint === originOfXpub(backup).fingerprint
+    )
+      throw new Refusal(
+        400,
+        "backupKey: has the master fingerprint of userKey, so one seed could spend alone",
+      );
+    const own = walletKeyOf(newKey(network), network, layout);
+    const keys = { user, backup, belfry: own.xpub };
+    const descriptors = chainsOf(layout).map((chain) => branchOf(keys, chain));
     const handle = `wal_${this.#parts.secret.digest(`wallet ${descriptors}`).toString("hex", 0, 12)}`;
     return {
-      terms: { kind: "bitcoin", keys },
-      key: { secret: own.privateExtendedKey, address: null },
+      terms: { kind: "bitcoin", keys, layout },
+      key: { secret: own.xprv, address: null },
       toWatch: { handle, network, keys: { given: handle, descriptors } },
       ready: true,
     };
@@ -185,6 +200,7 @@ export class BitcoinSigner implements ChainSigner {
         : "has no signature by the user's key";
       throw new Refusal(400, `psbt: input ${n} ${fault}`, { code: "BAD_SIGNATURE" });
     });
+    if (signatures.some(([holder]) => holder === "user")) await recordKeyProof(this.#parts, wallet);
     return JSON.stringify(signatures);
   }
 

@@ -10,6 +10,7 @@ import {
   legacySighashAll,
   type Satisfaction,
 } from "../../../lib/bitcoin/building.ts";
+import { isStandardChain } from "../../../lib/bitcoin/chain-codes.ts";
 import { isSignedBy, toScriptSignature } from "../../../lib/bitcoin/ecdsa.ts";
 import { LENIENT } from "../../../lib/bitcoin/psbt.ts";
 import type { Output, WholeTx } from "../../../lib/bitcoin/transaction.ts";
@@ -138,7 +139,12 @@ export class UnsignedTx {
 
 function satisfy(address: DerivedAddress, signatures: Signatures): Satisfaction {
   const pair = PAIRS.find((holders) => holders.every((holder) => signatures[holder])) as Pair;
-  const both = pair.map((holder) => signatures[holder] as Buffer);
+  const { pubkeys, chain } = address;
+  // Signatures go in the order of their keys in the script.
+  const ordered = isStandardChain(chain)
+    ? pair.toSorted((a, b) => pubkeys[a].compare(pubkeys[b]))
+    : pair;
+  const both = ordered.map((holder) => signatures[holder] as Buffer);
   const { redeemScript, witnessScript } = address;
   if (witnessScript)
     return {

@@ -55,11 +55,13 @@ function requireValidNow(unsigned: Buffer, height: number): void {
   const waits = inputs.some(
     ({ sequence }) => sequence < NO_RELATIVE_LOCK && (sequence & 0xffff) > 0,
   );
-  if (waits || lockTime > height + 1)
-    throw new Refusal(
-      400,
-      "The transaction has a timelock. Belfry signs only what can be sent now.",
-    );
+  // A lock time names the last block that may not hold the transaction, so the tip is the highest.
+  if (!waits && lockTime <= height) return;
+  const detail = waits ? "" : ` Its lock time is ${lockTime}, and the tip is at ${height}.`;
+  throw new Refusal(
+    400,
+    `The transaction has a timelock. Belfry signs only what can be sent now.${detail}`,
+  );
 }
 
 export async function validateTransaction(

@@ -3,7 +3,12 @@ import { announce, type Caller } from "../../../core/accounts/index.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
 import { addressOf } from "../../../lib/bitcoin/addresses.ts";
-import { type AddressType, CHAIN_CODES, chainOf } from "../../../lib/bitcoin/chain-codes.ts";
+import {
+  type AddressType,
+  chainOf,
+  chainStepOf,
+  chainsOf,
+} from "../../../lib/bitcoin/chain-codes.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { type Output, outputsOf } from "../../../lib/bitcoin/transaction.ts";
 import {
@@ -20,7 +25,7 @@ import {
   nextUnused,
   watchedWallets,
 } from "../../wallets/index.ts";
-import { type GuardedWallet, quotedName } from "../guarded-wallets.ts";
+import { type GuardedWallet, layoutOf, quotedName } from "../guarded-wallets.ts";
 import { type CosignerParts, writeLocked } from "../parts.ts";
 import { frozenDeposits } from "../screening.ts";
 import { openSpendsOf, rootIdOf, type Spend } from "../spends.ts";
@@ -68,11 +73,22 @@ export class WalletCoins {
   readonly wallet: GuardedWallet;
   readonly keys: Keys;
   readonly #parts: CosignerParts;
+  /** The chain code of each branch of the watched wallet. */
+  readonly #chains: number[];
 
   constructor(parts: CosignerParts, wallet: GuardedWallet) {
     this.#parts = parts;
     this.wallet = wallet;
     this.keys = wallet.terms.keys;
+    this.#chains = chainsOf(layoutOf(wallet));
+  }
+
+  /** Throws if the wallet's layout has no addresses of this type. */
+  chainFor(type: AddressType, purpose: "receive" | "change"): number {
+    const chain = chainOf(type, purpose, layoutOf(this.wallet));
+    if (this.#chains.includes(chain)) return chain;
+    const field = purpose === "change" ? "changeType" : "type";
+    throw new Refusal(400, `${field}: a wallet of the standard layout has only p2wsh addresses`);
   }
 
   /** The coins that no confirmed transaction has spent. With `txids`, only the outputs of those. */
@@ -99,7 +115,7 @@ export class WalletCoins {
       ({ coin: name, sats, branch, position, confirmations, leaving, immature, spendable }) => {
         const [txid, rootId] = [txidOf({ name }), rootIds.get(name)];
         const [chain, confirmed, frozen] = [
-          CHAIN_CODES[branch] as number,
+          this.#chains[branch] as number,
           confirmations > 0,
           held.has(txid),
         ];
@@ -132,12 +148,12 @@ export class WalletCoins {
       const row = rows.find(
         (one) => one.wallet_id === this.wallet.wallet_id && script.equals(one.script),
       );
-      return row && { chain: CHAIN_CODES[row.branch] as number, position: row.position };
+      return row && { chain: this.#chains[row.branch] as number, position: row.position };
     });
   }
 
   nextUnused(chain: number): Promise<{ seen: number; mined: number }> {
-    return nextUnused(this.#parts.store.db, this.wallet.wallet_id, CHAIN_CODES.indexOf(chain));
+    return nextUnused(this.#parts.store.db, this.wallet.wallet_id, this.#chains.indexOf(chain));
   }
 
   /** Derives an address, and makes sure that Belfry watches it. */
@@ -146,14 +162,14 @@ export class WalletCoins {
     if ((await this.pathsOf([{ sats: 0n, script: address.script }]))[0]) return address;
     const query = watchedWallets(this.#parts.store.db).where("id", "=", this.wallet.wallet_id);
     const watched = await query.selectAll().executeTakeFirstOrThrow();
-    const used = { branch: CHAIN_CODES.indexOf(path.chain), position: path.position };
+    const used = { branch: this.#chains.indexOf(path.chain), position: path.position };
     await advance(this.#parts, watched, [used], { now: true });
     return address;
   }
 
   /** An abandoned spend's change address is reused, so that change stays within the gap limit. */
   async nextChange(type: AddressType): Promise<DerivedAddress> {
-    const chain = chainOf(type, "change");
+    const chain = this.chainFor(type, "change");
     const open = await this.openSpends();
     const paths = await this.pathsOf(
       open.flatMap((spend) => outputsOf(spendBodyOf(spend).unsigned)),
@@ -174,7 +190,8 @@ export async function issueAddress(
   type: AddressType,
   label: string | null,
 ) {
-  const [walletCoins, chain] = [new WalletCoins(parts, wallet), chainOf(type, "receive")];
+  const walletCoins = new WalletCoins(parts, wallet);
+  const chain = walletCoins.chainFor(type, "receive");
   for (;;) {
     const { last } = await parts.store.db
       .selectFrom("guarded_addresses")
@@ -206,7 +223,12 @@ export async function issueAddress(
         .returningAll()
         .executeTakeFirst();
       const title = `Wallet ${quotedName(wallet)} has a new address, ${address}`;
-      const data = { guardedWalletId: wallet.id, address, chain, index: position };
+      const data = {
+        guardedWalletId: wallet.id,
+        address,
+        chain: chainStepOf(chain),
+        index: position,
+      };
       if (row)
         await announce(tx, parts, caller, {
           type: "guard.address_issued",

@@ -9,7 +9,7 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import { smaller, sum } from "../../../lib/amounts.ts";
 import { groupBy } from "../../../lib/batches.ts";
-import { ADDRESS_TYPES, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
+import { ADDRESS_TYPES, chainStepOf, LAYOUTS, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { Unanswered } from "../../../lib/errors.ts";
 import { relabel } from "../../wallets/index.ts";
 import { issueAddress } from "../bitcoin/wallet-coins.ts";
@@ -20,10 +20,12 @@ import {
   type GuardedWallet,
   guardedById,
   guardedWallets,
+  layoutOf,
   ownWallet,
   quotedName,
   requireFreeName,
 } from "../guarded-wallets.ts";
+import { isKeyProven } from "../key-proof.ts";
 import { nameField, newWalletBody } from "../orders.ts";
 import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
 import { settingsOf } from "../policy.ts";
@@ -46,6 +48,8 @@ export const guardedView = z.object({
   group: z.string().nullable(),
   network: z.string(),
   kind: z.enum(["bitcoin", "safe"]),
+  layout: z.enum(LAYOUTS).nullable().describe("Null for a Safe"),
+  isKeyProven: z.boolean().describe("Whether the user's key has signed a spend or a test"),
   state: z.enum(["deploying", "ready", "frozen"]),
   walletId: z.string().describe("Its history and alerts are under `/api/wallets/{walletId}`"),
   address: z.string().nullable().describe("A Safe's, once it is deployed"),
@@ -88,6 +92,8 @@ export async function viewGuarded(
   return {
     ...{ id, name, network, kind: terms.kind, keys: terms.keys },
     group: wallet.group_name,
+    layout: layoutOf(wallet) ?? null,
+    isKeyProven: await isKeyProven(parts.store.db, wallet),
     state: stopped ? "frozen" : ready ? "ready" : "deploying",
     walletId: handle,
     address: terms.kind === "safe" && ready ? terms.address : null,
@@ -114,7 +120,7 @@ const tags = ["Guarded wallets"];
 const addressView = z.object({
   address: z.string(),
   type: z.enum([...ADDRESS_TYPES, "safe"]),
-  chain: z.int().nullable().describe("BitGo's chain code"),
+  chain: z.int().nullable().describe("BitGo's chain code. In the standard layout, 0"),
   index: z.int().nullable(),
   label: z.string().nullable(),
   createdAt: time,
@@ -129,7 +135,7 @@ function viewAddress(row: {
   created_at: number;
 }): AddressView {
   const { address, chain, position: index, label, created_at: createdAt } = row;
-  return { address, type: typeOf(chain), chain, index, label, createdAt };
+  return { address, type: typeOf(chain), chain: chainStepOf(chain), index, label, createdAt };
 }
 
 function safeAddress({ handle, ready, created_at }: GuardedWallet): AddressView {
