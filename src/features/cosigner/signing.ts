@@ -18,7 +18,6 @@ import {
   spendFactsOf,
   type WebhookReplies,
   whyDenied,
-  withoutFailures,
 } from "./evaluation.ts";
 import { type GuardedWallet, guardedById } from "./guarded-wallets.ts";
 import { type CosignerParts, requireAllowed, signerOf, writeLocked } from "./parts.ts";
@@ -39,7 +38,7 @@ const LEADER_TAKEOVER: Millis = MINUTE / 2;
 /** Rules can change between asking their webhooks and storing the verdict. */
 const TRIES = 3;
 
-/** How soon a spend is evaluated again when the chain or a webhook did not answer. */
+/** How soon a spend is evaluated again when the chain did not answer. */
 const OUTAGE_PAUSE: Millis = MINUTE / 2;
 
 const CHAIN_RULE = "Sign only what the chain bears out.";
@@ -86,12 +85,9 @@ async function decide(
 ): Promise<Decision | undefined> {
   const wallet = await guardedById({ ...parts, db }, spend.guarded_id);
   const [approval, now] = [await findApproval(db, { spend_id: spend.id }), parts.clock.now()];
-  // A spend that has waited for people or for time outlasts an outage. A new one is denied, while
-  // its requester is there to hear why and to try again.
-  const { chainOutage, objections } = external;
-  const { replies, outage = chainOutage } = approval
-    ? withoutFailures(external.replies)
-    : { replies: external.replies, outage: undefined };
+  // A spend that has waited for people or for time outlasts a chain's outage. A new one is denied,
+  // while its requester is there to hear why and to try again.
+  const { replies, objections, chainOutage: outage } = external;
   const evaluated = await evaluate(db, parts, spendFactsOf(wallet, spend), replies);
   if (!evaluated) return undefined;
   const verdict = verdictOf([...objections, ...evaluated.checks]);
