@@ -14,12 +14,14 @@ export function electrumWallet() {
   const folder = mkdtempSync(join(tmpdir(), "belfry-electrum-"));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   const path = join(folder, "wallet");
+  async function runWithoutWallet(...words) {
+    const flags = ["--regtest", "--offline", "-D", folder];
+    return (await promisify(execFile)("electrum", [...words, ...flags])).stdout.trim();
+  }
   return {
     path,
     file: () => readFileSync(path, "utf8"),
-    async run(...words) {
-      const flags = ["--regtest", "--offline", "-D", folder, "-w", path];
-      return (await promisify(execFile)("electrum", [...words, ...flags])).stdout.trim();
-    },
+    run: (...words) => runWithoutWallet(...words, "-w", path),
+    runWithoutWallet,
   };
 }

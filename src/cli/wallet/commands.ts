@@ -45,6 +45,10 @@ export function addWalletCommands(program: Command): void {
     .command("key <file>")
     .description("write a new private key to a file, and print its xpub or address")
     .requiredOption("--network <name>", "a Bitcoin network, or the name of an EVM chain")
+    .option(
+      "--layout <name>",
+      "standard prints the BIP 48 account, with its origin (default: bitgo)",
+    )
     .allowExcessArguments(false)
     .action(async (file: string, options) => (await setup()).makeKey(file, options));
   remote(wallet.command("create <name>"))
@@ -53,6 +57,7 @@ export function addWalletCommands(program: Command): void {
     .requiredOption("--user-key <xpub|address|file>", "the public key that signs day to day")
     .requiredOption("--backup-key <xpub|address|file>", "the public key that is kept away")
     .requiredOption("--sheet <file>", "where to save the recovery sheet")
+    .option("--layout <name>", "standard, which ordinary signers need, or bitgo (the default)")
     .option("--safe-address <0x…>", "adopt this Safe, instead of deploying one")
     .option("--group <name>", "a group to list it under")
     .action(async (name: string, options, command: Command) =>

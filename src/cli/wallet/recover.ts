@@ -42,11 +42,12 @@ const CAVEATS = {
 
 async function recoverBitcoin(
   command: Command,
-  { keys, ...sheet }: RecoverySheet,
+  sheet: RecoverySheet,
   options: RecoverOptions,
 ): Promise<void> {
   if (options.token || options.gasKey)
     throw new SetupError("--token and --gas-key are only for a Safe.");
+  const { keys } = sheet;
   const network = sheet.network as NetworkName;
   const script = await scriptOf(options.to, network);
   if (!script) throw new SetupError(`Bad --to: it is not an address on ${network}.`);
@@ -69,7 +70,7 @@ async function recoverBitcoin(
   ): Promise<void> {
     const rate = await feeRateFor(chain, network, given);
     console.error("Looking for the wallet's coins…");
-    const { coins, immature, coverage, ...reach } = await findCoins(chain.sources, keys, gap);
+    const { coins, immature, coverage, ...reach } = await findCoins(chain.sources, sheet, gap);
     warn(
       ...CAVEATS[coverage],
       ...(immature > 0

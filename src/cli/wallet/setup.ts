@@ -1,15 +1,15 @@
 import { writeFileSync } from "node:fs";
 import type { Command } from "commander";
-import { newKey, readXpub } from "../../features/cosigner/bitcoin/keys.ts";
+import { newKey, readWalletKey, walletKeyOf } from "../../features/cosigner/bitcoin/keys.ts";
 import { formatAmount } from "../../features/cosigner/effects.ts";
 import type { AddressView, GuardedView } from "../../features/cosigner/index.ts";
 import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import type { StationView } from "../../features/gas/index.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
-import { typeOf } from "../../lib/bitcoin/chain-codes.ts";
+import { LAYOUTS, type Layout, typeOf } from "../../lib/bitcoin/chain-codes.ts";
 import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
-import { deriveAddress } from "../../lib/bitcoin/two-of-three.ts";
+import { addressPathOf, deriveAddress } from "../../lib/bitcoin/two-of-three.ts";
 import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
 import { oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
@@ -17,10 +17,21 @@ import { output, textOf } from "../vault/inputs.ts";
 import { table, warn } from "../vault/terminal.ts";
 import { openSheet, requireUnused, using } from "./inputs.ts";
 
-async function newPair(network: string): Promise<[secret: string, shown: string]> {
+function layoutIn(given: string | undefined, network: string): Layout | undefined {
+  if (given === undefined) return undefined;
+  if (!isNetworkName(network)) throw new SetupError("--layout is only for Bitcoin.");
+  const layout = LAYOUTS.find((one) => one === given);
+  if (!layout) throw new SetupError(`Bad --layout: it must be ${LAYOUTS.join(" or ")}.`);
+  return layout;
+}
+
+async function newPair(
+  network: string,
+  layout: Layout | undefined,
+): Promise<[secret: string, shown: string]> {
   if (isNetworkName(network)) {
     const key = newKey(network);
-    return [key.privateExtendedKey, key.publicExtendedKey];
+    return [key.privateExtendedKey, walletKeyOf(key, network, layout).xpub];
   }
   if (/^(main|btc|bitcoin|test|reg|sig)/i.test(network))
     throw new SetupError(`Bad --network: Bitcoin's are ${NETWORK_NAMES.join(", ")}.`);
@@ -28,8 +39,11 @@ async function newPair(network: string): Promise<[secret: string, shown: string]
   return [secret, address];
 }
 
-export async function makeKey(file: string, { network }: { network: string }): Promise<void> {
-  const [secret, shown] = await newPair(network);
+export async function makeKey(
+  file: string,
+  { network, layout }: { network: string; layout?: string },
+): Promise<void> {
+  const [secret, shown] = await newPair(network, layoutIn(layout, network));
   try {
     writeFileSync(file, `${secret}\n`, { flag: "wx", mode: 0o600, flush: true });
   } catch (error) {
@@ -48,15 +62,21 @@ interface CreateOptions {
   sheet: string;
   safeAddress?: string;
   group?: string;
+  layout?: string;
 }
 
 /** Checked here, so that a private key given by mistake never reaches the tower. */
-async function publicKeyIn(flag: string, given: string, network: string): Promise<string> {
+async function publicKeyIn(
+  flag: string,
+  given: string,
+  network: string,
+  layout: Layout | undefined,
+): Promise<string> {
   const text = textOf(given).trim();
   const isFile = isNetworkName(network) && text.startsWith("{");
   if (holdsPrivateKey(text) || (!isFile && /[0-9a-f]{64}/i.test(text)))
     throw new SetupError(`Bad ${flag}: it is a private key. Give the public one.`);
-  return isNetworkName(network) ? using(flag, () => readXpub(text, network)) : text;
+  return isNetworkName(network) ? using(flag, () => readWalletKey(text, network, layout)) : text;
 }
 
 export async function create(
@@ -66,14 +86,16 @@ export async function create(
 ): Promise<void> {
   const { network, sheet: path, safeAddress, group } = options;
   requireUnused(path);
-  const userKey = await publicKeyIn("--user-key", options.userKey, network);
-  const backupKey = await publicKeyIn("--backup-key", options.backupKey, network);
+  const layout = layoutIn(options.layout, network);
+  const userKey = await publicKeyIn("--user-key", options.userKey, network, layout);
+  const backupKey = await publicKeyIn("--backup-key", options.backupKey, network, layout);
   const tower = new TowerClient(command, process.env);
   const wallet = await tower.call<GuardedView>("POST", "guarded-wallets", {
     name,
     network,
     userKey,
     backupKey,
+    layout,
     safeAddress,
     group,
   });
@@ -86,14 +108,20 @@ export async function create(
   if (
     sheet.keys.user !== spelt(userKey) ||
     sheet.keys.backup !== spelt(backupKey) ||
-    sheet.network !== network
+    sheet.network !== network ||
+    (sheet.layout ?? "bitgo") !== (layout ?? "bitgo")
   ) {
     throw new SetupError(
-      "The tower's sheet does not have the keys that you gave. Do not pay this wallet.",
+      "The tower's sheet does not have the keys and layout that you gave. Do not pay this wallet.",
     );
   }
   output(path, JSON.stringify(sheet, null, 2));
   console.log("Keep a copy of the sheet with each key.");
+  if (sheet.kind === "bitcoin" && layout === undefined) {
+    warn(
+      "This wallet has BitGo's layout, for which Electrum and most hardware wallets cannot sign. For those, make one with --layout standard.",
+    );
+  }
   if (wallet.state !== "deploying") return;
   const { stations } = await tower.call<{ stations: StationView[] }>("GET", "gas-stations");
   const station = stations.find((one) => one.network === network);
@@ -122,19 +150,19 @@ export async function address(
   command: Command,
   { sheet: path, type }: { sheet: string; type?: string },
 ): Promise<void> {
-  const { id, keys, network, address: safe } = await openSheet(path);
+  const { id, keys, network, layout, address: safe } = await openSheet(path);
   const given = await new TowerClient(command, process.env).call<AddressView>(
     "POST",
     `guarded-wallets/${id}/addresses`,
     { type },
   );
-  const addressPath = { chain: given.chain ?? 0, position: given.index ?? 0 };
+  const addressPath = addressPathOf([given.chain ?? 0, given.index ?? 0], layout);
   const own = isNetworkName(network)
-    ? await addressOf(deriveAddress(keys, addressPath).script, network)
+    ? addressPath && (await addressOf(deriveAddress(keys, addressPath).script, network))
     : safe;
   if (own !== given.address)
     throw new SetupError("The tower gave an address that is not this sheet's. Do not pay it.");
-  if (isNetworkName(network) && typeOf(addressPath.chain) === "p2tr")
+  if (addressPath && typeOf(addressPath.chain) === "p2tr")
     warn(
       "The sheet's descriptors do not cover this address. Only `belfry wallet recover` finds it.",
     );

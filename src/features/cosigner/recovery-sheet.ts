@@ -1,7 +1,7 @@
 // The recovery sheet's format must stay readable for ever: it is used when the tower is gone.
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { CHAIN_CODES } from "../../lib/bitcoin/chain-codes.ts";
+import { chainsOf } from "../../lib/bitcoin/chain-codes.ts";
 import { withChecksum } from "../../lib/bitcoin/descriptor-text.ts";
 import { descriptorOf } from "../../lib/bitcoin/two-of-three.ts";
 import { SetupError } from "../../lib/errors.ts";
@@ -17,6 +17,7 @@ export const sheetSchema = z.object({
   id: z.int().describe("The wallet's id on its tower"),
   network: z.string(),
   kind: z.enum(["bitcoin", "safe"]),
+  layout: z.literal("standard").optional().describe("Absent for BitGo's layout and for a Safe"),
   keys: z.object({ user: z.string(), backup: z.string(), belfry: z.string() }),
   descriptors: z.array(z.string()).optional().describe("For other wallets. Taproot has none"),
   chainId: z.int().optional(),
@@ -30,25 +31,30 @@ export type RecoverySheet = z.infer<typeof sheetSchema>;
 function checksumOf({
   network,
   kind,
+  layout,
   keys,
   chainId,
   address,
 }: Omit<RecoverySheet, "checksum">): string {
   const facts = [network, kind, keys.user, keys.backup, keys.belfry, chainId, address];
+  // An earlier release ignores `layout`, so it must fail here rather than derive other addresses.
+  if (layout) facts.push(layout);
   return hash("sha256", JSON.stringify(facts)).slice(0, 8);
 }
 
 export function sheetOf({ id, name, network, terms }: GuardedWallet): RecoverySheet {
   const { kind, keys } = terms;
+  const layout = terms.kind === "bitcoin" && terms.layout === "standard" ? terms.layout : undefined;
   const location =
     terms.kind === "safe"
       ? { chainId: terms.chainId, address: terms.address }
       : {
-          descriptors: CHAIN_CODES.flatMap((chain) => descriptorOf(keys, chain) ?? []).map(
-            withChecksum,
-          ),
+          ...(layout && { layout }),
+          descriptors: chainsOf(layout)
+            .flatMap((chain) => descriptorOf(keys, chain) ?? [])
+            .map(withChecksum),
         };
-  const instructions = INSTRUCTIONS[kind === "safe" ? kind : "bitgo"](network);
+  const instructions = INSTRUCTIONS[kind === "safe" ? kind : (layout ?? "bitgo")](network);
   const sheet = {
     format: FORMAT,
     name,

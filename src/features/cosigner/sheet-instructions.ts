@@ -32,6 +32,14 @@ function bitcoinRecovery(network: string): string[] {
 }
 
 export const INSTRUCTIONS = {
+  standard: (network: string): string[] => [
+    KEEP,
+    NEEDED,
+    "Every address is a native segwit (p2wsh) 2-of-3 of the three keys, sorted, at 0/<index> for receiving and 1/<index> for change. The two descriptors cover them all.",
+    ...bitcoinRecovery(network),
+    "With Bitcoin Core alone: put your two keys' xprvs in place of their xpubs in both descriptors, get new checksums from getdescriptorinfo, give them to importdescriptors with timestamp 0, and use sendall.",
+    "With Electrum alone: make a 2-of-3 multi-signature wallet from your two private keys and Belfry's xpub, each in its p2wsh form (Zprv and Zpub, which convert_xkey gives). Raise its gap limit to 120, and send the maximum.",
+  ],
   bitgo: (network: string): string[] => [
     KEEP,
     NEEDED,

@@ -2,7 +2,7 @@ import type { HDKey } from "@scure/bip32";
 import type { Coverage, HistoryPage, HistorySource } from "../../../core/chain/sources/history.ts";
 import type { Source } from "../../../core/chain/sources/source.ts";
 import {
-  CHAIN_CODES,
+  chainsOf,
   DEEPER_LEAF,
   dustFor,
   INPUT_SIZES,
@@ -27,6 +27,7 @@ import {
   withAddresses,
 } from "../bitcoin/transaction.ts";
 import { MAX_INPUTS } from "../orders.ts";
+import type { RecoverySheet } from "../recovery-sheet.ts";
 
 /**
  * How far to scan past the last used address. The tower issues at most 100 unpaid addresses, and
@@ -48,7 +49,7 @@ export interface FoundCoins {
  */
 async function search(
   history: HistorySource,
-  keys: Keys,
+  { keys, layout }: RecoverySheet,
   height: number,
   wanted?: number,
 ): Promise<FoundCoins | undefined> {
@@ -73,7 +74,7 @@ async function search(
 
   for (let coverage: Coverage = "full"; ; ) {
     const gap = wanted ?? GAPS[coverage];
-    const next = CHAIN_CODES.flatMap((chain) => {
+    const next = chainsOf(layout).flatMap((chain) => {
       const [from, to] = [asked.get(chain) ?? 0, (used.get(chain) ?? 0) + gap];
       asked.set(chain, Math.max(from, to));
       return Array.from({ length: to - from }, (_, n) => ({ chain, position: from + n }));
@@ -102,7 +103,11 @@ async function search(
 }
 
 /** Tries the sources of history from best to worst, until one answers. */
-export async function findCoins(sources: Source[], keys: Keys, gap?: number): Promise<FoundCoins> {
+export async function findCoins(
+  sources: Source[],
+  sheet: RecoverySheet,
+  gap?: number,
+): Promise<FoundCoins> {
   const failures: string[] = [];
   const historySources = sources.flatMap((source) =>
     source.historySources.map((history) => ({ source, history })),
@@ -111,7 +116,7 @@ export async function findCoins(sources: Source[], keys: Keys, gap?: number): Pr
     (a, b) => a.history.rank - b.history.rank,
   )) {
     try {
-      const result = await search(history, keys, (await source.tip()).height, gap);
+      const result = await search(history, sheet, (await source.tip()).height, gap);
       if (result) return result;
     } catch (error) {
       failures.push(`${source.name}: ${reasonOf(error)}`);

@@ -1,7 +1,7 @@
 import type { HDKey } from "@scure/bip32";
 import { RawTx, SigHash, type Transaction } from "@scure/btc-signer";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
-import { CHAIN_CODES } from "../../../lib/bitcoin/chain-codes.ts";
+import { chainStepOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { readPsbt, writePsbt } from "../../../lib/bitcoin/psbt.ts";
 import {
   type Output,
@@ -10,10 +10,10 @@ import {
   splitOutpoint,
 } from "../../../lib/bitcoin/transaction.ts";
 import {
+  addressPathOf,
   type DerivedAddress,
   deriveAddress,
   type Holder,
-  type Keys,
 } from "../../../lib/bitcoin/two-of-three.ts";
 import { bitcoinEffects } from "../bitcoin/effects.ts";
 import { addSignature } from "../bitcoin/psbt.ts";
@@ -36,20 +36,17 @@ type Derivations = Pick<
 
 /** A PSBT's derivation path is only a hint. The script must be derivable from the sheet's own keys. */
 function ownAddressOf(
-  keys: Keys,
+  { keys, layout }: RecoverySheet,
   { bip32Derivation, tapBip32Derivation }: Derivations,
   script: Uint8Array,
 ): DerivedAddress | undefined {
   const path = bip32Derivation?.[0]?.[1].path ?? tapBip32Derivation?.[0]?.[1].der.path ?? [];
-  const [chain = -1, position = 0] = path.slice(-2);
-  const address =
-    CHAIN_CODES.includes(chain) && position < 2 ** 31
-      ? deriveAddress(keys, { chain, position })
-      : undefined;
+  const place = addressPathOf(path, layout);
+  const address = place && deriveAddress(keys, place);
   return address?.script.equals(script) ? address : undefined;
 }
 
-function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
+function inputsOf(psbt: Transaction, sheet: RecoverySheet, spends: Buffer[]): Input[] {
   const read = spends.map((point, n) => {
     const [input, { txid, vout }] = [psbt.getInput(n), splitOutpoint(point)];
     const parent =
@@ -63,7 +60,7 @@ function inputsOf(psbt: Transaction, keys: Keys, spends: Buffer[]): Input[] {
         ? parent.outputs[vout]
         : undefined
       : claimed;
-    const address = coin && ownAddressOf(keys, input, coin.script);
+    const address = coin && ownAddressOf(sheet, input, coin.script);
     if (!coin || !address)
       throw new MalformedError(`its input ${n} is not a coin of this sheet's wallet`);
     if ((input.sighashType ?? SigHash.DEFAULT) > SigHash.ALL) {
@@ -94,22 +91,22 @@ function noteOn({ chain, position }: DerivedAddress, inputs: Input[]): string {
   const caution = far
     ? ` That is far from its inputs: a recovery may need --gap ${position + 1}.`
     : "";
-  return `Change returns to index ${position} of chain ${chain}.${caution}`;
+  return `Change returns to index ${position} of chain ${chainStepOf(chain)}.${caution}`;
 }
 
 export async function reviewPsbt(
-  { keys, network }: RecoverySheet,
+  sheet: RecoverySheet,
   given: Buffer | string,
   { holder, root }: { holder: Holder; root: HDKey },
 ): Promise<Review> {
   const psbt = readPsbt(given);
   const { raw, spends, outputs } = parseWhole(Buffer.from(psbt.unsignedTx));
-  const inputs = inputsOf(psbt, keys, spends);
-  const change = outputs.map(({ script }, n) => ownAddressOf(keys, psbt.getOutput(n), script));
+  const inputs = inputsOf(psbt, sheet, spends);
+  const change = outputs.map(({ script }, n) => ownAddressOf(sheet, psbt.getOutput(n), script));
   const isOwn = change.map(
     (address) => address !== undefined && address.position <= MAX_CHANGE_INDEX,
   );
-  const effects = await bitcoinEffects(network, inputs, outputs, isOwn);
+  const effects = await bitcoinEffects(sheet.network, inputs, outputs, isOwn);
   if (BigInt(effects.fee?.amount ?? 0) < 0n)
     throw new MalformedError("it pays more than its coins hold");
   return {
