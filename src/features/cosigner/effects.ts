@@ -68,9 +68,15 @@ function sentenceOf(payment: Payment): string {
   return `Let ${to} take ${what}, at any time and without Belfry.`;
 }
 
-/** Sentences that tell a person what would be signed. */
-export function describeEffects({ payments, fee, oddities }: Effects): string[] {
-  const lines = [...oddities, ...payments.map(sentenceOf)];
+/** Sentences that tell a person what would be signed. `labels` has a remark for some payees. */
+export function describeEffects(
+  { payments, fee, oddities }: Effects,
+  labels?: Map<string, string>,
+): string[] {
+  const labelled = payments.map((one) =>
+    `${sentenceOf(one)} ${labels?.get(one.payee) ?? ""}`.trim(),
+  );
+  const lines = [...oddities, ...labelled];
   if (lines.length === 0) lines.push("Pay nobody. The coins stay in the wallet.");
   if (!fee) return lines;
   const rate = (Number(fee.amount) / fee.vsize).toFixed(1);

@@ -8,28 +8,16 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db, Tx } from "../../../core/store/store.ts";
 import { oneLine } from "../../../lib/text.ts";
-import {
-  type Approval,
-  findApproval,
-  isSponsoredBy,
-  membershipOf,
-  summaryOf,
-  whyCannotApprove,
-} from "../approvals.ts";
+import { type Approval, findApproval, summaryOf, whyCannotApprove } from "../approvals.ts";
 import { requireOwned } from "../guarded-wallets.ts";
 import { type CosignerParts, READ, writeLocked } from "../parts.ts";
-import {
-  changeOf,
-  closeChange,
-  type Proposal,
-  propose,
-  removedApproverOf,
-  reviewChange,
-} from "../policy-changes.ts";
+import { closeChange, type Proposal, propose, reviewChange } from "../policy-changes.ts";
+import { whyCannotReject } from "../rejection.ts";
 import { processSpend } from "../signing.ts";
+import { describeSpend } from "../spend-summary.ts";
 import { closeSpend, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
-import { type ApprovalView, approvalView, viewApproval } from "./views.ts";
+import { type ApprovalView, approvalView, decidableView, viewApproval } from "./views.ts";
 
 const outcomeView = z.object({
   applied: z.boolean(),
@@ -64,8 +52,14 @@ async function ownApproval(db: Db, caller: Caller, id: number): Promise<Approval
 
 export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, clock } = parts;
+  const view = async (caller: Caller, approval: Approval): Promise<ApprovalView> => ({
+    ...(await viewApproval(store.db, caller, approval)),
+    mayReject:
+      approval.state === "pending" &&
+      !(await whyCannotReject({ db: store.db, secret }, approval, caller)),
+  });
   const show = async (caller: Caller, id: number): Promise<ApprovalView> =>
-    viewApproval(store.db, caller, await ownApproval(store.db, caller, id));
+    view(caller, await ownApproval(store.db, caller, id));
 
   async function pending(tx: Tx, caller: Caller, id: number): Promise<Approval> {
     const approval = await ownApproval(tx.db, caller, id);
@@ -93,10 +87,14 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       .returning("at")
       .executeTakeFirst();
     if (!added) return;
+    const summary =
+      spend_id === null
+        ? summaryOf(approval)
+        : await describeSpend(tx.db, await spendById(tx.db, spend_id));
     await announce(tx, parts, caller, {
       type: "approval.granted",
       title: `${caller.actor} approved ${spend_id === null ? "a change to the guard" : `spend ${spend_id}`}`,
-      body: summaryOf(approval).slice(0, 12).join("\n"),
+      body: summary.slice(0, 12).join("\n"),
       data: { approvalId: id, spendId: spend_id, digest },
     });
     if (spend_id === null) return reviewChange(tx, parts, approval);
@@ -110,20 +108,9 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     approval: Approval,
     remark: string | undefined,
   ): Promise<void> {
-    const { account, workspaceId, role, actor } = caller;
-    const removedId = removedApproverOf(changeOf(approval, secret));
-    const isOwn = approval.requested_by === account.id;
-    if (!isOwn && removedId && (await isSponsoredBy(tx.db, approval, account.id, removedId))) {
-      throw new Refusal(403, "Nobody rejects their own removal, or that of who brought them in.");
-    }
-    if (
-      !isOwn &&
-      role !== "admin" &&
-      !(await membershipOf(tx.db, workspaceId, account.id))?.approver
-    ) {
-      throw new Refusal(403, "Only an approver, an admin or its requester may reject this.");
-    }
-    const reason = `It was rejected by ${actor}${remark ? `: “${oneLine(remark, 200)}”` : "."}`;
+    const obstacle = await whyCannotReject({ db: tx.db, secret }, approval, caller);
+    if (obstacle) throw new Refusal(403, obstacle);
+    const reason = `It was rejected by ${caller.actor}${remark ? `: “${oneLine(remark, 200)}”` : "."}`;
     if (approval.spend_id === null)
       return closeChange(tx, parts, caller, approval, "rejected", reason);
     await closeSpend(
@@ -144,7 +131,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
         tags,
         summary: "List the spends and changes that wait or waited, the newest first",
         querystring: pageQuery(50, 500).extend({ state: oneOf(APPROVAL_STATES).optional() }),
-        response: { 200: z.object({ approvals: z.array(approvalView), ...pageFields }) },
+        response: { 200: z.object({ approvals: z.array(decidableView), ...pageFields }) },
       },
     ),
     async (request) => {
@@ -158,7 +145,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
         request.query,
       );
       return {
-        approvals: await Promise.all(rows.map((row) => viewApproval(store.db, caller, row))),
+        approvals: await Promise.all(rows.map((row) => view(caller, row))),
         ...page,
       };
     },
@@ -166,7 +153,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
 
   api.get(
     "/api/approvals/:id",
-    allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: approvalView } }),
+    allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: decidableView } }),
     (request) => show(callerOf(request), request.params.id),
   );
 
@@ -180,7 +167,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       body: bodyOf({
         digest: text(100).optional().describe("Of what you checked. Another gets 409"),
       }),
-      response: { 200: approvalView },
+      response: { 200: decidableView },
     }),
     async (request) => {
       const [caller, { id }, { digest }] = [callerOf(request), request.params, request.body];
@@ -206,7 +193,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       summary: "Turn it down, as an approver, an admin or its requester. One rejection ends it",
       params: idParams,
       body: bodyOf({ reason: text(200).optional() }),
-      response: { 200: approvalView },
+      response: { 200: decidableView },
     }),
     async (request) => {
       const [caller, { id }] = [callerOf(request), request.params];

@@ -10,7 +10,9 @@ import {
   whyCannotApprove,
 } from "../approvals.ts";
 import { amountSchema, describeEffects, type Effects } from "../effects.ts";
+import { holdOf } from "../freeze.ts";
 import { checkView } from "../rules.ts";
+import { describeSpend } from "../spend-summary.ts";
 import { effectsOf, findSpend, reasonsOf, type Spend } from "../spends.ts";
 import { APPROVAL_STATES, SPEND_KINDS, SPEND_STATES } from "../tables.ts";
 
@@ -37,6 +39,16 @@ export const spendView = effectsView.extend({
   height: z.int().nullable(),
   replacesId: z.int().nullable(),
   approvalId: z.int().nullable(),
+  waiting: z
+    .object({ needed: z.int(), approvedBy: z.array(z.string()), readyAt: time.nullable() })
+    .nullable()
+    .describe("While it waits: the approvals that it needs and has, and when its delay ends"),
+  hold: z
+    .object({ state: z.enum(["held", "left"]), words: z.string() })
+    .nullable()
+    .describe(
+      "For a co-signed, unconfirmed spend of a frozen wallet: whether the freeze holds it, or its signature has left the tower",
+    ),
   reasons: z.array(checkView).describe("The rules that had something against it"),
   error: z.string().nullable(),
   requester: z.string(),
@@ -54,10 +66,20 @@ export async function viewSpend(db: Db, spend: Spend): Promise<SpendView> {
   return {
     ...{ id, network, kind, state, digest, height, error, requester },
     ...viewEffects(effectsOf(spend)),
+    summary: await describeSpend(db, spend),
     guardedWalletId: spend.guarded_id,
     txHash: spend.hash,
     replacesId: spend.replaces_id,
     approvalId: approval?.id ?? null,
+    waiting:
+      approval && state === "waiting"
+        ? {
+            needed: approval.needed,
+            approvedBy: await votesFor(db, approval),
+            readyAt: approval.ready_at,
+          }
+        : null,
+    hold: (await holdOf(db, spend)) ?? null,
     reasons: reasonsOf(spend),
     createdAt: spend.created_at,
     signedAt: spend.signed_at,
@@ -72,7 +94,14 @@ export const approvalView = z.object({
   summary: z.array(z.string()).describe("What would be signed or changed, in plain words"),
   digest: z.string(),
   spend: z
-    .object({ id: z.int(), wallet: z.string(), network: z.string(), reasons: z.array(checkView) })
+    .object({
+      id: z.int(),
+      kind: z.enum(SPEND_KINDS),
+      replacesId: z.int().nullable().describe("The spend that it speeds up or cancels"),
+      wallet: z.string(),
+      network: z.string(),
+      reasons: z.array(checkView),
+    })
     .nullable(),
   requester: z.string(),
   needed: z.int(),
@@ -85,13 +114,18 @@ export const approvalView = z.object({
     .describe("A spend goes no sooner than this. A change goes then at the latest"),
   expiresAt: time.nullable(),
 });
-export type ApprovalView = z.infer<typeof approvalView>;
+
+/** An approval as the routes that list and decide them give it. */
+export const decidableView = approvalView.extend({
+  mayReject: z.boolean().describe("Whether the caller can reject it"),
+});
+export type ApprovalView = z.infer<typeof decidableView>;
 
 export async function viewApproval(
   db: Db,
   caller: Caller,
   approval: Approval,
-): Promise<ApprovalView> {
+): Promise<z.infer<typeof approvalView>> {
   const { id, state, digest, requester, needed, reason, spend_id } = approval;
   const spend = spend_id === null ? undefined : await findSpend(db, spend_id);
   const names = db.selectFrom("guarded_wallets").select("name");
@@ -99,10 +133,12 @@ export async function viewApproval(
   return {
     ...{ id, state, digest, requester, needed, reason },
     kind: spend ? "spend" : "change",
-    summary: summaryOf(approval),
+    summary: spend ? await describeSpend(db, spend) : summaryOf(approval),
     spend: spend
       ? {
           id: spend.id,
+          kind: spend.kind,
+          replacesId: spend.replaces_id,
           wallet: wallet?.name ?? "",
           network: spend.network,
           reasons: reasonsOf(spend),
