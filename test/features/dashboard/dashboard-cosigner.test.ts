@@ -5,8 +5,16 @@ import { ALICE, ETH } from "../../../testkit/anvil.ts";
 import { PASSWORD } from "../../../testkit/api.ts";
 import { inspect, openPage, testWithChromium } from "../../../testkit/browser.ts";
 import { eventually } from "../../../testkit/clock.ts";
-import { handleOn, KEYS, PAYEE, scriptOf, signPsbt } from "../../../testkit/guarded.ts";
-import { anvilWithSafe, OWNERS, withSafes } from "../../../testkit/safe.ts";
+import {
+  guardBitcoin,
+  handleOn,
+  KEYS,
+  PAYEE,
+  scriptOf,
+  signPsbt,
+  to,
+} from "../../../testkit/guarded.ts";
+import { anvilWithSafe, OWNERS, USER, withSafes } from "../../../testkit/safe.ts";
 import { started } from "../../../testkit/stage.ts";
 import { cosigningProgram } from "../../../testkit/wallet-commands.ts";
 
@@ -58,10 +66,9 @@ testWithChromium(
 
     await page.goto(`${world.url}/#guarded/1`);
     await page.getByRole("option", { name: "BTC on regtest" }).waitFor({ state: "attached" });
-    await page.getByLabel(/Only say/).check();
-    await page.submit({ To: PAYEE.address, Amount: "0.25" }, "Build it");
+    await page.submit({ To: PAYEE.address, Amount: "0.25" }, "Dry run");
     await page.shows("This would have to wait.");
-    await page.submit({ To: PAYEE.address, Amount: "0.25" }, "Build it");
+    await page.push("Build it");
     await page.getByText("Sign it", { exact: true }).click();
     await page.getByLabel("Signed PSBT").waitFor();
     const psbt = await page.getByLabel("What to sign for spend 1").inputValue();
@@ -110,3 +117,195 @@ testWithChromium(
     expect(page.faults).toEqual([]);
   },
 );
+
+/** A phone that is signed in to the owner's workspace, at `place`. */
+async function phoneOf(world, { email }, place) {
+  const page = await openPage({ viewport: { width: 390, height: 800 } });
+  await page.goto(`${world.url}/`);
+  await page.submit({ Email: email, Password: PASSWORD }, "Sign in");
+  await page.openMenu();
+  await page.getByLabel("Workspace", { exact: true }).selectOption(`${world.owner.workspaceId}`);
+  await page.goto(`${world.url}/#${place}`);
+  await page.reload();
+  const row = (id) => page.getByRole("row").filter({ hasText: `Spend ${id}, by` });
+  return Object.assign(page, {
+    row,
+    pushIn: (id, name) => row(id).getByRole("button", { name, exact: true }).click(),
+    async handIn(id, content) {
+      const file = { name: "signed", mimeType: "text/plain", buffer: Buffer.from(content) };
+      await row(id).getByLabel("Signed file").setInputFiles(file);
+      await page.pushIn(id, "Hand it in");
+    },
+    /** Opens a spend's signing form, and returns the file that it offers. */
+    async saved(id, button = "Save the PSBT") {
+      await row(id).getByText("Sign it", { exact: true }).click();
+      const [file] = await Promise.all([page.waitForEvent("download"), page.pushIn(id, button)]);
+      return readFileSync(await file.path());
+    },
+    /** The tower gets the next such request, and the page never hears back. */
+    losesReplyTo: (url) =>
+      page.route(url, (route) => route.fetch().then(() => route.abort()), { times: 1 }),
+  });
+}
+
+async function fundedWorld(...coins) {
+  const chain = new PracticeChain();
+  const esplora = await started(new PracticeEsplora(chain));
+  const world = await cosigningProgram(`regtest=esplora:${esplora.url}`);
+  const wallet = await guardBitcoin(world);
+  chain.mine([chain.pay(scriptOf(await wallet.address()), ...coins)]);
+  await world.until(async () => (await wallet.balance()).available !== "0");
+  const count = async () => (await world.owner.get("spends")).count;
+  return Object.assign(world, { chain, wallet, count });
+}
+
+testWithChromium("a spend is built once, whatever becomes of the reply", async () => {
+  const world = await fundedWorld(60_000_000n, 20_000n, 30_000n);
+  const { chain, wallet, sam, count } = world;
+  const page = await phoneOf(world, sam, "guarded/1");
+  await page.getByRole("option", { name: "BTC on regtest" }).waitFor({ state: "attached" });
+  page.agrees = false;
+  await page.submit({ To: PAYEE.address, Amount: ".5" }, "Build it");
+  await eventually(() => page.questions.at(-1)?.includes(`Pay 0.5 BTC to ${PAYEE.address}.`));
+  expect(await count()).toBe(0);
+
+  // The first try takes the only large coin, so the retry could not be quoted afresh.
+  page.agrees = true;
+  await page.losesReplyTo("**/guarded-wallets/1/spends");
+  await page.push("Build it");
+  await page.shows("It may have gone through.");
+  await page.push("Build it");
+  await page.shows("Spend 1 is built.");
+  expect(await count()).toBe(1);
+  await page.pushIn(1, "Cancel");
+  await wallet.reaches({ id: 1 }, "cancelled");
+
+  await page.submit({ To: PAYEE.address }, "Build it");
+  await page.shows("Give an amount");
+  await page.losesReplyTo("**/guarded-wallets/1/spends");
+  await page.submit({ To: PAYEE.address, Amount: "0.4" }, "Build it");
+  await page.shows("It may have gone through.");
+  await page.submit({ To: PAYEE.address, Amount: "0.0001" }, "Build it");
+  await page.shows("Your earlier try went through");
+  expect(await count()).toBe(2);
+  expect((await sam.get("spends/2")).payments).toMatchObject([{ amount: "40000000" }]);
+
+  async function buildsOnce(route, fields, button, kind) {
+    const [before, asked] = [await count(), page.questions.length];
+    await page.losesReplyTo(`**/guarded-wallets/1/${route}`);
+    await page.submit(fields, button);
+    await page.shows("It may have gone through.");
+    await page.push(button);
+    await page.shows(`Spend ${before + 1} is built.`);
+    expect([await count(), page.questions.length]).toEqual([before + 1, asked + 2]);
+    expect((await sam.get(`spends/${before + 1}`)).kind).toBe(kind);
+  }
+  await page.getByText("Merge small coins").click();
+  await buildsOnce(
+    "consolidate",
+    { "Only coins below": ".001" },
+    "Build the merge",
+    "consolidation",
+  );
+  const gift = chain.pay(scriptOf(await wallet.address()), 70_000n);
+  const { total } = await wallet.balance();
+  chain.broadcast(gift);
+  await world.until(async () => (await wallet.balance()).total !== total);
+  await page.getByText("Speed up a payment that you receive").click();
+  const child = { "Unconfirmed transaction": gift.txid, "Fee rate of both together": "20" };
+  await buildsOnce("cpfp", child, "Build the child", "child");
+  await inspect(page, "phone-building");
+  expect(page.faults).toEqual([]);
+});
+
+testWithChromium("a spend goes out and back as a file, and a freeze is explained", async () => {
+  const world = await fundedWorld(50_000_000n);
+  const { wallet, owner, ann, sam } = world;
+  const book = await owner.post("address-books", { name: "Suppliers" });
+  const entry = { address: PAYEE.address, network: "regtest", label: "Acme" };
+  const { approval } = await owner.post(`address-books/${book.id}/entries`, entry);
+  await ann.post(`approvals/${approval.id}/approve`);
+  await wallet.build(to(1_000_000));
+  const page = await phoneOf(world, sam, "guarded/1");
+  const unsigned = await page.saved(1);
+  expect(unsigned.toString("latin1", 0, 5)).toBe("psbt\xff");
+  await page.pushIn(1, "Hand it in");
+  await page.shows("Choose the signed file");
+  await page.handIn(1, unsigned);
+  await page
+    .row(1)
+    .getByRole("alert")
+    .filter({ hasText: /signature/ })
+    .waitFor();
+  await page.getByText("Or use the command line").click();
+  await inspect(page, "phone-signing");
+  await page.handIn(1, Buffer.from(signPsbt(unsigned.toString("base64")), "base64"));
+  await wallet.reaches({ id: 1 }, "broadcast");
+
+  const rule = await owner.post("rules", { type: "every", action: "approve", approvals: 2 });
+  await page.losesReplyTo("**/spends/1/speed-up");
+  await page.pushIn(1, "Speed up");
+  await page.shows("It may have gone through.");
+  await page.pushIn(1, "Speed up");
+  await page.shows("Spend 2 is built.");
+  const text = signPsbt((await page.saved(2)).toString("base64"));
+  await page.handIn(2, `${text.replace(/.{64}/g, "$&\r\n")}\r\n`);
+  await page.shows("It has 0 of 2 approvals.");
+  await ann.post(`approvals/${(await sam.get("spends/2")).approvalId}/approve`);
+  await page.shows(`It has 1 of 2 approvals: ${ann.email}.`);
+  await page.shows("Ask 2 approvers about");
+  await inspect(page, "phone-waiting");
+
+  await owner.call("DELETE", `rules/${rule.id}`);
+  await page.visit("Approvals");
+  const card = (name) => page.getByRole("article").filter({ hasText: name });
+  await card("Spend 2, a speed-up of spend 1,").getByText("calls it “Acme”").waitFor();
+  await card("A loosening").waitFor();
+  const rejects = (name) => card(name).getByRole("button", { name: "Reject" }).count();
+  expect([await rejects("Spend 2"), await rejects("A loosening")]).toEqual([1, 0]);
+  await inspect(page, "phone-approvals");
+
+  await ann.post("cosigner/freeze");
+  await page.visit("Overview");
+  await page.shows("The workspace has been frozen since");
+  await inspect(page, "phone-overview");
+  await page.goto(`${world.url}/#guarded/1`);
+  await page.shows("has been sent to the network and can still confirm");
+  await page.shows("An admin can ask to unfreeze");
+  await inspect(page, "phone-frozen");
+  expect(page.faults).toEqual([]);
+});
+
+testWithChromium("a dry run keeps a token, and a held spend is dropped while frozen", async () => {
+  const anvil = await anvilWithSafe();
+  const world = withSafes(Object.assign(await cosigningProgram(anvil.source), { anvil }));
+  const { owner, sam } = world;
+  const wallet = world.handle((await owner.post("guarded-wallets", { name: "Ops", ...OWNERS })).id);
+  const station = (await owner.get("gas-stations/1")).address;
+  await anvil.pay(ALICE, station, ETH);
+  const address = await world.mining(async () => (await owner.get(wallet.path)).address);
+  const token = await anvil.token(ALICE);
+  await token.call(ALICE, "transfer", address, 50n * ETH);
+  await wallet.holds(50n * ETH, 1);
+  const page = await phoneOf(world, sam, "guarded/1");
+  const asset = page.getByLabel("Asset", { exact: true });
+  await asset.selectOption(`local:${token.address}`);
+  await page.submit({ To: ALICE, Amount: "20" }, "Dry run");
+  await page.shows("Belfry would sign this at once.");
+  expect(await asset.inputValue()).toBe(`local:${token.address}`);
+  await page.push("Build it");
+  const typedData = JSON.parse(await page.saved(1, "Save the typed data"));
+  expect(page.questions.at(-1)).toContain("Pay 20 TST");
+
+  await anvil.rpc("anvil_setBalance", station, "0x0");
+  await page.handIn(1, `${await USER.signTypedData(typedData)}\n`);
+  await wallet.reaches({ id: 1 }, "signed");
+  await page.push("Freeze");
+  await page.shows("This wallet has been frozen since");
+  await page.shows("has not left the tower");
+  await inspect(page, "phone-held");
+  await page.pushIn(1, "Cancel");
+  await wallet.reaches({ id: 1 }, "cancelled");
+  expect(page.questions.at(-1)).toMatch(/^Drop spend 1\? It has not been sent/);
+  expect(page.faults).toEqual([]);
+});

@@ -5,13 +5,18 @@ import { Badge, Card, When } from "../parts/basics.tsx";
 import { Action } from "../parts/forms.tsx";
 import { FreezeAll, Sentences } from "../parts/guard.tsx";
 import { List, Table } from "../parts/table.tsx";
+import type { Tone } from "../protection.ts";
 import type { ApprovalView, Me } from "../types.ts";
 import type { PageProps } from "./page.ts";
 
-const titleOf = ({ spend }: ApprovalView): string =>
-  spend
-    ? `Spend ${spend.id} from ${spend.wallet}, on ${spend.network}`
-    : "A loosening of the guard";
+const TONES: Partial<Record<ApprovalView["state"], Tone>> = { approved: "good", denied: "bad" };
+
+function titleOf({ spend }: ApprovalView): string {
+  if (!spend) return "A loosening of the guard";
+  const { id, kind, replacesId, wallet, network } = spend;
+  const purpose = `${kind === "speed_up" ? "speed-up" : "cancellation"} of spend ${replacesId}`;
+  return `Spend ${id}${replacesId === null ? "" : `, a ${purpose},`} from ${wallet}, on ${network}`;
+}
 
 function Request({ approval, me }: { approval: ApprovalView; me: Me }): JSX.Element {
   const { id, spend, summary, digest, requester, needed, approvedBy, barred, readyAt, expiresAt } =
@@ -73,9 +78,14 @@ function Request({ approval, me }: { approval: ApprovalView; me: Me }): JSX.Elem
               Approve
             </Action>
           )}
-          <Action ask="Reject this? It would have to be asked for again." act={post("reject")}>
-            Reject
-          </Action>
+          {approval.mayReject && (
+            <Action
+              ask={`Reject this? It would have to be asked for again.\n\n${summary.join("\n")}`}
+              act={post("reject")}
+            >
+              Reject
+            </Action>
+          )}
           <FreezeAll />
         </div>
       )}
@@ -109,9 +119,7 @@ export function Approvals({ me }: PageProps): JSX.Element {
                 </small>
               </>
             ),
-            State: ({ state }) => (
-              <Badge tone={state === "approved" ? "good" : "plain"}>{state}</Badge>
-            ),
+            State: ({ state }) => <Badge tone={TONES[state] ?? "plain"}>{state}</Badge>,
             Asked: ({ createdAt }) => <When at={createdAt} />,
           }}
         />

@@ -4,9 +4,10 @@ import { useData, useList } from "../data.ts";
 import { Badge, Card, Copyable, Problem } from "../parts/basics.tsx";
 import { ProtectionBadge } from "../parts/checks.tsx";
 import { Action, Field, Form, named, type Values } from "../parts/forms.tsx";
-import { Balances, change } from "../parts/guard.tsx";
+import { Balances, Frozen, FrozenWorkspace } from "../parts/guard.tsx";
+import { CoinsAndFees, Pay } from "../parts/pay.tsx";
 import { Qr } from "../parts/qr.tsx";
-import { Pay, Spends } from "../parts/spends.tsx";
+import { Spends } from "../parts/spends.tsx";
 import { Table } from "../parts/table.tsx";
 import type { AddressView, GuardedView, Me } from "../types.ts";
 
@@ -65,6 +66,7 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
   const { data: wallet, error } = useData<GuardedView>(path);
   if (!wallet) return error ? <Problem text={error} /> : <p class="muted">Loading…</p>;
   const [mayAct, isAdmin] = [me.role !== "viewer", me.role === "admin"];
+  const mayPay = mayAct && wallet.state !== "frozen";
   const rename = ({ name, group }: Values): Promise<string> =>
     call("PATCH", path, { name, group }).then(() => "It is renamed.");
   const freeze = async (): Promise<undefined> => void (await call("POST", `${path}/freeze`));
@@ -75,6 +77,10 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
           {stateOf(wallet)} On {wallet.network}. Any two of your key, the backup key and Belfry's
           can spend. <a href={`#wallets/${wallet.walletId}`}>History and alerts</a>
         </p>
+        <FrozenWorkspace me={me} />
+        {wallet.frozenAt !== null && (
+          <Frozen {...{ me, path }} subject="This wallet" since={wallet.frozenAt} />
+        )}
         <Problem text={error ?? wallet.problem ?? undefined} />
         <Balances balances={wallet.balances ?? []} empty="Its balance is not known." />
         <div class="actions">
@@ -90,9 +96,6 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
               Freeze
             </Action>
           )}
-          {isAdmin && wallet.frozenAt !== null && (
-            <Action act={() => change("POST", `${path}/unfreeze`)}>Ask to unfreeze</Action>
-          )}
         </div>
         <small>
           Keep the sheet with each of your keys, before you pay the wallet. It is what lets you
@@ -101,9 +104,10 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
       </Card>
       <div class="pair">
         <Receive wallet={wallet} me={me} />
-        {mayAct && <Pay wallet={wallet} />}
+        {mayPay && <Pay wallet={wallet} />}
       </div>
       <Spends wallet={wallet} mayAct={mayAct} />
+      {mayPay && wallet.kind === "bitcoin" && <CoinsAndFees wallet={wallet} />}
       {isAdmin && (
         <Card title="Rename">
           <Form submit="Save" send={rename}>

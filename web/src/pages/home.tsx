@@ -1,10 +1,12 @@
 import type { JSX } from "preact";
 import { useContext } from "preact/hooks";
 import { useList } from "../data.ts";
+import { counted } from "../format.ts";
 import { AlertCard, byTheft } from "../parts/alert.tsx";
 import { Card, Copyable } from "../parts/basics.tsx";
 import { Checks } from "../parts/checks.tsx";
 import { Drill } from "../parts/drill.tsx";
+import { FrozenWorkspace } from "../parts/guard.tsx";
 import { Qr } from "../parts/qr.tsx";
 import { OpenWalletAlerts } from "../parts/wallet-alert.tsx";
 import { Warnings } from "../parts/warnings.tsx";
@@ -21,6 +23,7 @@ export function Home({ me, verdict, overview }: PageProps): JSX.Element {
   const { state, headline, reasons, remedy, page } = verdict;
   // On a phone, an alert's button has to be on the first screen. The checks below give the rest.
   const isRinging = alerts.data?.some(({ open }) => open) || Boolean(overview?.wallets.openAlerts);
+  const frozen = overview?.cosigner?.frozen ?? 0;
   return (
     <>
       <section class={`verdict ${TONES[state]}`} aria-live="polite">
@@ -43,6 +46,13 @@ export function Home({ me, verdict, overview }: PageProps): JSX.Element {
         </p>
       )}
       <Warnings me={me} />
+      {overview?.cosigner && <FrozenWorkspace me={me} />}
+      {frozen > 0 && (
+        <p class="notice warn">
+          {counted(frozen, "guarded wallet")} {frozen === 1 ? "is" : "are"} frozen.{" "}
+          <a href="#guarded">Go to Guarded wallets</a>
+        </p>
+      )}
       {protection && (
         <Card title="Checks">
           <Checks checks={protection.checks} />

@@ -3,7 +3,8 @@ import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useData } from "../data.ts";
 import { counted, decimal, moment, unitsOf } from "../format.ts";
-import type { Asset, ChangeOutcome, GuardedBalance } from "../types.ts";
+import type { Asset, ChangeOutcome, GuardedBalance, GuardView, Me } from "../types.ts";
+import { When } from "./basics.tsx";
 import { Action } from "./forms.tsx";
 import { Table } from "./table.tsx";
 
@@ -86,5 +87,41 @@ export function FreezeAll(): JSX.Element {
     <Action kind="danger" ask={ask} act={act}>
       Freeze everything
     </Action>
+  );
+}
+
+interface FrozenProps {
+  me: Me;
+  /** Which freeze, by the path under which it is lifted. */
+  path: string;
+  subject: string;
+  since: number;
+}
+
+/** Says what a freeze means, and how it ends. */
+export function Frozen({ me, path, subject, since }: FrozenProps): JSX.Element {
+  return (
+    <div class="notice warn">
+      <strong>
+        {subject} has been frozen since <When at={since} />.
+      </strong>{" "}
+      Belfry signs and sends nothing but cancellations. An admin can ask to unfreeze, which takes
+      approval or time.
+      {me.role === "admin" && (
+        <div class="actions">
+          <Action act={() => change("POST", `${path}/unfreeze`)}>
+            Ask to unfreeze {subject.toLowerCase()}
+          </Action>
+        </div>
+      )}
+    </div>
+  );
+}
+
+/** Shows nothing unless the whole workspace is frozen. */
+export function FrozenWorkspace({ me }: { me: Me }): JSX.Element | null {
+  const since = useData<GuardView>("cosigner").data?.frozenAt ?? null;
+  return since === null ? null : (
+    <Frozen {...{ me, since }} path="cosigner" subject="The workspace" />
   );
 }

@@ -1,0 +1,104 @@
+// Takes an unsigned spend to the user's signer, and their signature back.
+import type { JSX } from "preact";
+import { call, save } from "../api.ts";
+import { useData } from "../data.ts";
+import type { SpendView } from "../types.ts";
+import { Copyable, Problem } from "./basics.tsx";
+import { Action, Field, Form, type Review, type Values } from "./forms.tsx";
+
+/** In base64, more would pass the limit of the route that takes it. */
+const MAX_FILE_BYTES = 12_000_000;
+
+/** A binary PSBT, which begins with BIP 174's magic bytes, in base64. Any other file as text. */
+async function textOf(file: File): Promise<string> {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const binary = Array.from(bytes, (byte) => String.fromCharCode(byte)).join("");
+  if (binary.startsWith("psbt\xff")) return btoa(binary);
+  // PowerShell saves a command's output in UTF-16.
+  return new TextDecoder(binary.startsWith("\xff\xfe") ? "utf-16le" : "utf-8").decode(bytes);
+}
+
+async function bodyOf({ psbt }: SpendView, file: File, pasted = ""): Promise<object> {
+  if (file.name && pasted.trim()) throw new Error("Give a file or pasted text, not both.");
+  if (file.name && file.size === 0) throw new Error(`The file ${file.name} is empty.`);
+  if (file.size > MAX_FILE_BYTES) throw new Error(`The file ${file.name} is too large.`);
+  // Mail and terminals wrap long lines.
+  const text = (file.name ? await textOf(file) : pasted).replace(/\s/g, "");
+  if (!text) throw new Error("Choose the signed file, or paste what it holds.");
+  return psbt ? { psbt: text } : { signature: text };
+}
+
+function saveUnsigned({ id, psbt, typedData }: SpendView): undefined {
+  if (!psbt) return save(new Blob([JSON.stringify(typedData)]), `spend-${id}.json`);
+  const bytes = Uint8Array.from(atob(psbt), (character) => character.charCodeAt(0));
+  return save(new Blob([bytes]), `spend-${id}.psbt`);
+}
+
+function Commands({ id }: { id: number }): JSX.Element {
+  // The address by which this browser reaches the tower, with a proxy's prefix if there is one.
+  const tower = `--tower ${new URL(".", location.href).href.replace(/\/$/, "")}`;
+  return (
+    <details>
+      <summary>Or use the command line</summary>
+      <p>
+        On any machine, put <a href="#keys">an API key of your own</a> in{" "}
+        <code class="whole">BELFRY_API_KEY</code>, so that the spend is signed in your name. With a
+        key file:
+      </p>
+      <Copyable text={`belfry wallet sign --spend ${id} --sheet <sheet> --key <key> ${tower}`} />
+      <p>With a file that another signer has signed:</p>
+      <Copyable text={`belfry wallet submit --spend ${id} <file> ${tower}`} />
+    </details>
+  );
+}
+
+function Exchange({ spend }: { spend: SpendView }): JSX.Element {
+  const { id, psbt, typedData, summary } = spend;
+  async function review({ pasted }: Values, all: FormData): Promise<Review> {
+    const body = await bodyOf(spend, all.get("file") as File, pasted);
+    return {
+      question: "Hand this in? If the rules allow it, Belfry signs and sends it.",
+      details: summary,
+      send: async (once) => void (await call("POST", `spends/${id}/sign`, body, once)),
+    };
+  }
+  return (
+    <>
+      <p>Take this to your signer, and check there whom it pays and how much.</p>
+      <div class="actions">
+        <Action act={async () => saveUnsigned(spend)}>
+          {psbt ? "Save the PSBT" : "Save the typed data"}
+        </Action>
+      </div>
+      <div class="field">
+        <textarea
+          readOnly
+          rows={3}
+          aria-label={`What to sign for spend ${id}`}
+          value={psbt ?? JSON.stringify(typedData)}
+        />
+      </div>
+      <Form submit="Hand it in" review={review}>
+        <Field label="Signed file" name="file" type="file" hint={psbt && "Binary or text."} />
+        <Field
+          label={psbt ? "Signed PSBT" : "Signature"}
+          name="pasted"
+          hint="Paste it here if you have no file."
+          lines={3}
+        />
+      </Form>
+      <Commands id={id} />
+    </>
+  );
+}
+
+export function Signing({ id }: { id: number }): JSX.Element {
+  const { data: spend, error } = useData<SpendView>(`spends/${id}`);
+  return (
+    <details class="signing">
+      <summary>Sign it</summary>
+      <Problem text={error} />
+      {spend && (spend.psbt || spend.typedData) && <Exchange spend={spend} />}
+    </details>
+  );
+}
