@@ -157,7 +157,7 @@ const KINDS = {
   "spend.replaced": { description: "Another transaction confirmed in its place." },
   "spend.reorged": { description: "A reorganisation has made it pending again." },
   "spend.rejected": { description: "An approver or an admin turned it down." },
-  "spend.cancelled": { description: "It was withdrawn before Belfry signed." },
+  "spend.cancelled": { description: "It was withdrawn before Belfry's signature left the tower." },
   "spend.expired": { description: "It was not signed, or not approved, in time." },
   "approval.granted": { description: "An approver agreed to a spend or a change." },
   "approval.closed": { description: "A change was rejected, or can no longer be made." },

@@ -123,8 +123,8 @@ export function openSpend(
   const { db } = parts.store;
   async function attempt(): Promise<number> {
     if (
-      wallet.frozen_at !== null ||
-      (await settingsOf(db, wallet.workspace_id)).frozenAt !== null
+      order.kind !== "cancellation" &&
+      (wallet.frozen_at !== null || (await settingsOf(db, wallet.workspace_id)).frozenAt !== null)
     ) {
       throw new Refusal(403, "This wallet is frozen, so Belfry signs nothing for it.", {
         code: "FROZEN",

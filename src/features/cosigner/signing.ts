@@ -5,7 +5,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { reasonOf, Unanswered } from "../../lib/errors.ts";
-import { counted, roughly } from "../../lib/text.ts";
+import { counted, exactly } from "../../lib/text.ts";
 import { vouch } from "../wallets/index.ts";
 import { type Approval, findApproval } from "./approvals.ts";
 import type { Cosigned } from "./chain-signer.ts";
@@ -143,7 +143,7 @@ async function holdForApproval(
     .execute();
   const needs = [
     verdict.approvals > 0 && counted(verdict.approvals, "approval"),
-    verdict.delayMs > 0 && `a wait of ${roughly(verdict.delayMs)}`,
+    verdict.delayMs > 0 && `a wait of ${exactly(verdict.delayMs)}`,
   ];
   const remark = `It needs ${needs.filter(Boolean).join(" and ")}. Until then it can be rejected.`;
   await announceSpend(

@@ -131,3 +131,13 @@ testWithAnvil("a delayed Safe spend outlasts an RPC outage", async () => {
   world.clock.advance(HOUR);
   await wallet.settles(spend);
 });
+
+test("a frozen wallet cancels a spend that is in the mempool, and does not speed it up", async () => {
+  const { sam, wallet, chain } = await guardedTower();
+  const sent = await wallet.reaches(await wallet.pay(to(100_000)), "broadcast");
+  await sam.post("cosigner/freeze");
+  expect((await sam.call("POST", `spends/${sent.id}/speed-up`, {})).body.code).toBe("FROZEN");
+  const { body } = await wallet.submit(await sam.post(`spends/${sent.id}/cancel`));
+  const { txHash } = await wallet.reaches(body, "broadcast");
+  expect([...chain.mempool.keys()]).toEqual([txHash]);
+});
