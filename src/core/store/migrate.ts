@@ -11,9 +11,7 @@ import { alerts } from "./migrations/008-alerts.ts";
 import { protection } from "./migrations/009-protection.ts";
 import { realWallets } from "./migrations/010-real-wallets.ts";
 import { partners } from "./migrations/011-partners.ts";
-import { holds } from "./migrations/012-holds.ts";
-import { layouts } from "./migrations/012-layouts.ts";
-import { policies } from "./migrations/012-policies.ts";
+import { guard } from "./migrations/012-guard.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeLock, writeSetting } from "./store.ts";
 
@@ -30,7 +28,7 @@ const MIGRATIONS: Migration[] = [
   protection,
   realWallets,
   partners,
-  (types) => [...layouts(types), ...holds(types), ...policies(types)],
+  guard,
 ];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;

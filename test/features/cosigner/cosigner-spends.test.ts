@@ -191,6 +191,9 @@ test("nothing that a PSBT claims is believed", async () => {
     refusal(409, /not an unspent coin of this wallet/),
   );
   expect(await build(forge([paid], {}, 5000))).toMatchObject(refusal(400, /timelock/));
+  expect(await build(forge([paid], {}, world.chain.tip.height + 1))).toMatchObject(
+    refusal(400, /timelock/),
+  );
   expect(await build(forge([paid], { sequence: 144 }))).toMatchObject(refusal(400, /timelock/));
   expect(world.chain.mempool.size).toBe(0);
 
