@@ -53,7 +53,13 @@ function Receive({ wallet, me }: { wallet: GuardedView; me: Me }): JSX.Element {
       />
       {wallet.kind === "bitcoin" && me.role !== "viewer" && (
         <Form submit="New address" send={issue}>
-          <Field label="Type" name="type" options={named(["p2wsh", "p2tr", "p2shP2wsh", "p2sh"])} />
+          {wallet.layout === "bitgo" && (
+            <Field
+              label="Type"
+              name="type"
+              options={named(["p2wsh", "p2tr", "p2shP2wsh", "p2sh"])}
+            />
+          )}
           <Field label="Label" name="label" />
         </Form>
       )}
