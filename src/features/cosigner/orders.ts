@@ -47,11 +47,11 @@ export const feeRate = z
 export const changeType = oneOf(ADDRESS_TYPES).optional().describe("By default p2wsh");
 
 const recipient = bodyOf({
-  address: text(200),
-  amount: z.union(
-    [z.literal("all"), units],
-    expecting('a string of digits in base units, or "all"'),
-  ),
+  address: text(2000).describe("On Bitcoin, it may be a BIP 21 link"),
+  amount: z
+    .union([z.literal("all"), units], expecting('a string of digits in base units, or "all"'))
+    .optional()
+    .describe("Required, unless the link has one"),
   asset: text(100).optional().describe("From `/api/assets`. By default, the network's own coin"),
 });
 

@@ -9,7 +9,6 @@ import { counted, exactly } from "../../lib/text.ts";
 import { vouch } from "../wallets/index.ts";
 import { type Approval, findApproval } from "./approvals.ts";
 import type { Cosigned } from "./chain-signer.ts";
-import { describeEffects } from "./effects.ts";
 import {
   askRuleWebhooks,
   denial,
@@ -24,14 +23,8 @@ import { type CosignerParts, requireAllowed, signerOf, writeLocked } from "./par
 import { settingsOf } from "./policy.ts";
 import { rememberReplies } from "./release.ts";
 import { type Check, type Verdict, verdictOf } from "./rules.ts";
-import {
-  announceSpend,
-  closeSpend,
-  effectsOf,
-  type Spend,
-  spendById,
-  updateSpend,
-} from "./spends.ts";
+import { describeSpend } from "./spend-summary.ts";
+import { announceSpend, closeSpend, type Spend, spendById, updateSpend } from "./spends.ts";
 
 /** If the request that should evaluate a spend dies, the leader takes over after this long. */
 const LEADER_TAKEOVER: Millis = MINUTE / 2;
@@ -127,7 +120,7 @@ async function holdForApproval(
     await tx.db.updateTable("approvals").set(terms).where("id", "=", approval.id).execute();
     return;
   }
-  const summary = JSON.stringify(describeEffects(effectsOf(spend)));
+  const summary = JSON.stringify(await describeSpend(tx.db, spend));
   const requestedBy = { requested_by: spend.submitted_by as number, requester, created_at: now };
   await tx.db
     .insertInto("approvals")

@@ -5,10 +5,11 @@ import type { EventType } from "../../core/delivery/event-types.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
-import { describeEffects, type Effects, effectsSchema } from "./effects.ts";
+import { type Effects, effectsSchema } from "./effects.ts";
 import { guardedById, quotedName } from "./guarded-wallets.ts";
 import type { CosignerParts } from "./parts.ts";
 import { type Check, checkView } from "./rules.ts";
+import { describeSpend } from "./spend-summary.ts";
 
 export type Spend = Selectable<Schema["spends"]>;
 
@@ -91,7 +92,7 @@ export async function announceSpend(
 ): Promise<void> {
   const wallet = await guardedById({ ...parts, db: tx.db }, spend.guarded_id);
   const { id, network, digest, hash, requester } = spend;
-  const summary = describeEffects(effectsOf(spend));
+  const summary = await describeSpend(tx.db, spend);
   const lines =
     summary.length > 12 ? [...summary.slice(0, 10), "…", ...summary.slice(-1)] : summary;
   await announce(tx, parts, who, {

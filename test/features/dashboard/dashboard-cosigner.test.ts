@@ -14,8 +14,9 @@ import {
   signPsbt,
   to,
 } from "../../../testkit/guarded.ts";
+import { runToEnd } from "../../../testkit/program.ts";
 import { anvilWithSafe, OWNERS, USER, withSafes } from "../../../testkit/safe.ts";
-import { started } from "../../../testkit/stage.ts";
+import { started, tempFolder } from "../../../testkit/stage.ts";
 import { cosigningProgram } from "../../../testkit/wallet-commands.ts";
 
 testWithChromium(
@@ -183,7 +184,7 @@ testWithChromium("a spend is built once, whatever becomes of the reply", async (
   await page.submit({ To: PAYEE.address }, "Build it");
   await page.shows("Give an amount");
   await page.losesReplyTo("**/guarded-wallets/1/spends");
-  await page.submit({ To: PAYEE.address, Amount: "0.4" }, "Build it");
+  await page.submit({ To: `bitcoin:${PAYEE.address}?amount=0.4` }, "Build it");
   await page.shows("It may have gone through.");
   await page.submit({ To: PAYEE.address, Amount: "0.0001" }, "Build it");
   await page.shows("Your earlier try went through");
@@ -272,7 +273,19 @@ testWithChromium("a spend goes out and back as a file, and a freeze is explained
   await page.goto(`${world.url}/#guarded/1`);
   await page.shows("has been sent to the network and can still confirm");
   await page.shows("An admin can ask to unfreeze");
+  await page.pushIn(1, "Cancel");
+  await page.shows("Spend 1 is not cancelled yet. Sign spend 3");
   await inspect(page, "phone-frozen");
+
+  // The page's own command, where there is nothing of the tower's but its address.
+  world.write("signed.psbt", signPsbt((await page.saved(3)).toString("base64")));
+  await page.getByText("Or use the command line").click();
+  const shown = await page.getByText(/^belfry wallet submit/).textContent();
+  const { apiKey } = await sam.post("keys", { name: "Laptop" });
+  const args = shown.replace("<file>", "signed.psbt").split(" ").slice(1);
+  const env = { BELFRY_API_KEY: apiKey, BELFRY_DB_FOLDER: tempFolder() };
+  await runToEnd(args, { cwd: world.cwd, env });
+  expect((await wallet.reaches({ id: 3 }, "waiting")).requester).not.toContain(owner.email);
   expect(page.faults).toEqual([]);
 });
 

@@ -7,6 +7,7 @@ import { scriptOf } from "../../../lib/bitcoin/addresses.ts";
 import { type AddressType, INPUT_SIZES, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { feeAt, type Priced, replacementFee, totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
+import { readPayee } from "../../../lib/bitcoin/payment-uri.ts";
 import {
   type Output,
   outpointNamed,
@@ -16,6 +17,7 @@ import {
 import { counted } from "../../../lib/text.ts";
 import { MAX_INPUTS, type SpendOrder } from "../orders.ts";
 import { effectsOf, rootIdOf, type Spend } from "../spends.ts";
+import { parseField } from "./fields.ts";
 import { type FundingTarget, feeRateFor, fund, MIN_CHANGE, sizeOf } from "./funding.ts";
 import { type Coin, unsignedOf } from "./transaction.ts";
 import { type OwnCoin, spendBodyOf, txidOf, type WalletCoins } from "./wallet-coins.ts";
@@ -69,19 +71,34 @@ const isWorthSpending = (rate: number) => (coin: Coin) =>
   coin.sats > feeAt(rate, INPUT_SIZES[typeOf(coin.chain)]);
 const confirmedOf = (coins: OwnCoin[]): OwnCoin[] => coins.filter(({ confirmed }) => confirmed);
 
+/** A link's amount stands in for a missing one, and must not differ from one that is given. */
+async function payeeOf(
+  given: { address: string; amount?: string | bigint | undefined },
+  field: string,
+): Promise<{ address: string; amount: bigint | "all" }> {
+  const { address, sats } = await parseField(`${field}.address`, () => readPayee(given.address));
+  const wanted = given.amount ?? sats;
+  if (wanted === undefined) throw new Refusal(400, `${field}.amount: is required`);
+  const amount = wanted === "all" ? wanted : BigInt(wanted);
+  if (sats !== undefined && amount !== sats)
+    throw new Refusal(400, `${field}.amount: the link asks for ${sats} sats`);
+  return { address, amount };
+}
+
 async function payment(
   context: BuildContext,
   { recipients = [], changeType = DEFAULT_TYPE }: SpendOrder & { kind: "payment" },
 ): Promise<Buffer> {
   const { network } = context.walletCoins.wallet;
   const outputs: Output[] = [];
-  for (const [n, { address, amount, asset = network }] of recipients.entries()) {
+  for (const [n, { asset = network, ...given }] of recipients.entries()) {
+    const { address, amount } = await payeeOf(given, `recipients[${n}]`);
     const script = await scriptOf(address, network as NetworkName);
     if (!script)
       throw new Refusal(400, `recipients[${n}].address: is not an address on ${network}`);
     if (asset !== network)
       throw new Refusal(400, `recipients[${n}].asset: this wallet holds only ${network}`);
-    if (amount !== "all") outputs.push({ sats: BigInt(amount), script });
+    if (amount !== "all") outputs.push({ sats: amount, script });
     else if (recipients.length > 1)
       throw new Refusal(400, `recipients[${n}].amount: "all" takes a lone recipient`);
     else {

@@ -1,4 +1,4 @@
-import { RawTx, TaprootControlBlock, Transaction } from "@scure/btc-signer";
+import { RawTx, Script, TaprootControlBlock, Transaction } from "@scure/btc-signer";
 import { tapLeafHash } from "@scure/btc-signer/payment.js";
 import { type Job, offload } from "../../../core/threads/pool.ts";
 import { LENIENT, readPsbt, withoutParents, writePsbt } from "../../../lib/bitcoin/psbt.ts";
@@ -92,6 +92,9 @@ export function psbtOf({ keys, unsigned, inputs, parents, change }: Contents): s
 type PsbtInput = ReturnType<Transaction["getInput"]>;
 export type SignedInput = {
   [Field in "partialSig" | "tapScriptSig"]?: PsbtInput[Field] | undefined;
+} & {
+  /** Set for a finalized input: what may be its signatures, which no longer name their keys. */
+  final?: Uint8Array[] | undefined;
 };
 
 /** The holder's signature of an input, unverified. In taproot, only for the leaf shared with Belfry. */
@@ -154,11 +157,25 @@ interface PsbtRequest {
   change: AddressPath[];
 }
 
+/** A finalized 2-of-3 has its two signatures among the first three items of its stack. */
+function finalSignaturesIn({
+  finalScriptWitness,
+  finalScriptSig,
+}: PsbtInput): Uint8Array[] | undefined {
+  const stack = finalScriptWitness?.length
+    ? finalScriptWitness
+    : finalScriptSig && Script.decode(finalScriptSig);
+  if (!stack?.length) return undefined;
+  const items = stack.slice(0, 3).filter((item) => item instanceof Uint8Array);
+  return items.filter(({ length }) => length >= 64 && length <= 73);
+}
+
 export function decodeSubmittedPsbt(bytes: Uint8Array): SubmittedPsbt {
   const psbt = readPsbt(bytes);
   const inputs = Array.from({ length: psbt.inputsLength }, (_, n) => {
-    const { partialSig, tapScriptSig } = psbt.getInput(n);
-    return { partialSig, tapScriptSig };
+    const input = psbt.getInput(n);
+    const { partialSig, tapScriptSig } = input;
+    return { partialSig, tapScriptSig, final: finalSignaturesIn(input) };
   });
   return { unsigned: psbt.unsignedTx, inputs };
 }

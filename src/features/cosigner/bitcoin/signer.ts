@@ -7,7 +7,6 @@ import { parseColumn } from "../../../core/store/columns.ts";
 import type { Store } from "../../../core/store/store.ts";
 import { turnOf } from "../../../core/threads/pool.ts";
 import { addressOf } from "../../../lib/bitcoin/addresses.ts";
-import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import { chainsOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
@@ -35,6 +34,7 @@ import type { CosignerParts } from "../parts.ts";
 import { rootIdOf, type Spend } from "../spends.ts";
 import { build } from "./building.ts";
 import { bitcoinAsset } from "./effects.ts";
+import { parseField } from "./fields.ts";
 import { newKey, readWalletKey, walletKeyOf, xOnlyKeyOf } from "./keys.ts";
 import { ParentTransactions } from "./parents.ts";
 import { readSubmittedPsbt, signatureIn, writeUnsignedPsbt } from "./psbt.ts";
@@ -50,14 +50,6 @@ const USER_SIDE_KEYS = ["user", "backup"] as const;
 
 /** For each input: who signed it, and the signature in hex. */
 const signaturesSchema = z.array(z.tuple([z.enum(USER_SIDE_KEYS), z.string()]));
-
-async function parseField<T>(field: string, read: () => T | Promise<T>): Promise<T> {
-  try {
-    return await read();
-  } catch (error) {
-    throw error instanceof MalformedError ? new Refusal(400, `${field}: ${error.message}`) : error;
-  }
-}
 
 const ownerOf = ({ workspace_id }: GuardedWallet): string => turnOf({ workspaceId: workspace_id });
 
@@ -187,8 +179,10 @@ export class BitcoinSigner implements ChainSigner {
     const unsigned = await this.#unsignedOf(wallet, spend);
     const signatures = await mapYielding(unsigned.inputs, ({ address }, n) => {
       const input = submitted.inputs[n] ?? {};
-      const offered = USER_SIDE_KEYS.map(
-        (holder) => [holder, signatureIn(input, address, holder)] as const,
+      const offered = USER_SIDE_KEYS.flatMap((holder) =>
+        [signatureIn(input, address, holder), ...(input.final ?? [])].map(
+          (one) => [holder, one && Buffer.from(one)] as const,
+        ),
       );
       const [holder, signature] =
         offered.find(
@@ -198,7 +192,11 @@ export class BitcoinSigner implements ChainSigner {
       const fault = offered.some(([, one]) => one)
         ? "has a signature that is wrong, or is not by SIGHASH_ALL or DEFAULT"
         : "has no signature by the user's key";
-      throw new Refusal(400, `psbt: input ${n} ${fault}`, { code: "BAD_SIGNATURE" });
+      const finalized =
+        "is finalized, without a signature that fits with Belfry's. Hand it in as your key alone signed it";
+      throw new Refusal(400, `psbt: input ${n} ${input.final ? finalized : fault}`, {
+        code: "BAD_SIGNATURE",
+      });
     });
     if (signatures.some(([holder]) => holder === "user")) await recordKeyProof(this.#parts, wallet);
     return JSON.stringify(signatures);

@@ -131,6 +131,7 @@ async function paymentOf(
     );
   if (lower(address) === token)
     throw new Refusal(400, "recipients[0].address: is the token's own, where it would be lost");
+  if (amount === undefined) throw new Refusal(400, "recipients[0].amount: is required");
   const value =
     amount === "all" ? (await balanceOf(context, asset, nonce)).available : BigInt(amount);
   if (value === 0n || value >= 2n ** 256n)
