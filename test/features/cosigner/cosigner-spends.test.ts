@@ -191,7 +191,7 @@ test("nothing that a PSBT claims is believed", async () => {
     refusal(409, /not an unspent coin of this wallet/),
   );
   expect(await build(forge([paid], {}, 5000))).toMatchObject(refusal(400, /timelock/));
-  expect(await build(forge([paid], {}, world.chain.tip.height + 1))).toMatchObject(
+  expect(await build(forge([paid], {}, world.chain.height + 1))).toMatchObject(
     refusal(400, /timelock/),
   );
   expect(await build(forge([paid], { sequence: 144 }))).toMatchObject(refusal(400, /timelock/));
