@@ -268,7 +268,7 @@ test("a screening list that cannot be read is told in log, health and doctor, an
   expect((await phone.nextPush()).data.txid).toBe(vault.trigger.txid);
   const health = await (await fetch(`${tower.url}/api/health`)).json();
   expect(health.status).toBe("degraded");
-  expect(health.problems.join()).toContain("The screening list could not be read");
+  expect(health.problems.join()).toContain("The screening list cannot be read");
   expect(JSON.stringify(health)).not.toContain(list);
 
   expect(await runToEnd(["doctor", ...screening])).toMatchObject({

@@ -48,7 +48,12 @@ testWithChromium(
       page.waitForEvent("download"),
       page.push("Save the recovery sheet"),
     ]);
-    expect(JSON.parse(readFileSync(await sheet.path(), "utf8")).keys.user).toBe(KEYS.userKey);
+    expect(JSON.parse(readFileSync(await sheet.path(), "utf8"))).toMatchObject({
+      layout: "standard",
+      keys: { user: KEYS.userKey },
+    });
+    await page.shows("Your key has not signed for this wallet yet.");
+    await inspect(page, "unproven-key");
 
     await page.visit("Rules");
     await choose("When", "velocity");

@@ -87,6 +87,12 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
         {wallet.frozenAt !== null && (
           <Frozen {...{ me, path }} subject="This wallet" since={wallet.frozenAt} />
         )}
+        {!wallet.isKeyProven && (
+          <p class="notice warn">
+            Your key has not signed for this wallet yet. Pay in a small amount and spend it, before
+            you trust the wallet with more.
+          </p>
+        )}
         <Problem text={error ?? wallet.problem ?? undefined} />
         <Balances balances={wallet.balances ?? []} empty="Its balance is not known." />
         <div class="actions">

@@ -89,6 +89,14 @@ function Held({ me }: { me: Me }): JSX.Element | null {
   );
 }
 
+const LAYOUTS = { standard: "Standard", bitgo: "BitGo's" };
+
+/** A Safe's keys are addresses, and it has no layout. */
+function withLayoutIfBitcoin(values: Values): Values {
+  const { layout: _, ...rest } = values;
+  return /^\s*0x/i.test(values.userKey ?? "") ? rest : values;
+}
+
 function All({ me }: { me: Me }): JSX.Element {
   const { data, error } = useData<Listing>("guarded-wallets");
   const guard = useData<GuardView>("cosigner").data;
@@ -131,14 +139,21 @@ function All({ me }: { me: Me }): JSX.Element {
       )}
       {me.role === "admin" && guard && (
         <Card title="Make a wallet">
-          <Form submit="Make it" send={make}>
+          <Form submit="Make it" send={(values) => make(withLayoutIfBitcoin(values))}>
             <Field label="Name" name="name" required />
             <Field label="Group" name="group" />
             <Field label="Network" name="network" options={named(guard.networks)} />
             <Field
+              label="Layout"
+              name="layout"
+              options={LAYOUTS}
+              initial="standard"
+              hint="Only on Bitcoin. Bitcoin Core and Electrum sign for the standard one. Electrum cannot sign for BitGo's."
+            />
+            <Field
               label="Your key"
               name="userKey"
-              hint="An xpub, or for a Safe an address. Never a private key."
+              hint="An xpub after its [origin], or the text of a device's key file. For a Safe, an address. Never a private key."
               required
             />
             <Field
