@@ -60,7 +60,7 @@ test("a file or a request that holds too much is refused by that, before it is b
 
 test("a million empty rows at the end of a spreadsheet are no fault", async () => {
   const { stranger } = await openTower();
-  const file = Buffer.from(`address,label\n${COLD.address},Cold\n${",\n".repeat(1_000_000)}`);
+  const file = Buffer.from(`address,label\n${COLD.address},Savings\n${",\n".repeat(1_000_000)}`);
   expect(await stranger.post("wallets/import", file)).toEqual({
     added: 1,
     existing: 0,
