@@ -74,15 +74,9 @@ function changesOf(before: Effects, after: Effects, labels: Map<string, string>)
 
 function purposeOf({ kind, replaces_id }: Spend): string[] {
   const original = `spend ${replaces_id}`;
-  return {
-    payment: [],
-    consolidation: ["This merges small coins of the wallet."],
-    child: ["This pays a fee to speed up an unconfirmed transaction (CPFP)."],
-    speed_up: [
-      `This speeds up ${original}. It is no second payment: only one of them can confirm.`,
-    ],
-    cancellation: [`This cancels ${original}, unless that confirms first.`],
-  }[kind];
+  if (kind === "cancellation") return [`This cancels ${original}, unless that confirms first.`];
+  if (kind !== "speed_up") return [];
+  return [`This speeds up ${original}. It is no second payment: only one of them can confirm.`];
 }
 
 /** The sentences for an approver, a page or a message. What it is for comes first. */
