@@ -75,7 +75,11 @@ test.each(SEEDS)(
         else await spoil().then(() => standing.add(fault));
         if (!below(3)) await pick(asides)();
       }
-      if (!esplora.intercept) await world.settle();
+      if (!esplora.intercept) {
+        // A backup takes real time, and this clock outruns it: one may be under way, and another due.
+        await world.idle();
+        await world.pass(0);
+      }
       const { state } = (await world.protection()).verdict;
       verdicts.push(state);
       if (state === "ok") {
