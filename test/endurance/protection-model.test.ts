@@ -59,6 +59,12 @@ test.each(SEEDS)(
       () => world.drill(),
       () => world.stop().then(() => world.start()),
     ];
+    /** A backup takes real time, which this clock outruns. No fault here spoils one. */
+    async function isBackedUp() {
+      await world.idle();
+      const { checks } = await owner.get("protection");
+      return checks.every(({ question, state }) => question !== "kept" || state === "ok");
+    }
     const verdicts = [];
 
     for (let round = 0; round < ROUNDS; round++) {
@@ -76,9 +82,8 @@ test.each(SEEDS)(
         if (!below(3)) await pick(asides)();
       }
       if (!esplora.intercept) {
-        // A backup takes real time, and this clock outruns it: one may be under way, and another due.
-        await world.idle();
-        await world.pass(0);
+        await world.settle();
+        await until(isBackedUp, 2000);
       }
       const { state } = (await world.protection()).verdict;
       verdicts.push(state);
