@@ -1,4 +1,5 @@
 import { onTestFinished } from "vitest";
+import { eventually } from "./clock.ts";
 import { testWith } from "./needs.ts";
 import { NODE_PROGRAM, RegtestNode } from "./regtest.js";
 
@@ -32,3 +33,10 @@ export async function startWalletNode(context, flags = []) {
   }
   return node;
 }
+
+/** Waits until a tower has read the node's last block. */
+export const caughtUp = (owner, node) =>
+  eventually(
+    async () =>
+      (await owner.get("health")).networks[0].scannedHeight === (await node.rpc("getblockcount")),
+  );

@@ -16,7 +16,6 @@ export type {
   ApproverView,
   Asset,
   BookView,
-  ChangeOutcome,
   ChangeReply,
   DepositView,
   DryRun,

@@ -46,12 +46,16 @@ export async function usageOf(db: Db, { id }: Partner): Promise<{ copies: number
   return { copies: rows.length, bytes: rows.reduce((total, { size }) => total + size, 0) };
 }
 
+export async function stateOfCopy(db: Db, { rescue_id }: Held): Promise<CopyStatus["state"]> {
+  return rescue_id === null ? "sealed" : stateOfRescue(db, rescue_id);
+}
+
 export async function statusOfCopy(db: Db, held: Held): Promise<CopyStatus> {
-  const { copy_id: id, version, orders_state, rescue_id, stood_until, fault } = held;
+  const { copy_id: id, version, orders_state, stood_until, fault } = held;
   return {
     id,
     version: orders_state === "overruled" ? 0 : version,
-    state: rescue_id === null ? "sealed" : await stateOfRescue(db, rescue_id),
+    state: await stateOfCopy(db, held),
     standDownUntil: stood_until,
     fault,
   };

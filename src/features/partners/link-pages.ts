@@ -6,8 +6,8 @@ import { escapeHtml } from "../../core/http/pages.ts";
 import type { Server } from "../../core/http/server.ts";
 import { type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { HOUR } from "../../lib/clock.ts";
-import { resumeStoodBy, stateOfRescue, USUAL_HOURS } from "../rescue/index.ts";
-import type { Held } from "./holding.ts";
+import { resumeStoodBy, USUAL_HOURS } from "../rescue/index.ts";
+import { type Held, stateOfCopy } from "./holding.ts";
 import { applyOrders, BY_LINK, BY_TOWER } from "./obeying.ts";
 import { findPartner, ownName, type Partner, type PartnerParts, tell } from "./partner.ts";
 
@@ -42,13 +42,11 @@ function heldBy(db: Db, token: string): Promise<Held | undefined> {
 
 export async function addLinkPages(server: Server, parts: PartnerParts): Promise<void> {
   const { store, clock } = parts;
-  const stateOf = async (db: Db, { rescue_id }: Held) =>
-    rescue_id === null ? "sealed" : stateOfRescue(db, rescue_id);
 
   async function change(tx: Tx, before: Held, isDown: boolean): Promise<void> {
     const now = clock.now();
     // An opening that is under way is covered, however long ago its trigger was mined.
-    const isOpening = ["waiting", "stood-down"].includes(await stateOf(tx.db, before));
+    const isOpening = ["waiting", "stood-down"].includes(await stateOfCopy(tx.db, before));
     const stood_above = isOpening ? 0 : await tipHeightOf(tx.db, before.network);
     const changes = isDown
       ? { stood_until: now + USUAL_HOURS * HOUR, stood_above }
@@ -97,7 +95,7 @@ export async function addLinkPages(server: Server, parts: PartnerParts): Promise
     server,
     STAND_DOWN_PATH,
     pageOf(async (db, held, token, act) => {
-      const state = await stateOf(db, held);
+      const state = await stateOfCopy(db, held);
       if (["racing", "rescued", "released", "lost"].includes(state)) return TOO_LATE;
       const isOpening = state === "waiting" || state === "stood-down";
       const covers = isOpening

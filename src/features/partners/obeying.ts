@@ -1,15 +1,12 @@
-// Makes the rescue that a copy has opened to follow its owner's orders.
-import type { Selectable } from "kysely";
+// Applies an owner's orders to the rescue that came out of their sealed copy.
 import { Refusal } from "../../core/http/refusal.ts";
-import type { Schema } from "../../core/store/schema.ts";
 import { asBuffer, type Tx } from "../../core/store/store.ts";
 import { DAY, HOUR, type Millis } from "../../lib/clock.ts";
 import { type CopyKey, openOrders } from "../../lib/sealed-copy.ts";
 import { type Directions, decide, follow } from "../rescue/index.ts";
+import type { Held } from "./holding.ts";
 import { type Orders, ordersSchema } from "./messages.ts";
 import type { PartnerParts } from "./partner.ts";
-
-type Held = Selectable<Schema["held_copies"]>;
 
 export const BY_TOWER = "the owner, through their own tower,";
 export const BY_LINK = "the owner, by their stand-down link,";
@@ -52,7 +49,7 @@ export function directionsOf(held: Held, orders: Orders, now: Millis): Direction
   };
 }
 
-export function copyKeyOf({ secret }: Pick<PartnerParts, "secret">, held: Held): CopyKey {
+function copyKeyOf({ secret }: Pick<PartnerParts, "secret">, held: Held): CopyKey {
   const key = Buffer.from(secret.unseal("held_copies.key_sealed", held), "hex");
   return { id: Buffer.from(held.copy_id, "hex"), key };
 }

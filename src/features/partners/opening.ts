@@ -92,7 +92,8 @@ export class Opener implements ChainListener {
           seen_in: JSON.stringify(seenIn),
         }));
         await tx.db.insertInto("held_sightings").values(rows).execute();
-        // With its alert, so that the race never sees it without its verdict. A failure is met again below.
+        // The verdict is stored with the alert, so that no race starts without it. If that fails,
+        // `#try` does it again.
         if (held.rescue_id !== null) await withSavepoint(tx, () => applyToReturn(tx, parts, held));
       }
       tx.announce("partners");

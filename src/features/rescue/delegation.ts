@@ -7,12 +7,8 @@ import type { Millis } from "../../lib/clock.ts";
 import { announceRescue, warnOfFeesAfresh } from "./announcements.ts";
 import { arm, disarm, type Plan } from "./arming.ts";
 import { RESCUE_FILE_VERSION } from "./file.ts";
-import { amend, currentJob, ENDED, jobsOf, type Rescue, type State } from "./jobs.ts";
+import { amend, currentJob, ENDED, jobsOf, type Rescue, rescueById, type State } from "./jobs.ts";
 import { loadLadder } from "./ladder.ts";
-
-export function rescueById(db: Db, id: number): Promise<Rescue | undefined> {
-  return db.selectFrom("rescues").selectAll().where("id", "=", id).executeTakeFirst();
-}
 
 async function triggersOf(db: Db, rescueId: number): Promise<Hash[]> {
   const ladders = db.selectFrom("ladders").select("trigger_txid").where("rescue_id", "=", rescueId);

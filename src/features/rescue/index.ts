@@ -20,13 +20,12 @@ export {
   disarmForOwner,
   fileOfRescue,
   follow,
-  rescueById,
   resumeStoodBy,
   stateOfRescue,
   vaultOfRescue,
 } from "./delegation.ts";
 export { missingCoins, shortfallsBehindRescues } from "./funding.ts";
-export { currentJob, type Rescue } from "./jobs.ts";
+export { currentJob, type Rescue, rescueById } from "./jobs.ts";
 export { rungOf } from "./ladder.ts";
 export { marketChecks } from "./market.ts";
 export { estimator, Race, type RaceParts } from "./race.ts";

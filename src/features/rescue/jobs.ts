@@ -9,6 +9,10 @@ export type State = Schema["rescue_jobs"]["state"];
 /** The coins have moved, unless a reorg says otherwise. */
 export const ENDED: State[] = ["rescued", "released", "lost"];
 
+export function rescueById(db: Db, id: number): Promise<Rescue | undefined> {
+  return db.selectFrom("rescues").selectAll().where("id", "=", id).executeTakeFirst();
+}
+
 /** Jobs, each with its rescue's terms and the state of its alert's trigger. */
 export function jobsIn(db: Db) {
   return db

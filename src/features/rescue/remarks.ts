@@ -1,12 +1,10 @@
 import { depthAt, tipHeightOf } from "../../core/chain/tracker/status.ts";
 import type { Db } from "../../core/store/store.ts";
-import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { BLOCK_TIME } from "../../lib/bitcoin/openings.ts";
 import { counted, roughly } from "../../lib/text.ts";
 import type { Remark } from "../vaults/index.ts";
 import { ENDED, type Job } from "./jobs.ts";
 import { waitOf } from "./standing.ts";
-
-const BLOCK_TIME: Millis = 10 * MINUTE;
 
 function summaryOf(job: Job, untilRescue: number | null, untilTheft: number): string {
   const span = (blocks: number): string =>

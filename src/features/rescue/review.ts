@@ -11,7 +11,16 @@ import {
   THIEF,
   warnOnce,
 } from "./announcements.ts";
-import { amend, ENDED, holderOf, type Job, type State, useStandDown } from "./jobs.ts";
+import {
+  amend,
+  ENDED,
+  holderOf,
+  type Job,
+  type Rescue,
+  rescueById,
+  type State,
+  useStandDown,
+} from "./jobs.ts";
 import { type Danger, offerOf } from "./race-record.ts";
 import type { Spends } from "./spends.ts";
 import { isOver, stateOf } from "./standing.ts";
@@ -108,8 +117,7 @@ function dangerOf(job: Job, { spends, height, inMempool }: ChainView): Danger | 
 async function expectReturn(tx: Tx, job: Job, now: Millis): Promise<Job | undefined> {
   const wasGone = job.state === "dormant" || job.dropped_txid !== null;
   if (!wasGone || job.spend === "missing" || job.started_at_depth !== null) return undefined;
-  const query = tx.db.selectFrom("rescues").selectAll().where("id", "=", job.rescue_id);
-  const rescue = await query.executeTakeFirstOrThrow();
+  const rescue = (await rescueById(tx.db, job.rescue_id)) as Rescue;
   const isLater = (job.trigger_height ?? Infinity) > (rescue.expected_above ?? 0);
   if (!isLater || now >= (rescue.expected_until ?? 0)) return undefined;
   return amend(tx, job, { ...(await useStandDown(tx, rescue)), dropped_txid: null, danger: null });

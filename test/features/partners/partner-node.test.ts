@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { claim } from "../../../testkit/api.ts";
 import { eventually } from "../../../testkit/clock.ts";
-import { startNode, testWithNode as test } from "../../../testkit/node.ts";
+import { caughtUp, startNode, testWithNode as test } from "../../../testkit/node.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
 import { feeScript } from "../../../testkit/rescue.ts";
 import { Hook } from "../../../testkit/services.ts";
@@ -25,11 +25,7 @@ async function towerOn(node, flags) {
     ...flags,
   ]);
   const owner = await claim(run, (await run.printed(/http\S+#setup=\w+/))[0]);
-  const scanned = () =>
-    eventually(
-      async () =>
-        (await owner.get("health")).networks[0].scannedHeight === (await node.rpc("getblockcount")),
-    );
+  const scanned = () => caughtUp(owner, node);
   await scanned();
   const belfry = (...args) => runToEnd([...args, "--db-folder", stage.folder]);
   return { run, owner, scanned, belfry, folder: stage.folder };

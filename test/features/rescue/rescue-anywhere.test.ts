@@ -3,7 +3,7 @@ import { expect } from "vitest";
 import { claim } from "../../../testkit/api.ts";
 import { eventually } from "../../../testkit/clock.ts";
 import { startElectrumX, testWithElectrumX } from "../../../testkit/electrumx.ts";
-import { startNode, testWithNode } from "../../../testkit/node.ts";
+import { caughtUp, startNode, testWithNode } from "../../../testkit/node.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
 import { arm, feeScript } from "../../../testkit/rescue.ts";
 import { payment, signedVault } from "../../../testkit/signed-vault.ts";
@@ -15,11 +15,7 @@ async function expectRescue(node, sources, { shape = {}, meanwhile = () => {} } 
   const signed = await signedVault(node, shape);
   const run = await serve([...flags, "--rate-limit", "0"]);
   const owner = await claim(run, (await run.printed(/http\S+#setup=\w+/))[0]);
-  const scanned = () =>
-    eventually(
-      async () =>
-        (await owner.get("health")).networks[0].scannedHeight === (await node.rpc("getblockcount")),
-    );
+  const scanned = () => caughtUp(owner, node);
   await scanned();
   await node.mineOnly([await payment(node, await feeScript(owner), 1_000_000n)]);
   const vault = await arm(owner, signed, { policy: "immediate" }, eventually);

@@ -5,7 +5,7 @@ import { address, networks } from "bitcoinjs-lib";
 import { expect } from "vitest";
 import { claim } from "../../../testkit/api.ts";
 import { eventually } from "../../../testkit/clock.ts";
-import { needPackages, startNode, testWithNode as test } from "../../../testkit/node.ts";
+import { caughtUp, needPackages, startNode, testWithNode as test } from "../../../testkit/node.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
 import { arm, feeScript } from "../../../testkit/rescue.ts";
 import { payment, rivalChild, signedVault } from "../../../testkit/signed-vault.ts";
@@ -27,11 +27,7 @@ async function realTower(flags = undefined) {
     },
   };
   const owner = await claim(tower, (await run.printed(/http\S+#setup=\w+/))[0]);
-  const scanned = () =>
-    eventually(
-      async () =>
-        (await owner.get("health")).networks[0].scannedHeight === (await node.rpc("getblockcount")),
-    );
+  const scanned = () => caughtUp(owner, node);
   await scanned();
   const has = async (txid) => (await node.rpc("getrawmempool")).includes(txid);
   return {

@@ -16,7 +16,7 @@ import {
 } from "../../../src/lib/planner/index.ts";
 import { claim } from "../../../testkit/api.ts";
 import { eventually } from "../../../testkit/clock.ts";
-import { needPackages, startNode, testWithNode as test } from "../../../testkit/node.ts";
+import { caughtUp, needPackages, startNode, testWithNode as test } from "../../../testkit/node.ts";
 import { programStage } from "../../../testkit/program.ts";
 import { spend } from "../../../testkit/regtest.js";
 import { feeScript } from "../../../testkit/rescue.ts";
@@ -206,11 +206,7 @@ async function guardedVault(flags, changes, beforeWatch = undefined) {
   const signed = PAYER.sign(vault.funding.psbt);
   await folder.ok("broadcast", "funding", "--signed", signed, "-y");
   await node.mineOnly([finaliseFunding(vault, [signed])]);
-  const scanned = () =>
-    eventually(
-      async () =>
-        (await owner.get("health")).networks[0].scannedHeight === (await node.rpc("getblockcount")),
-    );
+  const scanned = () => caughtUp(owner, node);
   await beforeWatch?.(folder, node);
   await scanned();
   await folder.ok("watch", "--db-folder", stage.folder);

@@ -4,7 +4,8 @@ import { duration } from "../format.ts";
 import { Badge, Card } from "../parts/basics.tsx";
 import { Books } from "../parts/books.tsx";
 import { Action, Field, Form, type Values } from "../parts/forms.tsx";
-import { PendingChanges, requestChange } from "../parts/pending-changes.tsx";
+import { change } from "../parts/guard.tsx";
+import { PendingChanges } from "../parts/pending-changes.tsx";
 import { millisOf, RuleEditor } from "../parts/rule-editor.tsx";
 import { Table } from "../parts/table.tsx";
 import type {
@@ -19,7 +20,7 @@ import type { PageProps } from "./page.ts";
 
 function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
   const removal = ({ accountId }: ApproverView): JSX.Element => (
-    <Action act={() => requestChange("DELETE", `approvers/${accountId}`)}>Remove</Action>
+    <Action act={() => change("DELETE", `approvers/${accountId}`)}>Remove</Action>
   );
   return (
     <Card title="Approvers">
@@ -31,10 +32,7 @@ function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
         actions={isAdmin ? removal : undefined}
       />
       {isAdmin && (
-        <Form
-          submit="Add the approver"
-          send={(values) => requestChange("POST", "approvers", values)}
-        >
+        <Form submit="Add the approver" send={(values) => change("POST", "approvers", values)}>
           <Field label="A member's email" name="email" type="email" required />
         </Form>
       )}
@@ -44,7 +42,7 @@ function Approvers({ isAdmin }: { isAdmin: boolean }): JSX.Element {
 
 function Settings({ guard }: { guard: GuardView }): JSX.Element {
   const send = async ({ changeDelay, approvalLife, fee, rate }: Values): Promise<string> =>
-    requestChange("PATCH", "cosigner", {
+    change("PATCH", "cosigner", {
       changeDelayMs: millisOf(changeDelay),
       approvalLifeMs: millisOf(approvalLife),
       maxFeeSats: fee && Number(fee),
@@ -89,7 +87,7 @@ export function Rules({ me }: PageProps): JSX.Element {
   const wallets = useList<GuardedView>("guarded-wallets", "wallets").data ?? [];
   const guard = useData<GuardView>("cosigner").data;
   const deletion = ({ id }: RuleView): JSX.Element => (
-    <Action act={() => requestChange("DELETE", `rules/${id}`)}>Delete</Action>
+    <Action act={() => change("DELETE", `rules/${id}`)}>Delete</Action>
   );
   return (
     <>

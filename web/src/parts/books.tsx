@@ -3,7 +3,7 @@ import { call } from "../api.ts";
 import type { BookView } from "../types.ts";
 import { Badge, Card, When } from "./basics.tsx";
 import { Action, Field, Form, named, type Values } from "./forms.tsx";
-import { requestChange } from "./pending-changes.tsx";
+import { change } from "./guard.tsx";
 import { Table } from "./table.tsx";
 
 interface Props {
@@ -15,9 +15,7 @@ interface Props {
 function Book({ book, isAdmin }: { book: BookView; isAdmin: boolean }): JSX.Element {
   const path = `address-books/${book.id}`;
   const removal = ({ id }: BookView["entries"][number]): JSX.Element | false =>
-    id !== null && (
-      <Action act={() => requestChange("DELETE", `${path}/entries/${id}`)}>Remove</Action>
-    );
+    id !== null && <Action act={() => change("DELETE", `${path}/entries/${id}`)}>Remove</Action>;
   return (
     <Card title={`${book.kind === "allow" ? "Allow" : "Block"}-list: ${book.name}`}>
       <Table
@@ -52,7 +50,7 @@ export function Books({ books, networks, isAdmin }: Props): JSX.Element {
   const make = (values: Values): Promise<string> =>
     call("POST", "address-books", values).then(() => "It binds once a rule names it.");
   const add = ({ book, ...entry }: Values): Promise<string> =>
-    requestChange("POST", `address-books/${book}/entries`, entry);
+    change("POST", `address-books/${book}/entries`, entry);
   return (
     <>
       {books.map((book) => (

@@ -3,7 +3,7 @@ import type { JSX } from "preact";
 import { call } from "../api.ts";
 import { useData } from "../data.ts";
 import { counted, decimal, moment, unitsOf } from "../format.ts";
-import type { Asset, ChangeOutcome, GuardedBalance, GuardView, Me } from "../types.ts";
+import type { Asset, ChangeReply, GuardedBalance, GuardView, Me } from "../types.ts";
 import { When } from "./basics.tsx";
 import { Action } from "./forms.tsx";
 import { Table } from "./table.tsx";
@@ -71,11 +71,14 @@ export function Sentences({ lines }: { lines: string[] }): JSX.Element {
   );
 }
 
-/** Asks for a change to the guard, and says whether it is made or waits. */
+/** Asks for a change to the guard. Says whether it waits, and which earlier requests it ended. */
 export async function change(method: string, path: string, body?: object): Promise<string> {
-  const { approval } = await call<ChangeOutcome>(method, path, body);
-  if (!approval) return "It is done.";
-  return `It waits under Approvals, for ${counted(approval.needed, "approval")} or until ${moment(approval.readyAt ?? 0)}.`;
+  const { approval, ended = [] } = await call<ChangeReply>(method, path, body);
+  const outcome = approval
+    ? `It waits under Approvals, for ${counted(approval.needed, "approval")} or until ${moment(approval.readyAt ?? 0)}.`
+    : "It is done.";
+  const endings = ended.map(({ summary }) => `It cancels what was waiting: ${summary.join(" ")}`);
+  return [outcome, ...endings].join(" ");
 }
 
 export function FreezeAll(): JSX.Element {

@@ -5,8 +5,7 @@ import { useData } from "../data.ts";
 import { decimal, unitsOf } from "../format.ts";
 import type { Asset, BookView, GuardedView, RuleView } from "../types.ts";
 import { Field, Form, type Values } from "./forms.tsx";
-import { assetName } from "./guard.tsx";
-import { requestChange } from "./pending-changes.tsx";
+import { assetName, change } from "./guard.tsx";
 
 const HOUR = 3_600_000;
 const TYPES: Record<RuleView["type"], string> = {
@@ -68,7 +67,7 @@ export function RuleEditor({ rules, books, wallets }: Props): JSX.Element {
       limit: limit && limitIn(values.asset, limit),
     };
     return replaces
-      ? requestChange("PUT", `rules/${replaces}`, rule)
+      ? change("PUT", `rules/${replaces}`, rule)
       : call<RuleView>("POST", "rules", rule).then(({ warning = "" }) =>
           `The rule binds from now on. ${warning}`.trim(),
         );

@@ -12,6 +12,7 @@ import { SetupError } from "../../../lib/errors.ts";
 import type { Finding } from "../../../lib/finding.ts";
 import { bareHost } from "../../net/address.ts";
 import type { Urgency } from "../../net/scheduler.ts";
+import { urlOf } from "../../net/typed-url.ts";
 import type { PackageReport } from "../reception.ts";
 import type { HistorySource } from "./history.ts";
 import { parseHttpUrl, type SourceKind, takeDirect, takeParameter } from "./kind.ts";
@@ -86,7 +87,7 @@ export const node: SourceKind = (address) => {
 };
 
 function parsePeer(peer: string): PeerParts["address"] {
-  const address = URL.canParse(`tcp://${peer}`) ? new URL(`tcp://${peer}`) : undefined;
+  const address = urlOf(`tcp://${peer}`);
   if (!Number(address?.port) || !address || address.pathname || address.search)
     throw new SetupError("p2p must be <host>:<port>, and & goes between parameters");
   return { host: bareHost(address), port: Number(address.port) };

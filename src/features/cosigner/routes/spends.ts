@@ -7,6 +7,7 @@ import { idempotencyHeaders as headers, Once } from "../../../core/http/idempote
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
+import { isPsbt } from "../../../lib/bitcoin/psbt.ts";
 import { decodeText } from "../../../lib/text.ts";
 import { draftOf, openSpend } from "../drafting.ts";
 import { askRuleWebhooks, evaluate } from "../evaluation.ts";
@@ -33,8 +34,7 @@ type ById = FastifyRequest & { params: { id: number } };
 
 /** Reads a PSBT file as the JSON body that it stands for. Some signers save theirs as text. */
 async function psbtFileBody(_: FastifyRequest, file: Buffer): Promise<{ psbt: string }> {
-  const isBinary = file.toString("latin1", 0, 5) === "psbt\xff";
-  return { psbt: isBinary ? file.toString("base64") : decodeText(file).trim() };
+  return { psbt: isPsbt(file) ? file.toString("base64") : decodeText(file).trim() };
 }
 
 export function addSpendRoutes(api: Server, parts: CosignerParts): void {

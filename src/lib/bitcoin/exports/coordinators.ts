@@ -1,7 +1,9 @@
 // The files of Bitcoin Core, Caravan, Specter and Liana.
+
 import { z } from "zod";
 import { MalformedError } from "../bytes.ts";
 import { withOrigin } from "../descriptor-text.ts";
+import { withoutOrigin } from "../xpubs.ts";
 import {
   type Account,
   accountsIn,
@@ -66,7 +68,7 @@ export function checkQuorum(threshold: number, total: number, keys: string[]): v
     throw new MalformedError(`it is a multisig of ${total} keys, but it holds ${keys.length}`);
   if (threshold < 1 || threshold > total)
     throw new MalformedError(`it asks for ${threshold} of ${total} signatures`);
-  if (new Set(keys.map((key) => key.replace(/^\[.*\]/, ""))).size < total)
+  if (new Set(keys.map(withoutOrigin)).size < total)
     throw new MalformedError("it has the same key twice");
 }
 

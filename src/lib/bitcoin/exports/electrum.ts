@@ -1,7 +1,9 @@
 // Electrum's wallet file, which hardware wallets and Sparrow also write.
+
 import { z } from "zod";
 import { MalformedError } from "../bytes.ts";
 import { withOrigin } from "../descriptor-text.ts";
+import { withoutOrigin } from "../xpubs.ts";
 import { accountsIn, type Contents, sortedMultisig } from "./accounts.ts";
 import { checkQuorum } from "./coordinators.ts";
 import { fieldsOf, isObject, type Json } from "./fields.ts";
@@ -35,11 +37,7 @@ function keyOf(store: unknown): string {
 
 /** Electrum takes the type of address from the name of the key, whatever its path. */
 function descriptorOf(json: Json, type: string): string {
-  const nameOf = (key: string): string =>
-    key
-      .replace(/^\[.*\]/, "")
-      .charAt(0)
-      .toLowerCase();
+  const nameOf = (key: string): string => withoutOrigin(key).charAt(0).toLowerCase();
   if (type === "standard") {
     const key = keyOf(json.keystore);
     const form = "xt".includes(nameOf(key))

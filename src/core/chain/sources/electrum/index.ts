@@ -17,6 +17,7 @@ import { SetupError } from "../../../../lib/errors.ts";
 import type { Finding } from "../../../../lib/finding.ts";
 import { bareHost, isLocalHost } from "../../../net/address.ts";
 import type { Urgency } from "../../../net/scheduler.ts";
+import { urlOf } from "../../../net/typed-url.ts";
 import { packTxids } from "../../mempool/mirror.ts";
 import type { PackageReport } from "../../reception.ts";
 import {
@@ -60,7 +61,7 @@ const packageSchema = z.object({
 });
 
 export const electrum: SourceKind = (address) => {
-  const url = URL.canParse(address) ? new URL(address) : undefined;
+  const url = urlOf(address);
   if (!url || !["ssl:", "tcp:"].includes(url.protocol) || !Number(url.port))
     throw new SetupError("write an Electrum server as ssl://host:50002 or tcp://host:50001");
   const direct = takeDirect(url, { isNode: true });

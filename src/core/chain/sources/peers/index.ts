@@ -17,6 +17,7 @@ import type { Finding } from "../../../../lib/finding.ts";
 import { counted } from "../../../../lib/text.ts";
 import { bareHost } from "../../../net/address.ts";
 import type { Urgency } from "../../../net/scheduler.ts";
+import { urlOf } from "../../../net/typed-url.ts";
 import type { PackageReport } from "../../reception.ts";
 import { type ServerParts, type SourceKind, takeDirect } from "../kind.ts";
 import type { Limit, LookBack, News, Source, Tip } from "../source.ts";
@@ -54,14 +55,14 @@ const NO_WITNESS: Limit = {
 };
 
 function parseAddress(text: string, usualPort?: number): PeerAddress | undefined {
-  const url = URL.canParse(`p2p://${text}`) ? new URL(`p2p://${text}`) : undefined;
+  const url = urlOf(`p2p://${text}`);
   const port = Number(url?.port || usualPort);
   return url?.hostname && port && !url.pathname ? { host: bareHost(url), port } : undefined;
 }
 
 /** `auto`, or `host:port`. All of a network's make one source, as peers vouch for each other. */
 export const p2p: SourceKind = (address, networkName) => {
-  const url = URL.canParse(`p2p://${address}`) ? new URL(`p2p://${address}`) : undefined;
+  const url = urlOf(`p2p://${address}`);
   if (!url || (url.host !== AUTO && !parseAddress(url.host + url.pathname)))
     throw new SetupError("write it as p2p:auto or p2p:<host>:<port>");
   const isAuto = url.host === AUTO;
