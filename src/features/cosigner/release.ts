@@ -19,6 +19,7 @@ import { type CosignerParts, writeLocked } from "./parts.ts";
 import { settingsOf } from "./policy.ts";
 import type { Verdict } from "./rules.ts";
 import {
+  announceSpend,
   closeSpend,
   hasLeft,
   isInFlight,
@@ -121,12 +122,17 @@ async function takeBack(
   const now = parts.clock.now();
   await updateSpend(tx, spend.id, { state: "waiting", due_at: now });
   const { approvalLifeMs } = await settingsOf(tx.db, spend.workspace_id);
-  await tx.db
+  const reopened = await tx.db
     .updateTable("approvals")
     .set({ state: "pending", created_at: now, expires_at: now + approvalLifeMs })
     .where("spend_id", "=", spend.id)
-    .execute();
+    .returning("id")
+    .executeTakeFirst();
   tx.announce("spends");
+  // A spend that never waited is announced when its approval is opened.
+  if (!reopened) return;
+  const remark = "The rules changed before it was sent, so it waits again.";
+  await announceSpend(tx, parts, belfry, "spend.waiting", await spendById(tx.db, spend.id), remark);
 }
 
 /** Returns "again" if the rules have a webhook that `asked` lacks. */

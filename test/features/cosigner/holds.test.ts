@@ -141,3 +141,18 @@ test("a frozen wallet cancels a spend that is in the mempool, and does not speed
   const { txHash } = await wallet.reaches(body, "broadcast");
   expect([...chain.mempool.keys()]).toEqual([txHash]);
 });
+
+test("approvers are told when an approved spend that has not left has to wait again", async () => {
+  const world = await guardedTower();
+  const { owner, ann, wallet, esplora, heard, until } = world;
+  await owner.post("rules", { type: "every", action: "approve", approvals: 1 });
+  const spend = await wallet.pay(to(100_000));
+  esplora.intercept = answering(/./, 500);
+  await ann.post(`approvals/${spend.approvalId}/approve`);
+  await stuck(world, spend);
+  await owner.post("rules", { type: "every", action: "approve", approvals: 2 });
+  esplora.intercept = undefined;
+  await until(async () => (await owner.get(`spends/${spend.id}`)).state === "waiting", 2000);
+  await twoMinutes(world);
+  expect(heard("spend.waiting")).toHaveLength(2);
+});
