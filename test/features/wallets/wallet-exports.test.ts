@@ -170,6 +170,8 @@ test("the ranges in Core's descriptors are watched, and a later export widens th
 test("a wallet that an earlier Belfry misread is read again, and its missed spend rings", async () => {
   const world = await tower();
   const { chain, owner, watch, holds, rings, checksOf } = world;
+  // One whose keys cannot be read comes first, and must hold up neither of the others.
+  const damaged = await watch(`wpkh(${COLD.xpub}/9/*)`);
   const stored = {};
   for (const [name, { xpub }] of [
     ["nunchuk.bsms", COLD],
@@ -183,6 +185,8 @@ test("a wallet that an earlier Belfry misread is read again, and its missed spen
   chain.mine([theft]);
   await world.settle();
   await world.tower.store.write(async (tx) => {
+    const damage = tx.db.updateTable("wallets").set({ keys_sealed: Buffer.alloc(64), reader: 1 });
+    await damage.where("handle", "=", damaged.id).execute();
     for (const [name, { id, descriptors }] of Object.entries(stored)) {
       const keys = { given: exported(name), descriptors };
       const keys_sealed = sealKeys(new Secret(secretKey), { handle: id, workspace_id: 1 }, keys);

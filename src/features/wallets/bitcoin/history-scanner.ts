@@ -6,7 +6,7 @@ import { Loop } from "../../../core/scheduler/loop.ts";
 import type { Schema } from "../../../core/store/schema.ts";
 import type { Secret } from "../../../core/store/secret.ts";
 import { asBuffer, type Context, type Tx, takeLock } from "../../../core/store/store.ts";
-import { batches, groupBy } from "../../../lib/batches.ts";
+import { batches, forEachIsolated, groupBy } from "../../../lib/batches.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { SECOND } from "../../../lib/clock.ts";
 import { anyWalletOn, READER, type Wallet, walletsById } from "../wallet.ts";
@@ -54,6 +54,7 @@ export class HistoryScanner {
     // Separate loops, since a node can take minutes to answer.
     this.#loops = [
       loop("derive addresses", () => this.#derive()),
+      loop("reread the exports", () => this.#reread()),
       loop("read the history", () => this.#read()),
     ];
   }
@@ -69,12 +70,6 @@ export class HistoryScanner {
     this.hasWallets = await anyWalletOn(store.db, network);
     if (!this.hasWallets) return;
     const all = store.db.selectFrom("wallets").selectAll().where("network", "=", network);
-    const outdated = await all
-      .where("keys_sealed", "is not", null)
-      .where("reader", "<", READER)
-      .limit(100)
-      .execute();
-    for (const wallet of outdated) await reread(this.#parts, wallet);
     const wallets = await all.where("outgrown", ">", sql.lit(0)).limit(100).execute();
     for (const wallet of wallets) {
       const used = await store.db
@@ -94,7 +89,22 @@ export class HistoryScanner {
           .execute(),
       );
     }
-    return wallets.length + outdated.length > 0 ? "again" : undefined;
+    return wallets.length > 0 ? "again" : undefined;
+  }
+
+  /** Apart from deriving, so that a wallet that cannot be read holds up no other's addresses. */
+  async #reread(): Promise<"again" | undefined> {
+    const { store, network } = this.#parts;
+    const outdated = await store.db
+      .selectFrom("wallets")
+      .selectAll()
+      .where("network", "=", network)
+      .where("keys_sealed", "is not", null)
+      .where("reader", "<", READER)
+      .limit(100)
+      .execute();
+    await forEachIsolated(outdated, (wallet) => reread(this.#parts, wallet));
+    return outdated.length > 0 ? "again" : undefined;
   }
 
   #due(limit: number): Promise<Due[]> {
