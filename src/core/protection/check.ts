@@ -37,6 +37,8 @@ export interface Check extends CheckView {
   isToldElsewhere?: boolean;
   /** Set on a warning that only says that there is no recent evidence. It ends no failure. */
   isUnknown?: boolean;
+  /** Set when the tower's own work is about to bring that evidence. No source has failed to answer. */
+  isUnderWay?: boolean;
   /** Set while an alert of it is open for this party. */
   awaitsAnswer?: boolean;
   /** Set when it is another workspace's to mend. */

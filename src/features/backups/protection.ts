@@ -36,7 +36,10 @@ export function backupCheck(state: BackupState | undefined, now: Millis, staleFo
   if (!latest || isStale(state, now)) {
     return staleFor >= GRACE
       ? failed("kept", `A backup is overdue. ${last}`, remedy)
-      : warning("kept", `A backup is due. ${last}`, "Wait a moment.", { isUnknown: true });
+      : warning("kept", `A backup is due. ${last}`, "Wait a moment.", {
+          isUnknown: true,
+          isUnderWay: true,
+        });
   }
   if (trouble && now - trouble.at < DAY) {
     const advice = "Check the disk, and that it is mounted. This warning ends after a day.";

@@ -149,6 +149,7 @@ export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[]
     );
   }
   const { checks } = await protectionOf(parts, partyOf(drill), { since: drill.started_at });
+  if (!isOver && checks.some(({ isUnderWay }) => isUnderWay)) return undefined;
   const tried = new Set(sent.map(({ about }) => about));
   const standing = checks.filter(
     ({ about, topic }) => topic !== "drill" && (topic || !tried.has(about)),
@@ -156,7 +157,8 @@ export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[]
   const rehearsed = parseColumn(storedChecks, drill.rehearsed, "drills.rehearsed");
   // The sources were asked just now, so one that has not answered has failed.
   const judged = standing.map(
-    (check): Check => (check.isUnknown ? { ...check, state: "failed" } : check),
+    (check): Check =>
+      check.isUnknown && !check.isUnderWay ? { ...check, state: "failed" } : check,
   );
   const all = [...rehearsed, ...sent, ...judged].sort(byGravity);
   await store.write(({ db }) =>

@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { restore, tryRestore } from "../../../src/core/store/restore.ts";
 import { backupCheck } from "../../../src/features/backups/protection.ts";
 import { expired, nameOf, parseName } from "../../../src/features/backups/retention.ts";
+import { readState, writeState } from "../../../src/features/backups/state.ts";
 import { DAY, HOUR, MINUTE } from "../../../src/lib/clock.ts";
 import { signUp } from "../../../testkit/api.ts";
 import { newDatabase, testWithPostgres } from "../../../testkit/database.ts";
@@ -54,6 +55,28 @@ test("a new registration is soon in a backup that restores, and a quiet tower wa
   expect(backupsIn(backupFolder)).toHaveLength(length);
   await after(6 * HOUR);
   expect(backupsIn(backupFolder)).toHaveLength(length + 1);
+});
+
+test("a drill waits for a backup that is due, and does not fail for a slow one", async () => {
+  const world = await backedUp();
+  const { owner, after, tower } = world;
+  await world.funded();
+  await after(MINUTE);
+  // The tower rests for a minute after each backup, so the next one is due and yet to come.
+  const forget = async () =>
+    writeState(tower.store, { set: (await readState(tower.store.db)).set });
+  const backupsOf = ({ checks }) => checks.find(({ about }) => about === "backups");
+
+  await forget();
+  const slow = await world.drill();
+  expect([slow.status, backupsOf(slow).state]).toEqual(["passed", "warning"]);
+
+  const { id } = await owner.post("drills", {});
+  await world.idle();
+  expect((await owner.get(`drills/${id}`)).status).toBe("running");
+  await after(MINUTE);
+  const next = await owner.get(`drills/${id}`);
+  expect([next.status, backupsOf(next).state]).toEqual(["passed", "ok"]);
 });
 
 test("a folder that is gone fails the check until it is back, and alerts go on", async () => {

@@ -23,6 +23,7 @@ async function signedIn({ viewport = undefined, flags = [] } = {}) {
   ]);
   const owner = await claim(run, (await run.printed(/http\S+#setup=\w+/))[0]);
   await run.printed(/Watching regtest/);
+  await run.printed(/Saved and verified a backup/);
   await owner.post("webhooks", { url: hook.target, events: ["vault.triggered"] });
   await page.goto(`${run.url}/#session=${owner.token}`);
   async function funded(name) {
@@ -52,6 +53,10 @@ testWithChromium(
   async () => {
     const { chain, run, page, hook, owner, funded } = await signedIn({ viewport: PHONE });
     await funded("Inheritance");
+    await eventually(async () => {
+      const { checks } = await owner.get("protection");
+      return checks.every(({ state, question }) => state === "ok" || question === "heard");
+    });
     await page.shows("Your channels are untested");
     await page.push("Run a drill");
     await page.shows(/The drill of .* passed\./);

@@ -31,6 +31,7 @@ function checkOf(
       ...words,
       label: "Not read yet",
       isUnknown: true,
+      isUnderWay: true,
     });
   if (method !== "light") return ok("seen", note, { topic: network });
   const remedy = `${isCold ? "Add each token that they hold" : "Mark them as cold"}, or run the tower without mode=light.`;
