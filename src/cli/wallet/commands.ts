@@ -70,6 +70,14 @@ export function addWalletCommands(program: Command): void {
     .description("get a receiving address, checked against the sheet")
     .option("--type <type>", "p2wsh (the default), p2tr, p2shP2wsh or p2sh")
     .action(async (options, command: Command) => (await setup()).address(command, options));
+  remote(withSheet(wallet.command("test [file]")))
+    .description("show that your key can sign, with a test that needs no coins")
+    .option("--key <file>", "sign the test with this private key, and hand it in")
+    .option("--out <file>", "save the test for another signer. Then give the signed file")
+    .option("--base64", BASE64)
+    .action(async (file: string | undefined, options, command: Command) =>
+      (await import("./test-signature.ts")).testSignature(command, file, options),
+    );
   ordering(signer(wallet.command("send")))
     .description("have the tower build a payment, then check it, sign it and hand it back")
     .action(async (options, command: Command) => (await signing()).send(command, options));

@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import type { SigningRequest } from "../../features/cosigner/chain-signer.ts";
 import { bitcoinKeyIn, evmKeyIn } from "../../features/cosigner/client/key-files.ts";
 import {
   type Review,
@@ -34,10 +35,10 @@ function parsed(bytes: Buffer): unknown {
 }
 
 /** Reads the private key, and returns a function that reviews a file or a spend from the tower. */
-async function reviewerOf(
+export async function reviewerOf(
   sheet: RecoverySheet,
   path: string,
-): Promise<(given: Buffer | SpendView) => Promise<Review>> {
+): Promise<(given: Buffer | SigningRequest) => Promise<Review>> {
   if (sheet.kind === "safe") {
     const { secret } = await fromFile(path, evmKeyIn);
     const { reviewSafeTx } = await import("../../features/cosigner/client/safe-review.ts");

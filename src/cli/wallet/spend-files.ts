@@ -1,5 +1,6 @@
 // For signers other than this program: a spend goes out as a file, and comes back signed.
 import type { Command } from "commander";
+import type { SigningRequest } from "../../features/cosigner/chain-signer.ts";
 import type { SpendView } from "../../features/cosigner/index.ts";
 import { isNetworkName } from "../../lib/bitcoin/networks.ts";
 import { isPsbt, unwrap } from "../../lib/bitcoin/psbt.ts";
@@ -10,17 +11,25 @@ import { fromFile, openSheet, requireUnused, writeNew } from "./inputs.ts";
 import { expectedPaymentsIn, type OrderOptions, placeOrder } from "./orders.ts";
 import { report, requireOwnSpend, towerOf } from "./spends.ts";
 
-interface FileOptions {
+export interface FileOptions {
   out?: string;
   base64?: boolean;
 }
 
 /** A file is binary, as BIP 174 has it and devices expect. Standard output is always text. */
-function save({ id, state, psbt, typedData }: SpendView, { out, base64 }: FileOptions): void {
-  const text = psbt ?? (typedData && JSON.stringify(typedData, null, 2));
-  if (!text) throw new SetupError(`Spend ${id} is ${state}, so there is nothing to sign.`);
+export function saveRequest(
+  { psbt, typedData }: SigningRequest,
+  { out, base64 }: FileOptions,
+): void {
+  const text = psbt ?? JSON.stringify(typedData, null, 2);
   if (out === undefined) console.log(text);
   else writeNew(out, psbt && !base64 ? Buffer.from(psbt, "base64") : `${text}\n`);
+}
+
+function save(spend: SpendView, options: FileOptions): void {
+  if (!spend.psbt && !spend.typedData)
+    throw new SetupError(`Spend ${spend.id} is ${spend.state}, so there is nothing to sign.`);
+  saveRequest(spend, options);
 }
 
 export async function build(
@@ -47,7 +56,10 @@ export async function savePsbt(
 }
 
 /** Checked here, so that a private key's file that is given by mistake never reaches the tower. */
-function signatureIn(file: Buffer, network: string): { psbt: string } | { signature: string } {
+export function signatureIn(
+  file: Buffer,
+  network: string,
+): { psbt: string } | { signature: string } {
   if (isNetworkName(network)) {
     const bytes = unwrap(file);
     if (isPsbt(bytes)) return { psbt: bytes.toString("base64") };

@@ -29,8 +29,8 @@ export interface Draft {
 
 /** What the user is given to sign. */
 export interface SigningRequest {
-  psbt?: string;
-  typedData?: Record<string, unknown>;
+  psbt?: string | undefined;
+  typedData?: Record<string, unknown> | undefined;
 }
 
 export interface Cosigned {
@@ -86,6 +86,10 @@ export interface ChainSigner {
   signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest>;
   /** Returns the user's signatures in the form to store, or throws if they are invalid. */
   verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string>;
+  /** A transaction that needs no coins and can never confirm, to try the user's signer on. */
+  testRequest(wallet: GuardedWallet): Promise<SigningRequest>;
+  /** Throws unless the user's key has signed that test. */
+  verifyTest(wallet: GuardedWallet, given: string): Promise<void>;
   /** Throws if the spend is no longer valid on the chain as it is now. */
   recheck(wallet: GuardedWallet, spend: Spend): Promise<void>;
   cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned>;

@@ -18,12 +18,14 @@ import { addDepositRoutes } from "./routes/deposits.ts";
 import { addGuardRoutes } from "./routes/guard.ts";
 import { addRuleRoutes } from "./routes/rules.ts";
 import { addSpendRoutes } from "./routes/spends.ts";
+import { addTestSignatureRoutes } from "./routes/test-signature.ts";
 import { addWalletRoutes } from "./routes/wallets.ts";
 import { rereadingLoop, screeningLoop } from "./screening.ts";
 import { broadcastLoop, deadlineLoop, deploymentLoop, rewindSpends } from "./workers.ts";
 
 const ROUTES = [
   addWalletRoutes,
+  addTestSignatureRoutes,
   addSpendRoutes,
   addApprovalRoutes,
   addRuleRoutes,
@@ -103,7 +105,7 @@ export async function openCosigner(
     problems: () => (given.cosigner.screeningList instanceof Error ? [LIST_UNREAD] : []),
     workers: () => (screeningList instanceof Error ? [rereadingLoop(parts)] : []),
     alerts: WARNINGS,
-    protection: cosignerProtection,
+    protection: (scope) => cosignerProtection(scope, parts.secret),
     routes(api) {
       for (const add of ROUTES) add(api, parts);
       safes?.addKeyRoute(api, parts);

@@ -1,44 +1,51 @@
 // Whether a wallet's user has shown that their key can sign. Until then, a deposit may be stuck.
+import { Refusal } from "../../core/http/refusal.ts";
 import type { Db } from "../../core/store/store.ts";
-import { NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import type { Millis } from "../../lib/clock.ts";
 import type { GuardedWallet } from "./guarded-wallets.ts";
 import type { CosignerParts } from "./parts.ts";
 
 declare module "../../core/store/schema.ts" {
   interface Schema {
-    /** The wallets whose user key has signed a spend or a test. */
+    /** The wallets whose user key has signed a spend or a test. The backup key does not count. */
     key_proofs: { guarded_id: number; proven_at: Millis };
   }
 }
 
-/** The guarded wallets that have no proof. A Safe's proof is also any spend that an owner signed. */
-export function unprovenWallets(db: Db) {
-  const signedSafes = db
-    .selectFrom("spends")
-    .select("guarded_id")
-    .where("submitted_at", "is not", null)
-    .where("network", "not in", NETWORK_NAMES);
+/** Spends from before schema 12 have no row in `key_proofs`, but their signatures name the signer. */
+function storedSignature(db: Db, { id, terms }: GuardedWallet): Promise<object | undefined> {
+  const signer = terms.kind === "safe" ? terms.keys.user : "user";
   return db
-    .selectFrom("guarded_wallets")
-    .select(["id", "name", "workspace_id"])
-    .where("id", "not in", db.selectFrom("key_proofs").select("guarded_id"))
-    .where("id", "not in", signedSafes);
+    .selectFrom("spends")
+    .select("id")
+    .where("guarded_id", "=", id)
+    .where("signature", "like", `%"${signer}"%`)
+    .limit(1)
+    .executeTakeFirst();
 }
 
-export async function isKeyProven(db: Db, { id }: GuardedWallet): Promise<boolean> {
-  return !(await unprovenWallets(db).where("id", "=", id).executeTakeFirst());
+export async function isKeyProven(db: Db, wallet: GuardedWallet): Promise<boolean> {
+  const proof = db.selectFrom("key_proofs").select("proven_at").where("guarded_id", "=", wallet.id);
+  return Boolean((await proof.executeTakeFirst()) ?? (await storedSignature(db, wallet)));
 }
+
+export const testedWithBackup = (): Refusal =>
+  new Refusal(
+    400,
+    "That is the backup key's signature. The test is for the key that signs day to day.",
+    {
+      code: "BAD_SIGNATURE",
+    },
+  );
 
 export async function recordKeyProof(
   { store, clock }: Pick<CosignerParts, "store" | "clock">,
-  wallet: GuardedWallet,
+  { id }: GuardedWallet,
 ): Promise<void> {
-  if (await isKeyProven(store.db, wallet)) return;
   await store.write((tx) =>
     tx.db
       .insertInto("key_proofs")
-      .values({ guarded_id: wallet.id, proven_at: clock.now() })
+      .values({ guarded_id: id, proven_at: clock.now() })
       .onConflict((conflict) => conflict.doNothing())
       .execute(),
   );

@@ -49,6 +49,7 @@ const BODIES = {
   "POST /api/guarded-wallets/{id}/dry-run": to(1000),
   "POST /api/guarded-wallets/{id}/spends": to(1000),
   "POST /api/guarded-wallets/{id}/cpfp": { txid: "00".repeat(32) },
+  "POST /api/guarded-wallets/{id}/test-signature": { psbt: "x" },
   "POST /api/spends/{id}/sign": { psbt: "00" },
   "PUT /api/rules/{id}": { type: "every", action: "deny" },
   "POST /api/address-books/{id}/entries": { address: COLD.address },

@@ -53,7 +53,13 @@ testWithChromium(
       keys: { user: KEYS.userKey },
     });
     await page.shows("Your key has not signed for this wallet yet.");
+    await page.getByText("Sign a test", { exact: true }).click();
+    const test = await page.getByLabel("The test to sign").inputValue();
+    await page.submit({ "Signed PSBT": test }, "Check the signature");
+    await page.shows("has no signature by the user's key");
     await inspect(page, "unproven-key");
+    await page.submit({ "Signed PSBT": signPsbt(test) }, "Check the signature");
+    await page.getByText("Your key has not signed").waitFor({ state: "detached" });
 
     await page.visit("Rules");
     await choose("When", "velocity");

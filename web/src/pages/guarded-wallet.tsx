@@ -9,6 +9,7 @@ import { CoinsAndFees, Pay } from "../parts/pay.tsx";
 import { Qr } from "../parts/qr.tsx";
 import { Spends } from "../parts/spends.tsx";
 import { Table } from "../parts/table.tsx";
+import { UnprovenKey } from "../parts/test-signature.tsx";
 import type { AddressView, GuardedView, Me } from "../types.ts";
 
 export function stateOf({ walletId, state }: GuardedView): JSX.Element {
@@ -87,12 +88,7 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
         {wallet.frozenAt !== null && (
           <Frozen {...{ me, path }} subject="This wallet" since={wallet.frozenAt} />
         )}
-        {!wallet.isKeyProven && (
-          <p class="notice warn">
-            Your key has not signed for this wallet yet. Pay in a small amount and spend it, before
-            you trust the wallet with more.
-          </p>
-        )}
+        {!wallet.isKeyProven && <UnprovenKey id={wallet.id} mayAct={mayAct} />}
         <Problem text={error ?? wallet.problem ?? undefined} />
         <Balances balances={wallet.balances ?? []} empty="Its balance is not known." />
         <div class="actions">

@@ -18,7 +18,9 @@ async function textOf(file: File): Promise<string> {
   return new TextDecoder(binary.startsWith("\xff\xfe") ? "utf-16le" : "utf-8").decode(bytes);
 }
 
-async function bodyOf({ psbt }: SpendView, file: File, pasted = ""): Promise<object> {
+export type ToSign = Pick<SpendView, "psbt" | "typedData">;
+
+export async function bodyOf({ psbt }: ToSign, file: File, pasted = ""): Promise<object> {
   if (file.name && pasted.trim()) throw new Error("Give a file or pasted text, not both.");
   if (file.name && file.size === 0) throw new Error(`The file ${file.name} is empty.`);
   if (file.size > MAX_FILE_BYTES) throw new Error(`The file ${file.name} is too large.`);
@@ -28,15 +30,53 @@ async function bodyOf({ psbt }: SpendView, file: File, pasted = ""): Promise<obj
   return psbt ? { psbt: text } : { signature: text };
 }
 
-function saveUnsigned({ id, psbt, typedData }: SpendView): undefined {
-  if (!psbt) return save(new Blob([JSON.stringify(typedData)]), `spend-${id}.json`);
+function saveUnsigned({ psbt, typedData }: ToSign, file: string): undefined {
+  if (!psbt) return save(new Blob([JSON.stringify(typedData)]), `${file}.json`);
   const bytes = Uint8Array.from(atob(psbt), (character) => character.charCodeAt(0));
-  return save(new Blob([bytes]), `spend-${id}.psbt`);
+  return save(new Blob([bytes]), `${file}.psbt`);
+}
+
+/** The address by which this browser reaches the tower, with a proxy's prefix if there is one. */
+export const towerFlag = (): string =>
+  `--tower ${new URL(".", location.href).href.replace(/\/$/, "")}`;
+
+export function Unsigned(props: { request: ToSign; file: string; label: string }): JSX.Element {
+  const { request, file, label } = props;
+  return (
+    <>
+      <div class="actions">
+        <Action act={async () => saveUnsigned(request, file)}>
+          {request.psbt ? "Save the PSBT" : "Save the typed data"}
+        </Action>
+      </div>
+      <div class="field">
+        <textarea
+          readOnly
+          rows={3}
+          aria-label={label}
+          value={request.psbt ?? JSON.stringify(request.typedData)}
+        />
+      </div>
+    </>
+  );
+}
+
+export function SignedFields({ request: { psbt } }: { request: ToSign }): JSX.Element {
+  return (
+    <>
+      <Field label="Signed file" name="file" type="file" hint={psbt && "Binary or text."} />
+      <Field
+        label={psbt ? "Signed PSBT" : "Signature"}
+        name="pasted"
+        hint="Paste it here if you have no file."
+        lines={3}
+      />
+    </>
+  );
 }
 
 function Commands({ id }: { id: number }): JSX.Element {
-  // The address by which this browser reaches the tower, with a proxy's prefix if there is one.
-  const tower = `--tower ${new URL(".", location.href).href.replace(/\/$/, "")}`;
+  const tower = towerFlag();
   return (
     <details>
       <summary>Or use the command line</summary>
@@ -53,7 +93,7 @@ function Commands({ id }: { id: number }): JSX.Element {
 }
 
 function Exchange({ spend }: { spend: SpendView }): JSX.Element {
-  const { id, psbt, typedData, summary } = spend;
+  const { id, summary } = spend;
   async function review({ pasted }: Values, all: FormData): Promise<Review> {
     const body = await bodyOf(spend, all.get("file") as File, pasted);
     return {
@@ -65,27 +105,9 @@ function Exchange({ spend }: { spend: SpendView }): JSX.Element {
   return (
     <>
       <p>Take this to your signer, and check there whom it pays and how much.</p>
-      <div class="actions">
-        <Action act={async () => saveUnsigned(spend)}>
-          {psbt ? "Save the PSBT" : "Save the typed data"}
-        </Action>
-      </div>
-      <div class="field">
-        <textarea
-          readOnly
-          rows={3}
-          aria-label={`What to sign for spend ${id}`}
-          value={psbt ?? JSON.stringify(typedData)}
-        />
-      </div>
+      <Unsigned request={spend} file={`spend-${id}`} label={`What to sign for spend ${id}`} />
       <Form submit="Hand it in" review={review}>
-        <Field label="Signed file" name="file" type="file" hint={psbt && "Binary or text."} />
-        <Field
-          label={psbt ? "Signed PSBT" : "Signature"}
-          name="pasted"
-          hint="Paste it here if you have no file."
-          lines={3}
-        />
+        <SignedFields request={spend} />
       </Form>
       <Commands id={id} />
     </>

@@ -5,10 +5,6 @@ export const guard: Migration = () => [
     guarded_id bigint not null primary key references guarded_wallets (id),
     proven_at bigint not null
   )`,
-
-  `insert into key_proofs (guarded_id, proven_at)
-    select guarded_id, min(submitted_at) from spends
-    where submitted_at is not null group by guarded_id`,
   "alter table spends add column left_at bigint",
   // Earlier versions kept no record of this, so any signature may have left.
   "update spends set left_at = signed_at where signed_at is not null",

@@ -149,7 +149,7 @@ export interface SubmittedPsbt {
   inputs: SignedInput[];
 }
 
-interface PsbtRequest {
+export interface PsbtRequest {
   keys: Keys;
   unsigned: Uint8Array;
   coins: Coin[];

@@ -1,11 +1,9 @@
-import { z } from "zod";
 import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { paymentOf } from "../../../core/chain/sources/history.ts";
 import { tipHeightOf } from "../../../core/chain/tracker/status.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
 import type { Store } from "../../../core/store/store.ts";
-import { turnOf } from "../../../core/threads/pool.ts";
 import { addressOf } from "../../../lib/bitcoin/addresses.ts";
 import { chainsOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { totalOf } from "../../../lib/bitcoin/fees.ts";
@@ -27,8 +25,8 @@ import type {
   SpendOutcome,
 } from "../chain-signer.ts";
 import type { Asset } from "../effects.ts";
-import type { GuardedWallet } from "../guarded-wallets.ts";
-import { recordKeyProof } from "../key-proof.ts";
+import { type GuardedWallet, layoutOf } from "../guarded-wallets.ts";
+import { recordKeyProof, testedWithBackup } from "../key-proof.ts";
 import { MAX_INPUTS, type NewWallet, refuseFields, type SpendOrder } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
 import { rootIdOf, type Spend } from "../spends.ts";
@@ -37,21 +35,12 @@ import { bitcoinAsset } from "./effects.ts";
 import { parseField } from "./fields.ts";
 import { newKey, readWalletKey, walletKeyOf, xOnlyKeyOf } from "./keys.ts";
 import { ParentTransactions } from "./parents.ts";
-import { readSubmittedPsbt, signatureIn, writeUnsignedPsbt } from "./psbt.ts";
-import { mapYielding, pairOf, UnsignedTx, withAddresses } from "./transaction.ts";
+import { readSubmittedPsbt, writeUnsignedPsbt } from "./psbt.ts";
+import { ownerOf, signaturesIn, signaturesSchema, unsignedTxOf } from "./signatures.ts";
+import { testSpendOf } from "./test-spend.ts";
+import { mapYielding, pairOf } from "./transaction.ts";
 import { usableCoins, validateTransaction } from "./validation.ts";
 import { spendBodyOf, txidOf, WalletCoins } from "./wallet-coins.ts";
-
-/**
- * The backup key may sign with Belfry too, so that the rules still apply after the user key is
- * lost.
- */
-const USER_SIDE_KEYS = ["user", "backup"] as const;
-
-/** For each input: who signed it, and the signature in hex. */
-const signaturesSchema = z.array(z.tuple([z.enum(USER_SIDE_KEYS), z.string()]));
-
-const ownerOf = ({ workspace_id }: GuardedWallet): string => turnOf({ workspaceId: workspace_id });
 
 export class BitcoinSigner implements ChainSigner {
   readonly network: NetworkName;
@@ -155,11 +144,6 @@ export class BitcoinSigner implements ChainSigner {
     return parents;
   }
 
-  async #unsignedOf(wallet: GuardedWallet, spend: Spend): Promise<UnsignedTx> {
-    const { unsigned, coins } = spendBodyOf(spend);
-    return new UnsignedTx(unsigned, await withAddresses(wallet.terms.keys, coins));
-  }
-
   async signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest> {
     const [{ unsigned, coins }, { keys }] = [spendBodyOf(spend), wallet.terms];
     const paths = await new WalletCoins(this.#parts, wallet).pathsOf(outputsOf(unsigned));
@@ -170,36 +154,20 @@ export class BitcoinSigner implements ChainSigner {
   }
 
   async verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string> {
-    const submitted = await parseField("psbt", () => readSubmittedPsbt(given, ownerOf(wallet)));
-    if (!spendBodyOf(spend).unsigned.equals(submitted.unsigned)) {
-      throw new Refusal(400, `psbt: it is not the transaction of spend ${spend.id}`, {
-        code: "WRONG_TRANSACTION",
-      });
-    }
-    const unsigned = await this.#unsignedOf(wallet, spend);
-    const signatures = await mapYielding(unsigned.inputs, ({ address }, n) => {
-      const input = submitted.inputs[n] ?? {};
-      const offered = USER_SIDE_KEYS.flatMap((holder) =>
-        [signatureIn(input, address, holder), ...(input.final ?? [])].map(
-          (one) => [holder, one && Buffer.from(one)] as const,
-        ),
-      );
-      const [holder, signature] =
-        offered.find(
-          ([who, one]) => one && unsigned.isSigned(n, pairOf(who, "belfry"), who, one),
-        ) ?? [];
-      if (signature) return [holder, signature.toString("hex")];
-      const fault = offered.some(([, one]) => one)
-        ? "has a signature that is wrong, or is not by SIGHASH_ALL or DEFAULT"
-        : "has no signature by the user's key";
-      const finalized =
-        "is finalized, without a signature that fits with Belfry's. Hand it in as your key alone signed it";
-      throw new Refusal(400, `psbt: input ${n} ${input.final ? finalized : fault}`, {
-        code: "BAD_SIGNATURE",
-      });
-    });
+    const signatures = await signaturesIn(given, wallet, spendBodyOf(spend), `spend ${spend.id}`);
     if (signatures.some(([holder]) => holder === "user")) await recordKeyProof(this.#parts, wallet);
     return JSON.stringify(signatures);
+  }
+
+  async testRequest(wallet: GuardedWallet): Promise<SigningRequest> {
+    const test = testSpendOf(wallet.terms.keys, layoutOf(wallet));
+    return { psbt: await writeUnsignedPsbt(test, ownerOf(wallet)) };
+  }
+
+  async verifyTest(wallet: GuardedWallet, given: string): Promise<void> {
+    const test = testSpendOf(wallet.terms.keys, layoutOf(wallet));
+    const [signature] = await signaturesIn(given, wallet, test, "this wallet's test");
+    if (signature?.[0] !== "user") throw testedWithBackup();
   }
 
   async recheck(wallet: GuardedWallet, spend: Spend): Promise<void> {
@@ -207,7 +175,7 @@ export class BitcoinSigner implements ChainSigner {
   }
 
   async cosign(wallet: GuardedWallet, spend: Spend, privateKey: string): Promise<Cosigned> {
-    const [unsigned, root] = [await this.#unsignedOf(wallet, spend), nodeOf(privateKey)];
+    const [unsigned, root] = [await unsignedTxOf(wallet, spendBodyOf(spend)), nodeOf(privateKey)];
     const theirs = parseColumn(signaturesSchema, spend.signature as string, "spends.signature");
     const { txid, raw } = unsigned.complete(
       await mapYielding(theirs, ([holder, signature], n) => ({

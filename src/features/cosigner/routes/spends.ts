@@ -2,13 +2,11 @@ import type { FastifyReply, FastifyRequest } from "fastify";
 import { z } from "zod";
 import { callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
-import { bodyOf, expecting, idParams, numeral, oneOf, text } from "../../../core/http/fields.ts";
+import { bodyOf, idParams, numeral, oneOf, text } from "../../../core/http/fields.ts";
 import { idempotencyHeaders as headers, Once } from "../../../core/http/idempotency.ts";
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
-import { isPsbt } from "../../../lib/bitcoin/psbt.ts";
-import { decodeText } from "../../../lib/text.ts";
 import { draftOf, openSpend } from "../drafting.ts";
 import { askRuleWebhooks, evaluate } from "../evaluation.ts";
 import { guardedById, ownWallet, requireOwned } from "../guarded-wallets.ts";
@@ -19,6 +17,7 @@ import { verdictView } from "../rules.ts";
 import { submit } from "../signing.ts";
 import { findSpend, type Spend, spendById } from "../spends.ts";
 import { SPEND_STATES } from "../tables.ts";
+import { signatureBody, signatureIn, takingFiles } from "./signature-body.ts";
 import { effectsView, type SpendView, spendView, viewEffects, viewSpend } from "./views.ts";
 
 const tags = ["Spends"];
@@ -31,11 +30,6 @@ const dryRunView = effectsView.extend({ verdict: verdictView });
 export type DryRun = z.infer<typeof dryRunView>;
 
 type ById = FastifyRequest & { params: { id: number } };
-
-/** Reads a PSBT file as the JSON body that it stands for. Some signers save theirs as text. */
-async function psbtFileBody(_: FastifyRequest, file: Buffer): Promise<{ psbt: string }> {
-  return { psbt: isPsbt(file) ? file.toString("base64") : decodeText(file).trim() };
-}
 
 export function addSpendRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, signers } = parts;
@@ -176,9 +170,7 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
     },
   );
 
-  const signature = z.string(expecting("a string")).min(1, "must not be empty").optional();
-  void api.register(async (signing: Server) => {
-    signing.addContentTypeParser("application/octet-stream", { parseAs: "buffer" }, psbtFileBody);
+  takingFiles(api, (signing) => {
     signing.post(
       "/api/spends/:id/sign",
       {
@@ -188,24 +180,13 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
           summary: "Hand in your signature. Belfry co-signs (200), waits (202) or denies (403)",
           params: idParams,
           headers,
-          body: bodyOf({
-            psbt: signature.describe(
-              "In base64 or hex. Or send the file itself as the body, as application/octet-stream",
-            ),
-            signature: signature.describe("For a Safe: of its `typedData`, in hex"),
-          }).refine((body) => Object.keys(body).length === 1, "must have either psbt or signature"),
+          body: signatureBody,
           response: { 200: spendView, 202: spendView },
         }),
       },
       async (request, reply) => {
-        const [spend, { psbt, signature }] = [await spendOf(request), request.body];
-        await submit(
-          parts,
-          callerOf(request),
-          spend,
-          (psbt ?? signature) as string,
-          onceOf(request),
-        );
+        const spend = await spendOf(request);
+        await submit(parts, callerOf(request), spend, signatureIn(request.body), onceOf(request));
         const view = await show(spend.id);
         if (view.state === "waiting" || view.signedAt !== null)
           return reply.code(view.signedAt === null ? 202 : 200).send(view);

@@ -24,6 +24,7 @@ import type {
 import { type Asset, tokenOf } from "../effects.ts";
 import { SPEND_HELD } from "../gas-guard.ts";
 import type { GuardedWallet, SafeTerms } from "../guarded-wallets.ts";
+import { recordKeyProof, testedWithBackup } from "../key-proof.ts";
 import type { NewWallet, SpendOrder } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
 import { effectsOf, type Spend } from "../spends.ts";
@@ -42,10 +43,12 @@ import { codeHashAt, nonceOf, ownersOf, whyUnfit } from "./inspection.ts";
 import {
   etherAsset,
   executionOf,
+  hashOf,
   type OwnerSignature,
   ownerSignatureSchema,
   readSignature,
   signHash,
+  testMessageOf,
   typedDataOf,
 } from "./transaction.ts";
 
@@ -137,16 +140,17 @@ export class SafeSigner implements ChainSigner {
   }
 
   /** Any current owner but Belfry may sign, so that the user can rotate a key. */
-  async #requireOwner(wallet: GuardedWallet, signer: Hex | undefined): Promise<void> {
+  async #requireOwner(
+    wallet: GuardedWallet,
+    signer: Hex | undefined,
+    what = "spend",
+  ): Promise<void> {
     const { address, keys } = termsOf(wallet);
-    if (
-      signer &&
-      signer !== keys.belfry &&
-      (await ownersOf(this.#evmClient, address)).owners.includes(signer)
-    )
-      return;
+    const owners = async (): Promise<Hex[]> =>
+      wallet.ready ? (await ownersOf(this.#evmClient, address)).owners : [keys.user, keys.backup];
+    if (signer && signer !== keys.belfry && (await owners()).includes(signer)) return;
     const fault = signer
-      ? "is not an owner's signature of this spend's typedData"
+      ? `is not an owner's signature of this ${what}'s typedData`
       : "must be 65 bytes in hex, as eth_signTypedData_v4 gives them";
     throw new Refusal(400, `signature: ${fault}`, { code: "BAD_SIGNATURE" });
   }
@@ -154,7 +158,19 @@ export class SafeSigner implements ChainSigner {
   async verifySignatures(wallet: GuardedWallet, spend: Spend, given: string): Promise<string> {
     const signed = await readSignature(spend.digest as Hex, given);
     await this.#requireOwner(wallet, signed?.signer);
+    if (signed?.signer !== termsOf(wallet).keys.backup) await recordKeyProof(this.#parts, wallet);
     return JSON.stringify(signed);
+  }
+
+  async testRequest(wallet: GuardedWallet): Promise<SigningRequest> {
+    return { typedData: typedDataOf(termsOf(wallet), testMessageOf(termsOf(wallet))) };
+  }
+
+  async verifyTest(wallet: GuardedWallet, given: string): Promise<void> {
+    const safe = termsOf(wallet);
+    const signed = await readSignature(hashOf(safe, testMessageOf(safe)), given);
+    await this.#requireOwner(wallet, signed?.signer, "test");
+    if (signed?.signer === safe.keys.backup) throw testedWithBackup();
   }
 
   async recheck(wallet: GuardedWallet, spend: Spend): Promise<void> {

@@ -67,6 +67,13 @@ export function transferOf(to: Hex, amount: bigint, token: Hex | undefined): Omi
   };
 }
 
+/** It does nothing, and no Safe lives to reach its nonce. */
+export const testMessageOf = ({ address }: Safe): SafeTx => ({
+  ...PLAIN,
+  to: address,
+  nonce: Number.MAX_SAFE_INTEGER,
+});
+
 /** As `eth_signTypedData_v4` takes it. */
 export function typedDataOf({ chainId, address }: Safe, message: SafeTx) {
   const fields = (types: object) => Object.entries(types).map(([name, type]) => ({ name, type }));
