@@ -2,6 +2,7 @@ import type { JSX } from "preact";
 import { useId, useRef, useState } from "preact/hooks";
 import { call } from "../api.ts";
 import { counted } from "../format.ts";
+import { requirePublic } from "../secrets.ts";
 import type { Preview } from "../types.ts";
 import { Card } from "./basics.tsx";
 import { Action, Choices, Field, Form, named, type Values } from "./forms.tsx";
@@ -56,9 +57,6 @@ export function Understood({ preview }: { preview: Omit<Preview, "overlaps"> }):
   );
 }
 
-/** A wallet's own file often has its private key, which must not leave this machine. */
-const PRIVATE_KEY = /\b[xyztuv]prv\w{100}/i;
-
 /** UTF-16 too, which is what PowerShell saves a command's output in. */
 async function textOf(file: File): Promise<string> {
   const bytes = new Uint8Array(await file.arrayBuffer());
@@ -80,11 +78,7 @@ export function AddWallet({ networks }: { networks: string[] }): JSX.Element {
   const [round, setRound] = useState(0);
 
   async function check({ address, label, network, cold }: Values): Promise<undefined> {
-    if (PRIVATE_KEY.test(address ?? "")) {
-      throw new Error(
-        "It holds a private key, so it was not sent. Give the wallet's public export, or its master public key.",
-      );
-    }
+    requirePublic(address ?? "");
     const body = { address, label, network, cold: cold && true };
     setDraft({ body, preview: await call<Preview>("POST", "wallets/preview", body) });
     setAdded(false);
