@@ -48,7 +48,7 @@ function psbtBytes(given: Uint8Array | string): Buffer {
  * Strips the inputs' parent transactions, which take seconds to decode. Throws if the rest is too
  * large.
  */
-export function withoutParents(given: string): Buffer {
+export function withoutParents(given: Uint8Array | string): Buffer {
   const reader = new Reader(psbtBytes(given));
   const kept = [reader.take(MAGIC.length)];
   let [fields, bytes, isGlobal] = [0, 0, true];

@@ -1,7 +1,16 @@
 import { RawTx, Script, TaprootControlBlock, Transaction } from "@scure/btc-signer";
 import { tapLeafHash } from "@scure/btc-signer/payment.js";
 import { type Job, offload } from "../../../core/threads/pool.ts";
-import { LENIENT, readPsbt, withoutParents, writePsbt } from "../../../lib/bitcoin/psbt.ts";
+import { finalize } from "../../../lib/bitcoin/building.ts";
+import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
+import {
+  isPsbt,
+  LENIENT,
+  readPsbt,
+  unwrap,
+  withoutParents,
+  writePsbt,
+} from "../../../lib/bitcoin/psbt.ts";
 import {
   type AddressPath,
   type DerivedAddress,
@@ -157,25 +166,55 @@ export interface PsbtRequest {
   change: AddressPath[];
 }
 
-/** A finalized 2-of-3 has its two signatures among the first three items of its stack. */
-function finalSignaturesIn({
-  finalScriptWitness,
-  finalScriptSig,
-}: PsbtInput): Uint8Array[] | undefined {
-  const stack = finalScriptWitness?.length
-    ? finalScriptWitness
-    : finalScriptSig && Script.decode(finalScriptSig);
-  if (!stack?.length) return undefined;
-  const items = stack.slice(0, 3).filter((item) => item instanceof Uint8Array);
+/** An empty item for OP_CHECKMULTISIG, and then at most a place for each key's signature. */
+const SIGNATURE_PLACES = 4;
+
+/** No transaction that nodes relay has more. */
+const MAX_TRANSACTION_BYTES = 400_000;
+
+function stackOf(scriptSig: Uint8Array): unknown[] {
+  try {
+    return Script.decode(scriptSig);
+  } catch {
+    throw new MalformedError("it has a damaged scriptSig");
+  }
+}
+
+function finalSignaturesIn(
+  witness: Uint8Array[] = [],
+  scriptSig: Uint8Array = Buffer.of(),
+): Uint8Array[] | undefined {
+  const stack = witness.length > 0 ? witness : stackOf(scriptSig);
+  if (stack.length === 0) return undefined;
+  const items = stack.slice(0, SIGNATURE_PLACES).filter((item) => item instanceof Uint8Array);
   return items.filter(({ length }) => length >= 64 && length <= 73);
 }
 
+/** Some signers return the transaction itself, with the signatures that it has so far. */
+function decodeTransaction(bytes: Uint8Array): SubmittedPsbt {
+  try {
+    const { inputs, witnesses } = RawTx.decode(bytes);
+    return {
+      unsigned: finalize(bytes, []).raw,
+      inputs: inputs.map(({ finalScriptSig }, n) => ({
+        final: finalSignaturesIn(witnesses?.[n], finalScriptSig),
+      })),
+    };
+  } catch {
+    throw new MalformedError("it is not a PSBT, nor a whole transaction");
+  }
+}
+
 export function decodeSubmittedPsbt(bytes: Uint8Array): SubmittedPsbt {
+  if (!isPsbt(Buffer.from(bytes))) return decodeTransaction(bytes);
   const psbt = readPsbt(bytes);
   const inputs = Array.from({ length: psbt.inputsLength }, (_, n) => {
-    const input = psbt.getInput(n);
-    const { partialSig, tapScriptSig } = input;
-    return { partialSig, tapScriptSig, final: finalSignaturesIn(input) };
+    const { partialSig, tapScriptSig, finalScriptWitness, finalScriptSig } = psbt.getInput(n);
+    return {
+      partialSig,
+      tapScriptSig,
+      final: finalSignaturesIn(finalScriptWitness, finalScriptSig),
+    };
   });
   return { unsigned: psbt.unsignedTx, inputs };
 }
@@ -202,7 +241,10 @@ async function run<Input, Output>(
 }
 
 export async function readSubmittedPsbt(given: string, owner: string): Promise<SubmittedPsbt> {
-  const bytes = withoutParents(given);
+  const whole = unwrap(given);
+  if (!isPsbt(whole) && whole.length > MAX_TRANSACTION_BYTES)
+    throw new MalformedError("it is too large for a transaction that nodes relay");
+  const bytes = isPsbt(whole) ? withoutParents(whole) : whole;
   return run(decodeSubmittedPsbt, bytes, { size: bytes.length, owner });
 }
 
