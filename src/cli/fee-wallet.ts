@@ -2,19 +2,29 @@ import { retiredSecrets } from "../core/store/key-files.ts";
 import { openSnapshot } from "../core/store/open.ts";
 import { peekSecret, type Secret } from "../core/store/secret.ts";
 import { findSecret } from "../core/store/secret-check.ts";
-import { FeeKey, type FeeWalletView, type WithdrawalView } from "../features/fee-wallet/index.ts";
+import {
+  FeeKey,
+  type FeeWalletView,
+  type WithdrawalPreview,
+  type WithdrawalView,
+} from "../features/fee-wallet/index.ts";
 import { isNetworkName } from "../lib/bitcoin/networks.ts";
 import { SECOND, sleep, systemClock } from "../lib/clock.ts";
 import { SetupError } from "../lib/errors.ts";
 import { counted } from "../lib/text.ts";
+import { idempotencyKeyIn } from "./idempotency.ts";
 import type { Data } from "./places.ts";
 import type { TowerClient } from "./tower-client.ts";
+import { confirm, isAttended } from "./vault/terminal.ts";
 
 export interface WalletOptions {
   network?: string;
   amount?: string;
   feeRate?: string;
   replace?: boolean;
+  dryRun?: boolean;
+  yes?: boolean;
+  idempotencyKey?: string;
 }
 
 const sats = (amount: string): string => counted(BigInt(amount), "sat");
@@ -55,31 +65,72 @@ export async function showWallets(tower: TowerClient, { network }: WalletOptions
   }
 }
 
-/** Returns whether the withdrawal was broadcast. */
+function describePreview(preview: WithdrawalPreview, wallet: FeeWalletView): string {
+  const { amount, address, fee, isMade } = preview;
+  const payment = `${sats(amount)} to ${address}, for a fee of ${sats(fee)}`;
+  if (isMade) return `This key has withdrawn ${payment} already. Nothing more is paid.`;
+  const left = BigInt(wallet.balance) - BigInt(amount) - BigInt(fee);
+  return [
+    `On ${wallet.network}, this sends ${payment}. It cannot be called back.`,
+    ...(wallet.withdrawal ? [`It takes the place of ${wallet.withdrawal.txid}.`] : []),
+    `That leaves ${counted(left, "sat")} to pay for rescues.`,
+  ].join("\n");
+}
+
+/** Waits a while for a source to take a withdrawal, says how it went, and returns whether one did. */
+async function reportSending(
+  tower: TowerClient,
+  network: string,
+  made: WithdrawalView,
+): Promise<boolean> {
+  let pending: WithdrawalView | null | undefined = made;
+  for (let polls = 0; polls < 40; polls++) {
+    pending = (await walletsOf(tower, network))[0]?.withdrawal;
+    if (pending?.txid !== made.txid || pending.sentAt || pending.error) break;
+    await sleep(systemClock, SECOND / 2);
+  }
+  if (pending?.txid === made.txid && pending.sentAt === null) {
+    console.log(`It is not sent yet, and the tower keeps trying. ${pending.error ?? ""}`);
+    return false;
+  }
+  const isOvertaken = pending && pending.txid !== made.txid;
+  console.log(
+    isOvertaken
+      ? `It has confirmed or been replaced. The pending withdrawal is now ${pending?.txid}.`
+      : "It is sent.",
+  );
+  return !isOvertaken || made.sentAt !== null;
+}
+
+/** Returns whether the withdrawal was broadcast, or with `dryRun` that it could be made. */
 export async function withdraw(
   tower: TowerClient,
   address: string,
   options: WalletOptions,
 ): Promise<boolean> {
-  const { amount, feeRate, replace } = options;
+  const { amount, feeRate, replace, dryRun } = options;
+  const key = idempotencyKeyIn(options.idempotencyKey);
   const network = await networkOf(tower, options);
   const order = { network, address, amount, replace, ...(feeRate && { feeRate: Number(feeRate) }) };
-  const made = await tower.call<WithdrawalView>("POST", "fee-wallet/withdrawals", order);
+  const post = <Reply>(path: string, body: object): Promise<Reply> =>
+    tower.call("POST", `fee-wallet/${path}`, body, { "x-idempotency-key": key });
+  let txid: string | undefined;
+  if (dryRun || isAttended(options.yes)) {
+    const preview = await post<WithdrawalPreview>("withdrawals/preview", order);
+    const [wallet] = await walletsOf(tower, network);
+    console.log(describePreview(preview, wallet as FeeWalletView));
+    if (dryRun) return true;
+    await confirm(preview.isMade);
+    txid = preview.txid;
+  }
+  console.error(
+    `If no answer comes, it may still be sent: retry only with --idempotency-key ${key}`,
+  );
+  const made = await post<WithdrawalView>("withdrawals", { ...order, txid });
   console.log(
     `Withdrawing ${sats(made.amount)} to ${address}, for a fee of ${sats(made.fee)}.\nTransaction: ${made.txid}`,
   );
-  let pending: WithdrawalView | null | undefined = made;
-  for (let polls = 0; polls < 40 && pending && !pending.sentAt && !pending.error; polls++) {
-    await sleep(systemClock, SECOND / 2);
-    pending = (await walletsOf(tower, network))[0]?.withdrawal;
-  }
-  const sent = !pending || pending.sentAt !== null;
-  console.log(
-    sent
-      ? "It is sent."
-      : `It is not sent yet, and the tower keeps trying. ${pending?.error ?? ""}`,
-  );
-  return sent;
+  return reportSending(tower, network, made);
 }
 
 export async function allow(

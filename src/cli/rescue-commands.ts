@@ -85,6 +85,9 @@ export function addRescueCommands(program: Command): void {
     .option("--amount <sats>", "how much (default: all that no rescue is using)")
     .option("--fee-rate <sat/vB>", "what to pay (default: the sources' estimate)")
     .option("--replace", "take the place of a withdrawal that has yet to confirm")
+    .option("--dry-run", "say what it would pay, and send nothing")
+    .option("--yes", "do not ask; it asks only at a terminal")
+    .option("--idempotency-key <text>", "with the same key, running this again pays nothing more")
     .action(async (address: string, _, command: Command) => {
       const sent = await (await wallet()).withdraw(
         await client(command),

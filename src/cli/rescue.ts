@@ -5,7 +5,7 @@ import { reasonOf, SetupError } from "../lib/errors.ts";
 import { counted, oneLine } from "../lib/text.ts";
 import { reportPartners, requirePartner } from "./partner.ts";
 import type { TowerClient } from "./tower-client.ts";
-import { confirm } from "./vault/terminal.ts";
+import { confirm, isAttended } from "./vault/terminal.ts";
 
 export type RescueOptions = Partial<
   Record<"policy" | "name" | "lockBlocks" | "waitBlocks" | "budget", string>
@@ -123,9 +123,9 @@ async function findRescue(tower: TowerClient, nameOrId: string): Promise<RescueV
   throw new SetupError(`Several rescues have that name. Give one of their ids: ${ids}.`);
 }
 
-/** At a terminal, asks before what cannot be called back. A script's command is its own consent. */
+/** At a terminal, asks before what cannot be called back. */
 async function review(what: string, yes: boolean | undefined): Promise<void> {
-  if (yes || !process.stdin.isTTY) return;
+  if (!isAttended(yes)) return;
   console.log(what);
   await confirm(false);
 }

@@ -56,6 +56,9 @@ export async function withPrompts<T>(
 
 export const isYes = (answer: string): boolean => /^y(es)?$/i.test(answer);
 
+/** Whether there is a person to ask. A script's command is its own consent. */
+export const isAttended = (yes: boolean | undefined): boolean => !yes && process.stdin.isTTY;
+
 /** Throws unless the person agrees. With a `word`, they have to type that. */
 export async function confirm(yes: boolean | undefined, word?: string): Promise<void> {
   if (yes) return;

@@ -21,12 +21,17 @@ function canonicalJson(value: unknown): string {
   });
 }
 
+/** What makes two requests the same one. */
+type Identity = Pick<FastifyRequest, "headers" | "params" | "body"> & {
+  routeOptions: { url: string | undefined };
+};
+
 /** A request's `X-Idempotency-Key`: a retry on any instance creates nothing. Keys never expire. */
 export class Once {
   readonly #digest: Buffer | undefined;
   readonly #request: string;
 
-  constructor(secret: Secret, workspaceId: number, request: FastifyRequest) {
+  constructor(secret: Secret, workspaceId: number, request: Identity) {
     const { headers, routeOptions, params, body } = request;
     const key = headers["x-idempotency-key"];
     this.#digest = key ? secret.digest(`idempotency ${workspaceId} ${key}`) : undefined;

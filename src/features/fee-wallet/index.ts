@@ -20,7 +20,7 @@ export {
   spendable,
 } from "./coins.ts";
 export { FeeKey } from "./key.ts";
-export type { FeeWalletView, WithdrawalView } from "./routes.ts";
+export type { FeeWalletView, WithdrawalPreview, WithdrawalView } from "./routes.ts";
 export { withdrawalHolder } from "./withdrawals.ts";
 
 /** The tower's own coins, which pay for the children that bump rescues. */

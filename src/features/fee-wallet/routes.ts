@@ -1,3 +1,4 @@
+import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import {
   type AccountParts,
@@ -28,6 +29,7 @@ import { incomingOf, noteLook } from "./incoming.ts";
 import { FeeKey } from "./key.ts";
 import { draftWithdrawal, latestWithdrawal, type Withdrawal, withdraw } from "./withdrawals.ts";
 
+const WITHDRAWALS = "/api/fee-wallet/withdrawals";
 const tags = ["Fee wallet"];
 const WRITE = { role: "owner", scope: "fees:write" } as const;
 
@@ -38,6 +40,10 @@ const withdrawalView = z.object({
   fee: z.string(),
   sentAt: time.nullable().describe("When a source last took it"),
   error: z.string().nullable().describe("Why none did at the latest try"),
+});
+
+const previewView = withdrawalView.omit({ sentAt: true, error: true }).extend({
+  isMade: z.boolean().describe("The idempotency key has made this one, so it would pay no more"),
 });
 
 const allowanceView = z.object({ email: z.string(), network: networkName, remaining: z.string() });
@@ -56,6 +62,7 @@ const walletView = z.object({
 });
 
 export type FeeWalletView = z.infer<typeof walletView>;
+export type WithdrawalPreview = z.infer<typeof previewView>;
 export type WithdrawalView = z.infer<typeof withdrawalView>;
 
 const orderFields = {
@@ -82,8 +89,21 @@ function viewWithdrawal({ txid, address, sats, fee, sent_at, error }: Withdrawal
   return { txid, address, amount: String(sats), fee: String(fee), sentAt: sent_at, error };
 }
 
+function withdrawalById(db: Db, id: number): Promise<Withdrawal> {
+  const query = db.selectFrom("fee_withdrawals").selectAll().where("id", "=", id);
+  return query.executeTakeFirstOrThrow();
+}
+
 export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
   const { store, secret, clock, audit, networks } = parts;
+
+  /** A retry is the same order whichever preview it has seen, so `txid` is no part of it. */
+  function onceOf(request: FastifyRequest & { body: object }): Once {
+    const { headers, params } = request;
+    const body = { ...request.body, txid: undefined };
+    const identity = { headers, params, body, routeOptions: { url: WITHDRAWALS } };
+    return new Once(secret, callerOf(request).workspaceId, identity);
+  }
 
   async function viewWallet(network: NetworkName): Promise<FeeWalletView> {
     const coins = await coinsOf(store.db, network);
@@ -127,22 +147,28 @@ export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
   );
 
   api.post(
-    "/api/fee-wallet/withdrawals/preview",
+    `${WITHDRAWALS}/preview`,
     allow(WRITE, {
       tags,
       summary: "What a withdrawal would pay. Nothing is stored or sent",
+      headers: idempotencyHeaders,
       body: bodyOf(orderFields),
-      response: { 200: withdrawalView.omit({ sentAt: true, error: true }) },
+      response: { 200: previewView },
     }),
-    async ({ body: { network, ...order } }) => {
+    async (request) => {
+      const { network, ...order } = request.body;
       requireNetwork(networks, network);
-      const { draft } = await draftWithdrawal(store.db, new FeeKey(secret, network), order);
-      return { ...draft, amount: String(draft.sats), fee: String(draft.fee) };
+      const earlier = await onceOf(request).earlier(store.db);
+      const isMade = earlier !== undefined;
+      const { txid, address, sats, fee } = isMade
+        ? await withdrawalById(store.db, earlier)
+        : (await draftWithdrawal(store.db, new FeeKey(secret, network), order)).draft;
+      return { txid, address, amount: String(sats), fee: String(fee), isMade };
     },
   );
 
   api.post(
-    "/api/fee-wallet/withdrawals",
+    WITHDRAWALS,
     allow(WRITE, {
       tags,
       summary: "Withdraw. It is sent, and sent again, until it confirms",
@@ -158,7 +184,6 @@ export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
     async (request, reply) => {
       const { network, ...order } = request.body;
       requireNetwork(networks, network);
-      const once = new Once(secret, callerOf(request).workspaceId, request);
       const make = async (tx: Tx): Promise<number> => {
         const made = await withdraw(tx, new FeeKey(secret, network), order, clock.now());
         const { txid, address, amount } = viewWithdrawal(made);
@@ -175,14 +200,9 @@ export function addFeeWalletRoutes(api: Server, parts: FeeWalletParts): void {
         });
         return made.id;
       };
-      const withdrawal = await store.write(async (tx) => {
-        const id = await once.make(tx, () => make(tx));
-        return tx.db
-          .selectFrom("fee_withdrawals")
-          .selectAll()
-          .where("id", "=", id)
-          .executeTakeFirstOrThrow();
-      });
+      const withdrawal = await store.write(async (tx) =>
+        withdrawalById(tx.db, await onceOf(request).make(tx, () => make(tx))),
+      );
       return reply.code(201).send(viewWithdrawal(withdrawal));
     },
   );
