@@ -62,9 +62,16 @@ export async function endow(node, addresses) {
   await node.mineOnly([{ raw: Buffer.from(tx.toBuffer()) }]);
 }
 
+/** A node runs one scan at a time, and a tower on it may be running its own. */
+export function scanned(node, descriptor) {
+  return eventually(async () => {
+    const { result, error } = await node.attempt("scantxoutset", "start", [descriptor]);
+    if (error && !error.message.includes("in progress")) throw new Error(error.message);
+    return result;
+  });
+}
+
 export async function received(node, { script }) {
-  const { total_amount } = await node.rpc("scantxoutset", "start", [
-    `raw(${script.toString("hex")})`,
-  ]);
+  const { total_amount } = await scanned(node, `raw(${script.toString("hex")})`);
   return Math.round(total_amount * 1e8);
 }

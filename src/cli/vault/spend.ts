@@ -10,6 +10,7 @@ import {
   unspentIn,
   type Vault,
 } from "../../lib/planner/index.ts";
+import { sweepAddressIn } from "../payees.ts";
 import { type ChainView, NO_COINS, withChain } from "./chain.ts";
 import { blocks, sats } from "./describe.ts";
 import {
@@ -54,13 +55,14 @@ function resolve(name: string, { source, position }: ChainView): Coin[] {
 }
 
 async function draft(command: Command, vault: Vault, names: string[]): Promise<void> {
-  const { to, offline, ...flags } = command.opts<Flags>();
+  const { offline, ...flags } = command.opts<Flags>();
   const { tree, terms } = vault;
-  if (names.length === 0 || to === undefined || flags.broadcast) {
+  if (names.length === 0 || flags.to === undefined || flags.broadcast) {
     throw new SetupError(
       "Give a shard or `cold` with --to <address>, or a signed PSBT with --signed.",
     );
   }
+  const to = sweepAddressIn(flags.to);
   let feeRate = numberIn("--fee-rate", flags.feeRate, { whole: false });
   const coins = offline
     ? names.map((name) => tree.coin(name))

@@ -1,11 +1,13 @@
 // The payments that --to names, and the spend that the tower builds for them.
-import { randomUUID } from "node:crypto";
 import type { ExpectedPayment } from "../../features/cosigner/client/review.ts";
 import type { SpendView } from "../../features/cosigner/index.ts";
 import { payeeOf } from "../../features/cosigner/payees.ts";
 import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import { toUnits } from "../../lib/amounts.ts";
 import { SetupError } from "../../lib/errors.ts";
+import { counted } from "../../lib/text.ts";
+import { idempotencyKeyIn } from "../idempotency.ts";
+import { foreignAddress, payeeIn } from "../payees.ts";
 import type { TowerClient } from "../tower-client.ts";
 import { amountIn, numberIn } from "../vault/inputs.ts";
 import { evmAddressIn } from "./inputs.ts";
@@ -25,24 +27,52 @@ function weiIn(text: string, isToken: boolean): string {
   );
 }
 
+const AMOUNT_LIKE = /^\s*(all|[\d.,_ ]+(sats?|btc)?)$/i;
+
+/** Parts the payee from the amount after it. A link's parameters have an `=` of their own. */
+function splitPayment(text: string): [payee: string, amount?: string] {
+  const at = text.lastIndexOf("=");
+  if (at < 0) return [text];
+  const [payee, last] = [text.slice(0, at).trim(), text.slice(at + 1).trim()];
+  const parameter = /^bitcoin:[^?]*\?(.*)$/is.exec(payee)?.[1]?.split("&").at(-1);
+  if (parameter === undefined) return [payee, last];
+  if (/^amount$/i.test(parameter) || !AMOUNT_LIKE.test(last)) return [text];
+  if (parameter.includes("=")) return [payee, last];
+  // A script's "$PAYEE=5000" must not pay 1 BTC because its payee was `bitcoin:…?amount=1&label`.
+  throw new SetupError(
+    `Bad --to: the ${last} at the end of the link may be its last parameter or the amount. Add =<amount> after the link.`,
+  );
+}
+
 export async function expectedPaymentsIn(
   { to = [], token: given }: OrderOptions,
   { network, kind }: RecoverySheet,
 ): Promise<ExpectedPayment[]> {
   if (given && kind !== "safe") throw new SetupError("--token is only for a Safe.");
   const token = given && evmAddressIn("--token", given);
+  function unitsIn(sum: string): string {
+    if (sum === "all") return sum;
+    return kind === "safe" ? weiIn(sum, Boolean(token)) : String(amountIn("--to", sum));
+  }
   const expected = to.map(async (text): Promise<ExpectedPayment> => {
-    const [address = "", sum, ...more] = text.split("=").map((part) => part.trim());
-    if (!sum || more.length > 0)
-      throw new SetupError("Bad --to: it must be address=amount, or address=all.");
+    const [target, sum] = splitPayment(text.trim());
+    const { address, sats } = payeeIn(target);
     const payee = await payeeOf(address, network);
-    if (!payee) throw new SetupError(`Bad --to: that is not an address on ${network}.`);
-    const amount =
-      sum === "all"
-        ? sum
-        : kind === "safe"
-          ? weiIn(sum, Boolean(token))
-          : String(amountIn("--to", sum));
+    if (!payee || (kind === "safe" && address !== target))
+      throw await foreignAddress(address, network);
+    const amount = sum ? unitsIn(sum) : sats?.toString();
+    if (amount === undefined) {
+      throw new SetupError(
+        address === target
+          ? "Bad --to: it must be address=amount, or address=all."
+          : "Bad --to: the link has no amount. Add =<amount> after it.",
+      );
+    }
+    if (sats !== undefined && amount !== String(sats)) {
+      throw new SetupError(
+        `Bad --to: the link asks for ${counted(sats, "sat")}, and the amount after it is ${sum}.`,
+      );
+    }
     return { address, payee, amount, token: token || undefined };
   });
   return Promise.all(expected);
@@ -62,7 +92,7 @@ export async function placeOrder(
     asset: token && `${network}:${token}`,
   }));
   const order = { recipients, feeRate: numberIn("--fee-rate", options.feeRate, { whole: false }) };
-  const key = options.idempotencyKey ?? randomUUID();
+  const key = idempotencyKeyIn(options.idempotencyKey);
   const headers = { "x-idempotency-key": key };
   const spend = await tower.call<SpendView>("POST", `guarded-wallets/${id}/spends`, order, headers);
   return { spend, key };

@@ -12,6 +12,7 @@ import { totalOf } from "../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import { SetupError, Unanswered } from "../../lib/errors.ts";
 import { counted } from "../../lib/text.ts";
+import { foreignAddress, sweepAddressIn } from "../payees.ts";
 import { type Chain, withChain } from "../vault/chain.ts";
 import { numberIn } from "../vault/inputs.ts";
 import { confirm, warn } from "../vault/terminal.ts";
@@ -49,8 +50,9 @@ async function recoverBitcoin(
     throw new SetupError("--token and --gas-key are only for a Safe.");
   const { keys } = sheet;
   const network = sheet.network as NetworkName;
-  const script = await scriptOf(options.to, network);
-  if (!script) throw new SetupError(`Bad --to: it is not an address on ${network}.`);
+  const to = sweepAddressIn(options.to);
+  const script = await scriptOf(to, network);
+  if (!script) throw await foreignAddress(to, network);
   const read = (path: string) => fromFile(path, (bytes) => bitcoinKeyIn(bytes, keys));
   const both = [await read(options.userKey), await read(options.backupKey)];
   const [user, backup] = ["user", "backup"].map(
@@ -94,7 +96,7 @@ async function recoverBitcoin(
       throw new SetupError("There is nothing that is worth its fee to move.");
     for (const { coins, sats, fee } of sweeps) {
       console.error(
-        `Send ${counted(sats, "sat")} from ${counted(coins.length, "coin")} to ${options.to}, for a fee of ${counted(fee, "sat")}.`,
+        `Send ${counted(sats, "sat")} from ${counted(coins.length, "coin")} to ${to}, for a fee of ${counted(fee, "sat")}.`,
       );
     }
     await confirm(options.yes);

@@ -1,9 +1,11 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect } from "vitest";
 import { StandIn } from "../../../src/demo/stand-in.ts";
 import { ALICE, account, ETH, testWithAnvil } from "../../../testkit/anvil.ts";
 import { databaseOfThisRun } from "../../../testkit/database.ts";
-import { anvilWithSafe, paying, USER, withSafes } from "../../../testkit/safe.ts";
+import { anvilWithSafe, OWNERS, paying, USER, withSafes } from "../../../testkit/safe.ts";
 import { started } from "../../../testkit/stage.ts";
 import { cosigningProgram } from "../../../testkit/wallet-commands.ts";
 
@@ -158,4 +160,49 @@ testWithAnvil("a Safe is deployed, ruled, fuelled, killed mid-send and recovered
     4n * ETH,
     500n,
   ]);
+});
+
+testWithAnvil("a Safe's spend goes out as a file, and its signature is handed in", async () => {
+  const anvil = await anvilWithSafe();
+  const world = withSafes(Object.assign(await cosigningProgram(anvil.source), { anvil }));
+  const { owner, command, attempt } = world;
+  await world.run.printed(/Watching local/);
+  const wallet = world.handle((await owner.post("guarded-wallets", { name: "Ops", ...OWNERS })).id);
+  await anvil.pay(ALICE, (await owner.get("gas-stations")).stations[0].address, ETH);
+  const address = await world.mining(async () => (await owner.get(wallet.path)).address);
+  await anvil.pay(ALICE, address, 5n * ETH);
+  await wallet.holds(5n * ETH);
+  world.write("sheet.json", JSON.stringify(await owner.get(`${wallet.path}/recovery-sheet`)));
+  const build = (out, to) => ["build", "--sheet", "sheet.json", "--out", out, "--to", to];
+  const refusal = (words) => ({ code: 1, stderr: expect.stringContaining(words) });
+  expect(await attempt(...build("link.json", `bitcoin:${PAYEE}?amount=1`))).toMatchObject(
+    refusal("not an address on local"),
+  );
+
+  const forms = {
+    "a line": (signature) => `${signature}\n`,
+    "bare hex, from PowerShell": (signature) =>
+      Buffer.from(`\uFEFF${signature.slice(2).toUpperCase()}\r\n`, "utf16le"),
+    // Ledger and some libraries end a signature with 0 or 1, and not with 27 or 28.
+    "JSON, with a parity bit": (signature) =>
+      JSON.stringify(`${signature.slice(0, -2)}0${Number.parseInt(signature.slice(-2), 16) - 27}`),
+  };
+  for (const [n, [name, encode]] of Object.entries(forms).entries()) {
+    const id = await command(...build(`${n}.json`, `${PAYEE}=1eth`));
+    const typedData = JSON.parse(readFileSync(join(world.cwd, `${n}.json`), "utf8"));
+    const submit = (content) => {
+      world.write("signed", content);
+      return attempt("submit", "--spend", id, "signed");
+    };
+    if (n === 0) {
+      expect(await submit(USER.secret)).toMatchObject(refusal("130 hex digits"));
+      const other = { ...typedData, message: { ...typedData.message, to: REFUGE } };
+      expect(await submit(await USER.signTypedData(other))).toMatchObject(refusal("signature"));
+    }
+    const file = encode(await USER.signTypedData(typedData));
+    expect(await submit(file), name).toMatchObject({ code: 0 });
+    const { txHash } = await wallet.settles({ id });
+    expect((await submit(file)).stdout).toContain(txHash);
+  }
+  expect(await anvil.balanceOf(PAYEE)).toBe(3n * ETH);
 });
