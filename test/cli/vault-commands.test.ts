@@ -165,6 +165,36 @@ test("info, broadcast and spend follow the coins, and say when something is too 
   expect(await ok("info", "--offline")).toMatch(/was not asked/);
 });
 
+test("when a source's reply is lost, a second try moves nothing more", async () => {
+  const { chain, esplora, ok, refused, put } = await fundedFolder();
+  async function withReplyLost(...args) {
+    esplora.intercept = async (request, response) => {
+      if (request.method !== "POST") return false;
+      await esplora.answer(request);
+      return response.destroy();
+    };
+    const complaint = await refused(...args, "-y");
+    esplora.intercept = undefined;
+    const [txid] = chain.mempool.keys();
+    expect(complaint).toContain(`It may have gone out all the same, as ${txid}`);
+    return { txid, complaint };
+  }
+  const release = await withReplyLost("broadcast", "release");
+  expect(release.complaint).toContain("give its whole name, vault-1/release");
+  expect(await ok("broadcast", "vault-1/release", "-y")).toContain(release.txid);
+  chain.mine();
+  chain.mineEmpty(11);
+  expect(await refused("broadcast", "vault-1/release", "-y")).toMatch(/sent already/);
+
+  const signed = put("signed.psbt", HOT.sign(await ok("spend", "shard-1", "--to", THIEF.address)));
+  const spend = ["spend", "--signed", signed, "--broadcast"];
+  const { txid } = await withReplyLost(...spend);
+  expect(await ok(...spend, "-y")).toContain(txid);
+  chain.mine();
+  expect(await refused(...spend, "-y")).toMatch(/sent already/);
+  expect(chain.mempool.size).toBe(0);
+});
+
 test("with only an Electrum server, the coins are followed and moved, however long a history is", async () => {
   const { chain, esplora, env, ok } = await fundedFolder();
   const server = await started(new ElectrumServer({ chain, relay: esplora.relay }));

@@ -123,10 +123,11 @@ async function send(
     console.log(`Sent ${name}: ${txid}`);
   }
   if (kind !== "funding") updateJournal({ sent });
-  if (refusals.length > 0)
-    throw new SetupError(
-      `${refusals[0]}${refusals.length > 1 ? `. Nor were ${refusals.length - 1} more` : ""}.`,
-    );
+  if (refusals.length === 0) return;
+  const more = refusals.length > 1 ? `. Nor were ${refusals.length - 1} more` : "";
+  // If it did go out, `release` alone would soon stand for the next one.
+  const retry = kind === "release" ? `. To try again, give its whole name, ${steps[0]?.name}` : "";
+  throw new SetupError(`${refusals[0]}${more}${retry}.`);
 }
 
 export async function broadcast(command: Command, given: string): Promise<void> {

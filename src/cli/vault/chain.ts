@@ -67,11 +67,12 @@ export class Chain {
   async send(transaction: Signed): Promise<string | undefined> {
     const reception = await this.#broadcaster.broadcast(transaction);
     if (reception === "accepted") return undefined;
-    const waits = /TRUC|v3-/.test(reception.reason);
-    return (
-      reception.reason +
-      (waits ? ". Send it again once the transaction before it has confirmed" : "")
-    );
+    const { kind, reason } = reception;
+    if (kind === "unreachable")
+      return `${reason}. It may have gone out all the same, as ${transaction.txid}. Sending that again cannot pay twice`;
+    if (kind === "known") return `${reason}. So it has been sent already`;
+    const waits = /TRUC|v3-/.test(reason);
+    return reason + (waits ? ". Send it again once the transaction before it has confirmed" : "");
   }
 }
 

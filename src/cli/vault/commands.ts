@@ -46,6 +46,15 @@ function addMakingCommands(vault: Command): void {
       collect,
     )
     .option("--change <address>", "where the rest of those coins goes")
+    .option(
+      "--funding-wallet <wallet>",
+      "the descriptor or export of the wallet that pays, to put its origins and xpubs in the PSBT",
+    )
+    .option(
+      "--parent <transaction>",
+      "a transaction that made one of the coins, in hex or as a file; repeatable",
+      collect,
+    )
     .option("--cosigner <key>", "sign with a second machine, whose key `vault cosign` shows")
     .option("--ctv", "use BIP 119 covenants, and no ephemeral key; regtest only")
     .option("--burns", "also sign transactions that destroy the coins, into burns.json")
@@ -104,7 +113,7 @@ function addMovingCommands(vault: Command): void {
     );
   remote(vault.command("spend [coins...]"))
     .description("make a PSBT for a ripe shard or for `cold`, or finalise one that is signed")
-    .option("--to <address>", "where the coins go")
+    .option("--to <address>", "where the coins go; it may be a BIP 21 link without an amount")
     .option(
       "--fee-rate <sat/vB>",
       "what to pay (default: the sources' estimate, or the vault's rate)",

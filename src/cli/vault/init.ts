@@ -6,6 +6,7 @@ import {
   type Created,
   cautionsOf,
   createVault,
+  detailsLacking,
   FILES,
   finishVault,
   type VaultOptions,
@@ -27,6 +28,7 @@ type Values =
   | "feeRate"
   | "funding"
   | "fundingOutput"
+  | "fundingWallet"
   | "change"
   | "cosigner";
 
@@ -38,6 +40,7 @@ export interface InitFlags
   hot: string;
   cold: string[];
   coin?: string[];
+  parent?: string[];
 }
 
 function fundingOf({ funding, fundingOutput, coin, change }: InitFlags): VaultOptions["funding"] {
@@ -62,7 +65,7 @@ function fundingOf({ funding, fundingOutput, coin, change }: InitFlags): VaultOp
 }
 
 function optionsOf(flags: InitFlags): VaultOptions {
-  const { network, anchor, burns, allowMainnet } = flags;
+  const { network, anchor, burns, allowMainnet, fundingWallet } = flags;
   if (flags.ctv && (flags.cosigner !== undefined || flags.dice)) {
     throw new SetupError("--ctv uses no ephemeral key, so it takes neither --cosigner nor --dice.");
   }
@@ -78,9 +81,26 @@ function optionsOf(flags: InitFlags): VaultOptions {
     step: numberIn("--step", flags.step),
     feeRate: numberIn("--fee-rate", flags.feeRate, { whole: false }),
     covenant: flags.ctv ? "ctv" : "keys",
-    funding: fundingOf(flags),
+    funding: {
+      ...fundingOf(flags),
+      wallet: fundingWallet === undefined ? undefined : textOf(fundingWallet),
+      parents: flags.parent?.map(fileOrValue),
+    },
     progress: progressBar(),
   };
+}
+
+const DETAILS = {
+  wallet: { what: "its keys' origins or xpubs", flag: "--funding-wallet" },
+  parents: { what: "its coins' parent transactions", flag: "--parent" },
+};
+
+function warnOfLackingDetails(psbt: string): void {
+  const lacking = detailsLacking(psbt).map((name) => DETAILS[name]);
+  if (lacking.length === 0) return;
+  warn(
+    `${FILES.funding} lacks ${lacking.map(({ what }) => what).join(", and ")}, so a hardware wallet may refuse it. If yours does, make the vault again in a new folder, with ${lacking.map(({ flag }) => flag).join(" and ")}.`,
+  );
 }
 
 async function saveAndExplain(created: Created): Promise<void> {
@@ -100,6 +120,7 @@ ${table([
   ["4.", "belfry vault broadcast funding --signed <file>"],
   ["5.", "belfry vault watch --tower <url>"],
 ])}`);
+  warnOfLackingDetails(vault.funding.psbt);
   warn(
     ...cautionsOf(vault),
     ...(burns.length > 0 ? [`${FILES.burns} was written. ${BURN_WARNING}`] : []),

@@ -61,15 +61,32 @@ function globalFieldOf(key: string): Buffer {
   return Buffer.concat([sized(Buffer.concat([Buffer.of(GLOBAL_XPUB), xpub])), sized(origin)]);
 }
 
-/** Adds BIP 174's global xpubs to a PSBT in base64 that has none. Its library has no way to. */
+/** An xpub's chain code and public key, which are the same however it is spelt. */
+const identityOf = (xpub: Uint8Array): string => Buffer.from(xpub.subarray(-65)).toString("hex");
+
+/** Where a PSBT's global fields end, and the xpubs among them. */
+function readGlobals(psbt: Buffer): { end: number; xpubs: Set<string> } {
+  const reader = new Reader(psbt);
+  const xpubs = new Set<string>();
+  reader.take(MAGIC_LENGTH);
+  for (;;) {
+    const key = reader.take(reader.compactSize());
+    if (key.length === 0) return { end: reader.offset - 1, xpubs };
+    if (key[0] === GLOBAL_XPUB) xpubs.add(identityOf(key));
+    reader.take(reader.compactSize());
+  }
+}
+
+export const hasGlobalXpubs = (psbt: string): boolean =>
+  readGlobals(Buffer.from(psbt, "base64")).xpubs.size > 0;
+
+/** Adds those of BIP 174's global xpubs that a PSBT in base64 lacks. Its library has no way to. */
 export function withGlobalXpubs(psbt: string, keys: string[]): string {
   const bytes = Buffer.from(psbt, "base64");
-  const reader = new Reader(bytes);
-  reader.take(MAGIC_LENGTH);
-  // An empty key ends the global fields.
-  while (reader.take(reader.compactSize()).length > 0) reader.take(reader.compactSize());
-  const end = reader.offset - 1;
-  const byXpub = new Map(keys.map((key) => [withoutOrigin(key), globalFieldOf(key)]));
-  const fields = [...byXpub.values()].sort(Buffer.compare);
+  const { end, xpubs } = readGlobals(bytes);
+  const byXpub = new Map(keys.map((key) => [identityOf(base58.decode(withoutOrigin(key))), key]));
+  const fields = [...byXpub]
+    .flatMap(([identity, key]) => (xpubs.has(identity) ? [] : [globalFieldOf(key)]))
+    .sort(Buffer.compare);
   return Buffer.concat([bytes.subarray(0, end), ...fields, bytes.subarray(end)]).toString("base64");
 }

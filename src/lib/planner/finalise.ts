@@ -9,6 +9,7 @@ import { reasonOf } from "../errors.ts";
 import { oneLine } from "../text.ts";
 import { reading, VaultError } from "./errors.ts";
 import { predictSigned } from "./funding.ts";
+import { inputsOf } from "./funding-details.ts";
 import { p2wsh } from "./scripts.ts";
 import { shardScript } from "./spend.ts";
 import type { Coin } from "./tree.ts";
@@ -151,11 +152,15 @@ export function finaliseSpend(vault: Vault, signed: Signed[]): Finalised {
   return { ...parseWhole(raw), coins, fee: totalOf(coins) - totalOf(outputs) };
 }
 
-function extract([first, ...others]: Transaction[]): Buffer {
+/** Some devices return only their signatures, so what else an input needs comes from `planned`. */
+function extract([first, ...others]: Transaction[], planned: Transaction): Buffer {
   try {
     const joined = others.reduce((all, other) => all.combine(other), first as Transaction);
-    for (let n = 0; n < joined.inputsLength; n++) {
-      if (!joined.getInput(n).finalScriptWitness?.length) joined.finalizeIdx(n);
+    const isAsPlanned = Buffer.from(joined.unsignedTx).equals(planned.unsignedTx);
+    for (const [n, input] of inputsOf(joined).entries()) {
+      if (input.finalScriptWitness?.length) continue;
+      if (isAsPlanned) joined.updateInput(n, { ...planned.getInput(n), ...input }, true);
+      joined.finalizeIdx(n);
     }
     return Buffer.from(joined.toBytes(true, true));
   } catch (error) {
@@ -172,9 +177,10 @@ function isMalleable(witness: Buffer[], taproot: boolean): boolean {
 }
 
 /** Finalises the signed funding. Refuses it unless it has the txid that the tree was signed for. */
-export function finaliseFunding({ tree, funding: planned }: Vault, signed: Signed[]): WholeTx {
-  const funding = reading(SIGNED_FILE, () => parseWhole(extract(signed.map(parseSigned))));
-  const { prevouts } = predictSigned(readPsbt(planned.psbt));
+export function finaliseFunding({ tree, funding: { psbt } }: Vault, signed: Signed[]): WholeTx {
+  const planned = readPsbt(psbt);
+  const funding = reading(SIGNED_FILE, () => parseWhole(extract(signed.map(parseSigned), planned)));
+  const { prevouts } = predictSigned(planned);
   const malleable = funding.witnesses.findIndex((witness, n) =>
     isMalleable(witness, prevouts[n]?.script[0] === OP_1),
   );

@@ -7,8 +7,16 @@ import { feeAt, RELAY_RATE, totalOf } from "../bitcoin/fees.ts";
 import type { NetworkName } from "../bitcoin/networks.ts";
 import { LENIENT, readPsbt, writePsbt } from "../bitcoin/psbt.ts";
 import type { Output } from "../bitcoin/transaction.ts";
+import { withGlobalXpubs } from "../bitcoin/xpubs.ts";
 import { counted } from "../text.ts";
 import { reading, VaultError } from "./errors.ts";
+import {
+  addParents,
+  type FundingDetails,
+  FundingWallet,
+  inputsOf,
+  spentBy,
+} from "./funding-details.ts";
 import { DUST } from "./layout.ts";
 import { REPLACEABLE } from "./plan.ts";
 import { UNSPENDABLE } from "./scripts.ts";
@@ -20,14 +28,14 @@ const NOT_REPLACEABLE = 0xfffffffe;
 const WITNESS_SIZES = { taproot: 66, key: 108, script: 254 };
 
 /** An unsigned PSBT that pays the amount to any address, which the vault's script replaces. */
-export interface PsbtFunding {
+export interface PsbtFunding extends FundingDetails {
   psbt: Uint8Array | string;
   /** Which output, if the amount does not tell. */
   output?: number | undefined;
 }
 
 /** Segwit coins, to make the PSBT from. */
-export interface CoinFunding {
+export interface CoinFunding extends FundingDetails {
   coins: { txid: Hash; vout: number; sats: bigint; address: string }[];
   /** The change address. Without an amount, all of the coins go into the vault. */
   change?: string | undefined;
@@ -44,12 +52,14 @@ export interface FundingTemplate {
   psbt: Transaction;
   vout: number;
   amount: bigint;
+  /** To be added to the PSBT's global ones. */
+  xpubs?: string[];
 }
 
 type Input = ReturnType<Transaction["getInput"]>;
 
-function prevoutOf({ witnessUtxo, nonWitnessUtxo, index = 0 }: Input, n: number): Output {
-  const output = nonWitnessUtxo?.outputs[index] ?? witnessUtxo;
+function prevoutOf(input: Input, n: number): Output {
+  const output = spentBy(input);
   if (output) return { sats: output.amount, script: Buffer.from(output.script) };
   throw new MalformedError(
     `input ${n} does not say which coin it spends, so its txid could change`,
@@ -88,9 +98,6 @@ function signedForm(input: Input, n: number): { scriptSig: Uint8Array; witnessSi
   );
 }
 
-const inputsOf = (psbt: Transaction): Input[] =>
-  Array.from({ length: psbt.inputsLength }, (_, n) => psbt.getInput(n));
-
 /** The txid, fee and size that a PSBT will have once it is signed. `vsize` is an estimate. */
 export function predictSigned(psbt: Transaction) {
   const inputs = inputsOf(psbt);
@@ -123,7 +130,13 @@ export function predictSigned(psbt: Transaction) {
   };
 }
 
-function templateFromPsbt(given: PsbtFunding, amount: bigint | undefined): FundingTemplate {
+type DescribeInputs = (psbt: Transaction) => void;
+
+function templateFromPsbt(
+  given: PsbtFunding,
+  amount: bigint | undefined,
+  describeInputs: DescribeInputs,
+): FundingTemplate {
   const psbt = readPsbt(given.psbt);
   const isSigned = (input: Input): boolean =>
     [
@@ -138,6 +151,7 @@ function templateFromPsbt(given: PsbtFunding, amount: bigint | undefined): Fundi
       "it is signed already. Give an unsigned one, and sign what Belfry hands back",
     );
   }
+  describeInputs(psbt);
   const [chosen, another] = [...predictSigned(psbt).outputs.entries()].filter(
     ([vout, { sats }]) => vout === (given.output ?? vout) && sats === (amount ?? sats),
   );
@@ -159,6 +173,7 @@ async function scriptAt(address: string, network: NetworkName): Promise<Buffer> 
 async function templateFromCoins(
   { coins, change }: CoinFunding,
   { network, feeRate, amount }: FundingRequest,
+  describeInputs: DescribeInputs,
 ): Promise<FundingTemplate> {
   const psbt = new Transaction(LENIENT);
   for (const { txid, vout, sats, address } of coins) {
@@ -166,6 +181,7 @@ async function templateFromCoins(
     const witnessUtxo = { script: await scriptAt(address, network), amount: sats };
     psbt.addInput({ txid, index: vout, witnessUtxo });
   }
+  describeInputs(psbt);
   const changeScript = change === undefined ? undefined : await scriptAt(change, network);
   if (changeScript && amount === undefined)
     throw new VaultError("A change address needs an amount to vault.");
@@ -200,11 +216,24 @@ export async function fundingTemplate(
   given: PsbtFunding | CoinFunding,
   request: FundingRequest,
 ): Promise<FundingTemplate> {
-  if ("coins" in given) return templateFromCoins(given, request);
-  return reading("the funding PSBT", () => templateFromPsbt(given, request.amount));
+  const wallet =
+    given.wallet === undefined ? undefined : new FundingWallet(given.wallet, request.network);
+  function describeInputs(psbt: Transaction): void {
+    addParents(psbt, given);
+    wallet?.describeInputs(psbt);
+  }
+  const template =
+    "coins" in given
+      ? await templateFromCoins(given, request, describeInputs)
+      : reading("the funding PSBT", () => templateFromPsbt(given, request.amount, describeInputs));
+  wallet?.describeChange(template.psbt, template.vout);
+  return { ...template, xpubs: wallet?.xpubs ?? [] };
 }
 
-export function payToVault({ psbt, vout, amount }: FundingTemplate, script: Buffer): Funding {
+export function payToVault(
+  { psbt, vout, amount, xpubs = [] }: FundingTemplate,
+  script: Buffer,
+): Funding {
   // Clear the old address's derivation paths, or a signer would take the vault for its own change.
   const notes = Object.keys(psbt.getOutput(vout)).map((field) => [field, undefined]);
   psbt.updateOutput(vout, { ...Object.fromEntries(notes), script, amount });
@@ -212,7 +241,8 @@ export function payToVault({ psbt, vout, amount }: FundingTemplate, script: Buff
     if (sequence === REPLACEABLE) psbt.updateInput(n, { sequence: NOT_REPLACEABLE });
   }
   const { fee, vsize } = predictSigned(psbt);
-  if (fee >= feeAt(RELAY_RATE, vsize)) return { psbt: writePsbt(psbt), vout };
+  if (fee >= feeAt(RELAY_RATE, vsize))
+    return { psbt: withGlobalXpubs(writePsbt(psbt), xpubs), vout };
   throw new VaultError(
     `The funding would pay ${counted(fee, "sat")} for about ${vsize} vB. Nodes may not relay that, and it can never be replaced. Make it with a higher fee.`,
   );

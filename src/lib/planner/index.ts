@@ -8,6 +8,7 @@ export { type Finalised, finaliseFunding, finaliseSpend } from "./finalise.ts";
 export { FILES, VaultFolder } from "./folder.ts";
 export { readListed } from "./formats.ts";
 export type { CoinFunding, Funding, PsbtFunding } from "./funding.ts";
+export { detailsLacking, type FundingDetails } from "./funding-details.ts";
 export {
   type GuardFile,
   guardedTree,

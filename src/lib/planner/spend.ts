@@ -1,12 +1,11 @@
-import { ripemd160 } from "@noble/hashes/legacy.js";
-import { sha256 } from "@noble/hashes/sha2.js";
 import { Transaction } from "@scure/btc-signer";
 import { scriptOf } from "../bitcoin/addresses.ts";
 import type { Hash } from "../bitcoin/bytes.ts";
-import type { DerivedKey } from "../bitcoin/descriptors.ts";
 import { feeAt, RELAY_RATE, totalOf } from "../bitcoin/fees.ts";
 import { LENIENT, writePsbt } from "../bitcoin/psbt.ts";
+import { withGlobalXpubs } from "../bitcoin/xpubs.ts";
 import { counted } from "../text.ts";
+import { derivationsOf, keyFieldsOf, xpubsIn } from "./derivations.ts";
 import { VaultError } from "./errors.ts";
 import { predictSigned } from "./funding.ts";
 import { DUST } from "./layout.ts";
@@ -41,15 +40,6 @@ export interface Unsigned {
   fee: bigint;
 }
 
-/** Signers ignore a key with no derivation, so one of unknown origin is given as its own master. */
-function derivationsOf(keys: DerivedKey[]): [Buffer, NonNullable<DerivedKey["origin"]>][] {
-  const fingerprintOf = (key: Buffer): number => Buffer.from(ripemd160(sha256(key))).readUInt32BE();
-  return keys.map(({ pubkey, origin }) => [
-    pubkey,
-    origin ?? { fingerprint: fingerprintOf(pubkey), path: [] },
-  ]);
-}
-
 /** The witness script of a shard. */
 export function shardScript({ tree }: Vault, coin: Coin): Buffer {
   const push = tree.spendersOf(coin).find(({ kind }) => kind === "cold") as Draft;
@@ -68,16 +58,12 @@ function shardInput(vault: Vault, coin: Coin): SizedInput {
 }
 
 function coldInput({ wallets, terms }: Vault, coin: Coin): SizedInput {
-  const { shape, script, keys, redeemScript, witnessScript } = coldWalletOf(wallets, terms.network);
-  const base = { sequence: REPLACEABLE, witnessUtxo: { amount: coin.sats, script } };
-  if (shape.startsWith("tr(")) {
-    const tapBip32Derivation: InputUpdate["tapBip32Derivation"] = derivationsOf(keys).map(
-      ([key, der]) => [key, { hashes: [], der }],
-    );
-    return [{ ...base, tapInternalKey: keys[0]?.pubkey, tapBip32Derivation }, 67];
-  }
+  const cold = coldWalletOf(wallets, terms.network);
+  const { shape, script, witnessScript } = cold;
+  const witnessUtxo = { amount: coin.sats, script };
+  const input = { sequence: REPLACEABLE, witnessUtxo, ...keyFieldsOf(cold) };
+  if (shape.startsWith("tr(")) return [input, 67];
   const signers = Number(/multi\((\d+)/.exec(shape)?.[1] ?? 1);
-  const input = { ...base, redeemScript, witnessScript, bip32Derivation: derivationsOf(keys) };
   return [input, 1 + signers * SIGNATURE + (witnessScript ? 4 + witnessScript.length : 34)];
 }
 
@@ -117,5 +103,12 @@ export async function spendPsbt(vault: Vault, options: SpendOptions): Promise<Un
     );
   }
   psbt.updateOutput(0, { amount: sats });
-  return { psbt: writePsbt(psbt), txid: predictSigned(psbt).txid, sats, fee };
+  const { hot, cold } = vault.wallets;
+  const xpubs = coins.flatMap(({ kind }) => xpubsIn(kind === "shard" ? hot : cold));
+  return {
+    psbt: withGlobalXpubs(writePsbt(psbt), xpubs),
+    txid: predictSigned(psbt).txid,
+    sats,
+    fee,
+  };
 }
