@@ -19,7 +19,7 @@ export class Client {
       headers: { ...(body && { "content-type": type }), ...this.headers },
       body: isFile ? body : body && JSON.stringify(body),
     });
-    const isText = /csv|jsonl/.test(reply.headers.get("content-type"));
+    const isText = /csv|jsonl|text\/plain/.test(reply.headers.get("content-type"));
     const content = await (isText ? reply.text() : reply.json());
     return { status: reply.status, headers: reply.headers, body: content };
   }

@@ -19,11 +19,13 @@ export type {
   ChangeReply,
   DepositView,
   DryRun,
+  ExportFormat,
   GuardedBalance,
   GuardedView,
   GuardView,
   PendingChangeView,
   RuleView,
+  SpareKeyView,
   SpendView,
 } from "../../src/features/cosigner/index.ts";
 export type { Overview } from "../../src/features/dashboard/index.ts";

@@ -63,6 +63,19 @@ export function addWalletCommands(program: Command): void {
     .action(async (name: string, options, command: Command) =>
       (await setup()).create(command, name, options),
     );
+  remote(wallet.command("safe-owner"))
+    .description("have Belfry make a key, and print its address, for a Safe that it is to adopt")
+    .action(async (_, command: Command) => (await setup()).safeOwner(command));
+  withSheet(wallet.command("export"))
+    .description("write a standard wallet as a file for other software, without the tower")
+    .requiredOption("--format <name>", "descriptor, bsms, coldcard, core or electrum")
+    .option(
+      "--key <file>",
+      "for core and electrum: a private key to put in, so that it signs; repeatable",
+      collect,
+    )
+    .option("--out <file>", "where to save it (default: standard output)")
+    .action(async (options) => (await import("./export.ts")).exportWallet(options));
   remote(wallet.command("list"))
     .description("show the guarded wallets and their balances")
     .action(async (_, command: Command) => (await setup()).list(command));

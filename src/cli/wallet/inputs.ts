@@ -20,7 +20,7 @@ export async function fromFile<T>(
   read: (bytes: Buffer) => T | Promise<T>,
 ): Promise<T> {
   // A key that was pasted in place of its file must not come back in an error.
-  if (/^([xt]prv\w{100,}|(0x)?[0-9a-f]{64})$/i.test(path))
+  if (/^([xyztuv]prv\w{100,}|(0x)?[0-9a-f]{64})$/i.test(path))
     throw new SetupError("Give the path of a key's file, not the key.");
   const bytes = readFile(path);
   return using(path, () => read(bytes));
@@ -41,10 +41,10 @@ export function requireUnused(path: string): void {
 }
 
 /** Writes the bytes as they are, to a file that must not exist yet. */
-export function writeNew(path: string, content: Buffer | string): void {
+export function writeNew(path: string, content: Buffer | string, mode = 0o666): void {
   requireUnused(path);
   try {
-    writeFileSync(path, content, { flag: "wx" });
+    writeFileSync(path, content, { flag: "wx", mode });
   } catch (error) {
     throw new SetupError(`Cannot write ${path} (${reasonOf(error)}).`);
   }

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import type { Command } from "commander";
 import { newKey, readWalletKey, walletKeyOf } from "../../features/cosigner/bitcoin/keys.ts";
 import { formatAmount } from "../../features/cosigner/effects.ts";
-import type { AddressView, GuardedView } from "../../features/cosigner/index.ts";
+import type { AddressView, GuardedView, SpareKeyView } from "../../features/cosigner/index.ts";
 import type { RecoverySheet } from "../../features/cosigner/recovery-sheet.ts";
 import type { StationView } from "../../features/gas/index.ts";
 import { addressOf } from "../../lib/bitcoin/addresses.ts";
@@ -11,9 +11,9 @@ import { isNetworkName, NETWORK_NAMES } from "../../lib/bitcoin/networks.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
 import { addressPathOf, deriveAddress } from "../../lib/bitcoin/two-of-three.ts";
 import { codeOf, reasonOf, SetupError } from "../../lib/errors.ts";
-import { oneLine } from "../../lib/text.ts";
+import { decodeText, oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
-import { output, textOf } from "../vault/inputs.ts";
+import { output, readFile, textOf } from "../vault/inputs.ts";
 import { table, warn } from "../vault/terminal.ts";
 import { openSheet, requireUnused, using } from "./inputs.ts";
 
@@ -72,7 +72,9 @@ async function publicKeyIn(
   network: string,
   layout: Layout | undefined,
 ): Promise<string> {
-  const text = textOf(given).trim();
+  // No key is this short and has a slash, so a path with a typing mistake is not read as one.
+  const isPath = given.length < 100 && /^[^[]*\//.test(given);
+  const text = (isPath ? decodeText(readFile(given)) : textOf(given)).trim();
   const isFile = isNetworkName(network) && text.startsWith("{");
   if (holdsPrivateKey(text) || (!isFile && /[0-9a-f]{64}/i.test(text)))
     throw new SetupError(`Bad ${flag}: it is a private key. Give the public one.`);
@@ -126,6 +128,15 @@ export async function create(
   const { stations } = await tower.call<{ stations: StationView[] }>("GET", "gas-stations");
   const station = stations.find((one) => one.network === network);
   console.log(`Its Safe is deployed once the gas station has ETH for that: ${station?.address}`);
+}
+
+export async function safeOwner(command: Command): Promise<void> {
+  const tower = new TowerClient(command, process.env);
+  const { address } = await tower.call<SpareKeyView>("POST", "cosigner/keys", {});
+  console.error(
+    "Make this address the Safe's third owner, with a threshold of 2. Then run `belfry wallet create` with --safe-address.",
+  );
+  console.log(address);
 }
 
 export async function list(command: Command): Promise<void> {

@@ -13,8 +13,9 @@ export type { ApproverView, GuardView } from "./routes/guard.ts";
 export type { RuleView } from "./routes/rules.ts";
 export type { DryRun } from "./routes/spends.ts";
 export type { ApprovalView, SpendView } from "./routes/views.ts";
-export type { AddressView, GuardedBalance, GuardedView } from "./routes/wallets.ts";
+export type { AddressView, GuardedBalance, GuardedView, SpareKeyView } from "./routes/wallets.ts";
 export { guardTallyOf, guardTallyView, hasGuardedWallets } from "./tally.ts";
+export type { ExportFormat } from "./wallet-export.ts";
 
 type Parts = Omit<Parameters<typeof openCosigner>[0], "cosigner"> & {
   cosigner?: CosignerOptions | undefined;

@@ -37,8 +37,10 @@ export const INSTRUCTIONS = {
     NEEDED,
     "Every address is a native segwit (p2wsh) 2-of-3 of the three keys, sorted, at 0/<index> for receiving and 1/<index> for change. The two descriptors cover them all.",
     ...bitcoinRecovery(network),
-    "With Bitcoin Core alone: put your two keys' xprvs in place of their xpubs in both descriptors, get new checksums from getdescriptorinfo, give them to importdescriptors with timestamp 0, and use sendall.",
-    "With Electrum alone: make a 2-of-3 multi-signature wallet from your two private keys and Belfry's xpub, each in its p2wsh form (Zprv and Zpub, which convert_xkey gives). Raise its gap limit to 120, and send the maximum.",
+    "To open the wallet in other software: belfry wallet export --sheet <this file> --format <descriptor, bsms, coldcard, core or electrum>",
+    "With Bitcoin Core alone: make a wallet without private keys, and give both descriptors to importdescriptors, active and with timestamp 0, the second as internal. Its sendall then gives a PSBT. Sign that with each of your keys, on its device or by walletprocesspsbt in the Core wallet that holds it, and broadcast it.",
+    "To put a key file's master xprv into a blank Core wallet, import wpkh(<xprv>/<the path in that key's origin on this sheet>/<0;1>/*), with the checksum that getdescriptorinfo gives.",
+    "With Electrum alone, for keys that were made in it: make a 2-of-3 multi-signature wallet from your two private keys (getmasterprivate gives them) and Belfry's xpub, each in its p2wsh form (Zprv and Zpub, which convert_xkey gives). Raise its gap limit to 120, and send the maximum.",
   ],
   bitgo: (network: string): string[] => [
     KEEP,

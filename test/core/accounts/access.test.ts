@@ -93,7 +93,9 @@ async function furnish(world, admin) {
 /** Likewise, for the co-signer. */
 async function furnishGuard(world, admin) {
   await admin.post("approvers", { email: admin.email });
-  const wallet = await guardBitcoin({ owner: admin, sam: admin }, "private");
+  const wallet = await guardBitcoin({ owner: admin, sam: admin }, "private", {
+    layout: "standard",
+  });
   world.chain.mine([world.chain.pay(scriptOf(await wallet.address()), 100_000n)]);
   await world.until(async () => (await wallet.balance()).available !== "0");
   const rule = await admin.post("rules", { type: "every", action: "approve", approvals: 1 });

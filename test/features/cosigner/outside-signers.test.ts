@@ -1,12 +1,54 @@
-// Follows docs/signers.md step by step.
-import { readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
-import { HDKey } from "@scure/bip32";
+// Runs the commands of docs/signers.md, as they stand there.
+import { existsSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { expect } from "vitest";
-import { electrumWallet, testWithElectrum } from "../../../testkit/electrum-wallet.ts";
+import { testWithElectrum } from "../../../testkit/electrum-wallet.ts";
 import { handleOn, OTHER, PAYEE } from "../../../testkit/guarded.ts";
+import { ROOT } from "../../../testkit/needs.ts";
 import { startNode, startWalletNode, testWithNode } from "../../../testkit/node.ts";
+import { PROGRAM, runToEnd } from "../../../testkit/program.ts";
+import { NODE_PROGRAM } from "../../../testkit/regtest.js";
 import { cosigningProgram, endow } from "../../../testkit/wallet-commands.ts";
+
+const MANUAL = readFileSync(join(ROOT, "docs/signers.md"), "utf8");
+
+function commandsUnder(heading) {
+  const section = MANUAL.split(/^#+ /m).find((one) => one.startsWith(`${heading}\n`));
+  return [...section.matchAll(/```sh\n(.*?)```/gs)].map(([, commands]) => commands);
+}
+
+/** The user's shell, whose programs know only where their node and their data are. */
+function shellOf(world, node, apiKey) {
+  const besideNode = join(dirname(NODE_PROGRAM), "bitcoin-cli");
+  const cli = existsSync(besideNode) ? besideNode : "bitcoin-cli";
+  const programs = {
+    belfry: `${PROGRAM.map((word) => `'${word}'`).join(" ")} "$@"`,
+    "bitcoin-cli": `command '${cli}' -regtest -datadir='${node.folder}' -rpcport=${node.rpcPort} "$@"`,
+    electrum: `command electrum "$@" --regtest --offline -D '${join(world.cwd, "electrum")}'`,
+  };
+  async function run(commands, values = {}) {
+    const functions = Object.entries(programs).map(([name, body]) => `${name}() { ${body}; }`);
+    const { code, stdout, stderr } = await runToEnd([[...functions, commands].join("\n")], {
+      command: ["bash", "--norc", "-euo", "pipefail", "-c"],
+      cwd: world.cwd,
+      env: {
+        ...{ BELFRY_TOWER: world.url, BELFRY_API_KEY: apiKey, HOME: world.cwd },
+        ...{ NETWORK: "regtest", ADDRESS: OTHER.address, FEE_RATE: "2", ...values },
+      },
+    });
+    expect(code, `${commands}\n${stderr}`).toBe(0);
+    expect(stdout).not.toContain('"success": false');
+    return stdout.trim();
+  }
+  return {
+    run,
+    follow: (heading, values) => run(commandsUnder(heading).join(""), values),
+    async loseBelfry() {
+      await world.run.kill();
+      programs.belfry = "echo 'Belfry is gone' >&2; exit 1";
+    },
+  };
+}
 
 async function paidByNextBlock(node, { script }) {
   const [hash] = await node.mine();
@@ -16,42 +58,26 @@ async function paidByNextBlock(node, { script }) {
 }
 
 /** A standard wallet with two coins. `pay` has a signer spend one of them, which makes change. */
-async function standardWallet(node) {
+async function standardWallet(node, keysHeading) {
   const world = await cosigningProgram(node.source());
   const { command } = world;
-  const read = (name) => readFileSync(join(world.cwd, name), "utf8").trim();
   await world.run.printed(/Watching regtest/);
-  const layout = ["--network", "regtest", "--layout", "standard"];
-  const [user, backup] = await Promise.all(
-    ["user", "backup"].map((holder) => command("key", `${holder}.key`, ...layout)),
-  );
-  const sheetFlag = ["--sheet", "sheet.json"];
-  await command(
-    "create",
-    "Treasury",
-    ...layout,
-    "--user-key",
-    user,
-    "--backup-key",
-    backup,
-    ...sheetFlag,
-  );
+  const shell = shellOf(world, node, (await world.owner.post("keys", { name: "Laptop" })).apiKey);
+  await shell.follow(keysHeading);
+  await shell.follow("Creating the wallet");
   const wallet = handleOn(world, 1);
-  await endow(node, [await command("address", ...sheetFlag), await wallet.address()]);
+  const addresses = [await command("address", "--sheet", "sheet.json"), await wallet.address()];
+  await endow(node, addresses);
   await world.until(async () => (await wallet.balance()).available === "2000000");
-  const payment = [...sheetFlag, "--to", `${PAYEE.address}=300000`];
+  const payment = ["--sheet", "sheet.json", "--to", `${PAYEE.address}=300000`];
   return {
-    world,
-    payment,
-    sheet: JSON.parse(read("sheet.json")),
-    masters: { user: read("user.key"), backup: read("backup.key") },
-    async pay(sign) {
+    ...{ world, wallet, shell, addresses, payment },
+    async pay(heading) {
       const id = await command("build", ...payment, "--out", "spend.psbt", "--base64");
-      world.write("signed.psbt", await sign(read("spend.psbt")));
-      await command("submit", "--spend", id, "signed.psbt");
-      await wallet.reaches({ id }, "broadcast");
+      await shell.follow(heading, { SPEND: id });
+      const spend = await wallet.reaches({ id }, "broadcast");
       expect(await paidByNextBlock(node, PAYEE)).toBe(300_000);
-      await world.run.kill();
+      return spend;
     },
   };
 }
@@ -62,7 +88,7 @@ async function expectRecovered(node) {
 
 testWithNode("Belfry's own commands spend from a standard wallet, and recover it", async () => {
   const node = await startNode();
-  const { world, payment } = await standardWallet(node);
+  const { world, payment } = await standardWallet(node, "Keys made as files");
   expect(await world.command("send", ...payment, "--key", "user.key", "--yes")).toContain(
     "Transaction",
   );
@@ -83,68 +109,79 @@ testWithNode("Belfry's own commands spend from a standard wallet, and recover it
   await expectRecovered(node);
 });
 
-testWithNode("Bitcoin Core signs for a standard wallet, and recovers it alone", async (context) => {
+testWithNode("Core signs with keys that never leave it, and recovers alone", async (context) => {
   const node = await startWalletNode(context);
-  const { sheet, masters, pay } = await standardWallet(node);
-  let loaded = "savings";
-  async function walletWith(...holders) {
-    await node.rpc("unloadwallet", loaded);
-    loaded = holders.join("-");
-    await node.rpc("createwallet", loaded, false, true);
-    const requests = sheet.descriptors.map(async (descriptor, n) => {
-      const text = holders.reduce(
-        (sofar, holder) => sofar.replace(sheet.keys[holder], `${masters[holder]}/48h/1h/0h/2h`),
-        descriptor.split("#")[0],
-      );
-      const { checksum } = await node.rpc("getdescriptorinfo", text);
-      return { desc: `${text}#${checksum}`, timestamp: 0, active: true, internal: n === 1 };
-    });
-    const results = await node.rpc("importdescriptors", await Promise.all(requests));
-    expect(results).toMatchObject([{ success: true }, { success: true }]);
-  }
-  await walletWith("user");
-  await pay(async (psbt) => JSON.stringify(await node.rpc("walletprocesspsbt", psbt)));
-  await walletWith("user", "backup");
-  await node.rpc("sendall", [OTHER.address]);
+  const { shell, pay } = await standardWallet(node, "Keys made in Core");
+  await pay("Signing with Core");
+  await shell.loseBelfry();
+  await shell.follow("Recovering with Core alone");
   await expectRecovered(node);
 });
 
-testWithElectrum("Electrum signs for a standard wallet, and recovers it alone", async () => {
+testWithNode(
+  "Core watches a wallet, signs with a key file, and recovers alone",
+  async (context) => {
+    const node = await startWalletNode(context);
+    const { world, wallet, shell, addresses, pay } = await standardWallet(
+      node,
+      "Keys made as files",
+    );
+    await shell.follow("A key file in Core");
+    const spend = await pay("Signing with Core");
+    await wallet.reaches(spend, "confirmed");
+
+    await shell.follow("Watching in Core");
+    const watch = async (words) =>
+      JSON.parse(await shell.run(`bitcoin-cli -rpcwallet=watch ${words}`));
+    const coins = await watch("listunspent");
+    const change = coins.find(({ address }) => !addresses.includes(address));
+    expect(coins).toHaveLength(2);
+    expect(await watch(`getaddressinfo ${change.address}`)).toMatchObject({ ischange: true });
+    const total = String(Math.round((await watch("getbalance")) * 1e8));
+    await world.until(async () => (await wallet.balance()).available === total);
+    expect(await shell.run("bitcoin-cli -rpcwallet=watch getnewaddress")).toBe(
+      await wallet.address(),
+    );
+    const descriptor = (await world.owner.get(`${wallet.path}/export?format=descriptor`)).trim();
+    expect(await node.rpc("deriveaddresses", descriptor, 1)).toEqual([
+      addresses,
+      [change.address, expect.any(String)],
+    ]);
+
+    await shell.loseBelfry();
+    await shell.follow("A key file in Core, without Belfry", { KEY: "backup" });
+    await shell.follow("Recovering with Core alone");
+    await expectRecovered(node);
+  },
+);
+
+testWithElectrum("Electrum signs with a key made in it, and recovers alone", async () => {
   const node = await startNode();
   const start = await node.rpc("getblockcount");
-  const { sheet, masters, pay } = await standardWallet(node);
-  const converter = electrumWallet();
-  const convert = (key) => converter.runWithoutWallet("convert_xkey", key, "p2wsh");
-  const testnet = { public: 0x043587cf, private: 0x04358394 };
-  const keys = await Promise.all(
-    Object.entries(sheet.keys).map(async ([holder, key]) => {
-      const account =
-        masters[holder] && HDKey.fromExtendedKey(masters[holder], testnet).derive("m/48'/1'/0'/2'");
-      const xpub = await convert(key.replace(/^\[.*\]/, ""));
-      return { holder, xpub, xprv: account && (await convert(account.privateExtendedKey)) };
-    }),
-  );
-  function walletWith(...holders) {
-    const electrum = electrumWallet();
-    const stores = keys.map(({ holder, xpub, xprv }, n) => [
-      `x${n + 1}/`,
-      { type: "bip32", xpub, xprv: holders.includes(holder) ? xprv : null },
-    ]);
-    const file = { wallet_type: "2of3", seed_version: 17, use_encryption: false, gap_limit: 120 };
-    writeFileSync(electrum.path, JSON.stringify({ ...file, ...Object.fromEntries(stores) }));
-    return electrum;
-  }
-  await pay((psbt) => walletWith("user").run("signtransaction", psbt));
+  const { shell, pay } = await standardWallet(node, "Keys made in Electrum");
+  await shell.follow("Taking a key out of Electrum", { KEY: "user" });
+  await pay("Signing with Electrum");
 
+  await shell.loseBelfry();
+  await shell.follow("Taking a key out of Electrum", { KEY: "backup" });
+  const [writeWallet, sweep] = commandsUnder("Recovering with Electrum alone");
+  await shell.run(writeWallet);
   // Electrum is offline here, so it is handed the transactions that a server would find.
-  const electrum = walletWith("user", "backup");
   for (let height = start + 1; height <= (await node.rpc("getblockcount")); height++) {
     const { tx } = await node.rpc("getblock", await node.rpc("getblockhash", height), 2);
-    for (const { hex } of tx.slice(1)) await electrum.run("addtransaction", hex);
+    for (const { hex } of tx.slice(1))
+      await shell.run(`electrum addtransaction ${hex} -w recovery.wallet`);
   }
-  await node.rpc(
-    "sendrawtransaction",
-    await electrum.run("payto", OTHER.address, "!", "--feerate", "2"),
-  );
+  await node.rpc("sendrawtransaction", await shell.run(sweep));
   await expectRecovered(node);
+});
+
+testWithElectrum("Electrum signs with a key file, and shows the tower's addresses", async () => {
+  const node = await startNode();
+  const { world, wallet, shell, addresses, pay } = await standardWallet(node, "Keys made as files");
+  await pay("Signing with Electrum");
+  const watching = await world.owner.get(`${wallet.path}/export?format=electrum`);
+  world.write("watch.wallet", JSON.stringify(watching));
+  const shown = JSON.parse(await shell.run("electrum listaddresses --receiving -w watch.wallet"));
+  expect([shown.slice(0, 2), shown.length]).toEqual([addresses, 120]);
 });

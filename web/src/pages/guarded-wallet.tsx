@@ -10,7 +10,10 @@ import { Qr } from "../parts/qr.tsx";
 import { Spends } from "../parts/spends.tsx";
 import { Table } from "../parts/table.tsx";
 import { UnprovenKey } from "../parts/test-signature.tsx";
+import { WalletExport } from "../parts/wallet-export.tsx";
 import type { AddressView, GuardedView, Me } from "../types.ts";
+
+const HOLDERS = { user: "Yours", backup: "The backup", belfry: "Belfry's" };
 
 export function stateOf({ walletId, state }: GuardedView): JSX.Element {
   if (state === "frozen") return <Badge tone="warn">Frozen</Badge>;
@@ -109,6 +112,14 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
           Keep the sheet with each of your keys, before you pay the wallet. It is what lets you
           spend without this tower.
         </small>
+        <details>
+          <summary>The three public keys</summary>
+          {Object.entries(HOLDERS).map(([holder, label]) => (
+            <p key={holder}>
+              {label}: <code>{wallet.keys[holder as keyof typeof HOLDERS]}</code>
+            </p>
+          ))}
+        </details>
       </Card>
       <div class="pair">
         <Receive wallet={wallet} me={me} />
@@ -116,6 +127,7 @@ export function GuardedWallet({ id, me }: { id: string; me: Me }): JSX.Element {
       </div>
       <Spends wallet={wallet} mayAct={mayAct} />
       {mayPay && wallet.kind === "bitcoin" && <CoinsAndFees wallet={wallet} />}
+      <WalletExport wallet={wallet} />
       {isAdmin && (
         <Card title="Rename">
           <Form submit="Save" send={rename}>

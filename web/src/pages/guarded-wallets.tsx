@@ -4,8 +4,9 @@ import { useData, useList } from "../data.ts";
 import { counted, decimal } from "../format.ts";
 import { useObserved } from "../observable.ts";
 import { Card, Problem, When } from "../parts/basics.tsx";
-import { Action, Field, Form, named, type Values } from "../parts/forms.tsx";
+import { Action } from "../parts/forms.tsx";
 import { Balances, change, FreezeAll } from "../parts/guard.tsx";
+import { AdoptSafe, MakeWallet } from "../parts/guarded-making.tsx";
 import { Table } from "../parts/table.tsx";
 import { place } from "../place.ts";
 import type { DepositView, GuardedBalance, GuardedView, GuardView, Me } from "../types.ts";
@@ -23,11 +24,6 @@ function holdingsOf({ balances, problem }: GuardedView): string | null {
   if (!own) return problem;
   const more = tokens.length > 0 ? ` and ${counted(tokens.length, "token")}` : "";
   return `${decimal(own.total, own.asset.decimals ?? 0)} ${own.asset.symbol}${more}`;
-}
-
-async function make(values: Values): Promise<undefined> {
-  const { id } = await call<GuardedView>("POST", "guarded-wallets", values);
-  location.hash = `guarded/${id}`;
 }
 
 export function GuardedWallets({ me }: PageProps): JSX.Element {
@@ -89,14 +85,6 @@ function Held({ me }: { me: Me }): JSX.Element | null {
   );
 }
 
-const LAYOUTS = { standard: "Standard", bitgo: "BitGo's" };
-
-/** A Safe's keys are addresses, and it has no layout. */
-function withLayoutIfBitcoin(values: Values): Values {
-  const { layout: _, ...rest } = values;
-  return /^\s*0x/i.test(values.userKey ?? "") ? rest : values;
-}
-
 function All({ me }: { me: Me }): JSX.Element {
   const { data, error } = useData<Listing>("guarded-wallets");
   const guard = useData<GuardView>("cosigner").data;
@@ -138,37 +126,10 @@ function All({ me }: { me: Me }): JSX.Element {
         </Card>
       )}
       {me.role === "admin" && guard && (
-        <Card title="Make a wallet">
-          <Form submit="Make it" send={(values) => make(withLayoutIfBitcoin(values))}>
-            <Field label="Name" name="name" required />
-            <Field label="Group" name="group" />
-            <Field label="Network" name="network" options={named(guard.networks)} />
-            <Field
-              label="Layout"
-              name="layout"
-              options={LAYOUTS}
-              initial="standard"
-              hint="Only on Bitcoin. Bitcoin Core and Electrum sign for the standard one. Electrum cannot sign for BitGo's."
-            />
-            <Field
-              label="Your key"
-              name="userKey"
-              hint="An xpub after its [origin], or the text of a device's key file. For a Safe, an address. Never a private key."
-              required
-            />
-            <Field
-              label="Backup key"
-              name="backupKey"
-              hint="Likewise. Keep its private key away from yours."
-              required
-            />
-            <Field
-              label="Safe to adopt"
-              name="safeAddress"
-              hint="Only on an EVM chain. Left empty, a new Safe is deployed."
-            />
-          </Form>
-        </Card>
+        <>
+          <MakeWallet networks={guard.networks} />
+          <AdoptSafe networks={guard.networks} />
+        </>
       )}
     </>
   );

@@ -3,9 +3,11 @@ import { randomBytes } from "node:crypto";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { createBase58check } from "@scure/base";
 import { HDKey } from "@scure/bip32";
+import { bip32Path } from "@scure/btc-signer";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
 import type { Layout } from "../../../lib/bitcoin/chain-codes.ts";
-import { accountKeyIn } from "../../../lib/bitcoin/exports/keys.ts";
+import { isMainnetKey } from "../../../lib/bitcoin/descriptor-text.ts";
+import { accountKeyIn, p2wshKeyIn } from "../../../lib/bitcoin/exports/keys.ts";
 import { holdsPrivateKey } from "../../../lib/bitcoin/private-keys.ts";
 import {
   type AddressPath,
@@ -28,27 +30,46 @@ import { counted } from "../../../lib/text.ts";
 const base58 = createBase58check(sha256);
 const PUBLIC = /^(\[[0-9a-fA-F]{8}(?:\/\d{1,10}['hH]?)*\])?([xyztuvYZUV]pub\w+)$/;
 
-const versionsOn = (network: string) => VERSIONS[network === "bitcoin" ? "main" : "test"];
+/** SLIP 132's Zpub and Vpub, by which Electrum knows a key of a p2wsh multisig. */
+const P2WSH_VERSIONS = {
+  main: { public: 0x02aa7ed3, private: 0x02aa7a99 },
+  test: { public: 0x02575483, private: 0x02575048 },
+};
+
+const realmOf = (network: string) => (network === "bitcoin" ? "main" : "test");
+export const versionsOn = (network: string) => VERSIONS[realmOf(network)];
+export const p2wshVersionsOn = (network: string) => P2WSH_VERSIONS[realmOf(network)];
+
+/** The same extended key under another name. */
+export function withVersion(key: string, version: number): string {
+  const bytes = Buffer.from(base58.decode(key));
+  bytes.writeUInt32BE(version);
+  return base58.encode(bytes);
+}
 
 export function newKey(network: string): HDKey {
   return HDKey.fromMasterSeed(randomBytes(32), versionsOn(network));
 }
 
 /**
- * Reads an xpub, or a device's file that has one, and gives it the network's version bytes. As at
- * BitGo, test networks accept an xpub too.
+ * Reads an xpub, or a device's file that has one, and gives it the network's version bytes. In
+ * BitGo's layout, as at BitGo, test networks accept a key for mainnet too.
  */
-export function readXpub(given: string, network: string): string {
+export function readXpub(given: string, network: string, layout: Layout = "bitgo"): string {
   if (holdsPrivateKey(given)) throw new MalformedError("it is a private key. Give the public one");
-  const plain = (accountKeyIn(given) ?? given).replace(/\s/g, "").replace(/[’′]/g, "'");
+  const inFile = layout === "standard" ? p2wshKeyIn(given) : accountKeyIn(given);
+  const plain = (inFile ?? given).replace(/\s/g, "").replace(/[’′]/g, "'");
   const [, origin = "", key] = PUBLIC.exec(plain) ?? [];
   if (!key) throw new MalformedError("it must be an xpub, with no path after it");
-  if (network === "bitcoin" && /^[tuv]/i.test(key))
+  if (network === "bitcoin" && !isMainnetKey(key))
     throw new MalformedError("it is for a test network");
+  if (network !== "bitcoin" && isMainnetKey(key) && layout === "standard")
+    throw new MalformedError(
+      `it is for mainnet, and not for ${network}. Set the device to a test network, and export it again`,
+    );
   try {
-    const bytes = Buffer.from(base58.decode(key));
-    bytes.writeUInt32BE(versionsOn(network).public);
-    const xpub = origin.toLowerCase().replaceAll("'", "h") + base58.encode(bytes);
+    const xpub =
+      origin.toLowerCase().replaceAll("'", "h") + withVersion(key, versionsOn(network).public);
     originOfXpub(xpub);
     return xpub;
   } catch {
@@ -78,6 +99,7 @@ export function readStandardXpub(given: string, network: string): string {
   const key = readXpub(
     given.replace(/^(\s*(?:\[[^\]]*\])?\w+)\/(?:(?:<0;1>|0)\/\*|\*\*)\s*$/, "$1"),
     network,
+    "standard",
   );
   const node = nodeOf(key);
   const evident = evidentOriginOf(node);
@@ -100,6 +122,12 @@ export function readStandardXpub(given: string, network: string): string {
   const isOwnPrint = [node.fingerprint, node.parentFingerprint].includes(origin.fingerprint);
   if (evident ? evident.fingerprint !== origin.fingerprint : isOwnPrint)
     throw mismatch("the fingerprint in its origin is not its master key's");
+  const [purpose, coin] = origin.path;
+  const [bip48, ownCoin] = bip32Path(`m${accountPathOn(network).replaceAll("h", "'")}`);
+  if (purpose === bip48 && coin !== undefined && coin !== ownCoin)
+    throw new MalformedError(
+      `its path is for another network. On ${network}, BIP 48's first account is at m${accountPathOn(network)}`,
+    );
   return originText(origin) + withoutOrigin(key);
 }
 
@@ -142,7 +170,7 @@ export function matchPrivateKey(
   keys: Keys,
   xprv: string,
 ): { holder: Holder; root: HDKey } | undefined {
-  const given = nodeOf(xprv);
+  const given = nodeOf(withVersion(xprv, VERSIONS.main.private));
   for (const holder of HOLDERS) {
     const steps = originOfXpub(keys[holder]).path;
     const below = steps.reduce((node, step) => node.deriveChild(step), given);

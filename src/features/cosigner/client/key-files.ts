@@ -12,12 +12,15 @@ function bare(file: Buffer): string {
     .replace(/[\s"']/g, "");
 }
 
-/** Reads the xprv of the sheet's user or backup xpub, or the master key that it derives from. */
+/**
+ * Reads the xprv of the sheet's user or backup xpub, or the master key that it derives from.
+ * It may have any SLIP 132 name, as Electrum's do.
+ */
 export function bitcoinKeyIn(file: Buffer, keys: Keys): { holder: Holder; root: HDKey } {
   const text = bare(file);
   let found: ReturnType<typeof matchPrivateKey>;
   try {
-    if (!/^[xt]prv\w+$/.test(text)) throw new Error("no xprv");
+    if (!/^[xyztuvYZUV]prv\w+$/.test(text)) throw new Error("no xprv");
     found = matchPrivateKey(keys, text);
   } catch {
     throw new SetupError("it must hold one xprv or tprv, whole");

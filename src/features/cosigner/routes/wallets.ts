@@ -30,6 +30,7 @@ import { nameField, newWalletBody } from "../orders.ts";
 import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
 import { settingsOf } from "../policy.ts";
 import { sheetOf, sheetSchema } from "../recovery-sheet.ts";
+import { EXPORT_FORMATS, exportOf, whyNoExport } from "../wallet-export.ts";
 
 const PARTS = ["total", "available", "pending", "frozen"] as const;
 
@@ -126,6 +127,9 @@ const addressView = z.object({
   createdAt: time,
 });
 export type AddressView = z.infer<typeof addressView>;
+
+const spareKeyView = z.object({ address: z.string(), createdAt: time });
+export type SpareKeyView = z.infer<typeof spareKeyView>;
 
 function viewAddress(row: {
   address: string;
@@ -277,6 +281,46 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
       response: { 200: sheetSchema },
     }),
     async (request) => sheetOf(await walletOf(request)),
+  );
+
+  api.get(
+    "/api/guarded-wallets/:id/export",
+    allow(READ, {
+      tags,
+      summary: "A standard wallet as a file for other software. It holds no private key",
+      params: idParams,
+      querystring: z.object({ format: oneOf(EXPORT_FORMATS).default("descriptor") }),
+    }),
+    async (request, reply) => {
+      const [sheet, { format }] = [sheetOf(await walletOf(request)), request.query];
+      const obstacle = whyNoExport(sheet, format);
+      if (obstacle) throw new Refusal(409, obstacle);
+      const { name, content } = await exportOf(sheet, format);
+      return reply
+        .type(`${name.endsWith(".json") ? "application/json" : "text/plain"}; charset=utf-8`)
+        .header("content-disposition", `attachment; filename="${name}"`)
+        .send(content);
+    },
+  );
+
+  api.get(
+    "/api/cosigner/keys",
+    allow(READ, {
+      tags: ["Co-signer"],
+      summary: "List the keys that Belfry has made for Safes not yet adopted, the newest first",
+      response: { 200: z.object({ keys: z.array(spareKeyView) }) },
+    }),
+    async (request) => ({
+      keys: await store.db
+        .selectFrom("guard_keys")
+        .select(["address", "created_at as createdAt"])
+        .where("workspace_id", "=", callerOf(request).workspaceId)
+        .where("id", "not in", store.db.selectFrom("guarded_wallets").select("key_id"))
+        .where("address", "is not", null)
+        .$narrowType<{ address: string }>()
+        .orderBy("id", "desc")
+        .execute(),
+    }),
   );
 
   api.post(

@@ -52,8 +52,10 @@ export function readMultisigText(text: string): Contents | undefined {
 
 const SINGLE_KEYS = { bip84: "wpkh(K)", bip86: "tr(K)", bip49: "sh(wpkh(K))", bip44: "pkh(K)" };
 
+const P2WSH_KEYS = ["bip48_2", "p2wsh"];
+
 /** Multisig keys, the best first: by their section in the generic file, or name in the key file. */
-const MULTISIG_KEYS = ["bip48_2", "p2wsh", "bip48_1", "p2sh_p2wsh", "p2wsh_p2sh", "bip45", "p2sh"];
+const MULTISIG_KEYS = [...P2WSH_KEYS, "bip48_1", "p2sh_p2wsh", "p2wsh_p2sh", "bip45", "p2sh"];
 
 const section = z.object({
   xpub: z.string(),
@@ -77,6 +79,23 @@ function sectionOf(
 export function multisigKeyIn(json: Json): string | undefined {
   if (!("xfp" in json)) return undefined;
   return MULTISIG_KEYS.map((name) => sectionOf(json, name)?.key).find(Boolean);
+}
+
+export const hasMultisigAccount = (json: Json): boolean =>
+  MULTISIG_KEYS.some((name) => name in json);
+
+/** Whether it is a device's list of accounts, and BIP 48's for P2WSH is not among them. */
+export function lacksP2wshAccount(json: Json): boolean {
+  const has = (names: string[]): boolean => names.some((name) => name in json);
+  return (hasMultisigAccount(json) || has(Object.keys(SINGLE_KEYS))) && !has(P2WSH_KEYS);
+}
+
+const oneKeyFile = z.object({ xfp: z.string(), path: z.string(), xpub: z.string() });
+
+/** The file in which Cobo and Keystone give one key to a multisig. */
+export function oneKeyIn(json: Json): string | undefined {
+  const { data } = oneKeyFile.safeParse(json);
+  return data && withOrigin(data.xpub, data.xfp, data.path);
 }
 
 /** Coldcard's generic JSON, which has an account for each type of address. */

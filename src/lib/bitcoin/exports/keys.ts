@@ -3,14 +3,23 @@ import { MalformedError } from "../bytes.ts";
 import { EXTENDED, isMainnetKey, pathsOf } from "../descriptor-text.ts";
 import type { NetworkName } from "../networks.ts";
 import { bsmsKeyIn } from "./bsms.ts";
-import { multisigKeyIn, wasabiKeyIn } from "./devices.ts";
+import {
+  hasMultisigAccount,
+  lacksP2wshAccount,
+  multisigKeyIn,
+  oneKeyIn,
+  wasabiKeyIn,
+} from "./devices.ts";
 import { electrumKeyIn } from "./electrum.ts";
+import type { Json } from "./fields.ts";
 import { jsonIn, textOf } from "./file.ts";
 import { readExport } from "./index.ts";
 import { looksLikeLabels } from "./labels.ts";
 import { loneKeyIn, NO_CHAIN_NAMED } from "./text.ts";
 
 const ONE_KEY = /^(?:sh\()?(?:wpkh|pkh|tr)\(([^(),]+)\)+$/;
+const LISTED_KEY = /^[ \t]*\[[0-9a-fA-F]{8}[\d/'hH]*\][xyztuvYZUV]pub\w{107}[ \t]*$/gm;
+const P2WSH_ORIGIN = /^\[\w{8}\/48h\/\d+h\/\d+h\/2h\]/;
 
 function onNetwork(text: string, network: NetworkName): string {
   const stray = text.match(EXTENDED)?.find((key) => isMainnetKey(key) !== (network === "bitcoin"));
@@ -46,10 +55,34 @@ function keyOfOneSigner(given: string): string {
   throw new MalformedError("it has to be one key, and not a multisig, a script or an address");
 }
 
+const noP2wshAccount = (): MalformedError =>
+  new MalformedError(
+    "none of its accounts is BIP 48's for P2WSH, at m/48h/…/2h. Use the device's export for a multisig",
+  );
+
+/** Of one device's keys, each after its origin and on a line of its own, the one for P2WSH. */
+function listedKeyIn(text: string): string | undefined {
+  const lines = text.replace(/[’′]/g, "'").match(LISTED_KEY) ?? [];
+  // A line that begins with a slash is the path of the key above it.
+  if (lines.length !== text.match(EXTENDED)?.length || /\(|^\s*\//m.test(text)) return undefined;
+  const keys = [...new Set(lines.map((line) => pathsOf(line.trim())[0] as string))];
+  if (keys.length === 1) return keys[0];
+  if (new Set(keys.map((key) => key.slice(1, 9).toLowerCase())).size > 1)
+    throw new MalformedError("it holds the keys of several devices. Give one");
+  const [key, ...others] = keys.filter((one) => P2WSH_ORIGIN.test(one));
+  if (!key) throw noP2wshAccount();
+  if (others.length === 0) return key;
+  throw new MalformedError(`it holds ${others.length + 1} accounts for P2WSH. Give one`);
+}
+
+const jsonOfOneDevice = (text: string): Json | undefined =>
+  looksLikeLabels(text) ? undefined : jsonIn(text);
+
 /** The key that a device's file offers to a multisig. */
 function offeredKeyIn(text: string): string | undefined {
-  const json = looksLikeLabels(text) ? undefined : jsonIn(text);
-  return json ? (multisigKeyIn(json) ?? wasabiKeyIn(json) ?? electrumKeyIn(json)) : bsmsKeyIn(text);
+  const json = jsonOfOneDevice(text);
+  if (!json) return bsmsKeyIn(text) ?? listedKeyIn(text);
+  return multisigKeyIn(json) ?? oneKeyIn(json) ?? wasabiKeyIn(json) ?? electrumKeyIn(json);
 }
 
 /** One signer's key with its receiving chain, for use alone or in a multisig. */
@@ -64,7 +97,27 @@ export function accountKeyIn(given: string): string | undefined {
   const text = textOf(given);
   const offered = offeredKeyIn(text);
   if (offered) return pathsOf(offered)[0];
-  return text.includes("(") || text.includes("{")
+  const json = jsonOfOneDevice(text);
+  if (
+    json &&
+    !("xfp" in json) &&
+    (hasMultisigAccount(json) || ("xpub" in json && !text.includes("(")))
+  )
+    throw new MalformedError(
+      "its xpub has no origin. Give a file that also has the master fingerprint and the path",
+    );
+  const hasSeveral = (text.match(EXTENDED)?.length ?? 0) > 1;
+  return hasSeveral || text.includes("(") || text.includes("{")
     ? keyOfOneSigner(text).replace(/\/[01]\/\*$/, "")
     : undefined;
+}
+
+/**
+ * Likewise, for a P2WSH multisig. No other account on a device's list will do in its place, since
+ * the device may refuse to sign with that.
+ */
+export function p2wshKeyIn(given: string): string | undefined {
+  const json = jsonOfOneDevice(textOf(given));
+  if (json && lacksP2wshAccount(json)) throw noP2wshAccount();
+  return accountKeyIn(given);
 }
