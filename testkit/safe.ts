@@ -12,8 +12,10 @@ import {
 import { privateKeyToAccount } from "viem/accounts";
 import { ALICE, ETH, startAnvil } from "./anvil.ts";
 import { TestClock } from "./clock.ts";
+import { Provider } from "./evm-servers.js";
 import { COSIGNING, gather, handleOn } from "./guarded.ts";
 import { ROOT } from "./needs.ts";
+import { started } from "./stage.ts";
 import { startTower } from "./tower.ts";
 
 const artifact = (path) =>
@@ -144,17 +146,19 @@ export function withSafes(world) {
   return Object.assign(world, { mining, handle });
 }
 
-export async function towerWithSafe({ query = "", ...options } = {}) {
+/** With `hasProvider`, the tower reaches anvil through a `provider` that can be made to fail. */
+export async function towerWithSafe({ query = "", hasProvider = false, ...options } = {}) {
   const clock = new TestClock();
   const anvil = await anvilWithSafe(clock, options.chainId);
+  const provider = hasProvider && (await started(new Provider(anvil.url)));
   const world = await startTower({
     clock,
-    sources: () => [anvil.source + query],
+    sources: () => [(provider ? `local=evm:${provider.url}` : anvil.source) + query],
     settled: false,
     ...COSIGNING,
     ...options,
   });
-  return withSafes(Object.assign(world, { anvil }, await gather(world)));
+  return withSafes(Object.assign(world, { anvil, provider }, await gather(world)));
 }
 
 /** With a deployed Safe of 10 ETH, and a station of 1. */

@@ -17,7 +17,7 @@ export interface Price {
   maxPriorityFeePerGas: bigint;
 }
 
-const TRANSFER_GAS = 21_000n;
+export const TRANSFER_GAS = 21_000n;
 /** EIP-7825. */
 const MOST_GAS = 2n ** 24n;
 /** Any other error is the node's own trouble, and the next source is asked. */

@@ -5,7 +5,7 @@ import { freezeOn } from "./freeze.ts";
 import type { CosignerParts } from "./parts.ts";
 import { settingsOf } from "./policy.ts";
 import { release } from "./release.ts";
-import { IN_FLIGHT, type Spend } from "./spends.ts";
+import { IN_FLIGHT, isInFlight, rootIdOf, type Spend, versionsOf } from "./spends.ts";
 
 type Place = Pick<Spend, "workspace_id" | "network">;
 
@@ -30,16 +30,24 @@ async function hasFrozenSafe(db: Db, { workspace_id, network }: Place): Promise<
   return !!(await safes.where((eb) => eb.and({ workspace_id, network })).executeTakeFirst());
 }
 
+/** Whether a co-signed cancellation has taken a spend's place. */
+async function isSuperseded(db: Db, spend: Spend): Promise<boolean> {
+  return (await versionsOf(db, rootIdOf(spend))).some(
+    (one) => one.id > spend.id && isInFlight(one),
+  );
+}
+
 const whyHeld: GasGuard["whyHeld"] = async (db, station, { purpose, data }) => {
   if (purpose === "deployment") return undefined;
   if (purpose === "execution") {
     const spend = await spendOfCall(db, station, data);
-    return !spend || (await freezeOn(db, spend)) ? SPEND_HELD : undefined;
+    const isHeld = !spend || (await freezeOn(db, spend)) || (await isSuperseded(db, spend));
+    return isHeld ? SPEND_HELD : undefined;
   }
   if ((await settingsOf(db, station.workspace_id)).frozenAt !== null)
     return "The workspace is frozen.";
-  // An emptied station could not pay for the frozen Safe's cancellations.
-  return purpose === "withdrawal" && (await hasFrozenSafe(db, station))
+  // A withdrawal or a top-up could empty the station, which has to pay for the Safe's cancellations.
+  return (await hasFrozenSafe(db, station))
     ? "A Safe that this station pays for is frozen."
     : undefined;
 };

@@ -13,3 +13,25 @@ export interface GasGuard {
 }
 
 export type GuardedGasParts = GasParts & { gasGuards: GasGuard[] };
+
+/** The reason of the first guard that has one. */
+export async function objectionOf(
+  guards: GasGuard[],
+  ask: (guard: GasGuard) => Promise<string | undefined>,
+): Promise<string | undefined> {
+  for (const guard of guards) {
+    const reason = await ask(guard);
+    if (reason) return reason;
+  }
+  return undefined;
+}
+
+/** The freeze, if any, that keeps a station's ETH from being withdrawn. */
+export function whyFrozen(
+  { gasGuards }: GuardedGasParts,
+  db: Db,
+  station: Station,
+): Promise<string | undefined> {
+  const withdrawal = { purpose: "withdrawal", data: "0x" } as const;
+  return objectionOf(gasGuards, (guard) => guard.whyHeld(db, station, withdrawal));
+}

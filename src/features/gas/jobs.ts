@@ -58,13 +58,18 @@ export async function rewindJobs(tx: Tx, network: string, { rewound }: Move): Pr
   await takeLock(tx, "events");
   await tx.db
     .updateTable("gas_jobs")
-    .set({ state: "sent", height: null, error: null })
+    .set((eb) => ({
+      state: "sent" as const,
+      height: null,
+      // Without its error, a job whose nonce was filled would pass for accepted.
+      error: eb.case().when("state", "=", "dropped").then(eb.ref("error")).end(),
+    }))
     .where(
       "station_id",
       "in",
       tx.db.selectFrom("gas_stations").select("id").where("network", "=", network),
     )
-    .where("state", "in", ["mined", "reverted", "lost"])
+    .where("state", "in", ["mined", "reverted", "lost", "dropped"])
     .where("height", ">", rewound.to)
     .execute();
   tx.announce("gas");
@@ -72,6 +77,9 @@ export async function rewindJobs(tx: Tx, network: string, { rewound }: Move): Pr
 
 /** A reverted call is retried after this long. It is sent only if its gas estimate then succeeds. */
 const RETRY_DELAY: Millis = 10 * MINUTE;
+
+/** A job's error from its signing until a source has answered, so that a crash leaves the truth. */
+export const NOT_ACCEPTED_YET = "No source has accepted it yet.";
 
 export type JobRequest = Pick<Job, "purpose" | "subject" | "recipient" | "data"> & {
   value?: string;
@@ -117,16 +125,17 @@ function isStillValid(job: Job | undefined, data: Hex, now: Millis): job is Job 
 /**
  * Makes sure that a call is queued or sent, however often this is called. A different call for the
  * same subject replaces the pending one under the same nonce. Use it only for calls that the
- * contract executes at most once.
+ * contract executes at most once. A `hash` without an `error` means that a source has accepted it.
  */
 export async function ensureJob(
   store: Store,
   station: Station,
   wanted: JobRequest,
   now: Millis,
-): Promise<Job> {
+): Promise<Pick<Job, "hash" | "error">> {
   const known = await latest(store.db, station, wanted.subject);
-  if (isStillValid(known, wanted.data, now)) return known;
+  if (isStillValid(known, wanted.data, now))
+    return known.error === NOT_ACCEPTED_YET ? { hash: null, error: null } : known;
   return writeUnderLock(store, async (tx) => {
     const job = await latest(tx.db, station, wanted.subject);
     if (job?.state !== "queued" && job?.state !== "sent") return queue(tx, station, wanted, now);

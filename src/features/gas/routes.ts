@@ -11,15 +11,9 @@ import { type Db, type Tx, writeUnderLock } from "../../core/store/store.ts";
 import { Unanswered } from "../../lib/errors.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
 import { findWallet } from "../wallets/index.ts";
+import { type GuardedGasParts, whyFrozen } from "./guard.ts";
 import { costOf, type Job, jobsInBudget, jobsOf } from "./jobs.ts";
-import {
-  findStation,
-  type GasParts,
-  limitsOf,
-  openStation,
-  type Station,
-  settingsOf,
-} from "./stations.ts";
+import { findStation, limitsOf, openStation, type Station, settingsOf } from "./stations.ts";
 import { JOB_PURPOSES, JOB_STATES } from "./tables.ts";
 import { withdraw } from "./withdrawals.ts";
 
@@ -33,6 +27,7 @@ export const stationView = z.object({
     .string()
     .nullable()
     .describe("`price`, `budget` or `balance`, while that holds work up"),
+  frozen: z.string().nullable().describe("The freeze that stops its withdrawals and top-ups"),
   spentToday: z.string().describe("In the last 24 hours, with the most that what is out can cost"),
   maxGasPrice: z.string(),
   dailyBudget: z.string(),
@@ -44,10 +39,12 @@ export const stationView = z.object({
 });
 export type StationView = z.infer<typeof stationView>;
 
-export async function viewStation(
-  { store: { db }, clock, evmClients }: GasParts,
-  station: Station,
-): Promise<StationView> {
+export async function viewStation(parts: GuardedGasParts, station: Station): Promise<StationView> {
+  const {
+    store: { db },
+    clock,
+    evmClients,
+  } = parts;
   const { id, network, address, hindrance } = station;
   const limits = limitsOf(station);
   const balance = await evmClients
@@ -66,6 +63,7 @@ export async function viewStation(
     ...Object.fromEntries(amounts),
     balance: balance === undefined ? null : String(balance),
     low: balance === undefined ? station.low === 1 : balance < limits.lowBalance,
+    frozen: (await whyFrozen(parts, db, station)) ?? null,
     spentToday: String(costOf(await jobsInBudget(db, station, clock.now()))),
     autoFuel: targets.map((target) => target.address),
     createdAt: station.created_at,
@@ -111,7 +109,7 @@ async function ownStation(db: Db, { workspaceId }: Caller, id: number): Promise<
   throw new Refusal(404, "There is no such gas station.");
 }
 
-export function addStationRoutes(api: Server, parts: GasParts): void {
+export function addStationRoutes(api: Server, parts: GuardedGasParts): void {
   const { store, secret, evmClients } = parts;
   const stationOf = (
     request: FastifyRequest & { params: { id: number } },

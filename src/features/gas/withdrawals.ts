@@ -2,34 +2,19 @@ import { announce, type Caller } from "../../core/accounts/index.ts";
 import { gasFor, marketOf } from "../../core/chain/evm-sending.ts";
 import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import type { Db } from "../../core/store/store.ts";
 import { larger, sum } from "../../lib/amounts.ts";
 import type { Hex } from "../../lib/evm/addresses.ts";
 import { quantity } from "../../lib/evm/blocks.ts";
+import { type GuardedGasParts, whyFrozen } from "./guard.ts";
 import { openJobs, queue } from "./jobs.ts";
-import { type GasParts, inEth, type Station } from "./stations.ts";
+import { inEth, type Station } from "./stations.ts";
 
 /** How many times the current fee is kept back, for fee bumps and for a rollup's data charge. */
 const MARGIN = 8n;
 
-/** A frozen Safe counts too, as an emptied station could not pay for its cancellations. */
-async function requireUnfrozen(db: Db, { workspace_id, network }: Station): Promise<void> {
-  const frozenIn = (table: "guard_settings" | "guarded_wallets") =>
-    db
-      .selectFrom(table)
-      .select("frozen_at")
-      .where("workspace_id", "=", workspace_id)
-      .where("frozen_at", "is not", null);
-  const refusal = (what: string): Refusal =>
-    new Refusal(403, `${what} is frozen, so nothing can be withdrawn.`, { code: "FROZEN" });
-  if (await frozenIn("guard_settings").executeTakeFirst()) throw refusal("The workspace");
-  if (await frozenIn("guarded_wallets").where("network", "=", network).executeTakeFirst())
-    throw refusal("A Safe that this station pays for");
-}
-
 /** Queues a withdrawal. Returns the job's id, which is the same for a repeated request. */
 export async function withdraw(
-  parts: GasParts,
+  parts: GuardedGasParts,
   caller: Caller,
   station: Station,
   { address, amount }: { address: Hex; amount?: string | undefined },
@@ -54,7 +39,11 @@ export async function withdraw(
 
   return store.write((tx) =>
     once.make(tx, async () => {
-      await requireUnfrozen(tx.db, station);
+      const frozen = await whyFrozen(parts, tx.db, station);
+      if (frozen)
+        throw new Refusal(403, `${frozen} Until that ends, nothing can be withdrawn.`, {
+          code: "FROZEN",
+        });
       const promised = (await openJobs(tx.db, station)).map(({ cost, value }) =>
         larger(BigInt(cost), BigInt(value)),
       );

@@ -14,7 +14,7 @@ import { count, quantity } from "../../lib/evm/blocks.ts";
 import type { GuardedGasParts } from "./guard.ts";
 import { type Attempt, attemptsOf, type Job, openJobs, updateJob } from "./jobs.ts";
 import type { Hindrance } from "./rules.ts";
-import { describeJob, GasSender, type StationSnapshot } from "./sender.ts";
+import { describeJob, GasSender, isFiller, type StationSnapshot } from "./sender.ts";
 import { inEth, limitsOf, type Station } from "./stations.ts";
 
 /** A transaction is stuck once both this much time and this many blocks have passed. */
@@ -103,13 +103,25 @@ class GasStationWorker {
     const attempts = await attemptsOf(this.#parts.store.db, job);
     if ((job.nonce as number) < snapshot.nonce) return this.#settle(job, snapshot, attempts);
     const last = attempts.at(-1) as Attempt;
-    const waited =
-      this.#parts.clock.now() - last.at >= STUCK.time &&
-      snapshot.tip.height - last.height >= STUCK.blocks;
+    const [isOld, isNext] = [
+      this.#parts.clock.now() - last.at >= STUCK.time,
+      job.nonce === snapshot.nonce,
+    ];
+    const waited = isOld && snapshot.tip.height - last.height >= STUCK.blocks;
     // A null hash means that `ensureJob` replaced the call. Only the lowest nonce can be stuck for
     // its price: the others are waiting for it.
-    const stuck = job.hash === null || (waited && job.nonce === snapshot.nonce);
-    return stuck ? sender.reprice(job, last) : sender.resend(job, last);
+    const stuck = job.hash === null || (waited && isNext);
+    const isHeld = await (stuck ? sender.reprice(job, last) : sender.resend(job, last));
+    if (isHeld && isOld && isNext && (await this.#blocksOthers(job, snapshot.station, sender)))
+      await sender.fillNonce(job, last);
+  }
+
+  /** Whether a job that may go, such as a frozen Safe's cancellation, waits behind this one. */
+  async #blocksOthers({ id }: Job, station: Station, sender: GasSender): Promise<boolean> {
+    const { db } = this.#parts.store;
+    for (const other of await openJobs(db, station))
+      if (other.id !== id && !(await sender.whyHeld(db, other))) return true;
+    return false;
   }
 
   /** Records the outcome of a job whose nonce has been used. It is never resent under another nonce. */
@@ -117,15 +129,17 @@ class GasStationWorker {
     const versions = attempts.map(({ hash }) => hash);
     const status = await this.#tracker.statusOf(versions, tip);
     if (status.state === "unknown") return;
+    const receipt = status.state === "confirmed" ? status.receipt : undefined;
+    const mined = attempts.find(({ hash }) => hash === receipt?.transactionHash);
     await writeUnderLock(this.#parts.store, async (tx) => {
       if (!(await confirmationIn(tx.db, station.network, status.block))) return;
       const done = await updateJob(tx, job.id, {
-        ...outcomeOf(job, status.state === "confirmed" ? status.receipt : undefined),
+        ...outcomeOf(job, receipt, mined !== undefined && isFiller(mined, station)),
         height: status.block.height,
         charged_at: this.#parts.clock.now(),
       });
       await announce(tx, this.#parts, belfryActor(station.workspace_id), {
-        type: done.state === "lost" ? "gas.hindered" : "gas.mined",
+        type: done.state === "lost" || done.state === "dropped" ? "gas.hindered" : "gas.mined",
         network: station.network,
         title: `${describeJob(job)} ${done.state === "reverted" ? "reverted" : `was ${done.state}`}`,
         body: done.error ?? `Transaction: ${done.hash}`,
@@ -202,16 +216,19 @@ class GasStationWorker {
   }
 }
 
-function outcomeOf(job: Job, receipt: Mined | undefined): Partial<Job> {
+function outcomeOf(job: Job, receipt: Mined | undefined, wasFilled: boolean): Partial<Job> {
   if (!receipt) {
     const error = `Nonce ${job.nonce} was used by a transaction that no source will show as ours. It is not sent again. Check the station's address on the chain.`;
     return { state: "lost", error };
   }
   const { status, gasUsed, effectiveGasPrice, l1Fee, transactionHash: hash } = receipt;
-  const cost =
-    BigInt(gasUsed) * (effectiveGasPrice ?? 0n) +
-    (l1Fee ?? 0n) +
-    (status === 1n ? BigInt(job.value) : 0n);
+  const fee = BigInt(gasUsed) * (effectiveGasPrice ?? 0n) + (l1Fee ?? 0n);
+  if (wasFilled) {
+    const error =
+      "It was held, with other transactions waiting behind it, so an empty one took its nonce.";
+    return { state: "dropped", hash, cost: String(fee), error };
+  }
+  const cost = fee + (status === 1n ? BigInt(job.value) : 0n);
   const error = status === 1n ? null : `Its transaction ${hash} reverted.`;
   return { state: error ? "reverted" : "mined", hash, cost: String(cost), error };
 }

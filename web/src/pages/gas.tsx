@@ -31,6 +31,13 @@ function Controls({ station }: { station: StationView }): JSX.Element {
   }
   const fuel = async (address: string | undefined, enabled: boolean): Promise<undefined> =>
     void (await call("PUT", `${path}/auto-fuel`, { address, enabled }));
+  const fuelling = async ({ address }: Values): Promise<Review> => ({
+    question: `Keep ${address} topped up?`,
+    details: [
+      `Whenever it has less than ${eth(station.threshold)}, the station fills it to ${eth(station.cap)}, within the daily budget of ${eth(station.dailyBudget)}.`,
+    ],
+    send: () => fuel(address, true),
+  });
   async function withdrawal(values: Values): Promise<Review> {
     requireOneAmount(values);
     const { address } = values;
@@ -73,7 +80,7 @@ function Controls({ station }: { station: StationView }): JSX.Element {
             columns={{ Wallet: (address) => <code>{address}</code> }}
             actions={(address) => <Action act={() => fuel(address, false)}>Turn off</Action>}
           />
-          <Form submit="Turn on" send={({ address }) => fuel(address, true)}>
+          <Form submit="Turn on" review={fuelling}>
             <Field label="A watched wallet's address" name="address" required />
           </Form>
         </Card>
@@ -100,6 +107,11 @@ function Station({ station, isAdmin }: { station: StationView; isAdmin: boolean 
           {low && <Badge tone="warn">Low</Badge>}{" "}
           {hindrance && <Badge tone="bad">Held up: {hindrance}</Badge>}
         </p>
+        {station.frozen && (
+          <p class="notice warn">
+            {station.frozen} Until that ends, the station makes no withdrawal or top-up.
+          </p>
+        )}
         <Copyable text={address} />
         <Table
           list={useList<JobView>(`gas-stations/${id}/transactions?limit=10`, "transactions")}
