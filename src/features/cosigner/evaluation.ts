@@ -26,6 +26,8 @@ export interface SpendFacts {
   /** Undefined in a dry run. */
   spendId: number | undefined;
   rootId: number | undefined;
+  /** The spend that it speeds up or cancels. */
+  replacesId?: number | null;
   digest: string;
   effects: Effects;
   requesterId: number;
@@ -40,6 +42,7 @@ export function spendFactsOf(wallet: GuardedWallet, spend: Spend): SpendFacts {
     wallet,
     spendId: spend.id,
     rootId: rootIdOf(spend),
+    replacesId: spend.replaces_id,
     digest: spend.digest,
     effects: effectsOf(spend),
     requesterId: spend.submitted_by as number,
@@ -75,12 +78,13 @@ export async function askRuleWebhooks(
   parts: CosignerParts,
   facts: SpendFacts,
 ): Promise<WebhookReplies> {
-  const { wallet, spendId = null, digest, effects } = facts;
+  const { wallet, spendId = null, replacesId = null, digest, effects } = facts;
   const rules = await rulesOf(parts.store.db, parts.secret, wallet.workspace_id);
   const question = {
     type: "spend.verdict",
     dryRun: spendId === null,
     spendId,
+    replacesId,
     guardedWalletId: wallet.id,
     network: wallet.network,
     digest,

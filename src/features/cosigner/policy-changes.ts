@@ -50,6 +50,8 @@ export type PolicyChange = z.infer<typeof changeSchema>;
 export interface Proposal {
   change: PolicyChange;
   summary: string[];
+  /** What its requester has to be told, such as that a quorum cannot be reached. */
+  warnings?: string[];
   waits: boolean;
 }
 
@@ -125,7 +127,7 @@ const digestOf = (secret: Secret, change: PolicyChange): string =>
   hash("sha256", secret.digest(`change ${JSON.stringify(change)}`));
 
 /** The requests that a proposal ends. One that it only repeats keeps its place and its votes. */
-export async function supersededBy(
+async function supersededBy(
   db: Db,
   secret: Secret,
   workspaceId: number,
@@ -211,27 +213,16 @@ export function announceTightening(
   return announce(tx, parts, who, { type: "guard.tightened", title, body, data: { summary } });
 }
 
-/**
- * Applies a change, or returns the approval that it waits for. A duplicate gets the existing
- * approval.
- */
-export async function propose(
+/** Stores a loosening to wait for approvers or the delay. A duplicate gets the existing approval. */
+async function openRequest(
   tx: Tx,
   parts: CosignerParts,
   caller: Caller,
-  proposal: Proposal,
-): Promise<Approval | undefined> {
-  const { change, summary, waits } = proposal;
+  change: PolicyChange,
+  summary: string[],
+): Promise<Approval> {
   const { secret, clock } = parts;
   const { workspaceId, account, actor } = caller;
-  for (const earlier of await supersededBy(tx.db, secret, workspaceId, proposal)) {
-    const reason = `A later change by ${actor} took its place: ${summary.join(" ")}`;
-    await closeChange(tx, parts, caller, earlier, "cancelled", reason);
-  }
-  if (!waits) {
-    await apply(tx, parts, workspaceId, change);
-    return void (await announceTightening(tx, parts, caller, summary));
-  }
   const text = JSON.stringify(change);
   const digest = digestOf(secret, change);
   const pending = await pendingChangeApprovals(tx.db, workspaceId);
@@ -272,6 +263,24 @@ export async function propose(
     data: { approvalId: approval.id, summary, readyAt: approval.ready_at },
   });
   return approval;
+}
+
+/** Applies a change, or returns the `approval` that it waits for. `ended` are those it replaces. */
+export async function propose(
+  tx: Tx,
+  parts: CosignerParts,
+  caller: Caller,
+  proposal: Proposal,
+): Promise<{ approval?: Approval; ended: Approval[] }> {
+  const { change, warnings = [], waits } = proposal;
+  const ended = await supersededBy(tx.db, parts.secret, caller.workspaceId, proposal);
+  const reason = `A later change by ${caller.actor} took its place: ${proposal.summary.join(" ")}`;
+  for (const earlier of ended) await closeChange(tx, parts, caller, earlier, "cancelled", reason);
+  const summary = [...proposal.summary, ...warnings];
+  if (waits) return { approval: await openRequest(tx, parts, caller, change, summary), ended };
+  await apply(tx, parts, caller.workspaceId, change);
+  await announceTightening(tx, parts, caller, summary);
+  return { ended };
 }
 
 export async function closeChange(

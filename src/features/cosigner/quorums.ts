@@ -2,6 +2,7 @@
 
 import type { Db } from "../../core/store/store.ts";
 import { counted } from "../../lib/text.ts";
+import { type Approval, approversOf, whyCannotApprove } from "./approvals.ts";
 import type { RuleTerms } from "./rules.ts";
 
 export interface Headcount {
@@ -35,4 +36,15 @@ export function quorumWarning(
   return otherSpenders === 0
     ? `${own}, and only approvers can spend here. ${never}`
     : `${own}, so its quorum cannot be reached for a spend that an approver makes.`;
+}
+
+/** Undefined unless a spend waits for more approvals than there are people who may give them. */
+export async function shortfallOf(db: Db, approval: Approval): Promise<string | undefined> {
+  const { state, spend_id, needed, workspace_id } = approval;
+  if (state !== "pending" || spend_id === null) return undefined;
+  let eligible = 0;
+  for (const { id } of await approversOf(db, workspace_id))
+    if (!(await whyCannotApprove(db, approval, id))) eligible++;
+  if (eligible >= needed) return undefined;
+  return `Its quorum cannot be reached: it needs ${counted(needed, "approval")}, and ${counted(eligible, "approver")} may give one. It will expire unless approvers are added.`;
 }

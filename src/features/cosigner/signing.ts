@@ -21,6 +21,7 @@ import {
 import { type GuardedWallet, guardedById } from "./guarded-wallets.ts";
 import { type CosignerParts, requireAllowed, signerOf, writeLocked } from "./parts.ts";
 import { settingsOf } from "./policy.ts";
+import { shortfallOf } from "./quorums.ts";
 import { rememberReplies } from "./release.ts";
 import { type Check, type Verdict, verdictOf } from "./rules.ts";
 import { describeSpend } from "./spend-summary.ts";
@@ -122,7 +123,7 @@ async function holdForApproval(
   }
   const summary = JSON.stringify(await describeSpend(tx.db, spend));
   const requestedBy = { requested_by: spend.submitted_by as number, requester, created_at: now };
-  await tx.db
+  const opened = await tx.db
     .insertInto("approvals")
     .values({
       workspace_id,
@@ -133,12 +134,14 @@ async function holdForApproval(
       ...requestedBy,
       ...terms,
     })
-    .execute();
+    .returningAll()
+    .executeTakeFirstOrThrow();
   const needs = [
     verdict.approvals > 0 && counted(verdict.approvals, "approval"),
     verdict.delayMs > 0 && `a wait of ${exactly(verdict.delayMs)}`,
   ];
-  const remark = `It needs ${needs.filter(Boolean).join(" and ")}. Until then it can be rejected.`;
+  const remark =
+    `It needs ${needs.filter(Boolean).join(" and ")}. Until then it can be rejected. ${(await shortfallOf(tx.db, opened)) ?? ""}`.trim();
   await announceSpend(
     tx,
     parts,

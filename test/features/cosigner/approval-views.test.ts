@@ -1,5 +1,7 @@
 import { expect, test } from "vitest";
 import { guardBitcoin, guardedTower, PAYEE, to } from "../../../testkit/guarded.ts";
+import { Oracle } from "../../../testkit/services.ts";
+import { started } from "../../../testkit/stage.ts";
 
 const ASK_TWO = { type: "every", action: "approve", approvals: 2 };
 
@@ -92,4 +94,13 @@ test("a spend that a rule denies at its last approval reads as denied", async ()
   await world.fund([1_000_000n], other);
   await ann.post(`approvals/${(await other.pay(to(100_000))).approvalId}/approve`);
   expect(await ann.post(`approvals/${approvalId}/approve`)).toMatchObject({ state: "denied" });
+});
+
+test("a rule's webhook can tell a speed-up from a second payment", async () => {
+  const { owner, sam, wallet } = await guardedTower();
+  const first = await wallet.reaches(await wallet.pay(to(100_000)), "broadcast");
+  const judge = await started(new Oracle());
+  await owner.post("rules", { type: "webhook", url: judge.target, action: "deny" });
+  await wallet.submit(await sam.post(`spends/${first.id}/speed-up`, { feeRate: 10 }));
+  expect(judge.bodies[0]).toMatchObject({ replacesId: first.id });
 });

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { DAY, HOUR } from "../../../src/lib/clock.ts";
-import { COSIGNING, gather, guardedTower, OTHER, PAYEE } from "../../../testkit/guarded.ts";
+import { COSIGNING, gather, guardedTower, OTHER, PAYEE, to } from "../../../testkit/guarded.ts";
 import { startTower } from "../../../testkit/tower.ts";
 
 const limitOf = (limit) => ({ type: "amount", limit: String(limit), action: "deny" });
@@ -131,6 +131,35 @@ test("a rule says when there are too few approvers for it, also once one has lef
   expect(approval.summary[2]).toMatch(/^Rule 2 would then be short.*has 1 approver\./);
   await ben.ok("DELETE", `members/${ben.accountId}`);
   expect((await owner.get("rules")).rules[1].warning).toMatch(/has 1 approver\..*expire/);
+});
+
+test("a quorum out of reach is named to whoever edits the rule, and on the spend that it strands", async () => {
+  const { owner, ann, sam, wallet, heard, until } = await guardedTower([300_000n, 300_000n]);
+  const asking = (approvals) => ({ type: "every", action: "approve", approvals });
+  const { id } = await owner.post("rules", asking(1));
+  expect(await owner.ok("PUT", `rules/${id}`, asking(2))).toMatchObject({
+    applied: true,
+    warning: expect.stringContaining("cannot be reached for a spend that an approver makes"),
+  });
+  expect((await wallet.pay(to(10_000), sam)).waiting).not.toHaveProperty("warning");
+  const { waiting, approvalId } = await wallet.pay(to(10_000), ann);
+  expect(waiting.warning).toContain("it needs 2 approvals, and 1 approver may give one");
+  expect((await owner.get(`approvals/${approvalId}`)).warning).toBe(waiting.warning);
+  await until(() =>
+    heard("spend.waiting").some(({ data }) => data.remark.includes(waiting.warning)),
+  );
+});
+
+test("a pending change says who may reject it", async () => {
+  const { owner, ann, ben, sam } = await guardedTower([]);
+  await owner.ok("DELETE", `approvers/${ben.accountId}`);
+  const mayReject = async (member) => (await member.get("rules")).pending[0].mayReject;
+  expect(await Promise.all([owner, ann, ben, sam].map(mayReject))).toEqual([
+    true,
+    true,
+    false,
+    false,
+  ]);
 });
 
 test("before there is a wallet an allow-list's entry does not wait, and lengths are exact", async () => {

@@ -36,6 +36,7 @@ function Request({ approval, me }: { approval: ApprovalView; me: Me }): JSX.Elem
           <Sentences lines={summary} />
         </strong>
       </p>
+      {approval.warning && <p class="notice warn">{approval.warning}</p>}
       <dl>
         <dt>Asked by</dt>
         <dd>

@@ -115,7 +115,7 @@ export function Rules({ me }: PageProps): JSX.Element {
           actions={isAdmin ? deletion : undefined}
         />
       </Card>
-      {pending.length > 0 && <PendingChanges pending={pending} isAdmin={isAdmin} />}
+      {pending.length > 0 && <PendingChanges pending={pending} />}
       <div class="pair">
         {isAdmin && (
           <Card title="Write a rule">

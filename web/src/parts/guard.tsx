@@ -73,12 +73,12 @@ export function Sentences({ lines }: { lines: string[] }): JSX.Element {
 
 /** Asks for a change to the guard. Says whether it waits, and which earlier requests it ended. */
 export async function change(method: string, path: string, body?: object): Promise<string> {
-  const { approval, ended = [] } = await call<ChangeReply>(method, path, body);
+  const { approval, ended = [], warning = "" } = await call<ChangeReply>(method, path, body);
   const outcome = approval
     ? `It waits under Approvals, for ${counted(approval.needed, "approval")} or until ${moment(approval.readyAt ?? 0)}.`
     : "It is done.";
   const endings = ended.map(({ summary }) => `It cancels what was waiting: ${summary.join(" ")}`);
-  return [outcome, ...endings].join(" ");
+  return [outcome, ...endings, warning].join(" ").trim();
 }
 
 export function FreezeAll(): JSX.Element {

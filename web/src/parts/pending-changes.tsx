@@ -7,20 +7,16 @@ import { Action } from "./forms.tsx";
 import { Sentences } from "./guard.tsx";
 import { Table } from "./table.tsx";
 
-interface Props {
-  pending: PendingChangeView[];
-  isAdmin: boolean;
-}
-
-export function PendingChanges({ pending, isAdmin }: Props): JSX.Element {
-  const cancellation = ({ id }: PendingChangeView): JSX.Element => (
-    <Action
-      ask="Cancel this change?"
-      act={async () => void (await call("POST", `approvals/${id}/reject`, {}))}
-    >
-      Cancel
-    </Action>
-  );
+export function PendingChanges({ pending }: { pending: PendingChangeView[] }): JSX.Element {
+  const cancellation = ({ id, mayReject }: PendingChangeView): JSX.Element | false =>
+    mayReject && (
+      <Action
+        ask="Cancel this change?"
+        act={async () => void (await call("POST", `approvals/${id}/reject`, {}))}
+      >
+        Cancel
+      </Action>
+    );
   return (
     <Card title="Pending changes">
       <Table
@@ -41,7 +37,7 @@ export function PendingChanges({ pending, isAdmin }: Props): JSX.Element {
               </span>
             ),
         }}
-        actions={isAdmin ? cancellation : undefined}
+        actions={pending.some(({ mayReject }) => mayReject) ? cancellation : undefined}
       />
     </Card>
   );

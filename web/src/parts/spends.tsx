@@ -21,10 +21,11 @@ const TONES: Partial<Record<SpendView["state"], Tone>> = {
 const isCosigned = ({ state }: SpendView): boolean => state === "signed" || state === "broadcast";
 
 function Waiting({ spend: { waiting, reasons } }: { spend: SpendView }): JSX.Element {
-  const { needed = 0, approvedBy = [], readyAt = null } = waiting ?? {};
+  const { needed = 0, approvedBy = [], readyAt = null, warning } = waiting ?? {};
   const voters = approvedBy.length > 0 ? `: ${approvedBy.join(", ")}` : "";
   const lines = [
     needed > 0 && `It has ${approvedBy.length} of ${counted(needed, "approval")}${voters}.`,
+    warning !== undefined && warning,
     readyAt !== null && `It goes no sooner than ${moment(readyAt)}.`,
     ...reasons.map(({ rule, why }) => `${rule} ${why}`),
   ].filter((line) => line !== false);

@@ -1,4 +1,3 @@
-import type { FastifyReply, FastifyRequest } from "fastify";
 import { z } from "zod";
 import { announce, type Caller, callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
@@ -11,37 +10,15 @@ import { oneLine } from "../../../lib/text.ts";
 import { type Approval, findApproval, summaryOf, whyCannotApprove } from "../approvals.ts";
 import { requireOwned } from "../guarded-wallets.ts";
 import { type CosignerParts, READ, writeLocked } from "../parts.ts";
-import { closeChange, type Proposal, propose, reviewChange } from "../policy-changes.ts";
+import { closeChange, reviewChange } from "../policy-changes.ts";
 import { whyCannotReject } from "../rejection.ts";
 import { processSpend } from "../signing.ts";
 import { describeSpend } from "../spend-summary.ts";
 import { closeSpend, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
-import { type ApprovalView, approvalView, decidableView, viewApproval } from "./views.ts";
+import { type ApprovalView, decidableView, viewDecidable } from "./views.ts";
 
-const outcomeView = z.object({
-  applied: z.boolean(),
-  approval: approvalView.nullable().describe("What it waits for, unless it is applied"),
-});
-export type ChangeOutcome = z.infer<typeof outcomeView>;
-
-export const PROPOSAL_RESPONSES = { 200: outcomeView, 202: outcomeView };
-
-/** Answers 200 if the change was applied, and 202 if it has to wait. */
-export async function respondToProposal(
-  parts: CosignerParts,
-  request: FastifyRequest,
-  reply: Pick<FastifyReply, "statusCode">,
-  proposalOf: (tx: Tx, caller: Caller) => Promise<Proposal>,
-): Promise<ChangeOutcome> {
-  const caller = callerOf(request);
-  const approval = await writeLocked(parts, async (tx) =>
-    propose(tx, parts, caller, await proposalOf(tx, caller)),
-  );
-  if (!approval) return { applied: true, approval: null };
-  reply.statusCode = 202;
-  return { applied: false, approval: await viewApproval(parts.store.db, caller, approval) };
-}
+export type { ChangeReply as ChangeOutcome } from "./changes.ts";
 
 const tags = ["Approvals"];
 const DECIDE = { role: "spender", scope: "approvals:write", vital: true } as const;
@@ -52,12 +29,8 @@ async function ownApproval(db: Db, caller: Caller, id: number): Promise<Approval
 
 export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, clock } = parts;
-  const view = async (caller: Caller, approval: Approval): Promise<ApprovalView> => ({
-    ...(await viewApproval(store.db, caller, approval)),
-    mayReject:
-      approval.state === "pending" &&
-      !(await whyCannotReject({ db: store.db, secret }, approval, caller)),
-  });
+  const view = (caller: Caller, approval: Approval): Promise<ApprovalView> =>
+    viewDecidable({ db: store.db, secret }, caller, approval);
   const show = async (caller: Caller, id: number): Promise<ApprovalView> =>
     view(caller, await ownApproval(store.db, caller, id));
 

@@ -217,7 +217,8 @@ export function addGuardRoutes(api: Server, parts: CosignerParts): void {
         });
         return {
           change,
-          summary: [`Take ${email} off the approvers.`, ...warnings],
+          summary: [`Take ${email} off the approvers.`],
+          warnings,
           waits: await hasGuardedWallets(db, workspaceId),
         };
       }),

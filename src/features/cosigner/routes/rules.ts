@@ -204,10 +204,14 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
       ? [`Replace ${old}`, `By: ${await sentenceOf(db, terms)}`]
       : [`Delete ${old}`];
     const warning = terms && quorumWarning(terms, await headcountOf(db, caller.workspaceId));
-    if (warning) summary.push(warning);
     const waits =
       !(terms && isAsStrict(terms, before)) && (await hasGuardedWallets(db, caller.workspaceId));
-    return { change: { kind: "rule", id, terms }, summary, waits };
+    return {
+      change: { kind: "rule", id, terms },
+      summary,
+      warnings: warning ? [warning] : [],
+      waits,
+    };
   }
 
   api.get(

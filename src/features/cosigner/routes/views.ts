@@ -1,6 +1,7 @@
 import { z } from "zod";
 import type { Caller } from "../../../core/accounts/index.ts";
 import { time } from "../../../core/http/fields.ts";
+import type { Secret } from "../../../core/store/secret.ts";
 import type { Db } from "../../../core/store/store.ts";
 import {
   type Approval,
@@ -11,6 +12,8 @@ import {
 } from "../approvals.ts";
 import { amountSchema, describeEffects, type Effects } from "../effects.ts";
 import { holdOf } from "../freeze.ts";
+import { shortfallOf } from "../quorums.ts";
+import { whyCannotReject } from "../rejection.ts";
 import { checkView } from "../rules.ts";
 import { describeSpend } from "../spend-summary.ts";
 import { effectsOf, findSpend, reasonsOf, type Spend } from "../spends.ts";
@@ -28,6 +31,8 @@ export function viewEffects(effects: Effects): z.infer<typeof effectsView> {
   return { summary: describeEffects(effects), payments: effects.payments, fee: effects.fee };
 }
 
+const shortfall = z.string().optional().describe("Present while too few approvers may approve it");
+
 export const spendView = effectsView.extend({
   id: z.int(),
   guardedWalletId: z.int(),
@@ -40,7 +45,12 @@ export const spendView = effectsView.extend({
   replacesId: z.int().nullable(),
   approvalId: z.int().nullable(),
   waiting: z
-    .object({ needed: z.int(), approvedBy: z.array(z.string()), readyAt: time.nullable() })
+    .object({
+      needed: z.int(),
+      approvedBy: z.array(z.string()),
+      readyAt: time.nullable(),
+      warning: shortfall,
+    })
     .nullable()
     .describe("While it waits: the approvals that it needs and has, and when its delay ends"),
   hold: z
@@ -77,6 +87,7 @@ export async function viewSpend(db: Db, spend: Spend): Promise<SpendView> {
             needed: approval.needed,
             approvedBy: await votesFor(db, approval),
             readyAt: approval.ready_at,
+            warning: await shortfallOf(db, approval),
           }
         : null,
     hold: (await holdOf(db, spend)) ?? null,
@@ -106,6 +117,7 @@ export const approvalView = z.object({
   requester: z.string(),
   needed: z.int(),
   approvedBy: z.array(z.string()),
+  warning: shortfall,
   barred: z.string().nullable().describe("Why the caller cannot approve it, if they cannot"),
   reason: z.string().nullable().describe("How it ended"),
   createdAt: time,
@@ -145,6 +157,7 @@ export async function viewApproval(
         }
       : null,
     approvedBy: await votesFor(db, approval),
+    warning: await shortfallOf(db, approval),
     barred:
       state === "pending"
         ? ((await whyCannotApprove(db, approval, caller.account.id)) ?? null)
@@ -152,5 +165,16 @@ export async function viewApproval(
     createdAt: approval.created_at,
     readyAt: approval.ready_at,
     expiresAt: approval.expires_at,
+  };
+}
+
+export async function viewDecidable(
+  reader: { db: Db; secret: Secret },
+  caller: Caller,
+  approval: Approval,
+): Promise<ApprovalView> {
+  return {
+    ...(await viewApproval(reader.db, caller, approval)),
+    mayReject: approval.state === "pending" && !(await whyCannotReject(reader, approval, caller)),
   };
 }
