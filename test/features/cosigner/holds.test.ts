@@ -2,9 +2,9 @@ import { expect, test } from "vitest";
 import { holdOf } from "../../../src/features/cosigner/freeze.ts";
 import { spendById } from "../../../src/features/cosigner/spends.ts";
 import { HOUR } from "../../../src/lib/clock.ts";
-import { ALICE, account, ETH, testWithAnvil } from "../../../testkit/anvil.ts";
+import { ALICE, account, BOB, ETH, testWithAnvil } from "../../../testkit/anvil.ts";
 import { guardedTower, PAYEE, scriptOf, signPsbt, to } from "../../../testkit/guarded.ts";
-import { guardedSafe, paying } from "../../../testkit/safe.ts";
+import { guardedSafe, paying, towerWithSafe } from "../../../testkit/safe.ts";
 import { answering } from "../../../testkit/stage.ts";
 
 async function holdOn({ tower: { store } }, { id }) {
@@ -130,6 +130,20 @@ testWithAnvil("a delayed Safe spend outlasts an RPC outage", async () => {
   await anvil.mine();
   world.clock.advance(HOUR);
   await wallet.settles(spend);
+});
+
+testWithAnvil("limits on ETH and on a token can be tightened during an RPC outage", async () => {
+  const { anvil, owner, provider, clock } = await towerWithSafe({ hasProvider: true });
+  const token = `local:${(await anvil.token(ALICE)).address}`;
+  const limit = (asset, most) => ({ type: "amount", asset, limit: most, action: "deny" });
+  const { id } = await owner.post("rules", limit(token, "500"));
+  provider.intercept = answering(/./, 500);
+  const call = (...request) => clock.during(owner.call(...request));
+  expect((await call("POST", "rules", limit(`local:${BOB}`, "5"))).status).toBe(503);
+  expect((await call("POST", "rules", limit("local", "5"))).status).toBe(201);
+  expect((await call("PUT", `rules/${id}`, limit(token, "5"))).body.applied).toBe(true);
+  const { assets } = (await call("GET", "assets")).body;
+  expect(assets.map((asset) => asset.id)).toEqual(["local", token]);
 });
 
 test("a frozen wallet cancels a spend that is in the mempool, and does not speed it up", async () => {

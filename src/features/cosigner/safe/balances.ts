@@ -8,6 +8,7 @@ import { parseColumn } from "../../../core/store/columns.ts";
 import type { Db } from "../../../core/store/store.ts";
 import { larger, sum } from "../../../lib/amounts.ts";
 import { groupBy, inBatches } from "../../../lib/batches.ts";
+import { Unanswered } from "../../../lib/errors.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { quantity } from "../../../lib/evm/blocks.ts";
 import {
@@ -43,17 +44,27 @@ export async function tokensOn(evmClient: EvmClient, tokens: string[]): Promise<
   });
 }
 
-/** ETH, the tokens named by rules or in `more`, and those of the workspace's Safes. */
-export async function assetsOf(
+/** By address. */
+async function tokensInRules(
   { store: { db }, secret }: CosignerParts,
+  network: string,
+  workspaceId: number,
+): Promise<Map<string, Asset>> {
+  const assets = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
+    "asset" in rule && rule.asset.id.startsWith(`${network}:`) ? rule.asset : [],
+  );
+  return new Map(assets.map((asset) => [tokenOf(asset) as string, asset]));
+}
+
+/** ETH, the tokens named by rules or in `more`, and those of the workspace's Safes. */
+export async function allAssetsOf(
+  parts: CosignerParts,
   evmClient: EvmClient,
   workspaceId: number,
   more: string[],
 ): Promise<Asset[]> {
-  const network = evmClient.name;
-  const inRules = (await rulesOf(db, secret, workspaceId)).flatMap((rule) =>
-    "asset" in rule && rule.asset.id.startsWith(`${network}:`) ? (tokenOf(rule.asset) ?? []) : [],
-  );
+  const [{ db }, network] = [parts.store, evmClient.name];
+  const inRules = await tokensInRules(parts, network, workspaceId);
   const wallets = db
     .selectFrom("guarded_wallets")
     .select("wallet_id")
@@ -62,13 +73,33 @@ export async function assetsOf(
   const { chosen, wellKnown, used, seen } = await tokenListOf(db, evmClient, safes);
   const tokens = await tokensOn(evmClient, [
     ...wellKnown,
-    ...inRules,
+    ...inRules.keys(),
     ...more,
     ...chosen,
     ...used,
     ...seen,
   ]);
   return [etherAsset(network), ...tokens.filter(({ decimals }) => decimals !== null)];
+}
+
+/**
+ * Like `allAssetsOf`, but during an outage it gives ETH and the rules' tokens, so that a limit can
+ * still be tightened. It throws only if `more` names another token.
+ */
+export async function assetsOf(
+  parts: CosignerParts,
+  evmClient: EvmClient,
+  workspaceId: number,
+  more: string[],
+): Promise<Asset[]> {
+  try {
+    return await allAssetsOf(parts, evmClient, workspaceId, more);
+  } catch (error) {
+    if (!(error instanceof Unanswered)) throw error;
+    const known = await tokensInRules(parts, evmClient.name, workspaceId);
+    if (more.some((token) => !known.has(token))) throw error;
+    return [etherAsset(evmClient.name), ...known.values()];
+  }
 }
 
 export interface IncomingTransfer {
