@@ -1,16 +1,8 @@
 // Whether a wallet's user has shown that their key can sign. Until then, a deposit may be stuck.
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Db } from "../../core/store/store.ts";
-import type { Millis } from "../../lib/clock.ts";
 import type { GuardedWallet } from "./guarded-wallets.ts";
 import type { CosignerParts } from "./parts.ts";
-
-declare module "../../core/store/schema.ts" {
-  interface Schema {
-    /** The wallets whose user key has signed a spend or a test. The backup key does not count. */
-    key_proofs: { guarded_id: number; proven_at: Millis };
-  }
-}
 
 /** Spends from before schema 12 have no row in `key_proofs`, but their signatures name the signer. */
 function storedSignature(db: Db, { id, terms }: GuardedWallet): Promise<object | undefined> {

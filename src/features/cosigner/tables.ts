@@ -63,6 +63,8 @@ export interface CosignerTables {
     frozen_at: Millis | null;
     created_at: Millis;
   };
+  /** The wallets whose user key has signed a spend or a test. The backup key does not count. */
+  key_proofs: { guarded_id: number; proven_at: Millis };
   /** The receiving addresses that were handed out. */
   guarded_addresses: {
     id: Generated<number>;

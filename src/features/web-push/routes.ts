@@ -175,7 +175,13 @@ export function addPushRoutes(api: Server, parts: WebhookParts, vapid: Vapid): v
           await update.set({ error: SUBSCRIPTION_ENDED, failing_since }).execute();
           if (channel.state === "active") await suspend(tx, parts, channel, SUBSCRIPTION_ENDED);
         }
-        return { id, status: ((await findEndpoint(tx.db, id)) ?? channel).state };
+        const { state: status } = (await findEndpoint(tx.db, id)) ?? channel;
+        const browser = {
+          actor: `the browser of channel ${id}`,
+          workspaceId: channel.workspace_id,
+        };
+        if (url) await audit.record(tx, browser, "webhook.updated", { webhookId: id, status });
+        return { id, status };
       });
     },
   );

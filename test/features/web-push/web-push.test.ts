@@ -57,6 +57,9 @@ test.each([404, 410])("after a %d the channel is not green until it is renewed",
     service.pushes.find((one) => one.endpoint === next.endpoint),
   );
   expect(payload.body).toContain(vault.trigger.txid);
+  expect((await owner.get("audit-log")).entries).toContainEqual(
+    expect.objectContaining({ actor: `the browser of channel ${id}`, action: "webhook.updated" }),
+  );
 });
 
 test("only the subscription's own secret renews or ends it, and a pause holds", async () => {
