@@ -1,10 +1,10 @@
 import { expect, test } from "vitest";
 import { holdOf } from "../../../src/features/cosigner/freeze.ts";
 import { spendById } from "../../../src/features/cosigner/spends.ts";
-import { HOUR } from "../../../src/lib/clock.ts";
+import { HOUR, MINUTE } from "../../../src/lib/clock.ts";
 import { ALICE, account, BOB, ETH, testWithAnvil } from "../../../testkit/anvil.ts";
 import { guardedTower, PAYEE, scriptOf, signPsbt, to } from "../../../testkit/guarded.ts";
-import { guardedSafe, paying, towerWithSafe } from "../../../testkit/safe.ts";
+import { guardedSafe, paying, safeCall, towerWithSafe } from "../../../testkit/safe.ts";
 import { answering } from "../../../testkit/stage.ts";
 
 async function holdOn({ tower: { store } }, { id }) {
@@ -131,6 +131,24 @@ testWithAnvil("a delayed Safe spend outlasts an RPC outage", async () => {
   world.clock.advance(HOUR);
   await wallet.settles(spend);
 });
+
+testWithAnvil(
+  "an approved Safe spend outlasts a node that answers a call with nothing",
+  async () => {
+    const world = await guardedSafe({ hasProvider: true });
+    const { owner, ann, wallet, provider } = world;
+    await owner.post("rules", { type: "every", action: "approve", approvals: 1 });
+    for (const call of [safeCall("getOwners"), safeCall("getThreshold")]) {
+      const spend = await wallet.pay(paying(account("e5"), ETH));
+      provider.meddle = ({ params }) => (params?.[0]?.data === call ? { result: "0x" } : undefined);
+      await ann.post(`approvals/${spend.approvalId}/approve`);
+      expect(await stuck(world, spend)).toContain("cannot be asked");
+      provider.meddle = undefined;
+      world.clock.advance(MINUTE);
+      await wallet.settles(spend);
+    }
+  },
+);
 
 testWithAnvil("limits on ETH and on a token can be tightened during an RPC outage", async () => {
   const { anvil, owner, provider, clock } = await towerWithSafe({ hasProvider: true });

@@ -7,6 +7,7 @@ import {
   keccak256,
   zeroHash,
 } from "viem";
+import type { z } from "zod";
 import type { EvmClient } from "../../../core/chain/evm-client.ts";
 import { at } from "../../../core/chain/evm-sending.ts";
 import type { BlockId } from "../../../core/chain/sources/source.ts";
@@ -15,6 +16,9 @@ import { data, quantity } from "../../../lib/evm/blocks.ts";
 import { SAFE_ABI as abi, CODE_HASHES, RELEASES, SLOTS, ZERO } from "./contracts.ts";
 
 const FIRST_MODULE = "0x0000000000000000000000000000000000000001";
+
+/** A node that is behind the Safe's deployment answers `0x`, which says nothing about the Safe. */
+const words = data.refine((result) => result !== "0x");
 
 export const lower = (address: string): Hex => address.toLowerCase() as Hex;
 
@@ -37,9 +41,9 @@ export async function ownersOf(
   evmClient: EvmClient,
   to: Hex,
 ): Promise<{ owners: Hex[]; threshold: number }> {
-  const ask = (functionName: "getOwners" | "getThreshold"): Promise<Hex> =>
+  const ask = <T>(schema: z.ZodType<T>, functionName: "getOwners" | "getThreshold"): Promise<T> =>
     evmClient.call(
-      data,
+      schema,
       "eth_call",
       { to, data: encodeFunctionData({ abi, functionName }) },
       "latest",
@@ -47,9 +51,9 @@ export async function ownersOf(
   const owners = decodeFunctionResult({
     abi,
     functionName: "getOwners",
-    data: await ask("getOwners"),
+    data: await ask(words, "getOwners"),
   });
-  return { owners: owners.map(lower), threshold: Number(await ask("getThreshold")) };
+  return { owners: owners.map(lower), threshold: Number(await ask(quantity, "getThreshold")) };
 }
 
 /** Undefined if this is a genuine Safe from which only two of its three owners can spend. */
