@@ -56,7 +56,7 @@ function parseAddress(text: string): Hex {
 }
 
 function parseCents(text: string): number {
-  const cents = /^\d{1,9}(\.\d{1,2})?$/.test(text) ? Number(toUnits(text, 2)) : 0;
+  const cents = /^(?=\.?\d)\d{0,9}(\.\d{1,2})?$/.test(text) ? Number(toUnits(text, 2)) : 0;
   if (cents > 0) return cents;
   throw new SetupError("it must be in dollars, above zero, such as 49 or 2999.50");
 }
@@ -74,7 +74,7 @@ function parseDepth(text: string): number {
 }
 
 function parseDays(text: string): Millis {
-  if (/^\d{1,3}(\.\d+)?$/.test(text) && Number(text) > 0) return Math.ceil(Number(text) * DAY);
+  if (/^\d{0,3}(\.\d+)?$/.test(text) && Number(text) > 0) return Math.ceil(Number(text) * DAY);
   throw new SetupError("it must be a number of days, above zero, such as 30");
 }
 

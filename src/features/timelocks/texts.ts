@@ -10,7 +10,7 @@ import {
   nameOfLocks,
 } from "../../lib/bitcoin/spending-paths.ts";
 import { MINUTE, SECOND } from "../../lib/clock.ts";
-import { counted, roughly } from "../../lib/text.ts";
+import { counted, exactly, roughly } from "../../lib/text.ts";
 import type { CoinPath } from "./coins.ts";
 
 /** Coins for which one path is at one stage. */
@@ -35,7 +35,7 @@ export function groupsOf(coinPaths: CoinPath[]): Group[] {
 /** Such as "once a coin has 10 confirmations". */
 export function conditionOf({ older, after }: Locks): string {
   const age = isRelativeTime(older)
-    ? `once a coin is ${roughly(lengthOf(older) * SECOND)} old`
+    ? `once a coin is ${exactly(lengthOf(older) * SECOND)} old`
     : `once a coin has ${counted(lengthOf(older), "confirmation")}`;
   const date = isAbsoluteTime(after)
     ? `after ${new Date(after * SECOND).toISOString().slice(0, 16).replace("T", " ")} UTC`
