@@ -30,11 +30,11 @@ testWithChromium("a wallet is made from devices' files, and exported for them", 
   const choose = (name, buffer) => picker.setInputFiles({ name, mimeType: "text/plain", buffer });
   const xprv = bitcoin.USER.master.privateExtendedKey;
   await choose("user.key", Buffer.from(`\ufeff${xprv}`, "utf16le"));
-  await page.shows("user.key: it is a private key or a seed, and was not sent.");
+  await page.shows("user.key: It holds a private key, so it was not sent.");
   await choose("wallet.dat", Buffer.from("SQLite format 3\0"));
   await page.shows("wallet.dat is not a device's export");
   await page.submit({ Name: "Devices", "Your key": xprv, "Backup key": "none" }, "Make it");
-  await page.shows("Your key: it is a private key or a seed, and was not sent.");
+  await page.shows("Your key: It holds a private key, so it was not sent.");
   expect(sent.join()).not.toContain(xprv);
 
   await picker.setInputFiles(exportPath("coldcard-generic.json"));
@@ -87,7 +87,7 @@ testWithChromium("a wallet is made from devices' files, and exported for them", 
 
 testWithChromium("the page gives Belfry's address, and leads through adopting a Safe", async () => {
   const anvil = await anvilWithSafe();
-  const { world, page } = await phoneOn("--source", anvil.source);
+  const { world, page, sent } = await phoneOn("--source", anvil.source);
   const safe = await anvil.newSafe([USER.address, BACKUP.address, THIRD.address]);
   await page.push("Get an address");
   const belfry = await page.getByText(/^0x[0-9a-f]{40}$/).textContent();
@@ -99,6 +99,9 @@ testWithChromium("the page gives Belfry's address, and leads through adopting a 
     "Your address": USER.address,
     "Backup address": BACKUP.address,
   };
+  await page.submit({ ...fields, "Your address": USER.secret }, "Adopt it");
+  await page.shows("Your address: It looks like a private key, so it was not sent.");
+  expect(sent.join()).not.toContain(USER.secret);
   await page.submit(fields, "Adopt it");
   await page.shows(`Address of the Safe: its third owner, ${THIRD.address}, is not Belfry.`);
   await page.getByLabel("Network", { exact: true }).selectOption("local");

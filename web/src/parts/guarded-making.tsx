@@ -6,13 +6,12 @@ import { useData } from "../data.ts";
 import type { GuardedView, SpareKeyView } from "../types.ts";
 import { Card, Copyable, Problem } from "./basics.tsx";
 import { Action, Field, Form, named, type Values } from "./forms.tsx";
-import { isSecret, KeyField, SECRET_KEPT } from "./key-field.tsx";
+import { KeyField, refuseSecret } from "./key-field.tsx";
 
 const LAYOUTS = { standard: "Standard", bitgo: "BitGo's" };
 
 async function make(values: Values): Promise<undefined> {
-  const [field] = Object.entries(values).find(([, value]) => isSecret(value ?? "")) ?? [];
-  if (field) throw new Error(`${field}: ${SECRET_KEPT}`);
+  for (const [field, value = ""] of Object.entries(values)) refuseSecret(field, value);
   const { id } = await call<GuardedView>("POST", "guarded-wallets", values);
   location.hash = `guarded/${id}`;
 }

@@ -1,20 +1,25 @@
 import type { JSX } from "preact";
 import { useId, useRef, useState } from "preact/hooks";
-import { holdsPrivateKey } from "../../../src/lib/bitcoin/private-keys.ts";
+import { messageOf } from "../api.ts";
+import { requirePublic } from "../secrets.ts";
 import { Problem } from "./basics.tsx";
 import { Field } from "./forms.tsx";
 
-const SEED_WORDS = /^\s*([a-z]{3,8}\s+){11,23}[a-z]{3,8}\s*$/i;
 const EVM_KEY = /^\s*(0x)?[0-9a-f]{64}\s*$/i;
 
 /** What the API takes. No device's file of keys comes near it. */
 const LARGEST_FILE = 20_000;
 
 /** Checked on the page, because a tower that has seen one of your keys holds two. */
-export const isSecret = (text: string): boolean =>
-  holdsPrivateKey(text) || SEED_WORDS.test(text) || EVM_KEY.test(text);
-
-export const SECRET_KEPT = "it is a private key or a seed, and was not sent. Give the public key.";
+export function refuseSecret(subject: string, text: string): void {
+  try {
+    if (EVM_KEY.test(text))
+      throw new Error("It looks like a private key, so it was not sent. Give its address.");
+    requirePublic(text);
+  } catch (error) {
+    throw new Error(`${subject}: ${messageOf(error)}`);
+  }
+}
 
 async function keyTextOf(files: FileList): Promise<string> {
   const [file, another] = files;
@@ -25,7 +30,7 @@ async function keyTextOf(files: FileList): Promise<string> {
   const mark = `${bytes[0]} ${bytes[1]}`;
   const encoding = { "255 254": "utf-16le", "254 255": "utf-16be" }[mark];
   const text = new TextDecoder(encoding).decode(bytes);
-  if (isSecret(text)) throw new Error(`${file.name}: ${SECRET_KEPT}`);
+  refuseSecret(file.name, text);
   if (text.includes("\0") || text.trim() === "") throw notKeys;
   return text;
 }
@@ -51,7 +56,7 @@ export function KeyField({
     } catch (error) {
       // An earlier file's key must not pass for this one's.
       field.value = input.value = "";
-      setRefusal((error as Error).message);
+      setRefusal(messageOf(error));
     }
   }
 
