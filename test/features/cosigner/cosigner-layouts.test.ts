@@ -91,7 +91,12 @@ testWithNode("a standard wallet speeds up, cancels, adds a child and consolidate
   const mistake = await sent(await wallet.build(to(200_000, OTHER)));
   const undone = await sent(await sam.post(`spends/${mistake.id}/cancel`, { feeRate: 10 }));
   const order = { txid: undone.txHash, feeRate: 30 };
-  const child = await sent(await sam.post(`${wallet.path}/cpfp`, order));
+  // The coin is the wallet's only once the tower has seen its transaction in the mempool.
+  const built = await until(async () => {
+    const { status, body } = await sam.call("POST", `${wallet.path}/cpfp`, order);
+    return status !== 409 && body;
+  });
+  const child = await sent(built);
   await minedAlone(undone, child);
   expect(await received(node, OTHER)).toBe(0);
 
