@@ -29,7 +29,7 @@ function signer(command: Command): Command {
     .requiredOption("--key <file>", "your private key")
     .option(
       "--to <address=amount>",
-      "a payment that it has to make, and no other; repeatable",
+      "a payment that it has to make, and no other, or a BIP 21 link; repeatable",
       collect,
     )
     .option("--token <0x…>", "for a Safe: the amount is in base units of this token")
@@ -104,7 +104,7 @@ export function addWalletCommands(program: Command): void {
     );
   ordering(remote(withSheet(wallet.command("build"))))
     .description("have the tower build a payment, save it for another signer, and print its id")
-    .option("--to <address=amount>", "a payment to make; repeatable", collect)
+    .option("--to <address=amount>", "a payment to make, or a BIP 21 link; repeatable", collect)
     .option("--token <0x…>", "for a Safe: the amount is in base units of this token")
     .requiredOption("--out <file>", "where to save the PSBT, or a Safe's typedData")
     .option("--base64", BASE64)
@@ -118,6 +118,7 @@ export function addWalletCommands(program: Command): void {
   remote(wallet.command("submit <file>"))
     .description("hand in a signed PSBT (binary, base64 or hex) or a Safe's signature, with no key")
     .requiredOption("--spend <id>", "the spend that was signed")
+    .option("--yes", "do not ask; it asks only at a terminal")
     .option("--as-owner", AS_OWNER)
     .action(async (file: string, options, command: Command) =>
       (await files()).submit(command, file, options),

@@ -4,9 +4,11 @@ import type { SigningRequest } from "../../features/cosigner/chain-signer.ts";
 import type { SpendView } from "../../features/cosigner/index.ts";
 import { isNetworkName } from "../../lib/bitcoin/networks.ts";
 import { isPsbt, unwrap } from "../../lib/bitcoin/psbt.ts";
+import { parseWhole } from "../../lib/bitcoin/transaction.ts";
 import { SetupError } from "../../lib/errors.ts";
 import { decodeText } from "../../lib/text.ts";
 import { numberIn } from "../vault/inputs.ts";
+import { confirm, isAttended } from "../vault/terminal.ts";
 import { fromFile, openSheet, requireUnused, writeNew } from "./inputs.ts";
 import { expectedPaymentsIn, type OrderOptions, placeOrder } from "./orders.ts";
 import { report, requireOwnSpend, towerOf } from "./spends.ts";
@@ -55,6 +57,14 @@ export async function savePsbt(
   save(await towerOf(command).call<SpendView>("GET", `spends/${id}`), options);
 }
 
+function isTransaction(bytes: Buffer): boolean {
+  try {
+    return parseWhole(bytes).spends.length > 0;
+  } catch {
+    return false;
+  }
+}
+
 /** Checked here, so that a private key's file that is given by mistake never reaches the tower. */
 export function signatureIn(
   file: Buffer,
@@ -63,7 +73,8 @@ export function signatureIn(
   if (isNetworkName(network)) {
     const bytes = unwrap(file);
     if (isPsbt(bytes)) return { psbt: bytes.toString("base64") };
-    throw new SetupError("it is not a PSBT. Have the signer save one, and not a final transaction");
+    if (isTransaction(bytes)) return { psbt: bytes.toString("hex") };
+    throw new SetupError("it is not a PSBT, nor a whole transaction");
   }
   const [, signature] = /^\s*"?(?:0x)?([0-9a-f]{130})"?\s*$/i.exec(decodeText(file)) ?? [];
   if (signature) return { signature: `0x${signature}` };
@@ -73,12 +84,18 @@ export function signatureIn(
 export async function submit(
   command: Command,
   file: string,
-  options: { spend: string; asOwner?: boolean },
+  options: { spend: string; asOwner?: boolean; yes?: boolean },
 ): Promise<void> {
   const [tower, path] = [towerOf(command), `spends/${numberIn("--spend", options.spend)}`];
   const spend = await tower.call<SpendView>("GET", path);
   const signed = await fromFile(file, (bytes) => signatureIn(bytes, spend.network));
   if (spend.state !== "unsigned") return report(tower, spend);
   await requireOwnSpend(tower, spend, options.asOwner);
+  if (isAttended(options.yes)) {
+    console.error(
+      [...spend.summary, "If the rules allow it, Belfry signs and sends it."].join("\n"),
+    );
+    await confirm(false);
+  }
   await report(tower, await tower.call<SpendView>("POST", `${path}/sign`, signed));
 }

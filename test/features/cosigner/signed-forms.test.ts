@@ -11,6 +11,7 @@ import {
   to,
 } from "../../../testkit/guarded.ts";
 import { needPackages, startNode, testWithNode } from "../../../testkit/node.ts";
+import { launch, PROGRAM } from "../../../testkit/program.ts";
 import { cosigningProgram, endow } from "../../../testkit/wallet-commands.ts";
 
 const EMPTY = Buffer.of();
@@ -68,6 +69,7 @@ const FORMS = {
   "finalized and stripped": (psbt) =>
     withOnly(finalized(psbt), "finalScriptSig", "finalScriptWitness").toBase64(),
   "a final transaction": (psbt) => finalized(psbt).extractTransaction().toHex(),
+  "a transaction in binary": (psbt) => Buffer.from(finalized(psbt).extractTransaction().toBuffer()),
   "a partly signed transaction": (psbt) => partlySigned(signed(psbt)).toHex(),
   "a transaction with a place for each key": (psbt) => partlySigned(signed(psbt), 2).toHex(),
 };
@@ -128,4 +130,26 @@ test("what comes back damaged, unsigned or changed is told why, and the spend st
     expect.soft([status, body.error]).toEqual([400, expect.stringContaining(fault)]);
   }
   expect((await wallet.submit(spend)).status).toBe(200);
+});
+
+testWithNode("submit takes a transaction's file, and at a terminal asks first", async () => {
+  const node = await startNode();
+  const world = await cosigningProgram(node.source());
+  await world.run.printed(/Watching regtest/);
+  const wallet = await guardBitcoin(world);
+  await endow(node, [await wallet.address()]);
+  await world.until(async () => (await wallet.balance()).available === "1000000");
+  const spend = await wallet.build(to(100_000));
+  world.write("final.txn", finalized(spend.psbt).extractTransaction().toBuffer());
+  const { apiKey } = await world.sam.post("keys", { name: "laptop" });
+  const env = { BELFRY_API_KEY: apiKey, BELFRY_TOWER: world.url };
+  const line = `'${PROGRAM.join("' '")}' wallet submit --spend ${spend.id} final.txn`;
+  for (const answer of ["n", "y"]) {
+    expect((await world.sam.get(`spends/${spend.id}`)).state).toBe("unsigned");
+    const run = launch(["-qec", line, "/dev/null"], { command: ["script"], cwd: world.cwd, env });
+    await run.printed(/0\.001 BTC.*Go on\?/s);
+    run.child.stdin.write(`${answer}\n`);
+    expect(await run.ended).toBe(answer === "y" ? 0 : 1);
+  }
+  await wallet.reaches(spend, "broadcast");
 });

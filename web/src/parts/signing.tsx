@@ -14,6 +14,9 @@ async function textOf(file: File): Promise<string> {
   const bytes = new Uint8Array(await file.arrayBuffer());
   const binary = Array.from(bytes, (byte) => String.fromCharCode(byte)).join("");
   if (binary.startsWith("psbt\xff")) return btoa(binary);
+  // A transaction begins with its version, in four bytes.
+  if (binary.startsWith("\0\0\0", 1))
+    return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
   // PowerShell saves a command's output in UTF-16.
   return new TextDecoder(binary.startsWith("\xff\xfe") ? "utf-16le" : "utf-8").decode(bytes);
 }

@@ -20,6 +20,8 @@ export const signatureIn = ({ psbt, signature }: z.infer<typeof signatureBody>):
 
 /** Reads a PSBT file as the JSON body that it stands for. Some signers save theirs as text. */
 async function psbtFileBody(_: FastifyRequest, file: Buffer): Promise<{ psbt: string }> {
+  // A transaction begins with its version, in four bytes.
+  if (/^0[123]000000/.test(file.toString("hex", 0, 4))) return { psbt: file.toString("hex") };
   return { psbt: isPsbt(file) ? file.toString("base64") : decodeText(file).trim() };
 }
 
