@@ -55,9 +55,15 @@ testWithChromium(
     await page.shows("Your key has not signed for this wallet yet.");
     await page.getByText("Sign a test", { exact: true }).click();
     const test = await page.getByLabel("The test to sign").inputValue();
+    await page.submit({ "Signed PSBT": PAYEE.master.privateExtendedKey }, "Check the signature");
+    await page.shows("It holds a private key, so it was not sent");
     await page.submit({ "Signed PSBT": test }, "Check the signature");
     await page.shows("has no signature by the user's key");
     await inspect(page, "unproven-key");
+    const wide = page.viewportSize();
+    await page.setViewportSize({ width: 390, height: 667 });
+    await inspect(page, "phone-unproven-key");
+    await page.setViewportSize(wide);
     await page.submit({ "Signed PSBT": signPsbt(test) }, "Check the signature");
     await page.getByText("Your key has not signed").waitFor({ state: "detached" });
 

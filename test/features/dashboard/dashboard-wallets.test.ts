@@ -159,6 +159,11 @@ testWithChromium("an import is previewed and corrected, and asks before it un-gu
     await page.shows("Would no longer be cold");
   }
 
+  const buffer = Buffer.from(`Name,Address\nSavings,${COLD.account.privateExtendedKey}`);
+  await page.getByLabel("CSV file").setInputFiles({ name: "a.csv", mimeType: "text/csv", buffer });
+  await page.push("Preview");
+  await page.shows("It holds a private key, so it was not sent");
+
   await preview();
   await inspect(page, "import-preview");
   await page.setViewportSize({ width: 390, height: 700 });

@@ -2,6 +2,7 @@ import type { JSX } from "preact";
 import { useId, useRef, useState } from "preact/hooks";
 import { messageOf } from "../api.ts";
 import { requirePublic } from "../secrets.ts";
+import { textOf } from "../text-files.ts";
 import { Problem } from "./basics.tsx";
 import { Field } from "./forms.tsx";
 
@@ -26,10 +27,7 @@ async function keyTextOf(files: FileList): Promise<string> {
   if (!file || another) throw new Error("Give one file for each key.");
   const notKeys = new Error(`${file.name} is not a device's export of its public keys.`);
   if (file.size > LARGEST_FILE) throw notKeys;
-  const bytes = new Uint8Array(await file.arrayBuffer());
-  const mark = `${bytes[0]} ${bytes[1]}`;
-  const encoding = { "255 254": "utf-16le", "254 255": "utf-16be" }[mark];
-  const text = new TextDecoder(encoding).decode(bytes);
+  const text = await textOf(file);
   refuseSecret(file.name, text);
   if (text.includes("\0") || text.trim() === "") throw notKeys;
   return text;

@@ -2,12 +2,16 @@
 import type { JSX } from "preact";
 import { call, save } from "../api.ts";
 import { useData } from "../data.ts";
+import { decodeText } from "../text-files.ts";
 import type { SpendView } from "../types.ts";
 import { Copyable, Problem } from "./basics.tsx";
 import { Action, Field, Form, type Review, type Values } from "./forms.tsx";
+import { refuseSecret } from "./key-field.tsx";
 
 /** In base64, more would pass the limit of the route that takes it. */
 const MAX_FILE_BYTES = 12_000_000;
+
+const PSBT_MAGIC = "cHNidP";
 
 /** A binary PSBT, which begins with BIP 174's magic bytes, in base64. Any other file as text. */
 async function textOf(file: File): Promise<string> {
@@ -17,8 +21,7 @@ async function textOf(file: File): Promise<string> {
   // A transaction begins with its version, in four bytes.
   if (binary.startsWith("\0\0\0", 1))
     return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
-  // PowerShell saves a command's output in UTF-16.
-  return new TextDecoder(binary.startsWith("\xff\xfe") ? "utf-16le" : "utf-8").decode(bytes);
+  return decodeText(bytes);
 }
 
 export type ToSign = Pick<SpendView, "psbt" | "typedData">;
@@ -28,7 +31,10 @@ export async function bodyOf({ psbt }: ToSign, file: File, pasted = ""): Promise
   if (file.name && file.size === 0) throw new Error(`The file ${file.name} is empty.`);
   if (file.size > MAX_FILE_BYTES) throw new Error(`The file ${file.name} is too large.`);
   // Mail and terminals wrap long lines.
-  const text = (file.name ? await textOf(file) : pasted).replace(/\s/g, "");
+  const given = file.name ? await textOf(file) : pasted;
+  const text = given.replace(/\s/g, "");
+  // A piece of a PSBT's base64 can have the shape of a key.
+  if (!text.includes(PSBT_MAGIC)) refuseSecret(file.name || "What you pasted", given);
   if (!text) throw new Error("Choose the signed file, or paste what it holds.");
   return psbt ? { psbt: text } : { signature: text };
 }

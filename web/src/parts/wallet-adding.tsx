@@ -3,6 +3,7 @@ import { useId, useRef, useState } from "preact/hooks";
 import { call } from "../api.ts";
 import { counted } from "../format.ts";
 import { requirePublic } from "../secrets.ts";
+import { textOf } from "../text-files.ts";
 import type { Preview } from "../types.ts";
 import { Card } from "./basics.tsx";
 import { Action, Choices, Field, Form, named, type Values } from "./forms.tsx";
@@ -55,13 +56,6 @@ export function Understood({ preview }: { preview: Omit<Preview, "overlaps"> }):
       ))}
     </>
   );
-}
-
-/** UTF-16 too, which is what PowerShell saves a command's output in. */
-async function textOf(file: File): Promise<string> {
-  const bytes = new Uint8Array(await file.arrayBuffer());
-  const encoding = { 255: "utf-16le", 254: "utf-16be" }[bytes[0] ?? 0] ?? "utf-8";
-  return new TextDecoder(encoding).decode(bytes);
 }
 
 interface Draft {

@@ -3,6 +3,8 @@ import { useState } from "preact/hooks";
 import { call, messageOf } from "../api.ts";
 import { forPerson } from "../errors.ts";
 import { counted } from "../format.ts";
+import { requirePublic } from "../secrets.ts";
+import { textOf } from "../text-files.ts";
 import type { ColumnView, ImportReport, Place, Use, WalletChange } from "../types.ts";
 import { Badge, Card, Problem } from "./basics.tsx";
 import { FileDrop } from "./drop.tsx";
@@ -28,7 +30,12 @@ interface Upload {
   chosen: Record<string, Use>;
 }
 
-function send({ file, chosen }: Upload, preview: boolean, unguard: boolean): Promise<ImportReport> {
+async function send(
+  { file, chosen }: Upload,
+  preview: boolean,
+  unguard: boolean,
+): Promise<ImportReport> {
+  requirePublic(await textOf(file), { isTable: true });
   const columns = Object.entries(chosen).map((pair) => pair.join(":"));
   const query = `preview=${preview}&unguard=${unguard}&columns=${columns.join(",")}`;
   return call("POST", `wallets/import?${query}`, file);

@@ -86,7 +86,7 @@ export async function prepareSafe(
   const key = await keysIn(db, workspaceId).where("address", "=", third).executeTakeFirst();
   if (!key)
     throw refusal(
-      `its third owner, ${third}, is not Belfry. Get an address from POST /api/cosigner/keys, and swap that in`,
+      `its third owner, ${third}, is not Belfry. Have Belfry make an address, and make that an owner in its place`,
     );
   return { ...prepared(safeAddress, third), key: { id: key.id } };
 }
