@@ -1,5 +1,5 @@
 // Runs the commands of docs/signers.md, as they stand there.
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect } from "vitest";
 import { testWithElectrum } from "../../../testkit/electrum-wallet.ts";
@@ -57,7 +57,7 @@ async function paidByNextBlock(node, { script }) {
   return Math.round((paid?.value ?? 0) * 1e8);
 }
 
-/** A standard wallet with two coins. `pay` has a signer spend one of them, which makes change. */
+/** A standard wallet with two coins. `pay` has a signer sign the test, and spend one coin, with change. */
 async function standardWallet(node, keysHeading) {
   const world = await cosigningProgram(node.source());
   const { command } = world;
@@ -73,8 +73,13 @@ async function standardWallet(node, keysHeading) {
   return {
     ...{ world, wallet, shell, addresses, payment },
     async pay(heading) {
+      const steps = commandsUnder(heading);
+      await command("test", "--sheet", "sheet.json", "--out", "spend.psbt", "--base64");
+      await shell.run(steps.join("").replace('submit --spend "$SPEND"', "test --sheet sheet.json"));
+      expect((await world.owner.get(wallet.path)).isKeyProven).toBe(true);
+      rmSync(join(world.cwd, "spend.psbt"));
       const id = await command("build", ...payment, "--out", "spend.psbt", "--base64");
-      await shell.follow(heading, { SPEND: id });
+      await shell.run(steps.at(-1), { SPEND: id });
       const spend = await wallet.reaches({ id }, "broadcast");
       expect(await paidByNextBlock(node, PAYEE)).toBe(300_000);
       return spend;
