@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import { parseWhole } from "../../src/lib/bitcoin/transaction.ts";
 import { DAY } from "../../src/lib/clock.ts";
 import { account, ETH, testWithAnvil } from "../../testkit/anvil.ts";
+import { eventually } from "../../testkit/clock.ts";
 import { guardedTower, OTHER, PAYEE, to } from "../../testkit/guarded.ts";
 import { dice } from "../../testkit/random.js";
 import { guardedSafe, paying } from "../../testkit/safe.ts";
@@ -207,9 +208,10 @@ async function holdsTheGuard(open, seed) {
     await world.tower.idle();
     payment.isCancelled = true;
   }
-  function waitOutTheDelay() {
+  async function waitOutTheDelay() {
     for (const subject of [...guard.pending.keys()]) guard.loosen(subject);
     clock.advance(2 * DAY);
+    await eventually(async () => (await owner.get("rules")).pending.length === 0);
   }
   const obstruct = () => pick(chain.obstacles)();
 
@@ -226,6 +228,7 @@ async function holdsTheGuard(open, seed) {
           "signed",
         );
     expect(breaches).toEqual([]);
+    expect((await owner.get("rules")).rules[0].limit).toBe(String(guard.now.limit));
   }
   const changes = [freeze, setLimit, toggleBlock, cancel];
   const singles = [
@@ -256,8 +259,10 @@ async function holdsTheGuard(open, seed) {
     pick(changes),
     clear,
   ];
+  const secondThoughts = () => [inOrder(...Array(4).fill(setLimit), waitOutTheDelay, pay)];
+  const single = () => [pick(singles)];
   for (let step = 0; step < STEPS; )
-    for (const action of below(2) ? [pick(singles)] : outage()) {
+    for (const action of pick([single, single, secondThoughts, outage, outage])()) {
       await take(action);
       step++;
     }
