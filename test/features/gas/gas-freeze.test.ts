@@ -73,7 +73,7 @@ test("a held withdrawal gives up its nonce and its ETH to a frozen Safe's cancel
   const { body } = await wallet.submit(await sam.post(`spends/${spend.id}/cancel`));
   await wallet.settles(body);
   expect([await anvil.balanceOf(BOT), await anvil.balanceOf(PAYEE)]).toEqual([0n, 0n]);
-  expect((await newestJob("withdrawal")).state).toBe("dropped");
+  await world.until(async () => (await newestJob("withdrawal")).state === "dropped");
   expect(BigInt((await newestJob("withdrawal")).cost)).toBeLessThan(ETH / 1000n);
   expect(await anvil.balanceOf(station.address)).toBeGreaterThan(ETH / 2n);
 });

@@ -203,13 +203,15 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
     const summary = terms
       ? [`Replace ${old}`, `By: ${await sentenceOf(db, terms)}`]
       : [`Delete ${old}`];
-    const warning = terms && quorumWarning(terms, await headcountOf(db, caller.workspaceId));
+    const headcount = await headcountOf(db, caller.workspaceId);
+    const warning = terms && quorumWarning(terms, headcount);
+    const warnings = warning && warning !== quorumWarning(before, headcount) ? [warning] : [];
     const waits =
       !(terms && isAsStrict(terms, before)) && (await hasGuardedWallets(db, caller.workspaceId));
     return {
       change: { kind: "rule", id, terms },
       summary,
-      warnings: warning ? [warning] : [],
+      warnings,
       waits,
     };
   }
