@@ -28,7 +28,14 @@ import { recordKeyProof, testedWithBackup } from "../key-proof.ts";
 import type { NewWallet, SpendOrder } from "../orders.ts";
 import type { CosignerParts } from "../parts.ts";
 import { effectsOf, type Spend } from "../spends.ts";
-import { assetsOf, balancesOf, incomingTransfers, messageOf, tokensOn } from "./balances.ts";
+import {
+  allAssetsOf,
+  assetsOf,
+  balancesOf,
+  incomingTransfers,
+  messageOf,
+  tokensOn,
+} from "./balances.ts";
 import { prepareSafe } from "./creation.ts";
 import {
   claimOf,
@@ -118,7 +125,7 @@ export class SafeSigner implements ChainSigner {
       this.#parts,
       this.#evmClient,
       wallet,
-      await this.assets(wallet.workspace_id),
+      await allAssetsOf(this.#parts, this.#evmClient, wallet.workspace_id, []),
     );
     return all.filter(({ asset, total }) => total > 0n || !tokenOf(asset));
   }
