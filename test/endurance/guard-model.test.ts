@@ -1,7 +1,7 @@
 import { parseTransaction } from "viem";
 import { expect, test } from "vitest";
 import { parseWhole } from "../../src/lib/bitcoin/transaction.ts";
-import { DAY } from "../../src/lib/clock.ts";
+import { HOUR } from "../../src/lib/clock.ts";
 import { account, ETH, testWithAnvil } from "../../testkit/anvil.ts";
 import { eventually } from "../../testkit/clock.ts";
 import { guardedTower, OTHER, PAYEE, to } from "../../testkit/guarded.ts";
@@ -11,6 +11,8 @@ import { answering } from "../../testkit/stage.ts";
 
 const SEEDS = process.env.MODEL_SEEDS?.split(",") ?? ["1", "2"];
 const STEPS = Number(process.env.MODEL_STEPS ?? 30);
+/** Short enough to be waited out many times before the members' sessions end. */
+const CHANGE_DELAY = 6 * HOUR;
 /** Every amount is further from each of these than any fee. */
 const [LIMITS, APPROVE_ABOVE] = [[20_000, 40_000, 60_000, 80_000], 40_000];
 
@@ -130,6 +132,8 @@ async function holdsTheGuard(open, seed) {
   );
   const { world, asset, clear, goDown = () => undefined } = chain;
   const { owner, ann, sam, wallet, clock } = world;
+  const { approval } = await owner.ok("PATCH", "cosigner", { changeDelayMs: CHANGE_DELAY });
+  await ann.post(`approvals/${approval.id}/approve`);
   const rule = (limit) => ({ type: "amount", limit: String(limit), action: "deny", asset });
   const { id: ruleId } = await owner.post("rules", rule(80_000));
   await owner.post("rules", { ...rule(APPROVE_ABOVE), action: "approve", approvals: 1 });
@@ -210,7 +214,7 @@ async function holdsTheGuard(open, seed) {
   }
   async function waitOutTheDelay() {
     for (const subject of [...guard.pending.keys()]) guard.loosen(subject);
-    clock.advance(2 * DAY);
+    clock.advance(CHANGE_DELAY);
     await eventually(async () => (await owner.get("rules")).pending.length === 0);
   }
   const obstruct = () => pick(chain.obstacles)();
