@@ -69,7 +69,7 @@ export function numberIn(
   { whole = true } = {},
 ): number | undefined {
   if (text === undefined) return undefined;
-  if ((whole ? /^\d{1,9}$/ : /^\d{1,9}(\.\d+)?$/).test(text.trim())) return Number(text);
+  if ((whole ? /^\d{1,9}$/ : /^(?=\.?\d)\d{0,9}(\.\d+)?$/).test(text.trim())) return Number(text);
   throw new SetupError(`Bad ${flag}: it must be a ${whole ? "whole " : ""}number.`);
 }
 
@@ -77,8 +77,8 @@ export function numberIn(
 export function amountIn(flag: string, text: string): bigint {
   const [, sats] = /^\s*(\d{1,16}|\d{1,3}(?:[,_ ]\d{3}){1,5})\s*(?:sats?)?\s*$/i.exec(text) ?? [];
   if (sats) return BigInt(sats.replace(/\D/g, ""));
-  const [, whole, fraction = ""] = /^\s*(\d{1,8})(?:\.(\d{1,8}))?\s*btc\s*$/i.exec(text) ?? [];
-  if (whole) return BigInt(whole + fraction.padEnd(8, "0"));
+  const [, whole = "", fraction = ""] = /^\s*(\d{0,8})(?:\.(\d{1,8}))?\s*btc\s*$/i.exec(text) ?? [];
+  if (whole || fraction) return BigInt(whole + fraction.padEnd(8, "0"));
   throw new SetupError(
     `Bad ${flag}: give whole sats, such as 2500000, or bitcoins, such as 0.025btc.`,
   );

@@ -20,7 +20,7 @@ export interface OrderOptions {
 }
 
 function weiIn(text: string, isToken: boolean): string {
-  const [, ether] = (!isToken && /^(\d+(?:\.\d{1,18})?)\s*eth$/i.exec(text)) || [];
+  const [, ether] = (!isToken && /^(\d*(?:\.\d{1,18})?)\s*eth$/i.exec(text)) || [];
   if (ether || /^\d{1,78}$/.test(text)) return String(ether ? toUnits(ether, 18) : BigInt(text));
   throw new SetupError(
     `Bad --to: give the amount ${isToken ? "in the token's base units" : "in wei, or such as 0.5eth"}.`,

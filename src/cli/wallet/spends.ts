@@ -3,7 +3,7 @@ import type { Command } from "commander";
 import type { SpendView } from "../../features/cosigner/index.ts";
 import { SECOND, sleep, systemClock } from "../../lib/clock.ts";
 import { SetupError } from "../../lib/errors.ts";
-import { oneLine } from "../../lib/text.ts";
+import { counted, oneLine } from "../../lib/text.ts";
 import { TowerClient } from "../tower-client.ts";
 import { warn } from "../vault/terminal.ts";
 
@@ -11,18 +11,29 @@ import { warn } from "../vault/terminal.ts";
 const REQUEST_TIMEOUT = 60 * SECOND;
 const MAX_POLLS = 20;
 
+function whyWaiting({ waiting, reasons, error }: SpendView): string[] {
+  const { needed = 0, approvedBy = [], readyAt = null, warning } = waiting ?? {};
+  return [
+    needed > 0 && `It has ${approvedBy.length} of ${counted(needed, "approval")}.`,
+    warning,
+    readyAt !== null && `It goes no sooner than ${new Date(readyAt).toISOString()}.`,
+    ...reasons.map(({ rule, why }) => `${rule} ${why}`),
+    error,
+  ].filter((line) => typeof line === "string");
+}
+
 export async function report(tower: TowerClient, first: SpendView): Promise<void> {
   let spend = first;
   for (let polls = 0; polls < MAX_POLLS && spend.state === "signed" && !spend.error; polls++) {
     await sleep(systemClock, SECOND / 4);
     spend = await tower.call<SpendView>("GET", `spends/${spend.id}`);
   }
-  const { id, state, txHash, approvalId, reasons, error } = spend;
+  const { id, state, txHash, approvalId, error } = spend;
   if (spend.signedAt === null && state !== "waiting")
     throw new SetupError(`Spend ${id} is ${state}. ${error}`);
   if (state === "waiting")
     console.log(
-      `Spend ${id} is waiting, as request ${approvalId}.\n${reasons.map(({ rule }) => `  ${rule}`).join("\n")}`,
+      [`Spend ${id} is waiting, as request ${approvalId}.`, ...whyWaiting(spend)].join("\n  "),
     );
   else if (state === "signed")
     console.log(
