@@ -18,8 +18,6 @@ import { closeSpend, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
 import { type ApprovalView, decidableView, viewDecidable } from "./views.ts";
 
-export type { ChangeReply as ChangeOutcome } from "./changes.ts";
-
 const tags = ["Approvals"];
 const DECIDE = { role: "spender", scope: "approvals:write", vital: true } as const;
 
