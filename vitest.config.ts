@@ -15,6 +15,9 @@ const MOCKING = "test/lib/planner-store.test.ts";
 /** Random runs and failovers, which take long by their nature. */
 const ENDURANCE = ["test/endurance/*.test.ts"];
 
+/** BitGo's SDK is large, so it is installed apart: `npm ci --prefix testkit/bitgo-sdk`. */
+const BITGO_SDK = ["test/bitgo-sdk/*.test.ts"];
+
 // Loading the tower afresh for each file would take a tenth of the run.
 const common = {
   isolate: false,
@@ -34,11 +37,12 @@ export default defineConfig({
           ...common,
           name: "sqlite",
           include: ["test/**/*.test.ts"],
-          exclude: [MOCKING, ...ENDURANCE],
+          exclude: [MOCKING, ...ENDURANCE, ...BITGO_SDK],
         },
       },
       { test: { ...common, name: "mocking", include: [MOCKING], isolate: true } },
       { test: { ...common, name: "endurance", include: ENDURANCE } },
+      { test: { ...common, name: "bitgo-sdk", include: BITGO_SDK } },
       {
         test: {
           ...common,

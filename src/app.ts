@@ -32,6 +32,7 @@ import { isCorruption } from "./core/store/sqlite-damage.ts";
 import type { Database } from "./core/store/store.ts";
 import { type BackupOptions, backups } from "./features/backups/index.ts";
 import { type BillingTerms, billing } from "./features/billing/index.ts";
+import { type BitgoOptions, bitgo } from "./features/bitgo/index.ts";
 import { Https, type TlsOptions } from "./features/certificates/index.ts";
 import { type CosignerOptions, cosigner, hasGuardedWallets } from "./features/cosigner/index.ts";
 import { dashboard } from "./features/dashboard/index.ts";
@@ -46,6 +47,7 @@ import {
   Reports,
 } from "./features/health/index.ts";
 import { partners } from "./features/partners/index.ts";
+import { pert } from "./features/pert/index.ts";
 import { drillTopics, type ProtectionOptions, protection } from "./features/protection/index.ts";
 import { rescueResponder, rescues } from "./features/rescue/index.ts";
 import { timelocks } from "./features/timelocks/index.ts";
@@ -78,6 +80,8 @@ const FEATURES = [
   timelocks,
   cosigner,
   gasStations,
+  bitgo,
+  pert,
   backups,
   ({ https }: { https: Https }) => https.feature(),
   health,
@@ -109,6 +113,7 @@ export interface Config
   billing?: BillingTerms | undefined;
   allowPrivateTargets?: boolean | undefined;
   cosigner?: CosignerOptions | undefined;
+  bitgo?: BitgoOptions | undefined;
 }
 
 export interface Tower {

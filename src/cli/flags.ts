@@ -52,6 +52,14 @@ const FLAGS: [flags: string, help: string][] = [
   ["--billing-confirmations <blocks>", "depth at which a payment counts (default: 10)"],
   ["--cosigner", "guard 2-of-3 wallets with rules and approvals, on test networks"],
   ["--cosigner-mainnet", "let the co-signer, which is unaudited, also sign where coins have value"],
+  [
+    "--bitgo-coin <coin=network>",
+    "have a coin of BitGo's API stand for another network; repeatable",
+  ],
+  [
+    "--bitgo-keep-user-keys",
+    "store the encrypted user keys that BitGo's SDK uploads, which is a risk",
+  ],
   ["--screening-list <file>", "hold payments to guarded wallets from the addresses in this file"],
   ["--screening-url <url>", "hold those that this webhook objects to"],
   ["--allow-private-targets", "let every account send webhooks to addresses that are not public"],
@@ -72,7 +80,7 @@ export function addTowerOptions(command: Command, except?: string): Command {
   for (const [flags, help] of FLAGS) {
     const option = new Option(flags, help);
     option.description += ` [${envNameOf(option.name())}]`;
-    if (["source", "notify"].includes(option.name())) {
+    if (["source", "notify", "bitgo-coin"].includes(option.name())) {
       option.argParser((value, earlier: string[] | undefined) => [...(earlier ?? []), value]);
     }
     if (option.name() !== except) command.addOption(option);

@@ -14,6 +14,7 @@ import { DAY, type Millis } from "../lib/clock.ts";
 import { reasonOf, SetupError } from "../lib/errors.ts";
 import { addressProblem, type Hex } from "../lib/evm/addresses.ts";
 import { decodeText } from "../lib/text.ts";
+import { readBitgo } from "./bitgo-options.ts";
 import { DEFAULT_RATE_LIMIT } from "./flags.ts";
 import { readData, readPort } from "./places.ts";
 import { Settings } from "./settings.ts";
@@ -120,6 +121,7 @@ export async function readConfig(command: Command, env: NodeJS.ProcessEnv): Prom
     sources,
     billing: readBilling(settings, sources),
     cosigner: await readCosigner(settings),
+    bitgo: readBitgo(settings),
     proxy: settings.value("proxy", parseProxy),
     withCommitments: settings.isOn("with-commitments"),
     expoUrl: settings.value("expo-url", parseHttpUrl) ?? new URL(DEFAULT_EXPO_URL),

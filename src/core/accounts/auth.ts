@@ -1,6 +1,7 @@
 import { hash } from "node:crypto";
 import type { FastifyRequest } from "fastify";
 import { type Access, accessOf, ROLES, type Scope } from "../http/access.ts";
+import { outerRequestOf } from "../http/own-api.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
@@ -45,6 +46,12 @@ export async function checkAccess(request: FastifyRequest, parts: AccountParts):
   const access = accessOf(request.routeOptions.schema);
   if (access === "public") return;
   if (!access) throw new Error("the route does not say who may call it");
+  const outer = outerRequestOf(request);
+  const inherited = outer && callers.get(outer);
+  if (inherited) {
+    authorise(inherited, access);
+    return void callers.set(request, inherited);
+  }
   const isShell =
     access.ownerless && isShellToken(parts.secret, bearerOf(request) ?? "", parts.clock.now());
   if (isShell && !(await findOwner(parts.store.db))) return void ownerless.add(request);
@@ -125,13 +132,14 @@ async function authenticate(
 
 /** A key is tied to its workspace. A session may choose any of which its account is a member. */
 async function resolveWorkspace(
-  { headers }: FastifyRequest,
+  { headers, routeOptions }: FastifyRequest,
   { store: { db } }: AccountParts,
   account: Account,
   key: Key | undefined,
 ): Promise<Pick<Caller, "workspaceId" | "role" | "visibility">> {
   const defaultId = String((key ?? account).workspace_id);
-  const asked = String(headers["x-workspace-id"] || defaultId);
+  const given = String(headers["x-workspace-id"] ?? "");
+  const asked = given ? String(routeOptions.config.readWorkspaceId?.(given) ?? given) : defaultId;
   const workspaceId = /^\d{1,15}$/.test(asked) && (!key || asked === defaultId) ? Number(asked) : 0;
   const member = await db
     .selectFrom("members")

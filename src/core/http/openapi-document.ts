@@ -16,6 +16,7 @@ export interface DocumentTexts {
 
 interface Operation {
   "x-access"?: Access;
+  "x-service"?: string;
   description?: string;
   parameters?: object[];
   requestBody?: { content: Record<string, { schema: { required?: string[] } }> };
@@ -51,10 +52,14 @@ const WORKSPACE_HEADER = {
 function complete(operation: Operation): object {
   const { "x-access": access = "public", description = "", requestBody } = operation;
   const required = requestBody?.content["application/json"]?.schema.required !== undefined;
+  const service = operation["x-service"];
+  const refusal = service
+    ? { description: `A refusal, in ${service}'s own shape.` }
+    : { $ref: "#/components/responses/Error" };
   const common = {
     ...operation,
     ...(requestBody && { requestBody: { ...requestBody, required } }),
-    responses: { ...operation.responses, default: { $ref: "#/components/responses/Error" } },
+    responses: { ...operation.responses, default: refusal },
   };
   if (access === "public") return { ...common, security: [] };
   const { role, scope } = access;
@@ -63,7 +68,10 @@ function complete(operation: Operation): object {
     ...common,
     description:
       `${description}\n\nRole: ${role}${means ?? `. A key's scope: \`${scope}\``}.`.trim(),
-    parameters: [...(operation.parameters ?? []), WORKSPACE_HEADER],
+    parameters: [
+      ...(operation.parameters ?? []),
+      service ? { ...WORKSPACE_HEADER, schema: { type: "string" } } : WORKSPACE_HEADER,
+    ],
     security: [{ bearer: [] }, ...(scope === "session" ? [] : [{ apiKey: [] }])],
   };
 }

@@ -22,6 +22,7 @@ import { codeOf, reasonOf, SetupError, Unanswered } from "../../lib/errors.ts";
 import { TooMuchWaiting } from "../../lib/fair-queue.ts";
 import type { Log } from "../log.ts";
 import { addJsonParser } from "./json.ts";
+import { outerRequestOf } from "./own-api.ts";
 import { Refusal, tooLarge } from "./refusal.ts";
 
 export type Server = FastifyInstance<
@@ -94,6 +95,7 @@ export async function createServer(options: ServerOptions, log: Log): Promise<Se
       max: (request) => options.rateLimit * (isDashboardRead(request) ? DASHBOARD_SHARE : 1),
       timeWindow: MINUTE,
       store: SteadyRateStore,
+      allowList: (request) => outerRequestOf(request) !== undefined,
       keyGenerator: (request) => clientOf(request) + (isDashboardRead(request) ? " dashboard" : ""),
       errorResponseBuilder: (_, { max, ttl }) =>
         new Refusal(429, `Too many requests: the limit is ${max} a minute.`, { retryAfter: ttl }),
@@ -181,16 +183,26 @@ function refusalOf(error: FastifyError, { routeOptions }: FastifyRequest): Refus
   return status < 500 ? new Refusal(status, BODY_ERRORS[error.code] ?? error.message) : undefined;
 }
 
-/** Replies with `{error}`. An error that is not the client's fault is logged, and becomes a 503. */
-function sendError(error: FastifyError, request: FastifyRequest, reply: FastifyReply): void {
-  let refusal = refusalOf(error, request);
-  if (!refusal) {
-    request.log.error(`Cannot answer ${request.routeOptions.url}: ${reasonOf(error)}.`);
-    refusal = new Refusal(503, "The tower cannot do this right now. Try again.", {
-      retryAfter: 5 * SECOND,
-    });
-  }
-  if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
-  const more = /^\/+api\//i.test(request.url) && { code: refusal.code, requestId: request.id };
-  reply.code(refusal.status).send({ error: refusal.message, ...refusal.fields, ...more });
+type ErrorHandler = (error: FastifyError, request: FastifyRequest, reply: FastifyReply) => void;
+
+/** An error that is not the client's fault is logged, and becomes a 503. */
+export function errorHandler(
+  bodyOf: (refusal: Refusal, request: FastifyRequest) => object,
+): ErrorHandler {
+  return (error, request, reply) => {
+    let refusal = refusalOf(error, request);
+    if (!refusal) {
+      request.log.error(`Cannot answer ${request.routeOptions.url}: ${reasonOf(error)}.`);
+      refusal = new Refusal(503, "The tower cannot do this right now. Try again.", {
+        retryAfter: 5 * SECOND,
+      });
+    }
+    if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
+    reply.code(refusal.status).send(bodyOf(refusal, request));
+  };
 }
+
+const sendError = errorHandler((refusal, request) => {
+  const more = /^\/+api\//i.test(request.url) && { code: refusal.code, requestId: request.id };
+  return { error: refusal.message, ...refusal.fields, ...more };
+});

@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from "fastify";
 import { type AccountParts, callerIfAny, holderOf, planOf } from "../../core/accounts/index.ts";
 import { accessOf } from "../../core/http/access.ts";
+import { outerRequestOf } from "../../core/http/own-api.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { GroupCommit } from "../../core/store/group-commit.ts";
@@ -43,7 +44,7 @@ export function addMeter(api: Server, { store, clock }: AccountParts): void {
 
   async function meter(request: FastifyRequest, reply: FastifyReply): Promise<void> {
     const access = accessOf(request.routeOptions.schema);
-    if (typeof access !== "object") return;
+    if (typeof access !== "object" || outerRequestOf(request)) return;
     const caller = callerIfAny(request);
     if (!caller) return;
     const { account, workspaceId, credential } = caller;

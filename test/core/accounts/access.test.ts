@@ -4,6 +4,7 @@ import { parse as parseYaml } from "yaml";
 import { SCOPES } from "../../../src/core/http/access.ts";
 import { newRescuable } from "../../../src/demo/index.ts";
 import { outpoint } from "../../../src/lib/bitcoin/transaction.ts";
+import { operationsOf } from "../../../testkit/access.ts";
 import { ALICE, startAnvil, testWithAnvil } from "../../../testkit/anvil.ts";
 import { Client, claim, invite, signUp, withKey } from "../../../testkit/api.ts";
 import { guardBitcoin, scriptOf, to } from "../../../testkit/guarded.ts";
@@ -116,16 +117,6 @@ async function furnishGuard(world, admin) {
   };
 }
 
-async function operationsOf(world) {
-  const { paths } = await new Client(world).get("openapi.json?operator=true");
-  return Object.entries(paths).flatMap(([path, operations]) =>
-    Object.entries(operations).map(([verb, operation]) => {
-      const method = verb.toUpperCase();
-      return { method, path, name: `${method} ${path}`, access: operation["x-access"] };
-    }),
-  );
-}
-
 testWithAnvil(
   "every route holds against a stranger, another workspace, a viewer and a narrow key",
   async () => {
@@ -154,7 +145,8 @@ testWithAnvil(
       (await alice.get("audit-log")).entries.filter(({ actor }) => actor !== carol.email);
     const before = await changes();
 
-    const operations = await operationsOf(world);
+    // access-bitgo.test.ts and access-pert.test.ts walk the rest.
+    const operations = (await operationsOf(world)).filter(({ service }) => service === "Belfry");
     const open = operations.filter(({ access }) => access === "public");
     const names = open.map(({ name }) => name).filter((name) => !REWINDS.test(name));
     expect(names.sort()).toEqual(PUBLIC);

@@ -1,0 +1,40 @@
+// The shapes that all of BitGo's routes share.
+import { z } from "zod";
+import { numeral, text } from "../../core/http/fields.ts";
+import type { Millis } from "../../lib/clock.ts";
+import { invalid } from "./errors.ts";
+
+export const coinParams = z.object({ coin: z.string() });
+export const walletParams = coinParams.extend({ walletId: z.string() });
+
+export const dateOf = (time: Millis): string => new Date(time).toISOString();
+
+/** A field of a query that may be given once or several times. */
+export function several<Item extends z.ZodType>(item: Item) {
+  return z.preprocess((given) => [given].flat(), z.array(item)).optional();
+}
+
+export const queryFlag = z
+  .enum(["true", "false"], "must be true or false")
+  .transform((given) => given === "true")
+  .optional();
+
+export const batchQuery = z.object({
+  limit: numeral(1, 500).default(25),
+  prevId: text(200).optional().describe("The `nextBatchPrevId` of the batch before"),
+});
+
+/** The items after `prevId`, and the field that leads to the next batch if there is one. */
+export function batchOf<Item>(
+  items: Item[],
+  { limit, prevId }: z.infer<typeof batchQuery>,
+  idOf: (item: Item) => string,
+): [Item[], { nextBatchPrevId?: string }] {
+  const start = prevId === undefined ? 0 : items.findIndex((item) => idOf(item) === prevId) + 1;
+  if (prevId !== undefined && start === 0) {
+    throw invalid("prevId: it is not in this list, or no longer. Start from the first batch");
+  }
+  const batch = items.slice(start, start + limit);
+  const last = start + limit < items.length ? batch.at(-1) : undefined;
+  return [batch, last === undefined ? {} : { nextBatchPrevId: idOf(last) }];
+}

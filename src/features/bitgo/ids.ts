@@ -1,0 +1,19 @@
+import { hexId, numberIn } from "../../lib/long-ids.ts";
+import { invalid, notFound } from "./errors.ts";
+
+/** `kind` is part of the id, which clients keep, so it must never change. */
+export const idOf = (kind: string, id: number): string => hexId(`bitgo ${kind}`, id);
+
+export const findNumber = (kind: string, id: string): number | undefined =>
+  numberIn(`bitgo ${kind}`, id);
+
+/** Refuses text that is no id with 400, and the id of anything else with 404. */
+export function numberOf(kind: string, id: string): number {
+  if (!/^[0-9a-f]{32}$/.test(id)) {
+    const name = kind.replace(/(?:^| )(.)/g, (_, first) => first.toUpperCase());
+    throw invalid(`invalid ${kind} id`, `Invalid${name}Id`);
+  }
+  const number = findNumber(kind, id);
+  if (number === undefined) throw notFound(kind);
+  return number;
+}
