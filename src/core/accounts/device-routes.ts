@@ -7,7 +7,7 @@ import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { parseColumn } from "../store/columns.ts";
-import type { Db } from "../store/store.ts";
+import type { Db, Tx } from "../store/store.ts";
 import type { AccountParts } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import { keyOf, seen } from "./caller.ts";
@@ -51,6 +51,8 @@ const publicKey = text(100)
   .refine((bytes) => bytes.length === 32, "must be an Ed25519 key of 32 bytes, in base64 or hex")
   .transform((bytes) => bytes.toString("base64"));
 
+const clientId = z.guid(expecting("a UUID")).toLowerCase();
+
 export function selectDevices(db: Db) {
   return db
     .selectFrom("paired_devices")
@@ -75,6 +77,20 @@ function viewDevice(device: Device): DeviceView {
   };
 }
 
+/** An account may use the client id of one of its own devices again, once that is revoked or expired. */
+async function vacate({ db }: Tx, uid: string, accountId: number, now: Millis): Promise<void> {
+  const holder = await selectDevices(db).where("uid", "=", uid).executeTakeFirst();
+  if (!holder) return;
+  const isLive = await selectValidKeys(db, now).where("id", "=", holder.id).executeTakeFirst();
+  if (isLive || holder.account_id !== accountId)
+    throw new Refusal(409, "clientId: another device has it");
+  await db
+    .updateTable("paired_devices")
+    .set({ uid: randomUUID() })
+    .where("uid", "=", uid)
+    .execute();
+}
+
 export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl(): string }): void {
   const { store, secret, clock, audit } = parts;
   const digestOf = (code: string): Buffer =>
@@ -89,16 +105,26 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
         role: oneOf(ROLES)
           .optional()
           .describe("The most that it may act as. By default, your role"),
+        workspaceId: z
+          .int(expecting("a workspace's number"))
+          .optional()
+          .describe("One of yours. By default, that of this request"),
       }),
       response: { 201: z.object({ code: z.string(), qrData: z.string(), expiresAt: time }) },
     }),
     async (request, reply) => {
       const [caller, now] = [callerOf(request), clock.now()];
+      const { workspaceId = caller.workspaceId } = request.body;
+      const member = store.db
+        .selectFrom("members")
+        .select("role")
+        .where((eb) => eb.and({ workspace_id: workspaceId, account_id: caller.account.id }));
+      if (!(await member.executeTakeFirst())) throw new Refusal(404, "There is no such workspace.");
       const { signed: _, ...limits } = keySettingsFrom(request.body, undefined, now);
       const terms: KeySettings = {
         ...limits,
         role: request.body.role ?? null,
-        workspace_id: caller.workspaceId,
+        workspace_id: workspaceId,
         owner_email: caller.account.email,
       };
       const code = randomBytes(12)
@@ -114,7 +140,7 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
           .insertInto("pairings")
           .values({ ...row, terms: JSON.stringify(terms) })
           .execute();
-        await audit.record(tx, caller, "device.invited", request.body);
+        await audit.record(tx, { ...caller, workspaceId }, "device.invited", request.body);
       });
       const qrData = JSON.stringify({ url: `${parts.publicUrl()}/api/devices/pair`, code });
       return reply.code(201).send({ code, qrData, expiresAt: row.expires_at });
@@ -126,7 +152,12 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
     allow("public", {
       tags,
       summary: "Redeem a code, as the device",
-      body: bodyOf({ code: text(100), publicKey, name: text(100).optional() }),
+      body: bodyOf({
+        code: text(100),
+        publicKey,
+        name: text(100).optional(),
+        clientId: clientId.optional().describe("To keep one that it has. By default it is new"),
+      }),
       response: { 201: deviceView },
     }),
     async ({ body }, reply) => {
@@ -150,7 +181,8 @@ export function addDeviceRoutes(api: Server, parts: AccountParts & { publicUrl()
           .values({ ...terms, ...unusableKey, name, account_id, created_at: now })
           .returningAll()
           .executeTakeFirstOrThrow();
-        const identity = { uid: randomUUID(), public_key: body.publicKey };
+        const identity = { uid: body.clientId ?? randomUUID(), public_key: body.publicKey };
+        await vacate(tx, identity.uid, account_id, now);
         await tx.db
           .insertInto("paired_devices")
           .values({ key_id: key.id, ...identity })
@@ -204,7 +236,7 @@ const MILLIS_FROM = 1e11;
 
 /** What a device signs to get a token, with Pert's field names. */
 const claimSchema = z.object({
-  client_id: z.uuid(expecting("the device's clientId")),
+  client_id: z.guid(expecting("the device's clientId")).toLowerCase(),
   timestamp: z.coerce.number(expecting("a Unix time")),
   nonce: z.string(expecting("a string")).min(8, "must be at least 8 characters"),
 });
@@ -227,6 +259,20 @@ function isSignedBy(publicKey: string, data: string, signature: string): boolean
   const key = createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" });
   return verify(null, Buffer.from(data), key, Buffer.from(signature, "base64"));
 }
+
+const tokenView = z.object({
+  active: z.literal(true),
+  subjectType: z.enum(["device", "key", "session"]),
+  keyId: z.int().nullable(),
+  clientId: z.string().nullable().describe("A device's"),
+  email: z.string(),
+  workspaceId: z.int(),
+  role: z.enum(ROLES),
+  scopes: z.array(z.enum(SCOPES)).nullable(),
+  issuedAt: time.nullable(),
+  expiresAt: time.nullable().describe("Null for a session, and for a key that lasts"),
+});
+export type TokenView = z.infer<typeof tokenView>;
 
 export function addTokenRoutes(api: Server, parts: AccountParts): void {
   const { store, secret, clock } = parts;
@@ -277,28 +323,19 @@ export function addTokenRoutes(api: Server, parts: AccountParts): void {
     allow(ANY_CALLER, {
       tags,
       summary: "What the token or key that calls this is, and may do. A dead one gets 401",
-      response: {
-        200: z.object({
-          active: z.literal(true),
-          subjectType: z.enum(["device", "key", "session"]),
-          keyId: z.int().nullable(),
-          email: z.string(),
-          workspaceId: z.int(),
-          role: z.enum(ROLES),
-          scopes: z.array(z.enum(SCOPES)).nullable(),
-          issuedAt: time.nullable(),
-          expiresAt: time.nullable().describe("Null for a session, and for a key that lasts"),
-        }),
-      },
+      response: { 200: tokenView },
     }),
     async (request) => {
       const caller = callerOf(request);
       const { credential, account, workspaceId, role } = caller;
       const [key, device] = [keyOf(caller), "device" in credential ? credential.device : undefined];
+      const paired =
+        device && (await selectDevices(store.db).where("id", "=", device.keyId).executeTakeFirst());
       return {
         active: true,
         subjectType: device ? "device" : key ? "key" : "session",
         keyId: key?.id ?? null,
+        clientId: paired?.uid ?? null,
         email: account.email,
         workspaceId,
         role,

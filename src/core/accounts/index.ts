@@ -35,7 +35,7 @@ export { Audit, verifyAudit } from "./audit.ts";
 export type { AuditEntry } from "./audit-routes.ts";
 export { callerIfAny, callerOf, checkAccess, hasScope } from "./auth.ts";
 export { type Account, type Actor, type Caller, held, seen } from "./caller.ts";
-export type { DeviceView } from "./device-routes.ts";
+export type { DeviceView, TokenView } from "./device-routes.ts";
 export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";

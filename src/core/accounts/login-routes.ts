@@ -1,7 +1,7 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { allow, ROLES } from "../http/access.ts";
-import { bodyOf, expecting, text } from "../http/fields.ts";
+import { bodyOf, expecting, text, time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import { clientOf, type Server } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
@@ -32,7 +32,9 @@ const meView = z.object({
   workspaceId: z.int(),
   role: z.enum(ROLES),
   lastWorkspaceId: z.int().describe("Where the dashboard opens"),
-  workspaces: z.array(z.object({ id: z.int(), name: z.string(), role: z.enum(ROLES) })),
+  workspaces: z.array(
+    z.object({ id: z.int(), name: z.string(), role: z.enum(ROLES), createdAt: time }),
+  ),
 });
 
 export type Me = z.infer<typeof meView>;
@@ -173,7 +175,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       const workspaces = await store.db
         .selectFrom("members")
         .innerJoin("workspaces", "workspaces.id", "members.workspace_id")
-        .select(["id", "name", "role"])
+        .select(["id", "name", "role", "created_at as createdAt"])
         .where("account_id", "=", account.id)
         .orderBy("added_at")
         .execute();

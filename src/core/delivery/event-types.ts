@@ -130,7 +130,7 @@ const KINDS = {
   "guard.renamed": { description: "Its name or group was changed." },
   "guard.address_issued": { description: "A receiving address was handed out." },
   "guard.key_made": { description: "Belfry made a key for a Safe that is to be adopted." },
-  "guard.book_changed": { description: "An address book was made or deleted." },
+  "guard.book_changed": { description: "An address book was made, renamed or deleted." },
   "guard.tightened": { description: "A rule, a list or a setting became stricter." },
   "guard.loosening": { description: "Someone asks to loosen the guard.", ...FREEZABLE },
   "guard.loosened": { description: "That has taken effect.", ...FREEZABLE },

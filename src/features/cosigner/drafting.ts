@@ -66,7 +66,11 @@ export async function draftOf(
   await requireAllowed(parts, signer);
   if (!wallet.ready) throw new Refusal(409, "This wallet's Safe has not been deployed yet.");
   if ("replaces" in order) await requireReplaceable(parts.store.db, order.replaces);
-  return signer.draft(wallet, order);
+  const draft = await signer.draft(wallet, order);
+  const [fee, most] = [draft.effects.fee?.amount ?? 0, "maxFee" in order && order.maxFee];
+  if (!most || BigInt(fee) <= BigInt(most)) return draft;
+  const message = `maxFee: the fee would be ${fee} sats, which is more than ${most}`;
+  throw new Refusal(409, message, { code: "FEE_TOO_HIGH" });
 }
 
 async function storeSpend(

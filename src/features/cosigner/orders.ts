@@ -79,6 +79,7 @@ export const paymentBody = bodyOf({
     .max(200, "must hold at most 200")
     .optional(),
   feeRate,
+  maxFee: units.optional().describe("Build nothing that costs the wallet a higher fee, in sats"),
   changeType,
   psbt: z
     .string(expecting("a string"))

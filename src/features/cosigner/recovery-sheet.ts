@@ -42,7 +42,9 @@ function checksumOf({
   return hash("sha256", JSON.stringify(facts)).slice(0, 8);
 }
 
-export function sheetOf({ id, name, network, terms }: GuardedWallet): RecoverySheet {
+type Described = Pick<GuardedWallet, "id" | "name" | "network" | "terms">;
+
+export function sheetOf({ id, name, network, terms }: Described): RecoverySheet {
   const { kind, keys } = terms;
   const layout = terms.kind === "bitcoin" && terms.layout === "standard" ? terms.layout : undefined;
   const location =

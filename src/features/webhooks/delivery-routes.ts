@@ -23,6 +23,19 @@ export interface DeliveryParts extends ViewParts {
   endpointSender: EndpointSender;
 }
 
+const attemptView = z.object({
+  id: z.int(),
+  deliveryId: z.int(),
+  messageId: z.string().describe("Its `webhook-id`"),
+  event: z.string(),
+  number: z.int().describe("1 for a delivery's first attempt"),
+  attemptedAt: time,
+  finishedAt: time.nullable(),
+  statusCode: z.int().nullable(),
+  error: z.string().nullable().describe("Null if it arrived"),
+});
+export type AttemptView = z.infer<typeof attemptView>;
+
 const replayed = { 200: z.object({ replayed: z.int() }) };
 
 /**
@@ -125,6 +138,48 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
         .orderBy("id")
         .execute();
       return { deliveryId: id, attempts };
+    },
+  );
+
+  api.get(
+    "/api/webhooks/:id/attempts",
+    allow(READ, {
+      tags,
+      summary: "List the attempts of all of a webhook's deliveries, the newest first",
+      params: idParams,
+      querystring: pageQuery(50, 200).extend({
+        offset: numeral(0).default(0).describe("How many to skip"),
+      }),
+      response: {
+        200: z.object({ attempts: z.array(attemptView), total: z.int(), ...pageFields }),
+      },
+    }),
+    async (request) => {
+      const caller = callerOf(request);
+      const { id } = await visibleWebhook(store.db, caller, request.params.id);
+      const messages = selectVisibleMessages(store.db, caller).where("endpoint_id", "=", id);
+      const all = store.db
+        .selectFrom("attempts")
+        .innerJoin(messages.as("message"), "message.id", "attempts.message_id");
+      const { total } = await all
+        .select((eb) => eb.fn.countAll<number>().as("total"))
+        .executeTakeFirstOrThrow();
+      const described = all
+        .select(["attempts.id", "message.id as deliveryId", "uid as messageId", "type as event"])
+        .select(["attempts.at as attemptedAt", "finished_at as finishedAt"])
+        .select(["status_code as statusCode", "attempts.error"])
+        .select((eb) =>
+          eb
+            .selectFrom("attempts as earlier")
+            .select(eb.fn.countAll<number>().as("count"))
+            .whereRef("earlier.message_id", "=", "attempts.message_id")
+            .whereRef("earlier.id", "<=", "attempts.id")
+            .as("number"),
+        )
+        .$narrowType<{ number: number }>()
+        .offset(request.query.offset);
+      const [attempts, page] = await readPage(described, request.query, "attempts.id");
+      return { attempts, total, ...page };
     },
   );
 

@@ -8,6 +8,7 @@ import { channelProtection } from "./protection.ts";
 import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
 
+export type { AttemptView } from "./delivery-routes.ts";
 export { channelChecker } from "./protection.ts";
 export { type DeliveryView, viewWebhook, type WebhookView, webhookView } from "./views.ts";
 export { insertWebhook, type WebhookParts } from "./webhook-routes.ts";

@@ -53,6 +53,7 @@ const BODIES = {
   "POST /api/guarded-wallets/{id}/test-signature": { psbt: "x" },
   "POST /api/spends/{id}/sign": { psbt: "00" },
   "PUT /api/rules/{id}": { type: "every", action: "deny" },
+  "PATCH /api/address-books/{id}": { name: "Mine" },
   "POST /api/address-books/{id}/entries": { address: COLD.address },
   "PUT /api/gas-stations/{id}/auto-fuel": { address: ALICE, enabled: false },
   "POST /api/gas-stations/{id}/withdrawals": { address: ALICE },

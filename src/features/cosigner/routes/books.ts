@@ -49,6 +49,7 @@ const bookView = z.object({
       label: z.string().nullable(),
       approvalId: z.int().nullable().describe("What it waits for"),
       usableAt: time,
+      createdAt: time.describe("While it waits, when it was asked for"),
     }),
   ),
   createdAt: time,
@@ -67,6 +68,11 @@ const booksOf = (db: Db, { workspaceId }: Caller): Promise<Book[]> =>
     .where("workspace_id", "=", workspaceId)
     .orderBy("id")
     .execute();
+
+function requireFreeName(others: Book[], name: string): void {
+  if (others.some((other) => other.name === name))
+    throw new Refusal(409, "name: another address book has it");
+}
 
 const entriesOf = (db: Db, { id }: Book) =>
   db.selectFrom("address_entries").selectAll().where("book_id", "=", id).orderBy("id").execute();
@@ -116,6 +122,7 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
       ...row,
       approvalId: null,
       usableAt: row.created_at,
+      createdAt: row.created_at,
     }));
     const waiting = (await pendingChanges(store.db, secret, book.workspace_id)).flatMap(
       ([approval, change]) =>
@@ -125,6 +132,7 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
               id: null,
               approvalId: approval.id,
               usableAt: approval.ready_at as number,
+              createdAt: approval.created_at,
             }
           : [],
     );
@@ -143,8 +151,7 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
       const [caller, { name, kind }] = [callerOf(request), request.body];
       const book = await writeLocked(parts, async (tx) => {
         const others = await booksOf(tx.db, caller);
-        if (others.some((other) => other.name === name))
-          throw new Refusal(409, "name: another address book has it");
+        requireFreeName(others, name);
         if (others.length >= MAX_BOOKS)
           throw new Refusal(409, `A workspace may have ${MAX_BOOKS} address books.`);
         const row = { workspace_id: caller.workspaceId, name, kind, created_at: clock.now() };
@@ -181,6 +188,33 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
     "/api/address-books/:id",
     allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: bookView } }),
     async (request) => viewBook(await findBook(store.db, callerOf(request), request.params.id)),
+  );
+
+  api.patch(
+    "/api/address-books/:id",
+    allow(ADMIN, {
+      tags,
+      summary: "Rename a book. No rule depends on its name",
+      params: idParams,
+      body: bodyOf({ name: nameField }),
+      response: { 200: bookView },
+    }),
+    async (request) => {
+      const [caller, { name }] = [callerOf(request), request.body];
+      const renamed = await writeLocked(parts, async (tx) => {
+        const book = await findBook(tx.db, caller, request.params.id);
+        const others = (await booksOf(tx.db, caller)).filter(({ id }) => id !== book.id);
+        requireFreeName(others, name);
+        await tx.db.updateTable("address_books").set({ name }).where("id", "=", book.id).execute();
+        await announce(tx, parts, caller, {
+          type: "guard.book_changed",
+          title: `The ${book.kind}-list ${quotedName(book)} is now ${quotedName({ name })}`,
+          data: { bookId: book.id, name },
+        });
+        return { ...book, name };
+      });
+      return viewBook(renamed);
+    },
   );
 
   api.delete(

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { announce, type Caller, callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
-import { idParams, oneOf, time } from "../../../core/http/fields.ts";
+import { idParams, numeral, oneOf, time } from "../../../core/http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
@@ -42,14 +42,17 @@ export function addDepositRoutes(api: Server, parts: CosignerParts): void {
     allow(READ, {
       tags,
       summary: "List the transactions of guarded wallets as screening saw them, the newest first",
-      querystring: pageQuery(50, 500).extend({ state: oneOf(STATES).optional() }),
+      querystring: pageQuery(50, 500).extend({
+        guardedWalletId: numeral(0).optional(),
+        state: oneOf(STATES).optional(),
+      }),
       response: { 200: z.object({ deposits: z.array(depositView), ...pageFields }) },
     }),
     async (request) => {
       const all = depositsOf(parts.store.db, callerOf(request));
-      const { state } = request.query;
+      const { guardedWalletId, state } = request.query;
       const [deposits, page] = await readPage(
-        state ? all.where("state", "=", state) : all,
+        all.where((eb) => eb.and({ guardedWalletId, state })),
         request.query,
       );
       return { deposits, ...page };

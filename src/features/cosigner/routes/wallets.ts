@@ -80,16 +80,17 @@ function viewBalance({ asset, total, ...tied }: Balance, stopped: boolean): Guar
 export async function viewGuarded(
   parts: CosignerParts,
   wallet: GuardedWallet,
+  withBalances = true,
 ): Promise<GuardedView> {
   const { id, name, network, terms, handle, ready } = wallet;
   const stopped =
     (wallet.frozen_at ?? (await settingsOf(parts.store.db, wallet.workspace_id)).frozenAt) !== null;
-  const found = await parts.signers
-    .get(network)
-    ?.balances(wallet)
-    .catch((error: unknown) =>
-      error instanceof Unanswered ? error.message : Promise.reject(error),
-    );
+  const found = await (withBalances
+    ? parts.signers.get(network)?.balances(wallet)
+    : Promise.resolve("They were not asked for.")
+  )?.catch((error: unknown) =>
+    error instanceof Unanswered ? error.message : Promise.reject(error),
+  );
   return {
     ...{ id, name, network, kind: terms.kind, keys: terms.keys },
     group: wallet.group_name,
@@ -193,6 +194,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
       querystring: pageQuery(200, 200).extend({
         name: text(100).optional(),
         group: text(100).optional(),
+        balances: oneOf(["true", "false"]).optional().describe("Without them it is far quicker"),
       }),
       response: {
         200: z.object({
@@ -212,7 +214,7 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
         workspace_id: callerOf(request).workspaceId,
       })) {
         if (fits(name, wallet.name) && fits(group, wallet.group_name))
-          views.push(await viewGuarded(parts, wallet));
+          views.push(await viewGuarded(parts, wallet, request.query.balances !== "false"));
       }
       const [wallets, page] = pageOf(
         views.filter(({ id }) => id < cursor),
