@@ -7,7 +7,7 @@ import type { Channels } from "./channels/index.ts";
 import { type Endpoint, findEndpoint, secretsOf } from "./endpoints.ts";
 import { eventOf } from "./event.ts";
 import { FREEZE_PATH, freezeToken } from "./freeze-links.ts";
-import { isAlert, LANES, type Message, unqueue } from "./messages.ts";
+import { forget, isAlert, LANES, type Message, unqueue } from "./messages.ts";
 import type { Delivery } from "./outbox.ts";
 import { Dispatcher, type DispatcherParts } from "./outbox.ts";
 
@@ -66,6 +66,7 @@ export class EndpointSender {
       {
         trusted: endpoint.trusted === 1,
         secrets: secretsOf(endpoint, secret, at),
+        formatted: endpoint,
       },
     );
     if (result.kind === "throttled") this.#rest(endpoint.id, result.retryAfter ?? 5 * SECOND);
@@ -92,11 +93,13 @@ export class EndpointSender {
   }
 
   async #deliver(lane: LaneName, delivery: Delivery): Promise<void> {
-    const { store, clock } = this.#parts;
+    const { store, clock, channels } = this.#parts;
     const query = store.db.selectFrom("messages").selectAll().where("id", "=", delivery.subject_id);
     const message = await query.executeTakeFirst();
     const endpoint = await findEndpoint(store.db, delivery.recipient_id);
     if (!message || !endpoint) return store.write((tx) => unqueue(tx, [delivery.subject_id]));
+    if (endpoint.format && channels.formats.skips(endpoint, this.#noteOf(message)))
+      return store.write((tx) => forget(tx, [message.id]));
     const result = await this.send(message, endpoint, delivery);
     if (lane === "urgent") this.#lanes.routine.loop.wake();
     if (result.kind !== "delivered") {

@@ -1,5 +1,5 @@
 import type { Selectable } from "kysely";
-import { DAY, type Millis } from "../../lib/clock.ts";
+import { DAY, MINUTE, type Millis } from "../../lib/clock.ts";
 import type { Schema } from "../store/schema.ts";
 import { NOT_SEALED_YET, sealInto } from "../store/sealed.ts";
 import type { Secret } from "../store/secret.ts";
@@ -11,6 +11,8 @@ export type Endpoint = Selectable<Schema["endpoints"]>;
 
 /** How long a secret still signs after it was rotated out. */
 export const OLD_SECRET_LIFE: Millis = DAY;
+
+export const ROTATION_GAP: Millis = 5 * MINUTE;
 
 /** The event types that `--notify` subscribes to. */
 const ALARMS = ["vault.triggered", "vault.deleted", "tower.*", "webhook.suspended"];
@@ -26,6 +28,26 @@ export function secretsOf(endpoint: Endpoint, secret: Secret, now: Millis): stri
   if (old_secret_sealed && now < (rotated_at ?? 0) + OLD_SECRET_LIFE)
     secrets.push(secret.unseal("endpoints.old_secret_sealed", endpoint));
   return secrets;
+}
+
+/** The secret that it replaces goes on signing for `OLD_SECRET_LIFE`. */
+export async function replaceSecret(
+  { db }: Tx,
+  secret: Secret,
+  endpoint: Endpoint,
+  fresh: string,
+  now: Millis,
+): Promise<void> {
+  const [old] = secretsOf(endpoint, secret, now);
+  await db
+    .updateTable("endpoints")
+    .set({
+      secret_sealed: secret.seal("endpoints.secret_sealed", endpoint, fresh),
+      old_secret_sealed: old ? secret.seal("endpoints.old_secret_sealed", endpoint, old) : null,
+      rotated_at: now,
+    })
+    .where("id", "=", endpoint.id)
+    .execute();
 }
 
 export async function messagesOf(

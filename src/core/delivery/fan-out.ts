@@ -70,6 +70,12 @@ async function guestsAmong({ db }: Tx, workspaces: number[]): Promise<number[]> 
   return guests.map(({ id }) => id);
 }
 
+/** Belfry's own webhooks hear of a block at once. Another service's wait for their confirmations. */
+function withDepth(news: News): News {
+  if (news.type !== "block.connected") return news;
+  return { ...news, block: { height: Number(news.data.height), confirmations: 1 } };
+}
+
 /** Queues events for every endpoint that may see them and has subscribed to them. */
 export async function fanOut(tx: Tx, news: News[]): Promise<void> {
   if (news.length === 0) return;
@@ -78,6 +84,7 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
   const rows = await tx.db
     .selectFrom("endpoints")
     .select(["id", "workspace_id", "trusted", "kind", "events", "confirmations", "wallet"])
+    .select("format")
     .where("state", "!=", "inactive")
     .where("origin", "!=", "contact")
     .$if(!anyOpen, (query) =>
@@ -99,13 +106,17 @@ export async function fanOut(tx: Tx, news: News[]): Promise<void> {
       const oversees = endpoint.trusted && !guests.includes(one.workspaceId ?? 0);
       const allowed = own || oversees || EVENT_KINDS[one.type].open;
       const unasked = own && endpoint.kind !== "webhook" && SILENCES.includes(one.type);
-      // A program written for 0watch expects one kind of body, so it gets nothing unasked.
-      const wanted = endpoint.wallet
-        ? own && endpoint.wallet === one.wallet && matches(endpoint.patterns, one.type)
-        : unasked || hears(endpoint.patterns, one.type);
+      const isAbout = endpoint.wallet
+        ? own && endpoint.wallet === one.wallet
+        : own || EVENT_KINDS[one.type].open;
+      // A program written for another service expects its bodies, so it gets nothing unasked.
+      const wanted =
+        endpoint.wallet || endpoint.format
+          ? isAbout && matches(endpoint.patterns, one.type)
+          : unasked || hears(endpoint.patterns, one.type);
       return allowed && wanted && one.only?.(endpoint) !== false;
     });
-    const incidents = groupBy(heard, (one) =>
+    const incidents = groupBy(endpoint.format ? heard.map(withDepth) : heard, (one) =>
       one.incident && isPersonal(endpoint) ? `${one.type} ${one.incident.key}` : one,
     );
     const home = endpoint.workspace_id ?? owners;

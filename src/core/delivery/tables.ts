@@ -38,6 +38,17 @@ export interface EndpointTables {
      */
     wallet: string | null;
     threshold: string | null;
+    /** Set if its bodies are in another service's shape. The settings are a JSON object. */
+    format: string | null;
+    format_settings: string | null;
+  };
+
+  /** The secret that a workspace's webhooks of one format have in common. */
+  shared_secrets: {
+    workspace_id: number;
+    format: string;
+    secret_sealed: Uint8Array;
+    rotated_at: Millis;
   };
 
   /** One event for one endpoint. It has a row in the outbox while it is pending. */

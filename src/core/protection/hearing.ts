@@ -33,7 +33,7 @@ export function reachOfPhone({ dead, push_error, pushed_at }: Phone, now: Millis
 
 /** Whether a channel would carry every alert of a type. */
 export function carries(endpoint: Endpoint, type: EventType): boolean {
-  return endpoint.wallet === null && hears(patternsForDelivery(endpoint), type);
+  return !endpoint.wallet && !endpoint.format && hears(patternsForDelivery(endpoint), type);
 }
 
 /** Reads each workspace's channels once, for one round of checks. */

@@ -21,6 +21,7 @@ export const SEALED_COLUMNS = {
   "partners.secrets_sealed": ["id"],
   "rescues.summary_sealed": ["watch_id"],
   "shared_copies.key_sealed": ["id"],
+  "shared_secrets.secret_sealed": ["workspace_id", "format"],
   "spending_rules.terms_sealed": ["id"],
   "tower_keys.key_sealed": ["name"],
   "tree_steps.step_sealed": ["tree_id", "txid"],

@@ -52,7 +52,7 @@ export interface OverviewParts extends WalletParts {
 async function channelsOf(db: Db, visibility: Visibility): Promise<Overview["channels"]> {
   const rows = await db
     .selectFrom("endpoints")
-    .select(["state", "events", "wallet"])
+    .select(["state", "events", "wallet", "format"])
     .select((eb) =>
       eb
         .selectFrom("messages")
@@ -68,7 +68,7 @@ async function channelsOf(db: Db, visibility: Visibility): Promise<Overview["cha
       visibility === "all" ? eb("trusted", "=", 1) : eb("workspace_id", "=", visibility),
     )
     .execute();
-  const active = rows.filter(({ state, wallet }) => state === "active" && !wallet);
+  const active = rows.filter((one) => one.state === "active" && !one.wallet && !one.format);
   return {
     ringing: active.filter((one) => matches(eventPatternsOf(one), "vault.triggered")).length,
     forWallets: active.filter((one) => hears(eventPatternsOf(one), "wallet.alert")).length,

@@ -4,6 +4,7 @@ import type { Feature } from "../../core/feature.ts";
 import type { Runtime } from "../../core/scheduler/loop.ts";
 import { addDeliveryRoutes, type DeliveryParts } from "./delivery-routes.ts";
 import { addEventRoutes } from "./event-routes.ts";
+import { addFormatRoutes } from "./formats.ts";
 import { channelProtection } from "./protection.ts";
 import { addSigningRoutes } from "./signing-routes.ts";
 import { addWebhookRoutes, type WebhookParts } from "./webhook-routes.ts";
@@ -32,6 +33,7 @@ export function webhooks(parts: WebhookParts & DeliveryParts & Runtime): Feature
     routes(api) {
       addWebhookRoutes(api, parts);
       addSigningRoutes(api, parts);
+      addFormatRoutes(api, parts);
       addDeliveryRoutes(api, parts);
       addEventRoutes(api, parts);
     },

@@ -31,6 +31,8 @@ export const webhookView = z.object({
   lastDeliveredAt: time.nullable(),
   lastError: z.string().nullable().describe("Why its latest attempt failed, if it did"),
   createdBy: z.string().nullable().describe("Who chose its URL"),
+  format: z.string().optional().describe("Present if its bodies are in another service's shape"),
+  formatSettings: z.record(z.string(), z.unknown()).optional(),
 });
 
 export const deliveryView = z.object({
@@ -97,6 +99,14 @@ export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint
     lastDeliveredAt: endpoint.delivered_at,
     lastError: endpoint.error,
     createdBy: endpoint.contact,
+    ...(endpoint.format && {
+      format: endpoint.format,
+      formatSettings: parseColumn(
+        webhookView.shape.formatSettings,
+        endpoint.format_settings ?? "{}",
+        "endpoints.format_settings",
+      ),
+    }),
   };
 }
 

@@ -7,6 +7,7 @@ import {
 } from "../../core/accounts/index.ts";
 import type { Ringer } from "../../core/alerts/reminding.ts";
 import { noteOf, type Target } from "../../core/delivery/channels/channel.ts";
+import type { Formatted } from "../../core/delivery/channels/formats.ts";
 import { newWebhookSecret } from "../../core/delivery/channels/signatures.ts";
 import {
   type Endpoint,
@@ -25,6 +26,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { NOT_SEALED_YET, sealInto } from "../../core/store/sealed.ts";
 import { type Tx, takeLock } from "../../core/store/store.ts";
+import { formatFields, formatOf, requireHttp, sharedSecretOf } from "./formats.ts";
 import { type ViewParts, viewWebhook, webhookView } from "./views.ts";
 import {
   acceptTarget,
@@ -50,7 +52,7 @@ export async function notifyBeforeRemoval(
   endpoint: Endpoint,
 ): Promise<void> {
   const { store, secret, channels, publicUrl } = parts;
-  if (endpoint.state === "inactive" || endpoint.wallet) return;
+  if (endpoint.state === "inactive" || endpoint.wallet || endpoint.format) return;
   const title = `Channel ${endpoint.id} (${endpoint.kind}) is being removed or changed, and may hear nothing more`;
   const news = await exposureEvent(store.db, parts, caller, title);
   if (!news) return;
@@ -104,6 +106,7 @@ interface NewWebhook extends Pick<Endpoint, "confirmations" | "description"> {
   target: Target;
   events: string[];
   walletScope?: Pick<Endpoint, "wallet" | "threshold">;
+  formatted?: Formatted | undefined;
 }
 
 /** Adds a channel to the caller's workspace, and sends it the alerts that are open. */
@@ -111,11 +114,13 @@ export async function insertWebhook(
   tx: Tx,
   { secret, clock, audit, ringOpen }: WebhookParts,
   caller: Caller,
-  { target, events, confirmations, description, walletScope }: NewWebhook,
+  { target, events, confirmations, description, walletScope, formatted }: NewWebhook,
 ): Promise<{ endpoint: Endpoint; signingSecret: string }> {
   const trusted = caller.visibility === "all";
-  const signingSecret = newWebhookSecret();
   await takeLock(tx, "events");
+  const format = formatted?.format;
+  const shared = format && (await sharedSecretOf(tx.db, secret, caller.workspaceId, format));
+  const signingSecret = shared || newWebhookSecret();
   const own = tx.db.selectFrom("endpoints").where("workspace_id", "=", caller.workspaceId);
   if (!trusted && (await own.select("id").execute()).length >= MAX_WEBHOOKS) {
     throw new Refusal(409, `A workspace may have ${MAX_WEBHOOKS} webhooks. Delete one first.`);
@@ -133,6 +138,7 @@ export async function insertWebhook(
       events: JSON.stringify([...new Set(events)]),
       confirmations,
       ...walletScope,
+      ...formatted,
       state: "active",
       created_at: clock.now(),
     })
@@ -150,6 +156,7 @@ export async function insertWebhook(
     webhookId: endpoint.id,
     target: target.label,
     events,
+    format,
     ...(walletScope?.wallet && walletScope),
   };
   await audit.record(tx, caller, "webhook.created", details);
@@ -165,7 +172,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     allow(WRITE, {
       tags,
       summary: "Add a webhook, or any other channel",
-      body: bodyOf(fields),
+      body: bodyOf({ ...fields, ...formatFields }),
       response: {
         201: webhookView.extend({ secret: z.string().describe("Shown only this once") }),
       },
@@ -177,7 +184,8 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
       const trusted = caller.visibility === "all";
       const target = await acceptTarget(parts, url, trusted);
       const walletScope = await walletScopeOf(parts, caller, request.body);
-      const settings = { target, events, confirmations, description, walletScope };
+      const formatted = formatOf(parts.channels, target, request.body);
+      const settings = { target, events, confirmations, description, walletScope, formatted };
       const { endpoint, signingSecret } = await store.write((tx) =>
         insertWebhook(tx, parts, caller, settings),
       );
@@ -241,6 +249,7 @@ export function addWebhookRoutes(api: Server, parts: WebhookParts): void {
     // Replies show the URL without its credentials. Sending that back must not erase them.
     const changesUrl = url !== undefined && url !== viewWebhook(parts, caller, before).url;
     const target = changesUrl ? await acceptTarget(parts, url, before.trusted === 1) : undefined;
+    if (target && before.format) requireHttp(target);
     const walletScope = await walletScopeOf(parts, caller, changes, before);
     const dropsTheftEvents =
       events &&

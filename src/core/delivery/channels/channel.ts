@@ -17,6 +17,8 @@ export interface OutgoingMessage extends Event {
   answerUrl: string | undefined;
   /** Likewise, a page that freezes the co-signer. */
   freezeUrl?: string | undefined;
+  /** The body in a webhook's own format, if it has one. */
+  formatted?: string | undefined;
 }
 
 export interface Failure {

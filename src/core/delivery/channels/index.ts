@@ -19,6 +19,7 @@ import {
   type Target,
 } from "./channel.ts";
 import { DailyQuota } from "./daily-quota.ts";
+import { BodyFormats, type Formatted } from "./formats.ts";
 import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
 import { privateKeyOf } from "./signatures.ts";
@@ -75,10 +76,12 @@ export interface ChannelParts extends Services {
 export interface Addressee {
   trusted: boolean;
   secrets: string[];
+  formatted?: Formatted | undefined;
 }
 
 /** Sends a message through whichever channel its URL names. */
 export class Channels {
+  readonly formats = new BodyFormats();
   readonly #parts: ChannelParts;
   readonly #quota = new DailyQuota();
   #signingKey: KeyObject | undefined;
@@ -161,6 +164,11 @@ export class Channels {
     signal: AbortSignal,
   ): Promise<Result> {
     const context = this.#sendContext(target, addressee, signal);
+    if (addressee.formatted?.format) {
+      const formatted = this.formats.bodyOf(addressee.formatted, outgoing);
+      if (formatted === undefined) throw new Error("its format has no body for this event");
+      return target.send({ ...outgoing, formatted }, context);
+    }
     if (!target.rationed) return target.send(outgoing, context);
     const urgent = EVENT_KINDS[outgoing.type].urgent && !outgoing.simulation;
     const owners = addressee.trusted && (urgent || outgoing.simulation);

@@ -80,7 +80,8 @@ export const webhook: Channel = (given) => {
       : undefined,
     host: bareHost(url),
     async send(outgoing, context) {
-      const reply = await postSigned(url, outgoing.id, bodyOf(outgoing), context);
+      const body = outgoing.formatted ?? bodyOf(outgoing);
+      const reply = await postSigned(url, outgoing.id, body, context);
       if (isSuccess(reply)) return { kind: "delivered", status: reply.status };
       const failure = failureOf(reply);
       if (reply.status === 410) return { ...failure, kind: "gone" };
