@@ -1,4 +1,4 @@
-import { hexId, numberIn } from "../../lib/long-ids.ts";
+import { hexId, hexIdOfText, numberIn } from "../../lib/long-ids.ts";
 import { invalid, notFound } from "./errors.ts";
 
 /** `kind` is part of the id, which clients keep, so it must never change. */
@@ -17,3 +17,9 @@ export function numberOf(kind: string, id: string): number {
   if (number === undefined) throw notFound(kind);
   return number;
 }
+
+/** `accountId` is the account's public id, `acct_…`. */
+export const userIdOf = (accountId: string): string => hexIdOfText("bitgo user", accountId);
+
+export const transferIdOf = (guardedWalletId: number, txid: string): string =>
+  hexIdOfText("bitgo transfer", `${guardedWalletId} ${txid}`);

@@ -7,6 +7,7 @@ import type { Approval } from "./approvals.ts";
 import { quotedName } from "./guarded-wallets.ts";
 import { SETTING_OPENINGS, type Settings } from "./policy.ts";
 import type { PolicyChange } from "./policy-changes.ts";
+import type { Rule } from "./rules.ts";
 
 function subjectsOf(change: PolicyChange): string[] {
   switch (change.kind) {
@@ -26,6 +27,19 @@ function subjectsOf(change: PolicyChange): string[] {
 export function overlaps(one: PolicyChange, other: PolicyChange): boolean {
   const subjects = subjectsOf(one);
   return subjectsOf(other).some((subject) => subjects.includes(subject));
+}
+
+/** The one wallet that a change bears on under these rules. Null if there are more, or none. */
+export function soleWalletOf(change: PolicyChange, rules: Rule[]): number | null {
+  if (change.kind === "unfreeze") return change.walletId;
+  const touched =
+    change.kind === "rule"
+      ? [...rules.filter(({ id }) => id === change.id), ...(change.terms ? [change.terms] : [])]
+      : rules.filter(
+          (rule) => change.kind === "entry" && "bookId" in rule && rule.bookId === change.bookId,
+        );
+  const [first = null, ...others] = new Set(touched.map(({ walletId }) => walletId));
+  return others.length === 0 ? first : null;
 }
 
 /** Whether any of these sentences, from the summaries of other changes, is about this one's subject. */

@@ -121,18 +121,19 @@ async function listedIn(db: Db, { wallet, effects }: SpendFacts): Promise<RuleIn
   return listed;
 }
 
-async function historyOf(
+export async function historyOf(
   db: Db,
-  { wallet, spendId, isCosigned }: SpendFacts,
+  workspaceId: number,
   rules: Rule[],
   now: number,
+  { spendId, isCosigned }: Partial<SpendFacts> = {},
 ): Promise<SignedSpend[]> {
   const longest = Math.max(0, ...rules.map((rule) => ("windowMs" in rule ? rule.windowMs : 0)));
   if (longest === 0) return [];
   const rows = await db
     .selectFrom("spends")
     .select(["id", "root_id", "guarded_id", "state", "signed_at", "left_at", "effects"])
-    .where("workspace_id", "=", wallet.workspace_id)
+    .where("workspace_id", "=", workspaceId)
     .where((eb) => eb("signed_at", ">", now - longest).or("left_at", ">", now - longest))
     .execute();
   const others = rows.filter(
@@ -230,7 +231,8 @@ export async function evaluate(
         : denial(rule, "It is no plain transfer or approval, and lacks explicitApproval."),
     );
   }
-  const [listed, history] = [await listedIn(db, facts), await historyOf(db, facts, rules, now)];
+  const listed = await listedIn(db, facts);
+  const history = await historyOf(db, workspaceId, rules, now, facts);
   const input = { walletId: wallet.id, rootId, effects, now, listed, history, replies };
   return verdictOf([...checks, ...rules.map((rule) => checkRule(rule, input))]);
 }

@@ -5,6 +5,7 @@ import type { CosignerOptions } from "./parts.ts";
 
 export type { Asset } from "./effects.ts";
 export type { CosignerOptions } from "./parts.ts";
+export type { ApprovalDetails } from "./routes/approval-details.ts";
 export type { BookView } from "./routes/books.ts";
 export type { ChangeReply, PendingChangeView } from "./routes/changes.ts";
 export type { DepositView } from "./routes/deposits.ts";

@@ -16,7 +16,7 @@ import type { Secret } from "../../core/store/secret.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { counted, exactly } from "../../lib/text.ts";
 import { type Approval, membershipOf, quorumOf, summaryOf, votesFor } from "./approvals.ts";
-import { overlaps, wasTightenedSince } from "./change-subjects.ts";
+import { overlaps, soleWalletOf, wasTightenedSince } from "./change-subjects.ts";
 import type { CosignerParts } from "./parts.ts";
 import { rulesOf, settingsOf, settingsUpdate, storeSettings } from "./policy.ts";
 import { ruleTermsSchema } from "./rules.ts";
@@ -34,7 +34,12 @@ export type AddressBookEntry = z.infer<typeof entrySchema>;
 
 const changeSchema = z.discriminatedUnion("kind", [
   // Null `terms` delete the rule.
-  z.object({ kind: z.literal("rule"), id: z.number(), terms: ruleTermsSchema.nullable() }),
+  z.object({
+    kind: z.literal("rule"),
+    id: z.number(),
+    terms: ruleTermsSchema.nullable(),
+    name: z.string().optional(),
+  }),
   z.object({
     kind: z.literal("entry"),
     bookId: z.number(),
@@ -91,6 +96,12 @@ function withChanges(approvals: Approval[], secret: Secret): [Approval, PolicyCh
       return [];
     }
   });
+}
+
+/** For an event. `wasTightenedSince` needs `approvalId` to come first. */
+function subjectOf(approval: Approval, secret: Secret): object {
+  const change = withChanges([approval], secret)[0]?.[1].kind;
+  return { approvalId: approval.id, guardedWalletId: approval.guarded_id, change };
 }
 
 /** The requests that wait to change the same thing. */
@@ -232,18 +243,14 @@ async function openRequest(
     throw new Refusal(409, `${MAX_PENDING} changes are waiting already.`);
 
   const { changeDelayMs } = await settingsOf(tx.db, workspaceId);
-  const needed = await quorumOf(
-    tx.db,
-    await rulesOf(tx.db, secret, workspaceId),
-    workspaceId,
-    account.id,
-    removedApproverOf(change),
-  );
+  const rules = await rulesOf(tx.db, secret, workspaceId);
+  const needed = await quorumOf(tx.db, rules, workspaceId, account.id, removedApproverOf(change));
   const approval = await tx.db
     .insertInto("approvals")
     .values({
       workspace_id: workspaceId,
       change_sealed: NOT_SEALED_YET,
+      guarded_id: soleWalletOf(change, rules),
       summary: JSON.stringify(summary),
       digest,
       state: "pending",
@@ -260,7 +267,7 @@ async function openRequest(
     type: "guard.loosening",
     title: `${actor} asks to loosen the co-signer's guard`,
     body: `${summary.join("\n")}\n\nIt takes effect in ${exactly(changeDelayMs)}, or after ${counted(needed, "approval")}. If you did not expect it, reject it or freeze.`,
-    data: { approvalId: approval.id, summary, readyAt: approval.ready_at },
+    data: { ...subjectOf(approval, secret), summary, readyAt: approval.ready_at },
   });
   return approval;
 }
@@ -301,7 +308,7 @@ export async function closeChange(
     type: "approval.closed",
     title: `A change to the co-signer's guard was ${state}`,
     body: `${summary.join("\n")}\n\n${reason}`,
-    data: { approvalId: approval.id, state, reason },
+    data: { ...subjectOf(approval, parts.secret), state, reason },
   });
 }
 
@@ -357,6 +364,6 @@ export async function reviewChange(
     type: "guard.loosened",
     title: "The co-signer's guard has been loosened",
     body: `${summary.join("\n")}\n\nIt was asked for by ${approval.requester}. ${reason}`,
-    data: { approvalId: id, summary, reason },
+    data: { ...subjectOf(approval, parts.secret), summary, reason },
   });
 }

@@ -31,7 +31,7 @@ const conditionSchema = z.discriminatedUnion("type", [
 /** With a null `walletId` it applies to every wallet, and a velocity limit is on their sum. */
 export const ruleTermsSchema = conditionSchema
   .and(actionSchema)
-  .and(z.object({ walletId: z.number().nullable() }));
+  .and(z.object({ walletId: z.number().nullable(), name: z.string().optional() }));
 
 type Action = z.infer<typeof actionSchema>;
 export type Condition = z.infer<typeof conditionSchema>;
@@ -106,14 +106,24 @@ function costOfVersions(versions: SignedSpend[], assetId: string): bigint {
   return costs.reduce(larger, 0n);
 }
 
-function velocity(rule: RuleTerms & { type: "velocity" }, input: RuleInput): [boolean, string] {
-  const { asset, limit, windowMs, walletId } = rule;
-  const recent = input.history.filter(
-    (one) => one.signedAt > input.now - windowMs && (walletId ?? one.walletId) === one.walletId,
+export type VelocityRule = RuleTerms & { type: "velocity" };
+
+/** What counts against a limit now, by the id that a spend shares with its replacements. */
+export function costsInWindow(
+  { asset, windowMs, walletId }: VelocityRule,
+  { history, now }: Pick<RuleInput, "history" | "now">,
+): Map<number, bigint> {
+  const recent = history.filter(
+    (one) => one.signedAt > now - windowMs && (walletId ?? one.walletId) === one.walletId,
   );
-  const byRoot = groupBy(recent, ({ rootId }) => rootId);
-  const before = sum([...byRoot.values()].map((versions) => costOfVersions(versions, asset.id)));
-  const replaced = costOfVersions(byRoot.get(input.rootId ?? 0) ?? [], asset.id);
+  const byRoot = [...groupBy(recent, ({ rootId }) => rootId)];
+  return new Map(byRoot.map(([id, versions]) => [id, costOfVersions(versions, asset.id)]));
+}
+
+function velocity(rule: VelocityRule, input: RuleInput): [boolean, string] {
+  const { asset, limit } = rule;
+  const costs = costsInWindow(rule, input);
+  const [before, replaced] = [sum([...costs.values()]), costs.get(input.rootId ?? 0) ?? 0n];
   const cost = costOf(input.effects, asset.id);
   const added = larger(cost - replaced, 0n);
   const words = (amount: bigint): string => formatAmount({ asset, amount: String(amount) });

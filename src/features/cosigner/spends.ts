@@ -95,6 +95,8 @@ export async function announceSpend(
   const summary = await describeSpend(tx.db, spend);
   const lines =
     summary.length > 12 ? [...summary.slice(0, 10), "…", ...summary.slice(-1)] : summary;
+  const approvals = tx.db.selectFrom("approvals").select("id as approvalId");
+  const approval = await approvals.where("spend_id", "=", id).executeTakeFirst();
   await announce(tx, parts, who, {
     type,
     network,
@@ -102,7 +104,15 @@ export async function announceSpend(
     body: [lines.join("\n"), remark, `It was asked for by ${requester}.`]
       .filter(Boolean)
       .join("\n\n"),
-    data: { spendId: id, guardedWalletId: wallet.id, digest, txHash: hash, summary, remark },
+    data: {
+      spendId: id,
+      guardedWalletId: wallet.id,
+      digest,
+      txHash: hash,
+      summary,
+      remark,
+      ...approval,
+    },
     subjectId: type === "spend.stuck" ? id : undefined,
   });
 }

@@ -120,6 +120,8 @@ export interface CosignerTables {
     workspace_id: number;
     spend_id: number | null;
     change_sealed: Uint8Array | null;
+    /** For a change that concerns one wallet alone. */
+    guarded_id: number | null;
     /** A JSON list of sentences. */
     summary: string;
     digest: string;

@@ -6,9 +6,10 @@ import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db, Tx } from "../../../core/store/store.ts";
+import { Unanswered } from "../../../lib/errors.ts";
 import { oneLine } from "../../../lib/text.ts";
 import { type Approval, findApproval, summaryOf, whyCannotApprove } from "../approvals.ts";
-import { requireOwned } from "../guarded-wallets.ts";
+import { guardedById, requireOwned } from "../guarded-wallets.ts";
 import { type CosignerParts, READ, writeLocked } from "../parts.ts";
 import { closeChange, reviewChange } from "../policy-changes.ts";
 import { whyCannotReject } from "../rejection.ts";
@@ -16,7 +17,7 @@ import { processSpend } from "../signing.ts";
 import { describeSpend } from "../spend-summary.ts";
 import { closeSpend, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
-import { type ApprovalView, decidableView, viewDecidable } from "./views.ts";
+import { type ApprovalDetails, approvalDetails, viewDetails } from "./approval-details.ts";
 
 const tags = ["Approvals"];
 const DECIDE = { role: "spender", scope: "approvals:write", vital: true } as const;
@@ -27,9 +28,9 @@ async function ownApproval(db: Db, caller: Caller, id: number): Promise<Approval
 
 export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, clock } = parts;
-  const view = (caller: Caller, approval: Approval): Promise<ApprovalView> =>
-    viewDecidable({ db: store.db, secret }, caller, approval);
-  const show = async (caller: Caller, id: number): Promise<ApprovalView> =>
+  const view = (caller: Caller, approval: Approval): Promise<ApprovalDetails> =>
+    viewDetails({ db: store.db, secret }, caller, approval);
+  const show = async (caller: Caller, id: number): Promise<ApprovalDetails> =>
     view(caller, await ownApproval(store.db, caller, id));
 
   async function pending(tx: Tx, caller: Caller, id: number): Promise<Approval> {
@@ -102,7 +103,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
         tags,
         summary: "List the spends and changes that wait or waited, the newest first",
         querystring: pageQuery(50, 500).extend({ state: oneOf(APPROVAL_STATES).optional() }),
-        response: { 200: z.object({ approvals: z.array(decidableView), ...pageFields }) },
+        response: { 200: z.object({ approvals: z.array(approvalDetails), ...pageFields }) },
       },
     ),
     async (request) => {
@@ -124,8 +125,19 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
 
   api.get(
     "/api/approvals/:id",
-    allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: decidableView } }),
-    (request) => show(callerOf(request), request.params.id),
+    allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: approvalDetails } }),
+    async (request) => {
+      const shown = await show(callerOf(request), request.params.id);
+      if (!shown.spend || !shown.transaction || shown.state !== "pending") return shown;
+      const spend = await spendById(store.db, shown.spend.id);
+      const wallet = await guardedById({ db: store.db, secret }, spend.guarded_id);
+      const unsigned = await parts.signers
+        .get(spend.network)
+        ?.signingRequest(wallet, spend)
+        // An outage of the chain must not hide what waits.
+        .catch((error: unknown) => (error instanceof Unanswered ? {} : Promise.reject(error)));
+      return { ...shown, transaction: { ...shown.transaction, ...unsigned } };
+    },
   );
 
   api.post(
@@ -138,7 +150,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       body: bodyOf({
         digest: text(100).optional().describe("Of what you checked. Another gets 409"),
       }),
-      response: { 200: decidableView },
+      response: { 200: approvalDetails },
     }),
     async (request) => {
       const [caller, { id }, { digest }] = [callerOf(request), request.params, request.body];
@@ -164,7 +176,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       summary: "Turn it down, as an approver, an admin or its requester. One rejection ends it",
       params: idParams,
       body: bodyOf({ reason: text(200).optional() }),
-      response: { 200: decidableView },
+      response: { 200: approvalDetails },
     }),
     async (request) => {
       const [caller, { id }] = [callerOf(request), request.params];

@@ -6,12 +6,14 @@ import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import { NOT_SEALED_YET, sealInto } from "../../../core/store/sealed.ts";
 import type { Db } from "../../../core/store/store.ts";
+import { sum } from "../../../lib/amounts.ts";
 import { MINUTE } from "../../../lib/clock.ts";
 import { addressProblem } from "../../../lib/evm/addresses.ts";
 import { acceptTarget } from "../../webhooks/index.ts";
 import { type Asset, assetSchema } from "../effects.ts";
+import { historyOf } from "../evaluation.ts";
 import { guardedById, guardedWallets, quotedName } from "../guarded-wallets.ts";
-import { refuseFields } from "../orders.ts";
+import { nameField, refuseFields } from "../orders.ts";
 import { ADMIN, type CosignerParts, READ, writeLocked } from "../parts.ts";
 import { MAX_DELAY, rulesOf, type StoredRule } from "../policy.ts";
 import { announceTightening, type Proposal } from "../policy-changes.ts";
@@ -19,6 +21,7 @@ import { type Headcount, headcountOf, quorumWarning } from "../quorums.ts";
 import {
   actionSchema,
   type Condition,
+  costsInWindow,
   describeRule,
   isAsStrict,
   type RuleTerms,
@@ -48,6 +51,7 @@ const FIELDS = {
 export const ruleBody = bodyOf({
   type: oneOf(["allow_list", "block_list", "amount", "velocity", "every", "webhook"]),
   action: oneOf(["deny", "delay", "approve"]),
+  name: nameField.optional().describe("Your own. No two rules of one wallet may have the same"),
   guardedWalletId: whole(0, Number.MAX_SAFE_INTEGER)
     .nullish()
     .describe("By default it binds every wallet"),
@@ -78,14 +82,14 @@ export type RuleView = z.infer<typeof ruleView>;
 
 export function viewRule(rule: StoredRule): RuleView {
   const fields = [...FIELDS[rule.type], ...FIELDS[rule.action]];
-  const { id, type, action, walletId: guardedWalletId, createdAt } = rule;
+  const { id, name, type, action, walletId: guardedWalletId, createdAt } = rule;
   return {
     ...Object.fromEntries(
-      Object.entries(rule).filter(([name]) => fields.some((field) => field === name)),
+      Object.entries(rule).filter(([key]) => fields.some((field) => field === key)),
     ),
     ...("asset" in rule && { asset: rule.asset.id, assetDetails: rule.asset }),
     ...("url" in rule && { url: new URL(rule.url).origin }),
-    ...{ id, type, action, guardedWalletId, createdAt },
+    ...{ id, name, type, action, guardedWalletId, createdAt },
     description: describeRule(rule),
   };
 }
@@ -158,7 +162,8 @@ export async function termsOf(
   if (wallet && asked.asset?.split(":")[0] !== wallet.network)
     throw new Refusal(400, `asset: that wallet is on ${wallet.network}`);
   const then = actionSchema.parse(asked);
-  return { ...(await conditionOf(parts, caller, asked, before)), ...then, walletId };
+  const name = given.name ?? before?.name;
+  return { ...(await conditionOf(parts, caller, asked, before)), ...then, walletId, name };
 }
 
 const tags = ["Rules"];
@@ -183,6 +188,11 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
   /** `id` is the rule being replaced, if any. */
   async function requireRoom(db: Db, caller: Caller, terms: RuleTerms, id?: number): Promise<void> {
     const others = (await rulesOf(db, secret, caller.workspaceId)).filter((rule) => rule.id !== id);
+    if (
+      terms.name &&
+      others.some((one) => one.name === terms.name && one.walletId === terms.walletId)
+    )
+      throw new Refusal(409, "name: another rule has it");
     const webhooks = [...others, terms].filter(({ type }) => type === "webhook");
     if (others.length < MAX_RULES && webhooks.length <= MAX_WEBHOOKS) return;
     throw new Refusal(
@@ -209,7 +219,7 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
     const waits =
       !(terms && isAsStrict(terms, before)) && (await hasGuardedWallets(db, caller.workspaceId));
     return {
-      change: { kind: "rule", id, terms },
+      change: { kind: "rule", id, terms, name: before.name },
       summary,
       warnings,
       waits,
@@ -233,6 +243,27 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         rules: rules.map((rule) => viewWithWarning(rule, headcount)),
         pending: await viewPendingChanges(parts, caller),
       };
+    },
+  );
+
+  api.get(
+    "/api/rules/:id/usage",
+    allow(READ, {
+      tags,
+      summary: "How much of a velocity limit is used up now",
+      params: idParams,
+      response: {
+        200: z.object({
+          spent: z.string().nullable().describe("In base units. Null for any other type of rule"),
+        }),
+      },
+    }),
+    async (request) => {
+      const [caller, now] = [callerOf(request), clock.now()];
+      const rule = await findRule(store.db, caller, request.params.id);
+      if (rule.type !== "velocity") return { spent: null };
+      const history = await historyOf(store.db, caller.workspaceId, [rule], now);
+      return { spent: String(sum([...costsInWindow(rule, { history, now }).values()])) };
     },
   );
 
