@@ -7,7 +7,7 @@ import {
   emailAddress,
   findAccount,
   findOwner,
-  hashPassword,
+  hashesOf,
   newPassword,
   resetAccount,
   strongPassword,
@@ -38,7 +38,7 @@ export async function account(data: Data, given: string, options: AccountOptions
   const password = passwordStdin
     ? checked(strongPassword, "password", (await text(process.stdin)).replace(/\r?\n$/, ""))
     : newPassword();
-  const passwordHash = await hashPassword(password);
+  const hashes = await hashesOf(email, password);
   const lines = await visit(data, async (store) => {
     const secret = await loadSecret(store, data.folder, data.secretKey);
     const parts = { secret, clock, audit: new Audit({ secret, clock }) };
@@ -48,7 +48,7 @@ export async function account(data: Data, given: string, options: AccountOptions
         const owner = !(await findOwner(tx.db));
         const made = await createAccount(tx, parts, {
           email,
-          passwordHash,
+          ...hashes,
           owner,
           actor,
           withKey: true,
@@ -61,7 +61,7 @@ export async function account(data: Data, given: string, options: AccountOptions
           `API key: ${made.firstKey?.apiKey}`,
         ];
       }
-      await resetAccount(tx, parts, known, { passwordHash, revokeKeys, actor });
+      await resetAccount(tx, parts, known, { ...hashes, revokeKeys, actor });
       const keys = await countKeys(tx.db, known.id, clock.now());
       return [
         `Reset ${email}: it has a new password, no TOTP and no sessions.`,

@@ -7,11 +7,12 @@ import { pageFields, pageQuery, readPage } from "../http/paging.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import type { Tx } from "../store/store.ts";
+import { requireFullUnlock } from "./access-tokens.ts";
 import { type AccountParts, createAccount, emailAddress } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import type { Account } from "./caller.ts";
 import { pauseChannelsOf } from "./former-admins.ts";
-import { hashPassword, strongPassword } from "./passwords.ts";
+import { hashesOf, strongPassword } from "./passwords.ts";
 import { planOf } from "./tiers.ts";
 import { endSessions } from "./tokens.ts";
 
@@ -70,7 +71,8 @@ export function addAccountRoutes(api: Server, parts: AccountParts): void {
     async (request, reply) => {
       const { email, password } = request.body;
       const { actor } = callerOf(request);
-      const newAccount = { email, passwordHash: await hashPassword(password), owner: false, actor };
+      requireFullUnlock(callerOf(request), clock.now());
+      const newAccount = { email, ...(await hashesOf(email, password)), owner: false, actor };
       const { account } = await store.write((tx) => createAccount(tx, parts, newAccount));
       return reply.code(201).send({ accountId: account.public_id, email });
     },
@@ -102,6 +104,7 @@ export function addAccountRoutes(api: Server, parts: AccountParts): void {
     (request) =>
       store.write(async (tx) => {
         const [{ disabled }, now] = [request.body, clock.now()];
+        if (!disabled) requireFullUnlock(callerOf(request), now);
         const account = await tx.db
           .updateTable("accounts")
           .set({ disabled_at: disabled ? now : null })

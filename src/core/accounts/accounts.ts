@@ -8,6 +8,7 @@ import { type Db, type Store, type Tx, takeLock } from "../store/store.ts";
 import type { Audit } from "./audit.ts";
 import type { Account } from "./caller.ts";
 import { issueKey, type KeyView, revokeKeys } from "./keys.ts";
+import type { PasswordHashes } from "./passwords.ts";
 import { endSessions } from "./tokens.ts";
 
 export interface AccountParts {
@@ -47,9 +48,8 @@ export function setupToken(secret: Secret): string {
   return secret.sign("setup", "owner");
 }
 
-export interface NewAccount {
+export interface NewAccount extends PasswordHashes {
   email: string;
-  passwordHash: string;
   owner: boolean;
   /** True for an account that signs itself up, which gets the free tier's limits. */
   metered?: boolean;
@@ -71,7 +71,7 @@ export async function createAccount(
   parts: Parts,
   newAccount: NewAccount,
 ): Promise<CreatedAccount> {
-  const { email, passwordHash, owner, metered, actor } = newAccount;
+  const { email, passwordHash, hmacHash, owner, metered, actor } = newAccount;
   const now = parts.clock.now();
   await takeLock(tx, "accounts");
   if (owner && (await findOwner(tx.db))) {
@@ -89,6 +89,7 @@ export async function createAccount(
       public_id: `acct_${randomBytes(6).toString("hex")}`,
       email,
       password_hash: passwordHash,
+      hmac_hash: hmacHash ?? null,
       is_owner: owner ? 1 : 0,
       tier: metered ? "free" : null,
       workspace_id: workspace.id,
@@ -113,11 +114,16 @@ export async function resetAccount(
   tx: Tx,
   { audit, clock }: Parts,
   account: Account,
-  reset: { passwordHash: string; revokeKeys: boolean; actor: string },
+  reset: PasswordHashes & { revokeKeys: boolean; actor: string },
 ): Promise<void> {
   await tx.db
     .updateTable("accounts")
-    .set({ password_hash: reset.passwordHash, totp_sealed: null, totp_step: null })
+    .set({
+      password_hash: reset.passwordHash,
+      hmac_hash: reset.hmacHash ?? null,
+      totp_sealed: null,
+      totp_step: null,
+    })
     .where("id", "=", account.id)
     .execute();
   await endSessions(tx, account.id);

@@ -7,7 +7,7 @@ import type { Server } from "../http/server.ts";
 import { inRanges } from "../net/address.ts";
 import { type AccountParts, findOwner, requireEnabled } from "./accounts.ts";
 import { type Account, type Caller, type Key, keyOf } from "./caller.ts";
-import { allowedIpsOf, KEY_PREFIX, scopesOf, selectValidKeys } from "./keys.ts";
+import { allowedIpsOf, KEY_PREFIX, scopesOf, selectValidKeys, TOKEN_PREFIX } from "./keys.ts";
 import { addRequestSigning, expectSignature } from "./request-signing.ts";
 import {
   DEVICE_PREFIX,
@@ -44,7 +44,7 @@ export function addAuth(api: Server, parts: AccountParts): void {
 /** Refuses a caller who may not use the route. An open stream repeats it, to see a revocation. */
 export async function checkAccess(request: FastifyRequest, parts: AccountParts): Promise<void> {
   const access = accessOf(request.routeOptions.schema);
-  if (access === "public") return;
+  if (access === "public") return noteSigningToken(request, parts);
   if (!access) throw new Error("the route does not say who may call it");
   const outer = outerRequestOf(request);
   const inherited = outer && callers.get(outer);
@@ -91,14 +91,29 @@ async function findKey(
   const withDigestOf = (text: string): Promise<Key | undefined> =>
     keys.where("digest", "=", secret.digest(text)).executeTakeFirst();
   const key = await withDigestOf(given);
-  if (!key && (await withDigestOf(hash("sha256", given)))) {
+  const signing = key ? undefined : await withDigestOf(hash("sha256", given));
+  // BitGo's SDK sends a token as it is when it adds another, and so do that service's examples.
+  if (signing?.token_kind) return { key: signing };
+  if (signing) {
     const message =
       "This key only signs requests. Having been sent as it is, it should be rotated.";
     throw new Refusal(401, message, { code: "SIGNATURE_REQUIRED" });
   }
   if (!key) throw new Refusal(401, "The API key is not valid: unknown, revoked or expired.");
-  if (key.signing_sealed) expectSignature(request, secret.unseal("api_keys.signing_sealed", key));
+  if (key.signing_sealed) expectSignature(request, secret, key);
   return { key };
+}
+
+/** BitGo's SDK refuses an unsigned reply to a request that it signed, even from a public route. */
+async function noteSigningToken(
+  request: FastifyRequest,
+  { store, secret, clock }: AccountParts,
+): Promise<void> {
+  const given = request.headers.hmac && bearerOf(request);
+  if (!given) return;
+  const keys = selectValidKeys(store.db, clock.now()).where("digest", "=", secret.digest(given));
+  const key = await keys.executeTakeFirst();
+  if (key?.token_kind) expectSignature(request, secret, key);
 }
 
 async function authenticate(
@@ -110,7 +125,9 @@ async function authenticate(
   const given = String(headers["x-api-key"] || bearerOf(request) || "");
   if (!given) throw new Refusal(401, "Send an X-API-Key header, or a bearer token.");
 
-  const prefixed = [KEY_PREFIX, DEVICE_PREFIX].some((prefix) => given.startsWith(prefix));
+  const prefixed = [KEY_PREFIX, DEVICE_PREFIX, TOKEN_PREFIX].some((prefix) =>
+    given.startsWith(prefix),
+  );
   if (headers["x-api-key"] || prefixed || /^[0-9a-f]{64}$/.test(given)) {
     const credential = await findKey(request, parts, given);
     const allowedIps = allowedIpsOf(credential.key);

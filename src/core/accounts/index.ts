@@ -1,4 +1,6 @@
 import type { Feature } from "../feature.ts";
+import { addAccessTokenRoutes } from "./access-token-routes.ts";
+import { pruneTokens } from "./access-tokens.ts";
 import { addAccountRoutes } from "./account-routes.ts";
 import type { ExposureParts } from "./announcing.ts";
 import { addAuditRoutes } from "./audit-routes.ts";
@@ -12,6 +14,14 @@ import { addSignupRoutes, addWaitlistRoutes, type SignupParts } from "./signup-r
 import { pruneThrottles } from "./throttle.ts";
 import { pruneSessions } from "./tokens.ts";
 
+export type { AccessTokenView, IssuedToken } from "./access-token-routes.ts";
+export {
+  chargeToken,
+  refundTokens,
+  requireFullUnlock,
+  TOKEN_SCOPES,
+  tokenOf,
+} from "./access-tokens.ts";
 export type { AccountView } from "./account-routes.ts";
 export {
   type AccountParts,
@@ -35,11 +45,12 @@ export { Audit, verifyAudit } from "./audit.ts";
 export type { AuditEntry } from "./audit-routes.ts";
 export { callerIfAny, callerOf, checkAccess, hasScope } from "./auth.ts";
 export { type Account, type Actor, type Caller, held, seen } from "./caller.ts";
+export { requireCode, totpField } from "./credentials.ts";
 export type { DeviceView, TokenView } from "./device-routes.ts";
 export { countKeys, type KeyView } from "./keys.ts";
 export type { Me } from "./login-routes.ts";
 export type { MemberView } from "./member-routes.ts";
-export { hashPassword, newPassword, strongPassword } from "./passwords.ts";
+export { hashesOf, hashPassword, newPassword, strongPassword } from "./passwords.ts";
 export type { FirstWallet } from "./signup-routes.ts";
 export {
   holderOf,
@@ -69,9 +80,10 @@ export function accounts(
       addAuditRoutes(api, parts);
       addWaitlistRoutes(api, parts);
       if (!parts.cosigner) return;
+      addAccessTokenRoutes(api, parts);
       addDeviceRoutes(api, parts);
       addTokenRoutes(api, parts);
     },
-    pruners: [pruneSessions, pruneThrottles, pruneNonces],
+    pruners: [pruneSessions, pruneThrottles, pruneNonces, pruneTokens],
   };
 }

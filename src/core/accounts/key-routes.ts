@@ -7,6 +7,7 @@ import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import { isRange } from "../net/address.ts";
 import type { Tx } from "../store/store.ts";
+import { tokenOf } from "./access-tokens.ts";
 import { type AccountParts, emailAddress } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import { type Caller, held, type Key, keyOf } from "./caller.ts";
@@ -24,7 +25,7 @@ import {
 import { planOf } from "./tiers.ts";
 
 const tags = ["Keys"];
-const CREATE_KEY = { role: "viewer", scope: "keys:write" } as const;
+export const CREATE_KEY = { role: "viewer", scope: "keys:write" } as const;
 export const LIST_KEYS = { role: "viewer", scope: "keys:read", vital: true } as const;
 export const REVOKE_KEY = { role: "viewer", scope: "keys:write", vital: true } as const;
 export const ANY_CALLER = { role: "viewer", scope: "any", vital: true } as const;
@@ -76,6 +77,8 @@ export function keySettingsFrom(
 }
 
 function creatingKeyOf(caller: Caller): Key | undefined {
+  if (tokenOf(caller))
+    throw new Refusal(403, "An access token cannot make keys: they would have no lock.");
   if (!("device" in caller.credential)) return keyOf(caller);
   throw new Refusal(403, "A device cannot make keys: they would outlive its revocation.");
 }

@@ -14,6 +14,9 @@ import { holderOf, planOf } from "./tiers.ts";
 /** The same as 0watch's, because its clients check for it. */
 export const KEY_PREFIX = "owk_";
 
+/** BitGo's SDK signs its requests with a token that begins so. */
+export const TOKEN_PREFIX = "v2x";
+
 const scopeList = z.array(z.enum(SCOPES));
 const ipList = z.array(z.string());
 
@@ -44,6 +47,7 @@ export const listedKeyView = keyView.extend({
   expiresAt: time.nullable(),
   revokedAt: time.nullable(),
   signed: z.boolean().describe("Its requests have to be signed, by BitGo's Auth V3"),
+  token: z.enum(["login", "lasting"]).optional().describe("Present for an access token"),
 });
 
 export type KeyView = z.infer<typeof listedKeyView>;
@@ -62,7 +66,8 @@ export function viewKey(key: Key, accountId: string, tier: Tier): KeyView {
     allowedIps: allowedIpsOf(key),
     expiresAt: key.expires_at,
     revokedAt: key.revoked_at,
-    signed: key.signing_sealed !== null,
+    signed: key.signing_sealed !== null && !key.token_kind,
+    ...(key.token_kind && { token: key.token_kind }),
   };
 }
 
@@ -77,18 +82,24 @@ export const keySettingsSchema = z.object({
   role: z.enum(ROLES).nullable(),
 });
 
-export type KeySettings = Partial<z.infer<typeof keySettingsSchema>> & { signed?: boolean };
+export type KeySettings = Partial<z.infer<typeof keySettingsSchema>> & {
+  signed?: boolean;
+  token_kind?: Key["token_kind"];
+};
 
-/** Stores the key's digest. A signing key is also stored encrypted, to check its HMACs. */
-export async function issueKey(
+/** Stores the key's digest. One that can sign is also stored encrypted, to check its HMACs. */
+export async function insertKey(
   tx: Tx,
   { secret, now }: { secret: Secret; now: Millis },
   account: Account,
-  { signed, ...settings }: KeySettings = {},
-): Promise<{ apiKey: string; key: KeyView }> {
-  const apiKey = KEY_PREFIX + randomBytes(24).toString("hex");
+  { signed: mustSign, ...settings }: KeySettings,
+): Promise<{ apiKey: string; row: Key }> {
+  const apiKey = settings.token_kind
+    ? TOKEN_PREFIX + randomBytes(32).toString("hex")
+    : KEY_PREFIX + randomBytes(24).toString("hex");
+  const signed = mustSign || settings.token_kind;
   const digest = secret.digest(signed ? hash("sha256", apiKey) : apiKey);
-  const key = await tx.db
+  const row = await tx.db
     .insertInto("api_keys")
     .values({
       workspace_id: account.workspace_id,
@@ -102,8 +113,18 @@ export async function issueKey(
     })
     .returningAll()
     .executeTakeFirstOrThrow();
-  const { tier } = planOf(await holderOf(tx.db, key.workspace_id), now);
-  return { apiKey, key: viewKey(key, account.public_id, tier) };
+  return { apiKey, row };
+}
+
+export async function issueKey(
+  tx: Tx,
+  parts: { secret: Secret; now: Millis },
+  account: Account,
+  settings: KeySettings = {},
+): Promise<{ apiKey: string; key: KeyView }> {
+  const { apiKey, row } = await insertKey(tx, parts, account, settings);
+  const { tier } = planOf(await holderOf(tx.db, row.workspace_id), parts.now);
+  return { apiKey, key: viewKey(row, account.public_id, tier) };
 }
 
 const MAX_KEYS = 100;
@@ -122,7 +143,8 @@ export function selectValidKeys(db: Db, now: Millis) {
 }
 
 export async function countKeys(db: Db, accountId: number, now: Millis): Promise<number> {
-  return (await selectValidKeys(db, now).where("account_id", "=", accountId).execute()).length;
+  const keys = await selectValidKeys(db, now).where("account_id", "=", accountId).execute();
+  return keys.filter(({ token_kind }) => token_kind !== "login").length;
 }
 
 /** Returns how many keys were revoked. */

@@ -3,24 +3,27 @@ import { z } from "zod";
 import { allow, ROLES } from "../http/access.ts";
 import { bodyOf, expecting, text, time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
-import { clientOf, type Server } from "../http/server.ts";
-import type { Tx } from "../store/store.ts";
-import { type AccountParts, findAccount, requireEnabled } from "./accounts.ts";
+import type { Server } from "../http/server.ts";
+import type { Db } from "../store/store.ts";
+import type { AccountParts } from "./accounts.ts";
 import { callerOf } from "./auth.ts";
 import { type Account, type Caller, selfActor } from "./caller.ts";
+import {
+  type Credentials,
+  codeField as code,
+  passwordField as password,
+  totpField as totp,
+  withCredentials,
+} from "./credentials.ts";
 import { countKeys } from "./keys.ts";
-import { hashPassword, strongPassword, verifyPassword } from "./passwords.ts";
+import { hashesOf, strongPassword } from "./passwords.ts";
 import { subscriptionOf, subscriptionView } from "./signup-routes.ts";
-import { countAttempt, uncountAttempt } from "./throttle.ts";
 import { endSessions, openSession } from "./tokens.ts";
 import { hasTotp, newTotp, useTotpCode } from "./totp.ts";
 
 const tags = ["Accounts"];
 const SESSION_ONLY = { role: "viewer", scope: "session", vital: true } as const;
 
-const password = z.string(expecting("a string")).min(1, "is missing").max(1024, "is too long");
-const code = z.string(expecting("a string")).max(20, "is too long");
-const totp = code.optional().describe("The current code, if the account has TOTP");
 const okResponse = { 200: z.object({ ok: z.literal(true) }) };
 const OK = { ok: true } as const;
 
@@ -39,70 +42,31 @@ const meView = z.object({
 
 export type Me = z.infer<typeof meView>;
 
-interface Credentials {
-  email: string;
-  password: string;
-  totp?: string | undefined;
-}
-
 const sessionOf = ({ credential }: Caller): string =>
   "session" in credential ? credential.session : "";
 
+export function workspacesOf(db: Db, account: Account): Promise<Me["workspaces"]> {
+  return db
+    .selectFrom("members")
+    .innerJoin("workspaces", "workspaces.id", "members.workspace_id")
+    .select(["id", "name", "role", "created_at as createdAt"])
+    .where("account_id", "=", account.id)
+    .orderBy("added_at")
+    .execute();
+}
+
+/** Someone who was added to a workspace, and has never chosen, most likely came for that one. */
+export function usualWorkspaceOf(account: Account, workspaces: Me["workspaces"]): number {
+  const last = workspaces.find(({ id }) => id === account.last_workspace_id);
+  const invited =
+    account.is_owner || account.tier
+      ? undefined
+      : workspaces.find(({ id }) => id !== account.workspace_id);
+  return (last ?? invited)?.id ?? account.workspace_id;
+}
+
 export function addLoginRoutes(api: Server, parts: AccountParts): void {
   const { store, secret, clock, audit } = parts;
-
-  /** Checks the password and any TOTP code, and then runs `work`. Failed attempts are throttled. */
-  async function withCredentials<T>(
-    request: FastifyRequest,
-    credentials: Credentials,
-    status: 401 | 403,
-    work: (tx: Tx, account: Account) => Promise<T>,
-  ): Promise<T> {
-    const known = await findAccount(store.db, credentials.email);
-    const passwordHash = known?.password_hash;
-    // Attempts are counted by email and password hash, so a new password starts at zero.
-    const attempt = {
-      address: clientOf(request),
-      email: `${credentials.email} ${passwordHash ?? ""}`,
-    };
-    const isLast = await store.write((tx) => countAttempt(tx, secret, attempt, clock.now()));
-    const isRight = await verifyPassword(credentials.password, passwordHash);
-
-    /** The refusal is returned, so that its entry in the audit log is kept. */
-    async function refuse(
-      tx: Tx,
-      refusal: Refusal,
-      reason?: string,
-    ): Promise<{ refusal: Refusal }> {
-      // What was typed for an unknown email may be a password.
-      const who = known ? selfActor(known) : { actor: "an unknown email", workspaceId: null };
-      if (reason) await audit.record(tx, who, "session.refused", { address: request.ip, reason });
-      if (isLast) await audit.record(tx, who, "session.locked_out", { address: request.ip });
-      return { refusal };
-    }
-
-    const outcome = await store.write(async (tx): Promise<{ refusal: Refusal } | { result: T }> => {
-      const account = await findAccount(tx.db, credentials.email);
-      // The password may have been reset while it was being checked.
-      if (!isRight || !account || account.password_hash !== passwordHash) {
-        const wrong = new Refusal(status, "Invalid credentials", { code: "INVALID_CREDENTIALS" });
-        return refuse(tx, wrong, known ? "wrong password" : "no such account");
-      }
-      requireEnabled(account);
-      const given = { code: credentials.totp ?? "", secret, now: clock.now() };
-      if (hasTotp(account) && !(await useTotpCode(tx, account, given))) {
-        const problem = credentials.totp ? "is wrong, or has been used" : "is missing";
-        const refusal = new Refusal(status, `totp: the authenticator's code ${problem}`, {
-          code: "TOTP_REQUIRED",
-        });
-        return refuse(tx, refusal, credentials.totp && "right password, wrong code");
-      }
-      await uncountAttempt(tx, secret, attempt);
-      return { result: await work(tx, account) };
-    });
-    if ("refusal" in outcome) throw outcome.refusal;
-    return outcome.result;
-  }
 
   /** Asks for the password again, so that a stolen session alone cannot make this change. */
   function changeAccount<T>(
@@ -113,7 +77,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
   ): Promise<T> {
     const caller = callerOf(request);
     const credentials = { ...request.body, email: caller.account.email };
-    return withCredentials(request, credentials, 403, async (tx, account) => {
+    return withCredentials(parts, request, credentials, 403, async (tx, account) => {
       await tx.db.updateTable("accounts").set(changes).where("id", "=", account.id).execute();
       if (changes.password_hash) await endSessions(tx, account.id, sessionOf(caller));
       await audit.record(tx, selfActor(account), action);
@@ -140,7 +104,7 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       },
     }),
     (request) =>
-      withCredentials(request, request.body, 401, async (tx, account) => {
+      withCredentials(parts, request, request.body, 401, async (tx, account) => {
         await audit.record(tx, selfActor(account), "session.opened", { address: request.ip });
         return {
           accountId: account.public_id,
@@ -172,22 +136,10 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
     ),
     async (request) => {
       const { account, workspaceId, role } = callerOf(request);
-      const workspaces = await store.db
-        .selectFrom("members")
-        .innerJoin("workspaces", "workspaces.id", "members.workspace_id")
-        .select(["id", "name", "role", "created_at as createdAt"])
-        .where("account_id", "=", account.id)
-        .orderBy("added_at")
-        .execute();
+      const workspaces = await workspacesOf(store.db, account);
       const { public_id: accountId, email } = account;
       const facts = { owner: account.is_owner === 1, totp: hasTotp(account) };
-      // Someone who was added to a workspace, and has never chosen, most likely came for that one.
-      const last = workspaces.find(({ id }) => id === account.last_workspace_id);
-      const invited =
-        account.is_owner || account.tier
-          ? undefined
-          : workspaces.find(({ id }) => id !== account.workspace_id);
-      const lastWorkspaceId = (last ?? invited)?.id ?? account.workspace_id;
+      const lastWorkspaceId = usualWorkspaceOf(account, workspaces);
       return { accountId, email, ...facts, workspaceId, role, lastWorkspaceId, workspaces };
     },
   );
@@ -221,8 +173,10 @@ export function addLoginRoutes(api: Server, parts: AccountParts): void {
       response: okResponse,
     }),
     async (request) => {
-      const password_hash = await hashPassword(request.body.newPassword);
-      return changeAccount(request, "password.changed", { password_hash }, OK);
+      const { email } = callerOf(request).account;
+      const { passwordHash, hmacHash } = await hashesOf(email, request.body.newPassword);
+      const changes = { password_hash: passwordHash, hmac_hash: hmacHash ?? null };
+      return changeAccount(request, "password.changed", changes, OK);
     },
   );
 

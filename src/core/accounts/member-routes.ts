@@ -5,6 +5,7 @@ import { bodyOf, oneOf, text, time } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
 import type { Db } from "../store/store.ts";
+import { requireFullUnlock } from "./access-tokens.ts";
 import { emailAddress, findAccount } from "./accounts.ts";
 import { announceExposure, type ExposureParts, exposureEvent } from "./announcing.ts";
 import { callerOf } from "./auth.ts";
@@ -84,6 +85,8 @@ export function addMemberRoutes(api: Server, parts: ExposureParts): void {
     async (request, reply) => {
       const caller = callerOf(request);
       const { email, role } = request.body;
+      // A member's own login would have no lock.
+      requireFullUnlock(caller, clock.now());
       const member = await store.write(async (tx) => {
         const account = await findAccount(tx.db, email);
         if (!account) throw new Refusal(404, "email: has no account on this tower");
@@ -128,6 +131,7 @@ export function addMemberRoutes(api: Server, parts: ExposureParts): void {
         const caller = callerOf(request);
         const member = await changeableMember(tx.db, caller, request.params.accountId);
         const { role } = request.body;
+        requireFullUnlock(caller, clock.now());
         await tx.db
           .updateTable("members")
           .set({ role })

@@ -1,4 +1,4 @@
-import { randomBytes } from "node:crypto";
+import { createHmac, randomBytes } from "node:crypto";
 import { z } from "zod";
 import { SECOND } from "../../lib/clock.ts";
 import { expecting } from "../http/fields.ts";
@@ -44,6 +44,22 @@ async function withArgon2<T>(
 /** Argon2id with 19 MiB and two passes, which are the library's defaults and OWASP's. */
 export function hashPassword(password: string): Promise<string> {
   return withArgon2(({ hash }) => hash(password.normalize("NFC")));
+}
+
+/** BitGo's SDK signs in with this HMAC in place of the password, so it is kept just as hard to guess. */
+export function hashPasswordHmac(email: string, password: string): Promise<string> {
+  return hashPassword(createHmac("sha256", email).update(password).digest("hex"));
+}
+
+/** All that is stored of an account's password. */
+export interface PasswordHashes {
+  passwordHash: string;
+  hmacHash?: string | undefined;
+}
+
+export async function hashesOf(email: string, password: string): Promise<PasswordHashes> {
+  const passwordHash = await hashPassword(password);
+  return { passwordHash, hmacHash: await hashPasswordHmac(email, password) };
 }
 
 /** Takes just as long for an unknown account, so that timing does not reveal who has one. */

@@ -16,7 +16,7 @@ import {
 } from "./accounts.ts";
 import type { Account, Actor } from "./caller.ts";
 import { keyView } from "./keys.ts";
-import { hashPassword, strongPassword } from "./passwords.ts";
+import { hashesOf, strongPassword } from "./passwords.ts";
 import { countAttempt } from "./throttle.ts";
 import { planOf } from "./tiers.ts";
 import { openSession } from "./tokens.ts";
@@ -69,8 +69,8 @@ export function addSignupRoutes(api: Server, parts: SignupParts): void {
     owner: NewAccount["owner"],
     addWallet?: Awaited<ReturnType<FirstWallet>>,
   ): Promise<z.infer<typeof signupView>> {
-    const passwordHash = await hashPassword(password);
-    const newAccount = { email, passwordHash, owner, metered: !owner, withKey: key, actor: email };
+    const hashes = await hashesOf(email, password);
+    const newAccount = { email, ...hashes, owner, metered: !owner, withKey: key, actor: email };
     return store.write(async (tx) => {
       const { account, firstKey } = await createAccount(tx, parts, newAccount);
       await addWallet?.(tx, { actor: email, workspaceId: account.workspace_id });

@@ -19,6 +19,8 @@ export interface AccountTables {
     public_id: string;
     email: string;
     password_hash: string;
+    /** Likewise, of the HMAC that BitGo's SDK sends for it. Null until the password is next typed. */
+    hmac_hash: string | null;
     is_owner: Flag;
     /** The workspace that it started with, and cannot leave. */
     workspace_id: number;
@@ -71,9 +73,17 @@ export interface AccountTables {
     revoked_at: Millis | null;
     /** The highest role that it may use, whatever its account's role. */
     role: Role | null;
-    /** The key itself, encrypted. Set only if its requests must be signed. */
+    /** The key itself, encrypted. Set only if its requests must be signed, or may be. */
     signing_sealed: Uint8Array | null;
+    /** Set for an access token, which spends only while it is unlocked. */
+    token_kind: "login" | "lasting" | null;
+    unlocked_at: Millis | null;
+    unlocked_until: Millis | null;
+    /** A JSON object of amounts by asset. Null is no limit. */
+    spend_limits: string | null;
   };
+  /** What an access token has spent since it was last unlocked. `amount` is in base units. */
+  token_charges: { key_id: number; spend_id: number; asset: string; amount: string };
   /** Pairing codes that are not yet redeemed. `terms` holds the future key's settings, as JSON. */
   pairings: { digest: Uint8Array; account_id: number; terms: string; expires_at: Millis };
   /** A device has a row in `api_keys`, but signs in with its Ed25519 key. */

@@ -39,9 +39,12 @@ export async function findSession(
   return query.where("uid", "=", verified.payload.jti).executeTakeFirst();
 }
 
+/** The access tokens that came of a login end too. */
 export async function endSessions(tx: Tx, accountId: number, except = ""): Promise<void> {
   const others = tx.db.deleteFrom("sessions").where("uid", "!=", except);
   await others.where("account_id", "=", accountId).execute();
+  const logins = tx.db.deleteFrom("api_keys").where("token_kind", "=", "login");
+  await logins.where("account_id", "=", accountId).execute();
 }
 
 export const pruneSessions: Pruner = async ({ db }, now) => {

@@ -1,4 +1,4 @@
-import type { Caller } from "../../core/accounts/index.ts";
+import { type Caller, tokenOf } from "../../core/accounts/index.ts";
 import type { Once } from "../../core/http/idempotency.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
@@ -97,6 +97,7 @@ async function storeSpend(
       effects: JSON.stringify(draft.effects),
       reasons: "[]",
       built_by: caller.account.id,
+      built_with: tokenOf(caller)?.id ?? null,
       requester: caller.actor,
       created_at: now,
       due_at: now + DRAFT_LIFETIME,

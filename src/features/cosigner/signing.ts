@@ -26,6 +26,7 @@ import { rememberReplies } from "./release.ts";
 import { type Check, type Verdict, verdictOf } from "./rules.ts";
 import { describeSpend } from "./spend-summary.ts";
 import { announceSpend, closeSpend, type Spend, spendById, updateSpend } from "./spends.ts";
+import { chargeBuilder, chargeCaller } from "./token-charges.ts";
 
 /** If the request that should evaluate a spend dies, the leader takes over after this long. */
 const LEADER_TAKEOVER: Millis = MINUTE / 2;
@@ -249,6 +250,8 @@ export async function submit(
       if (!signature || state !== "unsigned") return spend.id;
       if (now >= (due_at as number)) await expireUnsigned(tx, parts, spend);
       else {
+        await chargeCaller(tx, caller, spend, now);
+        await chargeBuilder(tx, spend, now);
         const { actor, account } = caller;
         const requester = account.id === spend.built_by ? actor : `${spend.requester} and ${actor}`;
         const requestedBy = { requester, submitted_by: account.id, submitted_at: now };

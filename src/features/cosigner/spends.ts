@@ -1,6 +1,6 @@
 import type { Selectable, Updateable } from "kysely";
 import { z } from "zod";
-import { announce, type WorkspaceActor } from "../../core/accounts/index.ts";
+import { announce, refundTokens, type WorkspaceActor } from "../../core/accounts/index.ts";
 import type { EventType } from "../../core/delivery/event-types.ts";
 import { parseColumn } from "../../core/store/columns.ts";
 import type { Schema } from "../../core/store/schema.ts";
@@ -128,6 +128,7 @@ export async function closeSpend(
 ): Promise<void> {
   const ended = await updateSpend(tx, spend.id, { state, error, due_at: null, signature: null });
   await releaseClaims(tx, spend);
+  await refundTokens(tx, spend.id);
   await tx.db
     .updateTable("approvals")
     .set({ state, reason: error })

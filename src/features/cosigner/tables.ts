@@ -100,6 +100,8 @@ export interface CosignerTables {
     reasons: string;
     error: string | null;
     built_by: number;
+    /** The key's id, if an access token built it. */
+    built_with: number | null;
     submitted_by: number | null;
     requester: string;
     created_at: Millis;
@@ -146,7 +148,8 @@ export interface CosignerTables {
     id: Generated<number>;
     workspace_id: number;
     name: string;
-    kind: "allow" | "block";
+    /** One of the kind `label` only names addresses, and no rule can use it. */
+    kind: "allow" | "block" | "label";
     created_at: Millis;
   };
   /** `payee` is the canonical form of the address: a script in hex, or an EVM address in lower case. */

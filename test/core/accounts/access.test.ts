@@ -27,6 +27,7 @@ const PUBLIC = [
   "POST /api/auth/login",
   "POST /api/auth/setup",
   "POST /api/auth/signup",
+  "POST /api/auth/token",
   "POST /api/devices/pair",
   "POST /api/push/subscriptions/{id}/renew",
   "POST /api/waitlist",

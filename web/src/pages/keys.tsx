@@ -52,10 +52,13 @@ export function Keys({ me, overview }: PageProps): JSX.Element {
           empty="You have no key to this workspace. Make one below."
           keyOf={({ id }) => id}
           columns={{
-            Key: ({ name, prefix }) => (
+            Key: ({ name, prefix, token }) => (
               <>
                 <bdi>{name}</bdi>
                 <code class="line">{prefix}…</code>
+                {token && (
+                  <small class="line">An access token, which spends only while unlocked</small>
+                )}
               </>
             ),
             State: stateOf,

@@ -1,5 +1,13 @@
 import { z } from "zod";
-import { announce, type Caller, callerOf } from "../../../core/accounts/index.ts";
+import {
+  announce,
+  type Caller,
+  callerOf,
+  requireCode,
+  requireFullUnlock,
+  tokenOf,
+  totpField,
+} from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
 import { bodyOf, idParams, oneOf, text } from "../../../core/http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
@@ -17,6 +25,7 @@ import { processSpend } from "../signing.ts";
 import { describeSpend } from "../spend-summary.ts";
 import { closeSpend, spendById, updateSpend } from "../spends.ts";
 import { APPROVAL_STATES } from "../tables.ts";
+import { chargeCaller } from "../token-charges.ts";
 import { type ApprovalDetails, approvalDetails, viewDetails } from "./approval-details.ts";
 
 const tags = ["Approvals"];
@@ -48,10 +57,22 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
     );
   }
 
-  async function approve(tx: Tx, caller: Caller, approval: Approval): Promise<void> {
+  /** An approval lets coins go, so an access token needs the same unlock as to spend them. */
+  async function requireUnlocked(tx: Tx, caller: Caller, { spend_id }: Approval): Promise<void> {
+    if (spend_id === null) requireFullUnlock(caller, clock.now());
+    else await chargeCaller(tx, caller, await spendById(tx.db, spend_id), clock.now());
+  }
+
+  async function approve(
+    tx: Tx,
+    caller: Caller,
+    approval: Approval,
+    hasCode: boolean,
+  ): Promise<void> {
     const { id, spend_id, digest } = approval;
     const obstacle = await whyCannotApprove(tx.db, approval, caller.account.id);
     if (obstacle) throw new Refusal(403, obstacle, { code: "CANNOT_APPROVE" });
+    if (!hasCode) await requireUnlocked(tx, caller, approval);
     const added = await tx.db
       .insertInto("approval_votes")
       .values({ approval_id: id, account_id: caller.account.id, at: clock.now() })
@@ -59,15 +80,14 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       .returning("at")
       .executeTakeFirst();
     if (!added) return;
-    const summary =
-      spend_id === null
-        ? summaryOf(approval)
-        : await describeSpend(tx.db, await spendById(tx.db, spend_id));
+    const spend = spend_id === null ? undefined : await spendById(tx.db, spend_id);
+    const summary = spend ? await describeSpend(tx.db, spend) : summaryOf(approval);
+    const guardedWalletId = spend?.guarded_id ?? approval.guarded_id;
     await announce(tx, parts, caller, {
       type: "approval.granted",
       title: `${caller.actor} approved ${spend_id === null ? "a change to the guard" : `spend ${spend_id}`}`,
       body: summary.slice(0, 12).join("\n"),
-      data: { approvalId: id, spendId: spend_id, digest },
+      data: { approvalId: id, spendId: spend_id, guardedWalletId, digest },
     });
     if (spend_id === null) return reviewChange(tx, parts, approval);
     // If this request dies after the commit, the leader evaluates the spend.
@@ -149,11 +169,14 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
       params: idParams,
       body: bodyOf({
         digest: text(100).optional().describe("Of what you checked. Another gets 409"),
+        totp: totpField.describe("Lets an access token approve this without being unlocked"),
       }),
       response: { 200: approvalDetails },
     }),
     async (request) => {
-      const [caller, { id }, { digest }] = [callerOf(request), request.params, request.body];
+      const [caller, { id }, { digest, totp }] = [callerOf(request), request.params, request.body];
+      const hasCode = totp !== undefined && tokenOf(caller) !== undefined;
+      if (hasCode) await requireCode(parts, request, caller.account, totp);
       const { spend_id } = await writeLocked(parts, async (tx) => {
         const approval = await pending(tx, caller, id);
         if (digest !== undefined && digest.toLowerCase() !== approval.digest) {
@@ -161,7 +184,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
             code: "WRONG_TRANSACTION",
           });
         }
-        await approve(tx, caller, approval);
+        await approve(tx, caller, approval, hasCode);
         return approval;
       });
       if (spend_id !== null) await processSpend(parts, spend_id);
