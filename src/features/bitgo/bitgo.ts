@@ -3,13 +3,28 @@ import type { Server } from "../../core/http/server.ts";
 import { addTranslation } from "../../core/http/translation.ts";
 import type { Log } from "../../core/log.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { addApprovalRoutes } from "./approval-routes.ts";
+import { addAuditRoutes } from "./audit-routes.ts";
 import { addClientRoutes } from "./client-routes.ts";
 import { Coins } from "./coins.ts";
+import { addEnterpriseRoutes } from "./enterprise-routes.ts";
 import { errorBody } from "./errors.ts";
+import { addNotServedRoutes } from "./not-served.ts";
+import { FORMAT, notifications } from "./notifications.ts";
 import type { BitgoParts } from "./parts.ts";
+import { addSendLabelRoutes } from "./send-label-routes.ts";
+import { addSessionRoutes } from "./session-routes.ts";
+import { addWebhookRoutes } from "./webhook-routes.ts";
 
 const ROUTES: ((api: Server, parts: BitgoParts) => void)[] = [
   // One on each line.
+  addApprovalRoutes,
+  addAuditRoutes,
+  addEnterpriseRoutes,
+  addNotServedRoutes,
+  addSendLabelRoutes,
+  addSessionRoutes,
+  addWebhookRoutes,
   addClientRoutes,
 ];
 
@@ -17,6 +32,7 @@ export function openBitgo(
   given: Omit<BitgoParts, "coins"> & { networks: NetworkName[]; log: Log },
 ): Feature {
   const parts = { ...given, coins: new Coins(given.bitgo, given.networks) };
+  given.channels.formats.add(FORMAT, notifications);
   const { btc = "bitcoin" } = given.bitgo.coins ?? {};
   if (btc !== "bitcoin") {
     given.log.warn(

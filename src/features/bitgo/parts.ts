@@ -1,4 +1,5 @@
 import type { AccountParts } from "../../core/accounts/index.ts";
+import type { Channels } from "../../core/delivery/channels/index.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
 import type { CoinName } from "./coin-names.ts";
 import type { Coins } from "./coins.ts";
@@ -13,6 +14,7 @@ export interface BitgoOptions {
 export interface BitgoParts extends AccountParts {
   bitgo: BitgoOptions;
   coins: Coins;
+  channels: Channels;
 }
 
 // The same as the co-signer's routes ask for. Each of those checks again when it is called.

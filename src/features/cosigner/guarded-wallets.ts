@@ -15,6 +15,7 @@ import { oneLine } from "../../lib/text.ts";
 import { prepareGuard, watchedWallets } from "../wallets/index.ts";
 import { type NewWallet, refuseFields } from "./orders.ts";
 import { type CosignerParts, requireAllowed, signerOf } from "./parts.ts";
+import { MAX_GUARDED_WALLETS } from "./tally.ts";
 
 const bitcoinTerms = z.object({
   kind: z.literal("bitcoin"),
@@ -106,8 +107,6 @@ export async function ownWallet(
 export const quotedName = ({ name }: { name: string }): string => `“${oneLine(name)}”`;
 
 /** Limited, because listing wallets computes the balances of all of them. */
-const MAX_WALLETS = 200;
-
 function namesIn(db: Db, workspaceId: number): Promise<{ id: number; name: string }[]> {
   return db
     .selectFrom("guarded_wallets")
@@ -127,8 +126,8 @@ export async function requireFreeName(
   if (others.some((wallet) => wallet.name.toLowerCase() === name.toLowerCase())) {
     throw new Refusal(409, "name: another guarded wallet has it");
   }
-  if (others.length >= MAX_WALLETS)
-    throw new Refusal(409, `A workspace may have ${MAX_WALLETS} guarded wallets.`);
+  if (others.length >= MAX_GUARDED_WALLETS)
+    throw new Refusal(409, `A workspace may have ${MAX_GUARDED_WALLETS} guarded wallets.`);
 }
 
 export async function storeKey(

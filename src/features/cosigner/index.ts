@@ -14,7 +14,7 @@ export type { RuleView } from "./routes/rules.ts";
 export type { DryRun } from "./routes/spends.ts";
 export type { ApprovalView, SpendView } from "./routes/views.ts";
 export type { AddressView, GuardedBalance, GuardedView, SpareKeyView } from "./routes/wallets.ts";
-export { guardTallyOf, guardTallyView, hasGuardedWallets } from "./tally.ts";
+export { guardTallyOf, guardTallyView, hasGuardedWallets, MAX_GUARDED_WALLETS } from "./tally.ts";
 export type { ExportFormat } from "./wallet-export.ts";
 
 type Parts = Omit<Parameters<typeof openCosigner>[0], "cosigner"> & {

@@ -218,10 +218,16 @@ export function announceTightening(
   parts: CosignerParts,
   who: WorkspaceActor,
   summary: string[],
+  about: { guardedWalletId: number | null; addedRuleId?: number },
 ): Promise<void> {
   const title = `The co-signer's guard was changed: ${summary[0]}`;
   const body = `${summary.join("\n")}\n\nThis was done by ${who.actor}.`;
-  return announce(tx, parts, who, { type: "guard.tightened", title, body, data: { summary } });
+  return announce(tx, parts, who, {
+    type: "guard.tightened",
+    title,
+    body,
+    data: { summary, ...about },
+  });
 }
 
 /** Stores a loosening to wait for approvers or the delay. A duplicate gets the existing approval. */
@@ -285,8 +291,11 @@ export async function propose(
   for (const earlier of ended) await closeChange(tx, parts, caller, earlier, "cancelled", reason);
   const summary = [...proposal.summary, ...warnings];
   if (waits) return { approval: await openRequest(tx, parts, caller, change, summary), ended };
+  const rules = await rulesOf(tx.db, parts.secret, caller.workspaceId);
   await apply(tx, parts, caller.workspaceId, change);
-  await announceTightening(tx, parts, caller, summary);
+  await announceTightening(tx, parts, caller, summary, {
+    guardedWalletId: soleWalletOf(change, rules),
+  });
   return { ended };
 }
 

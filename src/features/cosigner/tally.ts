@@ -1,6 +1,8 @@
 import { z } from "zod";
 import type { Db } from "../../core/store/store.ts";
 
+export const MAX_GUARDED_WALLETS = 200;
+
 export const guardTallyView = z.object({
   wallets: z.int(),
   frozen: z.int().describe("Wallets that are frozen, alone or with their workspace"),

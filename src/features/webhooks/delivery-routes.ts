@@ -234,14 +234,23 @@ export function addDeliveryRoutes(api: Server, parts: DeliveryParts): void {
       tags,
       summary: "Send a made-up event now, once, and tell how that went",
       params: idParams,
-      body: bodyOf({ event: oneOf(EVENT_TYPES).default("webhook.test") }),
+      body: bodyOf({
+        event: oneOf(EVENT_TYPES).default("webhook.test"),
+        data: z
+          .record(z.string(), z.unknown(), expecting("a JSON object"))
+          .optional()
+          .describe("In place of the made-up data. Only for a webhook with a `format`"),
+      }),
       response: { 200: deliveryView },
     }),
     async (request) => {
       const caller = callerOf(request);
       const endpoint = await usableWebhook(store.db, caller, request.params.id);
+      const { data } = request.body;
+      if (data && !endpoint.format) throw new Refusal(400, "data: this webhook has no format");
       const event = {
         ...simulated(request.body.event, clock.now()),
+        ...(data && { data }),
         workspaceId: endpoint.workspace_id,
       };
       const message = await store.write(async (tx) => {

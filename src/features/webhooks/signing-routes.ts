@@ -5,17 +5,19 @@ import {
   newWebhookSecret,
   publicKeyOf,
 } from "../../core/delivery/channels/signatures.ts";
-import { OLD_SECRET_LIFE, secretsOf } from "../../core/delivery/endpoints.ts";
+import {
+  OLD_SECRET_LIFE,
+  ROTATION_GAP,
+  replaceSecret,
+  secretsOf,
+} from "../../core/delivery/endpoints.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, expecting, idParams, time } from "../../core/http/fields.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { isSameSecret } from "../../core/store/secret.ts";
 import { takeLock } from "../../core/store/store.ts";
-import { MINUTE, type Millis } from "../../lib/clock.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./webhooks.ts";
-
-const ROTATION_GAP: Millis = 5 * MINUTE;
 
 export function addSigningRoutes(api: Server, parts: ExposureParts): void {
   const { store, secret, clock, audit } = parts;
@@ -83,18 +85,8 @@ export function addSigningRoutes(api: Server, parts: ExposureParts): void {
         }
         // Rotating twice would make the receiver reject all that we sign, which silences it.
         await announceExposure(tx, parts, caller, `Channel ${id} has a new secret`);
-        const [fresh, [old]] = [newWebhookSecret(), secretsOf(endpoint, secret, now)];
-        await tx.db
-          .updateTable("endpoints")
-          .set({
-            secret_sealed: secret.seal("endpoints.secret_sealed", endpoint, fresh),
-            old_secret_sealed: old
-              ? secret.seal("endpoints.old_secret_sealed", endpoint, old)
-              : null,
-            rotated_at: now,
-          })
-          .where("id", "=", id)
-          .execute();
+        const fresh = newWebhookSecret();
+        await replaceSecret(tx, secret, endpoint, fresh, now);
         await audit.record(tx, caller, "webhook.rotated", { webhookId: id });
         return { id, secret: fresh, previousSecretExpiresAt: now + OLD_SECRET_LIFE };
       }),

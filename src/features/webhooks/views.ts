@@ -112,7 +112,11 @@ export function viewWebhook(parts: ViewParts, caller: Caller, endpoint: Endpoint
 
 export function viewDelivery(message: Message, webhookUrl: string): DeliveryView {
   const failed = message.error !== null;
-  const { txid, txHash, transaction } = parseColumn(txidFields, message.data, "messages.data");
+  const { txid, txHash, transaction } = parseColumn(
+    txidFields.catch({}),
+    message.data,
+    "messages.data",
+  );
   return {
     id: message.id,
     webhookId: message.endpoint_id,

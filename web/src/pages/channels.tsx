@@ -104,10 +104,11 @@ export function Channels({ me, overview }: PageProps): JSX.Element {
               </>
             ),
             State: stateOf,
-            Events: ({ events, walletAddress }) => (
+            Events: ({ events, walletAddress, format }) => (
               <>
                 {events.join(", ")}
                 {walletAddress && <code class="line">{walletAddress}</code>}
+                {format && <small class="line">In the format “{format}”. It gets no alerts.</small>}
               </>
             ),
             "Last delivery": ({ lastDeliveredAt }) => <When at={lastDeliveredAt} />,

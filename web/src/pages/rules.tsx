@@ -97,10 +97,11 @@ export function Rules({ me }: PageProps): JSX.Element {
           empty="There are no rules, so Belfry signs whatever your key has signed."
           keyOf={({ id }) => id}
           columns={{
-            Rule: ({ id, description, warning }) => (
+            Rule: ({ id, name, description, warning }) => (
               <>
                 <span class="words">
-                  {id}. {description}
+                  {id}. {name && <bdi>{name}: </bdi>}
+                  {description}
                 </span>{" "}
                 {pending.some(({ ruleId, overtaken }) => ruleId === id && !overtaken) && (
                   <Badge tone="warn">A change is pending</Badge>

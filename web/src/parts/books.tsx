@@ -12,12 +12,14 @@ interface Props {
   isAdmin: boolean;
 }
 
+const KINDS = { allow: "Allow-list", block: "Block-list", label: "Labels" };
+
 function Book({ book, isAdmin }: { book: BookView; isAdmin: boolean }): JSX.Element {
   const path = `address-books/${book.id}`;
   const removal = ({ id }: BookView["entries"][number]): JSX.Element | false =>
     id !== null && <Action act={() => change("DELETE", `${path}/entries/${id}`)}>Remove</Action>;
   return (
-    <Card title={`${book.kind === "allow" ? "Allow" : "Block"}-list: ${book.name}`}>
+    <Card title={`${KINDS[book.kind]}: ${book.name}`}>
       <Table
         list={{ data: book.entries }}
         empty="It is empty."
@@ -48,7 +50,9 @@ function Book({ book, isAdmin }: { book: BookView; isAdmin: boolean }): JSX.Elem
 
 export function Books({ books, networks, isAdmin }: Props): JSX.Element {
   const make = (values: Values): Promise<string> =>
-    call("POST", "address-books", values).then(() => "It binds once a rule names it.");
+    call("POST", "address-books", values).then(() =>
+      values.kind === "label" ? "Its labels show on spends." : "It binds once a rule names it.",
+    );
   const add = ({ book, ...entry }: Values): Promise<string> =>
     change("POST", `address-books/${book}/entries`, entry);
   return (
@@ -61,11 +65,7 @@ export function Books({ books, networks, isAdmin }: Props): JSX.Element {
           <Card title="Make an address book">
             <Form submit="Make the book" send={make}>
               <Field label="Name" name="name" required />
-              <Field
-                label="Kind"
-                name="kind"
-                options={{ allow: "Allow-list", block: "Block-list" }}
-              />
+              <Field label="Kind" name="kind" options={KINDS} />
             </Form>
           </Card>
           {books.length > 0 && (

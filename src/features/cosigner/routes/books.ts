@@ -40,7 +40,7 @@ type Book = Selectable<Schema["address_books"]>;
 const bookView = z.object({
   id: z.int(),
   name: z.string(),
-  kind: z.enum(["allow", "block"]),
+  kind: z.enum(["allow", "block", "label"]),
   entries: z.array(
     z.object({
       id: z.int().nullable().describe("Null while it waits"),
@@ -143,8 +143,9 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
     "/api/address-books",
     allow(ADMIN, {
       tags,
-      summary: "Make an allow-list or a block-list. It binds once a rule names it",
-      body: bodyOf({ name: nameField, kind: oneOf(["allow", "block"]).default("allow") }),
+      summary:
+        "Make an allow-list or a block-list, which binds once a rule names it, or a list of labels",
+      body: bodyOf({ name: nameField, kind: oneOf(["allow", "block", "label"]).default("allow") }),
       response: { 201: bookView },
     }),
     async (request, reply) => {
@@ -285,9 +286,10 @@ export function addBookRoutes(api: Server, parts: CosignerParts): void {
           ({ payee, network }) => payee === entry.payee && network === entry.network,
         );
         if (listed) {
-          // Listing it again ends a removal that waits.
+          // Listing it again ends a removal that waits, or changes a label.
           const again = proposalOf(book, { ...entry, label: label ?? listed.label }, true, false);
           const waiting = await pendingAbout(db, secret, caller.workspaceId, again.change);
+          if (book.kind === "label") return again;
           if (book.kind === "block" && waiting.length > 0) return again;
           throw new Refusal(409, "address: it is in the book already");
         }

@@ -294,10 +294,12 @@ export function addRuleRoutes(api: Server, parts: CosignerParts): void {
         await reevaluateWaitingSpends(tx, caller.workspaceId, row.created_at);
         const headcount = await headcountOf(tx.db, caller.workspaceId);
         const view = viewWithWarning({ ...terms, id, createdAt: row.created_at }, headcount);
-        await announceTightening(tx, parts, caller, [
+        const summary = [
           `Add rule ${id}: ${await sentenceOf(tx.db, terms)}`,
           ...(view.warning ? [view.warning] : []),
-        ]);
+        ];
+        const about = { guardedWalletId: terms.walletId, addedRuleId: id };
+        await announceTightening(tx, parts, caller, summary, about);
         return view;
       });
       return reply.code(201).send(rule);
