@@ -54,8 +54,8 @@ export class Broadcaster {
    * The lower median of the sources' estimates, in sat/vB. One that is too low is made up for by
    * bumping, while a fee that was too high is gone.
    */
-  async estimate(urgency?: Urgency): Promise<number | undefined> {
-    const { answers } = await this.#askAll((source) => source.feeRate(urgency));
+  async estimate(urgency?: Urgency, blocks?: number): Promise<number | undefined> {
+    const { answers } = await this.#askAll((source) => source.feeRate(urgency, blocks));
     const rates = answers.filter((rate) => rate !== undefined).sort((a, b) => a - b);
     return rates[Math.floor((rates.length - 1) / 2)];
   }

@@ -220,12 +220,13 @@ export class EsploraSource implements Source {
     );
   }
 
-  async feeRate(urgency: Urgency = "live"): Promise<number | undefined> {
+  async feeRate(urgency: Urgency = "live", blocks = FEE_TARGET): Promise<number | undefined> {
     const estimates = await this.#api.json("/fee-estimates", estimatesSchema, urgency);
     // A server leaves out the targets that its node has no estimate for. mempool's own backend
     // lacked the route up to v3.3.1, and its fastest fee is the nearest to our target.
+    const inTime = Object.entries(estimates ?? {}).findLast(([target]) => Number(target) <= blocks);
     const rate = estimates
-      ? (estimates[FEE_TARGET] ?? Object.values(estimates)[0])
+      ? (inTime?.[1] ?? Object.values(estimates)[0])
       : (await this.#api.json("/v1/fees/recommended", recommendedSchema, urgency))?.fastestFee;
     return rate && rate > 0 ? rate : undefined;
   }

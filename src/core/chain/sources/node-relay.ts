@@ -18,8 +18,8 @@ const entrySchema = z.object({
 
 export const satsOf = (bitcoins: number): number => Math.round(bitcoins * 1e8);
 
-export async function feeRateOf(rpc: NodeRpc): Promise<number | undefined> {
-  const { feerate = 0 } = await rpc.call(estimateSchema, "estimatesmartfee", FEE_TARGET);
+export async function feeRateOf(rpc: NodeRpc, blocks = FEE_TARGET): Promise<number | undefined> {
+  const { feerate = 0 } = await rpc.call(estimateSchema, "estimatesmartfee", blocks);
   if (feerate <= 0) return undefined;
   const { mempoolminfee } = await rpc.call(floorSchema, "getmempoolinfo");
   return satsOf(Math.max(feerate, mempoolminfee)) / 1000;

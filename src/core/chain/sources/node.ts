@@ -222,8 +222,8 @@ class NodeSource implements Source {
     return takesPackagesAt(this.#rpc.at("spare"));
   }
 
-  feeRate(urgency?: Urgency): Promise<number | undefined> {
-    return feeRateOf(this.#rpc.at(urgency));
+  feeRate(urgency?: Urgency, blocks?: number): Promise<number | undefined> {
+    return feeRateOf(this.#rpc.at(urgency), blocks);
   }
 
   send(raw: Buffer, urgency?: Urgency): Promise<string | undefined> {

@@ -33,7 +33,7 @@ export interface SeenTx {
   raw?: Buffer | undefined;
 }
 
-/** Estimates are for confirming within this many blocks, the least that a node will give. */
+/** By default, estimates are for confirming within this many blocks, the least that a node will give. */
 export const FEE_TARGET = 2;
 
 /** So few triggers are looked up one by one, even when their vault's output is known. */
@@ -176,8 +176,8 @@ export interface Source extends BlockSource {
   /** The spends of these keys that have happened already. */
   lookBack(keys: Keys, urgency?: Urgency): Promise<LookBack>;
 
-  /** In sat/vB. */
-  feeRate(urgency?: Urgency): Promise<number | undefined>;
+  /** In sat/vB, to confirm within `blocks`. */
+  feeRate(urgency?: Urgency, blocks?: number): Promise<number | undefined>;
   /** Returns the node's words if it refuses the transaction. */
   send(raw: Buffer, urgency?: Urgency): Promise<string | undefined>;
   /** Sends a parent and its child together. Undefined from a server that takes no packages. */

@@ -202,13 +202,8 @@ class ElectrumSource implements Source {
     return spends;
   }
 
-  async feeRate(urgency: Urgency = "live"): Promise<number | undefined> {
-    const perKilobyte = await this.#api.call(
-      z.number(),
-      urgency,
-      "blockchain.estimatefee",
-      FEE_TARGET,
-    );
+  async feeRate(urgency: Urgency = "live", blocks = FEE_TARGET): Promise<number | undefined> {
+    const perKilobyte = await this.#api.call(z.number(), urgency, "blockchain.estimatefee", blocks);
     return perKilobyte > 0 ? perKilobyte * 100_000 : undefined;
   }
 
