@@ -129,7 +129,7 @@ const KINDS = {
   "guard.ready": { description: "Its Safe has been deployed and checked." },
   "guard.renamed": { description: "Its name or group was changed." },
   "guard.address_issued": { description: "A receiving address was handed out." },
-  "guard.key_made": { description: "Belfry made a key for a Safe that is to be adopted." },
+  "guard.key_made": { description: "Belfry made a key ahead of its wallet or Safe." },
   "guard.book_changed": { description: "An address book was made, renamed or deleted." },
   "guard.tightened": { description: "A rule, a list or a setting became stricter." },
   "guard.loosening": { description: "Someone asks to loosen the guard.", ...FREEZABLE },

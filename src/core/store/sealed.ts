@@ -9,6 +9,7 @@ export const SEALED_COLUMNS = {
   "accounts.totp_sealed": ["id"],
   "api_keys.signing_sealed": ["digest"],
   "approvals.change_sealed": ["id"],
+  "bitgo_keys.private_sealed": ["id"],
   "devices.token_sealed": ["token_digest"],
   "endpoints.old_secret_sealed": ["id"],
   "endpoints.secret_sealed": ["id"],

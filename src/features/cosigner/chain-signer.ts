@@ -55,6 +55,8 @@ export interface Balance {
   total: bigint;
   pending: bigint;
   frozen: bigint;
+  /** On Bitcoin, the part of `total` that is in a block. */
+  confirmed?: bigint;
 }
 
 export interface DepositDetails {

@@ -7,25 +7,34 @@ import type { Runtime } from "../../core/scheduler/loop.ts";
 import type { Context } from "../../core/store/store.ts";
 import type { GasGuard } from "../gas/index.ts";
 import { depositsIn } from "../wallets/index.ts";
+import { pruneReservations } from "./bitcoin/reservations.ts";
 import { BitcoinSigner } from "./bitcoin/signer.ts";
 import { addFreezePage } from "./freeze.ts";
 import { gasGuardOf } from "./gas-guard.ts";
 import { type CosignerParts, signerOf } from "./parts.ts";
 import { cosignerProtection } from "./protection.ts";
+import { addAddressRoutes } from "./routes/addresses.ts";
 import { addApprovalRoutes } from "./routes/approvals.ts";
 import { addBookRoutes } from "./routes/books.ts";
+import { addCoinRoutes } from "./routes/coins.ts";
 import { addDepositRoutes } from "./routes/deposits.ts";
 import { addGuardRoutes } from "./routes/guard.ts";
+import { addPsbtRoutes } from "./routes/psbts.ts";
 import { addRuleRoutes } from "./routes/rules.ts";
 import { addSpendRoutes } from "./routes/spends.ts";
 import { addTestSignatureRoutes } from "./routes/test-signature.ts";
+import { addTransferRoutes } from "./routes/transfers.ts";
 import { addWalletRoutes } from "./routes/wallets.ts";
 import { rereadingLoop, screeningLoop } from "./screening.ts";
 import { broadcastLoop, deadlineLoop, deploymentLoop, rewindSpends } from "./workers.ts";
 
 const ROUTES = [
   addWalletRoutes,
+  addAddressRoutes,
+  addCoinRoutes,
+  addTransferRoutes,
   addTestSignatureRoutes,
+  addPsbtRoutes,
   addSpendRoutes,
   addApprovalRoutes,
   addRuleRoutes,
@@ -105,6 +114,7 @@ export async function openCosigner(
     problems: () => (given.cosigner.screeningList instanceof Error ? [LIST_UNREAD] : []),
     workers: () => (screeningList instanceof Error ? [rereadingLoop(parts)] : []),
     alerts: WARNINGS,
+    pruners: [pruneReservations],
     protection: (scope) => cosignerProtection(scope, parts.secret),
     routes(api) {
       for (const add of ROUTES) add(api, parts);

@@ -34,7 +34,7 @@ const queues = new WeakMap<CosignerParts, Map<number, Promise<unknown>>>();
  * Runs one wallet's drafts one after another on this instance, so that they do not pick the same
  * coins.
  */
-function oneAtATime<T>(
+export function oneAtATime<T>(
   parts: CosignerParts,
   wallet: GuardedWallet,
   work: () => Promise<T>,
@@ -56,6 +56,13 @@ async function requireReplaceable(db: Db, { id, root_id }: Spend): Promise<void>
     throw new Refusal(409, `Spend ${newer.id} is replacing this one already. Act on that.`);
 }
 
+export async function requireUnfrozen(db: Db, wallet: GuardedWallet): Promise<void> {
+  if ((wallet.frozen_at ?? (await settingsOf(db, wallet.workspace_id)).frozenAt) === null) return;
+  throw new Refusal(403, "This wallet is frozen, so Belfry signs nothing for it.", {
+    code: "FROZEN",
+  });
+}
+
 /** Builds and validates the transaction for an order, without reserving anything. */
 export async function draftOf(
   parts: CosignerParts,
@@ -67,7 +74,7 @@ export async function draftOf(
   if (!wallet.ready) throw new Refusal(409, "This wallet's Safe has not been deployed yet.");
   if ("replaces" in order) await requireReplaceable(parts.store.db, order.replaces);
   const draft = await signer.draft(wallet, order);
-  const [fee, most] = [draft.effects.fee?.amount ?? 0, "maxFee" in order && order.maxFee];
+  const [fee, most] = [draft.effects.fee?.amount ?? 0, order.maxFee];
   if (!most || BigInt(fee) <= BigInt(most)) return draft;
   const message = `maxFee: the fee would be ${fee} sats, which is more than ${most}`;
   throw new Refusal(409, message, { code: "FEE_TOO_HIGH" });
@@ -127,14 +134,7 @@ export function openSpend(
 ): Promise<number> {
   const { db } = parts.store;
   async function attempt(): Promise<number> {
-    if (
-      order.kind !== "cancellation" &&
-      (wallet.frozen_at !== null || (await settingsOf(db, wallet.workspace_id)).frozenAt !== null)
-    ) {
-      throw new Refusal(403, "This wallet is frozen, so Belfry signs nothing for it.", {
-        code: "FROZEN",
-      });
-    }
+    if (order.kind !== "cancellation") await requireUnfrozen(db, wallet);
     if (order.kind === "payment")
       await signerOf(parts, wallet.network).requireNoOpenPayment?.(wallet);
     // Selecting among thousands of coins is slow, so it stays outside the write that alerts wait

@@ -134,11 +134,12 @@ export async function storeKey(
   tx: Tx,
   { secret, clock }: CosignerParts,
   workspace_id: number,
-  key: { secret: string; address: string | null },
+  key: { secret: string; address: string | null; xpub?: string },
 ): Promise<number> {
   const row = {
     workspace_id,
     address: key.address,
+    xpub: key.xpub ?? null,
     sealed: NOT_SEALED_YET,
     created_at: clock.now(),
   };
@@ -164,7 +165,8 @@ export async function createWallet(
   if (earlier !== undefined) return earlier;
   const signer = signerOf(parts, network);
   await requireAllowed(parts, signer);
-  if (!isNetworkName(network)) refuseFields(newWallet, ["layout"], "is only for Bitcoin");
+  if (!isNetworkName(network))
+    refuseFields(newWallet, ["layout", "belfryKey"], "is only for Bitcoin");
   const { terms, key, toWatch, ready, onStore } = await signer.prepareWallet(
     workspaceId,
     newWallet,
@@ -198,7 +200,9 @@ export async function createWallet(
       if (!made)
         throw new Refusal(
           409,
-          "safeAddress: that Safe, or Belfry's key in it, belongs to a guarded wallet already",
+          terms.kind === "safe"
+            ? "safeAddress: that Safe, or Belfry's key in it, belongs to a guarded wallet already"
+            : "belfryKey: it belongs to a wallet already",
         );
       await onStore?.(tx);
       const data = { guardedWalletId: made.id, walletId: toWatch.handle, name };

@@ -44,6 +44,8 @@ export interface CosignerTables {
     id: Generated<number>;
     workspace_id: number;
     address: string | null;
+    /** Set for a Bitcoin key that was made ahead of its wallet. */
+    xpub: string | null;
     sealed: Uint8Array;
     created_at: Millis;
   };
@@ -116,6 +118,8 @@ export interface CosignerTables {
   };
   /** Reserved coins and Safe nonces. The primary key stops two spends from reserving the same one. */
   spend_claims: { guarded_id: number; claim: string; spend_id: number };
+  /** Coins that a member has put aside. `reserved_by` is the public id of their account. */
+  coin_reservations: { guarded_id: number; coin: string; expires_at: Millis; reserved_by: string };
   /** A spend or a loosening of the policy that waits for approvers or for a delay. */
   approvals: {
     id: Generated<number>;

@@ -11,8 +11,14 @@ import {
   type Holder,
   standardDescriptorOf,
 } from "../../lib/bitcoin/two-of-three.ts";
-import { fingerprintText, originOfXpub, pathText, withoutOrigin } from "../../lib/bitcoin/xpubs.ts";
-import { p2wshVersionsOn, versionsOn, withVersion } from "./bitcoin/keys.ts";
+import {
+  fingerprintText,
+  originOfXpub,
+  pathText,
+  withoutOrigin,
+  withVersion,
+} from "../../lib/bitcoin/xpubs.ts";
+import { p2wshVersionsOn, versionsOn } from "./bitcoin/keys.ts";
 import type { RecoverySheet } from "./recovery-sheet.ts";
 
 export const EXPORT_FORMATS = ["descriptor", "bsms", "coldcard", "core", "electrum"] as const;

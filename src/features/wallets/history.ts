@@ -31,7 +31,7 @@ export interface Stretch {
  */
 export function transactionsOf(
   db: Db,
-  wallet: Wallet,
+  wallet: Pick<Wallet, "id">,
   { since, undone, cursor, limit }: Stretch,
 ): Promise<(WalletTx & { id: number })[]> {
   const order = sql`at, coalesce(height, 0), id`;

@@ -19,6 +19,7 @@ import { addWalletRoutes } from "./wallet-routes.ts";
 export type { AlertView as WalletAlertView } from "./alert-view.ts";
 export { announceWallets } from "./announcements.ts";
 export type { BalanceView } from "./balances.ts";
+export { type CoinRecord, coinsMadeBy, coinsNamed, paymentsTo } from "./bitcoin/coin-records.ts";
 export { type Holding, holdingsOf, nextUnused } from "./bitcoin/coins.ts";
 export { advance, fingerprintOf } from "./bitcoin/scripts.ts";
 export { walletTallyOf, walletTallyView } from "./census.ts";
@@ -37,14 +38,23 @@ export {
   updateDeposits,
   vouch,
 } from "./guarded.ts";
+export { transactionsOf } from "./history.ts";
 export type { CoinView } from "./history-routes.ts";
 export type { LabelReport } from "./labels/routes.ts";
+export { labelsOf, saveLabels } from "./labels/store.ts";
 export { type ConfirmedSpend, outcomeOfBitcoinSpend, outcomeOfSafeSpend } from "./outcomes.ts";
 export type { WalletParts } from "./parts.ts";
 export type { Preview } from "./preview.ts";
 export { handleOf, type Reading } from "./reading.ts";
 export { countWallets, firstWalletOn, prepareGuard } from "./registry.ts";
-export { addressParams, findWallet, storedHandleOf, walletOf, workspaceField } from "./scope.ts";
+export {
+  addressParams,
+  findWallet,
+  historyStartOf,
+  storedHandleOf,
+  walletOf,
+  workspaceField,
+} from "./scope.ts";
 export type { TransactionView } from "./transaction-view.ts";
 export {
   EVERY_EVM_CHAIN,
@@ -54,7 +64,7 @@ export {
   watchedWallets,
 } from "./wallet.ts";
 export type { DetailedWalletView } from "./wallet-routes.ts";
-export { factsOf, walletTransactions } from "./wallet-tx.ts";
+export { factsOf, type WalletTx, walletTransactions } from "./wallet-tx.ts";
 export type { WalletView } from "./wallet-view.ts";
 
 /** Keeps the history of Bitcoin and EVM wallets, and alerts on what their thresholds name. */

@@ -25,17 +25,22 @@ export interface Scope {
 
 type Reading = FastifyRequest & { query: { workspace?: number | undefined } };
 
-export async function scopeOf(
+/** How far back the caller's plan lets them read. */
+export async function historyStartOf(
   { store: { db }, clock }: WalletParts,
-  request: Reading,
-): Promise<Scope> {
+  caller: Caller,
+): Promise<Millis> {
+  if (caller.visibility === "all") return 0;
+  const { history } = planOf(await holderOf(db, caller.workspaceId), clock.now());
+  return history === null ? 0 : clock.now() - history;
+}
+
+export async function scopeOf(parts: WalletParts, request: Reading): Promise<Scope> {
   const caller = callerOf(request);
   const { workspace: workspaceId = caller.workspaceId } = request.query;
-  if (caller.visibility === "all") return { workspaceId, since: 0 };
-  if (workspaceId !== caller.workspaceId)
+  if (caller.visibility !== "all" && workspaceId !== caller.workspaceId)
     throw new Refusal(404, "workspace: there is no such workspace");
-  const { history } = planOf(await holderOf(db, workspaceId), clock.now());
-  return { workspaceId, since: history === null ? 0 : clock.now() - history };
+  return { workspaceId, since: await historyStartOf(parts, caller) };
 }
 
 export async function findWallet(

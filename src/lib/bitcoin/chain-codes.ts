@@ -35,6 +35,8 @@ export const chainsOf = (layout: Layout = "bitgo"): number[] =>
 
 export const isStandardChain = (chain: number): boolean => chain >= STANDARD;
 
+export const isChangeChain = (chain: number): boolean => chain % 2 === 1;
+
 /** The step that stands for a chain in a derivation path. */
 export const chainStepOf = (chain: number): number => (isStandardChain(chain) ? chain % 2 : chain);
 

@@ -22,6 +22,13 @@ export interface Origin {
 
 export const withoutOrigin = (key: string): string => key.replace(/^\[.*\]/, "");
 
+/** The same extended key under another name. */
+export function withVersion(key: string, version: number): string {
+  const bytes = Buffer.from(base58.decode(key));
+  bytes.writeUInt32BE(version);
+  return base58.encode(bytes);
+}
+
 /** Takes a public or a private key, after its `[origin]` if it has one. */
 export function nodeOf(key: string): HDKey {
   const bare = withoutOrigin(key);
@@ -63,6 +70,11 @@ function globalFieldOf(key: string): Buffer {
 
 /** An xpub's chain code and public key, which are the same however it is spelt. */
 const identityOf = (xpub: Uint8Array): string => Buffer.from(xpub.subarray(-65)).toString("hex");
+
+export function isSameXpub(a: string, b: string): boolean {
+  const [first, second] = [a, b].map((key) => identityOf(base58.decode(withoutOrigin(key))));
+  return first === second;
+}
 
 /** Where a PSBT's global fields end, and the xpubs among them. */
 function readGlobals(psbt: Buffer): { end: number; xpubs: Set<string> } {

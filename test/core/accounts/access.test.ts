@@ -36,9 +36,11 @@ const REWINDS = /^\w+ (\/\{networkId\})?\/(generate_204|watchtower\/(register|ac
 const VIEWERS_OWN =
   /last-workspace|^POST \/api\/(auth\/|keys|devices\/pairings|webhooks\/\{id\}\/verify)/;
 
+const NO_COIN = `${"00".repeat(32)}:0`;
+
 /** For routes that would refuse an empty body before they look at the id. */
 const BODIES = {
-  "POST /api/vaults/{id}/coin": { outpoint: `${"00".repeat(32)}:0` },
+  "POST /api/vaults/{id}/coin": { outpoint: NO_COIN },
   "POST /api/webhooks/{id}/verify": { signature: "", notificationPayload: "" },
   "POST /api/rescues/{id}/broadcast": { confirm: true },
   "POST /api/trees/{id}/announce": { txids: ["00".repeat(32)] },
@@ -52,6 +54,11 @@ const BODIES = {
   "POST /api/guarded-wallets/{id}/spends": to(1000),
   "POST /api/guarded-wallets/{id}/cpfp": { txid: "00".repeat(32) },
   "POST /api/guarded-wallets/{id}/test-signature": { psbt: "x" },
+  "POST /api/guarded-wallets/{id}/psbt": { payment: to(1000) },
+  "POST /api/guarded-wallets/{id}/psbt/match": { psbt: "00" },
+  "POST /api/guarded-wallets/{id}/reservations": { outpoints: [NO_COIN], expiresAt: 0 },
+  "POST /api/guarded-wallets/{id}/reservations/release": { outpoints: [NO_COIN] },
+  "PATCH /api/guarded-wallets/{id}/transfers/{txid}": { label: "" },
   "POST /api/spends/{id}/sign": { psbt: "00" },
   "PUT /api/rules/{id}": { type: "every", action: "deny" },
   "PATCH /api/address-books/{id}": { name: "Mine" },
@@ -99,13 +106,17 @@ async function furnishGuard(world, admin) {
   const wallet = await guardBitcoin({ owner: admin, sam: admin }, "private", {
     layout: "standard",
   });
-  world.chain.mine([world.chain.pay(scriptOf(await wallet.address()), 100_000n)]);
+  const address = await wallet.address();
+  const gift = world.chain.pay(scriptOf(address), 100_000n);
+  world.chain.mine([gift]);
   await world.until(async () => (await wallet.balance()).available !== "0");
   const rule = await admin.post("rules", { type: "every", action: "approve", approvals: 1 });
   const spend = await wallet.pay(to(1000));
   const { code } = await admin.post("devices/pairings");
   return {
     "guarded-wallets": wallet.id,
+    "addresses/{address}": address,
+    "transfers/{txid}": gift.txid,
     spends: spend.id,
     approvals: spend.approvalId,
     approvers: admin.accountId,
@@ -157,7 +168,10 @@ testWithAnvil(
     guarded.sort((a, b) => a.name.includes("logout") - b.name.includes("logout"));
 
     for (const { method, path, name, access } of guarded) {
-      const route = path.replace("/api/", "").replace(/\{\w+\}/g, () => ids[path.split("/")[2]]);
+      const route = path
+        .replace("/api/", "")
+        .replace(/(\w+)\/\{\w+\}$/, (part, list) => (ids[part] ? `${list}/${ids[part]}` : part))
+        .replace(/\{\w+\}/g, () => ids[path.split("/")[2]]);
       expect(route, `${name} needs something in furnish()`).not.toContain("undefined");
       const attempt = async (client) => {
         if (!path.endsWith("/stream")) return client.call(method, route, BODIES[name]);

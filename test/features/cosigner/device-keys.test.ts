@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { PracticeChain, PracticeEsplora } from "../../../src/demo/index.ts";
-import { readWalletKey, withVersion } from "../../../src/features/cosigner/bitcoin/keys.ts";
+import { readWalletKey } from "../../../src/features/cosigner/bitcoin/keys.ts";
+import { withVersion } from "../../../src/lib/bitcoin/xpubs.ts";
 import { exported, exportPath } from "../../../testkit/exports.ts";
 import { KEYS, OTHER, USER } from "../../../testkit/guarded.ts";
 import { started } from "../../../testkit/stage.ts";

@@ -1,6 +1,42 @@
 import type { Migration } from "./migration.ts";
 
-export const bitgo: Migration = ({ bytes }) => [
+export const bitgo: Migration = ({ id, bytes }) => [
+  "alter table guard_keys add column xpub text",
+  "create index spends_by_digest on spends (guarded_id, digest)",
+  "create index spends_by_hash on spends (guarded_id, hash)",
+  `create table coin_reservations (
+    guarded_id bigint not null references guarded_wallets (id),
+    coin text not null,
+    expires_at bigint not null,
+    reserved_by text not null,
+    primary key (guarded_id, coin)
+  )`,
+  `create table bitgo_keys (
+    id ${id},
+    workspace_id bigint not null references workspaces (id),
+    network text not null,
+    source text not null,
+    xpub text not null,
+    derivation_seed text,
+    private_sealed ${bytes},
+    created_at bigint not null
+  )`,
+  "create index bitgo_keys_by_workspace on bitgo_keys (workspace_id, network)",
+  `create table bitgo_wallets (
+    guarded_id bigint not null primary key references guarded_wallets (id),
+    user_key_id bigint not null references bitgo_keys (id),
+    backup_key_id bigint not null references bitgo_keys (id),
+    bitgo_key_id bigint not null references bitgo_keys (id),
+    type text not null,
+    backup_signature text,
+    bitgo_signature text
+  )`,
+  `create table bitgo_sends (
+    spend_id bigint not null primary key references spends (id),
+    guarded_id bigint not null references guarded_wallets (id),
+    sequence_id text,
+    unique (guarded_id, sequence_id)
+  )`,
   "alter table endpoints add column format text",
   "alter table endpoints add column format_settings text",
   `create table shared_secrets (

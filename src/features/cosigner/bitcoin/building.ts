@@ -4,7 +4,7 @@ import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { larger } from "../../../lib/amounts.ts";
 import { scriptOf } from "../../../lib/bitcoin/addresses.ts";
-import { type AddressType, INPUT_SIZES, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
+import { type AddressType, SCRIPT_LENGTHS } from "../../../lib/bitcoin/chain-codes.ts";
 import { feeAt, type Priced, replacementFee, totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
 import { readPayee } from "../../../lib/bitcoin/payment-uri.ts";
@@ -17,8 +17,18 @@ import {
 import { counted } from "../../../lib/text.ts";
 import { MAX_INPUTS, type SpendOrder } from "../orders.ts";
 import { effectsOf, rootIdOf, type Spend } from "../spends.ts";
+import { allowedCoins, namedCoins } from "./coin-choice.ts";
 import { parseField } from "./fields.ts";
-import { type FundingTarget, feeRateFor, fund, MIN_CHANGE, sizeOf } from "./funding.ts";
+import {
+  type FundingTarget,
+  feeRateFor,
+  fund,
+  isWorthSpending,
+  MIN_CHANGE,
+  sizeOf,
+  sweepOf,
+} from "./funding.ts";
+import type { Offers } from "./offers.ts";
 import { type Coin, unsignedOf } from "./transaction.ts";
 import { type OwnCoin, spendBodyOf, txidOf, type WalletCoins } from "./wallet-coins.ts";
 
@@ -27,17 +37,29 @@ const DEFAULT_TYPE: AddressType = "p2wsh";
 export interface BuildSources {
   walletCoins: WalletCoins;
   broadcaster: Broadcaster;
+  offers: Offers;
   /** Fetches a transaction of the wallet. */
   parentOf(txid: string): Promise<Buffer>;
 }
 
 interface BuildContext extends BuildSources {
   coins: OwnCoin[];
+  /** Those that are free, and that the order allows. */
   free: OwnCoin[];
+  /** Set if the order names its coins. */
+  named: OwnCoin[] | undefined;
   rate: number;
 }
 
-function insufficientFunds({ coins, free }: BuildContext): Refusal {
+function insufficientFunds({ coins, free, named }: BuildContext): Refusal {
+  const code = "INSUFFICIENT_FUNDS";
+  if (named) {
+    const message = `Those coins hold ${counted(totalOf(named), "sat")}, which does not cover this and its fee.`;
+    return new Refusal(409, message, { code });
+  }
+  const excluded = totalOf(coins.filter((coin) => coin.free)) - totalOf(free);
+  const bounds =
+    excluded > 0n ? ` Your choice of coins leaves out ${counted(excluded, "sat")}.` : "";
   const unavailable = totalOf(coins.filter((coin) => !coin.free && !coin.leaving));
   const others =
     unavailable > 0n
@@ -47,28 +69,52 @@ function insufficientFunds({ coins, free }: BuildContext): Refusal {
     free.length > MAX_INPUTS
       ? ` One spend takes at most ${MAX_INPUTS} coins, so consolidating may help.`
       : "";
-  const message = `The wallet has ${counted(totalOf(free), "sat")} available, which does not cover this and its fee.${others}${advice}`;
-  return new Refusal(409, message, { code: "INSUFFICIENT_FUNDS" });
+  const message = `The wallet has ${counted(totalOf(free), "sat")} available, which does not cover this and its fee.${others}${bounds}${advice}`;
+  return new Refusal(409, message, { code });
+}
+
+/** Change goes to the wallet's next address of a type, or to a script that the order names. */
+type Change = AddressType | Buffer;
+
+const lengthOf = (change: Change): number =>
+  typeof change === "string" ? SCRIPT_LENGTHS[change] : change.length;
+
+async function scriptsFor(
+  { walletCoins }: BuildContext,
+  change: Change,
+  count: number,
+): Promise<Buffer[]> {
+  if (typeof change === "string") return walletCoins.nextChange(change, count);
+  return Array.from({ length: count }, () => change);
 }
 
 /** Funds `target` from the first of `pools` that has enough, and adds a change output if needed. */
 async function assemble(
   context: BuildContext,
-  target: FundingTarget,
+  { change, ...target }: Omit<FundingTarget, "changeLength"> & { change: Change },
   ...pools: Coin[][]
 ): Promise<Buffer> {
   for (const pool of pools) {
-    const funding = fund(target, pool);
+    const funding = fund({ ...target, changeLength: lengthOf(change) }, pool);
     if (!funding) continue;
     if (funding.change === 0n) return unsignedOf(funding.coins, target.outputs);
-    const { script } = await context.walletCoins.nextChange(target.changeType);
+    const [script] = (await scriptsFor(context, change, 1)) as [Buffer];
     return unsignedOf(funding.coins, [...target.outputs, { sats: funding.change, script }]);
   }
   throw insufficientFunds(context);
 }
 
-const isWorthSpending = (rate: number) => (coin: Coin) =>
-  coin.sats > feeAt(rate, INPUT_SIZES[typeOf(coin.chain)]);
+async function scriptIn(
+  { walletCoins }: BuildContext,
+  address: string,
+  field: string,
+): Promise<Buffer> {
+  const { network } = walletCoins.wallet;
+  const script = await scriptOf(address, network as NetworkName);
+  if (script) return script;
+  throw new Refusal(400, `${field}: is not an address on ${network}`);
+}
+
 const confirmedOf = (coins: OwnCoin[]): OwnCoin[] => coins.filter(({ confirmed }) => confirmed);
 
 /** A link's amount stands in for a missing one, and must not differ from one that is given. */
@@ -87,56 +133,74 @@ async function payeeOf(
 
 async function payment(
   context: BuildContext,
-  { recipients = [], changeType = DEFAULT_TYPE }: SpendOrder & { kind: "payment" },
+  { recipients = [], changeType = DEFAULT_TYPE, changeAddress }: SpendOrder & { kind: "payment" },
 ): Promise<Buffer> {
-  const { network } = context.walletCoins.wallet;
+  const { walletCoins, offers, rate, free, named } = context;
+  const { network } = walletCoins.wallet;
   const outputs: Output[] = [];
   for (const [n, { asset = network, ...given }] of recipients.entries()) {
     const { address, amount } = await payeeOf(given, `recipients[${n}]`);
-    const script = await scriptOf(address, network as NetworkName);
-    if (!script)
-      throw new Refusal(400, `recipients[${n}].address: is not an address on ${network}`);
+    const script = await scriptIn(context, address, `recipients[${n}].address`);
     if (asset !== network)
       throw new Refusal(400, `recipients[${n}].asset: this wallet holds only ${network}`);
     if (amount !== "all") outputs.push({ sats: amount, script });
     else if (recipients.length > 1)
       throw new Refusal(400, `recipients[${n}].amount: "all" takes a lone recipient`);
     else {
-      const coins = context.free.filter(isWorthSpending(context.rate));
-      const sats = totalOf(coins) - feeAt(context.rate, sizeOf(coins, [script.length]));
-      if (sats < MIN_CHANGE || coins.length > MAX_INPUTS) throw insufficientFunds(context);
-      return unsignedOf(coins, [{ sats, script }]);
+      const sweep = sweepOf(named ?? free, rate, script.length);
+      if (!sweep || sweep.coins.length > MAX_INPUTS) throw insufficientFunds(context);
+      return unsignedOf(sweep.coins, [{ sats: sweep.sats, script }]);
     }
   }
   const target = {
-    held: [],
+    held: named ?? [],
     outputs,
-    changeType,
-    feeFor: (vsize: number) => feeAt(context.rate, vsize),
+    change: changeAddress ? await scriptIn(context, changeAddress, "changeAddress") : changeType,
+    feeFor: (vsize: number) => feeAt(rate, vsize),
   };
+  if (named) return assemble(context, target, []);
+  const untouched = free.filter(({ name }) => !offers.has(name));
+  const pools = untouched.length < free.length ? [untouched, free] : [free];
   // Unconfirmed change is a last resort, because nodes limit chains of unconfirmed transactions.
-  return assemble(context, target, confirmedOf(context.free), context.free);
+  return assemble(context, target, ...pools.flatMap((pool) => [confirmedOf(pool), pool]));
 }
 
-function consolidation(
+/** Turns some of the wallet's coins into `outputs` equal ones. */
+async function consolidation(
   context: BuildContext,
   order: SpendOrder & { kind: "consolidation" },
 ): Promise<Buffer> {
-  const { below, limit = MAX_INPUTS, changeType = DEFAULT_TYPE } = order;
-  const held = confirmedOf(context.free)
-    .filter(isWorthSpending(context.rate))
-    .filter(({ sats }) => below === undefined || sats < BigInt(below))
-    .sort((a, b) => Number(a.sats - b.sats))
-    .slice(0, limit);
-  if (held.length < 2)
+  const { walletCoins, rate, free, named } = context;
+  const { below, limit = MAX_INPUTS, changeType = DEFAULT_TYPE, outputs: count = 1 } = order;
+  const held =
+    named ??
+    confirmedOf(free)
+      .filter(isWorthSpending(rate))
+      .filter(({ sats }) => below === undefined || sats < BigInt(below))
+      .sort((a, b) => Number(order.largestFirst ? b.sats - a.sats : a.sats - b.sats))
+      .slice(0, limit);
+  if (held.length < (count === 1 ? 2 : 1)) {
+    const few = count === 1 ? "fewer than two" : "no";
     throw new Refusal(
       409,
-      "There are fewer than two such coins that are confirmed, free and worth their fee.",
+      `There are ${few} such coins that are confirmed, free and worth their fee.`,
     );
-  return assemble(
-    context,
-    { held, outputs: [], changeType, feeFor: (vsize) => feeAt(context.rate, vsize) },
-    [],
+  }
+  const change = order.address ? await scriptIn(context, order.address, "address") : changeType;
+  if (typeof change !== "string" && !(await walletCoins.pathsOf([{ sats: 0n, script: change }]))[0])
+    throw new Refusal(400, "address: is not one of this wallet's");
+  const lengths = Array.from({ length: count }, () => lengthOf(change));
+  const left = totalOf(held) - feeAt(rate, sizeOf(held, lengths));
+  const each = left / BigInt(count);
+  if (each < MIN_CHANGE) {
+    const message = `After the fee, these coins are too little to make ${counted(count, "coin")} that nodes relay.`;
+    throw new Refusal(409, message, { code: "INSUFFICIENT_FUNDS" });
+  }
+  const scripts = await scriptsFor(context, change, count);
+  const remainder = left % BigInt(count);
+  return unsignedOf(
+    held,
+    scripts.map((script, n) => ({ script, sats: n === 0 ? each + remainder : each })),
   );
 }
 
@@ -190,7 +254,7 @@ async function replacement(
     larger(feeAt(context.rate, vsize), replacementFee(old, vsize));
   return assemble(
     context,
-    { held, outputs: kind === "speed_up" ? paid : [], changeType: DEFAULT_TYPE, feeFor },
+    { held, outputs: kind === "speed_up" ? paid : [], change: DEFAULT_TYPE, feeFor },
     confirmedOf(context.free),
   );
 }
@@ -216,7 +280,7 @@ async function child(
   const feeFor = (vsize: number): bigint => feeAt(context.rate, vsize + price.vsize) - price.fee;
   return assemble(
     context,
-    { held: [coin], outputs: [], changeType: DEFAULT_TYPE, feeFor },
+    { held: [coin], outputs: [], change: DEFAULT_TYPE, feeFor },
     confirmedOf(context.free),
   );
 }
@@ -225,7 +289,10 @@ export async function build(sources: BuildSources, order: SpendOrder): Promise<B
   const { walletCoins, broadcaster } = sources;
   const rate = await feeRateFor(broadcaster, walletCoins.wallet.network, order.feeRate);
   const coins = await walletCoins.list();
-  const context = { ...sources, rate, coins, free: coins.filter(({ free }) => free) };
+  const choice = "coins" in order ? order.coins : undefined;
+  const free = allowedCoins(coins, choice);
+  const named = choice?.outpoints && (await namedCoins(walletCoins, choice.outpoints));
+  const context = { ...sources, rate, coins, free, named };
   switch (order.kind) {
     case "payment":
       return payment(context, order);

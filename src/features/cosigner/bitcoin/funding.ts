@@ -1,12 +1,7 @@
 import type { Broadcaster } from "../../../core/chain/broadcaster.ts";
-import {
-  type AddressType,
-  SCRIPT_LENGTHS,
-  typeOf,
-  vsizeOf,
-} from "../../../lib/bitcoin/chain-codes.ts";
+import { INPUT_SIZES, typeOf, vsizeOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { selectCoins } from "../../../lib/bitcoin/coin-selection.ts";
-import { totalOf } from "../../../lib/bitcoin/fees.ts";
+import { feeAt, totalOf } from "../../../lib/bitcoin/fees.ts";
 import type { Output } from "../../../lib/bitcoin/transaction.ts";
 import { Unanswered } from "../../../lib/errors.ts";
 import { MAX_INPUTS } from "../orders.ts";
@@ -19,10 +14,11 @@ export async function feeRateFor(
   broadcaster: Pick<Broadcaster, "estimate">,
   network: string,
   given?: number,
+  blocks?: number,
 ): Promise<number> {
   const rate =
     given ??
-    (await broadcaster.estimate()) ??
+    (await broadcaster.estimate(undefined, blocks)) ??
     (network === "bitcoin" ? undefined : TEST_NETWORK_RATE);
   if (rate === undefined) throw new Unanswered("No source can estimate a fee. Give a fee rate.");
   return Math.max(rate, 1);
@@ -36,7 +32,8 @@ export interface FundingTarget {
   held: Coin[];
   /** If empty, everything goes to change. */
   outputs: Output[];
-  changeType: AddressType;
+  /** The length of the script that change is paid to. */
+  changeLength: number;
   feeFor(vsize: number): bigint;
 }
 
@@ -53,9 +50,25 @@ export function sizeOf(coins: Coin[], scriptLengths: number[]): number {
   );
 }
 
+export const isWorthSpending =
+  (rate: number) =>
+  (coin: Coin): boolean =>
+    coin.sats > feeAt(rate, INPUT_SIZES[typeOf(coin.chain)]);
+
+/** The most that these coins can pay to one output. Undefined if that is dust. */
+export function sweepOf(
+  free: Coin[],
+  rate: number,
+  scriptLength: number,
+): { coins: Coin[]; sats: bigint } | undefined {
+  const coins = free.filter(isWorthSpending(rate));
+  const sats = totalOf(coins) - feeAt(rate, sizeOf(coins, [scriptLength]));
+  return sats < MIN_CHANGE ? undefined : { coins, sats };
+}
+
 /** Undefined if the most coins that fit in one transaction are not enough. */
 export function fund(
-  { held, outputs, changeType, feeFor }: FundingTarget,
+  { held, outputs, changeLength, feeFor }: FundingTarget,
   free: Coin[],
 ): Funding | undefined {
   const [paid, lengths] = [totalOf(outputs), outputs.map(({ script }) => script.length)];
@@ -64,7 +77,7 @@ export function fund(
 
   function fundWith(coins: Coin[]): Funding | undefined {
     if (coins.length < Math.max(held.length, 1) || totalOf(coins) < paid) return undefined;
-    const change = leftOf(coins, [SCRIPT_LENGTHS[changeType]]);
+    const change = leftOf(coins, [changeLength]);
     if (change >= MIN_CHANGE) return { coins, change };
     return outputs.length > 0 && leftOf(coins, []) >= 0n ? { coins, change: 0n } : undefined;
   }

@@ -1,7 +1,5 @@
 // Errors here never quote their input, which may be a private key pasted by mistake.
 import { randomBytes } from "node:crypto";
-import { sha256 } from "@noble/hashes/sha2.js";
-import { createBase58check } from "@scure/base";
 import { HDKey } from "@scure/bip32";
 import { bip32Path } from "@scure/btc-signer";
 import { MalformedError } from "../../../lib/bitcoin/bytes.ts";
@@ -24,10 +22,10 @@ import {
   originOfXpub,
   pathText,
   withoutOrigin,
+  withVersion,
 } from "../../../lib/bitcoin/xpubs.ts";
 import { counted } from "../../../lib/text.ts";
 
-const base58 = createBase58check(sha256);
 const PUBLIC = /^(\[[0-9a-fA-F]{8}(?:\/\d{1,10}['hH]?)*\])?([xyztuvYZUV]pub\w+)$/;
 
 /** SLIP 132's Zpub and Vpub, by which Electrum knows a key of a p2wsh multisig. */
@@ -39,13 +37,6 @@ const P2WSH_VERSIONS = {
 const realmOf = (network: string) => (network === "bitcoin" ? "main" : "test");
 export const versionsOn = (network: string) => VERSIONS[realmOf(network)];
 export const p2wshVersionsOn = (network: string) => P2WSH_VERSIONS[realmOf(network)];
-
-/** The same extended key under another name. */
-export function withVersion(key: string, version: number): string {
-  const bytes = Buffer.from(base58.decode(key));
-  bytes.writeUInt32BE(version);
-  return base58.encode(bytes);
-}
 
 export function newKey(network: string): HDKey {
   return HDKey.fromMasterSeed(randomBytes(32), versionsOn(network));

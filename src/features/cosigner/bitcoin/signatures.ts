@@ -2,6 +2,7 @@
 import { z } from "zod";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { turnOf } from "../../../core/threads/pool.ts";
+import { parseWhole, type WholeTx } from "../../../lib/bitcoin/transaction.ts";
 import type { GuardedWallet } from "../guarded-wallets.ts";
 import { parseField } from "./fields.ts";
 import { type PsbtRequest, readSubmittedPsbt, signatureIn } from "./psbt.ts";
@@ -21,6 +22,14 @@ type Body = Pick<PsbtRequest, "unsigned" | "coins">;
 
 export const ownerOf = ({ workspace_id }: GuardedWallet): string =>
   turnOf({ workspaceId: workspace_id });
+
+/** The transaction in a PSBT that was handed in, without any signature. */
+export function unsignedIn(given: string, wallet: GuardedWallet): Promise<WholeTx> {
+  return parseField("psbt", async () => {
+    const { unsigned } = await readSubmittedPsbt(given, ownerOf(wallet));
+    return parseWhole(Buffer.from(unsigned));
+  });
+}
 
 export async function unsignedTxOf(
   wallet: GuardedWallet,

@@ -34,9 +34,11 @@ import { build } from "./building.ts";
 import { bitcoinAsset } from "./effects.ts";
 import { parseField } from "./fields.ts";
 import { newKey, readWalletKey, walletKeyOf, xOnlyKeyOf } from "./keys.ts";
+import { Offers } from "./offers.ts";
 import { ParentTransactions } from "./parents.ts";
-import { readSubmittedPsbt, writeUnsignedPsbt } from "./psbt.ts";
-import { ownerOf, signaturesIn, signaturesSchema, unsignedTxOf } from "./signatures.ts";
+import { writeUnsignedPsbt } from "./psbt.ts";
+import { ownerOf, signaturesIn, signaturesSchema, unsignedIn, unsignedTxOf } from "./signatures.ts";
+import { findSpareKey } from "./spare-keys.ts";
 import { testSpendOf } from "./test-spend.ts";
 import { mapYielding, pairOf } from "./transaction.ts";
 import { usableCoins, validateTransaction } from "./validation.ts";
@@ -45,15 +47,17 @@ import { spendBodyOf, txidOf, WalletCoins } from "./wallet-coins.ts";
 export class BitcoinSigner implements ChainSigner {
   readonly network: NetworkName;
   readonly pauses = { unsent: MINUTE / 2, sent: 10 * MINUTE };
+  readonly broadcaster: Broadcaster;
+  readonly parents: ParentTransactions;
+  readonly offers: Offers;
   readonly #parts: CosignerParts;
-  readonly #broadcaster: Broadcaster;
-  readonly #parents: ParentTransactions;
 
   constructor(parts: CosignerParts, network: NetworkName, broadcaster: Broadcaster) {
     this.network = network;
     this.#parts = parts;
-    this.#broadcaster = broadcaster;
-    this.#parents = new ParentTransactions(parts.store, broadcaster);
+    this.broadcaster = broadcaster;
+    this.parents = new ParentTransactions(parts.store, broadcaster);
+    this.offers = new Offers(parts.clock);
   }
 
   async isTestNetwork(): Promise<boolean> {
@@ -64,7 +68,7 @@ export class BitcoinSigner implements ChainSigner {
     return [bitcoinAsset(this.network)];
   }
 
-  async prepareWallet(_: number, newWallet: NewWallet): Promise<PreparedWallet> {
+  async prepareWallet(workspaceId: number, newWallet: NewWallet): Promise<PreparedWallet> {
     const { network } = this;
     refuseFields(newWallet, ["safeAddress"], `${network} has no Safes`);
     const { layout = "bitgo" } = newWallet;
@@ -85,16 +89,32 @@ export class BitcoinSigner implements ChainSigner {
         400,
         "backupKey: has the master fingerprint of userKey, so one seed could spend alone",
       );
-    const own = walletKeyOf(newKey(network), network, layout);
-    const keys = { user, backup, belfry: own.xpub };
+    const { xpub: belfry, key } = await this.#keyFor(workspaceId, newWallet);
+    if ([user, backup].some((one) => xOnlyKeyOf(nodeOf(one)) === xOnlyKeyOf(nodeOf(belfry))))
+      throw new Refusal(400, "belfryKey: must differ from your keys, or Belfry could spend alone");
+    const keys = { user, backup, belfry };
     const descriptors = chainsOf(layout).map((chain) => branchOf(keys, chain));
     const handle = `wal_${this.#parts.secret.digest(`wallet ${descriptors}`).toString("hex", 0, 12)}`;
     return {
       terms: { kind: "bitcoin", keys, layout },
-      key: { secret: own.xprv, address: null },
+      key,
       toWatch: { handle, network, keys: { given: handle, descriptors } },
       ready: true,
     };
+  }
+
+  async #keyFor(
+    workspaceId: number,
+    { belfryKey, layout = "bitgo" }: NewWallet,
+  ): Promise<{ xpub: string; key: PreparedWallet["key"] }> {
+    const { network } = this;
+    if (belfryKey === undefined) {
+      const { xpub, xprv } = walletKeyOf(newKey(network), network, layout);
+      return { xpub, key: { secret: xprv, address: null } };
+    }
+    if (layout !== "bitgo") throw new Refusal(400, "belfryKey: is only for BitGo's layout");
+    const xpub = await parseField("belfryKey", () => readWalletKey(belfryKey, network));
+    return { xpub, key: await findSpareKey(this.#parts.store.db, workspaceId, xpub) };
   }
 
   async balances(wallet: GuardedWallet): Promise<Balance[]> {
@@ -103,21 +123,29 @@ export class BitcoinSigner implements ChainSigner {
     );
     const frozen = totalOf(coins.filter((coin) => coin.frozen));
     const pending = totalOf(coins.filter((coin) => !coin.free && !coin.frozen));
-    return [{ asset: bitcoinAsset(this.network), total: totalOf(coins), pending, frozen }];
+    const confirmed = totalOf(coins.filter((coin) => coin.confirmed));
+    return [
+      { asset: bitcoinAsset(this.network), total: totalOf(coins), pending, frozen, confirmed },
+    ];
   }
 
   async draft(wallet: GuardedWallet, order: SpendOrder): Promise<Draft> {
     refuseFields(order, ["call", "explicitApproval"], "is only for a Safe");
     const walletCoins = new WalletCoins(this.#parts, wallet);
-    const parentOf = (txid: string): Promise<Buffer> => this.#parents.ofWallet(wallet, txid);
+    const parentOf = (txid: string): Promise<Buffer> => this.parents.ofWallet(wallet, txid);
     const psbt = order.kind === "payment" ? order.psbt : undefined;
-    if (psbt) refuseFields(order, ["feeRate", "changeType"], "a PSBT has settled that");
+    if (psbt)
+      refuseFields(
+        order,
+        ["feeRate", "changeType", "changeAddress", "coins"],
+        "a PSBT has settled that",
+      );
     const unsigned = psbt
-      ? await parseField("psbt", async () => {
-          const submitted = await readSubmittedPsbt(psbt, ownerOf(wallet));
-          return parseWhole(Buffer.from(submitted.unsigned)).raw;
-        })
-      : await build({ walletCoins, broadcaster: this.#broadcaster, parentOf }, order);
+      ? (await unsignedIn(psbt, wallet)).raw
+      : await build(
+          { walletCoins, broadcaster: this.broadcaster, offers: this.offers, parentOf },
+          order,
+        );
     const height = await tipHeightOf(this.#parts.store.db, this.network);
     const draft = await validateTransaction(
       walletCoins,
@@ -140,11 +168,11 @@ export class BitcoinSigner implements ChainSigner {
   ): Promise<Map<string, Buffer>> {
     const parents = new Map<string, Buffer>();
     for (const txid of new Set(spendBodyOf(spend).coins.map(txidOf)))
-      parents.set(txid, await this.#parents.ofWallet(wallet, txid));
+      parents.set(txid, await this.parents.ofWallet(wallet, txid));
     return parents;
   }
 
-  async signingRequest(wallet: GuardedWallet, spend: Spend): Promise<SigningRequest> {
+  async signingRequest(wallet: GuardedWallet, spend: Pick<Spend, "body">): Promise<SigningRequest> {
     const [{ unsigned, coins }, { keys }] = [spendBodyOf(spend), wallet.terms];
     const paths = await new WalletCoins(this.#parts, wallet).pathsOf(outputsOf(unsigned));
     const change = paths.filter((path) => path !== undefined);
@@ -188,7 +216,7 @@ export class BitcoinSigner implements ChainSigner {
 
   async send(_: Store, wallet: GuardedWallet, spend: Spend): Promise<SendResult> {
     const hash = spend.hash as string;
-    const reception = await this.#broadcaster.broadcast({
+    const reception = await this.broadcaster.broadcast({
       txid: hash,
       raw: Buffer.from(spend.signed as string, "hex"),
     });
@@ -213,7 +241,7 @@ export class BitcoinSigner implements ChainSigner {
     hash: string,
     wanted: boolean,
   ): Promise<DepositDetails> {
-    const whole = parseWhole(await this.#parents.ofWallet(wallet, hash));
+    const whole = parseWhole(await this.parents.ofWallet(wallet, hash));
     if (!wanted) return { amounts: [], senders: [] };
     const paths = await new WalletCoins(this.#parts, wallet).pathsOf(whole.outputs);
     const sats = totalOf(whole.outputs.filter((_, n) => paths[n]));
@@ -226,7 +254,7 @@ export class BitcoinSigner implements ChainSigner {
     if (spends.length > MAX_INPUTS)
       details.whyIncomplete = `it has more than ${MAX_INPUTS} inputs.`;
     for (const { txid, vout } of spends.slice(0, MAX_INPUTS).map(splitOutpoint)) {
-      const parent = await this.#parents.fetch(txid);
+      const parent = await this.parents.fetch(txid);
       const script = parent && outputsOf(parent)[vout]?.script;
       const payee = script?.toString("hex");
       if (script && payee)

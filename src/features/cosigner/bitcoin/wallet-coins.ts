@@ -1,15 +1,9 @@
 import { z } from "zod";
-import { announce, type Caller } from "../../../core/accounts/index.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { parseColumn } from "../../../core/store/columns.ts";
-import { addressOf } from "../../../lib/bitcoin/addresses.ts";
-import {
-  type AddressType,
-  chainOf,
-  chainStepOf,
-  chainsOf,
-} from "../../../lib/bitcoin/chain-codes.ts";
-import type { NetworkName } from "../../../lib/bitcoin/networks.ts";
+import { sum } from "../../../lib/amounts.ts";
+import { inBatches } from "../../../lib/batches.ts";
+import { type AddressType, chainOf, chainsOf } from "../../../lib/bitcoin/chain-codes.ts";
 import { type Output, outputsOf } from "../../../lib/bitcoin/transaction.ts";
 import {
   type AddressPath,
@@ -17,18 +11,25 @@ import {
   deriveAddress,
   type Keys,
 } from "../../../lib/bitcoin/two-of-three.ts";
+import type { Millis } from "../../../lib/clock.ts";
 import {
   advance,
+  type CoinRecord,
+  coinsMadeBy,
+  coinsNamed,
   fingerprintOf,
+  type Holding,
   holdingsOf,
   lookUp,
   nextUnused,
+  paymentsTo,
   watchedWallets,
 } from "../../wallets/index.ts";
-import { type GuardedWallet, layoutOf, quotedName } from "../guarded-wallets.ts";
-import { type CosignerParts, writeLocked } from "../parts.ts";
+import { type GuardedWallet, layoutOf } from "../guarded-wallets.ts";
+import type { CosignerParts } from "../parts.ts";
 import { frozenDeposits } from "../screening.ts";
 import { openSpendsOf, rootIdOf, type Spend } from "../spends.ts";
+import { reservationsOf } from "./reservations.ts";
 import type { Coin } from "./transaction.ts";
 
 /**
@@ -37,7 +38,7 @@ import type { Coin } from "./transaction.ts";
  */
 export const GAP_LIMIT = 100;
 
-export interface OwnCoin extends Coin {
+export interface OwnCoin extends Coin, Pick<Holding, "confirmations" | "block"> {
   confirmed: boolean;
   /** Set while a transaction in the mempool spends it. */
   leaving: boolean;
@@ -45,6 +46,8 @@ export interface OwnCoin extends Coin {
   frozen: boolean;
   /** The root id of the spend that has reserved it. */
   rootId: number | undefined;
+  /** Set while a member has reserved it. */
+  reservedUntil: Millis | undefined;
   /** Whether an ordinary payment may take it. */
   free: boolean;
 }
@@ -93,7 +96,7 @@ export class WalletCoins {
 
   /** The coins that no confirmed transaction has spent. With `txids`, only the outputs of those. */
   async list(txids?: string[]): Promise<OwnCoin[]> {
-    const { store, cosigner } = this.#parts;
+    const { store, cosigner, clock } = this.#parts;
     const { id, wallet_id, network, handle } = this.wallet;
     // Read the claims before the coins. A claim is released only after its coin is recorded as
     // spent, so in this order a spent coin never looks free.
@@ -111,19 +114,51 @@ export class WalletCoins {
     );
     const held = await frozenDeposits(store.db, cosigner, this.wallet);
     const beingReplaced = await this.#beingReplaced();
-    return holdings.map(
-      ({ coin: name, sats, branch, position, confirmations, leaving, immature, spendable }) => {
-        const [txid, rootId] = [txidOf({ name }), rootIds.get(name)];
-        const [chain, confirmed, frozen] = [
-          this.#chains[branch] as number,
-          confirmations > 0,
-          held.has(txid),
-        ];
-        const free =
-          spendable && !frozen && rootId === undefined && (confirmed || !beingReplaced.has(txid));
-        return { name, sats, chain, position, confirmed, leaving, immature, frozen, rootId, free };
-      },
+    const reservations = await reservationsOf(store.db, id, clock.now());
+    const reserved = new Map(reservations.map(({ coin, expires_at }) => [coin, expires_at]));
+    return holdings.map(({ coin: name, branch, spendable, ...holding }) => {
+      const [txid, confirmed] = [txidOf({ name }), holding.confirmations > 0];
+      const [frozen, rootId, reservedUntil] = [
+        held.has(txid),
+        rootIds.get(name),
+        reserved.get(name),
+      ];
+      const isTaken = frozen || rootId !== undefined || reservedUntil !== undefined;
+      const free = spendable && !isTaken && (confirmed || !beingReplaced.has(txid));
+      const chain = this.#chains[branch] as number;
+      return { ...holding, name, chain, confirmed, frozen, rootId, reservedUntil, free };
+    });
+  }
+
+  #byName(records: CoinRecord[]): Map<string, Coin & Output> {
+    return new Map(
+      records.map(({ coin: name, sats, branch, position, script }) => {
+        const chain = this.#chains[branch] as number;
+        return [name, { name, sats: BigInt(sats), chain, position, script: Buffer.from(script) }];
+      }),
     );
+  }
+
+  /** Those of these outpoints that were ever the wallet's, spent or not. */
+  async everHeld(names: string[]): Promise<Map<string, Coin & Output>> {
+    return this.#byName(await coinsNamed(this.#parts.store.db, this.wallet.wallet_id, names));
+  }
+
+  /** The wallet's outputs of a transaction, spent or not. */
+  async madeBy(txid: string): Promise<Map<string, Coin & Output>> {
+    return this.#byName(await coinsMadeBy(this.#parts.store.db, this.wallet.wallet_id, txid));
+  }
+
+  /** All that was paid to one address, and those of its coins that no block has spent. */
+  async at({ chain, position }: AddressPath): Promise<{ received: bigint; coins: OwnCoin[] }> {
+    const address = { branch: this.#chains.indexOf(chain), position };
+    const payments = await paymentsTo(this.#parts.store.db, this.wallet.wallet_id, address);
+    const coins = await inBatches(payments, (batch) => this.list(batch.map(({ txid }) => txid)));
+    const own = coins.filter((coin) => coin.chain === chain && coin.position === position);
+    return {
+      received: sum(payments.map(({ sats }) => BigInt(sats))),
+      coins: [...new Map(own.map((coin) => [coin.name, coin])).values()],
+    };
   }
 
   openSpends(): Promise<Spend[]> {
@@ -167,8 +202,11 @@ export class WalletCoins {
     return address;
   }
 
-  /** An abandoned spend's change address is reused, so that change stays within the gap limit. */
-  async nextChange(type: AddressType): Promise<DerivedAddress> {
+  /**
+   * The scripts for `count` outputs of change. An abandoned spend's address is reused, and so are
+   * these among themselves if need be, so that change stays within the gap limit.
+   */
+  async nextChange(type: AddressType, count = 1): Promise<Buffer[]> {
     const chain = this.chainFor(type, "change");
     const open = await this.openSpends();
     const paths = await this.pathsOf(
@@ -176,68 +214,13 @@ export class WalletCoins {
     );
     const taken = new Set(paths.flatMap((path) => (path?.chain === chain ? path.position : [])));
     const { mined } = await this.nextUnused(chain);
-    let position = mined;
-    while (taken.has(position) && position < mined + GAP_LIMIT - 1) position++;
-    return this.watchAddress({ chain, position });
-  }
-}
-
-/** Issues the next receiving address. It is watched before anyone can learn of it. */
-export async function issueAddress(
-  parts: CosignerParts,
-  caller: Caller,
-  wallet: GuardedWallet,
-  type: AddressType,
-  label: string | null,
-) {
-  const walletCoins = new WalletCoins(parts, wallet);
-  const chain = walletCoins.chainFor(type, "receive");
-  for (;;) {
-    const { last } = await parts.store.db
-      .selectFrom("guarded_addresses")
-      .select((eb) => eb.fn.max<number | null>("position").as("last"))
-      .where((eb) => eb.and({ guarded_id: wallet.id, chain }))
-      .executeTakeFirstOrThrow();
-    const { seen, mined } = await walletCoins.nextUnused(chain);
-    const position = Math.max((last ?? -1) + 1, seen);
-    if (position - mined >= GAP_LIMIT) {
-      throw new Refusal(
-        409,
-        `The last ${GAP_LIMIT} ${type} addresses have no confirmed payment, and a recovery would look no further. Use one of those.`,
-      );
-    }
-    const { script } = await walletCoins.watchAddress({ chain, position });
-    const address = (await addressOf(script, wallet.network as NetworkName)) as string;
-    const issued = await writeLocked(parts, async (tx) => {
-      const row = await tx.db
-        .insertInto("guarded_addresses")
-        .values({
-          guarded_id: wallet.id,
-          chain,
-          position,
-          address,
-          label,
-          created_at: parts.clock.now(),
-        })
-        .onConflict((conflict) => conflict.doNothing())
-        .returningAll()
-        .executeTakeFirst();
-      const title = `Wallet ${quotedName(wallet)} has a new address, ${address}`;
-      const data = {
-        guardedWalletId: wallet.id,
-        address,
-        chain: chainStepOf(chain),
-        index: position,
-      };
-      if (row)
-        await announce(tx, parts, caller, {
-          type: "guard.address_issued",
-          network: wallet.network,
-          title,
-          data,
-        });
-      return row;
-    });
-    if (issued) return issued;
+    const inReach = Array.from({ length: GAP_LIMIT }, (_, n) => mined + n);
+    const unused = inReach.filter((position) => !taken.has(position));
+    const positions = unused.length > 0 ? unused.slice(0, count) : inReach.slice(-1);
+    const scripts: Buffer[] = [];
+    // The farthest comes first, since watching it covers the others.
+    for (const position of positions.toReversed())
+      scripts.unshift((await this.watchAddress({ chain, position })).script);
+    return Array.from({ length: count }, (_, n) => scripts[n % scripts.length] as Buffer);
   }
 }

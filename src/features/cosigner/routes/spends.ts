@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from "fastify";
 import { z } from "zod";
 import { callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
-import { bodyOf, idParams, numeral, oneOf, text } from "../../../core/http/fields.ts";
+import { bodyOf, idParams, numeral, oneOf, truth } from "../../../core/http/fields.ts";
 import { idempotencyHeaders as headers, Once } from "../../../core/http/idempotency.ts";
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
@@ -10,7 +10,15 @@ import type { Server } from "../../../core/http/server.ts";
 import { draftOf, openSpend } from "../drafting.ts";
 import { askRuleWebhooks, evaluate } from "../evaluation.ts";
 import { guardedById, ownWallet, requireOwned } from "../guarded-wallets.ts";
-import { consolidationBody, feeRate, paymentBody, type SpendOrder } from "../orders.ts";
+import {
+  consolidationBody,
+  cpfpBody,
+  feeRate,
+  LARGEST_PSBT,
+  paymentBody,
+  type SpendOrder,
+  speedUpBody,
+} from "../orders.ts";
 import { type CosignerParts, READ, SPEND, writeLocked } from "../parts.ts";
 import { cancelInTower } from "../release.ts";
 import { verdictView } from "../rules.ts";
@@ -21,8 +29,7 @@ import { signatureBody, signatureIn, takingFiles } from "./signature-body.ts";
 import { effectsView, type SpendView, spendView, viewEffects, viewSpend } from "./views.ts";
 
 const tags = ["Spends"];
-/** A PSBT includes the full parent transaction of each input. */
-const LARGE_BODY = { bodyLimit: 16 * 2 ** 20 };
+const LARGE_BODY = { bodyLimit: LARGEST_PSBT };
 /** Cancelling stops a thief's spend, so it must work even when the quota is used up. */
 const VITAL = { ...SPEND, vital: true };
 
@@ -122,7 +129,7 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
 
   api.post(
     "/api/guarded-wallets/:id/consolidate",
-    building("Build a spend that merges small coins", consolidationBody),
+    building("Build a spend that merges small coins, or splits large ones", consolidationBody),
     (request, reply) => open(request, reply, { kind: "consolidation", ...request.body }),
   );
 
@@ -130,19 +137,14 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
     "/api/guarded-wallets/:id/cpfp",
     building(
       "Build a child that pays for an unconfirmed transaction, yours or a payer's",
-      bodyOf({
-        txid: text(64)
-          .toLowerCase()
-          .regex(/^[0-9a-f]{64}$/, "must be 64 hex digits"),
-        feeRate,
-      }),
+      cpfpBody,
     ),
     (request, reply) => open(request, reply, { kind: "child", ...request.body }),
   );
 
   api.post(
     "/api/spends/:id/speed-up",
-    building("Build a replacement that pays a higher fee (RBF)", bodyOf({ feeRate })),
+    building("Build a replacement that pays a higher fee (RBF)", speedUpBody),
     async (request, reply) =>
       open(request, reply, { kind: "speed_up", replaces: await spendOf(request), ...request.body }),
   );
@@ -155,18 +157,26 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
         "Drop a spend whose signature has not left the tower (200), or build a replacement that pays nobody (201)",
       params: idParams,
       headers,
-      body: bodyOf({ feeRate }),
+      body: bodyOf({
+        feeRate,
+        onlyUnsigned: truth
+          .optional()
+          .describe("Leave the spend as it is if someone has signed it"),
+      }),
       response: { 200: spendView, 201: spendView },
     }),
     async (request, reply) => {
       const [caller, { id }] = [callerOf(request), await spendOf(request)];
       await onceOf(request).earlier(store.db);
+      const { onlyUnsigned, ...order } = request.body;
       const spend = await writeLocked(parts, async (tx) => {
-        await cancelInTower(tx, parts, caller, await spendById(tx.db, id));
+        const current = await spendById(tx.db, id);
+        if (current.state === "unsigned" || !onlyUnsigned)
+          await cancelInTower(tx, parts, caller, current);
         return spendById(tx.db, id);
       });
-      if (spend.signed === null) return show(id);
-      return open(request, reply, { kind: "cancellation", replaces: spend, ...request.body });
+      if (spend.signed === null || onlyUnsigned) return show(id);
+      return open(request, reply, { kind: "cancellation", replaces: spend, ...order });
     },
   );
 

@@ -2,17 +2,17 @@ import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { announce, callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
-import { bodyOf, idParams, labelField, oneOf, text, time } from "../../../core/http/fields.ts";
+import { bodyOf, idParams, oneOf, text, time } from "../../../core/http/fields.ts";
 import { idempotencyHeaders, Once } from "../../../core/http/idempotency.ts";
-import { pageFields, pageOf, pageQuery, readPage } from "../../../core/http/paging.ts";
+import { pageFields, pageOf, pageQuery } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import { smaller, sum } from "../../../lib/amounts.ts";
 import { groupBy } from "../../../lib/batches.ts";
-import { ADDRESS_TYPES, chainStepOf, LAYOUTS, typeOf } from "../../../lib/bitcoin/chain-codes.ts";
+import { LAYOUTS } from "../../../lib/bitcoin/chain-codes.ts";
 import { Unanswered } from "../../../lib/errors.ts";
 import { relabel } from "../../wallets/index.ts";
-import { issueAddress } from "../bitcoin/wallet-coins.ts";
+import { makeSpareKey } from "../bitcoin/spare-keys.ts";
 import type { Balance } from "../chain-signer.ts";
 import { assetSchema, tokenOf } from "../effects.ts";
 import {
@@ -27,19 +27,21 @@ import {
 } from "../guarded-wallets.ts";
 import { isKeyProven } from "../key-proof.ts";
 import { nameField, newWalletBody } from "../orders.ts";
-import { ADMIN, type CosignerParts, MANAGE, READ, writeLocked } from "../parts.ts";
+import { ADMIN, type CosignerParts, READ, requireAllowed, writeLocked } from "../parts.ts";
 import { settingsOf } from "../policy.ts";
 import { sheetOf, sheetSchema } from "../recovery-sheet.ts";
 import { EXPORT_FORMATS, exportOf, whyNoExport } from "../wallet-export.ts";
+import { bitcoinSignerOf } from "./bitcoin-wallet.ts";
 
-const PARTS = ["total", "available", "pending", "frozen"] as const;
+const PARTS = ["total", "available", "pending", "frozen", "confirmed"] as const;
 
 export const balanceView = z.object({
   asset: assetSchema,
-  total: z.string().describe("The sum of the other three"),
+  total: z.string().describe("The sum of `available`, `pending` and `frozen`"),
   available: z.string(),
   pending: z.string().describe("Unconfirmed, or set aside for a spend"),
   frozen: z.string().describe("Held by screening, or by a freeze"),
+  confirmed: z.string().optional().describe("On Bitcoin: the part of `total` that is in a block"),
 });
 export type GuardedBalance = z.infer<typeof balanceView>;
 
@@ -62,7 +64,10 @@ export const guardedView = z.object({
 });
 export type GuardedView = z.infer<typeof guardedView>;
 
-function viewBalance({ asset, total, ...tied }: Balance, stopped: boolean): GuardedBalance {
+function viewBalance(
+  { asset, total, confirmed, ...tied }: Balance,
+  stopped: boolean,
+): GuardedBalance {
   // A rebasing token can shrink to less than what is frozen or reserved.
   const held = smaller(tied.frozen, total);
   const pending = smaller(tied.pending, total - held);
@@ -74,6 +79,7 @@ function viewBalance({ asset, total, ...tied }: Balance, stopped: boolean): Guar
     available: `${available}`,
     pending: `${pending}`,
     frozen: `${frozen}`,
+    confirmed: confirmed?.toString(),
   };
 }
 
@@ -112,52 +118,19 @@ export function totalsOf(wallets: GuardedView[]): GuardedBalance[] {
     ({ asset }) => asset.id,
   );
   return [...byAsset.values()].map((balances) => {
-    const sums = PARTS.map((part) => [part, String(sum(balances.map((one) => BigInt(one[part]))))]);
-    return { ...(balances[0] as GuardedBalance), ...Object.fromEntries(sums) };
+    const first = balances[0] as GuardedBalance;
+    const sums = PARTS.filter((part) => first[part] !== undefined).map((part) => [
+      part,
+      String(sum(balances.map((one) => BigInt(one[part] ?? 0)))),
+    ]);
+    return { ...first, ...Object.fromEntries(sums) };
   });
 }
 
 const tags = ["Guarded wallets"];
 
-const addressView = z.object({
-  address: z.string(),
-  type: z.enum([...ADDRESS_TYPES, "safe"]),
-  chain: z.int().nullable().describe("BitGo's chain code. In the standard layout, 0"),
-  index: z.int().nullable(),
-  label: z.string().nullable(),
-  createdAt: time,
-});
-export type AddressView = z.infer<typeof addressView>;
-
 const spareKeyView = z.object({ address: z.string(), createdAt: time });
 export type SpareKeyView = z.infer<typeof spareKeyView>;
-
-function viewAddress(row: {
-  address: string;
-  chain: number;
-  position: number;
-  label: string | null;
-  created_at: number;
-}): AddressView {
-  const { address, chain, position: index, label, created_at: createdAt } = row;
-  return { address, type: typeOf(chain), chain: chainStepOf(chain), index, label, createdAt };
-}
-
-function safeAddress({ handle, ready, created_at }: GuardedWallet): AddressView {
-  if (!ready)
-    throw new Refusal(
-      409,
-      "This wallet's Safe has not been deployed yet. Its gas station pays for that.",
-    );
-  return {
-    address: handle,
-    type: "safe",
-    chain: null,
-    index: null,
-    label: null,
-    createdAt: created_at,
-  };
-}
 
 export function addWalletRoutes(api: Server, parts: CosignerParts): void {
   const { store, secret, signers } = parts;
@@ -326,50 +299,18 @@ export function addWalletRoutes(api: Server, parts: CosignerParts): void {
   );
 
   api.post(
-    "/api/guarded-wallets/:id/addresses",
-    allow(MANAGE, {
-      tags,
-      summary: "Get a new receiving address. A Safe has only its one",
-      params: idParams,
-      body: bodyOf({
-        type: oneOf(ADDRESS_TYPES).optional().describe("By default p2wsh"),
-        label: labelField,
-      }),
-      response: { 201: addressView },
+    "/api/cosigner/xpubs",
+    allow(ADMIN, {
+      tags: ["Co-signer"],
+      summary: "Have Belfry make its key ahead of a Bitcoin wallet, to give then as `belfryKey`",
+      body: bodyOf({ network: text(50) }),
+      response: { 201: z.object({ xpub: z.string() }) },
     }),
     async (request, reply) => {
-      const [wallet, { type = "p2wsh", label = null }] = [await walletOf(request), request.body];
-      if (wallet.terms.kind === "safe") return reply.code(201).send(safeAddress(wallet));
-      return reply
-        .code(201)
-        .send(viewAddress(await issueAddress(parts, callerOf(request), wallet, type, label)));
-    },
-  );
-
-  api.get(
-    "/api/guarded-wallets/:id/addresses",
-    allow(READ, {
-      tags,
-      summary: "List the addresses that were handed out, the newest first",
-      params: idParams,
-      querystring: pageQuery(100, 500),
-      response: { 200: z.object({ addresses: z.array(addressView), ...pageFields }) },
-    }),
-    async (request) => {
-      const wallet = await walletOf(request);
-      if (wallet.terms.kind === "safe") {
-        return {
-          addresses: wallet.ready ? [safeAddress(wallet)] : [],
-          count: wallet.ready,
-          nextCursor: null,
-        };
-      }
-      const all = store.db
-        .selectFrom("guarded_addresses")
-        .selectAll()
-        .where("guarded_id", "=", wallet.id);
-      const [rows, page] = await readPage(all, request.query);
-      return { addresses: rows.map(viewAddress), ...page };
+      const signer = bitcoinSignerOf(parts, request.body.network);
+      await requireAllowed(parts, signer);
+      const xpub = await makeSpareKey(parts, callerOf(request), signer.network);
+      return reply.code(201).send({ xpub });
     },
   );
 

@@ -21,7 +21,8 @@ function keysIn(db: Db, workspaceId: number) {
   return db
     .selectFrom("guard_keys")
     .select(["id", "address"])
-    .where("workspace_id", "=", workspaceId);
+    .where("workspace_id", "=", workspaceId)
+    .where("address", "is not", null);
 }
 
 async function ownerIn(db: Db, field: "userKey" | "backupKey", newWallet: NewWallet): Promise<Hex> {

@@ -161,7 +161,11 @@ async function messageFor(context: SafeContext, order: SpendOrder): Promise<Safe
 export async function draftSafe(context: SafeContext, order: SpendOrder): Promise<Draft> {
   const { evmClient, wallet } = context;
   if (order.kind === "payment" || order.kind === "cancellation")
-    refuseFields(order, ["psbt", "feeRate", "changeType"], "is only for Bitcoin");
+    refuseFields(
+      order,
+      ["psbt", "feeRate", "changeType", "changeAddress", "coins"],
+      "is only for Bitcoin",
+    );
   const message = await messageFor(context, order);
   const safe = wallet.terms as SafeTerms;
   const token = tokenCallOf(message) && (await tokenAt(evmClient, message.to));

@@ -21,7 +21,11 @@ export function isForAnotherWallet({ origin }: Label, descriptors: string[]): bo
 }
 
 /** As BIP 329 asks, what a record leaves out stays as it is. */
-export async function saveLabels(store: Store, wallet: Wallet, labels: Label[]): Promise<void> {
+export async function saveLabels(
+  store: Store,
+  wallet: Pick<Wallet, "id">,
+  labels: Label[],
+): Promise<void> {
   if (labels.length === 0) return;
   const stored = store.db.selectFrom("wallet_labels").where("wallet_id", "=", wallet.id);
   const known = await stored.select(["type", "ref"]).execute();
