@@ -188,6 +188,7 @@ type ErrorHandler = (error: FastifyError, request: FastifyRequest, reply: Fastif
 /** An error that is not the client's fault is logged, and becomes a 503. */
 export function errorHandler(
   bodyOf: (refusal: Refusal, request: FastifyRequest) => object,
+  statuses: Record<number, number> = {},
 ): ErrorHandler {
   return (error, request, reply) => {
     let refusal = refusalOf(error, request);
@@ -198,7 +199,7 @@ export function errorHandler(
       });
     }
     if (refusal.retryAfter) reply.header("retry-after", Math.ceil(refusal.retryAfter / SECOND));
-    reply.code(refusal.status).send(bodyOf(refusal, request));
+    reply.code(statuses[refusal.status] ?? refusal.status).send(bodyOf(refusal, request));
   };
 }
 

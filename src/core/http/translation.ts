@@ -14,17 +14,19 @@ export interface Dialect {
   /** Whose API it is. The OpenAPI document has it as `x-service` on each route. */
   service: string;
   errorBody(refusal: Refusal, request: FastifyRequest): object;
+  /** For each status that the service never answers with, the one that it has instead. */
+  statuses?: Record<number, number>;
   readWorkspaceId?(header: string): number | undefined;
 }
 
 /** Adds routes that are authenticated and metered as all of `/api` is, but speak another dialect. */
 export function addTranslation(
   api: Server,
-  { service, errorBody, readWorkspaceId }: Dialect,
+  { service, errorBody, statuses, readWorkspaceId }: Dialect,
   addRoutes: (api: Server) => void,
 ): void {
   void api.register(async (scope: Server) => {
-    scope.setErrorHandler(errorHandler(errorBody));
+    scope.setErrorHandler(errorHandler(errorBody, statuses));
     scope.addHook("onRoute", (route) => {
       route.config = { ...route.config, readWorkspaceId };
       route.schema = { ...route.schema, ...{ "x-service": service } };

@@ -3,17 +3,25 @@ import type { Server } from "../../core/http/server.ts";
 import { addTranslation } from "../../core/http/translation.ts";
 import type { Log } from "../../core/log.ts";
 import type { NetworkName } from "../../lib/bitcoin/networks.ts";
+import { addAddressRoutes } from "./address-routes.ts";
 import { addApprovalRoutes } from "./approval-routes.ts";
 import { addAuditRoutes } from "./audit-routes.ts";
+import { addChainRoutes } from "./chain-routes.ts";
 import { addClientRoutes } from "./client-routes.ts";
 import { Coins } from "./coins.ts";
 import { addEnterpriseRoutes } from "./enterprise-routes.ts";
 import { errorBody } from "./errors.ts";
+import { addKeyRoutes } from "./key-routes.ts";
 import { addNotServedRoutes } from "./not-served.ts";
 import { FORMAT, notifications } from "./notifications.ts";
 import type { BitgoParts } from "./parts.ts";
+import { storedKeyChecks } from "./protection.ts";
 import { addSendLabelRoutes } from "./send-label-routes.ts";
+import { addSendRoutes } from "./send-routes.ts";
 import { addSessionRoutes } from "./session-routes.ts";
+import { addTransferRoutes } from "./transfer-routes.ts";
+import { addUnspentRoutes } from "./unspent-routes.ts";
+import { addWalletRoutes } from "./wallet-routes.ts";
 import { addWebhookRoutes } from "./webhook-routes.ts";
 
 const ROUTES: ((api: Server, parts: BitgoParts) => void)[] = [
@@ -26,6 +34,13 @@ const ROUTES: ((api: Server, parts: BitgoParts) => void)[] = [
   addSessionRoutes,
   addWebhookRoutes,
   addClientRoutes,
+  addChainRoutes,
+  addKeyRoutes,
+  addWalletRoutes,
+  addAddressRoutes,
+  addUnspentRoutes,
+  addSendRoutes,
+  addTransferRoutes,
 ];
 
 export function openBitgo(
@@ -41,8 +56,9 @@ export function openBitgo(
   }
   return {
     name: "BitGo's API",
+    protection: (scope) => storedKeyChecks(scope, parts),
     routes: (api) =>
-      addTranslation(api, { service: "BitGo", errorBody }, (translated) => {
+      addTranslation(api, { service: "BitGo", errorBody, statuses: { 409: 400 } }, (translated) => {
         for (const add of ROUTES) add(translated, parts);
       }),
   };

@@ -4,6 +4,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 /** BitGo's names for the codes of Belfry's own routes. Any other is turned from SNAKE_CASE. */
 const NAMES: Record<string, string> = {
   BAD_REQUEST: "Invalid",
+  INSUFFICIENT_FUNDS: "InsufficientBalance",
   TOTP_REQUIRED: "NeedsOTP",
 };
 

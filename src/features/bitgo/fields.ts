@@ -9,6 +9,14 @@ export const walletParams = coinParams.extend({ walletId: z.string() });
 
 export const dateOf = (time: Millis): string => new Date(time).toISOString();
 
+export const dateField = z
+  .string("must be a date")
+  .transform((given): Millis => Date.parse(given))
+  .refine(Number.isFinite, "must be a date, such as 2030-01-31T12:00:00Z");
+
+/** BitGo's height for what is in no block. */
+export const UNMINED = 999_999_999;
+
 /** A field of a query that may be given once or several times. */
 export function several<Item extends z.ZodType>(item: Item) {
   return z.preprocess((given) => [given].flat(), z.array(item)).optional();

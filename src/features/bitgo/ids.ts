@@ -21,5 +21,14 @@ export function numberOf(kind: string, id: string): number {
 /** `accountId` is the account's public id, `acct_…`. */
 export const userIdOf = (accountId: string): string => hexIdOfText("bitgo user", accountId);
 
+const TXID_DIGITS = 24;
+
+/** It begins as the txid does. The rest tells apart the two wallets of a payment between them. */
 export const transferIdOf = (guardedWalletId: number, txid: string): string =>
-  hexIdOfText("bitgo transfer", `${guardedWalletId} ${txid}`);
+  txid.slice(0, TXID_DIGITS) +
+  hexIdOfText("bitgo transfer", String(guardedWalletId)).slice(TXID_DIGITS);
+
+/** How a transfer's txid begins. Undefined for another wallet's transfer. */
+export function txidStartIn(guardedWalletId: number, id: string): string | undefined {
+  return transferIdOf(guardedWalletId, id) === id ? id.slice(0, TXID_DIGITS) : undefined;
+}

@@ -1,5 +1,7 @@
 import type { FastifyRequest } from "fastify";
+import type { Caller } from "../../core/accounts/index.ts";
 import { OwnApi } from "../../core/http/own-api.ts";
+import { Refusal } from "../../core/http/refusal.ts";
 import type { GuardedView } from "../cosigner/index.ts";
 import type { Coin } from "./coins.ts";
 import { notFound } from "./errors.ts";
@@ -15,14 +17,26 @@ export interface Wallet {
   own: OwnApi;
 }
 
-export type WalletRequest = FastifyRequest & { params: { coin?: string; walletId: string } };
+interface WalletName {
+  coin?: string;
+  walletId: string;
+}
 
-/** The wallet in a request's path. It has to be of the path's coin, if that names one. */
-export async function walletOf(
+export type WalletRequest = FastifyRequest & { params: WalletName };
+
+/** A credential belongs to one workspace, so a request can name no other. */
+export function requireOwnEnterprise({ workspaceId }: Caller, id: string | undefined): void {
+  const own = idOf("enterprise", workspaceId);
+  if (id === undefined || id === own) return;
+  throw new Refusal(404, `There is no such enterprise. Yours is ${own}.`, { code: "NotFound" });
+}
+
+/** The wallet has to be of the coin, if one is named. */
+export async function walletNamed(
   { coins }: Pick<BitgoParts, "coins">,
-  request: WalletRequest,
+  request: FastifyRequest,
+  { coin: name, walletId: id }: WalletName,
 ): Promise<Wallet> {
-  const { coin: name, walletId: id } = request.params;
   const [asked, own] = [name === undefined ? undefined : coins.named(name), new OwnApi(request)];
   const guarded = await own.get<GuardedView>(`guarded-wallets/${numberOf("wallet", id)}`);
   const coin = coins.on(guarded.network);
@@ -30,13 +44,20 @@ export async function walletOf(
   return { id, coin, guarded, own };
 }
 
+/** The wallet in a request's path. */
+export const walletOf = (
+  parts: Pick<BitgoParts, "coins">,
+  request: WalletRequest,
+): Promise<Wallet> => walletNamed(parts, request, request.params);
+
 /** The workspace's wallets that BitGo's API can name, the newest first. */
 export async function walletsOf(
   { coins }: Pick<BitgoParts, "coins">,
   request: FastifyRequest,
+  { balances = true } = {},
 ): Promise<Wallet[]> {
   const own = new OwnApi(request);
-  const all = await own.list<GuardedView>("guarded-wallets", "wallets");
+  const all = await own.list<GuardedView>("guarded-wallets", "wallets", { balances });
   return all.flatMap((guarded) => {
     const coin = coins.on(guarded.network);
     return coin ? [{ id: idOf("wallet", guarded.id), coin, guarded, own }] : [];
