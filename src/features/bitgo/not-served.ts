@@ -68,6 +68,26 @@ const REASONS: [RegExp, string][] = [
     /\/(keychain\/local|signtx|verifyaddress)$|\/wallet\/(generate|[^/]+\/(sendcoins|sendmany|sweep|acceleratetx))$/,
     EXPRESS,
   ],
+  [
+    /\/address\/[^/]+\/proof$/,
+    "Belfry signs no messages, and one key of three would prove little.",
+  ],
+  [
+    /\/tx\/initiate$/,
+    "Belfry has no custodial wallets. Build the transaction, sign it, and send it.",
+  ],
+  [
+    /\/wallet\/[^/]+\/user\/[^/]+$/,
+    "Every member has all of a workspace's wallets. Remove the user from the enterprise.",
+  ],
+  [
+    /^\/[^/]+\/wallet\/[0-9a-f]{32}$/,
+    "A guarded wallet cannot be deleted, since its addresses may still be paid.",
+  ],
+  [
+    /^\/[^/]+\/key\/[0-9a-f]{32}$/,
+    "A key cannot be changed. To change its passphrase, erase the stored key, and sign with prv.",
+  ],
 ];
 
 /** What the SDK calls under `/api/v1`, whose other paths are Pert's. */

@@ -20,8 +20,8 @@ export type { PsbtView } from "./routes/psbts.ts";
 export type { RuleView } from "./routes/rules.ts";
 export type { DryRun } from "./routes/spends.ts";
 export type { ApprovalView, SpendView } from "./routes/views.ts";
-export { guardTallyOf, guardTallyView, hasGuardedWallets, MAX_GUARDED_WALLETS } from "./tally.ts";
 export type { GuardedBalance, GuardedView, SpareKeyView } from "./routes/wallets.ts";
+export { guardTallyOf, guardTallyView, hasGuardedWallets, MAX_GUARDED_WALLETS } from "./tally.ts";
 export type { ExportFormat } from "./wallet-export.ts";
 
 export async function guardedWalletsIn(
