@@ -5,7 +5,7 @@ import { defineConfig } from "vitest/config";
 const BEHAVIOUR = `access accounts alerts audit backups billing bitcoin-wallets bitgo-wallets busy-mempool commitments
   cosigner-changes cosigner-crash cosigner-layouts cosigner-rules cosigner-spends delivery drill electrum events evm-balances evm-drains evm-sources evm-wallets
   failing-features fee-wallet following gas gas-freeze health heavy-requests holds idle-networks incidents lasting leaving
-  limited-sources machines model node notify partner-orders partners peers pool protection protocol pruning rescue-arming rescue-policies
+  limited-sources machines model node notify partner-orders partners peers pert-guard pert-routes pool protection protocol pruning rescue-arming rescue-policies
   rescue-race rescue-sources rewind-import rotation safe safe-drains safe-program screening sealed source-contract spreadsheets stream throttling
   timelocks tracker trees upgrade vault-api wallet-exports wallet-model wallet-node web-push webhooks`;
 

@@ -31,6 +31,10 @@ const evmView = z.object({
   internalTransfers: z
     .array(z.object({ from: z.string(), to: z.string(), value: z.string() }))
     .describe("ETH that contracts moved to or from the wallet, where the chain shows it"),
+  safeReceived: z
+    .array(z.object({ from: z.string(), value: z.string() }))
+    .optional()
+    .describe("For a Safe: the ETH that it logged as paid to it, which needs no trace"),
   tokenTransfers: z.array(
     z.object({
       tokenAddress: z.string(),
@@ -86,6 +90,7 @@ export function viewTransaction(
     sentWei: String(etherFlow(facts, "from", handle)),
     receivedWei: String(etherFlow(facts, "to", handle)),
     internalTransfers: facts.internal ?? [],
+    ...(facts.safe && { safeReceived: facts.safe.received }),
     tokenTransfers: transfers.map(({ token, ...moved }) => ({ tokenAddress: token, ...moved })),
   };
 }
