@@ -123,6 +123,33 @@ export function addWalletCommands(program: Command): void {
     .action(async (file: string, options, command: Command) =>
       (await files()).submit(command, file, options),
     );
+  remote(wallet.command("agent"))
+    .description("keep signing the payments made through Pert's API, within limits of your own")
+    .requiredOption("--sheet <file>", "a wallet's recovery sheet; repeatable", collect)
+    .requiredOption("--key <file>", "your private key, one for each --sheet", collect)
+    .requiredOption(
+      "--state <folder>",
+      "where it records what it signed, and saves the sheets of new wallets",
+    )
+    .requiredOption(
+      "--max-spend <asset=amount>",
+      "the most for one payment with its fee, such as bitcoin=0.01btc or base:0x…=5000000; repeatable",
+      collect,
+    )
+    .requiredOption(
+      "--max-total <asset=amount>",
+      "the most for all payments and fees within --window; repeatable",
+      collect,
+    )
+    .option("--window <hours>", "how far back --max-total counts", "24")
+    .option("--max-fee <sats>", "sign no higher fee; required for Bitcoin")
+    .option("--payees <file>", "pay only these addresses, one on each line")
+    .option("--any-payee", "pay any address, so a stolen tower can take --max-total in each window")
+    .option("--keep-declined", "leave what it declines to be signed by hand, and do not cancel it")
+    .option("--interval <seconds>", "how often it asks the tower", "2")
+    .action(async (options, command: Command) =>
+      (await import("./agent/command.ts")).runAgent(command, options),
+    );
   withSheet(wallet.command("recover"))
     .description(
       "move the coins and tokens with the user and backup keys, through --source and without the tower",

@@ -19,11 +19,11 @@ export interface OrderOptions {
   idempotencyKey?: string;
 }
 
-function weiIn(text: string, isToken: boolean): string {
+export function weiIn(flag: string, text: string, isToken: boolean): string {
   const [, ether] = (!isToken && /^(\d*(?:\.\d{1,18})?)\s*eth$/i.exec(text)) || [];
   if (ether || /^\d{1,78}$/.test(text)) return String(ether ? toUnits(ether, 18) : BigInt(text));
   throw new SetupError(
-    `Bad --to: give the amount ${isToken ? "in the token's base units" : "in wei, or such as 0.5eth"}.`,
+    `Bad ${flag}: give the amount ${isToken ? "in the token's base units" : "in wei, or such as 0.5eth"}.`,
   );
 }
 
@@ -52,7 +52,7 @@ export async function expectedPaymentsIn(
   const token = given && evmAddressIn("--token", given);
   function unitsIn(sum: string): string {
     if (sum === "all") return sum;
-    return kind === "safe" ? weiIn(sum, Boolean(token)) : String(amountIn("--to", sum));
+    return kind === "safe" ? weiIn("--to", sum, Boolean(token)) : String(amountIn("--to", sum));
   }
   const expected = to.map(async (text): Promise<ExpectedPayment> => {
     const [target, sum] = splitPayment(text.trim());

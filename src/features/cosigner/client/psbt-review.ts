@@ -100,7 +100,7 @@ export async function reviewPsbt(
   { holder, root }: { holder: Holder; root: HDKey },
 ): Promise<Review> {
   const psbt = readPsbt(given);
-  const { raw, spends, outputs } = parseWhole(Buffer.from(psbt.unsignedTx));
+  const { txid, raw, spends, outputs } = parseWhole(Buffer.from(psbt.unsignedTx));
   const inputs = inputsOf(psbt, sheet, spends);
   const change = outputs.map(({ script }, n) => ownAddressOf(sheet, psbt.getOutput(n), script));
   const isOwn = change.map(
@@ -110,6 +110,7 @@ export async function reviewPsbt(
   if (BigInt(effects.fee?.amount ?? 0) < 0n)
     throw new MalformedError("it pays more than its coins hold");
   return {
+    digest: txid,
     effects,
     notes: change.flatMap((address, n) => (address && isOwn[n] ? noteOn(address, inputs) : [])),
     async sign() {

@@ -6,6 +6,8 @@ import { type Effects, type Payment, tokenOf } from "../effects.ts";
 
 /** A decoded transaction for the user to check, and then sign. */
 export interface Review {
+  /** Names the exact transaction: the txid of its unsigned form, or the Safe transaction's hash. */
+  digest: string;
   effects: Effects;
   /** Further sentences to show the user. */
   notes?: string[];

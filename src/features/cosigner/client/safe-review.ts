@@ -30,8 +30,10 @@ export function reviewSafeTx(sheet: RecoverySheet, given: unknown, secret: Hex):
   }
   // Only the tower could supply a symbol and decimals, so a token amount is shown in base units.
   const token = { id: `${sheet.network}:${message.to}`, symbol: null, decimals: null };
+  const digest = hashOf(safe, message);
   return {
+    digest,
     effects: safeEffects(sheet.network, safe.address, message, token),
-    sign: async () => ({ signature: await signHash(hashOf(safe, message), secret) }),
+    sign: async () => ({ signature: await signHash(digest, secret) }),
   };
 }

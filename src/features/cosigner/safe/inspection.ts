@@ -13,7 +13,7 @@ import { at } from "../../../core/chain/evm-sending.ts";
 import type { BlockId } from "../../../core/chain/sources/source.ts";
 import type { Hex } from "../../../lib/evm/addresses.ts";
 import { data, quantity } from "../../../lib/evm/blocks.ts";
-import { SAFE_ABI as abi, CODE_HASHES, RELEASES, SLOTS, ZERO } from "./contracts.ts";
+import { SAFE_ABI as abi, CODE_HASHES, RELEASES, type Release, SLOTS, ZERO } from "./contracts.ts";
 
 const FIRST_MODULE = "0x0000000000000000000000000000000000000001";
 
@@ -89,31 +89,49 @@ export async function whyUnfit(evmClient: EvmClient, safe: Hex): Promise<string 
   return `its fallback handler ${handler} is not Safe's own, and could sign for it`;
 }
 
+interface Deployment {
+  address: Hex;
+  to: Hex;
+  data: Hex;
+}
+
+function deploymentBy(
+  { factory, singleton, handler, initHash }: Release,
+  owners: Hex[],
+): Deployment {
+  const setup = encodeFunctionData({
+    abi,
+    functionName: "setup",
+    args: [owners, 2n, ZERO, "0x", handler, ZERO, 0n, ZERO],
+  });
+  // Belfry's key is new, so the owners alone make the address unique.
+  const salt = keccak256(concat([keccak256(setup), zeroHash]));
+  return {
+    address: lower(getCreate2Address({ from: factory, salt, bytecodeHash: initHash })),
+    to: factory,
+    data: encodeFunctionData({
+      abi,
+      functionName: "createProxyWithNonce",
+      args: [singleton, setup, 0n],
+    }),
+  };
+}
+
+/** Where Belfry may have deployed a Safe of these owners: one address for each version. */
+export const addressesOfNewSafe = (owners: Hex[]): Hex[] =>
+  RELEASES.map((release) => deploymentBy(release, owners).address);
+
 /** The call that deploys a Safe of these owners, and its address. Undefined on a chain without a factory. */
 export async function deploymentOf(
   evmClient: EvmClient,
   owners: Hex[],
-): Promise<{ address: Hex; to: Hex; data: Hex } | undefined> {
-  for (const { factory, factoryHash, singleton, handler, initHash } of RELEASES) {
+): Promise<Deployment | undefined> {
+  for (const release of RELEASES) {
+    const { factory, factoryHash, singleton, handler } = release;
     if ((await codeHashAt(evmClient, factory)) !== factoryHash) continue;
     if (!CODE_HASHES.singleton.includes((await codeHashAt(evmClient, singleton)) ?? "")) continue;
     if (!CODE_HASHES.handler.includes((await codeHashAt(evmClient, handler)) ?? "")) continue;
-    const setup = encodeFunctionData({
-      abi,
-      functionName: "setup",
-      args: [owners, 2n, ZERO, "0x", handler, ZERO, 0n, ZERO],
-    });
-    // Belfry's key is new, so the owners alone make the address unique.
-    const salt = keccak256(concat([keccak256(setup), zeroHash]));
-    return {
-      address: lower(getCreate2Address({ from: factory, salt, bytecodeHash: initHash })),
-      to: factory,
-      data: encodeFunctionData({
-        abi,
-        functionName: "createProxyWithNonce",
-        args: [singleton, setup, 0n],
-      }),
-    };
+    return deploymentBy(release, owners);
   }
   return undefined;
 }
