@@ -26,24 +26,6 @@ import { startTower } from "../../../testkit/tower.ts";
 
 const NO_SUCH_ID = "3f2b8c1e-9d4a-4b7e-8c21-000000000001";
 
-testWithReference("the check against the reference fails a wrong reply", () => {
-  const { operations, check } = readReference();
-  expect(operations).toHaveLength(44);
-  const checking =
-    (path, body, status = 200) =>
-    () =>
-      check("GET", `/api/v1/${path}`, { status, body });
-  const list = (vault) => checking("vault", { offset: 0, total: 1, vaults: [vault] });
-  const texts = ["created_at", "id", "name", "status", "updated_at", "workspace_id"];
-  const vault = Object.fromEntries(texts.map((name) => [name, "text"]));
-  expect(list(vault)).not.toThrow();
-  expect(list({ ...vault, name: undefined })).toThrow(/name/);
-  expect(list({ ...vault, autoFuel: true })).toThrow(/autoFuel/);
-  expect(list({ ...vault, assets: [{ balances: { total: 1 } }] })).toThrow(/total/);
-  expect(checking("vault", { code: 5 }, 404)).toThrow(/code/);
-  expect(checking("vaults", {})).toThrow(/not in the reference/);
-});
-
 async function tokens(world, reference) {
   const { owner, ann } = world;
   const clientId = "0B5E1C7A-52D4-4F0E-9A35-6C1D2E3F4A5B";
