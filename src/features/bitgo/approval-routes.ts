@@ -11,6 +11,7 @@ import { batchOf, batchQuery, coinParams, several } from "./fields.ts";
 import { idOf, numberOf } from "./ids.ts";
 import { type BitgoParts, READ } from "./parts.ts";
 import { findApproval, viewApproval, viewPendingApproval, waitingIn } from "./pending-approvals.ts";
+import { refuseUnhonoured } from "./prebuilds.ts";
 import { otp } from "./session-routes.ts";
 import { type Wallet, walletsOf } from "./wallet-lookup.ts";
 
@@ -27,7 +28,7 @@ const listQuery = batchQuery.extend({
   enterprise: z.string().optional().describe("The SDK's name for `enterpriseId`"),
 });
 
-const decisionBody = z.object(
+const decisionBody = z.looseObject(
   {
     state: oneOf(["approved", "rejected"]),
     otp: otp.describe("Lets a locked token approve"),
@@ -82,7 +83,7 @@ export function addApprovalRoutes(api: Server, parts: BitgoParts): void {
         const names = request.params.coin === undefined ? coin : [request.params.coin];
         const coins = names?.map((name) => parts.coins.named(name)) ?? parts.coins.all;
         const only = walletId === undefined ? undefined : numberOf("wallet", walletId);
-        const wallets = (await walletsOf(parts, request)).filter(
+        const wallets = (await walletsOf(parts, request, { balances: false })).filter(
           (one) => coins.includes(one.coin) && (only ?? one.guarded.id) === one.guarded.id,
         );
         if (walletId && wallets.length === 0) throw notFound("wallet");
@@ -119,6 +120,7 @@ export function addApprovalRoutes(api: Server, parts: BitgoParts): void {
       async (request) => {
         const [own, [{ id }, wallet]] = [new OwnApi(request), await approvalOf(request)];
         const { state, otp: totp, halfSigned, tx } = request.body;
+        refuseUnhonoured(request.body);
         if (state === "rejected") await own.post(`approvals/${id}/reject`);
         else {
           const given = halfSigned?.txHex ?? tx;

@@ -85,7 +85,7 @@ export function addAuditRoutes(api: Server, parts: BitgoParts): void {
       const { coin, type, enterpriseId, walletId, limit, prevId } = request.query;
       const own = await enterpriseApi(request, enterpriseId);
       const coins = coin?.map((name) => parts.coins.named(name).name);
-      const wallets = await walletsOf(parts, request);
+      const wallets = await walletsOf(parts, request, { balances: false });
       const guardedId = walletId === undefined ? undefined : numberOf("wallet", walletId);
       if (walletId && !wallets.some(({ guarded }) => guarded.id === guardedId))
         throw notFound("wallet");

@@ -15,6 +15,7 @@ import { addKeyRoutes } from "./key-routes.ts";
 import { addNotServedRoutes } from "./not-served.ts";
 import { FORMAT, notifications } from "./notifications.ts";
 import type { BitgoParts } from "./parts.ts";
+import { addPolicyRoutes } from "./policy-routes.ts";
 import { storedKeyChecks } from "./protection.ts";
 import { addSendLabelRoutes } from "./send-label-routes.ts";
 import { addSendRoutes } from "./send-routes.ts";
@@ -30,6 +31,7 @@ const ROUTES: ((api: Server, parts: BitgoParts) => void)[] = [
   addAuditRoutes,
   addEnterpriseRoutes,
   addNotServedRoutes,
+  addPolicyRoutes,
   addSendLabelRoutes,
   addSessionRoutes,
   addWebhookRoutes,

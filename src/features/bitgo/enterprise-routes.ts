@@ -9,10 +9,12 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { type GuardedView, type GuardView, MAX_GUARDED_WALLETS } from "../cosigner/index.ts";
 import { invalid, notFound, notServed } from "./errors.ts";
-import { dateOf, queryFlag, several } from "./fields.ts";
+import { batchOf, batchQuery, dateOf, queryFlag, several } from "./fields.ts";
 import { idOf, numberOf } from "./ids.ts";
 import { ADMIN, type BitgoParts, MANAGE, READ } from "./parts.ts";
 import { viewUser } from "./users.ts";
+import { walletsOf } from "./wallet-lookup.ts";
+import { NEVER, viewWallet } from "./wallets.ts";
 
 const tags = ["BitGo: enterprise"];
 const params = z.object({ enterpriseId: z.string() });
@@ -28,10 +30,9 @@ export async function enterpriseApi(request: FastifyRequest, given?: string): Pr
   throw new Refusal(403, "A token works in one enterprise, and this one is for another of yours.");
 }
 
-/** A freeze has no `expires`: it lasts until an admin's request to end it has gone through. */
-async function freezeOf(own: OwnApi): Promise<{ time: string } | undefined> {
+async function freezeOf(own: OwnApi): Promise<object | undefined> {
   const { frozenAt } = await own.get<GuardView>("cosigner");
-  return frozenAt === null ? undefined : { time: dateOf(frozenAt) };
+  return frozenAt === null ? undefined : { time: dateOf(frozenAt), expires: NEVER };
 }
 
 async function viewEnterprise(own: OwnApi): Promise<object> {
@@ -133,7 +134,8 @@ function addUserRoutes(api: Server, url: string): void {
   );
 }
 
-export function addEnterpriseRoutes(api: Server, { coins }: BitgoParts): void {
+export function addEnterpriseRoutes(api: Server, parts: BitgoParts): void {
+  const { coins } = parts;
   for (const base of ["/api/v1/enterprise", "/api/v2/enterprise"]) {
     api.get(
       base,
@@ -191,6 +193,25 @@ export function addEnterpriseRoutes(api: Server, { coins }: BitgoParts): void {
   }
 
   api.get(
+    "/api/v2/:coin/wallet/enterprise/:enterpriseId",
+    allow(READ, {
+      tags,
+      summary: "List its wallets of a coin",
+      params: params.extend({ coin: z.string() }),
+      querystring: batchQuery,
+    }),
+    async (request) => {
+      const coin = coins.named(request.params.coin);
+      await enterpriseApi(request, request.params.enterpriseId);
+      const all = (await walletsOf(parts, request)).filter((wallet) => wallet.coin === coin);
+      const [batch, next] = batchOf(all, request.query, ({ id }) => id);
+      const wallets: object[] = [];
+      for (const wallet of batch) wallets.push(await viewWallet(parts, callerOf(request), wallet));
+      return { coin: coin.name, wallets, ...next };
+    },
+  );
+
+  api.get(
     "/api/v2/enterprise/:enterpriseId/walletLimits",
     allow(READ, {
       tags,
@@ -201,7 +222,9 @@ export function addEnterpriseRoutes(api: Server, { coins }: BitgoParts): void {
     async (request) => {
       const own = await enterpriseApi(request, request.params.enterpriseId);
       const { coin: names, isCustodial } = request.query;
-      const wallets = await own.list<GuardedView>("guarded-wallets", "wallets");
+      const wallets = await own.list<GuardedView>("guarded-wallets", "wallets", {
+        balances: false,
+      });
       return (names?.map((name) => coins.named(name)) ?? coins.all).map(({ name, network }) => {
         if (isCustodial) return { coin: name, count: 0, limit: 0, isCustodial };
         const count = wallets.filter((wallet) => wallet.network === network).length;

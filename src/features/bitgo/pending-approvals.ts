@@ -1,7 +1,8 @@
 // Belfry's approvals, of spends and of changes, as BitGo's pending approvals.
 import type { OwnApi } from "../../core/http/own-api.ts";
+import { Refusal } from "../../core/http/refusal.ts";
 import { sum } from "../../lib/amounts.ts";
-import type { ApprovalDetails, GuardedView } from "../cosigner/index.ts";
+import type { ApprovalDetails, GuardedView, PsbtView } from "../cosigner/index.ts";
 import type { Coin } from "./coins.ts";
 import { notFound } from "./errors.ts";
 import { dateOf } from "./fields.ts";
@@ -24,15 +25,30 @@ export function typeOf(change: string | undefined): string {
 
 type Transaction = NonNullable<ApprovalDetails["transaction"]>;
 
+/** The unsigned PSBT of a spend that waits. An outage of the chain must not hide the request. */
+async function txHexOf(
+  own: OwnApi,
+  { state, spend }: ApprovalDetails,
+): Promise<string | undefined> {
+  if (state !== "pending" || !spend) return undefined;
+  try {
+    const { psbt } = await own.get<PsbtView>(`spends/${spend.id}/psbt`, { paths: "xpub" });
+    return Buffer.from(psbt, "base64").toString("hex");
+  } catch (error) {
+    if (error instanceof Refusal && error.status === 503) return undefined;
+    throw error;
+  }
+}
+
 async function transactionRequest(
-  { digest }: ApprovalDetails,
-  { payments, fee, txHash, psbt }: Transaction,
+  approval: ApprovalDetails,
+  { payments, fee, txHash }: Transaction,
   wallet: Wallet,
 ): Promise<object> {
   const recipients = await Promise.all(
     payments.map(async ({ to, amount }) => ({ address: await wallet.coin.toClient(to), amount })),
   );
-  const txHex = psbt && Buffer.from(psbt, "base64").toString("hex");
+  const [{ digest }, txHex] = [approval, await txHexOf(wallet.own, approval)];
   return {
     sourceWallet: wallet.id,
     requestedAmount: String(sum(payments.map(({ amount }) => BigInt(amount)))),
@@ -72,12 +88,9 @@ async function infoOf(
   approval: ApprovalDetails,
   wallet: Wallet | undefined,
 ): Promise<object> {
-  const { id, state, transaction, change, summary } = approval;
+  const { transaction, change, summary } = approval;
   if (transaction && wallet) {
-    // Lists come without the unsigned transaction.
-    const isShort = state === "pending" && !transaction.psbt;
-    const whole = isShort ? (await own.get<ApprovalDetails>(`approvals/${id}`)).transaction : null;
-    const request = await transactionRequest(approval, whole ?? transaction, wallet);
+    const request = await transactionRequest(approval, transaction, wallet);
     return { type: typeOf(undefined), transactionRequest: request };
   }
   const type = typeOf(change?.kind ?? "unknown");

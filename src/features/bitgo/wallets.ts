@@ -14,7 +14,7 @@ import { policyOf, rulesOn } from "./policy.ts";
 import type { Wallet } from "./wallet-lookup.ts";
 
 /** A freeze has no end of its own, and clients tell that one holds by an `expires` in the future. */
-const NEVER = "9999-12-31T23:59:59.999Z";
+export const NEVER = "9999-12-31T23:59:59.999Z";
 
 const PERMISSIONS = {
   viewer: ["view"],

@@ -32,10 +32,7 @@ export const approvalDetails = decidableView.extend({
   change: changeView.nullable(),
   transaction: effectsView
     .omit({ summary: true })
-    .extend({
-      txHash: z.string().nullable(),
-      psbt: z.string().optional().describe("Unsigned, while it waits, and not in lists"),
-    })
+    .extend({ txHash: z.string().nullable() })
     .nullable(),
 });
 export type ApprovalDetails = z.infer<typeof approvalDetails>;
@@ -43,7 +40,9 @@ export type ApprovalDetails = z.infer<typeof approvalDetails>;
 function viewChange(change: PolicyChange): z.infer<typeof changeView> {
   if (change.kind === "rule") {
     const { kind, id, name, terms } = change;
-    return { kind, ruleId: id, name, rule: terms && viewRule({ ...terms, id, createdAt: 0 }) };
+    if (!terms) return { kind, ruleId: id, name, rule: null };
+    const { createdAt: _, ...rule } = viewRule({ ...terms, id, createdAt: 0 });
+    return { kind, ruleId: id, name, rule };
   }
   if (change.kind !== "entry") return { kind: change.kind };
   const { kind, bookId, entry, listed } = change;

@@ -14,10 +14,9 @@ import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
 import type { Db, Tx } from "../../../core/store/store.ts";
-import { Unanswered } from "../../../lib/errors.ts";
 import { oneLine } from "../../../lib/text.ts";
 import { type Approval, findApproval, summaryOf, whyCannotApprove } from "../approvals.ts";
-import { guardedById, requireOwned } from "../guarded-wallets.ts";
+import { requireOwned } from "../guarded-wallets.ts";
 import { type CosignerParts, READ, writeLocked } from "../parts.ts";
 import { closeChange, reviewChange } from "../policy-changes.ts";
 import { whyCannotReject } from "../rejection.ts";
@@ -146,18 +145,7 @@ export function addApprovalRoutes(api: Server, parts: CosignerParts): void {
   api.get(
     "/api/approvals/:id",
     allow(READ, { tags, summary: "Get one", params: idParams, response: { 200: approvalDetails } }),
-    async (request) => {
-      const shown = await show(callerOf(request), request.params.id);
-      if (!shown.spend || !shown.transaction || shown.state !== "pending") return shown;
-      const spend = await spendById(store.db, shown.spend.id);
-      const wallet = await guardedById({ db: store.db, secret }, spend.guarded_id);
-      const unsigned = await parts.signers
-        .get(spend.network)
-        ?.signingRequest(wallet, spend)
-        // An outage of the chain must not hide what waits.
-        .catch((error: unknown) => (error instanceof Unanswered ? {} : Promise.reject(error)));
-      return { ...shown, transaction: { ...shown.transaction, ...unsigned } };
-    },
+    (request) => show(callerOf(request), request.params.id),
   );
 
   api.post(
