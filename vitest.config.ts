@@ -2,7 +2,7 @@ import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 /** These run on both databases. The rest need none, or choose their own. */
-const BEHAVIOUR = `access accounts alerts audit backups billing bitcoin-wallets bitgo-wallets busy-mempool commitments
+const BEHAVIOUR = `access accounts alerts audit backups billing bitcoin-wallets bitgo-guard bitgo-tokens bitgo-wallets busy-mempool commitments
   cosigner-changes cosigner-crash cosigner-layouts cosigner-rules cosigner-spends delivery drill electrum events evm-balances evm-drains evm-sources evm-wallets
   failing-features fee-wallet following gas gas-freeze health heavy-requests holds idle-networks incidents lasting leaving
   limited-sources machines model node notify partner-orders partners peers pert-guard pert-routes pool protection protocol pruning rescue-arming rescue-policies

@@ -189,7 +189,9 @@ testWithSdk("the SDK sets a policy, and its approvals decide what is sent", asyn
   expect(await others()).toEqual([world.sam.email, email]);
   await enterprise.removeUser({ username: email });
   expect(await others()).toEqual([world.sam.email]);
-  expect((await failure(enterprise.removeUser({ username: world.ann.email }))).message).toMatch(/is an approver/);
+  expect((await failure(enterprise.removeUser({ username: world.ann.email }))).message).toMatch(
+    /is an approver/,
+  );
   const { time } = await call("post", `${path}/freeze`, { duration: 1 });
   expect(Date.parse(time)).toBe((await owner.get("cosigner")).frozenAt);
   expect((await failure(pay(sam, 5000))).message).toMatch(/frozen/);
@@ -210,7 +212,7 @@ testWithSdk("the SDK sets a policy, and its approvals decide what is sent", asyn
   const unserved = [
     sdk.getSharingKey({ email }),
     sdk.coin("tbtc").wallets().listShares(),
-    wallet.toStakingWallet().getAllStakingRequests(),
+    wallet.toStakingWallet().getStakingRequest("1"),
   ];
   for (const call of unserved.map(failure)) expect((await call).status).toBe(501);
 });

@@ -16,7 +16,6 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { MAX_SATS } from "../../lib/bitcoin/consensus.ts";
 import { SECOND } from "../../lib/clock.ts";
-import { COIN_NETWORKS } from "./coin-names.ts";
 import type { Coins } from "./coins.ts";
 import { invalid, notFound } from "./errors.ts";
 import { dateOf } from "./fields.ts";
@@ -53,7 +52,8 @@ function limitsOf(
   for (const { coin, txValueLimit: own, maxLimit } of spendingLimits) {
     const limit = own ?? (maxLimit ? MAX_SATS : undefined);
     if (limit === undefined) throw invalid(`spendingLimits: ${coin} has no txValueLimit`);
-    if (Object.hasOwn(COIN_NETWORKS, coin)) limits[coins.named(coin).network] = String(limit);
+    const served = coins.all.find(({ name }) => name === coin);
+    if (served) limits[served.network] = String(limit);
   }
   return limits;
 }
@@ -103,8 +103,7 @@ const loginBody = z.object(
 );
 
 async function signIn(request: FastifyRequest, body: z.infer<typeof loginBody>): Promise<object> {
-  const { email, password, otp: totp } = body;
-  const enterprise = body.enterprise ?? request.headers["x-workspace-id"]?.toString();
+  const { email, password, otp: totp, enterprise } = body;
   const workspaceId = enterprise === undefined ? undefined : numberOf("enterprise", enterprise);
   // A password has an upper-case letter, so it never looks like this.
   const isHmac = /^[0-9a-f]{64}$/.test(password);

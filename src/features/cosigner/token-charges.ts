@@ -1,5 +1,6 @@
 // What a spend takes of an access token's spending limit.
 import { type Caller, chargeToken, tokenOf } from "../../core/accounts/index.ts";
+import { Refusal } from "../../core/http/refusal.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { larger } from "../../lib/amounts.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -44,5 +45,10 @@ export async function chargeBuilder(tx: Tx, spend: Spend, now: Millis): Promise<
   if (spend.built_with === null) return;
   const charge = { spendId: spend.id, costs: await costsOf(tx.db, spend) };
   const subject = `The access token that built spend ${spend.id}`;
-  await chargeToken(tx, { id: spend.built_with, subject }, charge, now);
+  await chargeToken(tx, { id: spend.built_with, subject }, charge, now).catch((error: unknown) => {
+    // Nothing is wrong with the signer's own credential, and unlocking that would not help.
+    throw error instanceof Refusal
+      ? new Refusal(403, error.message, { code: "BUILDER_LOCKED" })
+      : error;
+  });
 }

@@ -3,7 +3,8 @@ import { expect, test } from "vitest";
 import { HOUR, MINUTE } from "../../../src/lib/clock.ts";
 import { Client, claim, PASSWORD, signInAgain, signUp } from "../../../testkit/api.ts";
 import { AS_TBTC } from "../../../testkit/bitgo.ts";
-import { COSIGNING, guardedTower, to } from "../../../testkit/guarded.ts";
+import { COSIGNING, guardedTower, PAYEE, to } from "../../../testkit/guarded.ts";
+import { asPert, payment } from "../../../testkit/pert.ts";
 import { turnOnTotp } from "../../../testkit/totp.ts";
 import { startTower } from "../../../testkit/tower.ts";
 
@@ -20,7 +21,7 @@ async function mint(world, member, more = {}) {
 const limited = (txValueLimit) => ({ spendingLimits: [{ coin: "tbtc", txValueLimit }] });
 
 test("a token spends only while it is unlocked, and within its limit, by any route", async () => {
-  const world = await guardedTower(Array(8).fill(100_000n), AS_TBTC);
+  const world = await guardedTower(Array(9).fill(100_000n), AS_TBTC);
   const { wallet, owner, sam, ann, clock } = world;
   const code = await turnOnTotp(sam, clock);
   const bot = await mint(world, sam);
@@ -28,7 +29,10 @@ test("a token spends only while it is unlocked, and within its limit, by any rou
   const first = await wallet.build(to(10_000), bot);
   expect(await wallet.submit(first, bot)).toMatchObject(LOCKED);
   // Nor does it help to leave the signing to something that has no lock, such as an agent.
-  expect((await wallet.submit(first, sam)).body.error).toMatch(/that built spend \d+ is locked/);
+  const [source] = (await asPert(bot).get("asset")).assets;
+  const viaPert = await asPert(bot).post("transaction", payment(source, 5000, PAYEE.address));
+  for (const spend of [first, await owner.get(`spends/${viaPert.belfry.spend_id}`)])
+    expect((await wallet.submit(spend, sam)).body.code).toBe("BUILDER_LOCKED");
   expect((await owner.get(`spends/${first.id}`)).state).toBe("unsigned");
 
   const unlock = (more) => bot.call("POST", "v2/user/unlock", more);
@@ -91,6 +95,7 @@ test("a token cannot make itself a stronger credential", async () => {
       ["POST", "keys"],
       ["POST", "keys/rotate"],
       ["POST", "devices/pairings"],
+      ["POST", "v1/auth/devices/pairing/initiate"],
       ["POST", "auth/totp", { password: PASSWORD }],
       ["POST", "auth/token/unlock", { totp: "000000" }],
       ["POST", "v2/user/accesstoken", again],
@@ -104,9 +109,9 @@ test("a token cannot make itself a stronger credential", async () => {
     return statuses;
   };
   // Without TOTP there is nothing that could unlock it.
-  expect(await refusals()).toEqual([403, 403, 403, 403, 403, 403, 401, 401, 403, 403]);
+  expect(await refusals()).toEqual([403, 403, 403, 403, 403, 403, 403, 401, 401, 403, 403]);
   const code = await turnOnTotp(owner, world.clock);
-  expect(await refusals()).toEqual([403, 403, 403, 403, 401, 401, 401, 401, 403, 403]);
+  expect(await refusals()).toEqual([403, 403, 403, 403, 403, 401, 401, 401, 401, 403, 403]);
   await owner.post("members", { email: thief.email, role: "viewer" });
   expect(await token.call("PUT", `members/${thief.accountId}`, { role: "admin" })).toMatchObject(
     LOCKED,
