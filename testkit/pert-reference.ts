@@ -12,7 +12,6 @@ const EXTRAS = {
   TransactionView: "belfry",
   ModelGasStationAssetConfigView: "belfry",
   BalanceSymbolBalanceView: "currency_id",
-  HttpWebError: "message",
 };
 
 /** The text is indented by nothing, so a JSON object ends where it first parses. */
@@ -89,12 +88,15 @@ export function readReference() {
     return { ...schema, properties: Object.fromEntries(properties), additionalProperties: false };
   }
 
+  // Every error is a `google.rpc.Status`, also where the reference gives another shape.
+  const rpcStatus = z.fromJSONSchema(strict(parsed[0].error)).required();
+  const withReason = rpcStatus.extend({ error: z.string(), reason: z.string() });
   const operations = parsed.map(({ name, title, success, error }) => ({
     name,
     title,
     pattern: new RegExp(`^${name.replace(/\{\w+\}/g, "[^/]+")}$`),
     success: success ? z.fromJSONSchema(strict(success)) : z.undefined(),
-    error: error && z.fromJSONSchema(strict(error)),
+    error: error?.properties.code.type === "integer" ? rpcStatus : withReason,
   }));
   const succeeded = new Set();
 

@@ -93,4 +93,4 @@ export const asPert = ({ tower, headers }, reference = undefined) =>
   new PertClient(tower, headers, reference);
 
 /** Matches a refusal in the shape of Pert's wallet routes. */
-export const refused = (status, code) => ({ status, body: { code } });
+export const refused = (status, reason) => ({ status, body: { reason } });

@@ -1,5 +1,5 @@
-// Pert has two shapes of error. Its sign-in routes answer with `google.rpc.Status`, whose `code` is
-// a number, and the others with a `code` that is a word. A typed client can parse only its own.
+// Errors are `google.rpc.Status`. A strict reader of that refuses any other field, so the sign-in
+// routes, for which Pert's reference gives exactly that shape, have none.
 import { Refusal } from "../../core/http/refusal.ts";
 
 /** `google.rpc.Code`, by HTTP status. */
@@ -30,17 +30,15 @@ const FIELDS: Record<string, string> = {
   maxGasPrice: "max_gas_price",
 };
 
-function codeOf({ code, message }: Refusal): string {
+function reasonOf({ code, message }: Refusal): string {
   const missing = code === "NOT_FOUND" && /^There is no such ([a-z ]+)\.$/.exec(message)?.[1];
   return missing ? `${missing.toUpperCase().replaceAll(" ", "_")}_NOT_FOUND` : code;
 }
 
-/** It has `message` too, so that one line of a client can read either shape. */
-export function webError(refusal: Refusal): object {
-  const [, named, reason] = /^([\w.[\]-]+): (.+)$/s.exec(refusal.message) ?? [];
-  const field = named && (FIELDS[named] ?? named);
-  const message = field ? `${field}: ${reason}` : refusal.message;
-  return { code: codeOf(refusal), error: message, message, details: { field, reason } };
+/** For the other routes. Their clients read `error`, and `reason` is a word for programs. */
+export function rpcStatusWithReason(refusal: Refusal): object {
+  const message = refusal.message.replace(/^[\w.[\]-]+(?=: )/, (named) => FIELDS[named] ?? named);
+  return { ...rpcStatus(refusal), message, error: message, reason: reasonOf(refusal) };
 }
 
 export const notFound = (what: string): Refusal => new Refusal(404, `There is no such ${what}.`);

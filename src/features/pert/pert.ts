@@ -3,7 +3,7 @@ import { allow } from "../../core/http/access.ts";
 import type { Server } from "../../core/http/server.ts";
 import { addTranslation } from "../../core/http/translation.ts";
 import { addAuthRoutes } from "./auth-routes.ts";
-import { notServed, rpcStatus, webError } from "./errors.ts";
+import { notServed, rpcStatus, rpcStatusWithReason } from "./errors.ts";
 import { addGasRoutes } from "./gas-routes.ts";
 import { findNumber } from "./ids.ts";
 import type { PertParts } from "./parts.ts";
@@ -44,7 +44,7 @@ export function openPert(parts: PertParts): Feature {
         addAuthRoutes(translated);
         addOtherRoutes(translated);
       });
-      addTranslation(api, { ...DIALECT, errorBody: webError }, (translated) => {
+      addTranslation(api, { ...DIALECT, errorBody: rpcStatusWithReason }, (translated) => {
         for (const add of ROUTES) add(translated, parts);
       });
     },

@@ -75,7 +75,7 @@ test("a payment is made once, whatever is retried, sped up or sent back to back"
   const world = await pertTower([1_000_000n]);
   const { sam, spender, wallet, chain, clock, spendOf, sign, pay } = world;
   const cancel = ({ belfry }) => sam.post(`spends/${belfry.spend_id}/cancel`);
-  expect((await pay("0.001")).body.details.field).toBe("amount");
+  expect((await pay("0.001")).body.message).toMatch(/^amount: /);
   expect(await pay(1000, PAYEE, {}, { fee: "10" })).toMatchObject(refused(409, "FEE_TOO_HIGH"));
   expect((await pay(1000, PAYEE, {}, { memo: "rent" })).status).toBe(400);
   expect((await pay(1000, world.source.primary_address)).status).toBe(400);

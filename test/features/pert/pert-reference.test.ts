@@ -15,6 +15,6 @@ testWithReference("the check against the reference fails a wrong reply", () => {
   expect(list({ ...vault, name: undefined })).toThrow(/name/);
   expect(list({ ...vault, autoFuel: true })).toThrow(/autoFuel/);
   expect(list({ ...vault, assets: [{ balances: { total: 1 } }] })).toThrow(/total/);
-  expect(checking("vault", { code: 5 }, 404)).toThrow(/code/);
+  expect(checking("vault", { code: "NOT_FOUND" }, 404)).toThrow(/at code/);
   expect(checking("vaults", {})).toThrow(/not in the reference/);
 });

@@ -226,7 +226,7 @@ async function transactions(world, pert, { vault, bitcoin, reserve, guarded }, l
     refused(404, "TRANSACTION_NOT_FOUND"),
   );
   expect((await pert.call("POST", "transaction", payment(bitcoin, 1000, BOB))).body).toMatchObject({
-    details: { field: "target_address", reason: "is not an address on regtest" },
+    message: "target_address: is not an address on regtest",
   });
 }
 
