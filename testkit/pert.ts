@@ -93,4 +93,8 @@ export const asPert = ({ tower, headers }, reference = undefined) =>
   new PertClient(tower, headers, reference);
 
 /** Matches a refusal in the shape of Pert's wallet routes. */
-export const refused = (status, reason) => ({ status, body: { reason } });
+/** By the number of its `code`, or by the word of its `reason`. */
+export const refused = (status, name) => ({
+  status,
+  body: typeof name === "number" ? { code: name } : { reason: name },
+});

@@ -37,7 +37,7 @@ testWithReference(
     const routesOf = (service) =>
       rows.filter((row) => row.service === service).map(({ route }) => route);
     expect(routesOf("Pert")).toEqual(readReference().operations.map(({ name }) => name));
-    const bare = (title) => title.replace(/ (\(.*\)|Deprecated)$/, "");
+    const bare = (title) => title.replace(/( \(.*\)| Deprecated|\.)$/, "");
     const titles = new Set(
       rows.filter(({ service }) => service === "BitGo").map(({ title }) => bare(title)),
     );
