@@ -54,6 +54,7 @@ export async function startTower(options = {}) {
         rateLimit: 0,
         // Its questions to the sources would upset the tests that count requests.
         checkPeriod: "never",
+        backupRestFactor: 0,
         ...config,
         ...changes,
         sources: (changes.sources ?? specs).map(parseSourceSpec).map((spec) => ({

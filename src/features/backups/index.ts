@@ -11,6 +11,8 @@ import { readState } from "./state.ts";
 
 export interface BackupOptions {
   backupFolder?: string | undefined;
+  /** For tests, whose clock must not depend on how long a backup really took. */
+  backupRestFactor?: number | undefined;
 }
 
 /** Keeps a rotating set of verified backups, and tells the owner when there is none. */
@@ -34,11 +36,11 @@ export function backups(
       ? {
           post: "keep backups",
           run: (context) =>
-            backupLoop(context, {
-              location: { folder, database },
-              backupFolder: resolve(backupFolder),
-              keyId,
-            }).run(),
+            backupLoop(
+              context,
+              { location: { folder, database }, backupFolder: resolve(backupFolder), keyId },
+              parts.backupRestFactor,
+            ).run(),
         }
       : undefined,
   };

@@ -14,7 +14,7 @@ import { type Job, stampOf } from "./folder.ts";
 import { BACKUP_PERIOD, type BackupState, readState, writeState } from "./state.ts";
 
 /** The pause after a backup is a minute, or this many times as long as it took. */
-const REST = 10;
+const REST_FACTOR = 10;
 
 /** A new row in one of these is worth a backup. The audit log has one for each change by an account. */
 const GROWING = [
@@ -70,6 +70,7 @@ function isUntouched({
 export function backupLoop(
   context: Context,
   terms: Pick<Job, "location" | "backupFolder" | "keyId">,
+  restFactor = REST_FACTOR,
 ): Loop {
   const { store, clock, log, signal } = context;
   const [host, folder] = [hostname(), terms.backupFolder];
@@ -87,7 +88,7 @@ export function backupLoop(
     const reply = await runChild({ ...terms, set, at, previous, checkOlder }, signal);
     if (signal.aborted) return;
     const took = performance.now() - startedAt;
-    restUntil = steadyNow(clock) + Math.min(Math.max(MINUTE, REST * took), BACKUP_PERIOD / 2);
+    restUntil = steadyNow(clock) + Math.min(Math.max(MINUTE, restFactor * took), BACKUP_PERIOD / 2);
     if ("error" in reply) {
       const error = reply.error.replace(/\.$/, "");
       if (error !== state.error) log.warn(`A backup has failed: ${error}. Still trying.`);

@@ -184,6 +184,8 @@ async function transactions(world, pert, { vault, bitcoin, reserve, guarded }, l
   expect((await pert.get("asset/balances")).symbol_balances).toMatchObject([balances]);
   expect((await pert.post(`transactions/${held.id}/unfreeze`)).status).toBe("completed");
 
+  // The list is in order of time, and the clock stands still while nothing is awaited.
+  world.clock.advance(1000);
   const order = { source_wallet_id: bitcoin.id, amount: "600000" };
   const { effective } = await pert.post("transactions/fee", order);
   const priced = { fee: effective.base.amount, fee_rate_sat_per_vb: effective.fee_rate_sat_per_vb };
