@@ -58,6 +58,7 @@ test("a token spends only while it is unlocked, and within its limit, by any rou
   await wallet.reaches(sent, "broadcast");
   const faster = await bot.post(`spends/${sent.id}/speed-up`, { feeRate: 6 });
   expect((await wallet.submit(faster, bot)).status).toBe(200);
+  await wallet.reaches(faster, "broadcast");
   const spent = String(each + 10_000 + Number(faster.fee.amount));
   await owner.post("rules", { type: "amount", limit: "900", action: "deny" });
   expect((await wallet.pay(to(1000), bot)).state).toBe("denied");
