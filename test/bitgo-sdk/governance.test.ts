@@ -173,6 +173,16 @@ testWithSdk("the SDK sets a policy, and its approvals decide what is sent", asyn
     { id: "payees", condition: { addresses: [] } },
   ]);
 
+  // A consolidation has no recipients to build it again from.
+  await wallet.createPolicyRule({
+    id: "all",
+    type: "allTx",
+    condition: {},
+    action: { type: "getApproval" },
+  });
+  const merging = await wallet.consolidateUnspents({ limit: 2, feeRate: 2000, prv });
+  expect((await approve(ann, merging.pendingApproval, { xprv: prv, prv })).state).toBe("approved");
+
   // The enterprise.
   expect((await sdk.coin("tbtc").enterprises().get({ id: enterprise.id })).name).toBe(owner.email);
   const path = `/enterprise/${enterprise.id}`;
@@ -204,6 +214,7 @@ testWithSdk("the SDK sets a policy, and its approvals decide what is sent", asyn
     [...first.logs, ...rest.logs].map(({ type, user, walletId }) => [type, user, walletId]),
   ).toEqual([
     ["freezeEnterprise", (await sdk.me()).id, undefined],
+    ["approveTransaction", annsId, id],
     ["rejectTransaction", annsId, id],
     ["approveTransaction", bensId, id],
     ["approveTransaction", annsId, id],
