@@ -12,8 +12,7 @@ import { protection } from "./migrations/009-protection.ts";
 import { realWallets } from "./migrations/010-real-wallets.ts";
 import { partners } from "./migrations/011-partners.ts";
 import { guard } from "./migrations/012-guard.ts";
-import { bitgo } from "./migrations/013-bitgo.ts";
-import { pert } from "./migrations/014-pert.ts";
+import { otherServices } from "./migrations/013-other-services.ts";
 import { COLUMN_TYPES, type Migration } from "./migrations/migration.ts";
 import { readSetting, type Tx, takeLock, writeSetting } from "./store.ts";
 
@@ -31,8 +30,7 @@ const MIGRATIONS: Migration[] = [
   realWallets,
   partners,
   guard,
-  bitgo,
-  pert,
+  otherServices,
 ];
 
 export const SCHEMA_VERSION = MIGRATIONS.length;

@@ -5,7 +5,7 @@ import { expecting, oneOf, text } from "../../core/http/fields.ts";
 import { OwnApi } from "../../core/http/own-api.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { ApprovalDetails } from "../cosigner/index.ts";
-import { enterpriseApi } from "./enterprise-routes.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { notFound } from "./errors.ts";
 import { batchOf, batchQuery, coinParams, several } from "./fields.ts";
 import { idOf, numberOf } from "./ids.ts";

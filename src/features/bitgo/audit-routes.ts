@@ -4,7 +4,7 @@ import { type AuditEntry, callerOf, type MemberView } from "../../core/accounts/
 import { allow } from "../../core/http/access.ts";
 import { text } from "../../core/http/fields.ts";
 import type { Server } from "../../core/http/server.ts";
-import { enterpriseApi } from "./enterprise-routes.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { notFound } from "./errors.ts";
 import { batchQuery, dateOf, several } from "./fields.ts";
 import { idOf, numberOf, userIdOf } from "./ids.ts";

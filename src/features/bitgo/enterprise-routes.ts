@@ -1,5 +1,4 @@
 // A workspace, as BitGo's enterprise. The SDK calls these under /api/v1.
-import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { callerOf, emailAddress, type Me, type MemberView } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
@@ -8,31 +7,22 @@ import { OwnApi } from "../../core/http/own-api.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { type GuardedView, type GuardView, MAX_GUARDED_WALLETS } from "../cosigner/index.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { invalid, notFound, notServed } from "./errors.ts";
-import { batchOf, batchQuery, dateOf, queryFlag, several } from "./fields.ts";
-import { idOf, numberOf } from "./ids.ts";
+import { batchOf, batchQuery, queryFlag, several, viewFreeze } from "./fields.ts";
+import { idOf } from "./ids.ts";
 import { ADMIN, type BitgoParts, MANAGE, READ } from "./parts.ts";
 import { viewUser } from "./users.ts";
 import { walletsOf } from "./wallet-lookup.ts";
-import { NEVER, viewWallet } from "./wallets.ts";
+import { viewWallet } from "./wallets.ts";
 
 const tags = ["BitGo: enterprise"];
 const params = z.object({ enterpriseId: z.string() });
 const MEMBERS = { role: "admin", scope: "members:write" } as const;
 
-/** The way to the tower's routes, if the enterprise that a request names is the caller's. */
-export async function enterpriseApi(request: FastifyRequest, given?: string): Promise<OwnApi> {
-  const own = new OwnApi(request);
-  const id = given === undefined ? undefined : numberOf("enterprise", given);
-  if (id === undefined || id === callerOf(request).workspaceId) return own;
-  if (!(await own.get<Me>("me")).workspaces.some((one) => one.id === id))
-    throw notFound("enterprise");
-  throw new Refusal(403, "A token works in one enterprise, and this one is for another of yours.");
-}
-
 async function freezeOf(own: OwnApi): Promise<object | undefined> {
   const { frozenAt } = await own.get<GuardView>("cosigner");
-  return frozenAt === null ? undefined : { time: dateOf(frozenAt), expires: NEVER };
+  return frozenAt === null ? undefined : viewFreeze(frozenAt);
 }
 
 async function viewEnterprise(own: OwnApi): Promise<object> {

@@ -9,6 +9,15 @@ export const walletParams = coinParams.extend({ walletId: z.string() });
 
 export const dateOf = (time: Millis): string => new Date(time).toISOString();
 
+/**
+ * A freeze lasts until an admin's request to end it has gone through. Clients tell that one holds
+ * by an `expires` in the future.
+ */
+export const viewFreeze = (since: Millis): object => ({
+  time: dateOf(since),
+  expires: "9999-12-31T23:59:59.999Z",
+});
+
 export const dateField = z
   .string("must be a date")
   .transform((given): Millis => Date.parse(given))

@@ -10,6 +10,7 @@ import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
 import { HOLDERS } from "../../lib/bitcoin/two-of-three.ts";
 import { isSameXpub, nodeOf } from "../../lib/bitcoin/xpubs.ts";
 import type { Coin } from "./coins.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { invalid, notFound, notServed } from "./errors.ts";
 import { batchOf, batchQuery, coinParams } from "./fields.ts";
 import { findNumber, idOf } from "./ids.ts";
@@ -24,7 +25,7 @@ import {
   walletRecordOf,
 } from "./keys.ts";
 import { ADMIN, type BitgoParts, READ } from "./parts.ts";
-import { requireOwnEnterprise, walletNamed, walletsOf } from "./wallet-lookup.ts";
+import { walletNamed, walletsOf } from "./wallet-lookup.ts";
 
 const tags = ["BitGo: keys"];
 const keyParams = coinParams.extend({ keyId: z.string() });
@@ -88,7 +89,7 @@ export function addKeyRoutes(api: Server, parts: BitgoParts): void {
       if (body.provider)
         throw notServed("Belfry has no key recovery service. Give a backup key of your own.");
       if (holdsPrivateKey(encryptedPrv ?? "")) throw invalid("encryptedPrv: it is not encrypted");
-      requireOwnEnterprise(caller, body.enterprise);
+      await enterpriseApi(request, body.enterprise);
       const xpub = source === "bitgo" ? await newBelfryKey(request, coin) : readPub(body.pub);
       const kept =
         encryptedPrv && (await mayKeep(request, xpub, source)) ? encryptedPrv : undefined;

@@ -7,7 +7,6 @@ import type { Coin } from "./coins.ts";
 import { invalid, notServed } from "./errors.ts";
 import { type StoredKey, storedKey, storedKeysOf } from "./keys.ts";
 import type { BitgoParts } from "./parts.ts";
-import { requireOwnEnterprise } from "./wallet-lookup.ts";
 
 const signature = text(500).regex(/^[0-9a-f]+$/i, "must be in hex");
 
@@ -51,7 +50,6 @@ export async function addWallet(
   given: NewWallet,
 ): Promise<number> {
   const [type, { m, n, keys: ids = [], keySignatures }] = [typeIn(given), given];
-  requireOwnEnterprise(caller, given.enterprise);
   if (m !== 2 || n !== 3 || ids.length !== 3)
     throw invalid("A wallet needs m: 2, n: 3 and three keys.");
   const keys = await Promise.all(ids.map((id) => storedKey(store.db, caller, coin, id)));

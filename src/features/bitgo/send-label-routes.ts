@@ -9,7 +9,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { hexIdOfText } from "../../lib/long-ids.ts";
 import type { BookView } from "../cosigner/index.ts";
-import { enterpriseApi } from "./enterprise-routes.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { notFound } from "./errors.ts";
 import { idOf } from "./ids.ts";
 import { ADMIN, type BitgoParts, READ } from "./parts.ts";

@@ -4,6 +4,7 @@ import { callerOf } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import type { Server } from "../../core/http/server.ts";
 import type { TransferView } from "../cosigner/index.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { notFound } from "./errors.ts";
 import { batchQuery, coinParams, walletParams } from "./fields.ts";
 import { type BitgoParts, READ, SPEND } from "./parts.ts";
@@ -17,7 +18,7 @@ import {
   viewContents,
   viewTransfer,
 } from "./transfers.ts";
-import { requireOwnEnterprise, type Wallet, walletOf, walletsOf } from "./wallet-lookup.ts";
+import { type Wallet, walletOf, walletsOf } from "./wallet-lookup.ts";
 
 const tags = ["BitGo: transfers"];
 const WALLET = "/api/v2/:coin/wallet/:walletId";
@@ -71,7 +72,7 @@ export function addTransferRoutes(api: Server, parts: BitgoParts): void {
       querystring: transferQuery,
     }),
     async (request) => {
-      requireOwnEnterprise(callerOf(request), request.params.enterpriseId);
+      await enterpriseApi(request, request.params.enterpriseId);
       const wallets = await walletsOf(parts, request, { balances: false });
       return showAll(request, await listOfWallets(wallets, request.query));
     },
@@ -87,7 +88,7 @@ export function addTransferRoutes(api: Server, parts: BitgoParts): void {
     }),
     async (request) => {
       const coin = parts.coins.named(request.params.coin);
-      requireOwnEnterprise(callerOf(request), request.query.enterpriseId);
+      await enterpriseApi(request, request.query.enterpriseId);
       const all = await walletsOf(parts, request, { balances: false });
       const listed = await listOfWallets(
         all.filter((one) => one.coin === coin),

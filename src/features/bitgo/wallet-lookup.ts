@@ -1,7 +1,5 @@
 import type { FastifyRequest } from "fastify";
-import type { Caller } from "../../core/accounts/index.ts";
 import { OwnApi } from "../../core/http/own-api.ts";
-import { Refusal } from "../../core/http/refusal.ts";
 import type { GuardedView } from "../cosigner/index.ts";
 import type { Coin } from "./coins.ts";
 import { notFound } from "./errors.ts";
@@ -23,13 +21,6 @@ interface WalletName {
 }
 
 export type WalletRequest = FastifyRequest & { params: WalletName };
-
-/** A credential belongs to one workspace, so a request can name no other. */
-export function requireOwnEnterprise({ workspaceId }: Caller, id: string | undefined): void {
-  const own = idOf("enterprise", workspaceId);
-  if (id === undefined || id === own) return;
-  throw new Refusal(404, `There is no such enterprise. Yours is ${own}.`, { code: "NotFound" });
-}
 
 /** The wallet has to be of the coin, if one is named. */
 export async function walletNamed(

@@ -3,10 +3,10 @@ import { z } from "zod";
 import { callerOf } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { text } from "../../core/http/fields.ts";
-import { OwnApi } from "../../core/http/own-api.ts";
 import type { Server } from "../../core/http/server.ts";
 import { groupBy } from "../../lib/batches.ts";
 import { findAddress } from "./address-routes.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { invalid, notFound } from "./errors.ts";
 import { batchOf, batchQuery, coinParams, several, walletParams } from "./fields.ts";
 import { idOf } from "./ids.ts";
@@ -77,7 +77,8 @@ export function addWalletRoutes(api: Server, parts: BitgoParts): void {
       }),
       async (request) => {
         const [caller, coin] = [callerOf(request), coins.named(request.params.coin)];
-        const id = await addWallet(parts, { caller, coin, own: new OwnApi(request) }, request.body);
+        const own = await enterpriseApi(request, request.body.enterprise);
+        const id = await addWallet(parts, { caller, coin, own }, request.body);
         return show(request, await walletNamed(parts, request, { walletId: idOf("wallet", id) }));
       },
     );

@@ -5,16 +5,13 @@ import { Refusal } from "../../core/http/refusal.ts";
 import { sum } from "../../lib/amounts.ts";
 import type { GuardedBalance, GuardView } from "../cosigner/index.ts";
 import { lastAddressOf } from "./addresses.ts";
-import { dateOf } from "./fields.ts";
+import { dateOf, viewFreeze } from "./fields.ts";
 import { idOf, userIdOf } from "./ids.ts";
 import { keyIdsOf, type WalletRecord, walletRecordOf } from "./keys.ts";
 import type { BitgoParts } from "./parts.ts";
 import { pendingApprovalsOf } from "./pending-approvals.ts";
 import { policyOf, rulesOn } from "./policy.ts";
 import type { Wallet } from "./wallet-lookup.ts";
-
-/** A freeze has no end of its own, and clients tell that one holds by an `expires` in the future. */
-export const NEVER = "9999-12-31T23:59:59.999Z";
 
 const PERMISSIONS = {
   viewer: ["view"],
@@ -46,7 +43,7 @@ export function balancesOf(wallets: Wallet[]): Record<string, string | number> {
 export async function freezeOf({ own, guarded }: Wallet): Promise<object | undefined> {
   if (guarded.state !== "frozen") return undefined;
   const since = guarded.frozenAt ?? (await own.get<GuardView>("cosigner")).frozenAt;
-  return since === null ? undefined : { time: dateOf(since), expires: NEVER };
+  return since === null ? undefined : viewFreeze(since);
 }
 
 /** Every member of a workspace has the same rights to all its wallets. */

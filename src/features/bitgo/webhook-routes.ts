@@ -11,7 +11,7 @@ import { urlOf } from "../../core/net/typed-url.ts";
 import type { TransactionView } from "../wallets/index.ts";
 import type { DeliveryView, WebhookView } from "../webhooks/index.ts";
 import type { Coin } from "./coins.ts";
-import { enterpriseApi } from "./enterprise-routes.ts";
+import { enterpriseApi } from "./enterprise-lookup.ts";
 import { invalid, notFound, notServed } from "./errors.ts";
 import { batchOf, batchQuery, coinParams, dateOf, walletParams } from "./fields.ts";
 import { idOf, numberOf, transferIdOf } from "./ids.ts";

@@ -99,6 +99,7 @@ for (let version = 1; version <= SCHEMA_VERSION; version++) {
         chain,
         database,
         cosigner: payment && { mainnet: false },
+        bitgo: { coins: { tbtc: "regtest" } },
         clock: new TestClock(start),
         secretKey: Buffer.from(FIXTURE_KEY, "hex"),
         before: ({ folder }) => install(fixture, { folder, database }),

@@ -1,6 +1,7 @@
 import type { Migration } from "./migration.ts";
 
-export const bitgo: Migration = ({ id, bytes }) => [
+/** For BitGo's and Pert's APIs. */
+export const otherServices: Migration = ({ id, bytes }) => [
   "alter table guard_keys add column xpub text",
   "create index spends_by_digest on spends (guarded_id, digest)",
   "create index spends_by_hash on spends (guarded_id, hash)",
@@ -61,4 +62,29 @@ export const bitgo: Migration = ({ id, bytes }) => [
     primary key (key_id, spend_id, asset)
   )`,
   "create index token_charges_by_spend on token_charges (spend_id)",
+  `create table pert_vaults (
+    uid text not null primary key,
+    workspace_id bigint not null references workspaces (id),
+    name text not null,
+    auto_fuel integer not null,
+    is_gas_station integer not null,
+    created_at bigint not null,
+    updated_at bigint not null
+  )`,
+  "create index pert_vaults_by_workspace on pert_vaults (workspace_id)",
+  `create table pert_whitelists (
+    book_id bigint not null primary key,
+    type text not null,
+    updated_at bigint not null
+  )`,
+  `create table pert_payments (
+    spend_id bigint not null primary key references spends (id),
+    idempotency_key text,
+    attempt_key text
+  )`,
+  `create table pert_statuses (
+    uid text not null primary key,
+    status text not null,
+    changed_at bigint not null
+  )`,
 ];
