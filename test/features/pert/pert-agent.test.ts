@@ -81,6 +81,19 @@ test("the agent signs within its limits, across restarts and outages, and says w
   expect(await declined(100_000)).toContain("--max-spend is 0.001 BTC");
   expect(await declined(2000, PAYEE, { fee_rate_sat_per_vb: "50" })).toContain("--max-fee is 2000");
 
+  // What its user signs by hand while the agent looks at it is not cancelled.
+  const contested = await pay(1500, OTHER);
+  const spend = await sam.get(`spends/${contested.belfry.spend_id}`);
+  const overtaken = await agentWith(options, clock, async (method, path, body) => {
+    if (path.endsWith("/cancel")) await wallet.submit(spend);
+    return call(method, path, body);
+  });
+  await overtaken();
+  expect((await sam.get("spends")).spends[0]).toMatchObject({
+    id: spend.id,
+    signedAt: expect.any(Number),
+  });
+
   const first = await pay(90_000);
   fault = /./;
   expect(await round()).toBe("It is down. The agent keeps trying.");

@@ -179,6 +179,7 @@ export class Agent {
   /** Cancelling tells the program at once, and frees the coins or the Safe for its next payment. */
   async #decline(id: number, why: string): Promise<void> {
     this.#sayOnce(`declining ${id}`, `Declined spend ${id}: ${why}`);
-    if (!this.#parts.keepDeclined) await this.#parts.tower.call("POST", `spends/${id}/cancel`, {});
+    if (this.#parts.keepDeclined) return;
+    await this.#parts.tower.call("POST", `spends/${id}/cancel`, { onlyUnsigned: true });
   }
 }
