@@ -59,12 +59,14 @@ function transferOf({ type, data }: OutgoingMessage, guardedId: number): object 
   // What is first seen in a block, or moves to another, is reported once, as confirmed.
   if (state === "unconfirmed" && transaction.state === "confirmed") return undefined;
   const value = BigInt(transaction.receivedSats) - BigInt(transaction.spentSats);
+  const isSend = transaction.direction === "sent";
   return {
     hash: txHash,
     transfer: transferIdOf(guardedId, txHash),
     wallet: idOf("wallet", guardedId),
-    state,
-    transferType: transaction.direction === "sent" ? "send" : "receive",
+    // Belfry sends a dropped payment again, so a client must not take it for failed.
+    state: isSend && type === "wallet.dropped" ? "signed" : state,
+    transferType: isSend ? "send" : "receive",
     value: Number(value),
     valueString: String(value),
     feeString: transaction.feeSats ?? undefined,

@@ -22,7 +22,13 @@ import {
   viewPrebuild,
 } from "./prebuilds.ts";
 import { duplicateSequenceId, isFruitless, lastSpendOfSequence, send } from "./sending.ts";
-import { commentField, setComment, transferOfSpend, viewTransfer } from "./transfers.ts";
+import {
+  commentField,
+  setComment,
+  stateOfTransfer,
+  transferOfSpend,
+  viewTransfer,
+} from "./transfers.ts";
 import { reserve } from "./unspent-routes.ts";
 import { type Wallet, walletOf } from "./wallet-lookup.ts";
 import { balancesOf } from "./wallets.ts";
@@ -193,6 +199,12 @@ export function addSendRoutes(api: Server, parts: BitgoParts): void {
       if (!psbt) throw invalid("body: must have txHex or halfSigned");
       const spend = await send(store, wallet, { psbt, sequenceId: body.sequenceId });
       let own = await transferOfSpend(wallet, spend);
+      if (stateOfTransfer(own) === "removed") {
+        throw invalid(
+          "sequenceId: its transaction was cancelled or replaced. See what confirms in its place, before you pay with a new id",
+          "DuplicateSequenceId",
+        );
+      }
       if (body.comment && own.label === null) own = await setComment(wallet, own, body.comment);
       const transfer = await viewTransfer(parts, callerOf(request), wallet, own);
       if (spend.state !== "waiting" || spend.approvalId === null)

@@ -120,7 +120,10 @@ export function addTransferRoutes(api: Server, parts: BitgoParts): void {
       const spend = await lastSpendOfSequence(parts.store, wallet, request.params.sequenceId);
       // A send that was refused at once has made no transfer.
       if (!spend || (isFruitless(spend) && spend.approvalId === null)) throw notFound("transfer");
-      return show(request, wallet, await transferOfSpend(wallet, spend));
+      const transfer = await transferOfSpend(wallet, spend);
+      // One that was never signed gives its txid up to a later payment of the same coins and amount.
+      if (spend.signedAt === null && transfer.spend?.id !== spend.id) throw notFound("transfer");
+      return show(request, wallet, transfer);
     },
   );
 

@@ -1,7 +1,6 @@
 // A wallet's transactions, and the spends that have yet to become one, as BitGo's transfers.
 import { z } from "zod";
 import type { Caller } from "../../core/accounts/index.ts";
-import { Refusal } from "../../core/http/refusal.ts";
 import { sum } from "../../lib/amounts.ts";
 import { groupBy } from "../../lib/batches.ts";
 import { isChangeChain } from "../../lib/bitcoin/chain-codes.ts";
@@ -66,17 +65,18 @@ export async function transferNamed(wallet: Wallet, given: string): Promise<Tran
   throw notFound("transfer");
 }
 
-/** The transfer that stands for a payment now. Once it has been sped up, that is the replacement. */
+/**
+ * The transfer that stands for a payment now: of it and its speed-ups, the one that has come
+ * furthest. A source knows what replaced a transaction only if it saw both, so the spends are asked.
+ */
 export async function transferOfSpend(wallet: Wallet, spend: SpendView): Promise<TransferView> {
-  let transfer = await transferNamed(wallet, spend.txHash ?? spend.digest);
-  while (transfer.replacedBy) {
-    const next = await transferNamed(wallet, transfer.replacedBy).catch((error: unknown) => {
-      if (!(error instanceof Refusal) || error.status !== 404) throw error;
-    });
-    if (next?.spend?.kind !== "speed_up" || next.spend.id <= (transfer.spend?.id ?? 0)) break;
-    transfer = next;
-  }
-  return transfer;
+  const first = await transferNamed(wallet, spend.txHash ?? spend.digest);
+  const versions = [first];
+  for (const txid of first.spend?.speedUps ?? []) versions.push(await transferNamed(wallet, txid));
+  const newestIn = (state: TransferState): TransferView | undefined =>
+    versions.findLast((one) => stateOfTransfer(one) === state);
+  const furthest = newestIn("confirmed") ?? newestIn("unconfirmed") ?? newestIn("signed");
+  return furthest ?? (versions.at(-1) as TransferView);
 }
 
 // It is checked as a label is, so that a send is not refused for it after it has been co-signed.
@@ -188,7 +188,7 @@ export async function viewTransfer(
     ...{ payGoFee: 0, payGoFeeString: "0", coinSpecific: {} },
     comment: transfer.label ?? "",
     // A cancellation pays nobody, so it must not pass for the payment that it replaces.
-    sequenceId: spend?.kind === "cancellation" ? undefined : (sent?.sequence_id ?? undefined),
+    sequenceId: spend?.cancels ? undefined : (sent?.sequence_id ?? undefined),
     pendingApproval: spend?.approvalId ? idOf("pending approval", spend.approvalId) : undefined,
     replacedBy: replacedBy ? [replacedBy] : undefined,
     history: historyOf(transfer),

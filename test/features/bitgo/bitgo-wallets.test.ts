@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { DAY, HOUR } from "../../../src/lib/clock.ts";
 import { invite, signUp } from "../../../testkit/api.ts";
 import { AS_TBTC } from "../../../testkit/bitgo.ts";
@@ -13,6 +13,8 @@ import {
   USER,
 } from "../../../testkit/guarded.ts";
 import { programStage, runToEnd } from "../../../testkit/program.ts";
+import { Hook } from "../../../testkit/services.ts";
+import { started } from "../../../testkit/stage.ts";
 
 const payee = asTbtc(PAYEE.address);
 const paying = (amount, more = {}) => ({ recipients: [{ address: payee, amount }], ...more });
@@ -66,6 +68,63 @@ test("a sequence id pays once, however the requests overlap or fail", async () =
   // The same transaction is no second payment, so it must not be reported as one.
   expect((await send(retry, { sequenceId: "another" })).body.name).toBe("DuplicateTransaction");
   expect(await cosigned()).toHaveLength(1);
+});
+
+test("a sequence id says what became of its own payment, and of no other", async () => {
+  const world = await bitgoTower([1_000_000n]);
+  const { owner, ann, sam, wallet, chain, path, halfSign, send } = world;
+  const pay = async (sequenceId) =>
+    send(await halfSign(paying(5000, { sequenceId, feeRate: 2000 })), { sequenceId });
+  const lookUp = (sequenceId) => sam.call("GET", `${path}/transfer/sequenceId/${sequenceId}`);
+  const lastSent = async () => wallet.reaches((await sam.get("spends")).spends[0], "broadcast");
+  async function replace({ id }, how, feeRate) {
+    await wallet.submit(await sam.post(`spends/${id}/${how}`, { feeRate }));
+    return lastSent();
+  }
+  async function confirm(spend) {
+    chain.mine();
+    await wallet.reaches(spend, "confirmed");
+  }
+
+  // The first version reaches no mempool, so no source can say what replaced it.
+  const losing = vi.spyOn(chain, "broadcast").mockImplementation(() => {});
+  await pay("lost");
+  const lost = await lastSent();
+  losing.mockRestore();
+  const fast = await replace(lost, "speed-up", 10);
+  await confirm(fast);
+  expect((await lookUp("lost")).body).toMatchObject({ txid: fast.txHash, state: "confirmed" });
+
+  const hook = await started(new Hook());
+  const webhook = { type: "transfer", url: hook.target, listenToFailureStates: true };
+  await owner.post(`${path}/webhooks`, webhook);
+  await pay("undone");
+  const undone = await lastSent();
+  await world.until(() => hook.bodies.length === 1);
+  // Belfry sends a dropped payment again, so it has not failed.
+  chain.evict(chain.mempool.get(undone.txHash));
+  await world.until(() => hook.bodies.length === 2, 5000);
+  expect(hook.bodies[1]).toMatchObject({ hash: undone.txHash, state: "signed" });
+
+  const undoing = await replace(await replace(undone, "cancel", 10), "speed-up", 20);
+  await confirm(undoing);
+  expect((await lookUp("undone")).body).toMatchObject({ txid: undone.txHash, state: "removed" });
+  expect(await sam.get(`${path}/transfer/${undoing.txHash}`)).not.toHaveProperty("sequenceId");
+  expect(await pay("undone")).toMatchObject({
+    status: 400,
+    body: { name: "DuplicateSequenceId", error: expect.stringContaining("was cancelled") },
+  });
+
+  // The wallet has one coin, so these two payments are the same transaction.
+  await owner.post("rules", { type: "every", action: "approve", approvals: 1 });
+  const txids = [];
+  for (const decision of ["reject", "approve"]) {
+    txids.push((await pay(decision)).body.transfer.txid);
+    const [{ id }] = (await ann.get("approvals?state=pending")).approvals;
+    await ann.post(`approvals/${id}/${decision}`);
+  }
+  expect(txids).toEqual(Array(2).fill((await lastSent()).txHash));
+  expect([(await lookUp("reject")).status, (await lookUp("approve")).status]).toEqual([404, 200]);
 });
 
 test("rules, approvals and a freeze hold for what is sent here", async () => {

@@ -14,7 +14,7 @@ import { Unanswered } from "../../../lib/errors.ts";
 import { factsOf, labelsOf, type WalletTx, walletTransactions } from "../../wallets/index.ts";
 import { findApproval } from "../approvals.ts";
 import type { GuardedWallet } from "../guarded-wallets.ts";
-import { effectsOf, rootIdOf, type Spend } from "../spends.ts";
+import { effectsOf, rootIdOf, type Spend, versionsOf } from "../spends.ts";
 import { SPEND_KINDS, SPEND_STATES } from "../tables.ts";
 import type { ParentTransactions } from "./parents.ts";
 import { spendBodyOf, type WalletCoins } from "./wallet-coins.ts";
@@ -57,6 +57,10 @@ export const transferView = z.object({
       id: z.int(),
       originalId: z.int().describe("The first of its versions"),
       kind: z.enum(SPEND_KINDS),
+      cancels: z.boolean().describe("Whether it is a cancellation, or a speed-up of one"),
+      speedUps: z
+        .array(z.string())
+        .describe("The txids of its co-signed speed-ups, the oldest first"),
       state: z.enum(SPEND_STATES),
       approvalId: z.int().nullable(),
       createdAt: time,
@@ -179,6 +183,30 @@ function vsizeOf(spend: Spend): number | null {
   return effectsOf(spend).fee?.vsize ?? null;
 }
 
+/** A spend's speed-ups, and theirs in turn. They all pay what it pays. */
+function speedUpsOf({ id }: Spend, versions: Spend[]): Spend[] {
+  return versions
+    .filter(({ kind, replaces_id }) => kind === "speed_up" && replaces_id === id)
+    .flatMap((next) => [next, ...speedUpsOf(next, versions)]);
+}
+
+async function viewOwnSpend(db: Db, spend: Spend): Promise<TransferView["spend"]> {
+  const { id, kind, state } = spend;
+  const versions = await versionsOf(db, rootIdOf(spend));
+  const cancelling = versions
+    .filter((one) => one.kind === "cancellation")
+    .flatMap((one) => [one, ...speedUpsOf(one, versions)]);
+  return {
+    ...{ id, kind, state },
+    originalId: rootIdOf(spend),
+    cancels: cancelling.some((one) => one.id === id),
+    speedUps: speedUpsOf(spend, versions).flatMap(({ hash }) => hash ?? []),
+    approvalId: (await findApproval(db, { spend_id: id }))?.id ?? null,
+    createdAt: spend.created_at,
+    signedAt: spend.signed_at,
+  };
+}
+
 export async function viewTransfer(sources: Sources, transfer: Transfer): Promise<TransferView> {
   const [{ db, walletCoins }, { seen, spend }] = [sources, transfer];
   const { wallet_id, network } = walletCoins.wallet;
@@ -197,16 +225,6 @@ export async function viewTransfer(sources: Sources, transfer: Transfer): Promis
     vsize: spend ? vsizeOf(spend) : null,
     replacedBy: seen?.replaced_by ?? null,
     label: labelOf(txid) ?? labelOf(spend?.digest ?? null) ?? null,
-    spend: spend
-      ? {
-          id: spend.id,
-          originalId: rootIdOf(spend),
-          kind: spend.kind,
-          state: spend.state,
-          approvalId: (await findApproval(db, { spend_id: spend.id }))?.id ?? null,
-          createdAt: spend.created_at,
-          signedAt: spend.signed_at,
-        }
-      : null,
+    spend: spend ? await viewOwnSpend(db, spend) : null,
   };
 }
