@@ -92,8 +92,7 @@ export async function pairDevice(member, { reference, clientId, workspace_uuid }
 export const asPert = ({ tower, headers }, reference = undefined) =>
   new PertClient(tower, headers, reference);
 
-/** Matches a refusal in the shape of Pert's wallet routes. */
-/** By the number of its `code`, or by the word of its `reason`. */
+/** Matches a refusal by the number of its `code`, or by the word of its `reason`. */
 export const refused = (status, name) => ({
   status,
   body: typeof name === "number" ? { code: name } : { reason: name },

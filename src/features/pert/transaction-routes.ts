@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { callerOf, requireFullUnlock } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { oneOf, text } from "../../core/http/fields.ts";
 import { OwnApi } from "../../core/http/own-api.ts";
@@ -82,6 +83,8 @@ export function addTransactionRoutes(api: Server, parts: PertParts): void {
       body: paymentBody,
     }),
     async (request) => {
+      // The agent counts a payment before it signs, so a locked token could use up its limits.
+      requireFullUnlock(callerOf(request), parts.clock.now());
       const workspace = await workspaceOf(parts, request);
       const spend = await pay(parts, workspace, request.body, request.headers);
       const [transaction] = await new Transactions(workspace).ofSpend(spend);

@@ -29,10 +29,14 @@ test("a token spends only while it is unlocked, and within its limit, by any rou
   const first = await wallet.build(to(10_000), bot);
   expect(await wallet.submit(first, bot)).toMatchObject(LOCKED);
   // Nor does it help to leave the signing to something that has no lock, such as an agent.
+  expect((await wallet.submit(first, sam)).body.code).toBe("BUILDER_LOCKED");
   const [source] = (await asPert(bot).get("asset")).assets;
-  const viaPert = await asPert(bot).post("transaction", payment(source, 5000, PAYEE.address));
-  for (const spend of [first, await owner.get(`spends/${viaPert.belfry.spend_id}`)])
-    expect((await wallet.submit(spend, sam)).body.code).toBe("BUILDER_LOCKED");
+  const viaPert = await asPert(bot).call(
+    "POST",
+    "transaction",
+    payment(source, 5000, PAYEE.address),
+  );
+  expect(viaPert).toMatchObject({ status: 401, body: { reason: "NEEDS_UNLOCK" } });
   expect((await owner.get(`spends/${first.id}`)).state).toBe("unsigned");
 
   const unlock = (more) => bot.call("POST", "v2/user/unlock", more);
