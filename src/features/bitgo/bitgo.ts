@@ -11,6 +11,7 @@ import { addClientRoutes } from "./client-routes.ts";
 import { Coins } from "./coins.ts";
 import { addEnterpriseRoutes } from "./enterprise-routes.ts";
 import { errorBody } from "./errors.ts";
+import { dropNulls } from "./fields.ts";
 import { addKeyRoutes } from "./key-routes.ts";
 import { addNotServedRoutes } from "./not-served.ts";
 import { FORMAT, notifications } from "./notifications.ts";
@@ -61,6 +62,7 @@ export function openBitgo(
     protection: (scope) => storedKeyChecks(scope, parts),
     routes: (api) =>
       addTranslation(api, { service: "BitGo", errorBody, statuses: { 409: 400 } }, (translated) => {
+        translated.addHook("preValidation", dropNulls);
         for (const add of ROUTES) add(translated, parts);
       }),
   };

@@ -1,4 +1,5 @@
 // The shapes that all of BitGo's routes share.
+import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { numeral, text } from "../../core/http/fields.ts";
 import type { Millis } from "../../lib/clock.ts";
@@ -25,6 +26,14 @@ export const dateField = z
 
 /** BitGo's height for what is in no block. */
 export const UNMINED = 999_999_999;
+
+/** Programs send null for what they do not set. Only a label's null says something: it removes it. */
+export async function dropNulls(request: FastifyRequest): Promise<void> {
+  const { body } = request;
+  if (typeof body !== "object" || body === null || Array.isArray(body)) return;
+  const fields = Object.entries(body).filter(([name, value]) => value !== null || name === "label");
+  request.body = Object.fromEntries(fields);
+}
 
 /** A field of a query that may be given once or several times. */
 export function several<Item extends z.ZodType>(item: Item) {

@@ -51,7 +51,7 @@ function claim(
 /** Two payments that were built at once can be the same transaction, which pays only once. */
 function sentAlready({ guardedWalletId, txHash, digest }: SpendView): Refusal {
   const id = transferIdOf(guardedWalletId, txHash ?? digest);
-  const message = `This very transaction has been handed in already, as transfer ${id}. Give a sequenceId to make retries safe.`;
+  const message = `This very transaction has been handed in already, as transfer ${id}. A retry needs the sequenceId of its first send, and a second payment has to be built anew.`;
   return invalid(message, "DuplicateTransaction");
 }
 

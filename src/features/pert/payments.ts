@@ -105,8 +105,24 @@ const OPEN_STATES = ["unsigned", "waiting", "signed", "broadcast"];
 /** These ended before any signature left the tower, so they can never confirm. */
 const FAILED_STATES = ["denied", "rejected", "cancelled", "expired"];
 
-/** Pert takes a Bitcoin payment of the same values for the same payment, unless a key says otherwise. */
-async function refuseTwin(own: OwnApi, source: Wallet, payee: string, amount: string) {
+const keyOf = (...facts: unknown[]): string => hash("sha256", JSON.stringify(["pert", ...facts]));
+
+async function newestSpendOf(own: OwnApi, guardedWalletId: number): Promise<SpendView | undefined> {
+  return (await own.get<{ spends: SpendView[] }>("spends", { guardedWalletId, limit: 1 }))
+    .spends[0];
+}
+
+/**
+ * Pert takes a Bitcoin payment of the same values for the same payment, unless a key says otherwise.
+ * Twins that arrive at once both pass this, so it returns an idempotency key that they share.
+ */
+async function refuseTwin(
+  own: OwnApi,
+  source: Wallet,
+  payee: string,
+  amount: string,
+): Promise<string> {
+  const newest = await newestSpendOf(own, source.guarded.id);
   for (const state of OPEN_STATES) {
     const query = { guardedWalletId: source.guarded.id, state };
     const isTwin = (await own.list<SpendView>("spends", "spends", query))
@@ -117,6 +133,7 @@ async function refuseTwin(own: OwnApi, source: Wallet, payee: string, amount: st
       "A payment of this amount to this address is still pending. To make another, send a new X-Utxo-Intent-Key or X-Idempotency-Key.";
     throw new Refusal(409, message, { code: "DUPLICATE_TRANSACTION" });
   }
+  return keyOf("after", newest?.id ?? 0, source.id, plainAddress(payee), amount);
 }
 
 /** How long a payment waits for the one before it to be signed and sent. */
@@ -141,8 +158,7 @@ async function buildInTurn(
       const mayPass =
         error instanceof Refusal && ["RESERVED", "INSUFFICIENT_FUNDS"].includes(error.code);
       if (!mayPass || signal.aborted || steadyNow(clock) >= end) throw error;
-      const query = { guardedWalletId, limit: 1 };
-      const [last] = (await own.get<{ spends: SpendView[] }>("spends", query)).spends;
+      const last = await newestSpendOf(own, guardedWalletId);
       if (!last || clock.now() - last.createdAt >= TURN_PATIENCE) throw error;
       // One that has just ended may have done so after the refusal, which is worth one more try.
       const isUnderWay = ["unsigned", "signed", "broadcast"].includes(last.state);
@@ -151,8 +167,6 @@ async function buildInTurn(
     }
   }
 }
-
-const keyOf = (...facts: unknown[]): string => hash("sha256", JSON.stringify(["pert", ...facts]));
 
 export async function pay(
   parts: PertParts,
@@ -168,8 +182,8 @@ export async function pay(
   const [{ own }, source] = [workspace, sourceOf(workspace, body)];
   const payee = await payeeOf(workspace, source, body);
   if (!payee) throw new Refusal(400, "target_address: is missing");
-  if (isBitcoin(source.currency) && !idempotency_key && !intent)
-    await refuseTwin(own, source, payee, body.amount);
+  const isUnnamed = isBitcoin(source.currency) && !idempotency_key && !intent;
+  const twinKey = isUnnamed ? await refuseTwin(own, source, payee, body.amount) : null;
 
   async function build(key: string | null): Promise<{ spend: SpendView; attempt: string | null }> {
     const keyed = key ? own.with({ "x-idempotency-key": key }) : own;
@@ -189,7 +203,7 @@ export async function pay(
 
   const name = intent ?? attempt_key;
   const key = idempotency_key ?? (name && keyOf(name, source.id, plainAddress(payee), body.amount));
-  let last = await build(key);
+  let last = await build(key ?? twinKey);
   // A retry's key comes from the spend that failed, so two retries at once still make one payment.
   while (attempt_key && last.attempt !== attempt_key && FAILED_STATES.includes(last.spend.state))
     last = await build(keyOf(key, last.spend.id));

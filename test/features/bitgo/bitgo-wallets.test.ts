@@ -189,7 +189,7 @@ test("a build keeps to the coins and the fee that it is given, or says why not",
   const rateOf = async (fees) => (await attempt(paying(1000, fees))).feeInfo.feeRate;
   expect(await rateOf({ feeRate: "4000", feeMultiplier: 1.5 })).toBe(6000);
   expect(await rateOf({ feeRate: 9000, maxFeeRate: 3000 })).toBe(3000);
-  expect(await rateOf({ feeRate: 10 })).toBe(1000);
+  expect(await rateOf({ feeRate: 10, maxFeeRate: null, sequenceId: null })).toBe(1000);
 
   const reservation = { expireTime: new Date(world.clock.now() + HOUR).toISOString() };
   const { txHex } = await attempt(paying(150_000, { reservation }));

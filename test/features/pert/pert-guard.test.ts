@@ -129,3 +129,10 @@ test("a payment is made once, whatever is retried, sped up or sent back to back"
   for (const one of transactions) expect(await spender.get(`transactions/${one.id}`)).toEqual(one);
   expect(await spender.get("agent/spends")).toEqual({ spends: [] });
 });
+
+test("twin payments without a key make one spend, even when they arrive at once", async () => {
+  const { owner, pay } = await pertTower([100_000n, 100_000n, 100_000n]);
+  const replies = await Promise.all([pay(5000), pay(5000), pay(5000)]);
+  expect(replies.map(({ status }) => status)).toContain(200);
+  expect((await owner.get("spends")).spends).toHaveLength(1);
+});
