@@ -12,7 +12,7 @@ const readJson = (path) => JSON.parse(readFileSync(path, "utf8"));
 
 function run(command, args) {
   // The npm that called us passes its settings down, and `--global` or `--dry-run` must not apply.
-  const { npm_config_global, npm_config_prefix, npm_config_dry_run, ...env } = process.env;
+  const { npm_config_global: _, npm_config_prefix, npm_config_dry_run, ...env } = process.env;
   const shell = process.platform === "win32" && command === "npm";
   const { status } = spawnSync(command, args, { stdio: ["ignore", 2, 2], env, shell });
   if (status !== 0) process.exit(status ?? 1);
@@ -35,6 +35,17 @@ function buildIsFresh() {
   return [...sources, "tsconfig.json", "vite.config.ts", "scripts/bundle.mjs"].every(
     (path) => statSync(path).mtimeMs <= builtAt,
   );
+}
+
+// Installing globally from a git URL, npm links to its own temporary clone, and then deletes that.
+const {
+  _PACOTE_NO_PREPARE_: isGitInstall,
+  npm_config_global,
+  npm_config_install_links,
+} = process.env;
+if (isGitInstall && npm_config_global && !npm_config_install_links) {
+  console.error("To install from a git URL, use: npm install --global --install-links <the URL>");
+  process.exit(1);
 }
 
 if (!packagesAreInstalled()) {
