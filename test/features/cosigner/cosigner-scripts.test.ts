@@ -126,7 +126,7 @@ test("coin selection pays the rate, wastes no more than a change output, and fin
     const coins = drawn.map((one, n) => ({ ...one, name: `coin ${n}`, position: n }));
     const feeFor = (vsize) => feeAt(rate, vsize);
     const funding = fund(
-      { held: [], outputs: [{ sats, script: Buffer.alloc(22) }], changeType: "p2wsh", feeFor },
+      { held: [], outputs: [{ sats, script: Buffer.alloc(22) }], changeLength: 34, feeFor },
       coins,
     );
     if (!funding)
