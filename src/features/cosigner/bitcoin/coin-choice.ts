@@ -18,9 +18,9 @@ export function fitsChoice(coin: OwnCoin, choice: CoinChoice = {}): boolean {
 }
 
 /** The free coins that fit. */
-export function allowedCoins(coins: OwnCoin[], choice: CoinChoice = {}): OwnCoin[] {
-  const allowed = coins.filter((coin) => coin.free && fitsChoice(coin, choice));
-  if (choice.largest === undefined) return allowed;
+export function allowedCoins(coins: OwnCoin[], choice?: CoinChoice): OwnCoin[] {
+  const allowed = coins.filter((coin) => coin.free && (!choice || fitsChoice(coin, choice)));
+  if (choice?.largest === undefined) return allowed;
   return allowed.sort((a, b) => Number(b.sats - a.sats)).slice(0, choice.largest);
 }
 

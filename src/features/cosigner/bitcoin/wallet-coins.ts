@@ -116,17 +116,33 @@ export class WalletCoins {
     const beingReplaced = await this.#beingReplaced();
     const reservations = await reservationsOf(store.db, id, clock.now());
     const reserved = new Map(reservations.map(({ coin, expires_at }) => [coin, expires_at]));
-    return holdings.map(({ coin: name, branch, spendable, ...holding }) => {
-      const [txid, confirmed] = [txidOf({ name }), holding.confirmations > 0];
+    return holdings.map((holding) => {
+      const { coin: name, sats, position, confirmations, block, leaving, immature } = holding;
+      const [txid, confirmed] = [txidOf({ name }), confirmations > 0];
       const [frozen, rootId, reservedUntil] = [
         held.has(txid),
         rootIds.get(name),
         reserved.get(name),
       ];
       const isTaken = frozen || rootId !== undefined || reservedUntil !== undefined;
-      const free = spendable && !isTaken && (confirmed || !beingReplaced.has(txid));
-      const chain = this.#chains[branch] as number;
-      return { ...holding, name, chain, confirmed, frozen, rootId, reservedUntil, free };
+      const free = holding.spendable && !isTaken && (confirmed || !beingReplaced.has(txid));
+      const chain = this.#chains[holding.branch] as number;
+      // Spreading would take several times as long, and a wallet may have tens of thousands.
+      return {
+        name,
+        sats,
+        chain,
+        position,
+        confirmations,
+        block,
+        confirmed,
+        leaving,
+        immature,
+        frozen,
+        rootId,
+        reservedUntil,
+        free,
+      };
     });
   }
 
