@@ -1,6 +1,7 @@
-import { createPublicKey, randomBytes, randomUUID, verify } from "node:crypto";
+import { randomBytes, randomUUID } from "node:crypto";
 import { z } from "zod";
 import { MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
+import { isSignedBy } from "../../lib/ed25519.ts";
 import { allow, ROLES, SCOPES } from "../http/access.ts";
 import { bodyOf, deleted, expecting, idParams, oneOf, text, time } from "../http/fields.ts";
 import { pageFields, pageQuery, readPage } from "../http/paging.ts";
@@ -254,12 +255,6 @@ function parseClaim(data: string): z.infer<typeof claimSchema> {
   throw new Refusal(400, `${["data", ...path].join(".")}: ${message}`);
 }
 
-function isSignedBy(publicKey: string, data: string, signature: string): boolean {
-  const x = Buffer.from(publicKey, "base64").toString("base64url");
-  const key = createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" });
-  return verify(null, Buffer.from(data), key, Buffer.from(signature, "base64"));
-}
-
 const tokenView = z.object({
   active: z.literal(true),
   subjectType: z.enum(["device", "key", "session"]),
@@ -305,7 +300,8 @@ export function addTokenRoutes(api: Server, parts: AccountParts): void {
       const { client_id, timestamp, nonce } = parseClaim(data);
       const device = await selectDevices(store.db).where("uid", "=", client_id).executeTakeFirst();
       const live = selectValidKeys(store.db, clock.now()).where("id", "=", device?.id ?? 0);
-      const genuine = device && isSignedBy(device.public_key, data, signature);
+      const bytesOf = (text: string): Buffer => Buffer.from(text, "base64");
+      const genuine = device && isSignedBy(bytesOf(device.public_key), data, bytesOf(signature));
       if (!genuine || !(await live.executeTakeFirst())) {
         const message = "The device is unknown or revoked, or the signature is not its own.";
         throw new Refusal(401, message);

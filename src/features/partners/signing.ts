@@ -1,28 +1,21 @@
 // What partners sign, with Ed25519. Each text begins with its kind, so none can pass for another.
-import { hash } from "node:crypto";
-import { ed25519 } from "@noble/curves/ed25519.js";
+import { hash, randomBytes, sign as signBytes } from "node:crypto";
 import type { Millis } from "../../lib/clock.ts";
+import { isSignedBy, privateKeyOf, publicKeyOf } from "../../lib/ed25519.ts";
 
 const bytesOf = (hex: string): Buffer => Buffer.from(hex, "hex");
-const hexOf = (bytes: Uint8Array): string => Buffer.from(bytes).toString("hex");
 
 export function newKeyPair(): { signingKey: string; publicKey: string } {
-  const { secretKey, publicKey } = ed25519.keygen();
-  return { signingKey: hexOf(secretKey), publicKey: hexOf(publicKey) };
+  const seed = randomBytes(32);
+  return { signingKey: seed.toString("hex"), publicKey: publicKeyOf(seed).toString("hex") };
 }
 
 export function sign(signingKey: string, text: string): string {
-  return hexOf(ed25519.sign(Buffer.from(text), bytesOf(signingKey)));
+  return signBytes(null, Buffer.from(text), privateKeyOf(bytesOf(signingKey))).toString("hex");
 }
 
 export function isSigned(publicKey: string, text: string, signature: string): boolean {
-  try {
-    return ed25519.verify(bytesOf(signature), Buffer.from(text), bytesOf(publicKey), {
-      zip215: false,
-    });
-  } catch {
-    return false;
-  }
+  return isSignedBy(bytesOf(publicKey), text, bytesOf(signature));
 }
 
 /** A request's headers. They are signed by themselves, so that a stranger's body is never read. */

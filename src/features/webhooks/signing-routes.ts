@@ -1,10 +1,6 @@
 import { z } from "zod";
 import { announceExposure, callerOf, type ExposureParts } from "../../core/accounts/index.ts";
-import {
-  bodySignature,
-  newWebhookSecret,
-  publicKeyOf,
-} from "../../core/delivery/channels/signatures.ts";
+import { bodySignature, newWebhookSecret } from "../../core/delivery/channels/signatures.ts";
 import {
   OLD_SECRET_LIFE,
   ROTATION_GAP,
@@ -17,6 +13,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Server } from "../../core/http/server.ts";
 import { isSameSecret } from "../../core/store/secret.ts";
 import { takeLock } from "../../core/store/store.ts";
+import { publicKeyOf } from "../../lib/ed25519.ts";
 import { editableWebhook, READ, tags, visibleWebhook, WRITE } from "./webhooks.ts";
 
 export function addSigningRoutes(api: Server, parts: ExposureParts): void {

@@ -1,6 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import { addAbortSignal } from "node:stream";
 import type { Clock } from "../../../lib/clock.ts";
+import { privateKeyOf } from "../../../lib/ed25519.ts";
 import { reasonOf, SetupError } from "../../../lib/errors.ts";
 import { oneLine } from "../../../lib/text.ts";
 import { bareHost } from "../../net/address.ts";
@@ -22,7 +23,6 @@ import { DailyQuota } from "./daily-quota.ts";
 import { BodyFormats, type Formatted } from "./formats.ts";
 import { mail } from "./mail.ts";
 import { ntfy } from "./ntfy.ts";
-import { privateKeyOf } from "./signatures.ts";
 import { telegram } from "./telegram.ts";
 import { webPush } from "./web-push.ts";
 import { postSigned, webhook, webhookUrlOf } from "./webhook.ts";

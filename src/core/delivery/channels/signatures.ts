@@ -1,19 +1,9 @@
-import {
-  createHmac,
-  createPrivateKey,
-  createPublicKey,
-  type KeyObject,
-  randomBytes,
-  sign,
-} from "node:crypto";
+import { createHmac, randomBytes, sign } from "node:crypto";
 import { SECOND } from "../../../lib/clock.ts";
 import { SetupError } from "../../../lib/errors.ts";
 import type { SendContext } from "./channel.ts";
 
 const SECRET_PREFIX = "whsec_";
-
-/** What precedes an Ed25519 seed in PKCS #8 (RFC 8410). */
-const PKCS8_HEAD = Buffer.from("302e020100300506032b657004220420", "hex");
 
 export function newWebhookSecret(): string {
   return SECRET_PREFIX + randomBytes(32).toString("base64");
@@ -26,15 +16,6 @@ export function parseWebhookSecret(text: string): string {
   if (text === SECRET_PREFIX + key.toString("base64") && key.length >= 24 && key.length <= 64)
     return text;
   throw new SetupError("it must be whsec_ followed by 24 to 64 random bytes in base64");
-}
-
-export function privateKeyOf(seed: Uint8Array): KeyObject {
-  return createPrivateKey({ key: Buffer.concat([PKCS8_HEAD, seed]), format: "der", type: "pkcs8" });
-}
-
-export function publicKeyOf(seed: Uint8Array): Buffer {
-  const { x = "" } = createPublicKey(privateKeyOf(seed)).export({ format: "jwk" });
-  return Buffer.from(x, "base64url");
 }
 
 /** BitGo's form. Its key is the secret's text, where Standard Webhooks' is the decoded bytes. */
