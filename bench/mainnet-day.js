@@ -175,6 +175,8 @@ async function crowdedNode() {
   const arrived = [];
   // One at a time, or those that wait while the node mines would overflow its work queue.
   let previous = Promise.resolve();
+  // A call that is under way when the node is stopped would end the benchmark with an error.
+  later(() => Promise.allSettled([previous]));
   function inTurn(work) {
     const dueAt = performance.now();
     previous = previous.then(() => {
