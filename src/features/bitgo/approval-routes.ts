@@ -7,7 +7,7 @@ import type { Server } from "../../core/http/server.ts";
 import type { ApprovalDetails } from "../cosigner/index.ts";
 import { enterpriseApi } from "./enterprise-lookup.ts";
 import { notFound } from "./errors.ts";
-import { batchOf, batchQuery, coinParams, several } from "./fields.ts";
+import { batchOf, batchQuery, coinParams, PSBT_BODY, several } from "./fields.ts";
 import { idOf, numberOf } from "./ids.ts";
 import { type BitgoParts, READ } from "./parts.ts";
 import { findApproval, viewApproval, viewPendingApproval, waitingIn } from "./pending-approvals.ts";
@@ -17,8 +17,6 @@ import { type Wallet, walletsOf } from "./wallet-lookup.ts";
 
 const tags = ["BitGo: pending approvals"];
 const DECIDE = { role: "spender", scope: "approvals:write", vital: true } as const;
-/** A signed PSBT comes back with each approval. */
-const LARGE_BODY = { bodyLimit: 16 * 2 ** 20 };
 
 const listQuery = batchQuery.extend({
   coin: several(z.string()),
@@ -115,7 +113,7 @@ export function addApprovalRoutes(api: Server, parts: BitgoParts): void {
       `${url}/:approvalId`,
       {
         ...allow(DECIDE, { tags, summary: "Approve or reject one", params, body: decisionBody }),
-        ...LARGE_BODY,
+        ...PSBT_BODY,
       },
       async (request) => {
         const [own, [{ id }, wallet]] = [new OwnApi(request), await approvalOf(request)];

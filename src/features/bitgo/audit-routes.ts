@@ -9,6 +9,7 @@ import { notFound } from "./errors.ts";
 import { batchQuery, dateOf, several } from "./fields.ts";
 import { idOf, numberOf, userIdOf } from "./ids.ts";
 import type { BitgoParts } from "./parts.ts";
+import { membersOf } from "./users.ts";
 import { type Wallet, walletsOf } from "./wallet-lookup.ts";
 
 /** A filter that few entries meet gets a short batch, and `nextBatchPrevId` to go on from. */
@@ -89,7 +90,7 @@ export function addAuditRoutes(api: Server, parts: BitgoParts): void {
       const guardedId = walletId === undefined ? undefined : numberOf("wallet", walletId);
       if (walletId && !wallets.some(({ guarded }) => guarded.id === guardedId))
         throw notFound("wallet");
-      const { members } = await own.get<{ members: MemberView[] }>("members");
+      const members = await membersOf(own);
 
       const logs: ReturnType<typeof viewEntry>[] = [];
       let cursor = prevId === undefined ? undefined : numberOf("audit log", prevId);

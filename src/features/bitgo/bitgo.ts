@@ -27,7 +27,6 @@ import { addWalletRoutes } from "./wallet-routes.ts";
 import { addWebhookRoutes } from "./webhook-routes.ts";
 
 const ROUTES: ((api: Server, parts: BitgoParts) => void)[] = [
-  // One on each line.
   addApprovalRoutes,
   addAuditRoutes,
   addEnterpriseRoutes,

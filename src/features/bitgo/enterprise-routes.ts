@@ -1,6 +1,6 @@
 // A workspace, as BitGo's enterprise. The SDK calls these under /api/v1.
 import { z } from "zod";
-import { callerOf, emailAddress, type Me, type MemberView } from "../../core/accounts/index.ts";
+import { callerOf, emailAddress, type Me } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { bodyOf, expecting, oneOf, truth, whole } from "../../core/http/fields.ts";
 import { OwnApi } from "../../core/http/own-api.ts";
@@ -12,7 +12,7 @@ import { invalid, notFound, notServed } from "./errors.ts";
 import { batchOf, batchQuery, queryFlag, several, viewFreeze } from "./fields.ts";
 import { idOf } from "./ids.ts";
 import { ADMIN, type BitgoParts, MANAGE, READ } from "./parts.ts";
-import { viewUser } from "./users.ts";
+import { membersOf, viewUser } from "./users.ts";
 import { walletsOf } from "./wallet-lookup.ts";
 import { viewWallet } from "./wallets.ts";
 
@@ -38,9 +38,6 @@ async function viewEnterprise(own: OwnApi): Promise<object> {
     ...{ canAccessBorrowing: false, canAccessLending: false },
   };
 }
-
-const membersOf = async (own: OwnApi): Promise<MemberView[]> =>
-  (await own.get<{ members: MemberView[] }>("members")).members;
 
 const updateBody = bodyOf({
   approvalsRequired: z.unknown().optional(),

@@ -8,6 +8,9 @@ import { invalid } from "./errors.ts";
 export const coinParams = z.object({ coin: z.string() });
 export const walletParams = coinParams.extend({ walletId: z.string() });
 
+/** A PSBT has the parent transaction of each input, and comes in hex. */
+export const PSBT_BODY = { bodyLimit: 16 * 2 ** 20 };
+
 export const dateOf = (time: Millis): string => new Date(time).toISOString();
 
 /**

@@ -25,7 +25,7 @@ export interface KeyView {
   warning?: string | undefined;
 }
 
-export const WHY_NOT_KEPT = {
+const WHY_NOT_KEPT = {
   user: "Belfry does not have this private key, so keep it yourself, and sign with prv instead of walletPassphrase. It stores an uploaded one only under --bitgo-keep-user-keys, since a stolen tower and a guessed passphrase could then spend.",
   backup: "Belfry never stores a backup key. Yours is the only copy, so keep it safe.",
 };

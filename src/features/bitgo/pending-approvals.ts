@@ -2,13 +2,14 @@
 import type { OwnApi } from "../../core/http/own-api.ts";
 import { Refusal } from "../../core/http/refusal.ts";
 import { sum } from "../../lib/amounts.ts";
-import type { ApprovalDetails, GuardedView, PsbtView } from "../cosigner/index.ts";
+import type { ApprovalDetails, GuardedView } from "../cosigner/index.ts";
 import type { Coin } from "./coins.ts";
 import { notFound } from "./errors.ts";
 import { dateOf } from "./fields.ts";
 import { idOf, userIdOf } from "./ids.ts";
 import type { BitgoParts } from "./parts.ts";
 import { actionOf, guardOf, RULE_TYPES, ruleIdOf, viewRule } from "./policy.ts";
+import { psbtOfSpend } from "./prebuilds.ts";
 import type { Wallet } from "./wallet-lookup.ts";
 
 type Parts = Pick<BitgoParts, "coins">;
@@ -32,7 +33,7 @@ async function txHexOf(
 ): Promise<string | undefined> {
   if (state !== "pending" || !spend) return undefined;
   try {
-    const { psbt } = await own.get<PsbtView>(`spends/${spend.id}/psbt`, { paths: "xpub" });
+    const { psbt } = await psbtOfSpend({ own }, spend.id);
     return Buffer.from(psbt, "base64").toString("hex");
   } catch (error) {
     if (error instanceof Refusal && error.status === 503) return undefined;

@@ -88,7 +88,7 @@ export function draft(wallet: Wallet, order: object): Promise<PsbtView> {
   return wallet.own.post<PsbtView>(`guarded-wallets/${wallet.guarded.id}/psbt?${FOR_SDK}`, order);
 }
 
-export const psbtOfSpend = ({ own }: Wallet, spendId: number): Promise<PsbtView> =>
+export const psbtOfSpend = ({ own }: Pick<Wallet, "own">, spendId: number): Promise<PsbtView> =>
   own.get<PsbtView>(`spends/${spendId}/psbt`, { paths: "xpub" });
 
 export function recipientsOf(

@@ -6,7 +6,7 @@ import type { Server } from "../../core/http/server.ts";
 import type { PsbtView, SpendView } from "../cosigner/index.ts";
 import { coinFields, coinLimitsOf, feeFields, feeRateOf, MAX_INPUTS } from "./coin-fields.ts";
 import { invalid, notServed } from "./errors.ts";
-import { walletParams } from "./fields.ts";
+import { PSBT_BODY, walletParams } from "./fields.ts";
 import { ownKeysOf } from "./keys.ts";
 import { type BitgoParts, SPEND } from "./parts.ts";
 import { viewPendingApproval } from "./pending-approvals.ts";
@@ -35,8 +35,6 @@ import { balancesOf } from "./wallets.ts";
 
 const tags = ["BitGo: sending"];
 const WALLET = "/api/v2/:coin/wallet/:walletId";
-/** A PSBT has the parent transaction of each input, and comes in hex. */
-const LARGEST_BODY = 16 * 2 ** 20;
 
 const regroupBody = z.looseObject({
   ...coinFields.shape,
@@ -183,7 +181,7 @@ export function addSendRoutes(api: Server, parts: BitgoParts): void {
   api.post(
     `${WALLET}/tx/send`,
     {
-      bodyLimit: LARGEST_BODY,
+      ...PSBT_BODY,
       ...allow(SPEND, {
         tags,
         summary:

@@ -6,7 +6,6 @@ import {
   callerOf,
   type IssuedToken,
   type Me,
-  type MemberView,
   tokenOf,
 } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
@@ -22,7 +21,7 @@ import { dateOf } from "./fields.ts";
 import { idOf, numberOf, userIdOf } from "./ids.ts";
 import type { BitgoParts } from "./parts.ts";
 import { grantOf, scopeNamesOf } from "./token-scopes.ts";
-import { viewUser } from "./users.ts";
+import { membersOf, viewUser } from "./users.ts";
 
 const tags = ["BitGo: user"];
 const ANYONE = { role: "viewer", scope: "any", vital: true } as const;
@@ -141,7 +140,7 @@ async function userOf(request: FastifyRequest, id: string): Promise<object> {
     const otpDevices = me.totp ? [{ type: "totp" }] : [];
     return { ...viewUser(me), isActive: true, enterprises, otpDevices };
   }
-  const member = (await own.get<{ members: MemberView[] }>("members")).members.find(isMeant);
+  const member = (await membersOf(own)).find(isMeant);
   if (!member) throw notFound("user");
   return viewUser(member);
 }

@@ -1,4 +1,4 @@
-import type { Caller, MemberView } from "../../core/accounts/index.ts";
+import type { Caller } from "../../core/accounts/index.ts";
 import { hasScope } from "../../core/accounts/index.ts";
 import type { OwnApi } from "../../core/http/own-api.ts";
 import { Refusal } from "../../core/http/refusal.ts";
@@ -11,6 +11,7 @@ import { keyIdsOf, type WalletRecord, walletRecordOf } from "./keys.ts";
 import type { BitgoParts } from "./parts.ts";
 import { pendingApprovalsOf } from "./pending-approvals.ts";
 import { policyOf, rulesOn } from "./policy.ts";
+import { membersOf } from "./users.ts";
 import type { Wallet } from "./wallet-lookup.ts";
 
 const PERMISSIONS = {
@@ -49,8 +50,7 @@ export async function freezeOf({ own, guarded }: Wallet): Promise<object | undef
 /** Every member of a workspace has the same rights to all its wallets. */
 async function usersOf(own: OwnApi, caller: Caller): Promise<object[] | undefined> {
   if (!hasScope(caller, "members:read")) return undefined;
-  const { members } = await own.get<{ members: MemberView[] }>("members");
-  return members.map(({ accountId, role }) => ({
+  return (await membersOf(own)).map(({ accountId, role }) => ({
     user: userIdOf(accountId),
     permissions: PERMISSIONS[role],
   }));

@@ -106,7 +106,6 @@ export async function ownWallet(
 
 export const quotedName = ({ name }: { name: string }): string => `“${oneLine(name)}”`;
 
-/** Limited, because listing wallets computes the balances of all of them. */
 function namesIn(db: Db, workspaceId: number): Promise<{ id: number; name: string }[]> {
   return db
     .selectFrom("guarded_wallets")

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import type { Db } from "../../core/store/store.ts";
 
+/** Limited, because listing wallets computes the balances of all of them. */
 export const MAX_GUARDED_WALLETS = 200;
 
 export const guardTallyView = z.object({

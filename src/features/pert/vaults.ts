@@ -8,7 +8,7 @@ import { Refusal } from "../../core/http/refusal.ts";
 import type { Schema } from "../../core/store/schema.ts";
 import type { Db, Tx } from "../../core/store/store.ts";
 import { groupBy } from "../../lib/batches.ts";
-import type { AddressView, GuardedView } from "../cosigner/index.ts";
+import { type AddressView, type GuardedView, MAX_GUARDED_WALLETS } from "../cosigner/index.ts";
 import { type Currency, currenciesOf } from "./currencies.ts";
 import { found } from "./errors.ts";
 import { idOf, idOfText, withId } from "./ids.ts";
@@ -43,7 +43,7 @@ export interface Workspace {
   wallets: Wallet[];
 }
 
-export const vaultNameOf = ({ group, name }: GuardedView): string => group ?? name;
+const vaultNameOf = ({ group, name }: GuardedView): string => group ?? name;
 
 const rowsOf = (db: Db, workspaceId: number): Promise<VaultRow[]> =>
   db.selectFrom("pert_vaults").selectAll().where("workspace_id", "=", workspaceId).execute();
@@ -122,7 +122,7 @@ export async function requireFreeName(
 }
 
 /** More than there can be guarded wallets would serve nothing. */
-const MAX_VAULTS = 200;
+const MAX_VAULTS = MAX_GUARDED_WALLETS;
 
 /** The caller holds the events lock. */
 export async function insertVault(
