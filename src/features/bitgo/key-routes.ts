@@ -6,6 +6,7 @@ import { oneOf, text } from "../../core/http/fields.ts";
 import { OwnApi } from "../../core/http/own-api.ts";
 import type { Server } from "../../core/http/server.ts";
 import { sealInto } from "../../core/store/sealed.ts";
+import { jsonHoldsPrivateKey } from "../../lib/bitcoin/keys-in-json.ts";
 import { holdsPrivateKey } from "../../lib/bitcoin/private-keys.ts";
 import { HOLDERS } from "../../lib/bitcoin/two-of-three.ts";
 import { isSameXpub, nodeOf } from "../../lib/bitcoin/xpubs.ts";
@@ -42,6 +43,10 @@ const newKeyBody = z.object({
   commonKeychain: z.unknown().optional(),
   provider: z.unknown().optional(),
 });
+
+/** The SDK's ciphertext is JSON. */
+const isInTheClear = (key: string): boolean =>
+  key.startsWith("{") ? jsonHoldsPrivateKey(key) : holdsPrivateKey(key);
 
 function readPub(pub: string | undefined): string {
   if (pub === undefined) throw invalid("pub: is missing");
@@ -88,7 +93,8 @@ export function addKeyRoutes(api: Server, parts: BitgoParts): void {
         throw notServed("Belfry has no MPC. Its wallets are 2-of-3 multisigs on the chain.");
       if (body.provider)
         throw notServed("Belfry has no key recovery service. Give a backup key of your own.");
-      if (holdsPrivateKey(encryptedPrv ?? "")) throw invalid("encryptedPrv: it is not encrypted");
+      if (encryptedPrv && isInTheClear(encryptedPrv))
+        throw invalid("encryptedPrv: it is not encrypted");
       await enterpriseApi(request, body.enterprise);
       const xpub = source === "bitgo" ? await newBelfryKey(request, coin) : readPub(body.pub);
       const kept =

@@ -237,6 +237,20 @@ test("a build keeps to the coins and the fee that it is given, or says why not",
   expect(refused.body.error).toMatch(/standard layout/);
 });
 
+test("ciphertext that has the shape of a private key is taken, and a real key is not", async () => {
+  const { owner } = await bitgoTower([]);
+  const upload = async (encryptedPrv) =>
+    (await owner.call("POST", "v2/tbtc/key", { pub: USER.xpub, encryptedPrv })).status;
+  const sealed = (piece) => JSON.stringify({ cipher: "aes", ct: `Zm9v+${piece}/YmFy` });
+  const wif = "KwDiBf89QgGbjEhKnhXJuH7LrciVrZi3qYjgd9M7rFU73sVHnoWn";
+  const lookalike = `${wif.slice(0, -1)}m`;
+  const xprv = USER.master.privateExtendedKey;
+
+  expect(await upload(sealed(lookalike))).toBe(200);
+  for (const clear of [sealed(wif), sealed(xprv), wif, lookalike])
+    expect(await upload(clear)).toBe(400);
+});
+
 test("a user's key is stored only under the flag, with a warning, and a backup key never", async () => {
   const world = await bitgoTower([]);
   const { owner, sam } = world;

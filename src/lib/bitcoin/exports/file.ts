@@ -1,12 +1,9 @@
 // What comes before any format: secrets, files that are known to be of no use, and JSON.
-import { sha256 } from "@noble/hashes/sha2.js";
-import { createBase58check } from "@scure/base";
 import { MalformedError } from "../bytes.ts";
-import { holdsPrivateKey, privateKeysIn } from "../private-keys.ts";
+import { jsonHoldsPrivateKey } from "../keys-in-json.ts";
+import { holdsPrivateKey } from "../private-keys.ts";
 import { withPatches } from "./electrum.ts";
 import { isObject, type Json } from "./fields.ts";
-
-const base58 = createBase58check(sha256);
 
 /** Of a text in no JSON format. The patterns that search it are slow beyond. */
 export const LONGEST_TEXT = 64_000;
@@ -34,14 +31,6 @@ const UNREADABLE: [RegExp, string][] = [
   [/\0/, "it is not a text file"],
 ];
 
-function isValid(key: string): boolean {
-  try {
-    return base58.decode(key).length > 32;
-  } catch {
-    return false;
-  }
-}
-
 const looksLikeJson = (text: string): boolean => /^(\{|\[\s*\{)/.test(text);
 
 /**
@@ -67,9 +56,8 @@ function unwrapped(text: string): string {
 export function textOf(given: string): string {
   const whole = given.replace(/[\u200b\ufeff]|^```\w*$/gm, "").trim();
   const text = unwrapped(whole);
-  // A piece of the base64 in a backup can look like a key, so there its checksum decides.
   const hasKey = looksLikeJson(text)
-    ? privateKeysIn(whole).some((key) => /^.prv/i.test(key) || isValid(key))
+    ? jsonHoldsPrivateKey(whole)
     : holdsPrivateKey(whole) || holdsPrivateKey(whole.replace(/\s/g, ""));
   if (hasKey) {
     throw new MalformedError(
