@@ -221,20 +221,49 @@ test("a history that is slow to come holds up no other vault's alert", async () 
   expect((await phone.nextPush()).data.txid).toBe(slow.trigger.txid);
 });
 
-test("a coin that the server could not show at first is said, and does not queue behind the triggers", async () => {
-  const { chain, phone, owner, server, until } = await onElectrum();
+test.each([
+  ["has not indexed", { isIndexed: false }],
+  ["garbles", { isIndexed: true }],
+])(
+  "a coin whose transaction the server %s at first is said, and does not queue behind the triggers",
+  async (_, { isIndexed }) => {
+    const { chain, phone, owner, server, until } = await onElectrum();
+    await phone.register([chain.newVault({ triggers: 900 })], {}, { commitment: undefined });
+    const vault = chain.newVault();
+    if (isIndexed) chain.mine([vault.commitment]);
+    server.publish();
+    server.alter = (_, result) => (result === vault.commitment.raw.toString("hex") ? "" : result);
+    await phone.watch(vault);
+    const limits = async () =>
+      (await owner.get("vaults")).vaults
+        .find(({ outpoints }) => outpoints.length > 0)
+        .limits.join();
+    await until(async () => /has not shown the transaction that made/.test(await limits()));
+    if (!isIndexed) chain.mine([vault.commitment]);
+    server.alter = (_, result) => result;
+    server.requests.length = 0;
+    await until(async () => (await limits()) === "");
+    expect(server.requests.length).toBeLessThan(300);
+  },
+);
+
+test("coins that never come to exist do not hold up a new one that the server is late with", async () => {
+  const { chain, phone, server, clock, until } = await onElectrum();
+  const never = Array.from({ length: 30 }, () => chain.newVault({ triggers: 1 }));
   await phone.register([chain.newVault({ triggers: 900 })], {}, { commitment: undefined });
+  await phone.register(never);
+  const asks = ({ commitment }) =>
+    server.requests.filter(([, txid]) => txid === commitment.txid).length;
+  const start = clock.now();
+  await clock.until(() => clock.now() - start > 200_000, 1000);
   const vault = chain.newVault();
-  chain.mine([vault.commitment]);
-  server.alter = (_, result) => (result === vault.commitment.raw.toString("hex") ? "" : result);
   await phone.watch(vault);
-  const limits = async () =>
-    (await owner.get("vaults")).vaults.find(({ outpoints }) => outpoints.length > 0).limits.join();
-  await until(async () => /has not shown the transaction that made/.test(await limits()));
-  server.alter = (_, result) => result;
-  server.requests.length = 0;
-  await until(async () => (await limits()) === "");
-  expect(server.requests.length).toBeLessThan(300);
+  await until(() => asks(vault) > 0);
+  const theft = unlisted(chain, vault);
+  chain.mine([vault.commitment, theft]);
+  const minedAt = clock.now();
+  expect((await phone.nextPush()).data.txid).toBe(theft.txid);
+  expect(clock.now() - minedAt).toBeLessThan(60_000);
 });
 
 test("a server that hangs up for our cost is asked more slowly, and nothing is lost", async () => {

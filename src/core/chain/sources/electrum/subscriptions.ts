@@ -32,6 +32,12 @@ const LINGER: Millis = HOUR;
 /** How often a script is read that the server cannot notify us of, or answers badly for. */
 const REREAD: Millis = 30 * SECOND;
 
+/**
+ * How often one unshown coin is asked after out of turn. A server often lacks a new vault's
+ * transaction for a moment, and its turn among the triggers may be many minutes away.
+ */
+const EXTRA_ASK: Millis = 5 * SECOND;
+
 const statusSchema = z.string().max(100).nullable();
 const noticeSchema = z.tuple([z.string(), statusSchema]);
 
@@ -73,16 +79,14 @@ export class Subscriptions {
   readonly #list: WatchList;
   readonly #watches = new Map<string, Watch>();
   readonly #scripts = new Map<ScriptHash, Script>();
-  /**
-   * The queues of work. `#unknown` has the watches whose transaction the server lacks, and `#refused`
-   * the coins for which it gave no usable answer.
-   */
+  /** The queues of work. `#unknown` has the watches whose transaction the server has not shown. */
   readonly #unresolved = new Set<Watch>();
   readonly #unsubscribed = new Set<Script>();
   readonly #notified = new Set<Script>();
   readonly #unknown = new Set<Watch>();
-  readonly #refused = new Set<Watch>();
-  readonly #loops: Record<"list" | "backlog" | "news" | "poll" | "reread", Loop>;
+  /** The coins among those, each with how often it has been asked after out of turn. */
+  readonly #unshownCoins = new Map<Watch, number>();
+  readonly #loops: Record<"list" | "backlog" | "news" | "poll" | "coins" | "reread", Loop>;
   #underway = 0;
   #onNotice = (): void => {};
   #waiting: { resolve(): void; reject(error: unknown): void }[] = [];
@@ -105,6 +109,7 @@ export class Subscriptions {
       backlog: loop("subscribe", 5 * SECOND, () => this.#subscribeSome()),
       news: loop("read what has changed", 5 * SECOND, () => this.#readNotified()),
       poll: loop("ask after triggers", SECOND, () => this.#pollSome()),
+      coins: loop("ask after coins", EXTRA_ASK, () => this.#askAfterCoin()),
       reread: loop("read busy addresses", REREAD, () => this.#rereadTroubled()),
     };
     list.onChange(() => {
@@ -159,7 +164,7 @@ export class Subscriptions {
     const tooLarge = this.#troubled("too large");
     return {
       polled: this.#unknown.size,
-      unshownCoins: coinsOf({ watches: [...this.#unknown, ...this.#refused] }).map(outpointName),
+      unshownCoins: coinsOf({ watches: this.#unshownCoins.keys() }).map(outpointName),
       tooLarge: tooLarge.length,
       coinsOfTooLarge: tooLarge.flatMap(coinsOf).map(outpointName),
       goneCoins: tooLarge.flatMap(({ gone = [] }) => gone),
@@ -226,7 +231,7 @@ export class Subscriptions {
     const from = Math.min(height, last?.height ?? height) - OVERLAP;
     for (const item of items) this.#keep(item, from, at);
     for (const [name, watch] of isWhole ? this.#watches : []) {
-      const isPolled = this.#unknown.has(watch) || this.#refused.has(watch);
+      const isPolled = this.#unknown.has(watch) || this.#unshownCoins.has(watch);
       if (at - watch.listedAt > (isPolled ? 0 : LINGER)) this.#forget(name, watch);
     }
     // What a failing feature could not list will need its history from here.
@@ -248,7 +253,7 @@ export class Subscriptions {
   #forget(name: string, watch: Watch): void {
     const { script } = watch;
     this.#watches.delete(name);
-    for (const queue of [this.#unknown, this.#refused, this.#unresolved, script?.watches])
+    for (const queue of [this.#unknown, this.#unshownCoins, this.#unresolved, script?.watches])
       queue?.delete(watch);
     if (!script || script.watches.size > 0) return;
     this.#scripts.delete(script.hash);
@@ -266,16 +271,32 @@ export class Subscriptions {
     if (this.#unsubscribed.size > 0) this.#loops.backlog.wake();
   }
 
+  /** The least asked goes first, so that coins which never come to exist hold up no new one. */
+  async #askAfterCoin(): Promise<undefined> {
+    let [next, fewest]: [Watch | undefined, number] = [undefined, Number.POSITIVE_INFINITY];
+    for (const [watch, asks] of this.#unshownCoins)
+      if (asks <= fewest) [next, fewest] = [watch, asks];
+    if (!next) return;
+    this.#unshownCoins.set(next, fewest + 1);
+    await this.#resolve(next);
+    if (this.#unsubscribed.size > 0) this.#loops.backlog.wake();
+  }
+
   /** Finds the script by which to watch an item. */
   async #resolve(watch: Watch): Promise<void> {
     const hash = await this.#scriptFor(watch.item).catch((error: unknown) => {
       if (!isBadAnswer(error)) throw error;
-      return null;
+      return undefined;
     });
-    if (this.#watches.get(nameOfItem(watch.item)) !== watch) return;
-    this.#refused.delete(watch);
-    const isRefusedCoin = hash === null && "outpoint" in watch.item;
-    if (!hash) return void (isRefusedCoin ? this.#refused : this.#unknown).add(watch);
+    if (watch.script || this.#watches.get(nameOfItem(watch.item)) !== watch) return;
+    if (!hash) {
+      this.#unknown.add(watch);
+      if ("outpoint" in watch.item)
+        this.#unshownCoins.set(watch, this.#unshownCoins.get(watch) ?? 0);
+      return;
+    }
+    this.#unknown.delete(watch);
+    this.#unshownCoins.delete(watch);
     const script = this.#scripts.get(hash) ?? { hash, watches: new Set(), unexamined: new Set() };
     this.#scripts.set(hash, script);
     watch.script = script;
@@ -331,7 +352,6 @@ export class Subscriptions {
 
   async #rereadTroubled(): Promise<undefined> {
     for (const script of this.#scripts.values()) if (script.trouble) this.#unsubscribed.add(script);
-    for (const watch of this.#refused) this.#unresolved.add(watch);
     this.#loops.backlog.wake();
   }
 
