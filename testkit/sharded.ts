@@ -1,5 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { script, Transaction } from "bitcoinjs-lib";
 import { expect } from "vitest";
 import { parseWhole } from "../src/lib/bitcoin/transaction.ts";
 import {
@@ -17,6 +18,13 @@ import { coinOf, HOT, optionsOf, PAYER, THIEF } from "./wallets.js";
 export async function hotSpend(vault, coin, to = THIEF.address) {
   const { psbt } = await spendPsbt(vault, { coins: [coin], to });
   return finaliseSpend(vault, [HOT.sign(psbt)]);
+}
+
+/** Flips a bit in the first signature of a transaction, however long that signature has come out. */
+export function withBadSignature(hex) {
+  const tx = Transaction.fromHex(hex);
+  tx.ins[0].witness.find((item) => script.isCanonicalScriptSignature(item))[12] ^= 1;
+  return tx.toHex();
 }
 
 /** A vault that is funded on the practice chain. `tx` gives a planned transaction by its name. */

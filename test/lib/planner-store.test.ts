@@ -19,6 +19,7 @@ import {
   writeStore,
 } from "../../src/lib/planner/index.ts";
 import { DATA, ROOT, testWithData } from "../../testkit/needs.ts";
+import { withBadSignature } from "../../testkit/sharded.ts";
 import { tempFolder } from "../../testkit/stage.ts";
 import { COLD, HOT, optionsOf, THIEF } from "../../testkit/wallets.js";
 
@@ -35,7 +36,6 @@ vi.mock("node:crypto", async (original) => {
 
 const check = async (json) => verifyStore(await readStore(JSON.stringify(json)));
 const flipped = (hex, at) => hex.slice(0, at) + (hex[at] === "0" ? "1" : "0") + hex.slice(at + 1);
-const inSignature = ({ hex }) => hex.search(/4[78]304[45]022/) + 30;
 
 test("an ephemeral key is wiped after signing, and after a refusal too", async () => {
   drawn.length = 0;
@@ -59,8 +59,7 @@ test("dice change the key, and never stand in for the system's randomness", () =
 test.each([
   [
     /vault-1\/cold has a bad signature, in input 0/,
-    ({ transactions: [first] }) =>
-      Object.assign(first, { hex: flipped(first.hex, inSignature(first)) }),
+    ({ transactions: [first] }) => Object.assign(first, { hex: withBadSignature(first.hex) }),
   ],
   [
     /does not have the planned witness/,
@@ -198,12 +197,15 @@ testWithData("python-vaults' tree is read whole, and a change to it is noticed",
     change(entries, entries[2]);
     return check(entries);
   };
-  const rewrite = (at) => (_, entry) => {
-    const hex = entry.bitcoin_transaction;
-    entry.bitcoin_transaction = flipped(hex, at({ hex }));
+  const rewrite = (change) => (_, entry) => {
+    entry.bitcoin_transaction = change(entry.bitcoin_transaction);
   };
-  await expect(tampered(rewrite(inSignature))).rejects.toThrow(/vault-1\/cold has a bad signature/);
-  await expect(tampered(rewrite(() => 220))).rejects.toThrow(/another txid than it states/);
+  await expect(tampered(rewrite(withBadSignature))).rejects.toThrow(
+    /vault-1\/cold has a bad signature/,
+  );
+  await expect(tampered(rewrite((hex) => flipped(hex, 220)))).rejects.toThrow(
+    /another txid than it states/,
+  );
   await expect(tampered((_, entry) => entry.outputs[1].amount++)).rejects.toThrow(/other amounts/);
   await expect(tampered((entries) => entries.splice(2, 2))).rejects.toThrow(
     /vault-1 has no way to cold/,

@@ -5,7 +5,7 @@ import { DAY } from "../../../src/lib/clock.ts";
 import { writeBurns } from "../../../src/lib/planner/index.ts";
 import { signUp } from "../../../testkit/api.ts";
 import { rescueTower } from "../../../testkit/rescue.ts";
-import { practiceVault } from "../../../testkit/sharded.ts";
+import { practiceVault, withBadSignature } from "../../../testkit/sharded.ts";
 import { HOT } from "../../../testkit/wallets.js";
 
 async function guarding({ before = undefined, query = "", ...shape } = {}) {
@@ -301,12 +301,7 @@ test("a file is refused unless it holds exactly the valid pushes", async () => {
   expect(await send(({ transactions }) => transactions.pop())).toMatch(/^400 .* is missing/);
   expect(
     await send(({ transactions: [first] }) =>
-      Object.assign(first, {
-        hex: first.hex.replace(
-          /(4[78]304[45]022.{20})./,
-          (all, kept) => kept + (all.endsWith("0") ? 1 : 0),
-        ),
-      }),
+      Object.assign(first, { hex: withBadSignature(first.hex) }),
     ),
   ).toMatch(/^400 .*bad signature/);
   expect(await send(({ terms }) => Object.assign(terms, { network: "signet" }))).toMatch(
