@@ -37,6 +37,9 @@ test("a file or a request that holds too much is refused by that, before it is b
     ["wallets/import", `address\n${"x\n".repeat(1_000_000)}`, "more than 20000 rows"],
     ["wallets/import", `address\n${"\n".repeat(1_000_000)}x`, "more than 20000 rows"],
     ["wallets/import", `address\n${"x\n".repeat(20_001)}`, "more than 20000 rows"],
+    ["wallets/import", "tr(x)\n".repeat(300_000), "more than 20000 rows"],
+    ["wallets/import", `address\n${"x".repeat(15 * MB)}`, "larger than the limit of 2 MB"],
+    ["wallets/import", `{"name":"${"x".repeat(17 * MB)}"}`, "larger than the limit of 16 MB"],
     ["wallets/import", `tr${"(".repeat(2_000_000)}`, "line 1 has more than"],
   ]) {
     expect(await stranger.call("POST", route, Buffer.from(body)), cause).toMatchObject({

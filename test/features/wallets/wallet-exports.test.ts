@@ -120,6 +120,21 @@ test("an export given to the import is one wallet, and a preview stores nothing"
   });
 });
 
+test("the import takes a wallet file whose history makes it larger than a spreadsheet may be", async () => {
+  const { owner } = await tower();
+  const name = "electrum-multisig.json";
+  const history = Array.from({ length: 3000 }, (_, n) => [
+    n.toString(16).padStart(64, "0"),
+    "ab".repeat(1000),
+  ]);
+  const file = { ...JSON.parse(exported(name)), transactions: Object.fromEntries(history) };
+  expect(await owner.post("wallets/import", Buffer.from(JSON.stringify(file)))).toMatchObject({
+    added: 1,
+    errors: [],
+    understood: { accounts: [FIRST_ADDRESSES[name][0]] },
+  });
+});
+
 test("the import says what it leaves of a file that is nearly an export", async () => {
   const { owner } = await tower();
   const preview = (text) => owner.post("wallets/import?preview=true", Buffer.from(text));

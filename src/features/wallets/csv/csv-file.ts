@@ -4,7 +4,7 @@ import { CsvError, parse } from "csv-parse/sync";
 import { Refusal } from "../../../core/http/refusal.ts";
 import { decodeText } from "../../../lib/text.ts";
 import { headerOf, PREAMBLE } from "./layout.ts";
-import { MOST_ROWS, type Sheet, tidy, tooManyRows } from "./sheet.ts";
+import { LINE, MOST_ROWS, type Sheet, tidy, tooManyRows } from "./sheet.ts";
 
 const SEPARATORS = [",", ";", "\t", "|"];
 
@@ -30,7 +30,7 @@ export function textOf(bytes: Buffer): string {
 /** Leaves out the empty rows at the end, of which a spreadsheet may save a million. */
 function withinLimits(text: string): string {
   let [all, filled, end] = [0, 0, 0];
-  for (const { 0: line, index } of text.matchAll(/[^\r\n]*(?:\r\n?|\n|$)/g)) {
+  for (const { 0: line, index } of text.matchAll(LINE)) {
     all++;
     if (line.length > LONGEST_LINE)
       throw new Refusal(413, `body: line ${all} has more than ${LONGEST_LINE} characters`);

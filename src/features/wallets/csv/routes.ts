@@ -6,8 +6,9 @@ import { allow } from "../../../core/http/access.ts";
 import { addFileRoutes, fileBody, receiveFile } from "../../../core/http/files.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
-import { offload, turnOf } from "../../../core/threads/pool.ts";
+import { turnOf } from "../../../core/threads/pool.ts";
 import { ACT, READ, tags, type WalletParts } from "../parts.ts";
+import { LARGEST_EXPORT } from "../reading.ts";
 import { addressParams, walletOf, workspaceField } from "../scope.ts";
 import { historyCsv } from "./export.ts";
 import { importList } from "./import.ts";
@@ -17,16 +18,22 @@ export function addCsvRoutes(api: Server, parts: WalletParts): void {
   addFileRoutes(api, (uploads) =>
     uploads.post(
       "/api/wallets/import",
-      allow(ACT, {
-        tags,
-        summary: "Watch the wallets in a CSV file or an .xlsx workbook, or preview that",
-        description:
-          "Columns: `address`, and if you like `label`, `network`, `cold` and `gap limit`. The reply names each row that was refused and each column that was ignored.",
-        consumes: ["text/csv", "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"],
-        querystring: importQuery,
-        body: fileBody,
-        response: { 200: reportView },
-      }),
+      {
+        bodyLimit: LARGEST_EXPORT,
+        ...allow(ACT, {
+          tags,
+          summary: "Watch the wallets in a CSV file or an .xlsx workbook, or preview that",
+          description:
+            "Columns: `address`, and if you like `label`, `network`, `cold` and `gap limit`. The reply names each row that was refused and each column that was ignored.",
+          consumes: [
+            "text/csv",
+            "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+          ],
+          querystring: importQuery,
+          body: fileBody,
+          response: { 200: reportView },
+        }),
+      },
       async (request) => {
         if (request.headers["content-type"]?.startsWith("multipart/")) {
           throw new Refusal(
@@ -36,13 +43,10 @@ export function addCsvRoutes(api: Server, parts: WalletParts): void {
         }
         const caller = callerOf(request);
         const owner = turnOf(caller);
-        const { READ_WATCH_LIST } = await import("./watch-list.ts");
-        const list = await receiveFile(request, owner, async (file) => {
-          const bytes = await buffer(file);
-          if (bytes.length === 0)
-            throw new Refusal(400, "body: is empty. Send the CSV file itself");
-          return offload(READ_WATCH_LIST, { bytes, columns: request.query.columns }, owner);
-        });
+        const { readUpload } = await import("./watch-list.ts");
+        const list = await receiveFile(request, owner, async (file) =>
+          readUpload({ bytes: await buffer(file), columns: request.query.columns }, owner),
+        );
         return importList(parts, caller, list, request.query);
       },
     ),

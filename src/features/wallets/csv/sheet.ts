@@ -11,6 +11,9 @@ export interface Sheet {
 
 export const MOST_ROWS = 20_000;
 
+/** Matches each line of a text with its ending, whichever system saved it. */
+export const LINE = /[^\r\n]*(?:\r\n?|\n|$)/g;
+
 export const tooManyRows = (): Refusal =>
   new Refusal(413, `body: it has more than ${MOST_ROWS} rows. Split it`);
 

@@ -1,5 +1,6 @@
 // Turns a file into the wallets that it lists, and an account of whatever else is in it.
-import { Refusal } from "../../../core/http/refusal.ts";
+import { Refusal, tooLarge } from "../../../core/http/refusal.ts";
+import { offload } from "../../../core/threads/pool.ts";
 import { counted, oneLine } from "../../../lib/text.ts";
 import { isEvmAddress, isMeantFor } from "./chains.ts";
 import { readCsv, textOf } from "./csv-file.ts";
@@ -13,8 +14,11 @@ import {
 } from "./layout.ts";
 import type { ColumnView, Ignored, Place, Use, Warning } from "./report.ts";
 import { lettersOf, MOST_ROWS, type Sheet, tooManyRows } from "./sheet.ts";
-import { readWalletFile } from "./wallet-file.ts";
+import { readEvidentExport, readWalletFile } from "./wallet-file.ts";
 import { HOLDS_A_WALLET, isPlaceholder, MANGLED, temperatureOf, yesOrNo } from "./words.ts";
+
+/** In bytes. One wallet's export may be larger. */
+const LARGEST_LIST = 2 * 2 ** 20;
 
 const MOST_COLUMNS = 1000;
 
@@ -282,4 +286,16 @@ export async function readWatchList({ bytes, columns = {} }: Upload): Promise<Wa
   return list;
 }
 
-export const READ_WATCH_LIST = { url: import.meta.url, work: readWatchList };
+const READ_WATCH_LIST = { url: import.meta.url, work: readWatchList };
+
+/** Reads an upload on a thread, in its owner's turn. A large export needs none until its row is read. */
+export async function readUpload(
+  { bytes, columns }: Upload & { bytes: Buffer },
+  owner: string,
+): Promise<WatchList> {
+  if (bytes.length === 0) throw new Refusal(400, "body: is empty. Send the CSV file itself");
+  if (bytes.length <= LARGEST_LIST) return offload(READ_WATCH_LIST, { bytes, columns }, owner);
+  const exported = readEvidentExport(textOf(bytes));
+  if (!exported) throw tooLarge(LARGEST_LIST);
+  return exported;
+}
