@@ -58,7 +58,7 @@ export function openBitgo(
   }
   return {
     name: "BitGo's API",
-    protection: (scope) => storedKeyChecks(scope, parts),
+    protection: (scope) => storedKeyChecks(scope, parts.secret, parts.coins),
     routes: (api) =>
       addTranslation(api, { service: "BitGo", errorBody, statuses: { 409: 400 } }, (translated) => {
         translated.addHook("preValidation", dropNulls);

@@ -1,4 +1,4 @@
-// Only types and the coins' names are imported outright: a tower without --cosigner loads none of the rest.
+// A tower without --cosigner loads only the coins' names, and one check if a user's key is stored.
 import type { Feature } from "../../core/feature.ts";
 import type { openBitgo } from "./bitgo.ts";
 import type { BitgoOptions } from "./parts.ts";
@@ -13,6 +13,12 @@ type Parts = Omit<Parameters<typeof openBitgo>[0], "bitgo"> & {
 
 /** Serves BitGo's API, by translating each call onto the co-signer's own routes. */
 export async function bitgo(parts: Parts): Promise<Feature | undefined> {
-  if (!parts.cosigner) return undefined;
-  return (await import("./bitgo.ts")).openBitgo({ ...parts, bitgo: parts.bitgo ?? {} });
+  if (parts.cosigner)
+    return (await import("./bitgo.ts")).openBitgo({ ...parts, bitgo: parts.bitgo ?? {} });
+  // A stored key is as dangerous while its API is off.
+  const keys = parts.store.db.selectFrom("bitgo_keys").select("id");
+  if (!(await keys.where("private_sealed", "is not", null).limit(1).executeTakeFirst()))
+    return undefined;
+  const { storedKeyChecks } = await import("./protection.ts");
+  return { name: "BitGo's API", protection: (scope) => storedKeyChecks(scope, parts.secret) };
 }

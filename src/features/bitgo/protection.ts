@@ -1,15 +1,20 @@
 import { type Check, checker } from "../../core/protection/check.ts";
 import type { Findings, Scope } from "../../core/protection/scope.ts";
+import type { Secret } from "../../core/store/secret.ts";
 import { isSameXpub } from "../../lib/bitcoin/xpubs.ts";
 import { oneLine } from "../../lib/text.ts";
 import { guardedWalletsIn } from "../cosigner/index.ts";
+import type { Coins } from "./coins.ts";
 import { idOf } from "./ids.ts";
-import type { BitgoParts } from "./parts.ts";
 
-/** Warns of each wallet of which the tower has a second key, whichever API made the wallet. */
+/**
+ * Warns of each wallet of which the tower has a second key, whichever API made the wallet. There are
+ * no `coins` while the API is off.
+ */
 export async function storedKeyChecks(
   { store: { db }, workspaceId }: Scope,
-  { secret, coins }: BitgoParts,
+  secret: Secret,
+  coins?: Coins,
 ): Promise<Findings> {
   const kept = await db
     .selectFrom("bitgo_keys")
@@ -27,14 +32,15 @@ export async function storedKeyChecks(
       subject,
       about: `wallet:${handle}`,
       workspaceId,
-      page: "guarded",
+      page: coins ? "guarded" : "wallets",
     });
-    const path = `/api/v2/${coins.on(key.network)?.name ?? "<coin>"}/key/${idOf("key", key.id)}/encryptedPrv`;
+    const path = `/api/v2/${coins?.on(key.network)?.name ?? "<coin>"}/key/${idOf("key", key.id)}/encryptedPrv`;
+    const then = coins ? "Then" : "Then start Belfry with --cosigner, and";
     return [
       warning(
         "kept",
         "The tower stores your key, encrypted by the wallet's passphrase. Someone who steals the tower and guesses the passphrase can spend, whatever the rules say.",
-        `Save the key elsewhere and have your program sign with prv. Then erase it here, with DELETE ${path}. Earlier backups still have it.`,
+        `Save the key elsewhere and have your program sign with prv. ${then} erase it here, with DELETE ${path}. Earlier backups still have it.`,
         {
           topic: "stored key",
           headline: "The tower holds two keys of a wallet",

@@ -301,6 +301,15 @@ test("a user's key is stored only under the flag, with a warning, and a backup k
     "Wallet “New”",
     "Wallet “Treasury”",
   ]);
+  await world.stop();
+  await world.start({ cosigner: undefined, bitgo: undefined });
+  expect((await warnings()).map(({ remedy }) => /with --cosigner/.test(remedy))).toEqual([
+    true,
+    true,
+  ]);
+  await world.stop();
+  await world.start(AS_TBTC);
+
   const viewer = await invite(owner, await signUp(world, "vic"), "viewer");
   const path = `v2/tbtc/key/${user.id}`;
   expect((await sam.get(path)).encryptedPrv).toBe("{cipher}");
