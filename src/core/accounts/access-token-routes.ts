@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { HOUR, MINUTE, type Millis, SECOND } from "../../lib/clock.ts";
-import { allow, ROLES, type Role, SCOPES } from "../http/access.ts";
+import { allow, lowestRole, ROLES, SCOPES } from "../http/access.ts";
 import { bodyOf, expecting, oneOf, text, time, truth, units, whole } from "../http/fields.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
@@ -109,10 +109,6 @@ function requireToken(caller: Caller, what: string): Key {
     code: "NOT_A_TOKEN",
   });
 }
-
-/** `ROLES` ascends. */
-const lowerOf = (...roles: (Role | null | undefined)[]): Role | null =>
-  ROLES.find((role) => roles.includes(role)) ?? null;
 
 export function addAccessTokenRoutes(api: Server, parts: AccountParts): void {
   const { store, secret, clock, audit } = parts;
@@ -252,7 +248,7 @@ export function addAccessTokenRoutes(api: Server, parts: AccountParts): void {
       await requireMember(store.db, account, workspaceId);
       const settings = {
         ...keySettingsFrom(asked, creator, now),
-        role: lowerOf(role, creator?.role),
+        role: lowestRole(role, creator?.role) ?? null,
         workspace_id: workspaceId,
         token_kind: "lasting",
       } as const;

@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 import type { FastifyRequest } from "fastify";
-import { type Access, accessOf, ROLES, type Scope } from "../http/access.ts";
+import { type Access, accessOf, lowestRole, ROLES, type Scope } from "../http/access.ts";
 import { outerRequestOf } from "../http/own-api.ts";
 import { Refusal } from "../http/refusal.ts";
 import type { Server } from "../http/server.ts";
@@ -166,8 +166,7 @@ async function resolveWorkspace(
     .executeTakeFirst();
   if (!member)
     throw new Refusal(404, "X-Workspace-Id: there is no such workspace", { code: "NO_WORKSPACE" });
-  // ROLES ascends, so this is the lower of the two.
-  const role = ROLES.find((one) => one === member.role || one === key?.role) ?? member.role;
+  const role = lowestRole(member.role, key?.role) ?? member.role;
   const seesAll = account.is_owner && workspaceId === account.workspace_id && role === "admin";
   return { workspaceId, role, visibility: seesAll ? "all" : workspaceId };
 }

@@ -4,6 +4,9 @@ import type { FastifySchema } from "fastify";
 export const ROLES = ["viewer", "spender", "admin"] as const;
 export type Role = (typeof ROLES)[number];
 
+export const lowestRole = (...roles: (Role | null | undefined)[]): Role | undefined =>
+  ROLES.find((role) => roles.includes(role));
+
 export const SCOPES = [
   "vaults:read",
   "vaults:write",

@@ -12,6 +12,7 @@ import { idOf, numberOf } from "./ids.ts";
 import { type BitgoParts, READ } from "./parts.ts";
 import { findApproval, viewApproval, viewPendingApproval, waitingIn } from "./pending-approvals.ts";
 import { refuseUnhonoured } from "./prebuilds.ts";
+import { matchOf } from "./sending.ts";
 import { otp } from "./session-routes.ts";
 import { type Wallet, walletsOf } from "./wallet-lookup.ts";
 
@@ -38,11 +39,6 @@ const decisionBody = z.looseObject(
   },
   expecting("a JSON object"),
 );
-
-async function digestOf({ own, guarded }: Wallet, psbt: string): Promise<string> {
-  const path = `guarded-wallets/${guarded.id}/psbt/match`;
-  return (await own.post<{ digest: string }>(path, { psbt })).digest;
-}
 
 export function addApprovalRoutes(api: Server, parts: BitgoParts): void {
   type Params = { coin?: string; approvalId: string };
@@ -122,7 +118,7 @@ export function addApprovalRoutes(api: Server, parts: BitgoParts): void {
         if (state === "rejected") await own.post(`approvals/${id}/reject`);
         else {
           const given = halfSigned?.txHex ?? tx;
-          const digest = given && wallet ? await digestOf(wallet, given) : halfSigned?.digest;
+          const { digest } = given && wallet ? await matchOf(wallet, given) : (halfSigned ?? {});
           await own.post(`approvals/${id}/approve`, { digest, totp });
         }
         return viewPendingApproval(parts, own, id);

@@ -48,6 +48,14 @@ function claim(
   });
 }
 
+/** A PSBT's digest, and the spend that has it, if one has. */
+export function matchOf(
+  { own, guarded }: Wallet,
+  psbt: string,
+): Promise<{ digest: string; spend: SpendView | null }> {
+  return own.post(`guarded-wallets/${guarded.id}/psbt/match`, { psbt });
+}
+
 /** Two payments that were built at once can be the same transaction, which pays only once. */
 function sentAlready({ guardedWalletId, txHash, digest }: SpendView): Refusal {
   const id = transferIdOf(guardedWalletId, txHash ?? digest);
@@ -64,10 +72,7 @@ export async function send(
   const { own, guarded } = wallet;
   const sign = ({ id }: SpendView): Promise<SpendView> => own.post(`spends/${id}/sign`, { psbt });
   const earlier = await lastSpendOfSequence(store, wallet, sequenceId);
-  const { digest, spend: known } = await own.post<{ digest: string; spend: SpendView | null }>(
-    `guarded-wallets/${guarded.id}/psbt/match`,
-    { psbt },
-  );
+  const { digest, spend: known } = await matchOf(wallet, psbt);
   if (earlier && !isFruitless(earlier)) {
     if (earlier.digest !== digest) throw duplicateSequenceId();
     return sign(earlier);
