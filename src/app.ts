@@ -24,7 +24,7 @@ import { type OutboundOptions, Routes } from "./core/net/outbound.ts";
 import type { Runtime } from "./core/scheduler/loop.ts";
 import { Scheduler } from "./core/scheduler/scheduler.ts";
 import { clockStepLoop } from "./core/store/clock-steps.ts";
-import { type Location, openDatabase, unusable } from "./core/store/open.ts";
+import { type Location, openWhenFree, unusable } from "./core/store/open.ts";
 import { pruningLoop } from "./core/store/prune.ts";
 import { bindOldValues } from "./core/store/sealed.ts";
 import { loadSecret } from "./core/store/secret-check.ts";
@@ -135,7 +135,7 @@ export interface Tower {
 
 /** Wires every part together and starts it. A `SetupError` means that nothing is left running. */
 export async function startTower(config: Config, clock: Clock, log: Log): Promise<Tower> {
-  const store = await openDatabase(config);
+  const store = await openWhenFree(config, clock);
   try {
     return await startOn(store, config, clock, log).catch(async (error: unknown) => {
       if (!isCorruption(error)) throw error;

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { type Clock, type Millis, SECOND, sleep, steadyNow } from "../../lib/clock.ts";
 import { reasonOf, SetupError } from "../../lib/errors.ts";
 import { migrate, refuseNewerSchema, SCHEMA_VERSION } from "./migrate.ts";
 import { FolderInUse, openSqlite, snapshotSqlite, sqlitePath, visitSqlite } from "./sqlite.ts";
@@ -43,6 +44,20 @@ export async function openDatabase(location: Location): Promise<Database> {
   } catch (error) {
     await store.close();
     throw unusable(location, error);
+  }
+}
+
+/** Longer than a command such as `belfry account` holds the folder. */
+const FOLDER_PATIENCE: Millis = 5 * SECOND;
+
+/** As `openDatabase`, but a tower that starts while a command has the folder waits for its turn. */
+export async function openWhenFree(location: Location, clock: Clock): Promise<Database> {
+  for (const end = steadyNow(clock) + FOLDER_PATIENCE; ; await sleep(clock, SECOND / 10)) {
+    try {
+      return await openDatabase(location);
+    } catch (error) {
+      if (!(error instanceof FolderInUse) || steadyNow(clock) >= end) throw error;
+    }
   }
 }
 
