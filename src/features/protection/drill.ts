@@ -15,7 +15,7 @@ import { DAY, type Millis, SECOND } from "../../lib/clock.ts";
 import { devicesOf } from "../vaults/index.ts";
 import { channelChecker } from "../webhooks/index.ts";
 import { pushChecks, queueDrillPushes } from "./drill-pushes.ts";
-import { type ModelParts, protectionOf } from "./model.ts";
+import { type ModelParts, type Protection, protectionOf } from "./model.ts";
 
 export type Drill = Selectable<Schema["drills"]>;
 
@@ -121,6 +121,13 @@ async function messageChecks(
   });
 }
 
+/** A drill that passes over no coins must not read as if some were protected. */
+function emptinessChecks({ state, remedy, page }: Protection["verdict"]): Check[] {
+  if (state !== "empty") return [];
+  const { warning } = checker({ subject: "Your coins", about: "coins", workspaceId: null, page });
+  return [warning("seen", "Nothing is being watched yet, so no theft would ring.", remedy ?? "")];
+}
+
 /** Every check of a drill, the gravest first. Undefined while it is under way. */
 export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[] | undefined> {
   const { store, clock } = parts;
@@ -148,7 +155,9 @@ export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[]
       ),
     );
   }
-  const { checks } = await protectionOf(parts, partyOf(drill), { since: drill.started_at });
+  const { checks, verdict } = await protectionOf(parts, partyOf(drill), {
+    since: drill.started_at,
+  });
   if (!isOver && checks.some(({ isUnderWay }) => isUnderWay)) return undefined;
   const tried = new Set(sent.map(({ about }) => about));
   const standing = checks.filter(
@@ -160,7 +169,7 @@ export async function reportOf(parts: DrillParts, drill: Drill): Promise<Check[]
     (check): Check =>
       check.isUnknown && !check.isUnderWay ? { ...check, state: "failed" } : check,
   );
-  const all = [...rehearsed, ...sent, ...judged].sort(byGravity);
+  const all = [...rehearsed, ...sent, ...judged, ...emptinessChecks(verdict)].sort(byGravity);
   await store.write(({ db }) =>
     db
       .updateTable("drills")

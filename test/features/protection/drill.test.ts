@@ -56,6 +56,16 @@ test("its link is answered only by the button, and answers no real alert", async
   expect((await owner.get("vault-alerts?status=open")).count).toBe(1);
 });
 
+test("it warns for as long as nothing is watched", async () => {
+  const { funded, drill } = await protectionTower();
+  const aboutCoins = async () => (await drill()).checks.filter(({ about }) => about === "coins");
+  expect(await aboutCoins()).toMatchObject([
+    { state: "warning", reason: expect.stringContaining("Nothing is being watched") },
+  ]);
+  await funded();
+  expect(await aboutCoins()).toEqual([]);
+});
+
 test("during a theft, it does not say that the coins are safe", async () => {
   const { chain, hook, funded, drill, settle } = await protectionTower();
   chain.broadcast((await funded()).trigger);
