@@ -3,6 +3,7 @@
 import { belfryActor, type WorkspaceActor } from "../../core/accounts/index.ts";
 import type { Tx } from "../../core/store/store.ts";
 import { MINUTE, type Millis } from "../../lib/clock.ts";
+import { oneLine } from "../../lib/text.ts";
 import { unvouch } from "../wallets/index.ts";
 import {
   askRuleWebhooks,
@@ -71,6 +72,8 @@ async function eraseSignature(tx: Tx, parts: CosignerParts, spend: Spend): Promi
   await parts.signers.get(spend.network)?.settled?.(tx, wallet, spend);
 }
 
+export const LONGEST_REASON = 500;
+
 /**
  * Cancels a spend if that takes no transaction: when Belfry has not signed it, or no version of it
  * has left the tower. Call it under the lock.
@@ -80,8 +83,10 @@ export async function cancelInTower(
   parts: CosignerParts,
   who: WorkspaceActor,
   spend: Spend,
+  why?: string,
 ): Promise<void> {
-  const reason = `It was cancelled by ${who.actor}.`;
+  const said = why ? `, who said: “${oneLine(why, LONGEST_REASON)}”` : ".";
+  const reason = `It was cancelled by ${who.actor}${said}`;
   if (isUndecided(spend)) return closeSpend(tx, parts, who, spend, "cancelled", reason);
   const versions = await versionsOf(tx.db, rootIdOf(spend));
   if (!isInFlight(spend) || versions.some(hasLeft)) return;

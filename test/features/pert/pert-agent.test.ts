@@ -71,7 +71,12 @@ test("the agent signs within its limits, across restarts and outages, and says w
   async function declined(...order) {
     const transaction = await pay(...order);
     const said = await round();
-    expect(await stateOf(transaction), said).toBe("cancelled");
+    expect((await pert.get(`transactions/${transaction.id}`)).belfry, said).toMatchObject({
+      state: "cancelled",
+      reason: expect.stringContaining(
+        `The agent declined it: ${/Declined spend \d+: (.*)/.exec(said)[1]}`,
+      ),
+    });
     return said;
   }
 

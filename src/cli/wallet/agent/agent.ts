@@ -151,7 +151,8 @@ export class Agent {
     try {
       review = await reviewer(spend);
     } catch (error) {
-      return this.#decline(id, `${reasonOf(error)}.`);
+      // The cause may name a file on this machine, so the tower is not told it.
+      return this.#decline(id, `${reasonOf(error)}.`, "it could not be verified.");
     }
     const objection = objectionTo(review.effects, this.#parts.limits) ?? this.#charge(review);
     if (objection) return this.#decline(id, objection);
@@ -177,9 +178,10 @@ export class Agent {
   }
 
   /** Cancelling tells the program at once, and frees the coins or the Safe for its next payment. */
-  async #decline(id: number, why: string): Promise<void> {
+  async #decline(id: number, why: string, told = why): Promise<void> {
     this.#sayOnce(`declining ${id}`, `Declined spend ${id}: ${why}`);
     if (this.#parts.keepDeclined) return;
-    await this.#parts.tower.call("POST", `spends/${id}/cancel`, { onlyUnsigned: true });
+    const reason = oneLine(`The agent declined it: ${told}`, 400);
+    await this.#parts.tower.call("POST", `spends/${id}/cancel`, { onlyUnsigned: true, reason });
   }
 }

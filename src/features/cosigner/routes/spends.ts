@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from "fastify";
 import { z } from "zod";
 import { callerOf } from "../../../core/accounts/index.ts";
 import { allow } from "../../../core/http/access.ts";
-import { bodyOf, idParams, numeral, oneOf, truth } from "../../../core/http/fields.ts";
+import { bodyOf, idParams, numeral, oneOf, text, truth } from "../../../core/http/fields.ts";
 import { idempotencyHeaders as headers, Once } from "../../../core/http/idempotency.ts";
 import { pageFields, pageQuery, readPage } from "../../../core/http/paging.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
@@ -20,7 +20,7 @@ import {
   speedUpBody,
 } from "../orders.ts";
 import { type CosignerParts, READ, SPEND, writeLocked } from "../parts.ts";
-import { cancelInTower } from "../release.ts";
+import { cancelInTower, LONGEST_REASON } from "../release.ts";
 import { verdictView } from "../rules.ts";
 import { submit } from "../signing.ts";
 import { findSpend, type Spend, spendById } from "../spends.ts";
@@ -162,17 +162,18 @@ export function addSpendRoutes(api: Server, parts: CosignerParts): void {
         onlyUnsigned: truth
           .optional()
           .describe("Leave the spend as it is if someone has signed it"),
+        reason: text(LONGEST_REASON).optional().describe("Shown in a dropped spend's `error`"),
       }),
       response: { 200: spendView, 201: spendView },
     }),
     async (request, reply) => {
       const [caller, { id }] = [callerOf(request), await spendOf(request)];
       await onceOf(request).earlier(store.db);
-      const { onlyUnsigned, ...order } = request.body;
+      const { onlyUnsigned, reason, ...order } = request.body;
       const spend = await writeLocked(parts, async (tx) => {
         const current = await spendById(tx.db, id);
         if (current.state === "unsigned" || !onlyUnsigned)
-          await cancelInTower(tx, parts, caller, current);
+          await cancelInTower(tx, parts, caller, current, reason);
         return spendById(tx.db, id);
       });
       if (spend.signed === null || onlyUnsigned) return show(id);
