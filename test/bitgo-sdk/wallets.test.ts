@@ -189,6 +189,25 @@ testWithSdk("the SDK makes a wallet, is paid on each kind of address, and pays",
   );
 });
 
+testWithSdk("with its own key, a program pays in a row from one coin, and regroups", async () => {
+  const world = await bitgoProgram();
+  const { node } = world;
+  const { wallet, prv } = await generate(world, "Hot");
+  await fund(node, wallet, [wallet.receiveAddress()]);
+  const sent = [];
+  for (const amount of [1000, 2000, 3000])
+    sent.push(await wallet.sendMany({ ...paying(amount), prv }));
+  for (const { txid } of sent) await inMempool(node, txid);
+  await confirm(node, wallet, sent[2]);
+
+  const fanned = await wallet.fanoutUnspents({ prv, numUnspentsToMake: 3 });
+  expect((await confirm(node, wallet, fanned)).outputs).toHaveLength(3);
+  const merged = await wallet.consolidateUnspents({ prv });
+  expect((await confirm(node, wallet, merged)).inputs).toHaveLength(3);
+  const swept = await wallet.sweep({ xprv: prv, address: payee });
+  expect((await confirm(node, wallet, swept)).outputs).toMatchObject([{ address: payee }]);
+});
+
 testWithSdk(
   "the SDK fans out, reserves, consolidates, accelerates and sweeps with a stored key",
   async () => {

@@ -15,6 +15,7 @@ export interface BitgoParts extends AccountParts {
   bitgo: BitgoOptions;
   coins: Coins;
   channels: Channels;
+  signal: AbortSignal;
 }
 
 // The same as the co-signer's routes ask for. Each of those checks again when it is called.

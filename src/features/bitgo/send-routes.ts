@@ -3,7 +3,7 @@ import { callerOf } from "../../core/accounts/index.ts";
 import { allow } from "../../core/http/access.ts";
 import { numeral, text } from "../../core/http/fields.ts";
 import type { Server } from "../../core/http/server.ts";
-import type { PsbtView, SpendView } from "../cosigner/index.ts";
+import { inTurn, type PsbtView, type SpendView } from "../cosigner/index.ts";
 import { coinFields, coinLimitsOf, feeFields, feeRateOf, MAX_INPUTS } from "./coin-fields.ts";
 import { invalid, notServed } from "./errors.ts";
 import { PSBT_BODY, walletParams } from "./fields.ts";
@@ -106,7 +106,7 @@ export function addSendRoutes(api: Server, parts: BitgoParts): void {
       const earlier = await lastSpendOfSequence(store, wallet, order.sequenceId);
       if (earlier && !isFruitless(earlier))
         return viewPrebuild(wallet, await buildAgain(wallet, order, earlier));
-      const built = await build(wallet, order);
+      const built = await inTurn(parts, wallet.own, wallet.guarded.id, () => build(wallet, order));
       if (order.reservation && !order.rbfTxIds) {
         const outpoints = built.inputs.map(({ outpoint }) => outpoint);
         await reserve(wallet, { outpoints, expiresAt: order.reservation.expireTime });

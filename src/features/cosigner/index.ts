@@ -1,4 +1,4 @@
-// Only types and the tally are imported outright: a tower without --cosigner loads none of the rest.
+// Only types and two small modules are imported outright: a tower without --cosigner loads none of the rest.
 import type { Feature } from "../../core/feature.ts";
 import type { Secret } from "../../core/store/secret.ts";
 import type { Db } from "../../core/store/store.ts";
@@ -22,6 +22,7 @@ export type { DryRun } from "./routes/spends.ts";
 export type { ApprovalView, SpendView } from "./routes/views.ts";
 export type { GuardedBalance, GuardedView, SpareKeyView } from "./routes/wallets.ts";
 export { guardTallyOf, guardTallyView, hasGuardedWallets, MAX_GUARDED_WALLETS } from "./tally.ts";
+export { inTurn, newestSpendOf } from "./turns.ts";
 export type { ExportFormat } from "./wallet-export.ts";
 
 export async function guardedWalletsIn(

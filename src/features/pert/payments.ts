@@ -4,8 +4,7 @@ import { z } from "zod";
 import { bodyOf, expecting, text } from "../../core/http/fields.ts";
 import type { OwnApi } from "../../core/http/own-api.ts";
 import { Refusal } from "../../core/http/refusal.ts";
-import { type Millis, SECOND, sleep, steadyNow } from "../../lib/clock.ts";
-import type { SpendView } from "../cosigner/index.ts";
+import { inTurn, newestSpendOf, type SpendView } from "../cosigner/index.ts";
 import { isBitcoin } from "./currencies.ts";
 import { found } from "./errors.ts";
 import { idField, optional, plainAddress } from "./fields.ts";
@@ -107,11 +106,6 @@ const FAILED_STATES = ["denied", "rejected", "cancelled", "expired"];
 
 const keyOf = (...facts: unknown[]): string => hash("sha256", JSON.stringify(["pert", ...facts]));
 
-async function newestSpendOf(own: OwnApi, guardedWalletId: number): Promise<SpendView | undefined> {
-  return (await own.get<{ spends: SpendView[] }>("spends", { guardedWalletId, limit: 1 }))
-    .spends[0];
-}
-
 /**
  * Pert takes a Bitcoin payment of the same values for the same payment, unless a key says otherwise.
  * Twins that arrive at once both pass this, so it returns an idempotency key that they share.
@@ -136,38 +130,6 @@ async function refuseTwin(
   return keyOf("after", newest?.id ?? 0, source.id, plainAddress(payee), amount);
 }
 
-/** How long a payment waits for the one before it to be signed and sent. */
-const TURN_PATIENCE: Millis = 20 * SECOND;
-const TURN_PAUSE: Millis = SECOND / 2;
-
-/**
- * A Safe has one unsigned spend at a time, and a Bitcoin spend ties up its change until it is sent.
- * Pert signs at once, so its clients do not expect either. They wait here for the agent instead.
- */
-async function buildInTurn(
-  { clock, signal }: PertParts,
-  own: OwnApi,
-  guardedWalletId: number,
-  order: object,
-): Promise<SpendView> {
-  let wasUnderWay = true;
-  for (const end = steadyNow(clock) + TURN_PATIENCE; ; await sleep(clock, TURN_PAUSE, signal)) {
-    try {
-      return await own.post<SpendView>(`guarded-wallets/${guardedWalletId}/spends`, order);
-    } catch (error) {
-      const mayPass =
-        error instanceof Refusal && ["RESERVED", "INSUFFICIENT_FUNDS"].includes(error.code);
-      if (!mayPass || signal.aborted || steadyNow(clock) >= end) throw error;
-      const last = await newestSpendOf(own, guardedWalletId);
-      if (!last || clock.now() - last.createdAt >= TURN_PATIENCE) throw error;
-      // One that has just ended may have done so after the refusal, which is worth one more try.
-      const isUnderWay = ["unsigned", "signed", "broadcast"].includes(last.state);
-      if (!isUnderWay && !wasUnderWay) throw error;
-      wasUnderWay = isUnderWay;
-    }
-  }
-}
-
 export async function pay(
   parts: PertParts,
   workspace: Workspace,
@@ -188,7 +150,9 @@ export async function pay(
   async function build(key: string | null): Promise<{ spend: SpendView; attempt: string | null }> {
     const keyed = key ? own.with({ "x-idempotency-key": key }) : own;
     const order = orderOf(source, payee as string, body);
-    const spend = await buildInTurn(parts, keyed, source.guarded.id, order);
+    const spend = await inTurn(parts, own, source.guarded.id, () =>
+      keyed.post<SpendView>(`guarded-wallets/${source.guarded.id}/spends`, order),
+    );
     // Should the tower stop before this is stored, the agent is not offered the spend until a retry.
     const stored = await parts.store.write(({ db }) =>
       db

@@ -52,10 +52,12 @@ interface BuildContext extends BuildSources {
 }
 
 function insufficientFunds({ coins, free, named }: BuildContext): Refusal {
-  const code = "INSUFFICIENT_FUNDS";
+  // Such a spend's change, or its coins if it is cancelled, may be free in a moment.
+  const awaitsSpend = coins.some(({ rootId, leaving }) => rootId !== undefined && !leaving);
+  const options = { code: "INSUFFICIENT_FUNDS", fields: { awaitsSpend } };
   if (named) {
     const message = `Those coins hold ${counted(totalOf(named), "sat")}, which does not cover this and its fee.`;
-    return new Refusal(409, message, { code });
+    return new Refusal(409, message, options);
   }
   const excluded = totalOf(coins.filter((coin) => coin.free)) - totalOf(free);
   const bounds =
@@ -70,7 +72,7 @@ function insufficientFunds({ coins, free, named }: BuildContext): Refusal {
       ? ` One spend takes at most ${MAX_INPUTS} coins, so consolidating may help.`
       : "";
   const message = `The wallet has ${counted(totalOf(free), "sat")} available, which does not cover this and its fee.${others}${bounds}${advice}`;
-  return new Refusal(409, message, { code });
+  return new Refusal(409, message, options);
 }
 
 /** Change goes to the wallet's next address of a type, or to a script that the order names. */
