@@ -136,6 +136,7 @@ const REFUSED = {
   "a CSV of a million rows": [IMPORT, () => `address,label\n${"x\n".repeat(1_000_000)}`],
   "a CSV of two million cells": [IMPORT, () => `address\n${",".repeat(2_000_000)}x`],
   "a CSV of brackets": [IMPORT, () => `tr${"(".repeat(2_000_000)}`],
+  "a CSV of 15 MB": [IMPORT, () => `address\n${"x\n".repeat(7 * MB + MB / 2)}`],
   "15 kB of gzipped `[{},{},…]`": ["/api/rescues", () => gzipSync(repeated("{}", 16 * MB))],
   "15 kB of gzipped `[[[…`": ["/api/rescues", () => gzipSync("[".repeat(15 * MB))],
   "a tree of 40 MB of `[{},{},…]`": ["/api/trees", () => envelope(repeated("{}", 39 * MB))],
