@@ -237,6 +237,15 @@ test("a build keeps to the coins and the fee that it is given, or says why not",
   expect(refused.body.error).toMatch(/standard layout/);
 });
 
+test("a payment waits for the last one's change, but a real shortage is refused at once", async () => {
+  const { sam, path, halfSign, send, clock } = await bitgoTower([100_000n]);
+  await send(await halfSign(paying(5000)));
+  await clock.during(halfSign(paying(6000)), 20);
+  // The clock stands still from here on, so a wait would never end.
+  const refusal = await sam.call("POST", `${path}/tx/build`, paying(200_000));
+  expect(refusal.body.name).toBe("InsufficientBalance");
+});
+
 test("ciphertext that has the shape of a private key is taken, and a real key is not", async () => {
   const { owner } = await bitgoTower([]);
   const upload = async (encryptedPrv) =>
