@@ -6,7 +6,7 @@ import { allow } from "../../../core/http/access.ts";
 import { addFileRoutes, fileBody, receiveFile } from "../../../core/http/files.ts";
 import { Refusal } from "../../../core/http/refusal.ts";
 import type { Server } from "../../../core/http/server.ts";
-import { turnOf } from "../../../core/threads/pool.ts";
+import { offload, turnOf } from "../../../core/threads/pool.ts";
 import { ACT, READ, tags, type WalletParts } from "../parts.ts";
 import { LARGEST_EXPORT } from "../reading.ts";
 import { addressParams, walletOf, workspaceField } from "../scope.ts";
@@ -43,10 +43,13 @@ export function addCsvRoutes(api: Server, parts: WalletParts): void {
         }
         const caller = callerOf(request);
         const owner = turnOf(caller);
-        const { readUpload } = await import("./watch-list.ts");
-        const list = await receiveFile(request, owner, async (file) =>
-          readUpload({ bytes: await buffer(file), columns: request.query.columns }, owner),
-        );
+        const { READ_WATCH_LIST } = await import("./watch-list.ts");
+        const list = await receiveFile(request, owner, async (file) => {
+          const bytes = await buffer(file);
+          if (bytes.length === 0)
+            throw new Refusal(400, "body: is empty. Send the CSV file itself");
+          return offload(READ_WATCH_LIST, { bytes, columns: request.query.columns }, owner);
+        });
         return importList(parts, caller, list, request.query);
       },
     ),

@@ -1,6 +1,5 @@
 // Turns a file into the wallets that it lists, and an account of whatever else is in it.
 import { Refusal, tooLarge } from "../../../core/http/refusal.ts";
-import { offload } from "../../../core/threads/pool.ts";
 import { counted, oneLine } from "../../../lib/text.ts";
 import { isEvmAddress, isMeantFor } from "./chains.ts";
 import { readCsv, textOf } from "./csv-file.ts";
@@ -253,7 +252,12 @@ interface Upload {
 
 /** Reads a watch list, however a spreadsheet saved it. */
 export async function readWatchList({ bytes, columns = {} }: Upload): Promise<WatchList> {
-  const file = Buffer.from(bytes);
+  const file = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  if (file.length > LARGEST_LIST) {
+    const large = readEvidentExport(textOf(file));
+    if (!large) throw tooLarge(LARGEST_LIST);
+    return large;
+  }
   const isWorkbook = /^(504b0304|d0cf11e0)/.test(file.toString("hex", 0, 4));
   const exported = isWorkbook ? undefined : await readWalletFile(textOf(file));
   if (exported) return exported;
@@ -286,16 +290,4 @@ export async function readWatchList({ bytes, columns = {} }: Upload): Promise<Wa
   return list;
 }
 
-const READ_WATCH_LIST = { url: import.meta.url, work: readWatchList };
-
-/** Reads an upload on a thread, in its owner's turn. A large export needs none until its row is read. */
-export async function readUpload(
-  { bytes, columns }: Upload & { bytes: Buffer },
-  owner: string,
-): Promise<WatchList> {
-  if (bytes.length === 0) throw new Refusal(400, "body: is empty. Send the CSV file itself");
-  if (bytes.length <= LARGEST_LIST) return offload(READ_WATCH_LIST, { bytes, columns }, owner);
-  const exported = readEvidentExport(textOf(bytes));
-  if (!exported) throw tooLarge(LARGEST_LIST);
-  return exported;
-}
+export const READ_WATCH_LIST = { url: import.meta.url, work: readWatchList };
