@@ -1,4 +1,5 @@
-// A tower without --cosigner loads only the coins' names, and one check if a user's key is stored.
+// A tower without --cosigner loads only the coins' names. If it stores a user's key, it also loads
+// the protection check that warns of that.
 import type { Feature } from "../../core/feature.ts";
 import type { openBitgo } from "./bitgo.ts";
 import type { BitgoOptions } from "./parts.ts";
