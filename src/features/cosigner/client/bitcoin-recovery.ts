@@ -17,6 +17,15 @@ import {
   type Keys,
   PAIRS,
 } from "../../../lib/bitcoin/two-of-three.ts";
+import {
+  type Clock,
+  MINUTE,
+  type Millis,
+  SECOND,
+  sleep,
+  steadyNow,
+  systemClock,
+} from "../../../lib/clock.ts";
 import { reasonOf, SetupError } from "../../../lib/errors.ts";
 import { sizeOf } from "../bitcoin/funding.ts";
 import {
@@ -102,15 +111,37 @@ async function search(
   }
 }
 
+/** Longer than one scan of mainnet's unspent coins usually takes. */
+const SCAN_PATIENCE: Millis = 10 * MINUTE;
+
+/** A node scans its coins for one caller at a time, and goes on for a tower that has died. */
+function waitingForNode(history: HistorySource, clock: Clock): HistorySource {
+  return {
+    rank: history.rank,
+    appetite: history.appetite,
+    async fetchHistory(query) {
+      for (const end = steadyNow(clock) + SCAN_PATIENCE; ; await sleep(clock, 2 * SECOND)) {
+        try {
+          return await history.fetchHistory(query);
+        } catch (error) {
+          const isBusy = /scan already in progress/i.test(reasonOf(error));
+          if (!isBusy || steadyNow(clock) >= end) throw error;
+        }
+      }
+    },
+  };
+}
+
 /** Tries the sources of history from best to worst, until one answers. */
 export async function findCoins(
   sources: Source[],
   sheet: RecoverySheet,
   gap?: number,
+  clock: Clock = systemClock,
 ): Promise<FoundCoins> {
   const failures: string[] = [];
   const historySources = sources.flatMap((source) =>
-    source.historySources.map((history) => ({ source, history })),
+    source.historySources.map((history) => ({ source, history: waitingForNode(history, clock) })),
   );
   for (const { source, history } of historySources.sort(
     (a, b) => a.history.rank - b.history.rank,
